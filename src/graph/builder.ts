@@ -1,0 +1,115 @@
+import type { Attributes, Decision, Graph, Node, Op, OpNode, Shape } from './ir.js';
+import { outputShape } from './ops.js';
+import { inferShapes } from './shapes.js';
+
+export interface Value {
+  name: string;
+  shape: Shape;
+}
+
+export interface ConvOptions {
+  channels: number;
+  kernel?: number;
+  stride?: number;
+  groups?: number;
+}
+
+const BATCH_NORM_EPSILON = 1e-5;
+
+/** Writes graphs. Names follow the scopes, so that `block3/k5e6/expand/Conv` tells where a node belongs. */
+export class GraphBuilder {
+  private readonly inputs: Value[] = [];
+  private readonly weights: Record<string, Shape> = {};
+  private readonly decisions: Decision[] = [];
+  private readonly taken = new Set<string>();
+  private nodes: Node[] = [];
+  private prefix = '';
+
+  constructor(private readonly name: string) {}
+
+  /** `shape` excludes the batch. */
+  input(name: string, shape: Shape): Value {
+    const value = { name: this.fresh(name), shape: [1, ...shape] };
+    this.inputs.push(value);
+    return value;
+  }
+
+  scope<T>(name: string, build: () => T): T {
+    const outer = this.prefix;
+    this.prefix = `${outer}${name}/`;
+    const result = build();
+    this.prefix = outer;
+    return result;
+  }
+
+  weight(label: string, shape: Shape): Value {
+    const name = this.fresh(label);
+    this.weights[name] = shape;
+    return { name, shape };
+  }
+
+  op<O extends Op>(op: O, inputs: Value[], attributes: Attributes<O>): Value {
+    const name = this.fresh(op);
+    const node = { op, name, inputs: inputs.map((input) => input.name), outputs: [name], attributes } as OpNode;
+    this.nodes.push(node);
+    const shapes = inputs.map((input) => input.shape);
+    return { name, shape: outputShape(node, shapes) };
+  }
+
+  /** A convolution without bias, padded by half its kernel on every side. */
+  conv(x: Value, { channels, kernel = 1, stride = 1, groups = 1 }: ConvOptions): Value {
+    const filter = this.weight('filter', [channels, x.shape[1] / groups, kernel, kernel]);
+    const pads = new Array<number>(4).fill((kernel - 1) >> 1);
+    return this.op('Conv', [x, filter], { strides: [stride, stride], pads, dilations: [1, 1], group: groups });
+  }
+
+  batchNorm(x: Value): Value {
+    const vectors = ['scale', 'offset', 'mean', 'variance'].map((label) => this.weight(label, [x.shape[1]]));
+    return this.op('BatchNormalization', [x, ...vectors], { epsilon: BATCH_NORM_EPSILON });
+  }
+
+  relu6(x: Value): Value {
+    return this.op('Clip', [x], { min: 0, max: 6 });
+  }
+
+  linear(x: Value, features: number): Value {
+    const matrix = this.weight('matrix', [features, x.shape[1]]);
+    return this.op('Gemm', [x, matrix, this.weight('bias', [features])], {});
+  }
+
+  /** One of several subgraphs, by label. A candidate that returns an existing value is a skip. */
+  choice(label: string, options: Record<string, () => Value>): Value {
+    const name = this.fresh(label);
+    const outer = this.nodes;
+    const built = Object.entries(options).map(([option, build]) => {
+      const nodes: Node[] = (this.nodes = []);
+      const output = this.scope(`${label}/${option}`, build);
+      if (nodes.every((node) => node.op !== 'Choice')) return { nodes, output };
+      throw new Error(`The choice "${name}" holds another choice; list the combinations as its options.`);
+    });
+    this.nodes = outer;
+    const candidates = built.map(({ nodes, output }) => ({ nodes, output: output.name }));
+    this.nodes.push({ op: 'Choice', name, decision: name, candidates, outputs: [name] });
+    this.decisions.push({ kind: 'choice', name, options: Object.keys(options) });
+    return { name, shape: built[0].output.shape };
+  }
+
+  /** Finishes and verifies the graph. `outputs` gives the last nodes' results their public names. */
+  build(outputs: Record<string, Value>): Graph {
+    let { nodes } = this;
+    for (const [name, value] of Object.entries(outputs)) {
+      nodes = nodes.map((node) => (node.outputs[0] === value.name ? { ...node, outputs: [name] } : node));
+    }
+    const { name, inputs, weights, decisions } = this;
+    const graph = { name, inputs, outputs: Object.keys(outputs), nodes, weights, decisions };
+    inferShapes(graph);
+    return graph;
+  }
+
+  private fresh(label: string): string {
+    let name = this.prefix + label;
+    for (let copy = 2; this.taken.has(name); copy++) name = `${this.prefix}${label}.${copy}`;
+    this.taken.add(name);
+    return name;
+  }
+}

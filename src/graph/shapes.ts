@@ -1,0 +1,69 @@
+import { InputError, messageOf } from '../support/errors.js';
+import { sum } from '../support/numbers.js';
+import type { ChoiceNode, Graph, Network, Node, Shape } from './ir.js';
+import { formatShape, inputRole, opMacs, outputShape, sameShape } from './ops.js';
+
+export type ShapeOf = (value: string) => Shape;
+
+/** Finds the shape of every value, and so verifies the graph: an error names the offending node. */
+export function inferShapes(graph: Graph): ShapeOf {
+  const shapes = new Map<string, Shape>(Object.entries(graph.weights));
+  const visible = new Set<string>();
+
+  function define(name: string, shape: Shape): void {
+    if (shapes.has(name)) throw new Error(`"${name}" is defined twice`);
+    shapes.set(name, shape);
+    visible.add(name);
+  }
+
+  function read(name: string, asWeight = false): Shape {
+    const isWeight = Object.hasOwn(graph.weights, name);
+    if (asWeight ? isWeight : visible.has(name)) return shapes.get(name)!;
+    if (asWeight) throw new Error(`"${name}" must be a stored weight`);
+    throw new Error(`"${name}" is ${isWeight ? 'a constant, not a computed value' : 'not computed before it'}`);
+  }
+
+  function choiceShape(node: ChoiceNode): Shape {
+    const options = graph.decisions.find(({ name }) => name === node.decision)?.options;
+    if (options?.length !== node.candidates.length) {
+      throw new Error(`no decision "${node.decision}" has ${node.candidates.length} options`);
+    }
+    const results = node.candidates.map(({ nodes, output }) => {
+      nodes.forEach(visit);
+      const shape = read(output);
+      for (const inner of nodes) visible.delete(inner.outputs[0]);
+      return shape;
+    });
+    if (results.every((shape) => sameShape(shape, results[0]))) return results[0];
+    throw new Error(`its candidates differ in shape: ${results.map(formatShape).join(', ')}`);
+  }
+
+  function within(place: string, check: () => void): void {
+    try {
+      check();
+    } catch (error) {
+      if (error instanceof InputError) throw error;
+      throw new InputError(`In ${graph.name}, ${place}: ${messageOf(error)}.`);
+    }
+  }
+
+  function visit(node: Node): void {
+    within(`${node.op} node "${node.name}"`, () => {
+      if (node.outputs.length !== 1) throw new Error('it must have one output');
+      if (node.op === 'Choice') return define(node.outputs[0], choiceShape(node));
+      const inputs = node.inputs.map((name, slot) => read(name, inputRole(node, slot) !== undefined));
+      define(node.outputs[0], outputShape(node, inputs));
+    });
+  }
+
+  within('the inputs', () => graph.inputs.forEach(({ name, shape }) => define(name, shape)));
+  graph.nodes.forEach(visit);
+  within('the outputs', () => graph.outputs.forEach((name) => read(name)));
+  return (name) => shapes.get(name)!;
+}
+
+/** Multiply-accumulates for one input. */
+export function countMacs(graph: Network): number {
+  const shapeOf = inferShapes(graph);
+  return sum(graph.nodes.map((node) => opMacs(node, node.inputs.map(shapeOf), shapeOf(node.outputs[0]))));
+}

@@ -1,0 +1,62 @@
+import { product, sum } from '../support/numbers.js';
+import { Random } from '../support/random.js';
+import { allOps, type Graph, type Shape, type Weights } from './ir.js';
+import { inputRole, type WeightRole } from './ops.js';
+
+export function weightRoles(graph: Graph): Map<string, WeightRole> {
+  const roles = new Map<string, WeightRole>();
+  for (const node of allOps(graph)) {
+    node.inputs.forEach((name, slot) => {
+      const role = inputRole(node, slot);
+      if (role) roles.set(name, role);
+    });
+  }
+  return roles;
+}
+
+/** Batch-norm statistics are estimated from data, not learned. */
+export function isTrainable(role: WeightRole): boolean {
+  return role !== 'mean' && role !== 'variance';
+}
+
+export function countParameters(graph: Graph): number {
+  return sum([...weightRoles(graph)].map(([name, role]) => (isTrainable(role) ? product(graph.weights[name]) : 0)));
+}
+
+function initialValues(role: WeightRole, shape: Shape, random: Random): Float32Array {
+  const count = product(shape);
+  if (role !== 'filter' && role !== 'matrix') {
+    return new Float32Array(count).fill(role === 'scale' || role === 'variance' ? 1 : 0);
+  }
+  // Variance 1 / fan-in keeps activations near 1 at any depth, even before batch norm has statistics:
+  // untrained networks are timed too, and overflowing or denormal values would distort that.
+  const bound = Math.sqrt(3 / product(shape.slice(1)));
+  return random.floats(count, -bound, bound);
+}
+
+/** Each weight has its own random stream, so it starts the same in a supernet and in any derived network. */
+export function initialWeights(graph: Graph, seed: number): Weights {
+  return new Map(
+    [...weightRoles(graph)].map(([name, role]) => [
+      name,
+      initialValues(role, graph.weights[name], new Random(seed, 'weight', name)),
+    ]),
+  );
+}
+
+/** Drops the weights that no node of `graph` reads. */
+export function withUsedWeights<G extends Graph>(graph: G): G {
+  const used = [...weightRoles(graph).keys()];
+  return { ...graph, weights: Object.fromEntries(used.map((name) => [name, graph.weights[name]])) };
+}
+
+/** The part of `weights` that belongs to `graph`. */
+export function weightsFor(graph: Graph, weights: Weights): Weights {
+  return new Map(
+    Object.entries(graph.weights).map(([name, shape]) => {
+      const values = weights.get(name);
+      if (values?.length === product(shape)) return [name, values];
+      throw new Error(`Weight "${name}" needs ${product(shape)} values, but has ${values?.length ?? 'none'}.`);
+    }),
+  );
+}

@@ -1,0 +1,83 @@
+/** The parts of MobileNetV2-style networks. */
+import { GraphBuilder, type ConvOptions, type Value } from '../graph/builder.js';
+import type { Graph, Shape } from '../graph/ir.js';
+
+/** What a network is built for. */
+export interface Problem {
+  /** Channels, height, width. */
+  input: Shape;
+  classes: number;
+}
+
+export interface Block {
+  channels: number;
+  kernel: number;
+  expansion: number;
+  stride: number;
+}
+
+/** Blocks of one width. The first changes the width and may downsample; the rest are residual. */
+export interface Stage {
+  channels: number;
+  blocks: number;
+  stride: number;
+}
+
+const KERNELS = [3, 5, 7];
+const EXPANSIONS = [3, 6];
+
+function convNorm(b: GraphBuilder, name: string, x: Value, options: ConvOptions): Value {
+  return b.scope(name, () => b.batchNorm(b.conv(x, options)));
+}
+
+function convNormRelu6(b: GraphBuilder, name: string, x: Value, options: ConvOptions): Value {
+  const normalised = convNorm(b, name, x, options);
+  return b.scope(name, () => b.relu6(normalised));
+}
+
+function keepsShape(x: Value, channels: number, stride: number): boolean {
+  return stride === 1 && x.shape[1] === channels;
+}
+
+/** The inverted bottleneck: expand, filter each channel, project, and add the input where it fits. */
+export function mbconv(b: GraphBuilder, x: Value, { channels, kernel, expansion, stride }: Block): Value {
+  const width = x.shape[1] * expansion;
+  const expanded = expansion === 1 ? x : convNormRelu6(b, 'expand', x, { channels: width });
+  const filtered = convNormRelu6(b, 'depthwise', expanded, { channels: width, kernel, stride, groups: width });
+  const projected = convNorm(b, 'project', filtered, { channels });
+  return keepsShape(x, channels, stride) ? b.op('Add', [projected, x], {}) : projected;
+}
+
+/** One choice a block, of kernel and expansion. A residual block can also be skipped (ProxylessNAS, 4.2). */
+export function searchableStages(b: GraphBuilder, input: Value, stages: Stage[]): Value {
+  const blocks = stages.flatMap(({ channels, blocks, stride }) =>
+    Array.from({ length: blocks }, (_, index) => ({ channels, stride: index === 0 ? stride : 1 })),
+  );
+  return blocks.reduce((x, { channels, stride }, index) => {
+    const options: Record<string, () => Value> = {};
+    for (const kernel of KERNELS) {
+      for (const expansion of EXPANSIONS) {
+        options[`k${kernel}e${expansion}`] = () => mbconv(b, x, { channels, kernel, expansion, stride });
+      }
+    }
+    if (keepsShape(x, channels, stride)) options.skip = () => x;
+    return b.choice(`block${index + 1}`, options);
+  }, input);
+}
+
+/**
+ * A strided stem, `body`, and a pooled classifier. It takes pixels in 0..1: the stem's batch norm is the
+ * normalisation, so that it folds away on export and costs no latency.
+ */
+export function classifier(
+  name: string,
+  { input, classes }: Problem,
+  widths: { stem: number; head: number },
+  body: (b: GraphBuilder, x: Value) => Value,
+): Graph {
+  const b = new GraphBuilder(name);
+  const stem = convNormRelu6(b, 'stem', b.input('input', input), { channels: widths.stem, kernel: 3, stride: 2 });
+  const head = convNormRelu6(b, 'head', body(b, stem), { channels: widths.head });
+  const features = b.op('Flatten', [b.op('GlobalAveragePool', [head], {})], {});
+  return b.build({ logits: b.scope('classifier', () => b.linear(features, classes)) });
+}

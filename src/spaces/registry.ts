@@ -1,0 +1,86 @@
+import { deriveGraph } from '../graph/derive.js';
+import type { Graph, Network } from '../graph/ir.js';
+import { InputError } from '../support/errors.js';
+import { classifier, mbconv, searchableStages, type Problem } from './blocks.js';
+
+interface Space {
+  defaults: Problem;
+  build(problem: Problem): Graph;
+}
+
+const SPACES: Record<string, Space> = {
+  /** For images of 28 to 64 px: the stages of `reference-28`, one block deeper each. */
+  mbconv: {
+    defaults: { input: [1, 28, 28], classes: 10 },
+    build: (problem) =>
+      classifier('mbconv', problem, { stem: 16, head: 256 }, (b, x) =>
+        searchableStages(b, x, [
+          { channels: 24, blocks: 3, stride: 1 },
+          { channels: 40, blocks: 3, stride: 2 },
+          { channels: 80, blocks: 3, stride: 2 },
+        ]),
+      ),
+  },
+  /** The ImageNet space of ProxylessNAS: a fixed first block, then 21 choices. */
+  proxyless: {
+    defaults: { input: [3, 224, 224], classes: 1000 },
+    build: (problem) =>
+      classifier('proxyless', problem, { stem: 32, head: 1280 }, (b, x) => {
+        const first = b.scope('block0', () => mbconv(b, x, { channels: 16, kernel: 3, expansion: 1, stride: 1 }));
+        return searchableStages(b, first, [
+          { channels: 24, blocks: 4, stride: 2 },
+          { channels: 40, blocks: 4, stride: 2 },
+          { channels: 80, blocks: 4, stride: 2 },
+          { channels: 96, blocks: 4, stride: 1 },
+          { channels: 192, blocks: 4, stride: 2 },
+          { channels: 320, blocks: 1, stride: 1 },
+        ]);
+      }),
+  },
+};
+
+/** Channels, kernel, expansion, stride. */
+const REFERENCE_BLOCKS = [
+  [24, 3, 3, 1],
+  [24, 5, 3, 1],
+  [40, 5, 6, 2],
+  [40, 3, 3, 1],
+  [80, 7, 6, 2],
+  [80, 3, 3, 1],
+];
+
+const ARCHITECTURES: Record<string, Space> = {
+  'reference-28': {
+    defaults: SPACES.mbconv.defaults,
+    build: (problem) =>
+      classifier('reference-28', problem, { stem: 16, head: 256 }, (b, stem) =>
+        REFERENCE_BLOCKS.reduce(
+          (x, [channels, kernel, expansion, stride], index) =>
+            b.scope(`block${index + 1}`, () => mbconv(b, x, { channels, kernel, expansion, stride })),
+          stem,
+        ),
+      ),
+  },
+};
+
+export const SPACE_NAMES = Object.keys(SPACES);
+export const ARCHITECTURE_NAMES = Object.keys(ARCHITECTURES);
+
+function build(kind: string, registry: Record<string, Space>, name: string, problem: Partial<Problem>): Graph {
+  if (!Object.hasOwn(registry, name)) {
+    throw new InputError(`Unknown ${kind} "${name}". Choose from: ${Object.keys(registry).join(', ')}.`);
+  }
+  const { defaults } = registry[name];
+  return registry[name].build({
+    input: problem.input ?? defaults.input,
+    classes: problem.classes ?? defaults.classes,
+  });
+}
+
+export function buildSpace(name: string, problem: Partial<Problem> = {}): Graph {
+  return build('space', SPACES, name, problem);
+}
+
+export function buildArchitecture(name: string, problem: Partial<Problem> = {}): Network {
+  return deriveGraph(build('architecture', ARCHITECTURES, name, problem));
+}

@@ -1,0 +1,77 @@
+import { accessSync, constants, mkdirSync, readFileSync, statSync } from 'node:fs';
+import { fileURLToPath } from 'node:url';
+import { writeFileSync } from 'atomically';
+import { InputError, messageOf } from './errors.js';
+
+/** A path inside the installed package. Source and compiled files lie at the same depth. */
+export function packagePath(relative: string): string {
+  return fileURLToPath(new URL(`../../${relative}`, import.meta.url));
+}
+
+const CAUSES: Record<string, string> = {
+  ENOENT: 'it does not exist',
+  EISDIR: 'it is a folder, not a file',
+  ENOTDIR: 'part of its path is a file, not a folder',
+  EEXIST: 'a file of that name is in the way',
+  EACCES: 'permission is denied',
+  EROFS: 'the file system is read-only',
+  ENOSPC: 'the disk is full',
+};
+
+export function causeOf(error: unknown): string {
+  return CAUSES[(error as NodeJS.ErrnoException).code ?? ''] ?? messageOf(error);
+}
+
+export function isFolder(path: string): boolean {
+  try {
+    return statSync(path).isDirectory();
+  } catch {
+    return false;
+  }
+}
+
+/** Reads a file that the user named; `what` is its role, for the error message. */
+export function readBytes(path: string, what: string): Buffer {
+  try {
+    return readFileSync(path);
+  } catch (error) {
+    throw new InputError(`Cannot read the ${what} ${path}: ${causeOf(error)}.`);
+  }
+}
+
+/** Reads UTF-8, or UTF-16 with a byte-order mark, as Windows editors and PowerShell save it. */
+export function readText(path: string, what: string): string {
+  const bytes = readBytes(path, what);
+  const mark = bytes.subarray(0, 2).toString('hex');
+  const encoding = mark === 'fffe' ? 'utf-16le' : mark === 'feff' ? 'utf-16be' : 'utf-8';
+  try {
+    const text = new TextDecoder(encoding, { fatal: true }).decode(bytes);
+    if (!text.includes('\0')) return text;
+  } catch {
+    // Reported below, together with binary files.
+  }
+  throw new InputError(`The ${what} ${path} is not UTF-8 or UTF-16 text. Save it as UTF-8.`);
+}
+
+/** Creates an output folder, so that a bad path fails before the work rather than after it. */
+export function makeFolder(path: string): void {
+  try {
+    mkdirSync(path, { recursive: true });
+    accessSync(path, constants.W_OK);
+  } catch (error) {
+    throw new InputError(`Cannot write to the folder ${path}: ${causeOf(error)}.`);
+  }
+}
+
+/** Replaces a file whole or not at all. */
+export function writeAtomic(path: string, content: string | Uint8Array): void {
+  try {
+    writeFileSync(path, content);
+  } catch (error) {
+    throw new Error(`Cannot write ${path}: ${causeOf(error)}.`, { cause: error });
+  }
+}
+
+export function writeJson(path: string, value: unknown): void {
+  writeAtomic(path, `${JSON.stringify(value, null, 2)}\n`);
+}

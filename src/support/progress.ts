@@ -1,0 +1,9 @@
+export type ProgressEvent =
+  /** `done` of `total` units of a stage are finished. The units take about equal time. */
+  | { type: 'progress'; stage: string; done: number; total: number; detail?: string }
+  | { type: 'note'; message: string }
+  | { type: 'warning'; message: string };
+
+export type OnProgress = (event: ProgressEvent) => void;
+
+export const ignoreProgress: OnProgress = () => {};

@@ -50,7 +50,13 @@ export class GraphBuilder {
 
   op<O extends Op>(op: O, inputs: Value[], attributes: Attributes<O>): Value {
     const name = this.fresh(op);
-    const node = { op, name, inputs: inputs.map((input) => input.name), outputs: [name], attributes } as OpNode;
+    const node = {
+      op,
+      name,
+      inputs: inputs.map((input) => input.name),
+      outputs: [name],
+      attributes,
+    } as OpNode;
     this.nodes.push(node);
     const shapes = inputs.map((input) => input.shape);
     return { name, shape: outputShape(node, shapes) };
@@ -60,7 +66,12 @@ export class GraphBuilder {
   conv(x: Value, { channels, kernel = 1, stride = 1, groups = 1 }: ConvOptions): Value {
     const filter = this.weight('filter', [channels, x.shape[1] / groups, kernel, kernel]);
     const pads = new Array<number>(4).fill((kernel - 1) >> 1);
-    return this.op('Conv', [x, filter], { strides: [stride, stride], pads, dilations: [1, 1], group: groups });
+    return this.op('Conv', [x, filter], {
+      strides: [stride, stride],
+      pads,
+      dilations: [1, 1],
+      group: groups,
+    });
   }
 
   batchNorm(x: Value): Value {

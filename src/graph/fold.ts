@@ -47,8 +47,14 @@ export function foldBatchNorm(model: Model): Model {
     const values = weights.get(layer.inputs[1])!;
     const oldBias = weights.get(layer.inputs[2]);
     const perChannel = values.length / factors.length;
-    weights.set(weight, values.map((value, i) => value * factors[Math.floor(i / perChannel)]));
-    weights.set(bias, offset.map((beta, c) => ((oldBias?.[c] ?? 0) - mean[c]) * factors[c] + beta));
+    weights.set(
+      weight,
+      values.map((value, i) => value * factors[Math.floor(i / perChannel)]),
+    );
+    weights.set(
+      bias,
+      offset.map((beta, c) => ((oldBias?.[c] ?? 0) - mean[c]) * factors[c] + beta),
+    );
   }
   return { graph, weights: weightsFor(graph, weights) };
 }

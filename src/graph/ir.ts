@@ -109,7 +109,9 @@ export const networkSchema = z.strictObject({
 
 /** Every op of a graph, those of all candidates included. */
 export function allOps(graph: Graph): OpNode[] {
-  return graph.nodes.flatMap((node) => (node.op === 'Choice' ? node.candidates.flatMap((c) => c.nodes) : node));
+  return graph.nodes.flatMap((node) =>
+    node.op === 'Choice' ? node.candidates.flatMap((c) => c.nodes) : node,
+  );
 }
 
 /** The values that a candidate takes from the graph around it, weights included. */
@@ -125,4 +127,11 @@ export function countReaders(graph: Network): Map<string, number> {
     counts.set(name, (counts.get(name) ?? 0) + 1);
   }
   return counts;
+}
+
+/** The ops that run under `assignment`. */
+export function liveOps(graph: Graph, assignment: Assignment): OpNode[] {
+  return graph.nodes.flatMap((node) =>
+    node.op === 'Choice' ? node.candidates[assignment[node.decision]].nodes : node,
+  );
 }

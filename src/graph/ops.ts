@@ -50,7 +50,8 @@ const pooling: OpRule<'MaxPool' | 'AveragePool'> = {
   shape: ([x], { kernel_shape, strides, pads }) => [x[0], x[1], ...slide(x, kernel_shape, strides, pads)],
 };
 
-const weightedMacs = ([, weight]: Shape[], output: Shape): number => product(output) * product(weight.slice(1));
+const weightedMacs = ([, weight]: Shape[], output: Shape): number =>
+  product(output) * product(weight.slice(1));
 
 const OPS: { [O in Op]: OpRule<O> } = {
   Conv: {

@@ -20,7 +20,9 @@ export function inferShapes(graph: Graph): ShapeOf {
     const isWeight = Object.hasOwn(graph.weights, name);
     if (asWeight ? isWeight : visible.has(name)) return shapes.get(name)!;
     if (asWeight) throw new Error(`"${name}" must be a stored weight`);
-    throw new Error(`"${name}" is ${isWeight ? 'a constant, not a computed value' : 'not computed before it'}`);
+    throw new Error(
+      `"${name}" is ${isWeight ? 'a constant, not a computed value' : 'not computed before it'}`,
+    );
   }
 
   function choiceShape(node: ChoiceNode): Shape {

@@ -20,7 +20,9 @@ export function isTrainable(role: WeightRole): boolean {
 }
 
 export function countParameters(graph: Graph): number {
-  return sum([...weightRoles(graph)].map(([name, role]) => (isTrainable(role) ? product(graph.weights[name]) : 0)));
+  return sum(
+    [...weightRoles(graph)].map(([name, role]) => (isTrainable(role) ? product(graph.weights[name]) : 0)),
+  );
 }
 
 function initialValues(role: WeightRole, shape: Shape, random: Random): Float32Array {
@@ -56,7 +58,9 @@ export function weightsFor(graph: Graph, weights: Weights): Weights {
     Object.entries(graph.weights).map(([name, shape]) => {
       const values = weights.get(name);
       if (values?.length === product(shape)) return [name, values];
-      throw new Error(`Weight "${name}" needs ${product(shape)} values, but has ${values?.length ?? 'none'}.`);
+      throw new Error(
+        `Weight "${name}" needs ${product(shape)} values, but has ${values?.length ?? 'none'}.`,
+      );
     }),
   );
 }

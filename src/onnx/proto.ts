@@ -8,8 +8,8 @@ export type { Onnx };
 export const FLOAT = onnx.TensorProto.DataType.FLOAT;
 
 /** 64-bit fields decode as `Long`. */
-export function toNumber(value: number | { toString(): string } | null | undefined): number {
-  return Number(value?.toString() ?? 0);
+export function toNumber(value: unknown): number {
+  return Number(value ?? 0);
 }
 
 export interface OnnxFile {
@@ -45,7 +45,9 @@ export function fedInputs({ path, graph }: OnnxFile): { name: string; shape: num
     const shape = tensor.shape.dim!.map(({ dimValue }, axis) => {
       if (toNumber(dimValue) > 0) return toNumber(dimValue);
       if (axis === 0) return 1;
-      throw new InputError(`Input "${name}" of ${path} has a free axis ${axis}. Export it with a fixed size.`);
+      throw new InputError(
+        `Input "${name}" of ${path} has a free axis ${axis}. Export it with a fixed size.`,
+      );
     });
     return [{ name: name!, shape }];
   });

@@ -48,7 +48,9 @@ function valueInfo(name: string, shape: Shape): Onnx.IValueInfoProto {
 /** Writes a model node for node, with a free batch dimension. */
 export function encodeOnnx({ graph, weights }: Model): Uint8Array {
   const shapeOf = inferShapes(graph);
-  const initializer = Object.entries(graph.weights).map(([name, shape]) => tensor(name, shape, weights.get(name)!));
+  const initializer = Object.entries(graph.weights).map(([name, shape]) =>
+    tensor(name, shape, weights.get(name)!),
+  );
   const node = graph.nodes.map((source): Onnx.INodeProto => {
     const { ints = {}, floats = {}, scalars = {} } = formOf(source, source.inputs.map(shapeOf));
     const constants = Object.entries(scalars).map(([label, value]) =>
@@ -86,7 +88,10 @@ export function encodeOnnx({ graph, weights }: Model): Uint8Array {
 export function exportOnnx(model: Model): Uint8Array {
   const { graph, weights } = foldBatchNorm(model);
   for (const [name, values] of weights) {
-    weights.set(name, values.map((value) => (Math.abs(value) < SMALLEST_NORMAL ? 0 : value)));
+    weights.set(
+      name,
+      values.map((value) => (Math.abs(value) < SMALLEST_NORMAL ? 0 : value)),
+    );
   }
   return encodeOnnx({ graph, weights });
 }

@@ -43,7 +43,12 @@ function keepsShape(x: Value, channels: number, stride: number): boolean {
 export function mbconv(b: GraphBuilder, x: Value, { channels, kernel, expansion, stride }: Block): Value {
   const width = x.shape[1] * expansion;
   const expanded = expansion === 1 ? x : convNormRelu6(b, 'expand', x, { channels: width });
-  const filtered = convNormRelu6(b, 'depthwise', expanded, { channels: width, kernel, stride, groups: width });
+  const filtered = convNormRelu6(b, 'depthwise', expanded, {
+    channels: width,
+    kernel,
+    stride,
+    groups: width,
+  });
   const projected = convNorm(b, 'project', filtered, { channels });
   return keepsShape(x, channels, stride) ? b.op('Add', [projected, x], {}) : projected;
 }
@@ -76,7 +81,11 @@ export function classifier(
   body: (b: GraphBuilder, x: Value) => Value,
 ): Graph {
   const b = new GraphBuilder(name);
-  const stem = convNormRelu6(b, 'stem', b.input('input', input), { channels: widths.stem, kernel: 3, stride: 2 });
+  const stem = convNormRelu6(b, 'stem', b.input('input', input), {
+    channels: widths.stem,
+    kernel: 3,
+    stride: 2,
+  });
   const head = convNormRelu6(b, 'head', body(b, stem), { channels: widths.head });
   const features = b.op('Flatten', [b.op('GlobalAveragePool', [head], {})], {});
   return b.build({ logits: b.scope('classifier', () => b.linear(features, classes)) });

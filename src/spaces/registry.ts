@@ -26,7 +26,9 @@ const SPACES: Record<string, Space> = {
     defaults: { input: [3, 224, 224], classes: 1000 },
     build: (problem) =>
       classifier('proxyless', problem, { stem: 32, head: 1280 }, (b, x) => {
-        const first = b.scope('block0', () => mbconv(b, x, { channels: 16, kernel: 3, expansion: 1, stride: 1 }));
+        const first = b.scope('block0', () =>
+          mbconv(b, x, { channels: 16, kernel: 3, expansion: 1, stride: 1 }),
+        );
         return searchableStages(b, first, [
           { channels: 24, blocks: 4, stride: 2 },
           { channels: 40, blocks: 4, stride: 2 },
@@ -66,7 +68,12 @@ const ARCHITECTURES: Record<string, Space> = {
 export const SPACE_NAMES = Object.keys(SPACES);
 export const ARCHITECTURE_NAMES = Object.keys(ARCHITECTURES);
 
-function build(kind: string, registry: Record<string, Space>, name: string, problem: Partial<Problem>): Graph {
+function build(
+  kind: string,
+  registry: Record<string, Space>,
+  name: string,
+  problem: Partial<Problem>,
+): Graph {
   if (!Object.hasOwn(registry, name)) {
     throw new InputError(`Unknown ${kind} "${name}". Choose from: ${Object.keys(registry).join(', ')}.`);
   }

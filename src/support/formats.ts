@@ -21,7 +21,9 @@ export function unstamp<T>(format: Format<T>, document: unknown, path: string): 
   const { format: name, version, ...content } = (document ?? {}) as Record<string, unknown>;
   if (name !== format.name) {
     const found = typeof name === 'string' ? `"${name}"` : 'none';
-    throw new InputError(`${path} is not a ${format.what}: expected format "${format.name}", found ${found}.`);
+    throw new InputError(
+      `${path} is not a ${format.what}: expected format "${format.name}", found ${found}.`,
+    );
   }
   if (typeof version === 'number' && version > format.version) {
     throw new InputError(

@@ -39,7 +39,12 @@ export function encodeSafetensors({ tensors, metadata }: Safetensors): Uint8Arra
   const padding = Buffer.alloc(-json.length & 7, ' ');
   const length = Buffer.alloc(LENGTH_BYTES);
   length.writeBigUInt64LE(BigInt(json.length + padding.length));
-  return Buffer.concat([length, json, padding, ...[...tensors.values()].map(({ values }) => bytesOf(values))]);
+  return Buffer.concat([
+    length,
+    json,
+    padding,
+    ...[...tensors.values()].map(({ values }) => bytesOf(values)),
+  ]);
 }
 
 export function decodeSafetensors(bytes: Buffer): Safetensors {

@@ -1,0 +1,107 @@
+import * as tf from '@tensorflow/tfjs';
+import { MathBackendCPU } from '@tensorflow/tfjs-backend-cpu';
+import { product } from '../../support/numbers.js';
+import { Heap } from './heap.js';
+import { Pool } from './pool.js';
+
+type Values = Parameters<MathBackendCPU['write']>[0];
+type DataId = tf.TensorInfo['dataId'];
+
+/** What moving one value through memory costs beside a multiply-add, for `Pool.run`. */
+export const VALUE_COST = 8;
+
+export interface BuiltinOptions {
+  threads: number;
+  /** The work in one task. Tests lower it so that small tensors are split across threads too. */
+  taskCost?: number;
+}
+
+export interface Output {
+  info: tf.TensorInfo;
+  address: number;
+}
+
+/**
+ * tfjs's JavaScript CPU backend, with its tensors in WebAssembly memory. They stay ordinary typed arrays, so
+ * every CPU kernel still works on them, and the SIMD kernels replace only the hot ones.
+ */
+export class BuiltinBackend extends MathBackendCPU {
+  readonly heap = new Heap();
+  readonly pool: Pool;
+  private readonly addresses = new Map<DataId, number>();
+
+  constructor({ threads, taskCost }: BuiltinOptions) {
+    super();
+    // Silences the base class's advice to install another backend.
+    Object.assign(this, { firstUse: false });
+    this.pool = new Pool(this.heap.memory, threads, taskCost);
+  }
+
+  /** The address of a float32 tensor, which moves into the heap when a SIMD kernel first needs it. */
+  addressOf({ dataId }: tf.TensorInfo): number {
+    let address = this.addresses.get(dataId);
+    if (address === undefined) {
+      const entry = this.data.get(dataId);
+      const values = entry.values as Float32Array;
+      address = this.heap.allocate(values.length);
+      entry.values = this.heap.floats(address, values.length);
+      entry.values.set(values);
+      this.addresses.set(dataId, address);
+    }
+    return address;
+  }
+
+  /** A new float32 tensor whose every value the caller must write. */
+  output(shape: readonly number[]): Output {
+    const count = product(shape);
+    const address = this.heap.allocate(count);
+    const dataId = super.write(this.heap.floats(address, count), [...shape], 'float32');
+    this.addresses.set(dataId, address);
+    return { info: { dataId, shape: [...shape], dtype: 'float32' }, address };
+  }
+
+  /** Lends room for `count` values while `use` runs. */
+  withScratch<T>(count: number, use: (address: number) => T): T {
+    const address = this.heap.allocate(count);
+    try {
+      return use(address);
+    } finally {
+      this.heap.free(address);
+    }
+  }
+
+  /** Some CPU kernels return a view of their input, which would dangle once that is freed. */
+  override write(values: Values, shape: number[], dtype: tf.DataType): DataId {
+    return super.write(detached(values), shape, dtype);
+  }
+
+  override readSync(dataId: DataId): Values {
+    return detached(super.readSync(dataId));
+  }
+
+  override disposeData(dataId: DataId, force = false): boolean {
+    const disposed = super.disposeData(dataId, force);
+    const address = this.addresses.get(dataId);
+    if (disposed && address !== undefined) {
+      this.heap.free(address);
+      this.addresses.delete(dataId);
+    }
+    return disposed;
+  }
+
+  override dispose(): void {
+    this.pool.stop();
+  }
+}
+
+function detached(values: Values): Values {
+  return values instanceof Float32Array && values.buffer instanceof SharedArrayBuffer
+    ? values.slice()
+    : values;
+}
+
+/** The built-in backend, if it is the one in use. */
+export function activeBuiltin(): BuiltinBackend | undefined {
+  const backend = tf.backend();
+  return backend instanceof BuiltinBackend ? backend : undefined;
+}

@@ -1,0 +1,43 @@
+import * as tf from '@tensorflow/tfjs';
+import { CONVOLUTION_KERNELS } from '../kernels/convolution.js';
+import { COPY_KERNELS } from '../kernels/copy.js';
+import { DEPTHWISE_KERNELS } from '../kernels/depthwise.js';
+import { ELEMENTWISE_KERNELS } from '../kernels/elementwise.js';
+import type { FastKernels } from '../kernels/kernel.js';
+import { MATMUL_KERNELS } from '../kernels/matmul.js';
+import { POOLING_KERNELS } from '../kernels/pooling.js';
+import { REDUCTION_KERNELS } from '../kernels/reduction.js';
+import { BuiltinBackend, type BuiltinOptions } from './backend.js';
+
+export const FAST_KERNELS: FastKernels = {
+  ...CONVOLUTION_KERNELS,
+  ...COPY_KERNELS,
+  ...DEPTHWISE_KERNELS,
+  ...ELEMENTWISE_KERNELS,
+  ...MATMUL_KERNELS,
+  ...POOLING_KERNELS,
+  ...REDUCTION_KERNELS,
+};
+
+function isPlainFloat(input: tf.TensorInfo | undefined): boolean {
+  return input?.dtype === 'float32' && !input.shape.includes(0);
+}
+
+/** Registers a built-in backend under `name`, unless that is done already. */
+export async function registerBuiltin(name: string, options: BuiltinOptions): Promise<void> {
+  if (tf.findBackendFactory(name)) return;
+  const backend = new BuiltinBackend(options);
+  // The lowest priority: a program that also uses tfjs itself keeps its own default.
+  tf.registerBackend(name, () => backend, 0);
+  for (const config of tf.getKernelsForBackend('cpu')) {
+    const fast = FAST_KERNELS[config.kernelName];
+    const kernelFunc: tf.KernelFunc = (call) => {
+      const inputs = call.inputs as Record<string, tf.TensorInfo>;
+      const result = Object.values(inputs).every(isPlainFloat) && fast(backend, inputs, call.attrs as never);
+      return result || config.kernelFunc(call);
+    };
+    const isFast = config.kernelName in FAST_KERNELS;
+    tf.registerKernel({ ...config, backendName: name, kernelFunc: isFast ? kernelFunc : config.kernelFunc });
+  }
+  await backend.pool.start();
+}

@@ -1,0 +1,73 @@
+import type * as tf from '@tensorflow/tfjs';
+import { clamp, product } from '../../support/numbers.js';
+import { VALUE_COST, type BuiltinBackend } from '../builtin/backend.js';
+import { roundUp, type FastKernel, type FastKernels } from './kernel.js';
+
+/** Byte addresses of the operands and the result, and the sizes of the product. */
+export interface Product {
+  a: number;
+  b: number;
+  c: number;
+  m: number;
+  k: number;
+  n: number;
+}
+
+/** Sums over a batch are cut into at most this many parts: by shape alone, so any thread count agrees. */
+export const MOST_PARTS = 16;
+
+/** C[m, n] = A[m, k] · B[k, n], where B is stored as [n, k] if `transposed`. */
+export function multiply(backend: BuiltinBackend, { a, b, c, m, k, n }: Product, transposed = false): void {
+  const panels = Math.ceil(n / 8);
+  backend.withScratch(panels * 8 * k, (packed) => {
+    const strides = transposed ? [1, k] : [n, 1];
+    backend.pool.run('packPanels', panels, 8 * k * VALUE_COST, [b, packed, k, n, ...strides]);
+    backend.pool.run('matmul', Math.ceil(m / 4), 4 * k * n, [a, packed, c, m, k, n]);
+  });
+}
+
+/** C[k, n] = A[m, k]ᵀ · B[m, n]. */
+export function multiplyOuter(backend: BuiltinBackend, { a, b, c, m, k, n }: Product): void {
+  const [paddedK, paddedN] = [roundUp(k, 4), roundUp(n, 8)];
+  const partSize = paddedK * paddedN;
+  // Many rows split into parts; a large result splits into bands instead, which need no extra memory.
+  const partRows = Math.ceil(m / clamp(Math.floor(Math.min(m / 256, 2 ** 18 / partSize)), 1, MOST_PARTS));
+  const count = Math.ceil(m / partRows);
+  const bandRows = roundUp(paddedK / Math.ceil(MOST_PARTS / count), 16);
+  const items = count * Math.ceil(paddedK / bandRows);
+  backend.withScratch(count * partSize, (parts) => {
+    backend.pool.run('matmulOuter', items, partRows * bandRows * n, [
+      a,
+      b,
+      parts,
+      m,
+      k,
+      n,
+      partRows,
+      bandRows,
+    ]);
+    backend.pool.run('sumParts', k, count * n * VALUE_COST, [parts, c, count, partSize, paddedN, n]);
+  });
+}
+
+const batchMatMul: FastKernel<tf.BatchMatMulAttrs> = (backend, { a, b }, { transposeA, transposeB }) => {
+  const batch = a.shape.slice(0, -2);
+  if ((transposeA && transposeB) || batch.join() !== b.shape.slice(0, -2).join()) return undefined;
+  const [m, k] = a.shape.slice(-2);
+  const [shared, n] = transposeB ? b.shape.slice(-2).reverse() : b.shape.slice(-2);
+  if (shared !== (transposeA ? m : k)) return undefined;
+  const rows = transposeA ? k : m;
+  const { info, address } = backend.output([...batch, rows, n]);
+  for (let index = 0; index < product(batch); index++) {
+    const operands = {
+      a: backend.addressOf(a) + 4 * index * m * k,
+      b: backend.addressOf(b) + 4 * index * shared * n,
+      c: address + 4 * index * rows * n,
+    };
+    if (transposeA) multiplyOuter(backend, { ...operands, m, k, n });
+    else multiply(backend, { ...operands, m, k, n }, transposeB);
+  }
+  return info;
+};
+
+export const MATMUL_KERNELS: FastKernels = { BatchMatMul: batchMatMul };

@@ -1,0 +1,61 @@
+import { createRequire } from 'node:module';
+import { availableParallelism } from 'node:os';
+import * as tf from '@tensorflow/tfjs';
+import { InputError, messageOf } from '../support/errors.js';
+import type { OnProgress } from '../support/progress.js';
+import { registerBuiltin } from './builtin/register.js';
+import { BACKEND_NAMES, type BackendName } from './names.js';
+
+/** A batch's sums are cut into 16 parts, and idle threads spin: more than this gains little. */
+const MOST_DEFAULT_THREADS = 8;
+
+export type RequireModule = ((name: string) => unknown) & { resolve(name: string): string };
+
+function isInstalled(require: RequireModule, module: string): boolean {
+  try {
+    return Boolean(require.resolve(module));
+  } catch {
+    return false;
+  }
+}
+
+async function loadNative(require: RequireModule, module: string): Promise<void> {
+  // tfjs-node calls two functions that Node 23 removed.
+  const util = require('node:util') as Record<string, unknown>;
+  util.isNullOrUndefined ??= (value: unknown) => value === null || value === undefined;
+  util.isArray ??= Array.isArray;
+  require(module);
+  if (!(await tf.setBackend('tensorflow'))) throw new Error('its backend did not start');
+}
+
+/** Makes a backend the current one of tfjs, and returns its description. */
+export async function selectBackend(
+  options: { backend: BackendName | 'auto'; threads?: number },
+  onProgress: OnProgress,
+  require: RequireModule = createRequire(import.meta.url),
+): Promise<string> {
+  const automatic = options.backend === 'auto';
+  for (const name of BACKEND_NAMES) {
+    if (name === 'builtin' || (!automatic && name !== options.backend)) continue;
+    const module = `@tensorflow/${name}`;
+    if (!isInstalled(require, module)) {
+      if (automatic) continue;
+      throw new InputError(
+        `--backend ${name} is not installed. Run "npm install ${module}", or use builtin.`,
+      );
+    }
+    try {
+      await loadNative(require, module);
+      return name;
+    } catch (error) {
+      const message = `${module} is installed but does not load: ${messageOf(error).split('\n')[0]}`;
+      if (!automatic) throw new InputError(message);
+      onProgress({ type: 'warning', message });
+    }
+  }
+  const threads = options.threads ?? Math.min(availableParallelism(), MOST_DEFAULT_THREADS);
+  const name = `trimtab-${threads}`;
+  await registerBuiltin(name, { threads });
+  await tf.setBackend(name);
+  return `builtin (WebAssembly SIMD, ${threads} ${threads === 1 ? 'thread' : 'threads'})`;
+}

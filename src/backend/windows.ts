@@ -1,0 +1,66 @@
+/**
+ * Convolution and pooling with ONNX's semantics on NHWC tensors, for every backend. The native ones take
+ * only 'same' and 'valid' padding, tfjs's 'same' is not symmetric at stride 2, and no backend has a gradient
+ * for dilation; so padding and dilation are spelled out here.
+ */
+import * as tf from '@tensorflow/tfjs';
+import type { Attributes } from '../graph/ir.js';
+import { activeBuiltin } from './builtin/backend.js';
+
+type Pair = [number, number];
+type Paddings = [Pair, Pair, Pair, Pair];
+
+/** Finite, so that no backend meets ∞ − ∞. */
+const BELOW_ANY_ACTIVATION = -3e38;
+
+function paddingsOf([top, left, bottom, right]: number[]): Paddings {
+  return [
+    [0, 0],
+    [top, bottom],
+    [left, right],
+    [0, 0],
+  ];
+}
+
+function padded(x: tf.Tensor4D, pads: number[], value = 0): tf.Tensor4D {
+  return pads.some((pad) => pad > 0) ? tf.pad(x, paddingsOf(pads), value) : x;
+}
+
+/** Spreads a filter's taps apart with zeros. */
+function dilated(filter: tf.Tensor4D, [dy, dx]: number[]): tf.Tensor4D {
+  if (dy === 1 && dx === 1) return filter;
+  const [height, width, inputs, outputs] = filter.shape;
+  const wide = tf.pad(tf.reshape(filter, [height, width, 1, -1]), paddingsOf([0, 0, 0, dx - 1]));
+  const tall = tf.pad(tf.reshape(wide, [height, 1, width * dx, -1]), paddingsOf([0, 0, dy - 1, 0]));
+  const spread = tf.reshape<tf.Rank.R4>(tall, [height * dy, width * dx, inputs, outputs]);
+  return tf.slice(spread, 0, [(height - 1) * dy + 1, (width - 1) * dx + 1, inputs, outputs]);
+}
+
+/** `filter` is [height, width, inputs of one group, outputs]. */
+export function convolve(x: tf.Tensor4D, filter: tf.Tensor4D, attributes: Attributes<'Conv'>): tf.Tensor4D {
+  const { pads, group } = attributes;
+  const strides = attributes.strides as Pair;
+  const taps = dilated(filter, attributes.dilations);
+  const [height, width, inputs] = taps.shape;
+  const [input, pad] = activeBuiltin() ? [x, paddingsOf(pads)] : [padded(x, pads), 'valid' as const];
+  if (group === 1) return tf.conv2d(input, taps, strides, pad);
+  if (inputs === 1) {
+    return tf.depthwiseConv2d(input, tf.reshape<tf.Rank.R4>(taps, [height, width, group, -1]), strides, pad);
+  }
+  const filters = tf.split<tf.Tensor4D>(taps, group, 3);
+  const groups = tf
+    .split<tf.Tensor4D>(input, group, 3)
+    .map((part, i) => tf.conv2d(part, filters[i], strides, pad));
+  return tf.concat(groups, 3);
+}
+
+export function maxPool(x: tf.Tensor4D, { kernel_shape, strides, pads }: Attributes<'MaxPool'>): tf.Tensor4D {
+  return tf.maxPool(padded(x, pads, BELOW_ANY_ACTIVATION), kernel_shape as Pair, strides as Pair, 'valid');
+}
+
+export function averagePool(
+  x: tf.Tensor4D,
+  { kernel_shape, strides, pads }: Attributes<'AveragePool'>,
+): tf.Tensor4D {
+  return tf.avgPool(padded(x, pads), kernel_shape as Pair, strides as Pair, 'valid');
+}

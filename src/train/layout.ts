@@ -1,0 +1,34 @@
+/** ONNX keeps channels first and tfjs keeps them last. Everything outside `train/` uses the ONNX layout. */
+import type { Shape } from '../graph/ir.js';
+import { product, range } from '../support/numbers.js';
+import type { StoredTensor } from '../support/safetensors.js';
+
+/** By rank: a filter goes from [out, in, h, w] to [h, w, in, out], and a matrix from [out, in] to [in, out]. */
+const WEIGHT_AXES: Record<number, number[]> = { 1: [0], 2: [1, 0], 4: [2, 3, 1, 0] };
+
+export function transposed({ shape, values }: StoredTensor, axes: number[]): StoredTensor {
+  const padding = range(4 - axes.length).fill(1);
+  const [n0, n1, n2, n3] = [...padding, ...axes.map((axis) => shape[axis])];
+  const [s0, s1, s2, s3] = [...padding, ...axes.map((axis) => product(shape.slice(axis + 1)))];
+  const result = new Float32Array(values.length);
+  for (let i0 = 0, to = 0; i0 < n0; i0++) {
+    for (let i1 = 0; i1 < n1; i1++) {
+      for (let i2 = 0; i2 < n2; i2++) {
+        for (let i3 = 0; i3 < n3; i3++) result[to++] = values[i0 * s0 + i1 * s1 + i2 * s2 + i3 * s3];
+      }
+    }
+  }
+  return { shape: axes.map((axis) => shape[axis]), values: result };
+}
+
+export function toTrainingLayout(shape: Shape, values: Float32Array): StoredTensor {
+  return transposed({ shape, values }, WEIGHT_AXES[shape.length]);
+}
+
+export function toOnnxLayout(shape: Shape, values: Float32Array): Float32Array {
+  const axes = WEIGHT_AXES[shape.length];
+  return transposed(
+    { shape, values },
+    range(axes.length).map((axis) => axes.indexOf(axis)),
+  ).values;
+}

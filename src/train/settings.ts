@@ -1,0 +1,33 @@
+/** What training can be told. This file does not load tfjs. */
+import type { Augmentation } from '../data/batches.js';
+
+export const OPTIMIZERS = ['sgd', 'adam'] as const;
+export type OptimizerName = (typeof OPTIMIZERS)[number];
+
+export interface OptimizerSettings {
+  optimizer: OptimizerName;
+  momentum: number;
+  weightDecay: number;
+}
+
+export interface TrainingSettings extends OptimizerSettings {
+  /** The peak of the schedule. */
+  learningRate: number;
+  batchSize: number;
+  augment: Augmentation;
+  seed: number;
+}
+
+/** Adam's decay is decoupled from the gradient, which puts it on another scale than SGD's. */
+export const OPTIMIZER_DEFAULTS = {
+  sgd: { learningRate: 0.1, weightDecay: 5e-4 },
+  adam: { learningRate: 0.004, weightDecay: 0.05 },
+} satisfies Record<OptimizerName, object>;
+
+const RAMP_SHARE = 0.03;
+
+/** The share of the peak learning rate at `step` of `total`: a short linear ramp, times a cosine to 0. */
+export function cosineSchedule(step: number, total: number): number {
+  const ramp = Math.min(1, (step + 1) / Math.ceil(RAMP_SHARE * total));
+  return (ramp * (1 + Math.cos((Math.PI * step) / total))) / 2;
+}

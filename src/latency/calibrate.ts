@@ -1,0 +1,88 @@
+/** Kernels run a little differently inside a network, with colder caches; a line through whole networks absorbs that. */
+import { solve } from 'ml-matrix';
+import { assign, deriveGraph, randomAssignment } from '../graph/derive.js';
+import type { Graph, Network } from '../graph/ir.js';
+import { formatShape } from '../graph/ops.js';
+import { inferShapes } from '../graph/shapes.js';
+import { mean, range, roundTo, sum } from '../support/numbers.js';
+import { Random } from '../support/random.js';
+import { allKernelsOf } from './kernels.js';
+import type { SpaceCosts } from './predict.js';
+import { storedMs, type Accuracy, type Calibration, type TimedNetwork } from './table.js';
+
+export const FITTED_NETWORKS = 16;
+export const VALIDATION_NETWORKS = 16;
+/** At the ends of the range, a decision's fastest option is e⁴ times as likely as its slowest, or the reverse. */
+const STEEPEST_TILT = 4;
+
+export function calibrationName(space: Graph): string {
+  const classes = inferShapes(space)(space.outputs[0])[1];
+  return `${space.name} (${formatShape(space.inputs[0].shape.slice(1))}, ${classes} classes)`;
+}
+
+/**
+ * The networks to fit on, then those to validate on. Uniform samples crowd around the middle of a space, while
+ * a budget can lie anywhere in it; so those to fit on lean from fast options to slow ones.
+ */
+export function calibrationNetworks(space: Graph, { optionMs }: SpaceCosts): Network[] {
+  const random = new Random('calibration');
+  const tilted = range(FITTED_NETWORKS).map((index) => {
+    const tilt = STEEPEST_TILT * ((2 * index) / (FITTED_NETWORKS - 1) - 1);
+    return assign(space, (decision) => {
+      const [low, high] = [Math.min(...optionMs[decision]), Math.max(...optionMs[decision])];
+      return random.categorical(
+        optionMs[decision].map((ms) => Math.exp((tilt * (ms - low)) / (high - low || 1))),
+      );
+    });
+  });
+  const uniform = range(VALIDATION_NETWORKS).map(() => randomAssignment(space, random));
+  return [...tilted, ...uniform].map((assignment) => deriveGraph(space, assignment));
+}
+
+export interface Line {
+  scale: number;
+  offset: number;
+}
+
+/** The line y = offset + scale·x with the least relative error; through 0 where noise would make it fall. */
+export function fitLine(xs: number[], ys: number[]): Line {
+  const unit = mean(xs);
+  const rows = xs.map((x, index) => [1 / ys[index], x / unit / ys[index]]);
+  const [offset, slope] = solve(
+    rows,
+    rows.map(() => [1]),
+    true,
+  ).to1DArray();
+  return slope > 0 ? { scale: slope / unit, offset } : { scale: sum(ys) / sum(xs), offset: 0 };
+}
+
+export function accuracyOf(predicted: number[], measured: number[]): Accuracy {
+  const errors = predicted.map((value, index) => Math.abs(value / measured[index] - 1));
+  const within = (limit: number): number => roundTo(mean(errors.map((error) => Number(error <= limit))), 3);
+  return {
+    meanError: roundTo(mean(errors), 3),
+    worstError: roundTo(Math.max(...errors), 3),
+    within5: within(0.05),
+    within10: within(0.1),
+  };
+}
+
+/** `networks` are the measurements of `calibrationNetworks`, in their order. */
+export function calibrate(space: Graph, networks: TimedNetwork[]): Calibration {
+  const [fittedOn, validatedOn] = [networks.slice(0, FITTED_NETWORKS), networks.slice(FITTED_NETWORKS)];
+  const column = (rows: TimedNetwork[], name: keyof TimedNetwork): number[] => rows.map((row) => row[name]);
+  const [table, macs] = (['kernelsMs', 'macs'] as const).map((name) => {
+    const line = fitLine(column(fittedOn, name), column(fittedOn, 'measuredMs'));
+    const predicted = column(validatedOn, name).map((x) => line.offset + line.scale * x);
+    return { ...line, accuracy: accuracyOf(predicted, column(validatedOn, 'measuredMs')) };
+  });
+  return {
+    name: calibrationName(space),
+    scale: roundTo(table.scale, 5),
+    overheadMs: storedMs(table.offset),
+    validation: { table: table.accuracy, macs: macs.accuracy },
+    fittedOn,
+    validatedOn,
+    keys: allKernelsOf(space).map(({ key }) => key),
+  };
+}

@@ -1,0 +1,28 @@
+/** The process behind a `Target`: it answers each call of an `Engine` method with one message. */
+import { setFlagsFromString } from 'node:v8';
+import { messageOf } from '../support/errors.js';
+import { Engine } from './engine.js';
+
+export interface Call {
+  method: keyof Engine;
+  args: unknown[];
+}
+
+export type Answer = { result: unknown } | { error: string };
+
+// Each WebAssembly function is optimised at its first call, not at some point during the timing.
+setFlagsFromString('--no-liftoff');
+setFlagsFromString('--wasm-lazy-compilation');
+
+const engine = new Engine();
+
+async function answer({ method, args }: Call): Promise<Answer> {
+  try {
+    return { result: await engine[method](...(args as [never, never])) };
+  } catch (error) {
+    return { error: messageOf(error) };
+  }
+}
+
+process.on('message', (call: Call) => void answer(call).then((reply) => process.send!(reply, () => {})));
+process.on('disconnect', () => process.exit());

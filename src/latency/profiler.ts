@@ -103,15 +103,26 @@ async function emptyTable({ profile, device }: Target, stopwatch: Stopwatch): Pr
   };
 }
 
+function needsCalibration({ calibrations }: Table, graph: Graph): boolean {
+  return graph.decisions.length > 0 && !calibrations.some(({ name }) => name === calibrationName(graph));
+}
+
+function isComplete(table: Table, graphs: Graph[]): boolean {
+  return graphs.every(
+    (graph) => missingKeys(table, allKernelsOf(graph)).length === 0 && !needsCalibration(table, graph),
+  );
+}
+
 /** Measures what a table lacks for `graphs`. What it already holds stays as it is. */
 export async function extendTable(target: Target, job: ProfilingJob, onProgress: OnProgress): Promise<Table> {
+  if (job.table && isComplete(job.table, job.graphs)) return job.table;
   const stopwatch = await Stopwatch.start(target);
   let table = structuredClone(job.table) ?? (await emptyTable(target, stopwatch));
   const profiler = new Profiler(stopwatch, table, onProgress);
   await profiler.addKernels(job.graphs, job.save);
-  for (const space of job.graphs.filter(({ decisions }) => decisions.length > 0)) {
-    if (table.calibrations.some(({ name }) => name === calibrationName(space))) continue;
-    await profiler.addCalibration(space);
+  for (const graph of job.graphs) {
+    if (!needsCalibration(table, graph)) continue;
+    await profiler.addCalibration(graph);
     job.save(table);
   }
   // By now the machine's usual speed is known better than from the first second.

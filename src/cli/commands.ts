@@ -1,0 +1,67 @@
+import type { z } from 'zod';
+import type { RunResult } from '../pipeline/deliver.js';
+import { estimate, estimateOptions } from '../pipeline/estimate.js';
+import { measure, measureOptions } from '../pipeline/measure.js';
+import type { Hooks } from '../pipeline/options.js';
+import { profileDevice, profileDeviceOptions } from '../pipeline/profile-device.js';
+import { sample, sampleOptions } from '../pipeline/sample.js';
+import { search, searchOptions } from '../pipeline/search.js';
+import { train, trainOptions } from '../pipeline/train.js';
+import { showEstimates, showMeasurements, showProfile, showRun, showSamples } from './show.js';
+
+export interface Command<Result = unknown> {
+  /** In yargs's notation. Positionals are optional there, since a config file can give them. */
+  usage: string;
+  summary: string;
+  schema: z.ZodObject;
+  run(options: never, hooks: Hooks): Promise<Result>;
+  show(result: Result): string;
+  missedBudget?(result: Result): boolean;
+}
+
+const RUN = { show: showRun, missedBudget: ({ targets }: RunResult) => targets.some(({ met }) => !met) };
+
+export const COMMANDS: Command[] = [
+  {
+    usage: 'profile-device',
+    summary: 'Measure kernels on this machine into a latency table',
+    schema: profileDeviceOptions,
+    run: profileDevice,
+    show: showProfile,
+  },
+  {
+    usage: 'estimate [models..]',
+    summary: 'Predict the latency of ONNX models from a table',
+    schema: estimateOptions,
+    run: estimate,
+    show: showEstimates,
+  },
+  {
+    usage: 'measure [models..]',
+    summary: 'Time ONNX models on this machine',
+    schema: measureOptions,
+    run: measure,
+    show: showMeasurements,
+  },
+  {
+    usage: 'sample',
+    summary: 'Write random architectures of a space as ONNX files',
+    schema: sampleOptions,
+    run: sample,
+    show: showSamples,
+  },
+  {
+    usage: 'search',
+    summary: 'Search within a latency budget; train, export and check the result',
+    schema: searchOptions,
+    run: search,
+    ...RUN,
+  },
+  {
+    usage: 'train [architecture]',
+    summary: 'Train a named architecture, an architecture.json or an ONNX model',
+    schema: trainOptions,
+    run: train,
+    ...RUN,
+  },
+];

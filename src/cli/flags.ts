@@ -1,0 +1,73 @@
+/** Derives a command's flags from its schema, and reads them back as its options. */
+import type { Argv, Options } from 'yargs';
+import { z } from 'zod';
+import { layered, readConfig, type Config } from '../pipeline/config.js';
+import { flag, kebabCase, parseOptions, path, POSITIONALS } from '../pipeline/options.js';
+
+const terminalOptions = z.object({
+  json: flag.default(false).describe('Print the result as one JSON value'),
+  quiet: flag.default(false).describe('Print no progress or notes; warnings and errors remain'),
+});
+const configOption = z.object({
+  config: path.optional().describe('YAML or JSON file of options, named as the flags; flags override it'),
+});
+
+interface Field {
+  type: 'string' | 'integer' | 'number' | 'boolean' | 'array';
+  description: string;
+  default?: string | number | boolean;
+  enum?: string[];
+}
+
+function fieldsOf(schema: z.ZodObject): [string, Field][] {
+  const all = schema.extend(configOption.shape).extend(terminalOptions.shape);
+  return Object.entries(z.toJSONSchema(all).properties as Record<string, Field>);
+}
+
+function isNumeric({ type }: Field): boolean {
+  return type === 'integer' || type === 'number';
+}
+
+/** Values stay text and defaults stay out of yargs: the schema judges them, together with the config file's. */
+export function addFlags(parser: Argv, schema: z.ZodObject): Argv {
+  for (const [name, field] of fieldsOf(schema)) {
+    const describe = field.enum ? `${field.description}: ${field.enum.join(', ')}` : field.description;
+    if (name in POSITIONALS) {
+      parser.positional(name, { type: 'string', describe });
+      continue;
+    }
+    const kind: Options =
+      field.type === 'boolean'
+        ? { boolean: true }
+        : { string: true, number: isNumeric(field), requiresArg: true };
+    const defaultDescription =
+      field.default === undefined || field.default === false ? undefined : String(field.default);
+    parser.option(kebabCase(name), { ...kind, describe, defaultDescription });
+  }
+  return parser;
+}
+
+/** Text that is no number stays as it is, so that the error can quote it. */
+function typed(value: unknown, field: Field): unknown {
+  const isText = typeof value === 'string' && value.trim() !== '';
+  return isText && isNumeric(field) && Number.isFinite(Number(value)) ? Number(value) : value;
+}
+
+export function readFlags(
+  argv: Config,
+  schema: z.ZodObject,
+): { options: Config } & z.output<typeof terminalOptions> {
+  const fields = fieldsOf(schema);
+  const given: Config = {};
+  for (const [name, field] of fields) {
+    const values = [argv[kebabCase(name)] ?? []].flat();
+    // Of a repeated flag, the last counts.
+    if (values.length > 0) given[name] = field.type === 'array' ? values : values.at(-1);
+  }
+  const { config } = parseOptions(configOption, given);
+  const all = layered(config ? readConfig(config, schema.extend(terminalOptions.shape)) : {}, given);
+  const options = fields
+    .filter(([name]) => name in schema.shape)
+    .map(([name, field]) => [name, typed(all[name], field)]);
+  return { options: Object.fromEntries(options) as Config, ...parseOptions(terminalOptions, all) };
+}

@@ -1,0 +1,111 @@
+/** Results as text for people. */
+import { basename } from 'node:path';
+import type { Accuracy } from '../latency/table.js';
+import type { RunResult, TargetResult } from '../pipeline/deliver.js';
+import type { Estimate } from '../pipeline/estimate.js';
+import type { Measurement } from '../pipeline/measure.js';
+import type { ProfileDeviceResult } from '../pipeline/profile-device.js';
+import type { Sample } from '../pipeline/sample.js';
+import { describeDevice } from '../runtime/device.js';
+import { formatMs, formatPercent } from '../support/numbers.js';
+
+function columns(rows: string[][]): string {
+  const widths = rows[0].map((_, column) =>
+    rows.reduce((most, row) => Math.max(most, row[column].length), 0),
+  );
+  return rows
+    .map((row) =>
+      row
+        .map((cell, column) => cell.padEnd(widths[column]))
+        .join('  ')
+        .trimEnd(),
+    )
+    .join('\n');
+}
+
+function size({ params, macs }: { params: number; macs: number }): string {
+  return `${params.toLocaleString('en')} parameters, ${(macs / 1e6).toFixed(2)} M MACs`;
+}
+
+function accuracyRow(method: string, { meanError, worstError, within5, within10 }: Accuracy): string[] {
+  return [`  ${method}`, ...[meanError, worstError, within5, within10].map(formatPercent)];
+}
+
+export function showProfile({
+  table,
+  profile,
+  device,
+  kernels,
+  added,
+  validation,
+}: ProfileDeviceResult): string {
+  const checks = validation.map(({ space, networks, table, macs }) => {
+    const header = ['', 'mean error', 'worst', 'within 5%', 'within 10%'];
+    return `${space}, on ${networks} held-out networks:\n${columns([header, accuracyRow('this table', table), accuracyRow('calibrated MACs', macs)])}`;
+  });
+  return [
+    `${table}: ${kernels} kernels (${added} new) for ${profile} on ${describeDevice(device)}`,
+    ...checks,
+  ].join('\n\n');
+}
+
+export function showMeasurements(measurements: Measurement[]): string {
+  const rows = measurements.map(({ model, provider, medianMs, p90Ms, p99Ms, minMs, runs }) => [
+    model,
+    provider,
+    ...[medianMs, p90Ms, p99Ms, minMs].map(formatMs),
+    String(runs),
+  ]);
+  return columns([['model', 'provider', 'median', 'p90', 'p99', 'min', 'runs'], ...rows]);
+}
+
+/** One model is shown kernel by kernel; several get a line each, and what they lack. */
+export function showEstimates(estimates: Estimate[]): string {
+  const blocks = estimates.map(({ model, latencyMs, overheadMs, kernels, missing, calibration }) => {
+    if (latencyMs === null)
+      return [`${model}: unknown, since the table lacks`, ...missing.map((key) => `  ${key}`)].join('\n');
+    const headline = `${model}: ${formatMs(latencyMs)}${calibration === null ? ' (uncalibrated)' : ''}`;
+    if (estimates.length > 1) return headline;
+    const parts = [...kernels, { key: 'overhead of a call', latencyMs: overheadMs }];
+    return `${headline}\n${columns(parts.map((part) => [`  ${formatMs(part.latencyMs)}`, formatPercent(part.latencyMs / latencyMs), part.key]))}`;
+  });
+  return blocks.join('\n');
+}
+
+export function showSamples(samples: Sample[]): string {
+  return columns(samples.map((sample) => [sample.model, size(sample)]));
+}
+
+function targetRows({ profile, budgetMs, predictedMs, measuredMs, met }: TargetResult): string[][] {
+  const time = (ms: number): string =>
+    `${formatMs(ms)}${budgetMs === null ? '' : ` (${formatPercent(ms / budgetMs)} of the budget)`}`;
+  const verdict = `${met ? 'met' : 'NOT MET'}${measuredMs === null ? ' by the prediction' : ''}`;
+  return [
+    ['Target', profile],
+    ...(budgetMs === null ? [] : [['Budget', `${formatMs(budgetMs)}: ${verdict}`]]),
+    ...(predictedMs === null ? [] : [['Predicted', time(predictedMs)]]),
+    ['Measured', measuredMs === null ? 'not here, since the table is of another device' : time(measuredMs)],
+  ];
+}
+
+export function showRun(result: RunResult): string {
+  const { targets, metrics, choices, outputDifference, out, files } = result;
+  const picks = Object.values(choices);
+  return columns([
+    ...targets.flatMap(targetRows),
+    [
+      'Accuracy',
+      `${formatPercent(metrics.testAccuracy)} on test images, ${formatPercent(metrics.validationAccuracy)} on validation images`,
+    ],
+    ...(picks.length > 0 ? [['Blocks', picks.join(' ')]] : []),
+    ['Size', size(result)],
+    ['Outputs', `ONNX Runtime matches training within ${outputDifference.toExponential(1)}`],
+    ['Model', files.model],
+    [
+      'Files',
+      `${out}: ${Object.values(files)
+        .map((file) => basename(file))
+        .join(', ')}`,
+    ],
+  ]);
+}

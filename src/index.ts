@@ -1,0 +1,15 @@
+/** The public API: one function for each command, the types of its options and results, and its errors. */
+export type { RunResult, TargetResult } from './pipeline/deliver.js';
+export { estimate, type Estimate, type EstimateOptions } from './pipeline/estimate.js';
+export { measure, type Measurement, type MeasureOptions } from './pipeline/measure.js';
+export type { Hooks } from './pipeline/options.js';
+export {
+  profileDevice,
+  type ProfileDeviceOptions,
+  type ProfileDeviceResult,
+} from './pipeline/profile-device.js';
+export { sample, type Sample, type SampleOptions } from './pipeline/sample.js';
+export { search, type SearchOptions } from './pipeline/search.js';
+export { train, type TrainOptions } from './pipeline/train.js';
+export { DivergenceError, InputError } from './support/errors.js';
+export type { ProgressEvent } from './support/progress.js';

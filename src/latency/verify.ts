@@ -1,0 +1,31 @@
+import { timeModels, type Timing } from '../runtime/measure.js';
+import type { Runnable } from '../runtime/runnable.js';
+import type { Target } from '../runtime/target.js';
+import type { OnProgress } from '../support/progress.js';
+import { referenceModel } from './stopwatch.js';
+import type { Table } from './table.js';
+
+/** How far the reference may lie from the table's time for it, and the machine still count as unchanged. */
+export const USUAL_DRIFT = 0.04;
+const MOST_ATTEMPTS = 8;
+
+/**
+ * Times models beside the reference, whose time relative to the table's is the `slowness` of the machine.
+ * While that shows a disturbance it tries again, and it returns the quietest attempt. The models' own times
+ * play no part in that choice.
+ */
+export async function timeWhenQuiet(
+  target: Target,
+  table: Table,
+  models: Runnable[],
+  onProgress: OnProgress,
+): Promise<{ timings: Timing[]; slowness: number }> {
+  const all = [referenceModel(), ...models];
+  let quietest = { timings: [] as Timing[], slowness: Infinity };
+  for (let attempt = 0; attempt < MOST_ATTEMPTS && quietest.slowness > 1 + USUAL_DRIFT; attempt++) {
+    const [reference, ...timings] = await timeModels(target, all, onProgress);
+    const slowness = reference.medianMs / table.referenceMs;
+    if (slowness < quietest.slowness) quietest = { timings, slowness };
+  }
+  return quietest;
+}

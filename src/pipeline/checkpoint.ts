@@ -1,0 +1,107 @@
+/** A run's state after a whole epoch, as one safetensors file: weights in the ONNX layout, and JSON beside them. */
+import { createHash } from 'node:crypto';
+import { z } from 'zod';
+import type { Graph } from '../graph/ir.js';
+import { searchStateSchema } from '../search/loop.js';
+import { DivergenceError, InputError, messageOf } from '../support/errors.js';
+import { readBytes, writeAtomic } from '../support/files.js';
+import { stamp, unstamp, type Format } from '../support/formats.js';
+import { range } from '../support/numbers.js';
+import { bytesOf, decodeSafetensors, encodeSafetensors, type StoredTensor } from '../support/safetensors.js';
+import type { Learned } from '../train/trainer.js';
+
+const epochSchema = z.strictObject({
+  phase: z.enum(['search', 'train']),
+  /** The mean cross-entropy of the epoch's training batches. */
+  loss: z.number(),
+  images: z.int().nonnegative(),
+  /** At the end of an epoch of the search. */
+  expectedMs: z.number().optional(),
+  lambda: z.number().optional(),
+});
+
+const stateSchema = z.strictObject({
+  dataDigest: z.string(),
+  /** The finished epochs. */
+  history: z.array(epochSchema),
+  search: searchStateSchema.optional(),
+  /** Set once the search is over; from then on the weights are those of the derived network. */
+  assignment: z.record(z.string(), z.int().nonnegative()).optional(),
+});
+
+const storedSchema = stateSchema.extend({
+  optimizer: z.record(
+    z.string(),
+    z.strictObject({ steps: z.int().nonnegative(), slots: z.int().positive() }),
+  ),
+  /** Of all tensors, in their order. */
+  sha256: z.string(),
+});
+
+export type Epoch = z.infer<typeof epochSchema>;
+export type RunState = z.infer<typeof stateSchema>;
+
+export interface Checkpoint {
+  state: RunState;
+  learned: Learned;
+}
+
+const FORMAT: Format<z.infer<typeof storedSchema>> = {
+  what: 'checkpoint',
+  name: 'trimtab-checkpoint',
+  version: 1,
+  schema: storedSchema,
+};
+
+function slotName(weight: string, slot: number): string {
+  return `optimizer.${slot}/${weight}`;
+}
+
+function digestOf(tensors: Map<string, StoredTensor>): string {
+  const hash = createHash('sha256');
+  // Sorted, since JSON does not keep the order of names that are numbers.
+  for (const name of [...tensors.keys()].sort()) hash.update(name).update(bytesOf(tensors.get(name)!.values));
+  return hash.digest('hex');
+}
+
+/** Refuses to replace a good checkpoint by one whose values have overflowed. */
+export function writeCheckpoint(path: string, graph: Graph, { state, learned }: Checkpoint): void {
+  const tensors = new Map<string, StoredTensor>();
+  const optimizer: Record<string, { steps: number; slots: number }> = {};
+  for (const [name, shape] of Object.entries(graph.weights)) {
+    tensors.set(name, { shape, values: learned.weights.get(name)! });
+    const memory = learned.optimizer.get(name);
+    memory?.slots.forEach((values, slot) => tensors.set(slotName(name, slot), { shape, values }));
+    if (memory) optimizer[name] = { steps: memory.steps, slots: memory.slots.length };
+  }
+  for (const [name, { values }] of tensors) {
+    if (!values.every(Number.isFinite))
+      throw new DivergenceError(`The values of "${name}" became NaN or infinite.`);
+  }
+  const trimtab = JSON.stringify(stamp(FORMAT, { ...state, optimizer, sha256: digestOf(tensors) }));
+  writeAtomic(path, encodeSafetensors({ tensors, metadata: { trimtab } }));
+}
+
+export function readCheckpoint(path: string): Checkpoint {
+  const bytes = readBytes(path, FORMAT.what);
+  try {
+    const { tensors, metadata } = decodeSafetensors(bytes);
+    const {
+      optimizer: memories,
+      sha256,
+      ...state
+    } = unstamp(FORMAT, JSON.parse(metadata.trimtab ?? 'null'), path);
+    if (sha256 !== digestOf(tensors)) throw new Error('its tensors do not match their checksum');
+    const weights = new Map([...tensors].map(([name, { values }]) => [name, values]));
+    const optimizer: Learned['optimizer'] = new Map();
+    for (const [weight, { steps, slots }] of Object.entries(memories)) {
+      const names = range(slots).map((slot) => slotName(weight, slot));
+      optimizer.set(weight, { steps, slots: names.map((name) => tensors.get(name)!.values) });
+      names.forEach((name) => weights.delete(name));
+    }
+    return { state, learned: { weights, optimizer } };
+  } catch (error) {
+    if (error instanceof InputError) throw error;
+    throw new InputError(`The checkpoint ${path} is damaged: ${messageOf(error)}.`);
+  }
+}

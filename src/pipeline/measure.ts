@@ -1,0 +1,45 @@
+import { z } from 'zod';
+import { timeModels, type Timing } from '../runtime/measure.js';
+import { loadProfile } from '../runtime/profile.js';
+import { runnableFile } from '../runtime/runnable.js';
+import { withTarget } from '../runtime/target.js';
+import { ignoreProgress } from '../support/progress.js';
+import { listOf, parseOptions, path, profile, type Hooks } from './options.js';
+
+export const measureOptions = z.strictObject({
+  models: listOf(path, 'one or more ONNX files').describe('ONNX files'),
+  profile: profile.default('cpu'),
+});
+
+export type MeasureOptions = z.input<typeof measureOptions>;
+
+export interface Measurement extends Timing {
+  model: string;
+  provider: string;
+  /** Whether a GPU was emulated in software, which `cpu` and `wasm` never do. */
+  softwareAdapter: boolean;
+}
+
+/** On a quiet machine the 90th percentile lies within a tenth of the median. */
+const NOISY_SPREAD = 1.3;
+
+/** Times whole models on this machine. */
+export async function measure(
+  options: MeasureOptions,
+  { onProgress = ignoreProgress }: Hooks = {},
+): Promise<Measurement[]> {
+  const { models, profile: name } = parseOptions(measureOptions, options);
+  const profile = loadProfile(name);
+  const runnables = models.map(runnableFile);
+  const timings = await withTarget(profile, (target) => timeModels(target, runnables, onProgress));
+  if (timings.some(({ medianMs, p90Ms }) => p90Ms > NOISY_SPREAD * medianMs)) {
+    const message = 'The times vary widely, so the machine may be busy. Stop other work and measure again.';
+    onProgress({ type: 'warning', message });
+  }
+  return timings.map((timing, index) => ({
+    model: models[index],
+    provider: profile.provider,
+    ...timing,
+    softwareAdapter: false,
+  }));
+}

@@ -1,0 +1,84 @@
+/**
+ * Each command has one schema of options. It checks the arguments of the exported function and the keys of a
+ * config file, and the command line takes its flags and its help from it.
+ */
+import { z } from 'zod';
+import { SPACE_NAMES } from '../spaces/registry.js';
+import { InputError } from '../support/errors.js';
+import type { OnProgress } from '../support/progress.js';
+
+/** The second argument of every command. */
+export interface Hooks {
+  /** Hears progress, notes and warnings. Nothing is printed without it. */
+  onProgress?: OnProgress;
+}
+
+export function kebabCase(name: string): string {
+  return name.replace(/[A-Z]/g, (letter) => `-${letter.toLowerCase()}`);
+}
+
+export function camelCase(name: string): string {
+  return name.replace(/-([a-z])/g, (_, letter: string) => letter.toUpperCase());
+}
+
+export function text(expected: string): z.ZodString {
+  return z.string({ error: expected }).min(1, { error: expected });
+}
+
+export function whole(least: number, most = Number.MAX_SAFE_INTEGER): z.ZodInt {
+  const error = `a whole number ${most < Number.MAX_SAFE_INTEGER ? `from ${least} to ${most}` : `of ${least} or more`}`;
+  return z.int({ error }).min(least, { error }).max(most, { error });
+}
+
+export function real(expected: string, accepts: (value: number) => boolean): z.ZodNumber {
+  return z.number({ error: expected }).refine(accepts, { error: expected });
+}
+
+export function oneOf<const Name extends string>(names: readonly Name[]): z.ZodEnum<{ [N in Name]: N }> {
+  return z.enum(names, { error: `one of ${names.join(', ')}` });
+}
+
+export const flag = z.boolean({ error: 'true or false' });
+export const path = text('a path');
+
+/** One value or several. */
+export function listOf<T extends z.ZodType>(
+  item: T,
+  expected: string,
+): z.ZodType<z.output<T>[], z.input<T> | z.input<T>[]> {
+  const list = z.array(item, { error: expected }).min(1, { error: expected });
+  return z.preprocess(
+    (value: z.input<T> | z.input<T>[]) => (value === undefined || Array.isArray(value) ? value : [value]),
+    list,
+  );
+}
+
+export const space = oneOf(SPACE_NAMES);
+export const seed = whole(0).default(0).describe('Seed of all random choices');
+export const profile = text('a profile name or file').describe('Target: cpu, wasm, or a profile file');
+
+/** The options that the command line takes without a flag, as its usage lines name them. */
+export const POSITIONALS: Record<string, string> = { models: 'MODEL', architecture: 'ARCH' };
+
+function labelOf(key: string): string {
+  return POSITIONALS[key] ?? `--${kebabCase(key)}`;
+}
+
+/** Checks options and fills in their defaults. Messages name them as flags. */
+export function parseOptions<S extends z.ZodObject>(schema: S, options: unknown): z.output<S> {
+  const parsed = schema.safeParse(options, { reportInput: true });
+  if (parsed.success) return parsed.data;
+  const { issues } = parsed.error;
+  const unknown = issues.find((issue) => issue.code === 'unrecognized_keys');
+  if (unknown)
+    throw new InputError(
+      `Unknown option "${unknown.keys[0]}". Choose from: ${Object.keys(schema.shape).join(', ')}.`,
+    );
+  const [{ path, message, input }] = issues;
+  if (path.length === 0) throw new InputError('The options must be an object.');
+  const label = labelOf(String(path[0]));
+  if (input === undefined) throw new InputError(`${label} is missing: give ${message}.`);
+  throw new InputError(
+    `${label} must be ${message}, not ${typeof input === 'number' ? input : JSON.stringify(input)}.`,
+  );
+}

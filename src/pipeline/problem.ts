@@ -1,0 +1,54 @@
+/** The input shape and classes that a space is built for. */
+import type { Dataset } from '../data/dataset.js';
+import { loadDataset } from '../data/load.js';
+import { formatShape, sameShape } from '../graph/ops.js';
+import type { Problem } from '../spaces/blocks.js';
+import { InputError } from '../support/errors.js';
+import { product } from '../support/numbers.js';
+import { path, text, whole } from './options.js';
+
+/** 3x4096x4096 fits; beyond it, a typing error is likelier than an image. */
+const MOST_INPUT_VALUES = 2 ** 26;
+const SHAPE = 'channels x height x width, such as 3x224x224, of up to 64 million values';
+
+function parseShape(shape: string): number[] {
+  return shape.split(/[x×]/i).map((size) => (/^\s*\d+\s*$/.test(size) ? Number(size) : 0));
+}
+
+function isImageShape(shape: number[]): boolean {
+  return shape.length === 3 && !shape.includes(0) && product(shape) <= MOST_INPUT_VALUES;
+}
+
+export const problemOptions = {
+  data: path.optional().describe('Folder of IDX files, which gives the input shape and classes'),
+  input: text(SHAPE)
+    .refine((shape) => isImageShape(parseShape(shape)), { error: SHAPE })
+    .optional()
+    .describe('Input shape, such as 3x224x224'),
+  classes: whole(2, 100_000).optional().describe('Number of classes'),
+};
+
+interface ProblemOptions {
+  data?: string;
+  input?: string;
+  classes?: number;
+}
+
+/** What the data sets; `--input` and `--classes` may only repeat it. */
+export function problemOfData({ train, classes }: Dataset, options: ProblemOptions): Problem {
+  if (options.input && !sameShape(parseShape(options.input), train.shape)) {
+    throw new InputError(
+      `--input is ${options.input}, but the data has images of ${formatShape(train.shape)}.`,
+    );
+  }
+  if (options.classes && options.classes !== classes) {
+    throw new InputError(`--classes is ${options.classes}, but the data has ${classes} classes.`);
+  }
+  return { input: train.shape, classes };
+}
+
+/** Whatever is left out here comes from the space's own default. */
+export function problemOf(options: ProblemOptions): Partial<Problem> {
+  if (options.data) return problemOfData(loadDataset(options.data), options);
+  return { input: options.input ? parseShape(options.input) : undefined, classes: options.classes };
+}

@@ -1,0 +1,50 @@
+/** The options that `search` and `train` share. */
+import { z } from 'zod';
+import { BACKEND_NAMES } from '../backend/names.js';
+import { AUGMENTATIONS } from '../data/batches.js';
+import { parseBudget } from '../search/budget.js';
+import { OPTIMIZER_DEFAULTS, OPTIMIZERS } from '../train/settings.js';
+import { flag, oneOf, path, profile, real, seed, text, whole } from './options.js';
+import { problemOptions } from './problem.js';
+
+const BUDGET = 'a positive time or share, such as 0.8ms, 800us or 60%';
+const { sgd, adam } = OPTIMIZER_DEFAULTS;
+
+export const budget = text(BUDGET).refine((value) => parseBudget(value) !== undefined, { error: BUDGET });
+export const positive = real('a number above 0', (value) => value > 0);
+export const notNegative = real('a number of 0 or more', (value) => value >= 0);
+export const fraction = real('a number from 0 to below 1', (value) => value >= 0 && value < 1);
+
+export const runOptions = z.strictObject({
+  ...problemOptions,
+  data: path.optional().describe('Folder of IDX files [default: the bundled Fashion-MNIST sample]'),
+  profile: profile.optional().describe("Target: cpu, wasm, or a profile file [default: the table's, or cpu]"),
+  table: path.optional().describe('Latency table from profile-device'),
+  out: path.optional().describe('Folder of the run [default: a new one in runs/]'),
+  seed,
+  epochs: whole(0).default(10).describe('Epochs of the final training'),
+  batchSize: whole(2).default(64).describe('Images in a step'),
+  optimizer: oneOf(OPTIMIZERS).default('sgd').describe('Optimiser of the weights'),
+  learningRate: positive
+    .optional()
+    .describe(
+      `Peak of the cosine schedule [default: ${sgd.learningRate} for sgd, ${adam.learningRate} for adam]`,
+    ),
+  momentum: fraction.default(0.9).describe('Nesterov momentum of sgd'),
+  weightDecay: notNegative
+    .optional()
+    .describe(
+      `Decay of filters and matrices [default: ${sgd.weightDecay} for sgd, ${adam.weightDecay} for adam]`,
+    ),
+  augment: oneOf(AUGMENTATIONS).default('shift').describe('Augmentation of training images'),
+  backend: oneOf(['auto', ...BACKEND_NAMES])
+    .default('auto')
+    .describe('Training backend'),
+  threads: whole(1, 64).optional().describe('Threads of the built-in backend [default: the cores, up to 8]'),
+  resume: flag
+    .default(false)
+    .describe('Continue the run in --out from its checkpoint, with its saved options'),
+  force: flag.default(false).describe('Replace the run in --out'),
+});
+
+export type RunOptions = z.output<typeof runOptions>;

@@ -1,0 +1,155 @@
+import { z } from 'zod';
+import { loadDataset } from '../data/load.js';
+import { PATH_MODES } from '../estimators/binary-gates.js';
+import { derive, deriveGraph, describeAssignment } from '../graph/derive.js';
+import type { Assignment, Graph } from '../graph/ir.js';
+import { initialWeights } from '../graph/weights.js';
+import { latencyRange, spaceCosts } from '../latency/predict.js';
+import { writeTable, type Table } from '../latency/table.js';
+import { timeWhenQuiet } from '../latency/verify.js';
+import { isSameDevice } from '../runtime/device.js';
+import { runnableGraph } from '../runtime/runnable.js';
+import { withTarget } from '../runtime/target.js';
+import { AIM, feasibleBudgetMs, parseBudget } from '../search/budget.js';
+import { INITIAL_CONTROLLER } from '../search/controller.js';
+import { searchEpoch, type Search } from '../search/loop.js';
+import { STRATEGIES, type StrategyName } from '../search/registry.js';
+import { settle } from '../search/settle.js';
+import { buildSpace } from '../spaces/registry.js';
+import { formatMs } from '../support/numbers.js';
+import { ignoreProgress, type OnProgress } from '../support/progress.js';
+import type { Checkpoint } from './checkpoint.js';
+import { deliver, type RunResult } from './deliver.js';
+import { flag, oneOf, space, whole, type Hooks } from './options.js';
+import { problemOfData } from './problem.js';
+import { RunFolder } from './run-folder.js';
+import { budget, fraction, notNegative, positive, runOptions } from './run-options.js';
+import { localTable, profileFor, readTableFor } from './tables.js';
+import { epochsDone, prepareTraining, withTrainer, type RunContext } from './training.js';
+
+export const searchOptions = z.strictObject({
+  space: space.default('mbconv').describe('Search space'),
+  budget: budget
+    .default('50%')
+    .describe("Latency budget: 0.8ms, 800us, or 60% of the space's slowest architecture"),
+  strategy: oneOf(Object.keys(STRATEGIES) as StrategyName[])
+    .default('proxyless')
+    .describe('How the architecture is learned'),
+  searchEpochs: whole(1).default(5).describe('Epochs of the search, warm-up included'),
+  warmup: fraction.default(0.4).describe('Share of the search in which only the weights learn'),
+  paths: oneOf(PATH_MODES).default('two').describe('Paths of each choice in an architecture step'),
+  archLearningRate: positive.default(0.05).describe("Adam's learning rate for the architecture"),
+  lambda: notNegative
+    .optional()
+    .describe('Fixed weight of expected latency / budget in the loss [default: steered]'),
+  verify: flag
+    .default(true)
+    .describe('Time the architecture before the final training, and repair it if it is over'),
+  ...runOptions.shape,
+});
+
+export type SearchOptions = z.input<typeof searchOptions>;
+
+/** Trains the supernet for the epochs that it still lacks, with a checkpoint after each. */
+function searchRemaining(
+  context: RunContext,
+  plan: Search,
+  supernet: Graph,
+  start: Checkpoint,
+): Promise<Checkpoint> {
+  return withTrainer(context, supernet, start, async (trainer, save) => {
+    let { state } = start;
+    for (let epoch = epochsDone(state, 'search'); epoch < plan.settings.searchEpochs; epoch++) {
+      const { state: search, ...result } = await searchEpoch(
+        plan,
+        trainer,
+        state.search!,
+        epoch,
+        context.onProgress,
+      );
+      const entry = { phase: 'search' as const, ...result, lambda: search.controller.lambda };
+      save((state = { ...state, search, history: [...state.history, entry] }));
+    }
+    return { state, learned: trainer.save() };
+  });
+}
+
+/** Latency does not depend on the weights, so an architecture can be timed before it is trained. */
+function timer(
+  table: Table,
+  supernet: Graph,
+  onProgress: OnProgress,
+): (assignment: Assignment) => Promise<number> {
+  return (assignment) =>
+    withTarget(table.profile, async (target) => {
+      const model = runnableGraph(deriveGraph(supernet, assignment));
+      return (await timeWhenQuiet(target, table, [model], onProgress)).timings[0].medianMs;
+    });
+}
+
+/** Finds an architecture within a latency budget, trains it, exports it, checks its outputs and times it. */
+export async function search(
+  given: SearchOptions = {},
+  { onProgress = ignoreProgress }: Hooks = {},
+): Promise<RunResult> {
+  const { run, options } = RunFolder.open('search', searchOptions, given);
+  const data = loadDataset(options.data);
+  const supernet = buildSpace(options.space, problemOfData(data, options));
+  const tablePath = run.checkpoint ? run.file('table') : options.table;
+  const tableFile = tablePath ? readTableFor(tablePath, supernet) : undefined;
+  const profile = profileFor(options.profile, tableFile);
+  const context = await prepareTraining(run, data, options, onProgress);
+  const { table, isAtHand } = await withTarget(profile, async (target) => {
+    const table = tableFile?.table ?? (await localTable(target, supernet, onProgress));
+    return { table, isAtHand: isSameDevice(table.device, target.device) };
+  });
+
+  const costs = spaceCosts(table, supernet);
+  const { fastestMs, slowestMs } = latencyRange(costs);
+  const budgetMs = feasibleBudgetMs(parseBudget(options.budget)!, { fastestMs, slowestMs });
+  const binds = AIM.high * budgetMs < slowestMs;
+  const range = `${supernet.name} runs in ${formatMs(fastestMs)} to ${formatMs(slowestMs)} on ${profile.name}`;
+  onProgress({ type: 'note', message: `${range}; the budget is ${formatMs(budgetMs)}.` });
+  if (!binds)
+    onProgress({
+      type: 'warning',
+      message: 'Every architecture fits the budget, so it will not steer the search.',
+    });
+  if (costs.calibration === null) {
+    onProgress({
+      type: 'warning',
+      message: `The table is not calibrated for this space. "profile-device --space ${supernet.name}" adds that.`,
+    });
+  }
+
+  run.begin(context.settings);
+  writeTable(run.file('table'), table);
+  const strategy = STRATEGIES[options.strategy];
+  let checkpoint: Checkpoint = run.checkpoint ?? {
+    state: {
+      dataDigest: data.digest,
+      history: [],
+      search: { strategy: strategy.init(supernet), controller: INITIAL_CONTROLLER },
+    },
+    learned: { weights: initialWeights(supernet, options.seed), optimizer: new Map() },
+  };
+  let { assignment } = checkpoint.state;
+  if (!assignment) {
+    const lambda = options.lambda ?? (binds ? undefined : 0);
+    const plan = { strategy, data, costs, budgetMs, settings: { ...context.settings, lambda } };
+    const { state, learned } = await searchRemaining(context, plan, supernet, checkpoint);
+    const logits = strategy.logits(strategy.schema.parse(state.search!.strategy));
+    const measureMs = isAtHand && options.verify ? timer(table, supernet, onProgress) : undefined;
+    assignment = await settle(
+      { space: supernet, costs, logits, budgetMs, spend: lambda === undefined, measureMs },
+      onProgress,
+    );
+    const { weights } = derive(supernet, learned.weights, assignment);
+    checkpoint = { state: { ...state, assignment }, learned: { weights, optimizer: new Map() } };
+  }
+  const architecture = {
+    choices: describeAssignment(supernet, assignment),
+    graph: deriveGraph(supernet, assignment),
+  };
+  return deliver(context, architecture, checkpoint, { profile, table, budgetMs });
+}

@@ -1,0 +1,89 @@
+/** Where a run gets its latency table: from the user, or from this machine by way of a cache. */
+import { createHash } from 'node:crypto';
+import { existsSync } from 'node:fs';
+import { dirname, join } from 'node:path';
+import envPaths from 'env-paths';
+import type { Graph } from '../graph/ir.js';
+import { formatShape } from '../graph/ops.js';
+import { inferShapes } from '../graph/shapes.js';
+import { allKernelsOf } from '../latency/kernels.js';
+import { missingKeys } from '../latency/predict.js';
+import { extendTable } from '../latency/profiler.js';
+import { atSpeed, readTable, writeTable, type Table } from '../latency/table.js';
+import { timeWhenQuiet, USUAL_DRIFT } from '../latency/verify.js';
+import { describeDevice } from '../runtime/device.js';
+import { loadProfile, runsAlike, type Profile } from '../runtime/profile.js';
+import type { Target } from '../runtime/target.js';
+import { InputError, listSome, messageOf } from '../support/errors.js';
+import { makeFolder } from '../support/files.js';
+import { formatPercent } from '../support/numbers.js';
+import type { OnProgress } from '../support/progress.js';
+
+export interface TableFile {
+  path: string;
+  table: Table;
+}
+
+/** The profile that the user named, which must suit their table; else the table's own; else `cpu`. */
+export function profileFor(name: string | undefined, given: TableFile | undefined): Profile {
+  if (!name) return given?.table.profile ?? loadProfile('cpu');
+  const profile = loadProfile(name);
+  if (!given || runsAlike(profile, given.table.profile)) return profile;
+  throw new InputError(
+    `--profile is ${name}, but ${given.path} was measured with ${given.table.profile.name}. A table holds one profile.`,
+  );
+}
+
+/** Reads a table that must hold every kernel of `graph`. */
+export function readTableFor(path: string, graph: Graph): TableFile {
+  const table = readTable(path);
+  const missing = missingKeys(table, allKernelsOf(graph));
+  if (missing.length === 0) return { path, table };
+  const problem = `--input ${formatShape(graph.inputs[0].shape.slice(1))} --classes ${inferShapes(graph)(graph.outputs[0])[1]}`;
+  const subject = graph.decisions.length > 0 ? `--space ${graph.name} ${problem}` : '--model MODEL';
+  throw new InputError(
+    `The table ${path} lacks ${missing.length} of the kernels of ${graph.name}:\n${listSome(missing, 20)}\n` +
+      `To add them, run on its device: profile-device ${subject} --out ${path}`,
+  );
+}
+
+function cachePath({ profile, device }: Target): string {
+  const folder = process.env.TRIMTAB_CACHE_DIR || envPaths('trimtab', { suffix: '' }).cache;
+  const digest = createHash('sha256')
+    .update(JSON.stringify([profile, describeDevice(device)]))
+    .digest('hex');
+  return join(folder, `${profile.provider}-${digest.slice(0, 12)}.json`);
+}
+
+/** This machine's table for a space. A cache that cannot be read or written costs time, never the run. */
+export async function localTable(target: Target, space: Graph, onProgress: OnProgress): Promise<Table> {
+  const path = cachePath(target);
+  const warnings = new Set<string>();
+  function attempt<T>(action: () => T): T | undefined {
+    try {
+      return action();
+    } catch (error) {
+      const message = `${messageOf(error)} Going on without the cache.`;
+      if (!warnings.has(message)) onProgress({ type: 'warning', message });
+      warnings.add(message);
+      return undefined;
+    }
+  }
+  const save = (table: Table): void =>
+    attempt(() => {
+      makeFolder(dirname(path));
+      writeTable(path, table);
+    });
+
+  let table = existsSync(path) ? attempt(() => readTable(path)) : undefined;
+  if (table) {
+    onProgress({ type: 'note', message: `Using the cached table ${path}` });
+    const { slowness } = await timeWhenQuiet(target, table, [], onProgress);
+    if (Math.abs(slowness - 1) > USUAL_DRIFT) {
+      const message = `This machine now takes ${formatPercent(slowness)} of the table's times; scaling them to match.`;
+      onProgress({ type: 'note', message });
+      save((table = atSpeed(table, slowness * table.referenceMs)));
+    }
+  }
+  return extendTable(target, { graphs: [space], table, save }, onProgress);
+}

@@ -3,7 +3,6 @@ import { loadDataset } from '../data/load.js';
 import { PATH_MODES } from '../estimators/binary-gates.js';
 import { derive, deriveGraph, describeAssignment } from '../graph/derive.js';
 import type { Assignment, Graph } from '../graph/ir.js';
-import { initialWeights } from '../graph/weights.js';
 import { latencyRange, spaceCosts } from '../latency/predict.js';
 import { writeTable, type Table } from '../latency/table.js';
 import { timeWhenQuiet } from '../latency/verify.js';
@@ -12,6 +11,7 @@ import { runnableGraph } from '../runtime/runnable.js';
 import { withTarget } from '../runtime/target.js';
 import { AIM, feasibleBudgetMs, parseBudget } from '../search/budget.js';
 import { INITIAL_CONTROLLER } from '../search/controller.js';
+import { supernetWeights } from '../search/initialise.js';
 import { searchEpoch, type Search } from '../search/loop.js';
 import { STRATEGIES, type StrategyName } from '../search/registry.js';
 import { settle } from '../search/settle.js';
@@ -131,7 +131,7 @@ export async function search(
       history: [],
       search: { strategy: strategy.init(supernet), controller: INITIAL_CONTROLLER },
     },
-    learned: { weights: initialWeights(supernet, options.seed), optimizer: new Map() },
+    learned: { weights: supernetWeights(supernet, options.seed), optimizer: new Map() },
   };
   let { assignment } = checkpoint.state;
   if (!assignment) {

@@ -53,6 +53,15 @@ function typed(value: unknown, field: Field): unknown {
   return isText && isNumeric(field) && Number.isFinite(Number(value)) ? Number(value) : value;
 }
 
+/** yargs reads `--switch=anything` as false. */
+export function checkSwitches(args: string[], schema: z.ZodObject): void {
+  for (const [name] of fieldsOf(schema).filter(([, { type }]) => type === 'boolean')) {
+    const prefix = `--${kebabCase(name)}=`;
+    const value = args.findLast((arg) => arg.startsWith(prefix))?.slice(prefix.length) ?? 'true';
+    if (value !== 'true' && value !== 'false') parseOptions(z.object({ [name]: flag }), { [name]: value });
+  }
+}
+
 export function readFlags(
   argv: Config,
   schema: z.ZodObject,

@@ -4,12 +4,13 @@ import { DivergenceError, InputError, messageOf } from '../support/errors.js';
 import { packagePath } from '../support/files.js';
 import { readJson } from '../support/formats.js';
 import { COMMANDS, type Command } from './commands.js';
-import { addFlags, readFlags } from './flags.js';
+import { addFlags, checkSwitches, readFlags } from './flags.js';
 import { ProgressDisplay } from './progress.js';
 
 const EXIT = { done: 0, failed: 1, badInput: 2, budgetMissed: 3 };
 
-async function execute(command: Command, argv: Config): Promise<number> {
+async function execute(command: Command, argv: Config, args: string[]): Promise<number> {
+  checkSwitches(args, command.schema);
   const { options, json, quiet } = readFlags(argv, command.schema);
   const display = new ProgressDisplay(process.stderr, quiet);
   const result = await command
@@ -52,7 +53,7 @@ export async function main(args: string[]): Promise<number> {
       command.usage,
       command.summary,
       (flags) => addFlags(flags, command.schema),
-      (argv) => void (chosen = () => execute(command, argv)),
+      (argv) => void (chosen = () => execute(command, argv, args)),
     );
   }
   try {

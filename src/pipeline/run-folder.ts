@@ -4,7 +4,7 @@ import type { z } from 'zod';
 import { profileNames } from '../runtime/profile.js';
 import { ARCHITECTURE_NAMES } from '../spaces/registry.js';
 import { InputError } from '../support/errors.js';
-import { makeFolder } from '../support/files.js';
+import { checkWritable, makeFolder } from '../support/files.js';
 import { readCheckpoint, type Checkpoint } from './checkpoint.js';
 import { layered, readConfig, writeConfig, type Config } from './config.js';
 import { kebabCase, parseOptions } from './options.js';
@@ -21,6 +21,7 @@ const FILES = {
 
 type RunFile = keyof typeof FILES;
 
+const DEFAULT_PARENT = 'runs';
 /** About this one call, and so not saved. */
 const TRANSIENT = ['out', 'resume', 'force'];
 /** A checkpoint means nothing under other values of these. */
@@ -53,9 +54,9 @@ function portable(options: object): Config {
 
 /** Creating the folder claims it, even against a run that starts at the same moment. */
 function newFolder(command: string): string {
-  makeFolder('runs');
+  makeFolder(DEFAULT_PARENT);
   for (let number = 1; ; number++) {
-    const folder = join('runs', `${command}-${number}`);
+    const folder = join(DEFAULT_PARENT, `${command}-${number}`);
     if (mkdirSync(folder, { recursive: true })) return folder;
   }
 }
@@ -79,6 +80,7 @@ export class RunFolder {
     if (resume && force)
       throw new InputError('--resume continues a run and --force replaces it. Give one of them.');
     if (resume && !out) throw new InputError('--resume needs --out, the folder of the run to continue.');
+    checkWritable(out ?? DEFAULT_PARENT);
     const has = (file: RunFile): boolean => out !== undefined && existsSync(join(out, FILES[file]));
     if (resume && has('checkpoint')) return RunFolder.reopen(command, schema, given, out!);
     const taken = (Object.keys(FILES) as RunFile[]).filter(has);

@@ -59,7 +59,7 @@ export async function withTrainer<T>(
   use: (trainer: Trainer, save: (state: RunState) => void) => Promise<T>,
 ): Promise<T> {
   const path = run.file('checkpoint');
-  writeCheckpoint(path, graph, start);
+  if (start !== run.checkpoint) writeCheckpoint(path, graph, start);
   const { Trainer } = await import('../train/trainer.js');
   const trainer = new Trainer(graph, start.learned, settings);
   try {

@@ -1,5 +1,4 @@
 /** The process behind a `Target`: it answers each call of an `Engine` method with one message. */
-import { setFlagsFromString } from 'node:v8';
 import { messageOf } from '../support/errors.js';
 import { Engine } from './engine.js';
 
@@ -9,10 +8,6 @@ export interface Call {
 }
 
 export type Answer = { result: unknown } | { error: string };
-
-// Each WebAssembly function is optimised at its first call, not at some point during the timing.
-setFlagsFromString('--no-liftoff');
-setFlagsFromString('--wasm-lazy-compilation');
 
 const engine = new Engine();
 

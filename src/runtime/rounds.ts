@@ -6,7 +6,7 @@ import type { Target } from './target.js';
 
 /** Bounds the memory of the runtime, which holds each weight several times over. */
 const MOST_GROUP_BYTES = 150 * 2 ** 20;
-/** The JavaScript around a run takes a few hundred milliseconds to be compiled. */
+/** V8 takes a few hundred milliseconds to optimise the JavaScript and WebAssembly of a run. */
 const WARM_UP_SLICES = 150;
 
 /** Collects items into groups whose models can be loaded together. The models are built as they are reached. */

@@ -1,4 +1,5 @@
-import { accessSync, constants, mkdirSync, readFileSync, statSync } from 'node:fs';
+import { accessSync, constants, existsSync, mkdirSync, readFileSync, statSync } from 'node:fs';
+import { dirname, resolve } from 'node:path';
 import { fileURLToPath } from 'node:url';
 import { writeFileSync } from 'atomically';
 import { InputError, messageOf } from './errors.js';
@@ -53,13 +54,28 @@ export function readText(path: string, what: string): string {
   throw new InputError(`The ${what} ${path} is not UTF-8 or UTF-16 text. Save it as UTF-8.`);
 }
 
-/** Creates an output folder, so that a bad path fails before the work rather than after it. */
-export function makeFolder(path: string): void {
+function cannotWrite(folder: string, cause: string): InputError {
+  return new InputError(`Cannot write to the folder ${folder}: ${cause}.`);
+}
+
+/** Makes a bad output path fail before the work rather than after it. Nothing is created. */
+export function checkWritable(folder: string): void {
+  let nearest = resolve(folder);
+  while (!existsSync(nearest) && nearest !== dirname(nearest)) nearest = dirname(nearest);
+  if (!isFolder(nearest)) throw cannotWrite(folder, `${nearest} is not a folder`);
   try {
-    mkdirSync(path, { recursive: true });
-    accessSync(path, constants.W_OK);
+    accessSync(nearest, constants.W_OK);
   } catch (error) {
-    throw new InputError(`Cannot write to the folder ${path}: ${causeOf(error)}.`);
+    throw cannotWrite(folder, causeOf(error));
+  }
+}
+
+export function makeFolder(folder: string): void {
+  checkWritable(folder);
+  try {
+    mkdirSync(folder, { recursive: true });
+  } catch (error) {
+    throw cannotWrite(folder, causeOf(error));
   }
 }
 

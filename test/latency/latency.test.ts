@@ -1,0 +1,195 @@
+import { beforeAll, describe, expect, test, vi } from 'vitest';
+import { GraphBuilder } from '../../src/graph/builder.js';
+import { deriveGraph, randomAssignment } from '../../src/graph/derive.js';
+import { foldGraph } from '../../src/graph/fold.js';
+import { accuracyOf, fitLine } from '../../src/latency/calibrate.js';
+import { allKernelsOf, kernelsOf, spaceKernelsOf } from '../../src/latency/kernels.js';
+import { assignmentMs, predict, spaceCosts } from '../../src/latency/predict.js';
+import { extendTable } from '../../src/latency/profiler.js';
+import { readTable, writeTable } from '../../src/latency/table.js';
+import { timeWhenQuiet } from '../../src/latency/verify.js';
+import { timeModels } from '../../src/runtime/measure.js';
+import { runnableGraph } from '../../src/runtime/runnable.js';
+import { buildArchitecture, buildSpace } from '../../src/spaces/registry.js';
+import { range, sum } from '../../src/support/numbers.js';
+import { ignoreProgress } from '../../src/support/progress.js';
+import { Random } from '../../src/support/random.js';
+import { scratch } from '../helpers/files.js';
+import { awkwardNetwork } from '../helpers/models.js';
+import { CALL_MS, nodeMs, simulatedTable, simulatedTarget, trueMs } from '../helpers/simulated-device.js';
+
+const space = buildSpace('mbconv');
+const keysOf = (kernels) => kernels.map(({ key }) => key);
+const assignments = range(30).map((seed) => randomAssignment(space, new Random('held out', seed)));
+const networks = assignments.map((assignment) => deriveGraph(space, assignment));
+const accuracyOn = (table) =>
+  accuracyOf(
+    networks.map((network) => predict(table, network).latencyMs),
+    networks.map(trueMs),
+  );
+
+describe('kernels', () => {
+  test('join a layer with its norm, residual and activation, unless something else reads between them', () => {
+    const b = new GraphBuilder('residual');
+    const x = b.input('input', [4, 6, 6]);
+    const sum = b.op(
+      'Add',
+      [b.batchNorm(b.conv(x, { channels: 8, kernel: 3, stride: 2 })), b.conv(x, { channels: 8, stride: 2 })],
+      {},
+    );
+    const shared = b.conv(b.op('Relu', [sum], {}), { channels: 8, kernel: 3, groups: 8 });
+    expect(keysOf(kernelsOf(b.build({ y: b.op('Add', [b.relu6(shared), shared], {}) })))).toEqual([
+      'Conv+Add+Relu in=4x6x6 out=8 kernel=3x3 stride=2x2 pad=1,1,1,1',
+      'Conv in=4x6x6 out=8 kernel=1x1 stride=2x2',
+      'Conv in=8x3x3 out=8 kernel=3x3 pad=1,1,1,1 group=8',
+      'Clip in=8x3x3',
+      'Add in=8x3x3',
+    ]);
+  });
+
+  test.each(['mbconv', 'proxyless'])(
+    'of %s are the same in the space, the derived network and its export',
+    (name) => {
+      const supernet = buildSpace(name);
+      const { fixed, options } = spaceKernelsOf(supernet);
+      for (const seed of range(20)) {
+        const assignment = randomAssignment(supernet, new Random(seed));
+        const network = deriveGraph(supernet, assignment);
+        const chosen = supernet.decisions.flatMap(
+          (decision, index) => options[index][assignment[decision.name]],
+        );
+        expect(keysOf(kernelsOf(foldGraph(network)))).toEqual(keysOf(kernelsOf(network)));
+        expect(keysOf([...fixed, ...chosen]).sort()).toEqual(keysOf(kernelsOf(network)).sort());
+      }
+    },
+  );
+});
+
+describe('on a simulated device', () => {
+  let table;
+  beforeAll(async () => void (table = await simulatedTable([space])));
+
+  test('each kernel gets its own cost, without the cost of a call', () => {
+    for (const { key, nodes, shapeOf } of allKernelsOf(space).filter(({ key }) => key.startsWith('Conv'))) {
+      // A probe's consumers read the kernel's output in one model, and its input in the other.
+      expect(
+        Math.abs(table.kernels[key].latencyMs - sum(nodes.map((node) => nodeMs(node, shapeOf)))),
+        key,
+      ).toBeLessThan(0.0005);
+    }
+    expect(table.callMs).toBeCloseTo(CALL_MS, 2);
+  });
+
+  test('unseen networks are predicted, and the table says how much better than by MACs', () => {
+    expect(accuracyOn(table).worstError).toBeLessThan(0.002);
+    const [{ validation, fittedOn, validatedOn }] = table.calibrations;
+    expect([fittedOn.length, validatedOn.length]).toEqual([16, 16]);
+    expect(validation.table.meanError).toBeLessThan(0.002);
+    expect(validation.macs.meanError).toBeGreaterThan(0.02);
+  });
+
+  test("the search's cost of an architecture equals the estimate of its export", () => {
+    const costs = spaceCosts(table, space);
+    assignments.forEach((assignment, index) => {
+      expect(assignmentMs(costs, space, assignment)).toBeCloseTo(
+        predict(table, foldGraph(networks[index])).latencyMs,
+        10,
+      );
+    });
+  });
+
+  test('a kernel that was not measured is named, and never counted as free', () => {
+    const { latencyMs, missing, kernels } = predict(table, buildArchitecture('reference-28', { classes: 7 }));
+    expect({ latencyMs, missing }).toEqual({ latencyMs: null, missing: ['Gemm in=256 out=7'] });
+    expect(kernels).toHaveLength(22);
+  });
+
+  test('drift, noise, and a neighbour that takes a third of the time do not spoil the table', async () => {
+    const random = new Random('noise');
+    const slowness = (slice) =>
+      (1 + 0.03 * Math.sin(slice / 170)) * (1 + 0.01 * random.normal()) * (slice % 1500 >= 1000 ? 1.5 : 1);
+    expect(accuracyOn(await simulatedTable([space], simulatedTarget(slowness))).worstError).toBeLessThan(
+      0.03,
+    );
+  });
+
+  test('a table that predicts badly comes with a warning', async () => {
+    const [random, onProgress] = [new Random('chaos'), vi.fn()];
+    await extendTable(
+      simulatedTarget(() => Math.exp(random.normal())),
+      { graphs: [space], save() {} },
+      onProgress,
+    );
+    expect(onProgress).toHaveBeenCalledWith({
+      type: 'warning',
+      message: expect.stringMatching(/within 10%/),
+    });
+  });
+
+  test('an interrupted table is completed without measuring anything twice', async () => {
+    const path = scratch('table.json');
+    const saveAndStop = (partial) => {
+      writeTable(path, partial);
+      throw new Error('power cut');
+    };
+    await expect(
+      extendTable(simulatedTarget(), { graphs: [space], save: saveAndStop }, ignoreProgress),
+    ).rejects.toThrow('power cut');
+    const [partial, target] = [readTable(path), simulatedTarget()];
+    const completed = await extendTable(
+      target,
+      { graphs: [space], table: partial, save() {} },
+      ignoreProgress,
+    );
+    expect(Object.keys(partial.kernels)).toHaveLength(32);
+    expect(target.loadedNames.filter((name) => name.startsWith('a probe'))).toHaveLength(
+      2 * (allKernelsOf(space).length - 32),
+    );
+    expect(completed).toMatchObject({ kernels: partial.kernels, referenceMs: partial.referenceMs });
+    expect(accuracyOn(completed).worstError).toBeLessThan(0.002);
+  });
+
+  test("kernels that are added on a slower day are stored at the table's own speed", async () => {
+    const graph = awkwardNetwork();
+    const extended = await extendTable(
+      simulatedTarget(() => 1.3),
+      { graphs: [graph], table, save() {} },
+      ignoreProgress,
+    );
+    expect(extended).toMatchObject(table);
+    const { latencyMs, calibration } = predict(extended, graph);
+    expect(calibration).toBeNull();
+    expect(latencyMs / trueMs(graph)).toBeCloseTo(1, 1);
+  });
+
+  test('a model is timed again while the reference shows a disturbance, and the time is never corrected', async () => {
+    const timed = (slowness) =>
+      timeWhenQuiet(simulatedTarget(slowness), table, [runnableGraph(networks[0])], ignoreProgress);
+    const passing = await timed((slice) => (slice < 160 ? 1.5 : 1));
+    expect(passing.timings[0].medianMs / trueMs(networks[0])).toBeCloseTo(1, 3);
+    const lasting = await timed(() => 1.5);
+    expect(lasting.slowness).toBeCloseTo(1.5, 3);
+    expect(lasting.timings[0].medianMs / trueMs(networks[0])).toBeCloseTo(1.5, 3);
+  });
+
+  test('models that are measured together are interleaved, so a slowing machine treats them alike', async () => {
+    const timings = await timeModels(
+      simulatedTarget((slice) => 1 + slice / 200),
+      networks.slice(0, 5).map(runnableGraph),
+      ignoreProgress,
+    );
+    timings.forEach(({ medianMs, minMs, p90Ms, p99Ms, runs }, index) => {
+      const times = [minMs, medianMs, p90Ms, p99Ms].map((ms) => ms / trueMs(networks[index]));
+      [1.03, 1.52, 1.91, 2].forEach((expected, rank) => expect(times[rank]).toBeCloseTo(expected, 1));
+      expect(runs).toBe(40);
+    });
+  });
+});
+
+test('a line is fitted exactly to points on it, and never falls', () => {
+  expect(fitLine([1e6, 3e6, 8e6], [2.5, 6.5, 16.5])).toEqual({
+    scale: expect.closeTo(2e-6, 12),
+    offset: expect.closeTo(0.5, 9),
+  });
+  expect(fitLine([1, 2, 3], [5, 4, 3])).toEqual({ scale: 2, offset: 0 });
+});

@@ -1,0 +1,40 @@
+/** The files in fixtures/v1 were written in version 1 of each format. They are never regenerated. */
+import { cpSync, readFileSync } from 'node:fs';
+import { expect, test } from 'vitest';
+import { readArchitecture } from '../../src/graph/architecture.js';
+import { search, train } from '../../src/index.js';
+import { predict } from '../../src/latency/predict.js';
+import { readTable } from '../../src/latency/table.js';
+import { loadProfile } from '../../src/runtime/profile.js';
+import { fixture, scratch, stripesFolder } from '../helpers/files.js';
+
+const resultOf = (run) => JSON.parse(readFileSync(fixture(`v1/${run}/result.json`), 'utf8'));
+
+test.each([
+  ['search', search],
+  ['train', train],
+])('a stored run of %s resumes to its stored result, and trains on', async (name, command) => {
+  const out = scratch('run');
+  cpSync(fixture(`v1/${name}`), out, { recursive: true });
+  const { metrics, choices, history, params, macs } = resultOf(name);
+  const options = { out, resume: true, data: stripesFolder() };
+  expect(await command(options)).toMatchObject({ metrics, choices, history, params, macs });
+  const longer = await command({ ...options, epochs: 4 });
+  expect(longer.history.at(-1).loss).toBeLessThan(history.at(-1).loss);
+});
+
+test('a stored table gives its stored prediction for a stored architecture', () => {
+  const { graph } = readArchitecture(fixture('v1/search/architecture.json'));
+  expect(predict(readTable(fixture('v1/search/table.json')), graph).latencyMs).toBe(
+    resultOf('search').targets[0].predictedMs,
+  );
+});
+
+test('a stored profile is read', () => {
+  expect(loadProfile(fixture('v1/profile.yaml'))).toMatchObject({
+    name: 'wasm',
+    provider: 'wasm',
+    threads: 1,
+    effort: { rounds: 20, sliceMs: 2 },
+  });
+});

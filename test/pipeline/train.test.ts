@@ -1,0 +1,85 @@
+import { existsSync, readFileSync } from 'node:fs';
+import { join } from 'node:path';
+import { beforeAll, expect, test, vi } from 'vitest';
+import { DivergenceError, InputError, search, train } from '../../src/index.js';
+import { readCheckpoint } from '../../src/pipeline/checkpoint.js';
+import { Trainer } from '../../src/train/trainer.js';
+import { fixture, hastyProfile, scratch, stripesFolder } from '../helpers/files.js';
+import { stripesTableFile } from '../helpers/simulated-device.js';
+
+const QUICK = {
+  architecture: 'reference-28',
+  data: stripesFolder(),
+  profile: hastyProfile(),
+  epochs: 3,
+  batchSize: 16,
+};
+const run = (options = {}) => train({ ...QUICK, out: scratch('run'), ...options });
+
+let first;
+beforeAll(async () => void (first = await run({ optimizer: 'adam' })));
+
+test('a named architecture learns the task, and is timed', () => {
+  expect(first.metrics.testAccuracy).toBeGreaterThan(0.9);
+  expect(first.targets).toEqual([
+    { profile: 'hasty-cpu', budgetMs: null, predictedMs: null, measuredMs: expect.any(Number), met: true },
+  ]);
+});
+
+test('an ONNX model starts from its own weights', async () => {
+  expect((await run({ architecture: first.files.model, epochs: 0 })).metrics).toEqual(first.metrics);
+  expect((await run({ epochs: 0 })).metrics.testAccuracy).toBeLessThan(0.7);
+  const tuned = await run({ architecture: first.files.model, epochs: 1 });
+  expect(tuned.history[0].loss).toBeLessThan(first.history[0].loss);
+  expect(readFileSync(tuned.files.model).equals(readFileSync(first.files.model))).toBe(false);
+});
+
+test("with another device's table, the budget is judged by the prediction", async () => {
+  const { targets } = await run({
+    table: await stripesTableFile(),
+    profile: undefined,
+    budget: '0.1ms',
+    epochs: 0,
+  });
+  expect(targets).toEqual([
+    { profile: 'cpu', budgetMs: 0.1, predictedMs: expect.any(Number), measuredMs: null, met: false },
+  ]);
+});
+
+test('a finished run can be resumed for more epochs, but not by the other command', async () => {
+  const { out } = await run({ epochs: 1 });
+  expect((await train({ out, resume: true, epochs: 2 })).history).toHaveLength(2);
+  await expect(search({ out, resume: true })).rejects.toThrow('is a run of "trimtab train"');
+});
+
+test('weights that overflow in the last step of an epoch are not saved', async () => {
+  const out = scratch('run');
+  await expect(run({ out, epochs: 1, batchSize: 144, learningRate: 1e39 })).rejects.toThrow(DivergenceError);
+  const { state, learned } = readCheckpoint(join(out, 'checkpoint.safetensors'));
+  expect(state.history).toEqual([]);
+  expect([...learned.weights.values()].every((values) => values.every(Number.isFinite))).toBe(true);
+});
+
+test('a model whose export computes something else is not written', async () => {
+  const { predict } = Trainer.prototype;
+  const spy = vi.spyOn(Trainer.prototype, 'predict').mockImplementation(function (batch) {
+    return predict.call(this, batch).map((logit) => logit + 0.01);
+  });
+  const out = scratch('run');
+  await expect(run({ out, epochs: 0 })).rejects.toThrow(/outputs differ/);
+  spy.mockRestore();
+  expect(existsSync(join(out, 'model.onnx'))).toBe(false);
+});
+
+test.each([
+  [{ architecture: 'resnet' }, /Unknown architecture "resnet". Give reference-28/],
+  [{ architecture: 'gone.json' }, /Cannot read .* gone.json: it does not exist/],
+  [
+    { architecture: fixture('pytorch/every-op.onnx') },
+    /takes 1x3x11x8, but the data needs one input of 1x1x8x8/,
+  ],
+  [{ budget: '50%' }, /--budget must be a time/],
+])('%o is refused', async (options, message) => {
+  await expect(run(options)).rejects.toThrow(InputError);
+  await expect(run(options)).rejects.toThrow(message);
+});

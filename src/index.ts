@@ -1,5 +1,5 @@
 /** The public API: one function for each command, the types of its options and results, and its errors. */
-export type { RunResult, TargetResult } from './pipeline/deliver.js';
+export type { RunResult } from './pipeline/deliver.js';
 export { estimate, type Estimate, type EstimateOptions } from './pipeline/estimate.js';
 export { measure, type Measurement, type MeasureOptions } from './pipeline/measure.js';
 export type { Hooks } from './pipeline/options.js';
@@ -11,5 +11,6 @@ export {
 export { sample, type Sample, type SampleOptions } from './pipeline/sample.js';
 export { search, type SearchOptions } from './pipeline/search.js';
 export { train, type TrainOptions } from './pipeline/train.js';
+export type { TargetResult } from './pipeline/verdict.js';
 export { DivergenceError, InputError } from './support/errors.js';
 export type { ProgressEvent } from './support/progress.js';

@@ -1,11 +1,12 @@
 /** Results as text for people. */
 import { basename } from 'node:path';
 import type { Accuracy } from '../latency/table.js';
-import type { RunResult, TargetResult } from '../pipeline/deliver.js';
+import type { RunResult } from '../pipeline/deliver.js';
 import type { Estimate } from '../pipeline/estimate.js';
 import type { Measurement } from '../pipeline/measure.js';
 import type { ProfileDeviceResult } from '../pipeline/profile-device.js';
 import type { Sample } from '../pipeline/sample.js';
+import type { TargetResult } from '../pipeline/verdict.js';
 import { describeDevice } from '../runtime/device.js';
 import { formatMs, formatPercent } from '../support/numbers.js';
 

@@ -2,17 +2,13 @@
  * A machine's speed drifts by a few percent, and drops by a third while a neighbour shares its core. So every
  * time that enters a table is taken relative to a reference model that runs in the same rounds.
  */
-import { timeRound, warmUp, withLoaded } from '../runtime/rounds.js';
+import { DISTURBED, PATIENCE, timeRound, warmUp, withLoaded } from '../runtime/rounds.js';
 import { runnableGraph, type Runnable } from '../runtime/runnable.js';
 import type { Target } from '../runtime/target.js';
 import { buildArchitecture } from '../spaces/registry.js';
 import { median, quantile, range } from '../support/numbers.js';
 import { Random } from '../support/random.js';
 
-/** Above the drift of a quiet machine, and well below the effect of a neighbour. */
-const DISTURBED = 1.12;
-/** Disturbed rounds are repeated, up to this many times the effort. */
-const PATIENCE = 3;
 const REFERENCE_VISITS = 3;
 
 /** Tables store its time, so it must never change. */

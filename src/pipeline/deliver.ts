@@ -4,34 +4,17 @@ import { writeArchitecture, type Architecture } from '../graph/architecture.js';
 import type { Network } from '../graph/ir.js';
 import { countMacs } from '../graph/shapes.js';
 import { countParameters } from '../graph/weights.js';
-import { predict } from '../latency/predict.js';
-import type { Table } from '../latency/table.js';
-import { timeWhenQuiet, USUAL_DRIFT } from '../latency/verify.js';
-import { describeDevice, isSameDevice } from '../runtime/device.js';
-import { timeModels } from '../runtime/measure.js';
-import type { Profile } from '../runtime/profile.js';
+import { writeTable } from '../latency/table.js';
 import { withLoaded } from '../runtime/rounds.js';
 import { runnableModel, type Runnable } from '../runtime/runnable.js';
 import { withTarget, type Target } from '../runtime/target.js';
 import { writeAtomic, writeJson } from '../support/files.js';
-import { formatPercent, range, roundTo, sum } from '../support/numbers.js';
-import type { OnProgress } from '../support/progress.js';
+import { range, roundTo, sum } from '../support/numbers.js';
 import { accuracy, estimateStatistics } from '../train/evaluate.js';
 import { transposed } from '../train/layout.js';
 import type { Checkpoint, Epoch } from './checkpoint.js';
 import { trainRemaining, withTrainer, type RunContext } from './training.js';
-
-export interface TargetResult {
-  profile: string;
-  /** Null for a training without `--budget`. */
-  budgetMs: number | null;
-  /** Null for a training without `--table`. */
-  predictedMs: number | null;
-  /** The median. Null when the table is of another device. */
-  measuredMs: number | null;
-  /** By the measurement, or else by the prediction. True without a budget. */
-  met: boolean;
-}
+import { judge, type Goal, type TargetResult } from './verdict.js';
 
 export interface RunResult {
   targets: TargetResult[];
@@ -50,12 +33,6 @@ export interface RunResult {
   /** The run's folder, and the files in it by their role. */
   out: string;
   files: Record<string, string>;
-}
-
-export interface Goal {
-  profile: Profile;
-  table?: Table;
-  budgetMs?: number;
 }
 
 const CHECKED_IMAGES = 32;
@@ -88,26 +65,6 @@ async function outputDifference(
       `where ${OUTPUT_TOLERANCE} is allowed. No model was written; the weights are in the checkpoint. ` +
       'Resume with --backend builtin to rule out the reduced precision of a GPU.',
   );
-}
-
-async function measuredMs(
-  target: Target,
-  model: Runnable,
-  table: Table | undefined,
-  onProgress: OnProgress,
-): Promise<number | null> {
-  if (!table) return (await timeModels(target, [model], onProgress))[0].medianMs;
-  if (!isSameDevice(table.device, target.device)) {
-    const message = `The table is of another device (${describeDevice(table.device)}). Run "trimtab measure" on the model there.`;
-    onProgress({ type: 'note', message });
-    return null;
-  }
-  const { timings, slowness } = await timeWhenQuiet(target, table, [model], onProgress);
-  if (Math.abs(slowness - 1) > 2 * USUAL_DRIFT) {
-    const message = `This machine now takes ${formatPercent(slowness)} of the table's times. Other work or its power settings may be why.`;
-    onProgress({ type: 'warning', message });
-  }
-  return timings[0].medianMs;
 }
 
 export async function deliver(
@@ -147,16 +104,14 @@ export async function deliver(
   );
 
   const model = runnableModel({ graph, weights });
-  const { profile, table, budgetMs = null } = goal;
-  const checked = await withTarget(profile, async (target) => {
+  const { difference, verdict, table } = await withTarget(goal.profile, async (target) => {
     const difference = await outputDifference(target, graph, model, batch, logits);
     writeAtomic(run.file('model'), model.source);
-    return { difference, measuredMs: await measuredMs(target, model, table, onProgress) };
+    return { difference, ...(await judge(target, goal, graph, model, onProgress)) };
   });
-  const predictedMs = table ? predict(table, graph).latencyMs : null;
-  const met = budgetMs === null || (checked.measuredMs ?? predictedMs!) <= budgetMs;
+  if (table) writeTable(run.file('table'), table);
   const result = {
-    targets: [{ profile: profile.name, budgetMs, predictedMs, measuredMs: checked.measuredMs, met }],
+    targets: [verdict],
     metrics,
     params: countParameters(graph),
     macs: countMacs(graph),
@@ -164,7 +119,7 @@ export async function deliver(
     seed: settings.seed,
     choices,
     backend,
-    outputDifference: checked.difference,
+    outputDifference: difference,
     history,
     out: run.path,
     files: run.files(),

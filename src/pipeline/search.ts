@@ -5,7 +5,6 @@ import { derive, deriveGraph, describeAssignment } from '../graph/derive.js';
 import type { Assignment, Graph } from '../graph/ir.js';
 import { latencyRange, spaceCosts } from '../latency/predict.js';
 import { writeTable, type Table } from '../latency/table.js';
-import { timeWhenQuiet } from '../latency/verify.js';
 import { isSameDevice } from '../runtime/device.js';
 import { runnableGraph } from '../runtime/runnable.js';
 import { withTarget } from '../runtime/target.js';
@@ -26,6 +25,7 @@ import { RunFolder } from './run-folder.js';
 import { budget, fraction, notNegative, positive, runOptions } from './run-options.js';
 import { localTable, profileFor, readTableFor } from './tables.js';
 import { epochsDone, prepareTraining, withTrainer, type RunContext } from './training.js';
+import { timeForGoal, type Goal } from './verdict.js';
 
 export const searchOptions = z.strictObject({
   space: space.default('mbconv').describe('Search space'),
@@ -76,14 +76,15 @@ function searchRemaining(
 
 /** Latency does not depend on the weights, so an architecture can be timed before it is trained. */
 function timer(
-  table: Table,
+  goal: Goal & { table: Table },
   supernet: Graph,
   onProgress: OnProgress,
 ): (assignment: Assignment) => Promise<number> {
   return (assignment) =>
-    withTarget(table.profile, async (target) => {
+    withTarget(goal.profile, async (target) => {
       const model = runnableGraph(deriveGraph(supernet, assignment));
-      return (await timeWhenQuiet(target, table, [model], onProgress)).timings[0].medianMs;
+      const { measuredMs, factor } = await timeForGoal(target, goal, model, onProgress);
+      return measuredMs / factor;
     });
 }
 
@@ -106,7 +107,9 @@ export async function search(
 
   const costs = spaceCosts(table, supernet);
   const { fastestMs, slowestMs } = latencyRange(costs);
-  const budgetMs = feasibleBudgetMs(parseBudget(options.budget)!, { fastestMs, slowestMs });
+  const limit = parseBudget(options.budget)!;
+  const budgetMs = feasibleBudgetMs(limit, { fastestMs, slowestMs });
+  const goal = { profile, table, budgetMs, isRelative: 'share' in limit && !options.table };
   const binds = AIM.high * budgetMs < slowestMs;
   const range = `${supernet.name} runs in ${formatMs(fastestMs)} to ${formatMs(slowestMs)} on ${profile.name}`;
   onProgress({ type: 'note', message: `${range}; the budget is ${formatMs(budgetMs)}.` });
@@ -139,7 +142,7 @@ export async function search(
     const plan = { strategy, data, costs, budgetMs, settings: { ...context.settings, lambda } };
     const { state, learned } = await searchRemaining(context, plan, supernet, checkpoint);
     const logits = strategy.logits(strategy.schema.parse(state.search!.strategy));
-    const measureMs = isAtHand && options.verify ? timer(table, supernet, onProgress) : undefined;
+    const measureMs = isAtHand && options.verify ? timer(goal, supernet, onProgress) : undefined;
     assignment = await settle(
       { space: supernet, costs, logits, budgetMs, spend: lambda === undefined, measureMs },
       onProgress,
@@ -151,5 +154,5 @@ export async function search(
     choices: describeAssignment(supernet, assignment),
     graph: deriveGraph(supernet, assignment),
   };
-  return deliver(context, architecture, checkpoint, { profile, table, budgetMs });
+  return deliver(context, architecture, checkpoint, goal);
 }

@@ -13,6 +13,7 @@ import { atSpeed, readTable, writeTable, type Table } from '../latency/table.js'
 import { timeWhenQuiet, USUAL_DRIFT } from '../latency/verify.js';
 import { describeDevice } from '../runtime/device.js';
 import { loadProfile, runsAlike, type Profile } from '../runtime/profile.js';
+import { DISTURBED } from '../runtime/rounds.js';
 import type { Target } from '../runtime/target.js';
 import { InputError, listSome, messageOf } from '../support/errors.js';
 import { makeFolder } from '../support/files.js';
@@ -78,7 +79,7 @@ export async function localTable(target: Target, space: Graph, onProgress: OnPro
   let table = existsSync(path) ? attempt(() => readTable(path)) : undefined;
   if (table) {
     onProgress({ type: 'note', message: `Using the cached table ${path}` });
-    const { slowness } = await timeWhenQuiet(target, table, [], onProgress);
+    const { slowness } = await timeWhenQuiet(target, table, [], DISTURBED, onProgress);
     if (Math.abs(slowness - 1) > USUAL_DRIFT) {
       const message = `This machine now takes ${formatPercent(slowness)} of the table's times; scaling them to match.`;
       onProgress({ type: 'note', message });

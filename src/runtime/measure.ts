@@ -1,7 +1,7 @@
-import { quantile, roundTo } from '../support/numbers.js';
+import { mean, median, quantile, roundTo } from '../support/numbers.js';
 import type { OnProgress } from '../support/progress.js';
 import { Random } from '../support/random.js';
-import { inGroups, timeRound, warmUp, withLoaded } from './rounds.js';
+import { DISTURBED, inGroups, PATIENCE, timeRound, warmUp, withLoaded } from './rounds.js';
 import type { Runnable } from './runnable.js';
 import type { Target } from './target.js';
 
@@ -16,13 +16,27 @@ export interface Timing {
 const MOST_MODELS = 100;
 /** A lone model gets this many slices a round: about 2 seconds in all, which outlasts most disturbances. */
 const SLICES_IN_A_ROUND = 25;
+/** With no more of the slices disturbed, the median lies among the quiet runs. */
+const MOST_DISTURBED_SHARE = 0.25;
+
+/** `medians` are those of each model's slices. */
+function isDisturbed(medians: number[][]): boolean {
+  const shares = medians.map((times) => {
+    const limit = DISTURBED * quantile(times, 0.1);
+    return mean(times.map((time) => Number(time > limit)));
+  });
+  return mean(shares) > MOST_DISTURBED_SHARE;
+}
 
 function summarise(times: number[]): Timing {
   const [medianMs, p90Ms, p99Ms, minMs] = [0.5, 0.9, 0.99, 0].map((q) => roundTo(quantile(times, q), 5));
   return { medianMs, p90Ms, p99Ms, minMs, runs: times.length };
 }
 
-/** Times whole models, as their caller sees them. Every run counts: nothing is filtered or corrected. */
+/**
+ * Times whole models, as their caller sees them. Every run counts, and none is corrected: a disturbance is
+ * answered with more rounds.
+ */
 export async function timeModels(
   target: Target,
   models: Runnable[],
@@ -32,17 +46,26 @@ export async function timeModels(
   const rounds = 2 * target.profile.effort.rounds;
   const random = new Random('measure');
   const timings: Timing[] = [];
-  const report = (done: number): void =>
-    onProgress({ type: 'progress', stage, done, total: rounds * models.length });
+  const report = (done: number, detail?: string): void =>
+    onProgress({ type: 'progress', stage, done, total: rounds * models.length, detail });
   report(0);
   for (const { models: group } of inGroups(models, (model) => [model], MOST_MODELS)) {
     const sliceMs = target.profile.effort.sliceMs * Math.max(2, SLICES_IN_A_ROUND / group.length);
     const slices = group.map((): number[][] => []);
     await withLoaded(target, group, async (ids) => {
       await warmUp(target, ids);
-      for (let round = 1; round <= rounds; round++) {
-        (await timeRound(target, ids, sliceMs, random)).forEach((times, index) => slices[index].push(times));
-        report(timings.length * rounds + round * group.length);
+      const medians = group.map((): number[] => []);
+      for (let round = 1, isDone = false; !isDone; round++) {
+        (await timeRound(target, ids, sliceMs, random)).forEach((times, index) => {
+          slices[index].push(times);
+          medians[index].push(median(times));
+        });
+        isDone = round >= PATIENCE * rounds || (round >= rounds && !isDisturbed(medians));
+        const finished = isDone ? rounds : Math.min(round, rounds - 1);
+        report(
+          timings.length * rounds + finished * group.length,
+          round > rounds && !isDone ? 'waiting for a disturbance to pass' : undefined,
+        );
       }
     });
     timings.push(...slices.map((times) => summarise(times.flat())));

@@ -4,6 +4,10 @@ import type { Random } from '../support/random.js';
 import type { Runnable } from './runnable.js';
 import type { Target } from './target.js';
 
+/** A time this far above the usual is past the drift of a quiet machine, and well short of a neighbour's effect. */
+export const DISTURBED = 1.12;
+/** Disturbances prolong a measurement to at most this many times its rounds. */
+export const PATIENCE = 4;
 /** Bounds the memory of the runtime, which holds each weight several times over. */
 const MOST_GROUP_BYTES = 150 * 2 ** 20;
 /** V8 takes a few hundred milliseconds to optimise the JavaScript and WebAssembly of a run. */

@@ -164,7 +164,7 @@ describe('on a simulated device', () => {
 
   test('a model is timed again while the reference shows a disturbance, and the time is never corrected', async () => {
     const timed = (slowness) =>
-      timeWhenQuiet(simulatedTarget(slowness), table, [runnableGraph(networks[0])], ignoreProgress);
+      timeWhenQuiet(simulatedTarget(slowness), table, [runnableGraph(networks[0])], 1.05, ignoreProgress);
     const passing = await timed((slice) => (slice < 160 ? 1.5 : 1));
     expect(passing.timings[0].medianMs / trueMs(networks[0])).toBeCloseTo(1, 3);
     const lasting = await timed(() => 1.5);
@@ -174,15 +174,29 @@ describe('on a simulated device', () => {
 
   test('models that are measured together are interleaved, so a slowing machine treats them alike', async () => {
     const timings = await timeModels(
-      simulatedTarget((slice) => 1 + slice / 200),
+      simulatedTarget((slice) => 1 + slice / 2000),
       networks.slice(0, 5).map(runnableGraph),
       ignoreProgress,
     );
     timings.forEach(({ medianMs, minMs, p90Ms, p99Ms, runs }, index) => {
       const times = [minMs, medianMs, p90Ms, p99Ms].map((ms) => ms / trueMs(networks[index]));
-      [1.03, 1.52, 1.91, 2].forEach((expected, rank) => expect(times[rank]).toBeCloseTo(expected, 1));
+      [1.003, 1.052, 1.091, 1.1].forEach((expected, rank) => expect(times[rank]).toBeCloseTo(expected, 2));
       expect(runs).toBe(40);
     });
+  });
+
+  test('a measurement goes on until a disturbance is outnumbered, and keeps it in the percentiles', async () => {
+    const target = simulatedTarget((slice) => (slice > 10 && slice <= 35 ? 1.5 : 1));
+    const [{ medianMs, p90Ms, runs }] = await timeModels(
+      target,
+      [runnableGraph(networks[0])],
+      ignoreProgress,
+    );
+    expect([medianMs, p90Ms].map((ms) => ms / trueMs(networks[0]))).toEqual([
+      expect.closeTo(1, 3),
+      expect.closeTo(1.5, 3),
+    ]);
+    expect(runs).toBe(100);
   });
 });
 

@@ -1,0 +1,90 @@
+/** Times a model on its target, and judges it against its budget. */
+import type { Network } from '../graph/ir.js';
+import { predict } from '../latency/predict.js';
+import { atSpeed, type Table } from '../latency/table.js';
+import { timeWhenQuiet, USUAL_DRIFT } from '../latency/verify.js';
+import { describeDevice, isSameDevice } from '../runtime/device.js';
+import { timeModels } from '../runtime/measure.js';
+import type { Profile } from '../runtime/profile.js';
+import { DISTURBED } from '../runtime/rounds.js';
+import type { Runnable } from '../runtime/runnable.js';
+import type { Target } from '../runtime/target.js';
+import { formatMs, formatPercent } from '../support/numbers.js';
+import type { OnProgress } from '../support/progress.js';
+
+export interface Goal {
+  profile: Profile;
+  table?: Table;
+  budgetMs?: number;
+  /**
+   * The budget is a share, and no table was given to pin it to a time. It is then a ratio of two networks on this
+   * machine, and moves with the machine's speed as both of them do.
+   */
+  isRelative?: boolean;
+}
+
+export interface TargetResult {
+  profile: string;
+  /** Null for a training without `--budget`. */
+  budgetMs: number | null;
+  /** Null for a training without `--table`. */
+  predictedMs: number | null;
+  /** The median. Null when the table is of another device. */
+  measuredMs: number | null;
+  /** By the measurement, or else by the prediction. True without a budget. */
+  met: boolean;
+}
+
+/** The model's median time, the machine's `slowness` beside the table, and the factor by which the budget follows that. */
+export async function timeForGoal(
+  target: Target,
+  goal: Goal & { table: Table },
+  model: Runnable,
+  onProgress: OnProgress,
+): Promise<{ measuredMs: number; slowness: number; factor: number }> {
+  const tolerated = goal.isRelative ? DISTURBED : 1 + USUAL_DRIFT;
+  const { timings, slowness } = await timeWhenQuiet(target, goal.table, [model], tolerated, onProgress);
+  const follows = goal.isRelative && Math.abs(slowness - 1) > USUAL_DRIFT;
+  return { measuredMs: timings[0].medianMs, slowness, factor: follows ? slowness : 1 };
+}
+
+/** Returns the measurement, and the goal as it stood at that moment. */
+async function measureAgainst(
+  target: Target,
+  goal: Goal,
+  model: Runnable,
+  onProgress: OnProgress,
+): Promise<Goal & { measuredMs: number | null }> {
+  const { table } = goal;
+  if (!table) return { ...goal, measuredMs: (await timeModels(target, [model], onProgress))[0].medianMs };
+  if (!isSameDevice(table.device, target.device)) {
+    const message = `The table is of another device (${describeDevice(table.device)}). Run "trimtab measure" on the model there.`;
+    onProgress({ type: 'note', message });
+    return { ...goal, measuredMs: null };
+  }
+  const { measuredMs, slowness, factor } = await timeForGoal(target, { ...goal, table }, model, onProgress);
+  const change = `This machine now takes ${formatPercent(slowness)} of the table's times`;
+  if (factor === 1) {
+    if (Math.abs(slowness - 1) > 2 * USUAL_DRIFT)
+      onProgress({ type: 'warning', message: `${change}. Other work or its power settings may be why.` });
+    return { ...goal, measuredMs };
+  }
+  const budgetMs = factor * goal.budgetMs!;
+  const message = `${change}, so the same share of the slowest architecture is ${formatMs(budgetMs)}, not ${formatMs(goal.budgetMs!)}.`;
+  onProgress({ type: slowness > DISTURBED ? 'warning' : 'note', message });
+  return { ...goal, table: atSpeed(table, factor * table.referenceMs), budgetMs, measuredMs };
+}
+
+/** Also returns the table that the figures rest on. */
+export async function judge(
+  target: Target,
+  goal: Goal,
+  graph: Network,
+  model: Runnable,
+  onProgress: OnProgress,
+): Promise<{ verdict: TargetResult; table?: Table }> {
+  const { table, budgetMs = null, measuredMs } = await measureAgainst(target, goal, model, onProgress);
+  const predictedMs = table ? predict(table, graph).latencyMs : null;
+  const met = budgetMs === null || (measuredMs ?? predictedMs!) <= budgetMs;
+  return { verdict: { profile: goal.profile.name, budgetMs, predictedMs, measuredMs, met }, table };
+}

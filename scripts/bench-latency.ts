@@ -11,7 +11,7 @@ import { accuracyOf, fitLine } from '../src/latency/calibrate.js';
 import { readTable, type Accuracy } from '../src/latency/table.js';
 import { writeJson } from '../src/support/files.js';
 import { readJson } from '../src/support/formats.js';
-import { formatPercent } from '../src/support/numbers.js';
+import { formatPercent, median } from '../src/support/numbers.js';
 
 interface Outcome {
   profilingSeconds: number;
@@ -47,8 +47,11 @@ async function evaluate(profile: string): Promise<Outcome> {
     fittedOn.map(({ macs }) => macs),
     fittedOn.map(({ measuredMs }) => measuredMs),
   );
+  const predicted = (await estimate({ models, table })).map(({ latencyMs }) => latencyMs!);
+  const drift = median(measured.map((ms, index) => ms / predicted[index]));
   const predictions = {
-    'latency table': (await estimate({ models, table })).map(({ latencyMs }) => latencyMs!),
+    'latency table': predicted,
+    'the same, common factor removed': predicted.map((ms) => drift * ms),
     'calibrated MACs': unseen.map(({ macs }) => line.offset + line.scale * macs),
     'measuring again': await medians(),
   };

@@ -32,7 +32,9 @@ export function unstamp<T>(format: Format<T>, document: unknown, path: string): 
     );
   }
   if (version !== format.version) {
-    throw new InputError(`The ${format.what} ${path} is invalid: version must be ${format.version}.`);
+    throw new InputError(
+      `The ${format.what} ${path} is invalid: version must be the number ${format.version}, found ${JSON.stringify(version) ?? 'none'}.`,
+    );
   }
   const parsed = format.schema.safeParse(content);
   if (parsed.success) return parsed.data;

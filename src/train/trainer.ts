@@ -22,6 +22,17 @@ function crossEntropy(logits: tf.Tensor, labels: Int32Array): tf.Scalar {
   return tf.sum(tf.mul(tf.logSoftmax(logits), tf.tensor(picks, logits.shape)));
 }
 
+/** `tf.tidy` for work that takes gradients. After an error, tfjs would keep what its tape saved for ever. */
+function tidyWithTape<T extends tf.TensorContainer>(work: () => T): T {
+  try {
+    return tf.tidy(work);
+  } catch (error) {
+    const { state } = tf.engine();
+    for (const { saved } of state.activeTape?.splice(0) ?? []) tf.dispose(saved);
+    throw error;
+  }
+}
+
 /** A classifier, with or without choices, whose weights live on the current tfjs backend until `dispose`. */
 export class Trainer {
   private readonly variables = new Map<string, tf.Variable>();
@@ -48,12 +59,19 @@ export class Trainer {
     return forward(this.graph, this.variables, [tf.tensor(batch.pixels, batch.shape)], pass)[0];
   }
 
+  /** The loss that a step would see. */
+  loss(batch: Batch, assignment: Assignment): number {
+    return tf.tidy(
+      () => crossEntropy(this.logits(batch, { statistics: 'batch', assignment }), batch.labels).dataSync()[0],
+    );
+  }
+
   /** Updates the weights on the live paths, and returns the loss before the update. */
   step(batch: Batch, rate: number, assignment: Assignment = {}): number {
     const read = new Set(liveOps(this.graph, assignment).flatMap((node) => node.inputs));
     const names = [...read].filter((name) => this.trainable.has(name));
     const variables = names.map((name) => this.variables.get(name)!);
-    return tf.tidy(() => {
+    return tidyWithTape(() => {
       const loss = (): tf.Scalar =>
         crossEntropy(this.logits(batch, { statistics: 'batch', assignment }), batch.labels);
       const { value, grads } = tf.variableGrads(loss, variables);
@@ -71,7 +89,7 @@ export class Trainer {
     options: number[][],
   ): { loss: number; gradients: number[][] } {
     const names = this.graph.decisions.map(({ name }) => name);
-    return tf.tidy(() => {
+    return tidyWithTape(() => {
       const tensors = names.map((name, d) =>
         tf.tensor(options[d].map((option) => Number(option === assignment[name]))),
       );

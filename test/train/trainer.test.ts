@@ -1,6 +1,6 @@
 import { readFileSync } from 'node:fs';
 import * as tf from '@tensorflow/tfjs';
-import { beforeAll, describe, expect, test } from 'vitest';
+import { beforeAll, describe, expect, onTestFinished, test, vi } from 'vitest';
 import { activeBuiltin } from '../../src/backend/builtin/backend.js';
 import { selectBackend } from '../../src/backend/select.js';
 import { GraphBuilder } from '../../src/graph/builder.js';
@@ -121,7 +121,7 @@ describe('a supernet', () => {
     },
   );
 
-  test('holds no more memory after more steps, and none once disposed', () => {
+  test('holds no more memory after more steps, and none once disposed, even after running out of it', () => {
     const held = () => [tf.memory().numTensors, activeBuiltin().heap.sizes.size];
     const before = held();
     const trainer = trainerOf(space, weights);
@@ -137,6 +137,17 @@ describe('a supernet', () => {
       return held();
     });
     expect(third).toEqual(first);
+    const reach = vi.spyOn(activeBuiltin().heap, 'reach');
+    onTestFinished(() => reach.mockRestore());
+    trainer.step(batch, 0.01, assignment);
+    const allocations = reach.mock.calls.length;
+    for (let failing = 1; failing < allocations; failing += 7) {
+      let calls = 0;
+      reach.mockImplementation(() => {
+        if (++calls === failing) throw new Error('out of memory');
+      });
+      expect(() => trainer.step(batch, 0.01, assignment)).toThrow('out of memory');
+    }
     trainer.dispose();
     expect(held()).toEqual(before);
   });

@@ -43,7 +43,7 @@ export class BuiltinBackend extends MathBackendCPU {
     if (address === undefined) {
       const entry = this.data.get(dataId);
       const values = entry.values as Float32Array;
-      address = this.heap.allocate(values.length);
+      address = this.allocate(values.length);
       entry.values = this.heap.floats(address, values.length);
       entry.values.set(values);
       this.addresses.set(dataId, address);
@@ -54,7 +54,7 @@ export class BuiltinBackend extends MathBackendCPU {
   /** A new float32 tensor whose every value the caller must write. */
   output(shape: readonly number[]): Output {
     const count = product(shape);
-    const address = this.heap.allocate(count);
+    const address = this.allocate(count);
     const dataId = super.write(this.heap.floats(address, count), [...shape], 'float32');
     this.addresses.set(dataId, address);
     return { info: { dataId, shape: [...shape], dtype: 'float32' }, address };
@@ -62,7 +62,7 @@ export class BuiltinBackend extends MathBackendCPU {
 
   /** Lends room for `count` values while `use` runs. */
   withScratch<T>(count: number, use: (address: number) => T): T {
-    const address = this.heap.allocate(count);
+    const address = this.allocate(count);
     try {
       return use(address);
     } finally {
@@ -91,6 +91,17 @@ export class BuiltinBackend extends MathBackendCPU {
 
   override dispose(): void {
     this.pool.stop();
+  }
+
+  /** A kernel that runs out of memory never hands its outputs to tfjs, so nothing else would free them. */
+  private allocate(count: number): number {
+    try {
+      return this.heap.allocate(count);
+    } catch (error) {
+      const known = tf.engine().state.tensorInfo;
+      for (const dataId of this.addresses.keys()) if (!known.has(dataId)) this.disposeData(dataId, true);
+      throw error;
+    }
   }
 }
 

@@ -24,6 +24,8 @@ async function loadNative(require: RequireModule, module: string): Promise<void>
   const util = require('node:util') as Record<string, unknown>;
   util.isNullOrUndefined ??= (value: unknown) => value === null || value === undefined;
   util.isArray ??= Array.isArray;
+  // Newer GPUs round products to 10 bits by default, and the export would then fail its check.
+  process.env.NVIDIA_TF32_OVERRIDE ??= '0';
   require(module);
   if (!(await tf.setBackend('tensorflow'))) throw new Error('its backend did not start');
 }

@@ -45,7 +45,11 @@ export function convolve(x: tf.Tensor4D, filter: tf.Tensor4D, attributes: Attrib
   const [input, pad] = activeBuiltin() ? [x, paddingsOf(pads)] : [padded(x, pads), 'valid' as const];
   if (group === 1) return tf.conv2d(input, taps, strides, pad);
   if (inputs === 1) {
-    return tf.depthwiseConv2d(input, tf.reshape<tf.Rank.R4>(taps, [height, width, group, -1]), strides, pad);
+    const perChannel = tf.reshape<tf.Rank.R4>(taps, [height, width, group, -1]);
+    if (strides[0] === strides[1] || activeBuiltin())
+      return tf.depthwiseConv2d(input, perChannel, strides, pad);
+    // TensorFlow's depthwise kernel takes only equal strides. Pooling single pixels picks them out afterwards.
+    return tf.avgPool(tf.depthwiseConv2d(input, perChannel, 1, pad), 1, strides, 'valid');
   }
   const filters = tf.split<tf.Tensor4D>(taps, group, 3);
   const groups = tf

@@ -44,6 +44,10 @@ export interface Line {
   offset: number;
 }
 
+function proportional(xs: number[], ys: number[]): Line {
+  return { scale: sum(ys) / sum(xs), offset: 0 };
+}
+
 /** The line y = offset + scale·x with the least relative error; through 0 where noise would make it fall. */
 export function fitLine(xs: number[], ys: number[]): Line {
   const unit = mean(xs);
@@ -53,7 +57,7 @@ export function fitLine(xs: number[], ys: number[]): Line {
     rows.map(() => [1]),
     true,
   ).to1DArray();
-  return slope > 0 ? { scale: slope / unit, offset } : { scale: sum(ys) / sum(xs), offset: 0 };
+  return slope > 0 ? { scale: slope / unit, offset } : proportional(xs, ys);
 }
 
 export function accuracyOf(predicted: number[], measured: number[]): Accuracy {
@@ -72,7 +76,10 @@ export function calibrate(space: Graph, networks: TimedNetwork[]): Calibration {
   const [fittedOn, validatedOn] = [networks.slice(0, FITTED_NETWORKS), networks.slice(FITTED_NETWORKS)];
   const column = (rows: TimedNetwork[], name: keyof TimedNetwork): number[] => rows.map((row) => row[name]);
   const [table, macs] = (['kernelsMs', 'macs'] as const).map((name) => {
-    const line = fitLine(column(fittedOn, name), column(fittedOn, 'measuredMs'));
+    const [xs, ys] = [column(fittedOn, name), column(fittedOn, 'measuredMs')];
+    const fitted = fitLine(xs, ys);
+    // A negative overhead could predict a negative time for a small network.
+    const line = name === 'kernelsMs' && fitted.offset < 0 ? proportional(xs, ys) : fitted;
     const predicted = column(validatedOn, name).map((x) => line.offset + line.scale * x);
     return { ...line, accuracy: accuracyOf(predicted, column(validatedOn, 'measuredMs')) };
   });

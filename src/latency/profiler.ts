@@ -3,7 +3,6 @@ import { countMacs } from '../graph/shapes.js';
 import { inGroups } from '../runtime/rounds.js';
 import { runnableGraph, type Runnable } from '../runtime/runnable.js';
 import type { Target } from '../runtime/target.js';
-import { formatPercent } from '../support/numbers.js';
 import type { OnProgress } from '../support/progress.js';
 import { calibrate, calibrationName, calibrationNetworks } from './calibrate.js';
 import { allKernelsOf, distinct, kernelsOf } from './kernels.js';
@@ -14,8 +13,6 @@ import { atSpeed, storedMs, type Table, type TimedNetwork } from './table.js';
 
 /** A few seconds of work, which is all that an interruption loses. */
 const MOST_IN_A_GROUP = 32;
-/** The share of predictions within 10% below which a table is not to be trusted. */
-const TRUSTED_SHARE = 0.9;
 
 export interface ProfilingJob {
   /** Spaces, which are calibrated too, and plain networks. */
@@ -79,14 +76,7 @@ class Profiler {
         measured.push({ macs: countMacs(network), kernelsMs, measuredMs: storedMs(times[index]) });
       });
     }
-    const calibration = calibrate(space, measured);
-    table.calibrations.push(calibration);
-    const { within10 } = calibration.validation.table;
-    if (within10 >= TRUSTED_SHARE) return;
-    const message =
-      `Only ${formatPercent(within10)} of the predictions for ${calibration.name} are within 10%. ` +
-      'The machine was probably busy: profile it again, into a new table, when it is idle.';
-    this.onProgress({ type: 'warning', message });
+    table.calibrations.push(calibrate(space, measured));
   }
 }
 

@@ -22,7 +22,7 @@ const calibrationSchema = z.strictObject({
   name: z.string(),
   /** latency = overheadMs + scale × the sum of the kernels. */
   scale: z.number().positive(),
-  overheadMs: z.number(),
+  overheadMs: ms,
   /** On networks that the line was not fitted to, beside a line through MACs that was fitted in the same way. */
   validation: z.strictObject({ table: accuracySchema, macs: accuracySchema }),
   fittedOn: z.array(networkSchema),

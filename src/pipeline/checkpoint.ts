@@ -22,6 +22,8 @@ const epochSchema = z.strictObject({
 
 const stateSchema = z.strictObject({
   dataDigest: z.string(),
+  /** Those that a resumed run cannot change. */
+  options: z.record(z.string(), z.union([z.string(), z.number()])),
   /** The finished epochs. */
   history: z.array(epochSchema),
   search: searchStateSchema.optional(),
@@ -52,6 +54,10 @@ const FORMAT: Format<z.infer<typeof storedSchema>> = {
   version: 1,
   schema: storedSchema,
 };
+
+export function epochsDone({ history }: RunState, phase: Epoch['phase']): number {
+  return history.filter((epoch) => epoch.phase === phase).length;
+}
 
 function slotName(weight: string, slot: number): string {
   return `optimizer.${slot}/${weight}`;

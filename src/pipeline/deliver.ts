@@ -61,9 +61,8 @@ async function outputDifference(
     );
   if (difference <= OUTPUT_TOLERANCE) return roundTo(difference, 2);
   throw new Error(
-    `In ${target.device.runtime}, the exported model's outputs differ from the trained model's by ${difference}, ` +
-      `where ${OUTPUT_TOLERANCE} is allowed. No model was written; the weights are in the checkpoint. ` +
-      'Resume with --backend builtin to rule out the reduced precision of a GPU.',
+    `In ${target.device.runtime}, the exported model's outputs differ from the trained model's by ${roundTo(difference, 2)}, ` +
+      `where ${OUTPUT_TOLERANCE} is allowed. No model was written; the weights are in the checkpoint.`,
   );
 }
 

@@ -4,10 +4,11 @@ import { readTable } from '../latency/table.js';
 import { readOnnxFile } from '../onnx/proto.js';
 import { decodeOnnx } from '../onnx/read.js';
 import { ignoreProgress } from '../support/progress.js';
-import { listOf, parseOptions, path, type Hooks } from './options.js';
+import { models, parseOptions, path, type Hooks } from './options.js';
+import { warnIfUntrusted } from './tables.js';
 
 export const estimateOptions = z.strictObject({
-  models: listOf(path, 'one or more ONNX files').describe('ONNX files'),
+  models,
   table: path.describe('Latency table from profile-device'),
 });
 
@@ -28,6 +29,11 @@ export async function estimate(
     model,
     ...predict(table, decodeOnnx(readOnnxFile(model)).graph),
   }));
+  warnIfUntrusted(
+    table,
+    estimates.map(({ calibration }) => calibration),
+    onProgress,
+  );
   if (estimates.some(({ missing }) => missing.length > 0)) {
     const message = `The table lacks kernels. To add them, run on its device: profile-device --model MODEL --out ${tablePath}`;
     onProgress({ type: 'warning', message });

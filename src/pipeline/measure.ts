@@ -4,10 +4,10 @@ import { loadProfile } from '../runtime/profile.js';
 import { runnableFile } from '../runtime/runnable.js';
 import { withTarget } from '../runtime/target.js';
 import { ignoreProgress } from '../support/progress.js';
-import { listOf, parseOptions, path, profile, type Hooks } from './options.js';
+import { models, parseOptions, profile, type Hooks } from './options.js';
 
 export const measureOptions = z.strictObject({
-  models: listOf(path, 'one or more ONNX files').describe('ONNX files'),
+  models,
   profile: profile.default('cpu'),
 });
 

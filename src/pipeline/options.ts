@@ -53,6 +53,7 @@ export function listOf<T extends z.ZodType>(
   );
 }
 
+export const models = listOf(path, 'one or more ONNX files').describe('ONNX files');
 export const space = oneOf(SPACE_NAMES);
 export const seed = whole(0).default(0).describe('Seed of all random choices');
 export const profile = text('a profile name or file').describe('Target: cpu, wasm, or a profile file');

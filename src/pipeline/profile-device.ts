@@ -13,7 +13,7 @@ import { makeFolder } from '../support/files.js';
 import { ignoreProgress } from '../support/progress.js';
 import { listOf, parseOptions, path, profile, space, type Hooks } from './options.js';
 import { problemOf, problemOptions } from './problem.js';
-import { profileFor } from './tables.js';
+import { profileFor, warnIfUntrusted } from './tables.js';
 
 export const profileDeviceOptions = z.strictObject({
   profile: profile.optional().describe("Target: cpu, wasm, or a profile file [default: the table's, or cpu]"),
@@ -65,6 +65,11 @@ export async function profileDevice(
       onProgress,
     );
   });
+  warnIfUntrusted(
+    table,
+    table.calibrations.map(({ name }) => name),
+    onProgress,
+  );
   const kernels = Object.keys(table.kernels).length;
   return {
     table: out,

@@ -7,7 +7,8 @@ import { InputError } from '../support/errors.js';
 import { checkWritable, makeFolder } from '../support/files.js';
 import { readCheckpoint, type Checkpoint } from './checkpoint.js';
 import { layered, readConfig, writeConfig, type Config } from './config.js';
-import { kebabCase, parseOptions } from './options.js';
+import { parseOptions } from './options.js';
+import { checkResumedOptions } from './resume.js';
 import type { RunOptions } from './run-options.js';
 
 const FILES = {
@@ -24,17 +25,6 @@ type RunFile = keyof typeof FILES;
 const DEFAULT_PARENT = 'runs';
 /** About this one call, and so not saved. */
 const TRANSIENT = ['out', 'resume', 'force'];
-/** A checkpoint means nothing under other values of these. */
-const FIXED_ON_RESUME = [
-  'architecture',
-  'space',
-  'strategy',
-  'budget',
-  'table',
-  'profile',
-  'seed',
-  'optimizer',
-];
 
 /** Makes paths absolute, so that the saved config works from any folder. */
 function portable(options: object): Config {
@@ -66,6 +56,8 @@ export class RunFolder {
   private constructor(
     private readonly command: 'search' | 'train',
     private folder: string | undefined,
+    /** The files of the run that this one replaces. */
+    private readonly replaced: RunFile[],
     /** Present when the run is resumed. */
     readonly checkpoint?: Checkpoint,
   ) {}
@@ -74,26 +66,34 @@ export class RunFolder {
   static open<S extends z.ZodObject & z.ZodType<RunOptions>>(
     command: 'search' | 'train',
     schema: S,
-    given: z.input<S>,
+    given: Partial<z.input<S>>,
   ): { run: RunFolder; options: z.output<S> } {
-    const { out, resume, force } = parseOptions(schema.partial(), given) as RunOptions;
+    const partial = parseOptions(schema.partial(), given) as RunOptions & { architecture?: string };
+    const { out, resume, force } = partial;
     if (resume && force)
       throw new InputError('--resume continues a run and --force replaces it. Give one of them.');
     if (resume && !out) throw new InputError('--resume needs --out, the folder of the run to continue.');
     checkWritable(out ?? DEFAULT_PARENT);
     const has = (file: RunFile): boolean => out !== undefined && existsSync(join(out, FILES[file]));
     if (resume && has('checkpoint')) return RunFolder.reopen(command, schema, given, out!);
-    const taken = (Object.keys(FILES) as RunFile[]).filter(has);
-    // Before its first checkpoint a run has nothing to lose, unless the checkpoint was deleted later.
-    if (!force && (resume ? has('model') || has('result') : taken.length > 0)) {
-      const advice = has('checkpoint')
-        ? 'Pass --resume to continue that run, --force'
-        : 'It has no checkpoint to resume. Pass --force';
+    // A table or an architecture may already lie where the run keeps its copy.
+    const inputs = [partial.table, partial.architecture].flatMap((path) => (path ? resolve(path) : []));
+    const taken = (Object.keys(FILES) as RunFile[]).filter(
+      (file) => has(file) && !inputs.includes(resolve(out!, FILES[file])),
+    );
+    if (has('model') && !taken.includes('model'))
       throw new InputError(
-        `${out} already holds ${FILES[taken[0]]}. ${advice} to replace it, or another --out.`,
+        `The result would replace the model that it starts from. Name another --out than ${out}.`,
+      );
+    if (!force && taken.length > 0) {
+      const advice = has('checkpoint')
+        ? '. Pass --resume to continue that run, --force'
+        : ', and no checkpoint to resume. Pass --force';
+      throw new InputError(
+        `${out} already holds ${FILES[taken[0]]}${advice} to replace it, or another --out.`,
       );
     }
-    return { run: new RunFolder(command, out), options: parseOptions(schema, given) };
+    return { run: new RunFolder(command, out, taken), options: parseOptions(schema, given) };
   }
 
   private static reopen<S extends z.ZodObject>(
@@ -107,17 +107,9 @@ export class RunFolder {
     if (startedBy !== command)
       throw new InputError(`${out} is a run of "trimtab ${startedBy}". Resume it with that command.`);
     const saved = readConfig(join(out, FILES.config), schema);
-    const wanted = portable(given);
-    for (const key of FIXED_ON_RESUME.filter((name) => name in wanted && wanted[name] !== saved[name])) {
-      const [was, now] = [saved[key], wanted[key]].map((value) => JSON.stringify(value) ?? 'not set');
-      throw new InputError(
-        `In ${out}, ${kebabCase(key)} was ${was}. A resumed run cannot change it to ${now}.`,
-      );
-    }
-    return {
-      run: new RunFolder(command, out, checkpoint),
-      options: parseOptions(schema, layered(saved, given)),
-    };
+    const options = parseOptions(schema, layered(saved, given));
+    checkResumedOptions(out, checkpoint, saved, options);
+    return { run: new RunFolder(command, out, [], checkpoint), options };
   }
 
   get path(): string {
@@ -131,8 +123,7 @@ export class RunFolder {
   /** Creates the folder and saves the options. A new run clears away the files of the one that it replaces. */
   begin(options: RunOptions): void {
     makeFolder((this.folder ??= newFolder(this.command)));
-    if (!this.checkpoint)
-      for (const name of Object.values(FILES)) rmSync(join(this.path, name), { force: true });
+    for (const name of this.replaced) rmSync(this.file(name));
     const config = portable(options);
     for (const key of TRANSIENT) delete config[key];
     writeConfig(this.file('config'), config);

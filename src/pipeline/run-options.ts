@@ -10,6 +10,7 @@ import { problemOptions } from './problem.js';
 const BUDGET = 'a positive time or share, such as 0.8ms, 800us or 60%';
 const { sgd, adam } = OPTIMIZER_DEFAULTS;
 
+export const DEFAULT_BATCH_SIZE = 64;
 export const budget = text(BUDGET).refine((value) => parseBudget(value) !== undefined, { error: BUDGET });
 export const positive = real('a number above 0', (value) => value > 0);
 export const notNegative = real('a number of 0 or more', (value) => value >= 0);
@@ -23,7 +24,9 @@ export const runOptions = z.strictObject({
   out: path.optional().describe('Folder of the run [default: a new one in runs/]'),
   seed,
   epochs: whole(0).default(10).describe('Epochs of the final training'),
-  batchSize: whole(2).default(64).describe('Images in a step'),
+  batchSize: whole(2)
+    .optional()
+    .describe(`Images in a step [default: ${DEFAULT_BATCH_SIZE}, or what fits in memory]`),
   optimizer: oneOf(OPTIMIZERS).default('sgd').describe('Optimiser of the weights'),
   learningRate: positive
     .optional()

@@ -3,28 +3,29 @@ import { loadDataset } from '../data/load.js';
 import { PATH_MODES } from '../estimators/binary-gates.js';
 import { derive, deriveGraph, describeAssignment } from '../graph/derive.js';
 import type { Assignment, Graph } from '../graph/ir.js';
-import { latencyRange, spaceCosts } from '../latency/predict.js';
+import { latencyRange, spaceCosts, type SpaceCosts } from '../latency/predict.js';
 import { writeTable, type Table } from '../latency/table.js';
 import { isSameDevice } from '../runtime/device.js';
 import { runnableGraph } from '../runtime/runnable.js';
 import { withTarget } from '../runtime/target.js';
-import { AIM, feasibleBudgetMs, parseBudget } from '../search/budget.js';
+import { AIM, feasibleBudgetMs, parseBudget, type Budget } from '../search/budget.js';
 import { INITIAL_CONTROLLER } from '../search/controller.js';
 import { supernetWeights } from '../search/initialise.js';
 import { searchEpoch, type Search } from '../search/loop.js';
 import { STRATEGIES, type StrategyName } from '../search/registry.js';
 import { settle } from '../search/settle.js';
 import { buildSpace } from '../spaces/registry.js';
+import { InputError } from '../support/errors.js';
 import { formatMs } from '../support/numbers.js';
 import { ignoreProgress, type OnProgress } from '../support/progress.js';
-import type { Checkpoint } from './checkpoint.js';
+import { epochsDone, type Checkpoint } from './checkpoint.js';
 import { deliver, type RunResult } from './deliver.js';
 import { flag, oneOf, space, whole, type Hooks } from './options.js';
 import { problemOfData } from './problem.js';
 import { RunFolder } from './run-folder.js';
 import { budget, fraction, notNegative, positive, runOptions } from './run-options.js';
-import { localTable, profileFor, readTableFor } from './tables.js';
-import { epochsDone, prepareTraining, withTrainer, type RunContext } from './training.js';
+import { localTable, profileFor, tableOfRun, warnIfUntrusted } from './tables.js';
+import { initialState, prepareTraining, withTrainer, type RunContext } from './training.js';
 import { timeForGoal, type Goal } from './verdict.js';
 
 export const searchOptions = z.strictObject({
@@ -49,6 +50,31 @@ export const searchOptions = z.strictObject({
 });
 
 export type SearchOptions = z.input<typeof searchOptions>;
+
+/** Says where the budget lies in the space, and what is doubtful about it. It `binds` unless everything fits. */
+function resolveBudget(
+  limit: Budget,
+  table: Table,
+  supernet: Graph,
+  costs: SpaceCosts,
+  onProgress: OnProgress,
+): { budgetMs: number; binds: boolean } {
+  const warn = (message: string): void => onProgress({ type: 'warning', message });
+  const { fastestMs, slowestMs } = latencyRange(costs);
+  if (fastestMs === 0)
+    throw new InputError('By this table an architecture takes no time at all. Profile the device again.');
+  const budgetMs = feasibleBudgetMs(limit, { fastestMs, slowestMs });
+  const binds = AIM.high * budgetMs < slowestMs;
+  const range = `${supernet.name} runs in ${formatMs(fastestMs)} to ${formatMs(slowestMs)} on ${table.profile.name}`;
+  onProgress({ type: 'note', message: `${range}; the budget is ${formatMs(budgetMs)}.` });
+  if (!binds) warn('Every architecture fits the budget, so it will not steer the search.');
+  if (fastestMs > AIM.high * budgetMs)
+    warn('Even the fastest architecture leaves little headroom, and may measure over the budget.');
+  if (costs.calibration === null)
+    warn(`The table is not calibrated for this space. "profile-device --space ${supernet.name}" adds that.`);
+  warnIfUntrusted(table, [costs.calibration], onProgress);
+  return { budgetMs, binds };
+}
 
 /** Trains the supernet for the epochs that it still lacks, with a checkpoint after each. */
 function searchRemaining(
@@ -96,47 +122,32 @@ export async function search(
   const { run, options } = RunFolder.open('search', searchOptions, given);
   const data = loadDataset(options.data);
   const supernet = buildSpace(options.space, problemOfData(data, options));
-  const tablePath = run.checkpoint ? run.file('table') : options.table;
-  const tableFile = tablePath ? readTableFor(tablePath, supernet) : undefined;
-  const profile = profileFor(options.profile, tableFile);
-  const context = await prepareTraining(run, data, options, onProgress);
+  const tableFile = tableOfRun(run, supernet, given.table);
+  const profile = profileFor(given.profile, tableFile);
+  const { assignment: settled } = run.checkpoint?.state ?? {};
+  const graph = settled ? deriveGraph(supernet, settled) : supernet;
+  const context = await prepareTraining({ run, data, graph }, options, onProgress);
   const { table, isAtHand } = await withTarget(profile, async (target) => {
     const table = tableFile?.table ?? (await localTable(target, supernet, onProgress));
     return { table, isAtHand: isSameDevice(table.device, target.device) };
   });
 
   const costs = spaceCosts(table, supernet);
-  const { fastestMs, slowestMs } = latencyRange(costs);
   const limit = parseBudget(options.budget)!;
-  const budgetMs = feasibleBudgetMs(limit, { fastestMs, slowestMs });
+  const { budgetMs, binds } = resolveBudget(limit, table, supernet, costs, onProgress);
   const goal = { profile, table, budgetMs, isRelative: 'share' in limit && !options.table };
-  const binds = AIM.high * budgetMs < slowestMs;
-  const range = `${supernet.name} runs in ${formatMs(fastestMs)} to ${formatMs(slowestMs)} on ${profile.name}`;
-  onProgress({ type: 'note', message: `${range}; the budget is ${formatMs(budgetMs)}.` });
-  if (!binds)
-    onProgress({
-      type: 'warning',
-      message: 'Every architecture fits the budget, so it will not steer the search.',
-    });
-  if (costs.calibration === null) {
-    onProgress({
-      type: 'warning',
-      message: `The table is not calibrated for this space. "profile-device --space ${supernet.name}" adds that.`,
-    });
-  }
 
   run.begin(context.settings);
   writeTable(run.file('table'), table);
   const strategy = STRATEGIES[options.strategy];
   let checkpoint: Checkpoint = run.checkpoint ?? {
     state: {
-      dataDigest: data.digest,
-      history: [],
+      ...initialState(context),
       search: { strategy: strategy.init(supernet), controller: INITIAL_CONTROLLER },
     },
     learned: { weights: supernetWeights(supernet, options.seed), optimizer: new Map() },
   };
-  let { assignment } = checkpoint.state;
+  let assignment = settled;
   if (!assignment) {
     const lambda = options.lambda ?? (binds ? undefined : 0);
     const plan = { strategy, data, costs, budgetMs, settings: { ...context.settings, lambda } };

@@ -9,7 +9,7 @@ import { inferShapes } from '../graph/shapes.js';
 import { allKernelsOf } from '../latency/kernels.js';
 import { missingKeys } from '../latency/predict.js';
 import { extendTable } from '../latency/profiler.js';
-import { atSpeed, readTable, writeTable, type Table } from '../latency/table.js';
+import { atSpeed, readTable, writeTable, type Calibration, type Table } from '../latency/table.js';
 import { timeWhenQuiet, USUAL_DRIFT } from '../latency/verify.js';
 import { describeDevice } from '../runtime/device.js';
 import { loadProfile, runsAlike, type Profile } from '../runtime/profile.js';
@@ -19,6 +19,8 @@ import { InputError, listSome, messageOf } from '../support/errors.js';
 import { makeFolder } from '../support/files.js';
 import { formatPercent } from '../support/numbers.js';
 import type { OnProgress } from '../support/progress.js';
+import { checkSameInput } from './resume.js';
+import type { RunFolder } from './run-folder.js';
 
 export interface TableFile {
   path: string;
@@ -36,7 +38,7 @@ export function profileFor(name: string | undefined, given: TableFile | undefine
 }
 
 /** Reads a table that must hold every kernel of `graph`. */
-export function readTableFor(path: string, graph: Graph): TableFile {
+function readTableFor(path: string, graph: Graph): TableFile {
   const table = readTable(path);
   const missing = missingKeys(table, allKernelsOf(graph));
   if (missing.length === 0) return { path, table };
@@ -46,6 +48,40 @@ export function readTableFor(path: string, graph: Graph): TableFile {
     `The table ${path} lacks ${missing.length} of the kernels of ${graph.name}:\n${listSome(missing, 20)}\n` +
       `To add them, run on its device: profile-device ${subject} --out ${path}`,
   );
+}
+
+/** The share of predictions within 10% below which a table is not to be trusted. */
+const TRUSTED_SHARE = 0.9;
+
+function isTrusted({ validation }: Calibration): boolean {
+  return validation.table.within10 >= TRUSTED_SHARE;
+}
+
+/** Warns wherever a calibration that failed its own validation is made or used. */
+export function warnIfUntrusted(
+  { calibrations }: Table,
+  used: (string | null)[],
+  onProgress: OnProgress,
+): void {
+  for (const { name, validation } of calibrations.filter(
+    (each) => used.includes(each.name) && !isTrusted(each),
+  )) {
+    const message =
+      `Only ${formatPercent(validation.table.within10)} of this table's predictions for ${name} were within 10%. ` +
+      'Its device was probably busy: profile it again, into a new table, when it is idle.';
+    onProgress({ type: 'warning', message });
+  }
+}
+
+/** On resuming, the run's own copy, which a search always has; else the table that the user named, if any. */
+export function tableOfRun(run: RunFolder, graph: Graph, given: string | undefined): TableFile | undefined {
+  if (!run.checkpoint) return given ? readTableFor(given, graph) : undefined;
+  const kept =
+    graph.decisions.length > 0 || existsSync(run.file('table'))
+      ? readTableFor(run.file('table'), graph)
+      : undefined;
+  if (given) checkSameInput(run.path, '--table', readTable(given), kept?.table);
+  return kept;
 }
 
 function cachePath({ profile, device }: Target): string {
@@ -77,6 +113,13 @@ export async function localTable(target: Target, space: Graph, onProgress: OnPro
     });
 
   let table = existsSync(path) ? attempt(() => readTable(path)) : undefined;
+  if (table && !table.calibrations.every(isTrusted)) {
+    onProgress({
+      type: 'note',
+      message: 'The cached table predicted badly, so this machine is profiled again.',
+    });
+    table = undefined;
+  }
   if (table) {
     onProgress({ type: 'note', message: `Using the cached table ${path}` });
     const { slowness } = await timeWhenQuiet(target, table, [], DISTURBED, onProgress);

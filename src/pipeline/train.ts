@@ -19,10 +19,11 @@ import { ignoreProgress } from '../support/progress.js';
 import { deliver, type RunResult } from './deliver.js';
 import { text, type Hooks } from './options.js';
 import { problemOfData } from './problem.js';
+import { checkSameInput } from './resume.js';
 import { RunFolder } from './run-folder.js';
 import { budget, runOptions } from './run-options.js';
-import { profileFor, readTableFor } from './tables.js';
-import { prepareTraining } from './training.js';
+import { profileFor, tableOfRun } from './tables.js';
+import { initialState, prepareTraining } from './training.js';
 
 const SOURCES = `${ARCHITECTURE_NAMES.join(', ')}, an architecture.json or an .onnx file`;
 /** Trained weights need only small steps, and without their batch norms they survive no large ones. */
@@ -34,7 +35,8 @@ export const trainOptions = z.strictObject({
   ...runOptions.shape,
 });
 
-export type TrainOptions = z.input<typeof trainOptions>;
+/** `architecture` can be left out only when a run is resumed. */
+export type TrainOptions = Partial<z.input<typeof trainOptions>>;
 
 /** Only an ONNX model brings weights. */
 function readSource(source: string, problem: Problem): Architecture & { weights?: Weights } {
@@ -84,24 +86,19 @@ export async function train(
   );
   const { graph } = architecture;
   checkFit(options.architecture, graph, problem);
-  const tableFile = options.table
-    ? readTableFor(run.checkpoint ? run.file('table') : options.table, graph)
-    : undefined;
+  if (run.checkpoint && given.architecture)
+    checkSameInput(run.path, 'ARCH', readSource(given.architecture, problem).graph, graph);
+  const tableFile = tableOfRun(run, graph, given.table);
   const profile = profileFor(options.profile, tableFile);
   // A provider that is absent should be known before the training, not after it.
   await withTarget(profile, () => {});
-  const context = await prepareTraining(
-    run,
-    data,
-    options,
-    onProgress,
-    weights ? FINE_TUNING_RATE_FACTOR : 1,
-  );
+  const rateFactor = weights ? FINE_TUNING_RATE_FACTOR : 1;
+  const context = await prepareTraining({ run, data, graph, rateFactor }, options, onProgress);
 
   run.begin(context.settings);
   if (tableFile) writeTable(run.file('table'), tableFile.table);
   const start = run.checkpoint ?? {
-    state: { dataDigest: data.digest, history: [] },
+    state: initialState(context),
     learned: { weights: weights ?? initialWeights(graph, options.seed), optimizer: new Map() },
   };
   return deliver(context, architecture, start, { profile, table: tableFile?.table, budgetMs: limit?.ms });

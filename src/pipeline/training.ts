@@ -1,15 +1,19 @@
 /** The part of a run that trains. tfjs loads here, and only once it is needed. */
+import { orderedBatches } from '../data/batches.js';
 import type { Dataset } from '../data/dataset.js';
+import { assign } from '../graph/derive.js';
 import type { Graph } from '../graph/ir.js';
 import { DivergenceError, InputError } from '../support/errors.js';
 import { roundTo } from '../support/numbers.js';
 import type { OnProgress } from '../support/progress.js';
-import { runEpoch } from '../train/epochs.js';
+import { checkLoss, runEpoch } from '../train/epochs.js';
+import { largestBuiltinBatch } from '../train/memory.js';
 import { OPTIMIZER_DEFAULTS, type TrainingSettings } from '../train/settings.js';
 import type { Trainer } from '../train/trainer.js';
-import { writeCheckpoint, type Checkpoint, type Epoch, type RunState } from './checkpoint.js';
+import { epochsDone, writeCheckpoint, type Checkpoint, type RunState } from './checkpoint.js';
+import { checkWeightsFit, fixedOptions } from './resume.js';
 import type { RunFolder } from './run-folder.js';
-import type { RunOptions } from './run-options.js';
+import { DEFAULT_BATCH_SIZE, type RunOptions } from './run-options.js';
 
 /** What the stages of one run share. */
 export interface RunContext {
@@ -21,31 +25,60 @@ export interface RunContext {
   onProgress: OnProgress;
 }
 
-/** Fills in the optimiser's defaults and starts the backend. `rateFactor` scales the default learning rate. */
-export async function prepareTraining<O extends RunOptions>(
-  run: RunFolder,
+/** Lowers the default to what the built-in backend has room for, and refuses a larger size that was asked for. */
+function fittingBatchSize(
+  graph: Graph,
   data: Dataset,
+  wanted: number | undefined,
+  onProgress: OnProgress,
+): number {
+  const largest = largestBuiltinBatch(graph);
+  if (Math.min(wanted ?? DEFAULT_BATCH_SIZE, data.train.count) <= largest)
+    return wanted ?? DEFAULT_BATCH_SIZE;
+  const room = `The built-in backend has 4 GB, in which ${graph.name} trains on ${Math.max(0, largest)} of these images at a time`;
+  if (largest < 2) throw new InputError(`${room}. Use smaller images, or install @tensorflow/tfjs-node.`);
+  if (wanted) throw new InputError(`${room}. Lower --batch-size, or install @tensorflow/tfjs-node.`);
+  const batchSize = 2 ** Math.floor(Math.log2(largest));
+  onProgress({ type: 'note', message: `${room}, so the batch size is ${batchSize}.` });
+  return batchSize;
+}
+
+/** Starts the backend and fills in the remaining defaults. `rateFactor` scales the default learning rate. */
+export async function prepareTraining<O extends RunOptions>(
+  { run, data, graph, rateFactor = 1 }: { run: RunFolder; data: Dataset; graph: Graph; rateFactor?: number },
   options: O,
   onProgress: OnProgress,
-  rateFactor = 1,
 ): Promise<RunContext & { settings: O }> {
   if (run.checkpoint && run.checkpoint.state.dataDigest !== data.digest) {
     throw new InputError(`The run in ${run.path} was trained on other data. Resume it with the same --data.`);
   }
+  if (run.checkpoint) checkWeightsFit(run.file('checkpoint'), run.checkpoint, graph);
+  const { selectBackend } = await import('../backend/select.js');
+  const backend = await selectBackend(options, onProgress);
   const defaults = OPTIMIZER_DEFAULTS[options.optimizer];
   const settings = {
     ...options,
+    batchSize: backend.startsWith('builtin')
+      ? fittingBatchSize(graph, data, options.batchSize, onProgress)
+      : (options.batchSize ?? DEFAULT_BATCH_SIZE),
     learningRate: options.learningRate ?? roundTo(rateFactor * defaults.learningRate, 6),
     weightDecay: options.weightDecay ?? defaults.weightDecay,
   };
-  const { selectBackend } = await import('../backend/select.js');
-  const backend = await selectBackend(options, onProgress);
   onProgress({ type: 'note', message: `Training backend: ${backend}` });
+  if (options.resume) {
+    const done = run.checkpoint?.state.history.length;
+    const message =
+      done === undefined
+        ? `${run.path} has no checkpoint, so this run starts from the beginning.`
+        : `Resuming ${run.path} after ${done} epochs.`;
+    onProgress({ type: 'note', message });
+  }
   return { run, data, settings, backend, onProgress };
 }
 
-export function epochsDone({ history }: RunState, phase: Epoch['phase']): number {
-  return history.filter((epoch) => epoch.phase === phase).length;
+/** The state of a run before its first epoch. */
+export function initialState({ data, settings }: RunContext): RunState {
+  return { dataDigest: data.digest, options: fixedOptions({ ...settings }), history: [] };
 }
 
 /**
@@ -53,7 +86,7 @@ export function epochsDone({ history }: RunState, phase: Epoch['phase']): number
  * weights; a divergence leaves the last one in place.
  */
 export async function withTrainer<T>(
-  { run, settings }: RunContext,
+  { run, data, settings }: RunContext,
   graph: Graph,
   start: Checkpoint,
   use: (trainer: Trainer, save: (state: RunState) => void) => Promise<T>,
@@ -62,8 +95,20 @@ export async function withTrainer<T>(
   if (start !== run.checkpoint) writeCheckpoint(path, graph, start);
   const { Trainer } = await import('../train/trainer.js');
   const trainer = new Trainer(graph, start.learned, settings);
+  const [batch] = orderedBatches(data.train, settings.batchSize);
+  function save(state: RunState): void {
+    // No step has yet seen what the last one did to the weights.
+    checkLoss(
+      trainer.loss(
+        batch,
+        assign(graph, () => 0),
+      ),
+      'at the end of an epoch',
+    );
+    writeCheckpoint(path, graph, { state, learned: trainer.save() });
+  }
   try {
-    return await use(trainer, (state) => writeCheckpoint(path, graph, { state, learned: trainer.save() }));
+    return await use(trainer, save);
   } catch (error) {
     if (!(error instanceof DivergenceError)) throw error;
     throw new DivergenceError(

@@ -28,7 +28,11 @@ export class Engine {
     this.ort = (await import(name)) as typeof Ort;
     this.ort.env.logLevel = 'fatal';
     this.ort.env.wasm.numThreads = profile.threads;
-    return `${name} ${this.ort.env.versions.node ?? this.ort.env.versions.web}`;
+    const { node, web } = this.ort.env.versions;
+    // WebAssembly is only as fast as the V8 that compiles it.
+    return profile.provider === 'wasm'
+      ? `${name} ${web} in Node ${parseInt(process.versions.node)}`
+      : `${name} ${node}`;
   }
 
   /** Loads a model and runs it once, on random inputs in 0..1. */

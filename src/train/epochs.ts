@@ -24,6 +24,15 @@ export interface Step {
   random: Random;
 }
 
+/** Guessing has a cross-entropy of ln(classes). Weights that give this much are finite, but past saving. */
+const EXPLODED_LOSS = 1e4;
+
+export function checkLoss(loss: number, when: string): void {
+  if (loss < EXPLODED_LOSS) return;
+  const value = Number.isFinite(loss) ? `${loss.toExponential(1)}, on its way to NaN,` : loss;
+  throw new DivergenceError(`The loss became ${value} ${when}.`);
+}
+
 /** Runs one epoch. All its randomness comes from the seed and its number, so a resumed run repeats it exactly. */
 export async function runEpoch(
   { phase, images, settings, epochs }: Schedule,
@@ -47,8 +56,7 @@ export async function runEpoch(
       index,
       random,
     });
-    if (!Number.isFinite(loss))
-      throw new DivergenceError(`The loss became ${loss} at step ${taken} of epoch ${epoch + 1}.`);
+    checkLoss(loss, `at step ${taken} of epoch ${epoch + 1}`);
     summed += loss;
     seen += batch.labels.length;
     const parts = [`epoch ${epoch + 1}/${epochs}`, `loss ${(summed / taken).toFixed(3)}`, detail];

@@ -145,15 +145,22 @@ describe('search', () => {
     );
     expect(processes().filter(({ tfjs }) => tfjs)).toHaveLength(1);
 
+    const cached = join(env.TRIMTAB_CACHE_DIR, readdirSync(env.TRIMTAB_CACHE_DIR)[0]);
+    const validatedAt = (share) =>
+      writeFileSync(
+        cached,
+        readFileSync(cached, 'utf8').replace(/"within10": [\d.]+/, `"within10": ${share}`),
+      );
+    validatedAt(1);
     const second = await runBin(args, { env, cwd: first.cwd });
     expect(second.stderr).toMatch(/Using the cached table/);
     expect(second.stderr).not.toMatch(/Profiling/);
     expect(second.stdout).toMatch(/runs.search-2.model.onnx/);
 
-    writeFileSync(
-      join(env.TRIMTAB_CACHE_DIR, readdirSync(env.TRIMTAB_CACHE_DIR)[0]),
-      '{"format": "trimtab-lat',
-    );
+    validatedAt(0.5);
+    expect((await runBin(args, { env })).stderr).toMatch(/predicted badly[^]*Profiling/);
+
+    writeFileSync(cached, '{"format": "trimtab-lat');
     const third = await runBin(args, { env });
     expect(third).toMatchObject({
       status: 0,
@@ -210,5 +217,5 @@ test('divergence is exit status 1, with advice and no stack trace', async () => 
     '--quiet',
   ]);
   expect(status).toBe(1);
-  expect(stderr).toMatch(/^Error: The loss became NaN.*--resume and a lower --learning-rate\.\n$/);
+  expect(stderr).toMatch(/^Error: The loss became .*NaN.*--resume and a lower --learning-rate\.\n$/);
 });

@@ -54,7 +54,7 @@ export function awkwardNetwork() {
     group: 1,
   });
   const doubled = conv(b.relu6(b.batchNorm(first)), 8, [3, 3], {
-    strides: [1, 1],
+    strides: [1, 2],
     pads: [2, 1, 2, 1],
     dilations: [2, 1],
     group: 4,

@@ -16,6 +16,9 @@ function enforceLimits(name, attrs) {
   if (/Depthwise|Backprop/.test(name) && [attrs.dilations ?? 1].flat().some((rate) => rate !== 1)) {
     throw new Error(`${name} takes no dilation`);
   }
+  if (/Depthwise/.test(name) && new Set([attrs.strides].flat()).size > 1) {
+    throw new Error(`${name} takes only equal strides`);
+  }
   // It runs only in inference mode, which a kernel cannot tell from outside.
   if (name === 'FusedBatchNorm') throw new Error('FusedBatchNorm cannot train');
 }

@@ -1,4 +1,4 @@
-import { beforeAll, describe, expect, test, vi } from 'vitest';
+import { beforeAll, describe, expect, test } from 'vitest';
 import { GraphBuilder } from '../../src/graph/builder.js';
 import { deriveGraph, randomAssignment } from '../../src/graph/derive.js';
 import { foldGraph } from '../../src/graph/fold.js';
@@ -113,17 +113,14 @@ describe('on a simulated device', () => {
     );
   });
 
-  test('a table that predicts badly comes with a warning', async () => {
-    const [random, onProgress] = [new Random('chaos'), vi.fn()];
-    await extendTable(
+  test('a table that predicts badly says so in its validation', async () => {
+    const random = new Random('chaos');
+    const { calibrations } = await simulatedTable(
+      [space],
       simulatedTarget(() => Math.exp(random.normal())),
-      { graphs: [space], save() {} },
-      onProgress,
     );
-    expect(onProgress).toHaveBeenCalledWith({
-      type: 'warning',
-      message: expect.stringMatching(/within 10%/),
-    });
+    expect(calibrations[0].validation.table.within10).toBeLessThan(0.7);
+    expect(calibrations[0].overheadMs).toBeGreaterThanOrEqual(0);
   });
 
   test('an interrupted table is completed without measuring anything twice', async () => {

@@ -1,10 +1,10 @@
 import { existsSync, readdirSync, readFileSync, writeFileSync } from 'node:fs';
-import { join } from 'node:path';
+import { dirname, join } from 'node:path';
 import { beforeAll, describe, expect, test, vi } from 'vitest';
 import { readArchitecture } from '../../src/graph/architecture.js';
 import { DivergenceError, estimate, InputError, search, train } from '../../src/index.js';
 import { readCheckpoint } from '../../src/pipeline/checkpoint.js';
-import { hastyProfile, scratch, stripesFolder } from '../helpers/files.js';
+import { hastyProfile, saved, scratch, stripesFolder } from '../helpers/files.js';
 import { stripesTableFile, trueMs } from '../helpers/simulated-device.js';
 
 const data = stripesFolder();
@@ -12,6 +12,12 @@ const table = await stripesTableFile();
 const QUICK = { data, table, searchEpochs: 2, epochs: 3, batchSize: 16, threads: 1 };
 const run = (options = {}, hooks?) => search({ ...QUICK, out: scratch('run'), ...options }, hooks);
 const bytesOf = (out, name) => readFileSync(join(out, name)).toString('base64');
+
+function editedTable(edit) {
+  const file = JSON.parse(readFileSync(table, 'utf8'));
+  edit(file);
+  return saved('table.json', JSON.stringify(file));
+}
 
 /** Stops a run, as a kill would, in the middle of an epoch. */
 function stopAt(stage, detail) {
@@ -75,6 +81,42 @@ test('a budget that everything fits is reported as such', async () => {
   expect(history[0].lambda).toBe(0);
 });
 
+test.each([
+  [
+    'a table that failed its validation',
+    { table: editedTable((file) => (file.calibrations[0].validation.table.within10 = 0.5)) },
+    /Only 50.0% of this table's predictions/,
+  ],
+  [
+    'a table without a calibration',
+    { table: editedTable((file) => (file.calibrations = [])) },
+    /not calibrated/,
+  ],
+])('%s is used with a warning', async (_, options, message) => {
+  const onProgress = vi.fn();
+  await run({ ...options, searchEpochs: 1, epochs: 0 }, { onProgress });
+  expect(onProgress).toHaveBeenCalledWith({ type: 'warning', message: expect.stringMatching(message) });
+});
+
+test('the smallest budget gives the fastest architecture, with a warning', async () => {
+  const budget = await run({ budget: '1us' }).catch(({ message }) => /minimum is (\S+ ms)/.exec(message)[1]);
+  const onProgress = vi.fn();
+  const { choices } = await run({ budget, searchEpochs: 1, epochs: 0 }, { onProgress });
+  expect(Object.values(choices).join(' ')).toBe('k3e3 skip skip k3e3 skip skip k3e3 skip skip');
+  expect(onProgress).toHaveBeenCalledWith({
+    type: 'warning',
+    message: expect.stringMatching(/little headroom/),
+  });
+});
+
+test('a folder with only a table is refused, unless that table is the input; either way it stays', async () => {
+  const own = editedTable(() => {});
+  const out = dirname(own);
+  await expect(run({ out, resume: true })).rejects.toThrow('already holds table.json, and no checkpoint');
+  await run({ out, table: own, searchEpochs: 1, epochs: 0 });
+  expect(JSON.parse(readFileSync(own, 'utf8'))).toEqual(JSON.parse(readFileSync(table, 'utf8')));
+});
+
 test('the architecture that was found can be trained again', async () => {
   const result = await train({
     architecture: first.files.architecture,
@@ -102,6 +144,21 @@ test.each([
   ['a table of another space', { space: 'proxyless' }, /lacks \d+ of the kernels of proxyless/],
   ['a table of another profile', { profile: 'wasm' }, /--profile is wasm, but .* was measured with cpu/],
   ['classes that the data does not have', { classes: 10 }, /the data has 3 classes/],
+  [
+    'a negative overhead',
+    { table: editedTable((file) => (file.calibrations[0].overheadMs = -1)) },
+    /invalid at calibrations.0.overheadMs/,
+  ],
+  [
+    'a table of zeros',
+    {
+      table: editedTable((file) => {
+        Object.assign(file, { callMs: 0, calibrations: [] });
+        for (const kernel of Object.values(file.kernels)) kernel.latencyMs = 0;
+      }),
+    },
+    /takes no time at all/,
+  ],
   ['an unknown option', { epoch: 3 }, /Unknown option "epoch"/],
 ])('%s is refused before any training', async (_, options, message) => {
   const [out, onProgress] = [scratch('run'), vi.fn()];
@@ -118,7 +175,10 @@ describe('a stopped run', () => {
     await expect(run({ out }, stopAt('Searching', 'epoch 2'))).rejects.toThrow('stopped');
     await expect(search({ out, resume: true }, stopAt('Training', 'epoch 2'))).rejects.toThrow('stopped');
     const stages = new Set();
-    const result = await run({ out, resume: true }, { onProgress: (event) => stages.add(event.stage) });
+    const result = await run(
+      { out, resume: true, table: editedTable(() => {}) },
+      { onProgress: (event) => stages.add(event.stage) },
+    );
     expect(stages).not.toContain('Searching');
     expect(result.history).toEqual(first.history);
     expect(bytesOf(out, 'model.onnx')).toBe(bytesOf(first.out, 'model.onnx'));
@@ -129,6 +189,9 @@ describe('a stopped run', () => {
     [{ resume: true, seed: 5 }, /seed was 0. A resumed run cannot change it to 5/],
     [{ resume: true, budget: '60%' }, /budget was "50%"/],
     [{ resume: true, data: stripesFolder({ seed: 1 }) }, /trained on other data/],
+    [{ resume: true, searchEpochs: 9 }, /Its search is over/],
+    [{ resume: true, epochs: 1 }, /finished 3 epochs, so --epochs cannot be lower/],
+    [{ resume: true, table: editedTable((file) => (file.callMs = 1)) }, /started with another --table/],
     [{ resume: true, force: true }, /Give one of them/],
   ])('is left untouched by %o', async (options, message) => {
     const contents = () => readdirSync(first.out).map((name) => bytesOf(first.out, name));
@@ -173,7 +236,7 @@ test.each([
     const diverged = search({ out, resume: true, learningRate: 1e30 });
     await expect(diverged).rejects.toThrow(DivergenceError);
     await expect(diverged).rejects.toThrow(
-      /loss became NaN at step \d of epoch 2.*checkpoint.safetensors.*lower --learning-rate/,
+      /loss became .*NaN,? at step \d of epoch 2.*checkpoint.safetensors.*lower --learning-rate/,
     );
     expect(bytesOf(out, 'checkpoint.safetensors')).toBe(good);
     expect(readCheckpoint(join(out, 'checkpoint.safetensors')).state.history).toHaveLength(epochsDone);

@@ -1,0 +1,59 @@
+/** What must hold for a run to go on from its checkpoint. */
+import { isDeepStrictEqual } from 'node:util';
+import type { Graph } from '../graph/ir.js';
+import { InputError } from '../support/errors.js';
+import { product } from '../support/numbers.js';
+import { epochsDone, type Checkpoint, type RunState } from './checkpoint.js';
+import type { Config } from './config.js';
+import { kebabCase } from './options.js';
+
+/** A checkpoint means nothing under other values of these, so it records them. */
+const FIXED = ['space', 'strategy', 'budget', 'seed', 'optimizer'];
+/** These would only falsify the saved config once the search is over. */
+const OF_THE_SEARCH = ['searchEpochs', 'warmup', 'paths', 'archLearningRate', 'lambda'];
+
+export function fixedOptions(options: Config): RunState['options'] {
+  return Object.fromEntries(
+    FIXED.flatMap((name) => (options[name] === undefined ? [] : [[name, options[name] as string | number]])),
+  );
+}
+
+export function checkResumedOptions(
+  out: string,
+  { state }: Checkpoint,
+  saved: Config,
+  options: Config,
+): void {
+  function checkKept(names: string[], before: Config, reason: string): void {
+    const name = names.find((each) => options[each] !== before[each]);
+    if (!name) return;
+    const [was, now] = [before[name], options[name]].map((value) => JSON.stringify(value) ?? 'not set');
+    throw new InputError(`In ${out}, ${kebabCase(name)} was ${was}. ${reason} cannot change it to ${now}.`);
+  }
+  checkKept(FIXED, state.options, 'A resumed run');
+  if (state.assignment) checkKept(OF_THE_SEARCH, saved, 'Its search is over, so a resumed run');
+  for (const [name, phase] of [
+    ['searchEpochs', 'search'],
+    ['epochs', 'train'],
+  ] as const) {
+    const done = epochsDone(state, phase);
+    if (done > Number(options[name]))
+      throw new InputError(`${out} has finished ${done} epochs, so --${kebabCase(name)} cannot be lower.`);
+  }
+}
+
+/** A run keeps its own copy of its table and architecture. Naming them again is fine, wherever they lie now. */
+export function checkSameInput(out: string, what: string, given: unknown, kept: unknown): void {
+  if (!isDeepStrictEqual(given, kept))
+    throw new InputError(`The run in ${out} was started with another ${what}. Leave that out to resume it.`);
+}
+
+export function checkWeightsFit(path: string, { learned }: Checkpoint, graph: Graph): void {
+  const misfit = Object.entries(graph.weights).find(
+    ([name, shape]) => learned.weights.get(name)?.length !== product(shape),
+  );
+  if (misfit)
+    throw new InputError(
+      `The checkpoint ${path} is of another network than ${graph.name}: "${misfit[0]}" does not fit.`,
+    );
+}

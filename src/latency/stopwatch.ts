@@ -59,14 +59,16 @@ export class Stopwatch {
     return withLoaded(this.target, models, async (ids) => {
       const visits = [...ids, ...range(REFERENCE_VISITS).fill(this.reference)];
       const rounds: { times: number[]; referenceMs: number }[] = [];
-      for (let quiet = 0; quiet < wanted && rounds.length < PATIENCE * wanted;) {
+      for (let share = 0; share < 1;) {
         const times = (await timeRound(this.target, visits, sliceMs, this.random)).map(median);
         const referenceMs = median(times.slice(ids.length));
         rounds.push({ times, referenceMs });
         this.history.push(referenceMs);
         const limit = DISTURBED * this.referenceMs;
-        quiet = rounds.filter((round) => round.referenceMs <= limit).length;
-        onShare(Math.max(quiet, rounds.length / PATIENCE) / wanted);
+        const quiet = rounds.filter((round) => round.referenceMs <= limit).length;
+        // The limit moves, so the count of quiet rounds can fall, or jump past what is wanted.
+        share = Math.min(1, Math.max(share, quiet / wanted, rounds.length / (PATIENCE * wanted)));
+        onShare(share);
       }
       const quietest = rounds.toSorted((a, b) => a.referenceMs - b.referenceMs).slice(0, wanted);
       const times = polish(quietest.map((round) => round.times));

@@ -123,6 +123,22 @@ describe('on a simulated device', () => {
     expect(calibrations[0].overheadMs).toBeGreaterThanOrEqual(0);
   });
 
+  test('progress only rises and ends once, at its total, while the usual speed is still being learned', async () => {
+    const random = new Random('wandering');
+    const slowness = (slice) => (1 + 0.12 * Math.sin(slice / 400)) * (1 + 0.03 * random.normal());
+    const events = [];
+    await extendTable(simulatedTarget(slowness), { graphs: [space], save() {} }, (event) =>
+      events.push(event),
+    );
+    const stages = [...new Set(events.map(({ stage }) => stage))];
+    expect(stages).toHaveLength(2);
+    for (const name of stages) {
+      const shares = events.filter(({ stage }) => stage === name).map(({ done, total }) => done / total);
+      expect(shares).toEqual(shares.toSorted((a, b) => a - b));
+      expect(shares.filter((share) => share >= 1)).toEqual([1]);
+    }
+  });
+
   test('an interrupted table is completed without measuring anything twice', async () => {
     const path = scratch('table.json');
     const saveAndStop = (partial) => {

@@ -13,6 +13,11 @@ import { atSpeed, storedMs, type Table, type TimedNetwork } from './table.js';
 
 /** A few seconds of work, which is all that an interruption loses. */
 const MOST_IN_A_GROUP = 32;
+/**
+ * A neighbour slows whole networks unequally, and calibrating under one shifts every prediction by some 5%.
+ * Its spells were seen to last 10 to 25 seconds.
+ */
+const CALIBRATION_PATIENCE_MS = 30_000;
 
 export interface ProfilingJob {
   /** Spaces, which are calibrated too, and plain networks. */
@@ -35,14 +40,17 @@ class Profiler {
     stage: string,
     items: T[],
     modelsOf: (item: T) => Runnable[],
+    patienceMs?: number,
   ): AsyncGenerator<[T[], number[]]> {
     let finished = 0;
     const report = (done: number): void =>
       this.onProgress({ type: 'progress', stage, done, total: items.length });
     if (items.length > 0) report(0);
     for (const group of inGroups(items, modelsOf, MOST_IN_A_GROUP)) {
-      const times = await this.stopwatch.relativeTimes(group.models, (share) =>
-        report(finished + share * group.items.length),
+      const times = await this.stopwatch.relativeTimes(
+        group.models,
+        (share) => report(finished + share * group.items.length),
+        patienceMs,
       );
       finished += group.items.length;
       yield [group.items, times.map((time) => time * this.table.referenceMs)];
@@ -70,7 +78,13 @@ class Profiler {
     const networks = calibrationNetworks(space, spaceCosts(table, space));
     const measured: TimedNetwork[] = [];
     const stage = `Calibrating on ${networks.length} ${space.name} networks`;
-    for await (const [group, times] of this.timed(stage, networks, (network) => [runnableGraph(network)])) {
+    const groups = this.timed(
+      stage,
+      networks,
+      (network) => [runnableGraph(network)],
+      CALIBRATION_PATIENCE_MS,
+    );
+    for await (const [group, times] of groups) {
       group.forEach((network, index) => {
         const kernelsMs = storedMs(summedMs(table, kernelsOf(network)));
         measured.push({ macs: countMacs(network), kernelsMs, measuredMs: storedMs(times[index]) });

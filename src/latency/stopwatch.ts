@@ -53,11 +53,15 @@ export class Stopwatch {
     return median(this.history.filter((time) => time <= limit));
   }
 
-  /** The time of each model, as a multiple of the reference's. `onShare` hears how much of the work is done. */
-  relativeTimes(models: Runnable[], onShare: (share: number) => void): Promise<number[]> {
+  /**
+   * The time of each model, as a multiple of the reference's. `onShare` hears how much of the work is done. A
+   * disturbance is waited out for `PATIENCE` times the rounds, or for `patienceMs` if that is longer.
+   */
+  relativeTimes(models: Runnable[], onShare: (share: number) => void, patienceMs = 0): Promise<number[]> {
     const { rounds: wanted, sliceMs } = this.target.profile.effort;
     return withLoaded(this.target, models, async (ids) => {
       const visits = [...ids, ...range(REFERENCE_VISITS).fill(this.reference)];
+      const mostRounds = Math.max(PATIENCE * wanted, patienceMs / (visits.length * sliceMs));
       const rounds: { times: number[]; referenceMs: number }[] = [];
       for (let share = 0; share < 1;) {
         const times = (await timeRound(this.target, visits, sliceMs, this.random)).map(median);
@@ -67,7 +71,7 @@ export class Stopwatch {
         const limit = DISTURBED * this.referenceMs;
         const quiet = rounds.filter((round) => round.referenceMs <= limit).length;
         // The limit moves, so the count of quiet rounds can fall, or jump past what is wanted.
-        share = Math.min(1, Math.max(share, quiet / wanted, rounds.length / (PATIENCE * wanted)));
+        share = Math.min(1, Math.max(share, quiet / wanted, rounds.length / mostRounds));
         onShare(share);
       }
       const quietest = rounds.toSorted((a, b) => a.referenceMs - b.referenceMs).slice(0, wanted);

@@ -25,8 +25,8 @@ export function trueMs(graph) {
   return CALL_MS + sum(graph.nodes.map((node) => nodeMs(node, shapeOf)));
 }
 
-/** A target without a clock. `slowness` is asked once for each slice, with the number of slices so far. */
-export function simulatedTarget(slowness: (slice: number) => number = () => 1) {
+/** A target without a clock. `slowness` is asked once for each slice, with the slices so far and the true time. */
+export function simulatedTarget(slowness: (slice: number, ms: number) => number = () => 1) {
   const latencies = new Map<number, number>();
   let [nextId, slices] = [0, 0];
   return {
@@ -41,7 +41,7 @@ export function simulatedTarget(slowness: (slice: number) => number = () => 1) {
       );
       return nextId++;
     },
-    time: async (ids) => ids.map((id) => [latencies.get(id) * slowness(slices++)]),
+    time: async (ids) => ids.map((id) => [latencies.get(id) * slowness(slices++, latencies.get(id))]),
     release: async (id) => void latencies.delete(id),
   };
 }

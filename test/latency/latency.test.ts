@@ -113,6 +113,20 @@ describe('on a simulated device', () => {
     );
   });
 
+  test('calibration outlasts 20 seconds of a neighbour that slows large networks most', async () => {
+    let [now, disturbedUntil] = [0, 0];
+    const referenceMs = trueMs(buildArchitecture('reference-28'));
+    const target = simulatedTarget((slice, ms) =>
+      (now = slice) < disturbedUntil ? 1.2 + (0.2 * ms) / referenceMs : 1,
+    );
+    const disturbed = await extendTable(target, { graphs: [space], save() {} }, ({ stage, done }) => {
+      if (stage.startsWith('Calibrating') && done === 0)
+        disturbedUntil = now + 20_000 / target.profile.effort.sliceMs;
+    });
+    expect(disturbedUntil).toBeGreaterThan(0);
+    expect(accuracyOn(disturbed).worstError).toBeLessThan(0.002);
+  });
+
   test('a table that predicts badly says so in its validation', async () => {
     const random = new Random('chaos');
     const { calibrations } = await simulatedTable(

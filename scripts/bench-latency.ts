@@ -12,6 +12,7 @@ import { readTable, type Accuracy } from '../src/latency/table.js';
 import { writeJson } from '../src/support/files.js';
 import { readJson } from '../src/support/formats.js';
 import { formatPercent, median } from '../src/support/numbers.js';
+import type { OnProgress } from '../src/support/progress.js';
 
 interface Outcome {
   profilingSeconds: number;
@@ -28,11 +29,14 @@ const { values: flags } = parseArgs({
   },
 });
 const { space, out } = flags;
+const onProgress: OnProgress = (event) => {
+  if (event.type === 'warning') console.warn(`Warning: ${event.message}`);
+};
 
 async function evaluate(profile: string): Promise<Outcome> {
   const table = join(out, `${space}-${profile}-table.json`);
   const start = performance.now();
-  await profileDevice({ profile, space, out: table });
+  await profileDevice({ profile, space, out: table }, { onProgress });
   const profilingSeconds = Math.round((performance.now() - start) / 1000);
   const [{ fittedOn }] = readTable(table).calibrations;
 
@@ -41,7 +45,7 @@ async function evaluate(profile: string): Promise<Outcome> {
   const unseen = drawn.filter(({ macs }) => !fittedOn.some((network) => network.macs === macs));
   const models = unseen.map(({ model }) => model);
   const medians = async (): Promise<number[]> =>
-    (await measure({ models, profile })).map(({ medianMs }) => medianMs);
+    (await measure({ models, profile }, { onProgress })).map(({ medianMs }) => medianMs);
   const measured = await medians();
   const line = fitLine(
     fittedOn.map(({ macs }) => macs),

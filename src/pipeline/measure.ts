@@ -1,5 +1,5 @@
 import { z } from 'zod';
-import { timeModels, type Timing } from '../runtime/measure.js';
+import { isNoisy, timeModels, type Timing } from '../runtime/measure.js';
 import { loadProfile } from '../runtime/profile.js';
 import { runnableFile } from '../runtime/runnable.js';
 import { withTarget } from '../runtime/target.js';
@@ -20,9 +20,6 @@ export interface Measurement extends Timing {
   softwareAdapter: boolean;
 }
 
-/** On a quiet machine the 90th percentile lies within a tenth of the median. */
-const NOISY_SPREAD = 1.3;
-
 /** Times whole models on this machine. */
 export async function measure(
   options: MeasureOptions,
@@ -32,7 +29,7 @@ export async function measure(
   const profile = loadProfile(name);
   const runnables = models.map(runnableFile);
   const timings = await withTarget(profile, (target) => timeModels(target, runnables, onProgress));
-  if (timings.some(({ medianMs, p90Ms }) => p90Ms > NOISY_SPREAD * medianMs)) {
+  if (timings.some(isNoisy)) {
     const message = 'The times vary widely, so the machine may be busy. Stop other work and measure again.';
     onProgress({ type: 'warning', message });
   }

@@ -18,6 +18,13 @@ const MOST_MODELS = 100;
 const SLICES_IN_A_ROUND = 25;
 /** With no more of the slices disturbed, the median lies among the quiet runs. */
 const MOST_DISTURBED_SHARE = 0.25;
+/** On a quiet machine, the minimum and the 90th percentile lie within about a tenth of the median. */
+const NOISY_SPREAD = 1.3;
+
+/** A machine that is busy now and then shows in the slow runs; one that is mostly busy, in the fastest. */
+export function isNoisy({ minMs, medianMs, p90Ms }: Timing): boolean {
+  return p90Ms > NOISY_SPREAD * medianMs || medianMs > NOISY_SPREAD * minMs;
+}
 
 /** `medians` are those of each model's slices. */
 function isDisturbed(medians: number[][]): boolean {

@@ -8,7 +8,7 @@ import { assignmentMs, predict, spaceCosts } from '../../src/latency/predict.js'
 import { extendTable } from '../../src/latency/profiler.js';
 import { readTable, writeTable } from '../../src/latency/table.js';
 import { timeWhenQuiet } from '../../src/latency/verify.js';
-import { timeModels } from '../../src/runtime/measure.js';
+import { isNoisy, timeModels } from '../../src/runtime/measure.js';
 import { runnableGraph } from '../../src/runtime/runnable.js';
 import { buildArchitecture, buildSpace } from '../../src/spaces/registry.js';
 import { range, sum } from '../../src/support/numbers.js';
@@ -197,6 +197,16 @@ describe('on a simulated device', () => {
     const lasting = await timed(() => 1.5);
     expect(lasting.slowness).toBeCloseTo(1.5, 3);
     expect(lasting.timings[0].medianMs / trueMs(networks[0])).toBeCloseTo(1.5, 3);
+  });
+
+  test.each([
+    { busyInTwenty: 0, noisy: false },
+    { busyInTwenty: 4, noisy: true },
+    { busyInTwenty: 19, noisy: true },
+  ])('a measurement shows whether the machine was busy (%o)', async ({ busyInTwenty, noisy }) => {
+    const target = simulatedTarget((slice) => (slice % 20 < busyInTwenty ? 1.5 : 1));
+    const [timing] = await timeModels(target, [runnableGraph(networks[0])], ignoreProgress);
+    expect(isNoisy(timing)).toBe(noisy);
   });
 
   test('models that are measured together are interleaved, so a slowing machine treats them alike', async () => {

@@ -8,10 +8,10 @@ import {
   type Candidate,
   type ChoiceNode,
   type Graph,
-  type Node,
   type Op,
   type OpNode,
 } from '../graph/ir.js';
+import { boundsOf, fusedActivations, type Block } from './fusion.js';
 
 export type Values = Map<string, tf.Tensor>;
 
@@ -30,11 +30,6 @@ type Forward<O extends Op> = (inputs: tf.Tensor[], node: OpNode<O>, pass: Pass, 
 
 function biased(x: tf.Tensor, bias: tf.Tensor | undefined): tf.Tensor {
   return bias ? tf.add(x, bias) : x;
-}
-
-function boundsOf(node: Node | undefined): Bounds | undefined {
-  if (node?.op === 'Clip') return [node.attributes.min, node.attributes.max];
-  return node?.op === 'Relu' ? [0, Infinity] : undefined;
 }
 
 const activation: Forward<'Relu' | 'Clip'> = ([x], node) => clip(x, boundsOf(node)!);
@@ -76,32 +71,6 @@ function runOp<O extends Op>(node: OpNode<O>, values: Values, pass: Pass, bounds
     pass,
     bounds,
   );
-}
-
-function readsOf(node: Node): string[] {
-  return node.op === 'Choice' ? node.candidates.flatMap(outerValues) : node.inputs;
-}
-
-/** A list of nodes and the values wanted from it: a graph, or one candidate. */
-type Block = Graph | Candidate;
-
-const fusions = new WeakMap<Block, Map<Node, Node>>();
-
-/** The activations that batch norms take over: each is the only reader of the norm just before it. */
-function fusedActivations(block: Block): Map<Node, Node> {
-  let fused = fusions.get(block);
-  if (!fused) {
-    const nodes: Node[] = block.nodes;
-    const reads = [...nodes.flatMap(readsOf), ...('output' in block ? [block.output] : block.outputs)];
-    fused = new Map();
-    for (const [index, node] of nodes.entries()) {
-      const [next, [output]] = [nodes[index + 1], node.outputs];
-      if (node.op !== 'BatchNormalization' || !boundsOf(next) || readsOf(next)[0] !== output) continue;
-      if (reads.indexOf(output) === reads.lastIndexOf(output)) fused.set(node, next);
-    }
-    fusions.set(block, fused);
-  }
-  return fused;
 }
 
 function runBlock(block: Block, values: Values, pass: Pass): void {

@@ -1,6 +1,7 @@
-import type { Graph, OpNode } from '../graph/ir.js';
+import type { Graph } from '../graph/ir.js';
 import { inferShapes } from '../graph/shapes.js';
 import { product, sum } from '../support/numbers.js';
+import { fusedActivations, type Block } from './fusion.js';
 
 /** WebAssembly's 4 GB, less a tenth for scratch space and the gaps between blocks. */
 const USABLE_BYTES = 0.9 * 2 ** 32;
@@ -12,21 +13,15 @@ const BYTES_PER_VALUE = 2 * 4;
 /** The largest batch with which every path of `graph` can be trained on the built-in backend. */
 export function largestBuiltinBatch(graph: Graph): number {
   const shapeOf = inferShapes(graph);
-  const values = (nodes: OpNode[]): number =>
-    sum(
-      nodes.map(({ op, outputs }, index) => {
-        const isFused = (op === 'Clip' || op === 'Relu') && nodes[index - 1]?.op === 'BatchNormalization';
-        return isFused ? 0 : product(shapeOf(outputs[0]));
-      }),
-    );
-  const choices = graph.nodes
-    .filter((node) => node.op === 'Choice')
-    .map(({ candidates }) => Math.max(...candidates.map(({ nodes }) => values(nodes))));
-  const perImage = sum([
-    ...graph.inputs.map(({ shape }) => product(shape)),
-    values(graph.nodes.filter((node) => node.op !== 'Choice')),
-    ...choices,
-  ]);
+  function values(block: Block): number {
+    const fused = fusedActivations(block);
+    const sizes = block.nodes.map((node) => {
+      if (node.op === 'Choice') return Math.max(...node.candidates.map(values));
+      return fused.has(node) ? 0 : product(shapeOf(node.outputs[0]));
+    });
+    return sum(sizes);
+  }
+  const perImage = sum(graph.inputs.map(({ shape }) => product(shape))) + values(graph);
   const weights = sum(Object.values(graph.weights).map(product));
   return Math.floor((USABLE_BYTES - BYTES_PER_WEIGHT * weights) / (BYTES_PER_VALUE * perImage));
 }

@@ -15,7 +15,7 @@ import { atSpeed, storedMs, type Table, type TimedNetwork } from './table.js';
 const MOST_IN_A_GROUP = 32;
 /**
  * A neighbour slows whole networks unequally, and calibrating under one shifts every prediction by some 5%.
- * Its spells were seen to last 10 to 25 seconds.
+ * This outlasts the common spells of 10 to 25 seconds.
  */
 const CALIBRATION_PATIENCE_MS = 30_000;
 

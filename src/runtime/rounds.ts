@@ -6,7 +6,7 @@ import type { Target } from './target.js';
 
 /** A time this far above the usual is past the drift of a quiet machine, and well short of a neighbour's effect. */
 export const DISTURBED = 1.12;
-/** Disturbances prolong a measurement to at most this many times its rounds. */
+/** Disturbances prolong a measurement to this many times its rounds, unless its caller waits longer. */
 export const PATIENCE = 4;
 /** Bounds the memory of the runtime, which holds each weight several times over. */
 const MOST_GROUP_BYTES = 150 * 2 ** 20;

@@ -3,7 +3,7 @@ export class InputError extends Error {
   override name = 'InputError';
 }
 
-/** Training produced a loss that is not a number. The last good checkpoint is left in place. */
+/** Training produced a loss that exploded or is not a number. The last good checkpoint is left in place. */
 export class DivergenceError extends Error {
   override name = 'DivergenceError';
 }

@@ -1,10 +1,9 @@
 /** ONNX Runtime itself. Only a target's child process loads this. */
 import type * as Ort from 'onnxruntime-node';
-import { product } from '../support/numbers.js';
-import { Random } from '../support/random.js';
 import type { StoredTensor } from '../support/safetensors.js';
 import type { Profile } from './profile.js';
 import type { Runnable } from './runnable.js';
+import { tensorsOf } from './tensors.js';
 
 interface Loaded {
   session: Ort.InferenceSession;
@@ -35,18 +34,15 @@ export class Engine {
       : `${name} ${node}`;
   }
 
-  /** Loads a model and runs it once, on random inputs in 0..1. */
+  /** Loads a model and runs it once. */
   async load({ source, inputs }: Runnable): Promise<number> {
-    const session = await this.ort.InferenceSession.create(source as Uint8Array, {
+    const session = await this.ort.InferenceSession.create(source, {
       executionProviders: [this.profile.provider],
       intraOpNumThreads: this.profile.threads,
       interOpNumThreads: 1,
       logSeverityLevel: FATAL_ONLY,
     });
-    const random = new Random('inputs');
-    const feeds = this.feeds(
-      inputs.map(({ name, shape }) => [name, { shape, values: random.floats(product(shape)) }]),
-    );
+    const feeds = tensorsOf(this.ort, inputs);
     await session.run(feeds);
     this.loaded.set(this.nextId, { session, feeds });
     return this.nextId++;

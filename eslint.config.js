@@ -16,6 +16,27 @@ const LAYERS = [
 ];
 const TFJS_USERS = ['backend', 'train', 'search'];
 
+/** The modules that the page of `--serve` loads. `src/runtime/browser/assets.ts` lists them too. */
+const IN_BROWSERS = [
+  'src/support/errors.ts',
+  'src/runtime/{adapter,calls,engine,placement,providers,slices,tensors}.ts',
+  'src/runtime/browser/{identity,page,wire,worker}.ts',
+];
+const browserRule = {
+  files: IN_BROWSERS,
+  rules: {
+    '@typescript-eslint/no-restricted-imports': [
+      'error',
+      {
+        patterns: [
+          { regex: '^[^.]', allowTypeImports: true, message: 'A browser loads this file as it is.' },
+        ],
+      },
+    ],
+    'no-restricted-globals': ['error', 'process', 'Buffer'],
+  },
+};
+
 const layerRules = LAYERS.flatMap((layer, depth) =>
   layer.map((folder) => {
     const later = LAYERS.slice(depth)
@@ -48,4 +69,5 @@ export default defineConfig(
     rules: { '@typescript-eslint/explicit-function-return-type': ['error', { allowExpressions: true }] },
   },
   layerRules,
+  browserRule,
 );

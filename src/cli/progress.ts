@@ -1,4 +1,5 @@
 import cliProgress, { type SingleBar } from 'cli-progress';
+import { renderANSI } from 'uqr';
 import type { ProgressEvent } from '../support/progress.js';
 
 type Progress = Extract<ProgressEvent, { type: 'progress' }>;
@@ -6,6 +7,8 @@ type Progress = Extract<ProgressEvent, { type: 'progress' }>;
 /** A log file gets a line this often, where a terminal gets a bar. */
 const LOG_INTERVAL_MS = 5000;
 const FIRST_LOG_MS = 1000;
+/** Any other URL is meant for a phone, and gets a QR code. */
+const LOOPBACK_URL = /^https?:\/\/(127\.|localhost:|\[::1\])/;
 
 interface Stage {
   first: Progress;
@@ -42,10 +45,12 @@ export class ProgressDisplay {
   ) {}
 
   show(event: ProgressEvent): void {
-    if (this.quiet && event.type !== 'warning') return;
+    if (this.quiet && event.type !== 'warning' && event.type !== 'link') return;
     if (event.type === 'progress') return this.advance(event);
     this.stop();
     this.stream.write(`${event.type === 'warning' ? 'Warning: ' : ''}${event.message}\n`);
+    if (event.type === 'link' && this.stream.isTTY && !LOOPBACK_URL.test(event.url))
+      this.stream.write(`${renderANSI(event.url)}\n`);
   }
 
   stop(): void {

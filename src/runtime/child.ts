@@ -1,5 +1,41 @@
-/** The process behind a `Target`. */
-import { Engine } from './engine.js';
+/** The process behind a target in Node. */
+import { readFileSync } from 'node:fs';
+import { availableParallelism } from 'node:os';
+import { resolve } from 'node:path';
+import type * as Ort from 'onnxruntime-node';
+import { adapterOf } from './adapter.js';
+import { Engine, type Platform } from './engine.js';
+import { adapterNames, thisMachine } from './hardware.js';
+import { captureStderr } from './log-file.js';
 import { answerCalls } from './process.js';
+import type { Profile } from './profile.js';
+import { PROVIDERS } from './providers.js';
 
-answerCalls(new Engine());
+async function open(profile: Profile): Promise<Platform> {
+  const isWasm = profile.provider === 'wasm';
+  const name = isWasm ? 'onnxruntime-web' : 'onnxruntime-node';
+  const ort = (await import(name)) as typeof Ort;
+  const threads = profile.threads === 'all' ? availableParallelism() : profile.threads;
+  const { node } = process.versions;
+  ort.env.wasm.numThreads = threads;
+  return {
+    ort,
+    threads,
+    clock: { now: () => performance.now(), stepMs: 0 },
+    captureLog: captureStderr,
+    locate: ({ folder, files }) =>
+      isWasm ? files.map((path) => ({ path, data: readFileSync(resolve(folder, path)) })) : resolve(folder),
+    describe: (log) => ({
+      ...thisMachine(),
+      // WebAssembly is only as fast as the V8 that compiles it.
+      runtime: isWasm
+        ? `${name} ${ort.env.versions.web} in Node ${parseInt(node)}`
+        : `${name} ${ort.env.versions.node}`,
+      node,
+      threads: isWasm ? ort.env.wasm.numThreads : threads,
+      ...adapterOf(PROVIDERS[profile.provider].isAccelerator ? adapterNames(profile, log) : []),
+    }),
+  };
+}
+
+answerCalls(new Engine(open));

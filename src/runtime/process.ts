@@ -4,71 +4,91 @@
  * threads of training would disturb its timings.
  */
 import { fork, type ChildProcess } from 'node:child_process';
-import { messageOf } from '../support/errors.js';
+import { closeSync } from 'node:fs';
+import { Worker } from 'node:worker_threads';
 import { packagePath } from '../support/files.js';
+import { answer, Caller, Crash, type Answer, type Call, type Connection, type Methods } from './calls.js';
+import { openLog, readLog } from './log-file.js';
 
-type Methods<Api> = { [M in keyof Api]: (...args: never[]) => Promise<unknown> };
-type Answer = { result: unknown } | { error: string };
+export { Crash, Refusal } from './calls.js';
 
-interface Call {
-  method: string;
-  args: unknown[];
+export interface ProcessOptions {
+  /** For each `call`. There is none by default. */
+  timeoutMs?: number;
+  /** Beside those of this process. */
+  env?: NodeJS.ProcessEnv;
 }
 
-const STDERR_KEPT = 2000;
+const STDERR_KEPT = 500;
+const STOPPING_MS = 2000;
 
-/** The runtime refused a call, and still works. */
-export class Refusal extends Error {}
-
-export class RemoteObject<Api extends Methods<Api>> {
+export class RemoteObject<Api extends Methods<Api>> implements Connection<Api> {
   private readonly child: ChildProcess;
-  private readonly ended: Promise<Error>;
+  private readonly caller: Caller;
+  private readonly ended: Promise<void>;
 
-  /** `script`, in `runtime/`, calls `answerCalls`. `name` is for messages. */
-  constructor(script: string, name: string) {
+  /** `script`, relative to `runtime/`, calls `answerCalls`. `name` is for messages. */
+  constructor(
+    script: string,
+    name: string,
+    private readonly options: ProcessOptions = {},
+  ) {
+    const log = openLog();
+    this.caller = new Caller(name);
     this.child = fork(packagePath(`dist/runtime/${script}.js`), {
-      env: { ...process.env, ORT_DISABLE_TELEMETRY: '1' },
+      env: { ...process.env, ...options.env, ORT_DISABLE_TELEMETRY: '1' },
       execArgv: [],
       serialization: 'advanced',
-      stdio: ['ignore', 'ignore', 'pipe', 'ipc'],
+      stdio: ['ignore', 'ignore', log, 'ipc'],
     });
-    let stderr = '';
-    this.child.stderr!.on('data', (chunk) => (stderr = `${stderr}${chunk}`.slice(-STDERR_KEPT)));
-    this.ended = new Promise((resolve) => {
-      this.child.on('error', resolve);
-      this.child.on('close', (status, signal) => {
-        resolve(new Error(`The ${name} runtime stopped (${signal ?? `status ${status}`}). ${stderr}`.trim()));
-      });
+    this.child.on('message', (reply: Answer) => this.caller.receive(reply));
+    this.ended = new Promise<string>((resolve) => {
+      this.child.on('error', ({ message }) => resolve(message));
+      this.child.on('close', (status, signal) => resolve(signal ?? `status ${status}`));
+    }).then((cause) => {
+      this.caller.fail(
+        new Crash(`The ${name} runtime stopped (${cause}). ${readLog(log, -STDERR_KEPT)}`.trim()),
+      );
+      closeSync(log);
     });
   }
 
-  /** Calls are made one at a time. */
+  get isOpen(): boolean {
+    return this.caller.isOpen;
+  }
+
   call<M extends keyof Api & string>(method: M, ...args: Parameters<Api[M]>): ReturnType<Api[M]> {
-    const answered = new Promise((resolve, reject) => {
-      this.child.once('message', (answer: Answer) =>
-        'error' in answer ? reject(new Refusal(answer.error)) : resolve(answer.result),
-      );
-      // A failure to send means that the process has ended, which `ended` explains better.
-      this.child.send({ method, args } satisfies Call, () => {});
-    });
-    return Promise.race([answered, this.ended.then((error) => Promise.reject(error))]) as ReturnType<Api[M]>;
+    return this.callWithin(this.options.timeoutMs ?? Infinity, method, ...args);
+  }
+
+  callWithin<M extends keyof Api & string>(
+    timeoutMs: number,
+    method: M,
+    ...args: Parameters<Api[M]>
+  ): ReturnType<Api[M]> {
+    // A failure to send means that the process has ended, which `ended` explains better.
+    const send = (): void => void this.child.send({ method, args } satisfies Call, () => {});
+    return this.caller.call(timeoutMs, send) as ReturnType<Api[M]>;
   }
 
   async stop(): Promise<void> {
-    this.child.kill('SIGTERM');
+    this.child.kill(this.isOpen ? 'SIGTERM' : 'SIGKILL');
+    const timer = setTimeout(() => this.child.kill('SIGKILL'), STOPPING_MS);
     await this.ended;
+    clearTimeout(timer);
   }
 }
 
 /** The other end: answers each call of a method of `api` with one message. */
 export function answerCalls<Api extends Methods<Api>>(api: Api): void {
-  async function answer({ method, args }: Call): Promise<Answer> {
-    try {
-      return { result: await api[method as keyof Api](...(args as never[])) };
-    } catch (error) {
-      return { error: messageOf(error) };
-    }
-  }
-  process.on('message', (call: Call) => void answer(call).then((reply) => process.send!(reply, () => {})));
+  process.on(
+    'message',
+    (call: Call) => void answer(api, call).then((reply) => process.send!(reply, () => {})),
+  );
   process.on('disconnect', () => process.exit());
+  new Worker(packagePath('dist/runtime/watchdog.js'), {
+    workerData: process.ppid,
+    env: {},
+    execArgv: [],
+  }).unref();
 }

@@ -1,40 +1,95 @@
-import { InputError, messageOf } from '../support/errors.js';
-import { thisDevice, type Device } from './device.js';
-import type { Engine } from './engine.js';
-import { Refusal, RemoteObject } from './process.js';
+import { messageOf } from '../support/errors.js';
+import { ignoreProgress, type OnProgress, type ProgressEvent } from '../support/progress.js';
+import type { StoredTensor } from '../support/safetensors.js';
+import { chromiumHost, servedHost } from './browser/hosts.js';
+import type { ServeOptions } from './browser/server.js';
+import type { Device } from './device.js';
+import type { Host } from './host.js';
+import { nodeHost } from './node-host.js';
+import type { PlacedNode } from './placement.js';
 import type { Profile } from './profile.js';
+import type { Runnable } from './runnable.js';
+import { Supervisor } from './supervisor.js';
 
-/** Somewhere to run models. Calls are made one at a time. */
-export interface Target extends Omit<Engine, 'start'> {
+export type { ServeOptions } from './browser/server.js';
+export { ProviderUnavailable } from './host.js';
+export type { PlacedNode } from './placement.js';
+export { RuntimeFailure } from './supervisor.js';
+
+/**
+ * Somewhere to run models. Calls are made one at a time. A model that the runtime refuses is an `InputError`.
+ * One that crashes or hangs it is a `RuntimeFailure`, after which the ids of all other models are still valid.
+ */
+export interface Target {
   profile: Profile;
   device: Device;
+  /** Loads a model, runs it once, and returns its id. */
+  load(model: Runnable): Promise<number>;
+  /** The outputs that are tensors, as floats. */
+  run(id: number, inputs: Record<string, StoredTensor>): Promise<Record<string, Float32Array>>;
+  /** Gives each model in turn a slice of time, and returns the milliseconds of its runs: at least one. */
+  time(ids: number[], sliceMs: number): Promise<number[][]>;
+  /** The nodes that an accelerator left to the CPU. This is free unless there are some. */
+  cpuFallback(id: number): Promise<PlacedNode[]>;
+  release(id: number): Promise<void>;
+  /** Shows progress on the page of a browser. */
+  show(event: ProgressEvent): void;
 }
 
-function blame(subject: string): (error: unknown) => never {
-  return (error) => {
-    throw error instanceof Refusal
-      ? new InputError(`${subject}: ${messageOf(error).trim().split('\n')[0]}`)
-      : error;
-  };
+export interface TargetOptions {
+  /** Measures in the browser that opens a page, rather than on this machine. */
+  serve?: ServeOptions;
+  onProgress?: OnProgress;
 }
 
-/** Starts the runtime of `profile` on this machine, and stops it when `use` is done. */
-export async function withTarget<T>(profile: Profile, use: (target: Target) => T | Promise<T>): Promise<T> {
-  const engine = new RemoteObject<Engine>('child', profile.name);
+function hostFor(
+  profile: Profile,
+  serve: ServeOptions | undefined,
+  onProgress: OnProgress,
+): Host | Promise<Host> {
+  if (serve) return servedHost(profile, serve, onProgress);
+  return profile.runtime === 'browser' ? chromiumHost(profile) : nodeHost(profile);
+}
+
+function warnOfLimits({ profile, device }: Target, onProgress: OnProgress): void {
+  const warn = (message: string): void => onProgress({ type: 'warning', message });
+  if (device.softwareAdapter)
+    warn(
+      `${profile.name} runs on a software adapter (${device.adapter}). Its times say nothing of a real GPU.`,
+    );
+  const threads = profile.threads === 'all' ? device.cores : profile.threads;
+  if (profile.runtime === 'browser' && device.threads !== threads)
+    warn(`The browser runs ${device.threads} of ${threads} threads. Threads need HTTPS or localhost.`);
+}
+
+/** Starts the runtime of `profile`, and stops it when `use` is done. */
+export async function withTarget<T>(
+  profile: Profile,
+  use: (target: Target) => T | Promise<T>,
+  { serve, onProgress = ignoreProgress }: TargetOptions = {},
+): Promise<T> {
+  const host = await hostFor(profile, serve, onProgress);
+  let supervisor: Supervisor | undefined;
+  let failure: string | undefined;
   try {
-    const runtime = await engine
-      .call('start', profile)
-      .catch(blame(`The ${profile.provider} provider is not available`));
-    return await use({
+    const models = (supervisor = new Supervisor(profile, host, await host.start(), onProgress));
+    const target: Target = {
       profile,
-      device: thisDevice(runtime),
-      load: (model) =>
-        engine.call('load', model).catch(blame(`The ${profile.provider} provider cannot run ${model.name}`)),
-      run: (id, inputs) => engine.call('run', id, inputs),
-      time: (ids, sliceMs) => engine.call('time', ids, sliceMs),
-      release: (id) => engine.call('release', id),
-    });
+      device: models.device,
+      load: (model) => models.load(model),
+      run: (id, inputs) => models.run(id, inputs),
+      time: (ids, sliceMs) => models.time(ids, sliceMs),
+      cpuFallback: (id) => models.cpuFallback(id),
+      release: (id) => models.release(id),
+      show: (event) => host.show?.(event),
+    };
+    warnOfLimits(target, onProgress);
+    return await use(target);
+  } catch (error) {
+    failure = messageOf(error);
+    throw error;
   } finally {
-    await engine.stop();
+    await supervisor?.stop();
+    await host.close?.(failure);
   }
 }

@@ -1,0 +1,10 @@
+# WebGPU in a browser: a local Chromium, or with --serve the one that opens the page.
+format: trimtab-profile
+version: 1
+name: browser-webgpu
+runtime: browser
+provider: webgpu
+threads: 1
+effort:
+  rounds: 20
+  sliceMs: 10

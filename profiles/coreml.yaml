@@ -1,0 +1,9 @@
+# Apple silicon through Core ML, which chooses among the Neural Engine, the GPU and the CPU.
+format: trimtab-profile
+version: 1
+name: coreml
+provider: coreml
+threads: 1
+effort:
+  rounds: 20
+  sliceMs: 10

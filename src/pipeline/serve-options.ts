@@ -1,0 +1,65 @@
+/** The options with which `profile-device` and `measure` run in the browser of another device. */
+import type { z } from 'zod';
+import { loadProfile, type Profile } from '../runtime/profile.js';
+import type { ServeOptions } from '../runtime/target.js';
+import { InputError } from '../support/errors.js';
+import { readBytes } from '../support/files.js';
+import { flag, kebabCase, path, text, whole } from './options.js';
+
+const DEFAULT_HOST = '127.0.0.1';
+const DEFAULT_WAIT_SECONDS = 600;
+
+/** All but `serve` lack a default, so that one given without it can be refused. */
+export const serveOptions = {
+  serve: flag.default(false).describe('Print a URL, and measure in the browser that opens it'),
+  host: text('an address or a name')
+    .optional()
+    .describe(`Address to serve on; 0.0.0.0 is all of them [default: ${DEFAULT_HOST}]`),
+  port: whole(0, 65_535).optional().describe('Port to serve on [default: a free one]'),
+  cert: path.optional().describe('Certificate in PEM, to serve HTTPS'),
+  key: path.optional().describe("The certificate's private key"),
+  wait: whole(1, 86_400)
+    .optional()
+    .describe(`Seconds to wait for the browser [default: ${DEFAULT_WAIT_SECONDS}]`),
+  deviceName: text('a name')
+    .optional()
+    .describe('Name to record for the device, which browsers seldom reveal'),
+};
+
+type Given = z.output<z.ZodObject<typeof serveOptions>>;
+
+function checkServable({ name, runtime }: Profile): void {
+  if (runtime === 'browser') return;
+  throw new InputError(
+    `--serve measures in a browser, but the profile ${name} runs in Node. ` +
+      'Use browser-wasm, browser-webgpu, or a file with "runtime: browser".',
+  );
+}
+
+/**
+ * What `withTarget` needs. `chosen` is the profile that the user named, or that their table has. Without one, it
+ * is `browser-wasm` for `--serve`, and otherwise `cpu`.
+ */
+export function resolveTarget(options: Given, chosen?: Profile): { profile: Profile; serve?: ServeOptions } {
+  const {
+    serve,
+    host = DEFAULT_HOST,
+    port = 0,
+    cert,
+    key,
+    wait = DEFAULT_WAIT_SECONDS,
+    deviceName,
+  } = options;
+  const profile = chosen ?? loadProfile(serve ? 'browser-wasm' : 'cpu');
+  if (!serve) {
+    const names = Object.keys(serveOptions) as (keyof Given)[];
+    const stray = names.find((name) => name !== 'serve' && options[name] !== undefined);
+    if (stray) throw new InputError(`--${kebabCase(stray)} has no effect without --serve.`);
+    return { profile };
+  }
+  checkServable(profile);
+  if (!cert !== !key) throw new InputError('HTTPS needs both --cert and --key.');
+  const tls =
+    cert && key ? { cert: readBytes(cert, 'certificate'), key: readBytes(key, 'private key') } : undefined;
+  return { profile, serve: { host, port, tls, waitMs: 1000 * wait, deviceName } };
+}

@@ -1,0 +1,30 @@
+import { delimiter, join } from 'node:path';
+import { findSwiftShader, SWIFTSHADER_MANIFEST } from './browser/installs.js';
+import type { Engine } from './engine.js';
+import { VULKAN_LOGGING } from './hardware.js';
+import { startFirst, type Host } from './host.js';
+import { RemoteObject } from './process.js';
+import type { Profile } from './profile.js';
+import { PROVIDERS } from './providers.js';
+
+/** The environments to try. WebGPU gets the system's drivers first, and then Chromium's software adapter. */
+function environments({ provider }: Profile): NodeJS.ProcessEnv[] {
+  // Numbers the GPUs as nvidia-smi does, which names them.
+  if (provider === 'cuda' || provider === 'tensorrt') return [{ CUDA_DEVICE_ORDER: 'PCI_BUS_ID' }];
+  if (provider !== 'webgpu' || process.platform !== 'linux') return [{}];
+  const folder = findSwiftShader();
+  if (!folder) return [VULKAN_LOGGING];
+  const software = {
+    VK_ADD_DRIVER_FILES: join(folder, SWIFTSHADER_MANIFEST),
+    // The folder also holds a Vulkan loader, which a machine without a GPU seldom has.
+    LD_LIBRARY_PATH: [process.env.LD_LIBRARY_PATH, folder].filter(Boolean).join(delimiter),
+  };
+  return [VULKAN_LOGGING, { ...VULKAN_LOGGING, ...software }];
+}
+
+export function nodeHost(profile: Profile): Host {
+  const launches = environments(profile).map(
+    (env) => () => new RemoteObject<Engine>('child', profile.name, { env }),
+  );
+  return { start: () => startFirst(profile, launches, PROVIDERS[profile.provider].advice) };
+}

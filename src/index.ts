@@ -10,6 +10,7 @@ export {
 } from './pipeline/profile-device.js';
 export { sample, type Sample, type SampleOptions } from './pipeline/sample.js';
 export { search, type SearchOptions } from './pipeline/search.js';
+export { describeTable, type DescribeTableOptions, type TableSummary } from './pipeline/table.js';
 export { train, type TrainOptions } from './pipeline/train.js';
 export type { TargetResult } from './pipeline/verdict.js';
 export { DivergenceError, InputError } from './support/errors.js';

@@ -1,13 +1,14 @@
 import type { z } from 'zod';
 import type { RunResult } from '../pipeline/deliver.js';
 import { estimate, estimateOptions } from '../pipeline/estimate.js';
-import { measure, measureOptions } from '../pipeline/measure.js';
+import { measure, measureOptions, type Measurement } from '../pipeline/measure.js';
 import type { Hooks } from '../pipeline/options.js';
-import { profileDevice, profileDeviceOptions } from '../pipeline/profile-device.js';
+import { profileDevice, profileDeviceOptions, type ProfileDeviceResult } from '../pipeline/profile-device.js';
 import { sample, sampleOptions } from '../pipeline/sample.js';
 import { search, searchOptions } from '../pipeline/search.js';
+import { describeTable, describeTableOptions } from '../pipeline/table.js';
 import { train, trainOptions } from '../pipeline/train.js';
-import { showEstimates, showMeasurements, showProfile, showRun, showSamples } from './show.js';
+import { showEstimates, showMeasurements, showRun, showSamples, showTable } from './show.js';
 
 export interface Command<Result = unknown> {
   /** In yargs's notation. Positionals are optional there, since a config file can give them. */
@@ -17,6 +18,8 @@ export interface Command<Result = unknown> {
   run(options: never, hooks: Hooks): Promise<Result>;
   show(result: Result): string;
   missedBudget?(result: Result): boolean;
+  /** Part of the work is missing from the result. */
+  hasFailures?(result: Result): boolean;
 }
 
 const RUN = { show: showRun, missedBudget: ({ targets }: RunResult) => targets.some(({ met }) => !met) };
@@ -27,7 +30,15 @@ export const COMMANDS: Command[] = [
     summary: 'Measure kernels on this machine into a latency table',
     schema: profileDeviceOptions,
     run: profileDevice,
-    show: showProfile,
+    show: showTable,
+    hasFailures: ({ failed }: ProfileDeviceResult) => failed.length > 0,
+  },
+  {
+    usage: 'table [file]',
+    summary: 'Describe a latency table, or export it as CSV',
+    schema: describeTableOptions,
+    run: describeTable,
+    show: showTable,
   },
   {
     usage: 'estimate [models..]',
@@ -42,6 +53,7 @@ export const COMMANDS: Command[] = [
     schema: measureOptions,
     run: measure,
     show: showMeasurements,
+    hasFailures: (measurements: Measurement[]) => measurements.some(({ error }) => error),
   },
   {
     usage: 'sample',

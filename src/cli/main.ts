@@ -17,6 +17,7 @@ async function execute(command: Command, argv: Config, args: string[]): Promise<
     .run(options as never, { onProgress: (event) => display.show(event) })
     .finally(() => display.stop());
   process.stdout.write(`${json ? JSON.stringify(result, null, 2) : command.show(result)}\n`);
+  if (command.hasFailures?.(result)) return EXIT.failed;
   return command.missedBudget?.(result) ? EXIT.budgetMissed : EXIT.done;
 }
 

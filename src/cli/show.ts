@@ -6,8 +6,10 @@ import type { Estimate } from '../pipeline/estimate.js';
 import type { Measurement } from '../pipeline/measure.js';
 import type { ProfileDeviceResult } from '../pipeline/profile-device.js';
 import type { Sample } from '../pipeline/sample.js';
+import type { TableSummary } from '../pipeline/table.js';
 import type { TargetResult } from '../pipeline/verdict.js';
 import { describeDevice } from '../runtime/device.js';
+import { listSome } from '../support/errors.js';
 import { formatMs, formatPercent } from '../support/numbers.js';
 
 function columns(rows: string[][]): string {
@@ -32,31 +34,28 @@ function accuracyRow(method: string, { meanError, worstError, within5, within10 
   return [`  ${method}`, ...[meanError, worstError, within5, within10].map(formatPercent)];
 }
 
-export function showProfile({
-  table,
-  profile,
-  device,
-  kernels,
-  added,
-  validation,
-}: ProfileDeviceResult): string {
+export function showTable(result: TableSummary & Partial<ProfileDeviceResult>): string {
+  const { table, profile, device, kernels, added, failed = [], validation } = result;
   const checks = validation.map(({ space, networks, table, macs }) => {
     const header = ['', 'mean error', 'worst', 'within 5%', 'within 10%'];
     return `${space}, on ${networks} held-out networks:\n${columns([header, accuracyRow('this table', table), accuracyRow('calibrated MACs', macs)])}`;
   });
   return [
-    `${table}: ${kernels} kernels (${added} new) for ${profile} on ${describeDevice(device)}`,
+    `${table}: ${kernels} kernels${added === undefined ? '' : ` (${added} new)`} for ${profile} on ${describeDevice(device)}`,
     ...checks,
+    ...(failed.length > 0 ? [`These could not be measured:\n${listSome(failed.map(({ key }) => key))}`] : []),
   ].join('\n\n');
 }
 
 export function showMeasurements(measurements: Measurement[]): string {
-  const rows = measurements.map(({ model, provider, medianMs, p90Ms, p99Ms, minMs, runs }) => [
-    model,
-    provider,
-    ...[medianMs, p90Ms, p99Ms, minMs].map(formatMs),
-    String(runs),
-  ]);
+  const rows = measurements.map(
+    ({ model, provider, medianMs, p90Ms, p99Ms, minMs, runs, softwareAdapter, error }) => [
+      model,
+      softwareAdapter ? `${provider} (software adapter)` : provider,
+      ...[medianMs, p90Ms, p99Ms, minMs].map((ms) => (error ? 'failed' : formatMs(ms))),
+      String(runs),
+    ],
+  );
   return columns([['model', 'provider', 'median', 'p90', 'p99', 'min', 'runs'], ...rows]);
 }
 
@@ -65,10 +64,15 @@ export function showEstimates(estimates: Estimate[]): string {
   const blocks = estimates.map(({ model, latencyMs, overheadMs, kernels, missing, calibration }) => {
     if (latencyMs === null)
       return [`${model}: unknown, since the table lacks`, ...missing.map((key) => `  ${key}`)].join('\n');
-    const headline = `${model}: ${formatMs(latencyMs)}${calibration === null ? ' (uncalibrated)' : ''}`;
+    const interpolated = kernels.filter(({ source }) => source === 'interpolated').length;
+    const remarks = [
+      interpolated > 0 && `${interpolated} of ${kernels.length} kernels interpolated`,
+      calibration === null && 'uncalibrated',
+    ].filter(Boolean);
+    const headline = `${model}: ${formatMs(latencyMs)}${remarks.length > 0 ? ` (${remarks.join(', ')})` : ''}`;
     if (estimates.length > 1) return headline;
-    const parts = [...kernels, { key: 'overhead of a call', latencyMs: overheadMs }];
-    return `${headline}\n${columns(parts.map((part) => [`  ${formatMs(part.latencyMs)}`, formatPercent(part.latencyMs / latencyMs), part.key]))}`;
+    const parts = [...kernels, { key: 'overhead of a call', latencyMs: overheadMs, source: '' }];
+    return `${headline}\n${columns(parts.map((part) => [`  ${formatMs(part.latencyMs)}`, formatPercent(part.latencyMs / latencyMs), part.source, part.key]))}`;
   });
   return blocks.join('\n');
 }

@@ -4,16 +4,20 @@ import { assign, deriveGraph, randomAssignment } from '../graph/derive.js';
 import type { Graph, Network } from '../graph/ir.js';
 import { formatShape } from '../graph/ops.js';
 import { inferShapes } from '../graph/shapes.js';
+import { isAccelerator, type Profile } from '../runtime/profile.js';
 import { mean, range, roundTo, sum } from '../support/numbers.js';
 import { Random } from '../support/random.js';
 import { allKernelsOf } from './kernels.js';
 import type { SpaceCosts } from './predict.js';
+import { fitCosts } from './regression.js';
 import { storedMs, type Accuracy, type Calibration, type TimedNetwork } from './table.js';
 
 export const FITTED_NETWORKS = 16;
 export const VALIDATION_NETWORKS = 16;
 /** At the ends of the range, a decision's fastest option is e⁴ times as likely as its slowest, or the reverse. */
 const STEEPEST_TILT = 4;
+/** Where dispatch explains everything, a kernel's own time still breaks ties. */
+const LEAST_SCALE = 0.01;
 
 export function calibrationName(space: Graph): string {
   const classes = inferShapes(space)(space.outputs[0])[1];
@@ -71,25 +75,53 @@ export function accuracyOf(predicted: number[], measured: number[]): Accuracy {
   };
 }
 
+type Costs = Pick<Calibration, 'scale' | 'overheadMs' | 'perKernelMs'>;
+
+function fitProcessor(networks: TimedNetwork[]): Costs {
+  const [xs, ys] = [networks.map(({ kernelsMs }) => kernelsMs), networks.map(({ measuredMs }) => measuredMs)];
+  const fitted = fitLine(xs, ys);
+  // A negative overhead could predict a negative time for a small network.
+  const { scale, offset } = fitted.offset < 0 ? proportional(xs, ys) : fitted;
+  return { scale, overheadMs: offset, perKernelMs: 0 };
+}
+
+/** Starting kernels overlaps with running them, so their number counts beside their times. */
+function fitAccelerator(networks: TimedNetwork[]): Costs {
+  const rows = networks.map(({ kernelsMs, kernels }) => [kernelsMs, 1, kernels!]);
+  const [scale, overheadMs, perKernelMs] = fitCosts(
+    rows,
+    networks.map(({ measuredMs }) => measuredMs),
+    1e-6,
+  );
+  return { scale: Math.max(scale, LEAST_SCALE), overheadMs, perKernelMs };
+}
+
 /** `networks` are the measurements of `calibrationNetworks`, in their order. */
-export function calibrate(space: Graph, networks: TimedNetwork[]): Calibration {
+export function calibrate(space: Graph, profile: Profile, networks: TimedNetwork[]): Calibration {
   const [fittedOn, validatedOn] = [networks.slice(0, FITTED_NETWORKS), networks.slice(FITTED_NETWORKS)];
-  const column = (rows: TimedNetwork[], name: keyof TimedNetwork): number[] => rows.map((row) => row[name]);
-  const [table, macs] = (['kernelsMs', 'macs'] as const).map((name) => {
-    const [xs, ys] = [column(fittedOn, name), column(fittedOn, 'measuredMs')];
-    const fitted = fitLine(xs, ys);
-    // A negative overhead could predict a negative time for a small network.
-    const line = name === 'kernelsMs' && fitted.offset < 0 ? proportional(xs, ys) : fitted;
-    const predicted = column(validatedOn, name).map((x) => line.offset + line.scale * x);
-    return { ...line, accuracy: accuracyOf(predicted, column(validatedOn, 'measuredMs')) };
-  });
+  const { scale, overheadMs, perKernelMs } = (isAccelerator(profile) ? fitAccelerator : fitProcessor)(
+    fittedOn,
+  );
+  const line = fitLine(
+    fittedOn.map(({ macs }) => macs),
+    fittedOn.map(({ measuredMs }) => measuredMs),
+  );
+  const validate = (predict: (network: TimedNetwork) => number): Accuracy =>
+    accuracyOf(
+      validatedOn.map(predict),
+      validatedOn.map(({ measuredMs }) => measuredMs),
+    );
   return {
     name: calibrationName(space),
-    scale: roundTo(table.scale, 5),
-    overheadMs: storedMs(table.offset),
-    validation: { table: table.accuracy, macs: macs.accuracy },
+    scale: roundTo(scale, 5),
+    overheadMs: storedMs(overheadMs),
+    perKernelMs: storedMs(perKernelMs),
+    validation: {
+      table: validate(({ kernelsMs, kernels }) => overheadMs + scale * kernelsMs + perKernelMs * kernels!),
+      macs: validate(({ macs }) => line.offset + line.scale * macs),
+    },
     fittedOn,
     validatedOn,
-    keys: allKernelsOf(space).map(({ key }) => key),
+    keys: allKernelsOf(space, profile.batch).map(({ key }) => key),
   };
 }

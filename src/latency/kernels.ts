@@ -1,84 +1,89 @@
 /** Cuts graphs into kernels: the pieces that a runtime may execute as one, and that tables have times for. */
-import { outerValues, type Graph, type Network, type Op, type OpNode, type Shape } from '../graph/ir.js';
-import { formatShape } from '../graph/ops.js';
-import { inferShapes, type ShapeOf } from '../graph/shapes.js';
+import { outerValues, type Graph, type Network, type OpNode } from '../graph/ir.js';
+import type { Flow, Value } from '../onnx/flow.js';
+import { opOf, readsOf, resultsOf } from '../onnx/nodes.js';
+import type { Onnx } from '../onnx/proto.js';
+import { flowsOf } from '../onnx/sketch.js';
+import { product } from '../support/numbers.js';
+import { keyOf } from './keys.js';
+import { LAYERS, LAYOUT_KEEPERS, POINTWISE } from './op-kinds.js';
+import { partition, readersOf, type Group } from './partition.js';
 
-export interface Kernel {
-  /** Everything that its time depends on, such as `Conv+Clip in=16x14x14 out=48 kernel=1x1`. */
+/** Some nodes of a flow, and how they meet the rest of it. */
+export interface Piece extends Group, Pick<Flow, 'header' | 'values'> {
+  /** The tensors that it reads from outside, weights included. */
+  operands: string[];
+  /** The input of the head that gives the kernel its size. */
+  main: string;
+  results: string[];
+  /** Those of its feature maps that cross its edge in ONNX's own layout, since neither side could use another. */
+  plain: Set<string>;
+}
+
+export interface Kernel extends Piece {
   key: string;
-  /** A chain: each node reads the one before it. */
-  nodes: OpNode[];
-  shapeOf: ShapeOf;
 }
 
-/** What can join a convolution or matmul, in this order. */
-const FOLLOWERS: Op[][] = [['BatchNormalization'], ['Add'], ['Relu', 'Clip']];
+/** Runtimes leave an image of this many channels as it is. */
+const MOST_IMAGE_CHANNELS = 4;
 
-function windowFields({ strides, pads }: { strides: Shape; pads: Shape }): string[] {
-  return [`stride=${formatShape(strides)}`, `pad=${pads.join()}`];
+export function isFeatureMap(value: Value | undefined): boolean {
+  if (value?.kind !== 'computed' || value.type !== 'float32') return false;
+  return value.shape.length === 4 && value.shape[1] > MOST_IMAGE_CHANNELS && product(value.shape) > 0;
 }
 
-const DEFAULT_FIELDS = new Set(['stride=1x1', 'pad=0,0,0,0', 'dilation=1x1', 'group=1']);
-const noFields = (): string[] => [];
-const poolFields = ({ attributes }: OpNode<'MaxPool' | 'AveragePool'>): string[] => [
-  `kernel=${formatShape(attributes.kernel_shape)}`,
-  ...windowFields(attributes),
-];
-
-/** Keys are stored in tables, so a change here needs a migration of them. */
-const FIELDS: { [O in Op]: (node: OpNode<O>, inputs: Shape[]) => string[] } = {
-  Conv: ({ attributes }, [, filter]) => [
-    `out=${filter[0]}`,
-    `kernel=${formatShape(filter.slice(2))}`,
-    ...windowFields(attributes),
-    `dilation=${formatShape(attributes.dilations)}`,
-    `group=${attributes.group}`,
-  ],
-  Gemm: (_, [, matrix]) => [`out=${matrix[0]}`],
-  BatchNormalization: noFields,
-  Relu: noFields,
-  Clip: noFields,
-  Add: noFields,
-  Concat: (_, [, ...others]) => [`with=${others.map((shape) => shape[1]).join()}`],
-  MaxPool: poolFields,
-  AveragePool: poolFields,
-  GlobalAveragePool: noFields,
-  Flatten: noFields,
-};
-
-function fieldsOf<O extends Op>(node: OpNode<O>, inputs: Shape[]): string[] {
-  return FIELDS[node.op](node, inputs).filter((field) => !DEFAULT_FIELDS.has(field));
-}
-
-/** A batch norm that joins a kernel folds into its weights, so the key is the same before and after export. */
-function keyOf([head, ...followers]: OpNode[], shapeOf: ShapeOf): string {
-  const ops = [head, ...followers.filter(({ op }) => op !== 'BatchNormalization')].map(({ op }) => op);
-  const inputs = head.inputs.map(shapeOf);
-  return [ops.join('+'), `in=${formatShape(inputs[0].slice(1))}`, ...fieldsOf(head, inputs)].join(' ');
-}
-
-/** `exported` are the values that something outside `nodes` reads: no kernel can hide them. */
-function partition(nodes: OpNode[], exported: string[], shapeOf: ShapeOf): Kernel[] {
-  const soleReaders = new Map<string, OpNode | undefined>(exported.map((name) => [name, undefined]));
+/** The values that come from something which cannot write a runtime's own layout. */
+function plainValues({ nodes, values }: Flow): Set<string> {
+  const plain = new Set<string>();
   for (const node of nodes) {
-    for (const name of node.inputs) soleReaders.set(name, soleReaders.has(name) ? undefined : node);
+    const op = opOf(node);
+    const keeps = LAYOUT_KEEPERS.has(op) && !readsOf(node).some((name) => plain.has(name));
+    if (LAYERS.has(op) || keeps) continue;
+    for (const name of resultsOf(node)) if (isFeatureMap(values.get(name))) plain.add(name);
   }
-  const joined = new Set<OpNode>();
-  return nodes.flatMap((head) => {
-    if (joined.has(head)) return [];
-    const chain = [head];
-    for (const ops of head.op === 'Conv' || head.op === 'Gemm' ? FOLLOWERS : []) {
-      const next = soleReaders.get(chain.at(-1)!.outputs[0]);
-      if (!next || joined.has(next) || !ops.includes(next.op)) continue;
-      chain.push(next);
-      joined.add(next);
-    }
-    return { key: keyOf(chain, shapeOf), nodes: chain, shapeOf };
-  });
+  return plain;
 }
 
-export function kernelsOf(network: Network): Kernel[] {
-  return partition(network.nodes, network.outputs, inferShapes(network));
+/** Returns a function that describes a group of the flow's nodes. */
+export function piecesOf(flow: Flow): (group: Group) => Piece {
+  const { header, values } = flow;
+  const [readers, unlaid, exported] = [readersOf(flow), plainValues(flow), new Set(flow.outputs)];
+  const isComputed = (name: string): boolean => values.get(name)?.kind === 'computed';
+  const sizeOf = (name: string): number => product(values.get(name)!.shape);
+  const hasLayer = (nodes: Onnx.INodeProto[] = []): boolean => nodes.some((node) => LAYERS.has(opOf(node)));
+  return ({ head, nodes }) => {
+    const own = new Set(nodes.flatMap(resultsOf));
+    const operands = [...new Set(nodes.flatMap(readsOf))].filter(
+      (name) => !own.has(name) && values.has(name),
+    );
+    const leaves = (name: string): boolean =>
+      exported.has(name) || (readers.get(name) ?? []).some((reader) => !nodes.includes(reader));
+    const made = nodes.slice(nodes.indexOf(head)).flatMap(resultsOf);
+    const used = made.filter(leaves);
+    const results = used.length > 0 ? used : made.slice(-1);
+    const computed = readsOf(head).filter(isComputed);
+    if (POINTWISE.has(opOf(head))) computed.sort((a, b) => sizeOf(b) - sizeOf(a));
+    const plain = new Set([
+      ...(hasLayer([head]) ? [] : operands.filter((name) => unlaid.has(name))),
+      ...results.filter((name) => unlaid.has(name) && !hasLayer(readers.get(name))),
+    ]);
+    return { head, nodes, header, values, operands, main: computed[0] ?? readsOf(head)[0], results, plain };
+  };
+}
+
+/** In execution order. */
+export function kernelsOfFlow(flow: Flow): Kernel[] {
+  return partition(flow)
+    .map(piecesOf(flow))
+    .map((piece) => ({ ...piece, key: keyOf(piece) }));
+}
+
+export function flowOf(network: Network, batch = 1): Flow {
+  return flowsOf(network, batch)(network.nodes, network.outputs);
+}
+
+export function kernelsOf(network: Network, batch = 1): Kernel[] {
+  return kernelsOfFlow(flowOf(network, batch));
 }
 
 export interface SpaceKernels {
@@ -89,25 +94,19 @@ export interface SpaceKernels {
 }
 
 /** No kernel crosses the edge of a choice, so a space must keep each layer with what follows it. */
-export function spaceKernelsOf(space: Graph): SpaceKernels {
-  const shapeOf = inferShapes(space);
+export function spaceKernelsOf(space: Graph, batch = 1): SpaceKernels {
+  const flowOfPart = flowsOf(space, batch);
+  const cut = (nodes: OpNode[], exported: string[]): Kernel[] => kernelsOfFlow(flowOfPart(nodes, exported));
   const choices = space.nodes.filter((node) => node.op === 'Choice');
-  const exported = [
-    ...space.outputs,
-    ...choices.flatMap(({ candidates }) => candidates.flatMap(outerValues)),
-  ];
-  const fixed = partition(
+  const fixed = cut(
     space.nodes.filter((node) => node.op !== 'Choice'),
-    exported,
-    shapeOf,
+    [...space.outputs, ...choices.flatMap(({ candidates }) => candidates.flatMap(outerValues))],
   );
   const options = space.decisions.map(({ name, options }) =>
     options.map((_, option) =>
       choices
         .filter(({ decision }) => decision === name)
-        .flatMap(({ candidates }) =>
-          partition(candidates[option].nodes, [candidates[option].output], shapeOf),
-        ),
+        .flatMap(({ candidates }) => cut(candidates[option].nodes, [candidates[option].output])),
     ),
   );
   return { fixed, options };
@@ -118,7 +117,7 @@ export function distinct(kernels: Kernel[]): Kernel[] {
 }
 
 /** Every kernel that some architecture of a space, or a plain network, contains. */
-export function allKernelsOf(graph: Graph): Kernel[] {
-  const { fixed, options } = spaceKernelsOf(graph);
+export function allKernelsOf(graph: Graph, batch = 1): Kernel[] {
+  const { fixed, options } = spaceKernelsOf(graph, batch);
   return distinct([...fixed, ...options.flat(2)]);
 }

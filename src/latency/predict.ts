@@ -1,14 +1,29 @@
 import type { Assignment, Graph, Network } from '../graph/ir.js';
+import type { Flow } from '../onnx/flow.js';
+import { flowsOf } from '../onnx/sketch.js';
+import { byteSize } from '../onnx/types.js';
+import { isAccelerator } from '../runtime/profile.js';
 import { sum } from '../support/numbers.js';
-import { distinct, kernelsOf, spaceKernelsOf, type Kernel } from './kernels.js';
-import type { Table } from './table.js';
+import { Interpolator } from './interpolate.js';
+import { distinct, flowOf, kernelsOfFlow, spaceKernelsOf, type Kernel } from './kernels.js';
+import { parseKey } from './keys.js';
+import { VIEWS } from './op-kinds.js';
+import type { Calibration, Table } from './table.js';
+
+export interface KernelCost {
+  key: string;
+  latencyMs: number;
+  source: 'measured' | 'interpolated';
+  /** Its ops that the accelerator left to the CPU, if any. */
+  cpuFallback?: string[];
+}
 
 export interface Prediction {
   /** `overheadMs` plus all kernels; null when any of them is missing, since none is ever taken as free. */
   latencyMs: number | null;
   overheadMs: number;
   /** In execution order. */
-  kernels: { key: string; latencyMs: number; source: 'measured' | 'interpolated' }[];
+  kernels: KernelCost[];
   missing: string[];
   /** The space whose calibration was used, or null for a plain sum of the kernels. */
   calibration: string | null;
@@ -21,53 +36,112 @@ export interface SpaceCosts {
   calibration: string | null;
 }
 
+type Line = Pick<Calibration, 'scale' | 'overheadMs' | 'perKernelMs'> & { name: string | null };
+
+/** The share of its kernels that a model must have in common with a space, apart from their widths. */
+const KINSHIP = 0.8;
+
+/** The kernels that were not measured. */
 export function missingKeys(table: Table, kernels: Kernel[]): string[] {
   return distinct(kernels).flatMap(({ key }) => (Object.hasOwn(table.kernels, key) ? [] : key));
 }
 
-export function summedMs(table: Table, kernels: Kernel[]): number {
-  return sum(kernels.map(({ key }) => table.kernels[key].latencyMs));
+function withoutWidths(key: string): string {
+  return key.replace(/\b(in|out|group)=\d+/g, '$1=');
 }
 
-/** The calibration of the space that has the most of these kernels, if it has more than half of them. */
-function lineFor(
-  table: Table,
-  kernels: Kernel[],
-): { name: string | null; scale: number; overheadMs: number } {
-  const keys = new Set(kernels.map(({ key }) => key));
-  const shared = table.calibrations.map(
-    (calibration) => calibration.keys.filter((key) => keys.has(key)).length,
-  );
-  const most = Math.max(...shared);
-  return most > keys.size / 2
-    ? table.calibrations[shared.indexOf(most)]
-    : { name: null, scale: 1, overheadMs: table.callMs };
+function isView(key: string): boolean {
+  return VIEWS.has(parseKey(key).ops[0]);
+}
+
+/** The kernels that an accelerator has to be told to start. */
+export function countDispatches(kernels: Kernel[]): number {
+  return kernels.filter(({ key }) => !isView(key)).length;
+}
+
+/** Answers from a table as it is now. Keep one for many models: it fits the interpolation once. */
+export class Predictor {
+  private interpolator?: Interpolator;
+
+  constructor(private readonly table: Table) {}
+
+  /** Before calibration. */
+  timeOf(key: string): KernelCost | undefined {
+    const { table } = this;
+    const measured = Object.hasOwn(table.kernels, key) ? table.kernels[key] : undefined;
+    const time = measured ?? (this.interpolator ??= new Interpolator(table)).at(key);
+    if (!time) return undefined;
+    // In a probe, a small kernel can hide behind the dispatch of its neighbours. In a network, all of them cannot.
+    const leastMs = isAccelerator(table.profile) && !isView(key) ? table.dispatchMs : 0;
+    const cpuFallback = measured?.cpuFallback;
+    const source = measured ? 'measured' : 'interpolated';
+    return { key, latencyMs: Math.max(leastMs, time.latencyMs), source, ...(cpuFallback && { cpuFallback }) };
+  }
+
+  /** The table must have a time for each. */
+  summedMs(kernels: Kernel[]): number {
+    return sum(kernels.map(({ key }) => this.timeOf(key)!.latencyMs));
+  }
+
+  /** The calibration of the space that has most of these kernels, or else most of them at other widths. */
+  private calibrationFor(kernels: Kernel[]): Calibration | undefined {
+    const { calibrations } = this.table;
+    const best = (form: (key: string) => string, least: number): Calibration | undefined => {
+      const own = distinct(kernels).map(({ key }) => form(key));
+      const shares = calibrations.map(({ keys }) => {
+        const known = new Set(keys.map(form));
+        return own.filter((key) => known.has(key)).length / own.length;
+      });
+      return Math.max(...shares) > least ? calibrations[shares.indexOf(Math.max(...shares))] : undefined;
+    };
+    return best((key) => key, 0.5) ?? best(withoutWidths, KINSHIP);
+  }
+
+  private lineFor(kernels: Kernel[], { inputs, outputs, values }: Flow): Line {
+    const { callMs, inputMsPerMb, outputMsPerMb } = this.table;
+    const megabytes = (names: string[]): number =>
+      sum(names.flatMap((name) => values.get(name) ?? []).map(byteSize)) / 1e6;
+    const overheadMs = callMs + inputMsPerMb * megabytes(inputs) + outputMsPerMb * megabytes(outputs);
+    return this.calibrationFor(kernels) ?? { name: null, scale: 1, perKernelMs: 0, overheadMs };
+  }
+
+  private costsOf(kernels: Kernel[], { scale, perKernelMs }: Line): KernelCost[] {
+    return kernels
+      .flatMap(({ key }) => this.timeOf(key) ?? [])
+      .map((cost) => ({ ...cost, latencyMs: scale * cost.latencyMs + (isView(cost.key) ? 0 : perKernelMs) }));
+  }
+
+  predict(flow: Flow): Prediction {
+    const all = kernelsOfFlow(flow);
+    const line = this.lineFor(all, flow);
+    const kernels = this.costsOf(all, line);
+    const missing = distinct(all).flatMap(({ key }) => (this.timeOf(key) ? [] : key));
+    const latencyMs =
+      missing.length > 0 ? null : line.overheadMs + sum(kernels.map((kernel) => kernel.latencyMs));
+    return { latencyMs, overheadMs: line.overheadMs, kernels, missing, calibration: line.name };
+  }
+
+  /** The table must have a time for every kernel of the space. */
+  spaceCosts(space: Graph): SpaceCosts {
+    const { batch } = this.table.profile;
+    const { fixed, options } = spaceKernelsOf(space, batch);
+    const line = this.lineFor([...fixed, ...options.flat(2)], flowsOf(space, batch)([], space.outputs));
+    const totalMs = (kernels: Kernel[]): number =>
+      sum(this.costsOf(kernels, line).map(({ latencyMs }) => latencyMs));
+    return {
+      fixedMs: line.overheadMs + totalMs(fixed),
+      optionMs: options.map((decision) => decision.map(totalMs)),
+      calibration: line.name,
+    };
+  }
 }
 
 export function predict(table: Table, network: Network): Prediction {
-  const all = kernelsOf(network);
-  const { name, scale, overheadMs } = lineFor(table, all);
-  const missing = missingKeys(table, all);
-  const kernels = all
-    .filter(({ key }) => !missing.includes(key))
-    .map(({ key }) => ({
-      key,
-      latencyMs: scale * table.kernels[key].latencyMs,
-      source: 'measured' as const,
-    }));
-  const latencyMs = missing.length > 0 ? null : overheadMs + sum(kernels.map((kernel) => kernel.latencyMs));
-  return { latencyMs, overheadMs, kernels, missing, calibration: name };
+  return new Predictor(table).predict(flowOf(network, table.profile.batch));
 }
 
-/** The table must hold every kernel of the space. */
 export function spaceCosts(table: Table, space: Graph): SpaceCosts {
-  const { fixed, options } = spaceKernelsOf(space);
-  const { name, scale, overheadMs } = lineFor(table, [...fixed, ...options.flat(2)]);
-  return {
-    fixedMs: overheadMs + scale * summedMs(table, fixed),
-    optionMs: options.map((decision) => decision.map((kernels) => scale * summedMs(table, kernels))),
-    calibration: name,
-  };
+  return new Predictor(table).spaceCosts(space);
 }
 
 export function assignmentMs(

@@ -1,68 +1,157 @@
 /**
  * Models that reveal what a kernel costs inside a network. Timed alone, a kernel also pays for the call, for
- * copying its output and for layout conversions, which together can be several times its real cost.
+ * copying its inputs and outputs and for layout conversions, which together can be several times its real cost.
  *
- * A probe has 5 lanes of producer → kernel → consumer. Its twin leaves the kernel out of 3 lanes and is
- * otherwise the same, so the difference of their times is that of 3 kernels.
+ * A probe has lanes of producer → kernel → consumer. Its twin leaves the kernel out and is otherwise the same, so
+ * the difference of their times is that of one kernel for each lane.
  */
-import { GraphBuilder, type Value } from '../graph/builder.js';
-import { deriveGraph } from '../graph/derive.js';
-import type { Network, Shape } from '../graph/ir.js';
-import { inputRole } from '../graph/ops.js';
-import { range } from '../support/numbers.js';
-import type { Kernel } from './kernels.js';
+import { headerOf, type Flow, type Value } from '../onnx/flow.js';
+import { opOf, renamed, resultsOf } from '../onnx/nodes.js';
+import { byteSize } from '../onnx/types.js';
+import { IR_VERSION } from '../onnx/write.js';
+import type { Runnable } from '../runtime/runnable.js';
+import { clamp, product, range, sum } from '../support/numbers.js';
+import { isFeatureMap, kernelsOfFlow, type Kernel } from './kernels.js';
+import { VALUE_DEPENDENT, WEIGHTED } from './op-kinds.js';
+import { Scaffold } from './scaffold.js';
+import type { Trial } from './stopwatch.js';
 
-const LANES = 5;
-const FEWER_COPIES = 2;
+const MOST_LANES = 8;
+/** In MACs: well above the noise of a call. */
+const WORK_OF_A_PROBE = Number(process.env.WORK ?? 1.2e7);
+/** Moving an element takes about as long as this many MACs. */
+const WORK_OF_AN_ELEMENT = 16;
+/** A float constant up to this size may be a bound, an exponent or a scale, and keeps its value. */
+const MOST_KEPT_VALUES = 64;
+/** Marks the nodes of a probe that belong to its kernel. */
+export const KERNEL_PREFIX = 'kernel:';
 
-/** A nearly free layer, which leaves a value in the layout that the runtime uses between layers. */
-function producer(b: GraphBuilder, seeds: Map<string, Value>, [, channels, ...extent]: Shape): Value {
-  const name = `seed ${extent.join()}`;
-  if (!seeds.has(name)) seeds.set(name, b.input(name, [1, ...extent]));
-  const seed = seeds.get(name)!;
-  return extent.length > 0 ? b.conv(seed, { channels }) : b.linear(seed, channels);
-}
-
-/** Keeps a value alive at almost no cost: a 1x1 convolution whose stride is the whole map. */
-function consumer(b: GraphBuilder, x: Value): Value {
-  if (x.shape.length === 2) return b.linear(x, 1);
-  return b.op('Flatten', [b.conv(x, { channels: 1, stride: Math.max(...x.shape.slice(2)) })], {});
-}
-
-function probe({ key, nodes, shapeOf }: Kernel, copies: number): Network {
-  const b = new GraphBuilder(`a probe of ${key}`);
-  const seeds = new Map<string, Value>();
-  const operands = new Map<string, Value>();
-  const operand = (name: string): Value => {
-    if (!operands.has(name)) operands.set(name, producer(b, seeds, shapeOf(name)));
-    return operands.get(name)!;
-  };
-  const lanes = range(LANES).map((lane) => {
-    // With its own input and weights, no copy is a common subexpression of another.
-    let [carried, x] = [nodes[0].inputs[0], producer(b, seeds, shapeOf(nodes[0].inputs[0]))];
-    for (const node of lane < copies ? nodes : []) {
-      const inputs = node.inputs.map((name, slot) => {
-        const role = inputRole(node, slot);
-        return role ? b.weight(role, shapeOf(name)) : name === carried ? x : operand(name);
-      });
-      [carried, x] = [node.outputs[0], b.op(node.op, inputs, node.attributes)];
-    }
-    return consumer(b, x);
+/** The values of a flow that its probes cannot replace by random numbers. */
+export function neededContents(flow: Flow): string[] {
+  return kernelsOfFlow(flow).flatMap(({ nodes, operands, values }) => {
+    const isValueDependent = nodes.some((node) => VALUE_DEPENDENT.has(opOf(node)));
+    return operands.filter((name) => {
+      const value = values.get(name)!;
+      if (value.type !== 'float32' || product(value.shape) <= MOST_KEPT_VALUES) return true;
+      return isValueDependent && !isFeatureMap(value);
+    });
   });
-  return deriveGraph(b.build({ output: b.op('Concat', lanes, {}) }));
 }
 
-export function probesOf(kernel: Kernel): [more: Network, fewer: Network] {
-  return [probe(kernel, LANES), probe(kernel, FEWER_COPIES)];
+export function macsOf({ nodes, values }: Pick<Flow, 'nodes' | 'values'>): number {
+  return sum(
+    nodes.map((node) => {
+      const op = opOf(node);
+      if (!WEIGHTED.has(op)) return 0;
+      const [x, weight, y] = [node.input![0], node.input![1], node.output![0]].map(
+        (name) => values.get(name)!.shape,
+      );
+      if (op === 'Conv' || op === 'ConvTranspose')
+        return product(op === 'Conv' ? y : x) * product(weight.slice(1));
+      return product(y) * (op === 'Gemm' ? product(weight) / y[1] : x.at(-1)!);
+    }),
+  );
 }
 
-/** Noise can make a kernel that costs nothing, such as a reshape, come out below 0. */
-export function marginalTime(more: number, fewer: number): number {
-  return Math.max(0, (more - fewer) / (LANES - FEWER_COPIES));
+function lanesFor(kernel: Kernel): number {
+  const elements = [...kernel.operands, ...kernel.results].map((name) =>
+    product(kernel.values.get(name)?.shape ?? []),
+  );
+  return clamp(
+    Math.round(WORK_OF_A_PROBE / (macsOf(kernel) + WORK_OF_AN_ELEMENT * sum(elements))),
+    1,
+    MOST_LANES,
+  );
 }
 
-/** A model that does next to nothing, and so shows the cost of a call. */
-export function emptyNetwork(): Network {
-  const b = new GraphBuilder('an empty model');
-  return deriveGraph(b.build({ output: b.op('Relu', [b.input('input', [1])], {}) }));
+/** Adds the kernel's nodes, reading `operands`, and returns the names of its results. */
+function addKernel(scaffold: Scaffold, kernel: Kernel, operands: Map<string, string>): string[] {
+  const names = new Map(operands);
+  for (const name of kernel.operands)
+    if (!names.has(name)) names.set(name, scaffold.weight(kernel.values.get(name)!));
+  for (const node of kernel.nodes) {
+    for (const name of resultsOf(node)) names.set(name, scaffold.fresh());
+    scaffold.add({
+      ...renamed(node, (name) => names.get(name) ?? name),
+      name: KERNEL_PREFIX + scaffold.fresh(),
+    });
+  }
+  return kernel.results.map((name) => names.get(name)!);
+}
+
+function computedOperands({ operands, values }: Kernel): string[] {
+  return operands.filter((name) => values.get(name)!.kind === 'computed');
+}
+
+function probe(kernel: Kernel, lanes: number, hasKernel: boolean): Runnable {
+  const { key, header, values, results, plain } = kernel;
+  const scaffold = new Scaffold(`a probe of ${key}`, header);
+  const operands = computedOperands(kernel);
+  const isLayered = (name: string): boolean => isFeatureMap(values.get(name)) && !plain.has(name);
+  for (let lane = 0; lane < lanes; lane++) {
+    // With its own inputs and weights, no lane is a common subexpression of another.
+    const made = operands.map((name) =>
+      isLayered(name) ? scaffold.layer(values.get(name)!) : scaffold.input(values.get(name)!),
+    );
+    const [originals, ends] = hasKernel
+      ? [results, addKernel(scaffold, kernel, new Map(operands.map((name, slot) => [name, made[slot]])))]
+      : [operands, made];
+    // Both twins get as many consumers, whose cost then cancels.
+    for (const turn of range(ends.length && Math.max(operands.length, results.length))) {
+      const [original, end] = [originals, ends].map((names) => names[turn % ends.length]);
+      if (isLayered(original)) scaffold.endInLayer(end, values.get(original)!);
+      else scaffold.end(end, values.get(original), turn);
+    }
+  }
+  return scaffold.finish();
+}
+
+export function kernelTrial(kernel: Kernel): Trial {
+  const copies = lanesFor(kernel);
+  return { model: probe(kernel, copies, true), twin: probe(kernel, copies, false), copies };
+}
+
+/** The kernel as a model of its own, which is how most latency tables are made. */
+export function isolated(kernel: Kernel): Runnable {
+  const scaffold = new Scaffold(`${kernel.key} alone`, kernel.header);
+  const inputs = computedOperands(kernel).map(
+    (name) => [name, scaffold.input(kernel.values.get(name)!)] as const,
+  );
+  addKernel(scaffold, kernel, new Map(inputs)).forEach((name, slot) =>
+    scaffold.output(name, kernel.values.has(kernel.results[slot])),
+  );
+  return scaffold.finish();
+}
+
+function model(name: string, build: (scaffold: Scaffold) => void): Runnable {
+  const scaffold = new Scaffold(name, headerOf(IR_VERSION, {}));
+  build(scaffold);
+  return scaffold.finish();
+}
+
+const floats = (...shape: number[]): Value => ({ type: 'float32', shape, kind: 'computed' });
+const DISPATCHES = 32;
+
+/** What a call costs beside its kernels: in itself, for each megabyte in and out, and to start one kernel. */
+export function overheadTrials(): Record<'call' | 'input' | 'output' | 'dispatch', Trial> {
+  const [small, large] = [floats(1), floats(1, 16, 64, 128)];
+  const megabytes = byteSize(large) / 1e6;
+  const fed = (value: Value): Runnable => model('a probe of inputs', (s) => s.end(s.input(value), value));
+  const chain = (length: number): Runnable =>
+    model('a probe of dispatches', (s) =>
+      s.end(
+        range(length).reduce((x) => s.op('Sigmoid', [x]), s.input(small)),
+        small,
+      ),
+    );
+  return {
+    call: { model: model('an empty model', (s) => s.output(s.op('Relu', [s.input(small)]))), copies: 1 },
+    input: { model: fed(large), twin: fed(small), copies: megabytes },
+    output: {
+      model: model('a probe of outputs', (s) => s.output(s.layer(large))),
+      twin: model('a probe of outputs', (s) => s.endInLayer(s.layer(large), large)),
+      copies: megabytes,
+    },
+    dispatch: { model: chain(1 + DISPATCHES), twin: chain(1), copies: DISPATCHES },
+  };
 }

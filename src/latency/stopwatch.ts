@@ -1,37 +1,100 @@
 /**
  * A machine's speed drifts by a few percent, and drops by a third while a neighbour shares its core. So every
- * time that enters a table is taken relative to a reference model that runs in the same rounds.
+ * time that enters a table is taken relative to a reference model that runs just before and after it.
  */
-import { DISTURBED, PATIENCE, timeRound, warmUp, withLoaded } from '../runtime/rounds.js';
+import { DISTURBED, inGroups, Loaded, warmUp } from '../runtime/rounds.js';
 import { runnableGraph, type Runnable } from '../runtime/runnable.js';
-import type { Target } from '../runtime/target.js';
+import type { PlacedNode, Target } from '../runtime/target.js';
 import { buildArchitecture } from '../spaces/registry.js';
-import { median, quantile, range } from '../support/numbers.js';
+import { lazily, mean, median, quantile, range, sum } from '../support/numbers.js';
 import { Random } from '../support/random.js';
 
-const REFERENCE_VISITS = 3;
+/** Something to time: a model, less its twin, for each of the `copies` that it holds. */
+export interface Trial {
+  model: Runnable;
+  twin?: Runnable;
+  copies: number;
+}
+
+/** Times are multiples of the reference's. */
+export interface Reading {
+  /** One for each round that counted. */
+  samples: number[];
+  /** Their median, and its standard error. Noise can take what costs nothing below 0, which reads as 0. */
+  value: number;
+  error: number;
+  /** The reference's own time at those moments. */
+  referenceMs: number;
+  cpuFallback: PlacedNode[];
+}
+
+export interface Effort {
+  /** The share of the profile's rounds after which a precise reading may end. */
+  leastShare: number;
+  /** How long one disturbance is waited out. */
+  patienceMs: number;
+}
+
+/** The errors of kernels average out in a network, and a disturbed kernel can be timed again at the end. */
+export const KERNEL_EFFORT: Effort = { leastShare: 0.25, patienceMs: 10_000 };
+/** An error here shifts every prediction. This outlasts the common spells of 10 to 25 seconds. */
+export const NETWORK_EFFORT: Effort = { leastShare: 0.5, patienceMs: 30_000 };
+
+/** A few seconds of work, which is all that an interruption loses. */
+export const MOST_IN_A_GROUP = 32;
+const DEFAULT_EFFORT_MS = 40;
+const FEWEST_ROUNDS = 3;
+/** A reading is precise when its standard error is this share of it, or of a tenth of the probe around it. */
+const PRECISION = 0.015;
+const TRIALS_BETWEEN_REFERENCES = 4;
+/** The standard error of a median, in median absolute deviations of one sample. */
+const ERROR_PER_DEVIATION = 1.86;
 
 /** Tables store its time, so it must never change. */
 export function referenceModel(): Runnable {
   return runnableGraph(buildArchitecture('reference-28'));
 }
 
-/** Each model's typical time, once the speed of each round is divided out (a median polish). */
-function polish(rounds: number[][]): number[] {
-  const typical = (rows: number[][]): number[] =>
-    rows[0].map((_, model) => median(rows.map((row) => row[model])));
-  const rough = typical(rounds);
-  return typical(
-    rounds.map((row) => {
-      const slowness = median(row.map((time, model) => time / rough[model]));
-      return row.map((time) => time / slowness);
-    }),
-  );
+class Tally {
+  readonly rounds: { sample: number; whole: number; referenceMs: number }[] = [];
+  visits = 0;
+
+  constructor(readonly trial: Trial) {}
+
+  get models(): Runnable[] {
+    return this.trial.twin ? [this.trial.model, this.trial.twin] : [this.trial.model];
+  }
+
+  add([modelMs, twinMs = 0]: number[], referenceMs: number): void {
+    const unit = referenceMs * this.trial.copies;
+    this.rounds.push({ sample: (modelMs - twinMs) / unit, whole: modelMs / unit, referenceMs });
+  }
+
+  get reading(): Omit<Reading, 'cpuFallback'> {
+    const samples = this.rounds.map(({ sample }) => sample);
+    const value = median(samples);
+    const deviation = median(samples.map((sample) => Math.abs(sample - value)));
+    const error = (ERROR_PER_DEVIATION * deviation) / Math.sqrt(samples.length);
+    const referenceMs = median(this.rounds.map((round) => round.referenceMs));
+    return { samples, value: Math.max(0, value), error, referenceMs };
+  }
+
+  /** How far it has come: rounds are added while the spread is high. */
+  share(least: number, most: number): number {
+    const count = this.rounds.length;
+    if (count < least) return count / (least + 1);
+    const { value, error } = this.reading;
+    const isPrecise =
+      error <= PRECISION * Math.max(value, median(this.rounds.map(({ whole }) => whole)) / 10);
+    return isPrecise || count >= most ? 1 : least / (least + 1);
+  }
 }
 
 export class Stopwatch {
   private readonly history: number[] = [];
   private readonly random = new Random('stopwatch');
+  /** How long the machine has been disturbed without a break. */
+  private disturbedMs = 0;
 
   private constructor(
     private readonly target: Target,
@@ -40,11 +103,20 @@ export class Stopwatch {
 
   static async start(target: Target): Promise<Stopwatch> {
     const stopwatch = new Stopwatch(target, await target.load(referenceModel()));
-    const { rounds, sliceMs } = target.profile.effort;
     await warmUp(target, [stopwatch.reference]);
-    const slices = await target.time(range(rounds).fill(stopwatch.reference), 10 * sliceMs);
-    stopwatch.history.push(...slices.map(median));
+    stopwatch.history.push(...(await stopwatch.timeReference()));
     return stopwatch;
+  }
+
+  /** Patience is stated for the default effort, and shrinks with it. */
+  private scaled(patienceMs: number): number {
+    const { rounds, sliceMs } = this.target.profile.effort;
+    return patienceMs * Math.min(1, (rounds * sliceMs) / DEFAULT_EFFORT_MS);
+  }
+
+  private async timeReference(): Promise<number[]> {
+    const { rounds, sliceMs } = this.target.profile.effort;
+    return (await this.target.time(range(rounds).fill(this.reference), 10 * sliceMs)).map(median);
   }
 
   /** The reference's median time, over all the undisturbed moments so far. */
@@ -53,31 +125,94 @@ export class Stopwatch {
     return median(this.history.filter((time) => time <= limit));
   }
 
-  /**
-   * The time of each model, as a multiple of the reference's. `onShare` hears how much of the work is done. A
-   * disturbance is waited out for `PATIENCE` times the rounds, or for `patienceMs` if that is longer.
-   */
-  relativeTimes(models: Runnable[], onShare: (share: number) => void, patienceMs = 0): Promise<number[]> {
-    const { rounds: wanted, sliceMs } = this.target.profile.effort;
-    return withLoaded(this.target, models, async (ids) => {
-      const visits = [...ids, ...range(REFERENCE_VISITS).fill(this.reference)];
-      const mostRounds = Math.max(PATIENCE * wanted, patienceMs / (visits.length * sliceMs));
-      const rounds: { times: number[]; referenceMs: number }[] = [];
-      for (let share = 0; share < 1;) {
-        const times = (await timeRound(this.target, visits, sliceMs, this.random)).map(median);
-        const referenceMs = median(times.slice(ids.length));
-        rounds.push({ times, referenceMs });
-        this.history.push(referenceMs);
-        const limit = DISTURBED * this.referenceMs;
-        const quiet = rounds.filter((round) => round.referenceMs <= limit).length;
-        // The limit moves, so the count of quiet rounds can fall, or jump past what is wanted.
-        share = Math.min(1, Math.max(share, quiet / wanted, rounds.length / mostRounds));
-        onShare(share);
-      }
-      const quietest = rounds.toSorted((a, b) => a.referenceMs - b.referenceMs).slice(0, wanted);
-      const times = polish(quietest.map((round) => round.times));
-      const unit = median(times.splice(ids.length));
-      return times.map((time) => time / unit);
-    });
+  get isQuiet(): boolean {
+    return median(this.history.slice(-9)) <= DISTURBED * this.referenceMs;
+  }
+
+  /** Times the reference until it is as fast as `usualMs` has it, or `patienceMs` have passed. */
+  async waitFor(usualMs: number, patienceMs: number): Promise<void> {
+    const { rounds, sliceMs } = this.target.profile.effort;
+    const attempts = this.scaled(patienceMs) / (rounds * Math.max(10 * sliceMs, this.referenceMs));
+    for (let attempt = 0; attempt < attempts && this.referenceMs > DISTURBED * usualMs; attempt++) {
+      const times = await this.timeReference();
+      if (median(times) < this.referenceMs) this.history.splice(0, Infinity, ...times);
+    }
+  }
+
+  /** Visits each trial once, in shuffled order. A visit counts if the reference on both sides of it was quiet. */
+  private async round(loaded: Loaded, tallies: Tally[], patienceMs: number): Promise<void> {
+    const { sliceMs } = this.target.profile.effort;
+    const order = this.random.shuffled(tallies);
+    const blocks = range(Math.ceil(order.length / TRIALS_BETWEEN_REFERENCES)).map((block) =>
+      order.slice(block * TRIALS_BETWEEN_REFERENCES, (block + 1) * TRIALS_BETWEEN_REFERENCES),
+    );
+    const visits = blocks.flatMap((block) => [...block.flatMap(({ models }) => models), this.reference]);
+    const times = (await loaded.time([this.reference, ...visits], sliceMs))?.map(median);
+    if (!times) return;
+    const limit = DISTURBED * this.referenceMs;
+    let [before] = times.splice(0, 1);
+    for (const block of blocks) {
+      const own = block.map(({ models }) => times.splice(0, models.length));
+      const [after] = times.splice(0, 1);
+      const isQuiet = Math.max(before, after) <= limit;
+      const spentMs = sum([after, ...own.flat()].map((ms) => Math.max(ms, sliceMs)));
+      this.disturbedMs = isQuiet ? 0 : this.disturbedMs + spentMs;
+      block.forEach((tally, index) => {
+        // The first visit is a warm-up.
+        if (tally.visits++ === 0) return;
+        if (isQuiet || this.disturbedMs > patienceMs) tally.add(own[index], mean([before, after]));
+      });
+      this.history.push((before = after));
+    }
+  }
+
+  /** A reading of each trial, or the error that it met. `onShare` hears how much of the work is done. */
+  async read(
+    trials: Trial[],
+    effort: Effort,
+    onShare: (share: number) => void = () => {},
+  ): Promise<(Reading | Error)[]> {
+    const { rounds: most } = this.target.profile.effort;
+    const least = Math.max(FEWEST_ROUNDS, Math.round(effort.leastShare * most));
+    const patienceMs = this.scaled(effort.patienceMs);
+    const tallies = trials.map((trial) => new Tally(trial));
+    return Loaded.with(
+      this.target,
+      tallies.flatMap(({ models }) => models),
+      async (loaded) => {
+        const failureOf = ({ models }: Tally): Error | undefined =>
+          models.map((model) => loaded.failureOf(model)).find(Boolean);
+        const shareOf = (tally: Tally): number => (failureOf(tally) ? 1 : tally.share(least, most));
+        const fallbacks: PlacedNode[][] = [];
+        for (const { model } of trials) fallbacks.push(await loaded.cpuFallback(model));
+        for (let open = tallies; open.length > 0;) {
+          await this.round(
+            loaded,
+            open.filter((tally) => !failureOf(tally)),
+            patienceMs,
+          );
+          open = open.filter((tally) => shareOf(tally) < 1);
+          onShare(mean(tallies.map(shareOf)));
+        }
+        return tallies.map(
+          (tally, index) => failureOf(tally) ?? { ...tally.reading, cpuFallback: fallbacks[index] },
+        );
+      },
+    );
+  }
+
+  /** Reads any number of things, a group at a time. `onDone` hears how many are finished. */
+  async *readAll<T>(
+    things: T[],
+    trialOf: (thing: T) => Trial,
+    effort: Effort,
+    onDone: (count: number) => void,
+  ): AsyncGenerator<[T, Reading | Error][]> {
+    let finished = 0;
+    for (const trials of inGroups(lazily(things, trialOf), ({ model }) => model.bytes, MOST_IN_A_GROUP)) {
+      const readings = await this.read(trials, effort, (share) => onDone(finished + share * trials.length));
+      yield readings.map((reading, index) => [things[finished + index], reading]);
+      finished += trials.length;
+    }
   }
 }

@@ -15,20 +15,35 @@ const accuracySchema = z.strictObject({
   within10: share,
 });
 /** A whole network: the sum of its kernels' times, and its own. */
-const networkSchema = z.strictObject({ macs: z.int().nonnegative(), kernelsMs: ms, measuredMs: ms });
+const networkSchema = z.strictObject({
+  macs: z.int().nonnegative(),
+  kernels: z.int().nonnegative().optional(),
+  kernelsMs: ms,
+  measuredMs: ms,
+});
 
 const calibrationSchema = z.strictObject({
   /** The space, with its input and classes. */
   name: z.string(),
-  /** latency = overheadMs + scale × the sum of the kernels. */
+  /** latency = overheadMs + Σ (perKernelMs + scale × a kernel's time). Only an accelerator has a `perKernelMs`. */
   scale: z.number().positive(),
   overheadMs: ms,
+  perKernelMs: ms.default(0),
   /** On networks that the line was not fitted to, beside a line through MACs that was fitted in the same way. */
   validation: z.strictObject({ table: accuracySchema, macs: accuracySchema }),
   fittedOn: z.array(networkSchema),
   validatedOn: z.array(networkSchema),
   /** The kernels of the space, which tell the models that this line is meant for. */
   keys: z.array(z.string()),
+});
+
+const kernelSchema = z.strictObject({
+  latencyMs: ms,
+  /** The standard error of that time, and the rounds that it took. */
+  errorMs: ms.optional(),
+  rounds: z.int().positive().optional(),
+  /** Its ops that the accelerator left to the CPU. */
+  cpuFallback: z.array(z.string()).optional(),
 });
 
 const schema = z.strictObject({
@@ -38,17 +53,30 @@ const schema = z.strictObject({
   referenceMs: ms.positive(),
   /** The time of an empty model. */
   callMs: ms,
-  kernels: z.record(z.string(), z.strictObject({ latencyMs: ms })),
+  /** What a call costs more for each megabyte of its inputs, and of its outputs. */
+  inputMsPerMb: ms.default(0),
+  outputMsPerMb: ms.default(0),
+  /** The time of a kernel that has next to nothing to do. */
+  dispatchMs: ms.default(0),
+  kernels: z.record(z.string(), kernelSchema),
   calibrations: z.array(calibrationSchema),
 });
 
 export type Table = z.infer<typeof schema>;
+export type KernelTime = z.infer<typeof kernelSchema>;
 export type Calibration = z.infer<typeof calibrationSchema>;
 export type TimedNetwork = z.infer<typeof networkSchema>;
 /** Errors and shares are fractions of 1. */
 export type Accuracy = z.infer<typeof accuracySchema>;
 
-const FORMAT: Format<Table> = { what: 'latency table', name: 'trimtab-latency-table', version: 1, schema };
+/** Version 2 only adds fields, whose defaults are what version 1 meant. */
+const FORMAT: Format<Table> = {
+  what: 'latency table',
+  name: 'trimtab-latency-table',
+  version: 2,
+  oldest: 1,
+  schema,
+};
 
 /** Five digits are more than any measurement has, and a table in memory equals its file. */
 export function storedMs(value: number): number {
@@ -59,18 +87,20 @@ export function readTable(path: string): Table {
   return unstamp(FORMAT, readJson(path, FORMAT.what), path);
 }
 
+export function sortedKernels({ kernels }: Table): [string, KernelTime][] {
+  const order = new Intl.Collator('en', { numeric: true });
+  return Object.entries(kernels).sort(([a], [b]) => order.compare(a, b));
+}
+
 export function writeTable(path: string, table: Table): void {
-  const kernels = Object.entries(table.kernels).sort(([a], [b]) =>
-    a.localeCompare(b, 'en', { numeric: true }),
-  );
-  writeJson(path, stamp(FORMAT, { ...table, kernels: Object.fromEntries(kernels) }));
+  writeJson(path, stamp(FORMAT, { ...table, kernels: Object.fromEntries(sortedKernels(table)) }));
 }
 
 /** The same table for a moment at which the machine runs the reference in `referenceMs`. */
 export function atSpeed(table: Table, referenceMs: number): Table {
   const scaled = (value: number): number => storedMs((value * referenceMs) / table.referenceMs);
-  const scaledNetwork = ({ macs, kernelsMs, measuredMs }: TimedNetwork): TimedNetwork => ({
-    macs,
+  const scaledNetwork = ({ kernelsMs, measuredMs, ...rest }: TimedNetwork): TimedNetwork => ({
+    ...rest,
     kernelsMs: scaled(kernelsMs),
     measuredMs: scaled(measuredMs),
   });
@@ -78,12 +108,23 @@ export function atSpeed(table: Table, referenceMs: number): Table {
     ...table,
     referenceMs: storedMs(referenceMs),
     callMs: scaled(table.callMs),
+    inputMsPerMb: scaled(table.inputMsPerMb),
+    outputMsPerMb: scaled(table.outputMsPerMb),
+    dispatchMs: scaled(table.dispatchMs),
     kernels: Object.fromEntries(
-      Object.entries(table.kernels).map(([key, { latencyMs }]) => [key, { latencyMs: scaled(latencyMs) }]),
+      Object.entries(table.kernels).map(([key, kernel]) => [
+        key,
+        {
+          ...kernel,
+          latencyMs: scaled(kernel.latencyMs),
+          ...(kernel.errorMs && { errorMs: scaled(kernel.errorMs) }),
+        },
+      ]),
     ),
     calibrations: table.calibrations.map((calibration) => ({
       ...calibration,
       overheadMs: scaled(calibration.overheadMs),
+      perKernelMs: scaled(calibration.perKernelMs),
       fittedOn: calibration.fittedOn.map(scaledNetwork),
       validatedOn: calibration.validatedOn.map(scaledNetwork),
     })),

@@ -1,14 +1,39 @@
 import { timeModels, type Timing } from '../runtime/measure.js';
+import { DISTURBED } from '../runtime/rounds.js';
 import type { Runnable } from '../runtime/runnable.js';
 import type { Target } from '../runtime/target.js';
+import { InputError } from '../support/errors.js';
+import { formatMs } from '../support/numbers.js';
 import type { OnProgress } from '../support/progress.js';
-import { referenceModel } from './stopwatch.js';
+import { KERNEL_EFFORT, referenceModel, type Stopwatch } from './stopwatch.js';
 import type { Table } from './table.js';
 
 /** How far the reference may lie from the table's time for it, and the machine still count as unchanged. */
 export const USUAL_DRIFT = 0.03;
 /** About half a minute, which outlasts most spells of a neighbour. */
 const MOST_ATTEMPTS = 12;
+/** Neighbours and power settings slow one machine by up to about 2 times. */
+const ANOTHER_MACHINE = 2.5;
+
+/** Compares the machine with a table that is about to be extended. Two machines can describe themselves alike. */
+export async function checkSpeed(
+  stopwatch: Stopwatch,
+  storedMs: number,
+  force: boolean,
+  onProgress: OnProgress,
+): Promise<void> {
+  await stopwatch.waitFor(storedMs, KERNEL_EFFORT.patienceMs);
+  const factor = Math.max(stopwatch.referenceMs / storedMs, storedMs / stopwatch.referenceMs);
+  if (factor <= DISTURBED) return;
+  const change = `The reference model now takes ${formatMs(stopwatch.referenceMs)}, and took ${formatMs(storedMs)} for this table`;
+  if (factor > ANOTHER_MACHINE && !force) {
+    throw new InputError(
+      `${change}, so this seems to be a different machine. Name another --out, or pass --force.`,
+    );
+  }
+  const message = `${change}: the machine's speed has drifted. The table's times, new ones too, are for its speed then.`;
+  onProgress({ type: 'warning', message });
+}
 
 /**
  * Times models beside the reference, whose time relative to the table's is the `slowness` of the machine.

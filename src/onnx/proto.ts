@@ -1,6 +1,5 @@
 import onnxProto, { type onnx as Onnx } from 'onnx-proto';
-import { InputError, messageOf } from '../support/errors.js';
-import { readBytes } from '../support/files.js';
+import { ELEMENT_TYPES, typeOfCode, type TensorInfo, type TensorValue } from './types.js';
 
 export const { onnx } = onnxProto;
 export type { Onnx };
@@ -12,43 +11,32 @@ export function toNumber(value: unknown): number {
   return Number(value ?? 0);
 }
 
-export interface OnnxFile {
-  path: string;
-  bytes: Buffer;
-  graph: Onnx.IGraphProto;
+export function dimsOf({ dims }: Onnx.ITensorProto): number[] {
+  return (dims ?? []).map(toNumber);
 }
 
-export function readOnnxFile(path: string): OnnxFile {
-  const bytes = readBytes(path, 'model');
-  if (bytes.toString('latin1', 0, 64).startsWith('version https://git-lfs')) {
-    throw new InputError(`${path} is a Git LFS pointer, not the model. Run "git lfs pull".`);
-  }
-  let graph: Onnx.IGraphProto | null | undefined;
-  try {
-    ({ graph } = onnx.ModelProto.decode(bytes));
-  } catch (error) {
-    throw new InputError(`${path} is not an ONNX model, or is cut short: ${messageOf(error)}.`);
-  }
-  if (!graph) throw new InputError(`${path} is not an ONNX model: it holds no graph.`);
-  return { path, bytes, graph };
+/** Undefined for the element types that JavaScript cannot hold, such as 8-bit floats. */
+export function infoOf(tensor: Onnx.ITensorProto): TensorInfo | undefined {
+  const type = typeOfCode(tensor.dataType);
+  return type && { type, shape: dimsOf(tensor) };
 }
 
-/** The inputs that a caller must feed, with a free batch dimension set to 1. */
-export function fedInputs({ path, graph }: OnnxFile): { name: string; shape: number[] }[] {
-  const stored = new Set(graph.initializer!.map(({ name }) => name));
-  return graph.input!.flatMap(({ name, type }) => {
-    if (stored.has(name)) return [];
-    const tensor = type?.tensorType;
-    if (tensor?.elemType !== FLOAT || !tensor.shape) {
-      throw new InputError(`Input "${name}" of ${path} must be a float32 tensor of known rank.`);
-    }
-    const shape = tensor.shape.dim!.map(({ dimValue }, axis) => {
-      if (toNumber(dimValue) > 0) return toNumber(dimValue);
-      if (axis === 0) return 1;
-      throw new InputError(
-        `Input "${name}" of ${path} has a free axis ${axis}. Export it with a fixed size.`,
-      );
-    });
-    return [{ name: name!, shape }];
-  });
+export function valueInfo(name: string, { type, shape }: TensorInfo): Onnx.IValueInfoProto {
+  const dim = shape.map((dimValue) => ({ dimValue }));
+  return { name, type: { tensorType: { elemType: ELEMENT_TYPES[type].code, shape: { dim } } } };
+}
+
+export function tensorProto({ type, shape, data }: TensorValue): Onnx.ITensorProto {
+  const content = Array.isArray(data)
+    ? { stringData: data.map((text) => Buffer.from(text)) }
+    : { rawData: data };
+  return { dims: [...shape], dataType: ELEMENT_TYPES[type].code, ...content };
+}
+
+export function floatTensor(shape: readonly number[], values: ArrayLike<number>): Onnx.ITensorProto {
+  return tensorProto({ type: 'float32', shape, data: new Uint8Array(Float32Array.from(values).buffer) });
+}
+
+export function int64Tensor(values: readonly number[]): Onnx.ITensorProto {
+  return { dims: [values.length], dataType: ELEMENT_TYPES.int64.code, int64Data: [...values] };
 }

@@ -4,23 +4,20 @@ import { withUsedWeights } from '../graph/weights.js';
 import { InputError, messageOf } from '../support/errors.js';
 import { product } from '../support/numbers.js';
 import { floatsOf } from '../support/safetensors.js';
-import { fedInputs, FLOAT, onnx, toNumber, type Onnx, type OnnxFile } from './proto.js';
+import { inline } from './external.js';
+import type { OnnxFile } from './file.js';
+import { FreeDimensions } from './inputs.js';
+import { attributeOf, intsOf, opOf, textOf } from './nodes.js';
+import { dimsOf, FLOAT, onnx, toNumber, type Onnx } from './proto.js';
 
 const FLOAT_MAX = 3.4028234663852886e38;
 
 type Constants = Map<string, Onnx.ITensorProto>;
 
-function shapeOf(tensor: Onnx.ITensorProto): Shape {
-  return tensor.dims!.map(toNumber);
-}
-
 function valuesOf(name: string, tensor: Onnx.ITensorProto): Float32Array {
-  if (tensor.dataLocation === onnx.TensorProto.DataLocation.EXTERNAL) {
-    throw new Error(`"${name}" is stored as external data, which is not supported`);
-  }
   if (tensor.dataType !== FLOAT) throw new Error(`"${name}" is not float32`);
   const values = tensor.rawData?.length ? floatsOf(tensor.rawData) : Float32Array.from(tensor.floatData!);
-  if (values.length !== product(shapeOf(tensor))) throw new Error(`"${name}" has the wrong number of values`);
+  if (values.length !== product(dimsOf(tensor))) throw new Error(`"${name}" has the wrong number of values`);
   return values;
 }
 
@@ -31,18 +28,14 @@ class Source {
     private readonly constants: Constants,
   ) {}
 
-  private find(name: string): Onnx.IAttributeProto | undefined {
-    return this.node.attribute!.find((attribute) => attribute.name === name);
-  }
-
   ints(name: string, fallback: number[]): number[] {
-    const values = this.find(name)?.ints?.map(toNumber) ?? fallback;
+    const values = intsOf(this.node, name) ?? fallback;
     if (values.length !== fallback.length) throw new Error('only two spatial axes are supported');
     return values;
   }
 
   number(name: string, fallback: number): number {
-    const attribute = this.find(name);
+    const attribute = attributeOf(this.node, name);
     if (!attribute) return fallback;
     return attribute.type === onnx.AttributeProto.AttributeType.FLOAT ? attribute.f! : toNumber(attribute.i);
   }
@@ -64,7 +57,7 @@ class Source {
   }
 
   window(): { strides: number[]; pads: number[] } {
-    const mode = Buffer.from(this.find('auto_pad')?.s ?? []).toString();
+    const mode = textOf(this.node, 'auto_pad');
     if (mode.startsWith('SAME')) throw new Error(`auto_pad = ${mode} is not supported; export explicit pads`);
     return { strides: this.ints('strides', [1, 1]), pads: this.ints('pads', [0, 0, 0, 0]) };
   }
@@ -114,17 +107,23 @@ function splitConstants(graph: Onnx.IGraphProto): { constants: Constants; nodes:
   return { constants, nodes };
 }
 
+function floatInputs(file: OnnxFile): Model['graph']['inputs'] {
+  return new FreeDimensions().inputsOf(file).map(({ name, type, shape }) => {
+    if (type !== 'float32')
+      throw new InputError(`Input "${name}" of ${file.path} must be float32, not ${type}.`);
+    return { name, shape };
+  });
+}
+
 /** Reads an ONNX model into the IR, or names what the IR cannot express. */
 export function decodeOnnx(file: OnnxFile): Model {
   const { constants, nodes: sources } = splitConstants(file.graph);
-  const types = sources.map(({ domain, opType }) =>
-    domain && domain !== 'ai.onnx' ? `${domain}.${opType}` : opType!,
-  );
-  const unknown = [...new Set(types)].filter((type) => !isOp(type));
+  for (const tensor of constants.values()) inline(tensor, file.externalData);
+  const unknown = [...new Set(sources.map(opOf))].filter((type) => !isOp(type));
   if (unknown.length > 0) {
     throw new InputError(
-      `${file.path} uses ops that Trimtab cannot analyse or train: ${unknown.join(', ')}. ` +
-        `It knows ${Object.keys(READERS).join(', ')}. "trimtab measure" can still time the model.`,
+      `${file.path} uses ops that Trimtab cannot train: ${unknown.join(', ')}. ` +
+        `It knows ${Object.keys(READERS).join(', ')}. The model can still be measured, profiled and estimated.`,
     );
   }
 
@@ -137,7 +136,7 @@ export function decodeOnnx(file: OnnxFile): Model {
       const inputs = op === 'Clip' ? [node.input![0]] : node.input!.filter(Boolean);
       for (const name of inputs.filter((input) => constants.has(input))) {
         weights.set(name, valuesOf(name, constants.get(name)!));
-        shapes[name] = shapeOf(constants.get(name)!);
+        shapes[name] = dimsOf(constants.get(name)!);
       }
       return { op, name: nameOf(node), inputs, outputs: node.output!, attributes } as OpNode;
     } catch (error) {
@@ -146,7 +145,7 @@ export function decodeOnnx(file: OnnxFile): Model {
   });
   const outputs = file.graph.output!.map(({ name }) => name!);
   const name = file.graph.name || 'model';
-  const graph = { name, inputs: fedInputs(file), outputs, nodes, weights: shapes, decisions: [] };
+  const graph = { name, inputs: floatInputs(file), outputs, nodes, weights: shapes, decisions: [] };
   inferShapes({ ...graph, name: file.path });
   return { graph: withUsedWeights(graph), weights };
 }

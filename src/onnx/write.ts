@@ -2,14 +2,15 @@ import { foldBatchNorm } from '../graph/fold.js';
 import type { Attributes, Model, Op, OpNode, Shape } from '../graph/ir.js';
 import { inferShapes } from '../graph/shapes.js';
 import { bytesOf } from '../support/safetensors.js';
+import { makeNode } from './nodes.js';
 import { FLOAT, onnx, type Onnx } from './proto.js';
 
 /** The oldest opset with the current forms of all ops here, so that older runtimes load the file too. */
-const OPSET = 13;
-const IR_VERSION = 7;
+export const OPSET = 13;
+export const IR_VERSION = 7;
 const SMALLEST_NORMAL = 2 ** -126;
 
-const { INT, INTS, FLOAT: FLOAT_ATTRIBUTE } = onnx.AttributeProto.AttributeType;
+const { FLOAT: FLOAT_ATTRIBUTE } = onnx.AttributeProto.AttributeType;
 
 interface OnnxForm {
   ints?: Record<string, number | Shape>;
@@ -45,30 +46,35 @@ function valueInfo(name: string, shape: Shape): Onnx.IValueInfoProto {
   return { name, type: { tensorType: { elemType: FLOAT, shape: { dim } } } };
 }
 
+/** A node in ONNX's form, and the constants that it takes as further inputs. */
+export function nodeProto(
+  source: OpNode,
+  inputs: Shape[],
+): { node: Onnx.INodeProto; constants: Onnx.ITensorProto[] } {
+  const { ints = {}, floats = {}, scalars = {} } = formOf(source, inputs);
+  const constants = Object.entries(scalars).map(([label, value]) =>
+    tensor(`${source.outputs[0]}.${label}`, [], Float32Array.of(value)),
+  );
+  const node = makeNode(
+    source.op,
+    [...source.inputs, ...constants.map(({ name }) => name!)],
+    source.outputs,
+    ints,
+  );
+  node.attribute!.push(...Object.entries(floats).map(([name, f]) => ({ name, type: FLOAT_ATTRIBUTE, f })));
+  return { node: { ...node, name: source.name }, constants };
+}
+
 /** Writes a model node for node, with a free batch dimension. */
 export function encodeOnnx({ graph, weights }: Model): Uint8Array {
   const shapeOf = inferShapes(graph);
   const initializer = Object.entries(graph.weights).map(([name, shape]) =>
     tensor(name, shape, weights.get(name)!),
   );
-  const node = graph.nodes.map((source): Onnx.INodeProto => {
-    const { ints = {}, floats = {}, scalars = {} } = formOf(source, source.inputs.map(shapeOf));
-    const constants = Object.entries(scalars).map(([label, value]) =>
-      tensor(`${source.outputs[0]}.${label}`, [], Float32Array.of(value)),
-    );
+  const node = graph.nodes.map((source) => {
+    const { node, constants } = nodeProto(source, source.inputs.map(shapeOf));
     initializer.push(...constants);
-    return {
-      name: source.name,
-      opType: source.op,
-      input: [...source.inputs, ...constants.map(({ name }) => name!)],
-      output: source.outputs,
-      attribute: [
-        ...Object.entries(ints).map(([name, value]) =>
-          typeof value === 'number' ? { name, type: INT, i: value } : { name, type: INTS, ints: [...value] },
-        ),
-        ...Object.entries(floats).map(([name, f]) => ({ name, type: FLOAT_ATTRIBUTE, f })),
-      ],
-    };
+    return node;
   });
   return onnx.ModelProto.encode({
     irVersion: IR_VERSION,

@@ -1,43 +1,55 @@
 import { z } from 'zod';
-import { predict, type Prediction } from '../latency/predict.js';
+import { Predictor, type Prediction } from '../latency/predict.js';
 import { readTable } from '../latency/table.js';
-import { readOnnxFile } from '../onnx/proto.js';
-import { decodeOnnx } from '../onnx/read.js';
+import { FreeDimensions } from '../onnx/inputs.js';
+import { Inspection } from '../runtime/inspection.js';
 import { ignoreProgress } from '../support/progress.js';
-import { models, parseOptions, path, type Hooks } from './options.js';
-import { warnIfUntrusted } from './tables.js';
+import { models, parseOptions, path, shape, type Hooks } from './options.js';
+import { warnIfUntrusted, warnOfFallback } from './tables.js';
 
 export const estimateOptions = z.strictObject({
   models,
   table: path.describe('Latency table from profile-device'),
+  shape,
 });
 
 export type EstimateOptions = z.input<typeof estimateOptions>;
 
 export interface Estimate extends Prediction {
   model: string;
+  /** The table is of a GPU that was emulated in software. */
+  softwareAdapter: boolean;
 }
 
-/** Predicts the latency of models on the device of a table, without running them. */
+/** Predicts the latency of models on the device of a table, without that device or its provider. */
 export async function estimate(
   options: EstimateOptions,
   { onProgress = ignoreProgress }: Hooks = {},
 ): Promise<Estimate[]> {
-  const { models, table: tablePath } = parseOptions(estimateOptions, options);
+  const { models, table: tablePath, shape } = parseOptions(estimateOptions, options);
   const table = readTable(tablePath);
-  const estimates = models.map((model) => ({
-    model,
-    ...predict(table, decodeOnnx(readOnnxFile(model)).graph),
-  }));
+  const { softwareAdapter } = table.device;
+  const predictor = new Predictor(table);
+  const estimates: Estimate[] = [];
+  await Inspection.with(new FreeDimensions(shape, table.profile.batch), async (inspection) => {
+    for (const model of models)
+      estimates.push({ model, ...predictor.predict(await inspection.flow(model)), softwareAdapter });
+  });
+  const warn = (message: string): void => onProgress({ type: 'warning', message });
   warnIfUntrusted(
     table,
     estimates.map(({ calibration }) => calibration),
     onProgress,
   );
+  warnOfFallback(
+    estimates.flatMap(({ kernels }) => kernels.flatMap(({ key, cpuFallback }) => (cpuFallback ? key : []))),
+    onProgress,
+  );
+  if (softwareAdapter) warn('The table is of a software adapter. Its times say nothing of a real GPU.');
   if (estimates.some(({ missing }) => missing.length > 0)) {
-    const message = `The table lacks kernels. To add them, run on its device: profile-device --model MODEL --out ${tablePath}`;
-    onProgress({ type: 'warning', message });
+    warn(
+      `The table lacks kernels, and has none near them. To add them, run on its device: profile-device --model MODEL --out ${tablePath}`,
+    );
   }
-  // Asynchronous like every command, so that it can come to wait for something without breaking its callers.
-  return Promise.resolve(estimates);
+  return estimates;
 }

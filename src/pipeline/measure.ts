@@ -1,14 +1,19 @@
 import { z } from 'zod';
-import { isNoisy, timeModels, type Timing } from '../runtime/measure.js';
+import { FreeDimensions } from '../onnx/inputs.js';
+import { Inspection } from '../runtime/inspection.js';
+import { isNoisy, timeEach, type Timing } from '../runtime/measure.js';
 import { loadProfile } from '../runtime/profile.js';
-import { runnableFile } from '../runtime/runnable.js';
-import { withTarget } from '../runtime/target.js';
+import type { Runnable } from '../runtime/runnable.js';
+import { InputError, listSome } from '../support/errors.js';
 import { ignoreProgress } from '../support/progress.js';
-import { models, parseOptions, profile, type Hooks } from './options.js';
+import { models, parseOptions, profile, shape, TARGETS, type Hooks } from './options.js';
+import { resolveTarget, serveOptions, withShownProgress } from './serve-options.js';
 
 export const measureOptions = z.strictObject({
   models,
-  profile: profile.default('cpu'),
+  profile: profile.optional().describe(`Target: ${TARGETS} [default: cpu]`),
+  shape,
+  ...serveOptions,
 });
 
 export type MeasureOptions = z.input<typeof measureOptions>;
@@ -16,27 +21,47 @@ export type MeasureOptions = z.input<typeof measureOptions>;
 export interface Measurement extends Timing {
   model: string;
   provider: string;
-  /** Whether a GPU was emulated in software, which `cpu` and `wasm` never do. */
+  /** Whether a GPU was emulated in software. */
   softwareAdapter: boolean;
+  /** The model crashed or hung the runtime. Its times are then NaN, which is null in JSON. */
+  error?: string;
 }
 
-/** Times whole models on this machine. */
+const UNTIMED: Timing = { medianMs: NaN, p90Ms: NaN, p99Ms: NaN, minMs: NaN, runs: 0, cpuFallback: [] };
+
+/** Times whole models on a target. */
 export async function measure(
-  options: MeasureOptions,
+  given: MeasureOptions,
   { onProgress = ignoreProgress }: Hooks = {},
 ): Promise<Measurement[]> {
-  const { models, profile: name } = parseOptions(measureOptions, options);
-  const profile = loadProfile(name);
-  const runnables = models.map(runnableFile);
-  const timings = await withTarget(profile, (target) => timeModels(target, runnables, onProgress));
-  if (timings.some(isNoisy)) {
-    const message = 'The times vary widely, so the machine may be busy. Stop other work and measure again.';
-    onProgress({ type: 'warning', message });
+  const options = parseOptions(measureOptions, given);
+  const where = resolveTarget(options, options.profile ? loadProfile(options.profile) : undefined);
+  const { provider, batch } = where.profile;
+  const runnables: (() => Runnable)[] = [];
+  await Inspection.with(new FreeDimensions(options.shape, batch), async (inspection) => {
+    for (const model of options.models) runnables.push(await inspection.runnable(model));
+  });
+  const measurements = await withShownProgress(where, onProgress, async (target, onProgress) => {
+    const outcomes = await timeEach(target, runnables, onProgress);
+    const refusal = outcomes.find((outcome) => outcome instanceof InputError);
+    if (refusal) throw refusal;
+    return outcomes.map((outcome, index): Measurement => {
+      const timing = outcome instanceof Error ? { ...UNTIMED, error: outcome.message } : outcome;
+      return {
+        model: options.models[index],
+        provider,
+        ...timing,
+        softwareAdapter: target.device.softwareAdapter,
+      };
+    });
+  });
+  const warn = (message: string): void => onProgress({ type: 'warning', message });
+  for (const { model, error, cpuFallback } of measurements) {
+    if (error) warn(error);
+    const nodes = cpuFallback.map(({ op, name }) => `${op} ${name}`);
+    if (nodes.length > 0) warn(`${provider} left these nodes of ${model} to the CPU:\n${listSome(nodes)}`);
   }
-  return timings.map((timing, index) => ({
-    model: models[index],
-    provider: profile.provider,
-    ...timing,
-    softwareAdapter: false,
-  }));
+  if (measurements.some(isNoisy))
+    warn('The times vary widely, so the machine may be busy. Stop other work and measure again.');
+  return measurements;
 }

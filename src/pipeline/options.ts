@@ -3,6 +3,8 @@
  * config file, and the command line takes its flags and its help from it.
  */
 import { z } from 'zod';
+import { parseShapeOption } from '../onnx/inputs.js';
+import { profileNames } from '../runtime/profile.js';
 import { SPACE_NAMES } from '../spaces/registry.js';
 import { InputError } from '../support/errors.js';
 import type { OnProgress } from '../support/progress.js';
@@ -56,10 +58,16 @@ export function listOf<T extends z.ZodType>(
 export const models = listOf(path, 'one or more ONNX files').describe('ONNX files');
 export const space = oneOf(SPACE_NAMES);
 export const seed = whole(0).default(0).describe('Seed of all random choices');
-export const profile = text('a profile name or file').describe('Target: cpu, wasm, or a profile file');
+export const TARGETS = `${profileNames().join(', ')}, or a profile file`;
+export const profile = text('a profile name or file').describe(`Target: ${TARGETS}`);
+
+const SHAPE = "an input's name and sizes, such as input=1x3x320x320";
+export const shape = listOf(text(SHAPE).refine(parseShapeOption, { error: SHAPE }), SHAPE)
+  .optional()
+  .describe('Sizes for free dimensions, as input=1x3x320x320 or height=320; repeatable');
 
 /** The options that the command line takes without a flag, as its usage lines name them. */
-export const POSITIONALS: Record<string, string> = { models: 'MODEL', architecture: 'ARCH' };
+export const POSITIONALS: Record<string, string> = { models: 'MODEL', architecture: 'ARCH', file: 'TABLE' };
 
 function labelOf(key: string): string {
   return POSITIONALS[key] ?? `--${kebabCase(key)}`;

@@ -1,58 +1,107 @@
 import { existsSync } from 'node:fs';
 import { dirname } from 'node:path';
 import { z } from 'zod';
-import { extendTable } from '../latency/profiler.js';
-import { readTable, writeTable, type Accuracy } from '../latency/table.js';
-import { readOnnxFile } from '../onnx/proto.js';
-import { decodeOnnx } from '../onnx/read.js';
-import { describeDevice, isSameDevice, type Device } from '../runtime/device.js';
-import { withTarget } from '../runtime/target.js';
-import { buildSpace } from '../spaces/registry.js';
+import { COMMON } from '../latency/common.js';
+import { distinct, kernelsOfFlow, type Kernel } from '../latency/kernels.js';
+import { neededContents } from '../latency/probe.js';
+import { extendTable, type Profiled, type ProfilingJob } from '../latency/profiler.js';
+import { commonSurvey, widthSurvey } from '../latency/surveys.js';
+import { readTable, writeTable } from '../latency/table.js';
+import { FreeDimensions } from '../onnx/inputs.js';
+import { describeDevice, isSameDevice } from '../runtime/device.js';
+import { Inspection } from '../runtime/inspection.js';
+import { loadProfile } from '../runtime/profile.js';
+import { buildSpace, SPACE_NAMES } from '../spaces/registry.js';
 import { InputError } from '../support/errors.js';
 import { makeFolder } from '../support/files.js';
-import { ignoreProgress } from '../support/progress.js';
-import { listOf, parseOptions, path, profile, space, type Hooks } from './options.js';
+import { roundTo } from '../support/numbers.js';
+import { ignoreProgress, type OnProgress } from '../support/progress.js';
+import {
+  flag,
+  kebabCase,
+  listOf,
+  oneOf,
+  parseOptions,
+  path,
+  profile,
+  shape,
+  TARGETS,
+  type Hooks,
+} from './options.js';
 import { problemOf, problemOptions } from './problem.js';
-import { profileFor, warnIfUntrusted } from './tables.js';
+import { planLike } from './profile-like.js';
+import { resolveTarget, serveOptions, withShownProgress } from './serve-options.js';
+import { checkCsvPath, csv, summaryOf, writeCsv, type TableSummary } from './table.js';
+import { profileFor, warnIfUntrusted, warnOfFallback } from './tables.js';
 
 export const profileDeviceOptions = z.strictObject({
-  profile: profile.optional().describe("Target: cpu, wasm, or a profile file [default: the table's, or cpu]"),
-  space: listOf(space, 'a space')
+  profile: profile.optional().describe(`Target: ${TARGETS} [default: the table's, or cpu]`),
+  space: listOf(oneOf([...SPACE_NAMES, COMMON]), 'a space')
     .optional()
-    .describe('Space to measure and calibrate; repeatable [default: mbconv, unless --model is given]'),
+    .describe(
+      `Space to measure, or ${COMMON} for usual CNN kernels; repeatable [default: mbconv, without --model]`,
+    ),
+  widths: flag.default(true).describe('Measure a space at other widths too; --no-widths is quicker'),
   model: listOf(path, 'an ONNX file').optional().describe('ONNX model whose kernels to measure; repeatable'),
+  shape,
+  like: path
+    .optional()
+    .describe('ProxylessNAS or Once-for-All table whose blocks to measure, into the same format'),
   ...problemOptions,
   out: path.describe('Table to write, or to extend'),
+  csv,
+  force: flag.default(false).describe('Extend the table even if the speed suggests another machine'),
+  ...serveOptions,
 });
 
 export type ProfileDeviceOptions = z.input<typeof profileDeviceOptions>;
+type Options = z.output<typeof profileDeviceOptions>;
 
-export interface ProfileDeviceResult {
-  table: string;
-  profile: string;
-  device: Device;
-  /** In the table, and how many of them are new. */
-  kernels: number;
+export interface ProfileDeviceResult extends TableSummary, Omit<Profiled, 'table'> {
+  /** How many of the kernels are new. */
   added: number;
-  /** For each space in the table: how well it predicts networks that it was not fitted to, and how well MACs do. */
-  validation: { space: string; networks: number; table: Accuracy; macs: Accuracy }[];
 }
 
-/** Measures the kernels of spaces and models on this machine, into a new table or an existing one. */
-export async function profileDevice(
-  options: ProfileDeviceOptions,
-  { onProgress = ignoreProgress }: Hooks = {},
-): Promise<ProfileDeviceResult> {
-  const { out, model: models = [], ...rest } = parseOptions(profileDeviceOptions, options);
+async function kernelsOfModels({ model: models = [], shape }: Options, batch: number): Promise<Kernel[]> {
+  const dimensions = new FreeDimensions(shape, batch);
+  if (models.length === 0) dimensions.checkAllUsed();
+  if (models.length === 0) return [];
+  return Inspection.with(dimensions, async (inspection) => {
+    const kernels: Kernel[][] = [];
+    for (const model of models) kernels.push(kernelsOfFlow(await inspection.flow(model, neededContents)));
+    return distinct(kernels.flat());
+  });
+}
+
+async function jobOf(options: Options, batch: number): Promise<Omit<ProfilingJob, 'save'>> {
+  const problem = problemOf(options);
+  const names = [...new Set(options.space ?? (options.model ? [] : ['mbconv']))];
+  const spaces = names.filter((name) => name !== COMMON);
+  return {
+    graphs: spaces.map((name) => buildSpace(name, problem)),
+    kernels: await kernelsOfModels(options, batch),
+    surveys: [
+      ...(options.widths ? spaces.map((name) => widthSurvey(name, problem, batch)) : []),
+      ...(names.includes(COMMON) ? [commonSurvey(batch)] : []),
+    ],
+    force: options.force,
+  };
+}
+
+async function profileKernels(options: Options, onProgress: OnProgress): Promise<ProfileDeviceResult> {
+  const { out, csv } = options;
+  if (/\.csv$/i.test(out))
+    throw new InputError(`A table is JSON. For CSV too, pass --out TABLE.json --csv ${out}.`);
+  if (csv) checkCsvPath(csv, out);
   const existing = existsSync(out) ? readTable(out) : undefined;
-  const profile = profileFor(rest.profile, existing && { path: out, table: existing });
-  const problem = problemOf(rest);
-  const graphs = [
-    ...(rest.space ?? (models.length > 0 ? [] : ['mbconv'])).map((name) => buildSpace(name, problem)),
-    ...models.map((model) => decodeOnnx(readOnnxFile(model)).graph),
-  ];
+  const chosen =
+    options.profile || existing
+      ? profileFor(options.profile, existing && { path: out, table: existing })
+      : undefined;
+  const where = resolveTarget(options, chosen);
+  const job = await jobOf(options, where.profile.batch);
   makeFolder(dirname(out));
-  const table = await withTarget(profile, (target) => {
+  const { table, failed, slowness } = await withShownProgress(where, onProgress, (target, onProgress) => {
     if (existing && !isSameDevice(existing.device, target.device)) {
       throw new InputError(
         `${out} was measured on ${describeDevice(existing.device)}, but this is ${describeDevice(target.device)}. ` +
@@ -61,7 +110,7 @@ export async function profileDevice(
     }
     return extendTable(
       target,
-      { graphs, table: existing, save: (grown) => writeTable(out, grown) },
+      { ...job, table: existing, save: (grown) => writeTable(out, grown) },
       onProgress,
     );
   });
@@ -70,17 +119,50 @@ export async function profileDevice(
     table.calibrations.map(({ name }) => name),
     onProgress,
   );
-  const kernels = Object.keys(table.kernels).length;
+  if (csv) writeCsv(csv, table);
+  const summary = summaryOf(out, table);
   return {
-    table: out,
-    profile: table.profile.name,
-    device: table.device,
-    kernels,
-    added: kernels - Object.keys(existing?.kernels ?? {}).length,
-    validation: table.calibrations.map(({ name, validatedOn, validation }) => ({
-      space: name,
-      networks: validatedOn.length,
-      ...validation,
-    })),
+    ...summary,
+    added: summary.kernels - Object.keys(existing?.kernels ?? {}).length,
+    failed,
+    slowness,
   };
+}
+
+async function profileBlocks(
+  options: Options,
+  like: string,
+  onProgress: OnProgress,
+): Promise<ProfileDeviceResult> {
+  const stray = (['space', 'model', 'shape', 'data', 'input', 'classes', 'csv'] as const).find(
+    (name) => options[name],
+  );
+  if (stray)
+    throw new InputError(
+      `--like measures the blocks of its table alone, and does not go with --${kebabCase(stray)}.`,
+    );
+  const where = resolveTarget(options, options.profile ? loadProfile(options.profile) : undefined);
+  const work = planLike({ ...options, like }, where.profile.batch);
+  makeFolder(dirname(options.out));
+  return withShownProgress(where, onProgress, async (target, onProgress) => ({
+    table: options.out,
+    profile: target.profile.name,
+    device: target.device,
+    softwareAdapter: target.device.softwareAdapter,
+    validation: [],
+    ...(await work(target, onProgress)),
+  }));
+}
+
+/** Measures the kernels of spaces and models on a target, into a new table or an existing one. */
+export async function profileDevice(
+  given: ProfileDeviceOptions,
+  { onProgress = ignoreProgress }: Hooks = {},
+): Promise<ProfileDeviceResult> {
+  const options = parseOptions(profileDeviceOptions, given);
+  const result = await (options.like
+    ? profileBlocks(options, options.like, onProgress)
+    : profileKernels(options, onProgress));
+  warnOfFallback(result.cpuFallback, onProgress);
+  return { ...result, slowness: roundTo(result.slowness, 3) };
 }

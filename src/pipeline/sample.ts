@@ -2,11 +2,11 @@ import { existsSync } from 'node:fs';
 import { join } from 'node:path';
 import { setImmediate } from 'node:timers/promises';
 import { z } from 'zod';
-import { deriveGraph, describeAssignment, randomAssignment } from '../graph/derive.js';
+import { describeAssignment } from '../graph/derive.js';
 import { countMacs } from '../graph/shapes.js';
 import { countParameters, initialWeights } from '../graph/weights.js';
 import { exportOnnx } from '../onnx/write.js';
-import { buildSpace } from '../spaces/registry.js';
+import { randomArchitecture } from '../spaces/registry.js';
 import { InputError } from '../support/errors.js';
 import { makeFolder, readBytes, writeAtomic } from '../support/files.js';
 import { ignoreProgress } from '../support/progress.js';
@@ -18,6 +18,7 @@ export const sampleOptions = z.strictObject({
   space: space.default('mbconv').describe('Search space'),
   count: whole(1, 100_000).default(10).describe('Number of architectures'),
   seed,
+  widthStep: whole(1, 64).optional().describe('Draw the widths too, as multiples of this'),
   ...problemOptions,
   out: path.describe('Folder to write to'),
   force: flag.default(false).describe('Replace other files of the same names'),
@@ -38,12 +39,16 @@ export async function sample(
   { onProgress = ignoreProgress }: Hooks = {},
 ): Promise<Sample[]> {
   const { count, seed, out, force, ...rest } = parseOptions(sampleOptions, options);
-  const supernet = buildSpace(rest.space, problemOf(rest));
+  const problem = problemOf(rest);
   makeFolder(out);
   const samples: Sample[] = [];
   for (let index = 0; index < count; index++) {
-    const assignment = randomAssignment(supernet, new Random(seed, 'sample', index));
-    const graph = deriveGraph(supernet, assignment);
+    const random = new Random(seed, 'sample', index);
+    const {
+      space: supernet,
+      assignment,
+      network: graph,
+    } = randomArchitecture(rest.space, problem, random, rest.widthStep);
     const bytes = exportOnnx({ graph, weights: initialWeights(graph, seed) });
     const model = join(out, `${supernet.name}-${seed}-${String(index).padStart(3, '0')}.onnx`);
     if (!force && existsSync(model) && !readBytes(model, 'model').equals(bytes)) {

@@ -1,9 +1,10 @@
 /** The options with which `profile-device` and `measure` run in the browser of another device. */
 import type { z } from 'zod';
 import { loadProfile, type Profile } from '../runtime/profile.js';
-import type { ServeOptions } from '../runtime/target.js';
+import { withTarget, type ServeOptions, type Target } from '../runtime/target.js';
 import { InputError } from '../support/errors.js';
 import { readBytes } from '../support/files.js';
+import type { OnProgress } from '../support/progress.js';
 import { flag, kebabCase, path, text, whole } from './options.js';
 
 const DEFAULT_HOST = '127.0.0.1';
@@ -62,4 +63,19 @@ export function resolveTarget(options: Given, chosen?: Profile): { profile: Prof
   const tls =
     cert && key ? { cert: readBytes(cert, 'certificate'), key: readBytes(key, 'private key') } : undefined;
   return { profile, serve: { host, port, tls, waitMs: 1000 * wait, deviceName } };
+}
+
+/** Starts the target. The progress that `use` reports shows on a browser's page too. */
+export function withShownProgress<T>(
+  { profile, serve }: ReturnType<typeof resolveTarget>,
+  onProgress: OnProgress,
+  use: (target: Target, onProgress: OnProgress) => Promise<T>,
+): Promise<T> {
+  const shown =
+    (target: Target): OnProgress =>
+    (event) => {
+      target.show(event);
+      onProgress(event);
+    };
+  return withTarget(profile, (target) => use(target, shown(target)), { serve, onProgress });
 }

@@ -8,7 +8,7 @@ import { formatShape } from '../graph/ops.js';
 import { inferShapes } from '../graph/shapes.js';
 import { allKernelsOf } from '../latency/kernels.js';
 import { missingKeys } from '../latency/predict.js';
-import { extendTable } from '../latency/profiler.js';
+import { extendTable, needsCalibration } from '../latency/profiler.js';
 import { atSpeed, readTable, writeTable, type Calibration, type Table } from '../latency/table.js';
 import { timeWhenQuiet, USUAL_DRIFT } from '../latency/verify.js';
 import { describeDevice } from '../runtime/device.js';
@@ -37,10 +37,18 @@ export function profileFor(name: string | undefined, given: TableFile | undefine
   );
 }
 
+export function warnOfFallback(keys: string[], onProgress: OnProgress): void {
+  if (keys.length > 0)
+    onProgress({
+      type: 'warning',
+      message: `These kernels fall back to the CPU:\n${listSome([...new Set(keys)])}`,
+    });
+}
+
 /** Reads a table that must hold every kernel of `graph`. */
 function readTableFor(path: string, graph: Graph): TableFile {
   const table = readTable(path);
-  const missing = missingKeys(table, allKernelsOf(graph));
+  const missing = missingKeys(table, allKernelsOf(graph, table.profile.batch));
   if (missing.length === 0) return { path, table };
   const problem = `--input ${formatShape(graph.inputs[0].shape.slice(1))} --classes ${inferShapes(graph)(graph.outputs[0])[1]}`;
   const subject = graph.decisions.length > 0 ? `--space ${graph.name} ${problem}` : '--model MODEL';
@@ -129,5 +137,11 @@ export async function localTable(target: Target, space: Graph, onProgress: OnPro
       save((table = atSpeed(table, slowness * table.referenceMs)));
     }
   }
-  return extendTable(target, { graphs: [space], table, save }, onProgress);
+  const lacking = (made: Table): string[] => missingKeys(made, allKernelsOf(space, made.profile.batch));
+  if (table && lacking(table).length === 0 && !needsCalibration(table, space)) return table;
+  ({ table } = await extendTable(target, { graphs: [space], table, force: true, save }, onProgress));
+  if (lacking(table).length === 0) return table;
+  throw new Error(
+    `${target.profile.name} cannot run these kernels of ${space.name}:\n${listSome(lacking(table))}`,
+  );
 }

@@ -8,7 +8,7 @@ import { formatShape, sameShape } from '../graph/ops.js';
 import { inferShapes } from '../graph/shapes.js';
 import { initialWeights } from '../graph/weights.js';
 import { writeTable } from '../latency/table.js';
-import { readOnnxFile } from '../onnx/proto.js';
+import { readOnnxFile } from '../onnx/file.js';
 import { decodeOnnx } from '../onnx/read.js';
 import { withTarget } from '../runtime/target.js';
 import { parseBudget } from '../search/budget.js';

@@ -1,9 +1,10 @@
-import { mean, median, quantile, roundTo } from '../support/numbers.js';
+import { orThrow } from '../support/errors.js';
+import { lazily, mean, median, quantile, roundTo } from '../support/numbers.js';
 import type { OnProgress } from '../support/progress.js';
 import { Random } from '../support/random.js';
-import { DISTURBED, inGroups, PATIENCE, timeRound, warmUp, withLoaded } from './rounds.js';
+import { DISTURBED, inGroups, Loaded, warmUpSliceMs } from './rounds.js';
 import type { Runnable } from './runnable.js';
-import type { Target } from './target.js';
+import type { PlacedNode, Target } from './target.js';
 
 export interface Timing {
   medianMs: number;
@@ -11,11 +12,17 @@ export interface Timing {
   p99Ms: number;
   minMs: number;
   runs: number;
+  /** The nodes that an accelerator left to the CPU. */
+  cpuFallback: PlacedNode[];
 }
 
 const MOST_MODELS = 100;
 /** A lone model gets this many slices a round: about 2 seconds in all, which outlasts most disturbances. */
 const SLICES_IN_A_ROUND = 25;
+/** Disturbances prolong a measurement to this many times its rounds. */
+const PATIENCE = 4;
+/** A slow model makes do with a quarter of the rounds, once they have taken this many slices. */
+const ENOUGH_SLICES = 1500;
 /** With no more of the slices disturbed, the median lies among the quiet runs. */
 const MOST_DISTURBED_SHARE = 0.25;
 /** On a quiet machine, the minimum and the 90th percentile lie within about a tenth of the median. */
@@ -35,47 +42,94 @@ function isDisturbed(medians: number[][]): boolean {
   return mean(shares) > MOST_DISTURBED_SHARE;
 }
 
-function summarise(times: number[]): Timing {
+function summarise(times: number[], cpuFallback: PlacedNode[]): Timing {
   const [medianMs, p90Ms, p99Ms, minMs] = [0.5, 0.9, 0.99, 0].map((q) => roundTo(quantile(times, q), 5));
-  return { medianMs, p90Ms, p99Ms, minMs, runs: times.length };
+  return { medianMs, p90Ms, p99Ms, minMs, runs: times.length, cpuFallback };
+}
+
+async function timeGroup(
+  target: Target,
+  group: Runnable[],
+  loaded: Loaded,
+  report: (share: number, detail?: string) => void,
+): Promise<(Timing | Error)[]> {
+  const { effort } = target.profile;
+  const sliceMs = effort.sliceMs * Math.max(2, SLICES_IN_A_ROUND / group.length);
+  const random = new Random('measure');
+  const working = (): Runnable[] => group.filter((model) => !loaded.failureOf(model));
+  const slices = new Map(group.map((model) => [model, [] as number[][]]));
+  const medians = new Map(group.map((model) => [model, [] as number[]]));
+  const warm = await loaded.time(working(), warmUpSliceMs(target, group.length));
+  const affordable = (ENOUGH_SLICES * effort.sliceMs) / mean(warm?.length ? warm.map(median) : [0]);
+  const rounds = Math.min(2 * effort.rounds, Math.ceil(Math.max(effort.rounds / 2, 6, affordable)));
+  for (let round = 0; working().length > 0;) {
+    const order = random.shuffled(working());
+    const times = await loaded.time(order, sliceMs);
+    if (!times) continue;
+    order.forEach((model, index) => {
+      slices.get(model)!.push(times[index]);
+      medians.get(model)!.push(median(times[index]));
+    });
+    round++;
+    if (
+      round >= PATIENCE * rounds ||
+      (round >= rounds && !isDisturbed(order.map((model) => medians.get(model)!)))
+    )
+      break;
+    report(
+      Math.min(round, rounds - 1) / rounds,
+      round > rounds ? 'waiting for a disturbance to pass' : undefined,
+    );
+  }
+  report(1);
+  const results: (Timing | Error)[] = [];
+  for (const model of group) {
+    const cpuFallback = await loaded.cpuFallback(model);
+    results.push(loaded.failureOf(model) ?? summarise(slices.get(model)!.flat(), cpuFallback));
+  }
+  return results;
 }
 
 /**
  * Times whole models, as their caller sees them. Every run counts, and none is corrected: a disturbance is
- * answered with more rounds.
+ * answered with more rounds. A model that is refused, crashes or hangs gets its error in place of a timing.
  */
+export async function timeEach(
+  target: Target,
+  models: (() => Runnable)[],
+  onProgress: OnProgress,
+): Promise<(Timing | Error)[]> {
+  const stage = `Timing on ${target.profile.name}`;
+  const results: (Timing | Error)[] = [];
+  const report = (done: number, detail?: string): void =>
+    onProgress({ type: 'progress', stage, done, total: models.length, detail });
+  report(0);
+  for (const group of inGroups(
+    lazily(models, (build) => build()),
+    ({ bytes }) => bytes,
+    MOST_MODELS,
+  )) {
+    const timed = await Loaded.with(target, group, (loaded) =>
+      timeGroup(target, group, loaded, (share, detail) =>
+        report(results.length + share * group.length, detail),
+      ),
+    );
+    results.push(...timed);
+  }
+  return results;
+}
+
+/** The same, for models that are all needed. */
 export async function timeModels(
   target: Target,
   models: Runnable[],
   onProgress: OnProgress,
 ): Promise<Timing[]> {
-  const stage = `Timing on ${target.profile.name}`;
-  const rounds = 2 * target.profile.effort.rounds;
-  const random = new Random('measure');
-  const timings: Timing[] = [];
-  const report = (done: number, detail?: string): void =>
-    onProgress({ type: 'progress', stage, done, total: rounds * models.length, detail });
-  report(0);
-  for (const { models: group } of inGroups(models, (model) => [model], MOST_MODELS)) {
-    const sliceMs = target.profile.effort.sliceMs * Math.max(2, SLICES_IN_A_ROUND / group.length);
-    const slices = group.map((): number[][] => []);
-    await withLoaded(target, group, async (ids) => {
-      await warmUp(target, ids);
-      const medians = group.map((): number[] => []);
-      for (let round = 1, isDone = false; !isDone; round++) {
-        (await timeRound(target, ids, sliceMs, random)).forEach((times, index) => {
-          slices[index].push(times);
-          medians[index].push(median(times));
-        });
-        isDone = round >= PATIENCE * rounds || (round >= rounds && !isDisturbed(medians));
-        const finished = isDone ? rounds : Math.min(round, rounds - 1);
-        report(
-          timings.length * rounds + finished * group.length,
-          round > rounds && !isDone ? 'waiting for a disturbance to pass' : undefined,
-        );
-      }
-    });
-    timings.push(...slices.map((times) => summarise(times.flat())));
-  }
-  return timings;
+  return (
+    await timeEach(
+      target,
+      models.map((model) => () => model),
+      onProgress,
+    )
+  ).map(orThrow);
 }

@@ -1,34 +1,30 @@
 /** Interleaved timing: many short visits in shuffled order, so that drift and noise hit all models alike. */
-import { range, sum } from '../support/numbers.js';
-import type { Random } from '../support/random.js';
+import { InputError } from '../support/errors.js';
 import type { Runnable } from './runnable.js';
-import type { Target } from './target.js';
+import { RuntimeFailure, type PlacedNode, type Target } from './target.js';
 
 /** A time this far above the usual is past the drift of a quiet machine, and well short of a neighbour's effect. */
 export const DISTURBED = 1.12;
-/** Disturbances prolong a measurement to this many times its rounds, unless its caller waits longer. */
-export const PATIENCE = 4;
 /** Bounds the memory of the runtime, which holds each weight several times over. */
-const MOST_GROUP_BYTES = 150 * 2 ** 20;
+const MOST_GROUP_BYTES = 100 * 2 ** 20;
 /** V8 takes a few hundred milliseconds to optimise the JavaScript and WebAssembly of a run. */
 const WARM_UP_SLICES = 150;
 
-/** Collects items into groups whose models can be loaded together. The models are built as they are reached. */
+/** Collects things into groups that can be loaded together. Each is built when it is reached. */
 export function* inGroups<T>(
-  items: readonly T[],
-  modelsOf: (item: T) => Runnable[],
-  mostItems: number,
-): Generator<{ items: T[]; models: Runnable[] }> {
-  let group = { items: [] as T[], models: [] as Runnable[] };
-  for (const [index, item] of items.entries()) {
-    group.items.push(item);
-    group.models.push(...modelsOf(item));
-    const isFull =
-      group.items.length === mostItems || sum(group.models.map(({ bytes }) => bytes)) > MOST_GROUP_BYTES;
-    if (!isFull && index < items.length - 1) continue;
+  things: Iterable<T>,
+  bytesOf: (thing: T) => number,
+  mostThings: number,
+): Generator<T[]> {
+  let [group, bytes] = [[] as T[], 0];
+  for (const thing of things) {
+    group.push(thing);
+    bytes += bytesOf(thing);
+    if (group.length < mostThings && bytes <= MOST_GROUP_BYTES) continue;
     yield group;
-    group = { items: [], models: [] };
+    [group, bytes] = [[], 0];
   }
+  if (group.length > 0) yield group;
 }
 
 export async function withLoaded<T>(
@@ -44,20 +40,58 @@ export async function withLoaded<T>(
 }
 
 export async function warmUp(target: Target, ids: number[]): Promise<void> {
-  await target.time(ids, (WARM_UP_SLICES * target.profile.effort.sliceMs) / ids.length);
+  await target.time(ids, warmUpSliceMs(target, ids.length));
 }
 
-/** Visits each model once, and returns the times of its runs, in the order of `ids`. */
-export async function timeRound(
-  target: Target,
-  ids: number[],
-  sliceMs: number,
-  random: Random,
-): Promise<number[][]> {
-  const order = random.shuffled(range(ids.length));
-  const slices = await target.time(
-    order.map((index) => ids[index]),
-    sliceMs,
-  );
-  return ids.map((_, index) => slices[order.indexOf(index)]);
+export function warmUpSliceMs({ profile }: Target, models: number): number {
+  return (WARM_UP_SLICES * profile.effort.sliceMs) / models;
+}
+
+/** Models on a target, of which any may be refused, crash or hang without harm to the others. */
+export class Loaded {
+  private readonly ids = new Map<Runnable, number>();
+  private readonly failures = new Map<Runnable, Error>();
+
+  private constructor(private readonly target: Target) {}
+
+  static async with<T>(target: Target, models: Runnable[], use: (loaded: Loaded) => Promise<T>): Promise<T> {
+    const loaded = new Loaded(target);
+    for (const model of models) {
+      await loaded.guarded(models, async () => loaded.ids.set(model, await target.load(model)), model);
+    }
+    const result = await use(loaded);
+    for (const id of loaded.ids.values()) await target.release(id);
+    return result;
+  }
+
+  /** A refusal is blamed on `subject`. What none of `models` caused is thrown. */
+  private async guarded<T>(
+    models: Runnable[],
+    action: () => Promise<T>,
+    subject?: Runnable,
+  ): Promise<T | undefined> {
+    try {
+      return await action();
+    } catch (error) {
+      const culprit = error instanceof RuntimeFailure ? error.model : error instanceof InputError && subject;
+      if (!culprit || !models.includes(culprit)) throw error;
+      this.failures.set(culprit, error as Error);
+      return undefined;
+    }
+  }
+
+  failureOf(model: Runnable): Error | undefined {
+    return this.failures.get(model);
+  }
+
+  async cpuFallback(model: Runnable): Promise<PlacedNode[]> {
+    if (this.failures.has(model)) return [];
+    return (await this.guarded([model], () => this.target.cpuFallback(this.ids.get(model)!), model)) ?? [];
+  }
+
+  /** The times of each visit's runs, or nothing if one of the models failed. A number is a model loaded elsewhere. */
+  time(visits: (Runnable | number)[], sliceMs: number): Promise<number[][] | undefined> {
+    const ids = visits.map((visit) => (typeof visit === 'number' ? visit : this.ids.get(visit)!));
+    return this.guarded([...this.ids.keys()], () => this.target.time(ids, sliceMs));
+  }
 }

@@ -1,6 +1,7 @@
 import type { Model, Network } from '../graph/ir.js';
 import { initialWeights } from '../graph/weights.js';
-import { fedInputs, readOnnxFile } from '../onnx/proto.js';
+import { readOnnxFile, rewritten } from '../onnx/file.js';
+import { pinnedInputs } from '../onnx/inputs.js';
 import type { Feed } from '../onnx/types.js';
 import { exportOnnx } from '../onnx/write.js';
 
@@ -16,27 +17,27 @@ export interface Runnable {
   inputs: Feed[];
 }
 
-export function runnableFile(path: string): Runnable {
+/** `constantBytes` counts the weights that a small file generates when it is loaded. */
+export function runnableFile(path: string, inputs: Feed[], constantBytes: number): Runnable {
   const file = readOnnxFile(path);
-  return {
-    name: path,
-    source: file.bytes,
-    bytes: file.bytes.length,
-    inputs: fedInputs(file).map((input) => ({ ...input, type: 'float32' })),
-  };
+  // What the file says of its other shapes may hold for other sizes only.
+  const output = file.graph.output!.map(({ name }) => ({ name }));
+  const source = rewritten(file, { input: pinnedInputs(file, inputs), output, valueInfo: [] });
+  const bytes = Math.max(constantBytes, source.length + (file.externalData?.bytes ?? 0));
+  return { name: path, source, externalData: file.externalData, bytes, inputs };
 }
 
-export function runnableModel(model: Model): Runnable {
+export function runnableModel(model: Model, batch = 1): Runnable {
   const source = exportOnnx(model);
-  return {
-    name: model.graph.name,
-    source,
-    bytes: source.length,
-    inputs: model.graph.inputs.map((input) => ({ ...input, type: 'float32' })),
-  };
+  const inputs = model.graph.inputs.map(({ name, shape }): Feed => ({
+    name,
+    type: 'float32',
+    shape: shape.with(0, batch * shape[0]),
+  }));
+  return { name: model.graph.name, source, bytes: source.length, inputs };
 }
 
 /** With random weights, on which latency does not depend. */
-export function runnableGraph(graph: Network): Runnable {
-  return runnableModel({ graph, weights: initialWeights(graph, 0) });
+export function runnableGraph(graph: Network, batch = 1): Runnable {
+  return runnableModel({ graph, weights: initialWeights(graph, 0) }, batch);
 }

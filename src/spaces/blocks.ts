@@ -7,7 +7,13 @@ export interface Problem {
   /** Channels, height, width. */
   input: Shape;
   classes: number;
+  /** Changes each width from its usual value. */
+  widen?: Widen;
 }
+
+export type Widen = (channels: number) => number;
+
+const unchanged: Widen = (channels) => channels;
 
 export interface Block {
   channels: number;
@@ -40,8 +46,13 @@ function keepsShape(x: Value, channels: number, stride: number): boolean {
 }
 
 /** The inverted bottleneck: expand, filter each channel, project, and add the input where it fits. */
-export function mbconv(b: GraphBuilder, x: Value, { channels, kernel, expansion, stride }: Block): Value {
-  const width = x.shape[1] * expansion;
+export function mbconv(
+  b: GraphBuilder,
+  x: Value,
+  { channels, kernel, expansion, stride }: Block,
+  widen = unchanged,
+): Value {
+  const width = expansion === 1 ? x.shape[1] : widen(x.shape[1] * expansion);
   const expanded = expansion === 1 ? x : convNormRelu6(b, 'expand', x, { channels: width });
   const filtered = convNormRelu6(b, 'depthwise', expanded, {
     channels: width,
@@ -54,15 +65,17 @@ export function mbconv(b: GraphBuilder, x: Value, { channels, kernel, expansion,
 }
 
 /** One choice a block, of kernel and expansion. A residual block can also be skipped (ProxylessNAS, 4.2). */
-export function searchableStages(b: GraphBuilder, input: Value, stages: Stage[]): Value {
-  const blocks = stages.flatMap(({ channels, blocks, stride }) =>
-    Array.from({ length: blocks }, (_, index) => ({ channels, stride: index === 0 ? stride : 1 })),
-  );
+export function searchableStages(b: GraphBuilder, input: Value, stages: Stage[], widen = unchanged): Value {
+  const blocks = stages.flatMap(({ blocks, stride, channels: usual }) => {
+    const channels = widen(usual);
+    return Array.from({ length: blocks }, (_, index) => ({ channels, stride: index === 0 ? stride : 1 }));
+  });
   return blocks.reduce((x, { channels, stride }, index) => {
     const options: Record<string, () => Value> = {};
     for (const kernel of KERNELS) {
       for (const expansion of EXPANSIONS) {
-        options[`k${kernel}e${expansion}`] = () => mbconv(b, x, { channels, kernel, expansion, stride });
+        options[`k${kernel}e${expansion}`] = () =>
+          mbconv(b, x, { channels, kernel, expansion, stride }, widen);
       }
     }
     if (keepsShape(x, channels, stride)) options.skip = () => x;
@@ -76,17 +89,17 @@ export function searchableStages(b: GraphBuilder, input: Value, stages: Stage[])
  */
 export function classifier(
   name: string,
-  { input, classes }: Problem,
+  { input, classes, widen = unchanged }: Problem,
   widths: { stem: number; head: number },
   body: (b: GraphBuilder, x: Value) => Value,
 ): Graph {
   const b = new GraphBuilder(name);
   const stem = convNormRelu6(b, 'stem', b.input('input', input), {
-    channels: widths.stem,
+    channels: widen(widths.stem),
     kernel: 3,
     stride: 2,
   });
-  const head = convNormRelu6(b, 'head', body(b, stem), { channels: widths.head });
+  const head = convNormRelu6(b, 'head', body(b, stem), { channels: widen(widths.head) });
   const features = b.op('Flatten', [b.op('GlobalAveragePool', [head], {})], {});
   return b.build({ logits: b.scope('classifier', () => b.linear(features, classes)) });
 }

@@ -1,6 +1,7 @@
-import { deriveGraph } from '../graph/derive.js';
-import type { Graph, Network } from '../graph/ir.js';
+import { deriveGraph, randomAssignment } from '../graph/derive.js';
+import type { Assignment, Graph, Network } from '../graph/ir.js';
 import { InputError } from '../support/errors.js';
+import type { Random } from '../support/random.js';
 import { classifier, mbconv, searchableStages, type Problem } from './blocks.js';
 
 interface Space {
@@ -14,11 +15,16 @@ const SPACES: Record<string, Space> = {
     defaults: { input: [1, 28, 28], classes: 10 },
     build: (problem) =>
       classifier('mbconv', problem, { stem: 16, head: 256 }, (b, x) =>
-        searchableStages(b, x, [
-          { channels: 24, blocks: 3, stride: 1 },
-          { channels: 40, blocks: 3, stride: 2 },
-          { channels: 80, blocks: 3, stride: 2 },
-        ]),
+        searchableStages(
+          b,
+          x,
+          [
+            { channels: 24, blocks: 3, stride: 1 },
+            { channels: 40, blocks: 3, stride: 2 },
+            { channels: 80, blocks: 3, stride: 2 },
+          ],
+          problem.widen,
+        ),
       ),
   },
   /** The ImageNet space of ProxylessNAS: a fixed first block, then 21 choices. */
@@ -27,16 +33,21 @@ const SPACES: Record<string, Space> = {
     build: (problem) =>
       classifier('proxyless', problem, { stem: 32, head: 1280 }, (b, x) => {
         const first = b.scope('block0', () =>
-          mbconv(b, x, { channels: 16, kernel: 3, expansion: 1, stride: 1 }),
+          mbconv(b, x, { channels: problem.widen?.(16) ?? 16, kernel: 3, expansion: 1, stride: 1 }),
         );
-        return searchableStages(b, first, [
-          { channels: 24, blocks: 4, stride: 2 },
-          { channels: 40, blocks: 4, stride: 2 },
-          { channels: 80, blocks: 4, stride: 2 },
-          { channels: 96, blocks: 4, stride: 1 },
-          { channels: 192, blocks: 4, stride: 2 },
-          { channels: 320, blocks: 1, stride: 1 },
-        ]);
+        return searchableStages(
+          b,
+          first,
+          [
+            { channels: 24, blocks: 4, stride: 2 },
+            { channels: 40, blocks: 4, stride: 2 },
+            { channels: 80, blocks: 4, stride: 2 },
+            { channels: 96, blocks: 4, stride: 1 },
+            { channels: 192, blocks: 4, stride: 2 },
+            { channels: 320, blocks: 1, stride: 1 },
+          ],
+          problem.widen,
+        );
       }),
   },
 };
@@ -81,6 +92,7 @@ function build(
   return registry[name].build({
     input: problem.input ?? defaults.input,
     classes: problem.classes ?? defaults.classes,
+    widen: problem.widen,
   });
 }
 
@@ -90,4 +102,22 @@ export function buildSpace(name: string, problem: Partial<Problem> = {}): Graph 
 
 export function buildArchitecture(name: string, problem: Partial<Problem> = {}): Network {
   return deriveGraph(build('architecture', ARCHITECTURES, name, problem));
+}
+
+/** Of its usual value, a random width is at least the first share and at most the second. */
+const WIDTH_SHARES = [0.4, 1.25];
+
+/** A uniformly random architecture. With a `widthStep`, each of its widths is a random multiple of that too. */
+export function randomArchitecture(
+  name: string,
+  problem: Partial<Problem>,
+  random: Random,
+  widthStep?: number,
+): { space: Graph; assignment: Assignment; network: Network } {
+  const [low, high] = WIDTH_SHARES;
+  const widen = (channels: number): number =>
+    widthStep! * Math.max(1, Math.round((channels * (low + (high - low) * random.uniform())) / widthStep!));
+  const space = buildSpace(name, widthStep ? { ...problem, widen } : problem);
+  const assignment = randomAssignment(space, random);
+  return { space, assignment, network: deriveGraph(space, assignment) };
 }

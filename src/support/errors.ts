@@ -18,3 +18,8 @@ export function listSome(names: readonly string[], most = 10): string {
   if (names.length > most) lines.push(`  and ${names.length - most} more`);
   return lines.join('\n');
 }
+
+export function orThrow<T>(outcome: T | Error): T {
+  if (outcome instanceof Error) throw outcome;
+  return outcome;
+}

@@ -40,9 +40,15 @@ export function readBytes(path: string, what: string): Buffer {
   }
 }
 
+export function checkNotLfsPointer(bytes: Uint8Array, path: string): void {
+  if (!Buffer.from(bytes.subarray(0, 64)).includes('version https://git-lfs')) return;
+  throw new InputError(`${path} is a Git LFS pointer, not the file itself. Run "git lfs pull".`);
+}
+
 /** Reads UTF-8, or UTF-16 with a byte-order mark, as Windows editors and PowerShell save it. */
 export function readText(path: string, what: string): string {
   const bytes = readBytes(path, what);
+  checkNotLfsPointer(bytes, path);
   const mark = bytes.subarray(0, 2).toString('hex');
   const encoding = mark === 'fffe' ? 'utf-16le' : mark === 'feff' ? 'utf-16be' : 'utf-8';
   try {

@@ -9,6 +9,8 @@ export interface Format<T> {
   what: string;
   name: string;
   version: number;
+  /** The oldest version that `schema` reads too. */
+  oldest?: number;
   schema: z.ZodType<T>;
 }
 
@@ -31,7 +33,7 @@ export function unstamp<T>(format: Format<T>, document: unknown, path: string): 
         `${format.version}. Upgrade Trimtab.`,
     );
   }
-  if (version !== format.version) {
+  if (!Number.isInteger(version) || (version as number) < (format.oldest ?? format.version)) {
     throw new InputError(
       `The ${format.what} ${path} is invalid: version must be the number ${format.version}, found ${JSON.stringify(version) ?? 'none'}.`,
     );

@@ -47,3 +47,8 @@ export function formatMs(ms: number): string {
 export function formatPercent(fraction: number): string {
   return `${(100 * fraction).toFixed(1)}%`;
 }
+
+/** A `map` that makes each result only when it is reached. */
+export function* lazily<T, R>(items: Iterable<T>, make: (item: T) => R): Generator<R> {
+  for (const item of items) yield make(item);
+}

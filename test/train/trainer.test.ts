@@ -6,7 +6,7 @@ import { selectBackend } from '../../src/backend/select.js';
 import { GraphBuilder } from '../../src/graph/builder.js';
 import { deriveGraph, randomAssignment } from '../../src/graph/derive.js';
 import { isTrainable, weightRoles } from '../../src/graph/weights.js';
-import { readOnnxFile } from '../../src/onnx/proto.js';
+import { readOnnxFile } from '../../src/onnx/file.js';
 import { decodeOnnx } from '../../src/onnx/read.js';
 import { buildSpace } from '../../src/spaces/registry.js';
 import { mean, range } from '../../src/support/numbers.js';

@@ -1,0 +1,316 @@
+/**
+ * The kernels of `--space common`: those of random pieces of convolutional networks. No real model is among them;
+ * their sizes are drawn from the ranges that image models use.
+ */
+import { floatTensor, int64Tensor } from '../onnx/proto.js';
+import { Sketch, type Sketched } from '../onnx/sketch.js';
+import { clamp, product, range } from '../support/numbers.js';
+import { Random } from '../support/random.js';
+import { distinct, kernelsOfFlow, type Kernel } from './kernels.js';
+import { macsOf } from './probe.js';
+
+export const COMMON = 'common';
+
+const PIECES = 4000;
+const SIDES = [
+  4, 5, 7, 7, 8, 10, 13, 14, 14, 16, 20, 27, 28, 28, 32, 40, 55, 56, 56, 64, 80, 112, 112, 160, 224,
+];
+/** Larger kernels are rare, slow to time, and in proportion to these. */
+const MOST_MACS = 1.2e9;
+const MOST_ELEMENTS = 3.3e6;
+const MOST_WEIGHTS = 6e7;
+
+class Draw extends Random {
+  readonly sketch = new Sketch();
+
+  constructor(
+    index: number,
+    readonly batch: number,
+  ) {
+    super(COMMON, index);
+  }
+
+  pick<T>(items: readonly T[]): T {
+    return items[this.below(items.length)];
+  }
+
+  between(low: number, high: number): number {
+    return Math.round(low * (high / low) ** this.uniform());
+  }
+
+  /** Most networks keep their widths to multiples of 8 or 16; pruned ones do not. */
+  width(channels: number): number {
+    const step = this.pick([16, 16, 16, 8, 8, 4, 1, 1]);
+    return Math.max(step, 5, step * Math.round(Math.min(channels, 2560) / step));
+  }
+
+  /** A feature map: the smaller its side, the more channels it has. */
+  map(side = this.pick(SIDES)): Sketched {
+    const channels = this.width(this.between(clamp(200 / side, 6, 24), clamp(16_000 / side, 64, 2560)));
+    return this.sketch.input([this.batch, channels, side, side]);
+  }
+
+  outWidth({ shape }: Sketched): number {
+    return this.width(shape[1] * 2 ** (this.pick([0, 1, 2.7, 2.7]) * (2 * this.uniform() - 1)));
+  }
+}
+
+type Step = (draw: Draw, x: Sketched) => Sketched;
+
+const unary =
+  (op: string): Step =>
+  ({ sketch }, x) =>
+    sketch.op(op, [x]);
+const gated =
+  (op: string): Step =>
+  ({ sketch }, x) =>
+    sketch.op('Mul', [x, sketch.op(op, [x])]);
+const perChannel =
+  (op: string): Step =>
+  ({ sketch }, x) =>
+    sketch.op(op, [x, sketch.weight(x.shape[1], 1, 1)]);
+const scalar =
+  (op: string): Step =>
+  ({ sketch }, x) =>
+    sketch.op(op, [x, sketch.constant(floatTensor([], [3]))]);
+const chain =
+  (...steps: Step[]): Step =>
+  (draw, x) =>
+    steps.reduce((value, step) => step(draw, value), x);
+const relu = unary('Relu');
+const relu6: Step = ({ sketch }, x) => sketch.relu6(x);
+const residual: Step = ({ sketch }, x) => sketch.op('Add', [x, sketch.input(x.shape)]);
+const norm: Step = ({ sketch }, x) =>
+  sketch.op('BatchNormalization', [x, ...range(4).map(() => sketch.weight(x.shape[1]))]);
+/** As exporters write it before opset 14. */
+const spelledHardSwish: Step = (draw, x) =>
+  scalar('Div')(draw, draw.sketch.op('Mul', [x, chain(scalar('Add'), relu6)(draw, x)]));
+
+const USUAL_ENDS = [
+  chain(),
+  chain(),
+  relu,
+  relu,
+  relu,
+  relu6,
+  residual,
+  chain(residual, relu),
+  gated('Sigmoid'),
+  unary('HardSwish'),
+];
+const RARE_ENDS = [
+  ...['Sigmoid', 'HardSigmoid', 'LeakyRelu', 'Tanh'].map(unary),
+  ...[
+    gated('HardSigmoid'),
+    perChannel('PRelu'),
+    spelledHardSwish,
+    chain(relu6, residual),
+    chain(gated('Sigmoid'), residual),
+  ],
+];
+const end: Step = (draw, x) => draw.pick(draw.uniform() < 0.85 ? USUAL_ENDS : RARE_ENDS)(draw, x);
+const stride = (draw: Draw): number => draw.pick([1, 1, 1, 2]);
+
+const pointwise: Step = (draw, x) =>
+  draw.sketch.conv(x, draw.outWidth(x), { stride: draw.pick([1, 1, 1, 1, 1, 2]) });
+const dense: Step = (draw, x) => {
+  const kernel = draw.pick([3, 3, 3, 3, 3, 3, 5, 5, 7, 2]);
+  const window =
+    kernel === 2 ? { stride: 2 } : { stride: stride(draw), dilation: draw.uniform() < 0.06 ? 2 : 1 };
+  return draw.sketch.conv(x, draw.outWidth(x), { kernel, ...window });
+};
+const depthwise: Step = (draw, x) =>
+  draw.sketch.conv(x, x.shape[1], {
+    kernel: draw.pick([3, 3, 3, 5, 5, 7]),
+    stride: stride(draw),
+    group: x.shape[1],
+    dilation: draw.uniform() < 0.05 ? 2 : 1,
+  });
+
+function grouped(draw: Draw): Sketched {
+  const [group, { shape }] = [draw.pick([2, 2, 3, 4, 4, 8, 16, 32]), draw.map()];
+  const step = draw.pick([16, 16, 8, 4, 2]);
+  const fitted = (channels: number): number =>
+    group * step * Math.max(1, Math.round(channels / group / step));
+  const x = draw.sketch.input(shape.with(1, fitted(shape[1])));
+  return draw.sketch.conv(x, fitted(draw.outWidth(x)), {
+    kernel: draw.pick([1, 1, 3, 3, 3, 5]),
+    stride: stride(draw),
+    group,
+  });
+}
+
+function stem(draw: Draw): Sketched {
+  const [kernel, stride] = draw.pick([
+    [3, 1],
+    [3, 2],
+    [3, 2],
+    [5, 1],
+    [5, 2],
+    [7, 2],
+    [4, 4],
+    [11, 4],
+    [1, 1],
+  ]);
+  const side = draw.pick([28, 32, 64, 96, 128, 160, 224, 224, 320, 416]);
+  const x = draw.sketch.input([draw.batch, draw.pick([1, 3, 3, 3, 8]), side, side]);
+  return draw.sketch.conv(x, draw.width(draw.between(8, 128)), { kernel, stride });
+}
+
+const pool: Step = (draw, x) => {
+  const whole = x.shape[2] <= 8 ? [[x.shape[2], 1, 0]] : [];
+  const [kernel, stride, pad] = draw.pick([
+    [2, 2, 0],
+    [3, 2, 0],
+    [3, 2, 1],
+    [3, 1, 1],
+    [5, 1, 2],
+    ...whole,
+    ...whole,
+    ...whole,
+  ]);
+  return draw.sketch.pool(draw.pick(['MaxPool', 'AveragePool'] as const), x, { kernel, stride, pad });
+};
+
+const squeezeExcite: Step = (draw, x) => {
+  const { sketch } = draw;
+  const squeezed = sketch.conv(sketch.globalPool(x), draw.width(x.shape[1] / draw.pick([4, 4, 16, 24])));
+  const gate = sketch.conv(draw.pick([relu, gated('Sigmoid')])(draw, squeezed), x.shape[1]);
+  return sketch.op('Mul', [x, unary(draw.pick(['Sigmoid', 'HardSigmoid']))(draw, gate)]);
+};
+
+const concat: Step = (draw, x) => {
+  const others = range(draw.pick([1, 1, 1, 2, 3])).map(() =>
+    draw.sketch.input(x.shape.with(1, draw.pick([x.shape[1], 32, draw.outWidth(x)]))),
+  );
+  const channels = others.reduce((total, { shape }) => total + shape[1], x.shape[1]);
+  return draw.sketch.op('Concat', [x, ...others], x.shape.with(1, channels), { axis: 1 });
+};
+
+function reshaped({ sketch }: Draw, x: Sketched, shape: readonly number[]): Sketched {
+  return sketch.op('Reshape', [x, sketch.constant(int64Tensor(shape))], shape);
+}
+
+function transposed({ sketch }: Draw, x: Sketched, perm: number[]): Sketched {
+  return sketch.op(
+    'Transpose',
+    [x],
+    perm.map((axis) => x.shape[axis]),
+    { perm },
+  );
+}
+
+/** A channel shuffle, and the halving that may follow it. */
+const shuffle: Step = (draw, x) => {
+  const [{ sketch }, [batch, channels, ...extent]] = [draw, x.shape];
+  const groups = draw.pick([2, 2, 4, 1].filter((count) => channels % count === 0));
+  if (groups === 1) return x;
+  const y = reshaped(
+    draw,
+    transposed(draw, reshaped(draw, x, [batch, groups, channels / groups, ...extent]), [0, 2, 1, 3, 4]),
+    x.shape,
+  );
+  const half = x.shape.with(1, channels / 2);
+  const slice = (): Sketched =>
+    sketch.op(
+      'Slice',
+      [y, ...[0, channels / 2, 1].map((value) => sketch.constant(int64Tensor([value])))],
+      half,
+    );
+  const halve = draw.pick([() => y, slice, () => sketch.split('Split', [y], [half, half], { axis: 1 })[0]])();
+  return halve === y || draw.uniform() < 0.6 ? halve : concat(draw, halve);
+};
+
+const resize: Step = (draw, x) => {
+  const shape = x.shape.map((size, axis) => (axis < 2 ? size : 2 * size));
+  const scales = draw.sketch.constant(floatTensor([4], [1, 1, 2, 2]));
+  const modes = { mode: 'nearest', nearest_mode: 'floor', coordinate_transformation_mode: 'asymmetric' };
+  return draw.sketch.op(
+    'Resize',
+    [x, undefined, scales],
+    shape,
+    draw.pick([modes, modes, { mode: 'linear' }]),
+  );
+};
+
+const ALONE = [
+  ...[...USUAL_ENDS, ...RARE_ENDS, chain(norm, relu), chain(norm, relu), norm],
+  ...[
+    chain(norm, perChannel('Mul'), perChannel('Add'), relu),
+    chain(scalar('Mul'), scalar('Sub')),
+    chain(perChannel('Sub'), perChannel('Div')),
+  ],
+];
+
+/** The end of a classifier. */
+function classifier(draw: Draw): Sketched {
+  const { sketch } = draw;
+  const x = draw.map(draw.pick([4, 7, 7, 8, 13]));
+  const mean = (): Sketched =>
+    sketch.op('ReduceMean', [x], x.shape.slice(0, 2), { axes: [2, 3], keepdims: 0 });
+  const features = draw.pick([() => sketch.flatten(sketch.globalPool(x)), () => sketch.flatten(x), mean])();
+  const hidden = draw.pick([relu, relu, unary('HardSwish'), chain()])(
+    draw,
+    sketch.linear(features, draw.width(draw.between(64, 2560)) * draw.pick([1, 2])),
+  );
+  return sketch.op('Softmax', [sketch.linear(hidden, draw.pick([10, 100, 1000, 1000]))]);
+}
+
+/** The end of a detector, which lists its predictions by place. */
+function detector(draw: Draw): Sketched {
+  const x = draw.sketch.conv(draw.map(draw.pick([5, 10, 20, 40, 80])), draw.pick([1, 2, 4, 10, 16, 36, 80]));
+  const [batch, channels, height, width] = x.shape;
+  const list = draw.pick([
+    () => reshaped(draw, transposed(draw, x, [0, 2, 3, 1]), [batch, height * width, channels]),
+    () => transposed(draw, reshaped(draw, x, [batch, channels, height * width]), [0, 2, 1]),
+  ])();
+  return draw.pick([unary('Sigmoid'), unary('Softmax'), chain()])(draw, list);
+}
+
+const onMap =
+  (...steps: Step[]) =>
+  (draw: Draw): Sketched =>
+    chain(...steps)(draw, draw.map());
+const ended =
+  (make: (draw: Draw) => Sketched) =>
+  (draw: Draw): Sketched =>
+    end(draw, make(draw));
+
+/** Each with how often it is drawn. */
+const MAKERS: [number, (draw: Draw) => Sketched][] = [
+  [22, onMap(pointwise, end)],
+  [17, onMap(dense, end)],
+  [14, onMap(depthwise, end)],
+  [7, ended(grouped)],
+  [4, ended(stem)],
+  [7, onMap(pool)],
+  [2.5, onMap(squeezeExcite)],
+  [3, onMap(concat)],
+  [1.5, onMap(shuffle)],
+  [1.5, onMap(resize)],
+  [8, onMap((draw, x) => draw.pick(ALONE)(draw, x))],
+  [0.7, onMap(({ sketch }, x) => sketch.op('LRN', [x], x.shape, { size: 5 }))],
+  [1.5, classifier],
+  [1.5, detector],
+];
+
+function isAffordable(kernel: Kernel, batch: number): boolean {
+  const isSmall = (name: string): boolean => {
+    const { kind, shape } = kernel.values.get(name)!;
+    return product(shape) <= (kind === 'computed' ? batch * MOST_ELEMENTS : MOST_WEIGHTS);
+  };
+  return macsOf(kernel) <= batch * MOST_MACS && [...kernel.operands, ...kernel.results].every(isSmall);
+}
+
+/** Always the same, in an order that has no pattern. Profiling measures those that tell it most. */
+export function commonKernels(batch: number): Kernel[] {
+  const kernels = range(PIECES).flatMap((index) => {
+    const draw = new Draw(index, batch);
+    const y = MAKERS[draw.categorical(MAKERS.map(([weight]) => weight))][1](draw);
+    // In a network, a layer reads the feature map next.
+    const reader = y.shape.length === 4 ? draw.sketch.conv(y, 1) : undefined;
+    const all = kernelsOfFlow(draw.sketch.flow(COMMON, reader ?? y));
+    return reader ? all.slice(0, -1) : all;
+  });
+  return distinct(kernels.filter((kernel) => isAffordable(kernel, batch)));
+}

@@ -1,0 +1,281 @@
+/** Reads a key as a point among kernels of its kind, so that times can be interpolated between such points. */
+import { product, range, sum } from '../support/numbers.js';
+import { parseKey } from './keys.js';
+import { POINTWISE, POOLS, VIEWS } from './op-kinds.js';
+
+export interface Features {
+  /** Kernels of different families take different paths through a runtime, and say nothing of each other. */
+  family: string;
+  /** How far it can be from what was measured is judged on these. */
+  sizes: number[];
+  /** Where it lies in its family, in doublings. Widths are padded, so one step of the staircase is one place. */
+  place: number[];
+  /** Amounts of work, each of which has a cost that is fitted. */
+  terms: Record<string, number>;
+  /** Its pointwise ops, each of which is a term too. */
+  pointwise: string[];
+}
+
+type Fields = ReturnType<typeof parseKey>['fields'];
+
+interface Input {
+  batch: number;
+  channels: number;
+  /** Height and width, or a length. */
+  extent: number[];
+  /** Rounds channels up to the runtime's blocks. */
+  padded: (channels: number) => number;
+  block: number;
+}
+
+/** Vector code needs channels in fours; for other widths a runtime falls back on slower code. */
+const ALIGNMENT = 4;
+/** The blocks of output channels that a convolution computes in one pass over its input. */
+const BLOCKS_IN_A_PASS = 4;
+
+const numbers = (text: string | undefined): number[] | undefined => text?.split(/[x,]/).map(Number);
+const log = Math.log2;
+
+/** The output's extent, and how many of a window's taps are real, at how many places that touch the padding. */
+function windowOf({ batch, extent }: Input, fields: Fields) {
+  const kernel = numbers(fields.kernel)!;
+  const [strides, dilations] = [fields.stride, fields.dilation].map(
+    (text) => numbers(text) ?? kernel.map(() => 1),
+  );
+  const pads = numbers(fields.pad) ?? [...kernel, ...kernel].map(() => 0);
+  const axes = kernel.map((size, axis) => {
+    const span = (size - 1) * dilations[axis] + 1;
+    const length =
+      Math.floor((extent[axis] + pads[axis] + pads[kernel.length + axis] - span) / strides[axis]) + 1;
+    let [taps, edges] = [0, 0];
+    for (let out = 0; out < length; out++) {
+      const start = out * strides[axis] - pads[axis];
+      const isEdge = start < 0 || start + span > extent[axis];
+      taps += isEdge
+        ? range(size).filter(
+            (tap) => start + tap * dilations[axis] >= 0 && start + tap * dilations[axis] < extent[axis],
+          ).length
+        : size;
+      edges += Number(isEdge);
+    }
+    return { size, length, taps, edges };
+  });
+  const last = axes.at(-1)!;
+  const rowTaps = batch * product(axes.slice(0, -1).map(({ taps }) => taps));
+  const positions = batch * product(axes.map(({ length }) => length));
+  return {
+    area: product(kernel),
+    stride: product(strides),
+    dilation: product(dilations),
+    positions,
+    rows: positions / last.length,
+    rowTaps,
+    innerTaps: rowTaps * (last.length - last.edges) * last.size,
+    edgeTaps: rowTaps * last.edges * last.size,
+  };
+}
+
+type Head = Omit<Features, 'pointwise'> & { /** The elements of its result. */ elements: number };
+
+function convolution(input: Input, fields: Fields): Head {
+  const { batch, channels, extent, block } = input;
+  const [out, group] = [Number(fields.out), Number(fields.group ?? 1)];
+  const { area, stride, dilation, positions, rows, rowTaps, innerTaps, edgeTaps } = windowOf(input, fields);
+  const kind =
+    group === 1
+      ? area === 1
+        ? 'pointwise'
+        : 'dense'
+      : group === channels && out === group
+        ? 'depthwise'
+        : 'grouped';
+  const isThin = group === 1 && channels < block;
+  const isAligned =
+    kind === 'grouped'
+      ? [channels, out].every((count) => count % (group * block) === 0)
+      : channels % ALIGNMENT === 0;
+  const padded = isThin || isAligned ? input.padded : (count: number): number => count;
+  const [reads, writes] = [isThin || group > 1 ? channels / group : padded(channels), padded(out)];
+  const passes =
+    group > 1 ? (kind === 'depthwise' ? writes : group) : Math.ceil(writes / (BLOCKS_IN_A_PASS * block));
+  const elements = positions * writes;
+  return {
+    family: `${kind} ${isThin ? 'thin' : isAligned ? 'aligned' : 'unaligned'}`,
+    sizes: [
+      reads,
+      writes,
+      Math.sqrt(positions),
+      Math.sqrt(area),
+      Math.sqrt(stride),
+      Math.sqrt(dilation),
+      elements * reads * area,
+    ],
+    place: [
+      0.7 * log(reads),
+      0.7 * log(writes),
+      log(positions),
+      log(area),
+      log(stride),
+      log(dilation),
+      log(group > 1 && kind !== 'depthwise' ? writes / group : 1),
+    ],
+    terms: {
+      macs: elements * reads * area,
+      innerMacs: innerTaps * reads * writes,
+      edgeMacs: edgeTaps * reads * writes,
+      rowStarts: rowTaps * reads * writes,
+      innerReads: innerTaps * reads * passes,
+      edgeReads: edgeTaps * reads * passes,
+      patches: area * stride > 1 ? positions * area * channels : 0,
+      stridedPatches: stride > 1 ? positions * area * channels : 0,
+      weights: area * reads * writes,
+      rows: rows * writes,
+      groups: batch * group,
+      channelsIn: channels,
+      channelsOut: writes,
+      read: batch * product(extent) * padded(channels),
+      written: elements,
+    },
+    elements,
+  };
+}
+
+function pooling(input: Input, fields: Fields): Head {
+  const { batch, channels, extent, block } = input;
+  const { area, stride, positions, rows, innerTaps, edgeTaps } = windowOf(input, fields);
+  const elements = positions * channels;
+  const read = batch * product(extent) * channels;
+  return {
+    family: channels % block === 0 ? 'aligned' : 'unaligned',
+    sizes: [channels, Math.sqrt(read / channels), Math.sqrt(area)],
+    place: [0.7 * log(channels), log(read / channels), log(area), log(stride)],
+    terms: {
+      inner: innerTaps * channels,
+      edge: edgeTaps * channels,
+      rows: rows * channels,
+      channels,
+      read,
+      written: elements,
+    },
+    elements,
+  };
+}
+
+function linear({ batch, channels, extent, padded }: Input, fields: Fields): Head {
+  const sizes = [channels, ...extent];
+  const [rows, reads, writes] = [
+    batch * product(sizes.slice(0, -1)),
+    sizes.at(-1)!,
+    padded(Number(fields.out)),
+  ];
+  const weights = reads * writes;
+  return {
+    family: '',
+    sizes: [rows, weights],
+    // Above all, it matters which cache the weights fit in.
+    place: [log(rows), log(weights), 0.3 * log(reads / writes)],
+    terms: { macs: rows * weights, weights, read: rows * reads, written: rows * writes },
+    elements: rows * writes,
+  };
+}
+
+/** Ops whose time follows the elements that they read and write. */
+function streaming(op: string, { batch, channels, extent, block }: Input, fields: Fields): Head {
+  const read = batch * channels * product(extent);
+  const widths = [channels, ...(op === 'Concat' && !fields.to && fields.with ? numbers(fields.with)! : [])];
+  const made = fields.to?.split(',').map((shape) => product(numbers(shape)!));
+  const elements = made
+    ? sum(made)
+    : op.startsWith('Global')
+      ? batch * channels
+      : (read / channels) * sum(widths);
+  const isAligned = extent.length !== 2 || widths.every((width) => width % block === 0);
+  const [fromLayer, toLayer] = ['in', 'out'].map((side, slot) => {
+    const rank = slot === 0 || !fields.to ? 2 + extent.length : numbers(fields.to.split(',')[0])!.length;
+    return Number(rank === 4 && !fields.plain?.includes(side));
+  });
+  const moved = Math.max(read, elements);
+  return {
+    family: '',
+    sizes: [Math.sqrt(Math.max(moved, 4096))],
+    place: [
+      0.7 * log(moved),
+      0.5 * log(extent.at(-1) ?? 1),
+      0.7 * log(elements / read),
+      2 * fromLayer,
+      2 * toLayer,
+      2 * Number(isAligned),
+    ],
+    terms: {
+      read,
+      written: elements,
+      rows: moved / (extent.at(-1) ?? 1),
+      planes: batch * sum(widths),
+      unaligned: isAligned ? 0 : moved,
+      fromLayer: fromLayer * read,
+      toLayer: toLayer * elements,
+    },
+    elements,
+  };
+}
+
+/** The streaming ops, each with the attributes that change its work. */
+const STREAMING: Record<string, string[]> = {
+  Concat: [],
+  Split: [],
+  Slice: [],
+  Pad: ['@mode'],
+  GlobalAveragePool: [],
+  GlobalMaxPool: [],
+  ReduceMean: [],
+  Softmax: [],
+  LRN: ['@size'],
+  Resize: ['@mode'],
+  Transpose: ['@perm'],
+};
+const USUAL_MODES = ['constant', 'nearest'];
+const SYNONYMS: Record<string, string> = { Sum: 'Add', Upsample: 'Resize', MatMul: 'Gemm' };
+
+export function isPointwise(label: string): boolean {
+  return POINTWISE.has(label.split('(')[0]);
+}
+
+function headOf(op: string, input: Input, fields: Fields): { name: string; head: Head } | undefined {
+  if (isPointwise(op)) return { name: 'pointwise', head: streaming(op, input, fields) };
+  if (VIEWS.has(op)) return { name: 'view', head: streaming(op, input, fields) };
+  if (Object.hasOwn(STREAMING, op)) {
+    const modes = STREAMING[op]
+      .map((name) => fields[name] ?? '')
+      .filter((mode) => !USUAL_MODES.includes(mode));
+    return { name: [op, ...modes].join(' ').trim(), head: streaming(op, input, fields) };
+  }
+  // A key in the general form is of an unusual variant.
+  if (fields.to) return undefined;
+  if (op === 'Conv') return { name: `Conv ${input.extent.length}-D`, head: convolution(input, fields) };
+  if (POOLS.has(op)) return { name: `${op} ${input.extent.length}-D`, head: pooling(input, fields) };
+  return op === 'Gemm' ? { name: op, head: linear(input, fields) } : undefined;
+}
+
+/** Undefined for a kernel whose time cannot be told from others. `block` is the runtime's block of channels. */
+export function featuresOf(key: string, block: number): Features | undefined {
+  const { ops, fields } = parseKey(key);
+  // The runtime merges padding into the window that follows it.
+  const labels = (ops[0] === 'Pad' && ops.length > 1 ? ops.slice(1) : ops).map((op) =>
+    Object.hasOwn(SYNONYMS, op) ? SYNONYMS[op] : op,
+  );
+  const [channels, ...extent] = numbers(fields.in ?? fields.length?.replace('scalar', '1')) ?? [];
+  const pointwise = labels.filter(isPointwise);
+  if (!channels || labels.slice(1).some((label) => !isPointwise(label))) return undefined;
+  const padded = (count: number): number => block * Math.ceil(count / block);
+  const found = headOf(
+    labels[0],
+    { batch: Number(fields.batch ?? 1), channels, extent, padded, block },
+    fields,
+  );
+  if (!found?.head.place.every(Number.isFinite)) return undefined;
+  const { family, sizes, place, terms, elements } = found.head;
+  const all: Record<string, number> = { ...terms, start: 1, nodes: labels.length };
+  for (const label of pointwise) all[label] = (all[label] ?? 0) + elements;
+  const name = [found.name, family, fields.type, fields.weights].filter(Boolean).join(' ');
+  return { family: name, sizes, place, terms: all, pointwise };
+}

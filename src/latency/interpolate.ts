@@ -1,0 +1,188 @@
+/**
+ * Times for kernels that were not measured. Within a family, a sum of costs for padded work gives the trend and its
+ * staircase; kriging over the nearest measured kernels then corrects it for caches and tiles.
+ */
+import { mean, sum } from '../support/numbers.js';
+import { featuresOf, isPointwise, type Features } from './features.js';
+import { parseKey } from './keys.js';
+import { distance, dot, fitCosts, krige, type Sample } from './regression.js';
+import type { Table } from './table.js';
+
+export interface Interpolation {
+  latencyMs: number;
+  /** The standard deviation of its relative error, by the fit. */
+  doubt: number;
+}
+
+interface Point extends Features {
+  ms: number;
+  errorMs: number;
+}
+
+/** Channel blocks that runtimes use. The one that explains a table's convolutions best is taken. */
+const BLOCKS = [4, 8, 16];
+const FEWEST_POINTS = 4;
+/** No size may lie further than this factor outside the measured ones of its family. */
+const MOST_EXTRAPOLATION = 2;
+/** Nor may the nearest measured kernel be further away than this, in doublings. */
+const MOST_DISTANCE = 4;
+const NEIGHBOURS = Number(process.env.NB ?? 24);
+const REACH = Number(process.env.REACH ?? 4);
+const LEAST_NOISE = Number(process.env.NOISE ?? 0.03);
+const RIDGE = Number(process.env.RIDGE ?? 1e-3);
+/** How far apart a difference in one pointwise op sets two kernels. */
+const OP_DISTANCE = Number(process.env.OPD ?? 0.7);
+
+/** The trend of a family. `floorMs` keeps kernels that cost next to nothing from ruling a fit of relative errors. */
+class Trend {
+  private readonly names: string[];
+  private readonly costs: number[];
+  readonly residuals: number[];
+
+  constructor(
+    points: Point[],
+    private readonly floorMs: number,
+  ) {
+    this.names = [...new Set(points.flatMap(({ terms }) => Object.keys(terms)))];
+    const times = points.map(({ ms }) => ms + floorMs);
+    this.costs = fitCosts(
+      points.map((point) => this.rowOf(point)),
+      times,
+      RIDGE,
+    );
+    this.residuals = points.map((point, index) => Math.log(times[index] / this.at(point)));
+  }
+
+  private rowOf({ terms }: Features): number[] {
+    return this.names.map((name) => terms[name] ?? 0);
+  }
+
+  /** With the floor. */
+  at(features: Features): number {
+    return Math.max(this.floorMs, dot(this.rowOf(features), this.costs));
+  }
+}
+
+class Family {
+  private readonly trend: Trend;
+  private readonly ops: string[];
+  private readonly samples: Sample[];
+  private readonly spread: number;
+  private readonly bounds: [number, number][];
+
+  constructor(
+    points: Point[],
+    private readonly floorMs: number,
+  ) {
+    this.trend = new Trend(points, floorMs);
+    this.ops = [...new Set(points.flatMap(({ pointwise }) => pointwise))];
+    // Few points fit closely by luck.
+    this.spread = Math.sqrt(mean(this.trend.residuals.map((value) => value ** 2)) + 0.1 / points.length);
+    this.samples = points.map((point, index) => ({
+      place: this.placeOf(point),
+      value: this.trend.residuals[index],
+      noise: LEAST_NOISE + (point.errorMs / (point.ms + floorMs) / this.spread) ** 2,
+    }));
+    this.bounds = points[0].sizes.map((_, axis) =>
+      points.reduce<[number, number]>(
+        ([low, high], { sizes }) => [Math.min(low, sizes[axis]), Math.max(high, sizes[axis])],
+        [Infinity, 0],
+      ),
+    );
+  }
+
+  private placeOf({ place, pointwise }: Features): number[] {
+    return [...place, ...this.ops.map((op) => (pointwise.includes(op) ? OP_DISTANCE : 0))];
+  }
+
+  at(features: Features): Interpolation | undefined {
+    const isInRange = this.bounds.every(
+      ([low, high], axis) =>
+        features.sizes[axis] >= low / MOST_EXTRAPOLATION && features.sizes[axis] <= high * MOST_EXTRAPOLATION,
+    );
+    if (!isInRange || !features.pointwise.every((op) => this.ops.includes(op))) return undefined;
+    const place = this.placeOf(features);
+    const nearest = this.samples
+      .map((sample) => ({ sample, away: distance(sample.place, place) }))
+      .sort((a, b) => a.away - b.away)
+      .slice(0, NEIGHBOURS);
+    if (nearest[0].away > MOST_DISTANCE) return undefined;
+    const { value, unknown } = krige(
+      nearest.map(({ sample }) => sample),
+      place,
+      REACH,
+    );
+    const latencyMs = Math.max(0, this.trend.at(features) * Math.exp(value) - this.floorMs);
+    return { latencyMs, doubt: this.spread * Math.sqrt(unknown) };
+  }
+}
+
+function pointsByFamily({ kernels }: Table, block: number, prefix = ''): Map<string, Point[]> {
+  const families = new Map<string, Point[]>();
+  for (const [key, { latencyMs, errorMs = 0, cpuFallback }] of Object.entries(kernels)) {
+    // A kernel that left the accelerator says nothing of those that stay on it.
+    const features = key.startsWith(prefix) && !cpuFallback && featuresOf(key, block);
+    if (!features) continue;
+    if (!families.has(features.family)) families.set(features.family, []);
+    families.get(features.family)!.push({ ...features, ms: latencyMs, errorMs });
+  }
+  return families;
+}
+
+/** The key of a kernel's first op alone, and that of the pointwise ops after it, which see `size` elements a channel. */
+function splitKey(key: string, block: number): string[] | undefined {
+  const { ops, fields } = parseKey(key);
+  const count = ops.findLastIndex((op) => !isPointwise(op)) + 1;
+  const head = [ops.slice(0, count).join('+'), ...key.split(' ').slice(1)].join(' ');
+  const terms = count > 0 && count < ops.length && fields.out && featuresOf(head, block)?.terms;
+  if (!terms) return undefined;
+  const side = Math.max(1, Math.round(Math.sqrt(terms.written / Number(fields.out))));
+  const rest = key.split(' ').filter((field) => /^(type|plain)=/.test(field));
+  return [head, [ops.slice(count).join('+'), `in=${fields.out}x${side}x${side}`, ...rest].join(' ')];
+}
+
+export class Interpolator {
+  readonly block: number;
+  private readonly floorMs: number;
+  private readonly points: Map<string, Point[]>;
+  private readonly families = new Map<string, Family>();
+  private readonly answers = new Map<string, Interpolation | undefined>();
+
+  constructor(table: Table) {
+    this.floorMs = Math.max(table.callMs / 20, table.referenceMs / 1000);
+    const misfits = BLOCKS.map((block) =>
+      sum(
+        [...pointsByFamily(table, block, 'Conv').values()]
+          .flatMap((points) => new Trend(points, this.floorMs).residuals)
+          .map(Math.abs),
+      ),
+    );
+    this.block = BLOCKS[misfits.indexOf(Math.min(...misfits))];
+    this.points = pointsByFamily(table, this.block);
+  }
+
+  private whole(key: string): Interpolation | undefined {
+    const features = featuresOf(key, this.block);
+    const points = features && this.points.get(features.family);
+    if (!points || points.length < FEWEST_POINTS) return undefined;
+    if (!this.families.has(features.family))
+      this.families.set(features.family, new Family(points, this.floorMs));
+    return this.families.get(features.family)!.at(features);
+  }
+
+  /** A layer with an activation that was never measured after it costs the two apart. */
+  private inParts(key: string): Interpolation | undefined {
+    const parts = splitKey(key, this.block)?.map((part) => this.whole(part));
+    if (!parts?.every((part) => part !== undefined)) return undefined;
+    return {
+      latencyMs: sum(parts.map(({ latencyMs }) => latencyMs)),
+      doubt: 2 * Math.max(...parts.map(({ doubt }) => doubt)),
+    };
+  }
+
+  /** Undefined where nothing near enough was measured. */
+  at(key: string): Interpolation | undefined {
+    if (!this.answers.has(key)) this.answers.set(key, this.whole(key) ?? this.inParts(key));
+    return this.answers.get(key);
+  }
+}

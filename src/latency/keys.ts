@@ -1,0 +1,191 @@
+/**
+ * A kernel's key says all that its time depends on, such as `Conv+Clip in=16x14x14 out=48 kernel=1x1`. Keys are
+ * stored in tables, so a change here needs a migration of them.
+ */
+import { createHash } from 'node:crypto';
+import type { Shape } from '../graph/ir.js';
+import { formatShape, sameShape } from '../graph/ops.js';
+import type { Value } from '../onnx/flow.js';
+import { intOf, intsOf, opOf, readsOf, resultsOf, textOf } from '../onnx/nodes.js';
+import { onnx, toNumber, type Onnx } from '../onnx/proto.js';
+import { product } from '../support/numbers.js';
+import type { Piece } from './kernels.js';
+import { POINTWISE } from './op-kinds.js';
+
+type Node = Onnx.INodeProto;
+/** A field that is undefined has its default, and is left out. */
+type Fields = Record<string, string | number | undefined>;
+
+const { INT, INTS, STRING, FLOAT } = onnx.AttributeProto.AttributeType;
+
+function unlessAll(values: readonly number[], usual: number, separator: string): string | undefined {
+  return values.every((value) => value === usual) ? undefined : values.join(separator);
+}
+
+function windowFields(node: Node, kernel: Shape, input: Shape, output: Shape): Fields {
+  const [strides, dilations] = ['strides', 'dilations'].map(
+    (name) => intsOf(node, name) ?? kernel.map(() => 1),
+  );
+  const spans = kernel.map((size, axis) => (size - 1) * dilations[axis] + 1);
+  const reach = (axis: number): number =>
+    (output[2 + axis] - 1) * strides[axis] + spans[axis] - input[2 + axis];
+  const mode = textOf(node, 'auto_pad');
+  const given = intsOf(node, 'pads') ?? [...kernel, ...kernel].map(() => 0);
+  const half = mode === 'SAME_LOWER' ? Math.ceil : Math.floor;
+  const before = kernel.map((_, axis) =>
+    mode.startsWith('SAME') ? half(Math.max(0, reach(axis)) / 2) : given[axis],
+  );
+  // Automatic padding, and a pool that rounds its size up, both show as padding at the end.
+  const after = kernel.map((_, axis) => Math.max(given[kernel.length + axis], reach(axis) - before[axis]));
+  return {
+    kernel: formatShape(kernel),
+    stride: unlessAll(strides, 1, 'x'),
+    pad: unlessAll([...before, ...after], 0, ','),
+    dilation: unlessAll(dilations, 1, 'x'),
+  };
+}
+
+type Describe = (node: Node, inputs: Value[], output: Value) => Fields | undefined;
+
+const noFields: Describe = () => ({});
+const pool: Describe = (node, [x], y) =>
+  resultsOf(node).length > 1
+    ? undefined
+    : windowFields(node, intsOf(node, 'kernel_shape')!, x.shape, y.shape);
+const linear: Describe = (node, [, matrix], y) =>
+  matrix.kind === 'computed' || matrix.shape.length !== 2 || intOf(node, 'transA', 0)
+    ? undefined
+    : { out: y.shape.at(-1) };
+
+/** Common ops, in terms that do not depend on the opset or the exporter. Undefined asks for the general form. */
+const DESCRIPTIONS: Record<string, Describe> = {
+  Conv: (node, [x, filter], y) => ({
+    out: y.shape[1],
+    ...windowFields(node, filter.shape.slice(2), x.shape, y.shape),
+    group: unlessAll([intOf(node, 'group', 1)], 1, ''),
+    weights: filter.kind === 'computed' ? 'computed' : undefined,
+  }),
+  Gemm: linear,
+  MatMul: linear,
+  MaxPool: pool,
+  AveragePool: pool,
+  GlobalAveragePool: noFields,
+  Flatten: noFields,
+  Concat: (node, [x, ...others]) =>
+    x.shape.length > 1 && [1, 1 - x.shape.length].includes(intOf(node, 'axis', 1))
+      ? { with: others.map(({ shape }) => shape[1]).join() }
+      : undefined,
+};
+
+function tensorText(value: Value | undefined): string {
+  if (!value) return 'none';
+  return `${value.type === 'float32' ? '' : `${value.type}:`}${formatShape(value.shape) || 'scalar'}`;
+}
+
+/** Floats, such as an epsilon, change results and not times. */
+function attributeText(attribute: Onnx.IAttributeProto): string | undefined {
+  if (attribute.type === FLOAT) return undefined;
+  if (attribute.type === INT) return String(toNumber(attribute.i));
+  const text =
+    attribute.type === INTS
+      ? attribute.ints!.map(toNumber).join()
+      : attribute.type === STRING && Buffer.from(attribute.s!).toString();
+  if (text && text.length <= 40) return text.replace(/\s/g, '');
+  const hash = createHash('sha256').update(onnx.AttributeProto.encode(attribute).finish());
+  return `#${hash.digest('hex').slice(0, 10)}`;
+}
+
+function generalFields({ head, main, results, values }: Piece): Fields {
+  const attributes = head.attribute!.toSorted((a, b) => (a.name! < b.name! ? -1 : 1));
+  const reads = readsOf(head);
+  const others = reads.toSpliced(reads.indexOf(main), 1).map((name) => values.get(name));
+  const operands = others.map((value) => `${value?.kind === 'constant' ? 'const:' : ''}${tensorText(value)}`);
+  return {
+    ...Object.fromEntries(attributes.map((attribute) => [`@${attribute.name}`, attributeText(attribute)])),
+    with: operands.join() || undefined,
+    to: results.map((name) => tensorText(values.get(name))).join(),
+  };
+}
+
+/** How an operand of a pointwise op spreads over its result. */
+function spreadOf({ shape }: Value, result: Shape): string {
+  if (sameShape(shape, result)) return 'full';
+  if (product(shape) === 1) return 'scalar';
+  const aligned = result.map((_, axis) => shape[axis - result.length + shape.length] ?? 1);
+  if (result.length > 2 && product(aligned.slice(2)) === 1 && aligned[1] === result[1]) return 'channel';
+  return product(shape) === shape.at(-1) ? 'row' : formatShape(shape);
+}
+
+/** `Add` takes another whole tensor, `Mul(own)` one from within the kernel, and `Mul(const-channel)` a weight. */
+function labelOf(node: Node, { nodes, main, values }: Piece): string {
+  const op = opOf(node);
+  if (!POINTWISE.has(op) || op === 'BatchNormalization' || op === 'Clip') return op;
+  const own = new Set([main, ...nodes.flatMap(resultsOf)]);
+  const inputs = readsOf(node);
+  const carried = inputs.findIndex((name) => own.has(name));
+  const operands = inputs.toSpliced(carried, 1).map((name) => {
+    if (own.has(name)) return 'own';
+    const value = values.get(name)!;
+    return `${value.kind === 'constant' ? 'const-' : ''}${spreadOf(value, values.get(node.output![0])!.shape)}`;
+  });
+  return ['', 'full'].includes(operands.join()) ? op : `${op}(${operands.join()})`;
+}
+
+/** Scales and offsets fold into the weights before them, so the key is the same before and after that is done. */
+function opsOf(piece: Piece, hasDefaults: boolean): string {
+  const labels = piece.nodes.map((node) => labelOf(node, piece));
+  const after = piece.nodes.indexOf(piece.head) + 1;
+  const folds = { Conv: /^(BatchNormalization|(Mul|Add)\(const-channel\))$/, Gemm: /^BatchNormalization$/ }[
+    opOf(piece.head)
+  ];
+  while (!hasDefaults && folds?.test(labels[after])) labels.splice(after, 1);
+  return labels.join('+');
+}
+
+function mainFields(value: Value | undefined): Fields {
+  if (!value) return {};
+  const { type, shape } = value;
+  const size =
+    shape.length > 1
+      ? { in: formatShape(shape.slice(1)), batch: unlessAll([shape[0]], 1, '') }
+      : { length: shape[0] ?? 'scalar' };
+  return { ...size, type: type === 'float32' ? undefined : type };
+}
+
+export function keyOf(piece: Piece): string {
+  const { head, nodes, main, operands, results, values, plain } = piece;
+  const op = opOf(head);
+  const describe = POINTWISE.has(op)
+    ? noFields
+    : Object.hasOwn(DESCRIPTIONS, op)
+      ? DESCRIPTIONS[op]
+      : undefined;
+  const [inputs, output] = [readsOf(head).map((name) => values.get(name)!), values.get(head.output![0])];
+  const described = output && inputs.every(Boolean) ? describe?.(head, inputs, output) : undefined;
+  const result = values.get(results[0]);
+  const isExpected =
+    results.length === 1 && tensorText(result) === tensorText(POINTWISE.has(op) ? values.get(main) : output);
+  const hasDefaults = operands.some((name) => values.get(name)!.kind === 'default');
+  const prepared = nodes.slice(0, nodes.indexOf(head)).map((node) => tensorText(values.get(node.input![0])));
+  const fields: Fields = {
+    ...mainFields(values.get(main)),
+    ...(described ?? generalFields(piece)),
+    ...(described && !isExpected && { to: results.map((name) => tensorText(values.get(name))).join() }),
+    from: prepared.join() || undefined,
+    ...(hasDefaults && { weights: 'inputs' }),
+    plain:
+      [plain.has(main) && 'in', results.some((name) => plain.has(name)) && 'out'].filter(Boolean).join() ||
+      undefined,
+  };
+  const given = Object.entries(fields).filter(([, value]) => value !== undefined);
+  return [opsOf(piece, hasDefaults), ...given.map(([name, value]) => `${name}=${value}`)].join(' ');
+}
+
+export function parseKey(key: string): { ops: string[]; fields: Record<string, string | undefined> } {
+  const [ops, ...fields] = key.split(' ');
+  const entries = fields.map((field) => [
+    field.slice(0, field.indexOf('=')),
+    field.slice(field.indexOf('=') + 1),
+  ]);
+  return { ops: ops.split('+'), fields: Object.fromEntries(entries) as Record<string, string> };
+}

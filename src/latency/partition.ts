@@ -1,0 +1,126 @@
+/** Groups the nodes that a runtime may execute as one piece. Grouping too much is harmless: a group is measured whole. */
+import { sameShape } from '../graph/ops.js';
+import type { Flow } from '../onnx/flow.js';
+import { opOf, readsOf, resultsOf } from '../onnx/nodes.js';
+import type { Onnx } from '../onnx/proto.js';
+import { POINTWISE, POOLS, WEIGHTED } from './op-kinds.js';
+
+type Node = Onnx.INodeProto;
+
+export interface Group {
+  /** The node that does the main work. */
+  head: Node;
+  /** Those that prepare its inputs, then itself, then those that follow it. */
+  nodes: Node[];
+}
+
+/** Enough for a layer norm or a GELU that is written out in single ops. */
+const MOST_FOLLOWERS = 12;
+
+export function readersOf({ nodes }: Flow): Map<string, Node[]> {
+  const readers = new Map<string, Node[]>();
+  for (const node of nodes) {
+    for (const name of new Set(readsOf(node))) {
+      if (!readers.has(name)) readers.set(name, []);
+      readers.get(name)!.push(node);
+    }
+  }
+  return readers;
+}
+
+class Partition {
+  private readonly readers: Map<string, Node[]>;
+  private readonly writers: Map<string, Node>;
+  private readonly positions: Map<Node, number>;
+  private readonly exported: Set<string>;
+  private readonly taken = new Set<Node>();
+
+  constructor(private readonly flow: Flow) {
+    this.readers = readersOf(flow);
+    this.writers = new Map(
+      flow.nodes.flatMap((node) => resultsOf(node).map((name) => [name, node] as const)),
+    );
+    this.positions = new Map(flow.nodes.map((node, position) => [node, position]));
+    this.exported = new Set(flow.outputs);
+  }
+
+  groups(): Group[] {
+    return this.flow.nodes.flatMap((head) => {
+      if (this.taken.has(head) || this.isPrelude(head)) return [];
+      const main = this.withSequences([head, ...this.followers(head)]);
+      for (const node of main) this.taken.add(node);
+      const preludes = main.flatMap(readsOf).flatMap((name) => this.writers.get(name) ?? []);
+      return { head, nodes: this.sorted([...preludes.filter((node) => this.isPrelude(node)), ...main]) };
+    });
+  }
+
+  private sorted(nodes: Node[]): Node[] {
+    return [...new Set(nodes)].sort((a, b) => this.positions.get(a)! - this.positions.get(b)!);
+  }
+
+  private readersAfter(node: Node): Node[] {
+    return resultsOf(node).flatMap((name) => this.readers.get(name) ?? []);
+  }
+
+  /** Whether the runtime merges a node into those that read it. Each reader gets its own dequantisation. */
+  private isPrelude(node: Node): boolean {
+    const [op, readers] = [opOf(node), this.readersAfter(node).map(opOf)];
+    if (readers.length === 0 || this.exported.has(node.output![0])) return false;
+    if (op === 'DequantizeLinear') return true;
+    const source = this.writers.get(node.input![0]);
+    if (readers.length > 1 || (source && opOf(source) === 'DequantizeLinear')) return false;
+    if (op === 'Transpose') return readers[0] === 'MatMul';
+    return op === 'Pad' && (readers[0] === 'Conv' || POOLS.has(readers[0]));
+  }
+
+  private canFollow(head: Node, node: Node): boolean {
+    const [first, op] = [opOf(head), opOf(node)];
+    if (this.taken.has(node)) return false;
+    if (op === 'QuantizeLinear') return true;
+    if (first === 'ReduceMean') return POINTWISE.has(op) || op === first;
+    return POINTWISE.has(op) && (WEIGHTED.has(first) || POINTWISE.has(first));
+  }
+
+  /** The longest run of pointwise nodes after `head` that leaves one value, and hides none that others read. */
+  private followers(head: Node): Node[] {
+    const { values } = this.flow;
+    const shapeOf = (name: string): readonly number[] => values.get(name)?.shape ?? [];
+    const known = new Set([...readsOf(head), ...resultsOf(head)]);
+    const run = [head];
+    const waiting = (node: Node): Node[] => this.readersAfter(node).filter((reader) => !run.includes(reader));
+    let length = 1;
+    for (let joins = 0; run.length <= MOST_FOLLOWERS && !this.exported.has(run.at(-1)!.output![0]);) {
+      const [next] = this.sorted(run.flatMap(waiting));
+      if (!next || !this.canFollow(head, next)) break;
+      // One other value may join, as a residual does, but not a large one that a small gate scales.
+      const others = readsOf(next).filter(
+        (name) => !known.has(name) && values.get(name)?.kind === 'computed',
+      );
+      const grows = !sameShape(shapeOf(next.output![0]), shapeOf(head.output![0]));
+      if (others.length > 0 && (grows || (joins += others.length) > 1)) break;
+      run.push(next);
+      for (const name of [...others, ...resultsOf(next)]) known.add(name);
+      if (run.slice(0, -1).every((node) => waiting(node).length === 0)) length = run.length;
+    }
+    return run.slice(1, length);
+  }
+
+  /** A sequence or a map cannot be fed to a probe, so all the nodes that touch one stay together. */
+  private withSequences(nodes: Node[]): Node[] {
+    const all = new Set(nodes);
+    for (const node of all) {
+      for (const name of [...readsOf(node), ...resultsOf(node)].filter(
+        (each) => !this.flow.values.has(each),
+      )) {
+        for (const other of [this.writers.get(name), ...(this.readers.get(name) ?? [])]) {
+          if (other && this.writers.has(name)) all.add(other);
+        }
+      }
+    }
+    return [...all];
+  }
+}
+
+export function partition(flow: Flow): Group[] {
+  return new Partition(flow).groups();
+}

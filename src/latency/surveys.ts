@@ -1,0 +1,62 @@
+/** Kernels that are measured for the sake of those between them. */
+import type { Problem } from '../spaces/blocks.js';
+import { randomArchitecture } from '../spaces/registry.js';
+import { range } from '../support/numbers.js';
+import { Random } from '../support/random.js';
+import { COMMON, commonKernels } from './common.js';
+import { featuresOf } from './features.js';
+import { Interpolator } from './interpolate.js';
+import { distinct, kernelsOf, type Kernel } from './kernels.js';
+import type { Table } from './table.js';
+
+export interface Survey {
+  name: string;
+  /** Always the same, so that a table itself tells how far a survey has come. */
+  candidates: Kernel[];
+  /** How many of them to measure. */
+  count: number;
+}
+
+/** Candidates are looked at this many times as fast as they are measured. */
+const CHOICE = 3;
+const COMMON_COUNT = 1200;
+const WIDTH_COUNT = 480;
+/** Widths as people choose them, and as pruning leaves them. */
+const WIDTH_STEPS = [8, 1, 8, 4, 1];
+
+function surveyOf(name: string, kernels: Kernel[], count: number): Survey {
+  const candidates = kernels.filter(({ key }) => featuresOf(key, 1));
+  return { name, candidates, count: Math.min(count, candidates.length) };
+}
+
+export function commonSurvey(batch: number): Survey {
+  return surveyOf(`${COMMON} kernels`, commonKernels(batch), COMMON_COUNT);
+}
+
+/** The kernels of a space at other widths. */
+export function widthSurvey(space: string, problem: Partial<Problem>, batch: number): Survey {
+  const kernels = range(60).flatMap((index) => {
+    const step = WIDTH_STEPS[index % WIDTH_STEPS.length];
+    return kernelsOf(randomArchitecture(space, problem, new Random('widths', index), step).network, batch);
+  });
+  return surveyOf(`other widths of ${space}`, new Random('widths').shuffled(distinct(kernels)), WIDTH_COUNT);
+}
+
+export function remainingOf({ candidates, count }: Survey, table: Table): number {
+  return Math.max(0, count - candidates.filter(({ key }) => Object.hasOwn(table.kernels, key)).length);
+}
+
+/**
+ * Yields batches to measure into `table`. Each holds those of the next few candidates of which the table is least
+ * sure by then; looking no further keeps the rare extremes from crowding out the usual sizes.
+ */
+export function* leastSure(survey: Survey, table: Table, batchSize: number): Generator<Kernel[]> {
+  const queue = survey.candidates.filter(({ key }) => !Object.hasOwn(table.kernels, key));
+  for (let remaining = remainingOf(survey, table); remaining > 0; remaining -= batchSize) {
+    const interpolator = new Interpolator(table);
+    const doubtOf = ({ key }: Kernel): number => interpolator.at(key)?.doubt ?? Number.MAX_VALUE;
+    const ranked = queue.splice(0, CHOICE * batchSize).sort((a, b) => doubtOf(b) - doubtOf(a));
+    yield ranked.splice(0, Math.min(remaining, batchSize));
+    queue.push(...ranked);
+  }
+}

@@ -1,0 +1,180 @@
+/** Opens any ONNX model. Its shapes come from the runtime: inferred where it can, and else seen in one run. */
+import { inline } from '../onnx/external.js';
+import { withValidValues } from '../onnx/feeds.js';
+import { readOnnxFile, rewritten, type OnnxFile } from '../onnx/file.js';
+import { outlineOf, storedValues, type Flow, type Value } from '../onnx/flow.js';
+import { pinnedInputs, type FreeDimensions } from '../onnx/inputs.js';
+import { checkSize } from '../onnx/limits.js';
+import { makeNode, readsOf, resultsOf, tensorsIn } from '../onnx/nodes.js';
+import { infoOf, onnx, tensorProto, valueInfo, type Onnx } from '../onnx/proto.js';
+import { byteSize, type Feed, type TensorValue } from '../onnx/types.js';
+import { InputError, messageOf } from '../support/errors.js';
+import { sum } from '../support/numbers.js';
+import type { Declared, Inspector } from './inspector.js';
+import { Refusal, RemoteObject } from './process.js';
+import { runnableFile, type Runnable } from './runnable.js';
+
+type Shapes = Map<string, Declared['tensor']>;
+
+/** Inference reads the values of shapes and axes, which are short. Of a larger weight it needs only the shape. */
+const MOST_INFERRED_BYTES = 1024;
+const TOO_NEW = /Unsupported model IR version|under development|official released onnx opset/i;
+const PREFIX = 'trimtab:';
+
+/** The runtime's own messages start with its source position and a C++ signature. */
+function causeOf(error: unknown): string {
+  return messageOf(error)
+    .replace(/^[^]*\.(cc|h):\d+ .*\)( const)? /, '')
+    .trim()
+    .split('\n')[0];
+}
+
+/** The CPU provider refused the model, for a reason that may not hold on another. */
+class Unloadable extends InputError {}
+
+function isStatic(tensor: Declared['tensor']): tensor is { type: Feed['type']; shape: number[] } {
+  return tensor !== undefined && tensor.shape.every((size) => size !== undefined);
+}
+
+export class Inspection {
+  private constructor(
+    private readonly inspector: RemoteObject<Inspector>,
+    private readonly dimensions: FreeDimensions,
+  ) {}
+
+  static async with<T>(dimensions: FreeDimensions, use: (inspection: Inspection) => Promise<T>): Promise<T> {
+    const inspector = new RemoteObject<Inspector>('inspector', 'shape-reading');
+    try {
+      const result = await use(new Inspection(inspector, dimensions));
+      dimensions.checkAllUsed();
+      return result;
+    } finally {
+      await inspector.stop();
+    }
+  }
+
+  private blame({ path, irVersion, opsets }: OnnxFile, failure: string): (error: unknown) => never {
+    return (error) => {
+      if (!(error instanceof Refusal)) throw new Error(`While reading ${path}: ${messageOf(error)}`);
+      if (!TOO_NEW.test(error.message)) throw new Unloadable(`ONNX Runtime ${failure}: ${causeOf(error)}`);
+      const most = /max supported IR version: \d+|support for domain \S+ is till opset \d+/.exec(
+        error.message,
+      );
+      throw new InputError(
+        `${path} is too new for this ONNX Runtime: it has IR version ${irVersion} and opset ${opsets[''] ?? 'none'}` +
+          `${most ? ` (${most[0]})` : ''}. Export it for an older opset, or upgrade Trimtab.`,
+      );
+    };
+  }
+
+  /** Infers without the weights and allocates no tensor, so that sizes can be refused before they cost memory. */
+  private async infer(file: OnnxFile, inputs: Feed[]): Promise<Shapes> {
+    const { path, graph, externalData } = file;
+    const shapes: Shapes = new Map(
+      inputs.map(({ name, type, shape }) => [name, { type, shape: [...shape] }]),
+    );
+    for (const [name, tensor] of storedValues(file)) {
+      const info = infoOf(tensor);
+      if (info) shapes.set(name, { type: info.type, shape: [...info.shape] });
+    }
+    const isLarge = (tensor: Onnx.ITensorProto): boolean =>
+      !!infoOf(tensor) && byteSize(infoOf(tensor)!) > MOST_INFERRED_BYTES;
+    const large = graph
+      .initializer!.filter(isLarge)
+      .map((tensor) => ({ name: tensor.name!, ...infoOf(tensor)! }));
+    const source = rewritten(file, {
+      input: [...inputs, ...large].map((input) => valueInfo(input.name, input)),
+      initializer: graph
+        .initializer!.filter((tensor) => !isLarge(tensor))
+        .map((tensor) => inline(tensor, externalData)),
+      output: graph.node!.flatMap(resultsOf).flatMap((name) => (shapes.has(name) ? [] : { name })),
+      valueInfo: [],
+    });
+    const outputs = await this.inspector
+      .call('infer', { source, externalData, inputs })
+      .catch(this.blame(file, `cannot load ${path}`));
+    for (const { name, tensor } of outputs) {
+      if (isStatic(tensor)) checkSize(`The tensor "${name}" of ${path}`, byteSize(tensor), 'one tensor');
+      shapes.set(name, tensor);
+    }
+    return shapes;
+  }
+
+  /** Runs the model once, with an `op` added on each of the values. */
+  private async observe(file: OnnxFile, inputs: Feed[], op: string, names: string[]): Promise<TensorValue[]> {
+    if (names.length === 0) return [];
+    const source = rewritten(file, {
+      node: names.map((name) => makeNode(op, [name], [PREFIX + name])),
+      input: pinnedInputs(file, inputs),
+      output: names.map((name) => ({ name: PREFIX + name })),
+      valueInfo: [],
+    });
+    const outputs = await this.inspector
+      .call('evaluate', { source, externalData: file.externalData, inputs })
+      .catch(this.blame(file, `cannot run ${file.path} on generated inputs`));
+    return names.map((name) => outputs[PREFIX + name]);
+  }
+
+  /**
+   * Checks a model that is to be timed whole. The result reads it again, so that a long list of models need not fit
+   * in memory together. One that only the target's provider can load is left for the target to judge.
+   */
+  async runnable(path: string): Promise<() => Runnable> {
+    const file = readOnnxFile(path);
+    const declared = this.dimensions.inputsOf(file);
+    const shapes = await this.infer(file, declared).catch((error: unknown): Shapes => {
+      if (error instanceof Unloadable) return new Map();
+      throw error;
+    });
+    const inputs = withValidValues(declared, file.graph, (name) => shapes.get(name)?.shape);
+    const constants = [...outlineOf(file, []).kinds].filter(([, kind]) => kind !== 'computed');
+    const tensors = constants.map(([name]) => shapes.get(name));
+    return runnableFile.bind(null, path, inputs, sum(tensors.filter(isStatic).map(byteSize)));
+  }
+
+  /** `contentsOf` names the values whose contents are wanted too. */
+  async flow(path: string, contentsOf: (flow: Flow) => string[] = () => []): Promise<Flow> {
+    const file = readOnnxFile(path);
+    const declared = this.dimensions.inputsOf(file);
+    const shapes = await this.infer(file, declared);
+    const inputs = withValidValues(declared, file.graph, (name) => shapes.get(name)?.shape);
+    const { kinds, ...outline } = outlineOf(
+      file,
+      inputs.map(({ name }) => name),
+    );
+    const stored = storedValues(file);
+    const used = outline.nodes.flatMap((node) => [...readsOf(node), ...resultsOf(node)]);
+    const names = [...new Set([...outline.inputs, ...used, ...outline.outputs])].filter((name) =>
+      shapes.get(name),
+    );
+
+    const unsure = names.filter((name) => {
+      const tensor = shapes.get(name);
+      return !isStatic(tensor) || (tensor.shape.length === 0 && !stored.has(name));
+    });
+    (await this.observe(file, inputs, 'Shape', unsure)).forEach(({ data }, index) => {
+      shapes.get(unsure[index])!.shape = Array.from(
+        new BigInt64Array(new Uint8Array(data as Uint8Array).buffer),
+        Number,
+      );
+    });
+    const values = new Map(
+      names.map((name) => [name, { ...shapes.get(name), kind: kinds.get(name) } as Value]),
+    );
+    const flow = { ...outline, values };
+
+    const wanted = [...new Set(contentsOf(flow))];
+    const isStored = (name: string): boolean => stored.has(name) && kinds.get(name) === 'constant';
+    for (const name of wanted.filter(isStored)) {
+      // A copy, which lets go of the whole file.
+      const bytes = onnx.TensorProto.encode(inline(stored.get(name)!, file.externalData)).finish();
+      values.get(name)!.content = onnx.TensorProto.decode(bytes);
+    }
+    const computed = wanted.filter((name) => !isStored(name));
+    (await this.observe(file, inputs, 'Identity', computed)).forEach((value, index) => {
+      values.get(computed[index])!.content = tensorProto(value);
+    });
+    for (const tensor of tensorsIn(flow.nodes)) inline(tensor, file.externalData);
+    return flow;
+  }
+}

@@ -13,6 +13,7 @@ import { range, roundTo, sum } from '../support/numbers.js';
 import { accuracy, estimateStatistics } from '../train/evaluate.js';
 import { transposed } from '../train/layout.js';
 import type { Checkpoint, Epoch } from './checkpoint.js';
+import { withChecker } from './reach.js';
 import { trainRemaining, withTrainer, type RunContext } from './training.js';
 import { judge, type Goal, type TargetResult } from './verdict.js';
 
@@ -103,11 +104,15 @@ export async function deliver(
   );
 
   const model = runnableModel({ graph, weights });
-  const { difference, verdict, table } = await withTarget(goal.profile, async (target) => {
-    const difference = await outputDifference(target, graph, model, batch, logits);
-    writeAtomic(run.file('model'), model.source);
-    return { difference, ...(await judge(target, goal, graph, model, onProgress)) };
-  });
+  const difference = await withChecker(goal, (target) =>
+    outputDifference(target, graph, model, batch, logits),
+  );
+  writeAtomic(run.file('model'), model.source);
+  const judgeOn = (target?: Target): ReturnType<typeof judge> =>
+    judge(target, goal, graph, model, onProgress);
+  const { verdict, table } = await (goal.isAtHand
+    ? withTarget(goal.profile, judgeOn, { onProgress })
+    : judgeOn());
   if (table) writeTable(run.file('table'), table);
   const result = {
     targets: [verdict],

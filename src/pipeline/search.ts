@@ -5,7 +5,6 @@ import { derive, deriveGraph, describeAssignment } from '../graph/derive.js';
 import type { Assignment, Graph } from '../graph/ir.js';
 import { latencyRange, spaceCosts, type SpaceCosts } from '../latency/predict.js';
 import { writeTable, type Table } from '../latency/table.js';
-import { isSameDevice } from '../runtime/device.js';
 import { runnableGraph } from '../runtime/runnable.js';
 import { withTarget } from '../runtime/target.js';
 import { AIM, feasibleBudgetMs, parseBudget, type Budget } from '../search/budget.js';
@@ -22,6 +21,7 @@ import { epochsDone, type Checkpoint } from './checkpoint.js';
 import { deliver, type RunResult } from './deliver.js';
 import { flag, oneOf, space, whole, type Hooks } from './options.js';
 import { problemOfData } from './problem.js';
+import { isAtHand } from './reach.js';
 import { RunFolder } from './run-folder.js';
 import { budget, fraction, notNegative, positive, runOptions } from './run-options.js';
 import { localTable, profileFor, tableOfRun, warnIfUntrusted } from './tables.js';
@@ -127,15 +127,19 @@ export async function search(
   const { assignment: settled } = run.checkpoint?.state ?? {};
   const graph = settled ? deriveGraph(supernet, settled) : supernet;
   const context = await prepareTraining({ run, data, graph }, options, onProgress);
-  const { table, isAtHand } = await withTarget(profile, async (target) => {
-    const table = tableFile?.table ?? (await localTable(target, supernet, onProgress));
-    return { table, isAtHand: isSameDevice(table.device, target.device) };
-  });
+  const table =
+    tableFile?.table ?? (await withTarget(profile, (target) => localTable(target, supernet, onProgress)));
 
   const costs = spaceCosts(table, supernet);
   const limit = parseBudget(options.budget)!;
   const { budgetMs, binds } = resolveBudget(limit, table, supernet, costs, onProgress);
-  const goal = { profile, table, budgetMs, isRelative: 'share' in limit && !options.table };
+  const goal = {
+    profile,
+    table,
+    budgetMs,
+    isRelative: 'share' in limit && !options.table,
+    isAtHand: !tableFile || (await isAtHand(profile, table)),
+  };
 
   run.begin(context.settings);
   writeTable(run.file('table'), table);
@@ -153,7 +157,7 @@ export async function search(
     const plan = { strategy, data, costs, budgetMs, settings: { ...context.settings, lambda } };
     const { state, learned } = await searchRemaining(context, plan, supernet, checkpoint);
     const logits = strategy.logits(strategy.schema.parse(state.search!.strategy));
-    const measureMs = isAtHand && options.verify ? timer(goal, supernet, onProgress) : undefined;
+    const measureMs = goal.isAtHand && options.verify ? timer(goal, supernet, onProgress) : undefined;
     assignment = await settle(
       { space: supernet, costs, logits, budgetMs, spend: lambda === undefined, measureMs },
       onProgress,

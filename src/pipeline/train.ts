@@ -10,7 +10,6 @@ import { initialWeights } from '../graph/weights.js';
 import { writeTable } from '../latency/table.js';
 import { readOnnxFile } from '../onnx/proto.js';
 import { decodeOnnx } from '../onnx/read.js';
-import { withTarget } from '../runtime/target.js';
 import { parseBudget } from '../search/budget.js';
 import type { Problem } from '../spaces/blocks.js';
 import { ARCHITECTURE_NAMES, buildArchitecture } from '../spaces/registry.js';
@@ -19,6 +18,7 @@ import { ignoreProgress } from '../support/progress.js';
 import { deliver, type RunResult } from './deliver.js';
 import { text, type Hooks } from './options.js';
 import { problemOfData } from './problem.js';
+import { isAtHand } from './reach.js';
 import { checkSameInput } from './resume.js';
 import { RunFolder } from './run-folder.js';
 import { budget, runOptions } from './run-options.js';
@@ -90,16 +90,17 @@ export async function train(
     checkSameInput(run.path, 'ARCH', readSource(given.architecture, problem).graph, graph);
   const tableFile = tableOfRun(run, graph, given.table);
   const profile = profileFor(options.profile, tableFile);
+  const table = tableFile?.table;
   // A provider that is absent should be known before the training, not after it.
-  await withTarget(profile, () => {});
+  const goal = { profile, table, budgetMs: limit?.ms, isAtHand: await isAtHand(profile, table) };
   const rateFactor = weights ? FINE_TUNING_RATE_FACTOR : 1;
   const context = await prepareTraining({ run, data, graph, rateFactor }, options, onProgress);
 
   run.begin(context.settings);
-  if (tableFile) writeTable(run.file('table'), tableFile.table);
+  if (table) writeTable(run.file('table'), table);
   const start = run.checkpoint ?? {
     state: initialState(context),
     learned: { weights: weights ?? initialWeights(graph, options.seed), optimizer: new Map() },
   };
-  return deliver(context, architecture, start, { profile, table: tableFile?.table, budgetMs: limit?.ms });
+  return deliver(context, architecture, start, goal);
 }

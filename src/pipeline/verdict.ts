@@ -3,17 +3,20 @@ import type { Network } from '../graph/ir.js';
 import { predict } from '../latency/predict.js';
 import { atSpeed, type Table } from '../latency/table.js';
 import { timeWhenQuiet, USUAL_DRIFT } from '../latency/verify.js';
-import { describeDevice, isSameDevice } from '../runtime/device.js';
+import { describeDevice } from '../runtime/device.js';
 import { timeModels } from '../runtime/measure.js';
-import type { Profile } from '../runtime/profile.js';
-import { DISTURBED } from '../runtime/rounds.js';
+import { isAccelerator, type Profile } from '../runtime/profile.js';
+import { DISTURBED, withLoaded } from '../runtime/rounds.js';
 import type { Runnable } from '../runtime/runnable.js';
 import type { Target } from '../runtime/target.js';
+import { listSome } from '../support/errors.js';
 import { formatMs, formatPercent } from '../support/numbers.js';
 import type { OnProgress } from '../support/progress.js';
 
 export interface Goal {
   profile: Profile;
+  /** The profile runs on this machine, and the table, if any, is of it. */
+  isAtHand: boolean;
   table?: Table;
   budgetMs?: number;
   /**
@@ -48,20 +51,32 @@ export async function timeForGoal(
   return { measuredMs: timings[0].medianMs, slowness, factor: follows ? slowness : 1 };
 }
 
+async function warnOfFallback(target: Target, model: Runnable, onProgress: OnProgress): Promise<void> {
+  if (!isAccelerator(target.profile)) return;
+  const nodes = await withLoaded(target, [model], ([id]) => target.cpuFallback(id));
+  if (nodes.length === 0) return;
+  const names = listSome(nodes.map(({ op, name }) => `${op} ${name}`.trim()));
+  onProgress({
+    type: 'warning',
+    message: `${target.profile.name} leaves part of the model to the CPU:\n${names}`,
+  });
+}
+
 /** Returns the measurement, and the goal as it stood at that moment. */
 async function measureAgainst(
-  target: Target,
+  target: Target | undefined,
   goal: Goal,
   model: Runnable,
   onProgress: OnProgress,
 ): Promise<Goal & { measuredMs: number | null }> {
   const { table } = goal;
-  if (!table) return { ...goal, measuredMs: (await timeModels(target, [model], onProgress))[0].medianMs };
-  if (!isSameDevice(table.device, target.device)) {
-    const message = `The table is of another device (${describeDevice(table.device)}). Run "trimtab measure" on the model there.`;
+  if (!target) {
+    const message = `The table is of another device (${describeDevice(table!.device)}). Run "trimtab measure" on the model there.`;
     onProgress({ type: 'note', message });
     return { ...goal, measuredMs: null };
   }
+  await warnOfFallback(target, model, onProgress);
+  if (!table) return { ...goal, measuredMs: (await timeModels(target, [model], onProgress))[0].medianMs };
   const { measuredMs, slowness, factor } = await timeForGoal(target, { ...goal, table }, model, onProgress);
   const change = `This machine now takes ${formatPercent(slowness)} of the table's times`;
   if (factor === 1) {
@@ -75,9 +90,9 @@ async function measureAgainst(
   return { ...goal, table: atSpeed(table, factor * table.referenceMs), budgetMs, measuredMs };
 }
 
-/** Also returns the table that the figures rest on. */
+/** Without a target, it judges by the table. It also returns the table that the figures rest on. */
 export async function judge(
-  target: Target,
+  target: Target | undefined,
   goal: Goal,
   graph: Network,
   model: Runnable,

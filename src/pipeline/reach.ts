@@ -1,0 +1,32 @@
+/** What a run can do on this machine, when its table may be of another. */
+import type { Table } from '../latency/table.js';
+import { isSameDevice } from '../runtime/device.js';
+import { isAccelerator, loadProfile, type Profile } from '../runtime/profile.js';
+import { ProviderUnavailable, withTarget, type Target } from '../runtime/target.js';
+
+/** Whether models can be timed here. Without a table they must be, so an absent provider is then an error. */
+export async function isAtHand(profile: Profile, table: Table | undefined): Promise<boolean> {
+  try {
+    return await withTarget(profile, ({ device }) => !table || isSameDevice(table.device, device));
+  } catch (error) {
+    if (table && error instanceof ProviderUnavailable) return false;
+    throw error;
+  }
+}
+
+/**
+ * A target on which to check an export: the run's own, or else the nearest that is here. An accelerator is never
+ * used, since it may compute in TF32 or float16, whose rounding would hide a fault or look like one.
+ */
+export async function withChecker<T>(
+  goal: { profile: Profile; isAtHand: boolean },
+  use: (target: Target) => Promise<T>,
+): Promise<T> {
+  if (goal.isAtHand && !isAccelerator(goal.profile)) return withTarget(goal.profile, use);
+  try {
+    if (goal.profile.provider !== 'wasm') return await withTarget(loadProfile('cpu'), use);
+  } catch (error) {
+    if (!(error instanceof ProviderUnavailable)) throw error;
+  }
+  return withTarget(loadProfile('wasm'), use);
+}

@@ -1,5 +1,6 @@
 /** The public API: one function for each command, the types of its options and results, and its errors. */
 export type { RunResult } from './pipeline/deliver.js';
+export { doctor, type Diagnosis, type DoctorOptions } from './pipeline/doctor.js';
 export { estimate, type Estimate, type EstimateOptions } from './pipeline/estimate.js';
 export { measure, type Measurement, type MeasureOptions } from './pipeline/measure.js';
 export type { Hooks } from './pipeline/options.js';

@@ -1,5 +1,6 @@
 import type { z } from 'zod';
 import type { RunResult } from '../pipeline/deliver.js';
+import { doctor, doctorOptions } from '../pipeline/doctor.js';
 import { estimate, estimateOptions } from '../pipeline/estimate.js';
 import { measure, measureOptions } from '../pipeline/measure.js';
 import type { Hooks } from '../pipeline/options.js';
@@ -7,6 +8,7 @@ import { profileDevice, profileDeviceOptions } from '../pipeline/profile-device.
 import { sample, sampleOptions } from '../pipeline/sample.js';
 import { search, searchOptions } from '../pipeline/search.js';
 import { train, trainOptions } from '../pipeline/train.js';
+import { showDiagnosis } from './show-doctor.js';
 import { showEstimates, showMeasurements, showProfile, showRun, showSamples } from './show.js';
 
 export interface Command<Result = unknown> {
@@ -63,5 +65,12 @@ export const COMMANDS: Command[] = [
     schema: trainOptions,
     run: train,
     ...RUN,
+  },
+  {
+    usage: 'doctor',
+    summary: 'Show which providers and training backends work here, and how to get the others',
+    schema: doctorOptions,
+    run: doctor,
+    show: showDiagnosis,
   },
 ];

@@ -19,7 +19,9 @@ export const fraction = real('a number from 0 to below 1', (value) => value >= 0
 export const runOptions = z.strictObject({
   ...problemOptions,
   data: path.optional().describe('Folder of IDX files [default: the bundled Fashion-MNIST sample]'),
-  profile: profile.optional().describe("Target: cpu, wasm, or a profile file [default: the table's, or cpu]"),
+  profile: profile
+    .optional()
+    .describe("Target: a name that doctor lists, or a profile file [default: the table's, or cpu]"),
   table: path.optional().describe('Latency table from profile-device'),
   out: path.optional().describe('Folder of the run [default: a new one in runs/]'),
   seed,

@@ -1,0 +1,5 @@
+/** The process in which `doctor` tries one training backend. Native ones can crash, and exclude each other. */
+import { tryBackend } from '../backend/trial.js';
+import { answerCalls } from '../runtime/process.js';
+
+answerCalls({ tryBackend });

@@ -93,7 +93,7 @@ export class Caller {
     clearTimeout(this.timer);
     if (!this.pending || this.isPaused || this.pending.timeoutMs > LONGEST_TIMEOUT_MS) return;
     const { timeoutMs } = this.pending;
-    const message = `The ${this.name} runtime gave no answer in ${Math.ceil(timeoutMs / 1000)} s.`;
+    const message = `The ${this.name} runtime gave no answer in ${Number((timeoutMs / 1000).toFixed(1))} s.`;
     this.timer = setTimeout(() => this.fail(new Crash(message)), timeoutMs);
   }
 }

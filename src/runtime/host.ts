@@ -36,10 +36,14 @@ export class ProviderUnavailable extends InputError {
 /** A profile's timeout is for its models. Starting also compiles tens of megabytes of WebAssembly. */
 const LEAST_START_MS = 120_000;
 
-/** The first line of a message of the runtime, without the place in its C++ source. */
+/** The first line of a message of the runtime, without its preamble or the place in its C++ source. */
 export function causeIn(error: unknown): string {
   const [line] = messageOf(error).trim().split('\n');
-  return line.replace(/\S+\.(?:cc|h):\d+ .*? was false\. (?=\S)/, '').replace(/[.\s]+$/, '');
+  return line
+    .replace(/^no available backend found\. ERR: \[\w+\] (Error: )?/, '')
+    .replace(/^backend not found/, "this platform's build of ONNX Runtime lacks it")
+    .replace(/\S+\.(?:cc|h):\d+ .*? was false\. (?=\S)/, '')
+    .replace(/[.\s]+$/, '');
 }
 
 /** One convolution, which every provider can run. */

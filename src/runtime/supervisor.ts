@@ -39,6 +39,8 @@ interface Entry {
 const WARM_UP_MS = 300;
 /** A slice overruns by an uncounted run and by its last one. A busy machine may double both. */
 const RUNS_PAST_A_SLICE = 4;
+/** A phone gets its models over a network, which may be this slow. */
+const SLOW_BYTES_PER_MS = 1000;
 
 export class Supervisor {
   readonly device: Device;
@@ -104,7 +106,7 @@ export class Supervisor {
   async cpuFallback(id: number): Promise<PlacedNode[]> {
     const entry = this.entry(id);
     if (!entry.fallsBack) return [];
-    return this.blaming(entry, () => this.engine.callWithin(this.timeoutMs, 'cpuNodes', entry.model));
+    return this.blaming(entry, () => this.engine.callWithin(this.loadingMs(entry), 'cpuNodes', entry.model));
   }
 
   async release(id: number): Promise<void> {
@@ -128,11 +130,15 @@ export class Supervisor {
     return entry;
   }
 
+  private loadingMs({ model }: Entry): number {
+    return this.timeoutMs + (this.profile.runtime === 'browser' ? model.bytes / SLOW_BYTES_PER_MS : 0);
+  }
+
   /** Loads a model into the current engine, and returns whether that was needed. */
   private async place(entry: Entry): Promise<boolean> {
     if (entry.engine === this.engine) return false;
     const start = performance.now();
-    const { fallsBack } = await this.engine.callWithin(this.timeoutMs, 'load', entry.id, entry.model);
+    const { fallsBack } = await this.engine.callWithin(this.loadingMs(entry), 'load', entry.id, entry.model);
     Object.assign(entry, { engine: this.engine, fallsBack, loadMs: performance.now() - start });
     return true;
   }

@@ -134,7 +134,8 @@ export class Bridge {
 
   private admit(id: string, request: IncomingMessage, events: ServerResponse): void {
     if (this.page && this.page.id !== id) throw new HttpError(409, 'Another browser is being measured.');
-    if (this.page) this.drop(this.page);
+    // A duplicated tab has the same id. The older one must not come back, or they would take turns.
+    this.dismiss('This page was opened again in another tab.');
     const page = (this.page = { id, events, isHidden: false });
     request.socket.setKeepAlive(true, KEEP_ALIVE_MS);
     events.writeHead(200, { 'Content-Type': 'text/event-stream', Connection: 'close' }).flushHeaders();

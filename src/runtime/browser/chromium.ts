@@ -2,7 +2,7 @@
 import { spawn } from 'node:child_process';
 import { closeSync, mkdtempSync, rmSync } from 'node:fs';
 import { tmpdir } from 'node:os';
-import { join } from 'node:path';
+import { resolve } from 'node:path';
 import { onExit } from 'signal-exit';
 import { openLog, readLog } from '../log-file.js';
 import type { Profile } from '../profile.js';
@@ -47,16 +47,21 @@ export function flagChoices({ provider }: Profile): string[][] {
 
 export function launchChromium(executable: string, flags: string[], url: string): Chromium {
   const log = openLog();
-  const folder = mkdtempSync(join(tmpdir(), 'trimtab-chromium-'));
+  const folder = mkdtempSync(resolve(tmpdir(), 'trimtab-chromium-'));
   // Chromium does not start as root with its sandbox.
   const sandbox = process.getuid?.() === 0 ? ['--no-sandbox'] : [];
   const hasGroup = process.platform !== 'win32';
-  const child = spawn(executable, [...FLAGS, ...sandbox, ...flags, `--user-data-dir=${folder}`, url], {
-    detached: hasGroup,
-    // What it writes beside its profile is then removed with it.
-    env: { ...process.env, TMPDIR: folder, BREAKPAD_DUMP_LOCATION: folder },
-    stdio: ['ignore', 'ignore', log, 'pipe', 'pipe'],
-  });
+  const child = spawn(
+    resolve(executable),
+    [...FLAGS, ...sandbox, ...flags, `--user-data-dir=${folder}`, url],
+    {
+      detached: hasGroup,
+      // Its temporary files go with its profile. The path is relative since that of a socket must be short.
+      cwd: folder,
+      env: { ...process.env, TMPDIR: '.', BREAKPAD_DUMP_LOCATION: folder },
+      stdio: ['ignore', 'ignore', log, 'pipe', 'pipe'],
+    },
+  );
   const kill = (): void => {
     try {
       if (child.pid) process.kill(hasGroup ? -child.pid : child.pid, 'SIGKILL');
@@ -69,9 +74,9 @@ export function launchChromium(executable: string, flags: string[], url: string)
     rmSync(folder, { recursive: true, force: true, maxRetries: 10 });
   };
   const forgetExit = onExit(cleanUp);
-  const ended = new Promise<string>((resolve) => {
-    child.on('error', ({ message }) => resolve(message));
-    child.on('exit', (status, signal) => resolve(signal ?? `status ${status}`));
+  const ended = new Promise<string>((end) => {
+    child.on('error', ({ message }) => end(message));
+    child.on('exit', (status, signal) => end(signal ?? `status ${status}`));
   }).then((cause) => {
     const lastWords = readLog(log, -STDERR_KEPT).trim().split('\n').at(-1);
     closeSync(log);

@@ -1,12 +1,10 @@
 /** The page: passes calls to its worker, posts the answers, and shows how far the work is. */
 import type { ProgressEvent } from '../../support/progress.js';
 import type { Answer, Call } from '../calls.js';
-import { floatsAsBits, type PageEvent } from './wire.js';
+import { floatsAsBits, persistently, sleep, type PageEvent } from './wire.js';
 
 /** A device that wakes up is busy with that at first. */
 const SETTLING_MS = 1000;
-const POST_ATTEMPTS = 5;
-const RETRY_MS = 1000;
 const CONFLICT = 409;
 const STATES = {
   measuring: ['Measuring', 'Keep this page in front, and the screen on.'],
@@ -52,20 +50,11 @@ function show(event: ProgressEvent): void {
   write('detail', event.detail ?? '');
 }
 
-function sleep(ms: number): Promise<void> {
-  return new Promise((resolve) => setTimeout(resolve, ms));
-}
-
-async function post(path: string, body?: string): Promise<Response | undefined> {
-  for (let attempt = 0; attempt < POST_ATTEMPTS; attempt++) {
-    try {
-      // A request that is kept alive still leaves when the page is frozen, but it cannot carry much.
-      return await fetch(`${base}/${path}`, { method: 'POST', body, keepalive: !body });
-    } catch {
-      await sleep(RETRY_MS);
-    }
-  }
-  return undefined;
+function post(path: string, body?: string): Promise<Response | undefined> {
+  // A request that is kept alive still leaves when the page is frozen, but it cannot carry much.
+  const request = (): Promise<Response> =>
+    fetch(`${base}/${path}`, { method: 'POST', body, keepalive: !body });
+  return persistently(request).catch(() => undefined);
 }
 
 async function untilVisible(): Promise<void> {

@@ -65,3 +65,22 @@ export function floatsAsBits(_: string, value: unknown): unknown {
     ? [...new Uint32Array(value.buffer, value.byteOffset, value.length)]
     : value;
 }
+
+const ATTEMPTS = 5;
+const RETRY_MS = 1000;
+
+export function sleep(ms: number): Promise<void> {
+  return new Promise((resolve) => setTimeout(resolve, ms));
+}
+
+/** A request that fails on a weak network, or while the page is being left, is no fault of a model. */
+export async function persistently<T>(request: () => Promise<T>): Promise<T> {
+  for (let attempt = 1; attempt < ATTEMPTS; attempt++) {
+    try {
+      return await request();
+    } catch {
+      await sleep(RETRY_MS);
+    }
+  }
+  return request();
+}

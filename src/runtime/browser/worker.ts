@@ -6,7 +6,7 @@ import { Engine, type Platform } from '../engine.js';
 import type { Profile } from '../profile.js';
 import { clockOf } from '../slices.js';
 import { coresOfBrowser, identify } from './identity.js';
-import { reattach, type ServedData } from './wire.js';
+import { persistently, reattach, type ServedData } from './wire.js';
 
 const ROOT = new URL('../../', import.meta.url);
 
@@ -57,7 +57,7 @@ function fatal(error: unknown): Answer {
 }
 
 addEventListener('message', ({ data }: MessageEvent<Call>) => {
-  void reattach(data, download)
+  void reattach(data, (url) => persistently(() => download(url)))
     .then((call) => answer(engine, call as Call), fatal)
     .then((reply) => postMessage(reply));
 });

@@ -1,0 +1,38 @@
+import { execFileSync, spawnSync } from 'node:child_process';
+import { expect } from 'vitest';
+import { findChromium, findSwiftShader } from '../../src/runtime/browser/installs.js';
+
+const TOOLS = {
+  Chromium: findChromium,
+  "Chromium's software adapter": findSwiftShader,
+  openssl: () => spawnSync('openssl', ['version']).status === 0,
+  ps: () => spawnSync('ps', ['-A']).status === 0,
+};
+
+/** Skips a test whose tool is absent, or fails it under TRIMTAB_NO_SKIPS. */
+export function need(tool: keyof typeof TOOLS, skip) {
+  const found = TOOLS[tool]();
+  if (!found && !process.env.TRIMTAB_NO_SKIPS) skip(`${tool} was not found`);
+  expect(found, tool).toBeTruthy();
+  return found;
+}
+
+export function needToolsOf({ runtime, provider }, skip) {
+  if (runtime === 'browser') need('Chromium', skip);
+  else if (provider === 'webgpu') need("Chromium's software adapter", skip);
+}
+
+export function livingProcesses() {
+  return execFileSync('ps', ['-A', '-o', 'pid=,ppid=,stat='], { encoding: 'utf8' })
+    .trim()
+    .split('\n')
+    .map((line) => line.trim().split(/\s+/))
+    .filter(([, , state]) => !state.startsWith('Z'))
+    .map(([pid, parent]) => ({ pid: Number(pid), parent: Number(parent) }));
+}
+
+export function descendantsOf(pid: number, all = livingProcesses()) {
+  return all
+    .filter(({ parent }) => parent === pid)
+    .flatMap((child) => [child.pid, ...descendantsOf(child.pid, all)]);
+}

@@ -1,6 +1,7 @@
 import { existsSync, readdirSync, readFileSync, writeFileSync } from 'node:fs';
 import { dirname, join } from 'node:path';
 import { beforeAll, describe, expect, test, vi } from 'vitest';
+import { readTable } from '../../src/latency/table.js';
 import { readArchitecture } from '../../src/graph/architecture.js';
 import { DivergenceError, estimate, InputError, search, train } from '../../src/index.js';
 import { readCheckpoint } from '../../src/pipeline/checkpoint.js';
@@ -114,7 +115,7 @@ test('a folder with only a table is refused, unless that table is the input; eit
   const out = dirname(own);
   await expect(run({ out, resume: true })).rejects.toThrow('already holds table.json, and no checkpoint');
   await run({ out, table: own, searchEpochs: 1, epochs: 0 });
-  expect(JSON.parse(readFileSync(own, 'utf8'))).toEqual(JSON.parse(readFileSync(table, 'utf8')));
+  expect(readTable(own)).toEqual(readTable(table));
 });
 
 test('the architecture that was found can be trained again', async () => {

@@ -5,7 +5,7 @@ import { RuntimeFailure, Supervisor } from '../../src/runtime/supervisor.js';
 import { ignoreProgress } from '../../src/support/progress.js';
 
 /** Three loaded models, each of which takes as many milliseconds as its name says. `trouble` may return a crash. */
-async function supervised(trouble, cpuOf = (_start) => 'same') {
+async function supervised(trouble, cpuOf: (start: number) => string = () => 'same') {
   let starts = 0;
   const host = {
     async start() {

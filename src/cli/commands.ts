@@ -1,5 +1,6 @@
 import type { z } from 'zod';
 import type { RunResult } from '../pipeline/deliver.js';
+import { doctor, doctorOptions } from '../pipeline/doctor.js';
 import { estimate, estimateOptions } from '../pipeline/estimate.js';
 import { measure, measureOptions, type Measurement } from '../pipeline/measure.js';
 import type { Hooks } from '../pipeline/options.js';
@@ -9,6 +10,7 @@ import { search, searchOptions } from '../pipeline/search.js';
 import { describeTable, describeTableOptions } from '../pipeline/table.js';
 import { train, trainOptions } from '../pipeline/train.js';
 import { showEstimates, showMeasurements, showRun, showSamples, showTable } from './show.js';
+import { showDiagnosis } from './show-doctor.js';
 
 export interface Command<Result = unknown> {
   /** In yargs's notation. Positionals are optional there, since a config file can give them. */
@@ -75,5 +77,12 @@ export const COMMANDS: Command[] = [
     schema: trainOptions,
     run: train,
     ...RUN,
+  },
+  {
+    usage: 'doctor',
+    summary: 'Show which providers and training backends work here, and how to get the others',
+    schema: doctorOptions,
+    run: doctor,
+    show: showDiagnosis,
   },
 ];

@@ -25,8 +25,7 @@ export function countParameters(graph: Graph): number {
   );
 }
 
-function initialValues(role: WeightRole, shape: Shape, random: Random): Float32Array {
-  const count = product(shape);
+function initialValues(role: WeightRole, shape: Shape, random: Random, count = product(shape)): Float32Array {
   if (role !== 'filter' && role !== 'matrix') {
     return new Float32Array(count).fill(role === 'scale' || role === 'variance' ? 1 : 0);
   }
@@ -43,6 +42,22 @@ export function initialWeights(graph: Graph, seed: number): Weights {
       name,
       initialValues(role, graph.weights[name], new Random(seed, 'weight', name)),
     ]),
+  );
+}
+
+/** A prime, so that no two rows of a matrix are alike. */
+const FILLER_PERIOD = 4099;
+
+/** Like initial weights, but quick to make: each repeats a short run of random numbers. */
+export function fillerWeights(graph: Graph): Weights {
+  return new Map(
+    [...weightRoles(graph)].map(([name, role]) => {
+      const values = new Float32Array(product(graph.weights[name]));
+      const period = Math.min(values.length, FILLER_PERIOD);
+      values.set(initialValues(role, graph.weights[name], new Random('filler', name), period));
+      for (let filled = period; filled < values.length; filled *= 2) values.copyWithin(filled, 0, filled);
+      return [name, values];
+    }),
   );
 }
 

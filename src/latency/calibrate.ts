@@ -3,21 +3,33 @@ import { solve } from 'ml-matrix';
 import { assign, deriveGraph, randomAssignment } from '../graph/derive.js';
 import type { Graph, Network } from '../graph/ir.js';
 import { formatShape } from '../graph/ops.js';
-import { inferShapes } from '../graph/shapes.js';
+import { countMacs, inferShapes } from '../graph/shapes.js';
 import { isAccelerator, type Profile } from '../runtime/profile.js';
+import { buildArchitecture } from '../spaces/registry.js';
+import { YARDSTICK_SIZES, yardsticks } from '../spaces/yardsticks.js';
 import { mean, range, roundTo, sum } from '../support/numbers.js';
 import { Random } from '../support/random.js';
 import { allKernelsOf } from './kernels.js';
 import type { SpaceCosts } from './predict.js';
 import { fitCosts } from './regression.js';
-import { storedMs, type Accuracy, type Calibration, type TimedNetwork } from './table.js';
+import { GENERAL, storedMs, type Accuracy, type Calibration, type TimedNetwork } from './table.js';
 
-export const FITTED_NETWORKS = 16;
-export const VALIDATION_NETWORKS = 16;
+const FITTED_NETWORKS = 16;
+const VALIDATION_NETWORKS = 16;
 /** At the ends of the range, a decision's fastest option is e⁴ times as likely as its slowest, or the reverse. */
 const STEEPEST_TILT = 4;
 /** Where dispatch explains everything, a kernel's own time still breaks ties. */
 const LEAST_SCALE = 0.01;
+/** Beyond this, the fit is explaining noise. */
+const MOST_FETCH_SHARE = 2;
+const RIDGE = 1e-6;
+/** A slow device is spared the yardsticks that would take it longer than this, by the reference's pace. */
+const MOST_YARDSTICK_MS = 1000;
+
+export interface CalibrationNetworks {
+  toFit: Network[];
+  toValidate: Network[];
+}
 
 export function calibrationName(space: Graph): string {
   const classes = inferShapes(space)(space.outputs[0])[1];
@@ -25,10 +37,10 @@ export function calibrationName(space: Graph): string {
 }
 
 /**
- * The networks to fit on, then those to validate on. Uniform samples crowd around the middle of a space, while
- * a budget can lie anywhere in it; so those to fit on lean from fast options to slow ones.
+ * Uniform samples crowd around the middle of a space, while a budget can lie anywhere in it; so the networks to
+ * fit on lean from fast options to slow ones.
  */
-export function calibrationNetworks(space: Graph, { optionMs }: SpaceCosts): Network[] {
+export function calibrationNetworks(space: Graph, { optionMs }: SpaceCosts): CalibrationNetworks {
   const random = new Random('calibration');
   const tilted = range(FITTED_NETWORKS).map((index) => {
     const tilt = STEEPEST_TILT * ((2 * index) / (FITTED_NETWORKS - 1) - 1);
@@ -40,7 +52,22 @@ export function calibrationNetworks(space: Graph, { optionMs }: SpaceCosts): Net
     });
   });
   const uniform = range(VALIDATION_NETWORKS).map(() => randomAssignment(space, random));
-  return [...tilted, ...uniform].map((assignment) => deriveGraph(space, assignment));
+  const [toFit, toValidate] = [tilted, uniform].map((assignments) =>
+    assignments.map((assignment) => deriveGraph(space, assignment)),
+  );
+  return { toFit, toValidate };
+}
+
+/** Shallow and deep networks have the same kernels, and differ in what caches can hold of them. */
+export function generalNetworks(referenceMs: number): CalibrationNetworks {
+  const msPerMac = referenceMs / countMacs(buildArchitecture('reference-28'));
+  const sizes = YARDSTICK_SIZES.filter(
+    (size, index) =>
+      index === 0 ||
+      yardsticks(size, 4).every((network) => msPerMac * countMacs(network) <= MOST_YARDSTICK_MS),
+  );
+  const ofDepth = (depth: number): Network[] => sizes.flatMap((size) => yardsticks(size, depth));
+  return { toFit: [...ofDepth(1), ...ofDepth(4)], toValidate: ofDepth(2) };
 }
 
 export interface Line {
@@ -75,53 +102,81 @@ export function accuracyOf(predicted: number[], measured: number[]): Accuracy {
   };
 }
 
-type Costs = Pick<Calibration, 'scale' | 'overheadMs' | 'perKernelMs'>;
+type Costs = Pick<Calibration, 'scale' | 'overheadMs' | 'perKernelMs' | 'fetchShare'>;
 
-function fitProcessor(networks: TimedNetwork[]): Costs {
-  const [xs, ys] = [networks.map(({ kernelsMs }) => kernelsMs), networks.map(({ measuredMs }) => measuredMs)];
+/** A network with what a call of it, and fetching its weights, would cost by the table. */
+export interface Observed extends TimedNetwork {
+  kernels: number;
+  callMs: number;
+  fetchMs: number;
+}
+
+const column = (networks: Observed[], name: keyof Observed): number[] =>
+  networks.map((network) => network[name]);
+
+function fitSpace(networks: Observed[], profile: Profile): Costs {
+  const [xs, ys] = [column(networks, 'kernelsMs'), column(networks, 'measuredMs')];
+  if (isAccelerator(profile)) {
+    // Starting kernels overlaps with running them, so their number counts beside their times.
+    const [scale, overheadMs, perKernelMs] = fitCosts(
+      networks.map(({ kernelsMs, kernels }) => [kernelsMs, 1, kernels]),
+      ys,
+      RIDGE,
+    );
+    return { scale, overheadMs, perKernelMs };
+  }
   const fitted = fitLine(xs, ys);
   // A negative overhead could predict a negative time for a small network.
   const { scale, offset } = fitted.offset < 0 ? proportional(xs, ys) : fitted;
   return { scale, overheadMs: offset, perKernelMs: 0 };
 }
 
-/** Starting kernels overlaps with running them, so their number counts beside their times. */
-function fitAccelerator(networks: TimedNetwork[]): Costs {
-  const rows = networks.map(({ kernelsMs, kernels }) => [kernelsMs, 1, kernels!]);
-  const [scale, overheadMs, perKernelMs] = fitCosts(
-    rows,
-    networks.map(({ measuredMs }) => measuredMs),
-    1e-6,
-  );
-  return { scale: Math.max(scale, LEAST_SCALE), overheadMs, perKernelMs };
+/** The cost of a call is measured for each model's own inputs and outputs, so no overhead is fitted. */
+function fitGeneral(networks: Observed[]): Costs {
+  const rows = networks.map(({ kernelsMs, kernels, fetchMs }) => [kernelsMs, kernels, fetchMs]);
+  const times = networks.map(({ measuredMs, callMs }) => Math.max(measuredMs - callMs, measuredMs / 10));
+  const [scale, perKernelMs, fetchShare] = fitCosts(rows, times, RIDGE);
+  return {
+    scale,
+    overheadMs: 0,
+    perKernelMs,
+    fetchShare: roundTo(Math.min(MOST_FETCH_SHARE, fetchShare), 3),
+  };
 }
 
-/** `networks` are the measurements of `calibrationNetworks`, in their order. */
-export function calibrate(space: Graph, profile: Profile, networks: TimedNetwork[]): Calibration {
-  const [fittedOn, validatedOn] = [networks.slice(0, FITTED_NETWORKS), networks.slice(FITTED_NETWORKS)];
-  const { scale, overheadMs, perKernelMs } = (isAccelerator(profile) ? fitAccelerator : fitProcessor)(
-    fittedOn,
-  );
-  const line = fitLine(
-    fittedOn.map(({ macs }) => macs),
-    fittedOn.map(({ measuredMs }) => measuredMs),
-  );
-  const validate = (predict: (network: TimedNetwork) => number): Accuracy =>
-    accuracyOf(
-      validatedOn.map(predict),
-      validatedOn.map(({ measuredMs }) => measuredMs),
-    );
+/** Fits a space, or with none the general calibration, and validates it on other networks. */
+export function calibrate(
+  space: Graph | undefined,
+  profile: Profile,
+  fitted: Observed[],
+  heldOut: Observed[],
+): Calibration {
+  const costs = space ? fitSpace(fitted, profile) : fitGeneral(fitted);
+  const { overheadMs, perKernelMs, fetchShare = 0 } = costs;
+  const scale = roundTo(Math.max(LEAST_SCALE, costs.scale), 5);
+  const line = fitLine(column(fitted, 'macs'), column(fitted, 'measuredMs'));
+  const validate = (predict: (network: Observed) => number): Accuracy =>
+    accuracyOf(heldOut.map(predict), column(heldOut, 'measuredMs'));
+  const stored = ({ macs, kernelsMs, measuredMs }: Observed): TimedNetwork => ({
+    macs,
+    kernelsMs,
+    measuredMs,
+  });
   return {
-    name: calibrationName(space),
-    scale: roundTo(scale, 5),
+    name: space ? calibrationName(space) : GENERAL,
+    ...costs,
+    scale,
     overheadMs: storedMs(overheadMs),
     perKernelMs: storedMs(perKernelMs),
     validation: {
-      table: validate(({ kernelsMs, kernels }) => overheadMs + scale * kernelsMs + perKernelMs * kernels!),
+      table: validate(
+        ({ kernelsMs, kernels, callMs, fetchMs }) =>
+          (space ? overheadMs : callMs) + scale * kernelsMs + perKernelMs * kernels + fetchShare * fetchMs,
+      ),
       macs: validate(({ macs }) => line.offset + line.scale * macs),
     },
-    fittedOn,
-    validatedOn,
-    keys: allKernelsOf(space, profile.batch).map(({ key }) => key),
+    fittedOn: fitted.map(stored),
+    validatedOn: heldOut.map(stored),
+    keys: space ? allKernelsOf(space, profile.batch).map(({ key }) => key) : [],
   };
 }

@@ -278,20 +278,20 @@ const ended =
 
 /** Each with how often it is drawn. */
 const MAKERS: [number, (draw: Draw) => Sketched][] = [
-  [22, onMap(pointwise, end)],
-  [17, onMap(dense, end)],
+  [26, onMap(pointwise, end)],
+  [21, onMap(dense, end)],
   [14, onMap(depthwise, end)],
-  [7, ended(grouped)],
+  [8, ended(grouped)],
   [4, ended(stem)],
   [7, onMap(pool)],
-  [2.5, onMap(squeezeExcite)],
-  [3, onMap(concat)],
-  [1.5, onMap(shuffle)],
+  [1.7, onMap(squeezeExcite)],
+  [2.5, onMap(concat)],
+  [1.2, onMap(shuffle)],
   [1.5, onMap(resize)],
   [8, onMap((draw, x) => draw.pick(ALONE)(draw, x))],
   [0.7, onMap(({ sketch }, x) => sketch.op('LRN', [x], x.shape, { size: 5 }))],
-  [1.5, classifier],
-  [1.5, detector],
+  [1.2, classifier],
+  [1.2, detector],
 ];
 
 function isAffordable(kernel: Kernel, batch: number): boolean {

@@ -14,6 +14,8 @@ export interface Features {
   terms: Record<string, number>;
   /** Its pointwise ops, each of which is a term too. */
   pointwise: string[];
+  /** Of its result. */
+  elements: number;
 }
 
 type Fields = ReturnType<typeof parseKey>['fields'];
@@ -75,7 +77,7 @@ function windowOf({ batch, extent }: Input, fields: Fields) {
   };
 }
 
-type Head = Omit<Features, 'pointwise'> & { /** The elements of its result. */ elements: number };
+type Head = Omit<Features, 'pointwise'>;
 
 function convolution(input: Input, fields: Fields): Head {
   const { batch, channels, extent, block } = input;
@@ -264,7 +266,10 @@ export function featuresOf(key: string, block: number): Features | undefined {
     Object.hasOwn(SYNONYMS, op) ? SYNONYMS[op] : op,
   );
   const [channels, ...extent] = numbers(fields.in ?? fields.length?.replace('scalar', '1')) ?? [];
-  const pointwise = labels.filter(isPointwise);
+  // An op that follows another may be fused into it, and cost far less than it does in front.
+  const pointwise = labels.flatMap((label, index) =>
+    isPointwise(label) ? (index > 0 ? `+${label}` : label) : [],
+  );
   if (!channels || labels.slice(1).some((label) => !isPointwise(label))) return undefined;
   const padded = (count: number): number => block * Math.ceil(count / block);
   const found = headOf(
@@ -277,5 +282,5 @@ export function featuresOf(key: string, block: number): Features | undefined {
   const all: Record<string, number> = { ...terms, start: 1, nodes: labels.length };
   for (const label of pointwise) all[label] = (all[label] ?? 0) + elements;
   const name = [found.name, family, fields.type, fields.weights].filter(Boolean).join(' ');
-  return { family: name, sizes, place, terms: all, pointwise };
+  return { family: name, sizes, place, terms: all, pointwise, elements };
 }

@@ -24,6 +24,8 @@ const BLOCKS = [4, 8, 16];
 const FEWEST_POINTS = 4;
 /** No size may lie further than this factor outside the measured ones of its family. */
 const MOST_EXTRAPOLATION = 2;
+/** An op's cost for each element is trusted up to this many times the second largest result that it was measured on. */
+const MOST_OP_EXTRAPOLATION = 16;
 /** Nor may the nearest measured kernel be further away than this, in doublings. */
 const MOST_DISTANCE = 4;
 const NEIGHBOURS = Number(process.env.NB ?? 24);
@@ -66,6 +68,8 @@ class Trend {
 class Family {
   private readonly trend: Trend;
   private readonly ops: string[];
+  /** For each of those ops, the most elements that it may be asked about. */
+  private readonly reaches: Map<string, number>;
   private readonly samples: Sample[];
   private readonly spread: number;
   private readonly bounds: [number, number][];
@@ -76,6 +80,12 @@ class Family {
   ) {
     this.trend = new Trend(points, floorMs);
     this.ops = [...new Set(points.flatMap(({ pointwise }) => pointwise))];
+    this.reaches = new Map(
+      this.ops.map((op) => {
+        const sizes = points.flatMap(({ pointwise, elements }) => (pointwise.includes(op) ? elements : []));
+        return [op, MOST_OP_EXTRAPOLATION * (sizes.sort((a, b) => b - a)[1] ?? 0)];
+      }),
+    );
     // Few points fit closely by luck.
     this.spread = Math.sqrt(mean(this.trend.residuals.map((value) => value ** 2)) + 0.1 / points.length);
     this.samples = points.map((point, index) => ({
@@ -100,7 +110,8 @@ class Family {
       ([low, high], axis) =>
         features.sizes[axis] >= low / MOST_EXTRAPOLATION && features.sizes[axis] <= high * MOST_EXTRAPOLATION,
     );
-    if (!isInRange || !features.pointwise.every((op) => this.ops.includes(op))) return undefined;
+    if (!isInRange || !features.pointwise.every((op) => features.elements <= (this.reaches.get(op) ?? 0)))
+      return undefined;
     const place = this.placeOf(features);
     const nearest = this.samples
       .map((sample) => ({ sample, away: distance(sample.place, place) }))
@@ -134,9 +145,9 @@ function splitKey(key: string, block: number): string[] | undefined {
   const { ops, fields } = parseKey(key);
   const count = ops.findLastIndex((op) => !isPointwise(op)) + 1;
   const head = [ops.slice(0, count).join('+'), ...key.split(' ').slice(1)].join(' ');
-  const terms = count > 0 && count < ops.length && fields.out && featuresOf(head, block)?.terms;
-  if (!terms) return undefined;
-  const side = Math.max(1, Math.round(Math.sqrt(terms.written / Number(fields.out))));
+  const features = count > 0 && count < ops.length && fields.out && featuresOf(head, block);
+  if (!features) return undefined;
+  const side = Math.max(1, Math.round(Math.sqrt(features.elements / Number(fields.out))));
   const rest = key.split(' ').filter((field) => /^(type|plain)=/.test(field));
   return [head, [ops.slice(count).join('+'), `in=${fields.out}x${side}x${side}`, ...rest].join(' ')];
 }

@@ -1,5 +1,6 @@
 /** Cuts graphs into kernels: the pieces that a runtime may execute as one, and that tables have times for. */
 import { outerValues, type Graph, type Network, type OpNode } from '../graph/ir.js';
+import { sameShape } from '../graph/ops.js';
 import type { Flow, Value } from '../onnx/flow.js';
 import { opOf, readsOf, resultsOf } from '../onnx/nodes.js';
 import type { Onnx } from '../onnx/proto.js';
@@ -37,7 +38,13 @@ function plainValues({ nodes, values }: Flow): Set<string> {
   const plain = new Set<string>();
   for (const node of nodes) {
     const op = opOf(node);
-    const keeps = LAYOUT_KEEPERS.has(op) && !readsOf(node).some((name) => plain.has(name));
+    const isBroadcast = (value: Value | undefined): boolean =>
+      POINTWISE.has(op) &&
+      value?.kind === 'computed' &&
+      !sameShape(value.shape, values.get(node.output![0])!.shape);
+    const keeps =
+      LAYOUT_KEEPERS.has(op) &&
+      !readsOf(node).some((name) => plain.has(name) || isBroadcast(values.get(name)));
     if (LAYERS.has(op) || keeps) continue;
     for (const name of resultsOf(node)) if (isFeatureMap(values.get(name))) plain.add(name);
   }

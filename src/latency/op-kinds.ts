@@ -19,9 +19,9 @@ export const VIEWS = named('Reshape Flatten Squeeze Unsqueeze');
 /** Ops for which a runtime converts a feature map into a layout of its own. */
 export const LAYERS = named('Conv MaxPool AveragePool GlobalAveragePool GlobalMaxPool');
 
-/** Ops that can work in that layout, where their inputs already have it. */
+/** Ops that can work in that layout, where their inputs already have it and none is broadcast. */
 export const LAYOUT_KEEPERS = named(
-  'Add Sum Concat BatchNormalization Relu Clip LeakyRelu Sigmoid HardSigmoid Tanh Resize Upsample',
+  'Add Sum Mul Concat BatchNormalization Relu Clip LeakyRelu Sigmoid HardSigmoid HardSwish Tanh Resize Upsample',
 );
 
 /** Their time, or whether they run at all, depends on the values of float inputs. */

@@ -1,14 +1,15 @@
 import type { Assignment, Graph, Network } from '../graph/ir.js';
 import type { Flow } from '../onnx/flow.js';
 import { flowsOf } from '../onnx/sketch.js';
-import { byteSize } from '../onnx/types.js';
 import { isAccelerator } from '../runtime/profile.js';
 import { sum } from '../support/numbers.js';
 import { Interpolator } from './interpolate.js';
 import { distinct, flowOf, kernelsOfFlow, spaceKernelsOf, type Kernel } from './kernels.js';
 import { parseKey } from './keys.js';
+import { fetchTimes } from './memory.js';
 import { VIEWS } from './op-kinds.js';
-import type { Calibration, Table } from './table.js';
+import { callMsOf } from './overheads.js';
+import { GENERAL, type Calibration, type Table } from './table.js';
 
 export interface KernelCost {
   key: string;
@@ -25,7 +26,7 @@ export interface Prediction {
   /** In execution order. */
   kernels: KernelCost[];
   missing: string[];
-  /** The space whose calibration was used, or null for a plain sum of the kernels. */
+  /** The space whose calibration was used, `general`, or null for a plain sum of the kernels. */
   calibration: string | null;
 }
 
@@ -36,7 +37,9 @@ export interface SpaceCosts {
   calibration: string | null;
 }
 
-type Line = Pick<Calibration, 'scale' | 'overheadMs' | 'perKernelMs'> & { name: string | null };
+type Line = Pick<Calibration, 'scale' | 'overheadMs' | 'perKernelMs' | 'fetchShare'> & {
+  name: string | null;
+};
 
 /** The share of its kernels that a model must have in common with a space, apart from their widths. */
 const KINSHIP = 0.8;
@@ -97,18 +100,27 @@ export class Predictor {
     return best((key) => key, 0.5) ?? best(withoutWidths, KINSHIP);
   }
 
-  private lineFor(kernels: Kernel[], { inputs, outputs, values }: Flow): Line {
-    const { callMs, inputMsPerMb, outputMsPerMb } = this.table;
-    const megabytes = (names: string[]): number =>
-      sum(names.flatMap((name) => values.get(name) ?? []).map(byteSize)) / 1e6;
-    const overheadMs = callMs + inputMsPerMb * megabytes(inputs) + outputMsPerMb * megabytes(outputs);
-    return this.calibrationFor(kernels) ?? { name: null, scale: 1, perKernelMs: 0, overheadMs };
+  private lineFor(kernels: Kernel[], flow: Flow): Line {
+    const general = this.table.calibrations.find(({ name }) => name === GENERAL) ?? {
+      name: null,
+      scale: 1,
+      perKernelMs: 0,
+    };
+    return (
+      (process.env.GEN ? undefined : this.calibrationFor(kernels)) ?? {
+        ...general,
+        overheadMs: callMsOf(this.table, flow),
+      }
+    );
   }
 
-  private costsOf(kernels: Kernel[], { scale, perKernelMs }: Line): KernelCost[] {
-    return kernels
-      .flatMap(({ key }) => this.timeOf(key) ?? [])
-      .map((cost) => ({ ...cost, latencyMs: scale * cost.latencyMs + (isView(cost.key) ? 0 : perKernelMs) }));
+  private costsOf(kernels: Kernel[], { scale, perKernelMs, fetchShare = 0 }: Line): KernelCost[] {
+    const fetchMs = fetchShare > 0 ? fetchTimes(this.table, kernels) : [];
+    return kernels.flatMap(({ key }, index) => {
+      const cost = this.timeOf(key);
+      const extraMs = (isView(key) ? 0 : perKernelMs) + fetchShare * (fetchMs[index] ?? 0);
+      return cost ? { ...cost, latencyMs: Math.max(0, scale * cost.latencyMs + extraMs) } : [];
+    });
   }
 
   predict(flow: Flow): Prediction {
@@ -125,13 +137,15 @@ export class Predictor {
   spaceCosts(space: Graph): SpaceCosts {
     const { batch } = this.table.profile;
     const { fixed, options } = spaceKernelsOf(space, batch);
-    const line = this.lineFor([...fixed, ...options.flat(2)], flowsOf(space, batch)([], space.outputs));
+    const found = this.lineFor([...fixed, ...options.flat(2)], flowsOf(space, batch)([], space.outputs));
+    // The time to fetch weights depends on the whole network, and so is no sum over decisions.
+    const line = { ...found, fetchShare: 0 };
     const totalMs = (kernels: Kernel[]): number =>
       sum(this.costsOf(kernels, line).map(({ latencyMs }) => latencyMs));
     return {
       fixedMs: line.overheadMs + totalMs(fixed),
       optionMs: options.map((decision) => decision.map(totalMs)),
-      calibration: line.name,
+      calibration: line.name === GENERAL ? null : line.name,
     };
   }
 }

@@ -5,10 +5,8 @@
  * A probe has lanes of producer → kernel → consumer. Its twin leaves the kernel out and is otherwise the same, so
  * the difference of their times is that of one kernel for each lane.
  */
-import { headerOf, type Flow, type Value } from '../onnx/flow.js';
+import type { Flow } from '../onnx/flow.js';
 import { opOf, renamed, resultsOf } from '../onnx/nodes.js';
-import { byteSize } from '../onnx/types.js';
-import { IR_VERSION } from '../onnx/write.js';
 import type { Runnable } from '../runtime/runnable.js';
 import { clamp, product, range, sum } from '../support/numbers.js';
 import { isFeatureMap, kernelsOfFlow, type Kernel } from './kernels.js';
@@ -53,7 +51,7 @@ export function macsOf({ nodes, values }: Pick<Flow, 'nodes' | 'values'>): numbe
   );
 }
 
-function lanesFor(kernel: Kernel): number {
+export function lanesFor(kernel: Kernel): number {
   const elements = [...kernel.operands, ...kernel.results].map((name) =>
     product(kernel.values.get(name)?.shape ?? []),
   );
@@ -121,37 +119,4 @@ export function isolated(kernel: Kernel): Runnable {
     scaffold.output(name, kernel.values.has(kernel.results[slot])),
   );
   return scaffold.finish();
-}
-
-function model(name: string, build: (scaffold: Scaffold) => void): Runnable {
-  const scaffold = new Scaffold(name, headerOf(IR_VERSION, {}));
-  build(scaffold);
-  return scaffold.finish();
-}
-
-const floats = (...shape: number[]): Value => ({ type: 'float32', shape, kind: 'computed' });
-const DISPATCHES = 32;
-
-/** What a call costs beside its kernels: in itself, for each megabyte in and out, and to start one kernel. */
-export function overheadTrials(): Record<'call' | 'input' | 'output' | 'dispatch', Trial> {
-  const [small, large] = [floats(1), floats(1, 16, 64, 128)];
-  const megabytes = byteSize(large) / 1e6;
-  const fed = (value: Value): Runnable => model('a probe of inputs', (s) => s.end(s.input(value), value));
-  const chain = (length: number): Runnable =>
-    model('a probe of dispatches', (s) =>
-      s.end(
-        range(length).reduce((x) => s.op('Sigmoid', [x]), s.input(small)),
-        small,
-      ),
-    );
-  return {
-    call: { model: model('an empty model', (s) => s.output(s.op('Relu', [s.input(small)]))), copies: 1 },
-    input: { model: fed(large), twin: fed(small), copies: megabytes },
-    output: {
-      model: model('a probe of outputs', (s) => s.output(s.layer(large))),
-      twin: model('a probe of outputs', (s) => s.endInLayer(s.layer(large), large)),
-      copies: megabytes,
-    },
-    dispatch: { model: chain(1 + DISPATCHES), twin: chain(1), copies: DISPATCHES },
-  };
 }

@@ -3,13 +3,21 @@ import { countMacs } from '../graph/shapes.js';
 import { DISTURBED } from '../runtime/rounds.js';
 import { runnableGraph } from '../runtime/runnable.js';
 import type { Target } from '../runtime/target.js';
-import { orThrow } from '../support/errors.js';
-import { formatPercent, roundTo } from '../support/numbers.js';
+import { formatPercent, roundTo, sum } from '../support/numbers.js';
 import type { OnProgress } from '../support/progress.js';
-import { calibrate, calibrationName, calibrationNetworks } from './calibrate.js';
-import { allKernelsOf, distinct, kernelsOf, type Kernel } from './kernels.js';
-import { countDispatches, Predictor } from './predict.js';
-import { kernelTrial, KERNEL_PREFIX, overheadTrials } from './probe.js';
+import {
+  calibrate,
+  calibrationName,
+  calibrationNetworks,
+  generalNetworks,
+  type CalibrationNetworks,
+  type Observed,
+} from './calibrate.js';
+import { allKernelsOf, distinct, flowOf, kernelsOfFlow, type Kernel } from './kernels.js';
+import { fetchTimes, measureMemory } from './memory.js';
+import { callMsOf, measureOverheads } from './overheads.js';
+import { countDispatches, Predictor, spaceCosts } from './predict.js';
+import { kernelTrial, KERNEL_PREFIX } from './probe.js';
 import {
   KERNEL_EFFORT,
   MOST_IN_A_GROUP,
@@ -19,7 +27,7 @@ import {
   type Trial,
 } from './stopwatch.js';
 import { leastSure, remainingOf, type Survey } from './surveys.js';
-import { atSpeed, storedMs, type Table, type TimedNetwork } from './table.js';
+import { atSpeed, GENERAL, storedMs, type Table } from './table.js';
 import { checkSpeed } from './verify.js';
 
 export interface ProfilingJob {
@@ -28,6 +36,8 @@ export interface ProfilingJob {
   /** Those of outside models. */
   kernels?: Kernel[];
   surveys?: Survey[];
+  /** Calibrates for models of no space too. */
+  general?: boolean;
   /** A table of the same device and profile, to extend. */
   table?: Table;
   /** Extends it even where the reference suggests another machine. */
@@ -134,55 +144,75 @@ class Profiler {
     }
   }
 
-  async addCalibration(space: Graph): Promise<void> {
+  /** Whether the table has a time for each of these, without which `subject` cannot be calibrated. */
+  private covers(kernels: Kernel[], subject: string): boolean {
+    const predictor = new Predictor(this.table);
+    if (kernels.every(({ key }) => predictor.timeOf(key))) return true;
+    this.onProgress({
+      type: 'warning',
+      message: `There is no calibration for ${subject}, since some of its kernels failed.`,
+    });
+    return false;
+  }
+
+  /** A network that fails is left out, as long as most of them run. */
+  private async addCalibration(
+    space: Graph | undefined,
+    { toFit, toValidate }: CalibrationNetworks,
+  ): Promise<void> {
     const { table } = this;
     const { batch } = table.profile;
-    const predictor = new Predictor(table);
-    if (allKernelsOf(space, batch).some(({ key }) => !predictor.timeOf(key))) {
-      this.onProgress({
-        type: 'warning',
-        message: `${space.name} is not calibrated, since some of its kernels failed.`,
-      });
-      return;
-    }
-    const networks = calibrationNetworks(space, predictor.spaceCosts(space));
-    const stage = `Calibrating on ${networks.length} ${space.name} networks`;
+    const [predictor, networks] = [new Predictor(table), [...toFit, ...toValidate]];
+    const stage = `Calibrating on ${networks.length} ${space?.name ?? GENERAL} networks`;
     const report = (done: number): void =>
       this.onProgress({ type: 'progress', stage, done, total: networks.length });
-    const timed: TimedNetwork[] = [];
-    report(0);
     const trialOf = (network: Network): Trial => ({ model: runnableGraph(network, batch), copies: 1 });
+    const observed = new Map<Network, Observed>();
+    report(0);
     for await (const group of this.stopwatch.readAll(networks, trialOf, NETWORK_EFFORT, report)) {
       for (const [network, reading] of group) {
-        const kernels = kernelsOf(network, batch);
-        timed.push({
+        if (reading instanceof Error) {
+          this.onProgress({ type: 'warning', message: reading.message });
+          continue;
+        }
+        const flow = flowOf(network, batch);
+        const kernels = kernelsOfFlow(flow);
+        observed.set(network, {
           macs: countMacs(network),
           kernels: countDispatches(kernels),
           kernelsMs: storedMs(predictor.summedMs(kernels)),
-          measuredMs: storedMs(orThrow(reading).value * table.referenceMs),
+          callMs: callMsOf(table, flow),
+          fetchMs: sum(fetchTimes(table, kernels)),
+          measuredMs: storedMs(reading.value * table.referenceMs),
         });
       }
     }
-    table.calibrations.push(calibrate(space, table.profile, timed));
+    const [fitted, heldOut] = [toFit, toValidate].map((some) =>
+      some.flatMap((network) => observed.get(network) ?? []),
+    );
+    if (2 * fitted.length < toFit.length || heldOut.length === 0) return;
+    table.calibrations.push(calibrate(space, table.profile, fitted, heldOut));
     this.save(true);
+  }
+
+  async calibrateSpace(space: Graph): Promise<void> {
+    if (!this.covers(allKernelsOf(space, this.table.profile.batch), space.name)) return;
+    await this.addCalibration(space, calibrationNetworks(space, spaceCosts(this.table, space)));
+  }
+
+  async calibrateGenerally(networks: CalibrationNetworks, kernels: Kernel[]): Promise<void> {
+    if (!this.covers(kernels, 'other models')) return;
+    this.table.memory = await measureMemory(this.stopwatch, this.table.referenceMs);
+    await this.addCalibration(undefined, networks);
   }
 }
 
 async function emptyTable({ profile, device }: Target, stopwatch: Stopwatch): Promise<Table> {
-  const { call, input, output, dispatch } = overheadTrials();
-  const readings = await stopwatch.read([call, input, output, dispatch], NETWORK_EFFORT);
-  const referenceMs = storedMs(stopwatch.referenceMs);
-  const [callMs, inputMsPerMb, outputMsPerMb, dispatchMs] = readings.map((reading) =>
-    storedMs(orThrow(reading).value * referenceMs),
-  );
   return {
     profile,
     device,
-    referenceMs,
-    callMs,
-    inputMsPerMb,
-    outputMsPerMb,
-    dispatchMs,
+    ...(await measureOverheads(stopwatch)),
+    memory: [],
     kernels: {},
     calibrations: [],
   };
@@ -200,9 +230,14 @@ export async function extendTable(
   let table = structuredClone(job.table) ?? (await emptyTable(target, stopwatch));
   const profiler = new Profiler(stopwatch, table, job, onProgress);
 
+  const isGeneralWanted =
+    job.general && !table.calibrations.some((calibration) => calibration.name === GENERAL);
+  const yardsticks = isGeneralWanted ? generalNetworks(table.referenceMs) : undefined;
+  const kernelsOf = (graphs: Graph[] = []): Kernel[] => graphs.flatMap((graph) => allKernelsOf(graph, batch));
   const kernels = distinct([
-    ...job.graphs.flatMap((graph) => allKernelsOf(graph, batch)),
+    ...kernelsOf(job.graphs),
     ...(job.kernels ?? []),
+    ...kernelsOf(yardsticks?.toFit),
   ]);
   const pending = kernels.filter(({ key }) => !Object.hasOwn(table.kernels, key));
   await profiler.addKernels(`Profiling ${pending.length} kernels on ${name}`, [pending], pending.length);
@@ -216,8 +251,9 @@ export async function extendTable(
   }
   await profiler.repeatDisturbed();
   for (const graph of job.graphs) {
-    if (needsCalibration(table, graph)) await profiler.addCalibration(graph);
+    if (needsCalibration(table, graph)) await profiler.calibrateSpace(graph);
   }
+  if (yardsticks) await profiler.calibrateGenerally(yardsticks, kernelsOf(yardsticks.toFit));
   // By now the machine's usual speed is known better than from the first second.
   if (!job.table) job.save((table = atSpeed(table, stopwatch.referenceMs)));
   return { table, failed: profiler.failed, slowness: stopwatch.referenceMs / table.referenceMs };

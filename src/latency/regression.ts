@@ -1,8 +1,9 @@
 /** The two fits behind calibration and interpolation. */
 import { CholeskyDecomposition, Matrix } from 'ml-matrix';
-import { range, sum } from '../support/numbers.js';
+import { sum } from '../support/numbers.js';
 
-const SWEEPS = 300;
+/** Multiplications for one fit: many sweeps over few terms, and enough over many. */
+const WORK = 4e5;
 
 export function dot(a: readonly number[], b: readonly number[]): number {
   let total = 0;
@@ -21,9 +22,9 @@ export function fitCosts(rows: number[][], times: number[], ridge: number): numb
   const gram = columns.map((a, i) => columns.map((b, j) => (i === j ? 1 + ridge : dot(a, b))));
   const targets = columns.map(sum);
   const costs = columns.map(() => 0);
-  for (let sweep = 0, change = 1; sweep < SWEEPS * costs.length && change > 1e-9; sweep++) {
+  for (let sweep = 0, change = 1; sweep < WORK / costs.length ** 2 && change > 1e-9; sweep++) {
     change = 0;
-    for (const term of range(costs.length)) {
+    for (let term = 0; term < costs.length; term++) {
       const cost = Math.max(0, costs[term] + (targets[term] - dot(gram[term], costs)) / gram[term][term]);
       change = Math.max(change, Math.abs(cost - costs[term]));
       costs[term] = cost;

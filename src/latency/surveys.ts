@@ -46,17 +46,32 @@ export function remainingOf({ candidates, count }: Survey, table: Table): number
   return Math.max(0, count - candidates.filter(({ key }) => Object.hasOwn(table.kernels, key)).length);
 }
 
+/** Each kernel's place among those of its family, from 0 for the one that is least sure to 1. */
+function ranksOf(kernels: Kernel[], interpolator: Interpolator): Map<Kernel, number> {
+  const doubtOf = ({ key }: Kernel): number => interpolator.at(key)?.doubt ?? Number.MAX_VALUE;
+  const families = new Map(
+    kernels.map((kernel) => [kernel, featuresOf(kernel.key, interpolator.block)!.family]),
+  );
+  const sorted = kernels.toSorted((a, b) => doubtOf(b) - doubtOf(a));
+  return new Map(
+    sorted.map((kernel) => {
+      const kin = sorted.filter((other) => families.get(other) === families.get(kernel));
+      return [kernel, doubtOf(kernel) === Number.MAX_VALUE ? 0 : (kin.indexOf(kernel) + 0.5) / kin.length];
+    }),
+  );
+}
+
 /**
  * Yields batches to measure into `table`. Each holds those of the next few candidates of which the table is least
- * sure by then; looking no further keeps the rare extremes from crowding out the usual sizes.
+ * sure by then. Families keep their shares, or the cheap and noisy kernels would crowd out those that matter.
  */
 export function* leastSure(survey: Survey, table: Table, batchSize: number): Generator<Kernel[]> {
   const queue = survey.candidates.filter(({ key }) => !Object.hasOwn(table.kernels, key));
   for (let remaining = remainingOf(survey, table); remaining > 0; remaining -= batchSize) {
-    const interpolator = new Interpolator(table);
-    const doubtOf = ({ key }: Kernel): number => interpolator.at(key)?.doubt ?? Number.MAX_VALUE;
-    const ranked = queue.splice(0, CHOICE * batchSize).sort((a, b) => doubtOf(b) - doubtOf(a));
-    yield ranked.splice(0, Math.min(remaining, batchSize));
-    queue.push(...ranked);
+    const next = queue.splice(0, CHOICE * batchSize);
+    const ranks = ranksOf(next, new Interpolator(table));
+    next.sort((a, b) => ranks.get(a)! - ranks.get(b)!);
+    yield next.splice(0, Math.min(remaining, batchSize));
+    queue.push(...next);
   }
 }

@@ -17,18 +17,19 @@ const accuracySchema = z.strictObject({
 /** A whole network: the sum of its kernels' times, and its own. */
 const networkSchema = z.strictObject({
   macs: z.int().nonnegative(),
-  kernels: z.int().nonnegative().optional(),
   kernelsMs: ms,
   measuredMs: ms,
 });
 
 const calibrationSchema = z.strictObject({
-  /** The space, with its input and classes. */
+  /** The space, with its input and classes; or `general`, for models of no space. */
   name: z.string(),
-  /** latency = overheadMs + Σ (perKernelMs + scale × a kernel's time). Only an accelerator has a `perKernelMs`. */
+  /** latency = overheadMs + Σ (perKernelMs + scale × a kernel's time). */
   scale: z.number().positive(),
   overheadMs: ms,
   perKernelMs: ms.default(0),
+  /** In the general calibration, the share of the time to fetch a kernel's weights that its work does not hide. */
+  fetchShare: share.optional(),
   /** On networks that the line was not fitted to, beside a line through MACs that was fitted in the same way. */
   validation: z.strictObject({ table: accuracySchema, macs: accuracySchema }),
   fittedOn: z.array(networkSchema),
@@ -53,14 +54,17 @@ const schema = z.strictObject({
   referenceMs: ms.positive(),
   /** The time of an empty model. */
   callMs: ms,
-  /** What a call costs more for each megabyte of its inputs, and of its outputs. */
-  inputMsPerMb: ms.default(0),
-  outputMsPerMb: ms.default(0),
+  /** What one more input, and one more output, add to a call. By rising size. */
+  transfers: z.array(z.strictObject({ bytes: z.int().positive(), inputMs: ms, outputMs: ms })).default([]),
+  /** The time to read a megabyte of weights, in a model that has this many bytes of them. By rising size. */
+  memory: z.array(z.strictObject({ bytes: z.int().positive(), msPerMb: ms })).default([]),
   /** The time of a kernel that has next to nothing to do. */
   dispatchMs: ms.default(0),
   kernels: z.record(z.string(), kernelSchema),
   calibrations: z.array(calibrationSchema),
 });
+
+export const GENERAL = 'general';
 
 export type Table = z.infer<typeof schema>;
 export type KernelTime = z.infer<typeof kernelSchema>;
@@ -108,8 +112,12 @@ export function atSpeed(table: Table, referenceMs: number): Table {
     ...table,
     referenceMs: storedMs(referenceMs),
     callMs: scaled(table.callMs),
-    inputMsPerMb: scaled(table.inputMsPerMb),
-    outputMsPerMb: scaled(table.outputMsPerMb),
+    transfers: table.transfers.map(({ bytes, inputMs, outputMs }) => ({
+      bytes,
+      inputMs: scaled(inputMs),
+      outputMs: scaled(outputMs),
+    })),
+    memory: table.memory.map(({ bytes, msPerMb }) => ({ bytes, msPerMb: scaled(msPerMb) })),
     dispatchMs: scaled(table.dispatchMs),
     kernels: Object.fromEntries(
       Object.entries(table.kernels).map(([key, kernel]) => [

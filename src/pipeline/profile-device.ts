@@ -84,6 +84,7 @@ async function jobOf(options: Options, batch: number): Promise<Omit<ProfilingJob
       ...(options.widths ? spaces.map((name) => widthSurvey(name, problem, batch)) : []),
       ...(names.includes(COMMON) ? [commonSurvey(batch)] : []),
     ],
+    general: options.model !== undefined || names.includes(COMMON),
     force: options.force,
   };
 }

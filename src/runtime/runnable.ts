@@ -1,9 +1,10 @@
+import { foldGraph } from '../graph/fold.js';
 import type { Model, Network } from '../graph/ir.js';
-import { initialWeights } from '../graph/weights.js';
+import { fillerWeights } from '../graph/weights.js';
 import { readOnnxFile, rewritten } from '../onnx/file.js';
 import { pinnedInputs } from '../onnx/inputs.js';
 import type { Feed } from '../onnx/types.js';
-import { exportOnnx } from '../onnx/write.js';
+import { encodeOnnx, exportOnnx } from '../onnx/write.js';
 
 /** A model as a runtime takes it. */
 export interface Runnable {
@@ -27,17 +28,21 @@ export function runnableFile(path: string, inputs: Feed[], constantBytes: number
   return { name: path, source, externalData: file.externalData, bytes, inputs };
 }
 
-export function runnableModel(model: Model, batch = 1): Runnable {
-  const source = exportOnnx(model);
-  const inputs = model.graph.inputs.map(({ name, shape }): Feed => ({
+function runnableOf(graph: Network, source: Uint8Array, batch: number): Runnable {
+  const inputs = graph.inputs.map(({ name, shape }): Feed => ({
     name,
     type: 'float32',
     shape: shape.with(0, batch * shape[0]),
   }));
-  return { name: model.graph.name, source, bytes: source.length, inputs };
+  return { name: graph.name, source, bytes: source.length, inputs };
 }
 
-/** With random weights, on which latency does not depend. */
-export function runnableGraph(graph: Network, batch = 1): Runnable {
-  return runnableModel({ graph, weights: initialWeights(graph, 0) }, batch);
+export function runnableModel(model: Model, batch = 1): Runnable {
+  return runnableOf(model.graph, exportOnnx(model), batch);
+}
+
+/** As it would be exported, with weights that are only good for timing. */
+export function runnableGraph(network: Network, batch = 1): Runnable {
+  const graph = foldGraph(network);
+  return runnableOf(graph, encodeOnnx({ graph, weights: fillerWeights(graph) }), batch);
 }

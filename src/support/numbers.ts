@@ -52,3 +52,11 @@ export function formatPercent(fraction: number): string {
 export function* lazily<T, R>(items: Iterable<T>, make: (item: T) => R): Generator<R> {
   for (const item of items) yield make(item);
 }
+
+/** The height at `x` of the line through `points`, which rise in x. It is level beyond them. */
+export function along(points: readonly (readonly [x: number, y: number])[], x: number): number {
+  const above = points.findIndex(([at]) => at >= x);
+  if (above <= 0) return points.at(above)![1];
+  const [[x0, y0], [x1, y1]] = [points[above - 1], points[above]];
+  return y0 + ((y1 - y0) * (x - x0)) / (x1 - x0);
+}

@@ -1,0 +1,70 @@
+/**
+ * A probe finds its few weights in a near cache. A network that has many has to fetch them from further away, which
+ * makes it 5 to 15% slower than its kernels.
+ */
+import { GraphBuilder } from '../graph/builder.js';
+import { deriveGraph } from '../graph/derive.js';
+import { byteSize } from '../onnx/types.js';
+import { runnableGraph, type Runnable } from '../runtime/runnable.js';
+import { along, range, sum } from '../support/numbers.js';
+import type { Kernel } from './kernels.js';
+import { lanesFor } from './probe.js';
+import { NETWORK_EFFORT, type Stopwatch, type Trial } from './stopwatch.js';
+import { storedMs, type Table } from './table.js';
+
+const WIDTH = 256;
+const LAYER_BYTES = 4 * WIDTH ** 2;
+/** From a quarter of a megabyte to 96. */
+const LAYERS = [1, 12, 48, 128, 384];
+const MB = 2 ** 20;
+
+/** Matrix-vector products, whose time is that of reading their weights. */
+function stream(layers: number): Runnable {
+  const b = new GraphBuilder(`a probe of ${(layers * LAYER_BYTES) / MB} MB of weights`);
+  const output = range(layers).reduce(
+    (x) => b.linear(x, WIDTH),
+    b.op('Relu', [b.input('input', [WIDTH])], {}),
+  );
+  return runnableGraph(deriveGraph(b.build({ output })));
+}
+
+/** A device that cannot hold the largest probes gets a shorter curve. */
+export async function measureMemory(stopwatch: Stopwatch, referenceMs: number): Promise<Table['memory']> {
+  const trialOf = (layers: number): Trial => ({
+    model: stream(layers),
+    twin: stream(0),
+    copies: (layers * LAYER_BYTES) / MB,
+  });
+  const curve: Table['memory'] = [];
+  for await (const group of stopwatch.readAll(LAYERS, trialOf, NETWORK_EFFORT, () => {})) {
+    for (const [layers, reading] of group) {
+      if (reading instanceof Error) continue;
+      curve.push({ bytes: layers * LAYER_BYTES, msPerMb: storedMs(reading.value * referenceMs) });
+    }
+  }
+  // Only noise can make less memory slower.
+  return curve.map(({ bytes }, index) => ({
+    bytes,
+    msPerMb: Math.min(...curve.slice(index).map(({ msPerMb }) => msPerMb)),
+  }));
+}
+
+function bytesOf({ operands, results, values }: Kernel, areWeights: boolean): number {
+  const tensors = [...operands, ...results].flatMap((name) => values.get(name) ?? []);
+  return sum(tensors.filter(({ kind }) => (kind !== 'computed') === areWeights).map(byteSize));
+}
+
+/** For each kernel of a network, how much longer reading its weights takes there than in its probe. */
+export function fetchTimes({ memory }: Table, kernels: Kernel[]): number[] {
+  if (memory.length === 0) return kernels.map(() => 0);
+  const curve = memory.map(({ bytes, msPerMb }) => [Math.log(bytes), msPerMb] as const);
+  const msPerMb = (footprint: number): number => along(curve, Math.log(footprint));
+  // A lookup reads little of its table.
+  const weights = kernels.map((kernel) => (kernel.key.startsWith('Gather') ? 0 : bytesOf(kernel, true)));
+  const maps = kernels.map((kernel) => bytesOf(kernel, false));
+  const inNetwork = msPerMb(sum(weights) + maps.reduce((a, b) => Math.max(a, b), 0));
+  return kernels.map((kernel, index) => {
+    const inProbe = msPerMb(lanesFor(kernel) * weights[index] + maps[index]);
+    return (weights[index] / MB) * (inNetwork - inProbe);
+  });
+}

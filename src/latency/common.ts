@@ -174,7 +174,7 @@ const pool: Step = (draw, x) => {
 
 const squeezeExcite: Step = (draw, x) => {
   const { sketch } = draw;
-  const squeezed = sketch.conv(sketch.globalPool(x), draw.width(x.shape[1] / draw.pick([4, 4, 16, 24])));
+  const squeezed = sketch.conv(sketch.globalPool(x), draw.width(x.shape[1] / draw.pick([4, 4, 16, 24, 32])));
   const gate = sketch.conv(draw.pick([relu, gated('Sigmoid')])(draw, squeezed), x.shape[1]);
   return sketch.op('Mul', [x, unary(draw.pick(['Sigmoid', 'HardSigmoid']))(draw, gate)]);
 };
@@ -200,26 +200,31 @@ function transposed({ sketch }: Draw, x: Sketched, perm: number[]): Sketched {
   );
 }
 
-/** A channel shuffle, and the halving that may follow it. */
-const shuffle: Step = (draw, x) => {
-  const [{ sketch }, [batch, channels, ...extent]] = [draw, x.shape];
-  const groups = draw.pick([2, 2, 4, 1].filter((count) => channels % count === 0));
-  if (groups === 1) return x;
-  const y = reshaped(
-    draw,
-    transposed(draw, reshaped(draw, x, [batch, groups, channels / groups, ...extent]), [0, 2, 1, 3, 4]),
-    x.shape,
-  );
-  const half = x.shape.with(1, channels / 2);
-  const slice = (): Sketched =>
-    sketch.op(
-      'Slice',
-      [y, ...[0, channels / 2, 1].map((value) => sketch.constant(int64Tensor([value])))],
-      half,
-    );
-  const halve = draw.pick([() => y, slice, () => sketch.split('Split', [y], [half, half], { axis: 1 })[0]])();
-  return halve === y || draw.uniform() < 0.6 ? halve : concat(draw, halve);
-};
+function inFours(draw: Draw): Sketched {
+  const { shape } = draw.map();
+  return draw.sketch.input(shape.with(1, 4 * Math.ceil(shape[1] / 4)));
+}
+
+function shuffle(draw: Draw): Sketched {
+  const [x, groups] = [inFours(draw), draw.pick([2, 2, 4])];
+  const [batch, channels, ...extent] = x.shape;
+  const grouped = reshaped(draw, x, [batch, groups, channels / groups, ...extent]);
+  return reshaped(draw, transposed(draw, grouped, [0, 2, 1, 3, 4]), x.shape);
+}
+
+/** Half the channels of a layer's result or of a shuffle's, for a layer or to be joined again. */
+function halve(draw: Draw): Sketched {
+  const { sketch } = draw;
+  const whole = inFours(draw);
+  const x = draw.pick([whole, reshaped(draw, whole, whole.shape)]);
+  const shape = x.shape.with(1, x.shape[1] / 2);
+  const bounds = [0, shape[1], 1].map((value) => sketch.constant(int64Tensor([value])));
+  const half =
+    draw.uniform() < 0.5
+      ? sketch.op('Slice', [x, ...bounds], shape)
+      : sketch.split('Split', [x], [shape, shape], { axis: 1 })[0];
+  return draw.uniform() < 0.5 ? half : sketch.flatten(concat(draw, half));
+}
 
 const resize: Step = (draw, x) => {
   const shape = x.shape.map((size, axis) => (axis < 2 ? size : 2 * size));
@@ -284,9 +289,10 @@ const MAKERS: [number, (draw: Draw) => Sketched][] = [
   [8, ended(grouped)],
   [4, ended(stem)],
   [7, onMap(pool)],
-  [1.7, onMap(squeezeExcite)],
+  [2, onMap(squeezeExcite)],
   [2.5, onMap(concat)],
-  [1.2, onMap(shuffle)],
+  [0.7, shuffle],
+  [1.4, halve],
   [1.5, onMap(resize)],
   [8, onMap((draw, x) => draw.pick(ALONE)(draw, x))],
   [0.7, onMap(({ sketch }, x) => sketch.op('LRN', [x], x.shape, { size: 5 }))],

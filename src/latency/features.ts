@@ -110,7 +110,7 @@ function convolution(input: Input, fields: Fields): Head {
       Math.sqrt(area),
       Math.sqrt(stride),
       Math.sqrt(dilation),
-      elements * reads * area,
+      Math.sqrt(elements * reads * area),
     ],
     place: [
       0.7 * log(reads),

@@ -2,7 +2,7 @@
  * Times for kernels that were not measured. Within a family, a sum of costs for padded work gives the trend and its
  * staircase; kriging over the nearest measured kernels then corrects it for caches and tiles.
  */
-import { mean, sum } from '../support/numbers.js';
+import { grouped, mean, sum } from '../support/numbers.js';
 import { featuresOf, isPointwise, type Features } from './features.js';
 import { parseKey } from './keys.js';
 import { distance, dot, fitCosts, krige, type Sample } from './regression.js';
@@ -24,6 +24,8 @@ const BLOCKS = [4, 8, 16];
 const FEWEST_POINTS = 4;
 /** No size may lie further than this factor outside the measured ones of its family. */
 const MOST_EXTRAPOLATION = 2;
+/** The exception is a smaller kernel that costs under this many floors, which is about half an empty call. */
+const NEGLIGIBLE = 10;
 /** An op's cost for each element is trusted up to this many times the second largest result that it was measured on. */
 const MOST_OP_EXTRAPOLATION = 16;
 /** Nor may the nearest measured kernel be further away than this, in doublings. */
@@ -32,6 +34,8 @@ const NEIGHBOURS = Number(process.env.NB ?? 24);
 const REACH = Number(process.env.REACH ?? 4);
 const LEAST_NOISE = Number(process.env.NOISE ?? 0.03);
 const RIDGE = Number(process.env.RIDGE ?? 1e-3);
+/** One instruction for each element, after a layer. */
+const SIMPLEST_OPS = ['+Relu', '+Clip', '+Add'];
 /** How far apart a difference in one pointwise op sets two kernels. */
 const OP_DISTANCE = Number(process.env.OPD ?? 0.7);
 
@@ -105,13 +109,26 @@ class Family {
     return [...place, ...this.ops.map((op) => (pointwise.includes(op) ? OP_DISTANCE : 0))];
   }
 
-  at(features: Features): Interpolation | undefined {
-    const isInRange = this.bounds.every(
-      ([low, high], axis) =>
-        features.sizes[axis] >= low / MOST_EXTRAPOLATION && features.sizes[axis] <= high * MOST_EXTRAPOLATION,
+  /** Where one of the simplest ops was never measured in this family, another of them stands in for it. */
+  private withKnownOps(features: Features): Features {
+    const isKnown = (op: string): boolean => features.elements <= (this.reaches.get(op) ?? 0);
+    const standIn = SIMPLEST_OPS.find(isKnown);
+    const pointwise = features.pointwise.map((op) =>
+      standIn && SIMPLEST_OPS.includes(op) && !isKnown(op) ? standIn : op,
     );
-    if (!isInRange || !features.pointwise.every((op) => features.elements <= (this.reaches.get(op) ?? 0)))
-      return undefined;
+    const terms = { ...features.terms };
+    for (const op of [...features.pointwise, ...pointwise]) terms[op] = 0;
+    for (const op of pointwise) terms[op] += features.elements;
+    return { ...features, pointwise, terms };
+  }
+
+  at(asked: Features): Interpolation | undefined {
+    const features = this.withKnownOps(asked);
+    const { sizes, pointwise, elements } = features;
+    const isTooLarge = this.bounds.some(([, high], axis) => sizes[axis] > high * MOST_EXTRAPOLATION);
+    const isTooSmall = this.bounds.some(([low], axis) => sizes[axis] < low / MOST_EXTRAPOLATION);
+    if (isTooLarge || (isTooSmall && this.trend.at(features) > NEGLIGIBLE * this.floorMs)) return undefined;
+    if (pointwise.some((op) => elements > (this.reaches.get(op) ?? 0))) return undefined;
     const place = this.placeOf(features);
     const nearest = this.samples
       .map((sample) => ({ sample, away: distance(sample.place, place) }))
@@ -129,18 +146,15 @@ class Family {
 }
 
 function pointsByFamily({ kernels }: Table, block: number, prefix = ''): Map<string, Point[]> {
-  const families = new Map<string, Point[]>();
-  for (const [key, { latencyMs, errorMs = 0, cpuFallback }] of Object.entries(kernels)) {
+  const points = Object.entries(kernels).flatMap(([key, { latencyMs, errorMs = 0, cpuFallback }]) => {
     // A kernel that left the accelerator says nothing of those that stay on it.
     const features = key.startsWith(prefix) && !cpuFallback && featuresOf(key, block);
-    if (!features) continue;
-    if (!families.has(features.family)) families.set(features.family, []);
-    families.get(features.family)!.push({ ...features, ms: latencyMs, errorMs });
-  }
-  return families;
+    return features ? { ...features, ms: latencyMs, errorMs } : [];
+  });
+  return grouped(points, ({ family }) => family);
 }
 
-/** The key of a kernel's first op alone, and that of the pointwise ops after it, which see `size` elements a channel. */
+/** The key of a kernel's first op alone, and that of the pointwise ops after it. */
 function splitKey(key: string, block: number): string[] | undefined {
   const { ops, fields } = parseKey(key);
   const count = ops.findLastIndex((op) => !isPointwise(op)) + 1;

@@ -45,13 +45,16 @@ class Partition {
   }
 
   groups(): Group[] {
-    return this.flow.nodes.flatMap((head) => {
+    // Layers choose first: a residual add is fused into a layer, even where its other side comes earlier.
+    const { nodes } = this.flow;
+    const groups = [...nodes.filter((node) => WEIGHTED.has(opOf(node))), ...nodes].flatMap((head) => {
       if (this.taken.has(head) || this.isPrelude(head)) return [];
       const main = this.withSequences([head, ...this.followers(head)]);
       for (const node of main) this.taken.add(node);
       const preludes = main.flatMap(readsOf).flatMap((name) => this.writers.get(name) ?? []);
       return { head, nodes: this.sorted([...preludes.filter((node) => this.isPrelude(node)), ...main]) };
     });
+    return groups.sort((a, b) => this.positions.get(a.head)! - this.positions.get(b.head)!);
   }
 
   private sorted(nodes: Node[]): Node[] {

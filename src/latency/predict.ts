@@ -107,7 +107,7 @@ export class Predictor {
       perKernelMs: 0,
     };
     return (
-      (process.env.GEN ? undefined : this.calibrationFor(kernels)) ?? {
+      this.calibrationFor(kernels) ?? {
         ...general,
         overheadMs: callMsOf(this.table, flow),
       }

@@ -16,7 +16,7 @@ import type { Trial } from './stopwatch.js';
 
 const MOST_LANES = 8;
 /** In MACs: well above the noise of a call. */
-const WORK_OF_A_PROBE = Number(process.env.WORK ?? 1.2e7);
+const WORK_OF_A_PROBE = 1.2e7;
 /** Moving an element takes about as long as this many MACs. */
 const WORK_OF_AN_ELEMENT = 16;
 /** A float constant up to this size may be a bound, an exponent or a scale, and keeps its value. */

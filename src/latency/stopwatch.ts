@@ -33,12 +33,14 @@ export interface Effort {
   leastShare: number;
   /** How long one disturbance is waited out. */
   patienceMs: number;
+  /** How long all disturbances together are, beside a quarter of the quiet time. */
+  allPatienceMs: number;
 }
 
 /** The errors of kernels average out in a network, and a disturbed kernel can be timed again at the end. */
-export const KERNEL_EFFORT: Effort = { leastShare: 0.25, patienceMs: 10_000 };
+export const KERNEL_EFFORT: Effort = { leastShare: 0.25, patienceMs: 10_000, allPatienceMs: 25_000 };
 /** An error here shifts every prediction. This outlasts the common spells of 10 to 25 seconds. */
-export const NETWORK_EFFORT: Effort = { leastShare: 0.5, patienceMs: 30_000 };
+export const NETWORK_EFFORT: Effort = { leastShare: 0.5, patienceMs: 30_000, allPatienceMs: 60_000 };
 
 /** A few seconds of work, which is all that an interruption loses. */
 export const MOST_IN_A_GROUP = 32;
@@ -71,11 +73,14 @@ class Tally {
   }
 
   get reading(): Omit<Reading, 'cpuFallback'> {
-    const samples = this.rounds.map(({ sample }) => sample);
+    const limit = DISTURBED * Math.min(...this.rounds.map(({ referenceMs }) => referenceMs));
+    const quiet = this.rounds.filter(({ referenceMs }) => referenceMs <= limit);
+    const rounds = quiet.length >= FEWEST_ROUNDS ? quiet : this.rounds;
+    const samples = rounds.map(({ sample }) => sample);
     const value = median(samples);
     const deviation = median(samples.map((sample) => Math.abs(sample - value)));
     const error = (ERROR_PER_DEVIATION * deviation) / Math.sqrt(samples.length);
-    const referenceMs = median(this.rounds.map((round) => round.referenceMs));
+    const referenceMs = median(rounds.map((round) => round.referenceMs));
     return { samples, value: Math.max(0, value), error, referenceMs };
   }
 
@@ -95,6 +100,8 @@ export class Stopwatch {
   private readonly random = new Random('stopwatch');
   /** How long the machine has been disturbed without a break. */
   private disturbedMs = 0;
+  /** The time spent on visits that did not count, less a quarter of the quiet time. */
+  private waitedMs = 0;
 
   private constructor(
     private readonly target: Target,
@@ -129,6 +136,11 @@ export class Stopwatch {
     return median(this.history.slice(-9)) <= DISTURBED * this.referenceMs;
   }
 
+  /** By what is known now of the machine's usual speed. */
+  wasDisturbed({ referenceMs }: Reading): boolean {
+    return referenceMs > DISTURBED * this.referenceMs;
+  }
+
   /** Times the reference until it is as fast as `usualMs` has it, or `patienceMs` have passed. */
   async waitFor(usualMs: number, patienceMs: number): Promise<void> {
     const { rounds, sliceMs } = this.target.profile.effort;
@@ -140,7 +152,7 @@ export class Stopwatch {
   }
 
   /** Visits each trial once, in shuffled order. A visit counts if the reference on both sides of it was quiet. */
-  private async round(loaded: Loaded, tallies: Tally[], patienceMs: number): Promise<void> {
+  private async round(loaded: Loaded, tallies: Tally[], effort: Effort): Promise<void> {
     const { sliceMs } = this.target.profile.effort;
     const order = this.random.shuffled(tallies);
     const blocks = range(Math.ceil(order.length / TRIALS_BETWEEN_REFERENCES)).map((block) =>
@@ -157,10 +169,15 @@ export class Stopwatch {
       const isQuiet = Math.max(before, after) <= limit;
       const spentMs = sum([after, ...own.flat()].map((ms) => Math.max(ms, sliceMs)));
       this.disturbedMs = isQuiet ? 0 : this.disturbedMs + spentMs;
+      const isWaiting =
+        !isQuiet &&
+        this.disturbedMs <= this.scaled(effort.patienceMs) &&
+        this.waitedMs <= this.scaled(effort.allPatienceMs);
+      this.waitedMs += isWaiting ? spentMs : isQuiet ? -spentMs / 4 : 0;
       block.forEach((tally, index) => {
         // The first visit is a warm-up.
         if (tally.visits++ === 0) return;
-        if (isQuiet || this.disturbedMs > patienceMs) tally.add(own[index], mean([before, after]));
+        if (!isWaiting) tally.add(own[index], mean([before, after]));
       });
       this.history.push((before = after));
     }
@@ -174,7 +191,6 @@ export class Stopwatch {
   ): Promise<(Reading | Error)[]> {
     const { rounds: most } = this.target.profile.effort;
     const least = Math.max(FEWEST_ROUNDS, Math.round(effort.leastShare * most));
-    const patienceMs = this.scaled(effort.patienceMs);
     const tallies = trials.map((trial) => new Tally(trial));
     return Loaded.with(
       this.target,
@@ -189,7 +205,7 @@ export class Stopwatch {
           await this.round(
             loaded,
             open.filter((tally) => !failureOf(tally)),
-            patienceMs,
+            effort,
           );
           open = open.filter((tally) => shareOf(tally) < 1);
           onShare(mean(tallies.map(shareOf)));

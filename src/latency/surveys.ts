@@ -1,7 +1,7 @@
 /** Kernels that are measured for the sake of those between them. */
 import type { Problem } from '../spaces/blocks.js';
 import { randomArchitecture } from '../spaces/registry.js';
-import { range } from '../support/numbers.js';
+import { grouped, range } from '../support/numbers.js';
 import { Random } from '../support/random.js';
 import { COMMON, commonKernels } from './common.js';
 import { featuresOf } from './features.js';
@@ -20,7 +20,8 @@ export interface Survey {
 /** Candidates are looked at this many times as fast as they are measured. */
 const CHOICE = 3;
 const COMMON_COUNT = 1200;
-const WIDTH_COUNT = 480;
+const WIDTH_COUNT = 450;
+const WIDTH_ARCHITECTURES = 100;
 /** Widths as people choose them, and as pruning leaves them. */
 const WIDTH_STEPS = [8, 1, 8, 4, 1];
 
@@ -35,7 +36,7 @@ export function commonSurvey(batch: number): Survey {
 
 /** The kernels of a space at other widths. */
 export function widthSurvey(space: string, problem: Partial<Problem>, batch: number): Survey {
-  const kernels = range(60).flatMap((index) => {
+  const kernels = range(WIDTH_ARCHITECTURES).flatMap((index) => {
     const step = WIDTH_STEPS[index % WIDTH_STEPS.length];
     return kernelsOf(randomArchitecture(space, problem, new Random('widths', index), step).network, batch);
   });
@@ -46,19 +47,17 @@ export function remainingOf({ candidates, count }: Survey, table: Table): number
   return Math.max(0, count - candidates.filter(({ key }) => Object.hasOwn(table.kernels, key)).length);
 }
 
-/** Each kernel's place among those of its family, from 0 for the one that is least sure to 1. */
+/** Each kernel's place among those of its family, from 0 for one that cannot be interpolated to 1 for the surest. */
 function ranksOf(kernels: Kernel[], interpolator: Interpolator): Map<Kernel, number> {
-  const doubtOf = ({ key }: Kernel): number => interpolator.at(key)?.doubt ?? Number.MAX_VALUE;
-  const families = new Map(
-    kernels.map((kernel) => [kernel, featuresOf(kernel.key, interpolator.block)!.family]),
-  );
-  const sorted = kernels.toSorted((a, b) => doubtOf(b) - doubtOf(a));
-  return new Map(
-    sorted.map((kernel) => {
-      const kin = sorted.filter((other) => families.get(other) === families.get(kernel));
-      return [kernel, doubtOf(kernel) === Number.MAX_VALUE ? 0 : (kin.indexOf(kernel) + 0.5) / kin.length];
-    }),
-  );
+  const doubtOf = ({ key }: Kernel): number => interpolator.at(key)?.doubt ?? Infinity;
+  const ranks = new Map(kernels.map((kernel) => [kernel, 0]));
+  const covered = kernels
+    .filter((kernel) => doubtOf(kernel) < Infinity)
+    .sort((a, b) => doubtOf(b) - doubtOf(a));
+  for (const family of grouped(covered, ({ key }) => featuresOf(key, interpolator.block)!.family).values()) {
+    family.forEach((kernel, place) => ranks.set(kernel, (place + 0.5) / family.length));
+  }
+  return ranks;
 }
 
 /**
@@ -68,7 +67,8 @@ function ranksOf(kernels: Kernel[], interpolator: Interpolator): Map<Kernel, num
 export function* leastSure(survey: Survey, table: Table, batchSize: number): Generator<Kernel[]> {
   const queue = survey.candidates.filter(({ key }) => !Object.hasOwn(table.kernels, key));
   for (let remaining = remainingOf(survey, table); remaining > 0; remaining -= batchSize) {
-    const next = queue.splice(0, CHOICE * batchSize);
+    // The last batches look at all candidates, to close the gaps that chance has left.
+    const next = queue.splice(0, remaining > 2 * batchSize ? CHOICE * batchSize : Infinity);
     const ranks = ranksOf(next, new Interpolator(table));
     next.sort((a, b) => ranks.get(a)! - ranks.get(b)!);
     yield next.splice(0, Math.min(remaining, batchSize));

@@ -103,7 +103,7 @@ export async function deliver(
     },
   );
 
-  const model = runnableModel({ graph, weights });
+  const model = runnableModel({ graph, weights }, goal.profile.batch);
   const difference = await withChecker(goal, (target) =>
     outputDifference(target, graph, model, batch, logits),
   );

@@ -108,7 +108,7 @@ function timer(
 ): (assignment: Assignment) => Promise<number> {
   return (assignment) =>
     withTarget(goal.profile, async (target) => {
-      const model = runnableGraph(deriveGraph(supernet, assignment));
+      const model = runnableGraph(deriveGraph(supernet, assignment), goal.profile.batch);
       const { measuredMs, factor } = await timeForGoal(target, goal, model, onProgress);
       return measuredMs / factor;
     });

@@ -60,3 +60,13 @@ export function along(points: readonly (readonly [x: number, y: number])[], x: n
   const [[x0, y0], [x1, y1]] = [points[above - 1], points[above]];
   return y0 + ((y1 - y0) * (x - x0)) / (x1 - x0);
 }
+
+export function grouped<T>(items: readonly T[], nameOf: (item: T) => string): Map<string, T[]> {
+  const groups = new Map<string, T[]>();
+  for (const item of items) {
+    const name = nameOf(item);
+    if (!groups.has(name)) groups.set(name, []);
+    groups.get(name)!.push(item);
+  }
+  return groups;
+}

@@ -53,7 +53,7 @@ test.each(['cpu', 'wasm'])(
       scratch('models'),
       hastyProfile(provider),
     ];
-    const profiled = await json(['--profile', profile, '--data', data, '--out', table], {
+    const profiled = await json(['--profile', profile, '--data', data, '--no-widths', '--out', table], {
       bin: 'profile-device',
       env,
     });
@@ -89,15 +89,16 @@ test.each(['cpu', 'wasm'])(
     const outside = fixture('pytorch/every-op.onnx');
     const [unknown] = await json(['estimate', outside, '--table', table]);
     expect(unknown.latencyMs).toBeNull();
-    expect(await json(['profile-device', '--model', outside, '--out', table])).toMatchObject({
-      added: unknown.missing.length,
+    expect(await json(['profile-device', '--model', outside, '--out', table, '--force'])).toMatchObject({
+      failed: [],
+      validation: [{}, { space: 'general' }],
     });
     expect(await json(['estimate', outside, '--table', table])).toMatchObject([
       { latencyMs: expect.any(Number), missing: [] },
     ]);
 
     expect(processes().filter(({ isChild }) => isChild)).toMatchObject(
-      Array(2).fill({ telemetryOff: true, tfjs: false }),
+      Array(4).fill({ telemetryOff: true, tfjs: false }),
     );
     expect(processes().filter(({ isChild }) => !isChild)).toMatchObject(
       Array(4).fill({ tfjs: false, ort: false }),

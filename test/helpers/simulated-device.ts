@@ -1,10 +1,9 @@
-import { opMacs } from '../../src/graph/ops.js';
-import { inferShapes } from '../../src/graph/shapes.js';
+/** A device whose true costs are known. It reads ONNX by its own rules, and shares no code with the profiler. */
 import { extendTable } from '../../src/latency/profiler.js';
 import { writeTable } from '../../src/latency/table.js';
 import { onnx } from '../../src/onnx/proto.js';
-import { decodeOnnx } from '../../src/onnx/read.js';
 import { loadProfile } from '../../src/runtime/profile.js';
+import { runnableGraph } from '../../src/runtime/runnable.js';
 import { buildSpace } from '../../src/spaces/registry.js';
 import { product, sum } from '../../src/support/numbers.js';
 import { ignoreProgress } from '../../src/support/progress.js';
@@ -12,42 +11,120 @@ import { scratch } from './files.js';
 
 export const CALL_MS = 0.05;
 
-/** Depthwise layers are 8 times as dear as their MACs suggest, so MACs alone predict this device badly. */
-export function nodeMs(node, shapeOf) {
-  const output = shapeOf(node.outputs[0]);
-  const macs = opMacs(node, node.inputs.map(shapeOf), output);
-  if (node.op === 'BatchNormalization') return 0;
-  return 0.001 + 1e-6 * macs * (node.attributes.group > 1 ? 8 : 1) + (macs > 0 ? 0 : 1e-6 * product(output));
+/** The nodes of a model, each with the shapes of its inputs and its output. */
+export function shapedNodes({ source, inputs }) {
+  const { graph } = onnx.ModelProto.decode(source);
+  const shapes = new Map(inputs.map(({ name, shape }) => [name, shape]));
+  for (const { name, dims } of graph.initializer) shapes.set(name, dims.map(Number));
+  return graph.node.map(({ opType: op, name, input, output, attribute }) => {
+    const ints = (wanted) => attribute.find((each) => each.name === wanted)?.ints.map(Number);
+    const int = (wanted) => Number(attribute.find((each) => each.name === wanted)?.i ?? 1);
+    const reads = input.map((value) => shapes.get(value));
+    const [x, weight] = reads;
+    const slid = (channels, kernel) => {
+      const [strides = [1, 1], pads = [0, 0, 0, 0], dilations = [1, 1]] = [
+        'strides',
+        'pads',
+        'dilations',
+      ].map(ints);
+      const room = (axis) =>
+        x[2 + axis] + pads[axis] + pads[2 + axis] - dilations[axis] * (kernel[axis] - 1) - 1;
+      return [x[0], channels, ...[0, 1].map((axis) => Math.floor(room(axis) / strides[axis]) + 1)];
+    };
+    const rules = {
+      Conv: () => slid(weight[0], weight.slice(2)),
+      MaxPool: () => slid(x[1], ints('kernel_shape')),
+      AveragePool: () => slid(x[1], ints('kernel_shape')),
+      Gemm: () => [x[0], weight[0]],
+      GlobalAveragePool: () => [x[0], x[1], 1, 1],
+      Flatten: () => [x[0], product(x.slice(1))],
+      Reshape: () => [product(x)],
+      Gather: () => [1],
+      Concat: () => x.with(int('axis'), sum(reads.map((shape) => shape[int('axis')]))),
+    };
+    const y = rules[op]?.() ?? x;
+    shapes.set(output[0], y);
+    return {
+      op,
+      name,
+      x,
+      weight: op === 'Conv' || op === 'Gemm' ? weight : undefined,
+      y,
+      group: int('group'),
+    };
+  });
 }
 
-export function trueMs(graph) {
-  const shapeOf = inferShapes(graph);
-  return CALL_MS + sum(graph.nodes.map((node) => nodeMs(node, shapeOf)));
+/**
+ * Depthwise layers are 8 times as dear as their MACs suggest, so MACs alone predict this device badly. With a
+ * `block`, layers work on whole blocks of channels.
+ */
+export function nodeMs({ op, weight, y, group }, block = 1) {
+  if (op === 'BatchNormalization' || op === 'Reshape') return 0;
+  if (!weight) return 0.001 + 1e-6 * product(y);
+  const padded = (count) => (count < 4 ? count : block * Math.ceil(count / block));
+  const macs = product(y.with(1, padded(y[1]))) * product(weight.slice(1).with(0, padded(weight[1])));
+  return 0.001 + 1e-6 * macs * (group > 1 ? 8 : 1);
+}
+
+/** Each gives the time of a whole model from its nodes. */
+export const DEVICES = {
+  plain: (nodes) => CALL_MS + sum(nodes.map((node) => nodeMs(node))),
+  blocked: (block) => (nodes) => CALL_MS + sum(nodes.map((node) => nodeMs(node, block))),
+  /** Weights cost by the byte, three times as much once they pass 8 MB. */
+  cached(nodes) {
+    const megabytes = sum(nodes.map(({ weight }) => (weight ? (4 * product(weight)) / 2 ** 20 : 0)));
+    return DEVICES.plain(nodes) + megabytes * (megabytes > 8 ? 3 : 1);
+  },
+  /** The host queues a kernel every 0.03 ms, while the GPU works off the queue. Activations are fused. */
+  gpu(nodes) {
+    let [queued, finished] = [0, 0];
+    for (const node of nodes.filter(
+      ({ op }) => !['Reshape', 'Flatten', 'Clip', 'BatchNormalization'].includes(op),
+    )) {
+      queued += 0.03;
+      finished = Math.max(finished, queued) + nodeMs(node) / 40;
+    }
+    return 0.5 + finished;
+  },
+};
+
+export function trueMs(graph, device = DEVICES.plain, batch = 1) {
+  return device(shapedNodes(runnableGraph(graph, batch)));
 }
 
 /** A target without a clock. `slowness` is asked once for each slice, with the slices so far and the true time. */
-export function simulatedTarget(slowness: (slice: number, ms: number) => number = () => 1) {
-  const latencies = new Map<number, number>();
+export function simulatedTarget(
+  slowness: (slice: number, ms: number) => number = () => 1,
+  device = DEVICES.plain,
+) {
+  const loaded = new Map();
   let [nextId, slices] = [0, 0];
   return {
     profile: loadProfile('cpu'),
-    device: { cpu: 'Simulated', platform: 'none', runtime: 'simulator 1', node: '20' },
+    device: {
+      cpu: 'Simulated',
+      platform: 'none',
+      runtime: 'simulator 1',
+      node: '20',
+      softwareAdapter: false,
+    },
     loadedNames: [],
-    async load({ name, source }) {
-      this.loadedNames.push(name);
-      latencies.set(
-        nextId,
-        trueMs(decodeOnnx({ path: name, bytes: source, graph: onnx.ModelProto.decode(source).graph }).graph),
-      );
+    loaded,
+    async load(model) {
+      this.loadedNames.push(model.name);
+      const nodes = shapedNodes(model);
+      loaded.set(nextId, { model, nodes, ms: device(nodes) });
       return nextId++;
     },
-    time: async (ids) => ids.map((id) => [latencies.get(id) * slowness(slices++, latencies.get(id))]),
-    release: async (id) => void latencies.delete(id),
+    time: async (ids) => ids.map((id) => [loaded.get(id).ms * slowness(slices++, loaded.get(id).ms)]),
+    cpuFallback: async () => [],
+    release: async (id) => void loaded.delete(id),
   };
 }
 
-export function simulatedTable(graphs, target = simulatedTarget()) {
-  return extendTable(target, { graphs, save() {} }, ignoreProgress);
+export async function simulatedTable(graphs, target = simulatedTarget(), job = {}) {
+  return (await extendTable(target, { graphs, save() {}, ...job }, ignoreProgress)).table;
 }
 
 /** A table of mbconv for the images of `stripesFolder`. */

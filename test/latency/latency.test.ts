@@ -5,6 +5,7 @@ import { foldGraph } from '../../src/graph/fold.js';
 import { accuracyOf, fitLine } from '../../src/latency/calibrate.js';
 import { allKernelsOf, kernelsOf, spaceKernelsOf } from '../../src/latency/kernels.js';
 import { assignmentMs, predict, spaceCosts } from '../../src/latency/predict.js';
+import { isolated } from '../../src/latency/probe.js';
 import { extendTable } from '../../src/latency/profiler.js';
 import { readTable, writeTable } from '../../src/latency/table.js';
 import { timeWhenQuiet } from '../../src/latency/verify.js';
@@ -16,7 +17,14 @@ import { ignoreProgress } from '../../src/support/progress.js';
 import { Random } from '../../src/support/random.js';
 import { scratch } from '../helpers/files.js';
 import { awkwardNetwork } from '../helpers/models.js';
-import { CALL_MS, nodeMs, simulatedTable, simulatedTarget, trueMs } from '../helpers/simulated-device.js';
+import {
+  CALL_MS,
+  nodeMs,
+  shapedNodes,
+  simulatedTable,
+  simulatedTarget,
+  trueMs,
+} from '../helpers/simulated-device.js';
 
 const space = buildSpace('mbconv');
 const keysOf = (kernels) => kernels.map(({ key }) => key);
@@ -25,7 +33,7 @@ const networks = assignments.map((assignment) => deriveGraph(space, assignment))
 const accuracyOn = (table) =>
   accuracyOf(
     networks.map((network) => predict(table, network).latencyMs),
-    networks.map(trueMs),
+    networks.map((network) => trueMs(network)),
   );
 
 describe('kernels', () => {
@@ -38,12 +46,14 @@ describe('kernels', () => {
       {},
     );
     const shared = b.conv(b.op('Relu', [sum], {}), { channels: 8, kernel: 3, groups: 8 });
-    expect(keysOf(kernelsOf(b.build({ y: b.op('Add', [b.relu6(shared), shared], {}) })))).toEqual([
+    expect(
+      keysOf(kernelsOf(b.build({ y: b.op('Add', [b.relu6(shared), b.conv(shared, { channels: 8 })], {}) }))),
+    ).toEqual([
       'Conv+Add+Relu in=4x6x6 out=8 kernel=3x3 stride=2x2 pad=1,1,1,1',
       'Conv in=4x6x6 out=8 kernel=1x1 stride=2x2',
       'Conv in=8x3x3 out=8 kernel=3x3 pad=1,1,1,1 group=8',
       'Clip in=8x3x3',
-      'Add in=8x3x3',
+      'Conv+Add in=8x3x3 out=8 kernel=1x1',
     ]);
   });
 
@@ -70,10 +80,13 @@ describe('on a simulated device', () => {
   beforeAll(async () => void (table = await simulatedTable([space])));
 
   test('each kernel gets its own cost, without the cost of a call', () => {
-    for (const { key, nodes, shapeOf } of allKernelsOf(space).filter(({ key }) => key.startsWith('Conv'))) {
+    for (const kernel of allKernelsOf(space).filter(({ key }) => key.startsWith('Conv'))) {
+      const { key } = kernel;
       // A probe's consumers read the kernel's output in one model, and its input in the other.
       expect(
-        Math.abs(table.kernels[key].latencyMs - sum(nodes.map((node) => nodeMs(node, shapeOf)))),
+        Math.abs(
+          table.kernels[key].latencyMs - sum(shapedNodes(isolated(kernel)).map((node) => nodeMs(node))),
+        ),
         key,
       ).toBeLessThan(0.0005);
     }
@@ -119,10 +132,14 @@ describe('on a simulated device', () => {
     const target = simulatedTarget((slice, ms) =>
       (now = slice) < disturbedUntil ? 1.2 + (0.2 * ms) / referenceMs : 1,
     );
-    const disturbed = await extendTable(target, { graphs: [space], save() {} }, ({ stage, done }) => {
-      if (stage.startsWith('Calibrating') && done === 0)
-        disturbedUntil = now + 20_000 / target.profile.effort.sliceMs;
-    });
+    const { table: disturbed } = await extendTable(
+      target,
+      { graphs: [space], save() {} },
+      ({ stage, done }) => {
+        if (stage.startsWith('Calibrating') && done === 0)
+          disturbedUntil = now + 20_000 / target.profile.effort.sliceMs;
+      },
+    );
     expect(disturbedUntil).toBeGreaterThan(0);
     expect(accuracyOn(disturbed).worstError).toBeLessThan(0.002);
   });
@@ -145,7 +162,7 @@ describe('on a simulated device', () => {
       events.push(event),
     );
     const stages = [...new Set(events.map(({ stage }) => stage))];
-    expect(stages).toHaveLength(2);
+    expect(stages.map((stage) => stage.split(' ')[0])).toEqual(['Profiling', 'Timing', 'Calibrating']);
     for (const name of stages) {
       const shares = events.filter(({ stage }) => stage === name).map(({ done, total }) => done / total);
       expect(shares).toEqual(shares.toSorted((a, b) => a - b));
@@ -163,7 +180,7 @@ describe('on a simulated device', () => {
       extendTable(simulatedTarget(), { graphs: [space], save: saveAndStop }, ignoreProgress),
     ).rejects.toThrow('power cut');
     const [partial, target] = [readTable(path), simulatedTarget()];
-    const completed = await extendTable(
+    const { table: completed } = await extendTable(
       target,
       { graphs: [space], table: partial, save() {} },
       ignoreProgress,
@@ -178,7 +195,7 @@ describe('on a simulated device', () => {
 
   test("kernels that are added on a slower day are stored at the table's own speed", async () => {
     const graph = awkwardNetwork();
-    const extended = await extendTable(
+    const { table: extended } = await extendTable(
       simulatedTarget(() => 1.3),
       { graphs: [graph], table, save() {} },
       ignoreProgress,
@@ -212,7 +229,7 @@ describe('on a simulated device', () => {
   test('models that are measured together are interleaved, so a slowing machine treats them alike', async () => {
     const timings = await timeModels(
       simulatedTarget((slice) => 1 + slice / 2000),
-      networks.slice(0, 5).map(runnableGraph),
+      networks.slice(0, 5).map((network) => runnableGraph(network)),
       ignoreProgress,
     );
     timings.forEach(({ medianMs, minMs, p90Ms, p99Ms, runs }, index) => {

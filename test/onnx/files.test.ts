@@ -1,7 +1,8 @@
 import { spawnSync } from 'node:child_process';
 import { describe, expect, test } from 'vitest';
 import { derive, randomAssignment } from '../../src/graph/derive.js';
-import { onnx, readOnnxFile } from '../../src/onnx/proto.js';
+import { readOnnxFile } from '../../src/onnx/file.js';
+import { onnx } from '../../src/onnx/proto.js';
 import { decodeOnnx } from '../../src/onnx/read.js';
 import { encodeOnnx, exportOnnx } from '../../src/onnx/write.js';
 import { buildArchitecture, buildSpace } from '../../src/spaces/registry.js';
@@ -74,14 +75,10 @@ describe('a model is refused, with the cause, when it', () => {
     graph.node.find(({ opType }) => opType === op).attribute.find((each) => each.name === name);
   test.each([
     ['is empty', '', /holds no graph/],
-    ['is cut short', bytes.subarray(0, 900), /cut short/],
+    ['is cut short', bytes.subarray(0, 900), /truncated/],
     ['is text', 'hello, world', /not an ONNX model/],
     ['is a Git LFS pointer', 'version https://git-lfs.github.com/spec/v1\n', /git lfs pull/],
-    [
-      'has an unknown op',
-      edited((graph) => (graph.node[1].opType = 'Gelu')),
-      /cannot analyse or train: Gelu/,
-    ],
+    ['has an unknown op', edited((graph) => (graph.node[1].opType = 'Gelu')), /cannot train: Gelu/],
     [
       'has another variant of an op',
       edited((graph) => (attribute(graph, 'Gemm', 'transB').i = 0)),
@@ -90,7 +87,7 @@ describe('a model is refused, with the cause, when it', () => {
     [
       'has a free height',
       edited((graph) => (graph.input[0].type.tensorType.shape.dim[2] = { dimParam: 'h' })),
-      /free axis 2/,
+      /has free dimensions/,
     ],
   ])('%s', (_, content, message) => {
     expect(() => reread(content)).toThrow(InputError);

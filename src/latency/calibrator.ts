@@ -1,0 +1,98 @@
+/** Times the whole networks of a calibration. */
+import type { Graph, Network } from '../graph/ir.js';
+import { countMacs } from '../graph/shapes.js';
+import { runnableGraph } from '../runtime/runnable.js';
+import { sum } from '../support/numbers.js';
+import type { OnProgress } from '../support/progress.js';
+import { Random } from '../support/random.js';
+import { calibrate, type CalibrationNetworks, type Observed } from './calibrate.js';
+import { flowOf, kernelsOfFlow } from './kernels.js';
+import { fetchTimes } from './memory.js';
+import { callMsOf } from './overheads.js';
+import { countDispatches, Predictor } from './predict.js';
+import { NETWORK_EFFORT, type Reading, type Stopwatch, type Trial } from './stopwatch.js';
+import { GENERAL, storedMs, type Calibration, type Table } from './table.js';
+
+const AT_A_TIME = 4;
+
+/**
+ * What neighbours leave of a shared cache moves a network's time by several percent within seconds, unseen by the
+ * small reference. So the networks can be timed a few at a time, spread over a whole profiling.
+ */
+export class Calibrator {
+  private readonly networks: Network[];
+  private readonly readings = new Map<Network, Reading | Error>();
+
+  /** Without a `space`, it makes the general calibration. */
+  constructor(
+    private readonly stopwatch: Stopwatch,
+    private readonly table: Table,
+    private readonly sets: CalibrationNetworks,
+    private readonly space?: Graph,
+  ) {
+    this.networks = new Random('calibration order').shuffled([...sets.toFit, ...sets.toValidate]);
+  }
+
+  private async time(networks: Network[], onDone: (count: number) => void = () => {}): Promise<void> {
+    const trialOf = (network: Network): Trial => ({
+      model: runnableGraph(network, this.table.profile.batch),
+      copies: 1,
+    });
+    for await (const group of this.stopwatch.readAll(networks, trialOf, NETWORK_EFFORT, onDone)) {
+      for (const [network, reading] of group) this.readings.set(network, reading);
+    }
+  }
+
+  /** Catches up with this share of the networks. */
+  async advance(share: number): Promise<void> {
+    const due = AT_A_TIME * Math.floor((share * this.networks.length) / AT_A_TIME);
+    await this.time(this.networks.slice(this.readings.size, due));
+  }
+
+  private observed(network: Network, { value }: Reading, predictor: Predictor): Observed {
+    const { table } = this;
+    const flow = flowOf(network, table.profile.batch);
+    const kernels = kernelsOfFlow(flow);
+    return {
+      macs: countMacs(network),
+      kernels: countDispatches(kernels),
+      kernelsMs: storedMs(predictor.summedMs(kernels)),
+      callMs: callMsOf(table, flow),
+      fetchMs: sum(fetchTimes(table, kernels)),
+      measuredMs: storedMs(value * table.referenceMs),
+    };
+  }
+
+  /** Times the rest, and those that met a disturbance. A network that fails is left out, as long as most of them run. */
+  async finish(onProgress: OnProgress): Promise<Calibration | undefined> {
+    const { stopwatch, networks, readings, sets } = this;
+    const stage = `Calibrating on ${networks.length} ${this.space?.name ?? GENERAL} networks`;
+    const open = networks.filter((network) => {
+      const reading = readings.get(network);
+      return (
+        !reading || (!(reading instanceof Error) && stopwatch.isQuiet && stopwatch.wasDisturbed(reading))
+      );
+    });
+    const report = (done: number): void =>
+      onProgress({
+        type: 'progress',
+        stage,
+        done: networks.length - open.length + done,
+        total: networks.length,
+      });
+    report(0);
+    await this.time(open, report);
+
+    const predictor = new Predictor(this.table);
+    const [fitted, heldOut] = [sets.toFit, sets.toValidate].map((set) =>
+      set.flatMap((network) => {
+        const reading = readings.get(network)!;
+        if (!(reading instanceof Error)) return this.observed(network, reading, predictor);
+        onProgress({ type: 'warning', message: reading.message });
+        return [];
+      }),
+    );
+    if (2 * fitted.length < sets.toFit.length || heldOut.length === 0) return undefined;
+    return calibrate(this.space, this.table.profile, fitted, heldOut);
+  }
+}

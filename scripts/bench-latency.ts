@@ -1,80 +1,139 @@
 /**
- * Profiles a space, then compares predictions with measurements on architectures that played no part in the
- * table. Each finished case is kept in --out, so a stopped run goes on where it was.
- * Usage: npm run bench:latency [-- --space mbconv --profile cpu --profile wasm --count 100 --out runs/bench-latency]
+ * How well tables predict, beside three baselines, and what they cost. Each finished step is kept in --out, so a
+ * stopped run goes on where it was.
+ *
+ * Usage: npm run bench:latency -- [--part mbconv|proxyless|models|cost]... [--profile cpu]... [MODEL...]
+ * The part `models` takes outside ONNX files, with --shape for free dimensions; `cost` times `estimate` on those
+ * whose name has "resnet50" in it.
  */
-import { existsSync } from 'node:fs';
-import { join } from 'node:path';
+import { rmSync } from 'node:fs';
+import { basename, join } from 'node:path';
 import { parseArgs } from 'node:util';
-import { estimate, measure, profileDevice, sample } from '../src/index.js';
-import { accuracyOf, fitLine } from '../src/latency/calibrate.js';
-import { readTable, type Accuracy } from '../src/latency/table.js';
-import { writeJson } from '../src/support/files.js';
-import { readJson } from '../src/support/formats.js';
-import { formatPercent, median } from '../src/support/numbers.js';
-import type { OnProgress } from '../src/support/progress.js';
+import { estimate, sample } from '../src/index.js';
+import { readTable } from '../src/latency/table.js';
+import { makeFolder } from '../src/support/files.js';
+import { formatMs, formatPercent } from '../src/support/numbers.js';
+import { costOf, printScaling, usualCostOf } from './latency/cost.js';
+import { gather, kept, printScores, type Subjects } from './latency/scoring.js';
 
-interface Outcome {
-  profilingSeconds: number;
-  networks: number;
-  methods: Record<string, Accuracy>;
-}
-
-const { values: flags } = parseArgs({
+const { values: flags, positionals: outsideModels } = parseArgs({
+  allowPositionals: true,
   options: {
-    space: { type: 'string', default: 'mbconv' },
+    part: { type: 'string', multiple: true, default: ['mbconv', 'proxyless', 'models', 'cost'] },
     profile: { type: 'string', multiple: true, default: ['cpu', 'wasm'] },
-    count: { type: 'string', default: '100' },
+    shape: { type: 'string', multiple: true },
+    passes: { type: 'string', default: '3' },
     out: { type: 'string', default: 'runs/bench-latency' },
   },
 });
-const { space, out } = flags;
-const onProgress: OnProgress = (event) => {
-  if (event.type === 'warning') console.warn(`Warning: ${event.message}`);
-};
+const { out } = flags;
+const passes = Number(flags.passes);
 
-async function evaluate(profile: string): Promise<Outcome> {
-  const table = join(out, `${space}-${profile}-table.json`);
-  const start = performance.now();
-  await profileDevice({ profile, space, out: table }, { onProgress });
-  const profilingSeconds = Math.round((performance.now() - start) / 1000);
-  const [{ fittedOn }] = readTable(table).calibrations;
+/** Architectures in each set. */
+const COUNTS: Record<string, number> = { mbconv: 100, proxyless: 40 };
+const WIDTH_SETS = { 'usual widths': undefined, 'random multiples of 8': 8, 'random widths': 1 };
+/** Networks of random widths share no kernels, so timing each kernel alone is done for this many. */
+const ISOLATED_NETWORKS = 8;
 
-  // Equal MACs would give away an architecture that the calibration happened to draw too.
-  const drawn = await sample({ space, count: Number(flags.count), out: join(out, 'models') });
-  const unseen = drawn.filter(({ macs }) => !fittedOn.some((network) => network.macs === macs));
-  const models = unseen.map(({ model }) => model);
-  const medians = async (): Promise<number[]> =>
-    (await measure({ models, profile }, { onProgress })).map(({ medianMs }) => medianMs);
-  const measured = await medians();
-  const line = fitLine(
-    fittedOn.map(({ macs }) => macs),
-    fittedOn.map(({ measuredMs }) => measuredMs),
+/** Profiles into a new table, and returns its path. */
+async function tableOf(profile: string, name: string, args: string[]): Promise<string> {
+  const path = join(out, `${profile}-${name}.json`);
+  const { seconds, peakMb } = await kept(join(out, `${profile}-${name}-cost.json`), () => {
+    rmSync(path, { force: true });
+    return costOf(['profile-device', '--profile', profile, ...args, '--out', path]);
+  });
+  const { kernels, referenceMs } = readTable(path);
+  console.log(
+    `\n${name} on ${profile}: ${Object.keys(kernels).length} kernels in ${seconds} s and ${peakMb} MB, with the reference at ${formatMs(referenceMs)}`,
   );
-  const predicted = (await estimate({ models, table })).map(({ latencyMs }) => latencyMs!);
-  const drift = median(measured.map((ms, index) => ms / predicted[index]));
-  const predictions = {
-    'latency table': predicted,
-    'the same, common factor removed': predicted.map((ms) => drift * ms),
-    'calibrated MACs': unseen.map(({ macs }) => line.offset + line.scale * macs),
-    'measuring again': await medians(),
-  };
-  const methods = Object.entries(predictions).map(([name, ms]) => [name, accuracyOf(ms, measured)] as const);
-  return { profilingSeconds, networks: models.length, methods: Object.fromEntries(methods) };
+  return path;
 }
 
-for (const profile of flags.profile) {
-  const path = join(out, `${space}-${profile}-${flags.count}.json`);
-  if (existsSync(path)) console.log(`From an earlier run; delete ${out} to measure again.`);
-  else writeJson(path, await evaluate(profile));
-  const { profilingSeconds, networks, methods } = readJson(path, 'benchmark result') as Outcome;
-  console.log(
-    `${space} on ${profile}: profiled in ${profilingSeconds} s, tested on ${networks} architectures`,
-  );
+async function predictions(table: string, subjects: Subjects): Promise<(number | null)[]> {
+  return (await estimate({ ...subjects, table })).map(({ latencyMs }) => latencyMs);
+}
+
+async function benchSpace(profile: string, space: string): Promise<void> {
+  const path = await tableOf(profile, space, ['--space', space]);
+  const table = readTable(path);
+  for (const [name, widthStep] of Object.entries(WIDTH_SETS)) {
+    const set = `${space}-${widthStep ?? 'usual'}`;
+    const drawn = await sample({
+      space,
+      widthStep,
+      count: COUNTS[space],
+      seed: widthStep ?? 0,
+      out: join(out, set),
+    });
+    // Equal MACs would give away an architecture that the calibration happened to draw too.
+    const unseen = drawn.filter(
+      ({ macs }) => !table.calibrations[0].fittedOn.some((network) => network.macs === macs),
+    );
+    const subjects = { models: unseen.map(({ model }) => model) };
+    const evidence = await gather(
+      join(out, `${profile}-${set}`),
+      table,
+      subjects,
+      passes,
+      widthStep ? ISOLATED_NETWORKS : Infinity,
+    );
+    const predicted = await predictions(path, subjects);
+    printScores(`${space} on ${profile}, ${name}`, evidence, {
+      table: predicted,
+      "table, at the reference's speed then": predicted.map(
+        (ms, index) => ms && ms * evidence.measured[index].slowness,
+      ),
+    });
+  }
+}
+
+async function benchModels(profile: string): Promise<void> {
+  const subjects = { models: outsideModels, shape: flags.shape };
+  const args = [
+    ...outsideModels.flatMap((model) => ['--model', model]),
+    ...(flags.shape ?? []).flatMap((shape) => ['--shape', shape]),
+  ];
+  const own = await tableOf(profile, 'models', args);
+  const evidence = await gather(join(out, `${profile}-models`), readTable(own), subjects, passes, Infinity);
+  const common = await tableOf(profile, 'common', ['--space', 'common']);
+  const methods = {
+    'by their own kernels': await predictions(own, subjects),
+    'by the common table': await predictions(common, subjects),
+  };
+  printScores(`Outside models on ${profile}`, evidence, methods);
+  const columns = Object.entries({ ...methods, 'measuring twice': evidence.again.map(({ ms }) => ms) });
   console.table(
-    Object.entries(methods).map(([method, accuracy]) => ({
-      method,
-      ...Object.fromEntries(Object.entries(accuracy).map(([name, share]) => [name, formatPercent(share)])),
+    evidence.measured.map(({ ms }, index) => ({
+      model: basename(outsideModels[index]),
+      measured: formatMs(ms),
+      ...Object.fromEntries(
+        columns.map(([name, times]) => [
+          name,
+          times[index] === null ? 'missing' : formatPercent(times[index] / ms - 1),
+        ]),
+      ),
     })),
   );
+}
+
+async function benchCost(): Promise<void> {
+  for (const model of outsideModels.filter((path) => basename(path).includes('resnet50'))) {
+    const table = await tableOf('cpu', 'common', ['--space', 'common']);
+    const { seconds, peakMb } = await kept(join(out, `estimate-${basename(model)}.json`), () =>
+      usualCostOf(['estimate', model, '--table', table]),
+    );
+    console.log(`estimate ${basename(model)}: ${seconds} s, ${peakMb} MB`);
+  }
+  // The first is about the size of the proxyless table.
+  await printScaling(out, [550, 1750, 5500]);
+}
+
+makeFolder(out);
+for (const part of flags.part) {
+  if (part === 'cost') await benchCost();
+  else if (part === 'models' && outsideModels.length < 3)
+    console.log('The part "models" needs three or more ONNX files.');
+  else
+    for (const profile of flags.profile)
+      await (part === 'models' ? benchModels(profile) : benchSpace(profile, part));
 }

@@ -79,6 +79,7 @@ export class Calibrator {
         stage,
         done: networks.length - open.length + done,
         total: networks.length,
+        detail: stopwatch.remark,
       });
     report(0);
     await this.time(open, report);

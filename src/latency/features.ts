@@ -38,8 +38,22 @@ const BLOCKS_IN_A_PASS = 4;
 const numbers = (text: string | undefined): number[] | undefined => text?.split(/[x,]/).map(Number);
 const log = Math.log2;
 
-/** The output's extent, and how many of a window's taps are real, at how many places that touch the padding. */
-function windowOf({ batch, extent }: Input, fields: Fields) {
+interface Window {
+  /** Each is the product over the spatial axes. */
+  area: number;
+  stride: number;
+  dilation: number;
+  /** Of the output, over the whole batch. */
+  positions: number;
+  rows: number;
+  /** The input rows that all output rows read, padding left out. */
+  rowTaps: number;
+  /** The input values that all windows read, for those that stay clear of the side padding, and for the others. */
+  innerTaps: number;
+  edgeTaps: number;
+}
+
+function windowOf({ batch, extent }: Input, fields: Fields): Window {
   const kernel = numbers(fields.kernel)!;
   const [strides, dilations] = [fields.stride, fields.dilation].map(
     (text) => numbers(text) ?? kernel.map(() => 1),
@@ -123,6 +137,8 @@ function convolution(input: Input, fields: Fields): Head {
     ],
     terms: {
       macs: elements * reads * area,
+      paddedMacs:
+        positions * area * input.padded(out) * (group > 1 || isThin ? reads : input.padded(channels)),
       innerMacs: innerTaps * reads * writes,
       edgeMacs: edgeTaps * reads * writes,
       rowStarts: rowTaps * reads * writes,

@@ -97,7 +97,13 @@ class Profiler {
     if (total === 0) return;
     let finished = 0;
     const report = (done: number): void =>
-      this.onProgress({ type: 'progress', stage, done: finished + done, total });
+      this.onProgress({
+        type: 'progress',
+        stage,
+        done: finished + done,
+        total,
+        detail: this.stopwatch.remark,
+      });
     report(0);
     for (const batch of batches) {
       for await (const group of this.stopwatch.readAll(batch, kernelTrial, KERNEL_EFFORT, report)) {

@@ -6,8 +6,9 @@ import { DISTURBED, inGroups, Loaded, warmUp } from '../runtime/rounds.js';
 import { runnableGraph, type Runnable } from '../runtime/runnable.js';
 import type { PlacedNode, Target } from '../runtime/target.js';
 import { buildArchitecture } from '../spaces/registry.js';
-import { lazily, mean, median, quantile, range, sum } from '../support/numbers.js';
+import { lazily, mean, median, range, sum } from '../support/numbers.js';
 import { Random } from '../support/random.js';
+import { Pace } from './pace.js';
 
 /** Something to time: a model, less its twin, for each of the `copies` that it holds. */
 export interface Trial {
@@ -96,7 +97,7 @@ class Tally {
 }
 
 export class Stopwatch {
-  private readonly history: number[] = [];
+  private readonly pace = new Pace();
   private readonly random = new Random('stopwatch');
   /** How long the machine has been disturbed without a break. */
   private disturbedMs = 0;
@@ -111,7 +112,7 @@ export class Stopwatch {
   static async start(target: Target): Promise<Stopwatch> {
     const stopwatch = new Stopwatch(target, await target.load(referenceModel()));
     await warmUp(target, [stopwatch.reference]);
-    stopwatch.history.push(...(await stopwatch.timeReference()));
+    stopwatch.pace.restart(await stopwatch.timeReference());
     return stopwatch;
   }
 
@@ -128,12 +129,16 @@ export class Stopwatch {
 
   /** The reference's median time, over all the undisturbed moments so far. */
   get referenceMs(): number {
-    const limit = DISTURBED * quantile(this.history, 0.05);
-    return median(this.history.filter((time) => time <= limit));
+    return this.pace.usualMs;
   }
 
   get isQuiet(): boolean {
-    return median(this.history.slice(-9)) <= DISTURBED * this.referenceMs;
+    return this.pace.currentMs <= DISTURBED * this.referenceMs;
+  }
+
+  /** For a progress event. */
+  get remark(): string | undefined {
+    return this.isQuiet ? undefined : 'the machine is disturbed';
   }
 
   /** By what is known now of the machine's usual speed. */
@@ -147,7 +152,7 @@ export class Stopwatch {
     const attempts = this.scaled(patienceMs) / (rounds * Math.max(10 * sliceMs, this.referenceMs));
     for (let attempt = 0; attempt < attempts && this.referenceMs > DISTURBED * usualMs; attempt++) {
       const times = await this.timeReference();
-      if (median(times) < this.referenceMs) this.history.splice(0, Infinity, ...times);
+      if (median(times) < this.referenceMs) this.pace.restart(times);
     }
   }
 
@@ -179,7 +184,7 @@ export class Stopwatch {
         if (tally.visits++ === 0) return;
         if (!isWaiting) tally.add(own[index], mean([before, after]));
       });
-      this.history.push((before = after));
+      this.pace.add((before = after), !isWaiting);
     }
   }
 

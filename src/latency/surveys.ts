@@ -1,6 +1,6 @@
 /** Kernels that are measured for the sake of those between them. */
 import type { Problem } from '../spaces/blocks.js';
-import { randomArchitecture } from '../spaces/registry.js';
+import { randomArchitecture, randomWidths } from '../spaces/registry.js';
 import { grouped, range } from '../support/numbers.js';
 import { Random } from '../support/random.js';
 import { COMMON, commonKernels } from './common.js';
@@ -37,8 +37,11 @@ export function commonSurvey(batch: number): Survey {
 /** The kernels of a space at other widths. */
 export function widthSurvey(space: string, problem: Partial<Problem>, batch: number): Survey {
   const kernels = range(WIDTH_ARCHITECTURES).flatMap((index) => {
-    const step = WIDTH_STEPS[index % WIDTH_STEPS.length];
-    return kernelsOf(randomArchitecture(space, problem, new Random('widths', index), step).network, batch);
+    const random = new Random('widths', index);
+    // From 0.3 to 1.3 of the usual widths. Like Chebyshev's nodes, they crowd at the ends, where errors would peak.
+    const drawShare = (): number => 0.8 + 0.5 * Math.cos(Math.PI * random.uniform());
+    const widen = randomWidths(random, WIDTH_STEPS[index % WIDTH_STEPS.length], drawShare);
+    return kernelsOf(randomArchitecture(space, { ...problem, widen }, random).network, batch);
   });
   return surveyOf(`other widths of ${space}`, new Random('widths').shuffled(distinct(kernels)), WIDTH_COUNT);
 }

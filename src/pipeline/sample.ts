@@ -6,7 +6,7 @@ import { describeAssignment } from '../graph/derive.js';
 import { countMacs } from '../graph/shapes.js';
 import { countParameters, initialWeights } from '../graph/weights.js';
 import { exportOnnx } from '../onnx/write.js';
-import { randomArchitecture } from '../spaces/registry.js';
+import { randomArchitecture, randomWidths } from '../spaces/registry.js';
 import { InputError } from '../support/errors.js';
 import { makeFolder, readBytes, writeAtomic } from '../support/files.js';
 import { ignoreProgress } from '../support/progress.js';
@@ -44,11 +44,12 @@ export async function sample(
   const samples: Sample[] = [];
   for (let index = 0; index < count; index++) {
     const random = new Random(seed, 'sample', index);
+    const widen = rest.widthStep ? randomWidths(random, rest.widthStep) : undefined;
     const {
       space: supernet,
       assignment,
       network: graph,
-    } = randomArchitecture(rest.space, problem, random, rest.widthStep);
+    } = randomArchitecture(rest.space, { ...problem, widen }, random);
     const bytes = exportOnnx({ graph, weights: initialWeights(graph, seed) });
     const model = join(out, `${supernet.name}-${seed}-${String(index).padStart(3, '0')}.onnx`);
     if (!force && existsSync(model) && !readBytes(model, 'model').equals(bytes)) {

@@ -2,7 +2,7 @@ import { deriveGraph, randomAssignment } from '../graph/derive.js';
 import type { Assignment, Graph, Network } from '../graph/ir.js';
 import { InputError } from '../support/errors.js';
 import type { Random } from '../support/random.js';
-import { classifier, mbconv, searchableStages, type Problem } from './blocks.js';
+import { classifier, mbconv, searchableStages, type Problem, type Widen } from './blocks.js';
 
 interface Space {
   defaults: Problem;
@@ -104,20 +104,21 @@ export function buildArchitecture(name: string, problem: Partial<Problem> = {}):
   return deriveGraph(build('architecture', ARCHITECTURES, name, problem));
 }
 
-/** Of its usual value, a random width is at least the first share and at most the second. */
-const WIDTH_SHARES = [0.4, 1.25];
+/** Each width becomes a multiple of `step` near a share of its usual value: by default, from 0.4 to 1.25 of it. */
+export function randomWidths(
+  random: Random,
+  step: number,
+  drawShare = (): number => 0.4 + 0.85 * random.uniform(),
+): Widen {
+  return (channels) => step * Math.max(1, Math.round((channels * drawShare()) / step));
+}
 
-/** A uniformly random architecture. With a `widthStep`, each of its widths is a random multiple of that too. */
 export function randomArchitecture(
   name: string,
   problem: Partial<Problem>,
   random: Random,
-  widthStep?: number,
 ): { space: Graph; assignment: Assignment; network: Network } {
-  const [low, high] = WIDTH_SHARES;
-  const widen = (channels: number): number =>
-    widthStep! * Math.max(1, Math.round((channels * (low + (high - low) * random.uniform())) / widthStep!));
-  const space = buildSpace(name, widthStep ? { ...problem, widen } : problem);
+  const space = buildSpace(name, problem);
   const assignment = randomAssignment(space, random);
   return { space, assignment, network: deriveGraph(space, assignment) };
 }

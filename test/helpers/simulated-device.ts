@@ -74,7 +74,7 @@ export const DEVICES = {
   /** Weights cost by the byte, three times as much once they pass 8 MB. */
   cached(nodes) {
     const megabytes = sum(nodes.map(({ weight }) => (weight ? (4 * product(weight)) / 2 ** 20 : 0)));
-    return DEVICES.plain(nodes) + megabytes * (megabytes > 8 ? 3 : 1);
+    return (DEVICES.plain(nodes) + megabytes * (megabytes > 8 ? 3 : 1)) / 10;
   },
   /** The host queues a kernel every 0.03 ms, while the GPU works off the queue. Activations are fused. */
   gpu(nodes) {

@@ -129,15 +129,14 @@ describe('on a simulated device', () => {
   test('calibration outlasts 20 seconds of a neighbour that slows large networks most', async () => {
     let [now, disturbedUntil] = [0, 0];
     const referenceMs = trueMs(buildArchitecture('reference-28'));
-    const target = simulatedTarget((slice, ms) =>
-      (now = slice) < disturbedUntil ? 1.2 + (0.2 * ms) / referenceMs : 1,
+    const target = simulatedTarget((_, ms) =>
+      (now += 1.4 * ms) < disturbedUntil ? 1.2 + (0.2 * ms) / referenceMs : 1,
     );
     const { table: disturbed } = await extendTable(
       target,
       { graphs: [space], save() {} },
       ({ stage, done }) => {
-        if (stage.startsWith('Calibrating') && done === 0)
-          disturbedUntil = now + 20_000 / target.profile.effort.sliceMs;
+        if (stage.startsWith('Calibrating') && done === 0) disturbedUntil ||= now + 20_000;
       },
     );
     expect(disturbedUntil).toBeGreaterThan(0);

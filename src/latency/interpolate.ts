@@ -30,14 +30,15 @@ const NEGLIGIBLE = 10;
 const MOST_OP_EXTRAPOLATION = 16;
 /** Nor may the nearest measured kernel be further away than this, in doublings. */
 const MOST_DISTANCE = 4;
-const NEIGHBOURS = Number(process.env.NB ?? 24);
-const REACH = Number(process.env.REACH ?? 4);
-const LEAST_NOISE = Number(process.env.NOISE ?? 0.03);
-const RIDGE = Number(process.env.RIDGE ?? 1e-3);
+/** These come from cross-validation within tables, whose errors hardly move with any of them. */
+const NEIGHBOURS = 24;
+const REACH = 6;
+const LEAST_NOISE = 0.03;
+const RIDGE = 1e-3;
 /** One instruction for each element, after a layer. */
 const SIMPLEST_OPS = ['+Relu', '+Clip', '+Add'];
 /** How far apart a difference in one pointwise op sets two kernels. */
-const OP_DISTANCE = Number(process.env.OPD ?? 0.7);
+const OP_DISTANCE = 0.3;
 
 /** The trend of a family. `floorMs` keeps kernels that cost next to nothing from ruling a fit of relative errors. */
 class Trend {

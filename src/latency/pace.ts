@@ -2,6 +2,9 @@ import { DISTURBED } from '../runtime/rounds.js';
 import { median, quantile } from '../support/numbers.js';
 
 const RECENT = 9;
+/** The usual time is found anew after this many more. */
+const STALE = 8;
+const NEVER_USUAL = 1.3;
 /** Past this, every other time is forgotten, so that a long profiling costs no more for each kernel. */
 const MOST_KEPT = 4000;
 
@@ -15,12 +18,12 @@ export class Pace {
     [this.history, this.recent, this.usual] = [times, times.slice(-RECENT), undefined];
   }
 
-  /** A disturbance that is being waited out does not `count`, or a long one would come to pass for the usual speed. */
+  /** A disturbance that is being waited out does not `count`, nor does a strong one: it would come to pass for usual. */
   add(ms: number, counts: boolean): void {
     this.recent = [...this.recent, ms].slice(-RECENT);
-    if (!counts) return;
+    if (!counts || ms > NEVER_USUAL * this.usualMs) return;
     if (this.history.push(ms) > MOST_KEPT) this.history = this.history.filter((_, index) => index % 2 === 1);
-    this.usual = undefined;
+    if (this.history.length % STALE === 0) this.usual = undefined;
   }
 
   /** The median over all the undisturbed moments so far. */

@@ -1,4 +1,5 @@
 import type { Graph } from '../graph/ir.js';
+import { DISTURBED } from '../runtime/rounds.js';
 import type { Target } from '../runtime/target.js';
 import { formatPercent, roundTo, sum } from '../support/numbers.js';
 import type { OnProgress } from '../support/progress.js';
@@ -9,7 +10,7 @@ import { measureMemory } from './memory.js';
 import { measureOverheads } from './overheads.js';
 import { Predictor, spaceCosts } from './predict.js';
 import { KERNEL_PREFIX, kernelTrial } from './probe.js';
-import { KERNEL_EFFORT, MOST_IN_A_GROUP, Stopwatch, type Reading } from './stopwatch.js';
+import { KERNEL_EFFORT, MOST_IN_A_GROUP, NETWORK_EFFORT, Stopwatch, type Reading } from './stopwatch.js';
 import { leastSure, remainingOf, type Survey } from './surveys.js';
 import { atSpeed, GENERAL, storedMs, type Table } from './table.js';
 import { checkSpeed } from './verify.js';
@@ -26,6 +27,8 @@ export interface ProfilingJob {
   table?: Table;
   /** Extends it even where the reference suggests another machine. */
   force?: boolean;
+  /** The reference's time when this machine was last seen quiet, which a new table waits for. */
+  usualMs?: number;
   /** Called as the table grows. */
   save: (table: Table) => void;
 }
@@ -165,6 +168,7 @@ export async function extendTable(
   const { name, batch } = target.profile;
   const stopwatch = await Stopwatch.start(target);
   if (job.table) await checkSpeed(stopwatch, job.table.referenceMs, job.force ?? false, onProgress);
+  else if (job.usualMs) await stopwatch.waitFor(job.usualMs, NETWORK_EFFORT.patienceMs, onProgress);
   const table = structuredClone(job.table) ?? (await emptyTable(target, stopwatch));
   const profiler = new Profiler(stopwatch, table, save, onProgress);
 
@@ -215,5 +219,11 @@ export async function extendTable(
   // By now the machine's usual speed is known better than from the first second.
   const finished = job.table ? table : atSpeed(table, stopwatch.referenceMs);
   if (!job.table) save(finished);
+  if (!job.table && job.usualMs && finished.referenceMs > DISTURBED * job.usualMs) {
+    const message =
+      `This machine took ${formatPercent(finished.referenceMs / job.usualMs)} of its earlier times throughout, and the table holds that speed. ` +
+      'If it was busy, hot or on battery, profile again into a new table.';
+    onProgress({ type: 'warning', message });
+  }
   return { table: finished, failed: profiler.failed, slowness: stopwatch.referenceMs / finished.referenceMs };
 }

@@ -7,6 +7,7 @@ import { runnableGraph, type Runnable } from '../runtime/runnable.js';
 import type { PlacedNode, Target } from '../runtime/target.js';
 import { buildArchitecture } from '../spaces/registry.js';
 import { lazily, mean, median, range, sum } from '../support/numbers.js';
+import type { OnProgress } from '../support/progress.js';
 import { Random } from '../support/random.js';
 import { Pace } from './pace.js';
 
@@ -147,10 +148,12 @@ export class Stopwatch {
   }
 
   /** Times the reference until it is as fast as `usualMs` has it, or `patienceMs` have passed. */
-  async waitFor(usualMs: number, patienceMs: number): Promise<void> {
+  async waitFor(usualMs: number, patienceMs: number, onProgress: OnProgress): Promise<void> {
     const { rounds, sliceMs } = this.target.profile.effort;
     const attempts = this.scaled(patienceMs) / (rounds * Math.max(10 * sliceMs, this.referenceMs));
     for (let attempt = 0; attempt < attempts && this.referenceMs > DISTURBED * usualMs; attempt++) {
+      if (attempt === 1)
+        onProgress({ type: 'note', message: 'The machine is slower than usual; waiting for that to pass.' });
       const times = await this.timeReference();
       if (median(times) < this.referenceMs) this.pace.restart(times);
     }

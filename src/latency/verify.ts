@@ -22,7 +22,7 @@ export async function checkSpeed(
   force: boolean,
   onProgress: OnProgress,
 ): Promise<void> {
-  await stopwatch.waitFor(storedMs, KERNEL_EFFORT.patienceMs);
+  await stopwatch.waitFor(storedMs, KERNEL_EFFORT.patienceMs, onProgress);
   const factor = Math.max(stopwatch.referenceMs / storedMs, storedMs / stopwatch.referenceMs);
   if (factor <= DISTURBED) return;
   const change = `The reference model now takes ${formatMs(stopwatch.referenceMs)}, and took ${formatMs(storedMs)} for this table`;

@@ -4,7 +4,7 @@ import { z } from 'zod';
 import { COMMON } from '../latency/common.js';
 import { distinct, kernelsOfFlow, type Kernel } from '../latency/kernels.js';
 import { neededContents } from '../latency/probe.js';
-import { extendTable, type Profiled, type ProfilingJob } from '../latency/profiler.js';
+import type { Profiled, ProfilingJob } from '../latency/profiler.js';
 import { commonSurvey, widthSurvey } from '../latency/surveys.js';
 import { readTable, writeTable } from '../latency/table.js';
 import { FreeDimensions } from '../onnx/inputs.js';
@@ -16,6 +16,7 @@ import { InputError } from '../support/errors.js';
 import { makeFolder } from '../support/files.js';
 import { roundTo } from '../support/numbers.js';
 import { ignoreProgress, type OnProgress } from '../support/progress.js';
+import { extendAtUsualSpeed } from './cache.js';
 import {
   flag,
   kebabCase,
@@ -109,7 +110,7 @@ async function profileKernels(options: Options, onProgress: OnProgress): Promise
           'Name another --out.',
       );
     }
-    return extendTable(
+    return extendAtUsualSpeed(
       target,
       { ...job, table: existing, save: (grown) => writeTable(out, grown) },
       onProgress,

@@ -1,17 +1,14 @@
 /** Where a run gets its latency table: from the user, or from this machine by way of a cache. */
-import { createHash } from 'node:crypto';
 import { existsSync } from 'node:fs';
-import { dirname, join } from 'node:path';
-import envPaths from 'env-paths';
+import { dirname } from 'node:path';
 import type { Graph } from '../graph/ir.js';
 import { formatShape } from '../graph/ops.js';
 import { inferShapes } from '../graph/shapes.js';
 import { allKernelsOf } from '../latency/kernels.js';
 import { missingKeys } from '../latency/predict.js';
-import { extendTable, needsCalibration } from '../latency/profiler.js';
+import { needsCalibration } from '../latency/profiler.js';
 import { atSpeed, readTable, writeTable, type Calibration, type Table } from '../latency/table.js';
 import { timeWhenQuiet, USUAL_DRIFT } from '../latency/verify.js';
-import { describeDevice } from '../runtime/device.js';
 import { loadProfile, runsAlike, type Profile } from '../runtime/profile.js';
 import { DISTURBED } from '../runtime/rounds.js';
 import type { Target } from '../runtime/target.js';
@@ -19,6 +16,7 @@ import { InputError, listSome, messageOf } from '../support/errors.js';
 import { makeFolder } from '../support/files.js';
 import { formatPercent } from '../support/numbers.js';
 import type { OnProgress } from '../support/progress.js';
+import { cachePath, extendAtUsualSpeed } from './cache.js';
 import { checkSameInput } from './resume.js';
 import type { RunFolder } from './run-folder.js';
 
@@ -92,15 +90,7 @@ export function tableOfRun(run: RunFolder, graph: Graph, given: string | undefin
   return kept;
 }
 
-function cachePath({ profile, device }: Target): string {
-  const folder = process.env.TRIMTAB_CACHE_DIR || envPaths('trimtab', { suffix: '' }).cache;
-  const digest = createHash('sha256')
-    .update(JSON.stringify([profile, describeDevice(device)]))
-    .digest('hex');
-  return join(folder, `${profile.provider}-${digest.slice(0, 12)}.json`);
-}
-
-/** This machine's table for a space. A cache that cannot be read or written costs time, never the run. */
+/** This machine's table for a space. */
 export async function localTable(target: Target, space: Graph, onProgress: OnProgress): Promise<Table> {
   const path = cachePath(target);
   const warnings = new Set<string>();
@@ -139,7 +129,7 @@ export async function localTable(target: Target, space: Graph, onProgress: OnPro
   }
   const lacking = (made: Table): string[] => missingKeys(made, allKernelsOf(space, made.profile.batch));
   if (table && lacking(table).length === 0 && !needsCalibration(table, space)) return table;
-  ({ table } = await extendTable(target, { graphs: [space], table, force: true, save }, onProgress));
+  ({ table } = await extendAtUsualSpeed(target, { graphs: [space], table, force: true, save }, onProgress));
   if (lacking(table).length === 0) return table;
   throw new Error(
     `${target.profile.name} cannot run these kernels of ${space.name}:\n${listSome(lacking(table))}`,

@@ -3,12 +3,14 @@ import { accuracyOf } from '../../src/latency/calibrate.js';
 import { allKernelsOf } from '../../src/latency/kernels.js';
 import { predict } from '../../src/latency/predict.js';
 import { extendTable } from '../../src/latency/profiler.js';
+import { extendAtUsualSpeed } from '../../src/pipeline/cache.js';
 import { loadProfile } from '../../src/runtime/profile.js';
 import { RuntimeFailure } from '../../src/runtime/target.js';
 import { buildArchitecture, buildSpace, randomArchitecture } from '../../src/spaces/registry.js';
 import { InputError } from '../../src/support/errors.js';
 import { mean, range } from '../../src/support/numbers.js';
 import { Random } from '../../src/support/random.js';
+import { scratch } from '../helpers/files.js';
 import { awkwardNetwork } from '../helpers/models.js';
 import { DEVICES, simulatedTable, simulatedTarget, trueMs } from '../helpers/simulated-device.js';
 
@@ -22,9 +24,9 @@ const worstError = (table, networks, device?, batch?) =>
     networks.map((network) => trueMs(network, device, batch)),
   ).worstError;
 
-async function profile(target, job = {}) {
+async function profile(target, job = {}, extend = extendTable) {
   const warnings = [];
-  const result = await extendTable(target, { graphs: [reference], save() {}, ...job }, (event) => {
+  const result = await extend(target, { graphs: [reference], save() {}, ...job }, (event) => {
     if (event.type === 'warning') warnings.push(event.message);
   });
   return { ...result, warnings };
@@ -84,6 +86,17 @@ test('kernels that were timed before the machine showed its real speed are timed
     .filter((key) => key.startsWith('Conv'))
     .map((key) => table.kernels[key].latencyMs / quiet.kernels[key].latencyMs);
   expect(mean(ratios)).toBeCloseTo(1, 3);
+});
+
+test('a new table waits for the speed that the machine is remembered to have, and says if it never came', async () => {
+  process.env.TRIMTAB_CACHE_DIR = scratch('cache');
+  const make = (slowness) => profile(simulatedTarget(slowness), {}, extendAtUsualSpeed);
+  const { referenceMs } = (await make(() => 1)).table;
+  expect(await make((slice) => (slice < 1000 ? 1.5 : 1))).toMatchObject({
+    table: { referenceMs },
+    warnings: [],
+  });
+  expect((await make(() => 1.5)).warnings).toEqual([expect.stringContaining('150.0% of its earlier times')]);
 });
 
 describe('before a table is extended, the reference', async () => {

@@ -1,0 +1,50 @@
+/** What is kept of a target between runs. A cache that cannot be read or written costs time, never the run. */
+import { createHash } from 'node:crypto';
+import { dirname, join } from 'node:path';
+import envPaths from 'env-paths';
+import { z } from 'zod';
+import { extendTable, type Profiled, type ProfilingJob } from '../latency/profiler.js';
+import { describeDevice } from '../runtime/device.js';
+import type { Target } from '../runtime/target.js';
+import { makeFolder, writeJson } from '../support/files.js';
+import { readJson } from '../support/formats.js';
+import type { OnProgress } from '../support/progress.js';
+
+/** So that a machine which has become slower for good stops being waited for. */
+const SPEEDS_KEPT = 5;
+
+export function cachePath({ profile, device }: Target, subfolder = ''): string {
+  const folder = process.env.TRIMTAB_CACHE_DIR || envPaths('trimtab', { suffix: '' }).cache;
+  const digest = createHash('sha256')
+    .update(JSON.stringify([profile, describeDevice(device)]))
+    .digest('hex');
+  return join(folder, subfolder, `${profile.provider}-${digest.slice(0, 12)}.json`);
+}
+
+function silently<T>(action: () => T): T | undefined {
+  try {
+    return action();
+  } catch {
+    return undefined;
+  }
+}
+
+/**
+ * A disturbance that lasts through a whole profiling looks like the machine's own speed. Only the reference's times
+ * in earlier profilings can show it.
+ */
+export async function extendAtUsualSpeed(
+  target: Target,
+  job: ProfilingJob,
+  onProgress: OnProgress,
+): Promise<Profiled> {
+  const path = cachePath(target, 'speeds');
+  const earlier = silently(() => z.array(z.number().positive()).parse(readJson(path, 'cache file'))) ?? [];
+  const usualMs = earlier.length > 0 ? Math.min(...earlier) : undefined;
+  const profiled = await extendTable(target, { ...job, usualMs }, onProgress);
+  silently(() => {
+    makeFolder(dirname(path));
+    writeJson(path, [...earlier, profiled.slowness * profiled.table.referenceMs].slice(-SPEEDS_KEPT));
+  });
+  return profiled;
+}

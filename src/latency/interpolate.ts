@@ -19,7 +19,7 @@ interface Point extends Features {
   errorMs: number;
 }
 
-/** Channel blocks that runtimes use. The one that explains a table's convolutions best is taken. */
+/** Channel blocks that runtimes use. */
 const BLOCKS = [4, 8, 16];
 const FEWEST_POINTS = 4;
 /** No size may lie further than this factor outside the measured ones of its family. */
@@ -167,24 +167,31 @@ function splitKey(key: string, block: number): string[] | undefined {
   return [head, [ops.slice(count).join('+'), `in=${fields.out}x${side}x${side}`, ...rest].join(' ')];
 }
 
+function floorMsOf({ callMs, referenceMs }: Table): number {
+  return Math.max(callMs / 20, referenceMs / 1000);
+}
+
+/** The block of channels that explains a table's convolutions best. */
+export function fitChannelBlock(table: Table): number {
+  const misfits = BLOCKS.map((block) => {
+    const families = [...pointsByFamily(table, block, 'Conv').values()];
+    return sum(families.flatMap((points) => new Trend(points, floorMsOf(table)).residuals).map(Math.abs));
+  });
+  return BLOCKS[misfits.indexOf(Math.min(...misfits))];
+}
+
 export class Interpolator {
-  readonly block: number;
   private readonly floorMs: number;
   private readonly points: Map<string, Point[]>;
   private readonly families = new Map<string, Family>();
   private readonly answers = new Map<string, Interpolation | undefined>();
 
-  constructor(table: Table) {
-    this.floorMs = Math.max(table.callMs / 20, table.referenceMs / 1000);
-    const misfits = BLOCKS.map((block) =>
-      sum(
-        [...pointsByFamily(table, block, 'Conv').values()]
-          .flatMap((points) => new Trend(points, this.floorMs).residuals)
-          .map(Math.abs),
-      ),
-    );
-    this.block = BLOCKS[misfits.indexOf(Math.min(...misfits))];
-    this.points = pointsByFamily(table, this.block);
+  constructor(
+    table: Table,
+    readonly block = table.channelBlock ?? fitChannelBlock(table),
+  ) {
+    this.floorMs = floorMsOf(table);
+    this.points = pointsByFamily(table, block);
   }
 
   private whole(key: string): Interpolation | undefined {

@@ -5,6 +5,7 @@ import { formatPercent, roundTo, sum } from '../support/numbers.js';
 import type { OnProgress } from '../support/progress.js';
 import { calibrationName, calibrationNetworks, generalNetworks } from './calibrate.js';
 import { Calibrator } from './calibrator.js';
+import { fitChannelBlock } from './interpolate.js';
 import { allKernelsOf, distinct, type Kernel } from './kernels.js';
 import { measureMemory } from './memory.js';
 import { measureOverheads } from './overheads.js';
@@ -211,6 +212,7 @@ export async function extendTable(
     );
   }
   await profiler.repeatDisturbed();
+  if (pending.length + total > 0) save(Object.assign(table, { channelBlock: fitChannelBlock(table) }));
   for (const calibrator of calibrators) {
     const calibration = await calibrator.finish(onProgress);
     if (calibration) table.calibrations.push(calibration);

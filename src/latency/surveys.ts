@@ -5,7 +5,7 @@ import { grouped, range } from '../support/numbers.js';
 import { Random } from '../support/random.js';
 import { COMMON, commonKernels } from './common.js';
 import { featuresOf } from './features.js';
-import { Interpolator } from './interpolate.js';
+import { fitChannelBlock, Interpolator } from './interpolate.js';
 import { distinct, kernelsOf, type Kernel } from './kernels.js';
 import type { Table } from './table.js';
 
@@ -72,7 +72,7 @@ export function* leastSure(survey: Survey, table: Table, batchSize: number): Gen
   for (let remaining = remainingOf(survey, table); remaining > 0; remaining -= batchSize) {
     // The last batches look at all candidates, to close the gaps that chance has left.
     const next = queue.splice(0, remaining > 2 * batchSize ? CHOICE * batchSize : Infinity);
-    const ranks = ranksOf(next, new Interpolator(table));
+    const ranks = ranksOf(next, new Interpolator(table, fitChannelBlock(table)));
     next.sort((a, b) => ranks.get(a)! - ranks.get(b)!);
     yield next.splice(0, Math.min(remaining, batchSize));
     queue.push(...next);

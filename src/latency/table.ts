@@ -60,6 +60,8 @@ const schema = z.strictObject({
   memory: z.array(z.strictObject({ bytes: z.int().positive(), msPerMb: ms })).default([]),
   /** The time of a kernel that has next to nothing to do. */
   dispatchMs: ms.default(0),
+  /** The step of the staircase over channels. Where it is absent, reading the table has to fit it. */
+  channelBlock: z.int().positive().optional(),
   kernels: z.record(z.string(), kernelSchema),
   calibrations: z.array(calibrationSchema),
 });
@@ -97,7 +99,11 @@ export function sortedKernels({ kernels }: Table): [string, KernelTime][] {
 }
 
 export function writeTable(path: string, table: Table): void {
-  writeJson(path, stamp(FORMAT, { ...table, kernels: Object.fromEntries(sortedKernels(table)) }));
+  // In the order of the schema, however the table was put together.
+  writeJson(
+    path,
+    stamp(FORMAT, schema.parse({ ...table, kernels: Object.fromEntries(sortedKernels(table)) })),
+  );
 }
 
 /** The same table for a moment at which the machine runs the reference in `referenceMs`. */

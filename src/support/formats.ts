@@ -1,4 +1,5 @@
-import { parse as parseYaml } from 'yaml';
+import { createRequire } from 'node:module';
+import type * as Yaml from 'yaml';
 import type { z } from 'zod';
 import { InputError, messageOf } from './errors.js';
 import { readText } from './files.js';
@@ -62,5 +63,7 @@ export function readJson(path: string, what: string): unknown {
 
 /** YAML, and so JSON too: for the files that people write. */
 export function readYaml(path: string, what: string): unknown {
-  return readDocument(path, what, (text) => parseYaml(text.replace(/\r\n?/g, '\n'), { logLevel: 'error' }));
+  // Loaded here, since commands that read none should start quickly.
+  const { parse } = createRequire(import.meta.url)('yaml') as typeof Yaml;
+  return readDocument(path, what, (text) => parse(text.replace(/\r\n?/g, '\n'), { logLevel: 'error' }));
 }

@@ -199,7 +199,7 @@ describe('on a simulated device', () => {
       { graphs: [graph], table, save() {} },
       ignoreProgress,
     );
-    expect(extended).toMatchObject(table);
+    expect(extended).toMatchObject({ ...table, channelBlock: expect.any(Number) });
     const { latencyMs, calibration } = predict(extended, graph);
     expect(calibration).toBeNull();
     expect(latencyMs / trueMs(graph)).toBeCloseTo(1, 1);

@@ -121,7 +121,10 @@ describe('before a table is extended, the reference', async () => {
 
   test.each([3, 1 / 3])('shows another machine at %f times the time, which needs force', async (factor) => {
     await expect(extend(() => factor)).rejects.toThrow(/different machine.*--force/);
-    expect((await extend(() => factor, true)).table).toMatchObject(table);
+    expect((await extend(() => factor, true)).table).toMatchObject({
+      kernels: table.kernels,
+      referenceMs: table.referenceMs,
+    });
   });
 });
 

@@ -1,9 +1,12 @@
 /** The YAML tables of ProxylessNAS and Once-for-All: flat maps from a block's key to its count, mean and spread. */
+import { z } from 'zod';
+import { describeDevice, deviceSchema } from '../runtime/device.js';
+import { profileSchema } from '../runtime/profile.js';
 import { InputError, messageOf } from '../support/errors.js';
 import { readText, writeAtomic } from '../support/files.js';
-import { readYaml } from '../support/formats.js';
+import { readYaml, stamp, unstamp, type Format } from '../support/formats.js';
 import { mean, median, roundTo } from '../support/numbers.js';
-import { blockOf, type Dialect } from './blocks.js';
+import { blockOf, DIALECTS, type Dialect } from './blocks.js';
 import type { Kernel } from './kernels.js';
 
 export interface BlockTime {
@@ -12,17 +15,31 @@ export interface BlockTime {
   variance: number;
 }
 
-export interface BlockTable {
-  dialect: Dialect;
-  /** A comment that says where the times were taken, which the formats have no field for. */
-  note: string;
+const SPREADS = ['std', 'var'] as const;
+
+/** What the formats have no field for. It goes into a comment, since their readers take every key for a block. */
+const noteSchema = z.strictObject({
+  dialect: z.enum(DIALECTS),
+  spreads: z.array(z.enum(SPREADS)).min(1),
+  profile: profileSchema,
+  device: deviceSchema,
+  referenceMs: z.number().positive(),
+  /** By key, the ops that an accelerator left to the CPU. */
+  cpuFallback: z.record(z.string(), z.array(z.string())),
+});
+type Note = z.infer<typeof noteSchema>;
+
+export interface BlockTable extends Note {
   times: Map<string, BlockTime>;
 }
 
 const WHAT = 'block table';
+const FORMAT: Format<Note> = { what: WHAT, name: 'trimtab-block-table', version: 1, schema: noteSchema };
 const NOTE = '# trimtab: ';
 /** In median absolute deviations: about five standard ones. */
 const OUTLIER = 7.5;
+/** A few samples can lie close together by chance, so none within this share of the median is an outlier. */
+const LEAST_OUTLIER = 0.1;
 
 function entriesOf(path: string): [string, Record<string, unknown>][] {
   const document = readYaml(path, WHAT);
@@ -39,43 +56,69 @@ function entriesOf(path: string): [string, Record<string, unknown>][] {
   return Object.entries(document).map(([key, entry]) => [key, Object(entry) as Record<string, unknown>]);
 }
 
-function dialectOf(path: string, entries: ReturnType<typeof entriesOf>): Dialect {
-  const has = (field: string): boolean => entries.some(([, entry]) => field in entry);
-  if (has('std') && has('var'))
-    throw new InputError(`${path} mixes ProxylessNAS's "var" with Once-for-All's "std".`);
-  const isMobileNetV3 = entries.some(([key]) => key.includes('-hs:'));
-  return { name: has('std') || (isMobileNetV3 && !has('var')) ? 'once-for-all' : 'proxyless', isMobileNetV3 };
+/** The keys decide, since a table of either kind of block may give either spread. */
+function dialectOf(keys: string[], hasOnlyStd: boolean): Dialect {
+  const blocks = keys.filter((key) => key.startsWith('expanded_conv'));
+  const isOnceForAll =
+    blocks.length > 0
+      ? blocks.some((key) => /-(se|hs):/.test(key))
+      : hasOnlyStd || keys.some((key) => /^(AvgPool2D|Conv_2)-/.test(key));
+  return isOnceForAll ? 'Once-for-All' : 'ProxylessNAS';
 }
 
 /** The blocks that a table has keys for, in its order. Its times play no part. */
-export function readBlocks(path: string, batch: number): { dialect: Dialect; blocks: Kernel[] } {
+export function readBlocks(
+  path: string,
+  batch: number,
+): Pick<Note, 'dialect' | 'spreads'> & { blocks: Kernel[] } {
   const entries = entriesOf(path);
-  const dialect = dialectOf(path, entries);
+  const spreads = SPREADS.filter((spread) => entries.some(([, entry]) => spread in entry));
+  const dialect = dialectOf(
+    entries.map(([key]) => key),
+    spreads.join() === 'std',
+  );
+  if (spreads.length === 0) spreads.push(dialect === 'ProxylessNAS' ? 'var' : 'std');
   const blocks = entries.map(([key]) => {
     try {
       return blockOf(key, dialect, batch);
     } catch (error) {
-      throw new InputError(
-        `In ${path}, the key "${key}" is no block of a ${dialect.name} table: ${messageOf(error)}.`,
-      );
+      const cause = messageOf(error).replace(/\.$/, '');
+      throw new InputError(`In ${path}, the key "${key}" is no block of ${dialect}: ${cause}.`);
     }
   });
-  return { dialect, blocks };
+  return { dialect, spreads, blocks };
 }
 
-/** Undefined for a file that Trimtab did not write. */
-export function readBlockTable(path: string): BlockTable | undefined {
-  const [first] = readText(path, WHAT).split(/\r?\n/, 1);
-  if (!first.startsWith(NOTE)) return undefined;
-  const entries = entriesOf(path);
-  const times = entries.map(([key, entry]) => {
-    const [count, mean, variance] = [entry.count, entry.mean, entry.var ?? Number(entry.std) ** 2].map(
-      Number,
-    );
-    if ([count, mean, variance].every(Number.isFinite)) return [key, { count, mean, variance }] as const;
-    throw new InputError(`In ${path}, "${key}" lacks a count, a mean or a spread.`);
+function noteOf(path: string, what: string): Note | undefined {
+  const line = readText(path, what)
+    .split(/[\r\n]+/)
+    .find((each) => each.startsWith(NOTE));
+  if (!line) return undefined;
+  let document: unknown;
+  try {
+    document = JSON.parse(line.slice(NOTE.length));
+  } catch {
+    throw new InputError(`In ${path}, the comment that starts with "${NOTE}" is damaged.`);
+  }
+  return unstamp(FORMAT, document, path);
+}
+
+/** Undefined for a file that `--like` did not write. `what` is the file's role, for when it cannot be read. */
+export function readBlockTable(path: string, what = WHAT): BlockTable | undefined {
+  const note = noteOf(path, what);
+  if (!note) return undefined;
+  const times = entriesOf(path).map(([key, { count, mean, std, var: stated }]) => {
+    const variance = typeof std === 'number' ? (stated ?? std ** 2) : stated;
+    if (
+      typeof count === 'number' &&
+      typeof mean === 'number' &&
+      typeof variance === 'number' &&
+      variance >= 0
+    )
+      return [key, { count, mean, variance }] as const;
+    throw new InputError(`In ${path}, "${key}" needs numbers for its count, mean and spread.`);
   });
-  return { dialect: dialectOf(path, entries), note: first.slice(NOTE.length), times: new Map(times) };
+  return { ...note, times: new Map(times) };
 }
 
 /** Python's YAML reads 1e-7 as text, so numbers are written out. */
@@ -87,19 +130,30 @@ function decimal(value: number): string {
   });
 }
 
-export function writeBlockTable(path: string, { dialect, note, times }: BlockTable): void {
-  const entries = [...times].map(([key, { count, mean, variance }]) => {
-    const spread =
-      dialect.name === 'proxyless' ? `var: ${decimal(variance)}` : `std: ${decimal(Math.sqrt(variance))}`;
-    return `${key}:\n  count: ${count}\n  mean: ${decimal(mean)}\n  ${spread}\n`;
-  });
-  writeAtomic(path, `${NOTE}${note}\n${entries.join('')}`);
+/** No name can then end its comment, and Python reads the file in any locale. JSON reads the escapes back. */
+function inAscii(text: string): string {
+  return text.replace(/[^ -~]/g, (unit) => `\\u${unit.charCodeAt(0).toString(16).padStart(4, '0')}`);
+}
+
+export function writeBlockTable(path: string, { times, ...note }: BlockTable): void {
+  const entries = [...times].flatMap(([key, { count, mean, variance }]) => [
+    `${key}:`,
+    `  count: ${count}`,
+    `  mean: ${decimal(mean)}`,
+    ...note.spreads.map((name) => `  ${name}: ${decimal(name === 'var' ? variance : Math.sqrt(variance))}`),
+  ]);
+  const comments = [
+    `# Milliseconds for ${note.profile.name} on ${describeDevice(note.device)}`,
+    NOTE + JSON.stringify(stamp(FORMAT, note)),
+  ].map(inAscii);
+  writeAtomic(path, `${[...comments, ...entries].join('\n')}\n`);
 }
 
 /** One interrupted round would spoil a mean, so outliers are not counted. */
 export function blockTimeOf(samples: number[]): BlockTime {
   const middle = median(samples);
-  const limit = OUTLIER * median(samples.map((sample) => Math.abs(sample - middle)));
+  const deviation = median(samples.map((sample) => Math.abs(sample - middle)));
+  const limit = Math.max(OUTLIER * deviation, LEAST_OUTLIER * Math.abs(middle));
   const kept = samples.filter((sample) => Math.abs(sample - middle) <= limit);
   const average = mean(kept);
   return {

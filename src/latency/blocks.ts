@@ -5,12 +5,12 @@ import { Sketch, type Sketched } from '../onnx/sketch.js';
 import { byteSize } from '../onnx/types.js';
 import { piecesOf, type Kernel } from './kernels.js';
 
-export interface Dialect {
-  /** In `proxyless`, `expand` is a ratio; in `once-for-all`, the number of middle channels. */
-  name: 'proxyless' | 'once-for-all';
-  /** The layers around the blocks then end in hard swish, and else in ReLU6. */
-  isMobileNetV3: boolean;
-}
+/**
+ * ProxylessNAS has MobileNetV2's blocks: ReLU6 throughout, and `expand` is a ratio. Once-for-All has MobileNetV3's:
+ * hard swish around the blocks, and `expand` is the number of middle channels.
+ */
+export const DIALECTS = ['ProxylessNAS', 'Once-for-All'] as const;
+export type Dialect = (typeof DIALECTS)[number];
 
 interface Context {
   sketch: Sketch;
@@ -18,12 +18,31 @@ interface Context {
   x: Sketched;
   /** Channels, then height and width if the key has them. */
   output: number[];
-  field: (name: string, fallback?: number) => number;
+  fields: Map<string, string>;
 }
 
-function activated({ sketch, dialect }: Context, x: Sketched, isHardSwish = dialect.isMobileNetV3): Sketched {
-  if (!dialect.isMobileNetV3) return sketch.relu6(x);
+function countIn({ fields }: Context, name: string): number {
+  const value = Number(fields.get(name));
+  if (Number.isInteger(value) && value >= 1) return value;
+  throw new Error(`its ${name} must be a whole number of 1 or more`);
+}
+
+function switchIn({ fields }: Context, name: string): boolean {
+  const value = fields.get(name) ?? '0';
+  if (value === '0' || value === '1') return value === '1';
+  throw new Error(`its ${name} must be 0 or 1`);
+}
+
+function activated({ sketch, dialect }: Context, x: Sketched, isHardSwish = true): Sketched {
+  if (dialect === 'ProxylessNAS') return sketch.relu6(x);
   return sketch.op(isHardSwish ? 'HardSwish' : 'Relu', [x]);
+}
+
+function middleWidth(context: Context): number {
+  if (context.dialect === 'Once-for-All') return countIn(context, 'expand');
+  const width = Math.round(Number(context.fields.get('expand')) * context.x.shape[1]);
+  if (width >= 1) return width;
+  throw new Error('its expand must be a ratio above 0');
 }
 
 /** A quarter of the channels, in MobileNet's multiples of 8 that never round down by over a tenth. */
@@ -34,17 +53,22 @@ function squeezedWidth(channels: number): number {
 }
 
 function invertedBottleneck(context: Context): Sketched {
-  const { sketch, dialect, x, output, field } = context;
-  const width = Math.round(field('expand') * (dialect.name === 'proxyless' ? x.shape[1] : 1));
-  const activate = (y: Sketched): Sketched => activated(context, y, field('hs', 0) > 0);
+  const { sketch, x, output } = context;
+  const [width, kernel, stride] = [
+    middleWidth(context),
+    countIn(context, 'kernel'),
+    countIn(context, 'stride'),
+  ];
+  if (kernel % 2 === 0) throw new Error('its kernel must be odd');
+  const activate = (y: Sketched): Sketched => activated(context, y, switchIn(context, 'hs'));
   let y = width === x.shape[1] ? x : activate(sketch.conv(x, width));
-  y = activate(sketch.conv(y, width, { kernel: field('kernel'), stride: field('stride'), group: width }));
-  if (field('se', 0)) {
+  y = activate(sketch.conv(y, width, { kernel, stride, group: width }));
+  if (switchIn(context, 'se')) {
     const squeezed = sketch.op('Relu', [sketch.conv(sketch.globalPool(y), squeezedWidth(width))]);
     y = sketch.op('Mul', [y, sketch.op('HardSigmoid', [sketch.conv(squeezed, width)])]);
   }
   y = sketch.conv(y, output[0]);
-  if (!field('idskip', 0)) return y;
+  if (!switchIn(context, 'idskip')) return y;
   if (!sameShape(x.shape, y.shape))
     throw new Error('with idskip, its output must have the shape of its input');
   return sketch.op('Add', [y, x]);
@@ -68,12 +92,29 @@ const BUILDERS: Record<string, (context: Context) => Sketched> = {
   Logits: ({ sketch, x, output }) =>
     sketch.linear(sketch.flatten(x.shape[2] * x.shape[3] > 1 ? sketch.globalPool(x) : x), output[0]),
 };
-const FIELDS = ['input', 'output', 'expand', 'kernel', 'stride', 'idskip', 'se', 'hs'];
+
+/** A field that was left out or not understood would give the time of another block, so both are refused. */
+function fieldsIn(kind: string, parts: string[], dialect: Dialect): Map<string, string> {
+  const names = ['input', 'output'];
+  if (kind === 'expanded_conv')
+    names.push('expand', 'kernel', 'stride', 'idskip', ...(dialect === 'Once-for-All' ? ['se', 'hs'] : []));
+  const fields = new Map<string, string>();
+  for (const part of parts) {
+    const [, name, value] = /^(\w+):(\d+(?:\.\d+|(?:x\d+)*))$/.exec(part) ?? [];
+    if (!name) throw new Error(`"${part}" must be a name, a colon, and a number or a shape`);
+    if (!names.includes(name)) throw new Error(`"${name}" is none of ${names.join(', ')}`);
+    if (fields.has(name)) throw new Error(`it has ${name} twice`);
+    fields.set(name, value);
+  }
+  const missing = names.filter((name) => !fields.has(name));
+  if (missing.length > 0) throw new Error(`it lacks ${missing.join(', ')}`);
+  return fields;
+}
 
 /** From HxWxC to channels first. */
 function shapeIn(fields: Map<string, string>, name: string, ranks: number[]): number[] {
   const sizes = fields.get(name)?.split('x').map(Number) ?? [];
-  if (ranks.includes(sizes.length) && sizes.every((size) => Number.isInteger(size) && size > 0))
+  if (ranks.includes(sizes.length) && sizes.every((size) => Number.isSafeInteger(size) && size > 0))
     return [sizes.pop()!, ...sizes];
   throw new Error(`its ${name} must be HxWxC`);
 }
@@ -83,24 +124,13 @@ export function blockOf(key: string, dialect: Dialect, batch: number): Kernel {
   const [kind, ...parts] = key.split('-');
   if (!Object.hasOwn(BUILDERS, kind))
     throw new Error(`it must start with one of ${Object.keys(BUILDERS).join(', ')}`);
-  const fields = new Map(parts.map((part) => part.split(':', 2) as [string, string]));
-  const unknown = [...fields.keys()].find((name) => !FIELDS.includes(name));
-  if (unknown !== undefined) throw new Error(`"${unknown}" is none of ${FIELDS.join(', ')}`);
-  const field = (name: string, fallback?: number): number => {
-    const value = Number(fields.get(name) ?? fallback);
-    const isSwitch = fallback !== undefined;
-    const isValid = isSwitch
-      ? [0, 1].includes(value)
-      : value >= 1 && Number.isInteger(name === 'expand' ? Math.round(value) : value);
-    if (isValid) return value;
-    throw new Error(`its ${name} must be ${isSwitch ? '0 or 1' : 'a number of 1 or more'}`);
-  };
+  const fields = fieldsIn(kind, parts, dialect);
   const sketch = new Sketch();
   const [x, output] = [
     sketch.input([batch, ...shapeIn(fields, 'input', [3])]),
     shapeIn(fields, 'output', [1, 3]),
   ];
-  const y = BUILDERS[kind]({ sketch, dialect, x, output, field });
+  const y = BUILDERS[kind]({ sketch, dialect, x, output, fields });
   const [, channels, ...extent] = y.shape;
   if (!sameShape([channels, ...extent], output))
     throw new Error(`such a block gives ${formatShape([...extent, channels])}`);

@@ -1,16 +1,17 @@
 import { existsSync } from 'node:fs';
 import { dirname } from 'node:path';
 import { z } from 'zod';
+import { readBlockTable } from '../latency/block-tables.js';
 import { COMMON } from '../latency/common.js';
 import { distinct, kernelsOfFlow, type Kernel } from '../latency/kernels.js';
 import { neededContents } from '../latency/probe.js';
 import { extendTable, type Profiled, type ProfilingJob } from '../latency/profiler.js';
 import { commonSurvey, widthSurvey } from '../latency/surveys.js';
-import { readTable, writeTable } from '../latency/table.js';
+import { readTable, writeTable, type Table } from '../latency/table.js';
 import { FreeDimensions } from '../onnx/inputs.js';
 import { describeDevice, isSameDevice } from '../runtime/device.js';
 import { Inspection } from '../runtime/inspection.js';
-import { loadProfile } from '../runtime/profile.js';
+import type { Target } from '../runtime/target.js';
 import { buildSpace, SPACE_NAMES } from '../spaces/registry.js';
 import { InputError } from '../support/errors.js';
 import { makeFolder } from '../support/files.js';
@@ -29,7 +30,7 @@ import {
   type Hooks,
 } from './options.js';
 import { problemOf, problemOptions } from './problem.js';
-import { planLike } from './profile-like.js';
+import { blocksToExtend, planLike } from './profile-like.js';
 import { resolveTarget, serveOptions, withShownProgress } from './serve-options.js';
 import { checkCsvPath, csv, summaryOf, writeCsv, type TableSummary } from './table.js';
 import { profileFor, warnIfUntrusted, warnOfFallback } from './tables.js';
@@ -89,26 +90,37 @@ async function jobOf(options: Options, batch: number): Promise<Omit<ProfilingJob
   };
 }
 
+type Origin = Pick<Table, 'profile' | 'device'>;
+
+function targetFor(options: Options, existing: Origin | undefined): ReturnType<typeof resolveTarget> {
+  const given = existing && { path: options.out, table: existing };
+  return resolveTarget(options, options.profile || given ? profileFor(options.profile, given) : undefined);
+}
+
+function checkSameDevice({ out, serve }: Options, existing: Origin | undefined, { device }: Target): void {
+  if (!existing || isSameDevice(existing.device, device)) return;
+  const { cpu, browser } = existing.device;
+  const advice = ['Name another --out.'];
+  if (browser && !serve) advice.push('If it was measured with --serve, give that again.');
+  if (serve && isSameDevice(existing.device, { ...device, cpu }))
+    advice.push(`If it is the same device, give --device-name "${cpu}".`);
+  throw new InputError(
+    `${out} was measured on ${describeDevice(existing.device)}, but this is ${describeDevice(device)}. ${advice.join(' ')}`,
+  );
+}
+
 async function profileKernels(options: Options, onProgress: OnProgress): Promise<ProfileDeviceResult> {
   const { out, csv } = options;
   if (/\.csv$/i.test(out))
     throw new InputError(`A table is JSON. For CSV too, pass --out TABLE.json --csv ${out}.`);
-  if (csv) checkCsvPath(csv, out);
+  if (existsSync(out) && readBlockTable(out, 'latency table'))
+    throw new InputError(`${out} holds blocks. Give --like to extend it, or name another --out.`);
   const existing = existsSync(out) ? readTable(out) : undefined;
-  const chosen =
-    options.profile || existing
-      ? profileFor(options.profile, existing && { path: out, table: existing })
-      : undefined;
-  const where = resolveTarget(options, chosen);
+  const where = targetFor(options, existing);
   const job = await jobOf(options, where.profile.batch);
   makeFolder(dirname(out));
   const { table, failed, slowness } = await withShownProgress(where, onProgress, (target, onProgress) => {
-    if (existing && !isSameDevice(existing.device, target.device)) {
-      throw new InputError(
-        `${out} was measured on ${describeDevice(existing.device)}, but this is ${describeDevice(target.device)}. ` +
-          'Name another --out.',
-      );
-    }
+    checkSameDevice(options, existing, target);
     return extendTable(
       target,
       { ...job, table: existing, save: (grown) => writeTable(out, grown) },
@@ -135,24 +147,26 @@ async function profileBlocks(
   like: string,
   onProgress: OnProgress,
 ): Promise<ProfileDeviceResult> {
-  const stray = (['space', 'model', 'shape', 'data', 'input', 'classes', 'csv'] as const).find(
+  const stray = (['space', 'model', 'shape', 'data', 'input', 'classes'] as const).find(
     (name) => options[name],
   );
   if (stray)
     throw new InputError(
       `--like measures the blocks of its table alone, and does not go with --${kebabCase(stray)}.`,
     );
-  const where = resolveTarget(options, options.profile ? loadProfile(options.profile) : undefined);
-  const work = planLike({ ...options, like }, where.profile.batch);
-  makeFolder(dirname(options.out));
-  return withShownProgress(where, onProgress, async (target, onProgress) => ({
-    table: options.out,
-    profile: target.profile.name,
-    device: target.device,
-    softwareAdapter: target.device.softwareAdapter,
-    validation: [],
-    ...(await work(target, onProgress)),
-  }));
+  const { out, csv } = options;
+  if (/\.(csv|json)$/i.test(out))
+    throw new InputError(`--like writes YAML, but --out is ${out}. Name a .yaml file; --csv writes CSV too.`);
+  const existing = blocksToExtend(out);
+  const where = targetFor(options, existing);
+  const work = planLike({ ...options, like }, existing, where.profile.batch);
+  makeFolder(dirname(out));
+  const { table, ...outcome } = await withShownProgress(where, onProgress, (target, onProgress) => {
+    checkSameDevice(options, existing, target);
+    return work(target, onProgress);
+  });
+  if (csv) writeCsv(csv, table);
+  return { ...summaryOf(out, table), ...outcome };
 }
 
 /** Measures the kernels of spaces and models on a target, into a new table or an existing one. */
@@ -161,6 +175,8 @@ export async function profileDevice(
   { onProgress = ignoreProgress }: Hooks = {},
 ): Promise<ProfileDeviceResult> {
   const options = parseOptions(profileDeviceOptions, given);
+  const { out, like, profile, model = [], csv } = options;
+  if (csv) checkCsvPath(csv, [out, like ?? [], profile ?? [], model].flat());
   const result = await (options.like
     ? profileBlocks(options, options.like, onProgress)
     : profileKernels(options, onProgress));

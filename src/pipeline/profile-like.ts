@@ -12,56 +12,61 @@ import { fallenOps, type Profiled } from '../latency/profiler.js';
 import { NETWORK_EFFORT, Stopwatch } from '../latency/stopwatch.js';
 import { storedMs } from '../latency/table.js';
 import { checkSpeed } from '../latency/verify.js';
-import { describeDevice } from '../runtime/device.js';
 import type { Target } from '../runtime/target.js';
 import { InputError } from '../support/errors.js';
 import type { OnProgress } from '../support/progress.js';
 
 interface Outcome extends Omit<Profiled, 'table'> {
-  kernels: number;
+  table: BlockTable;
   added: number;
-  cpuFallback: string[];
 }
 
-const REFERENCE = '; reference-28 in ms: ';
+/** The table that `out` holds already. Any other file is refused, and so the one that `--like` names is safe. */
+export function blocksToExtend(out: string): BlockTable | undefined {
+  if (!existsSync(out)) return undefined;
+  const table = readBlockTable(out);
+  if (table) return table;
+  throw new InputError(`${out} exists, and is no table that --like wrote. Name another --out.`);
+}
 
-/** Reads and checks both files, and returns the work that needs the target. */
+/** Reads and checks the blocks, and returns the work that needs the target. */
 export function planLike(
   { like, out, force }: { like: string; out: string; force: boolean },
+  existing: BlockTable | undefined,
   batch: number,
 ): (target: Target, onProgress: OnProgress) => Promise<Outcome> {
-  const { dialect, blocks } = readBlocks(like, batch);
-  const existing = existsSync(out) ? readBlockTable(out) : undefined;
-  if (existsSync(out) && existing?.dialect.name !== dialect.name) {
+  const { dialect, spreads, blocks } = readBlocks(like, batch);
+  if (existing && existing.dialect !== dialect) {
     throw new InputError(
-      `${out} exists, and is no ${dialect.name} table that Trimtab wrote. Name another --out.`,
+      `${out} has blocks of ${existing.dialect}, and ${like} of ${dialect}. Name another --out.`,
     );
   }
+  const places = new Map(blocks.map(({ key }, index) => [key, index]));
+  // Blocks that came from another file stay in front.
+  const inOrder = (times: BlockTable['times']): BlockTable['times'] =>
+    new Map([...times].sort(([a], [b]) => (places.get(a) ?? -1) - (places.get(b) ?? -1)));
+
   return async (target, onProgress) => {
-    const place = `${target.profile.provider}, batch ${batch}, on ${describeDevice(target.device)}`.replace(
-      /\s+/g,
-      ' ',
-    );
-    const [earlierPlace, earlierMs] = existing?.note.split(REFERENCE) ?? [place];
-    if (earlierPlace !== place)
-      throw new InputError(
-        `${out} was measured with ${earlierPlace}, but this is ${place}. Name another --out.`,
-      );
+    const { profile, device } = target;
     const stopwatch = await Stopwatch.start(target);
-    if (Number(earlierMs)) await checkSpeed(stopwatch, Number(earlierMs), force, onProgress);
-    const referenceMs = Number(earlierMs) || storedMs(stopwatch.referenceMs);
-    const table: BlockTable = {
+    if (existing) await checkSpeed(stopwatch, existing.referenceMs, force, onProgress);
+    const referenceMs = existing?.referenceMs ?? storedMs(stopwatch.referenceMs);
+    const table: BlockTable = structuredClone(existing) ?? {
       dialect,
-      note: `${place}${REFERENCE}${referenceMs}`,
-      times: new Map(existing?.times),
+      spreads,
+      profile,
+      device,
+      referenceMs,
+      cpuFallback: {},
+      times: new Map(),
     };
 
     const pending = blocks.filter(({ key }) => !table.times.has(key));
-    const stage = `Profiling ${pending.length} blocks on ${target.profile.name}`;
+    const stage = `Profiling ${pending.length} blocks on ${profile.name}`;
     const report = (done: number): void =>
       onProgress({ type: 'progress', stage, done, total: pending.length });
+    if (pending.length > 0) report(0);
     const failed: Profiled['failed'] = [];
-    const cpuFallback: string[] = [];
     for await (const group of stopwatch.readAll(pending, kernelTrial, NETWORK_EFFORT, report)) {
       for (const [{ key }, reading] of group) {
         if (reading instanceof Error) {
@@ -70,17 +75,17 @@ export function planLike(
           continue;
         }
         table.times.set(key, blockTimeOf(reading.samples.map((sample) => sample * referenceMs)));
-        if (fallenOps(reading)) cpuFallback.push(key);
+        const fallen = fallenOps(reading);
+        if (fallen) table.cpuFallback[key] = fallen;
       }
+      table.times = inOrder(table.times);
       if (table.times.size > 0) writeBlockTable(out, table);
     }
-    const slowness = stopwatch.referenceMs / referenceMs;
     return {
-      kernels: table.times.size,
+      table,
       added: pending.length - failed.length,
       failed,
-      cpuFallback,
-      slowness,
+      slowness: stopwatch.referenceMs / referenceMs,
     };
   };
 }

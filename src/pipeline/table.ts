@@ -1,11 +1,14 @@
+import { existsSync, realpathSync } from 'node:fs';
 import { dirname, resolve } from 'node:path';
 import { stringify } from 'csv-stringify/sync';
 import { z } from 'zod';
+import { readBlockTable, type BlockTable } from '../latency/block-tables.js';
 import { parseKey } from '../latency/keys.js';
 import { readTable, sortedKernels, type Accuracy, type Table } from '../latency/table.js';
 import { describeDevice, type Device } from '../runtime/device.js';
 import { InputError } from '../support/errors.js';
 import { checkWritable, isFolder, makeFolder, writeAtomic } from '../support/files.js';
+import { roundTo } from '../support/numbers.js';
 import { parseOptions, path } from './options.js';
 
 export const csv = path.optional().describe('CSV file to write the kernels to');
@@ -22,6 +25,7 @@ export interface TableSummary {
   profile: string;
   device: Device;
   softwareAdapter: boolean;
+  /** Or blocks, in a table of `--like`. */
   kernels: number;
   /** The keys of those that an accelerator ran on the CPU, wholly or in part. */
   cpuFallback: string[];
@@ -29,12 +33,19 @@ export interface TableSummary {
   validation: { space: string; networks: number; table: Accuracy; macs: Accuracy }[];
 }
 
-export function summaryOf(file: string, { profile, device, kernels, calibrations }: Table): TableSummary {
+export function summaryOf(file: string, table: Table | BlockTable): TableSummary {
+  const { profile, device } = table;
+  const origin = { table: file, profile: profile.name, device, softwareAdapter: device.softwareAdapter };
+  if ('times' in table)
+    return {
+      ...origin,
+      kernels: table.times.size,
+      cpuFallback: Object.keys(table.cpuFallback),
+      validation: [],
+    };
+  const { kernels, calibrations } = table;
   return {
-    table: file,
-    profile: profile.name,
-    device,
-    softwareAdapter: device.softwareAdapter,
+    ...origin,
     kernels: Object.keys(kernels).length,
     cpuFallback: Object.keys(kernels).filter((key) => kernels[key].cpuFallback),
     validation: calibrations.map(({ name, validatedOn, validation }) => ({
@@ -45,52 +56,51 @@ export function summaryOf(file: string, { profile, device, kernels, calibrations
   };
 }
 
-export function checkCsvPath(file: string, tableFile: string): void {
-  if (resolve(file) === resolve(tableFile)) throw new InputError('--csv must not name the table itself.');
+/** `others` are the files that the command reads or writes. */
+export function checkCsvPath(file: string, others: string[]): void {
+  const real = (name: string): string => (existsSync(name) ? realpathSync.native(name) : resolve(name));
+  const victim = others.find((other) => real(other) === real(file));
+  if (victim) throw new InputError(`--csv would overwrite ${victim}. Name another file.`);
   if (isFolder(file)) throw new InputError(`--csv must name a file, but ${file} is a folder.`);
   checkWritable(dirname(file));
 }
 
 const KEY_COLUMNS = ['in', 'out', 'kernel', 'stride', 'group'];
 
-export function writeCsv(file: string, table: Table): void {
-  const { profile, device } = table;
+/** The first row is the header. */
+type Rows = (string | number | undefined)[][];
+
+function kernelRows(table: Table): Rows {
   const rows = sortedKernels(table).map(([key, { latencyMs, errorMs, rounds, cpuFallback }]) => {
     const { ops, fields } = parseKey(key);
     const sizes = KEY_COLUMNS.map((name) => fields[name]);
-    return [
-      key,
-      latencyMs,
-      errorMs,
-      rounds,
-      ops.join('+'),
-      ...sizes,
-      cpuFallback?.join(' '),
-      profile.name,
-      describeDevice(device),
-    ];
+    return [key, latencyMs, errorMs, rounds, ops.join('+'), ...sizes, cpuFallback?.join(' ')];
   });
-  const columns = [
-    'key',
-    'latencyMs',
-    'errorMs',
-    'rounds',
-    'ops',
-    ...KEY_COLUMNS,
-    'cpuFallback',
-    'profile',
-    'device',
-  ];
+  return [['key', 'latencyMs', 'errorMs', 'rounds', 'ops', ...KEY_COLUMNS, 'cpuFallback'], ...rows];
+}
+
+function blockRows({ times, cpuFallback }: BlockTable): Rows {
+  const rows = [...times].map(([key, { count, mean, variance }]) => {
+    const fallen = Object.hasOwn(cpuFallback, key) ? cpuFallback[key] : [];
+    return [key, roundTo(mean, 5), roundTo(Math.sqrt(variance), 3), count, fallen.join(' ')];
+  });
+  return [['key', 'latencyMs', 'stdMs', 'rounds', 'cpuFallback'], ...rows];
+}
+
+export function writeCsv(file: string, table: Table | BlockTable): void {
+  const [header, ...rows] = 'times' in table ? blockRows(table) : kernelRows(table);
+  const origin = [table.profile.name, describeDevice(table.device)];
+  const records = [[...header, 'profile', 'device'], ...rows.map((row) => [...row, ...origin])];
   makeFolder(dirname(file));
   // Names come from users' files, and a spreadsheet must not run them.
-  writeAtomic(file, stringify(rows, { header: true, columns, escape_formulas: true }));
+  writeAtomic(file, stringify(records, { escape_formulas: true }));
 }
 
 /** Says what a table holds, and exports it as CSV. It needs none of the table's device. */
 export async function describeTable(options: DescribeTableOptions): Promise<TableSummary> {
   const { file, csv } = parseOptions(describeTableOptions, options);
-  if (csv) checkCsvPath(csv, file);
-  const table = readTable(file);
+  if (csv) checkCsvPath(csv, [file]);
+  const table = readBlockTable(file, 'latency table') ?? readTable(file);
   if (csv) writeCsv(csv, table);
   // Asynchronous like every command, so that it can come to wait for something without breaking its callers.
   return Promise.resolve(summaryOf(file, table));

@@ -28,7 +28,10 @@ export interface TableFile {
 }
 
 /** The profile that the user named, which must suit their table; else the table's own; else `cpu`. */
-export function profileFor(name: string | undefined, given: TableFile | undefined): Profile {
+export function profileFor(
+  name: string | undefined,
+  given: { path: string; table: Pick<Table, 'profile'> } | undefined,
+): Profile {
   if (!name) return given?.table.profile ?? loadProfile('cpu');
   const profile = loadProfile(name);
   if (!given || runsAlike(profile, given.table.profile)) return profile;

@@ -46,13 +46,14 @@ export function stripesFolder({ side = 8, train = 160, test = 60, seed = 0 } = {
 }
 
 /** A profile that measures for as short a time as it can. Tests assert nothing about the times. */
-export function hastyProfile(provider = 'cpu') {
+export function hastyProfile(provider = 'cpu', fields = {}) {
   const profile = {
     format: 'trimtab-profile',
     version: 1,
     name: `hasty-${provider}`,
     provider,
     effort: { rounds: 3, sliceMs: 0.05 },
+    ...fields,
   };
   return saved('hasty.json', JSON.stringify(profile));
 }

@@ -1,11 +1,16 @@
 import { execFileSync, spawnSync } from 'node:child_process';
+import { existsSync } from 'node:fs';
 import { expect } from 'vitest';
 import { findChromium, findSwiftShader } from '../../src/runtime/browser/installs.js';
+import { packagePath } from '../../src/support/files.js';
 
 const TOOLS = {
   Chromium: findChromium,
   "Chromium's software adapter": findSwiftShader,
   openssl: () => spawnSync('openssl', ['version']).status === 0,
+  PyYAML: () =>
+    ['/usr/bin/python3', 'python3'].find((python) => spawnSync(python, ['-c', 'import yaml']).status === 0),
+  '../shared/ofa': () => [packagePath('../shared/ofa')].find(existsSync),
   ps: () => spawnSync('ps', ['-A']).status === 0,
 };
 

@@ -51,11 +51,24 @@ function hostFor(
   return profile.runtime === 'browser' ? chromiumHost(profile) : nodeHost(profile);
 }
 
+/** On a software adapter a run is slow and never quiet, and waiting for precise times would buy nothing. */
+const MOST_SOFTWARE_EFFORT = { rounds: 3, sliceMs: 1 };
+
+function withEffortFor({ softwareAdapter }: Device, profile: Profile): Profile {
+  if (!softwareAdapter) return profile;
+  const { rounds, sliceMs } = MOST_SOFTWARE_EFFORT;
+  const { effort } = profile;
+  return {
+    ...profile,
+    effort: { rounds: Math.min(effort.rounds, rounds), sliceMs: Math.min(effort.sliceMs, sliceMs) },
+  };
+}
+
 function warnOfLimits({ profile, device }: Target, onProgress: OnProgress): void {
   const warn = (message: string): void => onProgress({ type: 'warning', message });
   if (device.softwareAdapter)
     warn(
-      `${profile.name} runs on a software adapter (${device.adapter}). Its times say nothing of a real GPU.`,
+      `${profile.name} runs on a software adapter (${device.adapter}). Its times say nothing of a real GPU, and are taken in few rounds.`,
     );
   const threads = profile.threads === 'all' ? device.cores : profile.threads;
   if (profile.runtime === 'browser' && device.threads !== threads)
@@ -74,7 +87,7 @@ export async function withTarget<T>(
   try {
     const models = (supervisor = new Supervisor(profile, host, await host.start(), onProgress));
     const target: Target = {
-      profile,
+      profile: withEffortFor(models.device, profile),
       device: models.device,
       load: (model) => models.load(model),
       run: (id, inputs) => models.run(id, inputs),

@@ -1,9 +1,13 @@
-import { readFileSync } from 'node:fs';
+import { readFileSync, writeFileSync } from 'node:fs';
+import { join } from 'node:path';
 import { expect, test } from 'vitest';
 import { showDiagnosis } from '../../src/cli/show-doctor.js';
+import { showMeasurements } from '../../src/cli/show.js';
 import { runBin } from '../helpers/cli.js';
-import { fixture, saved, stripesFolder } from '../helpers/files.js';
+import { fixture, hastyProfile, saved, stripesFolder } from '../helpers/files.js';
 import { stripesTableFile } from '../helpers/simulated-device.js';
+import { awkward, endless, relu, stored } from '../helpers/tiny-models.js';
+import { need } from '../helpers/tools.js';
 
 /** DirectML exists only on Windows, and Core ML only on macOS. */
 const ABSENT = process.platform === 'win32' ? 'coreml' : 'dml';
@@ -42,4 +46,45 @@ test("a search takes the table of a provider that is not here, and checks the mo
   const { targets, outputDifference } = JSON.parse(stdout);
   expect(targets).toMatchObject([{ profile: ABSENT, measuredMs: null, met: true }]);
   expect(outputDifference).toBeLessThan(1e-4);
+});
+
+test('a model that hangs costs its own measurement, and the exit status is 1', async () => {
+  const [good, bad] = [saved('relu.onnx', relu.source), saved('endless.onnx', stored(endless))];
+  const profile = hastyProfile('cpu', { timeoutSeconds: 2 });
+  const { status, stdout, stderr } = await runBin([
+    'measure',
+    good,
+    bad,
+    good,
+    '--profile',
+    profile,
+    '--json',
+  ]);
+  expect(status, stderr).toBe(1);
+  const timed = { model: good, medianMs: expect.any(Number) };
+  expect(JSON.parse(stdout)).toMatchObject([timed, { model: bad, medianMs: null, runs: 0 }, timed]);
+  expect(stderr).toMatch(/endless.onnx could not be run/);
+  expect(showMeasurements(JSON.parse(stdout))).toMatch(/endless.onnx +cpu +failed/);
+});
+
+test('a software adapter and the nodes that it left to the CPU are reported', async ({ skip }) => {
+  need("Chromium's software adapter", skip);
+  const { source, externalData } = awkward();
+  const model = join(externalData.folder, 'awkward.onnx');
+  writeFileSync(model, source);
+  const { status, stdout, stderr } = await runBin([
+    'measure',
+    model,
+    '--profile',
+    hastyProfile('webgpu'),
+    '--json',
+  ]);
+  expect(status, stderr).toBe(0);
+  const [measurement] = JSON.parse(stdout);
+  expect(measurement.cpuFallback).toContainEqual({ op: 'Det', name: 'the (determinant)' });
+  expect(stderr).toMatch(/to the CPU:\n(.*\n)* {2}Det the \(determinant\)/);
+  expect(stderr.includes('software adapter')).toBe(measurement.softwareAdapter);
+  expect(showMeasurements([{ ...measurement, softwareAdapter: true }])).toMatch(
+    /webgpu \(software adapter, \d nodes? on the CPU\)/,
+  );
 });

@@ -31,6 +31,14 @@ function integers(name, values, shape = [values.length]) {
   return { name, type: 'int64', shape, data: new Uint8Array(BigInt64Array.from(values, BigInt).buffer) };
 }
 
+/** The file of a model, in which its integer inputs have become weights. */
+export function stored({ source, inputs }) {
+  const model = onnx.ModelProto.decode(source);
+  for (const { name, shape, data } of inputs.filter(({ data }) => data))
+    model.graph.initializer.push({ name, dataType: INT64, dims: shape, rawData: data });
+  return onnx.ModelProto.encode(model).finish();
+}
+
 const matrix = { name: 'x', type: 'float32', shape: [2, 2] };
 
 export const relu = runnable('relu', [matrix], { node: [node('Relu', ['x'], 'y')] });

@@ -1,23 +1,22 @@
 import type { z } from 'zod';
 import type { RunResult } from '../pipeline/deliver.js';
-import { doctor, doctorOptions } from '../pipeline/doctor.js';
-import { estimate, estimateOptions } from '../pipeline/estimate.js';
-import { measure, measureOptions, type Measurement } from '../pipeline/measure.js';
+import type { Measurement } from '../pipeline/measure.js';
 import type { Hooks } from '../pipeline/options.js';
-import { profileDevice, profileDeviceOptions, type ProfileDeviceResult } from '../pipeline/profile-device.js';
-import { sample, sampleOptions } from '../pipeline/sample.js';
-import { search, searchOptions } from '../pipeline/search.js';
-import { describeTable, describeTableOptions } from '../pipeline/table.js';
-import { train, trainOptions } from '../pipeline/train.js';
+import type { ProfileDeviceResult } from '../pipeline/profile-device.js';
 import { showEstimates, showMeasurements, showRun, showSamples, showTable } from './show.js';
 import { showDiagnosis } from './show-doctor.js';
+
+export interface Action<Result = unknown> {
+  schema: z.ZodObject;
+  run: (options: never, hooks: Hooks) => Promise<Result>;
+}
 
 export interface Command<Result = unknown> {
   /** In yargs's notation. Positionals are optional there, since a config file can give them. */
   usage: string;
   summary: string;
-  schema: z.ZodObject;
-  run(options: never, hooks: Hooks): Promise<Result>;
+  /** Only the chosen command is loaded, so that a quick one starts quickly. */
+  load(): Promise<Action<Result>>;
   show(result: Result): string;
   missedBudget?(result: Result): boolean;
   /** Part of the work is missing from the result. */
@@ -30,59 +29,57 @@ export const COMMANDS: Command[] = [
   {
     usage: 'profile-device',
     summary: 'Measure kernels on this machine into a latency table',
-    schema: profileDeviceOptions,
-    run: profileDevice,
+    load: () =>
+      import('../pipeline/profile-device.js').then((m) => ({
+        schema: m.profileDeviceOptions,
+        run: m.profileDevice,
+      })),
     show: showTable,
     hasFailures: ({ failed }: ProfileDeviceResult) => failed.length > 0,
   },
   {
     usage: 'table [file]',
     summary: 'Describe a latency table, or export it as CSV',
-    schema: describeTableOptions,
-    run: describeTable,
+    load: () =>
+      import('../pipeline/table.js').then((m) => ({ schema: m.describeTableOptions, run: m.describeTable })),
     show: showTable,
   },
   {
     usage: 'estimate [models..]',
     summary: 'Predict the latency of ONNX models from a table',
-    schema: estimateOptions,
-    run: estimate,
+    load: () =>
+      import('../pipeline/estimate.js').then((m) => ({ schema: m.estimateOptions, run: m.estimate })),
     show: showEstimates,
   },
   {
     usage: 'measure [models..]',
     summary: 'Time ONNX models on this machine',
-    schema: measureOptions,
-    run: measure,
+    load: () => import('../pipeline/measure.js').then((m) => ({ schema: m.measureOptions, run: m.measure })),
     show: showMeasurements,
     hasFailures: (measurements: Measurement[]) => measurements.some(({ error }) => error),
   },
   {
     usage: 'sample',
     summary: 'Write random architectures of a space as ONNX files',
-    schema: sampleOptions,
-    run: sample,
+    load: () => import('../pipeline/sample.js').then((m) => ({ schema: m.sampleOptions, run: m.sample })),
     show: showSamples,
   },
   {
     usage: 'search',
     summary: 'Search within a latency budget; train, export and check the result',
-    schema: searchOptions,
-    run: search,
+    load: () => import('../pipeline/search.js').then((m) => ({ schema: m.searchOptions, run: m.search })),
     ...RUN,
   },
   {
     usage: 'train [architecture]',
     summary: 'Train a named architecture, an architecture.json or an ONNX model',
-    schema: trainOptions,
-    run: train,
+    load: () => import('../pipeline/train.js').then((m) => ({ schema: m.trainOptions, run: m.train })),
     ...RUN,
   },
   {
     usage: 'doctor',
     summary: 'Show which providers and training backends work here, and how to get the others',
-    schema: doctorOptions,
-    run: doctor,
+    load: () => import('../pipeline/doctor.js').then((m) => ({ schema: m.doctorOptions, run: m.doctor })),
     show: showDiagnosis,
   },
 ];

@@ -3,19 +3,24 @@ import type { Config } from '../pipeline/config.js';
 import { DivergenceError, InputError, messageOf } from '../support/errors.js';
 import { packagePath } from '../support/files.js';
 import { readJson } from '../support/formats.js';
-import { COMMANDS, type Command } from './commands.js';
+import { COMMANDS, type Action, type Command } from './commands.js';
 import { addFlags, checkSwitches, readFlags } from './flags.js';
 import { ProgressDisplay } from './progress.js';
 
 const EXIT = { done: 0, failed: 1, badInput: 2, budgetMissed: 3 };
 
-async function execute(command: Command, argv: Config, args: string[]): Promise<number> {
-  checkSwitches(args, command.schema);
-  const { options, json, quiet } = readFlags(argv, command.schema);
+async function execute(
+  command: Command,
+  { schema, run }: Action,
+  argv: Config,
+  args: string[],
+): Promise<number> {
+  checkSwitches(args, schema);
+  const { options, json, quiet } = readFlags(argv, schema);
   const display = new ProgressDisplay(process.stderr, quiet);
-  const result = await command
-    .run(options as never, { onProgress: (event) => display.show(event) })
-    .finally(() => display.stop());
+  const result = await run(options as never, { onProgress: (event) => display.show(event) }).finally(() =>
+    display.stop(),
+  );
   process.stdout.write(`${json ? JSON.stringify(result, null, 2) : command.show(result)}\n`);
   if (command.hasFailures?.(result)) return EXIT.failed;
   return command.missedBudget?.(result) ? EXIT.budgetMissed : EXIT.done;
@@ -49,15 +54,16 @@ export async function main(args: string[]): Promise<number> {
         `${message}. See "trimtab ${names.includes(args[0]) ? `${args[0]} ` : ''}--help".`,
       );
     });
-  for (const command of COMMANDS) {
-    parser.command(
-      command.usage,
-      command.summary,
-      (flags) => addFlags(flags, command.schema),
-      (argv) => void (chosen = () => execute(command, argv, args)),
-    );
-  }
   try {
+    for (const [index, command] of COMMANDS.entries()) {
+      const action = args.includes(names[index]) ? await command.load() : undefined;
+      parser.command(
+        command.usage,
+        command.summary,
+        (flags) => addFlags(flags, action!.schema),
+        (argv) => void (chosen = () => execute(command, action!, argv, args)),
+      );
+    }
     await parser.parseAsync();
     return (await chosen?.()) ?? EXIT.done;
   } catch (error) {

@@ -73,16 +73,7 @@ export class Calibrator {
         !reading || (!(reading instanceof Error) && stopwatch.isQuiet && stopwatch.wasDisturbed(reading))
       );
     });
-    const report = (done: number): void =>
-      onProgress({
-        type: 'progress',
-        stage,
-        done: networks.length - open.length + done,
-        total: networks.length,
-        detail: stopwatch.remark,
-      });
-    report(0);
-    await this.time(open, report);
+    await this.time(open, stopwatch.reporter(stage, open.length, onProgress));
 
     const predictor = new Predictor(this.table);
     const [fitted, heldOut] = [sets.toFit, sets.toValidate].map((set) =>

@@ -7,6 +7,7 @@ import { deriveGraph } from '../graph/derive.js';
 import { byteSize } from '../onnx/types.js';
 import { runnableGraph, type Runnable } from '../runtime/runnable.js';
 import { along, range, sum } from '../support/numbers.js';
+import type { OnProgress } from '../support/progress.js';
 import type { Kernel } from './kernels.js';
 import { lanesFor } from './probe.js';
 import { NETWORK_EFFORT, type Stopwatch, type Trial } from './stopwatch.js';
@@ -29,14 +30,19 @@ function stream(layers: number): Runnable {
 }
 
 /** A device that cannot hold the largest probes gets a shorter curve. */
-export async function measureMemory(stopwatch: Stopwatch, referenceMs: number): Promise<Table['memory']> {
+export async function measureMemory(
+  stopwatch: Stopwatch,
+  referenceMs: number,
+  onProgress: OnProgress,
+): Promise<Table['memory']> {
   const trialOf = (layers: number): Trial => ({
     model: stream(layers),
     twin: stream(0),
     copies: (layers * LAYER_BYTES) / MB,
   });
+  const report = stopwatch.reporter('Timing memory', LAYERS.length, onProgress);
   const curve: Table['memory'] = [];
-  for await (const group of stopwatch.readAll(LAYERS, trialOf, NETWORK_EFFORT, () => {})) {
+  for await (const group of stopwatch.readAll(LAYERS, trialOf, NETWORK_EFFORT, report)) {
     for (const [layers, reading] of group) {
       if (reading instanceof Error) continue;
       curve.push({ bytes: layers * LAYER_BYTES, msPerMb: storedMs(reading.value * referenceMs) });

@@ -5,6 +5,7 @@ import { IR_VERSION } from '../onnx/write.js';
 import type { Runnable } from '../runtime/runnable.js';
 import { orThrow } from '../support/errors.js';
 import { along, range, sum } from '../support/numbers.js';
+import type { OnProgress } from '../support/progress.js';
 import { Scaffold } from './scaffold.js';
 import { NETWORK_EFFORT, type Stopwatch, type Trial } from './stopwatch.js';
 import { storedMs, type Table } from './table.js';
@@ -60,13 +61,17 @@ function transferTrials(value: Value): Trial[] {
   ];
 }
 
-export async function measureOverheads(stopwatch: Stopwatch): Promise<Overheads> {
+export async function measureOverheads(stopwatch: Stopwatch, onProgress: OnProgress): Promise<Overheads> {
   const trials = [
     { model: emptyModel(), copies: 1 },
     { model: chain(1 + DISPATCHES), twin: chain(1), copies: DISPATCHES },
     ...TRANSFERRED.flatMap(transferTrials),
   ];
-  const readings = await stopwatch.read(trials, NETWORK_EFFORT);
+  const readings = await stopwatch.read(
+    trials,
+    NETWORK_EFFORT,
+    stopwatch.reporter('Timing calls and transfers', 1, onProgress),
+  );
   const referenceMs = storedMs(stopwatch.referenceMs);
   const [callMs, dispatchMs, ...moves] = readings.map((reading) =>
     storedMs(orThrow(reading).value * referenceMs),

@@ -100,15 +100,8 @@ class Profiler {
   ): Promise<void> {
     if (total === 0) return;
     let finished = 0;
-    const report = (done: number): void =>
-      this.onProgress({
-        type: 'progress',
-        stage,
-        done: finished + done,
-        total,
-        detail: this.stopwatch.remark,
-      });
-    report(0);
+    const reportAll = this.stopwatch.reporter(stage, total, this.onProgress);
+    const report = (done: number): void => reportAll(finished + done);
     for (const batch of batches) {
       for await (const group of this.stopwatch.readAll(batch, kernelTrial, KERNEL_EFFORT, report)) {
         for (const [kernel, reading] of group) this.record(kernel, reading);
@@ -140,11 +133,15 @@ class Profiler {
   }
 }
 
-async function emptyTable({ profile, device }: Target, stopwatch: Stopwatch): Promise<Table> {
+async function emptyTable(
+  { profile, device }: Target,
+  stopwatch: Stopwatch,
+  onProgress: OnProgress,
+): Promise<Table> {
   return {
     profile,
     device,
-    ...(await measureOverheads(stopwatch)),
+    ...(await measureOverheads(stopwatch, onProgress)),
     memory: [],
     kernels: {},
     calibrations: [],
@@ -170,7 +167,7 @@ export async function extendTable(
   const stopwatch = await Stopwatch.start(target);
   if (job.table) await checkSpeed(stopwatch, job.table.referenceMs, job.force ?? false, onProgress);
   else if (job.usualMs) await stopwatch.waitFor(job.usualMs, NETWORK_EFFORT.patienceMs, onProgress);
-  const table = structuredClone(job.table) ?? (await emptyTable(target, stopwatch));
+  const table = structuredClone(job.table) ?? (await emptyTable(target, stopwatch, onProgress));
   const profiler = new Profiler(stopwatch, table, save, onProgress);
 
   const yardsticks =
@@ -193,7 +190,7 @@ export async function extendTable(
         new Calibrator(stopwatch, table, calibrationNetworks(space, spaceCosts(table, space)), space),
     );
   if (yardsticks && isCovered('other models', yardsticks.toFit)) {
-    table.memory = await measureMemory(stopwatch, table.referenceMs);
+    table.memory = await measureMemory(stopwatch, table.referenceMs, onProgress);
     calibrators.push(new Calibrator(stopwatch, table, yardsticks));
   }
 

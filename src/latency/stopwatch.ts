@@ -6,7 +6,7 @@ import { DISTURBED, inGroups, Loaded, warmUp } from '../runtime/rounds.js';
 import { runnableGraph, type Runnable } from '../runtime/runnable.js';
 import type { PlacedNode, Target } from '../runtime/target.js';
 import { buildArchitecture } from '../spaces/registry.js';
-import { lazily, mean, median, range, sum } from '../support/numbers.js';
+import { clamp, lazily, mean, median, range, sum } from '../support/numbers.js';
 import type { OnProgress } from '../support/progress.js';
 import { Random } from '../support/random.js';
 import { Pace } from './pace.js';
@@ -44,8 +44,9 @@ export const KERNEL_EFFORT: Effort = { leastShare: 0.25, patienceMs: 10_000, all
 /** An error here shifts every prediction. This outlasts the common spells of 10 to 25 seconds. */
 export const NETWORK_EFFORT: Effort = { leastShare: 0.5, patienceMs: 30_000, allPatienceMs: 60_000 };
 
-/** A few seconds of work, which is all that an interruption loses. */
+/** A few seconds of work, which is all that an interruption loses. A slow device gets smaller groups. */
 export const MOST_IN_A_GROUP = 32;
+const SLOW_REFERENCE_MS = 10;
 const DEFAULT_EFFORT_MS = 40;
 const FEWEST_ROUNDS = 3;
 /** A reading is precise when its standard error is this share of it, or of a tenth of the probe around it. */
@@ -137,9 +138,18 @@ export class Stopwatch {
     return this.pace.currentMs <= DISTURBED * this.referenceMs;
   }
 
-  /** For a progress event. */
-  get remark(): string | undefined {
-    return this.isQuiet ? undefined : 'the machine is disturbed';
+  /** Starts a stage of progress, and returns the function that hears how much of it is done. */
+  reporter(stage: string, total: number, onProgress: OnProgress): (done: number) => void {
+    const report = (done: number): void =>
+      onProgress({
+        type: 'progress',
+        stage,
+        done,
+        total,
+        detail: this.isQuiet ? undefined : 'the machine is disturbed',
+      });
+    if (total > 0) report(0);
+    return report;
   }
 
   /** By what is known now of the machine's usual speed. */
@@ -232,8 +242,13 @@ export class Stopwatch {
     effort: Effort,
     onDone: (count: number) => void,
   ): AsyncGenerator<[T, Reading | Error][]> {
+    const most = clamp(
+      Math.round((MOST_IN_A_GROUP * SLOW_REFERENCE_MS) / this.referenceMs),
+      4,
+      MOST_IN_A_GROUP,
+    );
     let finished = 0;
-    for (const trials of inGroups(lazily(things, trialOf), ({ model }) => model.bytes, MOST_IN_A_GROUP)) {
+    for (const trials of inGroups(lazily(things, trialOf), ({ model }) => model.bytes, most)) {
       const readings = await this.read(trials, effort, (share) => onDone(finished + share * trials.length));
       yield readings.map((reading, index) => [things[finished + index], reading]);
       finished += trials.length;

@@ -1,7 +1,9 @@
+import { existsSync } from 'node:fs';
 import { z } from 'zod';
 import { deviceSchema } from '../runtime/device.js';
 import { profileSchema } from '../runtime/profile.js';
-import { writeJson } from '../support/files.js';
+import { InputError } from '../support/errors.js';
+import { readText, writeJson } from '../support/files.js';
 import { readJson, stamp, unstamp, type Format } from '../support/formats.js';
 import { roundTo } from '../support/numbers.js';
 
@@ -90,6 +92,15 @@ export function storedMs(value: number): number {
 }
 
 export function readTable(path: string): Table {
+  if (
+    /\.ya?ml$/i.test(path) &&
+    existsSync(path) &&
+    !readText(path, FORMAT.what).trimStart().startsWith('{')
+  ) {
+    throw new InputError(
+      `${path} is YAML. Predictions need the JSON table that profile-device writes without --like.`,
+    );
+  }
   return unstamp(FORMAT, readJson(path, FORMAT.what), path);
 }
 

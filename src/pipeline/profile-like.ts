@@ -63,8 +63,7 @@ export function planLike(
 
     const pending = blocks.filter(({ key }) => !table.times.has(key));
     const stage = `Profiling ${pending.length} blocks on ${profile.name}`;
-    const report = (done: number): void =>
-      onProgress({ type: 'progress', stage, done, total: pending.length });
+    const report = stopwatch.reporter(stage, pending.length, onProgress);
     if (pending.length > 0) report(0);
     const failed: Profiled['failed'] = [];
     for await (const group of stopwatch.readAll(pending, kernelTrial, NETWORK_EFFORT, report)) {

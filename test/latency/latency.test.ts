@@ -161,7 +161,12 @@ describe('on a simulated device', () => {
       events.push(event),
     );
     const stages = [...new Set(events.map(({ stage }) => stage))];
-    expect(stages.map((stage) => stage.split(' ')[0])).toEqual(['Profiling', 'Timing', 'Calibrating']);
+    expect(stages.map((stage) => stage.split(' ')[0])).toEqual([
+      'Timing',
+      'Profiling',
+      'Timing',
+      'Calibrating',
+    ]);
     for (const name of stages) {
       const shares = events.filter(({ stage }) => stage === name).map(({ done, total }) => done / total);
       expect(shares).toEqual(shares.toSorted((a, b) => a - b));
@@ -184,9 +189,10 @@ describe('on a simulated device', () => {
       { graphs: [space], table: partial, save() {} },
       ignoreProgress,
     );
-    expect(Object.keys(partial.kernels)).toHaveLength(32);
+    const done = Object.keys(partial.kernels).length;
+    expect(0 < done && done <= 32).toBe(true);
     expect(target.loadedNames.filter((name) => name.startsWith('a probe'))).toHaveLength(
-      2 * (allKernelsOf(space).length - 32),
+      2 * (allKernelsOf(space).length - done),
     );
     expect(completed).toMatchObject({ kernels: partial.kernels, referenceMs: partial.referenceMs });
     expect(accuracyOn(completed).worstError).toBeLessThan(0.002);

@@ -41,7 +41,7 @@ function plainValues({ nodes, values }: Flow): Set<string> {
     const isBroadcast = (value: Value | undefined): boolean =>
       POINTWISE.has(op) &&
       value?.kind === 'computed' &&
-      !sameShape(value.shape, values.get(node.output![0])!.shape);
+      !sameShape(value.shape, values.get(node.output![0])?.shape ?? value.shape);
     const keeps =
       LAYOUT_KEEPERS.has(op) &&
       !readsOf(node).some((name) => plain.has(name) || isBroadcast(values.get(name)));
@@ -63,8 +63,9 @@ export function piecesOf(flow: Flow): (group: Group) => Piece {
     const operands = [...new Set(nodes.flatMap(readsOf))].filter(
       (name) => !own.has(name) && values.has(name),
     );
+    const members = new Set(nodes);
     const leaves = (name: string): boolean =>
-      exported.has(name) || (readers.get(name) ?? []).some((reader) => !nodes.includes(reader));
+      exported.has(name) || (readers.get(name) ?? []).some((reader) => !members.has(reader));
     const made = nodes.slice(nodes.indexOf(head)).flatMap(resultsOf);
     const used = made.filter(leaves);
     const results = used.length > 0 ? used : made.slice(-1);

@@ -7,7 +7,7 @@ import type { Shape } from '../graph/ir.js';
 import { formatShape, sameShape } from '../graph/ops.js';
 import type { Value } from '../onnx/flow.js';
 import { intOf, intsOf, opOf, readsOf, resultsOf, textOf } from '../onnx/nodes.js';
-import { onnx, toNumber, type Onnx } from '../onnx/proto.js';
+import { dimsOf, int64sOf, onnx, toNumber, type Onnx } from '../onnx/proto.js';
 import { product } from '../support/numbers.js';
 import type { Piece } from './kernels.js';
 import { POINTWISE } from './op-kinds.js';
@@ -82,6 +82,10 @@ function tensorText(value: Value | undefined): string {
   return `${value.type === 'float32' ? '' : `${value.type}:`}${formatShape(value.shape) || 'scalar'}`;
 }
 
+function hashText(content: string | Uint8Array): string {
+  return `#${createHash('sha256').update(content).digest('hex').slice(0, 10)}`;
+}
+
 /** Floats, such as an epsilon, change results and not times. */
 function attributeText(attribute: Onnx.IAttributeProto): string | undefined {
   if (attribute.type === FLOAT) return undefined;
@@ -91,8 +95,25 @@ function attributeText(attribute: Onnx.IAttributeProto): string | undefined {
       ? attribute.ints!.map(toNumber).join()
       : attribute.type === STRING && Buffer.from(attribute.s!).toString();
   if (text && text.length <= 40) return text.replace(/\s/g, '');
-  const hash = createHash('sha256').update(onnx.AttributeProto.encode(attribute).finish());
-  return `#${hash.digest('hex').slice(0, 10)}`;
+  return hashText(onnx.AttributeProto.encode(attribute).finish());
+}
+
+function tripsOf({ nodes, values }: Piece): string | undefined {
+  const counts = nodes
+    .filter((node) => opOf(node) === 'Loop')
+    .map(({ input }) => values.get(input![0])?.content);
+  return counts.flatMap((content) => (content ? int64sOf(content) : [])).join() || undefined;
+}
+
+/** Nodes that share a sequence may be of any op and number, so their head does not describe them. */
+function innerText({ nodes, values }: Piece): string | undefined {
+  if (nodes.flatMap(resultsOf).every((name) => values.has(name))) return undefined;
+  const forms = nodes.map((node) => [
+    opOf(node),
+    node.attribute!.map((each) => (each.t ? dimsOf(each.t) : attributeText(each))),
+    [...readsOf(node), ...resultsOf(node)].map((name) => tensorText(values.get(name))),
+  ]);
+  return hashText(JSON.stringify(forms));
 }
 
 function generalFields({ head, main, results, values }: Piece): Fields {
@@ -120,6 +141,7 @@ function spreadOf({ shape }: Value, result: Shape): string {
 function labelOf(node: Node, { nodes, main, values }: Piece): string {
   const op = opOf(node);
   if (!POINTWISE.has(op) || op === 'BatchNormalization' || op === 'Clip') return op;
+  if (![...readsOf(node), ...resultsOf(node)].every((name) => values.has(name))) return op;
   const own = new Set([main, ...nodes.flatMap(resultsOf)]);
   const inputs = readsOf(node);
   const carried = inputs.findIndex((name) => own.has(name));
@@ -172,6 +194,8 @@ export function keyOf(piece: Piece): string {
     ...(described ?? generalFields(piece)),
     ...(described && !isExpected && { to: results.map((name) => tensorText(values.get(name))).join() }),
     from: prepared.join() || undefined,
+    trips: tripsOf(piece),
+    inner: innerText(piece),
     ...(hasDefaults && { weights: 'inputs' }),
     plain:
       [plain.has(main) && 'in', results.some((name) => plain.has(name)) && 'out'].filter(Boolean).join() ||

@@ -33,6 +33,7 @@ class Partition {
   private readonly writers: Map<string, Node>;
   private readonly positions: Map<Node, number>;
   private readonly exported: Set<string>;
+  private readonly preludes: Set<Node>;
   private readonly taken = new Set<Node>();
 
   constructor(private readonly flow: Flow) {
@@ -42,23 +43,36 @@ class Partition {
     );
     this.positions = new Map(flow.nodes.map((node, position) => [node, position]));
     this.exported = new Set(flow.outputs);
+    this.preludes = new Set(flow.nodes.filter((node) => this.isPrelude(node)));
   }
 
   groups(): Group[] {
     // Layers choose first: a residual add is fused into a layer, even where its other side comes earlier.
     const { nodes } = this.flow;
     const groups = [...nodes.filter((node) => WEIGHTED.has(opOf(node))), ...nodes].flatMap((head) => {
-      if (this.taken.has(head) || this.isPrelude(head)) return [];
-      const main = this.withSequences([head, ...this.followers(head)]);
+      if (this.taken.has(head) || this.preludes.has(head)) return [];
+      const main = this.withHiddenValues([head, ...this.followers(head)]);
       for (const node of main) this.taken.add(node);
-      const preludes = main.flatMap(readsOf).flatMap((name) => this.writers.get(name) ?? []);
-      return { head, nodes: this.sorted([...preludes.filter((node) => this.isPrelude(node)), ...main]) };
+      const preludes = this.preludesOf(main);
+      const constants = this.preludesOf(preludes).filter((node) => opOf(node) === 'Constant');
+      return { head, nodes: this.sorted([...constants, ...preludes, ...main]) };
     });
     return groups.sort((a, b) => this.positions.get(a.head)! - this.positions.get(b.head)!);
   }
 
   private sorted(nodes: Node[]): Node[] {
     return [...new Set(nodes)].sort((a, b) => this.positions.get(a)! - this.positions.get(b)!);
+  }
+
+  private preludesOf(nodes: Node[]): Node[] {
+    const writers = nodes.flatMap(readsOf).flatMap((name) => this.writers.get(name) ?? []);
+    return writers.filter((node) => this.preludes.has(node));
+  }
+
+  /** Whether a value is computed, and is one that JavaScript cannot hold. */
+  private isHidden(name: string): boolean {
+    const writer = this.writers.get(name);
+    return !this.flow.values.has(name) && writer !== undefined && opOf(writer) !== 'Constant';
   }
 
   private readersAfter(node: Node): Node[] {
@@ -68,6 +82,8 @@ class Partition {
   /** Whether the runtime merges a node into those that read it. Each reader gets its own dequantisation. */
   private isPrelude(node: Node): boolean {
     const [op, readers] = [opOf(node), this.readersAfter(node).map(opOf)];
+    if (op === 'Constant') return true;
+    if ([...readsOf(node), ...resultsOf(node)].some((name) => this.isHidden(name))) return false;
     if (readers.length === 0 || this.exported.has(node.output![0])) return false;
     if (op === 'DequantizeLinear') return true;
     const source = this.writers.get(node.input![0]);
@@ -108,16 +124,14 @@ class Partition {
     return run.slice(1, length);
   }
 
-  /** A sequence or a map cannot be fed to a probe, so all the nodes that touch one stay together. */
-  private withSequences(nodes: Node[]): Node[] {
-    const all = new Set(nodes);
+  /** A hidden value, such as a sequence, cannot be fed to a probe, so all the nodes that touch one stay together. */
+  private withHiddenValues(nodes: Node[]): Node[] {
+    const [all, seen] = [new Set(nodes), new Set<string>()];
     for (const node of all) {
-      for (const name of [...readsOf(node), ...resultsOf(node)].filter(
-        (each) => !this.flow.values.has(each),
-      )) {
-        for (const other of [this.writers.get(name), ...(this.readers.get(name) ?? [])]) {
-          if (other && this.writers.has(name)) all.add(other);
-        }
+      for (const name of [...readsOf(node), ...resultsOf(node)]) {
+        if (seen.has(name) || !this.isHidden(name)) continue;
+        seen.add(name);
+        for (const other of [this.writers.get(name)!, ...(this.readers.get(name) ?? [])]) all.add(other);
       }
     }
     return [...all];

@@ -42,8 +42,9 @@ export function macsOf({ nodes, values }: Pick<Flow, 'nodes' | 'values'>): numbe
       const op = opOf(node);
       if (!WEIGHTED.has(op)) return 0;
       const [x, weight, y] = [node.input![0], node.input![1], node.output![0]].map(
-        (name) => values.get(name)!.shape,
+        (name) => values.get(name)?.shape,
       );
+      if (!x || !weight || !y) return 0;
       if (op === 'Conv' || op === 'ConvTranspose')
         return product(op === 'Conv' ? y : x) * product(weight.slice(1));
       return product(y) * (op === 'Gemm' ? product(weight) / y[1] : x.at(-1)!);

@@ -1,7 +1,7 @@
 /** The nearly free nodes that hold a kernel in place inside a probe. */
 import type { Value } from '../onnx/flow.js';
 import { makeNode, type NodeAttributes } from '../onnx/nodes.js';
-import { FLOAT, int64Tensor, tensorProto, valueInfo, type Onnx } from '../onnx/proto.js';
+import { FLOAT, int64Tensor, onnx, tensorProto, toNumber, valueInfo, type Onnx } from '../onnx/proto.js';
 import type { Feed, TensorInfo } from '../onnx/types.js';
 import { assemble, encodeGraph } from '../onnx/wire.js';
 import type { Runnable } from '../runtime/runnable.js';
@@ -9,6 +9,8 @@ import { product } from '../support/numbers.js';
 import { Random } from '../support/random.js';
 import { bytesOf } from '../support/safetensors.js';
 
+/** Before it, the runtime lacks `Cast`, and before that `Reshape` and `Concat`. */
+const FIRST_FULL_OPSET = 6;
 const NOISE_VALUES = 2 ** 16;
 let noise: { signed: Uint8Array; positive: Uint8Array } | undefined;
 
@@ -35,11 +37,15 @@ export class Scaffold {
   private readonly ends: string[] = [];
   private names = 0;
   private hasTensorOutput = false;
+  private readonly isAncient: boolean;
 
   constructor(
     private readonly name: string,
     private readonly header: Uint8Array,
-  ) {}
+  ) {
+    const standard = onnx.ModelProto.decode(header).opsetImport.find(({ domain }) => !domain);
+    this.isAncient = toNumber(standard?.version) < FIRST_FULL_OPSET;
+  }
 
   fresh(): string {
     return `probe:${this.names++}`;
@@ -90,13 +96,19 @@ export class Scaffold {
   endInLayer(name: string, { shape }: TensorInfo): void {
     const stride = Math.max(...shape.slice(2));
     const corner = this.op('Conv', [name, this.random(1, shape[1], 1, 1)], { strides: [stride, stride] });
-    this.ends.push(this.flat(corner));
+    if (this.isAncient) this.output(corner);
+    else this.ends.push(this.flat(corner));
   }
 
   /** Keeps any other tensor alive, by reading one element. Each reader of a tensor needs its own `turn`. */
   end(name: string, info: TensorInfo | undefined, turn = 0): void {
     const size = info ? product(info.shape) : 0;
     if (size === 0 || /string|int4/.test(info!.type)) return this.output(name, info !== undefined);
+    if (this.isAncient) {
+      const first = (whole: string, axis: number): string =>
+        this.op('Gather', [whole, this.store(int64Tensor([turn % info!.shape[axis]]))], { axis });
+      return this.output([...info!.shape.keys()].reduce(first, name));
+    }
     const element = this.op('Gather', [this.flat(name), this.store(int64Tensor([turn % size]))]);
     this.ends.push(info!.type === 'float32' ? element : this.op('Cast', [element], { to: FLOAT }));
   }

@@ -10,7 +10,7 @@ import { byteSize } from './types.js';
 
 export interface ExternalData {
   folder: string;
-  /** As the model names them. */
+  /** Relative to `folder`, and free of links. */
   files: string[];
   bytes: number;
 }
@@ -44,22 +44,25 @@ function readPart(path: string, offset: number, length: number): Buffer {
   }
 }
 
-/** Returns the file's size. */
-function checkFile(model: string, location: string): number {
-  const outside = new InputError(
+function outside(model: string, location: string): InputError {
+  return new InputError(
     `${model} names the external data "${location}", which is not inside the model's folder. Such a path is never followed.`,
   );
+}
+
+/** Returns where the file really is, which is inside one of `homes`, and its size. */
+function checkFile(model: string, location: string, homes: string[]): { path: string; size: number } {
   const climbs = location.split(/[/\\]/).includes('..');
-  if (!location || location.includes('\0') || climbs || win32.parse(location).root) throw outside;
+  if (!location || location.includes('\0') || climbs || win32.parse(location).root)
+    throw outside(model, location);
   const path = resolve(dirname(model), location);
   try {
-    // Download caches link a model and its data to the same other folder.
-    const homes = [realpathSync(dirname(model)), dirname(realpathSync(model))];
-    if (!homes.some((home) => isInside(home, realpathSync(path)))) throw outside;
+    const real = realpathSync(path);
+    if (!homes.some((home) => isInside(home, real))) throw outside(model, location);
     const stats = statSync(path);
     if (!stats.isFile()) throw new Error('it is not a file');
     checkNotLfsPointer(readPart(path, 0, 64), path);
-    return stats.size;
+    return { path: real, size: stats.size };
   } catch (error) {
     if (error instanceof InputError) throw error;
     throw new InputError(
@@ -68,27 +71,55 @@ function checkFile(model: string, location: string): number {
   }
 }
 
-/** Checks that all external tensors are there, whole, and inside the folder of `model`. */
-export function checkExternalData(model: string, tensors: Onnx.ITensorProto[]): ExternalData | undefined {
-  const sizes = new Map<string, number>();
-  for (const tensor of tensors.filter(isExternal)) {
+/**
+ * Checks that all external tensors are there, whole, and inside the folder of `model`. Download caches link a model
+ * and its data to one other folder, and the runtime follows no such link: `moved` are the tensors whose locations
+ * were changed to the real files.
+ */
+export function resolveExternalData(
+  model: string,
+  tensors: Onnx.ITensorProto[],
+): { data?: ExternalData; moved: Set<Onnx.ITensorProto> } {
+  const external = tensors.filter(isExternal);
+  if (external.length === 0) return { moved: new Set() };
+  const homes = [realpathSync(dirname(model)), dirname(realpathSync(model))];
+  const found = new Map<string, ReturnType<typeof checkFile>>();
+  for (const tensor of external) {
     const { location, offset, length } = placeOf(tensor);
-    if (![offset, length].every((count) => Number.isSafeInteger(count) && count >= 0)) {
+    if (!found.has(location)) found.set(location, checkFile(model, location, homes));
+    const info = infoOf(tensor);
+    const areCounts = [offset, length].every((count) => Number.isSafeInteger(count) && count >= 0);
+    if (!areCounts || (info && length !== byteSize(info))) {
       throw new InputError(
         `${model} gives "${tensor.name}" an invalid offset or length in its external data.`,
       );
     }
-    if (!sizes.has(location)) sizes.set(location, checkFile(model, location));
-    if (offset + length > sizes.get(location)!) {
+    checkSize(`The tensor "${tensor.name}" of ${model}`, length, 'one tensor');
+    const { size } = found.get(location)!;
+    if (offset + length > size) {
       throw new InputError(
-        `The external data "${location}" of ${model} is truncated: it has ${sizes.get(location)} bytes, ` +
+        `The external data "${location}" of ${model} is truncated: it has ${size} bytes, ` +
           `and "${tensor.name}" ends at ${offset + length}.`,
       );
     }
   }
+  const sizes = new Map([...found.values()].map(({ path, size }) => [path, size]));
   const bytes = sum([...sizes.values()]);
   checkSize(`The external data of ${model}`, bytes, 'external data');
-  return sizes.size > 0 ? { folder: resolve(dirname(model)), files: [...sizes.keys()], bytes } : undefined;
+  const folder = homes.find((home) => [...sizes.keys()].every((path) => isInside(home, path)));
+  if (!folder) throw outside(model, [...found].find(([, { path }]) => !isInside(homes[0], path))![0]);
+
+  const nameOf = (path: string): string => relative(folder, path).replaceAll(sep, '/');
+  const moved = new Set<Onnx.ITensorProto>();
+  for (const tensor of external) {
+    const { location } = placeOf(tensor);
+    const value = nameOf(found.get(location)!.path);
+    if (value === location) continue;
+    const others = tensor.externalData!.filter(({ key }) => key !== 'location');
+    tensor.externalData = [{ key: 'location', value }, ...others];
+    moved.add(tensor);
+  }
+  return { data: { folder, files: [...sizes.keys()].map(nameOf), bytes }, moved };
 }
 
 /** Moves the values of a checked tensor from their file into it. */

@@ -1,7 +1,7 @@
 /** Values for a model's inputs that are valid for the ops they feed: indices in range, divisors that are not 0. */
 import { product, range } from '../support/numbers.js';
 import { Random } from '../support/random.js';
-import { intOf, opOf, subgraphsOf } from './nodes.js';
+import { inExecutionOrder, intOf, intsOf, opOf, subgraphsOf } from './nodes.js';
 import type { Onnx } from './proto.js';
 import { byteSize, typeOfCode, type ElementType, type Feed } from './types.js';
 
@@ -30,6 +30,18 @@ const known = (shape: Use['data'], count: number): number[] | undefined =>
 const sameSizes = ({ data, result, count }: Use): Demand =>
   known(result, count) ?? data.slice(-count).map((size) => size ?? 1);
 const wholeSequence = ({ node, data }: Use): Demand => [data[intOf(node, 'layout', 0)] ?? 1];
+const evenParts = ({ node, data, count }: Use): Demand => {
+  const size = data.at(intOf(node, 'axis', 0)) ?? count;
+  return range(count).map((part) => Math.floor((size + part) / count));
+};
+
+/** The least that the op accepts. */
+function unpooledSizes({ node, data }: Use): Demand {
+  const [kernel, strides] = ['kernel_shape', 'strides'].map((name) => intsOf(node, name));
+  return data.map((size = 1, axis) =>
+    axis < 2 ? size : (size - 1) * (strides?.[axis - 2] ?? 1) + (kernel?.[axis - 2] ?? 1),
+  );
+}
 
 /** By op and input slot. Any other integer is 1, which suits masks, divisors, counts, steps and repeats. */
 const DEMANDS: Record<string, Record<number, (use: Use) => Demand>> = {
@@ -46,7 +58,8 @@ const DEMANDS: Record<string, Record<number, (use: Use) => Demand>> = {
   SequenceAt: { 1: all(0) },
   SequenceErase: { 1: all(0) },
   SequenceInsert: { 2: all(0) },
-  MaxUnpool: { 1: all(0), 2: sameSizes },
+  MaxUnpool: { 1: all(0), 2: unpooledSizes },
+  OneHot: { 0: all(0), 1: ({ node, result }) => [result.at(intOf(node, 'axis', -1)) ?? 2] },
   Reshape: {
     1: ({ result, count }) => known(result, count) ?? range(count).map((axis) => (axis < count - 1 ? 1 : -1)),
   },
@@ -58,12 +71,8 @@ const DEMANDS: Record<string, Record<number, (use: Use) => Demand>> = {
   CumSum: { 1: all(0) },
   Unsqueeze: { 1: firstAxes },
   Squeeze: { 1: ({ data }) => range(data.length).filter((axis) => data[axis] === 1) },
-  Split: {
-    1({ node, data, count }) {
-      const size = data.at(intOf(node, 'axis', 0)) ?? count;
-      return range(count).map((part) => Math.floor((size + part) / count));
-    },
-  },
+  Split: { 1: evenParts },
+  SplitToSequence: { 1: evenParts },
   LSTM: { 4: wholeSequence },
   GRU: { 4: wholeSequence },
   RNN: { 4: wholeSequence },
@@ -77,7 +86,7 @@ const CARRIERS = new Set(
 );
 
 function allNodes(graph: Onnx.IGraphProto): Onnx.INodeProto[] {
-  return graph.node!.flatMap((node) => [node, ...subgraphsOf(node).flatMap(allNodes)]);
+  return inExecutionOrder(graph.node!).flatMap((node) => [node, ...subgraphsOf(node).flatMap(allNodes)]);
 }
 
 /** Follows an input to the ops that use its values. */

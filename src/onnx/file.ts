@@ -1,9 +1,9 @@
-import { statSync } from 'node:fs';
+import { statSync, type Stats } from 'node:fs';
 import { InputError, messageOf } from '../support/errors.js';
 import { checkNotLfsPointer, readBytes } from '../support/files.js';
-import { checkExternalData, type ExternalData } from './external.js';
-import { checkSize } from './limits.js';
-import { storedTensors, tensorsIn } from './nodes.js';
+import { inline, isExternal, resolveExternalData, type ExternalData } from './external.js';
+import { checkSize, MOST_INFERRED_BYTES } from './limits.js';
+import { resultsOf, storedTensors, tensorsIn } from './nodes.js';
 import { infoOf, onnx, toNumber, type Onnx } from './proto.js';
 import { byteSize } from './types.js';
 import {
@@ -14,6 +14,7 @@ import {
   GRAPH_FIELDS,
   joined,
   MODEL_FIELDS,
+  NODE_FIELD,
   type Field,
 } from './wire.js';
 
@@ -40,7 +41,8 @@ function parse(path: string, bytes: Uint8Array): { file: OnnxFile; tensors: Onnx
     model: all.filter((field) => !parts.includes(field)),
     graph: parts.flatMap(({ body }) => fieldsOf(body!)),
   };
-  const { irVersion, opsetImport, functions } = onnx.ModelProto.decode(joined(fields.model));
+  const model = onnx.ModelProto.decode(joined(fields.model));
+  const { irVersion, opsetImport } = model;
   // Writers put the opsets last.
   if (opsetImport.length === 0) throw new Error('it names no opset');
   const graph = onnx.GraphProto.decode(joined(fields.graph.filter((field) => !isInitializer(field))));
@@ -50,8 +52,31 @@ function parse(path: string, bytes: Uint8Array): { file: OnnxFile; tensors: Onnx
   );
   return {
     file: { path, graph, irVersion: toNumber(irVersion), opsets, fields },
-    tensors: [...storedTensors(graph), ...tensorsIn(functions.flatMap(({ node }) => node!))],
+    tensors: [...storedTensors(graph), ...tensorsIn(model.functions.flatMap(({ node }) => node!))],
   };
+}
+
+function checkTensor(path: string, tensor: Onnx.ITensorProto): void {
+  const info = infoOf(tensor);
+  if (!info) return;
+  const subject = `The tensor "${tensor.name}" of ${path}`;
+  checkSize(subject, byteSize(info), 'one tensor');
+  // The runtime never sees the weights of a model that is only estimated.
+  const held = tensor.rawData?.length;
+  if (held && held < byteSize(info))
+    throw new InputError(`${subject} is truncated: it has ${held} of ${byteSize(info)} bytes.`);
+}
+
+/** The graph's fields, with those that hold a `changed` tensor encoded again. */
+function updatedFields({ graph, fields }: OnnxFile, changed: Set<Onnx.ITensorProto>): Field[] {
+  let [nodes, weights] = [0, 0];
+  return fields.graph.map((field) => {
+    const part = {
+      node: field.id === NODE_FIELD ? [graph.node![nodes++]] : [],
+      initializer: isInitializer(field) ? [graph.initializer![weights++]] : [],
+    };
+    return storedTensors(part).some((tensor) => changed.has(tensor)) ? fieldsOf(encodeGraph(part))[0] : field;
+  });
 }
 
 /** `path` is for messages, and tells where external data lie. */
@@ -63,25 +88,46 @@ export function parseOnnx(path: string, bytes: Uint8Array): OnnxFile {
   } catch (error) {
     throw new InputError(`${path} is truncated, or is not an ONNX model: ${messageOf(error)}.`);
   }
-  for (const tensor of parsed.tensors) {
+  const { file, tensors } = parsed;
+  for (const tensor of tensors) checkTensor(path, tensor);
+  const { data, moved } = resolveExternalData(path, tensors);
+  // The runtime's inference cannot read a shape that lies in another file.
+  for (const tensor of tensors.filter(isExternal)) {
     const info = infoOf(tensor);
-    if (info) checkSize(`The tensor "${tensor.name}" of ${path}`, byteSize(info), 'one tensor');
+    if (info && byteSize(info) <= MOST_INFERRED_BYTES) moved.add(inline(tensor, data));
   }
-  return { ...parsed.file, externalData: checkExternalData(path, parsed.tensors) };
+  if (moved.size > 0) file.fields.graph = updatedFields(file, moved);
+  return { ...file, externalData: data };
 }
 
-function sizeOf(path: string): number {
+function statsOf(path: string): Stats | undefined {
   try {
-    return statSync(path).size;
+    return statSync(path);
   } catch {
     // Reading it names the cause.
-    return 0;
+    return undefined;
   }
 }
 
 export function readOnnxFile(path: string): OnnxFile {
-  checkSize(path, sizeOf(path), 'a model file');
+  const stats = statsOf(path);
+  // A pipe or a device has no size to check, and cannot be read twice.
+  if (stats && !stats.isFile() && !stats.isDirectory())
+    throw new InputError(`Cannot read the model ${path}: it is not a regular file.`);
+  checkSize(path, stats?.size ?? 0, 'a model file');
   return parseOnnx(path, readBytes(path, 'model'));
+}
+
+/**
+ * The element types that the file states for the results of its nodes, which some ops have no other source of.
+ * Its shapes are left out, since they may hold for other input sizes only.
+ */
+export function statedTypes({ graph }: OnnxFile): Onnx.IValueInfoProto[] {
+  const results = new Set(graph.node!.flatMap(resultsOf));
+  return [...graph.valueInfo!, ...graph.output!].flatMap(({ name, type }) => {
+    const elemType = type?.tensorType?.elemType;
+    return elemType && results.has(name!) ? { name, type: { tensorType: { elemType } } } : [];
+  });
 }
 
 /** The model with other lists in its graph. Nodes in `changes` are added; any other list replaces the model's own. */

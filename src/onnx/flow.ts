@@ -5,7 +5,6 @@ import type { OnnxFile } from './file.js';
 import { attributeOf, inExecutionOrder, opOf, readsOf, renamed, resultsOf } from './nodes.js';
 import { dimsOf, onnx, type Onnx } from './proto.js';
 import type { TensorInfo } from './types.js';
-import { joined, MODEL_FIELDS } from './wire.js';
 import { OPSET } from './write.js';
 
 export interface Value extends TensorInfo {
@@ -20,20 +19,21 @@ export interface Value extends TensorInfo {
 
 export interface Flow {
   name: string;
-  /** The encoded IR version, opsets and functions under which the nodes are valid. */
+  /** The encoded IR version and opsets under which the nodes are valid. */
   header: Uint8Array;
   /** In execution order. */
   nodes: Onnx.INodeProto[];
-  /** Sequences and maps are absent. */
+  /** What JavaScript cannot hold is absent: sequences, maps, and tensors of bfloat16 or of 8-bit floats. */
   values: Map<string, Value>;
   inputs: string[];
   outputs: string[];
 }
 
 /** From this version on, being listed as an input makes a weight a default, and weights need no listing. */
-const DEFAULTS_IR_VERSION = 4;
+export const DEFAULTS_IR_VERSION = 4;
 /** The runtime merges equal constants up to this size. */
 const MOST_SHARED_VALUES = 8;
+const { TENSOR } = onnx.AttributeProto.AttributeType;
 /** The runtime keeps dequantisation, in order to fuse it with the op that follows. */
 const NEVER_FOLDED = /^(Random|Multinomial|Bernoulli)|DequantizeLinear$/;
 
@@ -66,6 +66,10 @@ function passesThrough(node: Onnx.INodeProto, isRead: (name: string) => boolean)
   return opOf(node) === 'Identity' || (opOf(node) === 'Dropout' && !isRead(node.output![1]));
 }
 
+function constantNode(name: string, t: Onnx.ITensorProto): Onnx.INodeProto {
+  return { opType: 'Constant', input: [], output: [name], attribute: [{ name: 'value', type: TENSOR, t }] };
+}
+
 /** A flow that still lacks its shapes. */
 export interface Outline extends Omit<Flow, 'values'> {
   kinds: Map<string, Value['kind']>;
@@ -74,9 +78,10 @@ export interface Outline extends Omit<Flow, 'values'> {
 /**
  * Leaves out what ONNX Runtime removes when it loads a model, on every provider: nodes that pass their input
  * through, nodes that repeat another, and all that follows from constants and shapes alone.
+ * A probe cannot be given a value unless `isHeld` says that JavaScript can hold it, so its node always stays.
  */
-export function outlineOf(file: OnnxFile, inputs: string[]): Outline {
-  const { path, graph, irVersion, opsets, fields } = file;
+export function outlineOf(file: OnnxFile, inputs: string[], isHeld: (name: string) => boolean): Outline {
+  const { path, graph, irVersion, opsets } = file;
   const stored = storedValues(file);
   const listed = new Set(irVersion >= DEFAULTS_IR_VERSION ? graph.input!.map(({ name }) => name) : []);
   const kinds = new Map<string, Value['kind']>(inputs.map((name) => [name, 'computed']));
@@ -92,7 +97,7 @@ export function outlineOf(file: OnnxFile, inputs: string[]): Outline {
   for (const { values } of graph.sparseInitializer ?? []) kinds.set(values!.name!, 'constant');
   for (const [name, tensor] of stored) {
     kinds.set(name, listed.has(name) ? 'default' : 'constant');
-    if (listed.has(name) || product(dimsOf(tensor)) > MOST_SHARED_VALUES) continue;
+    if (listed.has(name) || !isHeld(name) || product(dimsOf(tensor)) > MOST_SHARED_VALUES) continue;
     isRepeat(digest(onnx.TensorProto.encode({ ...tensor, name: '' }).finish()), [name]);
   }
 
@@ -107,20 +112,21 @@ export function outlineOf(file: OnnxFile, inputs: string[]): Outline {
     const op = opOf(node);
     const output = node.output!.map((name) => name && 'used');
     const form = onnx.NodeProto.encode({ ...node, name: '', docString: '', output }).finish();
-    if (!NEVER_FOLDED.test(op) && isRepeat(digest(form), node.output!)) return [];
+    const mayGo = !NEVER_FOLDED.test(op) && resultsOf(node).every(isHeld);
+    if (mayGo && isRepeat(digest(form), node.output!)) return [];
     const isConstant =
       op === 'Shape' ||
       op === 'Size' ||
-      (!NEVER_FOLDED.test(op) && readsOf(node).every((name) => kinds.get(name) === 'constant'));
+      (mayGo && readsOf(node).every((name) => kinds.get(name) === 'constant'));
     for (const name of resultsOf(node)) kinds.set(name, isConstant ? 'constant' : 'computed');
     return isConstant ? [] : node;
   });
-  const functions = joined(fields.model.filter(({ id }) => id === MODEL_FIELDS.functions));
-  const header = Buffer.concat([headerOf(irVersion, opsets), functions]);
+  const needed = new Set(nodes.flatMap(readsOf));
+  const unheld = [...stored].filter(([name]) => needed.has(name) && !isHeld(name));
   return {
     name: path,
-    header,
-    nodes,
+    header: headerOf(irVersion, opsets),
+    nodes: [...unheld.map(([name, tensor]) => constantNode(name, tensor)), ...nodes],
     kinds,
     inputs,
     outputs: graph.output!.map(({ name }) => resolve(name!)),

@@ -11,6 +11,9 @@ export const MOST_BYTES = {
   'one tensor': 2 * GIB,
 };
 
+/** Inference reads the values of shapes and axes, which are short. Of a larger weight it needs only the shape. */
+export const MOST_INFERRED_BYTES = 1024;
+
 function formatBytes(bytes: number): string {
   return `${Number((bytes / GIB).toPrecision(3))} GiB`;
 }

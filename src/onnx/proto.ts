@@ -37,6 +37,13 @@ export function floatTensor(shape: readonly number[], values: ArrayLike<number>)
   return tensorProto({ type: 'float32', shape, data: new Uint8Array(Float32Array.from(values).buffer) });
 }
 
+export function int64sOf({ rawData, int64Data }: Onnx.ITensorProto): number[] {
+  // The copy aligns the bytes.
+  return rawData?.length
+    ? Array.from(new BigInt64Array(new Uint8Array(rawData).buffer), Number)
+    : (int64Data ?? []).map(toNumber);
+}
+
 export function int64Tensor(values: readonly number[]): Onnx.ITensorProto {
   return { dims: [values.length], dataType: ELEMENT_TYPES.int64.code, int64Data: [...values] };
 }

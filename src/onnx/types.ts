@@ -37,8 +37,12 @@ export interface Feed extends TensorInfo {
   data?: TensorValue['data'];
 }
 
+const TYPES_BY_CODE = new Map<unknown, ElementType>(
+  Object.entries(ELEMENT_TYPES).map(([type, { code }]) => [code, type as ElementType]),
+);
+
 export function typeOfCode(code: number | null | undefined): ElementType | undefined {
-  return (Object.keys(ELEMENT_TYPES) as ElementType[]).find((type) => ELEMENT_TYPES[type].code === code);
+  return TYPES_BY_CODE.get(code);
 }
 
 export function byteSize({ type, shape }: TensorInfo): number {

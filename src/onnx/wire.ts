@@ -15,6 +15,7 @@ export interface Field {
 
 export const MODEL_FIELDS = { irVersion: 1, graph: 7, opsetImport: 8, functions: 25 };
 export const GRAPH_FIELDS = { initializer: 5, input: 11, output: 12, valueInfo: 13 };
+export const NODE_FIELD = 1;
 const FLOAT_DATA = 4;
 const LENGTH_DELIMITED = 2;
 

@@ -1,12 +1,13 @@
 /** Opens any ONNX model. Its shapes come from the runtime: inferred where it can, and else seen in one run. */
 import { inline } from '../onnx/external.js';
 import { withValidValues } from '../onnx/feeds.js';
-import { readOnnxFile, rewritten, type OnnxFile } from '../onnx/file.js';
-import { outlineOf, storedValues, type Flow, type Value } from '../onnx/flow.js';
+import { readOnnxFile, rewritten, statedTypes, type OnnxFile } from '../onnx/file.js';
+import { DEFAULTS_IR_VERSION, outlineOf, storedValues, type Flow, type Value } from '../onnx/flow.js';
+import { withFunctionsInlined } from '../onnx/functions.js';
 import { pinnedInputs, type FreeDimensions } from '../onnx/inputs.js';
-import { checkSize } from '../onnx/limits.js';
-import { makeNode, readsOf, resultsOf, tensorsIn } from '../onnx/nodes.js';
-import { infoOf, onnx, tensorProto, valueInfo, type Onnx } from '../onnx/proto.js';
+import { checkSize, MOST_INFERRED_BYTES } from '../onnx/limits.js';
+import { makeNode, opOf, readsOf, resultsOf, tensorsIn } from '../onnx/nodes.js';
+import { infoOf, int64sOf, onnx, tensorProto, valueInfo, type Onnx } from '../onnx/proto.js';
 import { byteSize, type Feed, type TensorValue } from '../onnx/types.js';
 import { InputError, messageOf } from '../support/errors.js';
 import { sum } from '../support/numbers.js';
@@ -16,9 +17,10 @@ import { runnableFile, type Runnable } from './runnable.js';
 
 type Shapes = Map<string, Declared['tensor']>;
 
-/** Inference reads the values of shapes and axes, which are short. Of a larger weight it needs only the shape. */
-const MOST_INFERRED_BYTES = 1024;
 const TOO_NEW = /Unsupported model IR version|under development|official released onnx opset/i;
+const UNHELD_TYPE = /unsupported data type: \d+/i;
+/** For loading a model and running it once, on one thread of a small device. */
+const TIMEOUT_MS = 300_000;
 const PREFIX = 'trimtab:';
 
 /** The runtime's own messages start with its source position and a C++ signature. */
@@ -36,14 +38,28 @@ function isStatic(tensor: Declared['tensor']): tensor is { type: Feed['type']; s
   return tensor !== undefined && tensor.shape.every((size) => size !== undefined);
 }
 
+/** A model is timed as it is, so functions that cannot be inlined are for the runtime to judge. */
+function inlinedIfPossible(file: OnnxFile): OnnxFile {
+  try {
+    return withFunctionsInlined(file);
+  } catch (error) {
+    if (error instanceof InputError) return file;
+    throw error;
+  }
+}
+
 export class Inspection {
   private constructor(
     private readonly inspector: RemoteObject<Inspector>,
     private readonly dimensions: FreeDimensions,
   ) {}
 
-  static async with<T>(dimensions: FreeDimensions, use: (inspection: Inspection) => Promise<T>): Promise<T> {
-    const inspector = new RemoteObject<Inspector>('inspector', 'shape-reading');
+  static async with<T>(
+    dimensions: FreeDimensions,
+    use: (inspection: Inspection) => Promise<T>,
+    timeoutMs = TIMEOUT_MS,
+  ): Promise<T> {
+    const inspector = new RemoteObject<Inspector>('inspector', 'shape-reading', { timeoutMs });
     try {
       const result = await use(new Inspection(inspector, dimensions));
       dimensions.checkAllUsed();
@@ -77,22 +93,43 @@ export class Inspection {
       const info = infoOf(tensor);
       if (info) shapes.set(name, { type: info.type, shape: [...info.shape] });
     }
+    for (const { values, dims } of graph.sparseInitializer ?? []) {
+      const info = infoOf({ ...values, dims });
+      if (!info) continue;
+      checkSize(`The tensor "${values!.name}" of ${path}`, byteSize(info), 'one tensor');
+      shapes.set(values!.name!, { type: info.type, shape: [...info.shape] });
+    }
     const isLarge = (tensor: Onnx.ITensorProto): boolean =>
       !!infoOf(tensor) && byteSize(infoOf(tensor)!) > MOST_INFERRED_BYTES;
-    const large = graph
-      .initializer!.filter(isLarge)
+    // Old versions demand that every weight be listed as an input.
+    const listed = graph
+      .initializer!.filter(
+        (tensor) => isLarge(tensor) || (file.irVersion < DEFAULTS_IR_VERSION && infoOf(tensor)),
+      )
       .map((tensor) => ({ name: tensor.name!, ...infoOf(tensor)! }));
-    const source = rewritten(file, {
-      input: [...inputs, ...large].map((input) => valueInfo(input.name, input)),
+    const lists = {
+      input: [...inputs, ...listed].map((input) => valueInfo(input.name, input)),
       initializer: graph
         .initializer!.filter((tensor) => !isLarge(tensor))
         .map((tensor) => inline(tensor, externalData)),
-      output: graph.node!.flatMap(resultsOf).flatMap((name) => (shapes.has(name) ? [] : { name })),
-      valueInfo: [],
-    });
-    const outputs = await this.inspector
-      .call('infer', { source, externalData, inputs })
-      .catch(this.blame(file, `cannot load ${path}`));
+      valueInfo: statedTypes(file),
+    };
+    // One output of a type that JavaScript lacks makes the binding refuse them all, and it does not say which.
+    const declare = async (names: string[]): Promise<Declared[]> => {
+      const source = rewritten(file, { ...lists, output: names.map((name) => ({ name })) });
+      try {
+        return await this.inspector.call('infer', { source, externalData, inputs });
+      } catch (error) {
+        if (!UNHELD_TYPE.test(messageOf(error))) throw error;
+        if (names.length === 1) return [{ name: names[0] }];
+        const half = names.length >> 1;
+        return [...(await declare(names.slice(0, half))), ...(await declare(names.slice(half)))];
+      }
+    };
+    const results = graph.node!.flatMap(resultsOf).filter((name) => !shapes.has(name));
+    const wanted = results.length > 0 ? results : graph.output!.map(({ name }) => name!);
+    if (wanted.length === 0) throw new InputError(`${path} has no outputs.`);
+    const outputs = await declare(wanted).catch(this.blame(file, `cannot load ${path}`));
     for (const { name, tensor } of outputs) {
       if (isStatic(tensor)) checkSize(`The tensor "${name}" of ${path}`, byteSize(tensor), 'one tensor');
       shapes.set(name, tensor);
@@ -107,7 +144,7 @@ export class Inspection {
       node: names.map((name) => makeNode(op, [name], [PREFIX + name])),
       input: pinnedInputs(file, inputs),
       output: names.map((name) => ({ name: PREFIX + name })),
-      valueInfo: [],
+      valueInfo: statedTypes(file),
     });
     const outputs = await this.inspector
       .call('evaluate', { source, externalData: file.externalData, inputs })
@@ -120,27 +157,31 @@ export class Inspection {
    * in memory together. One that only the target's provider can load is left for the target to judge.
    */
   async runnable(path: string): Promise<() => Runnable> {
-    const file = readOnnxFile(path);
+    const file = inlinedIfPossible(readOnnxFile(path));
     const declared = this.dimensions.inputsOf(file);
     const shapes = await this.infer(file, declared).catch((error: unknown): Shapes => {
       if (error instanceof Unloadable) return new Map();
       throw error;
     });
     const inputs = withValidValues(declared, file.graph, (name) => shapes.get(name)?.shape);
-    const constants = [...outlineOf(file, []).kinds].filter(([, kind]) => kind !== 'computed');
+    const constants = [...outlineOf(file, [], () => true).kinds].filter(([, kind]) => kind !== 'computed');
     const tensors = constants.map(([name]) => shapes.get(name));
-    return runnableFile.bind(null, path, inputs, sum(tensors.filter(isStatic).map(byteSize)));
+    return runnableFile.bind(null, path, inputs, {
+      constantBytes: sum(tensors.filter(isStatic).map(byteSize)),
+      hasTensorOutput: file.graph.output!.some(({ name, type }) => shapes.get(name!) ?? type?.tensorType),
+    });
   }
 
   /** `contentsOf` names the values whose contents are wanted too. */
   async flow(path: string, contentsOf: (flow: Flow) => string[] = () => []): Promise<Flow> {
-    const file = readOnnxFile(path);
+    const file = withFunctionsInlined(readOnnxFile(path));
     const declared = this.dimensions.inputsOf(file);
     const shapes = await this.infer(file, declared);
     const inputs = withValidValues(declared, file.graph, (name) => shapes.get(name)?.shape);
     const { kinds, ...outline } = outlineOf(
       file,
       inputs.map(({ name }) => name),
+      (name) => shapes.get(name) !== undefined,
     );
     const stored = storedValues(file);
     const used = outline.nodes.flatMap((node) => [...readsOf(node), ...resultsOf(node)]);
@@ -153,17 +194,16 @@ export class Inspection {
       return !isStatic(tensor) || (tensor.shape.length === 0 && !stored.has(name));
     });
     (await this.observe(file, inputs, 'Shape', unsure)).forEach(({ data }, index) => {
-      shapes.get(unsure[index])!.shape = Array.from(
-        new BigInt64Array(new Uint8Array(data as Uint8Array).buffer),
-        Number,
-      );
+      shapes.get(unsure[index])!.shape = int64sOf({ rawData: data as Uint8Array });
     });
     const values = new Map(
       names.map((name) => [name, { ...shapes.get(name), kind: kinds.get(name) } as Value]),
     );
     const flow = { ...outline, values };
 
-    const wanted = [...new Set(contentsOf(flow))];
+    // The key of a loop states its number of trips.
+    const trips = flow.nodes.filter((node) => opOf(node) === 'Loop').map(({ input }) => input![0]);
+    const wanted = [...new Set([...trips.filter(Boolean), ...contentsOf(flow)])];
     const isStored = (name: string): boolean => stored.has(name) && kinds.get(name) === 'constant';
     for (const name of wanted.filter(isStored)) {
       // A copy, which lets go of the whole file.

@@ -1,8 +1,9 @@
 import { foldGraph } from '../graph/fold.js';
 import type { Model, Network } from '../graph/ir.js';
 import { fillerWeights } from '../graph/weights.js';
-import { readOnnxFile, rewritten } from '../onnx/file.js';
+import { readOnnxFile, rewritten, statedTypes } from '../onnx/file.js';
 import { pinnedInputs } from '../onnx/inputs.js';
+import { makeNode } from '../onnx/nodes.js';
 import type { Feed } from '../onnx/types.js';
 import { encodeOnnx, exportOnnx } from '../onnx/write.js';
 
@@ -19,11 +20,21 @@ export interface Runnable {
 }
 
 /** `constantBytes` counts the weights that a small file generates when it is loaded. */
-export function runnableFile(path: string, inputs: Feed[], constantBytes: number): Runnable {
+export function runnableFile(
+  path: string,
+  inputs: Feed[],
+  { constantBytes, hasTensorOutput }: { constantBytes: number; hasTensorOutput: boolean },
+): Runnable {
   const file = readOnnxFile(path);
-  // What the file says of its other shapes may hold for other sizes only.
-  const output = file.graph.output!.map(({ name }) => ({ name }));
-  const source = rewritten(file, { input: pinnedInputs(file, inputs), output, valueInfo: [] });
+  // A run must fetch something, and cannot fetch a sequence or a map.
+  const node = hasTensorOutput ? [] : [makeNode('RandomUniform', [], ['trimtab:fetched'], { shape: [1] })];
+  const names = [...file.graph.output!.map(({ name }) => name), ...node.map(({ output }) => output![0])];
+  const source = rewritten(file, {
+    node,
+    input: pinnedInputs(file, inputs),
+    output: names.map((name) => ({ name })),
+    valueInfo: statedTypes(file),
+  });
   const bytes = Math.max(constantBytes, source.length + (file.externalData?.bytes ?? 0));
   return { name: path, source, externalData: file.externalData, bytes, inputs };
 }

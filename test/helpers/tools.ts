@@ -1,8 +1,12 @@
 import { execFileSync, spawnSync } from 'node:child_process';
+import { existsSync } from 'node:fs';
 import { expect } from 'vitest';
 import { findChromium, findSwiftShader } from '../../src/runtime/browser/installs.js';
 
+const ONNX_TEST_DATA = '/usr/share/libonnx-testdata/data';
+
 const TOOLS = {
+  'libonnx-testdata': () => existsSync(ONNX_TEST_DATA) && ONNX_TEST_DATA,
   Chromium: findChromium,
   "Chromium's software adapter": findSwiftShader,
   openssl: () => spawnSync('openssl', ['version']).status === 0,

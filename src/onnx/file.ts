@@ -1,10 +1,11 @@
 import { statSync, type Stats } from 'node:fs';
 import { InputError, messageOf } from '../support/errors.js';
-import { checkNotLfsPointer, readBytes } from '../support/files.js';
+import { causeOf, checkNotLfsPointer, readBytes } from '../support/files.js';
 import { inline, isExternal, resolveExternalData, type ExternalData } from './external.js';
 import { checkSize, MOST_INFERRED_BYTES } from './limits.js';
 import { resultsOf, storedTensors, tensorsIn } from './nodes.js';
 import { infoOf, onnx, toNumber, type Onnx } from './proto.js';
+import { skim } from './skim.js';
 import { byteSize } from './types.js';
 import {
   assemble,
@@ -42,7 +43,7 @@ function parse(path: string, bytes: Uint8Array): { file: OnnxFile; tensors: Onnx
     graph: parts.flatMap(({ body }) => fieldsOf(body!)),
   };
   const model = onnx.ModelProto.decode(joined(fields.model));
-  const { irVersion, opsetImport } = model;
+  const { opsetImport } = model;
   // Writers put the opsets last.
   if (opsetImport.length === 0) throw new Error('it names no opset');
   const graph = onnx.GraphProto.decode(joined(fields.graph.filter((field) => !isInitializer(field))));
@@ -51,7 +52,7 @@ function parse(path: string, bytes: Uint8Array): { file: OnnxFile; tensors: Onnx
     opsetImport.map(({ domain, version }) => [domain === 'ai.onnx' ? '' : domain!, toNumber(version)]),
   );
   return {
-    file: { path, graph, irVersion: toNumber(irVersion), opsets, fields },
+    file: { path, graph, irVersion: toNumber(model.irVersion), opsets, fields },
     tensors: [...storedTensors(graph), ...tensorsIn(model.functions.flatMap(({ node }) => node!))],
   };
 }
@@ -109,13 +110,34 @@ function statsOf(path: string): Stats | undefined {
   }
 }
 
-export function readOnnxFile(path: string): OnnxFile {
+function checkedSize(path: string): number {
   const stats = statsOf(path);
   // A pipe or a device has no size to check, and cannot be read twice.
   if (stats && !stats.isFile() && !stats.isDirectory())
     throw new InputError(`Cannot read the model ${path}: it is not a regular file.`);
   checkSize(path, stats?.size ?? 0, 'a model file');
+  return stats?.size ?? 0;
+}
+
+export function readOnnxFile(path: string): OnnxFile {
+  checkedSize(path);
   return parseOnnx(path, readBytes(path, 'model'));
+}
+
+/** Its large weights are zeros until `readWeights` is called. */
+export interface SkimmedFile extends OnnxFile {
+  readWeights: () => void;
+}
+
+export function skimOnnxFile(path: string): SkimmedFile {
+  const size = checkedSize(path);
+  let skimmed;
+  try {
+    skimmed = skim(path, size);
+  } catch (error) {
+    throw new InputError(`Cannot read the model ${path}: ${causeOf(error)}.`);
+  }
+  return { ...parseOnnx(path, skimmed.bytes), readWeights: skimmed.readWeights };
 }
 
 /**

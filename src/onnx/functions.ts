@@ -69,7 +69,7 @@ function bodyOf(call: Node, { proto, defaults }: Definition, prefix: string): No
   return proto.node!.map(bind);
 }
 
-export function withFunctionsInlined(file: OnnxFile): OnnxFile {
+export function withFunctionsInlined<File extends OnnxFile>(file: File): File {
   const definitions = definitionsOf(file);
   if (definitions.size === 0) return file;
   let count = 0;

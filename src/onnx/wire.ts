@@ -17,7 +17,7 @@ export const MODEL_FIELDS = { irVersion: 1, graph: 7, opsetImport: 8, functions:
 export const GRAPH_FIELDS = { initializer: 5, input: 11, output: 12, valueInfo: 13 };
 export const NODE_FIELD = 1;
 const FLOAT_DATA = 4;
-const LENGTH_DELIMITED = 2;
+export const LENGTH_DELIMITED = 2;
 
 export function fieldsOf(bytes: Uint8Array): Field[] {
   const reader = protobuf.Reader.create(bytes);

@@ -1,7 +1,7 @@
 /** Opens any ONNX model. Its shapes come from the runtime: inferred where it can, and else seen in one run. */
 import { inline } from '../onnx/external.js';
 import { withValidValues } from '../onnx/feeds.js';
-import { readOnnxFile, rewritten, statedTypes, type OnnxFile } from '../onnx/file.js';
+import { rewritten, skimOnnxFile, statedTypes, type OnnxFile, type SkimmedFile } from '../onnx/file.js';
 import { DEFAULTS_IR_VERSION, outlineOf, storedValues, type Flow, type Value } from '../onnx/flow.js';
 import { withFunctionsInlined } from '../onnx/functions.js';
 import { pinnedInputs, type FreeDimensions } from '../onnx/inputs.js';
@@ -138,8 +138,14 @@ export class Inspection {
   }
 
   /** Runs the model once, with an `op` added on each of the values. */
-  private async observe(file: OnnxFile, inputs: Feed[], op: string, names: string[]): Promise<TensorValue[]> {
+  private async observe(
+    file: SkimmedFile,
+    inputs: Feed[],
+    op: string,
+    names: string[],
+  ): Promise<TensorValue[]> {
     if (names.length === 0) return [];
+    file.readWeights();
     const source = rewritten(file, {
       node: names.map((name) => makeNode(op, [name], [PREFIX + name])),
       input: pinnedInputs(file, inputs),
@@ -157,7 +163,7 @@ export class Inspection {
    * in memory together. One that only the target's provider can load is left for the target to judge.
    */
   async runnable(path: string): Promise<() => Runnable> {
-    const file = inlinedIfPossible(readOnnxFile(path));
+    const file = inlinedIfPossible(skimOnnxFile(path));
     const declared = this.dimensions.inputsOf(file);
     const shapes = await this.infer(file, declared).catch((error: unknown): Shapes => {
       if (error instanceof Unloadable) return new Map();
@@ -174,7 +180,7 @@ export class Inspection {
 
   /** `contentsOf` names the values whose contents are wanted too. */
   async flow(path: string, contentsOf: (flow: Flow) => string[] = () => []): Promise<Flow> {
-    const file = withFunctionsInlined(readOnnxFile(path));
+    const file = withFunctionsInlined(skimOnnxFile(path));
     const declared = this.dimensions.inputsOf(file);
     const shapes = await this.infer(file, declared);
     const inputs = withValidValues(declared, file.graph, (name) => shapes.get(name)?.shape);
@@ -204,6 +210,7 @@ export class Inspection {
     // The key of a loop states its number of trips.
     const trips = flow.nodes.filter((node) => opOf(node) === 'Loop').map(({ input }) => input![0]);
     const wanted = [...new Set([...trips.filter(Boolean), ...contentsOf(flow)])];
+    if (wanted.length > 0) file.readWeights();
     const isStored = (name: string): boolean => stored.has(name) && kinds.get(name) === 'constant';
     for (const name of wanted.filter(isStored)) {
       // A copy, which lets go of the whole file.

@@ -2,7 +2,7 @@ import { execFileSync } from 'node:child_process';
 import { mkdirSync, renameSync, rmSync, symlinkSync, truncateSync, writeFileSync } from 'node:fs';
 import { dirname, join } from 'node:path';
 import { describe, expect, test } from 'vitest';
-import { readOnnxFile } from '../../src/onnx/file.js';
+import { readOnnxFile, skimOnnxFile } from '../../src/onnx/file.js';
 import { FreeDimensions } from '../../src/onnx/inputs.js';
 import { estimate } from '../../src/pipeline/estimate.js';
 import { measure } from '../../src/pipeline/measure.js';
@@ -47,6 +47,7 @@ function hugeFile() {
 const hugeResult = { nodes: [node('ConstantOfShape s > y')], weights: { s: ints([1e6, 1e6]) } };
 const CAUSES = {
   truncated: [() => saved('m.onnx', modelBytes(convRelu).subarray(0, 999)), /is truncated/],
+  'a folder': [() => dirname(scratch('m.onnx')), /it is a folder/],
   'a Git LFS pointer': [() => saved('m.onnx', LFS_POINTER), /Git LFS pointer/],
   'without its external data': [() => withData('other.bin'), /other.bin, but it does not exist/],
   'of too new an opset': [() => modelFile({ ...convRelu, opset: 99 }), /too new.*opset 99/],
@@ -108,7 +109,8 @@ test('a model is refused wherever it is cut', () => {
   const path = scratch('cut.onnx');
   for (let length = 0; length < bytes.length; length++) {
     writeFileSync(path, bytes.subarray(0, length));
-    expect(() => readOnnxFile(path), `at ${length}`).toThrow(/truncated/);
+    for (const read of [readOnnxFile, skimOnnxFile])
+      expect(() => read(path), `at ${length}`).toThrow(/truncated/);
   }
 });
 

@@ -5,7 +5,8 @@
 import { join } from 'node:path';
 import { gzipSync } from 'node:zlib';
 import { encodeIdx, readIdx, type Idx } from '../src/data/idx.js';
-import { packagePath, writeAtomic } from '../src/support/files.js';
+import { packagePath } from '../src/support/files.js';
+import { writeAtomic } from '../src/support/write.js';
 import { product, range } from '../src/support/numbers.js';
 
 const IMAGES_PER_CLASS = { train: 800, t10k: 200 };

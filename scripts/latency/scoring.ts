@@ -12,7 +12,7 @@ import { DISTURBED, inGroups } from '../../src/runtime/rounds.js';
 import type { Runnable } from '../../src/runtime/runnable.js';
 import { withTarget } from '../../src/runtime/target.js';
 import { orThrow } from '../../src/support/errors.js';
-import { writeJson } from '../../src/support/files.js';
+import { writeJson } from '../../src/support/write.js';
 import { readJson } from '../../src/support/formats.js';
 import { formatPercent, lazily, median, range, sum } from '../../src/support/numbers.js';
 import { ignoreProgress } from '../../src/support/progress.js';

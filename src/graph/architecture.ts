@@ -1,5 +1,5 @@
 import { z } from 'zod';
-import { writeJson } from '../support/files.js';
+import { writeJson } from '../support/write.js';
 import { readJson, stamp, unstamp, type Format } from '../support/formats.js';
 import { networkSchema } from './ir.js';
 import { inferShapes } from './shapes.js';

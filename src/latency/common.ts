@@ -250,10 +250,18 @@ const ALONE = [
 /** The end of a classifier. */
 function classifier(draw: Draw): Sketched {
   const { sketch } = draw;
-  const x = draw.map(draw.pick([4, 7, 7, 8, 13]));
+  const side = draw.pick([4, 7, 7, 7, 8, 13]);
+  const x = sketch.input([draw.batch, draw.width(draw.between(64, 2560)), side, side]);
   const mean = (): Sketched =>
     sketch.op('ReduceMean', [x], x.shape.slice(0, 2), { axes: [2, 3], keepdims: 0 });
-  const features = draw.pick([() => sketch.flatten(sketch.globalPool(x)), () => sketch.flatten(x), mean])();
+  const window = (): Sketched =>
+    sketch.flatten(sketch.pool('AveragePool', x, { kernel: x.shape[2], pad: 0 }));
+  const features = draw.pick([
+    window,
+    () => sketch.flatten(sketch.globalPool(x)),
+    () => sketch.flatten(x),
+    mean,
+  ])();
   const hidden = draw.pick([relu, relu, unary('HardSwish'), chain()])(
     draw,
     sketch.linear(features, draw.width(draw.between(64, 2560)) * draw.pick([1, 2])),
@@ -296,7 +304,7 @@ const MAKERS: [number, (draw: Draw) => Sketched][] = [
   [1.5, onMap(resize)],
   [8, onMap((draw, x) => draw.pick(ALONE)(draw, x))],
   [0.7, onMap(({ sketch }, x) => sketch.op('LRN', [x], x.shape, { size: 5 }))],
-  [1.2, classifier],
+  [1.6, classifier],
   [1.2, detector],
 ];
 

@@ -194,13 +194,21 @@ export class Interpolator {
     this.points = pointsByFamily(table, block);
   }
 
+  private family(name: string): Family | undefined {
+    const points = this.points.get(name) ?? [];
+    if (points.length >= FEWEST_POINTS && !this.families.has(name))
+      this.families.set(name, new Family(points, this.floorMs));
+    return this.families.get(name);
+  }
+
+  /** Does now what would otherwise be done as questions come. */
+  fitAll(): void {
+    for (const name of this.points.keys()) this.family(name);
+  }
+
   private whole(key: string): Interpolation | undefined {
     const features = featuresOf(key, this.block);
-    const points = features && this.points.get(features.family);
-    if (!points || points.length < FEWEST_POINTS) return undefined;
-    if (!this.families.has(features.family))
-      this.families.set(features.family, new Family(points, this.floorMs));
-    return this.families.get(features.family)!.at(features);
+    return features && this.family(features.family)?.at(features);
   }
 
   /** A layer with an activation that was never measured after it costs the two apart. */

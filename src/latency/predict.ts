@@ -64,15 +64,19 @@ export function countDispatches(kernels: Kernel[]): number {
 
 /** Answers from a table as it is now. Keep one for many models: it fits the interpolation once. */
 export class Predictor {
-  private interpolator?: Interpolator;
+  private fitted?: Interpolator;
 
   constructor(private readonly table: Table) {}
+
+  get interpolator(): Interpolator {
+    return (this.fitted ??= new Interpolator(this.table));
+  }
 
   /** Before calibration. */
   timeOf(key: string): KernelCost | undefined {
     const { table } = this;
     const measured = Object.hasOwn(table.kernels, key) ? table.kernels[key] : undefined;
-    const time = measured ?? (this.interpolator ??= new Interpolator(table)).at(key);
+    const time = measured ?? this.interpolator.at(key);
     if (!time) return undefined;
     // In a probe, a small kernel can hide behind the dispatch of its neighbours. In a network, all of them cannot.
     const leastMs = isAccelerator(table.profile) && !isView(key) ? table.dispatchMs : 0;

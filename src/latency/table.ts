@@ -3,7 +3,8 @@ import { z } from 'zod';
 import { deviceSchema } from '../runtime/device.js';
 import { profileSchema } from '../runtime/profile.js';
 import { InputError } from '../support/errors.js';
-import { readText, writeJson } from '../support/files.js';
+import { readText } from '../support/files.js';
+import { writeJson } from '../support/write.js';
 import { readJson, stamp, unstamp, type Format } from '../support/formats.js';
 import { roundTo } from '../support/numbers.js';
 

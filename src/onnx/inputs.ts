@@ -47,7 +47,7 @@ export class FreeDimensions {
 
   constructor(
     options: string[] = [],
-    private readonly batch = 1,
+    public batch = 1,
   ) {
     this.given = options.map((option) => ({ option, ...parseShapeOption(option)!, isUsed: false }));
   }

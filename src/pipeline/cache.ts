@@ -6,7 +6,8 @@ import { z } from 'zod';
 import { extendTable, type Profiled, type ProfilingJob } from '../latency/profiler.js';
 import { describeDevice } from '../runtime/device.js';
 import type { Target } from '../runtime/target.js';
-import { makeFolder, writeJson } from '../support/files.js';
+import { makeFolder } from '../support/files.js';
+import { writeJson } from '../support/write.js';
 import { readJson } from '../support/formats.js';
 import type { OnProgress } from '../support/progress.js';
 

@@ -1,7 +1,7 @@
 /** Options in a file, YAML or JSON, under the names of their flags. */
 import type { z } from 'zod';
 import { InputError } from '../support/errors.js';
-import { writeJson } from '../support/files.js';
+import { writeJson } from '../support/write.js';
 import { readYaml } from '../support/formats.js';
 import { camelCase, kebabCase } from './options.js';
 

@@ -8,7 +8,7 @@ import { writeTable } from '../latency/table.js';
 import { withLoaded } from '../runtime/rounds.js';
 import { runnableModel, type Runnable } from '../runtime/runnable.js';
 import { withTarget, type Target } from '../runtime/target.js';
-import { writeAtomic, writeJson } from '../support/files.js';
+import { writeAtomic, writeJson } from '../support/write.js';
 import { range, roundTo, sum } from '../support/numbers.js';
 import { accuracy, estimateStatistics } from '../train/evaluate.js';
 import { transposed } from '../train/layout.js';

@@ -5,7 +5,7 @@ import { FreeDimensions } from '../onnx/inputs.js';
 import { Inspection } from '../runtime/inspection.js';
 import { ignoreProgress } from '../support/progress.js';
 import { models, parseOptions, path, shape, type Hooks } from './options.js';
-import { warnIfUntrusted, warnOfFallback } from './tables.js';
+import { warnIfUntrusted, warnOfFallback } from './trust.js';
 
 export const estimateOptions = z.strictObject({
   models,
@@ -27,13 +27,17 @@ export async function estimate(
   { onProgress = ignoreProgress }: Hooks = {},
 ): Promise<Estimate[]> {
   const { models, table: tablePath, shape } = parseOptions(estimateOptions, options);
-  const table = readTable(tablePath);
-  const { softwareAdapter } = table.device;
-  const predictor = new Predictor(table);
   const estimates: Estimate[] = [];
-  await Inspection.with(new FreeDimensions(shape, table.profile.batch), async (inspection) => {
+  const dimensions = new FreeDimensions(shape);
+  const table = await Inspection.with(dimensions, async (inspection) => {
+    // The table is read and fitted while the runtime starts.
+    const table = readTable(tablePath);
+    const [predictor, { softwareAdapter }] = [new Predictor(table), table.device];
+    dimensions.batch = table.profile.batch;
+    predictor.interpolator.fitAll();
     for (const model of models)
       estimates.push({ model, ...predictor.predict(await inspection.flow(model)), softwareAdapter });
+    return table;
   });
   const warn = (message: string): void => onProgress({ type: 'warning', message });
   warnIfUntrusted(
@@ -45,7 +49,8 @@ export async function estimate(
     estimates.flatMap(({ kernels }) => kernels.flatMap(({ key, cpuFallback }) => (cpuFallback ? key : []))),
     onProgress,
   );
-  if (softwareAdapter) warn('The table is of a software adapter. Its times say nothing of a real GPU.');
+  if (table.device.softwareAdapter)
+    warn('The table is of a software adapter. Its times say nothing of a real GPU.');
   if (estimates.some(({ missing }) => missing.length > 0)) {
     warn(
       `The table lacks kernels, and has none near them. To add them, run on its device: profile-device --model MODEL --out ${tablePath}`,

@@ -34,7 +34,8 @@ import { problemOf, problemOptions } from './problem.js';
 import { blocksToExtend, planLike } from './profile-like.js';
 import { resolveTarget, serveOptions, withShownProgress } from './serve-options.js';
 import { checkCsvPath, csv, summaryOf, writeCsv, type TableSummary } from './table.js';
-import { profileFor, warnIfUntrusted, warnOfFallback } from './tables.js';
+import { profileFor } from './tables.js';
+import { warnIfUntrusted, warnOfFallback } from './trust.js';
 
 export const profileDeviceOptions = z.strictObject({
   profile: profile.optional().describe(`Target: ${TARGETS} [default: the table's, or cpu]`),

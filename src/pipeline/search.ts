@@ -24,7 +24,8 @@ import { problemOfData } from './problem.js';
 import { isAtHand } from './reach.js';
 import { RunFolder } from './run-folder.js';
 import { budget, fraction, notNegative, positive, runOptions } from './run-options.js';
-import { localTable, profileFor, tableOfRun, warnIfUntrusted } from './tables.js';
+import { localTable, profileFor, tableOfRun } from './tables.js';
+import { warnIfUntrusted } from './trust.js';
 import { initialState, prepareTraining, withTrainer, type RunContext } from './training.js';
 import { timeForGoal, type Goal } from './verdict.js';
 

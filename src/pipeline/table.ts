@@ -7,7 +7,8 @@ import { parseKey } from '../latency/keys.js';
 import { readTable, sortedKernels, type Accuracy, type Table } from '../latency/table.js';
 import { describeDevice, type Device } from '../runtime/device.js';
 import { InputError } from '../support/errors.js';
-import { checkWritable, isFolder, makeFolder, writeAtomic } from '../support/files.js';
+import { checkWritable, isFolder, makeFolder } from '../support/files.js';
+import { writeAtomic } from '../support/write.js';
 import { roundTo } from '../support/numbers.js';
 import { parseOptions, path } from './options.js';
 

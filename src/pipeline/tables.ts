@@ -7,7 +7,7 @@ import { inferShapes } from '../graph/shapes.js';
 import { allKernelsOf } from '../latency/kernels.js';
 import { missingKeys } from '../latency/predict.js';
 import { needsCalibration } from '../latency/profiler.js';
-import { atSpeed, readTable, writeTable, type Calibration, type Table } from '../latency/table.js';
+import { atSpeed, readTable, writeTable, type Table } from '../latency/table.js';
 import { timeWhenQuiet, USUAL_DRIFT } from '../latency/verify.js';
 import { loadProfile, runsAlike, type Profile } from '../runtime/profile.js';
 import { DISTURBED } from '../runtime/rounds.js';
@@ -18,6 +18,7 @@ import { formatPercent } from '../support/numbers.js';
 import type { OnProgress } from '../support/progress.js';
 import { cachePath, extendAtUsualSpeed } from './cache.js';
 import { checkSameInput } from './resume.js';
+import { isTrusted } from './trust.js';
 import type { RunFolder } from './run-folder.js';
 
 export interface TableFile {
@@ -38,14 +39,6 @@ export function profileFor(
   );
 }
 
-export function warnOfFallback(keys: string[], onProgress: OnProgress): void {
-  if (keys.length > 0)
-    onProgress({
-      type: 'warning',
-      message: `These kernels fall back to the CPU:\n${listSome([...new Set(keys)])}`,
-    });
-}
-
 /** Reads a table that must hold every kernel of `graph`. */
 function readTableFor(path: string, graph: Graph): TableFile {
   const table = readTable(path);
@@ -57,29 +50,6 @@ function readTableFor(path: string, graph: Graph): TableFile {
     `The table ${path} lacks ${missing.length} of the kernels of ${graph.name}:\n${listSome(missing, 20)}\n` +
       `To add them, run on its device: profile-device ${subject} --out ${path}`,
   );
-}
-
-/** The share of predictions within 10% below which a table is not to be trusted. */
-const TRUSTED_SHARE = 0.9;
-
-function isTrusted({ validation }: Calibration): boolean {
-  return validation.table.within10 >= TRUSTED_SHARE;
-}
-
-/** Warns wherever a calibration that failed its own validation is made or used. */
-export function warnIfUntrusted(
-  { calibrations }: Table,
-  used: (string | null)[],
-  onProgress: OnProgress,
-): void {
-  for (const { name, validation } of calibrations.filter(
-    (each) => used.includes(each.name) && !isTrusted(each),
-  )) {
-    const message =
-      `Only ${formatPercent(validation.table.within10)} of this table's predictions for ${name} were within 10%. ` +
-      'Its device was probably busy: profile it again, into a new table, when it is idle.';
-    onProgress({ type: 'warning', message });
-  }
 }
 
 /** On resuming, the run's own copy, which a search always has; else the table that the user named, if any. */

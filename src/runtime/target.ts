@@ -1,7 +1,6 @@
 import { messageOf } from '../support/errors.js';
 import { ignoreProgress, type OnProgress, type ProgressEvent } from '../support/progress.js';
 import type { StoredTensor } from '../support/safetensors.js';
-import { chromiumHost, servedHost } from './browser/hosts.js';
 import type { ServeOptions } from './browser/server.js';
 import type { Device } from './device.js';
 import type { Host } from './host.js';
@@ -42,13 +41,14 @@ export interface TargetOptions {
   onProgress?: OnProgress;
 }
 
-function hostFor(
+async function hostFor(
   profile: Profile,
   serve: ServeOptions | undefined,
   onProgress: OnProgress,
-): Host | Promise<Host> {
-  if (serve) return servedHost(profile, serve, onProgress);
-  return profile.runtime === 'browser' ? chromiumHost(profile) : nodeHost(profile);
+): Promise<Host> {
+  if (profile.runtime === 'node' && !serve) return nodeHost(profile);
+  const { chromiumHost, servedHost } = await import('./browser/hosts.js');
+  return serve ? servedHost(profile, serve, onProgress) : chromiumHost(profile);
 }
 
 /** On a software adapter a run is slow and never quiet, and waiting for precise times would buy nothing. */

@@ -1,7 +1,6 @@
 import { accessSync, constants, existsSync, mkdirSync, readFileSync, statSync } from 'node:fs';
 import { dirname, resolve } from 'node:path';
 import { fileURLToPath } from 'node:url';
-import { writeFileSync } from 'atomically';
 import { InputError, messageOf } from './errors.js';
 
 /** A path inside the installed package. Source and compiled files lie at the same depth. */
@@ -83,17 +82,4 @@ export function makeFolder(folder: string): void {
   } catch (error) {
     throw cannotWrite(folder, causeOf(error));
   }
-}
-
-/** Replaces a file whole or not at all. */
-export function writeAtomic(path: string, content: string | Uint8Array): void {
-  try {
-    writeFileSync(path, content);
-  } catch (error) {
-    throw new Error(`Cannot write ${path}: ${causeOf(error)}.`, { cause: error });
-  }
-}
-
-export function writeJson(path: string, value: unknown): void {
-  writeAtomic(path, `${JSON.stringify(value, null, 2)}\n`);
 }

@@ -1,0 +1,36 @@
+/** Warnings about what a table's times can be trusted for. */
+import type { Calibration, Table } from '../latency/table.js';
+import { listSome } from '../support/errors.js';
+import { formatPercent } from '../support/numbers.js';
+import type { OnProgress } from '../support/progress.js';
+
+/** The share of predictions within 10% below which a table is not to be trusted. */
+const TRUSTED_SHARE = 0.9;
+
+export function isTrusted({ validation }: Calibration): boolean {
+  return validation.table.within10 >= TRUSTED_SHARE;
+}
+
+/** Warns wherever a calibration that failed its own validation is made or used. */
+export function warnIfUntrusted(
+  { calibrations }: Table,
+  used: (string | null)[],
+  onProgress: OnProgress,
+): void {
+  for (const { name, validation } of calibrations.filter(
+    (each) => used.includes(each.name) && !isTrusted(each),
+  )) {
+    const message =
+      `Only ${formatPercent(validation.table.within10)} of this table's predictions for ${name} were within 10%. ` +
+      'Its device was probably busy: profile it again, into a new table, when it is idle.';
+    onProgress({ type: 'warning', message });
+  }
+}
+
+export function warnOfFallback(keys: string[], onProgress: OnProgress): void {
+  if (keys.length > 0)
+    onProgress({
+      type: 'warning',
+      message: `These kernels fall back to the CPU:\n${listSome([...new Set(keys)])}`,
+    });
+}

@@ -22,7 +22,7 @@ const { values: flags, positionals: outsideModels } = parseArgs({
     part: { type: 'string', multiple: true, default: ['mbconv', 'proxyless', 'models', 'cost'] },
     profile: { type: 'string', multiple: true, default: ['cpu', 'wasm'] },
     shape: { type: 'string', multiple: true },
-    passes: { type: 'string', default: '3' },
+    passes: { type: 'string', default: '2' },
     out: { type: 'string', default: 'runs/bench-latency' },
   },
 });
@@ -62,12 +62,13 @@ async function benchSpace(profile: string, space: string): Promise<void> {
       space,
       widthStep,
       count: COUNTS[space],
-      seed: widthStep ?? 0,
+      seed: 100 + (widthStep ?? 0),
       out: join(out, set),
     });
     // Equal MACs would give away an architecture that the calibration happened to draw too.
     const unseen = drawn.filter(
-      ({ macs }) => !table.calibrations[0].fittedOn.some((network) => network.macs === macs),
+      ({ macs }) =>
+        !table.calibrations.some(({ fittedOn }) => fittedOn.some((network) => network.macs === macs)),
     );
     const subjects = { models: unseen.map(({ model }) => model) };
     const evidence = await gather(
@@ -77,13 +78,7 @@ async function benchSpace(profile: string, space: string): Promise<void> {
       passes,
       widthStep ? ISOLATED_NETWORKS : Infinity,
     );
-    const predicted = await predictions(path, subjects);
-    printScores(`${space} on ${profile}, ${name}`, evidence, {
-      table: predicted,
-      "table, at the reference's speed then": predicted.map(
-        (ms, index) => ms && ms * evidence.measured[index].slowness,
-      ),
-    });
+    printScores(`${space} on ${profile}, ${name}`, evidence, { table: await predictions(path, subjects) });
   }
 }
 

@@ -12,7 +12,14 @@ import { Random } from '../support/random.js';
 import { allKernelsOf } from './kernels.js';
 import type { SpaceCosts } from './predict.js';
 import { fitCosts } from './regression.js';
-import { GENERAL, storedMs, type Accuracy, type Calibration, type TimedNetwork } from './table.js';
+import {
+  AT_OTHER_WIDTHS,
+  GENERAL,
+  storedMs,
+  type Accuracy,
+  type Calibration,
+  type TimedNetwork,
+} from './table.js';
 
 const FITTED_NETWORKS = 16;
 const VALIDATION_NETWORKS = 16;
@@ -26,7 +33,11 @@ const RIDGE = 1e-6;
 /** A slow device is spared the yardsticks that would take it longer than this, by the reference's pace. */
 const MOST_YARDSTICK_MS = 1000;
 
-export interface CalibrationNetworks {
+/** What a calibration is for, and the networks that it is made from. */
+export interface CalibrationPlan {
+  name: string;
+  /** The kernels of a space, at its usual widths. */
+  keys: string[];
   toFit: Network[];
   toValidate: Network[];
 }
@@ -40,7 +51,7 @@ export function calibrationName(space: Graph): string {
  * Uniform samples crowd around the middle of a space, while a budget can lie anywhere in it; so the networks to
  * fit on lean from fast options to slow ones.
  */
-export function calibrationNetworks(space: Graph, { optionMs }: SpaceCosts): CalibrationNetworks {
+export function spacePlan(space: Graph, { optionMs }: SpaceCosts, batch: number): CalibrationPlan {
   const random = new Random('calibration');
   const tilted = range(FITTED_NETWORKS).map((index) => {
     const tilt = STEEPEST_TILT * ((2 * index) / (FITTED_NETWORKS - 1) - 1);
@@ -55,11 +66,23 @@ export function calibrationNetworks(space: Graph, { optionMs }: SpaceCosts): Cal
   const [toFit, toValidate] = [tilted, uniform].map((assignments) =>
     assignments.map((assignment) => deriveGraph(space, assignment)),
   );
-  return { toFit, toValidate };
+  return {
+    name: calibrationName(space),
+    keys: allKernelsOf(space, batch).map(({ key }) => key),
+    toFit,
+    toValidate,
+  };
+}
+
+/** Other widths span more sizes than a space does, and their kernels are interpolated: this fits and validates that. */
+export function widthsPlan(space: Graph, draw: (index: number) => Network): CalibrationPlan {
+  const networks = range(FITTED_NETWORKS + VALIDATION_NETWORKS).map(draw);
+  const [toFit, toValidate] = [networks.slice(0, FITTED_NETWORKS), networks.slice(FITTED_NETWORKS)];
+  return { name: calibrationName(space) + AT_OTHER_WIDTHS, keys: [], toFit, toValidate };
 }
 
 /** Shallow and deep networks have the same kernels, and differ in what caches can hold of them. */
-export function generalNetworks(referenceMs: number): CalibrationNetworks {
+export function generalPlan(referenceMs: number): CalibrationPlan {
   const msPerMac = referenceMs / countMacs(buildArchitecture('reference-28'));
   const sizes = YARDSTICK_SIZES.filter(
     (size, index) =>
@@ -67,7 +90,7 @@ export function generalNetworks(referenceMs: number): CalibrationNetworks {
       yardsticks(size, 4).every((network) => msPerMac * countMacs(network) <= MOST_YARDSTICK_MS),
   );
   const ofDepth = (depth: number): Network[] => sizes.flatMap((size) => yardsticks(size, depth));
-  return { toFit: [...ofDepth(1), ...ofDepth(4)], toValidate: ofDepth(2) };
+  return { name: GENERAL, keys: [], toFit: [...ofDepth(1), ...ofDepth(4)], toValidate: ofDepth(2) };
 }
 
 export interface Line {
@@ -144,14 +167,14 @@ function fitGeneral(networks: Observed[]): Costs {
   };
 }
 
-/** Fits a space, or with none the general calibration, and validates it on other networks. */
+/** Fits a calibration, and validates it on other networks. */
 export function calibrate(
-  space: Graph | undefined,
+  { name, keys }: CalibrationPlan,
   profile: Profile,
   fitted: Observed[],
   heldOut: Observed[],
 ): Calibration {
-  const costs = space ? fitSpace(fitted, profile) : fitGeneral(fitted);
+  const costs = name === GENERAL ? fitGeneral(fitted) : fitSpace(fitted, profile);
   const { overheadMs, perKernelMs, fetchShare = 0 } = costs;
   const scale = roundTo(Math.max(LEAST_SCALE, costs.scale), 5);
   const line = fitLine(column(fitted, 'macs'), column(fitted, 'measuredMs'));
@@ -163,7 +186,7 @@ export function calibrate(
     measuredMs,
   });
   return {
-    name: space ? calibrationName(space) : GENERAL,
+    name,
     ...costs,
     scale,
     overheadMs: storedMs(overheadMs),
@@ -171,12 +194,15 @@ export function calibrate(
     validation: {
       table: validate(
         ({ kernelsMs, kernels, callMs, fetchMs }) =>
-          (space ? overheadMs : callMs) + scale * kernelsMs + perKernelMs * kernels + fetchShare * fetchMs,
+          (name === GENERAL ? callMs : overheadMs) +
+          scale * kernelsMs +
+          perKernelMs * kernels +
+          fetchShare * fetchMs,
       ),
       macs: validate(({ macs }) => line.offset + line.scale * macs),
     },
     fittedOn: fitted.map(stored),
     validatedOn: heldOut.map(stored),
-    keys: space ? allKernelsOf(space, profile.batch).map(({ key }) => key) : [],
+    keys,
   };
 }

@@ -1,17 +1,17 @@
 /** Times the whole networks of a calibration. */
-import type { Graph, Network } from '../graph/ir.js';
+import type { Network } from '../graph/ir.js';
 import { countMacs } from '../graph/shapes.js';
 import { runnableGraph } from '../runtime/runnable.js';
 import { sum } from '../support/numbers.js';
 import type { OnProgress } from '../support/progress.js';
 import { Random } from '../support/random.js';
-import { calibrate, type CalibrationNetworks, type Observed } from './calibrate.js';
+import { calibrate, type CalibrationPlan, type Observed } from './calibrate.js';
 import { flowOf, kernelsOfFlow } from './kernels.js';
 import { fetchTimes } from './memory.js';
 import { callMsOf } from './overheads.js';
 import { countDispatches, Predictor } from './predict.js';
 import { NETWORK_EFFORT, type Reading, type Stopwatch, type Trial } from './stopwatch.js';
-import { GENERAL, storedMs, type Calibration, type Table } from './table.js';
+import { storedMs, type Calibration, type Table } from './table.js';
 
 const AT_A_TIME = 4;
 
@@ -23,14 +23,12 @@ export class Calibrator {
   private readonly networks: Network[];
   private readonly readings = new Map<Network, Reading | Error>();
 
-  /** Without a `space`, it makes the general calibration. */
   constructor(
     private readonly stopwatch: Stopwatch,
     private readonly table: Table,
-    private readonly sets: CalibrationNetworks,
-    private readonly space?: Graph,
+    private readonly plan: CalibrationPlan,
   ) {
-    this.networks = new Random('calibration order').shuffled([...sets.toFit, ...sets.toValidate]);
+    this.networks = new Random('calibration order').shuffled([...plan.toFit, ...plan.toValidate]);
   }
 
   private async time(networks: Network[], onDone: (count: number) => void = () => {}): Promise<void> {
@@ -49,10 +47,11 @@ export class Calibrator {
     await this.time(this.networks.slice(this.readings.size, due));
   }
 
-  private observed(network: Network, { value }: Reading, predictor: Predictor): Observed {
+  private observed(network: Network, { value }: Reading, predictor: Predictor): Observed | undefined {
     const { table } = this;
     const flow = flowOf(network, table.profile.batch);
     const kernels = kernelsOfFlow(flow);
+    if (kernels.some(({ key }) => !predictor.timeOf(key))) return undefined;
     return {
       macs: countMacs(network),
       kernels: countDispatches(kernels),
@@ -63,10 +62,10 @@ export class Calibrator {
     };
   }
 
-  /** Times the rest, and those that met a disturbance. A network that fails is left out, as long as most of them run. */
+  /** Times the rest, and those that met a disturbance. A network that fails or lacks a kernel is left out. */
   async finish(onProgress: OnProgress): Promise<Calibration | undefined> {
-    const { stopwatch, networks, readings, sets } = this;
-    const stage = `Calibrating on ${networks.length} ${this.space?.name ?? GENERAL} networks`;
+    const { stopwatch, networks, readings, plan } = this;
+    const stage = `Calibrating on ${networks.length} networks for ${plan.name}`;
     const open = networks.filter((network) => {
       const reading = readings.get(network);
       return (
@@ -76,15 +75,15 @@ export class Calibrator {
     await this.time(open, stopwatch.reporter(stage, open.length, onProgress));
 
     const predictor = new Predictor(this.table);
-    const [fitted, heldOut] = [sets.toFit, sets.toValidate].map((set) =>
+    const [fitted, heldOut] = [plan.toFit, plan.toValidate].map((set) =>
       set.flatMap((network) => {
         const reading = readings.get(network)!;
-        if (!(reading instanceof Error)) return this.observed(network, reading, predictor);
+        if (!(reading instanceof Error)) return this.observed(network, reading, predictor) ?? [];
         onProgress({ type: 'warning', message: reading.message });
         return [];
       }),
     );
-    if (2 * fitted.length < sets.toFit.length || heldOut.length === 0) return undefined;
-    return calibrate(this.space, this.table.profile, fitted, heldOut);
+    if (2 * fitted.length < plan.toFit.length || heldOut.length === 0) return undefined;
+    return calibrate(plan, this.table.profile, fitted, heldOut);
   }
 }

@@ -9,7 +9,7 @@ import { parseKey } from './keys.js';
 import { fetchTimes } from './memory.js';
 import { VIEWS } from './op-kinds.js';
 import { callMsOf } from './overheads.js';
-import { GENERAL, type Calibration, type Table } from './table.js';
+import { AT_OTHER_WIDTHS, GENERAL, type Calibration, type Table } from './table.js';
 
 export interface KernelCost {
   key: string;
@@ -41,7 +41,8 @@ type Line = Pick<Calibration, 'scale' | 'overheadMs' | 'perKernelMs' | 'fetchSha
   name: string | null;
 };
 
-/** The share of its kernels that a model must have in common with a space, apart from their widths. */
+/** The share of its kernels that a model must have in common with a space: as they are, or apart from their widths. */
+const OWN_SHARE = 0.5;
 const KINSHIP = 0.8;
 
 /** The kernels that were not measured. */
@@ -101,7 +102,9 @@ export class Predictor {
       });
       return Math.max(...shares) > least ? calibrations[shares.indexOf(Math.max(...shares))] : undefined;
     };
-    return best((key) => key, 0.5) ?? best(withoutWidths, KINSHIP);
+    const own = best((key) => key, OWN_SHARE);
+    const kin = own ? undefined : best(withoutWidths, KINSHIP);
+    return own ?? (kin && calibrations.find(({ name }) => name === kin.name + AT_OTHER_WIDTHS)) ?? kin;
   }
 
   private lineFor(kernels: Kernel[], flow: Flow): Line {

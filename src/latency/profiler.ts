@@ -3,7 +3,7 @@ import { DISTURBED } from '../runtime/rounds.js';
 import type { Target } from '../runtime/target.js';
 import { formatPercent, roundTo, sum } from '../support/numbers.js';
 import type { OnProgress } from '../support/progress.js';
-import { calibrationName, calibrationNetworks, generalNetworks } from './calibrate.js';
+import { calibrationName, generalPlan, spacePlan } from './calibrate.js';
 import { Calibrator } from './calibrator.js';
 import { fitChannelBlock } from './interpolate.js';
 import { allKernelsOf, distinct, type Kernel } from './kernels.js';
@@ -171,7 +171,7 @@ export async function extendTable(
   const profiler = new Profiler(stopwatch, table, save, onProgress);
 
   const yardsticks =
-    job.general && !hasCalibration(table, GENERAL) ? generalNetworks(table.referenceMs) : undefined;
+    job.general && !hasCalibration(table, GENERAL) ? generalPlan(table.referenceMs) : undefined;
   const kernelsIn = (some: Graph[] = []): Kernel[] => some.flatMap((graph) => allKernelsOf(graph, batch));
   const wanted = distinct([...kernelsIn(graphs), ...(job.kernels ?? []), ...kernelsIn(yardsticks?.toFit)]);
   const pending = wanted.filter(({ key }) => !Object.hasOwn(table.kernels, key));
@@ -185,13 +185,14 @@ export async function extendTable(
   }
   const calibrators = graphs
     .filter((graph) => needsCalibration(table, graph) && isCovered(graph.name, [graph]))
-    .map(
-      (space) =>
-        new Calibrator(stopwatch, table, calibrationNetworks(space, spaceCosts(table, space)), space),
-    );
+    .map((space) => new Calibrator(stopwatch, table, spacePlan(space, spaceCosts(table, space), batch)));
   if (yardsticks && isCovered('other models', yardsticks.toFit)) {
     table.memory = await measureMemory(stopwatch, table.referenceMs, onProgress);
     calibrators.push(new Calibrator(stopwatch, table, yardsticks));
+  }
+
+  for (const { plan } of surveys) {
+    if (plan && !hasCalibration(table, plan.name)) calibrators.push(new Calibrator(stopwatch, table, plan));
   }
 
   const total = sum(surveys.map((survey) => remainingOf(survey, table)));

@@ -3,7 +3,7 @@ import { CholeskyDecomposition, Matrix } from 'ml-matrix';
 import { sum } from '../support/numbers.js';
 
 /** Multiplications for one fit: many sweeps over few terms, and enough over many. */
-const WORK = 4e5;
+const WORK = 2e5;
 
 export function dot(a: readonly number[], b: readonly number[]): number {
   let total = 0;

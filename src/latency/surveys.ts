@@ -1,8 +1,10 @@
 /** Kernels that are measured for the sake of those between them. */
+import type { Network } from '../graph/ir.js';
 import type { Problem } from '../spaces/blocks.js';
-import { randomArchitecture, randomWidths } from '../spaces/registry.js';
+import { buildSpace, randomArchitecture, randomWidths } from '../spaces/registry.js';
 import { grouped, range } from '../support/numbers.js';
 import { Random } from '../support/random.js';
+import { widthsPlan, type CalibrationPlan } from './calibrate.js';
 import { COMMON, commonKernels } from './common.js';
 import { featuresOf } from './features.js';
 import { fitChannelBlock, Interpolator } from './interpolate.js';
@@ -15,6 +17,8 @@ export interface Survey {
   candidates: Kernel[];
   /** How many of them to measure. */
   count: number;
+  /** The calibration that goes with it. */
+  plan?: CalibrationPlan;
 }
 
 /** Candidates are looked at this many times as fast as they are measured. */
@@ -36,14 +40,20 @@ export function commonSurvey(batch: number): Survey {
 
 /** The kernels of a space at other widths. */
 export function widthSurvey(space: string, problem: Partial<Problem>, batch: number): Survey {
-  const kernels = range(WIDTH_ARCHITECTURES).flatMap((index) => {
-    const random = new Random('widths', index);
-    // From 0.3 to 1.3 of the usual widths. Like Chebyshev's nodes, they crowd at the ends, where errors would peak.
-    const drawShare = (): number => 0.8 + 0.5 * Math.cos(Math.PI * random.uniform());
+  function draw(stream: string, index: number, drawShare?: (random: Random) => number): Network {
+    const random = new Random(stream, index);
     const widen = randomWidths(random, WIDTH_STEPS[index % WIDTH_STEPS.length], drawShare);
-    return kernelsOf(randomArchitecture(space, { ...problem, widen }, random).network, batch);
-  });
-  return surveyOf(`other widths of ${space}`, new Random('widths').shuffled(distinct(kernels)), WIDTH_COUNT);
+    return randomArchitecture(space, { ...problem, widen }, random).network;
+  }
+  // From 0.3 to 1.3 of the usual widths. Like Chebyshev's nodes, they crowd at the ends, where errors would peak.
+  const atTheEnds = (random: Random): number => 0.8 + 0.5 * Math.cos(Math.PI * random.uniform());
+  const kernels = range(WIDTH_ARCHITECTURES).flatMap((index) =>
+    kernelsOf(draw('widths', index, atTheEnds), batch),
+  );
+  return {
+    ...surveyOf(`other widths of ${space}`, new Random('widths').shuffled(distinct(kernels)), WIDTH_COUNT),
+    plan: widthsPlan(buildSpace(space, problem), (index) => draw('calibration widths', index)),
+  };
 }
 
 export function remainingOf({ candidates, count }: Survey, table: Table): number {

@@ -70,6 +70,8 @@ const schema = z.strictObject({
 });
 
 export const GENERAL = 'general';
+/** Ends the name of a space's second calibration. */
+export const AT_OTHER_WIDTHS = ' at other widths';
 
 export type Table = z.infer<typeof schema>;
 export type KernelTime = z.infer<typeof kernelSchema>;

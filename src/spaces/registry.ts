@@ -108,9 +108,9 @@ export function buildArchitecture(name: string, problem: Partial<Problem> = {}):
 export function randomWidths(
   random: Random,
   step: number,
-  drawShare = (): number => 0.4 + 0.85 * random.uniform(),
+  drawShare = (source: Random): number => 0.4 + 0.85 * source.uniform(),
 ): Widen {
-  return (channels) => step * Math.max(1, Math.round((channels * drawShare()) / step));
+  return (channels) => step * Math.max(1, Math.round((channels * drawShare(random)) / step));
 }
 
 export function randomArchitecture(

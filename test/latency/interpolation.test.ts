@@ -49,7 +49,7 @@ describe.each([8, 16])('on a device that works in blocks of %i channels', (block
       const predictions = networks.map((network) => predict(table, network));
       for (const { calibration, kernels, missing } of predictions) {
         expect(missing).toEqual([]);
-        expect(calibration).toMatch(/^mbconv/);
+        expect(calibration).toBe('mbconv (1x28x28, 10 classes) at other widths');
         expect(kernels.map(({ source }) => source)).toContain('interpolated');
       }
       const { worstError } = accuracyOf(

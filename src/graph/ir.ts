@@ -2,34 +2,68 @@
 import { z } from 'zod';
 
 const size = z.int().positive();
-const pair = z.array(size).length(2);
-/** Top, left, bottom, right, as in ONNX. */
-const pads = z.array(z.int().nonnegative()).length(4);
+const index = z.int().nonnegative();
+/** One for each spatial axis. */
+const sizes = z.array(size).min(1).max(2);
+/** The starts of the spatial axes, then their ends, as in ONNX: top, left, bottom, right. */
+const pads = z.array(index).min(2).max(4);
+/** Any but the batch. */
+const axis = size;
 const none = z.strictObject({});
-const pooling = z.strictObject({ kernel_shape: pair, strides: pair, pads });
+const pooling = z.strictObject({
+  kernel_shape: sizes,
+  strides: sizes,
+  pads,
+  ceil_mode: z.literal(1).optional(),
+});
 
 /** Ops carry their ONNX names and attributes. Adding one here makes every op table fail to compile. */
 const ATTRIBUTES = {
-  Conv: z.strictObject({ strides: pair, pads, dilations: pair, group: size }),
+  Conv: z.strictObject({ strides: sizes, pads, dilations: sizes, group: size }),
   /** Always `transB = 1`: y = x Wᵀ + b. */
   Gemm: none,
   BatchNormalization: z.strictObject({ epsilon: z.number().positive() }),
   Relu: none,
   Clip: z.strictObject({ min: z.number(), max: z.number() }),
+  Sigmoid: none,
+  HardSigmoid: z.strictObject({ alpha: z.number(), beta: z.number() }),
+  HardSwish: none,
+  LeakyRelu: z.strictObject({ alpha: z.number() }),
+  Tanh: none,
+  Erf: none,
+  /** The operands of these five have one rank and broadcast. One of them may be a stored constant. */
   Add: none,
-  /** Always along the channels. */
-  Concat: none,
+  Sub: none,
+  Mul: none,
+  Div: none,
+  PRelu: none,
+  Softmax: z.strictObject({ axis }),
+  /** Along the channels, unless it has an axis. */
+  Concat: z.strictObject({ axis: axis.optional() }),
   MaxPool: pooling,
-  /** Always `count_include_pad = 1`. */
-  AveragePool: pooling,
+  /** Unlike in ONNX, the padding counts unless the attribute says otherwise. */
+  AveragePool: pooling.extend({ count_include_pad: z.literal(0).optional() }),
   GlobalAveragePool: none,
   Flatten: none,
+  /** 0 copies a size of the input: always the batch, and the channels where they pass through. -1 takes the rest. */
+  Reshape: z.strictObject({ shape: z.array(z.int().min(-1)) }),
+  /** The batch stays first. */
+  Transpose: z.strictObject({ perm: z.array(index) }),
+  Slice: z.strictObject({ axis, start: index, end: index, step: size }),
+  Pad: z.strictObject({ pads, value: z.number() }),
+  /** `scales` are those of the spatial axes. */
+  Resize: z.strictObject({
+    mode: z.enum(['nearest', 'linear']),
+    scales: z.array(z.number().positive()).min(1).max(2),
+    coordinate_transformation_mode: z.enum(['asymmetric', 'half_pixel', 'pytorch_half_pixel', 'align_corners']),
+    nearest_mode: z.enum(['floor', 'ceil', 'round_prefer_floor', 'round_prefer_ceil']),
+  }),
 };
 
 export type Op = keyof typeof ATTRIBUTES;
 export type Attributes<O extends Op> = z.infer<(typeof ATTRIBUTES)[O]>;
 
-/** NCHW or NC for values, with N = 1 standing for any batch; the ONNX layout for weights. */
+/** A value has 2 to 5 axes: the batch, where 1 stands for any, then the channels. Weights are as in ONNX. */
 export type Shape = readonly number[];
 
 export type OpNode<O extends Op = Op> = {
@@ -66,6 +100,9 @@ export interface Decision {
 /** The index of the option taken, by decision name. */
 export type Assignment = Record<string, number>;
 
+/** By input or output: for each axis its size, or the name of a free dimension, which may be empty. */
+export type Signature = Record<string, (number | string)[]>;
+
 export interface Graph {
   name: string;
   inputs: { name: string; shape: Shape }[];
@@ -74,6 +111,8 @@ export interface Graph {
   nodes: Node[];
   weights: Record<string, Shape>;
   decisions: Decision[];
+  /** What the file of an imported model declares. Without one, the batch is free and all else is fixed. */
+  signature?: Signature;
 }
 
 /** A graph with nothing left to decide. */
@@ -92,6 +131,11 @@ export function isOp(name: string): name is Op {
   return Object.hasOwn(ATTRIBUTES, name);
 }
 
+/** The attributes, if the op can have them. */
+export function validAttributes<O extends Op>(op: O, attributes: unknown): Attributes<O> | undefined {
+  return ATTRIBUTES[op].safeParse(attributes).data as Attributes<O> | undefined;
+}
+
 const names = z.array(z.string().min(1)).min(1);
 const shapeSchema = z.array(size);
 const [firstNodeSchema, ...otherNodeSchemas] = Object.entries(ATTRIBUTES).map(([op, attributes]) =>
@@ -105,6 +149,7 @@ export const networkSchema = z.strictObject({
   nodes: z.array(z.discriminatedUnion('op', [firstNodeSchema, ...otherNodeSchemas])),
   weights: z.record(z.string(), shapeSchema),
   decisions: z.array(z.never()),
+  signature: z.record(z.string(), z.array(z.union([size, z.string()]))).optional(),
 }) as z.ZodType<Network>;
 
 /** Every op of a graph, those of all candidates included. */

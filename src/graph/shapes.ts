@@ -1,7 +1,7 @@
 import { InputError, messageOf } from '../support/errors.js';
 import { sum } from '../support/numbers.js';
 import type { ChoiceNode, Graph, Network, Node, Shape } from './ir.js';
-import { formatShape, inputRole, opMacs, outputShape, sameShape } from './ops.js';
+import { formatShape, inputRole, opMacs, outputShape, sameShape, takesConstant } from './ops.js';
 
 export type ShapeOf = (value: string) => Shape;
 
@@ -53,7 +53,12 @@ export function inferShapes(graph: Graph): ShapeOf {
     within(`${node.op} node "${node.name}"`, () => {
       if (node.outputs.length !== 1) throw new Error('it must have one output');
       if (node.op === 'Choice') return define(node.outputs[0], choiceShape(node));
-      const inputs = node.inputs.map((name, slot) => read(name, inputRole(node, slot) !== undefined));
+      const constant = takesConstant(node)
+        ? node.inputs.findIndex((name) => Object.hasOwn(graph.weights, name))
+        : -1;
+      const inputs = node.inputs.map((name, slot) =>
+        read(name, slot === constant || inputRole(node, slot) !== undefined),
+      );
       define(node.outputs[0], outputShape(node, inputs));
     });
   }

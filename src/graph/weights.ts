@@ -1,22 +1,23 @@
 import { product, sum } from '../support/numbers.js';
 import { Random } from '../support/random.js';
 import { allOps, type Graph, type Shape, type Weights } from './ir.js';
-import { inputRole, type WeightRole } from './ops.js';
+import { inputRole, takesConstant, type WeightRole } from './ops.js';
 
 export function weightRoles(graph: Graph): Map<string, WeightRole> {
   const roles = new Map<string, WeightRole>();
   for (const node of allOps(graph)) {
     node.inputs.forEach((name, slot) => {
-      const role = inputRole(node, slot);
+      const isConstant = takesConstant(node) && Object.hasOwn(graph.weights, name);
+      const role = isConstant ? 'constant' : inputRole(node, slot);
       if (role) roles.set(name, role);
     });
   }
   return roles;
 }
 
-/** Batch-norm statistics are estimated from data, not learned. */
+/** Batch-norm statistics are estimated from data, not learned. Constants never change. */
 export function isTrainable(role: WeightRole): boolean {
-  return role !== 'mean' && role !== 'variance';
+  return role !== 'mean' && role !== 'variance' && role !== 'constant';
 }
 
 export function countParameters(graph: Graph): number {
@@ -27,7 +28,7 @@ export function countParameters(graph: Graph): number {
 
 function initialValues(role: WeightRole, shape: Shape, random: Random, count = product(shape)): Float32Array {
   if (role !== 'filter' && role !== 'matrix') {
-    return new Float32Array(count).fill(role === 'scale' || role === 'variance' ? 1 : 0);
+    return new Float32Array(count).fill(role === 'scale' || role === 'variance' || role === 'constant' ? 1 : 0);
   }
   // Variance 1 / fan-in keeps activations near 1 at any depth, even before batch norm has statistics:
   // untrained networks are timed too, and overflowing or denormal values would distort that.

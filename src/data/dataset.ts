@@ -1,8 +1,9 @@
 import type { Shape } from '../graph/ir.js';
-import { range } from '../support/numbers.js';
+import { grouped, range } from '../support/numbers.js';
+import type { OnProgress } from '../support/progress.js';
 import { Random } from '../support/random.js';
 
-/** Labelled images of one size. */
+/** Images of one size. Unlabelled ones all have the label 0. */
 export interface Images {
   count: number;
   /** Channels, height, width. */
@@ -18,23 +19,50 @@ export interface Dataset {
   validation: Images;
   /** Read only for the final figure. */
   test: Images;
+  /** 0 for unlabelled images. */
   classes: number;
+  /** By label, where the data names its classes. */
+  classNames?: string[];
   /** Changes when the content does, wherever the files lie. */
   digest: string;
 }
 
-const VALIDATION_SHARE = 0.1;
+export interface LoadOptions {
+  /** Channels, height and width that the images are converted to. By default they keep their own. */
+  shape?: Shape;
+  /** Whether data without labels will do. */
+  unlabelled?: boolean;
+  onProgress?: OnProgress;
+}
+
+const HELD_OUT_SHARE = 0.1;
 /** Batch norm needs two images in a batch. */
-const FEWEST_IN_A_SPLIT = 2;
+export const FEWEST_IN_A_SPLIT = 2;
 export const FEWEST_TRAINING_IMAGES = 2 * FEWEST_IN_A_SPLIT;
 
-function subset(images: Images, indices: number[]): Images {
+export function subset(images: Images, indices: readonly number[]): Images {
   return { count: indices.length, shape: images.shape, read: (index) => images.read(indices[index]) };
 }
 
 /** The split ignores `--seed`, so that runs with different seeds are judged on the same images. */
 export function holdOutValidation(images: Images): Pick<Dataset, 'train' | 'validation'> {
   const order = new Random('validation split').shuffled(range(images.count));
-  const held = Math.max(FEWEST_IN_A_SPLIT, Math.round(VALIDATION_SHARE * images.count));
+  const held = Math.max(FEWEST_IN_A_SPLIT, Math.round(HELD_OUT_SHARE * images.count));
   return { train: subset(images, order.slice(held)), validation: subset(images, order.slice(0, held)) };
+}
+
+/**
+ * Takes a tenth of each class out of `items`: at least one, but never its last. Like `holdOutValidation`, it
+ * ignores `--seed`.
+ */
+export function holdOutByClass<T extends { label: number }>(items: T[]): { kept: T[]; held: T[] } {
+  const classes = [...grouped(items, ({ label }) => String(label))];
+  const least = Math.ceil(FEWEST_IN_A_SPLIT / classes.length);
+  const held = new Set(
+    classes.flatMap(([label, members]) => {
+      const wanted = Math.max(least, Math.round(HELD_OUT_SHARE * members.length));
+      return new Random('held out', label).shuffled(members).slice(0, Math.min(wanted, members.length - 1));
+    }),
+  );
+  return { kept: items.filter((item) => !held.has(item)), held: items.filter((item) => held.has(item)) };
 }

@@ -1,10 +1,11 @@
 /** The input shape and classes that a space is built for. */
-import type { Dataset } from '../data/dataset.js';
+import type { Dataset, LoadOptions } from '../data/dataset.js';
 import { loadDataset } from '../data/load.js';
 import { formatShape, sameShape } from '../graph/ops.js';
 import type { Problem } from '../spaces/blocks.js';
 import { InputError } from '../support/errors.js';
 import { product } from '../support/numbers.js';
+import type { OnProgress } from '../support/progress.js';
 import { path, text, whole } from './options.js';
 
 /** 3x4096x4096 fits; beyond it, a typing error is likelier than an image. */
@@ -20,11 +21,11 @@ function isImageShape(shape: number[]): boolean {
 }
 
 export const problemOptions = {
-  data: path.optional().describe('Folder of IDX files, which gives the input shape and classes'),
+  data: path.optional().describe('Folder of images or IDX files, which gives the input shape and classes'),
   input: text(SHAPE)
     .refine((shape) => isImageShape(parseShape(shape)), { error: SHAPE })
     .optional()
-    .describe('Input shape, such as 3x224x224'),
+    .describe('Input shape, such as 3x224x224; the data is converted to it'),
   classes: whole(2, 100_000).optional().describe('Number of classes'),
 };
 
@@ -34,7 +35,21 @@ interface ProblemOptions {
   classes?: number;
 }
 
-/** What the data sets; `--input` and `--classes` may only repeat it. */
+/** Loads `--data` in the shape of `--input`. `extra.shape` is a model's own, which `--input` may only repeat. */
+export async function dataFor(
+  { data, input }: Pick<ProblemOptions, 'data' | 'input'>,
+  extra: LoadOptions = {},
+): Promise<Dataset> {
+  const asked = input ? parseShape(input) : undefined;
+  if (asked && extra.shape && !sameShape(asked, extra.shape)) {
+    throw new InputError(
+      `--input is ${input}, but the model takes ${formatShape(extra.shape)}. Leave --input out.`,
+    );
+  }
+  return loadDataset(data, { ...extra, shape: extra.shape ?? asked });
+}
+
+/** What the loaded data sets; `--input` and `--classes` may only repeat it. */
 export function problemOfData({ train, classes }: Dataset, options: ProblemOptions): Problem {
   if (options.input && !sameShape(parseShape(options.input), train.shape)) {
     throw new InputError(
@@ -48,7 +63,7 @@ export function problemOfData({ train, classes }: Dataset, options: ProblemOptio
 }
 
 /** Whatever is left out here comes from the space's own default. */
-export function problemOf(options: ProblemOptions): Partial<Problem> {
-  if (options.data) return problemOfData(loadDataset(options.data), options);
+export async function problemOf(options: ProblemOptions, onProgress?: OnProgress): Promise<Partial<Problem>> {
+  if (options.data) return problemOfData(await dataFor(options, { onProgress }), options);
   return { input: options.input ? parseShape(options.input) : undefined, classes: options.classes };
 }

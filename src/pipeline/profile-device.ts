@@ -1,15 +1,16 @@
 import { existsSync } from 'node:fs';
-import { dirname } from 'node:path';
+import { dirname, parse } from 'node:path';
 import { z } from 'zod';
 import { readBlockTable } from '../latency/block-tables.js';
 import { COMMON } from '../latency/common.js';
 import { distinct, kernelsOfFlow, type Kernel } from '../latency/kernels.js';
 import { neededContents } from '../latency/probe.js';
 import type { Profiled, ProfilingJob } from '../latency/profiler.js';
-import { commonSurvey, widthSurvey } from '../latency/surveys.js';
+import { commonSurvey, pruningSurvey, widthSurvey, type Survey } from '../latency/surveys.js';
 import { readTable, writeTable, type Table } from '../latency/table.js';
 import { FreeDimensions } from '../onnx/inputs.js';
 import { describeDevice, isSameDevice } from '../runtime/device.js';
+import { importModel } from '../runtime/import.js';
 import { Inspection } from '../runtime/inspection.js';
 import type { Target } from '../runtime/target.js';
 import { buildSpace, SPACE_NAMES } from '../spaces/registry.js';
@@ -46,6 +47,7 @@ export const profileDeviceOptions = z.strictObject({
     ),
   widths: flag.default(true).describe('Measure a space at other widths too; --no-widths is quicker'),
   model: listOf(path, 'an ONNX file').optional().describe('ONNX model whose kernels to measure; repeatable'),
+  prunable: flag.default(false).describe('Measure each --model at narrower widths too, for prune'),
   shape,
   like: path
     .optional()
@@ -76,8 +78,26 @@ async function kernelsOfModels({ model: models = [], shape }: Options, batch: nu
   });
 }
 
-async function jobOf(options: Options, batch: number): Promise<Omit<ProfilingJob, 'save'>> {
-  const problem = problemOf(options);
+async function surveysOfModels(
+  { model: models, prunable, shape }: Options,
+  batch: number,
+): Promise<Survey[]> {
+  if (!prunable) return [];
+  if (!models) throw new InputError('--prunable is for --model. A space is measured at other widths anyway.');
+  const surveys: Survey[] = [];
+  for (const model of models) {
+    const { graph } = await importModel(model, shape);
+    surveys.push(pruningSurvey({ ...graph, name: parse(model).name }, batch));
+  }
+  return surveys;
+}
+
+async function jobOf(
+  options: Options,
+  batch: number,
+  onProgress: OnProgress,
+): Promise<Omit<ProfilingJob, 'save'>> {
+  const problem = await problemOf(options, onProgress);
   const names = [...new Set(options.space ?? (options.model ? [] : ['mbconv']))];
   const spaces = names.filter((name) => name !== COMMON);
   return {
@@ -86,6 +106,7 @@ async function jobOf(options: Options, batch: number): Promise<Omit<ProfilingJob
     surveys: [
       ...(options.widths ? spaces.map((name) => widthSurvey(name, problem, batch)) : []),
       ...(names.includes(COMMON) ? [commonSurvey(batch)] : []),
+      ...(await surveysOfModels(options, batch)),
     ],
     general: options.model !== undefined || names.includes(COMMON),
     force: options.force,
@@ -119,7 +140,7 @@ async function profileKernels(options: Options, onProgress: OnProgress): Promise
     throw new InputError(`${out} holds blocks. Give --like to extend it, or name another --out.`);
   const existing = existsSync(out) ? readTable(out) : undefined;
   const where = targetFor(options, existing);
-  const job = await jobOf(options, where.profile.batch);
+  const job = await jobOf(options, where.profile.batch, onProgress);
   makeFolder(dirname(out));
   const { table, failed, slowness } = await withShownProgress(where, onProgress, (target, onProgress) => {
     checkSameDevice(options, existing, target);
@@ -149,7 +170,7 @@ async function profileBlocks(
   like: string,
   onProgress: OnProgress,
 ): Promise<ProfileDeviceResult> {
-  const stray = (['space', 'model', 'shape', 'data', 'input', 'classes'] as const).find(
+  const stray = (['space', 'model', 'prunable', 'shape', 'data', 'input', 'classes'] as const).find(
     (name) => options[name],
   );
   if (stray)

@@ -1,22 +1,23 @@
-import { readdirSync, readFileSync, renameSync, rmSync, writeFileSync } from 'node:fs';
+import { mkdirSync, readdirSync, readFileSync, renameSync, rmSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { gzipSync } from 'node:zlib';
 import { describe, expect, test } from 'vitest';
 import { orderedBatches, shuffledBatches } from '../../src/data/batches.js';
 import { encodeIdx } from '../../src/data/idx.js';
 import { loadDataset } from '../../src/data/load.js';
+import { dataFor, problemOf } from '../../src/pipeline/problem.js';
 import { InputError } from '../../src/support/errors.js';
 import { range } from '../../src/support/numbers.js';
 import { Random } from '../../src/support/random.js';
-import { stripesFolder } from '../helpers/files.js';
+import { fixture, scratch, stripesFolder } from '../helpers/files.js';
 
 const [IMAGES, LABELS] = ['train-images-idx3-ubyte', 'train-labels-idx1-ubyte'];
 const all = (images) => range(images.count).map((index) => images.read(index));
 const idx = (shape, value = 1) =>
   encodeIdx({ shape, values: new Uint8Array(shape.reduce((a, b) => a * b)).fill(value) });
 
-test('the bundled sample has 8,000 and 2,000 images in even classes, and no image is in two splits', () => {
-  const { train, validation, test, classes } = loadDataset();
+test('the bundled sample has 8,000 and 2,000 images in even classes, and no image is in two splits', async () => {
+  const { train, validation, test, classes } = await loadDataset();
   expect([train.count, validation.count, test.count, classes]).toEqual([7200, 800, 2000, 10]);
   expect(train.shape).toEqual([1, 28, 28]);
   const perClass = (examples) =>
@@ -41,11 +42,11 @@ test.each([
         path.replace(/(train|t10k)-(?=images|labels)/, 'emnist-digits-$1-').replace('t10k', 'test'),
       ),
   ],
-])('the same data is read from files that are %s', (_, change) => {
+])('the same data is read from files that are %s', async (_, change) => {
   const folder = stripesFolder();
-  const { digest } = loadDataset(folder);
+  const { digest } = await loadDataset(folder);
   for (const name of readdirSync(folder)) change(join(folder, name));
-  expect(loadDataset(folder).digest).toBe(digest);
+  expect((await loadDataset(folder)).digest).toBe(digest);
 });
 
 test.each([
@@ -71,13 +72,63 @@ test.each([
     () => idx([60], 7),
     /test labels .* go up to 7/,
   ],
-])('a data file that is %s is refused', (_, name, damage, message) => {
+])('a data file that is %s is refused', async (_, name, damage, message) => {
   const folder = stripesFolder();
   const path = join(folder, name);
   if (damage) writeFileSync(path, damage(readFileSync(path)));
   else rmSync(path);
-  expect(() => loadDataset(folder)).toThrow(InputError);
-  expect(() => loadDataset(folder)).toThrow(message);
+  await expect(loadDataset(folder)).rejects.toThrow(InputError);
+  await expect(loadDataset(folder)).rejects.toThrow(message);
+});
+
+test('IDX data keeps the digest that stored checkpoints hold, unless it is converted', async () => {
+  const folder = stripesFolder();
+  const digestAt = async (shape) => (await loadDataset(folder, { shape })).digest;
+  const checkpoint = readFileSync(fixture('v1/train/checkpoint.safetensors'), 'latin1');
+  expect(checkpoint).toContain(await digestAt(undefined));
+  expect(checkpoint).toContain(await digestAt([1, 8, 8]));
+  expect(checkpoint).not.toContain(await digestAt([3, 8, 8]));
+});
+
+test('IDX images are converted to a shape, and keep their labels and splits', async () => {
+  const folder = stripesFolder();
+  const [own, rgb, cropped] = await Promise.all(
+    [undefined, [3, 8, 8], [1, 4, 8]].map((shape) => loadDataset(folder, { shape })),
+  );
+  for (const split of ['train', 'validation', 'test']) {
+    const { pixels, label } = own[split].read(5);
+    const tripled = Uint8Array.from([...pixels].flatMap((value) => [value, value, value]));
+    expect(rgb[split].read(5)).toEqual({ pixels: tripled, label });
+    expect(cropped[split].read(5)).toEqual({ pixels: Uint8Array.from(pixels.subarray(16, 48)), label });
+  }
+  await expect(loadDataset(folder, { shape: [4, 8, 8] })).rejects.toThrow(/to 4x8x8: they have 1 channel,/);
+  await expect(loadDataset(folder, { shape: [1, 64] })).rejects.toThrow(/cannot feed an input of 1x64/);
+});
+
+test('IDX images without labels are read only where that is allowed', async () => {
+  const folder = stripesFolder();
+  expect((await loadDataset(folder, { unlabelled: true })).classes).toBe(3);
+  for (const name of [LABELS, 't10k-labels-idx1-ubyte']) rmSync(join(folder, name));
+  const { classes, train, test } = await loadDataset(folder, { unlabelled: true });
+  expect([classes, train.count, test.count, train.read(7).label]).toEqual([0, 144, 60, 0]);
+  await expect(loadDataset(folder)).rejects.toThrow(/has no train labels/);
+});
+
+test('IDX files are found inside the folders that torchvision makes', async () => {
+  const root = scratch('data');
+  mkdirSync(join(root, 'MNIST'), { recursive: true });
+  renameSync(stripesFolder(), join(root, 'MNIST/raw'));
+  expect((await loadDataset(root)).classes).toBe(3);
+});
+
+test("--input sets the data's shape, but cannot contradict a model's", async () => {
+  const data = stripesFolder();
+  expect(await problemOf({ data, input: '3x16x12' })).toEqual({ input: [3, 16, 12], classes: 3 });
+  expect((await dataFor({ data }, { shape: [3, 4, 4] })).test.shape).toEqual([3, 4, 4]);
+  expect((await dataFor({ data, input: '3x4x4' }, { shape: [3, 4, 4] })).test.shape).toEqual([3, 4, 4]);
+  await expect(dataFor({ data, input: '1x8x8' }, { shape: [3, 4, 4] })).rejects.toThrow(
+    /--input is 1x8x8, but the model takes 3x4x4/,
+  );
 });
 
 describe('batches', () => {

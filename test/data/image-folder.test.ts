@@ -1,0 +1,263 @@
+import { cpSync, mkdirSync, symlinkSync, writeFileSync } from 'node:fs';
+import { dirname, join } from 'node:path';
+import sharp from 'sharp';
+import { describe, expect, test } from 'vitest';
+import { loadDataset } from '../../src/data/load.js';
+import { InputError } from '../../src/support/errors.js';
+import { range } from '../../src/support/numbers.js';
+import { saved, scratch } from '../helpers/files.js';
+
+const SPLITS = ['train', 'validation', 'test'];
+const all = (images) => range(images.count).map((index) => images.read(index));
+const everything = (data) => SPLITS.flatMap((split) => all(data[split]));
+const counts = (data) => SPLITS.map((split) => data[split].count);
+
+function painted(width, height, colourAt) {
+  const pixels = range(width * height).flatMap((at) => colourAt(at % width, Math.floor(at / width)));
+  const channels = pixels.length / (width * height);
+  return sharp(Uint8Array.from(pixels), { raw: { width, height, channels } });
+}
+
+const plain = (colour, side = 4) => painted(side, side, () => colour);
+/** The red of image `i` is `i`, which tells it from the others. */
+const NUMBERED = await Promise.all(range(60).map((red) => plain([red, 200, 100]).png().toBuffer()));
+
+function put(root, name, content) {
+  mkdirSync(dirname(join(root, name)), { recursive: true });
+  writeFileSync(join(root, name), content);
+}
+
+/** `sizes` gives the number of images in each subfolder. They are numbered through, in that order. */
+function folderOf(sizes, extra = {}) {
+  const root = scratch('images');
+  mkdirSync(root);
+  let next = 0;
+  for (const [folder, count] of Object.entries(sizes))
+    for (const index of range(count)) put(root, `${folder}/${index}.png`, NUMBERED[next++]);
+  for (const [name, content] of Object.entries(extra)) put(root, name, content);
+  return root;
+}
+
+async function loaded(folder, options = {}) {
+  const events = [];
+  const data = await loadDataset(folder, { ...options, onProgress: (event) => events.push(event) });
+  const warnings = events.filter(({ type }) => type === 'warning').map(({ message }) => message);
+  return { ...data, events, warnings };
+}
+
+describe('layouts', () => {
+  test('classes are ordered as Python sorts them, and every image has its label and one split', async () => {
+    const names = ['10', '2', 'Zebra', 'ant', 'train', 'é'];
+    const data = await loaded(folderOf(Object.fromEntries(names.map((name) => [`./${name}`, 3]))));
+    expect([data.classNames, data.classes, data.warnings]).toEqual([names, 6, []]);
+    const found = everything(data).map(({ pixels, label }) => [pixels[0], label]);
+    expect(found.sort(([a], [b]) => a - b)).toEqual(range(18).map((red) => [red, Math.floor(red / 3)]));
+    expect(data.events.at(-1)).toMatchObject({ type: 'progress', done: 18, total: 18 });
+  });
+
+  test('held-out splits take a tenth of each class, and never its last image', async () => {
+    const data = await loaded(folderOf({ a: 40, b: 4, c: 1 }));
+    const perClass = (split) =>
+      range(3).map((k) => all(data[split]).filter(({ label }) => label === k).length);
+    expect(SPLITS.map(perClass)).toEqual([
+      [32, 2, 1],
+      [4, 1, 0],
+      [4, 1, 0],
+    ]);
+  });
+
+  test.each([
+    [{ 'train/a': 5, 'train/b': 5, 'val/a': 2, 'val/b': 1, 'test/b': 4 }, [10, 3, 4]],
+    [{ 'x/y/Train/a': 5, 'x/y/Train/b/deep': 5, 'x/y/TEST/a': 3 }, [8, 2, 3]],
+    [{ 'train/a': 5, 'train/b': 5, 'valid/b': 3 }, [8, 3, 2]],
+    [{ 'train/a': 5, 'train/b': 5 }, [6, 2, 2]],
+    [{ 'set/a': 5, 'set/b': 5, '__MACOSX/set/a': 2 }, [6, 2, 2]],
+  ])('%j has splits of %j', async (sizes, expected) => {
+    const data = await loaded(folderOf(sizes));
+    expect([counts(data), data.classNames, data.warnings]).toEqual([expected, ['a', 'b'], []]);
+  });
+
+  test('a split that lacks a class keeps the labels of training', async () => {
+    const { test } = await loaded(folderOf({ 'train/a': 5, 'train/\u00e9': 5, 'test/e\u0301': 2 }));
+    expect(all(test).map(({ label }) => label)).toEqual([1, 1]);
+  });
+
+  test.each([
+    [{ '.': 10 }, [6, 2, 2]],
+    [{ '.': 6, 'a/b': 2, c: 2 }, [6, 2, 2]],
+    [{ a: 2, b: 2, c: 2, d: 2 }, [4, 2, 2]],
+    [{ train: 8, test: 3 }, [6, 2, 3]],
+    [{ 'train/a': 4, 'train/b': 4, 'val/c': 3 }, [6, 3, 2]],
+  ])('%j has no labels, and is read only where that is allowed', async (sizes, expected) => {
+    const folder = folderOf(sizes);
+    const data = await loaded(folder, { unlabelled: true });
+    expect([counts(data), data.classes, data.classNames]).toEqual([expected, 0, undefined]);
+    expect(everything(data).every(({ label }) => label === 0)).toBe(true);
+    await expect(loadDataset(folder)).rejects.toThrow(
+      /not sorted into|too small for classes|is a class that/,
+    );
+  });
+
+  test('whatever holds images and is left out is named', async () => {
+    const sizes = { 'train/a': 5, 'train/b': 5, train: 1, test: 4, extra: 1 };
+    const data = await loaded(folderOf(sizes, { 'train/c/notes.txt': '' }));
+    expect(counts(data)).toEqual([6, 2, 2]);
+    const text = data.warnings.join('\n');
+    for (const name of [/extra$/m, /train.c$/m, /train.0\.png$/m, /test is not sorted/])
+      expect(text).toMatch(name);
+  });
+
+  test('links are followed but not in circles, and hidden and stray files are ignored', async () => {
+    const stray = { 'a/.DS_Store': 'x', 'a/._0.png': 'x', 'a/Thumbs.db': 'x', 'README.md': 'x' };
+    const folder = folderOf({ a: 3, '.cache': 3 }, { ...stray, 'a/[1] LOUD.PNG': NUMBERED[9] });
+    symlinkSync(folderOf({ '.': 3 }), join(folder, 'b'));
+    symlinkSync(join(folder, 'a/0.png'), join(folder, 'a/link.png'));
+    symlinkSync(folder, join(folder, 'a/circle'));
+    const data = await loaded(folder);
+    expect([everything(data).length, data.classNames, data.warnings]).toEqual([8, ['a', 'b'], []]);
+  });
+
+  test('the digest follows the content, the labels and the shape, and not the place', async () => {
+    const folder = folderOf({ a: 4, b: 4 });
+    const copy = scratch('copy');
+    cpSync(folder, copy, { recursive: true });
+    const { digest } = await loadDataset(folder);
+    expect((await loadDataset(copy)).digest).toBe(digest);
+    put(copy, 'a/0.png', NUMBERED[50]);
+    const others = [[copy], [folderOf({ a: 5, b: 3 })], [folder, { shape: [3, 5, 5] }]];
+    for (const [path, options] of others) expect((await loadDataset(path, options)).digest).not.toBe(digest);
+  });
+});
+
+describe('pixels', () => {
+  async function pixelsOf(image, shape) {
+    const bytes = await image.toBuffer();
+    const files = Object.fromEntries(range(6).map((index) => [`${index}.jpg`, bytes]));
+    const { train } = await loadDataset(folderOf({}, files), { shape, unlabelled: true });
+    return { shape: train.shape, pixels: [...train.read(0).pixels] };
+  }
+  const BROWN = [150, 100, 60];
+
+  test.each([
+    ['JPEG', () => plain(BROWN).jpeg(), BROWN, 3],
+    ['WebP', () => plain(BROWN).webp({ lossless: true }), BROWN, 0],
+    ['GIF', () => plain(BROWN).gif(), BROWN, 0],
+    ['CMYK', () => plain(BROWN).toColourspace('cmyk').jpeg(), BROWN, 12],
+    ['16-bit colour', () => plain(BROWN).toColourspace('rgb16').png(), BROWN, 1],
+    ['grey', () => plain([90]).toColourspace('b-w').png(), [90], 0],
+    ['16-bit grey', () => plain([90]).toColourspace('grey16').png(), [90], 1],
+    ['half transparent', () => plain([0, 100, 200, 128]).png(), [127, 177, 227], 1],
+    ['half transparent grey', () => plain([0, 128]).toColourspace('b-w').png(), [127], 1],
+    ['16-bit transparent', () => plain([0, 100, 200, 128]).toColourspace('rgb16').png(), [127, 177, 227], 2],
+  ])('%s keeps its size and colour', async (_, image, colour, tolerance) => {
+    const { shape, pixels } = await pixelsOf(image());
+    expect([shape, pixels.length]).toEqual([[colour.length, 4, 4], 16 * colour.length]);
+    colour.forEach((value, c) => expect(Math.abs(pixels[c] - value)).toBeLessThanOrEqual(tolerance));
+  });
+
+  test('an image is turned as its EXIF orientation says, before it is cropped', async () => {
+    // Orientation 6 is a quarter turn clockwise, which brings the left edge to the top.
+    const image = () =>
+      painted(4, 2, (x) => [60 * x])
+        .withMetadata({ orientation: 6 })
+        .png();
+    expect(await pixelsOf(image())).toEqual({ shape: [1, 4, 2], pixels: [0, 0, 60, 60, 120, 120, 180, 180] });
+    expect((await pixelsOf(image(), [1, 2, 2])).pixels).toEqual([60, 60, 120, 120]);
+  });
+
+  test('colour and grey convert into each other', async () => {
+    expect((await pixelsOf(plain([255, 0, 0]).png(), [1, 1, 2])).pixels).toEqual([76, 76]);
+    expect((await pixelsOf(plain([90]).png(), [3, 1, 1])).pixels).toEqual([90, 90, 90]);
+  });
+
+  test.each([
+    [96, 32, 8],
+    [96, 32, 64],
+    [24, 8, 16],
+  ])('of %i x %i pixels, only the middle square is in %i px', async (width, height, side) => {
+    const isInner = (x) => Math.abs(x + 0.5 - width / 2) < 0.8 * height;
+    const image = painted(width, height, (x) => [isInner(x) ? 200 : 0]).png();
+    expect((await pixelsOf(image, [1, side, side])).pixels).toEqual(Array(side * side).fill(200));
+  });
+
+  test('shrinking averages fine stripes, and picks neither colour', async () => {
+    const { pixels } = await pixelsOf(painted(50, 50, (x) => [200 * (x % 2)]).png(), [1, 7, 7]);
+    expect(pixels.every((value) => Math.abs(value - 100) < 20)).toBe(true);
+  });
+
+  test('mixed sizes and channels come in one shape, if one is given', async () => {
+    const folder = folderOf({ a: 4, b: 4 }, { 'b/grey.png': await plain([90], 9).png().toBuffer() });
+    const data = await loadDataset(folder, { shape: [3, 6, 5] });
+    expect(everything(data).map(({ pixels }) => pixels.length)).toEqual(Array(9).fill(90));
+    await expect(loadDataset(folder)).rejects.toThrow(/differ in size: .*9x9.*--input/);
+  });
+});
+
+describe('bad data', () => {
+  test('unreadable images are counted and named', async () => {
+    const jpeg = await painted(64, 64, (x, y) => [(x * y * 37) % 256])
+      .jpeg()
+      .toBuffer();
+    const folder = folderOf(
+      { a: 4, b: 4 },
+      {
+        'a/cut.jpg': jpeg.subarray(0, jpeg.length >> 1),
+        'a/empty.jpg': '',
+        'b/page.png': '<html>404</html>',
+      },
+    );
+    symlinkSync(join(folder, 'gone'), join(folder, 'b/link.png'));
+    const data = await loaded(folder, { shape: [3, 4, 4] });
+    expect(everything(data)).toHaveLength(8);
+    expect(data.warnings).toEqual([
+      expect.stringMatching(
+        /4 of 12 .*\n.*cut.jpg: .*\n.*empty.jpg: it is empty\n.*link.png: it does not exist\n.*page.png: .*format/,
+      ),
+    ]);
+  });
+
+  test.each([
+    ['an archive', () => saved('images.tar.gz', 'x'), /is an archive. Unpack it/],
+    ['a folder with an archive', () => folderOf({}, { 'images.zip': 'x' }), /images.zip. Unpack it/],
+    ['an empty folder', () => folderOf({}), /has no data/],
+    ['no training split', () => folderOf({ 'val/a': 4, 'test/a': 4 }), /no train\//],
+    [
+      'two validation splits',
+      () => folderOf({ train: 4, val: 2, valid: 2 }),
+      /several folders for one split/,
+    ],
+    ['too few images', () => folderOf({ 'train/a': 1, 'train/b': 1, 'test/a': 1 }), /too few images: 2 for/],
+    ['a class with no readable image', () => folderOf({ a: 4, b: 4 }, { 'c/1.bmp': 'BM' }), /the class "c"/],
+    [
+      'no readable image',
+      () =>
+        folderOf(
+          {},
+          Object.fromEntries(range(6).map((i) => [`${i % 2}/${i}.png`, 'version https://git-lfs'])),
+        ),
+      /No image in .*\n.*Git LFS/,
+    ],
+  ])('%s is refused', async (_, make, message) => {
+    const error = await loadDataset(make()).catch((thrown) => thrown);
+    expect(error).toBeInstanceOf(InputError);
+    expect(error.message).toMatch(message);
+  });
+
+  test('more than fits in memory is refused early', async () => {
+    const create = { width: 1200, height: 1200, channels: 3, background: 'red' };
+    const large = saved('large.jpg', await sharp({ create }).jpeg().toBuffer());
+    const folder = folderOf({});
+    for (const index of range(1000)) symlinkSync(large, join(folder, `${index}.jpg`));
+    let done = 0;
+    const onProgress = (event) => (done = event.done ?? done);
+    await expect(loadDataset(folder, { unlabelled: true, onProgress })).rejects.toThrow(
+      /need at least 4.32 GB .* limit is 4 GB.*--input/,
+    );
+    expect(done).toBeLessThan(100);
+  });
+
+  test('small images are held at their own size, however large the shape', async () => {
+    const { train } = await loadDataset(folderOf({ a: 30, b: 30 }), { shape: [3, 6000, 6000] });
+    expect(train.shape).toEqual([3, 6000, 6000]);
+  });
+});

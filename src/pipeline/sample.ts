@@ -40,7 +40,7 @@ export async function sample(
   { onProgress = ignoreProgress }: Hooks = {},
 ): Promise<Sample[]> {
   const { count, seed, out, force, ...rest } = parseOptions(sampleOptions, options);
-  const problem = problemOf(rest);
+  const problem = await problemOf(rest, onProgress);
   makeFolder(out);
   const samples: Sample[] = [];
   for (let index = 0; index < count; index++) {
@@ -50,7 +50,7 @@ export async function sample(
       space: supernet,
       assignment,
       network: graph,
-    } = randomArchitecture(rest.space, { ...problem, widen }, random);
+    } = randomArchitecture(rest.space, { ...problem, widen }, random, rest.widthStep);
     const bytes = exportOnnx({ graph, weights: initialWeights(graph, seed) });
     const model = join(out, `${supernet.name}-${seed}-${String(index).padStart(3, '0')}.onnx`);
     if (!force && existsSync(model) && !readBytes(model, 'model').equals(bytes)) {

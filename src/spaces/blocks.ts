@@ -13,7 +13,7 @@ export interface Problem {
 
 export type Widen = (channels: number) => number;
 
-const unchanged: Widen = (channels) => channels;
+export const unchanged: Widen = (channels) => channels;
 
 export interface Block {
   channels: number;
@@ -36,17 +36,17 @@ function convNorm(b: GraphBuilder, name: string, x: Value, options: ConvOptions)
   return b.scope(name, () => b.batchNorm(b.conv(x, options)));
 }
 
-function convNormRelu6(b: GraphBuilder, name: string, x: Value, options: ConvOptions): Value {
+export function convNormRelu6(b: GraphBuilder, name: string, x: Value, options: ConvOptions): Value {
   const normalised = convNorm(b, name, x, options);
   return b.scope(name, () => b.relu6(normalised));
 }
 
-function keepsShape(x: Value, channels: number, stride: number): boolean {
+export function keepsShape(x: Value, channels: number, stride: number): boolean {
   return stride === 1 && x.shape[1] === channels;
 }
 
-/** The inverted bottleneck: expand, filter each channel, project, and add the input where it fits. */
-export function mbconv(
+/** The inverted bottleneck: expand, filter each channel, and project. */
+export function bottleneck(
   b: GraphBuilder,
   x: Value,
   { channels, kernel, expansion, stride }: Block,
@@ -60,17 +60,36 @@ export function mbconv(
     stride,
     groups: width,
   });
-  const projected = convNorm(b, 'project', filtered, { channels });
-  return keepsShape(x, channels, stride) ? b.op('Add', [projected, x], {}) : projected;
+  return convNorm(b, 'project', filtered, { channels });
+}
+
+/** A bottleneck that adds its input where it fits. */
+export function mbconv(b: GraphBuilder, x: Value, block: Block, widen = unchanged): Value {
+  const projected = bottleneck(b, x, block, widen);
+  return keepsShape(x, block.channels, block.stride) ? b.op('Add', [projected, x], {}) : projected;
+}
+
+/** Halves the map cheaply, ahead of blocks that would be too slow at its full size. */
+export function reduction(b: GraphBuilder, x: Value, channels: number): Value {
+  return b.scope('reduction', () => mbconv(b, x, { channels, kernel: 3, expansion: 1, stride: 2 }));
+}
+
+/** Which of its sizes a space takes, by the side of a square as large as the input. */
+export function scaleOf({ input: [, height, width] }: Problem): 'small' | 'medium' | 'large' {
+  const side = Math.sqrt(height * width);
+  return side <= 40 ? 'small' : side < 128 ? 'medium' : 'large';
+}
+
+export function blocksOf(stages: Stage[], widen = unchanged): Pick<Block, 'channels' | 'stride'>[] {
+  return stages.flatMap(({ blocks, stride, channels: usual }) => {
+    const channels = widen(usual);
+    return Array.from({ length: blocks }, (_, index) => ({ channels, stride: index === 0 ? stride : 1 }));
+  });
 }
 
 /** One choice a block, of kernel and expansion. A residual block can also be skipped (ProxylessNAS, 4.2). */
 export function searchableStages(b: GraphBuilder, input: Value, stages: Stage[], widen = unchanged): Value {
-  const blocks = stages.flatMap(({ blocks, stride, channels: usual }) => {
-    const channels = widen(usual);
-    return Array.from({ length: blocks }, (_, index) => ({ channels, stride: index === 0 ? stride : 1 }));
-  });
-  return blocks.reduce((x, { channels, stride }, index) => {
+  return blocksOf(stages, widen).reduce((x, { channels, stride }, index) => {
     const options: Record<string, () => Value> = {};
     for (const kernel of KERNELS) {
       for (const expansion of EXPANSIONS) {

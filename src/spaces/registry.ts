@@ -1,18 +1,29 @@
-import { deriveGraph, randomAssignment } from '../graph/derive.js';
+import { assign, deriveGraph, randomAssignment } from '../graph/derive.js';
 import type { Assignment, Graph, Network } from '../graph/ir.js';
+import { randomMasks } from '../graph/random-masks.js';
 import { InputError } from '../support/errors.js';
 import type { Random } from '../support/random.js';
 import { classifier, mbconv, searchableStages, type Problem, type Widen } from './blocks.js';
+import { fbnet, FBNET_OPERATORS } from './fbnet.js';
+import { ONE_SHOT_OPERATORS, oneShot } from './one-shot.js';
 
 interface Space {
   defaults: Problem;
   build(problem: Problem): Graph;
+  /** Where operators run side by side and gates select among them: their scopes, the plainest first. */
+  operators?: string[];
 }
+
+const SMALL_PROBLEM: Problem = { input: [1, 28, 28], classes: 10 };
+/** The block of MobileNetV2. */
+const PLAIN_OPTION = 'k3e6';
+/** Of the widths of a random member. Narrower steps would mostly give widths that no runtime has fast kernels for. */
+const USUAL_WIDTH_STEP = 4;
 
 const SPACES: Record<string, Space> = {
   /** For images of 28 to 64 px: the stages of `reference-28`, one block deeper each. */
   mbconv: {
-    defaults: { input: [1, 28, 28], classes: 10 },
+    defaults: SMALL_PROBLEM,
     build: (problem) =>
       classifier('mbconv', problem, { stem: 16, head: 256 }, (b, x) =>
         searchableStages(
@@ -50,6 +61,8 @@ const SPACES: Record<string, Space> = {
         );
       }),
   },
+  'one-shot': { defaults: SMALL_PROBLEM, build: oneShot, operators: ONE_SHOT_OPERATORS },
+  fbnet: { defaults: SMALL_PROBLEM, build: fbnet, operators: FBNET_OPERATORS },
 };
 
 /** Channels, kernel, expansion, stride. */
@@ -64,7 +77,7 @@ const REFERENCE_BLOCKS = [
 
 const ARCHITECTURES: Record<string, Space> = {
   'reference-28': {
-    defaults: SPACES.mbconv.defaults,
+    defaults: SMALL_PROBLEM,
     build: (problem) =>
       classifier('reference-28', problem, { stem: 16, head: 256 }, (b, stem) =>
         REFERENCE_BLOCKS.reduce(
@@ -113,12 +126,36 @@ export function randomWidths(
   return (channels) => step * Math.max(1, Math.round((channels * drawShare(random)) / step));
 }
 
+/** Draws each choice; or, in a space of parallel operators, a subset of them and widths in multiples of `step`. */
 export function randomArchitecture(
   name: string,
   problem: Partial<Problem>,
   random: Random,
+  step = USUAL_WIDTH_STEP,
 ): { space: Graph; assignment: Assignment; network: Network } {
   const space = buildSpace(name, problem);
   const assignment = randomAssignment(space, random);
-  return { space, assignment, network: deriveGraph(space, assignment) };
+  const masks = SPACES[name].operators && randomMasks(space, assignment, random, step);
+  return { space, assignment, network: deriveGraph(space, assignment, masks) };
+}
+
+export interface PlainMember {
+  assignment: Assignment;
+  /** The names of all nodes and weights of the operators to close start with one of these. Each ends in `/`. */
+  closed: string[];
+}
+
+/** The member of a space that is most like MobileNetV2: what a search has to beat by more than its widths. */
+export function plainMember(name: string, problem: Partial<Problem> = {}): PlainMember {
+  const space = buildSpace(name, problem);
+  const others = SPACES[name].operators?.slice(1) ?? [];
+  const prefixes = space.nodes.flatMap((node) => {
+    const scopes = node.name.split('/');
+    const depth = scopes.findIndex((scope) => others.includes(scope));
+    return depth < 0 ? [] : `${scopes.slice(0, depth + 1).join('/')}/`;
+  });
+  return {
+    assignment: assign(space, (_, options) => options.indexOf(PLAIN_OPTION)),
+    closed: [...new Set(prefixes)],
+  };
 }

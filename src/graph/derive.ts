@@ -1,45 +1,29 @@
 import type { Random } from '../support/random.js';
-import type { Assignment, Graph, Model, Network, OpNode, Weights } from './ir.js';
+import type { Masks } from './channels.js';
+import { cutChannels } from './cut.js';
+import type { Assignment, Graph, Model, Network, Weights } from './ir.js';
+import { pickPath, withPublicNames, type Path } from './pick.js';
 import { inferShapes } from './shapes.js';
 import { weightsFor, withUsedWeights } from './weights.js';
 
-/** Replaces every choice by the candidate that `assignment` picks. */
-export function deriveGraph(graph: Graph, assignment: Assignment = {}): Network {
-  const aliases = new Map<string, string>();
-  const resolve = (name: string): string => aliases.get(name) ?? name;
-  const picked: OpNode[] = [];
-  for (const node of graph.nodes) {
-    if (node.op !== 'Choice') {
-      picked.push(node);
-      continue;
-    }
-    const candidate = node.candidates[assignment[node.decision]];
-    if (!candidate) {
-      throw new Error(
-        `Decision "${node.decision}" takes 0 to ${node.candidates.length - 1}, not ${assignment[node.decision]}.`,
-      );
-    }
-    picked.push(...candidate.nodes);
-    aliases.set(node.outputs[0], resolve(candidate.output));
-  }
-
-  // A graph output keeps its name even where a choice produced it.
-  const publicNames = new Map(graph.outputs.map((name) => [resolve(name), name]));
-  const rename = (name: string): string => publicNames.get(resolve(name)) ?? resolve(name);
-  const nodes = picked.map((node) => ({
-    ...node,
-    inputs: node.inputs.map(rename),
-    outputs: node.outputs.map(rename),
-  }));
-  const network = withUsedWeights({ ...graph, nodes, decisions: [] });
+function networkOf(graph: Graph, path: Path, weights = graph.weights): Network {
+  const network = withUsedWeights({ ...graph, nodes: withPublicNames(graph, path), weights, decisions: [] });
   inferShapes(network);
   return network;
 }
 
-/** The network that `assignment` picks, with the weights it inherits from the supernet. */
-export function derive(graph: Graph, weights: Weights, assignment: Assignment): Model {
-  const network = deriveGraph(graph, assignment);
-  return { graph: network, weights: weightsFor(network, weights) };
+/** Replaces every choice by the candidate that `assignment` picks, and keeps only the channels in `masks`. */
+export function deriveGraph(graph: Graph, assignment: Assignment = {}, masks?: Masks): Network {
+  if (!masks) return networkOf(graph, pickPath(graph, assignment));
+  const cut = cutChannels(graph, assignment, masks);
+  return networkOf(graph, cut, cut.shapes);
+}
+
+/** The same network with the weights that it inherits, so that it computes what the masked supernet does. */
+export function derive(graph: Graph, weights: Weights, assignment: Assignment, masks?: Masks): Model {
+  const network = deriveGraph(graph, assignment, masks);
+  const inherited = masks ? cutChannels(graph, assignment, masks).weightsFrom(weights) : weights;
+  return { graph: network, weights: weightsFor(network, inherited) };
 }
 
 /** Builds an assignment from the option that `pick` returns for each decision in turn. */

@@ -1,0 +1,105 @@
+/** The channel groups of a graph, and its shapes as functions of their widths. */
+import { channelRule } from './channel-rules.js';
+import { groupChannels, tally, type Gate, type Grouping, type Whole } from './groups.js';
+import type { Graph, OpNode, Shape } from './ir.js';
+import { inferShapes, type ShapeOf } from './shapes.js';
+import { Trace, type Lane } from './trace.js';
+
+export type { Gate, Whole };
+
+/** By group: the indices of the gates that are kept, ascending. */
+export type Masks = number[][];
+
+/** By group: how many gates are kept. */
+export type Widths = readonly number[];
+
+export interface Channels {
+  /** In graph order, each named after the first layer that makes its channels. */
+  groups: Gate[];
+  /** The number of gates in all groups. */
+  count: number;
+  whole: Whole[];
+  /** For a value or a weight: the gate of each position along an axis, -1 where fixed. Undefined if all are. */
+  gatesOf(name: string, axis: number): Int32Array | undefined;
+  /**
+   * The filters and matrices that mix gated channels, with the gate of each position along their input axis.
+   * Multiplying these by the mask is the masked network: it acts after every bias and batch norm.
+   */
+  maskedWeights: Map<string, Int32Array>;
+  /** The groups that the shape of a value or weight depends on, ascending. */
+  groupsOf(name: string): number[];
+  /** The shape of a value or weight before any cut. */
+  shapeOf: ShapeOf;
+  /** Each size is linear in the widths, which may be fractional. */
+  shapeAt(name: string, widths: Widths): Shape;
+  /** The node with the attributes that it has at these widths. */
+  nodeAt(node: OpNode, widths: Widths): OpNode;
+}
+
+/** An axis that can be cut. Its size is `fixed` + Σ `repeats` × the width of `group`. */
+interface Span {
+  gates: Int32Array;
+  fixed: number;
+  terms: { group: number; repeats: number }[];
+}
+
+function spanOf(lane: Lane, { groups, groupOf, gatesOf }: Grouping): Span | undefined {
+  const gates = gatesOf(lane);
+  const open = gates.filter((gate) => gate >= 0);
+  if (open.length === 0) return undefined;
+  const terms = [...tally(open.map((gate) => groupOf[gate]))].map(([group, count]) => ({
+    group,
+    repeats: count / groups[group].size,
+  }));
+  return { gates, fixed: gates.length - open.length, terms };
+}
+
+function sizeAt({ fixed, terms }: Span, widths: Widths): number {
+  return terms.reduce((size, { group, repeats }) => size + repeats * widths[group], fixed);
+}
+
+function findChannels(graph: Graph): Channels {
+  const shapeOf = inferShapes(graph);
+  const trace = new Trace(graph, shapeOf);
+  const grouping = groupChannels(trace);
+  // Most tensors share their lane with others.
+  const lanes = new Set([...trace.lanes.values()].flat());
+  const byLane = new Map([...lanes].map((lane) => [lane, lane && spanOf(lane, grouping)]));
+  const spans = new Map([...trace.lanes].map(([name, axes]) => [name, axes.map((lane) => byLane.get(lane))]));
+
+  const gatesOf: Channels['gatesOf'] = (name, axis) => spans.get(name)?.[axis]?.gates;
+  const shapeAt: Channels['shapeAt'] = (name, widths) => {
+    const axes = spans.get(name) ?? [];
+    return shapeOf(name).map((size, axis) => (axes[axis] ? sizeAt(axes[axis], widths) : size));
+  };
+  const masked = trace.readers.filter(({ weight }) => gatesOf(weight, 1));
+  return {
+    groups: grouping.groups,
+    count: grouping.groupOf.length,
+    whole: grouping.whole,
+    gatesOf,
+    maskedWeights: new Map(masked.map(({ weight }) => [weight, gatesOf(weight, 1)!])),
+    groupsOf(name) {
+      const terms = (spans.get(name) ?? []).flatMap((span) => span?.terms ?? []);
+      return [...new Set(terms.map(({ group }) => group))].sort((a, b) => a - b);
+    },
+    shapeOf,
+    shapeAt,
+    nodeAt(node, widths) {
+      if (node.op !== 'Conv' || channelRule(node, node.inputs.map(shapeOf)).kind === 'mixes') return node;
+      return { ...node, attributes: { ...node.attributes, group: shapeAt(node.inputs[0], widths)[1] } };
+    },
+  };
+}
+
+const found = new WeakMap<Graph, Channels>();
+
+/** In a supernet, the results of all the candidates of a choice are cut together. */
+export function channelsOf(graph: Graph): Channels {
+  if (!found.has(graph)) found.set(graph, findChannels(graph));
+  return found.get(graph)!;
+}
+
+export function widthsOf(masks: Masks): number[] {
+  return masks.map((kept) => kept.length);
+}

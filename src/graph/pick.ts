@@ -1,0 +1,54 @@
+/** Takes the choices out of a graph, and gives the outputs their names back afterwards. */
+import type { Assignment, Graph, OpNode } from './ir.js';
+
+export interface Path {
+  nodes: OpNode[];
+  /** The value behind each output of the graph. */
+  results: string[];
+}
+
+/** The ops that `assignment` picks, reading one another directly. Every value keeps the name that its op gave it. */
+export function pickPath(graph: Graph, assignment: Assignment): Path {
+  const aliases = new Map<string, string>();
+  const resolve = (name: string): string => aliases.get(name) ?? name;
+  const picked: OpNode[] = [];
+  for (const node of graph.nodes) {
+    if (node.op !== 'Choice') {
+      picked.push(node);
+      continue;
+    }
+    const candidate = node.candidates[assignment[node.decision]];
+    if (!candidate) {
+      throw new Error(
+        `Decision "${node.decision}" takes 0 to ${node.candidates.length - 1}, not ${assignment[node.decision]}.`,
+      );
+    }
+    picked.push(...candidate.nodes);
+    aliases.set(node.outputs[0], resolve(candidate.output));
+  }
+  return {
+    nodes: picked.map((node) => ({ ...node, inputs: node.inputs.map(resolve) })),
+    results: graph.outputs.map(resolve),
+  };
+}
+
+/** A graph output keeps its name even where the node that produced it is gone. */
+export function withPublicNames(graph: Graph, { nodes, results }: Path): OpNode[] {
+  const fixed = [...graph.inputs.map(({ name }) => name), ...graph.outputs];
+  const names = new Map(fixed.map((name) => [name, name]));
+  const copies: OpNode[] = [];
+  graph.outputs.forEach((name, index) => {
+    const result = results[index];
+    if (!names.has(result)) names.set(result, name);
+    // A value has one name, so a second needs a node. A concat of one input is the identity.
+    if (names.get(result) !== name) {
+      copies.push({ op: 'Concat', name, inputs: [result], outputs: [name], attributes: {} });
+    }
+  });
+  const rename = (name: string): string => names.get(name) ?? name;
+  return [...nodes, ...copies].map((node) => ({
+    ...node,
+    inputs: node.inputs.map(rename),
+    outputs: node.outputs.map(rename),
+  }));
+}

@@ -3,6 +3,9 @@
 import { Lanes } from './lanes';
 import { Window } from './window';
 
+/** The filter's gradient reads the data once for each tap, so a large map goes in bands that stay in the cache. */
+const BAND_VALUES = 16384;
+
 /**
  * One pixel of up to 4 images: the sum over `rows` x `columns` taps of source · filter.
  * All steps are in bytes; a negative one wraps around.
@@ -193,13 +196,18 @@ export function depthwiseFilterGradient(
 ): void {
   const pixel = g.channels * 4;
   const partSize = g.kernelHeight * g.kernelWidth * padded;
+  const bandRows = max(1, BAND_VALUES / (g.outWidth * g.channels));
+  const bands = (g.outHeight + bandRows - 1) / bandRows;
   for (let part = from; part < to; part++) {
     const out = Lanes.at(parts, part * partSize);
     memory.fill(out, 0, partSize * 4);
     for (let image = part * partImages; image < min(g.batch, (part + 1) * partImages); image++) {
-      for (let ky = 0; ky < g.kernelHeight; ky++) {
-        const oy = firstInside(ky, g.padTop, g.strideY);
-        const rows = min(g.outHeight, firstInside(ky, g.padTop + g.height, g.strideY)) - oy;
+      for (let step = 0; step < bands * g.kernelHeight; step++) {
+        const ky = step % g.kernelHeight;
+        const first = (step / g.kernelHeight) * bandRows;
+        const last = min(g.outHeight, first + bandRows);
+        const oy = max(first, firstInside(ky, g.padTop, g.strideY));
+        const rows = min(last, firstInside(ky, g.padTop + g.height, g.strideY)) - oy;
         for (let kx = 0; kx < g.kernelWidth; kx++) {
           const ox = firstInside(kx, g.padLeft, g.strideX);
           const columns = min(g.outWidth, firstInside(kx, g.padLeft + g.width, g.strideX)) - ox;

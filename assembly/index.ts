@@ -2,6 +2,8 @@
 //
 // Every kernel works on items `from` up to `to`, so the thread pool can split it. Tensors are NHWC float32
 // at byte addresses. No kernel keeps state or allocates: all threads share one memory.
+export * from './activation';
+export * from './affine';
 export * from './batch-norm';
 export * from './copy';
 export * from './depthwise';

@@ -1,6 +1,6 @@
-// Matrix products on a 4x8 register tile: 8 accumulators, 2 values of B and a broadcast of A fit the 16
-// vector registers of x64 without spilling.
+// Matrix products. `tiles.ts` has their inner loops, and says how a convolution is one.
 import { Lanes } from './lanes';
+import { Tiles } from './tiles';
 
 /** Rows of A and B multiplied at a time in `matmulOuter`, so that both stay in the first-level cache. */
 const OUTER_ROWS = 64;
@@ -34,100 +34,45 @@ export function packPanels(
 
 /** C[m, n] = A[m, k] · B, with B packed. Items: groups of 4 rows. */
 export function matmul(from: i32, to: i32, a: usize, packed: usize, c: usize, m: i32, k: i32, n: i32): void {
-  for (let group = from; group < to; group++) {
-    // Rows past the end repeat the last one, which is then stored more than once.
-    const i0 = group * 4;
-    const i1 = min(i0 + 1, m - 1);
-    const i2 = min(i0 + 2, m - 1);
-    const i3 = min(i0 + 3, m - 1);
-    let b = packed;
-    for (let j = 0; j < n; j += 8) {
-      let a0 = Lanes.at(a, i0 * k),
-        a1 = Lanes.at(a, i1 * k),
-        a2 = Lanes.at(a, i2 * k),
-        a3 = Lanes.at(a, i3 * k);
-      let c00 = f32x4.splat(0),
-        c01 = c00,
-        c10 = c00,
-        c11 = c00,
-        c20 = c00,
-        c21 = c00,
-        c30 = c00,
-        c31 = c00;
-      const end = Lanes.at(b, k * 8);
-      do {
-        const b0 = v128.load(b);
-        const b1 = v128.load(b, 16);
-        let x = v128.load32_splat(a0);
-        c00 = Lanes.madd(c00, x, b0);
-        c01 = Lanes.madd(c01, x, b1);
-        x = v128.load32_splat(a1);
-        c10 = Lanes.madd(c10, x, b0);
-        c11 = Lanes.madd(c11, x, b1);
-        x = v128.load32_splat(a2);
-        c20 = Lanes.madd(c20, x, b0);
-        c21 = Lanes.madd(c21, x, b1);
-        x = v128.load32_splat(a3);
-        c30 = Lanes.madd(c30, x, b0);
-        c31 = Lanes.madd(c31, x, b1);
-        a0 += 4;
-        a1 += 4;
-        a2 += 4;
-        a3 += 4;
-        b += 32;
-      } while (b != end);
-      Lanes.storePair(Lanes.at(c, i0 * n + j), c00, c01, n - j);
-      Lanes.storePair(Lanes.at(c, i1 * n + j), c10, c11, n - j);
-      Lanes.storePair(Lanes.at(c, i2 * n + j), c20, c21, n - j);
-      Lanes.storePair(Lanes.at(c, i3 * n + j), c30, c31, n - j);
-    }
-  }
+  Tiles.multiply(from, to, a, packed, c, m, k, n, 0, 0, 0, false);
 }
 
-/** Adds 4 columns of A, transposed, times all of B to 4 rows of `out`. */
+export function matmulPatches(
+  from: i32,
+  to: i32,
+  a: usize,
+  packed: usize,
+  c: usize,
+  m: i32,
+  k: i32,
+  n: i32,
+  starts: usize,
+  run: i32,
+  runStep: i32,
+): void {
+  Tiles.multiply(from, to, a, packed, c, m, k, n, starts, run, runStep, true);
+}
+
 function outerRows(a: usize, b: usize, out: usize, rows: i32, k: i32, n: i32, outStep: usize): void {
-  const aStep = (k as usize) << 2;
-  const bStep = (n as usize) << 2;
-  const end = a + (rows as usize) * aStep;
-  for (let j = 0; j < n; j += 8, out += 32) {
-    let c00 = v128.load(out),
-      c01 = v128.load(out, 16);
-    let c10 = v128.load(out + outStep),
-      c11 = v128.load(out + outStep, 16);
-    let c20 = v128.load(out + 2 * outStep),
-      c21 = v128.load(out + 2 * outStep, 16);
-    let c30 = v128.load(out + 3 * outStep),
-      c31 = v128.load(out + 3 * outStep, 16);
-    let pa = a;
-    let pb = Lanes.at(b, j);
-    do {
-      const b0 = v128.load(pb);
-      const b1 = v128.load(pb, 16);
-      let x = v128.load32_splat(pa);
-      c00 = Lanes.madd(c00, x, b0);
-      c01 = Lanes.madd(c01, x, b1);
-      x = v128.load32_splat(pa, 4);
-      c10 = Lanes.madd(c10, x, b0);
-      c11 = Lanes.madd(c11, x, b1);
-      x = v128.load32_splat(pa, 8);
-      c20 = Lanes.madd(c20, x, b0);
-      c21 = Lanes.madd(c21, x, b1);
-      x = v128.load32_splat(pa, 12);
-      c30 = Lanes.madd(c30, x, b0);
-      c31 = Lanes.madd(c31, x, b1);
-      pa += aStep;
-      pb += bStep;
-    } while (pa != end);
-    Lanes.storePair(out, c00, c01, 8);
-    Lanes.storePair(out + outStep, c10, c11, 8);
-    Lanes.storePair(out + 2 * outStep, c20, c21, 8);
-    Lanes.storePair(out + 3 * outStep, c30, c31, 8);
-  }
+  Tiles.outer(a, b, out, rows, k, n, outStep, 0, false);
+}
+
+function outerPatches(
+  a: usize,
+  b: usize,
+  out: usize,
+  rows: i32,
+  starts: usize,
+  n: i32,
+  outStep: usize,
+): void {
+  Tiles.outer(a, b, out, rows, 0, n, outStep, starts, true);
 }
 
 /**
  * Partial sums of A[m, k]ᵀ · B[m, n], the gradient of a weight. Part p covers `partRows` rows and writes its
  * own matrix, padded to whole tiles, for `sumParts`. Items: each part's bands of `bandRows` output rows.
+ * A is patched unless `starts` is 0, and its `run` must then be a multiple of 4.
  */
 export function matmulOuter(
   from: i32,
@@ -140,6 +85,9 @@ export function matmulOuter(
   n: i32,
   partRows: i32,
   bandRows: i32,
+  starts: usize,
+  run: i32,
+  runStep: i32,
 ): void {
   const paddedK = (k + 3) & ~3;
   const paddedN = (n + 7) & ~7;
@@ -154,15 +102,12 @@ export function matmulOuter(
     for (let row = part * partRows; row < end; row += OUTER_ROWS) {
       const rows = min(OUTER_ROWS, end - row);
       for (let i = first; i < last; i += 4) {
-        outerRows(
-          Lanes.at(a, row * k + i),
-          Lanes.at(b, row * n),
-          Lanes.at(out, i * paddedN),
-          rows,
-          k,
-          n,
-          paddedN * 4,
-        );
+        const rowsOfB = Lanes.at(b, row * n);
+        const tile = Lanes.at(out, i * paddedN);
+        if (starts) {
+          const columns = Lanes.at(a, (i / run) * runStep + (i % run));
+          outerPatches(columns, rowsOfB, tile, rows, Lanes.at(starts, row), n, paddedN * 4);
+        } else outerRows(Lanes.at(a, row * k + i), rowsOfB, tile, rows, k, n, paddedN * 4);
       }
     }
   }

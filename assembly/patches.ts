@@ -2,33 +2,17 @@
 import { Lanes } from './lanes';
 import { Window } from './window';
 
-/** Items: output rows of all images. */
-export function toPatches(from: i32, to: i32, g: Window, x: usize, patches: usize): void {
-  const channels = g.channels;
-  let out = Lanes.at(patches, from * g.outWidth * g.kernelHeight * g.kernelWidth * channels);
+/** Where the patch of each output pixel begins, in images that need no padding. Items: output rows of all images. */
+export function patchStarts(from: i32, to: i32, g: Window, starts: usize): void {
   for (let item = from; item < to; item++) {
-    const image = item / g.outHeight;
-    const top = g.top(item % g.outHeight);
+    const first = g.input(item / g.outHeight, g.top(item % g.outHeight), 0);
     for (let ox = 0; ox < g.outWidth; ox++) {
-      const left = g.left(ox);
-      for (let iy = top; iy < top + g.kernelHeight; iy++) {
-        for (let ix = left; ix < left + g.kernelWidth; ix++, out = Lanes.at(out, channels)) {
-          const inside = g.contains(iy, ix);
-          const source = Lanes.at(x, g.input(image, iy, ix));
-          for (let c = 0; c < channels; c += 4) {
-            Lanes.store(
-              Lanes.at(out, c),
-              inside ? v128.load(Lanes.at(source, c)) : f32x4.splat(0),
-              channels - c,
-            );
-          }
-        }
-      }
+      store<i32>(Lanes.at(starts, item * g.outWidth + ox), first + g.left(ox) * g.channels);
     }
   }
 }
 
-/** The transpose of `toPatches`: overlapping patches add up. Items: images. */
+/** Adds the rows of a patch matrix to the pixels that they came from. Items: images. */
 export function fromPatches(from: i32, to: i32, g: Window, patches: usize, dx: usize): void {
   const channels = g.channels;
   let source = Lanes.at(patches, g.pixel(from, 0, 0) * g.kernelHeight * g.kernelWidth * channels);

@@ -21,13 +21,17 @@ export interface NormOptions {
   observe?: (moments: Moments) => void;
 }
 
-function tensorOf(info: tf.TensorInfo): tf.Tensor {
+export function isBounded([low, high]: Bounds): boolean {
+  return low > -Infinity || high < Infinity;
+}
+
+export function tensorOf(info: tf.TensorInfo): tf.Tensor {
   return tf.engine().makeTensorFromTensorInfo(info);
 }
 
 export function clip(x: tf.Tensor, bounds: Bounds): tf.Tensor {
   const [low, high] = bounds;
-  if (low === -Infinity && high === Infinity) return x;
+  if (!isBounded(bounds)) return x;
   const backend = activeBuiltin();
   if (!backend) {
     if (low === 0 && high === 6) return tf.relu6(x);

@@ -5,7 +5,11 @@
  */
 import * as tf from '@tensorflow/tfjs';
 import type { Attributes } from '../graph/ir.js';
+import { slide } from '../graph/ops.js';
+import type { Taps } from '../graph/resize.js';
+import { range } from '../support/numbers.js';
 import { activeBuiltin } from './builtin/backend.js';
+import { resample } from './resample.js';
 
 type Pair = [number, number];
 type Paddings = [Pair, Pair, Pair, Pair];
@@ -44,6 +48,12 @@ export function convolve(x: tf.Tensor4D, filter: tf.Tensor4D, attributes: Attrib
   const [height, width, inputs] = taps.shape;
   const [input, pad] = activeBuiltin() ? [x, paddingsOf(pads)] : [padded(x, pads), 'valid' as const];
   if (group === 1) return tf.conv2d(input, taps, strides, pad);
+  if (inputs === 1 && taps.shape[3] > group && activeBuiltin()) {
+    // The SIMD kernel has one filter for each channel.
+    const outputs = taps.shape[3];
+    const copies: Taps = range(outputs).map((output) => [[Math.floor((output * group) / outputs), 1]]);
+    return convolve(resample(x, 3, copies) as tf.Tensor4D, filter, { ...attributes, group: outputs });
+  }
   if (inputs === 1) {
     const perChannel = tf.reshape<tf.Rank.R4>(taps, [height, width, group, -1]);
     if (strides[0] === strides[1] || activeBuiltin())
@@ -58,13 +68,35 @@ export function convolve(x: tf.Tensor4D, filter: tf.Tensor4D, attributes: Attrib
   return tf.concat(groups, 3);
 }
 
-export function maxPool(x: tf.Tensor4D, { kernel_shape, strides, pads }: Attributes<'MaxPool'>): tf.Tensor4D {
-  return tf.maxPool(padded(x, pads, BELOW_ANY_ACTIVATION), kernel_shape as Pair, strides as Pair, 'valid');
+/** The pads, with more at the ends where `ceil_mode` lets a last window hang over. */
+function reachOf({ shape }: tf.Tensor4D, window: Attributes<'MaxPool'>): number[] {
+  const { kernel_shape, strides, pads } = window;
+  const ends = slide([1, 1, shape[1], shape[2]], window).map((count, axis) =>
+    Math.max(pads[2 + axis], (count - 1) * strides[axis] + kernel_shape[axis] - pads[axis] - shape[1 + axis]),
+  );
+  return [pads[0], pads[1], ...ends];
 }
 
-export function averagePool(
-  x: tf.Tensor4D,
-  { kernel_shape, strides, pads }: Attributes<'AveragePool'>,
-): tf.Tensor4D {
-  return tf.avgPool(padded(x, pads), kernel_shape as Pair, strides as Pair, 'valid');
+export function maxPool(x: tf.Tensor4D, window: Attributes<'MaxPool'>): tf.Tensor4D {
+  const input = padded(x, reachOf(x, window), BELOW_ANY_ACTIVATION);
+  return tf.maxPool(input, window.kernel_shape as Pair, window.strides as Pair, 'valid');
+}
+
+export function averagePool(x: tf.Tensor4D, window: Attributes<'AveragePool'>): tf.Tensor4D {
+  const { kernel_shape, strides, pads, count_include_pad = 1 } = window;
+  const y = tf.avgPool(padded(x, reachOf(x, window)), kernel_shape as Pair, strides as Pair, 'valid');
+  // That divided by whole windows, of which only a part may count.
+  const [rows, columns] = kernel_shape.map((size, axis) => {
+    const [first, end] = [
+      -count_include_pad * pads[axis],
+      x.shape[1 + axis] + count_include_pad * pads[2 + axis],
+    ];
+    return range(y.shape[1 + axis]).map((index) => {
+      const start = index * strides[axis] - pads[axis];
+      return size / (Math.min(end, start + size) - Math.max(first, start));
+    });
+  });
+  const factors = rows.flatMap((row) => columns.map((column) => row * column));
+  if (factors.every((factor) => factor === 1)) return y;
+  return tf.mul(y, tf.tensor(factors, [rows.length, columns.length, 1]));
 }

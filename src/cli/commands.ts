@@ -3,8 +3,11 @@ import type { RunResult } from '../pipeline/deliver.js';
 import type { Measurement } from '../pipeline/measure.js';
 import type { Hooks } from '../pipeline/options.js';
 import type { ProfileDeviceResult } from '../pipeline/profile-device.js';
-import { showEstimates, showMeasurements, showRun, showSamples, showTable } from './show.js';
+import { showEstimates, showMeasurements, showSamples, showTable } from './show.js';
+import { showChannels } from './show-channels.js';
 import { showDiagnosis } from './show-doctor.js';
+import { showExport } from './show-export.js';
+import { showRun } from './show-run.js';
 
 export interface Action<Result = unknown> {
   schema: z.ZodObject;
@@ -23,7 +26,7 @@ export interface Command<Result = unknown> {
   hasFailures?(result: Result): boolean;
 }
 
-const RUN = { show: showRun, missedBudget: ({ targets }: RunResult) => targets.some(({ met }) => !met) };
+const RUN = { show: showRun, missedBudget: ({ targets, limits }: RunResult) => [...targets, ...limits].some(({ met }) => !met) };
 
 export const COMMANDS: Command[] = [
   {
@@ -71,10 +74,29 @@ export const COMMANDS: Command[] = [
     ...RUN,
   },
   {
+    usage: 'prune [model]',
+    summary: 'Cut a trained ONNX model down to a budget; fine-tune, export and check it',
+    load: () => import('../pipeline/prune.js').then((m) => ({ schema: m.pruneOptions, run: m.prune })),
+    ...RUN,
+  },
+  {
+    usage: 'channels [model]',
+    summary: 'List the channels of a model or a space that are cut together',
+    load: () =>
+      import('../pipeline/channels.js').then((m) => ({ schema: m.channelsOptions, run: m.describeChannels })),
+    show: showChannels,
+  },
+  {
     usage: 'train [architecture]',
     summary: 'Train a named architecture, an architecture.json or an ONNX model',
     load: () => import('../pipeline/train.js').then((m) => ({ schema: m.trainOptions, run: m.train })),
     ...RUN,
+  },
+  {
+    usage: 'export [model]',
+    summary: 'Write an ONNX model or a run as one checked file, with a manifest',
+    load: () => import('../pipeline/export.js').then((m) => ({ schema: m.exportOptions, run: m.exportModel })),
+    show: showExport,
   },
   {
     usage: 'doctor',

@@ -1,18 +1,15 @@
 /** Results as text for people. */
-import { basename } from 'node:path';
 import type { Accuracy } from '../latency/table.js';
-import type { RunResult } from '../pipeline/deliver.js';
 import type { Estimate } from '../pipeline/estimate.js';
 import type { Measurement } from '../pipeline/measure.js';
 import type { ProfileDeviceResult } from '../pipeline/profile-device.js';
 import type { Sample } from '../pipeline/sample.js';
 import type { TableSummary } from '../pipeline/table.js';
-import type { TargetResult } from '../pipeline/verdict.js';
 import { describeDevice } from '../runtime/device.js';
 import { listSome } from '../support/errors.js';
 import { formatMs, formatPercent } from '../support/numbers.js';
 
-function columns(rows: string[][]): string {
+export function columns(rows: string[][]): string {
   const widths = rows[0].map((_, column) =>
     rows.reduce((most, row) => Math.max(most, row[column].length), 0),
   );
@@ -26,7 +23,7 @@ function columns(rows: string[][]): string {
     .join('\n');
 }
 
-function size({ params, macs }: { params: number; macs: number }): string {
+export function size({ params, macs }: { params: number; macs: number }): string {
   return `${params.toLocaleString('en')} parameters, ${(macs / 1e6).toFixed(2)} M MACs`;
 }
 
@@ -92,38 +89,4 @@ export function showEstimates(estimates: Estimate[]): string {
 
 export function showSamples(samples: Sample[]): string {
   return columns(samples.map((sample) => [sample.model, size(sample)]));
-}
-
-function targetRows({ profile, budgetMs, predictedMs, measuredMs, met }: TargetResult): string[][] {
-  const time = (ms: number): string =>
-    `${formatMs(ms)}${budgetMs === null ? '' : ` (${formatPercent(ms / budgetMs)} of the budget)`}`;
-  const verdict = `${met ? 'met' : 'NOT MET'}${measuredMs === null ? ' by the prediction' : ''}`;
-  return [
-    ['Target', profile],
-    ...(budgetMs === null ? [] : [['Budget', `${formatMs(budgetMs)}: ${verdict}`]]),
-    ...(predictedMs === null ? [] : [['Predicted', time(predictedMs)]]),
-    ['Measured', measuredMs === null ? 'not here, since the table is of another device' : time(measuredMs)],
-  ];
-}
-
-export function showRun(result: RunResult): string {
-  const { targets, metrics, choices, outputDifference, out, files } = result;
-  const picks = Object.values(choices);
-  return columns([
-    ...targets.flatMap(targetRows),
-    [
-      'Accuracy',
-      `${formatPercent(metrics.testAccuracy)} on test images, ${formatPercent(metrics.validationAccuracy)} on validation images`,
-    ],
-    ...(picks.length > 0 ? [['Blocks', picks.join(' ')]] : []),
-    ['Size', size(result)],
-    ['Outputs', `ONNX Runtime matches training within ${outputDifference.toExponential(1)}`],
-    ['Model', files.model],
-    [
-      'Files',
-      `${out}: ${Object.values(files)
-        .map((file) => basename(file))
-        .join(', ')}`,
-    ],
-  ]);
 }

@@ -1,30 +1,69 @@
 import { z } from 'zod';
-import { writeJson } from '../support/write.js';
+import { InputError } from '../support/errors.js';
 import { readJson, stamp, unstamp, type Format } from '../support/formats.js';
-import { networkSchema } from './ir.js';
+import { product } from '../support/numbers.js';
+import { writeJson } from '../support/write.js';
+import { networkSchema, type Network } from './ir.js';
 import { inferShapes } from './shapes.js';
+import { maskableWeights, type WeightMasks } from './sparsity.js';
+
+const width = z
+  .strictObject({ kept: z.int().nonnegative(), of: z.int().positive() })
+  .refine(({ kept, of }) => kept <= of, { error: 'it keeps more channels than it has' });
 
 const schema = z.strictObject({
   /** The option taken at each decision of the space. For people: the graph alone defines the network. */
   choices: z.record(z.string(), z.string()),
+  /** The channels left in each group. For people too. */
+  widths: z.record(z.string(), width).optional(),
   graph: networkSchema,
+  masks: z.record(z.string(), z.base64()).optional(),
 });
 
-export type Architecture = z.infer<typeof schema>;
+type Stored = z.infer<typeof schema>;
 
-const FORMAT: Format<Architecture> = {
+export interface Architecture extends Omit<Stored, 'masks'> {
+  masks?: WeightMasks;
+}
+
+const FORMAT: Format<Stored> = {
   what: 'network architecture',
   name: 'trimtab-architecture',
-  version: 1,
+  version: 2,
+  oldest: 1,
   schema,
 };
 
-export function writeArchitecture(path: string, architecture: Architecture): void {
-  writeJson(path, stamp(FORMAT, architecture));
+/** Eight values a byte, the first in its lowest bit. */
+function packed(mask: Uint8Array): string {
+  const bytes = Buffer.alloc(Math.ceil(mask.length / 8));
+  mask.forEach((bit, index) => (bytes[index >> 3] |= bit << (index & 7)));
+  return bytes.toString('base64');
+}
+
+function unpackedMasks(stored: Record<string, string>, graph: Network, path: string): WeightMasks {
+  const maskable = new Set(maskableWeights(graph));
+  return new Map(
+    Object.entries(stored).map(([name, text]) => {
+      const invalid = (cause: string): InputError =>
+        new InputError(`The ${FORMAT.what} ${path} is invalid at masks.${name}: ${cause}.`);
+      if (!maskable.has(name)) throw invalid('the graph has no filter or matrix of that name');
+      const count = product(graph.weights[name]);
+      const bytes = Buffer.from(text, 'base64');
+      if (bytes.length !== Math.ceil(count / 8))
+        throw invalid(`${count} weights need ${Math.ceil(count / 8)} bytes, but it has ${bytes.length}`);
+      return [name, new Uint8Array(count).map((_, index) => (bytes[index >> 3] >> (index & 7)) & 1)];
+    }),
+  );
+}
+
+export function writeArchitecture(path: string, { choices, widths, graph, masks }: Architecture): void {
+  const stored = masks && Object.fromEntries([...masks].map(([name, mask]) => [name, packed(mask)]));
+  writeJson(path, stamp(FORMAT, { choices, widths, graph, masks: stored }));
 }
 
 export function readArchitecture(path: string): Architecture {
-  const architecture = unstamp(FORMAT, readJson(path, FORMAT.what), path);
+  const { masks, ...architecture } = unstamp(FORMAT, readJson(path, FORMAT.what), path);
   inferShapes({ ...architecture.graph, name: path });
-  return architecture;
+  return masks ? { ...architecture, masks: unpackedMasks(masks, architecture.graph, path) } : architecture;
 }

@@ -15,6 +15,7 @@ function plan(graph: Network): { graph: Network; folds: Fold[] } {
   const nodes: OpNode[] = [];
   const shapes = { ...graph.weights };
   const folds: Fold[] = [];
+  const fresh = (name: string): string => (readers.has(name) ? fresh(`${name}.folded`) : name);
   for (const node of graph.nodes) {
     const position = positions.get(node.inputs[0]);
     if (node.op !== 'BatchNormalization' || position === undefined || readers.get(node.inputs[0]) !== 1) {
@@ -23,7 +24,7 @@ function plan(graph: Network): { graph: Network; folds: Fold[] } {
       continue;
     }
     const layer = nodes[position];
-    const [weight, bias] = [`${layer.outputs[0]}.weight`, `${layer.outputs[0]}.bias`];
+    const [weight, bias] = [`${layer.outputs[0]}.weight`, `${layer.outputs[0]}.bias`].map(fresh);
     shapes[weight] = shapes[layer.inputs[1]];
     shapes[bias] = [shapes[weight][0]];
     nodes[position] = { ...layer, inputs: [layer.inputs[0], weight, bias], outputs: node.outputs };

@@ -55,7 +55,12 @@ const ATTRIBUTES = {
   Resize: z.strictObject({
     mode: z.enum(['nearest', 'linear']),
     scales: z.array(z.number().positive()).min(1).max(2),
-    coordinate_transformation_mode: z.enum(['asymmetric', 'half_pixel', 'pytorch_half_pixel', 'align_corners']),
+    coordinate_transformation_mode: z.enum([
+      'asymmetric',
+      'half_pixel',
+      'pytorch_half_pixel',
+      'align_corners',
+    ]),
     nearest_mode: z.enum(['floor', 'ceil', 'round_prefer_floor', 'round_prefer_ceil']),
   }),
 };
@@ -113,6 +118,8 @@ export interface Graph {
   decisions: Decision[];
   /** What the file of an imported model declares. Without one, the batch is free and all else is fixed. */
   signature?: Signature;
+  /** The `metadata_props` of an imported model, such as the names of its classes. */
+  metadata?: Record<string, string>;
 }
 
 /** A graph with nothing left to decide. */
@@ -150,7 +157,13 @@ export const networkSchema = z.strictObject({
   weights: z.record(z.string(), shapeSchema),
   decisions: z.array(z.never()),
   signature: z.record(z.string(), z.array(z.union([size, z.string()]))).optional(),
+  metadata: z.record(z.string(), z.string()).optional(),
 }) as z.ZodType<Network>;
+
+/** The only batch size that the written model takes, if its signature has one. */
+export function fixedBatch({ inputs, signature }: Graph): number | undefined {
+  return inputs.map(({ name }) => signature?.[name]?.[0]).find((size) => typeof size === 'number');
+}
 
 /** Every op of a graph, those of all candidates included. */
 export function allOps(graph: Graph): OpNode[] {

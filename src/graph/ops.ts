@@ -3,8 +3,7 @@ import { clamp, product, range, sum } from '../support/numbers.js';
 import type { Attributes, Op, OpNode, Shape } from './ir.js';
 
 /** What a weight is for. It decides initialisation, decay, and the layout used in training. */
-export type WeightRole =
-  'filter' | 'matrix' | 'bias' | 'scale' | 'offset' | 'mean' | 'variance' | 'constant';
+export type WeightRole = 'filter' | 'matrix' | 'bias' | 'scale' | 'offset' | 'mean' | 'variance' | 'constant';
 
 interface OpRule<O extends Op> {
   /** The fewest and the most inputs. */
@@ -92,7 +91,7 @@ function unary<O extends Op>(pointwise: (attributes: Attributes<O>) => Pointwise
   return { arity: [1, 1], shape: ([x]) => x, pointwise };
 }
 
-function binary(rule: Pointwise): OpRule<'Add'> {
+function binary<O extends Op>(rule: Pointwise): OpRule<O> {
   return {
     arity: [2, 2],
     takesConstant: true,
@@ -105,10 +104,10 @@ function binary(rule: Pointwise): OpRule<'Add'> {
   };
 }
 
-const pooling: OpRule<'MaxPool'> = {
+const pooling = {
   arity: [1, 1],
   shape: ([x], window) => [x[0], x[1], ...slide(x, window)],
-};
+} satisfies OpRule<'MaxPool'>;
 
 const weightedMacs = ([, weight]: Shape[], output: Shape): number =>
   product(output) * product(weight.slice(1));

@@ -28,7 +28,9 @@ export function countParameters(graph: Graph): number {
 
 function initialValues(role: WeightRole, shape: Shape, random: Random, count = product(shape)): Float32Array {
   if (role !== 'filter' && role !== 'matrix') {
-    return new Float32Array(count).fill(role === 'scale' || role === 'variance' || role === 'constant' ? 1 : 0);
+    return new Float32Array(count).fill(
+      role === 'scale' || role === 'variance' || role === 'constant' ? 1 : 0,
+    );
   }
   // Variance 1 / fan-in keeps activations near 1 at any depth, even before batch norm has statistics:
   // untrained networks are timed too, and overflowing or denormal values would distort that.

@@ -75,10 +75,10 @@ export function spacePlan(space: Graph, { optionMs }: SpaceCosts, batch: number)
 }
 
 /** Other widths span more sizes than a space does, and their kernels are interpolated: this fits and validates that. */
-export function widthsPlan(space: Graph, draw: (index: number) => Network): CalibrationPlan {
+export function widthsPlan(subject: string, draw: (index: number) => Network): CalibrationPlan {
   const networks = range(FITTED_NETWORKS + VALIDATION_NETWORKS).map(draw);
   const [toFit, toValidate] = [networks.slice(0, FITTED_NETWORKS), networks.slice(FITTED_NETWORKS)];
-  return { name: calibrationName(space) + AT_OTHER_WIDTHS, keys: [], toFit, toValidate };
+  return { name: subject + AT_OTHER_WIDTHS, keys: [], toFit, toValidate };
 }
 
 /** Shallow and deep networks have the same kernels, and differ in what caches can hold of them. */

@@ -37,6 +37,12 @@ export interface SpaceCosts {
   calibration: string | null;
 }
 
+export interface Tariff {
+  overheadMs: number;
+  msOf: (key: string) => number | undefined;
+  calibration: string | null;
+}
+
 type Line = Pick<Calibration, 'scale' | 'overheadMs' | 'perKernelMs' | 'fetchShare'> & {
   name: string | null;
 };
@@ -121,13 +127,15 @@ export class Predictor {
     );
   }
 
-  private costsOf(kernels: Kernel[], { scale, perKernelMs, fetchShare = 0 }: Line): KernelCost[] {
-    const fetchMs = fetchShare > 0 ? fetchTimes(this.table, kernels) : [];
-    return kernels.flatMap(({ key }, index) => {
-      const cost = this.timeOf(key);
-      const extraMs = (isView(key) ? 0 : perKernelMs) + fetchShare * (fetchMs[index] ?? 0);
-      return cost ? { ...cost, latencyMs: Math.max(0, scale * cost.latencyMs + extraMs) } : [];
-    });
+  private costOf(key: string, { scale, perKernelMs, fetchShare = 0 }: Line, fetchMs = 0): KernelCost | undefined {
+    const cost = this.timeOf(key);
+    const extraMs = (isView(key) ? 0 : perKernelMs) + fetchShare * fetchMs;
+    return cost && { ...cost, latencyMs: Math.max(0, scale * cost.latencyMs + extraMs) };
+  }
+
+  private costsOf(kernels: Kernel[], line: Line): KernelCost[] {
+    const fetchMs = line.fetchShare ? fetchTimes(this.table, kernels) : [];
+    return kernels.flatMap(({ key }, index) => this.costOf(key, line, fetchMs[index]) ?? []);
   }
 
   predict(flow: Flow): Prediction {
@@ -140,19 +148,28 @@ export class Predictor {
     return { latencyMs, overheadMs: line.overheadMs, kernels, missing, calibration: line.name };
   }
 
+  /** The calibrated times of single kernels, in networks that derive from `graph`. */
+  tariff(graph: Graph, kernels: Kernel[], isCut: boolean): Tariff {
+    const own = this.lineFor(kernels, flowsOf(graph, this.table.profile.batch)([], graph.outputs));
+    const cut = isCut && this.table.calibrations.find(({ name }) => name === own.name + AT_OTHER_WIDTHS);
+    // The time to fetch weights depends on the whole network, and so is no sum over decisions.
+    const line = { ...(cut || own), fetchShare: 0 };
+    return {
+      overheadMs: line.overheadMs,
+      msOf: (key) => this.costOf(key, line)?.latencyMs,
+      calibration: line.name === GENERAL ? null : line.name,
+    };
+  }
+
   /** The table must have a time for every kernel of the space. */
   spaceCosts(space: Graph): SpaceCosts {
-    const { batch } = this.table.profile;
-    const { fixed, options } = spaceKernelsOf(space, batch);
-    const found = this.lineFor([...fixed, ...options.flat(2)], flowsOf(space, batch)([], space.outputs));
-    // The time to fetch weights depends on the whole network, and so is no sum over decisions.
-    const line = { ...found, fetchShare: 0 };
-    const totalMs = (kernels: Kernel[]): number =>
-      sum(this.costsOf(kernels, line).map(({ latencyMs }) => latencyMs));
+    const { fixed, options } = spaceKernelsOf(space, this.table.profile.batch);
+    const { overheadMs, msOf, calibration } = this.tariff(space, [...fixed, ...options.flat(2)], false);
+    const totalMs = (kernels: Kernel[]): number => sum(kernels.map(({ key }) => msOf(key)!));
     return {
-      fixedMs: line.overheadMs + totalMs(fixed),
+      fixedMs: overheadMs + totalMs(fixed),
       optionMs: options.map((decision) => decision.map(totalMs)),
-      calibration: line.name === GENERAL ? null : line.name,
+      calibration,
     };
   }
 }

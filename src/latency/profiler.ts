@@ -12,7 +12,7 @@ import { measureOverheads } from './overheads.js';
 import { Predictor, spaceCosts } from './predict.js';
 import { KERNEL_PREFIX, kernelTrial } from './probe.js';
 import { KERNEL_EFFORT, MOST_IN_A_GROUP, NETWORK_EFFORT, Stopwatch, type Reading } from './stopwatch.js';
-import { leastSure, remainingOf, type Survey } from './surveys.js';
+import { hasSurveyed, leastSure, remainingOf, type Survey } from './surveys.js';
 import { atSpeed, GENERAL, storedMs, type Table } from './table.js';
 import { checkSpeed } from './verify.js';
 
@@ -191,8 +191,8 @@ export async function extendTable(
     calibrators.push(new Calibrator(stopwatch, table, yardsticks));
   }
 
-  for (const { plan } of surveys) {
-    if (plan && !hasCalibration(table, plan.name)) calibrators.push(new Calibrator(stopwatch, table, plan));
+  for (const survey of surveys) {
+    if (survey.plan && !hasSurveyed(table, survey)) calibrators.push(new Calibrator(stopwatch, table, survey.plan));
   }
 
   const total = sum(surveys.map((survey) => remainingOf(survey, table)));

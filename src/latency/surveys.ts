@@ -1,15 +1,18 @@
 /** Kernels that are measured for the sake of those between them. */
-import type { Network } from '../graph/ir.js';
+import { createHash } from 'node:crypto';
+import { deriveGraph } from '../graph/derive.js';
+import type { Graph, Network } from '../graph/ir.js';
+import { randomMasks } from '../graph/random-masks.js';
 import type { Problem } from '../spaces/blocks.js';
 import { buildSpace, randomArchitecture, randomWidths } from '../spaces/registry.js';
-import { grouped, range } from '../support/numbers.js';
+import { clamp, grouped, range } from '../support/numbers.js';
 import { Random } from '../support/random.js';
-import { widthsPlan, type CalibrationPlan } from './calibrate.js';
+import { calibrationName, widthsPlan, type CalibrationPlan } from './calibrate.js';
 import { COMMON, commonKernels } from './common.js';
 import { featuresOf } from './features.js';
 import { fitChannelBlock, Interpolator } from './interpolate.js';
-import { distinct, kernelsOf, type Kernel } from './kernels.js';
-import type { Table } from './table.js';
+import { allKernelsOf, distinct, kernelsOf, type Kernel } from './kernels.js';
+import { AT_OTHER_WIDTHS, type Table } from './table.js';
 
 export interface Survey {
   name: string;
@@ -28,6 +31,10 @@ const WIDTH_COUNT = 450;
 const WIDTH_ARCHITECTURES = 100;
 /** Widths as people choose them, and as pruning leaves them. */
 const WIDTH_STEPS = [8, 1, 8, 4, 1];
+/** Pruning ends at aligned widths, but has to see that the others are slow. */
+const PRUNED_STEPS = [8, 4, 1, 8, 16, 4];
+const WIDTHS_OF_A_KERNEL = 14;
+const FEWEST_PRUNED = 200;
 
 function surveyOf(name: string, kernels: Kernel[], count: number): Survey {
   const candidates = kernels.filter(({ key }) => featuresOf(key, 1));
@@ -38,8 +45,35 @@ export function commonSurvey(batch: number): Survey {
   return surveyOf(`${COMMON} kernels`, commonKernels(batch), COMMON_COUNT);
 }
 
+/** The kernels that pruning can leave of a graph without choices. */
+export function pruningSurvey(graph: Graph, batch: number): Survey {
+  function draw(stream: string, index: number): Network {
+    const step = PRUNED_STEPS[index % PRUNED_STEPS.length];
+    return deriveGraph(graph, {}, randomMasks(graph, {}, new Random(stream, index), step));
+  }
+  const keys = allKernelsOf(graph, batch).map(({ key }) => key);
+  const count = clamp(WIDTHS_OF_A_KERNEL * keys.length, FEWEST_PRUNED, WIDTH_COUNT);
+  const drawn = range(clamp(Math.ceil((2 * CHOICE * count) / keys.length), 10, WIDTH_ARCHITECTURES));
+  const kernels = distinct(drawn.flatMap((index) => kernelsOf(draw('pruned', index), batch)));
+  // Files of different models often have one name.
+  const digest = createHash('sha256').update(keys.join()).digest('hex').slice(0, 6);
+  return {
+    ...surveyOf(`other widths of ${graph.name}`, new Random('pruned').shuffled(kernels), count),
+    // The whole graph has no calibration of its own, so this one lists its kernels.
+    plan: { ...widthsPlan(`${graph.name} #${digest}`, (index) => draw('calibration pruned', index)), keys },
+  };
+}
+
+/** Whether a table has what the survey adds. */
+export function hasSurveyed({ calibrations }: Table, { plan }: Survey): boolean {
+  const isSame = (keys: string[]): boolean => keys.length > 0 && keys.join() === plan?.keys.join();
+  return calibrations.some(({ name, keys }) => name === plan?.name || (name.endsWith(AT_OTHER_WIDTHS) && isSame(keys)));
+}
+
 /** The kernels of a space at other widths. */
 export function widthSurvey(space: string, problem: Partial<Problem>, batch: number): Survey {
+  const whole = buildSpace(space, problem);
+  if (whole.decisions.length === 0) return pruningSurvey(whole, batch);
   function draw(stream: string, index: number, drawShare?: (random: Random) => number): Network {
     const random = new Random(stream, index);
     const widen = randomWidths(random, WIDTH_STEPS[index % WIDTH_STEPS.length], drawShare);
@@ -52,7 +86,7 @@ export function widthSurvey(space: string, problem: Partial<Problem>, batch: num
   );
   return {
     ...surveyOf(`other widths of ${space}`, new Random('widths').shuffled(distinct(kernels)), WIDTH_COUNT),
-    plan: widthsPlan(buildSpace(space, problem), (index) => draw('calibration widths', index)),
+    plan: widthsPlan(calibrationName(whole), (index) => draw('calibration widths', index)),
   };
 }
 

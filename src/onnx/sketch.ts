@@ -1,25 +1,26 @@
 /** Flows that come from no file: those of the IR, and those written by hand for ops that the IR lacks. */
-import type { Graph, OpNode, Shape } from '../graph/ir.js';
+import { allOps, fixedBatch, type Graph, type OpNode, type Shape } from '../graph/ir.js';
 import { inferShapes } from '../graph/shapes.js';
 import { product } from '../support/numbers.js';
 import { headerOf, type Flow, type Value } from './flow.js';
 import { makeNode, type NodeAttributes } from './nodes.js';
 import { floatTensor, infoOf, type Onnx } from './proto.js';
-import { IR_VERSION, nodeProto } from './write.js';
+import { IR_VERSION, nodeProto, opsetOf } from './write.js';
 
 function constantOf(content: Onnx.ITensorProto): Value {
   return { ...infoOf(content)!, kind: 'constant', content };
 }
 
-/** Returns a function that makes a flow of some of the graph's nodes, for this batch size. */
+/** Returns a function that makes a flow of some of the graph's nodes, for this batch size unless it has its own. */
 export function flowsOf(graph: Graph, batch: number): (nodes: OpNode[], outputs: string[]) => Flow {
   const shapeOf = inferShapes(graph);
-  const header = headerOf(IR_VERSION, {});
+  const header = headerOf(IR_VERSION, { '': opsetOf(allOps(graph)) });
+  const size = fixedBatch(graph) ?? batch;
   return (sources, outputs) => {
     const values = new Map<string, Value>();
     const add = (name: string): void => {
       const isWeight = Object.hasOwn(graph.weights, name);
-      const shape = isWeight ? shapeOf(name) : shapeOf(name).with(0, batch * shapeOf(name)[0]);
+      const shape = isWeight ? shapeOf(name) : shapeOf(name).with(0, size * shapeOf(name)[0]);
       values.set(name, { type: 'float32', shape, kind: isWeight ? 'constant' : 'computed' });
     };
     const inputs = graph.inputs.map(({ name }) => name);

@@ -1,37 +1,71 @@
 import { foldBatchNorm } from '../graph/fold.js';
 import type { Attributes, Model, Op, OpNode, Shape } from '../graph/ir.js';
 import { inferShapes } from '../graph/shapes.js';
+import { weightRoles } from '../graph/weights.js';
 import { bytesOf } from '../support/safetensors.js';
-import { makeNode } from './nodes.js';
-import { FLOAT, onnx, type Onnx } from './proto.js';
+import { makeNode, type NodeAttributes } from './nodes.js';
+import { FLOAT, floatTensor, int64Tensor, onnx, type Onnx } from './proto.js';
 
-/** The oldest opset with the current forms of all ops here, so that older runtimes load the file too. */
+/** The oldest opset with the current forms of the ops here, so that older runtimes load the file too. */
 export const OPSET = 13;
+const HARD_SWISH_OPSET = 14;
 export const IR_VERSION = 7;
 const SMALLEST_NORMAL = 2 ** -126;
 
 const { FLOAT: FLOAT_ATTRIBUTE } = onnx.AttributeProto.AttributeType;
 
 interface OnnxForm {
-  ints?: Record<string, number | Shape>;
+  attributes?: NodeAttributes;
   floats?: Record<string, number>;
-  /** Constants that ONNX takes as further inputs. */
-  scalars?: Record<string, number>;
+  /** Constants that ONNX takes as further inputs. One that is undefined is left out. */
+  operands?: Record<string, Onnx.ITensorProto | undefined>;
 }
 
+const plain = (): OnnxForm => ({});
+const scalar = (value: number): Onnx.ITensorProto => floatTensor([], [value]);
+
 const FORMS: { [O in Op]: (attributes: Attributes<O>, inputs: Shape[]) => OnnxForm } = {
-  Conv: (attributes, [, filter]) => ({ ints: { ...attributes, kernel_shape: filter.slice(2) } }),
-  Gemm: () => ({ ints: { transB: 1 } }),
+  Conv: (window, [, filter]) => ({ attributes: { ...window, kernel_shape: filter.slice(2) } }),
+  Gemm: () => ({ attributes: { transB: 1 } }),
   BatchNormalization: (floats) => ({ floats }),
-  Relu: () => ({}),
-  Clip: ({ min, max }) => ({ scalars: { min, max } }),
-  Add: () => ({}),
-  Concat: () => ({ ints: { axis: 1 } }),
-  MaxPool: (ints) => ({ ints }),
-  AveragePool: (attributes) => ({ ints: { ...attributes, count_include_pad: 1 } }),
-  GlobalAveragePool: () => ({}),
-  Flatten: () => ({ ints: { axis: 1 } }),
+  Relu: plain,
+  Clip: ({ min, max }) => ({ operands: { min: scalar(min), max: scalar(max) } }),
+  Sigmoid: plain,
+  HardSigmoid: (floats) => ({ floats }),
+  HardSwish: plain,
+  LeakyRelu: (floats) => ({ floats }),
+  Tanh: plain,
+  Erf: plain,
+  Add: plain,
+  Sub: plain,
+  Mul: plain,
+  Div: plain,
+  PRelu: plain,
+  Softmax: (attributes) => ({ attributes }),
+  Concat: ({ axis = 1 }) => ({ attributes: { axis } }),
+  MaxPool: (attributes) => ({ attributes }),
+  AveragePool: ({ count_include_pad = 1, ...window }) => ({ attributes: { ...window, count_include_pad } }),
+  GlobalAveragePool: plain,
+  Flatten: () => ({ attributes: { axis: 1 } }),
+  Reshape: ({ shape }) => ({ operands: { shape: int64Tensor(shape) } }),
+  Transpose: (attributes) => ({ attributes }),
+  Slice({ start, end, axis, step }) {
+    const lists = Object.entries({ start, end, axis, ...(step > 1 && { step }) });
+    return { operands: Object.fromEntries(lists.map(([label, value]) => [label, int64Tensor([value])])) };
+  },
+  Pad({ pads, value }) {
+    const all = [0, 0, ...pads.toSpliced(pads.length / 2, 0, 0, 0)];
+    return { attributes: { mode: 'constant' }, operands: { pads: int64Tensor(all), value: scalar(value) } };
+  },
+  Resize: ({ scales, ...attributes }) => ({
+    attributes,
+    operands: { roi: undefined, scales: floatTensor([2 + scales.length], [1, 1, ...scales]) },
+  }),
 };
+
+export function opsetOf(nodes: OpNode[]): number {
+  return nodes.some(({ op }) => op === 'HardSwish') ? HARD_SWISH_OPSET : OPSET;
+}
 
 function formOf<O extends Op>(node: OpNode<O>, inputs: Shape[]): OnnxForm {
   return FORMS[node.op](node.attributes, inputs);
@@ -41,8 +75,16 @@ function tensor(name: string, shape: Shape, values: Float32Array): Onnx.ITensorP
   return { name, dims: [...shape], dataType: FLOAT, rawData: bytesOf(values) };
 }
 
-function valueInfo(name: string, shape: Shape): Onnx.IValueInfoProto {
-  const dim = shape.map((dimValue, axis) => (axis === 0 ? { dimParam: 'batch' } : { dimValue }));
+function valueInfo(
+  name: string,
+  shape: Shape,
+  declared: (number | string)[] = ['batch'],
+): Onnx.IValueInfoProto {
+  const dim = shape.map((size, axis) => {
+    const stated = declared[axis];
+    if (typeof stated === 'string') return stated ? { dimParam: stated } : {};
+    return { dimValue: axis === 0 ? stated : size };
+  });
   return { name, type: { tensorType: { elemType: FLOAT, shape: { dim } } } };
 }
 
@@ -51,26 +93,28 @@ export function nodeProto(
   source: OpNode,
   inputs: Shape[],
 ): { node: Onnx.INodeProto; constants: Onnx.ITensorProto[] } {
-  const { ints = {}, floats = {}, scalars = {} } = formOf(source, inputs);
-  const constants = Object.entries(scalars).map(([label, value]) =>
-    tensor(`${source.outputs[0]}.${label}`, [], Float32Array.of(value)),
+  const { attributes, floats = {}, operands = {} } = formOf(source, inputs);
+  const named = Object.entries(operands).map(
+    ([label, content]) => content && { ...content, name: `${source.outputs[0]}.${label}` },
   );
-  const node = makeNode(
-    source.op,
-    [...source.inputs, ...constants.map(({ name }) => name!)],
-    source.outputs,
-    ints,
-  );
+  const constants = named.filter((content) => content !== undefined);
+  const names = [...source.inputs, ...named.map((content) => content?.name ?? '')];
+  const node = makeNode(source.op, names, source.outputs, attributes);
   node.attribute!.push(...Object.entries(floats).map(([name, f]) => ({ name, type: FLOAT_ATTRIBUTE, f })));
   return { node: { ...node, name: source.name }, constants };
 }
 
-/** Writes a model node for node, with a free batch dimension. */
+/** Writes a model node for node, with a free batch dimension unless its signature says otherwise. */
 export function encodeOnnx({ graph, weights }: Model): Uint8Array {
   const shapeOf = inferShapes(graph);
-  const initializer = Object.entries(graph.weights).map(([name, shape]) =>
-    tensor(name, shape, weights.get(name)!),
-  );
+  const roles = weightRoles(graph);
+  const initializer = Object.entries(graph.weights).map(([name, shape]) => {
+    const values = weights.get(name)!;
+    // Runtimes fuse a single number only where it has no axes.
+    return tensor(name, roles.get(name) === 'constant' && values.length === 1 ? [] : shape, values);
+  });
+  const declare = (name: string): Onnx.IValueInfoProto =>
+    valueInfo(name, shapeOf(name), graph.signature?.[name]);
   const node = graph.nodes.map((source) => {
     const { node, constants } = nodeProto(source, source.inputs.map(shapeOf));
     initializer.push(...constants);
@@ -79,13 +123,14 @@ export function encodeOnnx({ graph, weights }: Model): Uint8Array {
   return onnx.ModelProto.encode({
     irVersion: IR_VERSION,
     producerName: 'trimtab',
-    opsetImport: [{ domain: '', version: OPSET }],
+    opsetImport: [{ domain: '', version: opsetOf(graph.nodes) }],
+    metadataProps: Object.entries(graph.metadata ?? {}).map(([key, value]) => ({ key, value })),
     graph: {
       name: graph.name,
       node,
       initializer,
-      input: graph.inputs.map(({ name, shape }) => valueInfo(name, shape)),
-      output: graph.outputs.map((name) => valueInfo(name, shapeOf(name))),
+      input: graph.inputs.map(({ name }) => declare(name)),
+      output: graph.outputs.map(declare),
     },
   }).finish();
 }

@@ -2,7 +2,8 @@
 import { createHash } from 'node:crypto';
 import { z } from 'zod';
 import type { Graph } from '../graph/ir.js';
-import { searchStateSchema } from '../search/loop.js';
+import { GATE_ARRAYS, type GateState } from '../search/gates.js';
+import { searchStateSchema, type SearchState } from '../search/loop.js';
 import { DivergenceError, InputError, messageOf } from '../support/errors.js';
 import { readBytes } from '../support/files.js';
 import { writeAtomic } from '../support/write.js';
@@ -13,7 +14,7 @@ import type { Learned } from '../train/trainer.js';
 
 const epochSchema = z.strictObject({
   phase: z.enum(['search', 'train']),
-  /** The mean cross-entropy of the epoch's training batches. */
+  /** The mean loss of the epoch's training batches. */
   loss: z.number(),
   images: z.int().nonnegative(),
   /** At the end of an epoch of the search. */
@@ -23,6 +24,8 @@ const epochSchema = z.strictObject({
 
 const stateSchema = z.strictObject({
   dataDigest: z.string(),
+  /** For a pruning: a digest of the model that it started from, and what it makes of the labels. */
+  original: z.strictObject({ digest: z.string(), labels: z.enum(['learned', 'scored', 'none']) }).optional(),
   /** Those that a resumed run cannot change. */
   options: z.record(z.string(), z.union([z.string(), z.number()])),
   /** The finished epochs. */
@@ -42,7 +45,7 @@ const storedSchema = stateSchema.extend({
 });
 
 export type Epoch = z.infer<typeof epochSchema>;
-export type RunState = z.infer<typeof stateSchema>;
+export type RunState = z.infer<typeof stateSchema> & { search?: SearchState };
 
 export interface Checkpoint {
   state: RunState;
@@ -52,7 +55,8 @@ export interface Checkpoint {
 const FORMAT: Format<z.infer<typeof storedSchema>> = {
   what: 'checkpoint',
   name: 'trimtab-checkpoint',
-  version: 1,
+  version: 2,
+  oldest: 1,
   schema: storedSchema,
 };
 
@@ -62,6 +66,10 @@ export function epochsDone({ history }: RunState, phase: Epoch['phase']): number
 
 function slotName(weight: string, slot: number): string {
   return `optimizer.${slot}/${weight}`;
+}
+
+function gateName(array: string): string {
+  return `trimtab.gates/${array}`;
 }
 
 function digestOf(tensors: Map<string, StoredTensor>): string {
@@ -81,11 +89,14 @@ export function writeCheckpoint(path: string, graph: Graph, { state, learned }: 
     memory?.slots.forEach((values, slot) => tensors.set(slotName(name, slot), { shape, values }));
     if (memory) optimizer[name] = { steps: memory.steps, slots: memory.slots.length };
   }
+  for (const [array, values] of Object.entries(state.search?.gates ?? {}))
+    tensors.set(gateName(array), { shape: [values.length], values });
   for (const [name, { values }] of tensors) {
     if (!values.every(Number.isFinite))
       throw new DivergenceError(`The values of "${name}" became NaN or infinite.`);
   }
-  const trimtab = JSON.stringify(stamp(FORMAT, { ...state, optimizer, sha256: digestOf(tensors) }));
+  const search = state.search && { ...state.search, gates: undefined };
+  const trimtab = JSON.stringify(stamp(FORMAT, { ...state, search, optimizer, sha256: digestOf(tensors) }));
   writeAtomic(path, encodeSafetensors({ tensors, metadata: { trimtab } }));
 }
 
@@ -106,7 +117,10 @@ export function readCheckpoint(path: string): Checkpoint {
       optimizer.set(weight, { steps, slots: names.map((name) => tensors.get(name)!.values) });
       names.forEach((name) => weights.delete(name));
     }
-    return { state, learned: { weights, optimizer } };
+    if (!weights.has(gateName('logits'))) return { state, learned: { weights, optimizer } };
+    const gates = Object.fromEntries(GATE_ARRAYS.map((array) => [array, weights.get(gateName(array))])) as GateState;
+    GATE_ARRAYS.forEach((array) => weights.delete(gateName(array)));
+    return { state: { ...state, search: { ...state.search!, gates } }, learned: { weights, optimizer } };
   } catch (error) {
     if (error instanceof InputError) throw error;
     throw new InputError(`The checkpoint ${path} is damaged: ${messageOf(error)}.`);

@@ -1,34 +1,52 @@
 /** The end of every run: train the network, export it, check it in ONNX Runtime, time it, and report. */
-import { orderedBatches, type Batch } from '../data/batches.js';
 import { writeArchitecture, type Architecture } from '../graph/architecture.js';
-import type { Network } from '../graph/ir.js';
+import { fixedBatch, type Network } from '../graph/ir.js';
 import { countMacs } from '../graph/shapes.js';
+import { sparsityOf } from '../graph/sparsity.js';
 import { countParameters } from '../graph/weights.js';
-import { writeTable } from '../latency/table.js';
-import { withLoaded } from '../runtime/rounds.js';
-import { runnableModel, type Runnable } from '../runtime/runnable.js';
+import { runnableModel } from '../runtime/runnable.js';
 import { withTarget, type Target } from '../runtime/target.js';
+import { roundTo, sum } from '../support/numbers.js';
 import { writeAtomic, writeJson } from '../support/write.js';
-import { range, roundTo, sum } from '../support/numbers.js';
-import { accuracy, estimateStatistics } from '../train/evaluate.js';
-import { transposed } from '../train/layout.js';
+import { estimateStatistics, evaluate, type OutputError } from '../train/evaluate.js';
+import { feedOf } from '../train/task.js';
+import { batchOf, OUTPUT_TOLERANCE, outputDifference } from './check.js';
 import type { Checkpoint, Epoch } from './checkpoint.js';
+import { saveTables, type Goals } from './goals.js';
 import { withChecker } from './reach.js';
 import { trainRemaining, withTrainer, type RunContext } from './training.js';
-import { judge, type Goal, type TargetResult } from './verdict.js';
+import { judge, type TargetResult } from './verdict.js';
 
-export interface RunResult {
-  targets: TargetResult[];
-  metrics: { testAccuracy: number; validationAccuracy: number };
+interface Size {
   params: number;
   macs: number;
+}
+
+/** Accuracies are null without labels. */
+interface Metrics {
+  testAccuracy: number | null;
+  validationAccuracy: number | null;
+}
+
+export interface RunResult extends Size {
+  targets: TargetResult[];
+  /** The budgets that are counts. */
+  limits: { unit: 'macs' | 'params'; budget: number; value: number; met: boolean }[];
+  /** For a pruning, `outputErrors` compares each output with the original's, on the test images. */
+  metrics: Metrics & { outputErrors?: OutputError[] };
+  /** The model that was pruned. */
+  original?: Size & Metrics;
   /** In all weight and architecture steps, of the search too. */
   imagesSeen: number;
   seed: number;
   /** The option taken at each decision of the space. */
   choices: Record<string, string>;
+  /** The channels of each group, where some were cut. */
+  widths?: Architecture['widths'];
+  /** The share of the filters' and matrices' values that are masked, where some are. */
+  sparsity?: number;
   backend: string;
-  /** The largest difference between the logits of ONNX Runtime and of training, relative to the largest logit. */
+  /** The largest difference between the outputs of ONNX Runtime and of training, relative to the largest value. */
   outputDifference: number;
   history: Epoch[];
   /** The run's folder, and the files in it by their role. */
@@ -37,93 +55,79 @@ export interface RunResult {
 }
 
 const CHECKED_IMAGES = 32;
-/** Rounding gives about 1e-6, and a fault in the export about 1. */
-const OUTPUT_TOLERANCE = 1e-4;
 
-async function outputDifference(
-  target: Target,
-  graph: Network,
-  model: Runnable,
-  batch: Batch,
-  expected: Float32Array,
-): Promise<number> {
-  const inputs = {
-    [graph.inputs[0].name]: transposed({ shape: batch.shape, values: batch.pixels }, [0, 3, 1, 2]),
-  };
-  const outputs = await withLoaded(target, [model], ([id]) => target.run(id, inputs));
-  const actual = outputs[graph.outputs[0]];
-  const largest = (value: (index: number) => number): number =>
-    range(expected.length).reduce((most, index) => Math.max(most, Math.abs(value(index))), 0);
-  const difference =
-    largest((index) => actual[index] - expected[index]) /
-    Math.max(
-      1,
-      largest((index) => expected[index]),
-    );
-  if (difference <= OUTPUT_TOLERANCE) return roundTo(difference, 2);
-  throw new Error(
-    `In ${target.device.runtime}, the exported model's outputs differ from the trained model's by ${roundTo(difference, 2)}, ` +
-      `where ${OUTPUT_TOLERANCE} is allowed. No model was written; the weights are in the checkpoint.`,
-  );
+function sizeOf(graph: Network): Size {
+  return { params: countParameters(graph), macs: countMacs(graph) };
 }
 
 export async function deliver(
   context: RunContext,
   architecture: Architecture,
   start: Checkpoint,
-  goal: Goal,
+  goals: Goals,
 ): Promise<RunResult> {
-  const { run, data, settings, backend, onProgress } = context;
-  const { graph, choices } = architecture;
+  const { run, data, task, settings, backend, onProgress } = context;
+  const { graph, choices, widths, masks } = architecture;
   writeArchitecture(run.file('architecture'), architecture);
-  const [batch] = orderedBatches(data.validation, Math.min(CHECKED_IMAGES, settings.batchSize));
-  const { history, metrics, weights, logits } = await withTrainer(
+  const batch = batchOf(data.validation, fixedBatch(graph) ?? Math.min(CHECKED_IMAGES, settings.batchSize));
+  const { history, validation, test, weights, expected } = await withTrainer(
     context,
-    graph,
+    architecture,
     start,
     async (trainer, save) => {
       const state = await trainRemaining(context, trainer, start.state, save);
-      if (graph.nodes.some(({ op }) => op === 'BatchNormalization'))
-        estimateStatistics(trainer, data.train, settings, onProgress);
-      const validationAccuracy = accuracy(
-        trainer,
-        data.validation,
-        settings.batchSize,
-        'Validating',
-        onProgress,
-      );
-      const testAccuracy = accuracy(trainer, data.test, settings.batchSize, 'Testing', onProgress);
+      estimateStatistics(trainer, data.train, settings, onProgress);
+      const validation = evaluate(trainer, data.validation, settings.batchSize, 'Validating', onProgress);
+      const test = evaluate(trainer, data.test, settings.batchSize, 'Testing', onProgress);
       save(state);
-      return {
-        ...state,
-        ...trainer.save(),
-        metrics: { testAccuracy, validationAccuracy },
-        logits: trainer.predict(batch),
-      };
+      return { ...state, ...trainer.save(), validation, test, expected: trainer.outputs(batch) };
     },
   );
 
-  const model = runnableModel({ graph, weights }, goal.profile.batch);
-  const difference = await withChecker(goal, (target) =>
-    outputDifference(target, graph, model, batch, logits),
-  );
-  writeAtomic(run.file('model'), model.source);
-  const judgeOn = (target?: Target): ReturnType<typeof judge> =>
-    judge(target, goal, graph, model, onProgress);
-  const { verdict, table } = await (goal.isAtHand
-    ? withTarget(goal.profile, judgeOn, { onProgress })
-    : judgeOn());
-  if (table) writeTable(run.file('table'), table);
-  const result = {
-    targets: [verdict],
-    metrics,
-    params: countParameters(graph),
-    macs: countMacs(graph),
+  const models = goals.targets.map(({ profile }) => runnableModel({ graph, weights }, profile.batch));
+  const differences: number[] = [];
+  for (const [index, goal] of goals.targets.entries()) {
+    await withChecker(goal, async (target) => {
+      const difference = await outputDifference(target, graph, models[index], feedOf(graph, task, batch), expected);
+      if (difference <= OUTPUT_TOLERANCE) return differences.push(difference);
+      throw new Error(
+        `In ${target.device.runtime}, the exported model's outputs differ from the trained model's by ${difference}, ` +
+          `where ${OUTPUT_TOLERANCE} is allowed. No model was written; the weights are in the checkpoint.`,
+      );
+    });
+  }
+  writeAtomic(run.file('model'), models[0].source);
+
+  const judged: Awaited<ReturnType<typeof judge>>[] = [];
+  for (const [index, goal] of goals.targets.entries()) {
+    const judgeOn = (target?: Target): ReturnType<typeof judge> => judge(target, goal, graph, models[index], onProgress);
+    judged.push(await (goal.isAtHand ? withTarget(goal.profile, judgeOn, { onProgress }) : judgeOn()));
+  }
+  saveTables(run, judged);
+  const size = sizeOf(graph);
+  const result: RunResult = {
+    targets: judged.map(({ verdict }) => verdict),
+    limits: goals.counts.map(({ unit, budget }) => ({ unit, budget, value: size[unit], met: size[unit] <= budget })),
+    metrics: {
+      testAccuracy: test.accuracy,
+      validationAccuracy: validation.accuracy,
+      ...(test.original && { outputErrors: test.original.outputs }),
+    },
+    ...size,
+    ...(task.teacher && {
+      original: {
+        ...sizeOf(task.teacher.graph),
+        testAccuracy: test.original!.accuracy,
+        validationAccuracy: validation.original!.accuracy,
+      },
+    }),
     imagesSeen: sum(history.map(({ images }) => images)),
     seed: settings.seed,
     choices,
+    ...(widths && { widths }),
+    ...(masks && { sparsity: roundTo(sparsityOf(graph, masks), 4) }),
     backend,
-    outputDifference: difference,
+    outputDifference: Math.max(...differences),
     history,
     out: run.path,
     files: run.files(),

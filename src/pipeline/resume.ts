@@ -8,13 +8,18 @@ import type { Config } from './config.js';
 import { kebabCase } from './options.js';
 
 /** A checkpoint means nothing under other values of these, so it records them. */
-const FIXED = ['space', 'strategy', 'budget', 'seed', 'optimizer'];
+const FIXED = ['space', 'strategy', 'budget', 'sparsity', 'seed', 'optimizer', 'mean', 'std'];
 /** These would only falsify the saved config once the search is over. */
-const OF_THE_SEARCH = ['searchEpochs', 'warmup', 'paths', 'archLearningRate', 'lambda'];
+const OF_THE_SEARCH = ['searchEpochs', 'warmup', 'paths', 'archLearningRate', 'gateLearningRate', 'temperature', 'lambda', 'widthStep'];
+
+/** A list of one value is the same as that value. */
+function plain(value: unknown): unknown {
+  return Array.isArray(value) ? value.join(', ') : value;
+}
 
 export function fixedOptions(options: Config): RunState['options'] {
   return Object.fromEntries(
-    FIXED.flatMap((name) => (options[name] === undefined ? [] : [[name, options[name] as string | number]])),
+    FIXED.flatMap((name) => (options[name] === undefined ? [] : [[name, plain(options[name]) as string | number]])),
   );
 }
 
@@ -25,12 +30,13 @@ export function checkResumedOptions(
   options: Config,
 ): void {
   function checkKept(names: string[], before: Config, reason: string): void {
-    const name = names.find((each) => options[each] !== before[each]);
+    const name = names.find((each) => plain(options[each]) !== plain(before[each]));
     if (!name) return;
-    const [was, now] = [before[name], options[name]].map((value) => JSON.stringify(value) ?? 'not set');
+    const [was, now] = [before[name], options[name]].map((value) => JSON.stringify(plain(value)) ?? 'not set');
     throw new InputError(`In ${out}, ${kebabCase(name)} was ${was}. ${reason} cannot change it to ${now}.`);
   }
   checkKept(FIXED, state.options, 'A resumed run');
+  checkKept(['bgr', 'labels', 'reshuffle'], saved, 'A resumed run');
   if (state.assignment) checkKept(OF_THE_SEARCH, saved, 'Its search is over, so a resumed run');
   for (const [name, phase] of [
     ['searchEpochs', 'search'],

@@ -1,4 +1,4 @@
-import { existsSync, mkdirSync, rmSync } from 'node:fs';
+import { existsSync, mkdirSync, readdirSync, rmSync } from 'node:fs';
 import { join, resolve } from 'node:path';
 import type { z } from 'zod';
 import { profileNames } from '../runtime/profile.js';
@@ -20,8 +20,12 @@ const FILES = {
   checkpoint: 'checkpoint.safetensors',
 };
 
+type Command = 'search' | 'prune' | 'train';
+/** Each command has its own default for the epochs. */
+type Options = Omit<RunOptions, 'epochs'>;
 type RunFile = keyof typeof FILES;
 
+const FURTHER_TABLE = /^table-\d+\.json$/;
 const DEFAULT_PARENT = 'runs';
 /** About this one call, and so not saved. */
 const TRANSIENT = ['out', 'resume', 'force'];
@@ -34,10 +38,12 @@ function portable(options: object): Config {
     table: [],
     profile: profileNames(),
     architecture: ARCHITECTURE_NAMES,
+    model: [],
   };
   for (const [key, known] of Object.entries(names)) {
-    const value = config[key];
-    if (typeof value === 'string' && !known.includes(value)) config[key] = resolve(value);
+    const value = config[key] as string | string[] | undefined;
+    const absolute = (name: string): string => (known.includes(name) ? name : resolve(name));
+    if (value) config[key] = Array.isArray(value) ? value.map(absolute) : absolute(value);
   }
   return config;
 }
@@ -51,24 +57,24 @@ function newFolder(command: string): string {
   }
 }
 
-/** The folder of a search or a training. Nothing in it changes until `begin`. */
+/** The folder of a search, a pruning or a training. Nothing in it changes until `begin`. */
 export class RunFolder {
   private constructor(
-    private readonly command: 'search' | 'train',
+    private readonly command: Command,
     private folder: string | undefined,
     /** The files of the run that this one replaces. */
-    private readonly replaced: RunFile[],
+    private readonly replaced: string[],
     /** Present when the run is resumed. */
     readonly checkpoint?: Checkpoint,
   ) {}
 
   /** Checks the options of a run. Those of a resumed one lie on top of its saved ones. */
-  static open<S extends z.ZodObject & z.ZodType<RunOptions>>(
-    command: 'search' | 'train',
+  static open<S extends z.ZodObject & z.ZodType<Options>>(
+    command: Command,
     schema: S,
     given: Partial<z.input<S>>,
   ): { run: RunFolder; options: z.output<S> } {
-    const partial = parseOptions(schema.partial(), given) as RunOptions & { architecture?: string };
+    const partial = parseOptions(schema.partial(), given) as Options & { architecture?: string; model?: string };
     const { out, resume, force } = partial;
     if (resume && force)
       throw new InputError('--resume continues a run and --force replaces it. Give one of them.');
@@ -77,7 +83,7 @@ export class RunFolder {
     const has = (file: RunFile): boolean => out !== undefined && existsSync(join(out, FILES[file]));
     if (resume && has('checkpoint')) return RunFolder.reopen(command, schema, given, out!);
     // A table or an architecture may already lie where the run keeps its copy.
-    const inputs = [partial.table, partial.architecture].flatMap((path) => (path ? resolve(path) : []));
+    const inputs = [partial.table, partial.architecture, partial.model].flat().flatMap((path) => (path ? resolve(path) : []));
     const taken = (Object.keys(FILES) as RunFile[]).filter(
       (file) => has(file) && !inputs.includes(resolve(out!, FILES[file])),
     );
@@ -85,25 +91,30 @@ export class RunFolder {
       throw new InputError(
         `The result would replace the model that it starts from. Name another --out than ${out}.`,
       );
-    if (!force && taken.length > 0) {
+    const further = out && existsSync(out) ? readdirSync(out).filter((name) => FURTHER_TABLE.test(name)) : [];
+    const replaced = [
+      ...taken.map((file) => FILES[file]),
+      ...further.filter((name) => !inputs.includes(resolve(out!, name))),
+    ];
+    if (!force && replaced.length > 0) {
       const advice = has('checkpoint')
         ? '. Pass --resume to continue that run, --force'
         : ', and no checkpoint to resume. Pass --force';
       throw new InputError(
-        `${out} already holds ${FILES[taken[0]]}${advice} to replace it, or another --out.`,
+        `${out} already holds ${replaced[0]}${advice} to replace it, or another --out.`,
       );
     }
-    return { run: new RunFolder(command, out, taken), options: parseOptions(schema, given) };
+    return { run: new RunFolder(command, out, replaced), options: parseOptions(schema, given) };
   }
 
   private static reopen<S extends z.ZodObject>(
-    command: 'search' | 'train',
+    command: Command,
     schema: S,
     given: object,
     out: string,
   ): { run: RunFolder; options: z.output<S> } {
     const checkpoint = readCheckpoint(join(out, FILES.checkpoint));
-    const startedBy = checkpoint.state.search ? 'search' : 'train';
+    const startedBy = checkpoint.state.original ? 'prune' : checkpoint.state.search ? 'search' : 'train';
     if (startedBy !== command)
       throw new InputError(`${out} is a run of "trimtab ${startedBy}". Resume it with that command.`);
     const saved = readConfig(join(out, FILES.config), schema);
@@ -120,10 +131,15 @@ export class RunFolder {
     return join(this.path, FILES[name]);
   }
 
+  /** The run's copy of the table of a target. */
+  tableFile(index: number): string {
+    return index === 0 ? this.file('table') : join(this.path, `table-${index + 1}.json`);
+  }
+
   /** Creates the folder and saves the options. A new run clears away the files of the one that it replaces. */
   begin(options: RunOptions): void {
     makeFolder((this.folder ??= newFolder(this.command)));
-    for (const name of this.replaced) rmSync(this.file(name));
+    for (const name of this.replaced) rmSync(join(this.path, name));
     const config = portable(options);
     for (const key of TRANSIENT) delete config[key];
     writeConfig(this.file('config'), config);

@@ -1,28 +1,28 @@
-/** The options that `search` and `train` share. */
+/** The options that `search`, `prune` and `train` share. */
 import { z } from 'zod';
 import { BACKEND_NAMES } from '../backend/names.js';
 import { AUGMENTATIONS } from '../data/batches.js';
 import { parseBudget } from '../search/budget.js';
 import { OPTIMIZER_DEFAULTS, OPTIMIZERS } from '../train/settings.js';
-import { flag, oneOf, path, profile, real, seed, text, whole } from './options.js';
+import { flag, listOf, oneOf, path, profile, real, seed, text, whole } from './options.js';
 import { problemOptions } from './problem.js';
 
-const BUDGET = 'a positive time or share, such as 0.8ms, 800us or 60%';
+const BUDGET = 'a positive time, share or count, such as 0.8ms, 60%, 3Mmacs or 50kparams';
 const { sgd, adam } = OPTIMIZER_DEFAULTS;
 
 export const DEFAULT_BATCH_SIZE = 64;
-export const budget = text(BUDGET).refine((value) => parseBudget(value) !== undefined, { error: BUDGET });
+export const budget = listOf(text(BUDGET).refine(parseBudget, { error: BUDGET }), BUDGET);
 export const positive = real('a number above 0', (value) => value > 0);
 export const notNegative = real('a number of 0 or more', (value) => value >= 0);
 export const fraction = real('a number from 0 to below 1', (value) => value >= 0 && value < 1);
 
 export const runOptions = z.strictObject({
   ...problemOptions,
-  data: path.optional().describe('Folder of IDX files [default: the bundled Fashion-MNIST sample]'),
-  profile: profile
+  data: path.optional().describe('Folder of images or IDX files [default: the bundled Fashion-MNIST sample]'),
+  profile: listOf(profile, 'a profile name or file')
     .optional()
-    .describe("Target: a name that doctor lists, or a profile file [default: the table's, or cpu]"),
-  table: path.optional().describe('Latency table from profile-device'),
+    .describe("Target: a name that doctor lists, or a profile file; repeatable [default: the table's, or cpu]"),
+  table: listOf(path, 'a path').optional().describe('Latency table from profile-device; repeatable'),
   out: path.optional().describe('Folder of the run [default: a new one in runs/]'),
   seed,
   epochs: whole(0).default(10).describe('Epochs of the final training'),
@@ -53,3 +53,23 @@ export const runOptions = z.strictObject({
 });
 
 export type RunOptions = z.output<typeof runOptions>;
+
+/** Those that `search` and `prune` add. */
+export const learningOptions = {
+  lambda: notNegative
+    .optional()
+    .describe('Fixed weight of expected cost / budget in the loss [default: steered]'),
+  gateLearningRate: positive
+    .optional()
+    .describe("Adam's learning rate for gates [default: 40 over the number of steps]"),
+  temperature: positive.optional().describe('Of gates [default: 0.3 for figs, 0.01 for two-temperature]'),
+  sparsity: real('a number between 0 and 1', (value) => value > 0 && value < 1)
+    .optional()
+    .describe('Set this share of the single weights to 0, in place of a budget; it saves no time'),
+  widthStep: whole(1, 1024)
+    .optional()
+    .describe('Cut channels in multiples of this [default: to the widths that the tables show to be fast, or 4 without one]'),
+  verify: flag
+    .default(true)
+    .describe('Time the architecture before the final training, and repair it if it is over'),
+};

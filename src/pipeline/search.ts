@@ -1,174 +1,115 @@
 import { z } from 'zod';
-import { loadDataset } from '../data/load.js';
 import { PATH_MODES } from '../estimators/binary-gates.js';
-import { derive, deriveGraph, describeAssignment } from '../graph/derive.js';
-import type { Assignment, Graph } from '../graph/ir.js';
-import { latencyRange, spaceCosts, type SpaceCosts } from '../latency/predict.js';
-import { writeTable, type Table } from '../latency/table.js';
-import { runnableGraph } from '../runtime/runnable.js';
-import { withTarget } from '../runtime/target.js';
-import { AIM, feasibleBudgetMs, parseBudget, type Budget } from '../search/budget.js';
-import { INITIAL_CONTROLLER } from '../search/controller.js';
+import { channelsOf } from '../graph/channels.js';
+import { assign, deriveGraph, describeAssignment } from '../graph/derive.js';
+import type { Graph } from '../graph/ir.js';
+import { formatShape } from '../graph/ops.js';
+import { allowed } from '../graph/survivors.js';
+import { widthSurvey } from '../latency/surveys.js';
+import { countedCost, fullWidths, pathCosts } from '../search/cost.js';
 import { supernetWeights } from '../search/initialise.js';
-import { searchEpoch, type Search } from '../search/loop.js';
-import { STRATEGIES, type StrategyName } from '../search/registry.js';
-import { settle } from '../search/settle.js';
-import { buildSpace } from '../spaces/registry.js';
+import { STRATEGIES, STRATEGY_NAMES, type StrategyName } from '../search/registry.js';
+import type { Strategy } from '../search/strategy.js';
+import type { Problem } from '../spaces/blocks.js';
+import { buildSpace, plainMember } from '../spaces/registry.js';
 import { InputError } from '../support/errors.js';
-import { formatMs } from '../support/numbers.js';
-import { ignoreProgress, type OnProgress } from '../support/progress.js';
-import { epochsDone, type Checkpoint } from './checkpoint.js';
-import { deliver, type RunResult } from './deliver.js';
-import { flag, oneOf, space, whole, type Hooks } from './options.js';
-import { problemOfData } from './problem.js';
-import { isAtHand } from './reach.js';
+import { argMax, range } from '../support/numbers.js';
+import { ignoreProgress } from '../support/progress.js';
+import type { RunResult } from './deliver.js';
+import { budgetsOf, fit, graphOfRun } from './fit.js';
+import { wishesOf } from './goals.js';
+import { hasSearch } from './learn.js';
+import { oneOf, space, whole, type Hooks } from './options.js';
+import { dataFor, problemOfData } from './problem.js';
 import { RunFolder } from './run-folder.js';
-import { budget, fraction, notNegative, positive, runOptions } from './run-options.js';
-import { localTable, profileFor, tableOfRun } from './tables.js';
-import { warnIfUntrusted } from './trust.js';
-import { initialState, prepareTraining, withTrainer, type RunContext } from './training.js';
-import { timeForGoal, type Goal } from './verdict.js';
+import { budget, fraction, learningOptions, positive, runOptions } from './run-options.js';
+import { initialState, prepareTraining } from './training.js';
+
+const DEFAULT_EPOCHS = 10;
 
 export const searchOptions = z.strictObject({
   space: space.default('mbconv').describe('Search space'),
   budget: budget
-    .default('50%')
-    .describe("Latency budget: 0.8ms, 800us, or 60% of the space's slowest architecture"),
-  strategy: oneOf(Object.keys(STRATEGIES) as StrategyName[])
-    .default('proxyless')
-    .describe('How the architecture is learned'),
+    .optional()
+    .describe("0.8ms, 800us, 60% of the space's slowest architecture, 3Mmacs or 50kparams; repeatable [default: 50%]"),
+  strategy: oneOf(STRATEGY_NAMES)
+    .optional()
+    .describe('How the architecture is learned [default: proxyless, or figs in a space without choices]'),
   searchEpochs: whole(1).default(5).describe('Epochs of the search, warm-up included'),
   warmup: fraction.default(0.4).describe('Share of the search in which only the weights learn'),
   paths: oneOf(PATH_MODES).default('two').describe('Paths of each choice in an architecture step'),
-  archLearningRate: positive.default(0.05).describe("Adam's learning rate for the architecture"),
-  lambda: notNegative
-    .optional()
-    .describe('Fixed weight of expected latency / budget in the loss [default: steered]'),
-  verify: flag
-    .default(true)
-    .describe('Time the architecture before the final training, and repair it if it is over'),
+  archLearningRate: positive.default(0.05).describe("Adam's learning rate for the choices"),
+  ...learningOptions,
   ...runOptions.shape,
+  epochs: whole(0)
+    .optional()
+    .describe(`Epochs of the final training [default: ${DEFAULT_EPOCHS}, and those of the search if there is none]`),
 });
 
 export type SearchOptions = z.input<typeof searchOptions>;
 
-/** Says where the budget lies in the space, and what is doubtful about it. It `binds` unless everything fits. */
-function resolveBudget(
-  limit: Budget,
-  table: Table,
-  supernet: Graph,
-  costs: SpaceCosts,
-  onProgress: OnProgress,
-): { budgetMs: number; binds: boolean } {
-  const warn = (message: string): void => onProgress({ type: 'warning', message });
-  const { fastestMs, slowestMs } = latencyRange(costs);
-  if (fastestMs === 0)
-    throw new InputError('By this table an architecture takes no time at all. Profile the device again.');
-  const budgetMs = feasibleBudgetMs(limit, { fastestMs, slowestMs });
-  const binds = AIM.high * budgetMs < slowestMs;
-  const range = `${supernet.name} runs in ${formatMs(fastestMs)} to ${formatMs(slowestMs)} on ${table.profile.name}`;
-  onProgress({ type: 'note', message: `${range}; the budget is ${formatMs(budgetMs)}.` });
-  if (!binds) warn('Every architecture fits the budget, so it will not steer the search.');
-  if (fastestMs > AIM.high * budgetMs)
-    warn('Even the fastest architecture leaves little headroom, and may measure over the budget.');
-  if (costs.calibration === null)
-    warn(`The table is not calibrated for this space. "profile-device --space ${supernet.name}" adds that.`);
-  warnIfUntrusted(table, [costs.calibration], onProgress);
-  return { budgetMs, binds };
+/** The network that a strategy for channels starts from: the largest, or for `uniform` the plainest. */
+function heldMember(name: string, problem: Problem, { ranking }: Strategy): { graph: Graph; choices: Record<string, string> } {
+  const supernet = buildSpace(name, problem);
+  const full = fullWidths(supernet);
+  const { options } = pathCosts(supernet, countedCost(supernet, 'macs'), (term) => term.at(full)!);
+  const { assignment, closed } = ranking?.isPlain
+    ? plainMember(name, problem)
+    : { assignment: assign(supernet, (decision) => argMax(options[decision])), closed: [] };
+  const masks = channelsOf(supernet).groups.map((group) =>
+    closed.some((prefix) => group.name.startsWith(prefix)) ? [] : range(group.size),
+  );
+  return {
+    graph: deriveGraph(supernet, assignment, allowed(supernet, assignment, masks)),
+    choices: describeAssignment(supernet, assignment),
+  };
 }
 
-/** Trains the supernet for the epochs that it still lacks, with a checkpoint after each. */
-function searchRemaining(
-  context: RunContext,
-  plan: Search,
-  supernet: Graph,
-  start: Checkpoint,
-): Promise<Checkpoint> {
-  return withTrainer(context, supernet, start, async (trainer, save) => {
-    let { state } = start;
-    for (let epoch = epochsDone(state, 'search'); epoch < plan.settings.searchEpochs; epoch++) {
-      const { state: search, ...result } = await searchEpoch(
-        plan,
-        trainer,
-        state.search!,
-        epoch,
-        context.onProgress,
-      );
-      const entry = { phase: 'search' as const, ...result, lambda: search.controller.lambda };
-      save((state = { ...state, search, history: [...state.history, entry] }));
-    }
-    return { state, learned: trainer.save() };
-  });
+function strategyFor(supernet: Graph, name: StrategyName | undefined, sparsity: number | undefined): StrategyName {
+  const hasChoices = supernet.decisions.length > 0;
+  if (!name) return sparsity ? 'two-temperature' : hasChoices ? 'proxyless' : 'figs';
+  if (!STRATEGIES[name].paths || (hasChoices && !sparsity)) return name;
+  const others = STRATEGY_NAMES.filter((each) => !STRATEGIES[each].paths).join(', ');
+  const reason = sparsity ? '--sparsity is about single weights' : `${supernet.name} has only channels to decide`;
+  throw new InputError(`${name} learns choices of paths, but ${reason}. Choose from: ${others}.`);
 }
 
-/** Latency does not depend on the weights, so an architecture can be timed before it is trained. */
-function timer(
-  goal: Goal & { table: Table },
-  supernet: Graph,
-  onProgress: OnProgress,
-): (assignment: Assignment) => Promise<number> {
-  return (assignment) =>
-    withTarget(goal.profile, async (target) => {
-      const model = runnableGraph(deriveGraph(supernet, assignment), goal.profile.batch);
-      const { measuredMs, factor } = await timeForGoal(target, goal, model, onProgress);
-      return measuredMs / factor;
-    });
-}
-
-/** Finds an architecture within a latency budget, trains it, exports it, checks its outputs and times it. */
+/** Finds an architecture within the budgets, trains it, exports it, checks its outputs and times it. */
 export async function search(
   given: SearchOptions = {},
   { onProgress = ignoreProgress }: Hooks = {},
 ): Promise<RunResult> {
   const { run, options } = RunFolder.open('search', searchOptions, given);
-  const data = loadDataset(options.data);
-  const supernet = buildSpace(options.space, problemOfData(data, options));
-  const tableFile = tableOfRun(run, supernet, given.table);
-  const profile = profileFor(given.profile, tableFile);
-  const { assignment: settled } = run.checkpoint?.state ?? {};
-  const graph = settled ? deriveGraph(supernet, settled) : supernet;
-  const context = await prepareTraining({ run, data, graph }, options, onProgress);
-  const table =
-    tableFile?.table ?? (await withTarget(profile, (target) => localTable(target, supernet, onProgress)));
-
-  const costs = spaceCosts(table, supernet);
-  const limit = parseBudget(options.budget)!;
-  const { budgetMs, binds } = resolveBudget(limit, table, supernet, costs, onProgress);
-  const goal = {
-    profile,
-    table,
-    budgetMs,
-    isRelative: 'share' in limit && !options.table,
-    isAtHand: !tableFile || (await isAtHand(profile, table)),
+  const budget = budgetsOf(options);
+  const data = await dataFor(options, { onProgress });
+  const problem = problemOfData(data, options);
+  const supernet = buildSpace(options.space, problem);
+  const name = strategyFor(supernet, options.strategy, options.sparsity);
+  const strategy = STRATEGIES[name];
+  const drawsPaths = strategy.ranking?.drawsPaths && supernet.decisions.length > 0 && !options.sparsity;
+  const { graph, choices } =
+    strategy.paths || drawsPaths ? { graph: supernet, choices: {} } : heldMember(options.space, problem, strategy);
+  const isCut = !options.sparsity && (strategy.gates !== undefined || graph !== supernet);
+  const subject = {
+    graph: supernet,
+    isSpace: true,
+    flags: `--space ${options.space} --input ${formatShape(problem.input)} --classes ${problem.classes}`,
+    survey: isCut ? (batch: number) => widthSurvey(options.space, problem, batch) : undefined,
   };
-
-  run.begin(context.settings);
-  writeTable(run.file('table'), table);
-  const strategy = STRATEGIES[options.strategy];
-  let checkpoint: Checkpoint = run.checkpoint ?? {
-    state: {
-      ...initialState(context),
-      search: { strategy: strategy.init(supernet), controller: INITIAL_CONTROLLER },
-    },
-    learned: { weights: supernetWeights(supernet, options.seed), optimizer: new Map() },
-  };
-  let assignment = settled;
-  if (!assignment) {
-    const lambda = options.lambda ?? (binds ? undefined : 0);
-    const plan = { strategy, data, costs, budgetMs, settings: { ...context.settings, lambda } };
-    const { state, learned } = await searchRemaining(context, plan, supernet, checkpoint);
-    const logits = strategy.logits(strategy.schema.parse(state.search!.strategy));
-    const measureMs = goal.isAtHand && options.verify ? timer(goal, supernet, onProgress) : undefined;
-    assignment = await settle(
-      { space: supernet, costs, logits, budgetMs, spend: lambda === undefined, measureMs },
-      onProgress,
-    );
-    const { weights } = derive(supernet, learned.weights, assignment);
-    checkpoint = { state: { ...state, assignment }, learned: { weights, optimizer: new Map() } };
-  }
-  const architecture = {
-    choices: describeAssignment(supernet, assignment),
-    graph: deriveGraph(supernet, assignment),
-  };
-  return deliver(context, architecture, checkpoint, goal);
+  const wanted = wishesOf(run, subject, { ...options, budget }, given, true);
+  const epochs = options.epochs ?? DEFAULT_EPOCHS + (hasSearch(strategy, false) ? 0 : options.searchEpochs);
+  const context = await prepareTraining(
+    { run, data, graph: graphOfRun(run, graph) },
+    { ...options, strategy: name, budget, epochs },
+    onProgress,
+  );
+  return fit(context, {
+    ...wanted,
+    subject,
+    strategy,
+    graph,
+    choices,
+    settings: context.settings,
+    start: () => ({ state: initialState(context), weights: supernetWeights(graph, options.seed) }),
+  });
 }

@@ -2,11 +2,10 @@
 import { existsSync } from 'node:fs';
 import { dirname } from 'node:path';
 import type { Graph } from '../graph/ir.js';
-import { formatShape } from '../graph/ops.js';
-import { inferShapes } from '../graph/shapes.js';
 import { allKernelsOf } from '../latency/kernels.js';
-import { missingKeys } from '../latency/predict.js';
-import { needsCalibration } from '../latency/profiler.js';
+import { missingKeys, Predictor } from '../latency/predict.js';
+import { needsCalibration, type ProfilingJob } from '../latency/profiler.js';
+import { hasSurveyed, type Survey } from '../latency/surveys.js';
 import { atSpeed, readTable, writeTable, type Table } from '../latency/table.js';
 import { timeWhenQuiet, USUAL_DRIFT } from '../latency/verify.js';
 import { loadProfile, runsAlike, type Profile } from '../runtime/profile.js';
@@ -39,32 +38,68 @@ export function profileFor(
   );
 }
 
-/** Reads a table that must hold every kernel of `graph`. */
-function readTableFor(path: string, graph: Graph): TableFile {
+/** What a run needs the times of. */
+export interface Subject {
+  graph: Graph;
+  /** The flags with which `profile-device` measures it. */
+  flags: string;
+  /** A space's kernels must all be measured. Those of a model may be interpolated. */
+  isSpace?: boolean;
+  /** Its other widths, where channels are cut. */
+  survey?: (batch: number) => Survey;
+}
+
+function readTableFor(path: string, { graph, flags, isSpace }: Subject): TableFile {
   const table = readTable(path);
-  const missing = missingKeys(table, allKernelsOf(graph, table.profile.batch));
+  const predictor = new Predictor(table);
+  const missing = missingKeys(table, allKernelsOf(graph, table.profile.batch)).filter(
+    (key) => isSpace || !predictor.timeOf(key),
+  );
   if (missing.length === 0) return { path, table };
-  const problem = `--input ${formatShape(graph.inputs[0].shape.slice(1))} --classes ${inferShapes(graph)(graph.outputs[0])[1]}`;
-  const subject = graph.decisions.length > 0 ? `--space ${graph.name} ${problem}` : '--model MODEL';
   throw new InputError(
     `The table ${path} lacks ${missing.length} of the kernels of ${graph.name}:\n${listSome(missing, 20)}\n` +
-      `To add them, run on its device: profile-device ${subject} --out ${path}`,
+      `To add them, run on its device: profile-device ${flags} --out ${path}`,
   );
 }
 
-/** On resuming, the run's own copy, which a search always has; else the table that the user named, if any. */
-export function tableOfRun(run: RunFolder, graph: Graph, given: string | undefined): TableFile | undefined {
-  if (!run.checkpoint) return given ? readTableFor(given, graph) : undefined;
-  const kept =
-    graph.decisions.length > 0 || existsSync(run.file('table'))
-      ? readTableFor(run.file('table'), graph)
-      : undefined;
-  if (given) checkSameInput(run.path, '--table', readTable(given), kept?.table);
+/** A table without what a run may have added to its own copy. */
+function asGiven(kept: Table, given: Table): Table {
+  const kernels = Object.entries(kept.kernels).filter(([key]) => Object.hasOwn(given.kernels, key));
+  const calibrations = kept.calibrations.slice(0, given.calibrations.length);
+  return { ...kept, kernels: Object.fromEntries(kernels), calibrations, channelBlock: given.channelBlock };
+}
+
+/** On resuming, the run's own copy of a target's table; else the table that the user named, if any. */
+export function tableOfRun(
+  run: RunFolder,
+  subject: Subject,
+  { index, given, isNeeded }: { index: number; given?: string; isNeeded: boolean },
+): TableFile | undefined {
+  if (!run.checkpoint) return given ? readTableFor(given, subject) : undefined;
+  const path = run.tableFile(index);
+  const kept = isNeeded || existsSync(path) ? readTableFor(path, subject) : undefined;
+  const named = given && readTable(given);
+  if (named) checkSameInput(run.path, '--table', asGiven(named, named), kept && asGiven(kept.table, named));
   return kept;
 }
 
-/** This machine's table for a space. */
-export async function localTable(target: Target, space: Graph, onProgress: OnProgress): Promise<Table> {
+/** Measures what a table of this machine lacks, into a copy. */
+export async function completed(
+  target: Target,
+  table: Table,
+  job: Pick<ProfilingJob, 'kernels' | 'surveys'>,
+  onProgress: OnProgress,
+): Promise<Table> {
+  const extension = { ...job, graphs: [], table, force: true, save: () => {} };
+  return (await extendAtUsualSpeed(target, extension, onProgress)).table;
+}
+
+/** This machine's table. */
+export async function localTable(
+  target: Target,
+  { graph: space, survey }: Subject,
+  onProgress: OnProgress,
+): Promise<Table> {
   const path = cachePath(target);
   const warnings = new Set<string>();
   function attempt<T>(action: () => T): T | undefined {
@@ -101,8 +136,11 @@ export async function localTable(target: Target, space: Graph, onProgress: OnPro
     }
   }
   const lacking = (made: Table): string[] => missingKeys(made, allKernelsOf(space, made.profile.batch));
-  if (table && lacking(table).length === 0 && !needsCalibration(table, space)) return table;
-  ({ table } = await extendAtUsualSpeed(target, { graphs: [space], table, force: true, save }, onProgress));
+  const surveys = survey ? [survey(target.profile.batch)] : [];
+  const isComplete = (made: Table): boolean =>
+    lacking(made).length === 0 && !needsCalibration(made, space) && surveys.every((each) => hasSurveyed(made, each));
+  if (table && isComplete(table)) return table;
+  ({ table } = await extendAtUsualSpeed(target, { graphs: [space], surveys, table, force: true, save }, onProgress));
   if (lacking(table).length === 0) return table;
   throw new Error(
     `${target.profile.name} cannot run these kernels of ${space.name}:\n${listSome(lacking(table))}`,

@@ -1,28 +1,30 @@
 import { existsSync } from 'node:fs';
 import { extname } from 'node:path';
 import { z } from 'zod';
-import { loadDataset } from '../data/load.js';
 import { readArchitecture, type Architecture } from '../graph/architecture.js';
 import type { Network, Weights } from '../graph/ir.js';
 import { formatShape, sameShape } from '../graph/ops.js';
 import { inferShapes } from '../graph/shapes.js';
+import { applyWeightMasks, reshuffled } from '../graph/sparsity.js';
+import { retarget, withBatchNorm } from '../graph/transfer.js';
 import { initialWeights } from '../graph/weights.js';
-import { writeTable } from '../latency/table.js';
-import { readOnnxFile } from '../onnx/file.js';
-import { decodeOnnx } from '../onnx/read.js';
-import { parseBudget } from '../search/budget.js';
+import { importModel } from '../runtime/import.js';
+import { amountOf } from '../search/budget.js';
 import type { Problem } from '../spaces/blocks.js';
 import { ARCHITECTURE_NAMES, buildArchitecture } from '../spaces/registry.js';
 import { InputError } from '../support/errors.js';
-import { ignoreProgress } from '../support/progress.js';
+import { product } from '../support/numbers.js';
+import { ignoreProgress, type OnProgress } from '../support/progress.js';
+import { Random } from '../support/random.js';
+import { CLASSIFICATION, imageShapeOf } from '../train/task.js';
 import { deliver, type RunResult } from './deliver.js';
-import { text, type Hooks } from './options.js';
-import { problemOfData } from './problem.js';
-import { isAtHand } from './reach.js';
+import { reach, saveTables, wishesOf } from './goals.js';
+import { flag, shape, text, type Hooks } from './options.js';
+import { preprocessingOf, preprocessingOptions } from './preprocessing.js';
+import { dataFor, problemOfData } from './problem.js';
 import { checkSameInput } from './resume.js';
 import { RunFolder } from './run-folder.js';
 import { budget, runOptions } from './run-options.js';
-import { profileFor, tableOfRun } from './tables.js';
 import { initialState, prepareTraining } from './training.js';
 
 const SOURCES = `${ARCHITECTURE_NAMES.join(', ')}, an architecture.json or an .onnx file`;
@@ -31,40 +33,62 @@ const FINE_TUNING_RATE_FACTOR = 0.01;
 
 export const trainOptions = z.strictObject({
   architecture: text(SOURCES).describe(SOURCES),
-  budget: budget.optional().describe('Time that the model must meet, such as 0.8ms'),
+  budget: budget.optional().describe('What the model must meet, such as 0.8ms or 3Mmacs; repeatable'),
+  reshuffle: flag.default(false).describe("Keep only the number of each layer's masked weights, and draw which they are"),
+  shape,
+  ...preprocessingOptions,
   ...runOptions.shape,
 });
 
 /** `architecture` can be left out only when a run is resumed. */
 export type TrainOptions = Partial<z.input<typeof trainOptions>>;
-
+type Options = z.output<typeof trainOptions>;
 /** Only an ONNX model brings weights. */
-function readSource(source: string, problem: Problem): Architecture & { weights?: Weights } {
-  if (ARCHITECTURE_NAMES.includes(source)) return { choices: {}, graph: buildArchitecture(source, problem) };
+type Source = Architecture & { weights?: Weights };
+
+/** Undefined for a named architecture, which is built for the data. */
+async function readSource({ architecture: source, shape }: Options, onProgress: OnProgress): Promise<Source | undefined> {
+  if (ARCHITECTURE_NAMES.includes(source)) return undefined;
   const extension = extname(source).toLowerCase();
   if (extension === '.json') return readArchitecture(source);
-  if (extension === '.onnx') return { choices: {}, ...decodeOnnx(readOnnxFile(source)) };
-  throw new InputError(
-    `${existsSync(source) ? 'Cannot train' : 'Unknown architecture'} "${source}". Give ${SOURCES}.`,
-  );
+  if (extension !== '.onnx') {
+    throw new InputError(`${existsSync(source) ? 'Cannot train' : 'Unknown architecture'} "${source}". Give ${SOURCES}.`);
+  }
+  const { notes, ...model } = await importModel(source, shape);
+  for (const message of notes) onProgress({ type: 'note', message });
+  return { choices: {}, ...model };
 }
 
-function checkFit(source: string, graph: Network, { input, classes }: Problem): void {
+/** Whether a graph takes these images, and gives one score for each class. */
+function fits(graph: Network, { input, classes }: Problem): boolean {
+  const [takes, gives] = [imageShapeOf(graph.inputs[0].shape), inferShapes(graph)(graph.outputs[0])];
+  const isSingle = graph.inputs.length === 1 && graph.outputs.length === 1;
+  return isSingle && takes !== undefined && sameShape(takes, input) && product(gives) === classes;
+}
+
+function describeEnds(graph: Network): string {
   const shapeOf = inferShapes(graph);
   const [takes, gives] = [graph.inputs.map(({ name }) => name), graph.outputs].map((names) =>
-    names.map(shapeOf),
+    names.map((name) => formatShape(shapeOf(name))).join(' and '),
   );
-  if (takes.length !== 1 || !sameShape(takes[0], [1, ...input])) {
-    throw new InputError(
-      `${source} takes ${takes.map(formatShape).join(' and ')}, but the data needs one input of 1x${formatShape(input)}.`,
-    );
-  }
-  if (gives.length !== 1 || !sameShape(gives[0], [1, classes])) {
-    throw new InputError(
-      `${source} gives ${gives.map(formatShape).join(' and ')}, but the data needs one output of 1x${classes} logits.`,
-    );
-  }
-  if (Object.keys(graph.weights).length === 0) throw new InputError(`${source} has no weights to train.`);
+  return `takes ${takes} and gives ${gives}`;
+}
+
+/** An ONNX model must fit the data as it is. An architecture is fitted to it, since it starts from fresh weights. */
+function forProblem(source: Source | undefined, problem: Problem, options: Options, onProgress: OnProgress): Source {
+  const { architecture: name, seed } = options;
+  if (options.reshuffle && !source?.masks)
+    throw new InputError(`--reshuffle needs an architecture.json that was made with --sparsity, and ${name} has no masks.`);
+  if (!source) return { choices: {}, graph: buildArchitecture(name, problem) };
+  if (Object.keys(source.graph.weights).length === 0) throw new InputError(`${name} has no weights to train.`);
+  const isFit = fits(source.graph, problem);
+  const needs = `images of ${formatShape(problem.input)} and ${problem.classes} classes`;
+  if (source.weights && isFit) return source;
+  if (source.weights) throw new InputError(`${name} ${describeEnds(source.graph)}, but the data has ${needs}.`);
+  const fitted = isFit ? source : retarget({ ...source, graph: { ...source.graph, name } }, problem, new Random(seed, 'retarget'));
+  if (!isFit) onProgress({ type: 'note', message: `${name} ${describeEnds(source.graph)}. Fitting it to ${needs}.` });
+  const masks = options.reshuffle ? reshuffled(fitted.masks!, new Random(seed, 'reshuffle')) : fitted.masks;
+  return { ...fitted, graph: withBatchNorm({ ...fitted.graph, name: source.graph.name }), masks };
 }
 
 /** Trains one network, exports it, checks its outputs and times it. */
@@ -73,34 +97,36 @@ export async function train(
   { onProgress = ignoreProgress }: Hooks = {},
 ): Promise<RunResult> {
   const { run, options } = RunFolder.open('train', trainOptions, given);
-  const limit = options.budget === undefined ? undefined : parseBudget(options.budget)!;
-  if (limit && 'share' in limit)
-    throw new InputError(
-      'For train, --budget must be a time such as 0.8ms: there is no space to take a share of.',
-    );
-  const data = loadDataset(options.data);
+  if (options.budget?.some((text) => text.includes('%')))
+    throw new InputError('For train, --budget must be a time or a count, such as 0.8ms: there is no space to take a share of.');
+  const kept = run.checkpoint && readArchitecture(run.file('architecture'));
+  const source = !kept || given.architecture ? await readSource(options, onProgress) : undefined;
+  // A trained model needs images of its own size. An architecture takes that of the data, where the data has one.
+  const sized = source?.weights ? source.graph : kept?.graph;
+  const data = await dataFor(options, { shape: sized && imageShapeOf(sized.inputs[0].shape), onProgress });
   const problem = problemOfData(data, options);
-  const { weights, ...architecture } = readSource(
-    run.checkpoint ? run.file('architecture') : options.architecture,
-    problem,
-  );
-  const { graph } = architecture;
-  checkFit(options.architecture, graph, problem);
-  if (run.checkpoint && given.architecture)
-    checkSameInput(run.path, 'ARCH', readSource(given.architecture, problem).graph, graph);
-  const tableFile = tableOfRun(run, graph, given.table);
-  const profile = profileFor(options.profile, tableFile);
-  const table = tableFile?.table;
-  // A provider that is absent should be known before the training, not after it.
-  const goal = { profile, table, budgetMs: limit?.ms, isAtHand: await isAtHand(profile, table) };
+  const fresh = kept && !given.architecture ? undefined : forProblem(source, problem, options, onProgress);
+  if (kept && fresh) checkSameInput(run.path, 'ARCH', JSON.parse(JSON.stringify(fresh.graph)), kept.graph);
+  const { weights, ...architecture }: Source = kept ?? fresh!;
+  const { graph, masks = new Map<string, Uint8Array>() } = architecture;
+
+  const { wishes, counts } = wishesOf(run, { graph, flags: '--model MODEL' }, options, given, false);
+  const targets = (await reach(wishes)).map((goal, index) => {
+    const { budget } = wishes[index];
+    return { ...goal, budgetMs: budget && amountOf(budget, NaN) };
+  });
+  const task = { ...CLASSIFICATION, preprocessing: preprocessingOf(options, problem.input) };
   const rateFactor = weights ? FINE_TUNING_RATE_FACTOR : 1;
-  const context = await prepareTraining({ run, data, graph, rateFactor }, options, onProgress);
+  const context = await prepareTraining({ run, data, graph, task, rateFactor }, options, onProgress);
 
   run.begin(context.settings);
-  if (table) writeTable(run.file('table'), table);
+  saveTables(run, targets);
   const start = run.checkpoint ?? {
     state: initialState(context),
-    learned: { weights: weights ?? initialWeights(graph, options.seed), optimizer: new Map() },
+    learned: { weights: weights ?? applyWeightMasks(initialWeights(graph, options.seed), masks), optimizer: new Map() },
   };
-  return deliver(context, architecture, start, goal);
+  return deliver(context, architecture, start, {
+    targets,
+    counts: counts.map((count) => ({ unit: count.unit as 'macs' | 'params', budget: amountOf(count, NaN) })),
+  });
 }

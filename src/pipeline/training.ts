@@ -3,12 +3,14 @@ import { orderedBatches } from '../data/batches.js';
 import type { Dataset } from '../data/dataset.js';
 import { assign } from '../graph/derive.js';
 import type { Graph } from '../graph/ir.js';
+import type { WeightMasks } from '../graph/sparsity.js';
 import { DivergenceError, InputError } from '../support/errors.js';
 import { roundTo } from '../support/numbers.js';
 import type { OnProgress } from '../support/progress.js';
 import { checkLoss, runEpoch } from '../train/epochs.js';
 import { largestBuiltinBatch } from '../train/memory.js';
 import { OPTIMIZER_DEFAULTS, type TrainingSettings } from '../train/settings.js';
+import { CLASSIFICATION, type Task } from '../train/task.js';
 import type { Trainer } from '../train/trainer.js';
 import { epochsDone, writeCheckpoint, type Checkpoint, type RunState } from './checkpoint.js';
 import { checkWeightsFit, fixedOptions } from './resume.js';
@@ -19,6 +21,7 @@ import { DEFAULT_BATCH_SIZE, type RunOptions } from './run-options.js';
 export interface RunContext {
   run: RunFolder;
   data: Dataset;
+  task: Task;
   settings: RunOptions & TrainingSettings;
   /** The description of the backend in use. */
   backend: string;
@@ -30,11 +33,12 @@ function fittingBatchSize(
   graph: Graph,
   data: Dataset,
   wanted: number | undefined,
+  usual: number,
   onProgress: OnProgress,
 ): number {
   const largest = largestBuiltinBatch(graph);
-  if (Math.min(wanted ?? DEFAULT_BATCH_SIZE, data.train.count) <= largest)
-    return wanted ?? DEFAULT_BATCH_SIZE;
+  if (Math.min(wanted ?? usual, data.train.count) <= largest)
+    return wanted ?? usual;
   const room = `The built-in backend has 4 GB, in which ${graph.name} trains on ${Math.max(0, largest)} of these images at a time`;
   if (largest < 2) throw new InputError(`${room}. Use smaller images, or install @tensorflow/tfjs-node.`);
   if (wanted) throw new InputError(`${room}. Lower --batch-size, or install @tensorflow/tfjs-node.`);
@@ -43,9 +47,20 @@ function fittingBatchSize(
   return batchSize;
 }
 
-/** Starts the backend and fills in the remaining defaults. `rateFactor` scales the default learning rate. */
+interface Job {
+  run: RunFolder;
+  data: Dataset;
+  graph: Graph;
+  task?: Task;
+  /** Scales the default learning rate. */
+  rateFactor?: number;
+  /** The default batch size, where it fits in memory. */
+  usualBatch?: number;
+}
+
+/** Starts the backend and fills in the remaining defaults. */
 export async function prepareTraining<O extends RunOptions>(
-  { run, data, graph, rateFactor = 1 }: { run: RunFolder; data: Dataset; graph: Graph; rateFactor?: number },
+  { run, data, graph, task = CLASSIFICATION, rateFactor = 1, usualBatch = DEFAULT_BATCH_SIZE }: Job,
   options: O,
   onProgress: OnProgress,
 ): Promise<RunContext & { settings: O }> {
@@ -59,8 +74,8 @@ export async function prepareTraining<O extends RunOptions>(
   const settings = {
     ...options,
     batchSize: backend.startsWith('builtin')
-      ? fittingBatchSize(graph, data, options.batchSize, onProgress)
-      : (options.batchSize ?? DEFAULT_BATCH_SIZE),
+      ? fittingBatchSize(graph, data, options.batchSize, usualBatch, onProgress)
+      : (options.batchSize ?? usualBatch),
     learningRate: options.learningRate ?? roundTo(rateFactor * defaults.learningRate, 6),
     weightDecay: options.weightDecay ?? defaults.weightDecay,
   };
@@ -73,7 +88,7 @@ export async function prepareTraining<O extends RunOptions>(
         : `Resuming ${run.path} after ${done} epochs.`;
     onProgress({ type: 'note', message });
   }
-  return { run, data, settings, backend, onProgress };
+  return { run, data, task, settings, backend, onProgress };
 }
 
 /** The state of a run before its first epoch. */
@@ -86,15 +101,15 @@ export function initialState({ data, settings }: RunContext): RunState {
  * weights; a divergence leaves the last one in place.
  */
 export async function withTrainer<T>(
-  { run, data, settings }: RunContext,
-  graph: Graph,
+  { run, data, task, settings }: RunContext,
+  { graph, masks }: { graph: Graph; masks?: WeightMasks },
   start: Checkpoint,
   use: (trainer: Trainer, save: (state: RunState) => void) => Promise<T>,
 ): Promise<T> {
   const path = run.file('checkpoint');
   if (start !== run.checkpoint) writeCheckpoint(path, graph, start);
   const { Trainer } = await import('../train/trainer.js');
-  const trainer = new Trainer(graph, start.learned, settings);
+  const trainer = new Trainer(graph, start.learned, settings, task, masks);
   const [batch] = orderedBatches(data.train, settings.batchSize);
   function save(state: RunState): void {
     // No step has yet seen what the last one did to the weights.

@@ -10,7 +10,7 @@ import { DISTURBED, withLoaded } from '../runtime/rounds.js';
 import type { Runnable } from '../runtime/runnable.js';
 import type { Target } from '../runtime/target.js';
 import { listSome } from '../support/errors.js';
-import { formatMs, formatPercent } from '../support/numbers.js';
+import { formatMs, formatPercent, median, range } from '../support/numbers.js';
 import type { OnProgress } from '../support/progress.js';
 
 export interface Goal {
@@ -24,6 +24,8 @@ export interface Goal {
    * machine, and moves with the machine's speed as both of them do.
    */
   isRelative?: boolean;
+  /** The model that is being pruned, which is timed beside the result. With a `share`, its time sets the budget. */
+  original?: { model: Runnable; share?: number };
 }
 
 export interface TargetResult {
@@ -34,12 +36,14 @@ export interface TargetResult {
   predictedMs: number | null;
   /** The median. Null when the table is of another device. */
   measuredMs: number | null;
+  /** For a pruning: the median of the original, in the same rounds. */
+  originalMs?: number;
   /** By the measurement, or else by the prediction. True without a budget. */
   met: boolean;
 }
 
 /** The model's median time, the machine's `slowness` beside the table, and the factor by which the budget follows that. */
-export async function timeForGoal(
+async function timeForGoal(
   target: Target,
   goal: Goal & { table: Table },
   model: Runnable,
@@ -49,6 +53,42 @@ export async function timeForGoal(
   const { timings, slowness } = await timeWhenQuiet(target, goal.table, [model], tolerated, onProgress);
   const follows = goal.isRelative && Math.abs(slowness - 1) > USUAL_DRIFT;
   return { measuredMs: timings[0].medianMs, slowness, factor: follows ? slowness : 1 };
+}
+
+/** Where a session's buffers happen to lie moves a small model's time by a few percent. */
+const COPIES = 3;
+const MOST_COPIED_BYTES = 10 * 2 ** 20;
+
+/** Both in the same rounds, so that their ratio holds whatever the machine's speed. */
+async function timeBesideOriginal(
+  target: Target,
+  { table, original }: Goal,
+  model: Runnable,
+  onProgress: OnProgress,
+): Promise<{ measuredMs: number; originalMs: number }> {
+  const copies = original!.model.bytes > MOST_COPIED_BYTES ? 1 : COPIES;
+  const models = [model, original!.model].flatMap((each) => range(copies).map(() => ({ ...each })));
+  const timings = table
+    ? (await timeWhenQuiet(target, table, models, DISTURBED, onProgress)).timings
+    : await timeModels(target, models, onProgress);
+  const times = timings.map(({ medianMs }) => medianMs);
+  return { measuredMs: median(times.slice(0, copies)), originalMs: median(times.slice(copies)) };
+}
+
+/** The model's time, at the speed of the machine for which the goal's budget is stated. */
+export async function timeAtGoal(
+  target: Target,
+  goal: Goal & { table: Table },
+  model: Runnable,
+  onProgress: OnProgress,
+): Promise<number> {
+  const share = goal.original?.share;
+  if (share === undefined) {
+    const { measuredMs, factor } = await timeForGoal(target, goal, model, onProgress);
+    return measuredMs / factor;
+  }
+  const { measuredMs, originalMs } = await timeBesideOriginal(target, goal, model, onProgress);
+  return (measuredMs * goal.budgetMs!) / (share * originalMs);
 }
 
 async function warnOfFallback(target: Target, model: Runnable, onProgress: OnProgress): Promise<void> {
@@ -68,7 +108,7 @@ async function measureAgainst(
   goal: Goal,
   model: Runnable,
   onProgress: OnProgress,
-): Promise<Goal & { measuredMs: number | null }> {
+): Promise<Goal & { measuredMs: number | null; originalMs?: number }> {
   const { table } = goal;
   if (!target) {
     const message = `The table is of another device (${describeDevice(table!.device)}). Run "trimtab measure" on the model there.`;
@@ -76,6 +116,11 @@ async function measureAgainst(
     return { ...goal, measuredMs: null };
   }
   await warnOfFallback(target, model, onProgress);
+  if (goal.original) {
+    const times = await timeBesideOriginal(target, goal, model, onProgress);
+    const { share } = goal.original;
+    return { ...goal, ...times, budgetMs: share === undefined ? goal.budgetMs : share * times.originalMs };
+  }
   if (!table) return { ...goal, measuredMs: (await timeModels(target, [model], onProgress))[0].medianMs };
   const { measuredMs, slowness, factor } = await timeForGoal(target, { ...goal, table }, model, onProgress);
   const change = `This machine now takes ${formatPercent(slowness)} of the table's times`;
@@ -98,8 +143,8 @@ export async function judge(
   model: Runnable,
   onProgress: OnProgress,
 ): Promise<{ verdict: TargetResult; table?: Table }> {
-  const { table, budgetMs = null, measuredMs } = await measureAgainst(target, goal, model, onProgress);
+  const { table, budgetMs = null, measuredMs, originalMs } = await measureAgainst(target, goal, model, onProgress);
   const predictedMs = table ? predict(table, graph).latencyMs : null;
-  const met = budgetMs === null || (measuredMs ?? predictedMs!) <= budgetMs;
-  return { verdict: { profile: goal.profile.name, budgetMs, predictedMs, measuredMs, met }, table };
+  const met = budgetMs === null || (measuredMs ?? predictedMs ?? Infinity) <= budgetMs;
+  return { verdict: { profile: goal.profile.name, budgetMs, predictedMs, measuredMs, ...(originalMs && { originalMs }), met }, table };
 }

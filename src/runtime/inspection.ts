@@ -137,6 +137,12 @@ export class Inspection {
     return shapes;
   }
 
+  private evaluate(file: OnnxFile, inputs: Feed[], source: Uint8Array): Promise<Record<string, TensorValue>> {
+    return this.inspector
+      .call('evaluate', { source, externalData: file.externalData, inputs })
+      .catch(this.blame(file, `cannot run ${file.path} on generated inputs`));
+  }
+
   /** Runs the model once, with an `op` added on each of the values. */
   private async observe(
     file: SkimmedFile,
@@ -152,9 +158,7 @@ export class Inspection {
       output: names.map((name) => ({ name: PREFIX + name })),
       valueInfo: statedTypes(file),
     });
-    const outputs = await this.inspector
-      .call('evaluate', { source, externalData: file.externalData, inputs })
-      .catch(this.blame(file, `cannot run ${file.path} on generated inputs`));
+    const outputs = await this.evaluate(file, inputs, source);
     return names.map((name) => outputs[PREFIX + name]);
   }
 
@@ -178,10 +182,26 @@ export class Inspection {
     });
   }
 
+  /** The outputs of one run on generated inputs, except for those that JavaScript cannot hold. */
+  async outputs(whole: SkimmedFile, declared: Feed[]): Promise<Record<string, TensorValue>> {
+    whole.readWeights();
+    const file = inlinedIfPossible(whole);
+    const shapes = await this.infer(file, declared);
+    const inputs = withValidValues(declared, file.graph, (name) => shapes.get(name)?.shape);
+    const output = file.graph.output!.flatMap(({ name }) => (shapes.get(name!) ? { name } : []));
+    if (output.length === 0) return {};
+    const input = pinnedInputs(file, inputs);
+    return this.evaluate(file, inputs, rewritten(file, { input, output, valueInfo: statedTypes(file) }));
+  }
+
   /** `contentsOf` names the values whose contents are wanted too. */
   async flow(path: string, contentsOf: (flow: Flow) => string[] = () => []): Promise<Flow> {
     const file = withFunctionsInlined(skimOnnxFile(path));
-    const declared = this.dimensions.inputsOf(file);
+    return this.flowAt(file, this.dimensions.inputsOf(file), contentsOf);
+  }
+
+  /** The flow of a file without functions, for inputs of these shapes. */
+  async flowAt(file: SkimmedFile, declared: Feed[], contentsOf: (flow: Flow) => string[]): Promise<Flow> {
     const shapes = await this.infer(file, declared);
     const inputs = withValidValues(declared, file.graph, (name) => shapes.get(name)?.shape);
     const { kinds, ...outline } = outlineOf(

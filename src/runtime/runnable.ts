@@ -1,5 +1,5 @@
 import { foldGraph } from '../graph/fold.js';
-import type { Model, Network } from '../graph/ir.js';
+import { fixedBatch, type Model, type Network } from '../graph/ir.js';
 import { fillerWeights } from '../graph/weights.js';
 import { readOnnxFile, rewritten, statedTypes } from '../onnx/file.js';
 import { pinnedInputs } from '../onnx/inputs.js';
@@ -43,7 +43,7 @@ function runnableOf(graph: Network, source: Uint8Array, batch: number): Runnable
   const inputs = graph.inputs.map(({ name, shape }): Feed => ({
     name,
     type: 'float32',
-    shape: shape.with(0, batch * shape[0]),
+    shape: shape.with(0, fixedBatch(graph) ?? batch * shape[0]),
   }));
   return { name: graph.name, source, bytes: source.length, inputs };
 }

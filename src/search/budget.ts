@@ -1,40 +1,58 @@
 import { InputError } from '../support/errors.js';
-import { formatMs } from '../support/numbers.js';
+import { formatMs, roundTo } from '../support/numbers.js';
 
-export type Budget = { ms: number } | { share: number };
+export type Unit = 'ms' | 'macs' | 'params';
+export type Budget = { unit: Unit; amount: number } | { unit: Unit; share: number };
 
 /**
- * The shares of the budget between which a search places its prediction. What lies above is headroom for the
- * table's error and the machine's drift, about 3% each; going further below would waste accuracy.
+ * The shares of the budget between which a search places its prediction. For a time, what lies above is headroom
+ * for the table's error and the machine's drift, about 3% each; going further below would waste accuracy.
  */
-export const AIM = { low: 0.915, high: 0.945 };
+export const AIMS: Record<Unit, { low: number; high: number }> = {
+  ms: { low: 0.915, high: 0.945 },
+  macs: { low: 0.97, high: 1 },
+  params: { low: 0.97, high: 1 },
+};
 
 const MS_PER_UNIT: Record<string, number> = { s: 1000, ms: 1, us: 0.001, µs: 0.001, μs: 0.001 };
+const PREFIXES: Record<string, number> = { '': 1, k: 1e3, m: 1e6, g: 1e9 };
 
-/** Reads `0.8ms`, `800us` or `60%`. */
+/** Reads `0.8ms`, `800us`, `60%`, `3Mmacs`, `50kparams` or `60%macs`. */
 export function parseBudget(text: string): Budget | undefined {
-  const [, digits, unit] =
-    /^((?:\d+\.?\d*|\.\d+)(?:e[-+]?\d+)?)\s*(%|[muµμ]?s)$/.exec(text.trim().toLowerCase()) ?? [];
-  const amount = Number(digits);
-  if (!(amount > 0 && Number.isFinite(amount))) return undefined;
+  const [, digits, time, prefix, counted] =
+    /^((?:\d+\.?\d*|\.\d+)(?:e[-+]?\d+)?)\s*(?:(%|[muµμ]?s)|([kmg%]?)\s*(mac|param|parameter)s?)$/.exec(
+      text.trim().toLowerCase(),
+    ) ?? [];
+  const number = Number(digits);
+  if (!(number > 0 && Number.isFinite(number))) return undefined;
+  const unit = time ? 'ms' : counted === 'mac' ? 'macs' : 'params';
+  if ((time ?? prefix) === '%') return { unit, share: number / 100 };
   // Rounded, so that 800us is 0.8 ms and not a neighbour of it.
-  return unit === '%'
-    ? { share: amount / 100 }
-    : { ms: Number((amount * MS_PER_UNIT[unit]).toPrecision(12)) };
+  return { unit, amount: roundTo(number * (time ? MS_PER_UNIT[time] : PREFIXES[prefix]), 12) };
 }
 
-/** The budget in milliseconds, once it is known that some architecture can meet it. */
-export function feasibleBudgetMs(
-  budget: Budget,
-  { fastestMs, slowestMs }: { fastestMs: number; slowestMs: number },
-): number {
-  const budgetMs = 'ms' in budget ? budget.ms : budget.share * slowestMs;
-  if (budgetMs >= fastestMs) return budgetMs;
+export function formatAmount(amount: number, unit: Unit): string {
+  if (unit === 'ms') return formatMs(amount);
+  return `${Math.round(amount).toLocaleString('en')} ${unit === 'macs' ? 'MACs' : 'parameters'}`;
+}
+
+export function amountOf(budget: Budget, whole: number): number {
+  if ('amount' in budget) return budget.amount;
+  return budget.unit === 'ms' ? budget.share * whole : Math.floor(budget.share * whole);
+}
+
+/** Refuses a budget below the `least` that can be reached. `whole` is what a share is of, and `of` names it. */
+export function checkFeasible(
+  amount: number,
+  unit: Unit,
+  { least, whole, of }: { least: number; whole: number; of: string },
+  advice = 'Raise --budget.',
+): void {
+  if (amount >= least) return;
   // Rounded up, so that either figure works as a budget.
-  const step = 10 ** (Math.floor(Math.log10(fastestMs)) - 3);
-  const minimum = `${formatMs(Math.ceil(fastestMs / step) * step)}, or ${Math.ceil((1000 * fastestMs) / slowestMs) / 10}%`;
+  const step = unit === 'ms' ? 10 ** (Math.floor(Math.log10(least)) - 3) : 1;
+  const minimum = `${formatAmount(Math.ceil(least / step) * step, unit)}, or ${Math.ceil((1000 * least) / whole) / 10}%`;
   throw new InputError(
-    `The budget of ${formatMs(budgetMs)} is below the fastest architecture of the space. ` +
-      `The minimum is ${minimum} of the slowest. Raise --budget.`,
+    `The budget of ${formatAmount(amount, unit)} cannot be reached. The minimum is ${minimum} of ${of}. ${advice}`,
   );
 }

@@ -1,4 +1,4 @@
-/** Steers λ in loss = cross-entropy + λ · E[latency] / budget, so that the user gives only the budget. */
+/** Steers λ in loss = task loss + λ · E[cost] / budget, so that the user gives only the budget. */
 import { z } from 'zod';
 import { clamp } from '../support/numbers.js';
 
@@ -7,7 +7,7 @@ export type Controller = z.infer<typeof controllerSchema>;
 
 export const INITIAL_CONTROLLER: Controller = { lambda: 0, integral: 0 };
 
-/** λ for each unit of error. Logits integrate λ, so without this term the latency would oscillate. */
+/** λ for each unit of error. Logits integrate λ, so without this term the cost would oscillate. */
 const PROPORTIONAL_GAIN = 4;
 /** What a unit of error adds to λ over a whole search, however many steps that has. */
 const INTEGRAL_GAIN = 20;
@@ -16,8 +16,8 @@ const LARGEST_ERROR = 0.5;
 const RAMP_SHARE = 0.6;
 
 export interface Course {
-  startMs: number;
-  aimMs: number;
+  /** A load is the expected cost over the one that is aimed at. */
+  startLoad: number;
   steps: number;
 }
 
@@ -27,12 +27,12 @@ export interface Course {
  */
 export function steer(
   { integral }: Controller,
-  expectedMs: number,
+  load: number,
   step: number,
-  { startMs, aimMs, steps }: Course,
+  { startLoad, steps }: Course,
 ): Controller {
-  const goalMs = startMs + (aimMs - startMs) * Math.min(1, (step + 1) / (RAMP_SHARE * steps));
-  const error = clamp(expectedMs / goalMs - 1, -LARGEST_ERROR, LARGEST_ERROR);
+  const goal = startLoad + (1 - startLoad) * Math.min(1, (step + 1) / (RAMP_SHARE * steps));
+  const error = clamp(load / goal - 1, -LARGEST_ERROR, LARGEST_ERROR);
   const summed = integral + (INTEGRAL_GAIN * error) / steps;
   return { integral: summed, lambda: summed + PROPORTIONAL_GAIN * error };
 }

@@ -2,101 +2,149 @@ import { z } from 'zod';
 import { shuffledBatches, stepsPerEpoch } from '../data/batches.js';
 import type { Dataset } from '../data/dataset.js';
 import type { PathMode } from '../estimators/binary-gates.js';
-import type { SpaceCosts } from '../latency/predict.js';
-import { formatMs } from '../support/numbers.js';
+import type { Relaxed } from '../estimators/relaxed-gates.js';
+import type { Graph } from '../graph/ir.js';
+import { clamp } from '../support/numbers.js';
 import type { OnProgress } from '../support/progress.js';
 import { Random } from '../support/random.js';
 import { runEpoch } from '../train/epochs.js';
 import type { TrainingSettings } from '../train/settings.js';
-import { AIM } from './budget.js';
-import { controllerSchema, steer } from './controller.js';
-import { expectedLatency } from './cost.js';
-import type { StepContext, Strategy } from './strategy.js';
+import { controllerSchema, INITIAL_CONTROLLER, steer } from './controller.js';
+import { noPaths } from './fixed-paths.js';
+import { gated, initialGates, type GateState, type Supernet } from './gates.js';
+import type { Gating } from './gating.js';
+import type { Pricing, Quote } from './pricing.js';
+import type { Strategy } from './strategy.js';
 
 export interface Search {
   strategy: Strategy;
   data: Pick<Dataset, 'train' | 'validation'>;
-  costs: SpaceCosts;
-  budgetMs: number;
+  pricing: Pricing;
+  /** What the strategy's gates mask, if it has any. */
+  gating?: Gating;
   settings: TrainingSettings & {
     searchEpochs: number;
     /** The share of the steps in which only the weights learn. */
     warmup: number;
-    archLearningRate: number;
-    paths: PathMode;
+    /** These two are for strategies that learn paths. */
+    archLearningRate?: number;
+    paths?: PathMode;
+    gateLearningRate?: number;
+    temperature?: number;
     /** Replaces the controller. */
     lambda?: number;
   };
 }
 
 export const searchStateSchema = z.strictObject({ strategy: z.unknown(), controller: controllerSchema });
-export type SearchState = z.infer<typeof searchStateSchema>;
+export type SearchState = z.infer<typeof searchStateSchema> & { gates?: GateState };
 
 export interface SearchEpoch {
   state: SearchState;
   loss: number;
   images: number;
-  expectedMs: number;
+  expectedMs?: number;
+}
+
+/** How far a gate's logit can travel in a search of any length, and the bounds of the rate that gives it. */
+const GATE_TRAVEL = 40;
+const GATE_RATES = [0.005, 0.5] as const;
+
+export function initialSearchState({ strategy, gating, settings }: Search, graph: Graph): SearchState {
+  return {
+    strategy: (strategy.paths ?? noPaths).init(graph),
+    controller: INITIAL_CONTROLLER,
+    gates: strategy.gates && initialGates(strategy.gates, gating!.count, new Random(settings.seed, 'gates')),
+  };
+}
+
+export function logitsOf({ paths = noPaths }: Strategy, state: SearchState): number[][] {
+  return paths.logits(paths.schema.parse(state.strategy));
+}
+
+/** How far each gate is expected to be open. */
+export function openGates({ strategy, settings }: Search, { gates }: SearchState): Relaxed | undefined {
+  return gates && strategy.gates!.expected(gates.logits, settings.temperature ?? strategy.gates!.temperature);
 }
 
 /** One epoch of any strategy: the warm-up, the two streams of batches, and the steering of λ. */
 export async function searchEpoch(
-  { strategy, data, costs, budgetMs, settings }: Search,
-  supernet: StepContext['supernet'],
+  search: Search,
+  supernet: Supernet,
   start: SearchState,
   epoch: number,
   onProgress: OnProgress,
 ): Promise<SearchEpoch> {
+  const { strategy, data, pricing, gating, settings } = search;
   const { searchEpochs: epochs, batchSize, seed, paths } = settings;
+  const pathRule = strategy.paths ?? noPaths;
   const steps = epochs * stepsPerEpoch(data.train, batchSize);
-  const warmupSteps = Math.floor(settings.warmup * steps);
-  const expectedMs = (state: unknown): number => expectedLatency(costs, strategy.logits(state)).latencyMs;
+  const warmupSteps = strategy.paths || strategy.gates ? Math.floor(settings.warmup * steps) : steps;
+  function appraise(state: SearchState): { quote: Quote; open?: Relaxed } {
+    const open = openGates(search, state);
+    return { quote: pricing(pathRule.logits(state.strategy), open?.values), open };
+  }
   const course = {
-    startMs: expectedMs(strategy.init(supernet.graph)),
-    aimMs: (budgetMs * (AIM.low + AIM.high)) / 2,
+    startLoad: appraise(initialSearchState(search, supernet.graph)).quote.load,
     steps: steps - warmupSteps,
   };
+  const gateRate = settings.gateLearningRate ?? clamp(GATE_TRAVEL / course.steps, ...GATE_RATES);
   const validation = shuffledBatches(
     data.validation,
     { batchSize, augment: 'none' },
     new Random(seed, 'validation', epoch),
   );
-  let { strategy: state, controller } = start;
+  const state = structuredClone(start);
+  let { quote, open } = appraise(state);
   let validationImages = 0;
 
-  function architectureStep(step: number): StepContext['architecture'] {
-    const { lambda } = settings;
-    controller =
-      lambda === undefined ? steer(controller, expectedMs(state), step, course) : { ...controller, lambda };
-    const batch = validation.next().value;
-    validationImages += batch.labels.length;
-    return { batch, rate: settings.archLearningRate, costs, lossPerMs: controller.lambda / budgetMs, paths };
+  function masked(random: Random, isLearning: boolean): ReturnType<typeof gated> {
+    const [rule, { gates, controller }] = [strategy.gates, state];
+    if (!rule || !gates) return supernet;
+    const sample = rule.sample(gates.logits, settings.temperature ?? rule.temperature, random);
+    // Beside paths that still move, the cost can rise again, and the gates then take up their work.
+    const isFrozen = rule.freezes && quote.load <= 1;
+    const learning = {
+      rate: gateRate,
+      slopes: open!.slopes,
+      prices: (assignment: Record<string, number>) =>
+        quote.byGate(assignment).map((price) => controller.lambda * price),
+    };
+    return gated(supernet, { gating: gating!, state: gates, sample, learning: isLearning && !isFrozen ? learning : undefined });
   }
 
   const { loss, images } = await runEpoch(
     { phase: 'search', images: data.train, settings, epochs },
     epoch,
     ({ index, ...step }) => {
-      const architecture = index < warmupSteps ? undefined : architectureStep(index - warmupSteps);
-      const result = strategy.step(state, { ...step, supernet, architecture });
-      state = result.state;
-      const latencyMs = expectedMs(state);
+      const isLearning = index >= warmupSteps;
+      if (isLearning) {
+        state.controller =
+          settings.lambda === undefined
+            ? steer(state.controller, quote.load, index - warmupSteps, course)
+            : { ...state.controller, lambda: settings.lambda };
+      }
+      const batch = isLearning && strategy.paths ? validation.next().value : undefined;
+      validationImages += batch?.labels.length ?? 0;
+      const { lambda } = state.controller;
+      const result = pathRule.step(state.strategy, {
+        ...step,
+        supernet: masked(step.random, isLearning),
+        architecture: batch && { batch, rate: settings.archLearningRate!, costs: quote.paths, lambda, paths: paths! },
+      });
+      state.strategy = result.state;
+      if (isLearning) ({ quote, open } = appraise(state));
       // Logits that turned NaN are a diverged loss too.
-      const loss = Number.isFinite(latencyMs) ? result.loss : NaN;
-      return { loss, detail: architecture ? `expected ${formatMs(latencyMs)}` : 'warm-up' };
+      const loss = Number.isFinite(quote.load) ? result.loss : NaN;
+      return { loss, detail: isLearning ? quote.text : 'warm-up' };
     },
-    // A step with an architecture update takes about twice as long, which the ETA has to know.
+    // A step that also compares paths takes about twice as long, which the ETA has to know.
     (event) => {
-      const work = (done: number): number => done + Math.max(0, done - warmupSteps);
+      const work = (done: number): number => done + (strategy.paths ? Math.max(0, done - warmupSteps) : 0);
       onProgress(
         event.type === 'progress' ? { ...event, done: work(event.done), total: work(event.total) } : event,
       );
     },
   );
-  return {
-    state: { strategy: state, controller },
-    loss,
-    images: images + validationImages,
-    expectedMs: expectedMs(state),
-  };
+  return { state, loss, images: images + validationImages, expectedMs: quote.expectedMs };
 }

@@ -3,8 +3,8 @@ import { z } from 'zod';
 import { binaryGateGradient, pick, rescaled, type Objective } from '../estimators/binary-gates.js';
 import { softmax } from '../estimators/softmax.js';
 import { assign } from '../graph/derive.js';
-import { expectedLatency } from './cost.js';
-import type { StepContext, Strategy } from './strategy.js';
+import { expectedCost } from './expected.js';
+import type { PathRule, StepContext } from './strategy.js';
 
 /** One option's logit α, with Adam's running square of its gradient and the number of its updates. */
 const pathSchema = z.strictObject({
@@ -34,7 +34,7 @@ function logitsOf(state: State): number[][] {
 function architectureStep(
   state: State,
   { supernet, random }: StepContext,
-  { batch, rate, costs, lossPerMs, paths }: NonNullable<StepContext['architecture']>,
+  { batch, rate, costs, lambda, paths }: NonNullable<StepContext['architecture']>,
 ): State {
   const logits = logitsOf(state);
   const objective: Objective = {
@@ -49,14 +49,14 @@ function architectureStep(
   const masked = logits.map((row, decision) =>
     row.map((logit, option) => (options[decision].includes(option) ? logit : -Infinity)),
   );
-  const latency = expectedLatency(costs, masked);
+  const cost = expectedCost(costs, masked);
   return state.map((before, decision) => {
     const taking = options[decision];
     const after = [...before];
     taking.forEach((option, index) => {
       after[option] = updated(
         before[option],
-        gradients[decision][index] + lossPerMs * latency.gradients[decision][option],
+        gradients[decision][index] + lambda * cost.gradients[decision][option],
         rate,
       );
     });
@@ -69,7 +69,7 @@ function architectureStep(
   });
 }
 
-export const proxyless: Strategy<State> = {
+export const proxyless: PathRule<State> = {
   schema,
   init: (space) =>
     space.decisions.map(({ options }) => options.map(() => ({ logit: 0, square: 0, steps: 0 }))),

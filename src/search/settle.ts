@@ -1,44 +1,134 @@
-/** Settles on one architecture after a search: by the table, and then by the clock where there is one. */
-import { assign } from '../graph/derive.js';
-import type { Assignment, Graph } from '../graph/ir.js';
-import { assignmentMs, type SpaceCosts } from '../latency/predict.js';
-import { formatMs } from '../support/numbers.js';
+/** Settles on one architecture after a search: by the costs, and then by the clock where there is one. */
+import { widthsOf, type Masks } from '../graph/channels.js';
+import { assign, deriveGraph } from '../graph/derive.js';
+import type { Assignment, Graph, Network } from '../graph/ir.js';
+import { survivors } from '../graph/survivors.js';
+import { argMax, formatMs, range } from '../support/numbers.js';
 import type { OnProgress } from '../support/progress.js';
-import { AIM } from './budget.js';
-import { repair } from './repair.js';
+import { AIMS } from './budget.js';
+import { fullWidths, guessedAt, pathCosts, type Cost, type Limit } from './cost.js';
+import { termsAt } from './expected.js';
+import { fitMasks } from './fit.js';
+import { expectedWidths } from './gating.js';
+import { repairAll } from './repair.js';
+import type { Grid } from './widths.js';
 
 /** A model that measures this close to its budget would be over it at the next drift of the machine. */
-const SAFE_SHARE = 0.985;
-const MOST_REPAIRS = 3;
+const SAFE_SHARE = 0.975;
+/** Below this, the channels that were cut are worth taking back. */
+const WASTEFUL_SHARE = 0.89;
+const MOST_REPAIRS = 4;
+const MOST_CORRECTIONS = 8;
 
 export interface Settlement {
   space: Graph;
-  costs: SpaceCosts;
+  /** `measure` times a network on the limit's target. */
+  limits: (Limit & { measure?: (network: Network) => Promise<number> })[];
   logits: number[][];
-  budgetMs: number;
+  /** Present where channels are cut. `open` is how far each gate is expected to be open, if it was learned. */
+  channels?: { grid: Grid; scores: Float32Array; open?: Float32Array };
   /** Whether to use up the budget, or only to keep it. */
   spend: boolean;
-  /** Times an architecture on the target. */
-  measureMs?: (assignment: Assignment) => Promise<number>;
 }
 
-export async function settle(
-  { space, costs, logits, budgetMs, spend, measureMs }: Settlement,
-  onProgress: OnProgress,
-): Promise<Assignment> {
-  function within(limitMs: number): Assignment {
-    const options = repair(costs, logits, spend ? AIM.low * limitMs : 0, AIM.high * limitMs);
-    return assign(space, (decision) => options[decision]);
+export interface Design {
+  assignment: Assignment;
+  masks?: Masks;
+  network: Network;
+  /** By each limit. */
+  costs: number[];
+}
+
+/** The most probable paths within `limits`, at the widths that the gates expect. */
+function choosePaths({ space, logits, channels, spend }: Settlement, limits: Limit[]): Assignment {
+  const open = channels?.open;
+  const widths = open ? expectedWidths(space, open) : fullWidths(space);
+  const ranges = limits.map(({ cost, budget }) => {
+    const terms = open && termsAt(space, channels.grid, cost, widths);
+    const { low, high } = AIMS[cost.unit];
+    return {
+      costs: pathCosts(space, cost, (term) => terms?.get(term)!.value ?? term.at(widths)!),
+      low: spend && !channels ? low * budget : 0,
+      high: high * budget,
+    };
+  });
+  const options = repairAll(ranges, logits);
+  return assign(space, (decision) => options[decision]);
+}
+
+/** For a network with kernels that the table has no answer for. */
+function roughCost(space: Graph, cost: Cost, { assignment, masks }: Omit<Design, 'costs'>): number {
+  const widths = masks ? widthsOf(masks) : fullWidths(space);
+  const alive = survivors(space, assignment, widths)!;
+  return cost.terms
+    .filter((term) => alive.has(term.output))
+    .reduce((total, term) => total + guessedAt(space, term, widths), cost.fixed);
+}
+
+/** The design within these budgets, by the costs alone. */
+function designWithin(settlement: Settlement, budgets: number[]): Design {
+  const { space, channels, spend } = settlement;
+  const caps = channels?.open && !spend ? expectedWidths(space, channels.open) : undefined;
+  const limits = settlement.limits.map(({ cost }, index) => ({ cost, budget: budgets[index] }));
+  const assignment = choosePaths(settlement, limits);
+  const aims = limits.map(({ cost, budget }) => AIMS[cost.unit].high * budget);
+  let [room, mayClose] = [aims, true];
+  for (let attempt = 1; ; attempt++) {
+    const masks =
+      channels &&
+      fitMasks(
+        { graph: space, assignment, ...channels, mayClose, caps },
+        limits.map(({ cost }, index) => ({ cost, budget: room[index] })),
+      );
+    const design = { assignment, masks, network: deriveGraph(space, assignment, masks) };
+    const exact = limits.map(({ cost }) => cost.exact(design.network));
+    // A branch that goes can leave a kernel of a new kind. Only a target that is here can vouch for that.
+    if (mayClose && exact.some((cost, index) => cost === null && !settlement.limits[index].measure)) {
+      mayClose = false;
+      continue;
+    }
+    const costs = exact.map((cost, index) => cost ?? roughCost(space, limits[index].cost, design));
+    if (!masks || attempt >= MOST_CORRECTIONS || costs.every((cost, index) => cost <= aims[index]))
+      return { ...design, costs };
+    room = room.map((each, index) => each * Math.min(1, aims[index] / costs[index]) ** attempt);
   }
-  let assignment = within(budgetMs);
-  for (let repairs = 0; measureMs && repairs < MOST_REPAIRS; repairs++) {
-    const [predictedMs, measuredMs] = [assignmentMs(costs, space, assignment), await measureMs(assignment)];
-    if (measuredMs <= SAFE_SHARE * budgetMs) break;
-    const faster = within((budgetMs * predictedMs) / measuredMs);
-    if (assignmentMs(costs, space, faster) >= predictedMs) break;
-    const message = `The architecture measures ${formatMs(measuredMs)}, where ${formatMs(predictedMs)} was predicted. Taking a faster one.`;
+}
+
+/** By each limit, the least that any design was found to cost. */
+export function leastCosts({ space, limits, channels }: Omit<Settlement, 'logits' | 'spend'>): number[] {
+  const full = fullWidths(space);
+  return limits.map(({ cost }) => {
+    const { options } = pathCosts(space, cost, (term) => term.at(full)!);
+    const assignment = assign(space, (decision) => argMax(options[decision].map((each) => -each)));
+    const masks = channels && fitMasks({ graph: space, assignment, ...channels, mayClose: true }, [{ cost, budget: 0 }]);
+    const network = deriveGraph(space, assignment, masks);
+    return cost.exact(network) ?? roughCost(space, cost, { assignment, masks, network });
+  });
+}
+
+export async function settle(settlement: Settlement, onProgress: OnProgress): Promise<Design> {
+  const { limits, channels, spend } = settlement;
+  const budgets = limits.map(({ budget }) => budget);
+  let design = designWithin(settlement, budgets);
+  if (limits.every(({ measure }) => !measure)) return design;
+  const tried: { design: Design; share: number }[] = [];
+  for (const repairs of range(MOST_REPAIRS + 1)) {
+    const measured = [...design.costs];
+    for (const [index, { measure }] of limits.entries()) if (measure) measured[index] = await measure(design.network);
+    const shares = limits.map(({ measure }, index) => (measure ? measured[index] / budgets[index] : 0));
+    const worst = argMax(shares);
+    tried.push({ design, share: shares[worst] });
+    const isWasteful = spend && channels !== undefined && shares[worst] < WASTEFUL_SHARE;
+    if (repairs === MOST_REPAIRS || (shares[worst] <= SAFE_SHARE && !isWasteful)) break;
+    const { costs } = design;
+    design = designWithin(
+      settlement,
+      budgets.map((budget, index) => (budget * costs[index]) / measured[index]),
+    );
+    if (tried.some((each) => each.design.costs.join() === design.costs.join())) break;
+    const message = `The architecture measures ${formatMs(measured[worst])}, where ${formatMs(costs[worst])} was predicted. Taking a ${isWasteful ? 'larger' : 'faster'} one.`;
     onProgress({ type: 'note', message });
-    assignment = faster;
   }
-  return assignment;
+  // The one that uses the most of the budget and keeps it; failing that, the fastest.
+  return tried[argMax(tried.map(({ share }) => (share <= SAFE_SHARE ? share : -share)))].design;
 }

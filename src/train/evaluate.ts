@@ -1,10 +1,14 @@
 import { orderedBatches, shuffledBatches, stepsPerEpoch } from '../data/batches.js';
 import type { Images } from '../data/dataset.js';
+import { allOps, type Assignment } from '../graph/ir.js';
 import { DivergenceError } from '../support/errors.js';
-import { argMax } from '../support/numbers.js';
+import { argMax, roundTo } from '../support/numbers.js';
 import type { OnProgress } from '../support/progress.js';
 import { Random } from '../support/random.js';
+import type { StoredTensor } from '../support/safetensors.js';
+import type { LayerMasks } from './masking.js';
 import type { TrainingSettings } from './settings.js';
+import { inputOf } from './task.js';
 import type { Trainer } from './trainer.js';
 
 /** Puts the error of a mean near 2% of a standard deviation, even for a layer with one value an image. */
@@ -29,33 +33,81 @@ export function estimateStatistics(
   images: Images,
   { batchSize, seed }: TrainingSettings,
   onProgress: OnProgress,
+  { assignment, masks }: { assignment?: Assignment; masks?: LayerMasks } = {},
 ): void {
+  const hasNorms = allOps(trainer.graph).some(({ op }) => op === 'BatchNormalization');
+  if (!hasNorms || trainer.task.statistics === 'stored') return;
   const count = Math.min(stepsPerEpoch(images, batchSize), Math.ceil(STATISTICS_IMAGES / batchSize));
   const batches = shuffledBatches(images, { batchSize, augment: 'none' }, new Random(seed, 'statistics'));
-  trainer.estimateStatistics(reported(batches, count, 'Estimating batch-norm statistics', onProgress));
+  const stage = 'Estimating batch-norm statistics';
+  trainer.estimateStatistics(reported(batches, count, stage, onProgress), assignment, masks);
 }
 
-export function accuracy(
+export interface OutputError {
+  output: string;
+  /** The root mean square of the difference, as a share of that of the original's output. */
+  relativeError: number;
+  largestError: number;
+}
+
+export interface Evaluation {
+  /** Null without labels. */
+  accuracy: number | null;
+  /** Those of the teacher, and the differences from it. */
+  original?: { accuracy: number | null; outputs: OutputError[] };
+}
+
+export function countCorrect({ values }: StoredTensor, labels: Int32Array): number {
+  const classes = values.length / labels.length;
+  return labels.filter((label, row) => argMax(values.subarray(row * classes, (row + 1) * classes)) === label)
+    .length;
+}
+
+class Difference {
+  private squares = 0;
+  private originalSquares = 0;
+  private largest = 0;
+
+  constructor(private readonly output: string) {}
+
+  add(values: Float32Array, original: Float32Array): void {
+    for (let i = 0; i < values.length; i++) {
+      this.squares += (values[i] - original[i]) ** 2;
+      this.originalSquares += original[i] ** 2;
+      this.largest = Math.max(this.largest, Math.abs(values[i] - original[i]));
+    }
+  }
+
+  get error(): OutputError {
+    const relativeError = roundTo(Math.sqrt(this.squares / (this.originalSquares || 1)), 3);
+    return { output: this.output, relativeError, largestError: roundTo(this.largest, 3) };
+  }
+}
+
+export function evaluate(
   trainer: Trainer,
   images: Images,
   batchSize: number,
   stage: string,
   onProgress: OnProgress,
-): number {
-  let correct = 0;
-  for (const batch of reported(
-    orderedBatches(images, batchSize),
-    Math.ceil(images.count / batchSize),
-    stage,
-    onProgress,
-  )) {
-    const logits = trainer.predict(batch);
-    if (!logits.every(Number.isFinite))
+): Evaluation {
+  const { graph, task, teacher } = trainer;
+  const differences = graph.outputs.map((name) => new Difference(name));
+  const batches = orderedBatches(images, batchSize);
+  let [correct, correctBefore] = [0, 0];
+  for (const batch of reported(batches, Math.ceil(images.count / batchSize), stage, onProgress)) {
+    const outputs = trainer.outputs(batch);
+    if (!outputs.every(({ values }) => values.every(Number.isFinite)))
       throw new DivergenceError("The trained model's outputs are NaN or infinite.");
-    const classes = logits.length / batch.labels.length;
-    correct += batch.labels.filter(
-      (label, row) => argMax(logits.subarray(row * classes, (row + 1) * classes)) === label,
-    ).length;
+    const originals = teacher?.outputs(inputOf(graph, task, batch));
+    originals?.forEach(({ values }, index) => differences[index].add(outputs[index].values, values));
+    if (task.labels === 'none') continue;
+    correct += countCorrect(outputs[0], batch.labels);
+    if (originals) correctBefore += countCorrect(originals[0], batch.labels);
   }
-  return correct / images.count;
+  const share = (count: number): number | null => (task.labels === 'none' ? null : count / images.count);
+  return {
+    accuracy: share(correct),
+    original: teacher && { accuracy: share(correctBefore), outputs: differences.map(({ error }) => error) },
+  };
 }

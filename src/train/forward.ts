@@ -1,5 +1,7 @@
-/** Runs the graph IR in tfjs ops, on NHWC tensors. */
+/** Runs the graph IR in tfjs ops, on tensors in the layout of `valueAxes`. */
 import * as tf from '@tensorflow/tfjs';
+import { activate } from '../backend/activations.js';
+import { affine, multiply } from '../backend/affine.js';
 import { batchNormTraining, clip, UNBOUNDED, type Bounds, type Moments } from '../backend/normalise.js';
 import { averagePool, convolve, maxPool } from '../backend/windows.js';
 import {
@@ -8,10 +10,15 @@ import {
   type Candidate,
   type ChoiceNode,
   type Graph,
+  type Node,
   type Op,
   type OpNode,
 } from '../graph/ir.js';
-import { boundsOf, fusedActivations, type Block } from './fusion.js';
+import { reshaped, sameShape } from '../graph/ops.js';
+import { weightRoles } from '../graph/weights.js';
+import { boundsOf, cached, fusedActivations, possibleShuffles, type Block } from './fusion.js';
+import { valueAxes } from './layout.js';
+import * as moves from './moves.js';
 
 export type Values = Map<string, tf.Tensor>;
 
@@ -28,36 +35,81 @@ export interface Pass {
 /** `bounds` is the activation that follows, where the op has taken it over. */
 type Forward<O extends Op> = (inputs: tf.Tensor[], node: OpNode<O>, pass: Pass, bounds: Bounds) => tf.Tensor;
 
-function biased(x: tf.Tensor, bias: tf.Tensor | undefined): tf.Tensor {
-  return bias ? tf.add(x, bias) : x;
+interface Window {
+  strides: number[];
+  pads: number[];
+  dilations?: number[];
+  kernel_shape?: number[];
+}
+
+/** Slides a window over images, or over sequences as images of height 1. */
+function sliding<W extends Window>(
+  x: tf.Tensor,
+  window: W,
+  slide: (images: tf.Tensor4D, window: W) => tf.Tensor,
+): tf.Tensor {
+  if (x.rank === 4) return slide(x as tf.Tensor4D, window);
+  const { strides, pads, dilations = [1], kernel_shape = [1] } = window;
+  const y = slide(flat(x), {
+    ...window,
+    // Native backends want equal strides, and the one across the single row changes nothing.
+    strides: [strides[0], strides[0]],
+    pads: [0, pads[0], 0, pads[1]],
+    dilations: [1, ...dilations],
+    kernel_shape: [1, ...kernel_shape],
+  });
+  return tf.reshape(y, y.shape.toSpliced(1, 1));
+}
+
+function flat(sequences: tf.Tensor): tf.Tensor4D {
+  return tf.reshape(sequences, [sequences.shape[0], 1, -1, sequences.shape[2]!]);
 }
 
 const activation: Forward<'Relu' | 'Clip'> = ([x], node) => clip(x, boundsOf(node)!);
 
 const FORWARD: { [O in Op]: Forward<O> } = {
-  Conv: ([x, filter, bias], node) =>
-    biased(convolve(x as tf.Tensor4D, filter as tf.Tensor4D, node.attributes), bias),
-  Gemm: ([x, matrix, bias]) => biased(tf.matMul(x, matrix), bias),
+  Conv([x, filter, offset], node, _, bounds) {
+    const taps = (filter.rank === 4 ? filter : tf.reshape<tf.Rank>(filter, [1, ...filter.shape])) as tf.Tensor4D;
+    const y = sliding(x, node.attributes, (images, window) => convolve(images, taps, window));
+    return affine(y, { offset, bounds, isSpent: true });
+  },
+  Gemm: ([x, matrix, offset], _node, _pass, bounds) =>
+    affine(tf.matMul(x, matrix), { offset, bounds, isSpent: true }),
   BatchNormalization([x, scale, offset, mean, variance], node, { statistics, observe }, bounds) {
     const { epsilon } = node.attributes;
     if (statistics === 'batch') {
       return batchNormTraining(x, scale, offset, { epsilon, bounds, observe: observe?.bind(null, node) });
     }
     const gain = tf.mul(scale, tf.rsqrt(tf.add(variance, epsilon)));
-    return clip(tf.add(tf.mul(x, gain), tf.sub(offset, tf.mul(mean, gain))), bounds);
+    return affine(x, { gain, offset: tf.sub(offset, tf.mul(mean, gain)), bounds });
   },
   Relu: activation,
   Clip: activation,
+  Sigmoid: ([x]) => activate(x, 'sigmoid'),
+  HardSigmoid: ([x], node) => activate(x, 'hardSigmoid', node.attributes),
+  HardSwish: ([x]) => activate(x, 'hardSwish'),
+  LeakyRelu: ([x], node) => activate(x, 'leakyRelu', node.attributes),
+  Tanh: ([x]) => activate(x, 'tanh'),
+  Erf: ([x]) => activate(x, 'erf'),
   Add: ([a, b]) => tf.add(a, b),
-  Concat: (inputs) => tf.concat(inputs, -1),
-  MaxPool: ([x], node) => maxPool(x as tf.Tensor4D, node.attributes),
-  AveragePool: ([x], node) => averagePool(x as tf.Tensor4D, node.attributes),
-  GlobalAveragePool: ([x]) => globalAveragePool(x as tf.Tensor4D),
-  Flatten(inputs) {
-    const [x] = inputs;
-    const hasExtent = x.rank === 4 && x.shape[1]! * x.shape[2]! > 1;
-    return tf.reshape(hasExtent ? tf.transpose(x, [0, 3, 1, 2]) : x, [x.shape[0], -1]);
+  Sub: ([a, b]) => tf.sub(a, b),
+  Mul: ([a, b]) => multiply(a, b),
+  Div: ([a, b]) => tf.div(a, b),
+  PRelu: ([x, slope]) => tf.add(clip(x, [0, Infinity]), multiply(clip(x, [-Infinity, 0]), slope)),
+  Softmax: ([x], node) => moves.softmax(x, node.attributes),
+  Concat: (inputs, node) => moves.concat(inputs, node.attributes),
+  MaxPool: ([x], node) => sliding(x, node.attributes, maxPool),
+  AveragePool: ([x], node) => sliding(x, node.attributes, averagePool),
+  GlobalAveragePool([x]) {
+    if (x.rank === 4) return globalAveragePool(x as tf.Tensor4D);
+    return tf.reshape(globalAveragePool(flat(x)), x.shape.with(1, 1));
   },
+  Flatten: ([x]) => moves.reshape(x, [0, -1]),
+  Reshape: ([x], node) => moves.reshape(x, node.attributes.shape),
+  Transpose: ([x], node) => moves.transpose(x, node.attributes),
+  Slice: ([x], node) => moves.slice(x, node.attributes),
+  Pad: ([x], node) => moves.pad(x, node.attributes),
+  Resize: ([x], node) => moves.resize(x, node.attributes),
 };
 
 function globalAveragePool(x: tf.Tensor4D): tf.Tensor {
@@ -73,10 +125,26 @@ function runOp<O extends Op>(node: OpNode<O>, values: Values, pass: Pass, bounds
   );
 }
 
+/** Does the three nodes from `first` to `last` in one copy, if all they do is shuffle the channels. */
+function ranShuffle(first: Node, last: OpNode<'Reshape'> | undefined, values: Values): boolean {
+  if (first.op !== 'Reshape' || !last) return false;
+  const x = values.get(first.inputs[0])!;
+  const shape = moves.onnxShape(x);
+  const [, groups, each, ...rest] = reshaped(shape, first.attributes.shape);
+  if (x.rank > 4 || groups * each !== shape[1]) return false;
+  if (!sameShape(reshaped([1, each, groups, ...rest], last.attributes.shape), shape)) return false;
+  values.set(last.outputs[0], moves.shuffle(x, groups));
+  return true;
+}
+
 function runBlock(block: Block, values: Values, pass: Pass): void {
-  const fused = fusedActivations(block);
+  const [fused, shuffles] = [fusedActivations(block), possibleShuffles(block)];
   for (let index = 0; index < block.nodes.length; index++) {
     const node = block.nodes[index];
+    if (ranShuffle(node, shuffles.get(node), values)) {
+      index += 2;
+      continue;
+    }
     const follower = fused.get(node);
     if (follower) index++;
     const result =
@@ -120,10 +188,19 @@ function runChoice(node: ChoiceNode, values: Values, pass: Pass): tf.Tensor {
   })(y, gates.tensor);
 }
 
-/** The graph's outputs, given its weights and inputs. */
+const constantsOf = cached((graph: Graph) =>
+  [...weightRoles(graph)].filter(([, role]) => role === 'constant').map(([name]) => name),
+);
+
+/** The graph's outputs, given its weights in the training layout and its inputs. */
 export function forward(graph: Graph, weights: Values, inputs: tf.Tensor[], pass: Pass): tf.Tensor[] {
   const values = new Map(weights);
   graph.inputs.forEach(({ name }, index) => values.set(name, inputs[index]));
+  for (const name of constantsOf(graph)) {
+    const shape = graph.weights[name];
+    const sizes = valueAxes(shape.length).map((axis) => shape[axis]);
+    values.set(name, tf.reshape(weights.get(name)!, sizes));
+  }
   runBlock(graph, values, pass);
   return graph.outputs.map((name) => values.get(name)!);
 }

@@ -1,6 +1,7 @@
-/** Which activations run inside the batch norm before them. Free of tfjs, so that memory can be planned first. */
+/** Which nodes run inside the node before them. Free of tfjs, so that memory can be planned first. */
 import type { Bounds } from '../backend/normalise.js';
-import { outerValues, type Candidate, type Graph, type Node } from '../graph/ir.js';
+import { outerValues, type Candidate, type Graph, type Node, type OpNode } from '../graph/ir.js';
+import { grouped } from '../support/numbers.js';
 
 export function boundsOf(node: Node | undefined): Bounds | undefined {
   if (node?.op === 'Clip') return [node.attributes.min, node.attributes.max];
@@ -14,21 +15,48 @@ function readsOf(node: Node): string[] {
 /** A list of nodes and the values wanted from it: a graph, or one candidate. */
 export type Block = Graph | Candidate;
 
-const fusions = new WeakMap<Block, Map<Node, Node>>();
-
-/** The activations that batch norms take over: each is the only reader of the norm just before it. */
-export function fusedActivations(block: Block): Map<Node, Node> {
-  let fused = fusions.get(block);
-  if (!fused) {
-    const nodes: Node[] = block.nodes;
-    const reads = [...nodes.flatMap(readsOf), ...('output' in block ? [block.output] : block.outputs)];
-    fused = new Map();
-    for (const [index, node] of nodes.entries()) {
-      const [next, [output]] = [nodes[index + 1], node.outputs];
-      if (node.op !== 'BatchNormalization' || !boundsOf(next) || readsOf(next)[0] !== output) continue;
-      if (reads.indexOf(output) === reads.lastIndexOf(output)) fused.set(node, next);
-    }
-    fusions.set(block, fused);
-  }
-  return fused;
+/** Finds for each node the next one, where that is the only reader of its result. */
+function soleFollowers(block: Block): Map<Node, Node> {
+  const nodes: Node[] = block.nodes;
+  const reads = [...nodes.flatMap(readsOf), ...('output' in block ? [block.output] : block.outputs)];
+  const readers = grouped(reads, (name) => name);
+  const followers = new Map<Node, Node>();
+  nodes.slice(1).forEach((next, index) => {
+    const [output] = nodes[index].outputs;
+    if (readsOf(next)[0] === output && readers.get(output)!.length === 1) followers.set(nodes[index], next);
+  });
+  return followers;
 }
+
+/** Remembers what `find` gives for each block, since every step asks again. */
+export function cached<Key extends Block, T>(find: (block: Key) => T): (block: Key) => T {
+  const known = new WeakMap<Key, T>();
+  return (block) => {
+    if (!known.has(block)) known.set(block, find(block));
+    return known.get(block)!;
+  };
+}
+
+function takesActivation(node: Node): boolean {
+  const hasBias = (node.op === 'Conv' || node.op === 'Gemm') && node.inputs.length > 2;
+  return hasBias || node.op === 'BatchNormalization';
+}
+
+/** The activations that batch norms and biases take over: each is the only reader of the node just before it. */
+export const fusedActivations = cached(
+  (block: Block): Map<Node, Node> =>
+    new Map([...soleFollowers(block)].filter(([node, next]) => takesActivation(node) && boundsOf(next))),
+);
+
+/** Each reshape that is followed by a swap of axes 1 and 2 and by another reshape, with that last node. */
+export const possibleShuffles = cached((block: Block): Map<Node, OpNode<'Reshape'>> => {
+  const followers = soleFollowers(block);
+  const found = new Map<Node, OpNode<'Reshape'>>();
+  for (const [node, swap] of followers) {
+    const last = followers.get(swap);
+    if (node.op !== 'Reshape' || swap.op !== 'Transpose' || last?.op !== 'Reshape') continue;
+    if (swap.attributes.perm.every((axis, index) => axis === ([0, 2, 1][index] ?? index)))
+      found.set(node, last);
+  }
+  return found;
+});

@@ -3,10 +3,30 @@ import type { Shape } from '../graph/ir.js';
 import { product, range } from '../support/numbers.js';
 import type { StoredTensor } from '../support/safetensors.js';
 
-/** By rank: a filter goes from [out, in, h, w] to [h, w, in, out], and a matrix from [out, in] to [in, out]. */
-const WEIGHT_AXES: Record<number, number[]> = { 1: [0], 2: [1, 0], 4: [2, 3, 1, 0] };
+/**
+ * By rank: a filter goes from [out, in, h, w] to [h, w, in, out], and a matrix from [out, in] to [in, out].
+ * A constant starts with an axis of 1, so this leaves its values in the order of the tensor that it meets.
+ */
+const WEIGHT_AXES: Record<number, number[]> = {
+  1: [0],
+  2: [1, 0],
+  3: [2, 1, 0],
+  4: [2, 3, 1, 0],
+  5: [0, 1, 2, 3, 4],
+};
 
+/** The axes of a value, in the order that tfjs keeps them: channels last at rank 3 and 4, and else as in ONNX. */
+export function valueAxes(rank: number): number[] {
+  return rank === 3 || rank === 4 ? [0, ...range(rank).slice(2), 1] : range(rank);
+}
+
+export function inverse(axes: number[]): number[] {
+  return range(axes.length).map((axis) => axes.indexOf(axis));
+}
+
+/** Copies. It reorders up to four axes. */
 export function transposed({ shape, values }: StoredTensor, axes: number[]): StoredTensor {
+  if (axes.every((axis, index) => axis === index)) return { shape: [...shape], values: values.slice() };
   const padding = range(4 - axes.length).fill(1);
   const [n0, n1, n2, n3] = [...padding, ...axes.map((axis) => shape[axis])];
   const [s0, s1, s2, s3] = [...padding, ...axes.map((axis) => product(shape.slice(axis + 1)))];
@@ -26,9 +46,15 @@ export function toTrainingLayout(shape: Shape, values: Float32Array): StoredTens
 }
 
 export function toOnnxLayout(shape: Shape, values: Float32Array): Float32Array {
-  const axes = WEIGHT_AXES[shape.length];
-  return transposed(
-    { shape, values },
-    range(axes.length).map((axis) => axes.indexOf(axis)),
-  ).values;
+  return transposed({ shape, values }, inverse(WEIGHT_AXES[shape.length])).values;
+}
+
+/** A value of ONNX as tfjs holds it. */
+export function toChannelsLast(tensor: StoredTensor): StoredTensor {
+  return transposed(tensor, valueAxes(tensor.shape.length));
+}
+
+/** A value of tfjs as ONNX holds it. */
+export function toChannelsFirst(tensor: StoredTensor): StoredTensor {
+  return transposed(tensor, inverse(valueAxes(tensor.shape.length)));
 }

@@ -2,12 +2,18 @@ import * as tf from '@tensorflow/tfjs';
 import type { Moments } from '../backend/normalise.js';
 import type { Batch } from '../data/batches.js';
 import { liveOps, type Assignment, type Graph, type OpNode, type Weights } from '../graph/ir.js';
+import type { WeightMasks } from '../graph/sparsity.js';
 import { isTrainable, weightRoles } from '../graph/weights.js';
 import { mean } from '../support/numbers.js';
-import { forward, type Pass } from './forward.js';
+import type { StoredTensor } from '../support/safetensors.js';
+import { forward, type Pass, type Values } from './forward.js';
 import { toOnnxLayout, toTrainingLayout } from './layout.js';
+import { lossOf, withLogitOutputs } from './losses.js';
+import { maskGradient, maskTensor, type LayerMasks } from './masking.js';
 import { Optimizer, variableOf, type Memory } from './optimizer.js';
 import type { OptimizerSettings } from './settings.js';
+import { CLASSIFICATION, inputOf, type Task } from './task.js';
+import { outputsOf, Teacher, tensorOf } from './teacher.js';
 
 /** Everything that training changes, as plain arrays. */
 export interface Learned {
@@ -15,12 +21,7 @@ export interface Learned {
   optimizer: Map<string, Memory>;
 }
 
-function crossEntropy(logits: tf.Tensor, labels: Int32Array): tf.Scalar {
-  const classes = logits.shape[1]!;
-  const picks = new Float32Array(logits.size);
-  labels.forEach((label, row) => (picks[row * classes + label] = -1 / labels.length));
-  return tf.sum(tf.mul(tf.logSoftmax(logits), tf.tensor(picks, logits.shape)));
-}
+const UNMASKED: LayerMasks = new Map();
 
 /** `tf.tidy` for work that takes gradients. After an error, tfjs would keep what its tape saved for ever. */
 function tidyWithTape<T extends tf.TensorContainer>(work: () => T): T {
@@ -33,53 +34,100 @@ function tidyWithTape<T extends tf.TensorContainer>(work: () => T): T {
   }
 }
 
-/** A classifier, with or without choices, whose weights live on the current tfjs backend until `dispose`. */
+/** A network, with or without choices, whose weights live on the current tfjs backend until `dispose`. */
 export class Trainer {
+  readonly teacher?: Teacher;
   private readonly variables = new Map<string, tf.Variable>();
   private readonly trainable: Set<string>;
   private readonly optimizer: Optimizer;
+  private readonly toLogits: Graph;
+  /** Weights that these masks zero get no gradient, and so stay 0. */
+  private readonly sparsity: Values = new Map();
 
   constructor(
     readonly graph: Graph,
     learned: Learned,
     settings: OptimizerSettings,
+    readonly task: Task = CLASSIFICATION,
+    sparsity: WeightMasks = new Map(),
   ) {
     this.trainable = new Set(
       [...weightRoles(graph)].filter(([, role]) => isTrainable(role)).map(([name]) => name),
     );
     this.optimizer = new Optimizer(settings);
+    this.toLogits = withLogitOutputs(graph);
+    this.teacher = task.teacher && new Teacher(task.teacher);
     for (const [name, shape] of Object.entries(graph.weights)) {
       this.variables.set(name, variableOf(toTrainingLayout(shape, learned.weights.get(name)!)));
       const memory = learned.optimizer.get(name);
       if (memory) this.optimizer.restore(name, shape, memory);
     }
+    for (const [name, mask] of sparsity)
+      this.sparsity.set(name, maskTensor(graph.weights[name], Float32Array.from(mask)));
   }
 
-  private logits(batch: Batch, pass: Pass): tf.Tensor {
-    return forward(this.graph, this.variables, [tf.tensor(batch.pixels, batch.shape)], pass)[0];
+  private liveWeights(assignment: Assignment): string[] {
+    const read = new Set(liveOps(this.graph, assignment).flatMap((node) => node.inputs));
+    return [...read].filter((name) => this.trainable.has(name));
+  }
+
+  private masked(masks: LayerMasks): { weights: Values; factors: Values } {
+    const weights: Values = new Map(this.variables);
+    const factors: Values = new Map();
+    for (const [name, mask] of masks) {
+      factors.set(name, maskTensor(this.graph.weights[name], mask));
+      weights.set(name, tf.mul(weights.get(name)!, factors.get(name)!));
+    }
+    return { weights, factors };
+  }
+
+  /** The loss on a batch as a function to differentiate. The teacher has run by then, and is not on the tape. */
+  private objective(batch: Batch, weights: Values, pass: Omit<Pass, 'statistics'>): () => tf.Scalar {
+    const { statistics, labels } = this.task;
+    const input = tensorOf(inputOf(this.graph, this.task, batch));
+    const targets = this.teacher?.targets(input);
+    return () =>
+      lossOf(
+        forward(this.toLogits, weights, [input], { ...pass, statistics }),
+        labels === 'learned' ? batch.labels : undefined,
+        targets,
+      );
   }
 
   /** The loss that a step would see. */
   loss(batch: Batch, assignment: Assignment): number {
-    return tf.tidy(
-      () => crossEntropy(this.logits(batch, { statistics: 'batch', assignment }), batch.labels).dataSync()[0],
-    );
+    return tf.tidy(() => this.objective(batch, this.variables, { assignment })().dataSync()[0]);
   }
 
   /** Updates the weights on the live paths, and returns the loss before the update. */
   step(batch: Batch, rate: number, assignment: Assignment = {}): number {
-    const read = new Set(liveOps(this.graph, assignment).flatMap((node) => node.inputs));
-    const names = [...read].filter((name) => this.trainable.has(name));
-    const variables = names.map((name) => this.variables.get(name)!);
-    return tidyWithTape(() => {
-      const loss = (): tf.Scalar =>
-        crossEntropy(this.logits(batch, { statistics: 'batch', assignment }), batch.labels);
-      const { value, grads } = tf.variableGrads(loss, variables);
-      variables.forEach((variable, index) => {
-        if (variable.name in grads) this.optimizer.update(names[index], variable, grads[variable.name], rate);
+    return this.maskedStep(batch, rate, assignment, UNMASKED).loss;
+  }
+
+  /** The same under masks, with the gradients by those masks that lie on the live paths. */
+  maskedStep(
+    batch: Batch,
+    rate: number,
+    assignment: Assignment,
+    masks: LayerMasks,
+  ): { loss: number; gradients: LayerMasks } {
+    const names = this.liveWeights(assignment);
+    const gradients: LayerMasks = new Map();
+    const loss = tidyWithTape(() => {
+      const { weights, factors } = this.masked(new Map([...masks].filter(([name]) => names.includes(name))));
+      const tensors = names.map((name) => weights.get(name)!);
+      const objective = this.objective(batch, weights, { assignment });
+      const { value, grads } = tf.engine().gradients(objective, tensors, undefined, true);
+      names.forEach((name, index) => {
+        const [variable, gradient] = [this.variables.get(name)!, grads[index]];
+        if (!gradient) return;
+        if (factors.has(name)) gradients.set(name, maskGradient(variable, gradient, factors.get(name)!));
+        const factor = factors.get(name) ?? this.sparsity.get(name);
+        this.optimizer.update(name, variable, factor ? tf.mul(gradient, factor) : gradient, rate);
       });
       return value.dataSync()[0];
     });
+    return { loss, gradients };
   }
 
   /** ∂loss/∂gate for the `options` of each decision, with the gates of `assignment` open and the weights frozen. */
@@ -87,6 +135,7 @@ export class Trainer {
     batch: Batch,
     assignment: Assignment,
     options: number[][],
+    masks = UNMASKED,
   ): { loss: number; gradients: number[][] } {
     const names = this.graph.decisions.map(({ name }) => name);
     return tidyWithTape(() => {
@@ -96,8 +145,7 @@ export class Trainer {
       const gates = Object.fromEntries(
         names.map((name, d) => [name, { options: options[d], tensor: tensors[d] }]),
       );
-      const loss = (): tf.Scalar =>
-        crossEntropy(this.logits(batch, { statistics: 'batch', assignment, gates }), batch.labels);
+      const loss = this.objective(batch, this.masked(masks).weights, { assignment, gates });
       const { value, grads } = tf.valueAndGrads(loss)(tensors);
       return {
         loss: value.dataSync()[0],
@@ -106,21 +154,31 @@ export class Trainer {
     });
   }
 
-  /** The logits as the exported model computes them, row by row. */
+  /** The outputs as the exported model computes them. */
+  outputs(batch: Batch, assignment: Assignment = {}): StoredTensor[] {
+    const input = inputOf(this.graph, this.task, batch);
+    return outputsOf(this.graph, this.variables, input, { statistics: 'stored', assignment });
+  }
+
+  /** A classifier's one output, row by row. */
   predict(batch: Batch, assignment: Assignment = {}): Float32Array {
-    return tf.tidy(() => this.logits(batch, { statistics: 'stored', assignment }).dataSync<'float32'>());
+    return this.outputs(batch, assignment)[0].values;
   }
 
   /**
    * Sets the statistics of every live batch norm to those of `batches`, which are of equal size. Training
    * keeps no running averages: they would lag behind the weights and, in a supernet, mix all its paths.
    */
-  estimateStatistics(batches: Iterable<Batch>, assignment: Assignment = {}): void {
+  estimateStatistics(batches: Iterable<Batch>, assignment: Assignment = {}, masks = UNMASKED): void {
     const seen = new Map<OpNode, Moments[]>();
     const observe = (node: OpNode, moments: Moments): void =>
       void seen.set(node, [...(seen.get(node) ?? []), moments]);
-    for (const batch of batches)
-      tf.tidy(() => void this.logits(batch, { statistics: 'batch', assignment, observe }));
+    for (const batch of batches) {
+      tf.tidy(() => {
+        const input = tensorOf(inputOf(this.graph, this.task, batch));
+        forward(this.graph, this.masked(masks).weights, [input], { statistics: 'batch', assignment, observe });
+      });
+    }
     for (const [{ inputs }, moments] of seen) {
       const means = moments[0].mean.map((_, c) => mean(moments.map((batch) => batch.mean[c])));
       const variances = means.map((all, c) =>
@@ -142,7 +200,8 @@ export class Trainer {
   }
 
   dispose(): void {
-    tf.dispose([...this.variables.values()]);
+    tf.dispose([...this.variables.values(), ...this.sparsity.values()]);
+    this.teacher?.dispose();
     this.optimizer.dispose();
   }
 }

@@ -1,9 +1,12 @@
 import * as tf from '@tensorflow/tfjs';
 import { beforeAll, describe, expect, test, vi } from 'vitest';
+import { activate } from '../../src/backend/activations.js';
+import { affine, multiply } from '../../src/backend/affine.js';
 import { activeBuiltin } from '../../src/backend/builtin/backend.js';
 import { KERNELS } from '../../src/backend/builtin/job.js';
 import { registerBuiltin } from '../../src/backend/builtin/register.js';
 import { batchNormTraining, clip, UNBOUNDED } from '../../src/backend/normalise.js';
+import { resample } from '../../src/backend/resample.js';
 import { adamUpdate, sgdUpdate } from '../../src/backend/updates.js';
 import { averagePool, convolve, maxPool } from '../../src/backend/windows.js';
 import { product } from '../../src/support/numbers.js';
@@ -121,6 +124,28 @@ add(
   ],
   (x, w) => tf.depthwiseConv2d(x, w, 1, 'same'),
 );
+add(
+  'depthwise on a map of several bands',
+  [
+    [1, 13, 90, 40],
+    [3, 3, 1, 40],
+  ],
+  (x, w) => convolve(x, w, { strides: [1, 1], pads: [1, 1, 1, 1], dilations: [1, 1], group: 40 }),
+);
+for (const pads of [
+  [1, 1, 1, 1],
+  [0, 1, 2, 0],
+  [3, 0, 0, 2],
+]) {
+  add(
+    `convolution at stride 1, padded by ${pads}`,
+    [
+      [3, 6, 7, 5],
+      [3, 2, 5, 9],
+    ],
+    (x, w) => convolve(x, w, { strides: [1, 1], pads, dilations: [1, 1], group: 1 }),
+  );
+}
 add('max pool with ties', [[2, 5, 5, 3]], (x) => tf.maxPool(tf.relu(x), 3, 1, 'valid'));
 
 const BROADCASTS = [
@@ -149,7 +174,7 @@ for (const shapes of BROADCASTS) {
     add(`${op} ${JSON.stringify(shapes)}`, shapes, (a, b) => tf[op](a, b));
   add(`div ${JSON.stringify(shapes)}`, shapes, (a, b) => tf.div(a, tf.add(b, 3)));
 }
-for (const axes of [undefined, [0], [3], [1, 2], [0, 1, 2], [0, 2], [-1]]) {
+for (const axes of [undefined, [0], [3], [1, 2], [0, 1, 2], [0, 2], [0, 1, 3], [-1]]) {
   add(`sum over ${axes}`, [[3, 19, 17, 7]], (x) => tf.sum(x, axes));
   add(`mean over ${axes}`, [[3, 19, 17, 7]], (x) => tf.mean(x, axes, true));
 }
@@ -176,6 +201,52 @@ for (const order of [
   add(`transpose ${order}`, [[2, 3, 5, 7]], (x) => tf.transpose(x, order));
 }
 
+for (const order of [
+  [0, 2, 1, 3, 4],
+  [4, 3, 2, 1, 0],
+]) {
+  add(`transpose ${order}`, [[2, 3, 5, 7, 2]], (x) => tf.transpose(x, order));
+}
+add(
+  'concat of single values and long rows',
+  [
+    [3, 1],
+    [3, 5000],
+  ],
+  (a, b) => tf.concat([a, b, a], 1),
+);
+add(
+  'several filters for each channel',
+  [
+    [2, 5, 5, 3],
+    [3, 3, 1, 6],
+  ],
+  (x, w) => convolve(x, w, { strides: [1, 1], pads: [1, 1, 1, 1], dilations: [1, 1], group: 3 }),
+);
+for (const axis of [1, 2]) {
+  add(`resample along ${axis}`, [[3, 5, 7]], (x) =>
+    resample(x, axis, [
+      [[4, 1]],
+      [
+        [0, 0.25],
+        [1, 0.75],
+      ],
+      [[1, 1]],
+    ]),
+  );
+}
+for (const curve of ['sigmoid', 'hardSigmoid', 'hardSwish', 'leakyRelu', 'tanh', 'erf']) {
+  for (const reach of [5, 200])
+    add(`${curve} up to ${reach}`, [[3, 5, 7]], (x) => activate(tf.mul(x, reach), curve));
+}
+for (const gains of [
+  [3, 1, 1, 7],
+  [1, 1, 1, 7],
+  [3, 9, 5, 1],
+]) {
+  add(`multiply by ${gains}`, [gains, [3, 9, 5, 7]], multiply);
+}
+
 for (const bounds of [UNBOUNDED, [0, Infinity], [0, 6], [-0.5, 0.25]]) {
   add(`clip to ${bounds}`, [[3, 5, 7]], (x) => clip(tf.mul(x, 9), bounds));
   for (const shape of [
@@ -185,6 +256,14 @@ for (const bounds of [UNBOUNDED, [0, Infinity], [0, 6], [-0.5, 0.25]]) {
     [11, 13, 9, 6],
   ]) {
     const channels = [shape.at(-1)];
+    add(`a bias on ${shape}, clipped to ${bounds}`, [shape, channels], (x, offset) =>
+      affine(tf.mul(x, 9), { offset, bounds, isSpent: true }),
+    );
+    add(
+      `a gain and an offset on ${shape}, clipped to ${bounds}`,
+      [shape, channels, channels],
+      (x, gain, offset) => affine(tf.mul(x, 9), { gain, offset, bounds }),
+    );
     add(`batch norm of ${shape}, clipped to ${bounds}`, [shape, channels, channels], (x, scale, offset) =>
       batchNormTraining(tf.add(x, 5), tf.mul(scale, 5), offset, { epsilon: 1e-5, bounds }),
     );

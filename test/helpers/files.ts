@@ -26,12 +26,12 @@ export function fixture(name: string) {
 }
 
 /** Three classes under noise: horizontal stripes, vertical stripes and a checkerboard. */
-export function stripesFolder({ side = 8, train = 160, test = 60, seed = 0 } = {}) {
+export function stripesFolder({ side = 8, train = 160, test = 60, seed = 0, classes = 3 } = {}) {
   const folder = scratch('data');
   mkdirSync(folder);
   for (const [split, count] of Object.entries({ train, t10k: test })) {
     const random = new Random('stripes', split, seed);
-    const labels = Uint8Array.from({ length: count }, () => random.below(3));
+    const labels = Uint8Array.from({ length: count }, () => random.below(classes));
     const values = Uint8Array.from({ length: count * side * side }, (_, index) => {
       const [y, x] = [(Math.floor(index / side) % side) >> 1, (index % side) >> 1];
       return 150 * ([y, x, x + y][labels[Math.floor(index / side ** 2)]] % 2) + random.below(100);
@@ -56,4 +56,13 @@ export function hastyProfile(provider = 'cpu', fields = {}) {
     ...fields,
   };
   return saved('hasty.json', JSON.stringify(profile));
+}
+
+/** Stops a run, as a kill would, in the middle of an epoch. */
+export function stopAt(stage, detail) {
+  return {
+    onProgress(event) {
+      if (event.stage === stage && event.detail?.startsWith(detail)) throw new Error('stopped');
+    },
+  };
 }

@@ -11,9 +11,14 @@ export function gatedSum(space, weights, batch, gates, statistics) {
       const weight = toTrainingLayout(space.weights[name], weights.get(name));
       return [name, tf.tensor(weight.values, weight.shape)];
     });
-    const [output] = forward({ inputs: [], nodes: [node], outputs: node.outputs }, new Map(inputs), [], {
-      statistics,
-    });
+    const [output] = forward(
+      { ...space, inputs: [], nodes: [node], outputs: node.outputs },
+      new Map(inputs),
+      [],
+      {
+        statistics,
+      },
+    );
     values.set(node.outputs[0], output);
   }
   for (const node of space.nodes) {

@@ -69,7 +69,7 @@ export function modelFile(model) {
 }
 
 /** Keeps the value of a `with…` function for all the tests of a suite. */
-function held(open) {
+export function held(open) {
   const holder = { value: undefined };
   beforeAll(async () => {
     let close, closed;

@@ -5,6 +5,8 @@ import { findChromium, findSwiftShader } from '../../src/runtime/browser/install
 import { packagePath } from '../../src/support/files.js';
 
 const ONNX_TEST_DATA = '/usr/share/libonnx-testdata/data';
+/** Importing it would take seconds. */
+const FIND_TORCHVISION = 'import importlib.util as u; assert u.find_spec("torchvision")';
 
 const TOOLS = {
   'libonnx-testdata': () => existsSync(ONNX_TEST_DATA) && ONNX_TEST_DATA,
@@ -13,6 +15,11 @@ const TOOLS = {
   openssl: () => spawnSync('openssl', ['version']).status === 0,
   PyYAML: () =>
     ['/usr/bin/python3', 'python3'].find((python) => spawnSync(python, ['-c', 'import yaml']).status === 0),
+  torchvision: () =>
+    ['/usr/bin/python3', 'python3'].find(
+      (python) => spawnSync(python, ['-c', FIND_TORCHVISION]).status === 0,
+    ),
+  '../shared/models': () => [packagePath('../shared/models')].find(existsSync),
   '../shared/ofa': () => [packagePath('../shared/ofa')].find(existsSync),
   ps: () => spawnSync('ps', ['-A']).status === 0,
 };

@@ -1,10 +1,9 @@
 import { spawnSync } from 'node:child_process';
 import { describe, expect, test } from 'vitest';
 import { derive, randomAssignment } from '../../src/graph/derive.js';
-import { readOnnxFile } from '../../src/onnx/file.js';
 import { onnx } from '../../src/onnx/proto.js';
-import { decodeOnnx } from '../../src/onnx/read.js';
 import { encodeOnnx, exportOnnx } from '../../src/onnx/write.js';
+import { importModel } from '../../src/runtime/import.js';
 import { buildArchitecture, buildSpace } from '../../src/spaces/registry.js';
 import { InputError } from '../../src/support/errors.js';
 import { Random } from '../../src/support/random.js';
@@ -12,20 +11,25 @@ import { saved } from '../helpers/files.js';
 import { awkwardNetwork, scrambledWeights } from '../helpers/models.js';
 
 const modelOf = (graph) => ({ graph, weights: scrambledWeights(graph, 0) });
-const reread = (bytes) => decodeOnnx(readOnnxFile(saved('model.onnx', bytes)));
+const reread = (bytes) => importModel(saved('model.onnx', bytes));
 
-test('a model comes back from ONNX as it was written', () => {
+test('a model comes back from ONNX as it was written', async () => {
   const model = modelOf(awkwardNetwork());
   for (const { op, attributes } of model.graph.nodes)
     if (op === 'BatchNormalization') attributes.epsilon = 2 ** -16;
-  expect(reread(encodeOnnx(model))).toEqual(model);
+  const signature = { input: ['batch', 1, 8, 8], logits: ['batch', 3] };
+  expect(await reread(encodeOnnx(model))).toEqual({
+    ...model,
+    graph: { ...model.graph, signature },
+    notes: [],
+  });
 });
 
-test('an export has no batch norm, no denormal weight, and a free batch', () => {
+test('an export has no batch norm, no denormal weight, and a free batch', async () => {
   const model = modelOf(buildArchitecture('reference-28'));
   model.weights.get('classifier/matrix').set([1e-40, -1e-39, 1e-30]);
   const bytes = exportOnnx(model);
-  const { graph, weights } = reread(bytes);
+  const { graph, weights } = await reread(bytes);
   expect(graph.nodes.map(({ op }) => op)).not.toContain('BatchNormalization');
   expect([...weights.get('classifier/matrix').subarray(0, 3)]).toEqual([0, 0, Math.fround(1e-30)]);
   const { input, output } = onnx.ModelProto.decode(bytes).graph;
@@ -78,19 +82,24 @@ describe('a model is refused, with the cause, when it', () => {
     ['is cut short', bytes.subarray(0, 900), /truncated/],
     ['is text', 'hello, world', /not an ONNX model/],
     ['is a Git LFS pointer', 'version https://git-lfs.github.com/spec/v1\n', /git lfs pull/],
-    ['has an unknown op', edited((graph) => (graph.node[1].opType = 'Gelu')), /cannot train: Gelu/],
     [
-      'has another variant of an op',
+      'has an unknown op',
+      edited((graph) => (graph.node.find(({ opType }) => opType === 'Relu').opType = 'Elu')),
+      /Elu: the op is not/,
+    ],
+    [
+      'has shapes that do not fit',
       edited((graph) => (attribute(graph, 'Gemm', 'transB').i = 0)),
-      /only transB = 1/,
+      /cannot load/,
     ],
     [
       'has a free height',
       edited((graph) => (graph.input[0].type.tensorType.shape.dim[2] = { dimParam: 'h' })),
       /has free dimensions/,
     ],
-  ])('%s', (_, content, message) => {
-    expect(() => reread(content)).toThrow(InputError);
-    expect(() => reread(content)).toThrow(message);
+  ])('%s', async (_, content, message) => {
+    const reading = reread(content);
+    await expect(reading).rejects.toThrow(InputError);
+    await expect(reading).rejects.toThrow(message);
   });
 });

@@ -5,7 +5,7 @@ import { readTable } from '../../src/latency/table.js';
 import { readArchitecture } from '../../src/graph/architecture.js';
 import { DivergenceError, estimate, InputError, search, train } from '../../src/index.js';
 import { readCheckpoint } from '../../src/pipeline/checkpoint.js';
-import { hastyProfile, saved, scratch, stripesFolder } from '../helpers/files.js';
+import { hastyProfile, saved, scratch, stopAt, stripesFolder } from '../helpers/files.js';
 import { stripesTableFile, trueMs } from '../helpers/simulated-device.js';
 
 const data = stripesFolder();
@@ -18,15 +18,6 @@ function editedTable(edit) {
   const file = JSON.parse(readFileSync(table, 'utf8'));
   edit(file);
   return saved('table.json', JSON.stringify(file));
-}
-
-/** Stops a run, as a kill would, in the middle of an epoch. */
-function stopAt(stage, detail) {
-  return {
-    onProgress(event) {
-      if (event.stage === stage && event.detail?.startsWith(detail)) throw new Error('stopped');
-    },
-  };
 }
 
 let first;

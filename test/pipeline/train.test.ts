@@ -123,7 +123,7 @@ test.each([
   [{ architecture: 'gone.json' }, /Cannot read .* gone.json: it does not exist/],
   [
     { architecture: fixture('pytorch/every-op.onnx') },
-    /takes 1x3x11x8, but the data needs one input of 1x1x8x8/,
+    /takes 1x3x11x8 and gives 1x\d+, but the data has images of 3x11x8 and 3 classes/,
   ],
   [{ budget: '50%' }, /--budget must be a time/],
 ])('%o is refused', async (options, message) => {

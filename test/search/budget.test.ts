@@ -1,19 +1,25 @@
 import { describe, expect, test, vi } from 'vitest';
-import { assignmentMs, latencyRange } from '../../src/latency/predict.js';
-import { feasibleBudgetMs, parseBudget } from '../../src/search/budget.js';
-import { repair } from '../../src/search/repair.js';
+import { amountOf, checkFeasible, parseBudget } from '../../src/search/budget.js';
+import { rangeOf } from '../../src/search/cost.js';
+import { repair, repairAll } from '../../src/search/repair.js';
 import { settle } from '../../src/search/settle.js';
 import { range, sum } from '../../src/support/numbers.js';
 import { ignoreProgress } from '../../src/support/progress.js';
 import { Random } from '../../src/support/random.js';
+import { costOfPaths, spaceOfChoices } from '../helpers/costs.js';
 
 test.each([
-  ['0.8ms', { ms: 0.8 }],
-  ['800us', { ms: 0.8 }],
-  ['800 µs', { ms: 0.8 }],
-  [' .5 MS ', { ms: 0.5 }],
-  ['2e-3s', { ms: 2 }],
-  ['60%', { share: 0.6 }],
+  ['0.8ms', { unit: 'ms', amount: 0.8 }],
+  ['800us', { unit: 'ms', amount: 0.8 }],
+  ['800 µs', { unit: 'ms', amount: 0.8 }],
+  [' .5 MS ', { unit: 'ms', amount: 0.5 }],
+  ['2e-3s', { unit: 'ms', amount: 2 }],
+  ['60%', { unit: 'ms', share: 0.6 }],
+  ['3Mmacs', { unit: 'macs', amount: 3e6 }],
+  ['0.3 GMACs', { unit: 'macs', amount: 3e8 }],
+  ['50kparams', { unit: 'params', amount: 5e4 }],
+  ['1200 parameters', { unit: 'params', amount: 1200 }],
+  ['60%macs', { unit: 'macs', share: 0.6 }],
 ])('the budget "%s" is read', (text, expected) => {
   expect(parseBudget(text)).toEqual(expected);
 });
@@ -33,23 +39,25 @@ test.each([
   '1e999ms',
   'NaN%',
   '0x10ms',
+  '3M',
+  '3Mflops',
+  'macs',
 ])('the budget "%s" is not', (text) => {
   expect(parseBudget(text)).toBeUndefined();
 });
 
 test('the minimum that a refusal names is accepted, in both its forms', () => {
-  const limits = { fastestMs: 0.0578412, slowestMs: 0.3027 };
-  expect(() => feasibleBudgetMs({ ms: 0.05 }, limits)).toThrow(
-    'The minimum is 0.05785 ms, or 19.2% of the slowest',
-  );
-  expect(feasibleBudgetMs(parseBudget('0.05785 ms'), limits)).toBe(0.05785);
-  expect(feasibleBudgetMs(parseBudget('19.2%'), limits)).toBeCloseTo(0.05812, 5);
+  const check = (text) =>
+    checkFeasible(amountOf(parseBudget(text), 0.3027), 'ms', { least: 0.0578412, whole: 0.3027, of: 'the slowest' });
+  expect(() => check('0.05ms')).toThrow('The minimum is 0.05785 ms, or 19.2% of the slowest');
+  expect(() => ['0.05785 ms', '19.2%'].forEach(check)).not.toThrow();
+  expect(() => check('19.1%')).toThrow('cannot be reached');
 });
 
 function problem(seed, decisions) {
   const random = new Random('repair', seed);
   const rows = (low, high) => range(decisions).map(() => [...random.floats(4, low, high)]);
-  return { costs: { fixedMs: 0.2, optionMs: rows(0, 1) }, logits: rows(-2, 2) };
+  return { costs: { fixed: 0.2, options: rows(0, 1) }, logits: rows(-2, 2) };
 }
 
 describe('repair', () => {
@@ -57,15 +65,15 @@ describe('repair', () => {
 
   test.each(range(25))('finds what enumeration finds (%d)', (seed) => {
     const { costs, logits } = problem(seed, 5);
-    const { fastestMs, slowestMs } = latencyRange(costs);
+    const { least: fastestMs, most: slowestMs } = rangeOf(costs);
     const highMs = fastestMs + ((seed + 1) / 25) * (slowestMs - fastestMs);
     const lowMs = seed % 2 === 0 ? 0 : 0.9 * highMs;
     const [best] = range(4 ** 5)
       .map((code) => range(5).map((decision) => (code >> (2 * decision)) & 3))
       .filter(
         (options) =>
-          costs.fixedMs + total(costs.optionMs, options) >= lowMs &&
-          costs.fixedMs + total(costs.optionMs, options) <= highMs,
+          costs.fixed + total(costs.options, options) >= lowMs &&
+          costs.fixed + total(costs.options, options) <= highMs,
       )
       .sort((a, b) => total(logits, b) - total(logits, a));
     expect(repair(costs, logits, lowMs, highMs)).toEqual(best);
@@ -73,8 +81,8 @@ describe('repair', () => {
 
   test('takes the slowest below a range that is empty, and the fastest when nothing is below', () => {
     const costs = {
-      fixedMs: 1,
-      optionMs: [
+      fixed: 1,
+      options: [
         [2, 1, 9],
         [1, 0],
       ],
@@ -88,37 +96,46 @@ describe('repair', () => {
   });
 });
 
+
+test.each(range(10))('repair keeps two budgets at once, nearly as well as enumeration (%d)', (seed) => {
+  const [{ costs, logits }, other] = [problem(seed, 5), problem(seed + 100, 5).costs];
+  const total = (rows, options) => sum(options.map((option, decision) => rows[decision][option]));
+  const ranges = [costs, other].map((each) => ({ costs: each, low: 0, high: 0.6 * rangeOf(each).most }));
+  const fits = (options) => ranges.every(({ costs, high }) => costs.fixed + total(costs.options, options) <= high);
+  const scores = range(4 ** 5)
+    .map((code) => range(5).map((decision) => (code >> (2 * decision)) & 3))
+    .filter(fits)
+    .map((options) => total(logits, options));
+  const found = repairAll(ranges, logits);
+  expect(fits(found)).toBe(true);
+  expect(scores.filter((score) => score > total(logits, found)).length).toBeLessThanOrEqual(0.1 * scores.length);
+});
+
 describe('settling on an architecture', () => {
   const { costs, logits } = problem(0, 9);
-  const space = { decisions: range(9).map((index) => ({ name: `block${index}`, options: range(4) })) };
-  const budgetMs = 0.7 * latencyRange(costs).slowestMs;
-  const share = async (settings) =>
-    assignmentMs(
-      costs,
-      space,
-      await settle({ space, costs, logits, budgetMs, spend: true, ...settings }, ignoreProgress),
-    ) / budgetMs;
+  const space = spaceOfChoices(9, 4);
+  const cost = costOfPaths(costs);
+  const budget = 0.7 * rangeOf(costs).most;
+  async function share({ measure = undefined, ...settings }) {
+    const settlement = { space, limits: [{ cost, budget, measure }], logits, spend: true, ...settings };
+    return cost.exact((await settle(settlement, ignoreProgress)).network) / budget;
+  }
 
   test('spends what the learned favourite leaves, unless λ was fixed', async () => {
-    const frugal = costs.optionMs.map((row) => row.map((ms) => -ms));
+    const frugal = costs.options.map((row) => row.map((ms) => -ms));
     expect(await share({ logits: frugal })).toBeGreaterThanOrEqual(0.915);
-    expect(await share({ logits: frugal, spend: false })).toBeCloseTo(
-      latencyRange(costs).fastestMs / budgetMs,
-      10,
-    );
-    expect(await share({ logits: costs.optionMs, spend: false })).toBeLessThanOrEqual(0.945);
+    expect(await share({ logits: frugal, spend: false })).toBeCloseTo(rangeOf(costs).least / budget, 10);
+    expect(await share({ logits: costs.options, spend: false })).toBeLessThanOrEqual(0.945);
   });
 
   test('leaves it alone when the device agrees with the table', async () => {
-    const measureMs = vi.fn(async (assignment) => 1.03 * assignmentMs(costs, space, assignment));
-    expect(await share({ measureMs })).toBe(await share({}));
-    expect(measureMs).toHaveBeenCalledTimes(1);
+    const measure = vi.fn(async (network) => 1.03 * cost.exact(network));
+    expect(await share({ measure })).toBe(await share({}));
+    expect(measure).toHaveBeenCalledTimes(1);
   });
 
   test('repairs it again when the device is slower than the table', async () => {
-    const measured =
-      1.25 *
-      (await share({ measureMs: async (assignment) => 1.25 * assignmentMs(costs, space, assignment) }));
+    const measured = 1.25 * (await share({ measure: async (network) => 1.25 * cost.exact(network) }));
     expect(measured).toBeGreaterThan(0.9);
     expect(measured).toBeLessThan(0.95);
   });

@@ -1,7 +1,7 @@
 import { describe, expect, test } from 'vitest';
 import { binaryGateGradient, rescaled } from '../../src/estimators/binary-gates.js';
 import { softmax } from '../../src/estimators/softmax.js';
-import { expectedLatency } from '../../src/search/cost.js';
+import { expectedCost } from '../../src/search/expected.js';
 import { range, sum } from '../../src/support/numbers.js';
 import { Random } from '../../src/support/random.js';
 import { expectClose } from '../helpers/compare.js';
@@ -18,21 +18,21 @@ function finiteDifferences(f, logits) {
 }
 
 describe('expected latency', () => {
-  const costs = { fixedMs: 0.3, optionMs: rows(0, 2) };
+  const costs = { fixed: 0.3, options: rows(0, 2) };
 
   test('is the mean over all architectures', () => {
     const logits = rows(-2, 2);
-    let architectures = [{ chance: 1, ms: costs.fixedMs }];
+    let architectures = [{ chance: 1, ms: costs.fixed }];
     logits.forEach((row, decision) => {
       const total = sum(row.map(Math.exp));
       architectures = architectures.flatMap(({ chance, ms }) =>
         row.map((logit, option) => ({
           chance: (chance * Math.exp(logit)) / total,
-          ms: ms + costs.optionMs[decision][option],
+          ms: ms + costs.options[decision][option],
         })),
       );
     });
-    expect(expectedLatency(costs, logits).latencyMs).toBeCloseTo(
+    expect(expectedCost(costs, logits).value).toBeCloseTo(
       sum(architectures.map(({ chance, ms }) => chance * ms)),
       12,
     );
@@ -40,8 +40,8 @@ describe('expected latency', () => {
 
   test.each([0.1, 2, 10])('has the gradient of finite differences, at logits within ±%d', (spread) => {
     const logits = rows(-spread, spread);
-    const expected = finiteDifferences((nudged) => expectedLatency(costs, nudged).latencyMs, logits);
-    expectClose(expectedLatency(costs, logits).gradients.flat(), expected.flat(), 1e-8);
+    const expected = finiteDifferences((nudged) => expectedCost(costs, nudged).value, logits);
+    expectClose(expectedCost(costs, logits).gradients.flat(), expected.flat(), 1e-8);
   });
 });
 

@@ -4,15 +4,16 @@ import { softmax } from '../../src/estimators/softmax.js';
 import { GraphBuilder } from '../../src/graph/builder.js';
 import { assign } from '../../src/graph/derive.js';
 import { initialWeights } from '../../src/graph/weights.js';
-import { INITIAL_CONTROLLER } from '../../src/search/controller.js';
 import { supernetWeights } from '../../src/search/initialise.js';
-import { searchEpoch } from '../../src/search/loop.js';
+import { initialSearchState, searchEpoch } from '../../src/search/loop.js';
+import { limitPricing } from '../../src/search/pricing.js';
 import { proxyless } from '../../src/search/proxyless.js';
 import { buildSpace } from '../../src/spaces/registry.js';
 import { argMax, range, sum } from '../../src/support/numbers.js';
 import { ignoreProgress } from '../../src/support/progress.js';
 import { Random } from '../../src/support/random.js';
 import { expectClose } from '../helpers/compare.js';
+import { costOfPaths, spaceOfChoices } from '../helpers/costs.js';
 import { randomBatch, trainerOf } from '../helpers/models.js';
 
 const SETTINGS = {
@@ -26,14 +27,12 @@ const SETTINGS = {
   seed: 0,
 };
 
-async function searched(supernet, plan, settings = {}) {
-  const search = { strategy: proxyless, ...plan, settings: { ...SETTINGS, ...settings } };
+async function searched(supernet, { data, costs, budgetMs }, settings = {}) {
+  const pricing = limitPricing(supernet.graph, [{ cost: costOfPaths(costs), budget: budgetMs }], []);
+  const search = { strategy: { paths: proxyless }, data, pricing, settings: { ...SETTINGS, ...settings } };
   const epochs = [];
   for (const epoch of range(search.settings.searchEpochs)) {
-    const state = epochs.at(-1)?.state ?? {
-      strategy: proxyless.init(supernet.graph),
-      controller: INITIAL_CONTROLLER,
-    };
+    const state = epochs.at(-1)?.state ?? initialSearchState(search, supernet.graph);
     epochs.push(await searchEpoch(search, supernet, state, epoch, ignoreProgress));
   }
   return { epochs, ...epochs.at(-1), logits: proxyless.logits(epochs.at(-1).state.strategy) };
@@ -41,8 +40,8 @@ async function searched(supernet, plan, settings = {}) {
 
 describe('on a supernet whose loss is known', () => {
   // Every decision has options of 0 to 3 ms. Time lowers the loss five times as much in the even ones.
-  const graph = { decisions: range(8).map((index) => ({ name: `block${index}`, options: range(4) })) };
-  const costs = { fixedMs: 1, optionMs: range(8).map(() => range(4)) };
+  const graph = spaceOfChoices(8, 4);
+  const costs = { fixed: 1, options: range(8).map(() => range(4)) };
   const images = (label) => ({ count: 240, shape: [1, 1, 1], read: () => ({ pixels: [0], label }) });
   const data = { train: images(0), validation: images(1) };
 
@@ -133,7 +132,7 @@ describe('on a real supernet', () => {
       };
       const plan = {
         data: { train: images, validation: images },
-        costs: { fixedMs: 1, optionMs: [[0, 0, 0]] },
+        costs: { fixed: 1, options: [[0, 0, 0]] },
         budgetMs: 1,
       };
       const result = await searched(trainerOf(space, initialWeights(space, 0), { weightDecay: 0 }), plan, {

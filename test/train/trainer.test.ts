@@ -6,8 +6,7 @@ import { selectBackend } from '../../src/backend/select.js';
 import { GraphBuilder } from '../../src/graph/builder.js';
 import { deriveGraph, randomAssignment } from '../../src/graph/derive.js';
 import { isTrainable, weightRoles } from '../../src/graph/weights.js';
-import { readOnnxFile } from '../../src/onnx/file.js';
-import { decodeOnnx } from '../../src/onnx/read.js';
+import { importModel } from '../../src/runtime/import.js';
 import { buildSpace } from '../../src/spaces/registry.js';
 import { mean, range } from '../../src/support/numbers.js';
 import { ignoreProgress } from '../../src/support/progress.js';
@@ -21,13 +20,14 @@ import { randomBatch, scrambledWeights, trainerOf } from '../helpers/models.js';
 import { NATIVE_LIKE, registerNativeLike } from '../helpers/native-like.js';
 
 const useBuiltin = () => selectBackend({ backend: 'builtin', threads: 2 }, ignoreProgress);
+const everyOp = await importModel(fixture('pytorch/every-op.onnx'));
 
 describe.each([
   ['the built-in backend', useBuiltin],
   ["tfjs-node's kernels", () => (registerNativeLike(), tf.setBackend(NATIVE_LIKE))],
 ])('a network with every op equals PyTorch on %s', (_, activate) => {
   const pytorch = JSON.parse(readFileSync(fixture('pytorch/every-op.json'), 'utf8'));
-  const { graph, weights } = decodeOnnx(readOnnxFile(fixture('pytorch/every-op.onnx')));
+  const { graph, weights } = everyOp;
   const batch = {
     pixels: Float32Array.from(pytorch.pixels),
     shape: [5, 11, 8, 3],

@@ -2,7 +2,11 @@
 
 /** The exports of `assembly/index.ts`. */
 export const KERNELS = [
+  'activate',
+  'activateGradient',
   'adam',
+  'affine',
+  'affineGradient',
   'binary',
   'clip',
   'clipGradient',
@@ -10,9 +14,11 @@ export const KERNELS = [
   'depthwise',
   'depthwiseFilterGradient',
   'depthwiseInputGradient',
+  'fill',
   'fromPatches',
   'matmul',
   'matmulOuter',
+  'matmulPatches',
   'normApply',
   'normGradientApply',
   'normGradientStats',
@@ -20,13 +26,14 @@ export const KERNELS = [
   'normStats',
   'normSums',
   'packPanels',
+  'patchStarts',
   'pool',
   'poolGradient',
+  'resample',
   'sgd',
   'sumColumns',
   'sumParts',
   'sumRows',
-  'toPatches',
 ] as const;
 
 export type KernelName = (typeof KERNELS)[number];

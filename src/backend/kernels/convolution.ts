@@ -1,8 +1,10 @@
-/** Dense convolution as matrix products over patches. A 1x1 convolution needs no patches. */
+/** Dense convolution as matrix products over patches, which are read in place rather than copied out. */
 import type * as tf from '@tensorflow/tfjs';
+import { product } from '../../support/numbers.js';
 import { VALUE_COST, type BuiltinBackend } from '../builtin/backend.js';
+import { copyBox, view } from './copy.js';
 import type { FastKernel, FastKernels } from './kernel.js';
-import { multiply, multiplyOuter } from './matmul.js';
+import { multiply, multiplyOuter, type Product } from './matmul.js';
 import { convGeometry, withWindow, type Geometry } from './window.js';
 
 function sizesOf(g: Geometry): { m: number; k: number; n: number } {
@@ -15,19 +17,39 @@ function isPointwise(g: Geometry): boolean {
   return unit && g.outHeight === g.inHeight && g.outWidth === g.inWidth;
 }
 
-function withPatches(backend: BuiltinBackend, g: Geometry, x: number, use: (patches: number) => void): void {
-  if (isPointwise(g)) return use(x);
-  const { m, k } = sizesOf(g);
-  backend.withScratch(m * k, (patches) => {
-    withWindow(backend, g, (window) => {
-      backend.pool.run('toPatches', g.batchSize * g.outHeight, g.outWidth * k * VALUE_COST, [
-        window,
-        x,
-        patches,
-      ]);
-    });
-    use(patches);
+/** Lends the images with their padding written out, and the geometry that they then have. */
+function withPadding(
+  backend: BuiltinBackend,
+  g: Geometry,
+  x: number,
+  use: (images: number, g: Geometry) => void,
+): void {
+  const { top, bottom, left, right } = g.padInfo;
+  if (top + bottom + left + right === 0) return use(x, g);
+  const [inHeight, inWidth] = [g.inHeight + top + bottom, g.inWidth + left + right];
+  const shape = [g.batchSize, inHeight, inWidth, g.inChannels];
+  backend.withScratch(product(shape), (images) => {
+    backend.pool.run('fill', product(shape), VALUE_COST / 4, [images, 0]);
+    copyBox(backend, g.inShape, view(x, g.inShape), view(images, shape, [0, top, left]));
+    use(images, { ...g, inHeight, inWidth, padInfo: { ...g.padInfo, top: 0, left: 0 } });
   });
+}
+
+function withPatches(
+  backend: BuiltinBackend,
+  given: Geometry,
+  x: number,
+  use: (rows: Pick<Product, 'a' | 'patches'>) => void,
+): void {
+  if (isPointwise(given)) return use({ a: x });
+  withPadding(backend, given, x, (a, g) =>
+    backend.withScratch(sizesOf(g).m, (starts) => {
+      withWindow(backend, g, (window) => {
+        backend.pool.run('patchStarts', g.batchSize * g.outHeight, g.outWidth * VALUE_COST, [window, starts]);
+      });
+      use({ a, patches: { starts, run: g.filterWidth * g.inChannels, runStep: g.inWidth * g.inChannels } });
+    }),
+  );
 }
 
 const conv2d: FastKernel<tf.Conv2DAttrs> = (backend, { x, filter }, attrs) => {
@@ -35,7 +57,9 @@ const conv2d: FastKernel<tf.Conv2DAttrs> = (backend, { x, filter }, attrs) => {
   if (!g) return undefined;
   const { info, address: c } = backend.output(g.outShape);
   const b = backend.addressOf(filter);
-  withPatches(backend, g, backend.addressOf(x), (a) => multiply(backend, { a, b, c, ...sizesOf(g) }));
+  withPatches(backend, g, backend.addressOf(x), (rows) =>
+    multiply(backend, { ...rows, b, c, ...sizesOf(g) }),
+  );
   return info;
 };
 
@@ -44,9 +68,38 @@ const filterGradient: FastKernel<tf.Conv2DBackpropFilterAttrs> = (backend, { x, 
   if (!g) return undefined;
   const { info, address: c } = backend.output(attrs.filterShape);
   const b = backend.addressOf(dy);
-  withPatches(backend, g, backend.addressOf(x), (a) => multiplyOuter(backend, { a, b, c, ...sizesOf(g) }));
+  withPatches(backend, g, backend.addressOf(x), (rows) =>
+    multiplyOuter(backend, { ...rows, b, c, ...sizesOf(g) }),
+  );
   return info;
 };
+
+/** At stride 1, the input's gradient is itself a convolution: of dy, with the filter flipped. */
+function reverseOf(g: Geometry): Geometry | undefined {
+  const { top, bottom, left, right } = g.padInfo;
+  const rows = [top, bottom].map((pad) => g.filterHeight - 1 - pad);
+  const columns = [left, right].map((pad) => g.filterWidth - 1 - pad);
+  if (g.strideHeight * g.strideWidth > 1 || Math.min(...rows, ...columns) < 0) return undefined;
+  const filter = [g.filterHeight, g.filterWidth, g.outChannels, g.inChannels];
+  const pad = [[0, 0], rows, columns, [0, 0]] as tf.backend_util.ExplicitPadding;
+  return convGeometry(g.outShape, filter, { strides: 1, pad }, false);
+}
+
+/** Lends the filter with its taps in reverse order, and its inputs and outputs swapped. */
+function withFlipped(
+  backend: BuiltinBackend,
+  g: Geometry,
+  filter: number,
+  use: (flipped: number) => void,
+): void {
+  const [taps, tapSize] = [g.filterHeight * g.filterWidth, g.inChannels * g.outChannels];
+  const box = [taps, g.outChannels, g.inChannels];
+  backend.withScratch(taps * tapSize, (flipped) => {
+    const source = { address: filter + 4 * (taps - 1) * tapSize, strides: [-tapSize, 1, g.outChannels] };
+    copyBox(backend, box, source, view(flipped, box));
+    use(flipped);
+  });
+}
 
 const inputGradient: FastKernel<tf.Conv2DBackpropInputAttrs> = (backend, { dy, filter }, attrs) => {
   const g = convGeometry(attrs.inputShape, filter.shape, attrs, false);
@@ -56,6 +109,15 @@ const inputGradient: FastKernel<tf.Conv2DBackpropInputAttrs> = (backend, { dy, f
   const operands = { a: backend.addressOf(dy), b: backend.addressOf(filter), m, k: n, n: k };
   if (isPointwise(g)) {
     multiply(backend, { ...operands, c: dx }, true);
+    return info;
+  }
+  const reverse = reverseOf(g);
+  if (reverse) {
+    withFlipped(backend, g, operands.b, (b) =>
+      withPatches(backend, reverse, operands.a, (rows) =>
+        multiply(backend, { ...rows, b, c: dx, ...sizesOf(reverse) }),
+      ),
+    );
     return info;
   }
   backend.withScratch(m * k, (patches) => {

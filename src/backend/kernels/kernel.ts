@@ -9,7 +9,7 @@ export type FastKernel<Attrs = never> = (
   backend: BuiltinBackend,
   inputs: Record<string, tf.TensorInfo>,
   attrs: Attrs,
-) => tf.TensorInfo | undefined;
+) => tf.TensorInfo | tf.TensorInfo[] | undefined;
 
 export type FastKernels = Record<string, FastKernel>;
 

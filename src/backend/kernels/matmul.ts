@@ -11,24 +11,34 @@ export interface Product {
   m: number;
   k: number;
   n: number;
+  /** Makes the rows of A the patches of a convolution, as `assembly/tiles.ts` describes. */
+  patches?: { starts: number; run: number; runStep: number };
 }
 
 /** Sums over a batch are cut into at most this many parts: by shape alone, so any thread count agrees. */
 export const MOST_PARTS = 16;
 
 /** C[m, n] = A[m, k] · B[k, n], where B is stored as [n, k] if `transposed`. */
-export function multiply(backend: BuiltinBackend, { a, b, c, m, k, n }: Product, transposed = false): void {
+export function multiply(
+  backend: BuiltinBackend,
+  { a, b, c, m, k, n, patches }: Product,
+  transposed = false,
+): void {
   const panels = Math.ceil(n / 8);
   backend.withScratch(panels * 8 * k, (packed) => {
     const strides = transposed ? [1, k] : [n, 1];
     backend.pool.run('packPanels', panels, 8 * k * VALUE_COST, [b, packed, k, n, ...strides]);
-    backend.pool.run('matmul', Math.ceil(m / 4), 4 * k * n, [a, packed, c, m, k, n]);
+    const layout = patches ? [patches.starts, patches.run, patches.runStep] : [];
+    const args = [a, packed, c, m, k, n, ...layout];
+    backend.pool.run(patches ? 'matmulPatches' : 'matmul', Math.ceil(m / 4), 4 * k * n, args);
   });
 }
 
 /** C[k, n] = A[m, k]ᵀ · B[m, n]. */
-export function multiplyOuter(backend: BuiltinBackend, { a, b, c, m, k, n }: Product): void {
-  const [paddedK, paddedN] = [roundUp(k, 4), roundUp(n, 8)];
+export function multiplyOuter(backend: BuiltinBackend, { a, b, c, m, k, n, patches }: Product): void {
+  const { starts = 0, run = k, runStep = 0 } = patches ?? {};
+  const [runs, paddedRun, paddedN] = [k / run, roundUp(run, 4), roundUp(n, 8)];
+  const paddedK = runs * paddedRun;
   const partSize = paddedK * paddedN;
   // Many rows split into parts; a large result splits into bands instead, which need no extra memory.
   const partRows = Math.ceil(m / clamp(Math.floor(Math.min(m / 256, 2 ** 18 / partSize)), 1, MOST_PARTS));
@@ -36,17 +46,12 @@ export function multiplyOuter(backend: BuiltinBackend, { a, b, c, m, k, n }: Pro
   const bandRows = roundUp(paddedK / Math.ceil(MOST_PARTS / count), 16);
   const items = count * Math.ceil(paddedK / bandRows);
   backend.withScratch(count * partSize, (parts) => {
-    backend.pool.run('matmulOuter', items, partRows * bandRows * n, [
-      a,
-      b,
-      parts,
-      m,
-      k,
-      n,
-      partRows,
-      bandRows,
-    ]);
-    backend.pool.run('sumParts', k, count * n * VALUE_COST, [parts, c, count, partSize, paddedN, n]);
+    const args = [a, b, parts, m, patches ? paddedK : k, n, partRows, bandRows, starts, paddedRun, runStep];
+    backend.pool.run('matmulOuter', items, partRows * bandRows * n, args);
+    for (let index = 0; index < runs; index++) {
+      const [from, to] = [parts + 4 * index * paddedRun * paddedN, c + 4 * index * run * n];
+      backend.pool.run('sumParts', run, count * n * VALUE_COST, [from, to, count, partSize, paddedN, n]);
+    }
   });
 }
 

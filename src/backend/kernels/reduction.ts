@@ -1,26 +1,48 @@
 import * as tf from '@tensorflow/tfjs';
 import { product } from '../../support/numbers.js';
-import { VALUE_COST } from '../builtin/backend.js';
+import { VALUE_COST, type BuiltinBackend } from '../builtin/backend.js';
 import type { FastKernel, FastKernels } from './kernel.js';
 
-/** Covers axes that are neighbours, which makes the tensor [outer, length, inner]. */
+/** Each run of neighbouring axes makes the tensor [outer, length, inner], and is one pass. `axes` ascend. */
+function reduce(
+  backend: BuiltinBackend,
+  x: number,
+  shape: number[],
+  axes: number[],
+  out: number,
+  factor: number,
+): void {
+  const gap = axes.findIndex((axis, index) => axis !== axes[0] + index);
+  const [first, end] = [axes[0], axes[0] + (gap < 0 ? axes.length : gap)];
+  const [outer, length, inner] = [shape.slice(0, first), shape.slice(first, end), shape.slice(end)].map(
+    product,
+  );
+  const pass = (to: number, scale: number): void => {
+    if (inner === 1) return backend.pool.run('sumRows', outer, length * VALUE_COST, [x, to, length, scale]);
+    const items = outer * Math.ceil(inner / 4);
+    backend.pool.run('sumColumns', items, 4 * length * VALUE_COST, [x, to, length, inner, scale]);
+  };
+  if (gap < 0) return pass(out, factor);
+  backend.withScratch(outer * inner, (partial) => {
+    pass(partial, 1);
+    reduce(backend, partial, [...shape].fill(1, first, end), axes.slice(gap), out, factor);
+  });
+}
+
 function reduction(average: boolean): FastKernel<tf.SumAttrs> {
   return (backend, { x }, { axis, keepDims }) => {
     const axes = tf.util.parseAxisParam(axis, x.shape).toSorted((a, b) => a - b);
-    const [first, end] = [axes[0], axes[0] + axes.length];
-    if (axes.at(-1) !== end - 1) return undefined;
-    const [before, reduced, after] = [x.shape.slice(0, first), x.shape.slice(first, end), x.shape.slice(end)];
-    const [outer, length, inner] = [before, reduced, after].map(product);
-    const { info, address } = backend.output([...before, ...(keepDims ? reduced.fill(1) : []), ...after]);
-    const args = [backend.addressOf(x), address, length];
-    const factor = average ? 1 / length : 1;
-    if (inner === 1) backend.pool.run('sumRows', outer, length * VALUE_COST, [...args, factor]);
-    else
-      backend.pool.run('sumColumns', outer * Math.ceil(inner / 4), 4 * length * VALUE_COST, [
-        ...args,
-        inner,
-        factor,
-      ]);
+    if (axes.length === 0) return undefined;
+    const shape = x.shape.flatMap((size, index) => (axes.includes(index) ? (keepDims ? 1 : []) : size));
+    const { info, address } = backend.output(shape);
+    reduce(
+      backend,
+      backend.addressOf(x),
+      x.shape,
+      axes,
+      address,
+      average ? product(shape) / product(x.shape) : 1,
+    );
     return info;
   };
 }

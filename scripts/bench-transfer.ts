@@ -1,0 +1,98 @@
+/**
+ * The transfer experiment of two-temperature pruning (section 3.2), at a small scale. A VGG-like parent is trained on
+ * the first half of the classes and masked there. Each mask is then trained from fresh weights on a few images of
+ * the other half. Finished steps are read back.
+ *
+ * Usage: npm run bench:transfer -- DIR, where DIR has train/ and test/ with a folder for each class.
+ */
+import { existsSync, readdirSync, symlinkSync } from 'node:fs';
+import { join, resolve } from 'node:path';
+import { parseArgs } from 'node:util';
+import { writeArchitecture } from '../src/graph/architecture.js';
+import { GraphBuilder } from '../src/graph/builder.js';
+import { deriveGraph } from '../src/graph/derive.js';
+import type { Network } from '../src/graph/ir.js';
+import { prune, train, type RunResult } from '../src/index.js';
+import { makeFolder } from '../src/support/files.js';
+import { mean, range, sum } from '../src/support/numbers.js';
+import { kept } from './kept.js';
+
+const { values: flags, positionals } = parseArgs({
+  allowPositionals: true,
+  options: {
+    sparsity: { type: 'string', multiple: true, default: ['0.9', '0.98'] },
+    seeds: { type: 'string', default: '3' },
+    out: { type: 'string', default: 'runs/bench-transfer' },
+  },
+});
+const source = resolve(positionals[0]);
+const { out } = flags;
+const NEW_IMAGES_A_CLASS = 100;
+const INPUT = '3x16x16';
+
+/** Links to the first `count` training images of some classes, and to all their test images. */
+function linked(name: string, classes: string[], count: number): string {
+  const folder = join(out, name);
+  for (const split of ['train', 'test']) {
+    for (const label of classes) {
+      makeFolder(join(folder, split, label));
+      const files = readdirSync(join(source, split, label)).sort();
+      for (const file of split === 'train' ? files.slice(0, count) : files) {
+        const link = join(folder, split, label, file);
+        if (!existsSync(link)) symlinkSync(join(source, split, label, file), link);
+      }
+    }
+  }
+  return folder;
+}
+
+function parent(classes: number): Network {
+  const b = new GraphBuilder('vgg');
+  const pooling = { kernel_shape: [2, 2], strides: [2, 2], pads: [0, 0, 0, 0] };
+  const body = [16, 32, 64].reduce(
+    (stage, channels) => {
+      const y = range(2).reduce((x) => b.op('Relu', [b.batchNorm(b.conv(x, { channels, kernel: 3 }))], {}), stage);
+      return b.op('MaxPool', [y], pooling);
+    },
+    b.input('input', INPUT.split('x').map(Number)),
+  );
+  return deriveGraph(b.build({ logits: b.linear(b.op('Flatten', [body], {}), classes) }));
+}
+
+function step(name: string, run: (place: { out: string; resume: true }) => Promise<RunResult>): Promise<RunResult> {
+  return kept(join(out, `${name}.json`), () => run({ out: join(out, name), resume: true }));
+}
+
+const classes = readdirSync(join(source, 'train')).sort();
+const half = classes.length >> 1;
+const [known, fresh] = [linked('known', classes.slice(0, half), Infinity), linked('new', classes.slice(half), NEW_IMAGES_A_CLASS)];
+const dense = join(out, 'vgg.json');
+writeArchitecture(dense, { choices: {}, graph: parent(half) });
+const common = { augment: 'shift-flip' } as const;
+const { files } = await step('parent', (place) => train({ ...common, architecture: dense, data: known, input: INPUT, epochs: 8, ...place }));
+
+async function transferred(name: string, architecture: string, reshuffle = false): Promise<string> {
+  const accuracies: number[] = [];
+  for (const seed of range(Number(flags.seeds))) {
+    const options = { ...common, architecture, data: fresh, input: INPUT, epochs: 30, batchSize: 32, reshuffle, seed };
+    const { metrics } = await step(`${name}-${seed}`, (place) => train({ ...options, ...place }));
+    accuracies.push(100 * metrics.testAccuracy!);
+  }
+  const variance = sum(accuracies.map((each) => (each - mean(accuracies)) ** 2)) / (accuracies.length - 1);
+  return `${mean(accuracies).toFixed(1)}% ± ${Math.sqrt(variance).toFixed(1)}`;
+}
+
+const rows: Record<string, string>[] = [];
+for (const sparsity of flags.sparsity) {
+  const row: Record<string, string> = { sparsity };
+  for (const strategy of ['two-temperature', 'magnitude', 'random'] as const) {
+    const name = `${strategy}-${sparsity}`;
+    const options = { ...common, model: files.model, data: known, sparsity: Number(sparsity), searchEpochs: 5, epochs: 0 };
+    const { architecture } = (await step(name, (place) => prune({ ...options, strategy, ...place }))).files;
+    row[strategy] = await transferred(name, architecture);
+    if (strategy === 'two-temperature') row.reshuffled = await transferred(`${name}-reshuffled`, architecture, true);
+  }
+  rows.push(row);
+}
+console.table(rows);
+console.log(`Without a mask: ${await transferred('dense', dense)}`);

@@ -1,0 +1,64 @@
+/** The result of a search, a pruning or a training, as text for people. */
+import { basename } from 'node:path';
+import type { RunResult } from '../pipeline/deliver.js';
+import type { TargetResult } from '../pipeline/verdict.js';
+import { formatAmount } from '../search/budget.js';
+import { formatMs, formatPercent, sum } from '../support/numbers.js';
+import { columns, size } from './show.js';
+
+function verdictOf(met: boolean): string {
+  return met ? 'met' : 'NOT MET';
+}
+
+function targetRows({ profile, budgetMs, predictedMs, measuredMs, originalMs, met }: TargetResult): string[][] {
+  const time = (ms: number): string =>
+    `${formatMs(ms)}${budgetMs === null ? '' : ` (${formatPercent(ms / budgetMs)} of the budget)`}`;
+  const verdict = `${verdictOf(met)}${measuredMs === null ? ' by the prediction' : ''}`;
+  const before = originalMs ? `, ${formatPercent(measuredMs! / originalMs)} of the original's ${formatMs(originalMs)}` : '';
+  return [
+    ['Target', profile],
+    ...(budgetMs === null ? [] : [['Budget', `${formatMs(budgetMs)}: ${verdict}`]]),
+    ...(predictedMs === null ? [] : [['Predicted', time(predictedMs)]]),
+    ['Measured', measuredMs === null ? 'not here, since the table is of another device' : time(measuredMs) + before],
+  ];
+}
+
+function qualityRows({ metrics, original }: RunResult): string[][] {
+  const { testAccuracy, validationAccuracy, outputErrors = [] } = metrics;
+  const errors = outputErrors.map(({ output, relativeError, largestError }, index) => [
+    index === 0 ? 'Error' : '',
+    `${output}: ${formatPercent(relativeError)} of the original's (root mean square), at most ${largestError}`,
+  ]);
+  if (testAccuracy === null) return errors;
+  const before = original ? ` (the original: ${formatPercent(original.testAccuracy!)})` : '';
+  return [
+    ['Accuracy', `${formatPercent(testAccuracy)} on test images${before}, ${formatPercent(validationAccuracy!)} on validation images`],
+    ...errors,
+  ];
+}
+
+function shapeRows({ choices, widths, sparsity }: RunResult): string[][] {
+  const [picks, groups] = [Object.values(choices), Object.values(widths ?? {})];
+  const [kept, all] = [sum(groups.map(({ kept }) => kept)), sum(groups.map(({ of }) => of))];
+  const gone = groups.filter(({ kept }) => kept === 0).length;
+  return [
+    ...(picks.length > 0 ? [['Blocks', picks.join(' ')]] : []),
+    ...(widths ? [['Channels', `${kept} of ${all}, in ${groups.length} groups${gone > 0 ? `, of which ${gone} closed` : ''}`]] : []),
+    ...(sparsity === undefined ? [] : [['Sparsity', `${formatPercent(sparsity)} of the weights are 0`]]),
+  ];
+}
+
+export function showRun(result: RunResult): string {
+  const { targets, limits, original, outputDifference, out, files } = result;
+  const names = Object.values(files).map((file) => basename(file));
+  return columns([
+    ...targets.flatMap(targetRows),
+    ...limits.map(({ unit, budget, met }) => ['Budget', `${formatAmount(budget, unit)}: ${verdictOf(met)}`]),
+    ...qualityRows(result),
+    ...shapeRows(result),
+    ['Size', `${size(result)}${original ? ` (the original: ${size(original)})` : ''}`],
+    ['Outputs', `ONNX Runtime matches training within ${outputDifference.toExponential(1)}`],
+    ['Model', files.model],
+    ['Files', `${out}: ${names.join(', ')}`],
+  ]);
+}

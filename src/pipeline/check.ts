@@ -1,0 +1,40 @@
+/** Compares what a model computes in training with what it computes in ONNX Runtime. */
+import { orderedBatches, type Batch } from '../data/batches.js';
+import { subset, type Images } from '../data/dataset.js';
+import type { Graph } from '../graph/ir.js';
+import { withLoaded } from '../runtime/rounds.js';
+import type { Runnable } from '../runtime/runnable.js';
+import type { Target } from '../runtime/target.js';
+import { range, roundTo } from '../support/numbers.js';
+import type { StoredTensor } from '../support/safetensors.js';
+
+/** Rounding gives about 1e-6, and a fault about 1. */
+export const OUTPUT_TOLERANCE = 1e-4;
+
+/** Exactly this many images, of which some repeat if there are fewer. */
+export function batchOf(images: Images, count: number): Batch {
+  const indices = range(count).map((index) => index % images.count);
+  const [batch] = orderedBatches(subset(images, indices), count);
+  return batch;
+}
+
+function largest(values: Float32Array): number {
+  return values.reduce((most, value) => Math.max(most, Math.abs(value)), 0);
+}
+
+/** The largest difference in any output, relative to that output's largest value where that is above 1. */
+export async function outputDifference(
+  target: Target,
+  graph: Graph,
+  model: Runnable,
+  feed: StoredTensor,
+  expected: StoredTensor[],
+): Promise<number> {
+  const outputs = await withLoaded(target, [model], ([id]) => target.run(id, { [graph.inputs[0].name]: feed }));
+  const differences = expected.map(({ values }, index) => {
+    const actual = outputs[graph.outputs[index]];
+    if (actual.length !== values.length) return Infinity;
+    return largest(values.map((value, at) => value - actual[at])) / Math.max(1, largest(values));
+  });
+  return roundTo(Math.max(...differences), 2);
+}

@@ -1,0 +1,140 @@
+/** The middle of `search` and `prune`: learn the decisions, and settle on one network within the budgets. */
+import type { Architecture } from '../graph/architecture.js';
+import { channelsOf, widthsOf } from '../graph/channels.js';
+import { derive, deriveGraph, describeAssignment } from '../graph/derive.js';
+import { liveOps, type Graph, type Weights } from '../graph/ir.js';
+import { applyWeightMasks } from '../graph/sparsity.js';
+import { survivors } from '../graph/survivors.js';
+import { channelMagnitudes, weightMagnitudes } from '../search/baselines.js';
+import { randomLogits } from '../search/fixed-paths.js';
+import { channelGating, sparseMasks, weightGating } from '../search/gating.js';
+import { initialSearchState, logitsOf, openGates, searchEpoch, type Search } from '../search/loop.js';
+import { limitPricing, sparsityPricing } from '../search/pricing.js';
+import { settle, type Design } from '../search/settle.js';
+import type { Strategy } from '../search/strategy.js';
+import { Random } from '../support/random.js';
+import { estimateStatistics } from '../train/evaluate.js';
+import { epochsDone, type Checkpoint, type RunState } from './checkpoint.js';
+import type { Limits } from './limits.js';
+import { withTrainer, type RunContext } from './training.js';
+
+export interface Lesson extends Limits {
+  strategy: Strategy;
+  graph: Graph;
+  /** For a new run. */
+  start(): { state: RunState; weights: Weights };
+  /** The options that were taken before the search. */
+  choices: Record<string, string>;
+  settings: Search['settings'] & { sparsity?: number };
+}
+
+/** Whether a strategy trains before it decides. `isTrained` tells that the weights are trained already. */
+export function hasSearch({ ranking }: Strategy, isTrained: boolean): boolean {
+  return !ranking || (ranking.needsTraining === true && !isTrained);
+}
+
+/** Trains the supernet for the epochs that it still lacks, with a checkpoint after each. */
+function searchRemaining(context: RunContext, search: Search, graph: Graph, start: Checkpoint): Promise<Checkpoint> {
+  return withTrainer(context, { graph }, start, async (trainer, save) => {
+    let { state } = start;
+    for (let epoch = epochsDone(state, 'search'); epoch < search.settings.searchEpochs; epoch++) {
+      const { state: learned, ...result } = await searchEpoch(search, trainer, state.search!, epoch, context.onProgress);
+      const entry = { phase: 'search' as const, ...result, lambda: learned.controller.lambda };
+      save((state = { ...state, search: learned, history: [...state.history, entry] }));
+    }
+    return { state, learned: trainer.save() };
+  });
+}
+
+/** A branch that goes leaves a constant, which depends on its batch norms' statistics under the masks. */
+async function weightsUnder(context: RunContext, graph: Graph, start: Checkpoint, { assignment, masks }: Design): Promise<Weights> {
+  if (context.task.statistics === 'stored' || !masks?.some((kept) => kept.length === 0)) return start.learned.weights;
+  const { groups, count } = channelsOf(graph);
+  const open = new Float32Array(count);
+  masks.forEach((kept, group) => kept.forEach((gate) => (open[groups[group].offset + gate] = 1)));
+  return withTrainer(context, { graph }, start, (trainer) => {
+    const under = { assignment, masks: channelGating(graph).masksOf(open) };
+    estimateStatistics(trainer, context.data.train, context.settings, context.onProgress, under);
+    return Promise.resolve(trainer.save().weights);
+  });
+}
+
+/** Of the groups on the chosen paths. One whose branch is gone has none left. */
+function describeWidths(graph: Graph, { assignment, masks }: Design): Architecture['widths'] {
+  if (!masks) return undefined;
+  const channels = channelsOf(graph);
+  const groupsOf = (values: Iterable<string>): Set<number> => new Set([...values].flatMap((name) => channels.groupsOf(name)));
+  const onPath = groupsOf(liveOps(graph, assignment).flatMap(({ outputs }) => outputs));
+  const alive = groupsOf(survivors(graph, assignment, widthsOf(masks))!);
+  return Object.fromEntries(
+    channels.groups.flatMap(({ name, size, channelsPerGate }, group) => {
+      const kept = alive.has(group) ? masks[group].length : 0;
+      return onPath.has(group) ? [[name, { kept: kept * channelsPerGate, of: size * channelsPerGate }]] : [];
+    }),
+  );
+}
+
+export async function learn(
+  context: RunContext,
+  lesson: Lesson,
+): Promise<{ architecture: Architecture; checkpoint: Checkpoint }> {
+  const { strategy, graph, limits, grid, choices } = lesson;
+  const { sparsity, seed } = lesson.settings;
+  const lambda = lesson.settings.lambda ?? (sparsity || lesson.binds ? undefined : 0);
+  const gating = sparsity ? weightGating(graph) : channelGating(graph);
+  const search: Search = {
+    strategy,
+    data: context.data,
+    gating,
+    pricing: sparsity ? sparsityPricing(gating.count, sparsity) : limitPricing(graph, limits, grid ?? []),
+    settings: { ...lesson.settings, lambda },
+  };
+  let checkpoint = context.run.checkpoint;
+  if (!checkpoint) {
+    const { state, weights } = lesson.start();
+    checkpoint = { state: { ...state, search: initialSearchState(search, graph) }, learned: { weights, optimizer: new Map() } };
+  }
+  if (hasSearch(strategy, context.task.teacher !== undefined))
+    checkpoint = await searchRemaining(context, search, graph, checkpoint);
+
+  const { weights } = checkpoint.learned;
+  const { gates, ...rest } = checkpoint.state.search!;
+  const scores = (): Float32Array =>
+    gates?.logits ??
+    strategy.ranking!.scores(
+      gating,
+      sparsity ? weightMagnitudes(gating, weights) : channelMagnitudes(graph, weights),
+      new Random(seed, 'ranking'),
+    );
+  const settled = (assignment: Design['assignment'], kept: Weights): Checkpoint => ({
+    state: { ...checkpoint.state, search: rest, assignment },
+    learned: { weights: kept, optimizer: new Map() },
+  });
+  if (sparsity) {
+    const masks = sparseMasks(gating, scores(), sparsity);
+    return { architecture: { choices, graph: deriveGraph(graph), masks }, checkpoint: settled({}, applyWeightMasks(weights, masks)) };
+  }
+
+  const design = await settle(
+    {
+      space: graph,
+      limits,
+      logits: strategy.paths
+        ? logitsOf(strategy, rest)
+        : randomLogits(graph.decisions.map(({ options }) => options.length), seed),
+      channels: grid && { grid, scores: scores(), open: openGates(search, checkpoint.state.search!)?.values },
+      spend: lambda === undefined || (grid !== undefined && lesson.settings.lambda === undefined),
+    },
+    context.onProgress,
+  );
+  const { assignment, masks } = design;
+  const model = derive(graph, await weightsUnder(context, graph, checkpoint, design), assignment, masks);
+  return {
+    architecture: {
+      choices: { ...choices, ...describeAssignment(graph, assignment) },
+      widths: describeWidths(graph, design),
+      graph: model.graph,
+    },
+    checkpoint: settled(assignment, model.weights),
+  };
+}

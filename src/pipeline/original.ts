@@ -1,0 +1,83 @@
+/** Looks at the model that is to be pruned, before any work is spent on it. */
+import { createHash } from 'node:crypto';
+import { orderedBatches } from '../data/batches.js';
+import { subset, type Dataset } from '../data/dataset.js';
+import type { Model } from '../graph/ir.js';
+import { inferShapes } from '../graph/shapes.js';
+import { FreeDimensions } from '../onnx/inputs.js';
+import { Inspection } from '../runtime/inspection.js';
+import type { Runnable } from '../runtime/runnable.js';
+import { formatPercent, product, range } from '../support/numbers.js';
+import type { OnProgress } from '../support/progress.js';
+import { Random } from '../support/random.js';
+import { bytesOf } from '../support/safetensors.js';
+import { countCorrect } from '../train/evaluate.js';
+import { feedOf, inputOf, type Task } from '../train/task.js';
+import { batchOf, outputDifference } from './check.js';
+import { withChecker } from './reach.js';
+import type { RunContext } from './training.js';
+import type { Goal } from './verdict.js';
+
+const SCORED_IMAGES = 256;
+/** Of the way from guessing to perfect. Below it, the labels do not mean what the model's outputs do. */
+const LEAST_SKILL = 0.2;
+/** Looser than for an export: a deep model's rounding adds up, and only a misreading has to show. */
+const READING_TOLERANCE = 1e-2;
+
+export function digestOf({ graph, weights }: Model): string {
+  const hash = createHash('sha256').update(JSON.stringify([graph.inputs, graph.nodes]));
+  for (const values of weights.values()) hash.update(bytesOf(values));
+  return hash.digest('hex');
+}
+
+/** The user's own file, as it is timed. */
+export async function runnableOriginal(path: string, shape: string[] | undefined, batch: number): Promise<Runnable> {
+  const read = await Inspection.with(new FreeDimensions(shape, batch), (inspection) => inspection.runnable(path));
+  return read();
+}
+
+function hasFittingLabels({ graph }: Model, { classes }: Dataset, onProgress: OnProgress): boolean {
+  const shape = inferShapes(graph)(graph.outputs[0]);
+  if (classes > 0 && graph.outputs.length === 1 && product(shape) === classes) return true;
+  const reason = classes === 0 ? 'The images have no labels' : `The model does not give one score for each of the data's ${classes} classes`;
+  onProgress({ type: 'note', message: `${reason}, so the pruned model learns from the original's outputs alone.` });
+  return false;
+}
+
+/** Checks that the model was read rightly, and finds whether the labels are fit to learn from. */
+export async function examine(
+  { data, task, settings, onProgress }: RunContext,
+  original: Runnable,
+  goal: Pick<Goal, 'profile' | 'isAtHand'>,
+): Promise<Task['labels']> {
+  const model = task.teacher!;
+  const { graph } = model;
+  const { Teacher } = await import('../train/teacher.js');
+  const teacher = new Teacher(model);
+  try {
+    const batch = batchOf(data.train, original.inputs[0].shape[0]);
+    const expected = teacher.outputs(inputOf(graph, task, batch));
+    const difference = await withChecker(goal, (target) =>
+      outputDifference(target, graph, original, feedOf(graph, task, batch), expected),
+    );
+    if (!(difference <= READING_TOLERANCE)) {
+      throw new Error(
+        `As Trimtab reads it, ${original.name} gives other outputs than in ONNX Runtime, by ${difference}. It cannot be pruned.`,
+      );
+    }
+    if (!hasFittingLabels(model, data, onProgress)) return 'none';
+    const images = subset(data.train, new Random('scored').shuffled(range(data.train.count)).slice(0, SCORED_IMAGES));
+    let correct = 0;
+    for (const each of orderedBatches(images, settings.batchSize))
+      correct += countCorrect(teacher.outputs(inputOf(graph, task, each))[0], each.labels);
+    const [accuracy, chance] = [correct / images.count, 1 / data.classes];
+    if (accuracy >= chance + LEAST_SKILL * (1 - chance)) return task.labels;
+    const message =
+      `The original is right on only ${formatPercent(accuracy)} of these images. Check --mean, --std and --bgr, and that its ` +
+      'classes are in the alphabetical order of the folders. The labels will play no part in the training.';
+    onProgress({ type: 'warning', message });
+    return 'scored';
+  } finally {
+    teacher.dispose();
+  }
+}

@@ -1,0 +1,118 @@
+import { parse } from 'node:path';
+import { z } from 'zod';
+import { stepsPerEpoch } from '../data/batches.js';
+import { channelsOf } from '../graph/channels.js';
+import { pruningSurvey } from '../latency/surveys.js';
+import { importModel } from '../runtime/import.js';
+import { STRATEGIES, STRATEGY_NAMES } from '../search/registry.js';
+import { InputError } from '../support/errors.js';
+import { clamp, product } from '../support/numbers.js';
+import { ignoreProgress } from '../support/progress.js';
+import type { Task } from '../train/task.js';
+import { blockedLines } from './channels.js';
+import type { RunResult } from './deliver.js';
+import { budgetsOf, fit, graphOfRun } from './fit.js';
+import { reach, wishesOf } from './goals.js';
+import { hasSearch } from './learn.js';
+import { flag, oneOf, path, shape, whole, type Hooks } from './options.js';
+import { digestOf, examine, runnableOriginal } from './original.js';
+import { imagesFor, preprocessingOf, preprocessingOptions } from './preprocessing.js';
+import { dataFor } from './problem.js';
+import { checkSameInput } from './resume.js';
+import { RunFolder } from './run-folder.js';
+import { budget, DEFAULT_BATCH_SIZE, fraction, learningOptions, notNegative, positive, runOptions } from './run-options.js';
+import { initialState, prepareTraining } from './training.js';
+
+/** By default, each phase takes about this many steps, in at most this many epochs. */
+const SEARCH = { steps: 600, epochs: 20 };
+const TUNING = { steps: 1800, epochs: 50 };
+/** Of the optimisers' rates for fresh weights. Without batch norm to absorb it, SGD survives no large step. */
+const RATE_FACTORS = { adam: 0.25, sgd: 0.01 };
+/** Above this many pixels, fewer images make as good a step. */
+const LARGE_IMAGE = { pixels: 96 * 96, batchSize: 16 };
+
+export const pruneOptions = z.strictObject({
+  model: path.describe('A trained ONNX model'),
+  budget: budget
+    .optional()
+    .describe("60% of the model's time, 0.8ms, 800us, 3Mmacs or 50kparams; repeatable [default: 50%]"),
+  strategy: oneOf(STRATEGY_NAMES.filter((name) => !STRATEGIES[name].paths))
+    .optional()
+    .describe('How the channels are chosen [default: figs, or two-temperature with --sparsity]'),
+  shape,
+  ...preprocessingOptions,
+  labels: flag.default(true).describe("Learn from the labels too; --no-labels learns from the original's outputs alone"),
+  searchEpochs: whole(1).optional().describe(`Epochs in which the masks learn [default: about ${SEARCH.steps} steps]`),
+  warmup: fraction.default(0).describe('Share of those in which only the weights learn'),
+  ...learningOptions,
+  ...runOptions.omit({ input: true, classes: true }).shape,
+  data: path.describe('Folder of images like those that the model will see, with or without labels'),
+  epochs: whole(0)
+    .optional()
+    .describe(`Epochs of the fine-tuning [default: about ${TUNING.steps} steps, and those of the search if there is none]`),
+  optimizer: runOptions.shape.optimizer.default('adam').describe('Optimiser of the weights'),
+  learningRate: positive.optional().describe('Peak of the cosine schedule [default: 0.001]'),
+  weightDecay: notNegative.default(0).describe('Decay of filters and matrices'),
+});
+
+/** `model` and `data` can be left out only when a run is resumed. */
+export type PruneOptions = Partial<z.input<typeof pruneOptions>>;
+
+/** Cuts channels from a trained model until it keeps the budgets, fine-tunes it on its own outputs, and checks it. */
+export async function prune(given: PruneOptions, { onProgress = ignoreProgress }: Hooks = {}): Promise<RunResult> {
+  const { run, options } = RunFolder.open('prune', pruneOptions, given);
+  const { model: file, sparsity } = options;
+  const budget = budgetsOf(options);
+  const name = options.strategy ?? (sparsity ? 'two-temperature' : 'figs');
+  const strategy = STRATEGIES[name];
+  const { notes, weights, ...imported } = await importModel(file, options.shape);
+  const graph = { ...imported.graph, name: parse(file).name };
+  const digest = digestOf({ graph, weights });
+  const before = run.checkpoint?.state.original;
+  if (before) checkSameInput(run.path, 'MODEL', digest, before.digest);
+  const images = imagesFor(file, graph);
+  const preprocessing = preprocessingOf(options, images);
+  const blocked = sparsity ? [] : blockedLines(graph);
+  if (!sparsity && channelsOf(graph).count === 0)
+    throw new InputError([`${file} has no channels that can be cut.`, ...blocked].join('\n'));
+  for (const message of notes) onProgress({ type: 'note', message });
+  if (blocked.length > 0) onProgress({ type: 'warning', message: blocked.join('\n') });
+
+  const subject = {
+    graph,
+    flags: ['--model', file, ...(options.shape ?? []).flatMap((each) => ['--shape', each]), '--prunable'].join(' '),
+    survey: sparsity ? undefined : (batch: number) => pruningSurvey(graph, batch),
+  };
+  const wanted = wishesOf(run, subject, { ...options, budget }, given, true);
+  const [first] = await reach(wanted.wishes);
+  const data = await dataFor(options, { shape: images, unlabelled: true, onProgress });
+  const usualBatch = product(images.slice(1)) > LARGE_IMAGE.pixels ? LARGE_IMAGE.batchSize : DEFAULT_BATCH_SIZE;
+  const [searching, tuning] = [SEARCH, TUNING].map(({ steps, epochs }) =>
+    clamp(Math.round(steps / stepsPerEpoch(data.train, options.batchSize ?? usualBatch)), 1, epochs),
+  );
+  const searchEpochs = options.searchEpochs ?? searching;
+  const epochs = options.epochs ?? tuning + (hasSearch(strategy, true) ? 0 : searchEpochs);
+  const task: Task = {
+    preprocessing,
+    teacher: { graph, weights },
+    labels: options.labels ? 'learned' : 'scored',
+    statistics: 'stored',
+  };
+  const context = await prepareTraining(
+    { run, data, task, graph: graphOfRun(run, graph), usualBatch, rateFactor: RATE_FACTORS[options.optimizer] },
+    { ...options, strategy: name, budget, searchEpochs, epochs },
+    onProgress,
+  );
+  const original = runnableOriginal.bind(null, file, options.shape);
+  task.labels = before?.labels ?? (await examine(context, await original(1), first));
+  return fit(context, {
+    ...wanted,
+    subject,
+    strategy,
+    graph,
+    original,
+    choices: {},
+    settings: context.settings,
+    start: () => ({ state: { ...initialState(context), original: { digest, labels: task.labels } }, weights }),
+  });
+}

@@ -1,0 +1,71 @@
+/** Learns binary gates in the same backward pass as the weights. */
+import type { Relaxed } from '../estimators/relaxed-gates.js';
+import type { Assignment } from '../graph/ir.js';
+import type { Random } from '../support/random.js';
+import type { Trainer } from '../train/trainer.js';
+import type { Gating } from './gating.js';
+import type { GateRule, StepContext } from './strategy.js';
+
+export const GATE_ARRAYS = ['logits', 'means', 'squares', 'steps'] as const;
+/** Each gate's logit, Adam's running mean and square of its gradient, and the number of its updates. */
+export type GateState = Record<(typeof GATE_ARRAYS)[number], Float32Array>;
+
+const [BETA1, BETA2, EPSILON] = [0.9, 0.99, 1e-16];
+/** Further out, a gate's slope is so small that it could never come back. */
+const MOST_LOGIT = 7;
+
+export function initialGates(rule: GateRule, count: number, random: Random): GateState {
+  const zeros = (): Float32Array => new Float32Array(count);
+  return { logits: zeros().map(() => rule.start(random)), means: zeros(), squares: zeros(), steps: zeros() };
+}
+
+/** One step of Adam, in place. A gate whose gradient is NaN is left alone. */
+function descend({ logits, means, squares, steps }: GateState, gradients: Float32Array, rate: number): void {
+  for (let gate = 0; gate < logits.length; gate++) {
+    const gradient = gradients[gate];
+    if (Number.isNaN(gradient)) continue;
+    const step = ++steps[gate];
+    means[gate] += (1 - BETA1) * (gradient - means[gate]);
+    squares[gate] += (1 - BETA2) * (gradient ** 2 - squares[gate]);
+    const size = Math.sqrt(squares[gate] / (1 - BETA2 ** step)) + EPSILON;
+    const moved = logits[gate] - (rate * means[gate]) / (1 - BETA1 ** step) / size;
+    // Past the bound it only creeps, which keeps the order in which gates arrived there.
+    logits[gate] = Math.abs(moved) <= MOST_LOGIT ? moved : logits[gate] + (moved - logits[gate]) / 100;
+  }
+}
+
+export interface GateStep {
+  gating: Gating;
+  state: GateState;
+  /** The mask of this step. */
+  sample: Relaxed;
+  /** Absent while the gates do not learn. */
+  learning?: {
+    rate: number;
+    /** The slope of how far each gate is expected to be open. */
+    slopes: Float32Array;
+    /** What opening each gate adds to the loss, by way of the cost. */
+    prices(assignment: Assignment): Float32Array;
+  };
+}
+
+export type Supernet = Pick<Trainer, 'graph' | 'step' | 'maskedStep' | 'gateGradients'>;
+
+/** The supernet under one mask, as a strategy for paths sees it. Its weight step also updates `state`. */
+export function gated(supernet: Supernet, { gating, state, sample, learning }: GateStep): StepContext['supernet'] {
+  const masks = gating.masksOf(sample.values);
+  return {
+    graph: supernet.graph,
+    step(batch, rate, assignment = {}) {
+      const { loss, gradients } = supernet.maskedStep(batch, rate, assignment, masks);
+      if (!learning) return loss;
+      const prices = learning.prices(assignment);
+      const byLogit = gating
+        .gather(gradients)
+        .map((byMask, gate) => byMask * sample.slopes[gate] + prices[gate] * learning.slopes[gate]);
+      descend(state, byLogit, learning.rate);
+      return loss;
+    },
+    gateGradients: (batch, assignment, options) => supernet.gateGradients(batch, assignment, options, masks),
+  };
+}

@@ -1,0 +1,74 @@
+/** What a list of gates masks: the channels of a graph, or its single weights. */
+import { channelsOf } from '../graph/channels.js';
+import type { Graph } from '../graph/ir.js';
+import { maskableWeights, type WeightMasks } from '../graph/sparsity.js';
+import { product } from '../support/numbers.js';
+import type { LayerMasks } from '../train/masking.js';
+
+export interface Gating {
+  count: number;
+  /** The runs of gates that belong together: a channel group, or a layer's weights. */
+  spans: { name: string; offset: number; size: number }[];
+  masksOf(gates: Float32Array): LayerMasks;
+  /** The gradient by each gate. It is NaN for a gate that none of these masks has, which lay on no live path. */
+  gather(gradients: LayerMasks): Float32Array;
+}
+
+export function channelGating(graph: Graph): Gating {
+  const { count, groups, maskedWeights } = channelsOf(graph);
+  return {
+    count,
+    spans: groups,
+    masksOf: (gates) =>
+      new Map(
+        [...maskedWeights].map(([name, own]) => [
+          name,
+          Float32Array.from(own, (gate) => (gate < 0 ? 1 : gates[gate])),
+        ]),
+      ),
+    gather(gradients) {
+      const sums = new Float32Array(count).fill(NaN);
+      for (const [name, values] of gradients) {
+        maskedWeights.get(name)!.forEach((gate, index) => {
+          if (gate >= 0) sums[gate] = (sums[gate] || 0) + values[index];
+        });
+      }
+      return sums;
+    },
+  };
+}
+
+/** How many gates of each group are expected to be open. */
+export function expectedWidths(graph: Graph, open: Float32Array): number[] {
+  return channelsOf(graph).groups.map(({ offset, size }) =>
+    open.subarray(offset, offset + size).reduce((total, value) => total + value),
+  );
+}
+
+export function weightGating(graph: Graph): Gating {
+  let count = 0;
+  const spans = maskableWeights(graph).map((name) => {
+      const size = product(graph.weights[name]);
+      return { name, offset: (count += size) - size, size };
+    });
+  return {
+    count,
+    spans,
+    masksOf: (gates) => new Map(spans.map(({ name, offset, size }) => [name, gates.subarray(offset, offset + size)])),
+    gather(gradients) {
+      const all = new Float32Array(count).fill(NaN);
+      for (const { name, offset } of spans) all.set(gradients.get(name) ?? [], offset);
+      return all;
+    },
+  };
+}
+
+/** Drops exactly this share of the weights: those with the lowest scores. */
+export function sparseMasks({ spans }: Gating, scores: Float32Array, sparsity: number): WeightMasks {
+  const dropped = Math.round(sparsity * scores.length);
+  const sorted = scores.toSorted();
+  const threshold = sorted[dropped] ?? Infinity;
+  let ties = dropped - sorted.findIndex((score) => score >= threshold);
+  const kept = Uint8Array.from(scores, (score) => Number(score > threshold || (score === threshold && ties-- <= 0)));
+  return new Map(spans.map(({ name, offset, size }) => [name, kept.slice(offset, offset + size)]));
+}

@@ -1,0 +1,74 @@
+/** Tells the search what its beliefs cost. Of several budgets, the one that is tightest at that moment sets the prices. */
+import { channelsOf } from '../graph/channels.js';
+import type { Assignment, Graph } from '../graph/ir.js';
+import { argMax, formatPercent } from '../support/numbers.js';
+import { AIMS, formatAmount } from './budget.js';
+import { fullWidths, isOnPath, pathCosts, type Limit, type PathCosts } from './cost.js';
+import { expectedCost, termsAt } from './expected.js';
+import { expectedWidths } from './gating.js';
+import type { Grid } from './widths.js';
+
+/** Costs are shares of the budget. */
+export interface Quote {
+  /** The expected cost, as a multiple of the one that is aimed at. */
+  load: number;
+  text: string;
+  /** On the first target that has a budget. */
+  expectedMs?: number;
+  paths: PathCosts;
+  /** What opening each gate adds to the cost of these paths. */
+  byGate(assignment: Assignment): Float32Array;
+}
+
+/** `open` is how far each gate is expected to be open. Without it, all are. */
+export type Pricing = (logits: number[][], open?: Float32Array) => Quote;
+
+export function limitPricing(graph: Graph, limits: Limit[], grid: Grid): Pricing {
+  const { groups, count } = channelsOf(graph);
+  const full = fullWidths(graph);
+  const whole = limits.map(({ cost }) => pathCosts(graph, cost, (term) => term.at(full)!));
+  return (logits, open) => {
+    const widths = open && expectedWidths(graph, open);
+    const quotes = limits.map(({ cost, budget }, index) => {
+      const terms = widths && termsAt(graph, grid, cost, widths);
+      const paths = terms ? pathCosts(graph, cost, (term) => terms.get(term)!.value) : whole[index];
+      const { value } = expectedCost(paths, logits);
+      const { low, high } = AIMS[cost.unit];
+      return { unit: cost.unit, budget, terms, paths, value, load: (2 * value) / (budget * (low + high)) };
+    });
+    const { unit, budget, terms, paths, value, load } = quotes[argMax(quotes.map((quote) => quote.load))];
+    return {
+      load,
+      text: `expected ${formatAmount(value, unit)}`,
+      expectedMs: quotes.find((quote) => quote.unit === 'ms')?.value,
+      paths: { fixed: paths.fixed / budget, options: paths.options.map((row) => row.map((cost) => cost / budget)) },
+      byGate(assignment) {
+        const slopes = groups.map(() => 0);
+        for (const [term, sloped] of terms ?? []) {
+          if (isOnPath(term, graph, assignment))
+            term.groups.forEach((group, slot) => (slopes[group] += sloped.slopes[slot]));
+        }
+        const prices = new Float32Array(count);
+        groups.forEach(({ offset, size }, group) =>
+          prices.fill(Math.max(0, slopes[group]) / budget, offset, offset + size),
+        );
+        return prices;
+      },
+    };
+  };
+}
+
+/** For gates on single weights, whose cost is their number. */
+export function sparsityPricing(count: number, sparsity: number): Pricing {
+  const budget = (1 - sparsity) * count;
+  const prices = new Float32Array(count).fill(1 / budget);
+  return (_, open) => {
+    const kept = open?.reduce((total, value) => total + value) ?? count;
+    return {
+      load: kept / budget,
+      text: `sparsity ${formatPercent(1 - kept / count)}`,
+      paths: { fixed: kept / budget, options: [] },
+      byGate: () => prices,
+    };
+  };
+}

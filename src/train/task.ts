@@ -1,0 +1,69 @@
+/** What a network is trained to do, and how images reach it. This file does not load tfjs. */
+import type { Batch } from '../data/batches.js';
+import type { Graph, Model, Shape } from '../graph/ir.js';
+import type { StoredTensor } from '../support/safetensors.js';
+import { toChannelsFirst, toChannelsLast } from './layout.js';
+
+/** A model takes (pixel − mean) / std, with pixels in 0..1. Each list has one value, or one for each of its channels. */
+export interface Preprocessing {
+  mean: number[];
+  std: number[];
+  /** Its channels are blue, green, red. */
+  bgr: boolean;
+}
+
+export interface Task {
+  preprocessing?: Preprocessing;
+  /** The model whose outputs are to be imitated. */
+  teacher?: Model;
+  /** Labels that are only `scored` give an accuracy, and play no part in the loss. */
+  labels: 'learned' | 'scored' | 'none';
+  /** Whether batch norm learns from each batch, or keeps the statistics that it came with. */
+  statistics: 'batch' | 'stored';
+}
+
+export const CLASSIFICATION: Task = { labels: 'learned', statistics: 'batch' };
+
+const MOST_IMAGE_CHANNELS = 4;
+
+/** Whether an input is laid out as an image file is: height, width, and then any channels. */
+function isRowByRow([, first, ...rest]: Shape): boolean {
+  return first > MOST_IMAGE_CHANNELS && (rest.length === 1 || rest.at(-1)! <= MOST_IMAGE_CHANNELS);
+}
+
+/**
+ * The channels, height and width of the images that feed an input, if any can. A 1-D signal is an image of one
+ * row; with over four channels, it is a grey image with a row for each.
+ */
+export function imageShapeOf(input: Shape): Shape | undefined {
+  if (input.length !== 3 && input.length !== 4) return undefined;
+  if (isRowByRow(input)) return [input[3] ?? 1, input[1], input[2]];
+  if (input[1] > MOST_IMAGE_CHANNELS) return undefined;
+  return input.length === 3 ? [input[1], 1, input[2]] : input.slice(1);
+}
+
+function preprocessed({ pixels, shape }: Batch, { mean, std, bgr }: Preprocessing): Float32Array {
+  const channels = shape[3];
+  const values = new Float32Array(pixels.length);
+  for (let channel = 0; channel < channels; channel++) {
+    const [shift, gain] = [mean[channel] ?? mean[0], 1 / (std[channel] ?? std[0])];
+    const step = bgr && channel < 3 ? 2 - 2 * channel : 0;
+    for (let i = channel; i < values.length; i += channels) values[i] = (pixels[i + step] - shift) * gain;
+  }
+  return values;
+}
+
+/** A batch as the graph's input, in the layout of training. */
+export function inputOf(graph: Graph, { preprocessing }: Task, batch: Batch): StoredTensor {
+  const values = preprocessing ? preprocessed(batch, preprocessing) : batch.pixels;
+  const [{ shape }] = graph.inputs;
+  const [count, , width, channels] = batch.shape;
+  if (isRowByRow(shape) && shape[1] !== channels)
+    return toChannelsLast({ shape: shape.with(0, count), values });
+  return { shape: shape.length === 3 ? [count, width, channels] : batch.shape, values };
+}
+
+/** The same, as the exported model takes it. */
+export function feedOf(graph: Graph, task: Task, batch: Batch): StoredTensor {
+  return toChannelsFirst(inputOf(graph, task, batch));
+}

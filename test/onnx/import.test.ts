@@ -1,0 +1,182 @@
+import { readFileSync } from 'node:fs';
+import * as tf from '@tensorflow/tfjs';
+import { beforeAll, describe, expect, test } from 'vitest';
+import { selectBackend } from '../../src/backend/select.js';
+import { networkSchema } from '../../src/graph/ir.js';
+import { readOnnxFile } from '../../src/onnx/file.js';
+import { declaredDims } from '../../src/onnx/signature.js';
+import { encodeOnnx } from '../../src/onnx/write.js';
+import { importModel } from '../../src/runtime/import.js';
+import { runnableModel } from '../../src/runtime/runnable.js';
+import { InputError } from '../../src/support/errors.js';
+import { ignoreProgress } from '../../src/support/progress.js';
+import { Random } from '../../src/support/random.js';
+import { forward } from '../../src/train/forward.js';
+import { expectClose } from '../helpers/compare.js';
+import { saved } from '../helpers/files.js';
+import { IMPORTABLE, signed } from '../helpers/importable.js';
+import { importer, inTfjs, randomInputs, tensorsOf } from '../helpers/imported.js';
+import { NATIVE_LIKE, registerNativeLike } from '../helpers/native-like.js';
+import { input, ints, modelFile, node } from '../helpers/onnx-models.js';
+
+const { read, expectFaithful } = importer();
+const useBuiltin = () => selectBackend({ backend: 'builtin', threads: 2 }, ignoreProgress);
+beforeAll(registerNativeLike);
+
+/** Compares the gradient of each input and weight with central differences, along a random direction. */
+function expectGradients(model, given) {
+  tf.tidy(() => {
+    const { weights, inputs } = tensorsOf(model, given);
+    const noise = ({ size, shape }, ...stream) => tf.tensor(new Random(...stream).floats(size, -1, 1), shape);
+    const products = (...all) => {
+      const named = new Map([...weights.keys()].map((name, i) => [name, all[inputs.length + i]]));
+      const outputs = forward(model.graph, named, all.slice(0, inputs.length), { statistics: 'stored' });
+      return tf.concat(outputs.map((y, i) => tf.reshape(tf.mul(y, noise(y, 'output', i)), [-1])));
+    };
+    const points = [...inputs, ...weights.values()];
+    tf.grads((...all) => tf.sum(products(...all)))(points).forEach((gradient, i) => {
+      const [direction, step] = [noise(gradient, 'direction', i), 3e-4];
+      const at = (sign) => products(...points.with(i, tf.add(points[i], tf.mul(direction, sign * step))));
+      const slope = tf.sum(tf.sub(at(1), at(-1))).dataSync()[0] / (2 * step);
+      const terms = tf.mul(gradient, direction);
+      const scale = Math.sqrt(tf.sum(tf.square(terms)).dataSync()[0]);
+      expect(Math.abs(tf.sum(terms).dataSync()[0] - slope), `gradient ${i}`).toBeLessThan(
+        0.03 * scale + 0.01,
+      );
+    });
+  });
+}
+
+describe("an import has ONNX Runtime's outputs, and the gradients of finite differences on both backends", () => {
+  test.each(IMPORTABLE)('$name', async ({ ops, ...content }) => {
+    const path = modelFile(content);
+    const model = await read(path);
+    const { graph } = model;
+    expect(graph.nodes.map(({ op }) => op)).toEqual(
+      ops?.split(' ') ?? content.nodes.map(({ opType }) => opType),
+    );
+    expect(model.notes).toEqual([]);
+    expect(networkSchema.parse(JSON.parse(JSON.stringify(graph)))).toEqual(graph);
+    const stored = graph.nodes.flatMap(({ inputs }) => inputs).filter((name) => name in graph.weights);
+    expect(stored.toSorted()).toEqual([...model.weights.keys()].sort());
+
+    const inputs = randomInputs(graph, 4);
+    await useBuiltin();
+    const expected = await expectFaithful(readFileSync(path), model, inputs);
+    expectGradients(model, inputs);
+    await tf.setBackend(NATIVE_LIKE);
+    inTfjs(model, inputs).forEach(({ values }, i) => expectClose(values, expected[i]));
+    expectGradients(model, inputs);
+  });
+});
+
+describe('declared dimensions', () => {
+  beforeAll(useBuiltin);
+  const written = (model) => {
+    const { graph } = readOnnxFile(saved('model.onnx', encodeOnnx(model)));
+    return [...graph.input, ...graph.output].map((info) => [info.name, ...declaredDims(info)]);
+  };
+  const free = (nodes, weights, output = 'y') =>
+    modelFile({ inputs: [input('x', ['n', 3, 'h', ''])], nodes, weights, outputs: [output] });
+
+  test('stay free where the graph holds at other sizes', async () => {
+    const nodes = [node('Conv x w > a', { strides: [2, 2] }), node('Reshape a s > y')];
+    const path = free(nodes, { w: signed(4, 3, 3, 3), s: ints([0, 4, -1]) }, input('y', ['n', 4, 'cells']));
+    const model = await importModel(path, ['x=1x3x8x8']);
+    expect(model.notes).toEqual([]);
+    expect(written(model)).toEqual([
+      ['x', 'n', 3, 'h', ''],
+      ['y', 'n', 4, 'cells'],
+    ]);
+    await expectFaithful(
+      readFileSync(path),
+      model,
+      randomInputs({ inputs: [{ name: 'x', shape: [1, 3, 13, 6] }] }, 2),
+    );
+  });
+
+  test.each([
+    [
+      'automatic padding',
+      [node('MaxPool x > y', { auto_pad: 'SAME_UPPER', kernel_shape: [3, 3], strides: [2, 2] })],
+      [3, 4, 4],
+    ],
+    ['a linear layer', [node('Flatten x > a'), node('MatMul a w > y')], [2]],
+  ])('are pinned, with a note, where %s depends on them', async (_, nodes, result) => {
+    const model = await read(free(nodes, { w: signed(192, 2) }), ['x=1x3x8x8']);
+    expect(model.notes).toEqual([expect.stringContaining('fixes x to 3x8x8')]);
+    expect(written(model)).toEqual([
+      ['x', 'n', 3, 8, 8],
+      ['y', '', ...result],
+    ]);
+  });
+
+  test('a free batch is pinned where a shape holds it', async () => {
+    const path = modelFile({
+      inputs: [input('x', ['n', 3, 2])],
+      nodes: [node('Reshape x s > y')],
+      weights: { s: ints([1, -1]) },
+    });
+    const model = await read(path);
+    expect(model.notes).toEqual([expect.stringContaining('fixes it at 1')]);
+    expect(written(model)).toEqual([
+      ['x', 1, 3, 2],
+      ['y', 1, 6],
+    ]);
+  });
+
+  test('a fixed batch stays, whatever a profile asks for', async () => {
+    const model = await read(modelFile({ inputs: [input('x', [4, 3])], nodes: [node('Tanh x > y')] }));
+    expect(model.graph.inputs[0].shape).toEqual([1, 3]);
+    expect(written(model)).toEqual([
+      ['x', 4, 3],
+      ['y', 4, 3],
+    ]);
+    expect(runnableModel(model, 2).inputs[0].shape).toEqual([4, 3]);
+  });
+});
+
+describe('what blocks training is named', () => {
+  const inputs = [input('x', ['n', 4, 6, 6])];
+
+  test('all at once, without what merely follows from it', async () => {
+    const nodes = [
+      node('LRN x > first', { size: 3 }),
+      node('LRN first > second', { size: 3 }),
+      node('Pad second p > mirrored', { mode: 'reflect' }),
+      node('MaxPool mirrored > spread', { kernel_shape: [2, 2], dilations: [2, 2] }),
+      node('ArgMax spread > best', { axis: 1 }),
+      node('Flatten best > y'),
+    ];
+    const error = await read(
+      modelFile({ inputs, nodes, weights: { p: ints([0, 0, 1, 1, 0, 0, 1, 1]) } }),
+    ).catch((e) => e);
+    expect(error).toBeInstanceOf(InputError);
+    expect(error.message.split('\n').slice(1, -1)).toEqual([
+      '  LRN: the op is not supported ("first", "second")',
+      '  Pad: mode = reflect is not supported ("mirrored")',
+      '  MaxPool: dilated pooling is not supported ("spread")',
+      '  ArgMax: the op is not supported ("best")',
+    ]);
+  });
+
+  test.each([
+    [node('Softmax x > y', { axis: 0 }), {}, /works along the batch/],
+    [node('Concat x x > y', { axis: 0 }), {}, /batch as its first axis/],
+    [node('Reshape x s > y'), { s: ints([-1, 6]) }, /batch as its first axis/],
+    [node('Pad x p > y'), { p: ints([0, 1, 0, 0, 0, 0, 0, 0]) }, /pads the channels/],
+    [node('Conv x x > y'), {}, /must be constant/],
+    [node('MatMul x w > y'), { w: signed(6, 2) }, /not rows by a matrix/],
+    [node('ReduceMean x > y', { axes: [1] }), {}, /all spatial axes/],
+    [node('Cast x > y', { to: 10 }), {}, /float16, not float32/],
+    [node('Shape x > y'), {}, /An output is int64/],
+    [node('MaxPool x > a y', { kernel_shape: [2, 2] }), {}, /only its first output/],
+  ])('for a variant of an op (%#)', async (only, weights, message) => {
+    await expect(read(modelFile({ inputs, nodes: [only], weights }))).rejects.toThrow(message);
+  });
+
+  test('for an input of bytes', async () => {
+    const path = modelFile({ inputs: [input('x', [1, 4], 'uint8')], nodes: [node('Cast x > y', { to: 1 })] });
+    await expect(read(path)).rejects.toThrow('An input is uint8, not float32 ("x")');
+  });
+});

@@ -1,0 +1,156 @@
+import { existsSync, readFileSync } from 'node:fs';
+import { join } from 'node:path';
+import { beforeAll, describe, expect, test, vi } from 'vitest';
+import { readArchitecture, writeArchitecture } from '../../src/graph/architecture.js';
+import { GraphBuilder } from '../../src/graph/builder.js';
+import { countKept } from '../../src/graph/sparsity.js';
+import { estimate, InputError, prune, train } from '../../src/index.js';
+import { pruningSurvey } from '../../src/latency/surveys.js';
+import { writeTable } from '../../src/latency/table.js';
+import { exportOnnx } from '../../src/onnx/write.js';
+import { importModel } from '../../src/runtime/import.js';
+import { sum } from '../../src/support/numbers.js';
+import { runBin } from '../helpers/cli.js';
+import { residualNetwork } from '../helpers/costs.js';
+import { hastyProfile, saved, scratch, stopAt, stripesFolder } from '../helpers/files.js';
+import { scrambledWeights } from '../helpers/models.js';
+import { DEVICES, simulatedTable, simulatedTarget, trueMs } from '../helpers/simulated-device.js';
+
+const data = stripesFolder({ train: 320 });
+const QUICK = { data, searchEpochs: 2, epochs: 2, batchSize: 16, threads: 1 };
+const bytesOf = (result) => readFileSync(result.files.model).toString('base64');
+const graphOf = async (file) => (await importModel(file)).graph;
+const messages = (onProgress) => onProgress.mock.calls.map(([{ message }]) => message ?? '').join('\n');
+
+async function tableFile(graph, device) {
+  const path = scratch('table.json');
+  const surveys = [pruningSurvey(graph, 1)];
+  writeTable(path, await simulatedTable([graph], simulatedTarget(undefined, device), { surveys }));
+  return path;
+}
+
+let model, original, table, first;
+const run = (options = {}, hooks?) => prune({ ...QUICK, model, table, budget: '60%', out: scratch('run'), ...options }, hooks);
+
+beforeAll(async () => {
+  const architecture = scratch('architecture.json');
+  writeArchitecture(architecture, { choices: {}, graph: residualNetwork() });
+  const { files } = await train({ architecture, data, profile: hastyProfile(), epochs: 3, batchSize: 16, out: scratch('run') });
+  [model, original] = [files.model, await graphOf(files.model)];
+  table = await tableFile(original, DEVICES.blocked(8));
+  first = await run();
+});
+
+test.each(['figs', 'two-temperature', 'uniform', 'magnitude', 'random'])(
+  '%s gives a smaller model that keeps its budget on the device, and its accuracy',
+  async (strategy) => {
+    const result = strategy === 'figs' ? first : await run({ strategy });
+    const pruned = await graphOf(result.files.model);
+    const share = trueMs(pruned, DEVICES.blocked(8)) / trueMs(original, DEVICES.blocked(8));
+    expect(share).toBeLessThan(0.6);
+    expect(share).toBeGreaterThan(0.48);
+    expect(readFileSync(result.files.model).length).toBeLessThan(0.7 * readFileSync(model).length);
+    expect(pruned.signature).toEqual(original.signature);
+    expect(result.metrics.testAccuracy).toBeGreaterThan(0.9);
+    expect(result.original.testAccuracy).toBeGreaterThan(0.9);
+    expect(result.targets).toMatchObject([{ met: true, measuredMs: null }]);
+  },
+);
+
+test('the prediction of a run is that of estimate', async () => {
+  expect((await estimate({ models: first.files.model, table }))[0].latencyMs).toBe(first.targets[0].predictedMs);
+});
+
+test('two tables and a count hold at once', async () => {
+  const other = await tableFile(original, DEVICES.plain);
+  const result = await run({ table: [table, other], budget: ['90%', '50%', '6kparams'], epochs: 0 });
+  const pruned = await graphOf(result.files.model);
+  expect(trueMs(pruned) / trueMs(original)).toBeLessThan(0.5);
+  expect(result.targets.map(({ met }) => met)).toEqual([true, true]);
+  expect(result.limits).toEqual([{ unit: 'params', budget: 6000, value: result.params, met: true }]);
+  expect(existsSync(join(result.out, 'table-2.json'))).toBe(true);
+});
+
+test('a stopped run ends as if it had never stopped', async () => {
+  const out = scratch('run');
+  await expect(run({ out }, stopAt('Searching', 'epoch 2'))).rejects.toThrow('stopped');
+  await expect(prune({ out, resume: true }, stopAt('Training', 'epoch 2'))).rejects.toThrow('stopped');
+  await expect(prune({ out, resume: true, model: first.files.model })).rejects.toThrow('another MODEL');
+  await expect(train({ out, resume: true })).rejects.toThrow('is a run of "trimtab prune"');
+  expect(bytesOf(await prune({ out, resume: true }))).toBe(bytesOf(first));
+});
+
+test('wrong preprocessing is noticed, and keeps the labels out of the training', async () => {
+  const onProgress = vi.fn();
+  const options = { mean: 40, searchEpochs: 1, epochs: 0 };
+  const result = await run(options, { onProgress });
+  expect(messages(onProgress)).toMatch(/right on only .* Check --mean/);
+  expect(bytesOf(await run({ ...options, labels: false }))).toBe(bytesOf(result));
+});
+
+test('a model with several maps as outputs learns from its original alone, and is timed beside it', async () => {
+  const b = new GraphBuilder('detector');
+  const conv = (x, channels, kernel = 3) => b.batchNorm(b.conv(x, { channels, kernel }));
+  const body = b.op('Relu', [conv(b.op('Relu', [conv(b.input('image', [3, 12, 12]), 16)], {}), 32)], {});
+  const graph = b.build({ boxes: conv(body, 4, 1), scores: b.op('Sigmoid', [conv(body, 1, 1)], {}) });
+  const signature = { image: [1, 3, 12, 12], boxes: [1, 4, 12, 12], scores: [1, 1, 12, 12] };
+  const detector = saved('detector.onnx', exportOnnx({ graph: { ...graph, signature }, weights: scrambledWeights(graph, 0) }));
+  const options = { model: detector, table: undefined, profile: hastyProfile(), budget: '50%macs', std: '1/2', bgr: true };
+  const [cut, tuned] = [await run({ ...options, strategy: 'magnitude', epochs: 0 }), await run(options)];
+  expect(tuned.metrics).toMatchObject({ testAccuracy: null, outputErrors: [{ output: 'boxes' }, { output: 'scores' }] });
+  expect(tuned.metrics.outputErrors[0].relativeError).toBeLessThan(0.7 * cut.metrics.outputErrors[0].relativeError);
+  expect(tuned.macs).toBeLessThanOrEqual(0.5 * tuned.original.macs);
+  expect(tuned.targets).toMatchObject([{ budgetMs: null, originalMs: expect.any(Number) }]);
+  expect((await graphOf(tuned.files.model)).signature).toEqual(signature);
+});
+
+describe('masks on single weights', () => {
+  const zeros = async (file) => {
+    const { graph, weights } = await importModel(file);
+    const all = [...weights].filter(([name]) => graph.weights[name].length > 1).flatMap(([, values]) => [...values]);
+    return all.filter((value) => value === 0).length / all.length;
+  };
+  let sparse;
+  beforeAll(async () => void (sparse = await run({ sparsity: 0.8, budget: undefined, table: undefined, profile: hastyProfile() })));
+
+  test('reach their sparsity in the exported file', async () => {
+    expect(await zeros(sparse.files.model)).toBeCloseTo(0.8, 3);
+    expect(sparse).toMatchObject({ sparsity: 0.8, macs: sparse.original.macs });
+    expect(sparse.metrics.testAccuracy).toBeGreaterThan(0.9);
+  });
+
+  test.each([false, true])('transfer to data with other classes; reshuffled: %s', async (reshuffle) => {
+    const options = { data: stripesFolder({ classes: 2 }), profile: hastyProfile(), epochs: 4, batchSize: 16 };
+    const result = await train({ ...options, architecture: sparse.files.architecture, reshuffle, out: scratch('run') });
+    const [before, after] = [sparse, result].map(({ files }) => [...readArchitecture(files.architecture).masks.values()].slice(0, -1));
+    expect(after.map(countKept)).toEqual(before.map(countKept));
+    expect(sum(after.map((mask, layer) => Number(mask.join() === before[layer].join())))).toBe(reshuffle ? 0 : after.length);
+    expect(await zeros(result.files.model)).toBeCloseTo(0.8, 2);
+    expect(result.metrics.testAccuracy).toBeGreaterThan(0.9);
+  });
+});
+
+test.each([
+  [{ budget: '1us' }, /cannot be reached. The minimum is .* of the model/],
+  [{ budget: '3params' }, /The minimum is \d+ parameters/],
+  [{ budget: ['50%', '60%'] }, /2 budgets of time and 1 target/],
+  [{ sparsity: 0.5 }, /Give it or --budget/],
+  [{ strategy: 'proxyless' }, /--strategy must be one of figs/],
+  [{ mean: '0.5,0.5,0.5' }, /--mean has 3 values, but the model's images have 1 channel/],
+  [{ std: '0' }, /--std must be/],
+  [{ data: undefined }, /--data is missing/],
+])('%o is refused before any training', async (options, message) => {
+  const out = scratch('run');
+  const refusal = run({ ...options, out });
+  await expect(refusal).rejects.toThrow(InputError);
+  await expect(refusal).rejects.toThrow(message);
+  expect(existsSync(out)).toBe(false);
+});
+
+test('the command profiles this machine, verifies on it, and exits by the verdict', async () => {
+  const args = ['--data', data, '--budget', '90%', '--search-epochs', '1', '--epochs', '0', '--mean', '0', '--json'];
+  const { status, stdout, stderr } = await runBin(['prune', model, '--profile', hastyProfile(), ...args]);
+  const [{ met, measuredMs, originalMs, budgetMs }] = JSON.parse(stdout || stderr).targets;
+  expect(budgetMs).toBeCloseTo(0.9 * originalMs, 9);
+  expect([met, status]).toEqual(measuredMs <= budgetMs ? [true, 0] : [false, 3]);
+});

@@ -13,8 +13,9 @@ import { estimate, sample } from '../src/index.js';
 import { readTable } from '../src/latency/table.js';
 import { makeFolder } from '../src/support/files.js';
 import { formatMs, formatPercent } from '../src/support/numbers.js';
+import { kept } from './kept.js';
 import { costOf, printScaling, usualCostOf } from './latency/cost.js';
-import { gather, kept, printScores, type Subjects } from './latency/scoring.js';
+import { gather, printScores, type Subjects } from './latency/scoring.js';
 
 const { values: flags, positionals: outsideModels } = parseArgs({
   allowPositionals: true,
@@ -71,13 +72,11 @@ async function benchSpace(profile: string, space: string): Promise<void> {
         !table.calibrations.some(({ fittedOn }) => fittedOn.some((network) => network.macs === macs)),
     );
     const subjects = { models: unseen.map(({ model }) => model) };
-    const evidence = await gather(
-      join(out, `${profile}-${set}`),
-      table,
-      subjects,
+    const evidence = await gather(join(out, `${profile}-${set}`), table, subjects, {
       passes,
-      widthStep ? ISOLATED_NETWORKS : Infinity,
-    );
+      together: 20,
+      isolatedCount: widthStep ? ISOLATED_NETWORKS : Infinity,
+    });
     printScores(`${space} on ${profile}, ${name}`, evidence, { table: await predictions(path, subjects) });
   }
 }
@@ -89,7 +88,11 @@ async function benchModels(profile: string): Promise<void> {
     ...(flags.shape ?? []).flatMap((shape) => ['--shape', shape]),
   ];
   const own = await tableOf(profile, 'models', args);
-  const evidence = await gather(join(out, `${profile}-models`), readTable(own), subjects, passes, Infinity);
+  const evidence = await gather(join(out, `${profile}-models`), readTable(own), subjects, {
+    passes,
+    together: 1,
+    isolatedCount: Infinity,
+  });
   const common = await tableOf(profile, 'common', ['--space', 'common']);
   const methods = {
     'by their own kernels': await predictions(own, subjects),

@@ -18,7 +18,11 @@ const { values: flags, positionals } = parseArgs({
   options: {
     data: { type: 'string' },
     profile: { type: 'string', multiple: true, default: ['cpu', 'wasm'] },
-    strategy: { type: 'string', multiple: true, default: ['figs', 'two-temperature', 'uniform', 'magnitude'] },
+    strategy: {
+      type: 'string',
+      multiple: true,
+      default: ['figs', 'two-temperature', 'uniform', 'magnitude'],
+    },
     budget: { type: 'string', default: '60%' },
     'search-epochs': { type: 'string', default: '1' },
     epochs: { type: 'string', default: '3' },

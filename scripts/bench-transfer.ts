@@ -51,7 +51,10 @@ function parent(classes: number): Network {
   const pooling = { kernel_shape: [2, 2], strides: [2, 2], pads: [0, 0, 0, 0] };
   const body = [16, 32, 64].reduce(
     (stage, channels) => {
-      const y = range(2).reduce((x) => b.op('Relu', [b.batchNorm(b.conv(x, { channels, kernel: 3 }))], {}), stage);
+      const y = range(2).reduce(
+        (x) => b.op('Relu', [b.batchNorm(b.conv(x, { channels, kernel: 3 }))], {}),
+        stage,
+      );
       return b.op('MaxPool', [y], pooling);
     },
     b.input('input', INPUT.split('x').map(Number)),
@@ -59,22 +62,39 @@ function parent(classes: number): Network {
   return deriveGraph(b.build({ logits: b.linear(b.op('Flatten', [body], {}), classes) }));
 }
 
-function step(name: string, run: (place: { out: string; resume: true }) => Promise<RunResult>): Promise<RunResult> {
+function step(
+  name: string,
+  run: (place: { out: string; resume: true }) => Promise<RunResult>,
+): Promise<RunResult> {
   return kept(join(out, `${name}.json`), () => run({ out: join(out, name), resume: true }));
 }
 
 const classes = readdirSync(join(source, 'train')).sort();
 const half = classes.length >> 1;
-const [known, fresh] = [linked('known', classes.slice(0, half), Infinity), linked('new', classes.slice(half), NEW_IMAGES_A_CLASS)];
+const [known, fresh] = [
+  linked('known', classes.slice(0, half), Infinity),
+  linked('new', classes.slice(half), NEW_IMAGES_A_CLASS),
+];
 const dense = join(out, 'vgg.json');
 writeArchitecture(dense, { choices: {}, graph: parent(half) });
 const common = { augment: 'shift-flip' } as const;
-const { files } = await step('parent', (place) => train({ ...common, architecture: dense, data: known, input: INPUT, epochs: 8, ...place }));
+const { files } = await step('parent', (place) =>
+  train({ ...common, architecture: dense, data: known, input: INPUT, epochs: 8, ...place }),
+);
 
 async function transferred(name: string, architecture: string, reshuffle = false): Promise<string> {
   const accuracies: number[] = [];
   for (const seed of range(Number(flags.seeds))) {
-    const options = { ...common, architecture, data: fresh, input: INPUT, epochs: 30, batchSize: 32, reshuffle, seed };
+    const options = {
+      ...common,
+      architecture,
+      data: fresh,
+      input: INPUT,
+      epochs: 30,
+      batchSize: 32,
+      reshuffle,
+      seed,
+    };
     const { metrics } = await step(`${name}-${seed}`, (place) => train({ ...options, ...place }));
     accuracies.push(100 * metrics.testAccuracy!);
   }
@@ -87,10 +107,18 @@ for (const sparsity of flags.sparsity) {
   const row: Record<string, string> = { sparsity };
   for (const strategy of ['two-temperature', 'magnitude', 'random'] as const) {
     const name = `${strategy}-${sparsity}`;
-    const options = { ...common, model: files.model, data: known, sparsity: Number(sparsity), searchEpochs: 5, epochs: 0 };
+    const options = {
+      ...common,
+      model: files.model,
+      data: known,
+      sparsity: Number(sparsity),
+      searchEpochs: 5,
+      epochs: 0,
+    };
     const { architecture } = (await step(name, (place) => prune({ ...options, strategy, ...place }))).files;
     row[strategy] = await transferred(name, architecture);
-    if (strategy === 'two-temperature') row.reshuffled = await transferred(`${name}-reshuffled`, architecture, true);
+    if (strategy === 'two-temperature')
+      row.reshuffled = await transferred(`${name}-reshuffled`, architecture, true);
   }
   rows.push(row);
 }

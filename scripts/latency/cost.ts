@@ -10,7 +10,7 @@ import { packagePath } from '../../src/support/files.js';
 import { writeAtomic, writeJson } from '../../src/support/write.js';
 import { median, range, roundTo, sum } from '../../src/support/numbers.js';
 import { Random } from '../../src/support/random.js';
-import { kept } from './scoring.js';
+import { kept } from '../kept.js';
 
 export interface Cost {
   seconds: number;

@@ -1,5 +1,4 @@
 /** The truth that predictions are judged against, the three baselines, and the scores. */
-import { existsSync } from 'node:fs';
 import { accuracyOf, fitLine } from '../../src/latency/calibrate.js';
 import { distinct, kernelsOfFlow } from '../../src/latency/kernels.js';
 import { isolated, macsOf, neededContents } from '../../src/latency/probe.js';
@@ -12,20 +11,13 @@ import { DISTURBED, inGroups } from '../../src/runtime/rounds.js';
 import type { Runnable } from '../../src/runtime/runnable.js';
 import { withTarget } from '../../src/runtime/target.js';
 import { orThrow } from '../../src/support/errors.js';
-import { writeJson } from '../../src/support/write.js';
-import { readJson } from '../../src/support/formats.js';
 import { formatPercent, lazily, median, range, sum } from '../../src/support/numbers.js';
 import { ignoreProgress } from '../../src/support/progress.js';
+import { kept } from '../kept.js';
 
 export interface Subjects {
   models: string[];
   shape?: string[];
-}
-
-/** Does a step once, and keeps its result, so that a stopped benchmark goes on where it was. */
-export async function kept<T>(path: string, step: () => Promise<T>): Promise<T> {
-  if (!existsSync(path)) writeJson(path, await step());
-  return readJson(path, 'benchmark result') as T;
 }
 
 function inspect<T>(
@@ -43,17 +35,17 @@ function inspect<T>(
 export type Pass = { ms: number; slowness: number }[];
 
 /**
- * Times every model briefly, as `measure` does, a few at a time. A group is timed again while the reference shows a
+ * Times every model briefly, as `measure` does, `together` at a time. A group is timed again while the reference shows a
  * neighbour; neither the models' own times nor their predictions play a part in that.
  */
-async function timePass(table: Table, runnables: (() => Runnable)[]): Promise<Pass> {
+async function timePass(table: Table, runnables: (() => Runnable)[], together: number): Promise<Pass> {
   const profile = { ...table.profile, effort: { rounds: 3, sliceMs: 1 } };
   return withTarget(profile, async (target) => {
     const pass: Pass = [];
     for (const group of inGroups(
       lazily(runnables, (build) => build()),
       ({ bytes }) => bytes,
-      20,
+      together,
     )) {
       const { timings, slowness } = await timeWhenQuiet(target, table, group, DISTURBED, ignoreProgress);
       pass.push(...timings.map(({ medianMs }) => ({ ms: medianMs, slowness })));
@@ -91,13 +83,19 @@ export interface Evidence {
   isolated: number[];
 }
 
+export interface Effort {
+  passes: number;
+  /** Models that are timed in one interleaved group. A fast one among slow ones would never get warm. */
+  together: number;
+  isolatedCount: number;
+}
+
 /** Two measurements, each the median of `passes` passes, and what the baselines need. Files start with `prefix`. */
 export async function gather(
   prefix: string,
   table: Table,
   subjects: Subjects,
-  passes: number,
-  isolatedCount: number,
+  { passes, together, isolatedCount }: Effort,
 ): Promise<Evidence> {
   let runnables: (() => Runnable)[] | undefined;
   const all: Pass[] = [];
@@ -107,6 +105,7 @@ export async function gather(
         timePass(
           table,
           (runnables ??= await inspect(subjects, (inspection, model) => inspection.runnable(model))),
+          together,
         ),
       ),
     );
@@ -168,4 +167,15 @@ export function printScores(
       };
     }),
   );
+  for (const [method, times] of Object.entries(predictions)) {
+    const ratios = times.map((ms, index) => (ms ?? 0) / evidence.measured[index].ms);
+    const factor = median(ratios);
+    const rest = accuracyOf(
+      ratios,
+      ratios.map(() => factor),
+    );
+    console.log(
+      `Not a prediction: "${method}" is ${formatPercent(factor - 1)} off for the median model. Without that factor, which is the machine's drift or a bias, ${formatPercent(rest.within5)} are within 5%.`,
+    );
+  }
 }

@@ -26,7 +26,10 @@ export interface Command<Result = unknown> {
   hasFailures?(result: Result): boolean;
 }
 
-const RUN = { show: showRun, missedBudget: ({ targets, limits }: RunResult) => [...targets, ...limits].some(({ met }) => !met) };
+const RUN = {
+  show: showRun,
+  missedBudget: ({ targets, limits }: RunResult) => [...targets, ...limits].some(({ met }) => !met),
+};
 
 export const COMMANDS: Command[] = [
   {
@@ -95,7 +98,8 @@ export const COMMANDS: Command[] = [
   {
     usage: 'export [model]',
     summary: 'Write an ONNX model or a run as one checked file, with a manifest',
-    load: () => import('../pipeline/export.js').then((m) => ({ schema: m.exportOptions, run: m.exportModel })),
+    load: () =>
+      import('../pipeline/export.js').then((m) => ({ schema: m.exportOptions, run: m.exportModel })),
     show: showExport,
   },
   {

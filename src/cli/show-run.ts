@@ -10,16 +10,28 @@ function verdictOf(met: boolean): string {
   return met ? 'met' : 'NOT MET';
 }
 
-function targetRows({ profile, budgetMs, predictedMs, measuredMs, originalMs, met }: TargetResult): string[][] {
+function targetRows({
+  profile,
+  budgetMs,
+  predictedMs,
+  measuredMs,
+  originalMs,
+  met,
+}: TargetResult): string[][] {
   const time = (ms: number): string =>
     `${formatMs(ms)}${budgetMs === null ? '' : ` (${formatPercent(ms / budgetMs)} of the budget)`}`;
   const verdict = `${verdictOf(met)}${measuredMs === null ? ' by the prediction' : ''}`;
-  const before = originalMs ? `, ${formatPercent(measuredMs! / originalMs)} of the original's ${formatMs(originalMs)}` : '';
+  const before = originalMs
+    ? `, ${formatPercent(measuredMs! / originalMs)} of the original's ${formatMs(originalMs)}`
+    : '';
   return [
     ['Target', profile],
     ...(budgetMs === null ? [] : [['Budget', `${formatMs(budgetMs)}: ${verdict}`]]),
     ...(predictedMs === null ? [] : [['Predicted', time(predictedMs)]]),
-    ['Measured', measuredMs === null ? 'not here, since the table is of another device' : time(measuredMs) + before],
+    [
+      'Measured',
+      measuredMs === null ? 'not here, since the table is of another device' : time(measuredMs) + before,
+    ],
   ];
 }
 
@@ -32,7 +44,10 @@ function qualityRows({ metrics, original }: RunResult): string[][] {
   if (testAccuracy === null) return errors;
   const before = original ? ` (the original: ${formatPercent(original.testAccuracy!)})` : '';
   return [
-    ['Accuracy', `${formatPercent(testAccuracy)} on test images${before}, ${formatPercent(validationAccuracy!)} on validation images`],
+    [
+      'Accuracy',
+      `${formatPercent(testAccuracy)} on test images${before}, ${formatPercent(validationAccuracy!)} on validation images`,
+    ],
     ...errors,
   ];
 }
@@ -43,7 +58,14 @@ function shapeRows({ choices, widths, sparsity }: RunResult): string[][] {
   const gone = groups.filter(({ kept }) => kept === 0).length;
   return [
     ...(picks.length > 0 ? [['Blocks', picks.join(' ')]] : []),
-    ...(widths ? [['Channels', `${kept} of ${all}, in ${groups.length} groups${gone > 0 ? `, of which ${gone} closed` : ''}`]] : []),
+    ...(widths
+      ? [
+          [
+            'Channels',
+            `${kept} of ${all}, in ${groups.length} groups${gone > 0 ? `, of which ${gone} closed` : ''}`,
+          ],
+        ]
+      : []),
     ...(sparsity === undefined ? [] : [['Sparsity', `${formatPercent(sparsity)} of the weights are 0`]]),
   ];
 }

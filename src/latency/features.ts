@@ -281,6 +281,8 @@ export function featuresOf(key: string, block: number): Features | undefined {
   const labels = (ops[0] === 'Pad' && ops.length > 1 ? ops.slice(1) : ops).map((op) =>
     Object.hasOwn(SYNONYMS, op) ? SYNONYMS[op] : op,
   );
+  // It also merges a bias into the product before it.
+  if (labels[0] === 'Gemm' && /^Add\(const-(full|row)\)$/.test(labels[1])) labels.splice(1, 1);
   const [channels, ...extent] = numbers(fields.in ?? fields.length?.replace('scalar', '1')) ?? [];
   // An op that follows another may be fused into it, and cost far less than it does in front.
   const pointwise = labels.flatMap((label, index) =>

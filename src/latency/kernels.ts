@@ -2,7 +2,7 @@
 import { outerValues, type Graph, type Network, type OpNode } from '../graph/ir.js';
 import { sameShape } from '../graph/ops.js';
 import type { Flow, Value } from '../onnx/flow.js';
-import { opOf, readsOf, resultsOf } from '../onnx/nodes.js';
+import { intOf, opOf, readsOf, resultsOf } from '../onnx/nodes.js';
 import type { Onnx } from '../onnx/proto.js';
 import { flowsOf } from '../onnx/sketch.js';
 import { product } from '../support/numbers.js';
@@ -27,10 +27,21 @@ export interface Kernel extends Piece {
 
 /** Runtimes leave an image of this many channels as it is. */
 const MOST_IMAGE_CHANNELS = 4;
+/** The smallest block of channels in a runtime's own layout. */
+const LEAST_BLOCK = 8;
 
 export function isFeatureMap(value: Value | undefined): boolean {
   if (value?.kind !== 'computed' || value.type !== 'float32') return false;
   return value.shape.length === 4 && value.shape[1] > MOST_IMAGE_CHANNELS && product(value.shape) > 0;
+}
+
+/** A grouped convolution stays in ONNX's layout unless it is depthwise, or each group is of whole blocks. */
+function isLayer(node: Onnx.INodeProto, values: Flow['values']): boolean {
+  if (!LAYERS.has(opOf(node))) return false;
+  const [group, filter] = [intOf(node, 'group', 1), values.get(node.input![1])?.shape];
+  if (group === 1 || !filter) return true;
+  const widths = [filter[0] / group, filter[1]];
+  return widths.every((width) => width === 1) || widths.every((width) => width % LEAST_BLOCK === 0);
 }
 
 /** The values that come from something which cannot write a runtime's own layout. */
@@ -45,7 +56,7 @@ function plainValues({ nodes, values }: Flow): Set<string> {
     const keeps =
       LAYOUT_KEEPERS.has(op) &&
       !readsOf(node).some((name) => plain.has(name) || isBroadcast(values.get(name)));
-    if (LAYERS.has(op) || keeps) continue;
+    if (isLayer(node, values) || keeps) continue;
     for (const name of resultsOf(node)) if (isFeatureMap(values.get(name))) plain.add(name);
   }
   return plain;
@@ -57,7 +68,7 @@ export function piecesOf(flow: Flow): (group: Group) => Piece {
   const [readers, unlaid, exported] = [readersOf(flow), plainValues(flow), new Set(flow.outputs)];
   const isComputed = (name: string): boolean => values.get(name)?.kind === 'computed';
   const sizeOf = (name: string): number => product(values.get(name)!.shape);
-  const hasLayer = (nodes: Onnx.INodeProto[] = []): boolean => nodes.some((node) => LAYERS.has(opOf(node)));
+  const hasLayer = (nodes: Onnx.INodeProto[] = []): boolean => nodes.some((node) => isLayer(node, values));
   return ({ head, nodes }) => {
     const own = new Set(nodes.flatMap(resultsOf));
     const operands = [...new Set(nodes.flatMap(readsOf))].filter(

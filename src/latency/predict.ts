@@ -127,7 +127,11 @@ export class Predictor {
     );
   }
 
-  private costOf(key: string, { scale, perKernelMs, fetchShare = 0 }: Line, fetchMs = 0): KernelCost | undefined {
+  private costOf(
+    key: string,
+    { scale, perKernelMs, fetchShare = 0 }: Line,
+    fetchMs = 0,
+  ): KernelCost | undefined {
     const cost = this.timeOf(key);
     const extraMs = (isView(key) ? 0 : perKernelMs) + fetchShare * fetchMs;
     return cost && { ...cost, latencyMs: Math.max(0, scale * cost.latencyMs + extraMs) };

@@ -10,7 +10,7 @@ import { opOf, renamed, resultsOf } from '../onnx/nodes.js';
 import type { Runnable } from '../runtime/runnable.js';
 import { clamp, product, range, sum } from '../support/numbers.js';
 import { isFeatureMap, kernelsOfFlow, type Kernel } from './kernels.js';
-import { VALUE_DEPENDENT, WEIGHTED } from './op-kinds.js';
+import { POINTWISE, VALUE_DEPENDENT, WEIGHTED } from './op-kinds.js';
 import { Scaffold } from './scaffold.js';
 import type { Trial } from './stopwatch.js';
 
@@ -92,6 +92,10 @@ function probe(kernel: Kernel, lanes: number, hasKernel: boolean): Runnable {
     const made = operands.map((name) =>
       isLayered(name) ? scaffold.layer(values.get(name)!) : scaffold.input(values.get(name)!),
     );
+    // In a network it could not be fused into the layer before it. A second reader keeps it so.
+    if (POINTWISE.has(opOf(kernel.head))) {
+      operands.forEach((name, slot) => isLayered(name) && scaffold.endInLayer(made[slot], values.get(name)!));
+    }
     const [originals, ends] = hasKernel
       ? [results, addKernel(scaffold, kernel, new Map(operands.map((name, slot) => [name, made[slot]])))]
       : [operands, made];

@@ -192,7 +192,8 @@ export async function extendTable(
   }
 
   for (const survey of surveys) {
-    if (survey.plan && !hasSurveyed(table, survey)) calibrators.push(new Calibrator(stopwatch, table, survey.plan));
+    if (survey.plan && !hasSurveyed(table, survey))
+      calibrators.push(new Calibrator(stopwatch, table, survey.plan));
   }
 
   const total = sum(surveys.map((survey) => remainingOf(survey, table)));

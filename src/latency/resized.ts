@@ -13,7 +13,12 @@ export function groupsOfKernel({ nodes }: Kernel, channels: Channels): number[] 
 }
 
 /** `source` is the kernel's head in the graph. Undefined where nothing is left for the kernel to do. */
-export function keyAt(kernel: Kernel, source: OpNode, channels: Channels, widths: Widths): string | undefined {
+export function keyAt(
+  kernel: Kernel,
+  source: OpNode,
+  channels: Channels,
+  widths: Widths,
+): string | undefined {
   const values = new Map<string, Value>();
   for (const name of kernel.nodes.flatMap((node) => [...readsOf(node), ...resultsOf(node)])) {
     const value = kernel.values.get(name)!;

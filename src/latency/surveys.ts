@@ -67,7 +67,9 @@ export function pruningSurvey(graph: Graph, batch: number): Survey {
 /** Whether a table has what the survey adds. */
 export function hasSurveyed({ calibrations }: Table, { plan }: Survey): boolean {
   const isSame = (keys: string[]): boolean => keys.length > 0 && keys.join() === plan?.keys.join();
-  return calibrations.some(({ name, keys }) => name === plan?.name || (name.endsWith(AT_OTHER_WIDTHS) && isSame(keys)));
+  return calibrations.some(
+    ({ name, keys }) => name === plan?.name || (name.endsWith(AT_OTHER_WIDTHS) && isSame(keys)),
+  );
 }
 
 /** The kernels of a space at other widths. */

@@ -30,7 +30,9 @@ export async function outputDifference(
   feed: StoredTensor,
   expected: StoredTensor[],
 ): Promise<number> {
-  const outputs = await withLoaded(target, [model], ([id]) => target.run(id, { [graph.inputs[0].name]: feed }));
+  const outputs = await withLoaded(target, [model], ([id]) =>
+    target.run(id, { [graph.inputs[0].name]: feed }),
+  );
   const differences = expected.map(({ values }, index) => {
     const actual = outputs[graph.outputs[index]];
     if (actual.length !== values.length) return Infinity;

@@ -118,7 +118,9 @@ export function readCheckpoint(path: string): Checkpoint {
       names.forEach((name) => weights.delete(name));
     }
     if (!weights.has(gateName('logits'))) return { state, learned: { weights, optimizer } };
-    const gates = Object.fromEntries(GATE_ARRAYS.map((array) => [array, weights.get(gateName(array))])) as GateState;
+    const gates = Object.fromEntries(
+      GATE_ARRAYS.map((array) => [array, weights.get(gateName(array))]),
+    ) as GateState;
     GATE_ARRAYS.forEach((array) => weights.delete(gateName(array)));
     return { state: { ...state, search: { ...state.search!, gates } }, learned: { weights, optimizer } };
   } catch (error) {

@@ -88,7 +88,13 @@ export async function deliver(
   const differences: number[] = [];
   for (const [index, goal] of goals.targets.entries()) {
     await withChecker(goal, async (target) => {
-      const difference = await outputDifference(target, graph, models[index], feedOf(graph, task, batch), expected);
+      const difference = await outputDifference(
+        target,
+        graph,
+        models[index],
+        feedOf(graph, task, batch),
+        expected,
+      );
       if (difference <= OUTPUT_TOLERANCE) return differences.push(difference);
       throw new Error(
         `In ${target.device.runtime}, the exported model's outputs differ from the trained model's by ${difference}, ` +
@@ -100,14 +106,20 @@ export async function deliver(
 
   const judged: Awaited<ReturnType<typeof judge>>[] = [];
   for (const [index, goal] of goals.targets.entries()) {
-    const judgeOn = (target?: Target): ReturnType<typeof judge> => judge(target, goal, graph, models[index], onProgress);
+    const judgeOn = (target?: Target): ReturnType<typeof judge> =>
+      judge(target, goal, graph, models[index], onProgress);
     judged.push(await (goal.isAtHand ? withTarget(goal.profile, judgeOn, { onProgress }) : judgeOn()));
   }
   saveTables(run, judged);
   const size = sizeOf(graph);
   const result: RunResult = {
     targets: judged.map(({ verdict }) => verdict),
-    limits: goals.counts.map(({ unit, budget }) => ({ unit, budget, value: size[unit], met: size[unit] <= budget })),
+    limits: goals.counts.map(({ unit, budget }) => ({
+      unit,
+      budget,
+      value: size[unit],
+      met: size[unit] <= budget,
+    })),
     metrics: {
       testAccuracy: test.accuracy,
       validationAccuracy: validation.accuracy,

@@ -19,10 +19,18 @@ import type { Goal } from './verdict.js';
 
 const DEFAULT_BUDGET = '50%';
 
-export function budgetsOf({ budget, sparsity }: { budget?: string[]; sparsity?: number }): string[] | undefined {
+export function budgetsOf({
+  budget,
+  sparsity,
+}: {
+  budget?: string[];
+  sparsity?: number;
+}): string[] | undefined {
   if (!sparsity) return budget ?? [DEFAULT_BUDGET];
   if (!budget) return undefined;
-  throw new InputError('--sparsity sets weights to 0, which saves neither time nor size. Give it or --budget, not both.');
+  throw new InputError(
+    '--sparsity sets weights to 0, which saves neither time nor size. Give it or --budget, not both.',
+  );
 }
 
 /** The graph that a run's checkpoint is of, or will be. */
@@ -46,7 +54,10 @@ async function withKernelsOf(network: Network, goal: Goal, onProgress: OnProgres
   const { missing } = predict(table, network);
   if (missing.length === 0) return goal;
   const kernels = kernelsOf(network, profile.batch).filter(({ key }) => missing.includes(key));
-  return { ...goal, table: await withTarget(profile, (target) => completed(target, table, { kernels }, onProgress)) };
+  return {
+    ...goal,
+    table: await withTarget(profile, (target) => completed(target, table, { kernels }, onProgress)),
+  };
 }
 
 export async function fit(context: RunContext, job: Job): Promise<RunResult> {

@@ -92,7 +92,9 @@ export async function withTables(wishes: Wish[], subject: Subject, onProgress: O
     else if (goal.isAtHand) {
       const message = `${tableFile!.path} has no other widths of ${subject.graph.name}. Measuring them into the run's own copy.`;
       onProgress({ type: 'note', message });
-      goal.table = await withTarget(profile, (target) => completed(target, table, { surveys: [survey] }, onProgress));
+      goal.table = await withTarget(profile, (target) =>
+        completed(target, table, { surveys: [survey] }, onProgress),
+      );
     } else {
       const message =
         `${tableFile!.path} has no other widths of ${subject.graph.name}, so their times rest on unrelated kernels. ` +

@@ -34,11 +34,22 @@ export function hasSearch({ ranking }: Strategy, isTrained: boolean): boolean {
 }
 
 /** Trains the supernet for the epochs that it still lacks, with a checkpoint after each. */
-function searchRemaining(context: RunContext, search: Search, graph: Graph, start: Checkpoint): Promise<Checkpoint> {
+function searchRemaining(
+  context: RunContext,
+  search: Search,
+  graph: Graph,
+  start: Checkpoint,
+): Promise<Checkpoint> {
   return withTrainer(context, { graph }, start, async (trainer, save) => {
     let { state } = start;
     for (let epoch = epochsDone(state, 'search'); epoch < search.settings.searchEpochs; epoch++) {
-      const { state: learned, ...result } = await searchEpoch(search, trainer, state.search!, epoch, context.onProgress);
+      const { state: learned, ...result } = await searchEpoch(
+        search,
+        trainer,
+        state.search!,
+        epoch,
+        context.onProgress,
+      );
       const entry = { phase: 'search' as const, ...result, lambda: learned.controller.lambda };
       save((state = { ...state, search: learned, history: [...state.history, entry] }));
     }
@@ -47,8 +58,14 @@ function searchRemaining(context: RunContext, search: Search, graph: Graph, star
 }
 
 /** A branch that goes leaves a constant, which depends on its batch norms' statistics under the masks. */
-async function weightsUnder(context: RunContext, graph: Graph, start: Checkpoint, { assignment, masks }: Design): Promise<Weights> {
-  if (context.task.statistics === 'stored' || !masks?.some((kept) => kept.length === 0)) return start.learned.weights;
+async function weightsUnder(
+  context: RunContext,
+  graph: Graph,
+  start: Checkpoint,
+  { assignment, masks }: Design,
+): Promise<Weights> {
+  if (context.task.statistics === 'stored' || !masks?.some((kept) => kept.length === 0))
+    return start.learned.weights;
   const { groups, count } = channelsOf(graph);
   const open = new Float32Array(count);
   masks.forEach((kept, group) => kept.forEach((gate) => (open[groups[group].offset + gate] = 1)));
@@ -63,7 +80,8 @@ async function weightsUnder(context: RunContext, graph: Graph, start: Checkpoint
 function describeWidths(graph: Graph, { assignment, masks }: Design): Architecture['widths'] {
   if (!masks) return undefined;
   const channels = channelsOf(graph);
-  const groupsOf = (values: Iterable<string>): Set<number> => new Set([...values].flatMap((name) => channels.groupsOf(name)));
+  const groupsOf = (values: Iterable<string>): Set<number> =>
+    new Set([...values].flatMap((name) => channels.groupsOf(name)));
   const onPath = groupsOf(liveOps(graph, assignment).flatMap(({ outputs }) => outputs));
   const alive = groupsOf(survivors(graph, assignment, widthsOf(masks))!);
   return Object.fromEntries(
@@ -92,7 +110,10 @@ export async function learn(
   let checkpoint = context.run.checkpoint;
   if (!checkpoint) {
     const { state, weights } = lesson.start();
-    checkpoint = { state: { ...state, search: initialSearchState(search, graph) }, learned: { weights, optimizer: new Map() } };
+    checkpoint = {
+      state: { ...state, search: initialSearchState(search, graph) },
+      learned: { weights, optimizer: new Map() },
+    };
   }
   if (hasSearch(strategy, context.task.teacher !== undefined))
     checkpoint = await searchRemaining(context, search, graph, checkpoint);
@@ -112,7 +133,10 @@ export async function learn(
   });
   if (sparsity) {
     const masks = sparseMasks(gating, scores(), sparsity);
-    return { architecture: { choices, graph: deriveGraph(graph), masks }, checkpoint: settled({}, applyWeightMasks(weights, masks)) };
+    return {
+      architecture: { choices, graph: deriveGraph(graph), masks },
+      checkpoint: settled({}, applyWeightMasks(weights, masks)),
+    };
   }
 
   const design = await settle(
@@ -121,7 +145,10 @@ export async function learn(
       limits,
       logits: strategy.paths
         ? logitsOf(strategy, rest)
-        : randomLogits(graph.decisions.map(({ options }) => options.length), seed),
+        : randomLogits(
+            graph.decisions.map(({ options }) => options.length),
+            seed,
+          ),
       channels: grid && { grid, scores: scores(), open: openGates(search, checkpoint.state.search!)?.values },
       spend: lambda === undefined || (grid !== undefined && lesson.settings.lambda === undefined),
     },

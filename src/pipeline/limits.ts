@@ -87,7 +87,11 @@ export function resolveLimits(request: Request, onProgress: OnProgress): Limits 
 
   const known = times.filter((cost) => cost !== undefined);
   const isStepped = options.widthStep !== undefined || known.length === 0;
-  const grid = !isCut ? undefined : isStepped ? steppedWidths(graph, options.widthStep ?? USUAL_STEP) : fastWidths(graph, known);
+  const grid = !isCut
+    ? undefined
+    : isStepped
+      ? steppedWidths(graph, options.widthStep ?? USUAL_STEP)
+      : fastWidths(graph, known);
   const level = new Float32Array(channelsOf(graph).count);
   const scores = uniform.scores(channelGating(graph), level, new Random('unused'));
   const least = leastCosts({ space: graph, limits: bounds, channels: grid && { grid, scores } });
@@ -98,14 +102,25 @@ export function resolveLimits(request: Request, onProgress: OnProgress): Limits 
       throw new InputError('By this table an architecture takes no time at all. Profile the device again.');
     const of = subject.isSpace ? `the ${unit === 'ms' ? 'slowest' : 'largest'} architecture` : 'the model';
     const advice = isCut && unit === 'ms' && cost.calibration === null;
-    checkFeasible(budget, unit, { least: low, whole, of }, advice ? `Raise --budget, or add narrower kernels to the table: profile-device ${subject.flags}` : undefined);
+    checkFeasible(
+      budget,
+      unit,
+      { least: low, whole, of },
+      advice
+        ? `Raise --budget, or add narrower kernels to the table: profile-device ${subject.flags}`
+        : undefined,
+    );
     const span = `${formatAmount(low, unit)} to ${formatAmount(high, unit)}${where}`;
-    onProgress({ type: 'note', message: `${graph.name} ranges from ${span}; the budget is ${formatAmount(budget, unit)}.` });
+    onProgress({
+      type: 'note',
+      message: `${graph.name} ranges from ${span}; the budget is ${formatAmount(budget, unit)}.`,
+    });
     if (low > AIMS[unit].high * budget)
       warn('Even the fastest architecture leaves little headroom, and may measure over the budget.');
     return AIMS[unit].high * budget < high;
   });
   const binds = binding.includes(true);
-  if (!binds && bounds.length > 0) warn('Every architecture fits the budget, so it will not steer the search.');
+  if (!binds && bounds.length > 0)
+    warn('Every architecture fits the budget, so it will not steer the search.');
   return { goals: { targets, counts }, limits: bounds, grid, binds };
 }

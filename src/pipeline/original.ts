@@ -31,16 +31,28 @@ export function digestOf({ graph, weights }: Model): string {
 }
 
 /** The user's own file, as it is timed. */
-export async function runnableOriginal(path: string, shape: string[] | undefined, batch: number): Promise<Runnable> {
-  const read = await Inspection.with(new FreeDimensions(shape, batch), (inspection) => inspection.runnable(path));
+export async function runnableOriginal(
+  path: string,
+  shape: string[] | undefined,
+  batch: number,
+): Promise<Runnable> {
+  const read = await Inspection.with(new FreeDimensions(shape, batch), (inspection) =>
+    inspection.runnable(path),
+  );
   return read();
 }
 
 function hasFittingLabels({ graph }: Model, { classes }: Dataset, onProgress: OnProgress): boolean {
   const shape = inferShapes(graph)(graph.outputs[0]);
   if (classes > 0 && graph.outputs.length === 1 && product(shape) === classes) return true;
-  const reason = classes === 0 ? 'The images have no labels' : `The model does not give one score for each of the data's ${classes} classes`;
-  onProgress({ type: 'note', message: `${reason}, so the pruned model learns from the original's outputs alone.` });
+  const reason =
+    classes === 0
+      ? 'The images have no labels'
+      : `The model does not give one score for each of the data's ${classes} classes`;
+  onProgress({
+    type: 'note',
+    message: `${reason}, so the pruned model learns from the original's outputs alone.`,
+  });
   return false;
 }
 
@@ -66,7 +78,10 @@ export async function examine(
       );
     }
     if (!hasFittingLabels(model, data, onProgress)) return 'none';
-    const images = subset(data.train, new Random('scored').shuffled(range(data.train.count)).slice(0, SCORED_IMAGES));
+    const images = subset(
+      data.train,
+      new Random('scored').shuffled(range(data.train.count)).slice(0, SCORED_IMAGES),
+    );
     let correct = 0;
     for (const each of orderedBatches(images, settings.batchSize))
       correct += countCorrect(teacher.outputs(inputOf(graph, task, each))[0], each.labels);

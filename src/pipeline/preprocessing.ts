@@ -25,7 +25,8 @@ function numbers(
   accepts: (value: number) => boolean,
 ): z.ZodType<string, string | number | number[]> {
   return z.preprocess(
-    (value: string | number | number[]) => (Array.isArray(value) || typeof value === 'number' ? String(value) : value),
+    (value: string | number | number[]) =>
+      Array.isArray(value) || typeof value === 'number' ? String(value) : value,
     z.string({ error: expected }).refine((text) => parseNumbers(text).every(accepts), { error: expected }),
   );
 }
@@ -33,7 +34,9 @@ function numbers(
 export const preprocessingOptions = {
   mean: numbers(NUMBERS, Number.isFinite)
     .optional()
-    .describe('The model takes (pixel − mean) / std, with pixels in 0..1: 0.5 or 0.485,0.456,0.406 [default: 0]'),
+    .describe(
+      'The model takes (pixel − mean) / std, with pixels in 0..1: 0.5 or 0.485,0.456,0.406 [default: 0]',
+    ),
   std: numbers(`${NUMBERS}, above 0`, (value) => value > 0 && value < Infinity)
     .optional()
     .describe('See --mean; 1/255 for a model that takes 0..255 [default: 1]'),
@@ -55,8 +58,11 @@ export function preprocessingOf(
   const [mean, std] = [options.mean ?? '0', options.std ?? '1'].map(parseNumbers);
   for (const [name, { length }] of Object.entries({ mean, std })) {
     if (length !== 1 && length !== channels)
-      throw new InputError(`--${name} has ${length} values, but the model's images have ${channels} ${channels === 1 ? 'channel' : 'channels'}.`);
+      throw new InputError(
+        `--${name} has ${length} values, but the model's images have ${channels} ${channels === 1 ? 'channel' : 'channels'}.`,
+      );
   }
-  if (options.bgr && channels < 3) throw new InputError('--bgr is for colour images, and the model takes grey ones.');
+  if (options.bgr && channels < 3)
+    throw new InputError('--bgr is for colour images, and the model takes grey ones.');
   return options.mean || options.std || options.bgr ? { mean, std, bgr: options.bgr } : undefined;
 }

@@ -20,7 +20,15 @@ import { imagesFor, preprocessingOf, preprocessingOptions } from './preprocessin
 import { dataFor } from './problem.js';
 import { checkSameInput } from './resume.js';
 import { RunFolder } from './run-folder.js';
-import { budget, DEFAULT_BATCH_SIZE, fraction, learningOptions, notNegative, positive, runOptions } from './run-options.js';
+import {
+  budget,
+  DEFAULT_BATCH_SIZE,
+  fraction,
+  learningOptions,
+  notNegative,
+  positive,
+  runOptions,
+} from './run-options.js';
 import { initialState, prepareTraining } from './training.js';
 
 /** By default, each phase takes about this many steps, in at most this many epochs. */
@@ -41,15 +49,21 @@ export const pruneOptions = z.strictObject({
     .describe('How the channels are chosen [default: figs, or two-temperature with --sparsity]'),
   shape,
   ...preprocessingOptions,
-  labels: flag.default(true).describe("Learn from the labels too; --no-labels learns from the original's outputs alone"),
-  searchEpochs: whole(1).optional().describe(`Epochs in which the masks learn [default: about ${SEARCH.steps} steps]`),
+  labels: flag
+    .default(true)
+    .describe("Learn from the labels too; --no-labels learns from the original's outputs alone"),
+  searchEpochs: whole(1)
+    .optional()
+    .describe(`Epochs in which the masks learn [default: about ${SEARCH.steps} steps]`),
   warmup: fraction.default(0).describe('Share of those in which only the weights learn'),
   ...learningOptions,
   ...runOptions.omit({ input: true, classes: true }).shape,
   data: path.describe('Folder of images like those that the model will see, with or without labels'),
   epochs: whole(0)
     .optional()
-    .describe(`Epochs of the fine-tuning [default: about ${TUNING.steps} steps, and those of the search if there is none]`),
+    .describe(
+      `Epochs of the fine-tuning [default: about ${TUNING.steps} steps, and those of the search if there is none]`,
+    ),
   optimizer: runOptions.shape.optimizer.default('adam').describe('Optimiser of the weights'),
   learningRate: positive.optional().describe('Peak of the cosine schedule [default: 0.001]'),
   weightDecay: notNegative.default(0).describe('Decay of filters and matrices'),
@@ -59,7 +73,10 @@ export const pruneOptions = z.strictObject({
 export type PruneOptions = Partial<z.input<typeof pruneOptions>>;
 
 /** Cuts channels from a trained model until it keeps the budgets, fine-tunes it on its own outputs, and checks it. */
-export async function prune(given: PruneOptions, { onProgress = ignoreProgress }: Hooks = {}): Promise<RunResult> {
+export async function prune(
+  given: PruneOptions,
+  { onProgress = ignoreProgress }: Hooks = {},
+): Promise<RunResult> {
   const { run, options } = RunFolder.open('prune', pruneOptions, given);
   const { model: file, sparsity } = options;
   const budget = budgetsOf(options);
@@ -80,13 +97,19 @@ export async function prune(given: PruneOptions, { onProgress = ignoreProgress }
 
   const subject = {
     graph,
-    flags: ['--model', file, ...(options.shape ?? []).flatMap((each) => ['--shape', each]), '--prunable'].join(' '),
+    flags: [
+      '--model',
+      file,
+      ...(options.shape ?? []).flatMap((each) => ['--shape', each]),
+      '--prunable',
+    ].join(' '),
     survey: sparsity ? undefined : (batch: number) => pruningSurvey(graph, batch),
   };
   const wanted = wishesOf(run, subject, { ...options, budget }, given, true);
   const [first] = await reach(wanted.wishes);
   const data = await dataFor(options, { shape: images, unlabelled: true, onProgress });
-  const usualBatch = product(images.slice(1)) > LARGE_IMAGE.pixels ? LARGE_IMAGE.batchSize : DEFAULT_BATCH_SIZE;
+  const usualBatch =
+    product(images.slice(1)) > LARGE_IMAGE.pixels ? LARGE_IMAGE.batchSize : DEFAULT_BATCH_SIZE;
   const [searching, tuning] = [SEARCH, TUNING].map(({ steps, epochs }) =>
     clamp(Math.round(steps / stepsPerEpoch(data.train, options.batchSize ?? usualBatch)), 1, epochs),
   );
@@ -99,7 +122,14 @@ export async function prune(given: PruneOptions, { onProgress = ignoreProgress }
     statistics: 'stored',
   };
   const context = await prepareTraining(
-    { run, data, task, graph: graphOfRun(run, graph), usualBatch, rateFactor: RATE_FACTORS[options.optimizer] },
+    {
+      run,
+      data,
+      task,
+      graph: graphOfRun(run, graph),
+      usualBatch,
+      rateFactor: RATE_FACTORS[options.optimizer],
+    },
     { ...options, strategy: name, budget, searchEpochs, epochs },
     onProgress,
   );
@@ -113,6 +143,9 @@ export async function prune(given: PruneOptions, { onProgress = ignoreProgress }
     original,
     choices: {},
     settings: context.settings,
-    start: () => ({ state: { ...initialState(context), original: { digest, labels: task.labels } }, weights }),
+    start: () => ({
+      state: { ...initialState(context), original: { digest, labels: task.labels } },
+      weights,
+    }),
   });
 }

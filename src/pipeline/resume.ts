@@ -10,7 +10,16 @@ import { kebabCase } from './options.js';
 /** A checkpoint means nothing under other values of these, so it records them. */
 const FIXED = ['space', 'strategy', 'budget', 'sparsity', 'seed', 'optimizer', 'mean', 'std'];
 /** These would only falsify the saved config once the search is over. */
-const OF_THE_SEARCH = ['searchEpochs', 'warmup', 'paths', 'archLearningRate', 'gateLearningRate', 'temperature', 'lambda', 'widthStep'];
+const OF_THE_SEARCH = [
+  'searchEpochs',
+  'warmup',
+  'paths',
+  'archLearningRate',
+  'gateLearningRate',
+  'temperature',
+  'lambda',
+  'widthStep',
+];
 
 /** A list of one value is the same as that value. */
 function plain(value: unknown): unknown {
@@ -19,7 +28,9 @@ function plain(value: unknown): unknown {
 
 export function fixedOptions(options: Config): RunState['options'] {
   return Object.fromEntries(
-    FIXED.flatMap((name) => (options[name] === undefined ? [] : [[name, plain(options[name]) as string | number]])),
+    FIXED.flatMap((name) =>
+      options[name] === undefined ? [] : [[name, plain(options[name]) as string | number]],
+    ),
   );
 }
 
@@ -32,7 +43,9 @@ export function checkResumedOptions(
   function checkKept(names: string[], before: Config, reason: string): void {
     const name = names.find((each) => plain(options[each]) !== plain(before[each]));
     if (!name) return;
-    const [was, now] = [before[name], options[name]].map((value) => JSON.stringify(plain(value)) ?? 'not set');
+    const [was, now] = [before[name], options[name]].map(
+      (value) => JSON.stringify(plain(value)) ?? 'not set',
+    );
     throw new InputError(`In ${out}, ${kebabCase(name)} was ${was}. ${reason} cannot change it to ${now}.`);
   }
   checkKept(FIXED, state.options, 'A resumed run');

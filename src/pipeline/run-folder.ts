@@ -74,7 +74,10 @@ export class RunFolder {
     schema: S,
     given: Partial<z.input<S>>,
   ): { run: RunFolder; options: z.output<S> } {
-    const partial = parseOptions(schema.partial(), given) as Options & { architecture?: string; model?: string };
+    const partial = parseOptions(schema.partial(), given) as Options & {
+      architecture?: string;
+      model?: string;
+    };
     const { out, resume, force } = partial;
     if (resume && force)
       throw new InputError('--resume continues a run and --force replaces it. Give one of them.');
@@ -83,7 +86,9 @@ export class RunFolder {
     const has = (file: RunFile): boolean => out !== undefined && existsSync(join(out, FILES[file]));
     if (resume && has('checkpoint')) return RunFolder.reopen(command, schema, given, out!);
     // A table or an architecture may already lie where the run keeps its copy.
-    const inputs = [partial.table, partial.architecture, partial.model].flat().flatMap((path) => (path ? resolve(path) : []));
+    const inputs = [partial.table, partial.architecture, partial.model]
+      .flat()
+      .flatMap((path) => (path ? resolve(path) : []));
     const taken = (Object.keys(FILES) as RunFile[]).filter(
       (file) => has(file) && !inputs.includes(resolve(out!, FILES[file])),
     );
@@ -100,9 +105,7 @@ export class RunFolder {
       const advice = has('checkpoint')
         ? '. Pass --resume to continue that run, --force'
         : ', and no checkpoint to resume. Pass --force';
-      throw new InputError(
-        `${out} already holds ${replaced[0]}${advice} to replace it, or another --out.`,
-      );
+      throw new InputError(`${out} already holds ${replaced[0]}${advice} to replace it, or another --out.`);
     }
     return { run: new RunFolder(command, out, replaced), options: parseOptions(schema, given) };
   }

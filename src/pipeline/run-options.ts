@@ -21,7 +21,9 @@ export const runOptions = z.strictObject({
   data: path.optional().describe('Folder of images or IDX files [default: the bundled Fashion-MNIST sample]'),
   profile: listOf(profile, 'a profile name or file')
     .optional()
-    .describe("Target: a name that doctor lists, or a profile file; repeatable [default: the table's, or cpu]"),
+    .describe(
+      "Target: a name that doctor lists, or a profile file; repeatable [default: the table's, or cpu]",
+    ),
   table: listOf(path, 'a path').optional().describe('Latency table from profile-device; repeatable'),
   out: path.optional().describe('Folder of the run [default: a new one in runs/]'),
   seed,
@@ -68,7 +70,9 @@ export const learningOptions = {
     .describe('Set this share of the single weights to 0, in place of a budget; it saves no time'),
   widthStep: whole(1, 1024)
     .optional()
-    .describe('Cut channels in multiples of this [default: to the widths that the tables show to be fast, or 4 without one]'),
+    .describe(
+      'Cut channels in multiples of this [default: to the widths that the tables show to be fast, or 4 without one]',
+    ),
   verify: flag
     .default(true)
     .describe('Time the architecture before the final training, and repair it if it is over'),

@@ -31,7 +31,9 @@ export const searchOptions = z.strictObject({
   space: space.default('mbconv').describe('Search space'),
   budget: budget
     .optional()
-    .describe("0.8ms, 800us, 60% of the space's slowest architecture, 3Mmacs or 50kparams; repeatable [default: 50%]"),
+    .describe(
+      "0.8ms, 800us, 60% of the space's slowest architecture, 3Mmacs or 50kparams; repeatable [default: 50%]",
+    ),
   strategy: oneOf(STRATEGY_NAMES)
     .optional()
     .describe('How the architecture is learned [default: proxyless, or figs in a space without choices]'),
@@ -43,13 +45,19 @@ export const searchOptions = z.strictObject({
   ...runOptions.shape,
   epochs: whole(0)
     .optional()
-    .describe(`Epochs of the final training [default: ${DEFAULT_EPOCHS}, and those of the search if there is none]`),
+    .describe(
+      `Epochs of the final training [default: ${DEFAULT_EPOCHS}, and those of the search if there is none]`,
+    ),
 });
 
 export type SearchOptions = z.input<typeof searchOptions>;
 
 /** The network that a strategy for channels starts from: the largest, or for `uniform` the plainest. */
-function heldMember(name: string, problem: Problem, { ranking }: Strategy): { graph: Graph; choices: Record<string, string> } {
+function heldMember(
+  name: string,
+  problem: Problem,
+  { ranking }: Strategy,
+): { graph: Graph; choices: Record<string, string> } {
   const supernet = buildSpace(name, problem);
   const full = fullWidths(supernet);
   const { options } = pathCosts(supernet, countedCost(supernet, 'macs'), (term) => term.at(full)!);
@@ -65,12 +73,18 @@ function heldMember(name: string, problem: Problem, { ranking }: Strategy): { gr
   };
 }
 
-function strategyFor(supernet: Graph, name: StrategyName | undefined, sparsity: number | undefined): StrategyName {
+function strategyFor(
+  supernet: Graph,
+  name: StrategyName | undefined,
+  sparsity: number | undefined,
+): StrategyName {
   const hasChoices = supernet.decisions.length > 0;
   if (!name) return sparsity ? 'two-temperature' : hasChoices ? 'proxyless' : 'figs';
   if (!STRATEGIES[name].paths || (hasChoices && !sparsity)) return name;
   const others = STRATEGY_NAMES.filter((each) => !STRATEGIES[each].paths).join(', ');
-  const reason = sparsity ? '--sparsity is about single weights' : `${supernet.name} has only channels to decide`;
+  const reason = sparsity
+    ? '--sparsity is about single weights'
+    : `${supernet.name} has only channels to decide`;
   throw new InputError(`${name} learns choices of paths, but ${reason}. Choose from: ${others}.`);
 }
 
@@ -88,7 +102,9 @@ export async function search(
   const strategy = STRATEGIES[name];
   const drawsPaths = strategy.ranking?.drawsPaths && supernet.decisions.length > 0 && !options.sparsity;
   const { graph, choices } =
-    strategy.paths || drawsPaths ? { graph: supernet, choices: {} } : heldMember(options.space, problem, strategy);
+    strategy.paths || drawsPaths
+      ? { graph: supernet, choices: {} }
+      : heldMember(options.space, problem, strategy);
   const isCut = !options.sparsity && (strategy.gates !== undefined || graph !== supernet);
   const subject = {
     graph: supernet,

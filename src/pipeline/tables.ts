@@ -138,9 +138,15 @@ export async function localTable(
   const lacking = (made: Table): string[] => missingKeys(made, allKernelsOf(space, made.profile.batch));
   const surveys = survey ? [survey(target.profile.batch)] : [];
   const isComplete = (made: Table): boolean =>
-    lacking(made).length === 0 && !needsCalibration(made, space) && surveys.every((each) => hasSurveyed(made, each));
+    lacking(made).length === 0 &&
+    !needsCalibration(made, space) &&
+    surveys.every((each) => hasSurveyed(made, each));
   if (table && isComplete(table)) return table;
-  ({ table } = await extendAtUsualSpeed(target, { graphs: [space], surveys, table, force: true, save }, onProgress));
+  ({ table } = await extendAtUsualSpeed(
+    target,
+    { graphs: [space], surveys, table, force: true, save },
+    onProgress,
+  ));
   if (lacking(table).length === 0) return table;
   throw new Error(
     `${target.profile.name} cannot run these kernels of ${space.name}:\n${listSome(lacking(table))}`,

@@ -34,7 +34,9 @@ const FINE_TUNING_RATE_FACTOR = 0.01;
 export const trainOptions = z.strictObject({
   architecture: text(SOURCES).describe(SOURCES),
   budget: budget.optional().describe('What the model must meet, such as 0.8ms or 3Mmacs; repeatable'),
-  reshuffle: flag.default(false).describe("Keep only the number of each layer's masked weights, and draw which they are"),
+  reshuffle: flag
+    .default(false)
+    .describe("Keep only the number of each layer's masked weights, and draw which they are"),
   shape,
   ...preprocessingOptions,
   ...runOptions.shape,
@@ -47,12 +49,17 @@ type Options = z.output<typeof trainOptions>;
 type Source = Architecture & { weights?: Weights };
 
 /** Undefined for a named architecture, which is built for the data. */
-async function readSource({ architecture: source, shape }: Options, onProgress: OnProgress): Promise<Source | undefined> {
+async function readSource(
+  { architecture: source, shape }: Options,
+  onProgress: OnProgress,
+): Promise<Source | undefined> {
   if (ARCHITECTURE_NAMES.includes(source)) return undefined;
   const extension = extname(source).toLowerCase();
   if (extension === '.json') return readArchitecture(source);
   if (extension !== '.onnx') {
-    throw new InputError(`${existsSync(source) ? 'Cannot train' : 'Unknown architecture'} "${source}". Give ${SOURCES}.`);
+    throw new InputError(
+      `${existsSync(source) ? 'Cannot train' : 'Unknown architecture'} "${source}". Give ${SOURCES}.`,
+    );
   }
   const { notes, ...model } = await importModel(source, shape);
   for (const message of notes) onProgress({ type: 'note', message });
@@ -75,18 +82,30 @@ function describeEnds(graph: Network): string {
 }
 
 /** An ONNX model must fit the data as it is. An architecture is fitted to it, since it starts from fresh weights. */
-function forProblem(source: Source | undefined, problem: Problem, options: Options, onProgress: OnProgress): Source {
+function forProblem(
+  source: Source | undefined,
+  problem: Problem,
+  options: Options,
+  onProgress: OnProgress,
+): Source {
   const { architecture: name, seed } = options;
   if (options.reshuffle && !source?.masks)
-    throw new InputError(`--reshuffle needs an architecture.json that was made with --sparsity, and ${name} has no masks.`);
+    throw new InputError(
+      `--reshuffle needs an architecture.json that was made with --sparsity, and ${name} has no masks.`,
+    );
   if (!source) return { choices: {}, graph: buildArchitecture(name, problem) };
-  if (Object.keys(source.graph.weights).length === 0) throw new InputError(`${name} has no weights to train.`);
+  if (Object.keys(source.graph.weights).length === 0)
+    throw new InputError(`${name} has no weights to train.`);
   const isFit = fits(source.graph, problem);
   const needs = `images of ${formatShape(problem.input)} and ${problem.classes} classes`;
   if (source.weights && isFit) return source;
-  if (source.weights) throw new InputError(`${name} ${describeEnds(source.graph)}, but the data has ${needs}.`);
-  const fitted = isFit ? source : retarget({ ...source, graph: { ...source.graph, name } }, problem, new Random(seed, 'retarget'));
-  if (!isFit) onProgress({ type: 'note', message: `${name} ${describeEnds(source.graph)}. Fitting it to ${needs}.` });
+  if (source.weights)
+    throw new InputError(`${name} ${describeEnds(source.graph)}, but the data has ${needs}.`);
+  const fitted = isFit
+    ? source
+    : retarget({ ...source, graph: { ...source.graph, name } }, problem, new Random(seed, 'retarget'));
+  if (!isFit)
+    onProgress({ type: 'note', message: `${name} ${describeEnds(source.graph)}. Fitting it to ${needs}.` });
   const masks = options.reshuffle ? reshuffled(fitted.masks!, new Random(seed, 'reshuffle')) : fitted.masks;
   return { ...fitted, graph: withBatchNorm({ ...fitted.graph, name: source.graph.name }), masks };
 }
@@ -98,7 +117,9 @@ export async function train(
 ): Promise<RunResult> {
   const { run, options } = RunFolder.open('train', trainOptions, given);
   if (options.budget?.some((text) => text.includes('%')))
-    throw new InputError('For train, --budget must be a time or a count, such as 0.8ms: there is no space to take a share of.');
+    throw new InputError(
+      'For train, --budget must be a time or a count, such as 0.8ms: there is no space to take a share of.',
+    );
   const kept = run.checkpoint && readArchitecture(run.file('architecture'));
   const source = !kept || given.architecture ? await readSource(options, onProgress) : undefined;
   // A trained model needs images of its own size. An architecture takes that of the data, where the data has one.
@@ -123,7 +144,10 @@ export async function train(
   saveTables(run, targets);
   const start = run.checkpoint ?? {
     state: initialState(context),
-    learned: { weights: weights ?? applyWeightMasks(initialWeights(graph, options.seed), masks), optimizer: new Map() },
+    learned: {
+      weights: weights ?? applyWeightMasks(initialWeights(graph, options.seed), masks),
+      optimizer: new Map(),
+    },
   };
   return deliver(context, architecture, start, {
     targets,

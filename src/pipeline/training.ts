@@ -37,8 +37,7 @@ function fittingBatchSize(
   onProgress: OnProgress,
 ): number {
   const largest = largestBuiltinBatch(graph);
-  if (Math.min(wanted ?? usual, data.train.count) <= largest)
-    return wanted ?? usual;
+  if (Math.min(wanted ?? usual, data.train.count) <= largest) return wanted ?? usual;
   const room = `The built-in backend has 4 GB, in which ${graph.name} trains on ${Math.max(0, largest)} of these images at a time`;
   if (largest < 2) throw new InputError(`${room}. Use smaller images, or install @tensorflow/tfjs-node.`);
   if (wanted) throw new InputError(`${room}. Lower --batch-size, or install @tensorflow/tfjs-node.`);

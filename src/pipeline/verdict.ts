@@ -143,8 +143,23 @@ export async function judge(
   model: Runnable,
   onProgress: OnProgress,
 ): Promise<{ verdict: TargetResult; table?: Table }> {
-  const { table, budgetMs = null, measuredMs, originalMs } = await measureAgainst(target, goal, model, onProgress);
+  const {
+    table,
+    budgetMs = null,
+    measuredMs,
+    originalMs,
+  } = await measureAgainst(target, goal, model, onProgress);
   const predictedMs = table ? predict(table, graph).latencyMs : null;
   const met = budgetMs === null || (measuredMs ?? predictedMs ?? Infinity) <= budgetMs;
-  return { verdict: { profile: goal.profile.name, budgetMs, predictedMs, measuredMs, ...(originalMs && { originalMs }), met }, table };
+  return {
+    verdict: {
+      profile: goal.profile.name,
+      budgetMs,
+      predictedMs,
+      measuredMs,
+      ...(originalMs && { originalMs }),
+      met,
+    },
+    table,
+  };
 }

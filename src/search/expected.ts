@@ -13,7 +13,9 @@ export function expectedCost(
 ): { value: number; gradients: number[][] } {
   const probabilities = logits.map(softmax);
   return {
-    value: fixed + sum(probabilities.flatMap((row, decision) => row.map((p, option) => p * options[decision][option]))),
+    value:
+      fixed +
+      sum(probabilities.flatMap((row, decision) => row.map((p, option) => p * options[decision][option]))),
     gradients: probabilities.map((row, decision) => softmaxGradient(row, options[decision])),
   };
 }
@@ -27,7 +29,10 @@ export interface Sloped {
 /** FiGS, Eq. 6: a count is a product of widths, so its expectation is the count at the expected widths Σπ. */
 function countAt(term: Term, widths: Widths): Sloped {
   const moved = (group: number, by: number): number => term.at(widths.with(group, widths[group] + by))!;
-  return { value: term.at(widths)!, slopes: term.groups.map((group) => moved(group, 0.5) - moved(group, -0.5)) };
+  return {
+    value: term.at(widths)!,
+    slopes: term.groups.map((group) => moved(group, 0.5) - moved(group, -0.5)),
+  };
 }
 
 /**
@@ -38,7 +43,10 @@ function timeAt(graph: Graph, grid: Grid, term: Term, widths: Widths): Sloped {
   const corner = [...widths];
   const edges = term.groups.map((group, slot) => {
     const steps = grid[group];
-    const above = Math.max(1, steps.findIndex((width) => width >= Math.min(widths[group], steps.at(-1)!)));
+    const above = Math.max(
+      1,
+      steps.findIndex((width) => width >= Math.min(widths[group], steps.at(-1)!)),
+    );
     const [low, high] = [steps[above - 1], steps[above]];
     corner[group] = low;
     return { group, slot, low, high, share: (widths[group] - low) / (high - low) };

@@ -30,24 +30,38 @@ interface Slice {
  * Drops slices from the lowest score up until every budget holds, then takes back, from the highest score down,
  * each that still fits. Where the budgets cannot be reached, it returns the smallest network that it found.
  */
-export function fitMasks({ graph, assignment, grid, scores, mayClose, caps }: Fitting, limits: Limit[]): Masks {
+export function fitMasks(
+  { graph, assignment, grid, scores, mayClose, caps }: Fitting,
+  limits: Limit[],
+): Masks {
   const { groups } = channelsOf(graph);
-  const orders = groups.map(({ offset, size }) => range(size).sort((a, b) => scores[offset + b] - scores[offset + a]));
+  const orders = groups.map(({ offset, size }) =>
+    range(size).sort((a, b) => scores[offset + b] - scores[offset + a]),
+  );
   const slices = grid
     .flatMap((steps, group) =>
       steps.slice(1).map((high, index): Slice => {
         const gates = orders[group].slice(steps[index], high);
-        return { group, low: steps[index], high, score: mean(gates.map((gate) => scores[groups[group].offset + gate])) };
+        return {
+          group,
+          low: steps[index],
+          high,
+          score: mean(gates.map((gate) => scores[groups[group].offset + gate])),
+        };
       }),
     )
     .filter(({ low }) => mayClose || low > 0)
     .sort((a, b) => a.score - b.score || b.high - a.high);
 
-  function at(widths: number[], alive: Set<string> | undefined): { widths: number[]; alive: Set<string>; costs: number[] } | undefined {
+  function at(
+    widths: number[],
+    alive: Set<string> | undefined,
+  ): { widths: number[]; alive: Set<string>; costs: number[] } | undefined {
     if (!alive) return undefined;
     const costs = limits.map(
       ({ cost }) =>
-        cost.fixed + sum(cost.terms.map((term) => (alive.has(term.output) ? guessedAt(graph, term, widths) : 0))),
+        cost.fixed +
+        sum(cost.terms.map((term) => (alive.has(term.output) ? guessedAt(graph, term, widths) : 0))),
     );
     return { widths, alive, costs };
   }
@@ -62,7 +76,8 @@ export function fitMasks({ graph, assignment, grid, scores, mayClose, caps }: Fi
 
   const isWanted = ({ group, low, high }: Slice): boolean => !caps || low + high <= 2 * caps[group];
   const wanted = slices.filter(isWanted);
-  for (const { group, low, high } of slices.filter((slice) => !isWanted(slice))) now = moved(group, high, low) ?? now;
+  for (const { group, low, high } of slices.filter((slice) => !isWanted(slice)))
+    now = moved(group, high, low) ?? now;
   for (const { group, low, high } of wanted) {
     if (fits(now)) break;
     now = moved(group, high, low) ?? now;

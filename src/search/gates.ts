@@ -52,7 +52,10 @@ export interface GateStep {
 export type Supernet = Pick<Trainer, 'graph' | 'step' | 'maskedStep' | 'gateGradients'>;
 
 /** The supernet under one mask, as a strategy for paths sees it. Its weight step also updates `state`. */
-export function gated(supernet: Supernet, { gating, state, sample, learning }: GateStep): StepContext['supernet'] {
+export function gated(
+  supernet: Supernet,
+  { gating, state, sample, learning }: GateStep,
+): StepContext['supernet'] {
   const masks = gating.masksOf(sample.values);
   return {
     graph: supernet.graph,

@@ -48,13 +48,14 @@ export function expectedWidths(graph: Graph, open: Float32Array): number[] {
 export function weightGating(graph: Graph): Gating {
   let count = 0;
   const spans = maskableWeights(graph).map((name) => {
-      const size = product(graph.weights[name]);
-      return { name, offset: (count += size) - size, size };
-    });
+    const size = product(graph.weights[name]);
+    return { name, offset: (count += size) - size, size };
+  });
   return {
     count,
     spans,
-    masksOf: (gates) => new Map(spans.map(({ name, offset, size }) => [name, gates.subarray(offset, offset + size)])),
+    masksOf: (gates) =>
+      new Map(spans.map(({ name, offset, size }) => [name, gates.subarray(offset, offset + size)])),
     gather(gradients) {
       const all = new Float32Array(count).fill(NaN);
       for (const { name, offset } of spans) all.set(gradients.get(name) ?? [], offset);
@@ -69,6 +70,8 @@ export function sparseMasks({ spans }: Gating, scores: Float32Array, sparsity: n
   const sorted = scores.toSorted();
   const threshold = sorted[dropped] ?? Infinity;
   let ties = dropped - sorted.findIndex((score) => score >= threshold);
-  const kept = Uint8Array.from(scores, (score) => Number(score > threshold || (score === threshold && ties-- <= 0)));
+  const kept = Uint8Array.from(scores, (score) =>
+    Number(score > threshold || (score === threshold && ties-- <= 0)),
+  );
   return new Map(spans.map(({ name, offset, size }) => [name, kept.slice(offset, offset + size)]));
 }

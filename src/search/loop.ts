@@ -110,7 +110,12 @@ export async function searchEpoch(
       prices: (assignment: Record<string, number>) =>
         quote.byGate(assignment).map((price) => controller.lambda * price),
     };
-    return gated(supernet, { gating: gating!, state: gates, sample, learning: isLearning && !isFrozen ? learning : undefined });
+    return gated(supernet, {
+      gating: gating!,
+      state: gates,
+      sample,
+      learning: isLearning && !isFrozen ? learning : undefined,
+    });
   }
 
   const { loss, images } = await runEpoch(
@@ -130,7 +135,13 @@ export async function searchEpoch(
       const result = pathRule.step(state.strategy, {
         ...step,
         supernet: masked(step.random, isLearning),
-        architecture: batch && { batch, rate: settings.archLearningRate!, costs: quote.paths, lambda, paths: paths! },
+        architecture: batch && {
+          batch,
+          rate: settings.archLearningRate!,
+          costs: quote.paths,
+          lambda,
+          paths: paths!,
+        },
       });
       state.strategy = result.state;
       if (isLearning) ({ quote, open } = appraise(state));

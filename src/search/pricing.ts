@@ -41,7 +41,10 @@ export function limitPricing(graph: Graph, limits: Limit[], grid: Grid): Pricing
       load,
       text: `expected ${formatAmount(value, unit)}`,
       expectedMs: quotes.find((quote) => quote.unit === 'ms')?.value,
-      paths: { fixed: paths.fixed / budget, options: paths.options.map((row) => row.map((cost) => cost / budget)) },
+      paths: {
+        fixed: paths.fixed / budget,
+        options: paths.options.map((row) => row.map((cost) => cost / budget)),
+      },
       byGate(assignment) {
         const slopes = groups.map(() => 0);
         for (const [term, sloped] of terms ?? []) {

@@ -20,12 +20,7 @@ function best(plans: Plan[], by: 'cost' | 'logProbability'): number[] | undefine
  * solved by dynamic programming. Where none lies there, it is the dearest one below; failing that, the cheapest.
  * Logits serve as log-probabilities, since a constant for each decision changes no ranking.
  */
-export function repair(
-  costs: PathCosts,
-  logits: number[][],
-  low: number,
-  high: number,
-): number[] {
+export function repair(costs: PathCosts, logits: number[][], low: number, high: number): number[] {
   const least = costs.options.map((row) => Math.min(...row));
   const binSize = RESOLUTION * Math.min(high, rangeOf(costs).most);
   // Undecided choices count with their cheapest option, so every plan that is kept can be completed.
@@ -58,9 +53,13 @@ const ROUNDS = 24;
  * The same for several budgets, by way of one knapsack over their weighted sum. Each round weights the budgets that
  * were broken more, and leaves less room; the first result that keeps them all is taken, or else the nearest.
  */
-export function repairAll(ranges: { costs: PathCosts; low: number; high: number }[], logits: number[][]): number[] {
+export function repairAll(
+  ranges: { costs: PathCosts; low: number; high: number }[],
+  logits: number[][],
+): number[] {
   if (ranges.length === 1) return repair(ranges[0].costs, logits, ranges[0].low, ranges[0].high);
-  const picked = (rows: number[][], options: number[]): number => sum(rows.map((row, decision) => row[options[decision]]));
+  const picked = (rows: number[][], options: number[]): number =>
+    sum(rows.map((row, decision) => row[options[decision]]));
   const floor = Math.min(...ranges.map(({ low, high }) => low / high));
   const found: { options: number[]; worst: number }[] = [];
   let [weights, room] = [ranges.map(() => 1 / ranges.length), 1];
@@ -69,10 +68,19 @@ export function repairAll(ranges: { costs: PathCosts; low: number; high: number 
       sum(ranges.map(({ costs, high }, index) => (weights[index] * part(costs)) / (high || 1)));
     const costs = {
       fixed: mixed(({ fixed }) => fixed),
-      options: logits.map((row, decision) => row.map((_, option) => mixed(({ options }) => options[decision][option]))),
+      options: logits.map((row, decision) =>
+        row.map((_, option) => mixed(({ options }) => options[decision][option])),
+      ),
     };
-    const options = repair(costs, logits, (floor || 0) * room, ranges.some(({ high }) => high === 0) ? 0 : room);
-    const shares = ranges.map(({ costs, high }) => (costs.fixed + picked(costs.options, options)) / (high || 1));
+    const options = repair(
+      costs,
+      logits,
+      (floor || 0) * room,
+      ranges.some(({ high }) => high === 0) ? 0 : room,
+    );
+    const shares = ranges.map(
+      ({ costs, high }) => (costs.fixed + picked(costs.options, options)) / (high || 1),
+    );
     const worst = Math.max(...shares);
     found.push({ options, worst });
     if (worst <= 1) break;

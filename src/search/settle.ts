@@ -100,7 +100,8 @@ export function leastCosts({ space, limits, channels }: Omit<Settlement, 'logits
   return limits.map(({ cost }) => {
     const { options } = pathCosts(space, cost, (term) => term.at(full)!);
     const assignment = assign(space, (decision) => argMax(options[decision].map((each) => -each)));
-    const masks = channels && fitMasks({ graph: space, assignment, ...channels, mayClose: true }, [{ cost, budget: 0 }]);
+    const masks =
+      channels && fitMasks({ graph: space, assignment, ...channels, mayClose: true }, [{ cost, budget: 0 }]);
     const network = deriveGraph(space, assignment, masks);
     return cost.exact(network) ?? roughCost(space, cost, { assignment, masks, network });
   });
@@ -114,7 +115,8 @@ export async function settle(settlement: Settlement, onProgress: OnProgress): Pr
   const tried: { design: Design; share: number }[] = [];
   for (const repairs of range(MOST_REPAIRS + 1)) {
     const measured = [...design.costs];
-    for (const [index, { measure }] of limits.entries()) if (measure) measured[index] = await measure(design.network);
+    for (const [index, { measure }] of limits.entries())
+      if (measure) measured[index] = await measure(design.network);
     const shares = limits.map(({ measure }, index) => (measure ? measured[index] / budgets[index] : 0));
     const worst = argMax(shares);
     tried.push({ design, share: shares[worst] });

@@ -69,7 +69,9 @@ const activation: Forward<'Relu' | 'Clip'> = ([x], node) => clip(x, boundsOf(nod
 
 const FORWARD: { [O in Op]: Forward<O> } = {
   Conv([x, filter, offset], node, _, bounds) {
-    const taps = (filter.rank === 4 ? filter : tf.reshape<tf.Rank>(filter, [1, ...filter.shape])) as tf.Tensor4D;
+    const taps = (
+      filter.rank === 4 ? filter : tf.reshape<tf.Rank>(filter, [1, ...filter.shape])
+    ) as tf.Tensor4D;
     const y = sliding(x, node.attributes, (images, window) => convolve(images, taps, window));
     return affine(y, { offset, bounds, isSpent: true });
   },

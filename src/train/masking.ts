@@ -12,7 +12,9 @@ export type LayerMasks = Map<string, Float32Array>;
 
 /** `shape` is the weight's in ONNX. In training, its last two axes are the inputs and the outputs. */
 export function maskTensor(shape: Shape, mask: Float32Array): tf.Tensor {
-  return mask.length === shape[1] ? tf.tensor(mask, [mask.length, 1]) : tensorOf(toTrainingLayout(shape, mask));
+  return mask.length === shape[1]
+    ? tf.tensor(mask, [mask.length, 1])
+    : tensorOf(toTrainingLayout(shape, mask));
 }
 
 /** ∂L/∂m from the gradient by the masked weight m ∘ W. */

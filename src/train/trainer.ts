@@ -176,7 +176,11 @@ export class Trainer {
     for (const batch of batches) {
       tf.tidy(() => {
         const input = tensorOf(inputOf(this.graph, this.task, batch));
-        forward(this.graph, this.masked(masks).weights, [input], { statistics: 'batch', assignment, observe });
+        forward(this.graph, this.masked(masks).weights, [input], {
+          statistics: 'batch',
+          assignment,
+          observe,
+        });
       });
     }
     for (const [{ inputs }, moments] of seen) {

@@ -30,12 +30,20 @@ async function tableFile(graph, device) {
 }
 
 let model, original, table, first;
-const run = (options = {}, hooks?) => prune({ ...QUICK, model, table, budget: '60%', out: scratch('run'), ...options }, hooks);
+const run = (options = {}, hooks?) =>
+  prune({ ...QUICK, model, table, budget: '60%', out: scratch('run'), ...options }, hooks);
 
 beforeAll(async () => {
   const architecture = scratch('architecture.json');
   writeArchitecture(architecture, { choices: {}, graph: residualNetwork() });
-  const { files } = await train({ architecture, data, profile: hastyProfile(), epochs: 3, batchSize: 16, out: scratch('run') });
+  const { files } = await train({
+    architecture,
+    data,
+    profile: hastyProfile(),
+    epochs: 3,
+    batchSize: 16,
+    out: scratch('run'),
+  });
   [model, original] = [files.model, await graphOf(files.model)];
   table = await tableFile(original, DEVICES.blocked(8));
   first = await run();
@@ -58,7 +66,9 @@ test.each(['figs', 'two-temperature', 'uniform', 'magnitude', 'random'])(
 );
 
 test('the prediction of a run is that of estimate', async () => {
-  expect((await estimate({ models: first.files.model, table }))[0].latencyMs).toBe(first.targets[0].predictedMs);
+  expect((await estimate({ models: first.files.model, table }))[0].latencyMs).toBe(
+    first.targets[0].predictedMs,
+  );
 });
 
 test('two tables and a count hold at once', async () => {
@@ -94,11 +104,26 @@ test('a model with several maps as outputs learns from its original alone, and i
   const body = b.op('Relu', [conv(b.op('Relu', [conv(b.input('image', [3, 12, 12]), 16)], {}), 32)], {});
   const graph = b.build({ boxes: conv(body, 4, 1), scores: b.op('Sigmoid', [conv(body, 1, 1)], {}) });
   const signature = { image: [1, 3, 12, 12], boxes: [1, 4, 12, 12], scores: [1, 1, 12, 12] };
-  const detector = saved('detector.onnx', exportOnnx({ graph: { ...graph, signature }, weights: scrambledWeights(graph, 0) }));
-  const options = { model: detector, table: undefined, profile: hastyProfile(), budget: '50%macs', std: '1/2', bgr: true };
+  const detector = saved(
+    'detector.onnx',
+    exportOnnx({ graph: { ...graph, signature }, weights: scrambledWeights(graph, 0) }),
+  );
+  const options = {
+    model: detector,
+    table: undefined,
+    profile: hastyProfile(),
+    budget: '50%macs',
+    std: '1/2',
+    bgr: true,
+  };
   const [cut, tuned] = [await run({ ...options, strategy: 'magnitude', epochs: 0 }), await run(options)];
-  expect(tuned.metrics).toMatchObject({ testAccuracy: null, outputErrors: [{ output: 'boxes' }, { output: 'scores' }] });
-  expect(tuned.metrics.outputErrors[0].relativeError).toBeLessThan(0.7 * cut.metrics.outputErrors[0].relativeError);
+  expect(tuned.metrics).toMatchObject({
+    testAccuracy: null,
+    outputErrors: [{ output: 'boxes' }, { output: 'scores' }],
+  });
+  expect(tuned.metrics.outputErrors[0].relativeError).toBeLessThan(
+    0.7 * cut.metrics.outputErrors[0].relativeError,
+  );
   expect(tuned.macs).toBeLessThanOrEqual(0.5 * tuned.original.macs);
   expect(tuned.targets).toMatchObject([{ budgetMs: null, originalMs: expect.any(Number) }]);
   expect((await graphOf(tuned.files.model)).signature).toEqual(signature);
@@ -107,11 +132,21 @@ test('a model with several maps as outputs learns from its original alone, and i
 describe('masks on single weights', () => {
   const zeros = async (file) => {
     const { graph, weights } = await importModel(file);
-    const all = [...weights].filter(([name]) => graph.weights[name].length > 1).flatMap(([, values]) => [...values]);
+    const all = [...weights]
+      .filter(([name]) => graph.weights[name].length > 1)
+      .flatMap(([, values]) => [...values]);
     return all.filter((value) => value === 0).length / all.length;
   };
   let sparse;
-  beforeAll(async () => void (sparse = await run({ sparsity: 0.8, budget: undefined, table: undefined, profile: hastyProfile() })));
+  beforeAll(
+    async () =>
+      void (sparse = await run({
+        sparsity: 0.8,
+        budget: undefined,
+        table: undefined,
+        profile: hastyProfile(),
+      })),
+  );
 
   test('reach their sparsity in the exported file', async () => {
     expect(await zeros(sparse.files.model)).toBeCloseTo(0.8, 3);
@@ -120,11 +155,25 @@ describe('masks on single weights', () => {
   });
 
   test.each([false, true])('transfer to data with other classes; reshuffled: %s', async (reshuffle) => {
-    const options = { data: stripesFolder({ classes: 2 }), profile: hastyProfile(), epochs: 4, batchSize: 16 };
-    const result = await train({ ...options, architecture: sparse.files.architecture, reshuffle, out: scratch('run') });
-    const [before, after] = [sparse, result].map(({ files }) => [...readArchitecture(files.architecture).masks.values()].slice(0, -1));
+    const options = {
+      data: stripesFolder({ classes: 2 }),
+      profile: hastyProfile(),
+      epochs: 4,
+      batchSize: 16,
+    };
+    const result = await train({
+      ...options,
+      architecture: sparse.files.architecture,
+      reshuffle,
+      out: scratch('run'),
+    });
+    const [before, after] = [sparse, result].map(({ files }) =>
+      [...readArchitecture(files.architecture).masks.values()].slice(0, -1),
+    );
     expect(after.map(countKept)).toEqual(before.map(countKept));
-    expect(sum(after.map((mask, layer) => Number(mask.join() === before[layer].join())))).toBe(reshuffle ? 0 : after.length);
+    expect(sum(after.map((mask, layer) => Number(mask.join() === before[layer].join())))).toBe(
+      reshuffle ? 0 : after.length,
+    );
     expect(await zeros(result.files.model)).toBeCloseTo(0.8, 2);
     expect(result.metrics.testAccuracy).toBeGreaterThan(0.9);
   });
@@ -148,7 +197,19 @@ test.each([
 });
 
 test('the command profiles this machine, verifies on it, and exits by the verdict', async () => {
-  const args = ['--data', data, '--budget', '90%', '--search-epochs', '1', '--epochs', '0', '--mean', '0', '--json'];
+  const args = [
+    '--data',
+    data,
+    '--budget',
+    '90%',
+    '--search-epochs',
+    '1',
+    '--epochs',
+    '0',
+    '--mean',
+    '0',
+    '--json',
+  ];
   const { status, stdout, stderr } = await runBin(['prune', model, '--profile', hastyProfile(), ...args]);
   const [{ met, measuredMs, originalMs, budgetMs }] = JSON.parse(stdout || stderr).targets;
   expect(budgetMs).toBeCloseTo(0.9 * originalMs, 9);

@@ -40,7 +40,10 @@ test.each([
 });
 
 test('random draws an architecture within the budget, without a search', async () => {
-  const [a, b] = [await run('mbconv', { strategy: 'random', epochs: 0 }), await run('mbconv', { strategy: 'random', epochs: 0, seed: 1 })];
+  const [a, b] = [
+    await run('mbconv', { strategy: 'random', epochs: 0 }),
+    await run('mbconv', { strategy: 'random', epochs: 0, seed: 1 }),
+  ];
   expect(a).toMatchObject({ imagesSeen: 0, targets: [{ met: true }] });
   expect(a.choices).not.toEqual(b.choices);
 });
@@ -66,5 +69,7 @@ test('a budget of MACs steers the choice of paths', async () => {
 });
 
 test('a strategy for paths is refused where there are none', async () => {
-  await expect(run('fbnet', { strategy: 'proxyless' })).rejects.toThrow(/only channels to decide. Choose from: figs/);
+  await expect(run('fbnet', { strategy: 'proxyless' })).rejects.toThrow(
+    /only channels to decide. Choose from: figs/,
+  );
 });

@@ -48,7 +48,11 @@ test.each([
 
 test('the minimum that a refusal names is accepted, in both its forms', () => {
   const check = (text) =>
-    checkFeasible(amountOf(parseBudget(text), 0.3027), 'ms', { least: 0.0578412, whole: 0.3027, of: 'the slowest' });
+    checkFeasible(amountOf(parseBudget(text), 0.3027), 'ms', {
+      least: 0.0578412,
+      whole: 0.3027,
+      of: 'the slowest',
+    });
   expect(() => check('0.05ms')).toThrow('The minimum is 0.05785 ms, or 19.2% of the slowest');
   expect(() => ['0.05785 ms', '19.2%'].forEach(check)).not.toThrow();
   expect(() => check('19.1%')).toThrow('cannot be reached');
@@ -96,19 +100,21 @@ describe('repair', () => {
   });
 });
 
-
 test.each(range(10))('repair keeps two budgets at once, nearly as well as enumeration (%d)', (seed) => {
   const [{ costs, logits }, other] = [problem(seed, 5), problem(seed + 100, 5).costs];
   const total = (rows, options) => sum(options.map((option, decision) => rows[decision][option]));
   const ranges = [costs, other].map((each) => ({ costs: each, low: 0, high: 0.6 * rangeOf(each).most }));
-  const fits = (options) => ranges.every(({ costs, high }) => costs.fixed + total(costs.options, options) <= high);
+  const fits = (options) =>
+    ranges.every(({ costs, high }) => costs.fixed + total(costs.options, options) <= high);
   const scores = range(4 ** 5)
     .map((code) => range(5).map((decision) => (code >> (2 * decision)) & 3))
     .filter(fits)
     .map((options) => total(logits, options));
   const found = repairAll(ranges, logits);
   expect(fits(found)).toBe(true);
-  expect(scores.filter((score) => score > total(logits, found)).length).toBeLessThanOrEqual(0.1 * scores.length);
+  expect(scores.filter((score) => score > total(logits, found)).length).toBeLessThanOrEqual(
+    0.1 * scores.length,
+  );
 });
 
 describe('settling on an architecture', () => {

@@ -20,21 +20,28 @@ beforeAll(() => selectBackend({ backend: 'builtin', threads: 1 }, ignoreProgress
 const logistic = (x) => 1 / (1 + Math.exp(-x));
 
 describe('relaxed gates', () => {
-  test.each([-1, 0, 2.5])('a cold logistic-sigmoid gate at logit %d is open with probability σ(logit)', (logit) => {
-    const { values } = logisticSigmoid(new Float32Array(20_000).fill(logit), 0.001, new Random('cold'));
-    expect(Math.abs(mean([...values]) - logistic(logit))).toBeLessThan(0.012);
-    expect(mean([...values].map((value) => Math.min(value, 1 - value)))).toBeLessThan(0.002);
-  });
+  test.each([-1, 0, 2.5])(
+    'a cold logistic-sigmoid gate at logit %d is open with probability σ(logit)',
+    (logit) => {
+      const { values } = logisticSigmoid(new Float32Array(20_000).fill(logit), 0.001, new Random('cold'));
+      expect(Math.abs(mean([...values]) - logistic(logit))).toBeLessThan(0.012);
+      expect(mean([...values].map((value) => Math.min(value, 1 - value)))).toBeLessThan(0.002);
+    },
+  );
 
   test('its slope is that of finite differences, on fixed noise', () => {
     const at = (by) => logisticSigmoid(Float32Array.of(-1 + by, by, 1 + by), 0.7, new Random('fixed'));
-    at(0).slopes.forEach((slope, gate) => expect(slope).toBeCloseTo((at(0.01).values[gate] - at(-0.01).values[gate]) / 0.02, 3));
+    at(0).slopes.forEach((slope, gate) =>
+      expect(slope).toBeCloseTo((at(0.01).values[gate] - at(-0.01).values[gate]) / 0.02, 3),
+    );
   });
 
   test('two temperatures give a binary mask, and the slope of the warm one (Eq. 7)', () => {
     const { values, slopes } = twoTemperatures(Float32Array.of(-2, 0.5), 0.01);
     expect([...values]).toEqual([0, 1]);
-    [-2, 0.5].forEach((logit, gate) => expect(slopes[gate]).toBeCloseTo(logistic(logit) * logistic(-logit), 6));
+    [-2, 0.5].forEach((logit, gate) =>
+      expect(slopes[gate]).toBeCloseTo(logistic(logit) * logistic(-logit), 6),
+    );
   });
 });
 
@@ -50,37 +57,66 @@ test.each([
   const gradients = gating.gather(step(gates).gradients);
   for (const gate of [1, ...range(8).map(() => random.below(gating.count))]) {
     const at = (by) => step(gates.with(gate, gates[gate] + by)).loss;
-    expect(Math.abs(gradients[gate] - (at(0.002) - at(-0.002)) / 0.004)).toBeLessThan(0.002 + 0.05 * Math.abs(gradients[gate]));
+    expect(Math.abs(gradients[gate] - (at(0.002) - at(-0.002)) / 0.004)).toBeLessThan(
+      0.002 + 0.05 * Math.abs(gradients[gate]),
+    );
   }
   expect(Math.max(...gradients.map(Math.abs))).toBeGreaterThan(0.02);
   trainer.dispose();
 });
 
-test.each(['figs', 'two-temperature'])('%s finds the channels that matter, where magnitudes point elsewhere', async (name) => {
-  // Each hidden unit copies one pixel. The odd ones have the large weights, but their pixels are always 0.
-  const b = new GraphBuilder('planted');
-  const hidden = b.op('Relu', [b.linear(b.op('Flatten', [b.input('input', [1, 1, 16])], {}), 16)], {});
-  const graph = b.build({ y: b.linear(hidden, 16) });
-  const weights = initialWeights(graph, 0);
-  const diagonal = Float32Array.from(range(256), (at) => (at % 17 === 0 ? (at % 2 ? 3 : 1) : 0));
-  for (const [key, shape] of Object.entries(graph.weights)) if (shape.length === 2) weights.set(key, diagonal);
-  const read = (index) => ({ pixels: new Random(index).floats(16, 0, 255).map((value, at) => (at % 2 ? 0 : value)), label: 0 });
-  const rows = range(800).map(read);
-  const images = { count: 800, shape: [1, 1, 16], read: (index) => rows[index] };
-  const cost = countedCost(graph, 'macs');
-  const settings = { searchEpochs: 1, warmup: 0, batchSize: 4, learningRate: 1e-4, augment: 'none', seed: 0 };
-  const search = {
-    strategy: STRATEGIES[name],
-    data: { train: images, validation: images },
-    gating: channelGating(graph),
-    pricing: limitPricing(graph, [{ cost, budget: 0.52 * cost.exact(graph) }], []),
-    settings,
-  };
-  const before = tf.memory().numTensors;
-  const task = { teacher: { graph, weights }, labels: 'none', statistics: 'stored' };
-  const trainer = new Trainer(graph, { weights, optimizer: new Map() }, { optimizer: 'adam', momentum: 0, weightDecay: 0 }, task);
-  const { state } = await searchEpoch(search, trainer, initialSearchState(search, graph), 0, ignoreProgress);
-  trainer.dispose();
-  expect([...state.gates.logits].map((logit) => logit > 0)).toEqual(range(16).map((gate) => gate % 2 === 0));
-  expect(tf.memory().numTensors).toBe(before);
-});
+test.each(['figs', 'two-temperature'])(
+  '%s finds the channels that matter, where magnitudes point elsewhere',
+  async (name) => {
+    // Each hidden unit copies one pixel. The odd ones have the large weights, but their pixels are always 0.
+    const b = new GraphBuilder('planted');
+    const hidden = b.op('Relu', [b.linear(b.op('Flatten', [b.input('input', [1, 1, 16])], {}), 16)], {});
+    const graph = b.build({ y: b.linear(hidden, 16) });
+    const weights = initialWeights(graph, 0);
+    const diagonal = Float32Array.from(range(256), (at) => (at % 17 === 0 ? (at % 2 ? 3 : 1) : 0));
+    for (const [key, shape] of Object.entries(graph.weights))
+      if (shape.length === 2) weights.set(key, diagonal);
+    const read = (index) => ({
+      pixels: new Random(index).floats(16, 0, 255).map((value, at) => (at % 2 ? 0 : value)),
+      label: 0,
+    });
+    const rows = range(800).map(read);
+    const images = { count: 800, shape: [1, 1, 16], read: (index) => rows[index] };
+    const cost = countedCost(graph, 'macs');
+    const settings = {
+      searchEpochs: 1,
+      warmup: 0,
+      batchSize: 4,
+      learningRate: 1e-4,
+      augment: 'none',
+      seed: 0,
+    };
+    const search = {
+      strategy: STRATEGIES[name],
+      data: { train: images, validation: images },
+      gating: channelGating(graph),
+      pricing: limitPricing(graph, [{ cost, budget: 0.52 * cost.exact(graph) }], []),
+      settings,
+    };
+    const before = tf.memory().numTensors;
+    const task = { teacher: { graph, weights }, labels: 'none', statistics: 'stored' };
+    const trainer = new Trainer(
+      graph,
+      { weights, optimizer: new Map() },
+      { optimizer: 'adam', momentum: 0, weightDecay: 0 },
+      task,
+    );
+    const { state } = await searchEpoch(
+      search,
+      trainer,
+      initialSearchState(search, graph),
+      0,
+      ignoreProgress,
+    );
+    trainer.dispose();
+    expect([...state.gates.logits].map((logit) => logit > 0)).toEqual(
+      range(16).map((gate) => gate % 2 === 0),
+    );
+    expect(tf.memory().numTensors).toBe(before);
+  },
+);

@@ -20,8 +20,13 @@ import { DEVICES, simulatedTable, simulatedTarget, trueMs } from '../helpers/sim
 const graph = residualNetwork({ side: 24, width: 48 });
 const { groups, count } = channelsOf(graph);
 const tableFor = (block) =>
-  simulatedTable([graph], simulatedTarget(undefined, DEVICES.blocked(block)), { surveys: [pruningSurvey(graph, 1)] });
-const times = { 8: latencyCost(graph, await tableFor(8), true), 16: latencyCost(graph, await tableFor(16), true) };
+  simulatedTable([graph], simulatedTarget(undefined, DEVICES.blocked(block)), {
+    surveys: [pruningSurvey(graph, 1)],
+  });
+const times = {
+  8: latencyCost(graph, await tableFor(8), true),
+  16: latencyCost(graph, await tableFor(16), true),
+};
 const summed = ({ fixed, terms }, widths) => fixed + sum(terms.map((term) => term.at(widths)));
 
 describe('the terms of a cost add up to that of the derived network', () => {
@@ -33,7 +38,9 @@ describe('the terms of a cost add up to that of the derived network', () => {
       const assignment = randomAssignment(space, random);
       const masks = fullWidths(space).map((size) => range(1 + random.below(size)));
       const terms = cost.terms.filter((term) => isOnPath(term, space, assignment));
-      expect(summed({ ...cost, terms }, widthsOf(masks))).toBe(cost.exact(deriveGraph(space, assignment, masks)));
+      expect(summed({ ...cost, terms }, widthsOf(masks))).toBe(
+        cost.exact(deriveGraph(space, assignment, masks)),
+      );
     }
   });
 
@@ -56,7 +63,13 @@ describe('the expected cost', () => {
     const weighted = range(2 ** gating.count).map((code) => {
       const bits = range(gating.count).map((gate) => (code >> gate) & 1);
       const chance = bits.reduce((p, bit, gate) => p * (bit ? open[gate] : 1 - open[gate]), 1);
-      return chance * summed(cost, gating.spans.map(({ offset, size }) => sum(bits.slice(offset, offset + size))));
+      return (
+        chance *
+        summed(
+          cost,
+          gating.spans.map(({ offset, size }) => sum(bits.slice(offset, offset + size))),
+        )
+      );
     });
     const { paths } = limitPricing(small, [{ cost, budget: 1 }], [])([], open);
     expect(paths.fixed / sum(weighted)).toBeCloseTo(1, 5);
@@ -98,7 +111,10 @@ describe('fitting masks', () => {
   const grid = fastWidths(graph, [times[8]]);
   const macs = countedCost(graph, 'macs');
   const fit = (limits, scores, own = grid) =>
-    settle({ space: graph, limits, logits: [], channels: { grid: own, scores }, spend: true }, ignoreProgress);
+    settle(
+      { space: graph, limits, logits: [], channels: { grid: own, scores }, spend: true },
+      ignoreProgress,
+    );
   const limit = (cost, share) => ({ cost, budget: share * cost.exact(deriveGraph(graph)) });
   const scores = new Random('scores').floats(count);
 
@@ -106,23 +122,34 @@ describe('fitting masks', () => {
     [0.6, 1, 1],
     [0.6, 0.3, 1],
     [0.9, 0.9, 0.2],
-  ])('keeps %d of the time, %d of the MACs and %d of the parameters at once, and wastes little', async (...shares) => {
-    const limits = [times[8], macs, countedCost(graph, 'params')].map((cost, index) => limit(cost, shares[index]));
-    const { network, masks } = await fit(limits, scores);
-    const used = limits.map(({ cost, budget }) => cost.exact(network) / budget);
-    expect(Math.max(...used)).toBeLessThanOrEqual(1);
-    expect(Math.max(...used)).toBeGreaterThan(0.85);
-    groups.forEach(({ offset, size }, group) => {
-      const dropped = range(size).filter((gate) => !masks[group].includes(gate));
-      const own = (gates) => gates.map((gate) => scores[offset + gate]);
-      expect(Math.min(...own(masks[group]))).toBeGreaterThan(Math.max(...own(dropped)));
-      expect(grid[group]).toContain(masks[group].length);
-    });
-  });
+  ])(
+    'keeps %d of the time, %d of the MACs and %d of the parameters at once, and wastes little',
+    async (...shares) => {
+      const limits = [times[8], macs, countedCost(graph, 'params')].map((cost, index) =>
+        limit(cost, shares[index]),
+      );
+      const { network, masks } = await fit(limits, scores);
+      const used = limits.map(({ cost, budget }) => cost.exact(network) / budget);
+      expect(Math.max(...used)).toBeLessThanOrEqual(1);
+      expect(Math.max(...used)).toBeGreaterThan(0.85);
+      groups.forEach(({ offset, size }, group) => {
+        const dropped = range(size).filter((gate) => !masks[group].includes(gate));
+        const own = (gates) => gates.map((gate) => scores[offset + gate]);
+        expect(Math.min(...own(masks[group]))).toBeGreaterThan(Math.max(...own(dropped)));
+        expect(grid[group]).toContain(masks[group].length);
+      });
+    },
+  );
 
   test('closes a worthless residual branch, but never the only path', async () => {
-    const { network } = await fit([limit(macs, 0.02)], scores.map((score, gate) => score - Number(gate >= groups[1].offset)));
-    expect(network.nodes.filter(({ op }) => op === 'Conv').map(({ name }) => name)).toEqual(['stem/Conv', 'head/Conv']);
+    const { network } = await fit(
+      [limit(macs, 0.02)],
+      scores.map((score, gate) => score - Number(gate >= groups[1].offset)),
+    );
+    expect(network.nodes.filter(({ op }) => op === 'Conv').map(({ name }) => name)).toEqual([
+      'stem/Conv',
+      'head/Conv',
+    ]);
   });
 
   test('uniform takes one share of every group', async () => {

@@ -6,7 +6,7 @@
  * Usage: npm run bench:transfer -- DIR, where DIR has train/ and test/ with a folder for each class.
  */
 import { existsSync, readdirSync, symlinkSync } from 'node:fs';
-import { join, resolve } from 'node:path';
+import { basename, join, resolve } from 'node:path';
 import { parseArgs } from 'node:util';
 import { writeArchitecture } from '../src/graph/architecture.js';
 import { GraphBuilder } from '../src/graph/builder.js';
@@ -26,7 +26,7 @@ const { values: flags, positionals } = parseArgs({
   },
 });
 const source = resolve(positionals[0]);
-const { out } = flags;
+const out = join(flags.out, basename(source));
 const NEW_IMAGES_A_CLASS = 100;
 const INPUT = '3x16x16';
 
@@ -105,7 +105,8 @@ async function transferred(name: string, architecture: string, reshuffle = false
 const rows: Record<string, string>[] = [];
 for (const sparsity of flags.sparsity) {
   const row: Record<string, string> = { sparsity };
-  for (const strategy of ['two-temperature', 'magnitude', 'random'] as const) {
+  // Folded batch norms scale each layer at will, so magnitudes are compared within a layer, as `uniform` does.
+  for (const strategy of ['two-temperature', 'uniform', 'random'] as const) {
     const name = `${strategy}-${sparsity}`;
     const options = {
       ...common,

@@ -30,7 +30,9 @@ def build(name):
         return model
     model = getattr(torchvision.models, name)(num_classes=10)
     for stage in model.modules():
-        if isinstance(stage, nn.Sequential) and len(stage) > 2 and len({type(block) for block in stage}) == 1:
+        kinds = {type(block) for block in stage.children()}
+        # A row of layers is a block, and not a stage.
+        if isinstance(stage, nn.Sequential) and len(kinds) == 1 and not issubclass(*kinds, nn.Sequential):
             del stage[2:]
     return model
 

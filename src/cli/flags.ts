@@ -2,7 +2,7 @@
 import type { Argv, Options } from 'yargs';
 import { z } from 'zod';
 import { layered, readConfig, type Config } from '../pipeline/config.js';
-import { flag, kebabCase, parseOptions, path, POSITIONALS } from '../pipeline/options.js';
+import { flag, kebabCase, parseOptions, path } from '../pipeline/options.js';
 
 const terminalOptions = z.object({
   json: flag.default(false).describe('Print the result as one JSON value'),
@@ -17,6 +17,7 @@ interface Field {
   description: string;
   default?: string | number | boolean;
   enum?: string[];
+  positional?: string;
 }
 
 function fieldsOf(schema: z.ZodObject): [string, Field][] {
@@ -32,7 +33,7 @@ function isNumeric({ type }: Field): boolean {
 export function addFlags(parser: Argv, schema: z.ZodObject): Argv {
   for (const [name, field] of fieldsOf(schema)) {
     const describe = field.enum ? `${field.description}: ${field.enum.join(', ')}` : field.description;
-    if (name in POSITIONALS) {
+    if (field.positional) {
       parser.positional(name, { type: 'string', describe });
       continue;
     }

@@ -28,10 +28,7 @@ function targetRows({
     ['Target', profile],
     ...(budgetMs === null ? [] : [['Budget', `${formatMs(budgetMs)}: ${verdict}`]]),
     ...(predictedMs === null ? [] : [['Predicted', time(predictedMs)]]),
-    [
-      'Measured',
-      measuredMs === null ? 'not here, since the table is of another device' : time(measuredMs) + before,
-    ],
+    ['Measured', measuredMs === null ? 'no: run "trimtab measure" on the target' : time(measuredMs) + before],
   ];
 }
 

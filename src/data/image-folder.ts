@@ -22,7 +22,7 @@ const IN_FLIGHT = 16;
 const REPORT_EVERY = 32;
 
 /** Returns a function that takes the size of each next image, and throws once all cannot fit. */
-function memoryGuard(folder: string, total: number): (bytes: number) => void {
+function memoryGuard(folder: string, total: number, advice: string): (bytes: number) => void {
   let [seen, held, smallest] = [0, 0, Infinity];
   return (bytes) => {
     [seen, held, smallest] = [seen + 1, held + bytes, Math.min(smallest, bytes)];
@@ -30,7 +30,7 @@ function memoryGuard(folder: string, total: number): (bytes: number) => void {
     if (needed <= MOST_BYTES) return;
     throw new InputError(
       `The ${total} images in ${folder} need at least ${roundTo(needed / 1e9, 3)} GB of memory, and the limit ` +
-        `is ${MOST_BYTES / 1e9} GB. Use fewer images, or a smaller --input.`,
+        `is ${MOST_BYTES / 1e9} GB. ${advice}`,
     );
   };
 }
@@ -47,11 +47,13 @@ function checkSameSize(first: Example, other: Example): void {
 async function decodeAll(
   folder: string,
   files: ImageFile[],
-  { shape, onProgress = ignoreProgress }: LoadOptions,
+  { shape, unlabelled, onProgress = ignoreProgress }: LoadOptions,
 ): Promise<Outcomes> {
   const decode = await decoderFor(shape);
   const outcomes: Outcomes = new Map();
-  const hold = memoryGuard(folder, files.length);
+  // Only prune does without labels, and its model sets the size.
+  const advice = unlabelled ? 'Use fewer images.' : 'Use fewer images, or a smaller --input.';
+  const hold = memoryGuard(folder, files.length, advice);
   let first: Example | undefined;
   let next = 0;
 
@@ -125,7 +127,7 @@ export async function readImageFolder(listing: Listing, options: LoadOptions): P
   let train = readable(layout.train);
   const present = new Set(train.map(({ label }) => label));
   const lost = classNames?.find((_, label) => !present.has(label));
-  if (lost) throw new InputError(`No training image of the class "${lost}" in ${folder} can be read.`);
+  if (lost && !options.unlabelled) throw new InputError(`No training image of the class "${lost}" in ${folder} can be read.`);
   const [test, validation] = [layout.test, layout.validation].map((split) => {
     if (split) return readable(split);
     const { kept, held } = holdOutByClass(train);

@@ -22,7 +22,11 @@ export interface Layout extends Splits<ImageFile[]> {
 
 type Warn = (message: string) => void;
 
-const SPLIT_NAMES = { train: /^train(ing)?$/i, validation: /^val(id|idation)?$/i, test: /^test(ing)?$/i };
+const SPLIT_WORDS = ['train(ing)?', 'val(id|idation)?', 'test(ing)?'];
+const SPLIT_NAMES = SPLIT_WORDS.map((word) => new RegExp(`^${word}$`, 'i'));
+/** Such as seg_train and val2017. Classes can be named so too, as steam_train is, so one alone tells nothing. */
+const LOOSE_SPLIT_NAMES = SPLIT_WORDS.map((word) => new RegExp(`^([a-z]+[ _-])?${word}[ _-]?(\\d*|set|data|images)$`, 'i'));
+const MOST_CLASSES_SHOWN = 10;
 /** One for each split. */
 const FEWEST_IN_A_CLASS = 3;
 
@@ -30,14 +34,18 @@ function imageFolders({ folders }: Listing): Listing[] {
   return folders.filter(hasImages);
 }
 
-function unwrapped(listing: Listing): Listing {
+/** Looks through folders that hold only one other, unless that is one of the `classes`. */
+function unwrapped(listing: Listing, classes: string[] = []): Listing {
   const inner = imageFolders(listing);
-  return inner.length === 1 && imagesIn(listing).length === 0 ? unwrapped(inner[0]) : listing;
+  const isWrapper = inner.length === 1 && imagesIn(listing).length === 0 && !classes.includes(inner[0].name);
+  return isWrapper ? unwrapped(inner[0], classes) : listing;
 }
 
 function splitsOf(root: Listing, warn: Warn): Splits<Listing> {
   const folders = imageFolders(root);
-  const [train, validation, test] = Object.values(SPLIT_NAMES).map((pattern) => {
+  const counts = LOOSE_SPLIT_NAMES.map((pattern) => folders.filter(({ name }) => pattern.test(name)).length);
+  const isLoose = counts[0] === 1 && Math.max(counts[1], counts[2]) === 1;
+  const [train, validation, test] = (isLoose ? LOOSE_SPLIT_NAMES : SPLIT_NAMES).map((pattern) => {
     const found = folders.filter(({ name }) => pattern.test(name));
     if (found.length < 2) return found.at(0);
     throw new InputError(
@@ -54,7 +62,9 @@ function splitsOf(root: Listing, warn: Warn): Splits<Listing> {
   const others = folders.filter((folder) => ![train, validation, test].includes(folder));
   const outside = others.map(({ path }) => path).concat(imagesIn(root));
   if (outside.length > 0) warn(`These lie outside the splits, and are left out:\n${listSome(outside)}`);
-  return { train, validation, test };
+  const inner = unwrapped(train);
+  const classes = imageFolders(inner).map(({ name }) => name);
+  return { train: inner, validation: validation && unwrapped(validation, classes), test: test && unwrapped(test, classes) };
 }
 
 /** Whether most of the images lie in subfolders. */
@@ -103,7 +113,12 @@ export function layoutOf(listing: Listing, { unlabelled, onProgress = ignoreProg
   const warn: Warn = (message) => onProgress({ type: 'warning', message });
   const splits = splitsOf(unwrapped(listing), warn);
   const reason = whyUnlabelled(splits);
-  if (!reason) return labelled(splits, warn);
+  if (!reason) {
+    const names = imageFolders(splits.train).map(({ name }) => name);
+    const more = names.length > MOST_CLASSES_SHOWN ? ', …' : '';
+    onProgress({ type: 'note', message: `${names.length} classes: ${names.slice(0, MOST_CLASSES_SHOWN).join(', ')}${more}` });
+    return labelled(splits, warn);
+  }
   if (!unlabelled) throw new InputError(`${reason}.`);
   onProgress({ type: 'note', message: `${reason}, so no labels are used.` });
   const [train, validation, test] = [splits.train, splits.validation, splits.test].map(

@@ -2,10 +2,12 @@ import { z } from 'zod';
 import { InputError } from '../support/errors.js';
 import { readJson, stamp, unstamp, type Format } from '../support/formats.js';
 import { product } from '../support/numbers.js';
+import { bytesOf, floatsOf } from '../support/safetensors.js';
 import { writeJson } from '../support/write.js';
-import { networkSchema, type Network } from './ir.js';
+import { networkSchema, type Network, type Weights } from './ir.js';
 import { inferShapes } from './shapes.js';
 import { maskableWeights, type WeightMasks } from './sparsity.js';
+import { weightRoles } from './weights.js';
 
 const width = z
   .strictObject({ kept: z.int().nonnegative(), of: z.int().positive() })
@@ -18,12 +20,15 @@ const schema = z.strictObject({
   widths: z.record(z.string(), width).optional(),
   graph: networkSchema,
   masks: z.record(z.string(), z.base64()).optional(),
+  /** The values that training never changes, such as a normalisation of the input. */
+  constants: z.record(z.string(), z.base64()).optional(),
 });
 
 type Stored = z.infer<typeof schema>;
 
-export interface Architecture extends Omit<Stored, 'masks'> {
+export interface Architecture extends Omit<Stored, 'masks' | 'constants'> {
   masks?: WeightMasks;
+  constants?: Weights;
 }
 
 const FORMAT: Format<Stored> = {
@@ -57,13 +62,38 @@ function unpackedMasks(stored: Record<string, string>, graph: Network, path: str
   );
 }
 
-export function writeArchitecture(path: string, { choices, widths, graph, masks }: Architecture): void {
-  const stored = masks && Object.fromEntries([...masks].map(([name, mask]) => [name, packed(mask)]));
-  writeJson(path, stamp(FORMAT, { choices, widths, graph, masks: stored }));
+function decodedConstants(stored: Record<string, string>, graph: Network, path: string): Weights {
+  const roles = weightRoles(graph);
+  return new Map(
+    Object.entries(stored).map(([name, text]) => {
+      const bytes = Buffer.from(text, 'base64');
+      if (roles.get(name) === 'constant' && bytes.length === 4 * product(graph.weights[name]))
+        return [name, floatsOf(bytes)];
+      throw new InputError(
+        `The ${FORMAT.what} ${path} is invalid at constants.${name}: the graph has no constant of that name and size.`,
+      );
+    }),
+  );
+}
+
+function encoded<T>(arrays: Map<string, T> | undefined, encode: (array: T) => string): Record<string, string> | undefined {
+  return arrays && Object.fromEntries([...arrays].map(([name, array]) => [name, encode(array)]));
+}
+
+export function writeArchitecture(path: string, architecture: Architecture): void {
+  const { choices, widths, graph } = architecture;
+  const masks = encoded(architecture.masks, packed);
+  const constants = encoded(architecture.constants, (values) => Buffer.from(bytesOf(values)).toString('base64'));
+  writeJson(path, stamp(FORMAT, { choices, widths, graph, masks, constants }));
 }
 
 export function readArchitecture(path: string): Architecture {
-  const { masks, ...architecture } = unstamp(FORMAT, readJson(path, FORMAT.what), path);
-  inferShapes({ ...architecture.graph, name: path });
-  return masks ? { ...architecture, masks: unpackedMasks(masks, architecture.graph, path) } : architecture;
+  const { masks, constants, ...architecture } = unstamp(FORMAT, readJson(path, FORMAT.what), path);
+  const { graph } = architecture;
+  inferShapes({ ...graph, name: path });
+  return {
+    ...architecture,
+    ...(masks && { masks: unpackedMasks(masks, graph, path) }),
+    ...(constants && { constants: decodedConstants(constants, graph, path) }),
+  };
 }

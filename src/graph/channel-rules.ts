@@ -39,6 +39,7 @@ const RULES: { [O in Op]: (attributes: Attributes<O>, inputs: Shape[]) => Channe
   Div: keeps,
   PRelu: keeps,
   Softmax: ({ axis }) => blocksIf(axis === 1, 'normalises across them'),
+  LogSoftmax: ({ axis }) => blocksIf(axis === 1, 'normalises across them'),
   Concat: ({ axis = 1 }) => (axis === 1 ? { kind: 'stacks' } : keeps()),
   MaxPool: keeps,
   AveragePool: keeps,

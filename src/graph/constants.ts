@@ -78,6 +78,7 @@ const RULES: { [O in Op]: Rule<O> } = {
       return Float32Array.from(powers, (power) => power / total);
     };
   },
+  LogSoftmax: () => undefined,
   Concat: ({ attributes: { axis = 1 } }) =>
     axis === 1 ? (inputs) => Float32Array.from(inputs.flatMap((x) => [...x])) : undefined,
   MaxPool: unchanged,

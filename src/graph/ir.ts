@@ -38,6 +38,7 @@ const ATTRIBUTES = {
   Div: none,
   PRelu: none,
   Softmax: z.strictObject({ axis }),
+  LogSoftmax: z.strictObject({ axis }),
   /** Along the channels, unless it has an axis. */
   Concat: z.strictObject({ axis: axis.optional() }),
   MaxPool: pooling,

@@ -112,6 +112,14 @@ const pooling = {
 const weightedMacs = ([, weight]: Shape[], output: Shape): number =>
   product(output) * product(weight.slice(1));
 
+const alongAxis: OpRule<'Softmax'> = {
+  arity: [1, 1],
+  shape([x], { axis }) {
+    expectAxis(x, axis);
+    return x;
+  },
+};
+
 const OPS: { [O in Op]: OpRule<O> } = {
   Conv: {
     arity: [2, 3],
@@ -159,13 +167,8 @@ const OPS: { [O in Op]: OpRule<O> } = {
   Mul: binary((a, b) => a * b),
   Div: binary((a, b) => a / b),
   PRelu: binary((x, slope) => (x < 0 ? slope * x : x)),
-  Softmax: {
-    arity: [1, 1],
-    shape([x], { axis }) {
-      expectAxis(x, axis);
-      return x;
-    },
-  },
+  Softmax: alongAxis,
+  LogSoftmax: alongAxis,
   Concat: {
     arity: [1, Infinity],
     shape(inputs, { axis = 1 }) {

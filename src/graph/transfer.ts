@@ -1,9 +1,9 @@
 /** Readies an architecture that was found on one task to be trained from fresh weights on another. */
 import { InputError, messageOf } from '../support/errors.js';
-import { product } from '../support/numbers.js';
+import { mean, product } from '../support/numbers.js';
 import type { Random } from '../support/random.js';
 import type { Architecture } from './architecture.js';
-import { countReaders, type Network, type OpNode, type Shape } from './ir.js';
+import { countReaders, type Network, type OpNode, type Shape, type Weights } from './ir.js';
 import { formatShape, outputShape, sameShape } from './ops.js';
 import { inferShapes, type ShapeOf } from './shapes.js';
 import { countKept, randomWeightMask, type WeightMasks } from './sparsity.js';
@@ -61,7 +61,7 @@ function renamed(nodes: OpNode[], from: string, to: string): OpNode[] {
 function endingInLogits(graph: Network): Network {
   const [output] = graph.outputs;
   const last = producerOf(graph, output);
-  if (last?.op === 'Softmax' && producerOf(graph, last.inputs[0])) {
+  if ((last?.op === 'Softmax' || last?.op === 'LogSoftmax') && producerOf(graph, last.inputs[0])) {
     const others = graph.nodes.filter((node) => node !== last);
     return endingInLogits({ ...graph, nodes: renamed(others, last.inputs[0], output) });
   }
@@ -156,12 +156,23 @@ function resizedMasks(masks: WeightMasks, before: Network, after: Network, rando
   );
 }
 
+/** A value for each channel becomes their mean, where the number of channels changes. */
+function resizedConstants(constants: Weights, { weights }: Network): Weights {
+  const kept = [...constants].filter(([name]) => Object.hasOwn(weights, name));
+  return new Map(
+    kept.map(([name, values]) => {
+      const length = product(weights[name]);
+      return [name, values.length === length ? values : new Float32Array(length).fill(mean([...values]))];
+    }),
+  );
+}
+
 /**
  * Fits a classifier to other data. Hidden widths stay, and so do the masks of all layers that keep their shape;
  * the others get random masks of the same density.
  */
 export function retarget(architecture: Architecture, task: Task, random: Random): Architecture {
-  const { graph: old, masks } = architecture;
+  const { graph: old, masks, constants } = architecture;
   let graph: Network;
   try {
     if (old.inputs.length !== 1 || old.outputs.length !== 1)
@@ -178,7 +189,12 @@ export function retarget(architecture: Architecture, task: Task, random: Random)
         `${messageOf(error).replace(/\.$/, '')}.`,
     );
   }
-  return { ...architecture, graph, ...(masks && { masks: resizedMasks(masks, old, graph, random) }) };
+  return {
+    ...architecture,
+    graph,
+    ...(masks && { masks: resizedMasks(masks, old, graph, random) }),
+    ...(constants && { constants: resizedConstants(constants, graph) }),
+  };
 }
 
 /** The values that come from global pooling alone, as those inside squeeze-excite do. */

@@ -48,6 +48,12 @@ export function initialWeights(graph: Graph, seed: number): Weights {
   );
 }
 
+/** Undefined where the graph has none. */
+export function constantsOf(graph: Graph, weights: Weights): Weights | undefined {
+  const names = [...weightRoles(graph)].flatMap(([name, role]) => (role === 'constant' ? name : []));
+  return names.length > 0 ? new Map(names.map((name) => [name, weights.get(name)!])) : undefined;
+}
+
 /** A prime, so that no two rows of a matrix are alike. */
 const FILLER_PERIOD = 4099;
 

@@ -1,4 +1,4 @@
-import type { Assignment, Graph, Network } from '../graph/ir.js';
+import type { Graph, Network } from '../graph/ir.js';
 import type { Flow } from '../onnx/flow.js';
 import { flowsOf } from '../onnx/sketch.js';
 import { isAccelerator } from '../runtime/profile.js';
@@ -184,20 +184,4 @@ export function predict(table: Table, network: Network): Prediction {
 
 export function spaceCosts(table: Table, space: Graph): SpaceCosts {
   return new Predictor(table).spaceCosts(space);
-}
-
-export function assignmentMs(
-  { fixedMs, optionMs }: SpaceCosts,
-  space: Graph,
-  assignment: Assignment,
-): number {
-  return fixedMs + sum(space.decisions.map(({ name }, index) => optionMs[index][assignment[name]]));
-}
-
-/** The latency of the fastest and of the slowest architecture. */
-export function latencyRange({ fixedMs, optionMs }: SpaceCosts): { fastestMs: number; slowestMs: number } {
-  const [fastestMs, slowestMs] = [Math.min, Math.max].map(
-    (pick) => fixedMs + sum(optionMs.map((ms) => pick(...ms))),
-  );
-  return { fastestMs, slowestMs };
 }

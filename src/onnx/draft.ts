@@ -75,6 +75,14 @@ export class Draft {
     return this.shapes.get(value)!;
   }
 
+  /** Goes back through the nodes that keep the order of the values, as a vector's transposes do. */
+  beforeViews(value: string): string {
+    const node = this.writers.get(value);
+    const isVector = this.shapeOf(value).filter((size) => size > 1).length <= 1;
+    const isView = node && isVector && ['Reshape', 'Flatten', 'Transpose'].includes(node.op);
+    return isView ? this.beforeViews(node.inputs[0]) : value;
+  }
+
   isRead(name: string): boolean {
     return this.readers.has(name);
   }

@@ -86,6 +86,37 @@ function unary<O extends Op>(op: O, attributesOf: (s: Source) => Attributes<O>):
   return (s) => s.add(op, [s.input()], attributesOf(s));
 }
 
+function mean(s: Source): string {
+  const [x, shape] = [s.input(), s.shape()];
+  const axes = (s.list(1, 'axes') ?? []).map((axis) => s.axis(axis));
+  if (axes.length === 0 || axes.some((axis) => axis < 2)) throw new Error('it averages over the batch or over axis 1, which is taken for the channels');
+  const slot = s.int('keepdims', 1) === 0 ? 'pooled' : 0;
+  if (axes.length === shape.length - 2) {
+    const pooled = s.add('GlobalAveragePool', [x], {}, slot);
+    return slot ? s.add('Flatten', [pooled], {}) : pooled;
+  }
+  const strides = spatialOnes(s);
+  const kernel_shape = strides.map((_, axis) => (axes.includes(2 + axis) ? shape[2 + axis] : 1));
+  const pooled = s.add('AveragePool', [x], { kernel_shape, strides, pads: [0, 0, 0, 0] }, slot);
+  return slot ? s.add('Reshape', [pooled], { shape: [0, 0, -1] }) : pooled;
+}
+
+function softmax(op: 'Softmax' | 'LogSoftmax'): Reader {
+  return (s) => {
+    const [x, shape, isOld] = [s.input(), s.shape(), s.opset < 13];
+    const axis = s.innerAxis(s.int('axis', isOld ? 1 : -1));
+    if (!isOld || product(shape.slice(axis + 1)) === 1) return s.add(op, [x], { axis });
+    // Before opset 13, it spans all the axes from `axis` on.
+    const kept = range(axis).fill(0);
+    const rows =
+      axis === 1
+        ? s.add('Flatten', [x], {}, 'rows')
+        : s.add('Reshape', [x], { shape: [...kept, -1] }, 'rows');
+    const shares = s.add(op, [rows], { axis }, 'shares');
+    return s.add('Reshape', [shares], { shape: [...kept, ...shape.slice(axis)] });
+  };
+}
+
 const none = (): Record<string, never> => ({});
 
 export const LAYER_READERS: Record<string, Reader> = {
@@ -120,13 +151,7 @@ export const LAYER_READERS: Record<string, Reader> = {
     const strides = spatialOnes(s);
     return { kernel_shape: s.shape().slice(2), strides, pads: range(2 * strides.length).fill(0) };
   }),
-  ReduceMean(s) {
-    const axes = (s.list(1, 'axes') ?? []).map((axis) => s.axis(axis)).toSorted();
-    if (axes.length === 0 || !sameShape(axes, range(s.shape().length).slice(2)))
-      throw new Error('only a mean over all spatial axes is supported');
-    if (s.int('keepdims', 1) !== 0) return s.add('GlobalAveragePool', [s.input()], {});
-    return s.add('Flatten', [s.add('GlobalAveragePool', [s.input()], {}, 'pooled')], {});
-  },
+  ReduceMean: mean,
   Relu: unary('Relu', none),
   Clip: unary('Clip', (s) => ({ min: s.scalar(1, 'min', -FLOAT_MAX), max: s.scalar(2, 'max', FLOAT_MAX) })),
   Sigmoid: unary('Sigmoid', none),
@@ -148,17 +173,13 @@ export const LAYER_READERS: Record<string, Reader> = {
       s.add('Add', [total, term], {}, index === terms.length - 1 ? 0 : 'partial'),
     );
   },
-  Softmax(s) {
-    const [x, shape, isOld] = [s.input(), s.shape(), s.opset < 13];
-    const axis = s.innerAxis(s.int('axis', isOld ? 1 : -1));
-    if (!isOld || product(shape.slice(axis + 1)) === 1) return s.add('Softmax', [x], { axis });
-    // Before opset 13, it spans all the axes from `axis` on.
-    const kept = range(axis).fill(0);
-    const rows =
-      axis === 1
-        ? s.add('Flatten', [x], {}, 'rows')
-        : s.add('Reshape', [x], { shape: [...kept, -1] }, 'rows');
-    const shares = s.add('Softmax', [rows], { axis }, 'shares');
-    return s.add('Reshape', [shares], { shape: [...kept, ...shape.slice(axis)] });
+  Softmax: softmax('Softmax'),
+  LogSoftmax: softmax('LogSoftmax'),
+  // The IR broadcasts only in arithmetic.
+  Expand(s) {
+    const [x, from] = [operandOf(s, 0), s.shape()];
+    const shape = s.resultShape().map((size, axis) => (size === from[axis] ? 1 : size));
+    if (product(shape) === 1) return x;
+    return s.add('Add', [x, s.weight(1, { shape, values: new Float32Array(product(shape)) })], {});
   },
 };

@@ -1,15 +1,26 @@
 /** Reads the ops that move values about. Their sizes come from the runtime. */
-import type { Attributes } from '../graph/ir.js';
+import type { Attributes, Shape } from '../graph/ir.js';
 import { resizedLength, sameShape } from '../graph/ops.js';
 import { resizeTaps } from '../graph/resize.js';
-import { clamp, range, sum } from '../support/numbers.js';
+import { clamp, product, range, sum } from '../support/numbers.js';
 import { attributeOf } from './nodes.js';
 import type { Reader, Source } from './source.js';
+
+/** Channels-last exporters take a pooled vector through other axes and back. Going straight keeps its channels cuttable. */
+function shortcut(s: Source): string | undefined {
+  const [x, to] = [s.input(), s.resultShape()];
+  const origin = s.draft.beforeViews(x);
+  const isColumn = (shape: Shape): boolean => shape[1] === to[1] && product(shape.slice(2)) === 1;
+  if (origin === x || !isColumn(to) || !isColumn(s.draft.shapeOf(origin))) return undefined;
+  return to.length === 2 ? s.add('Flatten', [origin], {}) : s.add('Reshape', [origin], { shape: [0, 0, ...to.slice(2)] });
+}
 
 /** `given` is the target as the file has it. Its 0 and -1 are kept, since they hold for any height and width. */
 function view(s: Source, given: number[] = []): string {
   const [x, from, to] = [s.input(), s.shape(), s.resultShape()];
   if (sameShape(from, to)) return x;
+  const straight = shortcut(s);
+  if (straight) return straight;
   if (to.length === 2) return s.add('Flatten', [x], {});
   const shape = to.map((size, axis) => {
     if (axis === 0 || (axis === 1 && size === from[1])) return 0;
@@ -55,7 +66,7 @@ function pad(s: Source): string {
   const sides = [0, axes.length].map((side) =>
     all.map((axis) => (axes.includes(axis) ? given[side + axes.indexOf(axis)] : 0)),
   );
-  if (sides.some(([batch, channels]) => batch + channels > 0)) throw new Error('it pads the channels');
+  if (sides.some(([batch, channels]) => batch + channels > 0)) throw new Error('it pads axis 1, which is taken for the channels');
   const pads = sides.flatMap((side) => side.slice(2));
   return s.add('Pad', [s.input()], { pads, value: s.scalar(2, 'value', 0) });
 }
@@ -83,7 +94,7 @@ function scaleFor(method: Omit<Attributes<'Resize'>, 'scales'>, from: number, to
 function resize(s: Source): string {
   const [from, to, stated] = [s.shape(), s.resultShape(), statedScales(s)];
   if (sameShape(from, to)) return s.input();
-  if (from[1] !== to[1]) throw new Error('it resizes the channels');
+  if (from[1] !== to[1]) throw new Error('it resizes axis 1, which is taken for the channels');
   s.refuse('antialias');
   s.oneOf('keep_aspect_ratio_policy', 'stretch');
   const mode = s.oneOf('mode', 'nearest', 'linear');
@@ -123,7 +134,7 @@ export const MOVE_READERS: Record<string, Reader> = {
     const all = range(s.shape().length);
     const perm = s.ints('perm') ?? all.toReversed();
     if (perm[0] !== 0) throw new Error('it moves the batch to another axis');
-    return sameShape(perm, all) ? s.input() : s.add('Transpose', [s.input()], { perm });
+    return sameShape(perm, all) ? s.input() : (shortcut(s) ?? s.add('Transpose', [s.input()], { perm }));
   },
   Slice: slice,
   Split: split,

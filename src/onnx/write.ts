@@ -42,6 +42,7 @@ const FORMS: { [O in Op]: (attributes: Attributes<O>, inputs: Shape[]) => OnnxFo
   Div: plain,
   PRelu: plain,
   Softmax: (attributes) => ({ attributes }),
+  LogSoftmax: (attributes) => ({ attributes }),
   Concat: ({ axis = 1 }) => ({ attributes: { axis } }),
   MaxPool: (attributes) => ({ attributes }),
   AveragePool: ({ count_include_pad = 1, ...window }) => ({ attributes: { ...window, count_include_pad } }),

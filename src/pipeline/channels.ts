@@ -11,13 +11,13 @@ import { ARCHITECTURE_NAMES, buildArchitecture, buildSpace, SPACE_NAMES } from '
 import { InputError, listSome } from '../support/errors.js';
 import { sum } from '../support/numbers.js';
 import { ignoreProgress, type OnProgress } from '../support/progress.js';
-import { parseOptions, shape, text, type Hooks } from './options.js';
+import { parseOptions, positional, shape, text, type Hooks } from './options.js';
 import { problemOf, problemOptions } from './problem.js';
 
 const SOURCES = `an .onnx file, an architecture.json, or one of ${[...SPACE_NAMES, ...ARCHITECTURE_NAMES].join(', ')}`;
 
 export const channelsOptions = z.strictObject({
-  model: text(SOURCES).describe(SOURCES),
+  model: positional('MODEL', text(SOURCES), SOURCES),
   shape,
   ...problemOptions,
 });

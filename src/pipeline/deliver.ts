@@ -3,7 +3,7 @@ import { writeArchitecture, type Architecture } from '../graph/architecture.js';
 import { fixedBatch, type Network } from '../graph/ir.js';
 import { countMacs } from '../graph/shapes.js';
 import { sparsityOf } from '../graph/sparsity.js';
-import { countParameters } from '../graph/weights.js';
+import { constantsOf, countParameters } from '../graph/weights.js';
 import { runnableModel } from '../runtime/runnable.js';
 import { withTarget, type Target } from '../runtime/target.js';
 import { roundTo, sum } from '../support/numbers.js';
@@ -55,6 +55,8 @@ export interface RunResult extends Size {
 }
 
 const CHECKED_IMAGES = 32;
+/** A pruned model may round this many times as badly as its original did. */
+const ROUNDING_MARGIN = 5;
 
 function sizeOf(graph: Network): Size {
   return { params: countParameters(graph), macs: countMacs(graph) };
@@ -68,7 +70,8 @@ export async function deliver(
 ): Promise<RunResult> {
   const { run, data, task, settings, backend, onProgress } = context;
   const { graph, choices, widths, masks } = architecture;
-  writeArchitecture(run.file('architecture'), architecture);
+  const constants = constantsOf(graph, start.learned.weights);
+  writeArchitecture(run.file('architecture'), { ...architecture, constants });
   const batch = batchOf(data.validation, fixedBatch(graph) ?? Math.min(CHECKED_IMAGES, settings.batchSize));
   const { history, validation, test, weights, expected } = await withTrainer(
     context,
@@ -85,6 +88,7 @@ export async function deliver(
   );
 
   const models = goals.targets.map(({ profile }) => runnableModel({ graph, weights }, profile.batch));
+  const tolerance = Math.max(OUTPUT_TOLERANCE, ROUNDING_MARGIN * (start.state.original?.difference ?? 0));
   const differences: number[] = [];
   for (const [index, goal] of goals.targets.entries()) {
     await withChecker(goal, async (target) => {
@@ -95,10 +99,10 @@ export async function deliver(
         feedOf(graph, task, batch),
         expected,
       );
-      if (difference <= OUTPUT_TOLERANCE) return differences.push(difference);
+      if (difference <= tolerance) return differences.push(difference);
       throw new Error(
         `In ${target.device.runtime}, the exported model's outputs differ from the trained model's by ${difference}, ` +
-          `where ${OUTPUT_TOLERANCE} is allowed. No model was written; the weights are in the checkpoint.`,
+          `where ${tolerance} is allowed. No model was written; the weights are in the checkpoint.`,
       );
     });
   }
@@ -108,7 +112,7 @@ export async function deliver(
   for (const [index, goal] of goals.targets.entries()) {
     const judgeOn = (target?: Target): ReturnType<typeof judge> =>
       judge(target, goal, graph, models[index], onProgress);
-    judged.push(await (goal.isAtHand ? withTarget(goal.profile, judgeOn, { onProgress }) : judgeOn()));
+    judged.push(await (goal.isAtHand && goals.verify ? withTarget(goal.profile, judgeOn, { onProgress }) : judgeOn()));
   }
   saveTables(run, judged);
   const size = sizeOf(graph);

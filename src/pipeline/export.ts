@@ -17,10 +17,10 @@ import { roundTo } from '../support/numbers.js';
 import { ignoreProgress, type OnProgress } from '../support/progress.js';
 import { floatsOf } from '../support/safetensors.js';
 import { writeAtomic, writeJson } from '../support/write.js';
-import { flag, parseOptions, path, shape, text, type Hooks } from './options.js';
+import { flag, parseOptions, path, positional, shape, text, type Hooks } from './options.js';
 
 export const exportOptions = z.strictObject({
-  model: text("an ONNX file or a run's folder").describe("An ONNX file, or a run's folder"),
+  model: positional('MODEL', text("an ONNX file or a run's folder"), "An ONNX file, or a run's folder"),
   out: path.describe('Folder for model.onnx and manifest.json'),
   shape,
   force: flag.default(false).describe('Replace those files if they exist'),

@@ -15,6 +15,8 @@ import type { Goal } from './verdict.js';
 export interface Goals {
   targets: Goal[];
   counts: { unit: 'macs' | 'params'; budget: number }[];
+  /** Whether to time the result on the targets that are here. */
+  verify: boolean;
 }
 
 /** A target as the options describe it. */

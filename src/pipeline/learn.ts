@@ -14,7 +14,7 @@ import { settle, type Design } from '../search/settle.js';
 import type { Strategy } from '../search/strategy.js';
 import { Random } from '../support/random.js';
 import { estimateStatistics } from '../train/evaluate.js';
-import { epochsDone, type Checkpoint, type RunState } from './checkpoint.js';
+import { epochsDone, writeCheckpoint, type Checkpoint, type RunState } from './checkpoint.js';
 import type { Limits } from './limits.js';
 import { withTrainer, type RunContext } from './training.js';
 
@@ -117,6 +117,8 @@ export async function learn(
   }
   if (hasSearch(strategy, context.task.teacher !== undefined))
     checkpoint = await searchRemaining(context, search, graph, checkpoint);
+  // Without one, a run that is stopped while it settles could not be resumed.
+  else if (!context.run.checkpoint) writeCheckpoint(context.run.file('checkpoint'), graph, checkpoint);
 
   const { weights } = checkpoint.learned;
   const { gates, ...rest } = checkpoint.state.search!;

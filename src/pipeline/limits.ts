@@ -63,6 +63,8 @@ export function resolveLimits(request: Request, onProgress: OnProgress): Limits 
   const targets = request.targets.map((target, index): Goal => {
     const [{ budget, isPinned }, cost, { table, profile, original }] = [wishes[index], times[index], target];
     if (!budget || !cost || !table) return target;
+    if (Number.isNaN(dearest(graph, cost)))
+      throw new InputError(`The table of ${profile.name} has no kernels near some of ${graph.name}'s. To add them, run on its device: profile-device ${subject.flags}`);
     const whole = dearest(subject.graph, latencyCost(subject.graph, table, false));
     const share = 'share' in budget ? budget.share : undefined;
     const goal = {
@@ -85,7 +87,8 @@ export function resolveLimits(request: Request, onProgress: OnProgress): Limits 
     return { unit, budget: amountOf(budget, whole) };
   });
 
-  const known = times.filter((cost) => cost !== undefined);
+  // A table that only reports may know nothing of other widths.
+  const known = times.flatMap((cost, index) => (cost && (wishes[index].budget || cost.calibration) ? cost : []));
   const isStepped = options.widthStep !== undefined || known.length === 0;
   const grid = !isCut
     ? undefined
@@ -122,5 +125,5 @@ export function resolveLimits(request: Request, onProgress: OnProgress): Limits 
   const binds = binding.includes(true);
   if (!binds && bounds.length > 0)
     warn('Every architecture fits the budget, so it will not steer the search.');
-  return { goals: { targets, counts }, limits: bounds, grid, binds };
+  return { goals: { targets, counts, verify: options.verify }, limits: bounds, grid, binds };
 }

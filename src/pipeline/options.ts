@@ -55,7 +55,12 @@ export function listOf<T extends z.ZodType>(
   );
 }
 
-export const models = listOf(path, 'one or more ONNX files').describe('ONNX files');
+/** An option that the command line takes without a flag. Messages call it `label`. */
+export function positional<T extends z.ZodType>(label: string, schema: T, description: string): T {
+  return schema.meta({ positional: label, description });
+}
+
+export const models = positional('MODEL', listOf(path, 'one or more ONNX files'), 'ONNX files');
 export const space = oneOf(SPACE_NAMES);
 export const seed = whole(0).default(0).describe('Seed of all random choices');
 export const TARGETS = `${profileNames().join(', ')}, or a profile file`;
@@ -66,11 +71,9 @@ export const shape = listOf(text(SHAPE).refine(parseShapeOption, { error: SHAPE 
   .optional()
   .describe('Sizes for free dimensions, as input=1x3x320x320 or height=320; repeatable');
 
-/** The options that the command line takes without a flag, as its usage lines name them. */
-export const POSITIONALS: Record<string, string> = { models: 'MODEL', architecture: 'ARCH', file: 'TABLE' };
-
-function labelOf(key: string): string {
-  return POSITIONALS[key] ?? `--${kebabCase(key)}`;
+function labelOf(schema: z.ZodObject, key: string): string {
+  const label = (schema.shape[key] as z.ZodType | undefined)?.meta()?.positional;
+  return typeof label === 'string' ? label : `--${kebabCase(key)}`;
 }
 
 /** Checks options and fills in their defaults. Messages name them as flags. */
@@ -85,7 +88,7 @@ export function parseOptions<S extends z.ZodObject>(schema: S, options: unknown)
     );
   const [{ path, message, input }] = issues;
   if (path.length === 0) throw new InputError('The options must be an object.');
-  const label = labelOf(String(path[0]));
+  const label = labelOf(schema, String(path[0]));
   if (input === undefined) throw new InputError(`${label} is missing: give ${message}.`);
   throw new InputError(
     `${label} must be ${message}, not ${typeof input === 'number' ? input : JSON.stringify(input)}.`,

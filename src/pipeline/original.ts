@@ -2,7 +2,7 @@
 import { createHash } from 'node:crypto';
 import { orderedBatches } from '../data/batches.js';
 import { subset, type Dataset } from '../data/dataset.js';
-import type { Model } from '../graph/ir.js';
+import type { Graph, Model } from '../graph/ir.js';
 import { inferShapes } from '../graph/shapes.js';
 import { FreeDimensions } from '../onnx/inputs.js';
 import { Inspection } from '../runtime/inspection.js';
@@ -12,7 +12,7 @@ import type { OnProgress } from '../support/progress.js';
 import { Random } from '../support/random.js';
 import { bytesOf } from '../support/safetensors.js';
 import { countCorrect } from '../train/evaluate.js';
-import { feedOf, inputOf, type Task } from '../train/task.js';
+import { endsInSigmoid, feedOf, inputOf, type Task } from '../train/task.js';
 import { batchOf, outputDifference } from './check.js';
 import { withChecker } from './reach.js';
 import type { RunContext } from './training.js';
@@ -42,9 +42,12 @@ export async function runnableOriginal(
   return read();
 }
 
+function scoresOf(graph: Graph): number {
+  return product(inferShapes(graph)(graph.outputs[0]));
+}
+
 function hasFittingLabels({ graph }: Model, { classes }: Dataset, onProgress: OnProgress): boolean {
-  const shape = inferShapes(graph)(graph.outputs[0]);
-  if (classes > 0 && graph.outputs.length === 1 && product(shape) === classes) return true;
+  if (graph.outputs.length === 1 && Math.max(2, scoresOf(graph)) === classes) return true;
   const reason =
     classes === 0
       ? 'The images have no labels'
@@ -61,7 +64,7 @@ export async function examine(
   { data, task, settings, onProgress }: RunContext,
   original: Runnable,
   goal: Pick<Goal, 'profile' | 'isAtHand'>,
-): Promise<Task['labels']> {
+): Promise<{ labels: Task['labels']; difference: number }> {
   const model = task.teacher!;
   const { graph } = model;
   const { Teacher } = await import('../train/teacher.js');
@@ -77,21 +80,23 @@ export async function examine(
         `As Trimtab reads it, ${original.name} gives other outputs than in ONNX Runtime, by ${difference}. It cannot be pruned.`,
       );
     }
-    if (!hasFittingLabels(model, data, onProgress)) return 'none';
+    if (!hasFittingLabels(model, data, onProgress)) return { labels: 'none', difference };
     const images = subset(
       data.train,
       new Random('scored').shuffled(range(data.train.count)).slice(0, SCORED_IMAGES),
     );
     let correct = 0;
     for (const each of orderedBatches(images, settings.batchSize))
-      correct += countCorrect(teacher.outputs(inputOf(graph, task, each))[0], each.labels);
+      correct += countCorrect(graph, teacher.outputs(inputOf(graph, task, each))[0], each.labels);
     const [accuracy, chance] = [correct / images.count, 1 / data.classes];
-    if (accuracy >= chance + LEAST_SKILL * (1 - chance)) return task.labels;
+    // Cross-entropy would let all its scores shift together, and thresholds on them would break.
+    const isOneAgainstAll = endsInSigmoid(graph) || scoresOf(graph) === 1;
+    if (accuracy >= chance + LEAST_SKILL * (1 - chance)) return { labels: isOneAgainstAll ? 'scored' : task.labels, difference };
     const message =
       `The original is right on only ${formatPercent(accuracy)} of these images. Check --mean, --std and --bgr, and that its ` +
       'classes are in the alphabetical order of the folders. The labels will play no part in the training.';
     onProgress({ type: 'warning', message });
-    return 'scored';
+    return { labels: 'scored', difference };
   } finally {
     teacher.dispose();
   }

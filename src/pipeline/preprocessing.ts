@@ -62,6 +62,10 @@ export function preprocessingOf(
         `--${name} has ${length} values, but the model's images have ${channels} ${channels === 1 ? 'channel' : 'channels'}.`,
       );
   }
+  if (mean.some((value) => Math.abs(value) > 1))
+    throw new InputError(
+      `--mean is ${options.mean}, but it applies to pixels in 0..1. Divide it and --std by 255, as in --mean ${mean.map((value) => `${value}/255`).join()}.`,
+    );
   if (options.bgr && channels < 3)
     throw new InputError('--bgr is for colour images, and the model takes grey ones.');
   return options.mean || options.std || options.bgr ? { mean, std, bgr: options.bgr } : undefined;

@@ -6,19 +6,19 @@ import { pruningSurvey } from '../latency/surveys.js';
 import { importModel } from '../runtime/import.js';
 import { STRATEGIES, STRATEGY_NAMES } from '../search/registry.js';
 import { InputError } from '../support/errors.js';
-import { clamp, product } from '../support/numbers.js';
+import { clamp, product, roundTo } from '../support/numbers.js';
 import { ignoreProgress } from '../support/progress.js';
+import { OPTIMIZER_DEFAULTS } from '../train/settings.js';
 import type { Task } from '../train/task.js';
 import { blockedLines } from './channels.js';
 import type { RunResult } from './deliver.js';
 import { budgetsOf, fit, graphOfRun } from './fit.js';
 import { reach, wishesOf } from './goals.js';
 import { hasSearch } from './learn.js';
-import { flag, oneOf, path, shape, whole, type Hooks } from './options.js';
+import { flag, oneOf, path, positional, shape, whole, type Hooks } from './options.js';
 import { digestOf, examine, runnableOriginal } from './original.js';
 import { imagesFor, preprocessingOf, preprocessingOptions } from './preprocessing.js';
 import { dataFor } from './problem.js';
-import { checkSameInput } from './resume.js';
 import { RunFolder } from './run-folder.js';
 import {
   budget,
@@ -39,8 +39,12 @@ const RATE_FACTORS = { adam: 0.25, sgd: 0.01 };
 /** Above this many pixels, fewer images make as good a step. */
 const LARGE_IMAGE = { pixels: 96 * 96, batchSize: 16 };
 
+function defaultRate(optimizer: keyof typeof RATE_FACTORS): number {
+  return roundTo(RATE_FACTORS[optimizer] * OPTIMIZER_DEFAULTS[optimizer].learningRate, 6);
+}
+
 export const pruneOptions = z.strictObject({
-  model: path.describe('A trained ONNX model'),
+  model: positional('MODEL', path, 'A trained ONNX model'),
   budget: budget
     .optional()
     .describe("60% of the model's time, 0.8ms, 800us, 3Mmacs or 50kparams; repeatable [default: 50%]"),
@@ -65,7 +69,7 @@ export const pruneOptions = z.strictObject({
       `Epochs of the fine-tuning [default: about ${TUNING.steps} steps, and those of the search if there is none]`,
     ),
   optimizer: runOptions.shape.optimizer.default('adam').describe('Optimiser of the weights'),
-  learningRate: positive.optional().describe('Peak of the cosine schedule [default: 0.001]'),
+  learningRate: positive.optional().describe(`Peak of the cosine schedule [default: ${defaultRate('adam')} for adam, ${defaultRate('sgd')} for sgd]`),
   weightDecay: notNegative.default(0).describe('Decay of filters and matrices'),
 });
 
@@ -86,7 +90,8 @@ export async function prune(
   const graph = { ...imported.graph, name: parse(file).name };
   const digest = digestOf({ graph, weights });
   const before = run.checkpoint?.state.original;
-  if (before) checkSameInput(run.path, 'MODEL', digest, before.digest);
+  if (before && before.digest !== digest)
+    throw new InputError(`The run in ${run.path} was started with another MODEL than ${file} holds now. Name that model's file to resume it.`);
   const images = imagesFor(file, graph);
   const preprocessing = preprocessingOf(options, images);
   const blocked = sparsity ? [] : blockedLines(graph);
@@ -134,7 +139,8 @@ export async function prune(
     onProgress,
   );
   const original = runnableOriginal.bind(null, file, options.shape);
-  task.labels = before?.labels ?? (await examine(context, await original(1), first));
+  const findings = before ?? (await examine(context, await original(1), first));
+  task.labels = findings.labels;
   return fit(context, {
     ...wanted,
     subject,
@@ -144,7 +150,7 @@ export async function prune(
     choices: {},
     settings: context.settings,
     start: () => ({
-      state: { ...initialState(context), original: { digest, labels: task.labels } },
+      state: { ...initialState(context), original: { ...findings, digest } },
       weights,
     }),
   });

@@ -75,5 +75,5 @@ export const learningOptions = {
     ),
   verify: flag
     .default(true)
-    .describe('Time the architecture before the final training, and repair it if it is over'),
+    .describe('Time the result on this machine, and repair it if it is over; --no-verify goes by the table alone'),
 };

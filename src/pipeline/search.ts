@@ -9,7 +9,6 @@ import { widthSurvey } from '../latency/surveys.js';
 import { countedCost, fullWidths, pathCosts } from '../search/cost.js';
 import { supernetWeights } from '../search/initialise.js';
 import { STRATEGIES, STRATEGY_NAMES, type StrategyName } from '../search/registry.js';
-import type { Strategy } from '../search/strategy.js';
 import type { Problem } from '../spaces/blocks.js';
 import { buildSpace, plainMember } from '../spaces/registry.js';
 import { InputError } from '../support/errors.js';
@@ -26,6 +25,8 @@ import { budget, fraction, learningOptions, positive, runOptions } from './run-o
 import { initialState, prepareTraining } from './training.js';
 
 const DEFAULT_EPOCHS = 10;
+/** At its usual widths, the plain member could not use most budgets. */
+const WIDEST_MULTIPLIER = 2;
 
 export const searchOptions = z.strictObject({
   space: space.default('mbconv').describe('Search space'),
@@ -52,16 +53,17 @@ export const searchOptions = z.strictObject({
 
 export type SearchOptions = z.input<typeof searchOptions>;
 
-/** The network that a strategy for channels starts from: the largest, or for `uniform` the plainest. */
+/** The network that a strategy for channels starts from: the largest, or for `uniform` the plainest, widened. */
 function heldMember(
   name: string,
-  problem: Problem,
-  { ranking }: Strategy,
+  usual: Problem,
+  isPlain: boolean,
 ): { graph: Graph; choices: Record<string, string> } {
+  const problem: Problem = isPlain ? { ...usual, widen: (channels, isExpanded) => (isExpanded ? 1 : WIDEST_MULTIPLIER) * channels } : usual;
   const supernet = buildSpace(name, problem);
   const full = fullWidths(supernet);
   const { options } = pathCosts(supernet, countedCost(supernet, 'macs'), (term) => term.at(full)!);
-  const { assignment, closed } = ranking?.isPlain
+  const { assignment, closed } = isPlain
     ? plainMember(name, problem)
     : { assignment: assign(supernet, (decision) => argMax(options[decision])), closed: [] };
   const masks = channelsOf(supernet).groups.map((group) =>
@@ -104,7 +106,7 @@ export async function search(
   const { graph, choices } =
     strategy.paths || drawsPaths
       ? { graph: supernet, choices: {} }
-      : heldMember(options.space, problem, strategy);
+      : heldMember(options.space, problem, strategy.ranking?.isPlain === true && !options.sparsity);
   const isCut = !options.sparsity && (strategy.gates !== undefined || graph !== supernet);
   const subject = {
     graph: supernet,

@@ -10,12 +10,12 @@ import { InputError } from '../support/errors.js';
 import { checkWritable, isFolder, makeFolder } from '../support/files.js';
 import { writeAtomic } from '../support/write.js';
 import { roundTo } from '../support/numbers.js';
-import { parseOptions, path } from './options.js';
+import { parseOptions, path, positional } from './options.js';
 
 export const csv = path.optional().describe('CSV file to write the kernels to');
 
 export const describeTableOptions = z.strictObject({
-  file: path.describe('Latency table from profile-device'),
+  file: positional('TABLE', path, 'Latency table from profile-device'),
   csv,
 });
 

@@ -16,10 +16,10 @@ import { InputError } from '../support/errors.js';
 import { product } from '../support/numbers.js';
 import { ignoreProgress, type OnProgress } from '../support/progress.js';
 import { Random } from '../support/random.js';
-import { CLASSIFICATION, imageShapeOf } from '../train/task.js';
+import { CLASSIFICATION, imageShapeOf, inputShapeLike } from '../train/task.js';
 import { deliver, type RunResult } from './deliver.js';
 import { reach, saveTables, wishesOf } from './goals.js';
-import { flag, shape, text, type Hooks } from './options.js';
+import { flag, positional, shape, text, type Hooks } from './options.js';
 import { preprocessingOf, preprocessingOptions } from './preprocessing.js';
 import { dataFor, problemOfData } from './problem.js';
 import { checkSameInput } from './resume.js';
@@ -32,7 +32,7 @@ const SOURCES = `${ARCHITECTURE_NAMES.join(', ')}, an architecture.json or an .o
 const FINE_TUNING_RATE_FACTOR = 0.01;
 
 export const trainOptions = z.strictObject({
-  architecture: text(SOURCES).describe(SOURCES),
+  architecture: positional('ARCH', text(SOURCES), SOURCES),
   budget: budget.optional().describe('What the model must meet, such as 0.8ms or 3Mmacs; repeatable'),
   reshuffle: flag
     .default(false)
@@ -101,9 +101,10 @@ function forProblem(
   if (source.weights && isFit) return source;
   if (source.weights)
     throw new InputError(`${name} ${describeEnds(source.graph)}, but the data has ${needs}.`);
+  const task = { ...problem, input: inputShapeLike(source.graph.inputs[0].shape, problem.input) };
   const fitted = isFit
     ? source
-    : retarget({ ...source, graph: { ...source.graph, name } }, problem, new Random(seed, 'retarget'));
+    : retarget({ ...source, graph: { ...source.graph, name } }, task, new Random(seed, 'retarget'));
   if (!isFit)
     onProgress({ type: 'note', message: `${name} ${describeEnds(source.graph)}. Fitting it to ${needs}.` });
   const masks = options.reshuffle ? reshuffled(fitted.masks!, new Random(seed, 'reshuffle')) : fitted.masks;
@@ -129,7 +130,7 @@ export async function train(
   const fresh = kept && !given.architecture ? undefined : forProblem(source, problem, options, onProgress);
   if (kept && fresh) checkSameInput(run.path, 'ARCH', JSON.parse(JSON.stringify(fresh.graph)), kept.graph);
   const { weights, ...architecture }: Source = kept ?? fresh!;
-  const { graph, masks = new Map<string, Uint8Array>() } = architecture;
+  const { graph, masks = new Map<string, Uint8Array>(), constants = [] } = architecture;
 
   const { wishes, counts } = wishesOf(run, { graph, flags: '--model MODEL' }, options, given, false);
   const targets = (await reach(wishes)).map((goal, index) => {
@@ -145,12 +146,13 @@ export async function train(
   const start = run.checkpoint ?? {
     state: initialState(context),
     learned: {
-      weights: weights ?? applyWeightMasks(initialWeights(graph, options.seed), masks),
+      weights: weights ?? applyWeightMasks(new Map([...initialWeights(graph, options.seed), ...constants]), masks),
       optimizer: new Map(),
     },
   };
   return deliver(context, architecture, start, {
     targets,
+    verify: true,
     counts: counts.map((count) => ({ unit: count.unit as 'macs' | 'params', budget: amountOf(count, NaN) })),
   });
 }

@@ -34,7 +34,7 @@ export interface TargetResult {
   budgetMs: number | null;
   /** Null for a training without `--table`. */
   predictedMs: number | null;
-  /** The median. Null when the table is of another device. */
+  /** The median. Null when the table is of another device, or with `--no-verify`. */
   measuredMs: number | null;
   /** For a pruning: the median of the original, in the same rounds. */
   originalMs?: number;
@@ -110,6 +110,7 @@ async function measureAgainst(
   onProgress: OnProgress,
 ): Promise<Goal & { measuredMs: number | null; originalMs?: number }> {
   const { table } = goal;
+  if (!target && goal.isAtHand) return { ...goal, measuredMs: null };
   if (!target) {
     const message = `The table is of another device (${describeDevice(table!.device)}). Run "trimtab measure" on the model there.`;
     onProgress({ type: 'note', message });

@@ -21,6 +21,11 @@ export interface Course {
   steps: number;
 }
 
+/** Whether the goal has come all the way to the aim. */
+export function hasArrived(step: number, { steps }: Course): boolean {
+  return step >= RAMP_SHARE * steps;
+}
+
 /**
  * One step of a proportional-integral controller. λ can turn negative: a short search favours paths that learn
  * fast, and would leave budget unused that a longer training puts to use.

@@ -2,7 +2,7 @@
 import { channelsOf } from '../graph/channels.js';
 import type { Graph } from '../graph/ir.js';
 import { maskableWeights, type WeightMasks } from '../graph/sparsity.js';
-import { product } from '../support/numbers.js';
+import { product, range } from '../support/numbers.js';
 import type { LayerMasks } from '../train/masking.js';
 
 export interface Gating {
@@ -64,8 +64,16 @@ export function weightGating(graph: Graph): Gating {
   };
 }
 
+/** Each layer keeps at least this share of the mean density, so that none cuts the network in two. */
+const LEAST_DENSITY = 0.1;
+
 /** Drops exactly this share of the weights: those with the lowest scores. */
-export function sparseMasks({ spans }: Gating, scores: Float32Array, sparsity: number): WeightMasks {
+export function sparseMasks({ spans }: Gating, given: Float32Array, sparsity: number): WeightMasks {
+  const scores = given.slice();
+  for (const { offset, size } of spans) {
+    const best = range(size).sort((a, b) => given[offset + b] - given[offset + a]);
+    for (const index of best.slice(0, Math.ceil(LEAST_DENSITY * (1 - sparsity) * size))) scores[offset + index] = Infinity;
+  }
   const dropped = Math.round(sparsity * scores.length);
   const sorted = scores.toSorted();
   const threshold = sorted[dropped] ?? Infinity;

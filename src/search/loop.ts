@@ -9,7 +9,7 @@ import type { OnProgress } from '../support/progress.js';
 import { Random } from '../support/random.js';
 import { runEpoch } from '../train/epochs.js';
 import type { TrainingSettings } from '../train/settings.js';
-import { controllerSchema, INITIAL_CONTROLLER, steer } from './controller.js';
+import { controllerSchema, hasArrived, INITIAL_CONTROLLER, steer } from './controller.js';
 import { noPaths } from './fixed-paths.js';
 import { gated, initialGates, type GateState, type Supernet } from './gates.js';
 import type { Gating } from './gating.js';
@@ -49,6 +49,7 @@ export interface SearchEpoch {
 /** How far a gate's logit can travel in a search of any length, and the bounds of the rate that gives it. */
 const GATE_TRAVEL = 40;
 const GATE_RATES = [0.005, 0.5] as const;
+const LEAST_FROZEN_LOAD = 0.9;
 
 export function initialSearchState({ strategy, gating, settings }: Search, graph: Graph): SearchState {
   return {
@@ -98,12 +99,16 @@ export async function searchEpoch(
   let { quote, open } = appraise(state);
   let validationImages = 0;
 
-  function masked(random: Random, isLearning: boolean): ReturnType<typeof gated> {
+  /** Gates that close together can fall through the aim, and are then steered back up. */
+  const isSettled = (index: number): boolean =>
+    settings.lambda !== undefined || (hasArrived(index - warmupSteps, course) && quote.load >= LEAST_FROZEN_LOAD);
+
+  function masked(random: Random, index: number): ReturnType<typeof gated> {
     const [rule, { gates, controller }] = [strategy.gates, state];
     if (!rule || !gates) return supernet;
     const sample = rule.sample(gates.logits, settings.temperature ?? rule.temperature, random);
     // Beside paths that still move, the cost can rise again, and the gates then take up their work.
-    const isFrozen = rule.freezes && quote.load <= 1;
+    const isFrozen = rule.freezes && quote.load <= 1 && isSettled(index);
     const learning = {
       rate: gateRate,
       slopes: open!.slopes,
@@ -114,7 +119,7 @@ export async function searchEpoch(
       gating: gating!,
       state: gates,
       sample,
-      learning: isLearning && !isFrozen ? learning : undefined,
+      learning: index >= warmupSteps && !isFrozen ? learning : undefined,
     });
   }
 
@@ -134,7 +139,7 @@ export async function searchEpoch(
       const { lambda } = state.controller;
       const result = pathRule.step(state.strategy, {
         ...step,
-        supernet: masked(step.random, isLearning),
+        supernet: masked(step.random, index),
         architecture: batch && {
           batch,
           rate: settings.archLearningRate!,

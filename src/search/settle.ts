@@ -3,7 +3,7 @@ import { widthsOf, type Masks } from '../graph/channels.js';
 import { assign, deriveGraph } from '../graph/derive.js';
 import type { Assignment, Graph, Network } from '../graph/ir.js';
 import { survivors } from '../graph/survivors.js';
-import { argMax, formatMs, range } from '../support/numbers.js';
+import { argMax, formatMs, range, sum } from '../support/numbers.js';
 import type { OnProgress } from '../support/progress.js';
 import { AIMS } from './budget.js';
 import { fullWidths, guessedAt, pathCosts, type Cost, type Limit } from './cost.js';
@@ -41,18 +41,22 @@ export interface Design {
 
 /** The most probable paths within `limits`, at the widths that the gates expect. */
 function choosePaths({ space, logits, channels, spend }: Settlement, limits: Limit[]): Assignment {
-  const open = channels?.open;
-  const widths = open ? expectedWidths(space, open) : fullWidths(space);
-  const ranges = limits.map(({ cost, budget }) => {
-    const terms = open && termsAt(space, channels.grid, cost, widths);
-    const { low, high } = AIMS[cost.unit];
-    return {
-      costs: pathCosts(space, cost, (term) => terms?.get(term)!.value ?? term.at(widths)!),
-      low: spend && !channels ? low * budget : 0,
-      high: high * budget,
-    };
+  const [open, full] = [channels?.open, fullWidths(space)];
+  const whole = limits.map(({ cost, budget }) => ({
+    costs: pathCosts(space, cost, (term) => term.at(full)!),
+    low: spend ? AIMS[cost.unit].low * budget : 0,
+    high: AIMS[cost.unit].high * budget,
+  }));
+  const cut = whole.map((each, index) => {
+    const { cost } = limits[index];
+    const terms = open && termsAt(space, channels.grid, cost, expectedWidths(space, open));
+    return { ...each, low: 0, costs: terms ? pathCosts(space, cost, (term) => terms.get(term)!.value) : each.costs };
   });
-  const options = repairAll(ranges, logits);
+  const likeliest = channels && repairAll(cut, logits);
+  // Channels can only grow back to the whole, so paths that are too cheap even then would leave budget unused.
+  const isEnough = (options: number[]): boolean =>
+    whole.some(({ costs, low }) => costs.fixed + sum(costs.options.map((row, decision) => row[options[decision]])) >= low);
+  const options = likeliest && isEnough(likeliest) ? likeliest : repairAll(whole, logits);
   return assign(space, (decision) => options[decision]);
 }
 
@@ -97,13 +101,16 @@ function designWithin(settlement: Settlement, budgets: number[]): Design {
 /** By each limit, the least that any design was found to cost. */
 export function leastCosts({ space, limits, channels }: Omit<Settlement, 'logits' | 'spend'>): number[] {
   const full = fullWidths(space);
-  return limits.map(({ cost }) => {
+  return limits.map(({ cost, measure }) => {
     const { options } = pathCosts(space, cost, (term) => term.at(full)!);
     const assignment = assign(space, (decision) => argMax(options[decision].map((each) => -each)));
-    const masks =
-      channels && fitMasks({ graph: space, assignment, ...channels, mayClose: true }, [{ cost, budget: 0 }]);
-    const network = deriveGraph(space, assignment, masks);
-    return cost.exact(network) ?? roughCost(space, cost, { assignment, masks, network });
+    function least(mayClose: boolean): number {
+      const masks = channels && fitMasks({ graph: space, assignment, ...channels, mayClose }, [{ cost, budget: 0 }]);
+      const network = deriveGraph(space, assignment, masks);
+      const isVouchedFor = measure !== undefined || !mayClose;
+      return cost.exact(network) ?? (isVouchedFor ? roughCost(space, cost, { assignment, masks, network }) : least(false));
+    }
+    return least(true);
   });
 }
 

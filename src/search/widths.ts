@@ -10,6 +10,8 @@ export type Grid = number[][];
 const MOST_STEPS = 64;
 /** A narrower width must save at least this share of what its lost channels cost on average. */
 const FAIR_SAVING = 0.5;
+/** A saving below this share of the cost may be no more than the table's error. */
+const LEAST_SAVING = 0.025;
 
 function multiples(size: number, step: number): number[] {
   const coarse = step * 2 ** Math.max(0, Math.ceil(Math.log2(size / (step * MOST_STEPS))));
@@ -35,7 +37,7 @@ export function corners(widths: number[], costs: number[]): number[] {
     const [saved, lost] = [costs[taken[0]] - costs[index], widths[taken[0]] - widths[index]];
     // Where the curve is flat in places, the saving is held against what is left, so that no range goes missing.
     const fair = FAIR_SAVING * Math.min(slope * lost, (costs[taken[0]] * lost) / widths[taken[0]]);
-    if (saved > 0 && saved >= fair) taken.unshift(index);
+    if (saved > LEAST_SAVING * costs[taken[0]] && saved >= fair) taken.unshift(index);
   }
   return taken.map((index) => widths[index]);
 }

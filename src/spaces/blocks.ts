@@ -11,7 +11,8 @@ export interface Problem {
   widen?: Widen;
 }
 
-export type Widen = (channels: number) => number;
+/** A width that `isExpanded` is a multiple of another, which has been changed already. */
+export type Widen = (channels: number, isExpanded?: boolean) => number;
 
 export const unchanged: Widen = (channels) => channels;
 
@@ -52,7 +53,7 @@ export function bottleneck(
   { channels, kernel, expansion, stride }: Block,
   widen = unchanged,
 ): Value {
-  const width = expansion === 1 ? x.shape[1] : widen(x.shape[1] * expansion);
+  const width = expansion === 1 ? x.shape[1] : widen(x.shape[1] * expansion, true);
   const expanded = expansion === 1 ? x : convNormRelu6(b, 'expand', x, { channels: width });
   const filtered = convNormRelu6(b, 'depthwise', expanded, {
     channels: width,

@@ -1,6 +1,7 @@
 import { orderedBatches, shuffledBatches, stepsPerEpoch } from '../data/batches.js';
 import type { Images } from '../data/dataset.js';
 import { allOps, type Assignment } from '../graph/ir.js';
+import type { Graph } from '../graph/ir.js';
 import { DivergenceError } from '../support/errors.js';
 import { argMax, roundTo } from '../support/numbers.js';
 import type { OnProgress } from '../support/progress.js';
@@ -8,7 +9,7 @@ import { Random } from '../support/random.js';
 import type { StoredTensor } from '../support/safetensors.js';
 import type { LayerMasks } from './masking.js';
 import type { TrainingSettings } from './settings.js';
-import { inputOf } from './task.js';
+import { endsInSigmoid, inputOf } from './task.js';
 import type { Trainer } from './trainer.js';
 
 /** Puts the error of a mean near 2% of a standard deviation, even for a layer with one value an image. */
@@ -57,8 +58,11 @@ export interface Evaluation {
   original?: { accuracy: number | null; outputs: OutputError[] };
 }
 
-export function countCorrect({ values }: StoredTensor, labels: Int32Array): number {
+/** A single score is that of the second of two classes. */
+export function countCorrect(graph: Graph, { values }: StoredTensor, labels: Int32Array): number {
   const classes = values.length / labels.length;
+  const threshold = endsInSigmoid(graph) ? 0.5 : 0;
+  if (classes === 1) return labels.filter((label, row) => Number(values[row] > threshold) === label).length;
   return labels.filter((label, row) => argMax(values.subarray(row * classes, (row + 1) * classes)) === label)
     .length;
 }
@@ -102,8 +106,8 @@ export function evaluate(
     const originals = teacher?.outputs(inputOf(graph, task, batch));
     originals?.forEach(({ values }, index) => differences[index].add(outputs[index].values, values));
     if (task.labels === 'none') continue;
-    correct += countCorrect(outputs[0], batch.labels);
-    if (originals) correctBefore += countCorrect(originals[0], batch.labels);
+    correct += countCorrect(graph, outputs[0], batch.labels);
+    if (originals) correctBefore += countCorrect(graph, originals[0], batch.labels);
   }
   const share = (count: number): number | null => (task.labels === 'none' ? null : count / images.count);
   return {

@@ -10,7 +10,7 @@ const LEAST_VARIANCE = 1e-6;
 
 /** The graph with each output taken before a last sigmoid or softmax, whose flat ends would hide errors. */
 export function withLogitOutputs<G extends Graph>(graph: G): G {
-  const last = allOps(graph).filter(({ op }) => op === 'Sigmoid' || op === 'Softmax');
+  const last = allOps(graph).filter(({ op }) => ['Sigmoid', 'Softmax', 'LogSoftmax'].includes(op));
   const logits = new Map(last.map(({ inputs, outputs }) => [outputs[0], inputs[0]]));
   return { ...graph, outputs: graph.outputs.map((name) => logits.get(name) ?? name) };
 }

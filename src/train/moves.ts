@@ -73,8 +73,9 @@ export function resize(x: tf.Tensor, { scales, ...method }: Attributes<'Resize'>
   }, x);
 }
 
-export function softmax(x: tf.Tensor, { axis }: Attributes<'Softmax'>): tf.Tensor {
+/** `apply` works along the last axis. */
+export function alongAxis(x: tf.Tensor, { axis }: Attributes<'Softmax'>, apply: (rows: tf.Tensor) => tf.Tensor): tf.Tensor {
   const place = placeOf(x, axis);
   const axes = [...range(x.rank).toSpliced(place, 1), place];
-  return permuted(tf.softmax(permuted(x, axes)), inverse(axes));
+  return permuted(apply(permuted(x, axes)), inverse(axes));
 }

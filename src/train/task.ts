@@ -42,6 +42,18 @@ export function imageShapeOf(input: Shape): Shape | undefined {
   return input.length === 3 ? [input[1], 1, input[2]] : input.slice(1);
 }
 
+/** The shape, without the batch, that takes these images in the layout of `input`, where that layout can. */
+export function inputShapeLike(input: Shape, image: Shape): Shape {
+  const [channels, height, width] = image;
+  if (input.length === 4) return isRowByRow(input) ? [height, width, channels] : image;
+  if (height === 1) return [channels, width];
+  return channels === 1 && height > MOST_IMAGE_CHANNELS ? [height, width] : image;
+}
+
+export function endsInSigmoid({ nodes, outputs: [output] }: Graph): boolean {
+  return nodes.some(({ op, outputs }) => op === 'Sigmoid' && outputs[0] === output);
+}
+
 function preprocessed({ pixels, shape }: Batch, { mean, std, bgr }: Preprocessing): Float32Array {
   const channels = shape[3];
   const values = new Float32Array(pixels.length);

@@ -71,10 +71,23 @@ describe('layouts', () => {
     [{ 'x/y/Train/a': 5, 'x/y/Train/b/deep': 5, 'x/y/TEST/a': 3 }, [8, 2, 3]],
     [{ 'train/a': 5, 'train/b': 5, 'valid/b': 3 }, [8, 3, 2]],
     [{ 'train/a': 5, 'train/b': 5 }, [6, 2, 2]],
+    [{ 'seg_train/seg_train/a': 5, 'seg_train/seg_train/b': 5, 'seg_test/seg_test/b': 3 }, [8, 2, 3]],
     [{ 'set/a': 5, 'set/b': 5, '__MACOSX/set/a': 2 }, [6, 2, 2]],
   ])('%j has splits of %j', async (sizes, expected) => {
     const data = await loaded(folderOf(sizes));
     expect([counts(data), data.classNames, data.warnings]).toEqual([expected, ['a', 'b'], []]);
+  });
+
+  test('a class may be named like a split, and a split with one unknown folder is unsorted', async () => {
+    const trains = await loaded(folderOf({ bullet_train: 4, steam_train: 4, test_tube: 4 }));
+    expect(trains.events[0].message).toBe('3 classes: bullet_train, steam_train, test_tube');
+    const data = await loaded(folderOf({ 'train/a': 5, 'train/b': 5, 'val/images': 3 }));
+    expect([data.classNames, data.warnings]).toEqual([['a', 'b'], [expect.stringContaining('is not sorted')]]);
+  });
+
+  test('an album that cannot be read does not stop a pruning', async () => {
+    const folder = folderOf({ 2021: 5, 2022: 5 }, { 'phone/1.heic': 'x' });
+    expect(everything(await loaded(folder, { unlabelled: true }))).toHaveLength(10);
   });
 
   test('a split that lacks a class keeps the labels of training', async () => {
@@ -87,7 +100,8 @@ describe('layouts', () => {
     [{ '.': 6, 'a/b': 2, c: 2 }, [6, 2, 2]],
     [{ a: 2, b: 2, c: 2, d: 2 }, [4, 2, 2]],
     [{ train: 8, test: 3 }, [6, 2, 3]],
-    [{ 'train/a': 4, 'train/b': 4, 'val/c': 3 }, [6, 3, 2]],
+    [{ 'train/a': 4, 'train/b': 4, 'val/a': 1, 'val/c': 2 }, [6, 3, 2]],
+    [{ train2017: 8, val2017: 3 }, [6, 3, 2]],
   ])('%j has no labels, and is read only where that is allowed', async (sizes, expected) => {
     const folder = folderOf(sizes);
     const data = await loaded(folder, { unlabelled: true });

@@ -245,3 +245,28 @@ add(
   {},
   { opset: 7, ops: 'Resize' },
 );
+
+add('LogSoftmax', ROWS, node('LogSoftmax x > y', { axis: 1 }));
+add('LogSoftmax of a map', IMAGE, node('LogSoftmax x > y', { axis: 1 }));
+add(
+  'a mean over one axis after the other',
+  IMAGE,
+  [node('ReduceMean x > a', { axes: [3], keepdims: 0 }), node('ReduceMean a > y', { axes: [2], keepdims: 0 })],
+  {},
+  { ops: 'AveragePool Reshape GlobalAveragePool Flatten' },
+);
+add('a mean over the rows', IMAGE, node('ReduceMean x > y', { axes: [2] }), {}, { ops: 'AveragePool' });
+add(
+  'squeeze-excite with expand_as',
+  IMAGE,
+  ['GlobalAveragePool x > a', 'Shape x > s', 'Expand a s > b', 'Mul x b > y'],
+  {},
+  { ops: 'GlobalAveragePool Add Mul' },
+);
+add(
+  'squeeze-excite by way of channels last',
+  IMAGE,
+  ['GlobalAveragePool x > a', 'Flatten a > b', 'Reshape b s > c', node('Transpose c > d', { perm: [0, 3, 1, 2] }), 'Mul x d > y'],
+  { s: ints([-1, 1, 1, 6]) },
+  { ops: 'GlobalAveragePool Reshape Mul' },
+);

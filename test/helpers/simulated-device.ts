@@ -38,6 +38,7 @@ export function shapedNodes({ source, inputs }) {
       Gemm: () => [x[0], weight[0]],
       GlobalAveragePool: () => [x[0], x[1], 1, 1],
       Flatten: () => [x[0], product(x.slice(1))],
+      Add: () => (product(x) < product(reads[1]) ? reads[1] : x),
       Reshape: () => [product(x)],
       Gather: () => [1],
       Concat: () => x.with(int('axis'), sum(reads.map((shape) => shape[int('axis')]))),

@@ -4,13 +4,14 @@ import { deriveGraph, randomAssignment } from '../../src/graph/derive.js';
 import { foldGraph } from '../../src/graph/fold.js';
 import { accuracyOf, fitLine } from '../../src/latency/calibrate.js';
 import { allKernelsOf, kernelsOf, spaceKernelsOf } from '../../src/latency/kernels.js';
-import { assignmentMs, predict, spaceCosts } from '../../src/latency/predict.js';
+import { predict } from '../../src/latency/predict.js';
 import { isolated } from '../../src/latency/probe.js';
 import { extendTable } from '../../src/latency/profiler.js';
 import { readTable, writeTable } from '../../src/latency/table.js';
 import { timeWhenQuiet } from '../../src/latency/verify.js';
 import { isNoisy, timeModels } from '../../src/runtime/measure.js';
 import { runnableGraph } from '../../src/runtime/runnable.js';
+import { fullWidths, isOnPath, latencyCost } from '../../src/search/cost.js';
 import { buildArchitecture, buildSpace } from '../../src/spaces/registry.js';
 import { range, sum } from '../../src/support/numbers.js';
 import { ignoreProgress } from '../../src/support/progress.js';
@@ -102,9 +103,10 @@ describe('on a simulated device', () => {
   });
 
   test("the search's cost of an architecture equals the estimate of its export", () => {
-    const costs = spaceCosts(table, space);
+    const { fixed, terms } = latencyCost(space, table, false);
     assignments.forEach((assignment, index) => {
-      expect(assignmentMs(costs, space, assignment)).toBeCloseTo(
+      const live = terms.filter((term) => isOnPath(term, space, assignment));
+      expect(fixed + sum(live.map((term) => term.at(fullWidths(space))))).toBeCloseTo(
         predict(table, foldGraph(networks[index])).latencyMs,
         10,
       );

@@ -24,8 +24,8 @@ const FAMILIES = [
   'densenet121',
   'shufflenet_v2_x0_5',
 ];
-const SEQUENCES = ['mobilenet_v3_small-1d', 'shufflenet_v2_x0_5-1d'];
-const NAMES = [...FAMILIES, ...SEQUENCES, 'resnet18-unfolded'];
+const SEQUENCES = ['resnet18', 'mobilenet_v2', 'mobilenet_v3_small', 'efficientnet_b0', 'squeezenet1_1', 'densenet121', 'shufflenet_v2_x0_5'].map((name) => `${name}-1d`);
+const NAMES = [...FAMILIES, ...SEQUENCES, 'resnet18-unfolded', 'mobilenet_v3_small-1d-unfolded'];
 
 const { read, expectFaithful, inOnnxRuntime, inspection } = importer();
 beforeAll(() => selectBackend({ backend: 'builtin', threads: 2 }, ignoreProgress));

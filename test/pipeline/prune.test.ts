@@ -92,7 +92,7 @@ test('a stopped run ends as if it had never stopped', async () => {
 
 test('wrong preprocessing is noticed, and keeps the labels out of the training', async () => {
   const onProgress = vi.fn();
-  const options = { mean: 40, searchEpochs: 1, epochs: 0 };
+  const options = { mean: 1, std: 1000, searchEpochs: 1, epochs: 0 };
   const result = await run(options, { onProgress });
   expect(messages(onProgress)).toMatch(/right on only .* Check --mean/);
   expect(bytesOf(await run({ ...options, labels: false }))).toBe(bytesOf(result));
@@ -127,6 +127,46 @@ test('a model with several maps as outputs learns from its original alone, and i
   expect(tuned.macs).toBeLessThanOrEqual(0.5 * tuned.original.macs);
   expect(tuned.targets).toMatchObject([{ budgetMs: null, originalMs: expect.any(Number) }]);
   expect((await graphOf(tuned.files.model)).signature).toEqual(signature);
+});
+
+test('a classifier with one sigmoid for two classes is scored', async () => {
+  const two = stripesFolder({ classes: 2 });
+  const common = { data: two, profile: hastyProfile(), batchSize: 16 };
+  const architecture = scratch('architecture.json');
+  writeArchitecture(architecture, { choices: {}, graph: residualNetwork({ classes: 2, width: 8 }) });
+  const { files, metrics } = await train({ ...common, architecture, epochs: 3, out: scratch('run') });
+  // The sigmoid of the difference of two logits decides as their softmax does.
+  const { graph, weights } = await importModel(files.model);
+  const last = graph.nodes.at(-1);
+  for (const name of last.inputs.slice(1)) {
+    const values = weights.get(name);
+    const half = values.length / 2;
+    weights.set(name, values.slice(half).map((value, at) => value - values[at]));
+    graph.weights[name] = graph.weights[name].with(0, 1);
+  }
+  const sigmoid = { op: 'Sigmoid', name: 'p', inputs: last.outputs, outputs: ['p'], attributes: {} };
+  const binary = { ...graph, nodes: [...graph.nodes, sigmoid], outputs: ['p'], signature: undefined };
+  const file = saved('binary.onnx', exportOnnx({ graph: binary, weights }));
+  const { original } = await run({ ...common, model: file, table: undefined, budget: '80%macs', strategy: 'uniform', epochs: 0 });
+  expect(original.testAccuracy).toBe(metrics.testAccuracy);
+  expect(original.testAccuracy).toBeGreaterThan(0.8);
+});
+
+test('--no-verify times nothing', async () => {
+  const options = { table: undefined, profile: hastyProfile(), budget: '50%macs', strategy: 'uniform', epochs: 0 };
+  const { targets } = await run({ ...options, verify: false });
+  expect(targets).toMatchObject([{ measuredMs: null, met: true }]);
+});
+
+test('a baseline that is stopped while it settles can be resumed', async () => {
+  const out = scratch('run');
+  const options = { out, table: undefined, profile: hastyProfile(), strategy: 'uniform', epochs: 0, budget: '90%' };
+  const stopOnceBegun = () => {
+    if (existsSync(join(out, 'config.json'))) throw new Error('stopped');
+  };
+  await expect(run(options, { onProgress: stopOnceBegun })).rejects.toThrow('stopped');
+  expect(existsSync(join(out, 'architecture.json'))).toBe(false);
+  expect((await run({ ...options, resume: true })).macs).toBeLessThan(first.original.macs);
 });
 
 describe('masks on single weights', () => {
@@ -186,6 +226,7 @@ test.each([
   [{ sparsity: 0.5 }, /Give it or --budget/],
   [{ strategy: 'proxyless' }, /--strategy must be one of figs/],
   [{ mean: '0.5,0.5,0.5' }, /--mean has 3 values, but the model's images have 1 channel/],
+  [{ mean: 127.5 }, /applies to pixels in 0..1.* --mean 127.5.255/],
   [{ std: '0' }, /--std must be/],
   [{ data: undefined }, /--data is missing/],
 ])('%o is refused before any training', async (options, message) => {

@@ -24,6 +24,7 @@ async function run(space, options, hooks?) {
 
 test.each([
   ['one-shot', undefined, undefined],
+  ['one-shot', 'uniform', undefined],
   ['fbnet', 'figs', undefined],
   ['fbnet', 'uniform', undefined],
   ['mbconv', 'two-temperature', 'k7e6'],

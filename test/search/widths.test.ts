@@ -143,7 +143,7 @@ describe('fitting masks', () => {
 
   test('closes a worthless residual branch, but never the only path', async () => {
     const { network } = await fit(
-      [limit(macs, 0.02)],
+      [limit(macs, 0.014)],
       scores.map((score, gate) => score - Number(gate >= groups[1].offset)),
     );
     expect(network.nodes.filter(({ op }) => op === 'Conv').map(({ name }) => name)).toEqual([
@@ -165,6 +165,22 @@ describe('fitting masks', () => {
     expect(share).toBeGreaterThan(0.88);
     expect(share).toBeLessThan(0.975);
   });
+});
+
+test('no layer loses all its weights, however low their scores', () => {
+  const gating = weightGating(graph);
+  const masks = sparseMasks(gating, Float32Array.from(range(gating.count)), 0.99);
+  for (const mask of masks.values()) expect(mask.at(-1)).toBe(1);
+});
+
+test('paths that are too cheap even at their whole widths give way to dearer ones', async () => {
+  const space = buildSpace('mbconv');
+  const cost = countedCost(space, 'macs');
+  const logits = space.decisions.map(({ options }) => options.map((option) => Number(option === 'skip')));
+  const channels = { grid: steppedWidths(space, 8), scores: new Random(0).floats(channelsOf(space).count) };
+  const { costs } = await settle({ space, limits: [{ cost, budget: 6e6 }], logits, channels, spend: true }, ignoreProgress);
+  expect(costs[0] / 6e6).toBeGreaterThan(0.95);
+  expect(costs[0] / 6e6).toBeLessThanOrEqual(1);
 });
 
 test('a sparsity is met exactly, also among equal scores', () => {

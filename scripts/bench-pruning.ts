@@ -37,7 +37,19 @@ makeFolder(flags.out);
 const rows = [];
 for (const profile of flags.profile) {
   for (const strategy of flags.strategy as NonNullable<PruneOptions['strategy']>[]) {
-    const out = join(flags.out, [parse(model).name, parse(flags.data ?? '').name, profile, strategy, flags.budget, searchEpochs, epochs, flags.augment ?? 'shift'].join('-'));
+    const out = join(
+      flags.out,
+      [
+        parse(model).name,
+        parse(flags.data ?? '').name,
+        profile,
+        strategy,
+        flags.budget,
+        searchEpochs,
+        epochs,
+        flags.augment ?? 'shift',
+      ].join('-'),
+    );
     const { targets, metrics, original, macs, params, imagesSeen } = await kept(`${out}.json`, () =>
       prune({
         model,

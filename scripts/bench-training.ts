@@ -50,7 +50,7 @@ console.log(await selectBackend({ backend: 'builtin', threads }, ignoreProgress)
 const graph = buildArchitecture('reference-28');
 const weights = initialWeights(graph, 0);
 const batches = shuffledBatches(
-  loadDataset().train,
+  (await loadDataset()).train,
   { batchSize: BATCH_SIZE, augment: 'shift' },
   new Random(0),
 );

@@ -111,6 +111,7 @@ def export(model, shape, name, fold):
         str(options.folder / f"{name}.onnx"),
         opset_version=options.opset,
         do_constant_folding=fold,
+        training=torch.onnx.TrainingMode.EVAL if fold else torch.onnx.TrainingMode.PRESERVE,
         input_names=["input"],
         dynamic_axes={"input": {0: "batch"}},
     )

@@ -127,7 +127,8 @@ export async function readImageFolder(listing: Listing, options: LoadOptions): P
   let train = readable(layout.train);
   const present = new Set(train.map(({ label }) => label));
   const lost = classNames?.find((_, label) => !present.has(label));
-  if (lost && !options.unlabelled) throw new InputError(`No training image of the class "${lost}" in ${folder} can be read.`);
+  if (lost && !options.unlabelled)
+    throw new InputError(`No training image of the class "${lost}" in ${folder} can be read.`);
   const [test, validation] = [layout.test, layout.validation].map((split) => {
     if (split) return readable(split);
     const { kept, held } = holdOutByClass(train);

@@ -25,7 +25,9 @@ type Warn = (message: string) => void;
 const SPLIT_WORDS = ['train(ing)?', 'val(id|idation)?', 'test(ing)?'];
 const SPLIT_NAMES = SPLIT_WORDS.map((word) => new RegExp(`^${word}$`, 'i'));
 /** Such as seg_train and val2017. Classes can be named so too, as steam_train is, so one alone tells nothing. */
-const LOOSE_SPLIT_NAMES = SPLIT_WORDS.map((word) => new RegExp(`^([a-z]+[ _-])?${word}[ _-]?(\\d*|set|data|images)$`, 'i'));
+const LOOSE_SPLIT_NAMES = SPLIT_WORDS.map(
+  (word) => new RegExp(`^([a-z]+[ _-])?${word}[ _-]?(\\d*|set|data|images)$`, 'i'),
+);
 const MOST_CLASSES_SHOWN = 10;
 /** One for each split. */
 const FEWEST_IN_A_CLASS = 3;
@@ -64,7 +66,11 @@ function splitsOf(root: Listing, warn: Warn): Splits<Listing> {
   if (outside.length > 0) warn(`These lie outside the splits, and are left out:\n${listSome(outside)}`);
   const inner = unwrapped(train);
   const classes = imageFolders(inner).map(({ name }) => name);
-  return { train: inner, validation: validation && unwrapped(validation, classes), test: test && unwrapped(test, classes) };
+  return {
+    train: inner,
+    validation: validation && unwrapped(validation, classes),
+    test: test && unwrapped(test, classes),
+  };
 }
 
 /** Whether most of the images lie in subfolders. */
@@ -116,7 +122,10 @@ export function layoutOf(listing: Listing, { unlabelled, onProgress = ignoreProg
   if (!reason) {
     const names = imageFolders(splits.train).map(({ name }) => name);
     const more = names.length > MOST_CLASSES_SHOWN ? ', …' : '';
-    onProgress({ type: 'note', message: `${names.length} classes: ${names.slice(0, MOST_CLASSES_SHOWN).join(', ')}${more}` });
+    onProgress({
+      type: 'note',
+      message: `${names.length} classes: ${names.slice(0, MOST_CLASSES_SHOWN).join(', ')}${more}`,
+    });
     return labelled(splits, warn);
   }
   if (!unlabelled) throw new InputError(`${reason}.`);

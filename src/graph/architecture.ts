@@ -76,14 +76,19 @@ function decodedConstants(stored: Record<string, string>, graph: Network, path: 
   );
 }
 
-function encoded<T>(arrays: Map<string, T> | undefined, encode: (array: T) => string): Record<string, string> | undefined {
+function encoded<T>(
+  arrays: Map<string, T> | undefined,
+  encode: (array: T) => string,
+): Record<string, string> | undefined {
   return arrays && Object.fromEntries([...arrays].map(([name, array]) => [name, encode(array)]));
 }
 
 export function writeArchitecture(path: string, architecture: Architecture): void {
   const { choices, widths, graph } = architecture;
   const masks = encoded(architecture.masks, packed);
-  const constants = encoded(architecture.constants, (values) => Buffer.from(bytesOf(values)).toString('base64'));
+  const constants = encoded(architecture.constants, (values) =>
+    Buffer.from(bytesOf(values)).toString('base64'),
+  );
   writeJson(path, stamp(FORMAT, { choices, widths, graph, masks, constants }));
 }
 

@@ -112,7 +112,7 @@ const pooling = {
 const weightedMacs = ([, weight]: Shape[], output: Shape): number =>
   product(output) * product(weight.slice(1));
 
-const alongAxis: OpRule<'Softmax'> = {
+const alongAxis: Pick<OpRule<'Softmax'>, 'arity' | 'shape'> = {
   arity: [1, 1],
   shape([x], { axis }) {
     expectAxis(x, axis);

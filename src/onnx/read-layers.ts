@@ -89,7 +89,8 @@ function unary<O extends Op>(op: O, attributesOf: (s: Source) => Attributes<O>):
 function mean(s: Source): string {
   const [x, shape] = [s.input(), s.shape()];
   const axes = (s.list(1, 'axes') ?? []).map((axis) => s.axis(axis));
-  if (axes.length === 0 || axes.some((axis) => axis < 2)) throw new Error('it averages over the batch or over axis 1, which is taken for the channels');
+  if (axes.length === 0 || axes.some((axis) => axis < 2))
+    throw new Error('it averages over the batch or over axis 1, which is taken for the channels');
   const slot = s.int('keepdims', 1) === 0 ? 'pooled' : 0;
   if (axes.length === shape.length - 2) {
     const pooled = s.add('GlobalAveragePool', [x], {}, slot);

@@ -12,7 +12,9 @@ function shortcut(s: Source): string | undefined {
   const origin = s.draft.beforeViews(x);
   const isColumn = (shape: Shape): boolean => shape[1] === to[1] && product(shape.slice(2)) === 1;
   if (origin === x || !isColumn(to) || !isColumn(s.draft.shapeOf(origin))) return undefined;
-  return to.length === 2 ? s.add('Flatten', [origin], {}) : s.add('Reshape', [origin], { shape: [0, 0, ...to.slice(2)] });
+  return to.length === 2
+    ? s.add('Flatten', [origin], {})
+    : s.add('Reshape', [origin], { shape: [0, 0, ...to.slice(2)] });
 }
 
 /** `given` is the target as the file has it. Its 0 and -1 are kept, since they hold for any height and width. */
@@ -66,7 +68,8 @@ function pad(s: Source): string {
   const sides = [0, axes.length].map((side) =>
     all.map((axis) => (axes.includes(axis) ? given[side + axes.indexOf(axis)] : 0)),
   );
-  if (sides.some(([batch, channels]) => batch + channels > 0)) throw new Error('it pads axis 1, which is taken for the channels');
+  if (sides.some(([batch, channels]) => batch + channels > 0))
+    throw new Error('it pads axis 1, which is taken for the channels');
   const pads = sides.flatMap((side) => side.slice(2));
   return s.add('Pad', [s.input()], { pads, value: s.scalar(2, 'value', 0) });
 }

@@ -25,7 +25,13 @@ const epochSchema = z.strictObject({
 const stateSchema = z.strictObject({
   dataDigest: z.string(),
   /** For a pruning: a digest of the model that it started from, what it makes of the labels, and how far rounding moves its outputs. */
-  original: z.strictObject({ digest: z.string(), labels: z.enum(['learned', 'scored', 'none']), difference: z.number() }).optional(),
+  original: z
+    .strictObject({
+      digest: z.string(),
+      labels: z.enum(['learned', 'scored', 'none']),
+      difference: z.number(),
+    })
+    .optional(),
   /** Those that a resumed run cannot change. */
   options: z.record(z.string(), z.union([z.string(), z.number()])),
   /** The finished epochs. */

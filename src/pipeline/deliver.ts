@@ -112,7 +112,9 @@ export async function deliver(
   for (const [index, goal] of goals.targets.entries()) {
     const judgeOn = (target?: Target): ReturnType<typeof judge> =>
       judge(target, goal, graph, models[index], onProgress);
-    judged.push(await (goal.isAtHand && goals.verify ? withTarget(goal.profile, judgeOn, { onProgress }) : judgeOn()));
+    judged.push(
+      await (goal.isAtHand && goals.verify ? withTarget(goal.profile, judgeOn, { onProgress }) : judgeOn()),
+    );
   }
   saveTables(run, judged);
   const size = sizeOf(graph);

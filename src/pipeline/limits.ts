@@ -64,7 +64,9 @@ export function resolveLimits(request: Request, onProgress: OnProgress): Limits 
     const [{ budget, isPinned }, cost, { table, profile, original }] = [wishes[index], times[index], target];
     if (!budget || !cost || !table) return target;
     if (Number.isNaN(dearest(graph, cost)))
-      throw new InputError(`The table of ${profile.name} has no kernels near some of ${graph.name}'s. To add them, run on its device: profile-device ${subject.flags}`);
+      throw new InputError(
+        `The table of ${profile.name} has no kernels near some of ${graph.name}'s. To add them, run on its device: profile-device ${subject.flags}`,
+      );
     const whole = dearest(subject.graph, latencyCost(subject.graph, table, false));
     const share = 'share' in budget ? budget.share : undefined;
     const goal = {
@@ -88,7 +90,9 @@ export function resolveLimits(request: Request, onProgress: OnProgress): Limits 
   });
 
   // A table that only reports may know nothing of other widths.
-  const known = times.flatMap((cost, index) => (cost && (wishes[index].budget || cost.calibration) ? cost : []));
+  const known = times.flatMap((cost, index) =>
+    cost && (wishes[index].budget || cost.calibration) ? cost : [],
+  );
   const isStepped = options.widthStep !== undefined || known.length === 0;
   const grid = !isCut
     ? undefined

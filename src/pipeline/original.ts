@@ -91,7 +91,8 @@ export async function examine(
     const [accuracy, chance] = [correct / images.count, 1 / data.classes];
     // Cross-entropy would let all its scores shift together, and thresholds on them would break.
     const isOneAgainstAll = endsInSigmoid(graph) || scoresOf(graph) === 1;
-    if (accuracy >= chance + LEAST_SKILL * (1 - chance)) return { labels: isOneAgainstAll ? 'scored' : task.labels, difference };
+    if (accuracy >= chance + LEAST_SKILL * (1 - chance))
+      return { labels: isOneAgainstAll ? 'scored' : task.labels, difference };
     const message =
       `The original is right on only ${formatPercent(accuracy)} of these images. Check --mean, --std and --bgr, and that its ` +
       'classes are in the alphabetical order of the folders. The labels will play no part in the training.';

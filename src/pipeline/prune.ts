@@ -69,7 +69,11 @@ export const pruneOptions = z.strictObject({
       `Epochs of the fine-tuning [default: about ${TUNING.steps} steps, and those of the search if there is none]`,
     ),
   optimizer: runOptions.shape.optimizer.default('adam').describe('Optimiser of the weights'),
-  learningRate: positive.optional().describe(`Peak of the cosine schedule [default: ${defaultRate('adam')} for adam, ${defaultRate('sgd')} for sgd]`),
+  learningRate: positive
+    .optional()
+    .describe(
+      `Peak of the cosine schedule [default: ${defaultRate('adam')} for adam, ${defaultRate('sgd')} for sgd]`,
+    ),
   weightDecay: notNegative.default(0).describe('Decay of filters and matrices'),
 });
 
@@ -91,7 +95,9 @@ export async function prune(
   const digest = digestOf({ graph, weights });
   const before = run.checkpoint?.state.original;
   if (before && before.digest !== digest)
-    throw new InputError(`The run in ${run.path} was started with another MODEL than ${file} holds now. Name that model's file to resume it.`);
+    throw new InputError(
+      `The run in ${run.path} was started with another MODEL than ${file} holds now. Name that model's file to resume it.`,
+    );
   const images = imagesFor(file, graph);
   const preprocessing = preprocessingOf(options, images);
   const blocked = sparsity ? [] : blockedLines(graph);

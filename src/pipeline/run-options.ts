@@ -75,5 +75,7 @@ export const learningOptions = {
     ),
   verify: flag
     .default(true)
-    .describe('Time the result on this machine, and repair it if it is over; --no-verify goes by the table alone'),
+    .describe(
+      'Time the result on this machine, and repair it if it is over; --no-verify goes by the table alone',
+    ),
 };

@@ -59,7 +59,9 @@ function heldMember(
   usual: Problem,
   isPlain: boolean,
 ): { graph: Graph; choices: Record<string, string> } {
-  const problem: Problem = isPlain ? { ...usual, widen: (channels, isExpanded) => (isExpanded ? 1 : WIDEST_MULTIPLIER) * channels } : usual;
+  const problem: Problem = isPlain
+    ? { ...usual, widen: (channels, isExpanded) => (isExpanded ? 1 : WIDEST_MULTIPLIER) * channels }
+    : usual;
   const supernet = buildSpace(name, problem);
   const full = fullWidths(supernet);
   const { options } = pathCosts(supernet, countedCost(supernet, 'macs'), (term) => term.at(full)!);

@@ -146,7 +146,8 @@ export async function train(
   const start = run.checkpoint ?? {
     state: initialState(context),
     learned: {
-      weights: weights ?? applyWeightMasks(new Map([...initialWeights(graph, options.seed), ...constants]), masks),
+      weights:
+        weights ?? applyWeightMasks(new Map([...initialWeights(graph, options.seed), ...constants]), masks),
       optimizer: new Map(),
     },
   };

@@ -72,7 +72,8 @@ export function sparseMasks({ spans }: Gating, given: Float32Array, sparsity: nu
   const scores = given.slice();
   for (const { offset, size } of spans) {
     const best = range(size).sort((a, b) => given[offset + b] - given[offset + a]);
-    for (const index of best.slice(0, Math.ceil(LEAST_DENSITY * (1 - sparsity) * size))) scores[offset + index] = Infinity;
+    for (const index of best.slice(0, Math.ceil(LEAST_DENSITY * (1 - sparsity) * size)))
+      scores[offset + index] = Infinity;
   }
   const dropped = Math.round(sparsity * scores.length);
   const sorted = scores.toSorted();

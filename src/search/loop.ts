@@ -101,7 +101,8 @@ export async function searchEpoch(
 
   /** Gates that close together can fall through the aim, and are then steered back up. */
   const isSettled = (index: number): boolean =>
-    settings.lambda !== undefined || (hasArrived(index - warmupSteps, course) && quote.load >= LEAST_FROZEN_LOAD);
+    settings.lambda !== undefined ||
+    (hasArrived(index - warmupSteps, course) && quote.load >= LEAST_FROZEN_LOAD);
 
   function masked(random: Random, index: number): ReturnType<typeof gated> {
     const [rule, { gates, controller }] = [strategy.gates, state];

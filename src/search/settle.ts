@@ -49,13 +49,20 @@ function choosePaths({ space, logits, channels, spend }: Settlement, limits: Lim
   }));
   const cut = whole.map((each, index) => {
     const { cost } = limits[index];
-    const terms = open && termsAt(space, channels.grid, cost, expectedWidths(space, open));
-    return { ...each, low: 0, costs: terms ? pathCosts(space, cost, (term) => terms.get(term)!.value) : each.costs };
+    const terms = open && termsAt(space, channels!.grid, cost, expectedWidths(space, open));
+    return {
+      ...each,
+      low: 0,
+      costs: terms ? pathCosts(space, cost, (term) => terms.get(term)!.value) : each.costs,
+    };
   });
   const likeliest = channels && repairAll(cut, logits);
   // Channels can only grow back to the whole, so paths that are too cheap even then would leave budget unused.
   const isEnough = (options: number[]): boolean =>
-    whole.some(({ costs, low }) => costs.fixed + sum(costs.options.map((row, decision) => row[options[decision]])) >= low);
+    whole.some(
+      ({ costs, low }) =>
+        costs.fixed + sum(costs.options.map((row, decision) => row[options[decision]])) >= low,
+    );
   const options = likeliest && isEnough(likeliest) ? likeliest : repairAll(whole, logits);
   return assign(space, (decision) => options[decision]);
 }
@@ -105,10 +112,14 @@ export function leastCosts({ space, limits, channels }: Omit<Settlement, 'logits
     const { options } = pathCosts(space, cost, (term) => term.at(full)!);
     const assignment = assign(space, (decision) => argMax(options[decision].map((each) => -each)));
     function least(mayClose: boolean): number {
-      const masks = channels && fitMasks({ graph: space, assignment, ...channels, mayClose }, [{ cost, budget: 0 }]);
+      const masks =
+        channels && fitMasks({ graph: space, assignment, ...channels, mayClose }, [{ cost, budget: 0 }]);
       const network = deriveGraph(space, assignment, masks);
       const isVouchedFor = measure !== undefined || !mayClose;
-      return cost.exact(network) ?? (isVouchedFor ? roughCost(space, cost, { assignment, masks, network }) : least(false));
+      return (
+        cost.exact(network) ??
+        (isVouchedFor ? roughCost(space, cost, { assignment, masks, network }) : least(false))
+      );
     }
     return least(true);
   });

@@ -11,7 +11,7 @@ const MOST_STEPS = 64;
 /** A narrower width must save at least this share of what its lost channels cost on average. */
 const FAIR_SAVING = 0.5;
 /** A saving below this share of the cost may be no more than the table's error. */
-const LEAST_SAVING = 0.025;
+const LEAST_SAVING = 0.05;
 
 function multiples(size: number, step: number): number[] {
   const coarse = step * 2 ** Math.max(0, Math.ceil(Math.log2(size / (step * MOST_STEPS))));

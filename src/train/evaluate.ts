@@ -1,7 +1,6 @@
 import { orderedBatches, shuffledBatches, stepsPerEpoch } from '../data/batches.js';
 import type { Images } from '../data/dataset.js';
-import { allOps, type Assignment } from '../graph/ir.js';
-import type { Graph } from '../graph/ir.js';
+import { allOps, type Assignment, type Graph } from '../graph/ir.js';
 import { DivergenceError } from '../support/errors.js';
 import { argMax, roundTo } from '../support/numbers.js';
 import type { OnProgress } from '../support/progress.js';

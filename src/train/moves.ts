@@ -74,7 +74,11 @@ export function resize(x: tf.Tensor, { scales, ...method }: Attributes<'Resize'>
 }
 
 /** `apply` works along the last axis. */
-export function alongAxis(x: tf.Tensor, { axis }: Attributes<'Softmax'>, apply: (rows: tf.Tensor) => tf.Tensor): tf.Tensor {
+export function alongAxis(
+  x: tf.Tensor,
+  { axis }: Attributes<'Softmax'>,
+  apply: (rows: tf.Tensor) => tf.Tensor,
+): tf.Tensor {
   const place = placeOf(x, axis);
   const axes = [...range(x.rank).toSpliced(place, 1), place];
   return permuted(apply(permuted(x, axes)), inverse(axes));

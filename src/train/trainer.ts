@@ -160,11 +160,6 @@ export class Trainer {
     return outputsOf(this.graph, this.variables, input, { statistics: 'stored', assignment });
   }
 
-  /** A classifier's one output, row by row. */
-  predict(batch: Batch, assignment: Assignment = {}): Float32Array {
-    return this.outputs(batch, assignment)[0].values;
-  }
-
   /**
    * Sets the statistics of every live batch norm to those of `batches`, which are of equal size. Training
    * keeps no running averages: they would lag behind the weights and, in a supernet, mix all its paths.

@@ -82,7 +82,10 @@ describe('layouts', () => {
     const trains = await loaded(folderOf({ bullet_train: 4, steam_train: 4, test_tube: 4 }));
     expect(trains.events[0].message).toBe('3 classes: bullet_train, steam_train, test_tube');
     const data = await loaded(folderOf({ 'train/a': 5, 'train/b': 5, 'val/images': 3 }));
-    expect([data.classNames, data.warnings]).toEqual([['a', 'b'], [expect.stringContaining('is not sorted')]]);
+    expect([data.classNames, data.warnings]).toEqual([
+      ['a', 'b'],
+      [expect.stringContaining('is not sorted')],
+    ]);
   });
 
   test('an album that cannot be read does not stop a pruning', async () => {
@@ -265,7 +268,7 @@ describe('bad data', () => {
     let done = 0;
     const onProgress = (event) => (done = event.done ?? done);
     await expect(loadDataset(folder, { unlabelled: true, onProgress })).rejects.toThrow(
-      /need at least 4.32 GB .* limit is 4 GB.*--input/,
+      /need at least 4.32 GB .* limit is 4 GB. Use fewer images/,
     );
     expect(done).toBeLessThan(100);
   });

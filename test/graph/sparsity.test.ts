@@ -57,7 +57,11 @@ describe('an architecture of version 2', () => {
     ['a mask of a bias', { masks: { bias: 'AQ==' } }, /masks.bias: the graph has no filter or matrix/],
     ['a short mask', { masks: { filter: 'AQY=' } }, /18 weights need 3 bytes, but it has 2/],
     ['a mask that is not base64', { masks: { filter: '1,0,1' } }, /masks.filter/],
-    ['a constant that is a trained weight', { constants: { filter: 'AACAPw==' } }, /constants.filter: the graph has no constant/],
+    [
+      'a constant that is a trained weight',
+      { constants: { filter: 'AACAPw==' } },
+      /constants.filter: the graph has no constant/,
+    ],
     ['an impossible width', { widths: { stem: { kept: 9, of: 8 } } }, /widths.stem: it keeps more/],
   ])('with %s is refused', (_, change, message) => {
     const path = saved(

@@ -251,7 +251,10 @@ add('LogSoftmax of a map', IMAGE, node('LogSoftmax x > y', { axis: 1 }));
 add(
   'a mean over one axis after the other',
   IMAGE,
-  [node('ReduceMean x > a', { axes: [3], keepdims: 0 }), node('ReduceMean a > y', { axes: [2], keepdims: 0 })],
+  [
+    node('ReduceMean x > a', { axes: [3], keepdims: 0 }),
+    node('ReduceMean a > y', { axes: [2], keepdims: 0 }),
+  ],
   {},
   { ops: 'AveragePool Reshape GlobalAveragePool Flatten' },
 );
@@ -266,7 +269,13 @@ add(
 add(
   'squeeze-excite by way of channels last',
   IMAGE,
-  ['GlobalAveragePool x > a', 'Flatten a > b', 'Reshape b s > c', node('Transpose c > d', { perm: [0, 3, 1, 2] }), 'Mul x d > y'],
+  [
+    'GlobalAveragePool x > a',
+    'Flatten a > b',
+    'Reshape b s > c',
+    node('Transpose c > d', { perm: [0, 3, 1, 2] }),
+    'Mul x d > y',
+  ],
   { s: ints([-1, 1, 1, 6]) },
   { ops: 'GlobalAveragePool Reshape Mul' },
 );

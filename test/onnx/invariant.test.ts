@@ -18,7 +18,7 @@ beforeAll(() => selectBackend({ backend: 'builtin', threads: 2 }, ignoreProgress
 
 function predicted(graph, weights, batch, assignment?) {
   const trainer = trainerOf(graph, weights);
-  const logits = trainer.predict(batch, assignment);
+  const logits = trainer.outputs(batch, assignment)[0].values;
   trainer.dispose();
   return logits;
 }

@@ -9,6 +9,7 @@ import { pruningSurvey } from '../../src/latency/surveys.js';
 import { writeTable } from '../../src/latency/table.js';
 import { exportOnnx } from '../../src/onnx/write.js';
 import { importModel } from '../../src/runtime/import.js';
+import { magnitude } from '../../src/search/baselines.js';
 import { sum } from '../../src/support/numbers.js';
 import { runBin } from '../helpers/cli.js';
 import { residualNetwork } from '../helpers/costs.js';
@@ -141,31 +142,45 @@ test('a classifier with one sigmoid for two classes is scored', async () => {
   for (const name of last.inputs.slice(1)) {
     const values = weights.get(name);
     const half = values.length / 2;
-    weights.set(name, values.slice(half).map((value, at) => value - values[at]));
+    weights.set(
+      name,
+      values.slice(half).map((value, at) => value - values[at]),
+    );
     graph.weights[name] = graph.weights[name].with(0, 1);
   }
   const sigmoid = { op: 'Sigmoid', name: 'p', inputs: last.outputs, outputs: ['p'], attributes: {} };
   const binary = { ...graph, nodes: [...graph.nodes, sigmoid], outputs: ['p'], signature: undefined };
   const file = saved('binary.onnx', exportOnnx({ graph: binary, weights }));
-  const { original } = await run({ ...common, model: file, table: undefined, budget: '80%macs', strategy: 'uniform', epochs: 0 });
+  const { original } = await run({
+    ...common,
+    model: file,
+    table: undefined,
+    budget: '80%macs',
+    strategy: 'uniform',
+    epochs: 0,
+  });
   expect(original.testAccuracy).toBe(metrics.testAccuracy);
   expect(original.testAccuracy).toBeGreaterThan(0.8);
 });
 
 test('--no-verify times nothing', async () => {
-  const options = { table: undefined, profile: hastyProfile(), budget: '50%macs', strategy: 'uniform', epochs: 0 };
+  const options = {
+    table: undefined,
+    profile: hastyProfile(),
+    budget: '50%macs',
+    strategy: 'uniform',
+    epochs: 0,
+  };
   const { targets } = await run({ ...options, verify: false });
   expect(targets).toMatchObject([{ measuredMs: null, met: true }]);
 });
 
 test('a baseline that is stopped while it settles can be resumed', async () => {
-  const out = scratch('run');
-  const options = { out, table: undefined, profile: hastyProfile(), strategy: 'uniform', epochs: 0, budget: '90%' };
-  const stopOnceBegun = () => {
-    if (existsSync(join(out, 'config.json'))) throw new Error('stopped');
-  };
-  await expect(run(options, { onProgress: stopOnceBegun })).rejects.toThrow('stopped');
-  expect(existsSync(join(out, 'architecture.json'))).toBe(false);
+  const options = { out: scratch('run'), strategy: 'magnitude', epochs: 0 };
+  vi.spyOn(magnitude, 'scores').mockImplementationOnce(() => {
+    throw new Error('stopped');
+  });
+  await expect(run(options)).rejects.toThrow('stopped');
   expect((await run({ ...options, resume: true })).macs).toBeLessThan(first.original.macs);
 });
 
@@ -238,6 +253,9 @@ test.each([
 });
 
 test('the command profiles this machine, verifies on it, and exits by the verdict', async () => {
+  // Its layers take far longer than a call, so that even a hasty table shows what can be saved.
+  const graph = residualNetwork({ side: 32, width: 32 });
+  const large = saved('large.onnx', exportOnnx({ graph, weights: scrambledWeights(graph, 0) }));
   const args = [
     '--data',
     data,
@@ -251,7 +269,7 @@ test('the command profiles this machine, verifies on it, and exits by the verdic
     '0',
     '--json',
   ];
-  const { status, stdout, stderr } = await runBin(['prune', model, '--profile', hastyProfile(), ...args]);
+  const { status, stdout, stderr } = await runBin(['prune', large, '--profile', hastyProfile(), ...args]);
   const [{ met, measuredMs, originalMs, budgetMs }] = JSON.parse(stdout || stderr).targets;
   expect(budgetMs).toBeCloseTo(0.9 * originalMs, 9);
   expect([met, status]).toEqual(measuredMs <= budgetMs ? [true, 0] : [false, 3]);

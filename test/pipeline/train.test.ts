@@ -108,9 +108,9 @@ test('a batch that cannot fit in memory is refused up front, and the default is 
 });
 
 test('a model whose export computes something else is not written', async () => {
-  const { predict } = Trainer.prototype;
-  const spy = vi.spyOn(Trainer.prototype, 'predict').mockImplementation(function (batch) {
-    return predict.call(this, batch).map((logit) => logit + 0.01);
+  const { outputs } = Trainer.prototype;
+  const spy = vi.spyOn(Trainer.prototype, 'outputs').mockImplementation(function (batch) {
+    return outputs.call(this, batch).map(({ shape, values }) => ({ shape, values: values.map((logit) => logit + 0.01) }));
   });
   const out = scratch('run');
   await expect(run({ out, epochs: 0 })).rejects.toThrow(/outputs differ/);
@@ -122,8 +122,8 @@ test.each([
   [{ architecture: 'resnet' }, /Unknown architecture "resnet". Give reference-28/],
   [{ architecture: 'gone.json' }, /Cannot read .* gone.json: it does not exist/],
   [
-    { architecture: fixture('pytorch/every-op.onnx') },
-    /takes 1x3x11x8 and gives 1x\d+, but the data has images of 3x11x8 and 3 classes/,
+    { architecture: fixture('pytorch/every-op.onnx'), data: stripesFolder({ classes: 2 }) },
+    /takes 1x3x11x8 and gives 1x3, but the data has images of 3x11x8 and 2 classes/,
   ],
   [{ budget: '50%' }, /--budget must be a time/],
 ])('%o is refused', async (options, message) => {

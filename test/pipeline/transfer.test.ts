@@ -19,7 +19,13 @@ test('keeps its constants and its layout', async () => {
   for (const values of constantsOf(graph, weights).values()) values.fill(0.375);
 
   const run = (architecture, classes) =>
-    train({ architecture, data: stripesFolder({ classes }), profile: hastyProfile(), epochs: 0, out: scratch('run') });
+    train({
+      architecture,
+      data: stripesFolder({ classes }),
+      profile: hastyProfile(),
+      epochs: 0,
+      out: scratch('run'),
+    });
   const { files } = await run(saved('own.onnx', exportOnnx({ graph, weights })), 3);
   const moved = await importModel((await run(files.architecture, 2)).files.model);
   expect(moved.graph.inputs[0].shape).toEqual([1, 8, 8, 1]);
@@ -27,10 +33,22 @@ test('keeps its constants and its layout', async () => {
 });
 
 test.each([
-  [[1, 3, 32, 32], [1, 12, 16]],
-  [[1, 32, 32, 3], [1, 12, 16]],
-  [[1, 2, 100], [3, 1, 60]],
-  [[1, 12, 100], [1, 9, 60]],
+  [
+    [1, 3, 32, 32],
+    [1, 12, 16],
+  ],
+  [
+    [1, 32, 32, 3],
+    [1, 12, 16],
+  ],
+  [
+    [1, 2, 100],
+    [3, 1, 60],
+  ],
+  [
+    [1, 12, 100],
+    [1, 9, 60],
+  ],
 ])('an input laid out as %j can be shaped for images of %j', (input, image) => {
   const shape = inputShapeLike(input, image);
   expect([shape.length + 1, imageShapeOf([1, ...shape])]).toEqual([input.length, image]);

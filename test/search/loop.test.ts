@@ -159,7 +159,7 @@ describe('on a real supernet', () => {
 
     const [trainer, batch] = [trainerOf(space, weights), randomBatch(space, 2, new Random(0))];
     const [skipping, full] = [6, 3].map((option) =>
-      trainer.predict(
+      trainer.outputs(
         batch,
         assign(space, (_, options) => (options.includes('skip') ? option : 0)),
       ),

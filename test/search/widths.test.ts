@@ -93,8 +93,8 @@ describe('the widths on offer', () => {
     ['blocks of 8', (width) => 5 + Math.ceil(width / 8), [8, 16, 24, 32]],
     ['blocks of 6', (width) => Math.ceil(width / 6), [6, 12, 18, 24, 30, 32]],
     ['a slow path off the fours', (width) => width * (width % 4 ? 9 : 1), [4, 8, 12, 16, 20, 24, 28, 32]],
-    ['a line', (width) => 3 + width, widths],
-    ['unknown below 30', (width) => (width < 30 ? NaN : width), [30, 31, 32]],
+    ['a line', (width) => 3 + width, widths.filter((width) => width <= 16 || width % 2 === 0)],
+    ['unknown below 30', (width) => (width < 30 ? NaN : width), [30, 32]],
   ])('are the corners of %s', (_, cost, expected) => {
     expect(corners(widths, widths.map(cost))).toEqual(expected);
   });
@@ -178,7 +178,10 @@ test('paths that are too cheap even at their whole widths give way to dearer one
   const cost = countedCost(space, 'macs');
   const logits = space.decisions.map(({ options }) => options.map((option) => Number(option === 'skip')));
   const channels = { grid: steppedWidths(space, 8), scores: new Random(0).floats(channelsOf(space).count) };
-  const { costs } = await settle({ space, limits: [{ cost, budget: 6e6 }], logits, channels, spend: true }, ignoreProgress);
+  const { costs } = await settle(
+    { space, limits: [{ cost, budget: 6e6 }], logits, channels, spend: true },
+    ignoreProgress,
+  );
   expect(costs[0] / 6e6).toBeGreaterThan(0.95);
   expect(costs[0] / 6e6).toBeLessThanOrEqual(1);
 });

@@ -36,7 +36,7 @@ describe.each([
   beforeAll(activate);
 
   test('in its logits', () => {
-    expectClose(trainerOf(graph, weights).predict(batch), pytorch.logits, 1e-5);
+    expectClose(trainerOf(graph, weights).outputs(batch)[0].values, pytorch.logits, 1e-5);
   });
 
   test.each(['sgd', 'adam'])('in its losses and weights over four steps of %s', (optimizer) => {
@@ -133,7 +133,7 @@ describe('a supernet', () => {
         space.decisions.map(({ options }) => range(options.length)),
       );
       trainer.estimateStatistics([batch], assignment);
-      trainer.predict(batch, assignment);
+      trainer.outputs(batch, assignment);
       return held();
     });
     expect(third).toEqual(first);

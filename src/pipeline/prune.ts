@@ -49,8 +49,9 @@ export const pruneOptions = z.strictObject({
     .optional()
     .describe("60% of the model's time, 0.8ms, 800us, 3Mmacs or 50kparams; repeatable [default: 50%]"),
   strategy: oneOf(STRATEGY_NAMES.filter((name) => !STRATEGIES[name].paths))
-    .optional()
-    .describe('How the channels are chosen [default: figs, or two-temperature with --sparsity]'),
+    // The random masks of FiGS shake a trained model, which then needs longer to recover.
+    .default('two-temperature')
+    .describe('How the channels are chosen'),
   shape,
   ...preprocessingOptions,
   labels: flag
@@ -88,8 +89,7 @@ export async function prune(
   const { run, options } = RunFolder.open('prune', pruneOptions, given);
   const { model: file, sparsity } = options;
   const budget = budgetsOf(options);
-  const name = options.strategy ?? (sparsity ? 'two-temperature' : 'figs');
-  const strategy = STRATEGIES[name];
+  const strategy = STRATEGIES[options.strategy];
   const { notes, weights, ...imported } = await importModel(file, options.shape);
   const graph = { ...imported.graph, name: parse(file).name };
   const digest = digestOf({ graph, weights });
@@ -141,7 +141,7 @@ export async function prune(
       usualBatch,
       rateFactor: RATE_FACTORS[options.optimizer],
     },
-    { ...options, strategy: name, budget, searchEpochs, epochs },
+    { ...options, budget, searchEpochs, epochs },
     onProgress,
   );
   const original = runnableOriginal.bind(null, file, options.shape);

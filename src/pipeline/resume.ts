@@ -49,7 +49,8 @@ export function checkResumedOptions(
     throw new InputError(`In ${out}, ${kebabCase(name)} was ${was}. ${reason} cannot change it to ${now}.`);
   }
   checkKept(FIXED, state.options, 'A resumed run');
-  checkKept(['bgr', 'labels', 'reshuffle'], saved, 'A resumed run');
+  // A config of an earlier version may lack a switch, which was then off.
+  checkKept(['bgr', 'labels', 'reshuffle'].filter((name) => name in saved || options[name]), saved, 'A resumed run');
   if (state.assignment) checkKept(OF_THE_SEARCH, saved, 'Its search is over, so a resumed run');
   for (const [name, phase] of [
     ['searchEpochs', 'search'],

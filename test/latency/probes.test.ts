@@ -38,7 +38,7 @@ test.each([
   (groups, isPlain) => {
     const b = new GraphBuilder('grouped');
     const grouped = b.conv(b.conv(b.input('x', [48, 8, 8]), { channels: 48 }), { channels: 48, groups });
-    const last = kernelsOf(b.build({ y: b.op('GlobalAveragePool', [grouped], {}) })).at(-1);
+    const last = kernelsOf(b.build({ y: b.op('Flatten', [grouped], {}) })).at(-1);
     expect(last.key.includes('plain=in')).toBe(isPlain);
   },
 );

@@ -53,7 +53,7 @@ beforeAll(async () => {
 test.each(['figs', 'two-temperature', 'uniform', 'magnitude', 'random'])(
   '%s gives a smaller model that keeps its budget on the device, and its accuracy',
   async (strategy) => {
-    const result = strategy === 'figs' ? first : await run({ strategy });
+    const result = strategy === 'two-temperature' ? first : await run({ strategy });
     const pruned = await graphOf(result.files.model);
     const share = trueMs(pruned, DEVICES.blocked(8)) / trueMs(original, DEVICES.blocked(8));
     expect(share).toBeLessThan(0.6);

@@ -1,12 +1,15 @@
-/** The files in fixtures/v1 were written in version 1 of each format. They are never regenerated. */
+/** The files in fixtures/v1 and v2 were written in those versions of the formats. They are never regenerated. */
 import { cpSync, readFileSync } from 'node:fs';
+import { join } from 'node:path';
 import { expect, test } from 'vitest';
 import { readArchitecture } from '../../src/graph/architecture.js';
-import { search, train } from '../../src/index.js';
+import { prune, search, train } from '../../src/index.js';
 import { predict } from '../../src/latency/predict.js';
 import { readTable } from '../../src/latency/table.js';
+import { readCheckpoint } from '../../src/pipeline/checkpoint.js';
 import { loadProfile } from '../../src/runtime/profile.js';
 import { fixture, scratch, stripesFolder } from '../helpers/files.js';
+import { trueMs } from '../helpers/simulated-device.js';
 
 const resultOf = (run) => JSON.parse(readFileSync(fixture(`v1/${run}/result.json`), 'utf8'));
 
@@ -37,4 +40,15 @@ test('a stored profile is read', () => {
     threads: 1,
     effort: { rounds: 20, sliceMs: 2 },
   });
+});
+
+test('a pruning that was stopped in version 2 goes on with its gates and its table', async () => {
+  const out = scratch('run');
+  cpSync(fixture('v2/prune'), out, { recursive: true });
+  const { gates } = readCheckpoint(join(out, 'checkpoint.safetensors')).state.search;
+  expect([gates.logits.length, Math.max(...gates.steps)]).toEqual([40, 9]);
+  const result = await prune({ out, resume: true, data: stripesFolder(), model: fixture('v2/original.onnx') });
+  expect(result.history.map(({ phase }) => phase)).toEqual(['search', 'search', 'train', 'train']);
+  expect(result.targets[0].predictedMs / trueMs(readArchitecture(result.files.architecture).graph)).toBeCloseTo(1, 1);
+  expect(result.macs).toBeLessThan(result.original.macs);
 });

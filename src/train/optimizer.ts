@@ -1,5 +1,6 @@
 import * as tf from '@tensorflow/tfjs';
 import { adamUpdate, sgdUpdate } from '../backend/updates.js';
+import type { Model } from '../graph/ir.js';
 import type { StoredTensor } from '../support/safetensors.js';
 import { toOnnxLayout, toTrainingLayout } from './layout.js';
 import type { OptimizerName, OptimizerSettings } from './settings.js';
@@ -24,6 +25,24 @@ const RULES: Record<OptimizerName, Rule> = {
   sgd: { slots: 1, update: sgdUpdate },
   adam: { slots: 2, update: adamUpdate },
 };
+
+/** The root mean square below which a trained filter is too fine for Adam's usual steps. */
+const FINE_WEIGHTS = 0.015;
+
+/**
+ * By weight, the share of the learning rate that it can bear. Adam's steps ignore a weight's size, and folding leaves
+ * sizes far apart: a filter that reads pixels in 0..255 is as small as one step. Small weights mean large inputs, so
+ * the share falls with the square.
+ */
+export function bearableShares({ graph, weights }: Model): Map<string, number> {
+  const layers = [...weights].filter(([name]) => graph.weights[name].length > 1);
+  return new Map(
+    layers.map(([name, values]) => {
+      const meanSquare = values.reduce((total, value) => total + value ** 2, 0) / values.length;
+      return [name, Math.min(1, meanSquare / FINE_WEIGHTS ** 2) || 1];
+    }),
+  );
+}
 
 /** A variable with storage of its own, as in-place updates need. */
 export function variableOf({ shape, values }: StoredTensor): tf.Variable {

@@ -10,7 +10,7 @@ import { forward, type Pass, type Values } from './forward.js';
 import { toOnnxLayout, toTrainingLayout } from './layout.js';
 import { lossOf, withLogitOutputs } from './losses.js';
 import { maskGradient, maskTensor, type LayerMasks } from './masking.js';
-import { Optimizer, variableOf, type Memory } from './optimizer.js';
+import { bearableShares, Optimizer, variableOf, type Memory } from './optimizer.js';
 import type { OptimizerSettings } from './settings.js';
 import { CLASSIFICATION, inputOf, type Task } from './task.js';
 import { outputsOf, Teacher, tensorOf } from './teacher.js';
@@ -40,6 +40,7 @@ export class Trainer {
   private readonly variables = new Map<string, tf.Variable>();
   private readonly trainable: Set<string>;
   private readonly optimizer: Optimizer;
+  private readonly rateShares?: Map<string, number>;
   private readonly toLogits: Graph;
   /** Weights that these masks zero get no gradient, and so stay 0. */
   private readonly sparsity: Values = new Map();
@@ -55,6 +56,7 @@ export class Trainer {
       [...weightRoles(graph)].filter(([, role]) => isTrainable(role)).map(([name]) => name),
     );
     this.optimizer = new Optimizer(settings);
+    if (task.teacher && settings.optimizer === 'adam') this.rateShares = bearableShares(task.teacher);
     this.toLogits = withLogitOutputs(graph);
     this.teacher = task.teacher && new Teacher(task.teacher);
     for (const [name, shape] of Object.entries(graph.weights)) {
@@ -123,7 +125,8 @@ export class Trainer {
         if (!gradient) return;
         if (factors.has(name)) gradients.set(name, maskGradient(variable, gradient, factors.get(name)!));
         const factor = factors.get(name) ?? this.sparsity.get(name);
-        this.optimizer.update(name, variable, factor ? tf.mul(gradient, factor) : gradient, rate);
+        const share = this.rateShares?.get(name) ?? 1;
+        this.optimizer.update(name, variable, factor ? tf.mul(gradient, factor) : gradient, share * rate);
       });
       return value.dataSync()[0];
     });

@@ -104,6 +104,7 @@ export async function learn(
     strategy,
     data: context.data,
     gating,
+    cutsTrained: context.task.teacher !== undefined && !sparsity,
     pricing: sparsity ? sparsityPricing(gating.count, sparsity) : limitPricing(graph, limits, grid ?? []),
     settings: { ...lesson.settings, lambda },
   };

@@ -4,16 +4,18 @@ import type { Dataset } from '../data/dataset.js';
 import type { PathMode } from '../estimators/binary-gates.js';
 import type { Relaxed } from '../estimators/relaxed-gates.js';
 import type { Graph } from '../graph/ir.js';
-import { clamp } from '../support/numbers.js';
+import { clamp, range } from '../support/numbers.js';
 import type { OnProgress } from '../support/progress.js';
 import { Random } from '../support/random.js';
 import { runEpoch } from '../train/epochs.js';
 import type { TrainingSettings } from '../train/settings.js';
+import type { Trainer } from '../train/trainer.js';
 import { controllerSchema, hasArrived, INITIAL_CONTROLLER, steer } from './controller.js';
 import { noPaths } from './fixed-paths.js';
 import { gated, initialGates, type GateState, type Supernet } from './gates.js';
 import type { Gating } from './gating.js';
 import type { Pricing, Quote } from './pricing.js';
+import { placesByWorth, sensitivities } from './sensitivity.js';
 import type { Strategy } from './strategy.js';
 
 export interface Search {
@@ -22,6 +24,8 @@ export interface Search {
   pricing: Pricing;
   /** What the strategy's gates mask, if it has any. */
   gating?: Gating;
+  /** The weights are trained, and the gates on channels. */
+  cutsTrained?: boolean;
   settings: TrainingSettings & {
     searchEpochs: number;
     /** The share of the steps in which only the weights learn. */
@@ -50,6 +54,9 @@ export interface SearchEpoch {
 const GATE_TRAVEL = 40;
 const GATE_RATES = [0.005, 0.5] as const;
 const LEAST_FROZEN_LOAD = 0.9;
+/** Gates that start in the order of their worth have less far to go. That worth is found on this many batches. */
+const ORDERED_TRAVEL = 12;
+const PROBED_BATCHES = 24;
 
 export function initialSearchState({ strategy, gating, settings }: Search, graph: Graph): SearchState {
   return {
@@ -71,7 +78,7 @@ export function openGates({ strategy, settings }: Search, { gates }: SearchState
 /** One epoch of any strategy: the warm-up, the two streams of batches, and the steering of λ. */
 export async function searchEpoch(
   search: Search,
-  supernet: Supernet,
+  supernet: Supernet & Pick<Trainer, 'probe'>,
   start: SearchState,
   epoch: number,
   onProgress: OnProgress,
@@ -89,7 +96,10 @@ export async function searchEpoch(
     startLoad: appraise(initialSearchState(search, supernet.graph)).quote.load,
     steps: steps - warmupSteps,
   };
-  const gateRate = settings.gateLearningRate ?? clamp(GATE_TRAVEL / course.steps, ...GATE_RATES);
+  const headStart = search.cutsTrained && strategy.gates?.headStart;
+  const gateRate =
+    settings.gateLearningRate ??
+    clamp((headStart ? ORDERED_TRAVEL : GATE_TRAVEL) / course.steps, ...GATE_RATES);
   const validation = shuffledBatches(
     data.validation,
     { batchSize, augment: 'none' },
@@ -97,7 +107,16 @@ export async function searchEpoch(
   );
   const state = structuredClone(start);
   let { quote, open } = appraise(state);
-  let validationImages = 0;
+  let otherImages = 0;
+  if (headStart && epoch === 0) {
+    const random = new Random(seed, 'sensitivity');
+    const source = shuffledBatches(data.train, settings, random);
+    const batches = range(PROBED_BATCHES).map(() => source.next().value);
+    const places = placesByWorth(sensitivities(supernet, gating!, batches, random), quote.byGate({}));
+    places.forEach((place, gate) => (state.gates!.logits[gate] += headStart * place));
+    for (const { labels } of batches) otherImages += labels.length;
+    ({ quote, open } = appraise(state));
+  }
 
   /** Gates that close together can fall through the aim, and are then steered back up. */
   const isSettled = (index: number): boolean =>
@@ -136,7 +155,7 @@ export async function searchEpoch(
             : { ...state.controller, lambda: settings.lambda };
       }
       const batch = isLearning && strategy.paths ? validation.next().value : undefined;
-      validationImages += batch?.labels.length ?? 0;
+      otherImages += batch?.labels.length ?? 0;
       const { lambda } = state.controller;
       const result = pathRule.step(state.strategy, {
         ...step,
@@ -163,5 +182,5 @@ export async function searchEpoch(
       );
     },
   );
-  return { state, loss, images: images + validationImages, expectedMs: quote.expectedMs };
+  return { state, loss, images: images + otherImages, expectedMs: quote.expectedMs };
 }

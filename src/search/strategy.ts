@@ -41,6 +41,8 @@ export interface GateRule {
   /** The default of `--temperature`. */
   temperature: number;
   start(random: Random): number;
+  /** In a trained model, the most that a gate's worth adds to its start. A rule with noise feels that worth anyway. */
+  headStart?: number;
   /** The mask in the task's loss. */
   sample(logits: Float32Array, temperature: number, random: Random): Relaxed;
   /** The mask in the cost. */

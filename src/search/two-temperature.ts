@@ -7,6 +7,7 @@ export const twoTemperature: GateRule = {
   temperature: 0.01,
   // |N(0, ε)| as in App. A.1, but clear of 0, so that the first steps' noise closes nothing in a trained model.
   start: (random) => 1 + 0.1 * Math.abs(random.normal()),
+  headStart: 5,
   sample: twoTemperatures,
   expected: twoTemperatures,
   freezes: true,

@@ -1,6 +1,7 @@
 /** The loss of a task: cross-entropy with labels, the distance from a teacher's outputs, or both. */
 import * as tf from '@tensorflow/tfjs';
 import { allOps, type Graph } from '../graph/ir.js';
+import type { Random } from '../support/random.js';
 
 /** Distillation as in Hinton, Vinyals and Dean, 2015: soft targets at this temperature, and this share of the loss. */
 const TEMPERATURE = 4;
@@ -33,11 +34,28 @@ function softDivergence(logits: tf.Tensor, teacher: tf.Tensor): tf.Scalar {
   return tf.mul(summed, TEMPERATURE ** 2 / logits.shape[0]);
 }
 
+function meanSquare(x: tf.Tensor): tf.Scalar {
+  return tf.mul(tf.sum(tf.mul(x, x)), 1 / x.size);
+}
+
+function varianceOf(x: tf.Tensor): number {
+  return Math.max(meanSquare(tf.sub(x, tf.mean(x))).dataSync()[0], LEAST_VARIANCE);
+}
+
 /** The share of the target's variance that is unexplained, so that outputs of any scale count alike. */
 function relativeError(output: tf.Tensor, target: tf.Tensor): tf.Scalar {
-  const meanSquare = (x: tf.Tensor): tf.Scalar => tf.mul(tf.sum(tf.mul(x, x)), 1 / x.size);
-  const variance = meanSquare(tf.sub(target, tf.mean(target))).dataSync()[0];
-  return tf.mul(meanSquare(tf.sub(output, target)), 1 / Math.max(variance, LEAST_VARIANCE));
+  return tf.mul(meanSquare(tf.sub(output, target)), 1 / varianceOf(target));
+}
+
+/** The outputs along a random direction. The mean square of a change in this is the loss without labels. */
+export function randomProjection(outputs: tf.Tensor[], random: Random): tf.Scalar {
+  return outputs
+    .map((output): tf.Scalar => {
+      const size = 1 / Math.sqrt(varianceOf(output) * output.size * outputs.length);
+      const direction = random.floats(output.size).map((draw) => (draw < 0.5 ? -size : size));
+      return tf.sum(tf.mul(output, tf.tensor(direction, output.shape)));
+    })
+    .reduce((total, part) => tf.add(total, part));
 }
 
 export function lossOf(outputs: tf.Tensor[], labels?: Int32Array, targets?: tf.Tensor[]): tf.Scalar {

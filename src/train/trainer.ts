@@ -5,10 +5,11 @@ import { liveOps, type Assignment, type Graph, type OpNode, type Weights } from 
 import type { WeightMasks } from '../graph/sparsity.js';
 import { isTrainable, weightRoles } from '../graph/weights.js';
 import { mean } from '../support/numbers.js';
+import type { Random } from '../support/random.js';
 import type { StoredTensor } from '../support/safetensors.js';
 import { forward, type Pass, type Values } from './forward.js';
 import { toOnnxLayout, toTrainingLayout } from './layout.js';
-import { lossOf, withLogitOutputs } from './losses.js';
+import { lossOf, randomProjection, withLogitOutputs } from './losses.js';
 import { maskGradient, maskTensor, type LayerMasks } from './masking.js';
 import { bearableShares, Optimizer, variableOf, type Memory } from './optimizer.js';
 import type { OptimizerSettings } from './settings.js';
@@ -131,6 +132,28 @@ export class Trainer {
       return value.dataSync()[0];
     });
     return { loss, gradients };
+  }
+
+  /** The gradients by `masks` of the outputs along a random direction, in a graph without choices. */
+  probe(batch: Batch, masks: LayerMasks, random: Random): LayerMasks {
+    const gradients: LayerMasks = new Map();
+    tidyWithTape(() => {
+      const { weights, factors } = this.masked(masks);
+      const names = [...factors.keys()];
+      const input = tensorOf(inputOf(this.graph, this.task, batch));
+      const { statistics } = this.task;
+      const { grads } = tf.engine().gradients(
+        () => randomProjection(forward(this.toLogits, weights, [input], { statistics }), random),
+        names.map((name) => weights.get(name)!),
+        undefined,
+        true,
+      );
+      names.forEach((name, index) => {
+        if (grads[index])
+          gradients.set(name, maskGradient(this.variables.get(name)!, grads[index], factors.get(name)!));
+      });
+    });
+    return gradients;
   }
 
   /** ∂loss/∂gate for the `options` of each decision, with the gates of `assignment` open and the weights frozen. */

@@ -50,7 +50,11 @@ export function checkResumedOptions(
   }
   checkKept(FIXED, state.options, 'A resumed run');
   // A config of an earlier version may lack a switch, which was then off.
-  checkKept(['bgr', 'labels', 'reshuffle'].filter((name) => name in saved || options[name]), saved, 'A resumed run');
+  checkKept(
+    ['bgr', 'labels', 'reshuffle'].filter((name) => name in saved || options[name]),
+    saved,
+    'A resumed run',
+  );
   if (state.assignment) checkKept(OF_THE_SEARCH, saved, 'Its search is over, so a resumed run');
   for (const [name, phase] of [
     ['searchEpochs', 'search'],

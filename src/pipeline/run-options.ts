@@ -63,7 +63,9 @@ export const learningOptions = {
     .describe('Fixed weight of expected cost / budget in the loss [default: steered]'),
   gateLearningRate: positive
     .optional()
-    .describe("Adam's learning rate for gates [default: 40 over the number of steps]"),
+    .describe(
+      "Adam's learning rate for gates [default: 40 over the number of steps; 12 where two-temperature cuts channels from a trained model]",
+    ),
   temperature: positive.optional().describe('Of gates [default: 0.3 for figs, 0.01 for two-temperature]'),
   sparsity: real('a number between 0 and 1', (value) => value > 0 && value < 1)
     .optional()

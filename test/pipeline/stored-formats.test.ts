@@ -47,8 +47,15 @@ test('a pruning that was stopped in version 2 goes on with its gates and its tab
   cpSync(fixture('v2/prune'), out, { recursive: true });
   const { gates } = readCheckpoint(join(out, 'checkpoint.safetensors')).state.search;
   expect([gates.logits.length, Math.max(...gates.steps)]).toEqual([40, 9]);
-  const result = await prune({ out, resume: true, data: stripesFolder(), model: fixture('v2/original.onnx') });
+  const result = await prune({
+    out,
+    resume: true,
+    data: stripesFolder(),
+    model: fixture('v2/original.onnx'),
+  });
   expect(result.history.map(({ phase }) => phase)).toEqual(['search', 'search', 'train', 'train']);
-  expect(result.targets[0].predictedMs / trueMs(readArchitecture(result.files.architecture).graph)).toBeCloseTo(1, 1);
+  expect(
+    result.targets[0].predictedMs / trueMs(readArchitecture(result.files.architecture).graph),
+  ).toBeCloseTo(1, 1);
   expect(result.macs).toBeLessThan(result.original.macs);
 });

@@ -110,7 +110,9 @@ test('a batch that cannot fit in memory is refused up front, and the default is 
 test('a model whose export computes something else is not written', async () => {
   const { outputs } = Trainer.prototype;
   const spy = vi.spyOn(Trainer.prototype, 'outputs').mockImplementation(function (batch) {
-    return outputs.call(this, batch).map(({ shape, values }) => ({ shape, values: values.map((logit) => logit + 0.01) }));
+    return outputs
+      .call(this, batch)
+      .map(({ shape, values }) => ({ shape, values: values.map((logit) => logit + 0.01) }));
   });
   const out = scratch('run');
   await expect(run({ out, epochs: 0 })).rejects.toThrow(/outputs differ/);

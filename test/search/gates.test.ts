@@ -69,12 +69,18 @@ test("Adam's steps are small beside a trained filter, however small that is", ()
   const graph = residualNetwork({ width: 4 });
   const weights = scrambledWeights(graph, 0);
   const [filter] = graph.nodes[0].inputs.slice(1);
-  weights.set(filter, weights.get(filter).map((value) => 0.001 * Math.sign(value)));
+  weights.set(
+    filter,
+    weights.get(filter).map((value) => 0.001 * Math.sign(value)),
+  );
   const task = { teacher: { graph, weights }, labels: 'learned', statistics: 'stored' };
   const settings = { optimizer: 'adam', momentum: 0, weightDecay: 0 };
   const trainer = new Trainer(graph, { weights, optimizer: new Map() }, settings, task);
   trainer.step(randomBatch(graph, 8, new Random(0)), 0.001);
-  const moves = trainer.save().weights.get(filter).map((value, at) => Math.abs(value / weights.get(filter)[at] - 1));
+  const moves = trainer
+    .save()
+    .weights.get(filter)
+    .map((value, at) => Math.abs(value / weights.get(filter)[at] - 1));
   trainer.dispose();
   expect(Math.max(...moves)).toBeGreaterThan(0.001);
   expect(Math.max(...moves)).toBeLessThan(0.01);

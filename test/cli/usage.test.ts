@@ -24,7 +24,7 @@ test.concurrent.for([
   [
     'a malformed budget',
     ['search', '--budget', 'fast'],
-    /--budget must be .* 0.8ms, 800us or 60%, not "fast"/,
+    /--budget must be .* 0.8ms, 60%, 3Mmacs or 50kparams, not "fast"/,
   ],
   ['a budget without a unit', ['search', '--budget', '5'], /--budget must be .*, not "5"/],
   ['a negative budget', ['search', '--budget', '-5ms'], /--budget must be .*, not "-5ms"/],
@@ -37,7 +37,7 @@ test.concurrent.for([
   [
     'an unknown strategy',
     ['search', '--strategy', 'darts'],
-    /--strategy must be one of proxyless, not "darts"/,
+    /--strategy must be one of proxyless, figs, .*, not "darts"/,
   ],
   ['a missing data folder', ['search', '--data', 'nowhere'], /data folder nowhere: it does not exist/],
   [

@@ -2,6 +2,7 @@
 import type { Relaxed } from '../estimators/relaxed-gates.js';
 import type { Assignment } from '../graph/ir.js';
 import type { Random } from '../support/random.js';
+import type { LayerMasks } from '../train/masking.js';
 import type { Trainer } from '../train/trainer.js';
 import type { Gating } from './gating.js';
 import type { GateRule, StepContext } from './strategy.js';
@@ -56,11 +57,12 @@ export function gated(
   supernet: Supernet,
   { gating, state, sample, learning }: GateStep,
 ): StepContext['supernet'] {
-  const masks = gating.masksOf(sample.values);
+  const masksOn = (assignment: Assignment): LayerMasks =>
+    gating.masksOf(gating.connected?.(sample.values, state.logits, assignment) ?? sample.values);
   return {
     graph: supernet.graph,
     step(batch, rate, assignment = {}) {
-      const { loss, gradients } = supernet.maskedStep(batch, rate, assignment, masks);
+      const { loss, gradients } = supernet.maskedStep(batch, rate, assignment, masksOn(assignment));
       if (!learning) return loss;
       const prices = learning.prices(assignment);
       const byLogit = gating
@@ -69,6 +71,7 @@ export function gated(
       descend(state, byLogit, learning.rate);
       return loss;
     },
-    gateGradients: (batch, assignment, options) => supernet.gateGradients(batch, assignment, options, masks),
+    gateGradients: (batch, assignment, options) =>
+      supernet.gateGradients(batch, assignment, options, masksOn(assignment)),
   };
 }

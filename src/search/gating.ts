@@ -1,8 +1,9 @@
 /** What a list of gates masks: the channels of a graph, or its single weights. */
 import { channelsOf } from '../graph/channels.js';
-import type { Graph } from '../graph/ir.js';
+import type { Assignment, Graph } from '../graph/ir.js';
 import { maskableWeights, type WeightMasks } from '../graph/sparsity.js';
-import { product, range } from '../support/numbers.js';
+import { allowed } from '../graph/survivors.js';
+import { argMax, product, range } from '../support/numbers.js';
 import type { LayerMasks } from '../train/masking.js';
 
 export interface Gating {
@@ -10,6 +11,11 @@ export interface Gating {
   /** The runs of gates that belong together: a channel group, or a layer's weights. */
   spans: { name: string; offset: number; size: number }[];
   masksOf(gates: Float32Array): LayerMasks;
+  /**
+   * These gates, with the highest logit opened in each group that the paths cannot lose. Behind an empty one, every
+   * batch norm would divide by a variance of 0, and the gradients overflow.
+   */
+  connected?(gates: Float32Array, logits: Float32Array, assignment: Assignment): Float32Array;
   /** The gradient by each gate. It is NaN for a gate that none of these masks has, which lay on no live path. */
   gather(gradients: LayerMasks): Float32Array;
 }
@@ -26,6 +32,17 @@ export function channelGating(graph: Graph): Gating {
           Float32Array.from(own, (gate) => (gate < 0 ? 1 : gates[gate])),
         ]),
       ),
+    connected(gates, logits, assignment) {
+      const open = groups.map(({ offset, size }) => range(size).filter((gate) => gates[offset + gate] > 0.5));
+      if (open.every(({ length }) => length > 0)) return gates;
+      const result = gates.slice();
+      allowed(graph, assignment, open).forEach(({ length }, group) => {
+        const { offset, size } = groups[group];
+        if (length > open[group].length)
+          result[offset + argMax([...logits.subarray(offset, offset + size)])] = 1;
+      });
+      return result;
+    },
     gather(gradients) {
       const sums = new Float32Array(count).fill(NaN);
       for (const [name, values] of gradients) {

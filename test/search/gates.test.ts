@@ -65,6 +65,15 @@ test.each([
   trainer.dispose();
 });
 
+test('when all gates close, each layer on the only path keeps its best channel, and a branch none', () => {
+  const gating = channelGating(residualNetwork({ width: 4 }));
+  const logits = new Float32Array(gating.count).fill(-5);
+  for (const { offset } of gating.spans) logits[offset + 2] = -1;
+  const gates = gating.connected(new Float32Array(gating.count), logits, {});
+  const kept = gating.spans.map(({ offset, size }) => range(size).filter((gate) => gates[offset + gate]));
+  expect(kept).toEqual([[2], [], [2]]);
+});
+
 test("Adam's steps are small beside a trained filter, however small that is", () => {
   const graph = residualNetwork({ width: 4 });
   const weights = scrambledWeights(graph, 0);
@@ -73,6 +82,8 @@ test("Adam's steps are small beside a trained filter, however small that is", ()
     filter,
     weights.get(filter).map((value) => 0.001 * Math.sign(value)),
   );
+  // So small a filter cannot lift a negative offset over the ReLU, and would get no gradient.
+  weights.get('stem/offset').fill(1);
   const task = { teacher: { graph, weights }, labels: 'learned', statistics: 'stored' };
   const settings = { optimizer: 'adam', momentum: 0, weightDecay: 0 };
   const trainer = new Trainer(graph, { weights, optimizer: new Map() }, settings, task);

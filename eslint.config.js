@@ -11,6 +11,7 @@ const LAYERS = [
   ['runtime', 'backend'],
   ['latency', 'train'],
   ['search'],
+  ['report'],
   ['pipeline'],
   ['cli'],
 ];

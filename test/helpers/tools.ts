@@ -21,6 +21,10 @@ const TOOLS = {
     ),
   '../shared/models': () => [packagePath('../shared/models')].find(existsSync),
   '../shared/ofa': () => [packagePath('../shared/ofa')].find(existsSync),
+  '../shared/data': () => [packagePath('../shared/data')].find(existsSync),
+  'Fashion-MNIST': () => ['/usr/share/datasets/fashion-mnist'].find(existsSync),
+  NumPy: () =>
+    ['/usr/bin/python3', 'python3'].find((python) => spawnSync(python, ['-c', 'import numpy']).status === 0),
   ps: () => spawnSync('ps', ['-A']).status === 0,
 };
 

@@ -16,6 +16,7 @@ import type { Target } from '../runtime/target.js';
 import { buildSpace, SPACE_NAMES } from '../spaces/registry.js';
 import { InputError } from '../support/errors.js';
 import { makeFolder } from '../support/files.js';
+import { withLock } from '../support/lock.js';
 import { roundTo } from '../support/numbers.js';
 import { ignoreProgress, type OnProgress } from '../support/progress.js';
 import { extendAtUsualSpeed } from './cache.js';
@@ -200,9 +201,9 @@ export async function profileDevice(
   const options = parseOptions(profileDeviceOptions, given);
   const { out, like, profile, model = [], csv } = options;
   if (csv) checkCsvPath(csv, [out, like ?? [], profile ?? [], model].flat());
-  const result = await (options.like
-    ? profileBlocks(options, options.like, onProgress)
-    : profileKernels(options, onProgress));
+  const result = await withLock(out, `The table ${out}`, () =>
+    like ? profileBlocks(options, like, onProgress) : profileKernels(options, onProgress),
+  );
   warnOfFallback(result.cpuFallback, onProgress);
   return { ...result, slowness: roundTo(result.slowness, 3) };
 }

@@ -1,0 +1,122 @@
+/**
+ * Keeps two processes from writing one thing. Each claimant makes an empty file whose name says who it is, and then
+ * looks for the files of others. Unlike one shared lock file, that of a killed process can be removed at once, and
+ * without a race.
+ */
+import { createHash, randomBytes, randomInt } from 'node:crypto';
+import * as fs from 'node:fs';
+import { hostname } from 'node:os';
+import { basename, dirname, join, resolve } from 'node:path';
+import { setTimeout } from 'node:timers/promises';
+import { onExit } from 'signal-exit';
+import { InputError } from './errors.js';
+import { causeOf, checkWritable } from './files.js';
+
+const HEARTBEAT_MS = 5000;
+/** A process on another machine, or in another container, is known only by its heartbeat. */
+const SILENCE_MS = 60_000;
+/** Two that claim at the same moment both step back, and try again after a random pause. */
+const ATTEMPTS = 4;
+const CLAIM = /^(\d+)-(\d+)-([0-9a-f]{8})-[0-9a-f]{8}\.lock$/;
+
+function attempt<T>(action: () => T): T | undefined {
+  try {
+    return action();
+  } catch {
+    return undefined;
+  }
+}
+
+/** Names the space in which process ids mean the same. */
+function machine(): string {
+  const namespace = attempt(() => fs.readlinkSync('/proc/self/ns/pid'));
+  return createHash('sha256').update(`${hostname()} ${namespace}`).digest('hex').slice(0, 8);
+}
+
+/** When a living process started, which tells it from a later one with its id; 0 where the system does not say. */
+function startOf(pid: number): string | undefined {
+  const stat = attempt(() => fs.readFileSync(`/proc/${pid}/stat`, 'utf8'));
+  const fields = stat?.slice(stat.lastIndexOf(')') + 2).split(' ');
+  if (fields) return fields[0] === 'Z' ? undefined : fields[19];
+  try {
+    process.kill(pid, 0);
+    return '0';
+  } catch (error) {
+    return (error as NodeJS.ErrnoException).code === 'EPERM' ? '0' : undefined;
+  }
+}
+
+function isFresh(file: string): boolean {
+  return Date.now() - (attempt(() => fs.statSync(file).mtimeMs) ?? 0) < SILENCE_MS;
+}
+
+/** Describes another living claimant, and removes the files of dead ones. */
+function rivalOf(own: string, prefix: string): string | undefined {
+  for (const name of fs.readdirSync(dirname(own))) {
+    const claim = name.startsWith(prefix) && name !== basename(own) && CLAIM.exec(name.slice(prefix.length));
+    if (!claim) continue;
+    const [file, [, pid, start, where]] = [join(dirname(own), name), claim];
+    if (where !== machine()) {
+      if (isFresh(file))
+        return `a process on another machine or in another container. If that has ended, wait a minute or delete ${file}`;
+    } else {
+      const now = startOf(Number(pid));
+      if (now === '0' ? isFresh(file) : now === start) return `process ${pid}. Wait for it to end`;
+    }
+    fs.rmSync(file, { force: true });
+  }
+  return undefined;
+}
+
+/** Removes the folders from `folder` up to `top` that are empty. */
+function removeEmpty(folder: string, top: string): void {
+  attempt(() => {
+    for (let each = folder; each.length >= top.length; each = dirname(each)) fs.rmdirSync(each);
+  });
+}
+
+/** Claims `path`, which need not exist, and returns the function that gives it up. Messages call it `what`. */
+export async function lock(path: string, what: string): Promise<() => void> {
+  const real = attempt(() => fs.realpathSync(path)) ?? resolve(path);
+  const [folder, prefix] = [dirname(real), `.${basename(real).slice(0, 100)}.`];
+  const identity = [process.pid, startOf(process.pid), machine(), randomBytes(4).toString('hex')].join('-');
+  const own = join(folder, `${prefix}${identity}.lock`);
+  checkWritable(dirname(path));
+  let created: string | undefined;
+  for (let tried = 1; ; tried++) {
+    try {
+      created = fs.mkdirSync(folder, { recursive: true }) ?? created;
+      fs.writeFileSync(own, '');
+    } catch (error) {
+      throw new InputError(`Cannot write to the folder ${dirname(path)}: ${causeOf(error)}.`);
+    }
+    const rival = rivalOf(own, prefix);
+    if (!rival) break;
+    fs.rmSync(own);
+    if (tried === ATTEMPTS)
+      throw new InputError(`${what} is being written by ${rival}, or name another --out.`);
+    await setTimeout(randomInt(10, 100));
+  }
+  const heartbeat = setInterval(
+    () => attempt(() => fs.utimesSync(own, new Date(), new Date())),
+    HEARTBEAT_MS,
+  );
+  heartbeat.unref();
+  const unhook = onExit(() => release());
+  function release(): void {
+    clearInterval(heartbeat);
+    unhook();
+    attempt(() => fs.rmSync(own));
+    if (created) removeEmpty(folder, created);
+  }
+  return release;
+}
+
+export async function withLock<T>(path: string, what: string, use: () => Promise<T>): Promise<T> {
+  const release = await lock(path, what);
+  try {
+    return await use();
+  } finally {
+    release();
+  }
+}

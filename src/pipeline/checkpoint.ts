@@ -12,7 +12,7 @@ import { range } from '../support/numbers.js';
 import { bytesOf, decodeSafetensors, encodeSafetensors, type StoredTensor } from '../support/safetensors.js';
 import type { Learned } from '../train/trainer.js';
 
-const epochSchema = z.strictObject({
+export const epochSchema = z.strictObject({
   phase: z.enum(['search', 'train']),
   /** The mean loss of the epoch's training batches. */
   loss: z.number(),
@@ -20,6 +20,19 @@ const epochSchema = z.strictObject({
   /** At the end of an epoch of the search. */
   expectedMs: z.number().optional(),
   lambda: z.number().optional(),
+  /**
+   * Up to ten points through the epoch: the mean loss since the point before, and in a search the expected cost as a
+   * share of the tightest budget, and the expected time.
+   */
+  curve: z
+    .array(
+      z.strictObject({ loss: z.number(), load: z.number().optional(), expectedMs: z.number().optional() }),
+    )
+    .optional(),
+  /** At the end of an epoch of the search: by choice, the probability of each option. */
+  probabilities: z.record(z.string(), z.record(z.string(), z.number())).optional(),
+  /** The same for gates: by channel group or weight, the share that is expected to stay. */
+  openShares: z.record(z.string(), z.number()).optional(),
 });
 
 const stateSchema = z.strictObject({

@@ -9,7 +9,7 @@ import { withTarget, type Target } from '../runtime/target.js';
 import { roundTo, sum } from '../support/numbers.js';
 import { writeAtomic, writeJson } from '../support/write.js';
 import { estimateStatistics, evaluate, type OutputError } from '../train/evaluate.js';
-import { feedOf } from '../train/task.js';
+import { feedOf, type Preprocessing } from '../train/task.js';
 import { batchOf, OUTPUT_TOLERANCE, outputDifference } from './check.js';
 import type { Checkpoint, Epoch } from './checkpoint.js';
 import { saveTables, type Goals } from './goals.js';
@@ -39,6 +39,8 @@ export interface RunResult extends Size {
   /** In all weight and architecture steps, of the search too. */
   imagesSeen: number;
   seed: number;
+  /** The images that it learned from, and how they became its input. Results of early releases lack this. */
+  data?: { shape: number[]; classes: number; classNames?: string[]; preprocessing?: Preprocessing };
   /** The option taken at each decision of the space. */
   choices: Record<string, string>;
   /** The channels of each group, where some were cut. */
@@ -141,6 +143,12 @@ export async function deliver(
     }),
     imagesSeen: sum(history.map(({ images }) => images)),
     seed: settings.seed,
+    data: {
+      shape: [...data.train.shape],
+      classes: data.classes,
+      ...(data.classNames && { classNames: data.classNames }),
+      ...(task.preprocessing && { preprocessing: task.preprocessing }),
+    },
     choices,
     ...(widths && { widths }),
     ...(masks && { sparsity: roundTo(sparsityOf(graph, masks), 4) }),

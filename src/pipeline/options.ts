@@ -13,6 +13,8 @@ import type { OnProgress } from '../support/progress.js';
 export interface Hooks {
   /** Hears progress, notes and warnings. Nothing is printed without it. */
   onProgress?: OnProgress;
+  /** Stops the work, and rejects with the signal's reason. A run saves its checkpoint first. */
+  signal?: AbortSignal;
 }
 
 export function kebabCase(name: string): string {

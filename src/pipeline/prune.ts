@@ -7,7 +7,7 @@ import { importModel } from '../runtime/import.js';
 import { STRATEGIES, STRATEGY_NAMES } from '../search/registry.js';
 import { InputError } from '../support/errors.js';
 import { clamp, product, roundTo } from '../support/numbers.js';
-import { ignoreProgress } from '../support/progress.js';
+import { ignoreProgress, type OnProgress } from '../support/progress.js';
 import { OPTIMIZER_DEFAULTS } from '../train/settings.js';
 import type { Task } from '../train/task.js';
 import { blockedLines } from './channels.js';
@@ -81,12 +81,12 @@ export const pruneOptions = z.strictObject({
 /** `model` and `data` can be left out only when a run is resumed. */
 export type PruneOptions = Partial<z.input<typeof pruneOptions>>;
 
-/** Cuts channels from a trained model until it keeps the budgets, fine-tunes it on its own outputs, and checks it. */
-export async function prune(
+async function pruneIn(
+  run: RunFolder,
+  options: z.output<typeof pruneOptions>,
   given: PruneOptions,
-  { onProgress = ignoreProgress }: Hooks = {},
+  onProgress: OnProgress,
 ): Promise<RunResult> {
-  const { run, options } = RunFolder.open('prune', pruneOptions, given);
   const { model: file, sparsity } = options;
   const budget = budgetsOf(options);
   const strategy = STRATEGIES[options.strategy];
@@ -160,4 +160,11 @@ export async function prune(
       weights,
     }),
   });
+}
+
+/** Cuts channels from a trained model until it keeps the budgets, fine-tunes it on its own outputs, and checks it. */
+export function prune(given: PruneOptions, { onProgress = ignoreProgress }: Hooks = {}): Promise<RunResult> {
+  return RunFolder.with('prune', pruneOptions, given, (run, options) =>
+    pruneIn(run, options, given, onProgress),
+  );
 }

@@ -11,10 +11,11 @@ import { parseOptions } from './options.js';
 import { checkResumedOptions } from './resume.js';
 import type { RunOptions } from './run-options.js';
 
-const FILES = {
+export const FILES = {
   model: 'model.onnx',
   architecture: 'architecture.json',
   result: 'result.json',
+  report: 'report.html',
   config: 'config.json',
   table: 'table.json',
   checkpoint: 'checkpoint.safetensors',
@@ -29,6 +30,10 @@ const FURTHER_TABLE = /^table-\d+\.json$/;
 const DEFAULT_PARENT = 'runs';
 /** About this one call, and so not saved. */
 const TRANSIENT = ['out', 'resume', 'force'];
+
+export function tableName(target: number): string {
+  return target === 0 ? FILES.table : `table-${target + 1}.json`;
+}
 
 /** Makes paths absolute, so that the saved config works from any folder. */
 function portable(options: object): Config {
@@ -68,8 +73,18 @@ export class RunFolder {
     readonly checkpoint?: Checkpoint,
   ) {}
 
-  /** Checks the options of a run. Those of a resumed one lie on top of its saved ones. */
-  static open<S extends z.ZodObject & z.ZodType<Options>>(
+  /** Lends the run and its checked options. Those of a resumed run lie on top of its saved ones. */
+  static async with<S extends z.ZodObject & z.ZodType<Options>, T>(
+    command: Command,
+    schema: S,
+    given: Partial<z.input<S>>,
+    use: (run: RunFolder, options: z.output<S>) => Promise<T>,
+  ): Promise<T> {
+    const { run, options } = RunFolder.open(command, schema, given);
+    return use(run, options);
+  }
+
+  private static open<S extends z.ZodObject & z.ZodType<Options>>(
     command: Command,
     schema: S,
     given: Partial<z.input<S>>,
@@ -136,7 +151,7 @@ export class RunFolder {
 
   /** The run's copy of the table of a target. */
   tableFile(index: number): string {
-    return index === 0 ? this.file('table') : join(this.path, `table-${index + 1}.json`);
+    return join(this.path, tableName(index));
   }
 
   /** Creates the folder and saves the options. A new run clears away the files of the one that it replaces. */

@@ -13,7 +13,7 @@ import type { Problem } from '../spaces/blocks.js';
 import { buildSpace, plainMember } from '../spaces/registry.js';
 import { InputError } from '../support/errors.js';
 import { argMax, range } from '../support/numbers.js';
-import { ignoreProgress } from '../support/progress.js';
+import { ignoreProgress, type OnProgress } from '../support/progress.js';
 import type { RunResult } from './deliver.js';
 import { budgetsOf, fit, graphOfRun } from './fit.js';
 import { wishesOf } from './goals.js';
@@ -92,12 +92,12 @@ function strategyFor(
   throw new InputError(`${name} learns choices of paths, but ${reason}. Choose from: ${others}.`);
 }
 
-/** Finds an architecture within the budgets, trains it, exports it, checks its outputs and times it. */
-export async function search(
-  given: SearchOptions = {},
-  { onProgress = ignoreProgress }: Hooks = {},
+async function searchIn(
+  run: RunFolder,
+  options: z.output<typeof searchOptions>,
+  given: SearchOptions,
+  onProgress: OnProgress,
 ): Promise<RunResult> {
-  const { run, options } = RunFolder.open('search', searchOptions, given);
   const budget = budgetsOf(options);
   const data = await dataFor(options, { onProgress });
   const problem = problemOfData(data, options);
@@ -132,4 +132,14 @@ export async function search(
     settings: context.settings,
     start: () => ({ state: initialState(context), weights: supernetWeights(graph, options.seed) }),
   });
+}
+
+/** Finds an architecture within the budgets, trains it, exports it, checks its outputs and times it. */
+export function search(
+  given: SearchOptions = {},
+  { onProgress = ignoreProgress }: Hooks = {},
+): Promise<RunResult> {
+  return RunFolder.with('search', searchOptions, given, (run, options) =>
+    searchIn(run, options, given, onProgress),
+  );
 }

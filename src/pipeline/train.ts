@@ -111,12 +111,12 @@ function forProblem(
   return { ...fitted, graph: withBatchNorm({ ...fitted.graph, name: source.graph.name }), masks };
 }
 
-/** Trains one network, exports it, checks its outputs and times it. */
-export async function train(
+async function trainIn(
+  run: RunFolder,
+  options: z.output<typeof trainOptions>,
   given: TrainOptions,
-  { onProgress = ignoreProgress }: Hooks = {},
+  onProgress: OnProgress,
 ): Promise<RunResult> {
-  const { run, options } = RunFolder.open('train', trainOptions, given);
   if (options.budget?.some((text) => text.includes('%')))
     throw new InputError(
       'For train, --budget must be a time or a count, such as 0.8ms: there is no space to take a share of.',
@@ -156,4 +156,11 @@ export async function train(
     verify: true,
     counts: counts.map((count) => ({ unit: count.unit as 'macs' | 'params', budget: amountOf(count, NaN) })),
   });
+}
+
+/** Trains one network, exports it, checks its outputs and times it. */
+export function train(given: TrainOptions, { onProgress = ignoreProgress }: Hooks = {}): Promise<RunResult> {
+  return RunFolder.with('train', trainOptions, given, (run, options) =>
+    trainIn(run, options, given, onProgress),
+  );
 }

@@ -28,12 +28,32 @@ interface Metrics {
   validationAccuracy: number | null;
 }
 
+/** What quantising did to the model of a run. */
+export interface Int8Result {
+  /** Of `model-float32.onnx`, on the same images as `metrics.testAccuracy`. Null without labels. */
+  floatTestAccuracy: number | null;
+  /** That less the int8 model's, as a fraction of 1. It can be negative. */
+  accuracyLost: number | null;
+  /** The root mean square of the change in the outputs on the test images, as a share of that of the float outputs. */
+  outputError: number;
+  /** The first int8 target, on which both models were timed in the same rounds. The times are null if they were not. */
+  profile: string;
+  floatMs: number | null;
+  int8Ms: number | null;
+  calibrationImages: number;
+  /** The number of nodes that run in int8, and the op and name of each that does not. */
+  quantised: number;
+  leftFloat: string[];
+}
+
 export interface RunResult extends Size {
   targets: TargetResult[];
   /** The budgets that are counts. */
   limits: { unit: 'macs' | 'params'; budget: number; value: number; met: boolean }[];
   /** For a pruning, `outputErrors` compares each output with the original's, on the test images. */
   metrics: Metrics & { outputErrors?: OutputError[] };
+  /** Present where `model.onnx` is quantised. `metrics` are then those of that model in ONNX Runtime. */
+  int8?: Int8Result;
   /** The model that was pruned. */
   original?: Size & Metrics;
   /** In all weight and architecture steps, of the search too. */

@@ -1,0 +1,13 @@
+/** ONNX Runtime for work that is not timed, and needs no provider but a CPU one. Only child processes load this. */
+import type * as Ort from 'onnxruntime-node';
+
+/** The WebAssembly build stands in where the native one is absent. */
+export async function cpuRuntime(): Promise<{ ort: typeof Ort; isNative: boolean }> {
+  const runtime = await import('onnxruntime-node').then(
+    (ort) => ({ ort, isNative: true }),
+    async () => ({ ort: (await import('onnxruntime-web')) as typeof Ort, isNative: false }),
+  );
+  runtime.ort.env.logLevel = 'fatal';
+  runtime.ort.env.wasm.numThreads = 1;
+  return runtime;
+}

@@ -1,21 +1,53 @@
 /** The public API: one function for each command, the types of its options and results, and its errors. */
-export { describeChannels, type ChannelsOptions, type ChannelsSummary } from './pipeline/channels.js';
+import { describeChannels as channels } from './pipeline/channels.js';
+import { doctor as diagnose } from './pipeline/doctor.js';
+import { estimate as predict } from './pipeline/estimate.js';
+import { exportModel as bundle } from './pipeline/export.js';
+import { measure as time } from './pipeline/measure.js';
+import { profileDevice as profile } from './pipeline/profile-device.js';
+import { prune as cut } from './pipeline/prune.js';
+import { sample as draw } from './pipeline/sample.js';
+import { search as find } from './pipeline/search.js';
+import { describeTable as table } from './pipeline/table.js';
+import { train as fit } from './pipeline/train.js';
+import { abortable } from './support/call.js';
+
+/** Measures the kernels of spaces and models on a target, into a new table or an existing one. */
+export const profileDevice = abortable(profile);
+/** Describes a latency table, or exports it as CSV. */
+export const describeTable = abortable(table);
+/** Predicts the latency of models from a table. */
+export const estimate = abortable(predict);
+/** Times whole models on a target. */
+export const measure = abortable(time);
+/** Writes random architectures of a space as ONNX files. */
+export const sample = abortable(draw);
+/** Finds an architecture within the budgets, trains it, exports it, checks its outputs and times it. */
+export const search = abortable(find);
+/** Cuts a trained model down to the budgets, fine-tunes it, and checks it. */
+export const prune = abortable(cut);
+/** Lists the channels of a model or a space that are cut together. */
+export const describeChannels = abortable(channels);
+/** Trains one network, exports it, checks its outputs and times it. */
+export const train = abortable(fit);
+/** Writes a run or a model as a checked bundle for deployment. */
+export const exportModel = abortable(bundle);
+/** Finds which providers and training backends work here. */
+export const doctor = abortable(diagnose);
+
+export type { ChannelsOptions, ChannelsSummary } from './pipeline/channels.js';
 export type { RunResult } from './pipeline/deliver.js';
-export { doctor, type Diagnosis, type DoctorOptions } from './pipeline/doctor.js';
-export { estimate, type Estimate, type EstimateOptions } from './pipeline/estimate.js';
-export { exportModel, type ExportOptions, type ExportResult } from './pipeline/export.js';
-export { measure, type Measurement, type MeasureOptions } from './pipeline/measure.js';
+export type { Diagnosis, DoctorOptions } from './pipeline/doctor.js';
+export type { Estimate, EstimateOptions } from './pipeline/estimate.js';
+export type { ExportOptions, ExportResult } from './pipeline/export.js';
+export type { Measurement, MeasureOptions } from './pipeline/measure.js';
 export type { Hooks } from './pipeline/options.js';
-export {
-  profileDevice,
-  type ProfileDeviceOptions,
-  type ProfileDeviceResult,
-} from './pipeline/profile-device.js';
-export { prune, type PruneOptions } from './pipeline/prune.js';
-export { sample, type Sample, type SampleOptions } from './pipeline/sample.js';
-export { search, type SearchOptions } from './pipeline/search.js';
-export { describeTable, type DescribeTableOptions, type TableSummary } from './pipeline/table.js';
-export { train, type TrainOptions } from './pipeline/train.js';
+export type { ProfileDeviceOptions, ProfileDeviceResult } from './pipeline/profile-device.js';
+export type { PruneOptions } from './pipeline/prune.js';
+export type { Sample, SampleOptions } from './pipeline/sample.js';
+export type { SearchOptions } from './pipeline/search.js';
+export type { DescribeTableOptions, TableSummary } from './pipeline/table.js';
+export type { TrainOptions } from './pipeline/train.js';
 export type { TargetResult } from './pipeline/verdict.js';
 export { DivergenceError, InputError } from './support/errors.js';
 export type { ProgressEvent } from './support/progress.js';

@@ -1,5 +1,6 @@
 /** Where engines come from: child processes, a local Chromium, or the browser that opens a page. */
 import { onnx } from '../onnx/proto.js';
+import { throwIfAborted, untilAborted } from '../support/call.js';
 import { InputError, messageOf } from '../support/errors.js';
 import type { ProgressEvent } from '../support/progress.js';
 import type { Connection } from './calls.js';
@@ -66,17 +67,32 @@ function trialModel(): Runnable {
 
 export type Launch = () => Connection<Engine> | Promise<Connection<Engine>>;
 
+/** The same engine, whose calls end when the command is aborted. */
+function heeding(engine: Connection<Engine>): Connection<Engine> {
+  return {
+    get isOpen() {
+      return engine.isOpen;
+    },
+    callWithin: (timeoutMs, method, ...args) =>
+      untilAborted<unknown>(() => engine.callWithin(timeoutMs, method, ...args)) as ReturnType<
+        Engine[typeof method]
+      >,
+    stop: () => engine.stop(),
+  };
+}
+
 /** Starts the first engine in which the provider works. The first failure is the one that is reported. */
 export async function startFirst(profile: Profile, launches: Launch[], advice: string): Promise<Started> {
   const timeoutMs = Math.max(LEAST_START_MS, timeoutMsOf(profile));
   const failures: unknown[] = [];
   for (const launch of launches) {
-    const engine = await launch();
+    const engine = heeding(await launch());
     try {
       return { engine, device: await engine.callWithin(timeoutMs, 'start', profile, trialModel()) };
     } catch (error) {
       failures.push(error);
       await engine.stop();
+      throwIfAborted();
     }
   }
   throw new ProviderUnavailable(profile, causeIn(failures[0]), advice, failures[0]);

@@ -1,8 +1,9 @@
 import { delimiter, join } from 'node:path';
 import { findSwiftShader, SWIFTSHADER_MANIFEST } from './browser/installs.js';
 import type { Engine } from './engine.js';
+import { nativeAbsence } from './fallback.js';
 import { VULKAN_LOGGING } from './hardware.js';
-import { startFirst, type Host } from './host.js';
+import { ProviderUnavailable, startFirst, type Host } from './host.js';
 import { RemoteObject } from './process.js';
 import type { Profile } from './profile.js';
 import { PROVIDERS } from './providers.js';
@@ -23,6 +24,8 @@ function environments({ provider }: Profile): NodeJS.ProcessEnv[] {
 }
 
 export function nodeHost(profile: Profile): Host {
+  const absence = profile.provider === 'wasm' ? undefined : nativeAbsence();
+  if (absence) throw new ProviderUnavailable(profile, absence.reason, absence.advice);
   const launches = environments(profile).map(
     (env) => () => new RemoteObject<Engine>('child', profile.name, { env }),
   );

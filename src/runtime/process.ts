@@ -6,6 +6,7 @@
 import { fork, type ChildProcess } from 'node:child_process';
 import { closeSync } from 'node:fs';
 import { Worker } from 'node:worker_threads';
+import { untilAborted } from '../support/call.js';
 import { packagePath } from '../support/files.js';
 import { answer, Caller, Crash, type Answer, type Call, type Connection, type Methods } from './calls.js';
 import { openLog, readLog } from './log-file.js';
@@ -68,7 +69,7 @@ export class RemoteObject<Api extends Methods<Api>> implements Connection<Api> {
   ): ReturnType<Api[M]> {
     // A failure to send means that the process has ended, which `ended` explains better.
     const send = (): void => void this.child.send({ method, args } satisfies Call, () => {});
-    return this.caller.call(timeoutMs, send) as ReturnType<Api[M]>;
+    return untilAborted(() => this.caller.call(timeoutMs, send)) as ReturnType<Api[M]>;
   }
 
   async stop(): Promise<void> {
@@ -85,6 +86,8 @@ export function answerCalls<Api extends Methods<Api>>(api: Api): void {
     'message',
     (call: Call) => void answer(api, call).then((reply) => process.send!(reply, () => {})),
   );
+  // Ctrl-C reaches every process of a terminal. Dying of it would look like the crash of a model.
+  process.on('SIGINT', () => {});
   process.on('disconnect', () => process.exit());
   new Worker(packagePath('dist/runtime/watchdog.js'), {
     workerData: process.ppid,

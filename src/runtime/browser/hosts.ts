@@ -1,4 +1,5 @@
 /** The two ways to a browser: start a Chromium here, or wait for someone to open the page. */
+import { untilAborted } from '../../support/call.js';
 import { ignoreProgress, type OnProgress } from '../../support/progress.js';
 import { Interruption, type Connection } from '../calls.js';
 import type { Engine } from '../engine.js';
@@ -72,9 +73,12 @@ export async function servedHost(
       onProgress({ type: 'link', url: site.urls[0], message });
     }
     invitation = 'The page is gone. To go on, open it again in the same browser';
-    return connected.catch(() => {
+    const page = connected.catch(() => {
       throw new Error(`No browser opened the page in ${options.waitMs / 1000} s. --wait allows longer.`);
     });
+    // After an abort nobody waits for it.
+    page.catch(() => {});
+    return untilAborted(() => page);
   }
 
   async function start(): Promise<Started> {

@@ -48,11 +48,15 @@ export function stepsPerEpoch(images: Images, batchSize: number): number {
   return Math.max(1, Math.floor(images.count / batchSize));
 }
 
-/** Shuffled batches without end: after `stepsPerEpoch` of them the images are shuffled again. */
+/**
+ * Shuffled batches without end: after `stepsPerEpoch` of them the images are shuffled again. The first `skipped`
+ * draw their random numbers, but read no images.
+ */
 export function* shuffledBatches(
   images: Images,
   { batchSize, augment }: { batchSize: number; augment: Augmentation },
   random: Random,
+  skipped = 0,
 ): Generator<Batch, never> {
   const shift = (side: number): number => {
     const longest = Math.floor(side * LONGEST_SHIFT);
@@ -67,7 +71,8 @@ export function* shuffledBatches(
     const order = random.shuffled(range(images.count));
     for (const step of range(stepsPerEpoch(images, batchSize))) {
       const indices = order.slice(step * batchSize, (step + 1) * batchSize);
-      yield assemble(images, indices, augment === 'none' ? undefined : place);
+      if (skipped-- <= 0) yield assemble(images, indices, augment === 'none' ? undefined : place);
+      else if (augment !== 'none') indices.forEach(place);
     }
   }
 }

@@ -1,4 +1,4 @@
-/** A run's state after a whole epoch, as one safetensors file: weights in the ONNX layout, and JSON beside them. */
+/** A run's state between two steps, as one safetensors file: weights in the ONNX layout, and JSON beside them. */
 import { createHash } from 'node:crypto';
 import { z } from 'zod';
 import type { Graph } from '../graph/ir.js';
@@ -10,6 +10,7 @@ import { writeAtomic } from '../support/write.js';
 import { stamp, unstamp, type Format } from '../support/formats.js';
 import { range } from '../support/numbers.js';
 import { bytesOf, decodeSafetensors, encodeSafetensors, type StoredTensor } from '../support/safetensors.js';
+import { curveSchema, positionSchema } from '../train/epochs.js';
 import type { Learned } from '../train/trainer.js';
 
 export const epochSchema = z.strictObject({
@@ -20,15 +21,7 @@ export const epochSchema = z.strictObject({
   /** At the end of an epoch of the search. */
   expectedMs: z.number().optional(),
   lambda: z.number().optional(),
-  /**
-   * Up to ten points through the epoch: the mean loss since the point before, and in a search the expected cost as a
-   * share of the tightest budget, and the expected time.
-   */
-  curve: z
-    .array(
-      z.strictObject({ loss: z.number(), load: z.number().optional(), expectedMs: z.number().optional() }),
-    )
-    .optional(),
+  curve: curveSchema.optional(),
   /** At the end of an epoch of the search: by choice, the probability of each option. */
   probabilities: z.record(z.string(), z.record(z.string(), z.number())).optional(),
   /** The same for gates: by channel group or weight, the share that is expected to stay. */
@@ -49,6 +42,8 @@ const stateSchema = z.strictObject({
   options: z.record(z.string(), z.union([z.string(), z.number()])),
   /** The finished epochs. */
   history: z.array(epochSchema),
+  /** Within the next one, if that has begun. */
+  position: positionSchema.optional(),
   search: searchStateSchema.optional(),
   /** Set once the search is over; from then on the weights are those of the derived network. */
   assignment: z.record(z.string(), z.int().nonnegative()).optional(),
@@ -74,7 +69,7 @@ export interface Checkpoint {
 const FORMAT: Format<z.infer<typeof storedSchema>> = {
   what: 'checkpoint',
   name: 'trimtab-checkpoint',
-  version: 2,
+  version: 3,
   oldest: 1,
   schema: storedSchema,
 };

@@ -8,15 +8,22 @@ import { survivors } from '../graph/survivors.js';
 import { channelMagnitudes, weightMagnitudes } from '../search/baselines.js';
 import { randomLogits } from '../search/fixed-paths.js';
 import { channelGating, sparseMasks, weightGating } from '../search/gating.js';
-import { initialSearchState, logitsOf, openGates, searchEpoch, type Search } from '../search/loop.js';
+import {
+  beliefsOf,
+  initialSearchState,
+  logitsOf,
+  openGates,
+  searchEpoch,
+  type Search,
+} from '../search/loop.js';
 import { limitPricing, sparsityPricing } from '../search/pricing.js';
 import { settle, type Design } from '../search/settle.js';
 import type { Strategy } from '../search/strategy.js';
 import { Random } from '../support/random.js';
 import { estimateStatistics } from '../train/evaluate.js';
-import { epochsDone, writeCheckpoint, type Checkpoint, type RunState } from './checkpoint.js';
+import { epochsDone, type Checkpoint, type RunState } from './checkpoint.js';
 import type { Limits } from './limits.js';
-import { withTrainer, type RunContext } from './training.js';
+import { pausingAt, saveCheckpoint, withTrainer, type RunContext } from './training.js';
 
 export interface Lesson extends Limits {
   strategy: Strategy;
@@ -49,9 +56,18 @@ function searchRemaining(
         state.search!,
         epoch,
         context.onProgress,
+        {
+          ...pausingAt(context, state),
+          save: (position, learned) => save({ ...state, position, search: learned }),
+        },
       );
-      const entry = { phase: 'search' as const, ...result, lambda: learned.controller.lambda };
-      save((state = { ...state, search: learned, history: [...state.history, entry] }));
+      const entry = {
+        phase: 'search' as const,
+        ...result,
+        lambda: learned.controller.lambda,
+        ...beliefsOf(search, graph, learned),
+      };
+      save((state = { ...state, position: undefined, search: learned, history: [...state.history, entry] }));
     }
     return { state, learned: trainer.save() };
   });
@@ -119,7 +135,7 @@ export async function learn(
   if (hasSearch(strategy, context.task.teacher !== undefined))
     checkpoint = await searchRemaining(context, search, graph, checkpoint);
   // Without one, a run that is stopped while it settles could not be resumed.
-  else if (!context.run.checkpoint) writeCheckpoint(context.run.file('checkpoint'), graph, checkpoint);
+  else if (!context.run.checkpoint) saveCheckpoint(context, graph, checkpoint);
 
   const { weights } = checkpoint.learned;
   const { gates, ...rest } = checkpoint.state.search!;
@@ -131,7 +147,7 @@ export async function learn(
       new Random(seed, 'ranking'),
     );
   const settled = (assignment: Design['assignment'], kept: Weights): Checkpoint => ({
-    state: { ...checkpoint.state, search: rest, assignment },
+    state: { ...checkpoint.state, position: undefined, search: rest, assignment },
     learned: { weights: kept, optimizer: new Map() },
   });
   if (sparsity) {

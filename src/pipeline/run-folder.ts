@@ -4,7 +4,9 @@ import type { z } from 'zod';
 import { profileNames } from '../runtime/profile.js';
 import { ARCHITECTURE_NAMES } from '../spaces/registry.js';
 import { InputError } from '../support/errors.js';
-import { checkWritable, makeFolder } from '../support/files.js';
+import { makeFolder } from '../support/files.js';
+import { removeEmpty, withLock } from '../support/lock.js';
+import { removeUnfinished } from '../support/write.js';
 import { readCheckpoint, type Checkpoint } from './checkpoint.js';
 import { layered, readConfig, writeConfig, type Config } from './config.js';
 import { parseOptions } from './options.js';
@@ -13,6 +15,7 @@ import type { RunOptions } from './run-options.js';
 
 export const FILES = {
   model: 'model.onnx',
+  floatModel: 'model-float32.onnx',
   architecture: 'architecture.json',
   result: 'result.json',
   report: 'report.html',
@@ -27,6 +30,10 @@ type Options = Omit<RunOptions, 'epochs'>;
 type RunFile = keyof typeof FILES;
 
 const FURTHER_TABLE = /^table-\d+\.json$/;
+/** What only a finished run has. */
+const PRODUCTS: RunFile[] = ['model', 'floatModel', 'result', 'report'];
+/** The saved config has these, with their defaults filled in. */
+const ALWAYS_SAVED = ['seed', 'batchSize', 'learningRate', 'weightDecay', 'momentum', 'backend', 'augment'];
 const DEFAULT_PARENT = 'runs';
 /** About this one call, and so not saved. */
 const TRANSIENT = ['out', 'resume', 'force'];
@@ -62,67 +69,95 @@ function newFolder(command: string): string {
   }
 }
 
+/** The options of a run that was stopped before its first checkpoint, if that is what the folder holds. */
+function unbegunOptions(out: string, schema: z.ZodObject): Config | undefined {
+  const has = (file: RunFile): boolean => existsSync(join(out, FILES[file]));
+  if (!has('config') || PRODUCTS.some(has)) return undefined;
+  const saved = readConfig(join(out, FILES.config), schema);
+  // A config that a person wrote is not ours to replace.
+  return ALWAYS_SAVED.every((name) => name in saved) ? saved : undefined;
+}
+
+/** The files in `out` that a new run would replace, in the order in which they are to go. */
+function filesInTheWay(
+  out: string,
+  options: { table?: string[]; architecture?: string; model?: string },
+): string[] {
+  // A table or an architecture may already lie where the run keeps its copy.
+  const inputs = [options.table, options.architecture, options.model]
+    .flat()
+    .flatMap((path) => (path ? resolve(path) : []));
+  if ([FILES.model, FILES.floatModel].some((name) => inputs.includes(resolve(out, name))))
+    throw new InputError(
+      `The result would replace the model that it starts from. Name another --out than ${out}.`,
+    );
+  // At every moment, what is left is either a run that can be resumed, or one that has not begun.
+  const order: RunFile[] = [...PRODUCTS, 'checkpoint', 'architecture', 'table'];
+  const further = existsSync(out) ? readdirSync(out).filter((name) => FURTHER_TABLE.test(name)) : [];
+  return [...order.map((file) => FILES[file]), ...further, FILES.config].filter(
+    (name) => existsSync(join(out, name)) && !inputs.includes(resolve(out, name)),
+  );
+}
+
+interface Opened<S extends z.ZodObject> {
+  run: RunFolder;
+  options: z.output<S>;
+}
+
 /** The folder of a search, a pruning or a training. Nothing in it changes until `begin`. */
 export class RunFolder {
   private constructor(
-    private readonly command: Command,
-    private folder: string | undefined,
+    readonly path: string,
     /** The files of the run that this one replaces. */
     private readonly replaced: string[],
     /** Present when the run is resumed. */
     readonly checkpoint?: Checkpoint,
   ) {}
 
-  /** Lends the run and its checked options. Those of a resumed run lie on top of its saved ones. */
+  /**
+   * Lends the run, which no other process can write meanwhile, and its checked options. Those of a resumed run lie on
+   * top of its saved ones.
+   */
   static async with<S extends z.ZodObject & z.ZodType<Options>, T>(
     command: Command,
     schema: S,
     given: Partial<z.input<S>>,
     use: (run: RunFolder, options: z.output<S>) => Promise<T>,
   ): Promise<T> {
-    const { run, options } = RunFolder.open(command, schema, given);
-    return use(run, options);
+    const { out: named, resume, force } = parseOptions(schema.partial(), given) as Options;
+    if (resume && force)
+      throw new InputError('--resume continues a run and --force replaces it. Give one of them.');
+    if (resume && !named) throw new InputError('--resume needs --out, the folder of the run to continue.');
+    const isParentNew = !existsSync(DEFAULT_PARENT);
+    const out = named ?? newFolder(command);
+    try {
+      return await withLock(join(out, 'run'), `The run in ${out}`, () => {
+        const { run, options } =
+          resume && existsSync(join(out, FILES.checkpoint))
+            ? RunFolder.reopen(command, schema, given, out)
+            : RunFolder.open(schema, given, out);
+        return use(run, options);
+      });
+    } finally {
+      if (!named) removeEmpty(out, isParentNew ? DEFAULT_PARENT : out);
+    }
   }
 
   private static open<S extends z.ZodObject & z.ZodType<Options>>(
-    command: Command,
     schema: S,
-    given: Partial<z.input<S>>,
-  ): { run: RunFolder; options: z.output<S> } {
-    const partial = parseOptions(schema.partial(), given) as Options & {
-      architecture?: string;
-      model?: string;
-    };
-    const { out, resume, force } = partial;
-    if (resume && force)
-      throw new InputError('--resume continues a run and --force replaces it. Give one of them.');
-    if (resume && !out) throw new InputError('--resume needs --out, the folder of the run to continue.');
-    checkWritable(out ?? DEFAULT_PARENT);
-    const has = (file: RunFile): boolean => out !== undefined && existsSync(join(out, FILES[file]));
-    if (resume && has('checkpoint')) return RunFolder.reopen(command, schema, given, out!);
-    // A table or an architecture may already lie where the run keeps its copy.
-    const inputs = [partial.table, partial.architecture, partial.model]
-      .flat()
-      .flatMap((path) => (path ? resolve(path) : []));
-    const taken = (Object.keys(FILES) as RunFile[]).filter(
-      (file) => has(file) && !inputs.includes(resolve(out!, FILES[file])),
-    );
-    if (has('model') && !taken.includes('model'))
-      throw new InputError(
-        `The result would replace the model that it starts from. Name another --out than ${out}.`,
-      );
-    const further = out && existsSync(out) ? readdirSync(out).filter((name) => FURTHER_TABLE.test(name)) : [];
-    const replaced = [
-      ...taken.map((file) => FILES[file]),
-      ...further.filter((name) => !inputs.includes(resolve(out!, name))),
-    ];
-    if (!force && replaced.length > 0) {
-      const advice = has('checkpoint')
+    given: Partial<Options>,
+    out: string,
+  ): Opened<S> {
+    const saved = given.resume ? unbegunOptions(out, schema) : undefined;
+    const options: z.output<S> & Options = parseOptions(schema, saved ? layered(saved, given) : given);
+    const replaced = filesInTheWay(out, options);
+    if (!options.force && !saved && replaced.length > 0) {
+      const advice = replaced.includes(FILES.checkpoint)
         ? '. Pass --resume to continue that run, --force'
         : ', and no checkpoint to resume. Pass --force';
       throw new InputError(`${out} already holds ${replaced[0]}${advice} to replace it, or another --out.`);
     }
-    return { run: new RunFolder(command, out, replaced), options: parseOptions(schema, given) };
+    return { run: new RunFolder(out, replaced), options };
   }
 
   private static reopen<S extends z.ZodObject>(
@@ -130,7 +165,7 @@ export class RunFolder {
     schema: S,
     given: object,
     out: string,
-  ): { run: RunFolder; options: z.output<S> } {
+  ): Opened<S> {
     const checkpoint = readCheckpoint(join(out, FILES.checkpoint));
     const startedBy = checkpoint.state.original ? 'prune' : checkpoint.state.search ? 'search' : 'train';
     if (startedBy !== command)
@@ -138,11 +173,7 @@ export class RunFolder {
     const saved = readConfig(join(out, FILES.config), schema);
     const options = parseOptions(schema, layered(saved, given));
     checkResumedOptions(out, checkpoint, saved, options);
-    return { run: new RunFolder(command, out, [], checkpoint), options };
-  }
-
-  get path(): string {
-    return this.folder!;
+    return { run: new RunFolder(out, [], checkpoint), options };
   }
 
   file(name: RunFile): string {
@@ -154,9 +185,9 @@ export class RunFolder {
     return join(this.path, tableName(index));
   }
 
-  /** Creates the folder and saves the options. A new run clears away the files of the one that it replaces. */
+  /** Saves the options. A new run clears away the files of the one that it replaces. */
   begin(options: RunOptions): void {
-    makeFolder((this.folder ??= newFolder(this.command)));
+    removeUnfinished(this.path);
     for (const name of this.replaced) rmSync(join(this.path, name));
     const config = portable(options);
     for (const key of TRANSIENT) delete config[key];

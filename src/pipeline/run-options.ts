@@ -48,6 +48,7 @@ export const runOptions = z.strictObject({
     .default('auto')
     .describe('Training backend'),
   threads: whole(1, 64).optional().describe('Threads of the built-in backend [default: the cores, up to 8]'),
+  checkpointEvery: notNegative.default(60).describe('Seconds between the checkpoints within an epoch'),
   resume: flag
     .default(false)
     .describe('Continue the run in --out from its checkpoint, with its saved options'),

@@ -7,7 +7,7 @@ import type { WeightMasks } from '../graph/sparsity.js';
 import { DivergenceError, InputError } from '../support/errors.js';
 import { roundTo } from '../support/numbers.js';
 import type { OnProgress } from '../support/progress.js';
-import { checkLoss, runEpoch } from '../train/epochs.js';
+import { checkLoss, runEpoch, type Position } from '../train/epochs.js';
 import { largestBuiltinBatch } from '../train/memory.js';
 import { OPTIMIZER_DEFAULTS, type TrainingSettings } from '../train/settings.js';
 import { CLASSIFICATION, type Task } from '../train/task.js';
@@ -16,6 +16,8 @@ import { epochsDone, writeCheckpoint, type Checkpoint, type RunState } from './c
 import { checkWeightsFit, fixedOptions } from './resume.js';
 import type { RunFolder } from './run-folder.js';
 import { DEFAULT_BATCH_SIZE, type RunOptions } from './run-options.js';
+
+const NO_STEPS = { steps: 0, losses: 0, lossesAtPoint: 0, curve: [] };
 
 /** What the stages of one run share. */
 export interface RunContext {
@@ -80,11 +82,10 @@ export async function prepareTraining<O extends RunOptions>(
   };
   onProgress({ type: 'note', message: `Training backend: ${backend}` });
   if (options.resume) {
-    const done = run.checkpoint?.state.history.length;
-    const message =
-      done === undefined
-        ? `${run.path} has no checkpoint, so this run starts from the beginning.`
-        : `Resuming ${run.path} after ${done} epochs.`;
+    const { history, position } = run.checkpoint?.state ?? {};
+    const message = history
+      ? `Resuming ${run.path} after ${history.length} epochs${position ? ` and ${position.steps} steps` : ''}.`
+      : `${run.path} has no checkpoint, so this run starts from the beginning.`;
     onProgress({ type: 'note', message });
   }
   return { run, data, task, settings, backend, onProgress };
@@ -95,18 +96,44 @@ export function initialState({ data, settings }: RunContext): RunState {
   return { dataDigest: data.digest, options: fixedOptions({ ...settings }), history: [] };
 }
 
+export function saveCheckpoint({ run, onProgress }: RunContext, graph: Graph, checkpoint: Checkpoint): void {
+  writeCheckpoint(run.file('checkpoint'), graph, checkpoint);
+  onProgress({ type: 'checkpoint', out: run.path, message: `The run is saved in ${run.path}.` });
+}
+
+/** Where in its epoch a run goes on, and when it next saves. At another batch size, the epoch begins again. */
+export function pausingAt(
+  { settings }: RunContext,
+  { position }: RunState,
+): { from?: Position; isDue(): boolean } {
+  let savedAt = performance.now();
+  return {
+    from:
+      position &&
+      (position.batchSize === settings.batchSize
+        ? position
+        : { ...position, ...NO_STEPS, batchSize: settings.batchSize }),
+    isDue() {
+      if (performance.now() - savedAt < 1000 * settings.checkpointEvery) return false;
+      savedAt = performance.now();
+      return true;
+    },
+  };
+}
+
 /**
  * Saves `start`, and lends a trainer that begins there. `save` replaces the checkpoint with the trainer's
  * weights; a divergence leaves the last one in place.
  */
 export async function withTrainer<T>(
-  { run, data, task, settings }: RunContext,
+  context: RunContext,
   { graph, masks }: { graph: Graph; masks?: WeightMasks },
   start: Checkpoint,
   use: (trainer: Trainer, save: (state: RunState) => void) => Promise<T>,
 ): Promise<T> {
+  const { run, data, task, settings } = context;
   const path = run.file('checkpoint');
-  if (start !== run.checkpoint) writeCheckpoint(path, graph, start);
+  if (start !== run.checkpoint) saveCheckpoint(context, graph, start);
   const { Trainer } = await import('../train/trainer.js');
   const trainer = new Trainer(graph, start.learned, settings, task, masks);
   const [batch] = orderedBatches(data.train, settings.batchSize);
@@ -117,9 +144,9 @@ export async function withTrainer<T>(
         batch,
         assign(graph, () => 0),
       ),
-      'at the end of an epoch',
+      state.position ? `after step ${state.position.steps} of an epoch` : 'at the end of an epoch',
     );
-    writeCheckpoint(path, graph, { state, learned: trainer.save() });
+    saveCheckpoint(context, graph, { state, learned: trainer.save() });
   }
   try {
     return await use(trainer, save);
@@ -137,11 +164,12 @@ export async function withTrainer<T>(
 
 /** Trains a network for the epochs that it still lacks, with a checkpoint after each. */
 export async function trainRemaining(
-  { data, settings, onProgress }: RunContext,
+  context: RunContext,
   trainer: Trainer,
   start: RunState,
   save: (state: RunState) => void,
 ): Promise<RunState> {
+  const { data, settings, onProgress } = context;
   let state = start;
   const schedule = { phase: 'train', images: data.train, settings, epochs: settings.epochs } as const;
   for (let epoch = epochsDone(state, 'train'); epoch < settings.epochs; epoch++) {
@@ -150,8 +178,11 @@ export async function trainRemaining(
       epoch,
       ({ batch, rate }) => ({ loss: trainer.step(batch, rate) }),
       onProgress,
+      { ...pausingAt(context, state), save: (position) => save({ ...state, position }) },
     );
-    save((state = { ...state, history: [...state.history, { phase: 'train', ...result }] }));
+    save(
+      (state = { ...state, position: undefined, history: [...state.history, { phase: 'train', ...result }] }),
+    );
   }
   return state;
 }

@@ -3,14 +3,16 @@ import { shuffledBatches, stepsPerEpoch } from '../data/batches.js';
 import type { Dataset } from '../data/dataset.js';
 import type { PathMode } from '../estimators/binary-gates.js';
 import type { Relaxed } from '../estimators/relaxed-gates.js';
+import { softmax } from '../estimators/softmax.js';
 import type { Graph } from '../graph/ir.js';
-import { clamp, range } from '../support/numbers.js';
+import { clamp, range, roundTo } from '../support/numbers.js';
 import type { OnProgress } from '../support/progress.js';
 import { Random } from '../support/random.js';
-import { runEpoch } from '../train/epochs.js';
+import { runEpoch, type Curve, type Pausing, type Position } from '../train/epochs.js';
 import type { TrainingSettings } from '../train/settings.js';
 import type { Trainer } from '../train/trainer.js';
 import { controllerSchema, hasArrived, INITIAL_CONTROLLER, steer } from './controller.js';
+import { expectedCost } from './expected.js';
 import { noPaths } from './fixed-paths.js';
 import { gated, initialGates, type GateState, type Supernet } from './gates.js';
 import type { Gating } from './gating.js';
@@ -47,6 +49,7 @@ export interface SearchEpoch {
   state: SearchState;
   loss: number;
   images: number;
+  curve: Curve;
   expectedMs?: number;
 }
 
@@ -75,6 +78,39 @@ export function openGates({ strategy, settings }: Search, { gates }: SearchState
   return gates && strategy.gates!.expected(gates.logits, settings.temperature ?? strategy.gates!.temperature);
 }
 
+/** What the search believes, by name: each option's probability, and the share of each group of gates that stays. */
+export function beliefsOf(
+  search: Search,
+  { decisions }: Graph,
+  state: SearchState,
+): { probabilities?: Record<string, Record<string, number>>; openShares?: Record<string, number> } {
+  const logits = logitsOf(search.strategy, state);
+  const open = openGates(search, state)?.values;
+  const rounded = (share: number): number => Number(share.toFixed(4));
+  const probabilities =
+    search.strategy.paths &&
+    decisions.map(({ name, options }, decision) => {
+      const shares = softmax(logits[decision]);
+      return [
+        name,
+        Object.fromEntries(options.map((option, index) => [option, rounded(shares[index])])),
+      ] as const;
+    });
+  const openShares =
+    open &&
+    search.gating!.spans.map(
+      ({ name, offset, size }) =>
+        [
+          name,
+          rounded(open.subarray(offset, offset + size).reduce((total, value) => total + value, 0) / size),
+        ] as const,
+    );
+  return {
+    ...(probabilities && { probabilities: Object.fromEntries(probabilities) }),
+    ...(openShares && { openShares: Object.fromEntries(openShares) }),
+  };
+}
+
 /** One epoch of any strategy: the warm-up, the two streams of batches, and the steering of λ. */
 export async function searchEpoch(
   search: Search,
@@ -82,6 +118,7 @@ export async function searchEpoch(
   start: SearchState,
   epoch: number,
   onProgress: OnProgress,
+  pausing?: Omit<Pausing, 'save'> & { save(position: Position, state: SearchState): void },
 ): Promise<SearchEpoch> {
   const { strategy, data, pricing, gating, settings } = search;
   const { searchEpochs: epochs, batchSize, seed, paths } = settings;
@@ -100,21 +137,24 @@ export async function searchEpoch(
   const gateRate =
     settings.gateLearningRate ??
     clamp((headStart ? ORDERED_TRAVEL : GATE_TRAVEL) / course.steps, ...GATE_RATES);
+  const first = (epoch * steps) / epochs;
+  const taken = pausing?.from?.steps ?? 0;
   const validation = shuffledBatches(
     data.validation,
     { batchSize, augment: 'none' },
     new Random(seed, 'validation', epoch),
+    strategy.paths ? clamp(first + taken - warmupSteps, 0, taken) : 0,
   );
   const state = structuredClone(start);
   let { quote, open } = appraise(state);
-  let otherImages = 0;
-  if (headStart && epoch === 0) {
+  let probedImages = 0;
+  if (headStart && epoch === 0 && !pausing?.from) {
     const random = new Random(seed, 'sensitivity');
     const source = shuffledBatches(data.train, settings, random);
     const batches = range(PROBED_BATCHES).map(() => source.next().value);
     const places = placesByWorth(sensitivities(supernet, gating!, batches, random), quote.byGate({}));
     places.forEach((place, gate) => (state.gates!.logits[gate] += headStart * place));
-    for (const { labels } of batches) otherImages += labels.length;
+    for (const { labels } of batches) probedImages += labels.length;
     ({ quote, open } = appraise(state));
   }
 
@@ -143,7 +183,7 @@ export async function searchEpoch(
     });
   }
 
-  const { loss, images } = await runEpoch(
+  const result = await runEpoch(
     { phase: 'search', images: data.train, settings, epochs },
     epoch,
     ({ index, ...step }) => {
@@ -155,9 +195,10 @@ export async function searchEpoch(
             : { ...state.controller, lambda: settings.lambda };
       }
       const batch = isLearning && strategy.paths ? validation.next().value : undefined;
-      otherImages += batch?.labels.length ?? 0;
+      const otherImages = probedImages + (batch?.labels.length ?? 0);
+      probedImages = 0;
       const { lambda } = state.controller;
-      const result = pathRule.step(state.strategy, {
+      const stepped = pathRule.step(state.strategy, {
         ...step,
         supernet: masked(step.random, index),
         architecture: batch && {
@@ -168,11 +209,17 @@ export async function searchEpoch(
           paths: paths!,
         },
       });
-      state.strategy = result.state;
+      state.strategy = stepped.state;
       if (isLearning) ({ quote, open } = appraise(state));
       // Logits that turned NaN are a diverged loss too.
-      const loss = Number.isFinite(quote.load) ? result.loss : NaN;
-      return { loss, detail: isLearning ? quote.text : 'warm-up' };
+      const loss = Number.isFinite(quote.load) ? stepped.loss : NaN;
+      const { expectedMs, paths: costs } = quote;
+      const load = expectedCost(costs, pathRule.logits(state.strategy)).value;
+      const cost = {
+        load: roundTo(load, 4),
+        ...(expectedMs !== undefined && { expectedMs: roundTo(expectedMs, 4) }),
+      };
+      return { loss, detail: isLearning ? quote.text : 'warm-up', otherImages, cost };
     },
     // A step that also compares paths takes about twice as long, which the ETA has to know.
     (event) => {
@@ -181,6 +228,7 @@ export async function searchEpoch(
         event.type === 'progress' ? { ...event, done: work(event.done), total: work(event.total) } : event,
       );
     },
+    pausing && { ...pausing, save: (position) => pausing.save(position, state) },
   );
-  return { state, loss, images: images + otherImages, expectedMs: quote.expectedMs };
+  return { state, ...result, expectedMs: quote.expectedMs };
 }

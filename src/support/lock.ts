@@ -69,7 +69,7 @@ function rivalOf(own: string, prefix: string): string | undefined {
 }
 
 /** Removes the folders from `folder` up to `top` that are empty. */
-function removeEmpty(folder: string, top: string): void {
+export function removeEmpty(folder: string, top: string): void {
   attempt(() => {
     for (let each = folder; each.length >= top.length; each = dirname(each)) fs.rmdirSync(each);
   });

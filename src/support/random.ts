@@ -4,14 +4,22 @@ import { xoroshiro128plusFromState } from 'pure-rand/generator/xoroshiro128plus'
 
 /**
  * A seeded generator. Each use names its own stream, as in `new Random(seed, 'train', epoch)`, so one
- * use never shifts the numbers of another and a resumed run needs no saved generator state.
+ * use never shifts the numbers of another and each epoch starts from a state that is known.
  */
 export class Random {
-  private readonly generator: ReturnType<typeof xoroshiro128plusFromState>;
+  private generator: ReturnType<typeof xoroshiro128plusFromState>;
 
   constructor(...stream: (number | string)[]) {
     const digest = createHash('sha256').update(JSON.stringify(stream)).digest();
     this.generator = xoroshiro128plusFromState([0, 4, 8, 12].map((at) => digest.readInt32LE(at)));
+  }
+
+  get state(): number[] {
+    return [...this.generator.getState()];
+  }
+
+  set state(state: number[]) {
+    this.generator = xoroshiro128plusFromState(state);
   }
 
   /** Uniform in [0, 1). */

@@ -18,6 +18,9 @@ export interface Command<Result = unknown> {
   /** In yargs's notation. Positionals are optional there, since a config file can give them. */
   usage: string;
   summary: string;
+  examples: string[];
+  /** What the user is told after Ctrl-C, where no run was saved. */
+  afterStop?: string;
   /** Only the chosen command is loaded, so that a quick one starts quickly. */
   load(): Promise<Action<Result>>;
   show(result: Result): string;
@@ -26,7 +29,12 @@ export interface Command<Result = unknown> {
   hasFailures?(result: Result): boolean;
 }
 
+export function nameOf({ usage }: Command): string {
+  return usage.split(' ')[0];
+}
+
 const RUN = {
+  afterStop: 'Nothing was learned since the last start. Run the same command again.',
   show: showRun,
   missedBudget: ({ targets, limits }: RunResult) => [...targets, ...limits].some(({ met }) => !met),
 };
@@ -35,6 +43,12 @@ export const COMMANDS: Command[] = [
   {
     usage: 'profile-device',
     summary: 'Measure kernels on this machine into a latency table',
+    examples: [
+      'profile-device --profile wasm --data my-images --out device.json',
+      'profile-device --model model.onnx --prunable --out device.json',
+      'profile-device --serve --space common --out browser.json',
+    ],
+    afterStop: 'What was measured is in the table. Run the same command to go on.',
     load: () =>
       import('../pipeline/profile-device.js').then((m) => ({
         schema: m.profileDeviceOptions,
@@ -46,6 +60,7 @@ export const COMMANDS: Command[] = [
   {
     usage: 'table [file]',
     summary: 'Describe a latency table, or export it as CSV',
+    examples: ['trimtab table device.json --csv device.csv'],
     load: () =>
       import('../pipeline/table.js').then((m) => ({ schema: m.describeTableOptions, run: m.describeTable })),
     show: showTable,
@@ -53,6 +68,7 @@ export const COMMANDS: Command[] = [
   {
     usage: 'estimate [models..]',
     summary: 'Predict the latency of ONNX models from a table',
+    examples: ['trimtab estimate a.onnx b.onnx --table device.json'],
     load: () =>
       import('../pipeline/estimate.js').then((m) => ({ schema: m.estimateOptions, run: m.estimate })),
     show: showEstimates,
@@ -60,6 +76,10 @@ export const COMMANDS: Command[] = [
   {
     usage: 'measure [models..]',
     summary: 'Time ONNX models on this machine',
+    examples: [
+      'trimtab measure model.onnx --profile wasm',
+      'trimtab measure model.onnx --shape input=1x3x320x320 --json',
+    ],
     load: () => import('../pipeline/measure.js').then((m) => ({ schema: m.measureOptions, run: m.measure })),
     show: showMeasurements,
     hasFailures: (measurements: Measurement[]) => measurements.some(({ error }) => error),
@@ -67,24 +87,36 @@ export const COMMANDS: Command[] = [
   {
     usage: 'sample',
     summary: 'Write random architectures of a space as ONNX files',
+    examples: ['trimtab sample --space mbconv --count 10 --seed 1 --out samples'],
     load: () => import('../pipeline/sample.js').then((m) => ({ schema: m.sampleOptions, run: m.sample })),
     show: showSamples,
   },
   {
     usage: 'search',
     summary: 'Search within a latency budget; train, export and check the result',
+    examples: [
+      'trimtab search --data my-images --budget 60% --out run',
+      'trimtab search --data my-images --table device.json --budget 2ms',
+      'trimtab search --data my-images --space my-space.yaml',
+      'trimtab search --out run --resume',
+    ],
     load: () => import('../pipeline/search.js').then((m) => ({ schema: m.searchOptions, run: m.search })),
     ...RUN,
   },
   {
     usage: 'prune [model]',
     summary: 'Cut a trained ONNX model down to a budget; fine-tune, export and check it',
+    examples: [
+      'trimtab prune model.onnx --data my-images --budget 60%',
+      'trimtab prune model.onnx --data my-images --mean 0.5 --std 0.25 --no-labels',
+    ],
     load: () => import('../pipeline/prune.js').then((m) => ({ schema: m.pruneOptions, run: m.prune })),
     ...RUN,
   },
   {
     usage: 'channels [model]',
     summary: 'List the channels of a model or a space that are cut together',
+    examples: ['trimtab channels model.onnx'],
     load: () =>
       import('../pipeline/channels.js').then((m) => ({ schema: m.channelsOptions, run: m.describeChannels })),
     show: showChannels,
@@ -92,12 +124,21 @@ export const COMMANDS: Command[] = [
   {
     usage: 'train [architecture]',
     summary: 'Train a named architecture, an architecture.json or an ONNX model',
+    examples: [
+      'trimtab train reference-28 --data my-images --epochs 5',
+      'trimtab train run/architecture.json --data more-images',
+    ],
     load: () => import('../pipeline/train.js').then((m) => ({ schema: m.trainOptions, run: m.train })),
     ...RUN,
   },
   {
     usage: 'export [model]',
     summary: 'Write an ONNX model or a run as one checked file, with a manifest',
+    examples: [
+      'trimtab export run --out bundle',
+      'trimtab export run --out bundle --profile wasm --budget 2ms',
+      'trimtab export model.onnx --out bundle --precision int8 --data my-images',
+    ],
     load: () =>
       import('../pipeline/export.js').then((m) => ({ schema: m.exportOptions, run: m.exportModel })),
     show: showExport,
@@ -105,6 +146,7 @@ export const COMMANDS: Command[] = [
   {
     usage: 'doctor',
     summary: 'Show which providers and training backends work here, and how to get the others',
+    examples: ['trimtab doctor', 'trimtab doctor --profile cuda'],
     load: () => import('../pipeline/doctor.js').then((m) => ({ schema: m.doctorOptions, run: m.doctor })),
     show: showDiagnosis,
   },

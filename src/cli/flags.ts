@@ -17,12 +17,17 @@ interface Field {
   description: string;
   default?: string | number | boolean;
   enum?: string[];
+  items?: { enum?: string[] };
   positional?: string;
 }
 
-function fieldsOf(schema: z.ZodObject): [string, Field][] {
+export function fieldsOf(schema: z.ZodObject): [string, Field][] {
   const all = schema.extend(configOption.shape).extend(terminalOptions.shape);
   return Object.entries(z.toJSONSchema(all).properties as Record<string, Field>);
+}
+
+export function flagNames(schema: z.ZodObject): string[] {
+  return fieldsOf(schema).flatMap(([name, { positional }]) => (positional ? [] : kebabCase(name)));
 }
 
 function isNumeric({ type }: Field): boolean {

@@ -1,13 +1,21 @@
-import yargs from 'yargs';
+import yargs, { type Argv } from 'yargs';
 import type { Config } from '../pipeline/config.js';
+import { abortable } from '../support/call.js';
 import { DivergenceError, InputError, messageOf } from '../support/errors.js';
 import { packagePath } from '../support/files.js';
 import { readJson } from '../support/formats.js';
-import { COMMANDS, type Action, type Command } from './commands.js';
-import { addFlags, checkSwitches, readFlags } from './flags.js';
+import type { ProgressEvent } from '../support/progress.js';
+import { nearest, suggestion } from '../support/suggest.js';
+import { coloured } from './colour.js';
+import { COMMANDS, nameOf, type Action, type Command } from './commands.js';
+import { complete, SCRIPTS, SHELLS } from './completion.js';
+import { addFlags, checkSwitches, flagNames, readFlags } from './flags.js';
+import { Interrupted, interruptible, resumeCommand } from './interrupt.js';
 import { ProgressDisplay } from './progress.js';
 
 const EXIT = { done: 0, failed: 1, badInput: 2, budgetMissed: 3 };
+const NAMES = [...COMMANDS.map(nameOf), 'completion'];
+const WIDEST_HELP = 110;
 
 async function execute(
   command: Command,
@@ -18,20 +26,58 @@ async function execute(
   checkSwitches(args, schema);
   const { options, json, quiet } = readFlags(argv, schema);
   const display = new ProgressDisplay(process.stderr, quiet);
-  const result = await run(options as never, { onProgress: (event) => display.show(event) }).finally(() =>
-    display.stop(),
-  );
+  let savedIn: string | undefined;
+  function onProgress(event: ProgressEvent): void {
+    if (event.type === 'checkpoint') savedIn = event.out;
+    display.show(event);
+  }
+  let result: unknown;
+  try {
+    result = await interruptible((signal) => abortable(run)(options as never, { onProgress, signal }));
+  } catch (error) {
+    if (error instanceof Error && !(error instanceof DivergenceError || error instanceof InputError)) {
+      const advice = savedIn
+        ? `The run is saved. To go on:\n  ${resumeCommand(args, savedIn)}`
+        : error instanceof Interrupted && command.afterStop;
+      if (advice) error.message += `\n${advice}`;
+    }
+    throw error;
+  } finally {
+    display.stop();
+  }
   process.stdout.write(`${json ? JSON.stringify(result, null, 2) : command.show(result)}\n`);
   if (command.hasFailures?.(result)) return EXIT.failed;
   return command.missedBudget?.(result) ? EXIT.budgetMissed : EXIT.done;
 }
 
-/** Runs a command line, and returns its exit status. */
-export async function main(args: string[]): Promise<number> {
-  // A reader such as `head` may leave early, which must not cost a run its result.
-  for (const stream of [process.stdout, process.stderr]) stream.on('error', () => {});
-  const names = COMMANDS.map(({ usage }) => usage.split(' ')[0]);
+/** As an epilogue, since yargs's own examples are wrapped where they could not be pasted. */
+function withExamples(parser: Argv, examples: string[]): Argv {
+  return parser.epilogue(['Examples:', ...examples.map((example) => `  ${example}`)].join('\n'));
+}
+
+/** yargs names what it does not know, without the dashes. */
+function usageError(message: string, [name]: string[], flags: string[]): InputError {
+  const isKnown = NAMES.includes(name);
+  const unknown = /^Unknown arguments?: ([^,]+)/.exec(message)?.[1];
+  const meant = unknown && (isKnown ? nearest(unknown, flags) : nearest(name, NAMES));
+  const hint = meant && meant !== unknown ? ` Did you mean "${isKnown ? '--' : ''}${meant}"?` : '';
+  return new InputError(`${message}.${hint} See "trimtab ${isKnown ? `${name} ` : ''}--help".`);
+}
+
+function printScript(shell = process.env.SHELL?.split('/').at(-1) ?? ''): Promise<number> {
+  if (!Object.hasOwn(SCRIPTS, shell))
+    throw new InputError(`There is no completion for the shell "${shell}". ${suggestion(shell, SHELLS)}`);
+  process.stdout.write(`${SCRIPTS[shell as keyof typeof SCRIPTS]}\n`);
+  return Promise.resolve(EXIT.done);
+}
+
+async function dispatch(args: string[]): Promise<number> {
+  if (args[0] === '__complete') {
+    process.stdout.write((await complete(args.slice(1))).map((word) => `${word}\n`).join(''));
+    return EXIT.done;
+  }
   let chosen: (() => Promise<number>) | undefined;
+  let flags: string[] = [];
   const parser = yargs(args)
     .scriptName('trimtab')
     .usage(
@@ -45,32 +91,62 @@ export async function main(args: string[]): Promise<number> {
       'parse-positional-numbers': false,
     })
     .locale('en')
-    .demandCommand(1, `Name a command: ${names.join(', ')}`)
+    .demandCommand(1, `Name a command: ${NAMES.join(', ')}`)
     .strict()
-    .wrap(Math.min(process.stdout.columns ?? Infinity, 110))
+    .wrap(Math.min(process.stdout.columns || Infinity, WIDEST_HELP))
     .exitProcess(false)
     .fail((message) => {
-      throw new InputError(
-        `${message}. See "trimtab ${names.includes(args[0]) ? `${args[0]} ` : ''}--help".`,
-      );
+      throw usageError(message, args, flags);
     });
+  withExamples(parser, [
+    'trimtab search --data my-images --budget 60% --out run',
+    'trimtab export run --out bundle',
+    'trimtab search --help',
+  ]);
+  for (const command of COMMANDS) {
+    const action = args.includes(nameOf(command)) ? await command.load() : undefined;
+    parser.command(
+      command.usage,
+      command.summary,
+      (own) => {
+        flags = flagNames(action!.schema);
+        return withExamples(addFlags(own, action!.schema), command.examples);
+      },
+      (argv) => void (chosen = () => execute(command, action!, argv, args)),
+    );
+  }
+  parser.command(
+    'completion [shell]',
+    'Print a script that completes commands, flags and their values',
+    (own) =>
+      withExamples(own, [
+        'source <(trimtab completion bash)',
+        'source <(trimtab completion zsh)',
+        'trimtab completion fish | source',
+      ]).positional('shell', { type: 'string', describe: `${SHELLS.join(', ')} [default: that of $SHELL]` }),
+    ({ shell }) => void (chosen = () => printScript(shell)),
+  );
+  await parser.parseAsync();
+  return (await chosen?.()) ?? EXIT.done;
+}
+
+/** Runs a command line, and returns its exit status. */
+export async function main(args: string[]): Promise<number> {
+  // A reader such as `head` may leave early, which must not cost a run its result.
+  for (const stream of [process.stdout, process.stderr]) stream.on('error', () => {});
   try {
-    for (const [index, command] of COMMANDS.entries()) {
-      const action = args.includes(names[index]) ? await command.load() : undefined;
-      parser.command(
-        command.usage,
-        command.summary,
-        (flags) => addFlags(flags, action!.schema),
-        (argv) => void (chosen = () => execute(command, action!, argv, args)),
-      );
-    }
-    await parser.parseAsync();
-    return (await chosen?.()) ?? EXIT.done;
+    return await dispatch(args);
   } catch (error) {
+    if (error instanceof Interrupted) {
+      process.stderr.write(`${error.message}\n`);
+      // A shell leaves its loop or script only if the command died of the signal.
+      if (process.platform !== 'win32') process.kill(process.pid, error.signal);
+      return error.status;
+    }
     const isExpected = error instanceof InputError || error instanceof DivergenceError;
     const trace =
       !isExpected && process.env.TRIMTAB_DEBUG && error instanceof Error ? error.stack : undefined;
-    process.stderr.write(`Error: ${trace ?? messageOf(error)}\n`);
+    process.stderr.write(`${coloured(process.stderr, 'red', 'Error:')} ${trace ?? messageOf(error)}\n`);
     return error instanceof InputError ? EXIT.badInput : EXIT.failed;
   }
 }

@@ -1,6 +1,7 @@
 import cliProgress, { type SingleBar } from 'cli-progress';
-import { renderANSI } from 'uqr';
+import { renderANSI, renderUnicodeCompact } from 'uqr';
 import type { ProgressEvent } from '../support/progress.js';
+import { coloured, hasColour, isInteractive, type Terminal } from './colour.js';
 
 type Progress = Extract<ProgressEvent, { type: 'progress' }>;
 
@@ -39,18 +40,21 @@ export class ProgressDisplay {
   private stage?: Stage;
 
   constructor(
-    private readonly stream: NodeJS.WritableStream & { isTTY?: boolean },
+    private readonly stream: Terminal,
     private readonly quiet: boolean,
     private readonly now = (): number => performance.now(),
   ) {}
 
   show(event: ProgressEvent): void {
+    if (event.type === 'checkpoint') return;
     if (this.quiet && event.type !== 'warning' && event.type !== 'link') return;
     if (event.type === 'progress') return this.advance(event);
     this.stop();
-    this.stream.write(`${event.type === 'warning' ? 'Warning: ' : ''}${event.message}\n`);
+    this.stream.write(
+      `${event.type === 'warning' ? `${coloured(this.stream, 'yellow', 'Warning:')} ` : ''}${event.message}\n`,
+    );
     if (event.type === 'link' && this.stream.isTTY && !LOOPBACK_URL.test(event.url))
-      this.stream.write(`${renderANSI(event.url)}\n`);
+      this.stream.write(`${(hasColour(this.stream) ? renderANSI : renderUnicodeCompact)(event.url)}\n`);
   }
 
   stop(): void {
@@ -79,7 +83,7 @@ export class ProgressDisplay {
   }
 
   private startBar({ stage, done, total }: Progress): SingleBar | undefined {
-    if (!this.stream.isTTY) return undefined;
+    if (!isInteractive(this.stream)) return undefined;
     // With `linewrap`, long lines are cut to fit; without it, Ctrl-C would leave wrapping switched off.
     const bar = new cliProgress.SingleBar({
       stream: this.stream,

@@ -1,0 +1,48 @@
+/** Ctrl-C, and a scheduler's SIGTERM: the work stops in good order, and the user learns how to go on. */
+import { constants } from 'node:os';
+
+const SIGNALS = ['SIGINT', 'SIGTERM', 'SIGHUP'] as const;
+/** npm passes on the Ctrl-C that its child has already had from the terminal. */
+const ECHO_MS = 1000;
+
+export class Interrupted extends Error {
+  constructor(readonly signal: (typeof SIGNALS)[number]) {
+    super(`Stopped by ${signal}.`);
+  }
+
+  get status(): number {
+    return 128 + constants.signals[this.signal];
+  }
+}
+
+/** The first signal aborts the work. A later one ends the process at once. */
+export async function interruptible<T>(work: (signal: AbortSignal) => Promise<T>): Promise<T> {
+  const controller = new AbortController();
+  let firstAt: number | undefined;
+  function interrupt(signal: Interrupted['signal']): void {
+    const reason = new Interrupted(signal);
+    if (performance.now() - (firstAt ??= performance.now()) > ECHO_MS) process.exit(reason.status);
+    controller.abort(reason);
+  }
+  for (const signal of SIGNALS) process.on(signal, interrupt);
+  try {
+    return await work(controller.signal);
+  } finally {
+    for (const signal of SIGNALS) process.off(signal, interrupt);
+  }
+}
+
+function quoted(word: string): string {
+  if (/^[\w%+,./:=@-]+$/.test(word)) return word;
+  return process.platform === 'win32' ? `"${word}"` : `'${word.replaceAll("'", "'\\''")}'`;
+}
+
+const ABOUT_THE_FOLDER = /^--(no-)?(force|resume)(=|$)|^--out=/;
+
+/** The same command line, made to continue the run in `out`. */
+export function resumeCommand(args: string[], out: string): string {
+  const kept = args.filter(
+    (arg, at) => !ABOUT_THE_FOLDER.test(arg) && arg !== '--out' && args[at - 1] !== '--out',
+  );
+  return ['trimtab', ...kept, '--out', out, '--resume'].map(quoted).join(' ');
+}

@@ -36,13 +36,16 @@ export interface BlockTable extends Note {
 
 const WHAT = 'block table';
 const FORMAT: Format<Note> = { what: WHAT, name: 'trimtab-block-table', version: 1, schema: noteSchema };
+const EXAMPLE_KEY = 'Conv-input:224x224x3-output:112x112x32';
 const NOTE = '# trimtab: ';
 /** In median absolute deviations: about five standard ones. */
 const OUTLIER = 7.5;
 /** A few samples can lie close together by chance, so none within this share of the median is an outlier. */
 const LEAST_OUTLIER = 0.1;
 
-function entriesOf(path: string): [string, Record<string, unknown>][] {
+type Entries = [string, Record<string, unknown>][];
+
+function entriesOf(path: string): Entries {
   const document = readYaml(path, WHAT);
   if (
     typeof document !== 'object' ||
@@ -50,20 +53,23 @@ function entriesOf(path: string): [string, Record<string, unknown>][] {
     Array.isArray(document) ||
     Object.keys(document).length === 0
   ) {
-    throw new InputError(
-      `The ${WHAT} ${path} must map keys such as "Conv-input:224x224x3-output:112x112x32" to times.`,
-    );
+    throw new InputError(`The ${WHAT} ${path} must map keys such as "${EXAMPLE_KEY}" to times.`);
   }
   return Object.entries(document).map(([key, entry]) => [key, Object(entry) as Record<string, unknown>]);
 }
 
+function spreadsOf(entries: Entries): Note['spreads'] {
+  return SPREADS.filter((spread) => entries.some(([, entry]) => spread in entry));
+}
+
 /** The keys decide, since a table of either kind of block may give either spread. */
-function dialectOf(keys: string[], hasOnlyStd: boolean): Dialect {
+function dialectOf(entries: Entries): Dialect {
+  const keys = entries.map(([key]) => key);
   const blocks = keys.filter((key) => key.startsWith('expanded_conv'));
   const isOnceForAll =
     blocks.length > 0
       ? blocks.some((key) => /-(se|hs):/.test(key))
-      : hasOnlyStd || keys.some((key) => /^(AvgPool2D|Conv_2)-/.test(key));
+      : spreadsOf(entries).join() === 'std' || keys.some((key) => /^(AvgPool2D|Conv_2)-/.test(key));
   return isOnceForAll ? 'Once-for-All' : 'ProxylessNAS';
 }
 
@@ -73,11 +79,7 @@ export function readBlocks(
   batch: number,
 ): Pick<Note, 'dialect' | 'spreads'> & { blocks: Kernel[] } {
   const entries = entriesOf(path);
-  const spreads = SPREADS.filter((spread) => entries.some(([, entry]) => spread in entry));
-  const dialect = dialectOf(
-    entries.map(([key]) => key),
-    spreads.join() === 'std',
-  );
+  const [spreads, dialect] = [spreadsOf(entries), dialectOf(entries)];
   if (spreads.length === 0) spreads.push(dialect === 'ProxylessNAS' ? 'var' : 'std');
   const blocks = entries.map(([key]) => {
     try {
@@ -104,22 +106,35 @@ function noteOf(path: string, what: string): Note | undefined {
   return unstamp(FORMAT, document, path);
 }
 
-/** Undefined for a file that `--like` did not write. `what` is the file's role, for when it cannot be read. */
-export function readBlockTable(path: string, what = WHAT): BlockTable | undefined {
-  const note = noteOf(path, what);
-  if (!note) return undefined;
-  const times = entriesOf(path).map(([key, { count, mean, std, var: stated }]) => {
+function timesOf(path: string, entries: Entries): BlockTable['times'] {
+  const times = entries.map(([key, { count, mean, std, var: stated }]) => {
     const variance = typeof std === 'number' ? (stated ?? std ** 2) : stated;
     if (
       typeof count === 'number' &&
       typeof mean === 'number' &&
       typeof variance === 'number' &&
+      Number.isFinite(mean + variance) &&
       variance >= 0
     )
       return [key, { count, mean, variance }] as const;
     throw new InputError(`In ${path}, "${key}" needs numbers for its count, mean and spread.`);
   });
-  return { ...note, times: new Map(times) };
+  return new Map(times);
+}
+
+/** Undefined for a file that `--like` did not write. `what` is the file's role, for when it cannot be read. */
+export function readBlockTable(path: string, what = WHAT): BlockTable | undefined {
+  const note = noteOf(path, what);
+  return note && { ...note, times: timesOf(path, entriesOf(path)) };
+}
+
+/** A table as those projects publish it, which names no device. Undefined for a file that is not YAML. */
+export function readForeignBlockTable(path: string): Pick<BlockTable, 'dialect' | 'times'> | undefined {
+  if (!/\.ya?ml$/i.test(path) || readText(path, WHAT).trimStart().startsWith('{')) return undefined;
+  const entries = entriesOf(path);
+  if (!entries.some(([key]) => key.includes('-input:')))
+    throw new InputError(`${path} is no latency table: it has no key such as "${EXAMPLE_KEY}".`);
+  return { dialect: dialectOf(entries), times: timesOf(path, entries) };
 }
 
 /** Python's YAML reads 1e-7 as text, so numbers are written out. */

@@ -57,10 +57,14 @@ export function summaryOf(file: string, table: Table | BlockTable): TableSummary
   };
 }
 
+export function isSameFile(a: string, b: string): boolean {
+  const real = (name: string): string => (existsSync(name) ? realpathSync.native(name) : resolve(name));
+  return real(a) === real(b);
+}
+
 /** `others` are the files that the command reads or writes. */
 export function checkCsvPath(file: string, others: string[]): void {
-  const real = (name: string): string => (existsSync(name) ? realpathSync.native(name) : resolve(name));
-  const victim = others.find((other) => real(other) === real(file));
+  const victim = others.find((other) => isSameFile(other, file));
   if (victim) throw new InputError(`--csv would overwrite ${victim}. Name another file.`);
   if (isFolder(file)) throw new InputError(`--csv must name a file, but ${file} is a folder.`);
   checkWritable(dirname(file));
@@ -88,13 +92,18 @@ function blockRows({ times, cpuFallback }: BlockTable): Rows {
   return [['key', 'latencyMs', 'stdMs', 'rounds', 'cpuFallback'], ...rows];
 }
 
+/** Where lists are split at semicolons or tabs, a spreadsheet starts a cell in the middle of a field. */
+function withoutInnerFormulas(text: string): string {
+  return text.replace(/(?<=[;\t\r\n][ "]*)(?=[-=+@])|(?<=^ +)(?=[-=+@])/g, "'");
+}
+
 export function writeCsv(file: string, table: Table | BlockTable): void {
   const [header, ...rows] = 'times' in table ? blockRows(table) : kernelRows(table);
   const origin = [table.profile.name, describeDevice(table.device)];
   const records = [[...header, 'profile', 'device'], ...rows.map((row) => [...row, ...origin])];
   makeFolder(dirname(file));
   // Names come from users' files, and a spreadsheet must not run them.
-  writeAtomic(file, stringify(records, { escape_formulas: true }));
+  writeAtomic(file, stringify(records, { escape_formulas: true, cast: { string: withoutInnerFormulas } }));
 }
 
 /** Says what a table holds, and exports it as CSV. It needs none of the table's device. */

@@ -1,0 +1,78 @@
+/** The page of a search, a pruning or a training. */
+import { posix, win32 } from 'node:path';
+import { formatShape } from '../graph/ops.js';
+import { renderPage } from './page.js';
+import { code, facts, folded, type Section } from './parts.js';
+import { architectureSection } from './run-architecture.js';
+import { budgetSection, trainingSection } from './run-curves.js';
+import { decisionsSection } from './run-decisions.js';
+import { kernelsSection } from './run-kernels.js';
+import { verdictSection } from './run-verdict.js';
+import type { Run } from './run.js';
+import { counted, whole } from './words.js';
+
+const MOST_OPEN_CLASSES = 30;
+
+/** A page gets sent around, and need not tell where its author keeps files. */
+function optionText(value: unknown): string {
+  if (Array.isArray(value)) return value.map(optionText).join(', ');
+  if (typeof value !== 'string') return JSON.stringify(value) ?? '';
+  return posix.isAbsolute(value) || win32.isAbsolute(value) ? win32.basename(value) : value;
+}
+
+function setupSection({ result, options, architecture: { graph } }: Run): Section {
+  const { data, seed, imagesSeen, backend, outputDifference } = result;
+  const classes = data?.classNames ?? [];
+  return {
+    id: 'setup',
+    title: 'Setup',
+    body: [
+      facts([
+        [
+          'Input',
+          graph.inputs.map(({ name, shape }) => `${name}: ${formatShape(shape.slice(1))}`).join(', '),
+        ],
+        [
+          'Classes',
+          classes.length > MOST_OPEN_CLASSES
+            ? folded(whole(classes.length), classes.join(', '))
+            : classes.join(', ') || data?.classes || undefined,
+        ],
+        ['Seed', seed],
+        ['Images seen', imagesSeen > 0 && whole(imagesSeen)],
+        ['Trained with', backend],
+        [
+          'Export',
+          outputDifference >= 0 &&
+            `ONNX Runtime matches training within ${Number(outputDifference).toExponential(1)}`,
+        ],
+      ]),
+      folded(
+        `All ${counted(Object.keys(options).length, 'option')}`,
+        facts(Object.entries(options).map(([name, value]) => [name, code(optionText(value))])),
+      ),
+    ],
+  };
+}
+
+export function runPage(run: Run): string {
+  const { result, options, architecture } = run;
+  const kind = result.original ? 'Pruning' : options.space ? 'Search' : 'Training';
+  const summary = [
+    kind === 'Search'
+      ? `A search of ${optionText(options.space)}`
+      : `A ${kind.toLowerCase()} of ${architecture.graph.name}`,
+    options.strategy !== undefined && ` by ${optionText(options.strategy)}`,
+    `, on ${options.data === undefined ? 'the bundled sample of Fashion-MNIST' : optionText(options.data)}.`,
+  ];
+  const sections = [
+    verdictSection,
+    architectureSection,
+    kernelsSection,
+    trainingSection,
+    budgetSection,
+    decisionsSection,
+    setupSection,
+  ];
+  return renderPage({ kind, name: run.name, summary, sections: sections.map((section) => section(run)) });
+}

@@ -1,0 +1,182 @@
+/** The top of a run's page: whether it kept its budgets, at what accuracy, and what that rests on. */
+import { describeDevice } from '../runtime/device.js';
+import { formatAmount } from '../search/budget.js';
+import { formatMs, formatPercent } from '../support/numbers.js';
+import { adapterCaution } from './cautions.js';
+import { html, type Content, type Markup } from './html.js';
+import { bar, BARS, caution, code, heading, remark, table, tiles, verdict, type Section } from './parts.js';
+import type { Result, Run, Target } from './run.js';
+import { compact, digits, points, whole } from './words.js';
+
+function timeOf({ measuredMs, predictedMs }: Target): number | null {
+  return measuredMs ?? predictedMs;
+}
+
+function against(value: number, budget: number, text: string): string {
+  return value > budget
+    ? `${formatPercent(value / budget - 1)} over the budget of ${text}`
+    : `${formatPercent(value / budget)} of the budget of ${text}`;
+}
+
+function targetSentence(target: Target): string {
+  const { profile, budgetMs, measuredMs } = target;
+  const ms = timeOf(target);
+  if (ms === null) return `Its time on ${profile} is not known. `;
+  const share = budgetMs === null ? '' : `, ${against(ms, budgetMs, formatMs(budgetMs))}`;
+  return `It ${measuredMs === null ? 'is predicted to take' : 'takes'} ${formatMs(ms)} on ${profile}${share}. `;
+}
+
+function banner({ result, tables }: Run): Markup {
+  const { targets, limits, sparsity } = result;
+  const timed = targets.filter(({ budgetMs }) => budgetMs !== null);
+  const budgets = [...timed, ...limits];
+  const missed = budgets.filter(({ met }) => !met).length;
+  const reason = [
+    ...limits.map(
+      ({ unit, value, budget }) =>
+        `It has ${formatAmount(value, unit)}, ${against(value, budget, whole(budget))}. `,
+    ),
+    ...targets.map(targetSentence),
+  ]
+    .join('')
+    .replace(/^It/, 'The model')
+    .replace(/^The models/, "The model's");
+  if (budgets.length === 0)
+    return verdict(
+      'plain',
+      sparsity ? `${formatPercent(sparsity)} of the weights are zero` : 'Trained without a budget',
+      reason,
+    );
+  if (missed > 0)
+    return verdict(
+      'bad',
+      budgets.length > 1 ? `${missed} of ${budgets.length} budgets missed` : 'Budget missed',
+      reason,
+    );
+  const met = budgets.length > 1 ? `All ${budgets.length} budgets met` : 'Budget met';
+  if (timed.some((target) => tables[targets.indexOf(target)]?.device.softwareAdapter))
+    return verdict('unsure', `${met}, on a software adapter`, reason);
+  return timed.some(({ measuredMs }) => measuredMs === null)
+    ? verdict('unsure', `${met}, by prediction`, reason)
+    : verdict('good', met, reason);
+}
+
+function accuracyNote({ metrics: { testAccuracy, validationAccuracy }, original }: Result): string {
+  const before = original?.testAccuracy;
+  if (typeof before !== 'number')
+    return validationAccuracy === null ? '' : `${formatPercent(validationAccuracy)} on validation`;
+  const change = testAccuracy === before ? 'the same as' : points(testAccuracy! - before);
+  return `${change} the original's ${formatPercent(before)}`;
+}
+
+function headlineFigures(result: Result): Markup {
+  const { targets, metrics, original, params, macs } = result;
+  const [first] = targets;
+  const ms = first ? timeOf(first) : null;
+  const ofOriginal = (
+    value: number,
+    before: number | undefined,
+    text: (value: number) => string,
+  ): string | undefined =>
+    before ? `${formatPercent(value / before)} of the original's ${text(before)}` : undefined;
+  const errors = (metrics.outputErrors ?? []).map(({ relativeError }) => relativeError);
+  return tiles([
+    ms !== null && [
+      `${first.measuredMs === null ? 'Predicted' : 'Measured'} latency`,
+      formatMs(ms),
+      ofOriginal(ms, first.originalMs, formatMs) ?? `on ${first.profile}`,
+    ],
+    metrics.testAccuracy !== null && [
+      'Test accuracy',
+      formatPercent(metrics.testAccuracy),
+      accuracyNote(result),
+    ],
+    metrics.testAccuracy === null &&
+      errors.length > 0 && [
+        'Output error',
+        formatPercent(Math.max(...errors)),
+        `${errors.length > 1 ? 'at worst, ' : ''}against the original; no labels`,
+      ],
+    ['Parameters', compact(params), ofOriginal(params, original?.params, compact)],
+    ['MACs', compact(macs), ofOriginal(macs, original?.macs, compact) ?? 'for one input'],
+  ]);
+}
+
+/** Bars on one scale, with the budget as a line across them. */
+function gauge(target: Target): Content {
+  const { budgetMs, originalMs, predictedMs, measuredMs } = target;
+  const rows = Object.entries({
+    Original: originalMs,
+    Budget: budgetMs,
+    Predicted: predictedMs,
+    Measured: measuredMs,
+  }).flatMap(([name, ms]) => (typeof ms === 'number' ? { name, ms } : []));
+  if (rows.length < 2) return false;
+  const most = 1.02 * Math.max(...rows.map(({ ms }) => ms));
+  const colorOf = (name: string, ms: number): string =>
+    name === 'Original' || name === 'Budget' ? 'faint' : ms > (budgetMs ?? Infinity) ? 'bad' : 'c0';
+  const cells = rows.map(({ name, ms }) => [
+    name,
+    bar(ms / most, { color: colorOf(name, ms), mark: (budgetMs ?? NaN) / most }),
+    formatMs(ms),
+    ...(budgetMs === null ? [] : [formatPercent(ms / budgetMs)]),
+  ]);
+  return html`<div class="gauge">
+    ${table(['', BARS, 'Latency', ...(budgetMs === null ? [] : ['Of the budget'])], cells)}
+  </div>`;
+}
+
+function targetPart({ tables, options }: Run, target: Target, index: number): Content {
+  const { profile, budgetMs, measuredMs, met } = target;
+  const [table, bars] = [tables[index], gauge(target)];
+  const cause =
+    options.verify === false
+      ? 'the run had --no-verify'
+      : 'the table is of another device than the one that trained';
+  const state =
+    budgetMs !== null && html`: <span class="state ${met ? 'good' : 'bad'}">${met ? 'met' : 'missed'}</span>`;
+  if (!bars && !table && measuredMs !== null) return false;
+  return [
+    heading(html`On ${profile}${state}`),
+    table &&
+      remark(`${describeDevice(table.device)}, batch ${table.profile.batch}, ${table.profile.precision}`),
+    bars,
+    measuredMs === null &&
+      caution(
+        html`The model was not timed, since ${cause}. Run ${code('trimtab measure model.onnx')} on the target
+        to confirm.`,
+      ),
+    adapterCaution(table?.device, profile),
+  ];
+}
+
+function outputErrors({ metrics: { outputErrors = [] } }: Result): Content {
+  const rows = outputErrors.map(({ output, relativeError, largestError }) => [
+    code(output),
+    formatPercent(relativeError),
+    digits(largestError),
+  ]);
+  return (
+    rows.length > 0 && [
+      heading('Outputs against the original'),
+      remark(
+        "On the test images. The error is the root mean square of the difference, as a share of the original's.",
+      ),
+      table(['Output', 'Error', 'Largest difference'], rows),
+    ]
+  );
+}
+
+export function verdictSection(run: Run): Section {
+  const { result } = run;
+  return {
+    id: 'verdict',
+    title: 'Verdict',
+    body: [
+      banner(run),
+      headlineFigures(result),
+      result.targets.map((target, index) => targetPart(run, target, index)),
+      outputErrors(result),
+    ],
+  };
+}

@@ -1,0 +1,57 @@
+/** What a page needs to know of a finished run. The pipeline's stored run is one. */
+import type { Architecture } from '../graph/architecture.js';
+import type { Table } from '../latency/table.js';
+
+export interface Target {
+  profile: string;
+  budgetMs: number | null;
+  predictedMs: number | null;
+  measuredMs: number | null;
+  originalMs?: number;
+  met: boolean;
+}
+
+export interface Epoch {
+  phase: 'search' | 'train';
+  loss: number;
+  expectedMs?: number;
+  lambda?: number;
+  curve?: { loss: number; load?: number; expectedMs?: number }[];
+  probabilities?: Record<string, Record<string, number>>;
+  openShares?: Record<string, number>;
+}
+
+export interface Result {
+  targets: Target[];
+  limits: { unit: 'macs' | 'params'; budget: number; value: number; met: boolean }[];
+  metrics: {
+    testAccuracy: number | null;
+    validationAccuracy: number | null;
+    outputErrors?: { output: string; relativeError: number; largestError: number }[];
+  };
+  params: number;
+  macs: number;
+  original?: { params: number; macs: number; testAccuracy: number | null };
+  imagesSeen: number;
+  seed: number;
+  data?: { shape: number[]; classes: number; classNames?: string[] };
+  sparsity?: number;
+  backend: string;
+  outputDifference: number;
+  history: Epoch[];
+}
+
+export interface Run {
+  /** That of its folder. */
+  name: string;
+  result: Result;
+  /** Its options, by the names of their flags. */
+  options: Record<string, unknown>;
+  architecture: Architecture;
+  /** One for each target, where it had one. */
+  tables: (Table | undefined)[];
+}
+
+export function epochsOf({ result }: Run, phase: Epoch['phase']): Epoch[] {
+  return result.history.filter((epoch) => epoch.phase === phase);
+}

@@ -1,0 +1,46 @@
+/** Numbers as the pages write them. */
+import { formatPercent, roundTo } from '../support/numbers.js';
+
+export function whole(value: number): string {
+  return Math.round(value).toLocaleString('en');
+}
+
+export function counted(count: number, noun: string): string {
+  return `${whole(count)} ${noun}${count === 1 ? '' : 's'}`;
+}
+
+/** Trailing zeros stay, so that a column reads evenly. */
+export function digits(value: number, count = 3): string {
+  return value.toLocaleString('en', { minimumSignificantDigits: count, maximumSignificantDigits: count });
+}
+
+export function compact(value: number): string {
+  const [size, prefix] =
+    (
+      [
+        [1e9, 'G'],
+        [1e6, 'M'],
+      ] as const
+    ).find(([least]) => value >= least) ?? [];
+  return size ? `${digits(value / size)} ${prefix}` : whole(value);
+}
+
+export function signedPercent(fraction: number): string {
+  return `${fraction < 0 ? '−' : '+'}${formatPercent(Math.abs(fraction))}`;
+}
+
+/** The difference of two accuracies. */
+export function points(fraction: number): string {
+  return `${roundTo(100 * Math.abs(fraction), 2)} points ${fraction < 0 ? 'below' : 'above'}`;
+}
+
+export interface TimeUnit {
+  name: 'ms' | 'µs';
+  /** From milliseconds. */
+  of: (ms: number) => number;
+}
+
+/** One unit for all the times of a figure. */
+export function unitFor(times: number[]): TimeUnit {
+  return times.some((ms) => ms >= 1) ? { name: 'ms', of: (ms) => ms } : { name: 'µs', of: (ms) => 1000 * ms };
+}

@@ -49,6 +49,23 @@ function qualityRows({ metrics, original }: RunResult): string[][] {
   ];
 }
 
+function int8Rows({ int8 }: RunResult): string[][] {
+  if (!int8) return [];
+  const { floatTestAccuracy, accuracyLost, outputError, floatMs, int8Ms, quantised, leftFloat } = int8;
+  const loss =
+    accuracyLost === null
+      ? `outputs differ from float32's by ${formatPercent(outputError)} (root mean square)`
+      : `${Math.abs(100 * accuracyLost).toFixed(2)} points ${accuracyLost < 0 ? 'above' : 'below'} float32's ${formatPercent(floatTestAccuracy!)} on test images`;
+  const speed =
+    floatMs && int8Ms
+      ? `${formatPercent(int8Ms / floatMs)} of float32's ${formatMs(floatMs)}${int8Ms > floatMs ? ': SLOWER' : ''}`
+      : undefined;
+  return [
+    ['Int8', `${quantised} of ${quantised + leftFloat.length} nodes; ${loss}`],
+    ...(speed ? [['', speed]] : []),
+  ];
+}
+
 function shapeRows({ choices, widths, sparsity }: RunResult): string[][] {
   const [picks, groups] = [Object.values(choices), Object.values(widths ?? {})];
   const [kept, all] = [sum(groups.map(({ kept }) => kept)), sum(groups.map(({ of }) => of))];
@@ -74,9 +91,13 @@ export function showRun(result: RunResult): string {
     ...targets.flatMap(targetRows),
     ...limits.map(({ unit, budget, met }) => ['Budget', `${formatAmount(budget, unit)}: ${verdictOf(met)}`]),
     ...qualityRows(result),
+    ...int8Rows(result),
     ...shapeRows(result),
     ['Size', `${size(result)}${original ? ` (the original: ${size(original)})` : ''}`],
-    ['Outputs', `ONNX Runtime matches training within ${outputDifference.toExponential(1)}`],
+    [
+      'Outputs',
+      `${result.int8 ? 'In float32, ' : ''}ONNX Runtime matches training within ${outputDifference.toExponential(1)}`,
+    ],
     ['Model', files.model],
     ['Files', `${out}: ${names.join(', ')}`],
   ]);

@@ -1,7 +1,7 @@
 /** Times the whole networks of a calibration. */
 import type { Network } from '../graph/ir.js';
 import { countMacs } from '../graph/shapes.js';
-import { runnableGraph } from '../runtime/runnable.js';
+import { inPrecision, runnableGraph } from '../runtime/runnable.js';
 import { sum } from '../support/numbers.js';
 import type { OnProgress } from '../support/progress.js';
 import { Random } from '../support/random.js';
@@ -32,8 +32,9 @@ export class Calibrator {
   }
 
   private async time(networks: Network[], onDone: (count: number) => void = () => {}): Promise<void> {
+    const { profile } = this.table;
     const trialOf = (network: Network): Trial => ({
-      model: runnableGraph(network, this.table.profile.batch),
+      model: inPrecision(runnableGraph(network, profile.batch), profile),
       copies: 1,
     });
     for await (const group of this.stopwatch.readAll(networks, trialOf, NETWORK_EFFORT, onDone)) {

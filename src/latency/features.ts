@@ -1,4 +1,5 @@
 /** Reads a key as a point among kernels of its kind, so that times can be interpolated between such points. */
+import type { Profile } from '../runtime/profile.js';
 import { product, range, sum } from '../support/numbers.js';
 import { parseKey } from './keys.js';
 import { POINTWISE, POOLS, VIEWS } from './op-kinds.js';
@@ -28,12 +29,15 @@ interface Input {
   /** Rounds channels up to the runtime's blocks. */
   padded: (channels: number) => number;
   block: number;
+  precision: Profile['precision'];
 }
 
 /** Vector code needs channels in fours; for other widths a runtime falls back on slower code. */
 const ALIGNMENT = 4;
 /** The blocks of output channels that a convolution computes in one pass over its input. */
 const BLOCKS_IN_A_PASS = 4;
+/** The channels that an integer kernel takes in one vector. */
+const INTEGER_LANES = 8;
 
 const numbers = (text: string | undefined): number[] | undefined => text?.split(/[x,]/).map(Number);
 const log = Math.log2;
@@ -93,18 +97,53 @@ function windowOf({ batch, extent }: Input, fields: Fields): Window {
 
 type Head = Omit<Features, 'pointwise'>;
 
+function kindOf(channels: number, out: number, group: number, area: number): string {
+  if (group === 1) return area === 1 ? 'pointwise' : 'dense';
+  return group === channels && out === group ? 'depthwise' : 'grouped';
+}
+
+/**
+ * In int8 the channels come last, and padding is read like any other value. A runtime has fast kernels for widths
+ * that are whole vectors. Its general ones take the channels that are left over one by one.
+ */
+function integerConvolution(input: Input, fields: Fields): Head {
+  const { channels, padded } = input;
+  const [out, group] = [Number(fields.out), Number(fields.group ?? 1)];
+  const { area, positions } = windowOf(input, fields);
+  const kind = kindOf(channels, out, group, area);
+  const isDepthwise = kind === 'depthwise';
+  const isAligned = isDepthwise
+    ? out % (2 * INTEGER_LANES) === 0
+    : group === 1 && channels % ALIGNMENT === 0 && out % INTEGER_LANES === 0;
+  const leftOver = out % (isDepthwise ? INTEGER_LANES : ALIGNMENT);
+  const reads = isDepthwise ? 1 : (ALIGNMENT * Math.ceil((area * channels) / group / ALIGNMENT)) / area;
+  const writes = isDepthwise ? out - leftOver : group * padded(out / group);
+  const taps = positions * area;
+  const float = convolution(input, fields);
+  return {
+    ...float,
+    family: `${kind} ${isAligned ? 'aligned' : 'unaligned'}`,
+    place: [...float.place, leftOver / ALIGNMENT],
+    terms: {
+      macs: taps * reads * out,
+      paddedMacs: taps * reads * writes,
+      leftOverMacs: isDepthwise ? taps * leftOver : 0,
+      taps,
+      patches: taps * channels,
+      weights: area * reads * writes,
+      positions: positions * group,
+      written: positions * out,
+      paddedWritten: positions * writes,
+      leftOver: positions * leftOver,
+    },
+  };
+}
+
 function convolution(input: Input, fields: Fields): Head {
   const { batch, channels, extent, block } = input;
   const [out, group] = [Number(fields.out), Number(fields.group ?? 1)];
   const { area, stride, dilation, positions, rows, rowTaps, innerTaps, edgeTaps } = windowOf(input, fields);
-  const kind =
-    group === 1
-      ? area === 1
-        ? 'pointwise'
-        : 'dense'
-      : group === channels && out === group
-        ? 'depthwise'
-        : 'grouped';
+  const kind = kindOf(channels, out, group, area);
   const isThin = group === 1 && channels < block;
   const isAligned =
     kind === 'grouped'
@@ -269,13 +308,20 @@ function headOf(op: string, input: Input, fields: Fields): { name: string; head:
   }
   // A key in the general form is of an unusual variant.
   if (fields.to) return undefined;
-  if (op === 'Conv') return { name: `Conv ${input.extent.length}-D`, head: convolution(input, fields) };
+  if (op === 'Conv') {
+    const head = (input.precision === 'int8' ? integerConvolution : convolution)(input, fields);
+    return { name: `Conv ${input.extent.length}-D`, head };
+  }
   if (POOLS.has(op)) return { name: `${op} ${input.extent.length}-D`, head: pooling(input, fields) };
   return op === 'Gemm' ? { name: op, head: linear(input, fields) } : undefined;
 }
 
 /** Undefined for a kernel whose time cannot be told from others. `block` is the runtime's block of channels. */
-export function featuresOf(key: string, block: number): Features | undefined {
+export function featuresOf(
+  key: string,
+  block: number,
+  precision: Profile['precision'] = 'float32',
+): Features | undefined {
   const { ops, fields } = parseKey(key);
   // The runtime merges padding into the window that follows it.
   const labels = (ops[0] === 'Pad' && ops.length > 1 ? ops.slice(1) : ops).map((op) =>
@@ -292,7 +338,7 @@ export function featuresOf(key: string, block: number): Features | undefined {
   const padded = (count: number): number => block * Math.ceil(count / block);
   const found = headOf(
     labels[0],
-    { batch: Number(fields.batch ?? 1), channels, extent, padded, block },
+    { batch: Number(fields.batch ?? 1), channels, extent, padded, block, precision },
     fields,
   );
   if (!found?.head.place.every(Number.isFinite)) return undefined;

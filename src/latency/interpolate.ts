@@ -146,10 +146,10 @@ class Family {
   }
 }
 
-function pointsByFamily({ kernels }: Table, block: number, prefix = ''): Map<string, Point[]> {
+function pointsByFamily({ kernels, profile }: Table, block: number, prefix = ''): Map<string, Point[]> {
   const points = Object.entries(kernels).flatMap(([key, { latencyMs, errorMs = 0, cpuFallback }]) => {
     // A kernel that left the accelerator says nothing of those that stay on it.
-    const features = key.startsWith(prefix) && !cpuFallback && featuresOf(key, block);
+    const features = key.startsWith(prefix) && !cpuFallback && featuresOf(key, block, profile.precision);
     return features ? { ...features, ms: latencyMs, errorMs } : [];
   });
   return grouped(points, ({ family }) => family);
@@ -182,6 +182,7 @@ export function fitChannelBlock(table: Table): number {
 
 export class Interpolator {
   private readonly floorMs: number;
+  private readonly precision: Table['profile']['precision'];
   private readonly points: Map<string, Point[]>;
   private readonly families = new Map<string, Family>();
   private readonly answers = new Map<string, Interpolation | undefined>();
@@ -191,6 +192,7 @@ export class Interpolator {
     readonly block = table.channelBlock ?? fitChannelBlock(table),
   ) {
     this.floorMs = floorMsOf(table);
+    this.precision = table.profile.precision;
     this.points = pointsByFamily(table, block);
   }
 
@@ -207,7 +209,7 @@ export class Interpolator {
   }
 
   private whole(key: string): Interpolation | undefined {
-    const features = featuresOf(key, this.block);
+    const features = featuresOf(key, this.block, this.precision);
     return features && this.family(features.family)?.at(features);
   }
 

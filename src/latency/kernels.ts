@@ -1,10 +1,12 @@
 /** Cuts graphs into kernels: the pieces that a runtime may execute as one, and that tables have times for. */
 import { outerValues, type Graph, type Network, type OpNode } from '../graph/ir.js';
 import { sameShape } from '../graph/ops.js';
+import { dequantised } from '../onnx/dequantise.js';
 import type { Flow, Value } from '../onnx/flow.js';
 import { intOf, opOf, readsOf, resultsOf } from '../onnx/nodes.js';
 import type { Onnx } from '../onnx/proto.js';
 import { flowsOf } from '../onnx/sketch.js';
+import type { Profile } from '../runtime/profile.js';
 import { product } from '../support/numbers.js';
 import { keyOf } from './keys.js';
 import { LAYERS, LAYOUT_KEEPERS, POINTWISE } from './op-kinds.js';
@@ -95,6 +97,11 @@ export function kernelsOfFlow(flow: Flow): Kernel[] {
   return partition(flow)
     .map(piecesOf(flow))
     .map((piece) => ({ ...piece, key: keyOf(piece) }));
+}
+
+/** Those that a table of this profile has times for. An int8 table knows a quantised model by its float form. */
+export function kernelsFor(flow: Flow, { precision }: Pick<Profile, 'precision'>): Kernel[] {
+  return kernelsOfFlow(precision === 'int8' ? dequantised(flow) : flow);
 }
 
 export function flowOf(network: Network, batch = 1): Flow {

@@ -61,13 +61,17 @@ function bytesOf({ operands, results, values }: Kernel, areWeights: boolean): nu
 }
 
 /** For each kernel of a network, how much longer reading its weights takes there than in its probe. */
-export function fetchTimes({ memory }: Table, kernels: Kernel[]): number[] {
+export function fetchTimes({ memory, profile }: Table, kernels: Kernel[]): number[] {
   if (memory.length === 0) return kernels.map(() => 0);
   const curve = memory.map(({ bytes, msPerMb }) => [Math.log(bytes), msPerMb] as const);
   const msPerMb = (footprint: number): number => along(curve, Math.log(footprint));
+  // Kernels state their values as floats.
+  const share = profile.precision === 'int8' ? 1 / 4 : 1;
   // A lookup reads little of its table.
-  const weights = kernels.map((kernel) => (kernel.key.startsWith('Gather') ? 0 : bytesOf(kernel, true)));
-  const maps = kernels.map((kernel) => bytesOf(kernel, false));
+  const weights = kernels.map((kernel) =>
+    kernel.key.startsWith('Gather') ? 0 : share * bytesOf(kernel, true),
+  );
+  const maps = kernels.map((kernel) => share * bytesOf(kernel, false));
   const inNetwork = msPerMb(sum(weights) + maps.reduce((a, b) => Math.max(a, b), 0));
   return kernels.map((kernel, index) => {
     const inProbe = msPerMb(lanesFor(kernel) * weights[index] + maps[index]);

@@ -4,7 +4,7 @@ import { flowsOf } from '../onnx/sketch.js';
 import { isAccelerator } from '../runtime/profile.js';
 import { sum } from '../support/numbers.js';
 import { Interpolator } from './interpolate.js';
-import { distinct, flowOf, kernelsOfFlow, spaceKernelsOf, type Kernel } from './kernels.js';
+import { distinct, flowOf, kernelsFor, spaceKernelsOf, type Kernel } from './kernels.js';
 import { parseKey } from './keys.js';
 import { fetchTimes } from './memory.js';
 import { VIEWS } from './op-kinds.js';
@@ -143,7 +143,7 @@ export class Predictor {
   }
 
   predict(flow: Flow): Prediction {
-    const all = kernelsOfFlow(flow);
+    const all = kernelsFor(flow, this.table.profile);
     const line = this.lineFor(all, flow);
     const kernels = this.costsOf(all, line);
     const missing = distinct(all).flatMap(({ key }) => (this.timeOf(key) ? [] : key));

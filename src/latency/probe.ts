@@ -7,7 +7,8 @@
  */
 import type { Flow } from '../onnx/flow.js';
 import { opOf, renamed, resultsOf } from '../onnx/nodes.js';
-import type { Runnable } from '../runtime/runnable.js';
+import type { Profile } from '../runtime/profile.js';
+import { inPrecision, type Runnable } from '../runtime/runnable.js';
 import { clamp, product, range, sum } from '../support/numbers.js';
 import { isFeatureMap, kernelsOfFlow, type Kernel } from './kernels.js';
 import { POINTWISE, VALUE_DEPENDENT, WEIGHTED } from './op-kinds.js';
@@ -82,11 +83,13 @@ function computedOperands({ operands, values }: Kernel): string[] {
   return operands.filter((name) => values.get(name)!.kind === 'computed');
 }
 
-function probe(kernel: Kernel, lanes: number, hasKernel: boolean): Runnable {
+function probe(kernel: Kernel, lanes: number, hasKernel: boolean, precision: Profile['precision']): Runnable {
   const { key, header, values, results, plain } = kernel;
   const scaffold = new Scaffold(`a probe of ${key}`, header);
   const operands = computedOperands(kernel);
-  const isLayered = (name: string): boolean => isFeatureMap(values.get(name)) && !plain.has(name);
+  // Integer kernels share one layout whatever their channels, so in int8 every feature map lies between layers.
+  const isLayered = (name: string): boolean =>
+    isFeatureMap(values.get(name)) && (precision === 'int8' || !plain.has(name));
   for (let lane = 0; lane < lanes; lane++) {
     // With its own inputs and weights, no lane is a common subexpression of another.
     const made = operands.map((name) =>
@@ -106,12 +109,16 @@ function probe(kernel: Kernel, lanes: number, hasKernel: boolean): Runnable {
       else scaffold.end(end, values.get(original), turn);
     }
   }
-  return scaffold.finish();
+  return inPrecision(scaffold.finish(), { precision });
 }
 
-export function kernelTrial(kernel: Kernel): Trial {
+export function kernelTrial(kernel: Kernel, precision: Profile['precision'] = 'float32'): Trial {
   const copies = lanesFor(kernel);
-  return { model: probe(kernel, copies, true), twin: probe(kernel, copies, false), copies };
+  return {
+    model: probe(kernel, copies, true, precision),
+    twin: probe(kernel, copies, false, precision),
+    copies,
+  };
 }
 
 /** The kernel as a model of its own, which is how most latency tables are made. */

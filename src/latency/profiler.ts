@@ -11,7 +11,14 @@ import { measureMemory } from './memory.js';
 import { measureOverheads } from './overheads.js';
 import { Predictor, spaceCosts } from './predict.js';
 import { KERNEL_PREFIX, kernelTrial } from './probe.js';
-import { KERNEL_EFFORT, MOST_IN_A_GROUP, NETWORK_EFFORT, Stopwatch, type Reading } from './stopwatch.js';
+import {
+  KERNEL_EFFORT,
+  MOST_IN_A_GROUP,
+  NETWORK_EFFORT,
+  Stopwatch,
+  type Reading,
+  type Trial,
+} from './stopwatch.js';
 import { hasSurveyed, leastSure, remainingOf, type Survey } from './surveys.js';
 import { atSpeed, GENERAL, storedMs, type Table } from './table.js';
 import { checkSpeed } from './verify.js';
@@ -102,8 +109,9 @@ class Profiler {
     let finished = 0;
     const reportAll = this.stopwatch.reporter(stage, total, this.onProgress);
     const report = (done: number): void => reportAll(finished + done);
+    const trialOf = (kernel: Kernel): Trial => kernelTrial(kernel, this.table.profile.precision);
     for (const batch of batches) {
-      for await (const group of this.stopwatch.readAll(batch, kernelTrial, KERNEL_EFFORT, report)) {
+      for await (const group of this.stopwatch.readAll(batch, trialOf, KERNEL_EFFORT, report)) {
         for (const [kernel, reading] of group) this.record(kernel, reading);
         this.saveIfDue();
       }

@@ -80,14 +80,17 @@ export type TimedNetwork = z.infer<typeof networkSchema>;
 /** Errors and shares are fractions of 1. */
 export type Accuracy = z.infer<typeof accuracySchema>;
 
-/** Version 2 only adds fields, whose defaults are what version 1 meant. */
+/** Version 2 only adds fields, whose defaults are what version 1 meant. Version 3 adds int8. */
 const FORMAT: Format<Table> = {
   what: 'latency table',
   name: 'trimtab-latency-table',
-  version: 2,
+  version: 3,
   oldest: 1,
   schema,
 };
+
+/** So that the releases which know no int8 go on reading a float32 table. */
+const FLOAT_FORMAT = { ...FORMAT, version: 2 };
 
 /** Five digits are more than any measurement has, and a table in memory equals its file. */
 export function storedMs(value: number): number {
@@ -113,10 +116,11 @@ export function sortedKernels({ kernels }: Table): [string, KernelTime][] {
 }
 
 export function writeTable(path: string, table: Table): void {
+  const format = table.profile.precision === 'float32' ? FLOAT_FORMAT : FORMAT;
   // In the order of the schema, however the table was put together.
   writeJson(
     path,
-    stamp(FORMAT, schema.parse({ ...table, kernels: Object.fromEntries(sortedKernels(table)) })),
+    stamp(format, schema.parse({ ...table, kernels: Object.fromEntries(sortedKernels(table)) })),
   );
 }
 

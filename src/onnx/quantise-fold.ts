@@ -1,6 +1,7 @@
 /** Prepares a model's layers for quantising: what the runtime would fold into a float layer is folded beforehand. */
 import { product } from '../support/numbers.js';
 import { floatsOf } from '../support/safetensors.js';
+import { inline } from './external.js';
 import type { OnnxFile } from './file.js';
 import { storedValues } from './flow.js';
 import { attributeOf, inExecutionOrder, intOf, opOf, readsOf, resultsOf } from './nodes.js';
@@ -36,7 +37,7 @@ export class FoldedGraph {
   private readonly readers = new Map<string, Node[]>();
   private readonly exported: Set<string>;
 
-  constructor(file: OnnxFile) {
+  constructor(private readonly file: OnnxFile) {
     const nodes = inExecutionOrder(file.graph.node!);
     this.stored = storedValues(file);
     this.exported = new Set(file.graph.output!.map(({ name }) => name!));
@@ -76,6 +77,7 @@ export class FoldedGraph {
   floats(name: string): Floats | undefined {
     const tensor = this.stored.get(name);
     if (!tensor || infoOf(tensor)?.type !== 'float32') return undefined;
+    inline(tensor, this.file.externalData);
     const values = tensor.rawData?.length ? floatsOf(tensor.rawData) : Float32Array.from(tensor.floatData!);
     const shape = dimsOf(tensor);
     const isWhole = values.length > 0 && values.length === product(shape);

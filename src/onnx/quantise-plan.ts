@@ -60,7 +60,7 @@ export class QuantisationPlan {
     if ((file.opsets[''] ?? 0) < PER_CHANNEL_OPSET) {
       throw new InputError(
         `${file.path} has opset ${file.opsets[''] ?? 'none'}, and int8 weights with a scale for each channel need ` +
-          `${PER_CHANNEL_OPSET} or later. Export it again for such an opset.`,
+          `${PER_CHANNEL_OPSET} or later. Export it again for such an opset, which "trimtab export" can do for most CNNs.`,
       );
     }
     this.file = withFunctionsInlined(file);

@@ -4,7 +4,7 @@ import { parseOnnx, rewritten } from './file.js';
 import { intOf, makeNode, opOf, readsOf, resultsOf } from './nodes.js';
 import { floatTensor, tensorProto, type Onnx } from './proto.js';
 import type { Layer } from './quantise-fold.js';
-import { QuantisationPlan } from './quantise-plan.js';
+import { isQuantised, QuantisationPlan } from './quantise-plan.js';
 import { gridOf, quantiseLayer, type Grid, type Range } from './quantise-values.js';
 import type { ElementType } from './types.js';
 import { NODE_FIELD } from './wire.js';
@@ -121,7 +121,7 @@ class Writer {
     for (const node of graph.nodes) this.write(node);
     const outputs = file.graph.output!.map(({ name }) => name!);
     const ends = (each: Node): [string[], string[]] => [readsOf(each), resultsOf(each)];
-    // The nodes of a probe that write a sequence lead to no output, and must stay all the same.
+    // Only the float weights go. A node that leads to no output is timed all the same.
     const working = this.nodes.filter((each) => !/^(Constant|Identity)$/.test(opOf(each)));
     const node = feeding([...outputs, ...working.flatMap(resultsOf)], this.nodes, ends);
     const used = new Set([...outputs, ...node.flatMap((each) => ends(each).flat())]);
@@ -145,9 +145,15 @@ export function quantised(plan: QuantisationPlan, ranges: Map<string, Range>): U
   return new Writer(plan, ranges).finish();
 }
 
-/** The form that calibration would give, with ranges that are only good for timing. */
-export function quantisedForTiming(name: string, content: Uint8Array): Uint8Array {
-  const plan = new QuantisationPlan(parseOnnx(name, content));
+/**
+ * The form that calibration would give, with ranges that are only good for timing. Undefined for a model that is
+ * quantised already, or has nothing to quantise.
+ */
+export function quantisedForTiming(name: string, content: Uint8Array): Uint8Array | undefined {
+  const file = parseOnnx(name, content);
+  if (isQuantised(file)) return undefined;
+  const plan = new QuantisationPlan(file);
+  if (plan.inputs.size === 0) return undefined;
   // They differ as real ones do, since a runtime copies where the scales on both sides are equal.
   const ranges = plan.observed.map((value, index): [string, Range] => {
     const { bounds } = plan.activations.get(value)!;

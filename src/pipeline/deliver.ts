@@ -12,10 +12,13 @@ import { estimateStatistics, evaluate, type OutputError } from '../train/evaluat
 import { feedOf, type Preprocessing } from '../train/task.js';
 import { batchOf, OUTPUT_TOLERANCE, outputDifference } from './check.js';
 import type { Checkpoint, Epoch } from './checkpoint.js';
+import { quantiseRun, timeBothPrecisions, type Int8Result } from './deliver-int8.js';
 import { saveTables, type Goals } from './goals.js';
 import { withChecker } from './reach.js';
 import { trainRemaining, withTrainer, type RunContext } from './training.js';
 import { judge, type TargetResult } from './verdict.js';
+
+export type { Int8Result };
 
 interface Size {
   params: number;
@@ -26,24 +29,6 @@ interface Size {
 interface Metrics {
   testAccuracy: number | null;
   validationAccuracy: number | null;
-}
-
-/** What quantising did to the model of a run. */
-export interface Int8Result {
-  /** Of `model-float32.onnx`, on the same images as `metrics.testAccuracy`. Null without labels. */
-  floatTestAccuracy: number | null;
-  /** That less the int8 model's, as a fraction of 1. It can be negative. */
-  accuracyLost: number | null;
-  /** The root mean square of the change in the outputs on the test images, as a share of that of the float outputs. */
-  outputError: number;
-  /** The first int8 target, on which both models were timed in the same rounds. The times are null if they were not. */
-  profile: string;
-  floatMs: number | null;
-  int8Ms: number | null;
-  calibrationImages: number;
-  /** The number of nodes that run in int8, and the op and name of each that does not. */
-  quantised: number;
-  leftFloat: string[];
 }
 
 export interface RunResult extends Size {
@@ -109,7 +94,7 @@ export async function deliver(
     },
   );
 
-  const models = goals.targets.map(({ profile }) => runnableModel({ graph, weights }, profile.batch));
+  const floats = goals.targets.map(({ profile }) => runnableModel({ graph, weights }, profile.batch));
   const tolerance = Math.max(OUTPUT_TOLERANCE, ROUNDING_MARGIN * (start.state.original?.difference ?? 0));
   const differences: number[] = [];
   for (const [index, goal] of goals.targets.entries()) {
@@ -117,7 +102,7 @@ export async function deliver(
       const difference = await outputDifference(
         target,
         graph,
-        models[index],
+        floats[index],
         feedOf(graph, task, batch),
         expected,
       );
@@ -128,12 +113,22 @@ export async function deliver(
       );
     });
   }
+  const isInt8 = goals.targets[0].profile.precision === 'int8';
+  if (isInt8) writeAtomic(run.file('floatModel'), floats[0].source);
+  const quantised = isInt8
+    ? await quantiseRun(context, { graph, weights }, goals.targets[0], test.accuracy)
+    : undefined;
+  const models = floats.map((float) => ({ ...float, source: quantised?.content ?? float.source }));
   writeAtomic(run.file('model'), models[0].source);
 
   const judged: Awaited<ReturnType<typeof judge>>[] = [];
   for (const [index, goal] of goals.targets.entries()) {
-    const judgeOn = (target?: Target): ReturnType<typeof judge> =>
-      judge(target, goal, graph, models[index], onProgress);
+    const judgeOn = async (target?: Target): ReturnType<typeof judge> => {
+      const outcome = await judge(target, goal, graph, models[index], onProgress);
+      if (quantised && target && index === 0)
+        Object.assign(quantised.int8, await timeBothPrecisions(target, floats[0], models[0], onProgress));
+      return outcome;
+    };
     judged.push(
       await (goal.isAtHand && goals.verify ? withTarget(goal.profile, judgeOn, { onProgress }) : judgeOn()),
     );
@@ -148,11 +143,12 @@ export async function deliver(
       value: size[unit],
       met: size[unit] <= budget,
     })),
-    metrics: {
+    metrics: quantised?.metrics ?? {
       testAccuracy: test.accuracy,
       validationAccuracy: validation.accuracy,
       ...(test.original && { outputErrors: test.original.outputs }),
     },
+    ...(quantised && { int8: quantised.int8 }),
     ...size,
     ...(task.teacher && {
       original: {

@@ -3,7 +3,7 @@ import { readArchitecture } from '../graph/architecture.js';
 import type { Graph, Network } from '../graph/ir.js';
 import { kernelsOf } from '../latency/kernels.js';
 import { predict } from '../latency/predict.js';
-import type { Runnable } from '../runtime/runnable.js';
+import { inPrecision, type Runnable } from '../runtime/runnable.js';
 import { withTarget } from '../runtime/target.js';
 import type { Budget } from '../search/budget.js';
 import { InputError } from '../support/errors.js';
@@ -64,7 +64,8 @@ export async function fit(context: RunContext, job: Job): Promise<RunResult> {
   const { run, onProgress } = context;
   const targets = await withTables(job.wishes, job.subject, onProgress);
   for (const goal of targets) {
-    if (job.original && goal.isAtHand) goal.original = { model: await job.original(goal.profile.batch) };
+    if (job.original && goal.isAtHand)
+      goal.original = { model: inPrecision(await job.original(goal.profile.batch), goal.profile) };
   }
   const limits = resolveLimits({ ...job, targets, options: job.settings }, onProgress);
   const { goals } = limits;

@@ -34,6 +34,15 @@ interface Options {
   budget?: string[];
 }
 
+function checkOnePrecision([{ profile: first }, ...others]: Wish[]): void {
+  const other = others.find(({ profile }) => profile.precision !== first.precision)?.profile;
+  if (!other) return;
+  throw new InputError(
+    `The target ${first.name} is ${first.precision} and ${other.name} is ${other.precision}, but a run delivers one model. ` +
+      'Give targets of one precision.',
+  );
+}
+
 /**
  * Tables, profiles and budgets of time pair up in their order, and a single such budget holds for every target.
  * `given` is what this call named, which for a resumed run is less than its `options`.
@@ -69,6 +78,7 @@ export function wishesOf(
     const profile = profileFor(given.profile || !tableFile ? profiles.at(index) : undefined, tableFile);
     return { profile, tableFile, budget, isPinned: tables.length > 0 };
   });
+  checkOnePrecision(wishes);
   return { wishes, counts: budgets.filter(({ unit }) => unit !== 'ms') };
 }
 

@@ -1,7 +1,7 @@
 /** Turns budgets into limits on a graph, says where they lie, and refuses those that cannot be reached. */
 import { channelsOf } from '../graph/channels.js';
 import type { Graph } from '../graph/ir.js';
-import { runnableGraph } from '../runtime/runnable.js';
+import { inPrecision, runnableGraph } from '../runtime/runnable.js';
 import { withTarget } from '../runtime/target.js';
 import { uniform } from '../search/baselines.js';
 import { AIMS, amountOf, checkFeasible, formatAmount, type Budget } from '../search/budget.js';
@@ -49,7 +49,12 @@ function timer(goal: Goal, onProgress: OnProgress): Settlement['limits'][number]
   const { profile, table } = goal;
   return (network) =>
     withTarget(profile, (target) =>
-      timeAtGoal(target, { ...goal, table: table! }, runnableGraph(network, profile.batch), onProgress),
+      timeAtGoal(
+        target,
+        { ...goal, table: table! },
+        inPrecision(runnableGraph(network, profile.batch), profile),
+        onProgress,
+      ),
     );
 }
 

@@ -66,7 +66,12 @@ export function planLike(
     const report = stopwatch.reporter(stage, pending.length, onProgress);
     if (pending.length > 0) report(0);
     const failed: Profiled['failed'] = [];
-    for await (const group of stopwatch.readAll(pending, kernelTrial, NETWORK_EFFORT, report)) {
+    for await (const group of stopwatch.readAll(
+      pending,
+      (block) => kernelTrial(block, profile.precision),
+      NETWORK_EFFORT,
+      report,
+    )) {
       for (const [{ key }, reading] of group) {
         if (reading instanceof Error) {
           failed.push({ key, error: reading.message });

@@ -1,35 +1,72 @@
-/** The process that calibrates. A model's inner values are many times its input, so only their ranges leave it. */
+/** The process that calibrates. A model's inner values are many times its input, so only figures leave it. */
 import type * as Ort from 'onnxruntime-node';
 import { Histogram, type RangeMethod } from '../onnx/quantise-ranges.js';
 import type { Range } from '../onnx/quantise-values.js';
+import { sum } from '../support/numbers.js';
 import type { StoredTensor } from '../support/safetensors.js';
 import { cpuRuntime } from './cpu-runtime.js';
 import { answerCalls } from './process.js';
 
+type Inputs = Record<string, StoredTensor>;
+
 const runtime = cpuRuntime();
 const histograms = new Map<string, Histogram>();
-let session: Ort.InferenceSession;
+const sessions: Ort.InferenceSession[] = [];
+
+/** The outputs that are float32 tensors. */
+async function run(session: Ort.InferenceSession, inputs: Inputs): Promise<Map<string, Float32Array>> {
+  const { ort } = await runtime;
+  const feeds = Object.entries(inputs).map(
+    ([name, { shape, values }]) => [name, new ort.Tensor('float32', values, shape)] as const,
+  );
+  const names = session.outputMetadata.flatMap((each) =>
+    each.isTensor && each.type === 'float32' ? each.name : [],
+  );
+  const outputs = names.length > 0 ? await session.run(Object.fromEntries(feeds), names) : {};
+  return new Map(names.map((name) => [name, outputs[name].data as Float32Array]));
+}
+
+/** As a share of the squares of `expected`. 0 where the two cannot be compared. */
+function squaredError(expected: Float32Array, actual: Float32Array): number {
+  let [errors, squares] = [0, 0];
+  for (let i = 0; i < expected.length; i++) {
+    errors += (expected[i] - actual[i]) ** 2;
+    squares += expected[i] ** 2;
+  }
+  return Number.isFinite(errors / squares) ? errors / squares : 0;
+}
 
 const observer = {
-  /** The outputs of `source` are the values to observe. */
-  async open(source: Uint8Array): Promise<void> {
+  /** Replaces the models that are open. */
+  async open(sources: Uint8Array[]): Promise<void> {
     const { ort } = await runtime;
-    session = await ort.InferenceSession.create(source, { intraOpNumThreads: 1, logSeverityLevel: 4 });
-    for (const name of session.outputNames) histograms.set(name, new Histogram());
+    for (const session of sessions.splice(0)) await session.release();
+    for (const source of sources)
+      sessions.push(await ort.InferenceSession.create(source, { intraOpNumThreads: 1, logSeverityLevel: 4 }));
   },
 
-  /** Returns the name of a value that was not finite, if there is one. */
-  async observe(inputs: Record<string, StoredTensor>): Promise<string | undefined> {
-    const { ort } = await runtime;
-    const feeds = Object.entries(inputs).map(
-      ([name, { shape, values }]) => [name, new ort.Tensor('float32', values, shape)] as const,
-    );
-    const outputs = await session.run(Object.fromEntries(feeds));
-    return session.outputNames.find((name) => !histograms.get(name)!.add(outputs[name].data as Float32Array));
+  /** Records the first model's outputs. Returns the name of one that was not finite, if there is one. */
+  async observe(inputs: Inputs): Promise<string | undefined> {
+    for (const [name, values] of await run(sessions[0], inputs)) {
+      if (!histograms.has(name)) histograms.set(name, new Histogram());
+      if (!histograms.get(name)!.add(values)) return name;
+    }
+    return undefined;
   },
 
   ranges: (method: RangeMethod): Promise<Map<string, Range>> =>
     Promise.resolve(new Map([...histograms].map(([name, histogram]) => [name, histogram.range(method)]))),
+
+  /** How far the outputs of each further model lie from the first one's. */
+  async compare(inputs: Inputs): Promise<number[]> {
+    const expected = await run(sessions[0], inputs);
+    const errors: number[] = [];
+    for (const session of sessions.slice(1)) {
+      const outputs = await run(session, inputs);
+      errors.push(sum([...expected].map(([name, values]) => squaredError(values, outputs.get(name)!))));
+    }
+    return errors;
+  },
 };
 
 export type Observer = typeof observer;

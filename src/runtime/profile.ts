@@ -25,7 +25,7 @@ export const profileSchema = z
       })
       .default(1),
     batch: z.int().min(1).max(4096).default(1),
-    precision: z.literal('float32').default('float32'),
+    precision: z.enum(['float32', 'int8']).default('float32'),
     /** How long loading or running one model may take before it counts as a hang. Each provider has a default. */
     timeoutSeconds: z.number().positive().max(86_400).optional(),
     effort: z
@@ -50,10 +50,12 @@ export const profileSchema = z
 /** How models are run on a device. */
 export type Profile = z.infer<typeof profileSchema>;
 
+/** Version 2 adds int8. */
 const FORMAT: Format<Profile> = {
   what: 'profile',
   name: 'trimtab-profile',
-  version: 1,
+  version: 2,
+  oldest: 1,
   schema: profileSchema,
 };
 

@@ -4,8 +4,10 @@ import { fillerWeights } from '../graph/weights.js';
 import { readOnnxFile, rewritten, statedTypes } from '../onnx/file.js';
 import { pinnedInputs } from '../onnx/inputs.js';
 import { makeNode } from '../onnx/nodes.js';
+import { quantisedForTiming } from '../onnx/quantise.js';
 import type { Feed } from '../onnx/types.js';
 import { encodeOnnx, exportOnnx } from '../onnx/write.js';
+import type { Profile } from './profile.js';
 
 /** A model as a runtime takes it. */
 export interface Runnable {
@@ -56,4 +58,10 @@ export function runnableModel(model: Model, batch = 1): Runnable {
 export function runnableGraph(network: Network, batch = 1): Runnable {
   const graph = foldGraph(network);
   return runnableOf(graph, encodeOnnx({ graph, weights: fillerWeights(graph) }), batch);
+}
+
+/** For timing: under an int8 profile a float model is quantised, without calibration. Any other is returned as it is. */
+export function inPrecision(model: Runnable, { precision }: Pick<Profile, 'precision'>): Runnable {
+  const source = precision === 'int8' && quantisedForTiming(model.name, model.source);
+  return source ? { ...model, source } : model;
 }

@@ -66,7 +66,7 @@ export function countCorrect(graph: Graph, { values }: StoredTensor, labels: Int
     .length;
 }
 
-class Difference {
+export class Difference {
   private squares = 0;
   private originalSquares = 0;
   private largest = 0;

@@ -1,0 +1,171 @@
+/** The end of a run for int8 targets: quantise the trained model, and find what that costs and gains. */
+import type { Batch } from '../data/batches.js';
+import { subset, type Images } from '../data/dataset.js';
+import { fixedBatch, type Model, type Network } from '../graph/ir.js';
+import type { RangeMethod } from '../onnx/quantise-ranges.js';
+import { timeModels } from '../runtime/measure.js';
+import { withLoaded } from '../runtime/rounds.js';
+import { runnableModel, type Runnable } from '../runtime/runnable.js';
+import type { Target } from '../runtime/target.js';
+import { formatMs, formatPercent, lazily, range, roundTo } from '../support/numbers.js';
+import type { OnProgress } from '../support/progress.js';
+import { Random } from '../support/random.js';
+import { countCorrect, Difference, type OutputError } from '../train/evaluate.js';
+import { feedOf } from '../train/task.js';
+import { batchOf } from './check.js';
+import { quantiseModel } from './int8.js';
+import { withChecker } from './reach.js';
+import type { RunContext } from './training.js';
+import type { Goal } from './verdict.js';
+
+/** What quantising did to the model of a run. */
+export interface Int8Result {
+  /** Of `model-float32.onnx`, on the same images as `metrics.testAccuracy`. Null without labels. */
+  floatTestAccuracy: number | null;
+  /** That less the int8 model's, as a fraction of 1. It can be negative. */
+  accuracyLost: number | null;
+  /** The root mean square of the change in an output on the test images, as a share of that output's: the largest. */
+  outputError: number;
+  /** The first target, on which both models were timed in the same rounds. The times are null if they were not. */
+  profile: string;
+  floatMs: number | null;
+  int8Ms: number | null;
+  calibrationImages: number;
+  /** How the ranges of activations were found. */
+  method: RangeMethod;
+  /** The number of nodes that run in int8, and the op and name of each that does not. */
+  quantised: number;
+  leftFloat: string[];
+}
+
+export interface QuantisedRun {
+  content: Uint8Array;
+  metrics: { testAccuracy: number | null; validationAccuracy: number | null; outputErrors?: OutputError[] };
+  int8: Int8Result;
+}
+
+const CALIBRATION_IMAGES = 512;
+/** Calibration holds every inner value of a batch at once. */
+const BATCH_SIZE = 8;
+const MOST_ACCURACY_LOST = 0.01;
+const MOST_OUTPUT_ERROR = 0.1;
+
+/** Every image once. A model of a fixed batch size gets its last batch filled up, beyond `count`. */
+function batchesFor(graph: Network, images: Images): Generator<{ batch: Batch; count: number }> {
+  const size = fixedBatch(graph) ?? BATCH_SIZE;
+  return lazily(range(Math.ceil(images.count / size)), (step) => {
+    const count = Math.min(size, images.count - step * size);
+    const indices = range(count).map((index) => step * size + index);
+    return { batch: batchOf(subset(images, indices), fixedBatch(graph) ?? count), count };
+  });
+}
+
+/** The accuracy of the first of `models`, and how far its outputs lie from those of each other. */
+function score(
+  { task, onProgress }: RunContext,
+  target: Target,
+  graph: Network,
+  models: Runnable[],
+  { images, stage }: { images: Images; stage: string },
+): Promise<{ accuracy: number | null; errors: OutputError[][] }> {
+  return withLoaded(target, models, async ([id, ...others]) => {
+    const differences = others.map(() => graph.outputs.map((name) => new Difference(name)));
+    let [correct, done] = [0, 0];
+    for (const { batch, count } of batchesFor(graph, images)) {
+      const feed = { [graph.inputs[0].name]: feedOf(graph, task, batch) };
+      const outputsOf = async (model: number): Promise<Float32Array[]> => {
+        const outputs = await target.run(model, feed);
+        const share = (values: Float32Array): number => (values.length * count) / batch.labels.length;
+        return graph.outputs.map((name) => outputs[name].subarray(0, share(outputs[name])));
+      };
+      const outputs = await outputsOf(id);
+      for (const [index, other] of others.entries())
+        (await outputsOf(other)).forEach((values, slot) =>
+          differences[index][slot].add(outputs[slot], values),
+        );
+      if (task.labels !== 'none')
+        correct += countCorrect(graph, { shape: [], values: outputs[0] }, batch.labels.subarray(0, count));
+      onProgress({ type: 'progress', stage, done: (done += count), total: images.count });
+    }
+    return {
+      accuracy: task.labels === 'none' ? null : correct / images.count,
+      errors: differences.map((each) => each.map(({ error }) => error)),
+    };
+  });
+}
+
+function warnOfLoss({ accuracyLost, outputError }: Int8Result, onProgress: OnProgress): void {
+  if (accuracyLost === null ? outputError <= MOST_OUTPUT_ERROR : accuracyLost <= MOST_ACCURACY_LOST) return;
+  const loss =
+    accuracyLost === null
+      ? `changes the outputs by ${formatPercent(outputError)}`
+      : `loses ${(100 * accuracyLost).toFixed(1)} points of test accuracy`;
+  onProgress({ type: 'warning', message: `int8 ${loss}. The run keeps the float32 model too.` });
+}
+
+/** Calibrates on training images, and scores the result in ONNX Runtime. Its times are still to be taken. */
+export async function quantiseRun(
+  context: RunContext,
+  model: Model,
+  goal: Goal,
+  floatTestAccuracy: number | null,
+): Promise<QuantisedRun> {
+  const [{ data, task, settings, onProgress }, { graph }] = [context, model];
+  const float = runnableModel(model);
+  const order = new Random(settings.seed, 'int8').shuffled(range(data.train.count));
+  const images = subset(data.train, order.slice(0, CALIBRATION_IMAGES));
+  const { content, ...nodes } = await quantiseModel(
+    {
+      name: graph.name,
+      content: float.source,
+      feeds: () =>
+        lazily(batchesFor(graph, images), ({ batch }) => ({
+          [graph.inputs[0].name]: feedOf(graph, task, batch),
+        })),
+    },
+    onProgress,
+  );
+  const int8 = { ...float, source: content };
+  const rivals = [float, ...(task.teacher ? [runnableModel(task.teacher)] : [])];
+  const [validation, test] = await withChecker(goal, async (target) => [
+    await score(context, target, graph, [int8], { images: data.validation, stage: 'Validating in int8' }),
+    await score(context, target, graph, [int8, ...rivals], { images: data.test, stage: 'Testing in int8' }),
+  ]);
+  const [fromFloat, fromOriginal] = test.errors;
+  const result: Int8Result = {
+    floatTestAccuracy,
+    accuracyLost: test.accuracy === null ? null : roundTo(floatTestAccuracy! - test.accuracy, 6),
+    outputError: Math.max(...fromFloat.map(({ relativeError }) => relativeError)),
+    profile: goal.profile.name,
+    floatMs: null,
+    int8Ms: null,
+    calibrationImages: images.count,
+    ...nodes,
+  };
+  warnOfLoss(result, onProgress);
+  const metrics = {
+    testAccuracy: test.accuracy,
+    validationAccuracy: validation.accuracy,
+    ...(fromOriginal && { outputErrors: fromOriginal }),
+  };
+  return { content, metrics, int8: result };
+}
+
+/** Times a model in both precisions, in the same rounds, and warns if int8 is the slower. */
+export async function timeBothPrecisions(
+  target: Target,
+  float: Runnable,
+  int8: Runnable,
+  onProgress: OnProgress,
+): Promise<{ floatMs: number; int8Ms: number }> {
+  const [floatMs, int8Ms] = (await timeModels(target, [float, int8], onProgress)).map(
+    (each) => each.medianMs,
+  );
+  if (int8Ms > floatMs) {
+    const message =
+      `On ${target.profile.name}, int8 is slower than float32: ${formatMs(int8Ms)} against ${formatMs(floatMs)}. ` +
+      "Unless the file's size matters more, use a float32 profile.";
+    onProgress({ type: 'warning', message });
+  }
+  return { floatMs, int8Ms };
+}

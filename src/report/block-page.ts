@@ -90,7 +90,7 @@ export function blockPage(name: string, blocks: Blocks): string {
         : 'The file does not name its device. Its times are read as milliseconds.',
     sections: [
       { id: 'verdict', title: 'Summary', body },
-      slowestSection('Block', 'Standard deviation', entries, false),
+      slowestSection('Block', 'Standard deviation', entries, 'The mean time of each, as the file has it.'),
       widthsSection(blocks),
     ],
   });

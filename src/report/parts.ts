@@ -10,7 +10,7 @@ export interface Section {
 
 export type Tone = 'good' | 'bad' | 'unsure' | 'plain';
 
-const SIGNS: Record<Tone, string> = { good: '✓', bad: '✕', unsure: '!', plain: '•' };
+const SIGNS: Record<Tone, string> = { good: '✓', bad: '✕', unsure: '!', plain: 'i' };
 
 export function verdict(tone: Tone, headline: string, reason: Content): Markup {
   return html`<div class="verdict ${tone}">

@@ -10,6 +10,8 @@ type Step = NonNullable<Epoch['curve']>[number];
 
 /** A loss that falls by more than this factor gets a logarithmic axis. */
 const WIDEST_LINEAR = 30;
+/** Curves are stored to four digits. */
+const ROUNDING = 0.002;
 
 export function epochAxis(epochs: Epoch[], title = 'Epoch'): Axis {
   return { title, min: 0, max: epochs.length, isWhole: true };
@@ -76,19 +78,27 @@ function costFigure({ result: { targets, limits, sparsity } }: Run, epochs: Epoc
   if (times.length === 0 || timed.length === 0) return false;
   const [{ profile, budgetMs, measuredMs, predictedMs }] = timed;
   const finalMs = measuredMs ?? predictedMs;
+  // A budget that is a share follows the machine's speed, so the verdict's can differ from the search's.
+  const aimedMs = shares.length > 0 ? (100 * times.at(-1)!.y) / shares.at(-1)!.y : budgetMs!;
+  const hasMoved = Math.abs(aimedMs / budgetMs! - 1) > ROUNDING;
+  const lineMs = hasMoved ? aimedMs : budgetMs!;
   return figure({
     title: `Expected latency on ${profile}`,
-    note: `It ended at ${formatMs(times.at(-1)!.y)}. The network was then fitted to the budget.`,
+    note: [
+      `It ended at ${formatMs(times.at(-1)!.y)}.`,
+      hasMoved &&
+        ` The budget is a share, which came to ${formatMs(budgetMs!)} at the machine's speed in the final timing.`,
+    ],
     x,
     y: { title: 'Latency (ms)', min: 0 },
     series: [
-      level(`Budget, ${formatMs(budgetMs!)}`, budgetMs!),
+      level(`Budget, ${formatMs(lineMs)}`, lineMs),
       { name: 'Expected', mark: 'line', color: 'c0', points: times },
       {
         name: `Final model, ${measuredMs === null ? 'predicted' : 'measured'}`,
         mark: 'dots',
         color: 'c1',
-        points: finalMs === null ? [] : [{ x: epochs.length, y: finalMs }],
+        points: finalMs === null || hasMoved ? [] : [{ x: epochs.length, y: finalMs }],
       },
     ],
   });
@@ -102,7 +112,7 @@ function lambdaFigure(epochs: Epoch[]): Content {
     points.some(({ y }) => y !== 0) &&
     figure({
       title: 'Pressure of the budget',
-      note: 'λ weighs the cost against the loss. It is taken at the end of each epoch.',
+      note: 'λ, the weight of the cost in the loss, after each epoch.',
       x: epochAxis(epochs),
       y: { title: 'λ', min: Math.min(0, ...points.map(({ y }) => y)) },
       series: [{ name: 'λ', mark: 'line', color: 'c3', points }],

@@ -29,7 +29,9 @@ function breakdown(title: string, note: string, quantity: string, costs: Cost[],
     table(
       [first, BARS, quantity, 'Share'],
       rows.map(({ place, name, key, kind, value, remarks = [] }) => [
-        html`${place}. ${name}<small>${code(key)}${remarks.map((each) => each && ` · ${each}`)}</small>`,
+        html`<span class="place">#${place}</span> ${name}<small
+            >${code(key)}${remarks.map((each) => each && ` · ${each}`)}</small
+          >`,
         bar(value / dearest[0].value, { color: colorOfKind(kind) }),
         digits(value),
         formatPercent(value / (total || 1)),

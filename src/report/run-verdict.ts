@@ -5,6 +5,7 @@ import { formatMs, formatPercent } from '../support/numbers.js';
 import { adapterCaution } from './cautions.js';
 import { html, type Content, type Markup } from './html.js';
 import { bar, BARS, caution, code, heading, remark, table, tiles, verdict, type Section } from './parts.js';
+import { int8Part } from './run-int8.js';
 import type { Result, Run, Target } from './run.js';
 import { compact, digits, points, whole } from './words.js';
 
@@ -18,12 +19,12 @@ function against(value: number, budget: number, text: string): string {
     : `${formatPercent(value / budget)} of the budget of ${text}`;
 }
 
-function targetSentence(target: Target): string {
+function timeClause(target: Target): string {
   const { profile, budgetMs, measuredMs } = target;
   const ms = timeOf(target);
-  if (ms === null) return `Its time on ${profile} is not known. `;
+  if (ms === null) return `has no known time on ${profile}`;
   const share = budgetMs === null ? '' : `, ${against(ms, budgetMs, formatMs(budgetMs))}`;
-  return `It ${measuredMs === null ? 'is predicted to take' : 'takes'} ${formatMs(ms)} on ${profile}${share}. `;
+  return `${measuredMs === null ? 'is predicted to take' : 'takes'} ${formatMs(ms)} on ${profile}${share}`;
 }
 
 function banner({ result, tables }: Run): Markup {
@@ -31,16 +32,14 @@ function banner({ result, tables }: Run): Markup {
   const timed = targets.filter(({ budgetMs }) => budgetMs !== null);
   const budgets = [...timed, ...limits];
   const missed = budgets.filter(({ met }) => !met).length;
-  const reason = [
+  const clauses = [
     ...limits.map(
       ({ unit, value, budget }) =>
-        `It has ${formatAmount(value, unit)}, ${against(value, budget, whole(budget))}. `,
+        `has ${formatAmount(value, unit)}, ${against(value, budget, whole(budget))}`,
     ),
-    ...targets.map(targetSentence),
-  ]
-    .join('')
-    .replace(/^It/, 'The model')
-    .replace(/^The models/, "The model's");
+    ...targets.map(timeClause),
+  ];
+  const reason = `The model ${clauses.join('. It ')}.`;
   if (budgets.length === 0)
     return verdict(
       'plain',
@@ -53,7 +52,10 @@ function banner({ result, tables }: Run): Markup {
       budgets.length > 1 ? `${missed} of ${budgets.length} budgets missed` : 'Budget missed',
       reason,
     );
-  const met = budgets.length > 1 ? `All ${budgets.length} budgets met` : 'Budget met';
+  const met =
+    budgets.length > 1
+      ? `${budgets.length === 2 ? 'Both' : `All ${budgets.length}`} budgets met`
+      : 'Budget met';
   if (timed.some((target) => tables[targets.indexOf(target)]?.device.softwareAdapter))
     return verdict('unsure', `${met}, on a software adapter`, reason);
   return timed.some(({ measuredMs }) => measuredMs === null)
@@ -65,7 +67,10 @@ function accuracyNote({ metrics: { testAccuracy, validationAccuracy }, original 
   const before = original?.testAccuracy;
   if (typeof before !== 'number')
     return validationAccuracy === null ? '' : `${formatPercent(validationAccuracy)} on validation`;
-  const change = testAccuracy === before ? 'the same as' : points(testAccuracy! - before);
+  const change =
+    testAccuracy === before
+      ? 'the same as'
+      : `${points(testAccuracy! - before)} ${testAccuracy! < before ? 'below' : 'above'}`;
   return `${change} the original's ${formatPercent(before)}`;
 }
 
@@ -176,6 +181,7 @@ export function verdictSection(run: Run): Section {
       banner(run),
       headlineFigures(result),
       result.targets.map((target, index) => targetPart(run, target, index)),
+      int8Part(result),
       outputErrors(result),
     ],
   };

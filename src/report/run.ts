@@ -21,6 +21,18 @@ export interface Epoch {
   openShares?: Record<string, number>;
 }
 
+interface Int8 {
+  floatTestAccuracy: number | null;
+  accuracyLost: number | null;
+  outputError: number;
+  profile: string;
+  floatMs: number | null;
+  int8Ms: number | null;
+  calibrationImages: number;
+  quantised: number;
+  leftFloat: string[];
+}
+
 export interface Result {
   targets: Target[];
   limits: { unit: 'macs' | 'params'; budget: number; value: number; met: boolean }[];
@@ -36,6 +48,7 @@ export interface Result {
   seed: number;
   data?: { shape: number[]; classes: number; classNames?: string[] };
   sparsity?: number;
+  int8?: Int8;
   backend: string;
   outputDifference: number;
   history: Epoch[];

@@ -43,7 +43,7 @@ function accuracyRow(method: string, { meanError, worstError, within5, within10 
 }
 
 export function calibrationTitle({ name }: Calibration): string {
-  return name === GENERAL ? 'Networks of no space' : name;
+  return name === GENERAL ? 'General calibration' : name;
 }
 
 function calibrationPart(times: Table, calibration: Calibration): Content {

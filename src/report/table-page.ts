@@ -3,9 +3,9 @@ import type { Calibration, Table } from '../latency/table.js';
 import { describeDevice } from '../runtime/device.js';
 import { formatMs, formatPercent, sum } from '../support/numbers.js';
 import { adapterCaution, fallbackCaution } from './cautions.js';
-import { legend } from './figure.js';
+
 import type { Markup } from './html.js';
-import { colorOfKind, kindOf, KINDS } from './kinds.js';
+import { colorOfKind, kindOf } from './kinds.js';
 import { renderPage } from './page.js';
 import { tiles, verdict, type Section } from './parts.js';
 import { accuracySection, calibrationTitle } from './table-accuracy.js';
@@ -77,10 +77,10 @@ export function tablePage(name: string, table: Table, untrusted: Calibration[]):
     key,
     ms: latencyMs,
     spreadMs: errorMs,
+    kind: kindOf(key),
     color: colorOfKind(kindOf(key)),
     cpuFallback,
   }));
-  const keys = KINDS.map((kind) => ({ name: kind, mark: 'bars' as const, color: colorOfKind(kind) }));
   return renderPage({
     kind: 'Latency table',
     name,
@@ -88,7 +88,7 @@ export function tablePage(name: string, table: Table, untrusted: Calibration[]):
     sections: [
       verdictSection(table, untrusted),
       accuracySection(table),
-      slowestSection('Kernel', 'Standard error', entries, legend(keys)),
+      slowestSection('Kernel', 'Standard error', entries, 'What each adds to a network, before calibration.'),
       staircaseSection(table),
     ],
   });

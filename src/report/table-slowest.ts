@@ -1,5 +1,6 @@
 /** The entries of a table, slowest first. */
 import { fallbackRemark } from './cautions.js';
+import { legend } from './figure.js';
 import { html, type Content } from './html.js';
 import { bar, BARS, code, folded, remark, table, type Section } from './parts.js';
 import { counted, digits, unitFor } from './words.js';
@@ -11,6 +12,8 @@ export interface Entry {
   ms: number;
   spreadMs?: number;
   color: string;
+  /** What its colour stands for. */
+  kind?: string;
   cpuFallback?: string[];
 }
 
@@ -18,7 +21,7 @@ export function slowestSection(
   noun: string,
   spread: string,
   entries: Entry[],
-  note: Content,
+  note: string,
 ): Section | undefined {
   if (entries.length === 0) return undefined;
   const sorted = entries.toSorted((a, b) => b.ms - a.ms);
@@ -32,13 +35,16 @@ export function slowestSection(
   const slowest = sorted
     .slice(0, LISTED)
     .map((entry) => cellsOf(entry).toSpliced(1, 0, bar(entry.ms / sorted[0].ms, entry)));
+  const keys = sorted
+    .slice(0, LISTED)
+    .flatMap(({ kind, color }) => (kind ? { name: kind, mark: 'bars' as const, color } : []));
   return {
     id: 'slowest',
     title: `The slowest ${noun.toLowerCase()}s`,
     body: [
-      remark(`What each adds to a network, before any calibration.`),
+      remark(note),
       table([noun, BARS, ...columns], slowest),
-      note,
+      keys.length > 0 && legend(keys),
       sorted.length > LISTED &&
         folded(
           `All ${counted(sorted.length, noun.toLowerCase())}`,

@@ -2,8 +2,8 @@
 import { parseKey } from '../latency/keys.js';
 import { Predictor } from '../latency/predict.js';
 import type { Table } from '../latency/table.js';
-import { grouped, range } from '../support/numbers.js';
-import { figure } from './figure.js';
+import { grouped, mean, range } from '../support/numbers.js';
+import { figure, type Series } from './figure.js';
 import type { Content } from './html.js';
 import { kindOf, type Kind } from './kinds.js';
 import { beside, code, remark, type Section } from './parts.js';
@@ -13,6 +13,9 @@ import { unitFor } from './words.js';
 const SPAN = 96;
 const TICK = 16;
 const CHARTS = 4;
+/** The floats of a vector, and the factor in time that sets widths which fill none apart. */
+const VECTOR = 4;
+const CLIFF = 1.5;
 
 interface Stair {
   kind: Kind;
@@ -56,30 +59,38 @@ function chosen(stairs: Stair[]): Stair[] {
     .slice(0, CHARTS);
 }
 
+/** Where widths that fill no vector take far longer, one line through all would be a comb. */
+function predictedLines(points: Series['points']): Series[] {
+  const line = (name: string, color: string, own: Series['points']): Series => ({
+    name,
+    mark: 'steps',
+    color,
+    points: own,
+  });
+  const [filled, others] = [true, false].map((fills) =>
+    points.filter(({ x }) => (x % VECTOR === 0) === fills),
+  );
+  const [filledMean, othersMean] = [filled, others].map((own) => mean(own.map(({ y }) => y)));
+  return othersMean > CLIFF * filledMean
+    ? [line(`Predicted, multiples of ${VECTOR}`, 'c0', filled), line('Predicted, other widths', 'c3', others)]
+    : [line('Predicted', 'c0', points)];
+}
+
 function stairFigure(times: Table, predictor: Predictor, { kind, keyAt, start, measured }: Stair): Content {
   const line = range(SPAN).flatMap((step) => {
     const cost = predictor.timeOf(keyAt(start + step + 1));
     return cost ? { x: start + step + 1, ms: cost.latencyMs } : [];
   });
   const unit = unitFor(line.map(({ ms }) => ms));
+  const dots = measured.map((x) => ({ x, y: unit.of(times.kernels[keyAt(x)].latencyMs) }));
   return figure({
     title: kind,
     note: code(withWidth(keyAt(1), 'C')),
-    x: { title: 'Channels, C', min: start, max: start + SPAN, step: TICK },
+    x: { title: 'Channels, C', min: start, max: TICK * Math.ceil(line.at(-1)!.x / TICK), step: TICK },
     y: { title: `Latency (${unit.name})`, min: 0 },
     series: [
-      {
-        name: 'Predicted',
-        mark: 'steps',
-        color: 'c0',
-        points: line.length > measured.length ? line.map(({ x, ms }) => ({ x, y: unit.of(ms) })) : [],
-      },
-      {
-        name: 'Measured',
-        mark: 'dots',
-        color: 'c1',
-        points: measured.map((x) => ({ x, y: unit.of(times.kernels[keyAt(x)].latencyMs) })),
-      },
+      ...(line.length > dots.length ? predictedLines(line.map(({ x, ms }) => ({ x, y: unit.of(ms) }))) : []),
+      { name: 'Measured', mark: 'dots', color: 'c1', points: dots },
     ],
   });
 }
@@ -93,7 +104,7 @@ export function staircaseSection(times: Table): Section {
       : [
           remark(
             `A runtime works on blocks of channels, so a narrower layer is not always a faster one. This table fits blocks of ${predictor.interpolator.block}. ` +
-              'The dots were measured; the line is what the table predicts for every other width.',
+              'The dots were measured; lines are what the table predicts.',
           ),
           beside(figures),
         ];

@@ -29,9 +29,10 @@ export function signedPercent(fraction: number): string {
   return `${fraction < 0 ? '−' : '+'}${formatPercent(Math.abs(fraction))}`;
 }
 
-/** The difference of two accuracies. */
+/** The size of a difference of two accuracies. */
 export function points(fraction: number): string {
-  return `${roundTo(100 * Math.abs(fraction), 2)} points ${fraction < 0 ? 'below' : 'above'}`;
+  const size = roundTo(100 * Math.abs(fraction), 2);
+  return `${size} ${size === 1 ? 'point' : 'points'}`;
 }
 
 export interface TimeUnit {

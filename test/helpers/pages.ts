@@ -2,15 +2,15 @@
 import { readFileSync, writeFileSync } from 'node:fs';
 import { pathToFileURL } from 'node:url';
 import { chromium } from 'playwright-core';
-import { afterAll, expect, onTestFinished } from 'vitest';
+import { afterAll, expect } from 'vitest';
 import { report } from '../../src/pipeline/report.js';
 import { scratch } from './files.js';
 import { need } from './tools.js';
 
 export const HOSTILE = `</script><img src=x onerror="window.ran=1">"'&amp;<!--${'W'.repeat(60)}`;
 
-let browser;
-afterAll(async () => (await browser)?.close());
+let browser, page;
+afterAll(() => browser?.close());
 
 export function readJsonFile(file: string) {
   return JSON.parse(readFileSync(file, 'utf8'));
@@ -23,7 +23,7 @@ export function editJson(file: string, edit) {
 }
 
 /** What Chart.js holds, and whether it put each point inside the axes. */
-function chartsOf(page) {
+function chartsOf() {
   return page.$$eval('figure', (figures) =>
     figures.map((figure) => {
       const chart = window.Chart.getChart(figure.querySelector('canvas'));
@@ -49,17 +49,17 @@ function chartsOf(page) {
 /** With every table unfolded, at the width of a small phone. It checks what must hold for every page. */
 export async function openReport(source: string, skip) {
   const executablePath = need('Chromium', skip);
-  browser ??= chromium.launch({ executablePath });
+  browser ??= await chromium.launch({ executablePath, args: ['--disable-gpu'] });
+  page ??= await browser.newPage({ viewport: { width: 360, height: 740 } });
   const url = pathToFileURL((await report({ source, out: scratch('page.html') })).report).href;
-  const page = await (await browser).newPage({ viewport: { width: 360, height: 740 } });
-  onTestFinished(() => page.close());
+  for (const event of ['console', 'pageerror', 'request']) page.removeAllListeners(event);
   const [complaints, requests] = [[], []];
   page.on('console', (message) => complaints.push(message.text()));
   page.on('pageerror', (error) => complaints.push(error.message));
   page.on('request', (request) => requests.push(request.url()));
   await page.goto(url);
   await page.$$eval('details', (all) => all.forEach((each) => (each.open = true)));
-  const [charts, text] = [await chartsOf(page), await page.innerText('body')];
+  const [charts, text] = [await chartsOf(), await page.innerText('body')];
   expect({ complaints, requests }).toEqual({ complaints: [], requests: [url] });
   expect(
     await page.evaluate(() => [

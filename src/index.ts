@@ -6,6 +6,7 @@ import { exportModel as bundle } from './pipeline/export.js';
 import { measure as time } from './pipeline/measure.js';
 import { profileDevice as profile } from './pipeline/profile-device.js';
 import { prune as cut } from './pipeline/prune.js';
+import { report as page } from './pipeline/report.js';
 import { sample as draw } from './pipeline/sample.js';
 import { search as find } from './pipeline/search.js';
 import { describeTable as table } from './pipeline/table.js';
@@ -32,6 +33,8 @@ export const describeChannels = abortable(channels);
 export const train = abortable(fit);
 /** Writes a run or a model as a checked bundle for deployment. */
 export const exportModel = abortable(bundle);
+/** Writes a self-contained HTML page of a run or a latency table. */
+export const report = abortable(page);
 /** Finds which providers and training backends work here. */
 export const doctor = abortable(diagnose);
 
@@ -44,6 +47,7 @@ export type { Measurement, MeasureOptions } from './pipeline/measure.js';
 export type { Hooks } from './pipeline/options.js';
 export type { ProfileDeviceOptions, ProfileDeviceResult } from './pipeline/profile-device.js';
 export type { PruneOptions } from './pipeline/prune.js';
+export type { ReportOptions, ReportResult } from './pipeline/report.js';
 export type { Sample, SampleOptions } from './pipeline/sample.js';
 export type { SearchOptions } from './pipeline/search.js';
 export type { DescribeTableOptions, TableSummary } from './pipeline/table.js';

@@ -7,6 +7,7 @@ import { showEstimates, showMeasurements, showSamples, showTable } from './show.
 import { showChannels } from './show-channels.js';
 import { showDiagnosis } from './show-doctor.js';
 import { showExport } from './show-export.js';
+import { showReport } from './show-report.js';
 import { showRun } from './show-run.js';
 
 export interface Action<Result = unknown> {
@@ -142,6 +143,13 @@ export const COMMANDS: Command[] = [
     load: () =>
       import('../pipeline/export.js').then((m) => ({ schema: m.exportOptions, run: m.exportModel })),
     show: showExport,
+  },
+  {
+    usage: 'report [source]',
+    summary: 'Write a self-contained HTML page of a run or a latency table',
+    examples: ['trimtab report run', 'trimtab report device.json --out device.html'],
+    load: () => import('../pipeline/report.js').then((m) => ({ schema: m.reportOptions, run: m.report })),
+    show: showReport,
   },
   {
     usage: 'doctor',

@@ -4,7 +4,7 @@
  */
 import { join } from 'node:path';
 import { gzipSync } from 'node:zlib';
-import { encodeIdx, readIdx, type Idx } from '../src/data/idx.js';
+import { encodeIdx, openIdx, readIdx, type Idx } from '../src/data/idx.js';
 import { packagePath } from '../src/support/files.js';
 import { writeAtomic } from '../src/support/write.js';
 import { product, range } from '../src/support/numbers.js';
@@ -20,7 +20,7 @@ function rows({ shape, values }: Idx, indices: number[]): Idx {
 
 for (const [split, quota] of Object.entries(IMAGES_PER_CLASS)) {
   const names = [`${split}-labels-idx1-ubyte.gz`, `${split}-images-idx3-ubyte.gz`];
-  const files = names.map((name) => readIdx(join(source, name)));
+  const files = await Promise.all(names.map(async (name) => readIdx(await openIdx(join(source, name)))));
   const labels = files[0].values;
   const seen = new Uint32Array(256);
   const kept = range(labels.length).filter((index) => seen[labels[index]]++ < quota);

@@ -1,9 +1,8 @@
 /** Brings images to the channels and the size that a model takes. */
 import type { Shape } from '../graph/ir.js';
-import { formatShape, sameShape } from '../graph/ops.js';
+import { formatShape } from '../graph/ops.js';
 import { InputError } from '../support/errors.js';
-import { product, range } from '../support/numbers.js';
-import type { Images } from './dataset.js';
+import { product } from '../support/numbers.js';
 import { resized, type Picture } from './resize.js';
 
 export const GREY = 1;
@@ -37,21 +36,7 @@ export function converted(picture: Picture, [channels, height, width]: Shape): U
   return (sized.shape[0] < channels ? toRgb(sized) : sized).pixels;
 }
 
-/** Images that shrink are converted now, and those that grow as they are read, so that the smaller form is kept. */
-export function convertedImages(images: Images, shape: Shape, source: string): Images {
-  if (sameShape(images.shape, shape)) return images;
-  checkConvertible(images.shape[0], shape, source);
-  const { count } = images;
-  const read: Images['read'] = (index) => {
-    const { pixels, label } = images.read(index);
-    return { pixels: converted({ shape: images.shape, pixels }, shape), label };
-  };
-  return product(shape) > product(images.shape)
-    ? { count, shape, read }
-    : held(shape, range(count).map(read));
-}
-
-/** A function of its own, so that its result does not keep the originals in memory. */
-function held(shape: Shape, all: ReturnType<Images['read']>[]): Images {
-  return { count: all.length, shape, read: (index) => all[index] };
+/** A picture that shrinks is converted now, and one that grows as it is read, so that the smaller form is kept. */
+export function smallerForm(picture: Picture, shape: Shape): Picture {
+  return product(shape) > product(picture.shape) ? picture : { shape, pixels: converted(picture, shape) };
 }

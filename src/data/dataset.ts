@@ -25,6 +25,8 @@ export interface Dataset {
   classNames?: string[];
   /** Changes when the content does, wherever the files lie. */
   digest: string;
+  /** Of image files: every one that was left out, and why. */
+  unreadable?: { path: string; cause: string }[];
 }
 
 export interface LoadOptions {

@@ -1,10 +1,11 @@
 /** Image files to pixels, by sharp. */
 import { createHash } from 'node:crypto';
-import { readFile } from 'node:fs/promises';
+import { readFile, stat } from 'node:fs/promises';
 import type { Shape } from '../graph/ir.js';
 import { InputError, messageOf } from '../support/errors.js';
-import { causeOf } from '../support/files.js';
 import { GREY, RGB, toGrey } from './convert.js';
+import { formatBytes, MOST_IMAGE_VALUES } from './limits.js';
+import { causeAt } from './listing.js';
 import type { Picture } from './resize.js';
 
 export interface Decoded extends Picture {
@@ -14,6 +15,8 @@ export interface Decoded extends Picture {
 
 /** Gives the picture, or why the file is unreadable. */
 export type Decoder = (path: string) => Promise<Decoded | string>;
+
+const MOST_FILE_BYTES = 500e6;
 
 type Sharp = typeof import('sharp').default;
 
@@ -35,9 +38,13 @@ function isGrey({ pixels }: Picture): boolean {
 /** Pictures come upright, on white, and no larger than `most` in size or channels. Grey ones have one channel. */
 export async function decoderFor(most?: Shape): Promise<Decoder> {
   const sharp = await loadSharp();
+  // An image that is shrunk never lies in memory whole, and keeps sharp's own limit of 268 million pixels.
+  const limitInputPixels = most ? true : MOST_IMAGE_VALUES;
   async function decode(bytes: Buffer): Promise<Picture> {
     // Cameras write harmless faults that count as warnings, which sharp refuses by default.
-    const image = sharp(bytes, { autoOrient: true, failOn: 'error' }).flatten({ background: 'white' });
+    const image = sharp(bytes, { autoOrient: true, failOn: 'error', limitInputPixels }).flatten({
+      background: 'white',
+    });
     if (most) image.resize(most[2], most[1], { fit: 'cover', kernel: 'linear', withoutEnlargement: true });
     const { data, info } = await image.toColourspace('srgb').raw().toBuffer({ resolveWithObject: true });
     if (info.channels !== RGB) throw new Error(`it has ${info.channels} channels`);
@@ -46,15 +53,18 @@ export async function decoderFor(most?: Shape): Promise<Decoder> {
   }
   return async (path) => {
     try {
+      const stats = await stat(path);
+      if (!stats.isFile()) return 'it is not a regular file';
+      if (stats.size === 0) return 'it is empty';
+      if (stats.size > MOST_FILE_BYTES) return `it is over the limit of ${formatBytes(MOST_FILE_BYTES)}`;
       const bytes = await readFile(path);
-      if (bytes.length === 0) return 'it is empty';
       if (bytes.subarray(0, 64).includes('version https://git-lfs'))
         return 'it is a Git LFS pointer; run "git lfs pull"';
       return { ...(await decode(bytes)), digest: createHash('sha256').update(bytes).digest('base64') };
     } catch (error) {
-      return causeOf(error)
+      return causeAt(path, error)
         .split('\n')[0]
-        .replace(/^Input buffer/, 'it');
+        .replace(/^Input (buffer|image)/, 'it');
     }
   };
 }

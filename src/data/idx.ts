@@ -1,8 +1,6 @@
 /** The IDX format of MNIST: two zero bytes, a type, a rank, big-endian sizes, then the values. */
-import { gunzipSync } from 'node:zlib';
-import { InputError, messageOf } from '../support/errors.js';
-import { readBytes } from '../support/files.js';
-import { product } from '../support/numbers.js';
+import { product, range } from '../support/numbers.js';
+import { blocksOf, checkBody, regionOf, unusable, withReader, type Body } from './bytes.js';
 
 export interface Idx {
   shape: number[];
@@ -18,44 +16,34 @@ const OTHER_TYPES: Record<number, string> = {
   0x0e: '64-bit floats',
 };
 
-/** Goes by the content: browsers unpack downloads and keep the `.gz` in the name. */
-function unpacked(bytes: Buffer): Buffer {
-  if (bytes[0] !== 0x1f || bytes[1] !== 0x8b) return bytes;
-  try {
-    return gunzipSync(bytes);
-  } catch (error) {
-    throw new Error(`its gzip stream is cut short or corrupt (${messageOf(error)})`, { cause: error });
-  }
+/** Reads and checks the header. The values are left for `blocksOf`. */
+export async function openIdx(path: string): Promise<Body> {
+  const region = await regionOf(path);
+  const shape = await withReader(region, async (reader) => {
+    const [zero, otherZero, type, rank] = await reader.take(4);
+    if (zero !== 0 || otherZero !== 0 || !rank || (type !== UNSIGNED_BYTE && !(type in OTHER_TYPES)))
+      throw unusable(path, 'it does not start with an IDX header');
+    if (type !== UNSIGNED_BYTE)
+      throw unusable(path, `it holds ${OTHER_TYPES[type]}, and only unsigned bytes are read`);
+    const sizes = await reader.take(4 * rank);
+    if (sizes.length < 4 * rank) throw unusable(path, 'its header is cut short');
+    return range(rank).map((axis) => sizes.readUInt32BE(4 * axis));
+  });
+  const body = {
+    region,
+    offset: 4 + 4 * shape.length,
+    shape,
+    rowBytes: product(shape.slice(1)),
+    valueBytes: 1,
+  };
+  checkBody(body);
+  return body;
 }
 
-function decode(bytes: Buffer): Idx {
-  if (bytes.length === 0) throw new Error('it is empty');
-  const [zero, otherZero, type, rank] = bytes;
-  if (zero !== 0 || otherZero !== 0 || !rank || (type !== UNSIGNED_BYTE && !(type in OTHER_TYPES))) {
-    throw new Error('it does not start with an IDX header');
-  }
-  if (type !== UNSIGNED_BYTE)
-    throw new Error(`it holds ${OTHER_TYPES[type]}, and only unsigned bytes are read`);
-  const start = 4 + 4 * rank;
-  if (bytes.length < start) throw new Error('its header is cut short');
-  const shape = Array.from({ length: rank }, (_, axis) => bytes.readUInt32BE(4 + 4 * axis));
-  const values = bytes.subarray(start);
-  if (values.length !== product(shape)) {
-    throw new Error(
-      `its header promises ${product(shape)} values (${shape.join('x')}), but it holds ${values.length}`,
-    );
-  }
-  if (values.length === 0) throw new Error(`it holds no values (${shape.join('x')})`);
-  return { shape, values };
-}
-
-export function readIdx(path: string): Idx {
-  const bytes = readBytes(path, 'data file');
-  try {
-    return decode(unpacked(bytes));
-  } catch (error) {
-    throw new InputError(`The data file ${path} is unusable: ${messageOf(error)}.`);
-  }
+export async function readIdx(body: Body): Promise<Idx> {
+  const blocks: Buffer[] = [];
+  for await (const block of blocksOf(body, 1)) blocks.push(block);
+  return { shape: body.shape, values: Buffer.concat(blocks) };
 }
 
 export function encodeIdx({ shape, values }: Idx): Buffer {

@@ -2,33 +2,29 @@
 import { InputError, listSome } from '../support/errors.js';
 import { ignoreProgress } from '../support/progress.js';
 import type { LoadOptions } from './dataset.js';
+import { describeClasses } from './labels.js';
 import { hasImages, imagesIn, imagesUnder, type Listing } from './listing.js';
+import { SPLIT_WORDS, type Splits } from './splits.js';
 
 export interface ImageFile {
   path: string;
   label: number;
 }
 
-interface Splits<T> {
-  train: T;
-  validation?: T;
-  test?: T;
-}
-
 export interface Layout extends Splits<ImageFile[]> {
   /** Absent where the images have no labels. */
   classNames?: string[];
+  /** Where the labels are numbers without names. */
+  classes?: number;
 }
 
 type Warn = (message: string) => void;
 
-const SPLIT_WORDS = ['train(ing)?', 'val(id|idation)?', 'test(ing)?'];
 const SPLIT_NAMES = SPLIT_WORDS.map((word) => new RegExp(`^${word}$`, 'i'));
 /** Such as seg_train and val2017. Classes can be named so too, as steam_train is, so one alone tells nothing. */
 const LOOSE_SPLIT_NAMES = SPLIT_WORDS.map(
   (word) => new RegExp(`^([a-z]+[ _-])?${word}[ _-]?(\\d*|set|data|images)$`, 'i'),
 );
-const MOST_CLASSES_SHOWN = 10;
 /** One for each split. */
 const FEWEST_IN_A_CLASS = 3;
 
@@ -115,17 +111,18 @@ function labelled({ train, validation, test }: Splits<Listing>, warn: Warn): Lay
   return { train: filesOf(train)!, validation: filesOf(validation), test: filesOf(test), classNames };
 }
 
+/** Whether the subfolders can be classes. */
+export function isSortedIntoClasses(listing: Listing): boolean {
+  return !whyUnlabelled(splitsOf(unwrapped(listing), () => {}));
+}
+
 export function layoutOf(listing: Listing, { unlabelled, onProgress = ignoreProgress }: LoadOptions): Layout {
   const warn: Warn = (message) => onProgress({ type: 'warning', message });
   const splits = splitsOf(unwrapped(listing), warn);
   const reason = whyUnlabelled(splits);
   if (!reason) {
     const names = imageFolders(splits.train).map(({ name }) => name);
-    const more = names.length > MOST_CLASSES_SHOWN ? ', …' : '';
-    onProgress({
-      type: 'note',
-      message: `${names.length} classes: ${names.slice(0, MOST_CLASSES_SHOWN).join(', ')}${more}`,
-    });
+    onProgress({ type: 'note', message: describeClasses(names) });
     return labelled(splits, warn);
   }
   if (!unlabelled) throw new InputError(`${reason}.`);

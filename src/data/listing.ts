@@ -3,31 +3,44 @@ import { readdirSync, realpathSync, statSync, type Dirent } from 'node:fs';
 import { basename, join } from 'node:path';
 import { InputError } from '../support/errors.js';
 import { causeOf } from '../support/files.js';
+import { checkCount } from './limits.js';
 
-export interface Listing {
+export interface Files {
   path: string;
-  /** Composed, since macOS may store the accents of the same name apart. */
-  name: string;
   /** Names, in order. */
   files: string[];
+}
+
+export interface Listing extends Files {
+  /** Composed, since macOS may store the accents of the same name apart. */
+  name: string;
   folders: Listing[];
 }
 
+const MOST_DEPTH = 64;
+/** Links that fork and meet again make exponentially many paths out of a few folders. */
+const MOST_VISITS = 100;
 const HIDDEN = /^(\.|__MACOSX$|@eaDir$)/;
 /** Also formats that sharp cannot decode, so that such images are reported and not passed over as stray files. */
-const IMAGE = /\.(jpe?g|jpe|jfif|png|webp|gif|tiff?|avif|hei[cf]|bmp|p[bgpn]m|jp2|jxl)$/i;
+export const IMAGE = /\.(jpe?g|jpe|jfif|png|webp|gif|tiff?|avif|hei[cf]|bmp|p[bgpn]m|jp2|jxl)$/i;
 
 /** By code point, as Python sorts, so that classes get the labels that torchvision gives them. */
-function sorted(entries: Dirent[]): Dirent[] {
-  return entries
-    .map((entry) => ({ entry, key: Buffer.from(entry.name.normalize()) }))
+export function sortedByName<T>(items: readonly T[], nameOf: (item: T) => string): T[] {
+  return items
+    .map((item) => ({ item, key: Buffer.from(nameOf(item).normalize()) }))
     .sort((a, b) => Buffer.compare(a.key, b.key))
-    .map(({ entry }) => entry);
+    .map(({ item }) => item);
 }
 
-function kindOf(entry: Dirent, path: string): 'file' | 'folder' | 'other' {
+/** Node reads a name in a legacy encoding with U+FFFD in it, and then cannot find the file. */
+export function causeAt(path: string, error: unknown): string {
+  const isMangled = path.includes('\uFFFD') && (error as NodeJS.ErrnoException).code === 'ENOENT';
+  return isMangled ? 'its name is not UTF-8; rename it' : causeOf(error);
+}
+
+function kindOf(entry: Dirent, folder: string): 'file' | 'folder' | 'other' {
   try {
-    const target = entry.isSymbolicLink() ? statSync(path) : entry;
+    const target = entry.isSymbolicLink() ? statSync(join(folder, entry.name)) : entry;
     return target.isFile() ? 'file' : target.isDirectory() ? 'folder' : 'other';
   } catch {
     // A broken link is reported when it is read.
@@ -35,24 +48,48 @@ function kindOf(entry: Dirent, path: string): 'file' | 'folder' | 'other' {
   }
 }
 
-/** Follows links, except those that lead back to one of the `ancestors`. */
-export function listFolder(path: string, ancestors: string[] = []): Listing {
-  const listing: Listing = { path, name: basename(path).normalize(), files: [], folders: [] };
-  let entries: Dirent[];
+function inFolder<T>(path: string, read: () => T): T {
   try {
-    entries = readdirSync(path, { withFileTypes: true }).filter(({ name }) => !HIDDEN.test(name));
+    return read();
   } catch (error) {
-    throw new InputError(`Cannot read the data folder ${path}: ${causeOf(error)}.`);
+    throw new InputError(`Cannot read the data folder ${path}: ${causeAt(path, error)}.`);
   }
-  const trail = [...ancestors, realpathSync(path)];
-  for (const entry of sorted(entries)) {
-    const inner = join(path, entry.name);
-    const kind = kindOf(entry, inner);
-    if (kind === 'file') listing.files.push(entry.name);
-    if (kind === 'folder' && !trail.includes(realpathSync(inner)))
-      listing.folders.push(listFolder(inner, trail));
+}
+
+/** The names in one folder, without looking into its subfolders. */
+export function listLevel(path: string): Files & { subfolders: string[] } {
+  const entries = inFolder(path, () => readdirSync(path, { withFileTypes: true }));
+  const level = { path, files: [] as string[], subfolders: [] as string[] };
+  for (const entry of sortedByName(entries, ({ name }) => name)) {
+    const kind = HIDDEN.test(entry.name) ? 'other' : kindOf(entry, path);
+    if (kind !== 'other') level[kind === 'file' ? 'files' : 'subfolders'].push(entry.name);
   }
-  return listing;
+  return level;
+}
+
+/** Follows links, except those that lead back to a folder above them. */
+export function listFolder(root: string): Listing {
+  const visits = new Map<string, number>();
+  let entries = 0;
+  function list(path: string, ancestors: string[]): Listing[] {
+    const real = inFolder(path, () => realpathSync.native(path));
+    if (ancestors.includes(real)) return [];
+    if (ancestors.length > MOST_DEPTH)
+      throw new InputError(
+        `The folders in ${root} are nested deeper than the limit of ${MOST_DEPTH}: ${path}.`,
+      );
+    visits.set(real, (visits.get(real) ?? 0) + 1);
+    if (visits.get(real)! > MOST_VISITS) {
+      throw new InputError(
+        `The links in ${root} lead to ${real} in more than ${MOST_VISITS} ways. Remove the repeated links.`,
+      );
+    }
+    const { files, subfolders } = listLevel(path);
+    checkCount((entries += files.length + subfolders.length), root, 'files');
+    const folders = subfolders.flatMap((name) => list(join(path, name), [...ancestors, real]));
+    return [{ path, name: basename(path).normalize(), files, folders }];
+  }
+  return list(root, [])[0];
 }
 
 /** The paths of the images that lie in the folder itself. */

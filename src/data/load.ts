@@ -1,25 +1,128 @@
+/** Tells the format of a file or folder of data, and reads it. */
 import { existsSync } from 'node:fs';
-import { join } from 'node:path';
+import { basename, dirname, join } from 'node:path';
 import { formatShape } from '../graph/ops.js';
-import { InputError } from '../support/errors.js';
+import { InputError, listSome } from '../support/errors.js';
 import { isFolder, packagePath } from '../support/files.js';
+import { regionOf } from './bytes.js';
+import { checkNotPickled, cifarJob, isCifarFile } from './cifar.js';
+import { companionsOf, csvFilesIn, numpyFilesIn, tablesIn } from './companions.js';
+import { CSV } from './csv.js';
+import { readCsv } from './csv-data.js';
 import type { Dataset, LoadOptions } from './dataset.js';
-import { holdsIdx, readIdxFolder } from './idx-folder.js';
-import { readImageFolder } from './image-folder.js';
-import { imagesUnder, listFolder, type Listing } from './listing.js';
+import { holdsIdx, idxSetOf, readIdxFolder } from './idx-folder.js';
+import { readImageFiles } from './image-files.js';
+import { isSortedIntoClasses, layoutOf } from './layout.js';
+import { IMAGE, imagesUnder, listFolder, listLevel, type Listing } from './listing.js';
+import { NUMPY, numpyJob } from './numpy-data.js';
+import { readParts } from './parts.js';
 
+const EXPECTED =
+  'images in one subfolder for each class, IDX files such as train-images-idx3-ubyte, CIFAR .bin files, ' +
+  '.npy or .npz arrays, or a CSV file';
 const ARCHIVE = /\.(zip|tar|tgz|tar\.(gz|bz2|xz|zst)|7z|rar)$/i;
-const EXPECTED = 'images, in one subfolder for each class, or IDX files such as train-images-idx3-ubyte';
+const OTHER_FILES: [RegExp, string][] = [
+  [ARCHIVE, 'is an archive. Unpack it, and name the folder'],
+  [IMAGE, 'is one image. Name the folder that holds them all'],
+  [/\.(xls[xmb]?|ods|numbers)$/i, 'is a workbook. Save it as CSV'],
+  [
+    /\.(pkl|pickle|p|pt|pth)(\.gz)?$/i,
+    'is a pickle, which can run code and is not read. Save its arrays with numpy.savez',
+  ],
+  [
+    /\.(h5|hdf5|mat|parquet|tfrecords?)$/i,
+    'is in a format that is not read. Save its arrays with numpy.savez',
+  ],
+];
+/** Fewer cannot fill three splits, and are previews rather than data. */
+const FEWEST_IMAGES = 5;
 
-/** Looks through the folders that an archive or torchvision wraps around the files. */
-function findIdx(listing: Listing): Listing | undefined {
-  if (holdsIdx(listing)) return listing;
-  return listing.folders.length === 1 ? findIdx(listing.folders[0]) : undefined;
+interface Found {
+  /** The files that show the format. */
+  names: string[];
+  read(options: LoadOptions): Promise<Dataset>;
 }
 
-/** Reads a folder of images or of IDX files, or the bundled sample of Fashion-MNIST. */
+function noteFiles(files: string[], { onProgress }: LoadOptions): string[] {
+  if (files.length > 1)
+    onProgress?.({
+      type: 'note',
+      message: `The data is in ${files.map((path) => basename(path)).join(', ')}`,
+    });
+  return files;
+}
+
+/** The folder, and the folders that an archive or torchvision wraps around the files. */
+function levelsOf(listing: Listing): Listing[] {
+  return [listing, ...(listing.folders.length === 1 ? levelsOf(listing.folders[0]) : [])];
+}
+
+function formatsIn(level: Listing): Found[] {
+  const [{ path }, arrays] = [level, numpyFilesIn(level)];
+  const formats: Found[] = [
+    { names: level.files.filter(isCifarFile), read: (options) => readParts(cifarJob(level), options) },
+    {
+      names: arrays.map((file) => basename(file)),
+      read: (options) => readParts(numpyJob(path, noteFiles(arrays, options)), options),
+    },
+    {
+      names: tablesIn(level),
+      read: (options) => readCsv(path, noteFiles(csvFilesIn(level), options), options),
+    },
+  ];
+  return formats.filter(({ names }) => names.length > 0);
+}
+
+async function readFolder(folder: string, options: LoadOptions): Promise<Dataset> {
+  const listing = listFolder(folder);
+  const levels = levelsOf(listing);
+  const idx = levels.find(holdsIdx);
+  if (idx) return readIdxFolder(idx, options);
+  const formats = levels.map(formatsIn).find((found) => found.length > 0) ?? [];
+  const names = formats.flatMap((format) => format.names);
+  const images = imagesUnder(listing).length;
+  const imagesWillDo = (): boolean =>
+    images >= FEWEST_IMAGES && (options.unlabelled || isSortedIntoClasses(listing));
+  if (images > 0 && (formats.length === 0 || imagesWillDo())) {
+    if (names.length > 0) {
+      const message = `The images are read by their folders. To read one of these instead, name it as --data:\n${listSome(names)}`;
+      options.onProgress?.({ type: 'warning', message });
+    }
+    return readImageFiles(folder, layoutOf(listing, options), options);
+  }
+  if (formats.length === 1) return formats[0].read(options);
+  if (formats.length > 1)
+    throw new InputError(
+      `${folder} has data in several formats. Name one file as --data:\n${listSome(names)}`,
+    );
+  levels.forEach(checkNotPickled);
+  const archive = listing.files.find((name) => ARCHIVE.test(name));
+  throw new InputError(
+    archive
+      ? `The data folder ${folder} has no images, but the archive ${join(folder, archive)}. Unpack it first.`
+      : `The data folder ${folder} has no data: expected ${EXPECTED}.`,
+  );
+}
+
+async function readFile(path: string, options: LoadOptions): Promise<Dataset> {
+  const [name, folder] = [basename(path), dirname(path)];
+  const files = (): string[] => noteFiles(companionsOf(path), options);
+  if (NUMPY.test(name)) return readParts(numpyJob(path, files()), options);
+  if (CSV.test(name) || /\.txt$/i.test(name)) return readCsv(path, files(), options);
+  if (holdsIdx({ path: folder, files: [name] }))
+    return readIdxFolder(idxSetOf(name, listLevel(folder)), options);
+  if (isCifarFile(name)) return readParts(cifarJob(listLevel(folder)), options);
+  const advice = OTHER_FILES.find(([pattern]) => pattern.test(name))?.[1];
+  if (advice) throw new InputError(`--data ${path} ${advice}.`);
+  const { head } = await regionOf(path);
+  if (head.includes('NUMPY') || head.includes('.npy')) return readParts(numpyJob(path, [path]), options);
+  if (head[0] === 0x80) checkNotPickled(listLevel(folder));
+  throw new InputError(`--data ${path} is a file of no known format: expected ${EXPECTED}.`);
+}
+
+/** Reads data in any of the formats, or the bundled sample of Fashion-MNIST. */
 export async function loadDataset(
-  folder = packagePath('data/fashion-mnist-sample'),
+  path = packagePath('data/fashion-mnist-sample'),
   options: LoadOptions = {},
 ): Promise<Dataset> {
   if (options.shape && options.shape.length !== 3) {
@@ -27,21 +130,9 @@ export async function loadDataset(
       `Images are channels x height x width, and cannot feed an input of ${formatShape(options.shape)}.`,
     );
   }
-  if (existsSync(folder) && !isFolder(folder)) {
-    throw new InputError(
-      ARCHIVE.test(folder)
-        ? `--data ${folder} is an archive. Unpack it, and name the folder.`
-        : `--data ${folder} is a file. Name the folder that holds the ${EXPECTED}.`,
-    );
-  }
-  const listing = listFolder(folder);
-  const idx = findIdx(listing);
-  if (idx) return readIdxFolder(idx, options);
-  if (imagesUnder(listing).length > 0) return readImageFolder(listing, options);
-  const archive = listing.files.find((name) => ARCHIVE.test(name));
-  throw new InputError(
-    archive
-      ? `The data folder ${folder} has no images, but the archive ${join(folder, archive)}. Unpack it first.`
-      : `The data folder ${folder} has no data: expected ${EXPECTED}.`,
-  );
+  if (isFolder(path)) return readFolder(path, options);
+  const isNamedAsFile = NUMPY.test(path) || CSV.test(path);
+  if (!existsSync(path) && isNamedAsFile)
+    throw new InputError(`Cannot read the data file ${path}: it does not exist.`);
+  return existsSync(path) ? readFile(path, options) : readFolder(path, options);
 }

@@ -1,5 +1,6 @@
 /** The input shape and classes that a space is built for. */
 import type { Dataset, LoadOptions } from '../data/dataset.js';
+import { MOST_CLASSES, MOST_IMAGE_VALUES } from '../data/limits.js';
 import { loadDataset } from '../data/load.js';
 import { formatShape, sameShape } from '../graph/ops.js';
 import type { Problem } from '../spaces/blocks.js';
@@ -8,8 +9,6 @@ import { product } from '../support/numbers.js';
 import type { OnProgress } from '../support/progress.js';
 import { path, text, whole } from './options.js';
 
-/** 3x4096x4096 fits; beyond it, a typing error is likelier than an image. */
-const MOST_INPUT_VALUES = 2 ** 26;
 const SHAPE = 'channels x height x width, such as 3x224x224, of up to 64 million values';
 
 function parseShape(shape: string): number[] {
@@ -17,16 +16,18 @@ function parseShape(shape: string): number[] {
 }
 
 function isImageShape(shape: number[]): boolean {
-  return shape.length === 3 && !shape.includes(0) && product(shape) <= MOST_INPUT_VALUES;
+  return shape.length === 3 && !shape.includes(0) && product(shape) <= MOST_IMAGE_VALUES;
 }
 
 export const problemOptions = {
-  data: path.optional().describe('Folder of images or IDX files, which gives the input shape and classes'),
+  data: path
+    .optional()
+    .describe('Image folder, or IDX, CIFAR, NumPy or CSV data, which gives the input shape and classes'),
   input: text(SHAPE)
     .refine((shape) => isImageShape(parseShape(shape)), { error: SHAPE })
     .optional()
     .describe('Input shape, such as 3x224x224; the data is converted to it'),
-  classes: whole(2, 100_000).optional().describe('Number of classes'),
+  classes: whole(2, MOST_CLASSES).optional().describe('Number of classes'),
 };
 
 interface ProblemOptions {

@@ -164,3 +164,11 @@ describe('batches', () => {
     expect(places).toEqual(new Set(rows.flatMap((row) => columns.map((column) => 16 * row + column))));
   });
 });
+
+test('naming one IDX file picks its set among several', async () => {
+  const [folder, other] = [stripesFolder(), stripesFolder({ classes: 2 })];
+  for (const name of readdirSync(other)) renameSync(join(other, name), join(folder, `two-${name}`));
+  await expect(loadDataset(folder)).rejects.toThrow(/several files of train images. Name one/);
+  expect((await loadDataset(join(folder, IMAGES))).classes).toBe(3);
+  expect((await loadDataset(join(folder, `two-${IMAGES}`))).classes).toBe(2);
+});

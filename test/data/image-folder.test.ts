@@ -1,48 +1,37 @@
-import { cpSync, mkdirSync, symlinkSync, writeFileSync } from 'node:fs';
-import { dirname, join } from 'node:path';
-import sharp from 'sharp';
+import { cpSync, mkdirSync, readFileSync, symlinkSync, writeFileSync } from 'node:fs';
+import { join } from 'node:path';
+import { crc32, deflateSync } from 'node:zlib';
 import { describe, expect, test } from 'vitest';
 import { loadDataset } from '../../src/data/load.js';
 import { InputError } from '../../src/support/errors.js';
 import { range } from '../../src/support/numbers.js';
+import {
+  all,
+  counts,
+  everything,
+  folderOf,
+  loaded,
+  NUMBERED,
+  painted,
+  plain,
+  put,
+  SPLITS,
+} from '../helpers/data.js';
 import { saved, scratch } from '../helpers/files.js';
 
-const SPLITS = ['train', 'validation', 'test'];
-const all = (images) => range(images.count).map((index) => images.read(index));
-const everything = (data) => SPLITS.flatMap((split) => all(data[split]));
-const counts = (data) => SPLITS.map((split) => data[split].count);
-
-function painted(width, height, colourAt) {
-  const pixels = range(width * height).flatMap((at) => colourAt(at % width, Math.floor(at / width)));
-  const channels = pixels.length / (width * height);
-  return sharp(Uint8Array.from(pixels), { raw: { width, height, channels } });
-}
-
-const plain = (colour, side = 4) => painted(side, side, () => colour);
-/** The red of image `i` is `i`, which tells it from the others. */
-const NUMBERED = await Promise.all(range(60).map((red) => plain([red, 200, 100]).png().toBuffer()));
-
-function put(root, name, content) {
-  mkdirSync(dirname(join(root, name)), { recursive: true });
-  writeFileSync(join(root, name), content);
-}
-
-/** `sizes` gives the number of images in each subfolder. They are numbered through, in that order. */
-function folderOf(sizes, extra = {}) {
-  const root = scratch('images');
-  mkdirSync(root);
-  let next = 0;
-  for (const [folder, count] of Object.entries(sizes))
-    for (const index of range(count)) put(root, `${folder}/${index}.png`, NUMBERED[next++]);
-  for (const [name, content] of Object.entries(extra)) put(root, name, content);
-  return root;
-}
-
-async function loaded(folder, options = {}) {
-  const events = [];
-  const data = await loadDataset(folder, { ...options, onProgress: (event) => events.push(event) });
-  const warnings = events.filter(({ type }) => type === 'warning').map(({ message }) => message);
-  return { ...data, events, warnings };
+/** One grey pixel in a PNG whose bytes depend on no encoder. */
+function png(grey, claimedSide = 1) {
+  const word = (value) => Buffer.from(value.toString(16).padStart(8, '0'), 'hex');
+  const chunk = (type, data) => {
+    const body = Buffer.concat([Buffer.from(type), data]);
+    return Buffer.concat([word(data.length), body, word(crc32(body))]);
+  };
+  return Buffer.concat([
+    Buffer.from('89504e470d0a1a0a', 'hex'),
+    chunk('IHDR', Buffer.concat([word(claimedSide), word(claimedSide), Buffer.from([8, 0, 0, 0, 0])])),
+    chunk('IDAT', deflateSync(Buffer.from([0, grey]), { level: 0 })),
+    chunk('IEND', Buffer.alloc(0)),
+  ]);
 }
 
 describe('layouts', () => {
@@ -132,6 +121,19 @@ describe('layouts', () => {
     symlinkSync(folder, join(folder, 'a/circle'));
     const data = await loaded(folder);
     expect([everything(data).length, data.classNames, data.warnings]).toEqual([8, ['a', 'b'], []]);
+  });
+
+  test('the digest and the splits are those that stored checkpoints were made with', async () => {
+    const files = Object.fromEntries(range(24).map((grey) => [`${'ab'[grey % 2]}/${grey}.png`, png(grey)]));
+    const data = await loadDataset(folderOf({}, { ...files, 'a/12a.png': 'broken' }));
+    const held = [data.validation, data.test].map((split) => all(split).map(({ pixels }) => pixels[0]));
+    expect([data.digest, held]).toEqual([
+      '165d4654b8115ef0dee3e03e9f9b69acf7df12cb8467cb1a79bbb88bfb85266f',
+      [
+        [8, 23],
+        [14, 3],
+      ],
+    ]);
   });
 
   test('the digest follows the content, the labels and the shape, and not the place', async () => {
@@ -260,17 +262,40 @@ describe('bad data', () => {
     expect(error.message).toMatch(message);
   });
 
-  test('more than fits in memory is refused early', async () => {
-    const create = { width: 1200, height: 1200, channels: 3, background: 'red' };
-    const large = saved('large.jpg', await sharp({ create }).jpeg().toBuffer());
-    const folder = folderOf({});
-    for (const index of range(1000)) symlinkSync(large, join(folder, `${index}.jpg`));
-    let done = 0;
-    const onProgress = (event) => (done = event.done ?? done);
-    await expect(loadDataset(folder, { unlabelled: true, onProgress })).rejects.toThrow(
-      /need at least 4.32 GB .* limit is 4 GB. Use fewer images/,
+  test('a long list of unreadable images is saved whole', async () => {
+    const broken = Object.fromEntries(range(25).map((index) => [`a/broken ${index}.jpg`, 'x']));
+    const { warnings, unreadable } = await loaded(folderOf({ a: 4, b: 4 }, broken));
+    const [, list] = /25 of 33 [^]*and 15 more, all named in (.*)$/.exec(warnings[0]);
+    for (const name of Object.keys(broken)) expect(readFileSync(list, 'utf8')).toContain(name);
+    expect(unreadable).toHaveLength(25);
+  });
+
+  test('an image whose header claims billions of pixels is named, not decoded', async () => {
+    const data = await loaded(folderOf({ a: 4, b: 4 }, { 'a/bomb.png': png(0, 60_000) }));
+    expect(data.warnings).toEqual([expect.stringMatching(/bomb.png: it exceeds pixel limit/)]);
+  });
+
+  test('a name in a legacy encoding is reported as such', async ({ skip }) => {
+    if (process.platform !== 'linux') skip('other systems allow no such names');
+    const folder = folderOf({ a: 4, b: 4 });
+    const latin = (name) => Buffer.concat([Buffer.from(folder), Buffer.from(name, 'latin1')]);
+    writeFileSync(latin('/a/café.png'), NUMBERED[9]);
+    expect((await loaded(folder)).warnings).toEqual([
+      expect.stringMatching(/caf.\.png: its name is not UTF-8/),
+    ]);
+    mkdirSync(latin('/é'));
+    await expect(loadDataset(folder)).rejects.toThrow(/data folder .*: its name is not UTF-8/);
+  });
+
+  test('folders that nest too deeply, or fork through links without end, are refused', async () => {
+    await expect(loadDataset(folderOf({ ['a/'.repeat(70)]: 1 }))).rejects.toThrow(
+      /deeper than the limit of 64/,
     );
-    expect(done).toBeLessThan(100);
+    const folder = folderOf(Object.fromEntries(range(40).map((level) => [`level${level}`, 1])));
+    for (const level of range(39))
+      for (const name of ['left', 'right'])
+        symlinkSync(join(folder, `level${level + 1}`), join(folder, `level${level}`, name));
+    await expect(loadDataset(folder)).rejects.toThrow(/in more than 100 ways/);
   });
 
   test('small images are held at their own size, however large the shape', async () => {

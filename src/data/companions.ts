@@ -1,0 +1,64 @@
+/** Which of the NumPy or CSV files in a folder make up one data set. */
+import { basename, dirname, join } from 'node:path';
+import { InputError, listSome } from '../support/errors.js';
+import { CSV } from './csv.js';
+import { listLevel, type Listing } from './listing.js';
+import { NUMPY, roleOf } from './numpy-data.js';
+import { familyOf, splitNamedIn, splitOfWord } from './splits.js';
+
+/** Kaggle puts one beside the data. */
+const NOT_DATA = /submission/i;
+
+/** What `x_train.npy` and `y_test.npy`, or `mnist_train.csv` and `mnist_test.csv`, have in common. */
+function setOf(name: string): string {
+  const words = familyOf(name.replace(CSV, '')).split(' ');
+  if (!NUMPY.test(name)) return words.join(' ');
+  return words.filter((word) => !roleOf(word)).join(' ');
+}
+
+/** The file, with the other splits if it is a training file, and with its labels if it holds only images. */
+export function companionsOf(path: string): string[] {
+  const name = basename(path);
+  const pattern = [NUMPY, CSV].find((each) => each.test(name));
+  const split = splitNamedIn(name);
+  const isHalf = NUMPY.test(name) && (/\.npy$/i.test(name) || (split && roleOf(name)));
+  if (!pattern || (split !== 'train' && !isHalf)) return [path];
+  const belongs = (other: string): boolean => {
+    const own = splitNamedIn(other);
+    if (own === split) return Boolean(isHalf) && roleOf(other) !== roleOf(name);
+    return split === 'train' && own !== undefined;
+  };
+  const others = listLevel(dirname(path)).files.filter(
+    (other) => other !== name && pattern.test(other) && setOf(other) === setOf(name) && belongs(other),
+  );
+  return [path, ...withoutArchives(others).map((other) => join(dirname(path), other))];
+}
+
+/** `gunzip -k` leaves each archive beside its unpacked copy. */
+function withoutArchives(names: string[]): string[] {
+  return names.filter((name) => !(name.endsWith('.gz') && names.includes(name.slice(0, -3))));
+}
+
+/** Those of the folder itself, or else those of its `train/`, `val/` and `test/`. */
+export function numpyFilesIn(listing: Listing): string[] {
+  const filesIn = ({ path, files }: Listing): string[] =>
+    files.filter((name) => NUMPY.test(name)).map((name) => join(path, name));
+  const own = filesIn(listing);
+  return own.length > 0
+    ? own
+    : listing.folders.filter(({ name }) => splitOfWord(name.toLowerCase())).flatMap(filesIn);
+}
+
+export function tablesIn({ files }: Listing): string[] {
+  return withoutArchives(files.filter((name) => CSV.test(name) && !NOT_DATA.test(name)));
+}
+
+export function csvFilesIn(listing: Listing): string[] {
+  const names = tablesIn(listing);
+  const training = names.filter((name) => splitNamedIn(name) === 'train');
+  const mains = training.length > 0 ? training : names;
+  if (mains.length === 1) return companionsOf(join(listing.path, mains[0]));
+  throw new InputError(
+    `${listing.path} has several tables. Name the one to train on as --data:\n${listSome(mains)}`,
+  );
+}

@@ -1,0 +1,184 @@
+/** Turns the labels in a table or an array into class numbers. */
+import { InputError } from '../support/errors.js';
+import { grouped, range } from '../support/numbers.js';
+import type { OnProgress } from '../support/progress.js';
+import { checkCount, MOST_CLASSES } from './limits.js';
+import { sortedByName } from './listing.js';
+import { SPLITS, type Split, type Splits } from './splits.js';
+
+export type Label = string | number;
+
+export interface Classes {
+  /** 0 where there are no labels. */
+  classes: number;
+  classNames?: string[];
+}
+
+/** For each example, in the order in which they were added. */
+export interface Labelling extends Classes {
+  labels: Uint32Array;
+  /** An index into `SPLITS`, or `LEFT_OUT`. */
+  splits: Uint8Array;
+}
+
+const LEFT_OUT = 255;
+const MOST_SHOWN = 10;
+/** `3,0` is 3, but `3,000` could be either, and stays text. */
+const NUMBER = /^[+-]?\d+(\.\d*(e[+-]?\d+)?|,\d\d?)?$/i;
+const NO_VALUE = /^(#?n\/?a|nan|null|none|\?|-)$/i;
+
+function some(names: Label[]): string {
+  return names.slice(0, MOST_SHOWN).join(', ') + (names.length > MOST_SHOWN ? ', …' : '');
+}
+
+export function describeClasses(names: string[]): string {
+  return `${names.length} classes: ${some(names)}`;
+}
+
+export function warnUnlabelled(split: Split, source: string, onProgress: OnProgress): void {
+  const message = `The ${split} images of ${source} have no labels. Training images are held out in their place.`;
+  onProgress({ type: 'warning', message });
+}
+
+export function noLabels(source: string, advice: string): InputError {
+  return new InputError(`The training images of ${source} have no labels. ${advice}`);
+}
+
+function normalised(label: Label | undefined): Label | undefined {
+  if (typeof label !== 'string') return Number.isNaN(label) ? undefined : label;
+  const text = label.trim().normalize();
+  return NUMBER.test(text) ? Number(text.replace(',', '.')) : text || undefined;
+}
+
+/** The members of each split that the data has. */
+export function membersOf<T>(
+  { labels, splits }: Labelling,
+  make: (index: number, label: number) => T,
+): Splits<T[]> {
+  const members: Splits<T[]> = { train: [] };
+  splits.forEach((split, index) => {
+    if (split !== LEFT_OUT) (members[SPLITS[split]] ??= []).push(make(index, labels[index]));
+  });
+  return members;
+}
+
+interface Kind {
+  id: number;
+  /** As it was first written, which keeps the zeros of `007`. */
+  name: string;
+  place: string;
+  isTrained: boolean;
+}
+
+/** Takes down the label and split of each example. Only the whole column shows whether labels are names. */
+export class Roster {
+  private readonly kinds = new Map<Label, Kind>();
+  private readonly ids: number[] = [];
+  private readonly splits: number[] = [];
+  private readonly labelled = new Set<Split>();
+  /** Where each split first lacks a label. */
+  private readonly gaps = new Map<Split, string>();
+
+  constructor(
+    private readonly source: string,
+    private readonly onProgress: OnProgress,
+  ) {}
+
+  add(split: Split, written: Label | undefined, place: () => string): void {
+    checkCount(this.splits.push(SPLITS.indexOf(split)), this.source);
+    const label = normalised(written);
+    if (label === undefined) {
+      if (!this.gaps.has(split)) this.gaps.set(split, place());
+      this.ids.push(-1);
+      return;
+    }
+    let kind = this.kinds.get(label);
+    if (!kind) {
+      kind = { id: this.kinds.size, name: `${written}`.trim().normalize(), place: place(), isTrained: false };
+      if (this.kinds.set(label, kind).size > MOST_CLASSES)
+        throw new InputError(`${this.source} has more than the limit of ${MOST_CLASSES} different labels.`);
+    }
+    kind.isTrained ||= split === 'train';
+    this.labelled.add(split);
+    this.ids.push(kind.id);
+  }
+
+  /** `classNames` are those that the data gives its numbered classes. */
+  finish({ unlabelled, classNames }: { unlabelled?: boolean; classNames?: string[] }): Labelling {
+    for (const [split, place] of this.gaps) {
+      if (this.labelled.has(split))
+        throw new InputError(`The label is missing at ${place}. Fill it in, or remove the row.`);
+    }
+    const splits = Uint8Array.from(this.splits);
+    if (!splits.includes(0)) throw new InputError(`${this.source} has no training images.`);
+    if (!this.labelled.has('train')) {
+      if (!unlabelled) throw noLabels(this.source, 'Fill in the label column.');
+      this.onProgress({ type: 'note', message: 'The training images have no labels, so none are used.' });
+      return { classes: 0, labels: new Uint32Array(splits.length), splits };
+    }
+    for (const split of this.gaps.keys()) warnUnlabelled(split, this.source, this.onProgress);
+    const isNumbered = [...this.kinds.keys()].every((label) => typeof label === 'number');
+    const { numbers, ...classes } = isNumbered ? this.numbered(classNames) : this.named();
+    const trained = [...this.kinds.values()].filter(({ isTrained }) => isTrained);
+    if (trained.length < 2) {
+      throw new InputError(
+        `Every training label in ${this.source} is ${trained[0].name}; there is nothing to learn.`,
+      );
+    }
+    const names = classes.classNames ?? range(classes.classes).map(String);
+    this.onProgress({ type: 'note', message: describeClasses(names) });
+    return {
+      ...classes,
+      labels: Uint32Array.from(this.ids, (id) => numbers[id] ?? 0),
+      splits: splits.map((split, index) => (this.ids[index] < 0 ? LEFT_OUT : split)),
+    };
+  }
+
+  private refuse({ name, place }: Kind, fault: string): never {
+    throw new InputError(`The label "${name}" at ${place} ${fault}.`);
+  }
+
+  /** Numbers are kept as they are, since they must match the outputs of a model that was trained on them. */
+  private numbered(classNames?: string[]): Classes & { numbers: number[] } {
+    const numbers = [...this.kinds.keys()] as number[];
+    const kinds = [...this.kinds.values()];
+    const trained = new Set(numbers.filter((_, id) => kinds[id].isTrained));
+    const classes = classNames?.length ?? 1 + [...trained].reduce((most, label) => Math.max(most, label));
+    numbers.forEach((label, id) => {
+      if (!Number.isInteger(label) || label < 0 || label >= MOST_CLASSES)
+        this.refuse(kinds[id], `is no class: use names, or whole numbers from 0 to ${MOST_CLASSES - 1}`);
+    });
+    const beyond = numbers.findIndex((label) => label >= classes);
+    if (beyond >= 0) {
+      const known = classNames ? 'that have names' : 'of the training images';
+      this.refuse(kinds[beyond], `is beyond the ${classes} classes ${known}, which count from 0`);
+    }
+    const empty = range(classes).filter((label) => !trained.has(label));
+    if (empty.length > 0 && trained.size > 1) {
+      const message = `Labels count from 0, and ${empty.length} of the ${classes} classes have no training image: ${some(empty)}`;
+      this.onProgress({ type: 'warning', message });
+    }
+    return { numbers, classes, classNames };
+  }
+
+  private named(): Classes & { numbers: number[] } {
+    const words = [...this.kinds].filter(([label]) => typeof label === 'string').map(([, kind]) => kind);
+    if (words.length < this.kinds.size && words.every(({ name }) => NO_VALUE.test(name)))
+      this.refuse(words[0], 'stands for a missing value. Fill it in, or remove the row');
+    const kinds = sortedByName([...this.kinds.values()], ({ name }) => name);
+    const stranger = kinds.find(({ isTrained }) => !isTrained);
+    if (stranger) this.refuse(stranger, 'is a class that the training images lack');
+    const classNames = kinds.map(({ name }) => name);
+    // Single letters are classes of their own in handwriting.
+    const twins = [...grouped(classNames, (name) => name.toLowerCase())].flatMap(([name, spellings]) =>
+      name.length > 1 && spellings.length > 1 ? spellings : [],
+    );
+    if (twins.length > 0) {
+      const message = `These labels differ only in case, and count as different classes: ${some(twins)}`;
+      this.onProgress({ type: 'warning', message });
+    }
+    const numbers: number[] = Array<number>(kinds.length);
+    kinds.forEach(({ id }, label) => (numbers[id] = label));
+    return { numbers, classes: kinds.length, classNames };
+  }
+}

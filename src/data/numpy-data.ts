@@ -1,0 +1,178 @@
+/** Finds the images and labels among NumPy arrays, by the names that people give them. */
+import { basename, dirname } from 'node:path';
+import { formatShape } from '../graph/ops.js';
+import { InputError, listSome } from '../support/errors.js';
+import { argMax, product } from '../support/numbers.js';
+import type { OnProgress } from '../support/progress.js';
+import type { Label } from './labels.js';
+import { checkCount, MOST_CLASSES } from './limits.js';
+import { openNumpy, type NumpyArray, type NumpyEntry } from './npy.js';
+import type { Numbers } from './npy-types.js';
+import type { Contents, Part } from './part.js';
+import type { PartsJob } from './parts.js';
+import { splitNamedIn, SPLITS, splitOfWord, wordsOf, type Split } from './splits.js';
+
+export const NUMPY = /\.np[yz]$/i;
+
+/** The first that matches holds: `label_names` are names, and `image_labels` and `y_data` are labels. */
+const ROLES = [
+  ['names', /\b((class|label|target|category) ?names|list classes)\b|^classes$/],
+  ['other', /\b(names?|ids?|idx|index|indices|paths?|filenames?|mean|std)\b/],
+  ['labels', /\b(y|ys|labels?|lbls?|targets?|class|classes)\b/],
+  ['images', /\b(x|xs|images?|imgs?|data|inputs?|features|pixels)\b/],
+] as const;
+const NAMING = 'Name the arrays x_train and y_train, and x_test and y_test; or images and labels.';
+
+type Role = (typeof ROLES)[number][0];
+
+interface Named extends NumpyEntry {
+  title: string;
+  role?: Role;
+  split?: Split;
+}
+
+export function roleOf(name: string): Role | undefined {
+  const words = wordsOf(name.replace(NUMPY, '')).join(' ');
+  return ROLES.find(([, pattern]) => pattern.test(words))?.[0];
+}
+
+async function namedIn(path: string): Promise<Named[]> {
+  const file = basename(path);
+  const entries = await openNumpy(path);
+  return entries.map((entry) => ({
+    ...entry,
+    title: entry.key ? `${file}[${entry.key}]` : file,
+    role: roleOf(entry.key) ?? (entries.length === 1 ? roleOf(file) : undefined),
+    split:
+      splitNamedIn(entry.key) ?? splitNamedIn(file) ?? splitOfWord(basename(dirname(path)).toLowerCase()),
+  }));
+}
+
+/** `numpy.savez(file, x, y)` leaves arrays without names. Then the images are what has the longer rows. */
+async function guessRoles(arrays: Named[], onProgress: OnProgress): Promise<void> {
+  const open = arrays.filter(({ role }) => !role);
+  if (arrays.some(({ role }) => role === 'images') || open.length === 0 || open.length > 2) return;
+  const lengths: number[] = [];
+  for (const entry of open) lengths.push(product((await entry.open()).shape.slice(1)));
+  if (lengths[0] === lengths[1]) return;
+  const [images, labels] = lengths[1] > lengths[0] ? open.toReversed() : open;
+  images.role = 'images';
+  if (!labels || arrays.some(({ role }) => role === 'labels')) return;
+  labels.role = 'labels';
+  onProgress({
+    type: 'note',
+    message: `${images.title} is taken for images, and ${labels.title} for labels`,
+  });
+}
+
+function only(arrays: Named[], role: Role, source: string): Named | undefined {
+  const found = arrays.filter((array) => array.role === role);
+  if (found.length < 2) return found.at(0);
+  throw new InputError(
+    `${source} has several arrays that could be the same ${role}. Keep one, or name one file as --data:\n` +
+      listSome(found.map(({ title }) => title)),
+  );
+}
+
+function hotIndex(row: Numbers, place: string): number {
+  const index = argMax(row);
+  if (row[index] === 1 && row.every((value, at) => at === index || value === 0)) return index;
+  throw new InputError(
+    `The labels at ${place} are not one-hot: each image needs exactly one class. Save one number for each, ` +
+      'as .argmax(1) gives.',
+  );
+}
+
+async function labelsOf(array: NumpyArray, images: NumpyArray): Promise<Label[]> {
+  const [count, ...sizes] = array.shape;
+  // MATLAB, and the courses that follow it, keep labels in one row.
+  const isRow = count === 1 && product(sizes) === images.shape[0];
+  const isHot = !isRow && product(sizes) > 1;
+  if ((!isRow && count !== images.shape[0]) || (isHot && (sizes.length > 1 || array.kind === 'text'))) {
+    throw new InputError(
+      `${images.name} has ${images.shape[0]} images, but ${array.name} has ${formatShape(array.shape)} labels.`,
+    );
+  }
+  const labels: Label[] = [];
+  for await (const row of array.rows()) {
+    if (isHot) labels.push(hotIndex(row as Numbers, `index ${labels.length} of ${array.name}`));
+    else for (const label of row) labels.push(label);
+  }
+  return labels;
+}
+
+async function partOf(
+  entry: Named,
+  labelEntry: Named | undefined,
+  split: Split,
+  onProgress: OnProgress,
+): Promise<Part> {
+  const images = await entry.open();
+  const [count, ...sizes] = images.shape;
+  if (images.kind === 'text' || sizes.length === 0) {
+    const found = images.kind === 'text' ? 'holds text' : `has the shape ${count}`;
+    throw new InputError(`${images.name} must hold one image at each index of its first axis, but ${found}.`);
+  }
+  checkCount(count, images.name);
+  const labels = labelEntry && (await labelsOf(await labelEntry.open(), images));
+  return {
+    name: images.name,
+    split,
+    sizes,
+    count,
+    labelled: labels !== undefined,
+    unit: 'index',
+    async *examples() {
+      let at = 0;
+      for await (const values of images.rows(onProgress))
+        yield { values: values as Numbers, label: labels?.[at], at: at++ };
+    },
+  };
+}
+
+/** Names are a nicety, so an array of them that cannot be read only earns a warning. */
+async function classNamesOf(entry: Named | undefined, onProgress: OnProgress): Promise<string[] | undefined> {
+  try {
+    const array = await entry?.open();
+    if (array?.kind !== 'text' || product(array.shape) > MOST_CLASSES) return undefined;
+    const names: string[] = [];
+    for await (const row of array.rows()) for (const name of row as string[]) names.push(name.normalize());
+    return names;
+  } catch (error) {
+    if (!(error instanceof InputError)) throw error;
+    onProgress({ type: 'warning', message: `The classes go without names. ${error.message}` });
+    return undefined;
+  }
+}
+
+async function contentsOf(source: string, files: string[], onProgress: OnProgress): Promise<Contents> {
+  const arrays: Named[] = [];
+  for (const path of files) arrays.push(...(await namedIn(path)));
+  // A file that is named alone is the data, even if it is called test.npz.
+  const isOneSplit = files.length === 1 && new Set(arrays.map(({ split }) => split)).size === 1;
+  const parts: Part[] = [];
+  const used = new Set<Named | undefined>();
+  for (const split of SPLITS) {
+    const own = arrays.filter((array) => (isOneSplit ? 'train' : (array.split ?? 'train')) === split);
+    await guessRoles(own, onProgress);
+    const [images, labels] = [only(own, 'images', source), only(own, 'labels', source)];
+    if (!images && (labels || split === 'train')) {
+      const found = listSome(arrays.map(({ title }) => title)) || '  no arrays';
+      throw new InputError(`${source} has no array of ${split} images. ${NAMING} It has:\n${found}`);
+    }
+    if (images) parts.push(await partOf(images, labels, split, onProgress));
+    used.add(images).add(labels);
+  }
+  const unused = arrays.filter((array) => !used.has(array) && array.role !== 'names');
+  if (unused.length > 0)
+    onProgress({
+      type: 'note',
+      message: `These arrays are not used:\n${listSome(unused.map(({ title }) => title))}`,
+    });
+  const names = arrays.find(({ role }) => role === 'names');
+  return { parts, classNames: await classNamesOf(names, onProgress), labelAdvice: NAMING };
+}
+
+export function numpyJob(source: string, files: string[]): PartsJob {
+  return { source, files, open: (onProgress) => contentsOf(source, files, onProgress) };
+}

@@ -12,6 +12,7 @@ export interface ConvOptions {
   kernel?: number;
   stride?: number;
   groups?: number;
+  hasBias?: boolean;
 }
 
 const BATCH_NORM_EPSILON = 1e-5;
@@ -21,11 +22,17 @@ export class GraphBuilder {
   private readonly inputs: Value[] = [];
   private readonly weights: Record<string, Shape> = {};
   private readonly decisions: Decision[] = [];
-  private readonly taken = new Set<string>();
+  /** Each name, with the number of its last copy. */
+  private readonly taken = new Map<string, number>();
   private nodes: Node[] = [];
   private prefix = '';
 
   constructor(private readonly name: string) {}
+
+  /** The scopes that are open, each followed by a slash. */
+  get place(): string {
+    return this.prefix;
+  }
 
   /** `shape` excludes the batch. */
   input(name: string, shape: Shape): Value {
@@ -62,11 +69,11 @@ export class GraphBuilder {
     return { name, shape: outputShape(node, shapes) };
   }
 
-  /** A convolution without bias, padded by half its kernel on every side. */
-  conv(x: Value, { channels, kernel = 1, stride = 1, groups = 1 }: ConvOptions): Value {
+  /** A convolution, padded by half its kernel on every side. */
+  conv(x: Value, { channels, kernel = 1, stride = 1, groups = 1, hasBias }: ConvOptions): Value {
     const filter = this.weight('filter', [channels, x.shape[1] / groups, kernel, kernel]);
     const pads = new Array<number>(4).fill((kernel - 1) >> 1);
-    return this.op('Conv', [x, filter], {
+    return this.op('Conv', [x, filter, ...(hasBias ? [this.weight('bias', [channels])] : [])], {
       strides: [stride, stride],
       pads,
       dilations: [1, 1],
@@ -118,9 +125,10 @@ export class GraphBuilder {
   }
 
   private fresh(label: string): string {
-    let name = this.prefix + label;
-    for (let copy = 2; this.taken.has(name); copy++) name = `${this.prefix}${label}.${copy}`;
-    this.taken.add(name);
+    const wanted = this.prefix + label;
+    let [name, copy] = [wanted, this.taken.get(wanted) ?? 1];
+    while (this.taken.has(name)) name = `${wanted}.${++copy}`;
+    this.taken.set(name, 1).set(wanted, copy);
     return name;
   }
 }

@@ -4,7 +4,15 @@ import { deriveGraph } from '../graph/derive.js';
 import type { Graph, Network } from '../graph/ir.js';
 import { randomMasks } from '../graph/random-masks.js';
 import type { Problem } from '../spaces/blocks.js';
-import { buildSpace, randomArchitecture, randomWidths } from '../spaces/registry.js';
+import {
+  buildSpace,
+  plainMember,
+  randomArchitecture,
+  randomWidths,
+  spaceOf,
+  widestSpace,
+  type SpaceSource,
+} from '../spaces/registry.js';
 import { clamp, grouped, range } from '../support/numbers.js';
 import { Random } from '../support/random.js';
 import { calibrationName, widthsPlan, type CalibrationPlan } from './calibrate.js';
@@ -35,6 +43,7 @@ const WIDTH_STEPS = [8, 1, 8, 4, 1];
 const PRUNED_STEPS = [8, 4, 1, 8, 16, 4];
 const WIDTHS_OF_A_KERNEL = 14;
 const FEWEST_PRUNED = 200;
+const WIDENED_ARCHITECTURES = 20;
 
 function surveyOf(name: string, kernels: Kernel[], count: number): Survey {
   const candidates = kernels.filter(({ key }) => featuresOf(key, 1));
@@ -45,16 +54,18 @@ export function commonSurvey(batch: number): Survey {
   return surveyOf(`${COMMON} kernels`, commonKernels(batch), COMMON_COUNT);
 }
 
-/** The kernels that pruning can leave of a graph without choices. */
-export function pruningSurvey(graph: Graph, batch: number): Survey {
-  function draw(stream: string, index: number): Network {
-    const step = PRUNED_STEPS[index % PRUNED_STEPS.length];
-    return deriveGraph(graph, {}, randomMasks(graph, {}, new Random(stream, index), step));
-  }
+function pruned(graph: Graph, stream: string, index: number): Network {
+  const step = PRUNED_STEPS[index % PRUNED_STEPS.length];
+  return deriveGraph(graph, {}, randomMasks(graph, {}, new Random(stream, index), step));
+}
+
+/** The kernels that pruning can leave of a graph without choices, and any `others`. */
+export function pruningSurvey(graph: Graph, batch: number, others: Kernel[] = []): Survey {
+  const draw = (stream: string, index: number): Network => pruned(graph, stream, index);
   const keys = allKernelsOf(graph, batch).map(({ key }) => key);
   const count = clamp(WIDTHS_OF_A_KERNEL * keys.length, FEWEST_PRUNED, WIDTH_COUNT);
   const drawn = range(clamp(Math.ceil((2 * CHOICE * count) / keys.length), 10, WIDTH_ARCHITECTURES));
-  const kernels = distinct(drawn.flatMap((index) => kernelsOf(draw('pruned', index), batch)));
+  const kernels = distinct([...drawn.flatMap((index) => kernelsOf(draw('pruned', index), batch)), ...others]);
   // Files of different models often have one name.
   const digest = createHash('sha256').update(keys.join()).digest('hex').slice(0, 6);
   return {
@@ -72,10 +83,19 @@ export function hasSurveyed({ calibrations }: Table, { plan }: Survey): boolean 
   );
 }
 
+/** The plain member of a user's space may be its largest, which once widened lies far beyond all other kernels. */
+function widenedKernels(space: SpaceSource, problem: Partial<Problem>, batch: number): Kernel[] {
+  if (!spaceOf(space).widest) return [];
+  const widest = deriveGraph(widestSpace(space, problem), plainMember(space, problem).assignment);
+  const narrower = range(WIDENED_ARCHITECTURES).map((index) => pruned(widest, 'widened', index));
+  return [widest, ...narrower].flatMap((network) => kernelsOf(network, batch));
+}
+
 /** The kernels of a space at other widths. */
-export function widthSurvey(space: string, problem: Partial<Problem>, batch: number): Survey {
+export function widthSurvey(space: SpaceSource, problem: Partial<Problem>, batch: number): Survey {
   const whole = buildSpace(space, problem);
-  if (whole.decisions.length === 0) return pruningSurvey(whole, batch);
+  const widened = widenedKernels(space, problem, batch);
+  if (whole.decisions.length === 0) return pruningSurvey(whole, batch, widened);
   function draw(stream: string, index: number, drawShare?: (random: Random) => number): Network {
     const random = new Random(stream, index);
     const widen = randomWidths(random, WIDTH_STEPS[index % WIDTH_STEPS.length], drawShare);
@@ -87,7 +107,11 @@ export function widthSurvey(space: string, problem: Partial<Problem>, batch: num
     kernelsOf(draw('widths', index, atTheEnds), batch),
   );
   return {
-    ...surveyOf(`other widths of ${space}`, new Random('widths').shuffled(distinct(kernels)), WIDTH_COUNT),
+    ...surveyOf(
+      `other widths of ${whole.name}`,
+      new Random('widths').shuffled(distinct([...kernels, ...widened])),
+      WIDTH_COUNT,
+    ),
     plan: widthsPlan(calibrationName(whole), (index) => draw('calibration widths', index)),
   };
 }

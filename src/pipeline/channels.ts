@@ -7,14 +7,17 @@ import { assign } from '../graph/derive.js';
 import type { Assignment, Graph } from '../graph/ir.js';
 import { survivors } from '../graph/survivors.js';
 import { importModel } from '../runtime/import.js';
+import { isSpaceFile, loadSpace } from '../spaces/load.js';
 import { ARCHITECTURE_NAMES, buildArchitecture, buildSpace, SPACE_NAMES } from '../spaces/registry.js';
 import { InputError, listSome } from '../support/errors.js';
 import { sum } from '../support/numbers.js';
 import { ignoreProgress, type OnProgress } from '../support/progress.js';
+import { nearest } from '../support/suggest.js';
 import { parseOptions, positional, shape, text, type Hooks } from './options.js';
 import { problemOf, problemOptions } from './problem.js';
 
-const SOURCES = `an .onnx file, an architecture.json, or one of ${[...SPACE_NAMES, ...ARCHITECTURE_NAMES].join(', ')}`;
+const NAMES = [...SPACE_NAMES, ...ARCHITECTURE_NAMES];
+const SOURCES = `an .onnx file, an architecture.json, a space file or module, or one of ${NAMES.join(', ')}`;
 
 export const channelsOptions = z.strictObject({
   model: positional('MODEL', text(SOURCES), SOURCES),
@@ -37,19 +40,19 @@ export interface ChannelsSummary {
 
 async function readSource(options: z.output<typeof channelsOptions>, onProgress: OnProgress): Promise<Graph> {
   const { model, shape, ...problem } = options;
-  const build = SPACE_NAMES.includes(model)
-    ? buildSpace
-    : ARCHITECTURE_NAMES.includes(model) && buildArchitecture;
+  const isSpace = SPACE_NAMES.includes(model) || isSpaceFile(model);
   const extension = extname(model).toLowerCase();
-  if (!build && extension !== '.onnx' && extension !== '.json') {
+  if (!isSpace && !NAMES.includes(model) && extension !== '.onnx' && extension !== '.json') {
+    const meant = nearest(model, NAMES);
     throw new InputError(
-      `${existsSync(model) ? 'Cannot read' : 'Unknown model'} "${model}". Give ${SOURCES}.`,
+      `${existsSync(model) ? 'Cannot read' : 'Unknown model'} "${model}". ${meant ? `Did you mean "${meant}"?` : `Give ${SOURCES}.`}`,
     );
   }
   if (shape && extension !== '.onnx') {
     throw new InputError(`--shape is for the free dimensions of an .onnx file, and ${model} is not one.`);
   }
-  if (build) return build(model, await problemOf(problem, onProgress));
+  if (isSpace) return buildSpace(await loadSpace(model), await problemOf(problem, onProgress));
+  if (NAMES.includes(model)) return buildArchitecture(model, await problemOf(problem, onProgress));
   const [misplaced] = Object.entries(problem).find(([, value]) => value !== undefined) ?? [];
   if (misplaced) throw new InputError(`--${misplaced} is for a space. ${model} has its own shapes.`);
   if (extension === '.json') return readArchitecture(model).graph;

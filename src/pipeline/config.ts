@@ -1,28 +1,66 @@
 /** Options in a file, YAML or JSON, under the names of their flags. */
 import type { z } from 'zod';
+import { isSpaceModule } from '../spaces/load.js';
+import { parseDecimal } from '../support/decimal.js';
 import { InputError } from '../support/errors.js';
-import { writeJson } from '../support/write.js';
 import { readYaml } from '../support/formats.js';
-import { camelCase, kebabCase } from './options.js';
+import { suggestion } from '../support/suggest.js';
+import { quoted } from '../support/text.js';
+import { check } from '../support/validate.js';
+import { writeJson } from '../support/write.js';
+import { lineOf } from '../support/yaml.js';
+import { camelCase, kebabCase, refusalOf } from './options.js';
 
 export type Config = Record<string, unknown>;
 
-/** A key without a value counts as absent. */
-export function readConfig(path: string, schema: z.ZodObject): Config {
+/** The options that can name a space, and how the command line gives each. */
+const SPACE_OPTIONS = { space: 'with --space', model: 'as the argument' };
+
+/** Loading a file never runs code. A module in `config` is harmless only where `given` takes its place. */
+export function checkNoModule(path: string, config: Config, given: Config = {}): void {
+  for (const [name, how] of Object.entries(SPACE_OPTIONS)) {
+    const module = [config[name]].flat().find((value) => typeof value === 'string' && isSpaceModule(value));
+    if (module === undefined || given[name] !== undefined) continue;
+    throw new InputError(
+      `${path} names the space module ${module as string}, but a file cannot make Trimtab run code. ` +
+        `If you trust the module, name it yourself ${how}.`,
+    );
+  }
+}
+
+/** Text becomes a number only where the option refuses the text, so that a folder can be called 2024. */
+function valueFor(option: z.ZodType, value: unknown): unknown {
+  const number = typeof value === 'string' ? parseDecimal(value) : undefined;
+  return number !== undefined && check(option, value).mistakes && !check(option, number).mistakes
+    ? number
+    : value;
+}
+
+/** A key without a value counts as absent. `given` holds the caller's own options, which will override the file's. */
+export function readConfig(path: string, schema: z.ZodObject, given: Config = {}): Config {
   const document = readYaml(path, 'config file') ?? {};
   if (typeof document !== 'object' || Array.isArray(document)) {
     throw new InputError(`The config file ${path} must hold names with values, such as "epochs: 10".`);
   }
   const config: Config = {};
-  for (const [key, value] of Object.entries(document)) {
+  for (const [key, written] of Object.entries(document)) {
     const name = camelCase(key);
+    const line = (): string => `line ${lineOf(document, [key]) ?? 1}`;
     if (!Object.hasOwn(schema.shape, name)) {
-      const known = Object.keys(schema.shape).map(kebabCase).join(', ');
-      throw new InputError(`The config file ${path} has the unknown key "${key}". Choose from: ${known}.`);
+      const advice = suggestion(key, Object.keys(schema.shape).map(kebabCase));
+      throw new InputError(
+        `The config file ${path} has the unknown key ${quoted(key)} (${line()}). ${advice}`,
+      );
     }
-    if (name in config) throw new InputError(`The config file ${path} sets ${kebabCase(name)} twice.`);
-    if (value !== null) config[name] = value;
+    if (name in config)
+      throw new InputError(`The config file ${path} sets ${kebabCase(name)} twice (${line()}).`);
+    if (written === null) continue;
+    const option = schema.shape[name] as z.ZodType;
+    config[name] = valueFor(option, written);
+    const [mistake] = given[name] === undefined ? (check(option, config[name]).mistakes ?? []) : [];
+    if (mistake) throw new InputError(`In the config file ${path}, ${line()}: ${refusalOf(key, mistake)}`);
   }
+  checkNoModule(path, config, given);
   return config;
 }
 

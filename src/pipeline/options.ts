@@ -8,6 +8,8 @@ import { profileNames } from '../runtime/profile.js';
 import { SPACE_NAMES } from '../spaces/registry.js';
 import { InputError } from '../support/errors.js';
 import type { OnProgress } from '../support/progress.js';
+import { quoted } from '../support/text.js';
+import { check, type Mistake } from '../support/validate.js';
 
 /** The second argument of every command. */
 export interface Hooks {
@@ -63,7 +65,8 @@ export function positional<T extends z.ZodType>(label: string, schema: T, descri
 }
 
 export const models = positional('MODEL', listOf(path, 'one or more ONNX files'), 'ONNX files');
-export const space = oneOf(SPACE_NAMES);
+export const SPACES = `${SPACE_NAMES.join(', ')}, a YAML or JSON file, or a JavaScript module`;
+export const space = text(SPACES);
 export const seed = whole(0).default(0).describe('Seed of all random choices');
 export const TARGETS = `${profileNames().join(', ')}, or a profile file`;
 export const profile = text('a profile name or file').describe(`Target: ${TARGETS}`);
@@ -78,21 +81,20 @@ function labelOf(schema: z.ZodObject, key: string): string {
   return typeof label === 'string' ? label : `--${kebabCase(key)}`;
 }
 
+/** The refusal of an option's value, which calls the option `label`. */
+export function refusalOf(label: string, { message, input, advice }: Mistake): string {
+  if (input === undefined) return `${label} is missing: give ${message}.`;
+  return `${label} must be ${message}, not ${quoted(input)}.${advice}`;
+}
+
 /** Checks options and fills in their defaults. Messages name them as flags. */
 export function parseOptions<S extends z.ZodObject>(schema: S, options: unknown): z.output<S> {
-  const parsed = schema.safeParse(options, { reportInput: true });
-  if (parsed.success) return parsed.data;
-  const { issues } = parsed.error;
-  const unknown = issues.find((issue) => issue.code === 'unrecognized_keys');
-  if (unknown)
-    throw new InputError(
-      `Unknown option "${unknown.keys[0]}". Choose from: ${Object.keys(schema.shape).join(', ')}.`,
-    );
-  const [{ path, message, input }] = issues;
+  const checked = check(schema, options);
+  if (!checked.mistakes) return checked.value as z.output<S>;
+  const [mistake] = checked.mistakes;
+  const { path, unknownKey, advice } = mistake;
+  if (unknownKey !== undefined)
+    throw new InputError(`Unknown option ${quoted([...path, unknownKey].join('.'))}.${advice}`);
   if (path.length === 0) throw new InputError('The options must be an object.');
-  const label = labelOf(schema, String(path[0]));
-  if (input === undefined) throw new InputError(`${label} is missing: give ${message}.`);
-  throw new InputError(
-    `${label} must be ${message}, not ${typeof input === 'number' ? input : JSON.stringify(input)}.`,
-  );
+  throw new InputError(refusalOf(labelOf(schema, String(path[0])), mistake));
 }

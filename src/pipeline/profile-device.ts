@@ -6,6 +6,7 @@ import { COMMON } from '../latency/common.js';
 import { distinct, kernelsOfFlow, type Kernel } from '../latency/kernels.js';
 import { neededContents } from '../latency/probe.js';
 import type { Profiled, ProfilingJob } from '../latency/profiler.js';
+import { checkSeams } from '../latency/seams.js';
 import { commonSurvey, pruningSurvey, widthSurvey, type Survey } from '../latency/surveys.js';
 import { readTable, writeTable, type Table } from '../latency/table.js';
 import { FreeDimensions } from '../onnx/inputs.js';
@@ -13,7 +14,8 @@ import { describeDevice, isSameDevice } from '../runtime/device.js';
 import { importModel } from '../runtime/import.js';
 import { Inspection } from '../runtime/inspection.js';
 import type { Target } from '../runtime/target.js';
-import { buildSpace, SPACE_NAMES } from '../spaces/registry.js';
+import { loadSpace } from '../spaces/load.js';
+import { buildSpace } from '../spaces/registry.js';
 import { InputError } from '../support/errors.js';
 import { makeFolder } from '../support/files.js';
 import { withLock } from '../support/lock.js';
@@ -24,11 +26,12 @@ import {
   flag,
   kebabCase,
   listOf,
-  oneOf,
   parseOptions,
   path,
   profile,
   shape,
+  space,
+  SPACES,
   TARGETS,
   type Hooks,
 } from './options.js';
@@ -41,10 +44,10 @@ import { warnIfUntrusted, warnOfFallback } from './trust.js';
 
 export const profileDeviceOptions = z.strictObject({
   profile: profile.optional().describe(`Target: ${TARGETS} [default: the table's, or cpu]`),
-  space: listOf(oneOf([...SPACE_NAMES, COMMON]), 'a space')
+  space: listOf(space, 'a space')
     .optional()
     .describe(
-      `Space to measure, or ${COMMON} for usual CNN kernels; repeatable [default: mbconv, without --model]`,
+      `Space to measure: ${COMMON} for usual CNN kernels, ${SPACES}; repeatable [default: mbconv, without --model]`,
     ),
   widths: flag.default(true).describe('Measure a space at other widths too; --no-widths is quicker'),
   model: listOf(path, 'an ONNX file').optional().describe('ONNX model whose kernels to measure; repeatable'),
@@ -98,14 +101,19 @@ async function jobOf(
   batch: number,
   onProgress: OnProgress,
 ): Promise<Omit<ProfilingJob, 'save'>> {
-  const problem = await problemOf(options, onProgress);
   const names = [...new Set(options.space ?? (options.model ? [] : ['mbconv']))];
-  const spaces = names.filter((name) => name !== COMMON);
+  const loaded = await Promise.all(
+    names.filter((name) => name !== COMMON).map((name) => loadSpace(name, [COMMON])),
+  );
+  const problem = await problemOf(options, onProgress);
+  // Two paths may lead to one space, which needs one calibration.
+  const spaces = [...new Map(loaded.map((space) => [buildSpace(space, problem).name, space])).values()];
+  for (const space of spaces) checkSeams(space, buildSpace(space, problem));
   return {
-    graphs: spaces.map((name) => buildSpace(name, problem)),
+    graphs: spaces.map((space) => buildSpace(space, problem)),
     kernels: await kernelsOfModels(options, batch),
     surveys: [
-      ...(options.widths ? spaces.map((name) => widthSurvey(name, problem, batch)) : []),
+      ...(options.widths ? spaces.map((space) => widthSurvey(space, problem, batch)) : []),
       ...(names.includes(COMMON) ? [commonSurvey(batch)] : []),
       ...(await surveysOfModels(options, batch)),
     ],

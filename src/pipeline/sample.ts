@@ -6,17 +6,18 @@ import { describeAssignment } from '../graph/derive.js';
 import { countMacs } from '../graph/shapes.js';
 import { countParameters, initialWeights } from '../graph/weights.js';
 import { exportOnnx } from '../onnx/write.js';
+import { loadSpace } from '../spaces/load.js';
 import { randomArchitecture, randomWidths } from '../spaces/registry.js';
 import { InputError } from '../support/errors.js';
 import { makeFolder, readBytes } from '../support/files.js';
 import { writeAtomic } from '../support/write.js';
 import { ignoreProgress } from '../support/progress.js';
 import { Random } from '../support/random.js';
-import { flag, parseOptions, path, seed, space, whole, type Hooks } from './options.js';
+import { flag, parseOptions, path, seed, space, SPACES, whole, type Hooks } from './options.js';
 import { problemOf, problemOptions } from './problem.js';
 
 export const sampleOptions = z.strictObject({
-  space: space.default('mbconv').describe('Search space'),
+  space: space.default('mbconv').describe(`Search space: ${SPACES}`),
   count: whole(1, 100_000).default(10).describe('Number of architectures'),
   seed,
   widthStep: whole(1, 64).optional().describe('Draw the widths too, as multiples of this'),
@@ -40,8 +41,8 @@ export async function sample(
   { onProgress = ignoreProgress }: Hooks = {},
 ): Promise<Sample[]> {
   const { count, seed, out, force, ...rest } = parseOptions(sampleOptions, options);
+  const space = await loadSpace(rest.space);
   const problem = await problemOf(rest, onProgress);
-  makeFolder(out);
   const samples: Sample[] = [];
   for (let index = 0; index < count; index++) {
     const random = new Random(seed, 'sample', index);
@@ -50,7 +51,8 @@ export async function sample(
       space: supernet,
       assignment,
       network: graph,
-    } = randomArchitecture(rest.space, { ...problem, widen }, random, rest.widthStep);
+    } = randomArchitecture(space, { ...problem, widen }, random, rest.widthStep);
+    if (index === 0) makeFolder(out);
     const bytes = exportOnnx({ graph, weights: initialWeights(graph, seed) });
     const model = join(out, `${supernet.name}-${seed}-${String(index).padStart(3, '0')}.onnx`);
     if (!force && existsSync(model) && !readBytes(model, 'model').equals(bytes)) {

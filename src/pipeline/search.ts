@@ -5,12 +5,14 @@ import { assign, deriveGraph, describeAssignment } from '../graph/derive.js';
 import type { Graph } from '../graph/ir.js';
 import { formatShape } from '../graph/ops.js';
 import { allowed } from '../graph/survivors.js';
+import { checkSeams } from '../latency/seams.js';
 import { widthSurvey } from '../latency/surveys.js';
 import { countedCost, fullWidths, pathCosts } from '../search/cost.js';
 import { supernetWeights } from '../search/initialise.js';
 import { STRATEGIES, STRATEGY_NAMES, type StrategyName } from '../search/registry.js';
 import type { Problem } from '../spaces/blocks.js';
-import { buildSpace, plainMember } from '../spaces/registry.js';
+import { loadSpace, spaceFlag } from '../spaces/load.js';
+import { buildSpace, plainMember, widestSpace, type Space } from '../spaces/registry.js';
 import { InputError } from '../support/errors.js';
 import { argMax, range } from '../support/numbers.js';
 import { ignoreProgress, type OnProgress } from '../support/progress.js';
@@ -18,18 +20,16 @@ import type { RunResult } from './deliver.js';
 import { budgetsOf, fit, graphOfRun } from './fit.js';
 import { wishesOf } from './goals.js';
 import { hasSearch } from './learn.js';
-import { oneOf, space, whole, type Hooks } from './options.js';
+import { oneOf, space, SPACES, whole, type Hooks } from './options.js';
 import { dataFor, problemOfData } from './problem.js';
 import { RunFolder } from './run-folder.js';
 import { budget, fraction, learningOptions, positive, runOptions } from './run-options.js';
 import { initialState, prepareTraining } from './training.js';
 
 const DEFAULT_EPOCHS = 10;
-/** At its usual widths, the plain member could not use most budgets. */
-const WIDEST_MULTIPLIER = 2;
 
 export const searchOptions = z.strictObject({
-  space: space.default('mbconv').describe('Search space'),
+  space: space.default('mbconv').describe(`Search space: ${SPACES}`),
   budget: budget
     .optional()
     .describe(
@@ -55,18 +55,15 @@ export type SearchOptions = z.input<typeof searchOptions>;
 
 /** The network that a strategy for channels starts from: the largest, or for `uniform` the plainest, widened. */
 function heldMember(
-  name: string,
-  usual: Problem,
+  space: Space,
+  problem: Problem,
   isPlain: boolean,
 ): { graph: Graph; choices: Record<string, string> } {
-  const problem: Problem = isPlain
-    ? { ...usual, widen: (channels, isExpanded) => (isExpanded ? 1 : WIDEST_MULTIPLIER) * channels }
-    : usual;
-  const supernet = buildSpace(name, problem);
+  const supernet = (isPlain ? widestSpace : buildSpace)(space, problem);
   const full = fullWidths(supernet);
   const { options } = pathCosts(supernet, countedCost(supernet, 'macs'), (term) => term.at(full)!);
   const { assignment, closed } = isPlain
-    ? plainMember(name, problem)
+    ? plainMember(space, problem)
     : { assignment: assign(supernet, (decision) => argMax(options[decision])), closed: [] };
   const masks = channelsOf(supernet).groups.map((group) =>
     closed.some((prefix) => group.name.startsWith(prefix)) ? [] : range(group.size),
@@ -99,22 +96,24 @@ async function searchIn(
   onProgress: OnProgress,
 ): Promise<RunResult> {
   const budget = budgetsOf(options);
+  const space = await loadSpace(options.space);
   const data = await dataFor(options, { onProgress });
   const problem = problemOfData(data, options);
-  const supernet = buildSpace(options.space, problem);
+  const supernet = buildSpace(space, problem);
+  checkSeams(space, supernet);
   const name = strategyFor(supernet, options.strategy, options.sparsity);
   const strategy = STRATEGIES[name];
   const drawsPaths = strategy.ranking?.drawsPaths && supernet.decisions.length > 0 && !options.sparsity;
   const { graph, choices } =
     strategy.paths || drawsPaths
       ? { graph: supernet, choices: {} }
-      : heldMember(options.space, problem, strategy.ranking?.isPlain === true && !options.sparsity);
+      : heldMember(space, problem, strategy.ranking?.isPlain === true && !options.sparsity);
   const isCut = !options.sparsity && (strategy.gates !== undefined || graph !== supernet);
   const subject = {
     graph: supernet,
     isSpace: true,
-    flags: `--space ${options.space} --input ${formatShape(problem.input)} --classes ${problem.classes}`,
-    survey: isCut ? (batch: number) => widthSurvey(options.space, problem, batch) : undefined,
+    flags: `${spaceFlag(options.space)} --input ${formatShape(problem.input)} --classes ${problem.classes}`,
+    survey: isCut ? (batch: number) => widthSurvey(space, problem, batch) : undefined,
   };
   const wanted = wishesOf(run, subject, { ...options, budget }, given, true);
   const epochs = options.epochs ?? DEFAULT_EPOCHS + (hasSearch(strategy, false) ? 0 : options.searchEpochs);

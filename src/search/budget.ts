@@ -1,3 +1,4 @@
+import { parseDecimal, plainCharacters } from '../support/decimal.js';
 import { InputError } from '../support/errors.js';
 import { formatMs, roundTo } from '../support/numbers.js';
 
@@ -14,17 +15,17 @@ export const AIMS: Record<Unit, { low: number; high: number }> = {
   params: { low: 0.97, high: 1 },
 };
 
-const MS_PER_UNIT: Record<string, number> = { s: 1000, ms: 1, us: 0.001, µs: 0.001, μs: 0.001 };
+const MS_PER_UNIT: Record<string, number> = { s: 1000, ms: 1, us: 0.001, μs: 0.001 };
 const PREFIXES: Record<string, number> = { '': 1, k: 1e3, m: 1e6, g: 1e9 };
 
-/** Reads `0.8ms`, `800us`, `60%`, `3Mmacs`, `50kparams` or `60%macs`. */
+/** Reads `0.8ms`, `0,8 ms`, `800µs`, `60%`, `3Mmacs`, `50kparams` or `60%macs`. */
 export function parseBudget(text: string): Budget | undefined {
-  const [, digits, time, prefix, counted] =
-    /^((?:\d+\.?\d*|\.\d+)(?:e[-+]?\d+)?)\s*(?:(%|[muµμ]?s)|([kmg%]?)\s*(mac|param|parameter)s?)$/.exec(
-      text.trim().toLowerCase(),
+  const [, digits = '', time, prefix, counted] =
+    /^([\d.,'’ ]{1,40}(?:e[-+]?\d+)?) ?(?:(%|[muμ]?s)|([kmg%]?) ?(mac|param|parameter)s?)$/.exec(
+      plainCharacters(text).toLowerCase().replace(/\s+/g, ' '),
     ) ?? [];
-  const number = Number(digits);
-  if (!(number > 0 && Number.isFinite(number))) return undefined;
+  const number = parseDecimal(digits) ?? 0;
+  if (number === 0) return undefined;
   const unit = time ? 'ms' : counted === 'mac' ? 'macs' : 'params';
   if ((time ?? prefix) === '%') return { unit, share: number / 100 };
   // Rounded, so that 800us is 0.8 ms and not a neighbour of it.

@@ -1,20 +1,34 @@
+import { channelsOf, type Masks } from '../graph/channels.js';
 import { assign, deriveGraph, randomAssignment } from '../graph/derive.js';
 import type { Assignment, Graph, Network } from '../graph/ir.js';
 import { randomMasks } from '../graph/random-masks.js';
 import { InputError } from '../support/errors.js';
+import { clamp, range } from '../support/numbers.js';
 import type { Random } from '../support/random.js';
+import { suggestion } from '../support/suggest.js';
 import { classifier, mbconv, searchableStages, type Problem, type Widen } from './blocks.js';
 import { fbnet, FBNET_OPERATORS } from './fbnet.js';
 import { ONE_SHOT_OPERATORS, oneShot } from './one-shot.js';
 
-interface Space {
+export interface Space {
   defaults: Problem;
   build(problem: Problem): Graph;
   /** Where operators run side by side and gates select among them: their scopes, the plainest first. */
   operators?: string[];
+  /**
+   * Of a user's space, whose `build` cannot follow `widen`, since nobody has said which widths must stay equal: the
+   * same supernet, this many times as wide. Other widths are cut from that.
+   */
+  widest?(problem: Problem): { graph: Graph; multiplier: number };
 }
 
-const SMALL_PROBLEM: Problem = { input: [1, 28, 28], classes: 10 };
+/** A built-in space by its name, or any space that has been loaded. */
+export type SpaceSource = string | Space;
+
+/** At its usual widths, the plain member could not use most budgets. */
+export const WIDEST_MULTIPLIER = 2;
+
+export const SMALL_PROBLEM: Problem = { input: [1, 28, 28], classes: 10 };
 /** The block of MobileNetV2. */
 const PLAIN_OPTION = 'k3e6';
 /** Of the widths of a random member. Narrower steps would mostly give widths that no runtime has fast kernels for. */
@@ -92,29 +106,33 @@ const ARCHITECTURES: Record<string, Space> = {
 export const SPACE_NAMES = Object.keys(SPACES);
 export const ARCHITECTURE_NAMES = Object.keys(ARCHITECTURES);
 
-function build(
-  kind: string,
-  registry: Record<string, Space>,
-  name: string,
-  problem: Partial<Problem>,
-): Graph {
-  if (!Object.hasOwn(registry, name)) {
-    throw new InputError(`Unknown ${kind} "${name}". Choose from: ${Object.keys(registry).join(', ')}.`);
-  }
-  const { defaults } = registry[name];
-  return registry[name].build({
-    input: problem.input ?? defaults.input,
-    classes: problem.classes ?? defaults.classes,
-    widen: problem.widen,
-  });
+function lookUp(kind: string, registry: Record<string, Space>, name: string): Space {
+  if (Object.hasOwn(registry, name)) return registry[name];
+  throw new InputError(`Unknown ${kind} "${name}". ${suggestion(name, Object.keys(registry))}`);
 }
 
-export function buildSpace(name: string, problem: Partial<Problem> = {}): Graph {
-  return build('space', SPACES, name, problem);
+export function spaceOf(source: SpaceSource): Space {
+  return typeof source === 'string' ? lookUp('space', SPACES, source) : source;
+}
+
+function completed({ defaults }: Space, { input, classes, widen }: Partial<Problem>): Problem {
+  return { input: input ?? defaults.input, classes: classes ?? defaults.classes, widen };
+}
+
+export function buildSpace(source: SpaceSource, problem: Partial<Problem> = {}): Graph {
+  const space = spaceOf(source);
+  return space.build(completed(space, problem));
 }
 
 export function buildArchitecture(name: string, problem: Partial<Problem> = {}): Network {
-  return deriveGraph(build('architecture', ARCHITECTURES, name, problem));
+  return deriveGraph(buildSpace(lookUp('architecture', ARCHITECTURES, name), problem));
+}
+
+/** The supernet that a width multiplier is cut from. */
+export function widestSpace(source: SpaceSource, problem: Partial<Problem>): Graph {
+  const space = spaceOf(source);
+  const widen: Widen = (channels, isExpanded) => (isExpanded ? 1 : WIDEST_MULTIPLIER) * channels;
+  return space.widest?.(completed(space, problem)).graph ?? buildSpace(space, { ...problem, widen });
 }
 
 /** Each width becomes a multiple of `step` near a share of its usual value: by default, from 0.4 to 1.25 of it. */
@@ -126,16 +144,31 @@ export function randomWidths(
   return (channels) => step * Math.max(1, Math.round((channels * drawShare(random)) / step));
 }
 
-/** Draws each choice; or, in a space of parallel operators, a subset of them and widths in multiples of `step`. */
+/** Masks that give each group of a supernet the width that `widen` makes of its usual one. */
+function widthMasks(graph: Graph, multiplier: number, widen: Widen): Masks {
+  return channelsOf(graph).groups.map(({ size }) => range(clamp(widen(size / multiplier), 1, size)));
+}
+
+/** Draws each choice; or, in a space without any, a subset of its operators and widths in multiples of `step`. */
 export function randomArchitecture(
-  name: string,
+  source: SpaceSource,
   problem: Partial<Problem>,
   random: Random,
   step = USUAL_WIDTH_STEP,
 ): { space: Graph; assignment: Assignment; network: Network } {
-  const space = buildSpace(name, problem);
+  const definition = spaceOf(source);
+  const space = buildSpace(definition, problem);
   const assignment = randomAssignment(space, random);
-  const masks = SPACES[name].operators && randomMasks(space, assignment, random, step);
+  const hasChoices = space.decisions.length > 0;
+  if (hasChoices && problem.widen && definition.widest) {
+    const { graph, multiplier } = definition.widest(completed(definition, problem));
+    return {
+      space,
+      assignment,
+      network: deriveGraph(graph, assignment, widthMasks(graph, multiplier, problem.widen)),
+    };
+  }
+  const masks = hasChoices ? undefined : randomMasks(space, assignment, random, step);
   return { space, assignment, network: deriveGraph(space, assignment, masks) };
 }
 
@@ -145,10 +178,25 @@ export interface PlainMember {
   closed: string[];
 }
 
+/** In a user's space, it is the first candidate of each choice that computes something. */
+function firstWorking({ nodes }: Graph): Assignment {
+  const choices = nodes.filter((node) => node.op === 'Choice');
+  return Object.fromEntries(
+    choices.map(({ decision, candidates }) => [
+      decision,
+      Math.max(
+        0,
+        candidates.findIndex(({ nodes }) => nodes.length > 0),
+      ),
+    ]),
+  );
+}
+
 /** The member of a space that is most like MobileNetV2: what a search has to beat by more than its widths. */
-export function plainMember(name: string, problem: Partial<Problem> = {}): PlainMember {
-  const space = buildSpace(name, problem);
-  const others = SPACES[name].operators?.slice(1) ?? [];
+export function plainMember(source: SpaceSource, problem: Partial<Problem> = {}): PlainMember {
+  const space = buildSpace(source, problem);
+  if (spaceOf(source).widest) return { assignment: firstWorking(space), closed: [] };
+  const others = spaceOf(source).operators?.slice(1) ?? [];
   const prefixes = space.nodes.flatMap((node) => {
     const scopes = node.name.split('/');
     const depth = scopes.findIndex((scope) => others.includes(scope));

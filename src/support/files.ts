@@ -1,7 +1,24 @@
-import { accessSync, constants, existsSync, mkdirSync, readFileSync, statSync } from 'node:fs';
+import {
+  accessSync,
+  closeSync,
+  constants,
+  existsSync,
+  mkdirSync,
+  openSync,
+  readFileSync,
+  readSync,
+  statSync,
+} from 'node:fs';
 import { dirname, resolve } from 'node:path';
 import { fileURLToPath } from 'node:url';
 import { InputError, messageOf } from './errors.js';
+import { decodeText, firstLineNotUtf8 } from './text.js';
+
+export const MEGABYTE = 2 ** 20;
+/** Hundreds of times the largest table that ships. */
+const MOST_TEXT_BYTES = 64 * MEGABYTE;
+/** What Node.js reads at once. */
+const MOST_BYTES = 2048 * MEGABYTE;
 
 /** A path inside the installed package. Source and compiled files lie at the same depth. */
 export function packagePath(relative: string): string {
@@ -30,10 +47,31 @@ export function isFolder(path: string): boolean {
   }
 }
 
-/** Reads a file that the user named; `what` is its role, for the error message. */
-export function readBytes(path: string, what: string): Buffer {
+/** A pipe has no size to ask for, and may never end. Undefined once it has given more than `mostBytes`. */
+function readPipe(path: string, mostBytes: number): Buffer | undefined {
+  const descriptor = openSync(path, 'r');
   try {
-    return readFileSync(path);
+    const [buffer, chunks] = [Buffer.alloc(MEGABYTE), [] as Buffer[]];
+    for (let total = 0; total <= mostBytes;) {
+      const count = readSync(descriptor, buffer);
+      if (count === 0) return Buffer.concat(chunks);
+      chunks.push(Buffer.from(buffer.subarray(0, count)));
+      total += count;
+    }
+    return undefined;
+  } finally {
+    closeSync(descriptor);
+  }
+}
+
+/** Reads a file that the user named; `what` is its role, for the error message. */
+export function readBytes(path: string, what: string, mostBytes = MOST_BYTES): Buffer {
+  try {
+    const stats = statSync(path);
+    if (stats.isCharacterDevice() || stats.isBlockDevice()) throw new Error('it is a device, not a file');
+    const bytes = stats.isFIFO() ? readPipe(path, mostBytes) : stats.size <= mostBytes && readFileSync(path);
+    if (bytes) return bytes;
+    throw new Error(`it is larger than the limit of ${mostBytes / MEGABYTE} MB`);
   } catch (error) {
     throw new InputError(`Cannot read the ${what} ${path}: ${causeOf(error)}.`);
   }
@@ -44,19 +82,16 @@ export function checkNotLfsPointer(bytes: Uint8Array, path: string): void {
   throw new InputError(`${path} is a Git LFS pointer, not the file itself. Run "git lfs pull".`);
 }
 
-/** Reads UTF-8, or UTF-16 with a byte-order mark, as Windows editors and PowerShell save it. */
-export function readText(path: string, what: string): string {
-  const bytes = readBytes(path, what);
+/** Reads UTF-8, or UTF-16 as Windows editors and PowerShell save it, with or without a byte-order mark. */
+export function readText(path: string, what: string, mostBytes = MOST_TEXT_BYTES): string {
+  const bytes = readBytes(path, what, mostBytes);
   checkNotLfsPointer(bytes, path);
-  const mark = bytes.subarray(0, 2).toString('hex');
-  const encoding = mark === 'fffe' ? 'utf-16le' : mark === 'feff' ? 'utf-16be' : 'utf-8';
-  try {
-    const text = new TextDecoder(encoding, { fatal: true }).decode(bytes);
-    if (!text.includes('\0')) return text;
-  } catch {
-    // Reported below, together with binary files.
-  }
-  throw new InputError(`The ${what} ${path} is not UTF-8 or UTF-16 text. Save it as UTF-8.`);
+  const text = decodeText(bytes);
+  if (text !== undefined) return text;
+  const line = firstLineNotUtf8(bytes);
+  throw new InputError(
+    `The ${what} ${path} is not UTF-8 or UTF-16 text${line ? ` (line ${line})` : ''}. Save it as UTF-8.`,
+  );
 }
 
 function cannotWrite(folder: string, cause: string): InputError {

@@ -152,6 +152,7 @@ function generator(input: Feed, demands: Demand[], isWhole: boolean): (index: nu
 export function withValidValues(inputs: Feed[], graph: Onnx.IGraphProto, shapeOf: KnownShape): Feed[] {
   const nodes = allNodes(graph);
   return inputs.map((input) => {
+    if (input.data) return input;
     const count = product(input.shape);
     if (input.type === 'string') return { ...input, data: range(count).map((index) => String(index % 10)) };
     const { demands, isWhole } = demandsOn(input, nodes, shapeOf);

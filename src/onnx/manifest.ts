@@ -1,11 +1,13 @@
 /** What a deployment needs to know of the model file beside it. */
 import { createHash } from 'node:crypto';
 import { z } from 'zod';
-import type { Format } from '../support/formats.js';
-import type { OnnxFile } from './file.js';
+import { readJson, unstamp, type Format } from '../support/formats.js';
 import type { Onnx } from './proto.js';
 import { declaredDims } from './signature.js';
+import { PRECISIONS, SCORES } from './traits.js';
 import { typeOfCode } from './types.js';
+
+const figure = z.number().nullable();
 
 /** The type and the shape are null where the file states none, or the value is no tensor. */
 const port = z.strictObject({
@@ -13,41 +15,155 @@ const port = z.strictObject({
   type: z.string().nullable(),
   shape: z.array(z.union([z.int(), z.string()])).nullable(),
 });
+const describedPort = port.extend({ description: z.string().nullable() });
 
-const manifestSchema = z.strictObject({
+const firstVersion = z.strictObject({
   sha256: z.string(),
   bytes: z.int(),
   inputs: z.array(port),
   outputs: z.array(port),
   /** From the source's outputs, relative to the largest of each or to 1. Null if none could be compared. */
-  outputDifference: z.number().nullable(),
+  outputDifference: figure,
+});
+
+const preprocessing = z.strictObject({
+  /** The same as the fields below, in words and in order. */
+  steps: z.array(z.string()),
+  height: z.int(),
+  width: z.int(),
+  channels: z.int(),
+  resize: z.strictObject({
+    fit: z.literal('cover'),
+    crop: z.literal('centre'),
+    filter: z.literal('bilinear'),
+    antialias: z.literal(true),
+  }),
+  colour: z.enum(['grey', 'rgb', 'bgr', 'other']),
+  layout: z.enum(['NCHW', 'NHWC', 'NHW', 'NCW']),
+  /** Of the pixels, before `mean` and `std`. Those have one value for each channel, in the model's order. */
+  range: z.tuple([z.literal(0), z.literal(1)]),
+  mean: z.array(z.number()),
+  std: z.array(z.number()),
+});
+
+const accuracy = z.strictObject({
+  top1: z.number(),
+  split: z.literal('test'),
+  /** The name of the data's folder or file. */
+  data: z.string(),
+  /** This and `images` are null for a figure that is the run's own. */
+  dataDigest: z.string().nullable(),
+  images: z.int().nullable(),
+  measuredBy: z.enum(['export', 'run']),
+  runtime: z.string(),
+});
+
+/** With the further fields of a table's device. */
+const device = z.looseObject({ description: z.string(), runtime: z.string(), softwareAdapter: z.boolean() });
+
+const verdict = z.strictObject({
+  profile: z.string(),
+  budgetMs: figure,
+  measuredMs: figure,
+  /** True without a budget. */
+  met: z.boolean(),
+});
+
+const target = verdict.extend({
+  provider: z.string(),
+  device,
+  batch: z.int().nullable(),
+  p90Ms: figure,
+  p99Ms: figure,
+  /** For an int8 model: the median of its float32 model, in the same rounds. */
+  float32Ms: z.number().optional(),
+  /** The nodes that an accelerator left to the CPU. */
+  cpuFallback: z.array(z.string()),
+  /** By output: the largest difference from the reference, and what was allowed. */
+  checks: z.array(z.strictObject({ output: z.string(), difference: z.number(), tolerance: z.number() })),
+});
+
+/** The file holds little-endian values in row-major order, or a JSON list of strings. */
+const tensor = z.strictObject({
+  name: z.string(),
+  type: z.string(),
+  shape: z.array(z.int()),
+  file: z.string(),
+});
+
+const manifestSchema = firstVersion.extend({
+  precision: z.enum(PRECISIONS),
+  opset: z.int().nullable(),
+  batch: z.union([z.int(), z.literal('free')]).nullable(),
+  inputs: z.array(describedPort),
+  outputs: z.array(describedPort.extend({ scores: z.enum(SCORES).nullable() })),
+  preprocessing: preprocessing.nullable(),
+  classes: z.int().nullable(),
+  classNames: z.array(z.string()).nullable(),
+  accuracy: accuracy.nullable(),
+  int8: z
+    .strictObject({
+      calibrationImages: z.int(),
+      /** The nodes that still compute in float32. */
+      leftFloat: z.array(z.string()),
+      /** On the images of `accuracy`. */
+      float32Top1: figure,
+      top1Lost: figure,
+      /** The root mean square of the change in an output, as a share of that output's: the largest. */
+      outputError: figure,
+    })
+    .nullable(),
+  targets: z.array(target),
+  limits: z.array(
+    z.strictObject({
+      unit: z.enum(['macs', 'params']),
+      budget: z.number(),
+      value: z.number(),
+      met: z.boolean(),
+    }),
+  ),
+  /** The verdicts of the run that made this very model, also for devices that are elsewhere. */
+  runTargets: z.array(verdict.extend({ predictedMs: figure, device: device.nullable() })),
+  sample: z.strictObject({
+    /** Null for generated inputs. */
+    image: z.strictObject({ file: z.string(), label: z.int().nullable() }).nullable(),
+    inputs: z.array(tensor),
+    outputs: z.array(tensor.extend({ tolerance: z.number() })),
+  }),
+  /** Of the run. */
+  seed: z.int().nullable(),
+  versions: z.strictObject({
+    trimtab: z.string(),
+    onnxruntime: z.string(),
+    onnxIr: z.int(),
+    node: z.string(),
+  }),
+  /** The SHA-256 of each other file of the bundle, by its name. */
+  contents: z.record(z.string(), z.string()),
 });
 
 export type Manifest = z.infer<typeof manifestSchema>;
 
-export const MANIFEST: Format<Manifest> = {
+/** Version 1 has only the first five fields of version 2. */
+export type StoredManifest = Manifest | z.infer<typeof firstVersion>;
+
+export const MANIFEST: Format<StoredManifest> = {
   what: 'manifest',
   name: 'trimtab-manifest',
-  version: 1,
-  schema: manifestSchema,
+  version: 2,
+  oldest: 1,
+  schema: z.union([manifestSchema, firstVersion]),
 };
 
-function portOf(info: Onnx.IValueInfoProto): z.infer<typeof port> {
-  const type = typeOfCode(info.type?.tensorType?.elemType);
-  return { name: info.name!, type: type ?? null, shape: declaredDims(info) ?? null };
+export function readManifest(path: string): StoredManifest {
+  return unstamp(MANIFEST, readJson(path, MANIFEST.what), path);
 }
 
-export function manifestOf(
-  { graph }: OnnxFile,
-  content: Uint8Array,
-  outputDifference: number | null,
-): Manifest {
-  const stored = new Set(graph.initializer!.map(({ name }) => name));
-  return {
-    sha256: createHash('sha256').update(content).digest('hex'),
-    bytes: content.length,
-    inputs: graph.input!.filter(({ name }) => !stored.has(name)).map(portOf),
-    outputs: graph.output!.map(portOf),
-    outputDifference,
-  };
+export function sha256Of(content: Uint8Array | string): string {
+  return createHash('sha256').update(content).digest('hex');
+}
+
+export function portOf(info: Onnx.IValueInfoProto): z.infer<typeof port> {
+  const type = typeOfCode(info.type?.tensorType?.elemType);
+  return { name: info.name!, type: type ?? null, shape: declaredDims(info) ?? null };
 }

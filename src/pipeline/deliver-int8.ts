@@ -11,9 +11,9 @@ import { formatMs, formatPercent, lazily, range, roundTo } from '../support/numb
 import type { OnProgress } from '../support/progress.js';
 import { Random } from '../support/random.js';
 import { countCorrect, Difference, type OutputError } from '../train/evaluate.js';
-import { feedOf } from '../train/task.js';
+import { feedOf, type Task } from '../train/task.js';
 import { batchOf } from './check.js';
-import { quantiseModel } from './int8.js';
+import { quantiseModel, type FloatModel } from './int8.js';
 import { withChecker } from './reach.js';
 import type { RunContext } from './training.js';
 import type { Goal } from './verdict.js';
@@ -61,8 +61,8 @@ function batchesFor(graph: Network, images: Images): Generator<{ batch: Batch; c
 }
 
 /** The accuracy of the first of `models`, and how far its outputs lie from those of each other. */
-function score(
-  { task, onProgress }: RunContext,
+export function score(
+  { task, onProgress }: Pick<RunContext, 'task' | 'onProgress'>,
   target: Target,
   graph: Network,
   models: Runnable[],
@@ -94,13 +94,36 @@ function score(
   });
 }
 
-function warnOfLoss({ accuracyLost, outputError }: Int8Result, onProgress: OnProgress): void {
-  if (accuracyLost === null ? outputError <= MOST_OUTPUT_ERROR : accuracyLost <= MOST_ACCURACY_LOST) return;
-  const loss =
-    accuracyLost === null
-      ? `changes the outputs by ${formatPercent(outputError)}`
-      : `loses ${(100 * accuracyLost).toFixed(1)} points of test accuracy`;
-  onProgress({ type: 'warning', message: `int8 ${loss}. The run keeps the float32 model too.` });
+/** What int8 costs, in words, where that is worth a warning. */
+export function int8Loss({
+  accuracyLost,
+  outputError,
+}: Pick<Int8Result, 'accuracyLost' | 'outputError'>): string | undefined {
+  if (accuracyLost === null ? outputError <= MOST_OUTPUT_ERROR : accuracyLost <= MOST_ACCURACY_LOST)
+    return undefined;
+  return accuracyLost === null
+    ? `changes the outputs by ${formatPercent(outputError)}`
+    : `loses ${(100 * accuracyLost).toFixed(1)} points of test accuracy`;
+}
+
+/** A seeded draw from the training images. */
+export function calibration(
+  graph: Network,
+  task: Task,
+  train: Images,
+  seed: number,
+): Pick<FloatModel, 'feeds'> & { count: number } {
+  const images = subset(
+    train,
+    new Random(seed, 'int8').shuffled(range(train.count)).slice(0, CALIBRATION_IMAGES),
+  );
+  return {
+    count: images.count,
+    feeds: () =>
+      lazily(batchesFor(graph, images), ({ batch }) => ({
+        [graph.inputs[0].name]: feedOf(graph, task, batch),
+      })),
+  };
 }
 
 /** Calibrates on training images, and scores the result in ONNX Runtime. Its times are still to be taken. */
@@ -112,17 +135,9 @@ export async function quantiseRun(
 ): Promise<QuantisedRun> {
   const [{ data, task, settings, onProgress }, { graph }] = [context, model];
   const float = runnableModel(model);
-  const order = new Random(settings.seed, 'int8').shuffled(range(data.train.count));
-  const images = subset(data.train, order.slice(0, CALIBRATION_IMAGES));
+  const { feeds, count } = calibration(graph, task, data.train, settings.seed);
   const { content, ...nodes } = await quantiseModel(
-    {
-      name: graph.name,
-      content: float.source,
-      feeds: () =>
-        lazily(batchesFor(graph, images), ({ batch }) => ({
-          [graph.inputs[0].name]: feedOf(graph, task, batch),
-        })),
-    },
+    { name: graph.name, content: float.source, feeds },
     onProgress,
   );
   const int8 = { ...float, source: content };
@@ -139,10 +154,11 @@ export async function quantiseRun(
     profile: goal.profile.name,
     floatMs: null,
     int8Ms: null,
-    calibrationImages: images.count,
+    calibrationImages: count,
     ...nodes,
   };
-  warnOfLoss(result, onProgress);
+  const loss = int8Loss(result);
+  if (loss) onProgress({ type: 'warning', message: `int8 ${loss}. The run keeps the float32 model too.` });
   const metrics = {
     testAccuracy: test.accuracy,
     validationAccuracy: validation.accuracy,

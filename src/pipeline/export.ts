@@ -1,32 +1,87 @@
-import { existsSync, statSync } from 'node:fs';
 import { join } from 'node:path';
-import { isDeepStrictEqual } from 'node:util';
 import { z } from 'zod';
-import { parseOnnx, readOnnxFile, skimOnnxFile, type SkimmedFile } from '../onnx/file.js';
+import { skimOnnxFile, type SkimmedFile } from '../onnx/file.js';
 import { FreeDimensions } from '../onnx/inputs.js';
-import { MANIFEST, manifestOf, type Manifest } from '../onnx/manifest.js';
-import { standalone } from '../onnx/standalone.js';
-import type { Feed, TensorValue } from '../onnx/types.js';
-import { exportOnnx } from '../onnx/write.js';
-import { importFile } from '../runtime/import.js';
+import type { Manifest } from '../onnx/manifest.js';
+import { OPSETS } from '../onnx/opset.js';
+import { precisionOf } from '../onnx/traits.js';
+import type { Feed } from '../onnx/types.js';
 import { Inspection } from '../runtime/inspection.js';
+import { loadProfile, type Profile } from '../runtime/profile.js';
+import { withTarget } from '../runtime/target.js';
 import { InputError } from '../support/errors.js';
-import { checkWritable, isFolder, makeFolder } from '../support/files.js';
-import { stamp } from '../support/formats.js';
-import { roundTo } from '../support/numbers.js';
+import { range } from '../support/numbers.js';
 import { ignoreProgress, type OnProgress } from '../support/progress.js';
-import { floatsOf } from '../support/safetensors.js';
-import { writeAtomic, writeJson } from '../support/write.js';
-import { flag, parseOptions, path, positional, shape, text, type Hooks } from './options.js';
+import { limitsOf, wantedTargets } from './bundle/budgets.js';
+import { layOut } from './bundle/contents.js';
+import { atBatch, atOpset, inOnePiece, type Converted } from './bundle/convert.js';
+import { imageInput, imagingOf, type Imaging } from './bundle/images.js';
+import { MANIFEST_FILE, MODEL_FILE, withDestination, type Contents } from './bundle/publish.js';
+import { assess, inInt8, type Shipped } from './bundle/quality.js';
+import { referenceOutputs, withNoise } from './bundle/reference.js';
+import { findSource, trace, type Origin, type Source } from './bundle/source.js';
+import { checkOn, deviceOf, timeOn, type Probe } from './bundle/targets.js';
+import {
+  flag,
+  listOf,
+  oneOf,
+  parseOptions,
+  path,
+  positional,
+  profile,
+  shape,
+  text,
+  whole,
+  type Hooks,
+} from './options.js';
+import { preprocessingOptions } from './preprocessing.js';
+import { budget } from './run-options.js';
+
+const MOST_BATCH = 4096;
+const BATCH = `free, or a whole number from 1 to ${MOST_BATCH}`;
+/** The noise of quantising differs between images, so its tolerance rests on several. */
+const INT8_PROBES = 8;
+
+const batch = z.preprocess(
+  (value: number | string) => (typeof value === 'number' ? String(value) : value),
+  text(BATCH).refine(
+    (value) => value === 'free' || (/^[1-9]\d*$/.test(value) && Number(value) <= MOST_BATCH),
+    {
+      error: BATCH,
+    },
+  ),
+);
 
 export const exportOptions = z.strictObject({
   model: positional('MODEL', text("an ONNX file or a run's folder"), "An ONNX file, or a run's folder"),
-  out: path.describe('Folder for model.onnx and manifest.json'),
+  out: path.describe('Folder for the bundle'),
+  profile: listOf(profile, 'a profile name or file')
+    .optional()
+    .describe("Target to check and time on; repeatable [default: the run's targets that are here, or cpu]"),
+  budget: budget
+    .optional()
+    .describe(
+      'Exit with 3 if the model is over 0.8ms, 3Mmacs, or 60% of what its run started from; repeatable',
+    ),
+  precision: oneOf(['float32', 'int8'])
+    .optional()
+    .describe("Precision of the bundle, by default the model's own or that of an int8 --profile"),
+  opset: whole(OPSETS.least, OPSETS.most)
+    .optional()
+    .describe(
+      `ONNX opset, ${OPSETS.least} to ${OPSETS.most} [default: 13 or 14 for a model that can be imported, else its own]`,
+    ),
+  batch: batch.optional().describe("A fixed batch size, or free [default: the model's own]"),
+  data: path
+    .optional()
+    .describe("Images for the accuracy, classes, sample and int8 calibration [default: the run's]"),
+  ...preprocessingOptions,
   shape,
-  force: flag.default(false).describe('Replace those files if they exist'),
+  force: flag.default(false).describe('Replace the bundle in --out'),
 });
 
 export type ExportOptions = z.input<typeof exportOptions>;
+type Options = z.output<typeof exportOptions>;
 
 export interface ExportResult extends Manifest {
   source: string;
@@ -36,123 +91,145 @@ export interface ExportResult extends Manifest {
   files: { model: string; manifest: string };
 }
 
-/** Rounding gives about 1e-6, and a fault about 1. */
-const OUTPUT_TOLERANCE = 1e-4;
-
-type Outputs = Record<string, TensorValue>;
-
-function differenceOf(expected: TensorValue, actual: TensorValue | undefined): number {
-  if (isDeepStrictEqual(expected, actual)) return 0;
-  if (
-    actual?.type !== 'float32' ||
-    !isDeepStrictEqual([expected.type, expected.shape], [actual.type, actual.shape])
-  )
-    return Infinity;
-  const [wanted, found] = [expected, actual].map(({ data }) => floatsOf(data as Uint8Array));
-  let [worst, largest] = [0, 1];
-  wanted.forEach((value, index) => {
-    if (Number.isFinite(value)) largest = Math.max(largest, Math.abs(value));
-    if (!Object.is(value, found[index])) worst = Math.max(worst, Math.abs(value - found[index]));
-  });
-  return Number.isNaN(worst) ? Infinity : worst / largest;
+interface Request {
+  options: Options;
+  source: Source;
+  file: SkimmedFile;
+  /** The shapes of the source's inputs. */
+  declared: Feed[];
+  profiles?: Profile[];
 }
 
-function largestDifference(expected: Outputs, actual: Outputs): number {
-  return Math.max(0, ...Object.entries(expected).map(([name, value]) => differenceOf(value, actual[name])));
+/** Whether the source is yet to be quantised. */
+function needsQuantising({ options, file, profiles }: Request): boolean {
+  const own = precisionOf(file);
+  const wanted =
+    options.precision ?? profiles?.find(({ precision }) => precision === 'int8')?.precision ?? own;
+  if (wanted === own) return false;
+  if (own === 'float32') return true;
+  throw new InputError(`${file.path} is ${own}, and cannot be made ${wanted}. Export its float32 original.`);
 }
 
-function isSameFile(a: string, b: string): boolean {
-  const [first, second] = [a, b].map((each) => statSync(each, { bigint: true }));
-  return first.dev === second.dev && first.ino === second.ino;
-}
-
-function checkTargets({ path, externalData }: SkimmedFile, targets: string[], force: boolean): void {
-  const sources = [path, ...(externalData?.files.map((name) => join(externalData.folder, name)) ?? [])];
-  for (const target of targets.filter(existsSync)) {
-    if (sources.some((source) => isSameFile(source, target)))
-      throw new InputError(`The export would replace its own source, ${target}. Name another --out.`);
-    if (isFolder(target)) throw new InputError(`${target} is a folder. Move it, or name another --out.`);
-    if (!force) throw new InputError(`${target} exists. Pass --force to replace it, or another --out.`);
-  }
-}
-
-/** Undefined where the graph cannot express the model, or not for all the shapes that it declares. */
-async function throughGraph(
+/** The model at the batch, opset and precision that were asked for. `isAsGiven` if it had them all. */
+async function convert(
   inspection: Inspection,
-  file: SkimmedFile,
-  inputs: Feed[],
-): Promise<Uint8Array | undefined> {
-  try {
-    const model = await importFile(inspection, file, inputs);
-    return model.notes.length === 0 ? exportOnnx(model) : undefined;
-  } catch (error) {
-    if (error instanceof InputError) return undefined;
-    throw error;
-  }
-}
-
-async function checkedExport(
-  inspection: Inspection,
-  file: SkimmedFile,
-  inputs: Feed[],
+  request: Request,
+  origin: Origin,
   onProgress: OnProgress,
-): Promise<{ content: Uint8Array; nodes: ExportResult['nodes']; difference: number | null }> {
-  const warn = (message: string): void => onProgress({ type: 'warning', message });
-  const outputsOf = (content: Uint8Array): Promise<Outputs> =>
-    inspection.outputs(
-      { ...parseOnnx(`the export of ${file.path}`, content), readWeights: () => {} },
-      inputs,
-    );
-  const expected = await inspection.outputs(file, inputs);
-  const rewritten = await throughGraph(inspection, file, inputs);
-  if (rewritten) {
-    const difference = largestDifference(expected, await outputsOf(rewritten));
-    if (difference <= OUTPUT_TOLERANCE) return { content: rewritten, nodes: 'rewritten', difference };
-    warn(
-      `Rewriting ${file.path} would change its outputs by ${roundTo(difference, 2)}, so its nodes stay as they are.`,
-    );
-  }
+): Promise<Shipped & { imaging?: Imaging; isAsGiven: boolean }> {
+  const { options, file, declared } = request;
+  const size =
+    options.batch === undefined || options.batch === 'free' ? options.batch : Number(options.batch);
+  const reshaped = async (model: Converted, opset = options.opset): Promise<Converted> =>
+    atBatch(inspection, await atOpset(inspection, model, opset), size);
+  const isQuantising = needsQuantising(request);
+  const plain = await inOnePiece(inspection, file, declared, onProgress);
+  const isTooOld = isQuantising && plain.file.opsets[''] < OPSETS.least;
+  const model = await reshaped(plain, options.opset ?? (isTooOld ? OPSETS.least : undefined));
+  const outputs = await referenceOutputs(inspection, model.file, model.feeds);
+  const imaging = await imagingOf(origin, model, outputs, options, onProgress);
+  const { run, floatPath, isProven } = origin;
+  if (isQuantising)
+    return {
+      ...(await inInt8(model, imaging, run?.result.seed ?? 0, onProgress)),
+      imaging,
+      isAsGiven: false,
+    };
 
-  // A fresh copy, since inspection moves tensors into the one that it is given.
-  const content = standalone(readOnnxFile(file.path));
-  const actual = await outputsOf(content);
-  if (largestDifference(expected, actual) > OUTPUT_TOLERANCE) {
-    const again = await inspection.outputs(file, inputs);
-    for (const name of Object.keys(expected))
-      if (differenceOf(expected[name], again[name]) > 0) delete expected[name];
-  }
-  const unchecked = file.graph.output!.filter(({ name }) => !Object.hasOwn(expected, name!));
-  if (unchecked.length > 0)
-    warn(
-      `These outputs are random or are no plain tensors, and were not compared: ${unchecked.map(({ name }) => name).join(', ')}.`,
-    );
-  const difference = largestDifference(expected, actual);
-  if (difference > OUTPUT_TOLERANCE)
-    throw new Error(
-      `The export's outputs differ from those of ${file.path} by ${roundTo(difference, 2)}. Nothing was written.`,
-    );
-  return { content, nodes: 'untouched', difference: Object.keys(expected).length > 0 ? difference : null };
+  const made = isProven && precisionOf(file) === 'int8' ? run!.result.int8 : undefined;
+  const float = floatPath && (await inOnePiece(inspection, skimOnnxFile(floatPath), declared, onProgress));
+  return {
+    model,
+    float: float ? await reshaped(float) : undefined,
+    calibration: made && { calibrationImages: made.calibrationImages, leftFloat: made.leftFloat },
+    imaging,
+    isAsGiven: model === plain,
+  };
 }
 
-/** Writes a model as one file that computes the same, with a manifest. Nothing appears until that is checked. */
+async function probesOf(
+  inspection: Inspection,
+  { model, float }: Shipped,
+  imaging?: Imaging,
+): Promise<Probe[]> {
+  const probes: Probe[] = [];
+  for (const index of range(float ? Math.min(INT8_PROBES, imaging?.data?.test.count ?? Infinity) : 1)) {
+    const inputs = imaging?.data ? [imageInput(model, imaging, index)] : withNoise(model.feeds, index);
+    probes.push({
+      inputs,
+      outputs: await referenceOutputs(inspection, model.file, inputs),
+      floatOutputs: float && (await referenceOutputs(inspection, float.file, inputs)),
+    });
+  }
+  return probes;
+}
+
+/** The run's times are those of its model.onnx, and of no other precision, batch or opset. */
+function verdictsOf({ run, isProven, path }: Origin, isAsGiven: boolean): Manifest['runTargets'] {
+  if (!run || !isProven || !isAsGiven || path !== join(run.folder, MODEL_FILE)) return [];
+  return run.result.targets.map(({ profile, budgetMs, predictedMs, measuredMs, met }, index) => {
+    const device = run.tables[index]?.device;
+    return { profile, budgetMs, predictedMs, measuredMs, met, device: device ? deviceOf(device) : null };
+  });
+}
+
+async function bundle(
+  inspection: Inspection,
+  request: Request,
+  onProgress: OnProgress,
+): Promise<{ manifest: Manifest; contents: Contents; nodes: Converted['nodes'] }> {
+  const { options, source, declared, profiles } = request;
+  const origin = await trace(inspection, source, declared, onProgress);
+  const wanted = await wantedTargets(origin, profiles, options.budget, onProgress);
+  const { imaging, isAsGiven, ...shipped } = await convert(inspection, request, origin, onProgress);
+  const { model } = shipped;
+  const limits = limitsOf(origin, model.graph, options.budget);
+  const probes = await probesOf(inspection, shipped, imaging);
+  const held = Object.keys(await inspection.outputs({ ...model.file, readWeights: () => {} }, model.feeds));
+
+  const targets: Manifest['targets'] = [];
+  for (const { profile, budgetMs } of wanted) {
+    await withTarget(
+      profile,
+      async (target) => {
+        const checks = await checkOn(target, model, probes, onProgress);
+        targets.push({ ...(await timeOn(target, { ...shipped, held }, budgetMs, onProgress)), checks });
+      },
+      { onProgress },
+    );
+  }
+  const quality = await assess(origin, shipped, imaging, { profile: wanted[0].profile, held }, onProgress);
+  const [runTargets, seed] = [
+    verdictsOf(origin, isAsGiven),
+    origin.isProven ? origin.run!.result.seed : null,
+  ];
+  const findings = { ...quality, targets, limits, runTargets, seed };
+  return { ...(await layOut(model, probes, imaging, findings)), nodes: model.nodes };
+}
+
+/**
+ * Writes a bundle: the model as one file, a manifest, a sample and examples. Nothing appears until its outputs are
+ * checked on every target. A missed budget does not throw: the bundle is written, and `met` is false.
+ */
 export async function exportModel(
   given: ExportOptions,
   { onProgress = ignoreProgress }: Hooks = {},
 ): Promise<ExportResult> {
-  const { model, out, shape, force } = parseOptions(exportOptions, given);
-  const source = isFolder(model) ? join(model, 'model.onnx') : model;
-  const files = { model: join(out, 'model.onnx'), manifest: join(out, 'manifest.json') };
-  const [file, dimensions] = [skimOnnxFile(source), new FreeDimensions(shape)];
-  checkWritable(out);
-  checkTargets(file, Object.values(files), force);
-  const inputs = dimensions.inputsOf(file);
-  dimensions.checkAllUsed();
-  const { content, nodes, difference } = await Inspection.with(dimensions, (inspection) =>
-    checkedExport(inspection, file, inputs, onProgress),
-  );
-  const manifest = manifestOf(parseOnnx(files.model, content), content, difference && roundTo(difference, 2));
-  makeFolder(out);
-  writeAtomic(files.model, content);
-  writeJson(files.manifest, stamp(MANIFEST, manifest));
-  return { source, nodes, ...manifest, out, files };
+  const options = parseOptions(exportOptions, given);
+  const { out, force } = options;
+  const profiles = options.profile?.map((name) => loadProfile(name));
+  const source = findSource(options.model, options.precision, onProgress);
+  const [file, dimensions] = [skimOnnxFile(source.path), new FreeDimensions(options.shape)];
+  const { folder = '', files: weights = [] } = file.externalData ?? {};
+  const sources = [file.path, ...weights.map((name) => join(folder, name))];
+  return withDestination({ out, force, sources }, async (publish) => {
+    const declared = dimensions.inputsOf(file);
+    dimensions.checkAllUsed();
+    const { manifest, contents, nodes } = await Inspection.with(dimensions, (inspection) =>
+      bundle(inspection, { options, source, file, declared, profiles }, onProgress),
+    );
+    publish(contents);
+    const files = { model: join(out, MODEL_FILE), manifest: join(out, MANIFEST_FILE) };
+    return { source: source.path, nodes, ...manifest, out, files };
+  });
 }

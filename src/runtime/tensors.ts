@@ -2,7 +2,7 @@
 import type * as Ort from 'onnxruntime-node';
 import type { ElementType, Feed } from '../onnx/types.js';
 
-const ARRAYS = {
+export const ARRAYS = {
   float32: Float32Array,
   uint8: Uint8Array,
   int8: Int8Array,

@@ -1,17 +1,19 @@
 import { createHash } from 'node:crypto';
-import { existsSync, mkdirSync, readFileSync, symlinkSync, writeFileSync } from 'node:fs';
+import { existsSync, mkdirSync, readdirSync, readFileSync, symlinkSync, writeFileSync } from 'node:fs';
 import { dirname, join } from 'node:path';
-import { expect, test, vi } from 'vitest';
+import { expect, test } from 'vitest';
 import { showExport } from '../../src/cli/show-export.js';
-import { MANIFEST } from '../../src/onnx/manifest.js';
-import { onnx } from '../../src/onnx/proto.js';
-import { exportModel } from '../../src/pipeline/export.js';
+import { MANIFEST, readManifest } from '../../src/onnx/manifest.js';
+import { floatTensor, onnx } from '../../src/onnx/proto.js';
 import { InputError } from '../../src/support/errors.js';
 import { readJson, unstamp } from '../../src/support/formats.js';
+import { exported, filesIn, runNode, withPackages } from '../helpers/bundles.js';
+import { runBin } from '../helpers/cli.js';
 import { expectClose } from '../helpers/compare.js';
-import { saved, scratch } from '../helpers/files.js';
+import { fixture, hastyProfile, saved, scratch } from '../helpers/files.js';
 import { signed } from '../helpers/importable.js';
 import { importer, randomInputs } from '../helpers/imported.js';
+import { needToolsOf } from '../helpers/tools.js';
 import { floats, input, modelBytes, modelFile, node } from '../helpers/onnx-models.js';
 
 const { inOnnxRuntime } = importer();
@@ -36,13 +38,13 @@ test.each([
   const w = { ...info, dataLocation: 1, externalData: [{ key: 'location', value: 'weights.bin' }] };
   const model = saved('model.onnx', classifier(last, { w }));
   writeFileSync(join(dirname(model), 'weights.bin'), rawData);
-  const result = await exportModel({ model: dirname(model), out: scratch('out'), shape: '1x8x6x6' });
+  const result = await exported({ model: dirname(model), out: scratch('out'), shape: '1x8x6x6' });
 
   const [bytes, written] = [readFileSync(result.files.model), decoded(result.files.model)];
   expect(result.nodes).toBe(nodes);
   expect(written.graph.node.map(({ opType }) => opType)).toEqual(ops);
   expect(written.metadataProps).toEqual(metadataProps);
-  expect(unstamp(MANIFEST, readJson(result.files.manifest, 'manifest'), 'manifest')).toEqual({
+  expect(unstamp(MANIFEST, readJson(result.files.manifest, 'manifest'), 'manifest')).toMatchObject({
     sha256: createHash('sha256').update(bytes).digest('hex'),
     bytes: bytes.length,
     inputs: [{ name: 'pixels', type: 'float32', shape: ['n', 8, 'h', 'w'] }],
@@ -59,19 +61,17 @@ test.each([
 test('a model whose shapes the graph would narrow keeps its nodes', async () => {
   const pool = node('MaxPool b > scores', { auto_pad: 'SAME_UPPER', kernel_shape: [3, 3], strides: [2, 2] });
   const model = saved('model.onnx', classifier(pool));
-  const { files } = await exportModel({ model, out: scratch('out'), shape: '1x8x6x6' });
+  const { files } = await exported({ model, out: scratch('out'), shape: '1x8x6x6' });
   expect(decoded(files.model)).toEqual(decoded(model));
 });
 
 test('outputs that cannot be compared are named', async () => {
   const nodes = [node('RandomUniformLike x > noise'), node('SequenceConstruct x > list'), node('Neg x > y')];
   const model = modelFile({ inputs: [input('x', [2, 3])], nodes, outputs: ['noise', 'list', 'y'] });
-  const onProgress = vi.fn();
-  const result = await exportModel({ model, out: scratch('out') }, { onProgress });
+  const result = await exported({ model });
   expect(result.outputDifference).toBe(0);
-  expect(onProgress.mock.calls).toEqual([
-    [{ type: 'warning', message: expect.stringMatching(/compared: .*list/) }],
-  ]);
+  expect(result.warnings).toMatch(/compared: noise, list\.$/);
+  expect(result.sample.outputs.map(({ name }) => name)).toEqual(['y']);
 });
 
 test('other files are replaced only by force, and the source never', async () => {
@@ -80,13 +80,13 @@ test('other files are replaced only by force, and the source never', async () =>
   mkdirSync(linked);
   symlinkSync(model, join(linked, 'model.onnx'));
   for (const out of [dirname(model), linked])
-    await expect(exportModel({ model, out, force: true })).rejects.toThrow('its own source');
+    await expect(exported({ model, out, force: true })).rejects.toThrow('its own source');
   expect(readFileSync(model).equals(bytes)).toBe(true);
 
   const out = dirname(saved('manifest.json', 'mine'));
-  await expect(exportModel({ model, out })).rejects.toThrow('--force');
+  await expect(exported({ model, out })).rejects.toThrow('--force');
   expect(existsSync(join(out, 'model.onnx'))).toBe(false);
-  expect((await exportModel({ model, out, force: true })).nodes).toBe('rewritten');
+  expect((await exported({ model, out, force: true })).nodes).toBe('rewritten');
 });
 
 test('a model that does not run leaves nothing behind', async () => {
@@ -94,6 +94,113 @@ test('a model that does not run leaves nothing behind', async () => {
     modelFile({ inputs: [input('x', [1, 3])], nodes: [node('Nonsense x > y')] }),
     scratch('out'),
   ];
-  await expect(exportModel({ model, out })).rejects.toThrow(InputError);
+  await expect(exported({ model, out })).rejects.toThrow(InputError);
   expect(existsSync(out)).toBe(false);
+});
+
+test('a bare model gets no figures and no preprocessing that nobody stated', async () => {
+  const result = await exported({ model: fixture('v2/original.onnx') });
+  expect(result).toMatchObject({
+    accuracy: null,
+    preprocessing: null,
+    classNames: null,
+    seed: null,
+    runTargets: [],
+  });
+  const { 'manifest.json': manifest, ...others } = filesIn(result.out);
+  const digests = Object.entries(others).map(([name, text]) => [
+    name,
+    createHash('sha256').update(text, 'latin1').digest('hex'),
+  ]);
+  expect(JSON.parse(manifest)).toMatchObject({ version: 2, contents: Object.fromEntries(digests) });
+});
+
+test('manifests of versions 1 and 2 open', () => {
+  expect(readManifest(fixture('v3/manifest-1.json')).bytes).toBe(8762);
+  expect(readManifest(fixture('v3/manifest-2.json'))).toMatchObject({ precision: 'int8', classes: 3 });
+});
+
+test('a model that keeps its nodes loses its denormal weights, unless they matter', async () => {
+  const written = async (...nodes) => {
+    const weights = { w: floatTensor([2], [1e-40, 2]) };
+    const { files, warnings } = await exported({
+      model: modelFile({ inputs: [input('x', [1, 2])], nodes, weights }),
+    });
+    return { first: Buffer.from(decoded(files.model).graph.initializer[0].rawData).readFloatLE(), warnings };
+  };
+  expect(await written(node('Mul x w > a'), node('Sin a > y'))).toEqual({ first: 0, warnings: '' });
+  expect(await written(node('Mul x w > a'), node('Log a > y'))).toEqual({
+    first: Math.fround(1e-40),
+    warnings: expect.stringContaining('so they stay'),
+  });
+});
+
+test('inputs and outputs of other types are checked on the target, and by the example', async () => {
+  const model = modelFile({
+    inputs: [
+      input('tokens', ['n', 5], 'int64'),
+      input('gain', ['n', 1, 1], 'float16'),
+      input('note', ['n'], 'string'),
+    ],
+    nodes: [
+      node('Gather table tokens > rows'),
+      node('Cast rows > halves', { to: 10 }),
+      node('Mul halves gain > y'),
+      node('ArgMax rows > best', { axis: 2 }),
+      node('Identity note > echo'),
+    ],
+    weights: { table: signed(50, 4) },
+    outputs: [
+      input('y', ['n', 5, 4], 'float16'),
+      input('best', ['n', 5, 1], 'int64'),
+      input('echo', ['n'], 'string'),
+    ],
+  });
+  const { targets, out, precision } = await exported({ model, batch: 3 });
+  expect(precision).toBe('float16');
+  expect(targets[0].checks.map(({ output }) => output)).toEqual(['y', 'best']);
+  expect((await runNode(join(withPackages(out), 'example-node.mjs'))).stdout).toContain('expected output');
+});
+
+test('each target is checked and timed at its own batch, against its own budget', async ({ skip }) => {
+  needToolsOf({ runtime: 'browser' }, skip);
+  const profile = [
+    hastyProfile('cpu', { batch: 4 }),
+    hastyProfile('wasm'),
+    hastyProfile('wasm', { runtime: 'browser' }),
+  ];
+  const { targets } = await exported({
+    model: fixture('v2/original.onnx'),
+    profile,
+    budget: ['10s', '0.001us', '10s'],
+  });
+  expect(targets.map(({ batch, met, checks }) => [batch, met, checks.length])).toEqual([
+    [4, true, 1],
+    [1, false, 1],
+    [1, true, 1],
+  ]);
+  expect(targets[2].device.browser).toBeDefined();
+});
+
+test('a bundle that misses its budget is written, and says so', async () => {
+  const args = ['export', fixture('v2/original.onnx'), '--out', 'bundle', '--profile', hastyProfile()];
+  const { stdout, cwd } = await runBin([...args, '--budget', '0.001us', '--batch', '2', '--opset', '17']);
+  expect(stdout).toContain('NOT MET');
+  expect(readManifest(join(cwd, 'bundle/manifest.json'))).toMatchObject({
+    batch: 2,
+    opset: 17,
+    targets: [{ met: false }],
+  });
+});
+
+test.each([
+  [{ budget: '50%' }, 'Give --budget as a time'],
+  [{ budget: ['1ms', '2ms'] }, 'one for each --profile'],
+  [{ precision: 'int8' }, 'Name some with --data'],
+  [{ opset: 18 }, 'from 13 to 17'],
+  [{ batch: 0 }, 'free, or a whole number'],
+])('%o is refused, and nothing is left', async (options, message) => {
+  const out = scratch('out');
+  await expect(exported({ model: fixture('v2/original.onnx'), out, ...options })).rejects.toThrow(message);
+  expect(readdirSync(dirname(out))).toEqual([]);
 });

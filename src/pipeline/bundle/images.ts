@@ -1,0 +1,209 @@
+/** The images that feed a model: which they are, how they are prepared, and what its outputs say of them. */
+import { basename, resolve } from 'node:path';
+import { isDeepStrictEqual } from 'node:util';
+import { z } from 'zod';
+import { subset, type Dataset } from '../../data/dataset.js';
+import type { Network, Shape } from '../../graph/ir.js';
+import { formatShape, sameShape } from '../../graph/ops.js';
+import { batchSizeOf } from '../../onnx/batch.js';
+import type { Manifest } from '../../onnx/manifest.js';
+import { scoresOf } from '../../onnx/traits.js';
+import { InputError } from '../../support/errors.js';
+import { product, range } from '../../support/numbers.js';
+import type { OnProgress } from '../../support/progress.js';
+import { bytesOf } from '../../support/safetensors.js';
+import { CLASSIFICATION, feedOf, imageShapeOf, type Preprocessing, type Task } from '../../train/task.js';
+import { batchOf } from '../check.js';
+import { parseOptions } from '../options.js';
+import { preprocessingOf, preprocessingOptions } from '../preprocessing.js';
+import { dataFor } from '../problem.js';
+import type { StoredRun } from '../stored-run.js';
+import type { Converted } from './convert.js';
+import type { Input, Outputs } from './reference.js';
+import type { Origin } from './source.js';
+
+export const SAMPLE_NAME = 'fashion-mnist-sample';
+
+interface Options {
+  data?: string;
+  mean?: string;
+  std?: string;
+  bgr: boolean;
+}
+
+export interface Imaging {
+  /** Channels, height, width. */
+  shape: Shape;
+  task: Task;
+  /** Null unless the model gives one score for each. */
+  classes: number | null;
+  classNames: string[] | null;
+  data?: Dataset & { name: string };
+}
+
+/** The inputs and outputs of any model, as the code that feeds and scores a graph takes them. */
+export function endsOf({ file, feeds }: Converted, outputs: string[]): Network {
+  const [[{ name, shape }], batch] = [feeds, batchSizeOf(file)];
+  // A single score is compared with a half where it is a probability.
+  const last = outputs.filter((output) => scoresOf(file, output) === 'probabilities');
+  return {
+    name: file.path,
+    inputs: [{ name, shape: shape.with(0, 1) }],
+    outputs,
+    nodes: last.map((output) => ({
+      op: 'Sigmoid',
+      name: output,
+      inputs: [],
+      outputs: [output],
+      attributes: {},
+    })),
+    weights: {},
+    decisions: [],
+    ...(typeof batch === 'number' && { signature: { [name]: [batch] } }),
+  };
+}
+
+/** Runs of early releases have it in their config alone. */
+function preprocessingOfRun({ result, config }: StoredRun, shape: Shape): Preprocessing | undefined {
+  if (result.data) return result.data.preprocessing;
+  return preprocessingOf(parseOptions(z.object(preprocessingOptions), config), shape);
+}
+
+function perChannel(channels: number, given?: Preprocessing): Preprocessing {
+  const { mean = [0], std = [1], bgr = false } = given ?? {};
+  const spread = (values: number[]): number[] =>
+    range(channels).map((channel) => values[channel] ?? values[0]);
+  return { mean: spread(mean), std: spread(std), bgr };
+}
+
+async function loadImages(
+  { run, dataDigest }: Origin,
+  given: string | undefined,
+  shape: Shape,
+  onProgress: OnProgress,
+): Promise<Imaging['data']> {
+  if (!given && !run) return undefined;
+  const warn = (message: string): void => onProgress({ type: 'warning', message });
+  const path = given ?? (run!.config.data as string | undefined);
+  try {
+    const data = await dataFor({ data: path }, { shape, unlabelled: true, onProgress });
+    const { classes = data.classes, classNames } = run?.result.data ?? {};
+    const areRenamed = classNames && data.classNames && !isDeepStrictEqual(classNames, data.classNames);
+    if (data.classes > 0 && classes > 0 && (data.classes !== classes || areRenamed)) {
+      const list = (names: string[] | undefined, count: number): string =>
+        names ? names.slice(0, 12).join(', ') + (count > 12 ? ' and more' : '') : `${count} classes`;
+      throw new InputError(
+        `${path} has ${list(data.classNames, data.classes)}, but the run learned ${list(classNames, classes)}.`,
+      );
+    }
+    if (!given && dataDigest && dataDigest !== data.digest)
+      warn(`${path} has changed since the run, so the model may have learned from some of its test images.`);
+    return { ...data, name: path ? basename(resolve(path)) : SAMPLE_NAME };
+  } catch (error) {
+    if (given || !(error instanceof InputError)) throw error;
+    warn(`The run's data cannot be used. ${error.message} Name it with --data.`);
+    return undefined;
+  }
+}
+
+/** Undefined where nothing says how the model's input is made. `outputs` are those of its generated inputs. */
+export async function imagingOf(
+  origin: Origin,
+  { feeds }: Converted,
+  outputs: Outputs,
+  options: Options,
+  onProgress: OnProgress,
+): Promise<Imaging | undefined> {
+  const { path, run } = origin;
+  const isStated = Boolean(options.data || options.mean || options.std || options.bgr);
+  const shape = feeds.length === 1 && feeds[0].type === 'float32' ? imageShapeOf(feeds[0].shape) : undefined;
+  if (!shape && isStated) {
+    const takes = feeds
+      .map((feed) => `${feed.name} (${feed.type}, ${formatShape(feed.shape)})`)
+      .join(' and ');
+    throw new InputError(
+      `${path} takes ${takes || 'no input'}, but --data, --mean, --std and --bgr are for a model with one float32 image as its input.`,
+    );
+  }
+  if (!shape || !(isStated || run)) return undefined;
+  const stated = preprocessingOf(options, shape);
+  const preprocessing = run ? preprocessingOfRun(run, shape) : stated;
+  if (stated && !isDeepStrictEqual(perChannel(shape[0], stated), perChannel(shape[0], preprocessing)))
+    throw new InputError(
+      'The run was trained with another --mean, --std or --bgr. Leave them out: it knows its own.',
+    );
+
+  const data = await loadImages(origin, options.data, shape, onProgress);
+  const known = run?.result.data?.classes ? run.result.data : data;
+  const [output, ...others] = Object.values(outputs);
+  const scores = output && others.length === 0 ? product(output.shape) / feeds[0].shape[0] : NaN;
+  const classes = Math.max(2, scores) === known?.classes ? known.classes : null;
+  if (data?.classes && !classes) {
+    const message = `${path} does not give one score for each of the data's ${data.classes} classes, so it has no accuracy.`;
+    onProgress({ type: 'note', message });
+  }
+  return {
+    shape,
+    task: { ...CLASSIFICATION, preprocessing, labels: classes && data?.classes ? 'scored' : 'none' },
+    classes,
+    classNames: (classes && known?.classNames) || null,
+    data,
+  };
+}
+
+/** The input that has one test image in every row. */
+export function imageInput(model: Converted, { task, data }: Imaging, index: number): Input {
+  const [feed] = model.feeds;
+  const { values } = feedOf(endsOf(model, []), task, batchOf(subset(data!.test, [index]), feed.shape[0]));
+  return { ...feed, data: bytesOf(values) };
+}
+
+/** Undefined where sharp does not load, which only image files need otherwise. */
+export async function pngOf({
+  shape: [channels, height, width],
+  data,
+}: Imaging): Promise<Buffer | undefined> {
+  const sharp = await import('sharp').catch(() => undefined);
+  return sharp
+    ?.default(data!.test.read(0).pixels, { raw: { width, height, channels: channels as 1 | 2 | 3 | 4 } })
+    .toColourspace(channels < 3 ? 'b-w' : 'srgb')
+    .png()
+    .toBuffer();
+}
+
+export function describePreprocessing({ shape, task }: Imaging, input: Shape): Manifest['preprocessing'] {
+  const [channels, height, width] = shape;
+  const { mean, std, bgr } = perChannel(channels, task.preprocessing);
+  const colour = channels === 1 ? 'grey' : channels !== 3 ? 'other' : bgr ? 'bgr' : 'rgb';
+  const flat = channels === 1 && height > 1 ? 'NHW' : 'NCW';
+  const layout = input.length === 3 ? flat : sameShape(input.slice(1), shape) ? 'NCHW' : 'NHWC';
+  const isPlain = mean.every((value) => value === 0) && std.every((value) => value === 1);
+  const colouring = {
+    grey: 'Make it grey: round(0.299 R + 0.587 G + 0.114 B).',
+    rgb: 'Order the channels red, green, blue. A grey image has its value in all three.',
+    bgr: 'Order the channels blue, green, red. A grey image has its value in all three.',
+    other: `Keep its ${channels} channels in their order${bgr ? ', but swap the first and the third' : ''}.`,
+  };
+  return {
+    steps: [
+      'Decode the image to 8-bit sRGB, upright by its EXIF orientation, with transparent parts on white.',
+      `Scale it, keeping its proportions, until it just covers ${width} x ${height} pixels (width x height), and crop its centre. ` +
+        'The filter is bilinear, with antialiasing.',
+      colouring[colour],
+      `Divide by 255, to the range 0..1.${isPlain ? ' There is no other normalisation.' : ''}`,
+      ...(isPlain
+        ? []
+        : [`Subtract the mean (${mean.join(', ')}), and divide by the std (${std.join(', ')}).`]),
+      `Lay the values out as float32 in ${layout} order.`,
+    ],
+    height,
+    width,
+    channels,
+    resize: { fit: 'cover', crop: 'centre', filter: 'bilinear', antialias: true },
+    colour,
+    layout,
+    range: [0, 1],
+    mean,
+    std,
+  };
+}

@@ -1,4 +1,5 @@
 /** The end of every run: train the network, export it, check it in ONNX Runtime, time it, and report. */
+import { rmSync } from 'node:fs';
 import { writeArchitecture, type Architecture } from '../graph/architecture.js';
 import { fixedBatch, type Network } from '../graph/ir.js';
 import { countMacs } from '../graph/shapes.js';
@@ -6,6 +7,7 @@ import { sparsityOf } from '../graph/sparsity.js';
 import { constantsOf, countParameters } from '../graph/weights.js';
 import { runnableModel } from '../runtime/runnable.js';
 import { withTarget, type Target } from '../runtime/target.js';
+import { messageOf } from '../support/errors.js';
 import { roundTo, sum } from '../support/numbers.js';
 import { writeAtomic, writeJson } from '../support/write.js';
 import { estimateStatistics, evaluate, type OutputError } from '../train/evaluate.js';
@@ -67,6 +69,30 @@ const ROUNDING_MARGIN = 5;
 
 function sizeOf(graph: Network): Size {
   return { params: countParameters(graph), macs: countMacs(graph) };
+}
+
+/** The result is safe before its page is drawn, and lists the page only once that exists. */
+async function saveWithReport(
+  { run, onProgress }: RunContext,
+  bare: Omit<RunResult, 'files'>,
+): Promise<RunResult> {
+  const save = (): RunResult => {
+    const result = { ...bare, files: run.files() };
+    writeJson(run.file('result'), result);
+    return result;
+  };
+  // That of a run which was resumed for more epochs.
+  rmSync(run.file('report'), { force: true });
+  const result = save();
+  try {
+    const { writeRunReport } = await import('./report.js');
+    writeRunReport(run.path);
+    return save();
+  } catch (error) {
+    const message = `The run is complete, but its report failed: ${messageOf(error)}\n"trimtab report ${run.path}" tries again.`;
+    onProgress({ type: 'warning', message });
+    return result;
+  }
 }
 
 export async function deliver(
@@ -135,7 +161,7 @@ export async function deliver(
   }
   saveTables(run, judged);
   const size = sizeOf(graph);
-  const result: RunResult = {
+  return saveWithReport(context, {
     targets: judged.map(({ verdict }) => verdict),
     limits: goals.counts.map(({ unit, budget }) => ({
       unit,
@@ -172,8 +198,5 @@ export async function deliver(
     outputDifference: Math.max(...differences),
     history,
     out: run.path,
-    files: run.files(),
-  };
-  writeJson(run.file('result'), result);
-  return result;
+  });
 }

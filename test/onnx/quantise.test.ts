@@ -1,4 +1,4 @@
-import { execFileSync } from 'node:child_process';
+import { execFileSync, spawnSync } from 'node:child_process';
 import { readFileSync } from 'node:fs';
 import { pathToFileURL } from 'node:url';
 import ort from 'onnxruntime-node';
@@ -162,9 +162,15 @@ const CASES = {
   ],
 };
 
+const results = new Map();
+function quantisedCase(content) {
+  if (!results.has(content)) results.set(content, quantise(content));
+  return results.get(content);
+}
+
 describe.each(Object.entries(CASES))('%s', (_, [content, kernels, leftFloat = []]) => {
   test('becomes integer kernels, and computes nearly the same', async () => {
-    const result = await quantise(content);
+    const result = await quantisedCase(content);
     const [feed] = feedsOf(SHAPE);
     const [float, int8] = [await run(content, feed), await run(result.content, feed)];
     expect(int8.ops.toSorted()).toEqual(['QuantizeLinear', ...kernels.split(' ')].toSorted());
@@ -177,9 +183,33 @@ test('the official checker accepts them all', async ({ skip }) => {
   const python = need('NumPy', skip);
   const paths = [];
   for (const [content] of Object.values(CASES))
-    paths.push(saved('q.onnx', (await quantise(content)).content));
+    paths.push(saved('q.onnx', (await quantisedCase(content)).content));
   const script = 'import sys, onnx\nfor p in sys.argv[1:]: onnx.checker.check_model(onnx.load(p), True)';
   expect(() => execFileSync(python, ['-c', script, ...paths], { stdio: 'pipe' })).not.toThrow();
+});
+
+test('wasm fuses them as cpu does', async () => {
+  const script = `
+    import { readFileSync } from 'node:fs';
+    import * as ort from 'onnxruntime-web';
+    ort.env.wasm.numThreads = 1;
+    for (const path of process.argv.slice(1)) {
+      const session = await ort.InferenceSession.create(readFileSync(path), { enableProfiling: true });
+      await session.run({ x: new ort.Tensor(new Float32Array(${product(SHAPE)}), [${SHAPE}]) });
+      session.endProfiling();
+    }`;
+  const [paths, expected] = [[], []];
+  for (const [content, kernels] of Object.values(CASES)) {
+    paths.push(saved('q.onnx', (await quantisedCase(content)).content));
+    expected.push('QuantizeLinear', ...kernels.split(' '));
+  }
+  const { stdout, stderr } = spawnSync(process.execPath, ['--input-type=module', '-e', script, ...paths], {
+    encoding: 'utf8',
+    maxBuffer: 2 ** 26,
+  });
+  const executed = [...(stdout + stderr).matchAll(/"op_name" *: *"(\w+)"/g)].map(([, op]) => op);
+  const integer = (ops) => ops.filter((op) => /^Q|Dequantize|Integer/.test(op)).sort();
+  expect(integer(executed)).toEqual(integer(expected));
 });
 
 test('a whole network is rounded once, and has a scale for each channel', async () => {

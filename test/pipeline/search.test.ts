@@ -37,6 +37,7 @@ test('a search learns the task, keeps its budget by the table, and writes its fi
     'checkpoint.safetensors',
     'config.json',
     'model.onnx',
+    'report.html',
     'result.json',
     'table.json',
   ]);

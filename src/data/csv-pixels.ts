@@ -2,10 +2,10 @@
 import { basename } from 'node:path';
 import type { Shape } from '../graph/ir.js';
 import { InputError } from '../support/errors.js';
-import { range } from '../support/numbers.js';
+import { grouped, range } from '../support/numbers.js';
 import type { OnProgress } from '../support/progress.js';
 import { numberIn, type Row, type Table } from './csv.js';
-import { columnsNamed, labelColumn, splitColumn } from './csv-columns.js';
+import { columnsNamed, labelColumn, quoted, splitColumn } from './csv-columns.js';
 import type { Part } from './part.js';
 import { flatShape } from './pixel-rows.js';
 import type { Split } from './splits.js';
@@ -76,6 +76,18 @@ function hasSpareColumn(count: number, input: Shape | undefined, { path }: Table
   );
 }
 
+/** Where most columns are named as `pixel0`, `pixel1` and so on, gives those in the order of their numbers. */
+function numberedColumns(header: string[], columns: number[]): number[] | undefined {
+  const named = columns.flatMap((column) => {
+    const [, stem, number] = /^(\D*)(\d+)$/.exec(header[column].trim()) ?? [];
+    return number ? { column, stem, number: Number(number) } : [];
+  });
+  return [...grouped(named, ({ stem }) => stem).values()]
+    .find((family) => 2 * family.length > columns.length)
+    ?.sort((a, b) => a.number - b.number)
+    .map(({ column }) => column);
+}
+
 export interface PixelTable extends Part {
   /** Of a table that does not name its label column: that column, and how many there are. */
   guess?: { label: number; width: number };
@@ -97,6 +109,17 @@ export async function pixelPart(
   let label = labelColumn(header, table);
   const taken = new Set([label, splits?.column, ...columnsNamed(header, 'id')]);
   let columns = range(width).filter((column) => !taken.has(column));
+  const numbered = header.length > 0 ? numberedColumns(header, columns) : undefined;
+  if (numbered && (label !== undefined || numbered.length === columns.length)) {
+    const kept = new Set(numbered);
+    const others = columns.filter((column) => !kept.has(column)).slice(0, 10);
+    if (others.length > 0)
+      onProgress({
+        type: 'note',
+        message: `Columns that are no pixels are not used: ${quoted(header, others)}`,
+      });
+    columns = numbered;
+  }
   const list = columns.find((column) => isPixelList(first.cells[column]));
   let guess: PixelTable['guess'];
   if (

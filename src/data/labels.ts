@@ -24,8 +24,8 @@ export interface Labelling extends Classes {
 const LEFT_OUT = 255;
 const MOST_SHOWN = 10;
 /** `3,0` is 3, but `3,000` could be either, and stays text. */
-const NUMBER = /^[+-]?\d+(\.\d*(e[+-]?\d+)?|,\d\d?)?$/i;
-const NO_VALUE = /^(#?n\/?a|nan|null|none|\?|-)$/i;
+const NUMBER = /^[+-]?\d+(\.\d*(e[+-]?\d+)?|e[+-]\d+|,\d\d?)?$/i;
+const NO_VALUE = /^(#.{3,}|n\/?a|nan|-?inf|null|none|\?|-)$/i;
 
 function some(names: Label[]): string {
   return names.slice(0, MOST_SHOWN).join(', ') + (names.length > MOST_SHOWN ? ', …' : '');
@@ -47,7 +47,8 @@ export function noLabels(source: string, advice: string): InputError {
 function normalised(label: Label | undefined): Label | undefined {
   if (typeof label !== 'string') return Number.isNaN(label) ? undefined : label;
   const text = label.trim().normalize();
-  return NUMBER.test(text) ? Number(text.replace(',', '.')) : text || undefined;
+  const plain = text.normalize('NFKC');
+  return NUMBER.test(plain) ? Number(plain.replace(',', '.')) : text || undefined;
 }
 
 /** The members of each split that the data has. */
@@ -68,6 +69,7 @@ interface Kind {
   name: string;
   place: string;
   isTrained: boolean;
+  count: number;
 }
 
 /** Takes down the label and split of each example. Only the whole column shows whether labels are names. */
@@ -94,10 +96,17 @@ export class Roster {
     }
     let kind = this.kinds.get(label);
     if (!kind) {
-      kind = { id: this.kinds.size, name: `${written}`.trim().normalize(), place: place(), isTrained: false };
+      kind = {
+        id: this.kinds.size,
+        name: `${written}`.trim().normalize(),
+        place: place(),
+        isTrained: false,
+        count: 0,
+      };
       if (this.kinds.set(label, kind).size > MOST_CLASSES)
         throw new InputError(`${this.source} has more than the limit of ${MOST_CLASSES} different labels.`);
     }
+    kind.count++;
     kind.isTrained ||= split === 'train';
     this.labelled.add(split);
     this.ids.push(kind.id);
@@ -161,10 +170,19 @@ export class Roster {
     return { numbers, classes, classNames };
   }
 
+  /** One slip in a column of numbers would turn them all into names, and so renumber the classes. */
+  private checkMixed(words: Kind[]): void {
+    if (words.every(({ name }) => NO_VALUE.test(name)))
+      this.refuse(words[0], 'stands for a missing value. Fill it in, or remove the row');
+    if (words.every(({ count }) => count === 1))
+      this.refuse(words[0], 'stands alone among numbers. Correct it, or remove the row');
+    const message = `Some labels are numbers, but all count as names because of these: ${some(words.map(({ name }) => name))}`;
+    this.onProgress({ type: 'warning', message });
+  }
+
   private named(): Classes & { numbers: number[] } {
     const words = [...this.kinds].filter(([label]) => typeof label === 'string').map(([, kind]) => kind);
-    if (words.length < this.kinds.size && words.every(({ name }) => NO_VALUE.test(name)))
-      this.refuse(words[0], 'stands for a missing value. Fill it in, or remove the row');
+    if (words.length < this.kinds.size) this.checkMixed(words);
     const kinds = sortedByName([...this.kinds.values()], ({ name }) => name);
     const stranger = kinds.find(({ isTrained }) => !isTrained);
     if (stranger) this.refuse(stranger, 'is a class that the training images lack');
@@ -177,6 +195,12 @@ export class Roster {
       const message = `These labels differ only in case, and count as different classes: ${some(twins)}`;
       this.onProgress({ type: 'warning', message });
     }
+    const lone = kinds.filter(({ count }) => count === 1).map(({ name }) => name);
+    if (lone.length > 0)
+      this.onProgress({
+        type: 'warning',
+        message: `These labels occur only once, and may be slips: ${some(lone)}`,
+      });
     const numbers: number[] = Array<number>(kinds.length);
     kinds.forEach(({ id }, label) => (numbers[id] = label));
     return { numbers, classes: kinds.length, classNames };

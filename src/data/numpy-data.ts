@@ -148,8 +148,8 @@ async function classNamesOf(entry: Named | undefined, onProgress: OnProgress): P
 async function contentsOf(source: string, files: string[], onProgress: OnProgress): Promise<Contents> {
   const arrays: Named[] = [];
   for (const path of files) arrays.push(...(await namedIn(path)));
-  // A file that is named alone is the data, even if it is called test.npz.
-  const isOneSplit = files.length === 1 && new Set(arrays.map(({ split }) => split)).size === 1;
+  // A file that is named is the data, even if it is called test.npz.
+  const isOneSplit = files.includes(source) && new Set(arrays.map(({ split }) => split)).size === 1;
   const parts: Part[] = [];
   const used = new Set<Named | undefined>();
   for (const split of SPLITS) {

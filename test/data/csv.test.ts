@@ -67,6 +67,9 @@ describe('pixel rows', () => {
     ["pandas' index and numbered columns", csv([['', ...range(17)], ...body.map((row, i) => [i, ...row])])],
     ['an id', csv([['Id', ...names, 'Class'], ...last(body).map((row, i) => [i, ...row])])],
     ['all pixels in one cell', csv([['emotion', 'pixels'], ...body.map(([y, ...x]) => [y, x.join(' ')])])],
+    ['columns out of order', csv(table.map((row) => row.toReversed()))],
+    ['a column of remarks', csv(table.map((row, line) => [...row, line ? 'checked' : 'Remark']))],
+    ['labels such as 1E+00', csv([table[0], ...body.map((row) => row.with(0, `${row[0]}E+00`))])],
     ['a note over two lines', `"Exported\nby me"\n${csv(table)}`],
   ])('are read with %s', (_, content) => expectAll(content));
 
@@ -123,6 +126,7 @@ describe('pixel rows', () => {
     ['a pixel of 300', changed(9, (row) => row.with(3, 300)), /pixel of 300 at line 9/],
     ['an empty label', changed(9, (row) => row.with(0, '')), /label is missing at line 9/],
     ['a label of N/A', changed(9, (row) => row.with(0, 'N/A')), /"N\/A" at line 9 .* missing value/],
+    ['a slip in a label', changed(9, (row) => row.with(0, 'l')), /"l" at line 9 .* alone among numbers/],
     ['a second header', csv([...table, ...table]), /line 32 .* is "pixel0"/],
     ['an open quote', changed(9, (row) => row.with(0, '"1')), /opens on line 9 is never closed/],
     ['labels at both ends', csv(body.map((row) => row.with(16, row[0]))), /first or its last column/],
@@ -197,6 +201,7 @@ describe('lists of files', () => {
     const data = await loaded(listed(csv(rows), { ['a, é.png'.normalize('NFD')]: NUMBERED[20] }));
     expect(data.warnings).toEqual([
       expect.stringMatching(/only in case.*Cat, cat/),
+      expect.stringMatching(/only once.*: Cat$/),
       expect.stringMatching(/more than once[^]*0.png/),
       expect.stringMatching(/2 of 16 .*\n.*gone.png: it does not exist\n.*images: it is not a regular file/),
     ]);

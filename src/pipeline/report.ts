@@ -39,7 +39,7 @@ export interface ReportResult {
 function pageOfRun(folder: string): string {
   const { config, ...run } = readRun(folder);
   const options = Object.fromEntries(Object.entries(config).map(([key, value]) => [kebabCase(key), value]));
-  return runPage({ ...run, options, name: basename(resolve(folder)) });
+  return runPage({ ...run, options, isTrusted, name: basename(resolve(folder)) });
 }
 
 function pageOfTable(file: string): string {

@@ -35,7 +35,7 @@ function datasetOf({ name, mark, points, color: variable }: Series, index: numbe
     type: 'line',
     showLine: !isPoints,
     stepped: mark === 'steps' && 'middle',
-    borderWidth: mark === 'line' ? 2.25 : 1.25,
+    borderWidth: mark === 'line' ? 2.5 : mark === 'thin' ? 1 : 1.4,
     borderDash: mark === 'guide' ? [5, 4] : [],
     borderJoinStyle: 'round',
     backgroundColor: mark === 'rings' ? 'transparent' : ink,

@@ -9,6 +9,8 @@ import { compact, counted, whole } from './words.js';
 
 /** A longer list of layers stays folded, even where it is all that there is to show. */
 const MOST_OPEN_LAYERS = 40;
+/** In a space of the user's, the same names may mean something else. */
+const MBCONV_SPACES = ['mbconv', 'proxyless'];
 
 function choicesPart(run: Run, layers: Layer[]): Content {
   const choices = Object.entries(run.architecture.choices);
@@ -27,13 +29,13 @@ function choicesPart(run: Run, layers: Layer[]): Content {
       whole(sum(own.map(({ macs }) => macs))),
     ];
   });
-  const example = choices.map(([, taken]) => /^k(\d+)e(\d+)$/.exec(taken)).find(Boolean);
+  const example =
+    MBCONV_SPACES.includes(run.architecture.graph.name) &&
+    choices.map(([, taken]) => /^k(\d+)e(\d+)$/.exec(taken)).find(Boolean);
   return [
     heading('Blocks'),
     remark([
-      offered.size > 0
-        ? 'The option that each block kept, among those that were cut.'
-        : 'The option that each block kept.',
+      offered.size > 0 ? 'Blue was kept, and grey was cut.' : 'The option that each block kept.',
       example &&
         ` ${example[0]} is an inverted bottleneck with a ${example[1]}x${example[1]} kernel and an expansion of ${example[2]}.`,
     ]),

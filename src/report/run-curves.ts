@@ -71,7 +71,7 @@ function costFigure({ result: { targets, limits, sparsity } }: Run, epochs: Epoc
       title: sparsity ? 'Expected number of weights' : 'Expected cost',
       note: `It ended at ${formatPercent(shares.at(-1)!.y / 100)} of the ${timed.length + limits.length > 1 ? 'tightest ' : ''}budget.`,
       x,
-      y: { title: 'Share of the budget (%)', min: 0 },
+      y: { title: 'Share of the budget (%)' },
       series: [level('Budget', 100), { name: 'Expected', mark: 'line', color: 'c0', points: shares }],
     });
   }
@@ -90,7 +90,7 @@ function costFigure({ result: { targets, limits, sparsity } }: Run, epochs: Epoc
         ` The budget is a share, which came to ${formatMs(budgetMs!)} at the machine's speed in the final timing.`,
     ],
     x,
-    y: { title: 'Latency (ms)', min: 0 },
+    y: { title: 'Latency (ms)' },
     series: [
       level(`Budget, ${formatMs(lineMs)}`, lineMs),
       { name: 'Expected', mark: 'line', color: 'c0', points: times },
@@ -112,9 +112,12 @@ function lambdaFigure(epochs: Epoch[]): Content {
     points.some(({ y }) => y !== 0) &&
     figure({
       title: 'Pressure of the budget',
-      note: 'λ, the weight of the cost in the loss, after each epoch.',
+      note: [
+        'λ, the weight of the cost in the loss, after each epoch.',
+        points.some(({ y }) => y < 0) && ' Below 0, it spends what is left of the budget.',
+      ],
       x: epochAxis(epochs),
-      y: { title: 'λ', min: Math.min(0, ...points.map(({ y }) => y)) },
+      y: { title: 'λ', min: points.some(({ y }) => y < 0) ? undefined : 0 },
       series: [{ name: 'λ', mark: 'line', color: 'c3', points }],
     })
   );

@@ -45,7 +45,7 @@ function choicesPart({ architecture }: Run, epochs: Epoch[]): Content {
   const highest = Math.max(
     ...decisions.flatMap(({ series }) => series.flatMap(({ points }) => points.map(({ y }) => y))),
   );
-  const y = { title: 'Probability (%)', min: 0, max: Math.min(100, 20 * Math.ceil(highest / 20)) };
+  const y = { title: 'Probability (%)', min: 0, max: Math.min(100, 10 * Math.ceil(highest / 10)) };
   const figures = decisions.map(({ decision, taken, series, note }) =>
     figure({ title: `${decision}: ${taken}`, note, x: epochAxis(epochs), y, series, keys: [], text: false }),
   );
@@ -54,9 +54,7 @@ function choicesPart({ architecture }: Run, epochs: Epoch[]): Content {
   );
   return [
     heading('Choices'),
-    remark(
-      'The probability of each option, with the one that was kept in bold. Fitting the network to the budget can keep another than the likeliest.',
-    ),
+    remark('The bold line is the option that was kept. To fit the budget, it need not be the likeliest.'),
     legend(names.map((name, index) => ({ name, mark: 'line', color: colorOf(index) }))),
     beside(figures, 'small'),
     asText(table(['Option', textColumn('Probability at the start and after each epoch (%)')], rows)),

@@ -30,7 +30,7 @@ function setupSection({ result, options, architecture: { graph } }: Run): Sectio
       facts([
         [
           'Input',
-          graph.inputs.map(({ name, shape }) => `${name}: ${formatShape(shape.slice(1))}`).join(', '),
+          graph.inputs.map(({ name, shape }) => `${formatShape(shape.slice(1))}, named "${name}"`).join(', '),
         ],
         [
           'Classes',

@@ -1,4 +1,6 @@
 /** The top of a run's page: whether it kept its budgets, at what accuracy, and what that rests on. */
+import { predict } from '../latency/predict.js';
+import type { Table } from '../latency/table.js';
 import { describeDevice } from '../runtime/device.js';
 import { formatAmount } from '../search/budget.js';
 import { formatMs, formatPercent } from '../support/numbers.js';
@@ -131,7 +133,16 @@ function gauge(target: Target): Content {
   </div>`;
 }
 
-function targetPart({ tables, options }: Run, target: Target, index: number): Content {
+function trustCaution({ architecture, isTrusted }: Run, times: Table): Content {
+  const { calibration } = predict(times, architecture.graph);
+  const used = times.calibrations.find(({ name }) => name === calibration);
+  if (!used || isTrusted(used)) return false;
+  const share = formatPercent(used.validation.table.within10);
+  return caution(`The table failed its validation: only ${share} of its predictions were within 10%.`);
+}
+
+function targetPart(run: Run, target: Target, index: number): Content {
+  const { tables, options } = run;
   const { profile, budgetMs, measuredMs, met } = target;
   const [table, bars] = [tables[index], gauge(target)];
   const cause =
@@ -152,6 +163,7 @@ function targetPart({ tables, options }: Run, target: Target, index: number): Co
         to confirm.`,
       ),
     adapterCaution(table?.device, profile),
+    table && trustCaution(run, table),
   ];
 }
 

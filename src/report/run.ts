@@ -1,6 +1,6 @@
 /** What a page needs to know of a finished run. The pipeline's stored run is one. */
 import type { Architecture } from '../graph/architecture.js';
-import type { Table } from '../latency/table.js';
+import type { Calibration, Table } from '../latency/table.js';
 
 export interface Target {
   profile: string;
@@ -63,6 +63,8 @@ export interface Run {
   architecture: Architecture;
   /** One for each target, where it had one. */
   tables: (Table | undefined)[];
+  /** Whether a calibration passed its validation. */
+  isTrusted: (calibration: Calibration) => boolean;
 }
 
 export function epochsOf({ result }: Run, phase: Epoch['phase']): Epoch[] {

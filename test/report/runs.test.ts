@@ -112,16 +112,20 @@ test('a training has no search to show', async ({ skip }) => {
   expect(charts.map(({ title }) => title)).toEqual(['Arithmetic', 'Final training']);
 });
 
-test('one missed budget of two makes the verdict, and a software adapter is named', async ({ skip }) => {
+test('one missed budget of two makes the verdict, and a doubtful table is named', async ({ skip }) => {
   const folder = copyOf(searched, ({ targets }) =>
     targets.push({ profile: 'phone', budgetMs: 2, predictedMs: 1.9, measuredMs: 2.5, met: false }),
   );
   cpSync(join(folder, 'table.json'), join(folder, 'table-2.json'));
-  editJson(join(folder, 'table-2.json'), (table) => (table.device.softwareAdapter = true));
+  editJson(join(folder, 'table-2.json'), ({ device, calibrations }) => {
+    device.softwareAdapter = true;
+    calibrations[0].validation.table.within10 = 0.5;
+  });
   const { text, verdict, chart } = await openReport(folder, skip);
   expect(verdict).toBe('1 of 2 budgets missed');
   expect(text).toContain('takes 2.5 ms on phone, 25.0% over the budget of 2 ms');
   expect(text).toContain('phone ran on a software adapter');
+  expect(text.match(/failed its validation/g)).toHaveLength(1);
   expect(chart('Latency on phone')).toBeDefined();
 });
 

@@ -4,7 +4,7 @@ import { parseKey } from '../latency/keys.js';
 const COLORS = {
   'Pointwise convolution': 'c0',
   'Depthwise convolution': 'c1',
-  'Other convolution': 'c2',
+  'Dense or grouped convolution': 'c2',
   'Matrix product': 'c3',
   Other: 'faint',
 };
@@ -20,7 +20,7 @@ export function kindOf(key: string): Kind {
   if (fields.group && fields.group === fields.in?.split('x')[0]) return 'Depthwise convolution';
   return !fields.group && /^1(x1)*$/.test(fields.kernel ?? '')
     ? 'Pointwise convolution'
-    : 'Other convolution';
+    : 'Dense or grouped convolution';
 }
 
 export function colorOfKind(kind: Kind): string {

@@ -3,8 +3,9 @@ import type { Network, OpNode } from '../graph/ir.js';
 import { formatShape, opMacs } from '../graph/ops.js';
 import { inferShapes } from '../graph/shapes.js';
 import { countParameters } from '../graph/weights.js';
-import { kernelsOf } from '../latency/kernels.js';
+import { flowOf, kernelsFor } from '../latency/kernels.js';
 import { resultsOf } from '../onnx/nodes.js';
+import type { Profile } from '../runtime/profile.js';
 import { sum } from '../support/numbers.js';
 
 export interface Layer {
@@ -15,11 +16,14 @@ export interface Layer {
   macs: number;
 }
 
-export function layersOf(graph: Network, batch = 1): Layer[] {
+export function layersOf(
+  graph: Network,
+  profile: Pick<Profile, 'batch' | 'precision'> = { batch: 1, precision: 'float32' },
+): Layer[] {
   const shapeOf = inferShapes(graph);
   const writers = new Map(graph.nodes.map((node) => [node.outputs[0], node]));
   const macsOf = (node: OpNode): number => opMacs(node, node.inputs.map(shapeOf), shapeOf(node.outputs[0]));
-  return kernelsOf(graph, batch).map(({ key, head, nodes: parts }) => {
+  return kernelsFor(flowOf(graph, profile.batch), profile).map(({ key, head, nodes: parts }) => {
     const nodes = parts.flatMap(resultsOf).flatMap((name) => writers.get(name) ?? []);
     const last = nodes.at(-1);
     return {

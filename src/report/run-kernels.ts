@@ -56,7 +56,7 @@ function breakdown(title: string, note: string, quantity: string, costs: Cost[],
 
 function latencyPart(graph: Network, profile: string, times: Table): Content {
   const { kernels, missing, overheadMs, calibration } = predict(times, graph);
-  const known = layersOf(graph, times.profile.batch).filter(({ key }) => !missing.includes(key));
+  const known = layersOf(graph, times.profile).filter(({ key }) => !missing.includes(key));
   const unit = unitFor(kernels.map(({ latencyMs }) => latencyMs));
   const totalMs = overheadMs + sum(kernels.map(({ latencyMs }) => latencyMs));
   const costs = kernels.map(({ key, latencyMs, source, cpuFallback }, index) => ({

@@ -44,7 +44,7 @@ function setupSection({ result, options, architecture: { graph } }: Run): Sectio
         [
           'Export',
           outputDifference >= 0 &&
-            `ONNX Runtime matches training within ${Number(outputDifference).toExponential(1)}`,
+            `ONNX Runtime matches training ${outputDifference ? `within ${Number(outputDifference).toExponential(1)}` : 'exactly'}`,
         ],
       ]),
       folded(

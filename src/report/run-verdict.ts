@@ -41,7 +41,10 @@ function banner({ result, tables }: Run): Markup {
     ),
     ...targets.map(timeClause),
   ];
-  const reason = `The model ${clauses.join('. It ')}.`;
+  const reason = [
+    `The model ${clauses.join('. It ')}.`,
+    sparsity !== undefined && ' ONNX Runtime gains neither time nor size from zeros.',
+  ];
   if (budgets.length === 0)
     return verdict(
       'plain',

@@ -34,7 +34,7 @@ function withWidth(key: string, width: number | string): string {
 function stairsOf({ kernels }: Table): Stair[] {
   const widthOf = (key: string): number => Number(parseKey(key).fields.out);
   const keys = Object.keys(kernels).filter((key) => {
-    const isGrouped = kindOf(key) === 'Other convolution' && parseKey(key).fields.group;
+    const isGrouped = kindOf(key) === 'Dense or grouped convolution' && parseKey(key).fields.group;
     return kindOf(key) !== 'Other' && !isGrouped && withWidth(key, widthOf(key)) === key && widthOf(key) > 0;
   });
   return [...grouped(keys, (key) => withWidth(key, 'C')).values()].map((family) => {

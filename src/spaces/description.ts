@@ -2,6 +2,7 @@
 import { z } from 'zod';
 import { readYaml, unstamp, type Format } from '../support/formats.js';
 import { product, range } from '../support/numbers.js';
+import { quoted } from '../support/text.js';
 import { lineOf } from '../support/yaml.js';
 import {
   BLOCK_TYPES,
@@ -23,7 +24,14 @@ const MOST_STAGES = 32;
 /** One value, or a list of those to choose from. */
 function alternatives<T>(item: z.ZodType<T>): z.ZodOptional<z.ZodType<T[]>> {
   const list = z.array(item).min(1).max(fields.MOST_CANDIDATES);
-  return z.preprocess((value) => (Array.isArray(value) ? (value as unknown[]) : [value]), list).optional();
+  function listed(value: unknown, context: z.RefinementCtx): unknown[] {
+    if (typeof value === 'string' && /^[1-9]\d*,\s*\d/.test(value)) {
+      const message = `${quoted(value)} can be a list or a decimal. Put a list in [ ], and give a decimal a point`;
+      context.addIssue({ code: 'custom', message, input: [value] });
+    }
+    return Array.isArray(value) ? value : [value];
+  }
+  return z.preprocess(listed, list).optional();
 }
 
 const entrySchema = z.strictObject({

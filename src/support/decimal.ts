@@ -2,7 +2,7 @@
 
 /** A thousand to some, and one to others. */
 const AMBIGUOUS = /^[-+]?[1-9]\d{0,2},\d{3}$/;
-const PLAIN = /^[-+]?(\d+\.?\d*|\.\d+)(e[-+]?\d+)?$/i;
+const PLAIN = /^[-+]?(\d+(\.\d*)?|\.\d+)(e[-+]?\d+)?$/i;
 /** The digits in groups of three, their separator, and any decimals, whose mark is not that separator. */
 const GROUPED = /^([-+]?[1-9]\d{0,2}([ ,.'’])\d{3}(?:\2\d{3})*)(?:(?!\2)[.,](\d+))?$/;
 

@@ -53,7 +53,9 @@ export function invalidFile(what: string, path: string, document: unknown, mista
 
 /** Checks the stamp and the content of a parsed file. */
 export function unstamp<T>(format: Format<T>, document: unknown, path: string): T {
-  const { format: name, version, ...content } = (document ?? {}) as Record<string, unknown>;
+  const isMap = typeof document === 'object' && document !== null && !Array.isArray(document);
+  const { format: name, version: stated, ...content } = (isMap ? document : {}) as Record<string, unknown>;
+  const version = (isFromYaml(document) && typeof stated === 'string' && parseDecimal(stated)) || stated;
   const misspelt = (key: string): string => {
     const given = nearest(key, Object.keys(content));
     return given ? ` Did you mean "${key}" where it says ${quoted(given)}?` : '';

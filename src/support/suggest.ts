@@ -1,7 +1,10 @@
 import { distance } from 'fastest-levenshtein';
 
 function simplified(name: string): string {
-  return name.toLowerCase().replace(/[-_\s]/g, '');
+  return name
+    .normalize('NFKC')
+    .toLowerCase()
+    .replace(/[-_\s]/g, '');
 }
 
 /** The known name that `given` is most likely a misspelling of, if any is near enough. */

@@ -24,6 +24,12 @@ function adviceOn(issue: z.core.$ZodIssue): string | undefined {
   return nearest(issue.input, names) && suggestion(issue.input, names);
 }
 
+function adviceOnKey(key: string, schema: z.ZodObject): string {
+  // YAML reads {ratio: 0,5} as two keys.
+  if (/^\d+$/.test(key)) return 'Inside { } and [ ], a comma ends the value: write decimals with a point.';
+  return suggestion(key, Object.keys(schema.shape));
+}
+
 /** Unknown keys come first: a misspelt one is also why another is missing. */
 export function check<T>(schema: z.ZodType<T>, value: unknown): Checked<T> {
   const suggestions = new Map<unknown, string>();
@@ -32,10 +38,7 @@ export function check<T>(schema: z.ZodType<T>, value: unknown): Checked<T> {
     // Only here does an issue still know its schema.
     error(issue) {
       if (issue.code === 'unrecognized_keys')
-        suggestions.set(
-          issue.keys,
-          suggestion(issue.keys[0], Object.keys((issue.inst as z.ZodObject).shape)),
-        );
+        suggestions.set(issue.keys, adviceOnKey(issue.keys[0], issue.inst as z.ZodObject));
       return undefined;
     },
   });

@@ -101,7 +101,7 @@ describe('a space file', () => {
   );
 
   test('takes decimal commas', async () => {
-    const [comma, point] = ['1,5', '1.5'].map((text) =>
+    const [comma, point] = ['0,5', '0.5'].map((text) =>
       file(`  - channels: 8\n    candidates:\n      - type: mbconv\n        expansion: ${text}`),
     );
     expect(await built(comma)).toEqual(await built(point));
@@ -109,6 +109,11 @@ describe('a space file', () => {
 
   test.each([
     ['  - chanels: 8', /at stages.0: unknown key "chanels" \(line 5\). Did you mean "channels"\?/],
+    [
+      '  - channels: 8\n    candidates:\n      - type: mbconv\n        expansion: 3,6',
+      /"3,6" can be a list or a decimal.*\(line 8\)/,
+    ],
+    ['  - {channels: 8, candidates: [{type: mbconv, expansion: 1,5}]}', /write decimals with a point/],
     ['  - blocks: 8', /at stages.0.channels: it is missing; expected a whole number/],
     [
       '  - channels: 8\n    candidates: [conv, mbcnv]',

@@ -56,6 +56,7 @@ describe.each([
     ['CR', text.replaceAll('\n', '\r')],
     ['empty rows', `\n \n${text.replaceAll('\n', '\n\n\t\n')}`],
     ['no-break spaces', text.replaceAll(' ', '\u00a0')],
+    ['numbers in quotes', text.replace(/: ([\d.]+)$/gm, ': "$1"')],
     ['a decimal comma', text.replace('0.05', '0,05')],
   ])('is the same with %s', (_, content) => {
     expect(read(content)).toMatchObject(expected);

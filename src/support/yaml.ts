@@ -38,19 +38,23 @@ function strayLine(text: string, line: number): string | undefined {
   return advice && `line ${line}, ${quoted(content.trim())}, ${advice}`;
 }
 
-/** Stops at the first token past a limit, before anything recursive or quadratic sees the text. */
-function checkTokens(text: string): void {
+/**
+ * Refuses the first token past a limit, before anything recursive or quadratic sees the text. Returns the text up
+ * to its first stray token, since the library would make an error of each.
+ */
+function withinLimits(text: string): string {
   const { CST, Lexer, Parser } = library();
   const parser = new Parser();
   let aliases = 0;
   for (const token of new Lexer().lex(text)) {
-    Array.from(parser.next(token));
+    if ([...parser.next(token)].some(({ type }) => type === 'error')) return text.slice(0, parser.offset);
     const refuse = (cause: string): Error => new Error(`${cause} at line ${lineAt(text, parser.offset - 1)}`);
     // The document and the current value lie on the stack too.
     if (parser.stack.length > MOST_DEPTH + 2) throw refuse(TOO_DEEP);
     if (CST.tokenType(token) === 'alias' && ++aliases > MOST_ALIASES)
       throw refuse(`it has more than ${MOST_ALIASES} aliases`);
   }
+  return text;
 }
 
 /** What is valid YAML, but cannot be what was meant. */
@@ -92,10 +96,9 @@ export function parseYaml(source: string): unknown {
     .split(/\r\n?|\n/)
     .map(withPlainSpaces)
     .join('\n');
-  checkTokens(text);
   // The library's own check of keys takes quadratic time.
   const options = { logLevel: 'error', uniqueKeys: false, prettyErrors: false, merge: true } as const;
-  const document = library().parseDocument(text, options);
+  const document = library().parseDocument(withinLimits(text), options);
   for (const { code, message, pos } of document.errors) {
     const line = lineAt(text, pos[0]);
     if (code === 'MULTIPLE_DOCS')

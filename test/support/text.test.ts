@@ -131,6 +131,13 @@ describe('limits', () => {
     expect(() => readYaml(saved('f', text), 'file')).toThrow(message);
   });
 
+  test.each(['a: 1\n]\nb: 2', 'a: [1]\n}}\nb: 2', '{"a": 1}\n}'])(
+    'a stray bracket in %j is no end of the file',
+    (text) => {
+      expect(() => readYaml(saved('f', text), 'file')).toThrow(/line 2/);
+    },
+  );
+
   test('aliases and merges within them work', () => {
     expect(readYaml(saved('f', 'a: &a {x: 1}\nb: {<<: *a, y: 2}'), 'file').b).toEqual({ x: 1, y: 2 });
   });

@@ -53,5 +53,18 @@ export type { SearchOptions } from './pipeline/search.js';
 export type { DescribeTableOptions, TableSummary } from './pipeline/table.js';
 export type { TrainOptions } from './pipeline/train.js';
 export type { TargetResult } from './pipeline/verdict.js';
+export {
+  defineSpace,
+  type Activation,
+  type BlockOptions,
+  type BlockType,
+  type ConvOptions,
+  type DepthwiseOptions,
+  type FeatureMap,
+  type PoolOptions,
+  type SpaceBuilder,
+  type SpaceDefinition,
+  type SpaceOutput,
+} from './spaces/public.js';
 export { DivergenceError, InputError } from './support/errors.js';
 export type { ProgressEvent } from './support/progress.js';

@@ -1,5 +1,4 @@
 import type { z } from 'zod';
-import type { RunResult } from '../pipeline/deliver.js';
 import type { Measurement } from '../pipeline/measure.js';
 import type { Hooks } from '../pipeline/options.js';
 import type { ProfileDeviceResult } from '../pipeline/profile-device.js';
@@ -34,10 +33,14 @@ export function nameOf({ usage }: Command): string {
   return usage.split(' ')[0];
 }
 
+function missedBudget({ targets, limits }: Record<'targets' | 'limits', { met: boolean }[]>): boolean {
+  return [...targets, ...limits].some(({ met }) => !met);
+}
+
 const RUN = {
   afterStop: 'Nothing was learned since the last start. Run the same command again.',
   show: showRun,
-  missedBudget: ({ targets, limits }: RunResult) => [...targets, ...limits].some(({ met }) => !met),
+  missedBudget,
 };
 
 export const COMMANDS: Command[] = [
@@ -134,7 +137,7 @@ export const COMMANDS: Command[] = [
   },
   {
     usage: 'export [model]',
-    summary: 'Write an ONNX model or a run as one checked file, with a manifest',
+    summary: 'Write a run or an ONNX model as a checked bundle for deployment',
     examples: [
       'trimtab export run --out bundle',
       'trimtab export run --out bundle --profile wasm --budget 2ms',
@@ -143,6 +146,7 @@ export const COMMANDS: Command[] = [
     load: () =>
       import('../pipeline/export.js').then((m) => ({ schema: m.exportOptions, run: m.exportModel })),
     show: showExport,
+    missedBudget,
   },
   {
     usage: 'report [source]',

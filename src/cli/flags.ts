@@ -3,6 +3,7 @@ import type { Argv, Options } from 'yargs';
 import { z } from 'zod';
 import { layered, readConfig, type Config } from '../pipeline/config.js';
 import { flag, kebabCase, parseOptions, path } from '../pipeline/options.js';
+import { parseDecimal } from '../support/decimal.js';
 
 const terminalOptions = z.object({
   json: flag.default(false).describe('Print the result as one JSON value'),
@@ -55,8 +56,7 @@ export function addFlags(parser: Argv, schema: z.ZodObject): Argv {
 
 /** Text that is no number stays as it is, so that the error can quote it. */
 function typed(value: unknown, field: Field): unknown {
-  const isText = typeof value === 'string' && value.trim() !== '';
-  return isText && isNumeric(field) && Number.isFinite(Number(value)) ? Number(value) : value;
+  return (typeof value === 'string' && isNumeric(field) ? parseDecimal(value) : undefined) ?? value;
 }
 
 /** yargs reads `--switch=anything` as false. */
@@ -80,7 +80,7 @@ export function readFlags(
     if (values.length > 0) given[name] = field.type === 'array' ? values : values.at(-1);
   }
   const { config } = parseOptions(configOption, given);
-  const all = layered(config ? readConfig(config, schema.extend(terminalOptions.shape)) : {}, given);
+  const all = layered(config ? readConfig(config, schema.extend(terminalOptions.shape), given) : {}, given);
   const options = fields
     .filter(([name]) => name in schema.shape)
     .map(([name, field]) => [name, typed(all[name], field)]);

@@ -63,7 +63,7 @@ export const pruneOptions = z.strictObject({
   warmup: fraction.default(0).describe('Share of those in which only the weights learn'),
   ...learningOptions,
   ...runOptions.omit({ input: true, classes: true }).shape,
-  data: path.describe('Folder of images like those that the model will see, with or without labels'),
+  data: path.describe('Images like those that the model will see, with or without labels'),
   epochs: whole(0)
     .optional()
     .describe(

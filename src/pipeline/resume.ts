@@ -1,6 +1,7 @@
 /** What must hold for a run to go on from its checkpoint. */
 import { isDeepStrictEqual } from 'node:util';
 import type { Graph } from '../graph/ir.js';
+import { SPACE_NAMES } from '../spaces/registry.js';
 import { InputError } from '../support/errors.js';
 import { product } from '../support/numbers.js';
 import { epochsDone, type Checkpoint, type RunState } from './checkpoint.js';
@@ -26,7 +27,13 @@ function plain(value: unknown): unknown {
   return Array.isArray(value) ? value.join(', ') : value;
 }
 
-export function fixedOptions(options: Config): RunState['options'] {
+function isOwnSpace({ space }: Config): boolean {
+  return typeof space === 'string' && !SPACE_NAMES.includes(space);
+}
+
+/** A space of the user's own is known by its graph's name, which has a digest, wherever its file lies. */
+export function fixedOptions(given: Config, graph: Graph): RunState['options'] {
+  const options: Config = isOwnSpace(given) ? { ...given, space: graph.name } : given;
   return Object.fromEntries(
     FIXED.flatMap((name) =>
       options[name] === undefined ? [] : [[name, plain(options[name]) as string | number]],
@@ -48,7 +55,11 @@ export function checkResumedOptions(
     );
     throw new InputError(`In ${out}, ${kebabCase(name)} was ${was}. ${reason} cannot change it to ${now}.`);
   }
-  checkKept(FIXED, state.options, 'A resumed run');
+  checkKept(
+    FIXED.filter((name) => name !== 'space' || !isOwnSpace(options)),
+    state.options,
+    'A resumed run',
+  );
   // A config of an earlier version may lack a switch, which was then off.
   checkKept(
     ['bgr', 'labels', 'reshuffle'].filter((name) => name in saved || options[name]),
@@ -70,6 +81,13 @@ export function checkResumedOptions(
 export function checkSameInput(out: string, what: string, given: unknown, kept: unknown): void {
   if (!isDeepStrictEqual(given, kept))
     throw new InputError(`The run in ${out} was started with another ${what}. Leave that out to resume it.`);
+}
+
+export function checkSameSpace(out: string, { state }: Checkpoint, options: Config, graph: Graph): void {
+  if (isOwnSpace(options) && state.options.space !== graph.name)
+    throw new InputError(
+      `The run in ${out} was started with another space than ${String(options.space)} describes now. Name the earlier one with --space to resume it.`,
+    );
 }
 
 export function checkWeightsFit(path: string, { learned }: Checkpoint, graph: Graph): void {

@@ -2,7 +2,7 @@ import { existsSync, mkdirSync, readdirSync, rmSync } from 'node:fs';
 import { join, resolve } from 'node:path';
 import type { z } from 'zod';
 import { profileNames } from '../runtime/profile.js';
-import { ARCHITECTURE_NAMES } from '../spaces/registry.js';
+import { ARCHITECTURE_NAMES, SPACE_NAMES } from '../spaces/registry.js';
 import { InputError } from '../support/errors.js';
 import { makeFolder } from '../support/files.js';
 import { removeEmpty, withLock } from '../support/lock.js';
@@ -47,6 +47,7 @@ function portable(options: object): Config {
   const config = layered({}, options);
   const names: Record<string, string[]> = {
     data: [],
+    space: SPACE_NAMES,
     table: [],
     profile: profileNames(),
     architecture: ARCHITECTURE_NAMES,
@@ -70,10 +71,10 @@ function newFolder(command: string): string {
 }
 
 /** The options of a run that was stopped before its first checkpoint, if that is what the folder holds. */
-function unbegunOptions(out: string, schema: z.ZodObject): Config | undefined {
+function unbegunOptions(out: string, schema: z.ZodObject, given: Config): Config | undefined {
   const has = (file: RunFile): boolean => existsSync(join(out, FILES[file]));
   if (!has('config') || PRODUCTS.some(has)) return undefined;
-  const saved = readConfig(join(out, FILES.config), schema);
+  const saved = readConfig(join(out, FILES.config), schema, given);
   // A config that a person wrote is not ours to replace.
   return ALWAYS_SAVED.every((name) => name in saved) ? saved : undefined;
 }
@@ -148,7 +149,7 @@ export class RunFolder {
     given: Partial<Options>,
     out: string,
   ): Opened<S> {
-    const saved = given.resume ? unbegunOptions(out, schema) : undefined;
+    const saved = given.resume ? unbegunOptions(out, schema, given) : undefined;
     const options: z.output<S> & Options = parseOptions(schema, saved ? layered(saved, given) : given);
     const replaced = filesInTheWay(out, options);
     if (!options.force && !saved && replaced.length > 0) {
@@ -170,7 +171,7 @@ export class RunFolder {
     const startedBy = checkpoint.state.original ? 'prune' : checkpoint.state.search ? 'search' : 'train';
     if (startedBy !== command)
       throw new InputError(`${out} is a run of "trimtab ${startedBy}". Resume it with that command.`);
-    const saved = readConfig(join(out, FILES.config), schema);
+    const saved = readConfig(join(out, FILES.config), schema, { ...given });
     const options = parseOptions(schema, layered(saved, given));
     checkResumedOptions(out, checkpoint, saved, options);
     return { run: new RunFolder(out, [], checkpoint), options };

@@ -18,7 +18,11 @@ export const fraction = real('a number from 0 to below 1', (value) => value >= 0
 
 export const runOptions = z.strictObject({
   ...problemOptions,
-  data: path.optional().describe('Folder of images or IDX files [default: the bundled Fashion-MNIST sample]'),
+  data: path
+    .optional()
+    .describe(
+      'Images: a folder, or IDX, CIFAR, NumPy or CSV files [default: the bundled Fashion-MNIST sample]',
+    ),
   profile: listOf(profile, 'a profile name or file')
     .optional()
     .describe(

@@ -13,7 +13,7 @@ import { OPTIMIZER_DEFAULTS, type TrainingSettings } from '../train/settings.js'
 import { CLASSIFICATION, type Task } from '../train/task.js';
 import type { Trainer } from '../train/trainer.js';
 import { epochsDone, writeCheckpoint, type Checkpoint, type RunState } from './checkpoint.js';
-import { checkWeightsFit, fixedOptions } from './resume.js';
+import { checkSameSpace, checkWeightsFit, fixedOptions } from './resume.js';
 import type { RunFolder } from './run-folder.js';
 import { DEFAULT_BATCH_SIZE, type RunOptions } from './run-options.js';
 
@@ -25,6 +25,8 @@ export interface RunContext {
   data: Dataset;
   task: Task;
   settings: RunOptions & TrainingSettings;
+  /** The options that a resumed run cannot change. */
+  fixed: RunState['options'];
   /** The description of the backend in use. */
   backend: string;
   onProgress: OnProgress;
@@ -68,6 +70,7 @@ export async function prepareTraining<O extends RunOptions>(
   if (run.checkpoint && run.checkpoint.state.dataDigest !== data.digest) {
     throw new InputError(`The run in ${run.path} was trained on other data. Resume it with the same --data.`);
   }
+  if (run.checkpoint) checkSameSpace(run.path, run.checkpoint, options, graph);
   if (run.checkpoint) checkWeightsFit(run.file('checkpoint'), run.checkpoint, graph);
   const { selectBackend } = await import('../backend/select.js');
   const backend = await selectBackend(options, onProgress);
@@ -88,12 +91,12 @@ export async function prepareTraining<O extends RunOptions>(
       : `${run.path} has no checkpoint, so this run starts from the beginning.`;
     onProgress({ type: 'note', message });
   }
-  return { run, data, task, settings, backend, onProgress };
+  return { run, data, task, settings, fixed: fixedOptions({ ...settings }, graph), backend, onProgress };
 }
 
 /** The state of a run before its first epoch. */
-export function initialState({ data, settings }: RunContext): RunState {
-  return { dataDigest: data.digest, options: fixedOptions({ ...settings }), history: [] };
+export function initialState({ data, fixed }: RunContext): RunState {
+  return { dataDigest: data.digest, options: fixed, history: [] };
 }
 
 export function saveCheckpoint({ run, onProgress }: RunContext, graph: Graph, checkpoint: Checkpoint): void {

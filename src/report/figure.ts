@@ -32,7 +32,7 @@ export interface Plot {
 
 type Key = Pick<Series, 'name' | 'mark' | 'color'>;
 
-const COLORS = 8;
+export const COLORS = 8;
 
 export function colorOf(index: number): string {
   return `c${index % COLORS}`;

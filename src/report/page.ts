@@ -10,6 +10,8 @@ import type { Section } from './parts.js';
 /** Every page starts with this, by which a later one knows that it may replace it. */
 export const PAGE_START = '<!doctype html>\n<!-- A Trimtab report -->\n';
 
+const STYLE_SHEETS = ['colors', 'text', 'figures'];
+
 export interface Page {
   /** What the page is of, such as "Search". */
   kind: string;
@@ -37,7 +39,8 @@ function policyFor(scripts: string[]): string {
 export function renderPage({ kind, name, summary, sections: all }: Page): string {
   const sections = all.filter((section) => section !== undefined);
   const [library, drawing] = [chartLibrary(), read(packagePath('dist/report/draw.js'))];
-  const style = new Markup(`<style>${read(packagePath('page/report.css'))}</style>`);
+  const sheets = STYLE_SHEETS.map((sheet) => read(packagePath(`page/report/${sheet}.css`)));
+  const style = new Markup(`<style>${sheets.join('')}</style>`);
   const scripts = new Markup(`<script>${library}</script>\n<script type="module">${drawing}</script>`);
   const page = html`<html lang="en">
     <head>

@@ -1,4 +1,4 @@
-/** What pages are built from. `page/report.css` styles these. */
+/** What pages are built from. The sheets in `page/report/` style these. */
 import { clamp } from '../support/numbers.js';
 import { html, type Content, type Markup } from './html.js';
 

@@ -1,12 +1,14 @@
 /** How the search's beliefs moved, epoch by epoch. */
 import { countKept } from '../graph/sparsity.js';
 import { formatPercent } from '../support/numbers.js';
-import { asText, colorOf, figure, legend, type Series } from './figure.js';
+import { asText, colorOf, COLORS, figure, legend, type Series } from './figure.js';
 import { html, type Content } from './html.js';
 import { beside, code, heading, remark, table, textColumn, type Section } from './parts.js';
 import { epochAxis } from './run-curves.js';
 import { epochsOf, type Epoch, type Run } from './run.js';
 
+/** Where options outnumber the colours, each chart has colours for this many of its own. */
+const NAMED_OPTIONS = 4;
 const THIRDS = ['First third of the network', 'Middle third', 'Last third'];
 
 /** In percent. A resumed run of an earlier release has only its later epochs. */
@@ -25,19 +27,22 @@ function choicesPart({ architecture }: Run, epochs: Epoch[]): Content {
   const last = Object.entries(epochs.at(-1)?.probabilities ?? {});
   if (last.length === 0) return false;
   const names = [...new Set(last.flatMap(([, options]) => Object.keys(options)))];
+  const sharesColors = names.length <= COLORS;
   const decisions = last.map(([decision, options]) => {
     const taken = architecture.choices[decision];
+    const ranked = Object.keys(options).sort((a, b) => options[b] - options[a]);
+    const colored = sharesColors ? names : [...new Set([taken, ...ranked])].slice(0, NAMED_OPTIONS);
     const series = Object.keys(options).map((name): Series => ({
       name,
       mark: name === taken ? 'line' : 'thin',
-      color: colorOf(names.indexOf(name)),
+      color: colored.includes(name) ? colorOf(colored.indexOf(name)) : 'faint',
       // Every search starts with no preference.
       points: [
         { x: 0, y: 100 / Object.keys(options).length },
         ...course(epochs, ({ probabilities }) => probabilities?.[decision]?.[name]),
       ],
     }));
-    const [likeliest] = Object.keys(options).sort((a, b) => options[b] - options[a]);
+    const [likeliest] = ranked;
     const rival =
       options[likeliest] > options[taken] ? `; ${likeliest} had ${formatPercent(options[likeliest])}` : '';
     return { decision, taken, series, note: `${formatPercent(options[taken] ?? 0)} at the end${rival}` };
@@ -47,7 +52,15 @@ function choicesPart({ architecture }: Run, epochs: Epoch[]): Content {
   );
   const y = { title: 'Probability (%)', min: 0, max: Math.min(100, 10 * Math.ceil(highest / 10)) };
   const figures = decisions.map(({ decision, taken, series, note }) =>
-    figure({ title: `${decision}: ${taken}`, note, x: epochAxis(epochs), y, series, keys: [], text: false }),
+    figure({
+      title: `${decision}: ${taken}`,
+      note,
+      x: epochAxis(epochs),
+      y,
+      series,
+      keys: sharesColors ? [] : series.filter(({ color }) => color !== 'faint'),
+      text: false,
+    }),
   );
   const rows = decisions.flatMap(({ decision, series }) =>
     series.map(({ name, points }) => [`${decision}: ${name}`, written(points)]),
@@ -55,7 +68,7 @@ function choicesPart({ architecture }: Run, epochs: Epoch[]): Content {
   return [
     heading('Choices'),
     remark('The bold line is the option that was kept. To fit the budget, it need not be the likeliest.'),
-    legend(names.map((name, index) => ({ name, mark: 'line', color: colorOf(index) }))),
+    sharesColors && legend(names.map((name, index) => ({ name, mark: 'line', color: colorOf(index) }))),
     beside(figures, 'small'),
     asText(table(['Option', textColumn('Probability at the start and after each epoch (%)')], rows)),
   ];

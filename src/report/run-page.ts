@@ -42,7 +42,7 @@ function setupSection({ result, options, architecture: { graph } }: Run): Sectio
         ['Images seen', imagesSeen > 0 && whole(imagesSeen)],
         ['Trained with', backend],
         [
-          'Export',
+          result.int8 ? 'Export, in float32' : 'Export',
           outputDifference >= 0 &&
             `ONNX Runtime matches training ${outputDifference ? `within ${Number(outputDifference).toExponential(1)}` : 'exactly'}`,
         ],

@@ -112,9 +112,15 @@ export async function deliver(
     start,
     async (trainer, save) => {
       const state = await trainRemaining(context, trainer, start.state, save);
-      estimateStatistics(trainer, data.train, settings, onProgress);
-      const validation = evaluate(trainer, data.validation, settings.batchSize, 'Validating', onProgress);
-      const test = evaluate(trainer, data.test, settings.batchSize, 'Testing', onProgress);
+      await estimateStatistics(trainer, data.train, settings, onProgress);
+      const validation = await evaluate(
+        trainer,
+        data.validation,
+        settings.batchSize,
+        'Validating',
+        onProgress,
+      );
+      const test = await evaluate(trainer, data.test, settings.batchSize, 'Testing', onProgress);
       save(state);
       return { ...state, ...trainer.save(), validation, test, expected: trainer.outputs(batch) };
     },

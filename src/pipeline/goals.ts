@@ -72,7 +72,7 @@ export function wishesOf(
     const budget = times.at(index) ?? times.at(0);
     const tableFile = tableOfRun(run, subject, {
       index,
-      given: given.table ? tables[index] : undefined,
+      given: given.table || !run.checkpoint ? tables[index] : undefined,
       isNeeded: needsTables && budget !== undefined,
     });
     const profile = profileFor(given.profile || !tableFile ? profiles.at(index) : undefined, tableFile);

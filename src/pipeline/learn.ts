@@ -85,10 +85,10 @@ async function weightsUnder(
   const { groups, count } = channelsOf(graph);
   const open = new Float32Array(count);
   masks.forEach((kept, group) => kept.forEach((gate) => (open[groups[group].offset + gate] = 1)));
-  return withTrainer(context, { graph }, start, (trainer) => {
+  return withTrainer(context, { graph }, start, async (trainer) => {
     const under = { assignment, masks: channelGating(graph).masksOf(open) };
-    estimateStatistics(trainer, context.data.train, context.settings, context.onProgress, under);
-    return Promise.resolve(trainer.save().weights);
+    await estimateStatistics(trainer, context.data.train, context.settings, context.onProgress, under);
+    return trainer.save().weights;
   });
 }
 

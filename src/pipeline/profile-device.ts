@@ -3,7 +3,7 @@ import { dirname, parse } from 'node:path';
 import { z } from 'zod';
 import { readBlockTable } from '../latency/block-tables.js';
 import { COMMON } from '../latency/common.js';
-import { distinct, kernelsOfFlow, type Kernel } from '../latency/kernels.js';
+import { distinct, kernelsFor, type Kernel } from '../latency/kernels.js';
 import { neededContents } from '../latency/probe.js';
 import type { Profiled, ProfilingJob } from '../latency/profiler.js';
 import { checkSeams } from '../latency/seams.js';
@@ -13,6 +13,7 @@ import { FreeDimensions } from '../onnx/inputs.js';
 import { describeDevice, isSameDevice } from '../runtime/device.js';
 import { importModel } from '../runtime/import.js';
 import { Inspection } from '../runtime/inspection.js';
+import type { Profile } from '../runtime/profile.js';
 import type { Target } from '../runtime/target.js';
 import { loadSpace } from '../spaces/load.js';
 import { buildSpace } from '../spaces/registry.js';
@@ -71,13 +72,14 @@ export interface ProfileDeviceResult extends TableSummary, Omit<Profiled, 'table
   added: number;
 }
 
-async function kernelsOfModels({ model: models = [], shape }: Options, batch: number): Promise<Kernel[]> {
-  const dimensions = new FreeDimensions(shape, batch);
+async function kernelsOfModels({ model: models = [], shape }: Options, profile: Profile): Promise<Kernel[]> {
+  const dimensions = new FreeDimensions(shape, profile.batch);
   if (models.length === 0) dimensions.checkAllUsed();
   if (models.length === 0) return [];
   return Inspection.with(dimensions, async (inspection) => {
     const kernels: Kernel[][] = [];
-    for (const model of models) kernels.push(kernelsOfFlow(await inspection.flow(model, neededContents)));
+    for (const model of models)
+      kernels.push(kernelsFor(await inspection.flow(model, neededContents), profile));
     return distinct(kernels.flat());
   });
 }
@@ -98,9 +100,10 @@ async function surveysOfModels(
 
 async function jobOf(
   options: Options,
-  batch: number,
+  profile: Profile,
   onProgress: OnProgress,
 ): Promise<Omit<ProfilingJob, 'save'>> {
+  const { batch } = profile;
   const names = [...new Set(options.space ?? (options.model ? [] : ['mbconv']))];
   const loaded = await Promise.all(
     names.filter((name) => name !== COMMON).map((name) => loadSpace(name, [COMMON])),
@@ -111,7 +114,7 @@ async function jobOf(
   for (const space of spaces) checkSeams(space, buildSpace(space, problem));
   return {
     graphs: spaces.map((space) => buildSpace(space, problem)),
-    kernels: await kernelsOfModels(options, batch),
+    kernels: await kernelsOfModels(options, profile),
     surveys: [
       ...(options.widths ? spaces.map((space) => widthSurvey(space, problem, batch)) : []),
       ...(names.includes(COMMON) ? [commonSurvey(batch)] : []),
@@ -149,7 +152,7 @@ async function profileKernels(options: Options, onProgress: OnProgress): Promise
     throw new InputError(`${out} holds blocks. Give --like to extend it, or name another --out.`);
   const existing = existsSync(out) ? readTable(out) : undefined;
   const where = targetFor(options, existing);
-  const job = await jobOf(options, where.profile.batch, onProgress);
+  const job = await jobOf(options, where.profile, onProgress);
   makeFolder(dirname(out));
   const { table, failed, slowness } = await withShownProgress(where, onProgress, (target, onProgress) => {
     checkSameDevice(options, existing, target);

@@ -8,6 +8,7 @@ import { needsCalibration, type ProfilingJob } from '../latency/profiler.js';
 import { hasSurveyed, type Survey } from '../latency/surveys.js';
 import { atSpeed, readTable, writeTable, type Table } from '../latency/table.js';
 import { timeWhenQuiet, USUAL_DRIFT } from '../latency/verify.js';
+import { defaultProfile } from '../runtime/fallback.js';
 import { loadProfile, runsAlike, type Profile } from '../runtime/profile.js';
 import { DISTURBED } from '../runtime/rounds.js';
 import type { Target } from '../runtime/target.js';
@@ -25,12 +26,12 @@ export interface TableFile {
   table: Table;
 }
 
-/** The profile that the user named, which must suit their table; else the table's own; else `cpu`. */
+/** The profile that the user named, which must suit their table; else the table's own; else the default. */
 export function profileFor(
   name: string | undefined,
   given: { path: string; table: Pick<Table, 'profile'> } | undefined,
 ): Profile {
-  if (!name) return given?.table.profile ?? loadProfile('cpu');
+  if (!name) return given?.table.profile ?? defaultProfile();
   const profile = loadProfile(name);
   if (!given || runsAlike(profile, given.table.profile)) return profile;
   throw new InputError(

@@ -2,7 +2,7 @@
 import { readFileSync } from 'node:fs';
 import { availableParallelism } from 'node:os';
 import { resolve } from 'node:path';
-import type * as Ort from 'onnxruntime-node';
+import type * as Ort from 'onnxruntime-web';
 import { adapterOf } from './adapter.js';
 import { Engine, type Platform } from './engine.js';
 import { adapterNames, thisMachine } from './hardware.js';

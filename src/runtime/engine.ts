@@ -1,5 +1,5 @@
 /** ONNX Runtime itself. Only a target's child process, or the worker of its page, loads this. */
-import type * as Ort from 'onnxruntime-node';
+import type * as Ort from 'onnxruntime-web';
 import { messageOf } from '../support/errors.js';
 import type { StoredTensor } from '../support/safetensors.js';
 import { Crash } from './calls.js';

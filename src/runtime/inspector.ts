@@ -1,8 +1,9 @@
 /** The process that reads shapes and values out of ONNX Runtime. It needs no provider but a CPU one. */
 import { readFileSync } from 'node:fs';
 import { join } from 'node:path';
-import type * as Ort from 'onnxruntime-node';
+import type * as Ort from 'onnxruntime-web';
 import type { ElementType, TensorValue } from '../onnx/types.js';
+import { cpuRuntime } from './cpu-runtime.js';
 import { answerCalls } from './process.js';
 import type { Runnable } from './runnable.js';
 import { tensorsOf } from './tensors.js';
@@ -15,11 +16,7 @@ export interface Declared {
   tensor?: { type: ElementType; shape: (number | undefined)[] };
 }
 
-/** The WebAssembly build stands in where the native one has no binary. */
-const runtime = import('onnxruntime-node').then(
-  (ort) => ({ ort, isNative: true }),
-  async () => ({ ort: (await import('onnxruntime-web')) as typeof Ort, isNative: false }),
-);
+const runtime = cpuRuntime();
 
 async function withSession<T>(
   { source, externalData }: Model,
@@ -27,8 +24,6 @@ async function withSession<T>(
 ): Promise<T> {
   const { ort, isNative } = await runtime;
   const { folder = '', files = [] } = externalData ?? {};
-  ort.env.logLevel = 'fatal';
-  ort.env.wasm.numThreads = 1;
   const session = await ort.InferenceSession.create(source, {
     graphOptimizationLevel: 'disabled',
     enableCpuMemArena: false,

@@ -1,5 +1,5 @@
 /** The process that calibrates. A model's inner values are many times its input, so only figures leave it. */
-import type * as Ort from 'onnxruntime-node';
+import type * as Ort from 'onnxruntime-web';
 import { Histogram, type RangeMethod } from '../onnx/quantise-ranges.js';
 import type { Range } from '../onnx/quantise-values.js';
 import { sum } from '../support/numbers.js';

@@ -5,6 +5,7 @@ import { z } from 'zod';
 import { InputError } from '../support/errors.js';
 import { isFolder, packagePath } from '../support/files.js';
 import { readYaml, unstamp, type Format } from '../support/formats.js';
+import { nearest } from '../support/suggest.js';
 import { PROVIDERS, type Provider } from './providers.js';
 
 const providerOptions = z.strictObject({
@@ -69,8 +70,9 @@ export function profileNames(): string[] {
 export function loadProfile(nameOrPath: string): Profile {
   const isShipped = profileNames().includes(nameOrPath);
   if (!isShipped && !/[./\\]/.test(nameOrPath) && (!existsSync(nameOrPath) || isFolder(nameOrPath))) {
+    const meant = nearest(nameOrPath, profileNames());
     throw new InputError(
-      `Unknown profile "${nameOrPath}". Choose from ${profileNames().join(', ')}, or name a file.`,
+      `Unknown profile "${nameOrPath}". ${meant ? `Did you mean "${meant}"? ` : ''}Choose from ${profileNames().join(', ')}, or name a file.`,
     );
   }
   const path = isShipped ? packagePath(`profiles/${nameOrPath}.yaml`) : nameOrPath;

@@ -1,5 +1,5 @@
 /** Between feeds and ONNX Runtime's tensors. This file runs in browsers too. */
-import type * as Ort from 'onnxruntime-node';
+import type * as Ort from 'onnxruntime-web';
 import type { ElementType, Feed } from '../onnx/types.js';
 
 export const ARRAYS = {

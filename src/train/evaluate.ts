@@ -1,3 +1,4 @@
+import { setImmediate } from 'node:timers/promises';
 import { orderedBatches, shuffledBatches, stepsPerEpoch } from '../data/batches.js';
 import type { Images } from '../data/dataset.js';
 import { allOps, type Assignment, type Graph } from '../graph/ir.js';
@@ -14,33 +15,35 @@ import type { Trainer } from './trainer.js';
 /** Puts the error of a mean near 2% of a standard deviation, even for a layer with one value an image. */
 const STATISTICS_IMAGES = 2048;
 
-function* reported<T>(
+/** A batch blocks the thread, so signals get their turn between two of them. */
+async function* reported<T>(
   items: Iterator<T>,
   total: number,
   stage: string,
   onProgress: OnProgress,
-): Generator<T> {
+): AsyncGenerator<T> {
   for (let done = 0; done < total; done++) {
     onProgress({ type: 'progress', stage, done, total });
+    await setImmediate();
     yield items.next().value as T;
   }
   onProgress({ type: 'progress', stage, done: total, total });
 }
 
 /** Re-estimates batch-norm statistics on training images as they are, without augmentation. */
-export function estimateStatistics(
+export async function estimateStatistics(
   trainer: Trainer,
   images: Images,
   { batchSize, seed }: TrainingSettings,
   onProgress: OnProgress,
   { assignment, masks }: { assignment?: Assignment; masks?: LayerMasks } = {},
-): void {
+): Promise<void> {
   const hasNorms = allOps(trainer.graph).some(({ op }) => op === 'BatchNormalization');
   if (!hasNorms || trainer.task.statistics === 'stored') return;
   const count = Math.min(stepsPerEpoch(images, batchSize), Math.ceil(STATISTICS_IMAGES / batchSize));
   const batches = shuffledBatches(images, { batchSize, augment: 'none' }, new Random(seed, 'statistics'));
   const stage = 'Estimating batch-norm statistics';
-  trainer.estimateStatistics(reported(batches, count, stage, onProgress), assignment, masks);
+  await trainer.estimateStatistics(reported(batches, count, stage, onProgress), assignment, masks);
 }
 
 export interface OutputError {
@@ -87,18 +90,18 @@ export class Difference {
   }
 }
 
-export function evaluate(
+export async function evaluate(
   trainer: Trainer,
   images: Images,
   batchSize: number,
   stage: string,
   onProgress: OnProgress,
-): Evaluation {
+): Promise<Evaluation> {
   const { graph, task, teacher } = trainer;
   const differences = graph.outputs.map((name) => new Difference(name));
   const batches = orderedBatches(images, batchSize);
   let [correct, correctBefore] = [0, 0];
-  for (const batch of reported(batches, Math.ceil(images.count / batchSize), stage, onProgress)) {
+  for await (const batch of reported(batches, Math.ceil(images.count / batchSize), stage, onProgress)) {
     const outputs = trainer.outputs(batch);
     if (!outputs.every(({ values }) => values.every(Number.isFinite)))
       throw new DivergenceError("The trained model's outputs are NaN or infinite.");

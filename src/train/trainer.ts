@@ -190,11 +190,15 @@ export class Trainer {
    * Sets the statistics of every live batch norm to those of `batches`, which are of equal size. Training
    * keeps no running averages: they would lag behind the weights and, in a supernet, mix all its paths.
    */
-  estimateStatistics(batches: Iterable<Batch>, assignment: Assignment = {}, masks = UNMASKED): void {
+  async estimateStatistics(
+    batches: Iterable<Batch> | AsyncIterable<Batch>,
+    assignment: Assignment = {},
+    masks = UNMASKED,
+  ): Promise<void> {
     const seen = new Map<OpNode, Moments[]>();
     const observe = (node: OpNode, moments: Moments): void =>
       void seen.set(node, [...(seen.get(node) ?? []), moments]);
-    for (const batch of batches) {
+    for await (const batch of batches) {
       tf.tidy(() => {
         const input = tensorOf(inputOf(this.graph, this.task, batch));
         forward(this.graph, this.masked(masks).weights, [input], {

@@ -8,23 +8,23 @@ const ONNX_TEST_DATA = '/usr/share/libonnx-testdata/data';
 /** Importing it would take seconds. */
 const FIND_TORCHVISION = 'import importlib.util as u; assert u.find_spec("torchvision")';
 
+function pythonWith(program) {
+  return ['/usr/bin/python3', 'python3'].find((python) => spawnSync(python, ['-c', program]).status === 0);
+}
+
 const TOOLS = {
   'libonnx-testdata': () => existsSync(ONNX_TEST_DATA) && ONNX_TEST_DATA,
   Chromium: findChromium,
   "Chromium's software adapter": findSwiftShader,
   openssl: () => spawnSync('openssl', ['version']).status === 0,
-  PyYAML: () =>
-    ['/usr/bin/python3', 'python3'].find((python) => spawnSync(python, ['-c', 'import yaml']).status === 0),
-  torchvision: () =>
-    ['/usr/bin/python3', 'python3'].find(
-      (python) => spawnSync(python, ['-c', FIND_TORCHVISION]).status === 0,
-    ),
+  PyYAML: () => pythonWith('import yaml'),
+  torchvision: () => pythonWith(FIND_TORCHVISION),
   '../shared/models': () => [packagePath('../shared/models')].find(existsSync),
   '../shared/ofa': () => [packagePath('../shared/ofa')].find(existsSync),
   '../shared/data': () => [packagePath('../shared/data')].find(existsSync),
   'Fashion-MNIST': () => ['/usr/share/datasets/fashion-mnist'].find(existsSync),
-  NumPy: () =>
-    ['/usr/bin/python3', 'python3'].find((python) => spawnSync(python, ['-c', 'import numpy']).status === 0),
+  NumPy: () => pythonWith('import numpy'),
+  'ONNX for Python': () => pythonWith('import onnx'),
   ps: () => spawnSync('ps', ['-A']).status === 0,
 };
 

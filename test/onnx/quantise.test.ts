@@ -180,7 +180,7 @@ describe.each(Object.entries(CASES))('%s', (_, [content, kernels, leftFloat = []
 });
 
 test('the official checker accepts them all', async ({ skip }) => {
-  const python = need('NumPy', skip);
+  const python = need('ONNX for Python', skip);
   const paths = [];
   for (const [content] of Object.values(CASES))
     paths.push(saved('q.onnx', (await quantisedCase(content)).content));

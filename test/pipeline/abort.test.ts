@@ -1,10 +1,10 @@
-import { existsSync, readdirSync, readFileSync } from 'node:fs';
+import { existsSync, readdirSync, readFileSync, rmSync } from 'node:fs';
 import { join } from 'node:path';
 import { expect, test, vi } from 'vitest';
 import { measure, profileDevice, prune, search, train } from '../../src/index.js';
 import { readTable } from '../../src/latency/table.js';
 import { readCheckpoint } from '../../src/pipeline/checkpoint.js';
-import { fixture, hastyProfile, saved, scratch, stripesFolder } from '../helpers/files.js';
+import { fixture, hastyProfile, saved, scratch, stopAt, stripesFolder } from '../helpers/files.js';
 import { stripesTableFile } from '../helpers/simulated-device.js';
 import { descendantsOf, need } from '../helpers/tools.js';
 
@@ -77,6 +77,16 @@ test('the history has curves, and what the search believed', async () => {
   expect(curve.at(-1).load).toBeCloseTo(expectedMs / targets[0].budgetMs, 2);
   for (const options of Object.values(probabilities))
     expect(Object.values(options).reduce((total, share) => total + share)).toBeCloseTo(1, 2);
+});
+
+test('a run that died before its first checkpoint starts afresh, with its saved options', async () => {
+  const out = scratch('run');
+  const options = { ...SEARCH, searchEpochs: 1, epochs: 0, seed: 5 };
+  await expect(search({ ...options, out }, stopAt('Searching', 'epoch 1'))).rejects.toThrow('stopped');
+  rmSync(join(out, 'checkpoint.safetensors'));
+  await expect(search({ ...options, out })).rejects.toThrow('already holds');
+  const whole = await search({ ...options, out: scratch('run') });
+  expect(essence(await search({ out, resume: true }))).toEqual(essence(whole));
 });
 
 test("--resume does not take a person's config.json for a run", async () => {

@@ -105,6 +105,13 @@ describe('a search for an int8 table', () => {
     expect(new Set(float.kernels.map(({ source }) => source))).toEqual(new Set(['measured']));
   });
 
+  test('has its kernels measured from the quantised file too', async () => {
+    const out = scratch('table.json');
+    await profileDevice({ profile, model: result.files.model, out });
+    const [{ kernels, missing }] = await estimate({ models: result.files.model, table: out });
+    expect([missing, [...new Set(kernels.map(({ source }) => source))]]).toEqual([[], ['measured']]);
+  });
+
   test('is measured in int8 in both precisions, and says so', async () => {
     const [onProgress, models] = [vi.fn(), [first.files.model, first.files.floatModel]];
     const { result, models: loaded } = await loadedBy(() => measure({ models, profile }, { onProgress }));

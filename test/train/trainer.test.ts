@@ -121,21 +121,22 @@ describe('a supernet', () => {
     },
   );
 
-  test('holds no more memory after more steps, and none once disposed, even after running out of it', () => {
+  test('holds no more memory after more steps, and none once disposed, even after running out of it', async () => {
     const held = () => [tf.memory().numTensors, activeBuiltin().heap.sizes.size];
     const before = held();
     const trainer = trainerOf(space, weights);
-    const [first, , third] = range(3).map(() => {
+    const round = async () => {
       trainer.step(batch, 0.01, assignment);
       trainer.gateGradients(
         batch,
         assignment,
         space.decisions.map(({ options }) => range(options.length)),
       );
-      trainer.estimateStatistics([batch], assignment);
+      await trainer.estimateStatistics([batch], assignment);
       trainer.outputs(batch, assignment);
       return held();
-    });
+    };
+    const [first, , third] = [await round(), await round(), await round()];
     expect(third).toEqual(first);
     const reach = vi.spyOn(activeBuiltin().heap, 'reach');
     onTestFinished(() => reach.mockRestore());
@@ -162,7 +163,7 @@ test('re-estimated batch-norm statistics are the mean and variance of all the im
     return { ...batch, pixels: batch.pixels.map((value, i) => value * (1 + (i % 3)) + index) };
   });
   const trainer = trainerOf(graph, scrambledWeights(graph, 0));
-  trainer.estimateStatistics(batches);
+  await trainer.estimateStatistics(batches);
   const channels = range(3).map((c) =>
     batches.flatMap(({ pixels }) => [...pixels].filter((_, i) => i % 3 === c)),
   );

@@ -1,5 +1,5 @@
 /** The engine of a page. It has a thread of its own, so that the page can end it when it hangs. */
-import type * as Ort from 'onnxruntime-node';
+import type * as Ort from 'onnxruntime-web';
 import { messageOf } from '../../support/errors.js';
 import { answer, type Answer, type Call } from '../calls.js';
 import { Engine, type Platform } from '../engine.js';

@@ -112,7 +112,7 @@ test('models of opsets 7 to 20 compute the same in 13 to 17, and pass the offici
 });
 
 test.each([
-  [{ opset: 14, nodes: [node('Trilu x > y')] }, /from opset 14 to 13: .*Trilu/],
+  [{ opset: 14, nodes: [node('Trilu x > y')] }, /from opset 14 to 13: that opset has no Trilu/],
   [{ opset: 20, nodes: [node('Gelu x > y', { approximate: 'tanh' })] }, /"y", its approximate is tanh/],
   [{ opset: 6, nodes: [node('Relu x > y')] }, /only opsets 7 to/],
 ])('what an opset cannot say is refused: %#', async (spec, message) => {

@@ -9,9 +9,11 @@ import {
 } from 'node:fs';
 import { createServer } from 'node:http';
 import { extname, join } from 'node:path';
+import { pathToFileURL } from 'node:url';
 import { chromium } from 'playwright-core';
 import sharp from 'sharp';
 import { beforeAll, describe, expect, onTestFinished, test } from 'vitest';
+import { converted } from '../../src/data/convert.js';
 import { train } from '../../src/index.js';
 import { FreeDimensions } from '../../src/onnx/inputs.js';
 import { opened, referenceOutputs, withNoise } from '../../src/pipeline/bundle/reference.js';
@@ -162,6 +164,37 @@ test('the Node example checks the sample and the model, and classifies a photo',
   });
   cpSync(fixture('v2/original.onnx'), join(broken, 'model.onnx'));
   expect((await example(broken)).stderr).toContain('Error: model.onnx is not the file');
+});
+
+test('the example prepares images of any size as the data was', async () => {
+  const { predict } = await import(pathToFileURL(join(bundle.out, 'example-shared.mjs')).href);
+  const ort = {
+    Tensor: class {
+      constructor(_, data) {
+        this.data = data;
+      }
+    },
+  };
+  const preprocessing = {
+    ...bundle.preprocessing,
+    colour: 'rgb',
+    layout: 'NHWC',
+    mean: [0, 0, 0],
+    std: [1, 1, 1],
+  };
+  const model = { ort, manifest: { ...bundle, preprocessing }, session: { run: ({ image }) => image.data } };
+  for (const [height, width] of [
+    [8, 8],
+    [3, 5],
+    [8, 6],
+    [1, 1],
+  ]) {
+    const data = Uint8Array.from(new Random('small').floats(3 * height * width, 0, 255));
+    const expected = converted({ shape: [3, height, width], pixels: data }, [3, SIDE, SIDE]);
+    (await predict(model, { data, width, height, channels: 3 })).forEach((value, at) =>
+      expect(Math.abs(Math.round(255 * value) - expected[at])).toBeLessThanOrEqual(1),
+    );
+  }
 });
 
 test('the browser example does the same', async ({ skip }) => {

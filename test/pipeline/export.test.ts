@@ -182,10 +182,18 @@ test('each target is checked and timed at its own batch, against its own budget'
   expect(targets[2].device.browser).toBeDefined();
 });
 
-test('a bundle that misses its budget is written, and says so', async () => {
+test('a missed budget ends with status 3, and the bundle says so', async () => {
   const args = ['export', fixture('v2/original.onnx'), '--out', 'bundle', '--profile', hastyProfile()];
-  const { stdout, cwd } = await runBin([...args, '--budget', '0.001us', '--batch', '2', '--opset', '17']);
-  expect(stdout).toContain('NOT MET');
+  const { status, stdout, cwd } = await runBin([
+    ...args,
+    '--budget',
+    '0.001us',
+    '--batch',
+    '2',
+    '--opset',
+    '17',
+  ]);
+  expect([status, stdout]).toEqual([3, expect.stringContaining('NOT MET')]);
   expect(readManifest(join(cwd, 'bundle/manifest.json'))).toMatchObject({
     batch: 2,
     opset: 17,

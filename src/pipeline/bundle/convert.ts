@@ -100,6 +100,8 @@ async function replaced(
   const changed = opened(model.file.path, content);
   const difference = await compare(changed).catch((error: unknown) => {
     if (!(error instanceof InputError)) throw error;
+    const absent = /No Op registered for (\w+)/.exec(error.message);
+    if (absent) throw refusal(`that opset has no ${absent[1]}`);
     throw refusal(error.message.replace(model.file.path, 'the result').replace(/[.\s]+$/, ''));
   });
   // Rounding in another order moves a coarse number by a whole step.

@@ -97,7 +97,9 @@ export async function assess(
     };
   });
   const top1 = own.accuracy;
-  if (top1 !== null && !origin.run && (before ?? top1) < LEAST_SKILL + (1 - LEAST_SKILL) / classes!) {
+  // Only a model that was trained elsewhere can have another preprocessing or order of classes.
+  const isForeign = !origin.run || origin.run.result.original !== undefined;
+  if (top1 !== null && isForeign && (before ?? top1) < LEAST_SKILL + (1 - LEAST_SKILL) / classes!) {
     warn(
       `The model is right on only ${formatPercent(before ?? top1)} of these images, so the manifest may describe it wrongly. ` +
         'Check --mean, --std and --bgr, and that its classes are in the order of the data.',

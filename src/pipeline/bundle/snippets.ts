@@ -50,15 +50,24 @@ export async function checkSample({ ort, read, manifest: { sample }, session }) 
 }
 
 const PREDICT = `
-// pixels are the bytes of an image of the model's size: RGB with a stride of 3, or RGBA with 4.
-export async function predict({ ort, manifest, session }, pixels, stride) {
+// A pixel of the image once it covers the model's size. This enlarges as training did, which sharp does not.
+function pixelAt({ data, width, height, channels }, size, x, y) {
+  const step = Math.min(width / size.width, height / size.height);
+  const place = (i, from, to) => Math.min(from - 1, Math.max(0, (from - 1) / 2 + (i - (to - 1) / 2) * step));
+  const [u, v] = [place(x, width, size.width), place(y, height, size.height)];
+  const between = (at, read) => read(Math.floor(at)) * (1 - (at % 1)) + read(Math.ceil(at)) * (at % 1);
+  return [0, 1, 2].map((c) => Math.round(between(v, (row) => between(u, (i) => data[(row * width + i) * channels + c]))));
+}
+
+// image has RGB or RGBA bytes, and is already shrunk if it was larger than the model's size.
+export async function predict({ ort, manifest, session }, image) {
   const { height, width, channels, colour, layout, mean, std } = manifest.preprocessing;
   const [{ name, shape }] = manifest.sample.inputs;
   const area = height * width;
   // A fixed batch is filled up with zeros.
   const data = new Float32Array(shape[0] * channels * area);
   for (let i = 0; i < area; i++) {
-    const [r, g, b] = pixels.subarray(i * stride);
+    const [r, g, b] = pixelAt(image, { width, height }, i % width, Math.floor(i / width));
     const values = { rgb: [r, g, b], bgr: [b, g, r], grey: [Math.round(0.299 * r + 0.587 * g + 0.114 * b)] }[colour];
     values.forEach((value, c) => {
       data[layout === 'NHWC' ? i * channels + c : c * area + i] = (value / 255 - mean[c]) / std[c];
@@ -90,13 +99,13 @@ const NODE_IMAGE = `
 if (process.argv[2]) {
   const { default: sharp } = await import('sharp');
   const { width, height } = model.manifest.preprocessing;
-  const pixels = await sharp(process.argv[2], { autoOrient: true })
+  const { data, info } = await sharp(process.argv[2], { autoOrient: true })
     .flatten({ background: 'white' })
-    .resize(width, height, { fit: 'cover', kernel: 'linear' })
+    .resize(width, height, { fit: 'cover', kernel: 'linear', withoutEnlargement: true })
     .toColourspace('srgb')
     .raw()
-    .toBuffer();
-  console.log(describe(model, await predict(model, pixels, 3)));
+    .toBuffer({ resolveWithObject: true });
+  console.log(describe(model, await predict(model, { data, ...info })));
 }
 `;
 
@@ -106,13 +115,14 @@ const BROWSER_IMAGE = `
     picker.onchange = async () => {
       const image = await createImageBitmap(picker.files[0]);
       const { width, height } = model.manifest.preprocessing;
-      const scale = Math.max(width / image.width, height / image.height);
-      const [w, h] = [scale * image.width, scale * image.height];
-      const canvas = new OffscreenCanvas(width, height).getContext('2d');
-      Object.assign(canvas, { fillStyle: 'white', imageSmoothingQuality: scale < 1 ? 'high' : 'low' });
-      canvas.fillRect(0, 0, width, height);
-      canvas.drawImage(image, (width - w) / 2, (height - h) / 2, w, h);
-      show(describe(model, await predict(model, canvas.getImageData(0, 0, width, height).data, 4)));
+      const scale = Math.min(1, Math.max(width / image.width, height / image.height));
+      const [w, h] = scale < 1 ? [width, height] : [image.width, image.height];
+      const canvas = new OffscreenCanvas(w, h).getContext('2d');
+      Object.assign(canvas, { fillStyle: 'white', imageSmoothingQuality: 'high' });
+      canvas.fillRect(0, 0, w, h);
+      canvas.drawImage(image, (image.width - w / scale) / 2, (image.height - h / scale) / 2, w / scale, h / scale, 0, 0, w, h);
+      const { data } = canvas.getImageData(0, 0, w, h);
+      show(describe(model, await predict(model, { data, width: w, height: h, channels: 4 })));
     };`;
 
 function imports(takesImages: boolean): string {

@@ -1,11 +1,11 @@
 /** What is kept of a target between runs. A cache that cannot be read or written costs time, never the run. */
 import { createHash } from 'node:crypto';
 import { dirname, join } from 'node:path';
-import envPaths from 'env-paths';
 import { z } from 'zod';
 import { extendTable, type Profiled, type ProfilingJob } from '../latency/profiler.js';
 import { describeDevice } from '../runtime/device.js';
 import type { Target } from '../runtime/target.js';
+import { cacheFolder } from '../support/cache-folder.js';
 import { makeFolder } from '../support/files.js';
 import { writeJson } from '../support/write.js';
 import { readJson } from '../support/formats.js';
@@ -15,11 +15,10 @@ import type { OnProgress } from '../support/progress.js';
 const SPEEDS_KEPT = 5;
 
 export function cachePath({ profile, device }: Target, subfolder = ''): string {
-  const folder = process.env.TRIMTAB_CACHE_DIR || envPaths('trimtab', { suffix: '' }).cache;
   const digest = createHash('sha256')
     .update(JSON.stringify([profile, describeDevice(device)]))
     .digest('hex');
-  return join(folder, subfolder, `${profile.provider}-${digest.slice(0, 12)}.json`);
+  return join(cacheFolder(), subfolder, `${profile.provider}-${digest.slice(0, 12)}.json`);
 }
 
 function silently<T>(action: () => T): T | undefined {

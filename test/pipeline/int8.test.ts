@@ -107,8 +107,8 @@ describe('a search for an int8 table', () => {
 
   test('has its kernels measured from the quantised file too', async () => {
     const out = scratch('table.json');
-    await profileDevice({ profile, model: result.files.model, out });
-    const [{ kernels, missing }] = await estimate({ models: result.files.model, table: out });
+    await profileDevice({ profile, model: first.files.model, out });
+    const [{ kernels, missing }] = await estimate({ models: first.files.model, table: out });
     expect([missing, [...new Set(kernels.map(({ source }) => source))]]).toEqual([[], ['measured']]);
   });
 

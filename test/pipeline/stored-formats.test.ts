@@ -1,4 +1,4 @@
-/** The files in fixtures/v1 and v2 were written in those versions of the formats. They are never regenerated. */
+/** The files in fixtures/v1, v2 and v3 were written in those versions of the formats. They are never regenerated. */
 import { cpSync, readFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { expect, test } from 'vitest';
@@ -58,4 +58,20 @@ test('a pruning that was stopped in version 2 goes on with its gates and its tab
     result.targets[0].predictedMs / trueMs(readArchitecture(result.files.architecture).graph),
   ).toBeCloseTo(1, 1);
   expect(result.macs).toBeLessThan(result.original.macs);
+});
+
+test('a pruning that was stopped within an epoch in version 3 goes on from that step', async () => {
+  const out = scratch('run');
+  cpSync(fixture('v3/prune'), out, { recursive: true });
+  const { history, position } = readCheckpoint(join(out, 'checkpoint.safetensors')).state;
+  expect([history.length, position.steps, position.curve.length]).toEqual([1, 4, 4]);
+  const result = await prune({
+    out,
+    resume: true,
+    data: stripesFolder(),
+    model: fixture('v2/original.onnx'),
+  });
+  expect(result.history.map(({ images }) => images)).toEqual([144, 144, 144, 144]);
+  expect(result.history[0]).toEqual(history[0]);
+  expect(result.history[1].curve.slice(0, 4)).toEqual(position.curve);
 });

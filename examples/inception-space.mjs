@@ -1,5 +1,5 @@
 // A space with a block that no space file can list:
-//   npx trimtab search --space examples/inception-space.mjs --budget 50%
+//   trimtab search --space examples/inception-space.mjs --budget 50%
 
 /** Three branches side by side, merged and added to their input. */
 function inception(b, x) {

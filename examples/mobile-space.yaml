@@ -1,5 +1,5 @@
 # A MobileNetV3-like space for small images:
-#   npx trimtab search --space examples/mobile-space.yaml --budget 50%
+#   trimtab search --space examples/mobile-space.yaml --budget 50%
 format: trimtab-space
 version: 1
 name: mobile

@@ -24,10 +24,10 @@ import { checkOn, deviceOf, timeOn, type Probe } from './bundle/targets.js';
 import {
   flag,
   listOf,
-  oneOf,
   parseOptions,
   path,
   positional,
+  precision,
   profile,
   shape,
   text,
@@ -63,9 +63,9 @@ export const exportOptions = z.strictObject({
     .describe(
       'Exit with 3 if the model is over 0.8ms, 3Mmacs, or 60% of what its run started from; repeatable',
     ),
-  precision: oneOf(['float32', 'int8'])
-    .optional()
-    .describe("Precision of the bundle, by default the model's own or that of an int8 --profile"),
+  precision: precision.describe(
+    "Precision of the bundle, by default the model's own or that of an int8 --profile",
+  ),
   opset: whole(OPSETS.least, OPSETS.most)
     .optional()
     .describe(

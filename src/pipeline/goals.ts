@@ -31,6 +31,7 @@ export interface Wish {
 interface Options {
   table?: string[];
   profile?: string[];
+  precision?: Profile['precision'];
   budget?: string[];
 }
 
@@ -75,7 +76,11 @@ export function wishesOf(
       given: given.table || !run.checkpoint ? tables[index] : undefined,
       isNeeded: needsTables && budget !== undefined,
     });
-    const profile = profileFor(given.profile || !tableFile ? profiles.at(index) : undefined, tableFile);
+    const profile = profileFor(
+      given.profile || !tableFile ? profiles.at(index) : undefined,
+      tableFile,
+      options.precision,
+    );
     return { profile, tableFile, budget, isPinned: tables.length > 0 };
   });
   checkOnePrecision(wishes);

@@ -70,6 +70,9 @@ export const space = text(SPACES);
 export const seed = whole(0).default(0).describe('Seed of all random choices');
 export const TARGETS = `${profileNames().join(', ')}, or a profile file`;
 export const profile = text('a profile name or file').describe(`Target: ${TARGETS}`);
+export const precision = oneOf(['float32', 'int8'])
+  .optional()
+  .describe("Precision of the target's models, in place of its profile's");
 
 const SHAPE = "an input's name and sizes, such as input=1x3x320x320";
 export const shape = listOf(text(SHAPE).refine(parseShapeOption, { error: SHAPE }), SHAPE)

@@ -29,6 +29,7 @@ import {
   listOf,
   parseOptions,
   path,
+  precision,
   profile,
   shape,
   space,
@@ -45,6 +46,7 @@ import { warnIfUntrusted, warnOfFallback } from './trust.js';
 
 export const profileDeviceOptions = z.strictObject({
   profile: profile.optional().describe(`Target: ${TARGETS} [default: the table's, or cpu]`),
+  precision,
   space: listOf(space, 'a space')
     .optional()
     .describe(
@@ -129,7 +131,10 @@ type Origin = Pick<Table, 'profile' | 'device'>;
 
 function targetFor(options: Options, existing: Origin | undefined): ReturnType<typeof resolveTarget> {
   const given = existing && { path: options.out, table: existing };
-  return resolveTarget(options, options.profile || given ? profileFor(options.profile, given) : undefined);
+  return resolveTarget(
+    options,
+    options.profile || given ? profileFor(options.profile, given, options.precision) : undefined,
+  );
 }
 
 function checkSameDevice({ out, serve }: Options, existing: Origin | undefined, { device }: Target): void {

@@ -9,7 +9,7 @@ import type { Config } from './config.js';
 import { kebabCase } from './options.js';
 
 /** A checkpoint means nothing under other values of these, so it records them. */
-const FIXED = ['space', 'strategy', 'budget', 'sparsity', 'seed', 'optimizer', 'mean', 'std'];
+const FIXED = ['space', 'strategy', 'budget', 'precision', 'sparsity', 'seed', 'optimizer', 'mean', 'std'];
 /** These would only falsify the saved config once the search is over. */
 const OF_THE_SEARCH = [
   'searchEpochs',

@@ -4,7 +4,7 @@ import { BACKEND_NAMES } from '../backend/names.js';
 import { AUGMENTATIONS } from '../data/batches.js';
 import { parseBudget } from '../search/budget.js';
 import { OPTIMIZER_DEFAULTS, OPTIMIZERS } from '../train/settings.js';
-import { flag, listOf, oneOf, path, profile, real, seed, text, whole } from './options.js';
+import { flag, listOf, oneOf, path, precision, profile, real, seed, text, whole } from './options.js';
 import { problemOptions } from './problem.js';
 
 const BUDGET = 'a positive time, share or count, such as 0.8ms, 60%, 3Mmacs or 50kparams';
@@ -28,6 +28,7 @@ export const runOptions = z.strictObject({
     .describe(
       "Target: a name that doctor lists, or a profile file; repeatable [default: the table's, or cpu]",
     ),
+  precision,
   table: listOf(path, 'a path').optional().describe('Latency table from profile-device; repeatable'),
   out: path.optional().describe('Folder of the run [default: a new one in runs/]'),
   seed,

@@ -1,7 +1,7 @@
 /** The options with which `profile-device` and `measure` run in the browser of another device. */
 import type { z } from 'zod';
 import { defaultProfile } from '../runtime/fallback.js';
-import { loadProfile, type Profile } from '../runtime/profile.js';
+import { atPrecision, loadProfile, type Profile } from '../runtime/profile.js';
 import { withTarget, type ServeOptions, type Target } from '../runtime/target.js';
 import { InputError } from '../support/errors.js';
 import { readBytes } from '../support/files.js';
@@ -42,7 +42,10 @@ function checkServable({ name, runtime }: Profile): void {
  * What `withTarget` needs. `chosen` is the profile that the user named, or that their table has. Without one, it
  * is `browser-wasm` for `--serve`, and otherwise the default.
  */
-export function resolveTarget(options: Given, chosen?: Profile): { profile: Profile; serve?: ServeOptions } {
+export function resolveTarget(
+  options: Given & Partial<Pick<Profile, 'precision'>>,
+  chosen?: Profile,
+): { profile: Profile; serve?: ServeOptions } {
   const {
     serve,
     host = DEFAULT_HOST,
@@ -52,7 +55,10 @@ export function resolveTarget(options: Given, chosen?: Profile): { profile: Prof
     wait = DEFAULT_WAIT_SECONDS,
     deviceName,
   } = options;
-  const profile = chosen ?? (serve ? loadProfile('browser-wasm') : defaultProfile());
+  const profile = atPrecision(
+    chosen ?? (serve ? loadProfile('browser-wasm') : defaultProfile()),
+    options.precision,
+  );
   if (!serve) {
     const names = Object.keys(serveOptions) as (keyof Given)[];
     const stray = names.find((name) => name !== 'serve' && options[name] !== undefined);

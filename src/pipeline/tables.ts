@@ -9,7 +9,7 @@ import { hasSurveyed, type Survey } from '../latency/surveys.js';
 import { atSpeed, readTable, writeTable, type Table } from '../latency/table.js';
 import { timeWhenQuiet, USUAL_DRIFT } from '../latency/verify.js';
 import { defaultProfile } from '../runtime/fallback.js';
-import { loadProfile, runsAlike, type Profile } from '../runtime/profile.js';
+import { atPrecision, loadProfile, runsAlike, type Profile } from '../runtime/profile.js';
 import { DISTURBED } from '../runtime/rounds.js';
 import type { Target } from '../runtime/target.js';
 import { InputError, listSome, messageOf } from '../support/errors.js';
@@ -30,12 +30,18 @@ export interface TableFile {
 export function profileFor(
   name: string | undefined,
   given: { path: string; table: Pick<Table, 'profile'> } | undefined,
+  precision?: Profile['precision'],
 ): Profile {
-  if (!name) return given?.table.profile ?? defaultProfile();
-  const profile = loadProfile(name);
+  const profile = atPrecision(
+    name ? loadProfile(name) : (given?.table.profile ?? defaultProfile()),
+    precision,
+  );
   if (!given || runsAlike(profile, given.table.profile)) return profile;
+  const asked = [name && `--profile is ${name}`, precision && `--precision is ${precision}`]
+    .filter(Boolean)
+    .join(' and ');
   throw new InputError(
-    `--profile is ${name}, but ${given.path} was measured with ${given.table.profile.name}. A table holds one profile.`,
+    `${asked}, but ${given.path} was measured with ${given.table.profile.name}. A table holds one profile.`,
   );
 }
 

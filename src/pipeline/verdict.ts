@@ -38,6 +38,8 @@ export interface TargetResult {
   measuredMs: number | null;
   /** For a pruning: the median of the original, in the same rounds. */
   originalMs?: number;
+  /** Present where the times are those of a GPU that is emulated in software. */
+  softwareAdapter?: true;
   /** By the measurement, or else by the prediction. True without a budget. */
   met: boolean;
 }
@@ -159,6 +161,7 @@ export async function judge(
       predictedMs,
       measuredMs,
       ...(originalMs && { originalMs }),
+      ...((target ?? table)?.device.softwareAdapter && { softwareAdapter: true }),
       met,
     },
     table,

@@ -4,7 +4,10 @@ import type { Content } from './html.js';
 import { caution } from './parts.js';
 import { counted } from './words.js';
 
-export function adapterCaution(device: Device | undefined, profile: string): Content {
+export function adapterCaution(
+  device: Partial<Pick<Device, 'softwareAdapter'>> | undefined,
+  profile: string,
+): Content {
   return (
     device?.softwareAdapter &&
     caution(

@@ -61,7 +61,9 @@ function banner({ result, tables }: Run): Markup {
     budgets.length > 1
       ? `${budgets.length === 2 ? 'Both' : `All ${budgets.length}`} budgets met`
       : 'Budget met';
-  if (timed.some((target) => tables[targets.indexOf(target)]?.device.softwareAdapter))
+  if (
+    timed.some((target) => target.softwareAdapter ?? tables[targets.indexOf(target)]?.device.softwareAdapter)
+  )
     return verdict('unsure', `${met}, on a software adapter`, reason);
   return timed.some(({ measuredMs }) => measuredMs === null)
     ? verdict('unsure', `${met}, by prediction`, reason)
@@ -165,7 +167,7 @@ function targetPart(run: Run, target: Target, index: number): Content {
         html`The model was not timed, since ${cause}. Run ${code('trimtab measure model.onnx')} on the target
         to confirm.`,
       ),
-    adapterCaution(table?.device, profile),
+    adapterCaution(table?.device ?? target, profile),
     table && trustCaution(run, table),
   ];
 }

@@ -8,6 +8,7 @@ export interface Target {
   predictedMs: number | null;
   measuredMs: number | null;
   originalMs?: number;
+  softwareAdapter?: boolean;
   met: boolean;
 }
 

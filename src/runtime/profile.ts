@@ -79,6 +79,13 @@ export function loadProfile(nameOrPath: string): Profile {
   return unstamp(FORMAT, readYaml(path, FORMAT.what), path);
 }
 
+/** The same target for models of another precision, named as the profiles that ship are. */
+export function atPrecision(profile: Profile, precision = profile.precision): Profile {
+  if (precision === profile.precision) return profile;
+  const name = profile.name.replace(/-int8$/, '');
+  return { ...profile, precision, name: precision === 'int8' ? `${name}-int8` : name };
+}
+
 /** Whether two profiles run a model the same way. Name, timeout and effort do not matter for that. */
 export function runsAlike(a: Profile, b: Profile): boolean {
   const fields = ['runtime', 'provider', 'providerOptions', 'threads', 'batch', 'precision'] as const;

@@ -98,6 +98,15 @@ describe('a search for an int8 table', () => {
     for (const { source } of floats) expect(readFileSync(first.files.floatModel).equals(source)).toBe(true);
   });
 
+  test('is what --precision int8 makes of a float profile, and refuses another precision', async () => {
+    const options = { ...QUICK, architecture: first.files.architecture, epochs: 0, out: scratch('run') };
+    const { targets, files } = await train({ ...options, profile: hastyProfile(), precision: 'int8' });
+    expect([targets[0].profile, isInt8(readFileSync(files.model))]).toEqual(['hasty-cpu-int8', true]);
+    await expect(search({ ...QUICK, table, precision: 'float32', out: scratch('run') })).rejects.toThrow(
+      /--precision is float32, but .* was measured with hasty-int8/,
+    );
+  });
+
   test('is estimated alike in both precisions', async () => {
     const [quantised, float] = await estimate({ models: [first.files.model, first.files.floatModel], table });
     expect(quantised).toEqual({ ...float, model: first.files.model });

@@ -17,6 +17,10 @@ const KNOWN = { least: 7, most: 22 };
 /** This opset came with the next IR version. A runtime refuses a newer IR version than it knows. */
 const NEXT_IR_OPSET = 15;
 
+export function irVersionFor(opset: number): number {
+  return opset < NEXT_IR_OPSET ? IR_VERSION : IR_VERSION + 1;
+}
+
 export function cannotConvert({ path, opsets }: OnnxFile, opset: number, reason: string): InputError {
   return new InputError(
     `${path} cannot be converted from opset ${opsets['']} to ${opset}: ${reason}. ` +
@@ -88,7 +92,7 @@ export function withOpset(source: OnnxFile, opset: number): Uint8Array {
       : id !== NODE_FIELD && id !== GRAPH_FIELDS.input,
   );
   const header = onnx.ModelProto.encode({
-    irVersion: opset < NEXT_IR_OPSET ? IR_VERSION : IR_VERSION + 1,
+    irVersion: irVersionFor(opset),
     opsetImport: Object.entries({ ...opsets, '': opset }).map(([domain, version]) => ({ domain, version })),
   }).finish();
   const others = fields.model.filter(

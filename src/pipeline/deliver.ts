@@ -46,7 +46,7 @@ export interface RunResult extends Size {
   /** In all weight and architecture steps, of the search too. */
   imagesSeen: number;
   seed: number;
-  /** The images that it learned from, and how they became its input. Results of early releases lack this. */
+  /** The images that it learned from, and how they became its input. It has 0 classes where no label was used. Results of early releases lack this. */
   data?: { shape: number[]; classes: number; classNames?: string[]; preprocessing?: Preprocessing };
   /** The option taken at each decision of the space. */
   choices: Record<string, string>;
@@ -193,8 +193,8 @@ export async function deliver(
     seed: settings.seed,
     data: {
       shape: [...data.train.shape],
-      classes: data.classes,
-      ...(data.classNames && { classNames: data.classNames }),
+      classes: task.labels === 'none' ? 0 : data.classes,
+      ...(task.labels !== 'none' && data.classNames && { classNames: data.classNames }),
       ...(task.preprocessing && { preprocessing: task.preprocessing }),
     },
     choices,

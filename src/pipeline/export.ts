@@ -7,12 +7,12 @@ import { OPSETS } from '../onnx/opset.js';
 import { precisionOf } from '../onnx/traits.js';
 import type { Feed } from '../onnx/types.js';
 import { Inspection } from '../runtime/inspection.js';
-import { loadProfile, type Profile } from '../runtime/profile.js';
+import { atPrecision, loadProfile, type Profile } from '../runtime/profile.js';
 import { withTarget } from '../runtime/target.js';
 import { InputError } from '../support/errors.js';
 import { range } from '../support/numbers.js';
 import { ignoreProgress, type OnProgress } from '../support/progress.js';
-import { limitsOf, wantedTargets } from './bundle/budgets.js';
+import { checkShares, limitsOf, wantedTargets } from './bundle/budgets.js';
 import { layOut } from './bundle/contents.js';
 import { atBatch, atOpset, inOnePiece, type Converted } from './bundle/convert.js';
 import { imageInput, imagingOf, type Imaging } from './bundle/images.js';
@@ -183,6 +183,7 @@ async function bundle(
   const wanted = await wantedTargets(origin, profiles, options.budget, onProgress);
   const { imaging, isAsGiven, ...shipped } = await convert(inspection, request, origin, onProgress);
   const { model } = shipped;
+  checkShares(origin, model, wanted, options.budget);
   const limits = limitsOf(origin, model.graph, options.budget);
   const probes = await probesOf(inspection, shipped, imaging);
   const held = Object.keys(await inspection.outputs({ ...model.file, readWeights: () => {} }, model.feeds));
@@ -190,7 +191,7 @@ async function bundle(
   const targets: Manifest['targets'] = [];
   for (const { profile, budgetMs } of wanted) {
     await withTarget(
-      profile,
+      precisionOf(model.file) === 'int8' ? profile : atPrecision(profile, 'float32'),
       async (target) => {
         const checks = await checkOn(target, model, probes, onProgress);
         targets.push({ ...(await timeOn(target, { ...shipped, held }, budgetMs, onProgress)), checks });

@@ -19,8 +19,8 @@ export const ARRAYS = {
   int4: Uint8Array,
 } satisfies Record<Exclude<ElementType, 'string'>, unknown>;
 
-/** A linear congruential generator is enough: only speed is measured on these. */
-function noise(count: number): Float32Array {
+/** The values of an input that takes any floats. A linear congruential generator is enough for them. */
+export function noise(count: number): Float32Array {
   const values = new Float32Array(count);
   for (let i = 0, state = 1; i < count; i++) {
     state = (Math.imul(state, 1664525) + 1013904223) >>> 0;

@@ -69,7 +69,7 @@ test.concurrent.for([
   [
     'an unknown profile',
     ['measure', model, '--profile', 'tpu'],
-    /Unknown profile "tpu". Choose from .*cpu, .*wasm/,
+    /Unknown profile "tpu". Did you mean "cpu"\? Choose from .*cpu, .*wasm/,
   ],
   ['no table', ['estimate', model], /--table is missing/],
   [

@@ -22,8 +22,9 @@ export async function exported(options) {
 }
 
 export function expectOfficiallyValid(files: string[], skip) {
-  const { stderr, status } = spawnSync(need('NumPy', skip), ['-c', CHECK, ...files], { encoding: 'utf8' });
-  if (stderr.includes("No module named 'onnx'") && !process.env.TRIMTAB_NO_SKIPS) skip('onnx was not found');
+  const { stderr, status } = spawnSync(need('ONNX for Python', skip), ['-c', CHECK, ...files], {
+    encoding: 'utf8',
+  });
   expect({ status, stderr }).toEqual({ status: 0, stderr: '' });
 }
 

@@ -272,6 +272,8 @@ test('a percentage is of what it was of in the run', async () => {
   await expect(exported({ model, budget: '10%', profile: hastyProfile('wasm') })).rejects.toThrow(
     'on hasty-wasm',
   );
+  await expect(exported({ model, budget: '10%', batch: 8 })).rejects.toThrow('timed on 8x3x8x8');
+  expect((await exported({ model, budget: '10%', batch: 1 })).targets[0].budgetMs).toBe(2000);
 });
 
 test('a bare model takes its classes from the data, and a wrong preprocessing is noticed', async () => {
@@ -282,6 +284,12 @@ test('a bare model takes its classes from the data, and a wrong preprocessing is
     warnings: '',
   });
   expect((await exported({ model, data, ...PREPROCESSING, bgr: false })).warnings).toContain('Check --mean');
+});
+
+test("other images than the run's come with a warning, since it may have learned from them", async () => {
+  const { warnings } = await exported({ model: run.out, data: join(data, 'train') });
+  expect(warnings).toContain('is not the data that the run had');
+  expect((await exported({ model: run.out, data })).warnings).toBe('');
 });
 
 test('what contradicts the run is refused', async () => {
@@ -340,7 +348,7 @@ describe('int8', () => {
   });
 
   test('an int8 run ships its own file, or on request its float32 one', async () => {
-    const profile = hastyProfile('cpu', { version: 2, precision: 'int8' });
+    const profile = hastyProfile('cpu', { version: 2, precision: 'int8', name: 'hasty-int8' });
     const {
       out: model,
       files,
@@ -354,7 +362,8 @@ describe('int8', () => {
       int8: { float32Top1: made.floatTestAccuracy },
       runTargets: [{}],
     });
-    expect(await exported({ model, precision: 'float32' })).toMatchObject({
+    expect(await exported({ model, precision: 'float32', profile })).toMatchObject({
+      targets: [{ profile: expect.not.stringContaining('int8') }],
       precision: 'float32',
       int8: null,
       runTargets: [],

@@ -11,6 +11,7 @@ import { exportOnnx } from '../../src/onnx/write.js';
 import { importModel } from '../../src/runtime/import.js';
 import { magnitude } from '../../src/search/baselines.js';
 import { sum } from '../../src/support/numbers.js';
+import { exported } from '../helpers/bundles.js';
 import { runBin } from '../helpers/cli.js';
 import { residualNetwork } from '../helpers/costs.js';
 import { hastyProfile, saved, scratch, stopAt, stripesFolder } from '../helpers/files.js';
@@ -70,6 +71,13 @@ test('the prediction of a run is that of estimate', async () => {
   expect((await estimate({ models: first.files.model, table }))[0].latencyMs).toBe(
     first.targets[0].predictedMs,
   );
+});
+
+test("folders that are not the model's classes are not recorded as such", async () => {
+  const result = await run({ data: stripesFolder({ classes: 2 }), searchEpochs: 1, epochs: 0 });
+  expect(result.data).toEqual({ shape: first.data.shape, classes: 0 });
+  const bundle = await exported({ model: result.out, data });
+  expect([bundle.classes, bundle.accuracy.measuredBy]).toEqual([first.data.classes, 'export']);
 });
 
 test('two tables and a count hold at once', async () => {

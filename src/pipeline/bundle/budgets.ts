@@ -1,5 +1,6 @@
 /** Where a bundle is checked and timed, and what it must meet there. */
-import type { Network } from '../../graph/ir.js';
+import { fixedBatch, type Network } from '../../graph/ir.js';
+import { formatShape, sameShape } from '../../graph/ops.js';
 import { countMacs } from '../../graph/shapes.js';
 import { countParameters } from '../../graph/weights.js';
 import type { Manifest } from '../../onnx/manifest.js';
@@ -10,7 +11,9 @@ import { InputError } from '../../support/errors.js';
 import type { OnProgress } from '../../support/progress.js';
 import { isAtHand } from '../reach.js';
 import type { StoredRun } from '../stored-run.js';
+import type { Converted } from './convert.js';
 import type { Origin } from './source.js';
+import { timedBatch } from './targets.js';
 
 export interface Wanted {
   profile: Profile;
@@ -92,6 +95,28 @@ export async function wantedTargets(
       budgetMs: time ? amountFor(time, whole, ` on ${profile.name}, on this machine`) : null,
     };
   });
+}
+
+/** The run timed what it started from at its own input shape, so a share of that time says nothing of another. */
+export function checkShares(
+  { run }: Origin,
+  { file, feeds }: Converted,
+  wanted: Wanted[],
+  budget: string[] | undefined,
+): void {
+  const times = budgetsIn(budget, 'ms');
+  for (const [index, { profile }] of wanted.entries()) {
+    if (!run || !('share' in (times.at(index) ?? times.at(0) ?? {}))) continue;
+    const { graph } = run.architecture;
+    const before = graph.inputs[0].shape.with(0, fixedBatch(graph) ?? profile.batch);
+    const now = feeds[0].shape.with(0, timedBatch({ file, feeds }, profile) ?? 1);
+    if (!sameShape(before, now)) {
+      throw new InputError(
+        `On ${profile.name}, the run timed an input of ${formatShape(before)}, but this bundle is timed on ${formatShape(now)}, ` +
+          'so a percentage cannot be judged. Give --budget as a time, or leave --batch and --shape out.',
+      );
+    }
+  }
 }
 
 /** A run's model is counted as the run counted it, before its batch norms were folded. */

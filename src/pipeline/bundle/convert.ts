@@ -2,7 +2,7 @@
 import { batchSizeOf, withBatch, type BatchSize } from '../../onnx/batch.js';
 import { flushDenormals } from '../../onnx/denormals.js';
 import { readOnnxFile, type SkimmedFile } from '../../onnx/file.js';
-import { cannotConvert, withOpset } from '../../onnx/opset.js';
+import { cannotConvert, irVersionFor, withOpset } from '../../onnx/opset.js';
 import { standalone } from '../../onnx/standalone.js';
 import { precisionOf } from '../../onnx/traits.js';
 import type { Feed } from '../../onnx/types.js';
@@ -117,7 +117,8 @@ async function replaced(
 
 export async function atOpset(inspection: Inspection, model: Converted, opset?: number): Promise<Converted> {
   const { file, feeds } = model;
-  if (opset === undefined || opset === file.opsets['']) return model;
+  if (opset === undefined || (opset === file.opsets[''] && file.irVersion <= irVersionFor(opset)))
+    return model;
   const content = withOpset(file, opset);
   const expected = await referenceOutputs(inspection, file, feeds);
   return replaced(
@@ -142,7 +143,8 @@ export async function atBatch(
 ): Promise<Converted> {
   const { file, feeds } = model;
   const own = batchSizeOf(file);
-  if (batch === undefined || batch === own) return model;
+  // A batch that is declared free may still be written into the nodes.
+  if (batch === undefined || (batch === own && own !== 'free')) return model;
   const refusal = (reason: string): InputError =>
     new InputError(
       `${file.path} cannot be given a ${batch === 'free' ? 'free batch' : `batch of ${batch}`}: ${reason}. ` +
@@ -181,6 +183,11 @@ export async function atBatch(
     }
     return worst;
   };
-  const changed = await replaced(model, withBatch(file, batch), compare, refusal);
-  return { ...changed, feeds: feedsAt(feeds, batch === 'free' ? 1 : batch) };
+  const changed = await replaced(
+    model,
+    batch === own ? model.content : withBatch(file, batch),
+    compare,
+    refusal,
+  );
+  return batch === own ? model : { ...changed, feeds: feedsAt(feeds, batch === 'free' ? 1 : batch) };
 }

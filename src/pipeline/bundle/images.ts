@@ -96,8 +96,10 @@ async function loadImages(
         `${path} has ${list(data.classNames, data.classes)}, but the run learned ${list(classNames, classes)}.`,
       );
     }
-    if (!given && dataDigest && dataDigest !== data.digest)
-      warn(`${path} has changed since the run, so the model may have learned from some of its test images.`);
+    if (dataDigest && dataDigest !== data.digest) {
+      const change = given ? 'is not the data that the run had' : 'has changed since the run';
+      warn(`${path} ${change}. If the model learned from some of its test images, the accuracy is too high.`);
+    }
     return { ...data, name: path ? basename(resolve(path)) : SAMPLE_NAME };
   } catch (error) {
     if (given || !(error instanceof InputError)) throw error;

@@ -5,7 +5,7 @@ import { checkSize } from '../../onnx/limits.js';
 import { randomValues } from '../../onnx/traits.js';
 import { byteSize, type Feed, type TensorValue } from '../../onnx/types.js';
 import type { Inspection } from '../../runtime/inspection.js';
-import { ARRAYS } from '../../runtime/tensors.js';
+import { ARRAYS, noise } from '../../runtime/tensors.js';
 import { product, range } from '../../support/numbers.js';
 import { Random } from '../../support/random.js';
 import { bytesOf } from '../../support/safetensors.js';
@@ -43,13 +43,11 @@ function rotated({ type, data }: Feed, steps: number): Feed['data'] {
     : Buffer.concat([data.subarray(split), data.subarray(0, split)]);
 }
 
-/** Inputs that differ by `stream`. Those that take any floats get seeded noise in 0..1. */
+/** Inputs that differ by `stream`. Those that take any floats get noise in 0..1: in stream 0, what the model ran on. */
 export function withNoise(feeds: Feed[], stream: number): Input[] {
-  return feeds.map((feed) => ({
-    ...feed,
-    data:
-      rotated(feed, stream) ?? bytesOf(new Random('sample', feed.name, stream).floats(product(feed.shape))),
-  }));
+  const floats = ({ name, shape }: Feed): Float32Array =>
+    stream === 0 ? noise(product(shape)) : new Random('sample', name, stream).floats(product(shape));
+  return feeds.map((feed) => ({ ...feed, data: rotated(feed, stream) ?? bytesOf(floats(feed)) }));
 }
 
 /** A batch of `count` rows, which goes round the first rows of `tensors`. */
@@ -95,6 +93,13 @@ export function distance(expected: Float32Array, actual: Float32Array | undefine
     0,
   );
   return Number.isNaN(worst) ? Infinity : worst;
+}
+
+/** The mean absolute difference, by the same rules. */
+export function meanDistance(expected: Float32Array, actual: Float32Array | undefined): number {
+  if (distance(expected, actual) === Infinity) return Infinity;
+  const total = expected.reduce((sum, value, index) => sum + (Math.abs(value - actual![index]) || 0), 0);
+  return total / Math.max(1, expected.length);
 }
 
 function differenceOf(expected: TensorValue, actual: TensorValue | undefined): number {

@@ -8,7 +8,7 @@ const READ_HALF = `
 const fromHalf = (bits, exponent = (bits >> 10) & 31, fraction = bits & 1023) =>
   (bits >> 15 ? -1 : 1) *
   (exponent === 31 ? (fraction ? NaN : Infinity) : (exponent ? 1024 + fraction : 2 * fraction) * 2 ** (exponent - 25));
-const valuesOf = ({ type, data }) => (type === 'float16' && data instanceof Uint16Array ? Array.from(data, fromHalf) : data);
+const valuesOf = ({ type, data }) => (type === 'float16' && data instanceof Uint16Array ? Array.from(data, (bits) => fromHalf(bits)) : data);
 `;
 
 function shared({ sample }: Described): string {

@@ -4,20 +4,20 @@ import { rewritten } from '../../onnx/file.js';
 import type { Manifest } from '../../onnx/manifest.js';
 import { makeNode } from '../../onnx/nodes.js';
 import { FLOAT, tensorProto } from '../../onnx/proto.js';
-import { precisionOf, rankedValues } from '../../onnx/traits.js';
+import { precisionOf, rankedValues, steppedValues } from '../../onnx/traits.js';
 import type { Feed } from '../../onnx/types.js';
 import { describeDevice, type Device } from '../../runtime/device.js';
 import { isNoisy, timeModels } from '../../runtime/measure.js';
-import { isAccelerator } from '../../runtime/profile.js';
+import { isAccelerator, type Profile } from '../../runtime/profile.js';
 import { withLoaded } from '../../runtime/rounds.js';
 import type { Runnable } from '../../runtime/runnable.js';
 import type { Target } from '../../runtime/target.js';
 import { InputError, listSome } from '../../support/errors.js';
-import { formatMs, roundTo } from '../../support/numbers.js';
+import { formatMs, mean, roundTo } from '../../support/numbers.js';
 import type { OnProgress } from '../../support/progress.js';
 import { floatsOf } from '../../support/safetensors.js';
 import { feedsAt, type Converted } from './convert.js';
-import { distance, largestOf, numbersOf, type Input, type Outputs } from './reference.js';
+import { distance, largestOf, meanDistance, numbersOf, type Input, type Outputs } from './reference.js';
 
 export type TargetReport = Manifest['targets'][number];
 
@@ -35,6 +35,9 @@ const SHARES = { float32: 1e-3, float16: 0.02, int8: 0.1 };
 const LEAST_TOLERANCE = 1e-5;
 /** Integer kernels round otherwise than the reference, and so draw the noise of quantising anew. */
 const INT8 = { timesNoise: 1.5, leastShare: 0.02, mostShare: 0.25 };
+
+/** Rounding moves few values over a step, so on average they stay this close, as a share of the largest. */
+const MEAN_STEP_SHARES = { float32: 0.02, float16: 0.05, int8: 0.25 };
 
 export function deviceOf(device: Device): TargetReport['device'] {
   return { description: describeDevice(device), ...device };
@@ -89,7 +92,7 @@ function forFloats(model: Converted, { inputs, outputs }: Probe): { runnable: Ru
   return { runnable: { ...runnable, source }, names };
 }
 
-/** Throws unless every output is within its tolerance. Those that follow a ranking are reported, but may differ. */
+/** Throws unless every output is within its tolerance. Those that follow a ranking or a step are reported, but may differ. */
 export async function checkOn(
   target: Target,
   model: Converted,
@@ -109,25 +112,41 @@ export async function checkOn(
     }
     return all;
   });
-  const [ranked, { profile }] = [rankedValues(model.file), target];
+  const [ranked, stepped, { profile }] = [rankedValues(model.file), steppedValues(model.file), target];
   return outputs.flatMap((output, slot) => {
     if (probes[0].outputs[output].type === 'string') return [];
-    const distances = probes.map((probe, index) =>
-      distance(numbersOf(probe.outputs[output])!, results[index][names[slot]]),
+    const pairs = probes.map(
+      (probe, index) => [numbersOf(probe.outputs[output])!, results[index][names[slot]]] as const,
     );
     const [difference, tolerance] = [
-      Math.max(...distances),
+      Math.max(...pairs.map((pair) => distance(...pair))),
       toleranceOf(model, probes, output, isAccelerator(profile)),
     ];
     if (difference <= tolerance) return { output, difference: roundTo(difference, 2), tolerance };
     const fault =
       `On ${profile.name} (${target.device.runtime}), the output "${output}" differs from the reference by ` +
       `${Number(difference.toPrecision(2))}, where ${tolerance} is allowed.`;
-    if (!ranked.has(output)) throw new Error(`${fault} No bundle was written.`);
-    const message = `${fault} It follows a ranking, which rounding can change, so it is left out of the sample.`;
+    const share = MEAN_STEP_SHARES[precisionOf(model.file)];
+    const isCloseOnAverage =
+      mean(pairs.map((pair) => meanDistance(...pair))) <=
+      share * Math.max(1, ...pairs.map(([values]) => largestOf(values)));
+    if (!ranked.has(output) && !(stepped.has(output) && isCloseOnAverage))
+      throw new Error(`${fault} No bundle was written.`);
+    const cause = ranked.has(output) ? 'a ranking' : 'a threshold or a cast to whole numbers';
+    const message = `${fault} It follows ${cause}, which rounding can change, so it is left out of the sample.`;
     onProgress({ type: 'warning', message });
     return [];
   });
+}
+
+/** A free batch is the profile's, unless that is 1 and `--shape` set another. Null for a model without a batch. */
+export function timedBatch(
+  { file, feeds }: Pick<Converted, 'file' | 'feeds'>,
+  { batch }: Profile,
+): number | null {
+  const own = batchSizeOf(file);
+  if (own === null) return null;
+  return own === 'free' && batch > 1 ? batch : feeds[0].shape[0];
 }
 
 /** `float` is the float32 model of an int8 one. `held` are the outputs that can be fetched. */
@@ -137,10 +156,8 @@ export async function timeOn(
   budgetMs: number | null,
   onProgress: OnProgress,
 ): Promise<Omit<TargetReport, 'checks'>> {
-  const [{ name, provider, batch: wanted }, own] = [target.profile, batchSizeOf(model.file)];
+  const [{ name, provider }, batch] = [target.profile, timedBatch(model, target.profile)];
   const warn = (message: string): void => onProgress({ type: 'warning', message });
-  const isResized = own === 'free' && wanted > 1;
-  const batch = isResized ? wanted : own === null ? null : model.feeds[0].shape[0];
   const place = { profile: name, provider, device: deviceOf(target.device), batch, budgetMs };
   if (held.length === 0) {
     if (budgetMs !== null)
@@ -149,7 +166,8 @@ export async function timeOn(
       );
     return { ...place, measuredMs: null, met: true, p90Ms: null, p99Ms: null, cpuFallback: [] };
   }
-  const inputs = isResized ? feedsAt(model.feeds, wanted) : model.feeds;
+  const inputs =
+    batch === null || batch === model.feeds[0].shape[0] ? model.feeds : feedsAt(model.feeds, batch);
   const runnables = [model, ...(float ? [float] : [])].map((each) => runnableOf(each, held, inputs));
   const [timing, other] = await timeModels(target, runnables, onProgress);
   const { medianMs, p90Ms, p99Ms } = timing;

@@ -6,18 +6,19 @@ import { ignoreProgress, type OnProgress } from '../support/progress.js';
 import type { Table } from './csv.js';
 import {
   columnsNamed,
+  flaggedBy,
   labelColumn,
   quoted,
-  splitColumn,
+  splitColumns,
   splitOfCell,
   splitReader,
-  type SplitColumn,
+  type SplitColumns,
 } from './csv-columns.js';
 import { locatorFor } from './csv-paths.js';
 import type { LoadOptions } from './dataset.js';
+import { IMAGE } from './file-kinds.js';
 import { membersOf, noLabels, Roster } from './labels.js';
 import type { Layout } from './layout.js';
-import { IMAGE } from './listing.js';
 import type { Split } from './splits.js';
 
 /** Anything wider that names files, such as pixel rows with a file name, is no list. */
@@ -30,6 +31,11 @@ export interface List {
   /** Empty where there is none. */
   header: string[];
   pathColumn: number;
+}
+
+interface Columns {
+  label?: number;
+  splits?: SplitColumns;
 }
 
 /** Gives nothing for a table that names no image files. */
@@ -52,10 +58,12 @@ export function listIn(table: Table, split: Split): List | undefined {
   }
   const pathColumn = called.at(0) ?? candidates.at(0);
   if (pathColumn === undefined) return undefined;
-  return { table, split, pathColumn, header: namesImage(top[pathColumn]) ? [] : top };
+  const first = top[pathColumn];
+  const isData = namesImage(first) || (!named.includes(pathColumn) && locatorFor(table.path, [first], split));
+  return { table, split, pathColumn, header: isData ? [] : top };
 }
 
-function columnsOf({ table, header, pathColumn }: List): { label?: number; splits?: SplitColumn } {
+function columnsOf({ table, header, pathColumn, split }: List): Columns {
   const rows = table.sample.slice(header.length > 0 ? 1 : 0);
   const ids = columnsNamed(header, 'id');
   const named = labelColumn(header, table);
@@ -64,18 +72,44 @@ function columnsOf({ table, header, pathColumn }: List): { label?: number; split
   );
   // A lone column of `train` may be the class of that name, at the top of a sorted table.
   const canBeSplit = named !== undefined || others.length > 1;
+  // So may a lone `is_train` be the label. `is_valid` never is, being fastai's name for the split.
+  const lone = canBeSplit ? undefined : others.at(0);
+  if (lone !== undefined && ['train', 'test'].includes(flaggedBy(header[lone] ?? '') ?? ''))
+    return { label: lone };
   const unnamed = others.filter(
     (column) => canBeSplit && rows.every(({ cells }) => splitOfCell(cells[column])),
   );
   const splits =
-    splitColumn(header, table) ?? (unnamed.length === 1 ? splitReader(unnamed[0], table) : undefined);
-  const rest = others.filter((column) => column !== splits?.column);
+    splitColumns(header, table, split) ?? (unnamed.length === 1 ? splitReader(unnamed[0], table) : undefined);
+  const rest = others.filter((column) => !splits?.columns.includes(column));
   if (named !== undefined || rest.length < 2) return { label: named ?? rest.at(0), splits };
   throw new InputError(
     header.length > 0
       ? `${table.path} has several columns that could hold the labels: ${quoted(header, rest)}. Call the right one "label".`
       : `${table.path} has ${rest.length} columns that could hold the labels. ${ADVICE}`,
   );
+}
+
+/** Gives nothing where the header says it all. */
+function describeColumns(
+  { table, header, pathColumn }: List,
+  { label, splits }: Columns,
+): string | undefined {
+  if (header.length > 0 && header.every((name) => /^\s*(path|label|split)\s*$/i.test(name))) return undefined;
+  const nameOf = (column: number): string =>
+    header[column]?.trim() ? quoted(header, [column]) : `column ${column + 1}`;
+  const used = [pathColumn, label, ...(splits?.columns ?? [])];
+  const unused = range(table.sample[0].cells.length).filter((column) => !used.includes(column));
+  const roles = [`the paths are in ${nameOf(pathColumn)}`];
+  if (label !== undefined) roles.push(`the labels in ${nameOf(label)}`);
+  if (splits && !splits.meaning) roles.push(`the splits in ${nameOf(splits.columns[0])}`);
+  return [
+    `In ${basename(table.path)}, ${roles.join(', ')}`,
+    splits?.meaning,
+    unused.length > 0 && `Not used: ${unused.map(nameOf).join(', ')}`,
+  ]
+    .filter(Boolean)
+    .join('. ');
 }
 
 function warnOfRepeats(paths: string[], onProgress: OnProgress): void {
@@ -96,6 +130,8 @@ export async function layoutOfLists(source: string, lists: List[], options: Load
     const { table, header, pathColumn } = list;
     const { label, splits } = columnsOf(list);
     if (label === undefined && list.split === 'train' && !unlabelled) throw noLabels(source, ADVICE);
+    const message = describeColumns(list, { label, splits });
+    if (message) onProgress({ type: 'note', message });
     const cells = table.sample.slice(header.length > 0 ? 1 : 0).map((row) => row.cells[pathColumn]);
     const found = locatorFor(table.path, cells, list.split);
     // The images of a test without labels are not needed.

@@ -3,7 +3,8 @@ import { statSync } from 'node:fs';
 import { basename, dirname, isAbsolute, join } from 'node:path';
 import { InputError, listSome } from '../support/errors.js';
 import { ifPossible } from './cache-folder.js';
-import { IMAGE, listLevel } from './listing.js';
+import { IMAGE } from './file-kinds.js';
+import { listLevel } from './listing.js';
 import { splitNamedIn, type Split } from './splits.js';
 
 /** Kaggle's tables often leave the extension out. */

@@ -5,7 +5,7 @@ import { InputError } from '../support/errors.js';
 import { grouped, range } from '../support/numbers.js';
 import type { OnProgress } from '../support/progress.js';
 import { numberIn, type Row, type Table } from './csv.js';
-import { columnsNamed, labelColumn, quoted, splitColumn } from './csv-columns.js';
+import { columnsNamed, labelColumn, quoted, splitColumns } from './csv-columns.js';
 import type { Part } from './part.js';
 import { flatShape } from './pixel-rows.js';
 import type { Split } from './splits.js';
@@ -105,9 +105,10 @@ export async function pixelPart(
   const header = isHeader(top!.cells) ? top!.cells : [];
   const first = header.length > 0 ? second : top;
   if (!first) throw new InputError(`${table.path} has a header, but no rows.`);
-  const splits = splitColumn(header, table);
+  const splits = splitColumns(header, table, split);
+  if (splits?.meaning) onProgress({ type: 'note', message: `In ${basename(table.path)}, ${splits.meaning}` });
   let label = labelColumn(header, table);
-  const taken = new Set([label, splits?.column, ...columnsNamed(header, 'id')]);
+  const taken = new Set([label, ...(splits?.columns ?? []), ...columnsNamed(header, 'id')]);
   let columns = range(width).filter((column) => !taken.has(column));
   const numbered = header.length > 0 ? numberedColumns(header, columns) : undefined;
   if (numbered && (label !== undefined || numbered.length === columns.length)) {

@@ -3,8 +3,8 @@ import { basename } from 'node:path';
 import { CsvError, parse } from 'csv-parse/sync';
 import type { OnProgress } from '../support/progress.js';
 import { chunksOf, regionOf, unusable, type Region } from './bytes.js';
+import { filledWidth, isFilled, titleRowsIn } from './csv-titles.js';
 import { MOST_IMAGES } from './limits.js';
-import { IMAGE } from './listing.js';
 
 export const CSV = /\.(csv|tsv)(\.gz)?$/i;
 
@@ -28,7 +28,6 @@ const SAMPLE = { lines: 50, characters: 2 ** 22 };
 const MOST_LINE_CHARACTERS = 2 ** 24;
 const MOST_LINES = 4 * MOST_IMAGES;
 const MOST_LINES_IN_A_ROW = 50;
-const MOST_TITLE_LINES = 20;
 const BLANK = /^[\s,;|"]*$/;
 const DECIMAL = /^[+-]?(\d+[.,]?\d*|[.,]\d+)(e[+-]?\d+)?$/i;
 
@@ -92,11 +91,19 @@ async function* linesOf(
   }
 }
 
+/** Without the spaces around quoted cells, which would make the parser keep the quotes as text. */
+function tightened(text: string, delimiter: string): string {
+  if (!/"\s|\s"/.test(text)) return text;
+  const space = `[^\\S${delimiter}]*`;
+  const cell = new RegExp(`${space}("[^"]*(?:""[^"]*)*")${space}(?=[${delimiter}]|$)|[^${delimiter}]+`, 'g');
+  return text.replace(cell, (whole, inQuotes?: string) => inQuotes ?? whole);
+}
+
 /** Gives nothing while a quote is open. The parser is too slow for millions of cells that have no quotes. */
 function cellsOf(text: string, delimiter: string): string[] | undefined {
   if (!text.includes('"')) return text.split(delimiter);
   try {
-    return parse(text, {
+    return parse(tightened(text, delimiter), {
       delimiter,
       relax_quotes: true,
       ltrim: delimiter !== '\t',
@@ -147,18 +154,6 @@ function delimiterOf(lines: string[]): string {
   return best > 0 ? DELIMITERS[scores.indexOf(best)] : ',';
 }
 
-function isFilled(cell: string): boolean {
-  return cell.trim() !== '';
-}
-
-/** Spreadsheets pad a title with empty cells. A row that looks like data is never a title, but an error later on. */
-function isTitle({ cells }: Row, width: number): boolean {
-  const filled = cells.filter(isFilled);
-  const numbers = filled.filter((cell) => !Number.isNaN(numberIn(cell)));
-  if (filled.some((cell) => IMAGE.test(cell.trim())) || numbers.length > 2) return false;
-  return cells.length < width || (width > 1 && filled.length === 1) || 2 * filled.length < width;
-}
-
 export async function openTable(path: string, onProgress: OnProgress): Promise<Table> {
   const region = await regionOf(path);
   if (region.head.toString('latin1', 0, 4) === 'PK\x03\x04')
@@ -167,17 +162,18 @@ export async function openTable(path: string, onProgress: OnProgress): Promise<T
   if (lines.length === 0) throw unusable(path, 'it has no rows');
   const delimiter = delimiterOf(lines.map(({ text }) => text));
   const top = await sampleOf(rowsOf(region, delimiter), ({ cells }) => cells.length);
-  const [usual] = commonest(top.map(({ cells }) => cells.findLastIndex(isFilled) + 1));
-  const titles = top.slice(0, MOST_TITLE_LINES).findIndex((row) => !isTitle(row, usual));
-  const body = top.slice(Math.max(0, titles));
-  const [{ line: first, cells: head }] = body;
+  const [usual] = commonest(top.map(filledWidth));
+  const [padded] = commonest(top.map(({ cells }) => cells.length));
+  const titles = titleRowsIn(top, { filled: usual, padded });
+  const body = top.slice(titles);
+  const first = body[0].line;
   if (titles > 0)
     onProgress({
       type: 'note',
       message: `What is above line ${first} of ${basename(path)} is taken for a title`,
     });
   // Delimiters at the end of every line make no column.
-  const width = Math.max(usual, head.findLastIndex(isFilled) + 1);
+  const width = Math.max(usual, filledWidth(body[0]));
 
   function fitted({ line, cells }: Row): Row {
     if (cells.length === width) return { line, cells };

@@ -10,6 +10,7 @@ import { dataCacheFolder, ifPossible, sweep } from './cache-folder.js';
 import { checkConvertible, GREY, RGB } from './convert.js';
 import type { Dataset, LoadOptions } from './dataset.js';
 import { decoderFor, type Decoded } from './decode.js';
+import { ScaleTally } from './deep-images.js';
 import type { ImageFile, Layout } from './layout.js';
 import { splitImages } from './pictures.js';
 import { completeSplits } from './splits.js';
@@ -22,6 +23,8 @@ interface Facts {
   faults: Map<number, string>;
   /** That of the first picture, with the most channels of any. */
   shape?: Shape;
+  /** Said again whenever the cache is used. */
+  warnings: string[];
 }
 
 interface Example {
@@ -42,7 +45,12 @@ async function* decodedInOrder(paths: string[], most?: Shape): AsyncGenerator<[n
   const decode = await decoderFor(most);
   const coming = paths.slice(0, IN_FLIGHT).map(decode);
   for (let index = 0; index < paths.length; index++) {
-    const outcome = await coming.shift()!;
+    let outcome = await coming.shift()!;
+    if (typeof outcome === 'string') {
+      // libvips has one error message for all its threads, so the others may have cleared or replaced this one's.
+      await Promise.all(coming);
+      outcome = await decode(paths[index]);
+    }
     if (index + IN_FLIGHT < paths.length) coming.push(decode(paths[index + IN_FLIGHT]));
     yield [index, outcome];
   }
@@ -60,13 +68,15 @@ function checkSameSize(...both: { path: string; shape: Shape }[]): void {
 async function decodeAll(paths: string[], sink: Sink, onProgress: OnProgress, most?: Shape): Promise<Facts> {
   const digests = Buffer.alloc(DIGEST_BYTES * paths.length);
   const faults = new Map<number, string>();
+  const scales = new ScaleTally();
   let first: { path: string; shape: Shape } | undefined;
   let [channels, smallest] = [GREY, Infinity];
   for await (const [index, outcome] of decodedInOrder(paths, most)) {
     const done = index + 1;
     if (typeof outcome === 'string') faults.set(index, outcome);
     else {
-      const { shape, pixels, digest } = outcome;
+      const { shape, pixels, digest, scale } = outcome;
+      if (scale) scales.add(paths[index], scale);
       first ??= { path: paths[index], shape };
       if (!most) checkSameSize(first, { path: paths[index], shape });
       [channels, smallest] = [Math.max(channels, shape[0]), Math.min(smallest, pixels.length)];
@@ -77,7 +87,7 @@ async function decodeAll(paths: string[], sink: Sink, onProgress: OnProgress, mo
     if (done % REPORT_EVERY === 0 || done === paths.length)
       onProgress({ type: 'progress', stage: 'Reading images', done, total: paths.length });
   }
-  return { digests, faults, shape: first?.shape.with(0, channels) };
+  return { digests, faults, shape: first?.shape.with(0, channels), warnings: scales.warnings() };
 }
 
 /** A file can fail for a passing reason, such as a network drive that dropped out. */
@@ -137,6 +147,7 @@ export async function readImageFiles(source: string, layout: Layout, options: Lo
     const message = await describeFaults(lines, paths.length, `${cacheStem(job)}.unreadable.txt`);
     onProgress({ type: 'warning', message });
   }
+  for (const message of facts.warnings) onProgress({ type: 'warning', message });
 
   let [next, picture] = [0, 0];
   const readable = ({ label }: ImageFile): Example[] => {
@@ -148,7 +159,12 @@ export async function readImageFiles(source: string, layout: Layout, options: Lo
   const lost = layout.train.find(({ label }) => !present.has(label))?.label;
   if (lost !== undefined && !options.unlabelled) {
     const name = layout.classNames?.[lost] ?? lost;
-    throw new InputError(`No training image of the class "${name}" in ${source} can be read.`);
+    const causes = layout.train.flatMap(({ path, label }, file) =>
+      label === lost ? `${path}: ${facts.faults.get(file)}` : [],
+    );
+    throw new InputError(
+      `No training image of the class "${name}" in ${source} can be read:\n${listSome(causes)}`,
+    );
   }
 
   const splits = completeSplits({ train, validation, test }, source);

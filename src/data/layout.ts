@@ -1,10 +1,19 @@
 /** Tells splits and classes from the way that images are sorted into folders. */
 import { InputError, listSome } from '../support/errors.js';
-import { ignoreProgress } from '../support/progress.js';
+import { ignoreProgress, type OnProgress } from '../support/progress.js';
 import type { LoadOptions } from './dataset.js';
 import { describeClasses } from './labels.js';
-import { hasImages, imagesIn, imagesUnder, type Listing } from './listing.js';
-import { SPLIT_WORDS, type Splits } from './splits.js';
+import {
+  hasImages,
+  imageFolders,
+  imagesIn,
+  imagesUnder,
+  unknownUnder,
+  unwrapped,
+  type Listing,
+} from './listing.js';
+import { splitFoldersIn } from './split-folders.js';
+import { SPLITS, type Splits } from './splits.js';
 
 export interface ImageFile {
   path: string;
@@ -20,46 +29,21 @@ export interface Layout extends Splits<ImageFile[]> {
 
 type Warn = (message: string) => void;
 
-const SPLIT_NAMES = SPLIT_WORDS.map((word) => new RegExp(`^${word}$`, 'i'));
-/** Such as seg_train and val2017. Classes can be named so too, as steam_train is, so one alone tells nothing. */
-const LOOSE_SPLIT_NAMES = SPLIT_WORDS.map(
-  (word) => new RegExp(`^([a-z]+[ _-])?${word}[ _-]?(\\d*|set|data|images)$`, 'i'),
-);
 /** One for each split. */
 const FEWEST_IN_A_CLASS = 3;
 
-function imageFolders({ folders }: Listing): Listing[] {
-  return folders.filter(hasImages);
-}
-
-/** Looks through folders that hold only one other, unless that is one of the `classes`. */
-function unwrapped(listing: Listing, classes: string[] = []): Listing {
-  const inner = imageFolders(listing);
-  const isWrapper = inner.length === 1 && imagesIn(listing).length === 0 && !classes.includes(inner[0].name);
-  return isWrapper ? unwrapped(inner[0], classes) : listing;
-}
-
-function splitsOf(root: Listing, warn: Warn): Splits<Listing> {
-  const folders = imageFolders(root);
-  const counts = LOOSE_SPLIT_NAMES.map((pattern) => folders.filter(({ name }) => pattern.test(name)).length);
-  const isLoose = counts[0] === 1 && Math.max(counts[1], counts[2]) === 1;
-  const [train, validation, test] = (isLoose ? LOOSE_SPLIT_NAMES : SPLIT_NAMES).map((pattern) => {
-    const found = folders.filter(({ name }) => pattern.test(name));
-    if (found.length < 2) return found.at(0);
-    throw new InputError(
-      `${root.path} has several folders for one split. Keep one of:\n${listSome(found.map(({ name }) => name))}`,
-    );
-  });
-  if (!train && validation && test) {
-    throw new InputError(
-      `${root.path} has ${validation.name}/ and ${test.name}/, but no train/ with images. Add it, or name one of them as --data.`,
-    );
-  }
-  // A lone `train` with no classes in it is a class itself, as in CIFAR-100.
-  if (!train || (!validation && !test && imageFolders(train).length < 2)) return { train: root };
-  const others = folders.filter((folder) => ![train, validation, test].includes(folder));
+function splitsOf(root: Listing, onProgress: OnProgress): Splits<Listing> {
+  const found = splitFoldersIn(root);
+  if (!found) return { train: root };
+  const { train, validation, test } = found;
+  const roles = SPLITS.flatMap((split) => (found[split] ? `${found[split].name}/ (${split})` : []));
+  onProgress({ type: 'note', message: `The splits are ${roles.join(', ')}` });
+  const others = imageFolders(root).filter((folder) => ![train, validation, test].includes(folder));
   const outside = others.map(({ path }) => path).concat(imagesIn(root));
-  if (outside.length > 0) warn(`These lie outside the splits, and are left out:\n${listSome(outside)}`);
+  if (outside.length > 0) {
+    const message = `These lie outside the splits, and are left out:\n${listSome(outside)}`;
+    onProgress({ type: 'warning', message });
+  }
   const inner = unwrapped(train);
   const classes = imageFolders(inner).map(({ name }) => name);
   return {
@@ -113,12 +97,17 @@ function labelled({ train, validation, test }: Splits<Listing>, warn: Warn): Lay
 
 /** Whether the subfolders can be classes. */
 export function isSortedIntoClasses(listing: Listing): boolean {
-  return !whyUnlabelled(splitsOf(unwrapped(listing), () => {}));
+  return !whyUnlabelled(splitsOf(unwrapped(listing), ignoreProgress));
 }
 
 export function layoutOf(listing: Listing, { unlabelled, onProgress = ignoreProgress }: LoadOptions): Layout {
   const warn: Warn = (message) => onProgress({ type: 'warning', message });
-  const splits = splitsOf(unwrapped(listing), warn);
+  const unknown = unknownUnder(listing);
+  if (unknown.length > 0) {
+    const count = `${unknown.length} file${unknown.length > 1 ? 's' : ''}`;
+    warn(`Left out ${count} of a kind that is not read as an image:\n${listSome(unknown)}`);
+  }
+  const splits = splitsOf(unwrapped(listing), onProgress);
   const reason = whyUnlabelled(splits);
   if (!reason) {
     const names = imageFolders(splits.train).map(({ name }) => name);

@@ -3,6 +3,7 @@ import { readdirSync, realpathSync, statSync, type Dirent } from 'node:fs';
 import { basename, join } from 'node:path';
 import { InputError } from '../support/errors.js';
 import { causeOf } from '../support/files.js';
+import { kindOfFile } from './file-kinds.js';
 import { checkCount } from './limits.js';
 
 export interface Files {
@@ -15,14 +16,16 @@ export interface Listing extends Files {
   /** Composed, since macOS may store the accents of the same name apart. */
   name: string;
   folders: Listing[];
+  /** Those of `files` that are images, by their extension or their first bytes. */
+  images: string[];
+  /** Those that are neither images nor known strays. */
+  unknown: string[];
 }
 
 const MOST_DEPTH = 64;
 /** Links that fork and meet again make exponentially many paths out of a few folders. */
 const MOST_VISITS = 100;
 const HIDDEN = /^(\.|__MACOSX$|@eaDir$)/;
-/** Also formats that sharp cannot decode, so that such images are reported and not passed over as stray files. */
-export const IMAGE = /\.(jpe?g|jpe|jfif|png|webp|gif|tiff?|avif|hei[cf]|bmp|p[bgpn]m|jp2|jxl)$/i;
 
 /** By code point, as Python sorts, so that classes get the labels that torchvision gives them. */
 export function sortedByName<T>(items: readonly T[], nameOf: (item: T) => string): T[] {
@@ -87,20 +90,37 @@ export function listFolder(root: string): Listing {
     const { files, subfolders } = listLevel(path);
     checkCount((entries += files.length + subfolders.length), root, 'files');
     const folders = subfolders.flatMap((name) => list(join(path, name), [...ancestors, real]));
-    return [{ path, name: basename(path).normalize(), files, folders }];
+    const kinds = files.map((name) => kindOfFile(path, name));
+    const [images, unknown] = ['image', 'unknown'].map((kind) => files.filter((_, at) => kinds[at] === kind));
+    return [{ path, name: basename(path).normalize(), files, folders, images, unknown }];
   }
   return list(root, [])[0];
 }
 
 /** The paths of the images that lie in the folder itself. */
-export function imagesIn({ path, files }: Listing): string[] {
-  return files.filter((name) => IMAGE.test(name)).map((name) => join(path, name));
+export function imagesIn({ path, images }: Listing): string[] {
+  return images.map((name) => join(path, name));
 }
 
 export function imagesUnder(listing: Listing): string[] {
   return imagesIn(listing).concat(listing.folders.flatMap(imagesUnder));
 }
 
-export function hasImages({ files, folders }: Listing): boolean {
-  return files.some((name) => IMAGE.test(name)) || folders.some(hasImages);
+export function unknownUnder({ path, unknown, folders }: Listing): string[] {
+  return unknown.map((name) => join(path, name)).concat(folders.flatMap(unknownUnder));
+}
+
+export function hasImages({ images, folders }: Listing): boolean {
+  return images.length > 0 || folders.some(hasImages);
+}
+
+export function imageFolders({ folders }: Listing): Listing[] {
+  return folders.filter(hasImages);
+}
+
+/** Looks through folders that hold only one other, unless that is one of the `classes`. */
+export function unwrapped(listing: Listing, classes: string[] = []): Listing {
+  const inner = imageFolders(listing);
+  const isWrapper = inner.length === 1 && listing.images.length === 0 && !classes.includes(inner[0].name);
+  return isWrapper ? unwrapped(inner[0], classes) : listing;
 }

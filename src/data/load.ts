@@ -10,10 +10,11 @@ import { companionsOf, csvFilesIn, numpyFilesIn, tablesIn } from './companions.j
 import { CSV } from './csv.js';
 import { readCsv } from './csv-data.js';
 import type { Dataset, LoadOptions } from './dataset.js';
+import { IMAGE } from './file-kinds.js';
 import { holdsIdx, idxSetOf, readIdxFolder } from './idx-folder.js';
 import { readImageFiles } from './image-files.js';
 import { isSortedIntoClasses, layoutOf } from './layout.js';
-import { IMAGE, imagesUnder, listFolder, listLevel, type Listing } from './listing.js';
+import { imagesUnder, listFolder, listLevel, unknownUnder, type Listing } from './listing.js';
 import { NUMPY, numpyJob } from './numpy-data.js';
 import { readParts } from './parts.js';
 
@@ -97,10 +98,12 @@ async function readFolder(folder: string, options: LoadOptions): Promise<Dataset
     );
   levels.forEach(checkNotPickled);
   const archive = listing.files.find((name) => ARCHIVE.test(name));
+  const unknown = unknownUnder(listing);
+  const unread = unknown.length > 0 ? ` These are in no format that is read:\n${listSome(unknown)}` : '';
   throw new InputError(
     archive
       ? `The data folder ${folder} has no images, but the archive ${join(folder, archive)}. Unpack it first.`
-      : `The data folder ${folder} has no data: expected ${EXPECTED}.`,
+      : `The data folder ${folder} has no data: expected ${EXPECTED}.${unread}`,
   );
 }
 

@@ -32,7 +32,7 @@ export interface Job<Facts> {
 }
 
 /** Raise it whenever any format would decode the same files to other pixels or facts. */
-const DECODING_VERSION = 1;
+const DECODING_VERSION = 2;
 const MEMORY_MB = 256;
 /** For when the cache fails. */
 const MOST_MEMORY_BYTES = 4e9;

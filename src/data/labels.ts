@@ -25,6 +25,11 @@ const LEFT_OUT = 255;
 const MOST_SHOWN = 10;
 /** `3,0` is 3, but `3,000` could be either, and stays text. */
 const NUMBER = /^[+-]?\d+(\.\d*(e[+-]?\d+)?|e[+-]\d+|,\d\d?)?$/i;
+/** Whole numbers are codes where they would make more classes than this, and fill less than this share of them. */
+const SPARSE = { classes: 20, share: 0.25 };
+/** Labels that end at 99 or 999 are some of the classes of a model for CIFAR-100 or ImageNet. */
+const USUAL_CLASS_COUNTS = [100, 1000];
+const NO_CLASS = `is no class: use names, or whole numbers from 0 to ${MOST_CLASSES - 1}`;
 const NO_VALUE = /^(#.{3,}|n\/?a|nan|-?inf|null|none|\?|-)$/i;
 
 function some(names: Label[]): string {
@@ -44,11 +49,17 @@ export function noLabels(source: string, advice: string): InputError {
   return new InputError(`The training images of ${source} have no labels. ${advice}`);
 }
 
+function numberOf(text: string): number {
+  const plain = text.normalize('NFKC');
+  return NUMBER.test(plain) ? Number(plain.replace(',', '.')) : NaN;
+}
+
+/** Only whole numbers are the same however they are written: 1.1 and 1.10 are two codes. */
 function normalised(label: Label | undefined): Label | undefined {
   if (typeof label !== 'string') return Number.isNaN(label) ? undefined : label;
   const text = label.trim().normalize();
-  const plain = text.normalize('NFKC');
-  return NUMBER.test(plain) ? Number(plain.replace(',', '.')) : text || undefined;
+  const number = numberOf(text);
+  return Number.isSafeInteger(number) ? number : text || undefined;
 }
 
 /** The members of each split that the data has. */
@@ -67,9 +78,16 @@ interface Kind {
   id: number;
   /** As it was first written, which keeps the zeros of `007`. */
   name: string;
+  /** Another way in which the same number is written. */
+  alias?: string;
   place: string;
   isTrained: boolean;
   count: number;
+}
+
+/** Measurements seldom repeat, and classes do. */
+function mostRecur(kinds: Kind[]): boolean {
+  return 2 * kinds.filter(({ count }) => count > 1).length > kinds.length;
 }
 
 /** Takes down the label and split of each example. Only the whole column shows whether labels are names. */
@@ -106,6 +124,8 @@ export class Roster {
       if (this.kinds.set(label, kind).size > MOST_CLASSES)
         throw new InputError(`${this.source} has more than the limit of ${MOST_CLASSES} different labels.`);
     }
+    if (typeof label === 'number' && typeof written === 'string' && written.trim() !== kind.name)
+      kind.alias ??= written.trim();
     kind.count++;
     kind.isTrained ||= split === 'train';
     this.labelled.add(split);
@@ -126,8 +146,7 @@ export class Roster {
       return { classes: 0, labels: new Uint32Array(splits.length), splits };
     }
     for (const split of this.gaps.keys()) warnUnlabelled(split, this.source, this.onProgress);
-    const isNumbered = [...this.kinds.keys()].every((label) => typeof label === 'number');
-    const { numbers, ...classes } = isNumbered ? this.numbered(classNames) : this.named();
+    const { numbers, ...classes } = this.classes(classNames);
     const trained = [...this.kinds.values()].filter(({ isTrained }) => isTrained);
     if (trained.length < 2) {
       throw new InputError(
@@ -147,6 +166,39 @@ export class Roster {
     throw new InputError(`The label "${name}" at ${place} ${fault}.`);
   }
 
+  private classes(classNames?: string[]): Classes & { numbers: number[] } {
+    const kinds = [...this.kinds.values()];
+    const texts = [...this.kinds].filter(([label]) => typeof label === 'string').map(([, kind]) => kind);
+    const words = texts.filter(({ name }) => Number.isNaN(numberOf(name)));
+    const byName = (): Kind[] => sortedByName(kinds, ({ name }) => name);
+    if (words.length > 0) {
+      if (words.length < kinds.length) this.checkMixed(words);
+      return this.named(byName());
+    }
+    if (texts.length > 0) {
+      if (texts.length < 2 || !mostRecur(texts) || classNames) this.refuse(texts[0], NO_CLASS);
+      const message = `The labels count as names, as they are written, because of these: ${some(texts.map(({ name }) => name))}`;
+      this.onProgress({ type: 'warning', message });
+      return this.named(byName());
+    }
+    if (classNames || !this.areCodes()) return this.numbered(classNames);
+    const message =
+      'The labels lie far apart, so they count as names, and the classes are numbered from 0 in their order';
+    this.onProgress({ type: 'note', message });
+    const numbers = [...this.kinds.keys()] as number[];
+    return this.named(kinds.toSorted((a, b) => numbers[a.id] - numbers[b.id]));
+  }
+
+  /** Such as 101 and 205, which as class numbers would give a model 206 outputs. */
+  private areCodes(): boolean {
+    const numbers = [...this.kinds.keys()] as number[];
+    if (!numbers.every((label) => Number.isSafeInteger(label) && label >= 0)) return false;
+    const trained = [...this.kinds].filter(([, { isTrained }]) => isTrained);
+    const classes = 1 + trained.reduce((most, [label]) => Math.max(most, Number(label)), 0);
+    const isSparse = classes > SPARSE.classes && trained.length < SPARSE.share * classes;
+    return isSparse && !USUAL_CLASS_COUNTS.includes(classes) && mostRecur([...this.kinds.values()]);
+  }
+
   /** Numbers are kept as they are, since they must match the outputs of a model that was trained on them. */
   private numbered(classNames?: string[]): Classes & { numbers: number[] } {
     const numbers = [...this.kinds.keys()] as number[];
@@ -154,8 +206,7 @@ export class Roster {
     const trained = new Set(numbers.filter((_, id) => kinds[id].isTrained));
     const classes = classNames?.length ?? 1 + [...trained].reduce((most, label) => Math.max(most, label));
     numbers.forEach((label, id) => {
-      if (!Number.isInteger(label) || label < 0 || label >= MOST_CLASSES)
-        this.refuse(kinds[id], `is no class: use names, or whole numbers from 0 to ${MOST_CLASSES - 1}`);
+      if (!Number.isInteger(label) || label < 0 || label >= MOST_CLASSES) this.refuse(kinds[id], NO_CLASS);
     });
     const beyond = numbers.findIndex((label) => label >= classes);
     if (beyond >= 0) {
@@ -180,10 +231,8 @@ export class Roster {
     this.onProgress({ type: 'warning', message });
   }
 
-  private named(): Classes & { numbers: number[] } {
-    const words = [...this.kinds].filter(([label]) => typeof label === 'string').map(([, kind]) => kind);
-    if (words.length < this.kinds.size) this.checkMixed(words);
-    const kinds = sortedByName([...this.kinds.values()], ({ name }) => name);
+  /** `kinds` are in the order of the classes. */
+  private named(kinds: Kind[]): Classes & { numbers: number[] } {
     const stranger = kinds.find(({ isTrained }) => !isTrained);
     if (stranger) this.refuse(stranger, 'is a class that the training images lack');
     const classNames = kinds.map(({ name }) => name);
@@ -193,6 +242,11 @@ export class Roster {
     );
     if (twins.length > 0) {
       const message = `These labels differ only in case, and count as different classes: ${some(twins)}`;
+      this.onProgress({ type: 'warning', message });
+    }
+    const merged = kinds.flatMap(({ name, alias }) => (alias ? `${name} and ${alias}` : []));
+    if (merged.length > 0) {
+      const message = `These labels are the same number, and count as one class: ${some(merged)}`;
       this.onProgress({ type: 'warning', message });
     }
     const lone = kinds.filter(({ count }) => count === 1).map(({ name }) => name);

@@ -4,7 +4,7 @@ import { InputError, listSome } from '../support/errors.js';
 import { CSV } from './csv.js';
 import { listLevel, type Listing } from './listing.js';
 import { NUMPY, roleOf } from './numpy-data.js';
-import { familyOf, splitNamedIn, splitOfWord } from './splits.js';
+import { familyOf, splitNamedIn, splitOfWord, wordsOf } from './splits.js';
 
 /** Kaggle puts one beside the data. */
 const NOT_DATA = /submission/i;
@@ -14,6 +14,10 @@ function setOf(name: string): string {
   const words = familyOf(name.replace(CSV, '')).split(' ');
   if (!NUMPY.test(name)) return words.join(' ');
   return words.filter((word) => !roleOf(word)).join(' ');
+}
+
+function isDevArray(name: string): boolean {
+  return NUMPY.test(name) && wordsOf(name).includes('dev');
 }
 
 /** The file, with the other splits if it is a training file, and with its labels if it holds only images. */
@@ -31,7 +35,10 @@ export function companionsOf(path: string): string[] {
   const others = listLevel(dirname(path)).files.filter(
     (other) => other !== name && pattern.test(other) && setOf(other) === setOf(name) && belongs(other),
   );
-  return [path, ...withoutArchives(others).map((other) => join(dirname(path), other))];
+  // `dev` has other meanings, so such a file must be named just as one of the training files is.
+  const training = [name, ...others.filter((other) => splitNamedIn(other) === split)].map(familyOf);
+  const related = others.filter((other) => !isDevArray(other) || training.includes(familyOf(other)));
+  return [path, ...withoutArchives(related).map((other) => join(dirname(path), other))];
 }
 
 /** `gunzip -k` leaves each archive beside its unpacked copy. */

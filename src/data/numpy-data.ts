@@ -10,7 +10,7 @@ import { openNumpy, type NumpyArray, type NumpyEntry } from './npy.js';
 import type { Numbers } from './npy-types.js';
 import type { Contents, Part } from './part.js';
 import type { PartsJob } from './parts.js';
-import { splitNamedIn, SPLITS, splitOfWord, wordsOf, type Split } from './splits.js';
+import { familyOf, splitNamedIn, SPLITS, splitOfWord, wordsOf, type Split } from './splits.js';
 
 export const NUMPY = /\.np[yz]$/i;
 
@@ -145,9 +145,51 @@ async function classNamesOf(entry: Named | undefined, onProgress: OnProgress): P
   }
 }
 
+/** The shapes of one row of each array that could hold images. */
+async function imageShapesOf(arrays: Named[]): Promise<string[]> {
+  const shapes: string[] = [];
+  for (const entry of arrays.filter(({ role }) => role === 'images' || !role)) {
+    try {
+      const { shape } = await entry.open();
+      if (shape.length > 1) shapes.push(formatShape(shape.slice(1)));
+    } catch (error) {
+      if (entry.role || !(error instanceof InputError)) throw error;
+    }
+  }
+  return shapes;
+}
+
+/** Why an archive that is named like another split of the `known` arrays is none, if so. */
+async function whyUnrelated(arrays: Named[], known: Named[]): Promise<string | undefined> {
+  const images = arrays.find(({ role }) => role === 'images');
+  if (images && known.some(({ role, split }) => role === 'images' && split === images.split))
+    return `the data has its own ${images.split} images`;
+  const keys = new Set(known.map(({ key }) => familyOf(key)));
+  if (arrays.length === 1 && (arrays[0].role || !arrays[0].key)) return undefined;
+  if (arrays.every(({ key }) => keys.has(familyOf(key)))) return undefined;
+  const shapes = await imageShapesOf(known);
+  const isAlike = (await imageShapesOf(arrays)).some((shape) => shapes.includes(shape));
+  return isAlike ? undefined : 'its arrays have other names and shapes than those for training';
+}
+
+/** Where `source` is one of the files, the others only lie beside it, and may have nothing to do with it. */
+async function arraysOf(source: string, files: string[], onProgress: OnProgress): Promise<Named[]> {
+  const splitOf = (path: string): Split | undefined => splitNamedIn(basename(path));
+  const beside = files.includes(source) ? files.filter((path) => splitOf(path) !== splitOf(source)) : [];
+  const known: Named[] = [];
+  for (const path of files) if (!beside.includes(path)) known.push(...(await namedIn(path)));
+  const arrays = [...known];
+  for (const path of beside) {
+    const own = await namedIn(path);
+    const cause = await whyUnrelated(own, known);
+    if (cause) onProgress({ type: 'warning', message: `${basename(path)} is left out: ${cause}.` });
+    else arrays.push(...own);
+  }
+  return arrays;
+}
+
 async function contentsOf(source: string, files: string[], onProgress: OnProgress): Promise<Contents> {
-  const arrays: Named[] = [];
-  for (const path of files) arrays.push(...(await namedIn(path)));
+  const arrays = await arraysOf(source, files, onProgress);
   // A file that is named is the data, even if it is called test.npz.
   const isOneSplit = files.includes(source) && new Set(arrays.map(({ split }) => split)).size === 1;
   const parts: Part[] = [];

@@ -65,6 +65,18 @@ test('MedMNIST keeps its three splits', async () => {
   expect(contentOf(data.validation)).toEqual(expected.grey.slice(25, 30).sort());
 });
 
+test.each([
+  ['dev-related/train.npz', 10, []],
+  ['dev-other-name/train_data.npz', 3, []],
+  ['dev-other-arrays/train.npz', 3, [/dev.npz is left out: .* other names and shapes/]],
+  ['dev-no-images/train.npz', 3, [/dev.npz is left out/]],
+  ['dev-twice/train.npz', 3, [/dev.npz is left out: .* own validation images/]],
+])('%s takes the dev.npz beside it only if that is related', async (name, count, warnings) => {
+  const data = await loaded(at(name), { shape: [3, 6, 8] });
+  expect(data.validation.count).toBe(count);
+  expect(data.warnings).toEqual(warnings.map((warning) => expect.stringMatching(warning)));
+});
+
 const COLOUR =
   'nchw fortran fortran-floats big-endian int64 float16 float-bytes one-hot strings byte-strings';
 

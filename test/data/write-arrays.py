@@ -108,3 +108,15 @@ json.dump(types, open('types.json', 'w'))
 large = np.asfortranarray(np.arange(2200 * 1000, dtype='f8').reshape(2200, 20, 50))
 save('large-fortran', large)
 savez('large-fortran', large)
+
+# Files that lie beside the named one, and are named like its validation split.
+train, dev = dict(x=x[:30], y=y[:30]), dict(x=x[30:], y=y[30:])
+for name, file, arrays, beside in [
+    ('dev-related', 'train', train, dev),
+    ('dev-other-name', 'train_data', train, dev),
+    ('dev-other-arrays', 'train', train, dict(features=np.ones((7, 25)), target=np.arange(7) % 2)),
+    ('dev-no-images', 'train', train, dict(losses=np.ones(7))),
+    ('dev-twice', 'train', dict(x_train=x[:30], y_train=y[:30], x_val=x[30:33], y_val=y[30:33]), dev),
+]:
+    savez(folder(name) + file, **arrays)
+    savez(f'{name}/dev', **beside)

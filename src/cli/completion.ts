@@ -1,4 +1,5 @@
 /** Shell completion. Each shell's script asks `trimtab __complete`, and offers file names where that has no answer. */
+import { readdirSync } from 'node:fs';
 import { kebabCase } from '../pipeline/options.js';
 import { profileNames } from '../runtime/profile.js';
 import { ARCHITECTURE_NAMES, SPACE_NAMES } from '../spaces/registry.js';
@@ -53,15 +54,26 @@ async function candidates([name, ...before]: string[], word: string): Promise<re
     flags.find(([key, { type }]) => type !== 'boolean' && previous === `--${kebabCase(key)}`) ??
     fields.find(([, { positional }]) => positional) ??
     [];
-  return field?.enum ?? field?.items?.enum ?? NAMES[key ?? '']?.() ?? [];
+  const listed = field?.enum ?? field?.items?.enum;
+  if (listed) return listed;
+  const names = [
+    ...(NAMES[key ?? '']?.() ?? []),
+    ...(name === 'profile-device' && key === 'space' ? ['common'] : []),
+  ];
+  // A shell offers files only where there is no answer, so names must not hide the user's own.
+  return word && names.some((each) => each.startsWith(word)) ? [...names, ...readdirSync('.')] : names;
 }
 
 /** `words` is the command line up to the cursor, from the name of the bin on. */
 export async function complete([bin = '', ...words]: string[]): Promise<string[]> {
-  const word = words.pop() ?? '';
+  const last = words.pop() ?? '';
+  // Zsh and fish keep "--flag=value" as one word, and bash ends on "=" itself before a value is begun.
+  const [, flag, value] = /^(--[^=]+)=(.*)$/.exec(last) ?? [];
+  const word = flag ? value : last === '=' ? '' : last;
+  if (flag) words.push(flag);
   const all = await candidates(
     /profile-device[^/\\]*$/.test(bin) ? ['profile-device', ...words] : words,
     word,
   );
-  return all.filter((each) => each.startsWith(word));
+  return all.filter((each) => each.startsWith(word)).map((each) => (flag ? `${flag}=${each}` : each));
 }

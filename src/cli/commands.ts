@@ -52,7 +52,7 @@ export const COMMANDS: Command[] = [
       'profile-device --model model.onnx --prunable --out device.json',
       'profile-device --serve --space common --out browser.json',
     ],
-    afterStop: 'What was measured is in the table. Run the same command to go on.',
+    afterStop: 'Any kernels that were measured are in the table. Run the same command to go on.',
     load: () =>
       import('../pipeline/profile-device.js').then((m) => ({
         schema: m.profileDeviceOptions,

@@ -1,5 +1,6 @@
 /** Ctrl-C, and a scheduler's SIGTERM: the work stops in good order, and the user learns how to go on. */
 import { constants } from 'node:os';
+import { isSpaceModule } from '../spaces/load.js';
 
 const SIGNALS = ['SIGINT', 'SIGTERM', 'SIGHUP'] as const;
 /** npm passes on the Ctrl-C that its child has already had from the terminal. */
@@ -37,12 +38,13 @@ function quoted(word: string): string {
   return process.platform === 'win32' ? `"${word}"` : `'${word.replaceAll("'", "'\\''")}'`;
 }
 
-const ABOUT_THE_FOLDER = /^--(no-)?(force|resume)(=|$)|^--out=/;
-
-/** The same command line, made to continue the run in `out`. */
-export function resumeCommand(args: string[], out: string): string {
-  const kept = args.filter(
-    (arg, at) => !ABOUT_THE_FOLDER.test(arg) && arg !== '--out' && args[at - 1] !== '--out',
-  );
-  return ['trimtab', ...kept, '--out', out, '--resume'].map(quoted).join(' ');
+/** The run's config has its options, but for a space module, which only the user may name. */
+export function resumeCommand(
+  command: string,
+  out: string,
+  { space, json, quiet }: { space?: unknown; json?: boolean; quiet?: boolean } = {},
+): string {
+  const module = typeof space === 'string' && isSpaceModule(space) ? ['--space', space] : [];
+  const switches = [...(json ? ['--json'] : []), ...(quiet ? ['--quiet'] : [])];
+  return ['trimtab', command, ...module, '--out', out, '--resume', ...switches].map(quoted).join(' ');
 }

@@ -11,6 +11,7 @@ import { COMMANDS, nameOf, type Action, type Command } from './commands.js';
 import { complete, SCRIPTS, SHELLS } from './completion.js';
 import { addFlags, checkSwitches, flagNames, readFlags } from './flags.js';
 import { Interrupted, interruptible, resumeCommand } from './interrupt.js';
+import { print } from './print.js';
 import { ProgressDisplay } from './progress.js';
 
 const EXIT = { done: 0, failed: 1, badInput: 2, budgetMissed: 3 };
@@ -37,7 +38,7 @@ async function execute(
   } catch (error) {
     if (error instanceof Error && !(error instanceof DivergenceError || error instanceof InputError)) {
       const advice = savedIn
-        ? `The run is saved. To go on:\n  ${resumeCommand(args, savedIn)}`
+        ? `The run is saved. To go on:\n  ${resumeCommand(nameOf(command), savedIn, { space: options.space, json, quiet })}`
         : error instanceof Interrupted && command.afterStop;
       if (advice) error.message += `\n${advice}`;
     }
@@ -45,7 +46,7 @@ async function execute(
   } finally {
     display.stop();
   }
-  process.stdout.write(`${json ? JSON.stringify(result, null, 2) : command.show(result)}\n`);
+  await print(`${json ? JSON.stringify(result, null, 2) : command.show(result)}\n`);
   if (command.hasFailures?.(result)) return EXIT.failed;
   return command.missedBudget?.(result) ? EXIT.budgetMissed : EXIT.done;
 }
@@ -64,11 +65,11 @@ function usageError(message: string, [name]: string[], flags: string[]): InputEr
   return new InputError(`${message}.${hint} See "trimtab ${isKnown ? `${name} ` : ''}--help".`);
 }
 
-function printScript(shell = process.env.SHELL?.split('/').at(-1) ?? ''): Promise<number> {
+async function printScript(shell = process.env.SHELL?.split('/').at(-1) ?? ''): Promise<number> {
   if (!Object.hasOwn(SCRIPTS, shell))
     throw new InputError(`There is no completion for the shell "${shell}". ${suggestion(shell, SHELLS)}`);
-  process.stdout.write(`${SCRIPTS[shell as keyof typeof SCRIPTS]}\n`);
-  return Promise.resolve(EXIT.done);
+  await print(`${SCRIPTS[shell as keyof typeof SCRIPTS]}\n`);
+  return EXIT.done;
 }
 
 async function dispatch(args: string[]): Promise<number> {

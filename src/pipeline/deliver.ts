@@ -1,5 +1,5 @@
 /** The end of every run: train the network, export it, check it in ONNX Runtime, time it, and report. */
-import { rmSync } from 'node:fs';
+import { existsSync, rmSync } from 'node:fs';
 import { writeArchitecture, type Architecture } from '../graph/architecture.js';
 import { fixedBatch, type Network } from '../graph/ir.js';
 import { countMacs } from '../graph/shapes.js';
@@ -81,18 +81,16 @@ async function saveWithReport(
     writeJson(run.file('result'), result);
     return result;
   };
-  // That of a run which was resumed for more epochs.
-  rmSync(run.file('report'), { force: true });
   const result = save();
   try {
     const { writeRunReport } = await import('./report.js');
     writeRunReport(run.path);
-    return save();
   } catch (error) {
     const message = `The run is complete, but its report failed: ${messageOf(error)}\n"trimtab report ${run.path}" tries again.`;
     onProgress({ type: 'warning', message });
     return result;
   }
+  return save();
 }
 
 export async function deliver(
@@ -146,12 +144,23 @@ export async function deliver(
     });
   }
   const isInt8 = goals.targets[0].profile.precision === 'int8';
-  if (isInt8) writeAtomic(run.file('floatModel'), floats[0].source);
+  // A first model is saved at once. One that was trained further waits for the result that describes it.
+  const hasEarlier = existsSync(run.file('result'));
+  const waiting: (() => void)[] = [];
+  const saveModel = (name: 'model' | 'floatModel', content: Uint8Array): void => {
+    const write = (): void => {
+      writeAtomic(run.file(name), content);
+      for (const stale of ['result', 'report'] as const) rmSync(run.file(stale), { force: true });
+    };
+    if (hasEarlier) waiting.push(write);
+    else write();
+  };
+  if (isInt8) saveModel('floatModel', floats[0].source);
   const quantised = isInt8
     ? await quantiseRun(context, { graph, weights }, goals.targets[0], test.accuracy)
     : undefined;
   const models = floats.map((float) => ({ ...float, source: quantised?.content ?? float.source }));
-  writeAtomic(run.file('model'), models[0].source);
+  saveModel('model', models[0].source);
 
   const judged: Awaited<ReturnType<typeof judge>>[] = [];
   for (const [index, goal] of goals.targets.entries()) {
@@ -166,6 +175,7 @@ export async function deliver(
     );
   }
   saveTables(run, judged);
+  for (const write of waiting) write();
   const size = sizeOf(graph);
   return saveWithReport(context, {
     targets: judged.map(({ verdict }) => verdict),

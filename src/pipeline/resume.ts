@@ -22,6 +22,9 @@ const OF_THE_SEARCH = [
   'widthStep',
 ];
 
+/** So would these, once the run is finished and gets no more epochs. */
+const OF_THE_TRAINING = ['batchSize', 'learningRate', 'weightDecay', 'momentum', 'augment'];
+
 /** A list of one value is the same as that value. */
 function plain(value: unknown): unknown {
   return Array.isArray(value) ? value.join(', ') : value;
@@ -46,6 +49,7 @@ export function checkResumedOptions(
   { state }: Checkpoint,
   saved: Config,
   options: Config,
+  isFinished: boolean,
 ): void {
   function checkKept(names: string[], before: Config, reason: string): void {
     const name = names.find((each) => plain(options[each]) !== plain(before[each]));
@@ -67,6 +71,12 @@ export function checkResumedOptions(
     'A resumed run',
   );
   if (state.assignment) checkKept(OF_THE_SEARCH, saved, 'Its search is over, so a resumed run');
+  if (isFinished && epochsDone(state, 'train') === options.epochs)
+    checkKept(
+      OF_THE_TRAINING.filter((name) => name in saved),
+      saved,
+      'It is finished, so without more --epochs, a resumed run',
+    );
   for (const [name, phase] of [
     ['searchEpochs', 'search'],
     ['epochs', 'train'],

@@ -10,6 +10,7 @@ import { removeUnfinished } from '../support/write.js';
 import { readCheckpoint, type Checkpoint } from './checkpoint.js';
 import { layered, readConfig, writeConfig, type Config } from './config.js';
 import { parseOptions } from './options.js';
+import { markReplacing, unmarkReplacing, wasReplacing } from './replacing.js';
 import { checkResumedOptions } from './resume.js';
 import type { RunOptions } from './run-options.js';
 
@@ -43,8 +44,9 @@ export function tableName(target: number): string {
 }
 
 /** Makes paths absolute, so that the saved config works from any folder. */
-function portable(options: object): Config {
+function savedForm(options: object): Config {
   const config = layered({}, options);
+  for (const key of TRANSIENT) delete config[key];
   const names: Record<string, string[]> = {
     data: [],
     space: SPACE_NAMES,
@@ -132,12 +134,19 @@ export class RunFolder {
     const isParentNew = !existsSync(DEFAULT_PARENT);
     const out = named ?? newFolder(command);
     try {
-      return await withLock(join(out, 'run'), `The run in ${out}`, () => {
+      return await withLock(join(out, 'run'), `The run in ${out}`, async () => {
+        const asked = savedForm(given);
+        const isForced = force || (resume && wasReplacing(out, asked));
         const { run, options } =
-          resume && existsSync(join(out, FILES.checkpoint))
+          resume && !isForced && existsSync(join(out, FILES.checkpoint))
             ? RunFolder.reopen(command, schema, given, out)
-            : RunFolder.open(schema, given, out);
-        return use(run, options);
+            : RunFolder.open(schema, isForced ? { ...given, force: true } : given, out);
+        try {
+          if (isForced && run.replaced.length > 0) markReplacing(out, asked);
+          return await use(run, options);
+        } finally {
+          unmarkReplacing(out);
+        }
       });
     } finally {
       if (!named) removeEmpty(out, isParentNew ? DEFAULT_PARENT : out);
@@ -149,7 +158,7 @@ export class RunFolder {
     given: Partial<Options>,
     out: string,
   ): Opened<S> {
-    const saved = given.resume ? unbegunOptions(out, schema, given) : undefined;
+    const saved = given.resume && !given.force ? unbegunOptions(out, schema, given) : undefined;
     const options: z.output<S> & Options = parseOptions(schema, saved ? layered(saved, given) : given);
     const replaced = filesInTheWay(out, options);
     if (!options.force && !saved && replaced.length > 0) {
@@ -173,7 +182,7 @@ export class RunFolder {
       throw new InputError(`${out} is a run of "trimtab ${startedBy}". Resume it with that command.`);
     const saved = readConfig(join(out, FILES.config), schema, { ...given });
     const options = parseOptions(schema, layered(saved, given));
-    checkResumedOptions(out, checkpoint, saved, options);
+    checkResumedOptions(out, checkpoint, saved, options, existsSync(join(out, FILES.result)));
     return { run: new RunFolder(out, [], checkpoint), options };
   }
 
@@ -190,9 +199,8 @@ export class RunFolder {
   begin(options: RunOptions): void {
     removeUnfinished(this.path);
     for (const name of this.replaced) rmSync(join(this.path, name));
-    const config = portable(options);
-    for (const key of TRANSIENT) delete config[key];
-    writeConfig(this.file('config'), config);
+    unmarkReplacing(this.path);
+    writeConfig(this.file('config'), savedForm(options));
   }
 
   /** The files that exist, by their role. */

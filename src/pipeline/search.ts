@@ -22,6 +22,7 @@ import { wishesOf } from './goals.js';
 import { hasSearch } from './learn.js';
 import { oneOf, space, SPACES, whole, type Hooks } from './options.js';
 import { dataFor, problemOfData } from './problem.js';
+import { checkSameSpace } from './resume.js';
 import { RunFolder } from './run-folder.js';
 import { budget, fraction, learningOptions, positive, runOptions } from './run-options.js';
 import { initialState, prepareTraining } from './training.js';
@@ -108,6 +109,7 @@ async function searchIn(
     strategy.paths || drawsPaths
       ? { graph: supernet, choices: {} }
       : heldMember(space, problem, strategy.ranking?.isPlain === true && !options.sparsity);
+  if (run.checkpoint) checkSameSpace(run.path, run.checkpoint, options, graph);
   const isCut = !options.sparsity && (strategy.gates !== undefined || graph !== supernet);
   const subject = {
     graph: supernet,

@@ -66,6 +66,8 @@ export function isSameFile(a: string, b: string): boolean {
 export function checkCsvPath(file: string, others: string[]): void {
   const victim = others.find((other) => isSameFile(other, file));
   if (victim) throw new InputError(`--csv would overwrite ${victim}. Name another file.`);
+  if (existsSync(file) && /\.(json|ya?ml|onnx|safetensors|html)$/i.test(file))
+    throw new InputError(`--csv would overwrite ${file}, which is no CSV file. Name another file.`);
   if (isFolder(file)) throw new InputError(`--csv must name a file, but ${file} is a folder.`);
   checkWritable(dirname(file));
 }

@@ -13,7 +13,7 @@ import { OPTIMIZER_DEFAULTS, type TrainingSettings } from '../train/settings.js'
 import { CLASSIFICATION, type Task } from '../train/task.js';
 import type { Trainer } from '../train/trainer.js';
 import { epochsDone, writeCheckpoint, type Checkpoint, type RunState } from './checkpoint.js';
-import { checkSameSpace, checkWeightsFit, fixedOptions } from './resume.js';
+import { checkWeightsFit, fixedOptions } from './resume.js';
 import type { RunFolder } from './run-folder.js';
 import { DEFAULT_BATCH_SIZE, type RunOptions } from './run-options.js';
 
@@ -70,7 +70,6 @@ export async function prepareTraining<O extends RunOptions>(
   if (run.checkpoint && run.checkpoint.state.dataDigest !== data.digest) {
     throw new InputError(`The run in ${run.path} was trained on other data. Resume it with the same --data.`);
   }
-  if (run.checkpoint) checkSameSpace(run.path, run.checkpoint, options, graph);
   if (run.checkpoint) checkWeightsFit(run.file('checkpoint'), run.checkpoint, graph);
   const { selectBackend } = await import('../backend/select.js');
   const backend = await selectBackend(options, onProgress);
@@ -157,7 +156,7 @@ export async function withTrainer<T>(
     if (!(error instanceof DivergenceError)) throw error;
     throw new DivergenceError(
       `${error.message} The usual cause is a learning rate that is too high; it is ${settings.learningRate}. ` +
-        `The last good checkpoint is ${path}. To go on from it, run the same command with ` +
+        `The last good checkpoint is ${path}. To go on from it, run the command without --force, with ` +
         `--out ${run.path} --resume and a lower --learning-rate.`,
     );
   } finally {

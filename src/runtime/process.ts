@@ -5,6 +5,7 @@
  */
 import { fork, type ChildProcess } from 'node:child_process';
 import { closeSync } from 'node:fs';
+import { setTimeout as delay } from 'node:timers/promises';
 import { Worker } from 'node:worker_threads';
 import { untilAborted } from '../support/call.js';
 import { packagePath } from '../support/files.js';
@@ -22,6 +23,7 @@ export interface ProcessOptions {
 
 const STDERR_KEPT = 500;
 const STOPPING_MS = 2000;
+const SIGNAL_MS = 100;
 
 export class RemoteObject<Api extends Methods<Api>> implements Connection<Api> {
   private readonly child: ChildProcess;
@@ -46,7 +48,9 @@ export class RemoteObject<Api extends Methods<Api>> implements Connection<Api> {
     this.ended = new Promise<string>((resolve) => {
       this.child.on('error', ({ message }) => resolve(message));
       this.child.on('close', (status, signal) => resolve(signal ?? `status ${status}`));
-    }).then((cause) => {
+    }).then(async (cause) => {
+      // Ctrl-C ends a process that is still starting. Ours has had it too, and its abort should come first.
+      if (cause === 'SIGINT') await delay(SIGNAL_MS);
       this.caller.fail(
         new Crash(`The ${name} runtime stopped (${cause}). ${readLog(log, -STDERR_KEPT)}`.trim()),
       );

@@ -1,6 +1,6 @@
 import { spawn, spawnSync } from 'node:child_process';
 import { once } from 'node:events';
-import { existsSync, readdirSync, readFileSync, utimesSync, writeFileSync } from 'node:fs';
+import { cpSync, existsSync, readdirSync, readFileSync, utimesSync, writeFileSync } from 'node:fs';
 import { dirname, join } from 'node:path';
 import { setTimeout } from 'node:timers/promises';
 import { expect, test } from 'vitest';
@@ -130,8 +130,43 @@ test('the lock of another machine holds until its heartbeat stops', async () => 
   expect(readdirSync(dirname(path))).toEqual([]);
 });
 
-test('the command that resumes names the folder once, and drops --force', () => {
-  expect(resumeCommand(['search', '--out=a', '--force', '--budget', '0,8 ms', '--out', 'b'], "it's")).toBe(
-    `trimtab search --budget '0,8 ms' --out 'it'\\''s' --resume`,
+test('the command that resumes has only what the saved config cannot give', () => {
+  expect(resumeCommand('search', "it's", { space: 'own.yaml' })).toBe(
+    `trimtab search --out 'it'\\''s' --resume`,
   );
+  expect(resumeCommand('search', 'run', { space: 'own.mjs', json: true })).toBe(
+    'trimtab search --space own.mjs --out run --resume --json',
+  );
+});
+
+test('a forced run that is killed before it begins is not mistaken for the run that it replaces', async () => {
+  const [out, fresh] = [scratch('run'), scratch('run')];
+  const other = [...SEARCH, '--learning-rate', '0.01', '--epochs', '1'];
+  cpSync(whole, out, { recursive: true });
+  const { pid, ended, until } = start([...other, '--out', out, '--force']);
+  await until(() => hidden(out).includes('.replacing'));
+  process.kill(-pid, 'SIGKILL');
+  await ended;
+  expect(bytesOf(out, 'model.onnx')).toBe(bytesOf(whole, 'model.onnx'));
+  expect((await runBin(['search', '--out', out, '--resume'])).stderr).toContain('killed before it began');
+  await runBin([...other, '--out', out, '--resume']);
+  await runBin([...other, '--out', fresh]);
+  expect([bytesOf(out, 'model.onnx'), hidden(out)]).toEqual([bytesOf(fresh, 'model.onnx'), []]);
+});
+
+test('a finished run takes no other training options without more epochs', async () => {
+  expect(await runBin(['search', '--out', whole, '--resume', '--learning-rate', '0.01'])).toMatchObject({
+    status: 2,
+    stderr: expect.stringContaining('It is finished'),
+  });
+});
+
+test('a result that does not fit on the disk is an error, and --csv replaces no file of a run', async () => {
+  const table = ['table', join(whole, 'table.json')];
+  const script = 'ulimit -f 1; exec "$0" "$@" > "$RESULT"';
+  const env = { ...process.env, RESULT: scratch('result.json') };
+  const estimate = ['estimate', join(whole, 'model.onnx'), '--table', table[1], '--json'];
+  const { status, stderr } = spawnSync('sh', ['-c', script, process.execPath, BIN, ...estimate], { env });
+  expect([status, String(stderr)]).toEqual([1, expect.stringContaining('cannot print its result')]);
+  expect((await runBin([...table, '--csv', join(whole, 'checkpoint.safetensors')])).status).toBe(2);
 });

@@ -69,6 +69,18 @@ test('a run that dies goes on from a checkpoint within its epoch, also at anothe
   }
 });
 
+test('a finished run that is trained further keeps its model and result until both are new', async () => {
+  const options = { ...QUICK, architecture: fixture('v1/train/architecture.json'), profile: hastyProfile() };
+  const { out, files } = await train({ ...options, epochs: 0, out: scratch('run') });
+  const stored = () => [files.model, files.result].map((file) => readFileSync(file, 'base64'));
+  const before = stored();
+  const hooks = abortWhen(({ stage }) => stage?.startsWith('Timing'));
+  await expect(train({ out, resume: true, epochs: 1 }, hooks)).rejects.toBe(reason);
+  expect([stateIn(out).history.length, stored()]).toEqual([1, before]);
+  await train({ out, resume: true });
+  expect(stored().map((content, at) => content === before[at])).toEqual([false, false]);
+});
+
 test('the history has curves, and what the search believed', async () => {
   const { history, targets } = await search({ ...SEARCH, out: scratch('run') });
   for (const { loss, curve } of history)

@@ -50,6 +50,18 @@ describe.each([
   });
 });
 
+test('a run whose search is over still refuses another space', async () => {
+  const text =
+    'format: trimtab-space\nversion: 1\nstem: {channels: 32}\nstages: [{channels: 48, candidates: [residual]}]';
+  const space = saved('own.yaml', text);
+  const [table, out] = [await tableFor(space), scratch('run')];
+  await search({ ...QUICK, space, table, out, strategy: 'uniform', budget: '90%', epochs: 0 });
+  await search({ out, resume: true, space: saved('own.yaml', text) });
+  await expect(
+    search({ out, resume: true, space: saved('own.yaml', text.replace('48', '40')) }),
+  ).rejects.toThrow('another space');
+});
+
 test('a space without choices has its channels searched', async () => {
   const text =
     'format: trimtab-space\nversion: 1\nstem: {channels: 32}\nstages: [{channels: 48, candidates: [residual]}]';

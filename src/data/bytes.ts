@@ -186,3 +186,10 @@ export async function* blocksOf(
     await reader.close();
   }
 }
+
+/** For a body that is small enough to hold. */
+export async function wholeBody(body: Body): Promise<Buffer> {
+  const blocks: Buffer[] = [];
+  for await (const block of blocksOf(body, 1)) blocks.push(block);
+  return Buffer.concat(blocks);
+}

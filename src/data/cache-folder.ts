@@ -29,6 +29,11 @@ export function dataCacheFolder(): string {
   return join(cacheFolder(), 'data');
 }
 
+/** For its owner alone, since it holds the user's images. */
+export function makeDataCacheFolder(): void {
+  fs.mkdirSync(dataCacheFolder(), { recursive: true, mode: 0o700 });
+}
+
 export function onDisk<T>(action: () => T): T {
   try {
     return action();
@@ -64,7 +69,7 @@ async function tryClaim(entry: string): Promise<(() => void) | undefined> {
 }
 
 export async function claim(entry: string, onProgress: OnProgress): Promise<() => void> {
-  onDisk(() => fs.mkdirSync(dataCacheFolder(), { recursive: true, mode: 0o700 }));
+  onDisk(makeDataCacheFolder);
   for (;;) {
     const release = await tryClaim(entry);
     if (release) return release;

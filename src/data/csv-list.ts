@@ -4,6 +4,7 @@ import { InputError, listSome } from '../support/errors.js';
 import { range } from '../support/numbers.js';
 import { ignoreProgress, type OnProgress } from '../support/progress.js';
 import type { Table } from './csv.js';
+import { isImageName } from './csv-cells.js';
 import {
   columnsNamed,
   flaggedBy,
@@ -16,7 +17,6 @@ import {
 } from './csv-columns.js';
 import { locatorFor } from './csv-paths.js';
 import type { LoadOptions } from './dataset.js';
-import { IMAGE } from './file-kinds.js';
 import { membersOf, noLabels, Roster } from './labels.js';
 import type { Layout } from './layout.js';
 import type { Split } from './splits.js';
@@ -43,9 +43,10 @@ export function listIn(table: Table, split: Split): List | undefined {
   const [{ cells: top }, ...rest] = table.sample;
   if (top.length > MOST_COLUMNS) return undefined;
   const cellsIn = (column: number): string[] => rest.map(({ cells }) => cells[column]);
-  const namesImage = (cell: string): boolean => IMAGE.test(cell.trim());
   const named = columnsNamed(top, 'path');
-  const withImages = range(top.length).filter((column) => [top[column], ...cellsIn(column)].some(namesImage));
+  const withImages = range(top.length).filter((column) =>
+    [top[column], ...cellsIn(column)].some(isImageName),
+  );
   const candidates =
     withImages.length > 0
       ? withImages
@@ -59,7 +60,8 @@ export function listIn(table: Table, split: Split): List | undefined {
   const pathColumn = called.at(0) ?? candidates.at(0);
   if (pathColumn === undefined) return undefined;
   const first = top[pathColumn];
-  const isData = namesImage(first) || (!named.includes(pathColumn) && locatorFor(table.path, [first], split));
+  const isData =
+    isImageName(first) || (!named.includes(pathColumn) && locatorFor(table.path, [first], split));
   return { table, split, pathColumn, header: isData ? [] : top };
 }
 

@@ -3,7 +3,7 @@ import { statSync } from 'node:fs';
 import { basename, dirname, isAbsolute, join } from 'node:path';
 import { InputError, listSome } from '../support/errors.js';
 import { ifPossible } from './cache-folder.js';
-import { IMAGE } from './file-kinds.js';
+import { isImageName } from './csv-cells.js';
 import { listLevel } from './listing.js';
 import { splitNamedIn, type Split } from './splits.js';
 
@@ -25,7 +25,7 @@ function pathIn(folder: string, cell: string): string {
 /** macOS may store the accents of a name apart where the table has them composed, or the other way round. */
 function find(folder: string, cell: string): string | undefined {
   const spellings = [...new Set([cell, cell.normalize('NFC'), cell.normalize('NFD')])];
-  const endings = IMAGE.test(cell.trim()) ? [''] : [...EXTENSIONS, ''];
+  const endings = isImageName(cell) ? [''] : [...EXTENSIONS, ''];
   return endings.flatMap((ending) => spellings.map((each) => pathIn(folder, each) + ending)).find(isFile);
 }
 

@@ -1,7 +1,7 @@
 /** Finds where a table starts, below any lines of title. */
 import type { Row } from './csv.js';
+import { isImageName, numberIn } from './csv-cells.js';
 import { columnsNamed } from './csv-columns.js';
-import { IMAGE } from './file-kinds.js';
 
 export interface Widths {
   /** Of most rows, up to their last cell that is filled. */
@@ -11,7 +11,6 @@ export interface Widths {
 }
 
 const MOST_TITLE_LINES = 20;
-const NUMERIC = /^\s*[+-]?(\d+[.,]?\d*|[.,]\d+)(e[+-]?\d+)?\s*$/i;
 
 export function isFilled(cell: string): boolean {
   return cell.trim() !== '';
@@ -22,11 +21,11 @@ export function filledWidth({ cells }: Row): number {
 }
 
 function namesImage({ cells }: Row): boolean {
-  return cells.some((cell) => IMAGE.test(cell.trim()));
+  return cells.some(isImageName);
 }
 
 function holdsNumbers({ cells }: Row): boolean {
-  return cells.filter((cell) => NUMERIC.test(cell)).length > 2;
+  return cells.filter((cell) => !Number.isNaN(numberIn(cell))).length > 2;
 }
 
 /** Spreadsheets pad a title with empty cells. A row that looks like data is never a title, but an error later on. */

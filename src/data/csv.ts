@@ -29,20 +29,6 @@ const MOST_LINE_CHARACTERS = 2 ** 24;
 const MOST_LINES = 4 * MOST_IMAGES;
 const MOST_LINES_IN_A_ROW = 50;
 const BLANK = /^[\s,;|"]*$/;
-const DECIMAL = /^[+-]?(\d+[.,]?\d*|[.,]\d+)(e[+-]?\d+)?$/i;
-
-/** Takes a decimal comma too. Gives NaN for anything else, an empty cell included. */
-export function numberIn(cell: string): number {
-  // Nearly every cell is a byte, and this is several times as fast as Number.
-  let value = cell.length > 0 && cell.length < 4 ? 0 : NaN;
-  for (let i = 0; i < cell.length && value >= 0; i++) {
-    const digit = cell.charCodeAt(i) - 48;
-    value = digit >= 0 && digit <= 9 ? 10 * value + digit : NaN;
-  }
-  if (value >= 0) return value;
-  const text = cell.trim();
-  return DECIMAL.test(text) ? Number(text.replace(',', '.')) : NaN;
-}
 
 /** UTF-16 shows by its mark, or else by the zero beside each ASCII character. */
 function encodingOf(start: Buffer): string {

@@ -1,6 +1,6 @@
 /** The IDX format of MNIST: two zero bytes, a type, a rank, big-endian sizes, then the values. */
 import { product, range } from '../support/numbers.js';
-import { blocksOf, checkBody, regionOf, unusable, withReader, type Body } from './bytes.js';
+import { checkBody, regionOf, unusable, wholeBody, withReader, type Body } from './bytes.js';
 
 export interface Idx {
   shape: number[];
@@ -41,9 +41,7 @@ export async function openIdx(path: string): Promise<Body> {
 }
 
 export async function readIdx(body: Body): Promise<Idx> {
-  const blocks: Buffer[] = [];
-  for await (const block of blocksOf(body, 1)) blocks.push(block);
-  return { shape: body.shape, values: Buffer.concat(blocks) };
+  return { shape: body.shape, values: await wholeBody(body) };
 }
 
 export function encodeIdx({ shape, values }: Idx): Buffer {

@@ -1,12 +1,11 @@
 /** Image files, whether folders or a list give their labels. */
 import { createHash } from 'node:crypto';
-import { mkdirSync } from 'node:fs';
 import type { Shape } from '../graph/ir.js';
 import { formatShape, sameShape } from '../graph/ops.js';
 import { InputError, listSome } from '../support/errors.js';
 import { ignoreProgress, type OnProgress } from '../support/progress.js';
 import { writeAtomic } from '../support/write.js';
-import { dataCacheFolder, ifPossible, sweep } from './cache-folder.js';
+import { ifPossible, makeDataCacheFolder, sweep } from './cache-folder.js';
 import { checkConvertible, GREY, RGB } from './convert.js';
 import type { Dataset, LoadOptions } from './dataset.js';
 import { decoderFor, type Decoded } from './decode.js';
@@ -102,7 +101,7 @@ async function describeFaults(lines: string[], total: number, path: string): Pro
   const message = `Left out ${lines.length} of ${total} images as unreadable:\n${listSome(lines, MOST_FAULTS_SHOWN)}`;
   if (lines.length <= MOST_FAULTS_SHOWN) return message;
   const pointer = ifPossible(() => {
-    mkdirSync(dataCacheFolder(), { recursive: true, mode: 0o700 });
+    makeDataCacheFolder();
     writeAtomic(path, `${lines.join('\n')}\n`);
     return `, all named in ${path}`;
   });

@@ -7,9 +7,9 @@ import { InputError } from '../support/errors.js';
 import { causeOf } from '../support/files.js';
 import { product } from '../support/numbers.js';
 import type { OnProgress } from '../support/progress.js';
-import { blocksOf, type Body } from './bytes.js';
+import { blocksOf, wholeBody, type Body } from './bytes.js';
 import { readAt } from './cache-file.js';
-import { dataCacheFolder } from './cache-folder.js';
+import { dataCacheFolder, makeDataCacheFolder } from './cache-folder.js';
 import type { ElementType, Values } from './npy-types.js';
 
 /** So many bytes of rows are gathered at a time. */
@@ -37,7 +37,7 @@ async function unpackedCopy(body: Body, onProgress?: OnProgress): Promise<Seekab
     }
   }
   const file = onScratch(() => {
-    fs.mkdirSync(dataCacheFolder(), { recursive: true, mode: 0o700 });
+    makeDataCacheFolder();
     const path = join(dataCacheFolder(), `${randomBytes(8).toString('hex')}.pixels.partial`);
     const opened = fs.openSync(path, 'wx+', 0o600);
     fs.rmSync(path, { force: true });
@@ -58,9 +58,7 @@ async function seekable(body: Body, onProgress?: OnProgress): Promise<Seekable> 
     const isPlain = region.packing === 'none' && region.checksum === undefined;
     return isPlain ? fileFrom(fs.openSync(region.path, 'r'), offset) : unpackedCopy(body, onProgress);
   }
-  const blocks: Buffer[] = [];
-  for await (const block of blocksOf(body, 1)) blocks.push(block);
-  const bytes = Buffer.concat(blocks);
+  const bytes = await wholeBody(body);
   return { read: (at, into) => into.set(bytes.subarray(at, at + into.length)), close: () => {} };
 }
 

@@ -1,4 +1,5 @@
 /** NumPy's element types, and their bytes as JavaScript values. */
+import { fromHalf } from '../support/numbers.js';
 import { unusable } from './bytes.js';
 
 export type Numbers =
@@ -15,12 +16,7 @@ export interface ElementType {
 function halves(buffer: ArrayBuffer): Float32Array {
   const bits = new Uint16Array(buffer);
   const values = new Float32Array(bits.length);
-  for (let i = 0; i < bits.length; i++) {
-    const [exponent, fraction] = [(bits[i] >> 10) & 31, bits[i] & 1023];
-    if (exponent === 31) values[i] = fraction ? NaN : Infinity;
-    else values[i] = (exponent ? (1024 + fraction) * (1 << (exponent - 1)) : fraction) / 2 ** 24;
-    if (bits[i] >> 15) values[i] = -values[i];
-  }
+  for (let i = 0; i < bits.length; i++) values[i] = fromHalf(bits[i]);
   return values;
 }
 

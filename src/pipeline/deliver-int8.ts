@@ -3,6 +3,7 @@ import type { Batch } from '../data/batches.js';
 import { subset, type Images } from '../data/dataset.js';
 import { fixedBatch, type Model, type Network } from '../graph/ir.js';
 import type { RangeMethod } from '../onnx/quantise-ranges.js';
+import type { Int8 } from '../report/run.js';
 import { timeModels } from '../runtime/measure.js';
 import { withLoaded } from '../runtime/rounds.js';
 import { runnableModel, type Runnable } from '../runtime/runnable.js';
@@ -18,24 +19,9 @@ import { withChecker } from './reach.js';
 import type { RunContext } from './training.js';
 import type { Goal } from './verdict.js';
 
-/** What quantising did to the model of a run. */
-export interface Int8Result {
-  /** Of `model-float32.onnx`, on the same images as `metrics.testAccuracy`. Null without labels. */
-  floatTestAccuracy: number | null;
-  /** That less the int8 model's, as a fraction of 1. It can be negative. */
-  accuracyLost: number | null;
-  /** The root mean square of the change in an output on the test images, as a share of that output's: the largest. */
-  outputError: number;
-  /** The first target, on which both models were timed in the same rounds. The times are null if they were not. */
-  profile: string;
-  floatMs: number | null;
-  int8Ms: number | null;
-  calibrationImages: number;
+export interface Int8Result extends Int8 {
   /** How the ranges of activations were found. */
   method: RangeMethod;
-  /** The number of nodes that run in int8, and the op and name of each that does not. */
-  quantised: number;
-  leftFloat: string[];
 }
 
 export interface QuantisedRun {
@@ -60,17 +46,18 @@ function batchesFor(graph: Network, images: Images): Generator<{ batch: Batch; c
   });
 }
 
-/** The accuracy of the first of `models`, and how far its outputs lie from those of each other. */
+/** The accuracy of each of `models`, and how far the outputs of the first lie from those of each other. */
 export function score(
   { task, onProgress }: Pick<RunContext, 'task' | 'onProgress'>,
   target: Target,
   graph: Network,
   models: Runnable[],
   { images, stage }: { images: Images; stage: string },
-): Promise<{ accuracy: number | null; errors: OutputError[][] }> {
-  return withLoaded(target, models, async ([id, ...others]) => {
-    const differences = others.map(() => graph.outputs.map((name) => new Difference(name)));
-    let [correct, done] = [0, 0];
+): Promise<{ accuracies: (number | null)[]; errors: OutputError[][] }> {
+  return withLoaded(target, models, async (ids) => {
+    const differences = ids.slice(1).map(() => graph.outputs.map((name) => new Difference(name)));
+    const correct = ids.map(() => 0);
+    let done = 0;
     for (const { batch, count } of batchesFor(graph, images)) {
       const feed = { [graph.inputs[0].name]: feedOf(graph, task, batch) };
       const outputsOf = async (model: number): Promise<Float32Array[]> => {
@@ -78,17 +65,19 @@ export function score(
         const share = (values: Float32Array): number => (values.length * count) / batch.labels.length;
         return graph.outputs.map((name) => outputs[name].subarray(0, share(outputs[name])));
       };
-      const outputs = await outputsOf(id);
+      const all: Float32Array[][] = [];
+      for (const id of ids) all.push(await outputsOf(id));
+      const [outputs, ...others] = all;
       for (const [index, other] of others.entries())
-        (await outputsOf(other)).forEach((values, slot) =>
-          differences[index][slot].add(outputs[slot], values),
-        );
-      if (task.labels !== 'none')
-        correct += countCorrect(graph, { shape: [], values: outputs[0] }, batch.labels.subarray(0, count));
+        other.forEach((values, slot) => differences[index][slot].add(outputs[slot], values));
+      if (task.labels !== 'none') {
+        for (const [index, [values]] of all.entries())
+          correct[index] += countCorrect(graph, { shape: [], values }, batch.labels.subarray(0, count));
+      }
       onProgress({ type: 'progress', stage, done: (done += count), total: images.count });
     }
     return {
-      accuracy: task.labels === 'none' ? null : correct / images.count,
+      accuracies: correct.map((each) => (task.labels === 'none' ? null : each / images.count)),
       errors: differences.map((each) => each.map(({ error }) => error)),
     };
   });
@@ -147,9 +136,10 @@ export async function quantiseRun(
     await score(context, target, graph, [int8, ...rivals], { images: data.test, stage: 'Testing in int8' }),
   ]);
   const [fromFloat, fromOriginal] = test.errors;
+  const [testAccuracy] = test.accuracies;
   const result: Int8Result = {
     floatTestAccuracy,
-    accuracyLost: test.accuracy === null ? null : roundTo(floatTestAccuracy! - test.accuracy, 6),
+    accuracyLost: testAccuracy === null ? null : roundTo(floatTestAccuracy! - testAccuracy, 6),
     outputError: Math.max(...fromFloat.map(({ relativeError }) => relativeError)),
     profile: goal.profile.name,
     floatMs: null,
@@ -160,8 +150,8 @@ export async function quantiseRun(
   const loss = int8Loss(result);
   if (loss) onProgress({ type: 'warning', message: `int8 ${loss}. The run keeps the float32 model too.` });
   const metrics = {
-    testAccuracy: test.accuracy,
-    validationAccuracy: validation.accuracy,
+    testAccuracy,
+    validationAccuracy: validation.accuracies[0],
     ...(fromOriginal && { outputErrors: fromOriginal }),
   };
   return { content, metrics, int8: result };

@@ -12,15 +12,13 @@ import type { OnProgress } from '../support/progress.js';
 import { Random } from '../support/random.js';
 import { bytesOf } from '../support/safetensors.js';
 import { countCorrect } from '../train/evaluate.js';
-import { endsInSigmoid, feedOf, inputOf, type Task } from '../train/task.js';
+import { endsInSigmoid, feedOf, inputOf, LEAST_SKILL, type Task } from '../train/task.js';
 import { batchOf, outputDifference } from './check.js';
 import { withChecker } from './reach.js';
 import type { RunContext } from './training.js';
 import type { Goal } from './verdict.js';
 
 const SCORED_IMAGES = 256;
-/** Of the way from guessing to perfect. Below it, the labels do not mean what the model's outputs do. */
-const LEAST_SKILL = 0.2;
 /** Looser than for an export: a deep model's rounding adds up, and only a misreading has to show. */
 const READING_TOLERANCE = 1e-2;
 

@@ -112,13 +112,14 @@ async function jobOf(
   );
   const problem = await problemOf(options, onProgress);
   // Two paths may lead to one space, which needs one calibration.
-  const spaces = [...new Map(loaded.map((space) => [buildSpace(space, problem).name, space])).values()];
-  for (const space of spaces) checkSeams(space, buildSpace(space, problem));
+  const built = loaded.map((space) => ({ space, graph: buildSpace(space, problem) }));
+  const spaces = [...new Map(built.map((each) => [each.graph.name, each])).values()];
+  for (const { space, graph } of spaces) checkSeams(space, graph);
   return {
-    graphs: spaces.map((space) => buildSpace(space, problem)),
+    graphs: spaces.map(({ graph }) => graph),
     kernels: await kernelsOfModels(options, profile),
     surveys: [
-      ...(options.widths ? spaces.map((space) => widthSurvey(space, problem, batch)) : []),
+      ...(options.widths ? spaces.map(({ space }) => widthSurvey(space, problem, batch)) : []),
       ...(names.includes(COMMON) ? [commonSurvey(batch)] : []),
       ...(await surveysOfModels(options, batch)),
     ],

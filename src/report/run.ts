@@ -22,14 +22,20 @@ export interface Epoch {
   openShares?: Record<string, number>;
 }
 
-interface Int8 {
+/** What quantising did to the model of a run. */
+export interface Int8 {
+  /** Of `model-float32.onnx`, on the same images as `metrics.testAccuracy`. Null without labels. */
   floatTestAccuracy: number | null;
+  /** That less the int8 model's, as a fraction of 1. It can be negative. */
   accuracyLost: number | null;
+  /** The root mean square of the change in an output on the test images, as a share of that output's: the largest. */
   outputError: number;
+  /** The first target, on which both models were timed in the same rounds. The times are null if they were not. */
   profile: string;
   floatMs: number | null;
   int8Ms: number | null;
   calibrationImages: number;
+  /** The number of nodes that run in int8, and the op and name of each that does not. */
   quantised: number;
   leftFloat: string[];
 }

@@ -1,6 +1,5 @@
 /** What `--space` can name. */
 import { existsSync } from 'node:fs';
-import { resolve } from 'node:path';
 import { InputError } from '../support/errors.js';
 import { isFolder, readText } from '../support/files.js';
 import { nearest } from '../support/suggest.js';
@@ -17,11 +16,6 @@ export function isSpaceModule(name: string): boolean {
 export function isSpaceFile(path: string): boolean {
   if (isSpaceModule(path) || /\.ya?ml$/i.test(path)) return true;
   return /\.json$/i.test(path) && existsSync(path) && readText(path, 'file').includes(`"${SPACE_FORMAT}"`);
-}
-
-/** A name that means the same from any folder. */
-export function portableSpace(name: string): string {
-  return SPACE_NAMES.includes(name) ? name : resolve(name);
 }
 
 /** For a command that a message suggests. */

@@ -70,3 +70,12 @@ export function grouped<T>(items: readonly T[], nameOf: (item: T) => string): Ma
   }
   return groups;
 }
+
+/** The value of a float16, from its bits. */
+export function fromHalf(bits: number): number {
+  const exponent = (bits >> 10) & 31;
+  const fraction = bits & 1023;
+  const sign = bits >> 15 ? -1 : 1;
+  if (exponent === 31) return fraction ? NaN : sign * Infinity;
+  return (sign * (exponent ? (1024 + fraction) * (1 << (exponent - 1)) : fraction)) / 2 ** 24;
+}

@@ -22,6 +22,9 @@ export interface Task {
   statistics: 'batch' | 'stored';
 }
 
+/** Of the way from guessing to perfect. Below it, the labels do not mean what the model's outputs do. */
+export const LEAST_SKILL = 0.2;
+
 export const CLASSIFICATION: Task = { labels: 'learned', statistics: 'batch' };
 
 const MOST_IMAGE_CHANNELS = 4;

@@ -18,6 +18,8 @@ import { timedBatch } from './targets.js';
 export interface Wanted {
   profile: Profile;
   budgetMs: number | null;
+  /** The budget was given as a percentage. */
+  isShare: boolean;
 }
 
 function budgetsIn(texts: unknown, unit: Unit): Budget[] {
@@ -93,20 +95,15 @@ export async function wantedTargets(
     return {
       profile,
       budgetMs: time ? amountFor(time, whole, ` on ${profile.name}, on this machine`) : null,
+      isShare: time !== undefined && 'share' in time,
     };
   });
 }
 
 /** The run timed what it started from at its own input shape, so a share of that time says nothing of another. */
-export function checkShares(
-  { run }: Origin,
-  { file, feeds }: Converted,
-  wanted: Wanted[],
-  budget: string[] | undefined,
-): void {
-  const times = budgetsIn(budget, 'ms');
-  for (const [index, { profile }] of wanted.entries()) {
-    if (!run || !('share' in (times.at(index) ?? times.at(0) ?? {}))) continue;
+export function checkShares({ run }: Origin, { file, feeds }: Converted, wanted: Wanted[]): void {
+  for (const { profile, isShare } of wanted) {
+    if (!run || !isShare) continue;
     const { graph } = run.architecture;
     const before = graph.inputs[0].shape.with(0, fixedBatch(graph) ?? profile.batch);
     const now = feeds[0].shape.with(0, timedBatch({ file, feeds }, profile) ?? 1);

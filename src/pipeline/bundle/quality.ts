@@ -6,6 +6,7 @@ import type { Profile } from '../../runtime/profile.js';
 import { InputError } from '../../support/errors.js';
 import { formatPercent, roundTo } from '../../support/numbers.js';
 import type { OnProgress } from '../../support/progress.js';
+import { LEAST_SKILL } from '../../train/task.js';
 import { calibration, int8Loss, score } from '../deliver-int8.js';
 import { quantiseModel } from '../int8.js';
 import { withChecker } from '../reach.js';
@@ -22,9 +23,6 @@ export interface Shipped {
   /** Of a model that this export quantised, or that a run did. */
   calibration?: Pick<NonNullable<Manifest['int8']>, 'calibrationImages' | 'leftFloat'>;
 }
-
-/** Of the way from guessing to perfect. */
-const LEAST_SKILL = 0.2;
 
 export async function inInt8(
   float: Converted,
@@ -82,21 +80,15 @@ export async function assess(
     return { accuracy: accuracyOfRun(origin, model), int8: unscored };
 
   const { data, task, classes } = imaging;
-  const { own, before, runtime } = await withChecker({ profile, isAtHand: true }, async (target) => {
-    const scored = (models: Converted[], stage: string): ReturnType<typeof score> => {
-      const runnables = models.map((each) => runnableOf(each, held));
-      return score({ task, onProgress }, target, endsOf(model, held), runnables, {
-        images: data.test,
-        stage,
-      });
-    };
-    return {
-      own: await scored(float ? [model, float] : [model], 'Testing'),
-      before: float && task.labels !== 'none' ? (await scored([float], 'Testing in float32')).accuracy : null,
-      runtime: target.device.runtime,
-    };
-  });
-  const top1 = own.accuracy;
+  const runnables = (float ? [model, float] : [model]).map((each) => runnableOf(each, held));
+  const { accuracies, errors, runtime } = await withChecker({ profile, isAtHand: true }, async (target) => ({
+    ...(await score({ task, onProgress }, target, endsOf(model, held), runnables, {
+      images: data.test,
+      stage: 'Testing',
+    })),
+    runtime: target.device.runtime,
+  }));
+  const [top1, before = null] = accuracies;
   // Only a model that was trained elsewhere can have another preprocessing or order of classes.
   const isForeign = !origin.run || origin.run.result.original !== undefined;
   if (top1 !== null && isForeign && (before ?? top1) < LEAST_SKILL + (1 - LEAST_SKILL) / classes!) {
@@ -115,7 +107,7 @@ export async function assess(
     top1 === null ? accuracyOfRun(origin, model) : { top1, ...measuredOn, measuredBy: 'export', runtime };
   if (!float || !calibration) return { accuracy, int8: unscored };
   const top1Lost = top1 === null ? null : roundTo(before! - top1, 6);
-  const outputError = Math.max(...own.errors[0].map(({ relativeError }) => relativeError));
+  const outputError = Math.max(...errors[0].map(({ relativeError }) => relativeError));
   const loss = int8Loss({ accuracyLost: top1Lost, outputError });
   if (loss) warn(`int8 ${loss}. --precision float32 keeps the model as it was.`);
   return { accuracy, int8: { ...calibration, float32Top1: before, top1Lost, outputError } };

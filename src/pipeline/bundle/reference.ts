@@ -6,7 +6,7 @@ import { randomValues } from '../../onnx/traits.js';
 import { byteSize, type Feed, type TensorValue } from '../../onnx/types.js';
 import type { Inspection } from '../../runtime/inspection.js';
 import { ARRAYS, noise } from '../../runtime/tensors.js';
-import { product, range } from '../../support/numbers.js';
+import { fromHalf, product, range } from '../../support/numbers.js';
 import { Random } from '../../support/random.js';
 import { bytesOf } from '../../support/safetensors.js';
 
@@ -62,12 +62,6 @@ export function stacked<T extends TensorValue>(tensors: T[], count: number): T {
   });
   const data = Array.isArray(first.data) ? (rows as string[][]).flat() : Buffer.concat(rows as Uint8Array[]);
   return { ...first, shape, data };
-}
-
-function fromHalf(bits: number): number {
-  const [sign, exponent, fraction] = [bits >> 15 ? -1 : 1, (bits >> 10) & 31, bits & 1023];
-  if (exponent === 31) return fraction ? NaN : sign * Infinity;
-  return sign * (exponent ? 1024 + fraction : 2 * fraction) * 2 ** (exponent - 25);
 }
 
 /** Undefined for strings. */

@@ -142,10 +142,7 @@ export async function withTrainer<T>(
   function save(state: RunState): void {
     // No step has yet seen what the last one did to the weights.
     checkLoss(
-      trainer.loss(
-        batch,
-        assign(graph, () => 0),
-      ),
+      trainer.score(batch, { assignment: assign(graph, () => 0) }).loss,
       state.position ? `after step ${state.position.steps} of an epoch` : 'at the end of an epoch',
     );
     saveCheckpoint(context, graph, { state, learned: trainer.save() });

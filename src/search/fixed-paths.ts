@@ -7,7 +7,10 @@ import type { PathRule } from './strategy.js';
 export const noPaths: PathRule<null> = {
   schema: z.null(),
   init: () => null,
-  step: (state, { supernet, batch, rate }) => ({ state, loss: supernet.step(batch, rate) }),
+  step: (state, { supernet, batch, rate }) => ({
+    state,
+    loss: supernet.differentiate(batch, { assignment: {} }, { rate }).loss,
+  }),
   logits: () => [],
 };
 

@@ -3,9 +3,8 @@ import type { Relaxed } from '../estimators/relaxed-gates.js';
 import type { Assignment } from '../graph/ir.js';
 import type { Random } from '../support/random.js';
 import type { LayerMasks } from '../train/masking.js';
-import type { Trainer } from '../train/trainer.js';
 import type { Gating } from './gating.js';
-import type { GateRule, StepContext } from './strategy.js';
+import type { GateRule, Supernet } from './strategy.js';
 
 export const GATE_ARRAYS = ['logits', 'means', 'squares', 'steps'] as const;
 /** Each gate's logit, Adam's running mean and square of its gradient, and the number of its updates. */
@@ -50,28 +49,22 @@ export interface GateStep {
   };
 }
 
-export type Supernet = Pick<Trainer, 'graph' | 'step' | 'maskedStep' | 'gateGradients'>;
-
 /** The supernet under one mask, as a strategy for paths sees it. Its weight step also updates `state`. */
-export function gated(
-  supernet: Supernet,
-  { gating, state, sample, learning }: GateStep,
-): StepContext['supernet'] {
+export function gated(supernet: Supernet, { gating, state, sample, learning }: GateStep): Supernet {
   const masksOn = (assignment: Assignment): LayerMasks =>
     gating.masksOf(gating.connected?.(sample.values, state.logits, assignment) ?? sample.values);
   return {
     graph: supernet.graph,
-    step(batch, rate, assignment = {}) {
-      const { loss, gradients } = supernet.maskedStep(batch, rate, assignment, masksOn(assignment));
-      if (!learning) return loss;
-      const prices = learning.prices(assignment);
+    score: (batch, route) => supernet.score(batch, { ...route, masks: masksOn(route.assignment) }),
+    differentiate(batch, route, wanted) {
+      const result = supernet.differentiate(batch, { ...route, masks: masksOn(route.assignment) }, wanted);
+      if (!learning || wanted.rate === undefined) return result;
+      const prices = learning.prices(route.assignment);
       const byLogit = gating
-        .gather(gradients)
+        .gather(result.byMask)
         .map((byMask, gate) => byMask * sample.slopes[gate] + prices[gate] * learning.slopes[gate]);
       descend(state, byLogit, learning.rate);
-      return loss;
+      return result;
     },
-    gateGradients: (batch, assignment, options) =>
-      supernet.gateGradients(batch, assignment, options, masksOn(assignment)),
   };
 }

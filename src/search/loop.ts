@@ -14,11 +14,11 @@ import type { Trainer } from '../train/trainer.js';
 import { controllerSchema, hasArrived, INITIAL_CONTROLLER, steer } from './controller.js';
 import { expectedCost } from './expected.js';
 import { noPaths } from './fixed-paths.js';
-import { gated, initialGates, type GateState, type Supernet } from './gates.js';
+import { gated, initialGates, type GateState } from './gates.js';
 import type { Gating } from './gating.js';
 import type { Pricing, Quote } from './pricing.js';
 import { placesByWorth, sensitivities } from './sensitivity.js';
-import type { Strategy } from './strategy.js';
+import type { Strategy, Supernet } from './strategy.js';
 
 export interface Search {
   strategy: Strategy;

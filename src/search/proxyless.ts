@@ -38,12 +38,11 @@ function architectureStep(
 ): State {
   const logits = logitsOf(state);
   const objective: Objective = {
-    lossAndGradient: (open, options) =>
-      supernet.gateGradients(
-        batch,
-        assign(supernet.graph, (decision) => open[decision]),
-        options,
-      ),
+    lossAndGradient(open, options) {
+      const assignment = assign(supernet.graph, (decision) => open[decision]);
+      const { loss, byOption } = supernet.differentiate(batch, { assignment }, { options });
+      return { loss, gradients: byOption };
+    },
   };
   const { options, gradients } = binaryGateGradient(logits, random, objective, paths);
   const masked = logits.map((row, decision) =>
@@ -76,11 +75,8 @@ export const proxyless: PathRule<State> = {
   step(state, context) {
     const { supernet, batch, rate, random, architecture } = context;
     const logits = logitsOf(state);
-    const loss = supernet.step(
-      batch,
-      rate,
-      assign(supernet.graph, (decision) => random.categorical(softmax(logits[decision]))),
-    );
+    const assignment = assign(supernet.graph, (decision) => random.categorical(softmax(logits[decision])));
+    const { loss } = supernet.differentiate(batch, { assignment }, { rate });
     return { state: architecture ? architectureStep(state, context, architecture) : state, loss };
   },
   logits: logitsOf,

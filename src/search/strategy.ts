@@ -8,8 +8,10 @@ import type { Trainer } from '../train/trainer.js';
 import type { PathCosts } from './cost.js';
 import type { Gating } from './gating.js';
 
+export type Supernet = Pick<Trainer, 'graph' | 'score' | 'differentiate'>;
+
 export interface StepContext {
-  supernet: Pick<Trainer, 'graph' | 'step' | 'gateGradients'>;
+  supernet: Supernet;
   /** From the training split, for the weights. */
   batch: Batch;
   rate: number;

@@ -1,15 +1,14 @@
 import { setImmediate } from 'node:timers/promises';
 import { orderedBatches, shuffledBatches, stepsPerEpoch } from '../data/batches.js';
 import type { Images } from '../data/dataset.js';
-import { allOps, type Assignment, type Graph } from '../graph/ir.js';
+import { allOps, type Assignment } from '../graph/ir.js';
 import { DivergenceError } from '../support/errors.js';
-import { argMax, roundTo } from '../support/numbers.js';
+import { roundTo } from '../support/numbers.js';
 import type { OnProgress } from '../support/progress.js';
 import { Random } from '../support/random.js';
-import type { StoredTensor } from '../support/safetensors.js';
 import type { LayerMasks } from './masking.js';
 import type { TrainingSettings } from './settings.js';
-import { endsInSigmoid, inputOf } from './task.js';
+import { countCorrect, inputOf } from './task.js';
 import type { Trainer } from './trainer.js';
 
 /** Puts the error of a mean near 2% of a standard deviation, even for a layer with one value an image. */
@@ -58,15 +57,6 @@ export interface Evaluation {
   accuracy: number | null;
   /** Those of the teacher, and the differences from it. */
   original?: { accuracy: number | null; outputs: OutputError[] };
-}
-
-/** A single score is that of the second of two classes. */
-export function countCorrect(graph: Graph, { values }: StoredTensor, labels: Int32Array): number {
-  const classes = values.length / labels.length;
-  const threshold = endsInSigmoid(graph) ? 0.5 : 0;
-  if (classes === 1) return labels.filter((label, row) => Number(values[row] > threshold) === label).length;
-  return labels.filter((label, row) => argMax(values.subarray(row * classes, (row + 1) * classes)) === label)
-    .length;
 }
 
 export class Difference {

@@ -4,32 +4,20 @@ import { activate } from '../backend/activations.js';
 import { affine, multiply } from '../backend/affine.js';
 import { batchNormTraining, clip, UNBOUNDED, type Bounds, type Moments } from '../backend/normalise.js';
 import { averagePool, convolve, maxPool } from '../backend/windows.js';
-import {
-  outerValues,
-  type Assignment,
-  type Candidate,
-  type ChoiceNode,
-  type Graph,
-  type Node,
-  type Op,
-  type OpNode,
-} from '../graph/ir.js';
+import type { Candidate, Graph, Node, Op, OpNode } from '../graph/ir.js';
 import { reshaped, sameShape } from '../graph/ops.js';
 import { weightRoles } from '../graph/weights.js';
 import { boundsOf, cached, fusedActivations, possibleShuffles, type Block } from './fusion.js';
 import { valueAxes } from './layout.js';
+import { runChoice, type Routing, type Values } from './mixing.js';
 import * as moves from './moves.js';
 
-export type Values = Map<string, tf.Tensor>;
+export type { Values };
 
-export interface Pass {
+export interface Pass extends Routing {
   /** Whether batch norm uses the statistics of this batch, or the stored ones. */
   statistics: 'batch' | 'stored';
   observe?: (node: OpNode, moments: Moments) => void;
-  /** The one live path of each choice. */
-  assignment?: Assignment;
-  /** By decision: binary gates to differentiate by, and the option that each of them opens. */
-  gates?: Record<string, { options: number[]; tensor: tf.Tensor }>;
 }
 
 /** `bounds` is the activation that follows, where the op has taken it over. */
@@ -152,7 +140,7 @@ function runBlock(block: Block, values: Values, pass: Pass): void {
     if (follower) index++;
     const result =
       node.op === 'Choice'
-        ? runChoice(node, values, pass)
+        ? runChoice(node, values, pass, (candidate, outer) => runCandidate(candidate, outer, pass))
         : runOp(node, values, pass, boundsOf(follower) ?? UNBOUNDED);
     values.set((follower ?? node).outputs[0], result);
   }
@@ -161,34 +149,6 @@ function runBlock(block: Block, values: Values, pass: Pass): void {
 function runCandidate(candidate: Candidate, values: Values, pass: Pass): tf.Tensor {
   runBlock(candidate, values, pass);
   return values.get(candidate.output)!;
-}
-
-/**
- * y = Σ gⱼ·oⱼ(x) with one gate open, so only that path runs. ∂L/∂gⱼ = ⟨∂L/∂y, oⱼ(x)⟩ needs the closed paths
- * too: each is computed in the backward pass and dropped at once (ProxylessNAS, App. D).
- */
-function runChoice(node: ChoiceNode, values: Values, pass: Pass): tf.Tensor {
-  const live = pass.assignment![node.decision];
-  const y = runCandidate(node.candidates[live], values, pass);
-  const gates = pass.gates?.[node.decision];
-  if (!gates) return y;
-  const names = [...new Set(gates.options.flatMap((option) => outerValues(node.candidates[option])))];
-  return tf.customGrad((_y, _gates, save) => {
-    (save as tf.GradSaveFunc)([y, ...names.map((name) => values.get(name)!)]);
-    return {
-      value: tf.clone(y),
-      gradFunc: (dy, [liveOutput, ...saved]) => {
-        const products = gates.options.map((option) =>
-          tf.tidy(() => {
-            const outer = new Map(names.map((name, index) => [name, saved[index]]));
-            const output = option === live ? liveOutput : runCandidate(node.candidates[option], outer, pass);
-            return tf.sum(tf.mul(dy, output));
-          }),
-        );
-        return [tf.clone(dy), tf.stack(products)];
-      },
-    };
-  })(y, gates.tensor);
 }
 
 const constantsOf = cached((graph: Graph) =>

@@ -10,14 +10,19 @@ const BYTES_PER_WEIGHT = 4 * 4;
 /** A value and its gradient, both held until the step ends. */
 const BYTES_PER_VALUE = 2 * 4;
 
-/** The largest batch with which every path of `graph` can be trained on the built-in backend. */
-export function largestBuiltinBatch(graph: Graph): number {
+/**
+ * The largest batch with which every path of `graph` can be trained on the built-in backend. In a soft mixture all
+ * candidates run at once, and each is weighted and added.
+ */
+export function largestBuiltinBatch(graph: Graph, isMixed = false): number {
   const shapeOf = inferShapes(graph);
   function values(block: Block): number {
     const fused = fusedActivations(block);
     const sizes = block.nodes.map((node) => {
-      if (node.op === 'Choice') return Math.max(...node.candidates.map(values));
-      return fused.has(node) ? 0 : product(shapeOf(node.outputs[0]));
+      const own = product(shapeOf(node.outputs[0]));
+      if (node.op !== 'Choice') return fused.has(node) ? 0 : own;
+      const candidates = node.candidates.map(values);
+      return isMixed ? sum(candidates.map((size) => size + 2 * own)) : Math.max(...candidates);
     });
     return sum(sizes);
   }

@@ -1,6 +1,7 @@
 /** What a network is trained to do, and how images reach it. This file does not load tfjs. */
 import type { Batch } from '../data/batches.js';
 import type { Graph, Model, Shape } from '../graph/ir.js';
+import { argMax } from '../support/numbers.js';
 import type { StoredTensor } from '../support/safetensors.js';
 import { toChannelsFirst, toChannelsLast } from './layout.js';
 
@@ -55,6 +56,15 @@ export function inputShapeLike(input: Shape, image: Shape): Shape {
 
 export function endsInSigmoid({ nodes, outputs: [output] }: Graph): boolean {
   return nodes.some(({ op, outputs }) => op === 'Sigmoid' && outputs[0] === output);
+}
+
+/** A single score is that of the second of two classes. */
+export function countCorrect(graph: Graph, { values }: StoredTensor, labels: Int32Array): number {
+  const classes = values.length / labels.length;
+  const threshold = endsInSigmoid(graph) ? 0.5 : 0;
+  if (classes === 1) return labels.filter((label, row) => Number(values[row] > threshold) === label).length;
+  return labels.filter((label, row) => argMax(values.subarray(row * classes, (row + 1) * classes)) === label)
+    .length;
 }
 
 function preprocessed({ pixels, shape }: Batch, { mean, std, bgr }: Preprocessing): Float32Array {

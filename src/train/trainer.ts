@@ -1,7 +1,7 @@
 import * as tf from '@tensorflow/tfjs';
 import type { Moments } from '../backend/normalise.js';
 import type { Batch } from '../data/batches.js';
-import { liveOps, type Assignment, type Graph, type OpNode, type Weights } from '../graph/ir.js';
+import { allOps, liveOps, type Assignment, type Graph, type OpNode, type Weights } from '../graph/ir.js';
 import type { WeightMasks } from '../graph/sparsity.js';
 import { isTrainable, weightRoles } from '../graph/weights.js';
 import { mean } from '../support/numbers.js';
@@ -10,10 +10,11 @@ import type { StoredTensor } from '../support/safetensors.js';
 import { forward, type Pass, type Values } from './forward.js';
 import { toOnnxLayout, toTrainingLayout } from './layout.js';
 import { lossOf, randomProjection, withLogitOutputs } from './losses.js';
-import { maskGradient, maskTensor, type LayerMasks } from './masking.js';
+import { maskTensor, ScaledWeights, type LayerMasks } from './masking.js';
+import type { Mixture } from './mixing.js';
 import { bearableShares, Optimizer, variableOf, type Memory } from './optimizer.js';
 import type { OptimizerSettings } from './settings.js';
-import { CLASSIFICATION, inputOf, type Task } from './task.js';
+import { CLASSIFICATION, countCorrect, inputOf, type Task } from './task.js';
 import { outputsOf, Teacher, tensorOf } from './teacher.js';
 
 /** Everything that training changes, as plain arrays. */
@@ -22,7 +23,31 @@ export interface Learned {
   optimizer: Map<string, Memory>;
 }
 
-const UNMASKED: LayerMasks = new Map();
+/** What one pass through a supernet runs. */
+export interface Route {
+  assignment: Assignment;
+  mixture?: Mixture;
+  masks?: LayerMasks;
+  /** By weight, a factor for each of its output channels. */
+  gains?: LayerMasks;
+}
+
+export interface Wanted {
+  /** The weights that took part are updated at this rate. Without one, they are frozen. */
+  rate?: number;
+  /** By decision, the options whose weights in the mixture to differentiate by. */
+  options?: number[][];
+  /** Whether to differentiate by the masks and gains, which an update does anyway. */
+  factors?: boolean;
+}
+
+/** The loss before any update. Masks and gains that lay on no live path are left out. */
+export interface Gradients {
+  loss: number;
+  byOption: number[][];
+  byMask: LayerMasks;
+  byGain: LayerMasks;
+}
 
 /** `tf.tidy` for work that takes gradients. After an error, tfjs would keep what its tape saved for ever. */
 function tidyWithTape<T extends tf.TensorContainer>(work: () => T): T {
@@ -69,115 +94,116 @@ export class Trainer {
       this.sparsity.set(name, maskTensor(graph.weights[name], Float32Array.from(mask)));
   }
 
-  private liveWeights(assignment: Assignment): string[] {
-    const read = new Set(liveOps(this.graph, assignment).flatMap((node) => node.inputs));
-    return [...read].filter((name) => this.trainable.has(name));
+  private liveWeights({ assignment, mixture = {} }: Route): Set<string> {
+    const isSoft = Object.values(mixture).some((row) => row.filter((weight) => weight !== 0).length > 1);
+    const ops = isSoft ? allOps(this.graph) : liveOps(this.graph, assignment);
+    return new Set(ops.flatMap((node) => node.inputs).filter((name) => this.trainable.has(name)));
   }
 
-  private masked(masks: LayerMasks): { weights: Values; factors: Values } {
-    const weights: Values = new Map(this.variables);
-    const factors: Values = new Map();
-    for (const [name, mask] of masks) {
-      factors.set(name, maskTensor(this.graph.weights[name], mask));
-      weights.set(name, tf.mul(weights.get(name)!, factors.get(name)!));
-    }
-    return { weights, factors };
+  /** Only the weights in `among` are scaled, if it is given. */
+  private scaled({ masks, gains }: Omit<Route, 'assignment'>, among?: Set<string>): ScaledWeights {
+    const kept = (all: LayerMasks | undefined): LayerMasks | undefined =>
+      all && among ? new Map([...all].filter(([name]) => among.has(name))) : all;
+    return new ScaledWeights(this.variables, this.graph.weights, kept(masks), kept(gains));
   }
 
-  /** The loss on a batch as a function to differentiate. The teacher has run by then, and is not on the tape. */
-  private objective(batch: Batch, weights: Values, pass: Omit<Pass, 'statistics'>): () => tf.Scalar {
+  /** A pass over a batch, as a function to differentiate. The teacher has run by then, and is not on the tape. */
+  private objective(
+    batch: Batch,
+    weights: Values,
+    pass: Omit<Pass, 'statistics'>,
+  ): () => { loss: tf.Scalar; outputs: tf.Tensor[] } {
     const { statistics, labels } = this.task;
     const input = tensorOf(inputOf(this.graph, this.task, batch));
     const targets = this.teacher?.targets(input);
-    return () =>
-      lossOf(
-        forward(this.toLogits, weights, [input], { ...pass, statistics }),
-        labels === 'learned' ? batch.labels : undefined,
-        targets,
-      );
+    return () => {
+      const outputs = forward(this.toLogits, weights, [input], { ...pass, statistics });
+      return { outputs, loss: lossOf(outputs, labels === 'learned' ? batch.labels : undefined, targets) };
+    };
   }
 
-  /** The loss that a step would see. */
-  loss(batch: Batch, assignment: Assignment): number {
-    return tf.tidy(() => this.objective(batch, this.variables, { assignment })().dataSync()[0]);
+  /** The loss that a step would see, with no backward pass. The accuracy is NaN unless labels are learned. */
+  score(batch: Batch, route: Route): { loss: number; accuracy: number } {
+    return tf.tidy(() => {
+      const weights = this.scaled(route, this.liveWeights(route));
+      const { loss, outputs } = this.objective(batch, weights.values, route)();
+      const { labels } = batch;
+      const correct =
+        this.task.labels === 'learned'
+          ? countCorrect(this.toLogits, { shape: [], values: outputs[0].dataSync<'float32'>() }, labels)
+          : NaN;
+      return { loss: loss.dataSync()[0], accuracy: correct / labels.length };
+    });
   }
 
   /** Updates the weights on the live paths, and returns the loss before the update. */
   step(batch: Batch, rate: number, assignment: Assignment = {}): number {
-    return this.maskedStep(batch, rate, assignment, UNMASKED).loss;
+    return this.differentiate(batch, { assignment }, { rate }).loss;
   }
 
-  /** The same under masks, with the gradients by those masks that lie on the live paths. */
-  maskedStep(
-    batch: Batch,
-    rate: number,
-    assignment: Assignment,
-    masks: LayerMasks,
-  ): { loss: number; gradients: LayerMasks } {
-    const names = this.liveWeights(assignment);
-    const gradients: LayerMasks = new Map();
-    const loss = tidyWithTape(() => {
-      const { weights, factors } = this.masked(new Map([...masks].filter(([name]) => names.includes(name))));
-      const tensors = names.map((name) => weights.get(name)!);
-      const objective = this.objective(batch, weights, { assignment });
-      const { value, grads } = tf.engine().gradients(objective, tensors, undefined, true);
-      names.forEach((name, index) => {
-        const [variable, gradient] = [this.variables.get(name)!, grads[index]];
-        if (!gradient) return;
-        if (factors.has(name)) gradients.set(name, maskGradient(variable, gradient, factors.get(name)!));
-        const factor = factors.get(name) ?? this.sparsity.get(name);
-        const share = this.rateShares?.get(name) ?? 1;
-        this.optimizer.update(name, variable, factor ? tf.mul(gradient, factor) : gradient, share * rate);
+  /** One forward and one backward pass. */
+  differentiate(batch: Batch, route: Route, { rate, options = [], factors }: Wanted): Gradients {
+    const live = this.liveWeights(route);
+    const result: Gradients = { loss: NaN, byOption: [], byMask: new Map(), byGain: new Map() };
+    tidyWithTape(() => {
+      // Closed paths run in the backward pass, under their masks too.
+      const weights = this.scaled(route, options.length > 0 ? undefined : live);
+      const names = [...live].filter((name) => rate !== undefined || (factors && weights.isScaled(name)));
+      const gates = options.flatMap((asked, decision) =>
+        asked.length > 0 ? { decision, options: asked, tensor: tf.zeros([asked.length]) } : [],
+      );
+      const objective = this.objective(batch, weights.values, {
+        ...route,
+        gates: Object.fromEntries(gates.map((gate) => [this.graph.decisions[gate.decision].name, gate])),
       });
-      return value.dataSync()[0];
+      const tensors = [
+        ...names.map((name) => weights.values.get(name)!),
+        ...gates.map(({ tensor }) => tensor),
+      ];
+      const { value, grads } = tf.engine().gradients(() => objective().loss, tensors, undefined, true);
+      result.loss = value.dataSync()[0];
+      result.byOption = options.map((asked) => asked.map(() => 0));
+      gates.forEach(({ decision }, index) => {
+        const gradient = grads[names.length + index];
+        if (gradient) result.byOption[decision] = Array.from(gradient.dataSync());
+      });
+      names.forEach((name, index) => {
+        const gradient = grads[index];
+        if (!gradient) return;
+        const [byMask, byGain] = [weights.byMask(name, gradient), weights.byGain(name, gradient)];
+        if (byMask) result.byMask.set(name, byMask);
+        if (byGain) result.byGain.set(name, byGain);
+        if (rate !== undefined) this.update(name, weights.scaled(name, gradient), rate);
+      });
     });
-    return { loss, gradients };
+    return result;
+  }
+
+  private update(name: string, gradient: tf.Tensor, rate: number): void {
+    const [kept, share] = [this.sparsity.get(name), this.rateShares?.get(name) ?? 1];
+    const masked = kept ? tf.mul(gradient, kept) : gradient;
+    this.optimizer.update(name, this.variables.get(name)!, masked, share * rate);
   }
 
   /** The gradients by `masks` of the outputs along a random direction, in a graph without choices. */
   probe(batch: Batch, masks: LayerMasks, random: Random): LayerMasks {
     const gradients: LayerMasks = new Map();
     tidyWithTape(() => {
-      const { weights, factors } = this.masked(masks);
-      const names = [...factors.keys()];
+      const weights = this.scaled({ masks });
+      const names = [...masks.keys()];
       const input = tensorOf(inputOf(this.graph, this.task, batch));
       const { statistics } = this.task;
       const { grads } = tf.engine().gradients(
-        () => randomProjection(forward(this.toLogits, weights, [input], { statistics }), random),
-        names.map((name) => weights.get(name)!),
+        () => randomProjection(forward(this.toLogits, weights.values, [input], { statistics }), random),
+        names.map((name) => weights.values.get(name)!),
         undefined,
         true,
       );
       names.forEach((name, index) => {
-        if (grads[index])
-          gradients.set(name, maskGradient(this.variables.get(name)!, grads[index], factors.get(name)!));
+        if (grads[index]) gradients.set(name, weights.byMask(name, grads[index])!);
       });
     });
     return gradients;
-  }
-
-  /** ∂loss/∂gate for the `options` of each decision, with the gates of `assignment` open and the weights frozen. */
-  gateGradients(
-    batch: Batch,
-    assignment: Assignment,
-    options: number[][],
-    masks = UNMASKED,
-  ): { loss: number; gradients: number[][] } {
-    const names = this.graph.decisions.map(({ name }) => name);
-    return tidyWithTape(() => {
-      const tensors = names.map((name, d) =>
-        tf.tensor(options[d].map((option) => Number(option === assignment[name]))),
-      );
-      const gates = Object.fromEntries(
-        names.map((name, d) => [name, { options: options[d], tensor: tensors[d] }]),
-      );
-      const loss = this.objective(batch, this.masked(masks).weights, { assignment, gates });
-      const { value, grads } = tf.valueAndGrads(loss)(tensors);
-      return {
-        loss: value.dataSync()[0],
-        gradients: grads.map((gradient) => Array.from(gradient.dataSync())),
-      };
-    });
   }
 
   /** The outputs as the exported model computes them. */
@@ -193,7 +219,7 @@ export class Trainer {
   async estimateStatistics(
     batches: Iterable<Batch> | AsyncIterable<Batch>,
     assignment: Assignment = {},
-    masks = UNMASKED,
+    masks?: LayerMasks,
   ): Promise<void> {
     const seen = new Map<OpNode, Moments[]>();
     const observe = (node: OpNode, moments: Moments): void =>
@@ -201,7 +227,7 @@ export class Trainer {
     for await (const batch of batches) {
       tf.tidy(() => {
         const input = tensorOf(inputOf(this.graph, this.task, batch));
-        forward(this.graph, this.masked(masks).weights, [input], {
+        forward(this.graph, this.scaled({ masks }).values, [input], {
           statistics: 'batch',
           assignment,
           observe,

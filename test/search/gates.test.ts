@@ -53,8 +53,9 @@ test.each([
   const [gating, random] = [gatingOf(graph), new Random('mask gradient')];
   const trainer = trainerOf(graph, scrambledWeights(graph, 0));
   const [batch, gates] = [randomBatch(graph, 8, random), random.floats(gating.count, 0.3, 1).with(1, 0)];
-  const step = (values) => trainer.maskedStep(batch, 0, {}, gating.masksOf(values));
-  const gradients = gating.gather(step(gates).gradients);
+  const step = (values) =>
+    trainer.differentiate(batch, { assignment: {}, masks: gating.masksOf(values) }, { factors: true });
+  const gradients = gating.gather(step(gates).byMask);
   for (const gate of [1, ...range(8).map(() => random.below(gating.count))]) {
     const at = (by) => step(gates.with(gate, gates[gate] + by)).loss;
     expect(Math.abs(gradients[gate] - (at(0.002) - at(-0.002)) / 0.004)).toBeLessThan(

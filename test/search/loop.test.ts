@@ -50,13 +50,12 @@ describe('on a supernet whose loss is known', () => {
     return {
       graph,
       calls,
-      step: (batch) => (calls.push(`weights on ${batch.labels[0]}`), 1),
-      gateGradients(batch, _, options) {
-        calls.push(`gates on ${batch.labels[0]}`);
+      differentiate(batch, _, { options }) {
+        calls.push(`${options ? 'gates' : 'weights'} on ${batch.labels[0]}`);
         const gradient = (decision, ms) => -ms * (decision % 2 === 0 ? 0.05 : 0.01) + 0.02 * noise.normal();
         return {
           loss: 1,
-          gradients: options.map((row, decision) => row.map((ms) => gradient(decision, ms))),
+          byOption: options?.map((row, decision) => row.map((ms) => gradient(decision, ms))),
         };
       },
     };

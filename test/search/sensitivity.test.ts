@@ -37,7 +37,7 @@ test('sensitivities are the curvature of the loss, by finite differences', () =>
   expect(tf.memory().numTensors).toBe(before);
   const open = new Float32Array(gating.count).fill(1);
   found.forEach((sensitivity, gate) => {
-    const { loss } = trainer.maskedStep(batch, 0, {}, gating.masksOf(open.with(gate, 0.99)));
+    const { loss } = trainer.score(batch, { assignment: {}, masks: gating.masksOf(open.with(gate, 0.99)) });
     expect(Math.abs(loss / 0.01 ** 2 - sensitivity)).toBeLessThan(1e-5 + 0.25 * sensitivity);
   });
   expect(Math.max(...found)).toBeGreaterThan(0.05);
@@ -71,11 +71,11 @@ test("a trained model's gates close a few at a time, the least useful first", as
     settings: { searchEpochs: 1, warmup: 0, batchSize: 4, learningRate: 0, augment: 'none', seed: 0 },
   };
   const trainer = studentOf(graph, weights);
-  const steps = vi.spyOn(trainer, 'maskedStep');
+  const steps = vi.spyOn(trainer, 'differentiate');
   const { state } = await searchEpoch(search, trainer, initialSearchState(search, graph), 0, ignoreProgress);
   trainer.dispose();
   const widths = steps.mock.calls.map(
-    ([, , , masks]) => gating.gather(masks).filter((sum) => sum > 0.5).length,
+    ([, { masks }]) => gating.gather(masks).filter((sum) => sum > 0.5).length,
   );
   expect(Math.max(...widths.slice(1).map((width, step) => widths[step] - width))).toBeLessThan(3);
   expect([...state.gates.logits].map((logit) => logit > 0)).toEqual(range(16).map((gate) => gate >= 8));

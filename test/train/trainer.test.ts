@@ -69,25 +69,62 @@ describe('a supernet', () => {
       );
     const { value, grads } = tf.valueAndGrads(loss)(gates.flat());
     const trainer = trainerOf(space, weights);
-    const all = trainer.gateGradients(
+    const all = trainer.differentiate(
       batch,
-      assignment,
-      gates.map((row) => range(row.length)),
+      { assignment },
+      { options: gates.map((row) => range(row.length)) },
     );
     expect(all.loss).toBeCloseTo(value.dataSync()[0], 4);
     expectClose(
-      all.gradients.flat(),
+      all.byOption.flat(),
       grads.map((gradient) => gradient.dataSync()[0]),
     );
-    expect(Math.max(...all.gradients.flat().map(Math.abs))).toBeGreaterThan(0.05);
+    expect(Math.max(...all.byOption.flat().map(Math.abs))).toBeGreaterThan(0.05);
 
     const pairs = space.decisions.map(({ name }) => [(assignment[name] + 1) % 6, assignment[name]]);
-    const two = trainer.gateGradients(batch, assignment, pairs);
-    expect(two.gradients).toEqual(
-      pairs.map((pair, decision) => pair.map((option) => all.gradients[decision][option])),
+    const two = trainer.differentiate(batch, { assignment }, { options: pairs });
+    expect(two.byOption).toEqual(
+      pairs.map((pair, decision) => pair.map((option) => all.byOption[decision][option])),
     );
     for (const [name, values] of trainer.save().weights)
       expectClose(values, weights.get(name), 0, `frozen ${name}`);
+  });
+
+  test('as a soft mixture, has the loss and the gradients of the weighted sum of its paths', () => {
+    const random = new Random('mixture');
+    const rows = space.decisions.map(({ options }) => [...random.floats(options.length, 0.05, 0.3)]);
+    const gates = rows.map((row) => row.map((weight) => tf.scalar(weight)));
+    const { value, grads } = tf.valueAndGrads(() =>
+      tf.losses.softmaxCrossEntropy(
+        tf.oneHot(batch.labels, 3),
+        gatedSum(space, weights, batch, gates, 'batch'),
+      ),
+    )(gates.flat());
+    const mixture = Object.fromEntries(space.decisions.map(({ name }, decision) => [name, rows[decision]]));
+    const trainer = trainerOf(space, weights);
+    const options = rows.map((row) => range(row.length));
+    const { loss, byOption } = trainer.differentiate(batch, { assignment, mixture }, { options, rate: 0.1 });
+    expect(loss).toBeCloseTo(value.dataSync()[0], 4);
+    expectClose(
+      byOption.flat(),
+      grads.map((gradient) => gradient.dataSync()[0]),
+      1e-3,
+    );
+    const closed = `block2/k5e3/expand/filter`;
+    expect(trainer.save().weights.get(closed)).not.toEqual(weights.get(closed));
+  });
+
+  test('has the gradients of finite differences by a gain on the channels of a weight', () => {
+    const trainer = trainerOf(space, weights);
+    for (const name of ['head/scale', 'classifier/matrix']) {
+      const gain = new Random(name).floats(space.weights[name][0], 0.5, 1);
+      const route = (values) => ({ assignment, gains: new Map([[name, values]]) });
+      const gradient = trainer.differentiate(batch, route(gain), { factors: true }).byGain.get(name);
+      const at = (by) =>
+        trainer.score(batch, route(gain.map((value, c) => value + by * Math.sign(gradient[c])))).loss;
+      const slope = gradient.reduce((total, value) => total + Math.abs(value), 0);
+      expect((at(0.002) - at(-0.002)) / 0.004 / slope).toBeCloseTo(1, 1);
+    }
   });
 
   test('changes the weights of the live path only, even where others have momentum', () => {
@@ -127,10 +164,10 @@ describe('a supernet', () => {
     const trainer = trainerOf(space, weights);
     const round = async () => {
       trainer.step(batch, 0.01, assignment);
-      trainer.gateGradients(
+      trainer.differentiate(
         batch,
-        assignment,
-        space.decisions.map(({ options }) => range(options.length)),
+        { assignment },
+        { options: space.decisions.map(({ options }) => range(options.length)) },
       );
       await trainer.estimateStatistics([batch], assignment);
       trainer.outputs(batch, assignment);

@@ -2,6 +2,16 @@ import { createHash } from 'node:crypto';
 import { uniformFloat64 } from 'pure-rand/distribution/uniformFloat64';
 import { xoroshiro128plusFromState } from 'pure-rand/generator/xoroshiro128plus';
 
+/** The index whose share of `weights` holds this point of [0, 1). */
+export function categorical(weights: readonly number[], uniform: number): number {
+  let rest = uniform * weights.reduce((total, weight) => total + weight, 0);
+  for (const [index, weight] of weights.entries()) {
+    rest -= weight;
+    if (rest < 0) return index;
+  }
+  return weights.findLastIndex((weight) => weight > 0);
+}
+
 /**
  * A seeded generator. Each use names its own stream, as in `new Random(seed, 'train', epoch)`, so one
  * use never shifts the numbers of another and each epoch starts from a state that is known.
@@ -39,12 +49,7 @@ export class Random {
 
   /** An index drawn in proportion to `weights`, which need not sum to 1. */
   categorical(weights: readonly number[]): number {
-    let rest = this.uniform() * weights.reduce((total, weight) => total + weight, 0);
-    for (const [index, weight] of weights.entries()) {
-      rest -= weight;
-      if (rest < 0) return index;
-    }
-    return weights.findLastIndex((weight) => weight > 0);
+    return categorical(weights, this.uniform());
   }
 
   shuffled<T>(items: readonly T[]): T[] {

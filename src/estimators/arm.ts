@@ -1,6 +1,8 @@
 import { InputError } from '../support/errors.js';
+import { lossAt } from './evaluation.js';
 import { checked, type Estimate, type Logits, type Noise, type Objective, type Values } from './objective.js';
 import { sigmoid } from './relaxed-gates.js';
+import { inside } from './sampling.js';
 
 /**
  * Augment-REINFORCE-merge (Yin and Zhou, 2019, Eq. 4): (f(u > σ(−φ)) − f(u < σ(φ))) · (u − ½), from two evaluations
@@ -14,7 +16,7 @@ export function arm(logits: Logits, noise: Noise, objective: Objective): Estimat
       `ARM is for binary decisions, but choice ${wide} has ${choices[wide].length} options.`,
     );
   const binary = [...choices.map(([first, second = -Infinity]) => second - first), ...gates];
-  const uniforms = binary.map(() => noise.uniform());
+  const uniforms = binary.map(() => inside(noise));
   const shaped = (values: number[], pair: (value: number) => number[]): Values => ({
     choices: choices.map(({ length }, decision) => pair(values[decision]).slice(0, length)),
     gates: values.slice(choices.length),
@@ -24,11 +26,13 @@ export function arm(logits: Logits, noise: Noise, objective: Objective): Estimat
       binary.map((logit, index) => Number(isOpen(uniforms[index], logit))),
       (open) => [1 - open, open],
     );
-  const antithetic = objective.loss(
+  const antithetic = lossAt(
+    objective,
     sampleOf((uniform, logit) => uniform > sigmoid(-logit)),
     false,
   );
-  const loss = objective.loss(
+  const loss = lossAt(
+    objective,
     sampleOf((uniform, logit) => uniform < sigmoid(logit)),
     true,
   );

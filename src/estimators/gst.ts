@@ -2,7 +2,7 @@ import { InputError } from '../support/errors.js';
 import { checked, type Estimate, type Logits, type Noise, type SmoothObjective } from './objective.js';
 import { throughSoftmax } from './relaxation.js';
 import { draw, probabilitiesOf } from './sampling.js';
-import { logSumExp } from './softmax.js';
+import { largest, logSumExp } from './softmax.js';
 
 export interface GstOptions {
   /** By default 1. */
@@ -24,7 +24,7 @@ function expectedGap(row: number[], drawn: number): number {
 
 /** logits + m₁ − m₂. Eq. 17 lifts the drawn option to the top, and Eq. 18 lowers the others to a gap below it. */
 function gapped(row: number[], drawn: number, gap: number | 'expected'): number[] {
-  const top = Math.max(...row);
+  const top = largest(row);
   const ceiling = top - (gap === 'expected' ? expectedGap(row, drawn) : gap);
   return row.map((logit, option) => (option === drawn ? top : Math.min(logit, ceiling)));
 }

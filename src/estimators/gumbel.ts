@@ -1,4 +1,13 @@
-import { checked, type Estimate, type Logits, type Noise, type SmoothObjective } from './objective.js';
+import { clamp } from '../support/numbers.js';
+import {
+  checked,
+  checkFinite,
+  checkPositive,
+  type Estimate,
+  type Logits,
+  type Noise,
+  type SmoothObjective,
+} from './objective.js';
 import { hardened, throughSoftmax } from './relaxation.js';
 import { perturbed } from './sampling.js';
 
@@ -25,5 +34,8 @@ export function gumbelSoftmax(
 
 /** The temperature after this share of a run: an exponential decay, as in the paper's section 4.2. */
 export function annealed(first: number, last: number, progress: number): number {
-  return first * (last / first) ** Math.min(1, progress);
+  checkPositive('The first temperature', first);
+  checkPositive('The last temperature', last);
+  checkFinite('progress', progress);
+  return first * (last / first) ** clamp(progress, 0, 1);
 }

@@ -1,5 +1,6 @@
 /** What all estimators take and give. Each estimates the gradient of E[loss] by the logits of discrete decisions. */
 import { InputError } from '../support/errors.js';
+import { largest } from './softmax.js';
 
 /** A number for each option of each choice, and for each binary gate: logits, a sample, or a gradient. */
 export interface Values {
@@ -34,8 +35,12 @@ export interface Estimate {
 }
 
 /** Fills in the kind of decision that is left out, and refuses logits that give no distribution. */
-export function checked({ choices = [], gates = [] }: Logits): Values {
-  const choice = choices.findIndex((row) => !Number.isFinite(Math.max(...row)));
+export function checked(logits: Logits): Values {
+  const isRecord = typeof logits === 'object' && logits !== null && !(Symbol.iterator in logits);
+  const { choices = [], gates = [] } = isRecord ? logits : {};
+  if (!isRecord || !Array.isArray(choices) || ![...choices, gates].every((row) => Array.isArray(row)))
+    throw new InputError('The logits must be { choices: number[][], gates: number[] }, in plain arrays.');
+  const choice = choices.findIndex((row) => !Number.isFinite(largest(row)));
   if (choice >= 0)
     throw new InputError(`Choice ${choice} needs a finite logit, and none that is NaN or Infinity.`);
   const gate = gates.findIndex((logit) => !Number.isFinite(logit));
@@ -43,14 +48,22 @@ export function checked({ choices = [], gates = [] }: Logits): Values {
   return { choices, gates };
 }
 
+export function checkFinite(name: string, value: number): void {
+  if (!Number.isFinite(value)) throw new InputError(`${name} must be a finite number, not ${value}.`);
+}
+
 export function checkPositive(name: string, value: number): void {
   if (!(value > 0 && Number.isFinite(value)))
     throw new InputError(`${name} must be a number above 0, not ${value}.`);
 }
 
+export function checkCount(name: string, value: number, least: number): void {
+  if (!Number.isInteger(value) || value < least)
+    throw new InputError(`${name} must be a whole number of ${least} or more, not ${value}.`);
+}
+
 export function checkSamples(samples: number, least: number): void {
-  if (!Number.isInteger(samples) || samples < least)
-    throw new InputError(`samples must be a whole number of ${least} or more, not ${samples}.`);
+  checkCount('samples', samples, least);
 }
 
 /** Applies `make` at each place of values of one shape. */
@@ -66,7 +79,16 @@ export function combined(parts: Values[], make: (values: number[]) => number): V
 
 /** Σ factor × values. */
 export function weightedSum(parts: Values[], factors: number[]): Values {
-  return combined(parts, (values) => values.reduce((total, value, part) => total + factors[part] * value, 0));
+  const summed = (rows: number[][]): number[] =>
+    rows[0].map((_, at) => {
+      let total = 0;
+      for (let part = 0; part < rows.length; part++) total += factors[part] * rows[part][at];
+      return total;
+    });
+  return {
+    choices: parts[0].choices.map((_, decision) => summed(parts.map(({ choices }) => choices[decision]))),
+    gates: summed(parts.map(({ gates }) => gates)),
+  };
 }
 
 export function dot(a: Values, b: Values): number {

@@ -1,8 +1,12 @@
 /** REBAR (Tucker et al., 2017): REINFORCE with a relaxed sample as its control variate. */
+import { InputError } from '../support/errors.js';
 import { argMax, clamp, sum } from '../support/numbers.js';
 import { adamStep, NO_MOMENTS, type Moments } from './adam.js';
+import { checkMethod, lossAt } from './evaluation.js';
 import {
+  checkCount,
   checked,
+  checkFinite,
   checkPositive,
   dot,
   weightedSum,
@@ -44,6 +48,7 @@ export function startRebar({
   eta = 1,
   temperature = 0.5,
 }: { eta?: number; temperature?: number } = {}): RebarState {
+  checkFinite('eta', eta);
   checkPositive('temperature', temperature);
   return { eta, temperature, moments: { eta: NO_MOMENTS, temperature: NO_MOMENTS } };
 }
@@ -79,6 +84,12 @@ export function rebar(
   { tuningRate = 0.02, temperatureEvery = 1 }: RebarOptions = {},
 ): Estimate & { state: RebarState } {
   const { eta, temperature, baselines, moments } = state;
+  if (!moments) throw new InputError('The state must come from startRebar or from an earlier step.');
+  checkFinite('eta', eta);
+  if (!(tuningRate >= 0 && Number.isFinite(tuningRate)))
+    throw new InputError(`tuningRate must be a number of 0 or more, not ${tuningRate}.`);
+  checkCount('temperatureEvery', temperatureEvery, 1);
+  checkMethod(objective, 'loss');
   const values = checked(logits);
   const [z, probabilities] = [perturbed(values, noise), probabilitiesOf(values)];
   const sample = hardened(z);
@@ -89,9 +100,11 @@ export function rebar(
     return { loss, variate: weightedSum([score, difference], [loss - (baselines?.soft ?? 0), -1]) };
   }
   const soft = control(temperature);
-  const isDue = tuningRate > 0 && moments.eta.steps % temperatureEvery === 0;
+  // The first estimate has no baselines, and its size would slow the tuning for long.
+  const isTuned = tuningRate > 0 && baselines !== undefined;
+  const isDue = isTuned && moments.eta.steps % temperatureEvery === 0;
   const warmer = isDue ? control(temperature * Math.exp(NUDGE)) : undefined;
-  const loss = objective.loss(sample, true);
+  const loss = lossAt(objective, sample, true);
   const gradient = weightedSum([score, soft.variate], [loss - (baselines?.hard ?? 0), -eta]);
 
   const followed = (mean: number | undefined, value: number): number =>
@@ -100,8 +113,7 @@ export function rebar(
     ...state,
     baselines: { hard: followed(baselines?.hard, loss), soft: followed(baselines?.soft, soft.loss) },
   };
-  // The first estimate has no baselines, and its size would slow the tuning for long.
-  if (tuningRate === 0 || !baselines) return { loss, gradient, state: next };
+  if (!isTuned) return { loss, gradient, state: next };
   const along = dot(gradient, soft.variate);
   const byEta = adamStep(moments.eta, -2 * along, tuningRate, BETA);
   const byWarmth =

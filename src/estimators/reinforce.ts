@@ -1,6 +1,8 @@
 import { mean, range, sum } from '../support/numbers.js';
+import { lossAt } from './evaluation.js';
 import {
   checked,
+  checkFinite,
   checkSamples,
   weightedSum,
   type Estimate,
@@ -28,10 +30,12 @@ export function reinforce(
   { samples = 1, baseline }: ReinforceOptions = {},
 ): Estimate {
   checkSamples(samples, 1);
+  checkFinite('baseline', baseline ?? 0);
   const probabilities = probabilitiesOf(checked(logits));
   const drawn = range(samples).map(() => draw(probabilities, noise));
-  const losses = drawn.map((sample, index) => objective.loss(sample, index === samples - 1));
-  const others = (loss: number): number => (samples > 1 ? (sum(losses) - loss) / (samples - 1) : 0);
+  const losses = drawn.map((sample, index) => lossAt(objective, sample, index === samples - 1));
+  const total = sum(losses);
+  const others = (loss: number): number => (samples > 1 ? (total - loss) / (samples - 1) : 0);
   const signals = losses.map((loss) => (loss - (baseline ?? others(loss))) / samples);
   // By the logits, ∇log p is the sample less its probabilities.
   return {

@@ -1,6 +1,7 @@
 /** Between perturbed logits and a sample: the hard threshold, the tempered softmax, and the way back through that. */
 import { argMax } from '../support/numbers.js';
-import { checkPositive, combined, type Estimate, type SmoothObjective, type Values } from './objective.js';
+import { gradientAt } from './evaluation.js';
+import { checkPositive, weightedSum, type Estimate, type SmoothObjective, type Values } from './objective.js';
 import { oneHot, probabilitiesOf } from './sampling.js';
 import { softmaxGradient } from './softmax.js';
 
@@ -22,8 +23,8 @@ export function throughSoftmax(
   { hard, isDrawn }: { hard?: Values; isDrawn: boolean },
 ): Estimate {
   checkPositive('temperature', temperature);
-  const soft = probabilitiesOf(combined([logits], ([logit]) => logit / temperature));
-  const { loss, gradient } = objective.lossAndGradient(hard ?? soft, isDrawn);
+  const soft = probabilitiesOf(weightedSum([logits], [1 / temperature]));
+  const { loss, gradient } = gradientAt(objective, hard ?? soft, { isDrawn });
   return {
     loss,
     gradient: {

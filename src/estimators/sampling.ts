@@ -1,4 +1,5 @@
 /** Draws from logits. A draw takes its noise for the choices in order, and then for the gates. */
+import { InputError } from '../support/errors.js';
 import { range } from '../support/numbers.js';
 import { categorical } from '../support/random.js';
 import { sigmoid } from './relaxed-gates.js';
@@ -13,17 +14,20 @@ export function probabilitiesOf({ choices, gates }: Values): Values {
   return { choices: choices.map(softmax), gates: gates.map(sigmoid) };
 }
 
+/** Uniform in (0, 1), so that its logarithms are finite and no option without a chance is drawn. */
+export function inside(noise: Noise): number {
+  const uniform = noise.uniform();
+  if (!(uniform >= 0 && uniform < 1))
+    throw new InputError(`The noise must be at least 0 and below 1, not ${uniform}.`);
+  return uniform || Number.EPSILON / 4;
+}
+
 /** One uniform number for each decision. */
 export function draw({ choices, gates }: Values, noise: Noise): Values {
   return {
-    choices: choices.map((row) => oneHot(row.length, categorical(row, noise.uniform()))),
-    gates: gates.map((probability) => Number(noise.uniform() < probability)),
+    choices: choices.map((row) => oneHot(row.length, categorical(row, inside(noise)))),
+    gates: gates.map((probability) => Number(inside(noise) < probability)),
   };
-}
-
-/** In (0, 1), so that its logarithms are finite. */
-function inside(noise: Noise): number {
-  return noise.uniform() || Number.EPSILON / 4;
 }
 
 export function gumbel(noise: Noise): number {

@@ -1,6 +1,7 @@
 /** SparseMixer (Liu, Gao and Chen, 2023): the gradient of a routing, from the one expert that runs. */
 import { InputError } from '../support/errors.js';
 import { categorical } from '../support/random.js';
+import { gradientAt } from './evaluation.js';
 import {
   checked,
   weightedSum,
@@ -10,7 +11,8 @@ import {
   type SmoothObjective,
   type Values,
 } from './objective.js';
-import { softmax } from './softmax.js';
+import { inside } from './sampling.js';
+import { largest, softmax } from './softmax.js';
 
 export const MIXER_RULES = ['mixed', 'first-order', 'mid-point'] as const;
 
@@ -21,12 +23,19 @@ export interface SparseMixerOptions {
   jitter?: number;
 }
 
+function checkJitter(jitter: number): void {
+  if (!(jitter >= 0)) throw new InputError(`jitter must be a number of 0 or more, not ${jitter}.`);
+}
+
 /**
  * Section 3.5: an expert further below the top than r · (|top| + |its logit|) has no chance. Unlike a softmax, this
  * depends on the logits' common level, and masks all but the top one near 0.
  */
 export function maskedSoftmax(row: readonly number[], jitter = 0.1): number[] {
-  const top = Math.max(...row);
+  checkJitter(jitter);
+  checked({ choices: [[...row]] });
+  if (jitter >= 1) return softmax(row);
+  const top = largest(row);
   const isNear = (logit: number): boolean => top - logit <= jitter * (Math.abs(top) + Math.abs(logit));
   return softmax(row.map((logit) => (isNear(logit) ? logit : -Infinity)));
 }
@@ -45,12 +54,12 @@ export function sparseMixer(
 ): Estimate & { routing: Values } {
   if (!MIXER_RULES.includes(rule))
     throw new InputError(`rule must be one of ${MIXER_RULES.join(', ')}, not "${rule}".`);
-  if (!(jitter >= 0)) throw new InputError(`jitter must be a number of 0 or more, not ${jitter}.`);
+  checkJitter(jitter);
   const { choices, gates } = checked(logits);
   function routed(chances: number[]): { weights: number[]; slopes: number[]; drawn: number } {
-    const drawn = categorical(chances, noise.uniform());
+    const drawn = categorical(chances, inside(noise));
     const own = chances[drawn];
-    const isHalved = rule === 'mid-point' || (rule === 'mixed' && own < Math.max(...chances));
+    const isHalved = rule === 'mid-point' || (rule === 'mixed' && own < largest(chances));
     return {
       drawn,
       weights: chances.map((_, option) => (option !== drawn ? 0 : isHalved ? own / 2 : own)),
@@ -60,9 +69,10 @@ export function sparseMixer(
   }
   const paths = choices.map((row) => routed(maskedSoftmax(row, jitter)));
   const switches = gates.map((logit) => routed(softmax([logit, 0])));
-  const { loss, gradient } = objective.lossAndGradient(
+  const { loss, gradient } = gradientAt(
+    objective,
     { choices: paths.map(({ weights }) => weights), gates: switches.map(({ weights }) => weights[0]) },
-    true,
+    { isDrawn: true, isSparse: true },
   );
   const routing = {
     choices: paths.map(({ slopes, drawn }, d) => slopes.map((slope) => slope * gradient.choices[d][drawn])),

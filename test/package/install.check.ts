@@ -61,6 +61,7 @@ test('from npm pack, globally, with the line that keeps the native runtime', asy
 
 const PROGRAM = `
 import { InputError, measure, type Measurement, type ProgressEvent } from 'trimtab';
+import { arm, seeded, type Estimate } from 'trimtab/estimators';
 
 const onProgress = (event: ProgressEvent): void => void event.type;
 const [{ provider }]: Measurement[] = await measure(
@@ -69,7 +70,8 @@ const [{ provider }]: Measurement[] = await measure(
 );
 // @ts-expect-error A model is named by its path.
 const refusal: unknown = await measure({ models: 3 }).catch((error: unknown) => error);
-console.log(provider, refusal instanceof InputError);
+const { loss }: Estimate = arm({ gates: [50] }, seeded(1), { loss: ({ gates }) => 7 * gates[0] });
+console.log(provider, refusal instanceof InputError, loss);
 `;
 
 test("from a git URL, into a project, where onnxruntime-node's install script fails", async () => {
@@ -98,5 +100,5 @@ test("from a git URL, into a project, where onnxruntime-node's install script fa
   writeFileSync(join(folder, 'program.ts'), PROGRAM);
   const tsc = packagePath('node_modules/typescript/bin/tsc');
   await sh(`node "${tsc}" --strict --module nodenext --target es2022 --types node program.ts`);
-  expect((await sh('node program.js')).stdout).toBe('cpu true\n');
+  expect((await sh('node program.js')).stdout).toBe('cpu true 7\n');
 });

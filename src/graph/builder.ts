@@ -1,4 +1,4 @@
-import type { Attributes, Decision, Graph, Node, Op, OpNode, Shape } from './ir.js';
+import type { Attributes, Decision, Graph, Implied, Node, Op, OpNode, Shape } from './ir.js';
 import { outputShape } from './ops.js';
 import { inferShapes } from './shapes.js';
 
@@ -12,6 +12,7 @@ export interface ConvOptions {
   kernel?: number;
   stride?: number;
   groups?: number;
+  dilation?: number;
   hasBias?: boolean;
 }
 
@@ -26,6 +27,7 @@ export class GraphBuilder {
   private readonly taken = new Map<string, number>();
   private nodes: Node[] = [];
   private prefix = '';
+  private wiring: Graph['wiring'];
 
   constructor(private readonly name: string) {}
 
@@ -69,14 +71,17 @@ export class GraphBuilder {
     return { name, shape: outputShape(node, shapes) };
   }
 
-  /** A convolution, padded by half its kernel on every side. */
-  conv(x: Value, { channels, kernel = 1, stride = 1, groups = 1, hasBias }: ConvOptions): Value {
+  /** A convolution, padded by half its reach on every side. */
+  conv(
+    x: Value,
+    { channels, kernel = 1, stride = 1, groups = 1, dilation = 1, hasBias }: ConvOptions,
+  ): Value {
     const filter = this.weight('filter', [channels, x.shape[1] / groups, kernel, kernel]);
-    const pads = new Array<number>(4).fill((kernel - 1) >> 1);
+    const pads = new Array<number>(4).fill((dilation * (kernel - 1)) >> 1);
     return this.op('Conv', [x, filter, ...(hasBias ? [this.weight('bias', [channels])] : [])], {
       strides: [stride, stride],
       pads,
-      dilations: [1, 1],
+      dilations: [dilation, dilation],
       group: groups,
     });
   }
@@ -95,8 +100,21 @@ export class GraphBuilder {
     return this.op('Gemm', [x, matrix, this.weight('bias', [features])], {});
   }
 
-  /** One of several subgraphs, by label. A candidate that returns an existing value is a skip. */
-  choice(label: string, options: Record<string, () => Value>): Value {
+  /** Declares a decision for choices to share. */
+  decision(name: string, options: string[]): void {
+    this.decisions.push({ kind: 'choice', name, options });
+  }
+
+  /** Lets decisions connect nodes, so that only what is read runs. Choices can share `implied` like decisions. */
+  wire(implied: Implied[]): void {
+    this.wiring = { implied: [...(this.wiring?.implied ?? []), ...implied] };
+  }
+
+  /**
+   * One of several subgraphs, by label. A candidate that returns an existing value is a skip. The choice has a
+   * decision of its own, unless it names a `shared` one.
+   */
+  choice(label: string, options: Record<string, () => Value>, shared?: string): Value {
     const name = this.fresh(label);
     const outer = this.nodes;
     const built = Object.entries(options).map(([option, build]) => {
@@ -107,8 +125,8 @@ export class GraphBuilder {
     });
     this.nodes = outer;
     const candidates = built.map(({ nodes, output }) => ({ nodes, output: output.name }));
-    this.nodes.push({ op: 'Choice', name, decision: name, candidates, outputs: [name] });
-    this.decisions.push({ kind: 'choice', name, options: Object.keys(options) });
+    this.nodes.push({ op: 'Choice', name, decision: shared ?? name, candidates, outputs: [name] });
+    if (shared === undefined) this.decision(name, Object.keys(options));
     return { name, shape: built[0].output.shape };
   }
 
@@ -118,8 +136,16 @@ export class GraphBuilder {
     for (const [name, value] of Object.entries(outputs)) {
       nodes = nodes.map((node) => (node.outputs[0] === value.name ? { ...node, outputs: [name] } : node));
     }
-    const { name, inputs, weights, decisions } = this;
-    const graph = { name, inputs, outputs: Object.keys(outputs), nodes, weights, decisions };
+    const { name, inputs, weights, decisions, wiring } = this;
+    const graph = {
+      name,
+      inputs,
+      outputs: Object.keys(outputs),
+      nodes,
+      weights,
+      decisions,
+      ...(wiring && { wiring }),
+    };
     inferShapes(graph);
     return graph;
   }

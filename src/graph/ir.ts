@@ -103,6 +103,12 @@ export interface Decision {
   options: string[];
 }
 
+/** A choice of two that is not learned. It takes its second candidate unless one of these options is taken. */
+export interface Implied {
+  name: string;
+  unless: { decision: string; option: number }[];
+}
+
 /** The index of the option taken, by decision name. */
 export type Assignment = Record<string, number>;
 
@@ -117,6 +123,8 @@ export interface Graph {
   nodes: Node[];
   weights: Record<string, Shape>;
   decisions: Decision[];
+  /** Present where connections are learned. A node then runs only if an output depends on it. */
+  wiring?: { implied: Implied[] };
   /** What the file of an imported model declares. Without one, the batch is free and all else is fixed. */
   signature?: Signature;
   /** The `metadata_props` of an imported model, such as the names of its classes. */
@@ -188,9 +196,42 @@ export function countReaders(graph: Network): Map<string, number> {
   return counts;
 }
 
+/** The assignment, and the options that follow from it. */
+export function withImplied({ wiring }: Graph, assignment: Assignment): Assignment {
+  const implied = (wiring?.implied ?? []).map(({ name, unless }): [string, number] => [
+    name,
+    Number(unless.every(({ decision, option }) => assignment[decision] !== option)),
+  ]);
+  return { ...assignment, ...Object.fromEntries(implied) };
+}
+
+/** The nodes that run, where each choice computes the candidates that `open` gives for it. */
+export function liveNodes(graph: Graph, open: (choice: ChoiceNode) => Candidate[]): Node[] {
+  if (!graph.wiring) return graph.nodes;
+  const needed = new Set(graph.outputs);
+  const live: Node[] = [];
+  for (const node of graph.nodes.toReversed()) {
+    if (!needed.has(node.outputs[0])) continue;
+    live.push(node);
+    for (const name of node.op === 'Choice' ? open(node).flatMap(outerValues) : node.inputs) needed.add(name);
+  }
+  return live.reverse();
+}
+
+/** Gives the candidate that a choice takes under `assignment`. */
+export function picker(graph: Graph, assignment: Assignment): (choice: ChoiceNode) => Candidate {
+  const options = withImplied(graph, assignment);
+  return ({ decision, candidates }) => {
+    const candidate = candidates[options[decision]];
+    if (candidate) return candidate;
+    throw new Error(`Decision "${decision}" takes 0 to ${candidates.length - 1}, not ${options[decision]}.`);
+  };
+}
+
 /** The ops that run under `assignment`. */
 export function liveOps(graph: Graph, assignment: Assignment): OpNode[] {
-  return graph.nodes.flatMap((node) =>
-    node.op === 'Choice' ? node.candidates[assignment[node.decision]].nodes : node,
+  const pick = picker(graph, assignment);
+  return liveNodes(graph, (choice) => [pick(choice)]).flatMap((node) =>
+    node.op === 'Choice' ? pick(node).nodes : node,
   );
 }

@@ -1,5 +1,5 @@
 /** Takes the choices out of a graph, and gives the outputs their names back afterwards. */
-import type { Assignment, Graph, OpNode } from './ir.js';
+import { liveNodes, picker, type Assignment, type Graph, type OpNode } from './ir.js';
 
 export interface Path {
   nodes: OpNode[];
@@ -12,17 +12,13 @@ export function pickPath(graph: Graph, assignment: Assignment): Path {
   const aliases = new Map<string, string>();
   const resolve = (name: string): string => aliases.get(name) ?? name;
   const picked: OpNode[] = [];
-  for (const node of graph.nodes) {
+  const pick = picker(graph, assignment);
+  for (const node of liveNodes(graph, (choice) => [pick(choice)])) {
     if (node.op !== 'Choice') {
       picked.push(node);
       continue;
     }
-    const candidate = node.candidates[assignment[node.decision]];
-    if (!candidate) {
-      throw new Error(
-        `Decision "${node.decision}" takes 0 to ${node.candidates.length - 1}, not ${assignment[node.decision]}.`,
-      );
-    }
+    const candidate = pick(node);
     picked.push(...candidate.nodes);
     aliases.set(node.outputs[0], resolve(candidate.output));
   }

@@ -26,8 +26,9 @@ export function inferShapes(graph: Graph): ShapeOf {
   }
 
   function choiceShape(node: ChoiceNode): Shape {
-    const options = graph.decisions.find(({ name }) => name === node.decision)?.options;
-    if (options?.length !== node.candidates.length) {
+    const isImplied = graph.wiring?.implied.some(({ name }) => name === node.decision);
+    const count = isImplied ? 2 : graph.decisions.find(({ name }) => name === node.decision)?.options.length;
+    if (count !== node.candidates.length) {
       throw new Error(`no decision "${node.decision}" has ${node.candidates.length} options`);
     }
     const results = node.candidates.map(({ nodes, output }) => {

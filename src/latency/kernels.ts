@@ -1,4 +1,5 @@
 /** Cuts graphs into kernels: the pieces that a runtime may execute as one, and that tables have times for. */
+import type { Condition } from '../graph/conditions.js';
 import { outerValues, type Graph, type Network, type OpNode } from '../graph/ir.js';
 import { sameShape } from '../graph/ops.js';
 import { dequantised } from '../onnx/dequantise.js';
@@ -11,6 +12,7 @@ import { product } from '../support/numbers.js';
 import { keyOf } from './keys.js';
 import { LAYERS, LAYOUT_KEEPERS, POINTWISE } from './op-kinds.js';
 import { partition, readersOf, type Group } from './partition.js';
+import { possibleRuns } from './runs.js';
 
 /** Some nodes of a flow, and how they meet the rest of it. */
 export interface Piece extends Group, Pick<Flow, 'header' | 'values'> {
@@ -117,10 +119,31 @@ export interface SpaceKernels {
   fixed: Kernel[];
   /** By decision and option. */
   options: Kernel[][][];
+  /** Where connections are learned, all kernels are here instead, each with the architectures that have it. */
+  wired: { kernel: Kernel; when: Condition }[];
 }
 
-/** No kernel crosses the edge of a choice, so a space must keep each layer with what follows it. */
+const wiredByBatch = new WeakMap<Graph, Map<number, SpaceKernels['wired']>>();
+
+function wiredKernelsOf(space: Graph, batch: number): SpaceKernels['wired'] {
+  const known = wiredByBatch.get(space) ?? new Map<number, SpaceKernels['wired']>();
+  wiredByBatch.set(space, known);
+  if (!known.has(batch)) {
+    const flowOfPart = flowsOf(space, batch);
+    const kernels = possibleRuns(space).flatMap(({ nodes, when }) =>
+      kernelsOfFlow(flowOfPart(nodes, nodes.at(-1)!.outputs)).map((kernel) => ({ kernel, when })),
+    );
+    known.set(batch, kernels);
+  }
+  return known.get(batch)!;
+}
+
+/** Without wiring, no kernel crosses the edge of a choice, so a space must keep each layer with what follows it. */
 export function spaceKernelsOf(space: Graph, batch = 1): SpaceKernels {
+  if (space.wiring) {
+    const options = space.decisions.map(({ options }) => options.map(() => []));
+    return { fixed: [], options, wired: wiredKernelsOf(space, batch) };
+  }
   const flowOfPart = flowsOf(space, batch);
   const cut = (nodes: OpNode[], exported: string[]): Kernel[] => kernelsOfFlow(flowOfPart(nodes, exported));
   const choices = space.nodes.filter((node) => node.op === 'Choice');
@@ -135,7 +158,11 @@ export function spaceKernelsOf(space: Graph, batch = 1): SpaceKernels {
         .flatMap(({ candidates }) => cut(candidates[option].nodes, [candidates[option].output])),
     ),
   );
-  return { fixed, options };
+  return { fixed, options, wired: [] };
+}
+
+export function listKernels({ fixed, options, wired }: SpaceKernels): Kernel[] {
+  return [...fixed, ...options.flat(2), ...wired.map(({ kernel }) => kernel)];
 }
 
 export function distinct(kernels: Kernel[]): Kernel[] {
@@ -144,6 +171,5 @@ export function distinct(kernels: Kernel[]): Kernel[] {
 
 /** Every kernel that some architecture of a space, or a plain network, contains. */
 export function allKernelsOf(graph: Graph, batch = 1): Kernel[] {
-  const { fixed, options } = spaceKernelsOf(graph, batch);
-  return distinct([...fixed, ...options.flat(2)]);
+  return distinct(listKernels(spaceKernelsOf(graph, batch)));
 }

@@ -100,6 +100,12 @@ class Partition {
     return POINTWISE.has(op) && (WEIGHTED.has(first) || POINTWISE.has(first));
   }
 
+  private sumsMaps(node: Node): boolean {
+    const [a, b] = readsOf(node).map((name) => this.flow.values.get(name));
+    if (opOf(node) !== 'Add' || a?.kind !== 'computed' || b?.kind !== 'computed') return false;
+    return a.shape.length === 4 && sameShape(a.shape, b.shape);
+  }
+
   /** The longest run of pointwise nodes after `head` that leaves one value, and hides none that others read. */
   private followers(head: Node): Node[] {
     const { values } = this.flow;
@@ -111,6 +117,8 @@ class Partition {
     for (let joins = 0; run.length <= MOST_FOLLOWERS && !this.exported.has(run.at(-1)!.output![0]);) {
       const [next] = this.sorted(run.flatMap(waiting));
       if (!next || !this.canFollow(head, next)) break;
+      // A layer takes over one sum of feature maps. A second is a pass of its own over the memory.
+      if (this.sumsMaps(next) && run.some((node) => this.sumsMaps(node))) break;
       // One other value may join, as a residual does, but not a large one that a small gate scales.
       const others = readsOf(next).filter(
         (name) => !known.has(name) && values.get(name)?.kind === 'computed',

@@ -1,10 +1,11 @@
 import type { Graph, Network } from '../graph/ir.js';
+import { livenessOf } from '../graph/liveness.js';
 import type { Flow } from '../onnx/flow.js';
 import { flowsOf } from '../onnx/sketch.js';
 import { isAccelerator } from '../runtime/profile.js';
-import { sum } from '../support/numbers.js';
+import { mean, sum } from '../support/numbers.js';
 import { Interpolator } from './interpolate.js';
-import { distinct, flowOf, kernelsFor, spaceKernelsOf, type Kernel } from './kernels.js';
+import { distinct, flowOf, kernelsFor, listKernels, spaceKernelsOf, type Kernel } from './kernels.js';
 import { parseKey } from './keys.js';
 import { fetchTimes } from './memory.js';
 import { VIEWS } from './op-kinds.js';
@@ -30,7 +31,10 @@ export interface Prediction {
   calibration: string | null;
 }
 
-/** Latency in a space is a sum: `fixedMs`, and one of `optionMs` for each decision. */
+/**
+ * Latency in a space is a sum: `fixedMs`, and one of `optionMs` for each decision. Where connections are learned it
+ * is not, and these are the sum that comes nearest over all architectures.
+ */
 export interface SpaceCosts {
   fixedMs: number;
   optionMs: number[][];
@@ -167,8 +171,16 @@ export class Predictor {
 
   /** The table must have a time for every kernel of the space. */
   spaceCosts(space: Graph): SpaceCosts {
-    const { fixed, options } = spaceKernelsOf(space, this.table.profile.batch);
-    const { overheadMs, msOf, calibration } = this.tariff(space, [...fixed, ...options.flat(2)], false);
+    const all = spaceKernelsOf(space, this.table.profile.batch);
+    const { fixed, options, wired } = all;
+    const { overheadMs, msOf, calibration } = this.tariff(space, listKernels(all), false);
+    if (space.wiring) {
+      const amounts = new Map<number, number>();
+      for (const { kernel, when } of wired) amounts.set(when, (amounts.get(when) ?? 0) + msOf(kernel.key)!);
+      const even = options.map((row) => row.map(() => 1 / row.length));
+      const { value, slopes } = livenessOf(space).conditions.expectation(amounts, even);
+      return { fixedMs: overheadMs + value - sum(slopes.map(mean)), optionMs: slopes, calibration };
+    }
     const totalMs = (kernels: Kernel[]): number => sum(kernels.map(({ key }) => msOf(key)!));
     return {
       fixedMs: overheadMs + totalMs(fixed),

@@ -4,7 +4,8 @@ import { z } from 'zod';
 import { readArchitecture } from '../graph/architecture.js';
 import { channelsOf, type Gate, type Whole } from '../graph/channels.js';
 import { assign } from '../graph/derive.js';
-import type { Assignment, Graph } from '../graph/ir.js';
+import { allOps, type Assignment, type Graph } from '../graph/ir.js';
+import { livenessOf } from '../graph/liveness.js';
 import { survivors } from '../graph/survivors.js';
 import { importModel } from '../runtime/import.js';
 import { isSpaceFile, loadSpace } from '../spaces/load.js';
@@ -64,6 +65,14 @@ async function readSource(options: z.output<typeof channelsOptions>, onProgress:
 /** By group: an assignment that runs it, since a group of a candidate that is not picked can always close. */
 function assignmentsThrough(graph: Graph): Assignment[] {
   const channels = channelsOf(graph);
+  if (graph.wiring) {
+    const { conditions, needed } = livenessOf(graph);
+    const results = new Map(allOps(graph).map(({ name, outputs }) => [name, outputs[0]]));
+    return channels.groups.map(({ writers }) => {
+      const options = conditions.example(needed.get(results.get(writers[0])!)!);
+      return assign(graph, (decision) => options[decision]);
+    });
+  }
   const assignments = channels.groups.map(() => assign(graph, () => 0));
   for (const node of graph.nodes) {
     if (node.op !== 'Choice') continue;

@@ -5,7 +5,15 @@ import { inPrecision, runnableGraph } from '../runtime/runnable.js';
 import { withTarget } from '../runtime/target.js';
 import { uniform } from '../search/baselines.js';
 import { AIMS, amountOf, checkFeasible, formatAmount, type Budget } from '../search/budget.js';
-import { countedCost, fullWidths, latencyCost, pathCosts, rangeOf, type Cost } from '../search/cost.js';
+import {
+  costAt,
+  countedCost,
+  extremeOf,
+  fullWidths,
+  latencyCost,
+  pathCosts,
+  type Cost,
+} from '../search/cost.js';
 import { channelGating } from '../search/gating.js';
 import { leastCosts, type Settlement } from '../search/settle.js';
 import { fastWidths, steppedWidths, type Grid } from '../search/widths.js';
@@ -41,7 +49,8 @@ interface Request {
 
 function dearest(graph: Graph, cost: Cost): number {
   const full = fullWidths(graph);
-  return rangeOf(pathCosts(graph, cost, (term) => term.at(full)!)).most;
+  const costs = pathCosts(graph, cost, (term) => term.at(full)!);
+  return costAt(costs, extremeOf(costs, 'most'));
 }
 
 /** Latency does not depend on the weights, so an architecture can be timed before it is trained. */
@@ -68,7 +77,8 @@ export function resolveLimits(request: Request, onProgress: OnProgress): Limits 
   const targets = request.targets.map((target, index): Goal => {
     const [{ budget, isPinned }, cost, { table, profile, original }] = [wishes[index], times[index], target];
     if (!budget || !cost || !table) return target;
-    if (Number.isNaN(dearest(graph, cost)))
+    const full = fullWidths(graph);
+    if (cost.terms.some((term) => term.at(full) === undefined))
       throw new InputError(
         `The table of ${profile.name} has no kernels near some of ${graph.name}'s. To add them, run on its device: profile-device ${subject.flags}`,
       );

@@ -1,20 +1,20 @@
 import { z } from 'zod';
 import { PATH_MODES } from '../estimators/binary-gates.js';
 import { channelsOf } from '../graph/channels.js';
-import { assign, deriveGraph, describeAssignment } from '../graph/derive.js';
+import { deriveGraph, describeAssignment } from '../graph/derive.js';
 import type { Graph } from '../graph/ir.js';
 import { formatShape } from '../graph/ops.js';
 import { allowed } from '../graph/survivors.js';
 import { checkSeams } from '../latency/seams.js';
 import { widthSurvey } from '../latency/surveys.js';
-import { countedCost, fullWidths, pathCosts } from '../search/cost.js';
+import { countedCost, extremeMember } from '../search/cost.js';
 import { supernetWeights } from '../search/initialise.js';
 import { STRATEGIES, STRATEGY_NAMES, type StrategyName } from '../search/registry.js';
 import type { Problem } from '../spaces/blocks.js';
 import { loadSpace, spaceFlag } from '../spaces/load.js';
 import { buildSpace, plainMember, widestSpace, type Space } from '../spaces/registry.js';
 import { InputError } from '../support/errors.js';
-import { argMax, range } from '../support/numbers.js';
+import { range } from '../support/numbers.js';
 import { ignoreProgress, type OnProgress } from '../support/progress.js';
 import type { RunResult } from './deliver.js';
 import { budgetsOf, fit, graphOfRun } from './fit.js';
@@ -61,11 +61,9 @@ function heldMember(
   isPlain: boolean,
 ): { graph: Graph; choices: Record<string, string> } {
   const supernet = (isPlain ? widestSpace : buildSpace)(space, problem);
-  const full = fullWidths(supernet);
-  const { options } = pathCosts(supernet, countedCost(supernet, 'macs'), (term) => term.at(full)!);
   const { assignment, closed } = isPlain
     ? plainMember(space, problem)
-    : { assignment: assign(supernet, (decision) => argMax(options[decision])), closed: [] };
+    : { assignment: extremeMember(supernet, countedCost(supernet, 'macs'), 'most'), closed: [] };
   const masks = channelsOf(supernet).groups.map((group) =>
     closed.some((prefix) => group.name.startsWith(prefix)) ? [] : range(group.size),
   );

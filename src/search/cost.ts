@@ -1,21 +1,27 @@
-/** What a network costs, in time, MACs or parameters: a sum of terms, each of a few widths and at most one choice. */
+/** What a network costs, in time, MACs or parameters: a sum of terms, each of a few widths and of the choices that it needs. */
 import { channelsOf, type Widths } from '../graph/channels.js';
+import type { Amounts, Condition, Conditions } from '../graph/conditions.js';
+import { assign } from '../graph/derive.js';
 import { allOps, type Assignment, type Graph, type Network, type OpNode } from '../graph/ir.js';
+import { livenessOf } from '../graph/liveness.js';
 import { inputRole, opMacs } from '../graph/ops.js';
 import { countMacs } from '../graph/shapes.js';
 import { countParameters, isTrainable } from '../graph/weights.js';
-import { flowOf, spaceKernelsOf, type Kernel } from '../latency/kernels.js';
+import { flowOf, listKernels, spaceKernelsOf, type Kernel } from '../latency/kernels.js';
 import { Predictor } from '../latency/predict.js';
 import { groupsOfKernel, keyAt } from '../latency/resized.js';
 import type { Table } from '../latency/table.js';
-import { product, sum } from '../support/numbers.js';
+import { argMax, product, sum } from '../support/numbers.js';
 import type { Unit } from './budget.js';
+import { extremeOptions } from './neighbours.js';
 
 export interface Term {
   /** The result of its main op. It costs nothing once that is gone. */
   output: string;
   /** It lies in this option of this decision. */
   path?: { decision: number; option: number };
+  /** In place of `path`, where connections are learned: the architectures that have it. */
+  when?: Condition;
   groups: number[];
   /** Undefined where the table has no answer. */
   at(widths: Widths): number | undefined;
@@ -36,33 +42,69 @@ export interface Limit {
   budget: number;
 }
 
-/** A cost at fixed widths: `fixed`, and one of `options` for each decision. */
+/** A cost at fixed widths: `fixed`, one of `options` for each decision, and each of the `joint` amounts that applies. */
 export interface PathCosts {
   fixed: number;
   options: number[][];
+  /** What depends on several decisions at once. */
+  joint?: { conditions: Conditions; amounts: Amounts };
 }
 
 export function fullWidths(graph: Graph): number[] {
   return channelsOf(graph).groups.map(({ size }) => size);
 }
 
-export function isOnPath({ path }: Term, { decisions }: Graph, assignment: Assignment): boolean {
-  return !path || assignment[decisions[path.decision].name] === path.option;
+export function isOnPath({ path, when }: Term, graph: Graph, assignment: Assignment): boolean {
+  const optionOf = (decision: number): number => assignment[graph.decisions[decision].name];
+  if (when !== undefined) return livenessOf(graph).conditions.holds(when, optionOf);
+  return !path || optionOf(path.decision) === path.option;
 }
 
-export function pathCosts({ decisions }: Graph, cost: Cost, valueOf: (term: Term) => number): PathCosts {
-  const costs = { fixed: cost.fixed, options: decisions.map(({ options }) => options.map(() => 0)) };
+export function pathCosts(graph: Graph, cost: Cost, valueOf: (term: Term) => number): PathCosts {
+  const costs = { fixed: cost.fixed, options: graph.decisions.map(({ options }) => options.map(() => 0)) };
+  const amounts: Amounts = new Map();
   for (const term of cost.terms) {
-    if (term.path) costs.options[term.path.decision][term.path.option] += valueOf(term);
+    if (term.when !== undefined) amounts.set(term.when, (amounts.get(term.when) ?? 0) + valueOf(term));
+    else if (term.path) costs.options[term.path.decision][term.path.option] += valueOf(term);
     else costs.fixed += valueOf(term);
   }
-  return costs;
+  return graph.wiring ? { ...costs, joint: { conditions: livenessOf(graph).conditions, amounts } } : costs;
 }
 
-/** The cheapest and the dearest choice of paths. */
-export function rangeOf({ fixed, options }: PathCosts): { least: number; most: number } {
-  const [least, most] = [Math.min, Math.max].map((pick) => fixed + sum(options.map((row) => pick(...row))));
-  return { least, most };
+/** The same costs as shares of `whole`. */
+export function sharesOf({ fixed, options, joint }: PathCosts, whole: number): PathCosts {
+  const shares = { fixed: fixed / whole, options: options.map((row) => row.map((cost) => cost / whole)) };
+  if (!joint) return shares;
+  const amounts = new Map([...joint.amounts].map(([when, amount]) => [when, amount / whole]));
+  return { ...shares, joint: { ...joint, amounts } };
+}
+
+/** What the architecture costs that takes these options. */
+export function costAt({ fixed, options, joint }: PathCosts, taken: number[]): number {
+  const shared = joint ? joint.conditions.around(joint.amounts, taken).value : 0;
+  return fixed + sum(options.map((row, decision) => row[taken[decision]])) + shared;
+}
+
+/** The options of the cheapest or the dearest architecture. With joint costs, that is the best that a search finds. */
+export function extremeOf(costs: PathCosts, end: 'least' | 'most'): number[] {
+  const sign = end === 'most' ? 1 : -1;
+  if (costs.joint) return extremeOptions(costs, sign);
+  return costs.options.map((row) => argMax(row.map((cost) => sign * cost)));
+}
+
+/** That architecture of a space, at its full widths. */
+export function extremeMember(space: Graph, cost: Cost, end: 'least' | 'most'): Assignment {
+  const full = fullWidths(space);
+  const options = extremeOf(
+    pathCosts(space, cost, (term) => term.at(full)!),
+    end,
+  );
+  return assign(space, (decision) => options[decision]);
+}
+
+/** The costs of the cheapest and the dearest choice of paths. */
+export function rangeOf(costs: PathCosts): { least: number; most: number } {
+  return { least: costAt(costs, extremeOf(costs, 'least')), most: costAt(costs, extremeOf(costs, 'most')) };
 }
 
 /** Where the table is silent, a term is taken to shrink with its widths. Only the search sees this, never a result. */
@@ -73,20 +115,23 @@ export function guessedAt(graph: Graph, term: Term, widths: Widths): number {
   return term.at(full)! * Math.max(...term.groups.map((group) => widths[group] / full[group]));
 }
 
-function pathsOf({ nodes, decisions }: Graph): Map<string, Term['path']> {
-  const paths = new Map<string, Term['path']>();
+/** By the result of an op: what has to be chosen for it to run. */
+function placesOf(graph: Graph): Map<string, Pick<Term, 'path' | 'when'>> {
+  if (graph.wiring) return new Map([...livenessOf(graph).needed].map(([name, when]) => [name, { when }]));
+  const { nodes, decisions } = graph;
+  const places = new Map<string, Pick<Term, 'path'>>();
   for (const node of nodes.filter((each) => each.op === 'Choice')) {
     const decision = decisions.findIndex(({ name }) => name === node.decision);
     node.candidates.forEach(({ nodes }, option) => {
-      for (const { outputs } of nodes) paths.set(outputs[0], { decision, option });
+      for (const { outputs } of nodes) places.set(outputs[0], { path: { decision, option } });
     });
   }
-  return paths;
+  return places;
 }
 
 /** MACs and parameters are products of widths, and take fractions of them too. */
 export function countedCost(graph: Graph, unit: 'macs' | 'params'): Cost {
-  const [channels, paths] = [channelsOf(graph), pathsOf(graph)];
+  const [channels, places] = [channelsOf(graph), placesOf(graph)];
   const weightsOf = (node: OpNode): string[] =>
     node.inputs.filter((_, slot) => {
       const role = inputRole(node, slot);
@@ -101,18 +146,18 @@ export function countedCost(graph: Graph, unit: 'macs' | 'params'): Cost {
       return opMacs(node, node.inputs.map(shapeOf), shapeOf(output));
     }
     const groups = [...new Set([...node.inputs, output].flatMap((name) => channels.groupsOf(name)))];
-    return [{ output, path: paths.get(output), groups, at }];
+    return [{ output, ...places.get(output), groups, at }];
   });
   return { unit, fixed: 0, terms, exact: unit === 'macs' ? countMacs : countParameters };
 }
 
 /** The table must have a time for each kernel of the whole graph. `isCut` takes its calibration for other widths. */
 export function latencyCost(graph: Graph, table: Table, isCut: boolean): Cost {
-  const [channels, paths, predictor] = [channelsOf(graph), pathsOf(graph), new Predictor(table)];
+  const [channels, places, predictor] = [channelsOf(graph), placesOf(graph), new Predictor(table)];
   const sources = new Map(allOps(graph).map((node) => [node.outputs[0], node]));
   const { batch } = table.profile;
-  const { fixed, options } = spaceKernelsOf(graph, batch);
-  const kernels = [...fixed, ...options.flat(2)];
+  const all = spaceKernelsOf(graph, batch);
+  const kernels = listKernels(all);
   const { overheadMs, msOf, calibration } = predictor.tariff(graph, kernels, isCut);
   function termOf(kernel: Kernel): Term {
     const [output] = kernel.head.output!;
@@ -126,12 +171,14 @@ export function latencyCost(graph: Graph, table: Table, isCut: boolean): Cost {
       }
       return known.get(place);
     }
-    return { output, path: paths.get(output), groups, at };
+    return { output, ...places.get(output), groups, at };
   }
   return {
     unit: 'ms',
     fixed: overheadMs,
-    terms: kernels.map(termOf),
+    terms: graph.wiring
+      ? all.wired.map(({ kernel, when }) => ({ ...termOf(kernel), when }))
+      : kernels.map(termOf),
     exact: (network) => predictor.predict(flowOf(network, batch)).latencyMs,
     calibration,
   };

@@ -6,17 +6,25 @@ import { sum } from '../support/numbers.js';
 import { guessedAt, type Cost, type PathCosts, type Term } from './cost.js';
 import type { Grid } from './widths.js';
 
-/** ProxylessNAS, Eqs. 5 and 6: fixed + Σ over decisions and options of p(option) × cost(option). */
+/**
+ * ProxylessNAS, Eqs. 5 and 6: fixed + Σ over decisions and options of p(option) × cost(option). Each joint amount
+ * counts with the probability of its condition.
+ */
 export function expectedCost(
-  { fixed, options }: PathCosts,
+  { fixed, options, joint }: PathCosts,
   logits: number[][],
 ): { value: number; gradients: number[][] } {
   const probabilities = logits.map(softmax);
+  const shared = joint?.conditions.expectation(joint.amounts, probabilities);
+  const slopes = shared?.slopes.map((row, decision) =>
+    row.map((slope, option) => slope + options[decision][option]),
+  );
   return {
     value:
       fixed +
-      sum(probabilities.flatMap((row, decision) => row.map((p, option) => p * options[decision][option]))),
-    gradients: probabilities.map((row, decision) => softmaxGradient(row, options[decision])),
+      sum(probabilities.flatMap((row, decision) => row.map((p, option) => p * options[decision][option]))) +
+      (shared?.value ?? 0),
+    gradients: probabilities.map((row, decision) => softmaxGradient(row, (slopes ?? options)[decision])),
   };
 }
 

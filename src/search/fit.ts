@@ -3,7 +3,7 @@ import { channelsOf, type Masks } from '../graph/channels.js';
 import type { Assignment, Graph } from '../graph/ir.js';
 import { survivors } from '../graph/survivors.js';
 import { mean, range, sum } from '../support/numbers.js';
-import { guessedAt, type Limit } from './cost.js';
+import { guessedAt, isOnPath, type Limit } from './cost.js';
 import type { Grid } from './widths.js';
 
 export interface Fitting {
@@ -53,15 +53,16 @@ export function fitMasks(
     .filter(({ low }) => mayClose || low > 0)
     .sort((a, b) => a.score - b.score || b.high - a.high);
 
+  const taken = limits.map(({ cost }) => cost.terms.filter((term) => isOnPath(term, graph, assignment)));
   function at(
     widths: number[],
     alive: Set<string> | undefined,
   ): { widths: number[]; alive: Set<string>; costs: number[] } | undefined {
     if (!alive) return undefined;
     const costs = limits.map(
-      ({ cost }) =>
+      ({ cost }, index) =>
         cost.fixed +
-        sum(cost.terms.map((term) => (alive.has(term.output) ? guessedAt(graph, term, widths) : 0))),
+        sum(taken[index].map((term) => (alive.has(term.output) ? guessedAt(graph, term, widths) : 0))),
     );
     return { widths, alive, costs };
   }

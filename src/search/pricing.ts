@@ -3,7 +3,7 @@ import { channelsOf } from '../graph/channels.js';
 import type { Assignment, Graph } from '../graph/ir.js';
 import { argMax, formatPercent } from '../support/numbers.js';
 import { AIMS, formatAmount } from './budget.js';
-import { fullWidths, isOnPath, pathCosts, type Limit, type PathCosts } from './cost.js';
+import { fullWidths, isOnPath, pathCosts, sharesOf, type Limit, type PathCosts } from './cost.js';
 import { expectedCost, termsAt } from './expected.js';
 import { expectedWidths } from './gating.js';
 import type { Grid } from './widths.js';
@@ -41,10 +41,7 @@ export function limitPricing(graph: Graph, limits: Limit[], grid: Grid): Pricing
       load,
       text: `expected ${formatAmount(value, unit)}`,
       expectedMs: quotes.find((quote) => quote.unit === 'ms')?.value,
-      paths: {
-        fixed: paths.fixed / budget,
-        options: paths.options.map((row) => row.map((cost) => cost / budget)),
-      },
+      paths: sharesOf(paths, budget),
       byGate(assignment) {
         const slopes = groups.map(() => 0);
         for (const [term, sloped] of terms ?? []) {

@@ -1,6 +1,7 @@
 /** Turns learned probabilities into one architecture that keeps the budget. */
 import { argMax, sum } from '../support/numbers.js';
 import { rangeOf, type PathCosts } from './cost.js';
+import { likeliestWithin, type Range } from './neighbours.js';
 
 /** Partial architectures that are closer than this share of the limit count as equally dear. */
 const RESOLUTION = 1 / 4000;
@@ -18,9 +19,11 @@ function best(plans: Plan[], by: 'cost' | 'logProbability'): number[] | undefine
 /**
  * The most probable architecture whose cost lies between `low` and `high`: a multiple-choice knapsack,
  * solved by dynamic programming. Where none lies there, it is the dearest one below; failing that, the cheapest.
- * Logits serve as log-probabilities, since a constant for each decision changes no ranking.
+ * Logits serve as log-probabilities, since a constant for each decision changes no ranking. Joint costs are
+ * no knapsack, and take a local search instead.
  */
 export function repair(costs: PathCosts, logits: number[][], low: number, high: number): number[] {
+  if (costs.joint) return likeliestWithin([{ costs, low, high }], logits);
   const least = costs.options.map((row) => Math.min(...row));
   const binSize = RESOLUTION * Math.min(high, rangeOf(costs).most);
   // Undecided choices count with their cheapest option, so every plan that is kept can be completed.
@@ -53,11 +56,9 @@ const ROUNDS = 24;
  * The same for several budgets, by way of one knapsack over their weighted sum. Each round weights the budgets that
  * were broken more, and leaves less room; the first result that keeps them all is taken, or else the nearest.
  */
-export function repairAll(
-  ranges: { costs: PathCosts; low: number; high: number }[],
-  logits: number[][],
-): number[] {
+export function repairAll(ranges: Range[], logits: number[][]): number[] {
   if (ranges.length === 1) return repair(ranges[0].costs, logits, ranges[0].low, ranges[0].high);
+  if (ranges.some(({ costs }) => costs.joint)) return likeliestWithin(ranges, logits);
   const picked = (rows: number[][], options: number[]): number =>
     sum(rows.map((row, decision) => row[options[decision]]));
   const floor = Math.min(...ranges.map(({ low, high }) => low / high));

@@ -3,10 +3,19 @@ import { widthsOf, type Masks } from '../graph/channels.js';
 import { assign, deriveGraph } from '../graph/derive.js';
 import type { Assignment, Graph, Network } from '../graph/ir.js';
 import { survivors } from '../graph/survivors.js';
-import { argMax, formatMs, range, sum } from '../support/numbers.js';
+import { argMax, formatMs, range } from '../support/numbers.js';
 import type { OnProgress } from '../support/progress.js';
 import { AIMS } from './budget.js';
-import { fullWidths, guessedAt, pathCosts, type Cost, type Limit } from './cost.js';
+import {
+  costAt,
+  extremeMember,
+  fullWidths,
+  guessedAt,
+  isOnPath,
+  pathCosts,
+  type Cost,
+  type Limit,
+} from './cost.js';
 import { termsAt } from './expected.js';
 import { fitMasks } from './fit.js';
 import { expectedWidths } from './gating.js';
@@ -59,10 +68,7 @@ function choosePaths({ space, logits, channels, spend }: Settlement, limits: Lim
   const likeliest = channels && repairAll(cut, logits);
   // Channels can only grow back to the whole, so paths that are too cheap even then would leave budget unused.
   const isEnough = (options: number[]): boolean =>
-    whole.some(
-      ({ costs, low }) =>
-        costs.fixed + sum(costs.options.map((row, decision) => row[options[decision]])) >= low,
-    );
+    whole.some(({ costs, low }) => costAt(costs, options) >= low);
   const options = likeliest && isEnough(likeliest) ? likeliest : repairAll(whole, logits);
   return assign(space, (decision) => options[decision]);
 }
@@ -72,7 +78,7 @@ function roughCost(space: Graph, cost: Cost, { assignment, masks }: Omit<Design,
   const widths = masks ? widthsOf(masks) : fullWidths(space);
   const alive = survivors(space, assignment, widths)!;
   return cost.terms
-    .filter((term) => alive.has(term.output))
+    .filter((term) => alive.has(term.output) && isOnPath(term, space, assignment))
     .reduce((total, term) => total + guessedAt(space, term, widths), cost.fixed);
 }
 
@@ -107,10 +113,8 @@ function designWithin(settlement: Settlement, budgets: number[]): Design {
 
 /** By each limit, the least that any design was found to cost. */
 export function leastCosts({ space, limits, channels }: Omit<Settlement, 'logits' | 'spend'>): number[] {
-  const full = fullWidths(space);
   return limits.map(({ cost, measure }) => {
-    const { options } = pathCosts(space, cost, (term) => term.at(full)!);
-    const assignment = assign(space, (decision) => argMax(options[decision].map((each) => -each)));
+    const assignment = extremeMember(space, cost, 'least');
     function least(mayClose: boolean): number {
       const masks =
         channels && fitMasks({ graph: space, assignment, ...channels, mayClose }, [{ cost, budget: 0 }]);

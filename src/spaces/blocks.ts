@@ -33,7 +33,7 @@ export interface Stage {
 const KERNELS = [3, 5, 7];
 const EXPANSIONS = [3, 6];
 
-function convNorm(b: GraphBuilder, name: string, x: Value, options: ConvOptions): Value {
+export function convNorm(b: GraphBuilder, name: string, x: Value, options: ConvOptions): Value {
   return b.scope(name, () => b.batchNorm(b.conv(x, options)));
 }
 

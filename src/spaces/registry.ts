@@ -1,12 +1,13 @@
 import { channelsOf, type Masks } from '../graph/channels.js';
 import { assign, deriveGraph, randomAssignment } from '../graph/derive.js';
-import type { Assignment, Graph, Network } from '../graph/ir.js';
+import type { Assignment, Decision, Graph, Network } from '../graph/ir.js';
 import { randomMasks } from '../graph/random-masks.js';
 import { InputError } from '../support/errors.js';
 import { clamp, range } from '../support/numbers.js';
 import type { Random } from '../support/random.js';
 import { suggestion } from '../support/suggest.js';
 import { classifier, mbconv, searchableStages, type Problem, type Widen } from './blocks.js';
+import { CELL_OPERATIONS, cellSpace, PDAS_OPERATIONS, plainCellOption } from './cell.js';
 import { fbnet, FBNET_OPERATORS } from './fbnet.js';
 import { ONE_SHOT_OPERATORS, oneShot } from './one-shot.js';
 
@@ -15,6 +16,8 @@ export interface Space {
   build(problem: Problem): Graph;
   /** Where operators run side by side and gates select among them: their scopes, the plainest first. */
   operators?: string[];
+  /** The option that each decision takes in the plain member, where that is not the block of MobileNetV2. */
+  plainOption?: (decision: Decision) => string;
   /**
    * Of a user's space, whose `build` cannot follow `widen`, since nobody has said which widths must stay equal: the
    * same supernet, this many times as wide. Other widths are cut from that.
@@ -77,6 +80,16 @@ const SPACES: Record<string, Space> = {
   },
   'one-shot': { defaults: SMALL_PROBLEM, build: oneShot, operators: ONE_SHOT_OPERATORS },
   fbnet: { defaults: SMALL_PROBLEM, build: fbnet, operators: FBNET_OPERATORS },
+  cell: {
+    defaults: SMALL_PROBLEM,
+    build: (problem) => cellSpace('cell', problem, CELL_OPERATIONS),
+    plainOption: plainCellOption,
+  },
+  'pdas-cell': {
+    defaults: SMALL_PROBLEM,
+    build: (problem) => cellSpace('pdas-cell', problem, PDAS_OPERATIONS),
+    plainOption: plainCellOption,
+  },
 };
 
 /** Channels, kernel, expansion, stride. */
@@ -202,8 +215,9 @@ export function plainMember(source: SpaceSource, problem: Partial<Problem> = {})
     const depth = scopes.findIndex((scope) => others.includes(scope));
     return depth < 0 ? [] : `${scopes.slice(0, depth + 1).join('/')}/`;
   });
+  const { plainOption = () => PLAIN_OPTION } = spaceOf(source);
   return {
-    assignment: assign(space, (_, options) => options.indexOf(PLAIN_OPTION)),
+    assignment: assign(space, (index, options) => options.indexOf(plainOption(space.decisions[index]))),
     closed: [...new Set(prefixes)],
   };
 }

@@ -9,7 +9,7 @@ import { reshaped, sameShape } from '../graph/ops.js';
 import { weightRoles } from '../graph/weights.js';
 import { boundsOf, cached, fusedActivations, possibleShuffles, type Block } from './fusion.js';
 import { valueAxes } from './layout.js';
-import { runChoice, type Routing, type Values } from './mixing.js';
+import { routesThrough, runChoice, type Routing, type Values } from './mixing.js';
 import * as moves from './moves.js';
 
 export type { Values };
@@ -128,10 +128,13 @@ function ranShuffle(first: Node, last: OpNode<'Reshape'> | undefined, values: Va
   return true;
 }
 
-function runBlock(block: Block, values: Values, pass: Pass): void {
+/** With `routes`, only the nodes that have one run. */
+function runBlock(block: Block, values: Values, pass: Pass, routes?: Map<Node, Routing>): void {
   const [fused, shuffles] = [fusedActivations(block), possibleShuffles(block)];
   for (let index = 0; index < block.nodes.length; index++) {
     const node = block.nodes[index];
+    const routing = routes ? routes.get(node) : pass;
+    if (!routing) continue;
     if (ranShuffle(node, shuffles.get(node), values)) {
       index += 2;
       continue;
@@ -140,7 +143,7 @@ function runBlock(block: Block, values: Values, pass: Pass): void {
     if (follower) index++;
     const result =
       node.op === 'Choice'
-        ? runChoice(node, values, pass, (candidate, outer) => runCandidate(candidate, outer, pass))
+        ? runChoice(node, values, routing, (candidate, outer) => runCandidate(candidate, outer, pass))
         : runOp(node, values, pass, boundsOf(follower) ?? UNBOUNDED);
     values.set((follower ?? node).outputs[0], result);
   }
@@ -164,6 +167,6 @@ export function forward(graph: Graph, weights: Values, inputs: tf.Tensor[], pass
     const sizes = valueAxes(shape.length).map((axis) => shape[axis]);
     values.set(name, tf.reshape(weights.get(name)!, sizes));
   }
-  runBlock(graph, values, pass);
+  runBlock(graph, values, pass, graph.wiring && routesThrough(graph, pass));
   return graph.outputs.map((name) => values.get(name)!);
 }

@@ -1,6 +1,16 @@
 /** A choice in tfjs: the weighted sum of its open candidates, and the gradient by every candidate's weight. */
 import * as tf from '@tensorflow/tfjs';
-import { outerValues, type Assignment, type Candidate, type ChoiceNode } from '../graph/ir.js';
+import {
+  liveNodes,
+  outerValues,
+  type Assignment,
+  type Candidate,
+  type ChoiceNode,
+  type Graph,
+  type Implied,
+  type Node,
+} from '../graph/ir.js';
+import { product } from '../support/numbers.js';
 
 export type Values = Map<string, tf.Tensor>;
 
@@ -18,15 +28,65 @@ export interface Routing {
 
 type Run = (candidate: Candidate, values: Values) => tf.Tensor;
 
+function weightOf({ mixture, assignment }: Routing, decision: string, option: number): number {
+  return mixture?.[decision]?.[option] ?? Number(option === assignment![decision]);
+}
+
+/**
+ * An implied choice gives its second candidate the weight Π(1 − w), over the options that rule it out. Its gates are
+ * linear in theirs, with the slopes of that product, so autodiff hands its gradient on to them.
+ */
+function impliedRoute({ unless }: Implied, routing: Routing): { weights: number[]; tensor?: tf.Tensor } {
+  const factors = unless.map(({ decision, option }) => 1 - weightOf(routing, decision, option));
+  const parts = unless.flatMap(({ decision, option }, index) => {
+    const [gates, slope] = [routing.gates?.[decision], -product(factors.toSpliced(index, 1))];
+    if (slope === 0 || !gates?.options.includes(option)) return [];
+    const slopes = gates.options.map((each) => (each === option ? slope : 0));
+    return tf.sum(tf.mul(gates.tensor, tf.tensor(slopes)));
+  });
+  const tensor =
+    parts.length > 0
+      ? tf.mul(
+          parts.reduce((a, b) => tf.add(a, b)),
+          tf.tensor([-1, 1]),
+        )
+      : undefined;
+  return { weights: [1 - product(factors), product(factors)], tensor };
+}
+
+/** How to run a graph that learns its connections: for each node that has to run, the routing that it takes. */
+export function routesThrough(graph: Graph, given: Routing): Map<Node, Routing> {
+  const [mixture, gates] = [{ ...given.mixture }, { ...given.gates }];
+  for (const implied of graph.wiring?.implied ?? []) {
+    const { weights, tensor } = impliedRoute(implied, given);
+    mixture[implied.name] = weights;
+    if (tensor) gates[implied.name] = { options: [0, 1], tensor };
+  }
+  const plain = { assignment: given.assignment, mixture };
+  const gated = { ...plain, gates };
+  const isOpen = (decision: string, option: number): boolean => weightOf(plain, decision, option) !== 0;
+  const live = new Set(
+    liveNodes(graph, ({ decision, candidates }) =>
+      candidates.filter((_, option) => isOpen(decision, option)),
+    ),
+  );
+  // A closed candidate with a gate may read what nothing else does. That runs too, but no gradient reaches it.
+  const read = liveNodes(graph, (node) =>
+    node.candidates.filter(
+      (_, option) =>
+        isOpen(node.decision, option) || (live.has(node) && gates[node.decision]?.options.includes(option)),
+    ),
+  );
+  return new Map(read.map((node) => [node, live.has(node) ? gated : plain]));
+}
+
 /**
  * y = Σ gⱼ·oⱼ(x), over the open paths alone. ∂L/∂gⱼ = ⟨∂L/∂y, oⱼ(x)⟩ needs the closed paths too: each is computed
  * in the backward pass and dropped at once (ProxylessNAS, App. D).
  */
 export function runChoice(node: ChoiceNode, values: Values, routing: Routing, run: Run): tf.Tensor {
   const { decision, candidates } = node;
-  const weights =
-    routing.mixture?.[decision] ??
-    candidates.map((_, option) => Number(option === routing.assignment![decision]));
+  const weights = candidates.map((_, option) => weightOf(routing, decision, option));
   const open = weights.flatMap((weight, option) => (weight === 0 ? [] : option));
   const outputs = open.map((option) => run(candidates[option], values));
   const y = outputs

@@ -1,0 +1,79 @@
+/**
+ * The partition of all architectures of a space at once, where connections are learned. There a sum or an activation
+ * joins the layer before it in some architectures, and is a kernel of its own in others. This follows `partition.ts`
+ * for graphs whose only pointwise op of two operands is a sum of feature maps.
+ */
+import { NEVER, type Condition } from '../graph/conditions.js';
+import { allOps, type Graph, type OpNode } from '../graph/ir.js';
+import { livenessOf } from '../graph/liveness.js';
+import { POINTWISE, WEIGHTED } from './op-kinds.js';
+
+/** Ops that make one kernel in the architectures of `when`. Each reads the one before it directly. */
+export interface Run {
+  nodes: OpNode[];
+  when: Condition;
+}
+
+/** By value: the ops that read it, and where each does. */
+function readersOf(space: Graph): Map<string, Map<OpNode, Condition>> {
+  const { conditions, needed, sourcesOf } = livenessOf(space);
+  const readers = new Map<string, Map<OpNode, Condition>>();
+  for (const node of allOps(space)) {
+    for (const input of node.inputs.filter((name) => !Object.hasOwn(space.weights, name))) {
+      for (const [source, when] of sourcesOf(input)) {
+        const own = readers.get(source) ?? new Map<OpNode, Condition>();
+        const reads = conditions.and(when, needed.get(node.outputs[0])!);
+        readers.set(source, own.set(node, conditions.or(own.get(node) ?? NEVER, reads)));
+      }
+    }
+  }
+  return readers;
+}
+
+export function possibleRuns(space: Graph): Run[] {
+  const { conditions, needed, sourcesOf } = livenessOf(space);
+  const readers = readersOf(space);
+  /** Where an op has joined an earlier one. */
+  const taken = new Map<OpNode, Condition>();
+  const runs: Run[] = [];
+
+  /** The forms of `node` after the value `previous`. A sum of a value with itself is another kernel than one of two. */
+  function formsOf(node: OpNode, when: Condition, previous = node.inputs[0]): [OpNode, Condition][] {
+    if (node.op !== 'Add') return [[{ ...node, inputs: node.inputs.with(0, previous) }, when]];
+    const [left, right] = node.inputs.map(sourcesOf);
+    const isTwice = conditions.any(
+      [...left].map(([source, reads]) => conditions.and(reads, right.get(source) ?? NEVER)),
+    );
+    const other = node.inputs.findLast((name) => name !== previous) ?? previous;
+    return [
+      [{ ...node, inputs: [previous, other] }, conditions.without(when, isTwice)],
+      [{ ...node, inputs: [previous, previous] }, conditions.and(when, isTwice)],
+    ];
+  }
+
+  function grow(nodes: OpNode[], when: Condition): void {
+    if (when === NEVER) return;
+    const [result] = nodes.at(-1)!.outputs;
+    const leads = WEIGHTED.has(nodes[0].op) || POINTWISE.has(nodes[0].op);
+    const own = leads && !space.outputs.includes(result) ? [...(readers.get(result) ?? [])] : [];
+    let rest = when;
+    for (const [next, reads] of own) {
+      if (!POINTWISE.has(next.op) || (next.op === 'Add' && nodes.some(({ op }) => op === 'Add'))) continue;
+      const others = conditions.any(own.flatMap(([reader, also]) => (reader === next ? [] : also)));
+      const before = taken.get(next) ?? NEVER;
+      const joins = conditions.without(conditions.and(when, conditions.without(reads, others)), before);
+      taken.set(next, conditions.or(before, joins));
+      rest = conditions.without(rest, joins);
+      for (const [form, where] of formsOf(next, joins, result)) grow([...nodes, form], where);
+    }
+    if (rest !== NEVER) runs.push({ nodes, when: rest });
+  }
+
+  const ops = allOps(space);
+  const isLayer = ({ op }: OpNode): boolean => WEIGHTED.has(op);
+  for (const head of [...ops.filter(isLayer), ...ops.filter((node) => !isLayer(node))]) {
+    const when = conditions.without(needed.get(head.outputs[0])!, taken.get(head) ?? NEVER);
+    for (const [form, where] of formsOf(head, when)) grow([form], where);
+  }
+  return runs;
+}

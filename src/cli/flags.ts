@@ -14,7 +14,9 @@ const configOption = z.object({
 });
 
 interface Field {
-  type: 'string' | 'integer' | 'number' | 'boolean' | 'array';
+  /** An option that takes a number or a word has `anyOf` instead. */
+  type?: 'string' | 'integer' | 'number' | 'boolean' | 'array';
+  anyOf?: Pick<Field, 'type'>[];
   description: string;
   default?: string | number | boolean;
   enum?: string[];
@@ -31,8 +33,8 @@ export function flagNames(schema: z.ZodObject): string[] {
   return fieldsOf(schema).flatMap(([name, { positional }]) => (positional ? [] : kebabCase(name)));
 }
 
-function isNumeric({ type }: Field): boolean {
-  return type === 'integer' || type === 'number';
+function isNumeric({ type, anyOf = [] }: Pick<Field, 'type' | 'anyOf'>): boolean {
+  return type === 'integer' || type === 'number' || anyOf.some(isNumeric);
 }
 
 /** Values stay text and defaults stay out of yargs: the schema judges them, together with the config file's. */

@@ -26,6 +26,8 @@ export const epochSchema = z.strictObject({
   probabilities: z.record(z.string(), z.record(z.string(), z.number())).optional(),
   /** The same for gates: by channel group or weight, the share that is expected to stay. */
   openShares: z.record(z.string(), z.number()).optional(),
+  /** Of both, from 0 for certain decisions to 1 for guesses. */
+  entropy: z.strictObject({ choices: z.number().optional(), gates: z.number().optional() }).optional(),
 });
 
 const stateSchema = z.strictObject({
@@ -69,7 +71,7 @@ export interface Checkpoint {
 const FORMAT: Format<z.infer<typeof storedSchema>> = {
   what: 'checkpoint',
   name: 'trimtab-checkpoint',
-  version: 3,
+  version: 4,
   oldest: 1,
   schema: storedSchema,
 };

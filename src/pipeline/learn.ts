@@ -1,27 +1,37 @@
 /** The middle of `search` and `prune`: learn the decisions, and settle on one network within the budgets. */
 import type { Architecture } from '../graph/architecture.js';
 import { channelsOf, widthsOf } from '../graph/channels.js';
-import { derive, deriveGraph, describeAssignment } from '../graph/derive.js';
+import { assign, derive, deriveGraph, describeAssignment } from '../graph/derive.js';
 import { liveOps, type Graph, type Weights } from '../graph/ir.js';
 import { applyWeightMasks } from '../graph/sparsity.js';
-import { survivors } from '../graph/survivors.js';
+import { allowed, survivors } from '../graph/survivors.js';
 import { channelMagnitudes, weightMagnitudes } from '../search/baselines.js';
+import {
+  concernsOf,
+  entropyOf,
+  formatEntropy,
+  namedProbabilities,
+  openShares,
+  type Beliefs,
+} from '../search/beliefs.js';
 import { randomLogits } from '../search/fixed-paths.js';
 import { channelGating, sparseMasks, weightGating } from '../search/gating.js';
 import {
   beliefsOf,
+  drawnGatesOf,
   initialSearchState,
-  logitsOf,
   openGates,
   searchEpoch,
   type Search,
+  type SearchState,
 } from '../search/loop.js';
 import { limitPricing, sparsityPricing } from '../search/pricing.js';
-import { settle, type Design } from '../search/settle.js';
+import { settle, type Design, type Settlement } from '../search/settle.js';
 import type { Strategy } from '../search/strategy.js';
+import { argMax, range } from '../support/numbers.js';
 import { Random } from '../support/random.js';
 import { estimateStatistics } from '../train/evaluate.js';
-import { epochsDone, type Checkpoint, type RunState } from './checkpoint.js';
+import { epochsDone, type Checkpoint, type Epoch, type RunState } from './checkpoint.js';
 import type { Limits } from './limits.js';
 import { pausingAt, saveCheckpoint, withTrainer, type RunContext } from './training.js';
 
@@ -32,12 +42,48 @@ export interface Lesson extends Limits {
   start(): { state: RunState; weights: Weights };
   /** The options that were taken before the search. */
   choices: Record<string, string>;
-  settings: Search['settings'] & { sparsity?: number };
+  settings: Search['settings'] & { sparsity?: number; repair?: boolean };
 }
 
 /** Whether a strategy trains before it decides. `isTrained` tells that the weights are trained already. */
 export function hasSearch({ ranking }: Strategy, isTrained: boolean): boolean {
   return !ranking || (ranking.needsTraining === true && !isTrained);
+}
+
+/** What the history keeps of the decisions. */
+function recordOf(search: Search, graph: Graph, state: SearchState): Partial<Epoch> {
+  const [beliefs, open] = [beliefsOf(search.strategy, state), openGates(search, state)];
+  const hasChoices = beliefs.choices.length > 0;
+  return {
+    lambda: state.controller.lambda,
+    ...(hasChoices && { probabilities: namedProbabilities(graph, beliefs.choices) }),
+    ...(open && { openShares: openShares(search.gating!, open.values) }),
+    ...((hasChoices || open) && { entropy: entropyOf(beliefs) }),
+  };
+}
+
+/** Says how sure the search became, and warns if it has learned nothing of use. */
+function diagnose({ onProgress }: RunContext, search: Search, graph: Graph, state: SearchState): void {
+  const [start, end] = [initialSearchState(search, graph), state].map((each) =>
+    beliefsOf(search.strategy, each),
+  );
+  const [before, after] = [start, end].map(entropyOf);
+  const kinds = Object.keys(after).join(' and ');
+  if (!kinds) return;
+  const message = `The entropy of the ${kinds} went from ${formatEntropy(before)} to ${formatEntropy(after)}; 0 is certain, and 1 a guess.`;
+  onProgress({ type: 'note', message });
+  for (const message of concernsOf(graph, start, end)) onProgress({ type: 'warning', message });
+}
+
+/** The most probable option of each choice and the gates that are more likely open, whatever they cost. */
+function likeliest(graph: Graph, { choices, gates }: Beliefs): Pick<Design, 'assignment' | 'masks'> {
+  const assignment = assign(graph, (decision) => argMax(choices[decision]));
+  const open =
+    gates &&
+    channelsOf(graph).groups.map(({ offset, size }) =>
+      range(size).filter((gate) => gates[offset + gate] > 0),
+    );
+  return { assignment, masks: open && allowed(graph, assignment, open) };
 }
 
 /** Trains the supernet for the epochs that it still lacks, with a checkpoint after each. */
@@ -61,12 +107,7 @@ function searchRemaining(
           save: (position, learned) => save({ ...state, position, search: learned }),
         },
       );
-      const entry = {
-        phase: 'search' as const,
-        ...result,
-        lambda: learned.controller.lambda,
-        ...beliefsOf(search, graph, learned),
-      };
+      const entry = { phase: 'search' as const, ...result, ...recordOf(search, graph, learned) };
       save((state = { ...state, position: undefined, search: learned, history: [...state.history, entry] }));
     }
     return { state, learned: trainer.save() };
@@ -78,7 +119,7 @@ async function weightsUnder(
   context: RunContext,
   graph: Graph,
   start: Checkpoint,
-  { assignment, masks }: Design,
+  { assignment, masks }: Pick<Design, 'assignment' | 'masks'>,
 ): Promise<Weights> {
   if (context.task.statistics === 'stored' || !masks?.some((kept) => kept.length === 0))
     return start.learned.weights;
@@ -93,7 +134,10 @@ async function weightsUnder(
 }
 
 /** Of the groups on the chosen paths. One whose branch is gone has none left. */
-function describeWidths(graph: Graph, { assignment, masks }: Design): Architecture['widths'] {
+function describeWidths(
+  graph: Graph,
+  { assignment, masks }: Pick<Design, 'assignment' | 'masks'>,
+): Architecture['widths'] {
   if (!masks) return undefined;
   const channels = channelsOf(graph);
   const groupsOf = (values: Iterable<string>): Set<number> =>
@@ -138,7 +182,14 @@ export async function learn(
   else if (!context.run.checkpoint) saveCheckpoint(context, graph, checkpoint);
 
   const { weights } = checkpoint.learned;
-  const { gates, ...rest } = checkpoint.state.search!;
+  const learned = checkpoint.state.search!;
+  const { gates, ...rest } = learned;
+  if (!strategy.ranking) diagnose(context, search, graph, learned);
+  const folded = (given: Weights): Weights =>
+    strategy.rule?.folded?.(rest.strategy, graph, given, {
+      tuning: search.settings,
+      gates: drawnGatesOf(search, learned),
+    }) ?? given;
   const scores = (): Float32Array =>
     gates?.logits ??
     strategy.ranking!.scores(
@@ -154,27 +205,30 @@ export async function learn(
     const masks = sparseMasks(gating, scores(), sparsity);
     return {
       architecture: { choices, graph: deriveGraph(graph), masks },
-      checkpoint: settled({}, applyWeightMasks(weights, masks)),
+      checkpoint: settled({}, applyWeightMasks(folded(weights), masks)),
     };
   }
 
-  const design = await settle(
-    {
-      space: graph,
-      limits,
-      logits: strategy.paths
-        ? logitsOf(strategy, rest)
-        : randomLogits(
-            graph.decisions.map(({ options }) => options.length),
-            seed,
-          ),
-      channels: grid && { grid, scores: scores(), open: openGates(search, checkpoint.state.search!)?.values },
-      spend: lambda === undefined || (grid !== undefined && lesson.settings.lambda === undefined),
-    },
-    context.onProgress,
-  );
+  const beliefs = beliefsOf(strategy, learned);
+  const settlement = (): Settlement => ({
+    space: graph,
+    limits,
+    logits: strategy.rule
+      ? beliefs.choices
+      : randomLogits(
+          graph.decisions.map(({ options }) => options.length),
+          seed,
+        ),
+    channels: grid && { grid, scores: scores(), open: openGates(search, learned)?.values },
+    spend: lambda === undefined || (grid !== undefined && lesson.settings.lambda === undefined),
+  });
+  const design =
+    lesson.settings.repair === false
+      ? likeliest(graph, beliefs)
+      : await settle(settlement(), context.onProgress);
   const { assignment, masks } = design;
-  const model = derive(graph, await weightsUnder(context, graph, checkpoint, design), assignment, masks);
+  const inherited = folded(await weightsUnder(context, graph, checkpoint, design));
+  const model = derive(graph, inherited, assignment, masks);
   return {
     architecture: {
       choices: { ...choices, ...describeAssignment(graph, assignment) },

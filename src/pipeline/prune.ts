@@ -4,7 +4,7 @@ import { stepsPerEpoch } from '../data/batches.js';
 import { channelsOf } from '../graph/channels.js';
 import { pruningSurvey } from '../latency/surveys.js';
 import { importModel } from '../runtime/import.js';
-import { STRATEGIES, STRATEGY_NAMES } from '../search/registry.js';
+import { CHANNEL_STRATEGIES, STRATEGIES } from '../search/registry.js';
 import { InputError } from '../support/errors.js';
 import { clamp, product, roundTo } from '../support/numbers.js';
 import { ignoreProgress, type OnProgress } from '../support/progress.js';
@@ -17,6 +17,7 @@ import { reach, wishesOf } from './goals.js';
 import { hasSearch } from './learn.js';
 import { flag, oneOf, path, positional, shape, whole, type Hooks } from './options.js';
 import { digestOf, examine, runnableOriginal } from './original.js';
+import { pair } from './pairing.js';
 import { imagesFor, preprocessingOf, preprocessingOptions } from './preprocessing.js';
 import { dataFor } from './problem.js';
 import { RunFolder } from './run-folder.js';
@@ -48,7 +49,7 @@ export const pruneOptions = z.strictObject({
   budget: budget
     .optional()
     .describe("60% of the model's time, 0.8ms, 800us, 3Mmacs or 50kparams; repeatable [default: 50%]"),
-  strategy: oneOf(STRATEGY_NAMES.filter((name) => !STRATEGIES[name].paths))
+  strategy: oneOf(CHANNEL_STRATEGIES)
     // The random masks of FiGS shake a trained model, which then needs longer to recover.
     .default('two-temperature')
     .describe('How the channels are chosen'),
@@ -81,6 +82,12 @@ export const pruneOptions = z.strictObject({
 /** `model` and `data` can be left out only when a run is resumed. */
 export type PruneOptions = Partial<z.input<typeof pruneOptions>>;
 
+function lackingLabels(strategy: string, reason: string): InputError {
+  return new InputError(
+    `${strategy} rewards accuracy and needs labels, but ${reason}. Choose another --strategy.`,
+  );
+}
+
 async function pruneIn(
   run: RunFolder,
   options: z.output<typeof pruneOptions>,
@@ -89,9 +96,11 @@ async function pruneIn(
 ): Promise<RunResult> {
   const { model: file, sparsity } = options;
   const budget = budgetsOf(options);
-  const strategy = STRATEGIES[options.strategy];
+  const { needsLabels } = STRATEGIES[options.strategy];
+  if (needsLabels && !options.labels) throw lackingLabels(options.strategy, '--no-labels leaves them out');
   const { notes, weights, ...imported } = await importModel(file, options.shape);
   const graph = { ...imported.graph, name: parse(file).name };
+  const { strategy } = pair(options.strategy, graph, options, onProgress);
   const digest = digestOf({ graph, weights });
   const before = run.checkpoint?.state.original;
   if (before && before.digest !== digest)
@@ -147,6 +156,8 @@ async function pruneIn(
   const original = runnableOriginal.bind(null, file, options.shape);
   const findings = before ?? (await examine(context, await original(1), first));
   task.labels = findings.labels;
+  if (needsLabels && task.labels !== 'learned')
+    throw lackingLabels(options.strategy, `${options.data} has none that are the classes of ${file}`);
   return fit(context, {
     ...wanted,
     subject,

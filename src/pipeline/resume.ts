@@ -9,7 +9,18 @@ import type { Config } from './config.js';
 import { kebabCase } from './options.js';
 
 /** A checkpoint means nothing under other values of these, so it records them. */
-const FIXED = ['space', 'strategy', 'budget', 'precision', 'sparsity', 'seed', 'optimizer', 'mean', 'std'];
+const FIXED = [
+  'space',
+  'strategy',
+  'decisions',
+  'budget',
+  'precision',
+  'sparsity',
+  'seed',
+  'optimizer',
+  'mean',
+  'std',
+];
 /** These would only falsify the saved config once the search is over. */
 const OF_THE_SEARCH = [
   'searchEpochs',
@@ -18,6 +29,13 @@ const OF_THE_SEARCH = [
   'archLearningRate',
   'gateLearningRate',
   'temperature',
+  'finalTemperature',
+  'samples',
+  'gap',
+  'soft',
+  'mixerRule',
+  'jitter',
+  'repair',
   'lambda',
   'widthStep',
 ];

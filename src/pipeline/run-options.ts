@@ -2,12 +2,14 @@
 import { z } from 'zod';
 import { BACKEND_NAMES } from '../backend/names.js';
 import { AUGMENTATIONS } from '../data/batches.js';
+import { MIXER_RULES } from '../estimators/sparse-mixer.js';
 import { parseBudget } from '../search/budget.js';
 import { OPTIMIZER_DEFAULTS, OPTIMIZERS } from '../train/settings.js';
 import { flag, listOf, oneOf, path, precision, profile, real, seed, text, whole } from './options.js';
 import { problemOptions } from './problem.js';
 
 const BUDGET = 'a positive time, share or count, such as 0.8ms, 60%, 3Mmacs or 50kparams';
+const GAP = 'a number of 0 or more, or "expected"';
 const { sgd, adam } = OPTIMIZER_DEFAULTS;
 
 export const DEFAULT_BATCH_SIZE = 64;
@@ -70,9 +72,35 @@ export const learningOptions = {
   gateLearningRate: positive
     .optional()
     .describe(
-      "Adam's learning rate for gates [default: 40 over the number of steps; 12 where two-temperature cuts channels from a trained model]",
+      "Adam's learning rate for gates [default: 40 over the number of steps; 12 for arm and proxyless-reinforce, and where two-temperature cuts channels from a trained model]",
     ),
-  temperature: positive.optional().describe('Of gates [default: 0.3 for figs, 0.01 for two-temperature]'),
+  temperature: positive
+    .optional()
+    .describe(
+      'Of a relaxation, at the start [default: 0.3 for figs, 0.01 for two-temperature, 0.5 for rebar, else 1]',
+    ),
+  finalTemperature: positive
+    .optional()
+    .describe('What it is annealed to [default: half of it for gumbel and gumbel-st, all of it for gst]'),
+  samples: whole(1, 1000)
+    .optional()
+    .describe('Architectures judged in a step [default: 3 for proxyless-reinforce, 2 for pdas]'),
+  gap: z
+    .union([real(GAP, (value) => value >= 0), z.literal('expected')], { error: GAP })
+    .optional()
+    .describe('Least lead of the drawn option in gst: a number, or expected [default: 1]'),
+  soft: flag.optional().describe('Let gst run its soft sample, and so every candidate'),
+  mixerRule: oneOf(MIXER_RULES)
+    .optional()
+    .describe('How sparsemixer estimates its gradient [default: mixed]'),
+  jitter: notNegative
+    .optional()
+    .describe("Reach of sparsemixer's masked softmax; 1 masks nothing [default: 0.1]"),
+  repair: flag
+    .optional()
+    .describe(
+      'Fit the result to the budget; --no-repair takes the most probable architecture as it is [default: true]',
+    ),
   sparsity: real('a number between 0 and 1', (value) => value > 0 && value < 1)
     .optional()
     .describe('Set this share of the single weights to 0, in place of a budget; it saves no time'),

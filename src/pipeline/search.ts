@@ -9,11 +9,11 @@ import { checkSeams } from '../latency/seams.js';
 import { widthSurvey } from '../latency/surveys.js';
 import { countedCost, extremeMember } from '../search/cost.js';
 import { supernetWeights } from '../search/initialise.js';
-import { STRATEGIES, STRATEGY_NAMES, type StrategyName } from '../search/registry.js';
+import { STRATEGY_NAMES, type StrategyName } from '../search/registry.js';
+import { DECISIONS } from '../search/strategy.js';
 import type { Problem } from '../spaces/blocks.js';
 import { loadSpace, spaceFlag } from '../spaces/load.js';
 import { buildSpace, plainMember, widestSpace, type Space } from '../spaces/registry.js';
-import { InputError } from '../support/errors.js';
 import { range } from '../support/numbers.js';
 import { ignoreProgress, type OnProgress } from '../support/progress.js';
 import type { RunResult } from './deliver.js';
@@ -21,6 +21,7 @@ import { budgetsOf, fit, graphOfRun } from './fit.js';
 import { wishesOf } from './goals.js';
 import { hasSearch } from './learn.js';
 import { oneOf, space, SPACES, whole, type Hooks } from './options.js';
+import { pair } from './pairing.js';
 import { dataFor, problemOfData } from './problem.js';
 import { checkSameSpace } from './resume.js';
 import { RunFolder } from './run-folder.js';
@@ -39,9 +40,14 @@ export const searchOptions = z.strictObject({
   strategy: oneOf(STRATEGY_NAMES)
     .optional()
     .describe('How the architecture is learned [default: proxyless, or figs in a space without choices]'),
+  decisions: oneOf(DECISIONS)
+    .optional()
+    .describe("What the strategy decides; the rest stays at its largest [default: the strategy's own]"),
   searchEpochs: whole(1).default(5).describe('Epochs of the search, warm-up included'),
   warmup: fraction.default(0.4).describe('Share of the search in which only the weights learn'),
-  paths: oneOf(PATH_MODES).default('two').describe('Paths of each choice in an architecture step'),
+  paths: oneOf(PATH_MODES)
+    .default('two')
+    .describe('Paths of each choice in an architecture step of proxyless'),
   archLearningRate: positive.default(0.05).describe("Adam's learning rate for the choices"),
   ...learningOptions,
   ...runOptions.shape,
@@ -73,19 +79,10 @@ function heldMember(
   };
 }
 
-function strategyFor(
-  supernet: Graph,
-  name: StrategyName | undefined,
-  sparsity: number | undefined,
-): StrategyName {
-  const hasChoices = supernet.decisions.length > 0;
-  if (!name) return sparsity ? 'two-temperature' : hasChoices ? 'proxyless' : 'figs';
-  if (!STRATEGIES[name].paths || (hasChoices && !sparsity)) return name;
-  const others = STRATEGY_NAMES.filter((each) => !STRATEGIES[each].paths).join(', ');
-  const reason = sparsity
-    ? '--sparsity is about single weights'
-    : `${supernet.name} has only channels to decide`;
-  throw new InputError(`${name} learns choices of paths, but ${reason}. Choose from: ${others}.`);
+function usualStrategy({ decisions }: Graph, options: z.output<typeof searchOptions>): StrategyName {
+  if (options.sparsity) return 'two-temperature';
+  if (decisions.length === 0 || options.decisions === 'channels') return 'figs';
+  return options.decisions === 'both' ? 'proxyless+figs' : 'proxyless';
 }
 
 async function searchIn(
@@ -100,15 +97,13 @@ async function searchIn(
   const problem = problemOfData(data, options);
   const supernet = buildSpace(space, problem);
   checkSeams(space, supernet);
-  const name = strategyFor(supernet, options.strategy, options.sparsity);
-  const strategy = STRATEGIES[name];
-  const drawsPaths = strategy.ranking?.drawsPaths && supernet.decisions.length > 0 && !options.sparsity;
-  const { graph, choices } =
-    strategy.paths || drawsPaths
-      ? { graph: supernet, choices: {} }
-      : heldMember(space, problem, strategy.ranking?.isPlain === true && !options.sparsity);
+  const name = options.strategy ?? usualStrategy(supernet, options);
+  const { strategy, decisions, supernet: open } = pair(name, supernet, options, onProgress);
+  const { graph, choices } = open
+    ? { graph: open, choices: {} }
+    : heldMember(space, problem, strategy.ranking?.isPlain === true && !options.sparsity);
   if (run.checkpoint) checkSameSpace(run.path, run.checkpoint, options, graph);
-  const isCut = !options.sparsity && (strategy.gates !== undefined || graph !== supernet);
+  const isCut = !options.sparsity && decisions !== 'choices';
   const subject = {
     graph: supernet,
     isSpace: true,
@@ -118,7 +113,7 @@ async function searchIn(
   const wanted = wishesOf(run, subject, { ...options, budget }, given, true);
   const epochs = options.epochs ?? DEFAULT_EPOCHS + (hasSearch(strategy, false) ? 0 : options.searchEpochs);
   const context = await prepareTraining(
-    { run, data, graph: graphOfRun(run, graph) },
+    { run, data, graph: graphOfRun(run, graph), isMixed: open && strategy.rule?.mixes?.(options) },
     { ...options, strategy: name, budget, epochs },
     onProgress,
   );

@@ -34,15 +34,14 @@ export interface RunContext {
 
 /** Lowers the default to what the built-in backend has room for, and refuses a larger size that was asked for. */
 function fittingBatchSize(
-  graph: Graph,
-  data: Dataset,
+  { graph, data, isMixed }: Pick<Job, 'graph' | 'data' | 'isMixed'>,
   wanted: number | undefined,
   usual: number,
   onProgress: OnProgress,
 ): number {
-  const largest = largestBuiltinBatch(graph);
+  const largest = largestBuiltinBatch(graph, isMixed);
   if (Math.min(wanted ?? usual, data.train.count) <= largest) return wanted ?? usual;
-  const room = `The built-in backend has 4 GB, in which ${graph.name} trains on ${Math.max(0, largest)} of these images at a time`;
+  const room = `The built-in backend has 4 GB, in which ${graph.name}${isMixed ? ', with all its candidates at once,' : ''} trains on ${Math.max(0, largest)} of these images at a time`;
   if (largest < 2) throw new InputError(`${room}. Use smaller images, or install @tensorflow/tfjs-node.`);
   if (wanted) throw new InputError(`${room}. Lower --batch-size, or install @tensorflow/tfjs-node.`);
   const batchSize = 2 ** Math.floor(Math.log2(largest));
@@ -59,11 +58,13 @@ interface Job {
   rateFactor?: number;
   /** The default batch size, where it fits in memory. */
   usualBatch?: number;
+  /** Whether a pass runs all candidates of a choice. */
+  isMixed?: boolean;
 }
 
 /** Starts the backend and fills in the remaining defaults. */
 export async function prepareTraining<O extends RunOptions>(
-  { run, data, graph, task = CLASSIFICATION, rateFactor = 1, usualBatch = DEFAULT_BATCH_SIZE }: Job,
+  { run, data, graph, task = CLASSIFICATION, rateFactor = 1, usualBatch = DEFAULT_BATCH_SIZE, isMixed }: Job,
   options: O,
   onProgress: OnProgress,
 ): Promise<RunContext & { settings: O }> {
@@ -77,7 +78,7 @@ export async function prepareTraining<O extends RunOptions>(
   const settings = {
     ...options,
     batchSize: backend.startsWith('builtin')
-      ? fittingBatchSize(graph, data, options.batchSize, usualBatch, onProgress)
+      ? fittingBatchSize({ graph, data, isMixed }, options.batchSize, usualBatch, onProgress)
       : (options.batchSize ?? usualBatch),
     learningRate: options.learningRate ?? roundTo(rateFactor * defaults.learningRate, 6),
     weightDecay: options.weightDecay ?? defaults.weightDecay,

@@ -123,9 +123,32 @@ function lambdaFigure(epochs: Epoch[]): Content {
   );
 }
 
+function entropyFigure(epochs: Epoch[]): Content {
+  const series = (['choices', 'gates'] as const)
+    .map((kind, slot) => ({
+      name: kind,
+      mark: 'line' as const,
+      color: (['c1', 'c2'] as const)[slot],
+      points: epochs.flatMap(({ entropy }, index) =>
+        entropy?.[kind] === undefined ? [] : { x: index + 1, y: entropy[kind] },
+      ),
+    }))
+    .filter(({ points }) => points.length > 0);
+  return (
+    series.length > 0 &&
+    figure({
+      title: 'Entropy of the decisions',
+      note: 'After each epoch. At 1 all options are equally likely, and at 0 the search is certain.',
+      x: epochAxis(epochs),
+      y: { title: 'Entropy', min: 0 },
+      series,
+    })
+  );
+}
+
 export function budgetSection(run: Run): Section | undefined {
   const epochs = epochsOf(run, 'search');
-  const figures = [costFigure(run, epochs), lambdaFigure(epochs)];
+  const figures = [costFigure(run, epochs), lambdaFigure(epochs), entropyFigure(epochs)];
   return figures.some(Boolean)
     ? { id: 'budget', title: 'Search against the budget', body: beside(figures) }
     : undefined;

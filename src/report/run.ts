@@ -20,6 +20,7 @@ export interface Epoch {
   curve?: { loss: number; load?: number; expectedMs?: number }[];
   probabilities?: Record<string, Record<string, number>>;
   openShares?: Record<string, number>;
+  entropy?: { choices?: number; gates?: number };
 }
 
 /** What quantising did to the model of a run. */

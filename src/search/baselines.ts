@@ -61,4 +61,4 @@ export const uniform: Ranking = {
   },
 };
 
-export const random: Ranking = { drawsPaths: true, scores: ({ count }, _, source) => source.floats(count) };
+export const random: Ranking = { scores: ({ count }, _, source) => source.floats(count) };

@@ -1,10 +1,11 @@
 /** Rules for paths that learn nothing. */
 import { z } from 'zod';
+import { gumbel } from '../estimators/sampling.js';
 import { Random } from '../support/random.js';
-import type { PathRule } from './strategy.js';
+import type { StepRule } from './strategy.js';
 
 /** For a graph without choices. */
-export const noPaths: PathRule<null> = {
+export const noPaths: StepRule<null> = {
   schema: z.null(),
   init: () => null,
   step: (state, { supernet, batch, rate }) => ({
@@ -17,5 +18,5 @@ export const noPaths: PathRule<null> = {
 /** Gumbel noise as logits, whose favourite is a uniformly random architecture. */
 export function randomLogits(sizes: number[], seed: number): number[][] {
   const random = new Random(seed, 'random paths');
-  return sizes.map((size) => Array.from({ length: size }, () => -Math.log(-Math.log(random.uniform()))));
+  return sizes.map((size) => Array.from({ length: size }, () => gumbel(random)));
 }

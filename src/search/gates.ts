@@ -3,6 +3,7 @@ import type { Relaxed } from '../estimators/relaxed-gates.js';
 import type { Assignment } from '../graph/ir.js';
 import type { Random } from '../support/random.js';
 import type { LayerMasks } from '../train/masking.js';
+import type { Route } from '../train/trainer.js';
 import type { Gating } from './gating.js';
 import type { GateRule, Supernet } from './strategy.js';
 
@@ -20,7 +21,11 @@ export function initialGates(rule: GateRule, count: number, random: Random): Gat
 }
 
 /** One step of Adam, in place. A gate whose gradient is NaN is left alone. */
-function descend({ logits, means, squares, steps }: GateState, gradients: Float32Array, rate: number): void {
+export function descend(
+  { logits, means, squares, steps }: GateState,
+  gradients: ArrayLike<number>,
+  rate: number,
+): void {
   for (let gate = 0; gate < logits.length; gate++) {
     const gradient = gradients[gate];
     if (Number.isNaN(gradient)) continue;
@@ -32,6 +37,15 @@ function descend({ logits, means, squares, steps }: GateState, gradients: Float3
     // Past the bound it only creeps, which keeps the order in which gates arrived there.
     logits[gate] = Math.abs(moved) <= MOST_LOGIT ? moved : logits[gate] + (moved - logits[gate]) / 100;
   }
+}
+
+/** The masks of these gates on the paths of `assignment`, which they never cut in two. */
+export function masksOn(
+  { gating, state }: { gating: Gating; state: GateState },
+  open: Float32Array,
+  assignment: Assignment,
+): LayerMasks {
+  return gating.masksOf(gating.connected?.(open, state.logits, assignment) ?? open);
 }
 
 export interface GateStep {
@@ -49,15 +63,17 @@ export interface GateStep {
   };
 }
 
-/** The supernet under one mask, as a strategy for paths sees it. Its weight step also updates `state`. */
+/** The supernet under one mask, as a step rule sees it. Its weight step also updates `state`. */
 export function gated(supernet: Supernet, { gating, state, sample, learning }: GateStep): Supernet {
-  const masksOn = (assignment: Assignment): LayerMasks =>
-    gating.masksOf(gating.connected?.(sample.values, state.logits, assignment) ?? sample.values);
+  const masked = (route: Route): Route => ({
+    ...route,
+    masks: masksOn({ gating, state }, sample.values, route.assignment),
+  });
   return {
     graph: supernet.graph,
-    score: (batch, route) => supernet.score(batch, { ...route, masks: masksOn(route.assignment) }),
+    score: (batch, route) => supernet.score(batch, masked(route)),
     differentiate(batch, route, wanted) {
-      const result = supernet.differentiate(batch, { ...route, masks: masksOn(route.assignment) }, wanted);
+      const result = supernet.differentiate(batch, masked(route), wanted);
       if (!learning || wanted.rate === undefined) return result;
       const prices = learning.prices(route.assignment);
       const byLogit = gating

@@ -1,9 +1,8 @@
 import { z } from 'zod';
 import { shuffledBatches, stepsPerEpoch } from '../data/batches.js';
 import type { Dataset } from '../data/dataset.js';
-import type { PathMode } from '../estimators/binary-gates.js';
+import type { Values } from '../estimators/objective.js';
 import type { Relaxed } from '../estimators/relaxed-gates.js';
-import { softmax } from '../estimators/softmax.js';
 import type { Graph } from '../graph/ir.js';
 import { clamp, range, roundTo } from '../support/numbers.js';
 import type { OnProgress } from '../support/progress.js';
@@ -11,6 +10,7 @@ import { Random } from '../support/random.js';
 import { runEpoch, type Curve, type Pausing, type Position } from '../train/epochs.js';
 import type { TrainingSettings } from '../train/settings.js';
 import type { Trainer } from '../train/trainer.js';
+import { entropyOf, formatEntropy, type Beliefs } from './beliefs.js';
 import { controllerSchema, hasArrived, INITIAL_CONTROLLER, steer } from './controller.js';
 import { expectedCost } from './expected.js';
 import { noPaths } from './fixed-paths.js';
@@ -18,7 +18,7 @@ import { gated, initialGates, type GateState } from './gates.js';
 import type { Gating } from './gating.js';
 import type { Pricing, Quote } from './pricing.js';
 import { placesByWorth, sensitivities } from './sensitivity.js';
-import type { Strategy, Supernet } from './strategy.js';
+import type { Learning, StepContext, Strategy, Supernet, Tuning } from './strategy.js';
 
 export interface Search {
   strategy: Strategy;
@@ -28,18 +28,17 @@ export interface Search {
   gating?: Gating;
   /** The weights are trained, and the gates on channels. */
   cutsTrained?: boolean;
-  settings: TrainingSettings & {
-    searchEpochs: number;
-    /** The share of the steps in which only the weights learn. */
-    warmup: number;
-    /** These two are for strategies that learn paths. */
-    archLearningRate?: number;
-    paths?: PathMode;
-    gateLearningRate?: number;
-    temperature?: number;
-    /** Replaces the controller. */
-    lambda?: number;
-  };
+  settings: TrainingSettings &
+    Tuning & {
+      searchEpochs: number;
+      /** The share of the steps in which only the weights learn. */
+      warmup: number;
+      /** For a graph with choices. */
+      archLearningRate?: number;
+      gateLearningRate?: number;
+      /** Replaces the controller. */
+      lambda?: number;
+    };
 }
 
 export const searchStateSchema = z.strictObject({ strategy: z.unknown(), controller: controllerSchema });
@@ -63,52 +62,24 @@ const PROBED_BATCHES = 24;
 
 export function initialSearchState({ strategy, gating, settings }: Search, graph: Graph): SearchState {
   return {
-    strategy: (strategy.paths ?? noPaths).init(graph),
+    strategy: (strategy.rule ?? noPaths).init(graph, settings),
     controller: INITIAL_CONTROLLER,
     gates: strategy.gates && initialGates(strategy.gates, gating!.count, new Random(settings.seed, 'gates')),
   };
 }
 
-export function logitsOf({ paths = noPaths }: Strategy, state: SearchState): number[][] {
-  return paths.logits(paths.schema.parse(state.strategy));
+export function beliefsOf({ rule = noPaths }: Strategy, { strategy, gates }: SearchState): Beliefs {
+  return { choices: rule.logits(rule.schema.parse(strategy)), gates: gates?.logits };
+}
+
+/** The gates, where they have no rule of their own and the step rule draws them. */
+export function drawnGatesOf({ strategy, gating }: Search, { gates }: SearchState): StepContext['gates'] {
+  return gates && !strategy.gates!.sample ? { gating: gating!, state: gates } : undefined;
 }
 
 /** How far each gate is expected to be open. */
 export function openGates({ strategy, settings }: Search, { gates }: SearchState): Relaxed | undefined {
   return gates && strategy.gates!.expected(gates.logits, settings.temperature ?? strategy.gates!.temperature);
-}
-
-/** What the search believes, by name: each option's probability, and the share of each group of gates that stays. */
-export function beliefsOf(
-  search: Search,
-  { decisions }: Graph,
-  state: SearchState,
-): { probabilities?: Record<string, Record<string, number>>; openShares?: Record<string, number> } {
-  const logits = logitsOf(search.strategy, state);
-  const open = openGates(search, state)?.values;
-  const rounded = (share: number): number => Number(share.toFixed(4));
-  const probabilities =
-    search.strategy.paths &&
-    decisions.map(({ name, options }, decision) => {
-      const shares = softmax(logits[decision]);
-      return [
-        name,
-        Object.fromEntries(options.map((option, index) => [option, rounded(shares[index])])),
-      ] as const;
-    });
-  const openShares =
-    open &&
-    search.gating!.spans.map(
-      ({ name, offset, size }) =>
-        [
-          name,
-          rounded(open.subarray(offset, offset + size).reduce((total, value) => total + value, 0) / size),
-        ] as const,
-    );
-  return {
-    ...(probabilities && { probabilities: Object.fromEntries(probabilities) }),
-    ...(openShares && { openShares: Object.fromEntries(openShares) }),
-  };
 }
 
 /** One epoch of any strategy: the warm-up, the two streams of batches, and the steering of λ. */
@@ -121,13 +92,13 @@ export async function searchEpoch(
   pausing?: Omit<Pausing, 'save'> & { save(position: Position, state: SearchState): void },
 ): Promise<SearchEpoch> {
   const { strategy, data, pricing, gating, settings } = search;
-  const { searchEpochs: epochs, batchSize, seed, paths } = settings;
-  const pathRule = strategy.paths ?? noPaths;
+  const { searchEpochs: epochs, batchSize, seed } = settings;
+  const rule = strategy.rule ?? noPaths;
   const steps = epochs * stepsPerEpoch(data.train, batchSize);
-  const warmupSteps = strategy.paths || strategy.gates ? Math.floor(settings.warmup * steps) : steps;
+  const warmupSteps = strategy.rule || strategy.gates ? Math.floor(settings.warmup * steps) : steps;
   function appraise(state: SearchState): { quote: Quote; open?: Relaxed } {
     const open = openGates(search, state);
-    return { quote: pricing(pathRule.logits(state.strategy), open?.values), open };
+    return { quote: pricing(rule.logits(state.strategy), open?.values), open };
   }
   const course = {
     startLoad: appraise(initialSearchState(search, supernet.graph)).quote.load,
@@ -136,14 +107,17 @@ export async function searchEpoch(
   const headStart = search.cutsTrained && strategy.gates?.headStart;
   const gateRate =
     settings.gateLearningRate ??
-    clamp((headStart ? ORDERED_TRAVEL : GATE_TRAVEL) / course.steps, ...GATE_RATES);
+    clamp(
+      (strategy.gates?.travel ?? (headStart ? ORDERED_TRAVEL : GATE_TRAVEL)) / course.steps,
+      ...GATE_RATES,
+    );
   const first = (epoch * steps) / epochs;
   const taken = pausing?.from?.steps ?? 0;
   const validation = shuffledBatches(
     data.validation,
     { batchSize, augment: 'none' },
     new Random(seed, 'validation', epoch),
-    strategy.paths ? clamp(first + taken - warmupSteps, 0, taken) : 0,
+    rule.validates ? clamp(first + taken - warmupSteps, 0, taken) : 0,
   );
   const state = structuredClone(start);
   let { quote, open } = appraise(state);
@@ -163,12 +137,12 @@ export async function searchEpoch(
     settings.lambda !== undefined ||
     (hasArrived(index - warmupSteps, course) && quote.load >= LEAST_FROZEN_LOAD);
 
-  function masked(random: Random, index: number): ReturnType<typeof gated> {
-    const [rule, { gates, controller }] = [strategy.gates, state];
-    if (!rule || !gates) return supernet;
-    const sample = rule.sample(gates.logits, settings.temperature ?? rule.temperature, random);
+  function masked(random: Random, index: number): Supernet {
+    const [own, { gates, controller }] = [strategy.gates, state];
+    if (!own?.sample || !gates) return supernet;
+    const sample = own.sample(gates.logits, settings.temperature ?? own.temperature, random);
     // Beside paths that still move, the cost can rise again, and the gates then take up their work.
-    const isFrozen = rule.freezes && quote.load <= 1 && isSettled(index);
+    const isFrozen = own.freezes && quote.load <= 1 && isSettled(index);
     const learning = {
       rate: gateRate,
       slopes: open!.slopes,
@@ -183,6 +157,21 @@ export async function searchEpoch(
     });
   }
 
+  function costOf({ choices, gates }: Values): number {
+    const logits = choices.map((row) => row.map(Math.log));
+    return expectedCost(pricing(logits, open && Float32Array.from(gates)).paths, logits).value;
+  }
+
+  const learningAt = (index: number): Learning => ({
+    batch: rule.validates ? validation.next().value : undefined,
+    progress: (index - warmupSteps) / Math.max(1, course.steps - 1),
+    rates: { choices: settings.archLearningRate!, gates: gateRate },
+    lambda: state.controller.lambda,
+    costs: quote.paths,
+    costByGate: (assignment) => quote.byGate(assignment).map((price, gate) => price * open!.slopes[gate]),
+    costOf,
+  });
+
   const result = await runEpoch(
     { phase: 'search', images: data.train, settings, epochs },
     epoch,
@@ -194,36 +183,35 @@ export async function searchEpoch(
             ? steer(state.controller, quote.load, index - warmupSteps, course)
             : { ...state.controller, lambda: settings.lambda };
       }
-      const batch = isLearning && strategy.paths ? validation.next().value : undefined;
-      const otherImages = probedImages + (batch?.labels.length ?? 0);
+      const learning = isLearning ? learningAt(index) : undefined;
+      const otherImages = probedImages + (learning?.batch?.labels.length ?? 0);
       probedImages = 0;
-      const { lambda } = state.controller;
-      const stepped = pathRule.step(state.strategy, {
+      const stepped = rule.step(state.strategy, {
         ...step,
         supernet: masked(step.random, index),
-        architecture: batch && {
-          batch,
-          rate: settings.archLearningRate!,
-          costs: quote.paths,
-          lambda,
-          paths: paths!,
-        },
+        tuning: settings,
+        gates: drawnGatesOf(search, state),
+        learning,
       });
       state.strategy = stepped.state;
       if (isLearning) ({ quote, open } = appraise(state));
       // Logits that turned NaN are a diverged loss too.
       const loss = Number.isFinite(quote.load) ? stepped.loss : NaN;
       const { expectedMs, paths: costs } = quote;
-      const load = expectedCost(costs, pathRule.logits(state.strategy)).value;
+      const choices = rule.logits(state.strategy);
+      const load = expectedCost(costs, choices).value;
       const cost = {
         load: roundTo(load, 4),
         ...(expectedMs !== undefined && { expectedMs: roundTo(expectedMs, 4) }),
       };
-      return { loss, detail: isLearning ? quote.text : 'warm-up', otherImages, cost };
+      const detail = isLearning
+        ? `${quote.text}, entropy ${formatEntropy(entropyOf({ choices, gates: state.gates?.logits }))}`
+        : 'warm-up';
+      return { loss, detail, otherImages, cost };
     },
     // A step that also compares paths takes about twice as long, which the ETA has to know.
     (event) => {
-      const work = (done: number): number => done + (strategy.paths ? Math.max(0, done - warmupSteps) : 0);
+      const work = (done: number): number => done + (rule.validates ? Math.max(0, done - warmupSteps) : 0);
       onProgress(
         event.type === 'progress' ? { ...event, done: work(event.done), total: work(event.total) } : event,
       );

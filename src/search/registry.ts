@@ -1,21 +1,61 @@
 import { magnitude, random, uniform } from './baselines.js';
 import { figs } from './figs.js';
+import { arm, gst, gumbel, gumbelStraightThrough, rebar } from './joint.js';
+import { drawnGates, scoredGates } from './logits.js';
+import { pdas } from './pdas.js';
+import { proxylessReinforce } from './proxyless-reinforce.js';
 import { proxyless } from './proxyless.js';
-import type { Strategy } from './strategy.js';
+import { binaryChoices, refuseConnections } from './skips.js';
+import { sparseMixer } from './sparse-mixer.js';
+import type { Decisions, Method } from './strategy.js';
 import { twoTemperature } from './two-temperature.js';
 
+const ANY: Decisions[] = ['choices', 'channels', 'both'];
+const ANNEALED: Method['reads'] = ['temperature', 'finalTemperature'];
+
 const ALL = {
-  proxyless: { paths: proxyless },
-  figs: { gates: figs },
-  'two-temperature': { gates: twoTemperature },
-  'proxyless+figs': { paths: proxyless, gates: figs },
-  'proxyless+two-temperature': { paths: proxyless, gates: twoTemperature },
-  uniform: { ranking: uniform },
-  magnitude: { ranking: magnitude },
-  random: { ranking: random },
-};
+  proxyless: { rule: proxyless, decides: ['choices'], reads: ['paths'] },
+  figs: { gates: figs, decides: ['channels'], reads: ['temperature'] },
+  'two-temperature': { gates: twoTemperature, decides: ['channels'], reads: ['temperature'] },
+  'proxyless+figs': { rule: proxyless, gates: figs, decides: ['both'], reads: ['paths', 'temperature'] },
+  'proxyless+two-temperature': {
+    rule: proxyless,
+    gates: twoTemperature,
+    decides: ['both'],
+    reads: ['paths', 'temperature'],
+  },
+  'proxyless-reinforce': {
+    rule: proxylessReinforce,
+    gates: scoredGates,
+    decides: ANY,
+    reads: ['samples'],
+    needsLabels: true,
+  },
+  pdas: { rule: pdas, gates: scoredGates, decides: ANY, reads: ['samples'], leastSamples: 2 },
+  gumbel: { rule: gumbel, gates: drawnGates, decides: ANY, reads: ANNEALED },
+  'gumbel-st': { rule: gumbelStraightThrough, gates: drawnGates, decides: ANY, reads: ANNEALED },
+  gst: { rule: gst, gates: drawnGates, decides: ANY, reads: [...ANNEALED, 'gap', 'soft'] },
+  rebar: { rule: rebar, gates: drawnGates, decides: ANY, reads: ['temperature'] },
+  arm: { rule: arm, gates: scoredGates, decides: ['both', 'channels', 'choices'], narrowed: binaryChoices },
+  sparsemixer: {
+    rule: sparseMixer,
+    gates: drawnGates,
+    decides: ANY,
+    reads: ['mixerRule', 'jitter'],
+    narrowed(space) {
+      refuseConnections(space, 'sparsemixer folds the odds of each candidate into its weights');
+      return space;
+    },
+  },
+  uniform: { ranking: uniform, decides: ['channels'] },
+  magnitude: { ranking: magnitude, decides: ['channels'] },
+  random: { ranking: random, decides: ['choices', 'channels'] },
+} satisfies Record<string, Method>;
 
 export type StrategyName = keyof typeof ALL;
 
-export const STRATEGIES: Record<StrategyName, Strategy> = ALL;
+export const STRATEGIES: Record<StrategyName, Method> = ALL;
 export const STRATEGY_NAMES = Object.keys(ALL) as StrategyName[];
+export const CHANNEL_STRATEGIES = STRATEGY_NAMES.filter((name) =>
+  STRATEGIES[name].decides.includes('channels'),
+);

@@ -1,14 +1,45 @@
 import type { z } from 'zod';
 import type { Batch } from '../data/batches.js';
 import type { PathMode } from '../estimators/binary-gates.js';
+import type { Values } from '../estimators/objective.js';
 import type { Relaxed } from '../estimators/relaxed-gates.js';
-import type { Graph } from '../graph/ir.js';
+import type { SparseMixerOptions } from '../estimators/sparse-mixer.js';
+import type { Assignment, Graph, Weights } from '../graph/ir.js';
 import type { Random } from '../support/random.js';
 import type { Trainer } from '../train/trainer.js';
 import type { PathCosts } from './cost.js';
+import type { GateState } from './gates.js';
 import type { Gating } from './gating.js';
 
 export type Supernet = Pick<Trainer, 'graph' | 'score' | 'differentiate'>;
+
+/** The options that only some strategies read. Each has its own defaults for them. */
+export interface Tuning {
+  paths?: PathMode;
+  temperature?: number;
+  finalTemperature?: number;
+  samples?: number;
+  gap?: number | 'expected';
+  soft?: boolean;
+  mixerRule?: SparseMixerOptions['rule'];
+  jitter?: number;
+}
+
+/** What a step after the warm-up knows. Costs are shares of the budget. */
+export interface Learning {
+  /** From the validation split, for a rule that `validates`. */
+  batch?: Batch;
+  /** The share of the steps after the warm-up that are done. */
+  progress: number;
+  /** For the logits of choices and of gates. */
+  rates: { choices: number; gates: number };
+  /** What a whole budget of cost adds to the loss. */
+  lambda: number;
+  costs: PathCosts;
+  /** The gradient of the expected cost of these paths by each gate's logit. */
+  costByGate(assignment: Assignment): Float32Array;
+  costOf(sample: Values): number;
+}
 
 export interface StepContext {
   supernet: Supernet;
@@ -16,26 +47,31 @@ export interface StepContext {
   batch: Batch;
   rate: number;
   random: Random;
+  tuning: Tuning;
+  /** Present where the rule draws the gates itself. It updates their state in place. */
+  gates?: { gating: Gating; state: GateState };
   /** Absent during the warm-up, when only the weights learn. */
-  architecture?: {
-    /** From the validation split. */
-    batch: Batch;
-    rate: number;
-    /** As shares of the budget. */
-    costs: PathCosts;
-    /** What a whole budget of expected cost adds to the loss. */
-    lambda: number;
-    paths: PathMode;
-  };
+  learning?: Learning;
 }
 
-/** A way to learn the choices of a supernet. Its state is JSON, so that a checkpoint can hold it. */
-export interface PathRule<State = unknown> {
+/** A way to take the steps of a search. Its state is JSON, so that a checkpoint can hold it. */
+export interface StepRule<State = unknown> {
   schema: z.ZodType<State>;
-  init(space: Graph): State;
+  init(space: Graph, tuning: Tuning): State;
   step(state: State, context: StepContext): { state: State; loss: number };
   /** By decision and option. The budget's repair step turns them into an assignment. */
   logits(state: State): number[][];
+  /** Whether it judges architectures on validation images, in a pass of their own. */
+  validates?: boolean;
+  /** Whether a pass runs all candidates at once. */
+  mixes?(tuning: Tuning): boolean;
+  /** The weights with whatever else the rule has scaled the outputs by. */
+  folded?(
+    state: State,
+    graph: Graph,
+    weights: Weights,
+    context: Pick<StepContext, 'tuning' | 'gates'>,
+  ): Weights;
 }
 
 /** A way to learn gates, as functions of their logits. A higher logit keeps its gate longer. */
@@ -45,8 +81,10 @@ export interface GateRule {
   start(random: Random): number;
   /** In a trained model, the most that a gate's worth adds to its start. A rule with noise feels that worth anyway. */
   headStart?: number;
-  /** The mask in the task's loss. */
-  sample(logits: Float32Array, temperature: number, random: Random): Relaxed;
+  /** How far a logit can move in a whole search, where the usual distance is too far. */
+  travel?: number;
+  /** The mask in the task's loss. Without one, the strategy's `StepRule` draws the gates and updates them. */
+  sample?(logits: Float32Array, temperature: number, random: Random): Relaxed;
   /** The mask in the cost. */
   expected(logits: Float32Array, temperature: number): Relaxed;
   /** Whether the gates stop learning once they fit the budget. */
@@ -60,13 +98,26 @@ export interface Ranking {
   needsTraining?: boolean;
   /** In a space, it starts from the MobileNetV2-like member rather than the largest. */
   isPlain?: boolean;
-  /** In a space with choices, it draws those and cuts nothing. */
-  drawsPaths?: boolean;
 }
 
-/** The decisions that a strategy has no rule for are held at their largest. */
+/** Choices that no `rule` learns are drawn at random. */
 export interface Strategy {
-  paths?: PathRule;
+  rule?: StepRule;
   gates?: GateRule;
   ranking?: Ranking;
+}
+
+export const DECISIONS = ['choices', 'channels', 'both'] as const;
+export type Decisions = (typeof DECISIONS)[number];
+
+/** A strategy as it is offered. What it does not decide in a run is held at its largest. */
+export interface Method extends Strategy {
+  /** What it can decide. The default is the first that the graph has. */
+  decides: Decisions[];
+  reads?: (keyof Tuning)[];
+  /** The part of a supernet whose choices it can learn. It throws where there is none. */
+  narrowed?(space: Graph): Graph;
+  /** It judges architectures by their accuracy. */
+  needsLabels?: boolean;
+  leastSamples?: number;
 }

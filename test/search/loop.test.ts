@@ -29,7 +29,7 @@ const SETTINGS = {
 
 async function searched(supernet, { data, costs, budgetMs }, settings = {}) {
   const pricing = limitPricing(supernet.graph, [{ cost: costOfPaths(costs), budget: budgetMs }], []);
-  const search = { strategy: { paths: proxyless }, data, pricing, settings: { ...SETTINGS, ...settings } };
+  const search = { strategy: { rule: proxyless }, data, pricing, settings: { ...SETTINGS, ...settings } };
   const epochs = [];
   for (const epoch of range(search.settings.searchEpochs)) {
     const state = epochs.at(-1)?.state ?? initialSearchState(search, supernet.graph);

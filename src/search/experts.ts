@@ -1,0 +1,72 @@
+/**
+ * Candidates as the experts of a mixture. An expert's output is scaled through the weights of its last layer: that
+ * leaves a residual connection whole, costs nothing for each pixel, and can be folded in exactly.
+ */
+import { outerValues, type Candidate, type Graph, type OpNode, type Shape } from '../graph/ir.js';
+import { inputRole } from '../graph/ops.js';
+import { isTrainable } from '../graph/weights.js';
+import { product, range } from '../support/numbers.js';
+import { choicesOf } from './skips.js';
+
+export interface Expert {
+  /** For each node of the decision: its name, and the weights that scale what this candidate adds there. */
+  sites: { choice: string; weights: string[] }[];
+  /** It has no such layer, so its output itself is scaled. A skip beside residual blocks adds nothing, and has neither. */
+  scalesOutput: boolean;
+}
+
+const LAYERS = ['Conv', 'Gemm', 'BatchNormalization'];
+/** They take 0 to 0, and keep each channel to itself. */
+const ACTIVATIONS = ['Relu', 'Clip', 'LeakyRelu', 'HardSwish', 'Tanh'];
+
+function lastLayer(candidate: Candidate): OpNode | undefined {
+  const outer = outerValues(candidate);
+  for (let value = candidate.output; ;) {
+    const node = candidate.nodes.find(({ outputs }) => outputs[0] === value);
+    if (!node || LAYERS.includes(node.op)) return node;
+    const own = node.inputs.filter((name) => !outer.includes(name));
+    if (own.length !== 1 || !(node.op === 'Add' || ACTIVATIONS.includes(node.op))) return undefined;
+    [value] = own;
+  }
+}
+
+function isSkipAmong(candidates: Candidate[], skip: Candidate): boolean {
+  const addsIt = ({ nodes }: Candidate): boolean =>
+    nodes.some(({ op, inputs }) => op === 'Add' && inputs.includes(skip.output));
+  return skip.nodes.length === 0 && candidates.every((other) => other === skip || addsIt(other));
+}
+
+const known = new WeakMap<Graph, Expert[][]>();
+
+/** By decision and option. */
+export function expertsOf(graph: Graph): Expert[][] {
+  if (known.has(graph)) return known.get(graph)!;
+  const experts = choicesOf(graph).map((nodes, decision) =>
+    range(graph.decisions[decision].options.length).map((option): Expert => {
+      const adding = nodes.filter(({ candidates }) => !isSkipAmong(candidates, candidates[option]));
+      const layers = adding.flatMap(({ candidates }) => lastLayer(candidates[option]) ?? []);
+      if (layers.length < adding.length) return { sites: [], scalesOutput: true };
+      const sites = layers.map((layer, index) => ({
+        choice: adding[index].name,
+        weights: layer.inputs.filter((_, slot) => {
+          const role = inputRole(layer, slot);
+          return role !== undefined && isTrainable(role);
+        }),
+      }));
+      return { sites, scalesOutput: false };
+    }),
+  );
+  known.set(graph, experts);
+  return experts;
+}
+
+/** A weight in the ONNX layout, with each slice along `axis` times its factor. */
+export function scaledAlong(
+  shape: Shape,
+  values: Float32Array,
+  axis: number,
+  factors: ArrayLike<number>,
+): Float32Array {
+  const inner = product(shape.slice(axis + 1));
+  return values.map((value, index) => value * factors[Math.floor(index / inner) % shape[axis]]);
+}

@@ -1,0 +1,115 @@
+/** SparseMixer (Liu, Gao and Chen, 2023): each choice is a layer of experts that gives ω · π_D · f_D(x). */
+import { z } from 'zod';
+import type { Values } from '../estimators/objective.js';
+import { sigmoid } from '../estimators/relaxed-gates.js';
+import { softmax } from '../estimators/softmax.js';
+import { maskedSoftmax, sparseMixer as estimate } from '../estimators/sparse-mixer.js';
+import type { Graph } from '../graph/ir.js';
+import { argMax } from '../support/numbers.js';
+import type { LayerMasks } from '../train/masking.js';
+import { expertsOf, scaledAlong, type Expert } from './experts.js';
+import {
+  allLogits,
+  choiceLogits,
+  descended,
+  levelOptions,
+  optionsSchema,
+  withCost,
+  type Trace,
+} from './logits.js';
+import { routeOf, traced } from './objective.js';
+import type { StepContext, StepRule } from './strategy.js';
+
+/** `omega` has a factor for each channel of each choice's node. */
+const schema = z.strictObject({ options: optionsSchema, omega: z.record(z.string(), z.array(z.number())) });
+type State = z.infer<typeof schema>;
+
+/** The mask's reach grows with the logits' level. From here, an expert drops out at a 15th of the best one's odds. */
+const LEVEL = 15;
+
+function gainsOf({ sites }: Expert, share: number, omega: State['omega']): [string, Float32Array][] {
+  return sites.flatMap(({ choice, weights }) =>
+    weights.map((name): [string, Float32Array] => [
+      name,
+      Float32Array.from(omega[choice], (each) => share * each),
+    ]),
+  );
+}
+
+/** The one pass of a step. It trains the weights and ω, and gives the gradient by each live expert's share. */
+function mixedPass(
+  sample: Values,
+  before: State['omega'],
+  context: StepContext,
+): { loss: number; gradient: Values; omega: State['omega']; trace: Trace } {
+  const { graph } = context.supernet;
+  const live = sample.choices.map((row, decision) => {
+    const option = argMax(row);
+    return { option, share: row[option], expert: expertsOf(graph)[decision][option] };
+  });
+  const choices = sample.choices.map((row, d) => (live[d].expert.scalesOutput ? row : row.map(Math.sign)));
+  const gains: LayerMasks = new Map(live.flatMap(({ expert, share }) => gainsOf(expert, share, before)));
+  const options = live.map(({ expert, option }) => (expert.scalesOutput ? [option] : []));
+  const route = { ...routeOf({ ...sample, choices }, context), gains };
+  const { loss, byOption, byGain, byGate, trace } = traced(route, { rate: context.rate, options }, context);
+  const omega = { ...before };
+  const byShare = live.map(({ expert, share }, decision) => {
+    let total = byOption[decision][0] ?? 0;
+    for (const { choice, weights } of expert.sites) {
+      omega[choice] = before[choice].map((factor, channel) => {
+        const slope = weights.reduce((all, name) => all + (byGain.get(name)?.[channel] ?? 0), 0);
+        total += slope * factor;
+        return factor - context.rate * share * slope;
+      });
+    }
+    return total;
+  });
+  const byChoice = sample.choices.map((row, d) => row.map((weight) => (weight > 0 ? byShare[d] : 0)));
+  return { loss, gradient: { choices: byChoice, gates: byGate }, omega, trace };
+}
+
+function unitOmega(space: Graph): State['omega'] {
+  const sites = expertsOf(space).flatMap((row) => row.flatMap(({ sites }) => sites));
+  return Object.fromEntries(
+    sites.map(({ choice, weights }) => [choice, new Array<number>(space.weights[weights[0]][0]).fill(1)]),
+  );
+}
+
+export const sparseMixer: StepRule<State> = {
+  schema,
+  init: (space) => ({ options: levelOptions(space, LEVEL), omega: unitOmega(space) }),
+  step(state, context) {
+    const { random, tuning, learning } = context;
+    let pass!: ReturnType<typeof mixedPass>;
+    const { loss, gradient } = estimate(
+      allLogits(state.options, context),
+      random,
+      { lossAndGradient: (sample) => (pass = mixedPass(sample, state.omega, context)) },
+      { rule: tuning.mixerRule, jitter: tuning.jitter },
+    );
+    // The cost is that of the plain softmax, so that a price can bring a masked expert back.
+    const options = learning
+      ? descended(state.options, withCost(gradient, state.options, learning, pass.trace), context)
+      : state.options;
+    return { state: { options, omega: pass.omega }, loss };
+  },
+  logits: ({ options }) => choiceLogits(options),
+  folded({ options, omega }, graph, given, { tuning, gates }) {
+    const weights = new Map(given);
+    const scale = (name: string, axis: number, factors: Float32Array): void =>
+      void weights.set(name, scaledAlong(graph.weights[name], weights.get(name)!, axis, factors));
+    choiceLogits(options).forEach((row, decision) => {
+      const [masked, plain] = [maskedSoftmax(row, tuning.jitter), softmax(row)];
+      // The budget may still call for a masked expert, which a share of 0 would silence.
+      expertsOf(graph)[decision].forEach((expert, option) => {
+        for (const [name, gain] of gainsOf(expert, masked[option] || plain[option], omega))
+          scale(name, 0, gain);
+      });
+    });
+    for (const [name, mask] of gates?.gating.masksOf(gates.state.logits.map(sigmoid)) ?? []) {
+      if (mask.length === graph.weights[name][1]) scale(name, 1, mask);
+      else weights.set(name, scaledAlong([mask.length], weights.get(name)!, 0, mask));
+    }
+    return weights;
+  },
+};

@@ -3,6 +3,7 @@ import { basename } from 'node:path';
 import type { RunResult } from '../pipeline/deliver.js';
 import type { TargetResult } from '../pipeline/verdict.js';
 import { formatAmount } from '../search/budget.js';
+import { describeCells } from '../spaces/cell.js';
 import { formatMs, formatPercent, sum } from '../support/numbers.js';
 import { columns, size } from './show.js';
 
@@ -66,12 +67,21 @@ function int8Rows({ int8 }: RunResult): string[][] {
   ];
 }
 
+function choiceRows(choices: RunResult['choices']): string[][] {
+  const [picks, nodes] = [Object.values(choices), describeCells(choices)];
+  if (nodes.length === 0) return picks.length > 0 ? [['Blocks', picks.join(' ')]] : [];
+  return nodes.map(({ kind, name, formula, isLoose }, index) => [
+    kind === nodes[index - 1]?.kind ? '' : kind === 'normal' ? 'Normal' : 'Reduction',
+    `${name} = ${formula}${isLoose ? ', to the output' : ''}`,
+  ]);
+}
+
 function shapeRows({ choices, widths, sparsity }: RunResult): string[][] {
-  const [picks, groups] = [Object.values(choices), Object.values(widths ?? {})];
+  const groups = Object.values(widths ?? {});
   const [kept, all] = [sum(groups.map(({ kept }) => kept)), sum(groups.map(({ of }) => of))];
   const gone = groups.filter(({ kept }) => kept === 0).length;
   return [
-    ...(picks.length > 0 ? [['Blocks', picks.join(' ')]] : []),
+    ...choiceRows(choices),
     ...(widths
       ? [
           [

@@ -94,6 +94,11 @@ export class Conditions {
     return this.and(a, this.not(b));
   }
 
+  /** Adds `when` to the condition that `sets` has for `key`. */
+  include<Key>(sets: Map<Key, Condition>, key: Key, when: Condition): void {
+    if (when !== NEVER) sets.set(key, this.or(sets.get(key) ?? NEVER, when));
+  }
+
   holds(condition: Condition, optionOf: (decision: number) => number): boolean {
     let node = condition;
     while (node > ALWAYS) node = this.children[node][optionOf(this.decisions[node])];

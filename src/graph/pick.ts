@@ -1,5 +1,6 @@
 /** Takes the choices out of a graph, and gives the outputs their names back afterwards. */
 import { liveNodes, picker, type Assignment, type Graph, type OpNode } from './ir.js';
+import { withoutTwins } from './twins.js';
 
 export interface Path {
   nodes: OpNode[];
@@ -22,10 +23,11 @@ export function pickPath(graph: Graph, assignment: Assignment): Path {
     picked.push(...candidate.nodes);
     aliases.set(node.outputs[0], resolve(candidate.output));
   }
-  return {
+  const path = {
     nodes: picked.map((node) => ({ ...node, inputs: node.inputs.map(resolve) })),
     results: graph.outputs.map(resolve),
   };
+  return graph.wiring ? withoutTwins(path) : path;
 }
 
 /** A graph output keeps its name even where the node that produced it is gone. */

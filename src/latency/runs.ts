@@ -6,6 +6,7 @@
 import { NEVER, type Condition } from '../graph/conditions.js';
 import { allOps, type Graph, type OpNode } from '../graph/ir.js';
 import { livenessOf } from '../graph/liveness.js';
+import { dataflowOf, type Dataflow } from '../graph/twins.js';
 import { POINTWISE, WEIGHTED } from './op-kinds.js';
 
 /** Ops that make one kernel in the architectures of `when`. Each reads the one before it directly. */
@@ -15,15 +16,14 @@ export interface Run {
 }
 
 /** By value: the ops that read it, and where each does. */
-function readersOf(space: Graph): Map<string, Map<OpNode, Condition>> {
-  const { conditions, needed, sourcesOf } = livenessOf(space);
+function readersOf(space: Graph, { computed, sourcesOf }: Dataflow): Map<string, Map<OpNode, Condition>> {
+  const { conditions } = livenessOf(space);
   const readers = new Map<string, Map<OpNode, Condition>>();
-  for (const node of allOps(space)) {
+  for (const [node, runs] of computed) {
     for (const input of node.inputs.filter((name) => !Object.hasOwn(space.weights, name))) {
       for (const [source, when] of sourcesOf(input)) {
-        const own = readers.get(source) ?? new Map<OpNode, Condition>();
-        const reads = conditions.and(when, needed.get(node.outputs[0])!);
-        readers.set(source, own.set(node, conditions.or(own.get(node) ?? NEVER, reads)));
+        if (!readers.has(source)) readers.set(source, new Map());
+        conditions.include(readers.get(source)!, node, conditions.and(when, runs));
       }
     }
   }
@@ -31,8 +31,9 @@ function readersOf(space: Graph): Map<string, Map<OpNode, Condition>> {
 }
 
 export function possibleRuns(space: Graph): Run[] {
-  const { conditions, needed, sourcesOf } = livenessOf(space);
-  const readers = readersOf(space);
+  const { conditions } = livenessOf(space);
+  const dataflow = dataflowOf(space);
+  const readers = readersOf(space, dataflow);
   /** Where an op has joined an earlier one. */
   const taken = new Map<OpNode, Condition>();
   const runs: Run[] = [];
@@ -40,10 +41,7 @@ export function possibleRuns(space: Graph): Run[] {
   /** The forms of `node` after the value `previous`. A sum of a value with itself is another kernel than one of two. */
   function formsOf(node: OpNode, when: Condition, previous = node.inputs[0]): [OpNode, Condition][] {
     if (node.op !== 'Add') return [[{ ...node, inputs: node.inputs.with(0, previous) }, when]];
-    const [left, right] = node.inputs.map(sourcesOf);
-    const isTwice = conditions.any(
-      [...left].map(([source, reads]) => conditions.and(reads, right.get(source) ?? NEVER)),
-    );
+    const isTwice = dataflow.whereSame(node.inputs[0], node.inputs[1]);
     const other = node.inputs.findLast((name) => name !== previous) ?? previous;
     return [
       [{ ...node, inputs: [previous, other] }, conditions.without(when, isTwice)],
@@ -72,7 +70,7 @@ export function possibleRuns(space: Graph): Run[] {
   const ops = allOps(space);
   const isLayer = ({ op }: OpNode): boolean => WEIGHTED.has(op);
   for (const head of [...ops.filter(isLayer), ...ops.filter((node) => !isLayer(node))]) {
-    const when = conditions.without(needed.get(head.outputs[0])!, taken.get(head) ?? NEVER);
+    const when = conditions.without(dataflow.computed.get(head)!, taken.get(head) ?? NEVER);
     for (const [form, where] of formsOf(head, when)) grow([form], where);
   }
   return runs;

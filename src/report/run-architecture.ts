@@ -1,6 +1,7 @@
 /** What the network is, and what was kept and cut on the way to it. */
 import { countKept } from '../graph/sparsity.js';
-import { formatPercent, sum } from '../support/numbers.js';
+import { describeCells } from '../spaces/cell.js';
+import { formatPercent, grouped, sum } from '../support/numbers.js';
 import { html, type Content } from './html.js';
 import { layersOf, type Layer } from './layers.js';
 import { bar, BARS, code, folded, heading, remark, table, textColumn, type Section } from './parts.js';
@@ -11,6 +12,39 @@ import { compact, counted, whole } from './words.js';
 const MOST_OPEN_LAYERS = 40;
 /** In a space of the user's, the same names may mean something else. */
 const MBCONV_SPACES = ['mbconv', 'proxyless'];
+
+function cellsPart({ architecture }: Run, layers: Layer[]): Content {
+  const nodes = describeCells(architecture.choices);
+  if (nodes.length === 0) return false;
+  const stack = [...grouped(layers, ({ name }) => /^cell\d+(?=\/)/.exec(name)?.[0] ?? '')].flatMap(
+    ([cell, own]) =>
+      cell
+        ? [
+            [
+              cell,
+              own.at(-1)!.output,
+              whole(sum(own.map(({ params }) => params))),
+              whole(sum(own.map(({ macs }) => macs))),
+            ],
+          ]
+        : [],
+  );
+  return [
+    heading('Cells'),
+    remark(
+      'A cell reads the two before it, earlier and previous. A cell that no later one reads is left out.',
+    ),
+    table(
+      ['Node', textColumn('Computes'), textColumn('Read by')],
+      nodes.map(({ kind, name, formula, isLoose }) => [
+        `${kind}/${name}`,
+        code(formula),
+        isLoose ? 'The output' : 'Later nodes',
+      ]),
+    ),
+    table(['Cell', 'Output', 'Parameters', 'MACs'], stack),
+  ];
+}
 
 function choicesPart(run: Run, layers: Layer[]): Content {
   const choices = Object.entries(run.architecture.choices);
@@ -71,7 +105,7 @@ export function architectureSection(run: Run): Section {
   const { graph, widths = {}, masks = [] } = run.architecture;
   const layers = layersOf(graph);
   const decided = [
-    choicesPart(run, layers),
+    cellsPart(run, layers) || choicesPart(run, layers),
     keptPart(
       'Channels',
       'Group',

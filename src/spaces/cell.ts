@@ -218,3 +218,31 @@ export function plainCellOption({ name, options }: Decision): string {
   if (name.endsWith('/input')) return options.at(-1)!;
   return name.endsWith(`/${SIDES[0]}/op`) ? 'separable3' : 'identity';
 }
+
+export interface CellNode {
+  kind: Kind;
+  name: string;
+  /** Such as `separable3(previous) + identity(node1)`. */
+  formula: string;
+  /** Whether it is part of the cell's output. */
+  isLoose: boolean;
+}
+
+/** The nodes of both cells, from the option that each decision took. Empty for the choices of any other space. */
+export function describeCells(choices: Record<string, string>): CellNode[] {
+  const nodes = (['normal', 'reduction'] as const).flatMap((kind) => {
+    const taken = (node: number, part: 'input' | 'op'): string[] =>
+      SIDES.flatMap((side) => choices[decisionName(kind, node, side, part)] ?? []);
+    const own = range(Object.keys(choices).length).filter((node) => taken(node, 'op').length > 0);
+    const read = new Set(own.flatMap((node) => taken(node, 'input')));
+    return own.map((node) => ({
+      kind,
+      name: nodeName(node),
+      formula: taken(node, 'op')
+        .map((op, side) => `${op}(${taken(node, 'input')[side]})`)
+        .join(' + '),
+      isLoose: !read.has(nodeName(node)),
+    }));
+  });
+  return 2 * SIDES.length * nodes.length === Object.keys(choices).length ? nodes : [];
+}

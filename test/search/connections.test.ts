@@ -21,11 +21,11 @@ import { everyArchitecture, smallCells, unusualAssignment } from '../helpers/cel
 import { expectClose } from '../helpers/compare.js';
 import { simulatedTable } from '../helpers/simulated-device.js';
 
-test.each([28, 64])('at %d px, the kernels that are priced are those of the derived network', (side) => {
-  const space = buildSpace('cell', { input: [1, side, side] });
+test('in five cells of five nodes, the kernels that are priced are those of the derived network', () => {
+  const space = buildSpace('cell', { input: [1, 64, 64] });
   const { wired } = spaceKernelsOf(space);
-  const random = new Random('kernels', side);
-  for (const assignment of range(30).map(() => unusualAssignment(space, random))) {
+  const random = new Random('kernels');
+  for (const assignment of range(40).map(() => unusualAssignment(space, random))) {
     const priced = wired.filter((each) => isOnPath(each, space, assignment)).map(({ kernel }) => kernel.key);
     expect(priced.sort()).toEqual(
       kernelsOf(deriveGraph(space, assignment))
@@ -38,6 +38,7 @@ test.each([28, 64])('at %d px, the kernels that are priced are those of the deri
 describe.each([
   ['two nodes', smallCells(['identity', 'separable3'], 2, ['normal', 'normal', 'normal'])],
   ['three nodes of one operation', smallCells(['identity'], 3, ['reduction', 'reduction'])],
+  ['two nodes that pool', smallCells(['separable3', 'max3'], 2, ['normal', 'normal'])],
   ['both kinds of cell', smallCells(['identity', 'max3'], 1, ['normal', 'reduction', 'normal'])],
 ])('over all architectures of %s', (_, space) => {
   const all = everyArchitecture(space);

@@ -45,7 +45,8 @@ test('a derived cell joins the nodes that no other reads, and holds nothing unre
   const strides = network.nodes.flatMap(({ op, name, attributes }) =>
     op === 'MaxPool' && name.startsWith('cell2/') ? attributes.strides[0] : [],
   );
-  expect(strides).toEqual([2, 2, 2, 2, 1, 2, 2, 2, 2, 1]);
+  // Eight operands pool the previous cell, and share one op.
+  expect(strides).toEqual([2, 1, 1]);
   const readers = countReaders(network);
   expect(network.nodes.filter(({ outputs }) => !readers.has(outputs[0]))).toEqual([]);
   expect(networkSchema.safeParse(network).success).toBe(true);

@@ -1,0 +1,154 @@
+/**
+ * Every strategy on one space, table and budget, with the same training. Each search has a process and one thread of
+ * its own, and goes by the table alone. Then all results are timed together. Finished runs are read back.
+ *
+ * Usage: npm run bench:strategies -- [--data DIR] [--space mbconv] [--profile cpu] [--budget 50%] [--seeds 3]
+ *   [--strategy pdas]... [--search-epochs 2] [--epochs 2] [--batch-size 32] [--jobs 2]
+ */
+import { execFile } from 'node:child_process';
+import { existsSync } from 'node:fs';
+import { join, parse } from 'node:path';
+import { parseArgs, promisify } from 'node:util';
+import { measure, search, type RunResult } from '../src/index.js';
+import { hasSearch } from '../src/pipeline/learn.js';
+import { STRATEGIES, STRATEGY_NAMES, type StrategyName } from '../src/search/registry.js';
+import { makeFolder } from '../src/support/files.js';
+import { mean, range, sum } from '../src/support/numbers.js';
+import { kept } from './kept.js';
+
+const { values: flags } = parseArgs({
+  options: {
+    data: { type: 'string' },
+    space: { type: 'string', default: 'mbconv' },
+    profile: { type: 'string', default: 'cpu' },
+    budget: { type: 'string', default: '50%' },
+    seeds: { type: 'string', default: '3' },
+    strategy: { type: 'string', multiple: true, default: STRATEGY_NAMES },
+    'search-epochs': { type: 'string', default: '2' },
+    epochs: { type: 'string', default: '2' },
+    'batch-size': { type: 'string', default: '32' },
+    jobs: { type: 'string', default: '2' },
+    out: { type: 'string', default: 'runs/bench-strategies' },
+    /** For the process of one run: its strategy and seed. */
+    run: { type: 'string' },
+  },
+});
+const { data, space, profile, budget } = flags;
+const [searchEpochs, epochs, batchSize] = [flags['search-epochs'], flags.epochs, flags['batch-size']].map(
+  Number,
+);
+const folder = join(
+  flags.out,
+  [
+    parse(data ?? 'sample').name,
+    parse(space).name,
+    parse(profile).name,
+    budget,
+    searchEpochs,
+    epochs,
+    batchSize,
+  ].join('-'),
+);
+const shared = { data, space, budget, batchSize, threads: 1, verify: false, force: true };
+
+interface Outcome {
+  result: RunResult;
+  /** Processor time from the first step of the search to its last. */
+  searchSeconds: number;
+  peakMb: number;
+  warnings: string[];
+}
+
+/** A strategy for channels profiles the other widths too, so its table serves them all. */
+async function tableFile(): Promise<string> {
+  const out = join(folder, 'profiling');
+  await kept(`${out}.json`, () => search({ ...shared, profile, strategy: 'uniform', epochs: 0, out }));
+  return join(out, 'table.json');
+}
+
+async function runOnce(strategy: StrategyName, seed: number, out: string): Promise<Outcome> {
+  const seconds: number[] = [];
+  const warnings: string[] = [];
+  const result = await search(
+    {
+      ...shared,
+      ...{ strategy, seed, searchEpochs, out, table: await tableFile() },
+      // A baseline has no search, and gets those epochs for its training.
+      epochs: hasSearch(STRATEGIES[strategy], false) ? epochs : searchEpochs + epochs,
+    },
+    {
+      onProgress(event) {
+        if (event.type === 'warning') warnings.push(event.message);
+        const { user, system } = process.cpuUsage();
+        if (event.type === 'progress' && event.stage === 'Searching') seconds.push((user + system) / 1e6);
+      },
+    },
+  );
+  const searchSeconds = seconds.length > 0 ? seconds.at(-1)! - seconds[0] : 0;
+  return { result, searchSeconds, peakMb: process.resourceUsage().maxRSS / 1024, warnings };
+}
+
+function outcomeOf(run: string): Promise<Outcome> {
+  const [strategy, seed] = run.split('@');
+  return kept(join(folder, `${run}.json`), () =>
+    runOnce(strategy as StrategyName, Number(seed), join(folder, run)),
+  );
+}
+
+function variance(values: number[]): number {
+  return sum(values.map((value) => (value - mean(values)) ** 2)) / Math.max(1, values.length - 1);
+}
+
+async function compare(): Promise<void> {
+  await tableFile();
+  const seeds = range(Number(flags.seeds));
+  const runs = seeds.flatMap((seed) => flags.strategy.map((strategy) => `${strategy}@${seed}`));
+  const waiting = runs.filter((run) => !existsSync(join(folder, `${run}.json`)));
+  await Promise.all(
+    range(Number(flags.jobs)).map(async () => {
+      for (let run = waiting.shift(); run; run = waiting.shift()) {
+        await promisify(execFile)(process.execPath, [
+          ...process.execArgv,
+          ...process.argv.slice(1),
+          '--run',
+          run,
+        ]);
+        console.error(`${run} is done.`);
+      }
+    }),
+  );
+  const outcomes = await Promise.all(runs.map(outcomeOf));
+  const times = await measure({ models: runs.map((run) => join(folder, run, 'model.onnx')), profile });
+  const spread = (values: number[], digits: number): string =>
+    `${mean(values).toFixed(digits)} ± ${Math.sqrt(variance(values)).toFixed(digits)}`;
+  const rows = flags.strategy.map((strategy) => {
+    const own = seeds.map((seed) => runs.indexOf(`${strategy}@${seed}`));
+    const of = (value: (outcome: Outcome) => number): number[] => own.map((index) => value(outcomes[index]));
+    const accuracies = of(({ result }) => 100 * result.metrics.testAccuracy!);
+    const shares = own.map(
+      (index) => (100 * times[index].medianMs) / outcomes[index].result.targets[0].budgetMs!,
+    );
+    const row = {
+      strategy,
+      'accuracy, %': spread(accuracies, 1),
+      'measured, ms': spread(
+        own.map((index) => times[index].medianMs),
+        3,
+      ),
+      '% of budget': `${Math.min(...shares).toFixed(0)} to ${Math.max(...shares).toFixed(0)}`,
+      'search, s': mean(of(({ searchSeconds }) => searchSeconds)).toFixed(0),
+      'peak, MB': Math.max(...of(({ peakMb }) => peakMb)).toFixed(0),
+      warnings: sum(of(({ warnings }) => warnings.length)),
+    };
+    return { row, variance: variance(accuracies) };
+  });
+  console.table(rows.map(({ row }) => row));
+  const pooled = Math.sqrt(mean(rows.map((each) => each.variance)));
+  console.log(`The budget is ${outcomes[0].result.targets[0].budgetMs} ms.`);
+  console.log(
+    `Accuracy varies between seeds by ${pooled.toFixed(2)} points, so two means differ by ${(pooled * Math.sqrt(2 / seeds.length)).toFixed(2)} through chance alone (one standard deviation).`,
+  );
+}
+
+makeFolder(folder);
+await (flags.run ? outcomeOf(flags.run) : compare());

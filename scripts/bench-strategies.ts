@@ -2,7 +2,7 @@
  * Every strategy on one space, table and budget, with the same training. Each search has a process and one thread of
  * its own, and goes by the table alone. Then all results are timed together. Finished runs are read back.
  *
- * Usage: npm run bench:strategies -- [--data DIR] [--space mbconv] [--profile cpu] [--budget 50%] [--seeds 3]
+ * Usage: npm run bench:strategies -- [--data DIR] [--input 1x20x20] [--space mbconv] [--profile cpu] [--budget 50%] [--seeds 3]
  *   [--strategy pdas]... [--search-epochs 2] [--epochs 2] [--batch-size 32] [--jobs 2]
  */
 import { execFile } from 'node:child_process';
@@ -19,6 +19,7 @@ import { kept } from './kept.js';
 const { values: flags } = parseArgs({
   options: {
     data: { type: 'string' },
+    input: { type: 'string' },
     space: { type: 'string', default: 'mbconv' },
     profile: { type: 'string', default: 'cpu' },
     budget: { type: 'string', default: '50%' },
@@ -33,7 +34,7 @@ const { values: flags } = parseArgs({
     run: { type: 'string' },
   },
 });
-const { data, space, profile, budget } = flags;
+const { data, input, space, profile, budget } = flags;
 const [searchEpochs, epochs, batchSize] = [flags['search-epochs'], flags.epochs, flags['batch-size']].map(
   Number,
 );
@@ -41,6 +42,7 @@ const folder = join(
   flags.out,
   [
     parse(data ?? 'sample').name,
+    input ?? 'whole',
     parse(space).name,
     parse(profile).name,
     budget,
@@ -49,7 +51,7 @@ const folder = join(
     batchSize,
   ].join('-'),
 );
-const shared = { data, space, budget, batchSize, threads: 1, verify: false, force: true };
+const shared = { data, input, space, budget, batchSize, threads: 1, verify: false, force: true };
 
 interface Outcome {
   result: RunResult;

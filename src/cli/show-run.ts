@@ -4,7 +4,7 @@ import type { RunResult } from '../pipeline/deliver.js';
 import type { TargetResult } from '../pipeline/verdict.js';
 import { formatAmount } from '../search/budget.js';
 import { describeCells } from '../spaces/cell.js';
-import { formatMs, formatPercent, sum } from '../support/numbers.js';
+import { formatMs, formatPercent, grouped, sum } from '../support/numbers.js';
 import { columns, size } from './show.js';
 
 function verdictOf(met: boolean): string {
@@ -70,10 +70,14 @@ function int8Rows({ int8 }: RunResult): string[][] {
 function choiceRows(choices: RunResult['choices']): string[][] {
   const [picks, nodes] = [Object.values(choices), describeCells(choices)];
   if (nodes.length === 0) return picks.length > 0 ? [['Blocks', picks.join(' ')]] : [];
-  return nodes.map(({ kind, name, formula, isLoose }, index) => [
-    kind === nodes[index - 1]?.kind ? '' : kind === 'normal' ? 'Normal' : 'Reduction',
-    `${name} = ${formula}${isLoose ? ', to the output' : ''}`,
-  ]);
+  return [...grouped(nodes, ({ kind }) => kind)].flatMap(([kind, own]) => {
+    const lines = own.map(
+      ({ name, formula, isLoose }) => `${name} = ${formula}${isLoose ? ', to the output' : ''}`,
+    );
+    if (!own.some(({ readsPrevious }) => readsPrevious))
+      lines.push('No node reads the previous cell. Where no other cell does, that one is left out.');
+    return lines.map((line, index) => [index > 0 ? '' : kind === 'normal' ? 'Normal' : 'Reduction', line]);
+  });
 }
 
 function shapeRows({ choices, widths, sparsity }: RunResult): string[][] {

@@ -226,6 +226,7 @@ export interface CellNode {
   formula: string;
   /** Whether it is part of the cell's output. */
   isLoose: boolean;
+  readsPrevious: boolean;
 }
 
 /** The nodes of both cells, from the option that each decision took. Empty for the choices of any other space. */
@@ -241,6 +242,7 @@ export function describeCells(choices: Record<string, string>): CellNode[] {
       formula: taken(node, 'op')
         .map((op, side) => `${op}(${taken(node, 'input')[side]})`)
         .join(' + '),
+      readsPrevious: taken(node, 'input').includes(INPUTS[1]),
       isLoose: !read.has(nodeName(node)),
     }));
   });

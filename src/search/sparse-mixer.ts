@@ -36,10 +36,13 @@ function gainsOf({ sites }: Expert, share: number, omega: State['omega']): [stri
   );
 }
 
-/** The one pass of a step. It trains the weights and ω, and gives the gradient by each live expert's share. */
+/**
+ * The one pass of a step. It trains the weights and ω, and gives the gradient by each live expert's share. An expert
+ * with no layer to fold a factor into has ω = 1 / π, so that it runs here as it will in the derived network.
+ */
 function mixedPass(
   sample: Values,
-  before: State['omega'],
+  { options: logits, omega: before }: State,
   context: StepContext,
 ): { loss: number; gradient: Values; omega: State['omega']; trace: Trace } {
   const { graph } = context.supernet;
@@ -47,14 +50,19 @@ function mixedPass(
     const option = argMax(row);
     return { option, share: row[option], expert: expertsOf(graph)[decision][option] };
   });
-  const choices = sample.choices.map((row, d) => (live[d].expert.scalesOutput ? row : row.map(Math.sign)));
+  const chances = choiceLogits(logits).map(
+    (row, d) => maskedSoftmax(row, context.tuning.jitter)[live[d].option],
+  );
+  const choices = sample.choices.map((row, d) =>
+    row.map((share) => (live[d].expert.scalesOutput ? share / chances[d] : Math.sign(share))),
+  );
   const gains: LayerMasks = new Map(live.flatMap(({ expert, share }) => gainsOf(expert, share, before)));
   const options = live.map(({ expert, option }) => (expert.scalesOutput ? [option] : []));
   const route = { ...routeOf({ ...sample, choices }, context), gains };
   const { loss, byOption, byGain, byGate, trace } = traced(route, { rate: context.rate, options }, context);
   const omega = { ...before };
   const byShare = live.map(({ expert, share }, decision) => {
-    let total = byOption[decision][0] ?? 0;
+    let total = (byOption[decision][0] ?? 0) / chances[decision];
     for (const { choice, weights } of expert.sites) {
       omega[choice] = before[choice].map((factor, channel) => {
         const slope = weights.reduce((all, name) => all + (byGain.get(name)?.[channel] ?? 0), 0);
@@ -84,7 +92,7 @@ export const sparseMixer: StepRule<State> = {
     const { loss, gradient } = estimate(
       allLogits(state.options, context),
       random,
-      { lossAndGradient: (sample) => (pass = mixedPass(sample, state.omega, context)) },
+      { lossAndGradient: (sample) => (pass = mixedPass(sample, state, context)) },
       { rule: tuning.mixerRule, jitter: tuning.jitter },
     );
     // The cost is that of the plain softmax, so that a price can bring a masked expert back.

@@ -6,7 +6,7 @@ import { predict } from '../latency/predict.js';
 import { inPrecision, type Runnable } from '../runtime/runnable.js';
 import { withTarget } from '../runtime/target.js';
 import type { Budget } from '../search/budget.js';
-import { InputError } from '../support/errors.js';
+import { InputError, listSome } from '../support/errors.js';
 import type { OnProgress } from '../support/progress.js';
 import { deliver, type RunResult } from './deliver.js';
 import { saveTables, withTables, type Wish } from './goals.js';
@@ -50,9 +50,14 @@ interface Job extends Omit<Lesson, keyof Limits> {
 /** A branch that went can leave kernels of a kind that the table never saw. */
 async function withKernelsOf(network: Network, goal: Goal, onProgress: OnProgress): Promise<Goal> {
   const { table, profile } = goal;
-  if (!table || !goal.isAtHand) return goal;
+  if (!table || (!goal.isAtHand && goal.budgetMs === undefined)) return goal;
   const { missing } = predict(table, network);
   if (missing.length === 0) return goal;
+  if (!goal.isAtHand) {
+    const message = `The result has no predicted time, since the table of ${profile.name} lacks:\n${listSome(missing)}\nIts budget counts as not met. "profile-device --model" on that device adds them.`;
+    onProgress({ type: 'warning', message });
+    return goal;
+  }
   const kernels = kernelsOf(network, profile.batch).filter(({ key }) => missing.includes(key));
   return {
     ...goal,

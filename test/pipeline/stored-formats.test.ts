@@ -1,4 +1,4 @@
-/** The files in fixtures/v1, v2 and v3 were written in those versions of the formats. They are never regenerated. */
+/** The files in fixtures/v1 to v4 were written in those versions of the formats. They are never regenerated. */
 import { cpSync, readFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { expect, test } from 'vitest';
@@ -74,4 +74,20 @@ test('a pruning that was stopped within an epoch in version 3 goes on from that 
   expect(result.history.map(({ images }) => images)).toEqual([144, 144, 144, 144]);
   expect(result.history[0]).toEqual(history[0]);
   expect(result.history[1].curve.slice(0, 4)).toEqual(position.curve);
+});
+
+test('a search that was stopped within an epoch in version 4 goes on with its entropy and its estimator', async () => {
+  const out = scratch('run');
+  cpSync(fixture('v4/search'), out, { recursive: true });
+  const stateOf = () => readCheckpoint(join(out, 'checkpoint.safetensors')).state;
+  const { history, position, search: before } = stateOf();
+  expect([history.length, position.steps, before.strategy.own.moments.eta.steps]).toEqual([1, 2, 3]);
+  expect(Object.keys(history[0].entropy)).toEqual(['choices', 'gates']);
+  const data = stripesFolder({ train: 72, test: 8 });
+  const result = await search({ out, resume: true, data, space: fixture('v4/space.yaml') });
+  expect(result.history.map(({ phase }) => phase)).toEqual(['search', 'search', 'train']);
+  expect(result.history[0]).toEqual(history[0]);
+  expect(result.history[1].curve.slice(0, 2)).toEqual(position.curve);
+  expect(stateOf().search.strategy.own.moments.eta.steps).toBe(5);
+  expect(result.targets[0].met).toBe(true);
 });

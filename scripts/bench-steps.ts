@@ -1,7 +1,7 @@
 /**
  * What a step of each strategy costs, against a step of the plain network. All candidates of the supernet are the same
  * block, so every path is that network, and only their number varies. Rounds of all of them alternate.
- * Usage: npm run bench:steps [-- --candidates 2 --candidates 7 --strategy pdas --rounds 5 --threads 2]
+ * Usage: npm run bench:steps [-- --candidates 2 --candidates 7 --strategy pdas --arch-every 4 --rounds 5 --threads 2]
  */
 import { parseArgs } from 'node:util';
 import * as tf from '@tensorflow/tfjs';
@@ -43,6 +43,7 @@ const { values: flags } = parseArgs({
         'rebar',
       ],
     },
+    'arch-every': { type: 'string', default: '1' },
     rounds: { type: 'string', default: '5' },
     threads: { type: 'string', default: '2' },
   },
@@ -57,6 +58,7 @@ const ONE_PATH = ['sparsemixer', 'proxyless', 'proxyless-reinforce', 'pdas', 'ar
 const SETTINGS = {
   ...({ optimizer: 'sgd', momentum: 0.9, weightDecay: 5e-4, learningRate: 0.01, augment: 'none' } as const),
   ...{ batchSize: 64, seed: 0, searchEpochs: 1, warmup: 0, archLearningRate: 0.05, lambda: 0 },
+  archEvery: Number(flags['arch-every']),
 };
 const STAGES = [24, 40, 80].map((channels, stage) => ({ channels, blocks: 3, stride: stage === 0 ? 1 : 2 }));
 

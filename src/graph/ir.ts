@@ -197,7 +197,7 @@ export function countReaders(graph: Network): Map<string, number> {
 }
 
 /** The assignment, and the options that follow from it. */
-export function withImplied({ wiring }: Graph, assignment: Assignment): Assignment {
+function withImplied({ wiring }: Graph, assignment: Assignment): Assignment {
   const implied = (wiring?.implied ?? []).map(({ name, unless }): [string, number] => [
     name,
     Number(unless.every(({ decision, option }) => assignment[decision] !== option)),

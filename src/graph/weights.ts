@@ -1,6 +1,6 @@
 import { product, sum } from '../support/numbers.js';
 import { Random } from '../support/random.js';
-import { allOps, type Graph, type Shape, type Weights } from './ir.js';
+import { allOps, type Graph, type OpNode, type Shape, type Weights } from './ir.js';
 import { inputRole, takesConstant, type WeightRole } from './ops.js';
 
 export function weightRoles(graph: Graph): Map<string, WeightRole> {
@@ -18,6 +18,14 @@ export function weightRoles(graph: Graph): Map<string, WeightRole> {
 /** Batch-norm statistics are estimated from data, not learned. Constants never change. */
 export function isTrainable(role: WeightRole): boolean {
   return role !== 'mean' && role !== 'variance' && role !== 'constant';
+}
+
+/** The weights of an op that training changes. */
+export function trainedInputs(node: OpNode): string[] {
+  return node.inputs.filter((_, slot) => {
+    const role = inputRole(node, slot);
+    return role && isTrainable(role);
+  });
 }
 
 export function countParameters(graph: Graph): number {

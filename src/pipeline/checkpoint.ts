@@ -134,10 +134,11 @@ export function readCheckpoint(path: string): Checkpoint {
       names.forEach((name) => weights.delete(name));
     }
     if (!weights.has(gateName('logits'))) return { state, learned: { weights, optimizer } };
+    const arrays = [...GATE_ARRAYS, 'starts'].filter((array) => weights.has(gateName(array)));
     const gates = Object.fromEntries(
-      GATE_ARRAYS.map((array) => [array, weights.get(gateName(array))]),
+      arrays.map((array) => [array, weights.get(gateName(array))]),
     ) as GateState;
-    GATE_ARRAYS.forEach((array) => weights.delete(gateName(array)));
+    arrays.forEach((array) => weights.delete(gateName(array)));
     return { state: { ...state, search: { ...state.search!, gates } }, learned: { weights, optimizer } };
   } catch (error) {
     if (error instanceof InputError) throw error;

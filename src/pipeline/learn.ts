@@ -4,34 +4,20 @@ import { channelsOf, widthsOf } from '../graph/channels.js';
 import { assign, derive, deriveGraph, describeAssignment } from '../graph/derive.js';
 import { liveOps, type Graph, type Weights } from '../graph/ir.js';
 import { applyWeightMasks } from '../graph/sparsity.js';
-import { allowed, survivors } from '../graph/survivors.js';
+import { survivors } from '../graph/survivors.js';
 import { channelMagnitudes, weightMagnitudes } from '../search/baselines.js';
-import {
-  concernsOf,
-  entropyOf,
-  formatEntropy,
-  namedProbabilities,
-  openShares,
-  type Beliefs,
-} from '../search/beliefs.js';
+import type { Beliefs } from '../search/beliefs.js';
 import { randomLogits } from '../search/fixed-paths.js';
 import { channelGating, sparseMasks, weightGating } from '../search/gating.js';
-import {
-  beliefsOf,
-  drawnGatesOf,
-  initialSearchState,
-  openGates,
-  searchEpoch,
-  type Search,
-  type SearchState,
-} from '../search/loop.js';
+import { beliefsOf, initialSearchState, openGates, searchEpoch, type Search } from '../search/loop.js';
 import { limitPricing, sparsityPricing } from '../search/pricing.js';
 import { settle, type Design, type Settlement } from '../search/settle.js';
 import type { Strategy } from '../search/strategy.js';
 import { argMax, range } from '../support/numbers.js';
 import { Random } from '../support/random.js';
 import { estimateStatistics } from '../train/evaluate.js';
-import { epochsDone, type Checkpoint, type Epoch, type RunState } from './checkpoint.js';
+import { epochsDone, type Checkpoint, type RunState } from './checkpoint.js';
+import { diagnose, recordOf } from './diagnosis.js';
 import type { Limits } from './limits.js';
 import { pausingAt, saveCheckpoint, withTrainer, type RunContext } from './training.js';
 
@@ -50,40 +36,15 @@ export function hasSearch({ ranking }: Strategy, isTrained: boolean): boolean {
   return !ranking || (ranking.needsTraining === true && !isTrained);
 }
 
-/** What the history keeps of the decisions. */
-function recordOf(search: Search, graph: Graph, state: SearchState): Partial<Epoch> {
-  const [beliefs, open] = [beliefsOf(search.strategy, state), openGates(search, state)];
-  const hasChoices = beliefs.choices.length > 0;
-  return {
-    lambda: state.controller.lambda,
-    ...(hasChoices && { probabilities: namedProbabilities(graph, beliefs.choices) }),
-    ...(open && { openShares: openShares(search.gating!, open.values) }),
-    ...((hasChoices || open) && { entropy: entropyOf(beliefs) }),
-  };
-}
-
-/** Says how sure the search became, and warns if it has learned nothing of use. */
-function diagnose({ onProgress }: RunContext, search: Search, graph: Graph, state: SearchState): void {
-  const [start, end] = [initialSearchState(search, graph), state].map((each) =>
-    beliefsOf(search.strategy, each),
-  );
-  const [before, after] = [start, end].map(entropyOf);
-  const kinds = Object.keys(after).join(' and ');
-  if (!kinds) return;
-  const message = `The entropy of the ${kinds} went from ${formatEntropy(before)} to ${formatEntropy(after)}; 0 is certain, and 1 a guess.`;
-  onProgress({ type: 'note', message });
-  for (const message of concernsOf(graph, start, end)) onProgress({ type: 'warning', message });
-}
-
 /** The most probable option of each choice and the gates that are more likely open, whatever they cost. */
 function likeliest(graph: Graph, { choices, gates }: Beliefs): Pick<Design, 'assignment' | 'masks'> {
   const assignment = assign(graph, (decision) => argMax(choices[decision]));
-  const open =
-    gates &&
-    channelsOf(graph).groups.map(({ offset, size }) =>
-      range(size).filter((gate) => gates[offset + gate] > 0),
-    );
-  return { assignment, masks: open && allowed(graph, assignment, open) };
+  if (!gates) return { assignment };
+  const open = channelGating(graph).connected!(gates.map(Math.sign), gates, assignment);
+  const masks = channelsOf(graph).groups.map(({ offset, size }) =>
+    range(size).filter((gate) => open[offset + gate] > 0),
+  );
+  return { assignment, masks };
 }
 
 /** Trains the supernet for the epochs that it still lacks, with a checkpoint after each. */
@@ -184,12 +145,9 @@ export async function learn(
   const { weights } = checkpoint.learned;
   const learned = checkpoint.state.search!;
   const { gates, ...rest } = learned;
-  if (!strategy.ranking) diagnose(context, search, graph, learned);
+  if (!strategy.ranking) diagnose(search, graph, learned, context.onProgress);
   const folded = (given: Weights): Weights =>
-    strategy.rule?.folded?.(rest.strategy, graph, given, {
-      tuning: search.settings,
-      gates: drawnGatesOf(search, learned),
-    }) ?? given;
+    strategy.rule?.folded?.(rest.strategy, graph, given, search.settings) ?? given;
   const scores = (): Float32Array =>
     gates?.logits ??
     strategy.ranking!.scores(
@@ -205,7 +163,7 @@ export async function learn(
     const masks = sparseMasks(gating, scores(), sparsity);
     return {
       architecture: { choices, graph: deriveGraph(graph), masks },
-      checkpoint: settled({}, applyWeightMasks(folded(weights), masks)),
+      checkpoint: settled({}, applyWeightMasks(weights, masks)),
     };
   }
 

@@ -23,22 +23,23 @@ const KINDS = { choices: 'choices of paths', channels: 'channels', both: 'choice
 
 function decisionsFor(name: StrategyName, graph: Graph, { decisions, sparsity }: Request): Decisions {
   const { decides } = STRATEGIES[name];
-  const others = (kind: Decisions): string =>
-    STRATEGY_NAMES.filter((each) => STRATEGIES[each].decides.includes(kind)).join(', ');
-  if (decisions && !decides.includes(decisions))
-    throw new InputError(
-      `${name} cannot decide ${KINDS[decisions]}. For --decisions ${decisions}, choose from: ${others(decisions)}.`,
-    );
-  const wanted = decisions ? [decisions] : decides;
-  if (graph.decisions.length > 0 && !sparsity) return wanted[0];
-  if (wanted.includes('channels')) return 'channels';
+  const hasChoices = graph.decisions.length > 0 && !sparsity;
   const reason = sparsity
     ? '--sparsity is about single weights'
     : `${graph.name} has only channels to decide`;
+  if (!decisions) {
+    if (hasChoices) return decides[0];
+    if (decides.includes('channels')) return 'channels';
+    throw new InputError(
+      `${name} learns choices of paths, but ${reason}. Choose from: ${CHANNEL_STRATEGIES.join(', ')}.`,
+    );
+  }
+  if (!hasChoices && decisions !== 'channels')
+    throw new InputError(`--decisions is ${decisions}, but ${reason}. Leave it out.`);
+  if (decides.includes(decisions)) return decisions;
+  const others = STRATEGY_NAMES.filter((each) => STRATEGIES[each].decides.includes(decisions));
   throw new InputError(
-    decisions
-      ? `--decisions is ${decisions}, but ${reason}. Leave it out.`
-      : `${name} learns choices of paths, but ${reason}. Choose from: ${CHANNEL_STRATEGIES.join(', ')}.`,
+    `${name} cannot decide ${KINDS[decisions]}. For --decisions ${decisions}, choose from: ${others.join(', ')}.`,
   );
 }
 
@@ -52,9 +53,9 @@ function checkTuning(name: StrategyName, request: Request, onProgress: OnProgres
       `--no-repair keeps what a search has learned, but with ${ranking ? name : '--sparsity'} the last cut is all that reaches the target.`,
     );
   const known = new Set(STRATEGY_NAMES.flatMap((each) => STRATEGIES[each].reads ?? []));
-  // --paths has a default, and so is always there.
+  // --paths is always there, at its default if it was not given.
   for (const option of known) {
-    if (option !== 'paths' && request[option] !== undefined && !reads.includes(option))
+    if (request[option] !== undefined && request[option] !== 'two' && !reads.includes(option))
       onProgress({ type: 'warning', message: `--${kebabCase(option)} has no effect on ${name}.` });
   }
 }

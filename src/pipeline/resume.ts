@@ -26,6 +26,7 @@ const OF_THE_SEARCH = [
   'searchEpochs',
   'warmup',
   'paths',
+  'archEvery',
   'archLearningRate',
   'gateLearningRate',
   'temperature',

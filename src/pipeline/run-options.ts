@@ -82,6 +82,11 @@ export const learningOptions = {
   finalTemperature: positive
     .optional()
     .describe('What it is annealed to [default: half of it for gumbel and gumbel-st, all of it for gst]'),
+  archEvery: whole(1)
+    .optional()
+    .describe(
+      'Steps of the weights for each step on validation images, in proxyless, its kin and pdas [default: 1]',
+    ),
   samples: whole(1, 1000)
     .optional()
     .describe('Architectures judged in a step [default: 3 for proxyless-reinforce, 2 for pdas]'),

@@ -74,16 +74,16 @@ export function openShares({ spans }: Gating, open: Float32Array): Record<string
 /** Warnings about a search that went from `start` to `end`. */
 export function concernsOf(graph: Graph, start: Beliefs, end: Beliefs): string[] {
   const [before, after] = [start, end].map(({ choices }) => choices.flatMap(softmax));
-  const stuck = (kind: string, flag: string): string =>
-    `The ${kind} never moved: no probability changed by ${LEAST_MOVE}, so the budget alone decides them. Raise --search-epochs or ${flag}, or lower --warmup.`;
+  const stuck = (kind: string): string =>
+    `The ${kind} never moved: no probability changed by ${LEAST_MOVE}. Raise --search-epochs or their learning rate, or lower --warmup.`;
   const concerns: string[] = [];
   if (
     before.length > start.choices.length &&
     after.every((chance, i) => Math.abs(chance - before[i]) < LEAST_MOVE)
   )
-    concerns.push(stuck('choices', '--arch-learning-rate'));
+    concerns.push(stuck('choices'));
   if (end.gates?.every((logit, gate) => Math.abs(sigmoid(logit) - sigmoid(start.gates![gate])) < LEAST_MOVE))
-    concerns.push(stuck('gates', '--gate-learning-rate'));
+    concerns.push(stuck('gates'));
   const verdicts = skipsOf(graph).flatMap((skip, decision) =>
     skip === undefined
       ? []

@@ -2,11 +2,11 @@
 import { channelsOf, type Widths } from '../graph/channels.js';
 import type { Amounts, Condition, Conditions } from '../graph/conditions.js';
 import { assign } from '../graph/derive.js';
-import { allOps, type Assignment, type Graph, type Network, type OpNode } from '../graph/ir.js';
+import { allOps, type Assignment, type Graph, type Network } from '../graph/ir.js';
 import { livenessOf } from '../graph/liveness.js';
-import { inputRole, opMacs } from '../graph/ops.js';
+import { opMacs } from '../graph/ops.js';
 import { countMacs } from '../graph/shapes.js';
-import { countParameters, isTrainable } from '../graph/weights.js';
+import { countParameters, trainedInputs } from '../graph/weights.js';
 import { flowOf, listKernels, spaceKernelsOf, type Kernel } from '../latency/kernels.js';
 import { Predictor } from '../latency/predict.js';
 import { groupsOfKernel, keyAt } from '../latency/resized.js';
@@ -132,17 +132,12 @@ function placesOf(graph: Graph): Map<string, Pick<Term, 'path' | 'when'>> {
 /** MACs and parameters are products of widths, and take fractions of them too. */
 export function countedCost(graph: Graph, unit: 'macs' | 'params'): Cost {
   const [channels, places] = [channelsOf(graph), placesOf(graph)];
-  const weightsOf = (node: OpNode): string[] =>
-    node.inputs.filter((_, slot) => {
-      const role = inputRole(node, slot);
-      return role && isTrainable(role);
-    });
   const terms = allOps(graph).flatMap((node): Term[] => {
     const [output] = node.outputs;
-    if (weightsOf(node).length === 0) return [];
+    if (trainedInputs(node).length === 0) return [];
     function at(widths: Widths): number {
       const shapeOf = (name: string): readonly number[] => channels.shapeAt(name, widths);
-      if (unit === 'params') return sum(weightsOf(node).map((name) => product(shapeOf(name))));
+      if (unit === 'params') return sum(trainedInputs(node).map((name) => product(shapeOf(name))));
       return opMacs(node, node.inputs.map(shapeOf), shapeOf(output));
     }
     const groups = [...new Set([...node.inputs, output].flatMap((name) => channels.groupsOf(name)))];

@@ -2,10 +2,9 @@
  * Candidates as the experts of a mixture. An expert's output is scaled through the weights of its last layer: that
  * leaves a residual connection whole, costs nothing for each pixel, and can be folded in exactly.
  */
-import { outerValues, type Candidate, type Graph, type OpNode, type Shape } from '../graph/ir.js';
-import { inputRole } from '../graph/ops.js';
-import { isTrainable } from '../graph/weights.js';
-import { product, range } from '../support/numbers.js';
+import { outerValues, type Candidate, type Graph, type OpNode } from '../graph/ir.js';
+import { trainedInputs } from '../graph/weights.js';
+import { range } from '../support/numbers.js';
 import { choicesOf } from './skips.js';
 
 export interface Expert {
@@ -48,10 +47,7 @@ export function expertsOf(graph: Graph): Expert[][] {
       if (layers.length < adding.length) return { sites: [], scalesOutput: true };
       const sites = layers.map((layer, index) => ({
         choice: adding[index].name,
-        weights: layer.inputs.filter((_, slot) => {
-          const role = inputRole(layer, slot);
-          return role !== undefined && isTrainable(role);
-        }),
+        weights: trainedInputs(layer),
       }));
       return { sites, scalesOutput: false };
     }),
@@ -60,13 +56,8 @@ export function expertsOf(graph: Graph): Expert[][] {
   return experts;
 }
 
-/** A weight in the ONNX layout, with each slice along `axis` times its factor. */
-export function scaledAlong(
-  shape: Shape,
-  values: Float32Array,
-  axis: number,
-  factors: ArrayLike<number>,
-): Float32Array {
-  const inner = product(shape.slice(axis + 1));
-  return values.map((value, index) => value * factors[Math.floor(index / inner) % shape[axis]]);
+/** A weight in the ONNX layout, with each output channel times its factor. */
+export function scaledOutputs(values: Float32Array, factors: Float32Array): Float32Array {
+  const inner = values.length / factors.length;
+  return values.map((value, index) => value * factors[Math.floor(index / inner)]);
 }

@@ -73,7 +73,7 @@ export function beliefsOf({ rule = noPaths }: Strategy, { strategy, gates }: Sea
 }
 
 /** The gates, where they have no rule of their own and the step rule draws them. */
-export function drawnGatesOf({ strategy, gating }: Search, { gates }: SearchState): StepContext['gates'] {
+function drawnGatesOf({ strategy, gating }: Search, { gates }: SearchState): StepContext['gates'] {
   return gates && !strategy.gates!.sample ? { gating: gating!, state: gates } : undefined;
 }
 
@@ -113,11 +113,15 @@ export async function searchEpoch(
     );
   const first = (epoch * steps) / epochs;
   const taken = pausing?.from?.steps ?? 0;
+  const every = (rule.validates && settings.archEvery) || 1;
+  /** How many of the first steps judge architectures on validation images. */
+  const judged = (done: number): number =>
+    rule.validates ? Math.ceil(Math.max(0, done - warmupSteps) / every) : 0;
   const validation = shuffledBatches(
     data.validation,
     { batchSize, augment: 'none' },
     new Random(seed, 'validation', epoch),
-    rule.validates ? clamp(first + taken - warmupSteps, 0, taken) : 0,
+    judged(first + taken) - judged(first),
   );
   const state = structuredClone(start);
   let { quote, open } = appraise(state);
@@ -128,6 +132,7 @@ export async function searchEpoch(
     const batches = range(PROBED_BATCHES).map(() => source.next().value);
     const places = placesByWorth(sensitivities(supernet, gating!, batches, random), quote.byGate({}));
     places.forEach((place, gate) => (state.gates!.logits[gate] += headStart * place));
+    state.gates!.starts = state.gates!.logits.slice();
     for (const { labels } of batches) probedImages += labels.length;
     ({ quote, open } = appraise(state));
   }
@@ -183,7 +188,7 @@ export async function searchEpoch(
             ? steer(state.controller, quote.load, index - warmupSteps, course)
             : { ...state.controller, lambda: settings.lambda };
       }
-      const learning = isLearning ? learningAt(index) : undefined;
+      const learning = isLearning && (index - warmupSteps) % every === 0 ? learningAt(index) : undefined;
       const otherImages = probedImages + (learning?.batch?.labels.length ?? 0);
       probedImages = 0;
       const stepped = rule.step(state.strategy, {
@@ -211,7 +216,7 @@ export async function searchEpoch(
     },
     // A step that also compares paths takes about twice as long, which the ETA has to know.
     (event) => {
-      const work = (done: number): number => done + (rule.validates ? Math.max(0, done - warmupSteps) : 0);
+      const work = (done: number): number => done + judged(done);
       onProgress(
         event.type === 'progress' ? { ...event, done: work(event.done), total: work(event.total) } : event,
       );

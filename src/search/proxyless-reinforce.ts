@@ -2,6 +2,7 @@
 import { z } from 'zod';
 import type { Values } from '../estimators/objective.js';
 import { reinforce } from '../estimators/reinforce.js';
+import { expectedCost } from './expected.js';
 import { allLogits, choiceLogits, descended, levelOptions, optionsSchema } from './logits.js';
 import { routeOf, weightStep } from './objective.js';
 import type { StepRule } from './strategy.js';
@@ -14,8 +15,8 @@ const SAMPLES = 3;
 const BASELINE_DECAY = 0.9;
 
 /** w is −λ, so that the controller steers it, and a share of the budget has the price that it has in a loss. */
-export function rewardOf(accuracy: number, shareOfBudget: number, lambda: number): number {
-  return accuracy * shareOfBudget ** -lambda;
+function rewardOf(accuracy: number, shareOfTarget: number, lambda: number): number {
+  return accuracy * shareOfTarget ** -lambda;
 }
 
 /** Keeps the reward finite for an architecture that costs nothing. */
@@ -29,9 +30,12 @@ export const proxylessReinforce: StepRule<z.infer<typeof schema>> = {
     const logits = allLogits(state.options, context);
     const loss = weightStep(logits, context);
     if (!learning) return { state, loss };
+    // The expected cost stands for the target. That scales all rewards of a step alike, and keeps them from
+    // vanishing where λ is large and the budget far.
+    const target = Math.max(LEAST_SHARE, expectedCost(learning.costs, logits.choices).value);
     function negatedReward(sample: Values): number {
       const { accuracy } = supernet.score(learning!.batch!, routeOf(sample, context));
-      return -rewardOf(accuracy, Math.max(LEAST_SHARE, learning!.costOf(sample)), learning!.lambda);
+      return -rewardOf(accuracy, Math.max(LEAST_SHARE, learning!.costOf(sample)) / target, learning!.lambda);
     }
     const { samples = SAMPLES } = tuning;
     // Other samples on the same images make a better baseline than earlier steps, whose images were others.

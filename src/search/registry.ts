@@ -14,24 +14,29 @@ const ANY: Decisions[] = ['choices', 'channels', 'both'];
 const ANNEALED: Method['reads'] = ['temperature', 'finalTemperature'];
 
 const ALL = {
-  proxyless: { rule: proxyless, decides: ['choices'], reads: ['paths'] },
+  proxyless: { rule: proxyless, decides: ['choices'], reads: ['paths', 'archEvery'] },
   figs: { gates: figs, decides: ['channels'], reads: ['temperature'] },
   'two-temperature': { gates: twoTemperature, decides: ['channels'], reads: ['temperature'] },
-  'proxyless+figs': { rule: proxyless, gates: figs, decides: ['both'], reads: ['paths', 'temperature'] },
+  'proxyless+figs': {
+    rule: proxyless,
+    gates: figs,
+    decides: ['both'],
+    reads: ['paths', 'archEvery', 'temperature'],
+  },
   'proxyless+two-temperature': {
     rule: proxyless,
     gates: twoTemperature,
     decides: ['both'],
-    reads: ['paths', 'temperature'],
+    reads: ['paths', 'archEvery', 'temperature'],
   },
   'proxyless-reinforce': {
     rule: proxylessReinforce,
     gates: scoredGates,
     decides: ANY,
-    reads: ['samples'],
+    reads: ['samples', 'archEvery'],
     needsLabels: true,
   },
-  pdas: { rule: pdas, gates: scoredGates, decides: ANY, reads: ['samples'], leastSamples: 2 },
+  pdas: { rule: pdas, gates: scoredGates, decides: ANY, reads: ['samples', 'archEvery'], leastSamples: 2 },
   gumbel: { rule: gumbel, gates: drawnGates, decides: ANY, reads: ANNEALED },
   'gumbel-st': { rule: gumbelStraightThrough, gates: drawnGates, decides: ANY, reads: ANNEALED },
   gst: { rule: gst, gates: drawnGates, decides: ANY, reads: [...ANNEALED, 'gap', 'soft'] },

@@ -1,6 +1,6 @@
 /** Turns learned probabilities into one architecture that keeps the budget. */
 import { argMax, sum } from '../support/numbers.js';
-import { rangeOf, type PathCosts } from './cost.js';
+import { costAt, rangeOf, type PathCosts } from './cost.js';
 import { likeliestWithin, type Range } from './neighbours.js';
 
 /** Partial architectures that are closer than this share of the limit count as equally dear. */
@@ -59,8 +59,6 @@ const ROUNDS = 24;
 export function repairAll(ranges: Range[], logits: number[][]): number[] {
   if (ranges.length === 1) return repair(ranges[0].costs, logits, ranges[0].low, ranges[0].high);
   if (ranges.some(({ costs }) => costs.joint)) return likeliestWithin(ranges, logits);
-  const picked = (rows: number[][], options: number[]): number =>
-    sum(rows.map((row, decision) => row[options[decision]]));
   const floor = Math.min(...ranges.map(({ low, high }) => low / high));
   const found: { options: number[]; worst: number }[] = [];
   let [weights, room] = [ranges.map(() => 1 / ranges.length), 1];
@@ -79,9 +77,7 @@ export function repairAll(ranges: Range[], logits: number[][]): number[] {
       (floor || 0) * room,
       ranges.some(({ high }) => high === 0) ? 0 : room,
     );
-    const shares = ranges.map(
-      ({ costs, high }) => (costs.fixed + picked(costs.options, options)) / (high || 1),
-    );
+    const shares = ranges.map(({ costs, high }) => costAt(costs, options) / (high || 1));
     const worst = Math.max(...shares);
     found.push({ options, worst });
     if (worst <= 1) break;

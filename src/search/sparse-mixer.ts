@@ -7,7 +7,7 @@ import { maskedSoftmax, sparseMixer as estimate } from '../estimators/sparse-mix
 import type { Graph } from '../graph/ir.js';
 import { argMax } from '../support/numbers.js';
 import type { LayerMasks } from '../train/masking.js';
-import { expertsOf, scaledAlong, type Expert } from './experts.js';
+import { expertsOf, scaledOutputs, type Expert } from './experts.js';
 import {
   allLogits,
   choiceLogits,
@@ -38,7 +38,7 @@ function gainsOf({ sites }: Expert, share: number, omega: State['omega']): [stri
 
 /**
  * The one pass of a step. It trains the weights and ω, and gives the gradient by each live expert's share. An expert
- * with no layer to fold a factor into has ω = 1 / π, so that it runs here as it will in the derived network.
+ * with no layer to fold a factor into, and a gate, have ω = 1 / π, so that they run here as in the derived network.
  */
 function mixedPass(
   sample: Values,
@@ -58,7 +58,9 @@ function mixedPass(
   );
   const gains: LayerMasks = new Map(live.flatMap(({ expert, share }) => gainsOf(expert, share, before)));
   const options = live.map(({ expert, option }) => (expert.scalesOutput ? [option] : []));
-  const route = { ...routeOf({ ...sample, choices }, context), gains };
+  const odds = Array.from(context.gates?.state.logits ?? [], sigmoid);
+  const gates = sample.gates.map((share, gate) => share && share / odds[gate]);
+  const route = { ...routeOf({ choices, gates }, context), gains };
   const { loss, byOption, byGain, byGate, trace } = traced(route, { rate: context.rate, options }, context);
   const omega = { ...before };
   const byShare = live.map(({ expert, share }, decision) => {
@@ -73,7 +75,12 @@ function mixedPass(
     return total;
   });
   const byChoice = sample.choices.map((row, d) => row.map((weight) => (weight > 0 ? byShare[d] : 0)));
-  return { loss, gradient: { choices: byChoice, gates: byGate }, omega, trace };
+  return {
+    loss,
+    gradient: { choices: byChoice, gates: byGate.map((slope, gate) => slope / odds[gate]) },
+    omega,
+    trace,
+  };
 }
 
 function unitOmega(space: Graph): State['omega'] {
@@ -102,22 +109,16 @@ export const sparseMixer: StepRule<State> = {
     return { state: { options, omega: pass.omega }, loss };
   },
   logits: ({ options }) => choiceLogits(options),
-  folded({ options, omega }, graph, given, { tuning, gates }) {
+  folded({ options, omega }, graph, given, tuning) {
     const weights = new Map(given);
-    const scale = (name: string, axis: number, factors: Float32Array): void =>
-      void weights.set(name, scaledAlong(graph.weights[name], weights.get(name)!, axis, factors));
     choiceLogits(options).forEach((row, decision) => {
       const [masked, plain] = [maskedSoftmax(row, tuning.jitter), softmax(row)];
       // The budget may still call for a masked expert, which a share of 0 would silence.
       expertsOf(graph)[decision].forEach((expert, option) => {
         for (const [name, gain] of gainsOf(expert, masked[option] || plain[option], omega))
-          scale(name, 0, gain);
+          weights.set(name, scaledOutputs(weights.get(name)!, gain));
       });
     });
-    for (const [name, mask] of gates?.gating.masksOf(gates.state.logits.map(sigmoid)) ?? []) {
-      if (mask.length === graph.weights[name][1]) scale(name, 1, mask);
-      else weights.set(name, scaledAlong([mask.length], weights.get(name)!, 0, mask));
-    }
     return weights;
   },
 };

@@ -16,6 +16,7 @@ export type Supernet = Pick<Trainer, 'graph' | 'score' | 'differentiate'>;
 /** The options that only some strategies read. Each has its own defaults for them. */
 export interface Tuning {
   paths?: PathMode;
+  archEvery?: number;
   temperature?: number;
   finalTemperature?: number;
   samples?: number;
@@ -50,7 +51,7 @@ export interface StepContext {
   tuning: Tuning;
   /** Present where the rule draws the gates itself. It updates their state in place. */
   gates?: { gating: Gating; state: GateState };
-  /** Absent during the warm-up, when only the weights learn. */
+  /** Absent where only the weights learn: in the warm-up, and between the architecture steps of `archEvery`. */
   learning?: Learning;
 }
 
@@ -66,12 +67,7 @@ export interface StepRule<State = unknown> {
   /** Whether a pass runs all candidates at once. */
   mixes?(tuning: Tuning): boolean;
   /** The weights with whatever else the rule has scaled the outputs by. */
-  folded?(
-    state: State,
-    graph: Graph,
-    weights: Weights,
-    context: Pick<StepContext, 'tuning' | 'gates'>,
-  ): Weights;
+  folded?(state: State, graph: Graph, weights: Weights, tuning: Tuning): Weights;
 }
 
 /** A way to learn gates, as functions of their logits. A higher logit keeps its gate longer. */

@@ -44,3 +44,16 @@ test.each(PAIRINGS)(
     expect(tf.memory().numTensors).toBe(tensors);
   },
 );
+
+test.each(['proxyless', 'pdas'])(
+  '%s judges only at every third step if asked, and resumes between two',
+  async (strategy) => {
+    const options = { ...SMALL, strategy, archEvery: 3, epochs: 0 };
+    const [whole, out] = [await searchSmall(options), scratch('run')];
+    // Of 8 steps, 6 come after the warm-up.
+    const judged = ({ imagesSeen }) => imagesSeen - 8 * SMALL.batchSize;
+    expect(judged(await searchSmall({ ...options, archEvery: 1 })) / judged(whole)).toBe(6 / 2);
+    await expect(search({ ...options, out }, abortAfterSteps(5))).rejects.toThrow('enough');
+    expect(essence(await search({ out, resume: true }))).toEqual(essence(whole));
+  },
+);

@@ -99,19 +99,34 @@ describe('without the repair step', () => {
   });
 });
 
-test.each(CHANNEL_STRATEGIES)('prune with %s keeps its budget', async (strategy) => {
-  const { macs, original, limits } = await observed(prune, {
-    model: fixture('v2/original.onnx'),
-    table: fixture('v2/prune/table.json'),
-    data: SMALL.data,
+const PRUNING = {
+  model: fixture('v2/original.onnx'),
+  table: fixture('v2/prune/table.json'),
+  data: SMALL.data,
+  budget: '60%macs',
+  widthStep: 4,
+  searchEpochs: 2,
+  epochs: 0,
+  batchSize: 16,
+  threads: 1,
+};
+
+test('gates that stay where their worth put them never moved, and leave the cut undone', async () => {
+  const run = await observed(prune, {
+    ...PRUNING,
+    strategy: 'arm',
     budget: '60%macs',
-    widthStep: 4,
-    strategy,
-    searchEpochs: 2,
-    epochs: 0,
-    batchSize: 16,
-    threads: 1,
+    gateLearningRate: 1e-9,
   });
+  expect(run.warnings).toEqual(
+    expect.arrayContaining(
+      [/gates never moved/, /ended at 1\.[5-7] times the cost/].map((text) => expect.stringMatching(text)),
+    ),
+  );
+});
+
+test.each(CHANNEL_STRATEGIES)('prune with %s keeps its budget', async (strategy) => {
+  const { macs, original, limits } = await observed(prune, { ...PRUNING, strategy });
   expect(limits[0].met).toBe(true);
   expect(macs / original.macs).toBeLessThanOrEqual(0.6);
   expect(macs / original.macs).toBeGreaterThan(0.4);

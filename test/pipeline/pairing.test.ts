@@ -29,6 +29,10 @@ test.each([
   [{ strategy: 'figs', decisions: 'choices' }, /^figs cannot decide choices of paths.* from: proxyless, /],
   [{ strategy: 'proxyless', decisions: 'channels' }, /^proxyless cannot decide channels.* from: figs, /],
   [{ strategy: 'random', decisions: 'both' }, /^random cannot decide choices and channels together/],
+  [
+    { strategy: undefined, decisions: 'choices', space: fixed },
+    /^--decisions is choices, but .* has only channels/,
+  ],
   [{ strategy: 'gst', decisions: 'both', space: fixed }, /^--decisions is both, but .* has only channels/],
   [{ strategy: 'gst', decisions: 'choices', sparsity: 0.5 }, /but --sparsity is about single weights/],
   [{ strategy: 'proxyless', space: fixed }, /^proxyless learns choices of paths, but .* has only channels/],
@@ -77,7 +81,8 @@ test.each([
   ['gumbel', { paths: 'two', temperature: 1, finalTemperature: 1, gap: 0, soft: true }, ['gap', 'soft']],
   ['gst', { gap: 'expected', soft: true, jitter: 0, mixerRule: 'mixed' }, ['mixer-rule', 'jitter']],
   ['sparsemixer', { jitter: 0, mixerRule: 'mixed', samples: 2 }, ['samples']],
-  ['proxyless-reinforce', { samples: 1 }, []],
+  ['proxyless-reinforce', { samples: 1, archEvery: 2 }, []],
+  ['arm', { paths: 'all', archEvery: 2 }, ['paths', 'arch-every']],
 ])('%s warns of those of %o that it does not read', (name, options, flags) => {
   const onProgress = vi.fn();
   pair(name, plantedSupernet(), options, onProgress);

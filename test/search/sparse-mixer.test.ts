@@ -77,7 +77,7 @@ test.each(CASES)(
       range(size).filter((gate) => sample.gates[offset + gate] !== 0),
     );
     const assignment = { plain: each.picks[0], residual: each.picks[1] };
-    const model = derive(graph, sparseMixer.folded(state, graph, weights, context), assignment, masks);
+    const model = derive(graph, sparseMixer.folded(state, graph, weights, context.tuning), assignment, masks);
     const derived = trainerOf(model.graph, model.weights);
     expect(derived.score(batch, { assignment: {} }).loss).toBeCloseTo(run(sample).loss, 4);
     derived.dispose();

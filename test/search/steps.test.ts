@@ -124,6 +124,17 @@ test('proxyless-reinforce rewards accuracy × (cost / budget)^−λ on validatio
   expect(vi.mocked(reinforce).mock.results.at(-1).value.loss).toBeCloseTo(-reward, 9);
 });
 
+test('far over the budget, the rewards of proxyless-reinforce keep their size', () => {
+  const costs = { fixed: 3, options: range(2).map(() => [0, 0]) };
+  const { passes } = stepOf('proxyless-reinforce', {
+    tuning: { samples: 8 },
+    learning: { lambda: 10, costs, costOf: () => 3 },
+  });
+  const accuracy = passes.slice(1).reduce((all, { result }) => all + result.accuracy / 8, 0);
+  expect(accuracy).toBeGreaterThan(0);
+  expect(vi.mocked(reinforce).mock.results.at(-1).value.loss).toBeCloseTo(-accuracy, 9);
+});
+
 test.each([
   ['gumbel', {}, 1, 0.5],
   ['gumbel-st', { temperature: 4 }, 4, 2],

@@ -9,11 +9,20 @@ import { execFile } from 'node:child_process';
 import { existsSync } from 'node:fs';
 import { join, parse } from 'node:path';
 import { parseArgs, promisify } from 'node:util';
-import { measure, search, type RunResult } from '../src/index.js';
+import { search, type RunResult } from '../src/index.js';
+import { readTable } from '../src/latency/table.js';
+import { timeWhenQuiet, USUAL_DRIFT } from '../src/latency/verify.js';
+import { FreeDimensions } from '../src/onnx/inputs.js';
 import { hasSearch } from '../src/pipeline/learn.js';
+import { Inspection } from '../src/runtime/inspection.js';
+import type { Timing } from '../src/runtime/measure.js';
+import { loadProfile } from '../src/runtime/profile.js';
+import type { Runnable } from '../src/runtime/runnable.js';
+import { withTarget } from '../src/runtime/target.js';
 import { STRATEGIES, STRATEGY_NAMES, type StrategyName } from '../src/search/registry.js';
 import { makeFolder } from '../src/support/files.js';
 import { mean, range, sum } from '../src/support/numbers.js';
+import { ignoreProgress } from '../src/support/progress.js';
 import { kept } from './kept.js';
 
 const { values: flags } = parseArgs({
@@ -53,6 +62,9 @@ const folder = join(
 );
 const shared = { data, input, space, budget, batchSize, threads: 1, verify: false, force: true };
 
+/** Marks a baseline that gets the final training alone, and not the epochs of the search as well. */
+const SHORT = '-short';
+
 interface Outcome {
   result: RunResult;
   /** Processor time from the first step of the search to its last. */
@@ -68,7 +80,8 @@ async function tableFile(): Promise<string> {
   return join(out, 'table.json');
 }
 
-async function runOnce(strategy: StrategyName, seed: number, out: string): Promise<Outcome> {
+async function runOnce(label: string, seed: number, out: string): Promise<Outcome> {
+  const strategy = label.replace(SHORT, '') as StrategyName;
   const seconds: number[] = [];
   const warnings: string[] = [];
   const result = await search(
@@ -76,7 +89,7 @@ async function runOnce(strategy: StrategyName, seed: number, out: string): Promi
       ...shared,
       ...{ strategy, seed, searchEpochs, out, table: await tableFile() },
       // A baseline has no search, and gets those epochs for its training.
-      epochs: hasSearch(STRATEGIES[strategy], false) ? epochs : searchEpochs + epochs,
+      epochs: hasSearch(STRATEGIES[strategy], false) || label !== strategy ? epochs : searchEpochs + epochs,
     },
     {
       onProgress(event) {
@@ -91,20 +104,35 @@ async function runOnce(strategy: StrategyName, seed: number, out: string): Promi
 }
 
 function outcomeOf(run: string): Promise<Outcome> {
-  const [strategy, seed] = run.split('@');
-  return kept(join(folder, `${run}.json`), () =>
-    runOnce(strategy as StrategyName, Number(seed), join(folder, run)),
-  );
+  const [label, seed] = run.split('@');
+  return kept(join(folder, `${run}.json`), () => runOnce(label, Number(seed), join(folder, run)));
 }
 
 function variance(values: number[]): number {
   return sum(values.map((value) => (value - mean(values)) ** 2)) / Math.max(1, values.length - 1);
 }
 
+/** Beside the table's reference model, and again while that shows the machine to be slow. */
+async function timeAll(files: string[]): Promise<Timing[]> {
+  const table = readTable(await tableFile());
+  const models: Runnable[] = [];
+  await Inspection.with(new FreeDimensions(undefined, table.profile.batch), async (inspection) => {
+    for (const file of files) models.push((await inspection.runnable(file))());
+  });
+  const { timings, slowness } = await withTarget(loadProfile(profile), (target) =>
+    timeWhenQuiet(target, table, models, 1 + USUAL_DRIFT, ignoreProgress),
+  );
+  console.log(`The reference model took ${slowness.toFixed(3)} times as long as in the table.`);
+  return timings;
+}
+
 async function compare(): Promise<void> {
   await tableFile();
   const seeds = range(Number(flags.seeds));
-  const runs = seeds.flatMap((seed) => flags.strategy.map((strategy) => `${strategy}@${seed}`));
+  const labels = flags.strategy.flatMap((name) =>
+    hasSearch(STRATEGIES[name as StrategyName], false) ? name : [name, name + SHORT],
+  );
+  const runs = seeds.flatMap((seed) => labels.map((strategy) => `${strategy}@${seed}`));
   const waiting = runs.filter((run) => !existsSync(join(folder, `${run}.json`)));
   await Promise.all(
     range(Number(flags.jobs)).map(async () => {
@@ -120,10 +148,10 @@ async function compare(): Promise<void> {
     }),
   );
   const outcomes = await Promise.all(runs.map(outcomeOf));
-  const times = await measure({ models: runs.map((run) => join(folder, run, 'model.onnx')), profile });
+  const times = await timeAll(runs.map((run) => join(folder, run, 'model.onnx')));
   const spread = (values: number[], digits: number): string =>
     `${mean(values).toFixed(digits)} ± ${Math.sqrt(variance(values)).toFixed(digits)}`;
-  const rows = flags.strategy.map((strategy) => {
+  const rows = labels.map((strategy) => {
     const own = seeds.map((seed) => runs.indexOf(`${strategy}@${seed}`));
     const of = (value: (outcome: Outcome) => number): number[] => own.map((index) => value(outcomes[index]));
     const accuracies = of(({ result }) => 100 * result.metrics.testAccuracy!);

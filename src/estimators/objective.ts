@@ -66,17 +66,6 @@ export function checkSamples(samples: number, least: number): void {
   checkCount('samples', samples, least);
 }
 
-/** Applies `make` at each place of values of one shape. */
-export function combined(parts: Values[], make: (values: number[]) => number): Values {
-  const [{ choices, gates }] = parts;
-  return {
-    choices: choices.map((row, d) =>
-      row.map((_, option) => make(parts.map((part) => part.choices[d][option]))),
-    ),
-    gates: gates.map((_, gate) => make(parts.map((part) => part.gates[gate]))),
-  };
-}
-
 /** Σ factor × values. */
 export function weightedSum(parts: Values[], factors: number[]): Values {
   const summed = (rows: number[][]): number[] =>

@@ -1,4 +1,5 @@
 /** For a supernet that learns its connections: in which architectures each op runs. */
+import { cached } from '../support/cached.js';
 import { ALWAYS, Conditions, NEVER, type Condition } from './conditions.js';
 import type { ChoiceNode, Graph, Node } from './ir.js';
 
@@ -38,9 +39,4 @@ function findLiveness({ nodes, outputs, decisions, wiring }: Graph): Liveness {
   return { conditions, needed, picks };
 }
 
-const found = new WeakMap<Graph, Liveness>();
-
-export function livenessOf(graph: Graph): Liveness {
-  if (!found.has(graph)) found.set(graph, findLiveness(graph));
-  return found.get(graph)!;
-}
+export const livenessOf = cached(findLiveness);

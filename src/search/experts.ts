@@ -4,6 +4,7 @@
  */
 import { outerValues, type Candidate, type Graph, type OpNode } from '../graph/ir.js';
 import { trainedInputs } from '../graph/weights.js';
+import { cached } from '../support/cached.js';
 import { range } from '../support/numbers.js';
 import { choicesOf } from './skips.js';
 
@@ -35,12 +36,9 @@ function isSkipAmong(candidates: Candidate[], skip: Candidate): boolean {
   return skip.nodes.length === 0 && candidates.every((other) => other === skip || addsIt(other));
 }
 
-const known = new WeakMap<Graph, Expert[][]>();
-
 /** By decision and option. */
-export function expertsOf(graph: Graph): Expert[][] {
-  if (known.has(graph)) return known.get(graph)!;
-  const experts = choicesOf(graph).map((nodes, decision) =>
+export const expertsOf = cached((graph: Graph): Expert[][] =>
+  choicesOf(graph).map((nodes, decision) =>
     range(graph.decisions[decision].options.length).map((option): Expert => {
       const adding = nodes.filter(({ candidates }) => !isSkipAmong(candidates, candidates[option]));
       const layers = adding.flatMap(({ candidates }) => lastLayer(candidates[option]) ?? []);
@@ -51,10 +49,8 @@ export function expertsOf(graph: Graph): Expert[][] {
       }));
       return { sites, scalesOutput: false };
     }),
-  );
-  known.set(graph, experts);
-  return experts;
-}
+  ),
+);
 
 /** A weight in the ONNX layout, with each output channel times its factor. */
 export function scaledOutputs(values: Float32Array, factors: Float32Array): Float32Array {

@@ -7,12 +7,11 @@ import { averagePool, convolve, maxPool } from '../backend/windows.js';
 import type { Candidate, Graph, Node, Op, OpNode } from '../graph/ir.js';
 import { reshaped, sameShape } from '../graph/ops.js';
 import { weightRoles } from '../graph/weights.js';
-import { boundsOf, cached, fusedActivations, possibleShuffles, type Block } from './fusion.js';
+import { cached } from '../support/cached.js';
+import { boundsOf, fusedActivations, possibleShuffles, type Block } from './fusion.js';
 import { valueAxes } from './layout.js';
 import { routesThrough, runChoice, type Routing, type Values } from './mixing.js';
 import * as moves from './moves.js';
-
-export type { Values };
 
 export interface Pass extends Routing {
   /** Whether batch norm uses the statistics of this batch, or the stored ones. */

@@ -1,6 +1,7 @@
 /** Which nodes run inside the node before them. Free of tfjs, so that memory can be planned first. */
 import type { Bounds } from '../backend/normalise.js';
 import { outerValues, type Candidate, type Graph, type Node, type OpNode } from '../graph/ir.js';
+import { cached } from '../support/cached.js';
 import { grouped } from '../support/numbers.js';
 
 export function boundsOf(node: Node | undefined): Bounds | undefined {
@@ -26,15 +27,6 @@ function soleFollowers(block: Block): Map<Node, Node> {
     if (readsOf(next)[0] === output && readers.get(output)!.length === 1) followers.set(nodes[index], next);
   });
   return followers;
-}
-
-/** Remembers what `find` gives for each block, since every step asks again. */
-export function cached<Key extends Block, T>(find: (block: Key) => T): (block: Key) => T {
-  const known = new WeakMap<Key, T>();
-  return (block) => {
-    if (!known.has(block)) known.set(block, find(block));
-    return known.get(block)!;
-  };
 }
 
 function takesActivation(node: Node): boolean {

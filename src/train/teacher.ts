@@ -1,7 +1,8 @@
 import * as tf from '@tensorflow/tfjs';
 import type { Graph, Model } from '../graph/ir.js';
 import type { StoredTensor } from '../support/safetensors.js';
-import { forward, type Pass, type Values } from './forward.js';
+import { forward, type Pass } from './forward.js';
+import type { Values } from './mixing.js';
 import { toChannelsFirst, toTrainingLayout } from './layout.js';
 import { withLogitOutputs } from './losses.js';
 

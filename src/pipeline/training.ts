@@ -11,7 +11,7 @@ import { checkLoss, runEpoch, type Position } from '../train/epochs.js';
 import { largestBuiltinBatch } from '../train/memory.js';
 import { OPTIMIZER_DEFAULTS, type TrainingSettings } from '../train/settings.js';
 import { CLASSIFICATION, type Task } from '../train/task.js';
-import type { Trainer } from '../train/trainer.js';
+import type { Learned, Trainer } from '../train/trainer.js';
 import { epochsDone, writeCheckpoint, type Checkpoint, type RunState } from './checkpoint.js';
 import { checkWeightsFit, fixedOptions } from './resume.js';
 import type { RunFolder } from './run-folder.js';
@@ -126,19 +126,19 @@ export function pausingAt(
 
 /**
  * Saves `start`, and lends a trainer that begins there. `save` replaces the checkpoint with the trainer's
- * weights; a divergence leaves the last one in place.
+ * weights; a divergence leaves the last one in place. `make` gives a trainer of another kind.
  */
-export async function withTrainer<T>(
+export async function withTrainer<T, K extends Trainer = Trainer>(
   context: RunContext,
-  { graph, masks }: { graph: Graph; masks?: WeightMasks },
+  { graph, masks, make }: { graph: Graph; masks?: WeightMasks; make?: (learned: Learned) => K },
   start: Checkpoint,
-  use: (trainer: Trainer, save: (state: RunState) => void) => Promise<T>,
+  use: (trainer: K, save: (state: RunState) => void) => Promise<T>,
 ): Promise<T> {
   const { run, data, task, settings } = context;
   const path = run.file('checkpoint');
   if (start !== run.checkpoint) saveCheckpoint(context, graph, start);
   const { Trainer } = await import('../train/trainer.js');
-  const trainer = new Trainer(graph, start.learned, settings, task, masks);
+  const trainer = make?.(start.learned) ?? (new Trainer(graph, start.learned, settings, task, masks) as K);
   const [batch] = orderedBatches(data.train, settings.batchSize);
   function save(state: RunState): void {
     // No step has yet seen what the last one did to the weights.

@@ -50,7 +50,7 @@ export interface Gradients {
 }
 
 /** `tf.tidy` for work that takes gradients. After an error, tfjs would keep what its tape saved for ever. */
-function tidyWithTape<T extends tf.TensorContainer>(work: () => T): T {
+export function tidyWithTape<T extends tf.TensorContainer>(work: () => T): T {
   try {
     return tf.tidy(work);
   } catch (error) {
@@ -63,11 +63,11 @@ function tidyWithTape<T extends tf.TensorContainer>(work: () => T): T {
 /** A network, with or without choices, whose weights live on the current tfjs backend until `dispose`. */
 export class Trainer {
   readonly teacher?: Teacher;
-  private readonly variables = new Map<string, tf.Variable>();
-  private readonly trainable: Set<string>;
-  private readonly optimizer: Optimizer;
+  protected readonly variables = new Map<string, tf.Variable>();
+  protected readonly trainable: Set<string>;
+  protected readonly optimizer: Optimizer;
   private readonly rateShares?: Map<string, number>;
-  private readonly toLogits: Graph;
+  protected readonly toLogits: Graph;
   /** Weights that these masks zero get no gradient, and so stay 0. */
   private readonly sparsity: Values = new Map();
 
@@ -94,21 +94,21 @@ export class Trainer {
       this.sparsity.set(name, maskTensor(graph.weights[name], Float32Array.from(mask)));
   }
 
-  private liveWeights({ assignment, mixture = {} }: Route): Set<string> {
+  protected liveWeights({ assignment, mixture = {} }: Route): Set<string> {
     const isSoft = Object.values(mixture).some((row) => row.filter((weight) => weight !== 0).length > 1);
     const ops = isSoft ? allOps(this.graph) : liveOps(this.graph, assignment);
     return new Set(ops.flatMap((node) => node.inputs).filter((name) => this.trainable.has(name)));
   }
 
   /** Only the weights in `among` are scaled, if it is given. */
-  private scaled({ masks, gains }: Omit<Route, 'assignment'>, among?: Set<string>): ScaledWeights {
+  protected scaled({ masks, gains }: Omit<Route, 'assignment'>, among?: Set<string>): ScaledWeights {
     const kept = (all: LayerMasks | undefined): LayerMasks | undefined =>
       all && among ? new Map([...all].filter(([name]) => among.has(name))) : all;
     return new ScaledWeights(this.variables, this.graph.weights, kept(masks), kept(gains));
   }
 
   /** A pass over a batch, as a function to differentiate. The teacher has run by then, and is not on the tape. */
-  private objective(
+  protected objective(
     batch: Batch,
     weights: Values,
     pass: Omit<Pass, 'statistics'>,
@@ -179,7 +179,7 @@ export class Trainer {
     return result;
   }
 
-  private update(name: string, gradient: tf.Tensor, rate: number): void {
+  protected update(name: string, gradient: tf.Tensor, rate: number): void {
     const [kept, share] = [this.sparsity.get(name), this.rateShares?.get(name) ?? 1];
     const masked = kept ? tf.mul(gradient, kept) : gradient;
     this.optimizer.update(name, this.variables.get(name)!, masked, share * rate);

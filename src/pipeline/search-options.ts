@@ -1,0 +1,54 @@
+/** The options of `search`. */
+import { z } from 'zod';
+import { PATH_MODES } from '../estimators/binary-gates.js';
+import { STRATEGY_NAMES } from '../search/registry.js';
+import { DECISIONS } from '../search/strategy.js';
+import type { OnProgress } from '../support/progress.js';
+import { oneOf, space, SPACES, whole } from './options.js';
+import type { RunFolder } from './run-folder.js';
+import { budget, fraction, learningOptions, positive, runOptions } from './run-options.js';
+
+export const DEFAULT_EPOCHS = 10;
+
+/** The strategies that learn something other than the choices and channels of one supernet. */
+export const OWN_SEARCH_NAMES = ['dnarch', 'xd', 'interleaved'] as const;
+export type OwnSearchName = (typeof OWN_SEARCH_NAMES)[number];
+
+export const searchOptions = z.strictObject({
+  space: space.default('mbconv').describe(`Search space: ${SPACES}`),
+  budget: budget
+    .optional()
+    .describe(
+      "0.8ms, 800us, 60% of the space's slowest architecture, 3Mmacs or 50kparams; repeatable [default: 50%]",
+    ),
+  strategy: oneOf([...STRATEGY_NAMES, ...OWN_SEARCH_NAMES])
+    .optional()
+    .describe('How the architecture is learned [default: proxyless, or figs in a space without choices]'),
+  decisions: oneOf(DECISIONS)
+    .optional()
+    .describe("What the strategy decides; the rest stays at its largest [default: the strategy's own]"),
+  searchEpochs: whole(1).default(5).describe('Epochs of the search, warm-up included'),
+  warmup: fraction.default(0.4).describe('Share of the search in which only the weights learn'),
+  paths: oneOf(PATH_MODES)
+    .default('two')
+    .describe('Paths of each choice in an architecture step of proxyless'),
+  archLearningRate: positive.default(0.05).describe("Adam's learning rate for the choices"),
+  ...learningOptions,
+  ...runOptions.shape,
+  epochs: whole(0)
+    .optional()
+    .describe(
+      `Epochs of the final training [default: ${DEFAULT_EPOCHS}, and those of the search if there is none]`,
+    ),
+});
+
+export type SearchOptions = z.input<typeof searchOptions>;
+
+export interface SearchRequest {
+  run: RunFolder;
+  /** With the defaults, and those of a resumed run. */
+  options: z.output<typeof searchOptions>;
+  /** What this call named. */
+  given: SearchOptions;
+  onProgress: OnProgress;
+}

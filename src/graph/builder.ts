@@ -18,7 +18,17 @@ export interface ConvOptions {
 
 const BATCH_NORM_EPSILON = 1e-5;
 
-/** Writes graphs. Names follow the scopes, so that `block3/k5e6/expand/Conv` tells where a node belongs. */
+/** `size`, once for each spatial axis of `x`. */
+export function perAxis(x: Value, size: number): number[] {
+  return x.shape.slice(2).map(() => size);
+}
+
+/** `size`, for the start and the end of each spatial axis of `x`. */
+export function perSide(x: Value, size: number): number[] {
+  return [...perAxis(x, size), ...perAxis(x, size)];
+}
+
+/** Writes graphs, of signals or of images. Names follow the scopes, as in `block3/k5e6/expand/Conv`. */
 export class GraphBuilder {
   private readonly inputs: Value[] = [];
   private readonly weights: Record<string, Shape> = {};
@@ -71,18 +81,26 @@ export class GraphBuilder {
     return { name, shape: outputShape(node, shapes) };
   }
 
-  /** A convolution, padded by half its reach on every side. */
+  /** A convolution along every spatial axis of `x`, padded by half its reach on every side. */
   conv(
     x: Value,
     { channels, kernel = 1, stride = 1, groups = 1, dilation = 1, hasBias }: ConvOptions,
   ): Value {
-    const filter = this.weight('filter', [channels, x.shape[1] / groups, kernel, kernel]);
-    const pads = new Array<number>(4).fill((dilation * (kernel - 1)) >> 1);
+    const filter = this.weight('filter', [channels, x.shape[1] / groups, ...perAxis(x, kernel)]);
     return this.op('Conv', [x, filter, ...(hasBias ? [this.weight('bias', [channels])] : [])], {
-      strides: [stride, stride],
-      pads,
-      dilations: [dilation, dilation],
+      strides: perAxis(x, stride),
+      pads: perSide(x, (dilation * (kernel - 1)) >> 1),
+      dilations: perAxis(x, dilation),
       group: groups,
+    });
+  }
+
+  /** Pooling along every spatial axis of `x`, padded like `conv`. */
+  pool(op: 'MaxPool' | 'AveragePool', x: Value, kernel: number, stride = 1): Value {
+    return this.op(op, [x], {
+      kernel_shape: perAxis(x, kernel),
+      strides: perAxis(x, stride),
+      pads: perSide(x, (kernel - 1) >> 1),
     });
   }
 

@@ -1,12 +1,16 @@
 /** The parts of MobileNetV2-style networks. */
 import { GraphBuilder, type ConvOptions, type Value } from '../graph/builder.js';
 import type { Graph, Shape } from '../graph/ir.js';
+import { product } from '../support/numbers.js';
 
 /** What a network is built for. */
 export interface Problem {
-  /** Channels, height, width. */
+  /** Channels, height and width; or channels and length. */
   input: Shape;
+  /** The channels of the output: classes, or regressed values. */
   classes: number;
+  /** Whether the output has the spatial axes of the input, after its channels. */
+  dense?: boolean;
   /** Changes each width from its usual value. */
   widen?: Widen;
 }
@@ -76,8 +80,8 @@ export function reduction(b: GraphBuilder, x: Value, channels: number): Value {
 }
 
 /** Which of its sizes a space takes, by the side of a square as large as the input. */
-export function scaleOf({ input: [, height, width] }: Problem): 'small' | 'medium' | 'large' {
-  const side = Math.sqrt(height * width);
+export function scaleOf({ input }: Problem): 'small' | 'medium' | 'large' {
+  const side = Math.sqrt(product(input.slice(1)));
   return side <= 40 ? 'small' : side < 128 ? 'medium' : 'large';
 }
 

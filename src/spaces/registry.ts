@@ -14,6 +14,10 @@ import { ONE_SHOT_OPERATORS, oneShot } from './one-shot.js';
 export interface Space {
   defaults: Problem;
   build(problem: Problem): Graph;
+  /** What it does with labelled examples unless `--task` says otherwise, if that is not to classify them. */
+  task?: 'inpainting';
+  /** The strategy that searches it unless `--strategy` says otherwise, if that is not the usual one. */
+  strategy?: string;
   /** Where operators run side by side and gates select among them: their scopes, the plainest first. */
   operators?: string[];
   /** The option that each decision takes in the plain member, where that is not the block of MobileNetV2. */
@@ -128,8 +132,13 @@ export function spaceOf(source: SpaceSource): Space {
   return typeof source === 'string' ? lookUp('space', SPACES, source) : source;
 }
 
-function completed({ defaults }: Space, { input, classes, widen }: Partial<Problem>): Problem {
-  return { input: input ?? defaults.input, classes: classes ?? defaults.classes, widen };
+function completed({ defaults }: Space, { input, classes, dense, widen }: Partial<Problem>): Problem {
+  return {
+    input: input ?? defaults.input,
+    classes: classes ?? defaults.classes,
+    dense: dense ?? defaults.dense,
+    widen,
+  };
 }
 
 export function buildSpace(source: SpaceSource, problem: Partial<Problem> = {}): Graph {

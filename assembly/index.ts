@@ -4,6 +4,7 @@
 // at byte addresses. No kernel keeps state or allocates: all threads share one memory.
 export * from './activation';
 export * from './affine';
+export * from './along';
 export * from './batch-norm';
 export * from './copy';
 export * from './depthwise';

@@ -2,6 +2,7 @@
 import * as tf from '@tensorflow/tfjs';
 import type { Taps } from '../graph/resize.js';
 import { product, range } from '../support/numbers.js';
+import { matMulAlong } from './along.js';
 import { activeBuiltin, VALUE_COST, type BuiltinBackend } from './builtin/backend.js';
 import { tensorOf } from './normalise.js';
 
@@ -32,14 +33,7 @@ function byMatrix(x: tf.Tensor, axis: number, taps: Taps): tf.Tensor {
   taps.forEach((row, position) =>
     row.forEach(([index, weight]) => (matrix[index * taps.length + position] = weight)),
   );
-  const outer = product(x.shape.slice(0, axis));
-  const rows = tf.reshape(tf.transpose(tf.reshape(x, [outer, length, -1]), [0, 2, 1]), [-1, length]);
-  const result = tf.reshape(tf.matMul(rows, tf.tensor(matrix, [length, taps.length])), [
-    outer,
-    -1,
-    taps.length,
-  ]);
-  return tf.reshape(tf.transpose(result, [0, 2, 1]), x.shape.with(axis, taps.length));
+  return matMulAlong(x, axis, tf.tensor(matrix, [length, taps.length]));
 }
 
 export function resample(x: tf.Tensor, axis: number, taps: Taps): tf.Tensor {

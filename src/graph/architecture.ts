@@ -34,7 +34,7 @@ export interface Architecture extends Omit<Stored, 'masks' | 'constants'> {
 const FORMAT: Format<Stored> = {
   what: 'network architecture',
   name: 'trimtab-architecture',
-  version: 2,
+  version: 3,
   oldest: 1,
   schema,
 };

@@ -24,6 +24,7 @@ const RULES: { [O in Op]: (attributes: Attributes<O>, inputs: Shape[]) => Channe
   Conv: ({ group }, [, filter]) =>
     group > 1 && filter[1] === 1 ? { kind: 'spreads' } : { kind: 'mixes', groups: group },
   Gemm: () => ({ kind: 'mixes', groups: 1 }),
+  MatMul: keeps,
   BatchNormalization: keeps,
   Relu: keeps,
   Clip: keeps,

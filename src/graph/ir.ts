@@ -22,6 +22,8 @@ const ATTRIBUTES = {
   Conv: z.strictObject({ strides: sizes, pads, dilations: sizes, group: size }),
   /** Always `transB = 1`: y = x Wᵀ + b. */
   Gemm: none,
+  /** A constant matrix, [out, in], times every line of the input along a spatial axis. */
+  MatMul: z.strictObject({ axis: z.int().min(2).max(3) }),
   BatchNormalization: z.strictObject({ epsilon: z.number().positive() }),
   Relu: none,
   Clip: z.strictObject({ min: z.number(), max: z.number() }),

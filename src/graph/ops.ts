@@ -146,6 +146,17 @@ const OPS: { [O in Op]: OpRule<O> } = {
     },
     macs: weightedMacs,
   },
+  MatMul: {
+    arity: [2, 2],
+    weights: ['constant'],
+    shape([x, matrix], { axis }) {
+      expectSpatial(x, []);
+      expectAxis(x, axis);
+      expectShape('a matrix', matrix, [matrix[0], x[axis]]);
+      return x.with(axis, matrix[0]);
+    },
+    macs: weightedMacs,
+  },
   BatchNormalization: {
     arity: [5, 5],
     weights: ['scale', 'offset', 'mean', 'variance'],

@@ -114,7 +114,8 @@ export class Trace {
     const rule = this.ruleOf(node);
     const lane = this.resultOf(node, rule, this.shapeOf(node.outputs[0])[1]);
     node.inputs.forEach((name, slot) => {
-      if (!Object.hasOwn(this.graph.weights, name)) return;
+      // The matrix of a MatMul has no axis of channels.
+      if (!Object.hasOwn(this.graph.weights, name) || node.op === 'MatMul') return;
       if (slot === 1 && rule.kind === 'mixes') {
         this.store(name, [lane, this.tieParts(this.laneOf(node.inputs[0]), rule.groups)]);
       } else if (inputRole(node, slot)) {

@@ -15,6 +15,11 @@ export function weightRoles(graph: Graph): Map<string, WeightRole> {
   return roles;
 }
 
+/** Whether a MatMul reads this constant. Any other one broadcasts against a value. */
+export function isAxisMatrix(graph: Graph, name: string): boolean {
+  return allOps(graph).some(({ op, inputs }) => op === 'MatMul' && inputs[1] === name);
+}
+
 /** Batch-norm statistics are estimated from data, not learned. Constants never change. */
 export function isTrainable(role: WeightRole): boolean {
   return role !== 'mean' && role !== 'variance' && role !== 'constant';

@@ -27,7 +27,13 @@ export function flowsOf(graph: Graph, batch: number): (nodes: OpNode[], outputs:
     [...inputs, ...outputs].forEach(add);
     const nodes = sources.map((source) => {
       [...source.inputs, ...source.outputs].forEach(add);
-      const { node, constants } = nodeProto(source, source.inputs.map(shapeOf));
+      const { node, constants, transpose } = nodeProto(source, source.inputs.map(shapeOf));
+      if (transpose)
+        values.set(transpose, {
+          type: 'float32',
+          shape: shapeOf(source.inputs[1]).toReversed(),
+          kind: 'constant',
+        });
       for (const content of constants) values.set(content.name!, constantOf(content));
       return node;
     });

@@ -1,7 +1,7 @@
 import { foldBatchNorm } from '../graph/fold.js';
 import type { Attributes, Model, Op, OpNode, Shape } from '../graph/ir.js';
 import { inferShapes } from '../graph/shapes.js';
-import { weightRoles } from '../graph/weights.js';
+import { isAxisMatrix, weightRoles } from '../graph/weights.js';
 import { bytesOf } from '../support/safetensors.js';
 import { makeNode, type NodeAttributes } from './nodes.js';
 import { FLOAT, floatTensor, int64Tensor, onnx, type Onnx } from './proto.js';
@@ -19,6 +19,8 @@ interface OnnxForm {
   floats?: Record<string, number>;
   /** Constants that ONNX takes as further inputs. One that is undefined is left out. */
   operands?: Record<string, Onnx.ITensorProto | undefined>;
+  /** ONNX multiplies along the last axis by a transposed matrix, and along the one before by a matrix in front. */
+  matrix?: 'transposed' | 'first';
 }
 
 const plain = (): OnnxForm => ({});
@@ -27,6 +29,7 @@ const scalar = (value: number): Onnx.ITensorProto => floatTensor([], [value]);
 const FORMS: { [O in Op]: (attributes: Attributes<O>, inputs: Shape[]) => OnnxForm } = {
   Conv: (window, [, filter]) => ({ attributes: { ...window, kernel_shape: filter.slice(2) } }),
   Gemm: () => ({ attributes: { transB: 1 } }),
+  MatMul: ({ axis }, [x]) => ({ matrix: axis === x.length - 1 ? 'transposed' : 'first' }),
   BatchNormalization: (floats) => ({ floats }),
   Relu: plain,
   Clip: ({ min, max }) => ({ operands: { min: scalar(min), max: scalar(max) } }),
@@ -89,38 +92,65 @@ function valueInfo(
   return { name, type: { tensorType: { elemType: FLOAT, shape: { dim } } } };
 }
 
-/** A node in ONNX's form, and the constants that it takes as further inputs. */
-export function nodeProto(
-  source: OpNode,
-  inputs: Shape[],
-): { node: Onnx.INodeProto; constants: Onnx.ITensorProto[] } {
-  const { attributes, floats = {}, operands = {} } = formOf(source, inputs);
+interface Written {
+  node: Onnx.INodeProto;
+  /** What it takes as further inputs. */
+  constants: Onnx.ITensorProto[];
+  /** The name under which it reads the transpose of its matrix, if it does. */
+  transpose?: string;
+}
+
+function transposedMatrix(name: string, [rows, columns]: Shape, values: Float32Array): Onnx.ITensorProto {
+  const flipped = values.map((_, at) => values[(at % rows) * columns + Math.floor(at / rows)]);
+  return tensor(name, [columns, rows], flipped);
+}
+
+/** A node in ONNX's form. */
+export function nodeProto(source: OpNode, inputs: Shape[]): Written {
+  const { attributes, floats = {}, operands = {}, matrix } = formOf(source, inputs);
+  const transpose = matrix === 'transposed' ? `${source.inputs[1]}.transposed` : undefined;
+  const own = transpose
+    ? source.inputs.with(1, transpose)
+    : matrix
+      ? source.inputs.toReversed()
+      : source.inputs;
   const named = Object.entries(operands).map(
     ([label, content]) => content && { ...content, name: `${source.outputs[0]}.${label}` },
   );
   const constants = named.filter((content) => content !== undefined);
-  const names = [...source.inputs, ...named.map((content) => content?.name ?? '')];
+  const names = [...own, ...named.map((content) => content?.name ?? '')];
   const node = makeNode(source.op, names, source.outputs, attributes);
   node.attribute!.push(...Object.entries(floats).map(([name, f]) => ({ name, type: FLOAT_ATTRIBUTE, f })));
-  return { node: { ...node, name: source.name }, constants };
+  return { node: { ...node, name: source.name }, constants, transpose };
 }
 
 /** Writes a model node for node, with a free batch dimension unless its signature says otherwise. */
 export function encodeOnnx({ graph, weights }: Model): Uint8Array {
   const shapeOf = inferShapes(graph);
   const roles = weightRoles(graph);
-  const initializer = Object.entries(graph.weights).map(([name, shape]) => {
-    const values = weights.get(name)!;
-    // Runtimes fuse a single number only where it has no axes.
-    return tensor(name, roles.get(name) === 'constant' && values.length === 1 ? [] : shape, values);
-  });
   const declare = (name: string): Onnx.IValueInfoProto =>
     valueInfo(name, shapeOf(name), graph.signature?.[name]);
+  const added = new Map<string, Onnx.ITensorProto>();
+  const flipped = new Set<string>();
   const node = graph.nodes.map((source) => {
-    const { node, constants } = nodeProto(source, source.inputs.map(shapeOf));
-    initializer.push(...constants);
+    const { node, constants, transpose } = nodeProto(source, source.inputs.map(shapeOf));
+    for (const constant of constants) added.set(constant.name!, constant);
+    if (transpose) {
+      const [, matrix] = source.inputs;
+      added.set(transpose, transposedMatrix(transpose, shapeOf(matrix), weights.get(matrix)!));
+      flipped.add(matrix);
+    }
     return node;
   });
+  for (const name of node.flatMap(({ input }) => input!)) flipped.delete(name);
+  const stored = Object.entries(graph.weights).flatMap(([name, shape]) => {
+    if (flipped.has(name)) return [];
+    const values = weights.get(name)!;
+    // Runtimes fuse a single number only where it has no axes.
+    const isScalar = roles.get(name) === 'constant' && values.length === 1 && !isAxisMatrix(graph, name);
+    return tensor(name, isScalar ? [] : shape, values);
+  });
+  const initializer = [...stored, ...added.values()];
   return onnx.ModelProto.encode({
     irVersion: IR_VERSION,
     producerName: 'trimtab',

@@ -2,11 +2,12 @@
 import * as tf from '@tensorflow/tfjs';
 import { activate } from '../backend/activations.js';
 import { affine, multiply } from '../backend/affine.js';
+import { matMulAlong } from '../backend/along.js';
 import { batchNormTraining, clip, UNBOUNDED, type Bounds, type Moments } from '../backend/normalise.js';
 import { averagePool, convolve, maxPool } from '../backend/windows.js';
 import type { Candidate, Graph, Node, Op, OpNode } from '../graph/ir.js';
 import { reshaped, sameShape } from '../graph/ops.js';
-import { weightRoles } from '../graph/weights.js';
+import { isAxisMatrix, weightRoles } from '../graph/weights.js';
 import { cached } from '../support/cached.js';
 import { boundsOf, fusedActivations, possibleShuffles, type Block } from './fusion.js';
 import { valueAxes } from './layout.js';
@@ -17,6 +18,8 @@ export interface Pass extends Routing {
   /** Whether batch norm uses the statistics of this batch, or the stored ones. */
   statistics: 'batch' | 'stored';
   observe?: (node: OpNode, moments: Moments) => void;
+  /** Sees the input of each convolution. */
+  watch?: (node: OpNode<'Conv'>, x: tf.Tensor) => void;
 }
 
 /** `bounds` is the activation that follows, where the op has taken it over. */
@@ -55,7 +58,8 @@ function flat(sequences: tf.Tensor): tf.Tensor4D {
 const activation: Forward<'Relu' | 'Clip'> = ([x], node) => clip(x, boundsOf(node)!);
 
 const FORWARD: { [O in Op]: Forward<O> } = {
-  Conv([x, filter, offset], node, _, bounds) {
+  Conv([x, filter, offset], node, pass, bounds) {
+    pass.watch?.(node, x);
     const taps = (
       filter.rank === 4 ? filter : tf.reshape<tf.Rank>(filter, [1, ...filter.shape])
     ) as tf.Tensor4D;
@@ -64,6 +68,7 @@ const FORWARD: { [O in Op]: Forward<O> } = {
   },
   Gemm: ([x, matrix, offset], _node, _pass, bounds) =>
     affine(tf.matMul(x, matrix), { offset, bounds, isSpent: true }),
+  MatMul: ([x, matrix], node) => matMulAlong(x, node.attributes.axis - 1, matrix),
   BatchNormalization([x, scale, offset, mean, variance], node, { statistics, observe }, bounds) {
     const { epsilon } = node.attributes;
     if (statistics === 'batch') {
@@ -153,8 +158,11 @@ function runCandidate(candidate: Candidate, values: Values, pass: Pass): tf.Tens
   return values.get(candidate.output)!;
 }
 
+/** The constants that broadcast against a value. The matrix of a MatMul keeps the layout of any other matrix. */
 const constantsOf = cached((graph: Graph) =>
-  [...weightRoles(graph)].filter(([, role]) => role === 'constant').map(([name]) => name),
+  [...weightRoles(graph)].flatMap(([name, role]) =>
+    role === 'constant' && !isAxisMatrix(graph, name) ? name : [],
+  ),
 );
 
 /** The graph's outputs, given its weights in the training layout and its inputs. */

@@ -2,6 +2,7 @@ import * as tf from '@tensorflow/tfjs';
 import { beforeAll, describe, expect, test, vi } from 'vitest';
 import { activate } from '../../src/backend/activations.js';
 import { affine, multiply } from '../../src/backend/affine.js';
+import { matMulAlong } from '../../src/backend/along.js';
 import { activeBuiltin } from '../../src/backend/builtin/backend.js';
 import { KERNELS } from '../../src/backend/builtin/job.js';
 import { registerBuiltin } from '../../src/backend/builtin/register.js';
@@ -233,6 +234,19 @@ for (const axis of [1, 2]) {
       ],
       [[1, 1]],
     ]),
+  );
+}
+for (const [shape, axis, count] of [
+  [[2, 5, 3, 7], 1, 6],
+  [[2, 5, 3, 7], 2, 1],
+  [[3, 9, 16], 1, 8],
+  [[3, 1, 9], 1, 5],
+  [[3, 4, 6, 1], 2, 5],
+  [[3, 6, 2], 1, 5],
+  [[70, 17, 21], 1, 11],
+]) {
+  add(`a matrix along axis ${axis} of ${shape}`, [shape, [shape[axis], count]], (x, matrix) =>
+    matMulAlong(x, axis, matrix),
   );
 }
 for (const curve of ['sigmoid', 'hardSigmoid', 'hardSwish', 'leakyRelu', 'tanh', 'erf']) {

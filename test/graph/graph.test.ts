@@ -89,7 +89,7 @@ describe('architecture files', () => {
   });
 
   test.each([
-    ['a newer version', (file) => (file.version = 3), /version 3.*Upgrade Trimtab/],
+    ['a newer version', (file) => (file.version = 4), /version 4.*Upgrade Trimtab/],
     ['another format', (file) => (file.format = 'trimtab-latency-table'), /is not a network architecture/],
     ['an unknown op', (file) => (file.graph.nodes[1].op = 'Swish'), /graph\.nodes\.1\.op/],
     [

@@ -7,6 +7,8 @@ export const KERNELS = [
   'adam',
   'affine',
   'affineGradient',
+  'along',
+  'alongGradient',
   'binary',
   'clip',
   'clipGradient',

@@ -54,7 +54,11 @@ const stateSchema = z.strictObject({
 const storedSchema = stateSchema.extend({
   optimizer: z.record(
     z.string(),
-    z.strictObject({ steps: z.int().nonnegative(), slots: z.int().positive() }),
+    z.strictObject({
+      steps: z.int().nonnegative(),
+      slots: z.int().positive(),
+      scaling: z.array(z.number().positive()).optional(),
+    }),
   ),
   /** Of all tensors, in their order. */
   sha256: z.string(),
@@ -71,7 +75,7 @@ export interface Checkpoint {
 const FORMAT: Format<z.infer<typeof storedSchema>> = {
   what: 'checkpoint',
   name: 'trimtab-checkpoint',
-  version: 4,
+  version: 5,
   oldest: 1,
   schema: storedSchema,
 };
@@ -98,12 +102,12 @@ function digestOf(tensors: Map<string, StoredTensor>): string {
 /** Refuses to replace a good checkpoint by one whose values have overflowed. */
 export function writeCheckpoint(path: string, graph: Graph, { state, learned }: Checkpoint): void {
   const tensors = new Map<string, StoredTensor>();
-  const optimizer: Record<string, { steps: number; slots: number }> = {};
+  const optimizer: z.infer<typeof storedSchema>['optimizer'] = {};
   for (const [name, shape] of Object.entries(graph.weights)) {
     tensors.set(name, { shape, values: learned.weights.get(name)! });
     const memory = learned.optimizer.get(name);
     memory?.slots.forEach((values, slot) => tensors.set(slotName(name, slot), { shape, values }));
-    if (memory) optimizer[name] = { steps: memory.steps, slots: memory.slots.length };
+    if (memory) optimizer[name] = { ...memory, slots: memory.slots.length };
   }
   for (const [array, values] of Object.entries(state.search?.gates ?? {}))
     tensors.set(gateName(array), { shape: [values.length], values });
@@ -128,9 +132,9 @@ export function readCheckpoint(path: string): Checkpoint {
     if (sha256 !== digestOf(tensors)) throw new Error('its tensors do not match their checksum');
     const weights = new Map([...tensors].map(([name, { values }]) => [name, values]));
     const optimizer: Learned['optimizer'] = new Map();
-    for (const [weight, { steps, slots }] of Object.entries(memories)) {
+    for (const [weight, { slots, ...memory }] of Object.entries(memories)) {
       const names = range(slots).map((slot) => slotName(weight, slot));
-      optimizer.set(weight, { steps, slots: names.map((name) => tensors.get(name)!.values) });
+      optimizer.set(weight, { ...memory, slots: names.map((name) => tensors.get(name)!.values) });
       names.forEach((name) => weights.delete(name));
     }
     if (!weights.has(gateName('logits'))) return { state, learned: { weights, optimizer } };

@@ -42,7 +42,16 @@ const OF_THE_SEARCH = [
 ];
 
 /** So would these, once the run is finished and gets no more epochs. */
-const OF_THE_TRAINING = ['batchSize', 'learningRate', 'weightDecay', 'momentum', 'augment'];
+const OF_THE_TRAINING = [
+  'batchSize',
+  'learningRate',
+  'weightDecay',
+  'momentum',
+  'augment',
+  'sgs',
+  'sgsK',
+  'sgsEvery',
+];
 
 /** A list of one value is the same as that value. */
 function plain(value: unknown): unknown {
@@ -92,7 +101,7 @@ export function checkResumedOptions(
   if (state.assignment) checkKept(OF_THE_SEARCH, saved, 'Its search is over, so a resumed run');
   if (isFinished && epochsDone(state, 'train') === options.epochs)
     checkKept(
-      OF_THE_TRAINING.filter((name) => name in saved),
+      OF_THE_TRAINING.filter((name) => name in saved || (name.startsWith('sgs') && options[name])),
       saved,
       'It is finished, so without more --epochs, a resumed run',
     );

@@ -4,7 +4,7 @@ import { BACKEND_NAMES } from '../backend/names.js';
 import { AUGMENTATIONS } from '../data/batches.js';
 import { MIXER_RULES } from '../estimators/sparse-mixer.js';
 import { parseBudget } from '../search/budget.js';
-import { OPTIMIZER_DEFAULTS, OPTIMIZERS } from '../train/settings.js';
+import { OPTIMIZER_DEFAULTS, OPTIMIZERS, SGS_DEFAULTS } from '../train/settings.js';
 import { flag, listOf, oneOf, path, precision, profile, real, seed, text, whole } from './options.js';
 import { problemOptions } from './problem.js';
 
@@ -51,6 +51,15 @@ export const runOptions = z.strictObject({
       `Decay of filters and matrices [default: ${sgd.weightDecay} for sgd, ${adam.weightDecay} for adam]`,
     ),
   augment: oneOf(AUGMENTATIONS).default('shift').describe('Augmentation of training images'),
+  sgs: flag
+    .optional()
+    .describe('Spatial gradient scaling: each tap of a filter learns as fast as its input warrants'),
+  sgsK: positive
+    .optional()
+    .describe(`Its k; a larger one makes the taps more alike [default: ${SGS_DEFAULTS.k}]`),
+  sgsEvery: whole(1)
+    .optional()
+    .describe(`Steps before its first measurement, and between two [default: ${SGS_DEFAULTS.every}]`),
   backend: oneOf(['auto', ...BACKEND_NAMES])
     .default('auto')
     .describe('Training backend'),

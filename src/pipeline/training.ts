@@ -9,7 +9,7 @@ import { roundTo } from '../support/numbers.js';
 import type { OnProgress } from '../support/progress.js';
 import { checkLoss, runEpoch, type Position } from '../train/epochs.js';
 import { largestBuiltinBatch } from '../train/memory.js';
-import { OPTIMIZER_DEFAULTS, type TrainingSettings } from '../train/settings.js';
+import { OPTIMIZER_DEFAULTS, SGS_DEFAULTS, type TrainingSettings } from '../train/settings.js';
 import { CLASSIFICATION, type Task } from '../train/task.js';
 import type { Learned, Trainer } from '../train/trainer.js';
 import { epochsDone, writeCheckpoint, type Checkpoint, type RunState } from './checkpoint.js';
@@ -84,6 +84,8 @@ export async function prepareTraining<O extends RunOptions>(
     weightDecay: options.weightDecay ?? defaults.weightDecay,
   };
   onProgress({ type: 'note', message: `Training backend: ${backend}` });
+  if (!options.sgs && (options.sgsK ?? options.sgsEvery))
+    onProgress({ type: 'warning', message: '--sgs-k and --sgs-every have no effect without --sgs.' });
   if (options.resume) {
     const { history, position } = run.checkpoint?.state ?? {};
     const message = history
@@ -183,6 +185,10 @@ export async function trainRemaining(
     save(
       (state = { ...state, position: undefined, history: [...state.history, { phase: 'train', ...result }] }),
     );
+  }
+  if (settings.sgs && ![...trainer.save().optimizer.values()].some(({ scaling }) => scaling)) {
+    const message = `--sgs had no effect on the final training: no convolution with more than one tap trained for over ${settings.sgsEvery ?? SGS_DEFAULTS.every} steps (--sgs-every).`;
+    onProgress({ type: 'warning', message });
   }
   return state;
 }

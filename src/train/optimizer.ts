@@ -1,6 +1,7 @@
 import * as tf from '@tensorflow/tfjs';
 import { adamUpdate, sgdUpdate } from '../backend/updates.js';
 import type { Model } from '../graph/ir.js';
+import { product } from '../support/numbers.js';
 import type { StoredTensor } from '../support/safetensors.js';
 import { toOnnxLayout, toTrainingLayout } from './layout.js';
 import type { OptimizerName, OptimizerSettings } from './settings.js';
@@ -9,6 +10,14 @@ import type { OptimizerName, OptimizerSettings } from './settings.js';
 export interface Memory {
   steps: number;
   slots: Float32Array[];
+  /** Of a filter under spatial gradient scaling: the factor of each tap, row by row. */
+  scaling?: number[];
+}
+
+interface State {
+  steps: number;
+  slots: tf.Variable[];
+  scaling?: { taps: number[]; tensor: tf.Variable };
 }
 
 interface Rule {
@@ -49,16 +58,30 @@ export function variableOf({ shape, values }: StoredTensor): tf.Variable {
   return tf.tidy(() => tf.variable(tf.tensor(values, [...shape])));
 }
 
+/** In the layout of training, the values of one tap lie together. */
+function rescale(state: State, shape: number[], taps: number[]): void {
+  const values = new Float32Array(product(shape));
+  const each = values.length / taps.length;
+  taps.forEach((factor, tap) => values.fill(factor, tap * each, (tap + 1) * each));
+  state.scaling?.tensor.dispose();
+  state.scaling = { taps, tensor: variableOf({ shape, values }) };
+}
+
 /**
  * Updates only the weights that it is given. In a supernet the others lie on closed paths, where they must
  * neither decay nor coast on momentum; so each weight counts its own steps.
  */
 export class Optimizer {
-  private readonly states = new Map<string, { steps: number; slots: tf.Variable[] }>();
+  private readonly states = new Map<string, State>();
 
   constructor(private readonly settings: OptimizerSettings) {}
 
-  update(name: string, weight: tf.Variable, gradient: tf.Tensor, rate: number): void {
+  stepsOf(name: string): number {
+    return this.states.get(name)?.steps ?? 0;
+  }
+
+  /** `taps` is the weight's spatial scaling from this step on. */
+  update(name: string, weight: tf.Variable, gradient: tf.Tensor, rate: number, taps?: number[]): void {
     const { optimizer, momentum, weightDecay } = this.settings;
     let state = this.states.get(name);
     if (!state) {
@@ -71,26 +94,40 @@ export class Optimizer {
     }
     // Vectors are biases and batch-norm parameters, which do not decay.
     const decay = weight.rank > 1 ? weightDecay : 0;
-    RULES[optimizer].update(weight, gradient, state.slots, { rate, momentum, decay, step: ++state.steps });
+    if (taps) rescale(state, weight.shape, taps);
+    const step = { rate, momentum, decay, step: ++state.steps };
+    const factors = this.settings.sgs ? state.scaling?.tensor : undefined;
+    if (!factors) RULES[optimizer].update(weight, gradient, state.slots, step);
+    else if (optimizer === 'sgd') sgdUpdate(weight, tf.mul(gradient, factors), state.slots, step);
+    else {
+      // Adam divides a factor of the gradient out again. Parallel branches would multiply its step.
+      const move = variableOf({ shape: weight.shape, values: new Float32Array(weight.size) });
+      adamUpdate(move, gradient, state.slots, step);
+      weight.assign(tf.add(tf.mul(weight, 1 - rate * decay), tf.mul(move, factors)));
+      move.dispose();
+    }
   }
 
   save(): Map<string, Memory> {
     return new Map(
-      [...this.states].map(([name, { steps, slots }]) => [
+      [...this.states].map(([name, { steps, slots, scaling }]) => [
         name,
-        { steps, slots: slots.map((slot) => toOnnxLayout(slot.shape, slot.dataSync<'float32'>())) },
+        {
+          steps,
+          slots: slots.map((slot) => toOnnxLayout(slot.shape, slot.dataSync<'float32'>())),
+          ...(scaling && { scaling: scaling.taps }),
+        },
       ]),
     );
   }
 
-  restore(name: string, shape: readonly number[], { steps, slots }: Memory): void {
-    this.states.set(name, {
-      steps,
-      slots: slots.map((values) => variableOf(toTrainingLayout(shape, values))),
-    });
+  restore(name: string, shape: readonly number[], { steps, slots, scaling }: Memory): void {
+    const state = { steps, slots: slots.map((values) => variableOf(toTrainingLayout(shape, values))) };
+    if (scaling) rescale(state, state.slots[0].shape, scaling);
+    this.states.set(name, state);
   }
 
   dispose(): void {
-    for (const { slots } of this.states.values()) tf.dispose(slots);
+    for (const { slots, scaling } of this.states.values()) tf.dispose([slots, scaling?.tensor]);
   }
 }

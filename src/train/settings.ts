@@ -8,7 +8,13 @@ export interface OptimizerSettings {
   optimizer: OptimizerName;
   momentum: number;
   weightDecay: number;
+  /** Spatial gradient scaling, its k, and the steps of a filter between two measurements of its input. */
+  sgs?: boolean;
+  sgsK?: number;
+  sgsEvery?: number;
 }
+
+export const SGS_DEFAULTS = { k: 5, every: 50 };
 
 export interface TrainingSettings extends OptimizerSettings {
   /** The peak of the schedule. */

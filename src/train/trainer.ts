@@ -14,6 +14,7 @@ import { maskTensor, ScaledWeights, type LayerMasks } from './masking.js';
 import type { Mixture, Values } from './mixing.js';
 import { bearableShares, Optimizer, variableOf, type Memory } from './optimizer.js';
 import type { OptimizerSettings } from './settings.js';
+import { SpatialScalings } from './sgs.js';
 import { CLASSIFICATION, countCorrect, inputOf, type Task } from './task.js';
 import { outputsOf, Teacher, tensorOf } from './teacher.js';
 
@@ -66,6 +67,7 @@ export class Trainer {
   protected readonly variables = new Map<string, tf.Variable>();
   protected readonly trainable: Set<string>;
   protected readonly optimizer: Optimizer;
+  private readonly scalings?: SpatialScalings;
   private readonly rateShares?: Map<string, number>;
   protected readonly toLogits: Graph;
   /** Weights that these masks zero get no gradient, and so stay 0. */
@@ -82,6 +84,8 @@ export class Trainer {
       [...weightRoles(graph)].filter(([, role]) => isTrainable(role)).map(([name]) => name),
     );
     this.optimizer = new Optimizer(settings);
+    if (settings.sgs)
+      this.scalings = new SpatialScalings(graph, settings, (name) => this.optimizer.stepsOf(name));
     if (task.teacher && settings.optimizer === 'adam') this.rateShares = bearableShares(task.teacher);
     this.toLogits = withLogitOutputs(graph);
     this.teacher = task.teacher && new Teacher(task.teacher);
@@ -117,7 +121,11 @@ export class Trainer {
     const input = tensorOf(inputOf(this.graph, this.task, batch));
     const targets = this.teacher?.targets(input);
     return () => {
-      const outputs = forward(this.toLogits, weights, [input], { ...pass, statistics });
+      const outputs = forward(this.toLogits, weights, [input], {
+        ...pass,
+        statistics,
+        watch: this.scalings?.watch,
+      });
       return { outputs, loss: lossOf(outputs, labels === 'learned' ? batch.labels : undefined, targets) };
     };
   }
@@ -182,7 +190,7 @@ export class Trainer {
   protected update(name: string, gradient: tf.Tensor, rate: number): void {
     const [kept, share] = [this.sparsity.get(name), this.rateShares?.get(name) ?? 1];
     const masked = kept ? tf.mul(gradient, kept) : gradient;
-    this.optimizer.update(name, this.variables.get(name)!, masked, share * rate);
+    this.optimizer.update(name, this.variables.get(name)!, masked, share * rate, this.scalings?.take(name));
   }
 
   /** The gradients by `masks` of the outputs along a random direction, in a graph without choices. */

@@ -1,0 +1,110 @@
+/**
+ * Spatial gradient scaling against plain training of a small VGG, with the same seeds. `--time` gives its cost instead:
+ * two trainers take the same steps in turns. Finished runs are read back.
+ *
+ * Usage: npm run bench:sgs -- --data DIR [--seeds 3] [--epochs 5] [--time] [--out DIR]
+ */
+import { join } from 'node:path';
+import { parseArgs } from 'node:util';
+import { selectBackend } from '../src/backend/select.js';
+import { shuffledBatches } from '../src/data/batches.js';
+import { writeArchitecture } from '../src/graph/architecture.js';
+import { GraphBuilder } from '../src/graph/builder.js';
+import { deriveGraph } from '../src/graph/derive.js';
+import type { Network } from '../src/graph/ir.js';
+import { initialWeights } from '../src/graph/weights.js';
+import { train } from '../src/index.js';
+import { dataFor } from '../src/pipeline/problem.js';
+import { convNormRelu6 } from '../src/spaces/blocks.js';
+import { buildArchitecture } from '../src/spaces/registry.js';
+import { makeFolder } from '../src/support/files.js';
+import { mean, range } from '../src/support/numbers.js';
+import { ignoreProgress } from '../src/support/progress.js';
+import { Random } from '../src/support/random.js';
+import { SGS_DEFAULTS } from '../src/train/settings.js';
+import { Trainer } from '../src/train/trainer.js';
+import { kept } from './kept.js';
+
+const { values: flags } = parseArgs({
+  options: {
+    data: { type: 'string' },
+    seeds: { type: 'string', default: '3' },
+    epochs: { type: 'string', default: '5' },
+    time: { type: 'boolean', default: false },
+    out: { type: 'string', default: 'runs/bench-sgs' },
+  },
+});
+const data = await dataFor({ data: flags.data });
+const problem = { input: data.train.shape, classes: data.classes };
+const STAGES = [[16], [32], [32, 64], [64]];
+/** Four whole intervals, after the one of the warm-up. */
+const TIMED_STEPS = 4 * SGS_DEFAULTS.every;
+
+function smallVgg(): Network {
+  const b = new GraphBuilder('small-vgg');
+  let x = b.input('input', problem.input);
+  STAGES.forEach((widths, stage) => {
+    if (stage > 0) x = b.op('MaxPool', [x], { kernel_shape: [2, 2], strides: [2, 2], pads: [0, 0, 0, 0] });
+    for (const channels of widths) x = convNormRelu6(b, `stage${stage + 1}`, x, { channels, kernel: 3 });
+  });
+  const features = b.op('Flatten', [b.op('GlobalAveragePool', [x], {})], {});
+  return deriveGraph(b.build({ logits: b.linear(features, problem.classes) }));
+}
+
+async function compareAccuracy(): Promise<void> {
+  const folder = join(flags.out, `${data.digest.slice(0, 8)}-${flags.epochs}`);
+  const architecture = join(folder, 'small-vgg.json');
+  makeFolder(folder);
+  writeArchitecture(architecture, { choices: {}, graph: smallVgg() });
+  const rows: { seed: number | string; plain: number; sgs: number }[] = [];
+  for (const seed of range(Number(flags.seeds))) {
+    const accuracy = async (sgs: boolean): Promise<number> => {
+      const out = join(folder, `${sgs ? 'sgs' : 'plain'}@${seed}`);
+      const options = { architecture, data: flags.data, seed, sgs, out, epochs: Number(flags.epochs) };
+      const { metrics } = await kept(`${out}.json`, () =>
+        train({ ...options, augment: 'shift-flip', threads: 1, force: true }),
+      );
+      return 100 * metrics.testAccuracy!;
+    };
+    rows.push({ seed, plain: await accuracy(false), sgs: await accuracy(true) });
+  }
+  rows.push({
+    seed: 'mean',
+    plain: mean(rows.map(({ plain }) => plain)),
+    sgs: mean(rows.map(({ sgs }) => sgs)),
+  });
+  console.log('| Seed | Plain | SGS | Gain |\n| --- | --- | --- | --- |');
+  for (const { seed, plain, sgs } of rows)
+    console.log(`| ${seed} | ${[plain, sgs, sgs - plain].map((value) => value.toFixed(2)).join(' | ')} |`);
+}
+
+function addedShare(graph: Network, optimizer: 'sgd' | 'adam'): number {
+  const learned = { weights: initialWeights(graph, 0), optimizer: new Map() };
+  const trainers = [false, true].map(
+    (sgs) => new Trainer(graph, learned, { optimizer, momentum: 0.9, weightDecay: 5e-4, sgs }),
+  );
+  const batches = shuffledBatches(data.train, { batchSize: 64, augment: 'shift' }, new Random(0));
+  const ms = [0, 0];
+  for (const step of range(SGS_DEFAULTS.every + TIMED_STEPS)) {
+    const batch = batches.next().value;
+    for (const index of step % 2 === 0 ? [0, 1] : [1, 0]) {
+      const start = performance.now();
+      trainers[index].step(batch, 0.004);
+      if (step >= SGS_DEFAULTS.every) ms[index] += performance.now() - start;
+    }
+  }
+  for (const trainer of trainers) trainer.dispose();
+  return ms[1] / ms[0] - 1;
+}
+
+async function compareTime(): Promise<void> {
+  console.log(await selectBackend({ backend: 'auto' }, ignoreProgress));
+  for (const graph of [smallVgg(), buildArchitecture('reference-28', problem)]) {
+    for (const optimizer of ['sgd', 'adam'] as const)
+      console.log(
+        `${graph.name}, ${optimizer}: ${(100 * addedShare(graph, optimizer)).toFixed(1)}% more time`,
+      );
+  }
+}
+
+await (flags.time ? compareTime() : compareAccuracy());

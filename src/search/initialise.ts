@@ -12,6 +12,11 @@ import type { StoredTensor } from '../support/safetensors.js';
 /** Taps outside the central 3x3 start this much smaller, so that a large kernel resembles a small one. */
 const OUTER_TAP = 0.2;
 
+/** The filter of a signal is that of an image with one row. */
+function asImageFilter(shape: Shape): Shape {
+  return shape.length === 3 ? shape.toSpliced(2, 0, 1) : shape;
+}
+
 /** The first channels and the central taps of `whole`, scaled to a variance of 1 / fan-in. */
 function cutFilter(whole: StoredTensor, [outputs, inputs, height, width]: Shape): Float32Array {
   const [, wholeInputs, wholeHeight, wholeWidth] = whole.shape;
@@ -39,9 +44,10 @@ function alignCandidates(space: Graph, choice: ChoiceNode, weights: Weights, see
   );
   for (const position of range(Math.max(...filters.map(({ length }) => length)))) {
     const names = filters.flatMap((own) => own[position] ?? []);
-    const shape = range(4).map((axis) => Math.max(...names.map((name) => space.weights[name][axis])));
+    const shapes = names.map((name) => asImageFilter(space.weights[name]));
+    const shape = range(4).map((axis) => Math.max(...shapes.map((own) => own[axis])));
     const values = new Random(seed, 'candidates', choice.name, position).floats(product(shape), -1, 1);
-    for (const name of names) weights.set(name, cutFilter({ shape, values }, space.weights[name]));
+    names.forEach((name, index) => weights.set(name, cutFilter({ shape, values }, shapes[index])));
   }
 }
 

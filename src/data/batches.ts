@@ -1,16 +1,20 @@
-import { product, range } from '../support/numbers.js';
-import type { Random } from '../support/random.js';
-import type { Images } from './dataset.js';
+import type { Shape } from '../graph/ir.js';
+import { clamp, product, range } from '../support/numbers.js';
+import { Random } from '../support/random.js';
+import type { Dataset, Images, Item } from './dataset.js';
 
 /** Mirroring is not the default, since it changes the meaning of digits and letters. */
 export const AUGMENTATIONS = ['none', 'shift', 'shift-flip'] as const;
 export type Augmentation = (typeof AUGMENTATIONS)[number];
 
 export interface Batch {
-  /** NHWC, in 0..1. */
+  /** NHWC: pixels in 0..1, or values in the user's own units. A signal has a height of 1. */
   pixels: Float32Array;
   shape: [count: number, height: number, width: number, channels: number];
+  /** One for each example, even where they are all 0 for want of classes. */
   labels: Int32Array;
+  /** Values in the user's own units, or the class of each position. Channels come last. */
+  targets?: Float32Array;
 }
 
 interface Placement {
@@ -23,24 +27,65 @@ const IN_PLACE: Placement = { down: 0, right: 0, mirrored: false };
 /** Of the image's side: 1 px at 28, 2 at 32 to 47, 14 at 224. */
 const LONGEST_SHIFT = 1 / 16;
 
-function assemble(images: Images, indices: number[], place: () => Placement = () => IN_PLACE): Batch {
+/** Values in the user's own units may mean something else once they have moved, and so may their targets. */
+export function usualAugmentation({ form }: Pick<Dataset, 'form'>): Augmentation {
+  return !form || form.task === 'inpainting' ? 'shift' : 'none';
+}
+
+/** What moves in from outside is 0, or with `repeatsEdge` the nearest value, since 0 may be far from any other. */
+function copyPlaced(
+  source: Item['pixels'],
+  into: Float32Array,
+  [, height, width]: Shape,
+  { down, right, mirrored }: Placement,
+  repeatsEdge: boolean,
+): void {
+  const channels = source.length / (height * width);
+  const white = source instanceof Float32Array ? 1 : 255;
+  for (let y = 0; y < height; y++) {
+    const row = clamp(y - down, 0, height - 1);
+    for (let x = 0; x < width; x++) {
+      const column = clamp(x - right, 0, width - 1);
+      if (!repeatsEdge && (row !== y - down || column !== x - right)) continue;
+      const from = (row * width + (mirrored ? width - 1 - column : column)) * channels;
+      const to = (y * width + x) * channels;
+      for (let c = 0; c < channels; c++) into[to + c] = source[from + c] / white;
+    }
+  }
+}
+
+/** With `masks`, those of inpainting are drawn anew. */
+function assemble(
+  images: Images,
+  indices: number[],
+  place: () => Placement = () => IN_PLACE,
+  masks?: Random,
+): Batch {
   const [channels, height, width] = images.shape;
   const size = product(images.shape);
   const pixels = new Float32Array(indices.length * size);
   const labels = new Int32Array(indices.length);
+  let targets: Float32Array | undefined;
   indices.forEach((index, slot) => {
-    const { pixels: source, label } = images.read(index);
-    const { down, right, mirrored } = place();
+    const { pixels: source, label, target, map, hidden } = images.read(index);
+    const placement = place();
+    const input = pixels.subarray(slot * size, (slot + 1) * size);
+    const length = hidden ? size : ((map ?? target)?.length ?? 0);
     labels[slot] = label;
-    for (let y = Math.max(0, down); y < Math.min(height, height + down); y++) {
-      for (let x = Math.max(0, right); x < Math.min(width, width + right); x++) {
-        const from = ((y - down) * width + (mirrored ? width - 1 - (x - right) : x - right)) * channels;
-        const to = slot * size + (y * width + x) * channels;
-        for (let c = 0; c < channels; c++) pixels[to + c] = source[from + c] / 255;
-      }
-    }
+    copyPlaced(
+      source,
+      input,
+      images.shape,
+      placement,
+      Boolean(map ?? hidden) || source instanceof Float32Array,
+    );
+    if (length === 0) return;
+    targets ??= new Float32Array(indices.length * length);
+    if (map) copyPlaced(map, targets.subarray(slot * length), images.shape, placement, true);
+    else targets.set(target ?? input, slot * length);
+    hidden?.(masks).forEach((isHidden, at) => isHidden && input.fill(0, at * channels, (at + 1) * channels));
   });
-  return { pixels, shape: [indices.length, height, width, channels], labels };
+  return { pixels, shape: [indices.length, height, width, channels], labels, ...(targets && { targets }) };
 }
 
 /** A shuffled epoch has full batches only: a short one would give batch norm poor statistics. */
@@ -71,7 +116,9 @@ export function* shuffledBatches(
     const order = random.shuffled(range(images.count));
     for (const step of range(stepsPerEpoch(images, batchSize))) {
       const indices = order.slice(step * batchSize, (step + 1) * batchSize);
-      if (skipped-- <= 0) yield assemble(images, indices, augment === 'none' ? undefined : place);
+      // Masks have a stream of their own, so that a skipped batch need not draw them.
+      const masks = new Random('masks', ...random.state, step);
+      if (skipped-- <= 0) yield assemble(images, indices, augment === 'none' ? undefined : place, masks);
       else if (augment !== 'none') indices.forEach(place);
     }
   }

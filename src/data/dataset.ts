@@ -2,14 +2,27 @@ import type { Shape } from '../graph/ir.js';
 import { grouped, range } from '../support/numbers.js';
 import type { OnProgress } from '../support/progress.js';
 import { Random } from '../support/random.js';
+import type { Form, MaskName, TaskName } from './form.js';
+
+/** All arrays go row by row, with the channels of a position together. */
+export interface Item {
+  /** Bytes are pixels, of which 255 is white. Floats are values in the user's own units. */
+  pixels: Uint8Array | Float32Array;
+  label: number;
+  /** The values of a regression. */
+  target?: Float32Array;
+  /** The values, or the class, at each position. */
+  map?: Float32Array;
+  /** For inpainting: 1 at each position that is hidden. Without a generator, it is the same at every call. */
+  hidden?: (random?: Random) => Uint8Array;
+}
 
 /** Images of one size. Unlabelled ones all have the label 0. */
 export interface Images {
   count: number;
   /** Channels, height, width. */
   shape: Shape;
-  /** `pixels` are bytes, row by row, with the channels of a pixel together. */
-  read(index: number): { pixels: Uint8Array; label: number };
+  read(index: number): Item;
 }
 
 export interface Dataset {
@@ -19,8 +32,10 @@ export interface Dataset {
   validation: Images;
   /** Read only for the final figure. */
   test: Images;
-  /** 0 for unlabelled images. */
+  /** 0 for unlabelled images, and where the targets are values. */
   classes: number;
+  /** Absent for images that have one class each, or none. */
+  form?: Form;
   /** By label, where the data names its classes. */
   classNames?: string[];
   /** Changes when the content does, wherever the files lie. */
@@ -32,6 +47,15 @@ export interface Dataset {
 export interface LoadOptions {
   /** Channels, height and width that the images are converted to. By default they keep their own. */
   shape?: Shape;
+  /** The channels and length of 1-D inputs, where the user says that arrays hold such. */
+  signal?: Shape;
+  /** The channels and length that a 1-D model takes. It settles only what the arrays leave open. */
+  modelSignal?: Shape;
+  /** By default, the arrays show it. */
+  task?: TaskName;
+  mask?: MaskName;
+  /** Says that a target at each position is one of this many classes. */
+  classes?: number;
   /** Whether data without labels will do. */
   unlabelled?: boolean;
   onProgress?: OnProgress;
@@ -41,6 +65,11 @@ const HELD_OUT_SHARE = 0.1;
 /** Batch norm needs two images in a batch. */
 export const FEWEST_IN_A_SPLIT = 2;
 export const FEWEST_TRAINING_IMAGES = 2 * FEWEST_IN_A_SPLIT;
+
+/** Channels, height and width; or for signals, channels and length. */
+export function inputShapeOf({ train: { shape }, form }: Dataset): Shape {
+  return form?.signal ? shape.toSpliced(1, 1) : shape;
+}
 
 export function subset(images: Images, indices: readonly number[]): Images {
   return { count: indices.length, shape: images.shape, read: (index) => images.read(indices[index]) };

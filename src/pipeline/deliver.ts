@@ -1,6 +1,8 @@
 /** The end of every run: train the network, export it, check it in ONNX Runtime, time it, and report. */
 import { existsSync, rmSync } from 'node:fs';
 import { writeArchitecture, type Architecture } from '../graph/architecture.js';
+import { inputShapeOf } from '../data/dataset.js';
+import type { MaskName, TaskName } from '../data/form.js';
 import { fixedBatch, type Network } from '../graph/ir.js';
 import { countMacs } from '../graph/shapes.js';
 import { sparsityOf } from '../graph/sparsity.js';
@@ -10,11 +12,19 @@ import { withTarget, type Target } from '../runtime/target.js';
 import { messageOf } from '../support/errors.js';
 import { roundTo, sum } from '../support/numbers.js';
 import { writeAtomic, writeJson } from '../support/write.js';
-import { estimateStatistics, evaluate, type OutputError } from '../train/evaluate.js';
+import {
+  baselineOf,
+  estimateStatistics,
+  evaluate,
+  type OutputError,
+  type Quality,
+} from '../train/evaluate.js';
+import type { Scores } from '../train/scores.js';
 import { feedOf, type Preprocessing } from '../train/task.js';
 import { batchOf, OUTPUT_TOLERANCE, outputDifference } from './check.js';
 import type { Checkpoint, Epoch } from './checkpoint.js';
 import { quantiseRun, timeBothPrecisions, type Int8Result } from './deliver-int8.js';
+import type { Findings, FindingsSource } from './findings.js';
 import { saveTables, type Goals } from './goals.js';
 import { withChecker } from './reach.js';
 import { trainRemaining, withTrainer, type RunContext } from './training.js';
@@ -27,18 +37,38 @@ interface Size {
   macs: number;
 }
 
-/** Accuracies are null without labels. */
+/** Accuracies are null without classes. A task with targets has scores. */
 interface Metrics {
   testAccuracy: number | null;
   validationAccuracy: number | null;
+  test?: Scores;
+  validation?: Scores;
 }
 
-export interface RunResult extends Size {
+/** The fields from `task` on are absent for images that have one class each. */
+interface DataFacts {
+  /** Channels, height and width, or for a signal channels and length. */
+  shape: number[];
+  classes: number;
+  classNames?: string[];
+  preprocessing?: Preprocessing;
+  task?: TaskName;
+  /** The channels of the output: classes, or values. */
+  outputs?: number;
+  /** The model takes pixels in 0..1, or the values as they were saved. */
+  inputs?: 'pixels' | 'values';
+  mask?: MaskName;
+}
+
+export interface RunResult extends Size, Findings {
   targets: TargetResult[];
   /** The budgets that are counts. */
   limits: { unit: 'macs' | 'params'; budget: number; value: number; met: boolean }[];
-  /** For a pruning, `outputErrors` compares each output with the original's, on the test images. */
-  metrics: Metrics & { outputErrors?: OutputError[] };
+  /**
+   * For a pruning, `outputErrors` compares each output with the original's, on the test images. `baseline` has the
+   * test scores of the masked input, the mean of the training targets, or their commonest class.
+   */
+  metrics: Metrics & { outputErrors?: OutputError[]; baseline?: Scores };
   /** Present where `model.onnx` is quantised. `metrics` are then those of that model in ONNX Runtime. */
   int8?: Int8Result;
   /** The model that was pruned. */
@@ -47,7 +77,7 @@ export interface RunResult extends Size {
   imagesSeen: number;
   seed: number;
   /** The images that it learned from, and how they became its input. It has 0 classes where no label was used. Results of early releases lack this. */
-  data?: { shape: number[]; classes: number; classNames?: string[]; preprocessing?: Preprocessing };
+  data?: DataFacts;
   /** The option taken at each decision of the space. */
   choices: Record<string, string>;
   /** The channels of each group, where some were cut. */
@@ -69,6 +99,26 @@ const ROUNDING_MARGIN = 5;
 
 function sizeOf(graph: Network): Size {
   return { params: countParameters(graph), macs: countMacs(graph) };
+}
+
+function metricsOf(test: Quality, validation: Quality): Metrics {
+  return {
+    testAccuracy: test.accuracy,
+    validationAccuracy: validation.accuracy,
+    ...(test.scores && { test: test.scores, validation: validation.scores }),
+  };
+}
+
+function factsOf({ data, task }: RunContext): DataFacts {
+  const { form, classes, classNames } = data;
+  return {
+    shape: [...inputShapeOf(data)],
+    classes: task.labels === 'none' ? 0 : classes,
+    ...(task.labels !== 'none' && classNames && { classNames }),
+    ...(task.preprocessing && { preprocessing: task.preprocessing }),
+    ...(form && { task: form.task, outputs: form.outputs, inputs: form.inputs ? 'values' : 'pixels' }),
+    ...(form?.mask && { mask: form.mask }),
+  };
 }
 
 /** The result is safe before its page is drawn, and lists the page only once that exists. */
@@ -93,11 +143,13 @@ async function saveWithReport(
   return save();
 }
 
+/** `findings` join the result. As a function, they are given the trained model as it is exported. */
 export async function deliver(
   context: RunContext,
   architecture: Architecture,
   start: Checkpoint,
   goals: Goals,
+  findings?: FindingsSource,
 ): Promise<RunResult> {
   const { run, data, task, settings, backend, onProgress } = context;
   const { graph, choices, widths, masks } = architecture;
@@ -174,6 +226,8 @@ export async function deliver(
       await (goal.isAtHand && goals.verify ? withTarget(goal.profile, judgeOn, { onProgress }) : judgeOn()),
     );
   }
+  const found = typeof findings === 'function' ? await findings({ graph, weights }) : findings;
+  const baseline = baselineOf(task, data.test, settings.batchSize);
   saveTables(run, judged);
   for (const write of waiting) write();
   const size = sizeOf(graph);
@@ -185,33 +239,30 @@ export async function deliver(
       value: size[unit],
       met: size[unit] <= budget,
     })),
-    metrics: quantised?.metrics ?? {
-      testAccuracy: test.accuracy,
-      validationAccuracy: validation.accuracy,
-      ...(test.original && { outputErrors: test.original.outputs }),
+    metrics: {
+      ...(quantised?.metrics ?? {
+        ...metricsOf(test, validation),
+        ...(test.original && { outputErrors: test.original.outputs }),
+      }),
+      ...(baseline && { baseline }),
     },
     ...(quantised && { int8: quantised.int8 }),
     ...size,
     ...(task.teacher && {
       original: {
         ...sizeOf(task.teacher.graph),
-        testAccuracy: test.original!.accuracy,
-        validationAccuracy: validation.original!.accuracy,
+        ...metricsOf(test.original!, validation.original!),
       },
     }),
     imagesSeen: sum(history.map(({ images }) => images)),
     seed: settings.seed,
-    data: {
-      shape: [...data.train.shape],
-      classes: task.labels === 'none' ? 0 : data.classes,
-      ...(task.labels !== 'none' && data.classNames && { classNames: data.classNames }),
-      ...(task.preprocessing && { preprocessing: task.preprocessing }),
-    },
+    data: factsOf(context),
     choices,
     ...(widths && { widths }),
     ...(masks && { sparsity: roundTo(sparsityOf(graph, masks), 4) }),
     backend,
     outputDifference: Math.max(...differences),
+    ...found,
     history,
     out: run.path,
   });

@@ -1,5 +1,6 @@
 /** The input shape and classes that a space is built for. */
-import type { Dataset, LoadOptions } from '../data/dataset.js';
+import { inputShapeOf, type Dataset, type LoadOptions } from '../data/dataset.js';
+import { isDense, MASKS, TASKS, type MaskName, type TaskName } from '../data/form.js';
 import { MOST_CLASSES, MOST_IMAGE_VALUES } from '../data/limits.js';
 import { loadDataset } from '../data/load.js';
 import { formatShape, sameShape } from '../graph/ops.js';
@@ -7,16 +8,17 @@ import type { Problem } from '../spaces/blocks.js';
 import { InputError } from '../support/errors.js';
 import { product } from '../support/numbers.js';
 import type { OnProgress } from '../support/progress.js';
-import { path, text, whole } from './options.js';
+import { oneOf, path, text, whole } from './options.js';
 
-const SHAPE = 'channels x height x width, such as 3x224x224, of up to 64 million values';
+const SHAPE =
+  'channels x height x width, such as 3x224x224, or channels x length, of up to 64 million values';
 
 function parseShape(shape: string): number[] {
   return shape.split(/[x×]/i).map((size) => (/^\s*\d+\s*$/.test(size) ? Number(size) : 0));
 }
 
 function isImageShape(shape: number[]): boolean {
-  return shape.length === 3 && !shape.includes(0) && product(shape) <= MOST_IMAGE_VALUES;
+  return [2, 3].includes(shape.length) && !shape.includes(0) && product(shape) <= MOST_IMAGE_VALUES;
 }
 
 export const problemOptions = {
@@ -26,45 +28,69 @@ export const problemOptions = {
   input: text(SHAPE)
     .refine((shape) => isImageShape(parseShape(shape)), { error: SHAPE })
     .optional()
-    .describe('Input shape, such as 3x224x224; the data is converted to it'),
-  classes: whole(2, MOST_CLASSES).optional().describe('Number of classes'),
+    .describe('Input shape, such as 3x224x224, to which images are converted; or 9x128 for 1-D signals'),
+  classes: whole(1, MOST_CLASSES)
+    .optional()
+    .describe('Number of classes, or of the values that are predicted'),
+  task: oneOf(TASKS).optional().describe('What is learned [default: what the data shows]'),
+  mask: oneOf(MASKS).optional().describe('What inpainting hides of each image [default: centre]'),
 };
 
 interface ProblemOptions {
   data?: string;
   input?: string;
   classes?: number;
+  task?: TaskName;
+  mask?: MaskName;
 }
 
-/** Loads `--data` in the shape of `--input`. `extra.shape` is a model's own, which `--input` may only repeat. */
+/** Loads `--data` in the shape of `--input`. The shapes in `extra` are a model's own, which `--input` may only repeat. */
 export async function dataFor(
-  { data, input }: Pick<ProblemOptions, 'data' | 'input'>,
+  { data, input, classes, task, mask }: ProblemOptions,
   extra: LoadOptions = {},
 ): Promise<Dataset> {
+  if (mask && task && task !== 'inpainting')
+    throw new InputError(`--mask is for inpainting, but --task is ${task}. Leave one of them out.`);
   const asked = input ? parseShape(input) : undefined;
-  if (asked && extra.shape && !sameShape(asked, extra.shape)) {
+  const isSignal = asked?.length === 2;
+  const takes = (isSignal && extra.modelSignal) || extra.shape;
+  if (asked && takes && !sameShape(asked, takes)) {
     throw new InputError(
-      `--input is ${input}, but the model takes ${formatShape(extra.shape)}. Leave --input out.`,
+      `--input is ${input}, but the model takes ${formatShape(takes)}. Leave --input out.`,
     );
   }
-  return loadDataset(data, { ...extra, shape: extra.shape ?? asked });
+  return loadDataset(data, {
+    classes,
+    task: mask ? 'inpainting' : task,
+    mask,
+    ...extra,
+    ...(isSignal ? { signal: asked, shape: undefined } : { shape: extra.shape ?? asked }),
+  });
 }
 
 /** What the loaded data sets; `--input` and `--classes` may only repeat it. */
-export function problemOfData({ train, classes }: Dataset, options: ProblemOptions): Problem {
-  if (options.input && !sameShape(parseShape(options.input), train.shape)) {
+export function problemOfData(data: Dataset, options: ProblemOptions): Problem {
+  const [{ classes, form }, input] = [data, inputShapeOf(data)];
+  if (options.input && !sameShape(parseShape(options.input), input)) {
     throw new InputError(
-      `--input is ${options.input}, but the data has images of ${formatShape(train.shape)}.`,
+      `--input is ${options.input}, but the data has ${form?.signal ? 'signals' : 'images'} of ${formatShape(input)}.`,
     );
   }
-  if (options.classes && options.classes !== classes) {
-    throw new InputError(`--classes is ${options.classes}, but the data has ${classes} classes.`);
+  if (options.classes && options.classes !== (form?.outputs ?? classes)) {
+    const has = form?.values ? `targets of ${form.outputs} values` : `${classes} classes`;
+    throw new InputError(`--classes is ${options.classes}, but the data has ${has}.`);
   }
-  return { input: train.shape, classes };
+  return { input, classes: form?.outputs ?? classes, ...(isDense(form) && { dense: true }) };
 }
 
-/** Whatever is left out here comes from the space's own default. */
+/** Whatever is left out here comes from the space's own default. Without data, `--classes` counts the outputs. */
 export async function problemOf(options: ProblemOptions, onProgress?: OnProgress): Promise<Partial<Problem>> {
   if (options.data) return problemOfData(await dataFor(options, { onProgress }), options);
-  return { input: options.input ? parseShape(options.input) : undefined, classes: options.classes };
+  const input = options.input ? parseShape(options.input) : undefined;
+  const isInpainting = options.task === 'inpainting' || options.mask !== undefined;
+  return {
+    input,
+    classes: options.classes ?? (isInpainting ? input?.[0] : undefined),
+    ...((isInpainting || options.task === 'dense') && { dense: true }),
+  };
 }

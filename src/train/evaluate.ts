@@ -1,14 +1,18 @@
 import { setImmediate } from 'node:timers/promises';
-import { orderedBatches, shuffledBatches, stepsPerEpoch } from '../data/batches.js';
+import { orderedBatches, shuffledBatches, stepsPerEpoch, type Batch } from '../data/batches.js';
 import type { Images } from '../data/dataset.js';
-import { allOps, type Assignment } from '../graph/ir.js';
+import { hasTargets } from '../data/form.js';
+import { allOps, type Assignment, type Graph } from '../graph/ir.js';
 import { DivergenceError } from '../support/errors.js';
 import { roundTo } from '../support/numbers.js';
 import type { OnProgress } from '../support/progress.js';
 import { Random } from '../support/random.js';
+import type { StoredTensor } from '../support/safetensors.js';
+import { toChannelsLast } from './layout.js';
 import type { LayerMasks } from './masking.js';
+import { scorerOf, trivialOutputs, type Scores } from './scores.js';
 import type { TrainingSettings } from './settings.js';
-import { countCorrect, inputOf } from './task.js';
+import { countCorrect, inOwnUnits, inputOf, type Task } from './task.js';
 import type { Trainer } from './trainer.js';
 
 /** Puts the error of a mean near 2% of a standard deviation, even for a layer with one value an image. */
@@ -52,11 +56,48 @@ export interface OutputError {
   largestError: number;
 }
 
-export interface Evaluation {
-  /** Null without labels. */
+export interface Quality {
+  /** Null without classes. Where each position has one, it is the share of positions. */
   accuracy: number | null;
+  /** Of a task with targets. */
+  scores?: Scores;
+}
+
+/** Sums up how good a model's first output is, batch by batch. */
+export function tallyOf(
+  graph: Graph,
+  task: Task,
+): { add(output: StoredTensor, batch: Batch): void; result(): Quality } {
+  const { form, labels } = task;
+  if (labels === 'none') return { add: () => undefined, result: () => ({ accuracy: null }) };
+  if (hasTargets(form)) {
+    const scorer = scorerOf(form);
+    return {
+      add: (output, batch) => scorer.add(toChannelsLast(inOwnUnits(task, output)).values, batch),
+      result: () => scorer.result(),
+    };
+  }
+  let [correct, count] = [0, 0];
+  return {
+    add(output, batch) {
+      correct += countCorrect(graph, output, batch.labels);
+      count += batch.labels.length;
+    },
+    result: () => ({ accuracy: correct / count }),
+  };
+}
+
+/** The scores that a model has to beat, where the task has targets. */
+export function baselineOf({ form, labels }: Task, images: Images, batchSize: number): Scores | undefined {
+  if (!hasTargets(form) || labels === 'none') return undefined;
+  const scorer = scorerOf(form);
+  for (const batch of orderedBatches(images, batchSize)) scorer.add(trivialOutputs(form, batch), batch);
+  return scorer.result().scores;
+}
+
+export interface Evaluation extends Quality {
   /** Those of the teacher, and the differences from it. */
-  original?: { accuracy: number | null; outputs: OutputError[] };
+  original?: Quality & { outputs: OutputError[] };
 }
 
 export class Difference {
@@ -90,20 +131,18 @@ export async function evaluate(
   const { graph, task, teacher } = trainer;
   const differences = graph.outputs.map((name) => new Difference(name));
   const batches = orderedBatches(images, batchSize);
-  let [correct, correctBefore] = [0, 0];
+  const [own, before] = [tallyOf(graph, task), tallyOf(graph, task)];
   for await (const batch of reported(batches, Math.ceil(images.count / batchSize), stage, onProgress)) {
     const outputs = trainer.outputs(batch);
     if (!outputs.every(({ values }) => values.every(Number.isFinite)))
       throw new DivergenceError("The trained model's outputs are NaN or infinite.");
     const originals = teacher?.outputs(inputOf(graph, task, batch));
     originals?.forEach(({ values }, index) => differences[index].add(outputs[index].values, values));
-    if (task.labels === 'none') continue;
-    correct += countCorrect(graph, outputs[0], batch.labels);
-    if (originals) correctBefore += countCorrect(graph, originals[0], batch.labels);
+    own.add(outputs[0], batch);
+    if (originals) before.add(originals[0], batch);
   }
-  const share = (count: number): number | null => (task.labels === 'none' ? null : count / images.count);
   return {
-    accuracy: share(correct),
-    original: teacher && { accuracy: share(correctBefore), outputs: differences.map(({ error }) => error) },
+    ...own.result(),
+    original: teacher && { ...before.result(), outputs: differences.map(({ error }) => error) },
   };
 }

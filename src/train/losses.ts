@@ -1,7 +1,10 @@
-/** The loss of a task: cross-entropy with labels, the distance from a teacher's outputs, or both. */
+/** The loss of a task: cross-entropy with classes, the error of values, the distance from a teacher's outputs. */
 import * as tf from '@tensorflow/tfjs';
+import type { Batch } from '../data/batches.js';
+import { hasTargets } from '../data/form.js';
 import { allOps, type Graph } from '../graph/ir.js';
 import type { Random } from '../support/random.js';
+import { countCorrect, standardised, type Task } from './task.js';
 
 /** Distillation as in Hinton, Vinyals and Dean, 2015: soft targets at this temperature, and this share of the loss. */
 const TEMPERATURE = 4;
@@ -16,6 +19,11 @@ export function withLogitOutputs<G extends Graph>(graph: G): G {
   return { ...graph, outputs: graph.outputs.map((name) => logits.get(name) ?? name) };
 }
 
+/** The graph whose outputs `taskLoss` takes. Values are compared with their targets as the model gives them. */
+export function lossGraph<G extends Graph>(graph: G, { form, teacher }: Task): G {
+  return form?.values && !teacher ? graph : withLogitOutputs(graph);
+}
+
 function rowsOf(output: tf.Tensor): tf.Tensor {
   return output.rank === 2 ? output : tf.reshape(output, [output.shape[0], -1]);
 }
@@ -27,6 +35,27 @@ function crossEntropy(logits: tf.Tensor, labels: Int32Array): tf.Scalar {
   return tf.sum(tf.mul(tf.logSoftmax(logits), tf.tensor(picks, logits.shape)));
 }
 
+/** One pass over plain arrays, since a map has too many positions for the slow kernels behind `logSoftmax`. */
+function crossEntropyByPosition(maps: tf.Tensor, labels: Float32Array): tf.Scalar {
+  const logits = maps.dataSync<'float32'>();
+  const classes = logits.length / labels.length;
+  const slopes = new Float32Array(logits.length);
+  let total = 0;
+  labels.forEach((label, position) => {
+    const [first, end] = [position * classes, (position + 1) * classes];
+    let [most, mass] = [-Infinity, 0];
+    for (let i = first; i < end; i++) most = Math.max(most, logits[i]);
+    for (let i = first; i < end; i++) mass += slopes[i] = Math.exp(logits[i] - most);
+    for (let i = first; i < end; i++) slopes[i] /= mass * labels.length;
+    slopes[first + label] -= 1 / labels.length;
+    total += most + Math.log(mass) - logits[first + label];
+  });
+  return tf.customGrad<tf.Scalar>(() => ({
+    value: tf.scalar(total / labels.length),
+    gradFunc: (dy: tf.Tensor) => tf.mul(tf.tensor(slopes, maps.shape), dy),
+  }))(maps);
+}
+
 /** T² · KL(teacher ‖ student), whose gradient has the size of a cross-entropy's at any temperature T. */
 function softDivergence(logits: tf.Tensor, teacher: tf.Tensor): tf.Scalar {
   const [own, wanted] = [logits, teacher].map((each) => tf.logSoftmax(tf.mul(each, 1 / TEMPERATURE)));
@@ -36,6 +65,15 @@ function softDivergence(logits: tf.Tensor, teacher: tf.Tensor): tf.Scalar {
 
 function meanSquare(x: tf.Tensor): tf.Scalar {
   return tf.mul(tf.sum(tf.mul(x, x)), 1 / x.size);
+}
+
+/**
+ * The mean square error. Above 1, which is that of guessing the mean, it goes on as a root: the minimum is the
+ * same, and the gradient is bounded as a cross-entropy's is.
+ */
+function valueError(output: tf.Tensor, targets: Float32Array): tf.Scalar {
+  const error = meanSquare(tf.sub(output, tf.tensor(targets, output.shape)));
+  return error.dataSync()[0] > 1 ? tf.sub(tf.mul(tf.sqrt(error), 2), 1) : error;
 }
 
 function varianceOf(x: tf.Tensor): number {
@@ -71,4 +109,30 @@ export function lossOf(outputs: tf.Tensor[], labels?: Int32Array, targets?: tf.T
   if (!targets) return hard;
   const soft = softDivergence(logits, rowsOf(targets[0]));
   return tf.add(tf.mul(hard, 1 - TEACHER_SHARE), tf.mul(soft, TEACHER_SHARE));
+}
+
+/** `outputs` are those of `lossGraph` in the layout of training, and `taught` those of the task's teacher. */
+export function taskLoss(task: Task, outputs: tf.Tensor[], batch: Batch, taught?: tf.Tensor[]): tf.Scalar {
+  const { form, labels, standard } = task;
+  if (labels !== 'learned') return lossOf(outputs, undefined, taught);
+  if (!hasTargets(form)) return lossOf(outputs, batch.labels, taught);
+  if (!form.values) return crossEntropyByPosition(outputs[0], batch.targets!);
+  return valueError(outputs[0], standardised(batch.targets!, standard?.outputs));
+}
+
+/**
+ * From 0 to 1, for strategies that reward accuracy: the share of examples or positions with the right class, or
+ * for values 1 / (1 + loss). It is NaN unless labels or targets are learned.
+ */
+export function taskAccuracy(
+  task: Task,
+  graph: Graph,
+  [output]: tf.Tensor[],
+  batch: Batch,
+  loss: number,
+): number {
+  if (task.labels !== 'learned') return NaN;
+  if (task.form?.values) return 1 / (1 + loss);
+  const labels = batch.targets ? Int32Array.from(batch.targets) : batch.labels;
+  return countCorrect(graph, { shape: [], values: output.dataSync<'float32'>() }, labels) / labels.length;
 }

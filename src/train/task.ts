@@ -1,7 +1,9 @@
 /** What a network is trained to do, and how images reach it. This file does not load tfjs. */
 import type { Batch } from '../data/batches.js';
+import type { Dataset } from '../data/dataset.js';
+import type { Form, Spread } from '../data/form.js';
 import type { Graph, Model, Shape } from '../graph/ir.js';
-import { argMax } from '../support/numbers.js';
+import { argMax, product } from '../support/numbers.js';
 import type { StoredTensor } from '../support/safetensors.js';
 import { toChannelsFirst, toChannelsLast } from './layout.js';
 
@@ -21,6 +23,10 @@ export interface Task {
   labels: 'learned' | 'scored' | 'none';
   /** Whether batch norm learns from each batch, or keeps the statistics that it came with. */
   statistics: 'batch' | 'stored';
+  /** That of the data. Its targets play the part of labels. */
+  form?: Form;
+  /** The network takes and gives (value − mean) / std in place of the user's values. Its export does not. */
+  standard?: { inputs?: Spread; outputs?: Spread };
 }
 
 /** Of the way from guessing to perfect. Below it, the labels do not mean what the model's outputs do. */
@@ -29,6 +35,47 @@ export const LEAST_SKILL = 0.2;
 export const CLASSIFICATION: Task = { labels: 'learned', statistics: 'batch' };
 
 const MOST_IMAGE_CHANNELS = 4;
+/** In standard deviations. Taking a mean off the inputs costs the export an op, so a nearer one stays. */
+const FAR_MEAN = 3;
+
+/** A channel that never varies only has its mean taken off. */
+function standardInputs({ mean, std }: Spread): Spread {
+  return {
+    mean: mean.map((each, channel) => (Math.abs(each) > FAR_MEAN * std[channel] ? Math.fround(each) : 0)),
+    std: std.map((each) => each || 1),
+  };
+}
+
+function standardOutputs({ mean, std }: Spread): Spread {
+  const least = Math.min(...std.filter((each) => each > 0), 1);
+  return { mean, std: std.map((each) => each || least) };
+}
+
+/** Learning the data's own labels or targets, from fresh weights. */
+export function taskOf({ form }: Pick<Dataset, 'form'>): Task {
+  if (!form) return CLASSIFICATION;
+  const { inputs, values } = form;
+  const standard = { inputs: inputs && standardInputs(inputs), outputs: values && standardOutputs(values) };
+  return { ...CLASSIFICATION, form, standard };
+}
+
+/** The channels of a position come together in `values`. */
+export function standardised(values: Float32Array, spread: Spread | undefined): Float32Array {
+  if (!spread) return values;
+  const { mean, std } = spread;
+  return values.map((value, at) => (value - mean[at % mean.length]) / std[at % mean.length]);
+}
+
+/** An output of the network, laid out as in ONNX, in the units of the targets. */
+export function inOwnUnits({ standard }: Task, output: StoredTensor): StoredTensor {
+  if (!standard?.outputs) return output;
+  const [{ mean, std }, area] = [standard.outputs, product(output.shape.slice(2))];
+  const values = output.values.map((value, at) => {
+    const channel = Math.floor(at / area) % mean.length;
+    return value * std[channel] + mean[channel];
+  });
+  return { shape: output.shape, values };
+}
 
 /** Whether an input is laid out as an image file is: height, width, and then any channels. */
 function isRowByRow([, first, ...rest]: Shape): boolean {
@@ -79,8 +126,10 @@ function preprocessed({ pixels, shape }: Batch, { mean, std, bgr }: Preprocessin
 }
 
 /** A batch as the graph's input, in the layout of training. */
-export function inputOf(graph: Graph, { preprocessing }: Task, batch: Batch): StoredTensor {
-  const values = preprocessing ? preprocessed(batch, preprocessing) : batch.pixels;
+export function inputOf(graph: Graph, { preprocessing, standard }: Task, batch: Batch): StoredTensor {
+  const values = preprocessing
+    ? preprocessed(batch, preprocessing)
+    : standardised(batch.pixels, standard?.inputs);
   const [{ shape }] = graph.inputs;
   const [count, , width, channels] = batch.shape;
   if (isRowByRow(shape) && shape[1] !== channels)
@@ -88,7 +137,7 @@ export function inputOf(graph: Graph, { preprocessing }: Task, batch: Batch): St
   return { shape: shape.length === 3 ? [count, width, channels] : batch.shape, values };
 }
 
-/** The same, as the exported model takes it. */
+/** The same, as the exported model takes it: in the layout of ONNX, and in the user's own units. */
 export function feedOf(graph: Graph, task: Task, batch: Batch): StoredTensor {
-  return toChannelsFirst(inputOf(graph, task, batch));
+  return toChannelsFirst(inputOf(graph, { ...task, standard: undefined }, batch));
 }

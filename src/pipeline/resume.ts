@@ -20,6 +20,8 @@ const FIXED = [
   'optimizer',
   'mean',
   'std',
+  'task',
+  'mask',
 ];
 /** These would only falsify the saved config once the search is over. */
 const OF_THE_SEARCH = [

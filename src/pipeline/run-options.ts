@@ -50,7 +50,9 @@ export const runOptions = z.strictObject({
     .describe(
       `Decay of filters and matrices [default: ${sgd.weightDecay} for sgd, ${adam.weightDecay} for adam]`,
     ),
-  augment: oneOf(AUGMENTATIONS).default('shift').describe('Augmentation of training images'),
+  augment: oneOf(AUGMENTATIONS)
+    .optional()
+    .describe('Augmentation of training images [default: shift for image classes and inpainting, else none]'),
   sgs: flag
     .optional()
     .describe('Spatial gradient scaling: each tap of a filter learns as fast as its input warrants'),

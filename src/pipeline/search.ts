@@ -80,7 +80,7 @@ async function searchIn(request: SearchRequest): Promise<RunResult> {
   const subject = {
     graph: supernet,
     isSpace: true,
-    flags: `${spaceFlag(options.space)} --input ${formatShape(problem.input)} --classes ${problem.classes}`,
+    flags: `${spaceFlag(options.space)} --input ${formatShape(problem.input)} --classes ${problem.classes}${problem.dense ? ' --task dense' : ''}`,
     survey: isCut ? (batch: number) => widthSurvey(space, problem, batch) : undefined,
   };
   const wanted = wishesOf(run, subject, { ...options, budget }, given, true);

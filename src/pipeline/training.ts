@@ -1,5 +1,5 @@
 /** The part of a run that trains. tfjs loads here, and only once it is needed. */
-import { orderedBatches } from '../data/batches.js';
+import { orderedBatches, usualAugmentation } from '../data/batches.js';
 import type { Dataset } from '../data/dataset.js';
 import { assign } from '../graph/derive.js';
 import type { Graph } from '../graph/ir.js';
@@ -10,7 +10,7 @@ import type { OnProgress } from '../support/progress.js';
 import { checkLoss, runEpoch, type Position } from '../train/epochs.js';
 import { largestBuiltinBatch } from '../train/memory.js';
 import { OPTIMIZER_DEFAULTS, SGS_DEFAULTS, type TrainingSettings } from '../train/settings.js';
-import { CLASSIFICATION, type Task } from '../train/task.js';
+import { taskOf, type Task } from '../train/task.js';
 import type { Learned, Trainer } from '../train/trainer.js';
 import { epochsDone, writeCheckpoint, type Checkpoint, type RunState } from './checkpoint.js';
 import { checkWeightsFit, fixedOptions } from './resume.js';
@@ -64,7 +64,7 @@ interface Job {
 
 /** Starts the backend and fills in the remaining defaults. */
 export async function prepareTraining<O extends RunOptions>(
-  { run, data, graph, task = CLASSIFICATION, rateFactor = 1, usualBatch = DEFAULT_BATCH_SIZE, isMixed }: Job,
+  { run, data, graph, task = taskOf(data), rateFactor = 1, usualBatch = DEFAULT_BATCH_SIZE, isMixed }: Job,
   options: O,
   onProgress: OnProgress,
 ): Promise<RunContext & { settings: O }> {
@@ -82,6 +82,7 @@ export async function prepareTraining<O extends RunOptions>(
       : (options.batchSize ?? usualBatch),
     learningRate: options.learningRate ?? roundTo(rateFactor * defaults.learningRate, 6),
     weightDecay: options.weightDecay ?? defaults.weightDecay,
+    augment: options.augment ?? usualAugmentation(data),
   };
   onProgress({ type: 'note', message: `Training backend: ${backend}` });
   if (!options.sgs && (options.sgsK ?? options.sgsEvery))

@@ -9,13 +9,13 @@ import type { Random } from '../support/random.js';
 import type { StoredTensor } from '../support/safetensors.js';
 import { forward, type Pass } from './forward.js';
 import { toOnnxLayout, toTrainingLayout } from './layout.js';
-import { lossOf, randomProjection, withLogitOutputs } from './losses.js';
+import { lossGraph, randomProjection, taskAccuracy, taskLoss } from './losses.js';
 import { maskTensor, ScaledWeights, type LayerMasks } from './masking.js';
 import type { Mixture, Values } from './mixing.js';
 import { bearableShares, Optimizer, variableOf, type Memory } from './optimizer.js';
 import type { OptimizerSettings } from './settings.js';
 import { SpatialScalings } from './sgs.js';
-import { CLASSIFICATION, countCorrect, inputOf, type Task } from './task.js';
+import { CLASSIFICATION, inputOf, type Task } from './task.js';
 import { outputsOf, Teacher, tensorOf } from './teacher.js';
 
 /** Everything that training changes, as plain arrays. */
@@ -87,7 +87,7 @@ export class Trainer {
     if (settings.sgs)
       this.scalings = new SpatialScalings(graph, settings, (name) => this.optimizer.stepsOf(name));
     if (task.teacher && settings.optimizer === 'adam') this.rateShares = bearableShares(task.teacher);
-    this.toLogits = withLogitOutputs(graph);
+    this.toLogits = lossGraph(graph, task);
     this.teacher = task.teacher && new Teacher(task.teacher);
     for (const [name, shape] of Object.entries(graph.weights)) {
       this.variables.set(name, variableOf(toTrainingLayout(shape, learned.weights.get(name)!)));
@@ -117,7 +117,7 @@ export class Trainer {
     weights: Values,
     pass: Omit<Pass, 'statistics'>,
   ): () => { loss: tf.Scalar; outputs: tf.Tensor[] } {
-    const { statistics, labels } = this.task;
+    const { statistics } = this.task;
     const input = tensorOf(inputOf(this.graph, this.task, batch));
     const targets = this.teacher?.targets(input);
     return () => {
@@ -126,21 +126,17 @@ export class Trainer {
         statistics,
         watch: this.scalings?.watch,
       });
-      return { outputs, loss: lossOf(outputs, labels === 'learned' ? batch.labels : undefined, targets) };
+      return { outputs, loss: taskLoss(this.task, outputs, batch, targets) };
     };
   }
 
-  /** The loss that a step would see, with no backward pass. The accuracy is NaN unless labels are learned. */
+  /** The loss that a step would see, with no backward pass. The accuracy is that of `taskAccuracy`. */
   score(batch: Batch, route: Route): { loss: number; accuracy: number } {
     return tf.tidy(() => {
       const weights = this.scaled(route, this.liveWeights(route));
       const { loss, outputs } = this.objective(batch, weights.values, route)();
-      const { labels } = batch;
-      const correct =
-        this.task.labels === 'learned'
-          ? countCorrect(this.toLogits, { shape: [], values: outputs[0].dataSync<'float32'>() }, labels)
-          : NaN;
-      return { loss: loss.dataSync()[0], accuracy: correct / labels.length };
+      const [value] = loss.dataSync();
+      return { loss: value, accuracy: taskAccuracy(this.task, this.toLogits, outputs, batch, value) };
     });
   }
 

@@ -2,6 +2,7 @@
 import { basename } from 'node:path';
 import type { RunResult } from '../pipeline/deliver.js';
 import type { TargetResult } from '../pipeline/verdict.js';
+import { describeTask, scoreRows } from '../report/scores.js';
 import { formatAmount } from '../search/budget.js';
 import { describeCells } from '../spaces/cell.js';
 import { formatMs, formatPercent, grouped, sum } from '../support/numbers.js';
@@ -33,20 +34,32 @@ function targetRows({
   ];
 }
 
-function qualityRows({ metrics, original }: RunResult): string[][] {
+function qualityRows({ metrics, original, data }: RunResult): string[][] {
   const { testAccuracy, validationAccuracy, outputErrors = [] } = metrics;
   const errors = outputErrors.map(({ output, relativeError, largestError }, index) => [
     index === 0 ? 'Error' : '',
     `${output}: ${formatPercent(relativeError)} of the original's (root mean square), at most ${largestError}`,
   ]);
   if (testAccuracy === null) return errors;
+  const what = data?.task === 'dense' ? 'positions' : data?.shape.length === 2 ? 'signals' : 'images';
   const before = original ? ` (the original: ${formatPercent(original.testAccuracy!)})` : '';
   return [
     [
       'Accuracy',
-      `${formatPercent(testAccuracy)} on test images${before}, ${formatPercent(validationAccuracy!)} on validation images`,
+      `${formatPercent(testAccuracy)} on test ${what}${before}, ${formatPercent(validationAccuracy!)} on validation ${what}`,
     ],
     ...errors,
+  ];
+}
+
+function taskRows(result: RunResult): string[][] {
+  const task = describeTask(result);
+  return [
+    ...(task ? [['Task', task]] : []),
+    ...scoreRows(result).map(({ label, test, others }) => [
+      label,
+      `${test} on the test split (${others.map((other) => other.join(': ')).join(', ')})`,
+    ]),
   ];
 }
 
@@ -104,6 +117,7 @@ export function showRun(result: RunResult): string {
   return columns([
     ...targets.flatMap(targetRows),
     ...limits.map(({ unit, budget, met }) => ['Budget', `${formatAmount(budget, unit)}: ${verdictOf(met)}`]),
+    ...taskRows(result),
     ...qualityRows(result),
     ...int8Rows(result),
     ...shapeRows(result),

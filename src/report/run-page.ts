@@ -9,6 +9,7 @@ import { decisionsSection } from './run-decisions.js';
 import { kernelsSection } from './run-kernels.js';
 import { verdictSection } from './run-verdict.js';
 import type { Run } from './run.js';
+import { describeTask } from './scores.js';
 import { counted, whole } from './words.js';
 
 const MOST_OPEN_CLASSES = 30;
@@ -28,6 +29,7 @@ function setupSection({ result, options, architecture: { graph } }: Run): Sectio
     title: 'Setup',
     body: [
       facts([
+        ['Task', describeTask(result)],
         [
           'Input',
           graph.inputs.map(({ name, shape }) => `${formatShape(shape.slice(1))}, named "${name}"`).join(', '),
@@ -39,7 +41,7 @@ function setupSection({ result, options, architecture: { graph } }: Run): Sectio
             : classes.join(', ') || data?.classes || undefined,
         ],
         ['Seed', seed],
-        ['Images seen', imagesSeen > 0 && whole(imagesSeen)],
+        [data?.shape?.length === 2 ? 'Signals seen' : 'Images seen', imagesSeen > 0 && whole(imagesSeen)],
         ['Trained with', backend],
         [
           result.int8 ? 'Export, in float32' : 'Export',

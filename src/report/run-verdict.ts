@@ -9,6 +9,7 @@ import { html, type Content, type Markup } from './html.js';
 import { bar, BARS, caution, code, heading, remark, table, tiles, verdict, type Section } from './parts.js';
 import { int8Part } from './run-int8.js';
 import type { Result, Run, Target } from './run.js';
+import { scoreRows } from './scores.js';
 import { compact, digits, points, whole } from './words.js';
 
 function timeOf({ measuredMs, predictedMs }: Target): number | null {
@@ -92,6 +93,7 @@ function headlineFigures(result: Result): Markup {
   ): string | undefined =>
     before ? `${formatPercent(value / before)} of the original's ${text(before)}` : undefined;
   const errors = (metrics.outputErrors ?? []).map(({ relativeError }) => relativeError);
+  const score = scoreRows(result).at(0) ?? false;
   return tiles([
     ms !== null && [
       `${first.measuredMs === null ? 'Predicted' : 'Measured'} latency`,
@@ -103,7 +105,9 @@ function headlineFigures(result: Result): Markup {
       formatPercent(metrics.testAccuracy),
       accuracyNote(result),
     ],
+    score && [`Test ${score.label}`, score.test, score.others.at(-1)?.join(': ')],
     metrics.testAccuracy === null &&
+      !score &&
       errors.length > 0 && [
         'Output error',
         formatPercent(Math.max(...errors)),
@@ -189,6 +193,23 @@ function outputErrors({ metrics: { outputErrors = [] } }: Result): Content {
   );
 }
 
+function scoresPart(result: Result): Content {
+  const rows = scoreRows(result);
+  if (rows.length === 0) return false;
+  const names = [...new Set(rows.flatMap(({ others }) => others.map(([name]) => name)))];
+  return [
+    heading('Scores'),
+    table(
+      ['', 'Test', ...names.map((name) => name[0].toUpperCase() + name.slice(1))],
+      rows.map(({ label, test, others }) => [
+        label,
+        test,
+        ...names.map((name) => new Map(others).get(name) ?? ''),
+      ]),
+    ),
+  ];
+}
+
 export function verdictSection(run: Run): Section {
   const { result } = run;
   return {
@@ -198,6 +219,7 @@ export function verdictSection(run: Run): Section {
       banner(run),
       headlineFigures(result),
       result.targets.map((target, index) => targetPart(run, target, index)),
+      scoresPart(result),
       int8Part(result),
       outputErrors(result),
     ],

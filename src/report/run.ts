@@ -1,6 +1,7 @@
 /** What a page needs to know of a finished run. The pipeline's stored run is one. */
 import type { Architecture } from '../graph/architecture.js';
 import type { Calibration, Table } from '../latency/table.js';
+import type { Scores } from '../train/scores.js';
 
 export interface Target {
   profile: string;
@@ -47,14 +48,24 @@ export interface Result {
   metrics: {
     testAccuracy: number | null;
     validationAccuracy: number | null;
+    test?: Scores;
+    validation?: Scores;
+    baseline?: Scores;
     outputErrors?: { output: string; relativeError: number; largestError: number }[];
   };
   params: number;
   macs: number;
-  original?: { params: number; macs: number; testAccuracy: number | null };
+  original?: { params: number; macs: number; testAccuracy: number | null; test?: Scores };
   imagesSeen: number;
   seed: number;
-  data?: { shape: number[]; classes: number; classNames?: string[] };
+  data?: {
+    shape: number[];
+    classes: number;
+    classNames?: string[];
+    task?: string;
+    mask?: string;
+    outputs?: number;
+  };
   sparsity?: number;
   int8?: Int8;
   backend: string;

@@ -2,6 +2,7 @@
 import { GraphBuilder, type ConvOptions, type Value } from '../graph/builder.js';
 import type { Graph, Shape } from '../graph/ir.js';
 import { product } from '../support/numbers.js';
+import { denseHead, pooledHead } from './heads.js';
 
 /** What a network is built for. */
 export interface Problem {
@@ -11,6 +12,8 @@ export interface Problem {
   classes: number;
   /** Whether the output has the spatial axes of the input, after its channels. */
   dense?: boolean;
+  /** Whether the output holds values rather than scores for classes. It changes no layer. */
+  regression?: boolean;
   /** Changes each width from its usual value. */
   widen?: Widen;
 }
@@ -107,23 +110,28 @@ export function searchableStages(b: GraphBuilder, input: Value, stages: Stage[],
   }, input);
 }
 
+/** Only scores for classes, one row an example, are called logits. */
+export function outputName({ dense, regression }: Problem): string {
+  return dense || regression ? 'output' : 'logits';
+}
+
 /**
- * A strided stem, `body`, and a pooled classifier. It takes pixels in 0..1: the stem's batch norm is the
+ * A strided stem, `body`, and the head that the problem needs. It takes pixels in 0..1: the stem's batch norm is the
  * normalisation, so that it folds away on export and costs no latency.
  */
 export function classifier(
   name: string,
-  { input, classes, widen = unchanged }: Problem,
+  problem: Problem,
   widths: { stem: number; head: number },
   body: (b: GraphBuilder, x: Value) => Value,
 ): Graph {
+  const { classes, dense, widen = unchanged } = problem;
   const b = new GraphBuilder(name);
-  const stem = convNormRelu6(b, 'stem', b.input('input', input), {
-    channels: widen(widths.stem),
-    kernel: 3,
-    stride: 2,
-  });
-  const head = convNormRelu6(b, 'head', body(b, stem), { channels: widen(widths.head) });
-  const features = b.op('Flatten', [b.op('GlobalAveragePool', [head], {})], {});
-  return b.build({ logits: b.scope('classifier', () => b.linear(features, classes)) });
+  const input = b.input('input', problem.input);
+  const stem = convNormRelu6(b, 'stem', input, { channels: widen(widths.stem), kernel: 3, stride: 2 });
+  const features = body(b, stem);
+  const output = dense
+    ? denseHead(b, features, { input, early: stem }, classes, widen)
+    : pooledHead(b, convNormRelu6(b, 'head', features, { channels: widen(widths.head) }), classes);
+  return b.build({ [outputName(problem)]: output });
 }

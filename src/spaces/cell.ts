@@ -4,6 +4,7 @@
  */
 import type { GraphBuilder, Value } from '../graph/builder.js';
 import type { Decision, Graph } from '../graph/ir.js';
+import { InputError } from '../support/errors.js';
 import { range } from '../support/numbers.js';
 import { classifier, convNorm, reduction, scaleOf, unchanged, type Problem, type Widen } from './blocks.js';
 
@@ -31,8 +32,7 @@ function separable(kernel: number, dilation = 1): Operation {
 }
 
 function pooling(op: 'MaxPool' | 'AveragePool'): Operation {
-  return (b, { plain }, stride) =>
-    b.op(op, [plain], { kernel_shape: [3, 3], strides: [stride, stride], pads: [1, 1, 1, 1] });
+  return (b, { plain }, stride) => b.pool(op, plain, 3, stride);
 }
 
 const OPERATIONS = {
@@ -193,6 +193,11 @@ export function cellSpace(
   operations: OperationName[],
   stack = STACKS[scaleOf(problem)],
 ): Graph {
+  // On signals a run of sums is one kernel, which the cost of learned connections does not follow.
+  if (problem.input.length === 2)
+    throw new InputError(
+      `The space ${name} is for images. For 1-D signals, use --space mbconv, fbnet or one-shot.`,
+    );
   const { widen = unchanged } = problem;
   const { nodes, cells, halvings, head } = stack;
   return classifier(name, problem, { stem: stack.channels, head }, (b, stem) => {

@@ -15,7 +15,7 @@ export const MOST_CANDIDATES = 64;
 const ACTIVATIONS: Activation[] = ['relu', 'relu6', 'hardswish', 'swish', 'none'];
 const NAME = 'expected a name of up to 64 letters, digits and _ . + -';
 const SE = 'expected true, false or a ratio above 0, up to 1';
-const INPUT = 'expected channels, height and width, such as [3, 224, 224]';
+const INPUT = 'expected channels, height and width, such as [3, 224, 224], or channels and length';
 
 export const channels = whole(1, 16_384);
 export const kernel = whole(1, 31).refine((size) => size % 2 === 1, { error: 'expected an odd number' });
@@ -30,17 +30,19 @@ export const name = z
   .string({ error: NAME })
   .regex(/^[\p{L}\p{N}][\p{L}\p{M}\p{N}_.+-]{0,63}$/u, { error: NAME });
 
+const side = whole(1, 4096);
+
 /** What a file and a module both say of themselves. */
 export const header = {
   name: name.optional(),
   input: z
     .preprocess(
       (value) =>
-        typeof value === 'string' && /^\d+(\s*[x×]\s*\d+){2}$/i.test(value)
+        typeof value === 'string' && /^\d+(\s*[x×]\s*\d+){1,2}$/i.test(value)
           ? value.split(/[x×]/i).map(Number)
           : value,
-      z.tuple([whole(1, 4096), whole(1, 4096), whole(1, 4096)], { error: INPUT }),
+      z.union([z.tuple([side, side, side]), z.tuple([side, whole(1, 1_048_576)])], { error: INPUT }),
     )
     .optional(),
-  classes: whole(2, 100_000).optional(),
+  classes: whole(1, 100_000).optional(),
 };

@@ -16,12 +16,6 @@ interface Cell {
   blocks: number;
 }
 
-const poolWindow = (stride: number): { kernel_shape: number[]; strides: number[]; pads: number[] } => ({
-  kernel_shape: [3, 3],
-  strides: [stride, stride],
-  pads: [1, 1, 1, 1],
-});
-
 function separablePair(kernel: number): Operator {
   return (b, input, width) =>
     ['first', 'second'].reduce((x, name) => {
@@ -43,13 +37,16 @@ function strip(b: GraphBuilder, x: Value, channels: number, [height, width]: num
 
 /** A pool has no channels of its own to gate, until a convolution follows it. */
 function pooling(op: 'MaxPool' | 'AveragePool'): Operator {
-  return (b, x, width) => convNormRelu6(b, 'project', b.op(op, [x], poolWindow(1)), { channels: width() });
+  return (b, x, width) => convNormRelu6(b, 'project', b.pool(op, x, 3), { channels: width() });
 }
 
 const OPERATORS: Record<string, Operator> = {
   separable3: separablePair(3),
   separable5: separablePair(5),
-  strips7: (b, x, width) => strip(b, strip(b, x, width(), [1, 7]), width(), [7, 1]),
+  strips7: (b, x, width) =>
+    x.shape.length === 3
+      ? convNormRelu6(b, '7', x, { channels: width(), kernel: 7 })
+      : strip(b, strip(b, x, width(), [1, 7]), width(), [7, 1]),
   max: pooling('MaxPool'),
   average: pooling('AveragePool'),
 };
@@ -95,7 +92,7 @@ export function oneShot(problem: Problem): Graph {
     let x = scale === 'small' ? stem : reduction(b, stem, stem.shape[1]);
     let count = 0;
     for (const [stage, cells] of plan.stages.entries()) {
-      if (stage > 0) x = b.scope(`stage${stage + 1}`, () => b.op('AveragePool', [x], poolWindow(2)));
+      if (stage > 0) x = b.scope(`stage${stage + 1}`, () => b.pool('AveragePool', x, 3, 2));
       for (const each of cells) x = b.scope(`cell${++count}`, () => cell(b, x, each, problem.widen));
     }
     return x;

@@ -3,7 +3,7 @@ import { createHash } from 'node:crypto';
 import { parse } from 'node:path';
 import type { Graph } from '../graph/ir.js';
 import { InputError, messageOf } from '../support/errors.js';
-import type { Problem } from './blocks.js';
+import { outputName, type Problem } from './blocks.js';
 import type { SpaceDefinition } from './public.js';
 import { SMALL_PROBLEM, WIDEST_MULTIPLIER, type Space } from './registry.js';
 import { SupernetBuilder } from './space-builder.js';
@@ -32,7 +32,7 @@ export function ownSpace(path: string, definition: SpaceDefinition, locate: Loca
   const built = new Map<string, Graph>();
 
   function supernet(problem: Problem, multiplier = 1): Graph {
-    const builder = new SupernetBuilder(problem.input, problem.classes, multiplier);
+    const builder = new SupernetBuilder(problem, multiplier);
     try {
       return builder.finish(definition.build(builder, builder.image));
     } catch (error) {
@@ -41,7 +41,13 @@ export function ownSpace(path: string, definition: SpaceDefinition, locate: Loca
   }
 
   function once(problem: Problem, multiplier: number, make: () => Graph): Graph {
-    const key = [...problem.input, problem.classes, multiplier].join();
+    const key = JSON.stringify([
+      problem.input,
+      problem.classes,
+      !problem.dense,
+      outputName(problem),
+      multiplier,
+    ]);
     if (!built.has(key)) built.set(key, make());
     return built.get(key)!;
   }

@@ -5,7 +5,7 @@ export type Activation = 'relu' | 'relu6' | 'hardswish' | 'swish' | 'none';
 export type BlockType =
   'mbconv' | 'fused-mbconv' | 'conv' | 'separable' | 'residual' | 'bottleneck' | 'max-pool' | 'average-pool';
 
-/** The image, or what a layer makes of it. Only the builder can make one. */
+/** The image, or what a layer makes of it. Only the builder can make one. A 1-D signal has a height of 1. */
 export interface FeatureMap {
   readonly kind: 'feature map';
   readonly channels: number;
@@ -66,7 +66,10 @@ export interface SpaceBuilder {
   choice(name: string, candidates: Readonly<Record<string, () => FeatureMap>>): FeatureMap;
   /** Puts `name/` before the names of the layers and choices that `build` makes. */
   scope<T>(name: string, build: () => T): T;
-  /** Global average pooling and a linear layer, with one logit for each class of the data. */
+  /**
+   * The head that the task needs: global average pooling and a linear layer, with one output for each class or
+   * regressed value; or, for a dense task, a few light layers that give those at every position of the input.
+   */
   classifier(x: FeatureMap): SpaceOutput;
 }
 
@@ -74,8 +77,9 @@ export interface SpaceBuilder {
 export interface SpaceDefinition {
   /** The default is the name of the file. */
   name?: string;
-  /** Channels, height and width, where neither `--data` nor `--input` gives them. The default is 1, 28, 28. */
-  input?: readonly [channels: number, height: number, width: number];
+  /** Where neither `--data` nor `--input` gives it. The default is 1, 28, 28. */
+  input?:
+    readonly [channels: number, height: number, width: number] | readonly [channels: number, length: number];
   /** Where neither `--data` nor `--classes` gives them. The default is 10. */
   classes?: number;
   /** Is called several times, and must build the same for the same image. */

@@ -6,6 +6,7 @@ import { InputError } from '../support/errors.js';
 import { clamp, range } from '../support/numbers.js';
 import type { Random } from '../support/random.js';
 import { suggestion } from '../support/suggest.js';
+import { autoencoder, plainAutoencoderOption } from './autoencoder.js';
 import { classifier, mbconv, searchableStages, type Problem, type Widen } from './blocks.js';
 import { CELL_OPERATIONS, cellSpace, PDAS_OPERATIONS, plainCellOption } from './cell.js';
 import { fbnet, FBNET_OPERATORS } from './fbnet.js';
@@ -94,6 +95,12 @@ const SPACES: Record<string, Space> = {
     build: (problem) => cellSpace('pdas-cell', problem, PDAS_OPERATIONS),
     plainOption: plainCellOption,
   },
+  autoencoder: {
+    defaults: { ...SMALL_PROBLEM, classes: 1, dense: true },
+    build: autoencoder,
+    task: 'inpainting',
+    plainOption: plainAutoencoderOption,
+  },
 };
 
 /** Channels, kernel, expansion, stride. */
@@ -132,12 +139,13 @@ export function spaceOf(source: SpaceSource): Space {
   return typeof source === 'string' ? lookUp('space', SPACES, source) : source;
 }
 
-function completed({ defaults }: Space, { input, classes, dense, widen }: Partial<Problem>): Problem {
+function completed({ defaults, task }: Space, given: Partial<Problem>): Problem {
+  const input = given.input ?? defaults.input;
   return {
-    input: input ?? defaults.input,
-    classes: classes ?? defaults.classes,
-    dense: dense ?? defaults.dense,
-    widen,
+    ...given,
+    input,
+    classes: given.classes ?? (task === 'inpainting' ? input[0] : defaults.classes),
+    dense: given.dense ?? defaults.dense,
   };
 }
 

@@ -15,7 +15,9 @@ import {
   scaledWidth,
   straySetting,
 } from './block-types.js';
+import { outputName, type Problem } from './blocks.js';
 import * as fields from './fields.js';
+import { denseHead, pooledHead } from './heads.js';
 import type {
   Activation,
   BlockOptions,
@@ -79,10 +81,10 @@ export class SupernetBuilder implements SpaceBuilder {
   private candidate?: object;
 
   constructor(
-    input: Shape,
-    private readonly classes: number,
+    private readonly problem: Problem,
     private readonly multiplier = 1,
   ) {
+    const { input } = problem;
     this.image = this.mapOf(this.graph.input('input', input), input[0]);
   }
 
@@ -114,11 +116,12 @@ export class SupernetBuilder implements SpaceBuilder {
 
   pool(x: FeatureMap, options: PoolOptions): FeatureMap {
     const { type, kernel, stride } = optionsOf('pool', poolOptions, options);
-    const y = this.graph.op(type === 'max' ? 'MaxPool' : 'AveragePool', [this.read(x, 'pool')], {
-      kernel_shape: [kernel, kernel],
-      strides: [stride, stride],
-      pads: new Array<number>(4).fill(kernel >> 1),
-    });
+    const y = this.graph.pool(
+      type === 'max' ? 'MaxPool' : 'AveragePool',
+      this.read(x, 'pool'),
+      kernel,
+      stride,
+    );
     return this.mapOf(y, x.channels);
   }
 
@@ -211,20 +214,21 @@ export class SupernetBuilder implements SpaceBuilder {
 
   classifier(x: FeatureMap): SpaceOutput {
     if (this.candidate) throw new Error('the classifier cannot lie inside a choice');
-    const b = this.graph;
-    const features = b.op('Flatten', [b.op('GlobalAveragePool', [this.read(x, 'classifier')], {})], {});
+    const [features, { classes, dense }] = [this.read(x, 'classifier'), this.problem];
     const output: SpaceOutput = { kind: 'output' };
     this.outputs.set(
       output,
-      b.scope('classifier', () => b.linear(features, this.classes)),
+      dense
+        ? denseHead(this.graph, features, this.guides(), classes, (channels) => this.multiplier * channels)
+        : pooledHead(this.graph, features, classes),
     );
     return output;
   }
 
   finish(output: SpaceOutput): Graph {
-    const logits = this.outputs.get(output);
-    if (!logits) throw new Error('build must return the result of b.classifier(x), and cannot be async');
-    const graph = this.graph.build({ logits });
+    const result = this.outputs.get(output);
+    if (!result) throw new Error('build must return the result of b.classifier(x), and cannot be async');
+    const graph = this.graph.build({ [outputName(this.problem)]: result });
     const results = graph.nodes.flatMap((node) =>
       node.op === 'Choice' ? node.candidates.map((each) => each.output) : [],
     );
@@ -241,14 +245,22 @@ export class SupernetBuilder implements SpaceBuilder {
     return graph;
   }
 
+  /** The input, and the first smaller map that every architecture has. */
+  private guides(): { input: Value; early?: Value } {
+    const [input, ...maps] = [...this.values.values()].flatMap(({ value, candidate }) =>
+      candidate ? [] : value,
+    );
+    return { input, early: maps.find(({ shape }) => !sameShape(shape.slice(2), input.shape.slice(2))) };
+  }
+
   private mapOf(value: Value, channels: number): FeatureMap {
     if (this.values.size > MOST_LAYERS)
       throw new Error(`it has more than the limit of ${MOST_LAYERS.toLocaleString('en')} layers`);
     const map = Object.freeze({
       kind: 'feature map',
       channels,
-      height: value.shape[2],
-      width: value.shape[3],
+      height: value.shape.length === 4 ? value.shape[2] : 1,
+      width: value.shape.at(-1)!,
     } as const);
     this.values.set(map, { value, candidate: this.candidate });
     return map;

@@ -23,6 +23,8 @@ import type { Learning, StepContext, Strategy, Supernet, Tuning } from './strate
 export interface Search {
   strategy: Strategy;
   data: Pick<Dataset, 'train' | 'validation'>;
+  /** The images that a step takes from other data, where the rule has some. */
+  imagesBeside?(isJudging: boolean): number;
   pricing: Pricing;
   /** What the strategy's gates mask, if it has any. */
   gating?: Gating;
@@ -189,7 +191,10 @@ export async function searchEpoch(
             : { ...state.controller, lambda: settings.lambda };
       }
       const learning = isLearning && (index - warmupSteps) % every === 0 ? learningAt(index) : undefined;
-      const otherImages = probedImages + (learning?.batch?.labels.length ?? 0);
+      const otherImages =
+        probedImages +
+        (learning?.batch?.labels.length ?? 0) +
+        (search.imagesBeside?.(learning !== undefined) ?? 0);
       probedImages = 0;
       const stepped = rule.step(state.strategy, {
         ...step,

@@ -48,7 +48,7 @@ interface Job extends Omit<Lesson, keyof Limits> {
 }
 
 /** A branch that went can leave kernels of a kind that the table never saw. */
-async function withKernelsOf(network: Network, goal: Goal, onProgress: OnProgress): Promise<Goal> {
+export async function withKernelsOf(network: Network, goal: Goal, onProgress: OnProgress): Promise<Goal> {
   const { table, profile } = goal;
   if (!table || (!goal.isAtHand && goal.budgetMs === undefined)) return goal;
   const { missing } = predict(table, network);

@@ -16,6 +16,7 @@ import type { Strategy } from '../search/strategy.js';
 import { argMax, range } from '../support/numbers.js';
 import { Random } from '../support/random.js';
 import { estimateStatistics } from '../train/evaluate.js';
+import type { Learned, Trainer } from '../train/trainer.js';
 import { epochsDone, type Checkpoint, type RunState } from './checkpoint.js';
 import { diagnose, recordOf } from './diagnosis.js';
 import type { Limits } from './limits.js';
@@ -37,7 +38,7 @@ export function hasSearch({ ranking }: Strategy, isTrained: boolean): boolean {
 }
 
 /** The most probable option of each choice and the gates that are more likely open, whatever they cost. */
-function likeliest(graph: Graph, { choices, gates }: Beliefs): Pick<Design, 'assignment' | 'masks'> {
+export function likeliest(graph: Graph, { choices, gates }: Beliefs): Pick<Design, 'assignment' | 'masks'> {
   const assignment = assign(graph, (decision) => argMax(choices[decision]));
   if (!gates) return { assignment };
   const open = channelGating(graph).connected!(gates.map(Math.sign), gates, assignment);
@@ -48,13 +49,14 @@ function likeliest(graph: Graph, { choices, gates }: Beliefs): Pick<Design, 'ass
 }
 
 /** Trains the supernet for the epochs that it still lacks, with a checkpoint after each. */
-function searchRemaining(
+export function searchRemaining(
   context: RunContext,
   search: Search,
-  graph: Graph,
+  supernet: { graph: Graph; make?: (learned: Learned) => Trainer },
   start: Checkpoint,
 ): Promise<Checkpoint> {
-  return withTrainer(context, { graph }, start, async (trainer, save) => {
+  const { graph } = supernet;
+  return withTrainer(context, supernet, start, async (trainer, save) => {
     let { state } = start;
     for (let epoch = epochsDone(state, 'search'); epoch < search.settings.searchEpochs; epoch++) {
       const { state: learned, ...result } = await searchEpoch(
@@ -138,7 +140,7 @@ export async function learn(
     };
   }
   if (hasSearch(strategy, context.task.teacher !== undefined))
-    checkpoint = await searchRemaining(context, search, graph, checkpoint);
+    checkpoint = await searchRemaining(context, search, { graph }, checkpoint);
   // Without one, a run that is stopped while it settles could not be resumed.
   else if (!context.run.checkpoint) saveCheckpoint(context, graph, checkpoint);
 

@@ -31,8 +31,11 @@ const MOST_CORRECTIONS = 8;
 
 export interface Settlement {
   space: Graph;
-  /** `measure` times a network on the limit's target. */
-  limits: (Limit & { measure?: (network: Network) => Promise<number> })[];
+  /**
+   * `measure` times a network on the limit's target. Where no channels are cut, a limit can be on another `space`
+   * that has the same decisions.
+   */
+  limits: (Limit & { measure?: (network: Network) => Promise<number>; space?: Graph })[];
   logits: number[][];
   /** Present where channels are cut. `open` is how far each gate is expected to be open, if it was learned. */
   channels?: { grid: Grid; scores: Float32Array; open?: Float32Array };
@@ -49,13 +52,19 @@ export interface Design {
 }
 
 /** The most probable paths within `limits`, at the widths that the gates expect. */
-function choosePaths({ space, logits, channels, spend }: Settlement, limits: Limit[]): Assignment {
-  const [open, full] = [channels?.open, fullWidths(space)];
-  const whole = limits.map(({ cost, budget }) => ({
-    costs: pathCosts(space, cost, (term) => term.at(full)!),
-    low: spend ? AIMS[cost.unit].low * budget : 0,
-    high: AIMS[cost.unit].high * budget,
-  }));
+function choosePaths(
+  { space, logits, channels, spend }: Settlement,
+  limits: Settlement['limits'],
+): Assignment {
+  const open = channels?.open;
+  const whole = limits.map(({ cost, budget, space: own = space }) => {
+    const full = fullWidths(own);
+    return {
+      costs: pathCosts(own, cost, (term) => term.at(full)!),
+      low: spend ? AIMS[cost.unit].low * budget : 0,
+      high: AIMS[cost.unit].high * budget,
+    };
+  });
   const cut = whole.map((each, index) => {
     const { cost } = limits[index];
     const terms = open && termsAt(space, channels!.grid, cost, expectedWidths(space, open));
@@ -73,6 +82,10 @@ function choosePaths({ space, logits, channels, spend }: Settlement, limits: Lim
   return assign(space, (decision) => options[decision]);
 }
 
+function networkFor({ space }: Settlement['limits'][number], design: Omit<Design, 'costs'>): Network {
+  return space ? deriveGraph(space, design.assignment) : design.network;
+}
+
 /** For a network with kernels that the table has no answer for. */
 function roughCost(space: Graph, cost: Cost, { assignment, masks }: Omit<Design, 'costs'>): number {
   const widths = masks ? widthsOf(masks) : fullWidths(space);
@@ -86,7 +99,7 @@ function roughCost(space: Graph, cost: Cost, { assignment, masks }: Omit<Design,
 function designWithin(settlement: Settlement, budgets: number[]): Design {
   const { space, channels, spend } = settlement;
   const caps = channels?.open && !spend ? expectedWidths(space, channels.open) : undefined;
-  const limits = settlement.limits.map(({ cost }, index) => ({ cost, budget: budgets[index] }));
+  const limits = settlement.limits.map((limit, index) => ({ ...limit, budget: budgets[index] }));
   const assignment = choosePaths(settlement, limits);
   const aims = limits.map(({ cost, budget }) => AIMS[cost.unit].high * budget);
   let [room, mayClose] = [aims, true];
@@ -98,13 +111,15 @@ function designWithin(settlement: Settlement, budgets: number[]): Design {
         limits.map(({ cost }, index) => ({ cost, budget: room[index] })),
       );
     const design = { assignment, masks, network: deriveGraph(space, assignment, masks) };
-    const exact = limits.map(({ cost }) => cost.exact(design.network));
+    const exact = limits.map((limit) => limit.cost.exact(networkFor(limit, design)));
     // A branch that goes can leave a kernel of a new kind. Only a target that is here can vouch for that.
     if (mayClose && exact.some((cost, index) => cost === null && !settlement.limits[index].measure)) {
       mayClose = false;
       continue;
     }
-    const costs = exact.map((cost, index) => cost ?? roughCost(space, limits[index].cost, design));
+    const costs = exact.map(
+      (cost, index) => cost ?? roughCost(limits[index].space ?? space, limits[index].cost, design),
+    );
     if (!masks || attempt >= MOST_CORRECTIONS || costs.every((cost, index) => cost <= aims[index]))
       return { ...design, costs };
     room = room.map((each, index) => each * Math.min(1, aims[index] / costs[index]) ** attempt);
@@ -137,8 +152,8 @@ export async function settle(settlement: Settlement, onProgress: OnProgress): Pr
   const tried: { design: Design; share: number }[] = [];
   for (const repairs of range(MOST_REPAIRS + 1)) {
     const measured = [...design.costs];
-    for (const [index, { measure }] of limits.entries())
-      if (measure) measured[index] = await measure(design.network);
+    for (const [index, limit] of limits.entries())
+      if (limit.measure) measured[index] = await limit.measure(networkFor(limit, design));
     const shares = limits.map(({ measure }, index) => (measure ? measured[index] / budgets[index] : 0));
     const worst = argMax(shares);
     tried.push({ design, share: shares[worst] });

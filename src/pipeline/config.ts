@@ -1,4 +1,6 @@
 /** Options in a file, YAML or JSON, under the names of their flags. */
+import { existsSync } from 'node:fs';
+import { dirname, resolve } from 'node:path';
 import type { z } from 'zod';
 import { isSpaceModule } from '../spaces/load.js';
 import { parseDecimal } from '../support/decimal.js';
@@ -9,6 +11,7 @@ import { quoted } from '../support/text.js';
 import { check } from '../support/validate.js';
 import { writeJson } from '../support/write.js';
 import { lineOf } from '../support/yaml.js';
+import { withPaths } from './option-paths.js';
 import { camelCase, kebabCase, refusalOf } from './options.js';
 
 export type Config = Record<string, unknown>;
@@ -36,7 +39,10 @@ function valueFor(option: z.ZodType, value: unknown): unknown {
     : value;
 }
 
-/** A key without a value counts as absent. `given` holds the caller's own options, which will override the file's. */
+/**
+ * A key without a value counts as absent. `given` holds the caller's own options, which will override the file's.
+ * A path that the working folder lacks is looked for beside the file.
+ */
 export function readConfig(path: string, schema: z.ZodObject, given: Config = {}): Config {
   const document = readYaml(path, 'config file') ?? {};
   if (typeof document !== 'object' || Array.isArray(document)) {
@@ -61,7 +67,10 @@ export function readConfig(path: string, schema: z.ZodObject, given: Config = {}
     if (mistake) throw new InputError(`In the config file ${path}, ${line()}: ${refusalOf(key, mistake)}`);
   }
   checkNoModule(path, config, given);
-  return config;
+  return withPaths(config, (named) => {
+    const beside = resolve(dirname(path), named);
+    return !existsSync(named) && existsSync(beside) ? beside : named;
+  });
 }
 
 export function writeConfig(path: string, config: Config): void {

@@ -1,14 +1,15 @@
 import { existsSync, mkdirSync, readdirSync, rmSync } from 'node:fs';
-import { join, resolve } from 'node:path';
+import { dirname, join, resolve } from 'node:path';
 import type { z } from 'zod';
-import { profileNames } from '../runtime/profile.js';
-import { ARCHITECTURE_NAMES, SPACE_NAMES } from '../spaces/registry.js';
 import { InputError } from '../support/errors.js';
-import { makeFolder } from '../support/files.js';
+import { isFolder, makeFolder } from '../support/files.js';
+import { readJson } from '../support/formats.js';
 import { removeEmpty, withLock } from '../support/lock.js';
 import { removeUnfinished } from '../support/write.js';
 import { readCheckpoint, type Checkpoint } from './checkpoint.js';
 import { layered, readConfig, writeConfig, type Config } from './config.js';
+import { isTaskName, parseTask } from './interleaved/task-list.js';
+import { withPaths } from './option-paths.js';
 import { parseOptions } from './options.js';
 import { markReplacing, unmarkReplacing, wasReplacing } from './replacing.js';
 import { checkResumedOptions } from './resume.js';
@@ -34,7 +35,7 @@ const FURTHER_TABLE = /^table-\d+\.json$/;
 /** What only a finished run has. */
 const PRODUCTS: RunFile[] = ['model', 'floatModel', 'result', 'report'];
 /** The saved config has these, with their defaults filled in. */
-const ALWAYS_SAVED = ['seed', 'batchSize', 'learningRate', 'weightDecay', 'momentum', 'backend', 'augment'];
+const ALWAYS_SAVED = ['seed', 'batchSize', 'learningRate', 'weightDecay', 'momentum', 'backend'];
 const DEFAULT_PARENT = 'runs';
 /** About this one call, and so not saved. */
 const TRANSIENT = ['out', 'resume', 'force'];
@@ -47,20 +48,7 @@ export function tableName(target: number): string {
 function savedForm(options: object): Config {
   const config = layered({}, options);
   for (const key of TRANSIENT) delete config[key];
-  const names: Record<string, string[]> = {
-    data: [],
-    space: SPACE_NAMES,
-    table: [],
-    profile: profileNames(),
-    architecture: ARCHITECTURE_NAMES,
-    model: [],
-  };
-  for (const [key, known] of Object.entries(names)) {
-    const value = config[key] as string | string[] | undefined;
-    const absolute = (name: string): string => (known.includes(name) ? name : resolve(name));
-    if (value) config[key] = Array.isArray(value) ? value.map(absolute) : absolute(value);
-  }
-  return config;
+  return withPaths(config, (path) => resolve(path));
 }
 
 /** Creating the folder claims it, even against a run that starts at the same moment. */
@@ -81,10 +69,23 @@ function unbegunOptions(out: string, schema: z.ZodObject, given: Config): Config
   return ALWAYS_SAVED.every((name) => name in saved) ? saved : undefined;
 }
 
+/** The folders in `out` of these tasks, and of those of the run that it holds. */
+function taskFolders(out: string, tasks: string[] = []): string[] {
+  let earlier: unknown;
+  try {
+    earlier = (readJson(join(out, FILES.config), 'config file') as Config | null)?.tasks;
+  } catch (error) {
+    if (!(error instanceof InputError)) throw error;
+  }
+  const items = [earlier, tasks].flat().filter((item) => typeof item === 'string');
+  const names = new Set(items.map((item) => parseTask(item).name));
+  return [...names].filter((name) => isTaskName(name) && isFolder(join(out, name)));
+}
+
 /** The files in `out` that a new run would replace, in the order in which they are to go. */
 function filesInTheWay(
   out: string,
-  options: { table?: string[]; architecture?: string; model?: string },
+  options: { table?: string[]; architecture?: string; model?: string; tasks?: string[] },
 ): string[] {
   // A table or an architecture may already lie where the run keeps its copy.
   const inputs = [options.table, options.architecture, options.model]
@@ -95,9 +96,13 @@ function filesInTheWay(
       `The result would replace the model that it starts from. Name another --out than ${out}.`,
     );
   // At every moment, what is left is either a run that can be resumed, or one that has not begun.
-  const order: RunFile[] = [...PRODUCTS, 'checkpoint', 'architecture', 'table'];
+  const order: RunFile[] = ['checkpoint', 'architecture', 'table'];
+  const ofTasks = taskFolders(out, options.tasks).flatMap((folder) =>
+    filesInTheWay(join(out, folder), { ...options, tasks: undefined }).map((name) => join(folder, name)),
+  );
   const further = existsSync(out) ? readdirSync(out).filter((name) => FURTHER_TABLE.test(name)) : [];
-  return [...order.map((file) => FILES[file]), ...further, FILES.config].filter(
+  const [products, rest] = [PRODUCTS, order].map((files) => files.map((file) => FILES[file]));
+  return [...products, ...ofTasks, ...rest, ...further, FILES.config].filter(
     (name) => existsSync(join(out, name)) && !inputs.includes(resolve(out, name)),
   );
 }
@@ -199,6 +204,8 @@ export class RunFolder {
   begin(options: RunOptions): void {
     removeUnfinished(this.path);
     for (const name of this.replaced) rmSync(join(this.path, name));
+    for (const folder of new Set(this.replaced.map((name) => dirname(name))))
+      if (folder !== '.') removeEmpty(join(this.path, folder), join(this.path, folder));
     unmarkReplacing(this.path);
     writeConfig(this.file('config'), savedForm(options));
   }

@@ -1,0 +1,27 @@
+/** The options that hold paths. */
+import { profileNames } from '../runtime/profile.js';
+import { ARCHITECTURE_NAMES, SPACE_NAMES } from '../spaces/registry.js';
+import { withTaskPath } from './interleaved/task-list.js';
+
+/** The options with each path that is read changed. The name of something built in is no path. */
+export function withPaths(
+  options: Record<string, unknown>,
+  change: (path: string) => string,
+): Record<string, unknown> {
+  const unless = (names: string[]) => (name: string) => (names.includes(name) ? name : change(name));
+  const changes: Record<string, (value: string) => string> = {
+    data: change,
+    tasks: (item) => withTaskPath(item, change),
+    space: unless(SPACE_NAMES),
+    table: change,
+    profile: unless(profileNames()),
+    architecture: unless(ARCHITECTURE_NAMES),
+    model: change,
+  };
+  const result = { ...options };
+  for (const [key, changed] of Object.entries(changes)) {
+    const each = (value: unknown): unknown => (value && typeof value === 'string' ? changed(value) : value);
+    if (key in result) result[key] = Array.isArray(result[key]) ? result[key].map(each) : each(result[key]);
+  }
+  return result;
+}

@@ -122,7 +122,7 @@ function factsOf({ data, task }: RunContext): DataFacts {
 }
 
 /** The result is safe before its page is drawn, and lists the page only once that exists. */
-async function saveWithReport(
+export async function saveWithReport(
   { run, onProgress }: RunContext,
   bare: Omit<RunResult, 'files'>,
 ): Promise<RunResult> {

@@ -1,8 +1,11 @@
 /** What a method adds to the result of its run. */
 import type { Model } from '../graph/ir.js';
+import type { TaskResult } from './interleaved/findings.js';
 
-// eslint-disable-next-line @typescript-eslint/no-empty-object-type
-export interface Findings {}
+export interface Findings {
+  /** Of an interleaved search. The other fields then sum the tasks up, and the run has no model of its own. */
+  tasks?: TaskResult[];
+}
 
 /** Some are known only once the model is trained. */
 export type FindingsSource = Findings | ((model: Model) => Promise<Findings>);

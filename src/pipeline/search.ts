@@ -11,11 +11,13 @@ import { type StrategyName } from '../search/registry.js';
 import type { Problem } from '../spaces/blocks.js';
 import { loadSpace, spaceFlag } from '../spaces/load.js';
 import { buildSpace, plainMember, widestSpace, type Space } from '../spaces/registry.js';
+import { InputError } from '../support/errors.js';
 import { range } from '../support/numbers.js';
 import { ignoreProgress } from '../support/progress.js';
 import type { RunResult } from './deliver.js';
 import { budgetsOf, fit, graphOfRun } from './fit.js';
 import { wishesOf } from './goals.js';
+import { interleavedSearch } from './interleaved/search.js';
 import { hasSearch } from './learn.js';
 import type { Hooks } from './options.js';
 import { pair } from './pairing.js';
@@ -33,7 +35,9 @@ import { initialState, prepareTraining } from './training.js';
 
 export { searchOptions, type SearchOptions };
 
-const OWN_SEARCHES: Partial<Record<OwnSearchName, (request: SearchRequest) => Promise<RunResult>>> = {};
+const OWN_SEARCHES: Partial<Record<OwnSearchName, (request: SearchRequest) => Promise<RunResult>>> = {
+  interleaved: interleavedSearch,
+};
 
 /** The network that a strategy for channels starts from: the largest, or for `uniform` the plainest, widened. */
 function heldMember(
@@ -62,6 +66,10 @@ function usualStrategy({ decisions }: Graph, options: SearchRequest['options']):
 
 async function searchIn(request: SearchRequest): Promise<RunResult> {
   const { run, options, given, onProgress } = request;
+  if (options.tasks && options.strategy !== 'interleaved')
+    throw new InputError(
+      '--tasks is for --strategy interleaved. Add that, or give one data set with --data.',
+    );
   const own = OWN_SEARCHES[options.strategy as OwnSearchName];
   if (own) return own(request);
   const budget = budgetsOf(options);

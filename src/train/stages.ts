@@ -131,6 +131,7 @@ export class Stage extends Trainer {
     const [output] = forward(this.plan.encoder, weights, [input], {
       ...routing,
       statistics: this.task.statistics,
+      watch: this.scalings?.watch,
     });
     return output.rank > 2 ? tf.mean(output, range(output.rank - 1).slice(1)) : output;
   }

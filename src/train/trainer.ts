@@ -67,7 +67,7 @@ export class Trainer {
   protected readonly variables = new Map<string, tf.Variable>();
   protected readonly trainable: Set<string>;
   protected readonly optimizer: Optimizer;
-  private readonly scalings?: SpatialScalings;
+  protected readonly scalings?: SpatialScalings;
   private readonly rateShares?: Map<string, number>;
   protected readonly toLogits: Graph;
   /** Weights that these masks zero get no gradient, and so stay 0. */

@@ -1,0 +1,68 @@
+/** Every task's model must keep the budgets, so each task has limits of its own, on one table for each target. */
+import { allKernelsOf } from '../../latency/kernels.js';
+import { missingKeys } from '../../latency/predict.js';
+import { withTarget } from '../../runtime/target.js';
+import { limitPricing, type Pricing } from '../../search/pricing.js';
+import { argMax } from '../../support/numbers.js';
+import type { OnProgress } from '../../support/progress.js';
+import { wishesOf, withTables } from '../goals.js';
+import { resolveLimits, type Limits } from '../limits.js';
+import type { SearchRequest } from '../search-options.js';
+import { completed } from '../tables.js';
+import type { Goal } from '../verdict.js';
+import { inTask, type SearchTask } from './tasks.js';
+
+type Wanted = ReturnType<typeof wishesOf>;
+
+/** A table that was given is checked against every task's head. */
+export function wishesOfAll(
+  { run, options, given }: SearchRequest,
+  tasks: SearchTask[],
+  budget?: string[],
+): Wanted {
+  return tasks.map(({ subject }) => wishesOf(run, subject, { ...options, budget }, given, true))[0];
+}
+
+/** This machine is profiled for the first task, and then for what the other heads add. */
+export async function tablesFor(
+  { wishes }: Wanted,
+  tasks: SearchTask[],
+  onProgress: OnProgress,
+): Promise<Goal[]> {
+  const goals = await withTables(wishes, tasks[0].subject, onProgress);
+  for (const goal of goals) {
+    for (const { graph } of tasks) {
+      const { table, profile } = goal;
+      if (!table) break;
+      const all = allKernelsOf(graph, profile.batch);
+      const missing = missingKeys(table, all);
+      const kernels = all.filter(({ key }) => missing.includes(key));
+      if (kernels.length > 0)
+        goal.table = await withTarget(profile, (target) => completed(target, table, { kernels }, onProgress));
+    }
+  }
+  return goals;
+}
+
+export function limitsOf(
+  { name, graph, subject }: SearchTask,
+  wanted: Wanted & { targets: Goal[] },
+  { options, onProgress }: SearchRequest,
+): Limits {
+  try {
+    return resolveLimits({ ...wanted, subject, graph, options }, (event) =>
+      onProgress('message' in event ? { ...event, message: `Task ${name}: ${event.message}` } : event),
+    );
+  } catch (error) {
+    throw inTask(name, error);
+  }
+}
+
+/** The task whose budget is tightest at that moment sets the prices. */
+export function tightestPricing(tasks: SearchTask[], limits: Limits[]): Pricing {
+  const pricings = tasks.map(({ graph }, task) => limitPricing(graph, limits[task].limits, []));
+  return (logits) => {
+    const quotes = pricings.map((pricing) => pricing(logits));
+    return quotes[argMax(quotes.map(({ load }) => load))];
+  };
+}

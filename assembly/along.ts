@@ -2,7 +2,7 @@
 import { Lanes } from './lanes';
 
 /**
- * y[o] = Aᵀ · x[o], for A of [length, count]. Each sum is kept in a tile and stored once, so y needs no padding.
+ * y[o] = A[o] · x[o], for A[o] of [count, length] with any strides: with an `aOuter` of 0, all share one matrix.
  * Items: for each o, the groups of 4 rows of y[o].
  */
 export function along(
@@ -14,14 +14,20 @@ export function along(
   length: i32,
   count: i32,
   inner: i32,
+  aOuter: i32,
+  aRow: i32,
+  aColumn: i32,
 ): void {
   const groups = (count + 3) >> 2;
-  const aStep = (count as usize) << 2;
+  const aStep = (aColumn as usize) << 2;
   const step = (inner as usize) << 2;
   for (let item = from; item < to; item++) {
     const o = item / groups;
     const i = (item % groups) * 4;
     const rows = count - i;
+    const row1 = Lanes.at(0, min(1, rows - 1) * aRow),
+      row2 = Lanes.at(0, min(2, rows - 1) * aRow),
+      row3 = Lanes.at(0, min(3, rows - 1) * aRow);
     for (let j = 0; j < inner; j += 8) {
       let c00 = f32x4.splat(0),
         c01 = c00,
@@ -31,7 +37,7 @@ export function along(
         c21 = c00,
         c30 = c00,
         c31 = c00;
-      let pa = Lanes.at(a, i);
+      let pa = Lanes.at(a, o * aOuter + i * aRow);
       let px = Lanes.at(x, o * length * inner + j);
       const end = px + (length as usize) * step;
       do {
@@ -40,13 +46,13 @@ export function along(
         let w = v128.load32_splat(pa);
         c00 = Lanes.madd(c00, w, x0);
         c01 = Lanes.madd(c01, w, x1);
-        w = v128.load32_splat(pa, 4);
+        w = v128.load32_splat(pa + row1);
         c10 = Lanes.madd(c10, w, x0);
         c11 = Lanes.madd(c11, w, x1);
-        w = v128.load32_splat(pa, 8);
+        w = v128.load32_splat(pa + row2);
         c20 = Lanes.madd(c20, w, x0);
         c21 = Lanes.madd(c21, w, x1);
-        w = v128.load32_splat(pa, 12);
+        w = v128.load32_splat(pa + row3);
         c30 = Lanes.madd(c30, w, x0);
         c31 = Lanes.madd(c31, w, x1);
         pa += aStep;
@@ -67,8 +73,8 @@ function total(sums: v128): f32 {
 }
 
 /**
- * Partial sums of the gradient of A: part p adds x[o] · dy[o]ᵀ over its `partOuter` values of o, into its own
- * [length, count] matrix. Items: for each part, the pairs of rows of A.
+ * Partial sums of the gradient of a shared A, transposed: part p adds x[o] · dy[o]ᵀ over its `partOuter` values of o, into its own
+ * [length, count] matrix. Items: for each part, the pairs of its rows.
  */
 export function alongGradient(
   from: i32,

@@ -5,12 +5,15 @@ import { activeBuiltin, VALUE_COST, type BuiltinBackend } from './builtin/backen
 import { MOST_PARTS } from './kernels/matmul.js';
 import { tensorOf } from './normalise.js';
 
+const KERNEL = 'MatMulAlong';
+/** The kernels read the matrix by columns, which is slow once it leaves the cache. */
+const LARGEST_MATRIX = 2 ** 15;
 /** With fewer values after the axis, most lanes of the kernels would idle. */
 const NARROWEST = 4;
 /** The values of one part of the matrix's gradient, so that they stay in the second-level cache. */
 const PART_VALUES = 2 ** 15;
 
-function around({ shape }: tf.Tensor, axis: number): { outer: number; inner: number } {
+function around({ shape }: tf.TensorInfo, axis: number): { outer: number; inner: number } {
   return { outer: product(shape.slice(0, axis)), inner: product(shape.slice(axis + 1)) };
 }
 
@@ -22,12 +25,17 @@ function byRows(x: tf.Tensor, axis: number, matrix: tf.Tensor): tf.Tensor {
   return tf.reshape(swapped(result, inner), x.shape.with(axis, count));
 }
 
-function apply(backend: BuiltinBackend, x: tf.Tensor, axis: number, matrix: tf.Tensor): tf.Tensor {
+function apply(
+  backend: BuiltinBackend,
+  x: tf.TensorInfo,
+  axis: number,
+  matrix: tf.TensorInfo,
+): tf.TensorInfo {
   const [{ outer, inner }, [length, count]] = [around(x, axis), matrix.shape];
   const { info, address } = backend.output(x.shape.with(axis, count));
-  const args = [backend.addressOf(matrix), backend.addressOf(x), address, length, count, inner];
+  const args = [backend.addressOf(matrix), backend.addressOf(x), address, length, count, inner, 0, 1, count];
   backend.pool.run('along', outer * Math.ceil(count / 4), 4 * length * inner, args);
-  return tensorOf(info);
+  return info;
 }
 
 function matrixGradient(backend: BuiltinBackend, x: tf.Tensor, axis: number, dy: tf.Tensor): tf.Tensor {
@@ -51,18 +59,28 @@ function matrixGradient(backend: BuiltinBackend, x: tf.Tensor, axis: number, dy:
   return tensorOf(info);
 }
 
+/** A kernel of its own, since tfjs then computes only those of its two gradients that are asked for. */
+tf.registerGradient({
+  kernelName: KERNEL,
+  inputsToSave: ['x', 'matrix'],
+  gradFunc(dy, [x, matrix], attrs) {
+    const [gradient, axis] = [dy as tf.Tensor, attrs.axis as number];
+    return {
+      x: () => matMulAlong(gradient, axis, tf.transpose(matrix)),
+      matrix: () => matrixGradient(activeBuiltin()!, x, axis, gradient),
+    };
+  },
+});
+
+export function registerAlong(backendName: string, backend: BuiltinBackend): void {
+  const kernelFunc: tf.KernelFunc = ({ inputs, attrs }) =>
+    apply(backend, inputs.x!, attrs!.axis as number, inputs.matrix!);
+  tf.registerKernel({ kernelName: KERNEL, backendName, kernelFunc });
+}
+
 /** `matrix` is [in, out], and `axis` counts as tfjs does. Differentiable in both. */
 export function matMulAlong(x: tf.Tensor, axis: number, matrix: tf.Tensor): tf.Tensor {
-  const backend = activeBuiltin();
-  if (!backend || around(x, axis).inner < NARROWEST) return byRows(x, axis, matrix);
-  return tf.customGrad((...args) => {
-    (args.at(-1) as tf.GradSaveFunc)([x, matrix]);
-    return {
-      value: apply(backend, x, axis, matrix),
-      gradFunc: (dy, [input, factors]) => [
-        apply(backend, dy, axis, tf.transpose(factors)),
-        matrixGradient(backend, input, axis, dy),
-      ],
-    };
-  })(x, matrix);
+  if (!activeBuiltin() || around(x, axis).inner < NARROWEST || matrix.size > LARGEST_MATRIX)
+    return byRows(x, axis, matrix);
+  return tf.engine().runKernel<tf.Tensor>(KERNEL, { x, matrix }, { axis });
 }

@@ -23,6 +23,7 @@ const RULES: { [O in Op]: (attributes: Attributes<O>, inputs: Shape[]) => Channe
   // A single group that reads a single channel is dense: each of its outputs can go alone.
   Conv: ({ group }, [, filter]) =>
     group > 1 && filter[1] === 1 ? { kind: 'spreads' } : { kind: 'mixes', groups: group },
+  XD: () => ({ kind: 'blocks', how: 'has learned its operation for all of them' }),
   Gemm: () => ({ kind: 'mixes', groups: 1 }),
   MatMul: keeps,
   BatchNormalization: keeps,

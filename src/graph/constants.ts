@@ -51,6 +51,7 @@ function pointwise(node: OpNode, setting: Setting): Evaluate | undefined {
 
 const RULES: { [O in Op]: Rule<O> } = {
   Conv: (node, setting) => (isPadded(node) && setting.inputs[0][1] > 0 ? undefined : layer(setting)),
+  XD: () => undefined,
   Gemm: (_, setting) => layer(setting),
   MatMul: () => undefined,
   BatchNormalization:

@@ -10,6 +10,7 @@ const pads = z.array(index).min(2).max(4);
 /** Any but the batch. */
 const axis = size;
 const none = z.strictObject({});
+const convolution = z.strictObject({ strides: sizes, pads, dilations: sizes, group: size });
 const pooling = z.strictObject({
   kernel_shape: sizes,
   strides: sizes,
@@ -19,7 +20,9 @@ const pooling = z.strictObject({
 
 /** Ops carry their ONNX names and attributes. Adding one here makes every op table fail to compile. */
 const ATTRIBUTES = {
-  Conv: z.strictObject({ strides: sizes, pads, dilations: sizes, group: size }),
+  Conv: convolution,
+  /** No op of ONNX: a learned operation in the place of a convolution, as `xd.ts` describes. `depth` is that of K, L and M. */
+  XD: convolution.extend({ depth: z.array(size).length(3) }),
   /** Always `transB = 1`: y = x Wᵀ + b. */
   Gemm: none,
   /** A constant matrix, [out, in], times every line of the input along a spatial axis. */

@@ -1,6 +1,7 @@
 /** What each op means, apart from any framework: its inputs, its output shape and its cost in MACs. */
 import { clamp, product, range, sum } from '../support/numbers.js';
 import type { Attributes, Op, OpNode, Shape } from './ir.js';
+import { XD_PARTS, xdCosts, xdPlan, xdShapes, xdSlot } from './xd.js';
 
 /** What a weight is for. It decides initialisation, decay, and the layout used in training. */
 export type WeightRole = 'filter' | 'matrix' | 'bias' | 'scale' | 'offset' | 'mean' | 'variance' | 'constant';
@@ -14,7 +15,7 @@ interface OpRule<O extends Op> {
   takesConstant?: true;
   /** Throws where the inputs do not fit. */
   shape(inputs: Shape[], attributes: Attributes<O>): Shape;
-  macs?(inputs: Shape[], output: Shape): number;
+  macs?(inputs: Shape[], output: Shape, attributes: Attributes<O>): number;
   /** Where each value of the result depends on one value of each input alone: that function. */
   pointwise?(attributes: Attributes<O>): Pointwise;
 }
@@ -120,20 +121,36 @@ const alongAxis: Pick<OpRule<'Softmax'>, 'arity' | 'shape'> = {
   },
 };
 
+function convolved(
+  [x, filter, bias]: Shape[],
+  { strides, pads, dilations, group }: Attributes<'Conv'>,
+): Shape {
+  expectRank('a filter', filter, 2 + dilations.length);
+  const kernel_shape = dilations.map((dilation, axis) => (filter[2 + axis] - 1) * dilation + 1);
+  const size = slide(x, { kernel_shape, strides, pads });
+  if (filter[0] % group !== 0) throw new Error(`${filter[0]} channels do not split into ${group} groups`);
+  expectShape('a filter', filter, filter.with(1, x[1] / group));
+  if (bias) expectShape('a bias', bias, [filter[0]]);
+  return [x[0], filter[0], ...size];
+}
+
 const OPS: { [O in Op]: OpRule<O> } = {
   Conv: {
     arity: [2, 3],
     weights: ['filter', 'bias'],
-    shape([x, filter, bias], { strides, pads, dilations, group }) {
-      expectRank('a filter', filter, 2 + dilations.length);
-      const kernel_shape = dilations.map((dilation, axis) => (filter[2 + axis] - 1) * dilation + 1);
-      const size = slide(x, { kernel_shape, strides, pads });
-      if (filter[0] % group !== 0) throw new Error(`${filter[0]} channels do not split into ${group} groups`);
-      expectShape('a filter', filter, filter.with(1, x[1] / group));
-      if (bias) expectShape('a bias', bias, [filter[0]]);
-      return [x[0], filter[0], ...size];
-    },
+    shape: convolved,
     macs: weightedMacs,
+  },
+  XD: {
+    arity: [7, 8],
+    weights: ['filter', ...XD_PARTS.map(() => 'constant' as const), 'bias'],
+    shape(inputs, attributes) {
+      const result = convolved(inputs.toSpliced(2, XD_PARTS.length), attributes);
+      const shapes = xdShapes(xdPlan(inputs, attributes));
+      for (const part of XD_PARTS) expectShape(part, inputs[xdSlot(part)], shapes[part]);
+      return result;
+    },
+    macs: (inputs, _, attributes) => xdCosts(xdPlan(inputs, attributes)).macs,
   },
   Gemm: {
     arity: [2, 3],
@@ -253,11 +270,17 @@ export function takesConstant(node: OpNode): boolean {
   return OPS[node.op].takesConstant ?? false;
 }
 
-export function opMacs(node: OpNode, inputs: Shape[], output: Shape): number {
-  return OPS[node.op].macs?.(inputs, output) ?? 0;
+export function opMacs<O extends Op>(node: OpNode<O>, inputs: Shape[], output: Shape): number {
+  return OPS[node.op].macs?.(inputs, output, node.attributes) ?? 0;
 }
 
 /** The role of a node's input where that must be a weight. `weightRoles` knows the constants too. */
 export function inputRole(node: OpNode, slot: number): WeightRole | undefined {
   return slot > 0 ? OPS[node.op].weights?.[slot - 1] : undefined;
+}
+
+/** Which input of a layer is its bias, whether it has one or not. -1 for an op that takes none. */
+export function biasSlot(node: OpNode): number {
+  const index = OPS[node.op].weights?.indexOf('bias') ?? -1;
+  return index < 0 ? -1 : index + 1;
 }

@@ -113,9 +113,10 @@ export class Trace {
     if (node.op === 'Choice') return this.tie(node.candidates.map(({ output }) => this.laneOf(output)));
     const rule = this.ruleOf(node);
     const lane = this.resultOf(node, rule, this.shapeOf(node.outputs[0])[1]);
+    // No cut changes the weights of these.
+    if (node.op === 'MatMul' || node.op === 'XD') return lane;
     node.inputs.forEach((name, slot) => {
-      // The matrix of a MatMul has no axis of channels.
-      if (!Object.hasOwn(this.graph.weights, name) || node.op === 'MatMul') return;
+      if (!Object.hasOwn(this.graph.weights, name)) return;
       if (slot === 1 && rule.kind === 'mixes') {
         this.store(name, [lane, this.tieParts(this.laneOf(node.inputs[0]), rule.groups)]);
       } else if (inputRole(node, slot)) {

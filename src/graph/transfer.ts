@@ -4,7 +4,7 @@ import { mean, product } from '../support/numbers.js';
 import type { Random } from '../support/random.js';
 import type { Architecture } from './architecture.js';
 import { countReaders, type Network, type OpNode, type Shape, type Weights } from './ir.js';
-import { formatShape, outputShape, sameShape } from './ops.js';
+import { biasSlot, formatShape, outputShape, sameShape } from './ops.js';
 import { inferShapes, type ShapeOf } from './shapes.js';
 import { countKept, randomWeightMask, type WeightMasks } from './sparsity.js';
 import { withUsedWeights } from './weights.js';
@@ -28,7 +28,7 @@ function producerOf(graph: Network, value: string): OpNode | undefined {
 /** The layer whose result reaches `output` without being mixed with any other. */
 function lastLayer(graph: Network, output: string): OpNode | undefined {
   const node = producerOf(graph, output);
-  if (!node || node.op === 'Conv' || node.op === 'Gemm') return node;
+  if (!node || biasSlot(node) > 0) return node;
   const sources = computedInputs(graph, node);
   return sources.length === 1 ? lastLayer(graph, sources[0]) : undefined;
 }
@@ -85,6 +85,7 @@ function poolsWholeMap(node: OpNode, shapeOf: ShapeOf): boolean {
 function refitted(node: OpNode, x: Shape, before: ShapeOf, spatialAxes: number): OpNode {
   const [old, result] = [before(node.inputs[0]), before(node.outputs[0])];
   if (sameShape(x, old)) return node;
+  if (node.op === 'XD') throw new Error(`its operation was learned for inputs of ${formatShape(old)}`);
   if (poolsWholeMap(node, before)) return { ...node, op: 'GlobalAveragePool', attributes: {} };
   if (node.op === 'Slice' && x[node.attributes.axis] !== old[node.attributes.axis])
     throw new Error(`it takes a fixed part of ${formatShape(old)}`);
@@ -111,7 +112,7 @@ function weightShape(node: OpNode, slot: number, old: Shape, oldChannels: number
 
 function classifierOf(graph: Network): OpNode {
   const layer = lastLayer(graph, graph.outputs[0]);
-  if (layer && (layer.op !== 'Conv' || layer.attributes.group === 1)) return layer;
+  if (layer?.op === 'Gemm' || (layer?.op === 'Conv' && layer.attributes.group === 1)) return layer;
   throw new Error('its classes do not come from one last linear layer or dense convolution');
 }
 
@@ -224,14 +225,14 @@ export function withBatchNorm(graph: Network): Network {
   const fresh = namer(graph);
   const weights = { ...graph.weights };
   const nodes = graph.nodes.flatMap((node): OpNode[] => {
-    const [[x, filter, bias], [output]] = [node.inputs, node.outputs];
-    if (node.op !== 'Conv' || !bias || pooled.has(x) || normalised.has(output) || lastLayers.includes(node))
+    const [[x], bias, [output]] = [node.inputs, node.inputs[biasSlot(node)], node.outputs];
+    if (node.op === 'Gemm' || !bias || pooled.has(x) || normalised.has(output) || lastLayers.includes(node))
       return [node];
     const vectors = ['scale', 'offset', 'mean', 'variance'].map((role) => fresh(`${output}/${role}`));
     for (const name of vectors) weights[name] = graph.weights[bias];
     const raw = fresh(`${output}/raw`);
     return [
-      { ...node, inputs: [x, filter], outputs: [raw] },
+      { ...node, inputs: node.inputs.slice(0, -1), outputs: [raw] },
       {
         op: 'BatchNormalization',
         name: fresh(`${output}/BatchNormalization`),

@@ -2,6 +2,8 @@ import { product, sum } from '../support/numbers.js';
 import { Random } from '../support/random.js';
 import { allOps, type Graph, type OpNode, type Shape, type Weights } from './ir.js';
 import { inputRole, takesConstant, type WeightRole } from './ops.js';
+import { inferShapes } from './shapes.js';
+import { XD_PARTS, xdPlan, xdSlot, xdStart } from './xd.js';
 
 export function weightRoles(graph: Graph): Map<string, WeightRole> {
   const roles = new Map<string, WeightRole>();
@@ -15,9 +17,10 @@ export function weightRoles(graph: Graph): Map<string, WeightRole> {
   return roles;
 }
 
-/** Whether a MatMul reads this constant. Any other one broadcasts against a value. */
-export function isAxisMatrix(graph: Graph, name: string): boolean {
-  return allOps(graph).some(({ op, inputs }) => op === 'MatMul' && inputs[1] === name);
+/** The constants that broadcast against a value, unlike the matrix of a MatMul and the parts of an XD-operation. */
+export function broadcastConstants(graph: Graph): Set<string> {
+  const operands = allOps(graph).flatMap((node) => (takesConstant(node) ? node.inputs : []));
+  return new Set(operands.filter((name) => Object.hasOwn(graph.weights, name)));
 }
 
 /** Batch-norm statistics are estimated from data, not learned. Constants never change. */
@@ -51,12 +54,26 @@ function initialValues(role: WeightRole, shape: Shape, random: Random, count = p
   return random.floats(count, -bound, bound);
 }
 
+/** The values at which each XD-operation is its convolution. */
+export function xdStarts(graph: Graph): Weights {
+  const nodes = allOps(graph).filter((node) => node.op === 'XD');
+  if (nodes.length === 0) return new Map();
+  const shapeOf = inferShapes(graph);
+  return new Map(
+    nodes.flatMap(({ inputs, attributes }) => {
+      const start = xdStart(xdPlan(inputs.map(shapeOf), attributes));
+      return XD_PARTS.map((part) => [inputs[xdSlot(part)], start[part]] as const);
+    }),
+  );
+}
+
 /** Each weight has its own random stream, so it starts the same in a supernet and in any derived network. */
 export function initialWeights(graph: Graph, seed: number): Weights {
+  const starts = xdStarts(graph);
   return new Map(
     [...weightRoles(graph)].map(([name, role]) => [
       name,
-      initialValues(role, graph.weights[name], new Random(seed, 'weight', name)),
+      starts.get(name) ?? initialValues(role, graph.weights[name], new Random(seed, 'weight', name)),
     ]),
   );
 }
@@ -72,8 +89,10 @@ const FILLER_PERIOD = 4099;
 
 /** Like initial weights, but quick to make: each repeats a short run of random numbers. */
 export function fillerWeights(graph: Graph): Weights {
+  const starts = xdStarts(graph);
   return new Map(
     [...weightRoles(graph)].map(([name, role]) => {
+      if (starts.has(name)) return [name, starts.get(name)!];
       const values = new Float32Array(product(graph.weights[name]));
       const period = Math.min(values.length, FILLER_PERIOD);
       values.set(initialValues(role, graph.weights[name], new Random('filler', name), period));

@@ -5,7 +5,7 @@ import { product } from '../support/numbers.js';
 import { headerOf, type Flow, type Value } from './flow.js';
 import { makeNode, type NodeAttributes } from './nodes.js';
 import { floatTensor, infoOf, type Onnx } from './proto.js';
-import { IR_VERSION, nodeProto, opsetOf } from './write.js';
+import { IR_VERSION, opsetOf, stepsOf } from './write.js';
 
 function constantOf(content: Onnx.ITensorProto): Value {
   return { ...infoOf(content)!, kind: 'constant', content };
@@ -25,17 +25,14 @@ export function flowsOf(graph: Graph, batch: number): (nodes: OpNode[], outputs:
     };
     const inputs = graph.inputs.map(({ name }) => name);
     [...inputs, ...outputs].forEach(add);
-    const nodes = sources.map((source) => {
+    const nodes = sources.flatMap((source) => {
       [...source.inputs, ...source.outputs].forEach(add);
-      const { node, constants, transpose } = nodeProto(source, source.inputs.map(shapeOf));
-      if (transpose)
-        values.set(transpose, {
-          type: 'float32',
-          shape: shapeOf(source.inputs[1]).toReversed(),
-          kind: 'constant',
-        });
+      const { nodes, constants, derived, inner } = stepsOf(source, source.inputs.map(shapeOf));
       for (const content of constants) values.set(content.name!, constantOf(content));
-      return node;
+      for (const { name, shape } of derived) values.set(name, { type: 'float32', shape, kind: 'constant' });
+      for (const { name, shape } of inner)
+        values.set(name, { type: 'float32', shape: shape.map((each) => each || size), kind: 'computed' });
+      return nodes;
     });
     return { name: graph.name, header, nodes, values, inputs, outputs };
   };

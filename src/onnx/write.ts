@@ -1,10 +1,12 @@
 import { foldBatchNorm } from '../graph/fold.js';
-import type { Attributes, Model, Op, OpNode, Shape } from '../graph/ir.js';
+import type { Attributes, Model, Op, OpNode, Shape, Weights } from '../graph/ir.js';
 import { inferShapes } from '../graph/shapes.js';
-import { isAxisMatrix, weightRoles } from '../graph/weights.js';
+import { broadcastConstants } from '../graph/weights.js';
 import { bytesOf } from '../support/safetensors.js';
 import { makeNode, type NodeAttributes } from './nodes.js';
 import { FLOAT, floatTensor, int64Tensor, onnx, type Onnx } from './proto.js';
+import { transposedMatrix, type Steps } from './steps.js';
+import { xdSteps } from './xd.js';
 
 /** The oldest opset with the current forms of the ops here, so that older runtimes load the file too. */
 export const OPSET = 13;
@@ -26,7 +28,10 @@ interface OnnxForm {
 const plain = (): OnnxForm => ({});
 const scalar = (value: number): Onnx.ITensorProto => floatTensor([], [value]);
 
-const FORMS: { [O in Op]: (attributes: Attributes<O>, inputs: Shape[]) => OnnxForm } = {
+/** Those that are one node of ONNX. */
+type SingleOp = Exclude<Op, 'XD'>;
+
+const FORMS: { [O in SingleOp]: (attributes: Attributes<O>, inputs: Shape[]) => OnnxForm } = {
   Conv: (window, [, filter]) => ({ attributes: { ...window, kernel_shape: filter.slice(2) } }),
   Gemm: () => ({ attributes: { transB: 1 } }),
   MatMul: ({ axis }, [x]) => ({ matrix: axis === x.length - 1 ? 'transposed' : 'first' }),
@@ -71,7 +76,7 @@ export function opsetOf(nodes: OpNode[]): number {
   return nodes.some(({ op }) => op === 'HardSwish') ? HARD_SWISH_OPSET : OPSET;
 }
 
-function formOf<O extends Op>(node: OpNode<O>, inputs: Shape[]): OnnxForm {
+function formOf<O extends SingleOp>(node: OpNode<O>, inputs: Shape[]): OnnxForm {
   return FORMS[node.op](node.attributes, inputs);
 }
 
@@ -92,28 +97,20 @@ function valueInfo(
   return { name, type: { tensorType: { elemType: FLOAT, shape: { dim } } } };
 }
 
-interface Written {
-  node: Onnx.INodeProto;
-  /** What it takes as further inputs. */
-  constants: Onnx.ITensorProto[];
-  /** The name under which it reads the transpose of its matrix, if it does. */
-  transpose?: string;
-}
-
-function transposedMatrix(name: string, [rows, columns]: Shape, values: Float32Array): Onnx.ITensorProto {
-  const flipped = values.map((_, at) => values[(at % rows) * columns + Math.floor(at / rows)]);
-  return tensor(name, [columns, rows], flipped);
-}
-
-/** A node in ONNX's form. */
-export function nodeProto(source: OpNode, inputs: Shape[]): Written {
+/** An op in ONNX's form. */
+export function stepsOf(source: OpNode, inputs: Shape[]): Steps {
+  if (source.op === 'XD') return xdSteps(source, inputs);
   const { attributes, floats = {}, operands = {}, matrix } = formOf(source, inputs);
-  const transpose = matrix === 'transposed' ? `${source.inputs[1]}.transposed` : undefined;
-  const own = transpose
-    ? source.inputs.with(1, transpose)
-    : matrix
+  const derived: Steps['derived'] = [];
+  if (matrix === 'transposed') {
+    const [name, shape] = [source.inputs[1], inputs[1]];
+    const from = (weights: Weights): Float32Array => transposedMatrix(weights.get(name)!, shape[0]);
+    derived.push({ name: `${name}.transposed`, shape: shape.toReversed(), from });
+  }
+  const own =
+    matrix === 'first'
       ? source.inputs.toReversed()
-      : source.inputs;
+      : source.inputs.toSpliced(1, derived.length, ...derived.map(({ name }) => name));
   const named = Object.entries(operands).map(
     ([label, content]) => content && { ...content, name: `${source.outputs[0]}.${label}` },
   );
@@ -121,36 +118,31 @@ export function nodeProto(source: OpNode, inputs: Shape[]): Written {
   const names = [...own, ...named.map((content) => content?.name ?? '')];
   const node = makeNode(source.op, names, source.outputs, attributes);
   node.attribute!.push(...Object.entries(floats).map(([name, f]) => ({ name, type: FLOAT_ATTRIBUTE, f })));
-  return { node: { ...node, name: source.name }, constants, transpose };
+  return { nodes: [{ ...node, name: source.name }], constants, derived, inner: [] };
 }
 
 /** Writes a model node for node, with a free batch dimension unless its signature says otherwise. */
 export function encodeOnnx({ graph, weights }: Model): Uint8Array {
   const shapeOf = inferShapes(graph);
-  const roles = weightRoles(graph);
+  const broadcast = broadcastConstants(graph);
   const declare = (name: string): Onnx.IValueInfoProto =>
     valueInfo(name, shapeOf(name), graph.signature?.[name]);
-  const added = new Map<string, Onnx.ITensorProto>();
-  const flipped = new Set<string>();
-  const node = graph.nodes.map((source) => {
-    const { node, constants, transpose } = nodeProto(source, source.inputs.map(shapeOf));
-    for (const constant of constants) added.set(constant.name!, constant);
-    if (transpose) {
-      const [, matrix] = source.inputs;
-      added.set(transpose, transposedMatrix(transpose, shapeOf(matrix), weights.get(matrix)!));
-      flipped.add(matrix);
-    }
-    return node;
-  });
-  for (const name of node.flatMap(({ input }) => input!)) flipped.delete(name);
+  const steps = graph.nodes.map((source) => stepsOf(source, source.inputs.map(shapeOf)));
+  const node = steps.flatMap(({ nodes }) => nodes);
+  const derived = new Map(steps.flatMap((each) => each.derived).map((each) => [each.name, each]));
+  const replaced = new Set(graph.nodes.flatMap(({ inputs }) => inputs));
+  for (const name of node.flatMap(({ input }) => input!)) replaced.delete(name);
   const stored = Object.entries(graph.weights).flatMap(([name, shape]) => {
-    if (flipped.has(name)) return [];
+    if (replaced.has(name)) return [];
     const values = weights.get(name)!;
     // Runtimes fuse a single number only where it has no axes.
-    const isScalar = roles.get(name) === 'constant' && values.length === 1 && !isAxisMatrix(graph, name);
-    return tensor(name, isScalar ? [] : shape, values);
+    return tensor(name, broadcast.has(name) && values.length === 1 ? [] : shape, values);
   });
-  const initializer = [...stored, ...added.values()];
+  const initializer = [
+    ...stored,
+    ...[...derived.values()].map(({ name, shape, from }) => tensor(name, shape, from(weights))),
+    ...steps.flatMap(({ constants }) => constants),
+  ];
   return onnx.ModelProto.encode({
     irVersion: IR_VERSION,
     producerName: 'trimtab',

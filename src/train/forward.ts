@@ -6,13 +6,14 @@ import { matMulAlong } from '../backend/along.js';
 import { batchNormTraining, clip, UNBOUNDED, type Bounds, type Moments } from '../backend/normalise.js';
 import { averagePool, convolve, maxPool } from '../backend/windows.js';
 import type { Candidate, Graph, Node, Op, OpNode } from '../graph/ir.js';
-import { reshaped, sameShape } from '../graph/ops.js';
-import { isAxisMatrix, weightRoles } from '../graph/weights.js';
+import { biasSlot, reshaped, sameShape } from '../graph/ops.js';
+import { broadcastConstants } from '../graph/weights.js';
 import { cached } from '../support/cached.js';
 import { boundsOf, fusedActivations, possibleShuffles, type Block } from './fusion.js';
 import { valueAxes } from './layout.js';
 import { routesThrough, runChoice, type Routing, type Values } from './mixing.js';
 import * as moves from './moves.js';
+import { xdOperation } from './xd.js';
 
 export interface Pass extends Routing {
   /** Whether batch norm uses the statistics of this batch, or the stored ones. */
@@ -66,6 +67,8 @@ const FORWARD: { [O in Op]: Forward<O> } = {
     const y = sliding(x, node.attributes, (images, window) => convolve(images, taps, window));
     return affine(y, { offset, bounds, isSpent: true });
   },
+  XD: (inputs, node, _, bounds) =>
+    affine(xdOperation(inputs, node), { offset: inputs[biasSlot(node)], bounds, isSpent: true }),
   Gemm: ([x, matrix, offset], _node, _pass, bounds) =>
     affine(tf.matMul(x, matrix), { offset, bounds, isSpent: true }),
   MatMul: ([x, matrix], node) => matMulAlong(x, node.attributes.axis - 1, matrix),
@@ -158,12 +161,7 @@ function runCandidate(candidate: Candidate, values: Values, pass: Pass): tf.Tens
   return values.get(candidate.output)!;
 }
 
-/** The constants that broadcast against a value. The matrix of a MatMul keeps the layout of any other matrix. */
-const constantsOf = cached((graph: Graph) =>
-  [...weightRoles(graph)].flatMap(([name, role]) =>
-    role === 'constant' && !isAxisMatrix(graph, name) ? name : [],
-  ),
-);
+const constantsOf = cached(broadcastConstants);
 
 /** The graph's outputs, given its weights in the training layout and its inputs. */
 export function forward(graph: Graph, weights: Values, inputs: tf.Tensor[], pass: Pass): tf.Tensor[] {

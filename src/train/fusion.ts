@@ -1,6 +1,7 @@
 /** Which nodes run inside the node before them. Free of tfjs, so that memory can be planned first. */
 import type { Bounds } from '../backend/normalise.js';
 import { outerValues, type Candidate, type Graph, type Node, type OpNode } from '../graph/ir.js';
+import { biasSlot } from '../graph/ops.js';
 import { cached } from '../support/cached.js';
 import { grouped } from '../support/numbers.js';
 
@@ -30,7 +31,7 @@ function soleFollowers(block: Block): Map<Node, Node> {
 }
 
 function takesActivation(node: Node): boolean {
-  const hasBias = (node.op === 'Conv' || node.op === 'Gemm') && node.inputs.length > 2;
+  const hasBias = node.op !== 'Choice' && node.inputs[biasSlot(node)] !== undefined;
   return hasBias || node.op === 'BatchNormalization';
 }
 

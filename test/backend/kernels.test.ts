@@ -68,6 +68,14 @@ add(
   (a, b) => tf.matMul(a, b),
 );
 
+for (const [a, b, transposeA, transposeB] of [
+  [[17, 5, 7], [17, 7, 9], false, false],
+  [[17, 7, 2], [17, 7, 16], true, false],
+  [[4, 5, 6, 2], [4, 5, 3, 2], false, true],
+]) {
+  add(`many small products of ${a} and ${b}`, [a, b], (x, y) => tf.matMul(x, y, transposeA, transposeB));
+}
+
 const random = new Random('windows');
 const upTo = (most) => 1 + random.below(most);
 for (let index = 0; index < 24; index++) {

@@ -1,4 +1,5 @@
 import * as tf from '@tensorflow/tfjs';
+import { registerAlong } from '../along.js';
 import { CONVOLUTION_KERNELS } from '../kernels/convolution.js';
 import { COPY_KERNELS } from '../kernels/copy.js';
 import { DEPTHWISE_KERNELS } from '../kernels/depthwise.js';
@@ -39,5 +40,6 @@ export async function registerBuiltin(name: string, options: BuiltinOptions): Pr
     const isFast = config.kernelName in FAST_KERNELS;
     tf.registerKernel({ ...config, backendName: name, kernelFunc: isFast ? kernelFunc : config.kernelFunc });
   }
+  registerAlong(name, backend);
   await backend.pool.start();
 }

@@ -1,6 +1,7 @@
 import type * as tf from '@tensorflow/tfjs';
 import { clamp, product } from '../../support/numbers.js';
 import { VALUE_COST, type BuiltinBackend } from '../builtin/backend.js';
+import { copyBox, view } from './copy.js';
 import { roundUp, type FastKernel, type FastKernels } from './kernel.js';
 
 /** Byte addresses of the operands and the result, and the sizes of the product. */
@@ -55,6 +56,27 @@ export function multiplyOuter(backend: BuiltinBackend, { a, b, c, m, k, n, patch
   });
 }
 
+/** From this many products of a batch, with up to so many values in B, calls would cost more than packing saves. */
+const MANY_PRODUCTS = 16;
+const SMALL_MATRIX = 2 ** 13;
+
+/** `count` small products in one call. A has the strides given, and B is stored as [n, k] if `transposed`. */
+function multiplyMany(
+  backend: BuiltinBackend,
+  { a, b, c, m, k, n }: Product,
+  count: number,
+  strides: number[],
+  transposed?: boolean,
+): void {
+  const run = (right: number): void =>
+    backend.pool.run('along', count * Math.ceil(m / 4), 4 * k * n, [a, right, c, k, m, n, m * k, ...strides]);
+  if (!transposed) return run(b);
+  backend.withScratch(count * k * n, (upright) => {
+    copyBox(backend, [count, k, n], { address: b, strides: [k * n, 1, k] }, view(upright, [count, k, n]));
+    run(upright);
+  });
+}
+
 const batchMatMul: FastKernel<tf.BatchMatMulAttrs> = (backend, { a, b }, { transposeA, transposeB }) => {
   const batch = a.shape.slice(0, -2);
   if ((transposeA && transposeB) || batch.join() !== b.shape.slice(0, -2).join()) return undefined;
@@ -63,6 +85,11 @@ const batchMatMul: FastKernel<tf.BatchMatMulAttrs> = (backend, { a, b }, { trans
   if (shared !== (transposeA ? m : k)) return undefined;
   const rows = transposeA ? k : m;
   const { info, address } = backend.output([...batch, rows, n]);
+  if (product(batch) >= MANY_PRODUCTS && shared * n <= SMALL_MATRIX) {
+    const operands = { a: backend.addressOf(a), b: backend.addressOf(b), c: address, m: rows, k: shared, n };
+    multiplyMany(backend, operands, product(batch), transposeA ? [1, k] : [k, 1], transposeB);
+    return info;
+  }
   for (let index = 0; index < product(batch); index++) {
     const operands = {
       a: backend.addressOf(a) + 4 * index * m * k,

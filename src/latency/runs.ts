@@ -38,13 +38,21 @@ export function possibleRuns(space: Graph): Run[] {
   const taken = new Map<OpNode, Condition>();
   const runs: Run[] = [];
 
-  /** The forms of `node` after the value `previous`. A sum of a value with itself is another kernel than one of two. */
-  function formsOf(node: OpNode, when: Condition, previous = node.inputs[0]): [OpNode, Condition][] {
+  /**
+   * The forms of `node` after the ops `before`. A sum is another kernel where it adds a value to itself, or to what
+   * the first of those ops reads, than where it adds some other value.
+   */
+  function formsOf(node: OpNode, when: Condition, before: OpNode[] = []): [OpNode, Condition][] {
+    const previous = before.at(-1)?.outputs[0] ?? node.inputs[0];
     if (node.op !== 'Add') return [[{ ...node, inputs: node.inputs.with(0, previous) }, when]];
     const isTwice = dataflow.whereSame(node.inputs[0], node.inputs[1]);
     const other = node.inputs.findLast((name) => name !== previous) ?? previous;
+    const read = before.at(0)?.inputs[0] ?? previous;
+    const isResidual = before.length > 0 ? dataflow.whereSame(other, read) : NEVER;
+    const isOnce = conditions.without(when, isTwice);
     return [
-      [{ ...node, inputs: [previous, other] }, conditions.without(when, isTwice)],
+      [{ ...node, inputs: [previous, other] }, conditions.without(isOnce, isResidual)],
+      [{ ...node, inputs: [previous, read] }, conditions.and(isOnce, isResidual)],
       [{ ...node, inputs: [previous, previous] }, conditions.and(when, isTwice)],
     ];
   }
@@ -62,7 +70,7 @@ export function possibleRuns(space: Graph): Run[] {
       const joins = conditions.without(conditions.and(when, conditions.without(reads, others)), before);
       taken.set(next, conditions.or(before, joins));
       rest = conditions.without(rest, joins);
-      for (const [form, where] of formsOf(next, joins, result)) grow([...nodes, form], where);
+      for (const [form, where] of formsOf(next, joins, nodes)) grow([...nodes, form], where);
     }
     if (rest !== NEVER) runs.push({ nodes, when: rest });
   }

@@ -38,6 +38,8 @@ const ALIGNMENT = 4;
 const BLOCKS_IN_A_PASS = 4;
 /** The channels that an integer kernel takes in one vector. */
 const INTEGER_LANES = 8;
+/** The columns that a matrix product takes at a time. */
+const PRODUCT_LANES = 16;
 
 const numbers = (text: string | undefined): number[] | undefined => text?.split(/[x,]/).map(Number);
 const log = Math.log2;
@@ -236,6 +238,32 @@ function linear({ batch, channels, extent, padded }: Input, fields: Fields): Hea
   };
 }
 
+/** A stored matrix in front of each plane of a feature map. */
+function planewise({ batch, channels, extent }: Input, fields: Fields): Head | undefined {
+  const [writes, reads] = numbers(/^const:(\d+x\d+)$/.exec(fields.with ?? '')?.[1]) ?? [];
+  if (extent.length !== 2 || reads !== extent[0]) return undefined;
+  const [planes, columns] = [batch * channels, extent[1]];
+  const vectors = Math.ceil(columns / PRODUCT_LANES);
+  const elements = planes * writes * columns;
+  return {
+    family: '',
+    sizes: [planes, Math.sqrt(reads * writes), columns],
+    place: [0.7 * log(planes), log(reads), log(writes), log(columns)],
+    terms: {
+      macs: elements * reads,
+      paddedMacs: planes * writes * vectors * reads,
+      planes,
+      packed: planes * reads * vectors,
+      rows: planes * writes,
+      read: planes * reads * columns,
+      written: elements,
+      fromLayer: fields.plain?.includes('in') ? 0 : planes * reads * columns,
+      toLayer: fields.plain?.includes('out') ? 0 : elements,
+    },
+    elements,
+  };
+}
+
 /** Ops whose time follows the elements that they read and write. */
 function streaming(op: string, { batch, channels, extent, block }: Input, fields: Fields): Head {
   const read = batch * channels * product(extent);
@@ -306,6 +334,8 @@ function headOf(op: string, input: Input, fields: Fields): { name: string; head:
       .filter((mode) => !USUAL_MODES.includes(mode));
     return { name: [op, ...modes].join(' ').trim(), head: streaming(op, input, fields) };
   }
+  const planes = op === 'Gemm' && fields.to ? planewise(input, fields) : undefined;
+  if (planes) return { name: 'MatMul by plane', head: planes };
   // A key in the general form is of an unusual variant.
   if (fields.to) return undefined;
   if (op === 'Conv') {

@@ -213,3 +213,8 @@ export function parseKey(key: string): { ops: string[]; fields: Record<string, s
   ]);
   return { ops: ops.split('+'), fields: Object.fromEntries(entries) as Record<string, string> };
 }
+
+/** What a key says of its kernel at any size: its ops, the ranks of its tensors, and which fields it has. */
+export function withoutSizes(key: string): string {
+  return key.replace(/ plain=\S+/, '').replace(/\d+/g, '');
+}

@@ -6,11 +6,11 @@ import { isAccelerator } from '../runtime/profile.js';
 import { mean, sum } from '../support/numbers.js';
 import { Interpolator } from './interpolate.js';
 import { distinct, flowOf, kernelsFor, listKernels, spaceKernelsOf, type Kernel } from './kernels.js';
-import { parseKey } from './keys.js';
+import { parseKey, withoutSizes } from './keys.js';
 import { fetchTimes } from './memory.js';
 import { VIEWS } from './op-kinds.js';
 import { callMsOf } from './overheads.js';
-import { AT_OTHER_WIDTHS, GENERAL, type Calibration, type Table } from './table.js';
+import { AT_OTHER_SIZES, AT_OTHER_WIDTHS, GENERAL, type Calibration, type Table } from './table.js';
 
 export interface KernelCost {
   key: string;
@@ -54,6 +54,8 @@ type Line = Pick<Calibration, 'scale' | 'overheadMs' | 'perKernelMs' | 'fetchSha
 /** The share of its kernels that a model must have in common with a space: as they are, or apart from their widths. */
 const OWN_SHARE = 0.5;
 const KINSHIP = 0.8;
+/** The same apart from all their sizes, which says much less. */
+const LIKENESS = 0.95;
 
 /** The kernels that were not measured. */
 export function missingKeys(table: Table, kernels: Kernel[]): string[] {
@@ -103,8 +105,11 @@ export class Predictor {
 
   /** The calibration of the space that has most of these kernels, or else most of them at other widths. */
   private calibrationFor(kernels: Kernel[]): Calibration | undefined {
-    const { calibrations } = this.table;
-    const best = (form: (key: string) => string, least: number): Calibration | undefined => {
+    const best = (
+      form: (key: string) => string,
+      least: number,
+      calibrations = this.table.calibrations,
+    ): Calibration | undefined => {
       const own = distinct(kernels).map(({ key }) => form(key));
       const shares = calibrations.map(({ keys }) => {
         const known = new Set(keys.map(form));
@@ -113,8 +118,17 @@ export class Predictor {
       return Math.max(...shares) > least ? calibrations[shares.indexOf(Math.max(...shares))] : undefined;
     };
     const own = best((key) => key, OWN_SHARE);
+    const { calibrations } = this.table;
     const kin = own ? undefined : best(withoutWidths, KINSHIP);
-    return own ?? (kin && calibrations.find(({ name }) => name === kin.name + AT_OTHER_WIDTHS)) ?? kin;
+    const near = own ?? (kin && calibrations.find(({ name }) => name === kin.name + AT_OTHER_WIDTHS)) ?? kin;
+    return (
+      near ??
+      best(
+        withoutSizes,
+        LIKENESS,
+        calibrations.filter(({ name }) => name.endsWith(AT_OTHER_SIZES)),
+      )
+    );
   }
 
   private lineFor(kernels: Kernel[], flow: Flow): Line {

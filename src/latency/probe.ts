@@ -53,15 +53,16 @@ export function macsOf({ nodes, values }: Pick<Flow, 'nodes' | 'values'>): numbe
   );
 }
 
-export function lanesFor(kernel: Kernel): number {
+/** Roughly, in MACs. */
+export function workOf(kernel: Kernel): number {
   const elements = [...kernel.operands, ...kernel.results].map((name) =>
     product(kernel.values.get(name)?.shape ?? []),
   );
-  return clamp(
-    Math.round(WORK_OF_A_PROBE / (macsOf(kernel) + WORK_OF_AN_ELEMENT * sum(elements))),
-    1,
-    MOST_LANES,
-  );
+  return macsOf(kernel) + WORK_OF_AN_ELEMENT * sum(elements);
+}
+
+export function lanesFor(kernel: Kernel): number {
+  return clamp(Math.round(WORK_OF_A_PROBE / workOf(kernel)), 1, MOST_LANES);
 }
 
 /** Adds the kernel's nodes, reading `operands`, and returns the names of its results. */

@@ -72,6 +72,8 @@ const schema = z.strictObject({
 export const GENERAL = 'general';
 /** Ends the name of a space's second calibration. */
 export const AT_OTHER_WIDTHS = ' at other widths';
+/** Ends the name of the calibration of a space whose kernel sizes and resolutions vary too. */
+export const AT_OTHER_SIZES = ' at other sizes';
 
 export type Table = z.infer<typeof schema>;
 export type KernelTime = z.infer<typeof kernelSchema>;

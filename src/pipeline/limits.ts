@@ -1,6 +1,6 @@
 /** Turns budgets into limits on a graph, says where they lie, and refuses those that cannot be reached. */
 import { channelsOf } from '../graph/channels.js';
-import type { Graph } from '../graph/ir.js';
+import type { Graph, Network } from '../graph/ir.js';
 import { inPrecision, runnableGraph } from '../runtime/runnable.js';
 import { withTarget } from '../runtime/target.js';
 import { uniform } from '../search/baselines.js';
@@ -54,7 +54,7 @@ function dearest(graph: Graph, cost: Cost): number {
 }
 
 /** Latency does not depend on the weights, so an architecture can be timed before it is trained. */
-function timer(goal: Goal, onProgress: OnProgress): Settlement['limits'][number]['measure'] {
+export function timer(goal: Goal, onProgress: OnProgress): (network: Network) => Promise<number> {
   const { profile, table } = goal;
   return (network) =>
     withTarget(profile, (target) =>

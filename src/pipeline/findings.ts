@@ -1,8 +1,11 @@
 /** What a method adds to the result of its run. */
 import type { Model } from '../graph/ir.js';
+import type { SizeFindings } from './dnarch/findings.js';
 import type { TaskResult } from './interleaved/findings.js';
 
 export interface Findings {
+  /** The sizes that DNArch learned, beside those of its base network. */
+  dnarch?: SizeFindings;
   /** Of an interleaved search. The other fields then sum the tasks up, and the run has no model of its own. */
   tasks?: TaskResult[];
 }

@@ -16,6 +16,7 @@ const FIXED = [
   'budget',
   'precision',
   'sparsity',
+  'learn',
   'seed',
   'optimizer',
   'mean',
@@ -41,6 +42,7 @@ const OF_THE_SEARCH = [
   'repair',
   'lambda',
   'widthStep',
+  'sizeLearningRate',
 ];
 
 /** So would these, once the run is finished and gets no more epochs. */

@@ -4,6 +4,7 @@ import { PATH_MODES } from '../estimators/binary-gates.js';
 import { STRATEGY_NAMES } from '../search/registry.js';
 import { DECISIONS } from '../search/strategy.js';
 import type { OnProgress } from '../support/progress.js';
+import { dnarchOptions } from './dnarch/options.js';
 import { interleavedOptions } from './interleaved/options.js';
 import { oneOf, space, SPACES, whole } from './options.js';
 import type { RunFolder } from './run-folder.js';
@@ -35,6 +36,7 @@ export const searchOptions = z.strictObject({
     .describe('Paths of each choice in an architecture step of proxyless'),
   archLearningRate: positive.default(0.05).describe("Adam's learning rate for the choices"),
   ...learningOptions,
+  ...dnarchOptions,
   ...interleavedOptions,
   ...runOptions.shape,
   epochs: whole(0)

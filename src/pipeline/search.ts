@@ -15,6 +15,7 @@ import { InputError } from '../support/errors.js';
 import { range } from '../support/numbers.js';
 import { ignoreProgress } from '../support/progress.js';
 import type { RunResult } from './deliver.js';
+import { searchSizes } from './dnarch/search.js';
 import { budgetsOf, fit, graphOfRun } from './fit.js';
 import { wishesOf } from './goals.js';
 import { interleavedSearch } from './interleaved/search.js';
@@ -36,6 +37,7 @@ import { initialState, prepareTraining } from './training.js';
 export { searchOptions, type SearchOptions };
 
 const OWN_SEARCHES: Partial<Record<OwnSearchName, (request: SearchRequest) => Promise<RunResult>>> = {
+  dnarch: searchSizes,
   interleaved: interleavedSearch,
 };
 

@@ -7,7 +7,7 @@
  */
 import { product, range, sum } from '../support/numbers.js';
 import { countTwiddles, fourierTwiddles, type Butterflies } from './butterfly.js';
-import type { Attributes, Shape } from './ir.js';
+import type { Attributes, OpNode, Shape } from './ir.js';
 
 export const XD_MATRICES = ['K', 'L', 'M'] as const;
 /** The inputs of the node that follow the filter, and that come before the bias. */
@@ -26,6 +26,11 @@ export interface XdPlan extends Record<XdMatrix, Butterflies[]> {
 
 export function xdSlot(part: XdPart): number {
   return 2 + XD_PARTS.indexOf(part);
+}
+
+/** The names of K, L, M, b and C. */
+export function operationWeights(node: OpNode): string[] {
+  return node.op === 'XD' ? XD_PARTS.map((part) => node.inputs[xdSlot(part)]) : [];
 }
 
 /** Its input, filter and window must be those of a valid convolution. */

@@ -2,7 +2,7 @@
 import type { Network, OpNode, Weights } from '../graph/ir.js';
 import { inferShapes } from '../graph/shapes.js';
 import { withUsedWeights, xdStarts } from '../graph/weights.js';
-import { XD_PARTS, xdPlan, xdShapes, xdSlot } from '../graph/xd.js';
+import { operationWeights, XD_PARTS, xdPlan, xdShapes } from '../graph/xd.js';
 import { InputError, listSome } from '../support/errors.js';
 import { product, sum } from '../support/numbers.js';
 
@@ -31,9 +31,7 @@ export function chosenLayers(backbone: Network, patterns?: string[]): OpNode[] {
     );
   }
   const matched = patterns.flatMap((pattern) => {
-    const found = convolutions.filter(
-      (node) => matcher(pattern).test(node.name || node.outputs[0]) || matcher(pattern).test(layerName(node)),
-    );
+    const found = convolutions.filter((node) => matcher(pattern).test(node.name || node.outputs[0]));
     if (found.length > 0) return found;
     throw new InputError(`--xd-layers "${pattern}" matches no convolution of ${backbone.name}. ${names}`);
   });
@@ -66,11 +64,6 @@ export function withoutXd(graph: Network): Network {
     return { ...node, op: 'Conv', inputs, attributes: { strides, pads, dilations, group } };
   });
   return withUsedWeights({ ...graph, nodes });
-}
-
-/** The names of K, L, M, b and C. */
-export function operationWeights(node: OpNode): string[] {
-  return node.op === 'XD' ? XD_PARTS.map((part) => node.inputs[xdSlot(part)]) : [];
 }
 
 /** By XD-operation: the Euclidean distance of its parameters from the convolution's, relative to the size of those. */

@@ -1,5 +1,6 @@
 /** The one graph type: supernets, derived networks and imported models. The schemas are its stored form. */
 import { z } from 'zod';
+import type { Extent } from './extents.js';
 
 const size = z.int().positive();
 const index = z.int().nonnegative();
@@ -128,6 +129,8 @@ export interface Graph {
   nodes: Node[];
   weights: Record<string, Shape>;
   decisions: Decision[];
+  /** The sizes that DNArch can learn. The nodes are then those of the base network. */
+  extents?: Extent[];
   /** Present where connections are learned. A node then runs only if an output depends on it. */
   wiring?: { implied: Implied[] };
   /** What the file of an imported model declares. Without one, the batch is free and all else is fixed. */

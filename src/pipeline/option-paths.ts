@@ -16,6 +16,7 @@ export function withPaths(
     table: change,
     profile: unless(profileNames()),
     architecture: unless(ARCHITECTURE_NAMES),
+    backbone: unless(ARCHITECTURE_NAMES),
     model: change,
   };
   const result = { ...options };

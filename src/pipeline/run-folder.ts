@@ -85,10 +85,10 @@ function taskFolders(out: string, tasks: string[] = []): string[] {
 /** The files in `out` that a new run would replace, in the order in which they are to go. */
 function filesInTheWay(
   out: string,
-  options: { table?: string[]; architecture?: string; model?: string; tasks?: string[] },
+  options: { table?: string[]; architecture?: string; model?: string; backbone?: string; tasks?: string[] },
 ): string[] {
   // A table or an architecture may already lie where the run keeps its copy.
-  const inputs = [options.table, options.architecture, options.model]
+  const inputs = [options.table, options.architecture, options.model, options.backbone]
     .flat()
     .flatMap((path) => (path ? resolve(path) : []));
   if ([FILES.model, FILES.floatModel].some((name) => inputs.includes(resolve(out, name))))

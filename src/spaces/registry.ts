@@ -8,8 +8,10 @@ import type { Random } from '../support/random.js';
 import { suggestion } from '../support/suggest.js';
 import { autoencoder, plainAutoencoderOption } from './autoencoder.js';
 import { classifier, mbconv, searchableStages, type Problem, type Widen } from './blocks.js';
+import { ccnn } from './ccnn.js';
 import { CELL_OPERATIONS, cellSpace, PDAS_OPERATIONS, plainCellOption } from './cell.js';
 import { fbnet, FBNET_OPERATORS } from './fbnet.js';
+import { lenet } from './lenet.js';
 import { ONE_SHOT_OPERATORS, oneShot } from './one-shot.js';
 
 export interface Space {
@@ -101,6 +103,7 @@ const SPACES: Record<string, Space> = {
     task: 'inpainting',
     plainOption: plainAutoencoderOption,
   },
+  ccnn: { defaults: SMALL_PROBLEM, build: ccnn, strategy: 'dnarch' },
 };
 
 /** Channels, kernel, expansion, stride. */
@@ -125,6 +128,7 @@ const ARCHITECTURES: Record<string, Space> = {
         ),
       ),
   },
+  lenet: { defaults: SMALL_PROBLEM, build: lenet },
 };
 
 export const SPACE_NAMES = Object.keys(SPACES);

@@ -50,6 +50,10 @@ export function findSource(model: string, precision: string | undefined, onProgr
     join(model, FILES.model),
     join(model, FILES.floatModel),
   ];
+  if (run?.result.tasks) {
+    const folders = run.result.tasks.map(({ name }) => join(model, name));
+    throw new InputError(`${model} has a model for each task. Export one of: ${folders.join(', ')}.`);
+  }
   if (!run?.result.int8) return { path, run };
   if (precision === 'float32') return { path: float, run };
   return { path, run, floatPath: existsSync(float) ? float : undefined };

@@ -53,6 +53,8 @@ export interface LoadOptions {
   modelSignal?: Shape;
   /** By default, the arrays show it. */
   task?: TaskName;
+  /** `inpainting` is the task of images that have no targets but classes, unless `task` names another. */
+  usualTask?: TaskName;
   mask?: MaskName;
   /** Says that a target at each position is one of this many classes. */
   classes?: number;

@@ -26,10 +26,10 @@ const MOST_SHOWN = 10;
 /** `3,0` is 3, but `3,000` could be either, and stays text. */
 const NUMBER = /^[+-]?\d+(\.\d*(e[+-]?\d+)?|e[+-]\d+|,\d\d?)?$/i;
 /** Whole numbers are codes where they would make more classes than this, and fill less than this share of them. */
-const SPARSE = { classes: 20, share: 0.25 };
+export const SPARSE = { classes: 20, share: 0.25 };
 /** Labels that end at 99 or 999 are some of the classes of a model for CIFAR-100 or ImageNet. */
 const USUAL_CLASS_COUNTS = [100, 1000];
-const NO_CLASS = `is no class: use names, or whole numbers from 0 to ${MOST_CLASSES - 1}`;
+const NO_CLASS = `is no class: use names, or whole numbers from 0 to ${MOST_CLASSES - 1}. --task regression learns values from NumPy arrays`;
 const NO_VALUE = /^(#.{3,}|n\/?a|nan|-?inf|null|none|\?|-)$/i;
 
 function some(names: Label[]): string {

@@ -13,9 +13,11 @@ import type { Dataset, LoadOptions } from './dataset.js';
 import { IMAGE } from './file-kinds.js';
 import { holdsIdx, idxSetOf, readIdxFolder } from './idx-folder.js';
 import { readImageFiles } from './image-files.js';
+import { forInpainting } from './inpainting.js';
 import { isSortedIntoClasses, layoutOf } from './layout.js';
 import { imagesUnder, listFolder, listLevel, unknownUnder, type Listing } from './listing.js';
-import { NUMPY, numpyJob } from './numpy-data.js';
+import { NUMPY } from './numpy-data.js';
+import { readNumpy } from './numpy-task.js';
 import { readParts } from './parts.js';
 
 const EXPECTED =
@@ -64,7 +66,7 @@ function formatsIn(level: Listing): Found[] {
     { names: level.files.filter(isCifarFile), read: (options) => readParts(cifarJob(level), options) },
     {
       names: arrays.map((file) => basename(file)),
-      read: (options) => readParts(numpyJob(path, noteFiles(arrays, options)), options),
+      read: (options) => readNumpy(path, noteFiles(arrays, options), options),
     },
     {
       names: tablesIn(level),
@@ -110,7 +112,7 @@ async function readFolder(folder: string, options: LoadOptions): Promise<Dataset
 async function readFile(path: string, options: LoadOptions): Promise<Dataset> {
   const [name, folder] = [basename(path), dirname(path)];
   const files = (): string[] => noteFiles(companionsOf(path), options);
-  if (NUMPY.test(name)) return readParts(numpyJob(path, files()), options);
+  if (NUMPY.test(name)) return readNumpy(path, files(), options);
   if (CSV.test(name) || /\.txt$/i.test(name)) return readCsv(path, files(), options);
   if (holdsIdx({ path: folder, files: [name] }))
     return readIdxFolder(idxSetOf(name, listLevel(folder)), options);
@@ -118,9 +120,22 @@ async function readFile(path: string, options: LoadOptions): Promise<Dataset> {
   const advice = OTHER_FILES.find(([pattern]) => pattern.test(name))?.[1];
   if (advice) throw new InputError(`--data ${path} ${advice}.`);
   const { head } = await regionOf(path);
-  if (head.includes('NUMPY') || head.includes('.npy')) return readParts(numpyJob(path, [path]), options);
+  if (head.includes('NUMPY') || head.includes('.npy')) return readNumpy(path, [path], options);
   if (head[0] === 0x80) checkNotPickled(listLevel(folder));
   throw new InputError(`--data ${path} is a file of no known format: expected ${EXPECTED}.`);
+}
+
+async function readAny(path: string, options: LoadOptions): Promise<Dataset> {
+  if (isFolder(path)) return readFolder(path, options);
+  const isNamedAsFile = NUMPY.test(path) || CSV.test(path);
+  if (!existsSync(path) && isNamedAsFile)
+    throw new InputError(`Cannot read the data file ${path}: it does not exist.`);
+  return existsSync(path) ? readFile(path, options) : readFolder(path, options);
+}
+
+function holdsArrays(path: string): boolean {
+  if (!isFolder(path)) return !CSV.test(path);
+  return levelsOf(listFolder(path)).some((level) => numpyFilesIn(level).length > 0);
 }
 
 /** Reads data in any of the formats, or the bundled sample of Fashion-MNIST. */
@@ -133,9 +148,21 @@ export async function loadDataset(
       `Images are channels x height x width, and cannot feed an input of ${formatShape(options.shape)}.`,
     );
   }
-  if (isFolder(path)) return readFolder(path, options);
-  const isNamedAsFile = NUMPY.test(path) || CSV.test(path);
-  if (!existsSync(path) && isNamedAsFile)
-    throw new InputError(`Cannot read the data file ${path}: it does not exist.`);
-  return existsSync(path) ? readFile(path, options) : readFolder(path, options);
+  const { task, signal, usualTask } = options;
+  if (task === 'inpainting' && signal)
+    throw new InputError(
+      `Inpainting is for images, but --input ${formatShape(signal)} is the shape of a signal.`,
+    );
+  const need =
+    task === 'regression' || task === 'dense' ? `--task ${task}` : signal && `--input ${formatShape(signal)}`;
+  const refusal = (): InputError =>
+    new InputError(
+      `${need} needs .npy or .npz arrays of inputs and targets as --data, and ${path} is not such.`,
+    );
+  if (need && existsSync(path) && !holdsArrays(path)) throw refusal();
+  const mayInpaint = (task ?? usualTask) === 'inpainting';
+  const data = await readAny(path, { ...options, unlabelled: options.unlabelled || mayInpaint });
+  if (data.form) return data;
+  if (need) throw refusal();
+  return mayInpaint ? forInpainting(data, options.mask) : data;
 }

@@ -9,6 +9,8 @@ export type Values = Numbers | string[];
 
 export interface ElementType {
   kind: 'number' | 'text';
+  /** Of numbers. Booleans are integers, and only uint8 is bytes. */
+  storage?: 'bytes' | 'integers' | 'floats';
   bytes: number;
   decode(bytes: Buffer): Values;
 }
@@ -73,7 +75,14 @@ export function elementType(descr: string, name: string): ElementType {
   const [, order, code, digits] = /^([<>|=]?)([a-zA-Z])(\d*)$/.exec(descr) ?? [];
   const size = Number(digits);
   const view = NUMBERS[`${code}${digits}`];
-  if (view) return { kind: 'number', bytes: size, decode: (bytes) => view(littleEndian(bytes, size, order)) };
+  const storage = code === 'f' ? 'floats' : code === 'u' && size === 1 ? 'bytes' : 'integers';
+  if (view)
+    return {
+      kind: 'number',
+      storage,
+      bytes: size,
+      decode: (bytes) => view(littleEndian(bytes, size, order)),
+    };
   if ((code === 'U' || code === 'S') && size > 0 && size <= MOST_CHARACTERS)
     return textType(code, size, order);
   throw unusable(

@@ -14,7 +14,7 @@ import {
 } from './bytes.js';
 import { checkUnpackedSize, MOST_IMAGE_VALUES } from './limits.js';
 import { fortranRows } from './npy-fortran.js';
-import { elementType, type ElementType, type Values } from './npy-types.js';
+import { elementType, type ElementType, type Numbers, type Values } from './npy-types.js';
 
 export interface NumpyArray {
   /** The file, and the array's key in it, for messages. */
@@ -22,6 +22,7 @@ export interface NumpyArray {
   /** A scalar is one row of one value. */
   shape: number[];
   kind: ElementType['kind'];
+  storage: ElementType['storage'];
   /** Each index of the first axis in turn, with its values in C order. Starts from the top at each call. */
   rows(onProgress?: OnProgress): AsyncGenerator<Values, void>;
 }
@@ -95,6 +96,7 @@ async function openArray(region: Region): Promise<NumpyArray> {
     name,
     shape,
     kind: type.kind,
+    storage: type.storage,
     rows: isFortran ? (onProgress) => fortranRows(body, type, onProgress) : rows,
   };
 }
@@ -119,6 +121,12 @@ async function entriesOf(zip: ZipFile, path: string): Promise<NumpyEntry[]> {
     entries.push({ key, open });
   }
   return entries;
+}
+
+/** Reads an array of numbers only as far as it must. */
+export async function someValue(array: NumpyArray, test: (value: number) => boolean): Promise<boolean> {
+  for await (const row of array.rows()) if ((row as Numbers).some(test)) return true;
+  return false;
 }
 
 /** Tells an .npz archive from an .npy file by its content. */

@@ -4,6 +4,7 @@ import { formatShape } from '../graph/ops.js';
 import { InputError, listSome } from '../support/errors.js';
 import { argMax, product } from '../support/numbers.js';
 import type { OnProgress } from '../support/progress.js';
+import type { LoadOptions } from './dataset.js';
 import type { Label } from './labels.js';
 import { checkCount, MOST_CLASSES } from './limits.js';
 import { openNumpy, type NumpyArray, type NumpyEntry } from './npy.js';
@@ -21,7 +22,9 @@ const ROLES = [
   ['labels', /\b(y|ys|labels?|lbls?|targets?|class|classes)\b/],
   ['images', /\b(x|xs|images?|imgs?|data|inputs?|features|pixels)\b/],
 ] as const;
-const NAMING = 'Name the arrays x_train and y_train, and x_test and y_test; or images and labels.';
+/** Targets, where no array is named as labels are. */
+const MAPS = /\b(masks?|segs?|segmentations?|outputs?)\b/;
+export const NAMING = 'Name the arrays x_train and y_train, and x_test and y_test; or images and labels.';
 
 type Role = (typeof ROLES)[number][0];
 
@@ -29,6 +32,12 @@ interface Named extends NumpyEntry {
   title: string;
   role?: Role;
   split?: Split;
+}
+
+export interface Pair {
+  split: Split;
+  inputs: NumpyArray;
+  targets?: NumpyArray;
 }
 
 export function roleOf(name: string): Role | undefined {
@@ -48,14 +57,18 @@ async function namedIn(path: string): Promise<Named[]> {
   }));
 }
 
-/** `numpy.savez(file, x, y)` leaves arrays without names. Then the images are what has the longer rows. */
-async function guessRoles(arrays: Named[], onProgress: OnProgress): Promise<void> {
+/**
+ * `numpy.savez(file, x, y)` leaves arrays without names. Then the images are what has the longer rows, or else the
+ * first: targets that are values can have rows of any length.
+ */
+async function guessRoles(arrays: Named[], hasTargets: boolean, onProgress: OnProgress): Promise<void> {
   const open = arrays.filter(({ role }) => !role);
   if (arrays.some(({ role }) => role === 'images') || open.length === 0 || open.length > 2) return;
   const lengths: number[] = [];
   for (const entry of open) lengths.push(product((await entry.open()).shape.slice(1)));
-  if (lengths[0] === lengths[1]) return;
-  const [images, labels] = lengths[1] > lengths[0] ? open.toReversed() : open;
+  const isInOrder = open.map(({ key }) => key).join() === 'arr_0,arr_1';
+  if (lengths[0] === lengths[1] && !isInOrder) return;
+  const [images, labels] = lengths[1] > lengths[0] && !(isInOrder && hasTargets) ? open.toReversed() : open;
   images.role = 'images';
   if (!labels || arrays.some(({ role }) => role === 'labels')) return;
   labels.role = 'labels';
@@ -74,16 +87,20 @@ function only(arrays: Named[], role: Role, source: string): Named | undefined {
   );
 }
 
-function hotIndex(row: Numbers, place: string): number {
+export function isOneHot(row: Numbers): boolean {
   const index = argMax(row);
-  if (row[index] === 1 && row.every((value, at) => at === index || value === 0)) return index;
+  return row[index] === 1 && row.every((value, at) => at === index || value === 0);
+}
+
+function hotIndex(row: Numbers, place: string): number {
+  if (isOneHot(row)) return argMax(row);
   throw new InputError(
     `The labels at ${place} are not one-hot: each image needs exactly one class. Save one number for each, ` +
-      'as .argmax(1) gives.',
+      'as .argmax(1) gives. If they are values, pass --task regression.',
   );
 }
 
-async function labelsOf(array: NumpyArray, images: NumpyArray): Promise<Label[]> {
+export async function labelsOf(array: NumpyArray, images: NumpyArray): Promise<Label[]> {
   const [count, ...sizes] = array.shape;
   // MATLAB, and the courses that follow it, keep labels in one row.
   const isRow = count === 1 && product(sizes) === images.shape[0];
@@ -101,20 +118,9 @@ async function labelsOf(array: NumpyArray, images: NumpyArray): Promise<Label[]>
   return labels;
 }
 
-async function partOf(
-  entry: Named,
-  labelEntry: Named | undefined,
-  split: Split,
-  onProgress: OnProgress,
-): Promise<Part> {
-  const images = await entry.open();
+async function partOf({ split, inputs: images, targets }: Pair, onProgress: OnProgress): Promise<Part> {
   const [count, ...sizes] = images.shape;
-  if (images.kind === 'text' || sizes.length === 0) {
-    const found = images.kind === 'text' ? 'holds text' : `has the shape ${count}`;
-    throw new InputError(`${images.name} must hold one image at each index of its first axis, but ${found}.`);
-  }
-  checkCount(count, images.name);
-  const labels = labelEntry && (await labelsOf(await labelEntry.open(), images));
+  const labels = targets && (await labelsOf(targets, images));
   return {
     name: images.name,
     split,
@@ -131,7 +137,10 @@ async function partOf(
 }
 
 /** Names are a nicety, so an array of them that cannot be read only earns a warning. */
-async function classNamesOf(entry: Named | undefined, onProgress: OnProgress): Promise<string[] | undefined> {
+export async function classNamesOf(
+  entry: NumpyEntry | undefined,
+  onProgress: OnProgress,
+): Promise<string[] | undefined> {
   try {
     const array = await entry?.open();
     if (array?.kind !== 'text' || product(array.shape) > MOST_CLASSES) return undefined;
@@ -188,21 +197,47 @@ async function arraysOf(source: string, files: string[], onProgress: OnProgress)
   return arrays;
 }
 
-async function contentsOf(source: string, files: string[], onProgress: OnProgress): Promise<Contents> {
+async function openInputs(entry: Named): Promise<NumpyArray> {
+  const inputs = await entry.open();
+  const [count, ...sizes] = inputs.shape;
+  if (inputs.kind === 'text' || sizes.length === 0) {
+    const found = inputs.kind === 'text' ? 'holds text' : `has the shape ${count}`;
+    throw new InputError(`${inputs.name} must hold one image at each index of its first axis, but ${found}.`);
+  }
+  checkCount(count, inputs.name);
+  return inputs;
+}
+
+/** The arrays of each split that the data has, in the order of `SPLITS`, and any that names the classes. */
+export async function pairsIn(
+  source: string,
+  files: string[],
+  { task, unlabelled }: LoadOptions,
+  onProgress: OnProgress,
+): Promise<{ pairs: Pair[]; names?: NumpyEntry }> {
   const arrays = await arraysOf(source, files, onProgress);
   // A file that is named is the data, even if it is called test.npz.
   const isOneSplit = files.includes(source) && new Set(arrays.map(({ split }) => split)).size === 1;
-  const parts: Part[] = [];
+  const hasTargets = task === 'dense' || task === 'regression';
+  const pairs: Pair[] = [];
   const used = new Set<Named | undefined>();
   for (const split of SPLITS) {
     const own = arrays.filter((array) => (isOneSplit ? 'train' : (array.split ?? 'train')) === split);
-    await guessRoles(own, onProgress);
-    const [images, labels] = [only(own, 'images', source), only(own, 'labels', source)];
+    await guessRoles(own, hasTargets, onProgress);
+    const images = only(own, 'images', source);
+    const labels =
+      only(own, 'labels', source) ??
+      own.find(
+        (array) =>
+          (hasTargets || !unlabelled) &&
+          !array.role &&
+          MAPS.test(wordsOf(array.key || array.title).join(' ')),
+      );
     if (!images && (labels || split === 'train')) {
       const found = listSome(arrays.map(({ title }) => title)) || '  no arrays';
       throw new InputError(`${source} has no array of ${split} images. ${NAMING} It has:\n${found}`);
     }
-    if (images) parts.push(await partOf(images, labels, split, onProgress));
+    if (images) pairs.push({ split, inputs: await openInputs(images), targets: await labels?.open() });
     used.add(images).add(labels);
   }
   const unused = arrays.filter((array) => !used.has(array) && array.role !== 'names');
@@ -211,10 +246,17 @@ async function contentsOf(source: string, files: string[], onProgress: OnProgres
       type: 'note',
       message: `These arrays are not used:\n${listSome(unused.map(({ title }) => title))}`,
     });
-  const names = arrays.find(({ role }) => role === 'names');
-  return { parts, classNames: await classNamesOf(names, onProgress), labelAdvice: NAMING };
+  return { pairs, names: arrays.find(({ role }) => role === 'names') };
 }
 
-export function numpyJob(source: string, files: string[]): PartsJob {
-  return { source, files, open: (onProgress) => contentsOf(source, files, onProgress) };
+/** Reads the arrays as pixels, and their targets as labels or not at all. */
+export function numpyJob(source: string, files: string[], withLabels = true): PartsJob {
+  async function open(onProgress: OnProgress): Promise<Contents> {
+    const { pairs, names } = await pairsIn(source, files, { unlabelled: true }, onProgress);
+    const parts: Part[] = [];
+    for (const pair of pairs)
+      parts.push(await partOf(withLabels ? pair : { ...pair, targets: undefined }, onProgress));
+    return { parts, classNames: await classNamesOf(names, onProgress), labelAdvice: NAMING };
+  }
+  return { source, files, skipsLabels: !withLabels, open };
 }

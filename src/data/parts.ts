@@ -18,6 +18,8 @@ import { decodeOnce, type Sink } from './store.js';
 export interface PartsJob {
   source: string;
   files: string[];
+  /** Sets its cache apart from that of the same files with their labels. */
+  skipsLabels?: boolean;
   open(onProgress: OnProgress): Promise<Contents>;
 }
 
@@ -112,7 +114,7 @@ async function decode(job: PartsJob, sink: Sink, options: LoadOptions): Promise<
 export async function readParts(job: PartsJob, options: LoadOptions): Promise<Dataset> {
   const { source, files } = job;
   const { onProgress = ignoreProgress } = options;
-  const variant = ['parts', options.shape];
+  const variant = [job.skipsLabels ? 'parts without labels' : 'parts', options.shape];
   const { pictures, facts } = await decodeOnce<Facts>(
     {
       source,

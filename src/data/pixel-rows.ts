@@ -15,6 +15,9 @@ export interface Arrangement {
   planar: boolean;
 }
 
+/** The numbers are sound, but their range or shape is not that of pictures. */
+export class NotPixels extends InputError {}
+
 /** Arithmetic on floats leaves values a hair outside their range. */
 const SLACK = 0.002;
 /** Data whose brightest value is between 1 and this is on some scale of its own. */
@@ -56,7 +59,7 @@ async function flatArrangement(
   const [length] = part.sizes;
   const shape = flatShape(length, input);
   if (!shape) {
-    throw new InputError(
+    throw new NotPixels(
       `The rows of ${part.name} have ${length} values, which is no square of grey or RGB pixels. ` +
         'Give their shape, such as --input 1x20x30.',
     );
@@ -82,7 +85,7 @@ export async function arrangementOf(
   const fitting =
     readings.length > 1 ? readings.filter(({ shape }) => input && sameShape(shape, input)) : readings;
   if (fitting.length === 1) return fitting[0];
-  throw new InputError(
+  throw new NotPixels(
     readings.length > 1
       ? `The images of ${part.name} are ${formatShape(sizes)}, where the channels could be first or last. ` +
           `Say which by --input ${readings.map(({ shape }) => formatShape(shape)).join(' or --input ')}.`
@@ -95,7 +98,8 @@ function outOfRange(part: Part, example: Example, value: number): InputError {
   const found = `There is a pixel of ${Number.isNaN(value) ? value : roundTo(value, 6)} at ${placeOf(part, example)}`;
   const advice =
     value < 0 ? 'Save the images as they were before they were normalised.' : 'Scale them to that.';
-  return new InputError(`${found}, but pixels must lie in 0..1 or 0..255. ${advice}`);
+  const message = `${found}, but pixels must lie in 0..1 or 0..255. ${advice}`;
+  return Number.isFinite(value) ? new NotPixels(message) : new InputError(message);
 }
 
 /** Reads only as far as it must: for bytes, that is as a rule one image. */
@@ -114,7 +118,7 @@ async function whiteOf(part: Part, onProgress: OnProgress): Promise<number | und
   if (most === 0) return undefined;
   if (most <= 1 + SLACK) return 1;
   if (!isWhole) {
-    throw new InputError(
+    throw new NotPixels(
       `The pixels of ${part.name} go up to ${roundTo(most, 4)}, which fits neither 0..1 nor 0..255. Scale them to one of these.`,
     );
   }

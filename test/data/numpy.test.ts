@@ -130,7 +130,6 @@ test.each([
   ['complex', /its type is <c8/],
   ['short', /has 40 images, but .* has 39 labels/],
   ['multi-label', /not one-hot/],
-  ['regression', /"0.5" at index 1 .* is no class/],
   ['negative', /"-1" at index 0 .* is no class/],
   ['one-class', /nothing to learn/],
   ['channels', /up to 4 channels first or last/],
@@ -139,6 +138,12 @@ test.each([
   ['unknown', /no array of train images[^]*\[a\]/],
 ])('%s.npz is refused', async (name, message) => {
   expect(await refusal(at(`${name}.npz`))).toMatch(message);
+});
+
+test('fractions are no classes', async () => {
+  expect(await refusal(at('regression.npz'), { task: 'classification' })).toMatch(
+    /"0.5" at index 1 .* is no class/,
+  );
 });
 
 const edited = (bytes, from, to) => Buffer.from(bytes.toString('latin1').replace(from, to), 'latin1');

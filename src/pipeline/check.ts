@@ -22,13 +22,14 @@ function largest(values: Float32Array): number {
   return values.reduce((most, value) => Math.max(most, Math.abs(value)), 0);
 }
 
-/** The largest difference in any output, relative to that output's largest value where that is above 1. */
+/** The largest difference in any output, relative to that output's largest value where that is above `unit`. */
 export async function outputDifference(
   target: Target,
   graph: Graph,
   model: Runnable,
   feed: StoredTensor,
   expected: StoredTensor[],
+  unit = 1,
 ): Promise<number> {
   const outputs = await withLoaded(target, [model], ([id]) =>
     target.run(id, { [graph.inputs[0].name]: feed }),
@@ -36,7 +37,7 @@ export async function outputDifference(
   const differences = expected.map(({ values }, index) => {
     const actual = outputs[graph.outputs[index]];
     if (actual.length !== values.length) return Infinity;
-    return largest(values.map((value, at) => value - actual[at])) / Math.max(1, largest(values));
+    return largest(values.map((value, at) => value - actual[at])) / Math.max(unit, largest(values));
   });
   return roundTo(Math.max(...differences), 2);
 }

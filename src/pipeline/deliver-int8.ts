@@ -11,8 +11,16 @@ import type { Target } from '../runtime/target.js';
 import { formatMs, formatPercent, lazily, range, roundTo } from '../support/numbers.js';
 import type { OnProgress } from '../support/progress.js';
 import { Random } from '../support/random.js';
-import { Difference, type OutputError } from '../train/evaluate.js';
-import { countCorrect, feedOf, type Task } from '../train/task.js';
+import {
+  Difference,
+  metricsOf,
+  tallyOf,
+  type Metrics,
+  type OutputError,
+  type Quality,
+} from '../train/evaluate.js';
+import type { Scores } from '../train/scores.js';
+import { feedOf, type Task } from '../train/task.js';
 import { batchOf } from './check.js';
 import { quantiseModel, type FloatModel } from './int8.js';
 import { withChecker } from './reach.js';
@@ -22,11 +30,13 @@ import type { Goal } from './verdict.js';
 export interface Int8Result extends Int8 {
   /** How the ranges of activations were found. */
   method: RangeMethod;
+  /** The test scores of `model-float32.onnx`, where the task has targets. */
+  floatTest?: Scores;
 }
 
 export interface QuantisedRun {
   content: Uint8Array;
-  metrics: { testAccuracy: number | null; validationAccuracy: number | null; outputErrors?: OutputError[] };
+  metrics: Metrics & { outputErrors?: OutputError[] };
   int8: Int8Result;
 }
 
@@ -35,30 +45,33 @@ const CALIBRATION_IMAGES = 512;
 const BATCH_SIZE = 8;
 const MOST_ACCURACY_LOST = 0.01;
 const MOST_OUTPUT_ERROR = 0.1;
+const MOST_SCORE_LOST = { r2: 0.01, meanIou: 0.01, psnr: 0.5 };
 
-/** Every image once. A model of a fixed batch size gets its last batch filled up, beyond `count`. */
-function batchesFor(graph: Network, images: Images): Generator<{ batch: Batch; count: number }> {
+/** Every image once. A model of a fixed batch size gets its last batch filled up, beyond `own`. */
+function batchesFor(graph: Network, images: Images): Generator<{ batch: Batch; own: Batch }> {
   const size = fixedBatch(graph) ?? BATCH_SIZE;
   return lazily(range(Math.ceil(images.count / size)), (step) => {
     const count = Math.min(size, images.count - step * size);
     const indices = range(count).map((index) => step * size + index);
-    return { batch: batchOf(subset(images, indices), fixedBatch(graph) ?? count), count };
+    const own = batchOf(subset(images, indices), count);
+    return { batch: count < (fixedBatch(graph) ?? 0) ? batchOf(subset(images, indices), size) : own, own };
   });
 }
 
-/** The accuracy of each of `models`, and how far the outputs of the first lie from those of each other. */
+/** The quality of each of `models`, and how far the outputs of the first lie from those of each other. */
 export function score(
   { task, onProgress }: Pick<RunContext, 'task' | 'onProgress'>,
   target: Target,
   graph: Network,
   models: Runnable[],
   { images, stage }: { images: Images; stage: string },
-): Promise<{ accuracies: (number | null)[]; errors: OutputError[][] }> {
+): Promise<{ accuracies: (number | null)[]; qualities: Quality[]; errors: OutputError[][] }> {
   return withLoaded(target, models, async (ids) => {
     const differences = ids.slice(1).map(() => graph.outputs.map((name) => new Difference(name)));
-    const correct = ids.map(() => 0);
+    const tallies = ids.map(() => tallyOf(graph, { ...task, standard: undefined }));
     let done = 0;
-    for (const { batch, count } of batchesFor(graph, images)) {
+    for (const { batch, own } of batchesFor(graph, images)) {
+      const count = own.labels.length;
       const feed = { [graph.inputs[0].name]: feedOf(graph, task, batch) };
       const outputsOf = async (model: number): Promise<Float32Array[]> => {
         const outputs = await target.run(model, feed);
@@ -70,14 +83,13 @@ export function score(
       const [outputs, ...others] = all;
       for (const [index, other] of others.entries())
         other.forEach((values, slot) => differences[index][slot].add(outputs[slot], values));
-      if (task.labels !== 'none') {
-        for (const [index, [values]] of all.entries())
-          correct[index] += countCorrect(graph, { shape: [], values }, batch.labels.subarray(0, count));
-      }
+      for (const [index, [values]] of all.entries()) tallies[index].add({ values }, own);
       onProgress({ type: 'progress', stage, done: (done += count), total: images.count });
     }
+    const qualities = tallies.map((tally) => tally.result());
     return {
-      accuracies: correct.map((each) => (task.labels === 'none' ? null : each / images.count)),
+      accuracies: qualities.map(({ accuracy }) => accuracy),
+      qualities,
       errors: differences.map((each) => each.map(({ error }) => error)),
     };
   });
@@ -93,6 +105,12 @@ export function int8Loss({
   return accuracyLost === null
     ? `changes the outputs by ${formatPercent(outputError)}`
     : `loses ${(100 * accuracyLost).toFixed(1)} points of test accuracy`;
+}
+
+function scoreLoss(float: Scores = {}, int8: Scores = {}): string | undefined {
+  const names = Object.keys(MOST_SCORE_LOST) as (keyof typeof MOST_SCORE_LOST)[];
+  const name = names.find((each) => (float[each] ?? 0) - (int8[each] ?? 0) > MOST_SCORE_LOST[each]);
+  return name && `lowers the test ${name} from ${roundTo(float[name]!, 3)} to ${roundTo(int8[name]!, 3)}`;
 }
 
 /** A seeded draw from the training images. */
@@ -120,7 +138,7 @@ export async function quantiseRun(
   context: RunContext,
   model: Model,
   goal: Goal,
-  floatTestAccuracy: number | null,
+  { accuracy: floatTestAccuracy, scores: floatTest }: Quality,
 ): Promise<QuantisedRun> {
   const [{ data, task, settings, onProgress }, { graph }] = [context, model];
   const float = runnableModel(model);
@@ -139,6 +157,7 @@ export async function quantiseRun(
   const [testAccuracy] = test.accuracies;
   const result: Int8Result = {
     floatTestAccuracy,
+    ...(floatTest && { floatTest }),
     accuracyLost: testAccuracy === null ? null : roundTo(floatTestAccuracy! - testAccuracy, 6),
     outputError: Math.max(...fromFloat.map(({ relativeError }) => relativeError)),
     profile: goal.profile.name,
@@ -147,11 +166,10 @@ export async function quantiseRun(
     calibrationImages: count,
     ...nodes,
   };
-  const loss = int8Loss(result);
+  const loss = scoreLoss(floatTest, test.qualities[0].scores) ?? int8Loss(result);
   if (loss) onProgress({ type: 'warning', message: `int8 ${loss}. The run keeps the float32 model too.` });
   const metrics = {
-    testAccuracy,
-    validationAccuracy: validation.accuracies[0],
+    ...metricsOf(test.qualities[0], validation.qualities[0]),
     ...(fromOriginal && { outputErrors: fromOriginal }),
   };
   return { content, metrics, int8: result };

@@ -17,10 +17,12 @@ import {
   estimateStatistics,
   evaluate,
   type OutputError,
-  type Quality,
+  metricsOf,
+  type Metrics,
 } from '../train/evaluate.js';
 import type { Scores } from '../train/scores.js';
-import { feedOf, type Preprocessing } from '../train/task.js';
+import { feedOf, inOwnUnits, type Preprocessing } from '../train/task.js';
+import { toOwnUnits } from '../train/units.js';
 import { batchOf, OUTPUT_TOLERANCE, outputDifference } from './check.js';
 import type { Checkpoint, Epoch } from './checkpoint.js';
 import { quantiseRun, timeBothPrecisions, type Int8Result } from './deliver-int8.js';
@@ -35,14 +37,6 @@ export type { Int8Result };
 interface Size {
   params: number;
   macs: number;
-}
-
-/** Accuracies are null without classes. A task with targets has scores. */
-interface Metrics {
-  testAccuracy: number | null;
-  validationAccuracy: number | null;
-  test?: Scores;
-  validation?: Scores;
 }
 
 /** The fields from `task` on are absent for images that have one class each. */
@@ -99,14 +93,6 @@ const ROUNDING_MARGIN = 5;
 
 function sizeOf(graph: Network): Size {
   return { params: countParameters(graph), macs: countMacs(graph) };
-}
-
-function metricsOf(test: Quality, validation: Quality): Metrics {
-  return {
-    testAccuracy: test.accuracy,
-    validationAccuracy: validation.accuracy,
-    ...(test.scores && { test: test.scores, validation: validation.scores }),
-  };
 }
 
 function factsOf({ data, task }: RunContext): DataFacts {
@@ -176,7 +162,10 @@ export async function deliver(
     },
   );
 
-  const floats = goals.targets.map(({ profile }) => runnableModel({ graph, weights }, profile.batch));
+  const isInt8 = goals.targets[0].profile.precision === 'int8';
+  // One int8 scale for channels of unlike units would lose the smaller ones.
+  const model = toOwnUnits({ graph, weights }, task, !isInt8);
+  const floats = goals.targets.map(({ profile }) => runnableModel(model, profile.batch));
   const tolerance = Math.max(OUTPUT_TOLERANCE, ROUNDING_MARGIN * (start.state.original?.difference ?? 0));
   const differences: number[] = [];
   for (const [index, goal] of goals.targets.entries()) {
@@ -186,7 +175,8 @@ export async function deliver(
         graph,
         floats[index],
         feedOf(graph, task, batch),
-        expected,
+        expected.map((output) => inOwnUnits(task, output)),
+        Math.max(...(task.standard?.outputs?.std ?? [1])),
       );
       if (difference <= tolerance) return differences.push(difference);
       throw new Error(
@@ -195,7 +185,6 @@ export async function deliver(
       );
     });
   }
-  const isInt8 = goals.targets[0].profile.precision === 'int8';
   // A first model is saved at once. One that was trained further waits for the result that describes it.
   const hasEarlier = existsSync(run.file('result'));
   const waiting: (() => void)[] = [];
@@ -208,9 +197,7 @@ export async function deliver(
     else write();
   };
   if (isInt8) saveModel('floatModel', floats[0].source);
-  const quantised = isInt8
-    ? await quantiseRun(context, { graph, weights }, goals.targets[0], test.accuracy)
-    : undefined;
+  const quantised = isInt8 ? await quantiseRun(context, model, goals.targets[0], test) : undefined;
   const models = floats.map((float) => ({ ...float, source: quantised?.content ?? float.source }));
   saveModel('model', models[0].source);
 
@@ -226,7 +213,7 @@ export async function deliver(
       await (goal.isAtHand && goals.verify ? withTarget(goal.profile, judgeOn, { onProgress }) : judgeOn()),
     );
   }
-  const found = typeof findings === 'function' ? await findings({ graph, weights }) : findings;
+  const found = typeof findings === 'function' ? await findings(model) : findings;
   const baseline = baselineOf(task, data.test, settings.batchSize);
   saveTables(run, judged);
   for (const write of waiting) write();

@@ -2,6 +2,7 @@
 import { createHash } from 'node:crypto';
 import { orderedBatches } from '../data/batches.js';
 import { subset, type Dataset } from '../data/dataset.js';
+import { hasTargets } from '../data/form.js';
 import type { Graph, Model } from '../graph/ir.js';
 import { inferShapes } from '../graph/shapes.js';
 import { FreeDimensions } from '../onnx/inputs.js';
@@ -13,6 +14,8 @@ import { Random } from '../support/random.js';
 import { bytesOf } from '../support/safetensors.js';
 import { countCorrect, endsInSigmoid, feedOf, inputOf, LEAST_SKILL, type Task } from '../train/task.js';
 import { batchOf, outputDifference } from './check.js';
+import { givesTargets } from './preprocessing.js';
+import { problemOfData } from './problem.js';
 import { withChecker } from './reach.js';
 import type { RunContext } from './training.js';
 import type { Goal } from './verdict.js';
@@ -56,6 +59,16 @@ function hasFittingLabels({ graph }: Model, { classes }: Dataset, onProgress: On
   return false;
 }
 
+/** The original's outputs are what a pruned model learns. Targets only score the two. */
+function useOfTargets({ graph }: Model, data: Dataset, onProgress: OnProgress): Task['labels'] {
+  if (givesTargets(graph, problemOfData(data, {}))) return 'scored';
+  onProgress({
+    type: 'note',
+    message: "The model's output does not have the shape of the targets, so it gets no scores.",
+  });
+  return 'none';
+}
+
 /** Checks that the model was read rightly, and finds whether the labels are fit to learn from. */
 export async function examine(
   { data, task, settings, onProgress }: RunContext,
@@ -77,6 +90,7 @@ export async function examine(
         `As Trimtab reads it, ${original.name} gives other outputs than in ONNX Runtime, by ${difference}. It cannot be pruned.`,
       );
     }
+    if (hasTargets(data.form)) return { labels: useOfTargets(model, data, onProgress), difference };
     if (!hasFittingLabels(model, data, onProgress)) return { labels: 'none', difference };
     const images = subset(
       data.train,

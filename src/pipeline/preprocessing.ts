@@ -1,8 +1,12 @@
 /** How images become the input of a user's own model. */
 import { z } from 'zod';
+import type { LoadOptions } from '../data/dataset.js';
 import type { Network, Shape } from '../graph/ir.js';
-import { formatShape } from '../graph/ops.js';
+import { formatShape, sameShape } from '../graph/ops.js';
+import { inferShapes } from '../graph/shapes.js';
+import type { Problem } from '../spaces/blocks.js';
 import { InputError } from '../support/errors.js';
+import { product } from '../support/numbers.js';
 import { imageShapeOf, type Preprocessing } from '../train/task.js';
 import { flag } from './options.js';
 
@@ -43,9 +47,24 @@ export const preprocessingOptions = {
   bgr: flag.default(false).describe('The model takes its channels as blue, green, red'),
 };
 
+/** What to ask of data that is to feed an input. Only arrays can have more channels than an image. */
+export function shapesFor(input: Shape): Pick<LoadOptions, 'shape' | 'modelSignal'> {
+  if (input.length === 3) return { shape: imageShapeOf(input), modelSignal: input.slice(1) };
+  return { shape: imageShapeOf(input) ?? (input.length === 4 ? input.slice(1) : undefined) };
+}
+
+/** Whether a graph's one output has a value or a score for each target of the data. */
+export function givesTargets(graph: Network, { classes, input, dense }: Problem): boolean {
+  const gives = inferShapes(graph)(graph.outputs[0]).slice(1);
+  return (
+    graph.outputs.length === 1 &&
+    (dense ? sameShape(gives, input.with(0, classes)) : product(gives) === classes)
+  );
+}
+
 /** The shape of the images that feed a model. */
 export function imagesFor(path: string, { inputs }: Network): Shape {
-  const shape = inputs.length === 1 ? imageShapeOf(inputs[0].shape) : undefined;
+  const shape = inputs.length === 1 ? shapesFor(inputs[0].shape).shape : undefined;
   if (shape) return shape;
   const takes = inputs.map((input) => `${input.name} (${formatShape(input.shape)})`).join(' and ');
   throw new InputError(`${path} takes ${takes}, but training feeds one input with an image or a 1-D signal.`);

@@ -80,17 +80,27 @@ export function problemOfData(data: Dataset, options: ProblemOptions): Problem {
     const has = form?.values ? `targets of ${form.outputs} values` : `${classes} classes`;
     throw new InputError(`--classes is ${options.classes}, but the data has ${has}.`);
   }
-  return { input, classes: form?.outputs ?? classes, ...(isDense(form) && { dense: true }) };
+  return {
+    input,
+    classes: form?.outputs ?? classes,
+    dense: isDense(form),
+    regression: form?.task === 'regression',
+  };
 }
 
 /** Whatever is left out here comes from the space's own default. Without data, `--classes` counts the outputs. */
-export async function problemOf(options: ProblemOptions, onProgress?: OnProgress): Promise<Partial<Problem>> {
-  if (options.data) return problemOfData(await dataFor(options, { onProgress }), options);
+export async function problemOf(
+  options: ProblemOptions,
+  onProgress?: OnProgress,
+  usualTask?: TaskName,
+): Promise<Partial<Problem>> {
+  if (options.data) return problemOfData(await dataFor(options, { onProgress, usualTask }), options);
   const input = options.input ? parseShape(options.input) : undefined;
   const isInpainting = options.task === 'inpainting' || options.mask !== undefined;
   return {
     input,
     classes: options.classes ?? (isInpainting ? input?.[0] : undefined),
-    ...((isInpainting || options.task === 'dense') && { dense: true }),
+    dense: isInpainting || (options.task && options.task === 'dense'),
+    regression: options.task === 'regression' || undefined,
   };
 }

@@ -18,7 +18,7 @@ import { hasSearch } from './learn.js';
 import { flag, oneOf, path, positional, shape, whole, type Hooks } from './options.js';
 import { digestOf, examine, runnableOriginal } from './original.js';
 import { pair } from './pairing.js';
-import { imagesFor, preprocessingOf, preprocessingOptions } from './preprocessing.js';
+import { imagesFor, preprocessingOf, preprocessingOptions, shapesFor } from './preprocessing.js';
 import { dataFor } from './problem.js';
 import { RunFolder } from './run-folder.js';
 import {
@@ -127,7 +127,7 @@ async function pruneIn(
   };
   const wanted = wishesOf(run, subject, { ...options, budget }, given, true);
   const [first] = await reach(wanted.wishes);
-  const data = await dataFor(options, { shape: images, unlabelled: true, onProgress });
+  const data = await dataFor(options, { ...shapesFor(graph.inputs[0].shape), unlabelled: true, onProgress });
   const usualBatch =
     product(images.slice(1)) > LARGE_IMAGE.pixels ? LARGE_IMAGE.batchSize : DEFAULT_BATCH_SIZE;
   const [searching, tuning] = [SEARCH, TUNING].map(({ steps, epochs }) =>
@@ -137,6 +137,7 @@ async function pruneIn(
   const epochs = options.epochs ?? tuning + (hasSearch(strategy, true) ? 0 : searchEpochs);
   const task: Task = {
     preprocessing,
+    form: data.form,
     teacher: { graph, weights },
     labels: options.labels ? 'learned' : 'scored',
     statistics: 'stored',

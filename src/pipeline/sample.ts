@@ -42,7 +42,7 @@ export async function sample(
 ): Promise<Sample[]> {
   const { count, seed, out, force, ...rest } = parseOptions(sampleOptions, options);
   const space = await loadSpace(rest.space);
-  const problem = await problemOf(rest, onProgress);
+  const problem = await problemOf(rest, onProgress, space.task);
   const samples: Sample[] = [];
   for (let index = 0; index < count; index++) {
     const random = new Random(seed, 'sample', index);

@@ -1,6 +1,7 @@
 import { existsSync } from 'node:fs';
 import { extname } from 'node:path';
 import { z } from 'zod';
+import type { Dataset } from '../data/dataset.js';
 import { readArchitecture, type Architecture } from '../graph/architecture.js';
 import type { Network, Weights } from '../graph/ir.js';
 import { formatShape, sameShape } from '../graph/ops.js';
@@ -13,14 +14,14 @@ import { amountOf } from '../search/budget.js';
 import type { Problem } from '../spaces/blocks.js';
 import { ARCHITECTURE_NAMES, buildArchitecture } from '../spaces/registry.js';
 import { InputError } from '../support/errors.js';
-import { product } from '../support/numbers.js';
 import { ignoreProgress, type OnProgress } from '../support/progress.js';
 import { Random } from '../support/random.js';
-import { CLASSIFICATION, imageShapeOf, inputShapeLike } from '../train/task.js';
+import { inputShapeLike, taskOf, type Task } from '../train/task.js';
+import { forTrainedModel, toStandardUnits } from '../train/units.js';
 import { deliver, type RunResult } from './deliver.js';
 import { reach, saveTables, wishesOf } from './goals.js';
 import { flag, positional, shape, text, type Hooks } from './options.js';
-import { preprocessingOf, preprocessingOptions } from './preprocessing.js';
+import { givesTargets, preprocessingOf, preprocessingOptions, shapesFor } from './preprocessing.js';
 import { dataFor, problemOfData } from './problem.js';
 import { checkSameInput } from './resume.js';
 import { RunFolder } from './run-folder.js';
@@ -66,11 +67,23 @@ async function readSource(
   return { choices: {}, ...model };
 }
 
-/** Whether a graph takes these images, and gives one score for each class. */
-function fits(graph: Network, { input, classes }: Problem): boolean {
-  const [takes, gives] = [imageShapeOf(graph.inputs[0].shape), inferShapes(graph)(graph.outputs[0])];
-  const isSingle = graph.inputs.length === 1 && graph.outputs.length === 1;
-  return isSingle && takes !== undefined && sameShape(takes, input) && product(gives) === classes;
+/** Whether a graph takes these inputs, and gives what the task needs. */
+function fits(graph: Network, problem: Problem): boolean {
+  const { shape, modelSignal } = shapesFor(graph.inputs[0].shape);
+  const takes = problem.input.length === 2 ? modelSignal : shape;
+  return (
+    graph.inputs.length === 1 &&
+    takes !== undefined &&
+    sameShape(takes, problem.input) &&
+    givesTargets(graph, problem)
+  );
+}
+
+function describeProblem({ input, classes, dense, regression }: Problem): string {
+  const outputs = dense
+    ? `${formatShape(input.with(0, classes))} outputs`
+    : `${classes} ${regression ? 'values' : 'classes'}`;
+  return `${input.length === 2 ? 'signals' : 'images'} of ${formatShape(input)} and ${outputs}`;
 }
 
 function describeEnds(graph: Network): string {
@@ -97,11 +110,15 @@ function forProblem(
   if (Object.keys(source.graph.weights).length === 0)
     throw new InputError(`${name} has no weights to train.`);
   const isFit = fits(source.graph, problem);
-  const needs = `images of ${formatShape(problem.input)} and ${problem.classes} classes`;
+  const needs = describeProblem(problem);
   if (source.weights && isFit) return source;
-  if (source.weights)
+  if (source.weights || (problem.dense && !isFit))
     throw new InputError(`${name} ${describeEnds(source.graph)}, but the data has ${needs}.`);
-  const task = { ...problem, input: inputShapeLike(source.graph.inputs[0].shape, problem.input) };
+  const { input } = problem;
+  const task = {
+    ...problem,
+    input: input.length === 2 ? input : inputShapeLike(source.graph.inputs[0].shape, input),
+  };
   const fitted = isFit
     ? source
     : retarget({ ...source, graph: { ...source.graph, name } }, task, new Random(seed, 'retarget'));
@@ -109,6 +126,13 @@ function forProblem(
     onProgress({ type: 'note', message: `${name} ${describeEnds(source.graph)}. Fitting it to ${needs}.` });
   const masks = options.reshuffle ? reshuffled(fitted.masks!, new Random(seed, 'reshuffle')) : fitted.masks;
   return { ...fitted, graph: withBatchNorm({ ...fitted.graph, name: source.graph.name }), masks };
+}
+
+/** `--mean` and `--std` take the place of what the data shows of its inputs. */
+function taskFor(data: Dataset, options: Options, isTrained: boolean): Task {
+  const task = isTrained ? forTrainedModel(taskOf(data)) : taskOf(data);
+  const preprocessing = preprocessingOf(options, data.train.shape);
+  return preprocessing ? { ...task, preprocessing, standard: { outputs: task.standard?.outputs } } : task;
 }
 
 async function trainIn(
@@ -124,10 +148,15 @@ async function trainIn(
   const kept = run.checkpoint && readArchitecture(run.file('architecture'));
   const source = !kept || given.architecture ? await readSource(options, onProgress) : undefined;
   // A trained model needs images of its own size. An architecture takes that of the data, where the data has one.
-  const sized = source?.weights ? source.graph : kept?.graph;
-  const data = await dataFor(options, { shape: sized && imageShapeOf(sized.inputs[0].shape), onProgress });
+  const isTrained = extname(options.architecture).toLowerCase() === '.onnx';
+  const sized = isTrained ? (source ?? kept)?.graph : undefined;
+  const data = await dataFor(options, { ...(sized && shapesFor(sized.inputs[0].shape)), onProgress });
   const problem = problemOfData(data, options);
-  const fresh = kept && !given.architecture ? undefined : forProblem(source, problem, options, onProgress);
+  const task = taskFor(data, options, isTrained);
+  const fitted = kept && !given.architecture ? undefined : forProblem(source, problem, options, onProgress);
+  const fresh = fitted?.weights
+    ? { ...fitted, ...toStandardUnits({ ...fitted, weights: fitted.weights }, task) }
+    : fitted;
   if (kept && fresh) checkSameInput(run.path, 'ARCH', JSON.parse(JSON.stringify(fresh.graph)), kept.graph);
   const { weights, ...architecture }: Source = kept ?? fresh!;
   const { graph, masks = new Map<string, Uint8Array>(), constants = [] } = architecture;
@@ -137,7 +166,6 @@ async function trainIn(
     const { budget } = wishes[index];
     return { ...goal, budgetMs: budget && amountOf(budget, NaN) };
   });
-  const task = { ...CLASSIFICATION, preprocessing: preprocessingOf(options, problem.input) };
   const rateFactor = weights ? FINE_TUNING_RATE_FACTOR : 1;
   const context = await prepareTraining({ run, data, graph, task, rateFactor }, options, onProgress);
 

@@ -63,27 +63,47 @@ export interface Quality {
   scores?: Scores;
 }
 
-/** Sums up how good a model's first output is, batch by batch. */
+/** Sums up how good a model's first output is, batch by batch. The output is laid out as in ONNX. */
 export function tallyOf(
   graph: Graph,
   task: Task,
-): { add(output: StoredTensor, batch: Batch): void; result(): Quality } {
+): { add(output: Pick<StoredTensor, 'values'>, batch: Batch): void; result(): Quality } {
   const { form, labels } = task;
   if (labels === 'none') return { add: () => undefined, result: () => ({ accuracy: null }) };
   if (hasTargets(form)) {
     const scorer = scorerOf(form);
     return {
-      add: (output, batch) => scorer.add(toChannelsLast(inOwnUnits(task, output)).values, batch),
+      add({ values }, batch) {
+        const count = batch.labels.length;
+        const shape = [count, form.outputs, values.length / (count * form.outputs)];
+        scorer.add(toChannelsLast(inOwnUnits(task, { shape, values })).values, batch);
+      },
       result: () => scorer.result(),
     };
   }
   let [correct, count] = [0, 0];
   return {
-    add(output, batch) {
-      correct += countCorrect(graph, output, batch.labels);
+    add({ values }, batch) {
+      correct += countCorrect(graph, { shape: [], values }, batch.labels);
       count += batch.labels.length;
     },
     result: () => ({ accuracy: correct / count }),
+  };
+}
+
+/** Accuracies are null without classes. A task with targets has scores. */
+export interface Metrics {
+  testAccuracy: number | null;
+  validationAccuracy: number | null;
+  test?: Scores;
+  validation?: Scores;
+}
+
+export function metricsOf(test: Quality, validation: Quality): Metrics {
+  return {
+    testAccuracy: test.accuracy,
+    validationAccuracy: validation.accuracy,
+    ...(test.scores && { test: test.scores, validation: validation.scores }),
   };
 }
 

@@ -11,6 +11,8 @@ const TEMPERATURE = 4;
 const TEACHER_SHARE = 0.5;
 /** Keeps an output that hardly varies from ruling the loss. */
 const LEAST_VARIANCE = 1e-6;
+/** A square curves more sharply than a cross-entropy. At full weight, the same learning rate overshoots. */
+const VALUE_WEIGHT = 0.25;
 
 /** The graph with each output taken before a last sigmoid or softmax, whose flat ends would hide errors. */
 export function withLogitOutputs<G extends Graph>(graph: G): G {
@@ -117,12 +119,12 @@ export function taskLoss(task: Task, outputs: tf.Tensor[], batch: Batch, taught?
   if (labels !== 'learned') return lossOf(outputs, undefined, taught);
   if (!hasTargets(form)) return lossOf(outputs, batch.labels, taught);
   if (!form.values) return crossEntropyByPosition(outputs[0], batch.targets!);
-  return valueError(outputs[0], standardised(batch.targets!, standard?.outputs));
+  return tf.mul(valueError(outputs[0], standardised(batch.targets!, standard?.outputs)), VALUE_WEIGHT);
 }
 
 /**
  * From 0 to 1, for strategies that reward accuracy: the share of examples or positions with the right class, or
- * for values 1 / (1 + loss). It is NaN unless labels or targets are learned.
+ * for values 1 / (1 + the error of the standardised values). It is NaN unless labels or targets are learned.
  */
 export function taskAccuracy(
   task: Task,
@@ -132,7 +134,7 @@ export function taskAccuracy(
   loss: number,
 ): number {
   if (task.labels !== 'learned') return NaN;
-  if (task.form?.values) return 1 / (1 + loss);
+  if (task.form?.values) return 1 / (1 + loss / VALUE_WEIGHT);
   const labels = batch.targets ? Int32Array.from(batch.targets) : batch.labels;
   return countCorrect(graph, { shape: [], values: output.dataSync<'float32'>() }, labels) / labels.length;
 }

@@ -20,6 +20,7 @@ import { COMMON, commonKernels } from './common.js';
 import { featuresOf } from './features.js';
 import { fitChannelBlock, Interpolator } from './interpolate.js';
 import { allKernelsOf, distinct, kernelsOf, type Kernel } from './kernels.js';
+import { sizeCandidates } from './sizes.js';
 import { AT_OTHER_WIDTHS, type Table } from './table.js';
 
 export interface Survey {
@@ -36,6 +37,7 @@ export interface Survey {
 const CHOICE = 3;
 const COMMON_COUNT = 1200;
 const WIDTH_COUNT = 450;
+const SIZE_COUNT = 600;
 const WIDTH_ARCHITECTURES = 100;
 /** Widths as people choose them, and as pruning leaves them. */
 const WIDTH_STEPS = [8, 1, 8, 4, 1];
@@ -91,9 +93,15 @@ function widenedKernels(space: SpaceSource, problem: Partial<Problem>, batch: nu
   return [widest, ...narrower].flatMap((network) => kernelsOf(network, batch));
 }
 
-/** The kernels of a space at other widths. */
+function sizeSurvey(base: Graph, batch: number): Survey {
+  const { kernels, plan } = sizeCandidates(base, batch);
+  return { ...surveyOf(`other sizes of ${base.name}`, kernels, SIZE_COUNT), plan };
+}
+
+/** The kernels of a space at other widths, and where it has extents, at other sizes of every kind. */
 export function widthSurvey(space: SpaceSource, problem: Partial<Problem>, batch: number): Survey {
   const whole = buildSpace(space, problem);
+  if (whole.extents) return sizeSurvey(whole, batch);
   const widened = widenedKernels(space, problem, batch);
   if (whole.decisions.length === 0) return pruningSurvey(whole, batch, widened);
   function draw(stream: string, index: number, drawShare?: (random: Random) => number): Network {

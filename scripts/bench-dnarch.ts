@@ -1,0 +1,107 @@
+/**
+ * DNArch against its base network, with the same epochs and seeds, for a target that is a share of the base network's
+ * latency. Finished runs are read back.
+ *
+ * The stages `table` and `measure` need a quiet machine. `train` goes by the table alone, unless `--verify` lets each
+ * search time its network when it settles, as it does by default outside this script.
+ *
+ * Usage: npm run bench:dnarch -- [--stage table|train|measure]... [--verify] [--data DIR] [--input 1x14x14] [--budget 100%]
+ *   [--epochs 4] [--seeds 3] [--out DIR]
+ */
+import { existsSync } from 'node:fs';
+import { join, parse } from 'node:path';
+import { parseArgs } from 'node:util';
+import { profileDevice, search, type RunResult } from '../src/index.js';
+import { readTable } from '../src/latency/table.js';
+import { timeWhenQuiet, USUAL_DRIFT } from '../src/latency/verify.js';
+import { FreeDimensions } from '../src/onnx/inputs.js';
+import { Inspection } from '../src/runtime/inspection.js';
+import type { Runnable } from '../src/runtime/runnable.js';
+import { withTarget } from '../src/runtime/target.js';
+import { makeFolder } from '../src/support/files.js';
+import { mean, range, sum } from '../src/support/numbers.js';
+import { ignoreProgress } from '../src/support/progress.js';
+import { kept } from './kept.js';
+
+const { values: flags } = parseArgs({
+  options: {
+    stage: { type: 'string', multiple: true, default: ['table', 'train', 'measure'] },
+    verify: { type: 'boolean', default: false },
+    data: { type: 'string' },
+    input: { type: 'string', default: '1x14x14' },
+    budget: { type: 'string', default: '100%' },
+    epochs: { type: 'string', default: '4' },
+    seeds: { type: 'string', default: '3' },
+    out: { type: 'string', default: 'runs/bench-dnarch' },
+  },
+});
+const { data, input, budget, verify, stage } = flags;
+const folder = join(flags.out, `${parse(data ?? 'sample').name}-${input}`);
+const table = join(folder, 'table.json');
+const seeds = range(Number(flags.seeds));
+
+function runOf(isBase: boolean, seed: number): Promise<RunResult> {
+  const label = isBase ? 'base' : `dnarch-${budget}${verify ? '-verified' : ''}`;
+  const out = join(folder, `${label}-${flags.epochs}@${seed}`);
+  const own = isBase ? ({ learn: 'none', verify: false } as const) : { table, budget, verify };
+  const training = { searchEpochs: Number(flags.epochs), batchSize: 32, threads: 1, seed };
+  return kept(`${out}.json`, () =>
+    search({ strategy: 'dnarch', data, input, out, resume: true, ...training, ...own }),
+  );
+}
+
+/** All in the same rounds, and at the speed that the machine had for the table. */
+async function timeAll(results: RunResult[]): Promise<number[]> {
+  const made = readTable(table);
+  const models: Runnable[] = [];
+  await Inspection.with(new FreeDimensions(undefined, made.profile.batch), async (inspection) => {
+    for (const { out } of results) models.push((await inspection.runnable(join(out, 'model.onnx')))());
+  });
+  const { timings, slowness } = await withTarget(made.profile, (target) =>
+    timeWhenQuiet(target, made, models, 1 + USUAL_DRIFT, ignoreProgress),
+  );
+  console.log(
+    `The reference model took ${slowness.toFixed(3)} times as long as in the table, and times are divided by that.\n`,
+  );
+  return timings.map(({ medianMs }) => medianMs / slowness);
+}
+
+async function compare(): Promise<void> {
+  const [bases, searches]: RunResult[][] = [[], []];
+  for (const seed of seeds) {
+    bases.push(await runOf(true, seed));
+    searches.push(await runOf(false, seed));
+  }
+  const times = stage.includes('measure') ? await timeAll([...bases, ...searches]) : undefined;
+  const costs = searches.map(({ dnarch }) => dnarch!.costs[0]);
+  const accuracies = (results: RunResult[]): number[] =>
+    results.map(({ metrics }) => 100 * metrics.testAccuracy!);
+  const ofTarget = (amounts: number[]): number[] =>
+    amounts.map((amount, seed) => (100 * amount) / costs[seed].budget);
+  const columns: Record<string, number[]> = {
+    'Base accuracy, %': accuracies(bases),
+    'DNArch accuracy, %': accuracies(searches),
+    'Before repair, % of target': ofTarget(costs.map(({ unrepaired }) => unrepaired)),
+    'Predicted, % of target': ofTarget(costs.map(({ value }) => value)),
+    ...(times && {
+      'Measured, % of target': ofTarget(times.slice(seeds.length)),
+      'Base measured, % of target': ofTarget(times.slice(0, seeds.length)),
+    }),
+  };
+  const deviation = (values: number[]): number =>
+    Math.sqrt(sum(values.map((value) => (value - mean(values)) ** 2)) / Math.max(1, values.length - 1));
+  const all = Object.values(columns);
+  const rows = [
+    ['Seed', ...Object.keys(columns)],
+    range(1 + all.length).map(() => '---'),
+    ...seeds.map((seed) => [seed, ...all.map((values) => values[seed].toFixed(1))]),
+    ['Mean', ...all.map((values) => `${mean(values).toFixed(1)} ± ${deviation(values).toFixed(1)}`)],
+  ];
+  console.log(rows.map((row) => `| ${row.join(' | ')} |`).join('\n'));
+  console.log(`\nThe target is ${costs[0].budget.toPrecision(3)} ms, and ± is the standard deviation.`);
+}
+
+makeFolder(folder);
+if (stage.includes('table')) await profileDevice({ space: 'ccnn', data, input, out: table });
+if (!existsSync(table)) throw new Error(`${table} is missing. Run --stage table first.`);
+if (stage.some((name) => name !== 'table')) await compare();

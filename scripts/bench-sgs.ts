@@ -2,8 +2,9 @@
  * Spatial gradient scaling against plain training of a small VGG, with the same seeds. `--time` gives its cost instead:
  * two trainers take the same steps in turns. Finished runs are read back.
  *
- * Usage: npm run bench:sgs -- --data DIR [--seeds 3] [--epochs 5] [--time] [--out DIR]
+ * Usage: npm run bench:sgs -- --data DIR [--seeds 3] [--epochs 5] [--per-class N] [--time] [--out DIR]
  */
+import { cpSync, readdirSync } from 'node:fs';
 import { join } from 'node:path';
 import { parseArgs } from 'node:util';
 import { selectBackend } from '../src/backend/select.js';
@@ -30,11 +31,28 @@ const { values: flags } = parseArgs({
     data: { type: 'string' },
     seeds: { type: 'string', default: '3' },
     epochs: { type: 'string', default: '5' },
+    'per-class': { type: 'string' },
     time: { type: 'boolean', default: false },
     out: { type: 'string', default: 'runs/bench-sgs' },
   },
 });
-const data = await dataFor({ data: flags.data });
+
+/** A copy of an image folder with only the first training images of each class. */
+function fewerImages(folder: string, count: number): string {
+  const copy = join(flags.out, `first-${count}`);
+  cpSync(join(folder, 'test'), join(copy, 'test'), { recursive: true, force: false });
+  for (const name of readdirSync(join(folder, 'train'))) {
+    for (const file of readdirSync(join(folder, 'train', name))
+      .sort()
+      .slice(0, count))
+      cpSync(join(folder, 'train', name, file), join(copy, 'train', name, file), { force: false });
+  }
+  return copy;
+}
+
+const source =
+  flags.data && flags['per-class'] ? fewerImages(flags.data, Number(flags['per-class'])) : flags.data;
+const data = await dataFor({ data: source });
 const problem = { input: data.train.shape, classes: data.classes };
 const STAGES = [[16], [32], [32, 64], [64]];
 /** Four whole intervals, after the one of the warm-up. */
@@ -60,7 +78,7 @@ async function compareAccuracy(): Promise<void> {
   for (const seed of range(Number(flags.seeds))) {
     const accuracy = async (sgs: boolean): Promise<number> => {
       const out = join(folder, `${sgs ? 'sgs' : 'plain'}@${seed}`);
-      const options = { architecture, data: flags.data, seed, sgs, out, epochs: Number(flags.epochs) };
+      const options = { architecture, data: source, seed, sgs, out, epochs: Number(flags.epochs) };
       const { metrics } = await kept(`${out}.json`, () =>
         train({ ...options, augment: 'shift-flip', threads: 1, force: true }),
       );

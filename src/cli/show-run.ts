@@ -2,6 +2,7 @@
 import { basename } from 'node:path';
 import type { RunResult } from '../pipeline/deliver.js';
 import type { TargetResult } from '../pipeline/verdict.js';
+import { findingsOf } from '../report/findings.js';
 import { describeTask, scoreRows } from '../report/scores.js';
 import { formatAmount } from '../search/budget.js';
 import { describeCells } from '../spaces/cell.js';
@@ -12,19 +13,15 @@ function verdictOf(met: boolean): string {
   return met ? 'met' : 'NOT MET';
 }
 
-function targetRows({
-  profile,
-  budgetMs,
-  predictedMs,
-  measuredMs,
-  originalMs,
-  met,
-}: TargetResult): string[][] {
+function targetRows(
+  { profile, budgetMs, predictedMs, measuredMs, originalMs, met }: TargetResult,
+  original: string,
+): string[][] {
   const time = (ms: number): string =>
     `${formatMs(ms)}${budgetMs === null ? '' : ` (${formatPercent(ms / budgetMs)} of the budget)`}`;
   const verdict = `${verdictOf(met)}${measuredMs === null ? ' by the prediction' : ''}`;
   const before = originalMs
-    ? `, ${formatPercent(measuredMs! / originalMs)} of the original's ${formatMs(originalMs)}`
+    ? `, ${formatPercent(measuredMs! / originalMs)} of the ${original}'s ${formatMs(originalMs)}`
     : '';
   return [
     ['Target', profile],
@@ -114,11 +111,14 @@ function shapeRows({ choices, widths, sparsity }: RunResult): string[][] {
 export function showRun(result: RunResult): string {
   const { targets, limits, original, outputDifference, out, files } = result;
   const names = Object.values(files).map((file) => basename(file));
-  return columns([
-    ...targets.flatMap(targetRows),
+  const findings = findingsOf(result).map(
+    (each) => `${each.title}. ${each.note}\n${columns([each.columns, ...each.rows])}`,
+  );
+  const summary = columns([
+    ...targets.flatMap((target) => targetRows(target, result.xd ? 'backbone' : 'original')),
     ...limits.map(({ unit, budget, met }) => ['Budget', `${formatAmount(budget, unit)}: ${verdictOf(met)}`]),
     ...taskRows(result),
-    ...qualityRows(result),
+    ...(result.tasks ? [] : qualityRows(result)),
     ...int8Rows(result),
     ...shapeRows(result),
     ['Size', `${size(result)}${original ? ` (the original: ${size(original)})` : ''}`],
@@ -126,7 +126,8 @@ export function showRun(result: RunResult): string {
       'Outputs',
       `${result.int8 ? 'In float32, ' : ''}ONNX Runtime matches training within ${outputDifference.toExponential(1)}`,
     ],
-    ['Model', files.model],
+    ...(result.tasks ? [] : [['Model', files.model]]),
     ['Files', `${out}: ${names.join(', ')}`],
   ]);
+  return [summary, ...findings].join('\n\n');
 }

@@ -134,7 +134,7 @@ export function architectureSection(run: Run): Section {
       decided.length > 0
         ? decided
         : remark(
-            `Nothing was cut. The network has ${counted(layers.length, 'layer')} and ${compact(run.result.params)} parameters.`,
+            `${run.result.dnarch ? '' : 'Nothing was cut. '}The network has ${counted(layers.length, 'layer')} and ${compact(run.result.params)} parameters.`,
           ),
       decided.length === 0 && layers.length <= MOST_OPEN_LAYERS
         ? list

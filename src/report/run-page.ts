@@ -60,12 +60,14 @@ function setupSection({ result, options, architecture: { graph } }: Run): Sectio
 export function runPage(run: Run): string {
   const { result, options, architecture } = run;
   const kind = result.original ? 'Pruning' : options.space ? 'Search' : 'Training';
+  const given = result.tasks?.map(({ name }) => name) ?? options.data;
+  const data = given === undefined ? 'the bundled sample of Fashion-MNIST' : optionText(given);
   const summary = [
     kind === 'Search'
-      ? `A search of ${optionText(options.space)}`
+      ? `A search of ${result.xd?.backbone.name ?? optionText(options.space)}`
       : `A ${kind.toLowerCase()} of ${architecture.graph.name}`,
     options.strategy !== undefined && ` by ${optionText(options.strategy)}`,
-    `, on ${options.data === undefined ? 'the bundled sample of Fashion-MNIST' : optionText(options.data)}.`,
+    `, on ${data}.`,
   ];
   const sections = [
     verdictSection,

@@ -5,6 +5,7 @@ import { describeDevice } from '../runtime/device.js';
 import { formatAmount } from '../search/budget.js';
 import { formatMs, formatPercent } from '../support/numbers.js';
 import { adapterCaution } from './cautions.js';
+import { findingsOf } from './findings.js';
 import { html, type Content, type Markup } from './html.js';
 import { bar, BARS, caution, code, heading, remark, table, tiles, verdict, type Section } from './parts.js';
 import { int8Part } from './run-int8.js';
@@ -83,6 +84,7 @@ function accuracyNote({ metrics: { testAccuracy, validationAccuracy }, original 
 }
 
 function headlineFigures(result: Result): Markup {
+  const what = result.xd ? 'backbone' : 'original';
   const { targets, metrics, original, params, macs } = result;
   const [first] = targets;
   const ms = first ? timeOf(first) : null;
@@ -91,7 +93,7 @@ function headlineFigures(result: Result): Markup {
     before: number | undefined,
     text: (value: number) => string,
   ): string | undefined =>
-    before ? `${formatPercent(value / before)} of the original's ${text(before)}` : undefined;
+    before ? `${formatPercent(value / before)} of the ${what}'s ${text(before)}` : undefined;
   const errors = (metrics.outputErrors ?? []).map(({ relativeError }) => relativeError);
   const score = scoreRows(result).at(0) ?? false;
   return tiles([
@@ -100,11 +102,8 @@ function headlineFigures(result: Result): Markup {
       formatMs(ms),
       ofOriginal(ms, first.originalMs, formatMs) ?? `on ${first.profile}`,
     ],
-    metrics.testAccuracy !== null && [
-      'Test accuracy',
-      formatPercent(metrics.testAccuracy),
-      accuracyNote(result),
-    ],
+    metrics.testAccuracy !== null &&
+      !result.tasks && ['Test accuracy', formatPercent(metrics.testAccuracy), accuracyNote(result)],
     score && [`Test ${score.label}`, score.test, score.others.at(-1)?.join(': ')],
     metrics.testAccuracy === null &&
       !score &&
@@ -119,10 +118,10 @@ function headlineFigures(result: Result): Markup {
 }
 
 /** Bars on one scale, with the budget as a line across them. */
-function gauge(target: Target): Content {
+function gauge(target: Target, before: string): Content {
   const { budgetMs, originalMs, predictedMs, measuredMs } = target;
   const rows = Object.entries({
-    Original: originalMs,
+    [before]: originalMs,
     Budget: budgetMs,
     Predicted: predictedMs,
     Measured: measuredMs,
@@ -130,7 +129,7 @@ function gauge(target: Target): Content {
   if (rows.length < 2) return false;
   const most = 1.02 * Math.max(...rows.map(({ ms }) => ms));
   const colorOf = (name: string, ms: number): string =>
-    name === 'Original' || name === 'Budget' ? 'faint' : ms > (budgetMs ?? Infinity) ? 'bad' : 'c0';
+    name === before || name === 'Budget' ? 'faint' : ms > (budgetMs ?? Infinity) ? 'bad' : 'c0';
   const cells = rows.map(({ name, ms }) => [
     name,
     bar(ms / most, { color: colorOf(name, ms), mark: (budgetMs ?? NaN) / most }),
@@ -153,7 +152,7 @@ function trustCaution({ architecture, isTrusted }: Run, times: Table): Content {
 function targetPart(run: Run, target: Target, index: number): Content {
   const { tables, options } = run;
   const { profile, budgetMs, measuredMs, met } = target;
-  const [table, bars] = [tables[index], gauge(target)];
+  const [table, bars] = [tables[index], gauge(target, run.result.xd ? 'Backbone' : 'Original')];
   const cause =
     options.verify === false
       ? 'the run had --no-verify'
@@ -220,6 +219,11 @@ export function verdictSection(run: Run): Section {
       headlineFigures(result),
       result.targets.map((target, index) => targetPart(run, target, index)),
       scoresPart(result),
+      findingsOf(result).map(({ title, note, columns, rows }) => [
+        heading(title),
+        remark(note),
+        table(columns, rows),
+      ]),
       int8Part(result),
       outputErrors(result),
     ],

@@ -1,6 +1,7 @@
 /** What a page needs to know of a finished run. The pipeline's stored run is one. */
 import type { Architecture } from '../graph/architecture.js';
 import type { Calibration, Table } from '../latency/table.js';
+import type { Unit } from '../search/budget.js';
 import type { Scores } from '../train/scores.js';
 
 export interface Target {
@@ -42,6 +43,11 @@ export interface Int8 {
   leftFloat: string[];
 }
 
+export interface NetworkSizes {
+  trunk: number;
+  blocks: { kernel: number[]; resolution: number[]; widths: number[] }[];
+}
+
 export interface Result {
   targets: Target[];
   limits: { unit: 'macs' | 'params'; budget: number; value: number; met: boolean }[];
@@ -68,6 +74,24 @@ export interface Result {
   };
   sparsity?: number;
   int8?: Int8;
+  dnarch?: NetworkSizes & {
+    base: NetworkSizes;
+    costs: {
+      unit: Unit;
+      profile?: string;
+      budget: number;
+      base: number;
+      unrepaired: number;
+      value: number;
+    }[];
+  };
+  xd?: {
+    backbone: { name: string; macs: number };
+    depth: number[];
+    layers: { name: string; size: number[]; moved: number }[];
+    left: string[];
+  };
+  tasks?: (Pick<Result, 'metrics' | 'targets' | 'macs'> & { name: string; met: boolean })[];
   backend: string;
   outputDifference: number;
   history: Epoch[];

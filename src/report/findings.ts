@@ -1,0 +1,98 @@
+/** What DNArch, XD and an interleaved search found, as tables of text that the terminal and the page share. */
+import { formatAmount, type Unit } from '../search/budget.js';
+import { formatMs, formatPercent, range } from '../support/numbers.js';
+import type { NetworkSizes, Result } from './run.js';
+import { headlineScore } from './scores.js';
+import { compact, digits } from './words.js';
+
+export interface Finding {
+  title: string;
+  note: string;
+  columns: string[];
+  rows: string[][];
+}
+
+function amount(value: number, unit: Unit): string {
+  return unit === 'ms' ? formatMs(value) : formatAmount(value, unit);
+}
+
+function blockTexts({ blocks }: NetworkSizes, index: number): string[] | undefined {
+  const block = blocks.at(index);
+  return block && [block.kernel.join('x'), block.resolution.join('x'), block.widths.join(', ')];
+}
+
+function sizeFindings(dnarch: NonNullable<Result['dnarch']>): Finding[] {
+  const { base, blocks, trunk, costs } = dnarch;
+  const sizes = {
+    title: 'Learned sizes',
+    note: `${blocks.length} blocks on ${trunk} channels; the base network, in brackets, has ${base.blocks.length} on ${base.trunk}.`,
+    columns: ['Block', 'Kernel', 'Resolution', 'Widths'],
+    rows: range(Math.max(blocks.length, base.blocks.length)).map((index) => {
+      const [own, usual] = [blockTexts(dnarch, index), blockTexts(base, index)];
+      return [
+        String(index + 1),
+        ...range(3).map((at) => `${own?.[at] ?? 'none'} (${usual?.[at] ?? 'none'})`),
+      ];
+    }),
+  };
+  const cost = {
+    title: 'Cost against the target',
+    note: 'As shares of the budget. Times are those of the table.',
+    columns: ['Budget', 'Base network', 'Before the repair', 'Result'],
+    rows: costs.map(({ unit, profile, budget, base, unrepaired, value }) => [
+      amount(budget, unit) + (profile ? ` on ${profile}` : ''),
+      ...[base, unrepaired, value].map((each) => formatPercent(each / budget)),
+    ]),
+  };
+  return costs.length > 0 ? [sizes, cost] : [sizes];
+}
+
+function xdFinding(
+  { backbone, depth, layers, left }: NonNullable<Result['xd']>,
+  { targets }: Result,
+): Finding {
+  const times = targets.flatMap(({ profile, measuredMs, originalMs }) =>
+    measuredMs && originalMs
+      ? `On ${profile} the result takes ${digits(measuredMs / originalMs)}x its time.`
+      : [],
+  );
+  return {
+    title: 'XD-operations',
+    note: [
+      `Depth ${depth.join(', ')}, in ${backbone.name}, which has ${compact(backbone.macs)} MACs.`,
+      ...times,
+      ...(left.length > 0 ? [`The budget had no room for ${left.join(', ')}.`] : []),
+    ].join(' '),
+    columns: ['Layer', 'Transform', 'Moved from the convolution'],
+    rows: layers.map(({ name, size, moved }) => [name, size.join('x'), formatPercent(moved)]),
+  };
+}
+
+function taskFinding(tasks: NonNullable<Result['tasks']>): Finding {
+  return {
+    title: 'Tasks',
+    note: 'Each has its model and report in the folder of its name. The budgets above show the tightest task, and the size the largest.',
+    columns: ['Task', 'On its test split', 'Latency', 'MACs', 'Budget'],
+    rows: tasks.map((task) => {
+      const times = task.targets.map(({ measuredMs, predictedMs }) =>
+        measuredMs ? formatMs(measuredMs) : predictedMs ? `${formatMs(predictedMs)}, predicted` : 'unknown',
+      );
+      return [
+        task.name,
+        headlineScore(task),
+        times.join('; '),
+        compact(task.macs),
+        task.met ? 'met' : 'NOT MET',
+      ];
+    }),
+  };
+}
+
+export function findingsOf(result: Result): Finding[] {
+  const { dnarch, xd, tasks } = result;
+  return [
+    ...(dnarch ? sizeFindings(dnarch) : []),
+    ...(xd ? [xdFinding(xd, result)] : []),
+    ...(tasks ? [taskFinding(tasks)] : []),
+  ];
+}

@@ -102,6 +102,7 @@ export const COMMANDS: Command[] = [
       'trimtab search --data my-images --budget 60% --out run',
       'trimtab search --data my-images --table device.json --budget 2ms',
       'trimtab search --data my-images --space my-space.yaml',
+      'trimtab search --data signals.npz --strategy dnarch --budget 60%',
       'trimtab search --out run --resume',
     ],
     load: () => import('../pipeline/search.js').then((m) => ({ schema: m.searchOptions, run: m.search })),

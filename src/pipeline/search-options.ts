@@ -6,7 +6,7 @@ import { DECISIONS } from '../search/strategy.js';
 import type { OnProgress } from '../support/progress.js';
 import { dnarchOptions } from './dnarch/options.js';
 import { interleavedOptions } from './interleaved/options.js';
-import { oneOf, space, SPACES, whole } from './options.js';
+import { kebabCase, oneOf, space, SPACES, whole } from './options.js';
 import type { RunFolder } from './run-folder.js';
 import { budget, fraction, learningOptions, positive, runOptions } from './run-options.js';
 
@@ -16,21 +16,27 @@ export const DEFAULT_EPOCHS = 10;
 export const OWN_SEARCH_NAMES = ['dnarch', 'xd', 'interleaved'] as const;
 export type OwnSearchName = (typeof OWN_SEARCH_NAMES)[number];
 
+const OWN_OPTIONS = { dnarch: dnarchOptions, interleaved: interleavedOptions };
+
 export const searchOptions = z.strictObject({
   space: space.default('mbconv').describe(`Search space: ${SPACES}`),
   budget: budget
     .optional()
     .describe(
-      "0.8ms, 800us, 60% of the space's slowest architecture, 3Mmacs or 50kparams; repeatable [default: 50%]",
+      "0.8ms, 800us, 60% of the space's slowest architecture, 3Mmacs or 50kparams; repeatable [default: 50%; for dnarch 100%, of its base network; none for xd]",
     ),
   strategy: oneOf([...STRATEGY_NAMES, ...OWN_SEARCH_NAMES])
     .optional()
-    .describe('How the architecture is learned [default: proxyless, or figs in a space without choices]'),
+    .describe(
+      'How the architecture is learned [default: proxyless; figs in a space without choices; dnarch in ccnn]',
+    ),
   decisions: oneOf(DECISIONS)
     .optional()
     .describe("What the strategy decides; the rest stays at its largest [default: the strategy's own]"),
-  searchEpochs: whole(1).default(5).describe('Epochs of the search, warm-up included'),
-  warmup: fraction.default(0.4).describe('Share of the search in which only the weights learn'),
+  searchEpochs: whole(1).default(5).describe('Epochs of the search, warm-up included; 10 for dnarch and xd'),
+  warmup: fraction
+    .default(0.4)
+    .describe('Share of the search in which only the weights learn; 0.05 for dnarch'),
   paths: oneOf(PATH_MODES)
     .default('two')
     .describe('Paths of each choice in an architecture step of proxyless'),
@@ -42,7 +48,7 @@ export const searchOptions = z.strictObject({
   epochs: whole(0)
     .optional()
     .describe(
-      `Epochs of the final training [default: ${DEFAULT_EPOCHS}, and those of the search if there is none]`,
+      `Epochs of the final training [default: ${DEFAULT_EPOCHS}, and those of the search if there is none; 0 for dnarch]`,
     ),
 });
 
@@ -55,4 +61,20 @@ export interface SearchRequest {
   /** What this call named. */
   given: SearchOptions;
   onProgress: OnProgress;
+}
+
+/** As with the other strategies' options, a warning is all, so that one config serves them all. */
+export function warnOfForeignOptions(
+  strategy: string | undefined,
+  { options, onProgress }: SearchRequest,
+): void {
+  for (const [owner, shape] of Object.entries(OWN_OPTIONS)) {
+    for (const name of owner === strategy ? [] : Object.keys(shape)) {
+      if (options[name as keyof typeof options] !== undefined)
+        onProgress({
+          type: 'warning',
+          message: `--${kebabCase(name)} has no effect without --strategy ${owner}.`,
+        });
+    }
+  }
 }

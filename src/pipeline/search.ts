@@ -10,7 +10,14 @@ import { supernetWeights } from '../search/initialise.js';
 import { type StrategyName } from '../search/registry.js';
 import type { Problem } from '../spaces/blocks.js';
 import { loadSpace, spaceFlag } from '../spaces/load.js';
-import { buildSpace, plainMember, widestSpace, type Space } from '../spaces/registry.js';
+import {
+  buildSpace,
+  plainMember,
+  SPACE_NAMES,
+  spaceOf,
+  widestSpace,
+  type Space,
+} from '../spaces/registry.js';
 import { InputError } from '../support/errors.js';
 import { range } from '../support/numbers.js';
 import { ignoreProgress } from '../support/progress.js';
@@ -28,6 +35,7 @@ import { RunFolder } from './run-folder.js';
 import {
   DEFAULT_EPOCHS,
   searchOptions,
+  warnOfForeignOptions,
   type OwnSearchName,
   type SearchOptions,
   type SearchRequest,
@@ -72,11 +80,14 @@ async function searchIn(request: SearchRequest): Promise<RunResult> {
     throw new InputError(
       '--tasks is for --strategy interleaved. Add that, or give one data set with --data.',
     );
-  const own = OWN_SEARCHES[options.strategy as OwnSearchName];
+  const asked =
+    options.strategy ?? (SPACE_NAMES.includes(options.space) ? spaceOf(options.space).strategy : undefined);
+  warnOfForeignOptions(asked, request);
+  const own = OWN_SEARCHES[asked as OwnSearchName];
   if (own) return own(request);
   const budget = budgetsOf(options);
   const space = await loadSpace(options.space);
-  const data = await dataFor(options, { onProgress });
+  const data = await dataFor(options, { onProgress, usualTask: space.task });
   const problem = problemOfData(data, options);
   const supernet = buildSpace(space, problem);
   checkSeams(space, supernet);

@@ -30,7 +30,7 @@ import { initialState, prepareTraining } from './training.js';
 
 const SOURCES = `${ARCHITECTURE_NAMES.join(', ')}, an architecture.json or an .onnx file`;
 /** Trained weights need only small steps, and without their batch norms they survive no large ones. */
-const FINE_TUNING_RATE_FACTOR = 0.01;
+export const FINE_TUNING_RATE_FACTOR = 0.01;
 
 export const trainOptions = z.strictObject({
   architecture: positional('ARCH', text(SOURCES), SOURCES),
@@ -45,12 +45,12 @@ export const trainOptions = z.strictObject({
 
 /** `architecture` can be left out only when a run is resumed. */
 export type TrainOptions = Partial<z.input<typeof trainOptions>>;
-type Options = z.output<typeof trainOptions>;
+type Options = Pick<z.output<typeof trainOptions>, 'architecture' | 'shape' | 'seed' | 'reshuffle'>;
 /** Only an ONNX model brings weights. */
-type Source = Architecture & { weights?: Weights };
+export type Source = Architecture & { weights?: Weights };
 
 /** Undefined for a named architecture, which is built for the data. */
-async function readSource(
+export async function readSource(
   { architecture: source, shape }: Options,
   onProgress: OnProgress,
 ): Promise<Source | undefined> {
@@ -95,7 +95,7 @@ function describeEnds(graph: Network): string {
 }
 
 /** An ONNX model must fit the data as it is. An architecture is fitted to it, since it starts from fresh weights. */
-function forProblem(
+export function forProblem(
   source: Source | undefined,
   problem: Problem,
   options: Options,
@@ -128,8 +128,12 @@ function forProblem(
   return { ...fitted, graph: withBatchNorm({ ...fitted.graph, name: source.graph.name }), masks };
 }
 
-/** `--mean` and `--std` take the place of what the data shows of its inputs. */
-function taskFor(data: Dataset, options: Options, isTrained: boolean): Task {
+/** `--mean` and `--std` replace what the data shows of its inputs. A trained model needs `toStandardUnits` for this task. */
+export function taskFor(
+  options: Parameters<typeof preprocessingOf>[0],
+  data: Dataset,
+  isTrained: boolean,
+): Task {
   const task = isTrained ? forTrainedModel(taskOf(data)) : taskOf(data);
   const preprocessing = preprocessingOf(options, data.train.shape);
   return preprocessing ? { ...task, preprocessing, standard: { outputs: task.standard?.outputs } } : task;
@@ -152,7 +156,7 @@ async function trainIn(
   const sized = isTrained ? (source ?? kept)?.graph : undefined;
   const data = await dataFor(options, { ...(sized && shapesFor(sized.inputs[0].shape)), onProgress });
   const problem = problemOfData(data, options);
-  const task = taskFor(data, options, isTrained);
+  const task = taskFor(options, data, isTrained);
   const fitted = kept && !given.architecture ? undefined : forProblem(source, problem, options, onProgress);
   const fresh = fitted?.weights
     ? { ...fitted, ...toStandardUnits({ ...fitted, weights: fitted.weights }, task) }

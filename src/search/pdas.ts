@@ -25,12 +25,14 @@ function logitsOf({ probabilities }: State): number[][] {
 }
 
 function partOf(batch: Batch, part: number, parts: number): Batch {
-  const { pixels, labels, shape } = batch;
+  const { pixels, labels, shape, targets } = batch;
   if (labels.length < LEAST_PART * parts) return batch;
   const [from, to] = [part, part + 1].map((edge) => Math.floor((edge * labels.length) / parts));
-  const size = pixels.length / labels.length;
+  const rowsOf = (values: Float32Array): Float32Array =>
+    values.subarray((from * values.length) / labels.length, (to * values.length) / labels.length);
   return {
-    pixels: pixels.subarray(from * size, to * size),
+    pixels: rowsOf(pixels),
+    ...(targets && { targets: rowsOf(targets) }),
     labels: labels.subarray(from, to),
     shape: [to - from, shape[1], shape[2], shape[3]],
   };

@@ -2,8 +2,8 @@
 import type { ChoiceNode, Graph } from '../graph/ir.js';
 import { withUsedWeights } from '../graph/weights.js';
 import { InputError } from '../support/errors.js';
-import { argMax, range } from '../support/numbers.js';
-import { countedCost, fullWidths, pathCosts } from './cost.js';
+import { argMax, range, sum } from '../support/numbers.js';
+import { countedCost, fullWidths } from './cost.js';
 
 /** By decision, its nodes. */
 export function choicesOf({ nodes, decisions }: Graph): ChoiceNode[][] {
@@ -36,11 +36,25 @@ export function refuseConnections(space: Graph, reason: string): void {
     );
 }
 
+/** By decision and option: the MACs of its own candidates, where they run. */
+function macsOfOptions(space: Graph): number[][] {
+  const full = fullWidths(space);
+  const macs = new Map(countedCost(space, 'macs').terms.map((term) => [term.output, term.at(full)!]));
+  return choicesOf(space).map((choices, decision) =>
+    space.decisions[decision].options.map((_, option) =>
+      sum(
+        choices
+          .flatMap(({ candidates }) => candidates[option].nodes)
+          .map(({ outputs }) => macs.get(outputs[0]) ?? 0),
+      ),
+    ),
+  );
+}
+
 /** The supernet with two options at most in each choice: of more, the largest and any skip. */
 export function binaryChoices(space: Graph): Graph {
   refuseConnections(space, 'arm decides between a block and its skip');
-  const full = fullWidths(space);
-  const macs = pathCosts(space, countedCost(space, 'macs'), (term) => term.at(full)!).options;
+  const macs = macsOfOptions(space);
   const skips = skipsOf(space);
   const kept = new Map(
     space.decisions.map(({ name, options }, decision) => {

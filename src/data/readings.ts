@@ -63,7 +63,7 @@ export function inputReadings(
   const sizes = inputs.shape.slice(1);
   const wanted = (signal ? [signal] : [modelSignal, shape]).filter((each) => each !== undefined);
   const all = readingsOf(sizes);
-  if (wanted.length === 0) return likeliest(all.filter(fits), inputs);
+  if (wanted.length === 0) return likeliest(all, inputs).filter(fits);
   const asked = wanted.flatMap((each) =>
     sizes.length === 1 && product(each) === sizes[0]
       ? { shape: each, planar: true }
@@ -105,7 +105,7 @@ export function denseReadings(inputs: NumpyArray, targets: NumpyArray, options: 
     throw new InputError(
       `The rows of ${targets.name} are ${formatShape(sizes) || 'single values'}, which is not a target for each ` +
         `position of the ${formatShape(inputs.shape.slice(1))} rows of ${inputs.name}. Give both the same height ` +
-        'and width, or the same length; for a regression, save the targets as count x values.',
+        'and width, or the same length; for a regression, save the targets as count x values. --input says how the inputs are laid out.',
     );
   }
   // A map with the very shape of its input is that of an image, unless the shape is a signal's.

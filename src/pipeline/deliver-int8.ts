@@ -21,6 +21,7 @@ import {
 } from '../train/evaluate.js';
 import type { Scores } from '../train/scores.js';
 import { feedOf, type Task } from '../train/task.js';
+import { toOwnUnits } from '../train/units.js';
 import { batchOf } from './check.js';
 import { quantiseModel, type FloatModel } from './int8.js';
 import { withChecker } from './reach.js';
@@ -148,7 +149,7 @@ export async function quantiseRun(
     onProgress,
   );
   const int8 = { ...float, source: content };
-  const rivals = [float, ...(task.teacher ? [runnableModel(task.teacher)] : [])];
+  const rivals = [float, ...(task.teacher ? [runnableModel(toOwnUnits(task.teacher, task))] : [])];
   const [validation, test] = await withChecker(goal, async (target) => [
     await score(context, target, graph, [int8], { images: data.validation, stage: 'Validating in int8' }),
     await score(context, target, graph, [int8, ...rivals], { images: data.test, stage: 'Testing in int8' }),

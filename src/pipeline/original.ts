@@ -12,7 +12,16 @@ import { formatPercent, product, range } from '../support/numbers.js';
 import type { OnProgress } from '../support/progress.js';
 import { Random } from '../support/random.js';
 import { bytesOf } from '../support/safetensors.js';
-import { countCorrect, endsInSigmoid, feedOf, inputOf, LEAST_SKILL, type Task } from '../train/task.js';
+import {
+  countCorrect,
+  endsInSigmoid,
+  feedOf,
+  inOwnUnits,
+  inputOf,
+  LEAST_SKILL,
+  type Task,
+} from '../train/task.js';
+import { foldedOnly } from '../train/units.js';
 import { batchOf, outputDifference } from './check.js';
 import { givesTargets } from './preprocessing.js';
 import { problemOfData } from './problem.js';
@@ -59,6 +68,13 @@ function hasFittingLabels({ graph }: Model, { classes }: Dataset, onProgress: On
   return false;
 }
 
+/** In standardised units, the cut and the loss treat channels of any scale alike. */
+export function scaledTask(model: Model, data: Dataset, task: Task): Task {
+  if (!task.standard) return task;
+  const hasScale = hasTargets(data.form) && givesTargets(model.graph, problemOfData(data, {}));
+  return foldedOnly(model, hasScale ? task : { ...task, standard: { inputs: task.standard.inputs } });
+}
+
 /** The original's outputs are what a pruned model learns. Targets only score the two. */
 function useOfTargets({ graph }: Model, data: Dataset, onProgress: OnProgress): Task['labels'] {
   if (givesTargets(graph, problemOfData(data, {}))) return 'scored';
@@ -81,7 +97,7 @@ export async function examine(
   const teacher = new Teacher(model);
   try {
     const batch = batchOf(data.train, original.inputs[0].shape[0]);
-    const expected = teacher.outputs(inputOf(graph, task, batch));
+    const expected = teacher.outputs(inputOf(graph, task, batch)).map((output) => inOwnUnits(task, output));
     const difference = await withChecker(goal, (target) =>
       outputDifference(target, graph, original, feedOf(graph, task, batch), expected),
     );

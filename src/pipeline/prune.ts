@@ -10,13 +10,14 @@ import { clamp, product, roundTo } from '../support/numbers.js';
 import { ignoreProgress, type OnProgress } from '../support/progress.js';
 import { OPTIMIZER_DEFAULTS } from '../train/settings.js';
 import type { Task } from '../train/task.js';
+import { toStandardUnits } from '../train/units.js';
 import { blockedLines } from './channels.js';
 import type { RunResult } from './deliver.js';
 import { budgetsOf, fit, graphOfRun } from './fit.js';
 import { reach, wishesOf } from './goals.js';
 import { hasSearch } from './learn.js';
 import { flag, oneOf, path, positional, shape, whole, type Hooks } from './options.js';
-import { digestOf, examine, runnableOriginal } from './original.js';
+import { digestOf, examine, runnableOriginal, scaledTask } from './original.js';
 import { pair } from './pairing.js';
 import { imagesFor, preprocessingOf, preprocessingOptions, shapesFor } from './preprocessing.js';
 import { dataFor } from './problem.js';
@@ -30,6 +31,7 @@ import {
   positive,
   runOptions,
 } from './run-options.js';
+import { taskFor } from './train.js';
 import { initialState, prepareTraining } from './training.js';
 
 /** By default, each phase takes about this many steps, in at most this many epochs. */
@@ -108,7 +110,8 @@ async function pruneIn(
       `The run in ${run.path} was started with another MODEL than ${file} holds now. Name that model's file to resume it.`,
     );
   const images = imagesFor(file, graph);
-  const preprocessing = preprocessingOf(options, images);
+  // Bad flags are refused before the data is read.
+  preprocessingOf(options, images);
   const blocked = sparsity ? [] : blockedLines(graph);
   if (!sparsity && channelsOf(graph).count === 0)
     throw new InputError([`${file} has no channels that can be cut.`, ...blocked].join('\n'));
@@ -135,10 +138,11 @@ async function pruneIn(
   );
   const searchEpochs = options.searchEpochs ?? searching;
   const epochs = options.epochs ?? tuning + (hasSearch(strategy, true) ? 0 : searchEpochs);
+  const scaled = scaledTask({ graph, weights }, data, taskFor(options, data, true));
+  const teacher = { graph, weights: toStandardUnits({ graph, weights }, scaled).weights };
   const task: Task = {
-    preprocessing,
-    form: data.form,
-    teacher: { graph, weights },
+    ...scaled,
+    teacher,
     labels: options.labels ? 'learned' : 'scored',
     statistics: 'stored',
   };
@@ -169,7 +173,7 @@ async function pruneIn(
     settings: context.settings,
     start: () => ({
       state: { ...initialState(context), original: { ...findings, digest } },
-      weights,
+      weights: teacher.weights,
     }),
   });
 }

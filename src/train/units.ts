@@ -142,3 +142,14 @@ export function toStandardUnits(model: Model, { standard: { inputs, outputs } = 
     );
   return { graph: copy.graph, weights: copy.weights };
 }
+
+/** Standardises only those ends of a model whose weights can take it, so that its graph stays as it is. */
+export function foldedOnly(model: Model, task: Task): Task {
+  const { inputs, outputs } = task.standard ?? {};
+  const folds = (standard: Task['standard']): boolean =>
+    toStandardUnits(model, { ...task, standard }).graph.nodes.length === model.graph.nodes.length;
+  return {
+    ...task,
+    standard: { ...(folds({ inputs }) && { inputs }), ...(folds({ outputs }) && { outputs }) },
+  };
+}

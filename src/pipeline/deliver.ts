@@ -21,7 +21,7 @@ import {
   type Metrics,
 } from '../train/evaluate.js';
 import type { Scores } from '../train/scores.js';
-import { feedOf, inOwnUnits, type Preprocessing } from '../train/task.js';
+import { feedOf, inOwnUnits, type Preprocessing, type Task } from '../train/task.js';
 import { toOwnUnits } from '../train/units.js';
 import { batchOf, OUTPUT_TOLERANCE, outputDifference } from './check.js';
 import type { Checkpoint, Epoch } from './checkpoint.js';
@@ -52,6 +52,8 @@ interface DataFacts {
   /** The model takes pixels in 0..1, or the values as they were saved. */
   inputs?: 'pixels' | 'values';
   mask?: MaskName;
+  /** The units of the weights in the checkpoint. `model.onnx` has the user's own. */
+  standard?: Task['standard'];
 }
 
 export interface RunResult extends Size, Findings {
@@ -104,6 +106,7 @@ function factsOf({ data, task }: RunContext): DataFacts {
     ...(task.preprocessing && { preprocessing: task.preprocessing }),
     ...(form && { task: form.task, outputs: form.outputs, inputs: form.inputs ? 'values' : 'pixels' }),
     ...(form?.mask && { mask: form.mask }),
+    ...((task.standard?.inputs ?? task.standard?.outputs) && { standard: task.standard }),
   };
 }
 

@@ -30,7 +30,7 @@ import { initialState, prepareTraining } from './training.js';
 
 const SOURCES = `${ARCHITECTURE_NAMES.join(', ')}, an architecture.json or an .onnx file`;
 /** Trained weights need only small steps, and without their batch norms they survive no large ones. */
-export const FINE_TUNING_RATE_FACTOR = 0.01;
+const FINE_TUNING_RATE_FACTOR = 0.01;
 
 export const trainOptions = z.strictObject({
   architecture: positional('ARCH', text(SOURCES), SOURCES),
@@ -45,12 +45,12 @@ export const trainOptions = z.strictObject({
 
 /** `architecture` can be left out only when a run is resumed. */
 export type TrainOptions = Partial<z.input<typeof trainOptions>>;
-type Options = Pick<z.output<typeof trainOptions>, 'architecture' | 'shape' | 'seed' | 'reshuffle'>;
+type Options = Omit<z.output<typeof trainOptions>, 'epochs'>;
 /** Only an ONNX model brings weights. */
-export type Source = Architecture & { weights?: Weights };
+type Source = Architecture & { weights?: Weights };
 
 /** Undefined for a named architecture, which is built for the data. */
-export async function readSource(
+async function readSource(
   { architecture: source, shape }: Options,
   onProgress: OnProgress,
 ): Promise<Source | undefined> {
@@ -95,7 +95,7 @@ function describeEnds(graph: Network): string {
 }
 
 /** An ONNX model must fit the data as it is. An architecture is fitted to it, since it starts from fresh weights. */
-export function forProblem(
+function forProblem(
   source: Source | undefined,
   problem: Problem,
   options: Options,
@@ -139,6 +139,39 @@ export function taskFor(
   return preprocessing ? { ...task, preprocessing, standard: { outputs: task.standard?.outputs } } : task;
 }
 
+export interface StartingPoint {
+  architecture: Architecture;
+  /** Only an ONNX model brings them. */
+  weights?: Weights;
+  data: Dataset;
+  task: Task;
+  /** Scales the default learning rate. */
+  rateFactor: number;
+}
+
+/** A resumed run has `kept` its network. If this call names one too, by the option `named`, it must be the same. */
+export async function startingPoint(
+  run: RunFolder,
+  options: Options,
+  { kept, named }: { kept?: Architecture; named?: string },
+  onProgress: OnProgress,
+): Promise<StartingPoint> {
+  const source = !kept || named ? await readSource(options, onProgress) : undefined;
+  // A trained model needs images of its own size. An architecture takes that of the data, where the data has one.
+  const isTrained = extname(options.architecture).toLowerCase() === '.onnx';
+  const sized = isTrained ? (source ?? kept)?.graph : undefined;
+  const data = await dataFor(options, { ...(sized && shapesFor(sized.inputs[0].shape)), onProgress });
+  const problem = problemOfData(data, options);
+  const task = taskFor(options, data, isTrained);
+  const fitted = kept && !named ? undefined : forProblem(source, problem, options, onProgress);
+  const fresh = fitted?.weights
+    ? { ...fitted, ...toStandardUnits({ ...fitted, weights: fitted.weights }, task) }
+    : fitted;
+  if (kept && fresh) checkSameInput(run.path, named!, JSON.parse(JSON.stringify(fresh.graph)), kept.graph);
+  const { weights, ...architecture }: Source = kept ?? fresh!;
+  return { architecture, weights, data, task, rateFactor: isTrained ? FINE_TUNING_RATE_FACTOR : 1 };
+}
+
 async function trainIn(
   run: RunFolder,
   options: z.output<typeof trainOptions>,
@@ -150,19 +183,13 @@ async function trainIn(
       'For train, --budget must be a time or a count, such as 0.8ms: there is no space to take a share of.',
     );
   const kept = run.checkpoint && readArchitecture(run.file('architecture'));
-  const source = !kept || given.architecture ? await readSource(options, onProgress) : undefined;
-  // A trained model needs images of its own size. An architecture takes that of the data, where the data has one.
-  const isTrained = extname(options.architecture).toLowerCase() === '.onnx';
-  const sized = isTrained ? (source ?? kept)?.graph : undefined;
-  const data = await dataFor(options, { ...(sized && shapesFor(sized.inputs[0].shape)), onProgress });
-  const problem = problemOfData(data, options);
-  const task = taskFor(options, data, isTrained);
-  const fitted = kept && !given.architecture ? undefined : forProblem(source, problem, options, onProgress);
-  const fresh = fitted?.weights
-    ? { ...fitted, ...toStandardUnits({ ...fitted, weights: fitted.weights }, task) }
-    : fitted;
-  if (kept && fresh) checkSameInput(run.path, 'ARCH', JSON.parse(JSON.stringify(fresh.graph)), kept.graph);
-  const { weights, ...architecture }: Source = kept ?? fresh!;
+  const named = given.architecture && 'ARCH';
+  const { architecture, weights, data, task, rateFactor } = await startingPoint(
+    run,
+    options,
+    { kept, named },
+    onProgress,
+  );
   const { graph, masks = new Map<string, Uint8Array>(), constants = [] } = architecture;
 
   const { wishes, counts } = wishesOf(run, { graph, flags: '--model MODEL' }, options, given, false);
@@ -170,7 +197,6 @@ async function trainIn(
     const { budget } = wishes[index];
     return { ...goal, budgetMs: budget && amountOf(budget, NaN) };
   });
-  const rateFactor = weights ? FINE_TUNING_RATE_FACTOR : 1;
   const context = await prepareTraining({ run, data, graph, task, rateFactor }, options, onProgress);
 
   run.begin(context.settings);

@@ -94,7 +94,7 @@ test("values of any scale are learned from signals of any scale, and the model's
     expect(explained(await outputsOf(result, arrays.x_test), arrays.y_test, columns)).toBeCloseTo(test.r2, 4);
     expect(result.outputDifference).toBeLessThan(1e-4);
   }
-  expect(values.data).toEqual({
+  expect(values.data).toMatchObject({
     shape: [6, 24],
     classes: 0,
     task: 'regression',

@@ -1,6 +1,7 @@
 /** What a deployment needs to know of the model file beside it. */
 import { createHash } from 'node:crypto';
 import { z } from 'zod';
+import { MASKS, TASKS } from '../data/form.js';
 import { readJson, unstamp, type Format } from '../support/formats.js';
 import type { Onnx } from './proto.js';
 import { declaredDims } from './signature.js';
@@ -46,8 +47,7 @@ const preprocessing = z.strictObject({
   std: z.array(z.number()),
 });
 
-const accuracy = z.strictObject({
-  top1: z.number(),
+const measuredOn = {
   split: z.literal('test'),
   /** The name of the data's folder or file. */
   data: z.string(),
@@ -56,7 +56,15 @@ const accuracy = z.strictObject({
   images: z.int().nullable(),
   measuredBy: z.enum(['export', 'run']),
   runtime: z.string(),
-});
+};
+
+const accuracy = z.strictObject({ top1: z.number(), ...measuredOn });
+
+/** A task has some of them. `accuracy` is the share of positions with the right class. */
+const scores = z.partialRecord(
+  z.enum(['mse', 'mae', 'r2', 'meanIou', 'accuracy', 'psnr', 'ssim']),
+  z.number(),
+);
 
 /** With the further fields of a table's device. */
 const device = z.looseObject({ description: z.string(), runtime: z.string(), softwareAdapter: z.boolean() });
@@ -91,7 +99,7 @@ const tensor = z.strictObject({
   file: z.string(),
 });
 
-const manifestSchema = firstVersion.extend({
+const secondVersion = firstVersion.extend({
   precision: z.enum(PRECISIONS),
   opset: z.int().nullable(),
   batch: z.union([z.int(), z.literal('free')]).nullable(),
@@ -142,17 +150,25 @@ const manifestSchema = firstVersion.extend({
   contents: z.record(z.string(), z.string()),
 });
 
+const manifestSchema = secondVersion.extend({
+  task: z.enum(TASKS).nullable(),
+  /** What inpainting hid of each image. */
+  mask: z.enum(MASKS).nullable(),
+  /** In place of `accuracy`, for every task but classification. `float32` is of an int8 model's source. */
+  quality: z.strictObject({ scores, float32: scores.nullable(), ...measuredOn }).nullable(),
+});
+
 export type Manifest = z.infer<typeof manifestSchema>;
 
-/** Version 1 has only the first five fields of version 2. */
-export type StoredManifest = Manifest | z.infer<typeof firstVersion>;
+/** Each version adds fields to the one before. */
+export type StoredManifest = Manifest | z.infer<typeof secondVersion> | z.infer<typeof firstVersion>;
 
 export const MANIFEST: Format<StoredManifest> = {
   what: 'manifest',
   name: 'trimtab-manifest',
-  version: 2,
+  version: 3,
   oldest: 1,
-  schema: z.union([manifestSchema, firstVersion]),
+  schema: z.union([manifestSchema, secondVersion, firstVersion]),
 };
 
 export function readManifest(path: string): StoredManifest {

@@ -35,6 +35,7 @@ import {
   type Hooks,
 } from './options.js';
 import { preprocessingOptions } from './preprocessing.js';
+import { problemOptions } from './problem.js';
 import { budget } from './run-options.js';
 
 const MOST_BATCH = 4096;
@@ -74,7 +75,11 @@ export const exportOptions = z.strictObject({
   batch: batch.optional().describe("A fixed batch size, or free [default: the model's own]"),
   data: path
     .optional()
-    .describe("Images for the accuracy, classes, sample and int8 calibration [default: the run's]"),
+    .describe("Data for the accuracy, classes, sample and int8 calibration [default: the run's]"),
+  task: problemOptions.task.describe(
+    "What a bare model does with --data [default: the run's, or what the data shows]",
+  ),
+  mask: problemOptions.mask,
   ...preprocessingOptions,
   shape,
   force: flag.default(false).describe('Replace the bundle in --out'),

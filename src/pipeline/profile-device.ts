@@ -15,8 +15,9 @@ import { importModel } from '../runtime/import.js';
 import { Inspection } from '../runtime/inspection.js';
 import type { Profile } from '../runtime/profile.js';
 import type { Target } from '../runtime/target.js';
+import type { Problem } from '../spaces/blocks.js';
 import { loadSpace } from '../spaces/load.js';
-import { buildSpace } from '../spaces/registry.js';
+import { buildSpace, type Space } from '../spaces/registry.js';
 import { InputError } from '../support/errors.js';
 import { makeFolder } from '../support/files.js';
 import { withLock } from '../support/lock.js';
@@ -110,16 +111,21 @@ async function jobOf(
   const loaded = await Promise.all(
     names.filter((name) => name !== COMMON).map((name) => loadSpace(name, [COMMON])),
   );
-  const problem = await problemOf(options, onProgress);
+  const problems = new Map<Space['task'], Partial<Problem>>();
+  for (const task of new Set(loaded.length > 0 ? loaded.map((space) => space.task) : [undefined]))
+    problems.set(task, await problemOf(options, onProgress, task));
   // Two paths may lead to one space, which needs one calibration.
-  const built = loaded.map((space) => ({ space, graph: buildSpace(space, problem) }));
+  const built = loaded.map((space) => {
+    const problem = problems.get(space.task)!;
+    return { space, problem, graph: buildSpace(space, problem) };
+  });
   const spaces = [...new Map(built.map((each) => [each.graph.name, each])).values()];
   for (const { space, graph } of spaces) checkSeams(space, graph);
   return {
     graphs: spaces.map(({ graph }) => graph),
     kernels: await kernelsOfModels(options, profile),
     surveys: [
-      ...(options.widths ? spaces.map(({ space }) => widthSurvey(space, problem, batch)) : []),
+      ...(options.widths ? spaces.map(({ space, problem }) => widthSurvey(space, problem, batch)) : []),
       ...(names.includes(COMMON) ? [commonSurvey(batch)] : []),
       ...(await surveysOfModels(options, batch)),
     ],
@@ -188,9 +194,9 @@ async function profileBlocks(
   like: string,
   onProgress: OnProgress,
 ): Promise<ProfileDeviceResult> {
-  const stray = (['space', 'model', 'prunable', 'shape', 'data', 'input', 'classes'] as const).find(
-    (name) => options[name],
-  );
+  const stray = (
+    ['space', 'model', 'prunable', 'shape', 'data', 'input', 'classes', 'task', 'mask'] as const
+  ).find((name) => options[name]);
   if (stray)
     throw new InputError(
       `--like measures the blocks of its table alone, and does not go with --${kebabCase(stray)}.`,

@@ -112,7 +112,7 @@ test('a bare model gets no figures and no preprocessing that nobody stated', asy
     name,
     createHash('sha256').update(text, 'latin1').digest('hex'),
   ]);
-  expect(JSON.parse(manifest)).toMatchObject({ version: 2, contents: Object.fromEntries(digests) });
+  expect(JSON.parse(manifest)).toMatchObject({ version: 3, contents: Object.fromEntries(digests) });
 });
 
 test('manifests of versions 1 and 2 open', () => {

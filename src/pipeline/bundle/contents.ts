@@ -1,7 +1,7 @@
 /** Lays a checked model out as the files of a bundle. */
 import { batchSizeOf, fedInputs } from '../../onnx/batch.js';
 import { MANIFEST, portOf, sha256Of, type Manifest } from '../../onnx/manifest.js';
-import { precisionOf, scoresOf, type Scores } from '../../onnx/traits.js';
+import { precisionOf, scoresOf } from '../../onnx/traits.js';
 import type { TensorValue } from '../../onnx/types.js';
 import { packagePath } from '../../support/files.js';
 import { readJson, stamp } from '../../support/formats.js';
@@ -9,24 +9,17 @@ import { product, roundTo } from '../../support/numbers.js';
 import type { Converted } from './convert.js';
 import { describePreprocessing, pngOf, type Imaging } from './images.js';
 import { MANIFEST_FILE, MODEL_FILE, type Contents } from './publish.js';
+import { describeInput, describeOutput } from './purpose.js';
 import { snippetsFor } from './snippets.js';
 import { modelCard, type Facts } from './summary.js';
 import { toleranceOf, type Probe } from './targets.js';
 
-export type Findings = Pick<Manifest, 'accuracy' | 'int8' | 'targets' | 'limits' | 'runTargets' | 'seed'>;
+export type Findings = Pick<
+  Manifest,
+  'accuracy' | 'quality' | 'int8' | 'targets' | 'limits' | 'runTargets' | 'seed'
+>;
 
 const IMAGE_FILE = 'sample-image.png';
-
-function meaningOf(scores: Scores | undefined, count: number, classes: number): string {
-  if (count < classes)
-    return `One score for class 1, which is predicted above ${scores === 'probabilities' ? 0.5 : 0}.`;
-  const how = {
-    logits: ' They are logits: a softmax makes probabilities of them.',
-    probabilities: ' They are probabilities.',
-    'log-probabilities': ' They are the logarithms of probabilities.',
-  };
-  return `One score for each of ${classes} classes, by label. The largest is the prediction.${scores ? how[scores] : ''}`;
-}
 
 function portsOf(
   { file, feeds }: Converted,
@@ -36,15 +29,15 @@ function portsOf(
   return {
     inputs: fedInputs(file).map((info) => ({
       ...portOf(info),
-      description: imaging
-        ? 'A batch of images, each prepared as "preprocessing" says.'
-        : info.docString || null,
+      description: imaging ? describeInput(imaging, feeds[0].shape.length === 3) : info.docString || null,
     })),
     outputs: file.graph.output!.map((info) => {
       const [port, value] = [portOf(info), probe.outputs[info.name!]];
-      if (!imaging?.classes || !value) return { ...port, description: info.docString || null, scores: null };
-      const [scores, count] = [scoresOf(file, port.name), product(value.shape) / feeds[0].shape[0]];
-      return { ...port, description: meaningOf(scores, count, imaging.classes), scores: scores ?? null };
+      const purpose = imaging?.purpose;
+      if (!purpose || !value) return { ...port, description: info.docString || null, scores: null };
+      const scores = purpose.classes > 0 ? scoresOf(file, port.name) : undefined;
+      const description = describeOutput(purpose, product(value.shape) / feeds[0].shape[0], scores);
+      return { ...port, description, scores: scores ?? null };
     }),
   };
 }
@@ -74,10 +67,9 @@ async function sampleOf(
   );
   const png = imaging?.data && (await pngOf(imaging));
   if (png) contents.set(IMAGE_FILE, png);
+  const isLabelled = imaging?.task.labels !== 'none' && imaging?.purpose?.task === 'classification';
   return {
-    image: png
-      ? { file: IMAGE_FILE, label: imaging.task.labels === 'none' ? null : imaging.data!.test.read(0).label }
-      : null,
+    image: png ? { file: IMAGE_FILE, label: isLabelled ? imaging.data!.test.read(0).label : null } : null,
     inputs: inputs.map((input, index) => stored('input', input.name, input, index)),
     outputs: passed.map(([name, value], index) => {
       const allowed = targets.flatMap(({ checks }) => checks.filter(({ output }) => output === name));
@@ -110,6 +102,7 @@ export async function layOut(
   findings: Findings,
 ): Promise<{ manifest: Manifest; contents: Contents }> {
   const { content, file, feeds, difference } = model;
+  const purpose = imaging?.purpose;
   const contents: Contents = new Map([[MODEL_FILE, content]]);
   const facts: Facts = {
     sha256: sha256Of(content),
@@ -119,8 +112,10 @@ export async function layOut(
     batch: batchSizeOf(file),
     ...portsOf(model, probes[0], imaging),
     preprocessing: imaging ? describePreprocessing(imaging, feeds[0].shape) : null,
-    classes: imaging?.classes ?? null,
-    classNames: imaging?.classNames ?? null,
+    task: purpose?.task ?? null,
+    mask: purpose?.mask ?? null,
+    classes: purpose?.classes || null,
+    classNames: (purpose?.classes && purpose.classNames) || null,
     ...findings,
     outputDifference: difference && roundTo(difference, 2),
     sample: await sampleOf(model, probes, { imaging, targets: findings.targets }, contents),

@@ -1,24 +1,36 @@
-/** The images that feed a model: which they are, how they are prepared, and what its outputs say of them. */
+/** The images or arrays that feed a model: which they are, how they are prepared, and what its outputs say of them. */
 import { basename, resolve } from 'node:path';
 import { isDeepStrictEqual } from 'node:util';
 import { z } from 'zod';
 import { subset, type Dataset } from '../../data/dataset.js';
+import type { MaskName, TaskName } from '../../data/form.js';
 import type { Network, Shape } from '../../graph/ir.js';
 import { formatShape, sameShape } from '../../graph/ops.js';
 import { batchSizeOf } from '../../onnx/batch.js';
 import type { Manifest } from '../../onnx/manifest.js';
 import { scoresOf } from '../../onnx/traits.js';
 import { InputError } from '../../support/errors.js';
-import { product, range } from '../../support/numbers.js';
+import { range } from '../../support/numbers.js';
 import type { OnProgress } from '../../support/progress.js';
 import { bytesOf } from '../../support/safetensors.js';
-import { CLASSIFICATION, feedOf, imageShapeOf, type Preprocessing, type Task } from '../../train/task.js';
+import { CLASSIFICATION, feedOf, type Preprocessing, type Task } from '../../train/task.js';
 import { batchOf } from '../check.js';
 import { parseOptions } from '../options.js';
-import { preprocessingOf, preprocessingOptions } from '../preprocessing.js';
+import { preprocessingOf, preprocessingOptions, shapesFor } from '../preprocessing.js';
 import { dataFor } from '../problem.js';
 import type { StoredRun } from '../stored-run.js';
 import type { Converted } from './convert.js';
+import {
+  answers,
+  describeAnswer,
+  describeHoles,
+  inputKindOfData,
+  inputKindOfRun,
+  purposeOf,
+  purposeOfData,
+  type InputKind,
+  type Purpose,
+} from './purpose.js';
 import type { Input, Outputs } from './reference.js';
 import type { Origin } from './source.js';
 
@@ -26,18 +38,20 @@ export const SAMPLE_NAME = 'fashion-mnist-sample';
 
 interface Options {
   data?: string;
+  task?: TaskName;
+  mask?: MaskName;
   mean?: string;
   std?: string;
   bgr: boolean;
 }
 
 export interface Imaging {
-  /** Channels, height, width. */
+  /** Channels, height, width. A signal has one row. */
   shape: Shape;
+  kind: InputKind;
   task: Task;
-  /** Null unless the model gives one score for each. */
-  classes: number | null;
-  classNames: string[] | null;
+  /** Absent unless the model's output is what the labels or targets call for. */
+  purpose?: Purpose;
   data?: Dataset & { name: string };
 }
 
@@ -76,18 +90,39 @@ function perChannel(channels: number, given?: Preprocessing): Preprocessing {
   return { mean: spread(mean), std: spread(std), bgr };
 }
 
+/** Reads data as the run did, or else as the options and the model's input say. */
+function readData(
+  { run }: Origin,
+  data: string | undefined,
+  { task, mask }: Options,
+  feed: Shape,
+  onProgress: OnProgress,
+): Promise<Dataset> {
+  const [facts, usual] = [run?.result.data, { unlabelled: true, onProgress }];
+  if (facts?.task) {
+    const classes = facts.task === 'dense' && facts.classes > 0 ? facts.classes : undefined;
+    return dataFor(
+      { data, input: formatShape(facts.shape), classes, task: facts.task, mask: facts.mask },
+      usual,
+    );
+  }
+  return dataFor({ data, task, mask }, { ...usual, ...shapesFor(feed) });
+}
+
 async function loadImages(
-  { run, dataDigest }: Origin,
-  given: string | undefined,
-  shape: Shape,
+  origin: Origin,
+  options: Options,
+  feed: Shape,
   onProgress: OnProgress,
 ): Promise<Imaging['data']> {
+  const [{ run, dataDigest }, given] = [origin, options.data];
   if (!given && !run) return undefined;
   const warn = (message: string): void => onProgress({ type: 'warning', message });
   const path = given ?? (run!.config.data as string | undefined);
   try {
-    const data = await dataFor({ data: path }, { shape, unlabelled: true, onProgress });
-    const { classes = data.classes, classNames } = run?.result.data ?? {};
+    const data = await readData(origin, path, options, feed, onProgress);
+    const facts = run?.result.data;
+    const { classes = data.classes, classNames } = facts ?? {};
     const areRenamed = classNames && data.classNames && !isDeepStrictEqual(classNames, data.classNames);
     if (data.classes > 0 && classes > 0 && (data.classes !== classes || areRenamed)) {
       const list = (names: string[] | undefined, count: number): string =>
@@ -96,6 +131,15 @@ async function loadImages(
         `${path} has ${list(data.classNames, data.classes)}, but the run learned ${list(classNames, classes)}.`,
       );
     }
+    const [learned, asked] = [facts && purposeOf(facts), purposeOfData(data)].map(
+      (each) => each && describeAnswer(each),
+    );
+    if (learned && asked && learned !== asked)
+      throw new InputError(`${path} asks for ${asked}, but the run's model gives ${learned}.`);
+    if (facts && inputKindOfRun(facts) !== inputKindOfData(data.form))
+      throw new InputError(
+        `${path} holds ${inputKindOfData(data.form)}, but the run learned from ${inputKindOfRun(facts)}.`,
+      );
     if (dataDigest && dataDigest !== data.digest) {
       const change = given ? 'is not the data that the run had' : 'has changed since the run';
       warn(`${path} ${change}. If the model learned from some of its test images, the accuracy is too high.`);
@@ -108,6 +152,16 @@ async function loadImages(
   }
 }
 
+function checkTask({ data, task, mask }: Options, { run }: Origin): void {
+  if (!task && !mask) return;
+  if (!run && !data) throw new InputError('--task and --mask say how to read --data. Name the data too.');
+  const own = run?.result.data;
+  if (run && ((task && task !== (own?.task ?? 'classification')) || (mask && mask !== own?.mask)))
+    throw new InputError(
+      'The run was trained with another --task or --mask. Leave them out: it knows its own.',
+    );
+}
+
 /** Undefined where nothing says how the model's input is made. `outputs` are those of its generated inputs. */
 export async function imagingOf(
   origin: Origin,
@@ -117,8 +171,13 @@ export async function imagingOf(
   onProgress: OnProgress,
 ): Promise<Imaging | undefined> {
   const { path, run } = origin;
+  const facts = run?.result.data;
   const isStated = Boolean(options.data || options.mean || options.std || options.bgr);
-  const shape = feeds.length === 1 && feeds[0].type === 'float32' ? imageShapeOf(feeds[0].shape) : undefined;
+  checkTask(options, origin);
+  const [feed] = feeds.length === 1 && feeds[0].type === 'float32' ? feeds : [];
+  // Arrays may have more channels than any image, so the shape of the input cannot tell their layout.
+  const ofRun = facts?.task && (facts.shape.length === 2 ? facts.shape.toSpliced(1, 0, 1) : facts.shape);
+  const shape = feed && (ofRun || shapesFor(feed.shape).shape);
   if (!shape && isStated) {
     const takes = feeds
       .map((feed) => `${feed.name} (${feed.type}, ${formatShape(feed.shape)})`)
@@ -135,20 +194,26 @@ export async function imagingOf(
       'The run was trained with another --mean, --std or --bgr. Leave them out: it knows its own.',
     );
 
-  const data = await loadImages(origin, options.data, shape, onProgress);
-  const known = run?.result.data?.classes ? run.result.data : data;
+  const data = await loadImages(origin, options, feed.shape, onProgress);
+  const [asked, extent] = [data && purposeOfData(data), (data?.train.shape ?? shape).slice(1)];
+  const known = (facts && purposeOf(facts)) ?? asked;
   const [output, ...others] = Object.values(outputs);
-  const scores = output && others.length === 0 ? product(output.shape) / feeds[0].shape[0] : NaN;
-  const classes = Math.max(2, scores) === known?.classes ? known.classes : null;
-  if (data?.classes && !classes) {
-    const message = `${path} does not give one score for each of the data's ${data.classes} classes, so it has no accuracy.`;
+  const isAnswered =
+    known && output && others.length === 0 && answers(known, output.shape, feed.shape[0], extent);
+  if (asked && !isAnswered) {
+    const message = `${path} does not give ${describeAnswer(asked)}, as the data calls for, so it has no ${asked.task === 'classification' ? 'accuracy' : 'scores'}.`;
     onProgress({ type: 'note', message });
   }
   return {
-    shape,
-    task: { ...CLASSIFICATION, preprocessing, labels: classes && data?.classes ? 'scored' : 'none' },
-    classes,
-    classNames: (classes && known?.classNames) || null,
+    shape: data?.train.shape ?? shape,
+    kind: facts ? inputKindOfRun(facts) : inputKindOfData(data?.form),
+    task: {
+      ...CLASSIFICATION,
+      preprocessing,
+      form: data?.form,
+      labels: isAnswered && asked ? 'scored' : 'none',
+    },
+    purpose: isAnswered ? known : undefined,
     data,
   };
 }
@@ -160,20 +225,28 @@ export function imageInput(model: Converted, { task, data }: Imaging, index: num
   return { ...feed, data: bytesOf(values) };
 }
 
-/** Undefined where sharp does not load, which only image files need otherwise. */
+/** With the holes of inpainting. Undefined for arrays, and where sharp does not load, which only image files need otherwise. */
 export async function pngOf({
   shape: [channels, height, width],
+  kind,
   data,
 }: Imaging): Promise<Buffer | undefined> {
+  if (kind !== 'images' || channels > 4) return undefined;
   const sharp = await import('sharp').catch(() => undefined);
+  const pixels = Uint8Array.from(batchOf(data!.test, 1).pixels, (pixel) => Math.round(255 * pixel));
   return sharp
-    ?.default(data!.test.read(0).pixels, { raw: { width, height, channels: channels as 1 | 2 | 3 | 4 } })
+    ?.default(pixels, { raw: { width, height, channels: channels as 1 | 2 | 3 | 4 } })
     .toColourspace(channels < 3 ? 'b-w' : 'srgb')
     .png()
     .toBuffer();
 }
 
-export function describePreprocessing({ shape, task }: Imaging, input: Shape): Manifest['preprocessing'] {
+/** Null for what is no image. */
+export function describePreprocessing(
+  { shape, kind, task, purpose }: Imaging,
+  input: Shape,
+): Manifest['preprocessing'] {
+  if (kind !== 'images') return null;
   const [channels, height, width] = shape;
   const { mean, std, bgr } = perChannel(channels, task.preprocessing);
   const colour = channels === 1 ? 'grey' : channels !== 3 ? 'other' : bgr ? 'bgr' : 'rgb';
@@ -192,6 +265,7 @@ export function describePreprocessing({ shape, task }: Imaging, input: Shape): M
       `Scale it, keeping its proportions, until it just covers ${width} x ${height} pixels (width x height), and crop its centre. ` +
         'The filter is bilinear, with antialiasing.',
       colouring[colour],
+      ...(purpose?.mask ? [describeHoles(purpose.mask)] : []),
       `Divide by 255, to the range 0..1.${isPlain ? ' There is no other normalisation.' : ''}`,
       ...(isPlain
         ? []

@@ -6,6 +6,7 @@ import type { Profile } from '../../runtime/profile.js';
 import { InputError } from '../../support/errors.js';
 import { formatPercent, roundTo } from '../../support/numbers.js';
 import type { OnProgress } from '../../support/progress.js';
+import type { Quality } from '../../train/evaluate.js';
 import { LEAST_SKILL } from '../../train/task.js';
 import { calibration, int8Loss, score } from '../deliver-int8.js';
 import { quantiseModel } from '../int8.js';
@@ -47,22 +48,46 @@ export async function inInt8(
   };
 }
 
-/** The run's figure holds for its float32 weights at any opset and batch, which were checked to compute the same. */
-function accuracyOfRun({ run, isProven }: Origin, model: Converted): Manifest['accuracy'] {
-  if (!run || !isProven || precisionOf(model.file) !== 'float32') return null;
-  const { result, config } = run;
-  const top1 = result.int8 ? result.int8.floatTestAccuracy : result.metrics.testAccuracy;
-  if (top1 === null) return null;
-  const data = typeof config.data === 'string' ? basename(config.data) : SAMPLE_NAME;
+type Figures = Pick<Manifest, 'accuracy' | 'quality'>;
+type Circumstances = Omit<NonNullable<Manifest['accuracy']>, 'top1'>;
+
+function scoresIn({ scores, accuracy }: Quality): NonNullable<Manifest['quality']>['scores'] {
+  return { ...scores, ...(accuracy !== null && { accuracy }) };
+}
+
+/** `float` is the quality of an int8 model's source. */
+function figuresOf(own: Quality, circumstances: Circumstances, float?: Quality): Figures {
+  if (!own.scores)
+    return {
+      accuracy: own.accuracy === null ? null : { top1: own.accuracy, ...circumstances },
+      quality: null,
+    };
   return {
-    top1,
+    accuracy: null,
+    quality: { scores: scoresIn(own), float32: float ? scoresIn(float) : null, ...circumstances },
+  };
+}
+
+/** The run's figures hold for its float32 weights at any opset and batch, which were checked to compute the same. */
+function figuresOfRun({ run, isProven }: Origin, model: Converted): Figures {
+  if (!run || !isProven || precisionOf(model.file) !== 'float32') return { accuracy: null, quality: null };
+  const {
+    result: { int8, metrics, backend },
+    config,
+  } = run;
+  // The metrics of an int8 run are those of its int8 model.
+  const own = int8
+    ? { accuracy: int8.floatTestAccuracy, scores: int8.floatTest }
+    : { accuracy: metrics.testAccuracy, scores: metrics.test };
+  const data = typeof config.data === 'string' ? basename(config.data) : SAMPLE_NAME;
+  return figuresOf(own, {
     split: 'test',
     data,
     dataDigest: null,
     images: null,
     measuredBy: 'run',
-    runtime: result.backend,
-  };
+    runtime: backend,
+  });
 }
 
 export async function assess(
@@ -71,27 +96,27 @@ export async function assess(
   imaging: Imaging | undefined,
   { profile, held }: { profile: Profile; held: string[] },
   onProgress: OnProgress,
-): Promise<Pick<Manifest, 'accuracy' | 'int8'>> {
+): Promise<Figures & Pick<Manifest, 'int8'>> {
   const warn = (message: string): void => onProgress({ type: 'warning', message });
   const unscored = calibration
     ? { ...calibration, float32Top1: null, top1Lost: null, outputError: null }
     : null;
   if (!imaging?.data || held.length === 0 || (imaging.task.labels === 'none' && !float))
-    return { accuracy: accuracyOfRun(origin, model), int8: unscored };
+    return { ...figuresOfRun(origin, model), int8: unscored };
 
-  const { data, task, classes } = imaging;
+  const { data, task, purpose } = imaging;
   const runnables = (float ? [model, float] : [model]).map((each) => runnableOf(each, held));
-  const { accuracies, errors, runtime } = await withChecker({ profile, isAtHand: true }, async (target) => ({
+  const { qualities, errors, runtime } = await withChecker({ profile, isAtHand: true }, async (target) => ({
     ...(await score({ task, onProgress }, target, endsOf(model, held), runnables, {
       images: data.test,
       stage: 'Testing',
     })),
     runtime: target.device.runtime,
   }));
-  const [top1, before = null] = accuracies;
+  const [top1, before = null] = qualities.map(({ accuracy, scores }) => (scores ? null : accuracy));
   // Only a model that was trained elsewhere can have another preprocessing or order of classes.
   const isForeign = !origin.run || origin.run.result.original !== undefined;
-  if (top1 !== null && isForeign && (before ?? top1) < LEAST_SKILL + (1 - LEAST_SKILL) / classes!) {
+  if (top1 !== null && isForeign && (before ?? top1) < LEAST_SKILL + (1 - LEAST_SKILL) / purpose!.classes) {
     warn(
       `The model is right on only ${formatPercent(before ?? top1)} of these images, so the manifest may describe it wrongly. ` +
         'Check --mean, --std and --bgr, and that its classes are in the order of the data.',
@@ -103,12 +128,14 @@ export async function assess(
     dataDigest: data.digest,
     images: data.test.count,
   } as const;
-  const accuracy: Manifest['accuracy'] =
-    top1 === null ? accuracyOfRun(origin, model) : { top1, ...measuredOn, measuredBy: 'export', runtime };
-  if (!float || !calibration) return { accuracy, int8: unscored };
+  const figures =
+    task.labels === 'none'
+      ? figuresOfRun(origin, model)
+      : figuresOf(qualities[0], { ...measuredOn, measuredBy: 'export', runtime }, qualities.at(1));
+  if (!float || !calibration) return { ...figures, int8: unscored };
   const top1Lost = top1 === null ? null : roundTo(before! - top1, 6);
   const outputError = Math.max(...errors[0].map(({ relativeError }) => relativeError));
   const loss = int8Loss({ accuracyLost: top1Lost, outputError });
   if (loss) warn(`int8 ${loss}. --precision float32 keeps the model as it was.`);
-  return { accuracy, int8: { ...calibration, float32Top1: before, top1Lost, outputError } };
+  return { ...figures, int8: { ...calibration, float32Top1: before, top1Lost, outputError } };
 }

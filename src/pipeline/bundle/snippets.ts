@@ -1,7 +1,7 @@
 /** The examples in a bundle. They read all names from the manifest, so no text of a user's file becomes code. */
 import type { Manifest } from '../../onnx/manifest.js';
 
-type Described = Pick<Manifest, 'preprocessing' | 'classes' | 'sample'>;
+type Described = Pick<Manifest, 'preprocessing' | 'task' | 'classes' | 'sample'>;
 
 const READ_HALF = `
 // Without Float16Array, a float16 tensor holds bits.
@@ -89,13 +89,45 @@ export function describe({ manifest: { classes, classNames, outputs: [output], s
 }
 `;
 
+const DESCRIBE_VALUES = `
+export function describe({ manifest: { outputs: [output], sample } }, outputs) {
+  const { data } = outputs[output.name];
+  const values = data.subarray(0, data.length / sample.inputs[0].shape[0]);
+  return \`Values: \${Array.from(values, (value) => Number(value.toPrecision(6))).join(', ')}\`;
+}
+`;
+
+const DESCRIBE_POSITIONS = `
+export function describe({ manifest: { classes, classNames, outputs: [output], sample } }, outputs) {
+  const { data } = outputs[output.name];
+  const area = data.length / sample.inputs[0].shape[0] / classes;
+  const counts = new Array(classes).fill(0);
+  for (let i = 0; i < area; i++) {
+    let label = 0;
+    for (let c = 1; c < classes; c++) if (data[c * area + i] > data[label * area + i]) label = c;
+    counts[label]++;
+  }
+  const found = counts.flatMap((count, label) => (count > 0 ? \`\${classNames?.[label] ?? label}: \${count}\` : []));
+  return \`Pixels by class: \${found.join(', ')}\`;
+}
+`;
+
 const DESCRIBE_SHAPES = `
 export function describe(model, outputs) {
   return Object.entries(outputs).map(([name, { dims }]) => \`\${name}: \${dims.join(' x ')}\`).join(', ');
 }
 `;
 
-const NODE_IMAGE = `
+const NODE_RESTORED = `
+  if (process.argv[3]) {
+    const { channels } = model.manifest.preprocessing;
+    const [restored, area] = [outputs[model.manifest.outputs[0].name].data, width * height];
+    // The output has its channels first, and an image file has them last.
+    const pixels = new Uint8ClampedArray(area * channels).map((_, i) => 255 * restored[(i % channels) * area + Math.floor(i / channels)]);
+    await sharp(pixels, { raw: { width, height, channels } }).toFile(process.argv[3]);
+  }`;
+
+const nodeImage = (restores: boolean): string => `
 if (process.argv[2]) {
   const { default: sharp } = await import('sharp');
   const { width, height } = model.manifest.preprocessing;
@@ -105,7 +137,8 @@ if (process.argv[2]) {
     .toColourspace('srgb')
     .raw()
     .toBuffer({ resolveWithObject: true });
-  console.log(describe(model, await predict(model, { data, ...info })));
+  const outputs = await predict(model, { data, ...info });
+  console.log(describe(model, outputs));${restores ? NODE_RESTORED : ''}
 }
 `;
 
@@ -129,9 +162,9 @@ function imports(takesImages: boolean): string {
   return `import { checkSample, load${takesImages ? ', describe, predict' : ''} } from './example-shared.mjs';`;
 }
 
-function forNode(takesImages: boolean): string {
+function forNode(takesImages: boolean, restores: boolean): string {
   return `// npm install onnxruntime-node${takesImages ? ' sharp' : ''}
-// node example-node.mjs${takesImages ? ' [IMAGE]' : ''}
+// node example-node.mjs${takesImages ? ` [IMAGE${restores ? ' [RESTORED.png]' : ''}]` : ''}
 import { readFile } from 'node:fs/promises';
 ${imports(takesImages)}
 
@@ -140,7 +173,7 @@ process.env.ORT_DISABLE_TELEMETRY ??= '1';
 const ort = await import('onnxruntime-node').catch((error) => import('onnxruntime-web').catch(() => Promise.reject(error)));
 const model = await load(ort, (name) => readFile(new URL(name, import.meta.url)));
 console.log(await checkSample(model));
-${takesImages ? NODE_IMAGE : ''}`;
+${takesImages ? nodeImage(restores) : ''}`;
 }
 
 function forBrowsers(takesImages: boolean): string {
@@ -169,14 +202,19 @@ ${takesImages ? '<input type="file" accept="image/*" aria-label="An image for th
 `;
 }
 
+function describing({ task, classes }: Described): string {
+  if (classes) return task === 'dense' ? DESCRIBE_POSITIONS : DESCRIBE_CLASS;
+  return task === 'regression' ? DESCRIBE_VALUES : DESCRIBE_SHAPES;
+}
+
 /** By file name. */
 export function snippetsFor(described: Described): [string, string][] {
-  const { preprocessing, classes } = described;
+  const { preprocessing, task } = described;
   const takesImages = preprocessing !== null && preprocessing.colour !== 'other';
-  const images = takesImages ? PREDICT + (classes ? DESCRIBE_CLASS : DESCRIBE_SHAPES) : '';
+  const images = takesImages ? PREDICT + describing(described) : '';
   return [
     ['example-shared.mjs', shared(described) + images],
-    ['example-node.mjs', forNode(takesImages)],
+    ['example-node.mjs', forNode(takesImages, task === 'inpainting')],
     ['example-browser.html', forBrowsers(takesImages)],
   ];
 }

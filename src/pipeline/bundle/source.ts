@@ -12,6 +12,8 @@ import { inPrecision, runnableModel } from '../../runtime/runnable.js';
 import { InputError } from '../../support/errors.js';
 import { isFolder } from '../../support/files.js';
 import type { OnProgress } from '../../support/progress.js';
+import { CLASSIFICATION } from '../../train/task.js';
+import { toOwnUnits } from '../../train/units.js';
 import { OUTPUT_TOLERANCE } from '../check.js';
 import { readCheckpoint } from '../checkpoint.js';
 import { FILES } from '../run-folder.js';
@@ -90,7 +92,9 @@ export async function trace(
   const [{ graph }, { weights }] = [run.architecture, checkpoint.learned];
   const isWhole = Object.entries(graph.weights).every(([name]) => weights.has(name));
   const isTrained = async (candidate: string): Promise<boolean> => {
-    const [file, trained] = [readOnnxFile(candidate), runnableModel({ graph, weights })];
+    const task = { ...CLASSIFICATION, standard: run.result.data?.standard };
+    const file = readOnnxFile(candidate);
+    const trained = runnableModel(toOwnUnits({ graph, weights }, task, !run.result.int8));
     if (precisionOf(file) === 'int8') {
       if (!run.result.int8 || candidate !== join(run.folder, FILES.model)) return false;
       const { source } = inPrecision(trained, { precision: 'int8' });

@@ -1,5 +1,6 @@
 /** A manifest as text for people: for the terminal, and as the model card in the bundle. */
 import type { Manifest } from '../../onnx/manifest.js';
+import { scoreRows } from '../../report/scores.js';
 import { formatAmount } from '../../search/budget.js';
 import { formatMs, formatPercent } from '../../support/numbers.js';
 
@@ -15,19 +16,32 @@ function describePort({ name, type, shape }: Facts['inputs'][number]): string {
   return [name, type, sizes].filter(Boolean).join('  ');
 }
 
-function accuracyRows({ accuracy, int8 }: Facts): Row[] {
+function describeTest(
+  { images, data, measuredBy }: Omit<NonNullable<Facts['accuracy']>, 'top1'>,
+  noun: string,
+): string {
+  const count = images === null ? 'the' : images.toLocaleString('en');
+  return `on ${count} test ${noun} of ${data}${measuredBy === 'run' ? ', as the run found' : ''}`;
+}
+
+function listScores({ accuracy, ...test }: NonNullable<Facts['quality']>['scores']): string {
+  const rows = scoreRows({ metrics: { test, testAccuracy: null, validationAccuracy: null } });
+  const positions = accuracy === undefined ? [] : [`${formatPercent(accuracy)} of positions right`];
+  return [...rows.map(({ label, test }) => `${label} ${test}`), ...positions].join(', ');
+}
+
+function qualityRows({ quality }: Facts, noun: string): Row[] {
+  if (!quality) return [];
+  const rows: Row[] = [['Scores', `${listScores(quality.scores)} ${describeTest(quality, noun)}`]];
+  return quality.float32 ? [...rows, ['', `in float32: ${listScores(quality.float32)}`]] : rows;
+}
+
+function accuracyRows({ accuracy, int8 }: Facts, noun: string): Row[] {
   if (!accuracy)
     return typeof int8?.outputError === 'number'
       ? [['Error', `int8 changes the outputs by ${formatPercent(int8.outputError)}`]]
       : [];
-  const { top1, images, data, measuredBy } = accuracy;
-  const count = images === null ? 'the' : images.toLocaleString('en');
-  const rows: Row[] = [
-    [
-      'Accuracy',
-      `${formatPercent(top1)} on ${count} test images of ${data}${measuredBy === 'run' ? ', as the run found' : ''}`,
-    ],
-  ];
+  const rows: Row[] = [['Accuracy', `${formatPercent(accuracy.top1)} ${describeTest(accuracy, noun)}`]];
   if (typeof int8?.top1Lost !== 'number') return rows;
   const change = `${int8.top1Lost < 0 ? 'gains' : 'loses'} ${Math.abs(100 * int8.top1Lost).toFixed(2)} points`;
   return [...rows, ['', `int8 ${change} against float32's ${formatPercent(int8.float32Top1!)}`]];
@@ -60,15 +74,20 @@ function runRows({ profile, budgetMs, measuredMs, predictedMs, met }: Facts['run
 }
 
 export function summaryOf(facts: Facts): string {
-  const { bytes, precision, opset, inputs, outputs, targets, limits, runTargets } = facts;
+  const { bytes, precision, opset, inputs, outputs, targets, limits, runTargets, task, mask } = facts;
+  const noun = facts.preprocessing ? 'images' : 'examples';
+  const tasks: Row[] =
+    task && task !== 'classification' ? [['Task', mask ? `${task}, with the ${mask} mask` : task]] : [];
   const rows: Row[] = [
     ['Model', `${precision}${opset ? `, opset ${opset}` : ''}, ${bytes.toLocaleString('en')} bytes`],
+    ...tasks,
     ...inputs.map((port): Row => ['Input', describePort(port)]),
     ...outputs.map((port): Row => [
       'Output',
       `${describePort(port)}${port.scores ? `  (${port.scores})` : ''}`,
     ]),
-    ...accuracyRows(facts),
+    ...qualityRows(facts, noun),
+    ...accuracyRows(facts, noun),
     ...targets.flatMap(targetRows),
     ...limits.map(({ unit, budget, value, met }): Row => [
       'Budget',
@@ -88,7 +107,7 @@ function verbatim(text: string): string {
 }
 
 export function modelCard(facts: Facts): string {
-  const { preprocessing, outputs, classNames, sha256, versions, sample } = facts;
+  const { preprocessing, inputs, outputs, classNames, sha256, versions, sample } = facts;
   const meanings = outputs.flatMap(({ description }) => description ?? []);
   return `${[
     '# Model card',
@@ -96,7 +115,8 @@ export function modelCard(facts: Facts): string {
     verbatim(`${summaryOf(facts)}\nSHA-256     ${sha256}`),
     '## Preparing the input',
     preprocessing?.steps.map((step, index) => `${index + 1}. ${step}`).join('\n') ??
-      'The export was not told how inputs are prepared. It is as for the source model.',
+      (verbatim(inputs.flatMap(({ description }) => description ?? []).join('\n')).trimEnd() ||
+        'The export was not told how inputs are prepared. It is as for the source model.'),
     ...(meanings.length > 0 ? ['## Reading the output', verbatim(meanings.join('\n'))] : []),
     ...(classNames ? [verbatim(classNames.map((name, label) => `${label}  ${name}`).join('\n'))] : []),
     '## Checking an installation',

@@ -20,7 +20,7 @@ const TASKS = {
   vehicles: ['airplane', 'automobile', 'ship', 'truck'],
 };
 /** The images of each task. */
-const COUNTS = { train: 2400, validation: 1200, test: 2400 };
+const COUNTS = { train: 2400, validation: 1200, test: 1800 };
 const METHODS: Record<string, SearchOptions | undefined> = {
   transfer: { encoderLoss: 'transfer' },
   'transfer+own': { encoderLoss: 'transfer+own' },

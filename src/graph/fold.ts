@@ -1,5 +1,4 @@
 import { countReaders, type Model, type Network, type OpNode, type Weights } from './ir.js';
-import { biasSlot } from './ops.js';
 import { weightsFor, withUsedWeights } from './weights.js';
 
 interface Fold {
@@ -8,11 +7,6 @@ interface Fold {
   /** Names for the folded weights; the originals may be shared with other nodes. */
   weight: string;
   bias: string;
-}
-
-/** The weight whose rows scale the layer's outputs: the filter or matrix, or the gates of an XD-operation. */
-function scaling(layer: OpNode): string {
-  return layer.inputs[biasSlot(layer) - 1];
 }
 
 function plan(graph: Network): { graph: Network; folds: Fold[] } {
@@ -25,19 +19,15 @@ function plan(graph: Network): { graph: Network; folds: Fold[] } {
   for (const node of graph.nodes) {
     const position = positions.get(node.inputs[0]);
     if (node.op !== 'BatchNormalization' || position === undefined || readers.get(node.inputs[0]) !== 1) {
-      if (biasSlot(node) > 0) positions.set(node.outputs[0], nodes.length);
+      if (node.op === 'Conv' || node.op === 'Gemm') positions.set(node.outputs[0], nodes.length);
       nodes.push(node);
       continue;
     }
     const layer = nodes[position];
     const [weight, bias] = [`${layer.outputs[0]}.weight`, `${layer.outputs[0]}.bias`].map(fresh);
-    shapes[weight] = shapes[scaling(layer)];
+    shapes[weight] = shapes[layer.inputs[1]];
     shapes[bias] = [shapes[weight][0]];
-    nodes[position] = {
-      ...layer,
-      inputs: [...layer.inputs.slice(0, biasSlot(layer) - 1), weight, bias],
-      outputs: node.outputs,
-    };
+    nodes[position] = { ...layer, inputs: [layer.inputs[0], weight, bias], outputs: node.outputs };
     folds.push({ layer, norm: node, weight, bias });
   }
   return { graph: withUsedWeights({ ...graph, nodes, weights: shapes }), folds };
@@ -55,8 +45,8 @@ export function foldBatchNorm(model: Model): Model {
   for (const { layer, norm, weight, bias } of folds) {
     const [scale, offset, mean, variance] = norm.inputs.slice(1).map((name) => weights.get(name)!);
     const factors = scale.map((gamma, c) => gamma / Math.sqrt(variance[c] + norm.attributes.epsilon));
-    const values = weights.get(scaling(layer))!;
-    const oldBias = weights.get(layer.inputs[biasSlot(layer)]);
+    const values = weights.get(layer.inputs[1])!;
+    const oldBias = weights.get(layer.inputs[2]);
     const perChannel = values.length / factors.length;
     weights.set(
       weight,

@@ -133,7 +133,7 @@ async function measureAgainst(
     return { ...goal, measuredMs };
   }
   const budgetMs = factor * goal.budgetMs!;
-  const message = `${change}, so the same share of the slowest architecture is ${formatMs(budgetMs)}, not ${formatMs(goal.budgetMs!)}.`;
+  const message = `${change}, so the same share is ${formatMs(budgetMs)}, not ${formatMs(goal.budgetMs!)}.`;
   onProgress({ type: slowness > DISTURBED ? 'warning' : 'note', message });
   return { ...goal, table: atSpeed(table, factor * table.referenceMs), budgetMs, measuredMs };
 }

@@ -7,7 +7,7 @@ import { countsOf, type Counts, type Extent } from '../graph/extents.js';
 import type { Network } from '../graph/ir.js';
 import type { Factor, Member, SizedSpace, Source } from '../graph/sized.js';
 import { range } from '../support/numbers.js';
-import { unchanged, type Problem } from './blocks.js';
+import { outputName, unchanged, type Problem } from './blocks.js';
 
 export const BASE_CHANNELS = 32;
 const BASE_BLOCKS = 4;
@@ -150,8 +150,8 @@ function memberOf(problem: Problem, counts: Counts, blocks = range(counts.depth)
     (x, block) => b.scope(blockName(block), () => writer.block(x, block)),
     writer.pointwise('encoder', b.input('input', problem.input), counts.trunk, []),
   );
-  const logits = b.scope('decoder', () => writer.decoder(trunk, problem));
-  return { network: b.build({ logits }) as Network, sources };
+  const output = b.scope('decoder', () => writer.decoder(trunk, problem));
+  return { network: b.build({ [outputName(problem)]: output }) as Network, sources };
 }
 
 export function sizedCcnn(problem: Problem, widthStep = WIDTH_STEP): SizedSpace {

@@ -1,7 +1,7 @@
 /** A device whose true costs are known. It reads ONNX by its own rules, and shares no code with the profiler. */
 import { extendTable } from '../../src/latency/profiler.js';
 import { writeTable } from '../../src/latency/table.js';
-import { onnx } from '../../src/onnx/proto.js';
+import { int64sOf, onnx } from '../../src/onnx/proto.js';
 import { loadProfile } from '../../src/runtime/profile.js';
 import { runnableGraph } from '../../src/runtime/runnable.js';
 import { buildSpace } from '../../src/spaces/registry.js';
@@ -41,6 +41,13 @@ export function shapedNodes({ source, inputs }) {
       Add: () => (product(x) < product(reads[1]) ? reads[1] : x),
       Reshape: () => [product(x)],
       Gather: () => [1],
+      MatMul: () => (x.length === 2 ? weight.with(-2, x[0]) : x.with(-1, weight[1])),
+      Slice() {
+        const [start, end, axis] = input
+          .slice(1)
+          .map((value) => Number(int64sOf(graph.initializer.find((each) => each.name === value))[0]));
+        return x.with(axis, end - start);
+      },
       Concat: () => x.with(int('axis'), sum(reads.map((shape) => shape[int('axis')]))),
     };
     const y = rules[op]?.() ?? x;
@@ -60,8 +67,9 @@ export function shapedNodes({ source, inputs }) {
  * Depthwise layers are 8 times as dear as their MACs suggest, so MACs alone predict this device badly. With a
  * `block`, layers work on whole blocks of channels.
  */
-export function nodeMs({ op, weight, y, group }, block = 1) {
+export function nodeMs({ op, x, weight, y, group }, block = 1) {
   if (op === 'BatchNormalization' || op === 'Reshape') return 0;
+  if (op === 'MatMul') return 0.001 + 1e-6 * product(y) * x.at(-1);
   if (!weight) return 0.001 + 1e-6 * product(y);
   const padded = (count) => (count < 4 ? count : block * Math.ceil(count / block));
   const macs = product(y.with(1, padded(y[1]))) * product(weight.slice(1).with(0, padded(weight[1])));

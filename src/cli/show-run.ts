@@ -115,7 +115,7 @@ export function showRun(result: RunResult): string {
     (each) => `${each.title}. ${each.note}\n${columns([each.columns, ...each.rows])}`,
   );
   const summary = columns([
-    ...targets.flatMap((target) => targetRows(target, 'xd' in result ? 'backbone' : 'original')),
+    ...targets.flatMap((target) => targetRows(target, result.xd ? 'backbone' : 'original')),
     ...limits.map(({ unit, budget, met }) => ['Budget', `${formatAmount(budget, unit)}: ${verdictOf(met)}`]),
     ...taskRows(result),
     ...(result.tasks ? [] : qualityRows(result)),

@@ -2,12 +2,15 @@
 import type { Model } from '../graph/ir.js';
 import type { SizeFindings } from './dnarch/findings.js';
 import type { TaskResult } from './interleaved/findings.js';
+import type { XdFindings } from './xd/findings.js';
 
 export interface Findings {
   /** The sizes that DNArch learned, beside those of its base network. */
   dnarch?: SizeFindings;
   /** Of an interleaved search. The other fields then sum the tasks up, and the run has no model of its own. */
   tasks?: TaskResult[];
+  /** The operations that xd learned. */
+  xd?: XdFindings;
 }
 
 /** Some are known only once the model is trained. */

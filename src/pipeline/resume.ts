@@ -23,6 +23,9 @@ const FIXED = [
   'std',
   'task',
   'mask',
+  'xdLayers',
+  'xdDepth',
+  'xdOptimizer',
 ];
 /** These would only falsify the saved config once the search is over. */
 const OF_THE_SEARCH = [
@@ -43,6 +46,8 @@ const OF_THE_SEARCH = [
   'lambda',
   'widthStep',
   'sizeLearningRate',
+  'xdLearningRate',
+  'xdMomentum',
 ];
 
 /** So would these, once the run is finished and gets no more epochs. */

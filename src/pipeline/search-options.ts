@@ -9,6 +9,7 @@ import { interleavedOptions } from './interleaved/options.js';
 import { kebabCase, oneOf, space, SPACES, whole } from './options.js';
 import type { RunFolder } from './run-folder.js';
 import { budget, fraction, learningOptions, positive, runOptions } from './run-options.js';
+import { xdOptions } from './xd/options.js';
 
 export const DEFAULT_EPOCHS = 10;
 
@@ -16,14 +17,14 @@ export const DEFAULT_EPOCHS = 10;
 export const OWN_SEARCH_NAMES = ['dnarch', 'xd', 'interleaved'] as const;
 export type OwnSearchName = (typeof OWN_SEARCH_NAMES)[number];
 
-const OWN_OPTIONS = { dnarch: dnarchOptions, interleaved: interleavedOptions };
+const OWN_OPTIONS = { dnarch: dnarchOptions, xd: xdOptions, interleaved: interleavedOptions };
 
 export const searchOptions = z.strictObject({
   space: space.default('mbconv').describe(`Search space: ${SPACES}`),
   budget: budget
     .optional()
     .describe(
-      "0.8ms, 800us, 60% of the space's slowest architecture, 3Mmacs or 50kparams; repeatable [default: 50%; for dnarch 100%, of its base network; none for xd]",
+      "0.8ms, 800us, 60% of the space's slowest architecture, 3Mmacs or 50kparams; repeatable [default: 50%; for dnarch 100%, of its base network; none for xd, where a share is of the backbone]",
     ),
   strategy: oneOf([...STRATEGY_NAMES, ...OWN_SEARCH_NAMES])
     .optional()
@@ -36,7 +37,7 @@ export const searchOptions = z.strictObject({
   searchEpochs: whole(1).default(5).describe('Epochs of the search, warm-up included; 10 for dnarch and xd'),
   warmup: fraction
     .default(0.4)
-    .describe('Share of the search in which only the weights learn; 0.05 for dnarch'),
+    .describe('Share of the search in which only the weights learn; 0.05 for dnarch, 0 for xd'),
   paths: oneOf(PATH_MODES)
     .default('two')
     .describe('Paths of each choice in an architecture step of proxyless'),
@@ -44,11 +45,12 @@ export const searchOptions = z.strictObject({
   ...learningOptions,
   ...dnarchOptions,
   ...interleavedOptions,
+  ...xdOptions,
   ...runOptions.shape,
   epochs: whole(0)
     .optional()
     .describe(
-      `Epochs of the final training [default: ${DEFAULT_EPOCHS}, and those of the search if there is none; 0 for dnarch]`,
+      `Epochs of the final training [default: ${DEFAULT_EPOCHS}, and those of the search if there is none; 0 for dnarch and xd]`,
     ),
 });
 

@@ -41,12 +41,14 @@ import {
   type SearchRequest,
 } from './search-options.js';
 import { initialState, prepareTraining } from './training.js';
+import { xdSearch } from './xd/search.js';
 
 export { searchOptions, type SearchOptions };
 
 const OWN_SEARCHES: Partial<Record<OwnSearchName, (request: SearchRequest) => Promise<RunResult>>> = {
   dnarch: searchSizes,
   interleaved: interleavedSearch,
+  xd: xdSearch,
 };
 
 /** The network that a strategy for channels starts from: the largest, or for `uniform` the plainest, widened. */

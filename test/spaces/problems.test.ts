@@ -130,8 +130,9 @@ describe('the autoencoder', () => {
     expect(layersOf(deriveGraph(space, least)).map(({ kernel }) => kernel)).toEqual([1, 1, 1, 1, 3]);
   });
 
-  test('is refused by no strategy', () => {
-    for (const { narrowed } of Object.values(STRATEGIES)) expect(() => narrowed?.(space)).not.toThrow();
+  test('leaves arm the largest kernel of each layer, and its skip', () => {
+    const options = STRATEGIES.arm.narrowed(space).decisions.map((each) => each.options.join());
+    expect([...new Set(options)].sort()).toEqual(['k5', 'k5,none', 'used,none']);
   });
 
   test('gives back the channels of its input, unless told otherwise', () => {

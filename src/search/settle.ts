@@ -67,7 +67,7 @@ function choosePaths(
   });
   const cut = whole.map((each, index) => {
     const { cost } = limits[index];
-    const terms = open && termsAt(space, channels!.grid, cost, expectedWidths(space, open));
+    const terms = open && termsAt(space, channels.grid, cost, expectedWidths(space, open));
     return {
       ...each,
       low: 0,

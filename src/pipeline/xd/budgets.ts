@@ -16,6 +16,8 @@ import { completed, type Subject } from '../tables.js';
 import { timeAtGoal, type Goal } from '../verdict.js';
 
 const COUNTS = { macs: countMacs, params: countParameters };
+/** Two timings of one model differ by a few percent, and the later one gives the verdict. */
+const MEASURED_AIM = 0.96;
 
 function runnableOn({ profile }: Goal, network: Network): Runnable {
   return inPrecision(runnableGraph(network, profile.batch), profile);
@@ -92,8 +94,8 @@ async function overrun(goals: Goals, network: Network, onProgress: OnProgress): 
     const measuredMs = await withTarget(profile, (target) =>
       timeAtGoal(target, { ...goal, table: table! }, runnableOn(goal, network), onProgress),
     );
-    if (measuredMs > budgetMs)
-      return `it takes ${formatMs(measuredMs)} on ${profile.name}, where the budget is ${formatMs(budgetMs)}`;
+    if (measuredMs > MEASURED_AIM * budgetMs)
+      return `it takes ${formatMs(measuredMs)} on ${profile.name}, which leaves no headroom in ${formatMs(budgetMs)}`;
   }
   return undefined;
 }

@@ -1,8 +1,9 @@
 /** Reads a key as a point among kernels of its kind, so that times can be interpolated between such points. */
 import type { Profile } from '../runtime/profile.js';
-import { product, range, sum } from '../support/numbers.js';
+import { product, sum } from '../support/numbers.js';
 import { parseKey } from './keys.js';
 import { POINTWISE, POOLS, VIEWS } from './op-kinds.js';
+import { numbers, windowOf, type Fields } from './window.js';
 
 export interface Features {
   /** Kernels of different families take different paths through a runtime, and say nothing of each other. */
@@ -18,8 +19,6 @@ export interface Features {
   /** Of its result. */
   elements: number;
 }
-
-type Fields = ReturnType<typeof parseKey>['fields'];
 
 interface Input {
   batch: number;
@@ -41,61 +40,7 @@ const INTEGER_LANES = 8;
 /** The columns that a matrix product takes at a time. */
 const PRODUCT_LANES = 16;
 
-const numbers = (text: string | undefined): number[] | undefined => text?.split(/[x,]/).map(Number);
 const log = Math.log2;
-
-interface Window {
-  /** Each is the product over the spatial axes. */
-  area: number;
-  stride: number;
-  dilation: number;
-  /** Of the output, over the whole batch. */
-  positions: number;
-  rows: number;
-  /** The input rows that all output rows read, padding left out. */
-  rowTaps: number;
-  /** The input values that all windows read, for those that stay clear of the side padding, and for the others. */
-  innerTaps: number;
-  edgeTaps: number;
-}
-
-function windowOf({ batch, extent }: Input, fields: Fields): Window {
-  const kernel = numbers(fields.kernel)!;
-  const [strides, dilations] = [fields.stride, fields.dilation].map(
-    (text) => numbers(text) ?? kernel.map(() => 1),
-  );
-  const pads = numbers(fields.pad) ?? [...kernel, ...kernel].map(() => 0);
-  const axes = kernel.map((size, axis) => {
-    const span = (size - 1) * dilations[axis] + 1;
-    const length =
-      Math.floor((extent[axis] + pads[axis] + pads[kernel.length + axis] - span) / strides[axis]) + 1;
-    let [taps, edges] = [0, 0];
-    for (let out = 0; out < length; out++) {
-      const start = out * strides[axis] - pads[axis];
-      const isEdge = start < 0 || start + span > extent[axis];
-      taps += isEdge
-        ? range(size).filter(
-            (tap) => start + tap * dilations[axis] >= 0 && start + tap * dilations[axis] < extent[axis],
-          ).length
-        : size;
-      edges += Number(isEdge);
-    }
-    return { size, length, taps, edges };
-  });
-  const last = axes.at(-1)!;
-  const rowTaps = batch * product(axes.slice(0, -1).map(({ taps }) => taps));
-  const positions = batch * product(axes.map(({ length }) => length));
-  return {
-    area: product(kernel),
-    stride: product(strides),
-    dilation: product(dilations),
-    positions,
-    rows: positions / last.length,
-    rowTaps,
-    innerTaps: rowTaps * (last.length - last.edges) * last.size,
-    edgeTaps: rowTaps * last.edges * last.size,
-  };
-}
 
 type Head = Omit<Features, 'pointwise'>;
 

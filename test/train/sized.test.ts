@@ -25,7 +25,7 @@ beforeAll(() => selectBackend({ backend: 'builtin', threads: 1 }));
 const binsOf = (length) => range(length).map((bin) => bin - (length >> 1));
 
 /** By the definition of the DFT, in complex numbers: the bins of the shorter size are kept, and the real part is taken. */
-function resampledByDft(values, [height, width], [rows, columns], gainOf = (_u, _v) => 1) {
+function resampledByDft(values, [height, width], [rows, columns], gainOf: (u, v) => number = () => 1) {
   // At an even length the highest bin has no partner. Each of its two signs takes half.
   const waves = (from, to) => {
     const bins = binsOf(Math.min(from, to));

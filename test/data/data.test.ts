@@ -123,7 +123,12 @@ test('IDX files are found inside the folders that torchvision makes', async () =
 
 test("--input sets the data's shape, but cannot contradict a model's", async () => {
   const data = stripesFolder();
-  expect(await problemOf({ data, input: '3x16x12' })).toEqual({ input: [3, 16, 12], classes: 3 });
+  expect(await problemOf({ data, input: '3x16x12' })).toEqual({
+    input: [3, 16, 12],
+    classes: 3,
+    dense: false,
+    regression: false,
+  });
   expect((await dataFor({ data }, { shape: [3, 4, 4] })).test.shape).toEqual([3, 4, 4]);
   expect((await dataFor({ data, input: '3x4x4' }, { shape: [3, 4, 4] })).test.shape).toEqual([3, 4, 4]);
   await expect(dataFor({ data, input: '1x8x8' }, { shape: [3, 4, 4] })).rejects.toThrow(

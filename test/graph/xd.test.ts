@@ -176,6 +176,7 @@ describe('away from the convolution', () => {
     );
     expect([...new Set(ops)].sort()).toEqual([
       'Add',
+      'BatchNormalization',
       'MatMul',
       'Mul',
       'Reshape',

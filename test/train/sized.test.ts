@@ -212,6 +212,9 @@ describe.each([IMAGES, SIGNALS, { ...IMAGES, dense: true }, { ...SIGNALS, dense:
 
 test.each([IMAGES, SIGNALS])('the gradient by every size of %j is that of finite differences', (problem) => {
   const { space, sizes, batch, trainer } = setUp(problem);
+  // Examples that differ in their fine detail, which pooling would otherwise average away.
+  const each = batch.pixels.length / batch.labels.length;
+  batch.pixels = batch.pixels.map((value, at) => (value - 0.5) * batch.labels[Math.floor(at / each)]);
   const { bySize } = trainer.descend(batch);
   const live = space.extents.filter(({ block = 0 }) => block < 3);
   expect(Object.keys(bySize)).toEqual(live.map(({ name }) => name));
@@ -231,7 +234,9 @@ test.each([IMAGES, SIGNALS])('the gradient by every size of %j is that of finite
       1e-4 + 0.02 * Math.abs(differences[index]),
     ),
   );
-  expect(differences.filter((value) => Math.abs(value) > 5e-4).length).toBeGreaterThan(smooth.length / 2);
+  // Each kind has a gradient well above the rounding of the loss.
+  const clear = smooth.filter((_, index) => Math.abs(differences[index]) > 5e-4);
+  expect(new Set(clear.map(({ measures }) => measures)).size).toBe(4);
   trainer.dispose();
 });
 

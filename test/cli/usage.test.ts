@@ -79,7 +79,7 @@ test.concurrent.for([
   ],
   [
     'a malformed shape',
-    ['sample', '--input', '3x224', '--out', 'models'],
+    ['sample', '--input', '1x3x224x224', '--out', 'models'],
     /--input must be channels x height x width/,
   ],
 ])('%s gets one line and exit status 2, and leaves nothing behind', async ([, args, message], { expect }) => {

@@ -187,7 +187,11 @@ export async function trainRemaining(
       (state = { ...state, position: undefined, history: [...state.history, { phase: 'train', ...result }] }),
     );
   }
-  if (settings.sgs && ![...trainer.save().optimizer.values()].some(({ scaling }) => scaling)) {
+  if (
+    settings.sgs &&
+    settings.epochs > 0 &&
+    ![...trainer.save().optimizer.values()].some(({ scaling }) => scaling)
+  ) {
     const message = `--sgs had no effect on the final training: no convolution with more than one tap trained for over ${settings.sgsEvery ?? SGS_DEFAULTS.every} steps (--sgs-every).`;
     onProgress({ type: 'warning', message });
   }

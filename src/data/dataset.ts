@@ -51,6 +51,8 @@ export interface LoadOptions {
   signal?: Shape;
   /** The channels and length that a 1-D model takes. It settles only what the arrays leave open. */
   modelSignal?: Shape;
+  /** The model is known to take the arrays' own values, even where they could be pixels. */
+  takesValues?: boolean;
   /** By default, the arrays show it. */
   task?: TaskName;
   /** `inpainting` is the task of images that have no targets but classes, unless `task` names another. */

@@ -212,13 +212,14 @@ async function openInputs(entry: Named): Promise<NumpyArray> {
 export async function pairsIn(
   source: string,
   files: string[],
-  { task, unlabelled }: LoadOptions,
+  { task, unlabelled, usualTask }: LoadOptions,
   onProgress: OnProgress,
 ): Promise<{ pairs: Pair[]; names?: NumpyEntry }> {
   const arrays = await arraysOf(source, files, onProgress);
   // A file that is named is the data, even if it is called test.npz.
   const isOneSplit = files.includes(source) && new Set(arrays.map(({ split }) => split)).size === 1;
   const hasTargets = task === 'dense' || task === 'regression';
+  const seeksTargets = hasTargets || !unlabelled || (!task && usualTask !== undefined);
   const pairs: Pair[] = [];
   const used = new Set<Named | undefined>();
   for (const split of SPLITS) {
@@ -228,10 +229,7 @@ export async function pairsIn(
     const labels =
       only(own, 'labels', source) ??
       own.find(
-        (array) =>
-          (hasTargets || !unlabelled) &&
-          !array.role &&
-          MAPS.test(wordsOf(array.key || array.title).join(' ')),
+        (array) => seeksTargets && !array.role && MAPS.test(wordsOf(array.key || array.title).join(' ')),
       );
     if (!images && (labels || split === 'train')) {
       const found = listSome(arrays.map(({ title }) => title)) || '  no arrays';
@@ -250,9 +248,9 @@ export async function pairsIn(
 }
 
 /** Reads the arrays as pixels, and their targets as labels or not at all. */
-export function numpyJob(source: string, files: string[], withLabels = true): PartsJob {
+export function numpyJob(source: string, files: string[], options: LoadOptions, withLabels = true): PartsJob {
   async function open(onProgress: OnProgress): Promise<Contents> {
-    const { pairs, names } = await pairsIn(source, files, { unlabelled: true }, onProgress);
+    const { pairs, names } = await pairsIn(source, files, options, onProgress);
     const parts: Part[] = [];
     for (const pair of pairs)
       parts.push(await partOf(withLabels ? pair : { ...pair, targets: undefined }, onProgress));

@@ -51,11 +51,13 @@ async function readClasses(
   const signal = readings.length === 1 && isSignal(readings[0]) ? readings[0].shape : undefined;
   const isStated = options.task === 'classification';
   const keepsValues = isStated && (inputs.shape.length > 2 || options.modelSignal) && readings.length > 0;
-  if (options.signal || (keepsValues && !(await couldBeBytes(inputs)))) return asValues();
+  if (options.signal || options.takesValues || (keepsValues && !(await couldBeBytes(inputs))))
+    return asValues();
   try {
-    const data = await readParts(numpyJob(source, files), options);
-    if (signal && inputs.storage === 'floats' && !options.shape) {
-      const message = `The rows are read as images of 8 bits. If they are signals, pass --input ${formatShape(signal)}.`;
+    const data = await readParts(numpyJob(source, files, options), options);
+    if (signal && inputs.storage === 'floats') {
+      const flag = options.modelSignal ? '--task classification' : `--input ${formatShape(signal)}`;
+      const message = `The rows are read as images of 8 bits, in 0..1. If they are signals, pass ${flag}.`;
       options.onProgress?.({ type: 'note', message });
     }
     return data;
@@ -69,12 +71,26 @@ async function readClasses(
   }
 }
 
+/** Classes keep the splits what they are in a classification. Labels of any other kind do not matter. */
+async function readToInpaint(
+  source: string,
+  files: string[],
+  hasClasses: boolean,
+  options: LoadOptions,
+): Promise<Dataset> {
+  try {
+    if (hasClasses) return await readParts(numpyJob(source, files, options), options);
+  } catch (error) {
+    if (!(error instanceof InputError)) throw error;
+  }
+  return readParts(numpyJob(source, files, options, false), options);
+}
+
 export async function readNumpy(source: string, files: string[], options: LoadOptions): Promise<Dataset> {
   const [first] = (await pairsIn(source, files, options, ignoreProgress)).pairs;
   const isOpen = !options.task || options.task === 'inpainting';
   const task = isOpen ? await taskShownBy(first, options) : options.task;
-  if (options.task === 'inpainting')
-    return readParts(numpyJob(source, files, task === 'classification'), options);
+  if (options.task === 'inpainting') return readToInpaint(source, files, task === 'classification', options);
   if (task === 'classification') return readClasses(source, files, first.inputs, options);
   return readPairs(source, files, { ...options, task });
 }

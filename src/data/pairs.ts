@@ -149,7 +149,16 @@ function describe({ task, signal, outputs, inputs, values }: Form, shape: Shape)
 
 export async function readPairs(source: string, files: string[], options: LoadOptions): Promise<Dataset> {
   const { onProgress = ignoreProgress, task, shape, signal, modelSignal, unlabelled } = options;
-  const variant = ['pairs', task, shape, signal, modelSignal, options.classes, unlabelled];
+  const variant = [
+    'pairs',
+    task,
+    shape,
+    signal,
+    modelSignal,
+    options.classes,
+    unlabelled,
+    options.takesValues,
+  ];
   const { pictures, facts } = await decodeOnce<Facts>(
     { source, files, variant, decode: (sink) => decode(source, files, sink, options) },
     onProgress,

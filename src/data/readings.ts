@@ -57,11 +57,12 @@ function likeliest(readings: Arrangement[], { shape: [, ...sizes], storage }: Nu
 /** The readings of the inputs that the options allow, or without any, that are likely. A flat row takes any shape. */
 export function inputReadings(
   inputs: NumpyArray,
-  { signal, modelSignal, shape }: LoadOptions,
+  { signal, modelSignal, shape, takesValues }: LoadOptions,
   fits: (reading: Arrangement) => boolean = () => true,
 ): Arrangement[] {
   const sizes = inputs.shape.slice(1);
-  const wanted = (signal ? [signal] : [modelSignal, shape]).filter((each) => each !== undefined);
+  const ofModel = inputs.storage === 'bytes' && !takesValues ? [shape, modelSignal] : [modelSignal, shape];
+  const wanted = (signal ? [signal] : ofModel).filter((each) => each !== undefined);
   const all = readingsOf(sizes);
   if (wanted.length === 0) return likeliest(all, inputs).filter(fits);
   const asked = wanted.flatMap((each) =>

@@ -108,7 +108,7 @@ export function int8Loss({
     : `loses ${(100 * accuracyLost).toFixed(1)} points of test accuracy`;
 }
 
-function scoreLoss(float: Scores = {}, int8: Scores = {}): string | undefined {
+export function scoreLoss(float: Scores = {}, int8: Scores = {}): string | undefined {
   const names = Object.keys(MOST_SCORE_LOST) as (keyof typeof MOST_SCORE_LOST)[];
   const name = names.find((each) => (float[each] ?? 0) - (int8[each] ?? 0) > MOST_SCORE_LOST[each]);
   return name && `lowers the test ${name} from ${roundTo(float[name]!, 3)} to ${roundTo(int8[name]!, 3)}`;

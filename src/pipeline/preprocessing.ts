@@ -8,6 +8,7 @@ import type { Problem } from '../spaces/blocks.js';
 import { InputError } from '../support/errors.js';
 import { product } from '../support/numbers.js';
 import { imageShapeOf, type Preprocessing } from '../train/task.js';
+import { INPUTS_KEY } from '../train/units.js';
 import { flag } from './options.js';
 
 const NUMBERS = 'one number, or one for each channel, such as 0.5, 1/255 or 0.485,0.456,0.406';
@@ -48,9 +49,15 @@ export const preprocessingOptions = {
 };
 
 /** What to ask of data that is to feed an input. Only arrays can have more channels than an image. */
-export function shapesFor(input: Shape): Pick<LoadOptions, 'shape' | 'modelSignal'> {
-  if (input.length === 3) return { shape: imageShapeOf(input), modelSignal: input.slice(1) };
-  return { shape: imageShapeOf(input) ?? (input.length === 4 ? input.slice(1) : undefined) };
+export function shapesFor(
+  input: Shape,
+  metadata?: Network['metadata'],
+): Pick<LoadOptions, 'shape' | 'modelSignal' | 'takesValues'> {
+  return {
+    shape: imageShapeOf(input) ?? (input.length === 4 ? input.slice(1) : undefined),
+    ...(input.length === 3 && { modelSignal: input.slice(1) }),
+    ...(metadata?.[INPUTS_KEY] === 'values' && { takesValues: true }),
+  };
 }
 
 /** Whether a graph's one output has a value or a score for each target of the data. */

@@ -130,7 +130,11 @@ async function pruneIn(
   };
   const wanted = wishesOf(run, subject, { ...options, budget }, given, true);
   const [first] = await reach(wanted.wishes);
-  const data = await dataFor(options, { ...shapesFor(graph.inputs[0].shape), unlabelled: true, onProgress });
+  const data = await dataFor(options, {
+    ...shapesFor(graph.inputs[0].shape, graph.metadata),
+    unlabelled: true,
+    onProgress,
+  });
   const usualBatch =
     product(images.slice(1)) > LARGE_IMAGE.pixels ? LARGE_IMAGE.batchSize : DEFAULT_BATCH_SIZE;
   const [searching, tuning] = [SEARCH, TUNING].map(({ steps, epochs }) =>

@@ -160,7 +160,10 @@ export async function startingPoint(
   // A trained model needs images of its own size. An architecture takes that of the data, where the data has one.
   const isTrained = extname(options.architecture).toLowerCase() === '.onnx';
   const sized = isTrained ? (source ?? kept)?.graph : undefined;
-  const data = await dataFor(options, { ...(sized && shapesFor(sized.inputs[0].shape)), onProgress });
+  const data = await dataFor(options, {
+    ...(sized && shapesFor(sized.inputs[0].shape, sized.metadata)),
+    onProgress,
+  });
   const problem = problemOfData(data, options);
   const task = taskFor(options, data, isTrained);
   const fitted = kept && !named ? undefined : forProblem(source, problem, options, onProgress);

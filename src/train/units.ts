@@ -4,6 +4,9 @@ import { countReaders, type Model, type OpNode, type Shape } from '../graph/ir.j
 import { inferShapes } from '../graph/shapes.js';
 import type { Task } from './task.js';
 
+/** In a model's metadata. It tells later commands not to read the same arrays as pixels. */
+export const INPUTS_KEY = 'trimtab.inputs';
+
 /** These give the same whether each channel is scaled and shifted before them or after. */
 const COMMUTING = ['Resize', 'GlobalAveragePool', 'Flatten'];
 
@@ -117,6 +120,7 @@ export function toOwnUnits(model: Model, { standard: { inputs, outputs } = {} }:
       inverseOf(inputs),
       folds,
     );
+  if (inputs) copy.graph.metadata = { ...copy.graph.metadata, [INPUTS_KEY]: 'values' };
   if (outputs) copy.afterOutput(outputs.std, outputs.mean, folds);
   return { graph: copy.graph, weights: copy.weights };
 }

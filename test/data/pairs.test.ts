@@ -112,6 +112,14 @@ test('masks of 0 and 255 are two classes, and masks of floats get a warning', as
   expect(warnings.join()).toMatch(/learned as values/);
 });
 
+test('targets under other names are found, also where images alone would do', async () => {
+  const maps = await loaded(npzFile({ images: bytes(6, 6), masks: classes(6, 6) }), {
+    usualTask: 'inpainting',
+  });
+  expect(maps.form.task).toBe('dense');
+  expect((await loaded(npzFile({ x: bytes(6, 6), outputs: classes() }))).classes).toBe(3);
+});
+
 const split = (x_test, y_test, y_train = floats()) => ({ x_train: bytes(6, 6), y_train, x_test, y_test });
 
 test.each([
@@ -196,7 +204,11 @@ test('the pixel mask hides 80%: the same in every evaluation, and others in ever
 });
 
 test('any images can be inpainted, whatever labels they have', async () => {
-  for (const path of [folderOf({ '.': 12 }), stripesFolder(), npzFile({ x: bytes(6, 6), y: floats() })]) {
+  for (const path of [
+    folderOf({ '.': 12 }),
+    stripesFolder(),
+    ...[floats(), classes(4)].map((y) => npzFile({ x: bytes(6, 6), y })),
+  ]) {
     const data = await loaded(path, { task: 'inpainting' });
     expect([data.form.mask, data.form.outputs, data.classes]).toEqual(['centre', data.train.shape[0], 0]);
   }

@@ -190,3 +190,12 @@ test('int8 keeps channels of unlike scales, and is scored as it is', async () =>
   expect(explained(await outputsOf(result, x_test), y_test, 2)).toBeCloseTo(result.metrics.test.r2, 3);
   expect(result.metrics.test.r2).toBeGreaterThan(values.metrics.test.r2 - 0.02);
 });
+
+test('a model of signals that could be pixels is given their values again', async () => {
+  const { x_train, y_train: y } = KINDS.arrays;
+  const x = array([COUNT, 1, LENGTH], (row, at) => 50 + 3e7 * x_train.values[row * CHANNELS * LENGTH + at]);
+  const data = npzFile({ x, y });
+  const first = await run({ data, input: `1x${LENGTH}`, epochs: 1 });
+  const again = await observed(train, { ...COMMON, architecture: first.files.model, data, epochs: 0 });
+  expect([again.data.inputs, again.metrics]).toEqual(['values', first.metrics]);
+});

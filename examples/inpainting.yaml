@@ -5,5 +5,5 @@ task: inpainting
 mask: centre
 strategy: pdas
 budget: 30%
-search-epochs: 3
-epochs: 3
+search-epochs: 2
+epochs: 2

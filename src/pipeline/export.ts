@@ -18,7 +18,7 @@ import { atBatch, atOpset, inOnePiece, type Converted } from './bundle/convert.j
 import { imageInput, imagingOf, type Imaging } from './bundle/images.js';
 import { MANIFEST_FILE, MODEL_FILE, withDestination, type Contents } from './bundle/publish.js';
 import { assess, inInt8, type Shipped } from './bundle/quality.js';
-import { referenceOutputs, withNoise } from './bundle/reference.js';
+import { opened, referenceOutputs, withNoise } from './bundle/reference.js';
 import { findSource, trace, type Origin, type Source } from './bundle/source.js';
 import { checkOn, deviceOf, timeOn, type Probe } from './bundle/targets.js';
 import {
@@ -76,6 +76,7 @@ export const exportOptions = z.strictObject({
   data: path
     .optional()
     .describe("Data for the accuracy, classes, sample and int8 calibration [default: the run's]"),
+  input: problemOptions.input.describe('Says that --data holds 1-D signals for a bare model, such as 9x128'),
   task: problemOptions.task.describe(
     "What a bare model does with --data [default: the run's, or what the data shows]",
   ),
@@ -130,7 +131,9 @@ async function convert(
   const isQuantising = needsQuantising(request);
   const plain = await inOnePiece(inspection, file, declared, onProgress);
   const isTooOld = isQuantising && plain.file.opsets[''] < OPSETS.least;
-  const model = await reshaped(plain, options.opset ?? (isTooOld ? OPSETS.least : undefined));
+  // One int8 scale for channels of unlike units would lose the smaller ones.
+  const unfolded = isQuantising && origin.unfolded && { ...plain, ...opened(file.path, origin.unfolded()) };
+  const model = await reshaped(unfolded || plain, options.opset ?? (isTooOld ? OPSETS.least : undefined));
   const outputs = await referenceOutputs(inspection, model.file, model.feeds);
   const imaging = await imagingOf(origin, model, outputs, options, onProgress);
   const { run, floatPath, isProven } = origin;

@@ -5,6 +5,7 @@ import sharp from 'sharp';
 import { beforeAll, describe, expect, test } from 'vitest';
 import { derive, writeDerived } from '../../examples/derive-data.mjs';
 import { search } from '../../src/index.js';
+import { readOnnxFile } from '../../src/onnx/file.js';
 import { readManifest } from '../../src/onnx/manifest.js';
 import { range } from '../../src/support/numbers.js';
 import { floatsOf } from '../../src/support/safetensors.js';
@@ -78,6 +79,12 @@ describe('a regression', () => {
     expect(bundle.quality.scores.mse).not.toBe(bundle.quality.float32.mse);
   });
 
+  test('is quantised before its units are changed, where the run is at hand', async () => {
+    const { quality, files } = await exported({ model: made.run.out, precision: 'int8' });
+    expectScoresOfRun({ quality: { scores: quality.float32 }, accuracy: null }, made.run);
+    expect(readOnnxFile(files.model).graph.node.at(-1).opType).toBe('Add');
+  });
+
   test('refuses data and options of another task', async () => {
     const model = made.run.out;
     await expect(exported({ model, task: 'dense' })).rejects.toThrow(/another --task or --mask/);
@@ -114,8 +121,19 @@ test('a dense model has classes at each position', async () => {
   expect(await example(file('sample-image.png'))).toContain(`Pixels by class: ${counts.join(', ')}\n`);
 });
 
+test('maps of whole numbers that a run regressed are read as values again', async () => {
+  const { run, bundle } = await bundled('outline', { task: 'regression' });
+  expect(bundle).toMatchObject({
+    task: 'dense',
+    classes: null,
+    quality: { measuredBy: 'export' },
+    warnings: '',
+  });
+  expectScoresOfRun(bundle, run);
+});
+
 test("a model of signals takes the data's own values, and no image", async () => {
-  const { run, bundle, file, input, example } = await bundled('sequence');
+  const { data, run, bundle, file, input, example } = await bundled('sequence');
   expect(bundle).toMatchObject({
     task: 'classification',
     preprocessing: null,
@@ -123,6 +141,8 @@ test("a model of signals takes the data's own values, and no image", async () =>
     sample: { image: null, inputs: [{ shape: [1, 1, AREA] }] },
   });
   expect(input).toEqual(derive('sequence', SIZES).x_test.values.slice(0, AREA));
+  const bare = await exported({ model: run.files.model, data, input: `1x${AREA}` });
+  expect(bare).toMatchObject({ preprocessing: null, accuracy: { top1: run.metrics.testAccuracy } });
   expect(existsSync(file('sample-image.png'))).toBe(false);
   expect(readFileSync(file('model-card.md'), 'utf8')).toMatch(/channels x length.*own units/);
   expect(await example()).toContain('expected output');
@@ -133,10 +153,12 @@ test('the autoencoder inpaints by default, and its example saves the restored im
     space: 'autoencoder',
     strategy: 'pdas',
     budget: '30%macs',
+    epochs: 3,
   });
   expect(bundle).toMatchObject({ task: 'inpainting', mask: 'centre', classes: null, classNames: null });
   expect(bundle.preprocessing.steps.join()).toContain('missing to 0');
   expectScoresOfRun(bundle, run);
+  expect(bundle.quality.scores.psnr).toBeGreaterThan(run.metrics.baseline.psnr + 1);
   const whole = derive('images', SIZES).x_test.values;
   expect([input[AREA >> 1], whole[AREA >> 1] > 0]).toEqual([0, true]);
   const restored = scratch('restored.png');

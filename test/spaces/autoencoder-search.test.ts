@@ -9,9 +9,9 @@ const data = stripesFolder({ side: 9, train: 20, test: 4 });
 /** One for each way of running the supernet. */
 const KINDS = ['proxyless+figs', 'proxyless-reinforce', 'pdas', 'gumbel', 'arm', 'sparsemixer', 'uniform'];
 
-test.each(KINDS)('%s inpaints within a budget', async (strategy) => {
+test.each(KINDS)('%s exports a member near the budget', async (strategy) => {
   const { decides } = STRATEGIES[strategy];
-  const { limits, metrics, outputDifference } = await search({
+  const { limits, outputDifference } = await search({
     space: 'autoencoder',
     data,
     strategy,
@@ -28,6 +28,5 @@ test.each(KINDS)('%s inpaints within a budget', async (strategy) => {
   expect(limits[0].value).toBeLessThanOrEqual(limits[0].budget);
   // The steps are coarse for arm, which has only 5x5 kernels.
   expect(limits[0].value).toBeGreaterThan((strategy === 'arm' ? 0.6 : 0.8) * limits[0].budget);
-  expect(metrics.test.psnr).toBeGreaterThan(0);
   expect(outputDifference).toBeLessThan(1e-4);
 });

@@ -38,6 +38,7 @@ export const SAMPLE_NAME = 'fashion-mnist-sample';
 
 interface Options {
   data?: string;
+  input?: string;
   task?: TaskName;
   mask?: MaskName;
   mean?: string;
@@ -94,19 +95,19 @@ function perChannel(channels: number, given?: Preprocessing): Preprocessing {
 function readData(
   { run }: Origin,
   data: string | undefined,
-  { task, mask }: Options,
+  { input, task, mask }: Options,
   feed: Shape,
   onProgress: OnProgress,
 ): Promise<Dataset> {
   const [facts, usual] = [run?.result.data, { unlabelled: true, onProgress }];
   if (facts?.task) {
-    const classes = facts.task === 'dense' && facts.classes > 0 ? facts.classes : undefined;
+    const classes = facts.task === 'dense' ? facts.classes || facts.outputs : undefined;
     return dataFor(
       { data, input: formatShape(facts.shape), classes, task: facts.task, mask: facts.mask },
       usual,
     );
   }
-  return dataFor({ data, task, mask }, { ...usual, ...shapesFor(feed) });
+  return dataFor({ data, input, task, mask }, { ...usual, ...shapesFor(feed) });
 }
 
 async function loadImages(
@@ -152,9 +153,11 @@ async function loadImages(
   }
 }
 
-function checkTask({ data, task, mask }: Options, { run }: Origin): void {
-  if (!task && !mask) return;
-  if (!run && !data) throw new InputError('--task and --mask say how to read --data. Name the data too.');
+function checkTask({ data, input, task, mask }: Options, { run }: Origin): void {
+  if (!input && !task && !mask) return;
+  if (!run && !data)
+    throw new InputError('--input, --task and --mask say how to read --data. Name the data too.');
+  if (run && input) throw new InputError('--input is for a bare model. Leave it out: the run knows its own.');
   const own = run?.result.data;
   if (run && ((task && task !== (own?.task ?? 'classification')) || (mask && mask !== own?.mask)))
     throw new InputError(

@@ -8,7 +8,7 @@ import { formatPercent, roundTo } from '../../support/numbers.js';
 import type { OnProgress } from '../../support/progress.js';
 import type { Quality } from '../../train/evaluate.js';
 import { LEAST_SKILL } from '../../train/task.js';
-import { calibration, int8Loss, score } from '../deliver-int8.js';
+import { calibration, int8Loss, score, scoreLoss } from '../deliver-int8.js';
 import { quantiseModel } from '../int8.js';
 import { withChecker } from '../reach.js';
 import type { Converted } from './convert.js';
@@ -135,7 +135,8 @@ export async function assess(
   if (!float || !calibration) return { ...figures, int8: unscored };
   const top1Lost = top1 === null ? null : roundTo(before! - top1, 6);
   const outputError = Math.max(...errors[0].map(({ relativeError }) => relativeError));
-  const loss = int8Loss({ accuracyLost: top1Lost, outputError });
+  const loss =
+    scoreLoss(qualities[1].scores, qualities[0].scores) ?? int8Loss({ accuracyLost: top1Lost, outputError });
   if (loss) warn(`int8 ${loss}. --precision float32 keeps the model as it was.`);
   return { ...figures, int8: { ...calibration, float32Top1: before, top1Lost, outputError } };
 }

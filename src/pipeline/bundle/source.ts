@@ -32,6 +32,8 @@ export interface Origin extends Source {
   isProven: boolean;
   /** Of the images that the run learned from. */
   dataDigest?: string;
+  /** Where the run standardised its data: the same model, with the change of units in ops of its own. */
+  unfolded?: () => Uint8Array;
 }
 
 function runIn(folder: string, onProgress: OnProgress): StoredRun | undefined {
@@ -91,8 +93,8 @@ export async function trace(
   }
   const [{ graph }, { weights }] = [run.architecture, checkpoint.learned];
   const isWhole = Object.entries(graph.weights).every(([name]) => weights.has(name));
+  const task = { ...CLASSIFICATION, standard: run.result.data?.standard };
   const isTrained = async (candidate: string): Promise<boolean> => {
-    const task = { ...CLASSIFICATION, standard: run.result.data?.standard };
     const file = readOnnxFile(candidate);
     const trained = runnableModel(toOwnUnits({ graph, weights }, task, !run.result.int8));
     if (precisionOf(file) === 'int8') {
@@ -112,7 +114,9 @@ export async function trace(
     });
   if (isWhole && (await isOwn(path))) {
     const float = floatPath && (await isOwn(floatPath)) ? floatPath : undefined;
-    return { path, run, floatPath: float, isProven: true, dataDigest: checkpoint.state.dataDigest };
+    const unfolded =
+      task.standard && (() => runnableModel(toOwnUnits({ graph, weights }, task, false)).source);
+    return { path, run, floatPath: float, isProven: true, dataDigest: checkpoint.state.dataDigest, unfolded };
   }
   warn(
     `${path} is not the model in the run's checkpoint: it was replaced, or the run has gone on since. ` +

@@ -49,12 +49,20 @@ export function fourierTwiddles(shape: Butterflies, isUnitary: boolean): Float32
   return twiddles;
 }
 
+/** The pairs of a factor that a column reaches. While the strides first rise, it has spread over one block only. */
+function reached(factor: number, n: number, column: number): [first: number, end: number] {
+  if (factor >= 31 - Math.clz32(n)) return [0, n >> 1];
+  const first = (column >> (factor + 1)) << factor;
+  return [first, first + (1 << factor)];
+}
+
 /** Fills `states` with one column of the identity, and then with what each factor in turn makes of it. */
 function run(t: Float32Array, strides: number[], n: number, column: number, states: Float64Array): void {
-  states.fill(0, 0, 2 * n)[column] = 1;
-  for (let factor = 0, at = 0; factor < strides.length; factor++) {
+  states.fill(0, 0, 2 * n * Math.log2(n))[column] = 1;
+  for (let factor = 0; factor < strides.length; factor++) {
     const h = strides[factor];
-    for (let pair = 0; pair < n / 2; pair++, at += PAIR) {
+    const [first, end] = reached(factor, n, column);
+    for (let pair = first, at = (factor * (n >> 1) + first) * PAIR; pair < end; pair++, at += PAIR) {
       const i = 2 * n * factor + 2 * pair - (pair & (h - 1));
       const j = i + h;
       const ar = states[i];
@@ -85,6 +93,7 @@ export function columnsOf(shape: Butterflies, twiddles: Float32Array): Float32Ar
 function runBack(
   t: Float32Array,
   strides: number[],
+  column: number,
   states: Float64Array,
   g: Float64Array,
   sums: Float64Array,
@@ -93,7 +102,8 @@ function runBack(
   for (let factor = strides.length - 1; factor >= 0; factor--) {
     const h = strides[factor];
     const from = 2 * n * factor;
-    for (let pair = 0, at = (factor * n * PAIR) >> 1; pair < n / 2; pair++, at += PAIR) {
+    const [first, end] = reached(factor, n, column);
+    for (let pair = first, at = (factor * (n >> 1) + first) * PAIR; pair < end; pair++, at += PAIR) {
       const i = 2 * pair - (pair & (h - 1));
       const j = i + h;
       const ar = states[from + i];
@@ -132,7 +142,7 @@ export function twiddleGradient(
   shape.columns.forEach((column, index) => {
     run(twiddles, strides, shape.size, column, states);
     carried.set(byColumns.subarray(index * length, (index + 1) * length));
-    runBack(twiddles, strides, states, carried, sums);
+    runBack(twiddles, strides, column, states, carried, sums);
   });
   return new Float32Array(sums);
 }

@@ -9,7 +9,7 @@ import { fraction, positive } from '../run-options.js';
 export const XD_DEFAULTS = {
   depth: '1',
   optimizer: 'adam',
-  rates: { adam: 0.003, sgd: 0.01 },
+  rates: { adam: 0.003, sgd: 0.05 },
   momentum: 0.9,
   searchEpochs: 10,
 } as const;

@@ -2,6 +2,7 @@ import { execFileSync } from 'node:child_process';
 import * as tf from '@tensorflow/tfjs';
 import { beforeAll, describe, expect, test } from 'vitest';
 import { selectBackend } from '../../src/backend/select.js';
+import { readArchitecture } from '../../src/graph/architecture.js';
 import { GraphBuilder } from '../../src/graph/builder.js';
 import { columnsOf, fourierTwiddles, identityTwiddles } from '../../src/graph/butterfly.js';
 import { deriveGraph } from '../../src/graph/derive.js';
@@ -18,7 +19,7 @@ import { ignoreProgress } from '../../src/support/progress.js';
 import { Random } from '../../src/support/random.js';
 import { forward } from '../../src/train/forward.js';
 import { expectClose } from '../helpers/compare.js';
-import { saved } from '../helpers/files.js';
+import { fixture, saved } from '../helpers/files.js';
 import { importer, inTfjs, randomInputs, tensorsOf } from '../helpers/imported.js';
 import { scrambledWeights } from '../helpers/models.js';
 import { NATIVE_LIKE, registerNativeLike } from '../helpers/native-like.js';
@@ -253,5 +254,20 @@ test('a learned operation is not fitted to inputs of another size', () => {
   const architecture = { choices: {}, graph: replaced(backbone, 0).graph };
   expect(() => retarget(architecture, { input: [1, 9, 9], classes: 3 }, new Random(0))).toThrow(
     'its operation was learned for inputs of 1x1x8x8',
+  );
+});
+
+test('the twiddles in an architecture of version 3 still mean the convolution that they were stored as', () => {
+  const { graph, constants } = readArchitecture(fixture('v5/xd-architecture.json'));
+  const backbone = withoutXd(graph);
+  const [weights, inputs] = [
+    new Map([...scrambledWeights(backbone, 0), ...constants]),
+    randomInputs(graph, 2),
+  ];
+  const own = new Map([...weights].filter(([name]) => name in backbone.weights));
+  expectClose(
+    inTfjs({ graph, weights }, inputs)[0].values,
+    inTfjs({ graph: backbone, weights: own }, inputs)[0].values,
+    1e-5,
   );
 });

@@ -7,12 +7,15 @@
  * Usage: npm run bench:interleaved -- --cifar DIR [--out DIR] [--seeds 3] [--method transfer]...
  * DIR has train/CLASS and test/CLASS folders of images.
  */
-import { copyFileSync, existsSync, readdirSync, renameSync } from 'node:fs';
+import { copyFileSync, existsSync, readdirSync, rmSync } from 'node:fs';
 import { join } from 'node:path';
 import { parseArgs } from 'node:util';
+import { npz, type NumpyValues } from '../examples/derive-data.mjs';
+import { loadDataset } from '../src/data/load.js';
 import { search, train, type RunResult, type SearchOptions } from '../src/index.js';
 import { makeFolder, packagePath } from '../src/support/files.js';
 import { mean, range, sum } from '../src/support/numbers.js';
+import { writeAtomic } from '../src/support/write.js';
 import { kept } from './kept.js';
 
 const TASKS = {
@@ -21,6 +24,7 @@ const TASKS = {
 };
 /** The images of each task. */
 const COUNTS = { train: 2400, validation: 1200, test: 1800 };
+const SIDE = 20;
 const METHODS: Record<string, SearchOptions | undefined> = {
   transfer: { encoderLoss: 'transfer' },
   'transfer+own': { encoderLoss: 'transfer+own' },
@@ -43,7 +47,6 @@ if (flags.method.some((method) => !(method in METHODS)))
   throw new Error(`--method is one of: ${Object.keys(METHODS).join('; ')}.`);
 
 const TRAINING = {
-  input: '3x20x20',
   epochs: 4,
   batchSize: 32,
   augment: 'shift-flip',
@@ -62,12 +65,11 @@ const SEARCH = {
 /** Copies the first images of each class. The validation images follow the training images. */
 function taskFolder(source: string, name: string, classes: string[]): string {
   const folder = join(flags.out, 'data', name);
-  if (existsSync(folder)) return folder;
   for (const [split, count] of Object.entries(COUNTS)) {
     for (const label of classes) {
       const [from, to] = [
         join(source, split === 'test' ? 'test' : 'train', label),
-        join(`${folder}.part`, split, label),
+        join(folder, split, label),
       ];
       const first = split === 'validation' ? COUNTS.train / classes.length : 0;
       makeFolder(to);
@@ -77,11 +79,29 @@ function taskFolder(source: string, name: string, classes: string[]): string {
         copyFileSync(join(from, file), join(to, file));
     }
   }
-  renameSync(`${folder}.part`, folder);
   return folder;
 }
 
-const folders = Object.entries(TASKS).map(([name, classes]) => taskFolder(cifar, name, classes));
+/** As one file, since decoding the images again for each run would take longer than the runs. */
+async function taskFile(source: string, name: string, classes: string[]): Promise<string> {
+  const file = join(flags.out, 'data', `${name}.npz`);
+  if (existsSync(file)) return file;
+  const folder = taskFolder(source, name, classes);
+  const data = await loadDataset(folder, { shape: [3, SIDE, SIDE] });
+  const arrays: Record<string, NumpyValues> = {};
+  for (const split of ['train', 'validation', 'test'] as const) {
+    const items = range(data[split].count).map((index) => data[split].read(index));
+    const pixels = Uint8Array.from(items.flatMap((item) => [...item.pixels]));
+    arrays[`x_${split}`] = { shape: [items.length, SIDE, SIDE, 3], values: pixels };
+    arrays[`y_${split}`] = { shape: [items.length], values: Uint8Array.from(items, ({ label }) => label) };
+  }
+  writeAtomic(file, npz(arrays));
+  rmSync(folder, { recursive: true });
+  return file;
+}
+
+const files: string[] = [];
+for (const [name, classes] of Object.entries(TASKS)) files.push(await taskFile(cifar, name, classes));
 
 interface Outcome {
   /** By task. */
@@ -116,11 +136,10 @@ async function runOnce(method: string, seed: number, out: string): Promise<Outco
   }
   const models: Pick<RunResult, 'out' | 'metrics' | 'limits'>[] = [];
   const own = METHODS[method];
-  if (own) models.push(...(await timed({ ...own, strategy: 'interleaved', tasks: folders, out })).tasks!);
-  else
-    for (const [task, data] of folders.entries()) models.push(await timed({ data, out: `${out}-${task}` }));
+  if (own) models.push(...(await timed({ ...own, strategy: 'interleaved', tasks: files, out })).tasks!);
+  else for (const [task, data] of files.entries()) models.push(await timed({ data, out: `${out}-${task}` }));
   const fresh: Outcome['fresh'] = [];
-  for (const [task, data] of folders.entries()) {
+  for (const [task, data] of files.entries()) {
     const architecture = join(models[task].out, 'architecture.json');
     fresh.push((await train({ ...TRAINING, architecture, data, seed, out: `${out}-fresh-${task}` })).metrics);
   }
@@ -162,7 +181,7 @@ for (const split of ['validation', 'test'] as const) {
     `Accuracy on ${split} images, %`,
     [...Object.keys(TASKS), 'mean', 'mean, from fresh weights'],
     (own) => [
-      ...folders.map((_, task) => cell(own.map(({ inherited }) => percent([inherited[task]])))),
+      ...files.map((_, task) => cell(own.map(({ inherited }) => percent([inherited[task]])))),
       cell(own.map(({ inherited }) => percent(inherited))),
       cell(own.map(({ fresh }) => percent(fresh))),
     ],

@@ -2,12 +2,13 @@
 import { basename, resolve } from 'node:path';
 import { isDeepStrictEqual } from 'node:util';
 import { z } from 'zod';
-import { subset, type Dataset } from '../../data/dataset.js';
+import { subset, type Dataset, type LoadOptions } from '../../data/dataset.js';
 import type { MaskName, TaskName } from '../../data/form.js';
 import type { Network, Shape } from '../../graph/ir.js';
 import { formatShape, sameShape } from '../../graph/ops.js';
 import { batchSizeOf } from '../../onnx/batch.js';
 import type { Manifest } from '../../onnx/manifest.js';
+import { metadataOf } from '../../onnx/signature.js';
 import { scoresOf } from '../../onnx/traits.js';
 import { InputError } from '../../support/errors.js';
 import { range } from '../../support/numbers.js';
@@ -96,7 +97,7 @@ function readData(
   { run }: Origin,
   data: string | undefined,
   { input, task, mask }: Options,
-  feed: Shape,
+  takes: LoadOptions,
   onProgress: OnProgress,
 ): Promise<Dataset> {
   const [facts, usual] = [run?.result.data, { unlabelled: true, onProgress }];
@@ -107,13 +108,13 @@ function readData(
       usual,
     );
   }
-  return dataFor({ data, input, task, mask }, { ...usual, ...shapesFor(feed) });
+  return dataFor({ data, input, task, mask }, { ...usual, ...takes });
 }
 
 async function loadImages(
   origin: Origin,
   options: Options,
-  feed: Shape,
+  takes: LoadOptions,
   onProgress: OnProgress,
 ): Promise<Imaging['data']> {
   const [{ run, dataDigest }, given] = [origin, options.data];
@@ -121,7 +122,7 @@ async function loadImages(
   const warn = (message: string): void => onProgress({ type: 'warning', message });
   const path = given ?? (run!.config.data as string | undefined);
   try {
-    const data = await readData(origin, path, options, feed, onProgress);
+    const data = await readData(origin, path, options, takes, onProgress);
     const facts = run?.result.data;
     const { classes = data.classes, classNames } = facts ?? {};
     const areRenamed = classNames && data.classNames && !isDeepStrictEqual(classNames, data.classNames);
@@ -168,7 +169,7 @@ function checkTask({ data, input, task, mask }: Options, { run }: Origin): void 
 /** Undefined where nothing says how the model's input is made. `outputs` are those of its generated inputs. */
 export async function imagingOf(
   origin: Origin,
-  { feeds }: Converted,
+  { file, feeds }: Converted,
   outputs: Outputs,
   options: Options,
   onProgress: OnProgress,
@@ -197,7 +198,7 @@ export async function imagingOf(
       'The run was trained with another --mean, --std or --bgr. Leave them out: it knows its own.',
     );
 
-  const data = await loadImages(origin, options, feed.shape, onProgress);
+  const data = await loadImages(origin, options, shapesFor(feed.shape, metadataOf(file)), onProgress);
   const [asked, extent] = [data && purposeOfData(data), (data?.train.shape ?? shape).slice(1)];
   const known = (facts && purposeOf(facts)) ?? asked;
   const [output, ...others] = Object.values(outputs);

@@ -175,6 +175,8 @@ test.each([
   [{ xdLayers: 'conv' }, /"conv" matches no convolution of lenet.*conv1.*conv2/s],
   [{ xdDepth: '1,2' }, /--xd-depth must be a whole number from 1 to 8/],
   [{ backbone: 'lenet5' }, /Unknown architecture "lenet5"/],
+  [{ budget: '100%params' }, /budget of parameters decides nothing/],
+  [{ backbone: join(data, 'run/architecture.json'), out: join(data, 'run') }, /would replace the backbone/],
   [{ sparsity: 0.5 }, /takes no --sparsity/],
   [{ backbone: 'reference-28', input: '1x400x400', xdLayers: '*' }, /MB in the exported model.*--xd-layers/s],
 ])('%j is refused', async (options, message) => {

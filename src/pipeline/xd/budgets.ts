@@ -100,6 +100,18 @@ async function overrun(goals: Goals, network: Network, onProgress: OnProgress): 
   return undefined;
 }
 
+function warnOfGuesses({ targets }: Goals, network: Network, onProgress: OnProgress): void {
+  for (const { table, profile, budgetMs } of targets) {
+    if (budgetMs === undefined) continue;
+    const guessed = missingKeys(table!, kernelsOf(network, profile.batch)).filter((key) =>
+      key.includes('MatMul'),
+    );
+    if (guessed.length === 0) continue;
+    const message = `The budget on ${profile.name} rests on interpolated times of:\n${listSome(guessed)}\nRun "trimtab measure" on the model there.`;
+    onProgress({ type: 'warning', message });
+  }
+}
+
 /** Takes the layers in the order of the network, each if it still fits. `build` replaces the ones that it is given. */
 export async function layersWithin(
   goals: Goals,
@@ -129,11 +141,16 @@ export async function layersWithin(
       );
     });
   }
-  for (let reason; (reason = await overrun(goals, build(taken), onProgress));) {
-    const last = layerName(taken.pop()!);
-    if (taken.length === 0)
-      throw new InputError(`With only ${last} replaced, ${reason}. Raise --budget, or leave it out.`);
-    onProgress({ type: 'note', message: `With ${last} replaced, ${reason}.` });
+  const reason = await overrun(goals, build(taken), onProgress);
+  if (!reason) {
+    warnOfGuesses(goals, build(taken), onProgress);
+    return taken;
   }
-  return taken;
+  // Others may fit in the place of the last one.
+  const others = chosen.filter((layer) => layer !== taken.at(-1));
+  const message = `With ${taken.map(layerName).join(', ')} replaced, ${reason}.`;
+  if (!others.some((layer) => load([layer]) <= 1))
+    throw new InputError(`${message} Raise --budget, or leave it out.`);
+  onProgress({ type: 'note', message });
+  return layersWithin(goals, others, build, onProgress);
 }

@@ -1,5 +1,6 @@
 /** `search --strategy xd`: learns operations in the place of a backbone's convolutions, together with its weights. */
-import { extname } from 'node:path';
+import { existsSync } from 'node:fs';
+import { extname, resolve } from 'node:path';
 import { z } from 'zod';
 import { stepsPerEpoch } from '../../data/batches.js';
 import { readArchitecture, writeArchitecture, type Architecture } from '../../graph/architecture.js';
@@ -8,6 +9,7 @@ import { countMacs, inferShapes } from '../../graph/shapes.js';
 import { applyWeightMasks } from '../../graph/sparsity.js';
 import { constantsOf, countParameters, initialWeights } from '../../graph/weights.js';
 import { xdCosts, xdPlan } from '../../graph/xd.js';
+import { parseBudget } from '../../search/budget.js';
 import { INITIAL_CONTROLLER } from '../../search/controller.js';
 import { chosenLayers, distancesMoved, layerName, withXd } from '../../search/xd.js';
 import { DivergenceError, InputError, listSome } from '../../support/errors.js';
@@ -52,11 +54,20 @@ function settingsOf({
     throw new InputError(
       `xd learns operations and decides nothing else, so it takes no --${kebabCase(refused)}.`,
     );
+  if (options.budget?.some((text) => parseBudget(text)!.unit === 'params'))
+    throw new InputError(
+      "XD-operations keep the backbone's weights, so a --budget of parameters decides nothing. Give a time or MACs.",
+    );
+  if (options.backbone && resolve(options.backbone) === resolve(run.file('architecture')))
+    throw new InputError(
+      `The result would replace the backbone that it starts from. Name another --out than ${run.path}.`,
+    );
   const { xdOptimizer = XD_DEFAULTS.optimizer } = options;
   const rate = XD_DEFAULTS.rates[xdOptimizer] * (isTrained(options) ? TRAINED_RATE_FACTOR : 1);
   return {
     ...options,
-    ...(!run.checkpoint && {
+    // The saved config of a resumed run has these already.
+    ...(!(options.resume && existsSync(run.file('config'))) && {
       searchEpochs: given.searchEpochs === undefined ? XD_DEFAULTS.searchEpochs : options.searchEpochs,
       warmup: given.warmup === undefined ? 0 : options.warmup,
     }),
@@ -68,14 +79,21 @@ function settingsOf({
   };
 }
 
-function checkSize(graph: Network): void {
+/** The layers that a file has room for. Without a budget, none may be left out. */
+function storable(chosen: OpNode[], graph: Network, hasBudget: boolean): OpNode[] {
   const shapeOf = inferShapes(graph);
   const layers = graph.nodes
     .filter((node) => node.op === 'XD')
-    .map((node) => ({ node, ...xdCosts(xdPlan(node.inputs.map(shapeOf), node.attributes)) }))
-    .sort((a, b) => b.values - a.values);
+    .map((node) => ({ node, ...xdCosts(xdPlan(node.inputs.map(shapeOf), node.attributes)) }));
+  let room = MOST_STORED_VALUES;
+  const fitting = chosen.filter((_, index) => {
+    if (layers[index].values > room) return false;
+    room -= layers[index].values;
+    return true;
+  });
+  if (fitting.length >= (hasBudget ? 1 : chosen.length)) return fitting;
+  layers.sort((a, b) => b.values - a.values);
   const total = sum(layers.map(({ values }) => values));
-  if (total <= MOST_STORED_VALUES) return;
   const megabytes = (values: number): string => `${Math.ceil(values / 2 ** 18).toLocaleString('en')} MB`;
   const sizes = layers.map(({ node, values }) => `${layerName(node)}: ${megabytes(values)}`);
   throw new InputError(
@@ -156,12 +174,12 @@ export async function xdSearch(request: SearchRequest): Promise<RunResult> {
   } = await backboneFor(request, kept);
   const chosen = chosenLayers(backbone.graph, options.xdLayers);
   const build = (layers: OpNode[]): Network => withXd(backbone.graph, layers, parseDepth(options.xdDepth));
-  checkSize(build(chosen));
+  const candidates = storable(chosen, build(chosen), options.budget !== undefined);
 
   const subject = { graph: backbone.graph, flags: '--model MODEL' };
   const wanted = wishesOf(run, subject, options, given, true);
   const goals = await goalsFor(subject, { ...wanted, verify: options.verify }, onProgress);
-  const taken = kept ? [] : await layersWithin(goals, chosen, build, onProgress);
+  const taken = kept ? [] : await layersWithin(goals, candidates, build, onProgress);
   const architecture = kept ?? { ...backbone, graph: build(taken) };
   const { graph, masks = new Map<string, Uint8Array>(), constants = [] } = architecture;
   await measureKernels(goals, graph, onProgress);

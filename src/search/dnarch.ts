@@ -9,6 +9,8 @@ import type { SizeCost } from './size-cost.js';
 export const sizingSchema = z.strictObject({
   sizes: z.record(z.string(), z.number()),
   moments: z.record(z.string(), z.strictObject({ square: z.number(), steps: z.int() })),
+  /** The sizes stand for other counts at another one. */
+  widthStep: z.int().optional(),
   /** Where the cost began, as a share of the target. */
   startLoad: z.number().optional(),
   /** Set once the sizes are final: by each budget, what the network cost before its repair. */

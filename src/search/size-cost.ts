@@ -101,8 +101,11 @@ export class SizeCost {
     const [counts, loads] = [countsOf(this.space.extents, sizes), this.loads(sizes)];
     const meter = argMax(loads);
     const live = open.filter(({ name, block = 0 }) => name in sizes && block < counts.depth);
+    // A resolution has a slope only where it is resampled. All else has that of the network as it is priced.
+    const plain = this.plainest(sizes);
+    const formOf = ({ measures }: Extent): Sizes => (measures === 'resolution' ? sizes : plain);
     const slopes = Object.fromEntries(
-      live.map((extent) => [extent.name, this.slope(extent, sizes, counts, meter)]),
+      live.map((extent) => [extent.name, this.slope(extent, formOf(extent), counts, meter)]),
     );
     const rises = live.map((extent) => {
       const { name, most, within } = extent;

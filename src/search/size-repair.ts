@@ -80,10 +80,15 @@ function grown(cost: SizeCost, sizes: Sizes, learned: Sizes): Sizes | undefined 
   return moves[argMax(moves.map(({ worth }) => worth))]?.moved;
 }
 
-/** Without `spend`, a network below its target stays as it is. */
-export function repairSizes(cost: SizeCost, learned: Sizes, spend: boolean): Sizes {
+/**
+ * Without `spend`, a network below its target stays as it is. Resolutions that were given up come back from `start`
+ * where nothing else reaches the target.
+ */
+export function repairSizes(cost: SizeCost, learned: Sizes, spend: boolean, start: Sizes = {}): Sizes {
   const isFit = (sizes: Sizes): boolean => !spend || tightest(cost, sizes) >= LEAST_LOAD;
   let sizes = tightest(cost, learned) <= 1 && isFit(learned) ? learned : scaledToFit(cost, learned);
+  if (tightest(cost, sizes) > 1 && Object.keys(start).some((name) => !(name in learned)))
+    return repairSizes(cost, { ...start, ...learned }, spend);
   for (let move = 0; move < MOST_MOVES && !isFit(sizes); move++) {
     const next = grown(cost, sizes, learned);
     if (!next) break;

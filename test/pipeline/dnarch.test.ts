@@ -55,6 +55,7 @@ describe('a search of sizes', () => {
       'stopped',
     );
     await expect(search({ ...again, learn: 'kernel' })).rejects.toThrow('cannot change it');
+    await expect(search({ ...again, widthStep: 8 })).rejects.toThrow('cannot change it');
     const resumed = await search(again);
     expect(modelOf(resumed).equals(modelOf(whole))).toBe(true);
     const longer = await search({ ...again, epochs: 1 });
@@ -110,6 +111,13 @@ test.each([
   expect(result.dnarch.blocks[0].kernel).toHaveLength(1);
   expect(result.outputDifference).toBeLessThan(1e-4);
   if (task === 'dense') expect(result.metrics.test.r2).toBeGreaterThan(0.5);
+});
+
+test('the table of another device must price resampling before resolutions are learned', async () => {
+  const options = optionsWith({ table: scratch('table.json'), budget: '80%', learn: 'resolution' });
+  const table = await simulatedTable([buildSpace('ccnn', { input: [1, 8, 8], classes: 3 })]);
+  writeTable(options.table, table);
+  await expect(search(options)).rejects.toThrow('no times for resampling');
 });
 
 test('another strategy cuts the channels of the base network', async () => {

@@ -2,6 +2,7 @@ import { describe, expect, test } from 'vitest';
 import { boundsOf, countsOf, initialSizes } from '../../src/graph/extents.js';
 import { countMacs } from '../../src/graph/shapes.js';
 import { countParameters } from '../../src/graph/weights.js';
+import { settleSizes } from '../../src/pipeline/dnarch/settle.js';
 import { INITIAL_CONTROLLER } from '../../src/search/controller.js';
 import { stepSizes } from '../../src/search/dnarch.js';
 import { SizeCost } from '../../src/search/size-cost.js';
@@ -57,6 +58,12 @@ describe('the cost', () => {
       const [below, above] = [-1e-3, 1e-3].map((step) => loadAt({ ...sizes, [name]: sizes[name] + step }));
       expect((above - below) / 2e-3 / slopes[name]).toBeCloseTo(1, 6);
     }
+  });
+
+  test('has the slopes of the base network at the start, where resampling does not pay', () => {
+    const start = macsWithin(1).quote(initialSizes(space.extents), space.extents).slopes;
+    expect(start['block1/in']).toBeCloseTo(16 * 16 * (81 + 32));
+    expect(start['block1/resolution.x']).toBeGreaterThan(0);
   });
 
   test('leaves out resampling that costs more than it saves', () => {
@@ -117,6 +124,26 @@ describe('the repair', () => {
     const repaired = repairSizes(macsWithin(0.97 * macs), learned, true);
     for (const name of Object.keys(learned))
       expect(Math.abs(repaired[name] / learned[name] - 1)).toBeLessThan(0.12);
+  });
+
+  test('takes up resolutions again where nothing else reaches the target', () => {
+    const start = initialSizes(space.extents.filter(({ measures }) => measures === 'resolution'));
+    expect(countMacs(networkAt(repairSizes(macsWithin(0.6 * BASE), {}, false, start)))).toBeLessThanOrEqual(
+      0.6 * BASE,
+    );
+  });
+
+  test.each([0.85, 1.2])('goes by a clock that shows %d of the prediction', async (factor) => {
+    const of = (network) => countMacs(network) / BASE;
+    const limit = { unit: 'ms', budget: 0.3, base: 1, of, measure: async (network) => factor * of(network) };
+    const sizes = await settleSizes(
+      { space, limits: [limit], start: {}, spend: true },
+      randomSizes(2),
+      () => {},
+    );
+    const share = (factor * of(networkAt(sizes))) / limit.budget;
+    expect(share).toBeGreaterThanOrEqual(0.95);
+    expect(share).toBeLessThanOrEqual(0.98);
   });
 
   test('keeps two limits at once', () => {

@@ -27,7 +27,7 @@ interface Lesson {
 }
 
 function firstCheckpoint(context: RunContext, { space, sizes, settings }: Lesson): Checkpoint {
-  const strategy: Sizing = { sizes, moments: {}, scalings: {} };
+  const strategy: Sizing = { sizes, moments: {}, scalings: {}, widthStep: settings.widthStep };
   return {
     state: { ...initialState(context), search: { strategy, controller: INITIAL_CONTROLLER } },
     learned: { weights: sizedWeights(space, settings.seed), optimizer: new Map() },
@@ -35,11 +35,11 @@ function firstCheckpoint(context: RunContext, { space, sizes, settings }: Lesson
 }
 
 async function settled(
-  { space, limits, settings }: Lesson,
+  { space, limits, settings, sizes: start }: Lesson,
   sizing: Sizing,
   { onProgress }: RunContext,
 ): Promise<Sizing> {
-  const { verify, repair, lambda } = settings;
+  const { repair, lambda } = settings;
   const plainest = costOf(space, limits).plainest(sizing.sizes);
   const { network } = space.member(countsOf(space.extents, plainest));
   const isKept = repair === false || limits.length === 0;
@@ -47,7 +47,7 @@ async function settled(
     ...sizing,
     sizes: isKept
       ? plainest
-      : await settleSizes({ space, limits, verify, spend: lambda !== 0 }, sizing.sizes, onProgress),
+      : await settleSizes({ space, limits, start, spend: lambda !== 0 }, sizing.sizes, onProgress),
     unrepaired: limits.map((limit) => limit.of(network)),
   };
 }

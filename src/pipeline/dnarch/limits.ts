@@ -14,11 +14,12 @@ import { extremeSizes, LEAST_LOAD } from '../../search/size-repair.js';
 import { sum } from '../../support/numbers.js';
 import type { OnProgress } from '../../support/progress.js';
 import type { Goals, Wish } from '../goals.js';
+import { timer } from '../limits.js';
 import { warnIfUntrusted } from '../trust.js';
 import type { Goal } from '../verdict.js';
 
 /** The share of its budget that is a search's target. A time keeps a little room for the machine's drift. */
-const TARGETS: Record<Unit, number> = { ms: 0.985, macs: 1, params: 1 };
+const TARGETS: Record<Unit, number> = { ms: 0.975, macs: 1, params: 1 };
 
 export interface SizeLimit {
   unit: Unit;
@@ -28,6 +29,8 @@ export interface SizeLimit {
   of(network: Network): number;
   /** For a time. */
   goal?: Goal;
+  /** Times a network, where the target is at hand and may be asked. */
+  measure?: (network: Network) => Promise<number>;
 }
 
 /** Where the table is silent, a kernel is taken to work at the pace of the base network. Only the search sees that. */
@@ -100,7 +103,8 @@ export function sizeLimits(request: Request, onProgress: OnProgress): { goals: G
     const of = latencyOf(table, network);
     const base = of(network);
     const goal = { ...target, budgetMs: amountOf(budget, base), isRelative: 'share' in budget && !isPinned };
-    limits.push({ unit: 'ms', budget: goal.budgetMs, base, of, goal });
+    const measure = verify && goal.isAtHand ? timer(goal, onProgress) : undefined;
+    limits.push({ unit: 'ms', budget: goal.budgetMs, base, of, goal, measure });
     warnIfUntrusted(
       table,
       [new Predictor(table).predict(flowOf(network, table.profile.batch)).calibration],

@@ -1,7 +1,9 @@
 /** `--strategy dnarch`: learns the kernel sizes, resolutions, widths and depth of the space `ccnn`. */
 import { readArchitecture, type Architecture } from '../../graph/architecture.js';
-import { initialSizes, MEASURES, type Extent, type Measure } from '../../graph/extents.js';
+import { countsOf, initialSizes, MEASURES, type Extent, type Measure } from '../../graph/extents.js';
 import { formatShape } from '../../graph/ops.js';
+import type { SizedSpace } from '../../graph/sized.js';
+import { predict } from '../../latency/predict.js';
 import { LONGEST_RESAMPLED } from '../../latency/sizes.js';
 import { widthSurvey } from '../../latency/surveys.js';
 import { sizingSchema } from '../../search/dnarch.js';
@@ -16,6 +18,7 @@ import { saveTables, wishesOf, withTables } from '../goals.js';
 import { dataFor, problemOfData } from '../problem.js';
 import { searchOptions, type SearchRequest } from '../search-options.js';
 import { prepareTraining } from '../training.js';
+import type { Goal } from '../verdict.js';
 import { sizeFindings } from './findings.js';
 import { learnSizes } from './learn.js';
 import { sizeLimits } from './limits.js';
@@ -85,17 +88,29 @@ function isLearnable({ measures, most }: Extent): boolean {
   return measures !== 'resolution' || most >= SHORTEST_RESAMPLED;
 }
 
+/** A target that is at hand can measure whatever its table lacks. */
+function pricesResampling(space: SizedSpace, { table, isAtHand }: Goal): boolean {
+  if (isAtHand || !table) return true;
+  const axes = space.extents.filter((each) => each.measures === 'resolution' && isLearnable(each));
+  const halved = Object.fromEntries(axes.map(({ name, most }) => [name, most / 2]));
+  const { missing } = predict(table, space.member(countsOf(space.extents, halved)).network);
+  return !missing.some((key) => key.startsWith('MatMul'));
+}
+
 export async function searchSizes(request: SearchRequest): Promise<RunResult> {
   const { run, given, onProgress } = request;
   const options = withDefaults(request);
   checkOptions(options);
+  const stepWas = run.checkpoint && sizingSchema.parse(run.checkpoint.state.search!.strategy).widthStep;
+  if (run.checkpoint && stepWas !== options.widthStep)
+    throw new InputError(
+      `In ${run.path}, width-step was ${stepWas ?? 'not set'}. A resumed run cannot change it.`,
+    );
   const data = await dataFor(options, { onProgress });
   const problem = problemOfData(data, options);
-  const measures = measuresOf(options, problem.input.slice(1), request);
+  const asked = measuresOf(options, problem.input.slice(1), request);
   const space = sizedCcnn(problem, options.widthStep);
-  const sizes = initialSizes(
-    space.extents.filter((each) => measures.includes(each.measures) && isLearnable(each)),
-  );
+
   const supernet = sizedSupernet(space);
   const subject = {
     graph: ccnn(problem),
@@ -111,6 +126,25 @@ export async function searchSizes(request: SearchRequest): Promise<RunResult> {
   );
   const { settings } = context;
   const targets = await withTables(wishes, subject, onProgress);
+  const blind = targets.find(
+    (goal, index) => asked.includes('resolution') && wishes[index].budget && !pricesResampling(space, goal),
+  );
+  if (blind) {
+    const cause = `The table of ${blind.profile.name} has no times for resampling`;
+    const advice = `To add them, run on its device: profile-device ${subject.flags}`;
+    if (options.learn) throw new InputError(`${cause}, which --learn resolution needs. ${advice}`);
+    onProgress({ type: 'warning', message: `${cause}, so resolutions are not learned. ${advice}` });
+  }
+  const measures = asked.filter((measure) => !blind || measure !== 'resolution');
+  const sizes = initialSizes(
+    space.extents.filter((each) => measures.includes(each.measures) && isLearnable(each)),
+  );
+  if (measures.includes('resolution') && counts.some(({ unit }) => unit === 'params'))
+    onProgress({
+      type: 'warning',
+      message:
+        'Resampling stores matrices, which a budget of parameters does not count. To bound the size of the file, leave resolution out of --learn.',
+    });
   const { goals, limits } = sizeLimits(
     { space, sizes, wishes, targets, counts, verify: options.verify },
     onProgress,

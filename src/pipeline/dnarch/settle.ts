@@ -7,36 +7,39 @@ import { missingKeys, predict } from '../../latency/predict.js';
 import { withTarget } from '../../runtime/target.js';
 import { repairSizes } from '../../search/size-repair.js';
 import { listSome } from '../../support/errors.js';
-import { argMax, formatMs, range } from '../../support/numbers.js';
+import { argMax, formatMs, median, range } from '../../support/numbers.js';
 import type { OnProgress } from '../../support/progress.js';
-import { timer } from '../limits.js';
+
 import { completed } from '../tables.js';
 import type { Goal } from '../verdict.js';
 import { costOf, type SizeLimit } from './limits.js';
 
 /** The shares of a budget between which a measured time ends the repair. */
-const MEASURED = { low: 0.955, high: 0.99 };
+const MEASURED = { low: 0.95, high: 0.98 };
+/** Each has a session of its own: where its buffers happen to lie moves a time by a few percent. */
+const TIMINGS = 3;
 const MOST_ATTEMPTS = 5;
 
 interface Settlement {
   space: SizedSpace;
   limits: SizeLimit[];
-  verify: boolean;
+  /** Where the search began. */
+  start: Sizes;
   /** Whether to use up the budget, or only to keep it. */
   spend: boolean;
 }
 
 /** Latency does not depend on the weights, so a network can be timed while it is still in training. */
 export async function settleSizes(
-  { space, limits, verify, spend }: Settlement,
+  { space, limits, start, spend }: Settlement,
   learned: Sizes,
   onProgress: OnProgress,
 ): Promise<Sizes> {
-  const isTimed = limits.map(({ goal }) => verify && goal?.isAtHand === true);
+  const isTimed = limits.map(({ measure }) => measure !== undefined);
   const tried: { sizes: Sizes; key: string; merit: number }[] = [];
   let corrections: number[] = [];
   for (const attempt of range(MOST_ATTEMPTS)) {
-    const sizes = repairSizes(costOf(space, limits, corrections), learned, spend);
+    const sizes = repairSizes(costOf(space, limits, corrections), learned, spend, start);
     if (!isTimed.includes(true)) return sizes;
     const counts = countsOf(space.extents, sizes);
     const key = JSON.stringify(counts);
@@ -44,8 +47,12 @@ export async function settleSizes(
     const { network } = space.member(counts);
     const predicted = limits.map((limit) => limit.of(network));
     const found = [...predicted];
-    for (const [index, { goal }] of limits.entries())
-      if (isTimed[index]) found[index] = await timer(goal!, onProgress)(network);
+    for (const [index, { measure }] of limits.entries()) {
+      if (!measure) continue;
+      const times: number[] = [];
+      while (times.length < TIMINGS) times.push(await measure(network));
+      found[index] = median(times);
+    }
     const shares = limits.map(({ budget }, index) => found[index] / budget);
     const isOver = shares.some((share, index) => share > (isTimed[index] ? MEASURED.high : 1));
     const worst = argMax(shares.map((share, index) => (isTimed[index] ? share : 0)));

@@ -6,7 +6,7 @@
  * search time its network when it settles, as it does by default outside this script.
  *
  * Usage: npm run bench:dnarch -- [--stage table|train|measure]... [--verify] [--data DIR] [--input 1x14x14] [--budget 100%]
- *   [--epochs 4] [--seeds 3] [--out DIR]
+ *   [--adam] [--epochs 4] [--seeds 3] [--out DIR]
  */
 import { existsSync } from 'node:fs';
 import { join, parse } from 'node:path';
@@ -31,6 +31,7 @@ const { values: flags } = parseArgs({
     input: { type: 'string', default: '1x14x14' },
     budget: { type: 'string', default: '100%' },
     epochs: { type: 'string', default: '4' },
+    adam: { type: 'boolean', default: false },
     seeds: { type: 'string', default: '3' },
     out: { type: 'string', default: 'runs/bench-dnarch' },
   },
@@ -42,9 +43,11 @@ const seeds = range(Number(flags.seeds));
 
 function runOf(isBase: boolean, seed: number): Promise<RunResult> {
   const label = isBase ? 'base' : `dnarch-${budget}${verify ? '-verified' : ''}`;
-  const out = join(folder, `${label}-${flags.epochs}@${seed}`);
+  const out = join(folder, `${label}-${flags.adam ? 'adam-' : ''}${flags.epochs}@${seed}`);
   const own = isBase ? ({ learn: 'none', verify: false } as const) : { table, budget, verify };
-  const training = { searchEpochs: Number(flags.epochs), batchSize: 32, threads: 1, seed };
+  // The paper's optimiser and its usual rate, for both networks.
+  const optimizer = flags.adam ? ({ optimizer: 'adam', learningRate: 0.01 } as const) : {};
+  const training = { ...optimizer, searchEpochs: Number(flags.epochs), batchSize: 32, threads: 1, seed };
   return kept(`${out}.json`, () =>
     search({ strategy: 'dnarch', data, input, out, resume: true, ...training, ...own }),
   );

@@ -1,15 +1,15 @@
 /** The end of an interleaved search: a run of `train` for each task, and a result that lists them. */
-import { existsSync, rmSync } from 'node:fs';
+import { rmSync } from 'node:fs';
 import { join } from 'node:path';
 import type { Architecture } from '../../graph/architecture.js';
 import type { Weights } from '../../graph/ir.js';
+import { DivergenceError } from '../../support/errors.js';
 import { argMax, mean, roundTo, sum } from '../../support/numbers.js';
 import type { Epoch } from '../checkpoint.js';
 import { deliver, saveWithReport, type RunResult } from '../deliver.js';
 import { withKernelsOf } from '../fit.js';
 import { saveTables, type Goals } from '../goals.js';
 import { FILES, RunFolder } from '../run-folder.js';
-import { runOptions } from '../run-options.js';
 import { trainOptions } from '../train.js';
 import { initialState, prepareTraining, type RunContext } from '../training.js';
 import type { TaskResult } from './findings.js';
@@ -33,23 +33,14 @@ function amountsOf({ targets, counts }: Goals): string[] {
   ];
 }
 
-/** `settings` are those of the search, without the defaults that depend on the data. */
+/** `own` are the options of the task's run. */
 export function deliverTask(
   { run: parent, onProgress }: RunContext,
-  settings: object,
+  own: object,
   { task, architecture, weights, goals, history }: Delivery,
 ): Promise<RunResult> {
   const out = join(parent.path, task.name);
-  const resume = existsSync(join(out, FILES.checkpoint));
-  const given = {
-    ...Object.fromEntries(Object.entries(settings).filter(([name]) => name in runOptions.shape)),
-    ...task.source,
-    architecture: join(out, FILES.architecture),
-    budget: amountsOf(goals),
-    out,
-    resume,
-    force: !resume,
-  };
+  const given = { ...own, architecture: join(out, FILES.architecture), budget: amountsOf(goals) };
   onProgress({ type: 'note', message: `Task ${task.name}: the final training, in ${out}` });
   return RunFolder.with('train', trainOptions, given, async (run, options) => {
     const { graph } = architecture;
@@ -72,6 +63,10 @@ export function deliverTask(
     // The search's result describes the earlier models, and must not outlast them.
     for (const stale of ['result', 'report'] as const) rmSync(parent.file(stale), { force: true });
     return deliver(context, architecture, start, { ...goals, targets });
+  }).catch((error: unknown) => {
+    if (error instanceof DivergenceError)
+      error.message = error.message.replace(`--out ${out} `, () => `--out ${parent.path} `);
+    throw error;
   });
 }
 

@@ -20,7 +20,8 @@ import { DEFAULT_EPOCHS, type SearchRequest } from '../search-options.js';
 import { initialState, prepareTraining, saveCheckpoint } from '../training.js';
 import { limitsOf, tablesFor, tightestPricing, wishesOfAll } from './budgets.js';
 import { deliverTask, summarise } from './deliver.js';
-import { fixedOf, methodOf } from './settings.js';
+import { checkRoom, fixedOf, methodOf } from './settings.js';
+import { taskOptions } from './task-runs.js';
 import { loadTasks, type SearchTask } from './tasks.js';
 
 /** The most probable architecture with which every task keeps its budgets. */
@@ -61,10 +62,12 @@ export async function interleavedSearch(request: SearchRequest): Promise<RunResu
     { ...options, budget, epochs: options.epochs ?? DEFAULT_EPOCHS },
     onProgress,
   );
+  checkRoom(context, tasks, method);
   const targets = await tablesFor(wanted, tasks, onProgress);
   const limits = tasks.map((task) => limitsOf(task, { ...wanted, targets }, request));
   // Each task has its own default augmentation.
   const common = { ...context.settings, augment: options.augment };
+  const owns = tasks.map((task) => taskOptions(request, task, common));
   run.begin(common);
   saveTables(run, targets);
 
@@ -116,7 +119,13 @@ export async function interleavedSearch(request: SearchRequest): Promise<RunResu
     ];
     if (plan.index === 0) writeArchitecture(run.file('architecture'), architecture);
     results.push(
-      await deliverTask(context, common, { task, architecture, weights: model.weights, goals, history }),
+      await deliverTask(context, owns[plan.index], {
+        task,
+        architecture,
+        weights: model.weights,
+        goals,
+        history,
+      }),
     );
   }
   return summarise(context, tasks, results, history);

@@ -2,12 +2,15 @@
 import type { Coupling } from '../../search/chain.js';
 import { STRATEGIES } from '../../search/registry.js';
 import { InputError } from '../../support/errors.js';
+import { largestBuiltinBatch } from '../../train/memory.js';
 import type { RunState } from '../checkpoint.js';
 import { kebabCase } from '../options.js';
 import { checkTuning } from '../pairing.js';
 import type { SearchRequest } from '../search-options.js';
+import type { RunContext } from '../training.js';
 import { INTERLEAVED_DEFAULTS } from './options.js';
 import { parseTask } from './task-list.js';
+import type { SearchTask } from './tasks.js';
 
 export interface Method extends Coupling {
   rounds: number;
@@ -51,6 +54,23 @@ export function methodOf({ options, onProgress }: SearchRequest): Method {
     mmdThreshold: options.mmdThreshold,
     taskWeights,
   };
+}
+
+/** The default batch size was fitted to the first task alone, and knows nothing of the views. */
+export function checkRoom({ backend, settings }: RunContext, tasks: SearchTask[], method: Method): void {
+  if (!backend.startsWith('builtin')) return;
+  const views = method.encoderLoss === 'weighted-sum' ? 0 : method.transferSets * method.transferViews;
+  for (const { name, graph, data } of tasks) {
+    const largest = largestBuiltinBatch(graph);
+    if (Math.max(views, Math.min(settings.batchSize, data.train.count)) <= largest) continue;
+    const advice =
+      views > largest
+        ? `the transfer has ${views} views. Lower --transfer-sets or --transfer-views`
+        : `a batch has ${settings.batchSize}. Lower --batch-size`;
+    throw new InputError(
+      `The built-in backend has 4 GB, in which the task ${name} trains on ${Math.max(0, largest)} images at a time, but ${advice}, or install @tensorflow/tfjs-node.`,
+    );
+  }
 }
 
 /** What the checkpoint records of the method. A resumed run must agree with it. */

@@ -65,20 +65,23 @@ export async function loadTasks({ options, onProgress }: SearchRequest): Promise
   const entries = (options.tasks ?? []).map(parseTask);
   checkEntries(entries);
   const kinds = entries.map(({ kind }) => (kind as TaskName | undefined) ?? options.task);
-  if (options.mask && !kinds.includes('inpainting'))
+  const space = await loadSpace(options.space);
+  const isMasked = kinds.map((kind) => (kind ?? space.task) === 'inpainting');
+  if (options.mask && !isMasked.includes(true))
     throw new InputError(
       '--mask is for inpainting, but no task is of that kind. Write one as NAME:inpainting=PATH.',
     );
-  const space = await loadSpace(options.space);
   const tasks: SearchTask[] = [];
   for (const [index, { name, path }] of entries.entries()) {
     const source = {
       data: path,
       task: kinds[index],
-      mask: kinds[index] === 'inpainting' ? options.mask : undefined,
+      mask: isMasked[index] ? options.mask : undefined,
     };
     try {
-      const data = await dataFor({ ...options, ...source }, { onProgress });
+      const data = await dataFor({ ...options, ...source }, { onProgress, usualTask: space.task });
+      // A run of `train` has no space to tell it that.
+      if (data.form?.task === 'inpainting') source.task = 'inpainting';
       const problem = problemOfData(data, options);
       const graph = buildSpace(space, problem);
       checkSeams(space, graph);

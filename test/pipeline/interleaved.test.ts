@@ -99,20 +99,20 @@ describe('an interleaved search', () => {
   });
 
   test('exits with 3 if any task misses its budget', async () => {
-    // Without a cost or a step that moves them, the choices stay at their first options.
-    const config = {
-      ...PAIR,
-      lambda: 0,
-      archLearningRate: 1e-300,
-      warmup: 0.9,
-      searchEpochs: 1,
-      repair: false,
-    };
+    // Without a cost or a repair, the budget changes nothing. So it can be what the smaller of the two models takes.
+    const config = { ...PAIR, lambda: 0, warmup: 0.9, searchEpochs: 1, repair: false };
+    const { tasks } = await run({ ...config, encoderLoss: 'weighted-sum', taskWeights: [1, 0.5] });
     const { status, stdout } = await runBin([
-      ...['search', '--config', saved('config.json', JSON.stringify(config)), '--budget', '50%macs'],
+      ...[
+        'search',
+        '--config',
+        saved('config.json', JSON.stringify(config)),
+        '--budget',
+        `${tasks[0].params}params`,
+      ],
       ...['--encoder-loss', 'weighted-sum', '--task-weights', '1', '--task-weights', '0,5'],
     ]);
-    expect([status, stdout]).toEqual([3, expect.stringMatching(/NOT MET/)]);
+    expect([status, stdout]).toEqual([3, expect.stringMatching(/^ink .* met\nstripes .* NOT MET$/m)]);
   });
 
   test.each([
@@ -142,6 +142,10 @@ describe('an interleaved search', () => {
     const options = { searchEpochs: 1, rounds: 1, firstOrder: true };
     const { out } = await run(options);
     const resumed = (changed) => search({ out, resume: true, ...changed });
+    await expect(resumed({ learningRate: 0.5 })).rejects.toThrow('It is finished');
+    const further = await train({ out: join(out, 'stripes'), resume: true, epochs: 1, learningRate: 0.01 });
+    await expect(resumed({ epochs: 0 })).rejects.toThrow('cannot be lower');
+    expect((await resumed({})).tasks[1].metrics).toEqual(further.metrics);
     await expect(resumed({ rounds: 2 })).rejects.toThrow('rounds was 1');
     await expect(resumed({ tasks: PAIR.tasks.toReversed() })).rejects.toThrow('tasks was ink, stripes');
     await expect(resumed({ tasks: [ink, `stripes=${stripesFolder()}`] })).rejects.toThrow('other data');

@@ -13,14 +13,9 @@ import { join, parse } from 'node:path';
 import { parseArgs } from 'node:util';
 import { profileDevice, search, type RunResult } from '../src/index.js';
 import { readTable } from '../src/latency/table.js';
-import { timeWhenQuiet, USUAL_DRIFT } from '../src/latency/verify.js';
-import { FreeDimensions } from '../src/onnx/inputs.js';
-import { Inspection } from '../src/runtime/inspection.js';
-import type { Runnable } from '../src/runtime/runnable.js';
-import { withTarget } from '../src/runtime/target.js';
 import { makeFolder } from '../src/support/files.js';
-import { mean, range, sum } from '../src/support/numbers.js';
-import { ignoreProgress } from '../src/support/progress.js';
+import { range } from '../src/support/numbers.js';
+import { spread, timeFiles } from './figures.js';
 import { kept } from './kept.js';
 
 const { values: flags } = parseArgs({
@@ -55,16 +50,9 @@ function runOf(isBase: boolean, seed: number): Promise<RunResult> {
 
 /** All in the same rounds, and at the speed that the machine had for the table. */
 async function timeAll(results: RunResult[]): Promise<number[]> {
-  const made = readTable(table);
-  const models: Runnable[] = [];
-  await Inspection.with(new FreeDimensions(undefined, made.profile.batch), async (inspection) => {
-    for (const { out } of results) models.push((await inspection.runnable(join(out, 'model.onnx')))());
-  });
-  const { timings, slowness } = await withTarget(made.profile, (target) =>
-    timeWhenQuiet(target, made, models, 1 + USUAL_DRIFT, ignoreProgress),
-  );
-  console.log(
-    `The reference model took ${slowness.toFixed(3)} times as long as in the table, and times are divided by that.\n`,
+  const { timings, slowness } = await timeFiles(
+    readTable(table),
+    results.map(({ out }) => join(out, 'model.onnx')),
   );
   return timings.map(({ medianMs }) => medianMs / slowness);
 }
@@ -91,14 +79,12 @@ async function compare(): Promise<void> {
       'Base measured, % of target': ofTarget(times.slice(0, seeds.length)),
     }),
   };
-  const deviation = (values: number[]): number =>
-    Math.sqrt(sum(values.map((value) => (value - mean(values)) ** 2)) / Math.max(1, values.length - 1));
   const all = Object.values(columns);
   const rows = [
     ['Seed', ...Object.keys(columns)],
     range(1 + all.length).map(() => '---'),
     ...seeds.map((seed) => [seed, ...all.map((values) => values[seed].toFixed(1))]),
-    ['Mean', ...all.map((values) => `${mean(values).toFixed(1)} ± ${deviation(values).toFixed(1)}`)],
+    ['Mean', ...all.map((values) => spread(values, 1))],
   ];
   console.log(rows.map((row) => `| ${row.join(' | ')} |`).join('\n'));
   console.log(`\nThe target is ${costs[0].budget.toPrecision(3)} ms, and ± is the standard deviation.`);

@@ -14,8 +14,9 @@ import { npz, type NumpyValues } from '../examples/derive-data.mjs';
 import { loadDataset } from '../src/data/load.js';
 import { search, train, type RunResult, type SearchOptions } from '../src/index.js';
 import { makeFolder, packagePath } from '../src/support/files.js';
-import { mean, range, sum } from '../src/support/numbers.js';
+import { mean, range } from '../src/support/numbers.js';
 import { writeAtomic } from '../src/support/write.js';
+import { processorSeconds, spread } from './figures.js';
 import { kept } from './kept.js';
 
 const TASKS = {
@@ -114,11 +115,6 @@ interface Outcome {
   seconds: number;
 }
 
-function processorSeconds(): number {
-  const { user, system } = process.cpuUsage();
-  return (user + system) / 1e6;
-}
-
 async function runOnce(method: string, seed: number, out: string): Promise<Outcome> {
   const start = processorSeconds();
   let searchSeconds = 0;
@@ -154,10 +150,7 @@ async function runOnce(method: string, seed: number, out: string): Promise<Outco
 
 /** Every seed, then the mean and the standard deviation. */
 function cell(values: number[]): string {
-  const deviation = Math.sqrt(
-    sum(values.map((value) => (value - mean(values)) ** 2)) / Math.max(1, values.length - 1),
-  );
-  return `${values.map((value) => value.toFixed(1)).join(', ')}: **${mean(values).toFixed(1)}** ± ${deviation.toFixed(1)}`;
+  return `${values.map((value) => value.toFixed(1)).join(', ')}: ${spread(values, 1)}`;
 }
 
 function printTable(title: string, header: string[], rowOf: (own: Outcome[]) => string[]): void {

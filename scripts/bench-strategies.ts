@@ -11,18 +11,11 @@ import { join, parse } from 'node:path';
 import { parseArgs, promisify } from 'node:util';
 import { search, type RunResult } from '../src/index.js';
 import { readTable } from '../src/latency/table.js';
-import { timeWhenQuiet, USUAL_DRIFT } from '../src/latency/verify.js';
-import { FreeDimensions } from '../src/onnx/inputs.js';
 import { hasSearch } from '../src/pipeline/learn.js';
-import { Inspection } from '../src/runtime/inspection.js';
-import type { Timing } from '../src/runtime/measure.js';
-import { loadProfile } from '../src/runtime/profile.js';
-import type { Runnable } from '../src/runtime/runnable.js';
-import { withTarget } from '../src/runtime/target.js';
 import { STRATEGIES, STRATEGY_NAMES, type StrategyName } from '../src/search/registry.js';
 import { makeFolder } from '../src/support/files.js';
 import { mean, range, sum } from '../src/support/numbers.js';
-import { ignoreProgress } from '../src/support/progress.js';
+import { processorSeconds, spread, timeFiles, variance } from './figures.js';
 import { kept } from './kept.js';
 
 const { values: flags } = parseArgs({
@@ -94,8 +87,7 @@ async function runOnce(label: string, seed: number, out: string): Promise<Outcom
     {
       onProgress(event) {
         if (event.type === 'warning') warnings.push(event.message);
-        const { user, system } = process.cpuUsage();
-        if (event.type === 'progress' && event.stage === 'Searching') seconds.push((user + system) / 1e6);
+        if (event.type === 'progress' && event.stage === 'Searching') seconds.push(processorSeconds());
       },
     },
   );
@@ -106,24 +98,6 @@ async function runOnce(label: string, seed: number, out: string): Promise<Outcom
 function outcomeOf(run: string): Promise<Outcome> {
   const [label, seed] = run.split('@');
   return kept(join(folder, `${run}.json`), () => runOnce(label, Number(seed), join(folder, run)));
-}
-
-function variance(values: number[]): number {
-  return sum(values.map((value) => (value - mean(values)) ** 2)) / Math.max(1, values.length - 1);
-}
-
-/** Beside the table's reference model, and again while that shows the machine to be slow. */
-async function timeAll(files: string[]): Promise<Timing[]> {
-  const table = readTable(await tableFile());
-  const models: Runnable[] = [];
-  await Inspection.with(new FreeDimensions(undefined, table.profile.batch), async (inspection) => {
-    for (const file of files) models.push((await inspection.runnable(file))());
-  });
-  const { timings, slowness } = await withTarget(loadProfile(profile), (target) =>
-    timeWhenQuiet(target, table, models, 1 + USUAL_DRIFT, ignoreProgress),
-  );
-  console.log(`The reference model took ${slowness.toFixed(3)} times as long as in the table.`);
-  return timings;
 }
 
 async function compare(): Promise<void> {
@@ -148,9 +122,10 @@ async function compare(): Promise<void> {
     }),
   );
   const outcomes = await Promise.all(runs.map(outcomeOf));
-  const times = await timeAll(runs.map((run) => join(folder, run, 'model.onnx')));
-  const spread = (values: number[], digits: number): string =>
-    `${mean(values).toFixed(digits)} ± ${Math.sqrt(variance(values)).toFixed(digits)}`;
+  const { timings: times } = await timeFiles(
+    readTable(await tableFile()),
+    runs.map((run) => join(folder, run, 'model.onnx')),
+  );
   const rows = labels.map((strategy) => {
     const own = seeds.map((seed) => runs.indexOf(`${strategy}@${seed}`));
     const of = (value: (outcome: Outcome) => number): number[] => own.map((index) => value(outcomes[index]));

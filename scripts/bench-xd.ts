@@ -12,9 +12,10 @@ import { measure, search, train, type RunResult } from '../src/index.js';
 import { dataFor } from '../src/pipeline/problem.js';
 import { XD_DEFAULTS } from '../src/pipeline/xd/options.js';
 import { makeFolder } from '../src/support/files.js';
-import { mean, range, sum } from '../src/support/numbers.js';
+import { mean, range } from '../src/support/numbers.js';
 import { ignoreProgress } from '../src/support/progress.js';
 import { writeAtomic } from '../src/support/write.js';
+import { processorSeconds, spread } from './figures.js';
 import { kept } from './kept.js';
 
 const { values: flags } = parseArgs({
@@ -82,16 +83,6 @@ const METHODS: Record<string, (place: { seed: number; out: string }) => Promise<
       verify: false,
     }),
 };
-
-function spread(values: number[], digits: number): string {
-  const variance = sum(values.map((value) => (value - mean(values)) ** 2)) / Math.max(1, values.length - 1);
-  return `${mean(values).toFixed(digits)} ± ${Math.sqrt(variance).toFixed(digits)}`;
-}
-
-function processorSeconds(): number {
-  const { user, system } = process.cpuUsage();
-  return (user + system) / 1e6;
-}
 
 const runs: { method: string; out: string; result: RunResult; seconds: number }[] = [];
 for (const seed of range(Number(flags.seeds))) {

@@ -24,6 +24,8 @@ export interface Goal {
    * machine, and moves with the machine's speed as both of them do.
    */
   isRelative?: boolean;
+  /** The result aims so near its budget that it is timed in several sessions. */
+  isTight?: boolean;
   /** The model that is being pruned, which is timed beside the result. With a `share`, its time sets the budget. */
   original?: { model: Runnable; share?: number };
 }
@@ -44,6 +46,14 @@ export interface TargetResult {
   met: boolean;
 }
 
+/** Where a session's buffers happen to lie moves a small model's time by a few percent. */
+const COPIES = 3;
+const MOST_COPIED_BYTES = 10 * 2 ** 20;
+
+function copiesFor({ bytes }: Runnable): number {
+  return bytes > MOST_COPIED_BYTES ? 1 : COPIES;
+}
+
 /** The model's median time, the machine's `slowness` beside the table, and the factor by which the budget follows that. */
 async function timeForGoal(
   target: Target,
@@ -52,14 +62,15 @@ async function timeForGoal(
   onProgress: OnProgress,
 ): Promise<{ measuredMs: number; slowness: number; factor: number }> {
   const tolerated = goal.isRelative ? DISTURBED : 1 + USUAL_DRIFT;
-  const { timings, slowness } = await timeWhenQuiet(target, goal.table, [model], tolerated, onProgress);
+  const copies = range(goal.isTight ? copiesFor(model) : 1).map(() => ({ ...model }));
+  const { timings, slowness } = await timeWhenQuiet(target, goal.table, copies, tolerated, onProgress);
   const follows = goal.isRelative && Math.abs(slowness - 1) > USUAL_DRIFT;
-  return { measuredMs: timings[0].medianMs, slowness, factor: follows ? slowness : 1 };
+  return {
+    measuredMs: median(timings.map(({ medianMs }) => medianMs)),
+    slowness,
+    factor: follows ? slowness : 1,
+  };
 }
-
-/** Where a session's buffers happen to lie moves a small model's time by a few percent. */
-const COPIES = 3;
-const MOST_COPIED_BYTES = 10 * 2 ** 20;
 
 /** Both in the same rounds, so that their ratio holds whatever the machine's speed. */
 async function timeBesideOriginal(
@@ -68,7 +79,7 @@ async function timeBesideOriginal(
   model: Runnable,
   onProgress: OnProgress,
 ): Promise<{ measuredMs: number; originalMs: number }> {
-  const copies = original!.model.bytes > MOST_COPIED_BYTES ? 1 : COPIES;
+  const copies = copiesFor(original!.model);
   const models = [model, original!.model].flatMap((each) => range(copies).map(() => ({ ...each })));
   const timings = table
     ? (await timeWhenQuiet(target, table, models, DISTURBED, onProgress)).timings

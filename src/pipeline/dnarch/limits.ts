@@ -102,7 +102,12 @@ export function sizeLimits(request: Request, onProgress: OnProgress): { goals: G
     if (!budget || !table) return target;
     const of = latencyOf(table, network);
     const base = of(network);
-    const goal = { ...target, budgetMs: amountOf(budget, base), isRelative: 'share' in budget && !isPinned };
+    const goal = {
+      ...target,
+      budgetMs: amountOf(budget, base),
+      isRelative: 'share' in budget && !isPinned,
+      isTight: true,
+    };
     const measure = verify && goal.isAtHand ? timer(goal, onProgress) : undefined;
     limits.push({ unit: 'ms', budget: goal.budgetMs, base, of, goal, measure });
     warnIfUntrusted(

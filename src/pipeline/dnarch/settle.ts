@@ -7,17 +7,14 @@ import { missingKeys, predict } from '../../latency/predict.js';
 import { withTarget } from '../../runtime/target.js';
 import { repairSizes } from '../../search/size-repair.js';
 import { listSome } from '../../support/errors.js';
-import { argMax, formatMs, median, range } from '../../support/numbers.js';
+import { argMax, formatMs, range } from '../../support/numbers.js';
 import type { OnProgress } from '../../support/progress.js';
-
 import { completed } from '../tables.js';
 import type { Goal } from '../verdict.js';
 import { costOf, type SizeLimit } from './limits.js';
 
 /** The shares of a budget between which a measured time ends the repair. */
 const MEASURED = { low: 0.95, high: 0.98 };
-/** Each has a session of its own: where its buffers happen to lie moves a time by a few percent. */
-const TIMINGS = 3;
 const MOST_ATTEMPTS = 5;
 
 interface Settlement {
@@ -48,10 +45,7 @@ export async function settleSizes(
     const predicted = limits.map((limit) => limit.of(network));
     const found = [...predicted];
     for (const [index, { measure }] of limits.entries()) {
-      if (!measure) continue;
-      const times: number[] = [];
-      while (times.length < TIMINGS) times.push(await measure(network));
-      found[index] = median(times);
+      if (measure) found[index] = await measure(network);
     }
     const shares = limits.map(({ budget }, index) => found[index] / budget);
     const isOver = shares.some((share, index) => share > (isTimed[index] ? MEASURED.high : 1));

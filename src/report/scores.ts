@@ -7,7 +7,7 @@ import { digits } from './words.js';
 type Scored = Pick<Result, 'metrics' | 'data' | 'original'>;
 
 /** The first that a task has is its headline. */
-const SCORES: Record<keyof Scores, { label: string; text(value: number): string }> = {
+const SCORES: Record<keyof Scores, { label: string; text: (value: number) => string }> = {
   psnr: { label: 'PSNR', text: (value) => `${value.toFixed(2)} dB` },
   ssim: { label: 'SSIM', text: (value) => value.toFixed(3) },
   meanIou: { label: 'Mean IoU', text: formatPercent },

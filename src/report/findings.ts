@@ -37,7 +37,7 @@ function sizeFindings(dnarch: NonNullable<Result['dnarch']>): Finding[] {
   };
   const cost = {
     title: 'Cost against the target',
-    note: 'As shares of the budget. Times are those of the table.',
+    note: 'As shares of the budget. Times are those that the search expected from the table.',
     columns: ['Budget', 'Base network', 'Before the repair', 'Result'],
     rows: costs.map(({ unit, profile, budget, base, unrepaired, value }) => [
       amount(budget, unit) + (profile ? ` on ${profile}` : ''),
@@ -74,9 +74,12 @@ function taskFinding(tasks: NonNullable<Result['tasks']>): Finding {
     note: 'Each has its model and report in the folder of its name. The budgets above show the tightest task, and the size the largest.',
     columns: ['Task', 'On its test split', 'Latency', 'MACs', 'Budget'],
     rows: tasks.map((task) => {
-      const times = task.targets.map(({ measuredMs, predictedMs }) =>
-        measuredMs ? formatMs(measuredMs) : predictedMs ? `${formatMs(predictedMs)}, predicted` : 'unknown',
-      );
+      const times = task.targets.map(({ measuredMs, predictedMs, budgetMs }) => {
+        const ms = measuredMs ?? predictedMs;
+        if (ms === null) return 'unknown';
+        const share = budgetMs === null ? '' : `, ${formatPercent(ms / budgetMs)} of its budget`;
+        return `${formatMs(ms)}${measuredMs === null ? ' predicted' : ''}${share}`;
+      });
       return [
         task.name,
         headlineScore(task),

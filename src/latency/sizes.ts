@@ -14,7 +14,7 @@ import { AT_OTHER_SIZES } from './table.js';
 const NETWORKS = 90;
 /** A search keeps to multiples of 4, unless `--width-step` says otherwise. */
 const WIDTH_STEPS = [4, 4, 4, 1, 4, 8];
-/** The spread of a size's logarithm around the base: as most searches end, and as far as any can. */
+/** The spread of a size's logarithm around the base: where most searches end, and where the furthest do. */
 const SPREADS = { usual: 0.35, wide: 0.9 };
 /** Of the blocks, those that keep the input's resolution. */
 const PLAIN_SHARE = 0.4;

@@ -5,6 +5,7 @@ import { MOST_CLASSES, MOST_IMAGE_VALUES } from '../data/limits.js';
 import { loadDataset } from '../data/load.js';
 import { formatShape, sameShape } from '../graph/ops.js';
 import type { Problem } from '../spaces/blocks.js';
+import { spaceFlag } from '../spaces/load.js';
 import { InputError } from '../support/errors.js';
 import { product } from '../support/numbers.js';
 import type { OnProgress } from '../support/progress.js';
@@ -103,4 +104,9 @@ export async function problemOf(
     dense: isInpainting || (options.task && options.task === 'dense'),
     regression: options.task === 'regression' || undefined,
   };
+}
+
+/** The flags that name a space and its problem without the data, for a command that a message suggests. */
+export function problemFlags(space: string, { input, classes, dense }: Problem): string {
+  return `${spaceFlag(space)} --input ${formatShape(input)} --classes ${classes}${dense ? ' --task dense' : ''}`;
 }

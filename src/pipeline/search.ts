@@ -1,17 +1,16 @@
-import { channelsOf } from '../graph/channels.js';
 import { deriveGraph, describeAssignment } from '../graph/derive.js';
 import type { Graph } from '../graph/ir.js';
-import { formatShape } from '../graph/ops.js';
 import { allowed } from '../graph/survivors.js';
 import { checkSeams } from '../latency/seams.js';
 import { widthSurvey } from '../latency/surveys.js';
 import { countedCost, extremeMember } from '../search/cost.js';
 import { supernetWeights } from '../search/initialise.js';
-import { type StrategyName } from '../search/registry.js';
+import type { StrategyName } from '../search/registry.js';
 import type { Problem } from '../spaces/blocks.js';
-import { loadSpace, spaceFlag } from '../spaces/load.js';
+import { loadSpace } from '../spaces/load.js';
 import {
   buildSpace,
+  masksWithout,
   plainMember,
   SPACE_NAMES,
   spaceOf,
@@ -19,7 +18,6 @@ import {
   type Space,
 } from '../spaces/registry.js';
 import { InputError } from '../support/errors.js';
-import { range } from '../support/numbers.js';
 import { ignoreProgress } from '../support/progress.js';
 import type { RunResult } from './deliver.js';
 import { searchSizes } from './dnarch/search.js';
@@ -29,7 +27,7 @@ import { interleavedSearch } from './interleaved/search.js';
 import { hasSearch } from './learn.js';
 import type { Hooks } from './options.js';
 import { pair } from './pairing.js';
-import { dataFor, problemOfData } from './problem.js';
+import { dataFor, problemFlags, problemOfData } from './problem.js';
 import { checkSameSpace } from './resume.js';
 import { RunFolder } from './run-folder.js';
 import {
@@ -61,9 +59,7 @@ function heldMember(
   const { assignment, closed } = isPlain
     ? plainMember(space, problem)
     : { assignment: extremeMember(supernet, countedCost(supernet, 'macs'), 'most'), closed: [] };
-  const masks = channelsOf(supernet).groups.map((group) =>
-    closed.some((prefix) => group.name.startsWith(prefix)) ? [] : range(group.size),
-  );
+  const masks = masksWithout(supernet, closed);
   return {
     graph: deriveGraph(supernet, assignment, allowed(supernet, assignment, masks)),
     choices: describeAssignment(supernet, assignment),
@@ -103,7 +99,7 @@ async function searchIn(request: SearchRequest): Promise<RunResult> {
   const subject = {
     graph: supernet,
     isSpace: true,
-    flags: `${spaceFlag(options.space)} --input ${formatShape(problem.input)} --classes ${problem.classes}${problem.dense ? ' --task dense' : ''}`,
+    flags: problemFlags(options.space, problem),
     survey: isCut ? (batch: number) => widthSurvey(space, problem, batch) : undefined,
   };
   const wanted = wishesOf(run, subject, { ...options, budget }, given, true);

@@ -242,3 +242,10 @@ export function plainMember(source: SpaceSource, problem: Partial<Problem> = {})
     closed: [...new Set(prefixes)],
   };
 }
+
+/** Masks that keep every channel, except those of the `closed` operators. */
+export function masksWithout(supernet: Graph, closed: PlainMember['closed']): Masks {
+  return channelsOf(supernet).groups.map((group) =>
+    closed.some((prefix) => group.name.startsWith(prefix)) ? [] : range(group.size),
+  );
+}

@@ -1,7 +1,6 @@
 /** `--strategy dnarch`: learns the kernel sizes, resolutions, widths and depth of the space `ccnn`. */
 import { readArchitecture, type Architecture } from '../../graph/architecture.js';
 import { countsOf, initialSizes, MEASURES, type Extent, type Measure } from '../../graph/extents.js';
-import { formatShape } from '../../graph/ops.js';
 import type { SizedSpace } from '../../graph/sized.js';
 import { predict } from '../../latency/predict.js';
 import { LONGEST_RESAMPLED } from '../../latency/sizes.js';
@@ -15,7 +14,7 @@ import type { Checkpoint } from '../checkpoint.js';
 import { deliver, type RunResult } from '../deliver.js';
 import { graphOfRun } from '../fit.js';
 import { saveTables, wishesOf, withTables } from '../goals.js';
-import { dataFor, problemOfData } from '../problem.js';
+import { dataFor, problemFlags, problemOfData } from '../problem.js';
 import { searchOptions, type SearchRequest } from '../search-options.js';
 import { prepareTraining } from '../training.js';
 import type { Goal } from '../verdict.js';
@@ -115,7 +114,7 @@ export async function searchSizes(request: SearchRequest): Promise<RunResult> {
   const subject = {
     graph: ccnn(problem),
     isSpace: true,
-    flags: `--space ${SPACE} --input ${formatShape(problem.input)} --classes ${problem.classes}${problem.dense ? ' --task dense' : ''}`,
+    flags: problemFlags(SPACE, problem),
     survey: (batch: number) => widthSurvey(SPACE, problem, batch),
   };
   const { wishes, counts } = wishesOf(run, subject, options, given, true);

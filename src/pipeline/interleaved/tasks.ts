@@ -5,13 +5,13 @@ import { TASKS, type MaskName, type TaskName } from '../../data/form.js';
 import type { Graph } from '../../graph/ir.js';
 import { formatShape, sameShape } from '../../graph/ops.js';
 import { checkSeams } from '../../latency/seams.js';
-import { loadSpace, spaceFlag } from '../../spaces/load.js';
+import { loadSpace } from '../../spaces/load.js';
 import { buildSpace } from '../../spaces/registry.js';
 import { InputError } from '../../support/errors.js';
 import { suggestion } from '../../support/suggest.js';
 import { quoted } from '../../support/text.js';
 import { taskOf, type Task } from '../../train/task.js';
-import { dataFor, problemOfData } from '../problem.js';
+import { dataFor, problemFlags, problemOfData } from '../problem.js';
 import type { SearchRequest } from '../search-options.js';
 import type { Subject } from '../tables.js';
 import { isTaskName, parseTask, type TaskEntry } from './task-list.js';
@@ -85,7 +85,7 @@ export async function loadTasks({ options, onProgress }: SearchRequest): Promise
       const problem = problemOfData(data, options);
       const graph = buildSpace(space, problem);
       checkSeams(space, graph);
-      const flags = `${spaceFlag(options.space)} --input ${formatShape(problem.input)} --classes ${problem.classes}${problem.dense ? ' --task dense' : ''}`;
+      const flags = problemFlags(options.space, problem);
       tasks.push({ name, source, data, task: taskOf(data), graph, subject: { graph, isSpace: true, flags } });
     } catch (error) {
       throw inTask(name, error);

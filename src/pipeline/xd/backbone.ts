@@ -1,14 +1,12 @@
 /** The network that `--strategy xd` starts from, and its data. */
 import type { Architecture } from '../../graph/architecture.js';
-import { channelsOf } from '../../graph/channels.js';
 import { deriveGraph, describeAssignment } from '../../graph/derive.js';
 import { allowed } from '../../graph/survivors.js';
 import { withoutXd } from '../../search/xd.js';
 import type { Problem } from '../../spaces/blocks.js';
 import { loadSpace } from '../../spaces/load.js';
-import { buildSpace, plainMember, type Space } from '../../spaces/registry.js';
+import { buildSpace, masksWithout, plainMember, type Space } from '../../spaces/registry.js';
 import { InputError } from '../../support/errors.js';
-import { range } from '../../support/numbers.js';
 import { taskOf } from '../../train/task.js';
 import { dataFor, problemOfData } from '../problem.js';
 import type { SearchRequest } from '../search-options.js';
@@ -18,9 +16,7 @@ const OF_A_BACKBONE = ['shape', 'mean', 'std', 'bgr'] as const;
 
 function plainOf(space: Space, problem: Problem): Architecture {
   const [supernet, { assignment, closed }] = [buildSpace(space, problem), plainMember(space, problem)];
-  const masks = channelsOf(supernet).groups.map((group) =>
-    closed.some((prefix) => group.name.startsWith(prefix)) ? [] : range(group.size),
-  );
+  const masks = masksWithout(supernet, closed);
   return {
     graph: deriveGraph(
       supernet,

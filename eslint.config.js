@@ -13,6 +13,8 @@ const LAYERS = [
   ['search'],
   ['report'],
   ['pipeline'],
+  ['fleet'],
+  ['sweep'],
   ['cli'],
 ];
 const TFJS_USERS = ['backend', 'train', 'search'];

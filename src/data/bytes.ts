@@ -7,6 +7,7 @@ import { crc32, createGunzip, createInflateRaw } from 'node:zlib';
 import { InputError, messageOf } from '../support/errors.js';
 import { causeOf, checkNotLfsPointer } from '../support/files.js';
 import { ignoreProgress, type OnProgress } from '../support/progress.js';
+import { checkAllowed } from './confinement.js';
 import { checkUnpackedSize } from './limits.js';
 
 /** A file, or a member of an archive. */
@@ -47,7 +48,7 @@ async function headOf(path: string): Promise<{ head: Buffer; length: number }> {
 
 /** Tells gzip by the content: browsers unpack downloads and keep the `.gz` in the name. */
 export async function regionOf(path: string): Promise<Region & { head: Buffer }> {
-  const { head, length } = await headOf(path);
+  const { head, length } = await headOf(checkAllowed(path));
   if (length === 0) throw unusable(path, 'it is empty');
   checkNotLfsPointer(head, path);
   const isGzip = head[0] === 0x1f && head[1] === 0x8b && head[2] === 8;

@@ -5,6 +5,7 @@ import { readText } from '../support/files.js';
 import { product, range } from '../support/numbers.js';
 import type { OnProgress } from '../support/progress.js';
 import { blocksOf, regionOf, unusable } from './bytes.js';
+import { checkAllowed } from './confinement.js';
 import type { Files } from './listing.js';
 import type { Part } from './part.js';
 import type { PartsJob } from './parts.js';
@@ -19,6 +20,8 @@ const VERSIONS = [
 ];
 
 type Version = (typeof VERSIONS)[number];
+
+export const CIFAR_NAME_LISTS = VERSIONS.map(({ names }) => names);
 
 export function isCifarFile(name: string): boolean {
   return VERSIONS.some(({ train, test }) => train.test(name) || test.test(name));
@@ -99,7 +102,9 @@ export function cifarJob({ path: folder, files }: Files): PartsJob {
         });
       const parts: Part[] = [];
       for (const { path, split } of batches) parts.push(await partOf(path, split, version, onProgress));
-      const text = files.includes(version.names) ? readText(namesPath, 'list of class names').trim() : '';
+      const text = files.includes(version.names)
+        ? readText(checkAllowed(namesPath), 'list of class names').trim()
+        : '';
       return { parts, classNames: text ? text.split(/\s*[\r\n]\s*/) : undefined, labelAdvice: '' };
     },
   };

@@ -8,6 +8,7 @@ import { LABEL_ADVICE, pixelPart, type PixelTable } from './csv-pixels.js';
 import type { Dataset, LoadOptions } from './dataset.js';
 import { readImageFiles } from './image-files.js';
 import { warnUnlabelled } from './labels.js';
+import type { Layout } from './layout.js';
 import type { Contents } from './part.js';
 import { readParts } from './parts.js';
 import { SPLITS, splitNamedIn, type Split } from './splits.js';
@@ -35,15 +36,16 @@ async function pixelContents(
   return { parts, labelAdvice: LABEL_ADVICE };
 }
 
-export async function readCsv(source: string, paths: string[], options: LoadOptions): Promise<Dataset> {
+/** Gives nothing where the tables hold pixels. */
+async function listedLayout(
+  source: string,
+  paths: string[],
+  options: LoadOptions,
+): Promise<Layout | undefined> {
   const { onProgress = ignoreProgress } = options;
   const sources = sourcesOf(paths);
   const [[first]] = sources;
-  if (!listIn(await openTable(first, ignoreProgress), 'train'))
-    return readParts(
-      { source, files: paths, open: (report) => pixelContents(sources, options, report) },
-      options,
-    );
+  if (!listIn(await openTable(first, ignoreProgress), 'train')) return undefined;
   const lists: List[] = [];
   for (const [path, split] of sources) {
     const table = await openTable(path, onProgress);
@@ -52,5 +54,20 @@ export async function readCsv(source: string, paths: string[], options: LoadOpti
     else if (table.sample[0].cells.length === 1) warnUnlabelled(split, source, onProgress);
     else throw new InputError(`${first} lists image files, but ${path} names none that can be found.`);
   }
-  return readImageFiles(source, await layoutOfLists(source, lists, options), options);
+  return layoutOfLists(source, lists, options);
+}
+
+/** The image files that the tables name, if they are lists. */
+export async function listedImages(source: string, paths: string[]): Promise<string[]> {
+  const layout = await listedLayout(source, paths, { unlabelled: true });
+  return SPLITS.flatMap((split) => layout?.[split] ?? []).map(({ path }) => path);
+}
+
+export async function readCsv(source: string, paths: string[], options: LoadOptions): Promise<Dataset> {
+  const layout = await listedLayout(source, paths, options);
+  if (layout) return readImageFiles(source, layout, options);
+  return readParts(
+    { source, files: paths, open: (report) => pixelContents(sourcesOf(paths), options, report) },
+    options,
+  );
 }

@@ -3,6 +3,7 @@ import { statSync } from 'node:fs';
 import { basename, dirname, isAbsolute, join } from 'node:path';
 import { InputError, listSome } from '../support/errors.js';
 import { ifPossible } from './cache-folder.js';
+import { checkAllowed, isAllowed } from './confinement.js';
 import { isImageName } from './csv-cells.js';
 import { listLevel } from './listing.js';
 import { splitNamedIn, type Split } from './splits.js';
@@ -14,6 +15,7 @@ const MOST_FOLDERS_TRIED = 50;
 export type Locator = (cell: string) => string;
 
 function isFile(path: string): boolean {
+  checkAllowed(path);
   return ifPossible(() => statSync(path, { throwIfNoEntry: false })?.isFile()) ?? false;
 }
 
@@ -49,7 +51,7 @@ export function locatorFor(
   // An archive that is unpacked into a folder of its name gives train/train/.
   const found = subfolders
     .flatMap((name) => [name, join(name, name)])
-    .filter((name) => hasAny(join(own, name)));
+    .filter((name) => isAllowed(join(own, name)) && hasAny(join(own, name)));
   const named = found.filter((name) => splitNamedIn(name) === split);
   const best = named.length > 0 ? named : found;
   if (best.length > 1) {

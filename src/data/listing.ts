@@ -3,6 +3,7 @@ import { readdirSync, realpathSync, statSync, type Dirent } from 'node:fs';
 import { basename, join } from 'node:path';
 import { InputError } from '../support/errors.js';
 import { causeOf } from '../support/files.js';
+import { checkAllowed } from './confinement.js';
 import { kindOfFile } from './file-kinds.js';
 import { checkCount } from './limits.js';
 
@@ -61,6 +62,7 @@ function inFolder<T>(path: string, read: () => T): T {
 
 /** The names in one folder, without looking into its subfolders. */
 export function listLevel(path: string): Files & { subfolders: string[] } {
+  checkAllowed(path);
   const entries = inFolder(path, () => readdirSync(path, { withFileTypes: true }));
   const level = { path, files: [] as string[], subfolders: [] as string[] };
   for (const entry of sortedByName(entries, ({ name }) => name)) {
@@ -90,6 +92,7 @@ export function listFolder(root: string): Listing {
     const { files, subfolders } = listLevel(path);
     checkCount((entries += files.length + subfolders.length), root, 'files');
     const folders = subfolders.flatMap((name) => list(join(path, name), [...ancestors, real]));
+    for (const name of files) checkAllowed(join(path, name));
     const kinds = files.map((name) => kindOfFile(path, name));
     const [images, unknown] = ['image', 'unknown'].map((kind) => files.filter((_, at) => kinds[at] === kind));
     return [{ path, name: basename(path).normalize(), files, folders, images, unknown }];

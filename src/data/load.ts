@@ -3,10 +3,11 @@ import { existsSync } from 'node:fs';
 import { basename, dirname, join } from 'node:path';
 import { formatShape } from '../graph/ops.js';
 import { InputError, listSome } from '../support/errors.js';
-import { isFolder, packagePath } from '../support/files.js';
+import { isFolder } from '../support/files.js';
 import { regionOf } from './bytes.js';
 import { checkNotPickled, cifarJob, isCifarFile } from './cifar.js';
 import { companionsOf, csvFilesIn, numpyFilesIn, tablesIn } from './companions.js';
+import { checkAllowed } from './confinement.js';
 import { CSV } from './csv.js';
 import { readCsv } from './csv-data.js';
 import type { Dataset, LoadOptions } from './dataset.js';
@@ -16,6 +17,7 @@ import { readImageFiles } from './image-files.js';
 import { forInpainting } from './inpainting.js';
 import { isSortedIntoClasses, layoutOf } from './layout.js';
 import { imagesUnder, listFolder, listLevel, unknownUnder, type Listing } from './listing.js';
+import { isUrl, SAMPLE } from './names.js';
 import { NUMPY } from './numpy-data.js';
 import { readNumpy } from './numpy-task.js';
 import { readParts } from './parts.js';
@@ -56,7 +58,7 @@ function noteFiles(files: string[], { onProgress }: LoadOptions): string[] {
 }
 
 /** The folder, and the folders that an archive or torchvision wraps around the files. */
-function levelsOf(listing: Listing): Listing[] {
+export function levelsOf(listing: Listing): Listing[] {
   return [listing, ...(listing.folders.length === 1 ? levelsOf(listing.folders[0]) : [])];
 }
 
@@ -139,10 +141,12 @@ function holdsArrays(path: string): boolean {
 }
 
 /** Reads data in any of the formats, or the bundled sample of Fashion-MNIST. */
-export async function loadDataset(
-  path = packagePath('data/fashion-mnist-sample'),
-  options: LoadOptions = {},
-): Promise<Dataset> {
+export async function loadDataset(path = SAMPLE, options: LoadOptions = {}): Promise<Dataset> {
+  if (isUrl(path))
+    throw new InputError(
+      'The data is a URL, which only a training worker fetches. Download it, and name its path.',
+    );
+  checkAllowed(path);
   if (options.shape && options.shape.length !== 3) {
     throw new InputError(
       `Images are channels x height x width, and cannot feed an input of ${formatShape(options.shape)}.`,

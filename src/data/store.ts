@@ -8,6 +8,7 @@ import { InputError } from '../support/errors.js';
 import type { OnProgress } from '../support/progress.js';
 import { EntryWriter, openEntry, type Stored } from './cache-file.js';
 import { CacheError, claim, dataCacheFolder, ifPossible, makeRoom, setting, sweep } from './cache-folder.js';
+import { checkAllowed } from './confinement.js';
 import { formatBytes } from './limits.js';
 import { Packer, picturesOf } from './pictures.js';
 import type { Picture } from './resize.js';
@@ -56,6 +57,7 @@ export function cacheStem({ source, variant }: Pick<Job<unknown>, 'source' | 'va
 async function fingerprintOf({ source, files }: Job<unknown>, onProgress: OnProgress): Promise<string> {
   const hash = createHash('sha256').update(`${DECODING_VERSION}`);
   for (const [index, path] of files.entries()) {
+    checkAllowed(path);
     const stats = ifPossible(() => statSync(path));
     hash.update(`\0${relative(source, path)}\0${stats?.size} ${stats?.mtimeMs} ${stats?.ctimeMs}`);
     const done = index + 1;

@@ -26,7 +26,7 @@ export interface SearchTask {
   subject: Subject;
 }
 
-function checkEntries(entries: TaskEntry[]): void {
+export function checkEntries(entries: TaskEntry[]): void {
   if (entries.length < 2)
     throw new InputError(
       'interleaved needs two or more tasks. Give --tasks once for each, as in --tasks digits=my-digits --tasks letters=my-letters.',

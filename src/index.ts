@@ -1,14 +1,14 @@
 /** The public API: one function for each command, the types of its options and results, and its errors. */
+import { measure as time, profileDevice as profile, prune as cut, search as find } from './fleet/commands.js';
+import { listWorkers as roll } from './fleet/status.js';
+import { worker as serve } from './fleet/worker.js';
 import { describeChannels as channels } from './pipeline/channels.js';
 import { doctor as diagnose } from './pipeline/doctor.js';
 import { estimate as predict } from './pipeline/estimate.js';
 import { exportModel as bundle } from './pipeline/export.js';
-import { measure as time } from './pipeline/measure.js';
-import { profileDevice as profile } from './pipeline/profile-device.js';
-import { prune as cut } from './pipeline/prune.js';
+import { fingerprint as identify } from './pipeline/fingerprint.js';
 import { report as page } from './pipeline/report.js';
 import { sample as draw } from './pipeline/sample.js';
-import { search as find } from './pipeline/search.js';
 import { describeTable as table } from './pipeline/table.js';
 import { train as fit } from './pipeline/train.js';
 import { abortable } from './support/call.js';
@@ -37,12 +37,21 @@ export const exportModel = abortable(bundle);
 export const report = abortable(page);
 /** Finds which providers and training backends work here. */
 export const doctor = abortable(diagnose);
+/** Serves a queue with measurements or trainings, until its signal is aborted. */
+export const worker = abortable(serve);
+/** Lists the workers of a queue, and the jobs that wait. */
+export const listWorkers = abortable(roll);
+/** Gives what identifies each data set, wherever its files lie. */
+export const fingerprint = abortable(identify);
 
+export type { FleetStatus, ListWorkersOptions } from './fleet/status.js';
+export type { WorkerOptions } from './fleet/worker.js';
 export type { ChannelsOptions, ChannelsSummary } from './pipeline/channels.js';
 export type { RunResult } from './pipeline/deliver.js';
 export type { Diagnosis, DoctorOptions } from './pipeline/doctor.js';
 export type { Estimate, EstimateOptions } from './pipeline/estimate.js';
 export type { ExportOptions, ExportResult } from './pipeline/export.js';
+export type { Fingerprint, FingerprintOptions } from './pipeline/fingerprint.js';
 export type { Measurement, MeasureOptions } from './pipeline/measure.js';
 export type { Hooks } from './pipeline/options.js';
 export type { ProfileDeviceOptions, ProfileDeviceResult } from './pipeline/profile-device.js';

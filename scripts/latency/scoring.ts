@@ -2,7 +2,7 @@
 import { accuracyOf, fitLine } from '../../src/latency/calibrate.js';
 import { distinct, kernelsOfFlow } from '../../src/latency/kernels.js';
 import { isolated, macsOf, neededContents } from '../../src/latency/probe.js';
-import { KERNEL_EFFORT, Stopwatch } from '../../src/latency/stopwatch.js';
+import { KERNEL_EFFORT, startStopwatch } from '../../src/latency/stopwatch.js';
 import type { Table } from '../../src/latency/table.js';
 import { timeWhenQuiet } from '../../src/latency/verify.js';
 import { FreeDimensions } from '../../src/onnx/inputs.js';
@@ -61,7 +61,7 @@ async function isolatedSums(table: Table, subjects: Subjects): Promise<number[]>
   );
   const times = new Map<string, number>();
   await withTarget(table.profile, async (target) => {
-    const stopwatch = await Stopwatch.start(target);
+    const stopwatch = await startStopwatch(target);
     const groups = stopwatch.readAll(
       distinct(kernels.flat()),
       (kernel) => ({ model: isolated(kernel), copies: 1 }),

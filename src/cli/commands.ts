@@ -1,4 +1,5 @@
 import type { z } from 'zod';
+import type { Fingerprint } from '../pipeline/fingerprint.js';
 import type { Measurement } from '../pipeline/measure.js';
 import type { Hooks } from '../pipeline/options.js';
 import type { ProfileDeviceResult } from '../pipeline/profile-device.js';
@@ -8,6 +9,7 @@ import { showDiagnosis } from './show-doctor.js';
 import { showExport } from './show-export.js';
 import { showReport } from './show-report.js';
 import { showRun } from './show-run.js';
+import { showWorkers } from './show-workers.js';
 
 export interface Action<Result = unknown> {
   schema: z.ZodObject;
@@ -50,11 +52,12 @@ export const COMMANDS: Command[] = [
     examples: [
       'profile-device --profile wasm --data my-images --out device.json',
       'profile-device --model model.onnx --prunable --out device.json',
+      'profile-device --queue redis://hub --device pi --out pi.json',
       'profile-device --serve --space common --out browser.json',
     ],
     afterStop: 'Any kernels that were measured are in the table. Run the same command to go on.',
     load: () =>
-      import('../pipeline/profile-device.js').then((m) => ({
+      import('../fleet/measuring.js').then((m) => ({
         schema: m.profileDeviceOptions,
         run: m.profileDevice,
       })),
@@ -84,7 +87,7 @@ export const COMMANDS: Command[] = [
       'trimtab measure model.onnx --profile wasm',
       'trimtab measure model.onnx --shape input=1x3x320x320 --json',
     ],
-    load: () => import('../pipeline/measure.js').then((m) => ({ schema: m.measureOptions, run: m.measure })),
+    load: () => import('../fleet/measuring.js').then((m) => ({ schema: m.measureOptions, run: m.measure })),
     show: showMeasurements,
     hasFailures: (measurements: Measurement[]) => measurements.some(({ error }) => error),
   },
@@ -103,9 +106,10 @@ export const COMMANDS: Command[] = [
       'trimtab search --data my-images --table device.json --budget 2ms',
       'trimtab search --data my-images --space my-space.yaml',
       'trimtab search --data signals.npz --strategy dnarch --budget 60%',
+      'trimtab search --data my-images --queue redis://hub --device pi --budget 2ms',
       'trimtab search --out run --resume',
     ],
-    load: () => import('../pipeline/search.js').then((m) => ({ schema: m.searchOptions, run: m.search })),
+    load: () => import('../fleet/commands.js').then((m) => ({ schema: m.searchOptions, run: m.search })),
     ...RUN,
   },
   {
@@ -115,7 +119,7 @@ export const COMMANDS: Command[] = [
       'trimtab prune model.onnx --data my-images --budget 60%',
       'trimtab prune model.onnx --data my-images --mean 0.5 --std 0.25 --no-labels',
     ],
-    load: () => import('../pipeline/prune.js').then((m) => ({ schema: m.pruneOptions, run: m.prune })),
+    load: () => import('../fleet/commands.js').then((m) => ({ schema: m.pruneOptions, run: m.prune })),
     ...RUN,
   },
   {
@@ -155,6 +159,35 @@ export const COMMANDS: Command[] = [
     examples: ['trimtab report run', 'trimtab report device.json --out device.html'],
     load: () => import('../pipeline/report.js').then((m) => ({ schema: m.reportOptions, run: m.report })),
     show: showReport,
+  },
+  {
+    usage: 'worker',
+    summary: "Serve a queue: measure as one of a fleet's devices, or train",
+    examples: [
+      'trimtab worker --queue redis://hub --device pi',
+      'trimtab worker --queue redis://hub --train --data-dir datasets',
+    ],
+    load: () => import('../fleet/worker.js').then((m) => ({ schema: m.workerOptions, run: m.worker })),
+    show: () => '',
+  },
+  {
+    usage: 'workers',
+    summary: 'Show the workers of a queue, their progress, and the jobs that wait',
+    examples: ['trimtab workers --queue redis://hub'],
+    load: () =>
+      import('../fleet/status.js').then((m) => ({ schema: m.listWorkersOptions, run: m.listWorkers })),
+    show: showWorkers,
+  },
+  {
+    usage: 'fingerprint [data..]',
+    summary: "Print what identifies a data set, to check a training worker's copy by",
+    examples: ['trimtab fingerprint my-images'],
+    load: () =>
+      import('../pipeline/fingerprint.js').then((m) => ({
+        schema: m.fingerprintOptions,
+        run: m.fingerprint,
+      })),
+    show: (all: Fingerprint[]) => all.map(({ fingerprint, data }) => `${fingerprint}  ${data}`).join('\n'),
   },
   {
     usage: 'doctor',

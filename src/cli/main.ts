@@ -5,6 +5,7 @@ import { DivergenceError, InputError, messageOf } from '../support/errors.js';
 import { packagePath } from '../support/files.js';
 import { readJson } from '../support/formats.js';
 import type { ProgressEvent } from '../support/progress.js';
+import { scrubbed } from '../support/secrets.js';
 import { nearest, suggestion } from '../support/suggest.js';
 import { coloured } from './colour.js';
 import { COMMANDS, nameOf, type Action, type Command } from './commands.js';
@@ -135,6 +136,8 @@ async function dispatch(args: string[]): Promise<number> {
 export async function main(args: string[]): Promise<number> {
   // A reader such as `head` may leave early, which must not cost a run its result.
   for (const stream of [process.stdout, process.stderr]) stream.on('error', () => {});
+  // Other users of the machine can list its command lines.
+  if (args.some((arg) => scrubbed(arg) !== arg)) process.title = scrubbed(['trimtab', ...args].join(' '));
   try {
     return await dispatch(args);
   } catch (error) {
@@ -147,7 +150,9 @@ export async function main(args: string[]): Promise<number> {
     const isExpected = error instanceof InputError || error instanceof DivergenceError;
     const trace =
       !isExpected && process.env.TRIMTAB_DEBUG && error instanceof Error ? error.stack : undefined;
-    process.stderr.write(`${coloured(process.stderr, 'red', 'Error:')} ${trace ?? messageOf(error)}\n`);
+    process.stderr.write(
+      `${coloured(process.stderr, 'red', 'Error:')} ${scrubbed(trace ?? messageOf(error))}\n`,
+    );
     return error instanceof InputError ? EXIT.badInput : EXIT.failed;
   }
 }

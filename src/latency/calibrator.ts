@@ -1,6 +1,7 @@
 /** Times the whole networks of a calibration. */
 import type { Network } from '../graph/ir.js';
 import { countMacs } from '../graph/shapes.js';
+import type { Reading, Stopwatch, Trial } from '../runtime/readings.js';
 import { inPrecision, runnableGraph } from '../runtime/runnable.js';
 import { sum } from '../support/numbers.js';
 import type { OnProgress } from '../support/progress.js';
@@ -10,7 +11,7 @@ import { flowOf, kernelsOfFlow } from './kernels.js';
 import { fetchTimes } from './memory.js';
 import { callMsOf } from './overheads.js';
 import { countDispatches, Predictor } from './predict.js';
-import { NETWORK_EFFORT, type Reading, type Stopwatch, type Trial } from './stopwatch.js';
+import { NETWORK_EFFORT, reporter } from './stopwatch.js';
 import { storedMs, type Calibration, type Table } from './table.js';
 
 const AT_A_TIME = 4;
@@ -73,7 +74,7 @@ export class Calibrator {
         !reading || (!(reading instanceof Error) && stopwatch.isQuiet && stopwatch.wasDisturbed(reading))
       );
     });
-    await this.time(open, stopwatch.reporter(stage, open.length, onProgress));
+    await this.time(open, reporter(stopwatch, stage, open.length, onProgress));
 
     const predictor = new Predictor(this.table);
     const [fitted, heldOut] = [plan.toFit, plan.toValidate].map((set) =>

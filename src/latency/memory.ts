@@ -5,12 +5,13 @@
 import { GraphBuilder } from '../graph/builder.js';
 import { deriveGraph } from '../graph/derive.js';
 import { byteSize } from '../onnx/types.js';
+import type { Stopwatch, Trial } from '../runtime/readings.js';
 import { runnableGraph, type Runnable } from '../runtime/runnable.js';
 import { along, range, sum } from '../support/numbers.js';
 import type { OnProgress } from '../support/progress.js';
 import type { Kernel } from './kernels.js';
 import { lanesFor } from './probe.js';
-import { NETWORK_EFFORT, type Stopwatch, type Trial } from './stopwatch.js';
+import { NETWORK_EFFORT, reporter } from './stopwatch.js';
 import { storedMs, type Table } from './table.js';
 
 const WIDTH = 256;
@@ -40,7 +41,7 @@ export async function measureMemory(
     twin: stream(0),
     copies: (layers * LAYER_BYTES) / MB,
   });
-  const report = stopwatch.reporter('Timing memory', LAYERS.length, onProgress);
+  const report = reporter(stopwatch, 'Timing memory', LAYERS.length, onProgress);
   const curve: Table['memory'] = [];
   for await (const group of stopwatch.readAll(LAYERS, trialOf, NETWORK_EFFORT, report)) {
     for (const [layers, reading] of group) {

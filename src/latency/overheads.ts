@@ -2,12 +2,13 @@
 import { headerOf, type Flow, type Value } from '../onnx/flow.js';
 import { byteSize } from '../onnx/types.js';
 import { IR_VERSION } from '../onnx/write.js';
+import type { Stopwatch, Trial } from '../runtime/readings.js';
 import type { Runnable } from '../runtime/runnable.js';
 import { orThrow } from '../support/errors.js';
 import { along, range, sum } from '../support/numbers.js';
 import type { OnProgress } from '../support/progress.js';
 import { Scaffold } from './scaffold.js';
-import { NETWORK_EFFORT, type Stopwatch, type Trial } from './stopwatch.js';
+import { NETWORK_EFFORT, reporter } from './stopwatch.js';
 import { storedMs, type Table } from './table.js';
 
 type Overheads = Pick<Table, 'referenceMs' | 'callMs' | 'dispatchMs' | 'transfers'>;
@@ -70,7 +71,7 @@ export async function measureOverheads(stopwatch: Stopwatch, onProgress: OnProgr
   const readings = await stopwatch.read(
     trials,
     NETWORK_EFFORT,
-    stopwatch.reporter('Timing calls and transfers', 1, onProgress),
+    reporter(stopwatch, 'Timing calls and transfers', 1, onProgress),
   );
   const referenceMs = storedMs(stopwatch.referenceMs);
   const [callMs, dispatchMs, ...moves] = readings.map((reading) =>

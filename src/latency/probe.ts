@@ -8,12 +8,12 @@
 import type { Flow } from '../onnx/flow.js';
 import { opOf, renamed, resultsOf } from '../onnx/nodes.js';
 import type { Profile } from '../runtime/profile.js';
+import type { Trial } from '../runtime/readings.js';
 import { inPrecision, type Runnable } from '../runtime/runnable.js';
 import { clamp, product, range, sum } from '../support/numbers.js';
 import { isFeatureMap, kernelsOfFlow, type Kernel } from './kernels.js';
 import { POINTWISE, VALUE_DEPENDENT, WEIGHTED } from './op-kinds.js';
 import { Scaffold } from './scaffold.js';
-import type { Trial } from './stopwatch.js';
 
 const MOST_LANES = 8;
 /** In MACs: well above the noise of a call. */

@@ -1,4 +1,5 @@
 import type { Graph } from '../graph/ir.js';
+import type { Stopwatch, Reading, Trial } from '../runtime/readings.js';
 import { DISTURBED } from '../runtime/rounds.js';
 import type { Target } from '../runtime/target.js';
 import { formatPercent, roundTo, sum } from '../support/numbers.js';
@@ -11,14 +12,7 @@ import { measureMemory } from './memory.js';
 import { measureOverheads } from './overheads.js';
 import { Predictor, spaceCosts } from './predict.js';
 import { KERNEL_PREFIX, kernelTrial } from './probe.js';
-import {
-  KERNEL_EFFORT,
-  MOST_IN_A_GROUP,
-  NETWORK_EFFORT,
-  Stopwatch,
-  type Reading,
-  type Trial,
-} from './stopwatch.js';
+import { KERNEL_EFFORT, MOST_IN_A_GROUP, NETWORK_EFFORT, reporter, startStopwatch } from './stopwatch.js';
 import { hasSurveyed, leastSure, remainingOf, type Survey } from './surveys.js';
 import { atSpeed, GENERAL, storedMs, type Table } from './table.js';
 import { checkSpeed } from './verify.js';
@@ -107,7 +101,7 @@ class Profiler {
   ): Promise<void> {
     if (total === 0) return;
     let finished = 0;
-    const reportAll = this.stopwatch.reporter(stage, total, this.onProgress);
+    const reportAll = reporter(this.stopwatch, stage, total, this.onProgress);
     const report = (done: number): void => reportAll(finished + done);
     const trialOf = (kernel: Kernel): Trial => kernelTrial(kernel, this.table.profile.precision);
     for (const batch of batches) {
@@ -172,7 +166,7 @@ export async function extendTable(
 ): Promise<Profiled> {
   const { graphs, surveys = [], save } = job;
   const { name, batch } = target.profile;
-  const stopwatch = await Stopwatch.start(target);
+  const stopwatch = await startStopwatch(target);
   if (job.table) await checkSpeed(stopwatch, job.table.referenceMs, job.force ?? false, onProgress);
   else if (job.usualMs) await stopwatch.waitFor(job.usualMs, NETWORK_EFFORT.patienceMs, onProgress);
   const table = structuredClone(job.table) ?? (await emptyTable(target, stopwatch, onProgress));

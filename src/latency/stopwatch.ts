@@ -2,42 +2,15 @@
  * A machine's speed drifts by a few percent, and drops by a third while a neighbour shares its core. So every
  * time that enters a table is taken relative to a reference model that runs just before and after it.
  */
+import type { Effort, Reading, Stopwatch, Trial } from '../runtime/readings.js';
 import { DISTURBED, inGroups, Loaded, warmUp } from '../runtime/rounds.js';
 import { runnableGraph, type Runnable } from '../runtime/runnable.js';
-import type { PlacedNode, Target } from '../runtime/target.js';
+import type { LocalTarget, PlacedNode, Target } from '../runtime/target.js';
 import { buildArchitecture } from '../spaces/registry.js';
 import { clamp, lazily, mean, median, range, sum } from '../support/numbers.js';
 import type { OnProgress } from '../support/progress.js';
 import { Random } from '../support/random.js';
 import { Pace } from './pace.js';
-
-/** Something to time: a model, less its twin, for each of the `copies` that it holds. */
-export interface Trial {
-  model: Runnable;
-  twin?: Runnable;
-  copies: number;
-}
-
-/** Times are multiples of the reference's. */
-export interface Reading {
-  /** One for each round that counted. */
-  samples: number[];
-  /** Their median, and its standard error. Noise can take what costs nothing below 0, which reads as 0. */
-  value: number;
-  error: number;
-  /** The reference's own time at those moments. */
-  referenceMs: number;
-  cpuFallback: PlacedNode[];
-}
-
-export interface Effort {
-  /** The share of the profile's rounds after which a precise reading may end. */
-  leastShare: number;
-  /** How long one disturbance is waited out. */
-  patienceMs: number;
-  /** How long all disturbances together are, beside a quarter of the quiet time. */
-  allPatienceMs: number;
-}
 
 /** The errors of kernels average out in a network, and a disturbed kernel can be timed again at the end. */
 export const KERNEL_EFFORT: Effort = { leastShare: 0.25, patienceMs: 10_000, allPatienceMs: 25_000 };
@@ -46,6 +19,7 @@ export const NETWORK_EFFORT: Effort = { leastShare: 0.5, patienceMs: 30_000, all
 
 /** A few seconds of work, which is all that an interruption loses. A slow device gets smaller groups. */
 export const MOST_IN_A_GROUP = 32;
+export const FEWEST_IN_A_GROUP = 4;
 const SLOW_REFERENCE_MS = 10;
 const DEFAULT_EFFORT_MS = 40;
 const FEWEST_ROUNDS = 3;
@@ -58,6 +32,11 @@ const ERROR_PER_DEVIATION = 1.86;
 /** Tables store its time, so it must never change. */
 export function referenceModel(): Runnable {
   return runnableGraph(buildArchitecture('reference-28'));
+}
+
+export function groupSizeAt(referenceMs: number): number {
+  const size = Math.round((MOST_IN_A_GROUP * SLOW_REFERENCE_MS) / referenceMs);
+  return clamp(size, FEWEST_IN_A_GROUP, MOST_IN_A_GROUP);
 }
 
 class Tally {
@@ -98,7 +77,7 @@ class Tally {
   }
 }
 
-export class Stopwatch {
+class LocalStopwatch implements Stopwatch {
   private readonly pace = new Pace();
   private readonly random = new Random('stopwatch');
   /** How long the machine has been disturbed without a break. */
@@ -107,12 +86,12 @@ export class Stopwatch {
   private waitedMs = 0;
 
   private constructor(
-    private readonly target: Target,
+    private readonly target: LocalTarget,
     private readonly reference: number,
   ) {}
 
-  static async start(target: Target): Promise<Stopwatch> {
-    const stopwatch = new Stopwatch(target, await target.load(referenceModel()));
+  static async start(target: LocalTarget): Promise<Stopwatch> {
+    const stopwatch = new LocalStopwatch(target, await target.load(referenceModel()));
     await warmUp(target, [stopwatch.reference]);
     stopwatch.pace.restart(await stopwatch.timeReference());
     return stopwatch;
@@ -129,7 +108,6 @@ export class Stopwatch {
     return (await this.target.time(range(rounds).fill(this.reference), 10 * sliceMs)).map(median);
   }
 
-  /** The reference's median time, over all the undisturbed moments so far. */
   get referenceMs(): number {
     return this.pace.usualMs;
   }
@@ -138,26 +116,10 @@ export class Stopwatch {
     return this.pace.currentMs <= DISTURBED * this.referenceMs;
   }
 
-  /** Starts a stage of progress, and returns the function that hears how much of it is done. */
-  reporter(stage: string, total: number, onProgress: OnProgress): (done: number) => void {
-    const report = (done: number): void =>
-      onProgress({
-        type: 'progress',
-        stage,
-        done,
-        total,
-        detail: this.isQuiet ? undefined : 'the machine is disturbed',
-      });
-    if (total > 0) report(0);
-    return report;
-  }
-
-  /** By what is known now of the machine's usual speed. */
   wasDisturbed({ referenceMs }: Reading): boolean {
     return referenceMs > DISTURBED * this.referenceMs;
   }
 
-  /** Times the reference until it is as fast as `usualMs` has it, or `patienceMs` have passed. */
   async waitFor(usualMs: number, patienceMs: number, onProgress: OnProgress): Promise<void> {
     const { rounds, sliceMs } = this.target.profile.effort;
     const attempts = this.scaled(patienceMs) / (rounds * Math.max(10 * sliceMs, this.referenceMs));
@@ -201,7 +163,6 @@ export class Stopwatch {
     }
   }
 
-  /** A reading of each trial, or the error that it met. `onShare` hears how much of the work is done. */
   async read(
     trials: Trial[],
     effort: Effort,
@@ -235,18 +196,13 @@ export class Stopwatch {
     );
   }
 
-  /** Reads any number of things, a group at a time. `onDone` hears how many are finished. */
   async *readAll<T>(
     things: T[],
     trialOf: (thing: T) => Trial,
     effort: Effort,
     onDone: (count: number) => void,
   ): AsyncGenerator<[T, Reading | Error][]> {
-    const most = clamp(
-      Math.round((MOST_IN_A_GROUP * SLOW_REFERENCE_MS) / this.referenceMs),
-      4,
-      MOST_IN_A_GROUP,
-    );
+    const most = groupSizeAt(this.referenceMs);
     let finished = 0;
     for (const trials of inGroups(lazily(things, trialOf), ({ model }) => model.bytes, most)) {
       const readings = await this.read(trials, effort, (share) => onDone(finished + share * trials.length));
@@ -254,4 +210,27 @@ export class Stopwatch {
       finished += trials.length;
     }
   }
+}
+
+export function startStopwatch(target: Target): Promise<Stopwatch> {
+  return target.isRemote ? target.startStopwatch() : LocalStopwatch.start(target);
+}
+
+/** Starts a stage of progress, and returns the function that hears how much of it is done. */
+export function reporter(
+  stopwatch: Stopwatch,
+  stage: string,
+  total: number,
+  onProgress: OnProgress,
+): (done: number) => void {
+  const report = (done: number): void =>
+    onProgress({
+      type: 'progress',
+      stage,
+      done,
+      total,
+      detail: stopwatch.isQuiet ? undefined : 'the machine is disturbed',
+    });
+  if (total > 0) report(0);
+  return report;
 }

@@ -1,11 +1,12 @@
 import { timeModels, type Timing } from '../runtime/measure.js';
+import type { Stopwatch } from '../runtime/readings.js';
 import { DISTURBED } from '../runtime/rounds.js';
 import type { Runnable } from '../runtime/runnable.js';
 import type { Target } from '../runtime/target.js';
 import { InputError } from '../support/errors.js';
 import { formatMs } from '../support/numbers.js';
 import type { OnProgress } from '../support/progress.js';
-import { KERNEL_EFFORT, referenceModel, type Stopwatch } from './stopwatch.js';
+import { KERNEL_EFFORT, referenceModel } from './stopwatch.js';
 import type { Table } from './table.js';
 
 /** How far the reference may lie from the table's time for it, and the machine still count as unchanged. */
@@ -13,7 +14,7 @@ export const USUAL_DRIFT = 0.03;
 /** About half a minute, which outlasts most spells of a neighbour. */
 const MOST_ATTEMPTS = 12;
 /** Neighbours and power settings slow one machine by up to about 2 times. */
-const ANOTHER_MACHINE = 2.5;
+export const ANOTHER_MACHINE = 2.5;
 
 /** Compares the machine with a table that is about to be extended. Two machines can describe themselves alike. */
 export async function checkSpeed(

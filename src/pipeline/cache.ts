@@ -14,9 +14,11 @@ import type { OnProgress } from '../support/progress.js';
 /** So that a machine which has become slower for good stops being waited for. */
 const SPEEDS_KEPT = 5;
 
-export function cachePath({ profile, device }: Target, subfolder = ''): string {
+export function cachePath(target: Target, subfolder = ''): string {
+  const { profile, device } = target;
+  // Devices of two names may describe themselves alike, and yet be set to different speeds.
   const digest = createHash('sha256')
-    .update(JSON.stringify([profile, describeDevice(device)]))
+    .update(JSON.stringify([profile, describeDevice(device), ...(target.isRemote ? [target.name] : [])]))
     .digest('hex');
   return join(cacheFolder(), subfolder, `${profile.provider}-${digest.slice(0, 12)}.json`);
 }

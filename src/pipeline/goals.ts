@@ -2,13 +2,14 @@
 import { hasSurveyed } from '../latency/surveys.js';
 import { writeTable } from '../latency/table.js';
 import type { Profile } from '../runtime/profile.js';
-import { withTarget } from '../runtime/target.js';
+import { withTarget, type Placed } from '../runtime/target.js';
 import { parseBudget, type Budget } from '../search/budget.js';
 import { InputError } from '../support/errors.js';
 import { range } from '../support/numbers.js';
 import type { OnProgress } from '../support/progress.js';
 import { isAtHand } from './reach.js';
 import type { RunFolder } from './run-folder.js';
+import { isRemote, placed, type FleetOptions } from './sites.js';
 import { completed, localTable, profileFor, tableOfRun, type Subject, type TableFile } from './tables.js';
 import type { Goal } from './verdict.js';
 
@@ -21,14 +22,15 @@ export interface Goals {
 
 /** A target as the options describe it. */
 export interface Wish {
-  profile: Profile;
+  profile: Placed;
   tableFile?: TableFile;
   budget?: Budget;
   /** The user named its table, so a share of it is a fixed time. */
   isPinned: boolean;
 }
 
-interface Options {
+interface Options extends FleetOptions {
+  device?: string[];
   table?: string[];
   profile?: string[];
   precision?: Profile['precision'];
@@ -44,8 +46,26 @@ function checkOnePrecision([{ profile: first }, ...others]: Wish[]): void {
   );
 }
 
+function countTargets({ table: tables = [], profile: profiles = [], device: devices = [] }: Options): number {
+  if (
+    tables.length > 0 &&
+    profiles.length > (devices.length > 1 ? 1 : 0) &&
+    tables.length !== profiles.length
+  ) {
+    throw new InputError(
+      `There are ${tables.length} of --table and ${profiles.length} of --profile. A table names its own profile: give a table for every target, or for none.`,
+    );
+  }
+  const count = tables.length || (profiles.length > 1 ? profiles.length : Math.max(1, devices.length));
+  if (devices.length <= 1 || devices.length === count) return count;
+  throw new InputError(
+    `There are ${devices.length} of --device and ${count} of ${tables.length > 0 ? '--table' : '--profile'}. Give one --device for all targets, or one for each.`,
+  );
+}
+
 /**
- * Tables, profiles and budgets of time pair up in their order, and a single such budget holds for every target.
+ * Tables, profiles, devices and budgets of time pair up in their order. A single device or budget holds for every
+ * target, and a single profile for every device.
  * `given` is what this call named, which for a resumed run is less than its `options`.
  */
 export function wishesOf(
@@ -55,15 +75,10 @@ export function wishesOf(
   given: { table?: unknown; profile?: unknown },
   needsTables: boolean,
 ): { wishes: Wish[]; counts: Budget[] } {
-  const { table: tables = [], profile: profiles = [] } = options;
+  const { table: tables = [], profile: profiles = [], device: devices = [] } = options;
   const budgets = (options.budget ?? []).map((text) => parseBudget(text)!);
   const times = budgets.filter(({ unit }) => unit === 'ms');
-  const count = Math.max(1, tables.length, profiles.length);
-  if (tables.length > 0 && profiles.length > 0 && tables.length !== profiles.length) {
-    throw new InputError(
-      `There are ${tables.length} of --table and ${profiles.length} of --profile. A table names its own profile: give a table for every target, or for none.`,
-    );
-  }
+  const count = countTargets(options);
   if (times.length > 1 && times.length !== count) {
     throw new InputError(
       `There are ${times.length} budgets of time and ${count} ${count === 1 ? 'target' : 'targets'}. Give one --budget for all targets, or one for each --table or --profile.`,
@@ -76,12 +91,13 @@ export function wishesOf(
       given: given.table || !run.checkpoint ? tables[index] : undefined,
       isNeeded: needsTables && budget !== undefined,
     });
+    const [named, device] = [profiles, devices].map((list) => list.at(index) ?? list.at(0));
     const profile = profileFor(
-      given.profile || !tableFile ? profiles.at(index) : undefined,
+      tableFile ? (given.profile ? named : undefined) : (named ?? (isRemote(device) ? 'cpu' : undefined)),
       tableFile,
       options.precision,
     );
-    return { profile, tableFile, budget, isPinned: tables.length > 0 };
+    return { profile: placed(profile, options, device), tableFile, budget, isPinned: tables.length > 0 };
   });
   checkOnePrecision(wishes);
   return { wishes, counts: budgets.filter(({ unit }) => unit !== 'ms') };

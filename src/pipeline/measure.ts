@@ -7,13 +7,14 @@ import { inPrecision, type Runnable } from '../runtime/runnable.js';
 import { InputError, listSome } from '../support/errors.js';
 import { ignoreProgress } from '../support/progress.js';
 import { models, parseOptions, precision, profile, shape, TARGETS, type Hooks } from './options.js';
-import { resolveTarget, serveOptions, withShownProgress } from './serve-options.js';
+import { deviceOptions, resolveTarget, serveOptions, withShownProgress } from './serve-options.js';
 
 export const measureOptions = z.strictObject({
   models,
   profile: profile.optional().describe(`Target: ${TARGETS} [default: cpu]`),
   precision,
   shape,
+  ...deviceOptions,
   ...serveOptions,
 });
 

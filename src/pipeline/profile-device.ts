@@ -40,7 +40,7 @@ import {
 } from './options.js';
 import { problemOf, problemOptions } from './problem.js';
 import { blocksToExtend, planLike } from './profile-like.js';
-import { resolveTarget, serveOptions, withShownProgress } from './serve-options.js';
+import { deviceOptions, resolveTarget, serveOptions, withShownProgress } from './serve-options.js';
 import { checkCsvPath, csv, summaryOf, writeCsv, type TableSummary } from './table.js';
 import { profileFor } from './tables.js';
 import { warnIfUntrusted, warnOfFallback } from './trust.js';
@@ -64,6 +64,7 @@ export const profileDeviceOptions = z.strictObject({
   out: path.describe('Table to write, or to extend'),
   csv,
   force: flag.default(false).describe('Extend the table even if the speed suggests another machine'),
+  ...deviceOptions,
   ...serveOptions,
 });
 
@@ -144,7 +145,8 @@ function targetFor(options: Options, existing: Origin | undefined): ReturnType<t
   );
 }
 
-function checkSameDevice({ out, serve }: Options, existing: Origin | undefined, { device }: Target): void {
+function checkSameDevice({ out, serve }: Options, existing: Origin | undefined, target: Target): void {
+  const { device } = target;
   if (!existing || isSameDevice(existing.device, device)) return;
   const { cpu, browser } = existing.device;
   const advice = ['Name another --out.'];
@@ -152,7 +154,7 @@ function checkSameDevice({ out, serve }: Options, existing: Origin | undefined, 
   if (serve && isSameDevice(existing.device, { ...device, cpu }))
     advice.push(`If it is the same device, give --device-name "${cpu}".`);
   throw new InputError(
-    `${out} was measured on ${describeDevice(existing.device)}, but this is ${describeDevice(device)}. ${advice.join(' ')}`,
+    `${out} was measured on ${describeDevice(existing.device)}, but ${target.isRemote ? target.name : 'this'} is ${describeDevice(device)}. ${advice.join(' ')}`,
   );
 }
 

@@ -9,7 +9,7 @@ import {
 } from '../latency/block-tables.js';
 import { kernelTrial } from '../latency/probe.js';
 import { fallenOps, type Profiled } from '../latency/profiler.js';
-import { NETWORK_EFFORT, Stopwatch } from '../latency/stopwatch.js';
+import { NETWORK_EFFORT, reporter, startStopwatch } from '../latency/stopwatch.js';
 import { storedMs } from '../latency/table.js';
 import { checkSpeed } from '../latency/verify.js';
 import type { Target } from '../runtime/target.js';
@@ -48,7 +48,7 @@ export function planLike(
 
   return async (target, onProgress) => {
     const { profile, device } = target;
-    const stopwatch = await Stopwatch.start(target);
+    const stopwatch = await startStopwatch(target);
     if (existing) await checkSpeed(stopwatch, existing.referenceMs, force, onProgress);
     const referenceMs = existing?.referenceMs ?? storedMs(stopwatch.referenceMs);
     const table: BlockTable = structuredClone(existing) ?? {
@@ -63,7 +63,7 @@ export function planLike(
 
     const pending = blocks.filter(({ key }) => !table.times.has(key));
     const stage = `Profiling ${pending.length} blocks on ${profile.name}`;
-    const report = stopwatch.reporter(stage, pending.length, onProgress);
+    const report = reporter(stopwatch, stage, pending.length, onProgress);
     if (pending.length > 0) report(0);
     const failed: Profiled['failed'] = [];
     for await (const group of stopwatch.readAll(

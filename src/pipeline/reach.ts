@@ -1,13 +1,23 @@
 /** What a run can do on this machine, when its table may be of another. */
 import type { Table } from '../latency/table.js';
-import { isSameDevice } from '../runtime/device.js';
-import { isAccelerator, loadProfile, type Profile } from '../runtime/profile.js';
-import { ProviderUnavailable, withTarget, type Target } from '../runtime/target.js';
+import { describeDevice, isSameDevice } from '../runtime/device.js';
+import { isAccelerator, loadProfile } from '../runtime/profile.js';
+import { ProviderUnavailable, withTarget, type Placed, type Target } from '../runtime/target.js';
+import { InputError } from '../support/errors.js';
 
-/** Whether models can be timed here. Without a table they must be, so an absent provider is then an error. */
-export async function isAtHand(profile: Profile, table: Table | undefined): Promise<boolean> {
+function suits(table: Table, target: Target): boolean {
+  if (isSameDevice(table.device, target.device)) return true;
+  if (!target.isRemote) return false;
+  throw new InputError(
+    `The table was measured on ${describeDevice(table.device)}, but ${target.name} is ${describeDevice(target.device)}. ` +
+      'Name the --device that it is of, or leave --table out.',
+  );
+}
+
+/** Whether models can be timed. Without a table they must be, so an absent provider is then an error. */
+export async function isAtHand(profile: Placed, table: Table | undefined): Promise<boolean> {
   try {
-    return await withTarget(profile, ({ device }) => !table || isSameDevice(table.device, device));
+    return await withTarget(profile, (target) => !table || suits(table, target));
   } catch (error) {
     if (table && error instanceof ProviderUnavailable) return false;
     throw error;
@@ -19,7 +29,7 @@ export async function isAtHand(profile: Profile, table: Table | undefined): Prom
  * used, since it may compute in TF32 or float16, whose rounding would hide a fault or look like one.
  */
 export async function withChecker<T>(
-  goal: { profile: Profile; isAtHand: boolean },
+  goal: { profile: Placed; isAtHand: boolean },
   use: (target: Target) => Promise<T>,
 ): Promise<T> {
   if (goal.isAtHand && !isAccelerator(goal.profile)) return withTarget(goal.profile, use);

@@ -5,6 +5,7 @@ import { InputError } from '../support/errors.js';
 import { isFolder, makeFolder } from '../support/files.js';
 import { readJson } from '../support/formats.js';
 import { removeEmpty, withLock } from '../support/lock.js';
+import { withoutPassword } from '../support/secrets.js';
 import { removeUnfinished } from '../support/write.js';
 import { readCheckpoint, type Checkpoint } from './checkpoint.js';
 import { layered, readConfig, writeConfig, type Config } from './config.js';
@@ -48,6 +49,7 @@ export function tableName(target: number): string {
 function savedForm(options: object): Config {
   const config = layered({}, options);
   for (const key of TRANSIENT) delete config[key];
+  if (typeof config.queue === 'string') config.queue = withoutPassword(config.queue);
   return withPaths(config, (path) => resolve(path));
 }
 

@@ -7,6 +7,7 @@ import { parseBudget } from '../search/budget.js';
 import { OPTIMIZER_DEFAULTS, OPTIMIZERS, SGS_DEFAULTS } from '../train/settings.js';
 import { flag, listOf, oneOf, path, precision, profile, real, seed, text, whole } from './options.js';
 import { problemOptions } from './problem.js';
+import { deviceName, fleetOptions } from './sites.js';
 
 const BUDGET = 'a positive time, share or count, such as 0.8ms, 60%, 3Mmacs or 50kparams';
 const GAP = 'a number of 0 or more, or "expected"';
@@ -130,4 +131,8 @@ export const learningOptions = {
     .describe(
       'Time the result on this machine, and repair it if it is over; --no-verify goes by the table alone',
     ),
+  ...fleetOptions,
+  device: listOf(deviceName, "a device's name")
+    .optional()
+    .describe('Device of the queue whose workers profile, check and time; repeatable [default: local]'),
 };

@@ -66,7 +66,10 @@ function heldMember(
   };
 }
 
-function usualStrategy({ decisions }: Graph, options: SearchRequest['options']): StrategyName {
+export function usualStrategy(
+  { decisions }: Graph,
+  options: Pick<SearchRequest['options'], 'sparsity' | 'decisions'>,
+): StrategyName {
   if (options.sparsity) return 'two-temperature';
   if (decisions.length === 0 || options.decisions === 'channels') return 'figs';
   return options.decisions === 'both' ? 'proxyless+figs' : 'proxyless';

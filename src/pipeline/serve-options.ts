@@ -1,12 +1,13 @@
-/** The options with which `profile-device` and `measure` run in the browser of another device. */
+/** The options with which `profile-device` and `measure` run on another device: in its browser, or on its workers. */
 import type { z } from 'zod';
 import { defaultProfile } from '../runtime/fallback.js';
 import { atPrecision, loadProfile, type Profile } from '../runtime/profile.js';
-import { withTarget, type ServeOptions, type Target } from '../runtime/target.js';
+import { withTarget, type Placed, type ServeOptions, type Target } from '../runtime/target.js';
 import { InputError } from '../support/errors.js';
 import { readBytes } from '../support/files.js';
 import type { OnProgress } from '../support/progress.js';
 import { flag, kebabCase, path, text, whole } from './options.js';
+import { deviceName, fleetOptions, isRemote, placed } from './sites.js';
 
 const DEFAULT_HOST = '127.0.0.1';
 const DEFAULT_WAIT_SECONDS = 600;
@@ -28,7 +29,12 @@ export const serveOptions = {
     .describe('Name to record for the device, which browsers seldom reveal'),
 };
 
-type Given = z.output<z.ZodObject<typeof serveOptions>>;
+export const deviceOptions = {
+  ...fleetOptions,
+  device: deviceName.optional().describe('Device of the queue whose workers measure'),
+};
+
+type Given = z.output<z.ZodObject<typeof serveOptions & typeof deviceOptions>>;
 
 function checkServable({ name, runtime }: Profile): void {
   if (runtime === 'browser') return;
@@ -45,31 +51,27 @@ function checkServable({ name, runtime }: Profile): void {
 export function resolveTarget(
   options: Given & Partial<Pick<Profile, 'precision'>>,
   chosen?: Profile,
-): { profile: Profile; serve?: ServeOptions } {
-  const {
-    serve,
-    host = DEFAULT_HOST,
-    port = 0,
-    cert,
-    key,
-    wait = DEFAULT_WAIT_SECONDS,
-    deviceName,
-  } = options;
+): { profile: Placed; serve?: ServeOptions } {
+  const { serve, host = DEFAULT_HOST, port = 0, cert, key, wait = DEFAULT_WAIT_SECONDS, device } = options;
+  if (options.queue && !device)
+    throw new InputError('--queue needs --device, the name of the device. "trimtab workers" lists them.');
+  if (serve && device) throw new InputError('--serve and --device each name a device. Give one of them.');
   const profile = atPrecision(
-    chosen ?? (serve ? loadProfile('browser-wasm') : defaultProfile()),
+    chosen ??
+      (serve ? loadProfile('browser-wasm') : isRemote(device) ? loadProfile('cpu') : defaultProfile()),
     options.precision,
   );
   if (!serve) {
     const names = Object.keys(serveOptions) as (keyof Given)[];
     const stray = names.find((name) => name !== 'serve' && options[name] !== undefined);
     if (stray) throw new InputError(`--${kebabCase(stray)} has no effect without --serve.`);
-    return { profile };
+    return { profile: placed(profile, options, device) };
   }
   checkServable(profile);
   if (!cert !== !key) throw new InputError('HTTPS needs both --cert and --key.');
   const tls =
     cert && key ? { cert: readBytes(cert, 'certificate'), key: readBytes(key, 'private key') } : undefined;
-  return { profile, serve: { host, port, tls, waitMs: 1000 * wait, deviceName } };
+  return { profile, serve: { host, port, tls, waitMs: 1000 * wait, deviceName: options.deviceName } };
 }
 
 /** Starts the target. The progress that `use` reports shows on a browser's page too. */

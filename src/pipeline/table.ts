@@ -75,7 +75,7 @@ export function checkCsvPath(file: string, others: string[]): void {
 const KEY_COLUMNS = ['in', 'out', 'kernel', 'stride', 'group'];
 
 /** The first row is the header. */
-type Rows = (string | number | undefined)[][];
+export type Rows = (string | number | undefined)[][];
 
 function kernelRows(table: Table): Rows {
   const rows = sortedKernels(table).map(([key, { latencyMs, errorMs, rounds, cpuFallback }]) => {
@@ -102,7 +102,10 @@ function withoutInnerFormulas(text: string): string {
 export function writeCsv(file: string, table: Table | BlockTable): void {
   const [header, ...rows] = 'times' in table ? blockRows(table) : kernelRows(table);
   const origin = [table.profile.name, describeDevice(table.device)];
-  const records = [[...header, 'profile', 'device'], ...rows.map((row) => [...row, ...origin])];
+  writeRows(file, [[...header, 'profile', 'device'], ...rows.map((row) => [...row, ...origin])]);
+}
+
+export function writeRows(file: string, records: Rows): void {
   makeFolder(dirname(file));
   // Names come from users' files, and a spreadsheet must not run them.
   writeAtomic(file, stringify(records, { escape_formulas: true, cast: { string: withoutInnerFormulas } }));

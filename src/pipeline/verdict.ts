@@ -5,17 +5,17 @@ import { atSpeed, type Table } from '../latency/table.js';
 import { timeWhenQuiet, USUAL_DRIFT } from '../latency/verify.js';
 import { describeDevice } from '../runtime/device.js';
 import { timeModels } from '../runtime/measure.js';
-import { isAccelerator, type Profile } from '../runtime/profile.js';
+import { isAccelerator } from '../runtime/profile.js';
 import { DISTURBED, withLoaded } from '../runtime/rounds.js';
 import type { Runnable } from '../runtime/runnable.js';
-import type { Target } from '../runtime/target.js';
+import type { Placed, Target } from '../runtime/target.js';
 import { listSome } from '../support/errors.js';
 import { formatMs, formatPercent, median, range } from '../support/numbers.js';
 import type { OnProgress } from '../support/progress.js';
 
 export interface Goal {
-  profile: Profile;
-  /** The profile runs on this machine, and the table, if any, is of it. */
+  profile: Placed;
+  /** The profile runs on this machine or on a device's workers, and the table, if any, is of it. */
   isAtHand: boolean;
   table?: Table;
   budgetMs?: number;
@@ -32,6 +32,8 @@ export interface Goal {
 
 export interface TargetResult {
   profile: string;
+  /** The name of the device in a fleet, where it is not this machine. */
+  device?: string;
   /** Null for a training without `--budget`. */
   budgetMs: number | null;
   /** Null for a training without `--table`. */
@@ -168,6 +170,7 @@ export async function judge(
   return {
     verdict: {
       profile: goal.profile.name,
+      ...(goal.profile.site?.device && { device: goal.profile.site.device }),
       budgetMs,
       predictedMs,
       measuredMs,

@@ -9,11 +9,16 @@ import { loadProfile, type Profile } from './profile.js';
 
 const NATIVE = 'onnxruntime-node';
 
-function installCommand(): string {
+/** Of both builds of ONNX Runtime. */
+export function runtimeVersion(): string {
   const { dependencies } = JSON.parse(readFileSync(packagePath('package.json'), 'utf8')) as {
     dependencies: Record<string, string>;
   };
-  return `ONNXRUNTIME_NODE_INSTALL=skip npm install ${NATIVE}@${dependencies['onnxruntime-web']}`;
+  return dependencies['onnxruntime-web'];
+}
+
+function installCommand(): string {
+  return `ONNXRUNTIME_NODE_INSTALL=skip npm install ${NATIVE}@${runtimeVersion()}`;
 }
 
 /** Why the native runtime cannot load, and what to do about it. Undefined if it is there. */

@@ -4,7 +4,7 @@ import type { OnProgress } from '../support/progress.js';
 import { Random } from '../support/random.js';
 import { DISTURBED, inGroups, Loaded, warmUpSliceMs } from './rounds.js';
 import type { Runnable } from './runnable.js';
-import type { PlacedNode, Target } from './target.js';
+import type { LocalTarget, PlacedNode, Target } from './target.js';
 
 export interface Timing {
   medianMs: number;
@@ -47,8 +47,8 @@ function summarise(times: number[], cpuFallback: PlacedNode[]): Timing {
   return { medianMs, p90Ms, p99Ms, minMs, runs: times.length, cpuFallback };
 }
 
-async function timeGroup(
-  target: Target,
+async function timeLoaded(
+  target: LocalTarget,
   group: Runnable[],
   loaded: Loaded,
   report: (share: number, detail?: string) => void,
@@ -90,6 +90,16 @@ async function timeGroup(
   return results;
 }
 
+/** Times models that fit in memory together, in the same rounds. */
+export function timeGroup(
+  target: Target,
+  group: Runnable[],
+  report: (share: number, detail?: string) => void,
+): Promise<(Timing | Error)[]> {
+  if (target.isRemote) return target.timeGroup(group, report);
+  return Loaded.with(target, group, (loaded) => timeLoaded(target, group, loaded, report));
+}
+
 /**
  * Times whole models, as their caller sees them. Every run counts, and none is corrected: a disturbance is
  * answered with more rounds. A model that is refused, crashes or hangs gets its error in place of a timing.
@@ -109,10 +119,8 @@ export async function timeEach(
     ({ bytes }) => bytes,
     MOST_MODELS,
   )) {
-    const timed = await Loaded.with(target, group, (loaded) =>
-      timeGroup(target, group, loaded, (share, detail) =>
-        report(results.length + share * group.length, detail),
-      ),
+    const timed = await timeGroup(target, group, (share, detail) =>
+      report(results.length + share * group.length, detail),
     );
     results.push(...timed);
   }

@@ -1,7 +1,7 @@
 /** Interleaved timing: many short visits in shuffled order, so that drift and noise hit all models alike. */
 import { InputError } from '../support/errors.js';
 import type { Runnable } from './runnable.js';
-import { RuntimeFailure, type PlacedNode, type Target } from './target.js';
+import { RuntimeFailure, type LocalTarget, type PlacedNode, type Target } from './target.js';
 
 /** A time this far above the usual is past the drift of a quiet machine, and well short of a neighbour's effect. */
 export const DISTURBED = 1.12;
@@ -39,7 +39,7 @@ export async function withLoaded<T>(
   return result;
 }
 
-export async function warmUp(target: Target, ids: number[]): Promise<void> {
+export async function warmUp(target: LocalTarget, ids: number[]): Promise<void> {
   await target.time(ids, warmUpSliceMs(target, ids.length));
 }
 
@@ -52,9 +52,13 @@ export class Loaded {
   private readonly ids = new Map<Runnable, number>();
   private readonly failures = new Map<Runnable, Error>();
 
-  private constructor(private readonly target: Target) {}
+  private constructor(private readonly target: LocalTarget) {}
 
-  static async with<T>(target: Target, models: Runnable[], use: (loaded: Loaded) => Promise<T>): Promise<T> {
+  static async with<T>(
+    target: LocalTarget,
+    models: Runnable[],
+    use: (loaded: Loaded) => Promise<T>,
+  ): Promise<T> {
     const loaded = new Loaded(target);
     for (const model of models) {
       await loaded.guarded(models, async () => loaded.ids.set(model, await target.load(model)), model);

@@ -4,9 +4,11 @@ import type { StoredTensor } from '../support/safetensors.js';
 import type { ServeOptions } from './browser/server.js';
 import type { Device } from './device.js';
 import type { Host } from './host.js';
+import type { Timing } from './measure.js';
 import { nodeHost } from './node-host.js';
 import type { PlacedNode } from './placement.js';
 import type { Profile } from './profile.js';
+import type { Stopwatch } from './readings.js';
 import type { Runnable } from './runnable.js';
 import { Supervisor } from './supervisor.js';
 
@@ -19,21 +21,45 @@ export { RuntimeFailure } from './supervisor.js';
  * Somewhere to run models. Calls are made one at a time. A model that the runtime refuses is an `InputError`.
  * One that crashes or hangs it is a `RuntimeFailure`, after which the ids of all other models are still valid.
  */
-export interface Target {
+interface Runner {
   profile: Profile;
   device: Device;
   /** Loads a model, runs it once, and returns its id. */
   load(model: Runnable): Promise<number>;
   /** The outputs that are tensors, as floats. */
   run(id: number, inputs: Record<string, StoredTensor>): Promise<Record<string, Float32Array>>;
-  /** Gives each model in turn a slice of time, and returns the milliseconds of its runs: at least one. */
-  time(ids: number[], sliceMs: number): Promise<number[][]>;
   /** The nodes that an accelerator left to the CPU. This is free unless there are some. */
   cpuFallback(id: number): Promise<PlacedNode[]>;
   release(id: number): Promise<void>;
   /** Shows progress on the page of a browser. */
   show(event: ProgressEvent): void;
 }
+
+export interface LocalTarget extends Runner {
+  isRemote?: false;
+  /** Gives each model in turn a slice of time, and returns the milliseconds of its runs: at least one. */
+  time(ids: number[], sliceMs: number): Promise<number[][]>;
+}
+
+/** The workers of a device. They take whole measurements, so that no message falls between two slices. */
+export interface RemoteTarget extends Runner {
+  isRemote: true;
+  name: string;
+  timeGroup(group: Runnable[], report: (share: number, detail?: string) => void): Promise<(Timing | Error)[]>;
+  startStopwatch(): Promise<Stopwatch>;
+}
+
+export type Target = LocalTarget | RemoteTarget;
+
+/** A place in a fleet that lends targets. */
+export interface Site {
+  /** Absent for this machine. */
+  device?: string;
+  lend<T>(profile: Profile, use: (target: Target) => T | Promise<T>, onProgress: OnProgress): Promise<T>;
+}
+
+/** A profile, and where it runs. The profile of a `Target`, which tables store, has no site. */
+export type Placed = Profile & { site?: Site };
 
 export interface TargetOptions {
   /** Measures in the browser that opens a page, rather than on this machine. */
@@ -54,7 +80,7 @@ async function hostFor(
 /** On a software adapter a run is slow and never quiet, and waiting for precise times would buy nothing. */
 const MOST_SOFTWARE_EFFORT = { rounds: 3, sliceMs: 1 };
 
-function withEffortFor({ softwareAdapter }: Device, profile: Profile): Profile {
+export function withEffortFor({ softwareAdapter }: Device, profile: Profile): Profile {
   if (!softwareAdapter) return profile;
   const { rounds, sliceMs } = MOST_SOFTWARE_EFFORT;
   const { effort } = profile;
@@ -64,7 +90,7 @@ function withEffortFor({ softwareAdapter }: Device, profile: Profile): Profile {
   };
 }
 
-function warnOfLimits({ profile, device }: Target, onProgress: OnProgress): void {
+export function warnOfLimits({ profile, device }: Target, onProgress: OnProgress): void {
   const warn = (message: string): void => onProgress({ type: 'warning', message });
   if (device.softwareAdapter)
     warn(
@@ -76,9 +102,9 @@ function warnOfLimits({ profile, device }: Target, onProgress: OnProgress): void
 }
 
 /** Starts the runtime of `profile`, and stops it when `use` is done. */
-export async function withTarget<T>(
+export async function withLocalTarget<T>(
   profile: Profile,
-  use: (target: Target) => T | Promise<T>,
+  use: (target: LocalTarget) => T | Promise<T>,
   { serve, onProgress = ignoreProgress }: TargetOptions = {},
 ): Promise<T> {
   const host = await hostFor(profile, serve, onProgress);
@@ -86,7 +112,7 @@ export async function withTarget<T>(
   let failure: string | undefined;
   try {
     const models = (supervisor = new Supervisor(profile, host, await host.start(), onProgress));
-    const target: Target = {
+    const target: LocalTarget = {
       profile: withEffortFor(models.device, profile),
       device: models.device,
       load: (model) => models.load(model),
@@ -105,4 +131,15 @@ export async function withTarget<T>(
     await supervisor?.stop();
     await host.close?.(failure);
   }
+}
+
+/** The same, wherever the profile is placed. */
+export function withTarget<T>(
+  { site, ...profile }: Placed,
+  use: (target: Target) => T | Promise<T>,
+  options: TargetOptions = {},
+): Promise<T> {
+  return site
+    ? site.lend(profile, use, options.onProgress ?? ignoreProgress)
+    : withLocalTarget(profile, use, options);
 }

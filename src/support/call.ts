@@ -3,7 +3,7 @@
  * however deep, stops with it.
  */
 import { AsyncLocalStorage } from 'node:async_hooks';
-import { ignoreProgress, type OnProgress } from './progress.js';
+import { ignoreProgress, type OnProgress, type ProgressEvent } from './progress.js';
 
 interface Call {
   signal?: AbortSignal;
@@ -35,6 +35,11 @@ export async function untilAborted<T>(work: () => Promise<T>): Promise<T> {
   } finally {
     signal.removeEventListener('abort', wake);
   }
+}
+
+/** For what the user must hear from work that was given no listener. */
+export function tellCaller(event: ProgressEvent): void {
+  calls.getStore()?.onProgress(event);
 }
 
 export function warnOnce(message: string, onProgress?: OnProgress): void {

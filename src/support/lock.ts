@@ -12,14 +12,14 @@ import { onExit } from 'signal-exit';
 import { InputError } from './errors.js';
 import { causeOf, checkWritable } from './files.js';
 
-const HEARTBEAT_MS = 5000;
+export const HEARTBEAT_MS = 5000;
 /** A process on another machine, or in another container, is known only by its heartbeat. */
 const SILENCE_MS = 60_000;
 /** Two that claim at the same moment both step back, and try again after a random pause. */
 const ATTEMPTS = 4;
-const CLAIM = /^(\d+)-(\d+)-([0-9a-f]{8})-[0-9a-f]{8}\.lock$/;
+const CLAIM = /^(\d+-\d+-[0-9a-f]{8}-[0-9a-f]{8})\.lock$/;
 
-function attempt<T>(action: () => T): T | undefined {
+export function attempt<T>(action: () => T): T | undefined {
   try {
     return action();
   } catch {
@@ -50,19 +50,29 @@ function isFresh(file: string): boolean {
   return Date.now() - (attempt(() => fs.statSync(file).mtimeMs) ?? 0) < SILENCE_MS;
 }
 
+/** Names one claim of this process. */
+export function newIdentity(): string {
+  return [process.pid, startOf(process.pid), machine(), randomBytes(4).toString('hex')].join('-');
+}
+
+/** The id of the process that made `file` under this identity, unless it has ended. */
+export function livingOwner(file: string, identity: string): number | 'elsewhere' | undefined {
+  const [pid, start, where] = identity.split('-');
+  if (where !== machine()) return isFresh(file) ? 'elsewhere' : undefined;
+  const now = startOf(Number(pid));
+  return (now === '0' ? isFresh(file) : now === start) ? Number(pid) : undefined;
+}
+
 /** Describes another living claimant, and removes the files of dead ones. */
 function rivalOf(own: string, prefix: string): string | undefined {
   for (const name of fs.readdirSync(dirname(own))) {
     const claim = name.startsWith(prefix) && name !== basename(own) && CLAIM.exec(name.slice(prefix.length));
     if (!claim) continue;
-    const [file, [, pid, start, where]] = [join(dirname(own), name), claim];
-    if (where !== machine()) {
-      if (isFresh(file))
-        return `a process on another machine or in another container. If that has ended, wait a minute or delete ${file}`;
-    } else {
-      const now = startOf(Number(pid));
-      if (now === '0' ? isFresh(file) : now === start) return `process ${pid}. Wait for it to end`;
-    }
+    const file = join(dirname(own), name);
+    const pid = livingOwner(file, claim[1]);
+    if (pid === 'elsewhere')
+      return `a process on another machine or in another container. If that has ended, wait a minute or delete ${file}`;
+    if (pid) return `process ${pid}. Wait for it to end`;
     fs.rmSync(file, { force: true });
   }
   return undefined;
@@ -79,8 +89,7 @@ export function removeEmpty(folder: string, top: string): void {
 export async function lock(path: string, what: string): Promise<() => void> {
   const real = attempt(() => fs.realpathSync(path)) ?? resolve(path);
   const [folder, prefix] = [dirname(real), `.${basename(real).slice(0, 100)}.`];
-  const identity = [process.pid, startOf(process.pid), machine(), randomBytes(4).toString('hex')].join('-');
-  const own = join(folder, `${prefix}${identity}.lock`);
+  const own = join(folder, `${prefix}${newIdentity()}.lock`);
   checkWritable(dirname(path));
   let created: string | undefined;
   for (let tried = 1; ; tried++) {

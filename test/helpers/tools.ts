@@ -17,6 +17,7 @@ const TOOLS = {
   Chromium: findChromium,
   "Chromium's software adapter": findSwiftShader,
   openssl: () => spawnSync('openssl', ['version']).status === 0,
+  Redis: () => spawnSync('redis-server', ['--version']).status === 0,
   PyYAML: () => pythonWith('import yaml'),
   torchvision: () => pythonWith(FIND_TORCHVISION),
   '../shared/models': () => [packagePath('../shared/models')].find(existsSync),

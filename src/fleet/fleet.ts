@@ -1,0 +1,132 @@
+/** The submitter's end of the queue. */
+import { Queue, QueueEvents } from 'bullmq';
+import { tellCaller } from '../support/call.js';
+import type { OnProgress } from '../support/progress.js';
+import { Errand, type Channel } from './errand.js';
+import { deviceLane, PREFIX, TRAINING, type JobKind, type Lane } from './kinds.js';
+import { Link } from './link.js';
+import { decode, digestOf, encode, validated } from './message.js';
+import { Parcels } from './parcels.js';
+import { readRoster, type WorkerRecord } from './roster.js';
+
+const ROSTER_MS = 500;
+const EVENTS_KEPT = 2000;
+
+export interface Submission<Out> {
+  /** What workers and messages call the job. It is no part of its identity. */
+  label: string;
+  onProgress: OnProgress;
+  /** The answer stays in Redis until this has stored it. */
+  keep?: (output: Out) => void | Promise<void>;
+}
+
+export class Fleet {
+  private readonly channels = new Map<string, Channel>();
+  private readonly errands = new Map<string, { errand: Errand; answer: Promise<Uint8Array> }>();
+  private roster?: { at: number; workers: Promise<WorkerRecord[]> };
+
+  private constructor(
+    private readonly link: Link,
+    private readonly waitSeconds: number,
+  ) {}
+
+  static async open(queue: string, waitSeconds: number): Promise<Fleet> {
+    return new Fleet(await Link.open(queue, tellCaller), waitSeconds);
+  }
+
+  /** Those that live, as of a moment ago. */
+  workers(): Promise<WorkerRecord[]> {
+    if (!this.roster || performance.now() - this.roster.at > ROSTER_MS)
+      this.roster = { at: performance.now(), workers: readRoster(this.link.redis) };
+    const { workers } = this.roster;
+    return this.link.within(this.waitSeconds, () => workers);
+  }
+
+  /** The jobs of training, and of each device that has had a worker or a job. */
+  backlogs(): Promise<{ device?: string; waiting: number; running: number }[]> {
+    const { redis } = this.link;
+    return this.link.within(this.waitSeconds, async () => {
+      const devices = new Set<string>();
+      for await (const keys of redis.scanStream({
+        match: `${PREFIX}:${deviceLane('*').name}:meta`,
+        count: 1000,
+      }))
+        for (const key of keys as string[]) devices.add(key.split(':')[1].slice(deviceLane('').name.length));
+      for (const { device } of await this.workers()) if (device) devices.add(device);
+      const backlogs = [...[...devices].sort().map(deviceLane), TRAINING].map(async ({ name, device }) => {
+        const queue = new Queue(name, { connection: redis, prefix: PREFIX, skipMetasUpdate: true });
+        queue.on('error', () => {});
+        const { waiting, delayed, active } = await queue.getJobCounts('waiting', 'delayed', 'active');
+        await queue.close();
+        return { device, waiting: waiting + delayed, running: active };
+      });
+      return Promise.all(backlogs);
+    });
+  }
+
+  private channelOf(lane: Lane): Channel {
+    const known = this.channels.get(lane.name);
+    if (known) return known;
+    const { link, waitSeconds } = this;
+    const streams = { events: { maxLen: EVENTS_KEPT } };
+    const queue = new Queue(lane.name, { connection: link.redis, prefix: PREFIX, streams });
+    const events = new QueueEvents(lane.name, { connection: link.options, prefix: PREFIX });
+    // Commands fail by themselves, and an errand that misses an event asks again.
+    queue.on('error', () => {});
+    events.on('error', () => {});
+    for (const end of ['completed', 'failed'] as const)
+      events.on(end, ({ jobId }: { jobId: string }) => this.errands.get(jobId)?.errand.wake());
+    events.on('progress', ({ jobId, data }) => this.errands.get(jobId)?.errand.hear(data));
+    const channel: Channel = {
+      lane,
+      queue,
+      events,
+      link,
+      waitSeconds,
+      parcels: new Parcels(link.redis),
+      workers: () => this.workers(),
+      countErrands: () => this.errands.size,
+      told: new Set(),
+    };
+    this.channels.set(lane.name, channel);
+    return channel;
+  }
+
+  /** A job that is there already, from this process or another, is waited for and not done again. */
+  async submit<In, Out>(
+    lane: Lane,
+    kind: JobKind<In, Out>,
+    input: In,
+    { label, onProgress, keep }: Submission<Out>,
+  ): Promise<Out> {
+    const what = `The job "${label}"`;
+    const content = encode(
+      { lane: lane.name, kind: kind.name, input: validated(input, kind.input, what) },
+      what,
+    );
+    const id = digestOf(content);
+    let own = this.errands.get(id);
+    if (!own) {
+      const errand = new Errand(this.channelOf(lane), { id, kind: kind.name, label, content }, onProgress);
+      this.errands.set(id, (own = { errand, answer: errand.run() }));
+    }
+    try {
+      const output = decode(await own.answer, kind.output, `The answer to "${label}"`);
+      await keep?.(output);
+      if (this.errands.get(id) === own) await own.errand.forget();
+      return output;
+    } finally {
+      if (this.errands.get(id) === own) this.errands.delete(id);
+    }
+  }
+
+  /** Jobs that no worker has begun are taken back. The others go on, and a later call finds their answers. */
+  async close(): Promise<void> {
+    const open = [...this.errands.values()];
+    for (const { errand } of open) errand.stop();
+    await this.link.briefly(() => Promise.allSettled(open.map(({ answer }) => answer)));
+    const parts = [...this.channels.values()].flatMap(({ queue, events }) => [queue, events]);
+    await this.link.briefly(() => Promise.all(parts.map((part) => part.close())));
+    this.link.close();
+  }
+}

@@ -1,0 +1,9 @@
+/** The commands that only measure. They are apart from those that train, so that they load quickly. */
+import * as timing from '../pipeline/measure.js';
+import * as profiling from '../pipeline/profile-device.js';
+import { inFleet } from './placing.js';
+
+export const { measureOptions } = timing;
+export const { profileDeviceOptions } = profiling;
+export const measure = inFleet(timing.measure, { trains: false });
+export const profileDevice = inFleet(profiling.profileDevice, { trains: false });

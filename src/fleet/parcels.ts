@@ -1,0 +1,94 @@
+/** Bytes in Redis: compressed, checksummed, and in chunks, so that no command holds up the server for long. */
+import { randomUUID } from 'node:crypto';
+import { promisify } from 'node:util';
+import { brotliCompress, brotliDecompress, constants } from 'node:zlib';
+import type { ChainableCommander, Redis } from 'ioredis';
+import { range } from '../support/numbers.js';
+import { LostParcel } from './failures.js';
+import { PREFIX } from './kinds.js';
+import { checkMessageSize, digestOf, MB, MOST_MEGABYTES } from './message.js';
+
+const CHUNK_BYTES = MB;
+/** Below this, compressing takes longer than sending. */
+const SMALL_BYTES = 4096;
+/** Probes repeat their weights at distances that only the slower quality finds. Whole networks need no such care. */
+const MOST_CAREFUL_BYTES = 32 * MB;
+const UPLOAD_MS = 600_000;
+
+function compress(bytes: Uint8Array): Promise<Buffer> {
+  return promisify(brotliCompress)(bytes, {
+    chunkSize: CHUNK_BYTES,
+    params: {
+      [constants.BROTLI_PARAM_QUALITY]: bytes.length > MOST_CAREFUL_BYTES ? 1 : 2,
+      [constants.BROTLI_PARAM_LGWIN]: constants.BROTLI_MAX_WINDOW_BITS,
+    },
+  });
+}
+
+/** Runs a transaction, and throws the first error in it. */
+export async function commit(transaction: ChainableCommander): Promise<void> {
+  const replies = await transaction.exec().catch((error: Error & { previousErrors?: Error[] }) => {
+    throw error.previousErrors?.[0] ?? error;
+  });
+  for (const [error] of replies ?? []) if (error) throw error;
+}
+
+export class Parcels {
+  constructor(
+    private readonly redis: Redis,
+    private readonly mostMegabytes = MOST_MEGABYTES,
+  ) {}
+
+  /** Readers see the earlier parcel of that name until this one is whole. */
+  async put(name: string, bytes: Uint8Array, keptMs: number, digest = digestOf(bytes)): Promise<void> {
+    const isCompressed = bytes.length >= SMALL_BYTES;
+    const body = isCompressed ? await compress(bytes) : Buffer.from(bytes);
+    const chunk = (index: number): Buffer => body.subarray(index * CHUNK_BYTES, (index + 1) * CHUNK_BYTES);
+    const chunks = Math.ceil(body.length / CHUNK_BYTES);
+    const [draft, key] = [keyOf(`draft:${randomUUID()}`), keyOf(name)];
+    for (const index of range(chunks).slice(1))
+      await commit(this.redis.multi().hset(draft, index, chunk(index)).pexpire(draft, UPLOAD_MS));
+    const fields = { digest, bytes: bytes.length, chunks, 0: chunk(0) };
+    await commit(this.redis.multi().hset(draft, fields).pexpire(draft, keptMs).rename(draft, key));
+  }
+
+  /** `expected` is its checksum, where that is known apart from the parcel. Messages call it `what`. */
+  async get(name: string, what: string, expected?: string): Promise<Uint8Array> {
+    const key = keyOf(name);
+    const [digest, size, count, first] = await this.redis.hmgetBuffer(key, 'digest', 'bytes', 'chunks', '0');
+    if (!digest || !first) throw new LostParcel(`${what} is no longer in Redis.`);
+    const [bytes, chunks] = [size, count].map((field) => Number(field?.toString()));
+    const damaged = new LostParcel(`${what} arrived damaged: its checksum is wrong.`);
+    // What does not compress grows a little.
+    if (!(bytes >= 0 && chunks <= bytes / CHUNK_BYTES + 2)) throw damaged;
+    checkMessageSize(what, bytes, this.mostMegabytes);
+    const parts = [first];
+    for (const index of range(chunks).slice(1)) {
+      const part = await this.redis.hgetBuffer(key, String(index));
+      if (!part) throw damaged;
+      parts.push(part);
+    }
+    const content =
+      bytes < SMALL_BYTES
+        ? first
+        : await promisify(brotliDecompress)(Buffer.concat(parts), {
+            maxOutputLength: bytes,
+            chunkSize: bytes,
+          }).catch(() => Promise.reject(damaged));
+    if (digestOf(content) !== (expected ?? digest.toString())) throw damaged;
+    return content;
+  }
+
+  async drop(...names: string[]): Promise<void> {
+    await this.redis.unlink(...names.map(keyOf));
+  }
+}
+
+function keyOf(name: string): string {
+  return `${PREFIX}:parcel:${name}`;
+}
+
+/** The names of a job's parcels. Two workers may each answer a job, so an answer's has its checksum. */
+export function parcelsOf(id: string): { input: string; stash: string; answer(digest: string): string } {
+  return { input: `${id}:input`, stash: `${id}:stash`, answer: (digest) => `${id}:answer:${digest}` };
+}

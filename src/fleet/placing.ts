@@ -1,0 +1,59 @@
+/** Lets a command of the pipeline use the devices of a fleet, and take turns with the workers on its own machine. */
+import type { Hooks } from '../pipeline/options.js';
+import { withSites, type FleetOptions, type SiteOf } from '../pipeline/sites.js';
+import { withLocalTarget } from '../runtime/target.js';
+import { tellCaller, throwIfAborted } from '../support/call.js';
+import { parseAddress } from './address.js';
+import { claimMachine, type Release, type Use } from './machine.js';
+import { fleetOf, withSession } from './session.js';
+
+const NOTICEABLE_MS = 3000;
+
+function claim(use: Use): Promise<Release> {
+  let hasTold = false;
+  return claimMachine(use, (rival, waitedMs) => {
+    throwIfAborted();
+    if (hasTold || waitedMs < NOTICEABLE_MS) return;
+    hasTold = true;
+    tellCaller({ type: 'note', message: `Waiting for this machine, on which another process is ${rival}.` });
+  });
+}
+
+/** A run holds its machine for training, except while it has a target: that may be a worker on the same machine. */
+export function inFleet<Command extends (given: never, hooks?: Hooks) => Promise<unknown>>(
+  command: Command,
+  { trains }: { trains: boolean },
+): Command {
+  async function call(given: never, hooks?: Hooks): Promise<unknown> {
+    const queue = (given as FleetOptions | undefined)?.queue;
+    let release: Release | undefined;
+    async function away<T>(work: () => Promise<T>): Promise<T> {
+      release?.();
+      const result = await work();
+      if (trains) release = await claim('training');
+      return result;
+    }
+    const siteOf: SiteOf = (options, device) => ({
+      device,
+      lend: (profile, use, onProgress) =>
+        away(async () => {
+          if (device) {
+            const { remoteTarget } = await import('./device/target.js');
+            return use(await remoteTarget(await fleetOf(options), device, profile, onProgress));
+          }
+          const done = await claim('measuring');
+          return withLocalTarget(profile, use, { onProgress }).finally(done);
+        }),
+    });
+    try {
+      if (typeof queue === 'string' && queue) {
+        parseAddress(queue);
+        if (trains) release = await claim('training');
+      }
+      return await withSession(() => withSites(siteOf, () => command(given, hooks)));
+    } finally {
+      release?.();
+    }
+  }
+  return call as Command;
+}

@@ -41,11 +41,21 @@ function valueFor(option: z.ZodType, value: unknown): unknown {
 
 /**
  * A key without a value counts as absent. `given` holds the caller's own options, which will override the file's.
- * A path that the working folder lacks is looked for beside the file.
+ * A path that the working folder lacks is looked for beside the file, unless it names data on a training worker.
  */
 export function readConfig(path: string, schema: z.ZodObject, given: Config = {}): Config {
-  const document = readYaml(path, 'config file') ?? {};
-  if (typeof document !== 'object' || Array.isArray(document)) {
+  return configOf(readYaml(path, 'config file') ?? {}, path, schema, given);
+}
+
+/** A path that the file at `path` names. */
+export function besideFile(path: string, named: string): string {
+  const beside = resolve(dirname(path), named);
+  return !existsSync(named) && existsSync(beside) ? beside : named;
+}
+
+/** The same as `readConfig`, of a file that is already parsed. */
+export function configOf(document: unknown, path: string, schema: z.ZodObject, given: Config = {}): Config {
+  if (typeof document !== 'object' || document === null || Array.isArray(document)) {
     throw new InputError(`The config file ${path} must hold names with values, such as "epochs: 10".`);
   }
   const config: Config = {};
@@ -67,10 +77,10 @@ export function readConfig(path: string, schema: z.ZodObject, given: Config = {}
     if (mistake) throw new InputError(`In the config file ${path}, ${line()}: ${refusalOf(key, mistake)}`);
   }
   checkNoModule(path, config, given);
-  return withPaths(config, (named) => {
-    const beside = resolve(dirname(path), named);
-    return !existsSync(named) && existsSync(beside) ? beside : named;
-  });
+  const found = withPaths(config, (named) => besideFile(path, named));
+  const { queue, device, trainOn = queue && !device && 'workers' } = layered(config, given);
+  const isForWorkers = 'trainOn' in schema.shape && trainOn === 'workers';
+  return isForWorkers ? layered(found, { data: config.data, tasks: config.tasks }) : found;
 }
 
 export function writeConfig(path: string, config: Config): void {

@@ -1,0 +1,67 @@
+/** Puts the files that a worker sent into the run's folder. Doing it again after a kill gives the same folder. */
+import { join } from 'node:path';
+import type { Config } from '../../pipeline/config.js';
+import type { RunResult } from '../../pipeline/deliver.js';
+import { writeRunReport } from '../../pipeline/report.js';
+import { FILES, type RunFolder } from '../../pipeline/run-folder.js';
+import type { RunOptions } from '../../pipeline/run-options.js';
+import { readRun } from '../../pipeline/stored-run.js';
+import { messageOf } from '../../support/errors.js';
+import type { OnProgress } from '../../support/progress.js';
+import { withoutPassword } from '../../support/secrets.js';
+import { removeUnfinished, writeJson } from '../../support/write.js';
+import { INPUT_NAMES, type RunOutput } from './jobs.js';
+import type { SentData } from './pending.js';
+import { checkRunFiles, filesIn, taskNames, writeRunFiles, type RunFiles } from './run-files.js';
+import { only } from './settings.js';
+
+/** The options that tell of this machine's files and of the fleet. A worker's config has its own in their place. */
+export const PLACES = [...INPUT_NAMES, 'data', 'tasks', 'device', 'backend', 'threads'];
+
+type Options = Omit<RunOptions, 'epochs'> & { tasks?: string[]; queue?: string };
+
+/** Before anything in the folder changes. */
+export function checkOutput({ files, divergence }: RunOutput, tasks: string[]): void {
+  checkRunFiles(files, tasks);
+  const models = tasks.length > 0 ? tasks.map((task) => `${task}/${FILES.model}`) : [FILES.model];
+  const needed = [
+    FILES.config,
+    FILES.checkpoint,
+    ...(divergence ? [] : [FILES.architecture, FILES.result, ...models]),
+  ];
+  const missing = needed.find((name) => !files.some((file) => file.name === name));
+  if (missing) throw new Error(`The worker's answer lacks ${missing}.`);
+}
+
+export function placeFiles(run: RunFolder, options: Options, files: RunFiles): void {
+  const fleet = { queue: options.queue && withoutPassword(options.queue), ...only(options, ['queueWait']) };
+  const own: Config = { ...only(options, PLACES), ...fleet };
+  if (run.checkpoint) removeUnfinished(run.path);
+  else run.begin({ epochs: 0, ...options, ...fleet });
+  writeRunFiles(run.path, files, own);
+}
+
+function withReport(folder: string, extra: object, onProgress: OnProgress): RunResult {
+  const { result } = readRun(folder);
+  try {
+    writeRunReport(folder);
+  } catch (error) {
+    const message = `The run is complete, but its report failed: ${messageOf(error)}`;
+    onProgress({ type: 'warning', message });
+  }
+  const whole = { ...result, ...extra, files: filesIn(folder) };
+  writeJson(join(folder, FILES.result), whole);
+  return whole;
+}
+
+export function land(
+  run: RunFolder,
+  options: Options,
+  files: RunFiles,
+  dataSets: SentData[],
+  onProgress: OnProgress,
+): RunResult {
+  placeFiles(run, options, files);
+  for (const task of taskNames(options)) withReport(join(run.path, task), {}, onProgress);
+  return withReport(run.path, { dataSets: JSON.parse(JSON.stringify(dataSets)) as SentData[] }, onProgress);
+}

@@ -1,0 +1,76 @@
+/** What `out` remembers of a job from its sending until its files are in place, so that a killed command can go on. */
+import { existsSync, rmSync } from 'node:fs';
+import { join } from 'node:path';
+import { z } from 'zod';
+import { FILES } from '../../pipeline/run-folder.js';
+import { readBytes } from '../../support/files.js';
+import { readJson, stamp, unstamp, type Format } from '../../support/formats.js';
+import { writeAtomic, writeJson } from '../../support/write.js';
+import { fingerprint } from './options.js';
+import { digestOf, packed, unpacked } from './parcel.js';
+import type { RunFiles } from './run-files.js';
+import { COMMANDS } from './settings.js';
+
+const RECORD = 'job.json';
+const ARRIVED = '.job-result';
+
+/** A data set as the workers know it. `path` is what the run's config calls it. The bundled sample has neither. */
+export const sentData = z.strictObject({
+  path: z.string().optional(),
+  source: z.string().optional(),
+  fingerprint,
+});
+
+export type SentData = z.output<typeof sentData>;
+
+const recordSchema = z.strictObject({
+  command: z.enum(COMMANDS),
+  /** Without its password. */
+  queue: z.string(),
+  /** Those that the user named, with absolute paths. */
+  options: z.record(z.string(), z.unknown()),
+  data: z.array(sentData),
+  /** The digest of the checkpoint that was in the folder. */
+  checkpoint: z.string().optional(),
+  /** The job goes on from that checkpoint, and does not replace it. */
+  resumes: z.boolean(),
+});
+
+type JobRecord = z.output<typeof recordSchema>;
+export type Pending = JobRecord & { arrived?: RunFiles };
+
+const FORMAT: Format<JobRecord> = {
+  what: 'record of a job',
+  name: 'trimtab-job',
+  version: 1,
+  schema: recordSchema,
+};
+
+function checkpointIn(out: string): string | undefined {
+  const path = join(out, FILES.checkpoint);
+  return existsSync(path) ? digestOf(readBytes(path, 'checkpoint')) : undefined;
+}
+
+/** Gives nothing if a local run has trained in the folder since. */
+export function readPending(out: string): Pending | undefined {
+  const [path, parcel] = [join(out, RECORD), join(out, ARRIVED)];
+  if (!existsSync(path)) return undefined;
+  const record = unstamp(FORMAT, readJson(path, FORMAT.what), path);
+  const arrived = existsSync(parcel) ? unpacked(readBytes(parcel, 'result'), parcel) : undefined;
+  const newer = arrived?.find(({ name }) => name === FILES.checkpoint);
+  const expected = [undefined, record.checkpoint, newer && digestOf(newer.content)];
+  return expected.includes(checkpointIn(out)) ? { ...record, arrived } : undefined;
+}
+
+export function writePending(out: string, record: Omit<JobRecord, 'checkpoint'>): void {
+  rmSync(join(out, ARRIVED), { force: true });
+  writeJson(join(out, RECORD), stamp(FORMAT, { ...record, checkpoint: checkpointIn(out) }));
+}
+
+export function keepArrived(out: string, files: RunFiles): void {
+  writeAtomic(join(out, ARRIVED), packed(files));
+}
+
+export function removePending(out: string): void {
+  for (const name of [RECORD, ARRIVED]) rmSync(join(out, name), { force: true });
+}

@@ -1,0 +1,134 @@
+/** How a job names its data sets, and where their fingerprints come from. */
+import { existsSync } from 'node:fs';
+import { join, resolve } from 'node:path';
+import { z } from 'zod';
+import { ifPossible } from '../../data/cache-folder.js';
+import { fingerprintOf } from '../../data/fingerprint.js';
+import { isUrl, SAMPLE } from '../../data/names.js';
+import { parseTask } from '../../pipeline/interleaved/task-list.js';
+import { checkEntries } from '../../pipeline/interleaved/tasks.js';
+import { parseOptions, type Hooks } from '../../pipeline/options.js';
+import { FILES } from '../../pipeline/run-folder.js';
+import { searchOptions } from '../../pipeline/search-options.js';
+import { InputError } from '../../support/errors.js';
+import { readJson } from '../../support/formats.js';
+import { ignoreProgress, type OnProgress } from '../../support/progress.js';
+import { TRAINING } from '../kinds.js';
+import { fleetOf, withSession } from '../session.js';
+import { readingOf, type DescribeOptions, type Description } from './describe.js';
+import { checkNotModule } from './inputs.js';
+import { DESCRIBE, type DataFacts, type DataJob, type DataSet } from './jobs.js';
+import { trainingOptions } from './options.js';
+import { sentData, type SentData } from './pending.js';
+import { only } from './settings.js';
+import { dataUrl, nameOfData } from './worker-data.js';
+
+export interface Site {
+  queue: string;
+  queueWait?: number;
+}
+
+interface DataOptions {
+  data?: string;
+  tasks?: string[];
+}
+
+async function ask(site: Site, job: DataJob, onProgress: OnProgress): Promise<DataFacts> {
+  const fleet = await fleetOf(site);
+  return fleet.submit(TRAINING, DESCRIBE, job, { label: `A look at ${nameOfData(job.source)}`, onProgress });
+}
+
+async function fingerprintHere(
+  path: string | undefined,
+  onProgress: OnProgress,
+): Promise<string | undefined> {
+  const isHere = path === undefined || (!isUrl(path) && existsSync(path));
+  return isHere ? fingerprintOf(path ?? SAMPLE, onProgress) : undefined;
+}
+
+/** One for each task, or else that of `--data`. */
+export function setsOf({ data, tasks }: DataOptions): { path?: string; task?: DataSet['task'] }[] {
+  if (data && tasks) throw new InputError('Give the data with --data or with --tasks, not with both.');
+  const entries = tasks?.map(parseTask);
+  for (const path of entries?.map((entry) => entry.path) ?? [data]) if (path && isUrl(path)) dataUrl(path);
+  if (!entries) return [{ path: data }];
+  checkEntries(entries);
+  return entries.map(({ path, ...task }) => ({
+    path,
+    task: only(task, ['name', 'kind']) as DataSet['task'],
+  }));
+}
+
+function checkOneEach(given: string[] | undefined, sets: unknown[]): void {
+  if (!given || given.length === sets.length) return;
+  throw new InputError(
+    `There are ${given.length} of --fingerprint and ${sets.length} data ${sets.length === 1 ? 'set' : 'sets'}. Give one for each, in their order.`,
+  );
+}
+
+/** For a run that trains on this machine. A resumed run that names no data has its checkpoint's word for it. */
+export async function checkFingerprints(
+  given: object,
+  onProgress: OnProgress = ignoreProgress,
+): Promise<void> {
+  const { data, tasks, resume } = searchOptions.shape;
+  const options = parseOptions(z.object({ data, tasks, resume, ...trainingOptions }), given);
+  if (!options.fingerprint || (options.resume && !options.data && !options.tasks)) return;
+  const sets = setsOf(options);
+  checkOneEach(options.fingerprint, sets);
+  for (const [index, { path }] of sets.entries()) {
+    const [found, expected] = [await fingerprintHere(path, onProgress), options.fingerprint[index]];
+    if (found && found !== expected)
+      throw new InputError(
+        `The fingerprint of ${nameOfData(path)} is ${found}, but --fingerprint is ${expected}.`,
+      );
+  }
+}
+
+/** What the result in `out` says that it was trained on. */
+export function recordedData(out: string): SentData[] {
+  const schema = z.object({ dataSets: z.array(sentData) });
+  return ifPossible(() => schema.parse(readJson(join(out, FILES.result), 'result')).dataSets) ?? [];
+}
+
+/**
+ * Data that the user has just `named` goes by that name, and by the fingerprint of the copy here if there is one.
+ * Data from a run's config goes as it did before, which `known` tells.
+ */
+export async function dataToSend(
+  options: DataOptions & { fingerprint?: string[] },
+  { isNamed, known, site }: { isNamed: boolean; known: SentData[]; site: Site },
+  onProgress: OnProgress,
+): Promise<SentData[]> {
+  const [sets, given] = [setsOf(options), options.fingerprint];
+  checkOneEach(given, sets);
+  const sent: SentData[] = [];
+  for (const [index, { path: name }] of sets.entries()) {
+    const path = name === undefined || isUrl(name) ? name : resolve(name);
+    const before = known.find((each) => (isNamed ? each.source === name : each.path === path));
+    const source = before?.source ?? name;
+    const fingerprint =
+      given?.[index] ??
+      (isNamed ? undefined : before?.fingerprint) ??
+      (await fingerprintHere(name, onProgress)) ??
+      before?.fingerprint ??
+      (await ask(site, { source }, onProgress)).fingerprint;
+    onProgress({ type: 'note', message: `The fingerprint of ${nameOfData(source)} is ${fingerprint}` });
+    sent.push({ path, source, fingerprint });
+  }
+  return sent;
+}
+
+/** Asks a training worker about a data set that this machine may not have. A `fingerprint`, or a copy here, must match. */
+export function describeData(
+  options: Site & DescribeOptions & { fingerprint?: string | string[] },
+  { onProgress = ignoreProgress }: Hooks = {},
+): Promise<Description> {
+  const { data: source, space, queue, queueWait } = options;
+  return withSession(async () => {
+    setsOf({ data: source });
+    if (space) checkNotModule(space);
+    const fingerprint = [options.fingerprint].flat()[0] ?? (await fingerprintHere(source, onProgress));
+    return ask({ queue, queueWait }, { source, fingerprint, reading: await readingOf(options) }, onProgress);
+  });
+}

@@ -6,9 +6,12 @@ import { readTable } from '../latency/table.js';
 import { blockPage } from '../report/block-page.js';
 import { PAGE_START } from '../report/page.js';
 import { runPage } from '../report/run-page.js';
+import { sweepPage } from '../report/sweep-page.js';
+import { SWEEP_FILES, SWEEP_FORMAT } from '../report/sweep.js';
 import { tablePage } from '../report/table-page.js';
 import { InputError } from '../support/errors.js';
 import { isFolder, makeFolder, readBytes } from '../support/files.js';
+import { readJson, unstamp } from '../support/formats.js';
 import { writeAtomic } from '../support/write.js';
 import { flag, kebabCase, parseOptions, path, positional, text, type Hooks } from './options.js';
 import { FILES } from './run-folder.js';
@@ -16,10 +19,10 @@ import { readRun } from './stored-run.js';
 import { isSameFile } from './table.js';
 import { isTrusted } from './trust.js';
 
-const SOURCES = "a run's folder or a latency table";
+const SOURCES = "a run's folder or a latency table, or a sweep's folder";
 
 export const reportOptions = z.strictObject({
-  source: positional('RUN|TABLE', text(SOURCES), "A run's folder, or a latency table"),
+  source: positional('RUN|TABLE', text(SOURCES), 'The folder of a run or a sweep, or a latency table'),
   out: path
     .optional()
     .describe("The .html file to write [default: RUN/report.html, or the table's name with .html]"),
@@ -32,7 +35,7 @@ export interface ReportResult {
   /** The page that was written. */
   report: string;
   source: string;
-  kind: 'run' | 'table';
+  kind: 'run' | 'sweep' | 'table';
   bytes: number;
 }
 
@@ -51,6 +54,21 @@ function pageOfTable(file: string): string {
     table,
     table.calibrations.filter((each) => !isTrusted(each)),
   );
+}
+
+function pageOfSweep(folder: string): string {
+  const file = join(folder, SWEEP_FILES.results);
+  if (!existsSync(file))
+    throw new InputError(`The sweep in ${folder} has not finished. Repeat its command to go on.`);
+  return sweepPage(unstamp(SWEEP_FORMAT, readJson(file, SWEEP_FORMAT.what), file));
+}
+
+const PAGES = { run: pageOfRun, sweep: pageOfSweep, table: pageOfTable };
+
+function kindOf(source: string): ReportResult['kind'] {
+  if (!isFolder(source)) return 'table';
+  const has = (name: string): boolean => existsSync(join(source, name));
+  return !has(FILES.result) && [SWEEP_FILES.results, SWEEP_FILES.state].some(has) ? 'sweep' : 'run';
 }
 
 function checkOut(out: string, source: string, force: boolean): void {
@@ -74,18 +92,20 @@ export function writeRunReport(folder: string): string {
   return file;
 }
 
-/** Writes a run or a latency table as one self-contained HTML page. It needs none of their devices. */
+/** Writes a run, a sweep or a latency table as one self-contained HTML page. It needs none of their devices. */
 export async function report(options: ReportOptions, { signal }: Hooks = {}): Promise<ReportResult> {
   const { source: given, out: wanted, force } = parseOptions(reportOptions, options);
   if (!existsSync(given)) throw new InputError(`${given} does not exist. Give ${SOURCES}.`);
   if (!isFolder(given) && /\.onnx$/i.test(given))
     throw new InputError(`${given} is a model. Give ${SOURCES}; "trimtab estimate" lists a model's kernels.`);
-  const source = basename(given) === FILES.result && !isFolder(given) ? dirname(given) : given;
-  const kind = isFolder(source) ? 'run' : 'table';
-  const page = kind === 'run' ? pageOfRun(source) : pageOfTable(source);
+  const isOfSweep =
+    basename(given) === SWEEP_FILES.results && existsSync(join(dirname(given), SWEEP_FILES.state));
+  const source = (isOfSweep || basename(given) === FILES.result) && !isFolder(given) ? dirname(given) : given;
+  const kind = kindOf(source);
+  const page = PAGES[kind](source);
   const out =
     wanted ??
-    (kind === 'run' ? join(source, FILES.report) : join(dirname(source), `${parse(source).name}.html`));
+    (kind !== 'table' ? join(source, FILES.report) : join(dirname(source), `${parse(source).name}.html`));
   checkOut(out, source, force);
   signal?.throwIfAborted();
   makeFolder(dirname(out));

@@ -1,6 +1,7 @@
 /** The page of a search, a pruning or a training. */
 import { posix, win32 } from 'node:path';
 import { formatShape } from '../graph/ops.js';
+import type { Markup } from './html.js';
 import { renderPage } from './page.js';
 import { code, facts, folded, type Section } from './parts.js';
 import { architectureSection } from './run-architecture.js';
@@ -15,10 +16,14 @@ import { counted, whole } from './words.js';
 const MOST_OPEN_CLASSES = 30;
 
 /** A page gets sent around, and need not tell where its author keeps files. */
-function optionText(value: unknown): string {
+export function optionText(value: unknown): string {
   if (Array.isArray(value)) return value.map(optionText).join(', ');
   if (typeof value !== 'string') return JSON.stringify(value) ?? '';
   return posix.isAbsolute(value) || win32.isAbsolute(value) ? win32.basename(value) : value;
+}
+
+export function optionFacts(options: Run['options']): Markup {
+  return facts(Object.entries(options).map(([name, value]) => [name, code(optionText(value))]));
 }
 
 function setupSection({ result, options, architecture: { graph } }: Run): Section {
@@ -49,15 +54,21 @@ function setupSection({ result, options, architecture: { graph } }: Run): Sectio
             `ONNX Runtime matches training ${outputDifference ? `within ${Number(outputDifference).toExponential(1)}` : 'exactly'}`,
         ],
       ]),
-      folded(
-        `All ${counted(Object.keys(options).length, 'option')}`,
-        facts(Object.entries(options).map(([name, value]) => [name, code(optionText(value))])),
-      ),
+      folded(`All ${counted(Object.keys(options).length, 'option')}`, optionFacts(options)),
     ],
   };
 }
 
-export function runPage(run: Run): string {
+/** Several devices of a fleet may share a profile. */
+function withDevices({ result, ...run }: Run): Run {
+  const targets = result.targets.map((target) =>
+    target.device ? { ...target, profile: `${target.device} (${target.profile})` } : target,
+  );
+  return { ...run, result: { ...result, targets } };
+}
+
+export function runPage(stored: Run): string {
+  const run = withDevices(stored);
   const { result, options, architecture } = run;
   const kind = result.original ? 'Pruning' : options.space ? 'Search' : 'Training';
   const given = result.tasks?.map(({ name }) => name) ?? options.data;

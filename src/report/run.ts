@@ -6,6 +6,7 @@ import type { Scores } from '../train/scores.js';
 
 export interface Target {
   profile: string;
+  device?: string;
   budgetMs: number | null;
   predictedMs: number | null;
   measuredMs: number | null;

@@ -16,6 +16,26 @@ const SCORES: Record<keyof Scores, { label: string; text: (value: number) => str
   mae: { label: 'MAE', text: digits },
 };
 
+/** What the models of a sweep can be ranked by. The first that they have counts. */
+export const QUALITIES = {
+  ...SCORES,
+  accuracy: { label: 'Accuracy', text: formatPercent },
+  outputError: { label: 'Output error', text: formatPercent },
+};
+
+export type QualityName = keyof typeof QUALITIES;
+export const QUALITY_NAMES = Object.keys(QUALITIES) as QualityName[];
+
+/** 1 where more is better, and -1 for an error. */
+export function signOf(name: QualityName): 1 | -1 {
+  return ['mse', 'mae', 'outputError'].includes(name) ? -1 : 1;
+}
+
+/** Whether it is written as a percentage, and its differences in points. */
+export function isShare(name: QualityName): boolean {
+  return QUALITIES[name].text === formatPercent;
+}
+
 export interface ScoreRow {
   label: string;
   test: string;

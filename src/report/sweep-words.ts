@@ -1,0 +1,55 @@
+/** A sweep's findings, in words that the terminal and the page share. */
+import { formatMs, mean } from '../support/numbers.js';
+import { isShare, QUALITIES } from './scores.js';
+import { latencyOf, runNamed, type Gain, type Sweep, type SweepRun, type SweepTarget } from './sweep.js';
+import { digits, points } from './words.js';
+
+/** Two runs that differ only in their seed are this many standard deviations apart one time in twenty. */
+const CLEAR = 1.96 * Math.SQRT2;
+
+export function scoreText({ score }: Sweep, value: number | null): string {
+  return value === null ? '–' : QUALITIES[score.name].text(value);
+}
+
+/** To follow "validation" or "test". */
+export function scoreNoun({ score }: Sweep): string {
+  return QUALITIES[score.name].label.replace(/^[A-Z](?=[a-z])/, (letter) => letter.toLowerCase());
+}
+
+export function differenceText({ score }: Sweep, difference: number): string {
+  if (isShare(score.name)) return points(difference);
+  return `${digits(Math.abs(difference), 2)}${score.name === 'psnr' ? ' dB' : ''}`;
+}
+
+export function runTitle({ target, budget, strategy, seed }: SweepRun): string {
+  return [target, budget, strategy, `seed ${seed}`].filter(Boolean).join(', ');
+}
+
+export function targetTitle({ name, latency }: SweepTarget): string {
+  return latency === 'predicted' ? `${name} (predicted)` : name;
+}
+
+/** The standard deviation of the test score over seeds, pooled over the grid. */
+export function seedSpread({ groups }: Sweep): number | undefined {
+  const variances = groups.flatMap(({ test, seeds }) => seeds.slice(1).map(() => (test?.sd ?? 0) ** 2));
+  return variances.length > 0 ? Math.sqrt(mean(variances)) : undefined;
+}
+
+/** What specialising gained within one budget, and whether chance could have done as much. */
+export function gainText(sweep: Sweep, { own, other, testGain }: Gain): string {
+  if (!own) return other ? "only another target's model fits" : 'no model fits';
+  if (!other || testGain === null) return "no other target's model fits";
+  if (testGain === 0) return 'no difference';
+  const spread = seedSpread(sweep);
+  const doubt =
+    spread === undefined ? ', on one seed' : Math.abs(testGain) < CLEAR * spread ? ', within seed noise' : '';
+  return `${differenceText(sweep, testGain)} ${testGain > 0 ? 'better' : 'worse'}${doubt}`;
+}
+
+/** As in `91.2% in 0.31 ms`. */
+export function standingText(sweep: Sweep, name: string | null, target: string): string {
+  if (name === null) return 'none';
+  const run = runNamed(sweep, name);
+  const ms = latencyOf(run, target);
+  return `${scoreText(sweep, run.model.test)}${ms === null ? '' : ` in ${formatMs(ms)}`}`;
+}

@@ -1,0 +1,111 @@
+/** What the finished runs of a sweep say together: fronts, gains and the spread over seeds. */
+import { QUALITY_NAMES, signOf, type QualityName } from '../report/scores.js';
+import type { Result } from '../report/run.js';
+import {
+  latencyOf,
+  type FinishedRun,
+  type Gain,
+  type Group,
+  type Spread,
+  type Sweep,
+} from '../report/sweep.js';
+import { grouped, mean, median, sum } from '../support/numbers.js';
+
+type Metrics = Result['metrics'];
+type Score = Sweep['score'];
+
+export function qualityOf(metrics: Metrics, name: QualityName): Record<'validation' | 'test', number | null> {
+  if (name === 'accuracy') return { validation: metrics.validationAccuracy, test: metrics.testAccuracy };
+  if (name !== 'outputError')
+    return { validation: metrics.validation?.[name] ?? null, test: metrics.test?.[name] ?? null };
+  const errors = metrics.outputErrors?.map(({ relativeError }) => relativeError);
+  return { validation: null, test: errors?.length ? Math.max(...errors) : null };
+}
+
+/** The headline score of the task, among those that every run has. */
+export function scoreOf(all: Metrics[]): Score {
+  if (all.length === 0) return { name: 'accuracy', chosenOn: 'validation' };
+  const name = QUALITY_NAMES.find((each) =>
+    all.every((metrics) => qualityOf(metrics, each).validation !== null),
+  );
+  return name ? { name, chosenOn: 'validation' } : { name: 'outputError', chosenOn: 'test' };
+}
+
+export interface Point {
+  run: FinishedRun;
+  ms: number;
+  /** More is better. */
+  quality: number;
+}
+
+export function pointsOf(runs: FinishedRun[], target: string, { name, chosenOn }: Score): Point[] {
+  return runs.flatMap((run) => {
+    const [ms, value] = [latencyOf(run, target), run.model[chosenOn]];
+    return ms === null || value === null ? [] : { run, ms, quality: signOf(name) * value };
+  });
+}
+
+/** The points that no other beats in one respect and equals in the other, fastest first. */
+export function paretoFront<P extends Pick<Point, 'ms' | 'quality'>>(points: P[]): P[] {
+  const front: P[] = [];
+  for (const point of points.toSorted((a, b) => a.ms - b.ms || b.quality - a.quality)) {
+    const last = front.at(-1);
+    if (!last || point.quality > last.quality || (point.quality === last.quality && point.ms === last.ms))
+      front.push(point);
+  }
+  return front;
+}
+
+/**
+ * The limit is the budget, which both sides face alike. The time of the target's own model would be a limit that
+ * suits that model.
+ */
+export function gainsOn(target: string, points: Point[], score: Score): Gain[] {
+  const [own, others] = [true, false].map((isOwn) =>
+    points.filter(({ run }) => (run.target === target) === isOwn),
+  );
+  if (others.length === 0) return [];
+  const [ownFront, otherFront] = [own, others].map(paretoFront);
+  const limited = own.map(({ run }) => run).filter(({ model }) => model.budgetMs !== null);
+  const gains = [...grouped(limited, ({ budget }) => budget ?? 'default')].map(([budget, runs]): Gain => {
+    // The share of a pruned model is of its time in each run's own check.
+    const budgetMs = median(runs.map(({ model }) => model.budgetMs!));
+    const [best, rival] = [ownFront, otherFront].map((front) => front.findLast(({ ms }) => ms <= budgetMs));
+    const [ours, theirs] = [best, rival].map((point) => point?.run.model.test ?? null);
+    return {
+      budget,
+      budgetMs,
+      own: best?.run.name ?? null,
+      other: rival?.run.name ?? null,
+      testGain: ours === null || theirs === null ? null : signOf(score.name) * (ours - theirs),
+      match: (best && otherFront.find(({ quality }) => quality >= best.quality))?.run.name ?? null,
+    };
+  });
+  return gains.sort((a, b) => a.budgetMs - b.budgetMs);
+}
+
+function spreadOf(figures: (number | null)[]): Spread {
+  const values = figures.filter((value) => value !== null);
+  if (values.length === 0) return null;
+  const centre = mean(values);
+  const squares = sum(values.map((value) => (value - centre) ** 2));
+  return { mean: centre, sd: values.length > 1 ? Math.sqrt(squares / (values.length - 1)) : null };
+}
+
+export function groupsOf(finished: FinishedRun[]): Group[] {
+  const groups = grouped(finished, ({ target, budget, strategy }) =>
+    JSON.stringify([target, budget, strategy]),
+  );
+  return [...groups.values()].map((runs) => {
+    const [{ target, budget, strategy }] = runs;
+    return {
+      target,
+      budget,
+      strategy,
+      seeds: runs.map(({ seed }) => seed),
+      validation: spreadOf(runs.map(({ model }) => model.validation)),
+      test: spreadOf(runs.map(({ model }) => model.test)),
+      latencyMs: spreadOf(runs.map((run) => latencyOf(run, target))),
+    };
+  });
+}

@@ -1,0 +1,176 @@
+/** The folder of a sweep: its state, a folder for each run, and each target's profile and table. */
+import { existsSync, readdirSync, renameSync, rmSync } from 'node:fs';
+import { join, resolve, sep } from 'node:path';
+import { readPending } from '../fleet/training/pending.js';
+import { readTable, writeTable, type Table } from '../latency/table.js';
+import { withPaths } from '../pipeline/option-paths.js';
+import { FILES } from '../pipeline/run-folder.js';
+import { SWEEP_FILES, type SweepRun } from '../report/sweep.js';
+import { InputError } from '../support/errors.js';
+import { isFolder } from '../support/files.js';
+import { readJson, stamp, unstamp } from '../support/formats.js';
+import { removeUnfinished, writeJson } from '../support/write.js';
+import { targetOfRun, type Cell } from './grid.js';
+import { changedOption, changedTarget, identityOf } from './identity.js';
+import type { Plan } from './plan.js';
+import { STATE_FORMAT, type State, type TargetState } from './state.js';
+import type { Target } from './targets.js';
+
+const [RUNS, TARGETS, DISCARDED] = ['runs', 'targets', '.discarded'];
+const RESULTS = [SWEEP_FILES.results, SWEEP_FILES.csv, SWEEP_FILES.report];
+
+export class SweepFolder {
+  readonly path: string;
+  private state: State = { options: {}, fingerprint: '', targets: [], failures: {} };
+  /** Whether runs of an earlier call are there, and stay. */
+  private readonly isContinued: boolean;
+
+  /** Refuses a folder whose runs do not go with the plan. Nothing in it changes until `begin`. */
+  constructor(
+    private readonly plan: Plan,
+    private readonly force: boolean,
+  ) {
+    this.path = plan.out;
+    const file = join(this.path, SWEEP_FILES.state);
+    const stranger = [...RESULTS, RUNS, TARGETS].find((name) => existsSync(join(this.path, name)));
+    if (existsSync(file)) this.state = unstamp(STATE_FORMAT, readJson(file, STATE_FORMAT.what), file);
+    else if (stranger)
+      throw new InputError(
+        `${this.path} holds ${stranger}, but is not the folder of a sweep. Name another --out.`,
+      );
+    if (force) this.checkInputsStay();
+    const begun = force ? [] : this.begunRuns();
+    this.isContinued = begun.length > 0;
+    if (this.isContinued) this.refuse(changedOption(this.state.options, identityOf(plan.shared)));
+    for (const target of plan.targets)
+      if (begun.some((name) => targetOfRun(name) === target.name)) this.refuse(this.changeOf(target));
+  }
+
+  private refuse(change: string | undefined): void {
+    if (!change) return;
+    throw new InputError(
+      `The sweep in ${this.path} was begun with ${change}. Undo that, name another --out, or pass --force to discard its runs.`,
+    );
+  }
+
+  /** Those of earlier grids too. Whatever else lies among them is not the sweep's. */
+  private runNames(): string[] {
+    const folder = join(this.path, RUNS);
+    return (isFolder(folder) ? readdirSync(folder) : []).filter(
+      (name) => targetOfRun(name) && isFolder(join(folder, name)),
+    );
+  }
+
+  /** A run that was refused leaves nothing, and one that was killed at its start only a hidden lock. */
+  private begunRuns(): string[] {
+    return this.runNames().filter((name) =>
+      readdirSync(join(this.path, RUNS, name)).some((file) => !file.startsWith('.')),
+    );
+  }
+
+  private changeOf(target: Target): string | undefined {
+    const before = this.state.targets.find(({ name }) => name === target.name);
+    return before && changedTarget(before, this.table(target), target);
+  }
+
+  private checkInputsStay(): void {
+    const { file, shared, targets } = this.plan;
+    const inputs = [file, ...targets.flatMap(({ files }) => files)];
+    withPaths(shared, (path) => String(inputs.push(path)));
+    const doomed = inputs.find((path) =>
+      [RUNS, TARGETS].some((name) => resolve(path).startsWith(resolve(this.path, name) + sep)),
+    );
+    if (doomed) throw new InputError(`--force would remove ${doomed}. Copy it out of ${this.path} first.`);
+  }
+
+  /** In one step, so that a kill leaves no half of a run to be taken for a whole one. */
+  private discard(...parts: string[]): void {
+    const [path, bin] = [join(this.path, ...parts), join(this.path, DISCARDED)];
+    rmSync(bin, { recursive: true, force: true });
+    if (existsSync(path)) renameSync(path, bin);
+    rmSync(bin, { recursive: true, force: true });
+  }
+
+  /** Refuses data or files that differ from those of the runs so far. */
+  checkInputs(fingerprint: string): void {
+    if (fingerprint !== this.state.fingerprint) this.refuse('other data');
+    this.refuse(changedOption(this.state.options, identityOf(this.plan.shared)));
+  }
+
+  /** Records the plan. What an earlier plan left is kept only where it holds for this one. */
+  begin(fingerprint: string): void {
+    const options = identityOf(this.plan.shared);
+    if (this.isContinued) this.checkInputs(fingerprint);
+    removeUnfinished(this.path);
+    if (this.force || fingerprint !== this.state.fingerprint || changedOption(this.state.options, options)) {
+      for (const name of [...RESULTS, TARGETS]) this.discard(name);
+      for (const name of this.runNames()) this.discard(RUNS, name);
+      this.state = { options, fingerprint, targets: [], failures: {} };
+    }
+    for (const target of this.plan.targets) {
+      const { name, profile, device, table } = target;
+      const before = this.changeOf(target)
+        ? undefined
+        : this.state.targets.find((each) => each.name === name);
+      if (!before) this.discard(TARGETS, name);
+      const others = this.state.targets.filter((each) => each.name !== name);
+      this.state.targets = [
+        ...others,
+        { profiled: [], ...before, name, profile, device, hasGivenTable: !!table },
+      ];
+    }
+    this.save();
+    for (const target of this.plan.targets) {
+      writeJson(this.profileFile(target), { format: 'trimtab-profile', version: 2, ...target.profile });
+      if (target.table) writeTable(this.tableFile(target), target.table);
+    }
+  }
+
+  private save(): void {
+    writeJson(join(this.path, SWEEP_FILES.state), stamp(STATE_FORMAT, this.state));
+  }
+
+  runFolder({ name }: Cell): string {
+    return join(this.path, RUNS, name);
+  }
+
+  has(cell: Cell, file: keyof typeof FILES): boolean {
+    return existsSync(join(this.runFolder(cell), FILES[file]));
+  }
+
+  statusOf(cell: Cell): Pick<SweepRun, 'status' | 'error'> {
+    const isAwaited = this.plan.trainOn === 'workers' && readPending(this.runFolder(cell)) !== undefined;
+    if (!isAwaited && this.has(cell, 'result') && this.has(cell, 'model')) return { status: 'finished' };
+    if (Object.hasOwn(this.state.failures, cell.name))
+      return { status: 'failed', error: this.state.failures[cell.name] };
+    return { status: isAwaited || this.has(cell, 'checkpoint') ? 'unfinished' : 'new' };
+  }
+
+  /** Without a cause, it forgets the last one. */
+  recordFailure({ name }: Cell, cause?: string): void {
+    if (cause === undefined) delete this.state.failures[name];
+    else this.state.failures[name] = cause;
+    this.save();
+  }
+
+  profileFile({ name }: Target): string {
+    return join(this.path, TARGETS, name, 'profile.json');
+  }
+
+  tableFile({ name }: Target): string {
+    return join(this.path, TARGETS, name, FILES.table);
+  }
+
+  table(target: Target): Table | undefined {
+    return existsSync(this.tableFile(target)) ? readTable(this.tableFile(target)) : undefined;
+  }
+
+  recordOf({ name }: Target): TargetState {
+    return this.state.targets.find((each) => each.name === name)!;
+  }
+
+  record(target: Target, facts: Partial<TargetState>): void {
+    Object.assign(this.recordOf(target), facts);
+    this.save();
+  }
+}

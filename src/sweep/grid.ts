@@ -1,0 +1,150 @@
+/** Every combination of the axes, each with a name that depends on nothing else in the grid. */
+import { budgetsOf } from '../pipeline/fit.js';
+import { pair } from '../pipeline/pairing.js';
+import type { searchOptions } from '../pipeline/search-options.js';
+import { usualStrategy } from '../pipeline/search.js';
+import { pruneOptions } from '../pipeline/prune.js';
+import { parseBudget } from '../search/budget.js';
+import type { StrategyName } from '../search/registry.js';
+import { loadSpace } from '../spaces/load.js';
+import { buildSpace } from '../spaces/registry.js';
+import { InputError } from '../support/errors.js';
+import { product, roundTo } from '../support/numbers.js';
+import { ignoreProgress } from '../support/progress.js';
+import type { z } from 'zod';
+import { about, distinct, type Axes, type Item, type SweepFile } from './axes.js';
+import type { Target } from './targets.js';
+
+const MOST_RUNS = 10_000;
+
+/** The options that the file gives to all runs, without defaults. */
+export type Shared = Partial<
+  z.output<typeof searchOptions> & Omit<z.output<typeof pruneOptions>, 'strategy'>
+>;
+
+/** What a strategy needs in a table: the kernels of a space or of the model, perhaps at other widths too. */
+export interface Need {
+  space?: string;
+  widths: boolean;
+}
+
+interface Strategy {
+  name: string;
+  /** Absent for xd, whose kernels are known only within its run. */
+  need?: Need;
+  /** Where the file has no budgets. */
+  usualBudget?: string[];
+}
+
+export interface Cell {
+  name: string;
+  target: Target;
+  budget?: string[];
+  strategy: string;
+  seed: number;
+  /** Absent where the run does without the sweep's table. */
+  need?: Need;
+}
+
+/** The same for `0.8ms` and `800us`. */
+function budgetName(texts: string[]): string {
+  const names = texts.map((text) => {
+    const budget = parseBudget(text)!;
+    if ('amount' in budget) return `${budget.amount}${budget.unit}`;
+    return `${roundTo(100 * budget.share, 12)}pct${budget.unit === 'ms' ? '' : `-${budget.unit}`}`;
+  });
+  return names.sort().join('+');
+}
+
+/** Undefined for a name that no sweep gives a run. */
+export function targetOfRun(name: string): string | undefined {
+  return /^(.+)_[^_]+_[^_]+_seed\d+$/.exec(name)?.[1];
+}
+
+function countTimes(budget: string[]): number {
+  return budget.filter((text) => parseBudget(text)!.unit === 'ms').length;
+}
+
+async function strategiesOf(
+  file: SweepFile,
+  listed: Item<string>[],
+  shared: Shared,
+): Promise<Item<Strategy>[]> {
+  const usualBudget = budgetsOf({ sparsity: shared.sparsity });
+  const orUsual = (usual: string): Item<string>[] =>
+    listed.length > 0 ? listed : [file.item(usual, 'space')];
+  if (shared.model !== undefined) {
+    const need = { widths: !shared.sparsity };
+    const items = orUsual(pruneOptions.shape.strategy.parse(undefined));
+    return items.map((item) => ({ ...item, value: { name: item.value, need, usualBudget } }));
+  }
+  const { space: spaceName = 'mbconv' } = shared;
+  const space = await loadSpace(spaceName);
+  const graph = buildSpace(space);
+  function strategyOf(name: string): Strategy {
+    if (name === 'interleaved')
+      throw new InputError(
+        'interleaved gives a model for each task, but a sweep compares one model from each run.',
+      );
+    if (name === 'xd') return { name };
+    if (name === 'dnarch') {
+      if (shared.space && shared.space !== 'ccnn')
+        throw new InputError(`dnarch searches only the space ccnn, but space is ${shared.space}.`);
+      return {
+        name,
+        need: { space: 'ccnn', widths: true },
+        usualBudget: shared.learn?.includes('none') ? undefined : ['100%'],
+      };
+    }
+    const { decisions } = pair(name as StrategyName, graph, shared, ignoreProgress);
+    return {
+      name,
+      need: { space: spaceName, widths: !shared.sparsity && decisions !== 'choices' },
+      usualBudget,
+    };
+  }
+  const items = orUsual(space.strategy ?? usualStrategy(graph, shared));
+  return items.map((item) => ({ ...item, value: about(item, strategyOf) }));
+}
+
+export async function gridOf(
+  file: SweepFile,
+  axes: Axes,
+  targets: Target[],
+  shared: Shared,
+): Promise<Cell[]> {
+  for (const item of axes.budgets) {
+    about(item, (budget) => budgetsOf({ budget, sparsity: shared.sparsity }));
+    if (countTimes(item.value) > 1)
+      throw item.refusal(
+        'a run has one target, and so one budget of time. List each by itself under "budgets".',
+      );
+  }
+  const budgets = distinct(
+    axes.budgets,
+    budgetName,
+    (budget) => `the budget ${budget.join(' + ')} is there twice.`,
+  );
+  const strategies = distinct(
+    await strategiesOf(file, axes.strategies, shared),
+    ({ name }) => name,
+    ({ name }) => `the strategy ${name} is there twice.`,
+  );
+  const seeds =
+    axes.seeds.length > 0 ? distinct(axes.seeds, String, (seed) => `the seed ${seed} is there twice.`) : [0];
+  const count = product([targets, budgets, strategies, seeds].map(({ length }) => Math.max(1, length)));
+  if (count > MOST_RUNS)
+    throw new InputError(`The grid of ${file.path} has ${count} runs, and a sweep takes up to ${MOST_RUNS}.`);
+  return targets.flatMap((target) =>
+    (budgets.length > 0 ? budgets : [undefined]).flatMap((listed) =>
+      strategies.flatMap(({ name: strategy, need, usualBudget }) => {
+        const budget = listed ?? usualBudget;
+        return seeds.map((seed) => ({
+          name: `${target.name}_${budget ? budgetName(budget) : 'free'}_${strategy}_seed${seed}`,
+          ...{ target, budget, strategy, seed },
+          need: budget && countTimes(budget) > 0 ? need : undefined,
+        }));
+      }),
+    ),
+  );
+}

@@ -1,0 +1,63 @@
+/** What must be the same for two runs to belong to one sweep. */
+import { createHash } from 'node:crypto';
+import { isDeepStrictEqual } from 'node:util';
+import type { Table } from '../latency/table.js';
+import { layered, type Config } from '../pipeline/config.js';
+import { withPaths } from '../pipeline/option-paths.js';
+import { kebabCase } from '../pipeline/options.js';
+import { isSameDevice } from '../runtime/device.js';
+import { runsAlike } from '../runtime/profile.js';
+import { readBytes } from '../support/files.js';
+import { quoted } from '../support/text.js';
+import type { Shared } from './grid.js';
+import type { TargetState } from './state.js';
+import type { Target } from './targets.js';
+
+/** The data has its fingerprint. The others change how a run is computed, but not what. */
+const FREE = { data: undefined, backend: undefined, threads: undefined, checkpointEvery: undefined };
+const DIGEST = 'sha256:';
+
+export function digestOfFile(path: string): string {
+  return DIGEST + createHash('sha256').update(readBytes(path, 'file')).digest('hex');
+}
+
+/** Files go by their content, so that they can move. */
+export function identityOf(shared: Shared): Config {
+  return withPaths(layered({}, { ...shared, ...FREE }), digestOfFile);
+}
+
+/** Each of these says how the sweep was begun, in words that follow "was begun with". */
+export function changedOption(before: Config, now: Config): string | undefined {
+  const name = Object.keys({ ...before, ...now }).find((key) => !isDeepStrictEqual(before[key], now[key]));
+  if (name === undefined) return undefined;
+  if ([before[name], now[name]].some((value) => typeof value === 'string' && value.startsWith(DIGEST)))
+    return `another ${name}`;
+  const [was, is] = [before[name], now[name]].map((value) =>
+    value === undefined ? 'not set' : quoted(value),
+  );
+  return `${kebabCase(name)} ${was}, which is now ${is}`;
+}
+
+/** A table may gain kernels, which moves no budget. */
+function extendsTable(now: Table, before: Table): boolean {
+  const kept = Object.entries(before.kernels).every(
+    ([key, { latencyMs }]) => Object.hasOwn(now.kernels, key) && now.kernels[key].latencyMs === latencyMs,
+  );
+  return kept && isSameDevice(now.device, before.device);
+}
+
+export function changedTarget(
+  before: TargetState,
+  table: Table | undefined,
+  now: Target,
+): string | undefined {
+  const changes = {
+    profile: !runsAlike(before.profile, now.profile),
+    device: before.device !== now.device,
+    table:
+      before.hasGivenTable !== (now.table !== undefined) ||
+      (now.table && table && !extendsTable(now.table, table)),
+  };
+  const [what] = Object.entries(changes).find(([, isChanged]) => isChanged) ?? [];
+  return what && `another ${what} for the target ${now.name}`;
+}

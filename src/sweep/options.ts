@@ -1,0 +1,25 @@
+import { z } from 'zod';
+import { flag, listOf, oneOf, path, positional, space } from '../pipeline/options.js';
+import { deviceName, fleetOptions } from '../pipeline/sites.js';
+
+/** Where the work is done and kept. The file can give these too. */
+export const placeOptions = {
+  out: path.optional().describe("Folder of the sweep [default: runs/ and the file's name]"),
+  ...fleetOptions,
+  device: listOf(deviceName, 'the name of a device')
+    .optional()
+    .describe('Device of the targets that name none, or a target itself if the file has none; repeatable'),
+  trainOn: oneOf(['here', 'workers'])
+    .optional()
+    .describe('Where the runs train [default: workers with --queue, else here]'),
+};
+
+export const sweepOptions = z.strictObject({
+  file: positional('CONFIG', path, 'YAML or JSON file of the budgets, targets, strategies and seeds'),
+  space: space.optional().describe("Search space, in place of the file's; a module can be named only here"),
+  ...placeOptions,
+  force: flag.default(false).describe('Discard the sweep in --out, and start again'),
+  dryRun: flag.default(false).describe('List the runs and which of them are finished, and do nothing'),
+});
+
+export type SweepOptions = z.input<typeof sweepOptions>;

@@ -1,0 +1,42 @@
+/** Makes the runs that a sweep lacks. */
+import { prune, search } from '../fleet/commands.js';
+import type { Config } from '../pipeline/config.js';
+import type { Hooks } from '../pipeline/options.js';
+import { ownCause, type Context } from './context.js';
+import { fingerprintHere } from './data.js';
+import type { Cell } from './grid.js';
+import { atOnce, inTurn } from './tasks.js';
+
+function optionsOf({ plan, folder }: Context, cell: Cell, fingerprint: string): Config {
+  const { target, budget, strategy, seed, need } = cell;
+  const { trainOn, fleet, training } = plan;
+  const where =
+    need || target.table ? { table: folder.tableFile(target) } : { profile: folder.profileFile(target) };
+  return {
+    ...plan.shared,
+    // A run that has begun keeps its own copy of a table that may have grown since, and its spelling of the budget.
+    ...(!folder.has(cell, 'checkpoint') && { ...where, budget }),
+    ...(fleet.queue && { ...fleet, trainOn, device: target.device }),
+    ...(trainOn === 'workers' && { ...training, fingerprint }),
+    ...{ strategy, seed, out: folder.runFolder(cell), resume: true },
+  };
+}
+
+export async function makeRuns(context: Context, cells: Cell[], fingerprint: string): Promise<void> {
+  const { plan, folder } = context;
+  async function make(cell: Cell, hooks: Hooks): Promise<void> {
+    // A sweep takes hours, in which its files may change. Workers check the data themselves.
+    folder.checkInputs(plan.trainOn === 'here' ? await fingerprintHere(plan) : fingerprint);
+    folder.recordFailure(cell);
+    try {
+      await (plan.command === 'prune' ? prune : search)(optionsOf(context, cell, fingerprint), hooks);
+    } catch (error) {
+      const cause = ownCause(error);
+      folder.recordFailure(cell, cause);
+      context.hooks.onProgress({ type: 'warning', message: `${cell.name} failed: ${cause}` });
+    }
+  }
+  const tasks = cells.map((cell) => ({ name: cell.name, work: (hooks: Hooks) => make(cell, hooks) }));
+  const stage = { noun: 'Run', tasks, doneBefore: plan.cells.length - cells.length };
+  await (plan.trainOn === 'workers' ? atOnce : inTurn)(stage, context.hooks);
+}

@@ -1,0 +1,44 @@
+/** What a sweep remembers between two calls, beside its runs and tables. */
+import { z } from 'zod';
+import { profileSchema } from '../runtime/profile.js';
+import type { Format } from '../support/formats.js';
+
+const timesSchema = z.strictObject({
+  /** The digest of the models that were timed together. */
+  models: z.string(),
+  /** By run. */
+  latencyMs: z.record(z.string(), z.number()),
+  softwareAdapter: z.boolean(),
+  warnings: z.array(z.string()),
+});
+
+const targetSchema = z.strictObject({
+  name: z.string(),
+  profile: profileSchema,
+  device: z.string().optional(),
+  hasGivenTable: z.boolean(),
+  /** The needs that its table has been profiled for, to the end. */
+  profiled: z.array(z.strictObject({ space: z.string().optional(), widths: z.boolean() })),
+  times: timesSchema.optional(),
+});
+
+const schema = z.strictObject({
+  /** The shared options that shape a run. A file stands there by its digest. */
+  options: z.record(z.string(), z.unknown()),
+  /** Of the data. */
+  fingerprint: z.string(),
+  targets: z.array(targetSchema),
+  /** By run: why its last attempt failed. */
+  failures: z.record(z.string(), z.string()),
+});
+
+export type State = z.infer<typeof schema>;
+export type TargetState = z.infer<typeof targetSchema>;
+export type Times = z.infer<typeof timesSchema>;
+
+export const STATE_FORMAT: Format<State> = {
+  what: "sweep's state",
+  name: 'trimtab-sweep-state',
+  version: 1,
+  schema,
+};

@@ -1,0 +1,98 @@
+/** Times all models of a sweep on each of its targets. */
+import { createHash } from 'node:crypto';
+import { join } from 'node:path';
+import { measure } from '../fleet/commands.js';
+import { estimate } from '../pipeline/estimate.js';
+import type { Hooks } from '../pipeline/options.js';
+import { isAtHand } from '../pipeline/reach.js';
+import { FILES } from '../pipeline/run-folder.js';
+import type { SweepTarget } from '../report/sweep.js';
+import type { OnProgress } from '../support/progress.js';
+import { onTargets, ownCause, siteOf, type Context } from './context.js';
+import type { Cell } from './grid.js';
+import { digestOfFile } from './identity.js';
+import type { Times } from './state.js';
+import type { Target } from './targets.js';
+
+export type Timed = Omit<Times, 'models'> & Pick<SweepTarget, 'latency' | 'errors'>;
+
+export const UNTIMED: Timed = {
+  latency: null,
+  latencyMs: {},
+  softwareAdapter: false,
+  errors: [],
+  warnings: [],
+};
+
+interface Outcome {
+  ms: number | null;
+  softwareAdapter: boolean;
+  error?: string;
+}
+
+async function outcomesOn(
+  context: Context,
+  target: Target,
+  models: string[],
+  hooks: Hooks,
+): Promise<['measured' | 'predicted', Outcome[]]> {
+  const [{ folder }, { device, profile }] = [context, target];
+  const table = folder.table(target);
+  if (device || !table || (await isAtHand(profile, table))) {
+    const measured = await measure({ ...siteOf(context, target), models }, hooks);
+    return ['measured', measured.map((each) => ({ ...each, ms: each.error ? null : each.medianMs }))];
+  }
+  const predicted = await estimate({ models, table: folder.tableFile(target) }, hooks);
+  return [
+    'predicted',
+    predicted.map(({ latencyMs, softwareAdapter }) => ({ ms: latencyMs, softwareAdapter })),
+  ];
+}
+
+/**
+ * Times from different sessions differ by the machine's drift, so a target's models are always timed together: one new
+ * model has them all timed again.
+ */
+export async function timeOnTargets(context: Context, cells: Cell[]): Promise<Map<Target, Timed>> {
+  const { plan, folder } = context;
+  const files = cells.map((cell) => join(folder.runFolder(cell), FILES.model));
+  const digests = cells.map(({ name }, index) => `${name} ${digestOfFile(files[index])}`);
+  const models = createHash('sha256').update(digests.sort().join()).digest('hex');
+  const timed = new Map<Target, Timed>();
+  for (const target of plan.targets) {
+    const { times } = folder.recordOf(target);
+    if (cells.length === 0) timed.set(target, UNTIMED);
+    else if (times?.models === models) timed.set(target, { ...times, latency: 'measured', errors: [] });
+  }
+  async function time(target: Target, hooks: Hooks): Promise<Timed> {
+    const warnings: string[] = [];
+    const onProgress: OnProgress = (event) => {
+      if (event.type === 'warning') warnings.push(withoutFolder(event.message));
+      hooks.onProgress?.(event);
+    };
+    const [latency, outcomes] = await outcomesOn(context, target, files, { ...hooks, onProgress });
+    const errors = outcomes.flatMap(({ error }) => (error === undefined ? [] : withoutFolder(error)));
+    const times = {
+      latencyMs: Object.fromEntries(
+        outcomes.flatMap(({ ms }, index) => (ms === null ? [] : [[cells[index].name, ms]])),
+      ),
+      softwareAdapter: outcomes.some(({ softwareAdapter }) => softwareAdapter),
+      warnings: warnings.filter((warning) => !errors.includes(warning)),
+    };
+    if (latency === 'measured' && errors.length === 0) folder.record(target, { times: { models, ...times } });
+    return { ...times, latency, errors };
+  }
+  /** The page gets sent around, and need not tell where the sweep lies. */
+  function withoutFolder(message: string): string {
+    return ['runs', 'targets'].reduce(
+      (text, name) => text.replaceAll(join(folder.path, name), name),
+      message,
+    );
+  }
+  const untimed = plan.targets.filter((target) => !timed.has(target));
+  await onTargets(context, 'Timing', untimed, async (target, hooks) => {
+    const failed = (error: unknown): Timed => ({ ...UNTIMED, errors: [withoutFolder(ownCause(error))] });
+    timed.set(target, await time(target, hooks).catch(failed));
+  });
+  return timed;
+}

@@ -11,6 +11,7 @@ import { check } from '../support/validate.js';
 import { lineOf } from '../support/yaml.js';
 
 export const TARGET_NAME = /^[a-z\d][\w.-]{0,99}$/i;
+const TARGET = 'a profile, or some of name, profile, device and table';
 const NAME = 'letters, digits, ".", "_" and "-"';
 
 const targetSchema = z.strictObject(
@@ -20,7 +21,7 @@ const targetSchema = z.strictObject(
     device: deviceName.optional(),
     table: path.optional(),
   },
-  { error: 'a profile, or some of name, profile, device and table' },
+  { error: ({ code }) => (code === 'invalid_type' ? TARGET : undefined) },
 );
 
 export type TargetEntry = z.output<typeof targetSchema>;

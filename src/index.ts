@@ -44,6 +44,7 @@ export const listWorkers = abortable(roll);
 /** Gives what identifies each data set, wherever its files lie. */
 export const fingerprint = abortable(identify);
 
+export type { PruneOptions, SearchOptions } from './fleet/commands.js';
 export type { FleetStatus, ListWorkersOptions } from './fleet/status.js';
 export type { WorkerOptions } from './fleet/worker.js';
 export type { ChannelsOptions, ChannelsSummary } from './pipeline/channels.js';
@@ -55,10 +56,8 @@ export type { Fingerprint, FingerprintOptions } from './pipeline/fingerprint.js'
 export type { Measurement, MeasureOptions } from './pipeline/measure.js';
 export type { Hooks } from './pipeline/options.js';
 export type { ProfileDeviceOptions, ProfileDeviceResult } from './pipeline/profile-device.js';
-export type { PruneOptions } from './pipeline/prune.js';
 export type { ReportOptions, ReportResult } from './pipeline/report.js';
 export type { Sample, SampleOptions } from './pipeline/sample.js';
-export type { SearchOptions } from './pipeline/search.js';
 export type { DescribeTableOptions, TableSummary } from './pipeline/table.js';
 export type { TrainOptions } from './pipeline/train.js';
 export type { TargetResult } from './pipeline/verdict.js';

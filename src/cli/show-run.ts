@@ -14,7 +14,7 @@ function verdictOf(met: boolean): string {
 }
 
 function targetRows(
-  { profile, budgetMs, predictedMs, measuredMs, originalMs, met }: TargetResult,
+  { profile, device, budgetMs, predictedMs, measuredMs, originalMs, met }: TargetResult,
   original: string,
 ): string[][] {
   const time = (ms: number): string =>
@@ -24,7 +24,7 @@ function targetRows(
     ? `, ${formatPercent(measuredMs! / originalMs)} of the ${original}'s ${formatMs(originalMs)}`
     : '';
   return [
-    ['Target', profile],
+    ['Target', device ? `${profile} on ${device}` : profile],
     ...(budgetMs === null ? [] : [['Budget', `${formatMs(budgetMs)}: ${verdict}`]]),
     ...(predictedMs === null ? [] : [['Predicted', time(predictedMs)]]),
     ['Measured', measuredMs === null ? 'no: run "trimtab measure" on the target' : time(measuredMs) + before],

@@ -15,8 +15,7 @@ import { checkLikeSiblings } from './device/likeness.js';
 import { deviceLane, TRAINING } from './kinds.js';
 import { MOST_MEGABYTES } from './message.js';
 import { Presence } from './roster.js';
-
-const trainingWorkerOptions = {};
+import { trainingWorkerOptions } from './training/options.js';
 
 export const workerOptions = z.strictObject({
   queue: fleetOptions.queue.unwrap().describe(fleetOptions.queue.description!),
@@ -53,7 +52,7 @@ export async function worker(
   const options = parseOptions(workerOptions, given);
   checkRole(options, given);
   const { queue, device, lockSeconds, maxJobSize: mostMegabytes } = options;
-  const training = undefined;
+  const training = device ? undefined : (await import('./training/handlers.js')).trainingHandlers(options);
   const [{ Link }, { serve }] = await Promise.all([import('./link.js'), import('./serve.js')]);
   const link = await Link.open(queue, onProgress);
   const hardware: Device = {

@@ -12,6 +12,7 @@ import { sample as draw } from './pipeline/sample.js';
 import { describeTable as table } from './pipeline/table.js';
 import { train as fit } from './pipeline/train.js';
 import { abortable } from './support/call.js';
+import { sweep as grid } from './sweep/sweep.js';
 
 /** Measures the kernels of spaces and models on a target, into a new table or an existing one. */
 export const profileDevice = abortable(profile);
@@ -27,13 +28,15 @@ export const sample = abortable(draw);
 export const search = abortable(find);
 /** Cuts a trained model down to the budgets, fine-tunes it, and checks it. */
 export const prune = abortable(cut);
+/** Makes the runs of a grid, times every model on every target, and compares them. */
+export const sweep = abortable(grid);
 /** Lists the channels of a model or a space that are cut together. */
 export const describeChannels = abortable(channels);
 /** Trains one network, exports it, checks its outputs and times it. */
 export const train = abortable(fit);
 /** Writes a run or a model as a checked bundle for deployment. */
 export const exportModel = abortable(bundle);
-/** Writes a self-contained HTML page of a run or a latency table. */
+/** Writes a self-contained HTML page of a run, a sweep or a latency table. */
 export const report = abortable(page);
 /** Finds which providers and training backends work here. */
 export const doctor = abortable(diagnose);
@@ -76,3 +79,4 @@ export {
 } from './spaces/public.js';
 export { DivergenceError, InputError } from './support/errors.js';
 export type { ProgressEvent } from './support/progress.js';
+export type { SweepOptions, SweepResult } from './sweep/sweep.js';

@@ -9,6 +9,7 @@ import { showDiagnosis } from './show-doctor.js';
 import { showExport } from './show-export.js';
 import { showReport } from './show-report.js';
 import { showRun } from './show-run.js';
+import { showSweep, sweepHasFailures, sweepMissedBudget } from './show-sweep.js';
 import { showWorkers } from './show-workers.js';
 
 export interface Action<Result = unknown> {
@@ -123,6 +124,20 @@ export const COMMANDS: Command[] = [
     ...RUN,
   },
   {
+    usage: 'sweep [file]',
+    summary: 'Run a grid of budgets, targets, strategies and seeds, and compare the models',
+    examples: [
+      'trimtab sweep sweep.yaml',
+      'trimtab sweep sweep.yaml --dry-run',
+      'trimtab sweep sweep.yaml --queue redis://queue:6379 --device pi --device kiosk',
+    ],
+    afterStop: 'The runs so far are kept. Run the same command, without any --force, to go on.',
+    load: () => import('../sweep/sweep.js').then((m) => ({ schema: m.sweepOptions, run: m.sweep })),
+    show: showSweep,
+    hasFailures: sweepHasFailures,
+    missedBudget: sweepMissedBudget,
+  },
+  {
     usage: 'channels [model]',
     summary: 'List the channels of a model or a space that are cut together',
     examples: ['trimtab channels model.onnx'],
@@ -155,7 +170,7 @@ export const COMMANDS: Command[] = [
   },
   {
     usage: 'report [source]',
-    summary: 'Write a self-contained HTML page of a run or a latency table',
+    summary: 'Write a self-contained HTML page of a run, a sweep or a latency table',
     examples: ['trimtab report run', 'trimtab report device.json --out device.html'],
     load: () => import('../pipeline/report.js').then((m) => ({ schema: m.reportOptions, run: m.report })),
     show: showReport,

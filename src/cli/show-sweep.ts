@@ -1,6 +1,7 @@
 /** A sweep as text for people. */
 import {
   gainText,
+  limitText,
   runTitle,
   scoreNoun,
   scoreText,
@@ -18,7 +19,7 @@ function indented(rows: string[][]): string {
 }
 
 function showTarget(sweep: SweepResult, target: SweepTarget): string {
-  const { name, front, gains, errors } = target;
+  const { name, front, gains, errors, warnings } = target;
   const models = front.map((each) => runNamed(sweep, each));
   const rows = models.map((run) => [
     run.name,
@@ -26,14 +27,14 @@ function showTarget(sweep: SweepResult, target: SweepTarget): string {
     ...[run.model.validation, run.model.test].map((value) => scoreText(sweep, value)),
   ]);
   const comparisons = gains.map((gain) => [
-    gain.budget,
+    `${gain.budget} (${limitText(gain)})`,
     ...[gain.own, gain.other].map((each) => standingText(sweep, each, name)),
     gainText(sweep, gain),
   ]);
   return [
     `Front on ${targetTitle(target)}, by ${sweep.score.chosenOn} ${scoreNoun(sweep)}:`,
     rows.length > 0 && indented([['run', 'latency', 'validation', 'test'], ...rows]),
-    ...errors.map((error) => `  ${error}`),
+    ...[...errors, ...warnings].map((message) => `  ${message}`),
     gains.length > 0 && `What specialising gained, in test ${scoreNoun(sweep)}:`,
     gains.length > 0 &&
       indented([['budget', 'best of its own', 'best of the others', 'its own is'], ...comparisons]),

@@ -1,10 +1,10 @@
 /** The tables that compare a sweep's targets and seeds. */
-import { formatMs } from '../support/numbers.js';
 import { html, type Content } from './html.js';
 import { heading, remark, table, textColumn, type Section } from './parts.js';
 import {
   differenceText,
   gainText,
+  limitText,
   runTitle,
   scoreNoun,
   scoreText,
@@ -28,7 +28,7 @@ function gainTable(sweep: Sweep, target: SweepTarget): Content {
         ...['Best of its own', 'Best of the others', 'Its own is', 'Fastest other as good'].map(textColumn),
       ],
       target.gains.map((gain) => [
-        [gain.budget, html`<small>${formatMs(gain.budgetMs)}</small>`],
+        [gain.budget, html`<small>${limitText(gain)}</small>`],
         cell(gain.own),
         cell(gain.other),
         gainText(sweep, gain),
@@ -54,6 +54,10 @@ export function gainSection(sweep: Sweep): Section | undefined {
         `Within each budget, the best model that was made for the target, against the best that was made for another. They are chosen by ${sweep.score.chosenOn} ${scoreNoun(sweep)}, and shown with their test figure and their time on this target. ${noise} In a coarse grid, the others may also just lack a model near the budget.`,
       ),
       targets.map((target) => gainTable(sweep, target)),
+      targets.some(({ gains }) => gains.some(({ budgetMs, limitMs }) => limitMs > budgetMs)) &&
+        remark(
+          'A limit is raised, for both sides, where a model that kept its budget in its own run took longer in the final timing.',
+        ),
     ],
   };
 }

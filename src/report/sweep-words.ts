@@ -35,6 +35,10 @@ export function seedSpread({ groups }: Sweep): number | undefined {
   return variances.length > 0 ? Math.sqrt(mean(variances)) : undefined;
 }
 
+export function limitText({ budgetMs, limitMs }: Gain): string {
+  return `${formatMs(budgetMs)}${limitMs > budgetMs ? `, raised to ${formatMs(limitMs)}` : ''}`;
+}
+
 /** What specialising gained within one budget, and whether chance could have done as much. */
 export function gainText(sweep: Sweep, { own, other, testGain }: Gain): string {
   if (!own) return other ? "only another target's model fits" : 'no model fits';

@@ -40,7 +40,9 @@ const runSchema = z.object({
 const gainSchema = z.object({
   budget: z.string(),
   budgetMs: z.number(),
-  /** The best run within the budget that was made for this target, and the best that was made for another. */
+  /** The budget, or more where a model that kept it in its own run now takes longer. */
+  limitMs: z.number(),
+  /** The best run within the limit that was made for this target, and the best that was made for another. */
   own: z.string().nullable(),
   other: z.string().nullable(),
   /** By how much `own` is better than `other` on the test data. It can be negative. */

@@ -57,8 +57,8 @@ export function paretoFront<P extends Pick<Point, 'ms' | 'quality'>>(points: P[]
 }
 
 /**
- * The limit is the budget, which both sides face alike. The time of the target's own model would be a limit that
- * suits that model.
+ * Both sides face one limit: the budget, and not the time of the target's own model, which would suit that model.
+ * Only where the machine has slowed since a run kept its budget does the limit follow that run's model.
  */
 export function gainsOn(target: string, points: Point[], score: Score): Gain[] {
   const [own, others] = [true, false].map((isOwn) =>
@@ -70,11 +70,14 @@ export function gainsOn(target: string, points: Point[], score: Score): Gain[] {
   const gains = [...grouped(limited, ({ budget }) => budget ?? 'default')].map(([budget, runs]): Gain => {
     // The share of a pruned model is of its time in each run's own check.
     const budgetMs = median(runs.map(({ model }) => model.budgetMs!));
-    const [best, rival] = [ownFront, otherFront].map((front) => front.findLast(({ ms }) => ms <= budgetMs));
+    const kept = own.filter(({ run }) => runs.includes(run) && run.model.met);
+    const limitMs = Math.max(budgetMs, ...kept.map(({ ms }) => ms));
+    const [best, rival] = [ownFront, otherFront].map((front) => front.findLast(({ ms }) => ms <= limitMs));
     const [ours, theirs] = [best, rival].map((point) => point?.run.model.test ?? null);
     return {
       budget,
       budgetMs,
+      limitMs,
       own: best?.run.name ?? null,
       other: rival?.run.name ?? null,
       testGain: ours === null || theirs === null ? null : signOf(score.name) * (ours - theirs),

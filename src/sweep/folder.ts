@@ -39,7 +39,7 @@ export class SweepFolder {
         `${this.path} holds ${stranger}, but is not the folder of a sweep. Name another --out.`,
       );
     if (force) this.checkInputsStay();
-    const begun = force ? [] : this.begunRuns();
+    const begun = force ? [] : this.runNames().filter((name) => this.hasBegun(name));
     this.isContinued = begun.length > 0;
     if (this.isContinued) this.refuse(changedOption(this.state.options, identityOf(plan.shared)));
     for (const target of plan.targets)
@@ -62,10 +62,9 @@ export class SweepFolder {
   }
 
   /** A run that was refused leaves nothing, and one that was killed at its start only a hidden lock. */
-  private begunRuns(): string[] {
-    return this.runNames().filter((name) =>
-      readdirSync(join(this.path, RUNS, name)).some((file) => !file.startsWith('.')),
-    );
+  hasBegun(run: string): boolean {
+    const folder = join(this.path, RUNS, run);
+    return isFolder(folder) && readdirSync(folder).some((file) => !file.startsWith('.'));
   }
 
   private changeOf(target: Target): string | undefined {

@@ -19,6 +19,7 @@ export const sweepOptions = z.strictObject({
   space: space.optional().describe("Search space, in place of the file's; a module can be named only here"),
   ...placeOptions,
   force: flag.default(false).describe('Discard the sweep in --out, and start again'),
+  retime: flag.default(false).describe('Time the models again, though they have not changed'),
   dryRun: flag.default(false).describe('List the runs and which of them are finished, and do nothing'),
 });
 

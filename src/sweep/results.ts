@@ -11,7 +11,9 @@ import {
   type Sweep,
   type SweepRun,
 } from '../report/sweep.js';
+import { DISTURBED } from '../runtime/rounds.js';
 import { stamp } from '../support/formats.js';
+import { formatPercent, median } from '../support/numbers.js';
 import { writeAtomic, writeJson } from '../support/write.js';
 import { gainsOn, groupsOf, paretoFront, pointsOf, qualityOf, scoreOf } from './analysis.js';
 import { writeSweepCsv } from './csv.js';
@@ -40,6 +42,15 @@ export function outline(plan: Plan, statusOf: SweepFolder['statusOf']): Sweep {
   };
 }
 
+/** Each run timed its own model too, which shows a disturbance that lasted through all the final rounds. */
+function driftWarnings(ratios: number[]): string[] {
+  const ratio = ratios.length > 0 ? median(ratios) : 1;
+  if (Math.max(ratio, 1 / ratio) <= DISTURBED) return [];
+  return [
+    `Its own models took ${formatPercent(ratio)} of the times in their runs, so the device's speed has changed. --retime times them again.`,
+  ];
+}
+
 export function resultsOf(plan: Plan, folder: SweepFolder, times: Map<Target, Timed>): Sweep {
   const sweep = outline(plan, (cell) => folder.statusOf(cell));
   const timed = (target: Target): Timed => times.get(target) ?? UNTIMED;
@@ -61,19 +72,23 @@ export function resultsOf(plan: Plan, folder: SweepFolder, times: Map<Target, Ti
     return { ...run, model };
   });
   const bare = plan.targets.map((target) => {
-    const [{ name, profile, device = null }, { latency, softwareAdapter, errors, warnings }] = [
-      target,
-      timed(target),
-    ];
+    const { name, profile, device = null } = target;
+    const { latency, latencyMs, softwareAdapter, errors, warnings } = timed(target);
+    const ratios = runs.flatMap((run, index) => {
+      const [before, now] = [results[index]?.targets[0].measuredMs, latencyMs[run.name]];
+      return run.target === name && latency === 'measured' && before && now ? now / before : [];
+    });
     return {
-      name,
-      profile: profile.name,
-      precision: profile.precision,
-      device,
-      latency,
-      softwareAdapter,
-      errors,
-      warnings,
+      ...{
+        name,
+        profile: profile.name,
+        precision: profile.precision,
+        device,
+        latency,
+        softwareAdapter,
+        errors,
+      },
+      warnings: [...warnings, ...driftWarnings(ratios)],
     };
   });
   const targets = bare.map((target) => {

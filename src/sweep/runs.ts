@@ -18,7 +18,7 @@ function optionsOf({ plan, folder }: Context, cell: Cell, fingerprint: string): 
     ...(!folder.has(cell, 'checkpoint') && { ...where, budget }),
     ...(fleet.queue && { ...fleet, trainOn, device: target.device }),
     ...(trainOn === 'workers' && { ...training, fingerprint }),
-    ...{ strategy, seed, out: folder.runFolder(cell), resume: true },
+    ...{ strategy, seed, out: folder.runFolder(cell), resume: folder.hasBegun(cell.name) },
   };
 }
 

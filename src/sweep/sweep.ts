@@ -23,7 +23,7 @@ export interface SweepResult extends Sweep {
   files?: SweepFiles;
 }
 
-async function complete(context: Context): Promise<SweepResult> {
+async function complete(context: Context, retime: boolean): Promise<SweepResult> {
   const { plan, folder, hooks } = context;
   const isFinished = (cell: Cell): boolean => folder.statusOf(cell).status === 'finished';
   const { fingerprint, problem } = await describedData(plan, hooks);
@@ -33,7 +33,11 @@ async function complete(context: Context): Promise<SweepResult> {
   if (lacking.length < plan.cells.length) hooks.onProgress({ type: 'note', message });
   await profileTargets(context, lacking, problem);
   await makeRuns(context, lacking, fingerprint);
-  const results = resultsOf(plan, folder, await timeOnTargets(context, plan.cells.filter(isFinished)));
+  const results = resultsOf(
+    plan,
+    folder,
+    await timeOnTargets(context, plan.cells.filter(isFinished), retime),
+  );
   return { ...results, out: plan.out, files: writeResults(plan.out, results) };
 }
 
@@ -43,14 +47,14 @@ export async function sweep(
   { onProgress = ignoreProgress, signal }: Hooks = {},
 ): Promise<SweepResult> {
   const options = parseOptions(sweepOptions, given);
-  const [plan, { force, dryRun }] = [await planOf(options), options];
+  const [plan, { force, retime, dryRun }] = [await planOf(options), options];
   if (dryRun) {
     const folder = new SweepFolder(plan, force);
     return { ...outline(plan, (cell) => (force ? { status: 'new' } : folder.statusOf(cell))), out: plan.out };
   }
   return withLock(join(plan.out, SWEEP_FILES.state), `The sweep in ${plan.out}`, () =>
     withSession(() =>
-      complete({ plan, folder: new SweepFolder(plan, force), hooks: { onProgress, signal } }),
+      complete({ plan, folder: new SweepFolder(plan, force), hooks: { onProgress, signal } }, retime),
     ),
   );
 }

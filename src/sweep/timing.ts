@@ -53,7 +53,11 @@ async function outcomesOn(
  * Times from different sessions differ by the machine's drift, so a target's models are always timed together: one new
  * model has them all timed again.
  */
-export async function timeOnTargets(context: Context, cells: Cell[]): Promise<Map<Target, Timed>> {
+export async function timeOnTargets(
+  context: Context,
+  cells: Cell[],
+  retime: boolean,
+): Promise<Map<Target, Timed>> {
   const { plan, folder } = context;
   const files = cells.map((cell) => join(folder.runFolder(cell), FILES.model));
   const digests = cells.map(({ name }, index) => `${name} ${digestOfFile(files[index])}`);
@@ -62,7 +66,8 @@ export async function timeOnTargets(context: Context, cells: Cell[]): Promise<Ma
   for (const target of plan.targets) {
     const { times } = folder.recordOf(target);
     if (cells.length === 0) timed.set(target, UNTIMED);
-    else if (times?.models === models) timed.set(target, { ...times, latency: 'measured', errors: [] });
+    else if (!retime && times?.models === models)
+      timed.set(target, { ...times, latency: 'measured', errors: [] });
   }
   async function time(target: Target, hooks: Hooks): Promise<Timed> {
     const warnings: string[] = [];

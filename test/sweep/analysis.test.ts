@@ -57,10 +57,22 @@ test('a gain compares the best of each side within the budget, and can be a loss
     run('b2', 2.6, 0.85, 0.85),
   ];
   expect(gainsOn('a', pointsOf(runs, 'a', ACCURACY), ACCURACY)).toEqual([
-    { budget: '1ms', budgetMs: 1, own: 'a1', other: null, testGain: null, match: 'b1' },
-    { budget: '2ms', budgetMs: 2, own: 'a2', other: 'b1', testGain: expect.closeTo(-0.02, 9), match: 'b2' },
+    { budget: '1ms', budgetMs: 1, limitMs: 1, own: 'a1', other: null, testGain: null, match: 'b1' },
+    {
+      budget: '2ms',
+      budgetMs: 2,
+      limitMs: 2,
+      own: 'a2',
+      other: 'b1',
+      testGain: expect.closeTo(-0.02, 9),
+      match: 'b2',
+    },
   ]);
   expect(gainsOn('a', pointsOf(runs.slice(0, 4), 'a', ACCURACY), ACCURACY)).toEqual([]);
+  // It kept its budget when the machine was faster.
+  runs[2].model.met = true;
+  const [, raised] = gainsOn('a', pointsOf([...runs, run('b3', 2.05, 0.8, 0.8)], 'a', ACCURACY), ACCURACY);
+  expect(raised).toMatchObject({ budgetMs: 2, limitMs: 2.1, own: 'a3', other: 'b3' });
 });
 
 test('the spread is that of a sample, and a gain within it is called noise', () => {

@@ -105,6 +105,14 @@ describe('a sweep of this machine and of a table, with one budget out of reach',
     expect(again.runs).toEqual(first.runs);
   });
 
+  test('times again on request, and warns of times far from those of the runs', async () => {
+    grid.edit({ budgets: ['200%'] });
+    editJson(fileOf(finished[0].name, 'result.json'), ({ targets }) => (targets[0].measuredMs = 1e-6));
+    const { timed, targets } = await grid.run({ retime: true });
+    expect(timed).toEqual(['here', 'far']);
+    expect(targets[0].warnings.join()).toContain("the device's speed has changed");
+  });
+
   test('runs what a grown grid adds, leaks no tensors, and times all models anew', async () => {
     const [before, tensors] = [writeTimes(fileOf(finished[0].name, '')), tf.memory().numTensors];
     grid.edit({ budgets: ['200%'], seeds: [0, 1] });

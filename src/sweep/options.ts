@@ -1,4 +1,5 @@
 import { z } from 'zod';
+import { trainingOptions } from '../fleet/training/options.js';
 import { flag, listOf, oneOf, path, positional, space } from '../pipeline/options.js';
 import { deviceName, fleetOptions } from '../pipeline/sites.js';
 
@@ -18,6 +19,7 @@ export const sweepOptions = z.strictObject({
   file: positional('CONFIG', path, 'YAML or JSON file of the budgets, targets, strategies and seeds'),
   space: space.optional().describe("Search space, in place of the file's; a module can be named only here"),
   ...placeOptions,
+  ...trainingOptions,
   force: flag.default(false).describe('Discard the sweep in --out, and start again'),
   retime: flag.default(false).describe('Time the models again, though they have not changed'),
   dryRun: flag.default(false).describe('List the runs and which of them are finished, and do nothing'),

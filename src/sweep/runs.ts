@@ -16,9 +16,9 @@ function optionsOf({ plan, folder }: Context, cell: Cell, fingerprint: string): 
     ...plan.shared,
     // A run that has begun keeps its own copy of a table that may have grown since, and its spelling of the budget.
     ...(!folder.has(cell, 'checkpoint') && { ...where, budget }),
-    ...(fleet.queue && { ...fleet, trainOn, device: target.device }),
+    ...(fleet.queue && { ...fleet, device: target.device }),
     ...(trainOn === 'workers' && { ...training, fingerprint }),
-    ...{ strategy, seed, out: folder.runFolder(cell), resume: folder.hasBegun(cell.name) },
+    ...{ trainOn, strategy, seed, out: folder.runFolder(cell), resume: folder.hasBegun(cell.name) },
   };
 }
 

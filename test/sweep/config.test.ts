@@ -66,7 +66,7 @@ test('the grid is every combination, and an axis that is left out has its defaul
   expect(await namesOf('strategies: [dnarch, xd]')).toEqual(['cpu_100pct_dnarch_seed0', 'cpu_free_xd_seed0']);
   expect(
     (await sweep({ file: packagePath('examples/sweep.yaml'), out: scratch('out'), dryRun: true })).runs,
-  ).toHaveLength(12);
+  ).toHaveLength(8);
 });
 
 test('--device places the targets that name none, or is a target itself', async () => {

@@ -9,9 +9,11 @@ import { withPaths } from '../../pipeline/option-paths.js';
 import { parseOptions, type Hooks } from '../../pipeline/options.js';
 import { RunFolder } from '../../pipeline/run-folder.js';
 import type { SearchRequest } from '../../pipeline/search-options.js';
+import { isAborted } from '../../support/call.js';
 import { DivergenceError, InputError } from '../../support/errors.js';
 import { ignoreProgress, type OnProgress } from '../../support/progress.js';
 import { withoutPassword } from '../../support/secrets.js';
+import { FleetUnavailable } from '../failures.js';
 import { TRAINING } from '../kinds.js';
 import { fleetOf, withSession } from '../session.js';
 import { checkNotModule, placeInputs, readInputs, RUN_FOLDER } from './inputs.js';
@@ -109,9 +111,11 @@ async function send(submission: Submission): Promise<RunResult> {
       keep,
     });
   } catch (error) {
-    if (!(error instanceof InputError)) throw error;
-    removePending(run.path);
-    throw new InputError(translate(error.message));
+    if (isAborted() || !(error instanceof Error)) throw error;
+    // The same job would be refused again, so there is nothing to go on with.
+    if (error instanceof InputError && !(error instanceof FleetUnavailable)) removePending(run.path);
+    error.message = translate(error.message);
+    throw error;
   }
   if (output.divergence) throw new DivergenceError(translate(output.divergence));
   return finish(run, options, { arrived: output.files, data }, onProgress);
@@ -141,7 +145,7 @@ async function submit(command: Command, given: Config, onProgress: OnProgress): 
   const found = out && !(resume && force) ? readPending(out) : undefined;
   const earlier = found?.command === command ? found : undefined;
   const asked = earlier && resume ? layered(earlier.options, wish) : wish;
-  const isSame = isDeepStrictEqual(asked, earlier?.options);
+  const isSame = isDeepStrictEqual(asked, earlier?.options) && (resume || !earlier?.resumes);
 
   function within(
     pending: Pending | undefined,

@@ -1,0 +1,291 @@
+import { once } from 'node:events';
+import { cpSync, existsSync, mkdirSync, readdirSync, readFileSync, rmSync, writeFileSync } from 'node:fs';
+import { createServer } from 'node:http';
+import { basename, dirname, join } from 'node:path';
+import { Redis } from 'ioredis';
+import { create } from 'tar';
+import { afterAll, beforeEach, expect, test } from 'vitest';
+import { fingerprintOf } from '../../src/data/fingerprint.js';
+import { describeData } from '../../src/fleet/training/submit.js';
+import { DivergenceError, exportModel, InputError, prune, report, search } from '../../src/index.js';
+import { onnx } from '../../src/onnx/proto.js';
+import { exportOnnx } from '../../src/onnx/write.js';
+import { kebabCase } from '../../src/pipeline/options.js';
+import { residualNetwork } from '../helpers/costs.js';
+import { put } from '../helpers/data.js';
+import { hastyProfile, saved, scratch, stripesFolder } from '../helpers/files.js';
+import { scrambledWeights } from '../helpers/models.js';
+import { startBin, startRedis, startWorker, until } from '../helpers/redis.js';
+import { observed, SMALL } from '../helpers/small-space.js';
+import { descendantsOf, livingProcesses, need } from '../helpers/tools.js';
+
+const PASSWORD = 'open-sesame';
+/** The workers have the data as `stripes`, and the submitter elsewhere. */
+const dataDir = scratch('data');
+cpSync(SMALL.data, join(dataDir, 'stripes'), { recursive: true });
+const archive = await create({ gzip: true, cwd: SMALL.data }, ['.']).concat();
+const server = createServer((_, response) => response.end(archive)).listen(0, '127.0.0.1');
+await once(server, 'listening');
+const site = `http://127.0.0.1:${server.address().port}`;
+
+const fingerprint = await fingerprintOf(SMALL.data);
+const HERE = { ...SMALL, epochs: 1, verify: false };
+/** Long enough to be caught in the middle. */
+const LONG = { epochs: 60, checkpointEvery: 1 };
+const there = (options = {}) => ({
+  ...HERE,
+  data: 'stripes',
+  fingerprint,
+  threads: undefined,
+  queue: redis.url,
+  ...options,
+});
+const jsonIn = (out, name) => JSON.parse(readFileSync(join(out, `${name}.json`), 'utf8'));
+const essence = (out) => {
+  const { history, imagesSeen, choices, metrics, targets, limits, tasks } = jsonIn(out, 'result');
+  const folders = tasks?.map((task) => task.out) ?? [out];
+  const models = folders.map((folder) => readFileSync(join(folder, 'model.onnx'), 'base64'));
+  return {
+    history,
+    imagesSeen,
+    choices,
+    metrics,
+    targets,
+    limits,
+    models,
+    files: readdirSync(out, { recursive: true }).sort(),
+  };
+};
+const flagsOf = (options) =>
+  Object.entries(options).flatMap(([name, value]) =>
+    value === undefined ? [] : `--${kebabCase(name)}=${value}`,
+  );
+
+let redis, worker, long;
+async function newWorker() {
+  const workDir = scratch('work');
+  const flags = flagsOf({ queue: redis.url, dataDir, workDir, allowUrl: `${site}/public/`, threads: 1 });
+  return { ...(await startWorker(['--train', ...flags])), workDir };
+}
+async function keysLike(pattern) {
+  const client = new Redis(redis.url);
+  return client.keys(pattern).finally(() => client.disconnect());
+}
+const longRun = async () => essence((long ??= await observed(search, { ...HERE, ...LONG })).out);
+const isMidway = ({ stage, done, total }) => stage?.startsWith('Train') && done > 0 && done < total;
+/** Hooks that call `act` once, in the final training. */
+function midway(act) {
+  const state = { messages: [], acted: undefined };
+  const onProgress = (event) => {
+    state.messages.push(event.message ?? '');
+    if (isMidway(event)) state.acted ??= act();
+  };
+  return Object.assign(state, { onProgress });
+}
+
+beforeEach(async ({ skip }) => {
+  need('Redis', skip);
+  redis ??= await startRedis({ password: PASSWORD, persist: true });
+  worker ??= await newWorker();
+});
+afterAll(async () => {
+  server.close();
+  await worker?.stop();
+  await redis?.stop();
+});
+
+test('a search on a worker leaves the folder of a local one, which can be reported, exported and resumed', async () => {
+  const local = await observed(search, HERE);
+  const { out, events, notes, warnings, ...result } = await observed(
+    search,
+    there({ fingerprint: undefined }),
+  );
+  expect(essence(out)).toEqual(essence(local.out));
+  expect(jsonIn(out, 'result')).toEqual({
+    ...result,
+    out,
+    dataSets: [expect.objectContaining({ source: 'stripes', fingerprint })],
+  });
+  expect(result.files.report).toBe(join(out, 'report.html'));
+  const { threads, ...config } = jsonIn(local.out, 'config');
+  expect(jsonIn(out, 'config')).toEqual({
+    ...config,
+    data: join(process.cwd(), 'stripes'),
+    queue: `redis://127.0.0.1:${redis.port}`,
+  });
+  expect([threads, events.some(({ stage }) => stage?.startsWith('Search'))]).toEqual([1, true]);
+  const texts = [
+    ...notes,
+    ...warnings,
+    worker.output(),
+    ...readdirSync(out).map((name) => readFileSync(join(out, name), 'latin1')),
+  ];
+  for (const secret of [PASSWORD, worker.workDir, 'trimtab-job-']) expect(texts.join()).not.toContain(secret);
+  expect(readdirSync(worker.workDir)).toEqual([]);
+
+  await expect(search(there({ out }))).rejects.toThrow('already holds');
+  await report({ source: out });
+  const bundle = scratch('bundle');
+  await exportModel({ model: out, out: bundle, profile: hastyProfile() });
+  expect(existsSync(join(bundle, 'model.onnx'))).toBe(true);
+
+  await search({ out, resume: true, epochs: 2, queue: redis.url });
+  await search({ out, resume: true, epochs: 3, data: SMALL.data, trainOn: 'here', threads: 1 });
+  for (const epochs of [2, 3]) await search({ out: local.out, resume: true, epochs });
+  expect(essence(out)).toEqual(essence(local.out));
+});
+
+test('a model with external data is pruned as it is here, on data from a URL', async () => {
+  const graph = residualNetwork({ width: 16 });
+  const proto = onnx.ModelProto.decode(exportOnnx({ graph, weights: scrambledWeights(graph, 1) }));
+  const model = scratch('net.onnx');
+  for (const [index, tensor] of proto.graph.initializer.entries()) {
+    put(dirname(model), `weights/${index}.bin`, tensor.rawData);
+    Object.assign(tensor, {
+      rawData: undefined,
+      dataLocation: 1,
+      externalData: [{ key: 'location', value: `weights/${index}.bin` }],
+    });
+  }
+  writeFileSync(model, onnx.ModelProto.encode(proto).finish());
+  const options = {
+    model,
+    budget: '60%macs',
+    profile: hastyProfile(),
+    verify: false,
+    searchEpochs: 1,
+    epochs: 1,
+    batchSize: 16,
+    seed: 4,
+  };
+  const local = await observed(prune, { ...options, data: SMALL.data, threads: 1 });
+  const data = `${site}/public/stripes.tar.gz`;
+  const { out } = await observed(prune, { ...options, data, fingerprint, queue: redis.url });
+  expect(essence(out)).toEqual(essence(local.out));
+  expect(jsonIn(out, 'config')).toMatchObject({ model, data, profile: [options.profile] });
+});
+
+test('each task of an interleaved search comes back as a run of its own', async () => {
+  const other = join(dataDir, 'other');
+  cpSync(stripesFolder({ train: 40, test: 8, seed: 1 }), other, { recursive: true });
+  const options = {
+    data: undefined,
+    widthStep: undefined,
+    strategy: 'interleaved',
+    searchEpochs: 1,
+    rounds: 1,
+    encoderLoss: 'own',
+    budget: '85%',
+  };
+  const local = await observed(search, { ...HERE, ...options, tasks: [`stripes=${SMALL.data}`, other] });
+  const fingerprints = [fingerprint, await fingerprintOf(other)];
+  const { out, tasks } = await observed(
+    search,
+    there({ ...options, tasks: ['stripes', other], fingerprint: fingerprints }),
+  );
+  expect(essence(out)).toEqual(essence(local.out));
+  expect(tasks.map((task) => task.out)).toEqual([join(out, 'stripes'), join(out, 'other')]);
+  expect(jsonIn(tasks[1].out, 'config')).toMatchObject({
+    data: other,
+    architecture: join(out, 'other/architecture.json'),
+  });
+});
+
+test('a worker says what a data set is', async () => {
+  const facts = await describeData({ queue: redis.url, data: 'stripes' });
+  expect(facts).toMatchObject({ fingerprint, problem: { input: [1, 8, 8], classes: 3 } });
+});
+
+test('a job is refused with its cause, and leaves nothing', async () => {
+  const wrong = `fp1-${'0'.repeat(32)}`;
+  const module = saved('space.mjs', 'throw new Error("it ran")');
+  for (const [options, cause] of [
+    [{ fingerprint: wrong }, `has the fingerprint ${fingerprint}, but the job is for ${wrong}`],
+    [{ data: SMALL.data }, 'leads outside the folders'],
+    [{ data: `${site}/private/stripes.tar.gz` }, 'not under a prefix'],
+    [{ data: site.replace('//', `//me:${PASSWORD}@`) }, /^(?!.*sesame).*without a user or a password/],
+    [{ space: module }, 'a worker runs no code'],
+    [{ fingerprint: [wrong, wrong] }, '2 of --fingerprint and 1 data set'],
+  ]) {
+    const out = scratch('run');
+    const attempt = search(there({ ...options, out }));
+    await expect(attempt).rejects.toThrow(InputError);
+    await expect(attempt).rejects.toThrow(cause);
+    expect(existsSync(out)).toBe(false);
+  }
+});
+
+test('a run that diverges comes back with its last good checkpoint', async () => {
+  const out = scratch('run');
+  const attempt = search(there({ out, learningRate: 1e30 }));
+  await expect(attempt).rejects.toThrow(DivergenceError);
+  await expect(attempt).rejects.toThrow(`The last good checkpoint is ${join(out, 'checkpoint.safetensors')}`);
+  expect(readdirSync(out).sort()).toEqual(['checkpoint.safetensors', 'config.json', 'table.json']);
+});
+
+test('a submitter that fails while it puts the files in place finishes without the queue', async () => {
+  const [out, options] = [scratch('run'), there({ epochs: 0 })];
+  const obstacle = join(out, 'model.onnx');
+  const onProgress = ({ type }) => type === 'checkpoint' && mkdirSync(obstacle);
+  await expect(search({ ...options, out }, { onProgress })).rejects.toThrow('Cannot write');
+  expect(readdirSync(out)).toEqual(expect.arrayContaining(['checkpoint.safetensors', 'job.json']));
+  rmSync(obstacle, { recursive: true });
+  const before = worker.output();
+  const { files } = await search({ ...options, out });
+  expect(
+    Object.values(files)
+      .map((path) => basename(path))
+      .sort(),
+  ).toEqual(readdirSync(out).sort());
+  expect(worker.output()).toBe(before);
+});
+
+test("a killed worker's job goes on from its checkpoint on another", async ({ skip }) => {
+  need('ps', skip);
+  const [expected, out, first] = [await longRun(), scratch('run'), worker];
+  const hooks = midway(async () => {
+    const children = descendantsOf(first.pid);
+    // Stopping the worker's child would hide a child that outlives it, so only the worker is killed.
+    await until(async () => (await keysLike('*stash*')).length > 0);
+    await first.kill();
+    await until(() => !livingProcesses().some(({ pid }) => children.includes(pid)));
+    worker = await newWorker();
+    return children;
+  });
+  await search(there({ ...LONG, out }), hooks);
+  expect(await hooks.acted).not.toEqual([]);
+  expect(hooks.messages.join('\n')).toMatch(new RegExp(`Resuming ${out} after \\d+ epochs`));
+  expect(essence(out)).toEqual(expected);
+});
+
+test('a killed submitter finds its job again, from another folder and after Redis has restarted', async () => {
+  const [expected, out, before] = [await longRun(), scratch('run'), worker.output()];
+  const submitter = startBin(
+    ['search', ...flagsOf(there({ ...LONG, out, fingerprint: undefined }))],
+    {},
+    dirname(out),
+  );
+  await until(() => existsSync(join(out, 'job.json')) && readdirSync(worker.workDir).length > 0);
+  const [id] = await until(() => {
+    const folders = readdirSync(worker.workDir).filter((name) =>
+      existsSync(join(worker.workDir, name, 'trimtab-job-run')),
+    );
+    return folders.length > 0 && folders;
+  });
+  await submitter.kill();
+  const hooks = midway(async () => {
+    const running = readdirSync(worker.workDir);
+    await redis.restart();
+    return running;
+  });
+  await search({ out, resume: true, queue: redis.url }, hooks);
+  expect(await hooks.acted).toContain(id);
+  expect(essence(out)).toEqual(expected);
+  await worker.saying(new RegExp(`${out}: done`));
+  expect(
+    worker
+      .output()
+      .slice(before.length)
+      .match(/The search for .*: done/g),
+  ).toHaveLength(1);
+});

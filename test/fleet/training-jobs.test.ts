@@ -23,7 +23,9 @@ test('every option of search and prune either travels, or is known to stay', () 
 });
 
 describe('a worker', () => {
-  test('takes a plain job, and fills in no defaults', () => expect(RUN.input.parse(JOB)).toEqual(JOB));
+  test.each(['search', 'prune'])('takes a plain %s, and fills in no defaults', (command) => {
+    expect(RUN.input.parse({ ...JOB, command })).toEqual({ ...JOB, command });
+  });
 
   test.each([
     ['out', { settings: { out: '/tmp/x' } }],

@@ -174,7 +174,8 @@ test('each task of an interleaved search comes back as a run of its own', async 
     strategy: 'interleaved',
     searchEpochs: 1,
     rounds: 1,
-    encoderLoss: 'own',
+    transferSets: 4,
+    transferViews: 2,
     budget: '85%',
   };
   const local = await observed(search, { ...HERE, ...options, tasks: [`stripes=${SMALL.data}`, other] });
@@ -245,7 +246,6 @@ test("a killed worker's job goes on from its checkpoint on another", async ({ sk
   const [expected, out, first] = [await longRun(), scratch('run'), worker];
   const hooks = midway(async () => {
     const children = descendantsOf(first.pid);
-    // Stopping the worker's child would hide a child that outlives it, so only the worker is killed.
     await until(async () => (await keysLike('*stash*')).length > 0);
     await first.kill();
     await until(() => !livingProcesses().some(({ pid }) => children.includes(pid)));
@@ -258,14 +258,13 @@ test("a killed worker's job goes on from its checkpoint on another", async ({ sk
   expect(essence(out)).toEqual(expected);
 });
 
-test('a killed submitter finds its job again, from another folder and after Redis has restarted', async () => {
+test('a killed submitter finds its job again, from another folder, and keeps it while Redis restarts', async () => {
   const [expected, out, before] = [await longRun(), scratch('run'), worker.output()];
   const submitter = startBin(
     ['search', ...flagsOf(there({ ...LONG, out, fingerprint: undefined }))],
     {},
     dirname(out),
   );
-  await until(() => existsSync(join(out, 'job.json')) && readdirSync(worker.workDir).length > 0);
   const [id] = await until(() => {
     const folders = readdirSync(worker.workDir).filter((name) =>
       existsSync(join(worker.workDir, name, 'trimtab-job-run')),

@@ -29,11 +29,15 @@ export function only(options: object, names: string[]): Config {
   return Object.fromEntries(entries.filter(([, value]) => value !== undefined));
 }
 
+function withoutDefault(option: z.ZodType): z.ZodType {
+  return option instanceof z.ZodDefault ? withoutDefault(option.unwrap() as z.ZodType) : option;
+}
+
 /** It fills in no defaults, since some strategies have their own for what the user left out. */
 export function settingsSchema(command: Command): z.ZodType<Config> {
   const shape = Object.entries(only(COMMAND_OPTIONS[command].shape, SETTINGS)).map(([name, option]) => [
     name,
-    (option instanceof z.ZodDefault ? (option.unwrap() as z.ZodType) : (option as z.ZodType)).optional(),
+    withoutDefault(option as z.ZodType).optional(),
   ]);
   return z.strictObject(Object.fromEntries(shape) as Record<string, z.ZodType>);
 }

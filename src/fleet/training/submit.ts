@@ -127,9 +127,15 @@ function finish(
   { arrived, data }: Pick<Pending, 'arrived' | 'data'>,
   onProgress: OnProgress,
 ): RunResult {
-  const result = land(run, options, arrived!, data, onProgress);
-  removePending(run.path);
-  return result;
+  try {
+    const result = land(run, options, arrived!, data, onProgress);
+    removePending(run.path);
+    return result;
+  } catch (error) {
+    // A full disk can be mended, but an invalid answer would stay in the way.
+    if (error instanceof InputError) removePending(run.path);
+    throw error;
+  }
 }
 
 async function submit(command: Command, given: Config, onProgress: OnProgress): Promise<RunResult> {

@@ -10,6 +10,8 @@ import { Parcels } from './parcels.js';
 import { readRoster, type WorkerRecord } from './roster.js';
 
 const ROSTER_MS = 500;
+/** A read of events that Redis never answers keeps the process alive for about this long. */
+const LISTENING_MS = 2000;
 const EVENTS_KEPT = 2000;
 
 export interface Submission<Out> {
@@ -70,7 +72,7 @@ export class Fleet {
     const { link, waitSeconds } = this;
     const streams = { events: { maxLen: EVENTS_KEPT } };
     const queue = new Queue(lane.name, { connection: link.redis, prefix: PREFIX, streams });
-    const events = new QueueEvents(lane.name, { connection: link.options, prefix: PREFIX });
+    const events = new QueueEvents(lane.name, { connection: link.options, prefix: PREFIX, blockingTimeout: LISTENING_MS });
     // Commands fail by themselves, and an errand that misses an event asks again.
     queue.on('error', () => {});
     events.on('error', () => {});

@@ -54,6 +54,7 @@ export class Link {
   /** Counted in ticks, so that a spell in which this process was busy is no silence of Redis. */
   private silentTicks = 0;
   private isAsking = false;
+  private isClosed = false;
   private readonly timer = setInterval(() => this.tick(), TICK_MS);
   private readonly waits = new Set<{ ticks: number; giveUp(): void }>();
 
@@ -68,15 +69,17 @@ export class Link {
   /** The first attempt is the only one, since a wrong address is the likeliest cause. */
   static async open(queue: string, onProgress: OnProgress): Promise<Link> {
     const address = parseAddress(queue);
+    let link: Link | undefined = undefined;
     const options: RedisOptions = {
       ...address.options,
       // Commands wait for the connection to come back.
       maxRetriesPerRequest: null,
-      retryStrategy: () => RETRY_MS,
+      // The connections that BullMQ makes end with this one, also where it could not close them.
+      retryStrategy: () => (link?.isClosed ? null : RETRY_MS),
       socketTimeout: DEAD_SOCKET_MS,
       disconnectTimeout: RETRY_MS,
     };
-    return new Link(await connect(address, options), options as ConnectionOptions, address.shown, onProgress);
+    return (link = new Link(await connect(address, options), options as ConnectionOptions, address.shown, onProgress));
   }
 
   get isUp(): boolean {
@@ -139,6 +142,7 @@ export class Link {
   }
 
   close(): void {
+    this.isClosed = true;
     clearInterval(this.timer);
     this.redis.disconnect();
   }

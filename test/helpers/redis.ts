@@ -57,12 +57,12 @@ export function startBin(args, env = {}, cwd = undefined) {
 
 /**
  * Resolves once it serves. It is a machine of its own unless `env` has TRIMTAB_MACHINE_DIR, and its locks are short
- * unless `args` say otherwise.
+ * unless `args` or `lock` say otherwise.
  */
-export async function startWorker(args, env = {}) {
+export async function startWorker(args, env = {}, lock = ['--lock-seconds', '4']) {
   const folder = mkdtempSync(join(tmpdir(), 'trimtab-test-worker-'));
   const own = { TRIMTAB_MACHINE_DIR: join(folder, 'machine'), TMPDIR: folder };
-  const worker = startBin(['worker', '--lock-seconds', '4', ...args], { ...own, ...env });
+  const worker = startBin(['worker', ...lock, ...args], { ...own, ...env });
   void worker.exited.then(() => rmSync(folder, { recursive: true, force: true, maxRetries: 3 }));
   const [, name] = await worker.saying(/^(\S+) (?:measures as \S+|trains) for /m);
   return { ...worker, name };

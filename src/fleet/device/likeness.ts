@@ -1,5 +1,4 @@
 /** The workers of one name must be alike, since their times go into one table. */
-import { setTimeout as delay } from 'node:timers/promises';
 import { ANOTHER_MACHINE } from '../../latency/verify.js';
 import { describeDevice, isSameDevice, type Device } from '../../runtime/device.js';
 import type { Profile } from '../../runtime/profile.js';
@@ -8,8 +7,8 @@ import { formatMs } from '../../support/numbers.js';
 import { Unfit } from '../failures.js';
 import type { Presence, WorkerRecord } from '../roster.js';
 
-/** A worker is slow for good once it has been so this many times, a second apart. */
-const SLOW_ATTEMPTS = 20;
+/** At the default effort this is half a minute, which outlasts most spells of a neighbour. */
+const SLOW_ATTEMPTS = 40;
 
 /** Profiles that run a model the same way have one key. */
 export function keyOf({ runtime, provider, providerOptions, threads }: Profile): string {
@@ -53,6 +52,5 @@ export async function atSiblingsSpeed(
     if (!faster) return stopwatch;
     const difference = `the reference model takes ${formatMs(referenceMs)} here, and ${formatMs(speedOf(faster))} there`;
     if (attempt === SLOW_ATTEMPTS) throw unfit(presence, faster, difference);
-    await delay(1000);
   }
 }

@@ -1,0 +1,54 @@
+/** Simulated devices, whose true times are known, behind the stopwatch of a fleet. */
+import { expect, test } from 'vitest';
+import { PACE } from '../../src/fleet/device/jobs.js';
+import { atSiblingsSpeed } from '../../src/fleet/device/likeness.js';
+import { SharedStopwatch } from '../../src/fleet/device/stopwatch.js';
+import { Unfit } from '../../src/fleet/failures.js';
+import { startStopwatch } from '../../src/latency/stopwatch.js';
+import { buildSpace } from '../../src/spaces/registry.js';
+import { simulatedTable, simulatedTarget } from '../helpers/simulated-device.js';
+
+/** Jobs go to the devices in turn, and every other one is answered late. */
+async function crewOf(speeds) {
+  const targets = speeds.map((speed) => simulatedTarget(() => speed));
+  const stopwatches = await Promise.all(targets.map(startStopwatch));
+  const [names, probes] = [[], speeds.map(() => 0)];
+  let jobs = 0;
+  const crew = {
+    setting: { profile: targets[0].profile, device: targets[0].device },
+    count: async () => speeds.length,
+    async submit(kind, { trials, effort }) {
+      const [turn, at] = [jobs, jobs++ % speeds.length];
+      const pace = { worker: `worker ${at}`, referenceMs: stopwatches[at].referenceMs, isQuiet: true };
+      if (kind === PACE) return pace;
+      probes[at] += trials.length;
+      names.push(...trials.map(({ model }) => model.name));
+      await new Promise((resolve) => setTimeout(resolve, turn % 2 ? 20 : 0));
+      return { pace, readings: await stopwatches[at].read(trials, effort) };
+    },
+  };
+  return { names, probes, target: { ...crew.setting, isRemote: true, startStopwatch: () => SharedStopwatch.start(crew) } };
+}
+
+test('a faster and a slower specimen give the table of the middle one', async () => {
+  const space = buildSpace('mbconv', {});
+  const { target, names, probes } = await crewOf([0.7, 1, 1.6]);
+  const [shared, alone] = [await simulatedTable([space], target), await simulatedTable([space])];
+  expect(Math.min(...probes)).toBeGreaterThan(20);
+  expect(Object.keys(shared.kernels).sort()).toEqual(Object.keys(alone.kernels).sort());
+  expect(shared.referenceMs).toBeCloseTo(alone.referenceMs, 4);
+  for (const [key, { latencyMs }] of Object.entries(alone.kernels)) {
+    expect(Math.abs(shared.kernels[key].latencyMs - latencyMs), key).toBeLessThanOrEqual(1e-3 * latencyMs);
+    // The slow one does not pass for disturbed, which would have its kernels timed again.
+    expect(names.filter((name) => name === `a probe of ${key}`)).toHaveLength(1);
+  }
+  expect(shared.calibrations[0].scale).toBeCloseTo(alone.calibrations[0].scale, 3);
+});
+
+test('a worker that stays far slower than its siblings is refused, and one that recovers is not', async () => {
+  const presence = { own: { device: 'pi' }, siblings: [{ name: 'quick', runtimes: { cpu: { referenceMs: 1 } } }] };
+  const after = (...times) => atSiblingsSpeed(presence, 'cpu', { referenceMs: 3 }, async () => ({ referenceMs: times.shift() ?? 3 }));
+  expect(await after(4, 2)).toEqual({ referenceMs: 2 });
+  await expect(after()).rejects.toThrow(Unfit);
+  await expect(after()).rejects.toThrow(/unlike quick.*3.* ms here, and 1.* ms there/);
+});

@@ -92,6 +92,11 @@ export function answerCalls<Api extends Methods<Api>>(api: Api): void {
   );
   // Ctrl-C reaches every process of a terminal. Dying of it would look like the crash of a model.
   process.on('SIGINT', () => {});
+  endWithParent();
+}
+
+/** Also where the parent is killed, and this process is busy. */
+export function endWithParent(): void {
   process.on('disconnect', () => process.exit());
   new Worker(packagePath('dist/runtime/watchdog.js'), {
     workerData: process.ppid,

@@ -1,11 +1,10 @@
 /** The process in which a training worker does one job, so that its own event loop is free to renew the locks. */
-import { Worker } from 'node:worker_threads';
 import { confinedTo } from '../../data/confinement.js';
 import type { Config } from '../../pipeline/config.js';
 import type { Hooks } from '../../pipeline/options.js';
+import { endWithParent } from '../../runtime/process.js';
 import { abortable } from '../../support/call.js';
 import { DivergenceError, InputError, messageOf } from '../../support/errors.js';
-import { packagePath } from '../../support/files.js';
 import type { ProgressEvent } from '../../support/progress.js';
 import { pruneHere, searchHere } from '../here.js';
 import type { Located } from './data-cache.js';
@@ -106,9 +105,4 @@ process.on('message', (order: Order | 'stop') => {
 });
 // A terminal or a service manager signals every process. The worker decides, so that the checkpoint gets stored.
 for (const signal of ['SIGINT', 'SIGTERM', 'SIGHUP']) process.on(signal, () => {});
-process.on('disconnect', () => process.exit());
-new Worker(packagePath('dist/runtime/watchdog.js'), {
-  workerData: process.ppid,
-  env: {},
-  execArgv: [],
-}).unref();
+endWithParent();

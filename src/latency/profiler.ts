@@ -1,7 +1,7 @@
 import type { Graph } from '../graph/ir.js';
 import type { Stopwatch, Reading, Trial } from '../runtime/readings.js';
 import { DISTURBED } from '../runtime/rounds.js';
-import type { Target } from '../runtime/target.js';
+import { nameOfMachine, type Target } from '../runtime/target.js';
 import { formatPercent, roundTo, sum } from '../support/numbers.js';
 import type { OnProgress } from '../support/progress.js';
 import { calibrationName, generalPlan, spacePlan } from './calibrate.js';
@@ -224,7 +224,7 @@ export async function extendTable(
   if (!job.table) save(finished);
   if (!job.table && job.usualMs && finished.referenceMs > DISTURBED * job.usualMs) {
     const message =
-      `This machine took ${formatPercent(finished.referenceMs / job.usualMs)} of its earlier times throughout, and the table holds that speed. ` +
+      `${nameOfMachine(target)} took ${formatPercent(finished.referenceMs / job.usualMs)} of its earlier times throughout, and the table holds that speed. ` +
       'If it was busy, hot or on battery, profile again into a new table.';
     onProgress({ type: 'warning', message });
   }

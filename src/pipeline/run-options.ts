@@ -129,7 +129,7 @@ export const learningOptions = {
   verify: flag
     .default(true)
     .describe(
-      'Time the result on this machine, and repair it if it is over; --no-verify goes by the table alone',
+      'Time the result on its target, and repair it if it is over; --no-verify goes by the table alone',
     ),
   ...fleetOptions,
   device: listOf(deviceName, "a device's name")

@@ -11,7 +11,7 @@ import { timeWhenQuiet, USUAL_DRIFT } from '../latency/verify.js';
 import { defaultProfile } from '../runtime/fallback.js';
 import { atPrecision, loadProfile, runsAlike, type Profile } from '../runtime/profile.js';
 import { DISTURBED } from '../runtime/rounds.js';
-import type { Target } from '../runtime/target.js';
+import { nameOfMachine, type Target } from '../runtime/target.js';
 import { InputError, listSome, messageOf } from '../support/errors.js';
 import { makeFolder } from '../support/files.js';
 import { formatPercent } from '../support/numbers.js';
@@ -129,7 +129,7 @@ export async function localTable(
   if (table && !table.calibrations.every(isTrusted)) {
     onProgress({
       type: 'note',
-      message: 'The cached table predicted badly, so this machine is profiled again.',
+      message: 'The cached table predicted badly, so the target is profiled again.',
     });
     table = undefined;
   }
@@ -137,7 +137,7 @@ export async function localTable(
     onProgress({ type: 'note', message: `Using the cached table ${path}` });
     const { slowness } = await timeWhenQuiet(target, table, [], DISTURBED, onProgress);
     if (Math.abs(slowness - 1) > USUAL_DRIFT) {
-      const message = `This machine now takes ${formatPercent(slowness)} of the table's times; scaling them to match.`;
+      const message = `${nameOfMachine(target)} now takes ${formatPercent(slowness)} of the table's times; scaling them to match.`;
       onProgress({ type: 'note', message });
       save((table = atSpeed(table, slowness * table.referenceMs)));
     }

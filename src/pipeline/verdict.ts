@@ -8,7 +8,7 @@ import { timeModels } from '../runtime/measure.js';
 import { isAccelerator } from '../runtime/profile.js';
 import { DISTURBED, withLoaded } from '../runtime/rounds.js';
 import type { Runnable } from '../runtime/runnable.js';
-import type { Placed, Target } from '../runtime/target.js';
+import { nameOfMachine, type Placed, type Target } from '../runtime/target.js';
 import { listSome } from '../support/errors.js';
 import { formatMs, formatPercent, median, range } from '../support/numbers.js';
 import type { OnProgress } from '../support/progress.js';
@@ -139,7 +139,7 @@ async function measureAgainst(
   }
   if (!table) return { ...goal, measuredMs: (await timeModels(target, [model], onProgress))[0].medianMs };
   const { measuredMs, slowness, factor } = await timeForGoal(target, { ...goal, table }, model, onProgress);
-  const change = `This machine now takes ${formatPercent(slowness)} of the table's times`;
+  const change = `${nameOfMachine(target)} now takes ${formatPercent(slowness)} of the table's times`;
   if (factor === 1) {
     if (Math.abs(slowness - 1) > 2 * USUAL_DRIFT)
       onProgress({ type: 'warning', message: `${change}. Other work or its power settings may be why.` });

@@ -51,6 +51,11 @@ export interface RemoteTarget extends Runner {
 
 export type Target = LocalTarget | RemoteTarget;
 
+/** To begin a sentence with. */
+export function nameOfMachine(target: Target): string {
+  return target.isRemote ? `The device ${target.name}` : 'This machine';
+}
+
 /** A place in a fleet that lends targets. */
 export interface Site {
   /** Absent for this machine. */

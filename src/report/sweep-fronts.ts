@@ -1,5 +1,4 @@
 /** For each target of a sweep, its models' quality against their latency, and those on the front. */
-import { formatMs } from '../support/numbers.js';
 import { adapterCaution } from './cautions.js';
 import { colorOf, figure, type Series } from './figure.js';
 import type { Content } from './html.js';
@@ -7,7 +6,7 @@ import { caution, heading, remark, table, type Section } from './parts.js';
 import { isShare } from './scores.js';
 import { runTitle, scoreNoun, scoreText, targetTitle } from './sweep-words.js';
 import { latencyOf, rivalsOn, runNamed, type FinishedRun, type Sweep, type SweepTarget } from './sweep.js';
-import { compact } from './words.js';
+import { compact, digits } from './words.js';
 
 function chart(sweep: Sweep, target: SweepTarget, front: FinishedRun[]): Content {
   const { name, chosenOn } = sweep.score;
@@ -44,7 +43,7 @@ function frontOf(sweep: Sweep, target: SweepTarget): Content {
   const front = target.front.map((name) => runNamed(sweep, name));
   const rows = front.map((run) => [
     runTitle(run),
-    formatMs(latencyOf(run, target.name)!),
+    digits(latencyOf(run, target.name)!),
     scoreText(sweep, run.model.validation),
     scoreText(sweep, run.model.test),
     compact(run.model.params),
@@ -59,7 +58,7 @@ function frontOf(sweep: Sweep, target: SweepTarget): Content {
     [...target.errors, ...target.warnings].map(caution),
     front.length > 0 && [
       chart(sweep, target, front),
-      table(['On the front', 'Latency', 'Validation', 'Test', 'Parameters', 'MACs'], rows),
+      table(['On the front', 'Latency (ms)', 'Validation', 'Test', 'Params', 'MACs'], rows),
     ],
   ];
 }

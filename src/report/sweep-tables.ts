@@ -1,6 +1,6 @@
 /** The tables that compare a sweep's targets and seeds. */
 import { html, type Content } from './html.js';
-import { heading, remark, table, textColumn, type Section } from './parts.js';
+import { facts, heading, remark, table, type Section } from './parts.js';
 import {
   differenceText,
   gainText,
@@ -15,27 +15,20 @@ import {
 import { finishedRuns, latencyOf, runNamed, type Spread, type Sweep, type SweepTarget } from './sweep.js';
 import { digits } from './words.js';
 
-function gainTable(sweep: Sweep, target: SweepTarget): Content {
-  const cell = (name: string | null): Content => [
+function gainsOf(sweep: Sweep, target: SweepTarget): Content {
+  const standing = (name: string | null): Content => [
     standingText(sweep, name, target.name),
-    name !== null && html`<small>${runTitle(runNamed(sweep, name))}</small>`,
+    name !== null && html`<span class="place"> · ${runTitle(runNamed(sweep, name))}</span>`,
   ];
-  return [
-    heading(`On ${targetTitle(target)}`),
-    table(
-      [
-        'Budget',
-        ...['Best of its own', 'Best of the others', 'Its own is', 'Fastest other as good'].map(textColumn),
-      ],
-      target.gains.map((gain) => [
-        [gain.budget, html`<small>${limitText(gain)}</small>`],
-        cell(gain.own),
-        cell(gain.other),
-        gainText(sweep, gain),
-        gain.own ? cell(gain.match) : '–',
-      ]),
-    ),
-  ];
+  return target.gains.map((gain) => [
+    heading(`On ${targetTitle(target)}, within ${gain.budget}: ${gainText(sweep, gain)}`),
+    facts([
+      ['Limit', limitText(gain)],
+      ['Best of its own', standing(gain.own)],
+      ['Best of the others', standing(gain.other)],
+      ['Fastest other as good', gain.own && standing(gain.match)],
+    ]),
+  ]);
 }
 
 export function gainSection(sweep: Sweep): Section | undefined {
@@ -53,7 +46,7 @@ export function gainSection(sweep: Sweep): Section | undefined {
       remark(
         `Within each budget, the best model that was made for the target, against the best that was made for another. They are chosen by ${sweep.score.chosenOn} ${scoreNoun(sweep)}, and shown with their test figure and their time on this target. ${noise} In a coarse grid, the others may also just lack a model near the budget.`,
       ),
-      targets.map((target) => gainTable(sweep, target)),
+      targets.map((target) => gainsOf(sweep, target)),
       targets.some(({ gains }) => gains.some(({ budgetMs, limitMs }) => limitMs > budgetMs)) &&
         remark(
           'A limit is raised, for both sides, where a model that kept its budget in its own run took longer in the final timing.',

@@ -10,7 +10,7 @@ import { quoted } from '../support/text.js';
 import { check } from '../support/validate.js';
 import { lineOf } from '../support/yaml.js';
 
-export const TARGET_NAME = /^[a-z\d][\w.-]{0,99}$/i;
+export const TARGET_NAME = /^[\p{L}\p{N}][\p{L}\p{M}\p{N}_.-]{0,99}$/u;
 const TARGET = 'a profile, or some of name, profile, device and table';
 const NAME = 'letters, digits, ".", "_" and "-"';
 

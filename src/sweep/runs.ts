@@ -1,10 +1,14 @@
 /** Makes the runs that a sweep lacks. */
 import { prune, search } from '../fleet/commands.js';
+import { inFleet } from '../fleet/placing.js';
 import type { Config } from '../pipeline/config.js';
 import type { Hooks } from '../pipeline/options.js';
+import { isAtHand } from '../pipeline/reach.js';
+import { placed, type FleetOptions } from '../pipeline/sites.js';
 import { ownCause, type Context } from './context.js';
 import { fingerprintHere } from './data.js';
 import type { Cell } from './grid.js';
+import type { Target } from './targets.js';
 import { atOnce, inTurn } from './tasks.js';
 
 function optionsOf({ plan, folder }: Context, cell: Cell, fingerprint: string): Config {
@@ -22,6 +26,14 @@ function optionsOf({ plan, folder }: Context, cell: Cell, fingerprint: string): 
   };
 }
 
+/** A training worker would find a device absent only run by run, each time after a wait. */
+async function reachDevice({ plan, folder }: Context, target: Target): Promise<void> {
+  if (!target.device) return;
+  const ask = (fleet: FleetOptions): Promise<boolean> =>
+    isAtHand(placed(target.profile, fleet, target.device), folder.table(target));
+  await inFleet(ask, { trains: false })(plan.fleet);
+}
+
 export async function makeRuns(context: Context, cells: Cell[], fingerprint: string): Promise<void> {
   const { plan, folder } = context;
   async function make(cell: Cell, hooks: Hooks): Promise<void> {
@@ -32,10 +44,12 @@ export async function makeRuns(context: Context, cells: Cell[], fingerprint: str
       await (plan.command === 'prune' ? prune : search)(optionsOf(context, cell, fingerprint), hooks);
     } catch (error) {
       const cause = ownCause(error);
+      await reachDevice(context, cell.target).catch(ownCause);
       folder.recordFailure(cell, cause);
       context.hooks.onProgress({ type: 'warning', message: `${cell.name} failed: ${cause}` });
     }
   }
+  for (const target of new Set(cells.map((cell) => cell.target))) await reachDevice(context, target);
   const tasks = cells.map((cell) => ({ name: cell.name, work: (hooks: Hooks) => make(cell, hooks) }));
   const stage = { noun: 'Run', tasks, doneBefore: plan.cells.length - cells.length };
   await (plan.trainOn === 'workers' ? atOnce : inTurn)(stage, context.hooks);

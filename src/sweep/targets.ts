@@ -34,7 +34,7 @@ function resolved(entry: TargetEntry, { queue, precision }: Setting): Target {
   const given = path === undefined ? undefined : { path, table: readTable(path) };
   const profile = profileFor(entry.profile ?? (given ? undefined : 'cpu'), given, precision);
   const parts = [entry.device, (entry.profile ?? path ?? !entry.device) && profile.name].filter(Boolean);
-  const name = entry.name ?? parts.join('-').replace(/[^\w.-]+/g, '-');
+  const name = entry.name ?? parts.join('-').replace(/[^\p{L}\p{M}\p{N}_.-]+/gu, '-');
   if (!TARGET_NAME.test(name))
     throw new InputError(`${quoted(name)} cannot name a folder. Give the target a name.`);
   return { name, profile, device, table: given?.table, files: [entry.profile ?? [], path ?? []].flat() };

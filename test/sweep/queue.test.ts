@@ -70,10 +70,10 @@ test('a sweep over a queue survives its submitter, and needs the data only on th
     ),
   ).toEqual([]);
 
-  // Runs that can only wait end the sweep together, and none counts as failed.
-  await Promise.all([trainer.stop(), device.stop()]);
-  grid.edit({ data: SMALL.data, seeds: [0, 1, 2, 3] });
-  await expect(grid.run({ queue, device: 'pi', queueWait: 1, trainOn: 'here' })).rejects.toThrow(/\bpi\b/);
+  // A device without a worker ends the sweep, and no run counts as failed.
+  await device.stop();
+  grid.edit({ seeds: [0, 1, 2, 3] });
+  await expect(grid.run({ queue, device: 'pi', queueWait: 1 })).rejects.toThrow(/\bpi\b/);
   expect((await grid.run({ queue, device: 'pi', dryRun: true })).runs.map(({ status }) => status)).toEqual([
     'finished',
     'finished',

@@ -11,17 +11,26 @@ export class LostParcel extends Error {}
 export class Unfit extends InputError {}
 
 /** Those that another attempt would only repeat. */
-const FINAL = { input: InputError, divergence: DivergenceError, parcel: LostParcel };
+const FINAL = { fleet: FleetUnavailable, input: InputError, divergence: DivergenceError, parcel: LostParcel };
+
+export type Tag = keyof typeof FINAL | 'other';
+
+export function tagOf(error: unknown): Tag {
+  return (Object.entries(FINAL).find(([, type]) => error instanceof type)?.[0] ?? 'other') as Tag;
+}
+
+export function errorOf(tag: Tag, message: string): Error {
+  return new (tag === 'other' ? Error : FINAL[tag])(message);
+}
 
 export function toReason(error: unknown, worker: string): { reason: string; isFinal: boolean } {
-  const [tag] = Object.entries(FINAL).find(([, type]) => error instanceof type) ?? [];
-  return { reason: `[${tag ?? 'other'} ${worker}] ${messageOf(error)}`, isFinal: tag !== undefined };
+  const tag = tagOf(error);
+  return { reason: `[${tag} ${worker}] ${messageOf(error)}`, isFinal: tag !== 'other' };
 }
 
 export function fromReason(reason: string, label: string, attempts: number): Error {
   const [, tag, worker, message] = /^\[(\w+) (\S+)\] (.*)$/s.exec(reason) ?? [];
-  if (tag && Object.hasOwn(FINAL, tag))
-    return new FINAL[tag as keyof typeof FINAL](`On the worker ${worker}: ${message}`);
+  if (tag && Object.hasOwn(FINAL, tag)) return errorOf(tag as Tag, `On the worker ${worker}: ${message}`);
   if (tag) return new Error(`${label} failed ${attempts} times, last on the worker ${worker}: ${message}`);
   if (!reason.includes('stalled')) return new Error(`${label} failed: ${reason}`);
   return new Error(

@@ -26,7 +26,7 @@ function optionsOf({ plan, folder }: Context, cell: Cell, fingerprint: string): 
   };
 }
 
-/** A training worker would find a device absent only run by run, each time after a wait. */
+/** So that an absent device is known before any run, and not only when its own come up. */
 async function reachDevice({ plan, folder }: Context, target: Target): Promise<void> {
   if (!target.device) return;
   const ask = (fleet: FleetOptions): Promise<boolean> =>
@@ -44,7 +44,6 @@ export async function makeRuns(context: Context, cells: Cell[], fingerprint: str
       await (plan.command === 'prune' ? prune : search)(optionsOf(context, cell, fingerprint), hooks);
     } catch (error) {
       const cause = ownCause(error);
-      await reachDevice(context, cell.target).catch(ownCause);
       folder.recordFailure(cell, cause);
       context.hooks.onProgress({ type: 'warning', message: `${cell.name} failed: ${cause}` });
     }

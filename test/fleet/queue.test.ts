@@ -23,7 +23,10 @@ function send(fleet, input, more = {}) {
 /** An echo that records its calls, and first does `before`. */
 async function echoing(queue, before = () => {}, options = {}) {
   const calls = [];
-  const echo = handler(ECHO, async (input, job) => (calls.push(input), await before(job, calls.length), input));
+  const echo = handler(
+    ECHO,
+    async (input, job) => (calls.push(input), await before(job, calls.length), input),
+  );
   return { calls, stop: await queue.serve(TRAINING, [echo], options) };
 }
 
@@ -68,7 +71,10 @@ test('an answer that could not be stored is there for the next call', async ({ s
 
 test('a job is tried three times, and its last error is named', async ({ skip }) => {
   const queue = await testQueue(skip);
-  const { calls } = await echoing(queue, (_, call) => call <= 4 && Promise.reject(new Error(`fault ${call}`)));
+  const { calls } = await echoing(
+    queue,
+    (_, call) => call <= 4 && Promise.reject(new Error(`fault ${call}`)),
+  );
   const fleet = await queue.fleet();
   await expect(send(fleet, { a: 1 })).rejects.toThrow(
     'The job "Echo" failed 3 times, last on the worker tester: fault 3',
@@ -77,14 +83,17 @@ test('a job is tried three times, and its last error is named', async ({ skip })
   expect(calls).toHaveLength(5);
 });
 
-test.for([InputError, DivergenceError])('%o is not tried again, and keeps its class', async (type, { skip }) => {
-  const queue = await testQueue(skip);
-  const { calls } = await echoing(queue, () => Promise.reject(new type('No, redis://:hunter2@hub.')));
-  const error = await send(await queue.fleet(), { a: 1 }).catch((error) => error);
-  expect(error).toBeInstanceOf(type);
-  expect(error.message).toBe('On the worker tester: No, redis://:***@hub.');
-  expect(calls).toHaveLength(1);
-});
+test.for([InputError, DivergenceError, FleetUnavailable])(
+  '%o is not tried again, and keeps its class',
+  async (type, { skip }) => {
+    const queue = await testQueue(skip);
+    const { calls } = await echoing(queue, () => Promise.reject(new type('No, redis://:hunter2@hub.')));
+    const error = await send(await queue.fleet(), { a: 1 }).catch((error) => error);
+    expect(error).toBeInstanceOf(type);
+    expect(error.message).toBe('On the worker tester: No, redis://:***@hub.');
+    expect(calls).toHaveLength(1);
+  },
+);
 
 test('a parcel that is damaged in Redis is never used, and is sent again', async ({ skip }) => {
   const queue = await testQueue(skip);

@@ -4,8 +4,9 @@ import type { Config } from '../../pipeline/config.js';
 import type { Hooks } from '../../pipeline/options.js';
 import { endWithParent } from '../../runtime/process.js';
 import { abortable } from '../../support/call.js';
-import { DivergenceError, InputError, messageOf } from '../../support/errors.js';
+import { messageOf } from '../../support/errors.js';
 import type { ProgressEvent } from '../../support/progress.js';
+import { tagOf, type Tag } from '../failures.js';
 import { pruneHere, searchHere } from '../here.js';
 import type { Located } from './data-cache.js';
 import { problemIn } from './describe.js';
@@ -36,7 +37,7 @@ export type Order = RunOrder | DataOrder;
 export type Report =
   | { type: 'event'; event: ProgressEvent }
   | { type: 'done'; facts?: DataFacts }
-  | { type: 'failed'; kind: 'input' | 'divergence' | 'other'; message: string };
+  | { type: 'failed'; kind: Tag; message: string };
 
 const PROGRESS_MS = 100;
 
@@ -93,9 +94,7 @@ async function outcomeOf(order: Order): Promise<Report> {
   try {
     return { type: 'done', facts: await obey(order, { signal: controller.signal, onProgress }) };
   } catch (error) {
-    const kind =
-      error instanceof InputError ? 'input' : error instanceof DivergenceError ? 'divergence' : 'other';
-    return { type: 'failed', kind, message: messageOf(error) };
+    return { type: 'failed', kind: tagOf(error), message: messageOf(error) };
   }
 }
 

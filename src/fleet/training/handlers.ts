@@ -69,7 +69,7 @@ export function trainingHandlers(options: TrainingWorkerOptions): Handler[] {
   return [
     handler(RUN, (input, job) =>
       withWorkFolder(workDir, job, async (folder) => {
-        const means = { queue: job.queue, ...only(options, ['threads', 'backend']) };
+        const means = { queue: job.queue, ...only(options, ['threads', 'backend', 'queueWait']) };
         const start = (await stashed(job)) ?? input.start?.files;
         return train({ type: 'run', job: input, access, start, means }, job, folder);
       }),

@@ -3,6 +3,7 @@ import { z } from 'zod';
 import { BACKEND_NAMES } from '../../backend/names.js';
 import { FINGERPRINT } from '../../data/names.js';
 import { listOf, oneOf, path, real, text, whole } from '../../pipeline/options.js';
+import { DEFAULT_QUEUE_WAIT, fleetOptions } from '../../pipeline/sites.js';
 
 const PRINT = 'a fingerprint as "trimtab fingerprint" prints it, which starts with fp1-';
 const PREFIX = 'an http:// or https:// URL without a password or a query';
@@ -44,6 +45,9 @@ export const trainingWorkerOptions = {
     .describe(
       `Gigabytes that data from a URL may take, packed or unpacked [default: ${DEFAULT_DOWNLOAD_GB}]`,
     ),
+  queueWait: fleetOptions.queueWait.describe(
+    `Seconds that a job waits for a device's worker, or for Redis [default: ${DEFAULT_QUEUE_WAIT}]`,
+  ),
   workDir: path.optional().describe('Folder for the runs that are under way [default: work/ in the cache]'),
   threads: threads
     .optional()

@@ -2,17 +2,16 @@
 import { fork } from 'node:child_process';
 import { resolve, sep } from 'node:path';
 import { cacheFolder } from '../../support/cache-folder.js';
-import { DivergenceError, InputError } from '../../support/errors.js';
 import { packagePath } from '../../support/files.js';
 import type { OnProgress } from '../../support/progress.js';
 import { scrubbed } from '../../support/secrets.js';
+import { errorOf } from '../failures.js';
 import type { Order, Report } from './child.js';
 import type { DataFacts } from './jobs.js';
 
 const STDERR_KEPT = 1000;
 /** For the step that is under way, and the checkpoint. */
 const STOPPING_MS = 30_000;
-const ERRORS = { input: InputError, divergence: DivergenceError, other: Error };
 
 /** `folder` becomes the child's working folder. Messages give the paths inside it from there. */
 export async function supervise(
@@ -54,7 +53,7 @@ export async function supervise(
   clearTimeout(timer);
   if (outcome?.type === 'done') return outcome.facts;
   signal.throwIfAborted();
-  if (outcome) throw new ERRORS[outcome.kind](plain(outcome.message));
+  if (outcome) throw errorOf(outcome.kind, plain(outcome.message));
   const advice = cause === 'SIGKILL' ? ' The machine may have run out of memory.' : '';
   throw new Error(`The training process stopped (${cause}).${advice} ${plain(stderr)}`.trim());
 }

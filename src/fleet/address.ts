@@ -1,6 +1,5 @@
 /** Reads the URL of a queue. No message here quotes it, since a password may hide anywhere in a malformed one. */
 import { isIP } from 'node:net';
-import { resolve } from 'node:path';
 import type { RedisOptions } from 'ioredis';
 import { InputError } from '../support/errors.js';
 import { readBytes } from '../support/files.js';
@@ -64,12 +63,4 @@ export function parseAddress(queue: string): Address {
     shown: `${url.protocol}//${url.hostname}:${port}${db ? `/${db}` : ''}`,
     options: { host, port, db, username: hasUser ? first : undefined, password, tls: tlsOf(url, host) },
   };
-}
-
-/** The same URL for a process in another folder. */
-export function withAbsoluteFiles(queue: string): string {
-  const [start, query] = queue.split(/\?(.*)/s);
-  if (!query) return queue;
-  const files = [...new URLSearchParams(query)].map(([name, path]) => [name, resolve(path)]);
-  return `${start}?${new URLSearchParams(files).toString()}`;
 }

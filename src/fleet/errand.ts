@@ -1,9 +1,10 @@
 /** One job, from being queued to its answer. Events only hasten it: what counts is what Redis says of the job. */
+import { randomUUID } from 'node:crypto';
 import type { Job, Queue, QueueEvents } from 'bullmq';
 import { untilAborted } from '../support/call.js';
 import type { OnProgress } from '../support/progress.js';
 import { FleetUnavailable, fromReason, LostParcel } from './failures.js';
-import { progressEvent, PROTOCOL, TRAINING, type Lane } from './kinds.js';
+import { progressEvent, PROTOCOL, ticket, type Lane } from './kinds.js';
 import type { Link } from './link.js';
 import { parcelsOf, type Parcels } from './parcels.js';
 import { serves, type WorkerRecord } from './roster.js';
@@ -16,6 +17,9 @@ const POLL_MS_OF_EACH = 10;
 /** A job that waits this long has its reason told. */
 const LONG_WAIT_MS = 5000;
 
+/** Another command that waits for the same job has this long to fetch the answer. */
+const SHARED_MS = 600_000;
+
 /** What the errands of one lane share. */
 export interface Channel {
   lane: Lane;
@@ -26,6 +30,8 @@ export interface Channel {
   waitSeconds: number;
   workers(): Promise<WorkerRecord[]>;
   countErrands(): number;
+  /** Whether this command has asked for that job. */
+  isOwn(id: string): boolean;
   /** The messages that the user has had. */
   told: Set<string>;
 }
@@ -46,11 +52,18 @@ function absenceOf({ lane: { device }, link }: Channel, workers: WorkerRecord[])
   return `No worker serves the device ${device}. Start one on it with "${command}".${known}`;
 }
 
+function roundOf({ data }: Job): string {
+  return ticket.safeParse(data).data?.round ?? 'unknown';
+}
+
 export class Errand {
   wake = (): void => {};
   private isStopped = false;
   private thrown?: { error: unknown };
-  private answerName?: string;
+  /** The round of the job that it has added or joined. */
+  private round?: string;
+  private losses = 0;
+  private stalls = 0;
   private unservedMs = 0;
   private waitedMs = 0;
 
@@ -86,13 +99,19 @@ export class Errand {
     this.onProgress({ type, message });
   }
 
+  private get names(): ReturnType<typeof parcelsOf> {
+    return parcelsOf(this.order.id, this.round!);
+  }
+
+  /** BullMQ ignores this where another command has just added the same job. */
   private async add(): Promise<void> {
     const [{ queue, parcels, lane }, { id, kind, label, content }] = [this.channel, this.order];
     const kept = { age: lane.keptMs / 1000 };
-    await parcels.put(parcelsOf(id).input, content, TRAINING.keptMs, id);
+    const round = (this.round = randomUUID());
+    await parcels.put(this.names.input, content, lane.keptMs, id);
     await queue.add(
       kind,
-      { protocol: PROTOCOL, label: label.slice(0, 200) },
+      { protocol: PROTOCOL, round, label: label.slice(0, 200) },
       {
         jobId: id,
         attempts: ATTEMPTS,
@@ -103,31 +122,68 @@ export class Errand {
     );
   }
 
+  private async join(job: Job): Promise<void> {
+    const { parcels, lane } = this.channel;
+    if (this.round) await parcels.drop(this.names.input);
+    this.round = roundOf(job);
+    if (!job.finishedOn) await parcels.put(this.names.shared, Uint8Array.of(1), lane.keptMs);
+  }
+
+  /** Takes its round out of the queue, unless a worker has it. */
+  private async remove(isDue: (job: Job) => boolean = () => true): Promise<void> {
+    const [{ queue, parcels }, { id }] = [this.channel, this.order];
+    const job = await queue.getJob(id);
+    if (job && roundOf(job) === this.round && !(isDue(job) && (await queue.remove(id)))) return;
+    await parcels.drop(this.names.input);
+  }
+
   /** Afterwards the same content is a new job, so a model that is timed again gets a new time. */
   async forget(): Promise<void> {
-    const [{ queue, parcels }, { id }] = [this.channel, this.order];
-    const { input, stash } = parcelsOf(id);
-    // A job that failed keeps its saved state, for the next try.
-    const names = this.answerName ? [input, stash, this.answerName] : [input];
-    await this.ask(() => Promise.all([queue.remove(id), parcels.drop(...names)]));
+    const [{ parcels }, { answer, shared, stash }] = [this.channel, this.names];
+    await this.ask(async () => {
+      await this.remove();
+      if (await parcels.has(shared)) await parcels.expire([answer, shared, stash], SHARED_MS);
+      else await parcels.drop(answer, stash);
+    });
   }
 
-  private async withdraw(): Promise<void> {
-    const [{ queue, parcels }, { id }] = [this.channel, this.order];
-    const isWaiting = ['waiting', 'delayed'].includes(await queue.getJobState(id));
-    if (isWaiting && (await queue.remove(id))) await parcels.drop(parcelsOf(id).input);
-  }
-
-  private async outcomeOf({ returnvalue, failedReason, attemptsMade }: Job): Promise<Uint8Array | Error> {
-    const { id, label } = this.order;
-    if (typeof returnvalue !== 'string') return fromReason(failedReason, `The job "${label}"`, attemptsMade);
-    const name = (this.answerName = parcelsOf(id).answer(returnvalue));
-    try {
-      return await this.ask(() => this.channel.parcels.get(name, `The answer to "${label}"`, returnvalue));
-    } catch (error) {
+  private async fetch(): Promise<Uint8Array | LostParcel> {
+    const what = `The answer to "${this.order.label}"`;
+    return this.ask(() => this.channel.parcels.get(this.names.answer, what)).catch((error: unknown) => {
       if (error instanceof LostParcel) return error;
       throw error;
-    }
+    });
+  }
+
+  /** Gives the answer, or `again` where there is more to look at, or nothing while the job is open. */
+  private async look(): Promise<Uint8Array | 'again' | undefined> {
+    const [{ queue }, { id, label }] = [this.channel, this.order];
+    const job = await this.ask(() => queue.getJob(id));
+    const isOurs = job !== undefined && roundOf(job) === this.round;
+    // Another command may have taken our round away, and left the answer.
+    const left = this.round && !isOurs && (await this.fetch());
+    if (left instanceof Uint8Array) return left;
+    // It is new, or Redis came back without it.
+    if (!job && this.round) this.tell('note', 'A job is no longer in Redis, so it is sent again.');
+    if (!job) return this.ask(() => this.add()).then(() => 'again');
+    if (!isOurs) await this.ask(() => this.join(job));
+    if (!job.finishedOn) return void this.noteStalls(job);
+    const outcome = job.returnvalue
+      ? await this.fetch()
+      : fromReason(job.failedReason, `The job "${label}"`, job.attemptsMade);
+    if (!(outcome instanceof Error)) return outcome;
+    // The stash stays, for the next try.
+    await this.ask(() => this.remove());
+    this.round = undefined;
+    // A failure from before we asked may have been mended since.
+    if (!isOurs || (outcome instanceof LostParcel && ++this.losses < ATTEMPTS)) return 'again';
+    throw outcome;
+  }
+
+  private noteStalls({ stalledCounter }: Job): void {
+    const message = `The worker of the job "${this.order.label}" fell silent, so the job is queued again.`;
+    if (stalledCounter > this.stalls) this.onProgress({ type: 'note', message });
+    this.stalls = stalledCounter;
   }
 
   /** Says why nothing happens, and gives up where no worker comes. */
@@ -144,14 +200,21 @@ export class Errand {
         this.tell('warning', `${absence} Waiting up to ${channel.waitSeconds} s.`);
     }
     this.waitedMs += elapsedMs;
-    if (this.waitedMs < LONG_WAIT_MS || workers.some(({ job }) => job)) return;
-    for (const { name, waitsFor } of workers)
+    // A worker that does this command's own jobs shows their progress.
+    if (this.waitedMs < LONG_WAIT_MS || workers.some(({ job }) => job && channel.isOwn(job.id))) return;
+    for (const { name, waitsFor, job } of workers) {
       if (waitsFor) this.tell('note', `The worker ${name} waits, since its machine is ${waitsFor}.`);
+      else if (job)
+        this.tell(
+          'note',
+          `The worker ${name} is busy with another command. "trimtab workers" shows its progress.`,
+        );
+    }
   }
 
   private async follow(): Promise<Uint8Array> {
-    const [{ channel }, { id, label }] = [this, this.order];
-    for (let [isFirst, losses, stalls] = [true, 0, 0]; ; isFirst = false) {
+    const [{ channel }, { label }] = [this, this.order];
+    for (;;) {
       let timer: NodeJS.Timeout | undefined;
       const pollMs = Math.max(POLL_MS, POLL_MS_OF_EACH * channel.countErrands());
       const isLate = new Promise<boolean>((resolve) => {
@@ -161,21 +224,9 @@ export class Errand {
       try {
         if (this.thrown) throw this.thrown.error;
         if (this.isStopped) throw new Error(`The job "${label}" was taken back.`);
-        const job = await this.ask(() => channel.queue.getJob(id));
-        // It is new, or Redis came back without it.
-        if (!job) await this.ask(() => this.add());
-        else if (job.finishedOn) {
-          const outcome = await this.outcomeOf(job);
-          if (!(outcome instanceof Error)) return outcome;
-          await this.forget();
-          // A failure from before this call may have been mended since.
-          if (isFirst || (outcome instanceof LostParcel && ++losses < ATTEMPTS)) continue;
-          throw outcome;
-        } else if (job.stalledCounter > stalls) {
-          stalls = job.stalledCounter;
-          const message = `The worker of the job "${label}" fell silent, so the job is queued again.`;
-          this.onProgress({ type: 'note', message });
-        }
+        const found = await this.look();
+        if (found === 'again') continue;
+        if (found) return found;
         if (await untilAborted(() => isLate)) await this.watchWorkers(pollMs);
       } finally {
         clearTimeout(timer);
@@ -187,7 +238,7 @@ export class Errand {
     try {
       return await this.follow();
     } catch (error) {
-      await this.channel.link.briefly(() => this.withdraw());
+      if (this.round) await this.channel.link.briefly(() => this.remove(({ finishedOn }) => !finishedOn));
       throw error;
     }
   }

@@ -25,6 +25,7 @@ export interface Submission<Out> {
 export class Fleet {
   private readonly channels = new Map<string, Channel>();
   private readonly errands = new Map<string, { errand: Errand; answer: Promise<Uint8Array> }>();
+  private readonly asked = new Set<string>();
   private roster?: { at: number; workers: Promise<WorkerRecord[]> };
 
   private constructor(
@@ -72,7 +73,11 @@ export class Fleet {
     const { link, waitSeconds } = this;
     const streams = { events: { maxLen: EVENTS_KEPT } };
     const queue = new Queue(lane.name, { connection: link.redis, prefix: PREFIX, streams });
-    const events = new QueueEvents(lane.name, { connection: link.options, prefix: PREFIX, blockingTimeout: LISTENING_MS });
+    const events = new QueueEvents(lane.name, {
+      connection: link.options,
+      prefix: PREFIX,
+      blockingTimeout: LISTENING_MS,
+    });
     // Commands fail by themselves, and an errand that misses an event asks again.
     queue.on('error', () => {});
     events.on('error', () => {});
@@ -88,6 +93,7 @@ export class Fleet {
       parcels: new Parcels(link.redis),
       workers: () => this.workers(),
       countErrands: () => this.errands.size,
+      isOwn: (id) => this.asked.has(id),
       told: new Set(),
     };
     this.channels.set(lane.name, channel);
@@ -107,6 +113,7 @@ export class Fleet {
       what,
     );
     const id = digestOf(content);
+    this.asked.add(id);
     let own = this.errands.get(id);
     if (!own) {
       const errand = new Errand(this.channelOf(lane), { id, kind: kind.name, label, content }, onProgress);

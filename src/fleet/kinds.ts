@@ -59,7 +59,7 @@ export function handler<In, Out>(
 }
 
 /** All that BullMQ holds of a job. The rest is in its parcel, whose checksum is the job's id. */
-export const ticket = z.object({ protocol: z.int(), label: z.string().max(1000) });
+export const ticket = z.object({ protocol: z.int(), round: z.uuid(), label: z.string().max(1000) });
 
 export const progressEvent = z.union([
   z.object({

@@ -79,6 +79,14 @@ export class Parcels {
     return content;
   }
 
+  async has(name: string): Promise<boolean> {
+    return (await this.redis.exists(keyOf(name))) > 0;
+  }
+
+  async expire(names: string[], keptMs: number): Promise<void> {
+    await Promise.all(names.map((name) => this.redis.pexpire(keyOf(name), keptMs)));
+  }
+
   async drop(...names: string[]): Promise<void> {
     await this.redis.unlink(...names.map(keyOf));
   }
@@ -88,7 +96,11 @@ function keyOf(name: string): string {
   return `${PREFIX}:parcel:${name}`;
 }
 
-/** The names of a job's parcels. Two workers may each answer a job, so an answer's has its checksum. */
-export function parcelsOf(id: string): { input: string; stash: string; answer(digest: string): string } {
-  return { input: `${id}:input`, stash: `${id}:stash`, answer: (digest) => `${id}:answer:${digest}` };
+/** The same content may be asked for again and again. Each such `round` has its own parcels, and all have one stash. */
+export function parcelsOf(
+  id: string,
+  round: string,
+): Record<'input' | 'answer' | 'shared' | 'stash', string> {
+  const [input, answer, shared] = ['input', 'answer', 'shared'].map((part) => `${id}:${round}:${part}`);
+  return { input, answer, shared, stash: `${id}:stash` };
 }

@@ -2,7 +2,7 @@
 import type { Hooks } from '../pipeline/options.js';
 import { withSites, type FleetOptions, type SiteOf } from '../pipeline/sites.js';
 import { withLocalTarget } from '../runtime/target.js';
-import { tellCaller, throwIfAborted } from '../support/call.js';
+import { isAborted, tellCaller, throwIfAborted } from '../support/call.js';
 import { parseAddress } from './address.js';
 import { claimMachine, type Release, type Use } from './machine.js';
 import { fleetOf, withSession } from './session.js';
@@ -29,9 +29,12 @@ export function inFleet<Command extends (given: never, hooks?: Hooks) => Promise
     let release: Release | undefined;
     async function away<T>(work: () => Promise<T>): Promise<T> {
       release?.();
-      const result = await work();
-      if (trains) release = await claim('training');
-      return result;
+      try {
+        return await work();
+      } finally {
+        // A run goes on after some failures, such as a provider that is not here.
+        if (trains && !isAborted()) release = await claim('training');
+      }
     }
     const siteOf: SiteOf = (options, device) => ({
       device,

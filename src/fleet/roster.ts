@@ -20,7 +20,9 @@ const record = z.object({
   runtimes: z.record(z.string(), z.object({ device: deviceSchema, referenceMs: z.number().optional() })),
   /** What its machine is doing instead. */
   waitsFor: z.string().optional(),
-  job: z.object({ label: z.string(), stage: z.string().optional(), share: z.number().optional() }).optional(),
+  job: z
+    .object({ id: z.string(), label: z.string(), stage: z.string().optional(), share: z.number().optional() })
+    .optional(),
   done: z.int(),
   failed: z.int(),
 });

@@ -16,7 +16,7 @@ import {
   type Lane,
 } from './kinds.js';
 import type { Link } from './link.js';
-import { decode, digestOf, encode, validated } from './message.js';
+import { decode, encode, validated } from './message.js';
 import { Parcels, parcelsOf } from './parcels.js';
 import type { Presence } from './roster.js';
 import { Turns } from './turns.js';
@@ -26,6 +26,7 @@ const CHECKS_IN_A_LOCK = 3;
 const MOST_STALLS = 3;
 const PROGRESS_MS = 500;
 const RETRY_MS = 1000;
+const REPEAT_MS = 60_000;
 
 export interface Service {
   lane: Lane;
@@ -67,10 +68,12 @@ class Server {
     );
     if (lane.device) this.turns = new Turns(this.worker, presence.own);
     this.worker.on('lockRenewalFailed', (ids) => ids.forEach((id) => this.worker.cancelJob(id)));
-    this.worker.on('error', (error) => {
+    const toldAt = new Map<string, number>();
+    this.worker.on('error', ({ name, message }) => {
       // The link tells of a lost connection, and `process` of a lost job.
-      if (error.name === 'ReplyError')
-        onProgress({ type: 'warning', message: `Redis refused a command: ${error.message}` });
+      if (name !== 'ReplyError' || performance.now() - (toldAt.get(message) ?? -Infinity) < REPEAT_MS) return;
+      toldAt.set(message, performance.now());
+      onProgress({ type: 'warning', message: `Redis refused a command: ${message}` });
     });
   }
 
@@ -88,15 +91,16 @@ class Server {
     };
   }
 
-  private async answer(job: Job, signal: AbortSignal): Promise<string> {
+  /** `done` gives up the machine, before the answer waits for a Redis that may be gone. */
+  private async answer(job: Job, signal: AbortSignal, done: () => void): Promise<string> {
     const [{ parcels }, { lane, handlers, queue }, id] = [this, this.service, job.id!];
-    const { protocol } = validated(job.data, ticket, 'The job');
+    const { protocol } = validated(job.data, ticket.pick({ protocol: true }), 'The job');
     const handler = handlers.find(({ kind }) => kind.name === job.name);
     if (protocol !== PROTOCOL || !handler)
       throw new InputError(
         'The job is from another release of Trimtab. Install the same one on every machine.',
       );
-    const names = parcelsOf(id);
+    const names = parcelsOf(id, validated(job.data, ticket, 'The job').round);
     const envelope = z.strictObject({
       lane: z.literal(lane.name),
       kind: z.literal(job.name),
@@ -115,9 +119,9 @@ class Server {
       handler.run(input as never, { id, signal, onProgress: onProgress!, queue, stash }),
     );
     const content = encode(await run(undefined, { signal, onProgress: this.relay(job) }), 'The answer', true);
-    const digest = digestOf(content);
-    await parcels.put(names.answer(digest), content, lane.keptMs, digest);
-    return digest;
+    done();
+    await parcels.put(names.answer, content, lane.keptMs);
+    return names.answer;
   }
 
   private async process(job: Job, token: string, signal: AbortSignal): Promise<string> {
@@ -132,14 +136,14 @@ class Server {
     try {
       const done = this.turns ? await this.turns.take() : () => {};
       if (!done) return await giveBack();
-      own.job = { label };
-      const digest = await this.answer(job, signal).finally(done);
+      own.job = { id: job.id!, label };
+      const answer = await this.answer(job, signal, done).finally(done);
       own.done++;
       onProgress({
         type: 'note',
         message: `${label}: done in ${((performance.now() - start) / 1000).toFixed(1)} s`,
       });
-      return digest;
+      return answer;
     } catch (error) {
       if (error instanceof WaitingError) throw error;
       if (error instanceof Unfit) {

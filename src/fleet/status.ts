@@ -38,7 +38,7 @@ export async function listWorkers(given: ListWorkersOptions): Promise<FleetStatu
         name,
         device: device ?? null,
         hardware: describeDevice(hardware),
-        job: job ?? null,
+        job: job ? { label: job.label, stage: job.stage, share: job.share } : null,
         waitsFor: waitsFor ?? null,
         done,
         failed,

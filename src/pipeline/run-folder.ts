@@ -5,7 +5,6 @@ import { InputError } from '../support/errors.js';
 import { isFolder, makeFolder } from '../support/files.js';
 import { readJson } from '../support/formats.js';
 import { removeEmpty, withLock } from '../support/lock.js';
-import { withoutPassword } from '../support/secrets.js';
 import { removeUnfinished } from '../support/write.js';
 import { readCheckpoint, type Checkpoint } from './checkpoint.js';
 import { layered, readConfig, writeConfig, type Config } from './config.js';
@@ -15,6 +14,7 @@ import { parseOptions } from './options.js';
 import { markReplacing, unmarkReplacing, wasReplacing } from './replacing.js';
 import { checkResumedOptions } from './resume.js';
 import type { RunOptions } from './run-options.js';
+import { savedQueue } from './sites.js';
 
 export const FILES = {
   model: 'model.onnx',
@@ -49,7 +49,7 @@ export function tableName(target: number): string {
 function savedForm(options: object): Config {
   const config = layered({}, options);
   for (const key of TRANSIENT) delete config[key];
-  if (typeof config.queue === 'string') config.queue = withoutPassword(config.queue);
+  if (typeof config.queue === 'string') config.queue = savedQueue(config.queue);
   return withPaths(config, (path) => resolve(path));
 }
 

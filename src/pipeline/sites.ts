@@ -1,9 +1,11 @@
 /** Targets in a fleet. `fleet/` comes after this folder, and lends its sites through the call's context. */
 import { AsyncLocalStorage } from 'node:async_hooks';
+import { resolve } from 'node:path';
 import type { z } from 'zod';
 import type { Profile } from '../runtime/profile.js';
 import type { Placed, Site } from '../runtime/target.js';
 import { InputError } from '../support/errors.js';
+import { withoutPassword } from '../support/secrets.js';
 import { text, whole } from './options.js';
 
 /** The name of this machine among devices. */
@@ -47,4 +49,17 @@ export function placed(profile: Profile, { queue, queueWait }: FleetOptions, dev
   const siteOf = sources.getStore();
   if (!siteOf) throw new Error('A queue is served only by the commands of the fleet.');
   return { ...profile, site: siteOf({ queue, queueWait }, isRemote(device) ? device : undefined) };
+}
+
+/** The same URL for a process in another folder. */
+export function withAbsoluteFiles(queue: string): string {
+  const [start, query] = queue.split(/\?(.*)/s);
+  if (!query) return queue;
+  const files = [...new URLSearchParams(query)].map(([name, path]) => [name, resolve(path)]);
+  return `${start}?${new URLSearchParams(files).toString()}`;
+}
+
+/** The URL as a file keeps it. */
+export function savedQueue(queue: string): string {
+  return withAbsoluteFiles(withoutPassword(queue));
 }

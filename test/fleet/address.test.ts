@@ -1,5 +1,6 @@
 import { expect, onTestFinished, test, vi } from 'vitest';
-import { parseAddress, withAbsoluteFiles } from '../../src/fleet/address.js';
+import { parseAddress } from '../../src/fleet/address.js';
+import { savedQueue } from '../../src/pipeline/sites.js';
 import { InputError } from '../../src/support/errors.js';
 import { scrubbed, withoutPassword } from '../../src/support/secrets.js';
 import { runBin } from '../helpers/cli.js';
@@ -48,7 +49,7 @@ test('certificates need TLS, a key, and their files', () => {
   expect(() => parseAddress('redis://hub?ca=ca.pem')).toThrow('must begin with rediss://');
   expect(() => parseAddress('rediss://hub?cert=c.pem')).toThrow('both cert= and key=');
   expect(() => parseAddress('rediss://hub?ca=absent.pem')).toThrow('absent.pem');
-  const moved = new URL(withAbsoluteFiles('rediss://:p@hub?ca=ca.pem'));
+  const moved = new URL(savedQueue('rediss://:p@hub?ca=ca.pem'));
   expect(moved.searchParams.get('ca')).toBe(`${process.cwd()}/ca.pem`);
 });
 

@@ -4,7 +4,7 @@ import { expect, onTestFinished, test, vi } from 'vitest';
 import { remoteTarget } from '../../src/fleet/device/target.js';
 import { claimMachine } from '../../src/fleet/machine.js';
 import { listWorkers, measure, profileDevice, prune, search, worker } from '../../src/index.js';
-import { readTable } from '../../src/latency/table.js';
+import { readTable, writeTable } from '../../src/latency/table.js';
 import { timeEach } from '../../src/runtime/measure.js';
 import { loadProfile } from '../../src/runtime/profile.js';
 import { InputError } from '../../src/support/errors.js';
@@ -30,7 +30,9 @@ function disguised(cpu, { onlyRuntime = false } = {}) {
 
 const jobsOf = (worker, label) => worker.output().match(new RegExp(`^${label}.*: done`, 'gm'))?.length ?? 0;
 
-test('two identical devices share a table, which is theirs and has all that a local one has', async ({ skip }) => {
+test('two identical devices share a table, which is theirs and has all that a local one has', async ({
+  skip,
+}) => {
   const queue = await testQueue(skip);
   const workers = await Promise.all([1, 2].map(() => queue.worker(['--device', 'pi'], disguised('Pi'))));
   const options = { profile, widths: false };
@@ -47,7 +49,9 @@ test('two identical devices share a table, which is theirs and has all that a lo
   const here = profileDevice({ ...options, out: local, queue: queue.url, device: 'pi' });
   await expect(here).rejects.toThrow(/was measured on .*, but pi is Pi/);
   const { stdout } = await runBin(['workers', '--queue', queue.url]);
-  expect(stdout).toMatch(/^Device pi: 0 running, 0 waiting\n {2}Pi .*(\n {2}\S+ +\d+ done, 0 failed .*){2}\n$/);
+  expect(stdout).toMatch(
+    /^Device pi: 0 running, 0 waiting\n {2}Pi .*(\n {2}\S+ +\d+ done, 0 failed .*){2}\n$/,
+  );
   expect(await queue.parcels()).toEqual([]);
 });
 
@@ -82,7 +86,8 @@ test('a search and a pruning get their tables from the device, and are checked t
   expect(run.outputDifference).toBeLessThan(1e-4);
   expect(readTable(run.files.table).device.cpu).toBe('Pi');
   expect(jobsOf(device, 'Run ')).toBe(1);
-  for (const name of readdirSync(run.out)) expect(readFileSync(join(run.out, name), 'latin1')).not.toContain('hunter2');
+  for (const name of readdirSync(run.out))
+    expect(readFileSync(join(run.out, name), 'latin1')).not.toContain('hunter2');
   expect(JSON.stringify(run) + device.output()).not.toContain('hunter2');
 
   const resume = { out: run.out, resume: true, epochs: 1 };
@@ -110,14 +115,18 @@ test('a search and a pruning get their tables from the device, and are checked t
 
 test('a worker does not measure while its machine trains, and says so', async ({ skip }) => {
   const queue = await testQueue(skip);
-  const device = await queue.worker(['--device', 'pi'], { TRIMTAB_MACHINE_DIR: process.env.TRIMTAB_MACHINE_DIR });
+  const device = await queue.worker(['--device', 'pi'], {
+    TRIMTAB_MACHINE_DIR: process.env.TRIMTAB_MACHINE_DIR,
+  });
   const release = await claimMachine('training', () => {});
   onTestFinished(release);
   const notes = [];
   const options = { models: model, profile, queue: queue.url, device: 'pi' };
   const measured = measure(options, { onProgress: ({ message }) => notes.push(message) });
   await until(() => notes.includes(`The worker ${device.name} waits, since its machine is training.`));
-  expect((await listWorkers({ queue: queue.url })).workers).toMatchObject([{ waitsFor: 'training', done: 0 }]);
+  expect((await listWorkers({ queue: queue.url })).workers).toMatchObject([
+    { waitsFor: 'training', done: 0 },
+  ]);
   release();
   expect((await measured)[0].runs).toBeGreaterThan(0);
 });
@@ -131,24 +140,38 @@ test('a search holds its machine while it trains', async ({ skip }) => {
   };
   await search({ ...SEARCH, out: scratch('run'), queue: queue.url, trainOn: 'here' }, { onProgress });
   expect([...claims].sort()).toEqual(['Searching: training', 'Timing: measuring']);
+
+  // Its look for a provider that is not here fails, and the run goes on by the table.
+  const table = readTable(SMALL.table);
+  const foreign = scratch('cuda.json');
+  writeTable(foreign, { ...table, profile: { ...table.profile, provider: 'cuda' } });
+  claims.clear();
+  await search(
+    { ...SMALL, table: foreign, out: scratch('run'), queue: queue.url, trainOn: 'here' },
+    { onProgress },
+  );
+  expect([...claims]).toEqual(['Searching: training']);
 });
 
-test.for(['cpu', 'wasm'])('%s: weights travel with a model, and a bad model spoils no other', async (name, { skip }) => {
-  const queue = await testQueue(skip);
-  await queue.worker(['--device', 'pi']);
-  const own = loadProfile(hastyProfile(name, { timeoutSeconds: 3 }));
-  const target = await remoteTarget(await queue.fleet(), 'pi', own, () => {});
-  const [id, x] = [await target.load(awkward()), { shape: [2, 2], values: Float32Array.of(1, 2, 3, 4) }];
-  expect((await target.run(id, { x })).y[0]).toBeCloseTo(-12, 4);
-  // The hang outlasts the job's lock, which is renewed meanwhile.
-  const models = [relu, imaginary, endless, { ...endless }, awkward()].map((each) => () => each);
-  const [good, refused, hung, , external] = await timeEach(target, models, () => {});
-  expect([good.runs, external.runs].every((runs) => runs > 0)).toBe(true);
-  expect(refused).toBeInstanceOf(InputError);
-  expect(hung.message).toMatch(/endless could not be run/);
-  expect((await target.run(id, { x })).y[0]).toBeCloseTo(-12, 4);
-  expect((await queue.events('pi')).map(({ event }) => event)).not.toContain('stalled');
-});
+test.for(['cpu', 'wasm'])(
+  '%s: weights travel with a model, and a bad model spoils no other',
+  async (name, { skip }) => {
+    const queue = await testQueue(skip);
+    await queue.worker(['--device', 'pi']);
+    const own = loadProfile(hastyProfile(name, { timeoutSeconds: 3 }));
+    const target = await remoteTarget(await queue.fleet(), 'pi', own, () => {});
+    const [id, x] = [await target.load(awkward()), { shape: [2, 2], values: Float32Array.of(1, 2, 3, 4) }];
+    expect((await target.run(id, { x })).y[0]).toBeCloseTo(-12, 4);
+    // The hang outlasts the job's lock, which is renewed meanwhile.
+    const models = [relu, imaginary, endless, { ...endless }, awkward()].map((each) => () => each);
+    const [good, refused, hung, , external] = await timeEach(target, models, () => {});
+    expect([good.runs, external.runs].every((runs) => runs > 0)).toBe(true);
+    expect(refused).toBeInstanceOf(InputError);
+    expect(hung.message).toMatch(/endless could not be run/);
+    expect((await target.run(id, { x })).y[0]).toBeCloseTo(-12, 4);
+    expect((await queue.events('pi')).map(({ event }) => event)).not.toContain('stalled');
+  },
+);
 
 test('TLS and passwords work, and their mistakes are named', async ({ skip }) => {
   need('openssl', skip);
@@ -166,16 +189,21 @@ test('TLS and passwords work, and their mistakes are named', async ({ skip }) =>
   onTestFinished(() => void vi.unstubAllEnvs());
   expect((await timed(`rediss://${base}${query}`))[0].runs).toBeGreaterThan(0);
   const commandLine = `/proc/${device.pid}/cmdline`;
-  expect(device.output() + (existsSync(commandLine) ? readFileSync(commandLine) : '')).not.toMatch(/hun(\/|%2F)ter/);
+  expect(device.output() + (existsSync(commandLine) ? readFileSync(commandLine) : '')).not.toMatch(
+    /hun(\/|%2F)ter/,
+  );
 });
 
 test('no worker for a device is said at once, and ends the command', async ({ skip }) => {
   const queue = await testQueue(skip);
   await queue.worker(['--device', 'jetson']);
   const out = scratch('table.json');
-  const { status, stderr } = await runBin(['--queue', queue.url, '--device', 'pi', '--queue-wait', '1', '--no-widths', '--out', out], {
-    bin: 'profile-device',
-  });
+  const { status, stderr } = await runBin(
+    ['--queue', queue.url, '--device', 'pi', '--queue-wait', '1', '--no-widths', '--out', out],
+    {
+      bin: 'profile-device',
+    },
+  );
   expect(status).toBe(2);
   const cause = `No worker serves the device pi. Start one on it with "trimtab worker --queue ${queue.url} --device pi". There are workers for jetson.`;
   expect(stderr).toBe(`Warning: ${cause} Waiting up to 1 s.\nError: ${cause}\n`);
@@ -190,7 +218,9 @@ test('an unreachable Redis is named by every command', async () => {
   for (const args of [['workers'], ['worker', '--device', 'pi'], ['measure', model, '--device', 'pi']]) {
     const { status, stderr } = await runBin([...args, '--queue', queue]);
     expect(status).toBe(2);
-    expect(stderr).toMatch(/^Error: Cannot use Redis at redis:\/\/127.0.0.1:\d+: .*ECONNREFUSED.*redis-server runs/);
+    expect(stderr).toMatch(
+      /^Error: Cannot use Redis at redis:\/\/127.0.0.1:\d+: .*ECONNREFUSED.*redis-server runs/,
+    );
   }
 });
 
@@ -203,7 +233,10 @@ test('options that do not go together are refused before any connection', async 
     [() => measure({ models: model, queue, device: 'pi', serve: true }), '--serve and --device'],
     [() => measure({ models: model, queue, device: 'a:b' }), '--device must be a name'],
     [() => search({ ...SEARCH, out, device: 'pi' }), '--device pi needs --queue'],
-    [() => search({ ...SEARCH, out, queue, device: ['a', 'b', 'c'], profile: ['cpu', 'wasm'] }), '3 of --device'],
+    [
+      () => search({ ...SEARCH, out, queue, device: ['a', 'b', 'c'], profile: ['cpu', 'wasm'] }),
+      '3 of --device',
+    ],
     [() => worker({ queue }), 'Give --device NAME'],
     [() => worker({ queue, device: 'pi', train: true }), 'Start one of each'],
     [() => worker({ queue, device: 'local' }), 'another name'],

@@ -1,8 +1,11 @@
+import { randomUUID } from 'node:crypto';
 import { once } from 'node:events';
+import { readdirSync } from 'node:fs';
+import { setTimeout as delay } from 'node:timers/promises';
 import { expect, test } from 'vitest';
 import { z } from 'zod';
 import { FleetUnavailable } from '../../src/fleet/failures.js';
-import { binary, handler, PREFIX, PROTOCOL, TRAINING } from '../../src/fleet/kinds.js';
+import { binary, deviceLane, handler, PREFIX, PROTOCOL, TRAINING } from '../../src/fleet/kinds.js';
 import { digestOf, encode } from '../../src/fleet/message.js';
 import { Parcels, parcelsOf } from '../../src/fleet/parcels.js';
 import { listWorkers } from '../../src/index.js';
@@ -45,19 +48,57 @@ test('bytes of several chunks come back whole, and nothing stays in Redis', asyn
 test('equal content is one job while it is open, and a new one afterwards', async ({ skip }) => {
   const queue = await testQueue(skip);
   const [first, second] = [await queue.fleet(), await queue.fleet()];
-  // Neither takes the answer away before both have it.
-  let kept = 0;
-  const keep = () => (kept++, until(() => kept === 3));
-  const { calls } = await echoing(queue);
+  const { calls } = await echoing(queue, () =>
+    until(async () => (await queue.parcels()).join().includes('shared')),
+  );
   const answers = await Promise.all([
-    send(first, { a: 1, b: 2 }, { keep }),
-    send(first, { b: 2, a: 1 }, { keep }),
-    send(second, { b: 2, a: 1 }, { keep, label: 'Another' }),
+    send(first, { a: 1, b: 2 }),
+    send(first, { b: 2, a: 1 }),
+    send(second, { b: 2, a: 1 }, { label: 'Another' }),
   ]);
   expect(answers).toEqual(Array(3).fill({ a: 1, b: 2 }));
   expect(calls).toHaveLength(1);
   await send(first, { a: 1, b: 2 });
   expect(calls).toHaveLength(2);
+});
+
+test('commands that ask for the same job again and again never fail each other', async ({ skip }) => {
+  const queue = await testQueue(skip);
+  await echoing(queue);
+  const answers = [];
+  await Promise.all(
+    [1, 2, 3, 4].map(async (pauseMs) => {
+      const fleet = await queue.fleet();
+      for (let count = 0; count < 60; count++) {
+        answers.push(await send(fleet, { a: 1 }));
+        await delay(pauseMs);
+      }
+    }),
+  );
+  expect(answers).toEqual(Array(240).fill({ a: 1 }));
+});
+
+test('a worker gives up its machine although Redis cannot take the answer', async ({ skip }) => {
+  const [queue, lane] = [await testQueue(skip), deviceLane('pi')];
+  const claims = () => readdirSync(process.env.TRIMTAB_MACHINE_DIR);
+  let held;
+  await queue.serve(lane, [handler(ECHO, async (input) => (await queue.kill(), (held = claims()), input))]);
+  const answer = (await queue.fleet()).submit(lane, ECHO, { a: 1 }, { label: 'Echo', onProgress: () => {} });
+  answer.catch(() => {});
+  await until(() => held && claims().length === 0);
+  expect(held).toEqual([expect.stringMatching(/measuring.*holds/)]);
+});
+
+test("a wait behind another command's job is explained", async ({ skip }) => {
+  const [queue, notes] = [await testQueue(skip), []];
+  const { calls } = await echoing(queue, () => until(() => notes.length > 0));
+  const earlier = send(await queue.fleet(), { a: 1 });
+  await until(() => calls.length > 0);
+  await Promise.all([
+    earlier,
+    send(await queue.fleet(), { a: 2 }, { onProgress: (event) => notes.push(event.message) }),
+  ]);
+  expect(notes).toEqual([expect.stringContaining('The worker tester is busy with another command')]);
 });
 
 test('an answer that could not be stored is there for the next call', async ({ skip }) => {
@@ -98,7 +139,8 @@ test.for([InputError, DivergenceError, FleetUnavailable])(
 test('a parcel that is damaged in Redis is never used, and is sent again', async ({ skip }) => {
   const queue = await testQueue(skip);
   const answer = send(await queue.fleet(), { a: 1 });
-  const key = `${PREFIX}:parcel:${parcelsOf((await waitingJob(queue)).id).input}`;
+  const { id, data } = await waitingJob(queue);
+  const key = `${PREFIX}:parcel:${parcelsOf(id, data.round).input}`;
   const forged = Buffer.from((await queue.client.hget(key, '0')).replace('"a":1', '"a":2'));
   await queue.client.hset(key, { 0: forged, digest: digestOf(forged) });
   const { calls } = await echoing(queue);
@@ -129,9 +171,9 @@ test('a worker validates what any client puts in its queue', async ({ skip }) =>
   const bull = queue.bull(TRAINING);
   async function reasonFor(input, { kind = 'echo', protocol = PROTOCOL, content = undefined } = {}) {
     content ??= encode({ lane: TRAINING.name, kind, input }, 'A job');
-    const jobId = digestOf(content);
-    await new Parcels(queue.client).put(parcelsOf(jobId).input, content, 60_000);
-    await bull.add(kind, { protocol, label: 'Odd' }, { jobId });
+    const [jobId, round] = [digestOf(content), randomUUID()];
+    await new Parcels(queue.client).put(parcelsOf(jobId, round).input, content, 60_000);
+    await bull.add(kind, { protocol, round, label: 'Odd' }, { jobId });
     return until(async () => (await bull.getJob(jobId)).failedReason);
   }
   expect(await reasonFor({ a: 'one' })).toMatch(/invalid at input.a/);

@@ -27,7 +27,11 @@ async function crewOf(speeds) {
       return { pace, readings: await stopwatches[at].read(trials, effort) };
     },
   };
-  return { names, probes, target: { ...crew.setting, isRemote: true, startStopwatch: () => SharedStopwatch.start(crew) } };
+  return {
+    names,
+    probes,
+    target: { ...crew.setting, isRemote: true, startStopwatch: () => SharedStopwatch.start(crew) },
+  };
 }
 
 test('a faster and a slower specimen give the table of the middle one', async () => {
@@ -45,9 +49,22 @@ test('a faster and a slower specimen give the table of the middle one', async ()
   expect(shared.calibrations[0].scale).toBeCloseTo(alone.calibrations[0].scale, 3);
 });
 
+test('a far slower worker that answered first does not set the speed of the table', async () => {
+  const space = buildSpace('mbconv', {});
+  const [shared, alone] = [
+    await simulatedTable([space], (await crewOf([3, 1])).target),
+    await simulatedTable([space]),
+  ];
+  expect(shared.referenceMs).toBeCloseTo(alone.referenceMs, 4);
+});
+
 test('a worker that stays far slower than its siblings is refused, and one that recovers is not', async () => {
-  const presence = { own: { device: 'pi' }, siblings: [{ name: 'quick', runtimes: { cpu: { referenceMs: 1 } } }] };
-  const after = (...times) => atSiblingsSpeed(presence, 'cpu', { referenceMs: 3 }, async () => ({ referenceMs: times.shift() ?? 3 }));
+  const presence = {
+    own: { device: 'pi' },
+    siblings: [{ name: 'quick', runtimes: { cpu: { referenceMs: 1 } } }],
+  };
+  const after = (...times) =>
+    atSiblingsSpeed(presence, 'cpu', { referenceMs: 3 }, async () => ({ referenceMs: times.shift() ?? 3 }));
   expect(await after(4, 2)).toEqual({ referenceMs: 2 });
   await expect(after()).rejects.toThrow(Unfit);
   await expect(after()).rejects.toThrow(/unlike quick.*3.* ms here, and 1.* ms there/);

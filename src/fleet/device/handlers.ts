@@ -58,6 +58,10 @@ export class DeviceWork {
     clearTimeout(this.idle);
     try {
       const bench = isDeepStrictEqual(this.bench?.profile, profile) ? this.bench! : await this.open(profile);
+      // Two that opened their runtimes at one moment have not seen each other. The first by name stays.
+      checkLikeSiblings(this.presence, bench.target.device, ({ name, runtimes }) =>
+        name < this.presence.own.name ? runtimes[keyOf(profile)]?.device : undefined,
+      );
       if (device && !isSameDevice(device, bench.target.device)) {
         throw new InputError(
           `Measuring began on ${describeDevice(device)}, and cannot go on with ${describeDevice(bench.target.device)}.`,

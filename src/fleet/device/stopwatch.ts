@@ -3,6 +3,7 @@
  * that took it, so those of a faster and a slower specimen agree, and the table is stated for the middle one.
  */
 import { FEWEST_IN_A_GROUP, groupSizeAt } from '../../latency/stopwatch.js';
+import { ANOTHER_MACHINE } from '../../latency/verify.js';
 import type { Effort, Reading, Stopwatch, Trial } from '../../runtime/readings.js';
 import { DISTURBED, inGroups } from '../../runtime/rounds.js';
 import { clamp, lazily, median, sum } from '../../support/numbers.js';
@@ -47,8 +48,10 @@ export class SharedStopwatch implements Stopwatch {
     this.isQuiet = isQuiet;
   }
 
+  /** A worker far slower than another is refused, but may have answered before either knew. */
   get referenceMs(): number {
-    return median([...this.usualMs.values()]);
+    const all = [...this.usualMs.values()];
+    return median(all.filter((ms) => ms <= ANOTHER_MACHINE * Math.min(...all)));
   }
 
   wasDisturbed(reading: Reading): boolean {

@@ -9,10 +9,10 @@ import { withPaths } from '../../pipeline/option-paths.js';
 import { parseOptions, type Hooks } from '../../pipeline/options.js';
 import { RunFolder } from '../../pipeline/run-folder.js';
 import type { SearchRequest } from '../../pipeline/search-options.js';
+import { savedQueue } from '../../pipeline/sites.js';
 import { isAborted } from '../../support/call.js';
 import { DivergenceError, InputError } from '../../support/errors.js';
 import { ignoreProgress, type OnProgress } from '../../support/progress.js';
-import { withoutPassword } from '../../support/secrets.js';
 import { FleetUnavailable } from '../failures.js';
 import { TRAINING } from '../kinds.js';
 import { fleetOf, withSession } from '../session.js';
@@ -89,7 +89,7 @@ async function send(submission: Submission): Promise<RunResult> {
   const fleet = await fleetOf(site);
   writePending(run.path, {
     command,
-    queue: withoutPassword(queue),
+    queue: savedQueue(queue),
     options: asked,
     data,
     resumes: job.start !== undefined,

@@ -7,10 +7,9 @@ import * as fs from 'node:fs';
 import { tmpdir } from 'node:os';
 import { join } from 'node:path';
 import { setTimeout as delay } from 'node:timers/promises';
-import { onExit } from 'signal-exit';
 import { InputError } from '../support/errors.js';
 import { causeOf } from '../support/files.js';
-import { attempt, HEARTBEAT_MS, livingOwner, newIdentity } from '../support/lock.js';
+import { attempt, keepAlive, livingOwner, newIdentity } from '../support/lock.js';
 
 export type Use = 'measuring' | 'training';
 export type Release = () => void;
@@ -48,17 +47,7 @@ export async function claimMachine(
   const [folder, start] = [machineFolder(), Date.now()];
   const own = [String(start).padStart(15, '0'), use, newIdentity()].join('.');
   const [waits, holds] = ['waits', 'holds'].map((state) => join(folder, `${own}.${state}`));
-  const heartbeat = setInterval(
-    () => attempt(() => fs.utimesSync(holds, new Date(), new Date())),
-    HEARTBEAT_MS,
-  );
-  heartbeat.unref();
-  const unhook = onExit(() => release());
-  function release(): void {
-    clearInterval(heartbeat);
-    unhook();
-    for (const file of [waits, holds]) attempt(() => fs.rmSync(file));
-  }
+  const release = keepAlive(holds, () => [waits, holds].forEach((file) => attempt(() => fs.rmSync(file))));
   /** It looks again once its claim is there to be seen: of two that claim together, one at least steps back. */
   function take(): Use | undefined {
     try {

@@ -12,7 +12,7 @@ import { onExit } from 'signal-exit';
 import { InputError } from './errors.js';
 import { causeOf, checkWritable } from './files.js';
 
-export const HEARTBEAT_MS = 5000;
+const HEARTBEAT_MS = 5000;
 /** A process on another machine, or in another container, is known only by its heartbeat. */
 const SILENCE_MS = 60_000;
 /** Two that claim at the same moment both step back, and try again after a random pause. */
@@ -63,6 +63,22 @@ export function livingOwner(file: string, identity: string): number | 'elsewhere
   return (now === '0' ? isFresh(file) : now === start) ? Number(pid) : undefined;
 }
 
+/** Gives a claim's file its heartbeat, until the function that this returns is called or the process ends. */
+export function keepAlive(file: string, remove: () => void): () => void {
+  const heartbeat = setInterval(
+    () => attempt(() => fs.utimesSync(file, new Date(), new Date())),
+    HEARTBEAT_MS,
+  );
+  heartbeat.unref();
+  const unhook = onExit(() => release());
+  function release(): void {
+    clearInterval(heartbeat);
+    unhook();
+    remove();
+  }
+  return release;
+}
+
 /** Describes another living claimant, and removes the files of dead ones. */
 function rivalOf(own: string, prefix: string): string | undefined {
   for (const name of fs.readdirSync(dirname(own))) {
@@ -106,19 +122,10 @@ export async function lock(path: string, what: string): Promise<() => void> {
       throw new InputError(`${what} is being written by ${rival}, or name another --out.`);
     await setTimeout(randomInt(10, 100));
   }
-  const heartbeat = setInterval(
-    () => attempt(() => fs.utimesSync(own, new Date(), new Date())),
-    HEARTBEAT_MS,
-  );
-  heartbeat.unref();
-  const unhook = onExit(() => release());
-  function release(): void {
-    clearInterval(heartbeat);
-    unhook();
+  return keepAlive(own, () => {
     attempt(() => fs.rmSync(own));
     if (created) removeEmpty(folder, created);
-  }
-  return release;
+  });
 }
 
 export async function withLock<T>(path: string, what: string, use: () => Promise<T>): Promise<T> {

@@ -21,6 +21,8 @@ function adviceOn(cause: string, { options }: Address): string {
       ? 'It refused the password.'
       : `It needs a password. Put that in ${PASSWORD_VARIABLE}, or in the URL.`;
   }
+  if (/^(ERR|NOPERM|DENIED) /.test(cause))
+    return "Check the URL's database and user against the server's settings.";
   if (/certificate/i.test(cause))
     return 'End the URL in ?ca=FILE for a private authority, and add &cert=FILE&key=FILE if the server asks clients for one.';
   if (/ECONNREFUSED|ENOTFOUND|EAI_AGAIN|UNREACH/.test(cause))
@@ -79,7 +81,12 @@ export class Link {
       socketTimeout: DEAD_SOCKET_MS,
       disconnectTimeout: RETRY_MS,
     };
-    return (link = new Link(await connect(address, options), options as ConnectionOptions, address.shown, onProgress));
+    return (link = new Link(
+      await connect(address, options),
+      options as ConnectionOptions,
+      address.shown,
+      onProgress,
+    ));
   }
 
   get isUp(): boolean {

@@ -194,6 +194,23 @@ test('TLS and passwords work, and their mistakes are named', async ({ skip }) =>
   );
 });
 
+test("the blocks of another project's table are measured on a device", async ({ skip }) => {
+  const queue = await testQueue(skip);
+  await queue.worker(['--device', 'pi'], disguised('Pi'));
+  const like = saved(
+    'blocks.yaml',
+    'Conv-input:16x16x3-output:8x8x8:\n  count: 1\n  mean: 1.0\n  std: 0.1\n',
+  );
+  const result = await profileDevice({
+    like,
+    profile,
+    out: scratch('pi.yaml'),
+    queue: queue.url,
+    device: 'pi',
+  });
+  expect(result).toMatchObject({ added: 1, failed: [], device: expect.stringMatching(/^Pi/) });
+});
+
 test('no worker for a device is said at once, and ends the command', async ({ skip }) => {
   const queue = await testQueue(skip);
   await queue.worker(['--device', 'jetson']);

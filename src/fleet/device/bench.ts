@@ -1,7 +1,6 @@
 /** A worker's runtime, which stays open between jobs: starting it and finding its pace take a second or two. */
-import { mkdtempSync, rmSync } from 'node:fs';
+import { rmSync } from 'node:fs';
 import { tmpdir } from 'node:os';
-import { join } from 'node:path';
 import { startStopwatch } from '../../latency/stopwatch.js';
 import type { Profile } from '../../runtime/profile.js';
 import type { Stopwatch } from '../../runtime/readings.js';
@@ -15,7 +14,6 @@ const MOST_KEPT = 3;
 export class Bench {
   /** By digest, the oldest first. */
   private readonly kept = new Map<string, { id: number; model: Runnable }>();
-  private readonly scratch = mkdtempSync(join(tmpdir(), 'trimtab-worker-'));
   private pace?: { stopwatch: Stopwatch; reference: number[] };
 
   private constructor(
@@ -66,7 +64,7 @@ export class Bench {
   async withModels<T>(use: (unpack: (model: PackedModel) => Promise<Runnable>) => Promise<T>): Promise<T> {
     const models: Runnable[] = [];
     try {
-      return await use(async (packed) => models[models.push(await unpackModel(packed, this.scratch)) - 1]);
+      return await use(async (packed) => models[models.push(await unpackModel(packed, tmpdir())) - 1]);
     } finally {
       for (const model of models) this.discard(model);
     }
@@ -81,13 +79,17 @@ export class Bench {
       await target.release(id);
       this.discard(model);
     }
-    const model = await unpackModel(packed, this.scratch);
-    kept.set(digest, { id: await target.load(model), model });
-    return kept.get(digest)!.id;
+    const model = await unpackModel(packed, tmpdir());
+    const id = await target.load(model).catch((error: unknown) => {
+      this.discard(model);
+      throw error;
+    });
+    kept.set(digest, { id, model });
+    return id;
   }
 
   async close(): Promise<void> {
     await this.stop();
-    rmSync(this.scratch, { recursive: true, force: true });
+    for (const { model } of this.kept.values()) this.discard(model);
   }
 }

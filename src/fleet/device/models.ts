@@ -55,7 +55,7 @@ export async function unpackModel({ files, ...model }: PackedModel, scratch: str
   if (stray !== undefined)
     throw new InputError(`${model.name} names the file "${stray}", which did not come with it.`);
   if (files.length === 0) return model;
-  const folder = await mkdtemp(join(scratch, 'model-'));
+  const folder = await mkdtemp(join(scratch, 'trimtab-model-'));
   for (const { path, content } of files) {
     await mkdir(dirname(join(folder, path)), { recursive: true });
     await writeFile(join(folder, path), content);

@@ -3,30 +3,20 @@ import { join } from 'node:path';
 import type { z } from 'zod';
 import type { Config } from '../pipeline/config.js';
 import type { RunResult } from '../pipeline/deliver.js';
-import { oneOf, parseOptions, type Hooks } from '../pipeline/options.js';
-import { pruneOptions as pruning } from '../pipeline/prune.js';
+import { parseOptions, type Hooks } from '../pipeline/options.js';
 import { FILES } from '../pipeline/run-folder.js';
-import { searchOptions as searching } from '../pipeline/search-options.js';
 import { readJson } from '../support/formats.js';
 import { attempt } from '../support/lock.js';
 import { pruneHere, searchHere } from './here.js';
-import { trainingOptions } from './training/options.js';
-import { readPending } from './training/pending.js';
+import { placeOptions } from './training/options.js';
+import { readPending, removePending } from './training/pending.js';
+import { onTopOfJob, pruneOptions, requestOf, schemaFor, searchOptions } from './training/request.js';
 import type { Command } from './training/settings.js';
 import { runOnWorkers } from './training/submit.js';
 import { checkFingerprints } from './training/submitted-data.js';
 
 export { measure, measureOptions, profileDevice, profileDeviceOptions } from './measuring.js';
-
-const placeOptions = {
-  trainOn: oneOf(['here', 'workers'])
-    .optional()
-    .describe('Where to train [default: workers with --queue and no --device, else here]'),
-  ...trainingOptions,
-};
-
-export const searchOptions = searching.extend(placeOptions);
-export const pruneOptions = pruning.extend(placeOptions);
+export { pruneOptions, searchOptions };
 
 export type SearchOptions = z.input<typeof searchOptions>;
 /** `model` and `data` can be left out only when a run is resumed. */
@@ -36,18 +26,22 @@ function isForWorkers({ trainOn, queue, device, resume, out }: SearchOptions): b
   if (trainOn) return trainOn === 'workers';
   if (!resume || !out) return queue !== undefined && !device;
   if (readPending(out)) return true;
-  // A resumed run may name its queue again for the password alone.
   const saved = attempt(() => readJson(join(out, FILES.config), 'config file')) as Config | null | undefined;
-  return queue !== undefined && !device && !saved?.device;
+  // A run that was trained here may name its queue again for the password alone.
+  return saved?.['train-on'] === 'workers' || (queue !== undefined && !device && !saved?.queue);
 }
 
-async function run(command: Command, given: object, hooks: Hooks): Promise<RunResult> {
-  const schema = command === 'search' ? searchOptions : pruneOptions;
-  const named = parseOptions(schema.partial(), given) as SearchOptions;
+async function run(command: Command, given: Config, hooks: Hooks): Promise<RunResult> {
+  const named = parseOptions(schemaFor(command).partial(), given);
   if (isForWorkers(named)) return runOnWorkers(command, given, hooks);
-  await checkFingerprints(given, hooks.onProgress);
-  const own = Object.fromEntries(Object.entries(given).filter(([name]) => !(name in placeOptions)));
-  return command === 'search' ? searchHere(own, hooks) : pruneHere(own, hooks);
+  const { out, resume } = named;
+  if (out && resume && readPending(out)?.arrived) await runOnWorkers(command, { out, resume }, hooks);
+  const all = out && resume ? onTopOfJob(requestOf(command, given), given) : given;
+  await checkFingerprints(all, hooks.onProgress);
+  const own = Object.fromEntries(Object.entries(all).filter(([name]) => !(name in placeOptions)));
+  const result = await (command === 'search' ? searchHere(own, hooks) : pruneHere(own, hooks));
+  removePending(result.out);
+  return result;
 }
 
 export function search(given: SearchOptions = {}, hooks: Hooks = {}): Promise<RunResult> {

@@ -19,6 +19,9 @@ export type Config = Record<string, unknown>;
 /** The options that can name a space, and how the command line gives each. */
 const SPACE_OPTIONS = { space: 'with --space', model: 'as the argument' };
 
+/** A run that was trained on workers saves these too. They mean nothing once it is resumed here. */
+const OF_WORKERS = ['trainOn', 'fingerprint'];
+
 /** Loading a file never runs code. A module in `config` is harmless only where `given` takes its place. */
 export function checkNoModule(path: string, config: Config, given: Config = {}): void {
   for (const [name, how] of Object.entries(SPACE_OPTIONS)) {
@@ -63,6 +66,7 @@ export function configOf(document: unknown, path: string, schema: z.ZodObject, g
     const name = camelCase(key);
     const line = (): string => `line ${lineOf(document, [key]) ?? 1}`;
     if (!Object.hasOwn(schema.shape, name)) {
+      if (given.resume && OF_WORKERS.includes(name)) continue;
       const advice = suggestion(key, Object.keys(schema.shape).map(kebabCase));
       throw new InputError(
         `The config file ${path} has the unknown key ${quoted(key)} (${line()}). ${advice}`,
@@ -79,7 +83,7 @@ export function configOf(document: unknown, path: string, schema: z.ZodObject, g
   checkNoModule(path, config, given);
   const found = withPaths(config, (named) => besideFile(path, named));
   const { queue, device, trainOn = queue && !device && 'workers' } = layered(config, given);
-  const isForWorkers = 'trainOn' in schema.shape && trainOn === 'workers';
+  const isForWorkers = 'trainOn' in schema.shape ? trainOn === 'workers' : 'train-on' in document;
   return isForWorkers ? layered(found, { data: config.data, tasks: config.tasks }) : found;
 }
 

@@ -1,7 +1,7 @@
 /** The folder of a sweep: its state, a folder for each run, and each target's profile and table. */
 import { existsSync, readdirSync, renameSync, rmSync } from 'node:fs';
 import { join, resolve, sep } from 'node:path';
-import { readPending } from '../fleet/training/pending.js';
+import { readPending, recordIn } from '../fleet/training/pending.js';
 import { readTable, writeTable, type Table } from '../latency/table.js';
 import { withPaths } from '../pipeline/option-paths.js';
 import { FILES } from '../pipeline/run-folder.js';
@@ -64,6 +64,7 @@ export class SweepFolder {
   /** A run that was refused leaves nothing, and one that was killed at its start only a hidden lock. */
   hasBegun(run: string): boolean {
     const folder = join(this.path, RUNS, run);
+    if (existsSync(recordIn(folder))) return true;
     return isFolder(folder) && readdirSync(folder).some((file) => !file.startsWith('.'));
   }
 

@@ -1,6 +1,7 @@
 import { existsSync, readFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { describe, expect, test } from 'vitest';
+import { writeInputs } from '../../src/fleet/training/inputs.js';
 import { RUN } from '../../src/fleet/training/jobs.js';
 import { checkOutput, PLACES } from '../../src/fleet/training/landing.js';
 import { packed, unpacked } from '../../src/fleet/training/parcel.js';
@@ -47,6 +48,22 @@ describe('a worker', () => {
     expect(RUN.input.safeParse({ ...JOB, ...change }).success).toBe(false);
   });
 
+  test.each([
+    ['in the place of a model', { model: { name: 'a.onnx', beside: [file('a.onnx')] } }],
+    ['that a model does not name', { model: { ...file('a.onnx', ''), beside: [file('w.bin')] } }],
+    ['beside what is no model', { space: { ...file('a.yaml'), beside: [file('b.yaml')] } }],
+  ])('refuses a file %s', (_, inputs) => {
+    expect(() => writeInputs(inputs)).toThrow('is not its external data');
+  });
+
+  test("saves no queue's password in the configs of a resumed run", () => {
+    const [out, names] = [scratch('run'), ['config.json', 'ink/config.json']];
+    const files = names.map((name) => file(name));
+    writeRunFiles(out, files, { queue: 'redis://:sesame@127.0.0.1:1', tasks: ['ink=/d'] });
+    for (const name of names)
+      expect(JSON.parse(readFileSync(join(out, name), 'utf8')).queue).toBe('redis://127.0.0.1:1');
+  });
+
   test("takes no path from a resumed run's config", () => {
     const [out, config] = [
       scratch('run'),
@@ -64,7 +81,7 @@ describe("a worker's answer", () => {
     'a/b/model.onnx',
     './model.onnx',
     'a\\model.onnx',
-    'job.json',
+    '.trimtab-job.json',
     'report.html',
   ])('cannot have the file %s', (name) =>
     expect(RUN.output.safeParse({ files: [file(name)] }).success).toBe(false),

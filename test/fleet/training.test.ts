@@ -1,10 +1,19 @@
 import { once } from 'node:events';
-import { cpSync, existsSync, mkdirSync, readdirSync, readFileSync, rmSync, writeFileSync } from 'node:fs';
+import {
+  cpSync,
+  existsSync,
+  mkdirSync,
+  readdirSync,
+  readFileSync,
+  rmSync,
+  statSync,
+  writeFileSync,
+} from 'node:fs';
 import { createServer } from 'node:http';
 import { basename, dirname, join } from 'node:path';
 import { Redis } from 'ioredis';
 import { create } from 'tar';
-import { afterAll, beforeEach, expect, test } from 'vitest';
+import { afterAll, beforeEach, expect, onTestFinished, test, vi } from 'vitest';
 import { fingerprintOf } from '../../src/data/fingerprint.js';
 import { describeData } from '../../src/fleet/training/submit.js';
 import { DivergenceError, exportModel, InputError, prune, report, search } from '../../src/index.js';
@@ -20,11 +29,15 @@ import { observed, SMALL } from '../helpers/small-space.js';
 import { descendantsOf, livingProcesses, need } from '../helpers/tools.js';
 
 const PASSWORD = 'open-sesame';
+const RECORD = '.trimtab-job.json';
 /** The workers have the data as `stripes`, and the submitter elsewhere. */
 const dataDir = scratch('data');
 cpSync(SMALL.data, join(dataDir, 'stripes'), { recursive: true });
 const archive = await create({ gzip: true, cwd: SMALL.data }, ['.']).concat();
-const server = createServer((_, response) => response.end(archive)).listen(0, '127.0.0.1');
+const server = createServer(({ url }, response) => {
+  if (url.includes('signed') && !url.endsWith('?sig=SECRET')) response.statusCode = 403;
+  response.end(archive);
+}).listen(0, '127.0.0.1');
 await once(server, 'listening');
 const site = `http://127.0.0.1:${server.address().port}`;
 
@@ -41,6 +54,7 @@ const there = (options = {}) => ({
   ...options,
 });
 const jsonIn = (out, name) => JSON.parse(readFileSync(join(out, `${name}.json`), 'utf8'));
+const textOf = (path) => (statSync(path).isFile() ? readFileSync(path, 'latin1') : '');
 const essence = (out) => {
   const { history, imagesSeen, choices, metrics, targets, limits, tasks } = jsonIn(out, 'result');
   const folders = tasks?.map((task) => task.out) ?? [out];
@@ -62,9 +76,9 @@ const flagsOf = (options) =>
   );
 
 let redis, worker, long;
-async function newWorker() {
+async function newWorker(queue = redis.url) {
   const workDir = scratch('work');
-  const flags = flagsOf({ queue: redis.url, dataDir, workDir, allowUrl: `${site}/public/`, threads: 1 });
+  const flags = flagsOf({ queue, dataDir, workDir, allowUrl: `${site}/public/`, threads: 1 });
   return { ...(await startWorker(['--train', ...flags])), workDir };
 }
 async function keysLike(pattern) {
@@ -110,7 +124,9 @@ test('a search on a worker leaves the folder of a local one, which can be report
   const { threads, ...config } = jsonIn(local.out, 'config');
   expect(jsonIn(out, 'config')).toEqual({
     ...config,
-    data: join(process.cwd(), 'stripes'),
+    data: 'stripes',
+    fingerprint: [fingerprint],
+    'train-on': 'workers',
     queue: `redis://127.0.0.1:${redis.port}`,
   });
   expect([threads, events.some(({ stage }) => stage?.startsWith('Search'))]).toEqual([1, true]);
@@ -129,8 +145,17 @@ test('a search on a worker leaves the folder of a local one, which can be report
   await exportModel({ model: out, out: bundle, profile: hastyProfile() });
   expect(existsSync(join(bundle, 'model.onnx'))).toBe(true);
 
-  await search({ out, resume: true, epochs: 2, queue: redis.url });
+  const again = scratch('run');
+  const rerun = startBin(['search', '--config', join(out, 'config.json'), '--out', again], {
+    TRIMTAB_QUEUE_PASSWORD: PASSWORD,
+  });
+  expect(await rerun.exited, rerun.output()).toBe(0);
+  expect(essence(again)).toEqual(essence(out));
+
+  vi.stubEnv('TRIMTAB_QUEUE_PASSWORD', PASSWORD);
+  await search({ out, resume: true, epochs: 2 }).finally(() => vi.unstubAllEnvs());
   await search({ out, resume: true, epochs: 3, data: SMALL.data, trainOn: 'here', threads: 1 });
+  expect(jsonIn(out, 'config')).not.toHaveProperty('train-on');
   for (const epochs of [2, 3]) await search({ out: local.out, resume: true, epochs });
   expect(essence(out)).toEqual(essence(local.out));
 });
@@ -192,6 +217,58 @@ test('each task of an interleaved search comes back as a run of its own', async 
   });
 });
 
+test('dnarch has its own space on a worker too', async () => {
+  const own = { strategy: 'dnarch', space: undefined, table: undefined, budget: '60%macs', epochs: 0 };
+  const { out, dnarch } = await observed(search, there(own));
+  expect(dnarch.blocks).not.toEqual([]);
+  expect(jsonIn(out, 'config').space).toBe('ccnn');
+  await search({ out, resume: true, queue: redis.url });
+});
+
+test("no file has the query of the data's URL, so a resumed run names it again", async () => {
+  const [out, data] = [scratch('run'), `${site}/public/signed.tgz?sig=SECRET`];
+  const texts = [];
+  const read = () => texts.push(...readdirSync(out).map((name) => textOf(join(out, name))));
+  const onProgress = ({ type }) => type === 'checkpoint' && read();
+  await search(there({ out, data, epochs: 0 }), { onProgress });
+  read();
+  const resume = { out, resume: true, epochs: 1, queue: redis.url };
+  await expect(search(resume)).rejects.toThrow('Name the whole URL again with --data');
+  await search({ ...resume, data }, { onProgress });
+  read();
+  expect(texts.join()).toContain('signed.tgz');
+  expect(texts.join()).not.toContain('SECRET');
+});
+
+test('a job that no worker takes', async () => {
+  const idle = await startRedis();
+  onTestFinished(idle.stop);
+  const job = { ...HERE, epochs: 0, seed: 9, queue: idle.url, queueWait: 1 };
+  const [first, second] = [scratch('run'), scratch('run')];
+  for (const out of [first, second]) await expect(search({ ...job, out })).rejects.toThrow('No worker');
+
+  // It can be trained here, by its record or by its command.
+  await search({ out: first, resume: true, trainOn: 'here' });
+  await search({ ...job, out: second, trainOn: 'here' });
+  expect(jsonIn(first, 'config')).toMatchObject({ seed: 9, data: SMALL.data });
+  expect(essence(first)).toEqual(essence(second));
+  expect(readdirSync(first)).not.toContain(RECORD);
+
+  // Its --force is for no other job.
+  const [out, before] = [first, essence(first)];
+  await expect(search({ ...job, out, seed: 3, force: true })).rejects.toThrow('No worker');
+  for (const place of [{ queue: redis.url }, { trainOn: 'here' }])
+    await expect(search({ out, resume: true, epochs: 3, ...place })).rejects.toThrow('was to replace it');
+  expect(essence(out)).toEqual({ ...before, files: [RECORD, ...before.files] });
+  await search({ out, resume: true, trainOn: 'here' });
+  expect(jsonIn(out, 'config').seed).toBe(3);
+
+  // A run from here stays here, whatever else its folder has.
+  writeFileSync(join(out, 'job.json'), '{"mine": true}');
+  await search({ out, resume: true, epochs: 1, queue: idle.url });
+  expect(jsonIn(out, 'job')).toEqual({ mine: true });
+});
+
 test('a worker says what a data set is', async () => {
   const facts = await describeData({ queue: redis.url, data: 'stripes' });
   expect(facts).toMatchObject({ fingerprint, problem: { input: [1, 8, 8], classes: 3 } });
@@ -216,12 +293,15 @@ test('a job is refused with its cause, and leaves nothing', async () => {
   }
 });
 
-test('a run that diverges comes back with its last good checkpoint', async () => {
+test('a run that diverges comes back with its last good checkpoint, and is resumed from it', async () => {
   const out = scratch('run');
   const attempt = search(there({ out, learningRate: 1e30 }));
   await expect(attempt).rejects.toThrow(DivergenceError);
   await expect(attempt).rejects.toThrow(`The last good checkpoint is ${join(out, 'checkpoint.safetensors')}`);
   expect(readdirSync(out).sort()).toEqual(['checkpoint.safetensors', 'config.json', 'table.json']);
+  expect(jsonIn(out, 'config')).toMatchObject({ data: 'stripes', fingerprint: [fingerprint] });
+  const { dataSets } = await search({ out, resume: true, learningRate: 0.01, queue: redis.url });
+  expect(dataSets).toEqual([{ source: 'stripes', fingerprint }]);
 });
 
 test('a submitter that fails while it puts the files in place finishes without the queue', async () => {
@@ -229,7 +309,7 @@ test('a submitter that fails while it puts the files in place finishes without t
   const obstacle = join(out, 'model.onnx');
   const onProgress = ({ type }) => type === 'checkpoint' && mkdirSync(obstacle);
   await expect(search({ ...options, out }, { onProgress })).rejects.toThrow('Cannot write');
-  expect(readdirSync(out)).toEqual(expect.arrayContaining(['checkpoint.safetensors', 'job.json']));
+  expect(readdirSync(out)).toEqual(expect.arrayContaining(['checkpoint.safetensors', RECORD]));
   rmSync(obstacle, { recursive: true });
   const before = worker.output();
   const { files } = await search({ ...options, out });
@@ -287,4 +367,14 @@ test('a killed submitter finds its job again, from another folder, and keeps it 
       .slice(before.length)
       .match(/The search for .*: done/g),
   ).toHaveLength(1);
+});
+
+test('a training ends well when Redis restarts without its data', async () => {
+  const [expected, out, forgetful] = [await longRun(), scratch('run'), await startRedis()];
+  onTestFinished(forgetful.stop);
+  const own = await newWorker(forgetful.url);
+  const hooks = midway(() => forgetful.restart());
+  await search(there({ ...LONG, out, queue: forgetful.url }), hooks).finally(own.stop);
+  expect(await hooks.acted).toBeTruthy();
+  expect(essence(out)).toEqual(expected);
 });

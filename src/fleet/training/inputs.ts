@@ -48,10 +48,14 @@ function isModel(option: InputName, name: string): boolean {
 function contentOfModel(path: string): Omit<InputFile, 'name'> {
   const file = readOnnxFile(path);
   if (!file.externalData) return { content: readBytes(path, 'model') };
-  const { folder, files } = file.externalData;
-  const beside = files.map((name) => ({ name, content: readBytes(join(folder, name), 'external data') }));
-  // Reading it has replaced any links in the locations by the real files.
-  return { content: rewritten(file, {}), beside };
+  const { folder } = file.externalData;
+  // Reading it has replaced any links in the locations by the real files, and taken in the small tensors.
+  const content = rewritten(file, {});
+  const beside = filesNamedBy(path, content).map((name) => ({
+    name,
+    content: readBytes(join(folder, name), 'external data'),
+  }));
+  return { content, beside };
 }
 
 async function readInput(option: InputName, path: string, isNamed: boolean): Promise<string | InputFile> {
@@ -105,6 +109,8 @@ export function writeInputs(inputs: Inputs): Config {
     const stray = wanted.find((file) => !beside.some((each) => each.name === file));
     if (stray !== undefined)
       throw new InputError(`${name} names the external data ${quoted(stray)}, which did not come with it.`);
+    const extra = beside.find((each) => !wanted.includes(each.name));
+    if (extra) throw new InputError(`${quoted(extra.name)} came with ${name}, but is not its external data.`);
     for (const each of beside) writeAtomic(join(path, '..', each.name), each.content);
     if (content) writeAtomic(path, content);
   });

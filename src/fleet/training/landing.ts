@@ -8,7 +8,6 @@ import type { RunOptions } from '../../pipeline/run-options.js';
 import { readRun } from '../../pipeline/stored-run.js';
 import { messageOf } from '../../support/errors.js';
 import type { OnProgress } from '../../support/progress.js';
-import { withoutPassword } from '../../support/secrets.js';
 import { removeUnfinished, writeJson } from '../../support/write.js';
 import { INPUT_NAMES, type RunOutput } from './jobs.js';
 import type { SentData } from './pending.js';
@@ -33,11 +32,15 @@ export function checkOutput({ files, divergence }: RunOutput, tasks: string[]): 
   if (missing) throw new Error(`The worker's answer lacks ${missing}.`);
 }
 
-export function placeFiles(run: RunFolder, options: Options, files: RunFiles): void {
-  const fleet = { queue: options.queue && withoutPassword(options.queue), ...only(options, ['queueWait']) };
-  const own: Config = { ...only(options, PLACES), ...fleet };
+export function placeFiles(run: RunFolder, options: Options, files: RunFiles, data: SentData[]): void {
+  const fingerprint = data[0].source === undefined ? undefined : data.map((each) => each.fingerprint);
+  const own: Config = {
+    ...only(options, [...PLACES, 'queue', 'queueWait']),
+    trainOn: 'workers',
+    fingerprint,
+  };
   if (run.checkpoint) removeUnfinished(run.path);
-  else run.begin({ epochs: 0, ...options, ...fleet });
+  else run.begin({ epochs: 0, ...options });
   writeRunFiles(run.path, files, own);
 }
 
@@ -61,7 +64,7 @@ export function land(
   dataSets: SentData[],
   onProgress: OnProgress,
 ): RunResult {
-  placeFiles(run, options, files);
+  placeFiles(run, options, files, dataSets);
   for (const task of taskNames(options)) withReport(join(run.path, task), {}, onProgress);
   return withReport(run.path, { dataSets: JSON.parse(JSON.stringify(dataSets)) as SentData[] }, onProgress);
 }

@@ -33,6 +33,15 @@ export const trainingOptions = {
     ),
 };
 
+export const placeOptions = {
+  trainOn: oneOf(['here', 'workers'])
+    .optional()
+    .describe(
+      'Where to train [default: workers with --queue and no --device, else here; for --resume, as before]',
+    ),
+  ...trainingOptions,
+};
+
 export const trainingWorkerOptions = {
   dataDir: listOf(path, 'a path')
     .optional()

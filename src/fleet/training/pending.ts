@@ -11,12 +11,11 @@ import { digestOf, packed, unpacked } from './parcel.js';
 import type { RunFiles } from './run-files.js';
 import { COMMANDS } from './settings.js';
 
-const RECORD = 'job.json';
+const RECORD = '.trimtab-job.json';
 const ARRIVED = '.job-result';
 
-/** A data set as the workers know it. `path` is what the run's config calls it. The bundled sample has neither. */
-export const sentData = z.strictObject({
-  path: z.string().optional(),
+/** A data set as the workers know it. A URL is without its query, and the bundled sample has no `source`. */
+const sentData = z.strictObject({
   source: z.string().optional(),
   fingerprint,
 });
@@ -27,12 +26,12 @@ const recordSchema = z.strictObject({
   command: z.enum(COMMANDS),
   /** Without its password. */
   queue: z.string(),
-  /** Those that the user named, with absolute paths. */
+  /** Those that the user named, as `savedPlaces` gives them. */
   options: z.record(z.string(), z.unknown()),
   data: z.array(sentData),
   /** The digest of the checkpoint that was in the folder. */
   checkpoint: z.string().optional(),
-  /** The job goes on from that checkpoint, and does not replace it. */
+  /** The job goes on from the run in the folder, and does not replace it. */
   resumes: z.boolean(),
 });
 
@@ -46,6 +45,10 @@ const FORMAT: Format<JobRecord> = {
   schema: recordSchema,
 };
 
+export function recordIn(out: string): string {
+  return join(out, RECORD);
+}
+
 function checkpointIn(out: string): string | undefined {
   const path = join(out, FILES.checkpoint);
   return existsSync(path) ? digestOf(readBytes(path, 'checkpoint')) : undefined;
@@ -53,7 +56,7 @@ function checkpointIn(out: string): string | undefined {
 
 /** Gives nothing if a local run has trained in the folder since. */
 export function readPending(out: string): Pending | undefined {
-  const [path, parcel] = [join(out, RECORD), join(out, ARRIVED)];
+  const [path, parcel] = [recordIn(out), join(out, ARRIVED)];
   if (!existsSync(path)) return undefined;
   const record = unstamp(FORMAT, readJson(path, FORMAT.what), path);
   const arrived = existsSync(parcel) ? unpacked(readBytes(parcel, 'result'), parcel) : undefined;
@@ -64,7 +67,7 @@ export function readPending(out: string): Pending | undefined {
 
 export function writePending(out: string, record: Omit<JobRecord, 'checkpoint'>): void {
   rmSync(join(out, ARRIVED), { force: true });
-  writeJson(join(out, RECORD), stamp(FORMAT, { ...record, checkpoint: checkpointIn(out) }));
+  writeJson(recordIn(out), stamp(FORMAT, { ...record, checkpoint: checkpointIn(out) }));
 }
 
 export function keepArrived(out: string, files: RunFiles): void {

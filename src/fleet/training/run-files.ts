@@ -1,18 +1,19 @@
 /** A run's folder on its way to another machine: its files, without any path or option of the one that it leaves. */
 import { existsSync, readdirSync, rmSync } from 'node:fs';
-import { join, posix, resolve } from 'node:path';
+import { join, posix } from 'node:path';
 import { z } from 'zod';
 import { writeConfig, type Config } from '../../pipeline/config.js';
 import type { RunResult } from '../../pipeline/deliver.js';
 import { isTaskName, parseTask } from '../../pipeline/interleaved/task-list.js';
-import { withPaths } from '../../pipeline/option-paths.js';
 import { camelCase } from '../../pipeline/options.js';
 import { FILES } from '../../pipeline/run-folder.js';
+import { ARCHITECTURE_NAMES, SPACE_NAMES } from '../../spaces/registry.js';
 import { InputError } from '../../support/errors.js';
 import { readBytes } from '../../support/files.js';
 import { writeAtomic, writeJson } from '../../support/write.js';
 import { binary } from '../kinds.js';
 import { isPlainName } from './file-names.js';
+import { savedPlaces } from './saved.js';
 import { only, SETTINGS } from './settings.js';
 
 const TABLE = /^table(-\d{1,3})?\.json$/;
@@ -63,9 +64,14 @@ function objectIn({ name, content }: RunFiles[number]): Config {
   }
 }
 
+/** A built-in space or backbone is among them, since a strategy may have chosen it. */
 function settingsIn(file: RunFiles[number]): Config {
   const entries = Object.entries(objectIn(file)).map(([key, value]) => [camelCase(key), value]);
-  return only(Object.fromEntries(entries) as Config, [...SETTINGS, 'reshuffle']);
+  const config = Object.fromEntries(entries) as Config;
+  const builtIn = Object.entries({ space: SPACE_NAMES, backbone: ARCHITECTURE_NAMES }).flatMap(
+    ([option, names]) => (names.some((name) => name === config[option]) ? option : []),
+  );
+  return only(config, [...SETTINGS, 'reshuffle', ...builtIn]);
 }
 
 function portable(file: RunFiles[number]): RunFiles[number] {
@@ -106,7 +112,7 @@ export function checkRunFiles(files: RunFiles, tasks: string[]): void {
   }
 }
 
-/** `own` are the options that name this machine's files and means. They take the place of any in the files. */
+/** `own` are the options that name this machine's files and means. Any in the files are dropped. */
 export function writeRunFiles(out: string, files: RunFiles, own: Config & { tasks?: string[] }): void {
   const tasks = (own.tasks ?? []).map(parseTask);
   checkRunFiles(files, taskNames(own));
@@ -122,10 +128,7 @@ export function writeRunFiles(out: string, files: RunFiles, own: Config & { task
       const places = dir
         ? { architecture: join(folder, FILES.architecture), data, ...only(own, OF_A_TASK) }
         : own;
-      writeConfig(
-        path,
-        withPaths({ ...settingsIn(file), ...places }, (each) => resolve(each)),
-      );
+      writeConfig(path, savedPlaces({ ...places, ...settingsIn(file) }));
     } else if (base === FILES.result) {
       writeJson(path, {
         ...placed(objectIn(file), (task = '') => (task ? join(folder, task) : dir ? folder : out)),

@@ -1,14 +1,10 @@
 /** Has a training worker do a `search` or a `prune`, and leaves in `out` what a local run would. */
 import { existsSync } from 'node:fs';
-import { resolve } from 'node:path';
-import { isDeepStrictEqual } from 'node:util';
-import { z } from 'zod';
-import { checkNoModule, layered, type Config } from '../../pipeline/config.js';
+import type { z } from 'zod';
+import type { Config } from '../../pipeline/config.js';
 import type { RunResult } from '../../pipeline/deliver.js';
-import { withPaths } from '../../pipeline/option-paths.js';
 import { parseOptions, type Hooks } from '../../pipeline/options.js';
 import { RunFolder } from '../../pipeline/run-folder.js';
-import type { SearchRequest } from '../../pipeline/search-options.js';
 import { savedQueue } from '../../pipeline/sites.js';
 import { isAborted } from '../../support/call.js';
 import { DivergenceError, InputError } from '../../support/errors.js';
@@ -18,48 +14,51 @@ import { TRAINING } from '../kinds.js';
 import { fleetOf, withSession } from '../session.js';
 import { checkNotModule, placeInputs, readInputs, RUN_FOLDER } from './inputs.js';
 import { INPUT_NAMES, RUN, type RunJob, type RunOutput } from './jobs.js';
-import { checkOutput, land, placeFiles, PLACES } from './landing.js';
-import { trainingOptions } from './options.js';
-import {
-  keepArrived,
-  readPending,
-  removePending,
-  writePending,
-  type Pending,
-  type SentData,
-} from './pending.js';
+import { checkOutput, land, placeFiles } from './landing.js';
+import { keepArrived, removePending, writePending, type Pending, type SentData } from './pending.js';
+import { onTopOfJob, requestOf, schemaFor, type searchOptions } from './request.js';
 import { readRunFiles, taskNames } from './run-files.js';
-import { COMMAND_OPTIONS, only, SETTINGS, type Command } from './settings.js';
-import { dataToSend, recordedData, setsOf, type Site } from './submitted-data.js';
+import { DATA, withoutQueries } from './saved.js';
+import { only, SETTINGS, type Command } from './settings.js';
+import { dataToSend, setsOf, sourcesOf, type DataOptions } from './submitted-data.js';
 
 export { describeData } from './submitted-data.js';
 
-type Options = SearchRequest['options'] & Partial<Site>;
+type Options = z.output<typeof searchOptions>;
 
 interface Submission {
   command: Command;
   run: RunFolder;
-  /** With the defaults, and those of a resumed run. */
+  /** With the defaults, and those of a resumed run. URLs are without their queries, so that no file gets them. */
   options: Options;
   /** What the user named, now or when the job was first sent. */
   asked: Config;
-  /** Whether this very call named the data. */
-  namesData: boolean;
+  /** The data as this very call named it, if it did. */
+  named: DataOptions;
   pending?: Pending;
   onProgress: OnProgress;
 }
 
-async function jobOf({ command, run, options, asked }: Submission, data: SentData[]): Promise<RunJob> {
-  // A run that was stopped before its first checkpoint has all its options in its config.
-  const isUnbegun = options.resume && !run.checkpoint && existsSync(run.file('config'));
-  const isNamed = (name: string): boolean => isUnbegun || asked[name] !== undefined;
-  const named = INPUT_NAMES.filter((name) => !run.checkpoint || isNamed(name));
-  const sets = setsOf(options);
+/** A run that was stopped before its first checkpoint has all its options in its config. */
+function isUnbegun({ run, options }: Submission): boolean {
+  return options.resume === true && !run.checkpoint && existsSync(run.file('config'));
+}
+
+/** Defaults stay behind, since a strategy may have its own. */
+async function jobOf(submission: Submission, data: SentData[]): Promise<RunJob> {
+  const { command, run, options, asked } = submission;
+  const isNamed = (name: string): boolean => isUnbegun(submission) || asked[name] !== undefined;
+  const named = INPUT_NAMES.filter(isNamed);
+  const [sets, sources] = [setsOf(options), sourcesOf(options, submission.named)];
   return {
     command,
     settings: only(options, SETTINGS.filter(isNamed)),
-    inputs: await readInputs(options, named),
-    data: data.map(({ source, fingerprint }, index) => ({ source, fingerprint, task: sets[index].task })),
+    inputs: await readInputs(run.checkpoint ? options : only(options, named), named),
+    data: data.map(({ fingerprint }, index) => ({
+      source: sources[index],
+      fingerprint,
+      task: sets[index].task,
+    })),
     ...only(options, ['device', 'threads', ...(options.backend === 'auto' ? [] : ['backend'])]),
     ...(run.checkpoint && { start: { files: readRunFiles(run.path, taskNames(options)), named } }),
   };
@@ -75,15 +74,18 @@ function translator({ inputs }: RunJob, { run, options }: Submission): (message:
 }
 
 async function send(submission: Submission): Promise<RunResult> {
-  const { command, run, options, asked, namesData, pending, onProgress } = submission;
+  const { command, run, options, asked, named, pending, onProgress } = submission;
   const { queue, queueWait } = options;
   if (!queue) throw new InputError('Training on workers needs --queue.');
   const site = { queue, queueWait };
   for (const path of INPUT_NAMES.flatMap((name) => (options as Config)[name] ?? []))
     checkNotModule(path as string);
-  const known = [...(pending?.data ?? []), ...(run.checkpoint ? recordedData(run.path) : [])];
-  const wanted = { ...options, ...only(asked, ['fingerprint']) };
-  const data = await dataToSend(wanted, { isNamed: namesData, known, site }, onProgress);
+  const known = setsOf(options).map(({ path }, index) => {
+    const sent = pending?.data[index];
+    return sent && sent.source === path ? sent.fingerprint : run.checkpoint && options.fingerprint?.[index];
+  });
+  const wanted = { ...options, fingerprint: asked.fingerprint as string[] | undefined };
+  const data = await dataToSend(wanted, { named, known, site }, onProgress);
   const job = await jobOf(submission, data);
   const translate = translator(job, submission);
   const fleet = await fleetOf(site);
@@ -92,14 +94,14 @@ async function send(submission: Submission): Promise<RunResult> {
     queue: savedQueue(queue),
     options: asked,
     data,
-    resumes: job.start !== undefined,
+    resumes: job.start !== undefined || isUnbegun(submission),
   });
   onProgress({ type: 'checkpoint', out: run.path, message: `The job is recorded in ${run.path}.` });
 
   function keep(output: RunOutput): void {
     checkOutput(output, taskNames(options));
     if (!output.divergence) return keepArrived(run.path, output.files);
-    placeFiles(run, options, output.files);
+    placeFiles(run, options, output.files, data);
     removePending(run.path);
   }
   let output: RunOutput;
@@ -139,47 +141,28 @@ function finish(
 }
 
 async function submit(command: Command, given: Config, onProgress: OnProgress): Promise<RunResult> {
-  const schema = COMMAND_OPTIONS[command] as typeof COMMAND_OPTIONS.search;
-  const parsed = parseOptions(z.object({ ...schema.shape, ...trainingOptions }).partial(), given);
-  const named = only(
-    parsed,
-    [...SETTINGS, ...PLACES, 'fingerprint'].filter((name) => given[name] !== undefined),
-  );
-  setsOf(named);
-  const wish = withPaths(named, (path) => resolve(path));
+  const schema = schemaFor(command);
+  const parsed = parseOptions(schema.partial(), given);
+  const named: DataOptions = only(parsed, DATA);
+  setsOf(withoutQueries(named));
+  const request = requestOf(command, given);
+  const { asked, earlier, isSame, isOther } = request;
   const { out, resume, force } = parsed;
-  const found = out && !(resume && force) ? readPending(out) : undefined;
-  const earlier = found?.command === command ? found : undefined;
-  const asked = earlier && resume ? layered(earlier.options, wish) : wish;
-  const isSame = isDeepStrictEqual(asked, earlier?.options) && (resume || !earlier?.resumes);
-
-  function within(
-    pending: Pending | undefined,
-    top: Config,
-    use: (run: RunFolder, options: Options) => Promise<RunResult>,
-  ): Promise<RunResult> {
-    if (pending) checkNoModule(`The job in ${out}`, pending.options);
-    // Whether the folder may be replaced was settled when the job was first sent.
-    const before = pending && { ...pending.options, queue: pending.queue };
-    const mode = pending && { resume: pending.resumes, force: !pending.resumes };
-    const all = { ...layered(before ?? {}, top), ...mode };
-    return RunFolder.with(command, schema, only(all, Object.keys(schema.shape)), use);
-  }
-
   if (earlier?.arrived && (isSame || !force)) {
-    const result = await within(earlier, { out }, (run, options) =>
+    const own = onTopOfJob({ ...request, isSame: true }, { out });
+    const result = await RunFolder.with(command, schema, own, (run, options) =>
       Promise.resolve(finish(run, options, earlier, onProgress)),
     );
     return isSame ? result : submit(command, given, onProgress);
   }
-  if (found && !isSame) {
+  const all = onTopOfJob(request, { ...given, ...withoutQueries(named), trainOn: 'workers' });
+  if (isOther) {
     const message = `${out} was waiting for a job with other options. This is a new job, which has none of that one's progress.`;
     onProgress({ type: 'warning', message });
   }
   const pending = isSame || resume ? earlier : undefined;
-  const namesData = named.data !== undefined || named.tasks !== undefined;
-  return within(pending, given, (run, options) =>
-    send({ command, run, options, asked, namesData, pending, onProgress }),
+  return RunFolder.with(command, schema, all, (run, options) =>
+    send({ command, run, options, asked, named, pending, onProgress }),
   );
 }
 

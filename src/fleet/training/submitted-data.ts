@@ -1,17 +1,13 @@
 /** How a job names its data sets, and where their fingerprints come from. */
 import { existsSync } from 'node:fs';
-import { join, resolve } from 'node:path';
 import { z } from 'zod';
-import { ifPossible } from '../../data/cache-folder.js';
 import { fingerprintOf } from '../../data/fingerprint.js';
 import { isUrl, SAMPLE } from '../../data/names.js';
 import { parseTask } from '../../pipeline/interleaved/task-list.js';
 import { checkEntries } from '../../pipeline/interleaved/tasks.js';
 import { parseOptions, type Hooks } from '../../pipeline/options.js';
-import { FILES } from '../../pipeline/run-folder.js';
 import { searchOptions } from '../../pipeline/search-options.js';
 import { InputError } from '../../support/errors.js';
-import { readJson } from '../../support/formats.js';
 import { ignoreProgress, type OnProgress } from '../../support/progress.js';
 import { TRAINING } from '../kinds.js';
 import { fleetOf, withSession } from '../session.js';
@@ -19,7 +15,8 @@ import { readingOf, type DescribeOptions, type Description } from './describe.js
 import { checkNotModule } from './inputs.js';
 import { DESCRIBE, type DataFacts, type DataJob, type DataSet } from './jobs.js';
 import { trainingOptions } from './options.js';
-import { sentData, type SentData } from './pending.js';
+import type { SentData } from './pending.js';
+import { HIDDEN_QUERY } from './saved.js';
 import { only } from './settings.js';
 import { dataUrl, nameOfData } from './worker-data.js';
 
@@ -28,7 +25,7 @@ export interface Site {
   queueWait?: number;
 }
 
-interface DataOptions {
+export interface DataOptions {
   data?: string;
   tasks?: string[];
 }
@@ -85,36 +82,36 @@ export async function checkFingerprints(
   }
 }
 
-/** What the result in `out` says that it was trained on. */
-export function recordedData(out: string): SentData[] {
-  const schema = z.object({ dataSets: z.array(sentData) });
-  return ifPossible(() => schema.parse(readJson(join(out, FILES.result), 'result')).dataSets) ?? [];
+/** The names that travel. Only a call that has `named` a URL knows its query. */
+export function sourcesOf(options: DataOptions, named: DataOptions): (string | undefined)[] {
+  const tasks = named.tasks?.map((item) => parseTask(item).path);
+  return setsOf(options).map(({ path }, index) => {
+    const source = tasks?.[index] ?? named.data ?? path;
+    if (source === undefined || !isUrl(source) || !source.endsWith(HIDDEN_QUERY)) return source;
+    throw new InputError(
+      `The query of ${nameOfData(source)} was not saved, since it may be a signature. Name the whole URL again with --${options.tasks ? 'tasks' : 'data'}.`,
+    );
+  });
 }
 
-/**
- * Data that the user has just `named` goes by that name, and by the fingerprint of the copy here if there is one.
- * Data from a run's config goes as it did before, which `known` tells.
- */
+/** Data that the user has just `named` goes by the copy here, if there is one. Other data keeps its `known` fingerprint. */
 export async function dataToSend(
   options: DataOptions & { fingerprint?: string[] },
-  { isNamed, known, site }: { isNamed: boolean; known: SentData[]; site: Site },
+  { named, known, site }: { named: DataOptions; known: (string | undefined)[]; site: Site },
   onProgress: OnProgress,
 ): Promise<SentData[]> {
   const [sets, given] = [setsOf(options), options.fingerprint];
   checkOneEach(given, sets);
   const sent: SentData[] = [];
-  for (const [index, { path: name }] of sets.entries()) {
-    const path = name === undefined || isUrl(name) ? name : resolve(name);
-    const before = known.find((each) => (isNamed ? each.source === name : each.path === path));
-    const source = before?.source ?? name;
+  for (const [index, source] of sourcesOf(options, named).entries()) {
     const fingerprint =
       given?.[index] ??
-      (isNamed ? undefined : before?.fingerprint) ??
-      (await fingerprintHere(name, onProgress)) ??
-      before?.fingerprint ??
+      (named.data || named.tasks ? undefined : known[index]) ??
+      (await fingerprintHere(source, onProgress)) ??
+      known[index] ??
       (await ask(site, { source }, onProgress)).fingerprint;
     onProgress({ type: 'note', message: `The fingerprint of ${nameOfData(source)} is ${fingerprint}` });
-    sent.push({ path, source, fingerprint });
+    sent.push({ source: sets[index].path, fingerprint });
   }
   return sent;
 }

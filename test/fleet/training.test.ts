@@ -28,6 +28,9 @@ import { startBin, startRedis, startWorker, until } from '../helpers/redis.js';
 import { observed, SMALL } from '../helpers/small-space.js';
 import { descendantsOf, livingProcesses, need } from '../helpers/tools.js';
 
+// A run here that has a queue takes turns with all others on its machine.
+process.env.TRIMTAB_MACHINE_DIR = scratch('machine');
+
 const PASSWORD = 'open-sesame';
 const RECORD = '.trimtab-job.json';
 /** The workers have the data as `stripes`, and the submitter elsewhere. */

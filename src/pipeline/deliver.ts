@@ -74,8 +74,8 @@ export interface RunResult extends Size, Findings {
   seed: number;
   /** The images that it learned from, and how they became its input. It has 0 classes where no label was used. Results of early releases lack this. */
   data?: DataFacts;
-  /** For a run on a training worker: each data set as the config names it and as the worker does. */
-  dataSets?: { path?: string; source?: string; fingerprint: string }[];
+  /** For a run on a training worker: each data set as the worker names it. */
+  dataSets?: { source?: string; fingerprint: string }[];
   /** The option taken at each decision of the space. */
   choices: Record<string, string>;
   /** The channels of each group, where some were cut. */

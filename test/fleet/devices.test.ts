@@ -208,7 +208,7 @@ test("the blocks of another project's table are measured on a device", async ({ 
     queue: queue.url,
     device: 'pi',
   });
-  expect(result).toMatchObject({ added: 1, failed: [], device: expect.stringMatching(/^Pi/) });
+  expect(result).toMatchObject({ added: 1, failed: [], device: { cpu: 'Pi' } });
 });
 
 test('no worker for a device is said at once, and ends the command', async ({ skip }) => {

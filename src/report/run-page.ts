@@ -11,7 +11,7 @@ import { kernelsSection } from './run-kernels.js';
 import { verdictSection } from './run-verdict.js';
 import type { Run } from './run.js';
 import { describeTask } from './scores.js';
-import { counted, whole } from './words.js';
+import { counted, whole, withoutQueries } from './words.js';
 
 const MOST_OPEN_CLASSES = 30;
 
@@ -19,7 +19,7 @@ const MOST_OPEN_CLASSES = 30;
 export function optionText(value: unknown): string {
   if (Array.isArray(value)) return value.map(optionText).join(', ');
   if (typeof value !== 'string') return JSON.stringify(value) ?? '';
-  return posix.isAbsolute(value) || win32.isAbsolute(value) ? win32.basename(value) : value;
+  return posix.isAbsolute(value) || win32.isAbsolute(value) ? win32.basename(value) : withoutQueries(value);
 }
 
 export function optionFacts(options: Run['options']): Markup {

@@ -38,7 +38,7 @@ export function gainSection(sweep: Sweep): Section | undefined {
   const noise =
     spread === undefined
       ? 'With one seed, a gain cannot be told from chance.'
-      : `Another seed moves a test figure by ${differenceText(sweep, spread)} (one standard deviation).`;
+      : `Another seed moves a test figure by ${differenceText(sweep, spread.sd)} (one standard deviation).`;
   return {
     id: 'gains',
     title: 'What specialising gained',
@@ -47,9 +47,9 @@ export function gainSection(sweep: Sweep): Section | undefined {
         `Within each budget, the best model that was made for the target, against the best that was made for another. They are chosen by ${sweep.score.chosenOn} ${scoreNoun(sweep)}, and shown with their test figure and their time on this target. ${noise} In a coarse grid, the others may also just lack a model near the budget.`,
       ),
       targets.map((target) => gainsOf(sweep, target)),
-      targets.some(({ gains }) => gains.some(({ budgetMs, limitMs }) => limitMs > budgetMs)) &&
+      targets.some(({ gains }) => gains.some(({ budgetMs, limitMs }) => limitMs !== budgetMs)) &&
         remark(
-          'A limit is raised, for both sides, where a model that kept its budget in its own run took longer in the final timing.',
+          "A budget is scaled, for both sides, by the change in the machine's speed between the target's runs and the final timing.",
         ),
     ],
   };

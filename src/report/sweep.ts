@@ -20,7 +20,7 @@ const modelSchema = z.object({
   params: z.number(),
   macs: z.number(),
   budgetMs: figure,
-  /** Whether the run kept all its budgets, by its own check. */
+  /** Whether the run kept all its budgets, by its own measurement, or else the final one, or else a prediction. */
   met: z.boolean(),
   /** By target. Null where it could be neither timed nor predicted. */
   latencyMs: z.record(z.string(), figure),
@@ -40,8 +40,10 @@ const runSchema = z.object({
 const gainSchema = z.object({
   budget: z.string(),
   budgetMs: z.number(),
-  /** The budget, or more where a model that kept it in its own run now takes longer. */
+  /** The budget at the speed that the machine had in the final timing. */
   limitMs: z.number(),
+  /** The budget's other limits, which hold for `match` too. */
+  counts: z.array(z.object({ unit: z.enum(['params', 'macs']), budget: z.number() })),
   /** The best run within the limit that was made for this target, and the best that was made for another. */
   own: z.string().nullable(),
   other: z.string().nullable(),

@@ -45,3 +45,8 @@ export interface TimeUnit {
 export function unitFor(times: number[]): TimeUnit {
   return times.some((ms) => ms >= 1) ? { name: 'ms', of: (ms) => ms } : { name: 'µs', of: (ms) => 1000 * ms };
 }
+
+/** The query of a URL may be a signature. */
+export function withoutQueries(text: string): string {
+  return text.replace(/(https?:\/\/[^\s?#]*)[?#]\S*/gi, '$1');
+}

@@ -9,7 +9,7 @@ import {
   type Spread,
   type Sweep,
 } from '../report/sweep.js';
-import { grouped, mean, median, sum } from '../support/numbers.js';
+import { grouped, mean, sum } from '../support/numbers.js';
 
 type Metrics = Result['metrics'];
 type Score = Sweep['score'];
@@ -56,28 +56,25 @@ export function paretoFront<P extends Pick<Point, 'ms' | 'quality'>>(points: P[]
   return front;
 }
 
-/**
- * Both sides face one limit: the budget, and not the time of the target's own model, which would suit that model.
- * Only where the machine has slowed since a run kept its budget does the limit follow that run's model.
- */
-export function gainsOn(target: string, points: Point[], score: Score): Gain[] {
-  const [own, others] = [true, false].map((isOwn) =>
-    points.filter(({ run }) => (run.target === target) === isOwn),
-  );
-  if (others.length === 0) return [];
-  const [ownFront, otherFront] = [own, others].map(paretoFront);
-  const limited = own.map(({ run }) => run).filter(({ model }) => model.budgetMs !== null);
-  const gains = [...grouped(limited, ({ budget }) => budget ?? 'default')].map(([budget, runs]): Gain => {
-    // The share of a pruned model is of its time in each run's own check.
-    const budgetMs = median(runs.map(({ model }) => model.budgetMs!));
-    const kept = own.filter(({ run }) => runs.includes(run) && run.model.met);
-    const limitMs = Math.max(budgetMs, ...kept.map(({ ms }) => ms));
-    const [best, rival] = [ownFront, otherFront].map((front) => front.findLast(({ ms }) => ms <= limitMs));
+/** What one budget allows on a target, in its final timing. */
+export type Limit = Pick<Gain, 'budget' | 'budgetMs' | 'limitMs' | 'counts'>;
+
+/** Both sides face the same limits, which no model's own time moves. */
+export function gainsOn(target: string, points: Point[], limits: Limit[], score: Score): Gain[] {
+  if (points.every(({ run }) => run.target === target)) return [];
+  const gains = limits.map((limit): Gain => {
+    const small = points.filter(({ run }) =>
+      limit.counts.every(({ unit, budget }) => run.model[unit] <= budget),
+    );
+    const [ownFront, otherFront] = [true, false].map((isOwn) =>
+      paretoFront(small.filter(({ run }) => (run.target === target) === isOwn)),
+    );
+    const [best, rival] = [ownFront, otherFront].map((front) =>
+      front.findLast(({ ms }) => ms <= limit.limitMs),
+    );
     const [ours, theirs] = [best, rival].map((point) => point?.run.model.test ?? null);
     return {
-      budget,
-      budgetMs,
-      limitMs,
+      ...limit,
       own: best?.run.name ?? null,
       other: rival?.run.name ?? null,
       testGain: ours === null || theirs === null ? null : signOf(score.name) * (ours - theirs),

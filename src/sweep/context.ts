@@ -1,5 +1,8 @@
+import { resolve } from 'node:path';
 import { FleetUnavailable } from '../fleet/failures.js';
+import type { Hooks } from '../pipeline/options.js';
 import { LOCAL } from '../pipeline/sites.js';
+import { withoutQueries } from '../report/words.js';
 import { isAborted } from '../support/call.js';
 import { messageOf } from '../support/errors.js';
 import { scrubbed } from '../support/secrets.js';
@@ -30,7 +33,26 @@ export function siteOf(
 /** The cause of a failure that spares the rest of the sweep. What would befall the rest too is thrown. */
 export function ownCause(error: unknown): string {
   if (isAborted() || error instanceof FleetUnavailable) throw error;
-  return scrubbed(messageOf(error));
+  return withoutQueries(scrubbed(messageOf(error)));
+}
+
+/** Advice to add kernels must name the user's own table, since each call replaces the sweep's copy. */
+export function withGivenTable({ folder }: Context, target: Target, message: string): string {
+  const [copy, given] = [folder.tableFile(target), target.tablePath];
+  if (given === undefined) return message;
+  return message
+    .split(resolve(copy))
+    .flatMap((part) => part.split(copy))
+    .join(given);
+}
+
+/** Hooks that hear each message as `reword` puts it. */
+export function reworded(hooks: Hooks, reword: (message: string) => string): Hooks {
+  return {
+    ...hooks,
+    onProgress: (event) =>
+      hooks.onProgress?.(event.type === 'progress' ? event : { ...event, message: reword(event.message) }),
+  };
 }
 
 /** Devices work side by side, and this machine on one target at a time. */

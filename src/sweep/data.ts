@@ -1,13 +1,15 @@
 /** What a sweep must know of its data before the runs: a fingerprint, and the shapes to profile a space for. */
+import { existsSync } from 'node:fs';
 import { fingerprintOf } from '../data/fingerprint.js';
 import { isUrl, SAMPLE } from '../data/names.js';
 import { describeData } from '../fleet/training/submit.js';
+import { nameOfData } from '../fleet/training/worker-data.js';
 import { dataFor, problemOfData } from '../pipeline/problem.js';
-import type { Problem } from '../spaces/blocks.js';
 import { loadSpace } from '../spaces/load.js';
 import { InputError } from '../support/errors.js';
 import type { OnProgress } from '../support/progress.js';
 import type { Plan } from './plan.js';
+import type { DataState } from './state.js';
 import type { Heard } from './tasks.js';
 
 export async function fingerprintHere(
@@ -21,14 +23,9 @@ export async function fingerprintHere(
   throw new InputError(`The data ${data} has the fingerprint ${found}, not ${expected}.`);
 }
 
-/** The `problem` is absent where no space is profiled. */
-export async function describedData(
-  plan: Plan,
-  hooks: Heard,
-): Promise<{ fingerprint: string; problem?: Problem }> {
-  const { shared, fleet, training, cells } = plan;
+async function describedAnew(plan: Plan, hasSpace: boolean, hooks: Heard): Promise<DataState> {
+  const { shared, fleet, training } = plan;
   const { data, space, input, classes, task, mask } = shared;
-  const hasSpace = cells.some(({ need }) => need?.space);
   if (plan.trainOn === 'workers') {
     const reading = hasSpace ? { space, input, classes, task, mask } : { unlabelled: true };
     return describeData({ ...fleet, queue: fleet.queue!, ...training, data, ...reading }, hooks);
@@ -38,4 +35,25 @@ export async function describedData(
   if (!hasSpace) return { fingerprint };
   const usualTask = space === undefined ? undefined : (await loadSpace(space)).task;
   return { fingerprint, problem: problemOfData(await dataFor(shared, { onProgress, usualTask }), shared) };
+}
+
+/**
+ * What is `known` from the runs so far spares a question to the workers, which would wait behind those very runs.
+ * They check the fingerprint with each run.
+ */
+export async function describedData(
+  plan: Plan,
+  known: DataState | undefined,
+  hooks: Heard,
+): Promise<DataState> {
+  const { data: source = SAMPLE } = plan.shared;
+  const [data, hasSpace] = [nameOfData(plan.shared.data), plan.cells.some(({ need }) => need?.space)];
+  if (known && (known.problem || !hasSpace)) {
+    const isHere = plan.trainOn === 'here' || (!isUrl(source) && existsSync(source));
+    const fingerprint = isHere
+      ? await fingerprintHere(plan, hooks.onProgress)
+      : (plan.training.fingerprint?.[0] ?? (data === known.data && known.fingerprint));
+    if (fingerprint) return { fingerprint, data, problem: known.problem };
+  }
+  return { ...(await describedAnew(plan, hasSpace, hooks)), data };
 }

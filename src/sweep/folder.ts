@@ -11,9 +11,9 @@ import { isFolder } from '../support/files.js';
 import { readJson, stamp, unstamp } from '../support/formats.js';
 import { removeUnfinished, writeJson } from '../support/write.js';
 import { targetOfRun, type Cell } from './grid.js';
-import { changedOption, changedTarget, identityOf } from './identity.js';
+import { changedOption, changedTarget, changesSubject, identityOf } from './identity.js';
 import type { Plan } from './plan.js';
-import { STATE_FORMAT, type State, type TargetState } from './state.js';
+import { STATE_FORMAT, type DataState, type State, type TargetState } from './state.js';
 import type { Target } from './targets.js';
 
 const [RUNS, TARGETS, DISCARDED] = ['runs', 'targets', '.discarded'];
@@ -77,9 +77,11 @@ export class SweepFolder {
     const { file, shared, targets } = this.plan;
     const inputs = [file, ...targets.flatMap(({ files }) => files)];
     withPaths(shared, (path) => String(inputs.push(path)));
-    const doomed = inputs.find((path) =>
-      [RUNS, TARGETS].some((name) => resolve(path).startsWith(resolve(this.path, name) + sep)),
-    );
+    const own = [
+      ...this.runNames().map((name) => join(this.path, RUNS, name)),
+      ...this.state.targets.flatMap((target) => this.filesOf(target)),
+    ].map((path) => resolve(path) + sep);
+    const doomed = inputs.find((path) => own.some((each) => (resolve(path) + sep).startsWith(each)));
     if (doomed) throw new InputError(`--force would remove ${doomed}. Copy it out of ${this.path} first.`);
   }
 
@@ -91,6 +93,22 @@ export class SweepFolder {
     rmSync(bin, { recursive: true, force: true });
   }
 
+  /** Whatever else lies in a target's folder is the user's. */
+  private filesOf(target: Pick<Target, 'name'>): string[] {
+    return [this.profileFile(target), this.tableFile(target)];
+  }
+
+  private discardTarget(target: Pick<Target, 'name'>): void {
+    for (const file of this.filesOf(target)) rmSync(file, { force: true });
+    const folder = join(this.path, TARGETS, target.name);
+    if (isFolder(folder) && readdirSync(folder).length === 0) this.discard(TARGETS, target.name);
+  }
+
+  /** That of the runs so far, if any stay. */
+  knownData(): DataState | undefined {
+    return this.isContinued ? this.state : undefined;
+  }
+
   /** Refuses data or files that differ from those of the runs so far. */
   checkInputs(fingerprint: string): void {
     if (fingerprint !== this.state.fingerprint) this.refuse('other data');
@@ -98,21 +116,28 @@ export class SweepFolder {
   }
 
   /** Records the plan. What an earlier plan left is kept only where it holds for this one. */
-  begin(fingerprint: string): void {
+  begin({ fingerprint, data, problem }: DataState): void {
     const options = identityOf(this.plan.shared);
     if (this.isContinued) this.checkInputs(fingerprint);
     removeUnfinished(this.path);
-    if (this.force || fingerprint !== this.state.fingerprint || changedOption(this.state.options, options)) {
-      for (const name of [...RESULTS, TARGETS]) this.discard(name);
-      for (const name of this.runNames()) this.discard(RUNS, name);
-      this.state = { options, fingerprint, targets: [], failures: {} };
+    const isOther =
+      this.force || fingerprint !== this.state.fingerprint || changedOption(this.state.options, options);
+    const state: State = isOther
+      ? { options, fingerprint, data, problem, targets: this.state.targets, failures: {} }
+      : { ...this.state, data, problem: problem ?? this.state.problem };
+    if (isOther) for (const name of RESULTS) this.discard(name);
+    if (this.force) for (const name of this.runNames()) this.discard(RUNS, name);
+    if (this.force || changesSubject(this.state, state)) {
+      for (const target of state.targets) this.discardTarget(target);
+      state.targets = [];
     }
+    this.state = state;
     for (const target of this.plan.targets) {
       const { name, profile, device, table } = target;
       const before = this.changeOf(target)
         ? undefined
         : this.state.targets.find((each) => each.name === name);
-      if (!before) this.discard(TARGETS, name);
+      if (!before) this.discardTarget(target);
       const others = this.state.targets.filter((each) => each.name !== name);
       this.state.targets = [
         ...others,
@@ -153,11 +178,11 @@ export class SweepFolder {
     this.save();
   }
 
-  profileFile({ name }: Target): string {
+  profileFile({ name }: Pick<Target, 'name'>): string {
     return join(this.path, TARGETS, name, 'profile.json');
   }
 
-  tableFile({ name }: Target): string {
+  tableFile({ name }: Pick<Target, 'name'>): string {
     return join(this.path, TARGETS, name, FILES.table);
   }
 

@@ -56,6 +56,15 @@ function budgetName(texts: string[]): string {
   return names.sort().join('+');
 }
 
+export function budgetText({ budget }: Pick<Cell, 'budget'>): string | null {
+  return budget?.join(' + ') ?? null;
+}
+
+export function shareOfTime({ budget = [] }: Pick<Cell, 'budget'>): number | undefined {
+  const time = budget.map((text) => parseBudget(text)!).find(({ unit }) => unit === 'ms');
+  return time && 'share' in time ? time.share : undefined;
+}
+
 /** Undefined for a name that no sweep gives a run. */
 export function targetOfRun(name: string): string | undefined {
   return /^(.+)_[^_]+_[^_]+_seed\d+$/.exec(name)?.[1];

@@ -10,7 +10,7 @@ import { runsAlike } from '../runtime/profile.js';
 import { readBytes } from '../support/files.js';
 import { quoted } from '../support/text.js';
 import type { Shared } from './grid.js';
-import type { TargetState } from './state.js';
+import type { State, TargetState } from './state.js';
 import type { Target } from './targets.js';
 
 /** The data has its fingerprint. The others change how a run is computed, but not what. */
@@ -36,6 +36,16 @@ export function changedOption(before: Config, now: Config): string | undefined {
     value === undefined ? 'not set' : quoted(value),
   );
   return `${kebabCase(name)} ${was}, which is now ${is}`;
+}
+
+/** Whether the tables that were profiled before are of other networks. */
+export function changesSubject(before: State, now: State): boolean {
+  const shapes = ({ problem }: State): unknown =>
+    problem && [problem.input, problem.classes, !!problem.dense, !!problem.regression];
+  return (
+    ['space', 'model', 'shape'].some((name) => !isDeepStrictEqual(before.options[name], now.options[name])) ||
+    (before.problem !== undefined && !isDeepStrictEqual(shapes(before), shapes(now)))
+  );
 }
 
 /** A table may gain kernels, which moves no budget. */

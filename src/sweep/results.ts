@@ -1,5 +1,6 @@
 /** Gathers a sweep's runs and times into its results, and writes them. */
 import { basename, join, resolve } from 'node:path';
+import { nameOfData } from '../fleet/training/worker-data.js';
 import { kebabCase } from '../pipeline/options.js';
 import { readRun } from '../pipeline/stored-run.js';
 import { sweepPage } from '../report/sweep-page.js';
@@ -13,12 +14,13 @@ import {
 } from '../report/sweep.js';
 import { DISTURBED } from '../runtime/rounds.js';
 import { stamp } from '../support/formats.js';
-import { formatPercent, median } from '../support/numbers.js';
+import { formatPercent } from '../support/numbers.js';
 import { writeAtomic, writeJson } from '../support/write.js';
 import { gainsOn, groupsOf, paretoFront, pointsOf, qualityOf, scoreOf } from './analysis.js';
 import { writeSweepCsv } from './csv.js';
 import type { SweepFolder } from './folder.js';
-import type { Cell } from './grid.js';
+import { budgetText, type Cell } from './grid.js';
+import { driftOf, limitsOf, verdictOf } from './limits.js';
 import type { Plan } from './plan.js';
 import type { Target } from './targets.js';
 import { UNTIMED, type Timed } from './timing.js';
@@ -26,15 +28,17 @@ import { UNTIMED, type Timed } from './timing.js';
 export type SweepFiles = Record<'results' | 'csv' | 'report', string>;
 
 function placeOf({ name, target, budget, strategy, seed }: Cell): Omit<SweepRun, 'status'> {
-  return { name, target: target.name, budget: budget?.join(' + ') ?? null, strategy, seed };
+  return { name, target: target.name, budget: budgetText({ budget }), strategy, seed };
 }
 
 /** The grid, with nothing found yet. */
 export function outline(plan: Plan, statusOf: SweepFolder['statusOf']): Sweep {
+  const { data } = plan.shared;
+  const shared = { ...plan.shared, ...(data && { data: nameOfData(data) }) };
   return {
     name: basename(resolve(plan.out)),
     command: plan.command,
-    options: Object.fromEntries(Object.entries(plan.shared).map(([key, value]) => [kebabCase(key), value])),
+    options: Object.fromEntries(Object.entries(shared).map(([key, value]) => [kebabCase(key), value])),
     score: scoreOf([]),
     runs: plan.cells.map((cell) => ({ ...placeOf(cell), ...statusOf(cell) })),
     targets: [],
@@ -43,8 +47,7 @@ export function outline(plan: Plan, statusOf: SweepFolder['statusOf']): Sweep {
 }
 
 /** Each run timed its own model too, which shows a disturbance that lasted through all the final rounds. */
-function driftWarnings(ratios: number[]): string[] {
-  const ratio = ratios.length > 0 ? median(ratios) : 1;
+function driftWarnings(ratio: number): string[] {
   if (Math.max(ratio, 1 / ratio) <= DISTURBED) return [];
   return [
     `Its own models took ${formatPercent(ratio)} of the times in their runs, so the device's speed has changed. --retime times them again.`,
@@ -54,17 +57,18 @@ function driftWarnings(ratios: number[]): string[] {
 export function resultsOf(plan: Plan, folder: SweepFolder, times: Map<Target, Timed>): Sweep {
   const sweep = outline(plan, (cell) => folder.statusOf(cell));
   const timed = (target: Target): Timed => times.get(target) ?? UNTIMED;
-  const results = plan.cells.map((cell, index) =>
-    sweep.runs[index].status === 'finished' ? readRun(folder.runFolder(cell)).result : undefined,
-  );
-  const score = scoreOf(results.flatMap((result) => result?.metrics ?? []));
-  const runs = sweep.runs.map((run, index): SweepRun => {
-    if (!results[index]) return run;
-    const { metrics, params, macs, targets, limits } = results[index];
+  const finished = plan.cells
+    .filter((_, index) => sweep.runs[index].status === 'finished')
+    .map((cell) => ({ cell, result: readRun(folder.runFolder(cell)).result }));
+  const madeFor = (target: Target): typeof finished => finished.filter(({ cell }) => cell.target === target);
+  const score = scoreOf(finished.map(({ result }) => result.metrics));
+  const runs = sweep.runs.map((run): SweepRun => {
+    const own = finished.find(({ cell }) => cell.name === run.name);
+    if (!own) return run;
+    const { metrics, params, macs } = own.result;
     const model = {
       ...qualityOf(metrics, score.name),
-      ...{ params, macs, budgetMs: targets[0].budgetMs },
-      met: [...targets, ...limits].every(({ met }) => met),
+      ...{ params, macs, ...verdictOf(own, timed(own.cell.target)) },
       latencyMs: Object.fromEntries(
         plan.targets.map((target) => [target.name, timed(target).latencyMs[run.name] ?? null]),
       ),
@@ -73,11 +77,7 @@ export function resultsOf(plan: Plan, folder: SweepFolder, times: Map<Target, Ti
   });
   const bare = plan.targets.map((target) => {
     const { name, profile, device = null } = target;
-    const { latency, latencyMs, softwareAdapter, errors, warnings } = timed(target);
-    const ratios = runs.flatMap((run, index) => {
-      const [before, now] = [results[index]?.targets[0].measuredMs, latencyMs[run.name]];
-      return run.target === name && latency === 'measured' && before && now ? now / before : [];
-    });
+    const { latency, softwareAdapter, errors, warnings } = timed(target);
     return {
       ...{
         name,
@@ -88,13 +88,14 @@ export function resultsOf(plan: Plan, folder: SweepFolder, times: Map<Target, Ti
         softwareAdapter,
         errors,
       },
-      warnings: [...warnings, ...driftWarnings(ratios)],
+      warnings: [...warnings, ...driftWarnings(driftOf(madeFor(target), timed(target)))],
     };
   });
-  const targets = bare.map((target) => {
+  const targets = bare.map((target, index) => {
+    const limits = limitsOf(madeFor(plan.targets[index]), timed(plan.targets[index]));
     const points = pointsOf(rivalsOn({ runs, targets: bare }, target), target.name, score);
     const front = paretoFront(points).map(({ run }) => run.name);
-    return { ...target, front, gains: gainsOn(target.name, points, score) };
+    return { ...target, front, gains: gainsOn(target.name, points, limits, score) };
   });
   return { ...sweep, score, runs, targets, groups: groupsOf(finishedRuns({ runs })) };
 }

@@ -5,7 +5,7 @@ import type { Config } from '../pipeline/config.js';
 import type { Hooks } from '../pipeline/options.js';
 import { isAtHand } from '../pipeline/reach.js';
 import { placed, type FleetOptions } from '../pipeline/sites.js';
-import { ownCause, type Context } from './context.js';
+import { ownCause, reworded, withGivenTable, type Context } from './context.js';
 import { fingerprintHere } from './data.js';
 import type { Cell } from './grid.js';
 import type { Target } from './targets.js';
@@ -40,10 +40,14 @@ export async function makeRuns(context: Context, cells: Cell[], fingerprint: str
     // A sweep takes hours, in which its files may change. Workers check the data themselves.
     folder.checkInputs(plan.trainOn === 'here' ? await fingerprintHere(plan) : fingerprint);
     folder.recordFailure(cell);
+    const reword = (message: string): string => withGivenTable(context, cell.target, message);
     try {
-      await (plan.command === 'prune' ? prune : search)(optionsOf(context, cell, fingerprint), hooks);
+      await (plan.command === 'prune' ? prune : search)(
+        optionsOf(context, cell, fingerprint),
+        reworded(hooks, reword),
+      );
     } catch (error) {
-      const cause = ownCause(error);
+      const cause = reword(ownCause(error));
       folder.recordFailure(cell, cause);
       context.hooks.onProgress({ type: 'warning', message: `${cell.name} failed: ${cause}` });
     }

@@ -2,18 +2,22 @@
 import { z } from 'zod';
 import { profileSchema } from '../runtime/profile.js';
 import type { Format } from '../support/formats.js';
+import { TARGET_NAME } from './axes.js';
 
 const timesSchema = z.strictObject({
   /** The digest of the models that were timed together. */
   models: z.string(),
   /** By run. */
   latencyMs: z.record(z.string(), z.number()),
+  /** Of the model that was pruned, where a budget is a share of its time. */
+  originalMs: z.number().optional(),
   softwareAdapter: z.boolean(),
   warnings: z.array(z.string()),
 });
 
 const targetSchema = z.strictObject({
-  name: z.string(),
+  /** It names a folder. */
+  name: z.string().regex(TARGET_NAME),
   profile: profileSchema,
   device: z.string().optional(),
   hasGivenTable: z.boolean(),
@@ -27,12 +31,24 @@ const schema = z.strictObject({
   options: z.record(z.string(), z.unknown()),
   /** Of the data. */
   fingerprint: z.string(),
+  /** Its name, without a URL's query. */
+  data: z.string().optional(),
+  /** What it showed, where a space is profiled. */
+  problem: z
+    .object({
+      input: z.array(z.int().positive()).readonly(),
+      classes: z.int().nonnegative(),
+      dense: z.boolean().optional(),
+      regression: z.boolean().optional(),
+    })
+    .optional(),
   targets: z.array(targetSchema),
   /** By run: why its last attempt failed. */
   failures: z.record(z.string(), z.string()),
 });
 
 export type State = z.infer<typeof schema>;
+export type DataState = Pick<State, 'fingerprint' | 'data' | 'problem'>;
 export type TargetState = z.infer<typeof targetSchema>;
 export type Times = z.infer<typeof timesSchema>;
 

@@ -26,18 +26,16 @@ export interface SweepResult extends Sweep {
 async function complete(context: Context, retime: boolean): Promise<SweepResult> {
   const { plan, folder, hooks } = context;
   const isFinished = (cell: Cell): boolean => folder.statusOf(cell).status === 'finished';
-  const { fingerprint, problem } = await describedData(plan, hooks);
-  folder.begin(fingerprint);
+  const data = await describedData(plan, folder.knownData(), hooks);
+  folder.begin(data);
+  // At once, so that the rejected times do not come back if this call fails.
+  if (retime) for (const target of plan.targets) folder.record(target, { times: undefined });
   const lacking = plan.cells.filter((cell) => !isFinished(cell));
   const message = `${plan.cells.length - lacking.length} of the ${plan.cells.length} runs in ${plan.out} are finished.`;
   if (lacking.length < plan.cells.length) hooks.onProgress({ type: 'note', message });
-  await profileTargets(context, lacking, problem);
-  await makeRuns(context, lacking, fingerprint);
-  const results = resultsOf(
-    plan,
-    folder,
-    await timeOnTargets(context, plan.cells.filter(isFinished), retime),
-  );
+  await profileTargets(context, lacking, data.problem);
+  await makeRuns(context, lacking, data.fingerprint);
+  const results = resultsOf(plan, folder, await timeOnTargets(context, plan.cells.filter(isFinished)));
   return { ...results, out: plan.out, files: writeResults(plan.out, results) };
 }
 

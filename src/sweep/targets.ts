@@ -17,6 +17,7 @@ export interface Target {
   device?: string;
   /** The user's own, which is taken as it is. */
   table?: Table;
+  tablePath?: string;
   /** The profile and the table that it was read from. */
   files: string[];
 }
@@ -37,7 +38,14 @@ function resolved(entry: TargetEntry, { queue, precision }: Setting): Target {
   const name = entry.name ?? parts.join('-').replace(/[^\p{L}\p{M}\p{N}_.-]+/gu, '-');
   if (!TARGET_NAME.test(name))
     throw new InputError(`${quoted(name)} cannot name a folder. Give the target a name.`);
-  return { name, profile, device, table: given?.table, files: [entry.profile ?? [], path ?? []].flat() };
+  return {
+    name,
+    profile,
+    device,
+    table: given?.table,
+    tablePath: path,
+    files: [entry.profile ?? [], path ?? []].flat(),
+  };
 }
 
 /** A target that names no device is taken on each of `devices`. */

@@ -1,15 +1,16 @@
 /** Times all models of a sweep on each of its targets. */
 import { createHash } from 'node:crypto';
-import { join } from 'node:path';
+import { basename, join } from 'node:path';
 import { measure } from '../fleet/commands.js';
 import { estimate } from '../pipeline/estimate.js';
 import type { Hooks } from '../pipeline/options.js';
 import { isAtHand } from '../pipeline/reach.js';
 import { FILES } from '../pipeline/run-folder.js';
 import type { SweepTarget } from '../report/sweep.js';
+import { counted } from '../report/words.js';
 import type { OnProgress } from '../support/progress.js';
-import { onTargets, ownCause, siteOf, type Context } from './context.js';
-import type { Cell } from './grid.js';
+import { onTargets, ownCause, reworded, siteOf, withGivenTable, type Context } from './context.js';
+import { shareOfTime, type Cell } from './grid.js';
 import { digestOfFile } from './identity.js';
 import type { Times } from './state.js';
 import type { Target } from './targets.js';
@@ -30,22 +31,33 @@ interface Outcome {
   error?: string;
 }
 
+/** The `original` of a pruning comes last, and only where it can be measured. */
 async function outcomesOn(
   context: Context,
   target: Target,
-  models: string[],
+  { models, original }: { models: string[]; original: string[] },
   hooks: Hooks,
 ): Promise<['measured' | 'predicted', Outcome[]]> {
-  const [{ folder }, { device, profile }] = [context, target];
+  const [{ plan, folder }, { device, profile }] = [context, target];
   const table = folder.table(target);
   if (device || !table || (await isAtHand(profile, table))) {
-    const measured = await measure({ ...siteOf(context, target), models }, hooks);
+    const shape = original.length > 0 ? plan.shared.shape : undefined;
+    const measured = await measure(
+      { ...siteOf(context, target), models: [...models, ...original], shape },
+      hooks,
+    );
     return ['measured', measured.map((each) => ({ ...each, ms: each.error ? null : each.medianMs }))];
   }
   const predicted = await estimate({ models, table: folder.tableFile(target) }, hooks);
   return [
     'predicted',
-    predicted.map(({ latencyMs, softwareAdapter }) => ({ ms: latencyMs, softwareAdapter })),
+    predicted.map(({ model, latencyMs, softwareAdapter, missing }) => ({
+      ms: latencyMs,
+      softwareAdapter,
+      ...(latencyMs === null && {
+        error: `${model} has no predicted time, since the table lacks ${counted(missing.length, 'kernel')} of it.`,
+      }),
+    })),
   ];
 }
 
@@ -53,34 +65,39 @@ async function outcomesOn(
  * Times from different sessions differ by the machine's drift, so a target's models are always timed together: one new
  * model has them all timed again.
  */
-export async function timeOnTargets(
-  context: Context,
-  cells: Cell[],
-  retime: boolean,
-): Promise<Map<Target, Timed>> {
+export async function timeOnTargets(context: Context, cells: Cell[]): Promise<Map<Target, Timed>> {
   const { plan, folder } = context;
   const files = cells.map((cell) => join(folder.runFolder(cell), FILES.model));
+  const original = cells.some(shareOfTime) ? [plan.shared.model ?? []].flat() : [];
   const digests = cells.map(({ name }, index) => `${name} ${digestOfFile(files[index])}`);
-  const models = createHash('sha256').update(digests.sort().join()).digest('hex');
+  const models = createHash('sha256')
+    .update([...digests.sort(), ...original.map(digestOfFile)].join())
+    .digest('hex');
   const timed = new Map<Target, Timed>();
   for (const target of plan.targets) {
     const { times } = folder.recordOf(target);
     if (cells.length === 0) timed.set(target, UNTIMED);
-    else if (!retime && times?.models === models)
-      timed.set(target, { ...times, latency: 'measured', errors: [] });
+    else if (times?.models === models) timed.set(target, { ...times, latency: 'measured', errors: [] });
   }
   async function time(target: Target, hooks: Hooks): Promise<Timed> {
     const warnings: string[] = [];
+    const reword = (message: string): string => withGivenTable(context, target, message);
     const onProgress: OnProgress = (event) => {
       if (event.type === 'warning') warnings.push(withoutFolder(event.message));
       hooks.onProgress?.(event);
     };
-    const [latency, outcomes] = await outcomesOn(context, target, files, { ...hooks, onProgress });
+    const [latency, outcomes] = await outcomesOn(
+      context,
+      target,
+      { models: files, original },
+      reworded({ ...hooks, onProgress }, reword),
+    );
     const errors = outcomes.flatMap(({ error }) => (error === undefined ? [] : withoutFolder(error)));
     const times = {
       latencyMs: Object.fromEntries(
-        outcomes.flatMap(({ ms }, index) => (ms === null ? [] : [[cells[index].name, ms]])),
+        cells.flatMap(({ name }, index) => (outcomes[index].ms === null ? [] : [[name, outcomes[index].ms]])),
       ),
+      originalMs: outcomes.at(cells.length)?.ms ?? undefined,
       softwareAdapter: outcomes.some(({ softwareAdapter }) => softwareAdapter),
       warnings: warnings.filter((warning) => !errors.includes(warning)),
     };
@@ -91,12 +108,15 @@ export async function timeOnTargets(
   function withoutFolder(message: string): string {
     return ['runs', 'targets'].reduce(
       (text, name) => text.replaceAll(join(folder.path, name), name),
-      message,
+      original.reduce((text, path) => text.replaceAll(path, basename(path)), message),
     );
   }
   const untimed = plan.targets.filter((target) => !timed.has(target));
   await onTargets(context, 'Timing', untimed, async (target, hooks) => {
-    const failed = (error: unknown): Timed => ({ ...UNTIMED, errors: [withoutFolder(ownCause(error))] });
+    const failed = (error: unknown): Timed => ({
+      ...UNTIMED,
+      errors: [withoutFolder(withGivenTable(context, target, ownCause(error)))],
+    });
     timed.set(target, await time(target, hooks).catch(failed));
   });
   return timed;

@@ -1,17 +1,27 @@
 import { expect, test } from 'vitest';
-import { gainText } from '../../src/report/sweep-words.js';
+import { gainText, limitText, studentTail } from '../../src/report/sweep-words.js';
 import { rivalsOn } from '../../src/report/sweep.js';
 import { range } from '../../src/support/numbers.js';
 import { Random } from '../../src/support/random.js';
 import { gainsOn, groupsOf, paretoFront, pointsOf, scoreOf } from '../../src/sweep/analysis.js';
+import { limitsOf, verdictOf } from '../../src/sweep/limits.js';
 
 const ACCURACY = { name: 'accuracy', chosenOn: 'validation' };
 
 /** A run for the target that its name starts with, as timed on `a`. */
-function run(name, ms, validation, test, { budgetMs = 2, seed = 0 } = {}) {
-  const model = { validation, test, budgetMs, latencyMs: { a: ms } };
+function run(name, ms, validation, test, { budgetMs = 2, seed = 0, params = 1 } = {}) {
+  const model = { validation, test, budgetMs, params, latencyMs: { a: ms } };
   return { name, target: name[0], budget: `${budgetMs}ms`, strategy: 'proxyless', seed, model };
 }
+
+const limit = (ms, counts = []) => ({ budget: `${ms}ms`, budgetMs: ms, limitMs: ms, counts });
+const gainsOf = (runs, limits) => gainsOn('a', pointsOf(runs, 'a', ACCURACY), limits, ACCURACY);
+
+/** What a run found by itself. */
+function finished(name, budget, budgetMs, measuredMs, limits = []) {
+  return { cell: { name, budget }, result: { targets: [{ budgetMs, measuredMs, met: true }], limits } };
+}
+const measured = (latencyMs, originalMs = undefined) => ({ latency: 'measured', latencyMs, originalMs });
 
 const frontOf = (runs, score) => paretoFront(pointsOf(runs, 'a', score)).map((point) => point.run.name);
 
@@ -56,24 +66,79 @@ test('a gain compares the best of each side within the budget, and can be a loss
     run('b1', 1.5, 0.75, 0.8),
     run('b2', 2.6, 0.85, 0.85),
   ];
-  expect(gainsOn('a', pointsOf(runs, 'a', ACCURACY), ACCURACY)).toEqual([
-    { budget: '1ms', budgetMs: 1, limitMs: 1, own: 'a1', other: null, testGain: null, match: 'b1' },
+  expect(gainsOf(runs, [limit(2), limit(1)])).toEqual([
+    { ...limit(1), own: 'a1', other: null, testGain: null, match: 'b1' },
+    { ...limit(2), own: 'a2', other: 'b1', testGain: expect.closeTo(-0.02, 9), match: 'b2' },
+  ]);
+  expect(gainsOf(runs.slice(0, 4), [limit(2)])).toEqual([]);
+});
+
+test('a limit on a count holds for both sides, and for the match', () => {
+  const counts = [{ unit: 'params', budget: 80_000 }];
+  const own = finished('a1', ['70%', '80kparams'], 2, 1.9, [...counts, { unit: 'params', budget: 1e6 }]);
+  const runs = [
+    run('a1', 1.9, 0.8, 0.8, { params: 80_000 }),
+    run('a2', 1, 0.9, 0.9, { params: 500_000 }),
+    run('b1', 1, 0.9, 0.9, { params: 500_000 }),
+    run('b2', 1.5, 0.7, 0.7),
+    run('b3', 3, 0.8, 0.8),
+  ];
+  const [gain] = gainsOf(runs, limitsOf([own], measured({ a1: 1.9 })));
+  expect(gain).toMatchObject({ counts, own: 'a1', other: 'b2', match: 'b3' });
+  expect(limitText(gain)).toMatch(/ms, and 80,000 parameters$/);
+});
+
+test("a limit follows the machine's median drift either way, and not the time of one model", () => {
+  const own = ['a1', 'a2', 'a3'].map((name) => finished(name, ['1ms'], 1, 0.9));
+  const limitsAt = (a1, a2, a3) => limitsOf(own, measured({ a1, a2, a3 }));
+  expect(limitsAt(1.05, 0.9, 0.9)[0].limitMs).toBe(1);
+  expect(limitsAt(1.05, 0.45, 0.4)[0].limitMs).toBe(0.5);
+  const runs = [run('a1', 1.05, 0.8, 0.8), run('b1', 1.06, 0.9, 0.9)];
+  expect(gainsOf(runs, limitsAt(1.05, 0.99, 0.98))).toMatchObject([
     {
-      budget: '2ms',
-      budgetMs: 2,
-      limitMs: 2,
-      own: 'a2',
+      budgetMs: 1,
+      limitMs: expect.closeTo(1.1, 9),
+      own: 'a1',
       other: 'b1',
-      testGain: expect.closeTo(-0.02, 9),
-      match: 'b2',
+      testGain: expect.closeTo(-0.1, 9),
     },
   ]);
-  expect(gainsOn('a', pointsOf(runs.slice(0, 4), 'a', ACCURACY), ACCURACY)).toEqual([]);
-  // It kept its budget when the machine was faster.
-  runs[2].model.met = true;
-  const [, raised] = gainsOn('a', pointsOf([...runs, run('b3', 2.05, 0.8, 0.8)], 'a', ACCURACY), ACCURACY);
-  expect(raised).toMatchObject({ budgetMs: 2, limitMs: 2.1, own: 'a3', other: 'b3' });
 });
+
+test("a pruning's share is of the original's final time", () => {
+  const own = [
+    finished('a1', ['50%'], 1, 0.9),
+    finished('a2', ['3ms'], 3, 2),
+    finished('a3', ['50%'], 9, null),
+  ];
+  const timed = measured({ a1: 1.8, a2: 4, a3: 3 }, 5);
+  expect(limitsOf(own, timed).map(({ limitMs }) => limitMs)).toEqual([2.5, 6]);
+  expect(verdictOf(own[2], timed)).toEqual({ budgetMs: 2.5, met: false });
+});
+
+test('the final timing judges a run that was only predicted, and no other', () => {
+  const [guessed, checked] = [null, 0.9].map((ms) => finished('a', ['1ms'], 1, ms));
+  expect([guessed, checked].map((each) => verdictOf(each, measured({ a: 9 })).met)).toEqual([false, true]);
+  expect(limitsOf([guessed], measured({ a: 9 }))[0].limitMs).toBe(1);
+  guessed.result.targets[0].met = false;
+  expect([{ a: 1 }, {}].map((times) => verdictOf(guessed, measured(times)).met)).toEqual([true, false]);
+});
+
+test.each([1, 2, 3, 4, 7, 30, 501])(
+  "Student's tail at %i degrees is the integral of its density",
+  (degrees) => {
+    // Over x = tan(u), by the midpoint rule.
+    const mass = (from) => {
+      const step = (Math.PI / 2 - Math.atan(from)) / 20_000;
+      return range(20_000).reduce((total, index) => {
+        const x = Math.tan(Math.atan(from) + (index + 0.5) * step);
+        return total + step * (1 + x * x) * (1 + (x * x) / degrees) ** (-(degrees + 1) / 2);
+      }, 0);
+    };
+    for (const t of [0, 0.5, 1.96, 4.3, 12.7])
+      expect(studentTail(-t, degrees)).toBeCloseTo(mass(t) / mass(0), 6);
+  },
+);
 
 test('the spread is that of a sample, and a gain within it is called noise', () => {
   const groups = groupsOf(
@@ -88,8 +153,9 @@ test('the spread is that of a sample, and a gain within it is called noise', () 
   ]);
   const said = (testGain, groups) =>
     gainText({ score: ACCURACY, groups }, { own: 'a', other: 'b', testGain });
-  expect(said(0.03, groups)).toBe('3 points better, within seed noise');
-  expect(said(-0.1, groups)).toBe('10 points worse');
+  // With two degrees of freedom, 5% lie beyond t = 4.303, which is 12.2 points here.
+  expect(said(0.12, groups)).toBe('12 points better, within seed noise');
+  expect(said(-0.13, groups)).toBe('13 points worse');
   expect(said(0.1, groupsOf([run('a', 1, 1, 1)]))).toBe('10 points better, on one seed');
 });
 

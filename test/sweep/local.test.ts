@@ -1,6 +1,6 @@
 import * as tf from '@tensorflow/tfjs';
 import { parse } from 'csv-parse/sync';
-import { cpSync, existsSync, readFileSync } from 'node:fs';
+import { cpSync, existsSync, readFileSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { pathToFileURL } from 'node:url';
 import { beforeAll, describe, expect, test } from 'vitest';
@@ -113,6 +113,26 @@ describe('a sweep of this machine and of a table, with one budget out of reach',
     expect(targets[0].warnings.join()).toContain("the device's speed has changed");
   });
 
+  test('a run that was only predicted to keep its budget is judged by the final timing', async () => {
+    const file = fileOf(finished[0].name, 'result.json');
+    const kept = readFileSync(file);
+    editJson(file, ({ targets }) =>
+      Object.assign(targets[0], { measuredMs: null, budgetMs: 1e-6, met: true }),
+    );
+    const { runs, targets, files } = await grid.run();
+    writeFileSync(file, kept);
+    expect([runs[0].model.met, targets[0].gains[0].limitMs]).toEqual([false, 1e-6]);
+    expect(readFileSync(files.report, 'utf8')).toContain('1 of 2 runs missed the budget');
+  });
+
+  test('does not go back to the times that a failed --retime rejected', async () => {
+    const fail = ({ message }) => {
+      if (message?.startsWith('Timing 1')) throw new Error('enough');
+    };
+    await expect(grid.run({ retime: true }, fail)).rejects.toThrow('enough');
+    expect((await grid.run()).timed).toEqual(['here', 'far']);
+  });
+
   test('runs what a grown grid adds, leaks no tensors, and times all models anew', async () => {
     const [before, tensors] = [writeTimes(fileOf(finished[0].name, '')), tf.memory().numTensors];
     grid.edit({ budgets: ['200%'], seeds: [0, 1] });
@@ -159,6 +179,38 @@ test('other options, data or tables are refused, and only --force discards the r
   grid.edit({ targets: [FAR], epochs: 1, seeds: [1] });
   expect((await grid.run({ force: true })).made).toEqual(['far_70pct_proxyless_seed1']);
   expect(existsSync(join(grid.out, 'runs', name))).toBe(false);
+});
+
+test("before any run, only a table whose subject changed is made again, and the user's files stay", async () => {
+  const grid = sweepOf({ targets: [{ name: 'here', profile: hastyProfile() }], budgets: ['0.01%'] });
+  await grid.run();
+  const notes = ['targets/notes.txt', 'targets/here/notes.txt'].map((name) => join(grid.out, name));
+  for (const file of notes) writeFileSync(file, 'mine');
+  grid.edit({ epochs: 1, data: stripesFolder({ train: 72, test: 8, seed: 1 }) });
+  expect((await grid.run()).profiled).toEqual([]);
+  grid.edit({ input: '1x4x4' });
+  expect((await grid.run()).profiled).toEqual(['here']);
+  grid.edit({ targets: [FAR] });
+  await grid.run({ force: true });
+  expect(existsSync(join(grid.out, 'targets/here/table.json'))).toBe(false);
+  expect(notes.map((file) => readFileSync(file, 'utf8'))).toEqual(['mine', 'mine']);
+});
+
+test("a table that lacks kernels is named as the user's own, and a missing prediction is an error", async () => {
+  const table = saved('poor.json', readFileSync(FAR.table));
+  editJson(table, (content) => {
+    content.kernels = Object.fromEntries(
+      Object.entries(content.kernels).filter(([key]) => !/Conv/.test(key)),
+    );
+  });
+  const { runs, targets, events } = await sweepOf({ targets: [FAR, { name: 'poor', table }] }).run();
+  expect(runs[1].error).toContain(`--out ${table}`);
+  expect(targets[1].warnings.join()).toContain(`--out ${table}`);
+  expect(JSON.stringify(events)).not.toContain('targets/poor');
+  expect(targets.map(({ errors }) => errors)).toEqual([
+    [],
+    [expect.stringContaining('has no predicted time')],
+  ]);
 });
 
 test('data that changes during a sweep ends it', async () => {
@@ -231,4 +283,10 @@ test('a file that names a model prunes it', async () => {
   const { original } = readJsonFile(join(grid.out, 'runs', runs[0].name, 'result.json'));
   expect([command, profiled, targets[0].latency]).toEqual(['prune', [], 'measured']);
   expect(runs.map(({ model }) => model.macs <= 0.8 * original.macs)).toEqual([true, true]);
+
+  const both = [{ name: 'here', profile: hastyProfile() }, FAR];
+  const shares = sweepOf({ model, space: undefined, shape: '1x1x8x8', targets: both, budgets: ['300%'] });
+  const [{ gains, errors }] = (await shares.run()).targets;
+  const [{ times }] = readJsonFile(join(shares.out, 'state.json')).targets;
+  expect([errors, gains[0].limitMs]).toEqual([[], 3 * times.originalMs]);
 });

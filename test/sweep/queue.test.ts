@@ -1,6 +1,9 @@
 import { readdirSync, readFileSync } from 'node:fs';
-import { join, relative } from 'node:path';
+import { createServer } from 'node:http';
+import { basename, dirname, join, relative } from 'node:path';
+import { create } from 'tar';
 import { expect, onTestFinished, test } from 'vitest';
+import { optionText } from '../../src/report/run-page.js';
 import { hastyProfile, scratch } from '../helpers/files.js';
 import { readJsonFile } from '../helpers/pages.js';
 import { startBin, startRedis, startWorker } from '../helpers/redis.js';
@@ -16,6 +19,33 @@ function untilTheEnd(started) {
   onTestFinished(() => started.stop());
   return started;
 }
+
+function textsIn(folder) {
+  const files = readdirSync(folder, { recursive: true, withFileTypes: true }).filter((each) => each.isFile());
+  return files.map(({ parentPath, name }) => readFileSync(join(parentPath, name), 'latin1'));
+}
+
+test("the query of the data's URL is saved nowhere", async ({ skip }) => {
+  need('Redis', skip);
+  const server = createServer((_, response) =>
+    create({ cwd: dirname(SMALL.data), gzip: true }, [basename(SMALL.data)]).pipe(response),
+  );
+  await new Promise((resolve) => server.listen(0, '127.0.0.1', resolve));
+  onTestFinished(() => void server.close());
+  const origin = `http://127.0.0.1:${server.address().port}`;
+  const { url: queue } = untilTheEnd(await startRedis());
+  untilTheEnd(
+    await startWorker(['--queue', queue, '--train', '--allow-url', origin, '--work-dir', scratch('work')]),
+  );
+  const data = `${origin}/set.tar.gz?token=${PASSWORD}`;
+  const grid = sweepOf({ data, budgets: ['70%', '0.01%'] });
+  const result = await grid.run({ queue });
+  expect(result.runs.map(({ status }) => status)).toEqual(['finished', 'failed']);
+  expect([result.options.data, optionText(data)]).toEqual([`${origin}/set.tar.gz`, `${origin}/set.tar.gz`]);
+  expect([...textsIn(grid.out), JSON.stringify(result)].filter((text) => text.includes(PASSWORD))).toEqual(
+    [],
+  );
+});
 
 test('a sweep over a queue survives its submitter, and needs the data only on the workers', async ({
   skip,
@@ -60,15 +90,18 @@ test('a sweep over a queue survives its submitter, and needs the data only on th
       .sort(),
   ).toEqual(['seed0', 'seed1']);
 
-  const files = readdirSync(grid.out, { recursive: true, withFileTypes: true }).filter((each) =>
-    each.isFile(),
-  );
-  const texts = files.map(({ parentPath, name }) => readFileSync(join(parentPath, name), 'latin1'));
   expect(
-    [...texts, lonely.output(), killed.output(), JSON.stringify(events)].filter((text) =>
+    [...textsIn(grid.out), lonely.output(), killed.output(), JSON.stringify(events)].filter((text) =>
       text.includes(PASSWORD),
     ),
   ).toEqual([]);
+
+  // What is known of the data is not asked again, so timing needs no training worker.
+  await trainer.stop();
+  const retimed = await grid.run({ queue, device: 'pi', queueWait: 5, retime: true });
+  expect(retimed.targets).toMatchObject([{ latency: 'measured', errors: [] }]);
+  const fingerprint = `fp1-${'0'.repeat(32)}`;
+  await expect(grid.run({ queue, device: 'pi', fingerprint })).rejects.toThrow('was begun with other data');
 
   // A device without a worker ends the sweep, and no run counts as failed.
   await device.stop();

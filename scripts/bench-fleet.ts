@@ -2,7 +2,7 @@
  * What a queue costs. It starts its own redis-server and workers on this machine, and runs the built package, so
  * build first. Finished steps are read back.
  *
- * Usage: npm run bench:fleet -- [--pairs 3] [--space proxyless] [--jobs 1000] [--out DIR]
+ * Usage: npm run bench:fleet -- [--pairs 4] [--space proxyless] [--least-effort] [--jobs 1000] [--out DIR]
  */
 import { spawn, type ChildProcess } from 'node:child_process';
 import { once } from 'node:events';
@@ -21,11 +21,13 @@ import { loadProfile } from '../src/runtime/profile.js';
 import { packagePath } from '../src/support/files.js';
 import { formatPercent, median, range } from '../src/support/numbers.js';
 import { ignoreProgress } from '../src/support/progress.js';
+import { writeJson } from '../src/support/write.js';
 import { kept } from './kept.js';
 
 const { values: flags } = parseArgs({
   options: {
-    pairs: { type: 'string', default: '3' },
+    pairs: { type: 'string', default: '4' },
+    'least-effort': { type: 'boolean', default: false },
     space: { type: 'string', default: 'proxyless' },
     jobs: { type: 'string', default: '1000' },
     port: { type: 'string', default: '6399' },
@@ -34,6 +36,15 @@ const { values: flags } = parseArgs({
 });
 const [out, queue, DEVICE] = [resolve(flags.out), `redis://127.0.0.1:${flags.port}`, 'bench'];
 const ON_DEVICE = ['--queue', queue, '--device', DEVICE];
+/** The same probes travel, but hardly any time goes into timing them, or into waiting for a disturbance to pass. */
+const LEAST_EFFORT = {
+  format: 'trimtab-profile',
+  version: 1,
+  name: 'least',
+  provider: 'cpu',
+  effort: { rounds: 3, sliceMs: 0.05 },
+};
+const NAME = flags['least-effort'] ? `${flags.space}-least` : flags.space;
 const REPEATS = 3;
 const children: ChildProcess[] = [];
 
@@ -81,9 +92,16 @@ async function profile(name: string, redis: Redis | undefined): Promise<Profilin
   const worker = redis && (await startWorker());
   await redis?.config('RESETSTAT');
   const args = [packagePath('dist/cli/profile-device.js'), '--space', flags.space, '--out', table];
+  if (flags['least-effort']) {
+    writeJson(join(out, 'least.json'), LEAST_EFFORT);
+    args.push('--profile', join(out, 'least.json'));
+  }
   const seconds = await secondsOf(async () => {
     const env = { ...process.env, TRIMTAB_CACHE_DIR: cache };
-    const child = spawn(process.execPath, [...args, ...(redis ? ON_DEVICE : [])], { env, stdio: ['ignore', 2, 2] });
+    const child = spawn(process.execPath, [...args, ...(redis ? ON_DEVICE : [])], {
+      env,
+      stdio: ['ignore', 2, 2],
+    });
     const [status] = (await once(child, 'exit')) as [number];
     if (status !== 0) throw new Error(`profile-device ended with status ${status}.`);
   });
@@ -91,7 +109,13 @@ async function profile(name: string, redis: Redis | undefined): Promise<Profilin
   const { kernels, referenceMs, calibrations } = readTable(table);
   const bytes = /total_net_input_bytes:(\d+)/.exec((await redis?.info('stats')) ?? '')?.[1] ?? 0;
   const { meanError } = calibrations[0].validation.table;
-  return { seconds, kernels: Object.keys(kernels).length, referenceMs, meanError, megabytes: Number(bytes) / 1e6 };
+  return {
+    seconds,
+    kernels: Object.keys(kernels).length,
+    referenceMs,
+    meanError,
+    megabytes: Number(bytes) / 1e6,
+  };
 }
 
 async function overhead(redis: Redis): Promise<void> {
@@ -99,10 +123,10 @@ async function overhead(redis: Redis): Promise<void> {
   const ratios: number[] = [];
   for (const pair of range(Number(flags.pairs))) {
     // A pair is measured together, and in turns as to which goes first, so that drift favours neither.
-    const { local, queued } = await kept(join(out, `${flags.space}-${pair}.json`), async () => {
+    const { local, queued } = await kept(join(out, `${NAME}-${pair}.json`), async () => {
       const runs = {} as Record<'local' | 'queued', Profiling>;
       for (const way of pair % 2 ? (['queued', 'local'] as const) : (['local', 'queued'] as const))
-        runs[way] = await profile(`${flags.space}-${pair}-${way}`, way === 'queued' ? redis : undefined);
+        runs[way] = await profile(`${NAME}-${pair}-${way}`, way === 'queued' ? redis : undefined);
       return runs;
     });
     ratios.push(queued.seconds / local.seconds);
@@ -144,7 +168,11 @@ async function takeover(fleet: Fleet): Promise<number> {
   const doomed = await startWorker();
   const cpu = loadProfile('cpu');
   const slow = { ...cpu, effort: { ...cpu.effort, sliceMs: 8 } };
-  const timing = timeModels(await remoteTarget(fleet, DEVICE, slow, ignoreProgress), [emptyModel()], ignoreProgress);
+  const timing = timeModels(
+    await remoteTarget(fleet, DEVICE, slow, ignoreProgress),
+    [emptyModel()],
+    ignoreProgress,
+  );
   async function untilBusy({ pid }: ChildProcess): Promise<void> {
     const isBusy = async (): Promise<boolean> =>
       (await listWorkers({ queue })).workers.some(({ name, job }) => name.includes(`/${pid}-`) && job?.stage);
@@ -175,9 +203,15 @@ try {
   else redis.disconnect();
   const fleet = await Fleet.open(queue, 60);
   try {
-    console.log(`Jobs a second, all queued at once: ${await repeated('at-once', () => throughput(fleet, true))}`);
-    console.log(`Jobs a second, one after another: ${await repeated('in-turn', () => throughput(fleet, false))}`);
-    console.log(`Seconds until a killed worker's job runs again: ${await repeated('takeover', () => takeover(fleet))}`);
+    console.log(
+      `Jobs a second, all queued at once: ${await repeated('at-once', () => throughput(fleet, true))}`,
+    );
+    console.log(
+      `Jobs a second, one after another: ${await repeated('in-turn', () => throughput(fleet, false))}`,
+    );
+    console.log(
+      `Seconds until a killed worker's job runs again: ${await repeated('takeover', () => takeover(fleet))}`,
+    );
   } finally {
     await fleet.close();
   }

@@ -73,7 +73,8 @@ export class Parcels {
         ? first
         : await promisify(brotliDecompress)(Buffer.concat(parts), {
             maxOutputLength: bytes,
-            chunkSize: bytes,
+            // With room to spare it needs no second buffer.
+            chunkSize: bytes + 1,
           }).catch(() => Promise.reject(damaged));
     if (digestOf(content) !== (expected ?? digest.toString())) throw damaged;
     return content;

@@ -104,14 +104,19 @@ class Profiler {
     const reportAll = reporter(this.stopwatch, stage, total, this.onProgress);
     const report = (done: number): void => reportAll(finished + done);
     const trialOf = (kernel: Kernel): Trial => kernelTrial(kernel, this.table.profile.precision);
+    let aside = Promise.resolve();
     for (const batch of batches) {
       for await (const group of this.stopwatch.readAll(batch, trialOf, KERNEL_EFFORT, report)) {
         for (const [kernel, reading] of group) this.record(kernel, reading);
         this.saveIfDue();
       }
       finished += batch.length;
-      await after?.(batch.length);
+      aside = aside.then(() => after?.(batch.length));
+      // With a queue, one kind of work is prepared while the device does the other. A failure is thrown below.
+      if (this.stopwatch.hasQueue) aside.catch(() => {});
+      else await aside;
     }
+    await aside;
     this.save(this.table);
   }
 

@@ -78,6 +78,7 @@ class Tally {
 }
 
 class LocalStopwatch implements Stopwatch {
+  readonly hasQueue = false;
   private readonly pace = new Pace();
   private readonly random = new Random('stopwatch');
   /** How long the machine has been disturbed without a break. */

@@ -35,6 +35,8 @@ export interface Stopwatch {
   /** The reference's median time, over all the undisturbed moments so far. */
   readonly referenceMs: number;
   readonly isQuiet: boolean;
+  /** A reading may be asked for while another is under way, and then waits its turn. */
+  readonly hasQueue: boolean;
   /** By what is known now of the machine's usual speed. */
   wasDisturbed(reading: Reading): boolean;
   /** Times the reference until it is as fast as `usualMs` has it, or `patienceMs` have passed. */

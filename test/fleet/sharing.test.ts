@@ -5,6 +5,7 @@ import { atSiblingsSpeed } from '../../src/fleet/device/likeness.js';
 import { SharedStopwatch } from '../../src/fleet/device/stopwatch.js';
 import { Unfit } from '../../src/fleet/failures.js';
 import { startStopwatch } from '../../src/latency/stopwatch.js';
+import { widthSurvey } from '../../src/latency/surveys.js';
 import { buildSpace } from '../../src/spaces/registry.js';
 import { simulatedTable, simulatedTarget } from '../helpers/simulated-device.js';
 
@@ -47,6 +48,23 @@ test('a faster and a slower specimen give the table of the middle one', async ()
     expect(names.filter((name) => name === `a probe of ${key}`)).toHaveLength(1);
   }
   expect(shared.calibrations[0].scale).toBeCloseTo(alone.calibrations[0].scale, 3);
+});
+
+test('other widths and their calibrations, which overlap in the queue, are each timed once', async () => {
+  const [space, job] = [
+    buildSpace('mbconv', {}),
+    { surveys: [{ ...widthSurvey('mbconv', {}, 1), count: 130 }] },
+  ];
+  const { target, names } = await crewOf([1, 1]);
+  const local = simulatedTarget();
+  const [shared, alone] = [
+    await simulatedTable([space], target, job),
+    await simulatedTable([space], local, job),
+  ];
+  expect(shared).toEqual(alone);
+  const networks = (all) => all.filter((name) => name.startsWith('mbconv')).sort();
+  expect(networks(names)).toHaveLength(64);
+  expect(networks(names)).toEqual(networks(local.loadedNames));
 });
 
 test('a far slower worker that answered first does not set the speed of the table', async () => {

@@ -31,6 +31,7 @@ interface Group {
 }
 
 export class SharedStopwatch implements Stopwatch {
+  readonly hasQueue = true;
   isQuiet = true;
   private readonly usualMs = new Map<string, number>();
   private readonly takers = new WeakMap<Reading, string>();

@@ -38,7 +38,9 @@ async function expectComplete({ out, result, events = [] }, added = KEYS.length)
   expect(Object.keys(kernels).sort()).toEqual(KEYS.toSorted());
   // Two readings of a kernel, had they been merged, would have more.
   expect(Object.values(kernels).filter(({ rounds }) => rounds !== ROUNDS)).toEqual([]);
-  expect(calibrations.map(({ fittedOn, validatedOn }) => [fittedOn.length, validatedOn.length])).toEqual([[16, 16]]);
+  expect(calibrations.map(({ fittedOn, validatedOn }) => [fittedOn.length, validatedOn.length])).toEqual([
+    [16, 16],
+  ]);
   const done = events.filter(({ stage }) => stage?.startsWith('Profiling')).map((event) => event.done);
   expect(done).toEqual(done.toSorted((a, b) => a - b));
   if (done.length > 0) expect(done.at(-1)).toBe(added);
@@ -60,11 +62,15 @@ test("a killed worker's job is taken up within a minute, under the default lock"
   await doomed.kill();
   const killedAt = Date.now();
   await queue.worker(PI, {}, []);
-  await until(async () => (await queue.events('pi')).filter((e) => e.jobId === id && e.event === 'active')[1]);
+  await until(
+    async () => (await queue.events('pi')).filter((e) => e.jobId === id && e.event === 'active')[1],
+  );
   expect(Date.now() - killedAt).toBeLessThan(60_000);
   await expectComplete(run);
   expect(await historyOf(queue, id)).toEqual(['added', 'active', 'stalled', 'active', 'completed']);
-  expect(run.events.map(({ message }) => message).join()).toContain('fell silent, so the job is queued again');
+  expect(run.events.map(({ message }) => message).join()).toContain(
+    'fell silent, so the job is queued again',
+  );
   expect(runtimes).not.toEqual([]);
   expect(livingProcesses().filter(({ pid }) => runtimes.includes(pid))).toEqual([]);
   expect(await queue.parcels()).toEqual([]);
@@ -77,7 +83,9 @@ test('a worker that freezes, and wakes after its job has passed on, adds nothing
   const id = await midJob(queue);
   process.kill(frozen.pid, 'SIGSTOP');
   await queue.worker(PI);
-  await until(async () => (await queue.events('pi')).filter((e) => e.jobId === id && e.event === 'active')[1]);
+  await until(
+    async () => (await queue.events('pi')).filter((e) => e.jobId === id && e.event === 'active')[1],
+  );
   process.kill(frozen.pid, 'SIGCONT');
   await expectComplete(run);
   expect(await historyOf(queue, id)).toEqual(['added', 'active', 'stalled', 'active', 'completed']);
@@ -122,15 +130,25 @@ test('a job that kills one worker after another is given up', async ({ skip }) =
   const args = [...PI, '--lock-seconds', '1'];
   let worker = await queue.worker(args);
   const slow = hastyProfile('cpu', { effort: { rounds: 100, sliceMs: 1000 } });
-  const options = { profile: slow, widths: false, out: scratch('table.json'), queue: queue.url, device: 'pi' };
+  const options = {
+    profile: slow,
+    widths: false,
+    out: scratch('table.json'),
+    queue: queue.url,
+    device: 'pi',
+  };
   const failure = profileDevice(options).catch((error) => error);
   const bull = queue.bull(deviceLane('pi'));
   for (const death of [1, 2, 3, 4]) {
-    await until(async () => (await bull.getActive()).some((job) => job?.name === 'pace' && job.attemptsStarted === death));
+    await until(async () =>
+      (await bull.getActive()).some((job) => job?.name === 'pace' && job.attemptsStarted === death),
+    );
     await worker.kill();
     worker = await queue.worker(args);
   }
-  expect((await failure).message).toMatch(/"Time the reference" was given up, since one worker after another died/);
+  expect((await failure).message).toMatch(
+    /"Time the reference" was given up, since one worker after another died/,
+  );
 });
 
 test('Ctrl-C takes back the jobs that wait, and ends a worker whose Redis is gone', async ({ skip }) => {

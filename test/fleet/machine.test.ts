@@ -54,7 +54,9 @@ test('trainings share a machine, but none overtakes a measurement that waits', a
 });
 
 test('the claim of a killed process is void', async () => {
-  const child = inProcess(`await claimMachine('training', () => {}); console.log('held'); setInterval(() => {}, 1e3);`);
+  const child = inProcess(
+    `await claimMachine('training', () => {}); console.log('held'); setInterval(() => {}, 1e3);`,
+  );
   await once(child.stdout, 'data');
   const measuring = waiting('measuring');
   child.kill('SIGKILL');

@@ -9,10 +9,20 @@ import { scratch } from '../helpers/files.js';
 import { graphOf, modelBytes, node } from '../helpers/onnx-models.js';
 import { awkward, relu } from '../helpers/tiny-models.js';
 
-const unpack = (model) => unpackModel(packedModel.parse({ ...packModel(relu), ...model }), dirname(scratch('x')));
-const t = { dims: [1], dataType: 1, dataLocation: 1, externalData: [{ key: 'location', value: '../other.bin' }] };
+const unpack = (model) =>
+  unpackModel(packedModel.parse({ ...packModel(relu), ...model }), dirname(scratch('x')));
+const t = {
+  dims: [1],
+  dataType: 1,
+  dataLocation: 1,
+  externalData: [{ key: 'location', value: '../other.bin' }],
+};
 const constant = { opType: 'Constant', output: ['y'], attribute: [{ name: 'value', t }] };
-const field = (id, body) => protobuf.Writer.create().uint32((id << 3) | 2).bytes(body).finish();
+const field = (id, body) =>
+  protobuf.Writer.create()
+    .uint32((id << 3) | 2)
+    .bytes(body)
+    .finish();
 
 test('its weights are written to a folder of their own', async () => {
   const sent = awkward();
@@ -29,17 +39,24 @@ test.for(
     'a constant': modelBytes({ nodes: [constant] }),
     'a subgraph': modelBytes({ nodes: [node('If c > y', { then_branch: graphOf({ nodes: [constant] }) })] }),
     'a function': modelBytes({ nodes: [], functions: [{ node: [constant] }] }),
-    "a function's default": Buffer.concat([relu.source, field(25, field(11, onnx.AttributeProto.encode({ t }).finish()))]),
+    "a function's default": Buffer.concat([
+      relu.source,
+      field(25, field(11, onnx.AttributeProto.encode({ t }).finish())),
+    ]),
     'the first of two graphs': Buffer.concat([modelBytes({ nodes: [], weights: { w: t } }), relu.source]),
   }),
 )('a file that did not come with it is refused in %s', async ([, source]) => {
-  await expect(unpack({ source })).rejects.toThrow('names the file "../other.bin", which did not come with it');
+  await expect(unpack({ source })).rejects.toThrow(
+    'names the file "../other.bin", which did not come with it',
+  );
 });
 
 test.for(['../w.bin', '/w.bin', 'a/../../w.bin', 'a\\..\\w.bin', 'C:w.bin', '', '.', '.. /w'])(
   'a file called "%s" is refused',
   (path) => {
-    expect(() => unpack({ files: [{ path, content: Buffer.alloc(4) }] })).toThrow("inside the model's folder");
+    expect(() => unpack({ files: [{ path, content: Buffer.alloc(4) }] })).toThrow(
+      "inside the model's folder",
+    );
   },
 );
 

@@ -1,39 +1,65 @@
 // Training-mode batch norm with its clipping activation, two passes over the data in each direction.
-// Per-channel values live in rows of `padded(channels)` floats.
+//
+// Each pass reads memory strictly in order, which the prefetcher follows twice as fast as tiles of several rows. What is
+// known of 4 channels lies together, so that one pointer finds it all.
 import { Lanes } from './lanes';
 
-/** Rows handled together, so that per-channel values stay in registers while the data streams by. */
-const TILE_ROWS = 4;
-
-// The rows of `stats`. With y = gain · (x − mean) + offset:
+// Byte offsets in the `stats` of 4 channels. With y = gain · (x − mean) + offset:
 const MEAN = 0;
-const VARIANCE = 1;
-const GAIN = 2;
-const OFFSET = 3;
-const INVERSE_STD = 4;
+const VARIANCE = 16;
+const GAIN = 32;
+const OFFSET = 48;
+const INVERSE_STD = 64;
 // The backward pass adds the two terms of dx = gain · g + slope · (x − mean) + bias.
-const SLOPE = 5;
-const BIAS = 6;
+const SLOPE = 80;
+const BIAS = 96;
+const STATS_BYTES = 128;
 
-class Rows {
-  @inline static at(base: usize, row: i32, c: i32, channels: i32): usize {
-    return Lanes.at(base, row * ((channels + 3) & ~3) + c);
+/** A part holds two sums for 4 channels. */
+const SECOND = 16;
+const SUMS_BYTES = 32;
+
+class Parts {
+  @inline static at(parts: usize, part: i32, channels: i32): usize {
+    return parts + part * ((channels + 3) >> 2) * SUMS_BYTES;
   }
 
-  @inline static load(base: usize, row: i32, c: i32, channels: i32): v128 {
-    return v128.load(Rows.at(base, row, c, channels));
+  @inline static cleared(parts: usize, part: i32, channels: i32): usize {
+    const sums = Parts.at(parts, part, channels);
+    memory.fill(sums, 0, Parts.at(0, 1, channels));
+    return sums;
   }
 
-  /** Adds up one of the two sums that each of `count` parts holds. */
-  @inline static total(parts: usize, count: i32, which: i32, c: i32, channels: i32): v128 {
+  /** Adds up the sum at `first` and those in its place in the other parts. */
+  @inline static total(first: usize, count: i32, channels: i32): v128 {
     let total = f32x4.splat(0);
     for (let part = 0; part < count; part++)
-      total = f32x4.add(total, Rows.load(parts, 2 * part + which, c, channels));
+      total = f32x4.add(total, v128.load(Parts.at(first, part, channels)));
     return total;
   }
 
-  @inline static clearPart(parts: usize, part: i32, channels: i32): void {
-    memory.fill(Rows.at(parts, 2 * part, 0, channels), 0, Rows.at(0, 2, 0, channels));
+  /** Adds a to the first sum, and a · b to the second. */
+  @inline static add(sums: usize, a: v128, b: v128): void {
+    Lanes.addTo(sums, a);
+    v128.store(sums, Lanes.madd(v128.load(sums, SECOND), a, b), SECOND);
+  }
+}
+
+class Norm {
+  @inline static centred(x: usize, stats: usize): v128 {
+    return f32x4.sub(v128.load(x), v128.load(stats, MEAN));
+  }
+
+  @inline static value(x: usize, stats: usize, low: v128, high: v128): v128 {
+    const d = Norm.centred(x, stats);
+    return Lanes.clip(Lanes.madd(v128.load(stats, OFFSET), v128.load(stats, GAIN), d), low, high);
+  }
+
+  @inline static gradient(x: usize, dy: usize, stats: usize, low: v128, high: v128): v128 {
+    const d = Norm.centred(x, stats);
+    const gain = v128.load(stats, GAIN);
+    const g = Lanes.clipGradient(v128.load(dy), Lanes.madd(v128.load(stats, OFFSET), gain, d), low, high);
+    return Lanes.madd(Lanes.madd(v128.load(stats, BIAS), v128.load(stats, SLOPE), d), gain, g);
   }
 }
 
@@ -47,24 +73,20 @@ export function normSums(
   channels: i32,
   partRows: i32,
 ): void {
-  const step = channels * 4;
+  const end = Lanes.at(x, channels);
   for (let part = from; part < to; part++) {
-    Rows.clearPart(parts, part, channels);
-    const last = min(rows, (part + 1) * partRows);
-    for (let row = part * partRows; row < last; row += TILE_ROWS) {
-      const span = min(TILE_ROWS, last - row) * step;
-      for (let c = 0; c < channels; c += 4) {
-        const shift = v128.load(Lanes.at(x, c));
-        let sum = f32x4.splat(0),
-          squares = sum;
-        for (let at = Lanes.at(x, row * channels + c), end = at + span; at != end; at += step) {
-          const d = f32x4.sub(v128.load(at), shift);
-          sum = f32x4.add(sum, d);
-          squares = Lanes.madd(squares, d, d);
-        }
-        Lanes.addTo(Rows.at(parts, 2 * part, c, channels), sum);
-        Lanes.addTo(Rows.at(parts, 2 * part + 1, c, channels), squares);
-      }
+    const first = Parts.cleared(parts, part, channels);
+    for (let row = part * partRows; row < min(rows, (part + 1) * partRows); row++) {
+      let at = Lanes.at(x, row * channels),
+        shift = x,
+        sums = first;
+      do {
+        const d = f32x4.sub(v128.load(at), v128.load(shift));
+        Parts.add(sums, d, d);
+        at += 16;
+        shift += 16;
+        sums += SUMS_BYTES;
+      } while (shift < end);
     }
   }
 }
@@ -84,16 +106,19 @@ export function normStats(
   epsilon: f32,
 ): void {
   const n = f32x4.splat(rows as f32);
-  for (let c = from * 4; c < to * 4; c += 4) {
-    const d = f32x4.div(Rows.total(parts, count, 0, c, channels), n);
-    const squares = f32x4.div(Rows.total(parts, count, 1, c, channels), n);
+  for (let group = from; group < to; group++) {
+    const c = 4 * group;
+    const sums = parts + group * SUMS_BYTES,
+      own = stats + group * STATS_BYTES;
+    const d = f32x4.div(Parts.total(sums, count, channels), n);
+    const squares = f32x4.div(Parts.total(sums + SECOND, count, channels), n);
     const variance = f32x4.pmax(f32x4.sub(squares, f32x4.mul(d, d)), f32x4.splat(0));
     const inverseStd = f32x4.div(f32x4.splat(1), f32x4.sqrt(f32x4.add(variance, f32x4.splat(epsilon))));
-    v128.store(Rows.at(stats, MEAN, c, channels), f32x4.add(d, v128.load(Lanes.at(x, c))));
-    v128.store(Rows.at(stats, VARIANCE, c, channels), variance);
-    v128.store(Rows.at(stats, GAIN, c, channels), f32x4.mul(inverseStd, v128.load(Lanes.at(scale, c))));
-    v128.store(Rows.at(stats, OFFSET, c, channels), v128.load(Lanes.at(offset, c)));
-    v128.store(Rows.at(stats, INVERSE_STD, c, channels), inverseStd);
+    v128.store(own, f32x4.add(d, v128.load(Lanes.at(x, c))), MEAN);
+    v128.store(own, variance, VARIANCE);
+    v128.store(own, f32x4.mul(inverseStd, v128.load(Lanes.at(scale, c))), GAIN);
+    v128.store(own, v128.load(Lanes.at(offset, c)), OFFSET);
+    v128.store(own, inverseStd, INVERSE_STD);
   }
 }
 
@@ -108,20 +133,15 @@ export function normApply(
   low: f32,
   high: f32,
 ): void {
-  const step = channels * 4;
   const lows = f32x4.splat(low),
     highs = f32x4.splat(high);
-  for (let row = from; row < to; row += TILE_ROWS) {
-    const span = min(TILE_ROWS, to - row) * step;
-    for (let c = 0; c < channels; c += 4) {
-      const mean = Rows.load(stats, MEAN, c, channels);
-      const gain = Rows.load(stats, GAIN, c, channels);
-      const offset = Rows.load(stats, OFFSET, c, channels);
-      for (let at = Lanes.at(0, row * channels + c), end = at + span; at != end; at += step) {
-        const value = Lanes.madd(offset, gain, f32x4.sub(v128.load(x + at), mean));
-        Lanes.store(y + at, Lanes.clip(value, lows, highs), channels - c);
-      }
-    }
+  const end = stats + (channels >> 2) * STATS_BYTES;
+  for (let row = from; row < to; row++) {
+    let source = Lanes.at(x, row * channels),
+      out = Lanes.at(y, row * channels);
+    for (let own = stats; own != end; own += STATS_BYTES, source += 16, out += 16)
+      v128.store(out, Norm.value(source, own, lows, highs));
+    if (channels & 3) Lanes.store(out, Norm.value(source, end, lows, highs), channels & 3);
   }
 }
 
@@ -139,29 +159,25 @@ export function normGradientSums(
   low: f32,
   high: f32,
 ): void {
-  const step = channels * 4;
   const lows = f32x4.splat(low),
     highs = f32x4.splat(high);
+  const end = stats + ((channels + 3) >> 2) * STATS_BYTES;
   for (let part = from; part < to; part++) {
-    Rows.clearPart(parts, part, channels);
-    const last = min(rows, (part + 1) * partRows);
-    for (let row = part * partRows; row < last; row += TILE_ROWS) {
-      const span = min(TILE_ROWS, last - row) * step;
-      for (let c = 0; c < channels; c += 4) {
-        const mean = Rows.load(stats, MEAN, c, channels);
-        const gain = Rows.load(stats, GAIN, c, channels);
-        const offset = Rows.load(stats, OFFSET, c, channels);
-        let sum = f32x4.splat(0),
-          moment = sum;
-        for (let at = Lanes.at(0, row * channels + c), end = at + span; at != end; at += step) {
-          const d = f32x4.sub(v128.load(x + at), mean);
-          const g = Lanes.clipGradient(v128.load(dy + at), Lanes.madd(offset, gain, d), lows, highs);
-          sum = f32x4.add(sum, g);
-          moment = Lanes.madd(moment, g, d);
-        }
-        Lanes.addTo(Rows.at(parts, 2 * part, c, channels), sum);
-        Lanes.addTo(Rows.at(parts, 2 * part + 1, c, channels), moment);
-      }
+    const first = Parts.cleared(parts, part, channels);
+    for (let row = part * partRows; row < min(rows, (part + 1) * partRows); row++) {
+      let source = Lanes.at(x, row * channels),
+        slope = Lanes.at(dy, row * channels),
+        own = stats,
+        sums = first;
+      do {
+        const d = Norm.centred(source, own);
+        const y = Lanes.madd(v128.load(own, OFFSET), v128.load(own, GAIN), d);
+        Parts.add(sums, Lanes.clipGradient(v128.load(slope), y, lows, highs), d);
+        source += 16;
+        slope += 16;
+        own += STATS_BYTES;
+        sums += SUMS_BYTES;
+      } while (own != end);
     }
   }
 }
@@ -178,13 +194,16 @@ export function normGradientStats(
   rows: i32,
   channels: i32,
 ): void {
-  for (let c = from * 4; c < to * 4; c += 4) {
-    const inverseStd = Rows.load(stats, INVERSE_STD, c, channels);
-    const sum = Rows.total(parts, count, 0, c, channels);
-    const moment = f32x4.mul(Rows.total(parts, count, 1, c, channels), inverseStd);
-    const factor = f32x4.div(Rows.load(stats, GAIN, c, channels), f32x4.splat(-rows as f32));
-    v128.store(Rows.at(stats, SLOPE, c, channels), f32x4.mul(factor, f32x4.mul(moment, inverseStd)));
-    v128.store(Rows.at(stats, BIAS, c, channels), f32x4.mul(factor, sum));
+  for (let group = from; group < to; group++) {
+    const c = 4 * group;
+    const sums = parts + group * SUMS_BYTES,
+      own = stats + group * STATS_BYTES;
+    const inverseStd = v128.load(own, INVERSE_STD);
+    const sum = Parts.total(sums, count, channels);
+    const moment = f32x4.mul(Parts.total(sums + SECOND, count, channels), inverseStd);
+    const factor = f32x4.div(v128.load(own, GAIN), f32x4.splat(-rows as f32));
+    v128.store(own, f32x4.mul(factor, f32x4.mul(moment, inverseStd)), SLOPE);
+    v128.store(own, f32x4.mul(factor, sum), BIAS);
     Lanes.store(Lanes.at(dScale, c), moment, channels - c);
     Lanes.store(Lanes.at(dOffset, c), sum, channels - c);
   }
@@ -202,22 +221,15 @@ export function normGradientApply(
   low: f32,
   high: f32,
 ): void {
-  const step = channels * 4;
   const lows = f32x4.splat(low),
     highs = f32x4.splat(high);
-  for (let row = from; row < to; row += TILE_ROWS) {
-    const span = min(TILE_ROWS, to - row) * step;
-    for (let c = 0; c < channels; c += 4) {
-      const mean = Rows.load(stats, MEAN, c, channels);
-      const gain = Rows.load(stats, GAIN, c, channels);
-      const offset = Rows.load(stats, OFFSET, c, channels);
-      const slope = Rows.load(stats, SLOPE, c, channels);
-      const bias = Rows.load(stats, BIAS, c, channels);
-      for (let at = Lanes.at(0, row * channels + c), end = at + span; at != end; at += step) {
-        const d = f32x4.sub(v128.load(x + at), mean);
-        const g = Lanes.clipGradient(v128.load(dy + at), Lanes.madd(offset, gain, d), lows, highs);
-        Lanes.store(dx + at, Lanes.madd(Lanes.madd(bias, slope, d), gain, g), channels - c);
-      }
-    }
+  const end = stats + (channels >> 2) * STATS_BYTES;
+  for (let row = from; row < to; row++) {
+    let source = Lanes.at(x, row * channels),
+      slope = Lanes.at(dy, row * channels),
+      out = Lanes.at(dx, row * channels);
+    for (let own = stats; own != end; own += STATS_BYTES, source += 16, slope += 16, out += 16)
+      v128.store(out, Norm.gradient(source, slope, own, lows, highs));
+    if (channels & 3) Lanes.store(out, Norm.gradient(source, slope, end, lows, highs), channels & 3);
   }
 }

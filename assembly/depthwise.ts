@@ -1,50 +1,72 @@
-// Depthwise convolution. It is bound by loads, so each filter value that is loaded serves 4 images, and taps
+// Depthwise convolution. It is bound by loads, so each filter value that is loaded serves 3 images, and taps
 // that fall on the padding are never visited: on small maps they are most of a large kernel.
+//
+// The taps of a pixel are walked in one loop, since a loop over 3 columns would cost more than their arithmetic. A
+// table gives the byte offsets of each in the source and in the filter. There is one for each number of columns.
 import { Lanes } from './lanes';
 import { Window } from './window';
 
-/** The filter's gradient reads the data once for each tap, so a large map goes in bands that stay in the cache. */
-const BAND_VALUES = 16384;
+const IMAGES = 3;
+const TAP_BYTES = 8;
 
-/**
- * One pixel of up to 4 images: the sum over `rows` x `columns` taps of source · filter.
- * All steps are in bytes; a negative one wraps around.
- */
-function gather(
-  source: usize,
+class Taps {
+  @inline static first(tables: usize, g: Window, columns: i32): usize {
+    return tables + ((columns * (columns - 1)) >> 1) * g.kernelHeight * TAP_BYTES;
+  }
+}
+
+/** Steps are in bytes; a negative one wraps around. Items: numbers of columns, less 1. */
+export function tapTables(
+  from: i32,
+  to: i32,
+  g: Window,
+  tables: usize,
   sourceRow: i32,
-  sourceImage: i32,
-  filter: usize,
   filterRow: i32,
   filterColumn: i32,
+): void {
+  for (let columns = from + 1; columns <= to; columns++) {
+    let tap = Taps.first(tables, g, columns);
+    for (let row = 0; row < g.kernelHeight; row++) {
+      for (let column = 0; column < columns; column++, tap += TAP_BYTES) {
+        store<i32>(tap, row * sourceRow + column * g.channels * 4);
+        store<i32>(tap, row * filterRow + column * filterColumn, 4);
+      }
+    }
+  }
+}
+
+/** One pixel of up to 3 images: the sum over `count` taps of source · filter. Images past the end repeat the last. */
+function gather(
+  source: usize,
+  sourceImage: i32,
+  filter: usize,
   out: usize,
   outImage: i32,
-  rows: i32,
-  columns: i32,
+  taps: usize,
+  count: i32,
   channels: i32,
   images: i32,
 ): void {
-  const pixel = channels * 4;
-  // Images past the end repeat the last one.
   const n1 = min(1, images - 1),
-    n2 = min(2, images - 1),
-    n3 = min(3, images - 1);
+    n2 = min(2, images - 1);
   const s1 = n1 * sourceImage,
     s2 = n2 * sourceImage,
-    s3 = n3 * sourceImage;
-  for (let c = 0; c < channels; c += 8, source += 32, filter += 32, out += 32) {
+    o1 = n1 * outImage,
+    o2 = n2 * outImage;
+  const end = taps + count * TAP_BYTES;
+  for (let left = channels; left > 0; left -= 8, source += 32, filter += 32, out += 32) {
     let c00 = f32x4.splat(0),
       c01 = c00,
       c10 = c00,
       c11 = c00,
       c20 = c00,
-      c21 = c00,
-      c30 = c00,
-      c31 = c00;
-    for (let row = 0; row < rows; row++) {
-      let x = source + row * sourceRow;
-      let w = filter + row * filterRow;
-      for (const end = x + columns * pixel; x != end; x += pixel, w += filterColumn) {
+      c21 = c00;
+    if (count > 0) {
+      let tap = taps;
+      do {
+        const x = source + load<i32>(tap);
+        const w = filter + load<i32>(tap, 4);
         const w0 = v128.load(w);
         const w1 = v128.load(w, 16);
         c00 = Lanes.madd(c00, v128.load(x), w0);
@@ -53,45 +75,142 @@ function gather(
         c11 = Lanes.madd(c11, v128.load(x + s1, 16), w1);
         c20 = Lanes.madd(c20, v128.load(x + s2), w0);
         c21 = Lanes.madd(c21, v128.load(x + s2, 16), w1);
-        c30 = Lanes.madd(c30, v128.load(x + s3), w0);
-        c31 = Lanes.madd(c31, v128.load(x + s3, 16), w1);
-      }
+        tap += TAP_BYTES;
+      } while (tap != end);
     }
-    Lanes.storePair(out, c00, c01, channels - c);
-    Lanes.storePair(out + n1 * outImage, c10, c11, channels - c);
-    Lanes.storePair(out + n2 * outImage, c20, c21, channels - c);
-    Lanes.storePair(out + n3 * outImage, c30, c31, channels - c);
+    if (left >= 8) {
+      Lanes.storePair(out, c00, c01, 8);
+      Lanes.storePair(out + o1, c10, c11, 8);
+      Lanes.storePair(out + o2, c20, c21, 8);
+    } else {
+      Lanes.storePair(out, c00, c01, left);
+      Lanes.storePair(out + o1, c10, c11, left);
+      Lanes.storePair(out + o2, c20, c21, left);
+    }
   }
 }
 
-/** Items: output rows of groups of 4 images. */
-export function depthwise(from: i32, to: i32, g: Window, x: usize, filter: usize, y: usize): void {
-  const pixel = g.channels * 4;
-  for (let item = from; item < to; item++) {
-    const image = (item / g.outHeight) * 4;
-    const oy = item % g.outHeight;
+/** The reverse: adds source · dy of one pixel to each tap of `sums`. Images past the end count as 0. */
+function scatter(
+  source: usize,
+  sourceImage: i32,
+  sums: usize,
+  dy: usize,
+  dyImage: i32,
+  taps: usize,
+  count: i32,
+  channels: i32,
+  images: i32,
+): void {
+  if (count == 0) return;
+  const n1 = min(1, images - 1),
+    n2 = min(2, images - 1);
+  const s1 = n1 * sourceImage,
+    s2 = n2 * sourceImage,
+    o1 = n1 * dyImage,
+    o2 = n2 * dyImage;
+  const end = taps + count * TAP_BYTES;
+  for (let left = channels; left > 0; left -= 8, source += 32, sums += 32, dy += 32) {
+    const d00 = v128.load(dy),
+      d01 = v128.load(dy, 16);
+    let d10 = v128.load(dy + o1),
+      d11 = v128.load(dy + o1, 16),
+      d20 = v128.load(dy + o2),
+      d21 = v128.load(dy + o2, 16);
+    if (images < 3) d20 = d21 = f32x4.splat(0);
+    if (images < 2) d10 = d11 = f32x4.splat(0);
+    let tap = taps;
+    do {
+      const x = source + load<i32>(tap);
+      const w = sums + load<i32>(tap, 4);
+      let w0 = Lanes.madd(v128.load(w), v128.load(x), d00);
+      w0 = Lanes.madd(w0, v128.load(x + s1), d10);
+      v128.store(w, Lanes.madd(w0, v128.load(x + s2), d20));
+      let w1 = Lanes.madd(v128.load(w, 16), v128.load(x, 16), d01);
+      w1 = Lanes.madd(w1, v128.load(x + s1, 16), d11);
+      v128.store(w, Lanes.madd(w1, v128.load(x + s2, 16), d21), 16);
+      tap += TAP_BYTES;
+    } while (tap != end);
+  }
+}
+
+class Row {
+  /** One output row of 3 images. The taps of `filter` are `tapBytes` apart. With `isReverse`, it is the one written. */
+  @inline static walk(
+    g: Window,
+    tables: usize,
+    image: i32,
+    oy: i32,
+    x: usize,
+    filter: usize,
+    tapBytes: i32,
+    y: usize,
+    isReverse: bool,
+  ): void {
+    const pixel = g.channels * 4;
+    const xImage = g.height * g.width * pixel,
+      yImage = g.outHeight * g.outWidth * pixel;
     const top = g.top(oy);
     const ky = max(0, -top);
-    const rows = min(g.kernelHeight, g.height - top) - ky;
-    for (let ox = 0; ox < g.outWidth; ox++) {
+    const rows = max(0, min(g.kernelHeight, g.height - top) - ky);
+    let out = y + g.pixel(image, oy, 0) * pixel;
+    for (let ox = 0; ox < g.outWidth; ox++, out += pixel) {
       const left = g.left(ox);
       const kx = max(0, -left);
       const columns = max(0, min(g.kernelWidth, g.width - left) - kx);
-      gather(
-        Lanes.at(x, g.input(image, top + ky, left + kx)),
-        g.width * pixel,
-        g.height * g.width * pixel,
-        filter + (ky * g.kernelWidth + kx) * pixel,
-        g.kernelWidth * pixel,
-        pixel,
-        y + g.pixel(image, oy, ox) * pixel,
-        g.outHeight * g.outWidth * pixel,
-        rows,
-        columns,
-        g.channels,
-        g.batch - image,
-      );
+      const source = Lanes.at(x, g.input(image, top + ky, left + kx));
+      const first = filter + (ky * g.kernelWidth + kx) * tapBytes;
+      const taps = Taps.first(tables, g, columns);
+      if (isReverse)
+        scatter(source, xImage, first, out, yImage, taps, rows * columns, g.channels, g.batch - image);
+      else gather(source, xImage, first, out, yImage, taps, rows * columns, g.channels, g.batch - image);
     }
+  }
+}
+
+/** Items: output rows of groups of 3 images. */
+export function depthwise(
+  from: i32,
+  to: i32,
+  g: Window,
+  tables: usize,
+  x: usize,
+  filter: usize,
+  y: usize,
+): void {
+  for (let item = from; item < to; item++)
+    Row.walk(
+      g,
+      tables,
+      (item / g.outHeight) * IMAGES,
+      item % g.outHeight,
+      x,
+      filter,
+      g.channels * 4,
+      y,
+      false,
+    );
+}
+
+/** Partial filter gradients for `sumParts`, with rows of `padded` values. Items: parts, of `partRows` of the above. */
+export function depthwiseFilterGradient(
+  from: i32,
+  to: i32,
+  g: Window,
+  tables: usize,
+  x: usize,
+  dy: usize,
+  parts: usize,
+  partRows: i32,
+  padded: i32,
+): void {
+  const partSize = g.kernelHeight * g.kernelWidth * padded;
+  const rows = ((g.batch + IMAGES - 1) / IMAGES) * g.outHeight;
+  for (let part = from; part < to; part++) {
+    const sums = Lanes.at(parts, part * partSize);
+    memory.fill(sums, 0, partSize * 4);
+    for (let row = part * partRows; row < min(rows, (part + 1) * partRows); row++)
+      Row.walk(g, tables, (row / g.outHeight) * IMAGES, row % g.outHeight, x, sums, padded * 4, dy, true);
   }
 }
 
@@ -100,131 +219,37 @@ function firstReaching(position: i32, kernel: i32, stride: i32): i32 {
   return max(0, position - kernel + stride) / stride;
 }
 
-/** Walks the outputs that each input pixel fed, and the filter backwards. Items: input rows of 4 images. */
+/** Walks the outputs that each input pixel fed, and the filter backwards. Items: input rows of 3 images. */
 export function depthwiseInputGradient(
   from: i32,
   to: i32,
   g: Window,
+  tables: usize,
   dy: usize,
   filter: usize,
   dx: usize,
 ): void {
   const pixel = g.channels * 4;
   for (let item = from; item < to; item++) {
-    const image = (item / g.height) * 4;
+    const image = (item / g.height) * IMAGES;
     const iy = item % g.height;
     const oy = firstReaching(iy + g.padTop, g.kernelHeight, g.strideY);
-    const rows = min(g.outHeight, (iy + g.padTop) / g.strideY + 1) - oy;
+    const rows = max(0, min(g.outHeight, (iy + g.padTop) / g.strideY + 1) - oy);
     for (let ix = 0; ix < g.width; ix++) {
       const ox = firstReaching(ix + g.padLeft, g.kernelWidth, g.strideX);
       const columns = max(0, min(g.outWidth, (ix + g.padLeft) / g.strideX + 1) - ox);
       const tap = (iy - g.top(oy)) * g.kernelWidth + ix - g.left(ox);
       gather(
         dy + g.pixel(image, oy, ox) * pixel,
-        g.outWidth * pixel,
         g.outHeight * g.outWidth * pixel,
         filter + tap * pixel,
-        -g.strideY * g.kernelWidth * pixel,
-        -g.strideX * pixel,
         Lanes.at(dx, g.input(image, iy, ix)),
         g.height * g.width * pixel,
-        rows,
-        columns,
+        Taps.first(tables, g, columns),
+        rows * columns,
         g.channels,
         g.batch - image,
       );
-    }
-  }
-}
-
-/** Adds the sum of x · dy over `rows` x `columns` pixels to one tap, 24 channels at a time. */
-function correlate(
-  x: usize,
-  xRow: i32,
-  xColumn: i32,
-  dy: usize,
-  dyRow: i32,
-  out: usize,
-  rows: i32,
-  columns: i32,
-  channels: i32,
-): void {
-  const pixel = channels * 4;
-  for (let c = 0; c < channels; c += 24, x += 96, dy += 96, out += 96) {
-    let c0 = f32x4.splat(0),
-      c1 = c0,
-      c2 = c0,
-      c3 = c0,
-      c4 = c0,
-      c5 = c0;
-    for (let row = 0; row < rows; row++) {
-      let px = x + row * xRow;
-      let pd = dy + row * dyRow;
-      for (const end = pd + columns * pixel; pd != end; px += xColumn, pd += pixel) {
-        c0 = Lanes.madd(c0, v128.load(px), v128.load(pd));
-        c1 = Lanes.madd(c1, v128.load(px, 16), v128.load(pd, 16));
-        c2 = Lanes.madd(c2, v128.load(px, 32), v128.load(pd, 32));
-        c3 = Lanes.madd(c3, v128.load(px, 48), v128.load(pd, 48));
-        c4 = Lanes.madd(c4, v128.load(px, 64), v128.load(pd, 64));
-        c5 = Lanes.madd(c5, v128.load(px, 80), v128.load(pd, 80));
-      }
-    }
-    Lanes.addTo(out, c0);
-    Lanes.addTo(out + 16, c1);
-    Lanes.addTo(out + 32, c2);
-    Lanes.addTo(out + 48, c3);
-    Lanes.addTo(out + 64, c4);
-    Lanes.addTo(out + 80, c5);
-  }
-}
-
-/** The first output position at which tap `tap` has left the padding. */
-function firstInside(tap: i32, pad: i32, stride: i32): i32 {
-  return (max(0, pad - tap) + stride - 1) / stride;
-}
-
-/** Partial filter gradients for `sumParts`, with rows of `padded` values. Items: parts of `partImages` images. */
-export function depthwiseFilterGradient(
-  from: i32,
-  to: i32,
-  g: Window,
-  x: usize,
-  dy: usize,
-  parts: usize,
-  partImages: i32,
-  padded: i32,
-): void {
-  const pixel = g.channels * 4;
-  const partSize = g.kernelHeight * g.kernelWidth * padded;
-  const bandRows = max(1, BAND_VALUES / (g.outWidth * g.channels));
-  const bands = (g.outHeight + bandRows - 1) / bandRows;
-  for (let part = from; part < to; part++) {
-    const out = Lanes.at(parts, part * partSize);
-    memory.fill(out, 0, partSize * 4);
-    for (let image = part * partImages; image < min(g.batch, (part + 1) * partImages); image++) {
-      for (let step = 0; step < bands * g.kernelHeight; step++) {
-        const ky = step % g.kernelHeight;
-        const first = (step / g.kernelHeight) * bandRows;
-        const last = min(g.outHeight, first + bandRows);
-        const oy = max(first, firstInside(ky, g.padTop, g.strideY));
-        const rows = min(last, firstInside(ky, g.padTop + g.height, g.strideY)) - oy;
-        for (let kx = 0; kx < g.kernelWidth; kx++) {
-          const ox = firstInside(kx, g.padLeft, g.strideX);
-          const columns = min(g.outWidth, firstInside(kx, g.padLeft + g.width, g.strideX)) - ox;
-          if (rows <= 0 || columns <= 0) continue;
-          correlate(
-            Lanes.at(x, g.input(image, g.top(oy) + ky, g.left(ox) + kx)),
-            g.strideY * g.width * pixel,
-            g.strideX * pixel,
-            dy + g.pixel(image, oy, ox) * pixel,
-            g.outWidth * pixel,
-            Lanes.at(out, (ky * g.kernelWidth + kx) * padded),
-            rows,
-            columns,
-            g.channels,
-          );
-        }
-      }
     }
   }
 }

@@ -27,8 +27,9 @@ export class Lanes {
     v128.store(at, f32x4.add(v128.load(at), value));
   }
 
-  /** sum + a · b */
+  /** sum + a · b, in one instruction where the build has relaxed SIMD. */
   @inline static madd(sum: v128, a: v128, b: v128): v128 {
+    if (ASC_FEATURE_RELAXED_SIMD) return f32x4.relaxed_madd(a, b, sum);
     return f32x4.add(sum, f32x4.mul(a, b));
   }
 

@@ -1,5 +1,4 @@
-// Matrix products on a 4x8 register tile: 8 accumulators, 2 values of B and a broadcast of A fit the 16
-// vector registers of x64 without spilling.
+// Matrix products on a 4x8 register tile: 8 sums, 2 values of B and 4 broadcasts of A.
 //
 // For a convolution, A `isPatched`: each row is the patch under one output pixel, read in place from the padded
 // images. Row i begins at element `starts[i]`, and consists of runs of `run` values, `runStep` apart. The flag is a
@@ -36,6 +35,10 @@ export class Tiles {
         r1 = Tiles.row(a, starts, i1, k, isPatched),
         r2 = Tiles.row(a, starts, i2, k, isPatched),
         r3 = Tiles.row(a, starts, i3, k, isPatched);
+      const o0 = Lanes.at(c, i0 * n),
+        o1 = Lanes.at(c, i1 * n),
+        o2 = Lanes.at(c, i2 * n),
+        o3 = Lanes.at(c, i3 * n);
       let b = packed;
       for (let j = 0; j < n; j += 8) {
         let a0 = r0,
@@ -80,10 +83,17 @@ export class Tiles {
           a2 = Lanes.at(a2, runStep - run);
           a3 = Lanes.at(a3, runStep - run);
         }
-        Lanes.storePair(Lanes.at(c, i0 * n + j), c00, c01, n - j);
-        Lanes.storePair(Lanes.at(c, i1 * n + j), c10, c11, n - j);
-        Lanes.storePair(Lanes.at(c, i2 * n + j), c20, c21, n - j);
-        Lanes.storePair(Lanes.at(c, i3 * n + j), c30, c31, n - j);
+        if (n - j >= 8) {
+          Lanes.storePair(Lanes.at(o0, j), c00, c01, 8);
+          Lanes.storePair(Lanes.at(o1, j), c10, c11, 8);
+          Lanes.storePair(Lanes.at(o2, j), c20, c21, 8);
+          Lanes.storePair(Lanes.at(o3, j), c30, c31, 8);
+        } else {
+          Lanes.storePair(Lanes.at(o0, j), c00, c01, n - j);
+          Lanes.storePair(Lanes.at(o1, j), c10, c11, n - j);
+          Lanes.storePair(Lanes.at(o2, j), c20, c21, n - j);
+          Lanes.storePair(Lanes.at(o3, j), c30, c31, n - j);
+        }
       }
     }
   }

@@ -1,4 +1,4 @@
-/** A window sliding over NHWC images, read from the 12 integers that `withWindow` stores. */
+/** A window sliding over NHWC images, in memory that `storeWindow` has filled. */
 @unmanaged
 export class Window {
   batch: i32;
@@ -36,4 +36,36 @@ export class Window {
   @inline contains(y: i32, x: i32): bool {
     return y >= 0 && y < this.height && x >= 0 && x < this.width;
   }
+}
+
+/** A kernel, so that it takes its turn among those that use the same memory. It has one item. */
+export function storeWindow(
+  _from: i32,
+  _to: i32,
+  g: Window,
+  batch: i32,
+  height: i32,
+  width: i32,
+  channels: i32,
+  outHeight: i32,
+  outWidth: i32,
+  kernelHeight: i32,
+  kernelWidth: i32,
+  strideY: i32,
+  strideX: i32,
+  padTop: i32,
+  padLeft: i32,
+): void {
+  g.batch = batch;
+  g.height = height;
+  g.width = width;
+  g.channels = channels;
+  g.outHeight = outHeight;
+  g.outWidth = outWidth;
+  g.kernelHeight = kernelHeight;
+  g.kernelWidth = kernelWidth;
+  g.strideY = strideY;
+  g.strideX = strideX;
+  g.padTop = padTop;
+  g.padLeft = padLeft;
 }

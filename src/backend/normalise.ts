@@ -2,7 +2,7 @@
 import * as tf from '@tensorflow/tfjs';
 import { range } from '../support/numbers.js';
 import { activeBuiltin } from './builtin/backend.js';
-import { normBackward, normForward } from './kernels/batch-norm.js';
+import { momentsOf, normBackward, normForward } from './kernels/batch-norm.js';
 import { runClip, type Bounds } from './kernels/elementwise.js';
 
 export type { Bounds };
@@ -66,13 +66,7 @@ export function batchNormTraining(
   return tf.customGrad((_x, _scale, _offset, save) => {
     const [value, stats] = normForward(backend, [x, scale, offset], epsilon, bounds).map(tensorOf);
     (save as tf.GradSaveFunc)([x, stats]);
-    if (observe) {
-      const values = stats.dataSync<'float32'>();
-      observe({
-        mean: values.slice(0, scale.size),
-        variance: values.slice(stats.shape[1]).slice(0, scale.size),
-      });
-    }
+    observe?.(momentsOf(stats.dataSync<'float32'>(), scale.size));
     return {
       value,
       gradFunc: (dy, saved) => normBackward(backend, [saved[0], dy, saved[1]], bounds).map(tensorOf),

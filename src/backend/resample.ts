@@ -13,6 +13,7 @@ function run(backend: BuiltinBackend, x: tf.Tensor, axis: number, taps: Taps): t
   const [outer, inner] = [x.shape.slice(0, axis), x.shape.slice(axis + 1)].map(product);
   backend.withScratch(starts.length + 2 * all.length, (table) => {
     const [indices, weights] = [0, all.length].map((before) => table + 4 * (starts.length + before));
+    backend.pool.finish();
     backend.heap.ints(table, starts.length + all.length).set([...starts, ...all.map(([index]) => index)]);
     backend.heap.floats(weights, all.length).set(all.map(([, weight]) => weight));
     const args = [backend.addressOf(x), address, x.shape[axis], taps.length, inner, table, indices, weights];

@@ -30,16 +30,12 @@ function rowsOf(output: tf.Tensor): tf.Tensor {
   return output.rank === 2 ? output : tf.reshape(output, [output.shape[0], -1]);
 }
 
-function crossEntropy(logits: tf.Tensor, labels: Int32Array): tf.Scalar {
-  const classes = logits.shape[1]!;
-  const picks = new Float32Array(logits.size);
-  labels.forEach((label, row) => (picks[row * classes + label] = -1 / labels.length));
-  return tf.sum(tf.mul(tf.logSoftmax(logits), tf.tensor(picks, logits.shape)));
-}
-
-/** One pass over plain arrays, since a map has too many positions for the slow kernels behind `logSoftmax`. */
-function crossEntropyByPosition(maps: tf.Tensor, labels: Float32Array): tf.Scalar {
-  const logits = maps.dataSync<'float32'>();
+/**
+ * The mean over the examples, or over each position of their maps. One pass over plain arrays, since the kernels behind
+ * `logSoftmax` are slow.
+ */
+function crossEntropy(scores: tf.Tensor, labels: Int32Array | Float32Array): tf.Scalar {
+  const logits = scores.dataSync<'float32'>();
   const classes = logits.length / labels.length;
   const slopes = new Float32Array(logits.length);
   let total = 0;
@@ -54,8 +50,8 @@ function crossEntropyByPosition(maps: tf.Tensor, labels: Float32Array): tf.Scala
   });
   return tf.customGrad<tf.Scalar>(() => ({
     value: tf.scalar(total / labels.length),
-    gradFunc: (dy: tf.Tensor) => tf.mul(tf.tensor(slopes, maps.shape), dy),
-  }))(maps);
+    gradFunc: (dy: tf.Tensor) => tf.mul(tf.tensor(slopes, scores.shape), dy),
+  }))(scores);
 }
 
 /** T² · KL(teacher ‖ student), whose gradient has the size of a cross-entropy's at any temperature T. */
@@ -118,7 +114,7 @@ export function taskLoss(task: Task, outputs: tf.Tensor[], batch: Batch, taught?
   const { form, labels, standard } = task;
   if (labels !== 'learned') return lossOf(outputs, undefined, taught);
   if (!hasTargets(form)) return lossOf(outputs, batch.labels, taught);
-  if (!form.values) return crossEntropyByPosition(outputs[0], batch.targets!);
+  if (!form.values) return crossEntropy(outputs[0], batch.targets!);
   return tf.mul(valueError(outputs[0], standardised(batch.targets!, standard?.outputs)), VALUE_WEIGHT);
 }
 

@@ -1,5 +1,6 @@
 /** Trains a space of extents. Each pass runs only the network that the masks let through. */
 import * as tf from '@tensorflow/tfjs';
+import { gradientsOf } from '../backend/gradients.js';
 import type { Batch } from '../data/batches.js';
 import { countsOf, maskOf, type Counts, type Sizes } from '../graph/extents.js';
 import type { Model } from '../graph/ir.js';
@@ -17,7 +18,7 @@ import { SampledScalings, type Scalings } from './sampled-scalings.js';
 import type { OptimizerSettings } from './settings.js';
 import { inputOf, type Task } from './task.js';
 import { tensorOf } from './teacher.js';
-import { tidyWithTape, Trainer, type Learned } from './trainer.js';
+import { Trainer, type Learned } from './trainer.js';
 
 export class SizedTrainer extends Trainer {
   private current!: { key: string; member: Member; masks: Map<string, ReturnType<typeof maskOf>> };
@@ -88,17 +89,13 @@ export class SizedTrainer extends Trainer {
   /** The loss, and its derivative by each size that took part. With a `rate`, the weights take a step. */
   descend(batch: Batch, rate?: number): { loss: number; bySize: Sizes } {
     const bySize: Sizes = {};
-    const loss = tidyWithTape(() => {
+    const loss = tf.tidy(() => {
       const masks = this.maskTensors();
       const names = rate === undefined ? [] : [...this.trainable];
-      const { value, grads } = tf
-        .engine()
-        .gradients(
-          () => taskLoss(this.task, this.run(batch, masks, this.sampled), batch),
-          [...names.map((name) => this.variables.get(name)!), ...masks.values()],
-          undefined,
-          true,
-        );
+      const { value, grads } = gradientsOf(
+        () => taskLoss(this.task, this.run(batch, masks, this.sampled), batch),
+        [...names.map((name) => this.variables.get(name)!), ...masks.values()],
+      );
       [...this.current.masks].forEach(([name, { slopes }], index) => {
         const gradient = grads[names.length + index]?.dataSync();
         if (gradient) bySize[name] = sum(slopes.map((slope, unit) => slope * gradient[unit]));

@@ -1,5 +1,6 @@
 /** The supernets of several tasks and rounds, which can be differentiated at other weights than those that they hold. */
 import * as tf from '@tensorflow/tfjs';
+import { gradientsOf } from '../backend/gradients.js';
 import type { Batch } from '../data/batches.js';
 import { range } from '../support/numbers.js';
 import { forward } from './forward.js';
@@ -7,7 +8,7 @@ import type { Routing, Values } from './mixing.js';
 import { encoderWeights, ofStage, type StagePlan } from './stage-plan.js';
 import { CLASSIFICATION, inputOf } from './task.js';
 import { tensorOf } from './teacher.js';
-import { tidyWithTape, Trainer, type Learned, type Route } from './trainer.js';
+import { Trainer, type Learned, type Route } from './trainer.js';
 
 type Settings = ConstructorParameters<typeof Trainer>[2];
 
@@ -93,7 +94,7 @@ export class Stage extends Trainer {
     lossOf: (weights: Values, routing: Routing) => () => tf.Scalar,
   ): StageSlopes {
     const result: StageSlopes = { loss: NaN, weights: new Map(), architecture: [] };
-    tidyWithTape(() => {
+    tf.tidy(() => {
       const [weights, wanted] = [this.weightsAt(at), new Set(by)];
       const own = [...this.plan.keys].filter(([, key]) => wanted.has(key));
       const gates = options.map((asked) => ({ options: asked, tensor: tf.zeros([asked.length]) }));
@@ -102,10 +103,7 @@ export class Stage extends Trainer {
         gates: Object.fromEntries(gates.map((gate, decision) => [this.graph.decisions[decision].name, gate])),
       });
       const tensors = [...own.map(([name]) => weights.get(name)!), ...gates.map(({ tensor }) => tensor)];
-      const { value, grads } =
-        tensors.length > 0
-          ? tf.engine().gradients(loss, tensors, undefined, true)
-          : { value: loss(), grads: [] };
+      const { value, grads } = tensors.length > 0 ? gradientsOf(loss, tensors) : { value: loss(), grads: [] };
       result.loss = value.dataSync()[0];
       own.forEach(
         ([, key], index) => grads[index] && result.weights.set(key, grads[index].dataSync<'float32'>()),

@@ -1,4 +1,5 @@
 import * as tf from '@tensorflow/tfjs';
+import { gradientsOf } from '../backend/gradients.js';
 import type { Moments } from '../backend/normalise.js';
 import type { Batch } from '../data/batches.js';
 import { allOps, liveOps, type Assignment, type Graph, type OpNode, type Weights } from '../graph/ir.js';
@@ -48,17 +49,6 @@ export interface Gradients {
   byOption: number[][];
   byMask: LayerMasks;
   byGain: LayerMasks;
-}
-
-/** `tf.tidy` for work that takes gradients. After an error, tfjs would keep what its tape saved for ever. */
-export function tidyWithTape<T extends tf.TensorContainer>(work: () => T): T {
-  try {
-    return tf.tidy(work);
-  } catch (error) {
-    const { state } = tf.engine();
-    for (const { saved } of state.activeTape?.splice(0) ?? []) tf.dispose(saved);
-    throw error;
-  }
 }
 
 /** A network, with or without choices, whose weights live on the current tfjs backend until `dispose`. */
@@ -149,7 +139,7 @@ export class Trainer {
   differentiate(batch: Batch, route: Route, { rate, options = [], factors }: Wanted): Gradients {
     const live = this.liveWeights(route);
     const result: Gradients = { loss: NaN, byOption: [], byMask: new Map(), byGain: new Map() };
-    tidyWithTape(() => {
+    tf.tidy(() => {
       // Closed paths run in the backward pass, under their masks too.
       const weights = this.scaled(route, options.length > 0 ? undefined : live);
       const names = [...live].filter((name) => rate !== undefined || (factors && weights.isScaled(name)));
@@ -164,8 +154,7 @@ export class Trainer {
         ...names.map((name) => weights.values.get(name)!),
         ...gates.map(({ tensor }) => tensor),
       ];
-      const { value, grads } = tf.engine().gradients(() => objective().loss, tensors, undefined, true);
-      result.loss = value.dataSync()[0];
+      const { value, grads } = gradientsOf(() => objective().loss, tensors);
       result.byOption = options.map((asked) => asked.map(() => 0));
       gates.forEach(({ decision }, index) => {
         const gradient = grads[names.length + index];
@@ -179,6 +168,8 @@ export class Trainer {
         if (byGain) result.byGain.set(name, byGain);
         if (rate !== undefined) this.update(name, weights.scaled(name, gradient), rate);
       });
+      // Last, since reading it waits for all kernels before it.
+      result.loss = value.dataSync()[0];
     });
     return result;
   }
@@ -192,16 +183,14 @@ export class Trainer {
   /** The gradients by `masks` of the outputs along a random direction, in a graph without choices. */
   probe(batch: Batch, masks: LayerMasks, random: Random): LayerMasks {
     const gradients: LayerMasks = new Map();
-    tidyWithTape(() => {
+    tf.tidy(() => {
       const weights = this.scaled({ masks });
       const names = [...masks.keys()];
       const input = tensorOf(inputOf(this.graph, this.task, batch));
       const { statistics } = this.task;
-      const { grads } = tf.engine().gradients(
+      const { grads } = gradientsOf(
         () => randomProjection(forward(this.toLogits, weights.values, [input], { statistics }), random),
         names.map((name) => weights.values.get(name)!),
-        undefined,
-        true,
       );
       names.forEach((name, index) => {
         if (grads[index]) gradients.set(name, weights.byMask(name, grads[index])!);

@@ -1,6 +1,7 @@
 import * as tf from '@tensorflow/tfjs';
 import { MathBackendCPU } from '@tensorflow/tfjs-backend-cpu';
 import { product } from '../../support/numbers.js';
+import { compileKernels, type Build } from './compile.js';
 import { Heap } from './heap.js';
 import { Pool } from './pool.js';
 
@@ -14,6 +15,8 @@ export interface BuiltinOptions {
   threads: number;
   /** The work in one task. Tests lower it so that small tensors are split across threads too. */
   taskCost?: number;
+  /** By default, the faster one that the engine takes. */
+  build?: Build;
 }
 
 export interface Output {
@@ -30,11 +33,11 @@ export class BuiltinBackend extends MathBackendCPU {
   readonly pool: Pool;
   private readonly addresses = new Map<DataId, number>();
 
-  constructor({ threads, taskCost }: BuiltinOptions) {
+  constructor({ threads, taskCost, build }: BuiltinOptions) {
     super();
     // Silences the base class's advice to install another backend.
     Object.assign(this, { firstUse: false });
-    this.pool = new Pool(this.heap.memory, threads, taskCost);
+    this.pool = new Pool(compileKernels(build), this.heap.memory, threads, taskCost);
   }
 
   /** The address of a float32 tensor, which moves into the heap when a SIMD kernel first needs it. */
@@ -44,6 +47,8 @@ export class BuiltinBackend extends MathBackendCPU {
       const entry = this.data.get(dataId);
       const values = entry.values as Float32Array;
       address = this.allocate(values.length);
+      // A kernel that has yet to run may still use this memory.
+      this.pool.finish();
       entry.values = this.heap.floats(address, values.length);
       entry.values.set(values);
       this.addresses.set(dataId, address);
@@ -76,6 +81,7 @@ export class BuiltinBackend extends MathBackendCPU {
   }
 
   override readSync(dataId: DataId): Values {
+    this.pool.finish();
     return detached(super.readSync(dataId));
   }
 

@@ -1,27 +1,43 @@
 import { once } from 'node:events';
-import { readFileSync } from 'node:fs';
 import { Worker } from 'node:worker_threads';
 import { packagePath } from '../../support/files.js';
 import { range } from '../../support/numbers.js';
-import { Board, BUSY, createShared, FAILED, GENERATION, OPEN, type KernelName, type Shared } from './job.js';
+import {
+  Board,
+  BUSY,
+  createShared,
+  FAILED,
+  FINISHED,
+  GENERATION,
+  KERNELS,
+  MOST_JOBS,
+  OPEN,
+  POSTED,
+  type KernelName,
+  type Shared,
+} from './job.js';
 
 /** Work a task, in multiply-adds or their like: about 20 µs, which dwarfs the cost of claiming it. */
 const TASK_COST = 400_000;
 
-/** Runs kernels on the calling thread and `threads - 1` workers, synchronously as tfjs requires. */
+/**
+ * Runs kernels in order, on `threads - 1` workers and the calling thread. The workers begin while the caller goes on
+ * with tfjs's own bookkeeping, and it joins them in `finish`, which it must call before it touches their memory.
+ */
 export class Pool {
   private readonly shared: Shared;
   private readonly board: Board;
   private readonly workers: Worker[];
 
   constructor(
+    module: WebAssembly.Module,
     memory: WebAssembly.Memory,
     threads: number,
     private readonly taskCost = TASK_COST,
   ) {
-    const module = new WebAssembly.Module(readFileSync(packagePath('dist/backend/kernels.wasm')));
     this.shared = createShared(module, memory, threads);
     this.board = new Board(this.shared, 0);
+    Atomics.store(this.shared.signals, OPEN, 1);
     this.workers = range(threads - 1).map((index) => {
       const workerData = { shared: this.shared, thread: index + 1 };
       return new Worker(packagePath('dist/backend/builtin/worker.js'), { workerData, execArgv: [] });
@@ -34,23 +50,38 @@ export class Pool {
     for (const worker of this.workers) worker.unref();
   }
 
-  /** Runs a kernel over `items` items of about `itemCost` each. */
+  /** Posts a kernel over `items` items of about `itemCost` each. */
   run(name: KernelName, items: number, itemCost: number, args: number[]): void {
-    const taskItems = Math.ceil(this.taskCost / itemCost);
-    if (this.workers.length === 0 || items <= taskItems) return this.board.kernels[name](0, items, ...args);
+    if (items === 0) return;
     const { signals } = this.shared;
-    this.board.post(name, items, taskItems, args);
-    Atomics.store(signals, OPEN, 1);
+    if (signals[POSTED] === MOST_JOBS) this.clear();
+    const isAlone = this.workers.length === 0;
+    this.board.post(
+      name,
+      items,
+      isAlone ? items : Math.min(items, Math.ceil(this.taskCost / itemCost)),
+      args,
+    );
+    if (isAlone) return;
     Atomics.add(signals, GENERATION, 1);
     Atomics.notify(signals, GENERATION);
-    try {
-      this.board.drain();
-    } finally {
-      Atomics.store(signals, OPEN, 0);
-      while (Atomics.load(signals, BUSY) > 0);
-    }
-    if (Atomics.exchange(signals, FAILED, 0) === 1)
-      throw new Error(`The kernel ${name} failed on a worker thread.`);
+  }
+
+  /** Returns once every kernel that was posted has run. */
+  finish(): void {
+    this.board.work();
+    const failed = Atomics.exchange(this.shared.signals, FAILED, 0);
+    if (failed) throw new Error(`The kernel ${KERNELS[failed - 1]} failed.`);
+  }
+
+  private clear(): void {
+    const { signals } = this.shared;
+    this.finish();
+    Atomics.store(signals, OPEN, 0);
+    while (Atomics.load(signals, BUSY) > 0);
+    Atomics.store(signals, POSTED, 0);
+    Atomics.store(signals, FINISHED, 0);
+    Atomics.store(signals, OPEN, 1);
   }
 
   stop(): void {

@@ -4,7 +4,7 @@ import { CONVOLUTION_KERNELS } from '../kernels/convolution.js';
 import { COPY_KERNELS } from '../kernels/copy.js';
 import { DEPTHWISE_KERNELS } from '../kernels/depthwise.js';
 import { ELEMENTWISE_KERNELS } from '../kernels/elementwise.js';
-import type { FastKernels } from '../kernels/kernel.js';
+import type { FastKernel, FastKernels } from '../kernels/kernel.js';
 import { MATMUL_KERNELS } from '../kernels/matmul.js';
 import { POOLING_KERNELS } from '../kernels/pooling.js';
 import { REDUCTION_KERNELS } from '../kernels/reduction.js';
@@ -20,6 +20,9 @@ export const FAST_KERNELS: FastKernels = {
   ...REDUCTION_KERNELS,
 };
 
+/** The CPU kernels that touch no values, and so need not wait for them. */
+const VIEWS = ['Identity', 'Reshape'];
+
 function isPlainFloat(input: tf.TensorInfo | undefined): boolean {
   return input?.dtype === 'float32' && !input.shape.includes(0);
 }
@@ -31,14 +34,17 @@ export async function registerBuiltin(name: string, options: BuiltinOptions): Pr
   // The lowest priority: a program that also uses tfjs itself keeps its own default.
   tf.registerBackend(name, () => backend, 0);
   for (const config of tf.getKernelsForBackend('cpu')) {
-    const fast = FAST_KERNELS[config.kernelName];
+    const fast = FAST_KERNELS[config.kernelName] as FastKernel | undefined;
     const kernelFunc: tf.KernelFunc = (call) => {
       const inputs = call.inputs as Record<string, tf.TensorInfo>;
-      const result = Object.values(inputs).every(isPlainFloat) && fast(backend, inputs, call.attrs as never);
-      return result || config.kernelFunc(call);
+      const result =
+        fast && Object.values(inputs).every(isPlainFloat) && fast(backend, inputs, call.attrs as never);
+      if (result) return result;
+      backend.pool.finish();
+      return config.kernelFunc(call);
     };
-    const isFast = config.kernelName in FAST_KERNELS;
-    tf.registerKernel({ ...config, backendName: name, kernelFunc: isFast ? kernelFunc : config.kernelFunc });
+    const isView = VIEWS.includes(config.kernelName);
+    tf.registerKernel({ ...config, backendName: name, kernelFunc: isView ? config.kernelFunc : kernelFunc });
   }
   registerAlong(name, backend);
   await backend.pool.start();

@@ -1,5 +1,5 @@
 import { workerData } from 'node:worker_threads';
-import { Board, BUSY, FAILED, GENERATION, OPEN, type Shared } from './job.js';
+import { Board, BUSY, GENERATION, OPEN, type Shared } from './job.js';
 
 /** Waking a thread costs more than the gap between two kernels; spinning for longer would disturb timings. */
 const SPIN_MS = 1;
@@ -18,12 +18,7 @@ function nextGeneration(seen: number): number {
 
 for (let seen = 0; ;) {
   seen = nextGeneration(seen);
-  // Counted as busy before looking at the job: the main thread cannot replace it while anyone is busy.
   Atomics.add(signals, BUSY, 1);
-  try {
-    if (Atomics.load(signals, OPEN) === 1) board.drain();
-  } catch {
-    Atomics.store(signals, FAILED, 1);
-  }
+  if (Atomics.load(signals, OPEN) === 1) board.work();
   Atomics.sub(signals, BUSY, 1);
 }

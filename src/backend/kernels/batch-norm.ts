@@ -4,8 +4,8 @@ import { VALUE_COST, type BuiltinBackend } from '../builtin/backend.js';
 import type { Bounds } from './elementwise.js';
 import { roundUp } from './kernel.js';
 
-/** The rows of per-channel values in `assembly/batch-norm.ts`; the first two are mean and variance. */
-const STATS_ROWS = 7;
+/** The vectors that `assembly/batch-norm.ts` keeps for 4 channels; the first two are mean and variance. */
+const STATS_VECTORS = 8;
 const MOST_PARTS = 32;
 
 function layout(x: tf.TensorInfo): Record<'rows' | 'channels' | 'padded' | 'partRows' | 'count', number> {
@@ -24,7 +24,7 @@ export function normForward(
 ): tf.TensorInfo[] {
   const { rows, channels, padded, partRows, count } = layout(inputs[0]);
   const [x, scale, offset] = inputs.map((input) => backend.addressOf(input));
-  const [y, stats] = [backend.output(inputs[0].shape), backend.output([STATS_ROWS, padded])];
+  const [y, stats] = [backend.output(inputs[0].shape), backend.output([padded / 4, STATS_VECTORS, 4])];
   const { pool } = backend;
   backend.withScratch(2 * count * padded, (parts) => {
     pool.run('normSums', count, partRows * channels * VALUE_COST, [x, parts, rows, channels, partRows]);
@@ -42,6 +42,13 @@ export function normForward(
   });
   pool.run('normApply', rows, channels * VALUE_COST, [x, stats.address, y.address, channels, ...bounds]);
   return [y.info, stats.info];
+}
+
+/** The mean and the variance of each channel, from the statistics that `normForward` returns. */
+export function momentsOf(stats: Float32Array, channels: number): Record<'mean' | 'variance', Float32Array> {
+  const vector = (index: number): Float32Array =>
+    new Float32Array(channels).map((_, c) => stats[4 * (STATS_VECTORS * (c >> 2) + index) + (c & 3)]);
+  return { mean: vector(0), variance: vector(1) };
 }
 
 /** Returns the gradients of x, scale and offset. */

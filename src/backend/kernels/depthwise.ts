@@ -4,29 +4,49 @@ import { roundUp, type FastKernel, type FastKernels } from './kernel.js';
 import { MOST_PARTS } from './matmul.js';
 import { convGeometry, withWindow, type Geometry, type WindowAttrs } from './window.js';
 
-/** The channels that `correlate` in `assembly/depthwise.ts` takes at a time. */
-const CHANNEL_TILE = 24;
+/** The tile of `assembly/depthwise.ts`. */
+const [TILE_IMAGES, TILE_CHANNELS] = [3, 8];
 
 function geometry(input: number[], filter: number[], attrs: WindowAttrs): Geometry | undefined {
   return filter[3] === 1 ? convGeometry(input, filter, attrs, true) : undefined;
 }
 
-function imageCost(g: Geometry): number {
-  return 2 * g.outHeight * g.outWidth * g.filterHeight * g.filterWidth * g.inChannels;
+function groupCost(g: Geometry): number {
+  return 2 * TILE_IMAGES * g.outHeight * g.outWidth * g.filterHeight * g.filterWidth * g.inChannels;
 }
 
-/** The forward pass and the input's gradient both gather a row of 4 images at a time. */
+/** Lends the window and its tables of taps. The steps count values, and no window reaches past the source's width. */
+function withTaps(
+  backend: BuiltinBackend,
+  g: Geometry,
+  { sourceWidth, filterSteps }: { sourceWidth: number; filterSteps: [row: number, column: number] },
+  use: (window: number, tables: number) => void,
+): void {
+  const columns = Math.min(g.filterWidth, sourceWidth);
+  const steps = [sourceWidth * g.inChannels, ...filterSteps].map((step) => 4 * step);
+  backend.withScratch(g.filterHeight * columns * (columns + 1), (tables) =>
+    withWindow(backend, g, (window) => {
+      backend.pool.run('tapTables', columns, g.filterHeight * columns, [window, tables, ...steps]);
+      use(window, tables);
+    }),
+  );
+}
+
+/** The forward pass and the input's gradient both gather a row of some images at a time. */
 function gather(
   backend: BuiltinBackend,
   kernel: 'depthwise' | 'depthwiseInputGradient',
   g: Geometry,
-  operands: tf.TensorInfo[],
+  [source, filter]: tf.TensorInfo[],
 ): tf.TensorInfo {
-  const { info, address } = backend.output(kernel === 'depthwise' ? g.outShape : g.inShape);
+  const isForward = kernel === 'depthwise';
+  const { info, address } = backend.output(isForward ? g.outShape : g.inShape);
   const rows = info.shape[1];
-  withWindow(backend, g, (window) => {
-    const args = [window, ...operands.map((operand) => backend.addressOf(operand)), address];
-    backend.pool.run(kernel, Math.ceil(g.batchSize / 4) * rows, (4 * imageCost(g)) / rows, args);
+  const [down, right] = isForward ? [1, 1] : [-g.strideHeight, -g.strideWidth];
+  const filterSteps: [number, number] = [down * g.filterWidth * g.inChannels, right * g.inChannels];
+  withTaps(backend, g, { sourceWidth: source.shape[2], filterSteps }, (window, tables) => {
+    const args = [window, tables, backend.addressOf(source), backend.addressOf(filter), address];
+    backend.pool.run(kernel, Math.ceil(g.batchSize / TILE_IMAGES) * rows, groupCost(g) / rows, args);
   });
   return info;
 }
@@ -49,14 +69,19 @@ const filterGradient: FastKernel<tf.DepthwiseConv2dNativeBackpropFilterAttrs> = 
   const g = geometry(x.shape, attrs.filterShape, attrs);
   if (!g) return undefined;
   const { info, address } = backend.output(attrs.filterShape);
-  const partImages = Math.ceil(g.batchSize / MOST_PARTS);
-  const count = Math.ceil(g.batchSize / partImages);
+  const rows = Math.ceil(g.batchSize / TILE_IMAGES) * g.outHeight;
+  const partRows = Math.ceil(rows / MOST_PARTS);
+  const count = Math.ceil(rows / partRows);
   const taps = g.filterHeight * g.filterWidth;
-  const padded = roundUp(g.inChannels, CHANNEL_TILE);
+  const padded = roundUp(g.inChannels, TILE_CHANNELS);
   backend.withScratch(count * taps * padded, (parts) => {
-    withWindow(backend, g, (window) => {
-      const args = [window, backend.addressOf(x), backend.addressOf(dy), parts, partImages, padded];
-      backend.pool.run('depthwiseFilterGradient', count, partImages * imageCost(g), args);
+    const layout = {
+      sourceWidth: g.inWidth,
+      filterSteps: [g.filterWidth * padded, padded] as [number, number],
+    };
+    withTaps(backend, g, layout, (window, tables) => {
+      const args = [window, tables, backend.addressOf(x), backend.addressOf(dy), parts, partRows, padded];
+      backend.pool.run('depthwiseFilterGradient', count, (partRows * groupCost(g)) / g.outHeight, args);
     });
     const args = [parts, address, count, taps * padded, padded, g.inChannels];
     backend.pool.run('sumParts', taps, count * padded * VALUE_COST, args);

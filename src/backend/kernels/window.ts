@@ -25,7 +25,7 @@ export function withWindow(backend: BuiltinBackend, g: Geometry, use: (window: n
     ...[g.filterHeight, g.filterWidth, g.strideHeight, g.strideWidth, g.padInfo.top, g.padInfo.left],
   ];
   backend.withScratch(fields.length, (window) => {
-    backend.heap.ints(window, fields.length).set(fields);
+    backend.pool.run('storeWindow', 1, 1, [window, ...fields]);
     use(window);
   });
 }

@@ -5,8 +5,9 @@
 import { createHash } from 'node:crypto';
 import * as fs from 'node:fs';
 import { deserialize, serialize } from 'node:v8';
+import { ifPossible } from '../support/errors.js';
 import { causeOf } from '../support/files.js';
-import { ifPossible, onDisk } from './cache-folder.js';
+import { onDisk } from './cache-folder.js';
 import { picturesOf, type Pictures, type Run } from './pictures.js';
 
 export interface Stored<Facts> {

@@ -3,7 +3,7 @@ import * as fs from 'node:fs';
 import { basename, join } from 'node:path';
 import { setTimeout } from 'node:timers/promises';
 import { cacheFolder } from '../support/cache-folder.js';
-import { InputError } from '../support/errors.js';
+import { ifPossible, InputError } from '../support/errors.js';
 import { causeOf } from '../support/files.js';
 import { lock } from '../support/lock.js';
 import { sum } from '../support/numbers.js';
@@ -39,15 +39,6 @@ export function onDisk<T>(action: () => T): T {
     return action();
   } catch (error) {
     throw new CacheError(causeOf(error), { cause: error });
-  }
-}
-
-/** For housekeeping, which another process may be doing at the same moment. */
-export function ifPossible<T>(action: () => T): T | undefined {
-  try {
-    return action();
-  } catch {
-    return undefined;
   }
 }
 

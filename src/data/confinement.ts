@@ -2,8 +2,7 @@
 import { AsyncLocalStorage } from 'node:async_hooks';
 import { realpathSync } from 'node:fs';
 import { dirname, isAbsolute, relative, sep } from 'node:path';
-import { InputError } from '../support/errors.js';
-import { ifPossible } from './cache-folder.js';
+import { ifPossible, InputError } from '../support/errors.js';
 
 export class OutsideError extends InputError {}
 

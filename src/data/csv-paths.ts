@@ -1,8 +1,7 @@
 /** Finds the files that the cells of a table name. */
 import { statSync } from 'node:fs';
 import { basename, dirname, isAbsolute, join } from 'node:path';
-import { InputError, listSome } from '../support/errors.js';
-import { ifPossible } from './cache-folder.js';
+import { ifPossible, InputError, listSome } from '../support/errors.js';
 import { checkAllowed, isAllowed } from './confinement.js';
 import { isImageName } from './csv-cells.js';
 import { listLevel } from './listing.js';

@@ -2,10 +2,9 @@
 import { createHash } from 'node:crypto';
 import { createReadStream, statSync } from 'node:fs';
 import { basename, dirname, join, relative, resolve, sep } from 'node:path';
-import { InputError } from '../support/errors.js';
+import { ifPossible, InputError } from '../support/errors.js';
 import { isFolder } from '../support/files.js';
 import { ignoreProgress, type OnProgress } from '../support/progress.js';
-import { ifPossible } from './cache-folder.js';
 import { CIFAR_NAME_LISTS, isCifarFile } from './cifar.js';
 import { companionsOf, csvFilesIn, tablesIn } from './companions.js';
 import { checkAllowed, OutsideError } from './confinement.js';

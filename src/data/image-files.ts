@@ -2,10 +2,10 @@
 import { createHash } from 'node:crypto';
 import type { Shape } from '../graph/ir.js';
 import { formatShape, sameShape } from '../graph/ops.js';
-import { InputError, listSome } from '../support/errors.js';
+import { ifPossible, InputError, listSome } from '../support/errors.js';
 import { ignoreProgress, type OnProgress } from '../support/progress.js';
 import { writeAtomic } from '../support/write.js';
-import { ifPossible, makeDataCacheFolder, sweep } from './cache-folder.js';
+import { makeDataCacheFolder, sweep } from './cache-folder.js';
 import { checkConvertible, GREY, RGB } from './convert.js';
 import type { Dataset, LoadOptions } from './dataset.js';
 import { decoderFor, type Decoded } from './decode.js';

@@ -5,8 +5,8 @@ import type { Config } from '../pipeline/config.js';
 import type { RunResult } from '../pipeline/deliver.js';
 import { parseOptions, type Hooks } from '../pipeline/options.js';
 import { FILES } from '../pipeline/run-folder.js';
+import { ifPossible } from '../support/errors.js';
 import { readJson } from '../support/formats.js';
-import { attempt } from '../support/lock.js';
 import { pruneHere, searchHere } from './here.js';
 import { placeOptions } from './training/options.js';
 import { readPending, removePending } from './training/pending.js';
@@ -26,7 +26,8 @@ function isForWorkers({ trainOn, queue, device, resume, out }: SearchOptions): b
   if (trainOn) return trainOn === 'workers';
   if (!resume || !out) return queue !== undefined && !device;
   if (readPending(out)) return true;
-  const saved = attempt(() => readJson(join(out, FILES.config), 'config file')) as Config | null | undefined;
+  const saved = ifPossible(() => readJson(join(out, FILES.config), 'config file')) as
+    Config | null | undefined;
   // A run that was trained here may name its queue again for the password alone.
   return saved?.['train-on'] === 'workers' || (queue !== undefined && !device && !saved?.queue);
 }

@@ -7,9 +7,9 @@ import * as fs from 'node:fs';
 import { tmpdir } from 'node:os';
 import { join } from 'node:path';
 import { setTimeout as delay } from 'node:timers/promises';
-import { InputError } from '../support/errors.js';
+import { ifPossible, InputError } from '../support/errors.js';
 import { causeOf } from '../support/files.js';
-import { attempt, keepAlive, livingOwner, newIdentity } from '../support/lock.js';
+import { keepAlive, livingOwner, newIdentity } from '../support/lock.js';
 
 export type Use = 'measuring' | 'training';
 export type Release = () => void;
@@ -32,7 +32,7 @@ function rivalOf(folder: string, own: string, use: Use): Use | undefined {
   for (const name of fs.readdirSync(folder).sort()) {
     const [, , theirs, identity, state] = CLAIM.exec(name) ?? [];
     if (!identity || name.startsWith(own)) continue;
-    if (!livingOwner(join(folder, name), identity)) attempt(() => fs.rmSync(join(folder, name)));
+    if (!livingOwner(join(folder, name), identity)) ifPossible(() => fs.rmSync(join(folder, name)));
     else if ((use === 'measuring' || theirs === 'measuring') && (state === 'holds' || name < own))
       return theirs as Use;
   }
@@ -47,7 +47,7 @@ export async function claimMachine(
   const [folder, start] = [machineFolder(), Date.now()];
   const own = [String(start).padStart(15, '0'), use, newIdentity()].join('.');
   const [waits, holds] = ['waits', 'holds'].map((state) => join(folder, `${own}.${state}`));
-  const release = keepAlive(holds, () => [waits, holds].forEach((file) => attempt(() => fs.rmSync(file))));
+  const release = keepAlive(holds, () => [waits, holds].forEach((file) => ifPossible(() => fs.rmSync(file))));
   /** It looks again once its claim is there to be seen: of two that claim together, one at least steps back. */
   function take(): Use | undefined {
     try {

@@ -2,7 +2,7 @@
 import type { Redis } from 'ioredis';
 import { z } from 'zod';
 import { deviceSchema } from '../runtime/device.js';
-import { attempt } from '../support/lock.js';
+import { ifPossible } from '../support/errors.js';
 import { PREFIX, type Lane } from './kinds.js';
 import { commit } from './parcels.js';
 
@@ -38,7 +38,7 @@ export async function readRoster(redis: Redis, except?: string): Promise<WorkerR
   const texts = ids.length > 0 ? await redis.mget(ids.map(keyOf)) : [];
   const gone = ids.filter((_, index) => texts[index] === null);
   if (gone.length > 0) await redis.srem(INDEX, gone);
-  return texts.flatMap((text) => attempt(() => record.parse(JSON.parse(text!))) ?? []);
+  return texts.flatMap((text) => ifPossible(() => record.parse(JSON.parse(text!))) ?? []);
 }
 
 export function serves({ device }: WorkerRecord, lane: Lane): boolean {

@@ -1,5 +1,5 @@
-import { statSync, type Stats } from 'node:fs';
-import { InputError, messageOf } from '../support/errors.js';
+import { statSync } from 'node:fs';
+import { ifPossible, InputError, messageOf } from '../support/errors.js';
 import { causeOf, checkNotLfsPointer, readBytes } from '../support/files.js';
 import { inline, isExternal, resolveExternalData, type ExternalData } from './external.js';
 import { checkSize, MOST_INFERRED_BYTES } from './limits.js';
@@ -101,17 +101,9 @@ export function parseOnnx(path: string, bytes: Uint8Array): OnnxFile {
   return { ...file, externalData: data };
 }
 
-function statsOf(path: string): Stats | undefined {
-  try {
-    return statSync(path);
-  } catch {
-    // Reading it names the cause.
-    return undefined;
-  }
-}
-
 function checkedSize(path: string): number {
-  const stats = statsOf(path);
+  // Where this fails, reading the file names the cause.
+  const stats = ifPossible(() => statSync(path));
   // A pipe or a device has no size to check, and cannot be read twice.
   if (stats && !stats.isFile() && !stats.isDirectory())
     throw new InputError(`Cannot read the model ${path}: it is not a regular file.`);

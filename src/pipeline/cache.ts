@@ -6,6 +6,7 @@ import { extendTable, type Profiled, type ProfilingJob } from '../latency/profil
 import { describeDevice } from '../runtime/device.js';
 import type { Target } from '../runtime/target.js';
 import { cacheFolder } from '../support/cache-folder.js';
+import { ifPossible } from '../support/errors.js';
 import { makeFolder } from '../support/files.js';
 import { writeJson } from '../support/write.js';
 import { readJson } from '../support/formats.js';
@@ -23,14 +24,6 @@ export function cachePath(target: Target, subfolder = ''): string {
   return join(cacheFolder(), subfolder, `${profile.provider}-${digest.slice(0, 12)}.json`);
 }
 
-function silently<T>(action: () => T): T | undefined {
-  try {
-    return action();
-  } catch {
-    return undefined;
-  }
-}
-
 /**
  * A disturbance that lasts through a whole profiling looks like the machine's own speed. Only the reference's times
  * in earlier profilings can show it.
@@ -41,10 +34,10 @@ export async function extendAtUsualSpeed(
   onProgress: OnProgress,
 ): Promise<Profiled> {
   const path = cachePath(target, 'speeds');
-  const earlier = silently(() => z.array(z.number().positive()).parse(readJson(path, 'cache file'))) ?? [];
+  const earlier = ifPossible(() => z.array(z.number().positive()).parse(readJson(path, 'cache file'))) ?? [];
   const usualMs = earlier.length > 0 ? Math.min(...earlier) : undefined;
   const profiled = await extendTable(target, { ...job, usualMs }, onProgress);
-  silently(() => {
+  ifPossible(() => {
     makeFolder(dirname(path));
     writeJson(path, [...earlier, profiled.slowness * profiled.table.referenceMs].slice(-SPEEDS_KEPT));
   });

@@ -23,3 +23,12 @@ export function orThrow<T>(outcome: T | Error): T {
   if (outcome instanceof Error) throw outcome;
   return outcome;
 }
+
+/** Undefined where `action` throws, for whatever reason. */
+export function ifPossible<T>(action: () => T): T | undefined {
+  try {
+    return action();
+  } catch {
+    return undefined;
+  }
+}

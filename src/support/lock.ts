@@ -9,7 +9,7 @@ import { hostname } from 'node:os';
 import { basename, dirname, join, resolve } from 'node:path';
 import { setTimeout } from 'node:timers/promises';
 import { onExit } from 'signal-exit';
-import { InputError } from './errors.js';
+import { ifPossible, InputError } from './errors.js';
 import { causeOf, checkWritable } from './files.js';
 
 const HEARTBEAT_MS = 5000;
@@ -19,23 +19,15 @@ const SILENCE_MS = 60_000;
 const ATTEMPTS = 4;
 const CLAIM = /^(\d+-\d+-[0-9a-f]{8}-[0-9a-f]{8})\.lock$/;
 
-export function attempt<T>(action: () => T): T | undefined {
-  try {
-    return action();
-  } catch {
-    return undefined;
-  }
-}
-
 /** Names the space in which process ids mean the same. */
 function machine(): string {
-  const namespace = attempt(() => fs.readlinkSync('/proc/self/ns/pid'));
+  const namespace = ifPossible(() => fs.readlinkSync('/proc/self/ns/pid'));
   return createHash('sha256').update(`${hostname()} ${namespace}`).digest('hex').slice(0, 8);
 }
 
 /** When a living process started, which tells it from a later one with its id; 0 where the system does not say. */
 function startOf(pid: number): string | undefined {
-  const stat = attempt(() => fs.readFileSync(`/proc/${pid}/stat`, 'utf8'));
+  const stat = ifPossible(() => fs.readFileSync(`/proc/${pid}/stat`, 'utf8'));
   const fields = stat?.slice(stat.lastIndexOf(')') + 2).split(' ');
   if (fields) return fields[0] === 'Z' ? undefined : fields[19];
   try {
@@ -47,7 +39,7 @@ function startOf(pid: number): string | undefined {
 }
 
 function isFresh(file: string): boolean {
-  return Date.now() - (attempt(() => fs.statSync(file).mtimeMs) ?? 0) < SILENCE_MS;
+  return Date.now() - (ifPossible(() => fs.statSync(file).mtimeMs) ?? 0) < SILENCE_MS;
 }
 
 /** Names one claim of this process. */
@@ -66,7 +58,7 @@ export function livingOwner(file: string, identity: string): number | 'elsewhere
 /** Gives a claim's file its heartbeat, until the function that this returns is called or the process ends. */
 export function keepAlive(file: string, remove: () => void): () => void {
   const heartbeat = setInterval(
-    () => attempt(() => fs.utimesSync(file, new Date(), new Date())),
+    () => ifPossible(() => fs.utimesSync(file, new Date(), new Date())),
     HEARTBEAT_MS,
   );
   heartbeat.unref();
@@ -96,14 +88,14 @@ function rivalOf(own: string, prefix: string): string | undefined {
 
 /** Removes the folders from `folder` up to `top` that are empty. */
 export function removeEmpty(folder: string, top: string): void {
-  attempt(() => {
+  ifPossible(() => {
     for (let each = folder; each.length >= top.length; each = dirname(each)) fs.rmdirSync(each);
   });
 }
 
 /** Claims `path`, which need not exist, and returns the function that gives it up. Messages call it `what`. */
 export async function lock(path: string, what: string): Promise<() => void> {
-  const real = attempt(() => fs.realpathSync(path)) ?? resolve(path);
+  const real = ifPossible(() => fs.realpathSync(path)) ?? resolve(path);
   const [folder, prefix] = [dirname(real), `.${basename(real).slice(0, 100)}.`];
   const own = join(folder, `${prefix}${newIdentity()}.lock`);
   checkWritable(dirname(path));
@@ -123,7 +115,7 @@ export async function lock(path: string, what: string): Promise<() => void> {
     await setTimeout(randomInt(10, 100));
   }
   return keepAlive(own, () => {
-    attempt(() => fs.rmSync(own));
+    ifPossible(() => fs.rmSync(own));
     if (created) removeEmpty(folder, created);
   });
 }

@@ -2,11 +2,11 @@
 import * as fs from 'node:fs';
 import { join, posix } from 'node:path';
 import { z } from 'zod';
-import { ifPossible } from '../../data/cache-folder.js';
 import { confinedTo } from '../../data/confinement.js';
 import { fingerprintOf } from '../../data/fingerprint.js';
 import type { Hooks } from '../../pipeline/options.js';
 import { cacheFolder } from '../../support/cache-folder.js';
+import { ifPossible } from '../../support/errors.js';
 import { readJson, stamp, unstamp, type Format } from '../../support/formats.js';
 import { writeJson } from '../../support/write.js';
 import { isArchive, unpack } from './archives.js';

@@ -1,7 +1,7 @@
 /** Makes any images a task of inpainting, with one of three masks. */
-import { createHash } from 'node:crypto';
 import type { Shape } from '../graph/ir.js';
 import { formatShape } from '../graph/ops.js';
+import { sha256Of } from '../support/digest.js';
 import { InputError } from '../support/errors.js';
 import { Random } from '../support/random.js';
 import type { Dataset, Images } from './dataset.js';
@@ -69,7 +69,7 @@ export function forInpainting(data: Dataset, mask: MaskName = 'centre'): Dataset
     test,
     classes: 0,
     form: { task: 'inpainting', signal: false, outputs: channels, values, mask },
-    digest: createHash('sha256').update(`${data.digest} ${mask}`).digest('hex'),
+    digest: sha256Of(`${data.digest} ${mask}`),
     unreadable: data.unreadable,
   };
 }

@@ -4,6 +4,7 @@ import { realpathSync, statSync } from 'node:fs';
 import { totalmem } from 'node:os';
 import { join, relative, resolve } from 'node:path';
 import { setImmediate } from 'node:timers/promises';
+import { sha256Of } from '../support/digest.js';
 import { ifPossible, InputError } from '../support/errors.js';
 import type { OnProgress } from '../support/progress.js';
 import { EntryWriter, openEntry, type Stored } from './cache-file.js';
@@ -50,7 +51,7 @@ class AlreadyDecoded<Facts> extends Error {
 /** The path, without an extension, of what the cache holds for a job. */
 export function cacheStem({ source, variant }: Pick<Job<unknown>, 'source' | 'variant'>): string {
   const identity = JSON.stringify([ifPossible(() => realpathSync(source)) ?? resolve(source), variant]);
-  return join(dataCacheFolder(), createHash('sha256').update(identity).digest('hex').slice(0, 16));
+  return join(dataCacheFolder(), sha256Of(identity).slice(0, 16));
 }
 
 /** The time of the last change of status shows even an edit that keeps the size and restores the date. */

@@ -1,11 +1,12 @@
 /** The submitter's end of the queue. */
 import { Queue, QueueEvents } from 'bullmq';
 import { tellCaller } from '../support/call.js';
+import { sha256Of } from '../support/digest.js';
 import type { OnProgress } from '../support/progress.js';
 import { Errand, type Channel } from './errand.js';
 import { deviceLane, PREFIX, TRAINING, type JobKind, type Lane } from './kinds.js';
 import { Link } from './link.js';
-import { decode, digestOf, encode, validated } from './message.js';
+import { decode, encode, validated } from './message.js';
 import { Parcels } from './parcels.js';
 import { readRoster, type WorkerRecord } from './roster.js';
 
@@ -112,7 +113,7 @@ export class Fleet {
       { lane: lane.name, kind: kind.name, input: validated(input, kind.input, what) },
       what,
     );
-    const id = digestOf(content);
+    const id = sha256Of(content);
     this.asked.add(id);
     let own = this.errands.get(id);
     if (!own) {

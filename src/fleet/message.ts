@@ -1,23 +1,18 @@
 /** A job or an answer as bytes: the length of a JSON text, that text, and the arrays that it points to. */
-import { createHash } from 'node:crypto';
 import type { z } from 'zod';
 import { InputError, messageOf } from '../support/errors.js';
+import { MEGABYTE } from '../support/files.js';
 import { check, described } from '../support/validate.js';
 
 const HEAD_BYTES = 4;
 const POINTER = '$bytes';
-export const MB = 2 ** 20;
 /** Of one job or answer, before compression. */
 export const MOST_MEGABYTES = 1024;
 
 export function checkMessageSize(what: string, bytes: number, mostMegabytes = MOST_MEGABYTES): void {
-  if (bytes <= mostMegabytes * MB) return;
+  if (bytes <= mostMegabytes * MEGABYTE) return;
   const limit = mostMegabytes < MOST_MEGABYTES ? '--max-job-size' : 'the limit of the queue';
-  throw new InputError(`${what} has ${Math.ceil(bytes / MB)} MB, but ${limit} is ${mostMegabytes} MB.`);
-}
-
-export function digestOf(bytes: Uint8Array): string {
-  return createHash('sha256').update(bytes).digest('hex');
+  throw new InputError(`${what} has ${Math.ceil(bytes / MEGABYTE)} MB, but ${limit} is ${mostMegabytes} MB.`);
 }
 
 /** Equal values give equal bytes, whatever the order of their keys, unless `keepsOrder`. */

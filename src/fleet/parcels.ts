@@ -3,16 +3,18 @@ import { randomUUID } from 'node:crypto';
 import { promisify } from 'node:util';
 import { brotliCompress, brotliDecompress, constants } from 'node:zlib';
 import type { ChainableCommander, Redis } from 'ioredis';
+import { sha256Of } from '../support/digest.js';
+import { MEGABYTE } from '../support/files.js';
 import { range } from '../support/numbers.js';
 import { LostParcel } from './failures.js';
 import { PREFIX } from './kinds.js';
-import { checkMessageSize, digestOf, MB, MOST_MEGABYTES } from './message.js';
+import { checkMessageSize, MOST_MEGABYTES } from './message.js';
 
-const CHUNK_BYTES = MB;
+const CHUNK_BYTES = MEGABYTE;
 /** Below this, compressing takes longer than sending. */
 const SMALL_BYTES = 4096;
 /** Probes repeat their weights at distances that only the slower quality finds. Whole networks need no such care. */
-const MOST_CAREFUL_BYTES = 32 * MB;
+const MOST_CAREFUL_BYTES = 32 * MEGABYTE;
 const UPLOAD_MS = 600_000;
 
 function compress(bytes: Uint8Array): Promise<Buffer> {
@@ -40,7 +42,7 @@ export class Parcels {
   ) {}
 
   /** Readers see the earlier parcel of that name until this one is whole. */
-  async put(name: string, bytes: Uint8Array, keptMs: number, digest = digestOf(bytes)): Promise<void> {
+  async put(name: string, bytes: Uint8Array, keptMs: number, digest = sha256Of(bytes)): Promise<void> {
     const isCompressed = bytes.length >= SMALL_BYTES;
     const body = isCompressed ? await compress(bytes) : Buffer.from(bytes);
     const chunk = (index: number): Buffer => body.subarray(index * CHUNK_BYTES, (index + 1) * CHUNK_BYTES);
@@ -76,7 +78,7 @@ export class Parcels {
             // With room to spare it needs no second buffer.
             chunkSize: bytes + 1,
           }).catch(() => Promise.reject(damaged));
-    if (digestOf(content) !== (expected ?? digest.toString())) throw damaged;
+    if (sha256Of(content) !== (expected ?? digest.toString())) throw damaged;
     return content;
   }
 

@@ -2,12 +2,12 @@
  * A kernel's key says all that its time depends on, such as `Conv+Clip in=16x14x14 out=48 kernel=1x1`. Keys are
  * stored in tables, so a change here needs a migration of them.
  */
-import { createHash } from 'node:crypto';
 import type { Shape } from '../graph/ir.js';
 import { formatShape, sameShape } from '../graph/ops.js';
 import type { Value } from '../onnx/flow.js';
 import { intOf, intsOf, opOf, readsOf, resultsOf, textOf } from '../onnx/nodes.js';
 import { dimsOf, int64sOf, onnx, toNumber, type Onnx } from '../onnx/proto.js';
+import { sha256Of } from '../support/digest.js';
 import { product } from '../support/numbers.js';
 import type { Piece } from './kernels.js';
 import { POINTWISE } from './op-kinds.js';
@@ -83,7 +83,7 @@ function tensorText(value: Value | undefined): string {
 }
 
 function hashText(content: string | Uint8Array): string {
-  return `#${createHash('sha256').update(content).digest('hex').slice(0, 10)}`;
+  return `#${sha256Of(content).slice(0, 10)}`;
 }
 
 /** Floats, such as an epsilon, change results and not times. */

@@ -7,6 +7,7 @@ import { deriveGraph } from '../graph/derive.js';
 import { byteSize } from '../onnx/types.js';
 import type { Stopwatch, Trial } from '../runtime/readings.js';
 import { runnableGraph, type Runnable } from '../runtime/runnable.js';
+import { MEGABYTE } from '../support/files.js';
 import { along, range, sum } from '../support/numbers.js';
 import type { OnProgress } from '../support/progress.js';
 import type { Kernel } from './kernels.js';
@@ -18,11 +19,10 @@ const WIDTH = 256;
 const LAYER_BYTES = 4 * WIDTH ** 2;
 /** From a quarter of a megabyte to 96. */
 const LAYERS = [1, 12, 48, 128, 384];
-const MB = 2 ** 20;
 
 /** Matrix-vector products, whose time is that of reading their weights. */
 function stream(layers: number): Runnable {
-  const b = new GraphBuilder(`a probe of ${(layers * LAYER_BYTES) / MB} MB of weights`);
+  const b = new GraphBuilder(`a probe of ${(layers * LAYER_BYTES) / MEGABYTE} MB of weights`);
   const output = range(layers).reduce(
     (x) => b.linear(x, WIDTH),
     b.op('Relu', [b.input('input', [WIDTH])], {}),
@@ -39,7 +39,7 @@ export async function measureMemory(
   const trialOf = (layers: number): Trial => ({
     model: stream(layers),
     twin: stream(0),
-    copies: (layers * LAYER_BYTES) / MB,
+    copies: (layers * LAYER_BYTES) / MEGABYTE,
   });
   const report = reporter(stopwatch, 'Timing memory', LAYERS.length, onProgress);
   const curve: Table['memory'] = [];
@@ -76,6 +76,6 @@ export function fetchTimes({ memory, profile }: Table, kernels: Kernel[]): numbe
   const inNetwork = msPerMb(sum(weights) + maps.reduce((a, b) => Math.max(a, b), 0));
   return kernels.map((kernel, index) => {
     const inProbe = msPerMb(lanesFor(kernel) * weights[index] + maps[index]);
-    return (weights[index] / MB) * (inNetwork - inProbe);
+    return (weights[index] / MEGABYTE) * (inNetwork - inProbe);
   });
 }

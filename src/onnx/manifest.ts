@@ -1,5 +1,4 @@
 /** What a deployment needs to know of the model file beside it. */
-import { createHash } from 'node:crypto';
 import { z } from 'zod';
 import { MASKS, TASKS } from '../data/form.js';
 import { readJson, unstamp, type Format } from '../support/formats.js';
@@ -173,10 +172,6 @@ export const MANIFEST: Format<StoredManifest> = {
 
 export function readManifest(path: string): StoredManifest {
   return unstamp(MANIFEST, readJson(path, MANIFEST.what), path);
-}
-
-export function sha256Of(content: Uint8Array | string): string {
-  return createHash('sha256').update(content).digest('hex');
 }
 
 export function portOf(info: Onnx.IValueInfoProto): z.infer<typeof port> {

@@ -1,11 +1,11 @@
 /** What is kept of a target between runs. A cache that cannot be read or written costs time, never the run. */
-import { createHash } from 'node:crypto';
 import { dirname, join } from 'node:path';
 import { z } from 'zod';
 import { extendTable, type Profiled, type ProfilingJob } from '../latency/profiler.js';
 import { describeDevice } from '../runtime/device.js';
 import type { Target } from '../runtime/target.js';
 import { cacheFolder } from '../support/cache-folder.js';
+import { sha256Of } from '../support/digest.js';
 import { ifPossible } from '../support/errors.js';
 import { makeFolder } from '../support/files.js';
 import { writeJson } from '../support/write.js';
@@ -18,9 +18,9 @@ const SPEEDS_KEPT = 5;
 export function cachePath(target: Target, subfolder = ''): string {
   const { profile, device } = target;
   // Devices of two names may describe themselves alike, and yet be set to different speeds.
-  const digest = createHash('sha256')
-    .update(JSON.stringify([profile, describeDevice(device), ...(target.isRemote ? [target.name] : [])]))
-    .digest('hex');
+  const digest = sha256Of(
+    JSON.stringify([profile, describeDevice(device), ...(target.isRemote ? [target.name] : [])]),
+  );
   return join(cacheFolder(), subfolder, `${profile.provider}-${digest.slice(0, 12)}.json`);
 }
 

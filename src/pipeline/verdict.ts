@@ -10,6 +10,7 @@ import { DISTURBED, withLoaded } from '../runtime/rounds.js';
 import type { Runnable } from '../runtime/runnable.js';
 import { nameOfMachine, type Placed, type Target } from '../runtime/target.js';
 import { listSome } from '../support/errors.js';
+import { MEGABYTE } from '../support/files.js';
 import { formatMs, formatPercent, median, range } from '../support/numbers.js';
 import type { OnProgress } from '../support/progress.js';
 
@@ -50,7 +51,7 @@ export interface TargetResult {
 
 /** Where a session's buffers happen to lie moves a small model's time by a few percent. */
 const COPIES = 3;
-const MOST_COPIED_BYTES = 10 * 2 ** 20;
+const MOST_COPIED_BYTES = 10 * MEGABYTE;
 
 function copiesFor({ bytes }: Runnable): number {
   return bytes > MOST_COPIED_BYTES ? 1 : COPIES;

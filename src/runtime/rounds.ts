@@ -1,12 +1,13 @@
 /** Interleaved timing: many short visits in shuffled order, so that drift and noise hit all models alike. */
 import { InputError } from '../support/errors.js';
+import { MEGABYTE } from '../support/files.js';
 import type { Runnable } from './runnable.js';
 import { RuntimeFailure, type LocalTarget, type PlacedNode, type Target } from './target.js';
 
 /** A time this far above the usual is past the drift of a quiet machine, and well short of a neighbour's effect. */
 export const DISTURBED = 1.12;
 /** Bounds the memory of the runtime, which holds each weight several times over. */
-const MOST_GROUP_BYTES = 100 * 2 ** 20;
+const MOST_GROUP_BYTES = 100 * MEGABYTE;
 /** V8 takes a few hundred milliseconds to optimise the JavaScript and WebAssembly of a run. */
 const WARM_UP_SLICES = 150;
 

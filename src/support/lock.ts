@@ -3,12 +3,13 @@
  * looks for the files of others. Unlike one shared lock file, that of a killed process can be removed at once, and
  * without a race.
  */
-import { createHash, randomBytes, randomInt } from 'node:crypto';
+import { randomBytes, randomInt } from 'node:crypto';
 import * as fs from 'node:fs';
 import { hostname } from 'node:os';
 import { basename, dirname, join, resolve } from 'node:path';
 import { setTimeout } from 'node:timers/promises';
 import { onExit } from 'signal-exit';
+import { sha256Of } from './digest.js';
 import { ifPossible, InputError } from './errors.js';
 import { causeOf, checkWritable } from './files.js';
 
@@ -22,7 +23,7 @@ const CLAIM = /^(\d+-\d+-[0-9a-f]{8}-[0-9a-f]{8})\.lock$/;
 /** Names the space in which process ids mean the same. */
 function machine(): string {
   const namespace = ifPossible(() => fs.readlinkSync('/proc/self/ns/pid'));
-  return createHash('sha256').update(`${hostname()} ${namespace}`).digest('hex').slice(0, 8);
+  return sha256Of(`${hostname()} ${namespace}`).slice(0, 8);
 }
 
 /** When a living process started, which tells it from a later one with its id; 0 where the system does not say. */

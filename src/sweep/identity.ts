@@ -1,5 +1,4 @@
 /** What must be the same for two runs to belong to one sweep. */
-import { createHash } from 'node:crypto';
 import { isDeepStrictEqual } from 'node:util';
 import type { Table } from '../latency/table.js';
 import { layered, type Config } from '../pipeline/config.js';
@@ -7,6 +6,7 @@ import { withPaths } from '../pipeline/option-paths.js';
 import { kebabCase } from '../pipeline/options.js';
 import { isSameDevice } from '../runtime/device.js';
 import { runsAlike } from '../runtime/profile.js';
+import { sha256Of } from '../support/digest.js';
 import { readBytes } from '../support/files.js';
 import { quoted } from '../support/text.js';
 import type { Shared } from './grid.js';
@@ -18,7 +18,7 @@ const FREE = { data: undefined, backend: undefined, threads: undefined, checkpoi
 const DIGEST = 'sha256:';
 
 export function digestOfFile(path: string): string {
-  return DIGEST + createHash('sha256').update(readBytes(path, 'file')).digest('hex');
+  return DIGEST + sha256Of(readBytes(path, 'file'));
 }
 
 /** Files go by their content, so that they can move. */

@@ -1,5 +1,4 @@
 /** Times all models of a sweep on each of its targets. */
-import { createHash } from 'node:crypto';
 import { basename, join } from 'node:path';
 import { measure } from '../fleet/commands.js';
 import { estimate } from '../pipeline/estimate.js';
@@ -8,6 +7,7 @@ import { isAtHand } from '../pipeline/reach.js';
 import { FILES } from '../pipeline/run-folder.js';
 import type { SweepTarget } from '../report/sweep.js';
 import { counted } from '../report/words.js';
+import { sha256Of } from '../support/digest.js';
 import type { OnProgress } from '../support/progress.js';
 import { onTargets, ownCause, reworded, siteOf, withGivenTable, type Context } from './context.js';
 import { shareOfTime, type Cell } from './grid.js';
@@ -70,9 +70,7 @@ export async function timeOnTargets(context: Context, cells: Cell[]): Promise<Ma
   const files = cells.map((cell) => join(folder.runFolder(cell), FILES.model));
   const original = cells.some(shareOfTime) ? [plan.shared.model ?? []].flat() : [];
   const digests = cells.map(({ name }, index) => `${name} ${digestOfFile(files[index])}`);
-  const models = createHash('sha256')
-    .update([...digests.sort(), ...original.map(digestOfFile)].join())
-    .digest('hex');
+  const models = sha256Of([...digests.sort(), ...original.map(digestOfFile)].join());
   const timed = new Map<Target, Timed>();
   for (const target of plan.targets) {
     const { times } = folder.recordOf(target);

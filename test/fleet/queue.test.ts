@@ -6,9 +6,10 @@ import { expect, test } from 'vitest';
 import { z } from 'zod';
 import { FleetUnavailable } from '../../src/fleet/failures.js';
 import { binary, deviceLane, handler, PREFIX, PROTOCOL, TRAINING } from '../../src/fleet/kinds.js';
-import { digestOf, encode } from '../../src/fleet/message.js';
+import { encode } from '../../src/fleet/message.js';
 import { Parcels, parcelsOf } from '../../src/fleet/parcels.js';
 import { listWorkers } from '../../src/index.js';
+import { sha256Of } from '../../src/support/digest.js';
 import { DivergenceError, InputError } from '../../src/support/errors.js';
 import { bytesOf } from '../../src/support/safetensors.js';
 import { Random } from '../../src/support/random.js';
@@ -142,7 +143,7 @@ test('a parcel that is damaged in Redis is never used, and is sent again', async
   const { id, data } = await waitingJob(queue);
   const key = `${PREFIX}:parcel:${parcelsOf(id, data.round).input}`;
   const forged = Buffer.from((await queue.client.hget(key, '0')).replace('"a":1', '"a":2'));
-  await queue.client.hset(key, { 0: forged, digest: digestOf(forged) });
+  await queue.client.hset(key, { 0: forged, digest: sha256Of(forged) });
   const { calls } = await echoing(queue);
   expect(await answer).toEqual({ a: 1 });
   expect(calls).toEqual([{ a: 1 }]);
@@ -171,7 +172,7 @@ test('a worker validates what any client puts in its queue', async ({ skip }) =>
   const bull = queue.bull(TRAINING);
   async function reasonFor(input, { kind = 'echo', protocol = PROTOCOL, content = undefined } = {}) {
     content ??= encode({ lane: TRAINING.name, kind, input }, 'A job');
-    const [jobId, round] = [digestOf(content), randomUUID()];
+    const [jobId, round] = [sha256Of(content), randomUUID()];
     await new Parcels(queue.client).put(parcelsOf(jobId, round).input, content, 60_000);
     await bull.add(kind, { protocol, round, label: 'Odd' }, { jobId });
     return until(async () => (await bull.getJob(jobId)).failedReason);

@@ -3,11 +3,12 @@ import type { Profile } from '../../runtime/profile.js';
 import type { Runnable } from '../../runtime/runnable.js';
 import { warnOfLimits, withEffortFor, type RemoteTarget } from '../../runtime/target.js';
 import { tellCaller } from '../../support/call.js';
+import { sha256Of } from '../../support/digest.js';
 import type { OnProgress } from '../../support/progress.js';
 import { bytesOf } from '../../support/safetensors.js';
 import type { Fleet } from '../fleet.js';
 import { deviceLane, type JobKind } from '../kinds.js';
-import { digestOf, encode } from '../message.js';
+import { encode } from '../message.js';
 import { serves } from '../roster.js';
 import { DESCRIBE, floatsOf, RUN, TIME, unpackOutcome, type Setting } from './jobs.js';
 import { packModel } from './models.js';
@@ -28,7 +29,7 @@ function runnerOf({ submit, setting }: Crew): Pick<RemoteTarget, 'load' | 'run' 
   }
   return {
     load(model) {
-      models.set(nextId, { model, digest: digestOf(encode(packModel(model), model.name)), isSent: false });
+      models.set(nextId, { model, digest: sha256Of(encode(packModel(model), model.name)), isSent: false });
       return Promise.resolve(nextId++);
     },
     async run(id, tensors) {

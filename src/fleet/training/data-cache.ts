@@ -6,6 +6,7 @@ import { confinedTo } from '../../data/confinement.js';
 import { fingerprintOf } from '../../data/fingerprint.js';
 import type { Hooks } from '../../pipeline/options.js';
 import { cacheFolder } from '../../support/cache-folder.js';
+import { sha256Of } from '../../support/digest.js';
 import { ifPossible } from '../../support/errors.js';
 import { readJson, stamp, unstamp, type Format } from '../../support/formats.js';
 import { writeJson } from '../../support/write.js';
@@ -13,7 +14,6 @@ import { isArchive, unpack } from './archives.js';
 import { checkUrl, request, save, type Permission } from './download.js';
 import { isPlainName } from './file-names.js';
 import { fingerprint } from './options.js';
-import { digestOf } from './parcel.js';
 
 const DAY_MS = 24 * 3600 * 1000;
 const KEPT_DAYS = { entry: 30, draft: 1 };
@@ -58,7 +58,7 @@ export async function fetched(
 ): Promise<Located> {
   checkUrl(url, permission);
   const [cache, name] = [join(cacheFolder(), 'downloads'), fileNameOf(url)];
-  const stem = join(cache, digestOf(Buffer.from(url.href)).slice(0, 16));
+  const stem = join(cache, sha256Of(Buffer.from(url.href)).slice(0, 16));
   const pathIn = (folder: string): string => (isArchive(name) ? folder : join(folder, name));
   const printOf = (folder: string): Promise<string> =>
     confinedTo([folder], () => fingerprintOf(pathIn(folder), hooks.onProgress));

@@ -1,6 +1,6 @@
 /** A run's files as one blob, which is stored whole or not at all: a line of JSON, and then their contents. */
-import { createHash } from 'node:crypto';
 import { z } from 'zod';
+import { sha256Of } from '../../support/digest.js';
 import { InputError, messageOf } from '../../support/errors.js';
 import { stamp, unstamp, type Format } from '../../support/formats.js';
 import { runFiles, type RunFiles } from './run-files.js';
@@ -17,14 +17,10 @@ const FORMAT: Format<z.output<typeof headerSchema>> = {
   schema: headerSchema,
 };
 
-export function digestOf(content: Uint8Array): string {
-  return createHash('sha256').update(content).digest('hex');
-}
-
 export function packed(files: RunFiles): Buffer {
   const body = Buffer.concat(files.map(({ content }) => content));
   const sizes = files.map(({ name, content }) => ({ name, bytes: content.length }));
-  const header = JSON.stringify(stamp(FORMAT, { files: sizes, sha256: digestOf(body) }));
+  const header = JSON.stringify(stamp(FORMAT, { files: sizes, sha256: sha256Of(body) }));
   return Buffer.concat([Buffer.from(`${header}\n`), body]);
 }
 
@@ -37,7 +33,7 @@ export function unpacked(parcel: Uint8Array, name: string): RunFiles {
       JSON.parse(Buffer.from(parcel.subarray(0, at)).toString()),
       name,
     );
-    if (digestOf(parcel.subarray(at)) !== sha256) throw new Error('it does not match its checksum');
+    if (sha256Of(parcel.subarray(at)) !== sha256) throw new Error('it does not match its checksum');
     return runFiles.parse(
       files.map(({ name, bytes }) => ({ name, content: parcel.subarray(at, (at += bytes)) })),
     );

@@ -3,11 +3,12 @@ import { existsSync, rmSync } from 'node:fs';
 import { join } from 'node:path';
 import { z } from 'zod';
 import { FILES } from '../../pipeline/run-folder.js';
+import { sha256Of } from '../../support/digest.js';
 import { readBytes } from '../../support/files.js';
 import { readJson, stamp, unstamp, type Format } from '../../support/formats.js';
 import { writeAtomic, writeJson } from '../../support/write.js';
 import { fingerprint } from './options.js';
-import { digestOf, packed, unpacked } from './parcel.js';
+import { packed, unpacked } from './parcel.js';
 import type { RunFiles } from './run-files.js';
 import { COMMANDS } from './settings.js';
 
@@ -51,7 +52,7 @@ export function recordIn(out: string): string {
 
 function checkpointIn(out: string): string | undefined {
   const path = join(out, FILES.checkpoint);
-  return existsSync(path) ? digestOf(readBytes(path, 'checkpoint')) : undefined;
+  return existsSync(path) ? sha256Of(readBytes(path, 'checkpoint')) : undefined;
 }
 
 /** Gives nothing if a local run has trained in the folder since. */
@@ -61,7 +62,7 @@ export function readPending(out: string): Pending | undefined {
   const record = unstamp(FORMAT, readJson(path, FORMAT.what), path);
   const arrived = existsSync(parcel) ? unpacked(readBytes(parcel, 'result'), parcel) : undefined;
   const newer = arrived?.find(({ name }) => name === FILES.checkpoint);
-  const expected = [undefined, record.checkpoint, newer && digestOf(newer.content)];
+  const expected = [undefined, record.checkpoint, newer && sha256Of(newer.content)];
   return expected.includes(checkpointIn(out)) ? { ...record, arrived } : undefined;
 }
 

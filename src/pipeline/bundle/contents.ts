@@ -1,8 +1,9 @@
 /** Lays a checked model out as the files of a bundle. */
 import { batchSizeOf, fedInputs } from '../../onnx/batch.js';
-import { MANIFEST, portOf, sha256Of, type Manifest } from '../../onnx/manifest.js';
+import { MANIFEST, portOf, type Manifest } from '../../onnx/manifest.js';
 import { precisionOf, scoresOf } from '../../onnx/traits.js';
 import type { TensorValue } from '../../onnx/types.js';
+import { sha256Of } from '../../support/digest.js';
 import { packagePath } from '../../support/files.js';
 import { readJson, stamp } from '../../support/formats.js';
 import { product, roundTo } from '../../support/numbers.js';

@@ -1,7 +1,8 @@
 /** Puts a bundle's files in place, all or none. A folder holds a bundle only while it holds the manifest. */
 import * as fs from 'node:fs';
 import { basename, dirname, join, resolve } from 'node:path';
-import { readManifest, sha256Of } from '../../onnx/manifest.js';
+import { readManifest } from '../../onnx/manifest.js';
+import { sha256Of } from '../../support/digest.js';
 import { InputError } from '../../support/errors.js';
 import { causeOf, checkWritable, isFolder } from '../../support/files.js';
 import { withLock } from '../../support/lock.js';

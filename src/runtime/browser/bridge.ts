@@ -7,6 +7,7 @@ import { createReadStream, statSync } from 'node:fs';
 import type { IncomingMessage, ServerResponse } from 'node:http';
 import { extname, join } from 'node:path';
 import { pipeline } from 'node:stream/promises';
+import { MEGABYTE } from '../../support/files.js';
 import type { OnProgress, ProgressEvent } from '../../support/progress.js';
 import { Caller, Crash, Interruption, type Call, type Connection } from '../calls.js';
 import type { Engine } from '../engine.js';
@@ -25,7 +26,7 @@ interface Page {
 }
 
 /** Enough for a million times. */
-const MOST_ANSWER_BYTES = 32 * 2 ** 20;
+const MOST_ANSWER_BYTES = 32 * MEGABYTE;
 /** After this much silence, TCP asks whether the device is still there. */
 const KEEP_ALIVE_MS = 10_000;
 /** Drawing takes the device's time too. */

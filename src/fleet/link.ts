@@ -111,21 +111,32 @@ export class Link {
     [this.isAsking, this.silentTicks] = [false, 0];
   }
 
-  /** Waits for commands, until the call is aborted or Redis has been silent for `seconds`. */
-  async within<T>(seconds: number, commands: () => Promise<T>): Promise<T> {
-    const wait = { ticks: (1000 * seconds) / TICK_MS, giveUp: () => {} };
-    const silence = new Promise<never>((_, reject) => {
-      const message = `Redis at ${this.shown} has not answered for ${seconds} s. Start it, and run the command again. --queue-wait sets this time.`;
-      wait.giveUp = () => reject(new FleetUnavailable(message));
-    });
+  /** Lends `use` a promise that resolves once Redis has been silent for `ticks`. */
+  private async withSilence<T>(ticks: number, use: (silence: Promise<void>) => Promise<T>): Promise<T> {
+    const wait = { ticks, giveUp: () => {} };
+    const silence = new Promise<void>((resolve) => (wait.giveUp = resolve));
     this.waits.add(wait);
     try {
-      return await untilAborted(() => Promise.race([commands(), silence]));
+      return await use(silence);
+    } finally {
+      this.waits.delete(wait);
+    }
+  }
+
+  /** Waits for commands, until the call is aborted or Redis has been silent for `seconds`. */
+  async within<T>(seconds: number, commands: () => Promise<T>): Promise<T> {
+    const giveUp = (): never => {
+      throw new FleetUnavailable(
+        `Redis at ${this.shown} has not answered for ${seconds} s. Start it, and run the command again. --queue-wait sets this time.`,
+      );
+    };
+    try {
+      return await this.withSilence((1000 * seconds) / TICK_MS, (silence) =>
+        untilAborted(() => Promise.race([commands(), silence.then(giveUp)])),
+      );
     } catch (error) {
       if ((error as Error | undefined)?.name !== 'ReplyError') throw error;
       throw new FleetUnavailable(`Redis at ${this.shown} refused a command: ${messageOf(error)}`);
-    } finally {
-      this.waits.delete(wait);
     }
   }
 
@@ -141,11 +152,7 @@ export class Link {
 
   /** Waits for work that ends by itself, unless Redis is gone and the work may be waiting for it. */
   async whileUp(work: () => Promise<unknown>): Promise<void> {
-    const wait = { ticks: QUIET_TICKS, giveUp: () => {} };
-    const silence = new Promise<void>((resolve) => (wait.giveUp = resolve));
-    this.waits.add(wait);
-    await Promise.race([work().catch(() => {}), silence]);
-    this.waits.delete(wait);
+    await this.withSilence(QUIET_TICKS, (silence) => Promise.race([work().catch(() => {}), silence]));
   }
 
   close(): void {

@@ -30,7 +30,7 @@ export interface Channel {
   waitSeconds: number;
   workers(): Promise<WorkerRecord[]>;
   countErrands(): number;
-  /** Whether this command has asked for that job. */
+  /** Whether this command waits for that job, or did so lately. */
   isOwn(id: string): boolean;
   /** The messages that the user has had. */
   told: Set<string>;

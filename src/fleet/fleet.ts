@@ -14,6 +14,8 @@ const ROSTER_MS = 500;
 /** A read of events that Redis never answers keeps the process alive for about this long. */
 const LISTENING_MS = 2000;
 const EVENTS_KEPT = 2000;
+/** A worker's record names a job for some seconds after its end. Far fewer jobs than this end in that time. */
+const ENDED_KEPT = 1000;
 
 export interface Submission<Out> {
   /** What workers and messages call the job. It is no part of its identity. */
@@ -26,7 +28,8 @@ export interface Submission<Out> {
 export class Fleet {
   private readonly channels = new Map<string, Channel>();
   private readonly errands = new Map<string, { errand: Errand; answer: Promise<Uint8Array> }>();
-  private readonly asked = new Set<string>();
+  /** The ids of the latest errands that ended, oldest first. */
+  private readonly ended: string[] = [];
   private roster?: { at: number; workers: Promise<WorkerRecord[]> };
 
   private constructor(
@@ -94,7 +97,7 @@ export class Fleet {
       parcels: new Parcels(link.redis),
       workers: () => this.workers(),
       countErrands: () => this.errands.size,
-      isOwn: (id) => this.asked.has(id),
+      isOwn: (id) => this.errands.has(id) || this.ended.includes(id),
       told: new Set(),
     };
     this.channels.set(lane.name, channel);
@@ -114,7 +117,6 @@ export class Fleet {
       what,
     );
     const id = sha256Of(content);
-    this.asked.add(id);
     let own = this.errands.get(id);
     if (!own) {
       const errand = new Errand(this.channelOf(lane), { id, kind: kind.name, label, content }, onProgress);
@@ -126,8 +128,13 @@ export class Fleet {
       if (this.errands.get(id) === own) await own.errand.forget();
       return output;
     } finally {
-      if (this.errands.get(id) === own) this.errands.delete(id);
+      if (this.errands.get(id) === own) this.end(id);
     }
+  }
+
+  private end(id: string): void {
+    this.errands.delete(id);
+    if (this.ended.push(id) > ENDED_KEPT) this.ended.shift();
   }
 
   /** Jobs that no worker has begun are taken back. The others go on, and a later call finds their answers. */

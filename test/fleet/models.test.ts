@@ -51,14 +51,23 @@ test.for(
   );
 });
 
-test.for(['../w.bin', '/w.bin', 'a/../../w.bin', 'a\\..\\w.bin', 'C:w.bin', '', '.', '.. /w'])(
-  'a file called "%s" is refused',
-  (path) => {
-    expect(() => unpack({ files: [{ path, content: Buffer.alloc(4) }] })).toThrow(
-      "inside the model's folder",
-    );
-  },
-);
+test.for([
+  '../w.bin',
+  '/w.bin',
+  'a/../../w.bin',
+  'a\\..\\w.bin',
+  'C:w.bin',
+  '',
+  '.',
+  '.. /w',
+  'ab:c',
+  'a./w',
+  'w ',
+  'a\tb',
+  'w'.repeat(256),
+])('a file called "%s" is refused', (path) => {
+  expect(() => unpack({ files: [{ path, content: Buffer.alloc(4) }] })).toThrow("inside the model's folder");
+});
 
 test('compiled code, other formats and huge inputs are refused', async () => {
   const compiled = modelBytes({ nodes: [node('com.microsoft.EPContext x > y')] });

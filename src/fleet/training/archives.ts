@@ -8,7 +8,7 @@ import { throwIfAborted } from '../../support/call.js';
 import { InputError, messageOf } from '../../support/errors.js';
 import { causeOf } from '../../support/files.js';
 import { quoted } from '../../support/text.js';
-import { isPlainPath } from './file-names.js';
+import { isPlainPath } from '../file-names.js';
 
 const ZIP = /\.zip$/i;
 const TAR = /\.(tar|tar\.gz|tgz)$/i;

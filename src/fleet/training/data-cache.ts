@@ -10,9 +10,9 @@ import { sha256Of } from '../../support/digest.js';
 import { ifPossible } from '../../support/errors.js';
 import { readJson, stamp, unstamp, type Format } from '../../support/formats.js';
 import { writeJson } from '../../support/write.js';
+import { isPlainName } from '../file-names.js';
 import { isArchive, unpack } from './archives.js';
 import { checkUrl, request, save, type Permission } from './download.js';
-import { isPlainName } from './file-names.js';
 import { fingerprint } from './options.js';
 
 const DAY_MS = 24 * 3600 * 1000;

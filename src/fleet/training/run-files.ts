@@ -11,8 +11,8 @@ import { ARCHITECTURE_NAMES, SPACE_NAMES } from '../../spaces/registry.js';
 import { InputError } from '../../support/errors.js';
 import { readBytes } from '../../support/files.js';
 import { writeAtomic, writeJson } from '../../support/write.js';
+import { isPlainName } from '../file-names.js';
 import { binary } from '../kinds.js';
-import { isPlainName } from './file-names.js';
 import { savedPlaces } from './saved.js';
 import { only, SETTINGS } from './settings.js';
 

@@ -5,7 +5,7 @@ import { setTimeout } from 'node:timers/promises';
 import { InputError } from '../../support/errors.js';
 import { checkWritable } from '../../support/files.js';
 import { lock } from '../../support/lock.js';
-import { isPlainName } from './file-names.js';
+import { isPlainName } from '../file-names.js';
 
 /** Only a folder that has this file is ever removed. */
 const MARK = '.trimtab-job';

@@ -1,13 +1,10 @@
 import type { Whole } from '../graph/channels.js';
 import type { ChannelsSummary, GroupSummary } from '../pipeline/channels.js';
+import { counted } from '../report/words.js';
 import { sum } from '../support/numbers.js';
 
 /** The trunk of a supernet has dozens of layers. `--json` gives them all. */
 const MOST_LAYERS = 4;
-
-function counted(count: number, noun: string): string {
-  return `${count.toLocaleString('en')} ${noun}${count === 1 ? '' : 's'}`;
-}
 
 function layers(names: string[]): string {
   const rest = names.length - MOST_LAYERS;

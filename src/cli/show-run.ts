@@ -4,14 +4,11 @@ import type { RunResult } from '../pipeline/deliver.js';
 import type { TargetResult } from '../pipeline/verdict.js';
 import { findingsOf } from '../report/findings.js';
 import { describeTask, scoreRows } from '../report/scores.js';
+import { verdictText } from '../report/words.js';
 import { formatAmount } from '../search/budget.js';
 import { describeCells } from '../spaces/cell.js';
 import { formatMs, formatPercent, grouped, sum } from '../support/numbers.js';
 import { columns, size } from './show.js';
-
-function verdictOf(met: boolean): string {
-  return met ? 'met' : 'NOT MET';
-}
 
 function targetRows(
   { profile, device, budgetMs, predictedMs, measuredMs, originalMs, met }: TargetResult,
@@ -19,7 +16,7 @@ function targetRows(
 ): string[][] {
   const time = (ms: number): string =>
     `${formatMs(ms)}${budgetMs === null ? '' : ` (${formatPercent(ms / budgetMs)} of the budget)`}`;
-  const verdict = `${verdictOf(met)}${measuredMs === null ? ' by the prediction' : ''}`;
+  const verdict = `${verdictText(met)}${measuredMs === null ? ' by the prediction' : ''}`;
   const before = originalMs
     ? `, ${formatPercent(measuredMs! / originalMs)} of the ${original}'s ${formatMs(originalMs)}`
     : '';
@@ -116,7 +113,10 @@ export function showRun(result: RunResult): string {
   );
   const summary = columns([
     ...targets.flatMap((target) => targetRows(target, result.xd ? 'backbone' : 'original')),
-    ...limits.map(({ unit, budget, met }) => ['Budget', `${formatAmount(budget, unit)}: ${verdictOf(met)}`]),
+    ...limits.map(({ unit, budget, met }) => [
+      'Budget',
+      `${formatAmount(budget, unit)}: ${verdictText(met)}`,
+    ]),
     ...taskRows(result),
     ...(result.tasks ? [] : qualityRows(result)),
     ...int8Rows(result),

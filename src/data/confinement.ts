@@ -1,8 +1,9 @@
 /** Keeps the readers of data inside given folders, wherever the links and lists in a data set lead. */
 import { AsyncLocalStorage } from 'node:async_hooks';
 import { realpathSync } from 'node:fs';
-import { dirname, isAbsolute, relative, sep } from 'node:path';
+import { dirname } from 'node:path';
 import { ifPossible, InputError } from '../support/errors.js';
+import { isInside } from '../support/files.js';
 
 export class OutsideError extends InputError {}
 
@@ -26,10 +27,7 @@ export function isAllowed(path: string): boolean {
   const folders = allowed.getStore();
   if (!folders) return true;
   const real = realPlace(path);
-  return folders.some((folder) => {
-    const route = relative(folder, real);
-    return route.split(sep)[0] !== '..' && !isAbsolute(route);
-  });
+  return folders.some((folder) => isInside(folder, real));
 }
 
 /** Gives `path` back, unless it leads out of the allowed folders. */

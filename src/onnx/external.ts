@@ -1,8 +1,8 @@
 /** Weights in files beside a model. */
 import { closeSync, openSync, readSync, realpathSync, statSync } from 'node:fs';
-import { dirname, isAbsolute, relative, resolve, sep, win32 } from 'node:path';
+import { dirname, relative, resolve, sep, win32 } from 'node:path';
 import { InputError } from '../support/errors.js';
-import { causeOf, checkNotLfsPointer } from '../support/files.js';
+import { causeOf, checkNotLfsPointer, isInside } from '../support/files.js';
 import { sum } from '../support/numbers.js';
 import { checkSize } from './limits.js';
 import { infoOf, onnx, type Onnx } from './proto.js';
@@ -28,11 +28,6 @@ function placeOf(tensor: Onnx.ITensorProto): { location: string; offset: number;
     offset: Number(entry('offset') ?? 0),
     length: Number(entry('length') ?? 0) || (info ? byteSize(info) : 0),
   };
-}
-
-function isInside(folder: string, path: string): boolean {
-  const route = relative(folder, path);
-  return route.split(sep)[0] !== '..' && !isAbsolute(route);
 }
 
 function readPart(path: string, offset: number, length: number): Buffer {

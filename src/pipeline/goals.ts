@@ -1,4 +1,6 @@
 /** Pairs a run's budgets with its targets, and gets each target its table. */
+import type { Kernel } from '../latency/kernels.js';
+import { missingKeys } from '../latency/predict.js';
 import { hasSurveyed } from '../latency/surveys.js';
 import { writeTable } from '../latency/table.js';
 import type { Profile } from '../runtime/profile.js';
@@ -140,4 +142,13 @@ export async function withTables(wishes: Wish[], subject: Subject, onProgress: O
 
 export function saveTables(run: RunFolder, targets: Pick<Goal, 'table'>[]): void {
   targets.forEach(({ table }, index) => table && writeTable(run.tableFile(index), table));
+}
+
+/** Measures those of `wanted` that the goal's table lacks. The goal must have a table. */
+export async function measureMissing(goal: Goal, wanted: Kernel[], onProgress: OnProgress): Promise<void> {
+  const [table, profile] = [goal.table!, goal.profile];
+  const missing = missingKeys(table, wanted);
+  const kernels = wanted.filter(({ key }) => missing.includes(key));
+  if (kernels.length > 0)
+    goal.table = await withTarget(profile, (target) => completed(target, table, { kernels }, onProgress));
 }

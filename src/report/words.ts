@@ -1,4 +1,4 @@
-/** Numbers as the pages write them. */
+/** Numbers and verdicts as the pages and the terminal write them. */
 import { formatPercent, roundTo } from '../support/numbers.js';
 
 export function whole(value: number): string {
@@ -33,6 +33,10 @@ export function signedPercent(fraction: number): string {
 export function points(fraction: number): string {
   const size = roundTo(100 * Math.abs(fraction), 2);
   return `${size} ${size === 1 ? 'point' : 'points'}`;
+}
+
+export function verdictText(met: boolean): string {
+  return met ? 'met' : 'NOT MET';
 }
 
 export interface TimeUnit {

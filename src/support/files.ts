@@ -9,7 +9,7 @@ import {
   readSync,
   statSync,
 } from 'node:fs';
-import { dirname, resolve } from 'node:path';
+import { dirname, isAbsolute, relative, resolve, sep } from 'node:path';
 import { fileURLToPath } from 'node:url';
 import { InputError, messageOf } from './errors.js';
 import { decodeText, firstLineNotUtf8 } from './text.js';
@@ -21,8 +21,8 @@ const MOST_TEXT_BYTES = 64 * MEGABYTE;
 const MOST_BYTES = 2048 * MEGABYTE;
 
 /** A path inside the installed package. Source and compiled files lie at the same depth. */
-export function packagePath(relative: string): string {
-  return fileURLToPath(new URL(`../../${relative}`, import.meta.url));
+export function packagePath(path: string): string {
+  return fileURLToPath(new URL(`../../${path}`, import.meta.url));
 }
 
 const CAUSES: Record<string, string> = {
@@ -45,6 +45,12 @@ export function isFolder(path: string): boolean {
   } catch {
     return false;
   }
+}
+
+/** By the paths alone: the caller resolves links. A folder is inside itself. */
+export function isInside(folder: string, path: string): boolean {
+  const route = relative(folder, path);
+  return route.split(sep)[0] !== '..' && !isAbsolute(route);
 }
 
 /** A pipe has no size to ask for, and may never end. Undefined once it has given more than `mostBytes`. */

@@ -1,15 +1,12 @@
 /** A manifest as text for people: for the terminal, and as the model card in the bundle. */
 import type { Manifest } from '../../onnx/manifest.js';
 import { scoreRows } from '../../report/scores.js';
+import { verdictText } from '../../report/words.js';
 import { formatAmount } from '../../search/budget.js';
 import { formatMs, formatPercent } from '../../support/numbers.js';
 
 export type Facts = Omit<Manifest, 'contents'>;
 type Row = [label: string, text: string];
-
-function verdictOf(met: boolean): string {
-  return met ? 'met' : 'NOT MET';
-}
 
 function describePort({ name, type, shape }: Facts['inputs'][number]): string {
   const sizes = shape && (shape.map((size) => (size === '' ? '?' : size)).join(' x ') || 'scalar');
@@ -59,7 +56,7 @@ function targetRows(target: Facts['targets'][number]): Row[] {
       `${formatMs(measuredMs)}${batch && batch > 1 ? ` for a batch of ${batch}` : ''}${against}`,
     ]);
   }
-  if (budgetMs !== null) rows.push(['  Budget', `${formatMs(budgetMs)}: ${verdictOf(met)}`]);
+  if (budgetMs !== null) rows.push(['  Budget', `${formatMs(budgetMs)}: ${verdictText(met)}`]);
   const load = ({ difference, tolerance }: (typeof checks)[number]): number => difference / tolerance || 0;
   const [worst] = checks.toSorted((a, b) => load(b) - load(a));
   const outputs = worst && `within ${worst.difference} of the reference, where ${worst.tolerance} is allowed`;
@@ -70,7 +67,7 @@ function runRows({ profile, budgetMs, measuredMs, predictedMs, met }: Facts['run
   const ms = measuredMs ?? predictedMs;
   if (budgetMs === null || ms === null) return [];
   const time = `${measuredMs === null ? 'predicted' : 'measured'} ${formatMs(ms)}`;
-  return [['In the run', `${profile}: ${time} for a budget of ${formatMs(budgetMs)}: ${verdictOf(met)}`]];
+  return [['In the run', `${profile}: ${time} for a budget of ${formatMs(budgetMs)}: ${verdictText(met)}`]];
 }
 
 export function summaryOf(facts: Facts): string {
@@ -91,7 +88,7 @@ export function summaryOf(facts: Facts): string {
     ...targets.flatMap(targetRows),
     ...limits.map(({ unit, budget, value, met }): Row => [
       'Budget',
-      `${formatAmount(budget, unit)}: ${verdictOf(met)}, with ${value.toLocaleString('en')}`,
+      `${formatAmount(budget, unit)}: ${verdictText(met)}, with ${value.toLocaleString('en')}`,
     ]),
     ...runTargets.flatMap(runRows),
   ];

@@ -1,14 +1,11 @@
 /** Every task's model must keep the budgets, so each task has limits of its own, on one table for each target. */
 import { allKernelsOf } from '../../latency/kernels.js';
-import { missingKeys } from '../../latency/predict.js';
-import { withTarget } from '../../runtime/target.js';
 import { limitPricing, type Pricing } from '../../search/pricing.js';
 import { argMax } from '../../support/numbers.js';
 import type { OnProgress } from '../../support/progress.js';
-import { wishesOf, withTables } from '../goals.js';
+import { measureMissing, wishesOf, withTables } from '../goals.js';
 import { resolveLimits, type Limits } from '../limits.js';
 import type { SearchRequest } from '../search-options.js';
-import { completed } from '../tables.js';
 import type { Goal } from '../verdict.js';
 import { inTask, type SearchTask } from './tasks.js';
 
@@ -30,16 +27,9 @@ export async function tablesFor(
   onProgress: OnProgress,
 ): Promise<Goal[]> {
   const goals = await withTables(wishes, tasks[0].subject, onProgress);
-  for (const goal of goals) {
-    for (const { graph } of tasks) {
-      const { table, profile } = goal;
-      if (!table) break;
-      const all = allKernelsOf(graph, profile.batch);
-      const missing = missingKeys(table, all);
-      const kernels = all.filter(({ key }) => missing.includes(key));
-      if (kernels.length > 0)
-        goal.table = await withTarget(profile, (target) => completed(target, table, { kernels }, onProgress));
-    }
+  for (const goal of goals.filter(({ table }) => table)) {
+    for (const { graph } of tasks)
+      await measureMissing(goal, allKernelsOf(graph, goal.profile.batch), onProgress);
   }
   return goals;
 }

@@ -11,8 +11,8 @@ import { layerName } from '../../search/xd.js';
 import { InputError, listSome } from '../../support/errors.js';
 import { formatMs } from '../../support/numbers.js';
 import type { OnProgress } from '../../support/progress.js';
-import { withTables, type Goals, type Wish } from '../goals.js';
-import { completed, type Subject } from '../tables.js';
+import { measureMissing, withTables, type Goals, type Wish } from '../goals.js';
+import type { Subject } from '../tables.js';
 import { timeAtGoal, type Goal } from '../verdict.js';
 
 const COUNTS = { macs: countMacs, params: countParameters };
@@ -53,13 +53,8 @@ export async function measureKernels(
   onProgress: OnProgress,
 ): Promise<void> {
   for (const goal of targets) {
-    const { table, profile } = goal;
-    if (!table || !goal.isAtHand) continue;
-    const all = kernelsOf(network, profile.batch);
-    const missing = missingKeys(table, all);
-    const kernels = all.filter(({ key }) => missing.includes(key));
-    if (kernels.length > 0)
-      goal.table = await withTarget(profile, (target) => completed(target, table, { kernels }, onProgress));
+    if (goal.table && goal.isAtHand)
+      await measureMissing(goal, kernelsOf(network, goal.profile.batch), onProgress);
   }
 }
 

@@ -15,7 +15,7 @@ import type { Command } from './training/settings.js';
 import { runOnWorkers } from './training/submit.js';
 import { checkFingerprints } from './training/submitted-data.js';
 
-export { measure, measureOptions, profileDevice, profileDeviceOptions } from './measuring.js';
+export { measure, profileDevice } from './measuring.js';
 export { pruneOptions, searchOptions };
 
 export type SearchOptions = z.input<typeof searchOptions>;

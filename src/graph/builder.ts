@@ -19,12 +19,12 @@ export interface ConvOptions {
 const BATCH_NORM_EPSILON = 1e-5;
 
 /** `size`, once for each spatial axis of `x`. */
-export function perAxis(x: Value, size: number): number[] {
+function perAxis(x: Value, size: number): number[] {
   return x.shape.slice(2).map(() => size);
 }
 
 /** `size`, for the start and the end of each spatial axis of `x`. */
-export function perSide(x: Value, size: number): number[] {
+function perSide(x: Value, size: number): number[] {
   return [...perAxis(x, size), ...perAxis(x, size)];
 }
 

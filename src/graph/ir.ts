@@ -151,10 +151,6 @@ export interface Model {
   weights: Weights;
 }
 
-export function isOp(name: string): name is Op {
-  return Object.hasOwn(ATTRIBUTES, name);
-}
-
 /** The attributes, if the op can have them. */
 export function validAttributes<O extends Op>(op: O, attributes: unknown): Attributes<O> | undefined {
   return ATTRIBUTES[op].safeParse(attributes).data as Attributes<O> | undefined;

@@ -9,10 +9,10 @@ import { product, range, sum } from '../support/numbers.js';
 import { countTwiddles, fourierTwiddles, type Butterflies } from './butterfly.js';
 import type { Attributes, OpNode, Shape } from './ir.js';
 
-export const XD_MATRICES = ['K', 'L', 'M'] as const;
+const XD_MATRICES = ['K', 'L', 'M'] as const;
 /** The inputs of the node that follow the filter, and that come before the bias. */
 export const XD_PARTS = [...XD_MATRICES, 'b', 'C'] as const;
-export type XdMatrix = (typeof XD_MATRICES)[number];
+type XdMatrix = (typeof XD_MATRICES)[number];
 export type XdPart = (typeof XD_PARTS)[number];
 
 /** By matrix, its K-matrix for each spatial axis. */

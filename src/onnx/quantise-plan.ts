@@ -10,7 +10,7 @@ import { UNBOUNDED, type Range } from './quantise-values.js';
 type Node = Onnx.INodeProto;
 
 /** The first opset with a scale for each channel. */
-export const PER_CHANNEL_OPSET = 13;
+const PER_CHANNEL_OPSET = 13;
 
 /** They compute new numbers from all their inputs. */
 const COMPUTING = new Set([

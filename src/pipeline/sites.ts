@@ -14,7 +14,7 @@ export const DEFAULT_QUEUE_WAIT = 60;
 const NAME = 'a name of up to 64 letters, digits, dots, dashes and underscores';
 
 export const deviceName = text(NAME).regex(/^[a-z\d][\w.-]{0,63}$/i, { error: NAME });
-export const queueUrl = text('a URL such as redis://host:6379');
+const queueUrl = text('a URL such as redis://host:6379');
 
 export const fleetOptions = {
   queue: queueUrl

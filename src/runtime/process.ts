@@ -12,7 +12,7 @@ import { packagePath } from '../support/files.js';
 import { answer, Caller, Crash, type Answer, type Call, type Connection, type Methods } from './calls.js';
 import { openLog, readLog } from './log-file.js';
 
-export { Crash, Refusal } from './calls.js';
+export { Refusal } from './calls.js';
 
 export interface ProcessOptions {
   /** For each `call`. There is none by default. */

@@ -43,7 +43,7 @@ function checkTyped<T>(schema: z.ZodType<T>, content: object): Checked<T> {
 }
 
 /** The error for a mistake in a parsed file, with its line where that is known. */
-export function invalidFile(what: string, path: string, document: unknown, mistake: Mistake): InputError {
+function invalidFile(what: string, path: string, document: unknown, mistake: Mistake): InputError {
   const line = lineOf(document, [
     ...mistake.path,
     ...(mistake.unknownKey === undefined ? [] : [mistake.unknownKey]),

@@ -7,9 +7,9 @@ import * as fs from 'node:fs';
 import { tmpdir } from 'node:os';
 import { join } from 'node:path';
 import { setTimeout as delay } from 'node:timers/promises';
+import { keepAlive, livingOwner, newIdentity } from '../support/claims.js';
 import { ifPossible, InputError } from '../support/errors.js';
 import { causeOf } from '../support/files.js';
-import { keepAlive, livingOwner, newIdentity } from '../support/lock.js';
 
 export type Use = 'measuring' | 'training';
 export type Release = () => void;

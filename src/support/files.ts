@@ -7,11 +7,12 @@ import {
   openSync,
   readFileSync,
   readSync,
+  rmdirSync,
   statSync,
 } from 'node:fs';
 import { dirname, isAbsolute, relative, resolve, sep } from 'node:path';
 import { fileURLToPath } from 'node:url';
-import { InputError, messageOf } from './errors.js';
+import { ifPossible, InputError, messageOf } from './errors.js';
 import { decodeText, firstLineNotUtf8 } from './text.js';
 
 export const MEGABYTE = 2 ** 20;
@@ -123,4 +124,11 @@ export function makeFolder(folder: string): void {
   } catch (error) {
     throw cannotWrite(folder, causeOf(error));
   }
+}
+
+/** Removes the folders from `folder` up to `top` that are empty. */
+export function removeEmpty(folder: string, top: string): void {
+  ifPossible(() => {
+    for (let each = folder; each.length >= top.length; each = dirname(each)) rmdirSync(each);
+  });
 }

@@ -1,13 +1,12 @@
-/** The images or arrays that feed a model: which they are, how they are prepared, and what its outputs say of them. */
+/** The images or arrays that feed a model: which they are, and what its outputs say of them. */
 import { basename, resolve } from 'node:path';
 import { isDeepStrictEqual } from 'node:util';
 import { z } from 'zod';
 import { subset, type Dataset, type LoadOptions } from '../../data/dataset.js';
 import type { MaskName, TaskName } from '../../data/form.js';
 import type { Network, Shape } from '../../graph/ir.js';
-import { formatShape, sameShape } from '../../graph/ops.js';
+import { formatShape } from '../../graph/ops.js';
 import { batchSizeOf } from '../../onnx/batch.js';
-import type { Manifest } from '../../onnx/manifest.js';
 import { metadataOf } from '../../onnx/signature.js';
 import { scoresOf } from '../../onnx/traits.js';
 import { InputError } from '../../support/errors.js';
@@ -24,7 +23,6 @@ import type { Converted } from './convert.js';
 import {
   answers,
   describeAnswer,
-  describeHoles,
   inputKindOfData,
   inputKindOfRun,
   purposeOf,
@@ -85,7 +83,7 @@ function preprocessingOfRun({ result, config }: StoredRun, shape: Shape): Prepro
   return preprocessingOf(parseOptions(z.object(preprocessingOptions), config), shape);
 }
 
-function perChannel(channels: number, given?: Preprocessing): Preprocessing {
+export function perChannel(channels: number, given?: Preprocessing): Preprocessing {
   const { mean = [0], std = [1], bgr = false } = given ?? {};
   const spread = (values: number[]): number[] =>
     range(channels).map((channel) => values[channel] ?? values[0]);
@@ -243,47 +241,4 @@ export async function pngOf({
     .toColourspace(channels < 3 ? 'b-w' : 'srgb')
     .png()
     .toBuffer();
-}
-
-/** Null for what is no image. */
-export function describePreprocessing(
-  { shape, kind, task, purpose }: Imaging,
-  input: Shape,
-): Manifest['preprocessing'] {
-  if (kind !== 'images') return null;
-  const [channels, height, width] = shape;
-  const { mean, std, bgr } = perChannel(channels, task.preprocessing);
-  const colour = channels === 1 ? 'grey' : channels !== 3 ? 'other' : bgr ? 'bgr' : 'rgb';
-  const flat = channels === 1 && height > 1 ? 'NHW' : 'NCW';
-  const layout = input.length === 3 ? flat : sameShape(input.slice(1), shape) ? 'NCHW' : 'NHWC';
-  const isPlain = mean.every((value) => value === 0) && std.every((value) => value === 1);
-  const colouring = {
-    grey: 'Make it grey: round(0.299 R + 0.587 G + 0.114 B).',
-    rgb: 'Order the channels red, green, blue. A grey image has its value in all three.',
-    bgr: 'Order the channels blue, green, red. A grey image has its value in all three.',
-    other: `Keep its ${channels} channels in their order${bgr ? ', but swap the first and the third' : ''}.`,
-  };
-  return {
-    steps: [
-      'Decode the image to 8-bit sRGB, upright by its EXIF orientation, with transparent parts on white.',
-      `Scale it, keeping its proportions, until it just covers ${width} x ${height} pixels (width x height), and crop its centre. ` +
-        'The filter is bilinear, with antialiasing.',
-      colouring[colour],
-      ...(purpose?.mask ? [describeHoles(purpose.mask)] : []),
-      `Divide by 255, to the range 0..1.${isPlain ? ' There is no other normalisation.' : ''}`,
-      ...(isPlain
-        ? []
-        : [`Subtract the mean (${mean.join(', ')}), and divide by the std (${std.join(', ')}).`]),
-      `Lay the values out as float32 in ${layout} order.`,
-    ],
-    height,
-    width,
-    channels,
-    resize: { fit: 'cover', crop: 'centre', filter: 'bilinear', antialias: true },
-    colour,
-    layout,
-    range: [0, 1],
-    mean,
-    std,
-  };
 }

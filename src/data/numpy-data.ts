@@ -2,15 +2,11 @@
 import { basename, dirname } from 'node:path';
 import { formatShape } from '../graph/ops.js';
 import { InputError, listSome } from '../support/errors.js';
-import { argMax, product } from '../support/numbers.js';
+import { product } from '../support/numbers.js';
 import type { OnProgress } from '../support/progress.js';
 import type { LoadOptions } from './dataset.js';
-import type { Label } from './labels.js';
-import { checkCount, MOST_CLASSES } from './limits.js';
+import { checkCount } from './limits.js';
 import { openNumpy, type NumpyArray, type NumpyEntry } from './npy.js';
-import type { Numbers } from './npy-types.js';
-import type { Contents, Part } from './part.js';
-import type { PartsJob } from './parts.js';
 import { familyOf, splitNamedIn, SPLITS, splitOfWord, wordsOf, type Split } from './splits.js';
 
 export const NUMPY = /\.np[yz]$/i;
@@ -85,73 +81,6 @@ function only(arrays: Named[], role: Role, source: string): Named | undefined {
     `${source} has several arrays that could be the same ${role}. Keep one, or name one file as --data:\n` +
       listSome(found.map(({ title }) => title)),
   );
-}
-
-export function isOneHot(row: Numbers): boolean {
-  const index = argMax(row);
-  return row[index] === 1 && row.every((value, at) => at === index || value === 0);
-}
-
-function hotIndex(row: Numbers, place: string): number {
-  if (isOneHot(row)) return argMax(row);
-  throw new InputError(
-    `The labels at ${place} are not one-hot: each image needs exactly one class. Save one number for each, ` +
-      'as .argmax(1) gives. If they are values, pass --task regression.',
-  );
-}
-
-export async function labelsOf(array: NumpyArray, images: NumpyArray): Promise<Label[]> {
-  const [count, ...sizes] = array.shape;
-  // MATLAB, and the courses that follow it, keep labels in one row.
-  const isRow = count === 1 && product(sizes) === images.shape[0];
-  const isHot = !isRow && product(sizes) > 1;
-  if ((!isRow && count !== images.shape[0]) || (isHot && (sizes.length > 1 || array.kind === 'text'))) {
-    throw new InputError(
-      `${images.name} has ${images.shape[0]} images, but ${array.name} has ${formatShape(array.shape)} labels.`,
-    );
-  }
-  const labels: Label[] = [];
-  for await (const row of array.rows()) {
-    if (isHot) labels.push(hotIndex(row as Numbers, `index ${labels.length} of ${array.name}`));
-    else for (const label of row) labels.push(label);
-  }
-  return labels;
-}
-
-async function partOf({ split, inputs: images, targets }: Pair, onProgress: OnProgress): Promise<Part> {
-  const [count, ...sizes] = images.shape;
-  const labels = targets && (await labelsOf(targets, images));
-  return {
-    name: images.name,
-    split,
-    sizes,
-    count,
-    labelled: labels !== undefined,
-    unit: 'index',
-    async *examples() {
-      let at = 0;
-      for await (const values of images.rows(onProgress))
-        yield { values: values as Numbers, label: labels?.[at], at: at++ };
-    },
-  };
-}
-
-/** Names are a nicety, so an array of them that cannot be read only earns a warning. */
-export async function classNamesOf(
-  entry: NumpyEntry | undefined,
-  onProgress: OnProgress,
-): Promise<string[] | undefined> {
-  try {
-    const array = await entry?.open();
-    if (array?.kind !== 'text' || product(array.shape) > MOST_CLASSES) return undefined;
-    const names: string[] = [];
-    for await (const row of array.rows()) for (const name of row as string[]) names.push(name.normalize());
-    return names;
-  } catch (error) {
-    if (!(error instanceof InputError)) throw error;
-    onProgress({ type: 'warning', message: `The classes go without names. ${error.message}` });
-    return undefined;
-  }
 }
 
 /** The shapes of one row of each array that could hold images. */
@@ -245,16 +174,4 @@ export async function pairsIn(
       message: `These arrays are not used:\n${listSome(unused.map(({ title }) => title))}`,
     });
   return { pairs, names: arrays.find(({ role }) => role === 'names') };
-}
-
-/** Reads the arrays as pixels, and their targets as labels or not at all. */
-export function numpyJob(source: string, files: string[], options: LoadOptions, withLabels = true): PartsJob {
-  async function open(onProgress: OnProgress): Promise<Contents> {
-    const { pairs, names } = await pairsIn(source, files, options, onProgress);
-    const parts: Part[] = [];
-    for (const pair of pairs)
-      parts.push(await partOf(withLabels ? pair : { ...pair, targets: undefined }, onProgress));
-    return { parts, classNames: await classNamesOf(names, onProgress), labelAdvice: NAMING };
-  }
-  return { source, files, skipsLabels: !withLabels, open };
 }

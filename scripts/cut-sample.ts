@@ -4,7 +4,7 @@
  */
 import { join } from 'node:path';
 import { gzipSync } from 'node:zlib';
-import { encodeIdx, openIdx, readIdx, type Idx } from '../src/data/idx.js';
+import { encodeIdx, openIdx, readIdx, type Idx } from '../src/data/binary/idx.js';
 import { packagePath } from '../src/support/files.js';
 import { writeAtomic } from '../src/support/write.js';
 import { product, range } from '../src/support/numbers.js';

@@ -3,7 +3,7 @@ import { execFileSync } from 'node:child_process';
 import { closeSync, mkdirSync, openSync, rmSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import sharp from 'sharp';
-import { encodeIdx } from '../src/data/idx.js';
+import { encodeIdx } from '../src/data/binary/idx.js';
 import { lazily, range } from '../src/support/numbers.js';
 import { Random } from '../src/support/random.js';
 

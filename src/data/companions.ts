@@ -1,9 +1,9 @@
 /** Which of the NumPy or CSV files in a folder make up one data set. */
 import { basename, dirname, join } from 'node:path';
 import { InputError, listSome } from '../support/errors.js';
-import { CSV } from './csv.js';
-import { listLevel, type Listing } from './listing.js';
-import { NUMPY, roleOf } from './numpy-data.js';
+import { CSV } from './csv/table.js';
+import { listLevel, type Listing } from './files/listing.js';
+import { NUMPY, roleOf } from './numpy/arrays.js';
 import { familyOf, splitNamedIn, splitOfWord, wordsOf } from './splits.js';
 
 /** Kaggle puts one beside the data. */

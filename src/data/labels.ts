@@ -2,8 +2,8 @@
 import { InputError } from '../support/errors.js';
 import { grouped, range } from '../support/numbers.js';
 import type { OnProgress } from '../support/progress.js';
+import { sortedByName } from './files/listing.js';
 import { checkCount, MOST_CLASSES } from './limits.js';
-import { sortedByName } from './listing.js';
 import { SPLITS, type Split, type Splits } from './splits.js';
 
 export type Label = string | number;

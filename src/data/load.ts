@@ -4,23 +4,23 @@ import { basename, dirname, join } from 'node:path';
 import { formatShape } from '../graph/ops.js';
 import { InputError, listSome } from '../support/errors.js';
 import { isFolder } from '../support/files.js';
-import { regionOf } from './bytes.js';
-import { checkNotPickled, cifarJob, isCifarFile } from './cifar.js';
+import { checkNotPickled, cifarJob, isCifarFile } from './binary/cifar.js';
+import { holdsIdx, idxSetOf, readIdxFolder } from './binary/idx-folder.js';
 import { companionsOf, csvFilesIn, numpyFilesIn, tablesIn } from './companions.js';
-import { checkAllowed } from './confinement.js';
-import { CSV } from './csv.js';
-import { readCsv } from './csv-data.js';
+import { readCsv } from './csv/read.js';
+import { CSV } from './csv/table.js';
 import type { Dataset, LoadOptions } from './dataset.js';
-import { IMAGE } from './file-kinds.js';
-import { holdsIdx, idxSetOf, readIdxFolder } from './idx-folder.js';
-import { readImageFiles } from './image-files.js';
+import { regionOf } from './files/bytes.js';
+import { checkAllowed } from './files/confinement.js';
+import { IMAGE } from './files/file-kinds.js';
+import { imagesUnder, listFolder, listLevel, unknownUnder, type Listing } from './files/listing.js';
+import { isSortedIntoClasses, layoutOf } from './images/layout.js';
+import { readImageFiles } from './images/read.js';
 import { forInpainting } from './inpainting.js';
-import { isSortedIntoClasses, layoutOf } from './layout.js';
-import { imagesUnder, listFolder, listLevel, unknownUnder, type Listing } from './listing.js';
 import { isUrl, SAMPLE } from './names.js';
-import { NUMPY } from './numpy-data.js';
-import { readNumpy } from './numpy-task.js';
-import { readParts } from './parts.js';
+import { NUMPY } from './numpy/arrays.js';
+import { readNumpy } from './numpy/read.js';
+import { readParts } from './pixels/parts.js';
 
 const EXPECTED =
   'images in one subfolder for each class, IDX files such as train-images-idx3-ubyte, CIFAR .bin files, ' +

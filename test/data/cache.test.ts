@@ -5,7 +5,7 @@ import { join } from 'node:path';
 import { pathToFileURL } from 'node:url';
 import { gzipSync } from 'node:zlib';
 import { afterEach, beforeEach, expect, test, vi } from 'vitest';
-import { encodeIdx } from '../../src/data/idx.js';
+import { encodeIdx } from '../../src/data/binary/idx.js';
 import { loadDataset } from '../../src/data/load.js';
 import { packagePath } from '../../src/support/files.js';
 import { range } from '../../src/support/numbers.js';

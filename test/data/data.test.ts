@@ -3,7 +3,7 @@ import { join } from 'node:path';
 import { gzipSync } from 'node:zlib';
 import { describe, expect, test } from 'vitest';
 import { orderedBatches, shuffledBatches } from '../../src/data/batches.js';
-import { encodeIdx } from '../../src/data/idx.js';
+import { encodeIdx } from '../../src/data/binary/idx.js';
 import { loadDataset } from '../../src/data/load.js';
 import { dataFor, problemOf } from '../../src/pipeline/problem.js';
 import { InputError } from '../../src/support/errors.js';

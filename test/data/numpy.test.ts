@@ -2,7 +2,7 @@ import { execFileSync } from 'node:child_process';
 import { mkdirSync, readFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { beforeEach, expect, test } from 'vitest';
-import { openNumpy } from '../../src/data/npy.js';
+import { openNumpy } from '../../src/data/numpy/npy.js';
 import { packagePath } from '../../src/support/files.js';
 import { contentOf, counts, loaded, refusal } from '../helpers/data.js';
 import { saved, scratch } from '../helpers/files.js';

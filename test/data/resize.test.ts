@@ -1,6 +1,6 @@
 import * as tf from '@tensorflow/tfjs';
 import { expect, test } from 'vitest';
-import { resized } from '../../src/data/resize.js';
+import { resized } from '../../src/data/pixels/resize.js';
 import { product, range } from '../../src/support/numbers.js';
 import { Random } from '../../src/support/random.js';
 

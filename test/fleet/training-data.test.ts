@@ -6,7 +6,7 @@ import { basename, dirname, join } from 'node:path';
 import { crc32, gzipSync } from 'node:zlib';
 import { create, Header } from 'tar';
 import { afterAll, beforeEach, describe, expect, test } from 'vitest';
-import { confinedTo } from '../../src/data/confinement.js';
+import { confinedTo } from '../../src/data/files/confinement.js';
 import { fingerprintOf } from '../../src/data/fingerprint.js';
 import { loadDataset } from '../../src/data/load.js';
 import { locate } from '../../src/fleet/training/worker-data.js';

@@ -2,7 +2,7 @@ import { mkdirSync, mkdtempSync, rmSync, writeFileSync } from 'node:fs';
 import { tmpdir } from 'node:os';
 import { join } from 'node:path';
 import { afterAll } from 'vitest';
-import { encodeIdx } from '../../src/data/idx.js';
+import { encodeIdx } from '../../src/data/binary/idx.js';
 import { packagePath } from '../../src/support/files.js';
 import { Random } from '../../src/support/random.js';
 

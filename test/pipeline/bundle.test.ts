@@ -13,7 +13,7 @@ import { pathToFileURL } from 'node:url';
 import { chromium } from 'playwright-core';
 import sharp from 'sharp';
 import { beforeAll, describe, expect, onTestFinished, test } from 'vitest';
-import { converted } from '../../src/data/convert.js';
+import { converted } from '../../src/data/pixels/convert.js';
 import { train } from '../../src/index.js';
 import { FreeDimensions } from '../../src/onnx/inputs.js';
 import { opened, referenceOutputs, withNoise } from '../../src/pipeline/bundle/reference.js';

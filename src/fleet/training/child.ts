@@ -1,5 +1,5 @@
 /** The process in which a training worker does one job, so that its own event loop is free to renew the locks. */
-import { confinedTo } from '../../data/confinement.js';
+import { confinedTo } from '../../data/files/confinement.js';
 import type { Config } from '../../pipeline/config.js';
 import type { Hooks } from '../../pipeline/options.js';
 import { endWithParent } from '../../runtime/process.js';

@@ -2,7 +2,7 @@
 import * as fs from 'node:fs';
 import { join, posix } from 'node:path';
 import { z } from 'zod';
-import { confinedTo } from '../../data/confinement.js';
+import { confinedTo } from '../../data/files/confinement.js';
 import { fingerprintOf } from '../../data/fingerprint.js';
 import type { Hooks } from '../../pipeline/options.js';
 import { cacheFolder } from '../../support/cache-folder.js';

@@ -1,7 +1,7 @@
 /** Finds a job's data on the worker, and checks that it is what the submitter meant. */
 import { existsSync } from 'node:fs';
 import { isAbsolute, resolve } from 'node:path';
-import { checkAllowed, confinedTo, isAllowed } from '../../data/confinement.js';
+import { checkAllowed, confinedTo, isAllowed } from '../../data/files/confinement.js';
 import { fingerprintOf } from '../../data/fingerprint.js';
 import { isUrl, SAMPLE } from '../../data/names.js';
 import type { Hooks } from '../../pipeline/options.js';

@@ -1,0 +1,21 @@
+/** What one cell of a table holds. */
+import { IMAGE } from '../files/file-kinds.js';
+
+const DECIMAL = /^[+-]?(\d+[.,]?\d*|[.,]\d+)(e[+-]?\d+)?$/i;
+
+/** Takes a decimal comma too. Gives NaN for anything else, an empty cell included. */
+export function numberIn(cell: string): number {
+  // Nearly every cell is a byte, and this is several times as fast as Number.
+  let value = cell.length > 0 && cell.length < 4 ? 0 : NaN;
+  for (let i = 0; i < cell.length && value >= 0; i++) {
+    const digit = cell.charCodeAt(i) - 48;
+    value = digit >= 0 && digit <= 9 ? 10 * value + digit : NaN;
+  }
+  if (value >= 0) return value;
+  const text = cell.trim();
+  return DECIMAL.test(text) ? Number(text.replace(',', '.')) : NaN;
+}
+
+export function isImageName(cell: string): boolean {
+  return IMAGE.test(cell.trim());
+}

@@ -2,7 +2,6 @@
 import type { Shape } from '../../graph/ir.js';
 import { sameShape } from '../../graph/ops.js';
 import type { Manifest } from '../../onnx/manifest.js';
-import { range } from '../../support/numbers.js';
 import { perChannel, type Imaging } from './images.js';
 import { describeHoles } from './purpose.js';
 

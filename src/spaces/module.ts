@@ -1,10 +1,10 @@
 /** A space as a JavaScript module. This is the one place where Trimtab runs a user's code. */
 import { spawnSync } from 'node:child_process';
+import { createHash } from 'node:crypto';
 import { realpathSync } from 'node:fs';
 import { basename } from 'node:path';
 import { pathToFileURL } from 'node:url';
 import { z } from 'zod';
-import { sha256Of } from '../support/digest.js';
 import { messageOf } from '../support/errors.js';
 import { readText } from '../support/files.js';
 import { check, described } from '../support/validate.js';
@@ -41,7 +41,7 @@ function traceOf(error: unknown): string {
 
 async function imported(path: string, file: string, source: string): Promise<unknown> {
   // Node.js keeps a module by its URL, but the file may have been edited since an earlier call.
-  const url = `${pathToFileURL(file).href}?source=${sha256Of(source)}`;
+  const url = `${pathToFileURL(file).href}?source=${createHash('sha256').update(source).digest('hex')}`;
   try {
     return ((await import(url)) as { default?: unknown }).default;
   } catch (error) {

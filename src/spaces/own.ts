@@ -1,7 +1,7 @@
 /** Turns a user's definition into a space like the built-in ones. */
+import { createHash } from 'node:crypto';
 import { parse } from 'node:path';
 import type { Graph } from '../graph/ir.js';
-import { sha256Of } from '../support/digest.js';
 import { InputError, messageOf } from '../support/errors.js';
 import { outputName, type Problem } from './blocks.js';
 import type { SpaceDefinition } from './public.js';
@@ -13,7 +13,9 @@ export type Locate = (error: unknown, place: string) => number | undefined;
 
 /** Of all that a supernet computes and decides, whatever it is called and wherever its file lies. */
 export function digestOf(supernet: Graph): string {
-  return sha256Of(JSON.stringify({ ...supernet, name: undefined }));
+  return createHash('sha256')
+    .update(JSON.stringify({ ...supernet, name: undefined }))
+    .digest('hex');
 }
 
 export function mistakeIn(path: string, cause: unknown, line?: number, place = ''): InputError {

@@ -7,11 +7,12 @@ import {
   openSync,
   readFileSync,
   readSync,
+  rmdirSync,
   statSync,
 } from 'node:fs';
-import { dirname, resolve } from 'node:path';
+import { dirname, isAbsolute, relative, resolve, sep } from 'node:path';
 import { fileURLToPath } from 'node:url';
-import { InputError, messageOf } from './errors.js';
+import { ifPossible, InputError, messageOf } from './errors.js';
 import { decodeText, firstLineNotUtf8 } from './text.js';
 
 export const MEGABYTE = 2 ** 20;
@@ -21,8 +22,8 @@ const MOST_TEXT_BYTES = 64 * MEGABYTE;
 const MOST_BYTES = 2048 * MEGABYTE;
 
 /** A path inside the installed package. Source and compiled files lie at the same depth. */
-export function packagePath(relative: string): string {
-  return fileURLToPath(new URL(`../../${relative}`, import.meta.url));
+export function packagePath(path: string): string {
+  return fileURLToPath(new URL(`../../${path}`, import.meta.url));
 }
 
 const CAUSES: Record<string, string> = {
@@ -45,6 +46,12 @@ export function isFolder(path: string): boolean {
   } catch {
     return false;
   }
+}
+
+/** By the paths alone: the caller resolves links. A folder is inside itself. */
+export function isInside(folder: string, path: string): boolean {
+  const route = relative(folder, path);
+  return route.split(sep)[0] !== '..' && !isAbsolute(route);
 }
 
 /** A pipe has no size to ask for, and may never end. Undefined once it has given more than `mostBytes`. */
@@ -117,4 +124,11 @@ export function makeFolder(folder: string): void {
   } catch (error) {
     throw cannotWrite(folder, causeOf(error));
   }
+}
+
+/** Removes the folders from `folder` up to `top` that are empty. */
+export function removeEmpty(folder: string, top: string): void {
+  ifPossible(() => {
+    for (let each = folder; each.length >= top.length; each = dirname(each)) rmdirSync(each);
+  });
 }

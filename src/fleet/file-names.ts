@@ -1,4 +1,5 @@
 /** Names of files that another machine chose. None can leave the folder that it is put in, on any system. */
+import { win32 } from 'node:path';
 
 const MOST_LENGTH = 1024;
 /** Windows opens a device for these, in any folder and with any extension. */
@@ -13,5 +14,10 @@ export function isPlainName(name: string): boolean {
 
 /** Plain names with slashes between them. */
 export function isPlainPath(path: string): boolean {
-  return path.length <= MOST_LENGTH && !MISREAD.test(path) && path.split('/').every(isPlainName);
+  return path.length <= MOST_LENGTH && !win32.parse(path).root && path.split('/').every(isPlainName);
+}
+
+/** A plain path that names the same file on every system. Data need not have one: `12:30.png` is fine on Linux. */
+export function isPortablePath(path: string): boolean {
+  return isPlainPath(path) && !MISREAD.test(path);
 }

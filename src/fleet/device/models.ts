@@ -9,7 +9,7 @@ import { byteSize, ELEMENT_TYPES, type ElementType } from '../../onnx/types.js';
 import type { Runnable } from '../../runtime/runnable.js';
 import { InputError } from '../../support/errors.js';
 import { sum } from '../../support/numbers.js';
-import { isPlainPath } from '../file-names.js';
+import { isPortablePath } from '../file-names.js';
 import { binary } from '../kinds.js';
 import { checkMessageSize } from '../message.js';
 
@@ -27,7 +27,7 @@ export const packedModel = z.strictObject({
   inputs: z.array(feed),
   files: z.array(
     z.strictObject({
-      path: z.string().refine(isPlainPath, { error: "expected a path inside the model's folder" }),
+      path: z.string().refine(isPortablePath, { error: "expected a path inside the model's folder" }),
       content: binary,
     }),
   ),

@@ -1,7 +1,7 @@
-// Training-mode batch norm with its clipping activation, two passes over the data in each direction.
+// Batch norm with its clipping activation. In training, it takes two passes over the data in each direction.
 //
-// Each pass reads memory strictly in order, which the prefetcher follows twice as fast as tiles of several rows. What is
-// known of 4 channels lies together, so that one pointer finds it all.
+// A pass takes a row from each half of its range at a time, so that the values of a channel are loaded once for two.
+// Each half is read strictly in order, which the prefetcher follows twice as fast as tiles of neighbouring rows.
 import { Lanes } from './lanes';
 
 // Byte offsets in the `stats` of 4 channels. With y = gain · (x − mean) + offset:
@@ -37,29 +37,70 @@ class Parts {
       total = f32x4.add(total, v128.load(Parts.at(first, part, channels)));
     return total;
   }
-
-  /** Adds a to the first sum, and a · b to the second. */
-  @inline static add(sums: usize, a: v128, b: v128): void {
-    Lanes.addTo(sums, a);
-    v128.store(sums, Lanes.madd(v128.load(sums, SECOND), a, b), SECOND);
-  }
 }
 
-class Norm {
-  @inline static centred(x: usize, stats: usize): v128 {
-    return f32x4.sub(v128.load(x), v128.load(stats, MEAN));
+/** Two rows, `gap` bytes apart. Only with `isPair`, a constant wherever these are inlined, is the second one summed. */
+class Rows {
+  @inline static sum(x: usize, gap: usize, shift: usize, sums: usize, channels: i32, isPair: bool): void {
+    const end = Lanes.at(shift, channels);
+    do {
+      const centre = v128.load(shift);
+      const a = f32x4.sub(v128.load(x), centre),
+        b = f32x4.sub(v128.load(x + gap), centre);
+      Rows.add(sums, a, a, b, b, isPair);
+      x += 16;
+      shift += 16;
+      sums += SUMS_BYTES;
+    } while (shift < end);
   }
 
-  @inline static value(x: usize, stats: usize, low: v128, high: v128): v128 {
-    const d = Norm.centred(x, stats);
-    return Lanes.clip(Lanes.madd(v128.load(stats, OFFSET), v128.load(stats, GAIN), d), low, high);
+  @inline static sumGradient(x: usize, dy: usize, gap: usize, stats: usize, sums: usize, channels: i32, low: v128, high: v128, isPair: bool): void {
+    const end = stats + ((channels + 3) >> 2) * STATS_BYTES;
+    do {
+      const mean = v128.load(stats, MEAN),
+        gain = v128.load(stats, GAIN),
+        offset = v128.load(stats, OFFSET);
+      const a = f32x4.sub(v128.load(x), mean),
+        b = f32x4.sub(v128.load(x + gap), mean);
+      const ga = Lanes.clipGradient(v128.load(dy), Lanes.madd(offset, gain, a), low, high),
+        gb = Lanes.clipGradient(v128.load(dy + gap), Lanes.madd(offset, gain, b), low, high);
+      Rows.add(sums, ga, a, gb, b, isPair);
+      x += 16;
+      dy += 16;
+      stats += STATS_BYTES;
+      sums += SUMS_BYTES;
+    } while (stats != end);
   }
 
-  @inline static gradient(x: usize, dy: usize, stats: usize, low: v128, high: v128): v128 {
-    const d = Norm.centred(x, stats);
-    const gain = v128.load(stats, GAIN);
-    const g = Lanes.clipGradient(v128.load(dy), Lanes.madd(v128.load(stats, OFFSET), gain, d), low, high);
-    return Lanes.madd(Lanes.madd(v128.load(stats, BIAS), v128.load(stats, SLOPE), d), gain, g);
+  /** Adds g to the first sum, and g · d to the second. */
+  @inline static add(sums: usize, ga: v128, da: v128, gb: v128, db: v128, isPair: bool): void {
+    const second = Lanes.madd(v128.load(sums, SECOND), ga, da);
+    Lanes.addTo(sums, isPair ? f32x4.add(ga, gb) : ga);
+    v128.store(sums, isPair ? Lanes.madd(second, gb, db) : second, SECOND);
+  }
+
+  @inline static apply(x: usize, y: usize, gap: usize, stats: usize, lanes: i32, low: v128, high: v128): void {
+    const mean = v128.load(stats, MEAN),
+      gain = v128.load(stats, GAIN),
+      offset = v128.load(stats, OFFSET);
+    const a = f32x4.sub(v128.load(x), mean),
+      b = f32x4.sub(v128.load(x + gap), mean);
+    Lanes.store(y, Lanes.clip(Lanes.madd(offset, gain, a), low, high), lanes);
+    Lanes.store(y + gap, Lanes.clip(Lanes.madd(offset, gain, b), low, high), lanes);
+  }
+
+  @inline static gradient(x: usize, dy: usize, dx: usize, gap: usize, stats: usize, lanes: i32, low: v128, high: v128): void {
+    const mean = v128.load(stats, MEAN),
+      gain = v128.load(stats, GAIN),
+      offset = v128.load(stats, OFFSET),
+      slope = v128.load(stats, SLOPE),
+      bias = v128.load(stats, BIAS);
+    let d = f32x4.sub(v128.load(x), mean);
+    let g = Lanes.clipGradient(v128.load(dy), Lanes.madd(offset, gain, d), low, high);
+    Lanes.store(dx, Lanes.madd(Lanes.madd(bias, slope, d), gain, g), lanes);
+    d = f32x4.sub(v128.load(x + gap), mean);
+    g = Lanes.clipGradient(v128.load(dy + gap), Lanes.madd(offset, gain, d), low, high);
+    Lanes.store(dx + gap, Lanes.madd(Lanes.madd(bias, slope, d), gain, g), lanes);
   }
 }
 
@@ -73,21 +114,14 @@ export function normSums(
   channels: i32,
   partRows: i32,
 ): void {
-  const end = Lanes.at(x, channels);
   for (let part = from; part < to; part++) {
-    const first = Parts.cleared(parts, part, channels);
-    for (let row = part * partRows; row < min(rows, (part + 1) * partRows); row++) {
-      let at = Lanes.at(x, row * channels),
-        shift = x,
-        sums = first;
-      do {
-        const d = f32x4.sub(v128.load(at), v128.load(shift));
-        Parts.add(sums, d, d);
-        at += 16;
-        shift += 16;
-        sums += SUMS_BYTES;
-      } while (shift < end);
-    }
+    const sums = Parts.cleared(parts, part, channels);
+    const first = part * partRows,
+      count = min(partRows, rows - first);
+    const gap = Lanes.at(0, (count >> 1) * channels);
+    const start = Lanes.at(0, first * channels);
+    for (let at = start; at != start + gap; at = Lanes.at(at, channels)) Rows.sum(x + at, gap, x, sums, channels, true);
+    if (count & 1) Rows.sum(x + start + 2 * gap, 0, x, sums, channels, false);
   }
 }
 
@@ -122,7 +156,19 @@ export function normStats(
   }
 }
 
-/** Items: rows. */
+/** What `normApply` needs, from statistics that are stored. Items: groups of 4 channels. */
+export function normStored(from: i32, to: i32, scale: usize, offset: usize, mean: usize, variance: usize, stats: usize, epsilon: f32): void {
+  for (let group = from; group < to; group++) {
+    const c = 4 * group,
+      own = stats + group * STATS_BYTES;
+    const std = f32x4.sqrt(f32x4.add(v128.load(Lanes.at(variance, c)), f32x4.splat(epsilon)));
+    v128.store(own, v128.load(Lanes.at(mean, c)), MEAN);
+    v128.store(own, f32x4.div(v128.load(Lanes.at(scale, c)), std), GAIN);
+    v128.store(own, v128.load(Lanes.at(offset, c)), OFFSET);
+  }
+}
+
+/** Items: rows. Of an odd number, the middle one is written twice. */
 export function normApply(
   from: i32,
   to: i32,
@@ -136,12 +182,11 @@ export function normApply(
   const lows = f32x4.splat(low),
     highs = f32x4.splat(high);
   const end = stats + (channels >> 2) * STATS_BYTES;
-  for (let row = from; row < to; row++) {
-    let source = Lanes.at(x, row * channels),
-      out = Lanes.at(y, row * channels);
-    for (let own = stats; own != end; own += STATS_BYTES, source += 16, out += 16)
-      v128.store(out, Norm.value(source, own, lows, highs));
-    if (channels & 3) Lanes.store(out, Norm.value(source, end, lows, highs), channels & 3);
+  const gap = Lanes.at(0, ((to - from) >> 1) * channels);
+  for (let row = from; row < to - ((to - from) >> 1); row++) {
+    let at = Lanes.at(0, row * channels);
+    for (let own = stats; own != end; own += STATS_BYTES, at += 16) Rows.apply(x + at, y + at, gap, own, 4, lows, highs);
+    if (channels & 3) Rows.apply(x + at, y + at, gap, end, channels & 3, lows, highs);
   }
 }
 
@@ -161,24 +206,14 @@ export function normGradientSums(
 ): void {
   const lows = f32x4.splat(low),
     highs = f32x4.splat(high);
-  const end = stats + ((channels + 3) >> 2) * STATS_BYTES;
   for (let part = from; part < to; part++) {
-    const first = Parts.cleared(parts, part, channels);
-    for (let row = part * partRows; row < min(rows, (part + 1) * partRows); row++) {
-      let source = Lanes.at(x, row * channels),
-        slope = Lanes.at(dy, row * channels),
-        own = stats,
-        sums = first;
-      do {
-        const d = Norm.centred(source, own);
-        const y = Lanes.madd(v128.load(own, OFFSET), v128.load(own, GAIN), d);
-        Parts.add(sums, Lanes.clipGradient(v128.load(slope), y, lows, highs), d);
-        source += 16;
-        slope += 16;
-        own += STATS_BYTES;
-        sums += SUMS_BYTES;
-      } while (own != end);
-    }
+    const sums = Parts.cleared(parts, part, channels);
+    const first = part * partRows,
+      count = min(partRows, rows - first);
+    const gap = Lanes.at(0, (count >> 1) * channels);
+    const start = Lanes.at(0, first * channels);
+    for (let at = start; at != start + gap; at = Lanes.at(at, channels)) Rows.sumGradient(x + at, dy + at, gap, stats, sums, channels, lows, highs, true);
+    if (count & 1) Rows.sumGradient(x + start + 2 * gap, dy + start + 2 * gap, 0, stats, sums, channels, lows, highs, false);
   }
 }
 
@@ -209,7 +244,7 @@ export function normGradientStats(
   }
 }
 
-/** Items: rows. */
+/** Items: rows. Of an odd number, the middle one is written twice. */
 export function normGradientApply(
   from: i32,
   to: i32,
@@ -224,12 +259,10 @@ export function normGradientApply(
   const lows = f32x4.splat(low),
     highs = f32x4.splat(high);
   const end = stats + (channels >> 2) * STATS_BYTES;
-  for (let row = from; row < to; row++) {
-    let source = Lanes.at(x, row * channels),
-      slope = Lanes.at(dy, row * channels),
-      out = Lanes.at(dx, row * channels);
-    for (let own = stats; own != end; own += STATS_BYTES, source += 16, slope += 16, out += 16)
-      v128.store(out, Norm.gradient(source, slope, own, lows, highs));
-    if (channels & 3) Lanes.store(out, Norm.gradient(source, slope, end, lows, highs), channels & 3);
+  const gap = Lanes.at(0, ((to - from) >> 1) * channels);
+  for (let row = from; row < to - ((to - from) >> 1); row++) {
+    let at = Lanes.at(0, row * channels);
+    for (let own = stats; own != end; own += STATS_BYTES, at += 16) Rows.gradient(x + at, dy + at, dx + at, gap, own, 4, lows, highs);
+    if (channels & 3) Rows.gradient(x + at, dy + at, dx + at, gap, end, channels & 3, lows, highs);
   }
 }

@@ -9,9 +9,14 @@ import { Window } from './window';
 const IMAGES = 3;
 const TAP_BYTES = 8;
 
-class Taps {
-  @inline static first(tables: usize, g: Window, columns: i32): usize {
+class Tile {
+  @inline static taps(tables: usize, g: Window, columns: i32): usize {
     return tables + ((columns * (columns - 1)) >> 1) * g.kernelHeight * TAP_BYTES;
+  }
+
+  /** How many images after `image` the n-th of its tile lies. Those past the end repeat the last. */
+  @inline static later(g: Window, image: i32, n: i32): i32 {
+    return min(n, g.batch - 1 - image);
   }
 }
 
@@ -26,7 +31,7 @@ export function tapTables(
   filterColumn: i32,
 ): void {
   for (let columns = from + 1; columns <= to; columns++) {
-    let tap = Taps.first(tables, g, columns);
+    let tap = Tile.taps(tables, g, columns);
     for (let row = 0; row < g.kernelHeight; row++) {
       for (let column = 0; column < columns; column++, tap += TAP_BYTES) {
         store<i32>(tap, row * sourceRow + column * g.channels * 4);
@@ -36,25 +41,11 @@ export function tapTables(
   }
 }
 
-/** One pixel of up to 3 images: the sum over `count` taps of source · filter. Images past the end repeat the last. */
-function gather(
-  source: usize,
-  sourceImage: i32,
-  filter: usize,
-  out: usize,
-  outImage: i32,
-  taps: usize,
-  count: i32,
-  channels: i32,
-  images: i32,
-): void {
-  const n1 = min(1, images - 1),
-    n2 = min(2, images - 1);
-  const s1 = n1 * sourceImage,
-    s2 = n2 * sourceImage,
-    o1 = n1 * outImage,
-    o2 = n2 * outImage;
-  const end = taps + count * TAP_BYTES;
+/**
+ * One pixel of 3 images: the sum of source · filter over the taps up to `end`. The second and third image lie `s1` and
+ * `s2` bytes after the first in the source, and `o1` and `o2` in the output.
+ */
+function gather(source: usize, filter: usize, out: usize, taps: usize, end: usize, channels: i32, s1: i32, s2: i32, o1: i32, o2: i32): void {
   for (let left = channels; left > 0; left -= 8, source += 32, filter += 32, out += 32) {
     let c00 = f32x4.splat(0),
       c01 = c00,
@@ -62,7 +53,7 @@ function gather(
       c11 = c00,
       c20 = c00,
       c21 = c00;
-    if (count > 0) {
+    if (taps != end) {
       let tap = taps;
       do {
         const x = source + load<i32>(tap);
@@ -90,26 +81,9 @@ function gather(
   }
 }
 
-/** The reverse: adds source · dy of one pixel to each tap of `sums`. Images past the end count as 0. */
-function scatter(
-  source: usize,
-  sourceImage: i32,
-  sums: usize,
-  dy: usize,
-  dyImage: i32,
-  taps: usize,
-  count: i32,
-  channels: i32,
-  images: i32,
-): void {
-  if (count == 0) return;
-  const n1 = min(1, images - 1),
-    n2 = min(2, images - 1);
-  const s1 = n1 * sourceImage,
-    s2 = n2 * sourceImage,
-    o1 = n1 * dyImage,
-    o2 = n2 * dyImage;
-  const end = taps + count * TAP_BYTES;
+/** The reverse: adds source · dy of one pixel to each tap of `sums`. An image that repeats another counts as 0. */
+function scatter(source: usize, sums: usize, dy: usize, taps: usize, end: usize, channels: i32, s1: i32, s2: i32, o1: i32, o2: i32): void {
+  if (taps == end) return;
   for (let left = channels; left > 0; left -= 8, source += 32, sums += 32, dy += 32) {
     const d00 = v128.load(dy),
       d01 = v128.load(dy, 16);
@@ -117,8 +91,8 @@ function scatter(
       d11 = v128.load(dy + o1, 16),
       d20 = v128.load(dy + o2),
       d21 = v128.load(dy + o2, 16);
-    if (images < 3) d20 = d21 = f32x4.splat(0);
-    if (images < 2) d10 = d11 = f32x4.splat(0);
+    if (o2 == o1) d20 = d21 = f32x4.splat(0);
+    if (o1 == 0) d10 = d11 = f32x4.splat(0);
     let tap = taps;
     do {
       const x = source + load<i32>(tap);
@@ -148,8 +122,10 @@ class Row {
     isReverse: bool,
   ): void {
     const pixel = g.channels * 4;
-    const xImage = g.height * g.width * pixel,
-      yImage = g.outHeight * g.outWidth * pixel;
+    const x1 = g.input(Tile.later(g, image, 1), 0, 0) * 4,
+      x2 = g.input(Tile.later(g, image, 2), 0, 0) * 4,
+      y1 = g.pixel(Tile.later(g, image, 1), 0, 0) * pixel,
+      y2 = g.pixel(Tile.later(g, image, 2), 0, 0) * pixel;
     const top = g.top(oy);
     const ky = max(0, -top);
     const rows = max(0, min(g.kernelHeight, g.height - top) - ky);
@@ -160,10 +136,10 @@ class Row {
       const columns = max(0, min(g.kernelWidth, g.width - left) - kx);
       const source = Lanes.at(x, g.input(image, top + ky, left + kx));
       const first = filter + (ky * g.kernelWidth + kx) * tapBytes;
-      const taps = Taps.first(tables, g, columns);
-      if (isReverse)
-        scatter(source, xImage, first, out, yImage, taps, rows * columns, g.channels, g.batch - image);
-      else gather(source, xImage, first, out, yImage, taps, rows * columns, g.channels, g.batch - image);
+      const taps = Tile.taps(tables, g, columns);
+      const end = taps + rows * columns * TAP_BYTES;
+      if (isReverse) scatter(source, first, out, taps, end, g.channels, x1, x2, y1, y2);
+      else gather(source, first, out, taps, end, g.channels, x1, x2, y1, y2);
     }
   }
 }
@@ -235,21 +211,18 @@ export function depthwiseInputGradient(
     const iy = item % g.height;
     const oy = firstReaching(iy + g.padTop, g.kernelHeight, g.strideY);
     const rows = max(0, min(g.outHeight, (iy + g.padTop) / g.strideY + 1) - oy);
+    const x1 = g.input(Tile.later(g, image, 1), 0, 0) * 4,
+      x2 = g.input(Tile.later(g, image, 2), 0, 0) * 4,
+      y1 = g.pixel(Tile.later(g, image, 1), 0, 0) * pixel,
+      y2 = g.pixel(Tile.later(g, image, 2), 0, 0) * pixel;
     for (let ix = 0; ix < g.width; ix++) {
       const ox = firstReaching(ix + g.padLeft, g.kernelWidth, g.strideX);
       const columns = max(0, min(g.outWidth, (ix + g.padLeft) / g.strideX + 1) - ox);
-      const tap = (iy - g.top(oy)) * g.kernelWidth + ix - g.left(ox);
-      gather(
-        dy + g.pixel(image, oy, ox) * pixel,
-        g.outHeight * g.outWidth * pixel,
-        filter + tap * pixel,
-        Lanes.at(dx, g.input(image, iy, ix)),
-        g.height * g.width * pixel,
-        Taps.first(tables, g, columns),
-        rows * columns,
-        g.channels,
-        g.batch - image,
-      );
+      const source = dy + g.pixel(image, oy, ox) * pixel;
+      const first = filter + ((iy - g.top(oy)) * g.kernelWidth + ix - g.left(ox)) * pixel;
+      const taps = Tile.taps(tables, g, columns);
+      const end = taps + rows * columns * TAP_BYTES;
+      gather(source, first, Lanes.at(dx, g.input(image, iy, ix)), taps, end, g.channels, y1, y2, x1, x2);
     }
   }
 }

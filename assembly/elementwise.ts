@@ -36,7 +36,14 @@ export function binary(
     const rowB = Lanes.at(b, (row / middle) * bOuter + (row % middle) * bMiddle);
     const first = (item % pieces) * piece;
     const last = min(inner, first + piece);
-    for (let i = first; i < last; i += 4) {
+    let i = first;
+    // Every residual block has one such sum each way, and the branches below would cost more than it does.
+    if (op == Binary.Add && aInner && bInner) {
+      const sums = Lanes.at(out, row * inner);
+      for (; i + 4 <= last; i += 4)
+        v128.store(Lanes.at(sums, i), f32x4.add(v128.load(Lanes.at(rowA, i)), v128.load(Lanes.at(rowB, i))));
+    }
+    for (; i < last; i += 4) {
       const x = aInner ? v128.load(Lanes.at(rowA, i)) : v128.load32_splat(rowA);
       const y = bInner ? v128.load(Lanes.at(rowB, i)) : v128.load32_splat(rowB);
       let result: v128;

@@ -1,133 +1,102 @@
 /**
- * Times SGD steps of reference-28 on the built-in backend and in Debian's PyTorch, in alternating rounds on the
- * same cores, from the same weights and batch. Then follows the memory of the built-in backend over 2,000 steps.
- * Usage: npm run bench:training [-- --threads 2 --rounds 12 --memory-steps 2000]
+ * Times SGD steps on the built-in backend and in Debian's PyTorch, in alternating rounds on the same cores, from the
+ * same weights and batch. With --epoch, it then times whole `train` processes on that data, between rounds of PyTorch.
+ *
+ * Usage: npm run bench:training -- [--network reference-28]... [--threads 2]... [--rounds 12]
+ *   [--epoch /usr/share/datasets/fashion-mnist] [--repeats 3]
  */
-import { spawn } from 'node:child_process';
+import { execFile } from 'node:child_process';
 import { mkdtempSync, rmSync } from 'node:fs';
 import { tmpdir } from 'node:os';
 import { join } from 'node:path';
-import { createInterface } from 'node:readline';
-import { setTimeout } from 'node:timers/promises';
-import { parseArgs } from 'node:util';
-import * as tf from '@tensorflow/tfjs';
-import { activeBuiltin } from '../src/backend/builtin/backend.js';
-import { selectBackend } from '../src/backend/select.js';
-import { shuffledBatches } from '../src/data/batches.js';
-import { loadDataset } from '../src/data/load.js';
-import { initialWeights } from '../src/graph/weights.js';
-import { buildArchitecture } from '../src/spaces/registry.js';
+import { parseArgs, promisify } from 'node:util';
+import type { RunResult } from '../src/index.js';
 import { packagePath } from '../src/support/files.js';
-import { writeJson } from '../src/support/write.js';
-import { median, range, roundTo } from '../src/support/numbers.js';
-import { ignoreProgress } from '../src/support/progress.js';
-import { Random } from '../src/support/random.js';
-import { Trainer } from '../src/train/trainer.js';
+import { median, roundTo } from '../src/support/numbers.js';
+import { builtin, pytorch, type Engine, type Round } from './training/engines.js';
+import { NETWORKS } from './training/workloads.js';
 
-const BATCH_SIZE = 64;
-const ROUND_STEPS = 20;
-const RATE = 0.01;
-const SETTINGS = { optimizer: 'sgd', momentum: 0.9, weightDecay: 5e-4 } as const;
-/** Without these, PyTorch spends most of its time in page faults. */
-const KEEP_MEMORY = { MALLOC_MMAP_THRESHOLD_: '1073741824', MALLOC_TRIM_THRESHOLD_: '4294967296' };
-
-interface Round {
-  losses: number[];
-  seconds: number;
-}
+/** Of PyTorch, on each side of a whole process. */
+const ROUNDS_BESIDE = 3;
 
 const { values: flags } = parseArgs({
   options: {
-    threads: { type: 'string', default: '2' },
+    network: { type: 'string', multiple: true, default: Object.keys(NETWORKS) },
+    threads: { type: 'string', multiple: true, default: ['2', '1'] },
     rounds: { type: 'string', default: '12' },
-    'memory-steps': { type: 'string', default: '2000' },
+    epoch: { type: 'string' },
+    repeats: { type: 'string', default: '3' },
     python: { type: 'string', default: '/usr/bin/python3' },
   },
 });
-const threads = Number(flags.threads);
-console.log(await selectBackend({ backend: 'builtin', threads }, ignoreProgress));
-
-const graph = buildArchitecture('reference-28');
-const weights = initialWeights(graph, 0);
-const batches = shuffledBatches(
-  (await loadDataset()).train,
-  { batchSize: BATCH_SIZE, augment: 'shift' },
-  new Random(0),
-);
-const batch = batches.next().value;
-const trainer = new Trainer(graph, { weights, optimizer: new Map() }, SETTINGS);
 const folder = mkdtempSync(join(tmpdir(), 'trimtab-bench-'));
-const stops: (() => void)[] = [];
 
-function builtin(): Promise<Round> {
-  const start = performance.now();
-  const losses = range(ROUND_STEPS).map(() => trainer.step(batch, RATE));
-  return Promise.resolve({ losses, seconds: (performance.now() - start) / 1000 });
+/** By engine. */
+async function alternate(engines: Engine[], network: string, count: number): Promise<Round[][]> {
+  const rounds: Round[][] = engines.map(() => []);
+  for (let round = 0; round < count; round++)
+    for (const [index, each] of engines.entries()) rounds[index].push(await each.run(NETWORKS[network].roundSteps));
+  return rounds;
 }
 
-function pytorch(inplace: boolean): () => Promise<Round> {
-  const job = join(folder, `${inplace}.json`);
-  writeJson(job, {
-    ...{ graph, threads, inplace, rate: RATE, ...SETTINGS },
-    weights: Object.fromEntries([...weights].map(([name, values]) => [name, [...values]])),
-    ...{ pixels: [...batch.pixels], shape: batch.shape, labels: [...batch.labels] },
-  });
-  const child = spawn(flags.python, [packagePath('scripts/pytorch-peer.py'), job], {
-    env: { ...process.env, ...KEEP_MEMORY },
-    stdio: ['pipe', 'pipe', 'inherit'],
-  });
-  stops.push(() => child.stdin.end());
-  const lines = createInterface(child.stdout)[Symbol.asyncIterator]();
-  return async () => {
-    child.stdin.write(`${ROUND_STEPS}\n`);
-    const line = await lines.next();
-    if (line.done)
-      throw new Error("PyTorch stopped. Install Debian's python3-torch and libopenblas0-openmp.");
-    return JSON.parse(line.value) as Round;
-  };
+function speedsOf(rounds: Round[], network: string): number[] {
+  return rounds.map(({ losses, seconds }) => (losses.length * NETWORKS[network].batchSize) / seconds);
 }
 
-const engines = Object.entries({
-  builtin,
-  pytorch: pytorch(false),
-  'pytorch, in-place ReLU6': pytorch(true),
-});
-const rounds: Round[][] = engines.map(() => []);
-for (let round = 0; round <= Number(flags.rounds); round++) {
-  for (const [index, [, run]] of engines.entries()) {
-    rounds[index].push(await run());
-    // Lets the idle threads of one engine stop spinning before the next is timed.
-    await setTimeout(250);
+async function compareSteps(network: string, threads: number): Promise<void> {
+  const engines = [builtin(network, threads), ...pytorch(network, threads, flags.python, folder)];
+  try {
+    const warming = await alternate(engines, network, 1);
+    const rounds = await alternate(engines, network, Number(flags.rounds));
+    const speeds = rounds.map((own) => speedsOf(own, network));
+    console.table(
+      engines.map(({ name }, index) => ({
+        engine: name,
+        'images/s, median': roundTo(median(speeds[index]), 4),
+        best: roundTo(Math.max(...speeds[index]), 4),
+        'peak MB': Math.round(rounds[index].at(-1)!.peakMb),
+        'first losses': warming[index][0].losses.slice(0, 3).map((loss) => loss.toFixed(4)).join(' '),
+      })),
+    );
+    const [ours, ...peers] = speeds.map(median);
+    console.log(`${network}, ${threads} threads: ${roundTo(ours / Math.max(...peers), 3)}x the faster PyTorch, by medians`);
+  } finally {
+    for (const each of engines) each.stop();
   }
 }
-stops.forEach((stop) => stop());
-rmSync(folder, { recursive: true });
 
-const speeds = rounds.map(([, ...warm]) => warm.map(({ seconds }) => (ROUND_STEPS * BATCH_SIZE) / seconds));
-console.table(
-  engines.map(([engine], index) => ({
-    engine,
-    'images/s, median': Math.round(median(speeds[index])),
-    'images/s, best': Math.round(Math.max(...speeds[index])),
-    'first losses': rounds[index][0].losses
-      .slice(0, 4)
-      .map((loss) => loss.toFixed(4))
-      .join(' '),
-  })),
-);
-const [ours, ...peers] = speeds.map(median);
-console.log(`builtin / fastest PyTorch, by medians: ${roundTo(ours / Math.max(...peers), 3)}`);
+/** Each process starts with an empty cache, so it decodes its data too. */
+async function compareEpochs(data: string, threads: number): Promise<void> {
+  const network = 'reference-28';
+  const engines = pytorch(network, threads, flags.python, folder);
+  try {
+    await alternate(engines, network, 1);
+    let before = await alternate(engines, network, ROUNDS_BESIDE);
+    for (let repeat = 0; repeat < Number(flags.repeats); repeat++) {
+      const command = [packagePath('dist/cli/trimtab.js'), 'train', network, '--data', data, '--epochs', '1'];
+      const options = ['--threads', String(threads), '--out', join(folder, `run-${repeat}`), '--json'];
+      const env = { ...process.env, TRIMTAB_CACHE_DIR: join(folder, `cache-${repeat}`) };
+      const start = performance.now();
+      const { stdout } = await promisify(execFile)(process.execPath, [...command, ...options], { env });
+      const seconds = (performance.now() - start) / 1000;
+      const after = await alternate(engines, network, ROUNDS_BESIDE);
+      const speed = Math.max(...after.map((own, index) => median(speedsOf([...before[index], ...own], network))));
+      const { imagesSeen, metrics } = JSON.parse(stdout) as RunResult;
+      console.log(
+        `A whole process takes ${seconds.toFixed(1)} s and scores ${metrics.testAccuracy}. PyTorch's bare steps for its ` +
+          `${imagesSeen} images take ${(imagesSeen / speed).toFixed(1)} s, ${roundTo(imagesSeen / speed / seconds, 3)}x as long.`,
+      );
+      before = after;
+    }
+  } finally {
+    for (const each of engines) each.stop();
+  }
+}
 
-const memorySteps = Number(flags['memory-steps']);
-const memory = range(memorySteps).flatMap((index) => {
-  trainer.step(batches.next().value, RATE);
-  if ((index + 1) % Math.ceil(memorySteps / 10) !== 0) return [];
-  const megabytes = (bytes: number): number => Math.round(bytes / 2 ** 20);
-  return {
-    step: index + 1,
-    tensors: tf.memory().numTensors,
-    'WebAssembly MB': megabytes(activeBuiltin()!.heap.reservedBytes),
-    'resident MB': megabytes(process.memoryUsage.rss()),
-  };
-});
-console.table(memory);
+try {
+  for (const network of Number(flags.rounds) > 0 ? flags.network : [])
+    for (const threads of flags.threads) await compareSteps(network, Number(threads));
+  if (flags.epoch) await compareEpochs(flags.epoch, Number(flags.threads[0]));
+} finally {
+  rmSync(folder, { recursive: true });
+}

@@ -8,7 +8,7 @@ import { activeBuiltin } from '../src/backend/builtin/backend.js';
 import { selectBackend } from '../src/backend/select.js';
 import { median, range, roundTo, sum } from '../src/support/numbers.js';
 import { ignoreProgress } from '../src/support/progress.js';
-import { workload } from './training/workloads.js';
+import { stepper, workload } from './training/workloads.js';
 
 const WARM_STEPS = 8;
 
@@ -22,7 +22,7 @@ const { values: flags } = parseArgs({
   },
 });
 await selectBackend({ backend: 'builtin', threads: Number(flags.threads) }, ignoreProgress);
-const { step } = workload(flags.network);
+const step = stepper(workload(flags.network));
 const { pool } = activeBuiltin()!;
 const run = pool.run.bind(pool);
 let calls = new Map<string, number>();

@@ -48,8 +48,6 @@ export interface Workload {
   graph: Network;
   weights: Weights;
   batch: Batch;
-  /** One step of SGD on the current backend, which gives its loss. */
-  step: () => number;
 }
 
 export function workload(name: string): Workload {
@@ -61,6 +59,11 @@ export function workload(name: string): Workload {
   const random = new Random(0, 'batch');
   const labels = Int32Array.from({ length: shape[0] }, () => random.below(10));
   const batch = { shape, labels, pixels: random.floats(product(shape)) };
+  return { graph, weights, batch };
+}
+
+/** Steps of SGD on the current backend, each of which gives its loss. */
+export function stepper({ graph, weights, batch }: Workload): () => number {
   const trainer = new Trainer(graph, { weights, optimizer: new Map() }, SETTINGS);
-  return { graph, weights, batch, step: () => trainer.step(batch, RATE) };
+  return () => trainer.step(batch, RATE);
 }

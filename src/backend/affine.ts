@@ -2,6 +2,7 @@
 import * as tf from '@tensorflow/tfjs';
 import { activeBuiltin } from './builtin/backend.js';
 import { affineBackward, affineForward } from './kernels/affine.js';
+import { normStored } from './kernels/batch-norm.js';
 import { clip, isBounded, tensorOf, UNBOUNDED, type Bounds } from './normalise.js';
 
 export interface Affine {
@@ -37,6 +38,15 @@ export function affine(x: tf.Tensor, { gain, offset, bounds = UNBOUNDED, isSpent
       },
     };
   })(...given([x, gain, offset]));
+}
+
+/** Batch norm by its scale, offset, mean and variance. Where nothing is differentiated, it is one kernel. */
+export function batchNormStored(x: tf.Tensor, vectors: tf.Tensor[], epsilon: number, bounds: Bounds): tf.Tensor {
+  const backend = activeBuiltin();
+  if (backend && !tf.engine().isTapeOn()) return tensorOf(normStored(backend, x, vectors, epsilon, bounds));
+  const [scale, offset, mean, variance] = vectors;
+  const gain = tf.mul(scale, tf.rsqrt(tf.add(variance, epsilon)));
+  return affine(x, { gain, offset: tf.sub(offset, tf.mul(mean, gain)), bounds });
 }
 
 /** a · b with broadcasting, fused where one of them scales the channels of the other. */

@@ -1,7 +1,7 @@
 /** Runs the graph IR in tfjs ops, on tensors in the layout of `valueAxes`. */
 import * as tf from '@tensorflow/tfjs';
 import { activate } from '../backend/activations.js';
-import { affine, multiply } from '../backend/affine.js';
+import { affine, batchNormStored, multiply } from '../backend/affine.js';
 import { matMulAlong } from '../backend/along.js';
 import { batchNormTraining, clip, UNBOUNDED, type Bounds, type Moments } from '../backend/normalise.js';
 import { averagePool, convolve, maxPool } from '../backend/windows.js';
@@ -77,8 +77,7 @@ const FORWARD: { [O in Op]: Forward<O> } = {
     if (statistics === 'batch') {
       return batchNormTraining(x, scale, offset, { epsilon, bounds, observe: observe?.bind(null, node) });
     }
-    const gain = tf.mul(scale, tf.rsqrt(tf.add(variance, epsilon)));
-    return affine(x, { gain, offset: tf.sub(offset, tf.mul(mean, gain)), bounds });
+    return batchNormStored(x, [scale, offset, mean, variance], epsilon, bounds);
   },
   Relu: activation,
   Clip: activation,

@@ -29,6 +29,7 @@ export const KERNELS = [
   'normGradientStats',
   'normGradientSums',
   'normStats',
+  'normStored',
   'normSums',
   'packPanels',
   'patchStarts',

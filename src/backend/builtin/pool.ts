@@ -17,8 +17,8 @@ import {
   type Shared,
 } from './job.js';
 
-/** Work a task, in multiply-adds or their like: about 20 µs, which dwarfs the cost of claiming it. */
-const TASK_COST = 400_000;
+/** Work a task, in multiply-adds or their like: about 10 µs, which dwarfs the cost of claiming it. */
+const TASK_COST = 200_000;
 
 /**
  * Runs kernels in order, on `threads - 1` workers and the calling thread. The workers begin while the caller goes on

@@ -44,6 +44,24 @@ export function normForward(
   return [y.info, stats.info];
 }
 
+/** `vectors` are the scale, the offset, the mean and the variance. */
+export function normStored(
+  backend: BuiltinBackend,
+  x: tf.TensorInfo,
+  vectors: tf.TensorInfo[],
+  epsilon: number,
+  bounds: Bounds,
+): tf.TensorInfo {
+  const { rows, channels, padded } = layout(x);
+  const [source, ...stored] = [x, ...vectors].map((input) => backend.addressOf(input));
+  const { info, address: out } = backend.output(x.shape);
+  backend.withScratch(STATS_VECTORS * padded, (stats) => {
+    backend.pool.run('normStored', padded / 4, VALUE_COST, [...stored, stats, epsilon]);
+    backend.pool.run('normApply', rows, channels * VALUE_COST, [source, stats, out, channels, ...bounds]);
+  });
+  return info;
+}
+
 /** The mean and the variance of each channel, from the statistics that `normForward` returns. */
 export function momentsOf(stats: Float32Array, channels: number): Record<'mean' | 'variance', Float32Array> {
   const vector = (index: number): Float32Array =>

@@ -1,13 +1,15 @@
 """The PyTorch side of bench-training.ts.
 
-Reads a graph, its weights and one batch from a JSON file. Each line on standard input is a number of SGD
-steps to take; the answer is a line of JSON with their losses and their time.
+Reads a graph from a JSON file, and one batch and the weights from a file of floats. Each line on standard input is
+a number of SGD steps to take; the answer is a line of JSON with their losses, their time and the peak memory.
 """
 
 import json
+import resource
 import sys
 import time
 
+import numpy
 import torch
 import torch.nn.functional as F
 
@@ -22,14 +24,20 @@ def tensor(values, shape):
     return result.contiguous(memory_format=torch.channels_last) if len(shape) == 4 else result
 
 
-weights = {name: tensor(values, graph["weights"][name]).requires_grad_() for name, values in job["weights"].items()}
-images = torch.tensor(job["pixels"], dtype=torch.float32).reshape(job["shape"]).permute(0, 3, 1, 2)
+with open(job["floats"], "rb") as file:
+
+    def read(shape):
+        return numpy.fromfile(file, numpy.float32, numpy.prod(shape))
+
+    images = torch.from_numpy(read(job["shape"])).reshape(job["shape"]).permute(0, 3, 1, 2)
+    weights = {name: tensor(read(shape), shape).requires_grad_() for name, shape in graph["weights"].items()}
 labels = torch.tensor(job["labels"])
 
 OPS = {
     "Conv": lambda a, x, w: F.conv2d(x, w, None, a["strides"], a["pads"][:2], a["dilations"], a["group"]),
     "BatchNormalization": lambda a, x, w, b, *_: F.batch_norm(x, None, None, w, b, True, 0, a["epsilon"]),
     "Clip": lambda a, x: F.hardtanh(x, a["min"], a["max"], inplace=job["inplace"]),
+    "Relu": lambda a, x: F.relu(x, inplace=job["inplace"]),
     "Add": lambda a, x, y: x + y,
     "GlobalAveragePool": lambda a, x: F.adaptive_avg_pool2d(x, 1),
     "Flatten": lambda a, x: x.flatten(1),
@@ -58,4 +66,6 @@ def step():
 for line in sys.stdin:
     start = time.perf_counter()
     losses = [step() for _ in range(int(line))]
-    print(json.dumps({"losses": losses, "seconds": time.perf_counter() - start}), flush=True)
+    seconds = time.perf_counter() - start
+    peak_mb = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024
+    print(json.dumps({"losses": losses, "seconds": seconds, "peakMb": peak_mb}), flush=True)

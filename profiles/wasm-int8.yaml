@@ -1,4 +1,4 @@
-# The wasm profile for models that are quantised to int8. See docs/int8.md.
+# The wasm profile for models that are quantised to int8. See docs/deploying.md.
 format: trimtab-profile
 version: 2
 name: wasm-int8

@@ -1,4 +1,4 @@
-/** Prints the figures of docs/estimators.md: `npx tsx test/estimators/figures.ts`. */
+/** Prints the estimators' figures in docs/benchmarks.md: `npx tsx test/estimators/figures.ts`. */
 import { statistics, times } from './problems.js';
 import { armVariances, finalProbabilities, gstVariances, runningRebar } from './toys.js';
 

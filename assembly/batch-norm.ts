@@ -54,7 +54,17 @@ class Rows {
     } while (shift < end);
   }
 
-  @inline static sumGradient(x: usize, dy: usize, gap: usize, stats: usize, sums: usize, channels: i32, low: v128, high: v128, isPair: bool): void {
+  @inline static sumGradient(
+    x: usize,
+    dy: usize,
+    gap: usize,
+    stats: usize,
+    sums: usize,
+    channels: i32,
+    low: v128,
+    high: v128,
+    isPair: bool,
+  ): void {
     const end = stats + ((channels + 3) >> 2) * STATS_BYTES;
     do {
       const mean = v128.load(stats, MEAN),
@@ -79,7 +89,15 @@ class Rows {
     v128.store(sums, isPair ? Lanes.madd(second, gb, db) : second, SECOND);
   }
 
-  @inline static apply(x: usize, y: usize, gap: usize, stats: usize, lanes: i32, low: v128, high: v128): void {
+  @inline static apply(
+    x: usize,
+    y: usize,
+    gap: usize,
+    stats: usize,
+    lanes: i32,
+    low: v128,
+    high: v128,
+  ): void {
     const mean = v128.load(stats, MEAN),
       gain = v128.load(stats, GAIN),
       offset = v128.load(stats, OFFSET);
@@ -89,7 +107,16 @@ class Rows {
     Lanes.store(y + gap, Lanes.clip(Lanes.madd(offset, gain, b), low, high), lanes);
   }
 
-  @inline static gradient(x: usize, dy: usize, dx: usize, gap: usize, stats: usize, lanes: i32, low: v128, high: v128): void {
+  @inline static gradient(
+    x: usize,
+    dy: usize,
+    dx: usize,
+    gap: usize,
+    stats: usize,
+    lanes: i32,
+    low: v128,
+    high: v128,
+  ): void {
     const mean = v128.load(stats, MEAN),
       gain = v128.load(stats, GAIN),
       offset = v128.load(stats, OFFSET),
@@ -120,7 +147,8 @@ export function normSums(
       count = min(partRows, rows - first);
     const gap = Lanes.at(0, (count >> 1) * channels);
     const start = Lanes.at(0, first * channels);
-    for (let at = start; at != start + gap; at = Lanes.at(at, channels)) Rows.sum(x + at, gap, x, sums, channels, true);
+    for (let at = start; at != start + gap; at = Lanes.at(at, channels))
+      Rows.sum(x + at, gap, x, sums, channels, true);
     if (count & 1) Rows.sum(x + start + 2 * gap, 0, x, sums, channels, false);
   }
 }
@@ -157,7 +185,16 @@ export function normStats(
 }
 
 /** What `normApply` needs, from statistics that are stored. Items: groups of 4 channels. */
-export function normStored(from: i32, to: i32, scale: usize, offset: usize, mean: usize, variance: usize, stats: usize, epsilon: f32): void {
+export function normStored(
+  from: i32,
+  to: i32,
+  scale: usize,
+  offset: usize,
+  mean: usize,
+  variance: usize,
+  stats: usize,
+  epsilon: f32,
+): void {
   for (let group = from; group < to; group++) {
     const c = 4 * group,
       own = stats + group * STATS_BYTES;
@@ -185,7 +222,8 @@ export function normApply(
   const gap = Lanes.at(0, ((to - from) >> 1) * channels);
   for (let row = from; row < to - ((to - from) >> 1); row++) {
     let at = Lanes.at(0, row * channels);
-    for (let own = stats; own != end; own += STATS_BYTES, at += 16) Rows.apply(x + at, y + at, gap, own, 4, lows, highs);
+    for (let own = stats; own != end; own += STATS_BYTES, at += 16)
+      Rows.apply(x + at, y + at, gap, own, 4, lows, highs);
     if (channels & 3) Rows.apply(x + at, y + at, gap, end, channels & 3, lows, highs);
   }
 }
@@ -212,8 +250,20 @@ export function normGradientSums(
       count = min(partRows, rows - first);
     const gap = Lanes.at(0, (count >> 1) * channels);
     const start = Lanes.at(0, first * channels);
-    for (let at = start; at != start + gap; at = Lanes.at(at, channels)) Rows.sumGradient(x + at, dy + at, gap, stats, sums, channels, lows, highs, true);
-    if (count & 1) Rows.sumGradient(x + start + 2 * gap, dy + start + 2 * gap, 0, stats, sums, channels, lows, highs, false);
+    for (let at = start; at != start + gap; at = Lanes.at(at, channels))
+      Rows.sumGradient(x + at, dy + at, gap, stats, sums, channels, lows, highs, true);
+    if (count & 1)
+      Rows.sumGradient(
+        x + start + 2 * gap,
+        dy + start + 2 * gap,
+        0,
+        stats,
+        sums,
+        channels,
+        lows,
+        highs,
+        false,
+      );
   }
 }
 
@@ -262,7 +312,8 @@ export function normGradientApply(
   const gap = Lanes.at(0, ((to - from) >> 1) * channels);
   for (let row = from; row < to - ((to - from) >> 1); row++) {
     let at = Lanes.at(0, row * channels);
-    for (let own = stats; own != end; own += STATS_BYTES, at += 16) Rows.gradient(x + at, dy + at, dx + at, gap, own, 4, lows, highs);
+    for (let own = stats; own != end; own += STATS_BYTES, at += 16)
+      Rows.gradient(x + at, dy + at, dx + at, gap, own, 4, lows, highs);
     if (channels & 3) Rows.gradient(x + at, dy + at, dx + at, gap, end, channels & 3, lows, highs);
   }
 }

@@ -45,7 +45,18 @@ export function tapTables(
  * One pixel of 3 images: the sum of source · filter over the taps up to `end`. The second and third image lie `s1` and
  * `s2` bytes after the first in the source, and `o1` and `o2` in the output.
  */
-function gather(source: usize, filter: usize, out: usize, taps: usize, end: usize, channels: i32, s1: i32, s2: i32, o1: i32, o2: i32): void {
+function gather(
+  source: usize,
+  filter: usize,
+  out: usize,
+  taps: usize,
+  end: usize,
+  channels: i32,
+  s1: i32,
+  s2: i32,
+  o1: i32,
+  o2: i32,
+): void {
   for (let left = channels; left > 0; left -= 8, source += 32, filter += 32, out += 32) {
     let c00 = f32x4.splat(0),
       c01 = c00,
@@ -82,7 +93,18 @@ function gather(source: usize, filter: usize, out: usize, taps: usize, end: usiz
 }
 
 /** The reverse: adds source · dy of one pixel to each tap of `sums`. An image that repeats another counts as 0. */
-function scatter(source: usize, sums: usize, dy: usize, taps: usize, end: usize, channels: i32, s1: i32, s2: i32, o1: i32, o2: i32): void {
+function scatter(
+  source: usize,
+  sums: usize,
+  dy: usize,
+  taps: usize,
+  end: usize,
+  channels: i32,
+  s1: i32,
+  s2: i32,
+  o1: i32,
+  o2: i32,
+): void {
   if (taps == end) return;
   for (let left = channels; left > 0; left -= 8, source += 32, sums += 32, dy += 32) {
     const d00 = v128.load(dy),

@@ -2,13 +2,12 @@
  * Every strategy on one space, table and budget, with the same training. Each search has a process and one thread of
  * its own, and goes by the table alone. Then all results are timed together. Finished runs are read back.
  *
- * Usage: npm run bench:strategies -- [--data DIR] [--input 1x20x20] [--space mbconv] [--profile cpu] [--budget 50%] [--seeds 3]
+ * Usage: npm run bench:strategies -- [--data DIR] [--input 1x20x20] [--space mobilenet] [--profile cpu] [--budget 50%] [--seeds 3]
  *   [--strategy pdas]... [--search-epochs 2] [--epochs 2] [--batch-size 32] [--jobs 2]
  */
-import { execFile } from 'node:child_process';
 import { existsSync } from 'node:fs';
 import { join, parse } from 'node:path';
-import { parseArgs, promisify } from 'node:util';
+import { parseArgs } from 'node:util';
 import { search, type RunResult } from '../src/index.js';
 import { readTable } from '../src/latency/table.js';
 import { hasSearch } from '../src/pipeline/learn.js';
@@ -17,12 +16,13 @@ import { makeFolder } from '../src/support/files.js';
 import { mean, range, sum } from '../src/support/numbers.js';
 import { processorSeconds, spread, timeFiles, variance } from './figures.js';
 import { kept } from './kept.js';
+import { inProcesses } from './processes.js';
 
 const { values: flags } = parseArgs({
   options: {
     data: { type: 'string' },
     input: { type: 'string' },
-    space: { type: 'string', default: 'mbconv' },
+    space: { type: 'string', default: 'mobilenet' },
     profile: { type: 'string', default: 'cpu' },
     budget: { type: 'string', default: '50%' },
     seeds: { type: 'string', default: '3' },
@@ -108,19 +108,7 @@ async function compare(): Promise<void> {
   );
   const runs = seeds.flatMap((seed) => labels.map((strategy) => `${strategy}@${seed}`));
   const waiting = runs.filter((run) => !existsSync(join(folder, `${run}.json`)));
-  await Promise.all(
-    range(Number(flags.jobs)).map(async () => {
-      for (let run = waiting.shift(); run; run = waiting.shift()) {
-        await promisify(execFile)(process.execPath, [
-          ...process.execArgv,
-          ...process.argv.slice(1),
-          '--run',
-          run,
-        ]);
-        console.error(`${run} is done.`);
-      }
-    }),
-  );
+  await inProcesses(waiting, Number(flags.jobs));
   const outcomes = await Promise.all(runs.map(outcomeOf));
   const { timings: times } = await timeFiles(
     readTable(await tableFile()),

@@ -35,7 +35,8 @@ const folder = mkdtempSync(join(tmpdir(), 'trimtab-bench-'));
 async function alternate(engines: Engine[], network: string, count: number): Promise<Round[][]> {
   const rounds: Round[][] = engines.map(() => []);
   for (let round = 0; round < count; round++)
-    for (const [index, each] of engines.entries()) rounds[index].push(await each.run(NETWORKS[network].roundSteps));
+    for (const [index, each] of engines.entries())
+      rounds[index].push(await each.run(NETWORKS[network].roundSteps));
   return rounds;
 }
 
@@ -55,11 +56,16 @@ async function compareSteps(network: string, threads: number): Promise<void> {
         'images/s, median': roundTo(median(speeds[index]), 4),
         best: roundTo(Math.max(...speeds[index]), 4),
         'peak MB': Math.round(rounds[index].at(-1)!.peakMb),
-        'first losses': warming[index][0].losses.slice(0, 3).map((loss) => loss.toFixed(4)).join(' '),
+        'first losses': warming[index][0].losses
+          .slice(0, 3)
+          .map((loss) => loss.toFixed(4))
+          .join(' '),
       })),
     );
     const [ours, ...peers] = speeds.map(median);
-    console.log(`${network}, ${threads} threads: ${roundTo(ours / Math.max(...peers), 3)}x the faster PyTorch, by medians`);
+    console.log(
+      `${network}, ${threads} threads: ${roundTo(ours / Math.max(...peers), 3)}x the faster PyTorch, by medians`,
+    );
   } finally {
     for (const each of engines) each.stop();
   }
@@ -80,7 +86,9 @@ async function compareEpochs(data: string, threads: number): Promise<void> {
       const { stdout } = await promisify(execFile)(process.execPath, [...command, ...options], { env });
       const seconds = (performance.now() - start) / 1000;
       const after = await alternate(engines, network, ROUNDS_BESIDE);
-      const speed = Math.max(...after.map((own, index) => median(speedsOf([...before[index], ...own], network))));
+      const speed = Math.max(
+        ...after.map((own, index) => median(speedsOf([...before[index], ...own], network))),
+      );
       const { imagesSeen, metrics } = JSON.parse(stdout) as RunResult;
       console.log(
         `A whole process takes ${seconds.toFixed(1)} s and scores ${metrics.testAccuracy}. PyTorch's bare steps for its ` +

@@ -41,7 +41,12 @@ export function affine(x: tf.Tensor, { gain, offset, bounds = UNBOUNDED, isSpent
 }
 
 /** Batch norm by its scale, offset, mean and variance. Where nothing is differentiated, it is one kernel. */
-export function batchNormStored(x: tf.Tensor, vectors: tf.Tensor[], epsilon: number, bounds: Bounds): tf.Tensor {
+export function batchNormStored(
+  x: tf.Tensor,
+  vectors: tf.Tensor[],
+  epsilon: number,
+  bounds: Bounds,
+): tf.Tensor {
   const backend = activeBuiltin();
   if (backend && !tf.engine().isTapeOn()) return tensorOf(normStored(backend, x, vectors, epsilon, bounds));
   const [scale, offset, mean, variance] = vectors;

@@ -19,7 +19,7 @@ export interface ConvOptions {
 const BATCH_NORM_EPSILON = 1e-5;
 
 /** `size`, once for each spatial axis of `x`. */
-function perAxis(x: Value, size: number): number[] {
+export function perAxis(x: Value, size: number): number[] {
   return x.shape.slice(2).map(() => size);
 }
 
@@ -81,12 +81,13 @@ export class GraphBuilder {
     return { name, shape: outputShape(node, shapes) };
   }
 
+  filter(x: Value, { channels, kernel = 1, groups = 1 }: ConvOptions): Value {
+    return this.weight('filter', [channels, x.shape[1] / groups, ...perAxis(x, kernel)]);
+  }
+
   /** A convolution along every spatial axis of `x`, padded by half its reach on every side. */
-  conv(
-    x: Value,
-    { channels, kernel = 1, stride = 1, groups = 1, dilation = 1, hasBias }: ConvOptions,
-  ): Value {
-    const filter = this.weight('filter', [channels, x.shape[1] / groups, ...perAxis(x, kernel)]);
+  conv(x: Value, options: ConvOptions, filter = this.filter(x, options)): Value {
+    const { channels, kernel = 1, stride = 1, groups = 1, dilation = 1, hasBias } = options;
     return this.op('Conv', [x, filter, ...(hasBias ? [this.weight('bias', [channels])] : [])], {
       strides: perAxis(x, stride),
       pads: perSide(x, (dilation * (kernel - 1)) >> 1),
@@ -104,8 +105,11 @@ export class GraphBuilder {
     });
   }
 
-  batchNorm(x: Value): Value {
-    const vectors = ['scale', 'offset', 'mean', 'variance'].map((label) => this.weight(label, [x.shape[1]]));
+  normWeights(channels: number): Value[] {
+    return ['scale', 'offset', 'mean', 'variance'].map((label) => this.weight(label, [channels]));
+  }
+
+  batchNorm(x: Value, vectors = this.normWeights(x.shape[1])): Value {
     return this.op('BatchNormalization', [x, ...vectors], { epsilon: BATCH_NORM_EPSILON });
   }
 

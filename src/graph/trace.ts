@@ -1,5 +1,6 @@
 /** Follows every single channel through a graph, and ties those that can only be cut together. */
 import { InputError } from '../support/errors.js';
+import { grouped } from '../support/numbers.js';
 import { channelRule, type ChannelRule } from './channel-rules.js';
 import type { Graph, Node, OpNode } from './ir.js';
 import { inputRole } from './ops.js';
@@ -24,6 +25,21 @@ function nameOf(node: Node): string {
   return node.name || node.outputs[0];
 }
 
+/** What only the candidates of one choice read, once each. No derived network shares such a weight. */
+function sharedByRivals({ nodes }: Graph): Set<string> {
+  const reads = nodes.flatMap((node) =>
+    (node.op === 'Choice' ? node.candidates : [{ nodes: [node] }]).flatMap((candidate) =>
+      candidate.nodes.flatMap(({ inputs }) => inputs.map((name) => ({ name, node, candidate }))),
+    ),
+  );
+  const shared = [...grouped(reads, ({ name }) => name)].filter(
+    ([, own]) =>
+      own.every(({ node }) => node === own[0].node) &&
+      new Set(own.map(({ candidate }) => candidate)).size === own.length,
+  );
+  return new Set(shared.map(([name]) => name));
+}
+
 export class Trace {
   /** By value or weight, then by axis. */
   readonly lanes = new Map<string, (Lane | undefined)[]>();
@@ -34,11 +50,13 @@ export class Trace {
   readonly pins: Pin[] = [];
   /** A union-find forest. */
   private readonly parents: number[] = [];
+  private readonly sharedByRivals: Set<string>;
 
   constructor(
     private readonly graph: Graph,
     private readonly shapeOf: ShapeOf,
   ) {
+    this.sharedByRivals = sharedByRivals(graph);
     for (const { name, shape } of graph.inputs) {
       const lane = this.write(name, shape[1]);
       this.lanes.set(name, [undefined, lane]);
@@ -101,7 +119,12 @@ export class Trace {
   }
 
   private store(weight: string, lanes: (Lane | undefined)[]): void {
-    if (this.lanes.has(weight)) {
+    const earlier = this.lanes.get(weight);
+    if (earlier && this.sharedByRivals.has(weight)) {
+      lanes.forEach((lane, axis) => lane && this.tie([earlier[axis]!, lane]));
+      return;
+    }
+    if (earlier) {
       throw new InputError(
         `In ${this.graph.name}, several nodes share the weight "${weight}". To cut channels, give each its own copy.`,
       );

@@ -75,7 +75,7 @@ export interface Checkpoint {
 const FORMAT: Format<z.infer<typeof storedSchema>> = {
   what: 'checkpoint',
   name: 'trimtab-checkpoint',
-  version: 5,
+  version: 6,
   oldest: 1,
   schema: storedSchema,
 };
@@ -124,11 +124,10 @@ export function readCheckpoint(path: string): Checkpoint {
   const bytes = readBytes(path, FORMAT.what);
   try {
     const { tensors, metadata } = decodeSafetensors(bytes);
-    const {
-      optimizer: memories,
-      sha256,
-      ...state
-    } = unstamp(FORMAT, JSON.parse(metadata.trimtab ?? 'null'), path);
+    const document = JSON.parse(metadata.trimtab ?? 'null') as { version: number };
+    const { optimizer: memories, sha256, ...state } = unstamp(FORMAT, document, path);
+    // Up to version 5, `mbconv` was the name of the space that has inverted bottlenecks alone.
+    if (document.version <= 5 && state.options.space === 'mbconv') state.options.space = 'mobilenet';
     if (sha256 !== digestOf(tensors)) throw new Error('its tensors do not match their checksum');
     const weights = new Map([...tensors].map(([name, { values }]) => [name, values]));
     const optimizer: Learned['optimizer'] = new Map();

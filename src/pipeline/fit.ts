@@ -5,7 +5,7 @@ import { kernelsOf } from '../latency/kernels.js';
 import { predict } from '../latency/predict.js';
 import { inPrecision, type Runnable } from '../runtime/runnable.js';
 import { withTarget } from '../runtime/target.js';
-import type { Budget } from '../search/budget.js';
+import type { Budget, Price } from '../search/budget.js';
 import { InputError, listSome } from '../support/errors.js';
 import type { OnProgress } from '../support/progress.js';
 import { deliver, type RunResult } from './deliver.js';
@@ -42,7 +42,7 @@ interface Job extends Omit<Lesson, keyof Limits> {
   subject: Subject;
   wishes: Wish[];
   counts: Budget[];
-  settings: Lesson['settings'] & { verify: boolean; widthStep?: number };
+  settings: Lesson['settings'] & { verify: boolean; widthStep?: number; priceBy?: Price };
   /** The model that is being pruned, at a target's batch size. */
   original?: (batch: number) => Promise<Runnable>;
 }

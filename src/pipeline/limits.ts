@@ -4,14 +4,14 @@ import type { Graph, Network } from '../graph/ir.js';
 import { inPrecision, runnableGraph } from '../runtime/runnable.js';
 import { withTarget } from '../runtime/target.js';
 import { uniform } from '../search/baselines.js';
-import { AIMS, amountOf, checkFeasible, formatAmount, type Budget } from '../search/budget.js';
+import { AIMS, amountOf, checkFeasible, formatAmount, type Budget, type Price } from '../search/budget.js';
 import {
   costAt,
   countedCost,
   extremeOf,
   fullWidths,
   latencyCost,
-  pathCosts,
+  wholeCosts,
   type Cost,
 } from '../search/cost.js';
 import { channelGating } from '../search/gating.js';
@@ -44,12 +44,11 @@ interface Request {
   wishes: Wish[];
   targets: Goal[];
   counts: Budget[];
-  options: { verify: boolean; widthStep?: number };
+  options: { verify: boolean; widthStep?: number; priceBy?: Price };
 }
 
 function dearest(graph: Graph, cost: Cost): number {
-  const full = fullWidths(graph);
-  const costs = pathCosts(graph, cost, (term) => term.at(full)!);
+  const costs = wholeCosts(graph, cost);
   return costAt(costs, extremeOf(costs, 'most'));
 }
 
@@ -72,6 +71,7 @@ export function resolveLimits(request: Request, onProgress: OnProgress): Limits 
   const warn = (message: string): void => onProgress({ type: 'warning', message });
   const isCut = subject.survey !== undefined;
   const times = request.targets.map(({ table }) => table && latencyCost(graph, table, isCut));
+  const proxy = options.priceBy === 'macs' ? countedCost(graph, 'macs') : undefined;
   const bounds: (Settlement['limits'][number] & { whole: number; where: string })[] = [];
 
   const targets = request.targets.map((target, index): Goal => {
@@ -91,7 +91,7 @@ export function resolveLimits(request: Request, onProgress: OnProgress): Limits 
       original: original && { ...original, share },
     };
     const measure = goal.isAtHand && options.verify ? timer(goal, onProgress) : undefined;
-    bounds.push({ cost, budget: goal.budgetMs, measure, whole, where: ` on ${profile.name}` });
+    bounds.push({ cost, proxy, budget: goal.budgetMs, measure, whole, where: ` on ${profile.name}` });
     if (cost.calibration === null && !isCut)
       warn(`The table is not calibrated for this space. "profile-device ${subject.flags}" adds that.`);
     warnIfUntrusted(table, [cost.calibration ?? null], onProgress);

@@ -32,6 +32,7 @@ const OF_THE_SEARCH = [
   'searchEpochs',
   'warmup',
   'paths',
+  'priceBy',
   'archEvery',
   'archLearningRate',
   'gateLearningRate',

@@ -188,6 +188,8 @@ export class RunFolder {
     if (startedBy !== command)
       throw new InputError(`${out} is a run of "trimtab ${startedBy}". Resume it with that command.`);
     const saved = readConfig(join(out, FILES.config), schema, { ...given });
+    // A config has no version, so only the checkpoint knows what its space is called now.
+    if (saved.space === 'mbconv') saved.space = checkpoint.state.options.space ?? saved.space;
     const options = parseOptions(schema, layered(saved, given));
     checkResumedOptions(out, checkpoint, saved, options, existsSync(join(out, FILES.result)));
     return { run: new RunFolder(out, [], checkpoint), options };

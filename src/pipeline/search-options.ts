@@ -1,6 +1,7 @@
 /** The options of `search`. */
 import { z } from 'zod';
 import { PATH_MODES } from '../estimators/binary-gates.js';
+import { PRICES } from '../search/budget.js';
 import { STRATEGY_NAMES } from '../search/registry.js';
 import { DECISIONS } from '../search/strategy.js';
 import type { OnProgress } from '../support/progress.js';
@@ -41,6 +42,11 @@ export const searchOptions = z.strictObject({
   paths: oneOf(PATH_MODES)
     .default('two')
     .describe('Paths of each choice in an architecture step of proxyless'),
+  priceBy: oneOf(PRICES)
+    .optional()
+    .describe(
+      'What a path costs in the loss; macs is a baseline that keeps the same budget [default: latency]',
+    ),
   archLearningRate: positive.default(0.05).describe("Adam's learning rate for the choices"),
   ...learningOptions,
   ...dnarchOptions,

@@ -49,6 +49,9 @@ const OWN_SEARCHES: Partial<Record<OwnSearchName, (request: SearchRequest) => Pr
   xd: xdSearch,
 };
 
+const ONLY_CHOICES =
+  '--price-by macs is for a search of the choices of one space alone. For any other, give a budget in MACs, such as 3Mmacs.';
+
 /** The network that a strategy for channels starts from: the largest, or for `uniform` the plainest, widened. */
 function heldMember(
   space: Space,
@@ -85,6 +88,7 @@ async function searchIn(request: SearchRequest): Promise<RunResult> {
     options.strategy ?? (SPACE_NAMES.includes(options.space) ? spaceOf(options.space).strategy : undefined);
   warnOfForeignOptions(asked, request);
   const own = OWN_SEARCHES[asked as OwnSearchName];
+  if (own && options.priceBy === 'macs') throw new InputError(ONLY_CHOICES);
   if (own) return own(request);
   const budget = budgetsOf(options);
   const space = await loadSpace(options.space);
@@ -94,6 +98,7 @@ async function searchIn(request: SearchRequest): Promise<RunResult> {
   checkSeams(space, supernet);
   const name = (options.strategy as StrategyName | undefined) ?? usualStrategy(supernet, options);
   const { strategy, decisions, supernet: open } = pair(name, supernet, options, onProgress);
+  if (decisions !== 'choices' && options.priceBy === 'macs') throw new InputError(ONLY_CHOICES);
   const { graph, choices } = open
     ? { graph: open, choices: {} }
     : heldMember(space, problem, strategy.ranking?.isPlain === true && !options.sparsity);

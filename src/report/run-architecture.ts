@@ -11,7 +11,7 @@ import { compact, counted, whole } from './words.js';
 /** A longer list of layers stays folded, even where it is all that there is to show. */
 const MOST_OPEN_LAYERS = 40;
 /** In a space of the user's, the same names may mean something else. */
-const MBCONV_SPACES = ['mbconv', 'proxyless'];
+const MBCONV_SPACES = ['mbconv', 'mobilenet', 'proxyless'];
 
 function cellsPart({ architecture }: Run, layers: Layer[]): Content {
   const nodes = describeCells(architecture.choices);

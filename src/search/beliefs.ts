@@ -84,10 +84,11 @@ export function concernsOf(graph: Graph, start: Beliefs, end: Beliefs): string[]
     concerns.push(stuck('choices'));
   if (end.gates?.every((logit, gate) => Math.abs(sigmoid(logit) - sigmoid(start.gates![gate])) < LEAST_MOVE))
     concerns.push(stuck('gates'));
+  const leads = (logits: number[], skip: number): boolean =>
+    argMax(logits.map((logit, option) => (option === skip ? logit - 1e-9 : logit))) === skip;
+  // Where a skip led from the start, that was the budget's doing.
   const verdicts = skipsOf(graph).flatMap((skip, decision) =>
-    skip === undefined
-      ? []
-      : argMax(end.choices[decision].map((logit, o) => (o === skip ? logit - 1e-9 : logit))) === skip,
+    skip === undefined ? [] : leads(end.choices[decision], skip) && !leads(start.choices[decision], skip),
   );
   const skipped = verdicts.filter(Boolean).length;
   if (skipped > 1 && skipped >= COLLAPSED_SHARE * verdicts.length)

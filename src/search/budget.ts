@@ -3,6 +3,9 @@ import { InputError } from '../support/errors.js';
 import { formatMs, roundTo } from '../support/numbers.js';
 
 export type Unit = 'ms' | 'macs' | 'params';
+/** What a path costs in the loss of a search whose budget is a time. */
+export const PRICES = ['latency', 'macs'] as const;
+export type Price = (typeof PRICES)[number];
 export type Budget = { unit: Unit; amount: number } | { unit: Unit; share: number };
 
 /**

@@ -40,6 +40,8 @@ export interface Cost {
 export interface Limit {
   cost: Cost;
   budget: number;
+  /** Stands in for the cost in the price that the search puts on each path. The budget is still kept by the cost. */
+  proxy?: Cost;
 }
 
 /** A cost at fixed widths: `fixed`, one of `options` for each decision, and each of the `joint` amounts that applies. */
@@ -71,6 +73,12 @@ export function pathCosts(graph: Graph, cost: Cost, valueOf: (term: Term) => num
   return graph.wiring ? { ...costs, joint: { conditions: livenessOf(graph).conditions, amounts } } : costs;
 }
 
+/** At the full widths. */
+export function wholeCosts(graph: Graph, cost: Cost): PathCosts {
+  const full = fullWidths(graph);
+  return pathCosts(graph, cost, (term) => term.at(full)!);
+}
+
 /** The same costs as shares of `whole`. */
 export function sharesOf({ fixed, options, joint }: PathCosts, whole: number): PathCosts {
   const shares = { fixed: fixed / whole, options: options.map((row) => row.map((cost) => cost / whole)) };
@@ -94,11 +102,7 @@ export function extremeOf(costs: PathCosts, end: 'least' | 'most'): number[] {
 
 /** That architecture of a space, at its full widths. */
 export function extremeMember(space: Graph, cost: Cost, end: 'least' | 'most'): Assignment {
-  const full = fullWidths(space);
-  const options = extremeOf(
-    pathCosts(space, cost, (term) => term.at(full)!),
-    end,
-  );
+  const options = extremeOf(wholeCosts(space, cost), end);
   return assign(space, (decision) => options[decision]);
 }
 

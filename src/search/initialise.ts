@@ -3,7 +3,7 @@
  * other features, and the warm-up passes before the paths agree on anything. So the candidates of a choice
  * start as nearly the same function, and residual branches start as skips.
  */
-import { allOps, type ChoiceNode, type Graph, type Shape, type Weights } from '../graph/ir.js';
+import { allOps, type ChoiceNode, type Graph, type Op, type Shape, type Weights } from '../graph/ir.js';
 import { initialWeights } from '../graph/weights.js';
 import { product, range, sum } from '../support/numbers.js';
 import { Random } from '../support/random.js';
@@ -11,6 +11,8 @@ import type { StoredTensor } from '../support/safetensors.js';
 
 /** Taps outside the central 3x3 start this much smaller, so that a large kernel resembles a small one. */
 const OUTER_TAP = 0.2;
+/** For a branch that ends in an activation, which would pass no gradient at a scale of 0. */
+const QUIET_SCALE = 0.2;
 
 /** The filter of a signal is that of an image with one row. */
 function asImageFilter(shape: Shape): Shape {
@@ -59,10 +61,12 @@ export function supernetWeights(space: Graph, seed: number): Weights {
   if (space.wiring) return weights;
   // A batch norm just before an addition ends a residual branch, which a scale of 0 silences.
   const ops = allOps(space);
-  for (const [index, { op, inputs, outputs }] of ops.entries()) {
-    const next = ops.at(index + 1);
-    if (op === 'BatchNormalization' && next?.op === 'Add' && next.inputs.includes(outputs[0]))
-      weights.get(inputs[1])!.fill(0);
+  const feeds = (index: number, op: Op): boolean =>
+    ops.at(index + 1)?.op === op && ops[index + 1].inputs.includes(ops[index].outputs[0]);
+  for (const [index, { op, inputs }] of ops.entries()) {
+    if (op !== 'BatchNormalization') continue;
+    if (feeds(index, 'Add')) weights.get(inputs[1])!.fill(0);
+    else if (feeds(index, 'Clip') && feeds(index + 1, 'Add')) weights.get(inputs[1])!.fill(QUIET_SCALE);
   }
   return weights;
 }

@@ -9,7 +9,7 @@ import {
   allLogits,
   choiceLogits,
   descended,
-  levelOptions,
+  startingOptions,
   momentsSchema,
   optionsSchema,
   withCost,
@@ -36,7 +36,10 @@ function jointly<Own>({
 }: Estimator<Own>): StepRule<{ options: Options; own?: Own }> {
   return {
     schema: z.strictObject({ options: optionsSchema, own: (own?.schema ?? z.never()).optional() }),
-    init: (space, tuning) => ({ options: levelOptions(space), ...(own && { own: own.start(tuning) }) }),
+    init: (space, tuning, prior) => ({
+      options: startingOptions(space, prior),
+      ...(own && { own: own.start(tuning) }),
+    }),
     step(state, context) {
       const logits = allLogits(state.options, context);
       if (!context.learning) return { state, loss: weightStep(logits, context) };

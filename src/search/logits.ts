@@ -28,8 +28,12 @@ export const drawnGates: GateRule = {
 /** Without a gradient, one loss has to speak for thousands of gates. Long steps would close them at random. */
 export const scoredGates: GateRule = { ...drawnGates, headStart: 4, travel: 12 };
 
-export function levelOptions({ decisions }: Graph, logit = 0): Options {
-  return decisions.map(({ options }) => options.map(() => ({ logit, ...NO_MOMENTS })));
+export function levelLogits({ decisions }: Graph, logit = 0): number[][] {
+  return decisions.map(({ options }) => options.map(() => logit));
+}
+
+export function startingOptions(space: Graph, logits = levelLogits(space)): Options {
+  return logits.map((row) => row.map((logit) => ({ logit, ...NO_MOMENTS })));
 }
 
 export function choiceLogits(options: Options): number[][] {

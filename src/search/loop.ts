@@ -17,6 +17,7 @@ import { noPaths } from './fixed-paths.js';
 import { gated, initialGates, type GateState } from './gates.js';
 import type { Gating } from './gating.js';
 import type { Pricing, Quote } from './pricing.js';
+import { budgetPrior } from './prior.js';
 import { placesByWorth, sensitivities } from './sensitivity.js';
 import type { Learning, StepContext, Strategy, Supernet, Tuning } from './strategy.js';
 
@@ -62,9 +63,14 @@ const LEAST_FROZEN_LOAD = 0.9;
 const ORDERED_TRAVEL = 12;
 const PROBED_BATCHES = 24;
 
-export function initialSearchState({ strategy, gating, settings }: Search, graph: Graph): SearchState {
+export function initialSearchState(
+  { strategy, gating, pricing, settings }: Search,
+  graph: Graph,
+): SearchState {
+  // Gates make a part of the cut themselves, and a fixed λ has no budget to start at.
+  const prior = strategy.gates || settings.lambda !== undefined ? undefined : budgetPrior(graph, pricing);
   return {
-    strategy: (strategy.rule ?? noPaths).init(graph, settings),
+    strategy: (strategy.rule ?? noPaths).init(graph, settings, prior),
     controller: INITIAL_CONTROLLER,
     gates: strategy.gates && initialGates(strategy.gates, gating!.count, new Random(settings.seed, 'gates')),
   };

@@ -5,7 +5,9 @@ import type { Values } from '../estimators/objective.js';
 import { startPdas, updatedPdas, type PdasState } from '../estimators/pdas.js';
 import { sigmoid } from '../estimators/relaxed-gates.js';
 import { draw } from '../estimators/sampling.js';
+import { softmax } from '../estimators/softmax.js';
 import { mean, range } from '../support/numbers.js';
+import { levelLogits } from './logits.js';
 import { routeOf, weightStep } from './objective.js';
 import type { StepContext, StepRule } from './strategy.js';
 
@@ -49,9 +51,7 @@ function unpacked({ probabilities, adaptation }: State, logits: Values, { gates 
 
 export const pdas: StepRule<State> = {
   schema,
-  init: ({ decisions }) => ({
-    probabilities: decisions.map(({ options }) => options.map(() => 1 / options.length)),
-  }),
+  init: (space, _, prior = levelLogits(space)) => ({ probabilities: prior.map(softmax) }),
   step(state, context) {
     const { supernet, batch, rate, random, gates, learning, tuning } = context;
     const logits = { choices: logitsOf(state), gates: [...(gates?.state.logits ?? [])] };

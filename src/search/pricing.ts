@@ -3,7 +3,7 @@ import { channelsOf } from '../graph/channels.js';
 import type { Assignment, Graph } from '../graph/ir.js';
 import { argMax, formatPercent } from '../support/numbers.js';
 import { AIMS, formatAmount } from './budget.js';
-import { fullWidths, isOnPath, pathCosts, sharesOf, type Limit, type PathCosts } from './cost.js';
+import { isOnPath, pathCosts, sharesOf, wholeCosts, type Limit, type PathCosts } from './cost.js';
 import { expectedCost, termsAt } from './expected.js';
 import { expectedWidths } from './gating.js';
 import type { Grid } from './widths.js';
@@ -25,8 +25,8 @@ export type Pricing = (logits: number[][], open?: Float32Array) => Quote;
 
 export function limitPricing(graph: Graph, limits: Limit[], grid: Grid): Pricing {
   const { groups, count } = channelsOf(graph);
-  const full = fullWidths(graph);
-  const whole = limits.map(({ cost }) => pathCosts(graph, cost, (term) => term.at(full)!));
+  const whole = limits.map(({ cost }) => wholeCosts(graph, cost));
+  const proxies = limits.map(({ proxy }) => proxy && wholeCosts(graph, proxy));
   return (logits, open) => {
     const widths = open && expectedWidths(graph, open);
     const quotes = limits.map(({ cost, budget }, index) => {
@@ -34,7 +34,16 @@ export function limitPricing(graph: Graph, limits: Limit[], grid: Grid): Pricing
       const paths = terms ? pathCosts(graph, cost, (term) => terms.get(term)!.value) : whole[index];
       const { value } = expectedCost(paths, logits);
       const { low, high } = AIMS[cost.unit];
-      return { unit: cost.unit, budget, terms, paths, value, load: (2 * value) / (budget * (low + high)) };
+      const proxy = proxies[index];
+      const prices = proxy ? sharesOf(proxy, expectedCost(proxy, logits).value / value) : paths;
+      return {
+        unit: cost.unit,
+        budget,
+        terms,
+        paths: prices,
+        value,
+        load: (2 * value) / (budget * (low + high)),
+      };
     });
     const { unit, budget, terms, paths, value, load } = quotes[argMax(quotes.map((quote) => quote.load))];
     return {

@@ -3,7 +3,7 @@ import { z } from 'zod';
 import type { Values } from '../estimators/objective.js';
 import { reinforce } from '../estimators/reinforce.js';
 import { expectedCost } from './expected.js';
-import { allLogits, choiceLogits, descended, levelOptions, optionsSchema } from './logits.js';
+import { allLogits, choiceLogits, descended, startingOptions, optionsSchema } from './logits.js';
 import { routeOf, weightStep } from './objective.js';
 import type { StepRule } from './strategy.js';
 
@@ -24,7 +24,7 @@ const LEAST_SHARE = 0.01;
 
 export const proxylessReinforce: StepRule<z.infer<typeof schema>> = {
   schema,
-  init: (space) => ({ options: levelOptions(space) }),
+  init: (space, _, prior) => ({ options: startingOptions(space, prior) }),
   step(state, context) {
     const { supernet, random, learning, tuning } = context;
     const logits = allLogits(state.options, context);

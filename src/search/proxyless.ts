@@ -2,7 +2,7 @@
 import { binaryGateGradient, pick, rescaled, type Objective } from '../estimators/binary-gates.js';
 import { assign } from '../graph/derive.js';
 import { expectedCost } from './expected.js';
-import { choiceLogits, levelOptions, optionsSchema, updated, type Options } from './logits.js';
+import { choiceLogits, startingOptions, optionsSchema, updated, type Options } from './logits.js';
 import { weightStep } from './objective.js';
 import type { Learning, StepContext, StepRule } from './strategy.js';
 
@@ -46,7 +46,7 @@ function architectureStep(
 
 export const proxyless: StepRule<Options> = {
   schema: optionsSchema,
-  init: (space) => levelOptions(space),
+  init: (space, _, prior) => startingOptions(space, prior),
   step(state, context) {
     const loss = weightStep({ choices: choiceLogits(state), gates: [] }, context);
     return { state: context.learning ? architectureStep(state, context, context.learning) : state, loss };

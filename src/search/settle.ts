@@ -13,6 +13,7 @@ import {
   guessedAt,
   isOnPath,
   pathCosts,
+  wholeCosts,
   type Cost,
   type Limit,
 } from './cost.js';
@@ -57,14 +58,11 @@ function choosePaths(
   limits: Settlement['limits'],
 ): Assignment {
   const open = channels?.open;
-  const whole = limits.map(({ cost, budget, space: own = space }) => {
-    const full = fullWidths(own);
-    return {
-      costs: pathCosts(own, cost, (term) => term.at(full)!),
-      low: spend ? AIMS[cost.unit].low * budget : 0,
-      high: AIMS[cost.unit].high * budget,
-    };
-  });
+  const whole = limits.map(({ cost, budget, space: own = space }) => ({
+    costs: wholeCosts(own, cost),
+    low: spend ? AIMS[cost.unit].low * budget : 0,
+    high: AIMS[cost.unit].high * budget,
+  }));
   const cut = whole.map((each, index) => {
     const { cost } = limits[index];
     const terms = open && termsAt(space, channels.grid, cost, expectedWidths(space, open));

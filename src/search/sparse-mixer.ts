@@ -12,7 +12,8 @@ import {
   allLogits,
   choiceLogits,
   descended,
-  levelOptions,
+  levelLogits,
+  startingOptions,
   optionsSchema,
   withCost,
   type Trace,
@@ -92,7 +93,8 @@ function unitOmega(space: Graph): State['omega'] {
 
 export const sparseMixer: StepRule<State> = {
   schema,
-  init: (space) => ({ options: levelOptions(space, LEVEL), omega: unitOmega(space) }),
+  // No prior: its masked softmax would never draw an option that starts behind.
+  init: (space) => ({ options: startingOptions(space, levelLogits(space, LEVEL)), omega: unitOmega(space) }),
   step(state, context) {
     const { random, tuning, learning } = context;
     let pass!: ReturnType<typeof mixedPass>;

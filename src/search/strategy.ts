@@ -58,7 +58,8 @@ export interface StepContext {
 /** A way to take the steps of a search. Its state is JSON, so that a checkpoint can hold it. */
 export interface StepRule<State = unknown> {
   schema: z.ZodType<State>;
-  init(space: Graph, tuning: Tuning): State;
+  /** `prior` holds the logits to start from, by decision and option, where they are not all alike. */
+  init(space: Graph, tuning: Tuning, prior?: number[][]): State;
   step(state: State, context: StepContext): { state: State; loss: number };
   /** By decision and option. The budget's repair step turns them into an assignment. */
   logits(state: State): number[][];

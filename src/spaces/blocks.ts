@@ -95,17 +95,25 @@ export function blocksOf(stages: Stage[], widen = unchanged): Pick<Block, 'chann
   });
 }
 
+/** The candidates for a block: each kernel with each expansion. */
+export function invertedBottlenecks(
+  b: GraphBuilder,
+  x: Value,
+  place: Pick<Block, 'channels' | 'stride'>,
+  widen: Widen,
+): Record<string, () => Value> {
+  const options: Record<string, () => Value> = {};
+  for (const kernel of KERNELS)
+    for (const expansion of EXPANSIONS)
+      options[`k${kernel}e${expansion}`] = () => mbconv(b, x, { ...place, kernel, expansion }, widen);
+  return options;
+}
+
 /** One choice a block, of kernel and expansion. A residual block can also be skipped (ProxylessNAS, 4.2). */
 export function searchableStages(b: GraphBuilder, input: Value, stages: Stage[], widen = unchanged): Value {
-  return blocksOf(stages, widen).reduce((x, { channels, stride }, index) => {
-    const options: Record<string, () => Value> = {};
-    for (const kernel of KERNELS) {
-      for (const expansion of EXPANSIONS) {
-        options[`k${kernel}e${expansion}`] = () =>
-          mbconv(b, x, { channels, kernel, expansion, stride }, widen);
-      }
-    }
-    if (keepsShape(x, channels, stride)) options.skip = () => x;
+  return blocksOf(stages, widen).reduce((x, place, index) => {
+    const options = invertedBottlenecks(b, x, place, widen);
+    if (keepsShape(x, place.channels, place.stride)) options.skip = () => x;
     return b.choice(`block${index + 1}`, options);
   }, input);
 }
@@ -116,22 +124,26 @@ export function outputName({ dense, regression }: Problem): string {
 }
 
 /**
- * A strided stem, `body`, and the head that the problem needs. It takes pixels in 0..1: the stem's batch norm is the
+ * A stem that halves the input, `body`, and the head that the problem needs. It takes pixels in 0..1: the stem's batch norm is the
  * normalisation, so that it folds away on export and costs no latency.
  */
 export function classifier(
   name: string,
   problem: Problem,
-  widths: { stem: number; head: number },
+  /** Widths. In place of its width, which gives a strided convolution, the stem can be built. */
+  ends: { stem: number | ((b: GraphBuilder, input: Value) => Value); head: number },
   body: (b: GraphBuilder, x: Value) => Value,
 ): Graph {
   const { classes, dense, widen = unchanged } = problem;
   const b = new GraphBuilder(name);
   const input = b.input('input', problem.input);
-  const stem = convNormRelu6(b, 'stem', input, { channels: widen(widths.stem), kernel: 3, stride: 2 });
+  const stem =
+    typeof ends.stem === 'number'
+      ? convNormRelu6(b, 'stem', input, { channels: widen(ends.stem), kernel: 3, stride: 2 })
+      : ends.stem(b, input);
   const features = body(b, stem);
   const output = dense
     ? denseHead(b, features, { input, early: stem }, classes, widen)
-    : pooledHead(b, convNormRelu6(b, 'head', features, { channels: widen(widths.head) }), classes);
+    : pooledHead(b, convNormRelu6(b, 'head', features, { channels: widen(ends.head) }), classes);
   return b.build({ [outputName(problem)]: output });
 }

@@ -12,6 +12,7 @@ import { ccnn } from './ccnn.js';
 import { CELL_OPERATIONS, cellSpace, PDAS_OPERATIONS, plainCellOption } from './cell.js';
 import { fbnet, FBNET_OPERATORS } from './fbnet.js';
 import { lenet } from './lenet.js';
+import { mbconvSpace, mobilenetSpace, PLAIN_OPTION, plainMbconvOption } from './mbconv.js';
 import { ONE_SHOT_OPERATORS, oneShot } from './one-shot.js';
 
 export interface Space {
@@ -39,29 +40,12 @@ export type SpaceSource = string | Space;
 export const WIDEST_MULTIPLIER = 2;
 
 export const SMALL_PROBLEM: Problem = { input: [1, 28, 28], classes: 10 };
-/** The block of MobileNetV2. */
-const PLAIN_OPTION = 'k3e6';
 /** Of the widths of a random member. Narrower steps would mostly give widths that no runtime has fast kernels for. */
 const USUAL_WIDTH_STEP = 4;
 
 const SPACES: Record<string, Space> = {
-  /** For images of 28 to 64 px: the stages of `reference-28`, one block deeper each. */
-  mbconv: {
-    defaults: SMALL_PROBLEM,
-    build: (problem) =>
-      classifier('mbconv', problem, { stem: 16, head: 256 }, (b, x) =>
-        searchableStages(
-          b,
-          x,
-          [
-            { channels: 24, blocks: 3, stride: 1 },
-            { channels: 40, blocks: 3, stride: 2 },
-            { channels: 80, blocks: 3, stride: 2 },
-          ],
-          problem.widen,
-        ),
-      ),
-  },
+  mbconv: { defaults: SMALL_PROBLEM, build: mbconvSpace, plainOption: plainMbconvOption },
+  mobilenet: { defaults: SMALL_PROBLEM, build: mobilenetSpace },
   /** The ImageNet space of ProxylessNAS: a fixed first block, then 21 choices. */
   proxyless: {
     defaults: { input: [3, 224, 224], classes: 1000 },

@@ -8,8 +8,8 @@ import { fusedActivations, type Block } from './fusion.js';
 const USABLE_BYTES = 0.9 * 2 ** 32;
 /** A weight, its gradient, and the optimiser's two slots at most. */
 const BYTES_PER_WEIGHT = 4 * 4;
-/** A value and its gradient, both held until the step ends. */
-const BYTES_PER_VALUE = 2 * 4;
+/** A value is held until the backward pass has used it. Half as much again is for gradients and closed paths. */
+const BYTES_PER_VALUE = 1.5 * 4;
 /** How often a step holds the matrices of an XD-operation, and the spectra of its input and its output. */
 const XD_COPIES = 4;
 

@@ -168,7 +168,7 @@ export class Trainer {
         if (byGain) result.byGain.set(name, byGain);
         if (rate !== undefined) this.update(name, weights.scaled(name, gradient), rate);
       });
-      // Last, since reading it waits for all kernels before it.
+      // Last, since reading it may wait for all kernels before it.
       result.loss = value.dataSync()[0];
     });
     return result;

@@ -1,4 +1,4 @@
-import { expect, test } from 'vitest';
+import { expect, test, vi } from 'vitest';
 import { Heap } from '../../src/backend/builtin/heap.js';
 import { InputError } from '../../src/support/errors.js';
 import { Random } from '../../src/support/random.js';
@@ -29,4 +29,13 @@ test('running out of memory gives advice, and leaves the heap usable', () => {
   expect(() => heap.allocate(2 ** 20)).toThrow(InputError);
   expect(() => heap.allocate(2 ** 20)).toThrow(/Lower --batch-size/);
   expect(heap.floats(heap.allocate(100), 100)).toHaveLength(100);
+});
+
+test('memory that the system refuses gives advice too', () => {
+  const heap = new Heap();
+  vi.spyOn(heap.memory, 'grow').mockImplementationOnce(() =>
+    new WebAssembly.Memory({ initial: 0, maximum: 0 }).grow(1),
+  );
+  expect(() => heap.allocate(2 ** 20)).toThrow(/refuses the 5 MB .* Lower --batch-size/);
+  expect(heap.floats(heap.allocate(2 ** 20), 100)).toHaveLength(100);
 });

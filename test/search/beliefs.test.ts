@@ -33,4 +33,8 @@ describe('the concerns about a search', () => {
       expected.map((text) => expect.stringContaining(text)),
     );
   });
+
+  test('do not hold against it the skips that led from the start', () => {
+    expect(concernsOf(graph, beliefs([1, 1, 1, 1, 1]), beliefs([2, 2, 2, 2, 2], 1))).toEqual([]);
+  });
 });

@@ -81,7 +81,7 @@ export class BuiltinBackend extends MathBackendCPU {
   }
 
   override readSync(dataId: DataId): Values {
-    this.pool.finish();
+    if (this.addresses.has(dataId)) this.pool.finish();
     return detached(super.readSync(dataId));
   }
 

@@ -7,6 +7,16 @@ const CACHE_LINE_BYTES = 64;
 /** Vector loads may run this far past the end of a block. */
 const SLACK_BYTES = 128;
 
+const ADVICE = 'Lower --batch-size, use smaller images, or install @tensorflow/tfjs-node.';
+
+function granted<T>(request: () => T, refusal: string): T {
+  try {
+    return request();
+  } catch (error) {
+    throw error instanceof RangeError ? new InputError(refusal) : error;
+  }
+}
+
 interface Gap {
   start: number;
   end: number;
@@ -24,7 +34,10 @@ export class Heap {
   private buffer: ArrayBufferLike;
 
   constructor(private readonly mostPages = MOST_PAGES) {
-    this.memory = new WebAssembly.Memory({ initial: 1, maximum: mostPages, shared: true });
+    this.memory = granted(
+      () => new WebAssembly.Memory({ initial: 1, maximum: mostPages, shared: true }),
+      'The system refuses the address space that WebAssembly reserves, about 10 GB. Lift the limit of "ulimit -v", or install @tensorflow/tfjs-node.',
+    );
     this.buffer = this.memory.buffer;
   }
 
@@ -72,11 +85,14 @@ export class Heap {
     const needed = Math.ceil(bytes / PAGE_BYTES);
     if (needed > this.mostPages) {
       throw new InputError(
-        `Training needs more than the ${(this.mostPages * PAGE_BYTES) / 2 ** 20} MB that WebAssembly can ` +
-          'address. Lower --batch-size, use smaller images, or install @tensorflow/tfjs-node.',
+        `Training needs more than the ${(this.mostPages * PAGE_BYTES) / 2 ** 20} MB that WebAssembly can address. ${ADVICE}`,
       );
     }
-    this.memory.grow(Math.min(this.mostPages, needed + GROWTH_PAGES) - this.buffer.byteLength / PAGE_BYTES);
+    const pages = Math.min(this.mostPages, needed + GROWTH_PAGES);
+    granted(
+      () => this.memory.grow(pages - this.buffer.byteLength / PAGE_BYTES),
+      `The system refuses the ${Math.ceil(bytes / 2 ** 20)} MB of memory that training needs. ${ADVICE}`,
+    );
     this.buffer = this.memory.buffer;
   }
 }

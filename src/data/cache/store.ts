@@ -1,4 +1,4 @@
-/** Decodes a data set into memory while it is small, and otherwise into a cache on disk that later runs reuse. */
+/** Decodes a data set into memory while it is small and quick, and otherwise into a cache on disk that later runs reuse. */
 import { createHash } from 'node:crypto';
 import { realpathSync, statSync } from 'node:fs';
 import { totalmem } from 'node:os';
@@ -36,6 +36,8 @@ export interface Job<Facts> {
 /** Raise it whenever any format would decode the same files to other pixels or facts. */
 const DECODING_VERSION = 2;
 const MEMORY_MB = 256;
+/** A file takes about a millisecond to decode, so this many are worth caching however small they are. */
+const MANY_FILES = 5000;
 /** For when the cache fails. */
 const MOST_MEMORY_BYTES = 4e9;
 const CHECK_ROOM_EVERY_BYTES = 2 ** 25;
@@ -116,7 +118,7 @@ async function decodeWithoutCache<Facts>(
 
 export async function decodeOnce<Facts>(job: Job<Facts>, onProgress: OnProgress): Promise<Stored<Facts>> {
   const entry = `${cacheStem(job)}.pixels`;
-  const memoryBytes = 1e6 * setting('TRIMTAB_DATA_MEMORY_MB', MEMORY_MB);
+  const memoryBytes = 1e6 * setting('TRIMTAB_DATA_MEMORY_MB', job.files.length < MANY_FILES ? MEMORY_MB : 0);
   const fingerprint = await fingerprintOf(job, onProgress);
 
   async function reuse(): Promise<Stored<Facts> | undefined> {

@@ -9,7 +9,7 @@ export type Command = (typeof COMMANDS)[number];
 
 /** An option that is not listed here never reaches a worker. */
 export const SETTINGS = Object.values({
-  goal: 'budget precision sparsity widthStep repair verify',
+  goal: 'budget precision sparsity widthStep priceBy repair verify',
   problem: 'input classes task mask shape mean std bgr labels',
   training: 'seed epochs batchSize optimizer learningRate momentum weightDecay augment checkpointEvery',
   sgs: 'sgs sgsK sgsEvery',

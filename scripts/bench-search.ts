@@ -1,10 +1,10 @@
 /**
- * The default search against a scaled MobileNetV2, a random architecture, and the same search priced by MACs. Each run
+ * The default search against the scaled plain network, a random architecture, and the same search priced by MACs. Each run
  * has a process and one thread of its own, and goes by the table alone. Then all results are timed together on each
  * target. Finished runs are read back, and a stopped one goes on from its checkpoint.
  *
- * Usage: npm run bench:search -- --data CIFAR [--target wasm:0.55ms]... [--scaled 2Mmacs]... [--seeds 3]
- *   [--search-epochs 3] [--epochs 5] [--split validation] [--jobs 2] [--out runs/bench-search]
+ * Usage: npm run bench:search -- --data CIFAR [--target wasm:0.45ms]... [--scaled 3Mmacs]... [--seeds 3]
+ *   [--search-epochs 2] [--epochs 4] [--split validation] [--jobs 2] [--out runs/bench-search]
  * Tune with --split validation, which shows no figure of the test images.
  */
 import { existsSync } from 'node:fs';
@@ -22,12 +22,12 @@ import { latencyAt } from './search/curve.js';
 const { values: flags } = parseArgs({
   options: {
     data: { type: 'string' },
-    target: { type: 'string', multiple: true, default: ['wasm:0.55ms', 'wasm:0.9ms', 'cpu:0.18ms'] },
+    target: { type: 'string', multiple: true, default: ['wasm:0.45ms', 'wasm:0.9ms', 'cpu:0.15ms'] },
     /** The sizes of the scaled baseline. */
-    scaled: { type: 'string', multiple: true, default: ['1.2Mmacs', '2.5Mmacs', '5Mmacs', '10Mmacs'] },
+    scaled: { type: 'string', multiple: true, default: ['1.5Mmacs', '3Mmacs', '5Mmacs'] },
     seeds: { type: 'string', default: '3' },
-    'search-epochs': { type: 'string', default: '3' },
-    epochs: { type: 'string', default: '5' },
+    'search-epochs': { type: 'string', default: '2' },
+    epochs: { type: 'string', default: '4' },
     augment: { type: 'string', default: 'shift-flip' },
     split: { type: 'string', default: 'test' },
     jobs: { type: 'string', default: '2' },

@@ -125,6 +125,8 @@ function convolution(input: Input, fields: Fields): Head {
       macs: elements * reads * area,
       paddedMacs:
         positions * area * input.padded(out) * (group > 1 || isThin ? reads : input.padded(channels)),
+      // Most runtimes read fewer channels than a block as they are, but one may pad all that fill a vector.
+      ...(isThin && { thinMacs: elements * area * (channels < ALIGNMENT ? channels : block) }),
       innerMacs: innerTaps * reads * writes,
       edgeMacs: edgeTaps * reads * writes,
       rowStarts: rowTaps * reads * writes,

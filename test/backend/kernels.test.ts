@@ -1,10 +1,10 @@
 import * as tf from '@tensorflow/tfjs';
 import { beforeAll, describe, expect, test, vi } from 'vitest';
 import { activate } from '../../src/backend/activations.js';
-import { affine, multiply } from '../../src/backend/affine.js';
+import { affine, batchNormStored, multiply } from '../../src/backend/affine.js';
 import { matMulAlong } from '../../src/backend/along.js';
 import { activeBuiltin } from '../../src/backend/builtin/backend.js';
-import { KERNELS } from '../../src/backend/builtin/job.js';
+import { KERNELS, MOST_JOBS } from '../../src/backend/builtin/job.js';
 import { registerBuiltin } from '../../src/backend/builtin/register.js';
 import { batchNormTraining, clip, UNBOUNDED } from '../../src/backend/normalise.js';
 import { resample } from '../../src/backend/resample.js';
@@ -289,6 +289,12 @@ for (const bounds of [UNBOUNDED, [0, Infinity], [0, 6], [-0.5, 0.25]]) {
     add(`batch norm of ${shape}, clipped to ${bounds}`, [shape, channels, channels], (x, scale, offset) =>
       batchNormTraining(tf.add(x, 5), tf.mul(scale, 5), offset, { epsilon: 1e-5, bounds }),
     );
+    add(
+      `stored batch norm of ${shape}, clipped to ${bounds}`,
+      [shape, channels, channels, channels, channels],
+      (x, scale, offset, mean, spread) =>
+        batchNormStored(tf.mul(x, 9), [scale, offset, mean, tf.add(spread, 2)], 1e-5, bounds),
+    );
   }
 }
 
@@ -326,16 +332,19 @@ async function evaluate(backend, { name, shapes, run, differentiable }) {
 beforeAll(async () => {
   tf.env().set('IS_NODE', false); // Silences the CPU backend's advice to install another one.
   for (const threads of [1, 2]) await registerBuiltin(`threads-${threads}`, { threads, taskCost: 50 });
+  await registerBuiltin('plain', { threads: 1, build: 'plain' });
 });
 
-describe("the built-in kernels and their gradients equal tfjs's CPU backend, on 1 and 2 threads", () => {
+describe("the built-in kernels and their gradients equal tfjs's CPU backend, in both builds, on 1 and 2 threads", () => {
   test.each(cases)('$name', async (example) => {
     const expected = await evaluate('cpu', example);
     const [one, two] = [await evaluate('threads-1', example), await evaluate('threads-2', example)];
     expect(one.map(({ shape }) => shape)).toEqual(expected.map(({ shape }) => shape));
-    one.forEach(({ values }, index) =>
-      expectClose(values, expected[index].values, 2e-5, index ? `gradient ${index}` : 'the output'),
-    );
+    for (const build of [one, await evaluate('plain', example)]) {
+      build.forEach(({ values }, index) =>
+        expectClose(values, expected[index].values, 2e-5, index ? `gradient ${index}` : 'the output'),
+      );
+    }
     // Bit for bit, so that a seed gives the same run on any number of cores.
     two.forEach(({ values }, index) => expectClose(values, one[index].values, 0));
   });
@@ -348,6 +357,31 @@ describe("the built-in kernels and their gradients equal tfjs's CPU backend, on 
     expect([...new Set(run.mock.calls.map(([name]) => name))].sort()).toEqual([...KERNELS]);
     expect(Object.keys(pool.board.kernels).sort()).toEqual([...KERNELS]);
   });
+});
+
+test.each(['threads-1', 'threads-2'])(
+  'on %s, more kernels than the board holds run in order, in memory that is reused',
+  async (backend) => {
+    await tf.setBackend(backend);
+    const one = tf.scalar(1);
+    let total = tf.zeros([1000]);
+    for (let step = 0; step < 3 * MOST_JOBS; step++) {
+      const before = total;
+      total = tf.tidy(() =>
+        tf.add(step % 700 === 0 ? tf.neg(tf.neg(before)) : before, step % 900 === 0 ? tf.ones([1000]) : one),
+      );
+      before.dispose();
+    }
+    expect(new Set(total.dataSync())).toEqual(new Set([3 * MOST_JOBS]));
+  },
+);
+
+test('a kernel that traps is named, and the pool goes on', async () => {
+  await tf.setBackend('threads-2');
+  const { pool, heap } = activeBuiltin();
+  pool.run('fill', 1000, 1, [heap.reservedBytes, 0]);
+  expect(() => pool.finish()).toThrow('The kernel fill failed.');
+  expect([...tf.add([1, 2], 1).dataSync()]).toEqual([2, 3]);
 });
 
 test('values read from a tensor survive the reuse of its memory', async () => {

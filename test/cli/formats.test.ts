@@ -86,6 +86,8 @@ test('the table of an absent GPU is described, exported and used, with what fell
   ];
   const sampling = [
     'sample',
+    '--space',
+    'mobilenet',
     '--input',
     '1x8x8',
     '--classes',

@@ -14,12 +14,14 @@ import { descendantsOf, livingProcesses, need } from '../helpers/tools.js';
 const ROUNDS = 3;
 /** A group of kernels takes over a second, so that a fault can fall into it. */
 const profile = hastyProfile('cpu', { effort: { rounds: ROUNDS, sliceMs: 4 } });
-const KEYS = allKernelsOf(buildSpace('mbconv', {}), 1).map(({ key }) => key);
+/** Its kernels fill more than one group, and nearly two. */
+const SPACE = 'mobilenet';
+const KEYS = allKernelsOf(buildSpace(SPACE, {}), 1).map(({ key }) => key);
 const PI = ['--device', 'pi'];
 
 function profiling(queue) {
   const [out, events] = [scratch('table.json'), []];
-  const options = { profile, widths: false, out, queue: queue.url, device: 'pi' };
+  const options = { profile, space: SPACE, widths: false, out, queue: queue.url, device: 'pi' };
   return { out, events, result: profileDevice(options, { onProgress: (event) => events.push(event) }) };
 }
 
@@ -96,7 +98,17 @@ test('a submitter that is killed and run again keeps its table, and finds its jo
   const queue = await testQueue(skip);
   await queue.worker(PI);
   const out = scratch('table.json');
-  const doomed = queue.command(['profile-device', '--profile', profile, '--no-widths', '--out', out, ...PI]);
+  const doomed = queue.command([
+    'profile-device',
+    '--profile',
+    profile,
+    '--space',
+    SPACE,
+    '--no-widths',
+    '--out',
+    out,
+    ...PI,
+  ]);
   const bull = queue.bull(deviceLane('pi'));
   await until(() => existsSync(out));
   const id = await midJob(queue);
@@ -105,7 +117,7 @@ test('a submitter that is killed and run again keeps its table, and finds its jo
   expect(Object.keys(saved).length).toBeLessThan(KEYS.length);
   await until(async () => (await bull.getJobState(id)) === 'completed');
 
-  const result = profileDevice({ widths: false, out, queue: queue.url, device: 'pi' });
+  const result = profileDevice({ space: SPACE, widths: false, out, queue: queue.url, device: 'pi' });
   await expectComplete({ out, result }, KEYS.length - Object.keys(saved).length);
   expect(readTable(out).kernels).toMatchObject(saved);
   expect(await historyOf(queue, id)).toEqual(['added', 'active', 'completed']);
@@ -166,7 +178,17 @@ test('Ctrl-C takes back the jobs that wait, and ends a worker whose Redis is gon
 test('a command ends when Redis stays away', async ({ skip }) => {
   const queue = await testQueue(skip);
   const worker = await queue.worker(PI);
-  const options = ['--profile', profile, '--no-widths', '--out', scratch('table.json'), '--queue-wait', '2'];
+  const options = [
+    '--profile',
+    profile,
+    '--space',
+    SPACE,
+    '--no-widths',
+    '--out',
+    scratch('table.json'),
+    '--queue-wait',
+    '2',
+  ];
   const command = queue.command(['profile-device', ...options, ...PI]);
   await worker.saying(/Start .*: done/);
   await queue.kill();

@@ -96,10 +96,32 @@ describe('channel groups', () => {
   });
 
   test('the candidates of a choice share their result, but not what is inside them', () => {
-    const { groups } = channelsOf(buildSpace('mbconv'));
+    const { groups } = channelsOf(buildSpace('mobilenet'));
     // The stem, the head, three stages, and six expansions in each of nine blocks.
     expect(groups).toHaveLength(2 + 3 + 54);
     expect(groups.find(({ name }) => name === 'block1/k3e3/project/Conv')!.writers).toHaveLength(18);
+  });
+
+  test('the candidates of a choice may share a weight, and are then cut together', () => {
+    const { groups, gatesOf } = channelsOf(buildSpace('mbconv'));
+    expect(groups[0].writers.slice(0, 2)).toEqual(['stem/strided/Conv', 'stem/pooled/Conv']);
+    expect(gatesOf('stem/filter', 0)).toEqual(gatesOf('block4/filter', 1));
+  });
+
+  test('a weight that one network would read twice is refused, in a candidate or in two choices', () => {
+    const spaceOf = (body) => {
+      const b = new GraphBuilder('shared');
+      const x = b.input('input', [4, 3, 3]);
+      const filter = b.filter(x, { channels: 4 });
+      const layer = (value) => b.conv(value, { channels: 4 }, filter);
+      return b.build({ y: b.relu6(body(b, layer, x)) });
+    };
+    for (const body of [
+      (b, layer, x) => b.choice('a', { once: () => layer(x), twice: () => layer(layer(x)) }),
+      (b, layer, x) =>
+        ['a', 'b'].reduce((y, name) => b.choice(name, { on: () => layer(y), skip: () => y }), x),
+    ])
+      expect(() => channelsOf(spaceOf(body))).toThrow(/several nodes share the weight/);
   });
 
   test('channels around an op that cannot be cut stay whole, and the op is named', () => {

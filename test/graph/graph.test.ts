@@ -18,7 +18,7 @@ describe('spaces', () => {
   });
 
   test.each([
-    ['mbconv', [1, 1, 28, 28], 9, 3],
+    ['mobilenet', [1, 1, 28, 28], 9, 3],
     ['proxyless', [1, 3, 224, 224], 21, 6],
   ])(
     '%s offers kernels 3, 5, 7 and expansions 3, 6, and skips wherever the shape stays',
@@ -32,6 +32,34 @@ describe('spaces', () => {
     },
   );
 
+  test.each([
+    [
+      [3, 32, 32],
+      [1, 80, 4, 4],
+    ],
+    [
+      [1, 28, 13],
+      [1, 80, 4, 2],
+    ],
+    [
+      [2, 21],
+      [1, 80, 3],
+    ],
+  ])('both ways of mbconv to halve %j give one shape, with one filter', (input, shape) => {
+    const space = buildSpace('mbconv', { input });
+    const [strided, pooled] = [0, 1].map((way) =>
+      deriveGraph(
+        space,
+        assign(space, (_, options) => (options.includes('pooled') ? way : options.indexOf('skip'))),
+      ),
+    );
+    expect(pooled.weights).toEqual(strided.weights);
+    for (const network of [strided, pooled])
+      expect(inferShapes(network)(network.nodes.find(({ name }) => name === 'head/Conv').inputs[0])).toEqual(
+        shape,
+      );
+  });
+
   test('proxyless reduces 224 px to 7', () => {
     expect(inferShapes(buildSpace('proxyless'))('block21')).toEqual([1, 320, 7, 7]);
   });
@@ -39,7 +67,7 @@ describe('spaces', () => {
 
 describe('derive', () => {
   test('keeps only the weights of the chosen paths, unchanged', () => {
-    const space = buildSpace('mbconv');
+    const space = buildSpace('mobilenet');
     const weights = initialWeights(space, 0);
     const model = derive(
       space,
@@ -64,7 +92,7 @@ describe('derive', () => {
   });
 
   test('refuses an assignment that leaves a decision open', () => {
-    expect(() => deriveGraph(buildSpace('mbconv'), { block1: 0 })).toThrow(
+    expect(() => deriveGraph(buildSpace('mobilenet'), { block1: 0 })).toThrow(
       'Decision "block2" takes 0 to 6, not undefined',
     );
   });

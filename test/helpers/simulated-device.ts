@@ -136,9 +136,9 @@ export async function simulatedTable(graphs, target = simulatedTarget(), job = {
   return (await extendTable(target, { graphs, save() {}, ...job }, ignoreProgress)).table;
 }
 
-/** A table of mbconv for the images of `stripesFolder`. */
-export async function stripesTableFile(side = 8) {
+/** A table for the images of `stripesFolder`. */
+export async function stripesTableFile(side = 8, space = 'mbconv') {
   const path = scratch('table.json');
-  writeTable(path, await simulatedTable([buildSpace('mbconv', { input: [1, side, side], classes: 3 })]));
+  writeTable(path, await simulatedTable([buildSpace(space, { input: [1, side, side], classes: 3 })]));
   return path;
 }

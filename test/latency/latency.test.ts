@@ -1,6 +1,6 @@
 import { beforeAll, describe, expect, test } from 'vitest';
 import { GraphBuilder } from '../../src/graph/builder.js';
-import { deriveGraph, randomAssignment } from '../../src/graph/derive.js';
+import { assign, deriveGraph, randomAssignment } from '../../src/graph/derive.js';
 import { foldGraph } from '../../src/graph/fold.js';
 import { accuracyOf, fitLine } from '../../src/latency/calibrate.js';
 import { allKernelsOf, kernelsOf, spaceKernelsOf } from '../../src/latency/kernels.js';
@@ -114,9 +114,17 @@ describe('on a simulated device', () => {
   });
 
   test('a kernel that was not measured is named, and never counted as free', () => {
-    const { latencyMs, missing, kernels } = predict(table, buildArchitecture('reference-28', { classes: 7 }));
+    const other = buildSpace('mbconv', { classes: 7 });
+    const { latencyMs, missing, kernels } = predict(
+      table,
+      deriveGraph(
+        other,
+        assign(other, () => 0),
+      ),
+    );
     expect({ latencyMs, missing }).toEqual({ latencyMs: null, missing: ['Gemm in=256 out=7'] });
-    expect(kernels).toHaveLength(22);
+    // Three halving layers, seven blocks of three, the head, the pool and the flatten.
+    expect(kernels).toHaveLength(3 + 21 + 3);
   });
 
   test('drift, noise, and a neighbour that takes a third of the time do not spoil the table', async () => {

@@ -41,7 +41,7 @@ test.each(['net.onnx', 'architecture.json'])('the groups of %s are printed', asy
 });
 
 test('in a space, only the inside of a residual block may close', async () => {
-  const { groups, whole } = await describeChannels({ model: 'mbconv', classes: 7 });
+  const { groups, whole } = await describeChannels({ model: 'mobilenet', classes: 7 });
   const blocks = groups.filter(({ mayClose }) => mayClose).map(({ name }) => name.replace(/\/k.e./, ''));
   expect(blocks).toHaveLength(36);
   expect([...new Set(blocks)]).toEqual([2, 3, 5, 6, 8, 9].map((block) => `block${block}/expand/Conv`));

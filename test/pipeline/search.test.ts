@@ -95,7 +95,7 @@ test('the smallest budget gives the fastest architecture, with a warning', async
   const budget = await run({ budget: '1us' }).catch(({ message }) => /minimum is (\S+ ms)/.exec(message)[1]);
   const onProgress = vi.fn();
   const { choices } = await run({ budget, searchEpochs: 1, epochs: 0 }, { onProgress });
-  expect(Object.values(choices).join(' ')).toBe('k3e3 skip skip k3e3 skip skip k3e3 skip skip');
+  expect(Object.values(choices).join(' ')).toBe('strided skip skip skip strided skip skip strided skip skip');
   expect(onProgress).toHaveBeenCalledWith({
     type: 'warning',
     message: expect.stringMatching(/little headroom/),
@@ -132,7 +132,7 @@ test.each([
   [
     'a table that lacks kernels',
     { data: stripesFolder({ side: 7 }) },
-    /lacks 1 of the kernels of mbconv:\n {2}Conv\+Clip in=1x7x7 out=16.*\n.*--input 1x7x7 --classes 3/,
+    /lacks 3 of the kernels of mbconv:\n {2}Conv\+Clip in=1x7x7 out=24.*--input 1x7x7 --classes 3/s,
   ],
   ['a table of another space', { space: 'proxyless' }, /lacks \d+ of the kernels of proxyless/],
   ['a table of another profile', { profile: 'wasm' }, /--profile is wasm, but .* was measured with cpu/],

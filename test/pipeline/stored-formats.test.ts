@@ -1,4 +1,4 @@
-/** The files in fixtures/v1 to v4 were written in those versions of the formats. They are never regenerated. */
+/** The files in fixtures/v1 to v6 were written in those versions of the formats. They are never regenerated. */
 import { cpSync, readFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { expect, test } from 'vitest';
@@ -91,3 +91,22 @@ test('a search that was stopped within an epoch in version 4 goes on with its en
   expect(stateOf().search.strategy.own.moments.eta.steps).toBe(5);
   expect(result.targets[0].met).toBe(true);
 });
+
+test.each([
+  ['v1', 'mobilenet', 9],
+  ['v6', 'mbconv', 10],
+])(
+  'a run of mbconv from %s goes on in the space %s, also when resumed twice',
+  async (version, space, decisions) => {
+    const out = scratch('run');
+    cpSync(fixture(`${version}/search`), out, { recursive: true });
+    const options = { out, resume: true, data: stripesFolder() };
+    const stored = readCheckpoint(join(out, 'checkpoint.safetensors')).state.history;
+    await search({ ...options, epochs: 4 });
+    const { choices, files, history } = await search({ ...options, epochs: 5 });
+    expect(history.slice(0, stored.length)).toEqual(stored);
+    expect(Object.keys(choices)).toHaveLength(decisions);
+    expect(JSON.parse(readFileSync(files.config, 'utf8')).space).toBe(space);
+    expect(readCheckpoint(files.checkpoint).state.options.space).toBe(space);
+  },
+);

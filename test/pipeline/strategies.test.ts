@@ -23,19 +23,19 @@ async function run(space, options, hooks?) {
 }
 
 test.each([
-  ['one-shot', undefined, undefined],
-  ['one-shot', 'uniform', undefined],
-  ['fbnet', 'figs', undefined],
-  ['fbnet', 'uniform', undefined],
-  ['mbconv', 'two-temperature', 'k7e6'],
-  ['mbconv', 'magnitude', 'k7e6'],
-  ['mbconv', 'uniform', 'k3e6'],
+  ['one-shot', undefined, []],
+  ['one-shot', 'uniform', []],
+  ['fbnet', 'figs', []],
+  ['fbnet', 'uniform', []],
+  ['mbconv', 'two-temperature', ['pooled', 'k7e6', 'fused']],
+  ['mbconv', 'magnitude', ['pooled', 'k7e6', 'fused']],
+  ['mbconv', 'uniform', ['strided', 'k3e6']],
 ])('in %s, %s sizes the channels to the budget', async (space, strategy, held) => {
   const { targets, files, choices, widths, metrics } = await run(space, { strategy });
   const share = trueMs(readArchitecture(files.architecture).graph) / targets[0].budgetMs;
   expect(share).toBeLessThan(1);
   expect(share).toBeGreaterThan(0.8);
-  expect([...new Set(Object.values(choices))]).toEqual(held ? [held] : []);
+  expect([...new Set(Object.values(choices))]).toEqual(held);
   expect(Object.values(widths).some(({ kept, of }) => kept < of)).toBe(true);
   expect(metrics.testAccuracy).toBeGreaterThan(0.8);
 });
@@ -67,6 +67,20 @@ test('a budget of MACs steers the choice of paths', async () => {
   const { macs, limits, targets } = await run('mbconv', { budget: '400kmacs', epochs: 0 });
   expect(macs / 400_000).toBeGreaterThan(0.95);
   expect([limits[0].met, targets[0].budgetMs]).toEqual([true, null]);
+});
+
+test('priced by MACs, a search takes more of the layers that MACs flatter, and keeps the same budget', async () => {
+  // On this device, a depthwise layer is 8 times as dear as its MACs.
+  const options = { budget: '15%', epochs: 0, warmup: 0 };
+  const results = [await run('mbconv', options), await run('mbconv', { ...options, priceBy: 'macs' })];
+  const [byLatency, byMacs] = results.map(({ history }) => history.at(-1).probabilities.block1);
+  expect(byMacs.k7e3 / byMacs.fused).toBeGreaterThan(1);
+  expect(byLatency.k7e3 / byLatency.fused).toBeLessThan(1);
+  for (const { targets } of results)
+    expect(targets[0].predictedMs / targets[0].budgetMs).toBeCloseTo(0.93, 1);
+  await expect(run('mbconv', { strategy: 'figs', priceBy: 'macs' })).rejects.toThrow(
+    /--price-by macs is for/,
+  );
 });
 
 test('a strategy for paths is refused where there are none', async () => {

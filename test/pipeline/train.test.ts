@@ -38,7 +38,7 @@ test('an ONNX model starts from its own weights', async () => {
 
 test("with another device's table, the budget is judged by the prediction", async () => {
   const { targets } = await run({
-    table: await stripesTableFile(),
+    table: await stripesTableFile(8, 'mobilenet'),
     profile: undefined,
     budget: '0.1ms',
     epochs: 0,

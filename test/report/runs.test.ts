@@ -49,8 +49,8 @@ test('a search shows its verdict first, then what it kept, its kernels and its c
   expect(text).toContain('the table is of another device');
   expect(text).not.toContain(dirname(QUICK.data));
   expect(await page.locator('.options b').allTextContents()).toEqual(Object.values(searched.choices));
-  // Three blocks cannot be skipped, and so have six options where the others have seven.
-  expect(await page.locator('.options s').count()).toBe(3 * 5 + 6 * 6);
+  // Three layers halve the map in one of two ways, and seven blocks have ten options each.
+  expect(await page.locator('.options s').count()).toBe(3 * 1 + 7 * 9);
   const layers = await rows('#architecture details');
   expect([3, 4].map((column) => sum(layers.map((row) => numberOf(row[column]))))).toEqual([
     searched.params,
@@ -63,7 +63,7 @@ test('a search shows its verdict first, then what it kept, its kernels and its c
     .sort((a, b) => a.x - b.x);
   expect(chart('Latency on cpu').axes[1]).toBe('Latency (µs)');
   expect(ys(bars)).toEqual(near(kernels.map(({ latencyMs }) => 1000 * latencyMs)));
-  expect([bars[0].label, bars.at(-1).label]).toEqual(['stem', 'classifier']);
+  expect([bars[0].label, bars.at(-1).label]).toEqual([`stem/${searched.choices.stem}`, 'classifier']);
 
   expect(ys(chart('Search').series.Loss)).toEqual(curveOf(searched, 'search', 'loss'));
   expect(ys(chart('Final training').series.Loss)).toEqual(curveOf(searched, 'train', 'loss'));

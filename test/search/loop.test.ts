@@ -35,7 +35,12 @@ async function searched(supernet, { data, costs, budgetMs }, settings = {}) {
     const state = epochs.at(-1)?.state ?? initialSearchState(search, supernet.graph);
     epochs.push(await searchEpoch(search, supernet, state, epoch, ignoreProgress));
   }
-  return { epochs, ...epochs.at(-1), logits: proxyless.logits(epochs.at(-1).state.strategy) };
+  return {
+    epochs,
+    start: initialSearchState(search, supernet.graph),
+    ...epochs.at(-1),
+    logits: proxyless.logits(epochs.at(-1).state.strategy),
+  };
 }
 
 describe('on a supernet whose loss is known', () => {
@@ -63,12 +68,12 @@ describe('on a supernet whose loss is known', () => {
 
   test('the warm-up trains weights only; then weights on training images alternate with gates on validation images', async () => {
     const supernet = knownSupernet();
-    const { epochs } = await searched(supernet, { data, costs, budgetMs: 10 });
+    const { epochs, start } = await searched(supernet, { data, costs, budgetMs: 10 });
     expect(supernet.calls).toEqual([
       ...Array(120).fill('weights on 0'),
       ...Array(360).fill(['weights on 0', 'gates on 1']).flat(),
     ]);
-    expect(epochs[0].state.strategy).toEqual(proxyless.init(graph));
+    expect(epochs[0].state.strategy).toEqual(start.strategy);
     expect(epochs.map(({ images }) => images)).toEqual([240, 480, 480, 480]);
   });
 
@@ -144,7 +149,7 @@ describe('on a real supernet', () => {
   );
 
   test('the candidates of a choice start alike, and residual blocks start as skips', () => {
-    const space = buildSpace('mbconv', { classes: 3 });
+    const space = buildSpace('mobilenet', { classes: 3 });
     const weights = supernetWeights(space, 0);
     const [small, large] = ['k3e3', 'k7e6'].map((option) => weights.get(`block1/${option}/depthwise/filter`));
     const centre = range(48).flatMap((channel) =>

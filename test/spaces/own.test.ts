@@ -42,7 +42,7 @@ describe('a space file', () => {
     ]);
   });
 
-  test('can describe the built-in mbconv, kernel for kernel', async () => {
+  test('can describe the built-in mobilenet, kernel for kernel', async () => {
     const description = {
       format: 'trimtab-space',
       version: 1,
@@ -54,9 +54,9 @@ describe('a space file', () => {
     };
     const path = saved('mbconv.json', JSON.stringify(description));
     const summary = (graph) => [allKernelsOf(graph).map(({ key }) => key), countParameters(graph)];
-    expect(summary(await built(path))).toEqual(summary(buildSpace('mbconv')));
+    expect(summary(await built(path))).toEqual(summary(buildSpace('mobilenet')));
     const sizes = async (model) => (await describeChannels({ model })).groups.map(({ size }) => size);
-    expect(await sizes(path)).toEqual(await sizes('mbconv'));
+    expect(await sizes(path)).toEqual(await sizes('mobilenet'));
   });
 
   // From 8 to 16 channels. Each batch norm has 2 parameters a channel.

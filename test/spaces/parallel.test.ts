@@ -59,10 +59,14 @@ test("a block of one-shot reads its cell's input and all blocks before it, and m
 });
 
 describe('the plain member', () => {
-  test.each(['mbconv', 'proxyless'])('of %s is k3e6 throughout', (name) => {
+  test.each([
+    ['mbconv', ['strided', 'k3e6']],
+    ['mobilenet', ['k3e6']],
+    ['proxyless', ['k3e6']],
+  ])('of %s is %j throughout', (name, options) => {
     const { assignment, closed } = plainMember(name, {});
     const choices = Object.values(describeAssignment(buildSpace(name), assignment));
-    expect([new Set(choices), closed]).toEqual([new Set(['k3e6']), []]);
+    expect([new Set(choices), closed]).toEqual([new Set(options), []]);
   });
 
   test.each([

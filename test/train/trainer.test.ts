@@ -55,7 +55,7 @@ describe('a supernet', () => {
   const space = buildSpace('mbconv', { input: [1, 12, 12], classes: 3 });
   const weights = scrambledWeights(space, 0);
   const batch = randomBatch(space, 6, new Random(0));
-  const assignment = { ...randomAssignment(space, new Random(1)), block2: 6 };
+  const assignment = { ...randomAssignment(space, new Random(1)), block2: 9 };
   beforeAll(useBuiltin);
 
   test('has the gate gradients of the sum over all its paths', () => {
@@ -81,7 +81,10 @@ describe('a supernet', () => {
     );
     expect(Math.max(...all.byOption.flat().map(Math.abs))).toBeGreaterThan(0.05);
 
-    const pairs = space.decisions.map(({ name }) => [(assignment[name] + 1) % 6, assignment[name]]);
+    const pairs = space.decisions.map(({ name, options }) => [
+      (assignment[name] + 1) % options.length,
+      assignment[name],
+    ]);
     const two = trainer.differentiate(batch, { assignment }, { options: pairs });
     expect(two.byOption).toEqual(
       pairs.map((pair, decision) => pair.map((option) => all.byOption[decision][option])),

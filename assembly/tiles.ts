@@ -25,6 +25,8 @@ export class Tiles {
     runStep: i32,
     isPatched: bool,
   ): void {
+    const lastSteps = 2 - (run & 1),
+      toNextRun = runStep - run + lastSteps;
     for (let group = from; group < to; group++) {
       // Rows past the end repeat the last one, which is then stored more than once.
       const i0 = group * 4;
@@ -40,7 +42,9 @@ export class Tiles {
         o2 = Lanes.at(c, i2 * n),
         o3 = Lanes.at(c, i3 * n);
       let b = packed;
-      for (let j = 0; j < n; j += 8) {
+      let j = 0;
+      // V8 would move the sums above into a loop that might not run at all.
+      do {
         let a0 = r0,
           a1 = r1,
           a2 = r2,
@@ -53,13 +57,14 @@ export class Tiles {
           c21 = c00,
           c30 = c00,
           c31 = c00;
+        let b0: v128, b1: v128, x: v128;
         const last = Lanes.at(b, k * 8);
+        // Two steps share their pointers' arithmetic. The exit between them also keeps V8 from loading for both at once.
         while (true) {
-          const end = isPatched ? Lanes.at(b, run * 8) : last;
-          do {
-            const b0 = v128.load(b);
-            const b1 = v128.load(b, 16);
-            let x = v128.load32_splat(a0);
+          for (let left = isPatched ? run : k; ; left -= 2) {
+            b0 = v128.load(b);
+            b1 = v128.load(b, 16);
+            x = v128.load32_splat(a0);
             c00 = Lanes.madd(c00, x, b0);
             c01 = Lanes.madd(c01, x, b1);
             x = v128.load32_splat(a1);
@@ -71,18 +76,37 @@ export class Tiles {
             x = v128.load32_splat(a3);
             c30 = Lanes.madd(c30, x, b0);
             c31 = Lanes.madd(c31, x, b1);
-            a0 += 4;
-            a1 += 4;
-            a2 += 4;
-            a3 += 4;
-            b += 32;
-          } while (b != end);
-          if (!isPatched || b == last) break;
-          a0 = Lanes.at(a0, runStep - run);
-          a1 = Lanes.at(a1, runStep - run);
-          a2 = Lanes.at(a2, runStep - run);
-          a3 = Lanes.at(a3, runStep - run);
+            if (left == 1) break;
+            b0 = v128.load(b, 32);
+            b1 = v128.load(b, 48);
+            x = v128.load32_splat(a0, 4);
+            c00 = Lanes.madd(c00, x, b0);
+            c01 = Lanes.madd(c01, x, b1);
+            x = v128.load32_splat(a1, 4);
+            c10 = Lanes.madd(c10, x, b0);
+            c11 = Lanes.madd(c11, x, b1);
+            x = v128.load32_splat(a2, 4);
+            c20 = Lanes.madd(c20, x, b0);
+            c21 = Lanes.madd(c21, x, b1);
+            x = v128.load32_splat(a3, 4);
+            c30 = Lanes.madd(c30, x, b0);
+            c31 = Lanes.madd(c31, x, b1);
+            if (left == 2) break;
+            a0 += 8;
+            a1 += 8;
+            a2 += 8;
+            a3 += 8;
+            b += 64;
+          }
+          if (!isPatched) break;
+          b = Lanes.at(b, 8 * lastSteps);
+          if (b == last) break;
+          a0 = Lanes.at(a0, toNextRun);
+          a1 = Lanes.at(a1, toNextRun);
+          a2 = Lanes.at(a2, toNextRun);
+          a3 = Lanes.at(a3, toNextRun);
         }
+        b = last;
         if (n - j >= 8) {
           Lanes.storePair(Lanes.at(o0, j), c00, c01, 8);
           Lanes.storePair(Lanes.at(o1, j), c10, c11, 8);
@@ -94,7 +118,8 @@ export class Tiles {
           Lanes.storePair(Lanes.at(o2, j), c20, c21, n - j);
           Lanes.storePair(Lanes.at(o3, j), c30, c31, n - j);
         }
-      }
+        j += 8;
+      } while (j < n);
     }
   }
 
@@ -112,7 +137,8 @@ export class Tiles {
   ): void {
     const aStep = (k as usize) << 2;
     const bStep = (n as usize) << 2;
-    for (let j = 0; j < n; j += 8, out += 32) {
+    let j = 0;
+    do {
       let c00 = v128.load(out),
         c01 = v128.load(out, 16);
       let c10 = v128.load(out + outStep),
@@ -151,6 +177,8 @@ export class Tiles {
       Lanes.storePair(out + outStep, c10, c11, 8);
       Lanes.storePair(out + 2 * outStep, c20, c21, 8);
       Lanes.storePair(out + 3 * outStep, c30, c31, 8);
-    }
+      j += 8;
+      out += 32;
+    } while (j < n);
   }
 }

@@ -1,6 +1,6 @@
 # A search whose supernet and final network both train with spatial gradient scaling, on the bundled sample.
 # Run it with: trimtab search --config examples/sgs.yaml
-space: mbconv
+space: mobilenet
 budget: 50%
 search-epochs: 2
 epochs: 4

@@ -2,7 +2,7 @@
  * How well tables predict, beside three baselines, and what they cost. Each finished step is kept in --out, so a
  * stopped run goes on where it was.
  *
- * Usage: npm run bench:latency -- [--part mbconv|proxyless|models|cost]... [--profile cpu]... [MODEL...]
+ * Usage: npm run bench:latency -- [--part mbconv|mobilenet|proxyless|models|cost]... [--profile cpu]... [MODEL...]
  * The part `models` takes outside ONNX files, with --shape for free dimensions; `cost` times `estimate` on those
  * whose name has "resnet50" in it.
  */
@@ -20,7 +20,7 @@ import { gather, printScores, type Subjects } from './latency/scoring.js';
 const { values: flags, positionals: outsideModels } = parseArgs({
   allowPositionals: true,
   options: {
-    part: { type: 'string', multiple: true, default: ['mbconv', 'proxyless', 'models', 'cost'] },
+    part: { type: 'string', multiple: true, default: ['mbconv', 'mobilenet', 'proxyless', 'models', 'cost'] },
     profile: { type: 'string', multiple: true, default: ['cpu', 'wasm'] },
     shape: { type: 'string', multiple: true },
     passes: { type: 'string', default: '2' },
@@ -31,7 +31,7 @@ const { out } = flags;
 const passes = Number(flags.passes);
 
 /** Architectures in each set. */
-const COUNTS: Record<string, number> = { mbconv: 100, proxyless: 40 };
+const COUNTS: Record<string, number> = { mbconv: 100, mobilenet: 100, proxyless: 40 };
 const WIDTH_SETS = { 'usual widths': undefined, 'random multiples of 8': 8, 'random widths': 1 };
 /** Networks of random widths share no kernels, so timing each kernel alone is done for this many. */
 const ISOLATED_NETWORKS = 8;

@@ -4,7 +4,7 @@
  * target. Finished runs are read back, and a stopped one goes on from its checkpoint.
  *
  * Usage: npm run bench:search -- --data CIFAR [--target wasm:0.45ms]... [--scaled 3Mmacs]... [--seeds 3]
- *   [--search-epochs 2] [--epochs 4] [--split validation] [--jobs 2] [--out runs/bench-search]
+ *   [--search-epochs 2] [--epochs 4] [--split validation] [--skip longer] [--jobs 2] [--out runs/bench-search]
  * Tune with --split validation, which shows no figure of the test images.
  */
 import { existsSync } from 'node:fs';
@@ -30,6 +30,8 @@ const { values: flags } = parseArgs({
     epochs: { type: 'string', default: '4' },
     augment: { type: 'string', default: 'shift-flip' },
     split: { type: 'string', default: 'test' },
+    /** A regular expression. Rows whose names match it are neither run nor shown. */
+    skip: { type: 'string' },
     jobs: { type: 'string', default: '2' },
     out: { type: 'string', default: 'runs/bench-search' },
     /** For the process of one run: its name. */
@@ -60,7 +62,7 @@ interface Row {
   options: SearchOptions;
 }
 
-const rows: Row[] = [
+const allRows: Row[] = [
   ...targets.flatMap(([profile, budget]) =>
     Object.entries(METHODS).map(([method, options]) => ({
       name: `${profile}-${budget}-${method}`,
@@ -76,7 +78,18 @@ const rows: Row[] = [
       { name: `uniform-${budget}-longer`, options: { ...options, epochs: searchEpochs + epochs } },
     ];
   }),
+  // The scaled baseline must not be weaker than MobileNetV2 itself, which this shows at one of its sizes.
+  {
+    name: 'mobilenet',
+    options: {
+      space: 'mobilenet',
+      strategy: 'uniform',
+      budget: flags.scaled[flags.scaled.length >> 1],
+      widthStep: 8,
+    },
+  },
 ];
+const rows = allRows.filter(({ name }) => !flags.skip || !new RegExp(flags.skip).test(name));
 const runsOf = ({ name }: Row): string[] => seeds.map((seed) => `${name}@${seed}`);
 const isLonger = ({ name }: Row): boolean => name.endsWith('-longer');
 const isDone = (run: string): boolean => existsSync(join(folder, `${run}.json`));
@@ -103,15 +116,14 @@ async function show(profile: string): Promise<void> {
     points.push({ row, results, accuracies, times, accuracy: mean(accuracies), latencyMs: mean(times) });
   }
   const curves = [false, true].map((longer) =>
-    points.filter(({ row }) => !row.profile && isLonger(row) === longer),
+    points.filter(({ row }) => row.name.startsWith('uniform') && isLonger(row) === longer),
   );
   console.table(
     points.map(({ row, results, accuracies, times, accuracy, latencyMs }) => {
       const [same, longer] = curves.map((curve) => {
+        if (!row.profile || curve.length === 0) return '';
         const { ms, bound } = latencyAt(curve, accuracy);
-        return row.profile
-          ? `${{ least: '< ', most: '> ', none: '' }[bound]}${formatPercent(latencyMs / ms)}`
-          : '';
+        return { least: '< ', most: '> ', none: '' }[bound] + formatPercent(latencyMs / ms);
       });
       return {
         [profile]: row.name,

@@ -3,7 +3,7 @@ import { z } from 'zod';
 import type { OnProgress } from '../support/progress.js';
 
 /** Raised when a job or an answer changes so that another release would misread it. */
-export const PROTOCOL = 1;
+export const PROTOCOL = 2;
 /** Of every key in Redis. */
 export const PREFIX = 'trimtab';
 const HOUR_MS = 3_600_000;

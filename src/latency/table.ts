@@ -99,6 +99,18 @@ export function storedMs(value: number): number {
   return roundTo(value, 5);
 }
 
+/** A calibration of `mbconv` that lists no max pool is of the space that is now called `mobilenet`. */
+function withSpacesRenamed(table: Table): Table {
+  const outdated = table.calibrations
+    .filter(
+      ({ name, keys }) => /^mbconv \(.*\)$/.test(name) && !keys.some((key) => key.startsWith('MaxPool')),
+    )
+    .flatMap(({ name }) => [name, name + AT_OTHER_WIDTHS]);
+  for (const calibration of table.calibrations.filter(({ name }) => outdated.includes(name)))
+    calibration.name = calibration.name.replace('mbconv', 'mobilenet');
+  return table;
+}
+
 export function readTable(path: string): Table {
   if (
     /\.ya?ml$/i.test(path) &&
@@ -109,7 +121,7 @@ export function readTable(path: string): Table {
       `${path} is YAML. Predictions need the JSON table that profile-device writes without --like.`,
     );
   }
-  return unstamp(FORMAT, readJson(path, FORMAT.what), path);
+  return withSpacesRenamed(unstamp(FORMAT, readJson(path, FORMAT.what), path));
 }
 
 export function sortedKernels({ kernels }: Table): [string, KernelTime][] {

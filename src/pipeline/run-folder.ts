@@ -189,8 +189,10 @@ export class RunFolder {
       throw new InputError(`${out} is a run of "trimtab ${startedBy}". Resume it with that command.`);
     const saved = readConfig(join(out, FILES.config), schema, { ...given });
     // A config has no version, so only the checkpoint knows what its space is called now.
-    if (saved.space === 'mbconv') saved.space = checkpoint.state.options.space ?? saved.space;
-    const options = parseOptions(schema, layered(saved, given));
+    const isRenamed = saved.space === 'mbconv' && checkpoint.state.options.space === 'mobilenet';
+    const merged = layered(saved, given);
+    if (isRenamed && merged.space === 'mbconv') merged.space = 'mobilenet';
+    const options = parseOptions(schema, merged);
     checkResumedOptions(out, checkpoint, saved, options, existsSync(join(out, FILES.result)));
     return { run: new RunFolder(out, [], checkpoint), options };
   }

@@ -30,6 +30,13 @@ function lastLayer(candidate: Candidate): OpNode | undefined {
   }
 }
 
+/** A factor that was folded into weights which a rival runs too would reach that rival. */
+function ownLastLayer(candidates: Candidate[], own: Candidate): OpNode | undefined {
+  const layer = lastLayer(own);
+  const others = candidates.filter((other) => other !== own).flatMap(outerValues);
+  return layer && trainedInputs(layer).some((name) => others.includes(name)) ? undefined : layer;
+}
+
 function isSkipAmong(candidates: Candidate[], skip: Candidate): boolean {
   const addsIt = ({ nodes }: Candidate): boolean =>
     nodes.some(({ op, inputs }) => op === 'Add' && inputs.includes(skip.output));
@@ -41,7 +48,7 @@ export const expertsOf = cached((graph: Graph): Expert[][] =>
   choicesOf(graph).map((nodes, decision) =>
     range(graph.decisions[decision].options.length).map((option): Expert => {
       const adding = nodes.filter(({ candidates }) => !isSkipAmong(candidates, candidates[option]));
-      const layers = adding.flatMap(({ candidates }) => lastLayer(candidates[option]) ?? []);
+      const layers = adding.flatMap(({ candidates }) => ownLastLayer(candidates, candidates[option]) ?? []);
       if (layers.length < adding.length) return { sites: [], scalesOutput: true };
       const sites = layers.map((layer, index) => ({
         choice: adding[index].name,

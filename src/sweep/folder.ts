@@ -8,12 +8,12 @@ import { FILES } from '../pipeline/run-folder.js';
 import { SWEEP_FILES, type SweepRun } from '../report/sweep.js';
 import { InputError } from '../support/errors.js';
 import { isFolder } from '../support/files.js';
-import { readJson, stamp, unstamp } from '../support/formats.js';
+import { stamp } from '../support/formats.js';
 import { removeUnfinished, writeJson } from '../support/write.js';
 import { targetOfRun, type Cell } from './grid.js';
 import { changedOption, changedTarget, changesSubject, identityOf } from './identity.js';
 import type { Plan } from './plan.js';
-import { STATE_FORMAT, type DataState, type State, type TargetState } from './state.js';
+import { readState, STATE_FORMAT, type DataState, type State, type TargetState } from './state.js';
 import type { Target } from './targets.js';
 
 const [RUNS, TARGETS, DISCARDED] = ['runs', 'targets', '.discarded'];
@@ -33,7 +33,7 @@ export class SweepFolder {
     this.path = plan.out;
     const file = join(this.path, SWEEP_FILES.state);
     const stranger = [...RESULTS, RUNS, TARGETS].find((name) => existsSync(join(this.path, name)));
-    if (existsSync(file)) this.state = unstamp(STATE_FORMAT, readJson(file, STATE_FORMAT.what), file);
+    if (existsSync(file)) this.state = readState(file);
     else if (stranger)
       throw new InputError(
         `${this.path} holds ${stranger}, but is not the folder of a sweep. Name another --out.`,

@@ -1,7 +1,7 @@
 /** What a sweep remembers between two calls, beside its runs and tables. */
 import { z } from 'zod';
 import { profileSchema } from '../runtime/profile.js';
-import type { Format } from '../support/formats.js';
+import { readJson, unstamp, type Format } from '../support/formats.js';
 import { TARGET_NAME } from './axes.js';
 
 const timesSchema = z.strictObject({
@@ -55,6 +55,18 @@ export type Times = z.infer<typeof timesSchema>;
 export const STATE_FORMAT: Format<State> = {
   what: "sweep's state",
   name: 'trimtab-sweep-state',
-  version: 1,
+  version: 2,
+  oldest: 1,
   schema,
 };
+
+export function readState(path: string): State {
+  const document = readJson(path, STATE_FORMAT.what) as { version: number };
+  const state = unstamp(STATE_FORMAT, document, path);
+  if (document.version > 1) return state;
+  // In version 1, `mbconv` was the name of the space that is now `mobilenet`, and that was the default.
+  const named = [...state.targets.flatMap(({ profiled }) => profiled), state.options];
+  if (state.options.model === undefined) state.options.space ??= 'mbconv';
+  for (const each of named.filter(({ space }) => space === 'mbconv')) each.space = 'mobilenet';
+  return state;
+}

@@ -5,8 +5,10 @@ import { maskedSoftmax, sparseMixer as estimate } from '../../src/estimators/spa
 import { GraphBuilder } from '../../src/graph/builder.js';
 import { channelsOf } from '../../src/graph/channels.js';
 import { derive } from '../../src/graph/derive.js';
+import { initialWeights } from '../../src/graph/weights.js';
 import { channelGating } from '../../src/search/gating.js';
 import { sparseMixer } from '../../src/search/sparse-mixer.js';
+import { buildSpace } from '../../src/spaces/registry.js';
 import { range } from '../../src/support/numbers.js';
 import { ignoreProgress } from '../../src/support/progress.js';
 import { Random } from '../../src/support/random.js';
@@ -104,3 +106,12 @@ test.each(CASES)(
     expect(Math.abs(slopes[0][0])).toBeGreaterThan(0.01);
   },
 );
+
+test('no factor is folded into weights that two candidates share', () => {
+  const space = buildSpace('mbconv', { input: [1, 8, 8], classes: 3 });
+  const [state, weights] = [sparseMixer.init(space, {}), initialWeights(space, 0)];
+  state.options[0][1].logit += 2;
+  const folded = sparseMixer.folded(state, space, weights, {});
+  expect(folded.get('stem/scale')).toEqual(weights.get('stem/scale'));
+  expect(folded.get('block1/dense/dense/scale')).not.toEqual(weights.get('block1/dense/dense/scale'));
+});

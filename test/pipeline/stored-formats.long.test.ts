@@ -5,11 +5,13 @@ import { expect, test } from 'vitest';
 import { readArchitecture } from '../../src/graph/architecture.js';
 import { prune, search, train } from '../../src/index.js';
 import { predict } from '../../src/latency/predict.js';
+import { needsCalibration } from '../../src/latency/profiler.js';
 import { readTable } from '../../src/latency/table.js';
 import { readCheckpoint } from '../../src/pipeline/checkpoint.js';
 import { loadProfile } from '../../src/runtime/profile.js';
+import { buildSpace } from '../../src/spaces/registry.js';
 import { fixture, scratch, stripesFolder } from '../helpers/files.js';
-import { trueMs } from '../helpers/simulated-device.js';
+import { stripesTableFile, trueMs } from '../helpers/simulated-device.js';
 
 const resultOf = (run) => JSON.parse(readFileSync(fixture(`v1/${run}/result.json`), 'utf8'));
 
@@ -31,6 +33,17 @@ test('a stored table gives its stored prediction for a stored architecture', () 
   expect(predict(readTable(fixture('v1/search/table.json')), graph).latencyMs).toBe(
     resultOf('search').targets[0].predictedMs,
   );
+});
+
+test("a stored table's calibration of mbconv is that of mobilenet, so today's mbconv gets its own", async () => {
+  const [old, fresh] = [fixture('v1/search/table.json'), await stripesTableFile()].map((path) =>
+    readTable(path),
+  );
+  const needs = (table) =>
+    ['mobilenet', 'mbconv'].filter((space) =>
+      needsCalibration(table, buildSpace(space, { input: [1, 8, 8], classes: 3 })),
+    );
+  expect([needs(old), needs(fresh)]).toEqual([['mbconv'], ['mobilenet']]);
 });
 
 test('a stored profile is read', () => {
@@ -102,7 +115,7 @@ test.each([
     cpSync(fixture(`${version}/search`), out, { recursive: true });
     const options = { out, resume: true, data: stripesFolder() };
     const stored = readCheckpoint(join(out, 'checkpoint.safetensors')).state.history;
-    await search({ ...options, epochs: 4 });
+    await search({ ...options, epochs: 4, space: 'mbconv' });
     const { choices, files, history } = await search({ ...options, epochs: 5 });
     expect(history.slice(0, stored.length)).toEqual(stored);
     expect(Object.keys(choices)).toHaveLength(decisions);

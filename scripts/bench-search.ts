@@ -106,15 +106,16 @@ async function show(profile: string): Promise<void> {
   const own = rows.filter((row) => (row.profile ?? profile) === profile);
   const files = own.flatMap(runsOf).map((run) => join(folder, run, 'model.onnx'));
   const { timings } = await timeFiles(readTable(tableOf(profile)), files);
-  const points = [];
-  for (const [index, row] of own.entries()) {
-    const results = await Promise.all(runsOf(row).map(resultOf));
-    const accuracies = results.map(
-      ({ metrics }) => 100 * (flags.split === 'test' ? metrics.testAccuracy : metrics.validationAccuracy)!,
-    );
-    const times = seeds.map((seed) => timings[index * seeds.length + seed].medianMs);
-    points.push({ row, results, accuracies, times, accuracy: mean(accuracies), latencyMs: mean(times) });
-  }
+  const points = await Promise.all(
+    own.map(async (row, index) => {
+      const results = await Promise.all(runsOf(row).map(resultOf));
+      const accuracies = results.map(
+        ({ metrics }) => 100 * (flags.split === 'test' ? metrics.testAccuracy : metrics.validationAccuracy)!,
+      );
+      const times = seeds.map((seed) => timings[index * seeds.length + seed].medianMs);
+      return { row, results, accuracies, times, accuracy: mean(accuracies), latencyMs: mean(times) };
+    }),
+  );
   const curves = [false, true].map((longer) =>
     points.filter(({ row }) => row.name.startsWith('uniform') && isLonger(row) === longer),
   );

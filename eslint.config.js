@@ -2,7 +2,7 @@ import js from '@eslint/js';
 import { defineConfig } from 'eslint/config';
 import ts from 'typescript-eslint';
 
-/** The pipeline's stages. A folder of `src/` imports only from the rows above its own. */
+/** A folder of `src/` imports only from the rows above its own. */
 const LAYERS = [
   ['support'],
   ['graph'],
@@ -12,7 +12,7 @@ const LAYERS = [
   ['latency', 'train'],
   ['search'],
   ['report'],
-  ['pipeline'],
+  ['options', 'quality', 'run', 'methods', 'deploy', 'commands'],
   ['fleet'],
   ['sweep'],
   ['cli'],
@@ -42,7 +42,7 @@ const browserRule = {
 
 const layerRules = LAYERS.flatMap((layer, depth) =>
   layer.map((folder) => {
-    const later = LAYERS.slice(depth)
+    const later = LAYERS.slice(layer.includes('run') ? depth + 1 : depth)
       .flat()
       .filter((other) => other !== folder);
     const patterns = later.map((other) => ({

@@ -15,7 +15,7 @@ import { deriveGraph } from '../src/graph/derive.js';
 import type { Network } from '../src/graph/ir.js';
 import { initialWeights } from '../src/graph/weights.js';
 import { train } from '../src/index.js';
-import { dataFor } from '../src/pipeline/problem.js';
+import { dataFor } from '../src/options/problem.js';
 import { convNormRelu6 } from '../src/spaces/blocks.js';
 import { buildArchitecture } from '../src/spaces/registry.js';
 import { makeFolder } from '../src/support/files.js';

@@ -11,7 +11,7 @@ import type { Images } from '../src/data/dataset.js';
 import { loadDataset } from '../src/data/load.js';
 import { assign, deriveGraph } from '../src/graph/derive.js';
 import type { Graph } from '../src/graph/ir.js';
-import { pair } from '../src/pipeline/pairing.js';
+import { pair } from '../src/options/pairing.js';
 import { countedCost } from '../src/search/cost.js';
 import { channelGating } from '../src/search/gating.js';
 import { supernetWeights } from '../src/search/initialise.js';

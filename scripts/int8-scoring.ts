@@ -4,7 +4,7 @@ import { orderedBatches, type Batch } from '../src/data/batches.js';
 import { subset, type Images } from '../src/data/dataset.js';
 import { readOnnxFile } from '../src/onnx/file.js';
 import type { RangeMethod } from '../src/onnx/quantise-ranges.js';
-import { quantiseModel, type QuantisedModel } from '../src/pipeline/int8.js';
+import { quantiseModel, type QuantisedModel } from '../src/quality/int8.js';
 import { withLoaded } from '../src/runtime/rounds.js';
 import type { Runnable } from '../src/runtime/runnable.js';
 import type { Target } from '../src/runtime/target.js';

@@ -1,8 +1,8 @@
 import type { z } from 'zod';
-import type { Fingerprint } from '../pipeline/fingerprint.js';
-import type { Measurement } from '../pipeline/measure.js';
-import type { Hooks } from '../pipeline/options.js';
-import type { ProfileDeviceResult } from '../pipeline/profile-device.js';
+import type { Fingerprint } from '../commands/fingerprint.js';
+import type { Measurement } from '../commands/measure.js';
+import type { Hooks } from '../options/options.js';
+import type { ProfileDeviceResult } from '../commands/profile-device.js';
 import { showEstimates, showMeasurements, showSamples, showTable } from './show.js';
 import { showChannels } from './show-channels.js';
 import { showDiagnosis } from './show-doctor.js';
@@ -70,7 +70,7 @@ export const COMMANDS: Command[] = [
     summary: 'Describe a latency table, or export it as CSV',
     examples: ['trimtab table device.json --csv device.csv'],
     load: () =>
-      import('../pipeline/table.js').then((m) => ({ schema: m.describeTableOptions, run: m.describeTable })),
+      import('../commands/table.js').then((m) => ({ schema: m.describeTableOptions, run: m.describeTable })),
     show: showTable,
   },
   {
@@ -78,7 +78,7 @@ export const COMMANDS: Command[] = [
     summary: 'Predict the latency of ONNX models from a table',
     examples: ['trimtab estimate a.onnx b.onnx --table device.json'],
     load: () =>
-      import('../pipeline/estimate.js').then((m) => ({ schema: m.estimateOptions, run: m.estimate })),
+      import('../commands/estimate.js').then((m) => ({ schema: m.estimateOptions, run: m.estimate })),
     show: showEstimates,
   },
   {
@@ -96,7 +96,7 @@ export const COMMANDS: Command[] = [
     usage: 'sample',
     summary: 'Write random architectures of a space as ONNX files',
     examples: ['trimtab sample --space mbconv --count 10 --seed 1 --out samples'],
-    load: () => import('../pipeline/sample.js').then((m) => ({ schema: m.sampleOptions, run: m.sample })),
+    load: () => import('../commands/sample.js').then((m) => ({ schema: m.sampleOptions, run: m.sample })),
     show: showSamples,
   },
   {
@@ -142,7 +142,7 @@ export const COMMANDS: Command[] = [
     summary: 'List the channels of a model or a space that are cut together',
     examples: ['trimtab channels model.onnx'],
     load: () =>
-      import('../pipeline/channels.js').then((m) => ({ schema: m.channelsOptions, run: m.describeChannels })),
+      import('../commands/channels.js').then((m) => ({ schema: m.channelsOptions, run: m.describeChannels })),
     show: showChannels,
   },
   {
@@ -152,7 +152,7 @@ export const COMMANDS: Command[] = [
       'trimtab train reference-28 --data my-images --epochs 5',
       'trimtab train run/architecture.json --data more-images',
     ],
-    load: () => import('../pipeline/train.js').then((m) => ({ schema: m.trainOptions, run: m.train })),
+    load: () => import('../commands/train.js').then((m) => ({ schema: m.trainOptions, run: m.train })),
     ...RUN,
   },
   {
@@ -164,7 +164,7 @@ export const COMMANDS: Command[] = [
       'trimtab export model.onnx --out bundle --precision int8 --data my-images',
     ],
     load: () =>
-      import('../pipeline/export.js').then((m) => ({ schema: m.exportOptions, run: m.exportModel })),
+      import('../commands/export.js').then((m) => ({ schema: m.exportOptions, run: m.exportModel })),
     show: showExport,
     missedBudget,
   },
@@ -172,7 +172,7 @@ export const COMMANDS: Command[] = [
     usage: 'report [source]',
     summary: 'Write a self-contained HTML page of a run, a sweep or a latency table',
     examples: ['trimtab report run', 'trimtab report device.json --out device.html'],
-    load: () => import('../pipeline/report.js').then((m) => ({ schema: m.reportOptions, run: m.report })),
+    load: () => import('../commands/report.js').then((m) => ({ schema: m.reportOptions, run: m.report })),
     show: showReport,
   },
   {
@@ -198,7 +198,7 @@ export const COMMANDS: Command[] = [
     summary: "Print what identifies a data set, to check a training worker's copy by",
     examples: ['trimtab fingerprint my-images'],
     load: () =>
-      import('../pipeline/fingerprint.js').then((m) => ({
+      import('../commands/fingerprint.js').then((m) => ({
         schema: m.fingerprintOptions,
         run: m.fingerprint,
       })),
@@ -208,7 +208,7 @@ export const COMMANDS: Command[] = [
     usage: 'doctor',
     summary: 'Show which providers and training backends work here, and how to get the others',
     examples: ['trimtab doctor', 'trimtab doctor --profile cuda'],
-    load: () => import('../pipeline/doctor.js').then((m) => ({ schema: m.doctorOptions, run: m.doctor })),
+    load: () => import('../commands/doctor.js').then((m) => ({ schema: m.doctorOptions, run: m.doctor })),
     show: showDiagnosis,
   },
 ];

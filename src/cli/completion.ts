@@ -1,6 +1,6 @@
 /** Shell completion. Each shell's script asks `trimtab __complete`, and offers file names where that has no answer. */
 import { readdirSync } from 'node:fs';
-import { kebabCase } from '../pipeline/options.js';
+import { kebabCase } from '../options/options.js';
 import { profileNames } from '../runtime/profile.js';
 import { ARCHITECTURE_NAMES, SPACE_NAMES } from '../spaces/registry.js';
 import { COMMANDS, nameOf } from './commands.js';

@@ -1,8 +1,8 @@
 /** Derives a command's flags from its schema, and reads them back as its options. */
 import type { Argv, Options } from 'yargs';
 import { z } from 'zod';
-import { layered, readConfig, type Config } from '../pipeline/config.js';
-import { flag, kebabCase, parseOptions, path } from '../pipeline/options.js';
+import { layered, readConfig, type Config } from '../options/config.js';
+import { flag, kebabCase, parseOptions, path } from '../options/options.js';
 import { parseDecimal } from '../support/decimal.js';
 
 const terminalOptions = z.object({

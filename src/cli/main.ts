@@ -1,5 +1,5 @@
 import yargs, { type Argv } from 'yargs';
-import type { Config } from '../pipeline/config.js';
+import type { Config } from '../options/config.js';
 import { abortable } from '../support/call.js';
 import { DivergenceError, InputError, messageOf } from '../support/errors.js';
 import { packagePath } from '../support/files.js';

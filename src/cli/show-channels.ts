@@ -1,5 +1,5 @@
 import type { Whole } from '../graph/channels.js';
-import type { ChannelsSummary, GroupSummary } from '../pipeline/channels.js';
+import type { ChannelsSummary, GroupSummary } from '../commands/channels.js';
 import { counted } from '../report/words.js';
 import { sum } from '../support/numbers.js';
 

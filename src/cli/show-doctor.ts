@@ -1,4 +1,4 @@
-import type { Diagnosis } from '../pipeline/doctor.js';
+import type { Diagnosis } from '../commands/doctor.js';
 import { describeDevice } from '../runtime/device.js';
 
 type Finding = Diagnosis['providers' | 'backends'][number];

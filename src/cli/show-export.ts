@@ -1,5 +1,5 @@
-import { summaryOf } from '../pipeline/bundle/summary.js';
-import type { ExportResult } from '../pipeline/export.js';
+import { summaryOf } from '../deploy/summary.js';
+import type { ExportResult } from '../commands/export.js';
 
 export function showExport(result: ExportResult): string {
   const { out, nodes, contents, outputDifference, int8 } = result;

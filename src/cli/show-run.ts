@@ -1,7 +1,7 @@
 /** The result of a search, a pruning or a training, as text for people. */
 import { basename } from 'node:path';
-import type { RunResult } from '../pipeline/deliver.js';
-import type { TargetResult } from '../pipeline/verdict.js';
+import type { RunResult } from '../run/deliver.js';
+import type { TargetResult } from '../quality/verdict.js';
 import { findingsOf } from '../report/findings.js';
 import { describeTask, scoreRows } from '../report/scores.js';
 import { verdictText } from '../report/words.js';

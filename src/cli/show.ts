@@ -1,10 +1,10 @@
 /** Results as text for people. */
 import type { Accuracy } from '../latency/table.js';
-import type { Estimate } from '../pipeline/estimate.js';
-import type { Measurement } from '../pipeline/measure.js';
-import type { ProfileDeviceResult } from '../pipeline/profile-device.js';
-import type { Sample } from '../pipeline/sample.js';
-import type { TableSummary } from '../pipeline/table.js';
+import type { Estimate } from '../commands/estimate.js';
+import type { Measurement } from '../commands/measure.js';
+import type { ProfileDeviceResult } from '../commands/profile-device.js';
+import type { Sample } from '../commands/sample.js';
+import type { TableSummary } from '../commands/table.js';
 import { describeDevice } from '../runtime/device.js';
 import { listSome } from '../support/errors.js';
 import { formatMs, formatPercent } from '../support/numbers.js';

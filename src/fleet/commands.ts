@@ -1,10 +1,10 @@
-/** The commands of the pipeline as users call them: able to use a fleet. */
+/** The commands as users call them: able to use a fleet. */
 import { join } from 'node:path';
 import type { z } from 'zod';
-import type { Config } from '../pipeline/config.js';
-import type { RunResult } from '../pipeline/deliver.js';
-import { parseOptions, type Hooks } from '../pipeline/options.js';
-import { FILES } from '../pipeline/run-folder.js';
+import type { Config } from '../options/config.js';
+import type { RunResult } from '../run/deliver.js';
+import { parseOptions, type Hooks } from '../options/options.js';
+import { FILES } from '../run/run-folder.js';
 import { ifPossible } from '../support/errors.js';
 import { readJson } from '../support/formats.js';
 import { pruneHere, searchHere } from './here.js';

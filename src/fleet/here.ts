@@ -1,6 +1,6 @@
 /** Searches and prunings that train in this process, whichever devices they measure on. */
-import { prune } from '../pipeline/prune.js';
-import { search } from '../pipeline/search.js';
+import { prune } from '../commands/prune.js';
+import { search } from '../commands/search.js';
 import { inFleet } from './placing.js';
 
 export const searchHere = inFleet(search, { trains: true });

@@ -1,6 +1,6 @@
 /** The commands that only measure. They are apart from those that train, so that they load quickly. */
-import * as timing from '../pipeline/measure.js';
-import * as profiling from '../pipeline/profile-device.js';
+import * as timing from '../commands/measure.js';
+import * as profiling from '../commands/profile-device.js';
 import { inFleet } from './placing.js';
 
 export const { measureOptions } = timing;

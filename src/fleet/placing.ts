@@ -1,6 +1,6 @@
-/** Lets a command of the pipeline use the devices of a fleet, and take turns with the workers on its own machine. */
-import type { Hooks } from '../pipeline/options.js';
-import { withSites, type FleetOptions, type SiteOf } from '../pipeline/sites.js';
+/** Lets a command use the devices of a fleet, and take turns with the workers on its own machine. */
+import type { Hooks } from '../options/options.js';
+import { withSites, type FleetOptions, type SiteOf } from '../options/sites.js';
 import { withLocalTarget } from '../runtime/target.js';
 import { isAborted, tellCaller, throwIfAborted } from '../support/call.js';
 import { parseAddress } from './address.js';

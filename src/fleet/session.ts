@@ -1,6 +1,6 @@
 /** The connections of one command, which the commands inside it share. BullMQ loads only with the first. */
 import { AsyncLocalStorage } from 'node:async_hooks';
-import { DEFAULT_QUEUE_WAIT, type FleetOptions } from '../pipeline/sites.js';
+import { DEFAULT_QUEUE_WAIT, type FleetOptions } from '../options/sites.js';
 import { InputError } from '../support/errors.js';
 import type { Fleet } from './fleet.js';
 

@@ -1,6 +1,6 @@
 /** `workers`: who serves a queue, what each is doing, and what waits. */
 import { z } from 'zod';
-import { parseOptions } from '../pipeline/options.js';
+import { parseOptions } from '../options/options.js';
 import { describeDevice } from '../runtime/device.js';
 import { fleetOf, withSession } from './session.js';
 import { workerOptions } from './worker.js';

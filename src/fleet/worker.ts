@@ -2,8 +2,8 @@
 import { randomBytes } from 'node:crypto';
 import { hostname } from 'node:os';
 import { z } from 'zod';
-import { flag, kebabCase, parseOptions, whole, type Hooks } from '../pipeline/options.js';
-import { deviceName, fleetOptions, LOCAL, withAbsoluteFiles } from '../pipeline/sites.js';
+import { flag, kebabCase, parseOptions, whole, type Hooks } from '../options/options.js';
+import { deviceName, fleetOptions, LOCAL, withAbsoluteFiles } from '../options/sites.js';
 import { describeDevice, type Device } from '../runtime/device.js';
 import { runtimeVersion } from '../runtime/fallback.js';
 import { thisMachine } from '../runtime/hardware.js';

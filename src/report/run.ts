@@ -1,4 +1,4 @@
-/** What a page needs to know of a finished run. The pipeline's stored run is one. */
+/** What a page needs to know of a finished run. A stored run is one. */
 import type { Architecture } from '../graph/architecture.js';
 import type { Calibration, Table } from '../latency/table.js';
 import type { Unit } from '../search/budget.js';

@@ -1,9 +1,9 @@
 /** The four lists of a sweep's file. Each item keeps its place, so that any later refusal can name its line. */
 import { z } from 'zod';
-import type { Config } from '../pipeline/config.js';
-import { path, profile, refusalOf, text, whole } from '../pipeline/options.js';
-import { budget } from '../pipeline/run-options.js';
-import { deviceName } from '../pipeline/sites.js';
+import type { Config } from '../options/config.js';
+import { path, profile, refusalOf, text, whole } from '../options/options.js';
+import { budget } from '../options/run-options.js';
+import { deviceName } from '../options/sites.js';
 import { parseDecimal } from '../support/decimal.js';
 import { InputError } from '../support/errors.js';
 import { quoted } from '../support/text.js';

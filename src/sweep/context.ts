@@ -1,7 +1,7 @@
 import { resolve } from 'node:path';
 import { FleetUnavailable } from '../fleet/failures.js';
-import type { Hooks } from '../pipeline/options.js';
-import { LOCAL } from '../pipeline/sites.js';
+import type { Hooks } from '../options/options.js';
+import { LOCAL } from '../options/sites.js';
 import { withoutQueries } from '../report/words.js';
 import { isAborted } from '../support/call.js';
 import { messageOf } from '../support/errors.js';

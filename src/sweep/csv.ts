@@ -1,4 +1,4 @@
-import { writeRows } from '../pipeline/table.js';
+import { writeRows } from '../commands/table.js';
 import { finishedRuns, latencyOf, type Sweep } from '../report/sweep.js';
 
 const RUN_COLUMNS = ['run', 'madeFor', 'budget', 'strategy', 'seed', 'status'];

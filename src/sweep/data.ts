@@ -4,7 +4,7 @@ import { fingerprintOf } from '../data/fingerprint.js';
 import { isUrl, SAMPLE } from '../data/names.js';
 import { describeData } from '../fleet/training/submit.js';
 import { nameOfData } from '../fleet/training/worker-data.js';
-import { dataFor, problemOfData } from '../pipeline/problem.js';
+import { dataFor, problemOfData } from '../options/problem.js';
 import { loadSpace } from '../spaces/load.js';
 import { InputError } from '../support/errors.js';
 import type { OnProgress } from '../support/progress.js';

@@ -1,9 +1,9 @@
 /** Every combination of the axes, each with a name that depends on nothing else in the grid. */
-import { budgetsOf } from '../pipeline/fit.js';
-import { pair } from '../pipeline/pairing.js';
-import type { searchOptions } from '../pipeline/search-options.js';
-import { usualStrategy } from '../pipeline/search.js';
-import { pruneOptions } from '../pipeline/prune.js';
+import { budgetsOf } from '../run/fit.js';
+import { pair } from '../options/pairing.js';
+import type { searchOptions } from '../commands/search-options.js';
+import { usualStrategy } from '../commands/search.js';
+import { pruneOptions } from '../commands/prune.js';
 import { parseBudget } from '../search/budget.js';
 import type { StrategyName } from '../search/registry.js';
 import { loadSpace } from '../spaces/load.js';

@@ -1,9 +1,9 @@
 /** What must be the same for two runs to belong to one sweep. */
 import { isDeepStrictEqual } from 'node:util';
 import type { Table } from '../latency/table.js';
-import { layered, type Config } from '../pipeline/config.js';
-import { withPaths } from '../pipeline/option-paths.js';
-import { kebabCase } from '../pipeline/options.js';
+import { layered, type Config } from '../options/config.js';
+import { withPaths } from '../options/option-paths.js';
+import { kebabCase } from '../options/options.js';
 import { isSameDevice } from '../runtime/device.js';
 import { runsAlike } from '../runtime/profile.js';
 import { sha256Of } from '../support/digest.js';

@@ -1,7 +1,7 @@
 import { z } from 'zod';
 import { trainingOptions } from '../fleet/training/options.js';
-import { flag, listOf, oneOf, path, positional, space } from '../pipeline/options.js';
-import { deviceName, fleetOptions } from '../pipeline/sites.js';
+import { flag, listOf, oneOf, path, positional, space } from '../options/options.js';
+import { deviceName, fleetOptions } from '../options/sites.js';
 
 /** Where the work is done and kept. The file can give these too. */
 export const placeOptions = {

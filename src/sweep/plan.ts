@@ -2,10 +2,10 @@
 import { join, parse } from 'node:path';
 import { z } from 'zod';
 import { trainingOptions } from '../fleet/training/options.js';
-import { configOf, layered, type Config } from '../pipeline/config.js';
-import { parseOptions } from '../pipeline/options.js';
-import { pruneOptions } from '../pipeline/prune.js';
-import { searchOptions } from '../pipeline/search-options.js';
+import { configOf, layered, type Config } from '../options/config.js';
+import { parseOptions } from '../options/options.js';
+import { pruneOptions } from '../commands/prune.js';
+import { searchOptions } from '../commands/search-options.js';
 import { InputError } from '../support/errors.js';
 import { readYaml } from '../support/formats.js';
 import { axesOf, SINGLES, SweepFile } from './axes.js';

@@ -2,8 +2,8 @@
 import { existsSync } from 'node:fs';
 import { profileDevice } from '../fleet/commands.js';
 import { formatShape } from '../graph/ops.js';
-import type { Hooks } from '../pipeline/options.js';
-import type { ProfileDeviceOptions } from '../pipeline/profile-device.js';
+import type { Hooks } from '../options/options.js';
+import type { ProfileDeviceOptions } from '../commands/profile-device.js';
 import type { Problem } from '../spaces/blocks.js';
 import { SPACE_NAMES } from '../spaces/registry.js';
 import { onTargets, siteOf, type Context } from './context.js';

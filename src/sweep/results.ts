@@ -1,8 +1,8 @@
 /** Gathers a sweep's runs and times into its results, and writes them. */
 import { basename, join, resolve } from 'node:path';
 import { nameOfData } from '../fleet/training/worker-data.js';
-import { kebabCase } from '../pipeline/options.js';
-import { readRun } from '../pipeline/stored-run.js';
+import { kebabCase } from '../options/options.js';
+import { readRun } from '../run/stored-run.js';
 import { sweepPage } from '../report/sweep-page.js';
 import {
   finishedRuns,

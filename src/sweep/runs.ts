@@ -1,10 +1,10 @@
 /** Makes the runs that a sweep lacks. */
 import { prune, search } from '../fleet/commands.js';
 import { inFleet } from '../fleet/placing.js';
-import type { Config } from '../pipeline/config.js';
-import type { Hooks } from '../pipeline/options.js';
-import { isAtHand } from '../pipeline/reach.js';
-import { placed, type FleetOptions } from '../pipeline/sites.js';
+import type { Config } from '../options/config.js';
+import type { Hooks } from '../options/options.js';
+import { isAtHand } from '../quality/reach.js';
+import { placed, type FleetOptions } from '../options/sites.js';
 import { ownCause, reworded, withGivenTable, type Context } from './context.js';
 import { fingerprintHere } from './data.js';
 import type { Cell } from './grid.js';

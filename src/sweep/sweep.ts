@@ -1,6 +1,6 @@
 import { join } from 'node:path';
 import { withSession } from '../fleet/session.js';
-import { parseOptions, type Hooks } from '../pipeline/options.js';
+import { parseOptions, type Hooks } from '../options/options.js';
 import { SWEEP_FILES, type Sweep } from '../report/sweep.js';
 import { withLock } from '../support/lock.js';
 import { ignoreProgress } from '../support/progress.js';

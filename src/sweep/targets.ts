@@ -1,9 +1,9 @@
 /** The targets of a sweep, from its file and `--device`. */
 import { readTable, type Table } from '../latency/table.js';
-import { besideFile } from '../pipeline/config.js';
-import { withPaths } from '../pipeline/option-paths.js';
-import { isRemote } from '../pipeline/sites.js';
-import { profileFor } from '../pipeline/tables.js';
+import { besideFile } from '../options/config.js';
+import { withPaths } from '../options/option-paths.js';
+import { isRemote } from '../options/sites.js';
+import { profileFor } from '../run/tables.js';
 import { defaultProfile } from '../runtime/fallback.js';
 import type { Profile } from '../runtime/profile.js';
 import { InputError } from '../support/errors.js';

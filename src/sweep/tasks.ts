@@ -1,6 +1,6 @@
 /** Does the pieces of one stage of a sweep, in turn or all at once, and reports on them as one. */
 import { setMaxListeners } from 'node:events';
-import type { Hooks } from '../pipeline/options.js';
+import type { Hooks } from '../options/options.js';
 import { abortable } from '../support/call.js';
 import type { OnProgress, ProgressEvent } from '../support/progress.js';
 

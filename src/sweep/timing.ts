@@ -1,10 +1,10 @@
 /** Times all models of a sweep on each of its targets. */
 import { basename, join } from 'node:path';
 import { measure } from '../fleet/commands.js';
-import { estimate } from '../pipeline/estimate.js';
-import type { Hooks } from '../pipeline/options.js';
-import { isAtHand } from '../pipeline/reach.js';
-import { FILES } from '../pipeline/run-folder.js';
+import { estimate } from '../commands/estimate.js';
+import type { Hooks } from '../options/options.js';
+import { isAtHand } from '../quality/reach.js';
+import { FILES } from '../run/run-folder.js';
 import type { SweepTarget } from '../report/sweep.js';
 import { counted } from '../report/words.js';
 import { sha256Of } from '../support/digest.js';

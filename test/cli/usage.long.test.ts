@@ -4,7 +4,7 @@ import { PassThrough } from 'node:stream';
 import { describe, expect, test } from 'vitest';
 import { readFlags } from '../../src/cli/flags.js';
 import { ProgressDisplay } from '../../src/cli/progress.js';
-import { searchOptions } from '../../src/pipeline/search.js';
+import { searchOptions } from '../../src/commands/search.js';
 import { runBin } from '../helpers/cli.js';
 import { fixture, saved, stripesFolder } from '../helpers/files.js';
 

@@ -5,7 +5,7 @@ import { describe, expect, test } from 'vitest';
 import { orderedBatches, shuffledBatches } from '../../src/data/batches.js';
 import { encodeIdx } from '../../src/data/binary/idx.js';
 import { loadDataset } from '../../src/data/load.js';
-import { dataFor, problemOf } from '../../src/pipeline/problem.js';
+import { dataFor, problemOf } from '../../src/options/problem.js';
 import { InputError } from '../../src/support/errors.js';
 import { range } from '../../src/support/numbers.js';
 import { Random } from '../../src/support/random.js';

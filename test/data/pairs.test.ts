@@ -2,7 +2,7 @@ import { execFileSync } from 'node:child_process';
 import { mkdirSync } from 'node:fs';
 import { expect, test, vi } from 'vitest';
 import { orderedBatches, shuffledBatches } from '../../src/data/batches.js';
-import { dataFor, problemOfData } from '../../src/pipeline/problem.js';
+import { dataFor, problemOfData } from '../../src/options/problem.js';
 import { mean, range, sum } from '../../src/support/numbers.js';
 import { Random } from '../../src/support/random.js';
 import { array, npzFile } from '../helpers/arrays.js';

@@ -1,6 +1,6 @@
 import { expect, onTestFinished, test, vi } from 'vitest';
 import { parseAddress } from '../../src/fleet/address.js';
-import { savedQueue } from '../../src/pipeline/sites.js';
+import { savedQueue } from '../../src/options/sites.js';
 import { InputError } from '../../src/support/errors.js';
 import { scrubbed, withoutPassword } from '../../src/support/secrets.js';
 import { runBin } from '../helpers/cli.js';

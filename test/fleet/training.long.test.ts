@@ -19,7 +19,7 @@ import { describeData } from '../../src/fleet/training/submit.js';
 import { DivergenceError, exportModel, InputError, prune, report, search } from '../../src/index.js';
 import { onnx } from '../../src/onnx/proto.js';
 import { exportOnnx } from '../../src/onnx/write.js';
-import { kebabCase } from '../../src/pipeline/options.js';
+import { kebabCase } from '../../src/options/options.js';
 import { residualNetwork } from '../helpers/costs.js';
 import { put } from '../helpers/data.js';
 import { hastyProfile, saved, scratch, stripesFolder } from '../helpers/files.js';

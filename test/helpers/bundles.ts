@@ -2,7 +2,7 @@ import { execFile, spawnSync } from 'node:child_process';
 import { readdirSync, readFileSync, symlinkSync } from 'node:fs';
 import { join } from 'node:path';
 import { expect } from 'vitest';
-import { exportModel } from '../../src/pipeline/export.js';
+import { exportModel } from '../../src/commands/export.js';
 import { packagePath } from '../../src/support/files.js';
 import { hastyProfile, scratch } from './files.js';
 import { need } from './tools.js';

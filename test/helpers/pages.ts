@@ -3,7 +3,7 @@ import { readFileSync, writeFileSync } from 'node:fs';
 import { pathToFileURL } from 'node:url';
 import { chromium } from 'playwright-core';
 import { afterAll, expect } from 'vitest';
-import { report } from '../../src/pipeline/report.js';
+import { report } from '../../src/commands/report.js';
 import { scratch } from './files.js';
 import { need } from './tools.js';
 

@@ -6,7 +6,7 @@ import { describe, expect, test, vi } from 'vitest';
 import { floatTensor, onnx } from '../../src/onnx/proto.js';
 import { Histogram } from '../../src/onnx/quantise-ranges.js';
 import { exportOnnx } from '../../src/onnx/write.js';
-import { quantiseModel } from '../../src/pipeline/int8.js';
+import { quantiseModel } from '../../src/quality/int8.js';
 import { buildArchitecture } from '../../src/spaces/registry.js';
 import { InputError } from '../../src/support/errors.js';
 import { product, range, sum } from '../../src/support/numbers.js';

@@ -4,7 +4,7 @@ import { cpSync, existsSync, readFileSync, rmSync, writeFileSync } from 'node:fs
 import { dirname, join } from 'node:path';
 import { pathToFileURL } from 'node:url';
 import { expect, test } from 'vitest';
-import { report, writeRunReport } from '../../src/pipeline/report.js';
+import { report, writeRunReport } from '../../src/commands/report.js';
 import { InputError } from '../../src/support/errors.js';
 import { packagePath } from '../../src/support/files.js';
 import { fixture, saved, scratch } from '../helpers/files.js';
@@ -84,7 +84,7 @@ test('it loads neither tfjs nor ONNX Runtime', () => {
     await report({ source: process.argv[2] });
     const { createRequire } = await import('node:module');
     console.log(Object.keys(createRequire(process.argv[1]).cache).join());`;
-  const module = pathToFileURL(packagePath('dist/pipeline/report.js')).href;
+  const module = pathToFileURL(packagePath('dist/commands/report.js')).href;
   const loaded = execFileSync(process.execPath, ['--input-type=module', '-e', script, module, oldRun()], {
     encoding: 'utf8',
   });

@@ -6,7 +6,7 @@ import { expect, test } from 'vitest';
 import { parse } from 'yaml';
 import { writeBlockTable } from '../../src/latency/block-tables.js';
 import { readTable } from '../../src/latency/table.js';
-import { describeTable } from '../../src/pipeline/table.js';
+import { describeTable } from '../../src/commands/table.js';
 import { packagePath } from '../../src/support/files.js';
 import { mean } from '../../src/support/numbers.js';
 import { fixture, saved, scratch } from '../helpers/files.js';

@@ -6,7 +6,7 @@ import https from 'node:https';
 import { text } from 'node:stream/consumers';
 import { expect, onTestFinished, test, vi } from 'vitest';
 import { z } from 'zod';
-import { resolveTarget, serveOptions } from '../../src/pipeline/serve-options.js';
+import { resolveTarget, serveOptions } from '../../src/options/serve-options.js';
 import { Bridge } from '../../src/runtime/browser/bridge.js';
 import { listen } from '../../src/runtime/browser/server.js';
 import { loadProfile } from '../../src/runtime/profile.js';

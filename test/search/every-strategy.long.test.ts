@@ -1,7 +1,7 @@
 /** Every strategy that learns finds a planted optimum by learning alone: no repair step runs here. */
 import { beforeAll, expect, test } from 'vitest';
 import { selectBackend } from '../../src/backend/select.js';
-import { pair } from '../../src/pipeline/pairing.js';
+import { pair } from '../../src/options/pairing.js';
 import { STRATEGIES } from '../../src/search/registry.js';
 import { ignoreProgress } from '../../src/support/progress.js';
 import { PAIRINGS, PLANTED_CHANNELS, plantedSupernet, searchPlanted } from '../helpers/planted.js';

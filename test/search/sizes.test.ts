@@ -2,7 +2,7 @@ import { describe, expect, test } from 'vitest';
 import { boundsOf, countsOf, initialSizes } from '../../src/graph/extents.js';
 import { countMacs } from '../../src/graph/shapes.js';
 import { countParameters } from '../../src/graph/weights.js';
-import { settleSizes } from '../../src/pipeline/dnarch/settle.js';
+import { settleSizes } from '../../src/methods/dnarch/settle.js';
 import { INITIAL_CONTROLLER } from '../../src/search/controller.js';
 import { stepSizes } from '../../src/search/dnarch.js';
 import { SizeCost } from '../../src/search/size-cost.js';

@@ -6,7 +6,7 @@ import { selectBackend } from '../../src/backend/select.js';
 import { GraphBuilder } from '../../src/graph/builder.js';
 import { readArchitecture } from '../../src/graph/architecture.js';
 import { prune, search, train } from '../../src/index.js';
-import { readCheckpoint } from '../../src/pipeline/checkpoint.js';
+import { readCheckpoint } from '../../src/run/checkpoint.js';
 import { mean, product, range } from '../../src/support/numbers.js';
 import { ignoreProgress } from '../../src/support/progress.js';
 import { Random } from '../../src/support/random.js';

@@ -1,7 +1,7 @@
 /** The process in which a training worker does one job, so that its own event loop is free to renew the locks. */
 import { confinedTo } from '../../data/files/confinement.js';
-import type { Config } from '../../pipeline/config.js';
-import type { Hooks } from '../../pipeline/options.js';
+import type { Config } from '../../options/config.js';
+import type { Hooks } from '../../options/options.js';
 import { endWithParent } from '../../runtime/process.js';
 import { abortable } from '../../support/call.js';
 import { messageOf } from '../../support/errors.js';

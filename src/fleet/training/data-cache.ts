@@ -4,7 +4,7 @@ import { join, posix } from 'node:path';
 import { z } from 'zod';
 import { confinedTo } from '../../data/files/confinement.js';
 import { fingerprintOf } from '../../data/fingerprint.js';
-import type { Hooks } from '../../pipeline/options.js';
+import type { Hooks } from '../../options/options.js';
 import { cacheFolder } from '../../support/cache-folder.js';
 import { sha256Of } from '../../support/digest.js';
 import { ifPossible } from '../../support/errors.js';

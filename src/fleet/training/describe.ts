@@ -1,5 +1,5 @@
 /** What is known of a data set before any run on it. */
-import { dataFor, problemOfData } from '../../pipeline/problem.js';
+import { dataFor, problemOfData } from '../../options/problem.js';
 import type { Problem } from '../../spaces/blocks.js';
 import { loadSpace } from '../../spaces/load.js';
 import type { OnProgress } from '../../support/progress.js';

@@ -3,7 +3,7 @@ import { open } from 'node:fs/promises';
 import { formatBytes } from '../../data/limits.js';
 import { InputError, messageOf } from '../../support/errors.js';
 import { MEGABYTE } from '../../support/files.js';
-import type { Hooks } from '../../pipeline/options.js';
+import type { Hooks } from '../../options/options.js';
 
 const MOST_REDIRECTS = 10;
 const REDIRECTS = [301, 302, 303, 307, 308];

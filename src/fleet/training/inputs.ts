@@ -4,7 +4,7 @@ import { basename, join, posix } from 'node:path';
 import { readTable } from '../../latency/table.js';
 import { readOnnxFile, rewritten } from '../../onnx/file.js';
 import { filesNamedBy } from '../../onnx/references.js';
-import type { Config } from '../../pipeline/config.js';
+import type { Config } from '../../options/config.js';
 import { loadProfile, profileNames } from '../../runtime/profile.js';
 import { isSpaceModule, loadSpace } from '../../spaces/load.js';
 import { ARCHITECTURE_NAMES, SPACE_NAMES } from '../../spaces/registry.js';

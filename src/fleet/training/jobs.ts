@@ -1,9 +1,9 @@
 /** What a training worker can be asked. Both ends check a job against these schemas. */
 import { z } from 'zod';
 import { TASKS } from '../../data/form.js';
-import { isTaskName } from '../../pipeline/interleaved/task-list.js';
-import { problemOptions } from '../../pipeline/problem.js';
-import { deviceName } from '../../pipeline/sites.js';
+import { isTaskName } from '../../methods/interleaved/task-list.js';
+import { problemOptions } from '../../options/problem.js';
+import { deviceName } from '../../options/sites.js';
 import { profileNames } from '../../runtime/profile.js';
 import { isSpaceModule } from '../../spaces/load.js';
 import { ARCHITECTURE_NAMES, SPACE_NAMES } from '../../spaces/registry.js';

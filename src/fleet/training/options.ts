@@ -2,8 +2,8 @@
 import { z } from 'zod';
 import { BACKEND_NAMES } from '../../backend/names.js';
 import { FINGERPRINT } from '../../data/names.js';
-import { listOf, oneOf, path, real, text, whole } from '../../pipeline/options.js';
-import { DEFAULT_QUEUE_WAIT, fleetOptions } from '../../pipeline/sites.js';
+import { listOf, oneOf, path, real, text, whole } from '../../options/options.js';
+import { DEFAULT_QUEUE_WAIT, fleetOptions } from '../../options/sites.js';
 
 const PRINT = 'a fingerprint as "trimtab fingerprint" prints it, which starts with fp1-';
 const PREFIX = 'an http:// or https:// URL without a password or a query';

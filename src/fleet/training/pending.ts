@@ -2,7 +2,7 @@
 import { existsSync, rmSync } from 'node:fs';
 import { join } from 'node:path';
 import { z } from 'zod';
-import { FILES } from '../../pipeline/run-folder.js';
+import { FILES } from '../../run/run-folder.js';
 import { sha256Of } from '../../support/digest.js';
 import { readBytes } from '../../support/files.js';
 import { readJson, stamp, unstamp, type Format } from '../../support/formats.js';

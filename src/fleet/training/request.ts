@@ -1,7 +1,7 @@
 /** What a call asks for, given the job that its folder may be waiting for. */
 import { isDeepStrictEqual } from 'node:util';
-import { checkNoModule, layered, type Config } from '../../pipeline/config.js';
-import { parseOptions } from '../../pipeline/options.js';
+import { checkNoModule, layered, type Config } from '../../options/config.js';
+import { parseOptions } from '../../options/options.js';
 import { InputError } from '../../support/errors.js';
 import { PLACES } from './landing.js';
 import { placeOptions } from './options.js';

@@ -2,11 +2,11 @@
 import { existsSync, readdirSync, rmSync } from 'node:fs';
 import { join, posix } from 'node:path';
 import { z } from 'zod';
-import { writeConfig, type Config } from '../../pipeline/config.js';
-import type { RunResult } from '../../pipeline/deliver.js';
-import { isTaskName, parseTask } from '../../pipeline/interleaved/task-list.js';
-import { camelCase } from '../../pipeline/options.js';
-import { FILES } from '../../pipeline/run-folder.js';
+import { writeConfig, type Config } from '../../options/config.js';
+import type { RunResult } from '../../run/deliver.js';
+import { isTaskName, parseTask } from '../../methods/interleaved/task-list.js';
+import { camelCase } from '../../options/options.js';
+import { FILES } from '../../run/run-folder.js';
 import { ARCHITECTURE_NAMES, SPACE_NAMES } from '../../spaces/registry.js';
 import { InputError } from '../../support/errors.js';
 import { readBytes } from '../../support/files.js';

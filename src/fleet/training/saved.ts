@@ -1,10 +1,10 @@
 /** How the files of a run on workers name its inputs. */
 import { resolve } from 'node:path';
 import { isUrl } from '../../data/names.js';
-import type { Config } from '../../pipeline/config.js';
-import { withTaskPath } from '../../pipeline/interleaved/task-list.js';
-import { withPaths } from '../../pipeline/option-paths.js';
-import { savedQueue } from '../../pipeline/sites.js';
+import type { Config } from '../../options/config.js';
+import { withTaskPath } from '../../methods/interleaved/task-list.js';
+import { withPaths } from '../../options/option-paths.js';
+import { savedQueue } from '../../options/sites.js';
 import { only } from './settings.js';
 
 export const DATA = ['data', 'tasks'];

@@ -1,11 +1,11 @@
 /** Has a training worker do a `search` or a `prune`, and leaves in `out` what a local run would. */
 import { existsSync } from 'node:fs';
 import type { z } from 'zod';
-import type { Config } from '../../pipeline/config.js';
-import type { RunResult } from '../../pipeline/deliver.js';
-import { parseOptions, type Hooks } from '../../pipeline/options.js';
-import { RunFolder } from '../../pipeline/run-folder.js';
-import { savedQueue } from '../../pipeline/sites.js';
+import type { Config } from '../../options/config.js';
+import type { RunResult } from '../../run/deliver.js';
+import { parseOptions, type Hooks } from '../../options/options.js';
+import { RunFolder } from '../../run/run-folder.js';
+import { savedQueue } from '../../options/sites.js';
 import { isAborted } from '../../support/call.js';
 import { DivergenceError, InputError } from '../../support/errors.js';
 import { ignoreProgress, type OnProgress } from '../../support/progress.js';

@@ -4,7 +4,7 @@ import { isAbsolute, resolve } from 'node:path';
 import { checkAllowed, confinedTo, isAllowed } from '../../data/files/confinement.js';
 import { fingerprintOf } from '../../data/fingerprint.js';
 import { isUrl, SAMPLE } from '../../data/names.js';
-import type { Hooks } from '../../pipeline/options.js';
+import type { Hooks } from '../../options/options.js';
 import { InputError } from '../../support/errors.js';
 import { fetched, type Located } from './data-cache.js';
 import { shown, type Permission } from './download.js';

@@ -1,0 +1,60 @@
+import { z } from 'zod';
+import { Predictor, type Prediction } from '../latency/predict.js';
+import { readTable } from '../latency/table.js';
+import { FreeDimensions } from '../onnx/inputs.js';
+import { Inspection } from '../runtime/inspection.js';
+import { ignoreProgress } from '../support/progress.js';
+import { models, parseOptions, path, shape, type Hooks } from '../options/options.js';
+import { warnIfUntrusted, warnOfFallback } from '../quality/trust.js';
+
+export const estimateOptions = z.strictObject({
+  models,
+  table: path.describe('Latency table from profile-device'),
+  shape,
+});
+
+export type EstimateOptions = z.input<typeof estimateOptions>;
+
+export interface Estimate extends Prediction {
+  model: string;
+  /** The table is of a GPU that was emulated in software. */
+  softwareAdapter: boolean;
+}
+
+/** Predicts the latency of models on the device of a table, without that device or its provider. */
+export async function estimate(
+  options: EstimateOptions,
+  { onProgress = ignoreProgress }: Hooks = {},
+): Promise<Estimate[]> {
+  const { models, table: tablePath, shape } = parseOptions(estimateOptions, options);
+  const estimates: Estimate[] = [];
+  const dimensions = new FreeDimensions(shape);
+  const table = await Inspection.with(dimensions, async (inspection) => {
+    // The table is read and fitted while the runtime starts.
+    const table = readTable(tablePath);
+    const [predictor, { softwareAdapter }] = [new Predictor(table), table.device];
+    dimensions.batch = table.profile.batch;
+    predictor.interpolator.fitAll();
+    for (const model of models)
+      estimates.push({ model, ...predictor.predict(await inspection.flow(model)), softwareAdapter });
+    return table;
+  });
+  const warn = (message: string): void => onProgress({ type: 'warning', message });
+  warnIfUntrusted(
+    table,
+    estimates.map(({ calibration }) => calibration),
+    onProgress,
+  );
+  warnOfFallback(
+    estimates.flatMap(({ kernels }) => kernels.flatMap(({ key, cpuFallback }) => (cpuFallback ? key : []))),
+    onProgress,
+  );
+  if (table.device.softwareAdapter)
+    warn('The table is of a software adapter. Its times say nothing of a real GPU.');
+  if (estimates.some(({ missing }) => missing.length > 0)) {
+    warn(
+      `The table lacks kernels, and has none near them. To add them, run on its device: profile-device --model MODEL --out ${tablePath}`,
+    );
+  }
+  return estimates;
+}

@@ -1,0 +1,244 @@
+import { join } from 'node:path';
+import { z } from 'zod';
+import { skimOnnxFile, type SkimmedFile } from '../onnx/file.js';
+import { FreeDimensions } from '../onnx/inputs.js';
+import type { Manifest } from '../onnx/manifest.js';
+import { OPSETS } from '../onnx/opset.js';
+import { precisionOf } from '../onnx/traits.js';
+import type { Feed } from '../onnx/types.js';
+import { Inspection } from '../runtime/inspection.js';
+import { atPrecision, loadProfile, type Profile } from '../runtime/profile.js';
+import { withTarget } from '../runtime/target.js';
+import { InputError } from '../support/errors.js';
+import { range } from '../support/numbers.js';
+import { ignoreProgress, type OnProgress } from '../support/progress.js';
+import { checkShares, limitsOf, wantedTargets } from '../deploy/budgets.js';
+import { layOut } from '../deploy/contents.js';
+import { atBatch, atOpset, inOnePiece, type Converted } from '../deploy/convert.js';
+import { imageInput, imagingOf, type Imaging } from '../deploy/images.js';
+import { MANIFEST_FILE, MODEL_FILE, withDestination, type Contents } from '../deploy/publish.js';
+import { assess, inInt8, type Shipped } from '../deploy/quality.js';
+import { opened, referenceOutputs, withNoise } from '../deploy/reference.js';
+import { findSource, trace, type Origin, type Source } from '../deploy/source.js';
+import { checkOn, deviceOf, timeOn, type Probe } from '../deploy/targets.js';
+import {
+  flag,
+  listOf,
+  parseOptions,
+  path,
+  positional,
+  precision,
+  profile,
+  shape,
+  text,
+  whole,
+  type Hooks,
+} from '../options/options.js';
+import { preprocessingOptions } from '../options/preprocessing.js';
+import { problemOptions } from '../options/problem.js';
+import { budget } from '../options/run-options.js';
+
+const MOST_BATCH = 4096;
+const BATCH = `free, or a whole number from 1 to ${MOST_BATCH}`;
+/** The noise of quantising differs between images, so its tolerance rests on several. */
+const INT8_PROBES = 8;
+
+const batch = z.preprocess(
+  (value: number | string) => (typeof value === 'number' ? String(value) : value),
+  text(BATCH).refine(
+    (value) => value === 'free' || (/^[1-9]\d*$/.test(value) && Number(value) <= MOST_BATCH),
+    {
+      error: BATCH,
+    },
+  ),
+);
+
+export const exportOptions = z.strictObject({
+  model: positional('MODEL', text("an ONNX file or a run's folder"), "An ONNX file, or a run's folder"),
+  out: path.describe('Folder for the bundle'),
+  profile: listOf(profile, 'a profile name or file')
+    .optional()
+    .describe("Target to check and time on; repeatable [default: the run's targets that are here, or cpu]"),
+  budget: budget
+    .optional()
+    .describe(
+      'Exit with 3 if the model is over 0.8ms, 3Mmacs, or 60% of what its run started from; repeatable',
+    ),
+  precision: precision.describe(
+    "Precision of the bundle, by default the model's own or that of an int8 --profile",
+  ),
+  opset: whole(OPSETS.least, OPSETS.most)
+    .optional()
+    .describe(
+      `ONNX opset, ${OPSETS.least} to ${OPSETS.most} [default: 13 or 14 for a model that can be imported, else its own]`,
+    ),
+  batch: batch.optional().describe("A fixed batch size, or free [default: the model's own]"),
+  data: path
+    .optional()
+    .describe("Data for the accuracy, classes, sample and int8 calibration [default: the run's]"),
+  input: problemOptions.input.describe('Says that --data holds 1-D signals for a bare model, such as 9x128'),
+  task: problemOptions.task.describe(
+    "What a bare model does with --data [default: the run's, or what the data shows]",
+  ),
+  mask: problemOptions.mask,
+  ...preprocessingOptions,
+  shape,
+  force: flag.default(false).describe('Replace the bundle in --out'),
+});
+
+export type ExportOptions = z.input<typeof exportOptions>;
+type Options = z.output<typeof exportOptions>;
+
+export interface ExportResult extends Manifest {
+  source: string;
+  /** `rewritten` went through Trimtab's graph, which folds batch norm and constants. */
+  nodes: 'rewritten' | 'untouched';
+  out: string;
+  files: { model: string; manifest: string };
+}
+
+interface Request {
+  options: Options;
+  source: Source;
+  file: SkimmedFile;
+  /** The shapes of the source's inputs. */
+  declared: Feed[];
+  profiles?: Profile[];
+}
+
+/** Whether the source is yet to be quantised. */
+function needsQuantising({ options, file, profiles }: Request): boolean {
+  const own = precisionOf(file);
+  const wanted =
+    options.precision ?? profiles?.find(({ precision }) => precision === 'int8')?.precision ?? own;
+  if (wanted === own) return false;
+  if (own === 'float32') return true;
+  throw new InputError(`${file.path} is ${own}, and cannot be made ${wanted}. Export its float32 original.`);
+}
+
+/** The model at the batch, opset and precision that were asked for. `isAsGiven` if it had them all. */
+async function convert(
+  inspection: Inspection,
+  request: Request,
+  origin: Origin,
+  onProgress: OnProgress,
+): Promise<Shipped & { imaging?: Imaging; isAsGiven: boolean }> {
+  const { options, file, declared } = request;
+  const size =
+    options.batch === undefined || options.batch === 'free' ? options.batch : Number(options.batch);
+  const reshaped = async (model: Converted, opset = options.opset): Promise<Converted> =>
+    atBatch(inspection, await atOpset(inspection, model, opset), size);
+  const isQuantising = needsQuantising(request);
+  const plain = await inOnePiece(inspection, file, declared, onProgress);
+  const isTooOld = isQuantising && plain.file.opsets[''] < OPSETS.least;
+  // One int8 scale for channels of unlike units would lose the smaller ones.
+  const unfolded = isQuantising && origin.unfolded && { ...plain, ...opened(file.path, origin.unfolded()) };
+  const model = await reshaped(unfolded || plain, options.opset ?? (isTooOld ? OPSETS.least : undefined));
+  const outputs = await referenceOutputs(inspection, model.file, model.feeds);
+  const imaging = await imagingOf(origin, model, outputs, options, onProgress);
+  const { run, floatPath, isProven } = origin;
+  if (isQuantising)
+    return {
+      ...(await inInt8(model, imaging, run?.result.seed ?? 0, onProgress)),
+      imaging,
+      isAsGiven: false,
+    };
+
+  const made = isProven && precisionOf(file) === 'int8' ? run!.result.int8 : undefined;
+  const float = floatPath && (await inOnePiece(inspection, skimOnnxFile(floatPath), declared, onProgress));
+  return {
+    model,
+    float: float ? await reshaped(float) : undefined,
+    calibration: made && { calibrationImages: made.calibrationImages, leftFloat: made.leftFloat },
+    imaging,
+    isAsGiven: model === plain,
+  };
+}
+
+async function probesOf(
+  inspection: Inspection,
+  { model, float }: Shipped,
+  imaging?: Imaging,
+): Promise<Probe[]> {
+  const probes: Probe[] = [];
+  for (const index of range(float ? Math.min(INT8_PROBES, imaging?.data?.test.count ?? Infinity) : 1)) {
+    const inputs = imaging?.data ? [imageInput(model, imaging, index)] : withNoise(model.feeds, index);
+    probes.push({
+      inputs,
+      outputs: await referenceOutputs(inspection, model.file, inputs),
+      floatOutputs: float && (await referenceOutputs(inspection, float.file, inputs)),
+    });
+  }
+  return probes;
+}
+
+/** The run's times are those of its model.onnx, and of no other precision, batch or opset. */
+function verdictsOf({ run, isProven, path }: Origin, isAsGiven: boolean): Manifest['runTargets'] {
+  if (!run || !isProven || !isAsGiven || path !== join(run.folder, MODEL_FILE)) return [];
+  return run.result.targets.map(({ profile, budgetMs, predictedMs, measuredMs, met }, index) => {
+    const device = run.tables[index]?.device;
+    return { profile, budgetMs, predictedMs, measuredMs, met, device: device ? deviceOf(device) : null };
+  });
+}
+
+async function bundle(
+  inspection: Inspection,
+  request: Request,
+  onProgress: OnProgress,
+): Promise<{ manifest: Manifest; contents: Contents; nodes: Converted['nodes'] }> {
+  const { options, source, declared, profiles } = request;
+  const origin = await trace(inspection, source, declared, onProgress);
+  const wanted = await wantedTargets(origin, profiles, options.budget, onProgress);
+  const { imaging, isAsGiven, ...shipped } = await convert(inspection, request, origin, onProgress);
+  const { model } = shipped;
+  checkShares(origin, model, wanted);
+  const limits = limitsOf(origin, model.graph, options.budget);
+  const probes = await probesOf(inspection, shipped, imaging);
+  const held = Object.keys(await inspection.outputs({ ...model.file, readWeights: () => {} }, model.feeds));
+
+  const targets: Manifest['targets'] = [];
+  for (const { profile, budgetMs } of wanted) {
+    await withTarget(
+      precisionOf(model.file) === 'int8' ? profile : atPrecision(profile, 'float32'),
+      async (target) => {
+        const checks = await checkOn(target, model, probes, onProgress);
+        targets.push({ ...(await timeOn(target, { ...shipped, held }, budgetMs, onProgress)), checks });
+      },
+      { onProgress },
+    );
+  }
+  const quality = await assess(origin, shipped, imaging, { profile: wanted[0].profile, held }, onProgress);
+  const [runTargets, seed] = [
+    verdictsOf(origin, isAsGiven),
+    origin.isProven ? origin.run!.result.seed : null,
+  ];
+  const findings = { ...quality, targets, limits, runTargets, seed };
+  return { ...(await layOut(model, probes, imaging, findings)), nodes: model.nodes };
+}
+
+/**
+ * Writes a bundle: the model as one file, a manifest, a sample and examples. Nothing appears until its outputs are
+ * checked on every target. A missed budget does not throw: the bundle is written, and `met` is false.
+ */
+export async function exportModel(
+  given: ExportOptions,
+  { onProgress = ignoreProgress }: Hooks = {},
+): Promise<ExportResult> {
+  const options = parseOptions(exportOptions, given);
+  const { out, force } = options;
+  const profiles = options.profile?.map((name) => loadProfile(name));
+  const source = findSource(options.model, options.precision, onProgress);
+  const [file, dimensions] = [skimOnnxFile(source.path), new FreeDimensions(options.shape)];
+  const { folder = '', files: weights = [] } = file.externalData ?? {};
+  const sources = [file.path, ...weights.map((name) => join(folder, name))];
+  return withDestination({ out, force, sources }, async (publish) => {
+    const declared = dimensions.inputsOf(file);
+    dimensions.checkAllUsed();
+    const { manifest, contents, nodes } = await Inspection.with(dimensions, (inspection) =>
+      bundle(inspection, { options, source, file, declared, profiles }, onProgress),
+    );
+    publish(contents);
+    const files = { model: join(out, MODEL_FILE), manifest: join(out, MANIFEST_FILE) };
+    return { source: source.path, nodes, ...manifest, out, files };
+  });
+}

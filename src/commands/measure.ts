@@ -1,0 +1,83 @@
+import { z } from 'zod';
+import { FreeDimensions } from '../onnx/inputs.js';
+import { Inspection } from '../runtime/inspection.js';
+import { isNoisy, timeEach, type Timing } from '../runtime/measure.js';
+import { loadProfile } from '../runtime/profile.js';
+import { inPrecision, type Runnable } from '../runtime/runnable.js';
+import { InputError, listSome } from '../support/errors.js';
+import { ignoreProgress } from '../support/progress.js';
+import { models, parseOptions, precision, profile, shape, TARGETS, type Hooks } from '../options/options.js';
+import { deviceOptions, resolveTarget, serveOptions, withShownProgress } from '../options/serve-options.js';
+
+export const measureOptions = z.strictObject({
+  models,
+  profile: profile.optional().describe(`Target: ${TARGETS} [default: cpu]`),
+  precision,
+  shape,
+  ...deviceOptions,
+  ...serveOptions,
+});
+
+export type MeasureOptions = z.input<typeof measureOptions>;
+
+export interface Measurement extends Timing {
+  model: string;
+  provider: string;
+  /** Whether a GPU was emulated in software. */
+  softwareAdapter: boolean;
+  /** The file is a float model, and an int8 profile timed it as it would be once quantised. */
+  quantisedForTiming?: true;
+  /** The model crashed or hung the runtime. Its times are then NaN, which is null in JSON. */
+  error?: string;
+}
+
+const UNTIMED: Timing = { medianMs: NaN, p90Ms: NaN, p99Ms: NaN, minMs: NaN, runs: 0, cpuFallback: [] };
+
+/** Times whole models on a target. */
+export async function measure(
+  given: MeasureOptions,
+  { onProgress = ignoreProgress }: Hooks = {},
+): Promise<Measurement[]> {
+  const options = parseOptions(measureOptions, given);
+  const where = resolveTarget(options, options.profile ? loadProfile(options.profile) : undefined);
+  const { provider, batch } = where.profile;
+  const runnables: (() => Runnable)[] = [];
+  await Inspection.with(new FreeDimensions(options.shape, batch), async (inspection) => {
+    for (const model of options.models) runnables.push(await inspection.runnable(model));
+  });
+  const converted = new Set<number>();
+  const timed = runnables.map((read, index) => (): Runnable => {
+    const stored = read();
+    const model = inPrecision(stored, where.profile);
+    if (model !== stored) converted.add(index);
+    return model;
+  });
+  const measurements = await withShownProgress(where, onProgress, async (target, onProgress) => {
+    const outcomes = await timeEach(target, timed, onProgress);
+    const refusal = outcomes.find((outcome) => outcome instanceof InputError);
+    if (refusal) throw refusal;
+    return outcomes.map((outcome, index): Measurement => {
+      const timing = outcome instanceof Error ? { ...UNTIMED, error: outcome.message } : outcome;
+      return {
+        model: options.models[index],
+        provider,
+        ...timing,
+        softwareAdapter: target.device.softwareAdapter,
+        ...(converted.has(index) && { quantisedForTiming: true }),
+      };
+    });
+  });
+  const warn = (message: string): void => onProgress({ type: 'warning', message });
+  for (const { model, error, cpuFallback, quantisedForTiming } of measurements) {
+    if (quantisedForTiming) {
+      const message = `${model} is a float model. This is its time once quantised, as "trimtab export --precision int8" writes it.`;
+      onProgress({ type: 'note', message });
+    }
+    if (error) warn(error);
+    const nodes = cpuFallback.map(({ op, name }) => `${op} ${name}`);
+    if (nodes.length > 0) warn(`${provider} left these nodes of ${model} to the CPU:\n${listSome(nodes)}`);
+  }
+  if (measurements.some(isNoisy))
+    warn('The times vary widely, so the machine may be busy. Stop other work and measure again.');
+  return measurements;
+}

@@ -1,0 +1,234 @@
+import { existsSync } from 'node:fs';
+import { dirname, parse } from 'node:path';
+import { z } from 'zod';
+import { readBlockTable } from '../latency/block-tables.js';
+import { COMMON } from '../latency/common.js';
+import { distinct, kernelsFor, type Kernel } from '../latency/kernels.js';
+import { neededContents } from '../latency/probe.js';
+import type { Profiled, ProfilingJob } from '../latency/profiler.js';
+import { checkSeams } from '../latency/seams.js';
+import { commonSurvey, pruningSurvey, widthSurvey, type Survey } from '../latency/surveys.js';
+import { readTable, writeTable, type Table } from '../latency/table.js';
+import { FreeDimensions } from '../onnx/inputs.js';
+import { describeDevice, isSameDevice } from '../runtime/device.js';
+import { importModel } from '../runtime/import.js';
+import { Inspection } from '../runtime/inspection.js';
+import type { Profile } from '../runtime/profile.js';
+import type { Target } from '../runtime/target.js';
+import type { Problem } from '../spaces/blocks.js';
+import { loadSpace } from '../spaces/load.js';
+import { buildSpace, type Space } from '../spaces/registry.js';
+import { InputError } from '../support/errors.js';
+import { makeFolder } from '../support/files.js';
+import { withLock } from '../support/lock.js';
+import { roundTo } from '../support/numbers.js';
+import { ignoreProgress, type OnProgress } from '../support/progress.js';
+import { extendAtUsualSpeed } from '../run/cache.js';
+import {
+  flag,
+  kebabCase,
+  listOf,
+  parseOptions,
+  path,
+  precision,
+  profile,
+  shape,
+  space,
+  SPACES,
+  TARGETS,
+  type Hooks,
+} from '../options/options.js';
+import { problemOf, problemOptions } from '../options/problem.js';
+import { blocksToExtend, planLike } from './profile-like.js';
+import { deviceOptions, resolveTarget, serveOptions, withShownProgress } from '../options/serve-options.js';
+import { checkCsvPath, csv, summaryOf, writeCsv, type TableSummary } from './table.js';
+import { profileFor } from '../run/tables.js';
+import { warnIfUntrusted, warnOfFallback } from '../quality/trust.js';
+
+export const profileDeviceOptions = z.strictObject({
+  profile: profile.optional().describe(`Target: ${TARGETS} [default: the table's, or cpu]`),
+  precision,
+  space: listOf(space, 'a space')
+    .optional()
+    .describe(
+      `Space to measure: ${COMMON} for usual CNN kernels, ${SPACES}; repeatable [default: mbconv, without --model]`,
+    ),
+  widths: flag.default(true).describe('Measure a space at other widths too; --no-widths is quicker'),
+  model: listOf(path, 'an ONNX file').optional().describe('ONNX model whose kernels to measure; repeatable'),
+  prunable: flag.default(false).describe('Measure each --model at narrower widths too, for prune'),
+  shape,
+  like: path
+    .optional()
+    .describe('ProxylessNAS or Once-for-All table whose blocks to measure, into the same format'),
+  ...problemOptions,
+  out: path.describe('Table to write, or to extend'),
+  csv,
+  force: flag.default(false).describe('Extend the table even if the speed suggests another machine'),
+  ...deviceOptions,
+  ...serveOptions,
+});
+
+export type ProfileDeviceOptions = z.input<typeof profileDeviceOptions>;
+type Options = z.output<typeof profileDeviceOptions>;
+
+export interface ProfileDeviceResult extends TableSummary, Omit<Profiled, 'table'> {
+  /** How many of the kernels are new. */
+  added: number;
+}
+
+async function kernelsOfModels({ model: models = [], shape }: Options, profile: Profile): Promise<Kernel[]> {
+  const dimensions = new FreeDimensions(shape, profile.batch);
+  if (models.length === 0) dimensions.checkAllUsed();
+  if (models.length === 0) return [];
+  return Inspection.with(dimensions, async (inspection) => {
+    const kernels: Kernel[][] = [];
+    for (const model of models)
+      kernels.push(kernelsFor(await inspection.flow(model, neededContents), profile));
+    return distinct(kernels.flat());
+  });
+}
+
+async function surveysOfModels(
+  { model: models, prunable, shape }: Options,
+  batch: number,
+): Promise<Survey[]> {
+  if (!prunable) return [];
+  if (!models) throw new InputError('--prunable is for --model. A space is measured at other widths anyway.');
+  const surveys: Survey[] = [];
+  for (const model of models) {
+    const { graph } = await importModel(model, shape);
+    surveys.push(pruningSurvey({ ...graph, name: parse(model).name }, batch));
+  }
+  return surveys;
+}
+
+async function jobOf(
+  options: Options,
+  profile: Profile,
+  onProgress: OnProgress,
+): Promise<Omit<ProfilingJob, 'save'>> {
+  const { batch } = profile;
+  const names = [...new Set(options.space ?? (options.model ? [] : ['mbconv']))];
+  const loaded = await Promise.all(
+    names.filter((name) => name !== COMMON).map((name) => loadSpace(name, [COMMON])),
+  );
+  const problems = new Map<Space['task'], Partial<Problem>>();
+  for (const task of new Set(loaded.length > 0 ? loaded.map((space) => space.task) : [undefined]))
+    problems.set(task, await problemOf(options, onProgress, task));
+  // Two paths may lead to one space, which needs one calibration.
+  const built = loaded.map((space) => {
+    const problem = problems.get(space.task)!;
+    return { space, problem, graph: buildSpace(space, problem) };
+  });
+  const spaces = [...new Map(built.map((each) => [each.graph.name, each])).values()];
+  for (const { space, graph } of spaces) checkSeams(space, graph);
+  return {
+    graphs: spaces.map(({ graph }) => graph),
+    kernels: await kernelsOfModels(options, profile),
+    surveys: [
+      ...(options.widths ? spaces.map(({ space, problem }) => widthSurvey(space, problem, batch)) : []),
+      ...(names.includes(COMMON) ? [commonSurvey(batch)] : []),
+      ...(await surveysOfModels(options, batch)),
+    ],
+    general: options.model !== undefined || names.includes(COMMON),
+    force: options.force,
+  };
+}
+
+type Origin = Pick<Table, 'profile' | 'device'>;
+
+function targetFor(options: Options, existing: Origin | undefined): ReturnType<typeof resolveTarget> {
+  const given = existing && { path: options.out, table: existing };
+  return resolveTarget(
+    options,
+    options.profile || given ? profileFor(options.profile, given, options.precision) : undefined,
+  );
+}
+
+function checkSameDevice({ out, serve }: Options, existing: Origin | undefined, target: Target): void {
+  const { device } = target;
+  if (!existing || isSameDevice(existing.device, device)) return;
+  const { cpu, browser } = existing.device;
+  const advice = ['Name another --out.'];
+  if (browser && !serve) advice.push('If it was measured with --serve, give that again.');
+  if (serve && isSameDevice(existing.device, { ...device, cpu }))
+    advice.push(`If it is the same device, give --device-name "${cpu}".`);
+  throw new InputError(
+    `${out} was measured on ${describeDevice(existing.device)}, but ${target.isRemote ? target.name : 'this'} is ${describeDevice(device)}. ${advice.join(' ')}`,
+  );
+}
+
+async function profileKernels(options: Options, onProgress: OnProgress): Promise<ProfileDeviceResult> {
+  const { out, csv } = options;
+  if (/\.csv$/i.test(out))
+    throw new InputError(`A table is JSON. For CSV too, pass --out TABLE.json --csv ${out}.`);
+  if (existsSync(out) && readBlockTable(out, 'latency table'))
+    throw new InputError(`${out} holds blocks. Give --like to extend it, or name another --out.`);
+  const existing = existsSync(out) ? readTable(out) : undefined;
+  const where = targetFor(options, existing);
+  const job = await jobOf(options, where.profile, onProgress);
+  makeFolder(dirname(out));
+  const { table, failed, slowness } = await withShownProgress(where, onProgress, (target, onProgress) => {
+    checkSameDevice(options, existing, target);
+    return extendAtUsualSpeed(
+      target,
+      { ...job, table: existing, save: (grown) => writeTable(out, grown) },
+      onProgress,
+    );
+  });
+  warnIfUntrusted(
+    table,
+    table.calibrations.map(({ name }) => name),
+    onProgress,
+  );
+  if (csv) writeCsv(csv, table);
+  const summary = summaryOf(out, table);
+  return {
+    ...summary,
+    added: summary.kernels - Object.keys(existing?.kernels ?? {}).length,
+    failed,
+    slowness,
+  };
+}
+
+async function profileBlocks(
+  options: Options,
+  like: string,
+  onProgress: OnProgress,
+): Promise<ProfileDeviceResult> {
+  const stray = (
+    ['space', 'model', 'prunable', 'shape', 'data', 'input', 'classes', 'task', 'mask'] as const
+  ).find((name) => options[name]);
+  if (stray)
+    throw new InputError(
+      `--like measures the blocks of its table alone, and does not go with --${kebabCase(stray)}.`,
+    );
+  const { out, csv } = options;
+  if (/\.(csv|json)$/i.test(out))
+    throw new InputError(`--like writes YAML, but --out is ${out}. Name a .yaml file; --csv writes CSV too.`);
+  const existing = blocksToExtend(out);
+  const where = targetFor(options, existing);
+  const work = planLike({ ...options, like }, existing, where.profile.batch);
+  makeFolder(dirname(out));
+  const { table, ...outcome } = await withShownProgress(where, onProgress, (target, onProgress) => {
+    checkSameDevice(options, existing, target);
+    return work(target, onProgress);
+  });
+  if (csv) writeCsv(csv, table);
+  return { ...summaryOf(out, table), ...outcome };
+}
+
+/** Measures the kernels of spaces and models on a target, into a new table or an existing one. */
+export async function profileDevice(
+  given: ProfileDeviceOptions,
+  { onProgress = ignoreProgress }: Hooks = {},
+): Promise<ProfileDeviceResult> {
+  const options = parseOptions(profileDeviceOptions, given);
+  const { out, like, profile, model = [], csv } = options;
+  if (csv) checkCsvPath(csv, [out, like ?? [], profile ?? [], model].flat());
+  const result = await withLock(out, `The table ${out}`, () =>
+    like ? profileBlocks(options, like, onProgress) : profileKernels(options, onProgress),
+  );
+  warnOfFallback(result.cpuFallback, onProgress);
+  return { ...result, slowness: roundTo(result.slowness, 3) };
+}

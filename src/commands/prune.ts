@@ -1,0 +1,190 @@
+import { parse } from 'node:path';
+import { z } from 'zod';
+import { stepsPerEpoch } from '../data/batches.js';
+import { channelsOf } from '../graph/channels.js';
+import { pruningSurvey } from '../latency/surveys.js';
+import { importModel } from '../runtime/import.js';
+import { CHANNEL_STRATEGIES, STRATEGIES } from '../search/registry.js';
+import { InputError } from '../support/errors.js';
+import { clamp, product, roundTo } from '../support/numbers.js';
+import { ignoreProgress, type OnProgress } from '../support/progress.js';
+import { OPTIMIZER_DEFAULTS } from '../train/settings.js';
+import type { Task } from '../train/task.js';
+import { toStandardUnits } from '../train/units.js';
+import { blockedLines } from './channels.js';
+import type { RunResult } from '../run/deliver.js';
+import { budgetsOf, fit, graphOfRun } from '../run/fit.js';
+import { reach, wishesOf } from '../run/goals.js';
+import { hasSearch } from '../run/learn.js';
+import { flag, oneOf, path, positional, shape, whole, type Hooks } from '../options/options.js';
+import { digestOf, examine, runnableOriginal, scaledTask } from '../run/original.js';
+import { pair } from '../options/pairing.js';
+import { imagesFor, preprocessingOf, preprocessingOptions, shapesFor } from '../options/preprocessing.js';
+import { dataFor } from '../options/problem.js';
+import { RunFolder } from '../run/run-folder.js';
+import {
+  budget,
+  DEFAULT_BATCH_SIZE,
+  fraction,
+  learningOptions,
+  notNegative,
+  positive,
+  runOptions,
+} from '../options/run-options.js';
+import { taskFor } from './train.js';
+import { initialState, prepareTraining } from '../run/training.js';
+
+/** By default, each phase takes about this many steps, in at most this many epochs. */
+const SEARCH = { steps: 600, epochs: 20 };
+const TUNING = { steps: 1800, epochs: 50 };
+/** Of the optimisers' rates for fresh weights. Without batch norm to absorb it, SGD survives no large step. */
+const RATE_FACTORS = { adam: 0.25, sgd: 0.01 };
+/** Above this many pixels, fewer images make as good a step. */
+const LARGE_IMAGE = { pixels: 96 * 96, batchSize: 16 };
+
+function defaultRate(optimizer: keyof typeof RATE_FACTORS): number {
+  return roundTo(RATE_FACTORS[optimizer] * OPTIMIZER_DEFAULTS[optimizer].learningRate, 6);
+}
+
+export const pruneOptions = z.strictObject({
+  model: positional('MODEL', path, 'A trained ONNX model'),
+  budget: budget
+    .optional()
+    .describe("60% of the model's time, 0.8ms, 800us, 3Mmacs or 50kparams; repeatable [default: 50%]"),
+  strategy: oneOf(CHANNEL_STRATEGIES)
+    // The random masks of FiGS shake a trained model, which then needs longer to recover.
+    .default('two-temperature')
+    .describe('How the channels are chosen'),
+  shape,
+  ...preprocessingOptions,
+  labels: flag
+    .default(true)
+    .describe("Learn from the labels too; --no-labels learns from the original's outputs alone"),
+  searchEpochs: whole(1)
+    .optional()
+    .describe(`Epochs in which the masks learn [default: about ${SEARCH.steps} steps]`),
+  warmup: fraction.default(0).describe('Share of those in which only the weights learn'),
+  ...learningOptions,
+  ...runOptions.omit({ input: true, classes: true }).shape,
+  data: path.describe('Images like those that the model will see, with or without labels'),
+  epochs: whole(0)
+    .optional()
+    .describe(
+      `Epochs of the fine-tuning [default: about ${TUNING.steps} steps, and those of the search if there is none]`,
+    ),
+  optimizer: runOptions.shape.optimizer.default('adam').describe('Optimiser of the weights'),
+  learningRate: positive
+    .optional()
+    .describe(
+      `Peak of the cosine schedule [default: ${defaultRate('adam')} for adam, ${defaultRate('sgd')} for sgd]`,
+    ),
+  weightDecay: notNegative.default(0).describe('Decay of filters and matrices'),
+});
+
+/** `model` and `data` can be left out only when a run is resumed. */
+export type PruneOptions = Partial<z.input<typeof pruneOptions>>;
+
+function lackingLabels(strategy: string, reason: string): InputError {
+  return new InputError(
+    `${strategy} rewards accuracy and needs labels, but ${reason}. Choose another --strategy.`,
+  );
+}
+
+async function pruneIn(
+  run: RunFolder,
+  options: z.output<typeof pruneOptions>,
+  given: PruneOptions,
+  onProgress: OnProgress,
+): Promise<RunResult> {
+  const { model: file, sparsity } = options;
+  const budget = budgetsOf(options);
+  const { needsLabels } = STRATEGIES[options.strategy];
+  if (needsLabels && !options.labels) throw lackingLabels(options.strategy, '--no-labels leaves them out');
+  const { notes, weights, ...imported } = await importModel(file, options.shape);
+  const graph = { ...imported.graph, name: parse(file).name };
+  const { strategy } = pair(options.strategy, graph, options, onProgress);
+  const digest = digestOf({ graph, weights });
+  const before = run.checkpoint?.state.original;
+  if (before && before.digest !== digest)
+    throw new InputError(
+      `The run in ${run.path} was started with another MODEL than ${file} holds now. Name that model's file to resume it.`,
+    );
+  const images = imagesFor(file, graph);
+  // Bad flags are refused before the data is read.
+  preprocessingOf(options, images);
+  const blocked = sparsity ? [] : blockedLines(graph);
+  if (!sparsity && channelsOf(graph).count === 0)
+    throw new InputError([`${file} has no channels that can be cut.`, ...blocked].join('\n'));
+  for (const message of notes) onProgress({ type: 'note', message });
+  if (blocked.length > 0) onProgress({ type: 'warning', message: blocked.join('\n') });
+
+  const subject = {
+    graph,
+    flags: [
+      '--model',
+      file,
+      ...(options.shape ?? []).flatMap((each) => ['--shape', each]),
+      '--prunable',
+    ].join(' '),
+    survey: sparsity ? undefined : (batch: number) => pruningSurvey(graph, batch),
+  };
+  const wanted = wishesOf(run, subject, { ...options, budget }, given, true);
+  const [first] = await reach(wanted.wishes);
+  const data = await dataFor(options, {
+    ...shapesFor(graph.inputs[0].shape, graph.metadata),
+    unlabelled: true,
+    onProgress,
+  });
+  const usualBatch =
+    product(images.slice(1)) > LARGE_IMAGE.pixels ? LARGE_IMAGE.batchSize : DEFAULT_BATCH_SIZE;
+  const [searching, tuning] = [SEARCH, TUNING].map(({ steps, epochs }) =>
+    clamp(Math.round(steps / stepsPerEpoch(data.train, options.batchSize ?? usualBatch)), 1, epochs),
+  );
+  const searchEpochs = options.searchEpochs ?? searching;
+  const epochs = options.epochs ?? tuning + (hasSearch(strategy, true) ? 0 : searchEpochs);
+  const scaled = scaledTask({ graph, weights }, data, taskFor(options, data, true));
+  const teacher = { graph, weights: toStandardUnits({ graph, weights }, scaled).weights };
+  const task: Task = {
+    ...scaled,
+    teacher,
+    labels: options.labels ? 'learned' : 'scored',
+    statistics: 'stored',
+  };
+  const context = await prepareTraining(
+    {
+      run,
+      data,
+      task,
+      graph: graphOfRun(run, graph),
+      usualBatch,
+      rateFactor: RATE_FACTORS[options.optimizer],
+    },
+    { ...options, budget, searchEpochs, epochs },
+    onProgress,
+  );
+  const original = runnableOriginal.bind(null, file, options.shape);
+  const findings = before ?? (await examine(context, await original(1), first));
+  task.labels = findings.labels;
+  if (needsLabels && task.labels !== 'learned')
+    throw lackingLabels(options.strategy, `${options.data} has none that are the classes of ${file}`);
+  return fit(context, {
+    ...wanted,
+    subject,
+    strategy,
+    graph,
+    original,
+    choices: {},
+    settings: context.settings,
+    start: () => ({
+      state: { ...initialState(context), original: { ...findings, digest } },
+      weights: teacher.weights,
+    }),
+  });
+}
+
+/** Cuts channels from a trained model until it keeps the budgets, fine-tunes it on its own outputs, and checks it. */
+export function prune(given: PruneOptions, { onProgress = ignoreProgress }: Hooks = {}): Promise<RunResult> {
+  return RunFolder.with('prune', pruneOptions, given, (run, options) =>
+    pruneIn(run, options, given, onProgress),
+  );
+}

@@ -1,0 +1,122 @@
+import { existsSync, realpathSync } from 'node:fs';
+import { dirname, resolve } from 'node:path';
+import { stringify } from 'csv-stringify/sync';
+import { z } from 'zod';
+import { readBlockTable, type BlockTable } from '../latency/block-tables.js';
+import { parseKey } from '../latency/keys.js';
+import { readTable, sortedKernels, type Accuracy, type Table } from '../latency/table.js';
+import { describeDevice, type Device } from '../runtime/device.js';
+import { InputError } from '../support/errors.js';
+import { checkWritable, isFolder, makeFolder } from '../support/files.js';
+import { writeAtomic } from '../support/write.js';
+import { roundTo } from '../support/numbers.js';
+import { parseOptions, path, positional } from '../options/options.js';
+
+export const csv = path.optional().describe('CSV file to write the kernels to');
+
+export const describeTableOptions = z.strictObject({
+  file: positional('TABLE', path, 'Latency table from profile-device'),
+  csv,
+});
+
+export type DescribeTableOptions = z.input<typeof describeTableOptions>;
+
+export interface TableSummary {
+  table: string;
+  profile: string;
+  device: Device;
+  softwareAdapter: boolean;
+  /** Or blocks, in a table of `--like`. */
+  kernels: number;
+  /** The keys of those that an accelerator ran on the CPU, wholly or in part. */
+  cpuFallback: string[];
+  /** For each space in the table: how well it predicts networks that it was not fitted to, and how well MACs do. */
+  validation: { space: string; networks: number; table: Accuracy; macs: Accuracy }[];
+}
+
+export function summaryOf(file: string, table: Table | BlockTable): TableSummary {
+  const { profile, device } = table;
+  const origin = { table: file, profile: profile.name, device, softwareAdapter: device.softwareAdapter };
+  if ('times' in table)
+    return {
+      ...origin,
+      kernels: table.times.size,
+      cpuFallback: Object.keys(table.cpuFallback),
+      validation: [],
+    };
+  const { kernels, calibrations } = table;
+  return {
+    ...origin,
+    kernels: Object.keys(kernels).length,
+    cpuFallback: Object.keys(kernels).filter((key) => kernels[key].cpuFallback),
+    validation: calibrations.map(({ name, validatedOn, validation }) => ({
+      space: name,
+      networks: validatedOn.length,
+      ...validation,
+    })),
+  };
+}
+
+export function isSameFile(a: string, b: string): boolean {
+  const real = (name: string): string => (existsSync(name) ? realpathSync.native(name) : resolve(name));
+  return real(a) === real(b);
+}
+
+/** `others` are the files that the command reads or writes. */
+export function checkCsvPath(file: string, others: string[]): void {
+  const victim = others.find((other) => isSameFile(other, file));
+  if (victim) throw new InputError(`--csv would overwrite ${victim}. Name another file.`);
+  if (existsSync(file) && /\.(json|ya?ml|onnx|safetensors|html)$/i.test(file))
+    throw new InputError(`--csv would overwrite ${file}, which is no CSV file. Name another file.`);
+  if (isFolder(file)) throw new InputError(`--csv must name a file, but ${file} is a folder.`);
+  checkWritable(dirname(file));
+}
+
+const KEY_COLUMNS = ['in', 'out', 'kernel', 'stride', 'group'];
+
+/** The first row is the header. */
+export type Rows = (string | number | undefined)[][];
+
+function kernelRows(table: Table): Rows {
+  const rows = sortedKernels(table).map(([key, { latencyMs, errorMs, rounds, cpuFallback }]) => {
+    const { ops, fields } = parseKey(key);
+    const sizes = KEY_COLUMNS.map((name) => fields[name]);
+    return [key, latencyMs, errorMs, rounds, ops.join('+'), ...sizes, cpuFallback?.join(' ')];
+  });
+  return [['key', 'latencyMs', 'errorMs', 'rounds', 'ops', ...KEY_COLUMNS, 'cpuFallback'], ...rows];
+}
+
+function blockRows({ times, cpuFallback }: BlockTable): Rows {
+  const rows = [...times].map(([key, { count, mean, variance }]) => {
+    const fallen = Object.hasOwn(cpuFallback, key) ? cpuFallback[key] : [];
+    return [key, roundTo(mean, 5), roundTo(Math.sqrt(variance), 3), count, fallen.join(' ')];
+  });
+  return [['key', 'latencyMs', 'stdMs', 'rounds', 'cpuFallback'], ...rows];
+}
+
+/** Where lists are split at semicolons or tabs, a spreadsheet starts a cell in the middle of a field. */
+function withoutInnerFormulas(text: string): string {
+  return text.replace(/(?<=[;\t\r\n][ "]*)(?=[-=+@])|(?<=^ +)(?=[-=+@])/g, "'");
+}
+
+export function writeCsv(file: string, table: Table | BlockTable): void {
+  const [header, ...rows] = 'times' in table ? blockRows(table) : kernelRows(table);
+  const origin = [table.profile.name, describeDevice(table.device)];
+  writeRows(file, [[...header, 'profile', 'device'], ...rows.map((row) => [...row, ...origin])]);
+}
+
+export function writeRows(file: string, records: Rows): void {
+  makeFolder(dirname(file));
+  // Names come from users' files, and a spreadsheet must not run them.
+  writeAtomic(file, stringify(records, { escape_formulas: true, cast: { string: withoutInnerFormulas } }));
+}
+
+/** Says what a table holds, and exports it as CSV. It needs none of the table's device. */
+export async function describeTable(options: DescribeTableOptions): Promise<TableSummary> {
+  const { file, csv } = parseOptions(describeTableOptions, options);
+  if (csv) checkCsvPath(csv, [file]);
+  const table = readBlockTable(file, 'latency table') ?? readTable(file);
+  if (csv) writeCsv(csv, table);
+  // Asynchronous like every command, so that it can come to wait for something without breaking its callers.
+  return Promise.resolve(summaryOf(file, table));
+}

@@ -1,0 +1,193 @@
+/** Turns the source into the file that ships. Every step is checked against the outputs before it. */
+import { batchSizeOf, withBatch, type BatchSize } from '../onnx/batch.js';
+import { flushDenormals } from '../onnx/denormals.js';
+import { readOnnxFile, type SkimmedFile } from '../onnx/file.js';
+import { cannotConvert, irVersionFor, withOpset } from '../onnx/opset.js';
+import { standalone } from '../onnx/standalone.js';
+import { precisionOf } from '../onnx/traits.js';
+import type { Feed } from '../onnx/types.js';
+import { exportOnnx } from '../onnx/write.js';
+import type { Network } from '../graph/ir.js';
+import { importFile, type Imported } from '../runtime/import.js';
+import type { Inspection } from '../runtime/inspection.js';
+import { InputError } from '../support/errors.js';
+import { range, roundTo } from '../support/numbers.js';
+import type { OnProgress } from '../support/progress.js';
+import { OUTPUT_TOLERANCE } from '../quality/check.js';
+import {
+  largestDifference,
+  opened,
+  referenceOutputs,
+  stacked,
+  withNoise,
+  type Encoded,
+  type Outputs,
+} from './reference.js';
+
+export interface Converted extends Encoded {
+  /** `rewritten` went through Trimtab's graph, which folds batch norm and constants. */
+  nodes: 'rewritten' | 'untouched';
+  /** From the source's outputs. Null if none could be compared. */
+  difference: number | null;
+  /** Generated inputs that it takes. Those that take any floats have no data. */
+  feeds: Feed[];
+  /** Present where the source can be imported. */
+  graph?: Network;
+}
+
+/** Rows that differ show whether a model keeps the rows of a batch apart. */
+const DISTINCT_ROWS = 3;
+
+async function imported(
+  inspection: Inspection,
+  file: SkimmedFile,
+  feeds: Feed[],
+): Promise<Imported | undefined> {
+  try {
+    return await importFile(inspection, file, feeds);
+  } catch (error) {
+    if (error instanceof InputError) return undefined;
+    throw error;
+  }
+}
+
+/** The source as one file without denormal weights. `declared` are the shapes of its inputs. */
+export async function inOnePiece(
+  inspection: Inspection,
+  source: SkimmedFile,
+  declared: Feed[],
+  onProgress: OnProgress,
+): Promise<Converted> {
+  const { path } = source;
+  const warn = (message: string): void => onProgress({ type: 'warning', message });
+  const expected = await referenceOutputs(inspection, source, declared);
+  const unchecked = source.graph.output!.flatMap(({ name }) => (Object.hasOwn(expected, name!) ? [] : name!));
+  if (unchecked.length > 0)
+    warn(`These outputs are random or are no plain tensors, and were not compared: ${unchecked.join(', ')}.`);
+  const feeds = (await inspection.runnable(path))().inputs;
+  const model = await imported(inspection, source, declared);
+  const checked = async (content: Uint8Array, nodes: Converted['nodes']): Promise<Converted> => {
+    const { file } = opened(path, content);
+    const difference = largestDifference(expected, await referenceOutputs(inspection, file, declared));
+    const isCompared = Object.keys(expected).length > 0;
+    return { content, file, nodes, difference: isCompared ? difference : null, feeds, graph: model?.graph };
+  };
+  const isFaithful = ({ difference }: Converted): boolean => (difference ?? 0) <= OUTPUT_TOLERANCE;
+  const change = ({ difference }: Converted): string => `change its outputs by ${roundTo(difference!, 2)}`;
+
+  // With notes, the graph takes fewer shapes than the file declares.
+  if (model?.notes.length === 0) {
+    const rewritten = await checked(exportOnnx(model), 'rewritten');
+    if (isFaithful(rewritten)) return rewritten;
+    warn(`Rewriting ${path} would ${change(rewritten)}, so its nodes stay as they are.`);
+  }
+  // Fresh copies, since inspection moves tensors into the one that it is given, and flushing works in place.
+  const flushed = await checked(flushDenormals(standalone(readOnnxFile(path))), 'untouched');
+  if (isFaithful(flushed)) return flushed;
+  const plain = await checked(standalone(readOnnxFile(path)), 'untouched');
+  if (!isFaithful(plain)) throw new Error(`Exporting ${path} would ${change(plain)}. Nothing was written.`);
+  warn(`Setting the denormal weights of ${path} to 0 would ${change(flushed)}, so they stay.`);
+  return plain;
+}
+
+/** `compare` gives the difference of the new file from the old. `refusal` words what went wrong. */
+async function replaced(
+  model: Converted,
+  content: Uint8Array,
+  compare: (changed: Encoded) => Promise<number>,
+  refusal: (reason: string) => InputError,
+): Promise<Converted> {
+  const changed = opened(model.file.path, content);
+  const difference = await compare(changed).catch((error: unknown) => {
+    if (!(error instanceof InputError)) throw error;
+    const absent = /No Op registered for (\w+)/.exec(error.message);
+    if (absent) throw refusal(`that opset has no ${absent[1]}`);
+    throw refusal(error.message.replace(model.file.path, 'the result').replace(/[.\s]+$/, ''));
+  });
+  // Rounding in another order moves a coarse number by a whole step.
+  const tolerance = precisionOf(model.file) === 'float32' ? OUTPUT_TOLERANCE : 200 * OUTPUT_TOLERANCE;
+  if (difference === Infinity) throw refusal('its outputs would have other shapes or no finite values');
+  if (difference > tolerance) throw refusal(`its outputs would change by ${roundTo(difference, 2)}`);
+  return {
+    ...model,
+    ...changed,
+    difference: model.difference === null ? null : model.difference + difference,
+  };
+}
+
+export async function atOpset(inspection: Inspection, model: Converted, opset?: number): Promise<Converted> {
+  const { file, feeds } = model;
+  if (opset === undefined || (opset === file.opsets[''] && file.irVersion <= irVersionFor(opset)))
+    return model;
+  const content = withOpset(file, opset);
+  const expected = await referenceOutputs(inspection, file, feeds);
+  return replaced(
+    model,
+    content,
+    async (changed) => largestDifference(expected, await referenceOutputs(inspection, changed.file, feeds)),
+    (reason) => cannotConvert(file, opset, reason),
+  );
+}
+
+/** Inputs with another first axis. */
+export function feedsAt(feeds: Feed[], batch: number): Feed[] {
+  return feeds.map(({ data, ...feed }) =>
+    data ? stacked([{ ...feed, data }], batch) : { ...feed, shape: feed.shape.with(0, batch) },
+  );
+}
+
+export async function atBatch(
+  inspection: Inspection,
+  model: Converted,
+  batch?: BatchSize,
+): Promise<Converted> {
+  const { file, feeds } = model;
+  const own = batchSizeOf(file);
+  // A batch that is declared free may still be written into the nodes.
+  if (batch === undefined || (batch === own && own !== 'free')) return model;
+  const refusal = (reason: string): InputError =>
+    new InputError(
+      `${file.path} cannot be given a ${batch === 'free' ? 'free batch' : `batch of ${batch}`}: ${reason}. ` +
+        'Leave --batch out, or export the model with that batch from its framework.',
+    );
+  if (own === null) throw refusal('its inputs do not share a first axis');
+  const [size] = feeds[0].shape;
+  const rows = range(DISTINCT_ROWS).map((row) => withNoise(feedsAt(feeds, 1), row));
+  const batchOf = (some: typeof rows, count: number): Feed[] =>
+    feeds.map((_, slot) =>
+      stacked(
+        some.map((row) => row[slot]),
+        count,
+      ),
+    );
+  const alone: Outputs[] = [];
+  for (const row of rows) alone.push(await referenceOutputs(inspection, file, batchOf([row], size)));
+  const stray = Object.entries(alone[0]).find(([, { shape }]) => shape[0] !== size);
+  if (stray) throw refusal(`its output "${stray[0]}" does not have the batch as its first axis`);
+
+  const compare = async (changed: Encoded): Promise<number> => {
+    let worst = 0;
+    for (const count of batch === 'free' ? [1, size + DISTINCT_ROWS] : [batch]) {
+      const expected = Object.keys(alone[0]).map(
+        (name) =>
+          [
+            name,
+            stacked(
+              alone.map((outputs) => outputs[name]),
+              count,
+            ),
+          ] as const,
+      );
+      const actual = await referenceOutputs(inspection, changed.file, batchOf(rows, count));
+      worst = Math.max(worst, largestDifference(Object.fromEntries(expected), actual));
+    }
+    return worst;
+  };
+  const changed = await replaced(
+    model,
+    batch === own ? model.content : withBatch(file, batch),
+    compare,
+    refusal,
+  );
+  return batch === own ? model : { ...changed, feeds: feedsAt(feeds, batch === 'free' ? 1 : batch) };
+}

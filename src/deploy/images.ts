@@ -1,0 +1,244 @@
+/** The images or arrays that feed a model: which they are, and what its outputs say of them. */
+import { basename, resolve } from 'node:path';
+import { isDeepStrictEqual } from 'node:util';
+import { z } from 'zod';
+import { subset, type Dataset, type LoadOptions } from '../data/dataset.js';
+import type { MaskName, TaskName } from '../data/form.js';
+import type { Network, Shape } from '../graph/ir.js';
+import { formatShape } from '../graph/ops.js';
+import { batchSizeOf } from '../onnx/batch.js';
+import { metadataOf } from '../onnx/signature.js';
+import { scoresOf } from '../onnx/traits.js';
+import { InputError } from '../support/errors.js';
+import { range } from '../support/numbers.js';
+import type { OnProgress } from '../support/progress.js';
+import { bytesOf } from '../support/safetensors.js';
+import { CLASSIFICATION, feedOf, type Preprocessing, type Task } from '../train/task.js';
+import { batchOf } from '../quality/check.js';
+import { parseOptions } from '../options/options.js';
+import { preprocessingOf, preprocessingOptions, shapesFor } from '../options/preprocessing.js';
+import { dataFor } from '../options/problem.js';
+import type { StoredRun } from '../run/stored-run.js';
+import type { Converted } from './convert.js';
+import {
+  answers,
+  describeAnswer,
+  inputKindOfData,
+  inputKindOfRun,
+  purposeOf,
+  purposeOfData,
+  type InputKind,
+  type Purpose,
+} from './purpose.js';
+import type { Input, Outputs } from './reference.js';
+import type { Origin } from './source.js';
+
+export const SAMPLE_NAME = 'fashion-mnist-sample';
+
+interface Options {
+  data?: string;
+  input?: string;
+  task?: TaskName;
+  mask?: MaskName;
+  mean?: string;
+  std?: string;
+  bgr: boolean;
+}
+
+export interface Imaging {
+  /** Channels, height, width. A signal has one row. */
+  shape: Shape;
+  kind: InputKind;
+  task: Task;
+  /** Absent unless the model's output is what the labels or targets call for. */
+  purpose?: Purpose;
+  data?: Dataset & { name: string };
+}
+
+/** The inputs and outputs of any model, as the code that feeds and scores a graph takes them. */
+export function endsOf({ file, feeds }: Converted, outputs: string[]): Network {
+  const [[{ name, shape }], batch] = [feeds, batchSizeOf(file)];
+  // A single score is compared with a half where it is a probability.
+  const last = outputs.filter((output) => scoresOf(file, output) === 'probabilities');
+  return {
+    name: file.path,
+    inputs: [{ name, shape: shape.with(0, 1) }],
+    outputs,
+    nodes: last.map((output) => ({
+      op: 'Sigmoid',
+      name: output,
+      inputs: [],
+      outputs: [output],
+      attributes: {},
+    })),
+    weights: {},
+    decisions: [],
+    ...(typeof batch === 'number' && { signature: { [name]: [batch] } }),
+  };
+}
+
+/** Runs of early releases have it in their config alone. */
+function preprocessingOfRun({ result, config }: StoredRun, shape: Shape): Preprocessing | undefined {
+  if (result.data) return result.data.preprocessing;
+  return preprocessingOf(parseOptions(z.object(preprocessingOptions), config), shape);
+}
+
+export function perChannel(channels: number, given?: Preprocessing): Preprocessing {
+  const { mean = [0], std = [1], bgr = false } = given ?? {};
+  const spread = (values: number[]): number[] =>
+    range(channels).map((channel) => values[channel] ?? values[0]);
+  return { mean: spread(mean), std: spread(std), bgr };
+}
+
+/** Reads data as the run did, or else as the options and the model's input say. */
+function readData(
+  { run }: Origin,
+  data: string | undefined,
+  { input, task, mask }: Options,
+  takes: LoadOptions,
+  onProgress: OnProgress,
+): Promise<Dataset> {
+  const [facts, usual] = [run?.result.data, { unlabelled: true, onProgress }];
+  if (facts?.task) {
+    const classes = facts.task === 'dense' ? facts.classes || facts.outputs : undefined;
+    return dataFor(
+      { data, input: formatShape(facts.shape), classes, task: facts.task, mask: facts.mask },
+      usual,
+    );
+  }
+  return dataFor({ data, input, task, mask }, { ...usual, ...takes });
+}
+
+async function loadImages(
+  origin: Origin,
+  options: Options,
+  takes: LoadOptions,
+  onProgress: OnProgress,
+): Promise<Imaging['data']> {
+  const [{ run, dataDigest }, given] = [origin, options.data];
+  if (!given && !run) return undefined;
+  const warn = (message: string): void => onProgress({ type: 'warning', message });
+  const path = given ?? (run!.config.data as string | undefined);
+  try {
+    const data = await readData(origin, path, options, takes, onProgress);
+    const facts = run?.result.data;
+    const { classes = data.classes, classNames } = facts ?? {};
+    const areRenamed = classNames && data.classNames && !isDeepStrictEqual(classNames, data.classNames);
+    if (data.classes > 0 && classes > 0 && (data.classes !== classes || areRenamed)) {
+      const list = (names: string[] | undefined, count: number): string =>
+        names ? names.slice(0, 12).join(', ') + (count > 12 ? ' and more' : '') : `${count} classes`;
+      throw new InputError(
+        `${path} has ${list(data.classNames, data.classes)}, but the run learned ${list(classNames, classes)}.`,
+      );
+    }
+    const [learned, asked] = [facts && purposeOf(facts), purposeOfData(data)].map(
+      (each) => each && describeAnswer(each),
+    );
+    if (learned && asked && learned !== asked)
+      throw new InputError(`${path} asks for ${asked}, but the run's model gives ${learned}.`);
+    if (facts && inputKindOfRun(facts) !== inputKindOfData(data.form))
+      throw new InputError(
+        `${path} holds ${inputKindOfData(data.form)}, but the run learned from ${inputKindOfRun(facts)}.`,
+      );
+    if (dataDigest && dataDigest !== data.digest) {
+      const change = given ? 'is not the data that the run had' : 'has changed since the run';
+      warn(`${path} ${change}. If the model learned from some of its test images, the accuracy is too high.`);
+    }
+    return { ...data, name: path ? basename(resolve(path)) : SAMPLE_NAME };
+  } catch (error) {
+    if (given || !(error instanceof InputError)) throw error;
+    warn(`The run's data cannot be used. ${error.message} Name it with --data.`);
+    return undefined;
+  }
+}
+
+function checkTask({ data, input, task, mask }: Options, { run }: Origin): void {
+  if (!input && !task && !mask) return;
+  if (!run && !data)
+    throw new InputError('--input, --task and --mask say how to read --data. Name the data too.');
+  if (run && input) throw new InputError('--input is for a bare model. Leave it out: the run knows its own.');
+  const own = run?.result.data;
+  if (run && ((task && task !== (own?.task ?? 'classification')) || (mask && mask !== own?.mask)))
+    throw new InputError(
+      'The run was trained with another --task or --mask. Leave them out: it knows its own.',
+    );
+}
+
+/** Undefined where nothing says how the model's input is made. `outputs` are those of its generated inputs. */
+export async function imagingOf(
+  origin: Origin,
+  { file, feeds }: Converted,
+  outputs: Outputs,
+  options: Options,
+  onProgress: OnProgress,
+): Promise<Imaging | undefined> {
+  const { path, run } = origin;
+  const facts = run?.result.data;
+  const isStated = Boolean(options.data || options.mean || options.std || options.bgr);
+  checkTask(options, origin);
+  const [feed] = feeds.length === 1 && feeds[0].type === 'float32' ? feeds : [];
+  // Arrays may have more channels than any image, so the shape of the input cannot tell their layout.
+  const ofRun = facts?.task && (facts.shape.length === 2 ? facts.shape.toSpliced(1, 0, 1) : facts.shape);
+  const shape = feed && (ofRun || shapesFor(feed.shape).shape);
+  if (!shape && isStated) {
+    const takes = feeds
+      .map((feed) => `${feed.name} (${feed.type}, ${formatShape(feed.shape)})`)
+      .join(' and ');
+    throw new InputError(
+      `${path} takes ${takes || 'no input'}, but --data, --mean, --std and --bgr are for a model with one float32 image as its input.`,
+    );
+  }
+  if (!shape || !(isStated || run)) return undefined;
+  const stated = preprocessingOf(options, shape);
+  const preprocessing = run ? preprocessingOfRun(run, shape) : stated;
+  if (stated && !isDeepStrictEqual(perChannel(shape[0], stated), perChannel(shape[0], preprocessing)))
+    throw new InputError(
+      'The run was trained with another --mean, --std or --bgr. Leave them out: it knows its own.',
+    );
+
+  const data = await loadImages(origin, options, shapesFor(feed.shape, metadataOf(file)), onProgress);
+  const [asked, extent] = [data && purposeOfData(data), (data?.train.shape ?? shape).slice(1)];
+  const known = (facts && purposeOf(facts)) ?? asked;
+  const [output, ...others] = Object.values(outputs);
+  const isAnswered =
+    known && output && others.length === 0 && answers(known, output.shape, feed.shape[0], extent);
+  if (asked && !isAnswered) {
+    const message = `${path} does not give ${describeAnswer(asked)}, as the data calls for, so it has no ${asked.task === 'classification' ? 'accuracy' : 'scores'}.`;
+    onProgress({ type: 'note', message });
+  }
+  return {
+    shape: data?.train.shape ?? shape,
+    kind: facts ? inputKindOfRun(facts) : inputKindOfData(data?.form),
+    task: {
+      ...CLASSIFICATION,
+      preprocessing,
+      form: data?.form,
+      labels: isAnswered && asked ? 'scored' : 'none',
+    },
+    purpose: isAnswered ? known : undefined,
+    data,
+  };
+}
+
+/** The input that has one test image in every row. */
+export function imageInput(model: Converted, { task, data }: Imaging, index: number): Input {
+  const [feed] = model.feeds;
+  const { values } = feedOf(endsOf(model, []), task, batchOf(subset(data!.test, [index]), feed.shape[0]));
+  return { ...feed, data: bytesOf(values) };
+}
+
+/** With the holes of inpainting. Undefined for arrays, and where sharp does not load, which only image files need otherwise. */
+export async function pngOf({
+  shape: [channels, height, width],
+  kind,
+  data,
+}: Imaging): Promise<Buffer | undefined> {
+  if (kind !== 'images' || channels > 4) return undefined;
+  const sharp = await import('sharp').catch(() => undefined);
+  const pixels = Uint8Array.from(batchOf(data!.test, 1).pixels, (pixel) => Math.round(255 * pixel));
+  return sharp
+    ?.default(pixels, { raw: { width, height, channels: channels as 1 | 2 | 3 | 4 } })
+    .toColourspace(channels < 3 ? 'b-w' : 'srgb')
+    .png()
+    .toBuffer();
+}

@@ -1,0 +1,49 @@
+/** How an image becomes the model's input, as the manifest tells those who deploy it. */
+import type { Shape } from '../graph/ir.js';
+import { sameShape } from '../graph/ops.js';
+import type { Manifest } from '../onnx/manifest.js';
+import { perChannel, type Imaging } from './images.js';
+import { describeHoles } from './purpose.js';
+
+/** Null for what is no image. */
+export function describePreprocessing(
+  { shape, kind, task, purpose }: Imaging,
+  input: Shape,
+): Manifest['preprocessing'] {
+  if (kind !== 'images') return null;
+  const [channels, height, width] = shape;
+  const { mean, std, bgr } = perChannel(channels, task.preprocessing);
+  const colour = channels === 1 ? 'grey' : channels !== 3 ? 'other' : bgr ? 'bgr' : 'rgb';
+  const flat = channels === 1 && height > 1 ? 'NHW' : 'NCW';
+  const layout = input.length === 3 ? flat : sameShape(input.slice(1), shape) ? 'NCHW' : 'NHWC';
+  const isPlain = mean.every((value) => value === 0) && std.every((value) => value === 1);
+  const colouring = {
+    grey: 'Make it grey: round(0.299 R + 0.587 G + 0.114 B).',
+    rgb: 'Order the channels red, green, blue. A grey image has its value in all three.',
+    bgr: 'Order the channels blue, green, red. A grey image has its value in all three.',
+    other: `Keep its ${channels} channels in their order${bgr ? ', but swap the first and the third' : ''}.`,
+  };
+  return {
+    steps: [
+      'Decode the image to 8-bit sRGB, upright by its EXIF orientation, with transparent parts on white.',
+      `Scale it, keeping its proportions, until it just covers ${width} x ${height} pixels (width x height), and crop its centre. ` +
+        'The filter is bilinear, with antialiasing.',
+      colouring[colour],
+      ...(purpose?.mask ? [describeHoles(purpose.mask)] : []),
+      `Divide by 255, to the range 0..1.${isPlain ? ' There is no other normalisation.' : ''}`,
+      ...(isPlain
+        ? []
+        : [`Subtract the mean (${mean.join(', ')}), and divide by the std (${std.join(', ')}).`]),
+      `Lay the values out as float32 in ${layout} order.`,
+    ],
+    height,
+    width,
+    channels,
+    resize: { fit: 'cover', crop: 'centre', filter: 'bilinear', antialias: true },
+    colour,
+    layout,
+    range: [0, 1],
+    mean,
+    std,
+  };
+}

@@ -1,0 +1,142 @@
+/** Quantises a bundle's model, and finds how accurate the file that ships is. */
+import { basename } from 'node:path';
+import type { Manifest } from '../onnx/manifest.js';
+import { precisionOf } from '../onnx/traits.js';
+import type { Profile } from '../runtime/profile.js';
+import { InputError } from '../support/errors.js';
+import { formatPercent, roundTo } from '../support/numbers.js';
+import type { OnProgress } from '../support/progress.js';
+import type { Quality } from '../train/evaluate.js';
+import { LEAST_SKILL } from '../train/task.js';
+import { calibration, int8Loss, score, scoreLoss } from '../run/deliver-int8.js';
+import { quantiseModel } from '../quality/int8.js';
+import { withChecker } from '../quality/reach.js';
+import type { Converted } from './convert.js';
+import { endsOf, SAMPLE_NAME, type Imaging } from './images.js';
+import { opened } from './reference.js';
+import type { Origin } from './source.js';
+import { runnableOf } from './targets.js';
+
+export interface Shipped {
+  model: Converted;
+  /** The float32 model of an int8 one, where it is known. */
+  float?: Converted;
+  /** Of a model that this export quantised, or that a run did. */
+  calibration?: Pick<NonNullable<Manifest['int8']>, 'calibrationImages' | 'leftFloat'>;
+}
+
+export async function inInt8(
+  float: Converted,
+  imaging: Imaging | undefined,
+  seed: number,
+  onProgress: OnProgress,
+): Promise<Shipped> {
+  const { path } = float.file;
+  if (!imaging?.data)
+    throw new InputError(
+      `int8 is calibrated on images like those that ${path} will see. Name some with --data.`,
+    );
+  const { feeds, count } = calibration(endsOf(float, []), imaging.task, imaging.data.train, seed);
+  const { content, leftFloat } = await quantiseModel(
+    { name: path, content: float.content, feeds },
+    onProgress,
+  );
+  return {
+    model: { ...float, ...opened(path, content) },
+    float,
+    calibration: { calibrationImages: count, leftFloat },
+  };
+}
+
+type Figures = Pick<Manifest, 'accuracy' | 'quality'>;
+type Circumstances = Omit<NonNullable<Manifest['accuracy']>, 'top1'>;
+
+function scoresIn({ scores, accuracy }: Quality): NonNullable<Manifest['quality']>['scores'] {
+  return { ...scores, ...(accuracy !== null && { accuracy }) };
+}
+
+/** `float` is the quality of an int8 model's source. */
+function figuresOf(own: Quality, circumstances: Circumstances, float?: Quality): Figures {
+  if (!own.scores)
+    return {
+      accuracy: own.accuracy === null ? null : { top1: own.accuracy, ...circumstances },
+      quality: null,
+    };
+  return {
+    accuracy: null,
+    quality: { scores: scoresIn(own), float32: float ? scoresIn(float) : null, ...circumstances },
+  };
+}
+
+/** The run's figures hold for its float32 weights at any opset and batch, which were checked to compute the same. */
+function figuresOfRun({ run, isProven }: Origin, model: Converted): Figures {
+  if (!run || !isProven || precisionOf(model.file) !== 'float32') return { accuracy: null, quality: null };
+  const {
+    result: { int8, metrics, backend },
+    config,
+  } = run;
+  // The metrics of an int8 run are those of its int8 model.
+  const own = int8
+    ? { accuracy: int8.floatTestAccuracy, scores: int8.floatTest }
+    : { accuracy: metrics.testAccuracy, scores: metrics.test };
+  const data = typeof config.data === 'string' ? basename(config.data) : SAMPLE_NAME;
+  return figuresOf(own, {
+    split: 'test',
+    data,
+    dataDigest: null,
+    images: null,
+    measuredBy: 'run',
+    runtime: backend,
+  });
+}
+
+export async function assess(
+  origin: Origin,
+  { model, float, calibration }: Shipped,
+  imaging: Imaging | undefined,
+  { profile, held }: { profile: Profile; held: string[] },
+  onProgress: OnProgress,
+): Promise<Figures & Pick<Manifest, 'int8'>> {
+  const warn = (message: string): void => onProgress({ type: 'warning', message });
+  const unscored = calibration
+    ? { ...calibration, float32Top1: null, top1Lost: null, outputError: null }
+    : null;
+  if (!imaging?.data || held.length === 0 || (imaging.task.labels === 'none' && !float))
+    return { ...figuresOfRun(origin, model), int8: unscored };
+
+  const { data, task, purpose } = imaging;
+  const runnables = (float ? [model, float] : [model]).map((each) => runnableOf(each, held));
+  const { qualities, errors, runtime } = await withChecker({ profile, isAtHand: true }, async (target) => ({
+    ...(await score({ task, onProgress }, target, endsOf(model, held), runnables, {
+      images: data.test,
+      stage: 'Testing',
+    })),
+    runtime: target.device.runtime,
+  }));
+  const [top1, before = null] = qualities.map(({ accuracy, scores }) => (scores ? null : accuracy));
+  // Only a model that was trained elsewhere can have another preprocessing or order of classes.
+  const isForeign = !origin.run || origin.run.result.original !== undefined;
+  if (top1 !== null && isForeign && (before ?? top1) < LEAST_SKILL + (1 - LEAST_SKILL) / purpose!.classes) {
+    warn(
+      `The model is right on only ${formatPercent(before ?? top1)} of these images, so the manifest may describe it wrongly. ` +
+        'Check --mean, --std and --bgr, and that its classes are in the order of the data.',
+    );
+  }
+  const measuredOn = {
+    split: 'test',
+    data: data.name,
+    dataDigest: data.digest,
+    images: data.test.count,
+  } as const;
+  const figures =
+    task.labels === 'none'
+      ? figuresOfRun(origin, model)
+      : figuresOf(qualities[0], { ...measuredOn, measuredBy: 'export', runtime }, qualities.at(1));
+  if (!float || !calibration) return { ...figures, int8: unscored };
+  const top1Lost = top1 === null ? null : roundTo(before! - top1, 6);
+  const outputError = Math.max(...errors[0].map(({ relativeError }) => relativeError));
+  const loss =
+    scoreLoss(qualities[1].scores, qualities[0].scores) ?? int8Loss({ accuracyLost: top1Lost, outputError });
+  if (loss) warn(`int8 ${loss}. --precision float32 keeps the model as it was.`);
+  return { ...figures, int8: { ...calibration, float32Top1: before, top1Lost, outputError } };
+}

@@ -1,0 +1,30 @@
+/** The options that hold paths. */
+import { isUrl } from '../data/names.js';
+import { profileNames } from '../runtime/profile.js';
+import { ARCHITECTURE_NAMES, SPACE_NAMES } from '../spaces/registry.js';
+import { withTaskPath } from '../methods/interleaved/task-list.js';
+
+/** The options with each path that is read changed. The name of something built in, or a URL, is no path. */
+export function withPaths(
+  options: Record<string, unknown>,
+  change: (path: string) => string,
+): Record<string, unknown> {
+  const unless = (names: string[]) => (name: string) => (names.includes(name) ? name : change(name));
+  const unlessUrl = (data: string): string => (isUrl(data) ? data : change(data));
+  const changes: Record<string, (value: string) => string> = {
+    data: unlessUrl,
+    tasks: (item) => withTaskPath(item, unlessUrl),
+    space: unless(SPACE_NAMES),
+    table: change,
+    profile: unless(profileNames()),
+    architecture: unless(ARCHITECTURE_NAMES),
+    backbone: unless(ARCHITECTURE_NAMES),
+    model: change,
+  };
+  const result = { ...options };
+  for (const [key, changed] of Object.entries(changes)) {
+    const each = (value: unknown): unknown => (value && typeof value === 'string' ? changed(value) : value);
+    if (key in result) result[key] = Array.isArray(result[key]) ? result[key].map(each) : each(result[key]);
+  }
+  return result;
+}

@@ -1,0 +1,131 @@
+/** Looks at the model that is to be pruned, before any work is spent on it. */
+import { createHash } from 'node:crypto';
+import { orderedBatches } from '../data/batches.js';
+import { subset, type Dataset } from '../data/dataset.js';
+import { hasTargets } from '../data/form.js';
+import type { Graph, Model } from '../graph/ir.js';
+import { inferShapes } from '../graph/shapes.js';
+import { FreeDimensions } from '../onnx/inputs.js';
+import { Inspection } from '../runtime/inspection.js';
+import type { Runnable } from '../runtime/runnable.js';
+import { formatPercent, product, range } from '../support/numbers.js';
+import type { OnProgress } from '../support/progress.js';
+import { Random } from '../support/random.js';
+import { bytesOf } from '../support/safetensors.js';
+import {
+  countCorrect,
+  endsInSigmoid,
+  feedOf,
+  inOwnUnits,
+  inputOf,
+  LEAST_SKILL,
+  type Task,
+} from '../train/task.js';
+import { foldedOnly } from '../train/units.js';
+import { batchOf, outputDifference } from '../quality/check.js';
+import { givesTargets } from '../options/preprocessing.js';
+import { problemOfData } from '../options/problem.js';
+import { withChecker } from '../quality/reach.js';
+import type { RunContext } from './training.js';
+import type { Goal } from '../quality/verdict.js';
+
+const SCORED_IMAGES = 256;
+/** Looser than for an export: a deep model's rounding adds up, and only a misreading has to show. */
+const READING_TOLERANCE = 1e-2;
+
+export function digestOf({ graph, weights }: Model): string {
+  const hash = createHash('sha256').update(JSON.stringify([graph.inputs, graph.nodes]));
+  for (const values of weights.values()) hash.update(bytesOf(values));
+  return hash.digest('hex');
+}
+
+/** The user's own file, as it is timed. */
+export async function runnableOriginal(
+  path: string,
+  shape: string[] | undefined,
+  batch: number,
+): Promise<Runnable> {
+  const read = await Inspection.with(new FreeDimensions(shape, batch), (inspection) =>
+    inspection.runnable(path),
+  );
+  return read();
+}
+
+function scoresOf(graph: Graph): number {
+  return product(inferShapes(graph)(graph.outputs[0]));
+}
+
+function hasFittingLabels({ graph }: Model, { classes }: Dataset, onProgress: OnProgress): boolean {
+  if (graph.outputs.length === 1 && Math.max(2, scoresOf(graph)) === classes) return true;
+  const reason =
+    classes === 0
+      ? 'The images have no labels'
+      : `The model does not give one score for each of the data's ${classes} classes`;
+  onProgress({
+    type: 'note',
+    message: `${reason}, so the pruned model learns from the original's outputs alone.`,
+  });
+  return false;
+}
+
+/** In standardised units, the cut and the loss treat channels of any scale alike. */
+export function scaledTask(model: Model, data: Dataset, task: Task): Task {
+  if (!task.standard) return task;
+  const hasScale = hasTargets(data.form) && givesTargets(model.graph, problemOfData(data, {}));
+  return foldedOnly(model, hasScale ? task : { ...task, standard: { inputs: task.standard.inputs } });
+}
+
+/** The original's outputs are what a pruned model learns. Targets only score the two. */
+function useOfTargets({ graph }: Model, data: Dataset, onProgress: OnProgress): Task['labels'] {
+  if (givesTargets(graph, problemOfData(data, {}))) return 'scored';
+  onProgress({
+    type: 'note',
+    message: "The model's output does not have the shape of the targets, so it gets no scores.",
+  });
+  return 'none';
+}
+
+/** Checks that the model was read rightly, and finds whether the labels are fit to learn from. */
+export async function examine(
+  { data, task, settings, onProgress }: RunContext,
+  original: Runnable,
+  goal: Pick<Goal, 'profile' | 'isAtHand'>,
+): Promise<{ labels: Task['labels']; difference: number }> {
+  const model = task.teacher!;
+  const { graph } = model;
+  const { Teacher } = await import('../train/teacher.js');
+  const teacher = new Teacher(model);
+  try {
+    const batch = batchOf(data.train, original.inputs[0].shape[0]);
+    const expected = teacher.outputs(inputOf(graph, task, batch)).map((output) => inOwnUnits(task, output));
+    const difference = await withChecker(goal, (target) =>
+      outputDifference(target, graph, original, feedOf(graph, task, batch), expected),
+    );
+    if (!(difference <= READING_TOLERANCE)) {
+      throw new Error(
+        `As Trimtab reads it, ${original.name} gives other outputs than in ONNX Runtime, by ${difference}. It cannot be pruned.`,
+      );
+    }
+    if (hasTargets(data.form)) return { labels: useOfTargets(model, data, onProgress), difference };
+    if (!hasFittingLabels(model, data, onProgress)) return { labels: 'none', difference };
+    const images = subset(
+      data.train,
+      new Random('scored').shuffled(range(data.train.count)).slice(0, SCORED_IMAGES),
+    );
+    let correct = 0;
+    for (const each of orderedBatches(images, settings.batchSize))
+      correct += countCorrect(graph, teacher.outputs(inputOf(graph, task, each))[0], each.labels);
+    const [accuracy, chance] = [correct / images.count, 1 / data.classes];
+    // Cross-entropy would let all its scores shift together, and thresholds on them would break.
+    const isOneAgainstAll = endsInSigmoid(graph) || scoresOf(graph) === 1;
+    if (accuracy >= chance + LEAST_SKILL * (1 - chance))
+      return { labels: isOneAgainstAll ? 'scored' : task.labels, difference };
+    const message =
+      `The original is right on only ${formatPercent(accuracy)} of these images. Check --mean, --std and --bgr, and that its ` +
+      'classes are in the alphabetical order of the folders. The labels will play no part in the training.';
+    onProgress({ type: 'warning', message });
+    return { labels: 'scored', difference };
+  } finally {
+    teacher.dispose();
+  }
+}

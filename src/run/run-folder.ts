@@ -1,0 +1,226 @@
+import { existsSync, mkdirSync, readdirSync, rmSync } from 'node:fs';
+import { dirname, join, resolve } from 'node:path';
+import type { z } from 'zod';
+import { InputError } from '../support/errors.js';
+import { isFolder, makeFolder, removeEmpty } from '../support/files.js';
+import { readJson } from '../support/formats.js';
+import { withLock } from '../support/lock.js';
+import { removeUnfinished } from '../support/write.js';
+import { readCheckpoint, type Checkpoint } from './checkpoint.js';
+import { layered, readConfig, writeConfig, type Config } from '../options/config.js';
+import { isTaskName, parseTask } from '../methods/interleaved/task-list.js';
+import { withPaths } from '../options/option-paths.js';
+import { parseOptions } from '../options/options.js';
+import { markReplacing, unmarkReplacing, wasReplacing } from './replacing.js';
+import { checkResumedOptions } from './resume.js';
+import type { RunOptions } from '../options/run-options.js';
+import { savedQueue } from '../options/sites.js';
+
+export const FILES = {
+  model: 'model.onnx',
+  floatModel: 'model-float32.onnx',
+  architecture: 'architecture.json',
+  result: 'result.json',
+  report: 'report.html',
+  config: 'config.json',
+  table: 'table.json',
+  checkpoint: 'checkpoint.safetensors',
+};
+
+type Command = 'search' | 'prune' | 'train';
+/** Each command has its own default for the epochs. */
+type Options = Omit<RunOptions, 'epochs'>;
+type RunFile = keyof typeof FILES;
+
+const FURTHER_TABLE = /^table-\d+\.json$/;
+/** What only a finished run has. */
+const PRODUCTS: RunFile[] = ['model', 'floatModel', 'result', 'report'];
+/** The saved config has these, with their defaults filled in. */
+const ALWAYS_SAVED = ['seed', 'batchSize', 'learningRate', 'weightDecay', 'momentum', 'backend'];
+const DEFAULT_PARENT = 'runs';
+/** About this one call, and so not saved. */
+const TRANSIENT = ['out', 'resume', 'force'];
+
+export function tableName(target: number): string {
+  return target === 0 ? FILES.table : `table-${target + 1}.json`;
+}
+
+/** Makes paths absolute, so that the saved config works from any folder. */
+function savedForm(options: object): Config {
+  const config = layered({}, options);
+  for (const key of TRANSIENT) delete config[key];
+  if (typeof config.queue === 'string') config.queue = savedQueue(config.queue);
+  return withPaths(config, (path) => resolve(path));
+}
+
+/** Creating the folder claims it, even against a run that starts at the same moment. */
+function newFolder(command: string): string {
+  makeFolder(DEFAULT_PARENT);
+  for (let number = 1; ; number++) {
+    const folder = join(DEFAULT_PARENT, `${command}-${number}`);
+    if (mkdirSync(folder, { recursive: true })) return folder;
+  }
+}
+
+/** The options of a run that was stopped before its first checkpoint, if that is what the folder holds. */
+function unbegunOptions(out: string, schema: z.ZodObject, given: Config): Config | undefined {
+  const has = (file: RunFile): boolean => existsSync(join(out, FILES[file]));
+  if (!has('config') || PRODUCTS.some(has)) return undefined;
+  const saved = readConfig(join(out, FILES.config), schema, given);
+  // A config that a person wrote is not ours to replace.
+  return ALWAYS_SAVED.every((name) => name in saved) ? saved : undefined;
+}
+
+/** The folders in `out` of these tasks, and of those of the run that it holds. */
+function taskFolders(out: string, tasks: string[] = []): string[] {
+  let earlier: unknown;
+  try {
+    earlier = (readJson(join(out, FILES.config), 'config file') as Config | null)?.tasks;
+  } catch (error) {
+    if (!(error instanceof InputError)) throw error;
+  }
+  const items = [earlier, tasks].flat().filter((item) => typeof item === 'string');
+  const names = new Set(items.map((item) => parseTask(item).name));
+  return [...names].filter((name) => isTaskName(name) && isFolder(join(out, name)));
+}
+
+/** The files in `out` that a new run would replace, in the order in which they are to go. */
+function filesInTheWay(
+  out: string,
+  options: { table?: string[]; architecture?: string; model?: string; backbone?: string; tasks?: string[] },
+): string[] {
+  // A table or an architecture may already lie where the run keeps its copy.
+  const inputs = [options.table, options.architecture, options.model, options.backbone]
+    .flat()
+    .flatMap((path) => (path ? resolve(path) : []));
+  if ([FILES.model, FILES.floatModel].some((name) => inputs.includes(resolve(out, name))))
+    throw new InputError(
+      `The result would replace the model that it starts from. Name another --out than ${out}.`,
+    );
+  // At every moment, what is left is either a run that can be resumed, or one that has not begun.
+  const order: RunFile[] = ['checkpoint', 'architecture', 'table'];
+  const ofTasks = taskFolders(out, options.tasks).flatMap((folder) =>
+    filesInTheWay(join(out, folder), { ...options, tasks: undefined }).map((name) => join(folder, name)),
+  );
+  const further = existsSync(out) ? readdirSync(out).filter((name) => FURTHER_TABLE.test(name)) : [];
+  const [products, rest] = [PRODUCTS, order].map((files) => files.map((file) => FILES[file]));
+  return [...products, ...ofTasks, ...rest, ...further, FILES.config].filter(
+    (name) => existsSync(join(out, name)) && !inputs.includes(resolve(out, name)),
+  );
+}
+
+interface Opened<S extends z.ZodObject> {
+  run: RunFolder;
+  options: z.output<S>;
+}
+
+/** The folder of a search, a pruning or a training. Nothing in it changes until `begin`. */
+export class RunFolder {
+  private constructor(
+    readonly path: string,
+    /** The files of the run that this one replaces. */
+    private readonly replaced: string[],
+    /** Present when the run is resumed. */
+    readonly checkpoint?: Checkpoint,
+  ) {}
+
+  /**
+   * Lends the run, which no other process can write meanwhile, and its checked options. Those of a resumed run lie on
+   * top of its saved ones.
+   */
+  static async with<S extends z.ZodObject & z.ZodType<Options>, T>(
+    command: Command,
+    schema: S,
+    given: Partial<z.input<S>>,
+    use: (run: RunFolder, options: z.output<S>) => Promise<T>,
+  ): Promise<T> {
+    const { out: named, resume, force } = parseOptions(schema.partial(), given) as Options;
+    if (resume && force)
+      throw new InputError('--resume continues a run and --force replaces it. Give one of them.');
+    if (resume && !named) throw new InputError('--resume needs --out, the folder of the run to continue.');
+    const isParentNew = !existsSync(DEFAULT_PARENT);
+    const out = named ?? newFolder(command);
+    try {
+      return await withLock(join(out, 'run'), `The run in ${out}`, async () => {
+        const asked = savedForm(given);
+        const isForced = force || (resume && wasReplacing(out, asked));
+        const { run, options } =
+          resume && !isForced && existsSync(join(out, FILES.checkpoint))
+            ? RunFolder.reopen(command, schema, given, out)
+            : RunFolder.open(schema, isForced ? { ...given, force: true } : given, out);
+        try {
+          if (isForced && run.replaced.length > 0) markReplacing(out, asked);
+          return await use(run, options);
+        } finally {
+          unmarkReplacing(out);
+        }
+      });
+    } finally {
+      if (!named) removeEmpty(out, isParentNew ? DEFAULT_PARENT : out);
+    }
+  }
+
+  private static open<S extends z.ZodObject & z.ZodType<Options>>(
+    schema: S,
+    given: Partial<Options>,
+    out: string,
+  ): Opened<S> {
+    const saved = given.resume && !given.force ? unbegunOptions(out, schema, given) : undefined;
+    const options: z.output<S> & Options = parseOptions(schema, saved ? layered(saved, given) : given);
+    const replaced = filesInTheWay(out, options);
+    if (!options.force && !saved && replaced.length > 0) {
+      const advice = replaced.includes(FILES.checkpoint)
+        ? '. Pass --resume to continue that run, --force'
+        : ', and no checkpoint to resume. Pass --force';
+      throw new InputError(`${out} already holds ${replaced[0]}${advice} to replace it, or another --out.`);
+    }
+    return { run: new RunFolder(out, replaced), options };
+  }
+
+  private static reopen<S extends z.ZodObject>(
+    command: Command,
+    schema: S,
+    given: object,
+    out: string,
+  ): Opened<S> {
+    const checkpoint = readCheckpoint(join(out, FILES.checkpoint));
+    const startedBy = checkpoint.state.original ? 'prune' : checkpoint.state.search ? 'search' : 'train';
+    if (startedBy !== command)
+      throw new InputError(`${out} is a run of "trimtab ${startedBy}". Resume it with that command.`);
+    const saved = readConfig(join(out, FILES.config), schema, { ...given });
+    // A config has no version, so only the checkpoint knows what its space is called now.
+    const isRenamed = saved.space === 'mbconv' && checkpoint.state.options.space === 'mobilenet';
+    const merged = layered(saved, given);
+    if (isRenamed && merged.space === 'mbconv') merged.space = 'mobilenet';
+    const options = parseOptions(schema, merged);
+    checkResumedOptions(out, checkpoint, saved, options, existsSync(join(out, FILES.result)));
+    return { run: new RunFolder(out, [], checkpoint), options };
+  }
+
+  file(name: RunFile): string {
+    return join(this.path, FILES[name]);
+  }
+
+  /** The run's copy of the table of a target. */
+  tableFile(index: number): string {
+    return join(this.path, tableName(index));
+  }
+
+  /** Saves the options. A new run clears away the files of the one that it replaces. */
+  begin(options: RunOptions): void {
+    removeUnfinished(this.path);
+    for (const name of this.replaced) rmSync(join(this.path, name));
+    for (const folder of new Set(this.replaced.map((name) => dirname(name))))
+      if (folder !== '.') removeEmpty(join(this.path, folder), join(this.path, folder));
+    unmarkReplacing(this.path);
+    writeConfig(this.file('config'), savedForm(options));
+  }
+
+  /** The files that exist, by their role. */
+  files(): Partial<Record<RunFile, string>> {
+    const names = (Object.keys(FILES) as RunFile[]).filter(
+      (name) => name === 'result' || existsSync(this.file(name)),
+    );
+    return Object.fromEntries(names.map((name) => [name, this.file(name)]));
+  }
+}

@@ -1,0 +1,85 @@
+/** Reads a finished run back from its folder. */
+import { existsSync } from 'node:fs';
+import { join } from 'node:path';
+import { z } from 'zod';
+import { readArchitecture, type Architecture } from '../graph/architecture.js';
+import { readTable, type Table } from '../latency/table.js';
+import { InputError } from '../support/errors.js';
+import { readJson } from '../support/formats.js';
+import { epochSchema } from './checkpoint.js';
+import type { Config } from '../options/config.js';
+import type { RunResult } from './deliver.js';
+import { camelCase } from '../options/options.js';
+import { FILES, tableName } from './run-folder.js';
+
+const figure = z.number().nullable();
+
+/** Loose, since results gain fields. It checks those that every release has written. */
+const resultSchema = z.looseObject({
+  targets: z.array(
+    z.looseObject({
+      profile: z.string(),
+      budgetMs: figure,
+      predictedMs: figure,
+      measuredMs: figure,
+      met: z.boolean(),
+    }),
+  ),
+  limits: z
+    .array(
+      z.looseObject({
+        unit: z.enum(['macs', 'params']),
+        budget: z.number(),
+        value: z.number(),
+        met: z.boolean(),
+      }),
+    )
+    .default([]),
+  metrics: z.looseObject({ testAccuracy: figure, validationAccuracy: figure }),
+  params: z.number(),
+  macs: z.number(),
+  seed: z.int(),
+  choices: z.record(z.string(), z.string()),
+  history: z.array(epochSchema.loose()),
+});
+
+export interface StoredRun {
+  folder: string;
+  result: RunResult;
+  /** The run's options, in camel case. */
+  config: Config;
+  architecture: Architecture;
+  /** One for each of `result.targets`, where it had one. */
+  tables: (Table | undefined)[];
+}
+
+export function isRun(folder: string): boolean {
+  return [FILES.result, FILES.checkpoint].some((name) => existsSync(join(folder, name)));
+}
+
+export function readRun(folder: string): StoredRun {
+  const path = join(folder, FILES.result);
+  if (!existsSync(path)) {
+    throw new InputError(
+      isRun(folder)
+        ? `The run in ${folder} has not finished. Repeat its command with --out ${folder} --resume.`
+        : `${folder} is not the folder of a run: it has no ${FILES.result}.`,
+    );
+  }
+  const parsed = resultSchema.safeParse(readJson(path, 'result'));
+  if (!parsed.success) {
+    const [{ path: where, message }] = parsed.error.issues;
+    throw new InputError(`The result ${path} is invalid at ${where.join('.') || 'its top'}: ${message}.`);
+  }
+  const saved = Object.entries(readJson(join(folder, FILES.config), 'config file') ?? {});
+  return {
+    folder,
+    result: parsed.data as unknown as RunResult,
+    config: Object.fromEntries(saved.map(([key, value]) => [camelCase(key), value])),
+    architecture: readArchitecture(join(folder, FILES.architecture)),
+    tables: parsed.data.targets.map((_, index) => {
+      const file = join(folder, tableName(index));
+      return existsSync(file) ? readTable(file) : undefined;
+    }),
+  };
+}

@@ -1,0 +1,161 @@
+/** Where a run gets its latency table: from the user, or from this machine by way of a cache. */
+import { existsSync } from 'node:fs';
+import { dirname } from 'node:path';
+import type { Graph } from '../graph/ir.js';
+import { allKernelsOf } from '../latency/kernels.js';
+import { missingKeys, Predictor } from '../latency/predict.js';
+import { needsCalibration, type ProfilingJob } from '../latency/profiler.js';
+import { hasSurveyed, type Survey } from '../latency/surveys.js';
+import { atSpeed, readTable, writeTable, type Table } from '../latency/table.js';
+import { timeWhenQuiet, USUAL_DRIFT } from '../latency/verify.js';
+import { defaultProfile } from '../runtime/fallback.js';
+import { atPrecision, loadProfile, runsAlike, type Profile } from '../runtime/profile.js';
+import { DISTURBED } from '../runtime/rounds.js';
+import { nameOfMachine, type Target } from '../runtime/target.js';
+import { InputError, listSome, messageOf } from '../support/errors.js';
+import { makeFolder } from '../support/files.js';
+import { formatPercent } from '../support/numbers.js';
+import type { OnProgress } from '../support/progress.js';
+import { cachePath, extendAtUsualSpeed } from './cache.js';
+import { checkSameInput } from './resume.js';
+import { isTrusted } from '../quality/trust.js';
+import type { RunFolder } from './run-folder.js';
+
+export interface TableFile {
+  path: string;
+  table: Table;
+}
+
+/** The profile that the user named, which must suit their table; else the table's own; else the default. */
+export function profileFor(
+  name: string | undefined,
+  given: { path: string; table: Pick<Table, 'profile'> } | undefined,
+  precision?: Profile['precision'],
+): Profile {
+  const profile = atPrecision(
+    name ? loadProfile(name) : (given?.table.profile ?? defaultProfile()),
+    precision,
+  );
+  if (!given || runsAlike(profile, given.table.profile)) return profile;
+  const asked = [name && `--profile is ${name}`, precision && `--precision is ${precision}`]
+    .filter(Boolean)
+    .join(' and ');
+  throw new InputError(
+    `${asked}, but ${given.path} was measured with ${given.table.profile.name}. A table holds one profile.`,
+  );
+}
+
+/** What a run needs the times of. */
+export interface Subject {
+  graph: Graph;
+  /** The flags with which `profile-device` measures it. */
+  flags: string;
+  /** A space's kernels must all be measured. Those of a model may be interpolated. */
+  isSpace?: boolean;
+  /** Its other widths, where channels are cut. */
+  survey?: (batch: number) => Survey;
+}
+
+function readTableFor(path: string, { graph, flags, isSpace }: Subject): TableFile {
+  const table = readTable(path);
+  const predictor = new Predictor(table);
+  const missing = missingKeys(table, allKernelsOf(graph, table.profile.batch)).filter(
+    (key) => isSpace || !predictor.timeOf(key),
+  );
+  if (missing.length === 0) return { path, table };
+  throw new InputError(
+    `The table ${path} lacks ${missing.length} of the kernels of ${graph.name}:\n${listSome(missing, 20)}\n` +
+      `To add them, run on its device: profile-device ${flags} --out ${path}`,
+  );
+}
+
+/** A table without what a run may have added to its own copy. */
+function asGiven(kept: Table, given: Table): Table {
+  const kernels = Object.entries(kept.kernels).filter(([key]) => Object.hasOwn(given.kernels, key));
+  const calibrations = kept.calibrations.slice(0, given.calibrations.length);
+  return { ...kept, kernels: Object.fromEntries(kernels), calibrations, channelBlock: given.channelBlock };
+}
+
+/** On resuming, the run's own copy of a target's table; else the table that the user named, if any. */
+export function tableOfRun(
+  run: RunFolder,
+  subject: Subject,
+  { index, given, isNeeded }: { index: number; given?: string; isNeeded: boolean },
+): TableFile | undefined {
+  if (!run.checkpoint) return given ? readTableFor(given, subject) : undefined;
+  const path = run.tableFile(index);
+  const kept = isNeeded || existsSync(path) ? readTableFor(path, subject) : undefined;
+  const named = given && readTable(given);
+  if (named) checkSameInput(run.path, '--table', asGiven(named, named), kept && asGiven(kept.table, named));
+  return kept;
+}
+
+/** Measures what a table of this machine lacks, into a copy. */
+export async function completed(
+  target: Target,
+  table: Table,
+  job: Pick<ProfilingJob, 'kernels' | 'surveys'>,
+  onProgress: OnProgress,
+): Promise<Table> {
+  const extension = { ...job, graphs: [], table, force: true, save: () => {} };
+  return (await extendAtUsualSpeed(target, extension, onProgress)).table;
+}
+
+/** This machine's table. */
+export async function localTable(
+  target: Target,
+  { graph: space, survey }: Subject,
+  onProgress: OnProgress,
+): Promise<Table> {
+  const path = cachePath(target);
+  const warnings = new Set<string>();
+  function attempt<T>(action: () => T): T | undefined {
+    try {
+      return action();
+    } catch (error) {
+      const message = `${messageOf(error)} Going on without the cache.`;
+      if (!warnings.has(message)) onProgress({ type: 'warning', message });
+      warnings.add(message);
+      return undefined;
+    }
+  }
+  const save = (table: Table): void =>
+    attempt(() => {
+      makeFolder(dirname(path));
+      writeTable(path, table);
+    });
+
+  let table = existsSync(path) ? attempt(() => readTable(path)) : undefined;
+  if (table && !table.calibrations.every(isTrusted)) {
+    onProgress({
+      type: 'note',
+      message: 'The cached table predicted badly, so the target is profiled again.',
+    });
+    table = undefined;
+  }
+  if (table) {
+    onProgress({ type: 'note', message: `Using the cached table ${path}` });
+    const { slowness } = await timeWhenQuiet(target, table, [], DISTURBED, onProgress);
+    if (Math.abs(slowness - 1) > USUAL_DRIFT) {
+      const message = `${nameOfMachine(target)} now takes ${formatPercent(slowness)} of the table's times; scaling them to match.`;
+      onProgress({ type: 'note', message });
+      save((table = atSpeed(table, slowness * table.referenceMs)));
+    }
+  }
+  const lacking = (made: Table): string[] => missingKeys(made, allKernelsOf(space, made.profile.batch));
+  const surveys = survey ? [survey(target.profile.batch)] : [];
+  const isComplete = (made: Table): boolean =>
+    lacking(made).length === 0 &&
+    !needsCalibration(made, space) &&
+    surveys.every((each) => hasSurveyed(made, each));
+  if (table && isComplete(table)) return table;
+  ({ table } = await extendAtUsualSpeed(
+    target,
+    { graphs: [space], surveys, table, force: true, save },
+    onProgress,
+  ));
+  if (lacking(table).length === 0) return table;
+  throw new Error(
+    `${target.profile.name} cannot run these kernels of ${space.name}:\n${listSome(lacking(table))}`,
+  );
+}

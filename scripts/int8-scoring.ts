@@ -13,8 +13,8 @@ import { Random } from '../src/support/random.js';
 import type { StoredTensor } from '../src/support/safetensors.js';
 import { toChannelsFirst } from '../src/train/layout.js';
 
-function feedOf(name: string, { pixels, shape }: Batch): Record<string, StoredTensor> {
-  return { [name]: toChannelsFirst({ shape, values: pixels }) };
+function feedOf(name: string, { inputs: [images] }: Batch): Record<string, StoredTensor> {
+  return { [name]: toChannelsFirst(images) };
 }
 
 /** The model of a file, and its quantisation on 512 of the images. */

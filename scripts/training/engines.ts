@@ -48,11 +48,11 @@ export function builtin(network: string, threads: number): Engine {
 export function pytorch(network: string, threads: number, python: string, folder: string): Engine[] {
   const { graph, weights, batch } = workload(network);
   const floats = join(folder, `${network}-${threads}.bin`);
-  const arrays = [batch.pixels, ...Object.keys(graph.weights).map((name) => weights.get(name)!)];
+  const arrays = [batch.inputs[0].values, ...Object.keys(graph.weights).map((name) => weights.get(name)!)];
   writeFileSync(floats, Buffer.concat(arrays.map((each) => Buffer.from(each.slice().buffer))));
   return [false, true].map((inplace) => {
     const job = join(folder, `${network}-${threads}-${inplace}.json`);
-    const images = { shape: batch.shape, labels: [...batch.labels] };
+    const images = { shape: batch.inputs[0].shape, labels: [...batch.labels] };
     writeJson(job, { graph, threads, inplace, rate: RATE, floats, ...SETTINGS, ...images });
     const command = [python, packagePath('scripts/training/pytorch-peer.py'), job];
     return engine(inplace ? 'PyTorch, in place' : 'PyTorch', threads, command, KEEP_MEMORY);

@@ -55,10 +55,10 @@ export function workload(name: string): Workload {
   const graph = NETWORKS[name].build();
   const weights = initialWeights(graph, 0);
   const [channels, height, width] = graph.inputs[0].shape.slice(-3);
-  const shape: Batch['shape'] = [NETWORKS[name].batchSize, height, width, channels];
+  const shape = [NETWORKS[name].batchSize, height, width, channels];
   const random = new Random(0, 'batch');
   const labels = Int32Array.from({ length: shape[0] }, () => random.below(10));
-  const batch = { shape, labels, pixels: random.floats(product(shape)) };
+  const batch = { labels, inputs: [{ shape, values: random.floats(product(shape)) }] };
   return { graph, weights, batch };
 }
 

@@ -1,16 +1,19 @@
 import type { Shape } from '../graph/ir.js';
 import { clamp, product, range } from '../support/numbers.js';
 import { Random } from '../support/random.js';
-import type { Dataset, Images, Item } from './dataset.js';
+import type { StoredTensor } from '../support/safetensors.js';
+import type { Dataset, Images, Input, Item } from './dataset.js';
 
 /** Mirroring is not the default, since it changes the meaning of digits and letters. */
 export const AUGMENTATIONS = ['none', 'shift', 'shift-flip'] as const;
 export type Augmentation = (typeof AUGMENTATIONS)[number];
 
+/** Images are NHWC: pixels in 0..1, or values in the user's own units. A signal has a height of 1. */
+export type BatchInput = StoredTensor & Pick<Input, 'name' | 'asIs'>;
+
 export interface Batch {
-  /** NHWC: pixels in 0..1, or values in the user's own units. A signal has a height of 1. */
-  pixels: Float32Array;
-  shape: [count: number, height: number, width: number, channels: number];
+  /** A tensor for each input of the model. Integers and booleans are held as floats. */
+  inputs: BatchInput[];
   /** One for each example, even where they are all 0 for want of classes. */
   labels: Int32Array;
   /** Values in the user's own units, or the class of each position. Channels come last. */
@@ -54,38 +57,62 @@ function copyPlaced(
   }
 }
 
-/** With `masks`, those of inpainting are drawn anew. */
+function inputsIn({ inputs, shape }: Images): Input[] {
+  return inputs ?? [{ shape }];
+}
+
+function emptyTensor({ shape, ...input }: Input, count: number): BatchInput {
+  const sizes = input.asIs ? shape : [...shape.slice(1), shape[0]];
+  return { ...input, shape: [count, ...sizes], values: new Float32Array(count * product(shape)) };
+}
+
+/** The images of one example all move alike. With `masks`, those of inpainting are drawn anew. */
 function assemble(
   images: Images,
   indices: number[],
   place: () => Placement = () => IN_PLACE,
   masks?: Random,
 ): Batch {
-  const [channels, height, width] = images.shape;
-  const size = product(images.shape);
-  const pixels = new Float32Array(indices.length * size);
+  const [channels] = images.shape;
+  const held = inputsIn(images);
+  const inputs = held.map((input) => emptyTensor(input, indices.length));
   const labels = new Int32Array(indices.length);
   let targets: Float32Array | undefined;
   indices.forEach((index, slot) => {
-    const { pixels: source, label, target, map, hidden } = images.read(index);
+    const { pixels, others = [], label, target, map, hidden } = images.read(index);
     const placement = place();
-    const input = pixels.subarray(slot * size, (slot + 1) * size);
-    const length = hidden ? size : ((map ?? target)?.length ?? 0);
+    const [first] = [pixels, ...others].map((source, at) => {
+      const { shape, asIs } = held[at];
+      const row = inputs[at].values.subarray(slot * product(shape), (slot + 1) * product(shape));
+      if (asIs) row.set(source);
+      else
+        copyPlaced(source, row, shape, placement, Boolean(map ?? hidden) || source instanceof Float32Array);
+      return row;
+    });
+    const length = hidden ? first.length : ((map ?? target)?.length ?? 0);
     labels[slot] = label;
-    copyPlaced(
-      source,
-      input,
-      images.shape,
-      placement,
-      Boolean(map ?? hidden) || source instanceof Float32Array,
-    );
     if (length === 0) return;
     targets ??= new Float32Array(indices.length * length);
     if (map) copyPlaced(map, targets.subarray(slot * length), images.shape, placement, true);
-    else targets.set(target ?? input, slot * length);
-    hidden?.(masks).forEach((isHidden, at) => isHidden && input.fill(0, at * channels, (at + 1) * channels));
+    else targets.set(target ?? first, slot * length);
+    hidden?.(masks).forEach((isHidden, at) => isHidden && first.fill(0, at * channels, (at + 1) * channels));
   });
-  return { pixels, shape: [indices.length, height, width, channels], labels, ...(targets && { targets }) };
+  return { inputs, labels, ...(targets && { targets }) };
+}
+
+/** The examples from `start` up to `end`, without a copy. */
+export function sliceOf({ inputs, labels, targets }: Batch, start: number, end: number): Batch {
+  const rowsOf = (values: Float32Array): Float32Array =>
+    values.subarray((start * values.length) / labels.length, (end * values.length) / labels.length);
+  return {
+    inputs: inputs.map((input) => ({
+      ...input,
+      shape: input.shape.with(0, end - start),
+      values: rowsOf(input.values),
+    })),
+    labels: labels.subarray(start, end),
+    ...(targets && { targets: rowsOf(targets) }),
+  };
 }
 
 /** A shuffled epoch has full batches only: a short one would give batch norm poor statistics. */
@@ -107,9 +134,10 @@ export function* shuffledBatches(
     const longest = Math.floor(side * LONGEST_SHIFT);
     return random.below(2 * longest + 1) - longest;
   };
+  const [, height = 0, width = 0] = inputsIn(images).find(({ asIs }) => !asIs)?.shape ?? [];
   const place = (): Placement => ({
-    down: shift(images.shape[1]),
-    right: shift(images.shape[2]),
+    down: shift(height),
+    right: shift(width),
     mirrored: augment === 'shift-flip' && random.uniform() < 0.5,
   });
   for (;;) {

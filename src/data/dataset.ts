@@ -4,10 +4,22 @@ import type { OnProgress } from '../support/progress.js';
 import { Random } from '../support/random.js';
 import type { Form, MaskName, TaskName } from './form.js';
 
-/** All arrays go row by row, with the channels of a position together. */
+/** What the examples hold for one input of a model. */
+export interface Input {
+  /** That of the model's input. Data with one image or signal in each example names none. */
+  name?: string;
+  /** Of one example: channels, height and width; or with `asIs`, the input's own shape. */
+  shape: Shape;
+  /** It is laid out as the model takes it, and is fed without augmentation or preprocessing. */
+  asIs?: boolean;
+}
+
+/** One example. Images and maps go row by row, with the channels of a position together. */
 export interface Item {
-  /** Bytes are pixels, of which 255 is white. Floats are values in the user's own units. */
+  /** The first input. Bytes are pixels, of which 255 is white. Floats are values in the user's own units. */
   pixels: Uint8Array | Float32Array;
+  /** The inputs after the first. */
+  others?: (Uint8Array | Float32Array)[];
   label: number;
   /** The values of a regression. */
   target?: Float32Array;
@@ -17,11 +29,13 @@ export interface Item {
   hidden?: (random?: Random) => Uint8Array;
 }
 
-/** Images of one size. Unlabelled ones all have the label 0. */
+/** Examples of one size. Unlabelled ones all have the label 0. */
 export interface Images {
   count: number;
-  /** Channels, height, width. */
+  /** That of the first input. */
   shape: Shape;
+  /** Absent where an example is one image or signal. */
+  inputs?: Input[];
   read(index: number): Item;
 }
 
@@ -76,7 +90,7 @@ export function inputShapeOf({ train: { shape }, form }: Dataset): Shape {
 }
 
 export function subset(images: Images, indices: readonly number[]): Images {
-  return { count: indices.length, shape: images.shape, read: (index) => images.read(indices[index]) };
+  return { ...images, count: indices.length, read: (index) => images.read(indices[index]) };
 }
 
 /** The split ignores `--seed`, so that runs with different seeds are judged on the same images. */

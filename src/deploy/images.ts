@@ -13,7 +13,7 @@ import { InputError } from '../support/errors.js';
 import { range } from '../support/numbers.js';
 import type { OnProgress } from '../support/progress.js';
 import { bytesOf } from '../support/safetensors.js';
-import { CLASSIFICATION, feedOf, type Preprocessing, type Task } from '../train/task.js';
+import { CLASSIFICATION, feedsOf, type Preprocessing, type Task } from '../train/task.js';
 import { batchOf } from '../quality/check.js';
 import { parseOptions } from '../options/options.js';
 import { preprocessingOf, preprocessingOptions, shapesFor } from '../options/preprocessing.js';
@@ -223,7 +223,8 @@ export async function imagingOf(
 /** The input that has one test image in every row. */
 export function imageInput(model: Converted, { task, data }: Imaging, index: number): Input {
   const [feed] = model.feeds;
-  const { values } = feedOf(endsOf(model, []), task, batchOf(subset(data!.test, [index]), feed.shape[0]));
+  const batch = batchOf(subset(data!.test, [index]), feed.shape[0]);
+  const { values } = feedsOf(endsOf(model, []), task, batch)[feed.name];
   return { ...feed, data: bytesOf(values) };
 }
 
@@ -235,7 +236,7 @@ export async function pngOf({
 }: Imaging): Promise<Buffer | undefined> {
   if (kind !== 'images' || channels > 4) return undefined;
   const sharp = await import('sharp').catch(() => undefined);
-  const pixels = Uint8Array.from(batchOf(data!.test, 1).pixels, (pixel) => Math.round(255 * pixel));
+  const pixels = Uint8Array.from(batchOf(data!.test, 1).inputs[0].values, (pixel) => Math.round(255 * pixel));
   return sharp
     ?.default(pixels, { raw: { width, height, channels: channels as 1 | 2 | 3 | 4 } })
     .toColourspace(channels < 3 ? 'b-w' : 'srgb')

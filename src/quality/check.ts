@@ -27,13 +27,11 @@ export async function outputDifference(
   target: Target,
   graph: Graph,
   model: Runnable,
-  feed: StoredTensor,
+  feeds: Record<string, StoredTensor>,
   expected: StoredTensor[],
   unit = 1,
 ): Promise<number> {
-  const outputs = await withLoaded(target, [model], ([id]) =>
-    target.run(id, { [graph.inputs[0].name]: feed }),
-  );
+  const outputs = await withLoaded(target, [model], ([id]) => target.run(id, feeds));
   const differences = expected.map(({ values }, index) => {
     const actual = outputs[graph.outputs[index]];
     if (actual.length !== values.length) return Infinity;

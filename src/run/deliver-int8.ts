@@ -20,7 +20,7 @@ import {
   type Quality,
 } from '../train/evaluate.js';
 import type { Scores } from '../train/scores.js';
-import { feedOf, type Task } from '../train/task.js';
+import { feedsOf, type Task } from '../train/task.js';
 import { toOwnUnits } from '../train/units.js';
 import { batchOf } from '../quality/check.js';
 import { quantiseModel, type FloatModel } from '../quality/int8.js';
@@ -73,7 +73,7 @@ export function score(
     let done = 0;
     for (const { batch, own } of batchesFor(graph, images)) {
       const count = own.labels.length;
-      const feed = { [graph.inputs[0].name]: feedOf(graph, task, batch) };
+      const feed = feedsOf(graph, task, batch);
       const outputsOf = async (model: number): Promise<Float32Array[]> => {
         const outputs = await target.run(model, feed);
         const share = (values: Float32Array): number => (values.length * count) / batch.labels.length;
@@ -129,7 +129,7 @@ export function calibration(
     count: images.count,
     feeds: () =>
       lazily(batchesFor(graph, images), ({ batch }) => ({
-        [graph.inputs[0].name]: feedOf(graph, task, batch),
+        ...feedsOf(graph, task, batch),
       })),
   };
 }

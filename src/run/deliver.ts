@@ -21,7 +21,7 @@ import {
   type Metrics,
 } from '../train/evaluate.js';
 import type { Scores } from '../train/scores.js';
-import { feedOf, inOwnUnits, type Preprocessing, type Task } from '../train/task.js';
+import { feedsOf, inOwnUnits, type Preprocessing, type Task } from '../train/task.js';
 import { toOwnUnits } from '../train/units.js';
 import { batchOf, OUTPUT_TOLERANCE, outputDifference } from '../quality/check.js';
 import type { Checkpoint, Epoch } from './checkpoint.js';
@@ -179,7 +179,7 @@ export async function deliver(
         target,
         graph,
         floats[index],
-        feedOf(graph, task, batch),
+        feedsOf(graph, task, batch),
         expected.map((output) => inOwnUnits(task, output)),
         Math.max(...(task.standard?.outputs?.std ?? [1])),
       );

@@ -15,9 +15,9 @@ import { bytesOf } from '../support/safetensors.js';
 import {
   countCorrect,
   endsInSigmoid,
-  feedOf,
+  feedsOf,
   inOwnUnits,
-  inputOf,
+  inputsOf,
   LEAST_SKILL,
   type Task,
 } from '../train/task.js';
@@ -97,9 +97,9 @@ export async function examine(
   const teacher = new Teacher(model);
   try {
     const batch = batchOf(data.train, original.inputs[0].shape[0]);
-    const expected = teacher.outputs(inputOf(graph, task, batch)).map((output) => inOwnUnits(task, output));
+    const expected = teacher.outputs(inputsOf(graph, task, batch)).map((output) => inOwnUnits(task, output));
     const difference = await withChecker(goal, (target) =>
-      outputDifference(target, graph, original, feedOf(graph, task, batch), expected),
+      outputDifference(target, graph, original, feedsOf(graph, task, batch), expected),
     );
     if (!(difference <= READING_TOLERANCE)) {
       throw new Error(
@@ -114,7 +114,7 @@ export async function examine(
     );
     let correct = 0;
     for (const each of orderedBatches(images, settings.batchSize))
-      correct += countCorrect(graph, teacher.outputs(inputOf(graph, task, each))[0], each.labels);
+      correct += countCorrect(graph, teacher.outputs(inputsOf(graph, task, each))[0], each.labels);
     const [accuracy, chance] = [correct / images.count, 1 / data.classes];
     // Cross-entropy would let all its scores shift together, and thresholds on them would break.
     const isOneAgainstAll = endsInSigmoid(graph) || scoresOf(graph) === 1;

@@ -10,7 +10,7 @@ import { Random } from '../support/random.js';
 import type { TrainingSettings } from '../train/settings.js';
 import type { StagePlan } from '../train/stage-plan.js';
 import type { Stages } from '../train/stages.js';
-import { inputOf } from '../train/task.js';
+import { inputsOf } from '../train/task.js';
 import type { Gradients } from '../train/trainer.js';
 import { chainOf, validationLoss, type Coupling, type Turn } from './chain.js';
 import { hypergradient } from './hypergradient.js';
@@ -54,7 +54,8 @@ export function imagesBeside(tasks: Dataset[], batchSize: number, isJudging: boo
 
 /** Each task scales its inputs in its own way, and an encoder must see another task's at their own scale. */
 function asInput({ graph, task }: StagePlan, batch: Batch): Batch {
-  return { ...batch, pixels: inputOf(graph, task, batch).values };
+  const [{ values }] = inputsOf(graph, task, batch);
+  return { ...batch, inputs: [{ ...batch.inputs[0], values }] };
 }
 
 function gradientsOf(loss: number, byOption: number[][] = []): Gradients {

@@ -1,6 +1,6 @@
 /** PDAS, Alg. 1: the same few architectures train the weights, and are then ranked on validation images. */
 import { z } from 'zod';
-import type { Batch } from '../data/batches.js';
+import { sliceOf, type Batch } from '../data/batches.js';
 import type { Values } from '../estimators/objective.js';
 import { startPdas, updatedPdas, type PdasState } from '../estimators/pdas.js';
 import { sigmoid } from '../estimators/relaxed-gates.js';
@@ -27,17 +27,9 @@ function logitsOf({ probabilities }: State): number[][] {
 }
 
 function partOf(batch: Batch, part: number, parts: number): Batch {
-  const { pixels, labels, shape, targets } = batch;
-  if (labels.length < LEAST_PART * parts) return batch;
-  const [from, to] = [part, part + 1].map((edge) => Math.floor((edge * labels.length) / parts));
-  const rowsOf = (values: Float32Array): Float32Array =>
-    values.subarray((from * values.length) / labels.length, (to * values.length) / labels.length);
-  return {
-    pixels: rowsOf(pixels),
-    ...(targets && { targets: rowsOf(targets) }),
-    labels: labels.subarray(from, to),
-    shape: [to - from, shape[1], shape[2], shape[3]],
-  };
+  const count = batch.labels.length;
+  if (count < LEAST_PART * parts) return batch;
+  return sliceOf(batch, Math.floor((part * count) / parts), Math.floor(((part + 1) * count) / parts));
 }
 
 function unpacked({ probabilities, adaptation }: State, logits: Values, { gates }: StepContext): PdasState {

@@ -12,7 +12,7 @@ import { toChannelsLast } from './layout.js';
 import type { LayerMasks } from './masking.js';
 import { scorerOf, trivialOutputs, type Scores } from './scores.js';
 import type { TrainingSettings } from './settings.js';
-import { countCorrect, inOwnUnits, inputOf, type Task } from './task.js';
+import { countCorrect, inOwnUnits, inputsOf, type Task } from './task.js';
 import type { Trainer } from './trainer.js';
 
 /** Puts the error of a mean near 2% of a standard deviation, even for a layer with one value an image. */
@@ -156,7 +156,7 @@ export async function evaluate(
     const outputs = trainer.outputs(batch);
     if (!outputs.every(({ values }) => values.every(Number.isFinite)))
       throw new DivergenceError("The trained model's outputs are NaN or infinite.");
-    const originals = teacher?.outputs(inputOf(graph, task, batch));
+    const originals = teacher?.outputs(inputsOf(graph, task, batch));
     originals?.forEach(({ values }, index) => differences[index].add(outputs[index].values, values));
     own.add(outputs[0], batch);
     if (originals) before.add(originals[0], batch);

@@ -78,7 +78,8 @@ function classScorer(classes: number): Scorer {
 function imageScorer(): Scorer {
   const [psnrs, ssims]: number[][] = [[], []];
   return {
-    add(outputs, { targets, shape: [count, height, width, channels] }) {
+    add(outputs, { targets, inputs }) {
+      const [count, height, width, channels] = inputs[0].shape;
       const size = height * width * channels;
       for (let at = 0; at < count * size; at += size) {
         const image = outputs.slice(at, at + size).map((value) => Math.min(1, Math.max(0, value)));
@@ -101,7 +102,7 @@ export function scorerOf({ task, values, outputs }: Form): Scorer {
 
 /** What needs no network: the masked image as it is, the mean of the training targets, or their commonest class. */
 export function trivialOutputs({ task, values, outputs, commonest }: Form, batch: Batch): Float32Array {
-  if (task === 'inpainting') return batch.pixels;
+  if (task === 'inpainting') return batch.inputs[0].values;
   if (values) return batch.targets!.map((_, at) => values.mean[at % outputs]);
   return new Float32Array(batch.targets!.length * outputs).map((_, at) => Number(at % outputs === commonest));
 }

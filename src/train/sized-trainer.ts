@@ -16,7 +16,7 @@ import { taskAccuracy, taskLoss } from './losses.js';
 import type { Values } from './mixing.js';
 import { SampledScalings, type Scalings } from './sampled-scalings.js';
 import type { OptimizerSettings } from './settings.js';
-import { inputOf, type Task } from './task.js';
+import { inputsOf, type Task } from './task.js';
 import { tensorOf } from './teacher.js';
 import { Trainer, type Learned } from './trainer.js';
 
@@ -60,9 +60,9 @@ export class SizedTrainer extends Trainer {
 
   private run(batch: Batch, masks: Values, sampled?: SampledScalings): tf.Tensor[] {
     const { member } = this.current;
-    const input = tensorOf(inputOf(this.graph, this.task, batch));
+    const inputs = inputsOf(this.graph, this.task, batch).map(tensorOf);
     const weights = generate(member, this.variables, masks, sampled?.scaled);
-    return forward(member.network, weights, [input], {
+    return forward(member.network, weights, inputs, {
       statistics: 'batch',
       watch: sampled?.watcher(member),
     });

@@ -6,7 +6,7 @@ import { range } from '../support/numbers.js';
 import { forward } from './forward.js';
 import type { Routing, Values } from './mixing.js';
 import { encoderWeights, ofStage, type StagePlan } from './stage-plan.js';
-import { CLASSIFICATION, inputOf } from './task.js';
+import { CLASSIFICATION, inputsOf } from './task.js';
 import { tensorOf } from './teacher.js';
 import { Trainer, type Learned, type Route } from './trainer.js';
 
@@ -125,8 +125,8 @@ export class Stage extends Trainer {
 
   /** A row for each image: the encoder's output, averaged over any spatial axes. The inputs are scaled already. */
   private embedded(batch: Batch, weights: Values, routing: Routing): tf.Tensor {
-    const input = tensorOf(inputOf(this.graph, CLASSIFICATION, batch));
-    const [output] = forward(this.plan.encoder, weights, [input], {
+    const inputs = inputsOf(this.graph, CLASSIFICATION, batch).map(tensorOf);
+    const [output] = forward(this.plan.encoder, weights, inputs, {
       ...routing,
       statistics: this.task.statistics,
       watch: this.scalings?.watch,

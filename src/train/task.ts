@@ -1,5 +1,5 @@
-/** What a network is trained to do, and how images reach it. This file does not load tfjs. */
-import type { Batch } from '../data/batches.js';
+/** What a network is trained to do, and how a batch reaches it. This file does not load tfjs. */
+import type { Batch, BatchInput } from '../data/batches.js';
 import type { Dataset } from '../data/dataset.js';
 import type { Form, Spread } from '../data/form.js';
 import type { Graph, Model, Shape } from '../graph/ir.js';
@@ -114,7 +114,10 @@ export function countCorrect(graph: Graph, { values }: StoredTensor, labels: Int
     .length;
 }
 
-function preprocessed({ pixels, shape }: Batch, { mean, std, bgr }: Preprocessing): Float32Array {
+function preprocessed(
+  { values: pixels, shape }: BatchInput,
+  { mean, std, bgr }: Preprocessing,
+): Float32Array {
   const channels = shape[3];
   const values = new Float32Array(pixels.length);
   for (let channel = 0; channel < channels; channel++) {
@@ -125,19 +128,40 @@ function preprocessed({ pixels, shape }: Batch, { mean, std, bgr }: Preprocessin
   return values;
 }
 
-/** A batch as the graph's input, in the layout of training. */
-export function inputOf(graph: Graph, { preprocessing, standard }: Task, batch: Batch): StoredTensor {
+/** Images or signals for an input of this shape, in the layout of training. */
+function imagesFor(shape: Shape, { preprocessing, standard }: Task, images: BatchInput): StoredTensor {
   const values = preprocessing
-    ? preprocessed(batch, preprocessing)
-    : standardised(batch.pixels, standard?.inputs);
-  const [{ shape }] = graph.inputs;
-  const [count, , width, channels] = batch.shape;
+    ? preprocessed(images, preprocessing)
+    : standardised(images.values, standard?.inputs);
+  const [count, , width, channels] = images.shape;
   if (isRowByRow(shape) && shape[1] !== channels)
     return toChannelsLast({ shape: shape.with(0, count), values });
-  return { shape: shape.length === 3 ? [count, width, channels] : batch.shape, values };
+  return { shape: shape.length === 3 ? [count, width, channels] : images.shape, values };
 }
 
-/** The same, as the exported model takes it: in the layout of ONNX, and in the user's own units. */
-export function feedOf(graph: Graph, task: Task, batch: Batch): StoredTensor {
-  return toChannelsFirst(inputOf(graph, { ...task, standard: undefined }, batch));
+function tensorFor(name: string, { inputs }: Batch): BatchInput {
+  const tensor = inputs.find((each) => (each.name ?? name) === name);
+  if (!tensor) throw new Error(`The batch has no tensor for the input ${name}.`);
+  return tensor;
+}
+
+/** A tensor for each of the graph's inputs, in their order and in the layout of training. */
+export function inputsOf(graph: Pick<Graph, 'inputs'>, task: Task, batch: Batch): StoredTensor[] {
+  return graph.inputs.map(({ name, shape }) => {
+    const tensor = tensorFor(name, batch);
+    return tensor.asIs ? toChannelsLast(tensor) : imagesFor(shape, task, tensor);
+  });
+}
+
+/**
+ * The same by name, as the exported model takes them: in the layout of ONNX, and in the user's own units. A runtime
+ * converts each to the type of its input.
+ */
+export function feedsOf(
+  graph: Pick<Graph, 'inputs'>,
+  task: Task,
+  batch: Batch,
+): Record<string, StoredTensor> {
+  const tensors = inputsOf(graph, { ...task, standard: undefined }, batch);
+  return Object.fromEntries(graph.inputs.map(({ name }, index) => [name, toChannelsFirst(tensors[index])]));
 }

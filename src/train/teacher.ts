@@ -11,10 +11,10 @@ export function tensorOf({ shape, values }: StoredTensor): tf.Tensor {
 }
 
 /** A graph's outputs as its export gives them. */
-export function outputsOf(graph: Graph, weights: Values, input: StoredTensor, pass: Pass): StoredTensor[] {
+export function outputsOf(graph: Graph, weights: Values, inputs: StoredTensor[], pass: Pass): StoredTensor[] {
   let outputs: StoredTensor[] = [];
   tf.tidy(() => {
-    outputs = forward(graph, weights, [tensorOf(input)], pass).map((output) =>
+    outputs = forward(graph, weights, inputs.map(tensorOf), pass).map((output) =>
       toChannelsFirst({ shape: output.shape, values: output.dataSync<'float32'>() }),
     );
   });
@@ -33,12 +33,12 @@ export class Teacher {
   }
 
   /** What a student's loss compares with. */
-  targets(input: tf.Tensor): tf.Tensor[] {
-    return tf.tidy(() => forward(this.toLogits, this.weights, [input], { statistics: 'stored' }));
+  targets(inputs: tf.Tensor[]): tf.Tensor[] {
+    return tf.tidy(() => forward(this.toLogits, this.weights, inputs, { statistics: 'stored' }));
   }
 
-  outputs(input: StoredTensor): StoredTensor[] {
-    return outputsOf(this.model.graph, this.weights, input, { statistics: 'stored' });
+  outputs(inputs: StoredTensor[]): StoredTensor[] {
+    return outputsOf(this.model.graph, this.weights, inputs, { statistics: 'stored' });
   }
 
   dispose(): void {

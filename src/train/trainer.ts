@@ -16,7 +16,7 @@ import type { Mixture, Values } from './mixing.js';
 import { bearableShares, Optimizer, variableOf, type Memory } from './optimizer.js';
 import type { OptimizerSettings } from './settings.js';
 import { SpatialScalings } from './sgs.js';
-import { CLASSIFICATION, inputOf, type Task } from './task.js';
+import { CLASSIFICATION, inputsOf, type Task } from './task.js';
 import { outputsOf, Teacher, tensorOf } from './teacher.js';
 
 /** Everything that training changes, as plain arrays. */
@@ -108,10 +108,10 @@ export class Trainer {
     pass: Omit<Pass, 'statistics'>,
   ): () => { loss: tf.Scalar; outputs: tf.Tensor[] } {
     const { statistics } = this.task;
-    const input = tensorOf(inputOf(this.graph, this.task, batch));
-    const targets = this.teacher?.targets(input);
+    const inputs = inputsOf(this.graph, this.task, batch).map(tensorOf);
+    const targets = this.teacher?.targets(inputs);
     return () => {
-      const outputs = forward(this.toLogits, weights, [input], {
+      const outputs = forward(this.toLogits, weights, inputs, {
         ...pass,
         statistics,
         watch: this.scalings?.watch,
@@ -186,10 +186,10 @@ export class Trainer {
     tf.tidy(() => {
       const weights = this.scaled({ masks });
       const names = [...masks.keys()];
-      const input = tensorOf(inputOf(this.graph, this.task, batch));
+      const inputs = inputsOf(this.graph, this.task, batch).map(tensorOf);
       const { statistics } = this.task;
       const { grads } = gradientsOf(
-        () => randomProjection(forward(this.toLogits, weights.values, [input], { statistics }), random),
+        () => randomProjection(forward(this.toLogits, weights.values, inputs, { statistics }), random),
         names.map((name) => weights.values.get(name)!),
       );
       names.forEach((name, index) => {
@@ -201,8 +201,8 @@ export class Trainer {
 
   /** The outputs as the exported model computes them. */
   outputs(batch: Batch, assignment: Assignment = {}): StoredTensor[] {
-    const input = inputOf(this.graph, this.task, batch);
-    return outputsOf(this.graph, this.variables, input, { statistics: 'stored', assignment });
+    const inputs = inputsOf(this.graph, this.task, batch);
+    return outputsOf(this.graph, this.variables, inputs, { statistics: 'stored', assignment });
   }
 
   /**
@@ -219,8 +219,8 @@ export class Trainer {
       void seen.set(node, [...(seen.get(node) ?? []), moments]);
     for await (const batch of batches) {
       tf.tidy(() => {
-        const input = tensorOf(inputOf(this.graph, this.task, batch));
-        forward(this.graph, this.scaled({ masks }).values, [input], {
+        const inputs = inputsOf(this.graph, this.task, batch).map(tensorOf);
+        forward(this.graph, this.scaled({ masks }).values, inputs, {
           statistics: 'batch',
           assignment,
           observe,

@@ -149,7 +149,7 @@ describe('batches', () => {
       [4, 5, 6, 7],
       [8, 9],
     ]);
-    expect([...batches[2].pixels.filter(Boolean)]).toEqual([1, 0.2, 1, 0.2].map(Math.fround));
+    expect([...batches[2].inputs[0].values.filter(Boolean)]).toEqual([1, 0.2, 1, 0.2].map(Math.fround));
   });
 
   test('repeat no image within an epoch, and are shuffled again for the next', () => {
@@ -165,7 +165,7 @@ describe('batches', () => {
     ['shift-flip', [3, 4, 5], [2, 3, 4, 11, 12, 13]],
   ])('augmented by %s put a pixel in exactly the expected places', (augment, rows, columns) => {
     const batches = shuffledBatches(images, { batchSize: 1, augment }, new Random(0));
-    const places = new Set(range(400).map(() => batches.next().value.pixels.indexOf(1) / 2));
+    const places = new Set(range(400).map(() => batches.next().value.inputs[0].values.indexOf(1) / 2));
     expect(places).toEqual(new Set(rows.flatMap((row) => columns.map((column) => 16 * row + column))));
   });
 });

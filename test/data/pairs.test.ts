@@ -161,12 +161,12 @@ test('dense targets move with their inputs', async () => {
   const [moved, still] = ['shift-flip', 'none'].map(
     (augment) => shuffledBatches(train, { batchSize: 16, augment }, new Random(1)).next().value,
   );
-  expect(moved.targets).toEqual(moved.pixels.filter((_, at) => at % 2 === 1));
+  expect(moved.targets).toEqual(moved.inputs[0].values.filter((_, at) => at % 2 === 1));
   expect(moved.targets).not.toEqual(still.targets);
 });
 
 const grey = array([40, 8, 12], (row, at) => 1 + ((row + at) % 255), Uint8Array);
-const holesOf = ({ pixels }) =>
+const holesOf = ({ inputs: [{ values: pixels }] }) =>
   range(pixels.length / 96).map((row) =>
     Array.from(pixels.subarray(96 * row, 96 * (row + 1)), (v) => +(v === 0)).join(''),
   );
@@ -195,7 +195,9 @@ test('the pixel mask hides 80%: the same in every evaluation, and others in ever
   const [batch] = fixed(32);
   expect(new Set(holesOf(batch).map((each) => each.replaceAll('0', '').length))).toEqual(new Set([77]));
   expect(
-    batch.pixels.every((value, at) => batch.targets[at] > 0 && [0, batch.targets[at]].includes(value)),
+    batch.inputs[0].values.every(
+      (value, at) => batch.targets[at] > 0 && [0, batch.targets[at]].includes(value),
+    ),
   ).toBe(true);
   expect((await inpainting('pixel')).fixed(5).flatMap(holesOf)).toEqual(holesOf(batch));
   const [first, second, third] = drawn(1);

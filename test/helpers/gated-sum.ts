@@ -4,7 +4,7 @@ import { toTrainingLayout } from '../../src/train/layout.js';
 
 /** A supernet by its definition, m(x) = Σ gᵢ·oᵢ(x): every path runs, node by node, so nothing is fused either. */
 export function gatedSum(space, weights, batch, gates, statistics) {
-  const values = new Map([[space.inputs[0].name, tf.tensor(batch.pixels, batch.shape)]]);
+  const values = new Map([[space.inputs[0].name, tf.tensor(batch.inputs[0].values, batch.inputs[0].shape)]]);
   function run(node) {
     const inputs = node.inputs.map((name) => {
       if (values.has(name)) return [name, values.get(name)];

@@ -20,8 +20,7 @@ export function randomBatch(graph, count, random) {
   const [, channels, height, width] = graph.inputs[0].shape;
   const shape = [count, height, width, channels];
   return {
-    shape,
-    pixels: random.floats(product(shape)),
+    inputs: [{ shape, values: random.floats(product(shape)) }],
     labels: Int32Array.from({ length: count }, () => random.below(3)),
   };
 }

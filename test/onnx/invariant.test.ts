@@ -23,9 +23,9 @@ function predicted(graph, weights, batch, assignment?) {
   return logits;
 }
 
-async function inOnnxRuntime(target, model, { pixels, shape }) {
+async function inOnnxRuntime(target, model, { inputs: [{ values, shape }] }) {
   const input = tf.tidy(() => {
-    const channelsFirst = tf.transpose(tf.tensor(pixels, shape), [0, 3, 1, 2]);
+    const channelsFirst = tf.transpose(tf.tensor(values, shape), [0, 3, 1, 2]);
     return { shape: channelsFirst.shape, values: channelsFirst.dataSync() };
   });
   return (await withLoaded(target, [runnableModel(model)], ([id]) => target.run(id, { input }))).logits;

@@ -82,10 +82,9 @@ describe('the transfer loss', () => {
     'compares views that differ, of images from both tasks in turn, at a height of %i',
     (height) => {
       const batches = [1, -1].map((sign) => ({
-        pixels: new Float32Array(height * 8).fill(sign),
-        shape: [1, height, 8, 1],
+        inputs: [{ shape: [1, height, 8, 1], values: new Float32Array(height * 8).fill(sign) }],
       }));
-      const views = rowsOf([...viewSets(batches, SETS, VIEWS, random).pixels], height * 8);
+      const views = rowsOf([...viewSets(batches, SETS, VIEWS, random).inputs[0].values], height * 8);
       expect(views.map((view) => Math.sign(sum(view)))).toEqual([1, 1, 1, -1, -1, -1, 1, 1, 1, -1, -1, -1]);
       expect(new Set(views.map(String)).size).toBe(SETS * VIEWS);
     },
@@ -251,8 +250,7 @@ describe('on supernets, the hypergradient by open and closed gates', () => {
     const weights = joinedWeights(plans, (plan) => initialWeights(plan.graph, plans.indexOf(plan)));
     const [train, held] = range(2).map(() =>
       [2, 3].map((classes) => ({
-        pixels: random.floats(8 * 16),
-        shape: [8, 4, 4, 1],
+        inputs: [{ shape: [8, 4, 4, 1], values: random.floats(8 * 16) }],
         labels: Int32Array.from(range(8), (n) => n % classes),
       })),
     );

@@ -99,7 +99,7 @@ test("arm's two passes see one batch, and the first has no backward pass", () =>
 test('pdas trains each sample on its share of the batch, and ranks the same ones with no backward pass', () => {
   const { passes, batch, validation } = stepOf('pdas', { candidates: 12, tuning: { samples: 3 } });
   const [trained, judged] = [passes.slice(0, 3), passes.slice(3)];
-  expect(trained.flatMap(({ images }) => [...images.pixels])).toEqual([...batch.pixels]);
+  expect(trained.flatMap(({ images }) => [...images.inputs[0].values])).toEqual([...batch.inputs[0].values]);
   expect(trained.map(({ wanted }) => wanted)).toEqual(Array(3).fill({ rate: 0.01 / 3 }));
   expect(judged.map(({ route }) => route)).toEqual(trained.map(({ route }) => route));
   expect(judged.map(({ images, backward }) => [images === validation, backward])).toEqual(

@@ -80,7 +80,7 @@ test('supernet = derived network = ONNX Runtime', () =>
         expectClose(derived.outputs(batch)[0].values, values);
         derived.dispose();
         const pixels = tf.tidy(() =>
-          tf.transpose(tf.tensor(batch.pixels, batch.shape), [0, 3, 1, 2]).dataSync(),
+          tf.transpose(tf.tensor(batch.inputs[0].values, batch.inputs[0].shape), [0, 3, 1, 2]).dataSync(),
         );
         const feeds = { input: { shape: [2, ...input], values: pixels } };
         const { logits } = await withLoaded(target, [runnableModel(model)], ([id]) => target.run(id, feeds));

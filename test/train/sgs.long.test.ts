@@ -167,15 +167,14 @@ describe('a trainer', () => {
     });
     const [random, shape] = [new Random(2), [6, input.length === 3 ? input[1] : 1, input.at(-1), 2]];
     const batches = range(6).map(() => ({
-      shape,
-      pixels: random.floats(product(shape)),
+      inputs: [{ shape, values: random.floats(product(shape)) }],
       labels: new Int32Array(6),
     }));
     const scalings = batches.map(
       (batch) => (trainer.step(batch, 0.01), trainer.save().optimizer.get('filter0').scaling),
     );
-    const [third, fifth] = [batches[2], batches[4]].map(({ pixels }) =>
-      scalingOf(spatialDependence({ shape, values: pixels }, [kernel.at(-2) ?? 1, kernel.at(-1)], [1, 1]), 3),
+    const [third, fifth] = [batches[2], batches[4]].map(({ inputs: [images] }) =>
+      scalingOf(spatialDependence(images, [kernel.at(-2) ?? 1, kernel.at(-1)], [1, 1]), 3),
     );
     expect(scalings).toEqual([undefined, undefined, third, third, fifth, fifth]);
     trainer.dispose();

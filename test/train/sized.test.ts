@@ -10,7 +10,7 @@ import { Random } from '../../src/support/random.js';
 import { downMatrix, upMatrix } from '../../src/train/generate.js';
 import { sizedWeights } from '../../src/train/kernel-network.js';
 import { SizedTrainer } from '../../src/train/sized-trainer.js';
-import { CLASSIFICATION, feedOf } from '../../src/train/task.js';
+import { CLASSIFICATION, feedsOf } from '../../src/train/task.js';
 import { Trainer } from '../../src/train/trainer.js';
 import { expectClose } from '../helpers/compare.js';
 import { importer } from '../helpers/imported.js';
@@ -159,7 +159,10 @@ function setUp(problem, settings = {}) {
   };
   const [channels, ...lengths] = problem.input;
   const shape = [6, lengths.at(-2) ?? 1, lengths.at(-1), channels];
-  const batch = { shape, pixels: random.floats(product(shape)), labels: Int32Array.of(0, 1, 2, 2, 1, 0) };
+  const batch = {
+    inputs: [{ shape, values: random.floats(product(shape)) }],
+    labels: Int32Array.of(0, 1, 2, 2, 1, 0),
+  };
   const scalings = {};
   const trainer = new SizedTrainer(
     space,
@@ -201,9 +204,11 @@ describe.each([IMAGES, SIGNALS, { ...IMAGES, dense: true }, { ...SIGNALS, dense:
       const [searched] = trainer.outputs(batch);
       expect(searched.shape).toEqual([6, 3, ...(problem.dense ? problem.input.slice(1) : [])]);
       const model = { graph, weights: plain.save().weights };
-      const [exported] = await expectFaithful(exportOnnx(model), model, [
-        feedOf(graph, CLASSIFICATION, batch),
-      ]);
+      const [exported] = await expectFaithful(
+        exportOnnx(model),
+        model,
+        Object.values(feedsOf(graph, CLASSIFICATION, batch)),
+      );
       expectClose(exported, searched.values, 1e-4);
       [trainer, plain].forEach((each) => each.dispose());
     });
@@ -213,8 +218,10 @@ describe.each([IMAGES, SIGNALS, { ...IMAGES, dense: true }, { ...SIGNALS, dense:
 test.each([IMAGES, SIGNALS])('the gradient by every size of %j is that of finite differences', (problem) => {
   const { space, sizes, batch, trainer } = setUp(problem);
   // Examples that differ in their fine detail, which pooling would otherwise average away.
-  const each = batch.pixels.length / batch.labels.length;
-  batch.pixels = batch.pixels.map((value, at) => (value - 0.5) * batch.labels[Math.floor(at / each)]);
+  const each = batch.inputs[0].values.length / batch.labels.length;
+  batch.inputs[0].values = batch.inputs[0].values.map(
+    (value, at) => (value - 0.5) * batch.labels[Math.floor(at / each)],
+  );
   const { bySize } = trainer.descend(batch);
   const live = space.extents.filter(({ block = 0 }) => block < 3);
   expect(Object.keys(bySize)).toEqual(live.map(({ name }) => name));

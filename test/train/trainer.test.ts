@@ -29,8 +29,7 @@ describe.each([
   const pytorch = JSON.parse(readFileSync(fixture('pytorch/every-op.json'), 'utf8'));
   const { graph, weights } = everyOp;
   const batch = {
-    pixels: Float32Array.from(pytorch.pixels),
-    shape: [5, 11, 8, 3],
+    inputs: [{ shape: [5, 11, 8, 3], values: Float32Array.from(pytorch.pixels) }],
     labels: Int32Array.from(pytorch.labels),
   };
   beforeAll(activate);
@@ -200,12 +199,14 @@ test('re-estimated batch-norm statistics are the mean and variance of all the im
   const graph = b.build({ y: b.batchNorm(b.input('input', [3, 4, 5])) });
   const batches = range(3).map((index) => {
     const batch = randomBatch(graph, 4, new Random(index));
-    return { ...batch, pixels: batch.pixels.map((value, i) => value * (1 + (i % 3)) + index) };
+    const [images] = batch.inputs;
+    images.values = images.values.map((value, i) => value * (1 + (i % 3)) + index);
+    return batch;
   });
   const trainer = trainerOf(graph, scrambledWeights(graph, 0));
   await trainer.estimateStatistics(batches);
   const channels = range(3).map((c) =>
-    batches.flatMap(({ pixels }) => [...pixels].filter((_, i) => i % 3 === c)),
+    batches.flatMap(({ inputs }) => [...inputs[0].values].filter((_, i) => i % 3 === c)),
   );
   const { weights } = trainer.save();
   expectClose(weights.get('mean'), channels.map(mean), 1e-5);

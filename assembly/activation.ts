@@ -53,7 +53,7 @@ class Curves {
 }
 
 /** The hard curves are built on clip(alpha · x + beta, 0, 1). For a leaky ReLU, `alpha` is the slope below 0. */
-export function activate(from: i32, to: i32, curve: Curve, x: usize, y: usize, alpha: f32, beta: f32): void {
+export function activate(from: i32, to: i32, x: usize, y: usize, curve: Curve, alpha: f32, beta: f32): void {
   const zero = f32x4.splat(0),
     one = f32x4.splat(1),
     alphas = f32x4.splat(alpha);
@@ -76,10 +76,10 @@ export function activate(from: i32, to: i32, curve: Curve, x: usize, y: usize, a
 export function activateGradient(
   from: i32,
   to: i32,
-  curve: Curve,
   x: usize,
   dy: usize,
   dx: usize,
+  curve: Curve,
   alpha: f32,
   beta: f32,
 ): void {

@@ -4,7 +4,8 @@
  * Usage: npm run profile:step [-- --network reference-28 --threads 2 --steps 30 --calls]
  */
 import { parseArgs } from 'node:util';
-import { activeBuiltin } from '../src/backend/builtin/backend.js';
+import * as tf from '@tensorflow/tfjs';
+import type { BuiltinBackend } from '../src/backend/builtin/backend.js';
 import { selectBackend } from '../src/backend/select.js';
 import { median, range, roundTo, sum } from '../src/support/numbers.js';
 import { ignoreProgress } from '../src/support/progress.js';
@@ -23,7 +24,7 @@ const { values: flags } = parseArgs({
 });
 await selectBackend({ backend: 'builtin', threads: Number(flags.threads) }, ignoreProgress);
 const step = stepper(workload(flags.network));
-const { pool } = activeBuiltin()!;
+const { pool } = tf.backend() as BuiltinBackend;
 const run = pool.run.bind(pool);
 let calls = new Map<string, number>();
 let count = 0;

@@ -1,6 +1,7 @@
 /** The built-in side of bench-training.ts, which answers as pytorch-peer.py does. Arguments: network, threads. */
 import { createInterface } from 'node:readline';
-import { activeBuiltin } from '../../src/backend/builtin/backend.js';
+import * as tf from '@tensorflow/tfjs';
+import type { BuiltinBackend } from '../../src/backend/builtin/backend.js';
 import { selectBackend } from '../../src/backend/select.js';
 import { range } from '../../src/support/numbers.js';
 import { ignoreProgress } from '../../src/support/progress.js';
@@ -13,7 +14,7 @@ for await (const line of createInterface(process.stdin)) {
   const start = performance.now();
   const losses = range(Number(line)).map(step);
   // A step returns once its loss is known, and may leave kernels to run beside the next one's preparation.
-  activeBuiltin()!.pool.finish();
+  (tf.backend() as BuiltinBackend).pool.finish();
   const seconds = (performance.now() - start) / 1000;
   console.log(JSON.stringify({ losses, seconds, peakMb: process.resourceUsage().maxRSS / 1024 }));
 }

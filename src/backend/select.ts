@@ -2,7 +2,7 @@ import { createRequire } from 'node:module';
 import { availableParallelism } from 'node:os';
 import * as tf from '@tensorflow/tfjs';
 import { InputError, messageOf } from '../support/errors.js';
-import type { OnProgress } from '../support/progress.js';
+import { ignoreProgress, type OnProgress } from '../support/progress.js';
 import { registerBuiltin } from './builtin/register.js';
 import { BACKEND_NAMES, type BackendName } from './names.js';
 
@@ -60,4 +60,22 @@ export async function selectBackend(
   await registerBuiltin(name, { threads });
   await tf.setBackend(name);
   return `builtin (WebAssembly SIMD, ${threads} ${threads === 1 ? 'thread' : 'threads'})`;
+}
+
+/** Takes the gradient of a convolution on a backend, and returns the backend's description. */
+export async function tryBackend(backend: BackendName): Promise<string> {
+  const description = await selectBackend({ backend }, ignoreProgress);
+  const gradient = tf.tidy(() => {
+    const loss = (filter: tf.Tensor): tf.Tensor =>
+      tf.sum(tf.conv2d(tf.ones<tf.Rank.R4>([1, 4, 4, 1]), filter as tf.Tensor4D, 1, 'valid'));
+    return tf
+      .grad(loss)(tf.ones([3, 3, 1, 1]))
+      .dataSync();
+  });
+  // Each weight meets an input of 1 at each of the four outputs.
+  if (gradient.some((value) => value !== 4)) throw new Error('it computes a wrong gradient');
+  // Without CUDA's libraries, tfjs-node-gpu loads all the same and computes on the CPU.
+  const { isUsingGpuDevice } = tf.backend() as { isUsingGpuDevice?: boolean };
+  if (backend === 'tfjs-node-gpu' && isUsingGpuDevice === false) throw new Error('it finds no GPU');
+  return description;
 }

@@ -8,8 +8,7 @@ import type { Attributes } from '../graph/ir.js';
 import { slide } from '../graph/ops.js';
 import type { Taps } from '../graph/resize.js';
 import { range } from '../support/numbers.js';
-import { activeBuiltin } from './builtin/backend.js';
-import { resample } from './resample.js';
+import { engine } from './engine.js';
 
 type Pair = [number, number];
 type Paddings = [Pair, Pair, Pair, Pair];
@@ -46,19 +45,22 @@ export function convolve(x: tf.Tensor4D, filter: tf.Tensor4D, attributes: Attrib
   const strides = attributes.strides as Pair;
   const taps = dilated(filter, attributes.dilations);
   const [height, width, inputs] = taps.shape;
-  const [input, pad] = activeBuiltin() ? [x, paddingsOf(pads)] : [padded(x, pads), 'valid' as const];
+  const { anyPadding, depthwise } = engine().capabilities;
+  const [input, pad] = anyPadding ? [x, paddingsOf(pads)] : [padded(x, pads), 'valid' as const];
   if (group === 1) return tf.conv2d(input, taps, strides, pad);
-  if (inputs === 1 && taps.shape[3] > group && activeBuiltin()) {
-    // The SIMD kernel has one filter for each channel.
+  if (inputs === 1 && taps.shape[3] > group && !depthwise.multiplier) {
     const outputs = taps.shape[3];
     const copies: Taps = range(outputs).map((output) => [[Math.floor((output * group) / outputs), 1]]);
-    return convolve(resample(x, 3, copies) as tf.Tensor4D, filter, { ...attributes, group: outputs });
+    return convolve(engine().resample(x, 3, copies) as tf.Tensor4D, filter, {
+      ...attributes,
+      group: outputs,
+    });
   }
   if (inputs === 1) {
     const perChannel = tf.reshape<tf.Rank.R4>(taps, [height, width, group, -1]);
-    if (strides[0] === strides[1] || activeBuiltin())
+    if (strides[0] === strides[1] || depthwise.unequalStrides)
       return tf.depthwiseConv2d(input, perChannel, strides, pad);
-    // TensorFlow's depthwise kernel takes only equal strides. Pooling single pixels picks them out afterwards.
+    // Pooling single pixels picks the strided ones out afterwards.
     return tf.avgPool(tf.depthwiseConv2d(input, perChannel, 1, pad), 1, strides, 'valid');
   }
   const filters = tf.split<tf.Tensor4D>(taps, group, 3);

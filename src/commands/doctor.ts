@@ -1,6 +1,6 @@
 import { z } from 'zod';
 import { BACKEND_NAMES, type BackendName } from '../backend/names.js';
-import type { tryBackend } from '../backend/trial.js';
+import type { tryBackend } from '../backend/select.js';
 import type { Device } from '../runtime/device.js';
 import { causeIn } from '../runtime/host.js';
 import { RemoteObject } from '../runtime/process.js';

@@ -8,7 +8,7 @@ import { DivergenceError, InputError } from '../support/errors.js';
 import { roundTo } from '../support/numbers.js';
 import type { OnProgress } from '../support/progress.js';
 import { checkLoss, runEpoch, type Position } from '../train/epochs.js';
-import { largestBuiltinBatch } from '../train/memory.js';
+import { largestBatch } from '../train/memory.js';
 import { OPTIMIZER_DEFAULTS, SGS_DEFAULTS, type TrainingSettings } from '../train/settings.js';
 import { taskOf, type Task } from '../train/task.js';
 import type { Learned, Trainer } from '../train/trainer.js';
@@ -29,17 +29,18 @@ export interface RunContext {
   fixed: RunState['options'];
   /** The description of the backend in use. */
   backend: string;
+  memoryBytes: number;
   onProgress: OnProgress;
 }
 
 /** Lowers the default to what the built-in backend has room for, and refuses a larger size that was asked for. */
 function fittingBatchSize(
-  { graph, data, isMixed }: Pick<Job, 'graph' | 'data' | 'isMixed'>,
-  wanted: number | undefined,
+  { graph, data, isMixed, memoryBytes }: Omit<Job, 'run'> & { memoryBytes: number },
+  { batchSize: wanted }: RunOptions,
   usual: number,
   onProgress: OnProgress,
 ): number {
-  const largest = largestBuiltinBatch(graph, isMixed);
+  const largest = largestBatch(graph, memoryBytes, isMixed);
   if (Math.min(wanted ?? usual, data.train.count) <= largest) return wanted ?? usual;
   const room = `The built-in backend has 4 GB, in which ${graph.name}${isMixed ? ', with all its candidates at once,' : ''} trains on ${Math.max(0, largest)} of these images at a time`;
   if (largest < 2) throw new InputError(`${room}. Use smaller images, or install @tensorflow/tfjs-node.`);
@@ -74,12 +75,12 @@ export async function prepareTraining<O extends RunOptions>(
   if (run.checkpoint) checkWeightsFit(run.file('checkpoint'), run.checkpoint, graph);
   const { selectBackend } = await import('../backend/select.js');
   const backend = await selectBackend(options, onProgress);
+  const { memoryBytes } = (await import('../backend/engine.js')).engine().capabilities;
   const defaults = OPTIMIZER_DEFAULTS[options.optimizer];
+  const batchSize = fittingBatchSize({ graph, data, isMixed, memoryBytes }, options, usualBatch, onProgress);
   const settings = {
     ...options,
-    batchSize: backend.startsWith('builtin')
-      ? fittingBatchSize({ graph, data, isMixed }, options.batchSize, usualBatch, onProgress)
-      : (options.batchSize ?? usualBatch),
+    batchSize,
     learningRate: options.learningRate ?? roundTo(rateFactor * defaults.learningRate, 6),
     weightDecay: options.weightDecay ?? defaults.weightDecay,
     augment: options.augment ?? usualAugmentation(data),
@@ -94,7 +95,8 @@ export async function prepareTraining<O extends RunOptions>(
       : `${run.path} has no checkpoint, so this run starts from the beginning.`;
     onProgress({ type: 'note', message });
   }
-  return { run, data, task, settings, fixed: fixedOptions({ ...settings }, graph), backend, onProgress };
+  const fixed = fixedOptions({ ...settings }, graph);
+  return { run, data, task, settings, fixed, backend, memoryBytes, onProgress };
 }
 
 /** The state of a run before its first epoch. */

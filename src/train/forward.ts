@@ -1,10 +1,20 @@
 /** Runs the graph IR in tfjs ops, on tensors in the layout of `valueAxes`. */
 import * as tf from '@tensorflow/tfjs';
-import { activate } from '../backend/activations.js';
-import { affine, batchNormStored, multiply } from '../backend/affine.js';
-import { matMulAlong } from '../backend/along.js';
-import { batchNormTraining, clip, UNBOUNDED, type Bounds, type Moments } from '../backend/normalise.js';
-import { averagePool, convolve, maxPool } from '../backend/windows.js';
+import {
+  activate,
+  affine,
+  averagePool,
+  batchNormStored,
+  batchNormTraining,
+  clip,
+  convolve,
+  matMulAlong,
+  maxPool,
+  multiply,
+  UNBOUNDED,
+  type Bounds,
+  type Moments,
+} from '../backend/ops.js';
 import type { Candidate, Graph, Node, Op, OpNode } from '../graph/ir.js';
 import { biasSlot, reshaped, sameShape } from '../graph/ops.js';
 import { broadcastConstants } from '../graph/weights.js';

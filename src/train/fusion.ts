@@ -1,5 +1,5 @@
 /** Which nodes run inside the node before them. Free of tfjs, so that memory can be planned first. */
-import type { Bounds } from '../backend/normalise.js';
+import type { Bounds } from '../backend/ops.js';
 import { outerValues, type Candidate, type Graph, type Node, type OpNode } from '../graph/ir.js';
 import { biasSlot } from '../graph/ops.js';
 import { cached } from '../support/cached.js';

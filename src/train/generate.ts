@@ -1,6 +1,6 @@
 /** Makes the weights of a sized network from those of its supernet and from the masks, differentiably in both. */
 import * as tf from '@tensorflow/tfjs';
-import { activate } from '../backend/activations.js';
+import { activate } from '../backend/ops.js';
 import type { Shape } from '../graph/ir.js';
 import type { Factor, Member, Source } from '../graph/sized.js';
 import { wavesOf } from '../graph/spectral.js';

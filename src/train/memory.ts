@@ -4,8 +4,8 @@ import { xdCosts, xdPlan, type XdPlan } from '../graph/xd.js';
 import { product, sum } from '../support/numbers.js';
 import { fusedActivations, type Block } from './fusion.js';
 
-/** WebAssembly's 4 GB, less a tenth for scratch space and the gaps between blocks. */
-const USABLE_BYTES = 0.9 * 2 ** 32;
+/** A tenth is for scratch space and the gaps between blocks. */
+const USABLE_SHARE = 0.9;
 /** A weight, its gradient, and the optimiser's two slots at most. */
 const BYTES_PER_WEIGHT = 4 * 4;
 /** A value is held until the backward pass has used it. Half as much again is for gradients and closed paths. */
@@ -18,10 +18,10 @@ function spectraOf({ frequencies, groups, reads, writes }: XdPlan): number {
 }
 
 /**
- * The largest batch with which every path of `graph` can be trained on the built-in backend. In a soft mixture all
+ * The largest batch with which every path of `graph` can be trained in an engine's `memoryBytes`. In a soft mixture all
  * candidates run at once, and each is weighted and added.
  */
-export function largestBuiltinBatch(graph: Graph, isMixed = false): number {
+export function largestBatch(graph: Graph, memoryBytes: number, isMixed = false): number {
   const shapeOf = inferShapes(graph);
   const planOf = (node: OpNode<'XD'>): XdPlan => xdPlan(node.inputs.map(shapeOf), node.attributes);
   function values(block: Block): number {
@@ -39,5 +39,5 @@ export function largestBuiltinBatch(graph: Graph, isMixed = false): number {
   const weights = sum(Object.values(graph.weights).map(product));
   const matrices = sum(allOps(graph).map((node) => (node.op === 'XD' ? xdCosts(planOf(node)).values : 0)));
   const fixed = BYTES_PER_WEIGHT * weights + BYTES_PER_VALUE * XD_COPIES * matrices;
-  return Math.floor((USABLE_BYTES - fixed) / (BYTES_PER_VALUE * perImage));
+  return Math.floor((USABLE_SHARE * memoryBytes - fixed) / (BYTES_PER_VALUE * perImage));
 }

@@ -1,6 +1,6 @@
 /** The ops that name axes. They count them as ONNX does, while tensors of rank 3 and 4 have their channels last. */
 import * as tf from '@tensorflow/tfjs';
-import { resample } from '../backend/resample.js';
+import { resample } from '../backend/ops.js';
 import type { Attributes, Shape } from '../graph/ir.js';
 import { reshaped, resizedLength, sameShape } from '../graph/ops.js';
 import { resizeTaps, type Taps } from '../graph/resize.js';

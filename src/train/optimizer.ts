@@ -1,5 +1,5 @@
 import * as tf from '@tensorflow/tfjs';
-import { adamUpdate, sgdUpdate } from '../backend/updates.js';
+import { adamUpdate, sgdUpdate } from '../backend/ops.js';
 import type { Model } from '../graph/ir.js';
 import { product } from '../support/numbers.js';
 import type { StoredTensor } from '../support/safetensors.js';

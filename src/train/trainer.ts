@@ -1,6 +1,6 @@
 import * as tf from '@tensorflow/tfjs';
 import { gradientsOf } from '../backend/gradients.js';
-import type { Moments } from '../backend/normalise.js';
+import type { Moments } from '../backend/ops.js';
 import type { Batch } from '../data/batches.js';
 import { allOps, liveOps, type Assignment, type Graph, type OpNode, type Weights } from '../graph/ir.js';
 import type { WeightMasks } from '../graph/sparsity.js';

@@ -3,7 +3,7 @@
  * multiplied out once, and then applied like any other matrix.
  */
 import * as tf from '@tensorflow/tfjs';
-import { matMulAlong } from '../backend/along.js';
+import { matMulAlong } from '../backend/ops.js';
 import { columnsOf, twiddleGradient, type Butterflies } from '../graph/butterfly.js';
 import type { OpNode } from '../graph/ir.js';
 import { joined, twiddlesByAxis, xdPlan, type XdPlan } from '../graph/xd.js';

@@ -1,15 +1,23 @@
 import * as tf from '@tensorflow/tfjs';
 import { beforeAll, describe, expect, test, vi } from 'vitest';
-import { activate } from '../../src/backend/activations.js';
-import { affine, batchNormStored, multiply } from '../../src/backend/affine.js';
-import { matMulAlong } from '../../src/backend/along.js';
-import { activeBuiltin } from '../../src/backend/builtin/backend.js';
+import {
+  activate,
+  adamUpdate,
+  affine,
+  averagePool,
+  batchNormStored,
+  batchNormTraining,
+  clip,
+  convolve,
+  matMulAlong,
+  maxPool,
+  multiply,
+  resample,
+  sgdUpdate,
+  UNBOUNDED,
+} from '../../src/backend/ops.js';
 import { KERNELS, MOST_JOBS } from '../../src/backend/builtin/job.js';
 import { registerBuiltin } from '../../src/backend/builtin/register.js';
-import { batchNormTraining, clip, UNBOUNDED } from '../../src/backend/normalise.js';
-import { resample } from '../../src/backend/resample.js';
-import { adamUpdate, sgdUpdate } from '../../src/backend/updates.js';
-import { averagePool, convolve, maxPool } from '../../src/backend/windows.js';
 import { product } from '../../src/support/numbers.js';
 import { Random } from '../../src/support/random.js';
 import { expectClose } from '../helpers/compare.js';
@@ -317,8 +325,8 @@ add('Adam', Array(4).fill([7, 13]), afterThreeUpdates(adamUpdate), false);
 async function evaluate(backend, { name, shapes, run, differentiable }) {
   await tf.setBackend(backend);
   // A kernel that leaves part of its output unwritten, or lets padding lanes leak, then shows NaN.
-  const builtin = activeBuiltin();
-  builtin?.withScratch(2 ** 19, (address) => builtin.heap.floats(address, 2 ** 19).fill(NaN));
+  const builtin = tf.backend();
+  builtin.withScratch?.(2 ** 19, (address) => builtin.heap.floats(address, 2 ** 19).fill(NaN));
   const values = new Random(name);
   const fresh = (shape) => tf.tensor(values.floats(product(shape), -1, 1), shape);
   return tf.tidy(() => {
@@ -351,7 +359,7 @@ describe("the built-in kernels and their gradients equal tfjs's CPU backend, in 
 
   test('the cases reach every WebAssembly kernel', async () => {
     await tf.setBackend('threads-2');
-    const { pool } = activeBuiltin();
+    const { pool } = tf.backend();
     const run = vi.spyOn(pool, 'run');
     for (const example of cases) await evaluate('threads-2', example);
     expect([...new Set(run.mock.calls.map(([name]) => name))].sort()).toEqual([...KERNELS]);
@@ -378,7 +386,7 @@ test.each(['threads-1', 'threads-2'])(
 
 test('a kernel that traps is named, and the pool goes on', async () => {
   await tf.setBackend('threads-2');
-  const { pool, heap } = activeBuiltin();
+  const { pool, heap } = tf.backend();
   pool.run('fill', 1000, 1, [heap.reservedBytes, 0]);
   expect(() => pool.finish()).toThrow('The kernel fill failed.');
   expect([...tf.add([1, 2], 1).dataSync()]).toEqual([2, 3]);

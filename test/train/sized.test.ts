@@ -4,7 +4,7 @@ import { selectBackend } from '../../src/backend/select.js';
 import { boundsOf, countOf, countsOf, initialSizes, maskOf, THRESHOLD } from '../../src/graph/extents.js';
 import { exportOnnx } from '../../src/onnx/write.js';
 import { sizedCcnn } from '../../src/spaces/ccnn.js';
-import { matMulAlong } from '../../src/backend/along.js';
+import { matMulAlong } from '../../src/backend/ops.js';
 import { product, range, sum } from '../../src/support/numbers.js';
 import { Random } from '../../src/support/random.js';
 import { downMatrix, upMatrix } from '../../src/train/generate.js';

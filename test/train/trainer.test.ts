@@ -1,7 +1,6 @@
 import { readFileSync } from 'node:fs';
 import * as tf from '@tensorflow/tfjs';
 import { beforeAll, describe, expect, onTestFinished, test, vi } from 'vitest';
-import { activeBuiltin } from '../../src/backend/builtin/backend.js';
 import { selectBackend } from '../../src/backend/select.js';
 import { GraphBuilder } from '../../src/graph/builder.js';
 import { deriveGraph, randomAssignment } from '../../src/graph/derive.js';
@@ -161,7 +160,7 @@ describe('a supernet', () => {
   );
 
   test('holds no more memory after more steps, and none once disposed, even after running out of it', async () => {
-    const held = () => [tf.memory().numTensors, activeBuiltin().heap.sizes.size];
+    const held = () => [tf.memory().numTensors, tf.backend().heap.sizes.size];
     const before = held();
     const trainer = trainerOf(space, weights);
     const round = async () => {
@@ -177,7 +176,7 @@ describe('a supernet', () => {
     };
     const [first, , third] = [await round(), await round(), await round()];
     expect(third).toEqual(first);
-    const reach = vi.spyOn(activeBuiltin().heap, 'reach');
+    const reach = vi.spyOn(tf.backend().heap, 'reach');
     onTestFinished(() => reach.mockRestore());
     trainer.step(batch, 0.01, assignment);
     const allocations = reach.mock.calls.length;

@@ -3,9 +3,11 @@ import { MathBackendCPU } from '@tensorflow/tfjs-backend-cpu';
 import { product } from '../../support/numbers.js';
 import { compileKernels, type Build } from './compile.js';
 import { Heap } from './heap.js';
+import type { KernelName } from './job.js';
 import { Pool } from './pool.js';
 
 type Values = Parameters<MathBackendCPU['write']>[0];
+type Argument = number | tf.TensorInfo | undefined;
 type DataId = tf.TensorInfo['dataId'];
 
 /** What moving one value through memory costs beside a multiply-add, for `Pool.run`. */
@@ -17,11 +19,6 @@ export interface BuiltinOptions {
   taskCost?: number;
   /** By default, the faster one that the engine takes. */
   build?: Build;
-}
-
-export interface Output {
-  info: tf.TensorInfo;
-  address: number;
 }
 
 /**
@@ -57,12 +54,23 @@ export class BuiltinBackend extends MathBackendCPU {
   }
 
   /** A new float32 tensor whose every value the caller must write. */
-  output(shape: readonly number[]): Output {
+  output(shape: readonly number[]): { info: tf.TensorInfo; address: number } {
     const count = product(shape);
     const address = this.allocate(count);
     const dataId = super.write(this.heap.floats(address, count), [...shape], 'float32');
     this.addresses.set(dataId, address);
     return { info: { dataId, shape: [...shape], dtype: 'float32' }, address };
+  }
+
+  /** The same, as a tensor that tfjs tracks. */
+  tensor(shape: readonly number[]): tf.Tensor {
+    return tf.engine().makeTensorFromTensorInfo(this.output(shape).info);
+  }
+
+  /** Posts a kernel. A tensor among its arguments stands for its address, and an absent one for 0. */
+  run(name: KernelName, items: number, itemCost: number, ...args: Argument[]): void {
+    const numbers = args.map((arg) => (typeof arg === 'object' ? this.addressOf(arg) : (arg ?? 0)));
+    this.pool.run(name, items, itemCost, numbers);
   }
 
   /** Lends room for `count` values while `use` runs. */
@@ -115,10 +123,4 @@ function detached(values: Values): Values {
   return values instanceof Float32Array && values.buffer instanceof SharedArrayBuffer
     ? values.slice()
     : values;
-}
-
-/** The built-in backend, if it is the one in use. */
-export function activeBuiltin(): BuiltinBackend | undefined {
-  const backend = tf.backend();
-  return backend instanceof BuiltinBackend ? backend : undefined;
 }

@@ -2,6 +2,7 @@ import { InputError } from '../../support/errors.js';
 
 const PAGE_BYTES = 65536;
 const MOST_PAGES = 65536;
+export const MOST_BYTES = MOST_PAGES * PAGE_BYTES;
 const GROWTH_PAGES = 256;
 const CACHE_LINE_BYTES = 64;
 /** Vector loads may run this far past the end of a block. */

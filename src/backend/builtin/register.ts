@@ -1,14 +1,15 @@
 import * as tf from '@tensorflow/tfjs';
-import { registerAlong } from '../along.js';
+import { ENGINES } from '../engine.js';
 import { CONVOLUTION_KERNELS } from '../kernels/convolution.js';
 import { COPY_KERNELS } from '../kernels/copy.js';
 import { DEPTHWISE_KERNELS } from '../kernels/depthwise.js';
 import { ELEMENTWISE_KERNELS } from '../kernels/elementwise.js';
 import type { FastKernel, FastKernels } from '../kernels/kernel.js';
 import { MATMUL_KERNELS } from '../kernels/matmul.js';
-import { POOLING_KERNELS } from '../kernels/pooling.js';
+import { POOLING_KERNELS } from '../kernels/window.js';
 import { REDUCTION_KERNELS } from '../kernels/reduction.js';
 import { BuiltinBackend, type BuiltinOptions } from './backend.js';
+import { BuiltinEngine } from './engine.js';
 
 export const FAST_KERNELS: FastKernels = {
   ...CONVOLUTION_KERNELS,
@@ -46,6 +47,6 @@ export async function registerBuiltin(name: string, options: BuiltinOptions): Pr
     const isView = VIEWS.includes(config.kernelName);
     tf.registerKernel({ ...config, backendName: name, kernelFunc: isView ? config.kernelFunc : kernelFunc });
   }
-  registerAlong(name, backend);
+  ENGINES.set(name, new BuiltinEngine(backend));
   await backend.pool.start();
 }

@@ -1,52 +1,38 @@
-import type * as tf from '@tensorflow/tfjs';
-import { product } from '../../support/numbers.js';
+import * as tf from '@tensorflow/tfjs';
 import { VALUE_COST, type BuiltinBackend } from '../builtin/backend.js';
-import type { Bounds } from './elementwise.js';
+import { differentiable } from '../differentiable.js';
+import { isBounded, UNBOUNDED, type Affine } from '../engine.js';
 import { roundUp } from './kernel.js';
 
 const MOST_PARTS = 32;
 
-type Optional = tf.TensorInfo | undefined;
+/** One pass each way. The gradients need x where there is a gain, and y where that was clipped. */
+export function affine(backend: BuiltinBackend, x: tf.Tensor, options: Affine): tf.Tensor {
+  const { gain, offset, bounds = UNBOUNDED, isSpent } = options;
+  const channels = x.shape.at(-1)!;
+  const [rows, runs] = [x.size / channels, gain ? gain.size / channels : 1];
 
-function layout(shape: number[], gain: Optional): Record<'rows' | 'channels' | 'runs', number> {
-  const channels = shape.at(-1)!;
-  return { rows: product(shape) / channels, channels, runs: gain ? product(gain.shape) / channels : 1 };
-}
+  function gradients(dy: tf.Tensor, [input, factors, y]: tf.Tensor[]): (() => tf.Tensor | undefined)[] {
+    const [dx, dGain, dOffset] = [(gain ?? y) && x, gain, offset].map((of) => of && backend.tensor(of.shape));
+    const partRows = runs > 1 ? rows / runs : roundUp(rows / MOST_PARTS, 32);
+    const [count, padded] = [Math.ceil(rows / partRows), roundUp(channels, 4)];
+    backend.withScratch(2 * count * padded, (parts) => {
+      const args = [input, y, dy, factors, dx, parts, rows, channels, partRows, rows / runs, ...bounds];
+      backend.run('affineGradient', count, partRows * channels * VALUE_COST, ...args);
+      const total = (first: number, out: tf.TensorInfo, results: number): void => {
+        const sizes = [count / results, 2 * padded, 2 * padded, channels];
+        backend.run('sumParts', results, count * channels, first, out, ...sizes);
+      };
+      if (dOffset) total(parts, dOffset, 1);
+      if (dGain) total(parts + 4 * padded, dGain, runs);
+    });
+    return [() => dx ?? tf.clone(dy), () => dGain, () => dOffset];
+  }
 
-function addressesOf(backend: BuiltinBackend, operands: Optional[]): number[] {
-  return operands.map((operand) => (operand ? backend.addressOf(operand) : 0));
-}
-
-/** Writes y = clip(gain · x + offset). `gain` has a value for each channel, or for each image and channel. */
-export function affineForward(
-  backend: BuiltinBackend,
-  { x, gain, offset, y }: { x: tf.TensorInfo; gain: Optional; offset: Optional; y: tf.TensorInfo },
-  bounds: Bounds,
-): void {
-  const { rows, channels, runs } = layout(x.shape, gain);
-  const args = [...addressesOf(backend, [x, gain, offset, y]), channels, rows / runs, ...bounds];
-  backend.pool.run('affine', rows, channels * VALUE_COST, args);
-}
-
-/** It needs `x` where there is a gain, and `y` where that was clipped. Writes those gradients that are given. */
-export function affineBackward(
-  backend: BuiltinBackend,
-  { x, y, gain, dy }: Record<'x' | 'y' | 'gain', Optional> & { dy: tf.TensorInfo },
-  { dx, dGain, dOffset }: Record<'dx' | 'dGain' | 'dOffset', Optional>,
-  bounds: Bounds,
-): void {
-  const { rows, channels, runs } = layout(dy.shape, gain);
-  const partRows = runs > 1 ? rows / runs : roundUp(rows / MOST_PARTS, 32);
-  const [count, padded] = [Math.ceil(rows / partRows), roundUp(channels, 4)];
-  const addresses = addressesOf(backend, [x, y, dy, gain, dx]);
-  backend.withScratch(2 * count * padded, (parts) => {
-    const args = [...addresses, parts, rows, channels, partRows, rows / runs, ...bounds];
-    backend.pool.run('affineGradient', count, partRows * channels * VALUE_COST, args);
-    const total = (first: number, out: tf.TensorInfo, results: number): void => {
-      const sizes = [count / results, 2 * padded, 2 * padded, channels];
-      backend.pool.run('sumParts', results, count * channels, [first, backend.addressOf(out), ...sizes]);
-    };
-    if (dOffset) total(parts, dOffset, 1);
-    if (dGain) total(parts + 4 * padded, dGain, runs);
+  return differentiable([x, gain, offset], () => {
+    const y = isSpent && !gain ? tf.clone(x) : backend.tensor(x.shape);
+    const args = [x, gain, offset, y, channels, rows / runs, ...bounds];
+    backend.run('affine', rows, channels * VALUE_COST, ...args);
+    return { value: y, saved: [gain && x, gain, isBounded(bounds) ? y : undefined], gradients };
   });
 }

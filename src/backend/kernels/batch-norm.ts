@@ -1,7 +1,8 @@
 import type * as tf from '@tensorflow/tfjs';
 import { product } from '../../support/numbers.js';
 import { VALUE_COST, type BuiltinBackend } from '../builtin/backend.js';
-import type { Bounds } from './elementwise.js';
+import { differentiable } from '../differentiable.js';
+import type { BatchNorm, Bounds, Moments } from '../engine.js';
 import { roundUp } from './kernel.js';
 
 /** The vectors that `assembly/batch-norm.ts` keeps for 4 channels; the first two are mean and variance. */
@@ -15,33 +16,40 @@ function layout(x: tf.TensorInfo): Record<'rows' | 'channels' | 'padded' | 'part
   return { rows, channels, padded: roundUp(channels, 4), partRows, count: Math.ceil(rows / partRows) };
 }
 
-/** Returns y, and the statistics that the backward pass needs. */
-export function normForward(
+export function normTraining(
   backend: BuiltinBackend,
-  inputs: [x: tf.TensorInfo, scale: tf.TensorInfo, offset: tf.TensorInfo],
-  epsilon: number,
-  bounds: Bounds,
-): tf.TensorInfo[] {
+  inputs: tf.Tensor[],
+  { epsilon, bounds, observe }: BatchNorm,
+): tf.Tensor {
   const { rows, channels, padded, partRows, count } = layout(inputs[0]);
-  const [x, scale, offset] = inputs.map((input) => backend.addressOf(input));
-  const [y, stats] = [backend.output(inputs[0].shape), backend.output([padded / 4, STATS_VECTORS, 4])];
-  const { pool } = backend;
-  backend.withScratch(2 * count * padded, (parts) => {
-    pool.run('normSums', count, partRows * channels * VALUE_COST, [x, parts, rows, channels, partRows]);
-    pool.run('normStats', padded / 4, count, [
-      x,
-      parts,
-      scale,
-      offset,
-      stats.address,
-      count,
-      rows,
-      channels,
-      epsilon,
-    ]);
+  return differentiable(inputs, () => {
+    const [x, scale, offset] = inputs;
+    const [value, stats] = [x.shape, [padded / 4, STATS_VECTORS, 4]].map((shape) => backend.tensor(shape));
+    backend.withScratch(2 * count * padded, (parts) => {
+      backend.run('normSums', count, partRows * channels * VALUE_COST, x, parts, rows, channels, partRows);
+      backend.run(
+        'normStats',
+        padded / 4,
+        count,
+        x,
+        parts,
+        scale,
+        offset,
+        stats,
+        count,
+        rows,
+        channels,
+        epsilon,
+      );
+    });
+    backend.run('normApply', rows, channels * VALUE_COST, x, stats, value, channels, ...bounds);
+    observe?.(momentsOf(stats.dataSync<'float32'>(), channels));
+    return {
+      value,
+      saved: [x, stats],
+      gradients: (dy, saved) => normBackward(backend, [...saved, dy], bounds).map((each) => () => each),
+    };
   });
-  pool.run('normApply', rows, channels * VALUE_COST, [x, stats.address, y.address, channels, ...bounds]);
-  return [y.info, stats.info];
 }
 
 /** `vectors` are the scale, the offset, the mean and the variance. */
@@ -51,40 +59,32 @@ export function normStored(
   vectors: tf.TensorInfo[],
   epsilon: number,
   bounds: Bounds,
-): tf.TensorInfo {
+): tf.Tensor {
   const { rows, channels, padded } = layout(x);
-  const [source, ...stored] = [x, ...vectors].map((input) => backend.addressOf(input));
-  const { info, address: out } = backend.output(x.shape);
+  const y = backend.tensor(x.shape);
   backend.withScratch(STATS_VECTORS * padded, (stats) => {
-    backend.pool.run('normStored', padded / 4, VALUE_COST, [...stored, stats, epsilon]);
-    backend.pool.run('normApply', rows, channels * VALUE_COST, [source, stats, out, channels, ...bounds]);
+    backend.run('normStored', padded / 4, VALUE_COST, ...vectors, stats, epsilon);
+    backend.run('normApply', rows, channels * VALUE_COST, x, stats, y, channels, ...bounds);
   });
-  return info;
+  return y;
 }
 
-/** The mean and the variance of each channel, from the statistics that `normForward` returns. */
-export function momentsOf(stats: Float32Array, channels: number): Record<'mean' | 'variance', Float32Array> {
+function momentsOf(stats: Float32Array, channels: number): Moments {
   const vector = (index: number): Float32Array =>
     new Float32Array(channels).map((_, c) => stats[4 * (STATS_VECTORS * (c >> 2) + index) + (c & 3)]);
   return { mean: vector(0), variance: vector(1) };
 }
 
-/** Returns the gradients of x, scale and offset. */
-export function normBackward(
-  backend: BuiltinBackend,
-  inputs: [x: tf.TensorInfo, dy: tf.TensorInfo, stats: tf.TensorInfo],
-  bounds: Bounds,
-): tf.TensorInfo[] {
+/** From x, its statistics and dy: the gradients of x, scale and offset. */
+function normBackward(backend: BuiltinBackend, inputs: tf.Tensor[], bounds: Bounds): tf.Tensor[] {
   const { rows, channels, padded, partRows, count } = layout(inputs[0]);
-  const [x, dy, stats] = inputs.map((input) => backend.addressOf(input));
-  const outputs = [inputs[0].shape, [channels], [channels]].map((shape) => backend.output(shape));
-  const [dx, dScale, dOffset] = outputs.map(({ address }) => address);
-  const { pool } = backend;
+  const outputs = [inputs[0].shape, [channels], [channels]].map((shape) => backend.tensor(shape));
+  const [x, stats, dy, dx, dScale, dOffset] = [...inputs, ...outputs];
   backend.withScratch(2 * count * padded, (parts) => {
     const args = [x, dy, stats, parts, rows, channels, partRows, ...bounds];
-    pool.run('normGradientSums', count, partRows * channels * VALUE_COST, args);
-    pool.run('normGradientStats', padded / 4, count, [parts, stats, dScale, dOffset, count, rows, channels]);
+    backend.run('normGradientSums', count, partRows * channels * VALUE_COST, ...args);
+    backend.run('normGradientStats', padded / 4, count, parts, stats, dScale, dOffset, count, rows, channels);
   });
-  pool.run('normGradientApply', rows, channels * VALUE_COST, [x, dy, stats, dx, channels, ...bounds]);
-  return outputs.map(({ info }) => info);
+  backend.run('normGradientApply', rows, channels * VALUE_COST, x, dy, stats, dx, channels, ...bounds);
+  return outputs;
 }

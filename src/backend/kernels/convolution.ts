@@ -29,7 +29,7 @@ function withPadding(
   const [inHeight, inWidth] = [g.inHeight + top + bottom, g.inWidth + left + right];
   const shape = [g.batchSize, inHeight, inWidth, g.inChannels];
   backend.withScratch(product(shape), (images) => {
-    backend.pool.run('fill', product(shape), VALUE_COST / 4, [images, 0]);
+    backend.run('fill', product(shape), VALUE_COST / 4, images, 0);
     copyBox(backend, g.inShape, view(x, g.inShape), view(images, shape, [0, top, left]));
     use(images, { ...g, inHeight, inWidth, padInfo: { ...g.padInfo, top: 0, left: 0 } });
   });
@@ -45,7 +45,7 @@ function withPatches(
   withPadding(backend, given, x, (a, g) =>
     backend.withScratch(sizesOf(g).m, (starts) => {
       withWindow(backend, g, (window) => {
-        backend.pool.run('patchStarts', g.batchSize * g.outHeight, g.outWidth * VALUE_COST, [window, starts]);
+        backend.run('patchStarts', g.batchSize * g.outHeight, g.outWidth * VALUE_COST, window, starts);
       });
       use({ a, patches: { starts, run: g.filterWidth * g.inChannels, runStep: g.inWidth * g.inChannels } });
     }),
@@ -123,7 +123,7 @@ const inputGradient: FastKernel<tf.Conv2DBackpropInputAttrs> = (backend, { dy, f
   backend.withScratch(m * k, (patches) => {
     multiply(backend, { ...operands, c: patches }, true);
     withWindow(backend, g, (window) => {
-      backend.pool.run('fromPatches', g.batchSize, (m / g.batchSize) * k * VALUE_COST, [window, patches, dx]);
+      backend.run('fromPatches', g.batchSize, (m / g.batchSize) * k * VALUE_COST, window, patches, dx);
     });
   });
   return info;

@@ -16,8 +16,8 @@ interface View {
 
 interface Axis {
   size: number;
-  from: number;
-  to: number;
+  /** For each operand. */
+  strides: number[];
 }
 
 /** A view of a dense tensor, from the element at `corner` on. */
@@ -26,51 +26,62 @@ export function view(address: number, shape: number[], corner: number[] = []): V
   return { address: address + 4 * sum(corner.map((index, axis) => index * strides[axis])), strides };
 }
 
-function copyAxes(backend: BuiltinBackend, axes: Axis[], source: number, target: number): void {
-  if (axes.length > KERNEL_AXES) {
-    const [{ size, from, to }, ...inner] = axes;
-    for (const i of range(size)) copyAxes(backend, inner, source + 4 * i * from, target + 4 * i * to);
-    return;
+/** The strides with which a dense tensor is read as one of the shape `wide`. */
+export function broadcastStrides(shape: number[], wide: number[]): number[] {
+  const full = [...range(wide.length - shape.length).fill(1), ...shape];
+  return view(0, full).strides.map((stride, axis) => (full[axis] === 1 ? 0 : stride));
+}
+
+/** The axes of a box, with neighbours merged where the strides of all operands allow it. */
+export function mergedAxes(box: number[], operands: number[][], longestRow = Infinity): Axis[] {
+  const axes: Axis[] = [];
+  for (let axis = box.length - 1; axis >= 0; axis--) {
+    const [size, strides, inner] = [box[axis], operands.map((each) => each[axis]), axes.at(0)];
+    if (size === 1) continue;
+    const adjoins = inner?.strides.every((stride, i) => stride * inner.size === strides[i]);
+    if (inner && adjoins && (axes.length > 1 || inner.size * size <= longestRow)) inner.size *= size;
+    else axes.unshift({ size, strides });
   }
+  return axes;
+}
+
+function copyAxes(backend: BuiltinBackend, axes: Axis[], source: number, target: number): void {
+  const [from, to] = [0, 1].map((side) => axes.map(({ strides }) => strides[side]));
   const [n0, n1, n2, n3] = axes.map(({ size }) => size);
-  const strides = [source, ...axes.map(({ from }) => from), target, ...axes.slice(0, -1).map(({ to }) => to)];
-  backend.pool.run('copyBox', n0 * n1 * n2, n3 * VALUE_COST, [n1, n2, n3, ...strides]);
+  const args = [n1, n2, n3, source, ...from, target, ...to.slice(0, -1)];
+  if (axes.length === KERNEL_AXES) return backend.run('copyBox', n0 * n1 * n2, n3 * VALUE_COST, ...args);
+  for (const i of range(n0))
+    copyAxes(backend, axes.slice(1), source + 4 * i * from[0], target + 4 * i * to[0]);
 }
 
 export function copyBox(backend: BuiltinBackend, box: number[], source: View, target: View): void {
-  const axes: Axis[] = [];
-  for (let axis = box.length - 1; axis >= 0; axis--) {
-    const [size, from, to, inner] = [box[axis], source.strides[axis], target.strides[axis], axes.at(0)];
-    if (size === 1) continue;
-    const adjoins = inner && inner.from * inner.size === from && inner.to * inner.size === to;
-    if (adjoins && (axes.length > 1 || inner.size * size <= LONGEST_ROW)) inner.size *= size;
-    else axes.unshift({ size, from, to });
-  }
+  const axes = mergedAxes(box, [source.strides, target.strides], LONGEST_ROW);
   // The kernel writes its last axis without gaps.
-  if (axes.at(-1)?.to !== 1) axes.push({ size: 1, from: 1, to: 1 });
-  while (axes.length < KERNEL_AXES) axes.unshift({ size: 1, from: 0, to: 0 });
+  if (axes.at(-1)?.strides[1] !== 1) axes.push({ size: 1, strides: [1, 1] });
+  while (axes.length < KERNEL_AXES) axes.unshift({ size: 1, strides: [0, 0] });
   copyAxes(backend, axes, source.address, target.address);
+}
+
+/** A new tensor that holds a box of `source`. */
+function copied(backend: BuiltinBackend, box: number[], source: View): tf.TensorInfo {
+  const { info, address } = backend.output(box);
+  copyBox(backend, box, source, view(address, box));
+  return info;
 }
 
 const pad: FastKernel<tf.PadV2Attrs> = (backend, { x }, { paddings, constantValue }) => {
   const shape = x.shape.map((size, axis) => size + sum(paddings[axis]));
   const { info, address } = backend.output(shape);
-  backend.pool.run('fill', product(shape), VALUE_COST / 4, [address, constantValue]);
+  backend.run('fill', product(shape), VALUE_COST / 4, address, constantValue);
   const corner = paddings.map(([before]) => before);
   copyBox(backend, x.shape, view(backend.addressOf(x), x.shape), view(address, shape, corner));
   return info;
 };
 
-function cut(backend: BuiltinBackend, x: tf.TensorInfo, corner: number[], box: number[]): tf.TensorInfo {
-  const { info, address } = backend.output(box);
-  copyBox(backend, box, view(backend.addressOf(x), x.shape, corner), view(address, box));
-  return info;
-}
-
 const slice: FastKernel<tf.SliceAttrs> = (backend, { x }, { begin, size }) => {
   const [corner, box] = tf.slice_util.parseSliceParams(x, begin, size);
   tf.slice_util.assertParamsValid(x, corner, box);
-  return cut(backend, x, corner, box);
+  return copied(backend, box, view(backend.addressOf(x), x.shape, corner));
 };
 
 /** Where each piece starts, for pieces of these sizes along an axis. */
@@ -82,7 +93,7 @@ const split: FastKernel<tf.SplitVAttrs> = (backend, { x }, attrs) => {
   const [axis] = tf.util.parseAxisParam(attrs.axis, x.shape);
   const sizes = tf.backend_util.prepareSplitSize(x, attrs.numOrSizeSplits, axis);
   return cornersOf(sizes, axis).map((corner, piece) =>
-    cut(backend, x, corner, x.shape.with(axis, sizes[piece])),
+    copied(backend, x.shape.with(axis, sizes[piece]), view(backend.addressOf(x), x.shape, corner)),
   );
 };
 
@@ -101,16 +112,9 @@ const concat: FastKernel<tf.ConcatAttrs> = (backend, inputs, attrs) => {
 };
 
 const transpose: FastKernel<tf.TransposeAttrs> = (backend, { x }, { perm }) => {
-  const source = view(backend.addressOf(x), x.shape);
-  const shape = perm.map((axis) => x.shape[axis]);
-  const { info, address } = backend.output(shape);
-  copyBox(
-    backend,
-    shape,
-    { ...source, strides: perm.map((axis) => source.strides[axis]) },
-    view(address, shape),
-  );
-  return info;
+  const { address, strides } = view(backend.addressOf(x), x.shape);
+  const permuted = (values: number[]): number[] => perm.map((axis) => values[axis]);
+  return copied(backend, permuted(x.shape), { address, strides: permuted(strides) });
 };
 
 export const COPY_KERNELS: FastKernels = {

@@ -15,18 +15,18 @@ function groupCost(g: Geometry): number {
   return 2 * TILE_IMAGES * g.outHeight * g.outWidth * g.filterHeight * g.filterWidth * g.inChannels;
 }
 
-/** Lends the window and its tables of taps. The steps count values, and no window reaches past the source's width. */
+/** Lends the window and its tables of taps. The steps, down and across, count values. No window is wider than the source. */
 function withTaps(
   backend: BuiltinBackend,
   g: Geometry,
-  { sourceWidth, filterSteps }: { sourceWidth: number; filterSteps: [row: number, column: number] },
+  { sourceWidth, filterSteps }: { sourceWidth: number; filterSteps: number[] },
   use: (window: number, tables: number) => void,
 ): void {
   const columns = Math.min(g.filterWidth, sourceWidth);
   const steps = [sourceWidth * g.inChannels, ...filterSteps].map((step) => 4 * step);
   backend.withScratch(g.filterHeight * columns * (columns + 1), (tables) =>
     withWindow(backend, g, (window) => {
-      backend.pool.run('tapTables', columns, g.filterHeight * columns, [window, tables, ...steps]);
+      backend.run('tapTables', columns, g.filterHeight * columns, window, tables, ...steps);
       use(window, tables);
     }),
   );
@@ -43,10 +43,10 @@ function gather(
   const { info, address } = backend.output(isForward ? g.outShape : g.inShape);
   const rows = info.shape[1];
   const [down, right] = isForward ? [1, 1] : [-g.strideHeight, -g.strideWidth];
-  const filterSteps: [number, number] = [down * g.filterWidth * g.inChannels, right * g.inChannels];
+  const filterSteps = [down * g.filterWidth * g.inChannels, right * g.inChannels];
   withTaps(backend, g, { sourceWidth: source.shape[2], filterSteps }, (window, tables) => {
-    const args = [window, tables, backend.addressOf(source), backend.addressOf(filter), address];
-    backend.pool.run(kernel, Math.ceil(g.batchSize / TILE_IMAGES) * rows, groupCost(g) / rows, args);
+    const args = [window, tables, source, filter, address];
+    backend.run(kernel, Math.ceil(g.batchSize / TILE_IMAGES) * rows, groupCost(g) / rows, ...args);
   });
   return info;
 }
@@ -61,11 +61,8 @@ const inputGradient: FastKernel<tf.DepthwiseConv2dNativeBackpropInputAttrs> = (b
   return g && gather(backend, 'depthwiseInputGradient', g, [inputs.dy, inputs.filter]);
 };
 
-const filterGradient: FastKernel<tf.DepthwiseConv2dNativeBackpropFilterAttrs> = (
-  backend,
-  { x, dy },
-  attrs,
-) => {
+const filterGradient: FastKernel<tf.DepthwiseConv2dNativeBackpropFilterAttrs> = (backend, inputs, attrs) => {
+  const { x, dy } = inputs;
   const g = geometry(x.shape, attrs.filterShape, attrs);
   if (!g) return undefined;
   const { info, address } = backend.output(attrs.filterShape);
@@ -75,16 +72,13 @@ const filterGradient: FastKernel<tf.DepthwiseConv2dNativeBackpropFilterAttrs> = 
   const taps = g.filterHeight * g.filterWidth;
   const padded = roundUp(g.inChannels, TILE_CHANNELS);
   backend.withScratch(count * taps * padded, (parts) => {
-    const layout = {
-      sourceWidth: g.inWidth,
-      filterSteps: [g.filterWidth * padded, padded] as [number, number],
-    };
+    const layout = { sourceWidth: g.inWidth, filterSteps: [g.filterWidth * padded, padded] };
     withTaps(backend, g, layout, (window, tables) => {
-      const args = [window, tables, backend.addressOf(x), backend.addressOf(dy), parts, partRows, padded];
-      backend.pool.run('depthwiseFilterGradient', count, (partRows * groupCost(g)) / g.outHeight, args);
+      const args = [window, tables, x, dy, parts, partRows, padded];
+      backend.run('depthwiseFilterGradient', count, (partRows * groupCost(g)) / g.outHeight, ...args);
     });
     const args = [parts, address, count, taps * padded, padded, g.inChannels];
-    backend.pool.run('sumParts', taps, count * padded * VALUE_COST, args);
+    backend.run('sumParts', taps, count * padded * VALUE_COST, ...args);
   });
   return info;
 };

@@ -28,10 +28,10 @@ export function multiply(
   const panels = Math.ceil(n / 8);
   backend.withScratch(panels * 8 * k, (packed) => {
     const strides = transposed ? [1, k] : [n, 1];
-    backend.pool.run('packPanels', panels, 8 * k * VALUE_COST, [b, packed, k, n, ...strides]);
+    backend.run('packPanels', panels, 8 * k * VALUE_COST, b, packed, k, n, ...strides);
     const layout = patches ? [patches.starts, patches.run, patches.runStep] : [];
     const args = [a, packed, c, m, k, n, ...layout];
-    backend.pool.run(patches ? 'matmulPatches' : 'matmul', Math.ceil(m / 4), 4 * k * n, args);
+    backend.run(patches ? 'matmulPatches' : 'matmul', Math.ceil(m / 4), 4 * k * n, ...args);
   });
 }
 
@@ -48,10 +48,10 @@ export function multiplyOuter(backend: BuiltinBackend, { a, b, c, m, k, n, patch
   const items = count * Math.ceil(paddedK / bandRows);
   backend.withScratch(count * partSize, (parts) => {
     const args = [a, b, parts, m, patches ? paddedK : k, n, partRows, bandRows, starts, paddedRun, runStep];
-    backend.pool.run('matmulOuter', items, partRows * bandRows * n, args);
+    backend.run('matmulOuter', items, partRows * bandRows * n, ...args);
     for (let index = 0; index < runs; index++) {
       const [from, to] = [parts + 4 * index * paddedRun * paddedN, c + 4 * index * run * n];
-      backend.pool.run('sumParts', run, count * n * VALUE_COST, [from, to, count, partSize, paddedN, n]);
+      backend.run('sumParts', run, count * n * VALUE_COST, from, to, count, partSize, paddedN, n);
     }
   });
 }
@@ -69,7 +69,7 @@ function multiplyMany(
   transposed?: boolean,
 ): void {
   const run = (right: number): void =>
-    backend.pool.run('along', count * Math.ceil(m / 4), 4 * k * n, [a, right, c, k, m, n, m * k, ...strides]);
+    backend.run('along', count * Math.ceil(m / 4), 4 * k * n, a, right, c, k, m, n, m * k, ...strides);
   if (!transposed) return run(b);
   backend.withScratch(count * k * n, (upright) => {
     copyBox(backend, [count, k, n], { address: b, strides: [k * n, 1, k] }, view(upright, [count, k, n]));

@@ -14,13 +14,12 @@ function reduce(
 ): void {
   const gap = axes.findIndex((axis, index) => axis !== axes[0] + index);
   const [first, end] = [axes[0], axes[0] + (gap < 0 ? axes.length : gap)];
-  const [outer, length, inner] = [shape.slice(0, first), shape.slice(first, end), shape.slice(end)].map(
-    product,
-  );
+  const parts = [shape.slice(0, first), shape.slice(first, end), shape.slice(end)];
+  const [outer, length, inner] = parts.map(product);
   const pass = (to: number, scale: number): void => {
-    if (inner === 1) return backend.pool.run('sumRows', outer, length * VALUE_COST, [x, to, length, scale]);
+    if (inner === 1) return backend.run('sumRows', outer, length * VALUE_COST, x, to, length, scale);
     const items = outer * Math.ceil(inner / 4);
-    backend.pool.run('sumColumns', items, 4 * length * VALUE_COST, [x, to, length, inner, scale]);
+    backend.run('sumColumns', items, 4 * length * VALUE_COST, x, to, length, inner, scale);
   };
   if (gap < 0) return pass(out, factor);
   backend.withScratch(outer * inner, (partial) => {
@@ -35,14 +34,8 @@ function reduction(average: boolean): FastKernel<tf.SumAttrs> {
     if (axes.length === 0) return undefined;
     const shape = x.shape.flatMap((size, index) => (axes.includes(index) ? (keepDims ? 1 : []) : size));
     const { info, address } = backend.output(shape);
-    reduce(
-      backend,
-      backend.addressOf(x),
-      x.shape,
-      axes,
-      address,
-      average ? product(shape) / product(x.shape) : 1,
-    );
+    const factor = average ? product(shape) / product(x.shape) : 1;
+    reduce(backend, backend.addressOf(x), x.shape, axes, address, factor);
     return info;
   };
 }

@@ -1,8 +1,11 @@
+/** Sliding windows: their geometry, and pooling. */
 import * as tf from '@tensorflow/tfjs';
-import type { BuiltinBackend } from '../builtin/backend.js';
+import { product } from '../../support/numbers.js';
+import { VALUE_COST, type BuiltinBackend } from '../builtin/backend.js';
+import type { FastKernel, FastKernels } from './kernel.js';
 
 export type Geometry = tf.backend_util.Conv2DInfo;
-export type Shape4 = [number, number, number, number];
+type Shape4 = [number, number, number, number];
 export type WindowAttrs = Pick<tf.Conv2DAttrs, 'strides' | 'pad' | 'dimRoundingMode'> &
   Partial<tf.Conv2DAttrs>;
 
@@ -25,7 +28,29 @@ export function withWindow(backend: BuiltinBackend, g: Geometry, use: (window: n
     ...[g.filterHeight, g.filterWidth, g.strideHeight, g.strideWidth, g.padInfo.top, g.padInfo.left],
   ];
   backend.withScratch(fields.length, (window) => {
-    backend.pool.run('storeWindow', 1, 1, [window, ...fields]);
+    backend.run('storeWindow', 1, 1, window, ...fields);
     use(window);
   });
 }
+
+function pooling(kernel: 'pool' | 'poolGradient', isMax: boolean): FastKernel<tf.MaxPoolAttrs> {
+  return (backend, inputs, { filterSize, strides, pad, dimRoundingMode }) => {
+    const forward = kernel === 'pool';
+    const operands = forward ? [inputs.x] : [inputs.input, inputs.dy];
+    const shape = operands[0].shape as Shape4;
+    const g = tf.backend_util.computePool2DInfo(shape, filterSize, strides, 1, pad, dimRoundingMode);
+    const { info, address } = backend.output(forward ? g.outShape : g.inShape);
+    const imageCost = product(g.outShape.slice(1)) * g.filterHeight * g.filterWidth * VALUE_COST;
+    withWindow(backend, g, (window) =>
+      backend.run(kernel, g.batchSize, imageCost, window, ...operands, address, Number(isMax)),
+    );
+    return info;
+  };
+}
+
+export const POOLING_KERNELS: FastKernels = {
+  MaxPool: pooling('pool', true),
+  AvgPool: pooling('pool', false),
+  MaxPoolGrad: pooling('poolGradient', true),
+  AvgPoolGrad: pooling('poolGradient', false),
+};

@@ -2,7 +2,7 @@
 import type { Coupling } from '../../search/chain.js';
 import { STRATEGIES } from '../../search/registry.js';
 import { InputError } from '../../support/errors.js';
-import { largestBuiltinBatch } from '../../train/memory.js';
+import { largestBatch } from '../../train/memory.js';
 import type { RunState } from '../../run/checkpoint.js';
 import { kebabCase } from '../../options/options.js';
 import { checkTuning } from '../../options/pairing.js';
@@ -57,11 +57,10 @@ export function methodOf({ options, onProgress }: SearchRequest): Method {
 }
 
 /** The default batch size was fitted to the first task alone, and knows nothing of the views. */
-export function checkRoom({ backend, settings }: RunContext, tasks: SearchTask[], method: Method): void {
-  if (!backend.startsWith('builtin')) return;
+export function checkRoom({ memoryBytes, settings }: RunContext, tasks: SearchTask[], method: Method): void {
   const views = method.encoderLoss === 'weighted-sum' ? 0 : method.transferSets * method.transferViews;
   for (const { name, graph, data } of tasks) {
-    const largest = largestBuiltinBatch(graph);
+    const largest = largestBatch(graph, memoryBytes);
     if (Math.max(views, Math.min(settings.batchSize, data.train.count)) <= largest) continue;
     const advice =
       views > largest

@@ -16,7 +16,7 @@ import type { Strategy } from '../search/strategy.js';
 import { argMax, range } from '../support/numbers.js';
 import { Random } from '../support/random.js';
 import { estimateStatistics } from '../train/evaluate.js';
-import type { Learned, Trainer } from '../train/trainer.js';
+import type { Trainer } from '../train/trainer.js';
 import { epochsDone, type Checkpoint, type RunState } from './checkpoint.js';
 import { diagnose, recordOf } from './diagnosis.js';
 import type { Limits } from './limits.js';
@@ -52,7 +52,7 @@ export function likeliest(graph: Graph, { choices, gates }: Beliefs): Pick<Desig
 export function searchRemaining(
   context: RunContext,
   search: Search,
-  supernet: { graph: Graph; make?: (learned: Learned) => Trainer },
+  supernet: { graph: Graph },
   start: Checkpoint,
 ): Promise<Checkpoint> {
   const { graph } = supernet;

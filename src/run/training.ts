@@ -11,7 +11,7 @@ import { checkLoss, runEpoch, type Position } from '../train/epochs.js';
 import { largestBatch } from '../train/memory.js';
 import { OPTIMIZER_DEFAULTS, SGS_DEFAULTS, type TrainingSettings } from '../train/settings.js';
 import { taskOf, type Task } from '../train/task.js';
-import type { Learned, Trainer } from '../train/trainer.js';
+import type { Trainer, TrainerParts } from '../train/trainer.js';
 import { epochsDone, writeCheckpoint, type Checkpoint, type RunState } from './checkpoint.js';
 import { checkWeightsFit, fixedOptions } from './resume.js';
 import type { RunFolder } from './run-folder.js';
@@ -131,19 +131,19 @@ export function pausingAt(
 
 /**
  * Saves `start`, and lends a trainer that begins there. `save` replaces the checkpoint with the trainer's
- * weights; a divergence leaves the last one in place. `make` gives a trainer of another kind.
+ * weights; a divergence leaves the last one in place.
  */
-export async function withTrainer<T, K extends Trainer = Trainer>(
+export async function withTrainer<T>(
   context: RunContext,
-  { graph, masks, make }: { graph: Graph; masks?: WeightMasks; make?: (learned: Learned) => K },
+  { graph, masks, groups }: { graph: Graph; masks?: WeightMasks; groups?: TrainerParts['groups'] },
   start: Checkpoint,
-  use: (trainer: K, save: (state: RunState) => void) => Promise<T>,
+  use: (trainer: Trainer, save: (state: RunState) => void) => Promise<T>,
 ): Promise<T> {
   const { run, data, task, settings } = context;
   const path = run.file('checkpoint');
   if (start !== run.checkpoint) saveCheckpoint(context, graph, start);
   const { Trainer } = await import('../train/trainer.js');
-  const trainer = make?.(start.learned) ?? (new Trainer(graph, start.learned, settings, task, masks) as K);
+  const trainer = new Trainer(graph, start.learned, settings, task, { sparsity: masks, groups });
   const [batch] = orderedBatches(data.train, settings.batchSize);
   function save(state: RunState): void {
     // No step has yet seen what the last one did to the weights.

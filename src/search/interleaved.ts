@@ -8,10 +8,9 @@ import type { Dataset } from '../data/dataset.js';
 import { argMax, mean, sum } from '../support/numbers.js';
 import { Random } from '../support/random.js';
 import type { TrainingSettings } from '../train/settings.js';
-import type { StagePlan } from '../train/stage-plan.js';
-import type { Stages } from '../train/stages.js';
+import { Stage, type StagePlan } from '../train/stages.js';
 import { inputsOf } from '../train/task.js';
-import type { Gradients } from '../train/trainer.js';
+import type { Gradients, Trainer } from '../train/trainer.js';
 import { chainOf, validationLoss, type Coupling, type Turn } from './chain.js';
 import { hypergradient } from './hypergradient.js';
 import { optionsSchema } from './logits.js';
@@ -59,12 +58,13 @@ function asInput({ graph, task }: StagePlan, batch: Batch): Batch {
 }
 
 function gradientsOf(loss: number, byOption: number[][] = []): Gradients {
-  return { loss, byOption, byMask: new Map(), byGain: new Map() };
+  return { loss, byOption, byMask: new Map(), byGain: new Map(), byKnob: new Map(), byParameter: new Map() };
 }
 
-/** For one run of a search, whose supernet must be `Stages`. */
+/** For one run of a search, whose supernet must be a trainer of the plans' `joinedGraph`. */
 export function interleavedRule(
   tasks: (Dataset & { augment: Augmentation })[],
+  plans: StagePlan[],
   settings: Interleaving,
 ): StepRule<State> {
   const { seed, batchSize, transferSets, transferViews } = settings;
@@ -93,8 +93,8 @@ export function interleavedRule(
     step(before, context) {
       const state = structuredClone(before);
       const { rate, random } = context;
-      const trainer = context.supernet as Stages;
-      const stages = trainer.all;
+      const trainer = context.supernet as Trainer;
+      const stages = plans.map((_, place) => new Stage(trainer, plans, place));
       const batches = batchesBeside(context.batch, 'train', state);
       const views = (settings.encoderLoss === 'weighted-sum' ? [] : stages.slice(1)).map(
         ({ plan }, previous) =>

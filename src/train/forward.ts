@@ -28,6 +28,8 @@ import { xdOperation } from './xd.js';
 export interface Pass extends Routing {
   /** Whether batch norm uses the statistics of this batch, or the stored ones. */
   statistics: 'batch' | 'stored';
+  /** Batch norms whose scale is among these weights use the stored statistics in any case. */
+  frozen?: ReadonlySet<string>;
   observe?: (node: OpNode, moments: Moments) => void;
   /** Sees the input of each convolution. */
   watch?: (node: OpNode<'Conv'>, x: tf.Tensor) => void;
@@ -82,9 +84,9 @@ const FORWARD: { [O in Op]: Forward<O> } = {
   Gemm: ([x, matrix, offset], _node, _pass, bounds) =>
     affine(tf.matMul(x, matrix), { offset, bounds, isSpent: true }),
   MatMul: ([x, matrix], node) => matMulAlong(x, node.attributes.axis - 1, matrix),
-  BatchNormalization([x, scale, offset, mean, variance], node, { statistics, observe }, bounds) {
+  BatchNormalization([x, scale, offset, mean, variance], node, { statistics, frozen, observe }, bounds) {
     const { epsilon } = node.attributes;
-    if (statistics === 'batch') {
+    if (statistics === 'batch' && !frozen?.has(node.inputs[1])) {
       return batchNormTraining(x, scale, offset, { epsilon, bounds, observe: observe?.bind(null, node) });
     }
     return batchNormStored(x, [scale, offset, mean, variance], epsilon, bounds);

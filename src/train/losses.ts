@@ -3,6 +3,7 @@ import * as tf from '@tensorflow/tfjs';
 import type { Batch } from '../data/batches.js';
 import { hasTargets } from '../data/form.js';
 import { allOps, type Graph } from '../graph/ir.js';
+import { cached } from '../support/cached.js';
 import type { Random } from '../support/random.js';
 import { countCorrect, standardised, type Task } from './task.js';
 
@@ -15,38 +16,38 @@ const LEAST_VARIANCE = 1e-6;
 const VALUE_WEIGHT = 0.25;
 
 /** The graph with each output taken before a last sigmoid or softmax, whose flat ends would hide errors. */
-export function withLogitOutputs<G extends Graph>(graph: G): G {
+const withLogitOutputs = cached((graph: Graph): Graph => {
   const last = allOps(graph).filter(({ op }) => ['Sigmoid', 'Softmax', 'LogSoftmax'].includes(op));
   const logits = new Map(last.map(({ inputs, outputs }) => [outputs[0], inputs[0]]));
   return { ...graph, outputs: graph.outputs.map((name) => logits.get(name) ?? name) };
-}
+});
 
 /** The graph whose outputs `taskLoss` takes. Values are compared with their targets as the model gives them. */
-export function lossGraph<G extends Graph>(graph: G, { form, teacher }: Task): G {
-  return form?.values && !teacher ? graph : withLogitOutputs(graph);
-}
-
-function rowsOf(output: tf.Tensor): tf.Tensor {
-  return output.rank === 2 ? output : tf.reshape(output, [output.shape[0], -1]);
+export function lossGraph(graph: Graph, { form, labels }: Task): Graph {
+  return form?.values && labels === 'learned' ? graph : withLogitOutputs(graph);
 }
 
 /**
- * The mean over the examples, or over each position of their maps. One pass over plain arrays, since the kernels behind
- * `logSoftmax` are slow.
+ * The mean over the examples, or over each position of their maps. The label has the probability 1 − smoothing, and all
+ * classes share the rest. One pass over plain arrays, since the kernels behind `logSoftmax` are slow.
  */
-function crossEntropy(scores: tf.Tensor, labels: Int32Array | Float32Array): tf.Scalar {
+function crossEntropy(scores: tf.Tensor, labels: Int32Array | Float32Array, smoothing: number): tf.Scalar {
   const logits = scores.dataSync<'float32'>();
   const classes = logits.length / labels.length;
   const slopes = new Float32Array(logits.length);
+  const floor = smoothing / logits.length;
   let total = 0;
   labels.forEach((label, position) => {
     const [first, end] = [position * classes, (position + 1) * classes];
-    let [most, mass] = [-Infinity, 0];
+    let [most, mass, sum] = [-Infinity, 0, 0];
     for (let i = first; i < end; i++) most = Math.max(most, logits[i]);
     for (let i = first; i < end; i++) mass += slopes[i] = Math.exp(logits[i] - most);
-    for (let i = first; i < end; i++) slopes[i] /= mass * labels.length;
-    slopes[first + label] -= 1 / labels.length;
-    total += most + Math.log(mass) - logits[first + label];
+    for (let i = first; i < end; i++) {
+ slopes[i] = slopes[i] / (mass * labels.length) - floor;
+ sum += logits[i];
+}
+    slopes[first + label] -= (1 - smoothing) / labels.length;
+    total += most + Math.log(mass) - (1 - smoothing) * logits[first + label] - (smoothing * sum) / classes;
   });
   return tf.customGrad<tf.Scalar>(() => ({
     value: tf.scalar(total / labels.length),
@@ -54,11 +55,11 @@ function crossEntropy(scores: tf.Tensor, labels: Int32Array | Float32Array): tf.
   }))(scores);
 }
 
-/** T² · KL(teacher ‖ student), whose gradient has the size of a cross-entropy's at any temperature T. */
-function softDivergence(logits: tf.Tensor, teacher: tf.Tensor): tf.Scalar {
-  const [own, wanted] = [logits, teacher].map((each) => tf.logSoftmax(tf.mul(each, 1 / TEMPERATURE)));
+/** The mean of T² · KL(teacher ‖ student), whose gradient has the size of a cross-entropy's at any temperature T. */
+function softDivergence(logits: tf.Tensor, teacher: tf.Tensor, rows: number): tf.Scalar {
+  const [own, wanted] = [logits, teacher].map((each) => tf.logSoftmax(tf.mul(tf.reshape(each, [rows, -1]), 1 / TEMPERATURE)));
   const summed = tf.sum(tf.mul(tf.exp(wanted), tf.sub(wanted, own)));
-  return tf.mul(summed, TEMPERATURE ** 2 / logits.shape[0]);
+  return tf.mul(summed, TEMPERATURE ** 2 / rows);
 }
 
 function meanSquare(x: tf.Tensor): tf.Scalar {
@@ -69,8 +70,8 @@ function meanSquare(x: tf.Tensor): tf.Scalar {
  * The mean square error. Above 1, which is that of guessing the mean, it goes on as a root: the minimum is the
  * same, and the gradient is bounded as a cross-entropy's is.
  */
-function valueError(output: tf.Tensor, targets: Float32Array): tf.Scalar {
-  const error = meanSquare(tf.sub(output, tf.tensor(targets, output.shape)));
+function valueError(output: tf.Tensor, targets: tf.Tensor): tf.Scalar {
+  const error = meanSquare(tf.sub(output, targets));
   return error.dataSync()[0] > 1 ? tf.sub(tf.mul(tf.sqrt(error), 2), 1) : error;
 }
 
@@ -83,39 +84,38 @@ function relativeError(output: tf.Tensor, target: tf.Tensor): tf.Scalar {
   return tf.mul(meanSquare(tf.sub(output, target)), 1 / varianceOf(target));
 }
 
-/** The outputs along a random direction. The mean square of a change in this is the loss without labels. */
-export function randomProjection(outputs: tf.Tensor[], random: Random): tf.Scalar {
-  return outputs
-    .map((output): tf.Scalar => {
-      const size = 1 / Math.sqrt(varianceOf(output) * output.size * outputs.length);
-      const direction = random.floats(output.size).map((draw) => (draw < 0.5 ? -size : size));
-      return tf.sum(tf.mul(output, tf.tensor(direction, output.shape)));
-    })
-    .reduce((total, part) => tf.add(total, part));
+/** A random direction for each output. The mean square of a change along them is the loss without labels. */
+export function randomDirections(outputs: tf.Tensor[], random: Random): Float32Array[] {
+  return outputs.map((output) => {
+    const size = 1 / Math.sqrt(varianceOf(output) * output.size * outputs.length);
+    return random.floats(output.size).map((draw) => (draw < 0.5 ? -size : size));
+  });
 }
 
-export function lossOf(outputs: tf.Tensor[], labels?: Int32Array, targets?: tf.Tensor[]): tf.Scalar {
-  if (!labels) {
-    const errors = outputs.map((output, index) => relativeError(output, targets![index]));
+function blended(own: tf.Scalar, distilled: tf.Scalar | undefined): tf.Scalar {
+  return distilled ? tf.add(tf.mul(own, 1 - TEACHER_SHARE), tf.mul(distilled, TEACHER_SHARE)) : own;
+}
+
+/** `outputs` are those of `lossGraph` in the layout of training, and `taught` those of the task's teacher. */
+export function taskLoss(task: Task, outputs: tf.Tensor[], batch: Batch, taught?: tf.Tensor[]): tf.Scalar {
+  const { form, labels, standard, labelSmoothing = 0 } = task;
+  if (labels !== 'learned') {
+    const errors = outputs.map((output, index) => relativeError(output, taught![index]));
     return tf.mul(
       errors.reduce((total, error) => tf.add(total, error)),
       1 / errors.length,
     );
   }
-  const logits = rowsOf(outputs[0]);
-  const hard = crossEntropy(logits, labels);
-  if (!targets) return hard;
-  const soft = softDivergence(logits, rowsOf(targets[0]));
-  return tf.add(tf.mul(hard, 1 - TEACHER_SHARE), tf.mul(soft, TEACHER_SHARE));
-}
-
-/** `outputs` are those of `lossGraph` in the layout of training, and `taught` those of the task's teacher. */
-export function taskLoss(task: Task, outputs: tf.Tensor[], batch: Batch, taught?: tf.Tensor[]): tf.Scalar {
-  const { form, labels, standard } = task;
-  if (labels !== 'learned') return lossOf(outputs, undefined, taught);
-  if (!hasTargets(form)) return lossOf(outputs, batch.labels, taught);
-  if (!form.values) return crossEntropy(outputs[0], batch.targets!);
-  return tf.mul(valueError(outputs[0], standardised(batch.targets!, standard?.outputs)), VALUE_WEIGHT);
+  const [[output], teacher] = [outputs, taught?.[0]];
+  if (form?.values) {
+    const targets = tf.tensor(standardised(batch.targets!, standard?.outputs), output.shape);
+    return tf.mul(blended(valueError(output, targets), teacher && valueError(output, teacher)), VALUE_WEIGHT);
+  }
+  const classes = hasTargets(form) ? batch.targets! : batch.labels;
+  return blended(
+    crossEntropy(output, classes, labelSmoothing),
+    teacher && softDivergence(output, teacher, classes.length),
+  );
 }
 
 /**
@@ -127,10 +127,9 @@ export function taskAccuracy(
   graph: Graph,
   [output]: tf.Tensor[],
   batch: Batch,
-  loss: number,
 ): number {
   if (task.labels !== 'learned') return NaN;
-  if (task.form?.values) return 1 / (1 + loss / VALUE_WEIGHT);
+  if (task.form?.values) return 1 / (1 + taskLoss(task, [output], batch).dataSync()[0] / VALUE_WEIGHT);
   const labels = batch.targets ? Int32Array.from(batch.targets) : batch.labels;
   return countCorrect(graph, { shape: [], values: output.dataSync<'float32'>() }, labels) / labels.length;
 }

@@ -74,7 +74,7 @@ function rescale(state: State, shape: number[], taps: number[]): void {
 export class Optimizer {
   private readonly states = new Map<string, State>();
 
-  constructor(private readonly settings: OptimizerSettings) {}
+  constructor(private readonly settingsOf: (name: string) => OptimizerSettings) {}
 
   stepsOf(name: string): number {
     return this.states.get(name)?.steps ?? 0;
@@ -82,7 +82,7 @@ export class Optimizer {
 
   /** `taps` is the weight's spatial scaling from this step on. */
   update(name: string, weight: tf.Variable, gradient: tf.Tensor, rate: number, taps?: number[]): void {
-    const { optimizer, momentum, weightDecay } = this.settings;
+    const { optimizer, momentum, weightDecay, sgs } = this.settingsOf(name);
     let state = this.states.get(name);
     if (!state) {
       const zeros = (): tf.Variable =>
@@ -96,7 +96,7 @@ export class Optimizer {
     const decay = weight.rank > 1 ? weightDecay : 0;
     if (taps) rescale(state, weight.shape, taps);
     const step = { rate, momentum, decay, step: ++state.steps };
-    const factors = this.settings.sgs ? state.scaling?.tensor : undefined;
+    const factors = sgs ? state.scaling?.tensor : undefined;
     if (!factors) RULES[optimizer].update(weight, gradient, state.slots, step);
     else if (optimizer === 'sgd') sgdUpdate(weight, tf.mul(gradient, factors), state.slots, step);
     else {

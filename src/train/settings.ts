@@ -14,6 +14,16 @@ export interface OptimizerSettings {
   sgsEvery?: number;
 }
 
+/** What a task can ask of the training of weights that were trained before. */
+export interface FineTuning {
+  /** The share of a label's probability that is spread evenly over all classes. */
+  labelSmoothing?: number;
+  /** These weights never change. A batch norm whose scale is among them keeps its stored statistics. */
+  frozen?: ReadonlySet<string>;
+  /** By weight, a factor of the learning rate. */
+  rateFactors?: ReadonlyMap<string, number>;
+}
+
 export const SGS_DEFAULTS = { k: 5, every: 50 };
 
 export interface TrainingSettings extends OptimizerSettings {

@@ -1,16 +1,102 @@
-/** The supernets of several tasks and rounds, which can be differentiated at other weights than those that they hold. */
-import * as tf from '@tensorflow/tfjs';
-import { gradientsOf } from '../backend/gradients.js';
+/** The networks of a search on several tasks, and where each keeps its weights. This file does not load tfjs. */
+import { isDeepStrictEqual } from 'node:util';
 import type { Batch } from '../data/batches.js';
+import { allOps, type Graph, type Node, type Weights } from '../graph/ir.js';
+import { trainedInputs } from '../graph/weights.js';
 import { range } from '../support/numbers.js';
-import { forward } from './forward.js';
-import type { Routing, Values } from './mixing.js';
-import { encoderWeights, ofStage, type StagePlan } from './stage-plan.js';
-import { CLASSIFICATION, inputsOf } from './task.js';
-import { tensorOf } from './teacher.js';
-import { Trainer, type Learned, type Route } from './trainer.js';
+import type { StoredTensor } from '../support/safetensors.js';
+import { CLASSIFICATION, type Task } from './task.js';
+import type { Member, Route, Trainer, Wanted } from './trainer.js';
 
-type Settings = ConstructorParameters<typeof Trainer>[2];
+/** One task in one round. */
+export interface StagePlan {
+  /** Its place among the tasks. */
+  index: number;
+  task: Task;
+  graph: Graph;
+  /** The first nodes of `graph`, which give the embedding. The others are the head. */
+  encoder: Graph;
+  /** By weight, its key among those of all stages. Two stages with one key share that weight. */
+  keys: Map<string, string>;
+}
+
+function weightsRead(graph: Graph, nodes: Node[]): string[] {
+  return allOps({ ...graph, nodes })
+    .flatMap(({ inputs }) => inputs)
+    .filter((name) => Object.hasOwn(graph.weights, name));
+}
+
+/**
+ * An encoder is all that the tasks' graphs have in common before their last layer. Where that leaves choices out,
+ * it is all of its own graph before that layer.
+ */
+function encodersOf(graphs: Graph[]): Graph[] {
+  const described = (graph: Graph, node: Node | undefined): unknown =>
+    node && [node, weightsRead(graph, [node]).map((name) => graph.weights[name])];
+  const [first] = graphs;
+  const apart = first.nodes.findIndex((node, at) =>
+    graphs.some((graph) => !isDeepStrictEqual(described(graph, graph.nodes[at]), described(first, node))),
+  );
+  const holdsChoices = apart > first.nodes.findLastIndex(({ op }) => op === 'Choice');
+  return graphs.map((graph) => {
+    const lastLayer = graph.nodes.findLastIndex((node) =>
+      allOps({ ...graph, nodes: [node] }).some((op) =>
+        trainedInputs(op).some((name) => graph.weights[name].length > 1),
+      ),
+    );
+    const nodes = graph.nodes.slice(0, Math.max(0, holdsChoices ? Math.min(apart, lastLayer) : lastLayer));
+    return { ...graph, nodes, outputs: [nodes.at(-1)?.outputs[0] ?? graph.inputs[0].name] };
+  });
+}
+
+function encoderWeights({ encoder }: Pick<StagePlan, 'encoder'>): Set<string> {
+  return new Set(weightsRead(encoder, encoder.nodes));
+}
+
+/** The stages in the order in which they learn. With `sharesEncoder`, they all read the first one's. */
+export function planStages(
+  tasks: { graph: Graph; task: Task }[],
+  { rounds, sharesEncoder }: { rounds: number; sharesEncoder: boolean },
+): StagePlan[] {
+  const encoders = encodersOf(tasks.map(({ graph }) => graph));
+  const [lender, lent] = [tasks[0].graph, encoderWeights({ encoder: encoders[0] })];
+  return range(rounds).flatMap((round) =>
+    tasks.map(({ graph, task }, index) => {
+      const own = encoderWeights({ encoder: encoders[index] });
+      const isShared = (name: string): boolean =>
+        sharesEncoder &&
+        own.has(name) &&
+        lent.has(name) &&
+        isDeepStrictEqual(graph.weights[name], lender.weights[name]);
+      const prefix = round + index === 0 ? '' : `round${round + 1}.task${index + 1}:`;
+      const keys = Object.keys(graph.weights).map(
+        (name) => [name, isShared(name) ? name : prefix + name] as const,
+      );
+      return { index, task, graph, encoder: encoders[index], keys: new Map(keys) };
+    }),
+  );
+}
+
+/** The first stage's graph, with the weights of all stages: what a checkpoint holds. */
+export function joinedGraph(plans: StagePlan[]): Graph {
+  const shapes = plans.flatMap(({ graph, keys }) =>
+    [...keys].map(([name, key]) => [key, graph.weights[name]] as const),
+  );
+  return { ...plans[0].graph, weights: Object.fromEntries(shapes) };
+}
+
+export function joinedWeights(plans: StagePlan[], weightsOf: (plan: StagePlan) => Weights): Weights {
+  return new Map(
+    plans
+      .toReversed()
+      .flatMap((plan) => [...weightsOf(plan)].map(([name, values]) => [plan.keys.get(name)!, values])),
+  );
+}
+
+/** A stage's part of what is kept by key, under the names of its graph. */
+export function ofStage<T>({ keys }: StagePlan, all: ReadonlyMap<string, T>): Map<string, T> {
+  return new Map([...keys].flatMap(([name, key]) => (all.has(key) ? [[name, all.get(key)!]] : [])));
+}
 
 /** Weights go by their keys, and are in the layout of training. */
 export interface StagePass {
@@ -31,111 +117,77 @@ export interface StageSlopes {
   architecture: number[];
 }
 
-export class Stage extends Trainer {
-  /** By key, the stage that keeps a weight, which is the first to read it. */
-  protected readonly keepers: Map<string, { stage: Stage; name: string }>;
+/** A row for each image: the encoder's output, averaged over any spatial axes. */
+function pooled({ shape, values }: StoredTensor): Float32Array {
+  const [count, channels] = [shape[0], shape.at(-1)!];
+  const area = values.length / (count * channels);
+  return new Float32Array(count * channels).map((_, slot) => {
+    const first = (slot - (slot % channels)) * area + (slot % channels);
+    let total = 0;
+    for (let place = 0; place < area; place++) total += Math.fround(values[first + place * channels] / area);
+    return total;
+  });
+}
+
+/** The gradient by that output, from the one by its rows. */
+function unpooled({ shape, values }: StoredTensor, byRow: ArrayLike<number>): Float32Array {
+  const [each, channels] = [values.length / shape[0], shape.at(-1)!];
+  return values.map((_, at) => Math.fround(byRow[Math.floor(at / each) * channels + (at % channels)]) / (each / channels));
+}
+
+/** One stage's view of a trainer of `joinedGraph`. It can be differentiated at other weights than the trainer's. */
+export class Stage {
+  readonly plan: StagePlan;
+  private readonly whole: Member;
+  /** Its inputs are scaled already. */
+  private readonly encoder: Member;
 
   constructor(
-    readonly plan: StagePlan,
-    { weights, optimizer }: Learned,
-    settings: Settings,
-    first?: Stage,
+    private readonly trainer: Trainer,
+    plans: StagePlan[],
+    place: number,
   ) {
-    super(
-      plan.graph,
-      { weights: ofStage(plan, weights), optimizer: ofStage(plan, optimizer) },
-      settings,
-      plan.task,
-    );
-    this.keepers = first?.keepers ?? new Map<string, { stage: Stage; name: string }>();
-    for (const [name, key] of plan.keys)
-      if (!this.keepers.has(key)) this.keepers.set(key, { stage: this, name });
-  }
-
-  private variableOf(key: string): tf.Variable {
-    const { stage, name } = this.keepers.get(key)!;
-    return stage.variables.get(name)!;
-  }
-
-  /** A weight of any stage. */
-  read(key: string): Float32Array {
-    return this.variableOf(key).dataSync<'float32'>();
-  }
-
-  /** One step of the optimiser, on a weight of any stage. */
-  descend(key: string, gradient: ArrayLike<number>, rate: number): void {
-    const { stage, name } = this.keepers.get(key)!;
-    tf.tidy(() => stage.update(name, this.shaped(key, gradient), rate));
-  }
-
-  private shaped(key: string, values: ArrayLike<number>): tf.Tensor {
-    return tf.tensor(new Float32Array(values), this.variableOf(key).shape);
+    const { graph, encoder, task, keys } = (this.plan = plans[place]);
+    this.whole = {
+      graph,
+      task,
+      weights: (parameters) => ofStage(this.plan, parameters),
+      // A shared filter is measured on the first stage's images.
+      watch(node, x, scalings) {
+        const [, filter] = node.inputs;
+        if (place === 0 || keys.get(filter) !== filter) scalings.watch(graph, node, x, keys.get(filter));
+      },
+    };
+    this.encoder = { ...this.whole, graph: encoder, task: { ...CLASSIFICATION, statistics: task.statistics } };
   }
 
   /** The keys of the weights that train on this route. */
   live(route: StagePass['route']): { encoder: string[]; head: string[] } {
-    const [names, inEncoder] = [[...this.liveWeights(route)], encoderWeights(this.plan)];
+    const [names, inEncoder] = [this.trainer.live({ ...route, member: this.whole }), encoderWeights(this.plan)];
     const keysOf = (isEncoder: boolean): string[] =>
       names.filter((name) => inEncoder.has(name) === isEncoder).map((name) => this.plan.keys.get(name)!);
     return { encoder: keysOf(true), head: keysOf(false) };
   }
 
-  private weightsAt(at: StagePass['at']): Values {
-    return new Map(
-      [...this.plan.keys].map(([name, key]) => [
-        name,
-        at.has(key) ? this.shaped(key, at.get(key)!) : this.variableOf(key),
-      ]),
-    );
+  private routeOf({ route, at }: StagePass, member: Member): Route {
+    const parameters = [...this.plan.keys.values()];
+    const own = new Map(parameters.flatMap((key) => (at.has(key) ? [[key, at.get(key)!]] : [])));
+    return { ...route, at: own, member: { ...member, parameters } };
   }
 
-  private slopes(
-    { route, at, by = [], options = [] }: StagePass,
-    lossOf: (weights: Values, routing: Routing) => () => tf.Scalar,
-  ): StageSlopes {
-    const result: StageSlopes = { loss: NaN, weights: new Map(), architecture: [] };
-    tf.tidy(() => {
-      const [weights, wanted] = [this.weightsAt(at), new Set(by)];
-      const own = [...this.plan.keys].filter(([, key]) => wanted.has(key));
-      const gates = options.map((asked) => ({ options: asked, tensor: tf.zeros([asked.length]) }));
-      const loss = lossOf(weights, {
-        ...route,
-        gates: Object.fromEntries(gates.map((gate, decision) => [this.graph.decisions[decision].name, gate])),
-      });
-      const tensors = [...own.map(([name]) => weights.get(name)!), ...gates.map(({ tensor }) => tensor)];
-      const { value, grads } = tensors.length > 0 ? gradientsOf(loss, tensors) : { value: loss(), grads: [] };
-      result.loss = value.dataSync()[0];
-      own.forEach(
-        ([, key], index) => grads[index] && result.weights.set(key, grads[index].dataSync<'float32'>()),
-      );
-      result.architecture = gates.flatMap(({ tensor }, index) => [
-        ...(grads[own.length + index] ?? tensor).dataSync(),
-      ]);
-    });
-    return result;
+  private slopes(pass: StagePass, member: Member, pull?: Wanted['pull']): StageSlopes {
+    const wanted = { parameters: pass.by, options: pass.options, pull };
+    const { loss, byParameter, byOption } = this.trainer.differentiate(pass.batch, this.routeOf(pass, member), wanted);
+    return { loss, weights: byParameter, architecture: byOption.flat() };
   }
 
   /** Of the task's own loss. */
   taskSlopes(pass: StagePass): StageSlopes {
-    return this.slopes(pass, (weights, routing) => {
-      const objective = this.objective(pass.batch, weights, routing);
-      return () => objective().loss;
-    });
+    return this.slopes(pass, this.whole);
   }
 
-  /** A row for each image: the encoder's output, averaged over any spatial axes. The inputs are scaled already. */
-  private embedded(batch: Batch, weights: Values, routing: Routing): tf.Tensor {
-    const inputs = inputsOf(this.graph, CLASSIFICATION, batch).map(tensorOf);
-    const [output] = forward(this.plan.encoder, weights, inputs, {
-      ...routing,
-      statistics: this.task.statistics,
-      watch: this.scalings?.watch,
-    });
-    return output.rank > 2 ? tf.mean(output, range(output.rank - 1).slice(1)) : output;
-  }
-
-  embeddings({ batch, route, at }: StagePass): Float32Array {
-    return tf.tidy(() => this.embedded(batch, this.weightsAt(at), route).dataSync<'float32'>());
+  embeddings(pass: StagePass): Float32Array {
+    return pooled(this.trainer.run(pass.batch, this.routeOf(pass, this.encoder))[0]);
   }
 
   /** Of a loss of the embeddings that is computed elsewhere. `pull` gives its gradient by them. */
@@ -143,35 +195,9 @@ export class Stage extends Trainer {
     pass: StagePass,
     pull: (embeddings: Float32Array) => ArrayLike<number>,
   ): Omit<StageSlopes, 'loss'> {
-    return this.slopes(pass, (weights, routing) => () => {
-      const rows = this.embedded(pass.batch, weights, routing);
-      return tf.sum(tf.mul(rows, tf.tensor(new Float32Array(pull(rows.dataSync<'float32'>())), rows.shape)));
+    return this.slopes(pass, this.encoder, ([tensor]) => {
+      const output = { shape: tensor.shape, values: tensor.dataSync<'float32'>() };
+      return [unpooled(output, pull(pooled(output)))];
     });
-  }
-}
-
-/** The first stage, which saves and disposes of the others with itself. */
-export class Stages extends Stage {
-  readonly all: Stage[];
-
-  constructor([first, ...others]: StagePlan[], learned: Learned, settings: Settings) {
-    super(first, learned, settings);
-    this.all = [this, ...others.map((plan) => new Stage(plan, learned, settings, this))];
-  }
-
-  override save(): Learned {
-    const parts = new Map(this.all.map((stage) => [stage, stage === this ? super.save() : stage.save()]));
-    const learned: Learned = { weights: new Map(), optimizer: new Map() };
-    for (const [key, { stage, name }] of this.keepers) {
-      const { weights, optimizer } = parts.get(stage)!;
-      learned.weights.set(key, weights.get(name)!);
-      if (optimizer.has(name)) learned.optimizer.set(key, optimizer.get(name)!);
-    }
-    return learned;
-  }
-
-  override dispose(): void {
-    for (const stage of this.all.slice(1)) stage.dispose();
-    super.dispose();
   }
 }

@@ -6,6 +6,7 @@ import type { Graph, Model, Shape } from '../graph/ir.js';
 import { argMax, product } from '../support/numbers.js';
 import type { StoredTensor } from '../support/safetensors.js';
 import { toChannelsFirst, toChannelsLast } from './layout.js';
+import type { FineTuning } from './settings.js';
 
 /** A model takes (pixel − mean) / std, with pixels in 0..1. Each list has one value, or one for each of its channels. */
 export interface Preprocessing {
@@ -15,7 +16,7 @@ export interface Preprocessing {
   bgr: boolean;
 }
 
-export interface Task {
+export interface Task extends FineTuning {
   preprocessing?: Preprocessing;
   /** The model whose outputs are to be imitated. */
   teacher?: Model;

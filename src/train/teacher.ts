@@ -1,44 +1,45 @@
 import * as tf from '@tensorflow/tfjs';
-import type { Graph, Model } from '../graph/ir.js';
+import type { Model } from '../graph/ir.js';
 import type { StoredTensor } from '../support/safetensors.js';
-import { forward, type Pass } from './forward.js';
-import type { Values } from './mixing.js';
+import { forward } from './forward.js';
 import { toChannelsFirst, toTrainingLayout } from './layout.js';
-import { withLogitOutputs } from './losses.js';
+import { lossGraph } from './losses.js';
+import type { Values } from './mixing.js';
+import type { Task } from './task.js';
 
 export function tensorOf({ shape, values }: StoredTensor): tf.Tensor {
   return tf.tensor(values, [...shape]);
 }
 
-/** A graph's outputs as its export gives them. */
-export function outputsOf(graph: Graph, weights: Values, inputs: StoredTensor[], pass: Pass): StoredTensor[] {
-  let outputs: StoredTensor[] = [];
+/** The values of the tensors that `work` gives. It leaves no tensor behind. */
+export function computed(work: () => tf.Tensor[]): StoredTensor[] {
+  let results: StoredTensor[] = [];
   tf.tidy(() => {
-    outputs = forward(graph, weights, inputs.map(tensorOf), pass).map((output) =>
-      toChannelsFirst({ shape: output.shape, values: output.dataSync<'float32'>() }),
-    );
+    results = work().map((tensor) => ({ shape: tensor.shape, values: tensor.dataSync<'float32'>() }));
   });
-  return outputs;
+  return results;
 }
 
-/** A model that only runs, on the current tfjs backend until `dispose`. */
+/** A model that only runs, on the current tfjs backend until `dispose`. It takes a tensor for each of its inputs. */
 export class Teacher {
   private readonly weights: Values = new Map();
-  private readonly toLogits: Graph;
 
   constructor(private readonly model: Model) {
-    this.toLogits = withLogitOutputs(model.graph);
     for (const [name, shape] of Object.entries(model.graph.weights))
       this.weights.set(name, tensorOf(toTrainingLayout(shape, model.weights.get(name)!)));
   }
 
-  /** What a student's loss compares with. */
-  targets(inputs: tf.Tensor[]): tf.Tensor[] {
-    return tf.tidy(() => forward(this.toLogits, this.weights, inputs, { statistics: 'stored' }));
+  /** What the loss of a student of this task compares with. */
+  targets(inputs: tf.Tensor[], task: Task): tf.Tensor[] {
+    const graph = lossGraph(this.model.graph, task);
+    return tf.tidy(() => forward(graph, this.weights, inputs, { statistics: 'stored' }));
   }
 
+  /** As its export gives them. */
   outputs(inputs: StoredTensor[]): StoredTensor[] {
-    return outputsOf(this.model.graph, this.weights, inputs, { statistics: 'stored' });
+    return computed(() =>
+      forward(this.model.graph, this.weights, inputs.map(tensorOf), { statistics: 'stored' }),
+    ).map(toChannelsFirst);
   }
 
   dispose(): void {

@@ -5,19 +5,20 @@ import type { Batch } from '../data/batches.js';
 import { allOps, liveOps, type Assignment, type Graph, type OpNode, type Weights } from '../graph/ir.js';
 import type { WeightMasks } from '../graph/sparsity.js';
 import { isTrainable, weightRoles } from '../graph/weights.js';
-import { mean } from '../support/numbers.js';
+import { cached } from '../support/cached.js';
+import { mean, range } from '../support/numbers.js';
 import type { Random } from '../support/random.js';
 import type { StoredTensor } from '../support/safetensors.js';
 import { forward, type Pass } from './forward.js';
-import { toOnnxLayout, toTrainingLayout } from './layout.js';
-import { lossGraph, randomProjection, taskAccuracy, taskLoss } from './losses.js';
+import { toChannelsFirst, toOnnxLayout, toTrainingLayout } from './layout.js';
+import { lossGraph, randomDirections, taskAccuracy, taskLoss } from './losses.js';
 import { maskTensor, ScaledWeights, type LayerMasks } from './masking.js';
 import type { Mixture, Values } from './mixing.js';
 import { bearableShares, Optimizer, variableOf, type Memory } from './optimizer.js';
 import type { OptimizerSettings } from './settings.js';
 import { SpatialScalings } from './sgs.js';
 import { CLASSIFICATION, inputsOf, type Task } from './task.js';
-import { outputsOf, Teacher, tensorOf } from './teacher.js';
+import { computed, Teacher, tensorOf } from './teacher.js';
 
 /** Everything that training changes, as plain arrays. */
 export interface Learned {
@@ -25,59 +26,103 @@ export interface Learned {
   optimizer: Map<string, Memory>;
 }
 
-/** What one pass through a supernet runs. */
+/** A network that runs on a trainer's parameters, and how its weights are made from them. */
+export interface Member {
+  graph: Graph;
+  /** By default, the trainer's. */
+  task?: Task;
+  /** The parameters that it trains. By default, the weights on the live paths of `graph`. */
+  parameters?: string[];
+  /** Vectors beside the parameters that `weights` reads. A pass gives the gradient by each. */
+  knobs?: ReadonlyMap<string, number[]>;
+  /** Differentiable in both arguments, in the layout of training. By default, the weights are the parameters. */
+  weights?: (parameters: Values, knobs: Values) => Values;
+  /** Under spatial gradient scaling, sees the input of each convolution in place of `scalings.watch`. */
+  watch?: (node: OpNode<'Conv'>, x: tf.Tensor, scalings: SpatialScalings) => void;
+}
+
+/** What one pass runs. */
 export interface Route {
   assignment: Assignment;
   mixture?: Mixture;
   masks?: LayerMasks;
   /** By weight, a factor for each of its output channels. */
   gains?: LayerMasks;
+  /** By default, the trainer's. */
+  member?: Member;
+  /** Values that take the place of these parameters, in the layout of training. */
+  at?: ReadonlyMap<string, ArrayLike<number>>;
 }
 
 export interface Wanted {
-  /** The weights that took part are updated at this rate. Without one, they are frozen. */
+  /** The parameters that took part are updated at this rate. Without one, they stay. */
   rate?: number;
+  /** The same for each of the optimiser's groups. */
+  groupRates?: Record<string, number>;
   /** By decision, the options whose weights in the mixture to differentiate by. */
   options?: number[][];
   /** Whether to differentiate by the masks and gains, which an update does anyway. */
   factors?: boolean;
+  /** The parameters whose gradients to return. */
+  parameters?: string[];
+  /** Replaces the task's loss: it gives the gradient of another by the outputs of the member's graph. */
+  pull?: (outputs: tf.Tensor[]) => Float32Array[];
 }
 
-/** The loss before any update. Masks and gains that lay on no live path are left out. */
+/** The loss before any update. Whatever lay on no live path is left out of the maps. */
 export interface Gradients {
   loss: number;
   byOption: number[][];
   byMask: LayerMasks;
   byGain: LayerMasks;
+  byKnob: Map<string, Float32Array>;
+  /** In the layout of training. */
+  byParameter: Map<string, Float32Array>;
 }
 
-/** A network, with or without choices, whose weights live on the current tfjs backend until `dispose`. */
+export interface TrainerParts {
+  /** Weights that these masks zero get no gradient, and so stay 0. */
+  sparsity?: WeightMasks;
+  /** Parameters with settings and a rate of their own, whether the graph calls them trainable or not. */
+  groups?: Record<string, { names: ReadonlySet<string>; settings: OptimizerSettings }>;
+}
+
+/** A batch on the backend, with what the teacher makes of it. */
+interface Feed {
+  batch: Batch;
+  inputs: tf.Tensor[];
+  taught?: tf.Tensor[];
+}
+
+/** A network, with or without choices, whose parameters live on the current tfjs backend until `dispose`. */
 export class Trainer {
   readonly teacher?: Teacher;
-  protected readonly variables = new Map<string, tf.Variable>();
-  protected readonly trainable: Set<string>;
-  protected readonly optimizer: Optimizer;
-  protected readonly scalings?: SpatialScalings;
+  /** What a route runs unless it names another. */
+  member: Member;
+  private readonly variables = new Map<string, tf.Variable>();
+  private readonly optimizer: Optimizer;
+  /** By parameter, the name of its group. */
+  private readonly groups = new Map<string, string>();
+  private readonly scalings?: SpatialScalings;
   private readonly rateShares?: Map<string, number>;
-  protected readonly toLogits: Graph;
-  /** Weights that these masks zero get no gradient, and so stay 0. */
   private readonly sparsity: Values = new Map();
 
+  /** `graph.weights` are the parameters. */
   constructor(
     readonly graph: Graph,
     learned: Learned,
     settings: OptimizerSettings,
     readonly task: Task = CLASSIFICATION,
-    sparsity: WeightMasks = new Map(),
+    { sparsity = new Map(), groups = {} }: TrainerParts = {},
   ) {
-    this.trainable = new Set(
-      [...weightRoles(graph)].filter(([, role]) => isTrainable(role)).map(([name]) => name),
+    this.member = { graph };
+    for (const [group, { names }] of Object.entries(groups))
+      for (const name of names) this.groups.set(name, group);
+    this.optimizer = new Optimizer((name) =>
+      this.groups.has(name) ? groups[this.groups.get(name)!].settings : settings,
     );
-    this.optimizer = new Optimizer(settings);
-    if (settings.sgs)
-      this.scalings = new SpatialScalings(graph, settings, (name) => this.optimizer.stepsOf(name));
+    if (settings.sgs) this.scalings = new SpatialScalings(settings, (name) => this.optimizer.stepsOf(name));
     if (task.teacher && settings.optimizer === 'adam') this.rateShares = bearableShares(task.teacher);
-    this.toLogits = lossGraph(graph, task);
     this.teacher = task.teacher && new Teacher(task.teacher);
     for (const [name, shape] of Object.entries(graph.weights)) {
       this.variables.set(name, variableOf(toTrainingLayout(shape, learned.weights.get(name)!)));
@@ -88,46 +133,75 @@ export class Trainer {
       this.sparsity.set(name, maskTensor(graph.weights[name], Float32Array.from(mask)));
   }
 
-  protected liveWeights({ assignment, mixture = {} }: Route): Set<string> {
+  /** The trainable parameters that a route reads, frozen ones included. */
+  live({ assignment, mixture = {}, member = this.member }: Route): string[] {
+    if (member.parameters) return member.parameters;
     const isSoft = Object.values(mixture).some((row) => row.filter((weight) => weight !== 0).length > 1);
-    const ops = isSoft ? allOps(this.graph) : liveOps(this.graph, assignment);
-    return new Set(ops.flatMap((node) => node.inputs).filter((name) => this.trainable.has(name)));
+    const ops = isSoft ? allOps(member.graph) : liveOps(member.graph, assignment);
+    const trainable = trainableWeights(member.graph);
+    return [...new Set(ops.flatMap((node) => node.inputs))].filter((name) => trainable.has(name));
   }
 
-  /** Only the weights in `among` are scaled, if it is given. */
-  protected scaled({ masks, gains }: Omit<Route, 'assignment'>, among?: Set<string>): ScaledWeights {
+  /** A parameter, in the layout of training. */
+  read(name: string): Float32Array {
+    return this.variables.get(name)!.dataSync<'float32'>();
+  }
+
+  private shaped(name: string, values: ArrayLike<number>): tf.Tensor {
+    return tf.tensor(new Float32Array(values), this.variables.get(name)!.shape);
+  }
+
+  /** The parameters as a route reads them. Only those in `among` are scaled, if it is given. */
+  private parametersOf({ masks, gains, at }: Partial<Route>, among?: string[]): ScaledWeights {
     const kept = (all: LayerMasks | undefined): LayerMasks | undefined =>
-      all && among ? new Map([...all].filter(([name]) => among.has(name))) : all;
-    return new ScaledWeights(this.variables, this.graph.weights, kept(masks), kept(gains));
+      all && among ? new Map(among.flatMap((name) => (all.has(name) ? [[name, all.get(name)!]] : []))) : all;
+    const stored: Values = at ? new Map(this.variables) : this.variables;
+    for (const [name, values] of at ?? []) stored.set(name, this.shaped(name, values));
+    return new ScaledWeights(stored, this.graph.weights, kept(masks), kept(gains));
   }
 
-  /** A pass over a batch, as a function to differentiate. The teacher has run by then, and is not on the tape. */
-  protected objective(
-    batch: Batch,
-    weights: Values,
-    pass: Omit<Pass, 'statistics'>,
-  ): () => { loss: tf.Scalar; outputs: tf.Tensor[] } {
-    const { statistics } = this.task;
-    const inputs = inputsOf(this.graph, this.task, batch).map(tensorOf);
-    const targets = this.teacher?.targets(inputs);
-    return () => {
-      const outputs = forward(this.toLogits, weights, inputs, {
-        ...pass,
-        statistics,
-        watch: this.scalings?.watch,
-      });
-      return { outputs, loss: taskLoss(this.task, outputs, batch, targets) };
-    };
+  /** The teacher runs here, before any tape records. */
+  private feed(batch: Batch, { graph, task = this.task }: Member, isTaught = false): Feed {
+    const inputs = inputsOf(graph, task, batch).map(tensorOf);
+    return { batch, inputs, taught: isTaught ? this.teacher?.targets(inputs, task) : undefined };
+  }
+
+  private forward(
+    { graph, task = this.task, weights }: Member,
+    { inputs }: Feed,
+    pass: Partial<Pass>,
+    parameters: Values,
+    knobs: Values,
+  ): tf.Tensor[] {
+    const { statistics, frozen } = task;
+    return forward(graph, weights?.(parameters, knobs) ?? parameters, inputs, { statistics, frozen, ...pass });
   }
 
   /** The loss that a step would see, with no backward pass. The accuracy is that of `taskAccuracy`. */
   score(batch: Batch, route: Route): { loss: number; accuracy: number } {
+    const { member = this.member } = route;
+    const { task = this.task } = member;
+    const graph = lossGraph(member.graph, task);
     return tf.tidy(() => {
-      const weights = this.scaled(route, this.liveWeights(route));
-      const { loss, outputs } = this.objective(batch, weights.values, route)();
-      const [value] = loss.dataSync();
-      return { loss: value, accuracy: taskAccuracy(this.task, this.toLogits, outputs, batch, value) };
+      const [feed, { values }] = [this.feed(batch, member, true), this.parametersOf(route, this.live(route))];
+      const outputs = this.forward({ ...member, graph }, feed, route, values, knobsOf(member));
+      const [loss] = taskLoss(task, outputs, batch, feed.taught).dataSync();
+      return { loss, accuracy: taskAccuracy(task, graph, outputs, batch) };
     });
+  }
+
+  /** The outputs as `pull` would see them: with the task's statistics, and in the layout of training. */
+  run(batch: Batch, route: Route): StoredTensor[] {
+    const { member = this.member } = route;
+    return computed(() =>
+      this.forward(member, this.feed(batch, member), route, this.parametersOf(route).values, knobsOf(member)),
+    );
+  }
+
+  /** The outputs as the exported model computes them. */
+  outputs(batch: Batch, assignment: Assignment = {}): StoredTensor[] {
+    const member: Member = { ...this.member, task: { ...this.task, statistics: 'stored' } };
+    return this.run(batch, { assignment, member }).map(toChannelsFirst);
   }
 
   /** Updates the weights on the live paths, and returns the loss before the update. */
@@ -136,96 +210,139 @@ export class Trainer {
   }
 
   /** One forward and one backward pass. */
-  differentiate(batch: Batch, route: Route, { rate, options = [], factors }: Wanted): Gradients {
-    const live = this.liveWeights(route);
-    const result: Gradients = { loss: NaN, byOption: [], byMask: new Map(), byGain: new Map() };
-    tf.tidy(() => {
-      // Closed paths run in the backward pass, under their masks too.
-      const weights = this.scaled(route, options.length > 0 ? undefined : live);
-      const names = [...live].filter((name) => rate !== undefined || (factors && weights.isScaled(name)));
-      const gates = options.flatMap((asked, decision) =>
-        asked.length > 0 ? { decision, options: asked, tensor: tf.zeros([asked.length]) } : [],
-      );
-      const objective = this.objective(batch, weights.values, {
-        ...route,
-        gates: Object.fromEntries(gates.map((gate) => [this.graph.decisions[gate.decision].name, gate])),
-      });
-      const tensors = [
-        ...names.map((name) => weights.values.get(name)!),
-        ...gates.map(({ tensor }) => tensor),
-      ];
-      const { value, grads } = gradientsOf(() => objective().loss, tensors);
-      result.byOption = options.map((asked) => asked.map(() => 0));
-      gates.forEach(({ decision }, index) => {
-        const gradient = grads[names.length + index];
-        if (gradient) result.byOption[decision] = Array.from(gradient.dataSync());
-      });
-      names.forEach((name, index) => {
-        const gradient = grads[index];
-        if (!gradient) return;
-        const [byMask, byGain] = [weights.byMask(name, gradient), weights.byGain(name, gradient)];
-        if (byMask) result.byMask.set(name, byMask);
-        if (byGain) result.byGain.set(name, byGain);
-        if (rate !== undefined) this.update(name, weights.scaled(name, gradient), rate);
-      });
-      // Last, since reading it may wait for all kernels before it.
-      result.loss = value.dataSync()[0];
-    });
-    return result;
+  differentiate(batch: Batch, route: Route, wanted: Wanted): Gradients {
+    return this.differentiateAll(batch, [route], wanted)[0];
   }
 
-  protected update(name: string, gradient: tf.Tensor, rate: number): void {
-    const [kept, share] = [this.sparsity.get(name), this.rateShares?.get(name) ?? 1];
+  /**
+   * A pass for each route, all at the same parameters, and then one update by the sum of their gradients. The routes'
+   * members must take the same inputs. The teacher runs once, and memory holds one pass at a time.
+   */
+  differentiateAll(batch: Batch, routes: Route[], wanted: Wanted): Gradients[] {
+    const results = routes.map(noGradients);
+    tf.tidy(() => {
+      const feed = this.feed(batch, routes[0].member ?? this.member, !wanted.pull);
+      const sums: Values = new Map();
+      const losses = routes.map((route, index) => {
+        const [loss] = tf.tidy(() => {
+          const { value, grads } = this.valueAndGrad(feed, route, wanted, results[index]);
+          for (const [name, gradient] of grads) {
+            const before = sums.get(name);
+            sums.set(name, before ? tf.add(before, gradient) : gradient);
+            before?.dispose();
+          }
+          return [value, ...sums.values()];
+        });
+        return loss;
+      });
+      for (const [name, sum] of sums) this.update(name, sum, this.rateOf(name, wanted)!);
+      // Last, since reading one may wait for all kernels before it.
+      losses.forEach((loss, index) => (results[index].loss = loss.dataSync()[0]));
+    });
+    return results;
+  }
+
+  private rateOf(name: string, { rate, groupRates }: Wanted): number | undefined {
+    if (this.task.frozen?.has(name)) return undefined;
+    return this.groups.has(name) ? groupRates?.[this.groups.get(name)!] : rate;
+  }
+
+  /**
+   * The loss of one route, and its gradient by each parameter that has a rate. All other gradients go into `result`.
+   * The backward pass ends at the first layer that any of them needs.
+   */
+  private valueAndGrad(
+    feed: Feed,
+    route: Route,
+    wanted: Wanted,
+    result: Gradients,
+  ): { value: tf.Scalar; grads: Values } {
+    const [{ member = this.member }, { options = [], factors = wanted.rate !== undefined, pull }] = [
+      route,
+      wanted,
+    ];
+    const [{ task = this.task }, { scalings }] = [member, this];
+    const [live, returned, knobs] = [this.live(route), new Set(wanted.parameters), knobsOf(member)];
+    // Closed paths run in the backward pass, under their masks too.
+    const parameters = this.parametersOf(route, options.length > 0 ? undefined : live);
+    const names = [...new Set([...live, ...this.groups.keys()])].filter(
+      (name) =>
+        this.rateOf(name, wanted) !== undefined || returned.has(name) || (factors && parameters.isScaled(name)),
+    );
+    const gates = options.flatMap((asked, decision) =>
+      asked.length > 0 ? { decision, options: asked, tensor: tf.zeros([asked.length]) } : [],
+    );
+    const pass: Partial<Pass> = {
+      ...route,
+      gates: Object.fromEntries(gates.map((gate) => [member.graph.decisions[gate.decision].name, gate])),
+      watch: scalings && ((node, x) => member.watch ? member.watch(node, x, scalings) : scalings.watch(member.graph, node, x)),
+    };
+    const graph = pull ? member.graph : lossGraph(member.graph, task);
+    const sources = [
+      ...names.map((name) => parameters.values.get(name)!),
+      ...gates.map(({ tensor }) => tensor),
+      ...knobs.values(),
+    ];
+    const { value, grads } = gradientsOf(() => {
+      const outputs = this.forward({ ...member, graph }, feed, pass, parameters.values, knobs);
+      return pull ? pulled(outputs, pull(outputs)) : taskLoss(task, outputs, feed.batch, feed.taught);
+    }, sources);
+
+    const [byName, byGate] = [names, gates].map(({ length }) => grads.splice(0, length));
+    result.byOption = options.map((asked) => asked.map(() => 0));
+    byGate.forEach((gradient, at) => gradient && (result.byOption[gates[at].decision] = [...gradient.dataSync()]));
+    [...knobs.keys()].forEach((name, at) => grads[at] && result.byKnob.set(name, grads[at].dataSync<'float32'>()));
+    const updates: Values = new Map();
+    names.forEach((name, at) => {
+      const gradient = byName[at];
+      if (!gradient) return;
+      const [byMask, byGain] = [parameters.byMask(name, gradient), parameters.byGain(name, gradient)];
+      if (byMask) result.byMask.set(name, byMask);
+      if (byGain) result.byGain.set(name, byGain);
+      if (returned.has(name)) result.byParameter.set(name, parameters.scaled(name, gradient).dataSync<'float32'>());
+      if (this.rateOf(name, wanted) !== undefined) updates.set(name, parameters.scaled(name, gradient));
+    });
+    return { value, grads: updates };
+  }
+
+  private update(name: string, gradient: tf.Tensor, rate: number): void {
+    const share = (this.rateShares?.get(name) ?? 1) * (this.task.rateFactors?.get(name) ?? 1);
+    const kept = this.sparsity.get(name);
     const masked = kept ? tf.mul(gradient, kept) : gradient;
     this.optimizer.update(name, this.variables.get(name)!, masked, share * rate, this.scalings?.take(name));
   }
 
-  /** The gradients by `masks` of the outputs along a random direction, in a graph without choices. */
-  probe(batch: Batch, masks: LayerMasks, random: Random): LayerMasks {
-    const gradients: LayerMasks = new Map();
-    tf.tidy(() => {
-      const weights = this.scaled({ masks });
-      const names = [...masks.keys()];
-      const inputs = inputsOf(this.graph, this.task, batch).map(tensorOf);
-      const { statistics } = this.task;
-      const { grads } = gradientsOf(
-        () => randomProjection(forward(this.toLogits, weights.values, inputs, { statistics }), random),
-        names.map((name) => weights.values.get(name)!),
-      );
-      names.forEach((name, index) => {
-        if (grads[index]) gradients.set(name, weights.byMask(name, grads[index])!);
-      });
-    });
-    return gradients;
+  /** One step of the optimiser, by a gradient that was put together from `byParameter`. */
+  descend(name: string, gradient: ArrayLike<number>, rate: number): void {
+    if (!this.task.frozen?.has(name)) tf.tidy(() => this.update(name, this.shaped(name, gradient), rate));
   }
 
-  /** The outputs as the exported model computes them. */
-  outputs(batch: Batch, assignment: Assignment = {}): StoredTensor[] {
-    const inputs = inputsOf(this.graph, this.task, batch);
-    return outputsOf(this.graph, this.variables, inputs, { statistics: 'stored', assignment });
+  /** The gradients by `masks` of the outputs along a random direction, in a graph without choices. */
+  probe(batch: Batch, masks: LayerMasks, random: Random): LayerMasks {
+    const route = { assignment: {}, masks, member: { graph: lossGraph(this.graph, this.task) } };
+    const pull: Wanted['pull'] = (outputs) => randomDirections(outputs, random);
+    return this.differentiate(batch, route, { factors: true, pull }).byMask;
   }
 
   /**
-   * Sets the statistics of every live batch norm to those of `batches`, which are of equal size. Training
-   * keeps no running averages: they would lag behind the weights and, in a supernet, mix all its paths.
+   * Sets the statistics of every live batch norm that is not frozen to those of `batches`, which are of equal size.
+   * Training keeps no running averages: they would lag behind the weights and, in a supernet, mix all its paths.
    */
   async estimateStatistics(
     batches: Iterable<Batch> | AsyncIterable<Batch>,
     assignment: Assignment = {},
     masks?: LayerMasks,
   ): Promise<void> {
+    const { member } = this;
     const seen = new Map<OpNode, Moments[]>();
     const observe = (node: OpNode, moments: Moments): void =>
       void seen.set(node, [...(seen.get(node) ?? []), moments]);
     for await (const batch of batches) {
       tf.tidy(() => {
-        const inputs = inputsOf(this.graph, this.task, batch).map(tensorOf);
-        forward(this.graph, this.scaled({ masks }).values, inputs, {
-          statistics: 'batch',
-          assignment,
-          observe,
-        });
+        const [pass, { values }] = [{ statistics: 'batch', assignment, observe } as const, this.parametersOf({ masks })];
+        this.forward(member, this.feed(batch, member), pass, values, knobsOf(member));
       });
+      if (seen.size === 0) return;
     }
     for (const [{ inputs }, moments] of seen) {
       const means = moments[0].mean.map((_, c) => mean(moments.map((batch) => batch.mean[c])));
@@ -239,12 +356,18 @@ export class Trainer {
     }
   }
 
-  save(): Learned {
+  /** The weights of `member`, as they are made from the parameters now. */
+  weightsOf(member: Member): Weights {
     const weights: Weights = new Map();
-    for (const [name, variable] of this.variables) {
-      weights.set(name, toOnnxLayout(variable.shape, variable.dataSync<'float32'>()));
-    }
-    return { weights, optimizer: this.optimizer.save() };
+    tf.tidy(() => {
+      for (const [name, weight] of member.weights?.(this.variables, knobsOf(member)) ?? this.variables)
+        weights.set(name, toOnnxLayout(weight.shape, weight.dataSync<'float32'>()));
+    });
+    return weights;
+  }
+
+  save(): Learned {
+    return { weights: this.weightsOf({ graph: this.graph }), optimizer: this.optimizer.save() };
   }
 
   dispose(): void {
@@ -253,3 +376,23 @@ export class Trainer {
     this.optimizer.dispose();
   }
 }
+
+function noGradients(): Gradients {
+  const [byMask, byGain, byKnob, byParameter] = range(4).map(() => new Map<string, Float32Array>());
+  return { loss: NaN, byOption: [], byMask, byGain, byKnob, byParameter };
+}
+
+function knobsOf({ knobs }: Member): Values {
+  return new Map([...(knobs ?? [])].map(([name, values]) => [name, tf.tensor1d(values)]));
+}
+
+/** A loss whose gradient by each output is its direction. */
+function pulled(outputs: tf.Tensor[], directions: Float32Array[]): tf.Scalar {
+  return outputs
+    .map((output, index): tf.Scalar => tf.sum(tf.mul(output, tf.tensor(directions[index], output.shape))))
+    .reduce((total, part) => tf.add(total, part));
+}
+
+const trainableWeights = cached(
+  (graph: Graph) => new Set([...weightRoles(graph)].flatMap(([name, role]) => (isTrainable(role) ? name : []))),
+);

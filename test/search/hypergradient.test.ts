@@ -9,9 +9,9 @@ import { discrepancies, hinge } from '../../src/search/mmd.js';
 import { viewSets } from '../../src/search/views.js';
 import { mean, range, sum } from '../../src/support/numbers.js';
 import { Random } from '../../src/support/random.js';
-import { joinedWeights, planStages } from '../../src/train/stage-plan.js';
-import { Stages } from '../../src/train/stages.js';
+import { joinedGraph, joinedWeights, planStages, Stage } from '../../src/train/stages.js';
 import { CLASSIFICATION } from '../../src/train/task.js';
+import { Trainer } from '../../src/train/trainer.js';
 import { expectClose } from '../helpers/compare.js';
 
 const [SETS, VIEWS] = [4, 3];
@@ -256,7 +256,7 @@ describe('on supernets, the hypergradient by open and closed gates', () => {
     );
     const views = plans.slice(1).map(() => viewSets(train, SETS, VIEWS, random));
     const tensors = tf.memory().numTensors;
-    const trainer = new Stages(plans, { weights, optimizer: new Map() }, { optimizer: 'sgd' });
+    const trainer = new Trainer(joinedGraph(plans), { weights, optimizer: new Map() }, { optimizer: 'sgd' });
     const descent = { start: (key) => trainer.read(key), rate: 0.3, reach: 0.01 };
     function at(gates) {
       const route = {
@@ -264,7 +264,7 @@ describe('on supernets, the hypergradient by open and closed gates', () => {
         mixture: { first: gates.slice(0, 2), second: gates.slice(2) },
       };
       const turn = {
-        stages: trainer.all,
+        stages: plans.map((_, place) => new Stage(trainer, plans, place)),
         batches: train,
         route,
         options: [

@@ -7,9 +7,9 @@ import { initialWeights } from '../../src/graph/weights.js';
 import { interleavedRule } from '../../src/search/interleaved.js';
 import { range } from '../../src/support/numbers.js';
 import { Random } from '../../src/support/random.js';
-import { joinedWeights, planStages } from '../../src/train/stage-plan.js';
-import { Stages } from '../../src/train/stages.js';
+import { joinedGraph, joinedWeights, planStages } from '../../src/train/stages.js';
 import { CLASSIFICATION } from '../../src/train/task.js';
+import { Trainer } from '../../src/train/trainer.js';
 import { stripesFolder } from '../helpers/files.js';
 
 beforeAll(() => selectBackend({ backend: 'builtin', threads: 1 }, () => {}));
@@ -36,9 +36,9 @@ function statesOf(firstOrder) {
     weights: joinedWeights(plans, ({ graph }) => initialWeights(graph, 0)),
     optimizer: new Map(),
   };
-  const supernet = new Stages(plans, learned, { optimizer: 'sgd', momentum: 0.9, weightDecay: 0 });
+  const supernet = new Trainer(joinedGraph(plans), learned, { optimizer: 'sgd', momentum: 0.9, weightDecay: 0 });
   const transfer = { encoderLoss: 'transfer+own', transferWeight: 10, transferSets: 3, transferViews: 2 };
-  const rule = interleavedRule(tasks, { ...transfer, firstOrder, seed: 0, batchSize: 16 });
+  const rule = interleavedRule(tasks, plans, { ...transfer, firstOrder, seed: 0, batchSize: 16 });
   const [batches, [held]] = [
     [...orderedBatches(tasks[0].train, 16)],
     orderedBatches(tasks[0].validation, 16),

@@ -10,7 +10,7 @@ import { readCheckpoint } from '../../src/run/checkpoint.js';
 import { mean, product, range } from '../../src/support/numbers.js';
 import { ignoreProgress } from '../../src/support/progress.js';
 import { Random } from '../../src/support/random.js';
-import { scalingOf, spatialDependence } from '../../src/train/dependence.js';
+import { scalingOf, spatialDependence } from '../../src/train/sgs.js';
 import { Trainer } from '../../src/train/trainer.js';
 import { expectClose } from '../helpers/compare.js';
 import { hastyProfile, scratch, stopAt, stripesFolder } from '../helpers/files.js';

@@ -7,13 +7,14 @@ import { sizedCcnn } from '../../src/spaces/ccnn.js';
 import { matMulAlong } from '../../src/backend/ops.js';
 import { product, range, sum } from '../../src/support/numbers.js';
 import { Random } from '../../src/support/random.js';
-import { downMatrix, upMatrix } from '../../src/train/generate.js';
-import { sizedWeights } from '../../src/train/kernel-network.js';
-import { SizedTrainer } from '../../src/train/sized-trainer.js';
+import { sizedSupernet, sizedWeights } from '../../src/train/kernel-network.js';
+import { toChannelsFirst } from '../../src/train/layout.js';
+import { downMatrix, sizedMember, upMatrix } from '../../src/train/sized.js';
 import { CLASSIFICATION, feedsOf } from '../../src/train/task.js';
 import { Trainer } from '../../src/train/trainer.js';
 import { expectClose } from '../helpers/compare.js';
 import { importer } from '../helpers/imported.js';
+import { scrambledWeights } from '../helpers/models.js';
 import { NATIVE_LIKE, registerNativeLike } from '../helpers/native-like.js';
 
 const { expectFaithful } = importer();
@@ -141,7 +142,7 @@ describe('a mask', () => {
   );
 });
 
-function setUp(problem, settings = {}) {
+function setUp(problem, settings, task = CLASSIFICATION) {
   const space = sizedCcnn(problem);
   const random = new Random('sized', problem.input.join());
   const weights = sizedWeights(space, 1);
@@ -164,16 +165,16 @@ function setUp(problem, settings = {}) {
     labels: Int32Array.of(0, 1, 2, 2, 1, 0),
   };
   const scalings = {};
-  const trainer = new SizedTrainer(
-    space,
-    { weights, optimizer: new Map() },
-    { ...SETTINGS, ...settings },
-    CLASSIFICATION,
-    scalings,
-  );
-  trainer.resize(sizes);
-  return { space, sizes, batch, trainer, scalings };
+  const learned = { weights, optimizer: new Map() };
+  const trainer = new Trainer(sizedSupernet(space), learned, { ...SETTINGS, ...settings }, task);
+  const resize = (to, counts) => (trainer.member = sizedMember(space, to, { counts, scalings: settings?.sgs && scalings }));
+  resize(sizes);
+  return { space, sizes, batch, trainer, scalings, resize };
 }
+
+const ROUTE = { assignment: {} };
+const outputsOf = (trainer, batch) => trainer.run(batch, ROUTE).map(toChannelsFirst);
+const descend = (trainer, batch, rate) => trainer.member.bySize(trainer.differentiate(batch, ROUTE, { rate }));
 
 const IMAGES = { input: [2, 10, 11], classes: 3 };
 const SIGNALS = { input: [3, 21], classes: 3 };
@@ -182,26 +183,26 @@ describe.each([IMAGES, SIGNALS, { ...IMAGES, dense: true }, { ...SIGNALS, dense:
   'ccnn for %j',
   (problem) => {
     test('computes with its unmasked part what all of it does under the masks', () => {
-      const { space, sizes, batch, trainer } = setUp(problem);
-      const [cropped] = trainer.outputs(batch);
+      const { space, sizes, batch, trainer, resize } = setUp(problem);
+      const [cropped] = outputsOf(trainer, batch);
       const counts = countsOf(space.extents, sizes);
       for (const { name, measures, most } of space.extents)
         if (measures !== 'resolution') counts[name] = most;
       // A kernel is cut to its block's resolution, whatever its mask.
       for (const { name, measures, within } of space.extents)
         if (measures === 'kernel') expect(sizes[name]).toBeLessThan(counts[within]);
-      trainer.resize(sizes, counts);
-      expectClose(trainer.outputs(batch)[0].values, cropped.values, 1e-5);
+      resize(sizes, counts);
+      expectClose(outputsOf(trainer, batch)[0].values, cropped.values, 1e-5);
       trainer.dispose();
     });
 
     test('is the derived network, and that in ONNX Runtime', async () => {
       const { batch, trainer } = setUp(problem);
-      const { graph, weights } = trainer.derive();
+      const [{ graph }, weights] = [trainer.member, trainer.weightsOf(trainer.member)];
       expect(new Set(graph.nodes.map(({ op }) => op))).toContain('Concat');
       const plain = new Trainer(graph, { weights, optimizer: new Map() }, SETTINGS);
       await plain.estimateStatistics([batch]);
-      const [searched] = trainer.outputs(batch);
+      const [searched] = outputsOf(trainer, batch);
       expect(searched.shape).toEqual([6, 3, ...(problem.dense ? problem.input.slice(1) : [])]);
       const model = { graph, weights: plain.save().weights };
       const [exported] = await expectFaithful(
@@ -216,13 +217,13 @@ describe.each([IMAGES, SIGNALS, { ...IMAGES, dense: true }, { ...SIGNALS, dense:
 );
 
 test.each([IMAGES, SIGNALS])('the gradient by every size of %j is that of finite differences', (problem) => {
-  const { space, sizes, batch, trainer } = setUp(problem);
+  const { space, sizes, batch, trainer, resize } = setUp(problem);
   // Examples that differ in their fine detail, which pooling would otherwise average away.
   const each = batch.inputs[0].values.length / batch.labels.length;
   batch.inputs[0].values = batch.inputs[0].values.map(
     (value, at) => (value - 0.5) * batch.labels[Math.floor(at / each)],
   );
-  const { bySize } = trainer.descend(batch);
+  const bySize = descend(trainer, batch);
   const live = space.extents.filter(({ block = 0 }) => block < 3);
   expect(Object.keys(bySize)).toEqual(live.map(({ name }) => name));
   const step = 0.01;
@@ -231,8 +232,8 @@ test.each([IMAGES, SIGNALS])('the gradient by every size of %j is that of finite
   );
   const differences = smooth.map(({ name }) => {
     const [below, above] = [-step, step].map((change) => {
-      trainer.resize({ ...sizes, [name]: sizes[name] + change });
-      return trainer.score(batch).loss;
+      resize({ ...sizes, [name]: sizes[name] + change });
+      return trainer.score(batch, ROUTE).loss;
     });
     return (above - below) / (2 * step);
   });
@@ -250,9 +251,9 @@ test.each([IMAGES, SIGNALS])('the gradient by every size of %j is that of finite
 test('a step trains the kernel network and leaves blocks beyond the depth alone, without leaking tensors', () => {
   const { batch, trainer } = setUp(IMAGES);
   const before = trainer.save().weights;
-  trainer.descend(batch, 0.1);
+  descend(trainer, batch, 0.1);
   const { numTensors } = tf.memory();
-  trainer.descend(batch, 0.1);
+  descend(trainer, batch, 0.1);
   expect(tf.memory().numTensors).toBe(numTensors);
   const changed = [...trainer.save().weights].flatMap(([name, values]) =>
     values.some((value, at) => value !== before.get(name)[at]) ? name : [],
@@ -267,30 +268,41 @@ test('a step trains the kernel network and leaves blocks beyond the depth alone,
 test('--sgs scales the gradients of the generated taps, and follows a kernel that changes its size', () => {
   const [plain, scaled] = [{}, { sgs: true, sgsEvery: 2 }].map((settings) => setUp(IMAGES, settings));
   const stepped = () =>
-    [plain, scaled].map(({ trainer, batch }) => (trainer.descend(batch, 0.1), trainer.save().weights));
+    [plain, scaled].map(({ trainer, batch }) => (descend(trainer, batch, 0.1), trainer.save().weights));
   range(2).forEach(() =>
     expect(stepped()[1].get('block1/head')).toEqual(plain.trainer.save().weights.get('block1/head')),
   );
   const [a, b] = stepped();
   expect(b.get('block1/head')).not.toEqual(a.get('block1/head'));
   expect(b.get('block1/mix/filter')).toEqual(a.get('block1/mix/filter'));
-  scaled.trainer.resize({ ...scaled.sizes, 'block1/kernel.y': 7, 'block1/kernel.x': 3 });
+  scaled.resize({ ...scaled.sizes, 'block1/kernel.y': 7, 'block1/kernel.x': 3 });
   stepped();
   expect(scaled.scalings['block1/kernel'].factors).toHaveLength(21);
   [plain, scaled].forEach(({ trainer }) => trainer.dispose());
 });
 
+test('a sized network learns from a teacher', () => {
+  const plain = setUp(IMAGES);
+  const { graph } = plain.trainer.member;
+  const teacher = { graph, weights: scrambledWeights(graph, 5) };
+  const taught = setUp(IMAGES, {}, { ...CLASSIFICATION, teacher, labels: 'none' });
+  const losses = range(20).map(() => taught.trainer.step(taught.batch, 0.002));
+  expect(losses[0]).not.toBeCloseTo(plain.trainer.score(plain.batch, ROUTE).loss, 2);
+  expect(losses.at(-1)).toBeLessThan(0.8 * losses[0]);
+  [plain, taught].forEach(({ trainer }) => trainer.dispose());
+});
+
 test('the kernels of tfjs-node give the same gradients', async () => {
   const gradients = () => {
-    const { space, batch, trainer } = setUp(SIGNALS, { sgs: true });
-    trainer.resize({
+    const { space, batch, trainer, resize } = setUp(SIGNALS, { sgs: true });
+    resize({
       ...initialSizes(space.extents),
       depth: 2,
       trunk: 12,
       'block1/out': 9,
       'block1/resolution': 10,
     });
-    const { bySize } = trainer.descend(batch, 0.1);
+    const bySize = descend(trainer, batch, 0.1);
     trainer.dispose();
     return Object.values(bySize);
   };

@@ -66,7 +66,7 @@ export async function learnSizes(
   lesson: Lesson,
 ): Promise<{ model: Model; state: RunState }> {
   const { space, supernet, limits, settings } = lesson;
-  const { run, data, task, onProgress } = context;
+  const { run, data, onProgress } = context;
   const start = run.checkpoint ?? firstCheckpoint(context, lesson);
   let { controller } = start.state.search!;
   let sizing = sizingSchema.parse(start.state.search!.strategy);
@@ -84,28 +84,29 @@ export async function learnSizes(
   const { lambda, sizeLearningRate: rate } = settings;
   const course: Course = { cost, extents: space.extents, steps: learningSteps - warmup, lambda, rate };
 
-  const { SizedTrainer } = await import('../../train/sized-trainer.js');
-  const make = (learned: Checkpoint['learned']): InstanceType<typeof SizedTrainer> =>
-    new SizedTrainer(space, learned, context.settings, task, sizing.scalings);
-  return withTrainer(context, { graph: supernet, make }, start, async (trainer, save) => {
+  const { sizedMember } = await import('../../train/sized.js');
+  return withTrainer(context, { graph: supernet }, start, async (trainer, save) => {
+    const scalings = context.settings.sgs ? sizing.scalings : undefined;
+    let member = (trainer.member = sizedMember(space, sizing.sizes, { scalings }));
+    const resize = (): unknown => (member = trainer.member = sizedMember(space, sizing.sizes, { scalings }));
     let { state } = start;
     const now = (): RunState => ({ ...state, search: { strategy: sizing, controller } });
     function step({ batch, rate, index }: Step): StepResult {
-      const { loss, bySize } = trainer.descend(batch, rate);
+      const gradients = trainer.differentiate(batch, { assignment: {} }, { rate });
+const [{ loss }, bySize] = [gradients, member.bySize(gradients)];
       // The epoch reports a loss that has diverged. Its gradients must not reach the sizes first.
       if (!sizing.unrepaired && index >= warmup && Object.values(bySize).every(Number.isFinite)) {
         ({ sizing, controller } = stepSizes({ sizing, controller }, bySize, index - warmup, course));
-        trainer.resize(sizing.sizes);
+        resize();
       }
       return { loss, ...(cost && describeCost(limits, cost.loads(sizing.sizes))) };
     }
     async function settleIfDue(): Promise<void> {
       if (sizing.unrepaired || epochsDone(state, 'search') < learningEpochs) return;
       sizing = await settled(lesson, sizing, context);
-      trainer.resize(sizing.sizes);
+      resize();
       save(now());
     }
-    trainer.resize(sizing.sizes);
     await settleIfDue();
     for (let epoch = epochsDone(state, 'search'); epoch < schedule.epochs; epoch++) {
       const result = await runEpoch(schedule, epoch, step, onProgress, {
@@ -117,6 +118,6 @@ export async function learnSizes(
       save(now());
       await settleIfDue();
     }
-    return { model: trainer.derive(), state: now() };
+    return { model: { graph: member.graph, weights: trainer.weightsOf(member) }, state: now() };
   });
 }

@@ -7,7 +7,7 @@ import { supernetWeights } from '../../search/initialise.js';
 import { imagesBeside, interleavedRule, pacemakerOf } from '../../search/interleaved.js';
 import { beliefsOf, initialSearchState, type Search } from '../../search/loop.js';
 import { settle } from '../../search/settle.js';
-import { joinedGraph, joinedWeights, ofStage, planStages } from '../../train/stage-plan.js';
+import { joinedGraph, joinedWeights, ofStage, planStages } from '../../train/stages.js';
 import type { Checkpoint } from '../../run/checkpoint.js';
 import type { RunResult } from '../../run/deliver.js';
 import { diagnose } from '../../run/diagnosis.js';
@@ -74,7 +74,7 @@ export async function interleavedSearch(request: SearchRequest): Promise<RunResu
   const sources = tasks.map(({ data }) => ({ ...data, augment: options.augment ?? usualAugmentation(data) }));
   const pacemaker = sources[pacemakerOf(sources)];
   const search: Search = {
-    strategy: { rule: interleavedRule(sources, { ...context.settings, ...method }) },
+    strategy: { rule: interleavedRule(sources, plans, { ...context.settings, ...method }) },
     data: pacemaker,
     imagesBeside: (isJudging) => imagesBeside(sources, context.settings.batchSize, isJudging),
     pricing: tightestPricing(tasks, limits),
@@ -95,11 +95,10 @@ export async function interleavedSearch(request: SearchRequest): Promise<RunResu
     },
   };
   if (!checkpoint.state.assignment) {
-    const { Stages } = await import('../../train/stages.js');
     const { state, learned } = await searchRemaining(
       context,
       search,
-      { graph, make: (start) => new Stages(plans, start, context.settings) },
+      { graph },
       checkpoint,
     );
     const assignment = await settled(request, search, tasks, limits, { state, learned });

@@ -8,7 +8,7 @@ import type { Network, OpNode, Weights } from '../../graph/ir.js';
 import { countMacs, inferShapes } from '../../graph/shapes.js';
 import { applyWeightMasks } from '../../graph/sparsity.js';
 import { constantsOf, countParameters, initialWeights } from '../../graph/weights.js';
-import { xdCosts, xdPlan } from '../../graph/xd.js';
+import { operationWeights, xdCosts, xdPlan } from '../../graph/xd.js';
 import { parseBudget } from '../../search/budget.js';
 import { INITIAL_CONTROLLER } from '../../search/controller.js';
 import { chosenLayers, distancesMoved, layerName, withXd } from '../../search/xd.js';
@@ -113,20 +113,21 @@ async function learnOperations(
   { graph, masks }: Architecture,
   start: Checkpoint,
 ): Promise<Checkpoint> {
-  const { data, task, settings, onProgress } = context;
-  const { XdTrainer } = await import('../../train/xd-trainer.js');
-  const operations = { optimizer: settings.xdOptimizer, momentum: settings.xdMomentum, weightDecay: 0 };
-  const make = (learned: Checkpoint['learned']): InstanceType<typeof XdTrainer> =>
-    new XdTrainer(graph, learned, { weights: settings, operations }, task, masks);
+  const { data, settings, onProgress } = context;
+  const operations = {
+    names: new Set(graph.nodes.flatMap(operationWeights)),
+    settings: { optimizer: settings.xdOptimizer, momentum: settings.xdMomentum, weightDecay: 0 },
+  };
   const schedule = { phase: 'search', images: data.train, settings, epochs: settings.searchEpochs } as const;
   const warmSteps = Math.floor(
     settings.warmup * schedule.epochs * stepsPerEpoch(data.train, settings.batchSize),
   );
-  return withTrainer(context, { graph, masks, make }, start, async (trainer, save) => {
-    const step = ({ batch, rate, index }: Step): { loss: number; detail?: string } =>
-      index < warmSteps
-        ? { loss: trainer.step(batch, rate), detail: 'warming up' }
-        : { loss: trainer.jointStep(batch, rate, (rate * settings.xdLearningRate) / settings.learningRate) };
+  return withTrainer(context, { graph, masks, groups: { operations } }, start, async (trainer, save) => {
+    function step({ batch, rate, index }: Step): { loss: number; detail?: string } {
+      if (index < warmSteps) return { loss: trainer.step(batch, rate), detail: 'warming up' };
+      const groupRates = { operations: (rate * settings.xdLearningRate) / settings.learningRate };
+      return { loss: trainer.differentiate(batch, { assignment: {} }, { rate, groupRates }).loss };
+    }
     let { state } = start;
     for (let epoch = epochsDone(state, 'search'); epoch < schedule.epochs; epoch++) {
       const result = await runEpoch(schedule, epoch, step, onProgress, {

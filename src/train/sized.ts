@@ -1,12 +1,16 @@
 /** Makes the weights of a sized network from those of its supernet and from the masks, differentiably in both. */
 import * as tf from '@tensorflow/tfjs';
 import { activate } from '../backend/ops.js';
-import type { Shape } from '../graph/ir.js';
-import type { Factor, Member, Source } from '../graph/sized.js';
+import { countsOf, maskOf, type Counts, type Sizes } from '../graph/extents.js';
+import type { Network, Shape } from '../graph/ir.js';
+import type { Factor, Member as Layout, SizedSpace, Source } from '../graph/sized.js';
 import { wavesOf } from '../graph/spectral.js';
-import { product, range } from '../support/numbers.js';
-import { FEATURES, LAYERS, tapFeatures } from './kernel-network.js';
+import { isTrainable, weightRoles } from '../graph/weights.js';
+import { cached } from '../support/cached.js';
+import { product, range, sum } from '../support/numbers.js';
+import { FEATURES, LAYERS, sizedSupernet, tapFeatures } from './kernel-network.js';
 import type { Values } from './mixing.js';
+import type { Gradients, Member } from './trainer.js';
 
 /** The channels of a weight come last in training: inputs, then outputs. */
 function trainingShape([outputs, inputs, ...taps]: Shape): number[] {
@@ -38,8 +42,8 @@ export function upMatrix(length: number, count: number): tf.Tensor {
  * `masks` has the extents that are learned, and `onSampled` may replace a kernel before its masks. All tensors are in
  * the layout of training.
  */
-export function generate(
-  { network, sources }: Member,
+function generate(
+  { network, sources }: Layout,
   supernet: Values,
   masks: Values,
   onSampled = (_filter: string, taps: tf.Tensor): tf.Tensor => taps,
@@ -103,4 +107,68 @@ export function generate(
   return new Map(
     Object.entries(network.weights).map(([name, shape]) => [name, weightOf(name, trainingShape(shape))]),
   );
+}
+
+/** Spatial gradient scaling by filter: the shape that it had when it was measured, and the factor of each tap. */
+export type Scalings = Record<string, { taps: string; factors: number[] }>;
+
+/** The same values. The backward pass comes after the measurement, and scales their gradient by it. */
+function scaledTaps(scalings: Scalings, filter: string, kernel: tf.Tensor): tf.Tensor {
+  const taps = kernel.shape.slice(0, -2);
+  const gradFunc = (dy: tf.Tensor): tf.Tensor => {
+    const factors = scalings[filter]?.factors;
+    return factors?.length === product(taps) ? tf.mul(dy, tf.tensor(factors, [...taps, 1, 1])) : dy;
+  };
+  return tf.customGrad(() => ({ value: tf.clone(kernel), gradFunc }))(kernel);
+}
+
+/** Sizes move at every step, but their counts seldom, so the last network is kept. */
+const knownOf = cached((space: SizedSpace): { parameters: string[]; last?: Layout & { key: string } } => {
+  const supernet = sizedSupernet(space);
+  const roles = weightRoles(supernet);
+  return { parameters: Object.keys(supernet.weights).filter((name) => isTrainable(roles.get(name) ?? 'matrix')) };
+});
+
+export interface SizedMember extends Member {
+  graph: Network;
+  /** The derivative of a pass's loss by each size that took part. */
+  bySize(gradients: Gradients): Sizes;
+}
+
+/**
+ * The network that the masks of these sizes let through, for a trainer of `sizedSupernet`. Counts beyond those of the
+ * sizes add only units whose masks are 0. Under spatial gradient scaling, give `scalings`: they are kept up to date.
+ */
+export function sizedMember(
+  space: SizedSpace,
+  sizes: Sizes,
+  { counts = countsOf(space.extents, sizes), scalings }: { counts?: Counts; scalings?: Scalings } = {},
+): SizedMember {
+  const [known, key] = [knownOf(space), JSON.stringify(counts)];
+  if (known.last?.key !== key) known.last = { ...space.member(counts), key };
+  const { parameters, last: layout } = known;
+  const masks = space.extents
+    .filter(({ name, block = 0 }) => name in sizes && block < counts.depth)
+    .map((extent) => ({ name: extent.name, ...maskOf(extent, sizes[extent.name], counts[extent.name]) }));
+  return {
+    graph: layout.network,
+    parameters,
+    knobs: new Map(masks.map(({ name, values }) => [name, values])),
+    weights: (supernet, knobs) => generate(layout, supernet, knobs, scalings && scaledTaps.bind(null, scalings)),
+    watch(node, x, spatial) {
+      const [, filter] = node.inputs;
+      const taps = layout.network.weights[filter].slice(2).join();
+      // A kernel that has changed its size is measured again at once.
+      if (!scalings || !(spatial.isDue(filter) || (scalings[filter]?.taps ?? taps) !== taps)) return;
+      const factors = spatial.measure(layout.network, node, x);
+      if (factors) scalings[filter] = { taps, factors };
+    },
+    bySize: ({ byKnob }) =>
+      Object.fromEntries(
+        masks.flatMap(({ name, slopes }) => {
+          const gradient = byKnob.get(name);
+          return gradient ? [[name, sum(slopes.map((slope, unit) => slope * gradient[unit]))]] : [];
+        }),
+      ),
+  };
 }

@@ -43,9 +43,9 @@ function crossEntropy(scores: tf.Tensor, labels: Int32Array | Float32Array, smoo
     for (let i = first; i < end; i++) most = Math.max(most, logits[i]);
     for (let i = first; i < end; i++) mass += slopes[i] = Math.exp(logits[i] - most);
     for (let i = first; i < end; i++) {
- slopes[i] = slopes[i] / (mass * labels.length) - floor;
- sum += logits[i];
-}
+      slopes[i] = slopes[i] / (mass * labels.length) - floor;
+      sum += logits[i];
+    }
     slopes[first + label] -= (1 - smoothing) / labels.length;
     total += most + Math.log(mass) - (1 - smoothing) * logits[first + label] - (smoothing * sum) / classes;
   });
@@ -57,7 +57,9 @@ function crossEntropy(scores: tf.Tensor, labels: Int32Array | Float32Array, smoo
 
 /** The mean of T² · KL(teacher ‖ student), whose gradient has the size of a cross-entropy's at any temperature T. */
 function softDivergence(logits: tf.Tensor, teacher: tf.Tensor, rows: number): tf.Scalar {
-  const [own, wanted] = [logits, teacher].map((each) => tf.logSoftmax(tf.mul(tf.reshape(each, [rows, -1]), 1 / TEMPERATURE)));
+  const [own, wanted] = [logits, teacher].map((each) =>
+    tf.logSoftmax(tf.mul(tf.reshape(each, [rows, -1]), 1 / TEMPERATURE)),
+  );
   const summed = tf.sum(tf.mul(tf.exp(wanted), tf.sub(wanted, own)));
   return tf.mul(summed, TEMPERATURE ** 2 / rows);
 }
@@ -122,12 +124,7 @@ export function taskLoss(task: Task, outputs: tf.Tensor[], batch: Batch, taught?
  * From 0 to 1, for strategies that reward accuracy: the share of examples or positions with the right class, or
  * for values 1 / (1 + the error of the standardised values). It is NaN unless labels or targets are learned.
  */
-export function taskAccuracy(
-  task: Task,
-  graph: Graph,
-  [output]: tf.Tensor[],
-  batch: Batch,
-): number {
+export function taskAccuracy(task: Task, graph: Graph, [output]: tf.Tensor[], batch: Batch): number {
   if (task.labels !== 'learned') return NaN;
   if (task.form?.values) return 1 / (1 + taskLoss(task, [output], batch).dataSync()[0] / VALUE_WEIGHT);
   const labels = batch.targets ? Int32Array.from(batch.targets) : batch.labels;

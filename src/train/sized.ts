@@ -126,7 +126,9 @@ function scaledTaps(scalings: Scalings, filter: string, kernel: tf.Tensor): tf.T
 const knownOf = cached((space: SizedSpace): { parameters: string[]; last?: Layout & { key: string } } => {
   const supernet = sizedSupernet(space);
   const roles = weightRoles(supernet);
-  return { parameters: Object.keys(supernet.weights).filter((name) => isTrainable(roles.get(name) ?? 'matrix')) };
+  return {
+    parameters: Object.keys(supernet.weights).filter((name) => isTrainable(roles.get(name) ?? 'matrix')),
+  };
 });
 
 export interface SizedMember extends Member {
@@ -154,7 +156,8 @@ export function sizedMember(
     graph: layout.network,
     parameters,
     knobs: new Map(masks.map(({ name, values }) => [name, values])),
-    weights: (supernet, knobs) => generate(layout, supernet, knobs, scalings && scaledTaps.bind(null, scalings)),
+    weights: (supernet, knobs) =>
+      generate(layout, supernet, knobs, scalings && scaledTaps.bind(null, scalings)),
     watch(node, x, spatial) {
       const [, filter] = node.inputs;
       const taps = layout.network.weights[filter].slice(2).join();

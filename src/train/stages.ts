@@ -132,7 +132,9 @@ function pooled({ shape, values }: StoredTensor): Float32Array {
 /** The gradient by that output, from the one by its rows. */
 function unpooled({ shape, values }: StoredTensor, byRow: ArrayLike<number>): Float32Array {
   const [each, channels] = [values.length / shape[0], shape.at(-1)!];
-  return values.map((_, at) => Math.fround(byRow[Math.floor(at / each) * channels + (at % channels)]) / (each / channels));
+  return values.map(
+    (_, at) => Math.fround(byRow[Math.floor(at / each) * channels + (at % channels)]) / (each / channels),
+  );
 }
 
 /** One stage's view of a trainer of `joinedGraph`. It can be differentiated at other weights than the trainer's. */
@@ -158,12 +160,19 @@ export class Stage {
         if (place === 0 || keys.get(filter) !== filter) scalings.watch(graph, node, x, keys.get(filter));
       },
     };
-    this.encoder = { ...this.whole, graph: encoder, task: { ...CLASSIFICATION, statistics: task.statistics } };
+    this.encoder = {
+      ...this.whole,
+      graph: encoder,
+      task: { ...CLASSIFICATION, statistics: task.statistics },
+    };
   }
 
   /** The keys of the weights that train on this route. */
   live(route: StagePass['route']): { encoder: string[]; head: string[] } {
-    const [names, inEncoder] = [this.trainer.live({ ...route, member: this.whole }), encoderWeights(this.plan)];
+    const [names, inEncoder] = [
+      this.trainer.live({ ...route, member: this.whole }),
+      encoderWeights(this.plan),
+    ];
     const keysOf = (isEncoder: boolean): string[] =>
       names.filter((name) => inEncoder.has(name) === isEncoder).map((name) => this.plan.keys.get(name)!);
     return { encoder: keysOf(true), head: keysOf(false) };
@@ -177,7 +186,11 @@ export class Stage {
 
   private slopes(pass: StagePass, member: Member, pull?: Wanted['pull']): StageSlopes {
     const wanted = { parameters: pass.by, options: pass.options, pull };
-    const { loss, byParameter, byOption } = this.trainer.differentiate(pass.batch, this.routeOf(pass, member), wanted);
+    const { loss, byParameter, byOption } = this.trainer.differentiate(
+      pass.batch,
+      this.routeOf(pass, member),
+      wanted,
+    );
     return { loss, weights: byParameter, architecture: byOption.flat() };
   }
 

@@ -174,7 +174,11 @@ export class Trainer {
     knobs: Values,
   ): tf.Tensor[] {
     const { statistics, frozen } = task;
-    return forward(graph, weights?.(parameters, knobs) ?? parameters, inputs, { statistics, frozen, ...pass });
+    return forward(graph, weights?.(parameters, knobs) ?? parameters, inputs, {
+      statistics,
+      frozen,
+      ...pass,
+    });
   }
 
   /** The loss that a step would see, with no backward pass. The accuracy is that of `taskAccuracy`. */
@@ -267,7 +271,9 @@ export class Trainer {
     const parameters = this.parametersOf(route, options.length > 0 ? undefined : live);
     const names = [...new Set([...live, ...this.groups.keys()])].filter(
       (name) =>
-        this.rateOf(name, wanted) !== undefined || returned.has(name) || (factors && parameters.isScaled(name)),
+        this.rateOf(name, wanted) !== undefined ||
+        returned.has(name) ||
+        (factors && parameters.isScaled(name)),
     );
     const gates = options.flatMap((asked, decision) =>
       asked.length > 0 ? { decision, options: asked, tensor: tf.zeros([asked.length]) } : [],
@@ -275,7 +281,10 @@ export class Trainer {
     const pass: Partial<Pass> = {
       ...route,
       gates: Object.fromEntries(gates.map((gate) => [member.graph.decisions[gate.decision].name, gate])),
-      watch: scalings && ((node, x) => member.watch ? member.watch(node, x, scalings) : scalings.watch(member.graph, node, x)),
+      watch:
+        scalings &&
+        ((node, x) =>
+          member.watch ? member.watch(node, x, scalings) : scalings.watch(member.graph, node, x)),
     };
     const graph = pull ? member.graph : lossGraph(member.graph, task);
     const sources = [
@@ -290,8 +299,12 @@ export class Trainer {
 
     const [byName, byGate] = [names, gates].map(({ length }) => grads.splice(0, length));
     result.byOption = options.map((asked) => asked.map(() => 0));
-    byGate.forEach((gradient, at) => gradient && (result.byOption[gates[at].decision] = [...gradient.dataSync()]));
-    [...knobs.keys()].forEach((name, at) => grads[at] && result.byKnob.set(name, grads[at].dataSync<'float32'>()));
+    byGate.forEach(
+      (gradient, at) => gradient && (result.byOption[gates[at].decision] = [...gradient.dataSync()]),
+    );
+    [...knobs.keys()].forEach(
+      (name, at) => grads[at] && result.byKnob.set(name, grads[at].dataSync<'float32'>()),
+    );
     const updates: Values = new Map();
     names.forEach((name, at) => {
       const gradient = byName[at];
@@ -299,7 +312,8 @@ export class Trainer {
       const [byMask, byGain] = [parameters.byMask(name, gradient), parameters.byGain(name, gradient)];
       if (byMask) result.byMask.set(name, byMask);
       if (byGain) result.byGain.set(name, byGain);
-      if (returned.has(name)) result.byParameter.set(name, parameters.scaled(name, gradient).dataSync<'float32'>());
+      if (returned.has(name))
+        result.byParameter.set(name, parameters.scaled(name, gradient).dataSync<'float32'>());
       if (this.rateOf(name, wanted) !== undefined) updates.set(name, parameters.scaled(name, gradient));
     });
     return { value, grads: updates };
@@ -339,7 +353,10 @@ export class Trainer {
       void seen.set(node, [...(seen.get(node) ?? []), moments]);
     for await (const batch of batches) {
       tf.tidy(() => {
-        const [pass, { values }] = [{ statistics: 'batch', assignment, observe } as const, this.parametersOf({ masks })];
+        const [pass, { values }] = [
+          { statistics: 'batch', assignment, observe } as const,
+          this.parametersOf({ masks }),
+        ];
         this.forward(member, this.feed(batch, member), pass, values, knobsOf(member));
       });
       if (seen.size === 0) return;
@@ -394,5 +411,6 @@ function pulled(outputs: tf.Tensor[], directions: Float32Array[]): tf.Scalar {
 }
 
 const trainableWeights = cached(
-  (graph: Graph) => new Set([...weightRoles(graph)].flatMap(([name, role]) => (isTrainable(role) ? name : []))),
+  (graph: Graph) =>
+    new Set([...weightRoles(graph)].flatMap(([name, role]) => (isTrainable(role) ? name : []))),
 );

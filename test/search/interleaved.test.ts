@@ -36,7 +36,11 @@ function statesOf(firstOrder) {
     weights: joinedWeights(plans, ({ graph }) => initialWeights(graph, 0)),
     optimizer: new Map(),
   };
-  const supernet = new Trainer(joinedGraph(plans), learned, { optimizer: 'sgd', momentum: 0.9, weightDecay: 0 });
+  const supernet = new Trainer(joinedGraph(plans), learned, {
+    optimizer: 'sgd',
+    momentum: 0.9,
+    weightDecay: 0,
+  });
   const transfer = { encoderLoss: 'transfer+own', transferWeight: 10, transferSets: 3, transferViews: 2 };
   const rule = interleavedRule(tasks, plans, { ...transfer, firstOrder, seed: 0, batchSize: 16 });
   const [batches, [held]] = [

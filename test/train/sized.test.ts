@@ -167,14 +167,16 @@ function setUp(problem, settings, task = CLASSIFICATION) {
   const scalings = {};
   const learned = { weights, optimizer: new Map() };
   const trainer = new Trainer(sizedSupernet(space), learned, { ...SETTINGS, ...settings }, task);
-  const resize = (to, counts) => (trainer.member = sizedMember(space, to, { counts, scalings: settings?.sgs && scalings }));
+  const resize = (to, counts) =>
+    (trainer.member = sizedMember(space, to, { counts, scalings: settings?.sgs && scalings }));
   resize(sizes);
   return { space, sizes, batch, trainer, scalings, resize };
 }
 
 const ROUTE = { assignment: {} };
 const outputsOf = (trainer, batch) => trainer.run(batch, ROUTE).map(toChannelsFirst);
-const descend = (trainer, batch, rate) => trainer.member.bySize(trainer.differentiate(batch, ROUTE, { rate }));
+const descend = (trainer, batch, rate) =>
+  trainer.member.bySize(trainer.differentiate(batch, ROUTE, { rate }));
 
 const IMAGES = { input: [2, 10, 11], classes: 3 };
 const SIGNALS = { input: [3, 21], classes: 3 };

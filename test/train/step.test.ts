@@ -50,7 +50,11 @@ const head = network.nodes.at(-1).inputs.slice(1);
 describe('a step on several members', () => {
   const start = scrambledWeights(supernet, 0);
   const masks = new Map([[head[0], Float32Array.of(1, 0, 1, 0.5)]]);
-  const routes = [{ assignment: { body: 0 } }, { assignment: { body: 1 } }, { assignment: { body: 1 }, masks }];
+  const routes = [
+    { assignment: { body: 0 } },
+    { assignment: { body: 1 } },
+    { assignment: { body: 1 }, masks },
+  ];
   const task = { ...CLASSIFICATION, teacher: { graph: network, weights: scrambledWeights(network, 1) } };
 
   test('goes down the sum of the gradients of separate passes, in one update and with one run of the teacher', () => {
@@ -121,7 +125,9 @@ test.each([
 
 test('smoothed labels give the loss and the gradient of a cross-entropy with soft targets', () => {
   const [smoothing, logits] = [0.2, tf.tensor(new Random(1).floats(24, -3, 3), [8, 3])];
-  const soft = [...batch.labels].map((label) => range(3).map((c) => (1 - smoothing) * (c === label) + smoothing / 3));
+  const soft = [...batch.labels].map((label) =>
+    range(3).map((c) => (1 - smoothing) * (c === label) + smoothing / 3),
+  );
   const [found, wanted] = [
     (x) => taskLoss({ ...CLASSIFICATION, labelSmoothing: smoothing }, [x], batch),
     (x) => tf.losses.softmaxCrossEntropy(tf.tensor(soft), x),
@@ -181,7 +187,12 @@ test('rate factors and groups scale the steps of their own weights, and a group 
   const [usual, moves] = [plain, composed].map((trainer) => movesOf(trainer, start));
   for (const [name, move] of usual) {
     const factor = name === filter ? 0 : head.includes(name) ? 10 : 1;
-    expectClose(moves.get(name), move.map((value) => factor * value), 1e-6, name);
+    expectClose(
+      moves.get(name),
+      move.map((value) => factor * value),
+      1e-6,
+      name,
+    );
   }
   // Adam's first step is as long as its rate.
   composed.differentiate(batch, ONLY, { groupRates: { stem: 0.01 } });

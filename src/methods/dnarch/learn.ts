@@ -93,7 +93,7 @@ export async function learnSizes(
     const now = (): RunState => ({ ...state, search: { strategy: sizing, controller } });
     function step({ batch, rate, index }: Step): StepResult {
       const gradients = trainer.differentiate(batch, { assignment: {} }, { rate });
-const [{ loss }, bySize] = [gradients, member.bySize(gradients)];
+      const [{ loss }, bySize] = [gradients, member.bySize(gradients)];
       // The epoch reports a loss that has diverged. Its gradients must not reach the sizes first.
       if (!sizing.unrepaired && index >= warmup && Object.values(bySize).every(Number.isFinite)) {
         ({ sizing, controller } = stepSizes({ sizing, controller }, bySize, index - warmup, course));

@@ -95,12 +95,7 @@ export async function interleavedSearch(request: SearchRequest): Promise<RunResu
     },
   };
   if (!checkpoint.state.assignment) {
-    const { state, learned } = await searchRemaining(
-      context,
-      search,
-      { graph },
-      checkpoint,
-    );
+    const { state, learned } = await searchRemaining(context, search, { graph }, checkpoint);
     const assignment = await settled(request, search, tasks, limits, { state, learned });
     checkpoint = { state: { ...state, assignment }, learned: { ...learned, optimizer: new Map() } };
     saveCheckpoint(context, graph, checkpoint);

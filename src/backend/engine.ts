@@ -2,6 +2,7 @@ import * as tf from '@tensorflow/tfjs';
 import type { Taps } from '../graph/resize.js';
 import { product, range } from '../support/numbers.js';
 import { CURVES, type Curve, type Line } from './curves.js';
+import { differentiable } from './differentiable.js';
 
 export interface Capabilities {
   /** What all tensors together may take. */
@@ -37,6 +38,20 @@ export interface BatchNorm {
   bounds: Bounds;
   /** Receives the batch's own statistics. */
   observe?: (moments: Moments) => void;
+}
+
+export interface LayerNorm {
+  epsilon: number;
+  /** Whether the mean is taken off. Without that, it is an RMS norm. */
+  centred: boolean;
+  /** The weight in 0..1 of each position of the last axis in the mean and the variance. */
+  mask?: Float32Array;
+}
+
+/** A mask's weights, scaled to a sum of 1 unless all are 0. */
+export function sharesOf(mask: Float32Array): Float32Array {
+  const total = mask.reduce((sum, weight) => sum + weight, 0) || 1;
+  return mask.map((weight) => weight / total);
 }
 
 export type SgdStep = Record<'rate' | 'momentum' | 'decay', number>;
@@ -92,6 +107,36 @@ export class Engine {
     return this.affine(x, { gain, offset: tf.sub(offset, tf.mul(mean, gain)), bounds });
   }
 
+  /** scale · (x − mean) / √(variance + ε) + offset, along the last axis. */
+  layerNorm(
+    x: tf.Tensor,
+    scale: tf.Tensor | undefined,
+    offset: tf.Tensor | undefined,
+    norm: LayerNorm,
+  ): tf.Tensor {
+    const shares = norm.mask && tf.tensor(sharesOf(norm.mask));
+    const mean = (y: tf.Tensor): tf.Tensor =>
+      shares ? tf.sum(tf.mul(y, shares), -1, true) : tf.mean(y, -1, true);
+    const centred = norm.centred ? tf.sub(x, mean(x)) : x;
+    const y = tf.div(centred, tf.sqrt(tf.add(mean(tf.square(centred)), norm.epsilon)));
+    const scaled = scale ? tf.mul(y, scale) : y;
+    return offset ? tf.add(scaled, offset) : scaled;
+  }
+
+  /** The slices at `indices` along `axis`. tfjs's own gradient makes a pass over all of dy for each row of x. */
+  gather(x: tf.Tensor, indices: Int32Array, axis: number): tf.Tensor {
+    const [{ outer, inner }, length] = [around(x, axis), x.shape[axis]];
+    const scattered = (dy: tf.Tensor): tf.Tensor => {
+      const rows = tf.transpose(tf.reshape(dy, [outer, indices.length, inner]), [1, 0, 2]);
+      const sums = tf.scatterND(tf.tensor(indices, [indices.length, 1]), rows, [length, outer, inner]);
+      return tf.reshape(tf.transpose(sums, [1, 0, 2]), x.shape);
+    };
+    return differentiable([x], () => ({
+      value: tf.gather(x, tf.tensor1d(indices), axis),
+      gradients: (dy) => [() => scattered(dy)],
+    }));
+  }
+
   /** A matrix of [in, out] times every line along `axis`. */
   matMulAlong(x: tf.Tensor, axis: number, matrix: tf.Tensor): tf.Tensor {
     const [{ outer, inner }, [length, count]] = [around(x, axis), matrix.shape];
@@ -108,6 +153,31 @@ export class Engine {
       row.forEach(([index, weight]) => (matrix[index * taps.length + position] = weight)),
     );
     return this.matMulAlong(x, axis, tf.tensor(matrix, [x.shape[axis], taps.length]));
+  }
+
+  // The methods above are differentiable. Those below are not: `ops.ts` builds its gradients from them.
+
+  /** Along the last axis. */
+  softmax(x: tf.Tensor, isLog: boolean): tf.Tensor {
+    if (!isLog) return tf.softmax(x);
+    const shifted = tf.sub(x, tf.max(x, -1, true));
+    return tf.sub(shifted, tf.log(tf.sum(tf.exp(shifted), -1, true)));
+  }
+
+  softmaxGradient(y: tf.Tensor, dy: tf.Tensor, isLog: boolean): tf.Tensor {
+    if (isLog) return tf.sub(dy, tf.mul(tf.exp(y), tf.sum(dy, -1, true)));
+    return tf.mul(y, tf.sub(dy, tf.sum(tf.mul(dy, y), -1, true)));
+  }
+
+  /** 1 where a > b, ½ where they are equal, and 0 elsewhere. */
+  exceeds(a: tf.Tensor, b: tf.Tensor): tf.Tensor {
+    const [above, reached] = [tf.greater(a, b), tf.greaterEqual(a, b)].map((is) => tf.cast(is, 'float32'));
+    return tf.mul(tf.add(above, reached), 0.5);
+  }
+
+  /** x where the truth of `flags` is `wanted`, and 0 elsewhere, even in place of an infinity. */
+  keep(x: tf.Tensor, flags: tf.Tensor, wanted: boolean): tf.Tensor {
+    return tf.where(wanted ? tf.notEqual(flags, 0) : tf.equal(flags, 0), x, 0);
   }
 
   /** Nesterov momentum with L2 decay: g += decay·w; v = μv + g; w −= rate·(g + μv). */

@@ -1,17 +1,21 @@
 /** The arithmetic of training, on float32 tensors and whichever engine is current. */
 import * as tf from '@tensorflow/tfjs';
+import { InputError } from '../support/errors.js';
 import type { Curve, Line } from './curves.js';
-import { engine, type Engine } from './engine.js';
+import { engine, type Engine, type LayerNorm } from './engine.js';
 
 export type { Curve };
+export { attention, logSoftmax, softmax } from './attention.js';
+export { broadcastTo, matMul, maximum, minimum, reduceMax, where } from './broadcast.js';
 export { UNBOUNDED, type Bounds, type Moments } from './engine.js';
-export { averagePool, convolve, maxPool } from './windows.js';
+export { averagePool, convolve, convolveTransposed, maxPool } from './windows.js';
 
 export const affine: Engine['affine'] = (...args) => engine().affine(...args);
 export const batchNormStored: Engine['batchNormStored'] = (...args) => engine().batchNormStored(...args);
 export const batchNormTraining: Engine['batchNormTraining'] = (...args) =>
   engine().batchNormTraining(...args);
 export const clip: Engine['clip'] = (...args) => engine().clip(...args);
+export const layerNorm: Engine['layerNorm'] = (...args) => engine().layerNorm(...args);
 export const matMulAlong: Engine['matMulAlong'] = (...args) => engine().matMulAlong(...args);
 export const resample: Engine['resample'] = (...args) => engine().resample(...args);
 export const sgdUpdate: Engine['sgd'] = (...args) => engine().sgd(...args);
@@ -19,9 +23,27 @@ export const sgdUpdate: Engine['sgd'] = (...args) => engine().sgd(...args);
 export function activate(
   x: tf.Tensor,
   curve: Curve,
-  { alpha = 1 / 6, beta = 0.5 }: Partial<Line> = {},
+  { alpha = curve === 'elu' ? 1 : 1 / 6, beta = 0.5 }: Partial<Line> = {},
 ): tf.Tensor {
   return engine().activate(x, curve, { alpha, beta });
+}
+
+/** A layer norm with no scale and no offset. */
+export function normalise(x: tf.Tensor, norm: LayerNorm): tf.Tensor {
+  return layerNorm(x, undefined, undefined, norm);
+}
+
+/** The slices at `indices` along `axis`, which takes their number as its length. Negative ones count from the end. */
+export function gather(x: tf.Tensor, indices: Int32Array, axis: number): tf.Tensor {
+  const length = x.shape.at(axis)!;
+  const outside = indices.find((index) => index < -length || index >= length);
+  if (outside !== undefined) {
+    throw new InputError(
+      `The model looks up entry ${outside} of a table that has ${length}. Check that the data's ids are those that the model was made for.`,
+    );
+  }
+  const positions = indices.map((index) => (index < 0 ? index + length : index));
+  return engine().gather(x, positions, axis < 0 ? axis + x.rank : axis);
 }
 
 /** a · b with broadcasting, fused where one of them scales the channels of the other. */

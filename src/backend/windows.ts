@@ -8,7 +8,7 @@ import type { Attributes } from '../graph/ir.js';
 import { slide } from '../graph/ops.js';
 import type { Taps } from '../graph/resize.js';
 import { range } from '../support/numbers.js';
-import { engine } from './engine.js';
+import { around, engine } from './engine.js';
 
 type Pair = [number, number];
 type Paddings = [Pair, Pair, Pair, Pair];
@@ -29,21 +29,22 @@ function padded(x: tf.Tensor4D, pads: number[], value = 0): tf.Tensor4D {
   return pads.some((pad) => pad > 0) ? tf.pad(x, paddingsOf(pads), value) : x;
 }
 
-/** Spreads a filter's taps apart with zeros. */
-function dilated(filter: tf.Tensor4D, [dy, dx]: number[]): tf.Tensor4D {
-  if (dy === 1 && dx === 1) return filter;
-  const [height, width, inputs, outputs] = filter.shape;
-  const wide = tf.pad(tf.reshape(filter, [height, width, 1, -1]), paddingsOf([0, 0, 0, dx - 1]));
-  const tall = tf.pad(tf.reshape(wide, [height, 1, width * dx, -1]), paddingsOf([0, 0, dy - 1, 0]));
-  const spread = tf.reshape<tf.Rank.R4>(tall, [height * dy, width * dx, inputs, outputs]);
-  return tf.slice(spread, 0, [(height - 1) * dy + 1, (width - 1) * dx + 1, inputs, outputs]);
+/** Spreads the rows and columns apart with zeros. They are axes `axis` and `axis + 1`. */
+function spread(x: tf.Tensor4D, axis: number, [dy, dx]: number[]): tf.Tensor4D {
+  if (dy === 1 && dx === 1) return x;
+  const [outer, [height, width]] = [around(x, axis).outer, x.shape.slice(axis)];
+  const wide = tf.pad(tf.reshape(x, [outer * height, width, 1, -1]), paddingsOf([0, 0, 0, dx - 1]));
+  const tall = tf.pad(tf.reshape(wide, [outer * height, 1, width * dx, -1]), paddingsOf([0, 0, dy - 1, 0]));
+  const sized = (rows: number, columns: number): number[] => x.shape.toSpliced(axis, 2, rows, columns);
+  const whole = tf.reshape<tf.Rank>(tall, sized(height * dy, width * dx)) as tf.Tensor4D;
+  return tf.slice(whole, 0, sized((height - 1) * dy + 1, (width - 1) * dx + 1));
 }
 
 /** `filter` is [height, width, inputs of one group, outputs]. */
 export function convolve(x: tf.Tensor4D, filter: tf.Tensor4D, attributes: Attributes<'Conv'>): tf.Tensor4D {
   const { pads, group } = attributes;
   const strides = attributes.strides as Pair;
-  const taps = dilated(filter, attributes.dilations);
+  const taps = spread(filter, 0, attributes.dilations);
   const [height, width, inputs] = taps.shape;
   const { anyPadding, depthwise } = engine().capabilities;
   const [input, pad] = anyPadding ? [x, paddingsOf(pads)] : [padded(x, pads), 'valid' as const];
@@ -70,6 +71,49 @@ export function convolve(x: tf.Tensor4D, filter: tf.Tensor4D, attributes: Attrib
   return tf.concat(groups, 3);
 }
 
+export type TransposedWindow = Record<'strides' | 'pads' | 'dilations', number[]> & {
+  group: number;
+  output_padding?: number[];
+};
+
+/** Every pixel that the filter reaches from `x`. */
+function transposedWhole(x: tf.Tensor4D, taps: tf.Tensor4D, strides: Pair, group: number): tf.Tensor4D {
+  const [height, width, outputs, inputs] = taps.shape;
+  if (group > 1 && group === inputs) {
+    // One depthwise convolution, with the filter flipped, in place of a product for each channel.
+    const backwards = Int32Array.from(range(height * width).reverse());
+    const flipped = engine().gather(tf.reshape(taps, [-1, outputs, inputs]), backwards, 0);
+    const filter = tf.reshape<tf.Rank.R4>(tf.transpose(flipped, [0, 2, 1]), [height, width, 1, -1]);
+    const pads = [height - 1, width - 1, height - 1, width - 1];
+    return convolve(spread(x, 1, strides), filter, { strides: [1, 1], dilations: [1, 1], pads, group });
+  }
+  const [rows, columns] = [0, 1].map((axis) => (x.shape[1 + axis] - 1) * strides[axis] + taps.shape[axis]);
+  const one = (part: tf.Tensor4D, filter: tf.Tensor4D): tf.Tensor4D =>
+    tf.conv2dTranspose(part, filter, [x.shape[0], rows, columns, outputs], strides, 'valid');
+  if (group === 1) return one(x, taps);
+  const filters = tf.split<tf.Tensor4D>(taps, group, 3);
+  const groups = tf.split<tf.Tensor4D>(x, group, 3).map((part, i) => one(part, filters[i]));
+  return tf.concat(groups, 3);
+}
+
+/** `filter` is [height, width, outputs of one group, inputs]. */
+export function convolveTransposed(
+  x: tf.Tensor4D,
+  filter: tf.Tensor4D,
+  window: TransposedWindow,
+): tf.Tensor4D {
+  const { strides, pads, dilations, group, output_padding = [0, 0] } = window;
+  const whole = transposedWhole(x, spread(filter, 0, dilations), strides as Pair, group);
+  const cuts = pads.map((pad, side) => (side < 2 ? pad : pad - output_padding[side - 2]));
+  const y = padded(
+    whole,
+    cuts.map((cut) => Math.max(0, -cut)),
+  );
+  const [top, left, bottom, right] = cuts.map((cut) => Math.max(0, cut));
+  if (top + left + bottom + right === 0) return y;
+  return tf.slice(y, [0, top, left, 0], [-1, y.shape[1] - top - bottom, y.shape[2] - left - right, -1]);
+}
+
 /** The pads, with more at the ends where `ceil_mode` lets a last window hang over. */
 function reachOf({ shape }: tf.Tensor4D, window: Attributes<'MaxPool'>): number[] {
   const { kernel_shape, strides, pads } = window;
@@ -80,8 +124,9 @@ function reachOf({ shape }: tf.Tensor4D, window: Attributes<'MaxPool'>): number[
 }
 
 export function maxPool(x: tf.Tensor4D, window: Attributes<'MaxPool'>): tf.Tensor4D {
-  const input = padded(x, reachOf(x, window), BELOW_ANY_ACTIVATION);
-  return tf.maxPool(input, window.kernel_shape as Pair, window.strides as Pair, 'valid');
+  const [reach, size, strides] = [reachOf(x, window), window.kernel_shape as Pair, window.strides as Pair];
+  if (engine().capabilities.anyPadding) return tf.maxPool(x, size, strides, paddingsOf(reach));
+  return tf.maxPool(padded(x, reach, BELOW_ANY_ACTIVATION), size, strides, 'valid');
 }
 
 export function averagePool(x: tf.Tensor4D, window: Attributes<'AveragePool'>): tf.Tensor4D {

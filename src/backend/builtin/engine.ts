@@ -24,6 +24,7 @@ export class BuiltinEngine extends Engine {
   }
 
   override activate(...[x, curve, { alpha, beta }]: Args<'activate'>): tf.Tensor {
+    if (Object.keys(CURVES).indexOf(curve) > 5) return super.activate(x, curve, { alpha, beta });
     return pointwise(this.backend, 'activate', x, [Object.keys(CURVES).indexOf(curve), alpha, beta]);
   }
 

@@ -19,7 +19,9 @@ import { hasSearch } from '../run/learn.js';
 import { flag, oneOf, path, positional, shape, whole, type Hooks } from '../options/options.js';
 import { digestOf, examine, runnableOriginal, scaledTask } from '../run/original.js';
 import { pair } from '../options/pairing.js';
-import { imagesFor, preprocessingOf, preprocessingOptions, shapesFor } from '../options/preprocessing.js';
+import { preprocessingOf, preprocessingOptions, takenBy } from '../options/preprocessing.js';
+import { shapesFromData } from '../options/free-sizes.js';
+import { skimOnnxFile } from '../onnx/file.js';
 import { dataFor } from '../options/problem.js';
 import { RunFolder } from '../run/run-folder.js';
 import {
@@ -66,7 +68,9 @@ export const pruneOptions = z.strictObject({
   warmup: fraction.default(0).describe('Share of those in which only the weights learn'),
   ...learningOptions,
   ...runOptions.omit({ input: true, classes: true }).shape,
-  data: path.describe('Images like those that the model will see, with or without labels'),
+  data: path.describe(
+    'Images like those that the model will see, or an .npz with an array for each input; with or without labels',
+  ),
   epochs: whole(0)
     .optional()
     .describe(
@@ -100,7 +104,8 @@ async function pruneIn(
   const budget = budgetsOf(options);
   const { needsLabels } = STRATEGIES[options.strategy];
   if (needsLabels && !options.labels) throw lackingLabels(options.strategy, '--no-labels leaves them out');
-  const { notes, weights, ...imported } = await importModel(file, options.shape);
+  const shapes = await shapesFromData(skimOnnxFile(file), options);
+  const { notes, weights, ...imported } = await importModel(file, shapes);
   const graph = { ...imported.graph, name: parse(file).name };
   const { strategy } = pair(options.strategy, graph, options, onProgress);
   const digest = digestOf({ graph, weights });
@@ -109,9 +114,9 @@ async function pruneIn(
     throw new InputError(
       `The run in ${run.path} was started with another MODEL than ${file} holds now. Name that model's file to resume it.`,
     );
-  const images = imagesFor(file, graph);
+  const taken = takenBy(graph);
   // Bad flags are refused before the data is read.
-  preprocessingOf(options, images);
+  if (taken.shape) preprocessingOf(options, taken.shape);
   const blocked = sparsity ? [] : blockedLines(graph);
   if (!sparsity && channelsOf(graph).count === 0)
     throw new InputError([`${file} has no channels that can be cut.`, ...blocked].join('\n'));
@@ -120,23 +125,18 @@ async function pruneIn(
 
   const subject = {
     graph,
-    flags: [
-      '--model',
-      file,
-      ...(options.shape ?? []).flatMap((each) => ['--shape', each]),
-      '--prunable',
-    ].join(' '),
+    flags: ['--model', file, ...shapes.flatMap((each) => ['--shape', each]), '--prunable'].join(' '),
     survey: sparsity ? undefined : (batch: number) => pruningSurvey(graph, batch),
   };
   const wanted = wishesOf(run, subject, { ...options, budget }, given, true);
   const [first] = await reach(wanted.wishes);
   const data = await dataFor(options, {
-    ...shapesFor(graph.inputs[0].shape, graph.metadata),
+    ...taken,
     unlabelled: true,
     onProgress,
   });
   const usualBatch =
-    product(images.slice(1)) > LARGE_IMAGE.pixels ? LARGE_IMAGE.batchSize : DEFAULT_BATCH_SIZE;
+    product(data.train.shape.slice(1)) > LARGE_IMAGE.pixels ? LARGE_IMAGE.batchSize : DEFAULT_BATCH_SIZE;
   const [searching, tuning] = [SEARCH, TUNING].map(({ steps, epochs }) =>
     clamp(Math.round(steps / stepsPerEpoch(data.train, options.batchSize ?? usualBatch)), 1, epochs),
   );
@@ -162,7 +162,7 @@ async function pruneIn(
     { ...options, budget, searchEpochs, epochs },
     onProgress,
   );
-  const original = runnableOriginal.bind(null, file, options.shape);
+  const original = runnableOriginal.bind(null, file, shapes);
   const findings = before ?? (await examine(context, await original(1), first));
   task.labels = findings.labels;
   if (needsLabels && task.labels !== 'learned')

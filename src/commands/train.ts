@@ -21,7 +21,16 @@ import { forTrainedModel, toStandardUnits } from '../train/units.js';
 import { deliver, type RunResult } from '../run/deliver.js';
 import { reach, saveTables, wishesOf } from '../run/goals.js';
 import { flag, positional, shape, text, type Hooks } from '../options/options.js';
-import { givesTargets, preprocessingOf, preprocessingOptions, shapesFor } from '../options/preprocessing.js';
+import {
+  answersData,
+  givesTargets,
+  preprocessingFor,
+  preprocessingOptions,
+  shapesFor,
+  takenBy,
+} from '../options/preprocessing.js';
+import { shapesFromData } from '../options/free-sizes.js';
+import { skimOnnxFile } from '../onnx/file.js';
 import { dataFor, problemOfData } from '../options/problem.js';
 import { checkSameInput } from '../run/resume.js';
 import { RunFolder } from '../run/run-folder.js';
@@ -51,7 +60,7 @@ type Source = Architecture & { weights?: Weights };
 
 /** Undefined for a named architecture, which is built for the data. */
 async function readSource(
-  { architecture: source, shape }: Options,
+  { architecture: source, shape, data }: Options,
   onProgress: OnProgress,
 ): Promise<Source | undefined> {
   if (ARCHITECTURE_NAMES.includes(source)) return undefined;
@@ -62,7 +71,10 @@ async function readSource(
       `${existsSync(source) ? 'Cannot train' : 'Unknown architecture'} "${source}". Give ${SOURCES}.`,
     );
   }
-  const { notes, ...model } = await importModel(source, shape);
+  const { notes, ...model } = await importModel(
+    source,
+    await shapesFromData(skimOnnxFile(source), { shape, data }),
+  );
   for (const message of notes) onProgress({ type: 'note', message });
   return { choices: {}, ...model };
 }
@@ -79,10 +91,11 @@ function fits(graph: Network, problem: Problem): boolean {
   );
 }
 
-function describeProblem({ input, classes, dense, regression }: Problem): string {
+function describeProblem({ input, classes, dense, regression }: Problem, { train, form }: Dataset): string {
   const outputs = dense
-    ? `${formatShape(input.with(0, classes))} outputs`
+    ? `${formatShape(form?.output ?? input.with(0, classes))} outputs`
     : `${classes} ${regression ? 'values' : 'classes'}`;
+  if (train.inputs) return outputs;
   return `${input.length === 2 ? 'signals' : 'images'} of ${formatShape(input)} and ${outputs}`;
 }
 
@@ -95,13 +108,13 @@ function describeEnds(graph: Network): string {
 }
 
 /** An ONNX model must fit the data as it is. An architecture is fitted to it, since it starts from fresh weights. */
-function forProblem(
+function forData(
   source: Source | undefined,
-  problem: Problem,
+  data: Dataset,
   options: Options,
   onProgress: OnProgress,
 ): Source {
-  const { architecture: name, seed } = options;
+  const [{ architecture: name, seed }, problem] = [options, problemOfData(data, options)];
   if (options.reshuffle && !source?.masks)
     throw new InputError(
       `--reshuffle needs an architecture.json that was made with --sparsity, and ${name} has no masks.`,
@@ -109,10 +122,11 @@ function forProblem(
   if (!source) return { choices: {}, graph: buildArchitecture(name, problem) };
   if (Object.keys(source.graph.weights).length === 0)
     throw new InputError(`${name} has no weights to train.`);
-  const isFit = fits(source.graph, problem);
-  const needs = describeProblem(problem);
+  const isNamed = data.train.inputs !== undefined;
+  const isFit = isNamed ? answersData(source.graph, data) : fits(source.graph, problem);
+  const needs = describeProblem(problem, data);
   if (source.weights && isFit) return source;
-  if (source.weights || (problem.dense && !isFit))
+  if (source.weights || ((problem.dense || isNamed) && !isFit))
     throw new InputError(`${name} ${describeEnds(source.graph)}, but the data has ${needs}.`);
   const { input } = problem;
   const task = {
@@ -130,12 +144,12 @@ function forProblem(
 
 /** `--mean` and `--std` replace what the data shows of its inputs. A trained model needs `toStandardUnits` for this task. */
 export function taskFor(
-  options: Parameters<typeof preprocessingOf>[0],
+  options: Parameters<typeof preprocessingFor>[0],
   data: Dataset,
   isTrained: boolean,
 ): Task {
   const task = isTrained ? forTrainedModel(taskOf(data)) : taskOf(data);
-  const preprocessing = preprocessingOf(options, data.train.shape);
+  const preprocessing = preprocessingFor(options, data.train);
   return preprocessing ? { ...task, preprocessing, standard: { outputs: task.standard?.outputs } } : task;
 }
 
@@ -159,14 +173,14 @@ export async function startingPoint(
   const source = !kept || named ? await readSource(options, onProgress) : undefined;
   // A trained model needs images of its own size. An architecture takes that of the data, where the data has one.
   const isTrained = extname(options.architecture).toLowerCase() === '.onnx';
-  const sized = isTrained ? (source ?? kept)?.graph : undefined;
+  const known = (source ?? kept)?.graph;
+  const taken = known && takenBy(known);
   const data = await dataFor(options, {
-    ...(sized && shapesFor(sized.inputs[0].shape, sized.metadata)),
+    ...((isTrained || !(taken?.shape ?? taken?.modelSignal)) && taken),
     onProgress,
   });
-  const problem = problemOfData(data, options);
   const task = taskFor(options, data, isTrained);
-  const fitted = kept && !named ? undefined : forProblem(source, problem, options, onProgress);
+  const fitted = kept && !named ? undefined : forData(source, data, options, onProgress);
   const fresh = fitted?.weights
     ? { ...fitted, ...toStandardUnits({ ...fitted, weights: fitted.weights }, task) }
     : fitted;

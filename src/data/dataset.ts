@@ -21,7 +21,7 @@ export interface Item {
   /** The inputs after the first. */
   others?: (Uint8Array | Float32Array)[];
   label: number;
-  /** The values of a regression. */
+  /** The values of a regression; or beside named inputs, those at each position of the output. */
   target?: Float32Array;
   /** The values, or the class, at each position. */
   map?: Float32Array;
@@ -58,7 +58,22 @@ export interface Dataset {
   unreadable?: { path: string; cause: string }[];
 }
 
+/** An input of the model that the data is to feed. */
+export interface ModelInput {
+  name: string;
+  /** As ONNX Runtime names it, such as `int64`. */
+  type: string;
+  /** Without the batch. */
+  shape: Shape;
+  /** The channels, height and width of the images that it takes, if it has their shape. */
+  image?: Shape;
+}
+
 export interface LoadOptions {
+  /** Arrays that are named for these feed them. Without `shape` and `modelSignal`, no other data can. */
+  inputs?: ModelInput[];
+  /** The shape of the model's first output, without the batch. It shows what the targets of `inputs` are. */
+  output?: Shape;
   /** Channels, height and width that the images are converted to. By default they keep their own. */
   shape?: Shape;
   /** The channels and length of 1-D inputs, where the user says that arrays hold such. */

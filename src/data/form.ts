@@ -1,4 +1,5 @@
 /** What data asks of a network, where that is anything but the class of an image. */
+import type { Shape } from '../graph/ir.js';
 
 export const TASKS = ['classification', 'regression', 'dense', 'inpainting'] as const;
 export type TaskName = (typeof TASKS)[number];
@@ -25,6 +26,10 @@ export interface Form {
   /** The commonest class of the training positions, where each position has one. */
   commonest?: number;
   mask?: MaskName;
+  /** Of named inputs with a target at each position: the shape of the output that fits them, without the batch. */
+  output?: Shape;
+  /** That output has its classes on its last axis, as one for each token has. */
+  classesLast?: boolean;
 }
 
 /** Whether there is a target at each position of the input. */

@@ -4,12 +4,13 @@ import { basename, dirname, join } from 'node:path';
 import { formatShape } from '../graph/ops.js';
 import { InputError, listSome } from '../support/errors.js';
 import { isFolder } from '../support/files.js';
+import { ignoreProgress } from '../support/progress.js';
 import { checkNotPickled, cifarJob, isCifarFile } from './binary/cifar.js';
 import { holdsIdx, idxSetOf, readIdxFolder } from './binary/idx-folder.js';
 import { companionsOf, csvFilesIn, numpyFilesIn, tablesIn } from './companions.js';
 import { readCsv } from './csv/read.js';
 import { CSV } from './csv/table.js';
-import type { Dataset, LoadOptions } from './dataset.js';
+import type { Dataset, LoadOptions, ModelInput } from './dataset.js';
 import { regionOf } from './files/bytes.js';
 import { checkAllowed } from './files/confinement.js';
 import { IMAGE } from './files/file-kinds.js';
@@ -18,7 +19,9 @@ import { isSortedIntoClasses, layoutOf } from './images/layout.js';
 import { readImageFiles } from './images/read.js';
 import { forInpainting } from './inpainting.js';
 import { isUrl, SAMPLE } from './names.js';
-import { NUMPY } from './numpy/arrays.js';
+import { arraysNamedFor, NUMPY, pairsIn } from './numpy/arrays.js';
+import { describeInput } from './numpy/input-plan.js';
+import type { NumpyArray } from './numpy/npy.js';
 import { readNumpy } from './numpy/read.js';
 import { readParts } from './pixels/parts.js';
 
@@ -140,6 +143,35 @@ function holdsArrays(path: string): boolean {
   return levelsOf(listFolder(path)).some((level) => numpyFilesIn(level).length > 0);
 }
 
+/** None where the data is of another format. */
+function numpyFilesAt(path: string): string[] {
+  if (!isFolder(path)) return NUMPY.test(path) && existsSync(path) ? companionsOf(path) : [];
+  return (
+    levelsOf(listFolder(path))
+      .map(numpyFilesIn)
+      .find((files) => files.length > 0) ?? []
+  );
+}
+
+function needsArrays(path: string, inputs: ModelInput[]): InputError {
+  const keys = inputs.map(({ name }) => `${JSON.stringify(name)}: …`).join(', ');
+  return new InputError(
+    `The model takes ${inputs.map(describeInput).join(', ')}, which ${path === SAMPLE ? 'the bundled sample' : path} cannot feed. ` +
+      'As --data, give an .npz with an array of N examples for each input, and any labels: ' +
+      `numpy.savez("data.npz", **{${keys}, "labels": …}).`,
+  );
+}
+
+/** The array of the data that would feed each of a model's inputs, where it has one. No value is read. */
+export async function arraysFor(path: string, inputs: string[]): Promise<(NumpyArray | undefined)[]> {
+  checkAllowed(path);
+  const files = isUrl(path) ? [] : numpyFilesAt(path);
+  const entries = await arraysNamedFor(files, inputs);
+  if (files.length > 0 && inputs.length === 1 && !entries[0])
+    return [(await pairsIn(path, files, { unlabelled: true }, ignoreProgress)).pairs[0].inputs];
+  return Promise.all(entries.map(async (entry) => entry?.open()));
+}
+
 /** Reads data in any of the formats, or the bundled sample of Fashion-MNIST. */
 export async function loadDataset(path = SAMPLE, options: LoadOptions = {}): Promise<Dataset> {
   if (isUrl(path))
@@ -163,6 +195,16 @@ export async function loadDataset(path = SAMPLE, options: LoadOptions = {}): Pro
     new InputError(
       `${need} needs .npy or .npz arrays of inputs and targets as --data, and ${path} is not such.`,
     );
+  const named = options.shape || options.modelSignal ? undefined : options.inputs;
+  if (named && task === 'inpainting')
+    throw new InputError(
+      `Inpainting is for a model with one image as its input, and this one takes ${named.map(describeInput).join(', ')}.`,
+    );
+  if (named && existsSync(path)) {
+    const files = numpyFilesAt(path);
+    if (files.length === 0) throw needsArrays(path, named);
+    return readNumpy(path, noteFiles(files, options), options);
+  }
   if (need && existsSync(path) && !holdsArrays(path)) throw refusal();
   const mayInpaint = (task ?? usualTask) === 'inpainting';
   const data = await readAny(path, { ...options, unlabelled: options.unlabelled || mayInpaint });

@@ -19,6 +19,7 @@ export function spreadOf(images: Images, channels: number, pick: (item: Item) =>
 
 export function commonestClass(images: Images, classes: number): number {
   const counts = new Float64Array(classes);
-  for (const { map } of sampled(images)) for (const label of map!) counts[label]++;
+  for (const { map, target } of sampled(images))
+    for (const label of map ?? target!) if (label >= 0) counts[label]++;
   return argMax(counts);
 }

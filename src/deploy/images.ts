@@ -16,7 +16,7 @@ import { bytesOf } from '../support/safetensors.js';
 import { CLASSIFICATION, feedsOf, type Preprocessing, type Task } from '../train/task.js';
 import { batchOf } from '../quality/check.js';
 import { parseOptions } from '../options/options.js';
-import { preprocessingOf, preprocessingOptions, shapesFor } from '../options/preprocessing.js';
+import { preprocessingOf, preprocessingOptions, shapesFor, takenByInputs } from '../options/preprocessing.js';
 import { dataFor } from '../options/problem.js';
 import type { StoredRun } from '../run/stored-run.js';
 import type { Converted } from './convert.js';
@@ -196,7 +196,12 @@ export async function imagingOf(
       'The run was trained with another --mean, --std or --bgr. Leave them out: it knows its own.',
     );
 
-  const data = await loadImages(origin, options, shapesFor(feed.shape, metadataOf(file)), onProgress);
+  const data = await loadImages(
+    origin,
+    options,
+    takenByInputs({ name: path, inputs: feeds, metadata: metadataOf(file) }),
+    onProgress,
+  );
   const [asked, extent] = [data && purposeOfData(data), (data?.train.shape ?? shape).slice(1)];
   const known = (facts && purposeOf(facts)) ?? asked;
   const [output, ...others] = Object.values(outputs);

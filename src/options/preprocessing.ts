@@ -1,8 +1,8 @@
-/** How images become the input of a user's own model. */
+/** How data becomes the inputs of a user's own model. */
 import { z } from 'zod';
-import type { LoadOptions } from '../data/dataset.js';
+import type { Dataset, Images, LoadOptions } from '../data/dataset.js';
 import type { Network, Shape } from '../graph/ir.js';
-import { formatShape, sameShape } from '../graph/ops.js';
+import { sameShape } from '../graph/ops.js';
 import { inferShapes } from '../graph/shapes.js';
 import type { Problem } from '../spaces/blocks.js';
 import { InputError } from '../support/errors.js';
@@ -10,7 +10,16 @@ import { product } from '../support/numbers.js';
 import { imageShapeOf, type Preprocessing } from '../train/task.js';
 import { INPUTS_KEY } from '../train/units.js';
 import { flag } from './options.js';
+import { problemOfData } from './problem.js';
 
+interface Port {
+  name: string;
+  /** Absent for float32. */
+  type?: string;
+  shape: Shape;
+}
+
+const IMAGE_TYPES = ['float32', 'float16', 'float64', 'uint8'];
 const NUMBERS = 'one number, or one for each channel, such as 0.5, 1/255 or 0.485,0.456,0.406';
 
 function parseNumbers(text: string): number[] {
@@ -48,16 +57,55 @@ export const preprocessingOptions = {
   bgr: flag.default(false).describe('The model takes its channels as blue, green, red'),
 };
 
-/** What to ask of data that is to feed an input. Only arrays can have more channels than an image. */
-export function shapesFor(
-  input: Shape,
-  metadata?: Network['metadata'],
-): Pick<LoadOptions, 'shape' | 'modelSignal' | 'takesValues'> {
+/** What to ask of images that are to feed an input. Only arrays can have more channels than an image. */
+export function shapesFor(input: Shape): Pick<LoadOptions, 'shape' | 'modelSignal'> {
   return {
     shape: imageShapeOf(input) ?? (input.length === 4 ? input.slice(1) : undefined),
     ...(input.length === 3 && { modelSignal: input.slice(1) }),
+  };
+}
+
+export type Taken = Pick<LoadOptions, 'inputs' | 'output' | 'shape' | 'modelSignal' | 'takesValues'>;
+
+/** What to ask of data that is to feed these inputs. Their shapes and that of the `output` start with the batch. */
+export function takenByInputs(
+  {
+    name: model,
+    inputs,
+    metadata,
+  }: { name: string; inputs: readonly Port[]; metadata?: Network['metadata'] },
+  output?: Shape,
+): Taken {
+  const stray = inputs.find(({ shape }) => shape.length === 0 || shape[0] !== inputs[0].shape[0]);
+  const text = inputs.find(({ type }) => type === 'string');
+  if (stray ?? text ?? inputs.length === 0) {
+    const cause = stray
+      ? `the first axis of its input ${stray.name} is not the batch`
+      : text
+        ? `its input ${text.name} takes strings`
+        : 'it has no input';
+    throw new InputError(
+      `Data cannot feed ${model}: ${cause}. Every input must take numbers, with a row for each example.`,
+    );
+  }
+  const [{ shape, type = 'float32' }] = inputs;
+  const takesImages = inputs.length === 1 && IMAGE_TYPES.includes(type);
+  return {
+    inputs: inputs.map(({ name, type = 'float32', shape }) => ({
+      name,
+      type,
+      shape: shape.slice(1),
+      image: shape.length === 4 ? imageShapeOf(shape) : undefined,
+    })),
+    output: output?.slice(1),
+    ...(takesImages && shapesFor(shape)),
     ...(metadata?.[INPUTS_KEY] === 'values' && { takesValues: true }),
   };
+}
+
+/** What to ask of data that is to feed a graph. It has a `shape` only where images can. */
+export function takenBy(graph: Network): Taken {
+  return takenByInputs(graph, inferShapes(graph)(graph.outputs[0]));
 }
 
 /** Whether a graph's one output has a value or a score for each target of the data. */
@@ -69,12 +117,11 @@ export function givesTargets(graph: Network, { classes, input, dense }: Problem)
   );
 }
 
-/** The shape of the images that feed a model. */
-export function imagesFor(path: string, { inputs }: Network): Shape {
-  const shape = inputs.length === 1 ? shapesFor(inputs[0].shape).shape : undefined;
-  if (shape) return shape;
-  const takes = inputs.map((input) => `${input.name} (${formatShape(input.shape)})`).join(' and ');
-  throw new InputError(`${path} takes ${takes}, but training feeds one input with an image or a 1-D signal.`);
+/** The same for data that was loaded for the graph. */
+export function answersData(graph: Network, data: Dataset): boolean {
+  const output = data.form?.output;
+  if (!output) return givesTargets(graph, problemOfData(data, {}));
+  return graph.outputs.length === 1 && sameShape(inferShapes(graph)(graph.outputs[0]).slice(1), output);
 }
 
 export function preprocessingOf(
@@ -95,4 +142,17 @@ export function preprocessingOf(
   if (options.bgr && channels < 3)
     throw new InputError('--bgr is for colour images, and the model takes grey ones.');
   return options.mean || options.std || options.bgr ? { mean, std, bgr: options.bgr } : undefined;
+}
+
+/** The same for loaded data. It applies to every input that holds pixels, and to no array that is fed as it is. */
+export function preprocessingFor(
+  options: Parameters<typeof preprocessingOf>[0],
+  { shape, inputs = [{ shape }] }: Pick<Images, 'shape' | 'inputs'>,
+): Preprocessing | undefined {
+  const images = inputs.filter(({ asIs }) => !asIs);
+  if (images.length === 0 && (options.mean || options.std || options.bgr))
+    throw new InputError(
+      `--mean, --std and --bgr are for pixels, but the arrays for ${inputs.map(({ name }) => name).join(', ')} are fed as they are. Leave these flags out.`,
+    );
+  return images.map((each) => preprocessingOf(options, each.shape)).at(0);
 }

@@ -43,11 +43,21 @@ interface ProblemOptions {
   classes?: number;
   task?: TaskName;
   mask?: MaskName;
+  augment?: string;
+}
+
+/** Only pixels move, and a target at each position of an output cannot follow them. */
+function checkAugmentation({ train: { inputs }, form }: Dataset, augment = 'none'): void {
+  if (!inputs || augment === 'none' || (!form?.output && inputs.some(({ asIs }) => !asIs))) return;
+  const cause = form?.output
+    ? 'the targets of named inputs would not move with them'
+    : 'these arrays are fed as they are';
+  throw new InputError(`--augment ${augment} moves pixels, but ${cause}. Leave it out.`);
 }
 
 /** Loads `--data` in the shape of `--input`. The shapes in `extra` are a model's own, which `--input` may only repeat. */
 export async function dataFor(
-  { data, input, classes, task, mask }: ProblemOptions,
+  { data, input, classes, task, mask, augment }: ProblemOptions,
   extra: LoadOptions = {},
 ): Promise<Dataset> {
   if (mask && task && task !== 'inpainting')
@@ -55,18 +65,24 @@ export async function dataFor(
   const asked = input ? parseShape(input) : undefined;
   const isSignal = asked?.length === 2;
   const takes = (isSignal && extra.modelSignal) || extra.shape;
+  if (asked && extra.inputs && !takes)
+    throw new InputError(
+      '--input is the shape of an image or a signal, but the model takes arrays. Leave --input out; --shape gives free sizes.',
+    );
   if (asked && takes && !sameShape(asked, takes)) {
     throw new InputError(
       `--input is ${input}, but the model takes ${formatShape(takes)}. Leave --input out.`,
     );
   }
-  return loadDataset(data, {
+  const loaded = await loadDataset(data, {
     classes,
     task: mask ? 'inpainting' : task,
     mask,
     ...extra,
     ...(isSignal ? { signal: asked, shape: undefined } : { shape: extra.shape ?? asked }),
   });
+  checkAugmentation(loaded, augment);
+  return loaded;
 }
 
 /** What the loaded data sets; `--input` and `--classes` may only repeat it. */

@@ -11,6 +11,13 @@ import type { StoredTensor } from '../support/safetensors.js';
 /** Rounding gives about 1e-6, and a fault about 1. */
 export const OUTPUT_TOLERANCE = 1e-4;
 
+/** Float16 has three digits, to which a model's inputs and outputs are rounded. */
+const HALF_TOLERANCE = 5e-3;
+
+export function toleranceFor({ inputs }: { inputs: readonly { name: string; type?: string }[] }): number {
+  return inputs.some(({ type }) => type === 'float16') ? HALF_TOLERANCE : OUTPUT_TOLERANCE;
+}
+
 /** Exactly this many images, of which some repeat if there are fewer. */
 export function batchOf(images: Images, count: number): Batch {
   const indices = range(count).map((index) => index % images.count);

@@ -127,10 +127,7 @@ export function calibration(
   );
   return {
     count: images.count,
-    feeds: () =>
-      lazily(batchesFor(graph, images), ({ batch }) => ({
-        ...feedsOf(graph, task, batch),
-      })),
+    feeds: () => lazily(batchesFor(graph, images), ({ batch }) => feedsOf(graph, task, batch)),
   };
 }
 

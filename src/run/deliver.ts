@@ -1,7 +1,7 @@
 /** The end of every run: train the network, export it, check it in ONNX Runtime, time it, and report. */
 import { existsSync, rmSync } from 'node:fs';
 import { writeArchitecture, type Architecture } from '../graph/architecture.js';
-import { inputShapeOf } from '../data/dataset.js';
+import { inputShapeOf, type Input } from '../data/dataset.js';
 import type { MaskName, TaskName } from '../data/form.js';
 import { fixedBatch, type Network } from '../graph/ir.js';
 import { countMacs } from '../graph/shapes.js';
@@ -23,7 +23,7 @@ import {
 import type { Scores } from '../train/scores.js';
 import { feedsOf, inOwnUnits, type Preprocessing, type Task } from '../train/task.js';
 import { toOwnUnits } from '../train/units.js';
-import { batchOf, OUTPUT_TOLERANCE, outputDifference } from '../quality/check.js';
+import { batchOf, outputDifference, toleranceFor } from '../quality/check.js';
 import type { Checkpoint, Epoch } from './checkpoint.js';
 import { quantiseRun, timeBothPrecisions, type Int8Result } from './deliver-int8.js';
 import type { Findings, FindingsSource } from './findings.js';
@@ -51,6 +51,8 @@ interface DataFacts {
   outputs?: number;
   /** The model takes pixels in 0..1, or the values as they were saved. */
   inputs?: 'pixels' | 'values';
+  /** Where the data has an array for each input of the model. `shape` and `inputs` are then of the first. */
+  arrays?: Input[];
   mask?: MaskName;
   /** The units of the weights in the checkpoint. `model.onnx` has the user's own. */
   standard?: Task['standard'];
@@ -100,13 +102,18 @@ function sizeOf(graph: Network): Size {
 }
 
 function factsOf({ data, task }: RunContext): DataFacts {
-  const { form, classes, classNames } = data;
+  const [{ form, classes, classNames }, arrays] = [data, data.train.inputs];
   return {
     shape: [...inputShapeOf(data)],
     classes: task.labels === 'none' ? 0 : classes,
     ...(task.labels !== 'none' && classNames && { classNames }),
     ...(task.preprocessing && { preprocessing: task.preprocessing }),
-    ...(form && { task: form.task, outputs: form.outputs, inputs: form.inputs ? 'values' : 'pixels' }),
+    ...(form && {
+      task: form.task,
+      outputs: form.outputs,
+      inputs: form.inputs || arrays?.[0].asIs ? 'values' : 'pixels',
+    }),
+    ...(arrays && { arrays }),
     ...(form?.mask && { mask: form.mask }),
     ...((task.standard?.inputs ?? task.standard?.outputs) && { standard: task.standard }),
   };
@@ -171,7 +178,7 @@ export async function deliver(
   // One int8 scale for channels of unlike units would lose the smaller ones.
   const model = toOwnUnits({ graph, weights }, task, !isInt8);
   const floats = goals.targets.map(({ profile }) => runnableModel(model, profile.batch));
-  const tolerance = Math.max(OUTPUT_TOLERANCE, ROUNDING_MARGIN * (start.state.original?.difference ?? 0));
+  const tolerance = Math.max(toleranceFor(graph), ROUNDING_MARGIN * (start.state.original?.difference ?? 0));
   const differences: number[] = [];
   for (const [index, goal] of goals.targets.entries()) {
     await withChecker(goal, async (target) => {

@@ -23,8 +23,7 @@ import {
 } from '../train/task.js';
 import { foldedOnly } from '../train/units.js';
 import { batchOf, outputDifference } from '../quality/check.js';
-import { givesTargets } from '../options/preprocessing.js';
-import { problemOfData } from '../options/problem.js';
+import { answersData } from '../options/preprocessing.js';
 import { withChecker } from '../quality/reach.js';
 import type { RunContext } from './training.js';
 import type { Goal } from '../quality/verdict.js';
@@ -71,13 +70,13 @@ function hasFittingLabels({ graph }: Model, { classes }: Dataset, onProgress: On
 /** In standardised units, the cut and the loss treat channels of any scale alike. */
 export function scaledTask(model: Model, data: Dataset, task: Task): Task {
   if (!task.standard) return task;
-  const hasScale = hasTargets(data.form) && givesTargets(model.graph, problemOfData(data, {}));
+  const hasScale = hasTargets(data.form) && answersData(model.graph, data);
   return foldedOnly(model, hasScale ? task : { ...task, standard: { inputs: task.standard.inputs } });
 }
 
 /** The original's outputs are what a pruned model learns. Targets only score the two. */
 function useOfTargets({ graph }: Model, data: Dataset, onProgress: OnProgress): Task['labels'] {
-  if (givesTargets(graph, problemOfData(data, {}))) return 'scored';
+  if (answersData(graph, data)) return 'scored';
   onProgress({
     type: 'note',
     message: "The model's output does not have the shape of the targets, so it gets no scores.",

@@ -9,7 +9,7 @@ import type { Profile } from './profile.js';
 import { PROVIDERS } from './providers.js';
 import type { Runnable } from './runnable.js';
 import { timeSlice, type Clock, type Timed } from './slices.js';
-import { tensorsOf } from './tensors.js';
+import { feedsFor, floatsIn, tensorsOf } from './tensors.js';
 
 /** What differs between Node and a browser. */
 export interface Platform {
@@ -104,14 +104,9 @@ export class Engine {
 
   run(id: number, inputs: Record<string, StoredTensor>): Promise<Record<string, Float32Array>> {
     return guarded(async () => {
-      const feeds = Object.entries(inputs).map(
-        ([name, { shape, values }]) =>
-          [name, new this.platform.ort.Tensor('float32', values, shape)] as const,
-      );
-      const outputs = await this.loaded.get(id)!.run(Object.fromEntries(feeds));
-      return Object.fromEntries(
-        Object.entries(outputs).map(([name, { data }]) => [name, Float32Array.from<unknown>(data, Number)]),
-      );
+      const model = this.loaded.get(id)!;
+      const outputs = await model.run(feedsFor(this.platform.ort, model.session, inputs));
+      return Object.fromEntries(Object.entries(outputs).map(([name, tensor]) => [name, floatsIn(tensor)]));
     });
   }
 

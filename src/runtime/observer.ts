@@ -6,6 +6,7 @@ import { sum } from '../support/numbers.js';
 import type { StoredTensor } from '../support/safetensors.js';
 import { cpuRuntime } from './cpu-runtime.js';
 import { answerCalls } from './process.js';
+import { feedsFor, floatsIn } from './tensors.js';
 
 type Inputs = Record<string, StoredTensor>;
 
@@ -13,17 +14,14 @@ const runtime = cpuRuntime();
 const histograms = new Map<string, Histogram>();
 const sessions: Ort.InferenceSession[] = [];
 
-/** The outputs that are float32 tensors. */
+/** The outputs that are tensors of floats. */
 async function run(session: Ort.InferenceSession, inputs: Inputs): Promise<Map<string, Float32Array>> {
   const { ort } = await runtime;
-  const feeds = Object.entries(inputs).map(
-    ([name, { shape, values }]) => [name, new ort.Tensor('float32', values, shape)] as const,
-  );
   const names = session.outputMetadata.flatMap((each) =>
-    each.isTensor && each.type === 'float32' ? each.name : [],
+    each.isTensor && each.type.startsWith('float') ? each.name : [],
   );
-  const outputs = names.length > 0 ? await session.run(Object.fromEntries(feeds), names) : {};
-  return new Map(names.map((name) => [name, outputs[name].data as Float32Array]));
+  const outputs = names.length > 0 ? await session.run(feedsFor(ort, session, inputs), names) : {};
+  return new Map(names.map((name) => [name, floatsIn(outputs[name])]));
 }
 
 /** As a share of the squares of `expected`. 0 where the two cannot be compared. */

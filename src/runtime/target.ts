@@ -26,7 +26,7 @@ interface Runner {
   device: Device;
   /** Loads a model, runs it once, and returns its id. */
   load(model: Runnable): Promise<number>;
-  /** The outputs that are tensors, as floats. */
+  /** The inputs are converted to the model's own types. Gives the outputs that are tensors, as floats. */
   run(id: number, inputs: Record<string, StoredTensor>): Promise<Record<string, Float32Array>>;
   /** The nodes that an accelerator left to the CPU. This is free unless there are some. */
   cpuFallback(id: number): Promise<PlacedNode[]>;

@@ -76,7 +76,8 @@ export function tallyOf(
       add({ values }, batch) {
         const count = batch.labels.length;
         const shape = [count, form.outputs, values.length / (count * form.outputs)];
-        scorer.add(toChannelsLast(inOwnUnits(task, { shape, values })).values, batch);
+        const output = inOwnUnits(task, { shape, values });
+        scorer.add((form.classesLast ? output : toChannelsLast(output)).values, batch);
       },
       result: () => scorer.result(),
     };

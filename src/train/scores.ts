@@ -58,8 +58,9 @@ function classScorer(classes: number): Scorer {
   let count = 0;
   return {
     add(outputs, { targets }) {
-      count += targets!.length;
       targets!.forEach((target, at) => {
+        if (target < 0) return;
+        count++;
         const found = argMax(outputs.subarray(at * classes, (at + 1) * classes));
         either[target]++;
         if (found === target) shared[target]++;

@@ -55,6 +55,8 @@ function standardOutputs({ mean, std }: Spread): Spread {
 /** Learning the data's own labels or targets, from fresh weights. */
 export function taskOf({ form }: Pick<Dataset, 'form'>): Task {
   if (!form) return CLASSIFICATION;
+  // Axis 1 of such an output need not be channels, and a scale for each token would fix their number.
+  if (form.output) return { ...CLASSIFICATION, form };
   const { inputs, values } = form;
   const standard = { inputs: inputs && standardInputs(inputs), outputs: values && standardOutputs(values) };
   return { ...CLASSIFICATION, form, standard };
@@ -129,8 +131,21 @@ function preprocessed(
   return values;
 }
 
+/** An input of bytes takes pixels as they are stored. */
+export function preprocessingAt(
+  type: string | undefined,
+  { preprocessing }: Task,
+): Preprocessing | undefined {
+  return type === 'uint8' ? { mean: [0], std: [1 / 255], bgr: preprocessing?.bgr ?? false } : preprocessing;
+}
+
 /** Images or signals for an input of this shape, in the layout of training. */
-function imagesFor(shape: Shape, { preprocessing, standard }: Task, images: BatchInput): StoredTensor {
+function imagesFor(
+  { shape, type }: { shape: Shape; type?: string },
+  task: Task,
+  images: BatchInput,
+): StoredTensor {
+  const [preprocessing, { standard }] = [preprocessingAt(type, task), task];
   const values = preprocessing
     ? preprocessed(images, preprocessing)
     : standardised(images.values, standard?.inputs);
@@ -148,9 +163,9 @@ function tensorFor(name: string, { inputs }: Batch): BatchInput {
 
 /** A tensor for each of the graph's inputs, in their order and in the layout of training. */
 export function inputsOf(graph: Pick<Graph, 'inputs'>, task: Task, batch: Batch): StoredTensor[] {
-  return graph.inputs.map(({ name, shape }) => {
-    const tensor = tensorFor(name, batch);
-    return tensor.asIs ? toChannelsLast(tensor) : imagesFor(shape, task, tensor);
+  return graph.inputs.map((input) => {
+    const tensor = tensorFor(input.name, batch);
+    return tensor.asIs ? toChannelsLast(tensor) : imagesFor(input, task, tensor);
   });
 }
 

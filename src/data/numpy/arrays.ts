@@ -1,4 +1,4 @@
-/** Finds the images and labels among NumPy arrays, by the names that people give them. */
+/** Finds the inputs and labels among NumPy arrays, by the names that people give them. */
 import { basename, dirname } from 'node:path';
 import { formatShape } from '../../graph/ops.js';
 import { InputError, listSome } from '../../support/errors.js';
@@ -7,6 +7,7 @@ import type { OnProgress } from '../../support/progress.js';
 import type { LoadOptions } from '../dataset.js';
 import { checkCount } from '../limits.js';
 import { familyOf, splitNamedIn, SPLITS, splitOfWord, wordsOf, type Split } from '../splits.js';
+import { inputNamedBy } from './input-names.js';
 import { openNumpy, type NumpyArray, type NumpyEntry } from './npy.js';
 
 export const NUMPY = /\.np[yz]$/i;
@@ -27,12 +28,16 @@ type Role = (typeof ROLES)[number][0];
 interface Named extends NumpyEntry {
   title: string;
   role?: Role;
+  /** The model's input that it is named for. */
+  input?: string;
   split?: Split;
 }
 
 export interface Pair {
   split: Split;
   inputs: NumpyArray;
+  /** For the model's inputs after its first. */
+  others: NumpyArray[];
   targets?: NumpyArray;
 }
 
@@ -41,16 +46,23 @@ export function roleOf(name: string): Role | undefined {
   return ROLES.find(([, pattern]) => pattern.test(words))?.[0];
 }
 
-async function namedIn(path: string): Promise<Named[]> {
+async function namedIn(path: string, inputs: string[]): Promise<Named[]> {
   const file = basename(path);
   const entries = await openNumpy(path);
-  return entries.map((entry) => ({
-    ...entry,
-    title: entry.key ? `${file}[${entry.key}]` : file,
-    role: roleOf(entry.key) ?? (entries.length === 1 ? roleOf(file) : undefined),
-    split:
-      splitNamedIn(entry.key) ?? splitNamedIn(file) ?? splitOfWord(basename(dirname(path)).toLowerCase()),
-  }));
+  return entries.map((entry) => {
+    const match = inputNamedBy(entry.key || file.replace(NUMPY, ''), inputs);
+    const ofFile = match && !entry.key ? undefined : splitNamedIn(file);
+    return {
+      ...entry,
+      title: entry.key ? `${file}[${entry.key}]` : file,
+      role: match ? 'images' : (roleOf(entry.key) ?? (entries.length === 1 ? roleOf(file) : undefined)),
+      input: match?.input,
+      split:
+        (match ? match.split : splitNamedIn(entry.key)) ??
+        ofFile ??
+        splitOfWord(basename(dirname(path)).toLowerCase()),
+    };
+  });
 }
 
 /**
@@ -111,14 +123,19 @@ async function whyUnrelated(arrays: Named[], known: Named[]): Promise<string | u
 }
 
 /** Where `source` is one of the files, the others only lie beside it, and may have nothing to do with it. */
-async function arraysOf(source: string, files: string[], onProgress: OnProgress): Promise<Named[]> {
+async function arraysOf(
+  source: string,
+  files: string[],
+  inputs: string[],
+  onProgress: OnProgress,
+): Promise<Named[]> {
   const splitOf = (path: string): Split | undefined => splitNamedIn(basename(path));
   const beside = files.includes(source) ? files.filter((path) => splitOf(path) !== splitOf(source)) : [];
   const known: Named[] = [];
-  for (const path of files) if (!beside.includes(path)) known.push(...(await namedIn(path)));
+  for (const path of files) if (!beside.includes(path)) known.push(...(await namedIn(path, inputs)));
   const arrays = [...known];
   for (const path of beside) {
-    const own = await namedIn(path);
+    const own = await namedIn(path, inputs);
     const cause = await whyUnrelated(own, known);
     if (cause) onProgress({ type: 'warning', message: `${basename(path)} is left out: ${cause}.` });
     else arrays.push(...own);
@@ -137,14 +154,51 @@ async function openInputs(entry: Named): Promise<NumpyArray> {
   return inputs;
 }
 
+function namedFor(input: string, arrays: Named[], source: string): Named | undefined {
+  const found = arrays.filter((array) => array.input === input);
+  if (found.length < 2) return found.at(0);
+  throw new InputError(
+    `${source} has several arrays for the input ${input}. Keep one, or name one file as --data:\n` +
+      listSome(found.map(({ title }) => title)),
+  );
+}
+
+async function openNamed(entries: Named[], inputs: string[]): Promise<NumpyArray[]> {
+  const arrays: NumpyArray[] = [];
+  for (const [index, entry] of entries.entries()) {
+    const array = await entry.open();
+    const [{ name, shape, kind }, first = array] = [array, arrays.at(0)];
+    if (kind === 'text')
+      throw new InputError(
+        `The input ${inputs[index]} takes numbers, but ${name} holds text. Save the ids that its tokenizer gives.`,
+      );
+    if (shape[0] !== first.shape[0])
+      throw new InputError(
+        `${first.name} has ${first.shape[0]} examples, but ${name} has ${shape[0]}. The first axis of every array counts them.`,
+      );
+    checkCount(shape[0], name, 'examples');
+    arrays.push(array);
+  }
+  return arrays;
+}
+
+/** For each of a model's inputs, the first array that is named for it. */
+export async function arraysNamedFor(files: string[], inputs: string[]): Promise<(NumpyEntry | undefined)[]> {
+  const arrays: Named[] = [];
+  for (const path of files) arrays.push(...(await namedIn(path, inputs)));
+  return inputs.map((name) => arrays.find(({ input }) => input === name));
+}
+
 /** The arrays of each split that the data has, in the order of `SPLITS`, and any that names the classes. */
 export async function pairsIn(
   source: string,
   files: string[],
-  { task, unlabelled, usualTask }: LoadOptions,
+  { task, unlabelled, usualTask, inputs = [] }: LoadOptions,
   onProgress: OnProgress,
 ): Promise<{ pairs: Pair[]; names?: NumpyEntry }> {
-  const arrays = await arraysOf(source, files, onProgress);
+  const wanted = inputs.map(({ name }) => name);
+  const arrays = await arraysOf(source, files, wanted, onProgress);
+  const isNamed = wanted.length > 1 || arrays.some(({ input }) => input !== undefined);
   // A file that is named is the data, even if it is called test.npz.
   const isOneSplit = files.includes(source) && new Set(arrays.map(({ split }) => split)).size === 1;
   const hasTargets = task === 'dense' || task === 'regression';
@@ -153,19 +207,28 @@ export async function pairsIn(
   const used = new Set<Named | undefined>();
   for (const split of SPLITS) {
     const own = arrays.filter((array) => (isOneSplit ? 'train' : (array.split ?? 'train')) === split);
-    await guessRoles(own, hasTargets, onProgress);
-    const images = only(own, 'images', source);
+    if (!isNamed) await guessRoles(own, hasTargets, onProgress);
     const labels =
       only(own, 'labels', source) ??
+      own.find(({ key, input }) => isNamed && !input && familyOf(key) === 'label ids') ??
       own.find(
         (array) => seeksTargets && !array.role && MAPS.test(wordsOf(array.key || array.title).join(' ')),
       );
-    if (!images && (labels || split === 'train')) {
-      const found = listSome(arrays.map(({ title }) => title)) || '  no arrays';
-      throw new InputError(`${source} has no array of ${split} images. ${NAMING} It has:\n${found}`);
+    const found = isNamed ? wanted.map((name) => namedFor(name, own, source)) : [only(own, 'images', source)];
+    if (split !== 'train' && !labels && !found.some(Boolean)) continue;
+    if (!found.every((each) => each !== undefined)) {
+      const lacking = wanted.filter((_, index) => !found[index]);
+      const lack =
+        lacking.length > 0
+          ? `no ${split} array for the model's ${lacking.length > 1 ? 'inputs' : 'input'} ${lacking.join(', ')}. Name an array for each input.`
+          : `no array of ${split} images. ${NAMING}`;
+      const titles = listSome(arrays.map(({ title }) => title)) || '  no arrays';
+      throw new InputError(`${source} has ${lack} It has:\n${titles}`);
     }
-    if (images) pairs.push({ split, inputs: await openInputs(images), targets: await labels?.open() });
-    used.add(images).add(labels);
+    const [first, ...others] =
+      wanted.length > 0 ? await openNamed(found, wanted) : [await openInputs(found[0])];
+    pairs.push({ split, inputs: first, others, targets: await labels?.open() });
+    for (const entry of [...found, labels]) used.add(entry);
   }
   const unused = arrays.filter((array) => !used.has(array) && array.role !== 'names');
   if (unused.length > 0)

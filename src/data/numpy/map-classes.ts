@@ -63,3 +63,22 @@ export async function mapClasses(
   onProgress({ type: 'note', message });
   return { classes, classNames, codes: new Map(trained.map((code, label) => [code, label])) };
 }
+
+/** The number of classes in targets where a negative number, such as PyTorch's −100, marks a position without one. */
+export async function paddedClasses(arrays: NumpyArray[], stated: number | undefined): Promise<number> {
+  const [limit, found] = [stated ?? MOST_CLASSES, new Set<number>()];
+  for (const array of arrays) {
+    for await (const row of array.rows()) {
+      for (const value of row as Numbers) {
+        if (value >= limit)
+          throw new InputError(
+            `${array.name} has the target ${value}, which is none of the ${limit} classes. ${AS_VALUES}.`,
+          );
+        if (value >= 0) found.add(value);
+      }
+    }
+  }
+  if (found.size < 2)
+    throw new InputError(`${arrays[0].name} has fewer than two classes; there is nothing to learn.`);
+  return stated ?? 1 + [...found].reduce((most, label) => Math.max(most, label));
+}

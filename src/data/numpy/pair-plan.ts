@@ -4,8 +4,8 @@ import { formatShape, sameShape } from '../../graph/ops.js';
 import { InputError } from '../../support/errors.js';
 import { product, sum } from '../../support/numbers.js';
 import type { OnProgress } from '../../support/progress.js';
-import type { LoadOptions } from '../dataset.js';
-import type { TaskName } from '../form.js';
+import type { Input, LoadOptions, ModelInput } from '../dataset.js';
+import type { Form, TaskName } from '../form.js';
 import { noLabels, warnUnlabelled, type Classes } from '../labels.js';
 import { checkCount, MOST_CHANNELS, MOST_CLASSES } from '../limits.js';
 import { checkConvertible } from '../pixels/convert.js';
@@ -15,14 +15,20 @@ import { mapClasses } from './map-classes.js';
 import { someValue, type NumpyArray } from './npy.js';
 import { denseReadings, inputReading, inputReadings, isSignal } from './readings.js';
 
-/** Its classes are those of the positions. */
-export interface Plan extends Classes {
-  task: Exclude<TaskName, 'inpainting'>;
-  input: Arrangement;
+export interface InputPlan extends Pick<Input, 'name'> {
+  saved: Arrangement;
   /** What the network takes. Only pixels are converted to it. */
   shape: Shape;
-  /** Images of bytes, which become 0..1 as in every other format. */
-  arePixels: boolean;
+  /** It is held as bytes. Unless it is `asIs`, those are pixels, which become 0..1 as in every other format. */
+  isBytes: boolean;
+  /** The model's input, where the array is fed to it as it is. */
+  asIs?: ModelInput;
+}
+
+/** Its classes are those of the positions. */
+export interface Plan extends Classes, Pick<Form, 'output' | 'classesLast'> {
+  task: Exclude<TaskName, 'inpainting'>;
+  inputs: InputPlan[];
   /** Absent for one label an example. */
   target?: Arrangement;
   codes?: Map<number, number>;
@@ -45,15 +51,19 @@ export function usablePairs(
   onProgress: OnProgress,
 ): Pair[] {
   const [first] = pairs;
-  if (!first.targets && !options.unlabelled) throw noLabels(source, NAMING);
+  if (!first.targets && !options.unlabelled)
+    throw noLabels(source, options.inputs ? 'Add an array named labels, or targets.' : NAMING);
   const usable = pairs.filter(({ targets }) => targets || !first.targets);
   for (const pair of pairs) if (!usable.includes(pair)) warnUnlabelled(pair.split, source, onProgress);
   checkCount(sum(usable.map(({ inputs }) => inputs.shape[0])), source);
-  for (const { inputs } of usable) checkAlike(first.inputs, inputs);
+  for (const { inputs, others } of usable) {
+    checkAlike(first.inputs, inputs);
+    others.forEach((other, index) => checkAlike(first.others[index], other));
+  }
   return usable;
 }
 
-function checkTargets(pairs: Pair[]): NumpyArray[] {
+export function checkTargets(pairs: Pair[]): NumpyArray[] {
   return pairs.map(({ inputs, targets }) => {
     const { name, kind, shape } = targets!;
     if (kind === 'text') throw new InputError(`${name} holds text, but these targets must be numbers.`);
@@ -66,7 +76,7 @@ function checkTargets(pairs: Pair[]): NumpyArray[] {
   });
 }
 
-function withInput(pairs: Pair[], input: Arrangement): Pick<Plan, 'input' | 'shape' | 'arePixels'> {
+function withInput(pairs: Pair[], input: Arrangement): InputPlan {
   const [bytes, other] = [true, false].map((is) =>
     pairs.find(({ inputs }) => (inputs.storage === 'bytes') === is),
   );
@@ -76,16 +86,16 @@ function withInput(pairs: Pair[], input: Arrangement): Pick<Plan, 'input' | 'sha
       `${bytes.inputs.name} holds bytes, which are pixels, but ${other.inputs.name} does not. Save both in one type.`,
     );
   }
-  return { input, shape: input.shape, arePixels: isImage && !other };
+  return { saved: input, shape: input.shape, isBytes: isImage && !other };
 }
 
 /** Images with one target each can be converted to another shape, as those of a classification are. */
-function wholeInput(pairs: Pair[], options: LoadOptions): ReturnType<typeof withInput> {
+function wholeInput(pairs: Pair[], options: LoadOptions): InputPlan {
   const [{ inputs }] = pairs;
   const own = inputReadings(inputs, {}, (reading) => !isSignal(reading));
   if (options.shape && own.length === 1 && inputReadings(inputs, options).length === 0) {
     const plan = withInput(pairs, own[0]);
-    if (plan.arePixels) {
+    if (plan.isBytes) {
       checkConvertible(plan.shape[0], options.shape, inputs.name);
       return { ...plan, shape: options.shape };
     }
@@ -101,17 +111,17 @@ export async function planOf(
 ): Promise<Plan> {
   const [{ inputs, targets }] = pairs;
   if (!targets || options.task === 'classification')
-    return { task: 'classification', ...wholeInput(pairs, options), classes: 0 };
+    return { task: 'classification', inputs: [wholeInput(pairs, options)], classes: 0 };
   const all = checkTargets(pairs);
   const sizes = targets.shape.slice(1);
   if (options.task === 'regression' && sizes.filter((size) => size > 1).length < 2) {
     if (product(sizes) > MOST_CLASSES)
       throw new InputError(`${targets.name} has more than the limit of ${MOST_CLASSES} values in a row.`);
     const target = { shape: [product(sizes)], planar: false };
-    return { task: 'regression', ...wholeInput(pairs, options), target, classes: 0 };
+    return { task: 'regression', inputs: [wholeInput(pairs, options)], target, classes: 0 };
   }
   const [input, target] = denseReadings(inputs, targets, options);
-  const plan = { task: 'dense' as const, ...withInput(pairs, input), target };
+  const plan = { task: 'dense' as const, inputs: [withInput(pairs, input)], target };
   const stated = options.classes ?? names?.length;
   if (
     options.task === 'dense' &&

@@ -7,7 +7,7 @@ import { product, sum } from '../../support/numbers.js';
 import { ignoreProgress, type OnProgress, type ProgressEvent } from '../../support/progress.js';
 import { bytesOf } from '../../support/safetensors.js';
 import { decodeOnce, type Sink } from '../cache/store.js';
-import type { Dataset, Images, Item, LoadOptions } from '../dataset.js';
+import type { Dataset, Images, Input, Item, LoadOptions } from '../dataset.js';
 import type { Form } from '../form.js';
 import { membersOf, Roster, type Labelling } from '../labels.js';
 import { converted } from '../pixels/convert.js';
@@ -15,10 +15,11 @@ import type { Arrangement } from '../pixels/pixel-rows.js';
 import { completeSplits } from '../splits.js';
 import { commonestClass, spreadOf } from '../summary.js';
 import { pairsIn } from './arrays.js';
+import { asTypeOf, describeInput, namedPlanOf } from './input-plan.js';
 import { classNamesOf, labelsOf } from './labels.js';
 import type { NumpyArray } from './npy.js';
 import type { Numbers } from './npy-types.js';
-import { planOf, usablePairs, type Plan } from './pair-plan.js';
+import { planOf, usablePairs, type InputPlan, type Plan } from './pair-plan.js';
 
 interface Facts {
   plan: Plan;
@@ -34,10 +35,12 @@ const FLOAT_BYTES = 4;
 async function* floatRows(
   array: NumpyArray,
   { shape: [channels], planar }: Arrangement,
+  asIs?: InputPlan['asIs'],
   onProgress?: OnProgress,
 ): AsyncGenerator<Float32Array, void> {
   let index = 0;
-  for await (const row of array.rows(onProgress) as AsyncGenerator<Numbers>) {
+  for await (const saved of array.rows(onProgress) as AsyncGenerator<Numbers>) {
+    const row = asIs ? asTypeOf(asIs, saved, () => `index ${index} of ${array.name}`) : saved;
     const values = new Float32Array(row.length);
     const planes = planar ? channels : 1;
     for (let plane = 0, from = 0; plane < planes; plane++) {
@@ -58,12 +61,19 @@ async function* floatRows(
 }
 
 /** A signal is held as an image of one row. */
-function heldShape({ shape }: Plan): Shape {
-  return shape.length === 2 ? shape.toSpliced(1, 0, 1) : shape;
+function heldInput({ name, shape, asIs }: InputPlan): Input {
+  if (asIs) return { name, shape, asIs: true };
+  return { name, shape: shape.length === 2 ? shape.toSpliced(1, 0, 1) : shape };
 }
 
-function inputBytes({ shape, arePixels }: Plan): number {
-  return product(shape) * (arePixels ? 1 : FLOAT_BYTES);
+function bytesIn({ shape, isBytes }: InputPlan): number {
+  return product(shape) * (isBytes ? 1 : FLOAT_BYTES);
+}
+
+function encoded(values: Float32Array, { saved, shape, isBytes, asIs }: InputPlan): Uint8Array {
+  if (!isBytes) return bytesOf(values);
+  const pixels = new Uint8Array(values);
+  return asIs ? pixels : converted({ shape: saved.shape, pixels }, shape);
 }
 
 async function decode(source: string, files: string[], sink: Sink, options: LoadOptions): Promise<Facts> {
@@ -75,38 +85,40 @@ async function decode(source: string, files: string[], sink: Sink, options: Load
   const found = await pairsIn(source, files, options, onProgress);
   const pairs = usablePairs(found.pairs, source, options, onProgress);
   const classNames = await classNamesOf(found.names, onProgress);
-  const plan = await planOf(pairs, classNames, options, onProgress);
-  const { input, target, codes } = plan;
-  const bytes = inputBytes(plan) + FLOAT_BYTES * (target ? product(target.shape) : 0);
+  const plan = await (options.inputs ? namedPlanOf : planOf)(pairs, classNames, options, onProgress);
+  const { target, codes } = plan;
+  const bytes = sum(plan.inputs.map(bytesIn)) + FLOAT_BYTES * (target ? product(target.shape) : 0);
   await sink.expect(bytes * sum(pairs.map(({ inputs }) => inputs.shape[0])));
 
   const roster = new Roster(source, target ? ignoreProgress : onProgress);
+  const shapes = plan.inputs.flatMap(({ name, shape }) => (name === undefined ? [shape] : [name, shape]));
   const hash = createHash('sha256').update(
-    JSON.stringify([plan.task, plan.shape, target?.shape, plan.classes]),
+    JSON.stringify([plan.task, ...shapes, target?.shape, plan.classes]),
   );
-  for (const { split, inputs, targets } of pairs) {
+  for (const { split, inputs, others, targets } of pairs) {
     const labels = targets && !target ? await labelsOf(targets, inputs) : undefined;
+    const inputRows = [inputs, ...others].map((array, at) =>
+      floatRows(array, plan.inputs[at].saved, plan.inputs[at].asIs, at === 0 ? onProgress : undefined),
+    );
     const targetRows = target && floatRows(targets!, target);
+    const all = [...inputRows, ...(targetRows ? [targetRows] : [])];
     hash.update(`|${split}:${labels?.join()}`);
-    let index = 0;
     try {
-      for await (const values of floatRows(inputs, input, onProgress)) {
-        const record = new Uint8Array(bytes);
-        const picture = (): Uint8Array =>
-          converted({ shape: input.shape, pixels: new Uint8Array(values) }, plan.shape);
-        record.set(plan.arePixels ? picture() : bytesOf(values));
+      for (let index = 0; index < inputs.shape[0]; index++) {
+        const fields: Uint8Array[] = [];
+        for (const [at, rows] of inputRows.entries())
+          fields.push(encoded((await rows.next()).value!, plan.inputs[at]));
         const wanted = (await targetRows?.next())?.value;
-        if (wanted)
-          record.set(bytesOf(codes ? wanted.map((code) => codes.get(code)!) : wanted), inputBytes(plan));
+        if (wanted) fields.push(bytesOf(codes ? wanted.map((code) => codes.get(code)!) : wanted));
+        const record = Buffer.concat(fields);
         roster.add(split, labels?.[index], () => `index ${index} of ${targets?.name}`);
         hash.update(record);
         await sink.add({ shape: [bytes], pixels: record });
-        index++;
       }
       // The checksum of an archive is compared once its end has been read.
-      await targetRows?.next();
+      for (const rows of all) await rows.next();
     } finally {
-      await targetRows?.return();
+      for (const rows of all) await rows.return();
     }
   }
   const labelling = roster.finish({ unlabelled: options.unlabelled || target !== undefined, classNames });
@@ -116,42 +128,59 @@ async function decode(source: string, files: string[], sink: Sink, options: Load
 function itemOf(record: Uint8Array, label: number, plan: Plan): Item {
   // A copy, since a record may lie at any offset.
   const floats = (bytes: Uint8Array): Float32Array => new Float32Array(new Uint8Array(bytes).buffer);
-  const [input, rest] = [record.subarray(0, inputBytes(plan)), record.subarray(inputBytes(plan))];
+  let end = 0;
+  const [pixels, ...others] = plan.inputs.map((input) => {
+    const field = record.subarray(end, (end += bytesIn(input)));
+    return input.isBytes ? field : floats(field);
+  });
+  // Only a map that lies on the one input can move with it.
+  const kind = plan.task === 'dense' && !plan.output ? 'map' : 'target';
   return {
-    pixels: plan.arePixels ? input : floats(input),
+    pixels,
+    ...(others.length > 0 && { others }),
     label,
-    ...(plan.target && { [plan.task === 'dense' ? 'map' : 'target']: floats(rest) }),
+    ...(plan.target && { [kind]: floats(record.subarray(end)) }),
   };
 }
 
-function formOf({ task, shape, arePixels, target }: Plan, classes: number, train: Images): Form {
+function formOf({ task, inputs, target, output, classesLast }: Plan, classes: number, train: Images): Form {
+  const [{ shape, isBytes, asIs }] = inputs;
   const areValues = target !== undefined && classes === 0;
   return {
     task,
-    signal: shape.length === 2,
+    signal: !asIs && shape.length === 2,
     outputs: areValues ? target.shape[0] : classes,
-    ...(!arePixels && { inputs: spreadOf(train, shape[0], ({ pixels }) => pixels) }),
+    ...(!asIs && !isBytes && { inputs: spreadOf(train, shape[0], ({ pixels }) => pixels) }),
     ...(areValues && { values: spreadOf(train, target.shape[0], (item) => item.map ?? item.target!) }),
     ...(target && !areValues && { commonest: commonestClass(train, classes) }),
+    ...(output && { output }),
+    ...(classesLast && { classesLast }),
   };
 }
 
-function describe({ task, signal, outputs, inputs, values }: Form, shape: Shape): string {
+function describePlan({ name, shape, isBytes, asIs }: InputPlan): string {
+  if (asIs) return describeInput(asIs);
+  if (name !== undefined) return `${name} (pixels, ${formatShape(shape)})`;
+  return `${shape.length === 2 ? 'signals' : 'images'} of ${formatShape(shape)}${isBytes ? '' : ', with their values as they are'}`;
+}
+
+function describe({ outputs, values, output }: Form, { task, inputs }: Plan): string {
   const each = `${outputs} ${values ? (outputs === 1 ? 'value' : 'values') : 'classes'}`;
-  const name = {
-    classification: 'Classification into',
-    regression: 'Regression of',
-    dense: 'Dense prediction of',
+  const aim = {
+    classification: `Classification into ${each}`,
+    regression: `Regression of ${each}`,
+    dense: `Dense prediction of ${values && output ? `${formatShape(output)} values` : `${each} at each position`}`,
   };
-  const from = `${signal ? 'signals' : 'images'} of ${formatShape(shape)}${inputs ? ', with their values as they are' : ''}`;
-  if (outputs === 0) return `The inputs are ${from}`;
-  return `${name[task as Plan['task']]} ${each}${task === 'dense' ? ' at each position' : ''}, from ${from}`;
+  const from = inputs.map(describePlan).join(', ');
+  return outputs === 0 ? `The inputs are ${from}` : `${aim[task]}, from ${from}`;
 }
 
 export async function readPairs(source: string, files: string[], options: LoadOptions): Promise<Dataset> {
   const { onProgress = ignoreProgress, task, shape, signal, modelSignal, unlabelled } = options;
   const variant = [
-    'pairs',
+    'records',
+    options.inputs,
+    options.output,
     task,
     shape,
     signal,
@@ -166,16 +195,18 @@ export async function readPairs(source: string, files: string[], options: LoadOp
   );
   const { plan, labelling, digest, messages } = facts;
   for (const message of messages) onProgress(message);
+  const inputs = plan.inputs.map(heldInput);
   const members = membersOf(labelling, (record, label) => ({ record, label }));
   const [train, validation, test] = completeSplits(members, source).map((split): Images => ({
     count: split.length,
-    shape: heldShape(plan),
+    shape: inputs[0].shape,
+    ...(options.inputs && { inputs }),
     read: (index) => itemOf(pictures(split[index].record).pixels, split[index].label, plan),
   }));
   const { classes, classNames } = plan.target ? plan : labelling;
   const form = formOf(plan, classes, train);
   if (form.values?.std.every((std) => std === 0))
     throw new InputError(`The training targets of ${source} are all the same; there is nothing to learn.`);
-  onProgress({ type: 'note', message: describe(form, plan.shape) });
+  onProgress({ type: 'note', message: describe(form, plan) });
   return { train, validation, test, classes, classNames, digest, form };
 }

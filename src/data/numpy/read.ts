@@ -7,7 +7,8 @@ import type { Dataset, LoadOptions } from '../dataset.js';
 import type { TaskName } from '../form.js';
 import { readParts } from '../pixels/parts.js';
 import { NotPixels } from '../pixels/pixel-rows.js';
-import { pairsIn, type Pair } from './arrays.js';
+import { arraysNamedFor, pairsIn, type Pair } from './arrays.js';
+import { classAxisOf, squeezed } from './input-plan.js';
 import { isOneHot } from './labels.js';
 import { someValue, type NumpyArray } from './npy.js';
 import type { Numbers } from './npy-types.js';
@@ -25,7 +26,12 @@ async function taskShownBy({ inputs, targets }: Pair, options: LoadOptions): Pro
   if (!targets || targets.kind === 'text') return 'classification';
   const sizes = targets.shape.slice(1);
   const isSingle = product(sizes) === 1 || (targets.shape[0] === 1 && product(sizes) === inputs.shape[0]);
-  if (!isSingle) {
+  if (!isSingle && options.inputs) {
+    const { output = [] } = options;
+    if (squeezed(sizes).length > 1 || (targets.storage !== 'floats' && classAxisOf(output, sizes)))
+      return 'dense';
+    if (await allOneHot(targets)) return 'classification';
+  } else if (!isSingle) {
     if (sizes.length === 1 && (await allOneHot(targets))) return 'classification';
     if (sizes.filter((size) => size > 1).length > 1) return 'dense';
     if (inputReadings(inputs, options).some((reading) => mapOn(reading, sizes))) return 'dense';
@@ -88,11 +94,45 @@ async function readToInpaint(
   return readParts(numpyJob(source, files, options, false), options);
 }
 
-export async function readNumpy(source: string, files: string[], options: LoadOptions): Promise<Dataset> {
+async function readImagesOrSignals(source: string, files: string[], options: LoadOptions): Promise<Dataset> {
   const [first] = (await pairsIn(source, files, options, ignoreProgress)).pairs;
   const isOpen = !options.task || options.task === 'inpainting';
   const task = isOpen ? await taskShownBy(first, options) : options.task;
   if (options.task === 'inpainting') return readToInpaint(source, files, task === 'classification', options);
   if (task === 'classification') return readClasses(source, files, first.inputs, options);
   return readPairs(source, files, { ...options, task });
+}
+
+async function readNamed(source: string, files: string[], options: LoadOptions): Promise<Dataset> {
+  const [first] = (await pairsIn(source, files, options, ignoreProgress)).pairs;
+  return readPairs(source, files, { ...options, task: options.task ?? (await taskShownBy(first, options)) });
+}
+
+function notePixels({ name, storage }: NumpyArray, { form }: Dataset, { onProgress }: LoadOptions): void {
+  if (storage === 'bytes' || form?.inputs) return;
+  const message = `${name} is read as pixels, which reach the model in 0..1. If it takes them in 0..255, pass --std 1/255.`;
+  onProgress?.({ type: 'note', message });
+}
+
+/**
+ * A model with one float32 image or signal as its input takes whatever arrays can be such, under any name. Only where
+ * they cannot is the array that is named for the input fed as it is.
+ */
+export async function readNumpy(source: string, files: string[], options: LoadOptions): Promise<Dataset> {
+  const { inputs, output, ...unnamed } = options;
+  if (!inputs || options.task === 'inpainting' || options.signal)
+    return readImagesOrSignals(source, files, unnamed);
+  if (!options.shape && !options.modelSignal) return readNamed(source, files, options);
+  const [entry] = await arraysNamedFor(files, [inputs[0].name]);
+  if (!entry) return readImagesOrSignals(source, files, unnamed);
+  if (inputs[0].type === 'float32') {
+    try {
+      const data = await readImagesOrSignals(source, files, unnamed);
+      notePixels(await entry.open(), data, options);
+      return data;
+    } catch (error) {
+      if (!(error instanceof InputError)) throw error;
+    }
+  }
+  return readNamed(source, files, { ...unnamed, inputs, output });
 }

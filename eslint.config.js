@@ -8,7 +8,7 @@ const LAYERS = [
   ['graph'],
   ['estimators', 'data'],
   ['spaces', 'onnx'],
-  ['runtime', 'backend'],
+  ['runtime', 'backend', 'hub'],
   ['latency', 'train'],
   ['search'],
   ['report'],

@@ -7,6 +7,7 @@ import { assign } from '../graph/derive.js';
 import { allOps, type Assignment, type Graph } from '../graph/ir.js';
 import { livenessOf } from '../graph/liveness.js';
 import { survivors } from '../graph/survivors.js';
+import { modelFile } from '../hub/models.js';
 import { importModel } from '../runtime/import.js';
 import { isSpaceFile, loadSpace } from '../spaces/load.js';
 import { ARCHITECTURE_NAMES, buildArchitecture, buildSpace, SPACE_NAMES } from '../spaces/registry.js';
@@ -18,7 +19,7 @@ import { parseOptions, positional, shape, text, type Hooks } from '../options/op
 import { problemOf, problemOptions } from '../options/problem.js';
 
 const NAMES = [...SPACE_NAMES, ...ARCHITECTURE_NAMES];
-const SOURCES = `an .onnx file, an architecture.json, a space file or module, or one of ${NAMES.join(', ')}`;
+const SOURCES = `an .onnx file, a URL, a hub name, an architecture.json, a space file or module, or one of ${NAMES.join(', ')}`;
 
 export const channelsOptions = z.strictObject({
   model: positional('MODEL', text(SOURCES), SOURCES),
@@ -40,7 +41,8 @@ export interface ChannelsSummary {
 }
 
 async function readSource(options: z.output<typeof channelsOptions>, onProgress: OnProgress): Promise<Graph> {
-  const { model, shape, ...problem } = options;
+  const { model: name, shape, ...problem } = options;
+  const model = await modelFile(name, onProgress);
   const isSpace = SPACE_NAMES.includes(model) || isSpaceFile(model);
   const extension = extname(model).toLowerCase();
   if (!isSpace && !NAMES.includes(model) && extension !== '.onnx' && extension !== '.json') {
@@ -55,7 +57,7 @@ async function readSource(options: z.output<typeof channelsOptions>, onProgress:
   if (isSpace) return buildSpace(await loadSpace(model), await problemOf(problem, onProgress));
   if (NAMES.includes(model)) return buildArchitecture(model, await problemOf(problem, onProgress));
   const [misplaced] = Object.entries(problem).find(([, value]) => value !== undefined) ?? [];
-  if (misplaced) throw new InputError(`--${misplaced} is for a space. ${model} has its own shapes.`);
+  if (misplaced) throw new InputError(`--${misplaced} is for a space. ${name} has its own shapes.`);
   if (extension === '.json') return readArchitecture(model).graph;
   const { graph, notes } = await importModel(model, shape);
   for (const message of notes) onProgress({ type: 'note', message });

@@ -1,4 +1,5 @@
 import { z } from 'zod';
+import { modelFiles } from '../hub/models.js';
 import { Predictor, type Prediction } from '../latency/predict.js';
 import { readTable } from '../latency/table.js';
 import { FreeDimensions } from '../onnx/inputs.js';
@@ -27,6 +28,7 @@ export async function estimate(
   { onProgress = ignoreProgress }: Hooks = {},
 ): Promise<Estimate[]> {
   const { models, table: tablePath, shape } = parseOptions(estimateOptions, options);
+  const files = await modelFiles(models, onProgress);
   const estimates: Estimate[] = [];
   const dimensions = new FreeDimensions(shape);
   const table = await Inspection.with(dimensions, async (inspection) => {
@@ -35,8 +37,8 @@ export async function estimate(
     const [predictor, { softwareAdapter }] = [new Predictor(table), table.device];
     dimensions.batch = table.profile.batch;
     predictor.interpolator.fitAll();
-    for (const model of models)
-      estimates.push({ model, ...predictor.predict(await inspection.flow(model)), softwareAdapter });
+    for (const [index, model] of models.entries())
+      estimates.push({ model, ...predictor.predict(await inspection.flow(files[index])), softwareAdapter });
     return table;
   });
   const warn = (message: string): void => onProgress({ type: 'warning', message });

@@ -1,5 +1,6 @@
 import { join } from 'node:path';
 import { z } from 'zod';
+import { modelFile } from '../hub/models.js';
 import { skimOnnxFile, type SkimmedFile } from '../onnx/file.js';
 import { FreeDimensions } from '../onnx/inputs.js';
 import type { Manifest } from '../onnx/manifest.js';
@@ -54,7 +55,11 @@ const batch = z.preprocess(
 );
 
 export const exportOptions = z.strictObject({
-  model: positional('MODEL', text("an ONNX file or a run's folder"), "An ONNX file, or a run's folder"),
+  model: positional(
+    'MODEL',
+    text("an ONNX file or a run's folder"),
+    "An ONNX file, a URL, a hub name, or a run's folder",
+  ),
   out: path.describe('Folder for the bundle'),
   profile: listOf(profile, 'a profile name or file')
     .optional()
@@ -227,7 +232,7 @@ export async function exportModel(
   const options = parseOptions(exportOptions, given);
   const { out, force } = options;
   const profiles = options.profile?.map((name) => loadProfile(name));
-  const source = findSource(options.model, options.precision, onProgress);
+  const source = findSource(await modelFile(options.model, onProgress), options.precision, onProgress);
   const [file, dimensions] = [skimOnnxFile(source.path), new FreeDimensions(options.shape)];
   const { folder = '', files: weights = [] } = file.externalData ?? {};
   const sources = [file.path, ...weights.map((name) => join(folder, name))];

@@ -1,4 +1,5 @@
 import { z } from 'zod';
+import { modelFiles } from '../hub/models.js';
 import { FreeDimensions } from '../onnx/inputs.js';
 import { Inspection } from '../runtime/inspection.js';
 import { isNoisy, timeEach, type Timing } from '../runtime/measure.js';
@@ -42,8 +43,9 @@ export async function measure(
   const where = resolveTarget(options, options.profile ? loadProfile(options.profile) : undefined);
   const { provider, batch } = where.profile;
   const runnables: (() => Runnable)[] = [];
+  const files = await modelFiles(options.models, onProgress);
   await Inspection.with(new FreeDimensions(options.shape, batch), async (inspection) => {
-    for (const model of options.models) runnables.push(await inspection.runnable(model));
+    for (const file of files) runnables.push(await inspection.runnable(file));
   });
   const converted = new Set<number>();
   const timed = runnables.map((read, index) => (): Runnable => {

@@ -1,6 +1,7 @@
 import { existsSync } from 'node:fs';
 import { dirname, parse } from 'node:path';
 import { z } from 'zod';
+import { modelFiles } from '../hub/models.js';
 import { readBlockTable } from '../latency/block-tables.js';
 import { COMMON } from '../latency/common.js';
 import { distinct, kernelsFor, type Kernel } from '../latency/kernels.js';
@@ -54,7 +55,9 @@ export const profileDeviceOptions = z.strictObject({
       `Space to measure: ${COMMON} for usual CNN kernels, ${SPACES}; repeatable [default: mbconv, without --model]`,
     ),
   widths: flag.default(true).describe('Measure a space at other widths too; --no-widths is quicker'),
-  model: listOf(path, 'an ONNX file').optional().describe('ONNX model whose kernels to measure; repeatable'),
+  model: listOf(path, 'an ONNX file')
+    .optional()
+    .describe('ONNX file, URL or hub name of a model whose kernels to measure; repeatable'),
   prunable: flag.default(false).describe('Measure each --model at narrower widths too, for prune'),
   shape,
   like: path
@@ -226,6 +229,7 @@ export async function profileDevice(
   const options = parseOptions(profileDeviceOptions, given);
   const { out, like, profile, model = [], csv } = options;
   if (csv) checkCsvPath(csv, [out, like ?? [], profile ?? [], model].flat());
+  if (options.model && !like) options.model = await modelFiles(model, onProgress);
   const result = await withLock(out, `The table ${out}`, () =>
     like ? profileBlocks(options, like, onProgress) : profileKernels(options, onProgress),
   );

@@ -2,6 +2,7 @@ import { parse } from 'node:path';
 import { z } from 'zod';
 import { stepsPerEpoch } from '../data/batches.js';
 import { channelsOf } from '../graph/channels.js';
+import { modelFile } from '../hub/models.js';
 import { pruningSurvey } from '../latency/surveys.js';
 import { importModel } from '../runtime/import.js';
 import { CHANNEL_STRATEGIES, STRATEGIES } from '../search/registry.js';
@@ -49,7 +50,7 @@ function defaultRate(optimizer: keyof typeof RATE_FACTORS): number {
 }
 
 export const pruneOptions = z.strictObject({
-  model: positional('MODEL', path, 'A trained ONNX model'),
+  model: positional('MODEL', path, 'A trained model: an ONNX file, a URL or a hub name'),
   budget: budget
     .optional()
     .describe("60% of the model's time, 0.8ms, 800us, 3Mmacs or 50kparams; repeatable [default: 50%]"),
@@ -100,7 +101,8 @@ async function pruneIn(
   given: PruneOptions,
   onProgress: OnProgress,
 ): Promise<RunResult> {
-  const { model: file, sparsity } = options;
+  const { sparsity } = options;
+  const file = await modelFile(options.model, onProgress);
   const budget = budgetsOf(options);
   const { needsLabels } = STRATEGIES[options.strategy];
   if (needsLabels && !options.labels) throw lackingLabels(options.strategy, '--no-labels leaves them out');
@@ -125,7 +127,7 @@ async function pruneIn(
 
   const subject = {
     graph,
-    flags: ['--model', file, ...shapes.flatMap((each) => ['--shape', each]), '--prunable'].join(' '),
+    flags: ['--model', options.model, ...shapes.flatMap((each) => ['--shape', each]), '--prunable'].join(' '),
     survey: sparsity ? undefined : (batch: number) => pruningSurvey(graph, batch),
   };
   const wanted = wishesOf(run, subject, { ...options, budget }, given, true);

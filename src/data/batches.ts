@@ -2,10 +2,11 @@ import type { Shape } from '../graph/ir.js';
 import { clamp, product, range } from '../support/numbers.js';
 import { Random } from '../support/random.js';
 import type { StoredTensor } from '../support/safetensors.js';
+import { copyCropped, randomCrop, type Crop } from './augment.js';
 import type { Dataset, Images, Input, Item } from './dataset.js';
 
 /** Mirroring is not the default, since it changes the meaning of digits and letters. */
-export const AUGMENTATIONS = ['none', 'shift', 'shift-flip'] as const;
+export const AUGMENTATIONS = ['none', 'shift', 'shift-flip', 'crop', 'crop-flip'] as const;
 export type Augmentation = (typeof AUGMENTATIONS)[number];
 
 /** Images are NHWC: pixels in 0..1, or values in the user's own units. A signal has a height of 1. */
@@ -20,11 +21,13 @@ export interface Batch {
   targets?: Float32Array;
 }
 
-interface Placement {
+interface Shift {
   down: number;
   right: number;
   mirrored: boolean;
 }
+
+type Placement = Shift | Crop;
 
 const IN_PLACE: Placement = { down: 0, right: 0, mirrored: false };
 /** Of the image's side: 1 px at 28, 2 at 32 to 47, 14 at 224. */
@@ -40,7 +43,7 @@ function copyPlaced(
   source: Item['pixels'],
   into: Float32Array,
   [, height, width]: Shape,
-  { down, right, mirrored }: Placement,
+  { down, right, mirrored }: Shift,
   repeatsEdge: boolean,
 ): void {
   const channels = source.length / (height * width);
@@ -79,12 +82,13 @@ function assemble(
   const labels = new Int32Array(indices.length);
   let targets: Float32Array | undefined;
   indices.forEach((index, slot) => {
-    const { pixels, others = [], label, target, map, hidden } = images.read(index);
+    const { pixels, uncropped, others = [], label, target, map, hidden } = images.read(index);
     const placement = place();
     const [first] = [pixels, ...others].map((source, at) => {
       const { shape, asIs } = held[at];
       const row = inputs[at].values.subarray(slot * product(shape), (slot + 1) * product(shape));
       if (asIs) row.set(source);
+      else if ('top' in placement) copyCropped(uncropped ?? { pixels: source, shape }, row, shape, placement);
       else
         copyPlaced(source, row, shape, placement, Boolean(map ?? hidden) || source instanceof Float32Array);
       return row;
@@ -93,8 +97,10 @@ function assemble(
     labels[slot] = label;
     if (length === 0) return;
     targets ??= new Float32Array(indices.length * length);
-    if (map) copyPlaced(map, targets.subarray(slot * length), images.shape, placement, true);
-    else targets.set(target ?? first, slot * length);
+    const [into, { shape }] = [targets.subarray(slot * length), images];
+    if (!map) into.set(target ?? first);
+    else if ('top' in placement) copyCropped({ pixels: map, shape }, into, shape, placement, true);
+    else copyPlaced(map, into, shape, placement, true);
     hidden?.(masks).forEach((isHidden, at) => isHidden && first.fill(0, at * channels, (at + 1) * channels));
   });
   return { inputs, labels, ...(targets && { targets }) };
@@ -135,11 +141,14 @@ export function* shuffledBatches(
     return random.below(2 * longest + 1) - longest;
   };
   const [, height = 0, width = 0] = inputsIn(images).find(({ asIs }) => !asIs)?.shape ?? [];
-  const place = (): Placement => ({
-    down: shift(height),
-    right: shift(width),
-    mirrored: augment === 'shift-flip' && random.uniform() < 0.5,
-  });
+  const place = (): Placement =>
+    augment === 'crop' || augment === 'crop-flip'
+      ? randomCrop(random, augment === 'crop-flip')
+      : {
+          down: shift(height),
+          right: shift(width),
+          mirrored: augment === 'shift-flip' && random.uniform() < 0.5,
+        };
   for (;;) {
     const order = random.shuffled(range(images.count));
     for (const step of range(stepsPerEpoch(images, batchSize))) {

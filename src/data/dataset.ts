@@ -18,6 +18,8 @@ export interface Input {
 export interface Item {
   /** The first input. Bytes are pixels, of which 255 is white. Floats are values in the user's own units. */
   pixels: Uint8Array | Float32Array;
+  /** The image of which `pixels` is the middle. */
+  uncropped?: { pixels: Uint8Array | Float32Array; shape: Shape };
   /** The inputs after the first. */
   others?: (Uint8Array | Float32Array)[];
   label: number;
@@ -52,6 +54,8 @@ export interface Dataset {
   form?: Form;
   /** By label, where the data names its classes. */
   classNames?: string[];
+  /** Of image files: the share of each side that was kept, where it is below 1. */
+  crop?: number;
   /** Changes when the content does, wherever the files lie. */
   digest: string;
   /** Of image files: every one that was left out, and why. */
@@ -76,6 +80,8 @@ export interface LoadOptions {
   output?: Shape;
   /** Channels, height and width that the images are converted to. By default they keep their own. */
   shape?: Shape;
+  /** Image files are scaled beyond `shape`, until that is this share of each side, and cropped to it. */
+  crop?: number;
   /** The channels and length of 1-D inputs, where the user says that arrays hold such. */
   signal?: Shape;
   /** The channels and length that a 1-D model takes. It settles only what the arrays leave open. */

@@ -9,7 +9,7 @@ import { inferShapes, type ShapeOf } from './shapes.js';
 import { countKept, randomWeightMask, type WeightMasks } from './sparsity.js';
 import { withUsedWeights } from './weights.js';
 
-export interface Task {
+interface Ends {
   /** Without the batch. */
   input: Shape;
   classes: number;
@@ -117,7 +117,7 @@ function classifierOf(graph: Network): OpNode {
 }
 
 /** Carries the new input through the nodes, and resizes each weight that it no longer fits. */
-function resized(graph: Network, { input, classes }: Task): Network {
+function resized(graph: Network, { input, classes }: Ends): Network {
   const before = inferShapes(graph);
   const classifier = before(graph.outputs[0])[1] === classes ? undefined : classifierOf(graph);
   const inputs = [{ name: graph.inputs[0].name, shape: [1, ...input] }];
@@ -172,7 +172,7 @@ function resizedConstants(constants: Weights, { weights }: Network): Weights {
  * Fits a classifier to other data. Hidden widths stay, and so do the masks of all layers that keep their shape;
  * the others get random masks of the same density.
  */
-export function retarget(architecture: Architecture, task: Task, random: Random): Architecture {
+export function retarget(architecture: Architecture, task: Ends, random: Random): Architecture {
   const { graph: old, masks, constants } = architecture;
   let graph: Network;
   try {

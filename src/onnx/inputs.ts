@@ -1,10 +1,12 @@
 /** The shapes of a model's inputs, with its free dimensions settled. */
+import { cardOf } from '../graph/card.js';
 import { formatShape } from '../graph/ops.js';
 import { InputError } from '../support/errors.js';
 import { sum } from '../support/numbers.js';
 import type { OnnxFile } from './file.js';
 import { checkSize } from './limits.js';
 import { toNumber, valueInfo, type Onnx } from './proto.js';
+import { metadataOf } from './signature.js';
 import { byteSize, typeOfCode, type Feed } from './types.js';
 
 /** A size, or the name of a free dimension, which may be empty. */
@@ -59,7 +61,8 @@ export class FreeDimensions {
   }
 
   /** The inputs that a caller must feed. Weights that are listed as inputs are not among them. */
-  inputsOf({ path, graph }: OnnxFile): Feed[] {
+  inputsOf(file: OnnxFile): Feed[] {
+    const { path, graph } = file;
     const stored = new Set(graph.initializer!.map(({ name }) => name));
     const symbols = new Map<string, number>();
     const fed = graph.input!.filter(({ name }) => !stored.has(name));
@@ -83,9 +86,12 @@ export class FreeDimensions {
       return named ?? (axis === 0 || batchNames.includes(dim) ? this.batch : undefined);
     };
     const inputs = declared.map(({ input, type, dims, shape }) => {
-      const sizes = shape ?? dims?.map(sizeOf);
-      if (sizes?.every((size) => size !== undefined)) return { name: input.name!, type, shape: sizes };
       const misfit = this.given.find(({ name }) => name === input.name);
+      // The model's card has the sizes that it was trained at.
+      const own = fed.length === 1 && !misfit ? cardOf(metadataOf(file))?.input : undefined;
+      const usual = own && dims && fits(own, dims.slice(1)) ? own : [];
+      const sizes = shape ?? dims?.map((dim, axis) => sizeOf(dim, axis) ?? usual[axis - 1]);
+      if (sizes?.every((size) => size !== undefined)) return { name: input.name!, type, shape: sizes };
       const example = formatShape(sizes?.map((size) => size ?? 224) ?? [1, 3, 224, 224]);
       throw new InputError(
         `The input ${describe(input, dims)} of ${path} has free dimensions${misfit ? `, and --shape ${misfit.option} does not fit it` : ''}. ` +

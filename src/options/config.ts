@@ -81,7 +81,12 @@ export function configOf(document: unknown, path: string, schema: z.ZodObject, g
     if (mistake) throw new InputError(`In the config file ${path}, ${line()}: ${refusalOf(key, mistake)}`);
   }
   checkNoModule(path, config, given);
-  const found = withPaths(config, (named) => besideFile(path, named));
+  // A folder beside the file wins over a hub name that is written alike.
+  const found = withPaths(
+    config,
+    (named) => besideFile(path, named),
+    () => false,
+  );
   const { queue, device, trainOn = queue && !device && 'workers' } = layered(config, given);
   const isForWorkers = 'trainOn' in schema.shape ? trainOn === 'workers' : 'train-on' in document;
   return isForWorkers ? layered(found, { data: config.data, tasks: config.tasks }) : found;

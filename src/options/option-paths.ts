@@ -1,13 +1,15 @@
 /** The options that hold paths. */
 import { isUrl } from '../data/names.js';
+import { isRemote } from '../hub/names.js';
 import { profileNames } from '../runtime/profile.js';
 import { ARCHITECTURE_NAMES, SPACE_NAMES } from '../spaces/registry.js';
 import { withTaskPath } from '../methods/interleaved/task-list.js';
 
-/** The options with each path that is read changed. The name of something built in, or a URL, is no path. */
+/** The options with each path that is read changed. The name of something built in, a URL or a hub name is no path. */
 export function withPaths(
   options: Record<string, unknown>,
   change: (path: string) => string,
+  isFetched: (model: string) => boolean = isRemote,
 ): Record<string, unknown> {
   const unless = (names: string[]) => (name: string) => (names.includes(name) ? name : change(name));
   const unlessUrl = (data: string): string => (isUrl(data) ? data : change(data));
@@ -17,9 +19,9 @@ export function withPaths(
     space: unless(SPACE_NAMES),
     table: change,
     profile: unless(profileNames()),
-    architecture: unless(ARCHITECTURE_NAMES),
+    architecture: (name) => (isFetched(name) ? name : unless(ARCHITECTURE_NAMES)(name)),
     backbone: unless(ARCHITECTURE_NAMES),
-    model: change,
+    model: (name) => (isFetched(name) ? name : change(name)),
   };
   const result = { ...options };
   for (const [key, changed] of Object.entries(changes)) {

@@ -64,7 +64,11 @@ export function positional<T extends z.ZodType>(label: string, schema: T, descri
   return schema.meta({ positional: label, description });
 }
 
-export const models = positional('MODEL', listOf(path, 'one or more ONNX files'), 'ONNX files');
+export const models = positional(
+  'MODEL',
+  listOf(path, 'one or more ONNX files'),
+  'ONNX files, URLs or hub names',
+);
 export const SPACES = `${SPACE_NAMES.join(', ')}, a YAML or JSON file, or a JavaScript module`;
 export const space = text(SPACES);
 export const seed = whole(0).default(0).describe('Seed of all random choices');

@@ -13,6 +13,7 @@ import { causeOf, checkWritable, removeEmpty } from './files.js';
 
 /** Two that claim at the same moment both step back, and try again after a random pause. */
 const ATTEMPTS = 4;
+const POLL_MS = 200;
 const CLAIM = /^(\d+-\d+-[0-9a-f]{8}-[0-9a-f]{8})\.lock$/;
 
 /** Describes another living claimant, and removes the files of dead ones. */
@@ -30,8 +31,8 @@ function rivalOf(own: string, prefix: string): string | undefined {
   return undefined;
 }
 
-/** Claims `path`, which need not exist, and returns the function that gives it up. Messages call it `what`. */
-export async function lock(path: string, what: string): Promise<() => void> {
+/** Gives the function that gives `path` up, or describes the process that has it. */
+async function tryLock(path: string): Promise<(() => void) | string> {
   const real = ifPossible(() => fs.realpathSync(path)) ?? resolve(path);
   const [folder, prefix] = [dirname(real), `.${basename(real).slice(0, 100)}.`];
   const own = join(folder, `${prefix}${newIdentity()}.lock`);
@@ -47,14 +48,30 @@ export async function lock(path: string, what: string): Promise<() => void> {
     const rival = rivalOf(own, prefix);
     if (!rival) break;
     fs.rmSync(own);
-    if (tried === ATTEMPTS)
-      throw new InputError(`${what} is being written by ${rival}, or name another --out.`);
+    if (tried === ATTEMPTS) return rival;
     await setTimeout(randomInt(10, 100));
   }
   return keepAlive(own, () => {
     ifPossible(() => fs.rmSync(own));
     if (created) removeEmpty(folder, created);
   });
+}
+
+/** Claims `path`, which need not exist, and returns the function that gives it up. Messages call it `what`. */
+export async function lock(path: string, what: string): Promise<() => void> {
+  const outcome = await tryLock(path);
+  if (typeof outcome !== 'string') return outcome;
+  throw new InputError(`${what} is being written by ${outcome}, or name another --out.`);
+}
+
+/** Like `lock`, but waits for its turn. `onWait` is called a few times a second, and may throw. */
+export async function awaitLock(path: string, onWait: () => void): Promise<() => void> {
+  for (;;) {
+    const outcome = await tryLock(path);
+    if (typeof outcome !== 'string') return outcome;
+    onWait();
+    await setTimeout(POLL_MS);
+  }
 }
 
 export async function withLock<T>(path: string, what: string, use: () => Promise<T>): Promise<T> {

@@ -1,5 +1,5 @@
 import { z } from 'zod';
-import { product } from './numbers.js';
+import { fromHalf, product } from './numbers.js';
 
 export interface StoredTensor {
   shape: readonly number[];
@@ -14,7 +14,7 @@ export interface Safetensors {
 const LENGTH_BYTES = 8;
 const count = z.int().nonnegative();
 const entrySchema = z.object({
-  dtype: z.literal('F32'),
+  dtype: z.string(),
   shape: z.array(count),
   data_offsets: z.tuple([count, count]),
 });
@@ -47,7 +47,22 @@ export function encodeSafetensors({ tensors, metadata }: Safetensors): Uint8Arra
   ]);
 }
 
-export function decodeSafetensors(bytes: Buffer): Safetensors {
+function widened(bytes: Uint8Array, valueOf: (bits: number) => number): Float32Array {
+  return Float32Array.from(new Uint16Array(new Uint8Array(bytes).buffer), valueOf);
+}
+
+/** By type: the bytes of a value, and how values become float32. A bfloat16 is the upper half of one. */
+const FLOATS = new Map<string, [number, (bytes: Uint8Array) => Float32Array]>([
+  ['F32', [4, floatsOf]],
+  ['F16', [2, (bytes) => widened(bytes, fromHalf)]],
+  [
+    'BF16',
+    [2, (bytes) => new Float32Array(Uint32Array.from(widened(bytes, Number), (bits) => bits << 16).buffer)],
+  ],
+]);
+
+/** A foreign file may have floats of 16 bits, which are widened, and counters, which are left out. */
+export function decodeSafetensors(bytes: Buffer, { isForeign = false } = {}): Safetensors {
   const start = bytes.length < LENGTH_BYTES ? Infinity : LENGTH_BYTES + Number(bytes.readBigUInt64LE());
   if (start > bytes.length) throw new Error('its header is cut short');
   const header = JSON.parse(bytes.toString('utf8', LENGTH_BYTES, start)) as Record<string, unknown>;
@@ -55,10 +70,13 @@ export function decodeSafetensors(bytes: Buffer): Safetensors {
   const tensors = new Map<string, StoredTensor>();
   for (const [name, raw] of Object.entries(entries)) {
     const entry = entrySchema.safeParse(raw).data;
-    if (!entry) throw new Error(`its entry for ${name} does not describe a float32 tensor`);
+    if (isForeign && entry?.dtype === 'I64') continue;
+    const float = entry && (isForeign || entry.dtype === 'F32') ? FLOATS.get(entry.dtype) : undefined;
+    if (!entry || !float) throw new Error(`its entry for ${name} does not describe a float32 tensor`);
+    const [size, read] = float;
     const data = bytes.subarray(start + entry.data_offsets[0], start + entry.data_offsets[1]);
-    if (data.length !== 4 * product(entry.shape)) throw new Error(`its tensor ${name} is cut short`);
-    tensors.set(name, { shape: entry.shape, values: floatsOf(data) });
+    if (data.length !== size * product(entry.shape)) throw new Error(`its tensor ${name} is cut short`);
+    tensors.set(name, { shape: entry.shape, values: read(data) });
   }
   return { tensors, metadata: metadata as Record<string, string> };
 }

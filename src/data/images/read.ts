@@ -5,12 +5,13 @@ import { formatShape, sameShape } from '../../graph/ops.js';
 import { ifPossible, InputError, listSome } from '../../support/errors.js';
 import { ignoreProgress, type OnProgress } from '../../support/progress.js';
 import { writeAtomic } from '../../support/write.js';
+import { centreCropped, shapeBeforeCrop } from '../augment.js';
 import { makeDataCacheFolder, sweep } from '../cache/folder.js';
 import { cacheStem, decodeOnce, type Sink } from '../cache/store.js';
 import type { Dataset, LoadOptions } from '../dataset.js';
 import { checkConvertible, GREY, RGB } from '../pixels/convert.js';
 import { splitImages } from '../pixels/pictures.js';
-import { completeSplits } from '../splits.js';
+import { completeSplits, SPLITS } from '../splits.js';
 import { decoderFor, type Decoded } from './decode.js';
 import { ScaleTally } from './deep-images.js';
 import type { ImageFile, Layout } from './layout.js';
@@ -122,7 +123,8 @@ function digestOf(splits: Example[][], shape: Shape, { digests }: Facts): string
 
 /** `source` is the folder or the list that `layout` comes from. */
 export async function readImageFiles(source: string, layout: Layout, options: LoadOptions): Promise<Dataset> {
-  const { shape: most, onProgress = ignoreProgress } = options;
+  const { shape: wanted, crop = 1, onProgress = ignoreProgress } = options;
+  const most = wanted && shapeBeforeCrop(wanted, crop);
   if (most) checkConvertible(RGB, most, source);
   const given = [layout.train, layout.validation, layout.test];
   const paths = given.flatMap((files) => files?.map(({ path }) => path) ?? []);
@@ -168,8 +170,12 @@ export async function readImageFiles(source: string, layout: Layout, options: Lo
 
   const splits = completeSplits({ train, validation, test }, source);
   const shape = most ?? facts.shape;
+  const images = splitImages(pictures, splits, shape);
+  const isCropped = wanted && !sameShape(wanted, shape);
+  if (isCropped) for (const split of SPLITS) images[split] = centreCropped(images[split], wanted);
   return {
-    ...splitImages(pictures, splits, shape),
+    ...images,
+    ...(isCropped && { crop }),
     classes: layout.classNames?.length ?? layout.classes ?? 0,
     classNames: layout.classNames,
     digest: digestOf(splits, shape, facts),

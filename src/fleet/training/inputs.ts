@@ -1,6 +1,7 @@
 /** The files that a run's options name. Their contents travel, and the worker writes them down under its own paths. */
 import { existsSync } from 'node:fs';
 import { basename, join, posix } from 'node:path';
+import { modelFile } from '../../hub/models.js';
 import { readTable } from '../../latency/table.js';
 import { readOnnxFile, rewritten } from '../../onnx/file.js';
 import { filesNamedBy } from '../../onnx/references.js';
@@ -8,6 +9,7 @@ import type { Config } from '../../options/config.js';
 import { loadProfile, profileNames } from '../../runtime/profile.js';
 import { isSpaceModule, loadSpace } from '../../spaces/load.js';
 import { ARCHITECTURE_NAMES, SPACE_NAMES } from '../../spaces/registry.js';
+import { tellCaller } from '../../support/call.js';
 import { InputError } from '../../support/errors.js';
 import { readBytes } from '../../support/files.js';
 import { quoted } from '../../support/text.js';
@@ -76,7 +78,11 @@ export async function readInputs(options: Config, named: string[]): Promise<Inpu
     const paths = options[option] as string | string[] | undefined;
     if (paths === undefined) continue;
     const read = [];
-    for (const path of [paths].flat()) read.push(await readInput(option, path, named.includes(option)));
+    for (const name of [paths].flat()) {
+      // A worker is sent the file, and downloads no model.
+      const path = option === 'model' ? await modelFile(name, tellCaller) : name;
+      read.push(await readInput(option, path, named.includes(option)));
+    }
     inputs[option] = Array.isArray(paths) ? read : read[0];
   }
   return inputs;

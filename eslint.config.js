@@ -11,8 +11,11 @@ const LAYERS = [
   ['runtime', 'backend', 'hub'],
   ['latency', 'train'],
   ['search'],
+  ['options', 'quality'],
   ['report'],
-  ['options', 'quality', 'run', 'methods', 'deploy', 'commands'],
+  ['run'],
+  ['methods', 'deploy'],
+  ['commands'],
   ['fleet'],
   ['sweep'],
   ['cli'],
@@ -42,7 +45,7 @@ const browserRule = {
 
 const layerRules = LAYERS.flatMap((layer, depth) =>
   layer.map((folder) => {
-    const later = LAYERS.slice(layer.includes('run') ? depth + 1 : depth)
+    const later = LAYERS.slice(depth)
       .flat()
       .filter((other) => other !== folder);
     const patterns = later.map((other) => ({

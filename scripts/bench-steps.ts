@@ -15,8 +15,8 @@ import { pair } from '../src/options/pairing.js';
 import { countedCost } from '../src/search/cost.js';
 import { channelGating } from '../src/search/gating.js';
 import { supernetWeights } from '../src/search/initialise.js';
-import { initialSearchState, searchEpoch, type Search } from '../src/search/loop.js';
-import { limitPricing } from '../src/search/pricing.js';
+import { initialSearchState, searchSteps, type Search } from '../src/search/loop.js';
+import { budgetPricing } from '../src/search/pricing.js';
 import type { StrategyName } from '../src/search/registry.js';
 import { blocksOf, classifier, mbconv } from '../src/spaces/blocks.js';
 import { SMALL_PROBLEM } from '../src/spaces/registry.js';
@@ -112,7 +112,7 @@ function plainSubject(): Subject {
 
 function subjectOf(name: StrategyName, graph: Graph, trainer: Trainer): Subject {
   const { strategy } = pair(name, graph, { decisions: 'choices' }, ignoreProgress);
-  const pricing = limitPricing(graph, [{ cost: countedCost(graph, 'macs'), budget: 1e7 }], []);
+  const pricing = budgetPricing(graph, [{ cost: countedCost(graph, 'macs'), amount: 1e7 }], []);
   const search: Search = { strategy, data, pricing, gating: channelGating(graph), settings: SETTINGS };
   let judgingMs = 0;
   function timed<T>({ labels }: Batch, pass: () => T): T {
@@ -121,7 +121,7 @@ function subjectOf(name: StrategyName, graph: Graph, trainer: Trainer): Subject 
     if (labels[0] === 1) judgingMs += performance.now() - start;
     return result;
   }
-  const supernet: Parameters<typeof searchEpoch>[1] = {
+  const supernet: Parameters<typeof searchSteps>[1] = {
     graph,
     probe: trainer.probe.bind(trainer),
     score: (batch, route) => timed(batch, () => trainer.score(batch, route)),
@@ -129,7 +129,13 @@ function subjectOf(name: StrategyName, graph: Graph, trainer: Trainer): Subject 
   };
   async function run(): Promise<number> {
     judgingMs = 0;
-    await searchEpoch(search, supernet, initialSearchState(search, graph), 0, ignoreProgress);
+    const { step } = searchSteps(search, supernet, initialSearchState(search, graph), 0);
+    await runEpoch(
+      { phase: 'search', images: data.train, settings: SETTINGS, epochs: SETTINGS.searchEpochs },
+      0,
+      step,
+      ignoreProgress,
+    );
     return judgingMs;
   }
   return { name, candidates: graph.decisions[0].options.length, run };

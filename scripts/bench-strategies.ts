@@ -10,7 +10,7 @@ import { join, parse } from 'node:path';
 import { parseArgs } from 'node:util';
 import { search, type RunResult } from '../src/index.js';
 import { readTable } from '../src/latency/table.js';
-import { hasSearch } from '../src/run/learn.js';
+import { hasSearch } from '../src/search/strategy.js';
 import { STRATEGIES, STRATEGY_NAMES, type StrategyName } from '../src/search/registry.js';
 import { makeFolder } from '../src/support/files.js';
 import { mean, range, sum } from '../src/support/numbers.js';

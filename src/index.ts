@@ -51,7 +51,7 @@ export type { PruneOptions, SearchOptions } from './fleet/commands.js';
 export type { FleetStatus, ListWorkersOptions } from './fleet/status.js';
 export type { WorkerOptions } from './fleet/worker.js';
 export type { ChannelsOptions, ChannelsSummary } from './commands/channels.js';
-export type { RunResult } from './run/deliver.js';
+export type { RunResult } from './report/result.js';
 export type { Diagnosis, DoctorOptions } from './commands/doctor.js';
 export type { Estimate, EstimateOptions } from './commands/estimate.js';
 export type { ExportOptions, ExportResult } from './commands/export.js';

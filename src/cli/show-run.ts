@@ -1,8 +1,8 @@
 /** The result of a search, a pruning or a training, as text for people. */
 import { basename } from 'node:path';
-import type { RunResult } from '../run/deliver.js';
 import type { TargetResult } from '../quality/verdict.js';
 import { findingsOf } from '../report/findings.js';
+import type { RunResult } from '../report/result.js';
 import { describeTask, scoreRows } from '../report/scores.js';
 import { verdictText } from '../report/words.js';
 import { formatAmount } from '../search/budget.js';

@@ -4,29 +4,16 @@ import { stepsPerEpoch } from '../data/batches.js';
 import { channelsOf } from '../graph/channels.js';
 import { modelFile } from '../hub/models.js';
 import { pruningSurvey } from '../latency/surveys.js';
-import { importModel } from '../runtime/import.js';
-import { CHANNEL_STRATEGIES, STRATEGIES } from '../search/registry.js';
-import { InputError } from '../support/errors.js';
-import { clamp, product, roundTo } from '../support/numbers.js';
-import { ignoreProgress, type OnProgress } from '../support/progress.js';
-import { OPTIMIZER_DEFAULTS } from '../train/settings.js';
-import type { Task } from '../train/task.js';
-import { toStandardUnits } from '../train/units.js';
-import { blockedLines } from './channels.js';
-import type { RunResult } from '../run/deliver.js';
-import { budgetsOf, fit, graphOfRun } from '../run/fit.js';
-import { reach, wishesOf } from '../run/goals.js';
-import { hasSearch } from '../run/learn.js';
+import { planSupernet } from '../methods/supernet/plan.js';
 import { flag, oneOf, path, positional, shape, whole, type Hooks } from '../options/options.js';
-import { digestOf, examine, runnableOriginal, scaledTask } from '../run/original.js';
 import { pair } from '../options/pairing.js';
 import { preprocessingOf, preprocessingOptions, takenBy } from '../options/preprocessing.js';
 import { shapesFromData } from '../options/free-sizes.js';
 import { skimOnnxFile } from '../onnx/file.js';
 import { dataFor } from '../options/problem.js';
-import { RunFolder } from '../run/run-folder.js';
 import {
   budget,
+  budgetsOf,
   DEFAULT_BATCH_SIZE,
   fraction,
   learningOptions,
@@ -34,8 +21,22 @@ import {
   positive,
   runOptions,
 } from '../options/run-options.js';
-import { taskFor } from './train.js';
-import { initialState, prepareTraining } from '../run/training.js';
+import type { RunResult } from '../report/result.js';
+import { drive } from '../run/driver.js';
+import type { RunPlan, RunRequest } from '../run/method.js';
+import { digestOf, examine, runnableOriginal, scaledTask } from '../run/original.js';
+import { taskFor } from '../run/starting-point.js';
+import { targetsOf } from '../run/targets.js';
+import { prepareTraining, settledArchitecture } from '../run/training.js';
+import { importModel } from '../runtime/import.js';
+import { CHANNEL_STRATEGIES, STRATEGIES } from '../search/registry.js';
+import { hasSearch } from '../search/strategy.js';
+import { InputError } from '../support/errors.js';
+import { clamp, product, roundTo } from '../support/numbers.js';
+import { OPTIMIZER_DEFAULTS } from '../train/settings.js';
+import type { Task } from '../train/task.js';
+import { toStandardUnits } from '../train/units.js';
+import { blockedLines } from './channels.js';
 
 /** By default, each phase takes about this many steps, in at most this many epochs. */
 const SEARCH = { steps: 600, epochs: 20 };
@@ -95,12 +96,8 @@ function lackingLabels(strategy: string, reason: string): InputError {
   );
 }
 
-async function pruneIn(
-  run: RunFolder,
-  options: z.output<typeof pruneOptions>,
-  given: PruneOptions,
-  onProgress: OnProgress,
-): Promise<RunResult> {
+async function prepare(request: RunRequest<z.output<typeof pruneOptions>>): Promise<RunPlan> {
+  const { run, options, onProgress } = request;
   const { sparsity } = options;
   const file = await modelFile(options.model, onProgress);
   const budget = budgetsOf(options);
@@ -129,9 +126,9 @@ async function pruneIn(
     graph,
     flags: ['--model', options.model, ...shapes.flatMap((each) => ['--shape', each]), '--prunable'].join(' '),
     survey: sparsity ? undefined : (batch: number) => pruningSurvey(graph, batch),
+    original: (batch: number) => runnableOriginal(file, shapes, batch),
   };
-  const wanted = wishesOf(run, subject, { ...options, budget }, given, true);
-  const [first] = await reach(wanted.wishes);
+  const targets = await targetsOf(request, { ...options, budget }, subject);
   const data = await dataFor(options, {
     ...taken,
     unlabelled: true,
@@ -157,36 +154,22 @@ async function pruneIn(
       run,
       data,
       task,
-      graph: graphOfRun(run, graph),
+      graph: settledArchitecture(run)?.graph ?? graph,
       usualBatch,
       rateFactor: RATE_FACTORS[options.optimizer],
     },
     { ...options, budget, searchEpochs, epochs },
     onProgress,
   );
-  const original = runnableOriginal.bind(null, file, shapes);
-  const findings = before ?? (await examine(context, await original(1), first));
+  const findings = before ?? (await examine(context, await subject.original(1), targets[0]));
   task.labels = findings.labels;
   if (needsLabels && task.labels !== 'learned')
     throw lackingLabels(options.strategy, `${options.data} has none that are the classes of ${file}`);
-  return fit(context, {
-    ...wanted,
-    subject,
-    strategy,
-    graph,
-    original,
-    choices: {},
-    settings: context.settings,
-    start: () => ({
-      state: { ...initialState(context), original: { ...findings, digest } },
-      weights: teacher.weights,
-    }),
-  });
+  const init: RunPlan['init'] = () => ({ weights: teacher.weights, original: { ...findings, digest } });
+  return planSupernet(context, { subject, graph, strategy, targets, init });
 }
 
 /** Cuts channels from a trained model until it keeps the budgets, fine-tunes it on its own outputs, and checks it. */
-export function prune(given: PruneOptions, { onProgress = ignoreProgress }: Hooks = {}): Promise<RunResult> {
-  return RunFolder.with('prune', pruneOptions, given, (run, options) =>
-    pruneIn(run, options, given, onProgress),
-  );
+export function prune(given: PruneOptions, hooks: Hooks = {}): Promise<RunResult> {
+  return drive('prune', pruneOptions, given, hooks, prepare);
 }

@@ -1,23 +1,22 @@
 import { existsSync } from 'node:fs';
-import { basename, dirname, join, parse, resolve } from 'node:path';
+import { basename, dirname, join, parse } from 'node:path';
 import { z } from 'zod';
 import { readBlockTable, readForeignBlockTable } from '../latency/block-tables.js';
 import { readTable } from '../latency/table.js';
+import { flag, parseOptions, path, positional, text, type Hooks } from '../options/options.js';
+import { isTrusted } from '../quality/trust.js';
 import { blockPage } from '../report/block-page.js';
 import { PAGE_START } from '../report/page.js';
-import { runPage } from '../report/run-page.js';
 import { sweepPage } from '../report/sweep-page.js';
 import { SWEEP_FILES, SWEEP_FORMAT } from '../report/sweep.js';
 import { tablePage } from '../report/table-page.js';
+import { FILES } from '../run/run-folder.js';
+import { pageOfRun } from '../run/stored-run.js';
 import { InputError } from '../support/errors.js';
 import { isFolder, makeFolder, readBytes } from '../support/files.js';
 import { readJson, unstamp } from '../support/formats.js';
 import { writeAtomic } from '../support/write.js';
-import { flag, kebabCase, parseOptions, path, positional, text, type Hooks } from '../options/options.js';
-import { FILES } from '../run/run-folder.js';
-import { readRun } from '../run/stored-run.js';
 import { isSameFile } from './table.js';
-import { isTrusted } from '../quality/trust.js';
 
 const SOURCES = "a run's folder or a latency table, or a sweep's folder";
 
@@ -37,12 +36,6 @@ export interface ReportResult {
   source: string;
   kind: 'run' | 'sweep' | 'table';
   bytes: number;
-}
-
-function pageOfRun(folder: string): string {
-  const { config, ...run } = readRun(folder);
-  const options = Object.fromEntries(Object.entries(config).map(([key, value]) => [kebabCase(key), value]));
-  return runPage({ ...run, options, isTrusted, name: basename(resolve(folder)) });
 }
 
 function pageOfTable(file: string): string {
@@ -83,13 +76,6 @@ function checkOut(out: string, source: string, force: boolean): void {
   throw new InputError(
     `${out} exists, and is not a report of Trimtab. Pass --force to replace it, or another --out.`,
   );
-}
-
-/** Writes the page of a finished run into its folder, and returns its path. */
-export function writeRunReport(folder: string): string {
-  const file = join(folder, FILES.report);
-  writeAtomic(file, pageOfRun(folder));
-  return file;
 }
 
 /** Writes a run, a sweep or a latency table as one self-contained HTML page. It needs none of their devices. */

@@ -1,16 +1,14 @@
 /** Where a bundle is checked and timed, and what it must meet there. */
 import { fixedBatch, type Network } from '../graph/ir.js';
 import { formatShape, sameShape } from '../graph/ops.js';
-import { countMacs } from '../graph/shapes.js';
-import { countParameters } from '../graph/weights.js';
 import type { Manifest } from '../onnx/manifest.js';
-import { defaultProfile } from '../runtime/fallback.js';
-import { loadProfile, runsAlike, type Profile } from '../runtime/profile.js';
-import { amountOf, parseBudget, type Budget, type Unit } from '../search/budget.js';
-import { InputError } from '../support/errors.js';
-import type { OnProgress } from '../support/progress.js';
 import { isAtHand } from '../quality/reach.js';
 import type { StoredRun } from '../run/stored-run.js';
+import { defaultProfile } from '../runtime/fallback.js';
+import { loadProfile, runsAlike, type Profile } from '../runtime/profile.js';
+import { amountOf, COUNTS, parseBudget, type ParsedBudget, type Unit } from '../search/budget.js';
+import { InputError } from '../support/errors.js';
+import type { OnProgress } from '../support/progress.js';
 import type { Converted } from './convert.js';
 import type { Origin } from './source.js';
 import { timedBatch } from './targets.js';
@@ -22,7 +20,7 @@ export interface Wanted {
   isShare: boolean;
 }
 
-function budgetsIn(texts: unknown, unit: Unit): Budget[] {
+function budgetsIn(texts: unknown, unit: Unit): ParsedBudget[] {
   return [texts ?? []]
     .flat()
     .flatMap((text) => (typeof text === 'string' && parseBudget(text)) || [])
@@ -45,11 +43,11 @@ async function ownProfile(
 }
 
 /** What the run's own share was of, if its budget was one. */
-function wholeOf(amount: number | null | undefined, budget: Budget | undefined): number | undefined {
+function wholeOf(amount: number | null | undefined, budget: ParsedBudget | undefined): number | undefined {
   return amount && budget && 'share' in budget ? amount / budget.share : undefined;
 }
 
-function amountFor(budget: Budget, whole: number | undefined, where = ''): number {
+function amountFor(budget: ParsedBudget, whole: number | undefined, where = ''): number {
   if ('amount' in budget || whole !== undefined) return amountOf(budget, whole ?? NaN);
   const example = {
     ms: 'a time, such as 0.8ms',
@@ -122,10 +120,9 @@ export function limitsOf(
   graph: Network | undefined,
   budget: string[] | undefined,
 ): Manifest['limits'] {
-  const counters = { macs: countMacs, params: countParameters };
   return (['macs', 'params'] as const).flatMap((unit) =>
     budgetsIn(budget, unit).map((each) => {
-      const value = isProven ? run!.result[unit] : graph && counters[unit](graph);
+      const value = isProven ? run!.result[unit] : graph && COUNTS[unit](graph);
       if (value === undefined)
         throw new InputError(
           `${path} cannot be imported, so its ${unit} are not counted. Give --budget as a time.`,

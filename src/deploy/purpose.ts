@@ -1,12 +1,12 @@
 /** What a model is for, and so what its input and output mean. */
-import type { Form, MaskName, TaskName } from '../data/form.js';
 import type { Dataset } from '../data/dataset.js';
+import type { Form, MaskName, TaskName } from '../data/form.js';
 import type { Shape } from '../graph/ir.js';
 import { sameShape } from '../graph/ops.js';
 import type { Scores } from '../onnx/traits.js';
+import type { RunResult } from '../report/result.js';
 import { product } from '../support/numbers.js';
 import type { Task } from '../train/task.js';
-import type { RunResult } from '../run/deliver.js';
 
 export interface Purpose {
   task: TaskName;

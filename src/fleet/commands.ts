@@ -2,8 +2,8 @@
 import { join } from 'node:path';
 import type { z } from 'zod';
 import type { Config } from '../options/config.js';
-import type { RunResult } from '../run/deliver.js';
 import { parseOptions, type Hooks } from '../options/options.js';
+import type { RunResult } from '../report/result.js';
 import { FILES } from '../run/run-folder.js';
 import { ifPossible } from '../support/errors.js';
 import { readJson } from '../support/formats.js';

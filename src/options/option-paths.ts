@@ -3,7 +3,7 @@ import { isUrl } from '../data/names.js';
 import { isRemote } from '../hub/names.js';
 import { profileNames } from '../runtime/profile.js';
 import { ARCHITECTURE_NAMES, SPACE_NAMES } from '../spaces/registry.js';
-import { withTaskPath } from '../methods/interleaved/task-list.js';
+import { withTaskPath } from './task-list.js';
 
 /** The options with each path that is read changed. The name of something built in, a URL or a hub name is no path. */
 export function withPaths(

@@ -1,7 +1,7 @@
 /** Pairs a strategy with the decisions of a run, and refuses up front what it cannot decide. */
 import type { Graph } from '../graph/ir.js';
 import { CHANNEL_STRATEGIES, STRATEGIES, STRATEGY_NAMES, type StrategyName } from '../search/registry.js';
-import type { Decisions, Method, Strategy, Tuning } from '../search/strategy.js';
+import type { Decisions, StrategyEntry, Strategy, Tuning } from '../search/strategy.js';
 import { InputError } from '../support/errors.js';
 import type { OnProgress } from '../support/progress.js';
 import { kebabCase } from './options.js';
@@ -44,8 +44,13 @@ function decisionsFor(name: StrategyName, graph: Graph, { decisions, sparsity }:
 }
 
 /** An option of another strategy only gets a warning, so that one config serves them all. */
-export function checkTuning(name: string, method: Method, request: Request, onProgress: OnProgress): void {
-  const { reads = [], leastSamples = 1, ranking } = method;
+export function checkTuning(
+  name: string,
+  entry: StrategyEntry,
+  request: Request,
+  onProgress: OnProgress,
+): void {
+  const { reads = [], leastSamples = 1, ranking } = entry;
   if ((request.samples ?? leastSamples) < leastSamples)
     throw new InputError(`${name} compares architectures, so --samples must be ${leastSamples} or more.`);
   if (request.repair === false && (ranking || request.sparsity))
@@ -61,19 +66,19 @@ export function checkTuning(name: string, method: Method, request: Request, onPr
 }
 
 export function pair(name: StrategyName, graph: Graph, request: Request, onProgress: OnProgress): Pairing {
-  const method = STRATEGIES[name];
+  const entry = STRATEGIES[name];
   const decisions = decisionsFor(name, graph, request);
-  const supernet = decisions === 'channels' ? undefined : (method.narrowed?.(graph) ?? graph);
+  const supernet = decisions === 'channels' ? undefined : (entry.narrowed?.(graph) ?? graph);
   if (
-    method.narrowed &&
+    entry.narrowed &&
     decisions === 'choices' &&
     supernet!.decisions.every(({ options }) => options.length < 2)
   )
     throw new InputError(
       `${name} decides between a block and its skip, but no choice of ${graph.name} has one.`,
     );
-  checkTuning(name, method, request, onProgress);
-  const { rule, gates, ranking } = method;
+  checkTuning(name, entry, request, onProgress);
+  const { rule, gates, ranking } = entry;
   return {
     strategy: { rule, gates: decisions === 'choices' ? undefined : gates, ranking },
     decisions,

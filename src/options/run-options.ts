@@ -4,6 +4,7 @@ import { BACKEND_NAMES } from '../backend/names.js';
 import { AUGMENTATIONS } from '../data/batches.js';
 import { MIXER_RULES } from '../estimators/sparse-mixer.js';
 import { parseBudget } from '../search/budget.js';
+import { InputError } from '../support/errors.js';
 import { OPTIMIZER_DEFAULTS, OPTIMIZERS, SGS_DEFAULTS } from '../train/settings.js';
 import { flag, listOf, oneOf, path, precision, profile, real, seed, text, whole } from './options.js';
 import { problemOptions } from './problem.js';
@@ -136,3 +137,19 @@ export const learningOptions = {
     .optional()
     .describe('Device of the queue whose workers profile, check and time; repeatable [default: local]'),
 };
+
+const DEFAULT_BUDGET = '50%';
+
+export function budgetsOf({
+  budget,
+  sparsity,
+}: {
+  budget?: string[];
+  sparsity?: number;
+}): string[] | undefined {
+  if (!sparsity) return budget ?? [DEFAULT_BUDGET];
+  if (!budget) return undefined;
+  throw new InputError(
+    '--sparsity sets weights to 0, which saves neither time nor size. Give it or --budget, not both.',
+  );
+}

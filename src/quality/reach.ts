@@ -29,12 +29,12 @@ export async function isAtHand(profile: Placed, table: Table | undefined): Promi
  * used, since it may compute in TF32 or float16, whose rounding would hide a fault or look like one.
  */
 export async function withChecker<T>(
-  goal: { profile: Placed; isAtHand: boolean },
+  { profile, isAtHand }: { profile: Placed; isAtHand: boolean },
   use: (target: Target) => Promise<T>,
 ): Promise<T> {
-  if (goal.isAtHand && !isAccelerator(goal.profile)) return withTarget(goal.profile, use);
+  if (isAtHand && !isAccelerator(profile)) return withTarget(profile, use);
   try {
-    if (goal.profile.provider !== 'wasm') return await withTarget(loadProfile('cpu'), use);
+    if (profile.provider !== 'wasm') return await withTarget(loadProfile('cpu'), use);
   } catch (error) {
     if (!(error instanceof ProviderUnavailable)) throw error;
   }

@@ -9,26 +9,34 @@ import { isAccelerator } from '../runtime/profile.js';
 import { DISTURBED, withLoaded } from '../runtime/rounds.js';
 import type { Runnable } from '../runtime/runnable.js';
 import { nameOfMachine, type Placed, type Target } from '../runtime/target.js';
+import { shareOf, type ParsedBudget } from '../search/budget.js';
 import { listSome } from '../support/errors.js';
 import { MEGABYTE } from '../support/files.js';
 import { formatMs, formatPercent, median, range } from '../support/numbers.js';
 import type { OnProgress } from '../support/progress.js';
 
-export interface Goal {
+/** One target of a run, with what is known of it and asked of it. */
+export interface RunTarget {
   profile: Placed;
   /** The profile runs on this machine or on a device's workers, and the table, if any, is of it. */
   isAtHand: boolean;
+  /** It is at hand, and `--no-verify` was not given. */
+  isTimed: boolean;
   table?: Table;
+  /** Where the table was read. */
+  tablePath?: string;
+  /** Its budget as it was given, and then as a time. */
+  asked?: ParsedBudget;
   budgetMs?: number;
   /**
    * The budget is a share, and no table was given to pin it to a time. It is then a ratio of two networks on this
    * machine, and moves with the machine's speed as both of them do.
    */
   isRelative?: boolean;
-  /** The result aims so near its budget that it is timed in several sessions. */
+  /** The result aims so near its budget that it is timed in several sessions, and each of its kernels by itself. */
   isTight?: boolean;
-  /** The model that is being pruned, which is timed beside the result. With a `share`, its time sets the budget. */
-  original?: { model: Runnable; share?: number };
+  /** The model that the run started from, which is timed beside the result. A share is of its time. */
+  original?: Runnable;
 }
 
 export interface TargetResult {
@@ -58,16 +66,16 @@ function copiesFor({ bytes }: Runnable): number {
 }
 
 /** The model's median time, the machine's `slowness` beside the table, and the factor by which the budget follows that. */
-async function timeForGoal(
-  target: Target,
-  goal: Goal & { table: Table },
+async function timeBesideTable(
+  runtime: Target,
+  target: RunTarget & { table: Table },
   model: Runnable,
   onProgress: OnProgress,
 ): Promise<{ measuredMs: number; slowness: number; factor: number }> {
-  const tolerated = goal.isRelative ? DISTURBED : 1 + USUAL_DRIFT;
-  const copies = range(goal.isTight ? copiesFor(model) : 1).map(() => ({ ...model }));
-  const { timings, slowness } = await timeWhenQuiet(target, goal.table, copies, tolerated, onProgress);
-  const follows = goal.isRelative && Math.abs(slowness - 1) > USUAL_DRIFT;
+  const tolerated = target.isRelative ? DISTURBED : 1 + USUAL_DRIFT;
+  const copies = range(target.isTight ? copiesFor(model) : 1).map(() => ({ ...model }));
+  const { timings, slowness } = await timeWhenQuiet(runtime, target.table, copies, tolerated, onProgress);
+  const follows = target.isRelative && Math.abs(slowness - 1) > USUAL_DRIFT;
   return {
     measuredMs: median(timings.map(({ medianMs }) => medianMs)),
     slowness,
@@ -77,85 +85,94 @@ async function timeForGoal(
 
 /** Both in the same rounds, so that their ratio holds whatever the machine's speed. */
 async function timeBesideOriginal(
-  target: Target,
-  { table, original }: Goal,
+  runtime: Target,
+  { table, original }: RunTarget,
   model: Runnable,
   onProgress: OnProgress,
 ): Promise<{ measuredMs: number; originalMs: number }> {
-  const copies = copiesFor(original!.model);
-  const models = [model, original!.model].flatMap((each) => range(copies).map(() => ({ ...each })));
+  const copies = copiesFor(original!);
+  const models = [model, original!].flatMap((each) => range(copies).map(() => ({ ...each })));
   const timings = table
-    ? (await timeWhenQuiet(target, table, models, DISTURBED, onProgress)).timings
-    : await timeModels(target, models, onProgress);
+    ? (await timeWhenQuiet(runtime, table, models, DISTURBED, onProgress)).timings
+    : await timeModels(runtime, models, onProgress);
   const times = timings.map(({ medianMs }) => medianMs);
   return { measuredMs: median(times.slice(0, copies)), originalMs: median(times.slice(copies)) };
 }
 
-/** The model's time, at the speed of the machine for which the goal's budget is stated. */
-export async function timeAtGoal(
-  target: Target,
-  goal: Goal & { table: Table },
+/** The model's time, at the speed of the machine for which the target's budget is stated. */
+export async function timeForBudget(
+  runtime: Target,
+  target: RunTarget & { table: Table },
   model: Runnable,
   onProgress: OnProgress,
 ): Promise<number> {
-  const share = goal.original?.share;
+  const share = target.original && shareOf(target.asked);
   if (share === undefined) {
-    const { measuredMs, factor } = await timeForGoal(target, goal, model, onProgress);
+    const { measuredMs, factor } = await timeBesideTable(runtime, target, model, onProgress);
     return measuredMs / factor;
   }
-  const { measuredMs, originalMs } = await timeBesideOriginal(target, goal, model, onProgress);
-  return (measuredMs * goal.budgetMs!) / (share * originalMs);
+  const { measuredMs, originalMs } = await timeBesideOriginal(runtime, target, model, onProgress);
+  return (measuredMs * target.budgetMs!) / (share * originalMs);
 }
 
-async function warnOfFallback(target: Target, model: Runnable, onProgress: OnProgress): Promise<void> {
-  if (!isAccelerator(target.profile)) return;
-  const nodes = await withLoaded(target, [model], ([id]) => target.cpuFallback(id));
+async function warnOfFallback(runtime: Target, model: Runnable, onProgress: OnProgress): Promise<void> {
+  if (!isAccelerator(runtime.profile)) return;
+  const nodes = await withLoaded(runtime, [model], ([id]) => runtime.cpuFallback(id));
   if (nodes.length === 0) return;
   const names = listSome(nodes.map(({ op, name }) => `${op} ${name}`.trim()));
   onProgress({
     type: 'warning',
-    message: `${target.profile.name} leaves part of the model to the CPU:\n${names}`,
+    message: `${runtime.profile.name} leaves part of the model to the CPU:\n${names}`,
   });
 }
 
-/** Returns the measurement, and the goal as it stood at that moment. */
+/** Returns the measurement, and the target as it stood at that moment. */
 async function measureAgainst(
-  target: Target | undefined,
-  goal: Goal,
+  runtime: Target | undefined,
+  target: RunTarget,
   model: Runnable,
   onProgress: OnProgress,
-): Promise<Goal & { measuredMs: number | null; originalMs?: number }> {
-  const { table } = goal;
-  if (!target && goal.isAtHand) return { ...goal, measuredMs: null };
-  if (!target) {
+): Promise<RunTarget & { measuredMs: number | null; originalMs?: number }> {
+  const { table } = target;
+  if (!runtime && target.isAtHand) return { ...target, measuredMs: null };
+  if (!runtime) {
     const message = `The table is of another device (${describeDevice(table!.device)}). Run "trimtab measure" on the model there.`;
     onProgress({ type: 'note', message });
-    return { ...goal, measuredMs: null };
+    return { ...target, measuredMs: null };
   }
-  await warnOfFallback(target, model, onProgress);
-  if (goal.original) {
-    const times = await timeBesideOriginal(target, goal, model, onProgress);
-    const { share } = goal.original;
-    return { ...goal, ...times, budgetMs: share === undefined ? goal.budgetMs : share * times.originalMs };
+  await warnOfFallback(runtime, model, onProgress);
+  if (target.original) {
+    const times = await timeBesideOriginal(runtime, target, model, onProgress);
+    const share = shareOf(target.asked);
+    return {
+      ...target,
+      ...times,
+      budgetMs: share === undefined ? target.budgetMs : share * times.originalMs,
+    };
   }
-  if (!table) return { ...goal, measuredMs: (await timeModels(target, [model], onProgress))[0].medianMs };
-  const { measuredMs, slowness, factor } = await timeForGoal(target, { ...goal, table }, model, onProgress);
-  const change = `${nameOfMachine(target)} now takes ${formatPercent(slowness)} of the table's times`;
+  if (!table) return { ...target, measuredMs: (await timeModels(runtime, [model], onProgress))[0].medianMs };
+  const { measuredMs, slowness, factor } = await timeBesideTable(
+    runtime,
+    { ...target, table },
+    model,
+    onProgress,
+  );
+  const change = `${nameOfMachine(runtime)} now takes ${formatPercent(slowness)} of the table's times`;
   if (factor === 1) {
     if (Math.abs(slowness - 1) > 2 * USUAL_DRIFT)
       onProgress({ type: 'warning', message: `${change}. Other work or its power settings may be why.` });
-    return { ...goal, measuredMs };
+    return { ...target, measuredMs };
   }
-  const budgetMs = factor * goal.budgetMs!;
-  const message = `${change}, so the same share is ${formatMs(budgetMs)}, not ${formatMs(goal.budgetMs!)}.`;
+  const budgetMs = factor * target.budgetMs!;
+  const message = `${change}, so the same share is ${formatMs(budgetMs)}, not ${formatMs(target.budgetMs!)}.`;
   onProgress({ type: slowness > DISTURBED ? 'warning' : 'note', message });
-  return { ...goal, table: atSpeed(table, factor * table.referenceMs), budgetMs, measuredMs };
+  return { ...target, table: atSpeed(table, factor * table.referenceMs), budgetMs, measuredMs };
 }
 
-/** Without a target, it judges by the table. It also returns the table that the figures rest on. */
+/** Without a runtime, it judges by the table. It also returns the table that the figures rest on. */
 export async function judge(
-  target: Target | undefined,
-  goal: Goal,
+  runtime: Target | undefined,
+  target: RunTarget,
   graph: Network,
   model: Runnable,
   onProgress: OnProgress,
@@ -165,18 +182,18 @@ export async function judge(
     budgetMs = null,
     measuredMs,
     originalMs,
-  } = await measureAgainst(target, goal, model, onProgress);
+  } = await measureAgainst(runtime, target, model, onProgress);
   const predictedMs = table ? predict(table, graph).latencyMs : null;
   const met = budgetMs === null || (measuredMs ?? predictedMs ?? Infinity) <= budgetMs;
   return {
     verdict: {
-      profile: goal.profile.name,
-      ...(goal.profile.site?.device && { device: goal.profile.site.device }),
+      profile: target.profile.name,
+      ...(target.profile.site?.device && { device: target.profile.site.device }),
       budgetMs,
       predictedMs,
       measuredMs,
       ...(originalMs && { originalMs }),
-      ...((target ?? table)?.device.softwareAdapter && { softwareAdapter: true }),
+      ...((runtime ?? table)?.device.softwareAdapter && { softwareAdapter: true }),
       met,
     },
     table,

@@ -1,7 +1,7 @@
 /** What DNArch, XD and an interleaved search found, as tables of text that the terminal and the page share. */
 import { formatAmount, type Unit } from '../search/budget.js';
 import { formatMs, formatPercent, range } from '../support/numbers.js';
-import type { NetworkSizes, Result } from './run.js';
+import type { NetworkSizes, RunResult } from './result.js';
 import { headlineScore } from './scores.js';
 import { compact, digits } from './words.js';
 
@@ -21,7 +21,7 @@ function blockTexts({ blocks }: NetworkSizes, index: number): string[] | undefin
   return block && [block.kernel.join('x'), block.resolution.join('x'), block.widths.join(', ')];
 }
 
-function sizeFindings(dnarch: NonNullable<Result['dnarch']>): Finding[] {
+function sizeFindings(dnarch: NonNullable<RunResult['dnarch']>): Finding[] {
   const { base, blocks, trunk, costs } = dnarch;
   const sizes = {
     title: 'Learned sizes',
@@ -48,8 +48,8 @@ function sizeFindings(dnarch: NonNullable<Result['dnarch']>): Finding[] {
 }
 
 function xdFinding(
-  { backbone, depth, layers, left }: NonNullable<Result['xd']>,
-  { targets }: Result,
+  { backbone, depth, layers, left }: NonNullable<RunResult['xd']>,
+  { targets }: RunResult,
 ): Finding {
   const times = targets.flatMap(({ profile, measuredMs, originalMs }) =>
     measuredMs && originalMs
@@ -68,7 +68,7 @@ function xdFinding(
   };
 }
 
-function taskFinding(tasks: NonNullable<Result['tasks']>): Finding {
+function taskFinding(tasks: NonNullable<RunResult['tasks']>): Finding {
   return {
     title: 'Tasks',
     note: 'Each has its model and report in the folder of its name. The budgets above show the tightest task, and the size the largest.',
@@ -91,7 +91,7 @@ function taskFinding(tasks: NonNullable<Result['tasks']>): Finding {
   };
 }
 
-export function findingsOf(result: Result): Finding[] {
+export function findingsOf(result: RunResult): Finding[] {
   const { dnarch, xd, tasks } = result;
   return [
     ...(dnarch ? sizeFindings(dnarch) : []),

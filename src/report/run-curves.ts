@@ -1,9 +1,10 @@
 /** How the loss and the expected cost moved. */
 import { formatMs, formatPercent } from '../support/numbers.js';
+import type { Epoch } from '../train/epochs.js';
 import { figure, type Axis, type Series } from './figure.js';
 import type { Content } from './html.js';
 import { beside, remark, type Section } from './parts.js';
-import { epochsOf, type Epoch, type Run } from './run.js';
+import { epochsOf, type Run } from './run.js';
 import { counted, digits } from './words.js';
 
 type Step = NonNullable<Epoch['curve']>[number];

@@ -1,11 +1,12 @@
 /** How the search's beliefs moved, epoch by epoch. */
 import { countKept } from '../graph/sparsity.js';
 import { formatPercent } from '../support/numbers.js';
+import type { Epoch } from '../train/epochs.js';
 import { asText, colorOf, COLORS, figure, legend, type Series } from './figure.js';
 import { html, type Content } from './html.js';
 import { beside, code, heading, remark, table, textColumn, type Section } from './parts.js';
 import { epochAxis } from './run-curves.js';
-import { epochsOf, type Epoch, type Run } from './run.js';
+import { epochsOf, type Run } from './run.js';
 
 /** Where options outnumber the colours, each chart has colours for this many of its own. */
 const NAMED_OPTIONS = 4;

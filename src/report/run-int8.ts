@@ -2,10 +2,10 @@
 import { formatMs, formatPercent } from '../support/numbers.js';
 import type { Content } from './html.js';
 import { caution, code, folded, heading, remark, table } from './parts.js';
-import type { Result } from './run.js';
+import type { RunResult } from './result.js';
 import { counted, digits, points } from './words.js';
 
-export function int8Part({ int8, metrics: { testAccuracy } }: Result): Content {
+export function int8Part({ int8, metrics: { testAccuracy } }: RunResult): Content {
   if (!int8) return false;
   const { floatTestAccuracy, accuracyLost, outputError, profile, floatMs, int8Ms, leftFloat } = int8;
   const isTimed = floatMs !== null && int8Ms !== null;

@@ -1,6 +1,7 @@
 /** The top of a run's page: whether it kept its budgets, at what accuracy, and what that rests on. */
 import { predict } from '../latency/predict.js';
 import type { Table } from '../latency/table.js';
+import type { TargetResult } from '../quality/verdict.js';
 import { describeDevice } from '../runtime/device.js';
 import { formatAmount } from '../search/budget.js';
 import { formatMs, formatPercent } from '../support/numbers.js';
@@ -8,12 +9,13 @@ import { adapterCaution } from './cautions.js';
 import { findingsOf } from './findings.js';
 import { html, type Content, type Markup } from './html.js';
 import { bar, BARS, caution, code, heading, remark, table, tiles, verdict, type Section } from './parts.js';
+import type { RunResult } from './result.js';
 import { int8Part } from './run-int8.js';
-import type { Result, Run, Target } from './run.js';
+import type { Run } from './run.js';
 import { scoreRows } from './scores.js';
 import { compact, digits, points, whole } from './words.js';
 
-function timeOf({ measuredMs, predictedMs }: Target): number | null {
+function timeOf({ measuredMs, predictedMs }: TargetResult): number | null {
   return measuredMs ?? predictedMs;
 }
 
@@ -23,7 +25,7 @@ function against(value: number, budget: number, text: string): string {
     : `${formatPercent(value / budget)} of the budget of ${text}`;
 }
 
-function timeClause(target: Target): string {
+function timeClause(target: TargetResult): string {
   const { profile, budgetMs, measuredMs } = target;
   const ms = timeOf(target);
   if (ms === null) return `has no known time on ${profile}`;
@@ -72,7 +74,7 @@ function banner({ result, tables }: Run): Markup {
     : verdict('good', met, reason);
 }
 
-function accuracyNote({ metrics: { testAccuracy, validationAccuracy }, original }: Result): string {
+function accuracyNote({ metrics: { testAccuracy, validationAccuracy }, original }: RunResult): string {
   const before = original?.testAccuracy;
   if (typeof before !== 'number')
     return validationAccuracy === null ? '' : `${formatPercent(validationAccuracy)} on validation`;
@@ -83,7 +85,7 @@ function accuracyNote({ metrics: { testAccuracy, validationAccuracy }, original 
   return `${change} the original's ${formatPercent(before)}`;
 }
 
-function headlineFigures(result: Result): Markup {
+function headlineFigures(result: RunResult): Markup {
   const what = result.xd ? 'backbone' : 'original';
   const { targets, metrics, original, params, macs } = result;
   const [first] = targets;
@@ -118,7 +120,7 @@ function headlineFigures(result: Result): Markup {
 }
 
 /** Bars on one scale, with the budget as a line across them. */
-function gauge(target: Target, before: string): Content {
+function gauge(target: TargetResult, before: string): Content {
   const { budgetMs, originalMs, predictedMs, measuredMs } = target;
   const rows = Object.entries({
     [before]: originalMs,
@@ -149,7 +151,7 @@ function trustCaution({ architecture, isTrusted }: Run, times: Table): Content {
   return caution(`The table failed its validation: only ${share} of its predictions were within 10%.`);
 }
 
-function targetPart(run: Run, target: Target, index: number): Content {
+function targetPart(run: Run, target: TargetResult, index: number): Content {
   const { tables, options } = run;
   const { profile, budgetMs, measuredMs, met } = target;
   const [table, bars] = [tables[index], gauge(target, run.result.xd ? 'Backbone' : 'Original')];
@@ -175,7 +177,7 @@ function targetPart(run: Run, target: Target, index: number): Content {
   ];
 }
 
-function outputErrors({ metrics: { outputErrors = [] } }: Result): Content {
+function outputErrors({ metrics: { outputErrors = [] } }: RunResult): Content {
   const rows = outputErrors.map(({ output, relativeError, largestError }) => [
     code(output),
     formatPercent(relativeError),
@@ -192,7 +194,7 @@ function outputErrors({ metrics: { outputErrors = [] } }: Result): Content {
   );
 }
 
-function scoresPart(result: Result): Content {
+function scoresPart(result: RunResult): Content {
   const rows = scoreRows(result);
   if (rows.length === 0) return false;
   const names = [...new Set(rows.flatMap(({ others }) => others.map(([name]) => name)))];

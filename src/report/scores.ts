@@ -1,10 +1,10 @@
 /** The scores of tasks with targets, in words that the terminal and the page share. */
 import { formatPercent } from '../support/numbers.js';
 import type { Scores } from '../train/scores.js';
-import type { Result } from './run.js';
+import type { RunResult } from './result.js';
 import { digits } from './words.js';
 
-type Scored = Pick<Result, 'metrics' | 'data' | 'original'>;
+type Scored = Pick<RunResult, 'metrics' | 'data' | 'original'>;
 
 /** The first that a task has is its headline. */
 const SCORES: Record<keyof Scores, { label: string; text: (value: number) => string }> = {

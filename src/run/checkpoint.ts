@@ -2,33 +2,16 @@
 import { createHash } from 'node:crypto';
 import { z } from 'zod';
 import type { Graph } from '../graph/ir.js';
-import { GATE_ARRAYS, type GateState } from '../search/gates.js';
+import { GATE_ARRAYS, type GateState } from '../search/gating.js';
 import { searchStateSchema, type SearchState } from '../search/loop.js';
 import { DivergenceError, InputError, messageOf } from '../support/errors.js';
 import { readBytes } from '../support/files.js';
-import { writeAtomic } from '../support/write.js';
 import { stamp, unstamp, type Format } from '../support/formats.js';
 import { range } from '../support/numbers.js';
 import { bytesOf, decodeSafetensors, encodeSafetensors, type StoredTensor } from '../support/safetensors.js';
-import { curveSchema, positionSchema } from '../train/epochs.js';
+import { writeAtomic } from '../support/write.js';
+import { epochSchema, positionSchema, type Epoch } from '../train/epochs.js';
 import type { Learned } from '../train/trainer.js';
-
-export const epochSchema = z.strictObject({
-  phase: z.enum(['search', 'train']),
-  /** The mean loss of the epoch's training batches. */
-  loss: z.number(),
-  images: z.int().nonnegative(),
-  /** At the end of an epoch of the search. */
-  expectedMs: z.number().optional(),
-  lambda: z.number().optional(),
-  curve: curveSchema.optional(),
-  /** At the end of an epoch of the search: by choice, the probability of each option. */
-  probabilities: z.record(z.string(), z.record(z.string(), z.number())).optional(),
-  /** The same for gates: by channel group or weight, the share that is expected to stay. */
-  openShares: z.record(z.string(), z.number()).optional(),
-  /** Of both, from 0 for certain decisions to 1 for guesses. */
-  entropy: z.strictObject({ choices: z.number().optional(), gates: z.number().optional() }).optional(),
-});
 
 const stateSchema = z.strictObject({
   dataDigest: z.string(),
@@ -64,7 +47,6 @@ const storedSchema = stateSchema.extend({
   sha256: z.string(),
 });
 
-export type Epoch = z.infer<typeof epochSchema>;
 export type RunState = z.infer<typeof stateSchema> & { search?: SearchState };
 
 export interface Checkpoint {

@@ -2,8 +2,11 @@
 import type { Batch } from '../data/batches.js';
 import { subset, type Images } from '../data/dataset.js';
 import { fixedBatch, type Model, type Network } from '../graph/ir.js';
-import type { RangeMethod } from '../onnx/quantise-ranges.js';
-import type { Int8 } from '../report/run.js';
+import { batchOf } from '../quality/check.js';
+import { quantiseModel, type FloatModel } from '../quality/int8.js';
+import { withChecker } from '../quality/reach.js';
+import type { RunTarget } from '../quality/verdict.js';
+import type { Int8Result } from '../report/result.js';
 import { timeModels } from '../runtime/measure.js';
 import { withLoaded } from '../runtime/rounds.js';
 import { runnableModel, type Runnable } from '../runtime/runnable.js';
@@ -22,18 +25,7 @@ import {
 import type { Scores } from '../train/scores.js';
 import { feedsOf, type Task } from '../train/task.js';
 import { toOwnUnits } from '../train/units.js';
-import { batchOf } from '../quality/check.js';
-import { quantiseModel, type FloatModel } from '../quality/int8.js';
-import { withChecker } from '../quality/reach.js';
 import type { RunContext } from './training.js';
-import type { Goal } from '../quality/verdict.js';
-
-export interface Int8Result extends Int8 {
-  /** How the ranges of activations were found. */
-  method: RangeMethod;
-  /** The test scores of `model-float32.onnx`, where the task has targets. */
-  floatTest?: Scores;
-}
 
 export interface QuantisedRun {
   content: Uint8Array;
@@ -135,7 +127,7 @@ export function calibration(
 export async function quantiseRun(
   context: RunContext,
   model: Model,
-  goal: Goal,
+  runTarget: RunTarget,
   { accuracy: floatTestAccuracy, scores: floatTest }: Quality,
 ): Promise<QuantisedRun> {
   const [{ data, task, settings, onProgress }, { graph }] = [context, model];
@@ -147,7 +139,7 @@ export async function quantiseRun(
   );
   const int8 = { ...float, source: content };
   const rivals = [float, ...(task.teacher ? [runnableModel(toOwnUnits(task.teacher, task))] : [])];
-  const [validation, test] = await withChecker(goal, async (target) => [
+  const [validation, test] = await withChecker(runTarget, async (target) => [
     await score(context, target, graph, [int8], { images: data.validation, stage: 'Validating in int8' }),
     await score(context, target, graph, [int8, ...rivals], { images: data.test, stage: 'Testing in int8' }),
   ]);
@@ -158,7 +150,7 @@ export async function quantiseRun(
     ...(floatTest && { floatTest }),
     accuracyLost: testAccuracy === null ? null : roundTo(floatTestAccuracy! - testAccuracy, 6),
     outputError: Math.max(...fromFloat.map(({ relativeError }) => relativeError)),
-    profile: goal.profile.name,
+    profile: runTarget.profile.name,
     floatMs: null,
     int8Ms: null,
     calibrationImages: count,

@@ -6,6 +6,10 @@ import { hasTargets } from '../data/form.js';
 import type { Graph, Model } from '../graph/ir.js';
 import { inferShapes } from '../graph/shapes.js';
 import { FreeDimensions } from '../onnx/inputs.js';
+import { answersData } from '../options/preprocessing.js';
+import { batchOf, outputDifference } from '../quality/check.js';
+import { withChecker } from '../quality/reach.js';
+import type { RunTarget } from '../quality/verdict.js';
 import { Inspection } from '../runtime/inspection.js';
 import type { Runnable } from '../runtime/runnable.js';
 import { formatPercent, product, range } from '../support/numbers.js';
@@ -22,11 +26,7 @@ import {
   type Task,
 } from '../train/task.js';
 import { foldedOnly } from '../train/units.js';
-import { batchOf, outputDifference } from '../quality/check.js';
-import { answersData } from '../options/preprocessing.js';
-import { withChecker } from '../quality/reach.js';
 import type { RunContext } from './training.js';
-import type { Goal } from '../quality/verdict.js';
 
 const SCORED_IMAGES = 256;
 /** Looser than for an export: a deep model's rounding adds up, and only a misreading has to show. */
@@ -88,7 +88,7 @@ function useOfTargets({ graph }: Model, data: Dataset, onProgress: OnProgress): 
 export async function examine(
   { data, task, settings, onProgress }: RunContext,
   original: Runnable,
-  goal: Pick<Goal, 'profile' | 'isAtHand'>,
+  runTarget: Pick<RunTarget, 'profile' | 'isAtHand'>,
 ): Promise<{ labels: Task['labels']; difference: number }> {
   const model = task.teacher!;
   const { graph } = model;
@@ -97,7 +97,7 @@ export async function examine(
   try {
     const batch = batchOf(data.train, original.inputs[0].shape[0]);
     const expected = teacher.outputs(inputsOf(graph, task, batch)).map((output) => inOwnUnits(task, output));
-    const difference = await withChecker(goal, (target) =>
+    const difference = await withChecker(runTarget, (target) =>
       outputDifference(target, graph, original, feedsOf(graph, task, batch), expected),
     );
     if (!(difference <= READING_TOLERANCE)) {

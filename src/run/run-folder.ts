@@ -8,7 +8,7 @@ import { withLock } from '../support/lock.js';
 import { removeUnfinished } from '../support/write.js';
 import { readCheckpoint, type Checkpoint } from './checkpoint.js';
 import { layered, readConfig, writeConfig, type Config } from '../options/config.js';
-import { isTaskName, parseTask } from '../methods/interleaved/task-list.js';
+import { isTaskName, parseTask } from '../options/task-list.js';
 import { withPaths } from '../options/option-paths.js';
 import { parseOptions } from '../options/options.js';
 import { markReplacing, unmarkReplacing, wasReplacing } from './replacing.js';

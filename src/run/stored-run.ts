@@ -1,15 +1,18 @@
 /** Reads a finished run back from its folder. */
 import { existsSync } from 'node:fs';
-import { join } from 'node:path';
+import { basename, join, resolve } from 'node:path';
 import { z } from 'zod';
 import { readArchitecture, type Architecture } from '../graph/architecture.js';
 import { readTable, type Table } from '../latency/table.js';
+import type { Config } from '../options/config.js';
+import { camelCase, kebabCase } from '../options/options.js';
+import { isTrusted } from '../quality/trust.js';
+import type { RunResult } from '../report/result.js';
+import { runPage } from '../report/run-page.js';
 import { InputError } from '../support/errors.js';
 import { readJson } from '../support/formats.js';
-import { epochSchema } from './checkpoint.js';
-import type { Config } from '../options/config.js';
-import type { RunResult } from './deliver.js';
-import { camelCase } from '../options/options.js';
+import { writeAtomic } from '../support/write.js';
+import { epochSchema } from '../train/epochs.js';
 import { FILES, tableName } from './run-folder.js';
 
 const figure = z.number().nullable();
@@ -82,4 +85,17 @@ export function readRun(folder: string): StoredRun {
       return existsSync(file) ? readTable(file) : undefined;
     }),
   };
+}
+
+export function pageOfRun(folder: string): string {
+  const { config, ...run } = readRun(folder);
+  const options = Object.fromEntries(Object.entries(config).map(([key, value]) => [kebabCase(key), value]));
+  return runPage({ ...run, options, isTrusted, name: basename(resolve(folder)) });
+}
+
+/** Writes the page of a finished run into its folder, and returns its path. */
+export function writeRunReport(folder: string): string {
+  const file = join(folder, FILES.report);
+  writeAtomic(file, pageOfRun(folder));
+  return file;
 }

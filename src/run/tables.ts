@@ -8,20 +8,21 @@ import { needsCalibration, type ProfilingJob } from '../latency/profiler.js';
 import { hasSurveyed, type Survey } from '../latency/surveys.js';
 import { atSpeed, readTable, writeTable, type Table } from '../latency/table.js';
 import { timeWhenQuiet, USUAL_DRIFT } from '../latency/verify.js';
+import { isTrusted } from '../quality/trust.js';
 import { defaultProfile } from '../runtime/fallback.js';
 import { atPrecision, loadProfile, runsAlike, type Profile } from '../runtime/profile.js';
 import { DISTURBED } from '../runtime/rounds.js';
-import { nameOfMachine, type Target } from '../runtime/target.js';
+import type { Runnable } from '../runtime/runnable.js';
+import { nameOfMachine, withTarget, type Placed, type Target } from '../runtime/target.js';
 import { InputError, listSome, messageOf } from '../support/errors.js';
 import { makeFolder } from '../support/files.js';
 import { formatPercent } from '../support/numbers.js';
 import type { OnProgress } from '../support/progress.js';
 import { cachePath, extendAtUsualSpeed } from './cache.js';
 import { checkSameInput } from './resume.js';
-import { isTrusted } from '../quality/trust.js';
 import type { RunFolder } from './run-folder.js';
 
-export interface TableFile {
+interface TableFile {
   path: string;
   table: Table;
 }
@@ -45,19 +46,26 @@ export function profileFor(
   );
 }
 
-/** What a run needs the times of. */
+/** What a run starts from: a space, a trained model or an architecture. */
 export interface Subject {
   graph: Graph;
   /** The flags with which `profile-device` measures it. */
   flags: string;
   /** A space's kernels must all be measured. Those of a model may be interpolated. */
   isSpace?: boolean;
+  /** Nothing of it is left to decide, so a budget needs no table. */
+  isFinal?: boolean;
   /** Its other widths, where channels are cut. */
   survey?: (batch: number) => Survey;
+  /** The model to time beside the result, at a target's batch size. */
+  original?: (batch: number) => Runnable | Promise<Runnable>;
 }
 
-function readTableFor(path: string, { graph, flags, isSpace }: Subject): TableFile {
-  const table = readTable(path);
+export function readTableFor(
+  path: string,
+  { graph, flags, isSpace }: Subject,
+  table = readTable(path),
+): TableFile {
   const predictor = new Predictor(table);
   const missing = missingKeys(table, allKernelsOf(graph, table.profile.batch)).filter(
     (key) => isSpace || !predictor.timeOf(key),
@@ -92,13 +100,13 @@ export function tableOfRun(
 
 /** Measures what a table of this machine lacks, into a copy. */
 export async function completed(
-  target: Target,
+  profile: Placed,
   table: Table,
   job: Pick<ProfilingJob, 'kernels' | 'surveys'>,
   onProgress: OnProgress,
 ): Promise<Table> {
   const extension = { ...job, graphs: [], table, force: true, save: () => {} };
-  return (await extendAtUsualSpeed(target, extension, onProgress)).table;
+  return (await withTarget(profile, (target) => extendAtUsualSpeed(target, extension, onProgress))).table;
 }
 
 /** This machine's table. */

@@ -1,21 +1,22 @@
 /** The part of a run that trains. tfjs loads here, and only once it is needed. */
 import { orderedBatches, usualAugmentation } from '../data/batches.js';
 import type { Dataset } from '../data/dataset.js';
+import { readArchitecture, type Architecture } from '../graph/architecture.js';
 import { assign } from '../graph/derive.js';
 import type { Graph } from '../graph/ir.js';
 import type { WeightMasks } from '../graph/sparsity.js';
+import { DEFAULT_BATCH_SIZE, type RunOptions } from '../options/run-options.js';
 import { DivergenceError, InputError } from '../support/errors.js';
 import { roundTo } from '../support/numbers.js';
 import type { OnProgress } from '../support/progress.js';
-import { checkLoss, runEpoch, type Position } from '../train/epochs.js';
+import { checkLoss, runEpoch, type Epoch, type Position, type Steps } from '../train/epochs.js';
 import { largestBatch } from '../train/memory.js';
-import { OPTIMIZER_DEFAULTS, SGS_DEFAULTS, type TrainingSettings } from '../train/settings.js';
+import { OPTIMIZER_DEFAULTS, type TrainingSettings } from '../train/settings.js';
 import { taskOf, type Task } from '../train/task.js';
-import type { Trainer, TrainerParts } from '../train/trainer.js';
+import type { Learned, Trainer, TrainerParts } from '../train/trainer.js';
 import { epochsDone, writeCheckpoint, type Checkpoint, type RunState } from './checkpoint.js';
 import { checkWeightsFit, fixedOptions } from './resume.js';
 import type { RunFolder } from './run-folder.js';
-import { DEFAULT_BATCH_SIZE, type RunOptions } from '../options/run-options.js';
 
 const NO_STEPS = { steps: 0, losses: 0, lossesAtPoint: 0, curve: [] };
 
@@ -24,7 +25,7 @@ export interface RunContext {
   run: RunFolder;
   data: Dataset;
   task: Task;
-  settings: RunOptions & TrainingSettings;
+  settings: RunOptions & TrainingSettings & { searchEpochs?: number };
   /** The options that a resumed run cannot change. */
   fixed: RunState['options'];
   /** The description of the backend in use. */
@@ -99,103 +100,96 @@ export async function prepareTraining<O extends RunOptions>(
   return { run, data, task, settings, fixed, backend, memoryBytes, onProgress };
 }
 
-/** The state of a run before its first epoch. */
-export function initialState({ data, fixed }: RunContext): RunState {
-  return { dataDigest: data.digest, options: fixed, history: [] };
-}
-
 export function saveCheckpoint({ run, onProgress }: RunContext, graph: Graph, checkpoint: Checkpoint): void {
   writeCheckpoint(run.file('checkpoint'), graph, checkpoint);
   onProgress({ type: 'checkpoint', out: run.path, message: `The run is saved in ${run.path}.` });
 }
 
-/** Where in its epoch a run goes on, and when it next saves. At another batch size, the epoch begins again. */
-export function pausingAt(
-  { settings }: RunContext,
-  { position }: RunState,
-): { from?: Position; isDue(): boolean } {
-  let savedAt = performance.now();
-  return {
-    from:
-      position &&
-      (position.batchSize === settings.batchSize
-        ? position
-        : { ...position, ...NO_STEPS, batchSize: settings.batchSize }),
-    isDue() {
-      if (performance.now() - savedAt < 1000 * settings.checkpointEvery) return false;
-      savedAt = performance.now();
-      return true;
-    },
-  };
+/** The network of a resumed run whose search is over. Its checkpoint is of that, and no longer of the supernet. */
+export function settledArchitecture(run: RunFolder): Architecture | undefined {
+  return run.checkpoint?.state.assignment && readArchitecture(run.file('architecture'));
 }
 
-/**
- * Saves `start`, and lends a trainer that begins there. `save` replaces the checkpoint with the trainer's
- * weights; a divergence leaves the last one in place.
- */
+interface Trainee extends Pick<TrainerParts, 'groups'> {
+  graph: Graph;
+  /** What else to try when it diverges. */
+  advice?: string;
+  masks?: WeightMasks;
+}
+
+/** Lends a trainer that begins at `learned`. A divergence leaves the last checkpoint in place, and says how to go on from it. */
 export async function withTrainer<T>(
-  context: RunContext,
-  { graph, masks, groups }: { graph: Graph; masks?: WeightMasks; groups?: TrainerParts['groups'] },
-  start: Checkpoint,
-  use: (trainer: Trainer, save: (state: RunState) => void) => Promise<T>,
+  { run, task, settings }: RunContext,
+  { graph, masks, groups, advice }: Trainee,
+  learned: Learned,
+  use: (trainer: Trainer) => T | Promise<T>,
 ): Promise<T> {
-  const { run, data, task, settings } = context;
-  const path = run.file('checkpoint');
-  if (start !== run.checkpoint) saveCheckpoint(context, graph, start);
   const { Trainer } = await import('../train/trainer.js');
-  const trainer = new Trainer(graph, start.learned, settings, task, { sparsity: masks, groups });
-  const [batch] = orderedBatches(data.train, settings.batchSize);
-  function save(state: RunState): void {
-    // No step has yet seen what the last one did to the weights.
-    checkLoss(
-      trainer.score(batch, { assignment: assign(graph, () => 0) }).loss,
-      state.position ? `after step ${state.position.steps} of an epoch` : 'at the end of an epoch',
-    );
-    saveCheckpoint(context, graph, { state, learned: trainer.save() });
-  }
+  const trainer = new Trainer(graph, learned, settings, task, { sparsity: masks, groups });
   try {
-    return await use(trainer, save);
+    return await use(trainer);
   } catch (error) {
     if (!(error instanceof DivergenceError)) throw error;
     throw new DivergenceError(
       `${error.message} The usual cause is a learning rate that is too high; it is ${settings.learningRate}. ` +
-        `The last good checkpoint is ${path}. To go on from it, run the command without --force, with ` +
-        `--out ${run.path} --resume and a lower --learning-rate.`,
+        `The last good checkpoint is ${run.file('checkpoint')}. To go on from it, run the command without --force, with ` +
+        `--out ${run.path} --resume and a lower --learning-rate.${advice ? ` ${advice}` : ''}`,
     );
   } finally {
     trainer.dispose();
   }
 }
 
-/** Trains a network for the epochs that it still lacks, with a checkpoint after each. */
-export async function trainRemaining(
+/** Replaces the checkpoint with the trainer's weights, unless they have diverged. */
+export function saveTrainer(context: RunContext, trainer: Trainer, state: RunState): void {
+  const [batch] = orderedBatches(context.data.train, context.settings.batchSize);
+  // No step has yet seen what the last one did to the weights.
+  checkLoss(
+    trainer.score(batch, { assignment: assign(trainer.graph, () => 0) }).loss,
+    state.position ? `after step ${state.position.steps} of an epoch` : 'at the end of an epoch',
+  );
+  saveCheckpoint(context, trainer.graph, { state, learned: trainer.save() });
+}
+
+/** Where a run stands when an epoch begins, or is taken up again. */
+export interface EpochStart {
+  epoch: number;
+  from?: Position;
+  /** Writes a checkpoint now. */
+  save: () => void;
+}
+
+/** Runs the epochs that a phase still lacks, with a checkpoint after each, when one is due, and when it is stopped. */
+export async function runEpochs(
   context: RunContext,
+  phase: Epoch['phase'],
   trainer: Trainer,
   start: RunState,
-  save: (state: RunState) => void,
+  stepsOf: (start: EpochStart) => Steps | Promise<Steps>,
 ): Promise<RunState> {
   const { data, settings, onProgress } = context;
-  let state = start;
-  const schedule = { phase: 'train', images: data.train, settings, epochs: settings.epochs } as const;
-  for (let epoch = epochsDone(state, 'train'); epoch < settings.epochs; epoch++) {
-    const result = await runEpoch(
-      schedule,
-      epoch,
-      ({ batch, rate }) => ({ loss: trainer.step(batch, rate) }),
-      onProgress,
-      { ...pausingAt(context, state), save: (position) => save({ ...state, position }) },
-    );
-    save(
-      (state = { ...state, position: undefined, history: [...state.history, { phase: 'train', ...result }] }),
-    );
+  const { batchSize, checkpointEvery } = settings;
+  const epochs = phase === 'search' ? settings.searchEpochs! : settings.epochs;
+  let [state, savedAt] = [start, performance.now()];
+  function save(position = state.position): void {
+    saveTrainer(context, trainer, { ...state, position });
+    savedAt = performance.now();
   }
-  if (
-    settings.sgs &&
-    settings.epochs > 0 &&
-    ![...trainer.save().optimizer.values()].some(({ scaling }) => scaling)
-  ) {
-    const message = `--sgs had no effect on the final training: no convolution with more than one tap trained for over ${settings.sgsEvery ?? SGS_DEFAULTS.every} steps (--sgs-every).`;
-    onProgress({ type: 'warning', message });
+  const isDue = (): boolean => performance.now() - savedAt >= 1000 * checkpointEvery;
+  for (let epoch = epochsDone(state, phase); epoch < epochs; epoch++) {
+    const { position } = state;
+    // At another batch size, the epoch begins again.
+    const from =
+      position && position.batchSize !== batchSize ? { ...position, ...NO_STEPS, batchSize } : position;
+    const { step, schedule, record } = await stepsOf({ epoch, from, save });
+    const usual = { phase, images: data.train, settings, epochs };
+    const result = await runEpoch({ ...usual, ...schedule }, epoch, step, onProgress, { from, save, isDue });
+    state = {
+      ...state,
+      position: undefined,
+      history: [...state.history, { phase, ...result, ...record?.(result.curve) }],
+    };
+    save();
   }
   return state;
 }

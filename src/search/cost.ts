@@ -1,19 +1,18 @@
 /** What a network costs, in time, MACs or parameters: a sum of terms, each of a few widths and of the choices that it needs. */
 import { channelsOf, type Widths } from '../graph/channels.js';
-import type { Amounts, Condition, Conditions } from '../graph/conditions.js';
+import type { Amounts, Condition } from '../graph/conditions.js';
 import { assign } from '../graph/derive.js';
-import { allOps, type Assignment, type Graph, type Network } from '../graph/ir.js';
+import { allOps, type Assignment, type Graph } from '../graph/ir.js';
 import { livenessOf } from '../graph/liveness.js';
 import { opMacs } from '../graph/ops.js';
-import { countMacs } from '../graph/shapes.js';
-import { countParameters, trainedInputs } from '../graph/weights.js';
+import { trainedInputs } from '../graph/weights.js';
 import { flowOf, listKernels, spaceKernelsOf, type Kernel } from '../latency/kernels.js';
 import { Predictor } from '../latency/predict.js';
 import { groupsOfKernel, keyAt } from '../latency/resized.js';
 import type { Table } from '../latency/table.js';
 import { argMax, product, sum } from '../support/numbers.js';
-import type { Unit } from './budget.js';
-import { extremeOptions } from './neighbours.js';
+import { COUNTS, type Meter } from './budget.js';
+import { extremeOptions, type PathCosts } from './neighbours.js';
 
 export interface Term {
   /** The result of its main op. It costs nothing once that is gone. */
@@ -27,29 +26,12 @@ export interface Term {
   at(widths: Widths): number | undefined;
 }
 
-export interface Cost {
-  unit: Unit;
+/** The terms only come near the `exact` cost where a branch has gone, and its neighbours fuse anew. */
+export interface Cost extends Meter {
   fixed: number;
   terms: Term[];
-  /** What a derived network costs. The terms only come near it where a branch has gone, and its neighbours fuse anew. */
-  exact(network: Network): number | null;
   /** For a time: the calibration that it rests on, or null if none was made for this graph. */
   calibration?: string | null;
-}
-
-export interface Limit {
-  cost: Cost;
-  budget: number;
-  /** Stands in for the cost in the price that the search puts on each path. The budget is still kept by the cost. */
-  proxy?: Cost;
-}
-
-/** A cost at fixed widths: `fixed`, one of `options` for each decision, and each of the `joint` amounts that applies. */
-export interface PathCosts {
-  fixed: number;
-  options: number[][];
-  /** What depends on several decisions at once. */
-  joint?: { conditions: Conditions; amounts: Amounts };
 }
 
 export function fullWidths(graph: Graph): number[] {
@@ -147,7 +129,7 @@ export function countedCost(graph: Graph, unit: 'macs' | 'params'): Cost {
     const groups = [...new Set([...node.inputs, output].flatMap((name) => channels.groupsOf(name)))];
     return [{ output, ...places.get(output), groups, at }];
   });
-  return { unit, fixed: 0, terms, exact: unit === 'macs' ? countMacs : countParameters };
+  return { unit, fixed: 0, terms, exact: COUNTS[unit] };
 }
 
 /** The table must have a time for each kernel of the whole graph. `isCut` takes its calibration for other widths. */

@@ -19,7 +19,7 @@ export const sizingSchema = z.strictObject({
 });
 export type Sizing = z.infer<typeof sizingSchema>;
 
-export interface Course {
+export interface SizeCourse {
   /** Absent without a budget. */
   cost?: SizeCost;
   extents: Extent[];
@@ -44,7 +44,7 @@ function pressure(
   load: number,
   step: number,
   startLoad: number,
-  course: Course,
+  course: SizeCourse,
 ): Controller {
   if (course.lambda === undefined) return steer(controller, load, step, { startLoad, steps: course.steps });
   return { integral: 0, lambda: 2 * course.lambda * (load - 1) };
@@ -55,7 +55,7 @@ export function stepSizes(
   { sizing, controller }: { sizing: Sizing; controller: Controller },
   bySize: Sizes,
   step: number,
-  course: Course,
+  course: SizeCourse,
 ): { sizing: Sizing; controller: Controller; loads?: number[] } {
   const isFine = step >= COARSE_SHARE * course.steps;
   const open = course.extents.filter(

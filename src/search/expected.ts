@@ -3,7 +3,8 @@ import { softmax, softmaxGradient } from '../estimators/softmax.js';
 import type { Widths } from '../graph/channels.js';
 import type { Graph } from '../graph/ir.js';
 import { sum } from '../support/numbers.js';
-import { guessedAt, type Cost, type PathCosts, type Term } from './cost.js';
+import { guessedAt, type Cost, type Term } from './cost.js';
+import type { PathCosts } from './neighbours.js';
 import type { Grid } from './widths.js';
 
 /**

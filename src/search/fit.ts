@@ -3,7 +3,8 @@ import { channelsOf, type Masks } from '../graph/channels.js';
 import type { Assignment, Graph } from '../graph/ir.js';
 import { survivors } from '../graph/survivors.js';
 import { mean, range, sum } from '../support/numbers.js';
-import { guessedAt, isOnPath, type Limit } from './cost.js';
+import type { Budget } from './budget.js';
+import { guessedAt, isOnPath, type Cost } from './cost.js';
 import type { Grid } from './widths.js';
 
 export interface Fitting {
@@ -32,7 +33,7 @@ interface Slice {
  */
 export function fitMasks(
   { graph, assignment, grid, scores, mayClose, caps }: Fitting,
-  limits: Limit[],
+  budgets: Budget<Cost>[],
 ): Masks {
   const { groups } = channelsOf(graph);
   const orders = groups.map(({ offset, size }) =>
@@ -53,13 +54,13 @@ export function fitMasks(
     .filter(({ low }) => mayClose || low > 0)
     .sort((a, b) => a.score - b.score || b.high - a.high);
 
-  const taken = limits.map(({ cost }) => cost.terms.filter((term) => isOnPath(term, graph, assignment)));
+  const taken = budgets.map(({ cost }) => cost.terms.filter((term) => isOnPath(term, graph, assignment)));
   function at(
     widths: number[],
     alive: Set<string> | undefined,
   ): { widths: number[]; alive: Set<string>; costs: number[] } | undefined {
     if (!alive) return undefined;
-    const costs = limits.map(
+    const costs = budgets.map(
       ({ cost }, index) =>
         cost.fixed +
         sum(taken[index].map((term) => (alive.has(term.output) ? guessedAt(graph, term, widths) : 0))),
@@ -73,7 +74,8 @@ export function fitMasks(
     const widths = now.widths.with(group, to);
     return at(widths, from > 0 && to > 0 ? now.alive : survivors(graph, assignment, widths));
   }
-  const fits = ({ costs }: typeof now): boolean => costs.every((cost, index) => cost <= limits[index].budget);
+  const fits = ({ costs }: typeof now): boolean =>
+    costs.every((cost, index) => cost <= budgets[index].amount);
 
   const isWanted = ({ group, low, high }: Slice): boolean => !caps || low + high <= 2 * caps[group];
   const wanted = slices.filter(isWanted);

@@ -4,15 +4,8 @@ import type { Assignment } from '../graph/ir.js';
 import type { Random } from '../support/random.js';
 import type { LayerMasks } from '../train/masking.js';
 import type { Route } from '../train/trainer.js';
-import type { Gating } from './gating.js';
+import type { GateState, Gating } from './gating.js';
 import type { GateRule, Supernet } from './strategy.js';
-
-export const GATE_ARRAYS = ['logits', 'means', 'squares', 'steps'] as const;
-/** Each gate's logit, Adam's running mean and square of its gradient, and the number of its updates. */
-export type GateState = Record<(typeof GATE_ARRAYS)[number], Float32Array> & {
-  /** The first logits, where they came from a trained model and not from the seed. */
-  starts?: Float32Array;
-};
 
 const [BETA1, BETA2, EPSILON] = [0.9, 0.99, 1e-16];
 /** Further out, a gate's slope is so small that it could never come back. */

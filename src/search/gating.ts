@@ -101,3 +101,11 @@ export function sparseMasks({ spans }: Gating, given: Float32Array, sparsity: nu
   );
   return new Map(spans.map(({ name, offset, size }) => [name, kept.slice(offset, offset + size)]));
 }
+
+export const GATE_ARRAYS = ['logits', 'means', 'squares', 'steps'] as const;
+
+/** Each gate's logit, Adam's running mean and square of its gradient, and the number of its updates. */
+export type GateState = Record<(typeof GATE_ARRAYS)[number], Float32Array> & {
+  /** The first logits, where they came from a trained model and not from the seed. */
+  starts?: Float32Array;
+};

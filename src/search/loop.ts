@@ -7,15 +7,22 @@ import type { Graph } from '../graph/ir.js';
 import { clamp, range, roundTo } from '../support/numbers.js';
 import type { OnProgress } from '../support/progress.js';
 import { Random } from '../support/random.js';
-import { runEpoch, type Curve, type Pausing, type Position } from '../train/epochs.js';
+import type { Epoch, Position, Step, StepResult, Steps } from '../train/epochs.js';
 import type { TrainingSettings } from '../train/settings.js';
 import type { Trainer } from '../train/trainer.js';
-import { entropyOf, formatEntropy, type Beliefs } from './beliefs.js';
+import {
+  concernsOf,
+  entropyOf,
+  formatEntropy,
+  namedProbabilities,
+  openShares,
+  type Beliefs,
+} from './beliefs.js';
 import { controllerSchema, hasArrived, INITIAL_CONTROLLER, steer } from './controller.js';
 import { expectedCost } from './expected.js';
 import { noPaths } from './fixed-paths.js';
-import { gated, initialGates, type GateState } from './gates.js';
-import type { Gating } from './gating.js';
+import { gated, initialGates } from './gates.js';
+import type { GateState, Gating } from './gating.js';
 import type { Pricing, Quote } from './pricing.js';
 import { budgetPrior } from './prior.js';
 import { placesByWorth, sensitivities } from './sensitivity.js';
@@ -47,14 +54,6 @@ export interface Search {
 export const searchStateSchema = z.strictObject({ strategy: z.unknown(), controller: controllerSchema });
 export type SearchState = z.infer<typeof searchStateSchema> & { gates?: GateState };
 
-export interface SearchEpoch {
-  state: SearchState;
-  loss: number;
-  images: number;
-  curve: Curve;
-  expectedMs?: number;
-}
-
 /** How far a gate's logit can travel in a search of any length, and the bounds of the rate that gives it. */
 const GATE_TRAVEL = 40;
 const GATE_RATES = [0.005, 0.5] as const;
@@ -62,6 +61,8 @@ const LEAST_FROZEN_LOAD = 0.9;
 /** Gates that start in the order of their worth have less far to go. That worth is found on this many batches. */
 const ORDERED_TRAVEL = 12;
 const PROBED_BATCHES = 24;
+/** A search that ends above this multiple of the cost it aimed at has left most of the cut undone. */
+const HEAVY_LOAD = 1.25;
 
 export function initialSearchState(
   { strategy, gating, pricing, settings }: Search,
@@ -90,15 +91,26 @@ export function openGates({ strategy, settings }: Search, { gates }: SearchState
   return gates && strategy.gates!.expected(gates.logits, settings.temperature ?? strategy.gates!.temperature);
 }
 
-/** One epoch of any strategy: the warm-up, the two streams of batches, and the steering of λ. */
-export async function searchEpoch(
+/** What the history keeps of the decisions. */
+function recordOf(search: Search, graph: Graph, state: SearchState): Partial<Epoch> {
+  const [beliefs, open] = [beliefsOf(search.strategy, state), openGates(search, state)];
+  const hasChoices = beliefs.choices.length > 0;
+  return {
+    lambda: state.controller.lambda,
+    ...(hasChoices && { probabilities: namedProbabilities(graph, beliefs.choices) }),
+    ...(open && { openShares: openShares(search.gating!, open.values) }),
+    ...((hasChoices || open) && { entropy: entropyOf(beliefs) }),
+  };
+}
+
+/** One epoch of any strategy: the warm-up, the two streams of batches, and the steering of λ. It advances `state`. */
+export function searchSteps(
   search: Search,
   supernet: Supernet & Pick<Trainer, 'probe'>,
-  start: SearchState,
+  state: SearchState,
   epoch: number,
-  onProgress: OnProgress,
-  pausing?: Omit<Pausing, 'save'> & { save(position: Position, state: SearchState): void },
-): Promise<SearchEpoch> {
+  from?: Position,
+): Steps {
   const { strategy, data, pricing, gating, settings } = search;
   const { searchEpochs: epochs, batchSize, seed } = settings;
   const rule = strategy.rule ?? noPaths;
@@ -120,7 +132,7 @@ export async function searchEpoch(
       ...GATE_RATES,
     );
   const first = (epoch * steps) / epochs;
-  const taken = pausing?.from?.steps ?? 0;
+  const taken = from?.steps ?? 0;
   const every = (rule.validates && settings.archEvery) || 1;
   /** How many of the first steps judge architectures on validation images. */
   const judged = (done: number): number =>
@@ -131,10 +143,9 @@ export async function searchEpoch(
     new Random(seed, 'validation', epoch),
     judged(first + taken) - judged(first),
   );
-  const state = structuredClone(start);
   let { quote, open } = appraise(state);
   let probedImages = 0;
-  if (headStart && epoch === 0 && !pausing?.from) {
+  if (headStart && epoch === 0 && !from) {
     const random = new Random(seed, 'sensitivity');
     const source = shuffledBatches(data.train, settings, random);
     const batches = range(PROBED_BATCHES).map(() => source.next().value);
@@ -185,54 +196,69 @@ export async function searchEpoch(
     costOf,
   });
 
-  const result = await runEpoch(
-    { phase: 'search', images: data.train, settings, epochs },
-    epoch,
-    ({ index, ...step }) => {
-      const isLearning = index >= warmupSteps;
-      if (isLearning) {
-        state.controller =
-          settings.lambda === undefined
-            ? steer(state.controller, quote.load, index - warmupSteps, course)
-            : { ...state.controller, lambda: settings.lambda };
-      }
-      const learning = isLearning && (index - warmupSteps) % every === 0 ? learningAt(index) : undefined;
-      const otherImages =
-        probedImages +
-        (learning?.batch?.labels.length ?? 0) +
-        (search.imagesBeside?.(learning !== undefined) ?? 0);
-      probedImages = 0;
-      const stepped = rule.step(state.strategy, {
-        ...step,
-        supernet: masked(step.random, index),
-        tuning: settings,
-        gates: drawnGatesOf(search, state),
-        learning,
-      });
-      state.strategy = stepped.state;
-      if (isLearning) ({ quote, open } = appraise(state));
-      // Logits that turned NaN are a diverged loss too.
-      const loss = Number.isFinite(quote.load) ? stepped.loss : NaN;
-      const { expectedMs, paths: costs } = quote;
-      const choices = rule.logits(state.strategy);
-      const load = expectedCost(costs, choices).value;
-      const cost = {
-        load: roundTo(load, 4),
-        ...(expectedMs !== undefined && { expectedMs: roundTo(expectedMs, 4) }),
-      };
-      const detail = isLearning
-        ? `${quote.text}, entropy ${formatEntropy(entropyOf({ choices, gates: state.gates?.logits }))}`
-        : 'warm-up';
-      return { loss, detail, otherImages, cost };
-    },
+  function step({ index, ...step }: Step): StepResult {
+    const isLearning = index >= warmupSteps;
+    if (isLearning) {
+      state.controller =
+        settings.lambda === undefined
+          ? steer(state.controller, quote.load, index - warmupSteps, course)
+          : { ...state.controller, lambda: settings.lambda };
+    }
+    const learning = isLearning && (index - warmupSteps) % every === 0 ? learningAt(index) : undefined;
+    const otherImages =
+      probedImages +
+      (learning?.batch?.labels.length ?? 0) +
+      (search.imagesBeside?.(learning !== undefined) ?? 0);
+    probedImages = 0;
+    const stepped = rule.step(state.strategy, {
+      ...step,
+      supernet: masked(step.random, index),
+      tuning: settings,
+      gates: drawnGatesOf(search, state),
+      learning,
+    });
+    state.strategy = stepped.state;
+    if (isLearning) ({ quote, open } = appraise(state));
+    // Logits that turned NaN are a diverged loss too.
+    const loss = Number.isFinite(quote.load) ? stepped.loss : NaN;
+    const { expectedMs, paths: costs } = quote;
+    const choices = rule.logits(state.strategy);
+    const load = expectedCost(costs, choices).value;
+    const cost = {
+      load: roundTo(load, 4),
+      ...(expectedMs !== undefined && { expectedMs: roundTo(expectedMs, 4) }),
+    };
+    const detail = isLearning
+      ? `${quote.text}, entropy ${formatEntropy(entropyOf({ choices, gates: state.gates?.logits }))}`
+      : 'warm-up';
+    return { loss, detail, otherImages, cost };
+  }
+
+  return {
+    step,
     // A step that also compares paths takes about twice as long, which the ETA has to know.
-    (event) => {
-      const work = (done: number): number => done + judged(done);
-      onProgress(
-        event.type === 'progress' ? { ...event, done: work(event.done), total: work(event.total) } : event,
-      );
-    },
-    pausing && { ...pausing, save: (position) => pausing.save(position, state) },
-  );
-  return { state, ...result, expectedMs: quote.expectedMs };
+    schedule: { images: data.train, settings, work: (done) => done + judged(done) },
+    record: () => ({ expectedMs: quote.expectedMs, ...recordOf(search, supernet.graph, state) }),
+  };
+}
+
+/** Says how sure the search became, and warns if it has learned little of use. */
+export function diagnose(search: Search, graph: Graph, state: SearchState, onProgress: OnProgress): void {
+  const first = beliefsOf(search.strategy, initialSearchState(search, graph));
+  const [start, end] = [
+    { ...first, gates: state.gates?.starts ?? first.gates },
+    beliefsOf(search.strategy, state),
+  ];
+  const [before, after] = [start, end].map(entropyOf);
+  const kinds = Object.keys(after).join(' and ');
+  if (!kinds) return;
+  const note = `The entropy of the ${kinds} went from ${formatEntropy(before)} to ${formatEntropy(after)}; 0 is certain, and 1 a guess.`;
+  onProgress({ type: 'note', message: note });
+  const concerns = concernsOf(graph, start, end);
+  const { load } = search.pricing(end.choices, openGates(search, state)?.values);
+  if (search.settings.lambda === undefined && load > HEAVY_LOAD)
+    concerns.push(
+      `The search ended at ${load.toFixed(1)} times the cost that it aimed at, so much of the cut is not learned. Raise --search-epochs, or choose another --strategy.`,
+    );
+  for (const message of concerns) onProgress({ type: 'warning', message });
 }

@@ -1,7 +1,15 @@
 /** Local search over architectures, for costs that are no sum over the decisions. */
+import { Conditions, type Amounts } from '../graph/conditions.js';
 import { argMax, range, sum } from '../support/numbers.js';
 import { Random } from '../support/random.js';
-import type { PathCosts } from './cost.js';
+
+/** A cost at fixed widths: `fixed`, one of `options` for each decision, and each of the `joint` amounts that applies. */
+export interface PathCosts {
+  fixed: number;
+  options: number[][];
+  /** What depends on several decisions at once. */
+  joint?: { conditions: Conditions; amounts: Amounts };
+}
 
 export interface Range {
   costs: PathCosts;

@@ -2,10 +2,11 @@
 import { channelsOf } from '../graph/channels.js';
 import type { Assignment, Graph } from '../graph/ir.js';
 import { argMax, formatPercent } from '../support/numbers.js';
-import { AIMS, formatAmount } from './budget.js';
-import { isOnPath, pathCosts, sharesOf, wholeCosts, type Limit, type PathCosts } from './cost.js';
+import { AIMS, formatAmount, type Budget } from './budget.js';
+import { isOnPath, pathCosts, sharesOf, wholeCosts, type Cost } from './cost.js';
 import { expectedCost, termsAt } from './expected.js';
 import { expectedWidths } from './gating.js';
+import type { PathCosts } from './neighbours.js';
 import type { Grid } from './widths.js';
 
 /** Costs are shares of the budget. */
@@ -23,13 +24,13 @@ export interface Quote {
 /** `open` is how far each gate is expected to be open. Without it, all are. */
 export type Pricing = (logits: number[][], open?: Float32Array) => Quote;
 
-export function limitPricing(graph: Graph, limits: Limit[], grid: Grid): Pricing {
+export function budgetPricing(graph: Graph, budgets: Budget<Cost>[], grid: Grid): Pricing {
   const { groups, count } = channelsOf(graph);
-  const whole = limits.map(({ cost }) => wholeCosts(graph, cost));
-  const proxies = limits.map(({ proxy }) => proxy && wholeCosts(graph, proxy));
+  const whole = budgets.map(({ cost }) => wholeCosts(graph, cost));
+  const proxies = budgets.map(({ proxy }) => proxy && wholeCosts(graph, proxy));
   return (logits, open) => {
     const widths = open && expectedWidths(graph, open);
-    const quotes = limits.map(({ cost, budget }, index) => {
+    const quotes = budgets.map(({ cost, amount: budget }, index) => {
       const terms = widths && termsAt(graph, grid, cost, widths);
       const paths = terms ? pathCosts(graph, cost, (term) => terms.get(term)!.value) : whole[index];
       const { value } = expectedCost(paths, logits);

@@ -7,11 +7,11 @@ import { proxylessReinforce } from './proxyless-reinforce.js';
 import { proxyless } from './proxyless.js';
 import { binaryChoices, refuseConnections } from './skips.js';
 import { sparseMixer } from './sparse-mixer.js';
-import type { Decisions, Method } from './strategy.js';
+import type { Decisions, StrategyEntry } from './strategy.js';
 import { twoTemperature } from './two-temperature.js';
 
 const ANY: Decisions[] = ['choices', 'channels', 'both'];
-const ANNEALED: Method['reads'] = ['temperature', 'finalTemperature'];
+const ANNEALED: StrategyEntry['reads'] = ['temperature', 'finalTemperature'];
 
 const ALL = {
   proxyless: { rule: proxyless, decides: ['choices'], reads: ['paths', 'archEvery'] },
@@ -55,11 +55,11 @@ const ALL = {
   uniform: { ranking: uniform, decides: ['channels'] },
   magnitude: { ranking: magnitude, decides: ['channels'] },
   random: { ranking: random, decides: ['choices', 'channels'] },
-} satisfies Record<string, Method>;
+} satisfies Record<string, StrategyEntry>;
 
 export type StrategyName = keyof typeof ALL;
 
-export const STRATEGIES: Record<StrategyName, Method> = ALL;
+export const STRATEGIES: Record<StrategyName, StrategyEntry> = ALL;
 export const STRATEGY_NAMES = Object.keys(ALL) as StrategyName[];
 export const CHANNEL_STRATEGIES = STRATEGY_NAMES.filter((name) =>
   STRATEGIES[name].decides.includes('channels'),

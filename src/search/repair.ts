@@ -1,7 +1,7 @@
 /** Turns learned probabilities into one architecture that keeps the budget. */
 import { argMax, sum } from '../support/numbers.js';
-import { costAt, rangeOf, type PathCosts } from './cost.js';
-import { likeliestWithin, type Range } from './neighbours.js';
+import { costAt, rangeOf } from './cost.js';
+import { likeliestWithin, type PathCosts, type Range } from './neighbours.js';
 
 /** Partial architectures that are closer than this share of the limit count as equally dear. */
 const RESOLUTION = 1 / 4000;

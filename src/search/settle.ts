@@ -1,11 +1,12 @@
 /** Settles on one architecture after a search: by the costs, and then by the clock where there is one. */
-import { widthsOf, type Masks } from '../graph/channels.js';
+import { channelsOf, widthsOf, type Masks } from '../graph/channels.js';
 import { assign, deriveGraph } from '../graph/derive.js';
 import type { Assignment, Graph, Network } from '../graph/ir.js';
 import { survivors } from '../graph/survivors.js';
-import { argMax, formatMs, range } from '../support/numbers.js';
+import { argMax, range } from '../support/numbers.js';
 import type { OnProgress } from '../support/progress.js';
-import { AIMS } from './budget.js';
+import type { Beliefs } from './beliefs.js';
+import { AIMS, settleByClock, type Budget } from './budget.js';
 import {
   costAt,
   extremeMember,
@@ -15,11 +16,10 @@ import {
   pathCosts,
   wholeCosts,
   type Cost,
-  type Limit,
 } from './cost.js';
 import { termsAt } from './expected.js';
 import { fitMasks } from './fit.js';
-import { expectedWidths } from './gating.js';
+import { channelGating, expectedWidths } from './gating.js';
 import { repairAll } from './repair.js';
 import type { Grid } from './widths.js';
 
@@ -27,16 +27,11 @@ import type { Grid } from './widths.js';
 const SAFE_SHARE = 0.975;
 /** Below this, the channels that were cut are worth taking back. */
 const WASTEFUL_SHARE = 0.89;
-const MOST_REPAIRS = 4;
 const MOST_CORRECTIONS = 8;
 
 export interface Settlement {
   space: Graph;
-  /**
-   * `measure` times a network on the limit's target. Where no channels are cut, a limit can be on another `space`
-   * that has the same decisions.
-   */
-  limits: (Limit & { measure?: (network: Network) => Promise<number>; space?: Graph })[];
+  budgets: Budget<Cost>[];
   logits: number[][];
   /** Present where channels are cut. `open` is how far each gate is expected to be open, if it was learned. */
   channels?: { grid: Grid; scores: Float32Array; open?: Float32Array };
@@ -48,23 +43,20 @@ export interface Design {
   assignment: Assignment;
   masks?: Masks;
   network: Network;
-  /** By each limit. */
+  /** By each budget. */
   costs: number[];
 }
 
-/** The most probable paths within `limits`, at the widths that the gates expect. */
-function choosePaths(
-  { space, logits, channels, spend }: Settlement,
-  limits: Settlement['limits'],
-): Assignment {
+/** The most probable paths within `budgets`, at the widths that the gates expect. */
+function choosePaths({ space, logits, channels, spend }: Settlement, budgets: Budget<Cost>[]): Assignment {
   const open = channels?.open;
-  const whole = limits.map(({ cost, budget, space: own = space }) => ({
+  const whole = budgets.map(({ cost, amount, space: own = space }) => ({
     costs: wholeCosts(own, cost),
-    low: spend ? AIMS[cost.unit].low * budget : 0,
-    high: AIMS[cost.unit].high * budget,
+    low: spend ? AIMS[cost.unit].low * amount : 0,
+    high: AIMS[cost.unit].high * amount,
   }));
   const cut = whole.map((each, index) => {
-    const { cost } = limits[index];
+    const { cost } = budgets[index];
     const terms = open && termsAt(space, channels.grid, cost, expectedWidths(space, open));
     return {
       ...each,
@@ -80,7 +72,7 @@ function choosePaths(
   return assign(space, (decision) => options[decision]);
 }
 
-function networkFor({ space }: Settlement['limits'][number], design: Omit<Design, 'costs'>): Network {
+function networkOf(design: Omit<Design, 'costs'>, { space }: Budget): Network {
   return space ? deriveGraph(space, design.assignment) : design.network;
 }
 
@@ -94,29 +86,28 @@ function roughCost(space: Graph, cost: Cost, { assignment, masks }: Omit<Design,
 }
 
 /** The design within these budgets, by the costs alone. */
-function designWithin(settlement: Settlement, budgets: number[]): Design {
+function designWithin(settlement: Settlement, budgets: Budget<Cost>[]): Design {
   const { space, channels, spend } = settlement;
   const caps = channels?.open && !spend ? expectedWidths(space, channels.open) : undefined;
-  const limits = settlement.limits.map((limit, index) => ({ ...limit, budget: budgets[index] }));
-  const assignment = choosePaths(settlement, limits);
-  const aims = limits.map(({ cost, budget }) => AIMS[cost.unit].high * budget);
+  const assignment = choosePaths(settlement, budgets);
+  const aims = budgets.map(({ cost, amount }) => AIMS[cost.unit].high * amount);
   let [room, mayClose] = [aims, true];
   for (let attempt = 1; ; attempt++) {
     const masks =
       channels &&
       fitMasks(
         { graph: space, assignment, ...channels, mayClose, caps },
-        limits.map(({ cost }, index) => ({ cost, budget: room[index] })),
+        budgets.map(({ cost }, index) => ({ cost, amount: room[index] })),
       );
     const design = { assignment, masks, network: deriveGraph(space, assignment, masks) };
-    const exact = limits.map((limit) => limit.cost.exact(networkFor(limit, design)));
+    const exact = budgets.map((budget) => budget.cost.exact(networkOf(design, budget)));
     // A branch that goes can leave a kernel of a new kind. Only a target that is here can vouch for that.
-    if (mayClose && exact.some((cost, index) => cost === null && !settlement.limits[index].measure)) {
+    if (mayClose && exact.some((cost, index) => cost === null && !budgets[index].measure)) {
       mayClose = false;
       continue;
     }
     const costs = exact.map(
-      (cost, index) => cost ?? roughCost(limits[index].space ?? space, limits[index].cost, design),
+      (cost, index) => cost ?? roughCost(budgets[index].space ?? space, budgets[index].cost, design),
     );
     if (!masks || attempt >= MOST_CORRECTIONS || costs.every((cost, index) => cost <= aims[index]))
       return { ...design, costs };
@@ -124,13 +115,13 @@ function designWithin(settlement: Settlement, budgets: number[]): Design {
   }
 }
 
-/** By each limit, the least that any design was found to cost. */
-export function leastCosts({ space, limits, channels }: Omit<Settlement, 'logits' | 'spend'>): number[] {
-  return limits.map(({ cost, measure }) => {
+/** By each budget, the least that any design was found to cost. */
+export function leastCosts({ space, budgets, channels }: Omit<Settlement, 'logits' | 'spend'>): number[] {
+  return budgets.map(({ cost, measure }) => {
     const assignment = extremeMember(space, cost, 'least');
     function least(mayClose: boolean): number {
       const masks =
-        channels && fitMasks({ graph: space, assignment, ...channels, mayClose }, [{ cost, budget: 0 }]);
+        channels && fitMasks({ graph: space, assignment, ...channels, mayClose }, [{ cost, amount: 0 }]);
       const network = deriveGraph(space, assignment, masks);
       const isVouchedFor = measure !== undefined || !mayClose;
       return (
@@ -142,30 +133,24 @@ export function leastCosts({ space, limits, channels }: Omit<Settlement, 'logits
   });
 }
 
-export async function settle(settlement: Settlement, onProgress: OnProgress): Promise<Design> {
-  const { limits, channels, spend } = settlement;
-  const budgets = limits.map(({ budget }) => budget);
-  let design = designWithin(settlement, budgets);
-  if (limits.every(({ measure }) => !measure)) return design;
-  const tried: { design: Design; share: number }[] = [];
-  for (const repairs of range(MOST_REPAIRS + 1)) {
-    const measured = [...design.costs];
-    for (const [index, limit] of limits.entries())
-      if (limit.measure) measured[index] = await limit.measure(networkFor(limit, design));
-    const shares = limits.map(({ measure }, index) => (measure ? measured[index] / budgets[index] : 0));
-    const worst = argMax(shares);
-    tried.push({ design, share: shares[worst] });
-    const isWasteful = spend && channels !== undefined && shares[worst] < WASTEFUL_SHARE;
-    if (repairs === MOST_REPAIRS || (shares[worst] <= SAFE_SHARE && !isWasteful)) break;
-    const { costs } = design;
-    design = designWithin(
+export function settle(settlement: Settlement, onProgress: OnProgress): Promise<Design> {
+  const { budgets, channels, spend } = settlement;
+  const propose = (corrections: number[]): Design =>
+    designWithin(
       settlement,
-      budgets.map((budget, index) => (budget * costs[index]) / measured[index]),
+      budgets.map((budget, index) => ({ ...budget, amount: budget.amount / corrections[index] })),
     );
-    if (tried.some((each) => each.design.costs.join() === design.costs.join())) break;
-    const message = `The architecture measures ${formatMs(measured[worst])}, where ${formatMs(costs[worst])} was predicted. Taking a ${isWasteful ? 'larger' : 'faster'} one.`;
-    onProgress({ type: 'note', message });
-  }
-  // The one that uses the most of the budget and keeps it; failing that, the fastest.
-  return tried[argMax(tried.map(({ share }) => (share <= SAFE_SHARE ? share : -share)))].design;
+  const low = spend && channels ? WASTEFUL_SHARE : 0;
+  return settleByClock(budgets, { propose, networkOf, low, high: SAFE_SHARE }, onProgress);
+}
+
+/** The most probable option of each choice and the gates that are more likely open, whatever they cost. */
+export function likeliest(graph: Graph, { choices, gates }: Beliefs): Pick<Design, 'assignment' | 'masks'> {
+  const assignment = assign(graph, (decision) => argMax(choices[decision]));
+  if (!gates) return { assignment };
+  const open = channelGating(graph).connected!(gates.map(Math.sign), gates, assignment);
+  const masks = channelsOf(graph).groups.map(({ offset, size }) =>
+    range(size).filter((gate) => open[offset + gate] > 0),
+  );
+  return { assignment, masks };
 }

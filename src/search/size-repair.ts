@@ -1,4 +1,4 @@
-/** Fits learned sizes to their limits, with as little change to the network as that takes. */
+/** Fits learned sizes to their budgets, with as little change to the network as that takes. */
 import { boundsOf, countOf, countsOf, nudged, type Extent, type Sizes } from '../graph/extents.js';
 import { argMax, clamp, range } from '../support/numbers.js';
 import type { SizeCost } from './size-cost.js';

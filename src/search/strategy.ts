@@ -7,9 +7,8 @@ import type { SparseMixerOptions } from '../estimators/sparse-mixer.js';
 import type { Assignment, Graph, Weights } from '../graph/ir.js';
 import type { Random } from '../support/random.js';
 import type { Trainer } from '../train/trainer.js';
-import type { PathCosts } from './cost.js';
-import type { GateState } from './gates.js';
-import type { Gating } from './gating.js';
+import type { GateState, Gating } from './gating.js';
+import type { PathCosts } from './neighbours.js';
 
 export type Supernet = Pick<Trainer, 'graph' | 'score' | 'differentiate'>;
 
@@ -108,7 +107,7 @@ export const DECISIONS = ['choices', 'channels', 'both'] as const;
 export type Decisions = (typeof DECISIONS)[number];
 
 /** A strategy as it is offered. What it does not decide in a run is held at its largest. */
-export interface Method extends Strategy {
+export interface StrategyEntry extends Strategy {
   /** What it can decide. The default is the first that the graph has. */
   decides: Decisions[];
   reads?: (keyof Tuning)[];
@@ -117,4 +116,9 @@ export interface Method extends Strategy {
   /** It judges architectures by their accuracy. */
   needsLabels?: boolean;
   leastSamples?: number;
+}
+
+/** Whether a strategy trains before it decides. `isTrained` tells that the weights are trained already. */
+export function hasSearch({ ranking }: Strategy, isTrained: boolean): boolean {
+  return !ranking || (ranking.needsTraining === true && !isTrained);
 }

@@ -1,6 +1,6 @@
 /** What the finished runs of a sweep say together: fronts, gains and the spread over seeds. */
+import type { RunResult } from '../report/result.js';
 import { QUALITY_NAMES, signOf, type QualityName } from '../report/scores.js';
-import type { Result } from '../report/run.js';
 import {
   latencyOf,
   type FinishedRun,
@@ -11,7 +11,7 @@ import {
 } from '../report/sweep.js';
 import { grouped, mean, sum } from '../support/numbers.js';
 
-type Metrics = Result['metrics'];
+type Metrics = RunResult['metrics'];
 type Score = Sweep['score'];
 
 export function qualityOf(metrics: Metrics, name: QualityName): Record<'validation' | 'test', number | null> {

@@ -1,9 +1,10 @@
 /** Every combination of the axes, each with a name that depends on nothing else in the grid. */
-import { budgetsOf } from '../run/fit.js';
-import { pair } from '../options/pairing.js';
-import type { searchOptions } from '../commands/search-options.js';
-import { usualStrategy } from '../commands/search.js';
+import type { z } from 'zod';
 import { pruneOptions } from '../commands/prune.js';
+import { searchOptions } from '../methods/registry.js';
+import { usualStrategy } from '../methods/supernet/method.js';
+import { pair } from '../options/pairing.js';
+import { budgetsOf } from '../options/run-options.js';
 import { parseBudget } from '../search/budget.js';
 import type { StrategyName } from '../search/registry.js';
 import { loadSpace } from '../spaces/load.js';
@@ -11,7 +12,6 @@ import { buildSpace } from '../spaces/registry.js';
 import { InputError } from '../support/errors.js';
 import { product, roundTo } from '../support/numbers.js';
 import { ignoreProgress } from '../support/progress.js';
-import type { z } from 'zod';
 import { about, distinct, type Axes, type Item, type SweepFile } from './axes.js';
 import type { Target } from './targets.js';
 

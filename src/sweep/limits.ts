@@ -1,5 +1,5 @@
 /** Carries the budgets of a target's runs over to its final timing. */
-import type { Result } from '../report/run.js';
+import type { RunResult } from '../report/result.js';
 import { grouped, median } from '../support/numbers.js';
 import type { Limit } from './analysis.js';
 import { budgetText, shareOfTime, type Cell } from './grid.js';
@@ -7,7 +7,7 @@ import type { Timed } from './timing.js';
 
 export interface Finished {
   cell: Pick<Cell, 'name' | 'budget'>;
-  result: Pick<Result, 'targets' | 'limits'>;
+  result: Pick<RunResult, 'targets' | 'limits'>;
 }
 
 function measuredMs({ cell }: Finished, { latency, latencyMs }: Timed): number | undefined {

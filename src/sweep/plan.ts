@@ -1,11 +1,11 @@
 /** Reads a sweep's file, and refuses what is wrong with it before any work. */
 import { join, parse } from 'node:path';
 import { z } from 'zod';
+import { pruneOptions } from '../commands/prune.js';
+import { searchOptions } from '../methods/registry.js';
 import { trainingOptions } from '../fleet/training/options.js';
 import { configOf, layered, type Config } from '../options/config.js';
 import { parseOptions } from '../options/options.js';
-import { pruneOptions } from '../commands/prune.js';
-import { searchOptions } from '../commands/search-options.js';
 import { InputError } from '../support/errors.js';
 import { readYaml } from '../support/formats.js';
 import { axesOf, SINGLES, SweepFile } from './axes.js';

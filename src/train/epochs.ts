@@ -17,6 +17,8 @@ export interface Schedule {
   images: Images;
   settings: TrainingSettings;
   epochs: number;
+  /** How long the first `steps` steps take, in any unit, where they differ. */
+  work?: (steps: number) => number;
 }
 
 export interface Step {
@@ -44,6 +46,25 @@ export const curveSchema = z.array(
   z.strictObject({ loss: z.number(), load: z.number().optional(), expectedMs: z.number().optional() }),
 );
 export type Curve = z.infer<typeof curveSchema>;
+
+/** What the history keeps of an epoch. */
+export const epochSchema = z.strictObject({
+  phase: z.enum(['search', 'train']),
+  /** The mean loss of the epoch's training batches. */
+  loss: z.number(),
+  images: z.int().nonnegative(),
+  /** At the end of an epoch of the search. */
+  expectedMs: z.number().optional(),
+  lambda: z.number().optional(),
+  curve: curveSchema.optional(),
+  /** At the end of an epoch of the search: by choice, the probability of each option. */
+  probabilities: z.record(z.string(), z.record(z.string(), z.number())).optional(),
+  /** The same for gates: by channel group or weight, the share that is expected to stay. */
+  openShares: z.record(z.string(), z.number()).optional(),
+  /** Of both, from 0 for certain decisions to 1 for guesses. */
+  entropy: z.strictObject({ choices: z.number().optional(), gates: z.number().optional() }).optional(),
+});
+export type Epoch = z.infer<typeof epochSchema>;
 
 /** How far an epoch has come. With the weights and the optimiser, it is all that is needed to go on exactly. */
 export const positionSchema = z.strictObject({
@@ -75,6 +96,13 @@ export interface StepResult {
   cost?: Omit<Curve[number], 'loss'>;
 }
 
+/** How one epoch goes: its steps, where its schedule is not the usual one, and what it adds to the history. */
+export interface Steps {
+  step: (step: Step) => StepResult;
+  schedule?: Partial<Pick<Schedule, 'images' | 'settings' | 'work'>>;
+  record?: (curve: Curve) => Partial<Epoch>;
+}
+
 const CURVE_POINTS = 10;
 
 /** The step that ends a point of the curve is the last of its tenth of the epoch. */
@@ -90,7 +118,7 @@ function addPoint(position: Position, steps: number, cost: StepResult['cost']): 
 
 /** Runs one epoch. All its randomness comes from the seed and its number, so a resumed run repeats it exactly. */
 export async function runEpoch(
-  { phase, images, settings, epochs }: Schedule,
+  { phase, images, settings, epochs, work = (steps) => steps }: Schedule,
   epoch: number,
   step: (step: Step) => StepResult,
   onProgress: OnProgress,
@@ -118,7 +146,7 @@ export async function runEpoch(
     position.steps,
   );
   const save = (): void => pausing?.save({ ...position, random: random.state });
-  onProgress({ type: 'progress', stage, done: epoch * steps + position.steps, total });
+  onProgress({ type: 'progress', stage, done: work(epoch * steps + position.steps), total: work(total) });
   while (position.steps < steps) {
     const index = epoch * steps + position.steps;
     const batch = batches.next().value;
@@ -137,8 +165,8 @@ export async function runEpoch(
       onProgress({
         type: 'progress',
         stage,
-        done: index + 1,
-        total,
+        done: work(index + 1),
+        total: work(total),
         detail: parts.filter(Boolean).join(', '),
       });
       // A step blocks the thread. This lets timers, signals and the caller's other work through.

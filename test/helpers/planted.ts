@@ -6,14 +6,15 @@ import { channelsOf } from '../../src/graph/channels.js';
 import { initialWeights } from '../../src/graph/weights.js';
 import { countedCost } from '../../src/search/cost.js';
 import { channelGating } from '../../src/search/gating.js';
-import { beliefsOf, initialSearchState, searchEpoch } from '../../src/search/loop.js';
-import { limitPricing } from '../../src/search/pricing.js';
+import { beliefsOf, initialSearchState } from '../../src/search/loop.js';
+import { budgetPricing } from '../../src/search/pricing.js';
 import { STRATEGIES, STRATEGY_NAMES } from '../../src/search/registry.js';
 import { steppedWidths } from '../../src/search/widths.js';
 import { range } from '../../src/support/numbers.js';
 import { ignoreProgress } from '../../src/support/progress.js';
 import { Random } from '../../src/support/random.js';
 import { trainerOf } from './models.js';
+import { searchEpoch } from './search-epoch.js';
 
 /** Every strategy, with each kind of decision that it offers. */
 export const PAIRINGS = STRATEGY_NAMES.flatMap((name) =>
@@ -86,9 +87,9 @@ export async function searchPlanted(
     strategy,
     data: { train: imagesOf('train', isShuffled), validation: imagesOf('validation', isShuffled) },
     gating: channelGating(graph),
-    pricing: limitPricing(
+    pricing: budgetPricing(
       graph,
-      [{ cost: countedCost(graph, 'macs'), budget: 520 }],
+      [{ cost: countedCost(graph, 'macs'), amount: 520 }],
       steppedWidths(graph, 1),
     ),
     settings,

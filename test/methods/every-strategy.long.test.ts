@@ -6,7 +6,7 @@ import { expect, test, vi } from 'vitest';
 import { readArchitecture } from '../../src/graph/architecture.js';
 import { search } from '../../src/index.js';
 import { readCheckpoint } from '../../src/run/checkpoint.js';
-import { hasSearch } from '../../src/run/learn.js';
+import { hasSearch } from '../../src/search/strategy.js';
 import { STRATEGIES } from '../../src/search/registry.js';
 import { scratch } from '../helpers/files.js';
 import { PAIRINGS } from '../helpers/planted.js';

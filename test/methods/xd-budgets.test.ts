@@ -1,15 +1,16 @@
 /** The target is at hand here: its kernels take the times below, and whole networks those that a test gives. */
 import { expect, test, vi } from 'vitest';
 import { predict } from '../../src/latency/predict.js';
-import { timeAtGoal } from '../../src/quality/verdict.js';
+import { timeForBudget } from '../../src/quality/verdict.js';
 import { layersWithin } from '../../src/methods/xd/budgets.js';
+import { metersOf, withBudgets } from '../../src/run/targets.js';
 import { chosenLayers, layerName, withXd } from '../../src/search/xd.js';
 import { buildArchitecture } from '../../src/spaces/registry.js';
 import { ignoreProgress } from '../../src/support/progress.js';
 import { simulatedTable } from '../helpers/simulated-device.js';
 
 vi.mock('../../src/runtime/target.js', () => ({ withTarget: (_, use) => use() }));
-vi.mock('../../src/quality/verdict.js', () => ({ timeAtGoal: vi.fn() }));
+vi.mock('../../src/quality/verdict.js', () => ({ timeForBudget: vi.fn() }));
 vi.mock('../../src/run/tables.js', () => ({
   completed(_, table, { kernels }) {
     const entries = kernels.map(({ key }) => [
@@ -26,15 +27,12 @@ const table = await simulatedTable([backbone]);
 
 /** The first layer has four products, and the second five. */
 async function replacedWithin(budgetMs: number, timings: number[]) {
-  vi.mocked(timeAtGoal).mockImplementation(async () => timings.shift());
-  const goal = { profile: table.profile, table, isAtHand: true, budgetMs };
-  const layers = await layersWithin(
-    { targets: [goal], counts: [], verify: true },
-    chosenLayers(backbone),
-    build,
-    ignoreProgress,
-  );
-  expect(predict(goal.table, build(layers)).latencyMs).toBeLessThan(budgetMs);
+  vi.mocked(timeForBudget).mockImplementation(async () => timings.shift());
+  const asked = { unit: 'ms', amount: budgetMs };
+  const target = { profile: table.profile, table, isAtHand: true, isTimed: true, asked };
+  const budgeted = withBudgets([target], [], metersOf(backbone), ignoreProgress);
+  const layers = await layersWithin(budgeted, chosenLayers(backbone), build, ignoreProgress);
+  expect(predict(budgeted.targets[0].table, build(layers)).latencyMs).toBeLessThan(budgetMs);
   expect(timings).toEqual([]);
   return layers.map(layerName);
 }

@@ -19,11 +19,11 @@ test.each([
   'only a relative budget follows the machine, and says so (%o)',
   async ({ isRelative, slowness, share, factor, met, said }) => {
     const [target, onProgress] = [simulatedTarget(() => slowness), vi.fn()];
-    const goal = { profile: target.profile, table, budgetMs: trueMs(graph) / share, isRelative };
-    const { verdict } = await judge(target, goal, graph, runnableGraph(graph), onProgress);
+    const runTarget = { profile: target.profile, table, budgetMs: trueMs(graph) / share, isRelative };
+    const { verdict } = await judge(target, runTarget, graph, runnableGraph(graph), onProgress);
     expect(verdict).toEqual({
       profile: 'cpu',
-      budgetMs: expect.closeTo(factor * goal.budgetMs, 2),
+      budgetMs: expect.closeTo(factor * runTarget.budgetMs, 2),
       predictedMs: expect.closeTo(factor * predict(table, graph).latencyMs, 2),
       measuredMs: expect.closeTo(slowness * trueMs(graph), 2),
       met,

@@ -4,7 +4,8 @@ import { cpSync, existsSync, readFileSync, rmSync, writeFileSync } from 'node:fs
 import { dirname, join } from 'node:path';
 import { pathToFileURL } from 'node:url';
 import { expect, test } from 'vitest';
-import { report, writeRunReport } from '../../src/commands/report.js';
+import { report } from '../../src/commands/report.js';
+import { writeRunReport } from '../../src/run/stored-run.js';
 import { InputError } from '../../src/support/errors.js';
 import { packagePath } from '../../src/support/files.js';
 import { fixture, saved, scratch } from '../helpers/files.js';

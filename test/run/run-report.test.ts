@@ -2,10 +2,10 @@ import { existsSync, readFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { expect, test, vi } from 'vitest';
 import { train } from '../../src/index.js';
-import { writeRunReport } from '../../src/commands/report.js';
+import { writeRunReport } from '../../src/run/stored-run.js';
 import { hastyProfile, scratch, stripesFolder } from '../helpers/files.js';
 
-vi.mock('../../src/commands/report.js', { spy: true });
+vi.mock('../../src/run/stored-run.js', { spy: true });
 
 test('a run ends with its report, and is not lost if that fails', async () => {
   const options = { architecture: 'reference-28', data: stripesFolder(), profile: hastyProfile(), epochs: 0 };

@@ -131,7 +131,13 @@ describe('settling on an architecture', () => {
   const cost = costOfPaths(costs);
   const budget = 0.7 * rangeOf(costs).most;
   async function share({ measure = undefined, ...settings }) {
-    const settlement = { space, limits: [{ cost, budget, measure }], logits, spend: true, ...settings };
+    const settlement = {
+      space,
+      budgets: [{ cost, amount: budget, measure }],
+      logits,
+      spend: true,
+      ...settings,
+    };
     return cost.exact((await settle(settlement, ignoreProgress)).network) / budget;
   }
 

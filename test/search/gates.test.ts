@@ -6,8 +6,8 @@ import { GraphBuilder } from '../../src/graph/builder.js';
 import { initialWeights } from '../../src/graph/weights.js';
 import { countedCost } from '../../src/search/cost.js';
 import { channelGating, weightGating } from '../../src/search/gating.js';
-import { initialSearchState, searchEpoch } from '../../src/search/loop.js';
-import { limitPricing } from '../../src/search/pricing.js';
+import { initialSearchState } from '../../src/search/loop.js';
+import { budgetPricing } from '../../src/search/pricing.js';
 import { STRATEGIES } from '../../src/search/registry.js';
 import { mean, range } from '../../src/support/numbers.js';
 import { ignoreProgress } from '../../src/support/progress.js';
@@ -15,6 +15,7 @@ import { Random } from '../../src/support/random.js';
 import { Trainer } from '../../src/train/trainer.js';
 import { residualNetwork } from '../helpers/costs.js';
 import { randomBatch, scrambledWeights, trainerOf } from '../helpers/models.js';
+import { searchEpoch } from '../helpers/search-epoch.js';
 
 beforeAll(() => selectBackend({ backend: 'builtin', threads: 1 }, ignoreProgress));
 const logistic = (x) => 1 / (1 + Math.exp(-x));
@@ -128,7 +129,7 @@ test.each(['figs', 'two-temperature'])(
       strategy: STRATEGIES[name],
       data: { train: images, validation: images },
       gating: channelGating(graph),
-      pricing: limitPricing(graph, [{ cost, budget: 0.52 * cost.exact(graph) }], []),
+      pricing: budgetPricing(graph, [{ cost, amount: 0.52 * cost.exact(graph) }], []),
       settings,
     };
     const before = tf.memory().numTensors;

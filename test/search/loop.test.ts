@@ -5,8 +5,8 @@ import { GraphBuilder } from '../../src/graph/builder.js';
 import { assign } from '../../src/graph/derive.js';
 import { initialWeights } from '../../src/graph/weights.js';
 import { supernetWeights } from '../../src/search/initialise.js';
-import { initialSearchState, searchEpoch } from '../../src/search/loop.js';
-import { limitPricing } from '../../src/search/pricing.js';
+import { initialSearchState } from '../../src/search/loop.js';
+import { budgetPricing } from '../../src/search/pricing.js';
 import { proxyless } from '../../src/search/proxyless.js';
 import { buildSpace } from '../../src/spaces/registry.js';
 import { argMax, range, sum } from '../../src/support/numbers.js';
@@ -15,6 +15,7 @@ import { Random } from '../../src/support/random.js';
 import { expectClose } from '../helpers/compare.js';
 import { costOfPaths, spaceOfChoices } from '../helpers/costs.js';
 import { randomBatch, trainerOf } from '../helpers/models.js';
+import { searchEpoch } from '../helpers/search-epoch.js';
 
 const SETTINGS = {
   searchEpochs: 4,
@@ -28,7 +29,7 @@ const SETTINGS = {
 };
 
 async function searched(supernet, { data, costs, budgetMs }, settings = {}) {
-  const pricing = limitPricing(supernet.graph, [{ cost: costOfPaths(costs), budget: budgetMs }], []);
+  const pricing = budgetPricing(supernet.graph, [{ cost: costOfPaths(costs), amount: budgetMs }], []);
   const search = { strategy: { rule: proxyless }, data, pricing, settings: { ...SETTINGS, ...settings } };
   const epochs = [];
   for (const epoch of range(search.settings.searchEpochs)) {

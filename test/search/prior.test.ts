@@ -1,7 +1,7 @@
 import { expect, test } from 'vitest';
 import { softmax } from '../../src/estimators/softmax.js';
 import { costAt, countedCost, rangeOf, wholeCosts } from '../../src/search/cost.js';
-import { limitPricing } from '../../src/search/pricing.js';
+import { budgetPricing } from '../../src/search/pricing.js';
 import { budgetPrior } from '../../src/search/prior.js';
 import { buildSpace } from '../../src/spaces/registry.js';
 import { mean, range } from '../../src/support/numbers.js';
@@ -12,7 +12,7 @@ function priorFor(space, share) {
   const cost = countedCost(graph, 'macs');
   const costs = wholeCosts(graph, cost);
   const budget = share * rangeOf(costs).most;
-  return { costs, budget, prior: budgetPrior(graph, limitPricing(graph, [{ cost, budget }], [])) };
+  return { costs, budget, prior: budgetPrior(graph, budgetPricing(graph, [{ cost, amount: budget }], [])) };
 }
 
 test.each([0.12, 0.2, 0.35])(

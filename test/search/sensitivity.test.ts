@@ -5,8 +5,8 @@ import { GraphBuilder } from '../../src/graph/builder.js';
 import { initialWeights } from '../../src/graph/weights.js';
 import { countedCost } from '../../src/search/cost.js';
 import { channelGating } from '../../src/search/gating.js';
-import { initialSearchState, searchEpoch } from '../../src/search/loop.js';
-import { limitPricing } from '../../src/search/pricing.js';
+import { initialSearchState } from '../../src/search/loop.js';
+import { budgetPricing } from '../../src/search/pricing.js';
 import { STRATEGIES } from '../../src/search/registry.js';
 import { placesByWorth, sensitivities } from '../../src/search/sensitivity.js';
 import { range } from '../../src/support/numbers.js';
@@ -15,6 +15,7 @@ import { Random } from '../../src/support/random.js';
 import { Trainer } from '../../src/train/trainer.js';
 import { residualNetwork } from '../helpers/costs.js';
 import { randomBatch, scrambledWeights } from '../helpers/models.js';
+import { searchEpoch } from '../helpers/search-epoch.js';
 
 beforeAll(() => selectBackend({ backend: 'builtin', threads: 1 }, ignoreProgress));
 
@@ -67,7 +68,7 @@ test("a trained model's gates close a few at a time, the least useful first", as
     cutsTrained: true,
     data: { train: images, validation: images },
     gating,
-    pricing: limitPricing(graph, [{ cost, budget: 0.52 * cost.exact(graph) }], []),
+    pricing: budgetPricing(graph, [{ cost, amount: 0.52 * cost.exact(graph) }], []),
     settings: { searchEpochs: 1, warmup: 0, batchSize: 4, learningRate: 0, augment: 'none', seed: 0 },
   };
   const trainer = studentOf(graph, weights);

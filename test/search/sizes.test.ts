@@ -2,7 +2,7 @@ import { describe, expect, test } from 'vitest';
 import { boundsOf, countsOf, initialSizes } from '../../src/graph/extents.js';
 import { countMacs } from '../../src/graph/shapes.js';
 import { countParameters } from '../../src/graph/weights.js';
-import { settleSizes } from '../../src/methods/dnarch/settle.js';
+import { settleSizes } from '../../src/methods/dnarch/budgets.js';
 import { INITIAL_CONTROLLER } from '../../src/search/controller.js';
 import { stepSizes } from '../../src/search/dnarch.js';
 import { SizeCost } from '../../src/search/size-cost.js';
@@ -135,18 +135,22 @@ describe('the repair', () => {
 
   test.each([0.85, 1.2])('goes by a clock that shows %d of the prediction', async (factor) => {
     const of = (network) => countMacs(network) / BASE;
-    const limit = { unit: 'ms', budget: 0.3, base: 1, of, measure: async (network) => factor * of(network) };
+    const budget = {
+      amount: 0.3,
+      cost: { unit: 'ms', exact: of },
+      measure: async (network) => factor * of(network),
+    };
     const sizes = await settleSizes(
-      { space, limits: [limit], start: {}, spend: true },
+      { space, budgets: [budget], start: {}, spend: true },
       randomSizes(2),
       () => {},
     );
-    const share = (factor * of(networkAt(sizes))) / limit.budget;
+    const share = (factor * of(networkAt(sizes))) / budget.amount;
     expect(share).toBeGreaterThanOrEqual(0.95);
     expect(share).toBeLessThanOrEqual(0.98);
   });
 
-  test('keeps two limits at once', () => {
+  test('keeps two budgets at once', () => {
     const cost = new SizeCost(space, [
       (network) => countMacs(network) / BASE,
       (network) => countParameters(network) / 3000,

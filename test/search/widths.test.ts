@@ -7,7 +7,7 @@ import { pruningSurvey } from '../../src/latency/surveys.js';
 import { uniform } from '../../src/search/baselines.js';
 import { countedCost, fullWidths, isOnPath, latencyCost } from '../../src/search/cost.js';
 import { channelGating, sparseMasks, weightGating } from '../../src/search/gating.js';
-import { limitPricing } from '../../src/search/pricing.js';
+import { budgetPricing } from '../../src/search/pricing.js';
 import { settle } from '../../src/search/settle.js';
 import { corners, fastWidths, steppedWidths } from '../../src/search/widths.js';
 import { buildSpace } from '../../src/spaces/registry.js';
@@ -71,13 +71,13 @@ describe('the expected cost', () => {
         )
       );
     });
-    const { paths } = limitPricing(small, [{ cost, budget: 1 }], [])([], open);
+    const { paths } = budgetPricing(small, [{ cost, amount: 1 }], [])([], open);
     expect(paths.fixed / sum(weighted)).toBeCloseTo(1, 5);
   });
 
   test.each(['ms', 'macs', 'params'])('in %s has the gradient of finite differences', (unit) => {
     const cost = unit === 'ms' ? times[8] : countedCost(graph, unit);
-    const pricing = limitPricing(graph, [{ cost, budget: 1 }], fastWidths(graph, [times[8]]));
+    const pricing = budgetPricing(graph, [{ cost, amount: 1 }], fastWidths(graph, [times[8]]));
     const open = new Random('open').floats(count, 0.2, 1);
     const prices = pricing([], open).byGate({});
     for (const { offset } of groups) {
@@ -115,7 +115,7 @@ describe('fitting masks', () => {
       { space: graph, limits, logits: [], channels: { grid: own, scores }, spend: true },
       ignoreProgress,
     );
-  const limit = (cost, share) => ({ cost, budget: share * cost.exact(deriveGraph(graph)) });
+  const limit = (cost, share) => ({ cost, amount: share * cost.exact(deriveGraph(graph)) });
   const scores = new Random('scores').floats(count);
 
   test.each([
@@ -129,7 +129,7 @@ describe('fitting masks', () => {
         limit(cost, shares[index]),
       );
       const { network, masks } = await fit(limits, scores);
-      const used = limits.map(({ cost, budget }) => cost.exact(network) / budget);
+      const used = limits.map(({ cost, amount: budget }) => cost.exact(network) / budget);
       expect(Math.max(...used)).toBeLessThanOrEqual(1);
       expect(Math.max(...used)).toBeGreaterThan(0.85);
       groups.forEach(({ offset, size }, group) => {
@@ -179,7 +179,7 @@ test('paths that are too cheap even at their whole widths give way to dearer one
   const logits = space.decisions.map(({ options }) => options.map((option) => Number(option === 'skip')));
   const channels = { grid: steppedWidths(space, 8), scores: new Random(0).floats(channelsOf(space).count) };
   const { costs } = await settle(
-    { space, limits: [{ cost, budget: 6e6 }], logits, channels, spend: true },
+    { space, budgets: [{ cost, amount: 6e6 }], logits, channels, spend: true },
     ignoreProgress,
   );
   expect(costs[0] / 6e6).toBeGreaterThan(0.95);

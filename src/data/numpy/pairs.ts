@@ -1,6 +1,5 @@
 /** Makes a data set of arrays of inputs and targets, whose values stay as they were saved. */
 import { createHash } from 'node:crypto';
-import type { Shape } from '../../graph/ir.js';
 import { formatShape } from '../../graph/ops.js';
 import { InputError } from '../../support/errors.js';
 import { product, sum } from '../../support/numbers.js';
@@ -17,8 +16,8 @@ import { commonestClass, spreadOf } from '../summary.js';
 import { pairsIn } from './arrays.js';
 import { asTypeOf, describeInput, namedPlanOf } from './input-plan.js';
 import { classNamesOf, labelsOf } from './labels.js';
-import type { NumpyArray } from './npy.js';
 import type { Numbers } from './npy-types.js';
+import type { NumpyArray } from './npy.js';
 import { planOf, usablePairs, type InputPlan, type Plan } from './pair-plan.js';
 
 interface Facts {

@@ -1,7 +1,7 @@
 /** What a training worker can be asked. Both ends check a job against these schemas. */
 import { z } from 'zod';
 import { TASKS } from '../../data/form.js';
-import { isTaskName } from '../../methods/interleaved/task-list.js';
+import { isTaskName } from '../../options/task-list.js';
 import { problemOptions } from '../../options/problem.js';
 import { deviceName } from '../../options/sites.js';
 import { profileNames } from '../../runtime/profile.js';

@@ -1,11 +1,10 @@
 /** Puts the files that a worker sent into the run's folder. Doing it again after a kill gives the same folder. */
 import { join } from 'node:path';
 import type { Config } from '../../options/config.js';
-import type { RunResult } from '../../run/deliver.js';
-import { writeRunReport } from '../../commands/report.js';
-import { FILES, type RunFolder } from '../../run/run-folder.js';
 import type { RunOptions } from '../../options/run-options.js';
-import { readRun } from '../../run/stored-run.js';
+import type { RunResult } from '../../report/result.js';
+import { FILES, type RunFolder } from '../../run/run-folder.js';
+import { readRun, writeRunReport } from '../../run/stored-run.js';
 import { messageOf } from '../../support/errors.js';
 import type { OnProgress } from '../../support/progress.js';
 import { removeUnfinished, writeJson } from '../../support/write.js';

@@ -2,7 +2,7 @@
 import { resolve } from 'node:path';
 import { isUrl } from '../../data/names.js';
 import type { Config } from '../../options/config.js';
-import { withTaskPath } from '../../methods/interleaved/task-list.js';
+import { withTaskPath } from '../../options/task-list.js';
 import { withPaths } from '../../options/option-paths.js';
 import { savedQueue } from '../../options/sites.js';
 import { only } from './settings.js';

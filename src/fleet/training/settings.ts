@@ -1,8 +1,8 @@
 /** The options that travel as they are. None names a file, a machine or code. */
 import { z } from 'zod';
-import type { Config } from '../../options/config.js';
 import { pruneOptions } from '../../commands/prune.js';
-import { searchOptions } from '../../commands/search-options.js';
+import { searchOptions } from '../../methods/registry.js';
+import type { Config } from '../../options/config.js';
 
 export const COMMANDS = ['search', 'prune'] as const;
 export type Command = (typeof COMMANDS)[number];

@@ -2,10 +2,10 @@
 import { existsSync } from 'node:fs';
 import type { z } from 'zod';
 import type { Config } from '../../options/config.js';
-import type { RunResult } from '../../run/deliver.js';
 import { parseOptions, type Hooks } from '../../options/options.js';
-import { RunFolder } from '../../run/run-folder.js';
 import { savedQueue } from '../../options/sites.js';
+import type { RunResult } from '../../report/result.js';
+import { RunFolder } from '../../run/run-folder.js';
 import { isAborted } from '../../support/call.js';
 import { DivergenceError, InputError } from '../../support/errors.js';
 import { ignoreProgress, type OnProgress } from '../../support/progress.js';

@@ -1,68 +1,48 @@
 /** The end of an interleaved search: a run of `train` for each task, and a result that lists them. */
-import { rmSync } from 'node:fs';
+import { existsSync, rmSync } from 'node:fs';
 import { join } from 'node:path';
-import type { Architecture } from '../../graph/architecture.js';
-import type { Weights } from '../../graph/ir.js';
+import { trainOptions } from '../../commands/train.js';
+import { layered, readConfig, type Config } from '../../options/config.js';
+import { runOptions } from '../../options/run-options.js';
+import type { RunResult, TaskResult } from '../../report/result.js';
+import { epochsDone, readCheckpoint } from '../../run/checkpoint.js';
+import { saveWithReport } from '../../run/deliver.js';
+import { drive } from '../../run/driver.js';
+import type { RunPlan } from '../../run/method.js';
+import { checkResumedOptions } from '../../run/resume.js';
+import { FILES } from '../../run/run-folder.js';
+import { prepareTraining, type RunContext } from '../../run/training.js';
 import { DivergenceError } from '../../support/errors.js';
 import { argMax, mean, roundTo, sum } from '../../support/numbers.js';
-import type { Epoch } from '../../run/checkpoint.js';
-import { deliver, saveWithReport, type RunResult } from '../../run/deliver.js';
-import { withKernelsOf } from '../../run/fit.js';
-import { saveTables, type Goals } from '../../run/goals.js';
-import { FILES, RunFolder } from '../../run/run-folder.js';
-import { trainOptions } from '../../commands/train.js';
-import { initialState, prepareTraining, type RunContext } from '../../run/training.js';
-import type { TaskResult } from './findings.js';
+import type { OnProgress } from '../../support/progress.js';
+import type { Epoch } from '../../train/epochs.js';
+import type { InterleavedRequest } from './options.js';
 import type { SearchTask } from './tasks.js';
 
-interface Delivery {
-  task: SearchTask;
-  architecture: Architecture;
-  /** What it inherits from its supernet of the last round. */
-  weights: Weights;
-  goals: Goals;
-  /** Of the search. */
-  history: Epoch[];
-}
-
-/** `train` has no space to take a share of. */
-function amountsOf({ targets, counts }: Goals): string[] {
-  return [
-    ...targets.flatMap(({ budgetMs }) => (budgetMs === undefined ? [] : `${roundTo(budgetMs, 12)}ms`)),
-    ...counts.map(({ unit, budget }) => `${budget}${unit}`),
-  ];
-}
-
-/** `own` are the options of the task's run. */
+/** `own` are the options of the task's run, and `plan` has what it inherits from the search. */
 export function deliverTask(
   { run: parent, onProgress }: RunContext,
+  { name, data }: SearchTask,
   own: object,
-  { task, architecture, weights, goals, history }: Delivery,
+  plan: Omit<RunPlan, 'context'>,
 ): Promise<RunResult> {
-  const out = join(parent.path, task.name);
-  const given = { ...own, architecture: join(out, FILES.architecture), budget: amountsOf(goals) };
-  onProgress({ type: 'note', message: `Task ${task.name}: the final training, in ${out}` });
-  return RunFolder.with('train', trainOptions, given, async (run, options) => {
-    const { graph } = architecture;
-    // Only the search's folder resumes all tasks, so that is the one to be told of.
-    const context = await prepareTraining({ run, data: task.data, graph }, options, (event) =>
-      onProgress(
-        event.type === 'checkpoint'
-          ? { ...event, out: parent.path, message: `The run is saved in ${parent.path}.` }
-          : event,
-      ),
+  const out = join(parent.path, name);
+  // `train` has no space to take a share of.
+  const budget = plan.budgets.map(({ amount, cost: { unit } }) => `${roundTo(amount, 12)}${unit}`);
+  const given = { ...own, architecture: join(out, FILES.architecture), budget };
+  onProgress({ type: 'note', message: `Task ${name}: the final training, in ${out}` });
+  // Only the search's folder resumes all tasks, so that is the one to be told of.
+  const relay: OnProgress = (event) =>
+    onProgress(
+      event.type === 'checkpoint'
+        ? { ...event, out: parent.path, message: `The run is saved in ${parent.path}.` }
+        : event,
     );
-    const targets = [];
-    for (const goal of goals.targets) targets.push(await withKernelsOf(graph, goal, onProgress));
-    run.begin(context.settings);
-    saveTables(run, targets);
-    const start = run.checkpoint ?? {
-      state: { ...initialState(context), history },
-      learned: { weights, optimizer: new Map() },
-    };
+  return drive('train', trainOptions, given, { onProgress: relay }, async ({ run, options }) => {
+    const context = await prepareTraining({ run, data, graph: plan.graph }, options, relay);
     // The search's result describes the earlier models, and must not outlast them.
     for (const stale of ['result', 'report'] as const) rmSync(parent.file(stale), { force: true });
-    return deliver(context, architecture, start, { ...goals, targets });
+    return { ...plan, context };
   }).catch((error: unknown) => {
     if (error instanceof DivergenceError)
       error.message = error.message.replace(`--out ${out} `, () => `--out ${parent.path} `);
@@ -120,4 +100,44 @@ export function summarise(
     history,
     out: context.run.path,
   });
+}
+
+/** About the machine, and not about what is learned. */
+const OF_THE_CALL = ['backend', 'threads', 'checkpointEvery'];
+
+/**
+ * `settings` are the search's. A task that has had all its epochs keeps its own. This refuses whatever the task's
+ * run would refuse, so call it before the search's folder changes.
+ */
+export function taskOptions(
+  { run, given }: InterleavedRequest,
+  { name, source }: SearchTask,
+  settings: Config & { epochs: number },
+): Config {
+  const out = join(run.path, name);
+  const only = (isKept: (option: string) => boolean): Config =>
+    Object.fromEntries(
+      Object.entries({ ...settings, ...source }).filter(
+        ([option]) => option in runOptions.shape && isKept(option),
+      ),
+    );
+  const all = only(() => true);
+  if (!run.checkpoint || !existsSync(join(out, FILES.checkpoint)))
+    return { ...all, out, resume: false, force: true };
+
+  const checkpoint = readCheckpoint(join(out, FILES.checkpoint));
+  const saved = readConfig(join(out, FILES.config), trainOptions);
+  const [done, isFinished] = [epochsDone(checkpoint.state, 'train'), existsSync(join(out, FILES.result))];
+  const keepsOwn = done > settings.epochs || (isFinished && done === settings.epochs);
+  // While another task is unfinished, a new learning rate is meant for that one.
+  const isAsked = (option: string): boolean =>
+    (given as Config)[option] !== undefined && (option === 'epochs' || existsSync(run.file('result')));
+  checkResumedOptions(out, checkpoint, saved, layered(saved, keepsOwn ? only(isAsked) : all), isFinished);
+  return {
+    ...(keepsOwn ? only((option) => OF_THE_CALL.includes(option)) : all),
+    ...source,
+    out,
+    resume: true,
+    force: false,
+  };
 }

@@ -1,9 +1,10 @@
 /** The options of `--strategy interleaved`. */
 import { z } from 'zod';
-import { ENCODER_LOSSES } from '../../search/chain.js';
-import { parseDecimal } from '../../support/decimal.js';
 import { flag, listOf, oneOf, real, text, whole } from '../../options/options.js';
 import { positive } from '../../options/run-options.js';
+import type { SearchRequest } from '../../run/method.js';
+import { ENCODER_LOSSES } from '../../search/chain.js';
+import { parseDecimal } from '../../support/decimal.js';
 
 export const INTERLEAVED_DEFAULTS = {
   encoderLoss: 'transfer+own',
@@ -49,3 +50,5 @@ export const interleavedOptions = {
     .optional()
     .describe("Factor of a task's loss in weighted-sum; once for each task [default: 1]"),
 };
+
+export type InterleavedRequest = SearchRequest<typeof interleavedOptions>;

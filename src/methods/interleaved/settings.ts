@@ -1,18 +1,17 @@
 /** Fills in the defaults of an interleaved search, and refuses options that it cannot follow. */
+import { kebabCase } from '../../options/options.js';
+import { checkTuning } from '../../options/pairing.js';
+import { parseTask } from '../../options/task-list.js';
+import type { RunState } from '../../run/checkpoint.js';
+import type { RunContext } from '../../run/training.js';
 import type { Coupling } from '../../search/chain.js';
 import { STRATEGIES } from '../../search/registry.js';
 import { InputError } from '../../support/errors.js';
 import { largestBatch } from '../../train/memory.js';
-import type { RunState } from '../../run/checkpoint.js';
-import { kebabCase } from '../../options/options.js';
-import { checkTuning } from '../../options/pairing.js';
-import type { SearchRequest } from '../../commands/search-options.js';
-import type { RunContext } from '../../run/training.js';
-import { INTERLEAVED_DEFAULTS } from './options.js';
-import { parseTask } from './task-list.js';
+import { INTERLEAVED_DEFAULTS, type InterleavedRequest } from './options.js';
 import type { SearchTask } from './tasks.js';
 
-export interface Method extends Coupling {
+export interface Settings extends Coupling {
   rounds: number;
   firstOrder: boolean;
 }
@@ -25,7 +24,7 @@ const OF_THE_TRANSFER = [
   'mmdThreshold',
 ] as const;
 
-export function methodOf({ options, onProgress }: SearchRequest): Method {
+export function settingsOf({ options, onProgress }: InterleavedRequest): Settings {
   const { tasks = [], taskWeights = tasks.map(() => 1), decisions = 'choices' } = options;
   if (options.data) throw new InputError('interleaved takes its data from --tasks. Leave --data out.');
   if (options.sparsity || decisions !== 'choices')
@@ -57,8 +56,8 @@ export function methodOf({ options, onProgress }: SearchRequest): Method {
 }
 
 /** The default batch size was fitted to the first task alone, and knows nothing of the views. */
-export function checkRoom({ memoryBytes, settings }: RunContext, tasks: SearchTask[], method: Method): void {
-  const views = method.encoderLoss === 'weighted-sum' ? 0 : method.transferSets * method.transferViews;
+export function checkRoom({ memoryBytes, settings }: RunContext, tasks: SearchTask[], own: Settings): void {
+  const views = own.encoderLoss === 'weighted-sum' ? 0 : own.transferSets * own.transferViews;
   for (const { name, graph, data } of tasks) {
     const largest = largestBatch(graph, memoryBytes);
     if (Math.max(views, Math.min(settings.batchSize, data.train.count)) <= largest) continue;
@@ -72,9 +71,9 @@ export function checkRoom({ memoryBytes, settings }: RunContext, tasks: SearchTa
   }
 }
 
-/** What the checkpoint records of the method. A resumed run must agree with it. */
-export function fixedOf({ run, options }: SearchRequest, method: Method): RunState['options'] {
-  const all = { tasks: options.tasks!.map((item) => parseTask(item).name), ...method };
+/** What the checkpoint records of the own. A resumed run must agree with it. */
+export function fixedOf({ run, options }: InterleavedRequest, own: Settings): RunState['options'] {
+  const all = { tasks: options.tasks!.map((item) => parseTask(item).name), ...own };
   const fixed = Object.entries(all).map(([name, value]) => [name, [value ?? 'not set'].flat().join(', ')]);
   for (const [name, now] of fixed) {
     const was = run.checkpoint?.state.options[name] ?? now;

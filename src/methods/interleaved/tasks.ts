@@ -5,16 +5,16 @@ import { TASKS, type MaskName, type TaskName } from '../../data/form.js';
 import type { Graph } from '../../graph/ir.js';
 import { formatShape, sameShape } from '../../graph/ops.js';
 import { checkSeams } from '../../latency/seams.js';
+import { dataFor, problemFlags, problemOfData } from '../../options/problem.js';
+import { isTaskName, parseTask, type TaskEntry } from '../../options/task-list.js';
+import type { Subject } from '../../run/tables.js';
 import { loadSpace } from '../../spaces/load.js';
 import { buildSpace } from '../../spaces/registry.js';
 import { InputError } from '../../support/errors.js';
 import { suggestion } from '../../support/suggest.js';
 import { quoted } from '../../support/text.js';
 import { taskOf, type Task } from '../../train/task.js';
-import { dataFor, problemFlags, problemOfData } from '../../options/problem.js';
-import type { SearchRequest } from '../../commands/search-options.js';
-import type { Subject } from '../../run/tables.js';
-import { isTaskName, parseTask, type TaskEntry } from './task-list.js';
+import type { InterleavedRequest } from './options.js';
 
 export interface SearchTask {
   name: string;
@@ -61,7 +61,7 @@ function checkAlike(first: SearchTask, { name, graph }: SearchTask): void {
     );
 }
 
-export async function loadTasks({ options, onProgress }: SearchRequest): Promise<SearchTask[]> {
+export async function loadTasks({ options, onProgress }: InterleavedRequest): Promise<SearchTask[]> {
   const entries = (options.tasks ?? []).map(parseTask);
   checkEntries(entries);
   const kinds = entries.map(({ kind }) => (kind as TaskName | undefined) ?? options.task);

@@ -2,15 +2,16 @@
 import type { Architecture } from '../../graph/architecture.js';
 import { deriveGraph, describeAssignment } from '../../graph/derive.js';
 import { allowed } from '../../graph/survivors.js';
+import { dataFor, problemOfData } from '../../options/problem.js';
+import type { SearchRequest } from '../../run/method.js';
+import { startingPoint, type StartingPoint } from '../../run/starting-point.js';
 import { withoutXd } from '../../search/xd.js';
 import type { Problem } from '../../spaces/blocks.js';
 import { loadSpace } from '../../spaces/load.js';
 import { buildSpace, masksWithout, plainMember, type Space } from '../../spaces/registry.js';
 import { InputError } from '../../support/errors.js';
 import { taskOf } from '../../train/task.js';
-import { dataFor, problemOfData } from '../../options/problem.js';
-import type { SearchRequest } from '../../commands/search-options.js';
-import { startingPoint, type StartingPoint } from '../../commands/train.js';
+import type { xdOptions } from './options.js';
 
 const OF_A_BACKBONE = ['shape', 'mean', 'std', 'bgr'] as const;
 
@@ -29,7 +30,7 @@ function plainOf(space: Space, problem: Problem): Architecture {
 
 /** `result` is the architecture of a run that is resumed, which then needs its backbone's file no more. */
 export async function backboneFor(
-  { run, options, given, onProgress }: SearchRequest,
+  { run, options, given, onProgress }: SearchRequest<typeof xdOptions>,
   result?: Architecture,
 ): Promise<StartingPoint> {
   const kept = result && { ...result, graph: withoutXd(result.graph) };
@@ -55,7 +56,7 @@ export async function backboneFor(
   const start = await startingPoint(
     run,
     asTraining,
-    { kept, named: given.backbone && '--backbone' },
+    { kept, named: given.backbone ? '--backbone' : undefined },
     onProgress,
   );
   if (start.architecture.graph.nodes.every(({ op }) => op !== 'XD')) return start;

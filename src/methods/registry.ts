@@ -1,0 +1,40 @@
+/** The methods that `--strategy` names, and the options of `search` that follow from them. */
+import { z } from 'zod';
+import { oneOf } from '../options/options.js';
+import { searchShape } from '../options/search-options.js';
+import { STRATEGY_NAMES } from '../search/registry.js';
+import { dnarchMethod } from './dnarch/method.js';
+import { interleavedMethod } from './interleaved/method.js';
+import { xdMethod } from './xd/method.js';
+
+/** Any other name is a strategy of `supernetMethod`. */
+export const METHODS = {
+  dnarch: dnarchMethod,
+  xd: xdMethod,
+  interleaved: interleavedMethod,
+};
+
+type MethodName = keyof typeof METHODS;
+/** The intersection of all their options. */
+type OwnOptions = { [N in MethodName]: (own: (typeof METHODS)[N]['options']) => void }[MethodName] extends (
+  own: infer All,
+) => void
+  ? All
+  : never;
+
+const ownOptions = Object.fromEntries(
+  Object.values(METHODS).flatMap(({ options }) => Object.entries(options)),
+) as OwnOptions;
+const { space, budget, ...others } = searchShape;
+
+export const searchOptions = z.strictObject({
+  space,
+  budget,
+  strategy: oneOf([...STRATEGY_NAMES, ...(Object.keys(METHODS) as MethodName[])])
+    .optional()
+    .describe(
+      'How the architecture is learned [default: proxyless; figs in a space without choices; dnarch in ccnn]',
+    ),
+  ...others,
+  ...ownOptions,
+});

@@ -1,0 +1,89 @@
+/** `search` with a strategy for the choices and channels of a space. */
+import type { Architecture } from '../../graph/architecture.js';
+import { deriveGraph, describeAssignment } from '../../graph/derive.js';
+import type { Graph, Weights } from '../../graph/ir.js';
+import { allowed } from '../../graph/survivors.js';
+import { checkSeams } from '../../latency/seams.js';
+import { widthSurvey } from '../../latency/surveys.js';
+import { pair } from '../../options/pairing.js';
+import { dataFor, problemFlags, problemOfData } from '../../options/problem.js';
+import { budgetsOf } from '../../options/run-options.js';
+import { DEFAULT_EPOCHS } from '../../options/search-options.js';
+import type { Method, RunPlan, SearchRequest } from '../../run/method.js';
+import { checkSameSpace } from '../../run/resume.js';
+import { targetsOf } from '../../run/targets.js';
+import { prepareTraining, settledArchitecture } from '../../run/training.js';
+import { countedCost, extremeMember } from '../../search/cost.js';
+import { supernetWeights } from '../../search/initialise.js';
+import type { StrategyName } from '../../search/registry.js';
+import { hasSearch } from '../../search/strategy.js';
+import type { Problem } from '../../spaces/blocks.js';
+import { loadSpace } from '../../spaces/load.js';
+import { buildSpace, masksWithout, plainMember, widestSpace, type Space } from '../../spaces/registry.js';
+import { InputError } from '../../support/errors.js';
+import { planSupernet } from './plan.js';
+
+export const ONLY_CHOICES =
+  '--price-by macs is for a search of the choices of one space alone. For any other, give a budget in MACs, such as 3Mmacs.';
+
+/** The network that a strategy for channels starts from: the largest, or for `uniform` the plainest, widened. */
+function heldMember(space: Space, problem: Problem, isPlain: boolean): Architecture {
+  const supernet = (isPlain ? widestSpace : buildSpace)(space, problem);
+  const { assignment, closed } = isPlain
+    ? plainMember(space, problem)
+    : { assignment: extremeMember(supernet, countedCost(supernet, 'macs'), 'most'), closed: [] };
+  const masks = masksWithout(supernet, closed);
+  return {
+    graph: deriveGraph(supernet, assignment, allowed(supernet, assignment, masks)),
+    choices: describeAssignment(supernet, assignment),
+  };
+}
+
+export function usualStrategy(
+  { decisions }: Graph,
+  options: Pick<SearchRequest['options'], 'sparsity' | 'decisions'>,
+): StrategyName {
+  if (options.sparsity) return 'two-temperature';
+  if (decisions.length === 0 || options.decisions === 'channels') return 'figs';
+  return options.decisions === 'both' ? 'proxyless+figs' : 'proxyless';
+}
+
+async function prepare(request: SearchRequest): Promise<RunPlan> {
+  const { run, onProgress } = request;
+  const options = { ...request.options, budget: budgetsOf(request.options) };
+  const space = await loadSpace(options.space);
+  const data = await dataFor(options, { onProgress, usualTask: space.task });
+  const problem = problemOfData(data, options);
+  const supernet = buildSpace(space, problem);
+  checkSeams(space, supernet);
+  const name = (options.strategy as StrategyName | undefined) ?? usualStrategy(supernet, options);
+  const { strategy, decisions, supernet: open } = pair(name, supernet, options, onProgress);
+  if (decisions !== 'choices' && options.priceBy === 'macs') throw new InputError(ONLY_CHOICES);
+  const { graph, choices } = open
+    ? { graph: open, choices: {} }
+    : heldMember(space, problem, strategy.ranking?.isPlain === true && !options.sparsity);
+  if (run.checkpoint) checkSameSpace(run.path, run.checkpoint, options, graph);
+  const isCut = !options.sparsity && decisions !== 'choices';
+  const subject = {
+    graph: supernet,
+    isSpace: true,
+    flags: problemFlags(options.space, problem),
+    survey: isCut ? (batch: number) => widthSurvey(space, problem, batch) : undefined,
+  };
+  const targets = await targetsOf(request, options, subject);
+  const epochs = options.epochs ?? DEFAULT_EPOCHS + (hasSearch(strategy, false) ? 0 : options.searchEpochs);
+  const context = await prepareTraining(
+    {
+      run,
+      data,
+      graph: settledArchitecture(run)?.graph ?? graph,
+      isMixed: open && strategy.rule?.mixes?.(options),
+    },
+    { ...options, strategy: name, epochs },
+    onProgress,
+  );
+  const init = (): { weights: Weights } => ({ weights: supernetWeights(graph, options.seed) });
+  return planSupernet(context, { subject, graph, strategy, targets, choices, init });
+}
+
+export const supernetMethod: Method = { options: {}, prepare };

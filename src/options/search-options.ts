@@ -1,0 +1,42 @@
+/** The options of `search` that every method has. */
+import { PATH_MODES } from '../estimators/binary-gates.js';
+import { PRICES } from '../search/budget.js';
+import { DECISIONS } from '../search/strategy.js';
+import { oneOf, space, SPACES, whole } from './options.js';
+import { budget, fraction, learningOptions, positive, runOptions } from './run-options.js';
+
+export const DEFAULT_EPOCHS = 10;
+
+export const searchShape = {
+  space: space.default('mbconv').describe(`Search space: ${SPACES}`),
+  budget: budget
+    .optional()
+    .describe(
+      "0.8ms, 800us, 60% of the space's slowest architecture, 3Mmacs or 50kparams; repeatable [default: 50%; for dnarch 100%, of its base network; none for xd, where a share is of the backbone]",
+    ),
+  decisions: oneOf(DECISIONS)
+    .optional()
+    .describe("What the strategy decides; the rest stays at its largest [default: the strategy's own]"),
+  searchEpochs: whole(1).default(5).describe('Epochs of the search, warm-up included; 10 for dnarch and xd'),
+  warmup: fraction
+    .default(0.4)
+    .describe('Share of the search in which only the weights learn; 0.05 for dnarch, 0 for xd'),
+  paths: oneOf(PATH_MODES)
+    .default('two')
+    .describe('Paths of each choice in an architecture step of proxyless'),
+  priceBy: oneOf(PRICES)
+    .optional()
+    .describe(
+      'What a path costs in the loss; macs is a baseline that keeps the same budget [default: latency]',
+    ),
+  archLearningRate: positive.default(0.05).describe("Adam's learning rate for the choices"),
+  ...learningOptions,
+  ...runOptions.shape,
+  epochs: whole(0)
+    .optional()
+    .describe(
+      `Epochs of the final training [default: ${DEFAULT_EPOCHS}, and those of the search if there is none; 0 for dnarch and xd]`,
+    ),
+};
+
+export type SearchShape = typeof searchShape;

@@ -1,0 +1,150 @@
+/** What `search`, `prune` and `train` return, and keep as `result.json`. */
+import type { Input } from '../data/dataset.js';
+import type { MaskName, TaskName } from '../data/form.js';
+import type { Architecture } from '../graph/architecture.js';
+import type { Measure } from '../graph/extents.js';
+import type { RangeMethod } from '../onnx/quantise-ranges.js';
+import type { TargetResult } from '../quality/verdict.js';
+import type { Unit } from '../search/budget.js';
+import type { Epoch } from '../train/epochs.js';
+import type { Metrics, OutputError } from '../train/evaluate.js';
+import type { Scores } from '../train/scores.js';
+import type { Preprocessing, Task } from '../train/task.js';
+
+export interface Size {
+  params: number;
+  macs: number;
+}
+
+/** The fields from `task` on are absent for images that have one class each. */
+export interface DataFacts {
+  /** Channels, height and width, or for a signal channels and length. */
+  shape: number[];
+  classes: number;
+  classNames?: string[];
+  preprocessing?: Preprocessing;
+  task?: TaskName;
+  /** The channels of the output: classes, or values. */
+  outputs?: number;
+  /** The model takes pixels in 0..1, or the values as they were saved. */
+  inputs?: 'pixels' | 'values';
+  /** Where the data has an array for each input of the model. `shape` and `inputs` are then of the first. */
+  arrays?: Input[];
+  mask?: MaskName;
+  /** The units of the weights in the checkpoint. `model.onnx` has the user's own. */
+  standard?: Task['standard'];
+}
+
+export interface RunResult extends Size, Findings {
+  targets: TargetResult[];
+  /** The budgets that are counts. */
+  limits: { unit: 'macs' | 'params'; budget: number; value: number; met: boolean }[];
+  /**
+   * For a pruning, `outputErrors` compares each output with the original's, on the test images. `baseline` has the
+   * test scores of the masked input, the mean of the training targets, or their commonest class.
+   */
+  metrics: Metrics & { outputErrors?: OutputError[]; baseline?: Scores };
+  /** Present where `model.onnx` is quantised. `metrics` are then those of that model in ONNX Runtime. */
+  int8?: Int8Result;
+  /** The model that was pruned. */
+  original?: Size & Metrics;
+  /** In all weight and architecture steps, of the search too. */
+  imagesSeen: number;
+  seed: number;
+  /** The images that it learned from, and how they became its input. It has 0 classes where no label was used. Results of early releases lack this. */
+  data?: DataFacts;
+  /** For a run on a training worker: each data set as the worker names it. */
+  dataSets?: { source?: string; fingerprint: string }[];
+  /** The option taken at each decision of the space. */
+  choices: Record<string, string>;
+  /** The channels of each group, where some were cut. */
+  widths?: Architecture['widths'];
+  /** The share of the filters' and matrices' values that are masked, where some are. */
+  sparsity?: number;
+  backend: string;
+  /** The largest difference between the outputs of ONNX Runtime and of training, relative to the largest value. */
+  outputDifference: number;
+  history: Epoch[];
+  /** The run's folder, and the files in it by their role. */
+  out: string;
+  files: Record<string, string>;
+}
+
+/** What quantising did to the model of a run. */
+export interface Int8Result {
+  /** Of `model-float32.onnx`, on the same images as `metrics.testAccuracy`. Null without labels. */
+  floatTestAccuracy: number | null;
+  /** That less the int8 model's, as a fraction of 1. It can be negative. */
+  accuracyLost: number | null;
+  /** The root mean square of the change in an output on the test images, as a share of that output's: the largest. */
+  outputError: number;
+  /** The first target, on which both models were timed in the same rounds. The times are null if they were not. */
+  profile: string;
+  floatMs: number | null;
+  int8Ms: number | null;
+  calibrationImages: number;
+  /** The number of nodes that run in int8, and the op and name of each that does not. */
+  quantised: number;
+  leftFloat: string[];
+  /** How the ranges of activations were found. */
+  method: RangeMethod;
+  /** The test scores of `model-float32.onnx`, where the task has targets. */
+  floatTest?: Scores;
+}
+
+/** What a method adds to the result of its run. */
+export interface Findings {
+  /** The sizes that DNArch learned, beside those of its base network. */
+  dnarch?: SizeFindings;
+  /** Of an interleaved search. The other fields then sum the tasks up, and the run has no model of its own. */
+  tasks?: TaskResult[];
+  /** The operations that xd learned. */
+  xd?: XdFindings;
+}
+
+export interface BlockSizes {
+  /** One for each spatial axis. */
+  kernel: number[];
+  resolution: number[];
+  /** The channels that it reads, mixes them into, and writes. */
+  widths: number[];
+}
+
+export interface NetworkSizes {
+  /** The channels that pass from block to block. */
+  trunk: number;
+  blocks: BlockSizes[];
+}
+
+export interface SizeFindings extends NetworkSizes {
+  learned: Measure[];
+  base: NetworkSizes;
+  /** For each budget. Times are the table's, as the search saw them; `unrepaired` is where the gradients alone led. */
+  costs: { unit: Unit; profile?: string; budget: number; base: number; unrepaired: number; value: number }[];
+}
+
+/** What `--strategy xd` found. Each target's `originalMs` is the backbone, timed in the same rounds as the result. */
+export interface XdFindings {
+  backbone: { name: string; params: number; macs: number };
+  /** Of K, L and M. */
+  depth: number[];
+  layers: {
+    name: string;
+    /** Of its K-matrices, for each axis. */
+    size: number[];
+    /** The Euclidean distance of its parameters from the convolution's, relative to the size of those. */
+    moved: number;
+  }[];
+  /** The chosen layers for which the budgets had no room. */
+  left: string[];
+}
+
+/** One task's model. `out` is its own run folder. */
+export interface TaskResult extends Pick<
+  RunResult,
+  'out' | 'metrics' | 'targets' | 'limits' | 'params' | 'macs' | 'data'
+> {
+  name: string;
+  /** Whether it keeps every budget. */
+  met: boolean;
+}

@@ -13,7 +13,7 @@ import { parseArgs } from 'node:util';
 import { Redis } from 'ioredis';
 import { remoteTarget } from '../src/fleet/device/target.js';
 import { Fleet } from '../src/fleet/fleet.js';
-import { listWorkers } from '../src/fleet/status.js';
+import { listWorkers } from '../src/fleet/worker.js';
 import { emptyModel } from '../src/latency/overheads.js';
 import { readTable } from '../src/latency/table.js';
 import { timeModels } from '../src/runtime/measure.js';

@@ -1,7 +1,4 @@
 /** The public API: one function for each command, the types of its options and results, and its errors. */
-import { measure as time, profileDevice as profile, prune as cut, search as find } from './fleet/commands.js';
-import { listWorkers as roll } from './fleet/status.js';
-import { worker as serve } from './fleet/worker.js';
 import { describeChannels as channels } from './commands/channels.js';
 import { doctor as diagnose } from './commands/doctor.js';
 import { estimate as predict } from './commands/estimate.js';
@@ -11,6 +8,8 @@ import { report as page } from './commands/report.js';
 import { sample as draw } from './commands/sample.js';
 import { describeTable as table } from './commands/table.js';
 import { train as fit } from './commands/train.js';
+import { measure as time, profileDevice as profile, prune as cut, search as find } from './fleet/commands.js';
+import { listWorkers as roll, worker as serve } from './fleet/worker.js';
 import { abortable } from './support/call.js';
 import { sweep as grid } from './sweep/sweep.js';
 
@@ -48,7 +47,7 @@ export const listWorkers = abortable(roll);
 export const fingerprint = abortable(identify);
 
 export type { PruneOptions, SearchOptions } from './fleet/commands.js';
-export type { FleetStatus, ListWorkersOptions } from './fleet/status.js';
+export type { FleetStatus, ListWorkersOptions } from './fleet/worker.js';
 export type { WorkerOptions } from './fleet/worker.js';
 export type { ChannelsOptions, ChannelsSummary } from './commands/channels.js';
 export type { RunResult } from './report/result.js';

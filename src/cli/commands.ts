@@ -1,16 +1,21 @@
 import type { z } from 'zod';
 import type { Fingerprint } from '../commands/fingerprint.js';
 import type { Measurement } from '../commands/measure.js';
-import type { Hooks } from '../options/options.js';
 import type { ProfileDeviceResult } from '../commands/profile-device.js';
-import { showEstimates, showMeasurements, showSamples, showTable } from './show.js';
+import type { Hooks } from '../options/options.js';
 import { showChannels } from './show-channels.js';
-import { showDiagnosis } from './show-doctor.js';
-import { showExport } from './show-export.js';
-import { showReport } from './show-report.js';
 import { showRun } from './show-run.js';
 import { showSweep, sweepHasFailures, sweepMissedBudget } from './show-sweep.js';
-import { showWorkers } from './show-workers.js';
+import {
+  showDiagnosis,
+  showEstimates,
+  showExport,
+  showMeasurements,
+  showReport,
+  showSamples,
+  showTable,
+  showWorkers,
+} from './show.js';
 
 export interface Action<Result = unknown> {
   schema: z.ZodObject;
@@ -190,7 +195,7 @@ export const COMMANDS: Command[] = [
     summary: 'Show the workers of a queue, their progress, and the jobs that wait',
     examples: ['trimtab workers --queue redis://hub'],
     load: () =>
-      import('../fleet/status.js').then((m) => ({ schema: m.listWorkersOptions, run: m.listWorkers })),
+      import('../fleet/worker.js').then((m) => ({ schema: m.listWorkersOptions, run: m.listWorkers })),
     show: showWorkers,
   },
   {

@@ -7,13 +7,12 @@ import { readJson } from '../support/formats.js';
 import type { ProgressEvent } from '../support/progress.js';
 import { scrubbed } from '../support/secrets.js';
 import { nearest, suggestion } from '../support/suggest.js';
-import { coloured } from './colour.js';
 import { COMMANDS, nameOf, type Action, type Command } from './commands.js';
 import { complete, SCRIPTS, SHELLS } from './completion.js';
 import { addFlags, checkSwitches, flagNames, readFlags } from './flags.js';
 import { Interrupted, interruptible, resumeCommand } from './interrupt.js';
-import { print } from './print.js';
 import { ProgressDisplay } from './progress.js';
+import { coloured, print } from './terminal.js';
 
 const EXIT = { done: 0, failed: 1, badInput: 2, budgetMissed: 3 };
 const NAMES = [...COMMANDS.map(nameOf), 'completion'];

@@ -1,7 +1,7 @@
 import cliProgress, { type SingleBar } from 'cli-progress';
 import { renderANSI, renderUnicodeCompact } from 'uqr';
 import type { ProgressEvent } from '../support/progress.js';
-import { coloured, hasColour, isInteractive, type Terminal } from './colour.js';
+import { coloured, hasColour, isInteractive, type Terminal } from './terminal.js';
 
 type Progress = Extract<ProgressEvent, { type: 'progress' }>;
 

@@ -1,10 +1,15 @@
 /** Results as text for people. */
-import type { Accuracy } from '../latency/table.js';
+import type { Diagnosis } from '../commands/doctor.js';
 import type { Estimate } from '../commands/estimate.js';
+import type { ExportResult } from '../commands/export.js';
 import type { Measurement } from '../commands/measure.js';
 import type { ProfileDeviceResult } from '../commands/profile-device.js';
+import type { ReportResult } from '../commands/report.js';
 import type { Sample } from '../commands/sample.js';
 import type { TableSummary } from '../commands/table.js';
+import { summaryOf } from '../deploy/summary.js';
+import type { FleetStatus } from '../fleet/worker.js';
+import type { Accuracy } from '../latency/table.js';
 import { describeDevice } from '../runtime/device.js';
 import { listSome } from '../support/errors.js';
 import { formatMs, formatPercent } from '../support/numbers.js';
@@ -89,4 +94,62 @@ export function showEstimates(estimates: Estimate[]): string {
 
 export function showSamples(samples: Sample[]): string {
   return columns(samples.map((sample) => [sample.model, size(sample)]));
+}
+
+type Finding = Diagnosis['providers' | 'backends'][number];
+
+function linesOf(finding: Finding): string[] {
+  if (!finding.available) return [`no   ${finding.reason}`, `     ${finding.advice}`];
+  return [`yes  ${'device' in finding ? describeDevice(finding.device) : finding.description}`];
+}
+
+export function showDiagnosis({ providers, backends }: Diagnosis): string {
+  const width = Math.max(...[...providers, ...backends].map(({ name }) => name.length));
+  const section = (title: string, findings: Finding[]): string => {
+    const workingFirst = findings.toSorted((a, b) => Number(b.available) - Number(a.available));
+    const lines = workingFirst.flatMap((finding) =>
+      linesOf(finding).map((line, index) => `  ${(index === 0 ? finding.name : '').padEnd(width)}  ${line}`),
+    );
+    return [title, ...lines].join('\n');
+  };
+  return `${section('Profiles (--profile)', providers)}\n\n${section('Training backends (--backend)', backends)}`;
+}
+
+export function showExport(result: ExportResult): string {
+  const { out, nodes, contents, outputDifference, int8 } = result;
+  const how = nodes === 'rewritten' ? 'batch norm and constants folded' : 'nothing folded';
+  const outputs =
+    outputDifference === null
+      ? 'none of its outputs could be compared'
+      : `outputs within ${outputDifference} of it${int8 ? ' before any quantising' : ''}`;
+  return [
+    summaryOf(result),
+    `Source      ${result.source}: ${how}, ${outputs}`,
+    `Files       ${out}: ${['manifest.json', ...Object.keys(contents)].join(', ')}`,
+  ].join('\n');
+}
+
+export function showReport({ report, source, kind, bytes }: ReportResult): string {
+  return `${report}: the report of the ${kind} ${source} (${Math.ceil(bytes / 1000)} kB). Open it in a browser.`;
+}
+
+function doingOf({ job, waitsFor }: FleetStatus['workers'][number]): string {
+  if (!job) return waitsFor ? `waits, since its machine is ${waitsFor}` : 'idle';
+  return job.stage ? `${job.label}: ${job.stage}, ${Math.floor(100 * (job.share ?? 0))}%` : job.label;
+}
+
+export function showWorkers({ workers, queues }: FleetStatus): string {
+  if (queues.length === 0) return 'No workers and no jobs. "trimtab worker --help" shows how to start one.';
+  const parts = queues.map(({ device, waiting, running }) => {
+    const own = workers.filter((worker) => worker.device === device);
+    const title = `${device ? `Device ${device}` : 'Training'}: ${running} running, ${waiting} waiting`;
+    if (own.length === 0) return `${title}\n  No worker serves it.`;
+    const rows = own.map((each) => [
+      `  ${each.name}`,
+      `${each.done} done, ${each.failed} failed`,
+      doingOf(each),
+    ]);
+    return [title, ...(device ? [`  ${own[0].hardware}`] : []), columns(rows)].join('\n');
+  });
+  return parts.join('\n\n');
 }

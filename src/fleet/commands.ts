@@ -1,19 +1,25 @@
 /** The commands as users call them: able to use a fleet. */
 import { join } from 'node:path';
 import type { z } from 'zod';
+import { prune as pruneLocally } from '../commands/prune.js';
+import { search as searchLocally } from '../commands/search.js';
 import type { Config } from '../options/config.js';
 import { parseOptions, type Hooks } from '../options/options.js';
 import type { RunResult } from '../report/result.js';
 import { FILES } from '../run/run-folder.js';
 import { ifPossible } from '../support/errors.js';
 import { readJson } from '../support/formats.js';
-import { pruneHere, searchHere } from './here.js';
+import { inFleet } from './session.js';
 import { placeOptions } from './training/options.js';
 import { readPending, removePending } from './training/pending.js';
 import { onTopOfJob, pruneOptions, requestOf, schemaFor, searchOptions } from './training/request.js';
 import type { Command } from './training/settings.js';
 import { runOnWorkers } from './training/submit.js';
 import { checkFingerprints } from './training/submitted-data.js';
+
+/** These train in this process, whichever devices they measure on. */
+export const searchHere = inFleet(searchLocally, { trains: true });
+export const pruneHere = inFleet(pruneLocally, { trains: true });
 
 export { measure, profileDevice } from './measuring.js';
 export { pruneOptions, searchOptions };

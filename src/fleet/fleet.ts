@@ -3,14 +3,22 @@ import { Queue, QueueEvents } from 'bullmq';
 import { tellCaller } from '../support/call.js';
 import { sha256Of } from '../support/digest.js';
 import type { OnProgress } from '../support/progress.js';
-import { Errand, type Channel } from './errand.js';
-import { deviceLane, PREFIX, TRAINING, type JobKind, type Lane } from './kinds.js';
+import { JobTracker, type Channel } from './job.js';
 import { Link } from './link.js';
-import { decode, encode, validated } from './message.js';
-import { Parcels } from './parcels.js';
-import { readRoster, type WorkerRecord } from './roster.js';
+import { Payloads } from './payloads.js';
+import {
+  decode,
+  deviceLane,
+  encode,
+  PREFIX,
+  TRAINING,
+  validated,
+  type JobKind,
+  type Lane,
+} from './protocol.js';
+import { readWorkers, type WorkerRecord } from './presence.js';
 
-const ROSTER_MS = 500;
+const WORKERS_MS = 500;
 /** A read of events that Redis never answers keeps the process alive for about this long. */
 const LISTENING_MS = 2000;
 const EVENTS_KEPT = 2000;
@@ -27,10 +35,10 @@ export interface Submission<Out> {
 
 export class Fleet {
   private readonly channels = new Map<string, Channel>();
-  private readonly errands = new Map<string, { errand: Errand; answer: Promise<Uint8Array> }>();
-  /** The ids of the latest errands that ended, oldest first. */
+  private readonly jobs = new Map<string, { tracker: JobTracker; answer: Promise<Uint8Array> }>();
+  /** The ids of the latest jobs that ended, oldest first. */
   private readonly ended: string[] = [];
-  private roster?: { at: number; workers: Promise<WorkerRecord[]> };
+  private lastWorkers?: { at: number; workers: Promise<WorkerRecord[]> };
 
   private constructor(
     private readonly link: Link,
@@ -43,9 +51,9 @@ export class Fleet {
 
   /** Those that live, as of a moment ago. */
   workers(): Promise<WorkerRecord[]> {
-    if (!this.roster || performance.now() - this.roster.at > ROSTER_MS)
-      this.roster = { at: performance.now(), workers: readRoster(this.link.redis) };
-    const { workers } = this.roster;
+    if (!this.lastWorkers || performance.now() - this.lastWorkers.at > WORKERS_MS)
+      this.lastWorkers = { at: performance.now(), workers: readWorkers(this.link.redis) };
+    const { workers } = this.lastWorkers;
     return this.link.within(this.waitSeconds, () => workers);
   }
 
@@ -82,22 +90,22 @@ export class Fleet {
       prefix: PREFIX,
       blockingTimeout: LISTENING_MS,
     });
-    // Commands fail by themselves, and an errand that misses an event asks again.
+    // Commands fail by themselves, and a job that misses an event asks again.
     queue.on('error', () => {});
     events.on('error', () => {});
     for (const end of ['completed', 'failed'] as const)
-      events.on(end, ({ jobId }: { jobId: string }) => this.errands.get(jobId)?.errand.wake());
-    events.on('progress', ({ jobId, data }) => this.errands.get(jobId)?.errand.hear(data));
+      events.on(end, ({ jobId }: { jobId: string }) => this.jobs.get(jobId)?.tracker.wake());
+    events.on('progress', ({ jobId, data }) => this.jobs.get(jobId)?.tracker.hear(data));
     const channel: Channel = {
       lane,
       queue,
       events,
       link,
       waitSeconds,
-      parcels: new Parcels(link.redis),
+      payloads: new Payloads(link.redis),
       workers: () => this.workers(),
-      countErrands: () => this.errands.size,
-      isOwn: (id) => this.errands.has(id) || this.ended.includes(id),
+      countJobs: () => this.jobs.size,
+      isOwn: (id) => this.jobs.has(id) || this.ended.includes(id),
       told: new Set(),
     };
     this.channels.set(lane.name, channel);
@@ -117,30 +125,34 @@ export class Fleet {
       what,
     );
     const id = sha256Of(content);
-    let own = this.errands.get(id);
+    let own = this.jobs.get(id);
     if (!own) {
-      const errand = new Errand(this.channelOf(lane), { id, kind: kind.name, label, content }, onProgress);
-      this.errands.set(id, (own = { errand, answer: errand.run() }));
+      const tracker = new JobTracker(
+        this.channelOf(lane),
+        { id, kind: kind.name, label, content },
+        onProgress,
+      );
+      this.jobs.set(id, (own = { tracker, answer: tracker.run() }));
     }
     try {
       const output = decode(await own.answer, kind.output, `The answer to "${label}"`);
       await keep?.(output);
-      if (this.errands.get(id) === own) await own.errand.forget();
+      if (this.jobs.get(id) === own) await own.tracker.forget();
       return output;
     } finally {
-      if (this.errands.get(id) === own) this.end(id);
+      if (this.jobs.get(id) === own) this.end(id);
     }
   }
 
   private end(id: string): void {
-    this.errands.delete(id);
+    this.jobs.delete(id);
     if (this.ended.push(id) > ENDED_KEPT) this.ended.shift();
   }
 
   /** Jobs that no worker has begun are taken back. The others go on, and a later call finds their answers. */
   async close(): Promise<void> {
-    const open = [...this.errands.values()];
-    for (const { errand } of open) errand.stop();
+    const open = [...this.jobs.values()];
+    for (const { tracker } of open) tracker.stop();
     await this.link.briefly(() => Promise.allSettled(open.map(({ answer }) => answer)));
     const parts = [...this.channels.values()].flatMap(({ queue, events }) => [queue, events]);
     await this.link.briefly(() => Promise.all(parts.map((part) => part.close())));

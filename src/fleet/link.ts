@@ -5,7 +5,7 @@ import { untilAborted } from '../support/call.js';
 import { messageOf } from '../support/errors.js';
 import type { OnProgress } from '../support/progress.js';
 import { parseAddress, PASSWORD_VARIABLE, type Address } from './address.js';
-import { FleetUnavailable } from './failures.js';
+import { FleetUnavailable } from './protocol.js';
 
 const TICK_MS = 1000;
 const RETRY_MS = 500;

@@ -1,7 +1,7 @@
 /** The commands that only measure. They are apart from those that train, so that they load quickly. */
 import * as timing from '../commands/measure.js';
 import * as profiling from '../commands/profile-device.js';
-import { inFleet } from './placing.js';
+import { inFleet } from './session.js';
 
 export const { measureOptions } = timing;
 export const { profileDeviceOptions } = profiling;

@@ -5,21 +5,81 @@ import { abortable } from '../support/call.js';
 import { InputError, messageOf } from '../support/errors.js';
 import type { OnProgress, ProgressEvent } from '../support/progress.js';
 import { scrubbed } from '../support/secrets.js';
-import { LostParcel, toReason, Unfit } from './failures.js';
+import type { Link } from './link.js';
+import { claimMachine, type Release } from './machine.js';
+import { Payloads, payloadsOf } from './payloads.js';
+import type { Presence, WorkerRecord } from './presence.js';
 import {
+  decode,
+  encode,
+  LostPayload,
   PREFIX,
   progressEvent,
   PROTOCOL,
-  ticket,
+  jobData,
+  toReason,
+  Unfit,
+  validated,
   type Handler,
   type JobContext,
   type Lane,
-} from './kinds.js';
-import type { Link } from './link.js';
-import { decode, encode, validated } from './message.js';
-import { Parcels, parcelsOf } from './parcels.js';
-import type { Presence } from './roster.js';
-import { Turns } from './turns.js';
+} from './protocol.js';
+
+/** A shorter wait is not worth giving the job back. */
+const PATIENCE_MS = 1000;
+/** After a long wait, the machine is kept this long for the next job. */
+const RESERVED_MS = 1000;
+
+/** A device's worker takes a job only while it has its machine to itself, so that a free sibling gets the others. */
+class Turns {
+  private reserved?: { release: Release; timer: NodeJS.Timeout };
+  private isStopped = false;
+
+  constructor(
+    private readonly worker: Worker,
+    private readonly own: WorkerRecord,
+  ) {}
+
+  private takeReserved(): Release | undefined {
+    const { release, timer } = this.reserved ?? {};
+    clearTimeout(timer);
+    this.reserved = undefined;
+    return release;
+  }
+
+  private async resumeAfter(claim: Promise<Release>): Promise<void> {
+    // Where the claim fails, so does the next job, which tells the user why.
+    const release = await claim.catch(() => () => {});
+    delete this.own.waitsFor;
+    if (this.isStopped) return release();
+    this.reserved = { release, timer: setTimeout(() => this.takeReserved()?.(), RESERVED_MS) };
+    await this.worker.resume();
+  }
+
+  /** Without a result, the worker is paused until the machine is free. */
+  async take(): Promise<Release | undefined> {
+    const reserved = this.takeReserved();
+    if (reserved) return reserved;
+    let giveUp = (): void => {};
+    const isLate = new Promise<undefined>((resolve) => (giveUp = () => resolve(undefined)));
+    const claim = claimMachine('measuring', (rival, waitedMs) => {
+      if (this.isStopped) throw new Error('The worker is stopping.');
+      if (waitedMs < PATIENCE_MS) return;
+      this.own.waitsFor = rival;
+      giveUp();
+    });
+    const release = await Promise.race([claim, isLate]);
+    if (release) return release;
+    await this.worker.pause(true);
+    void this.resumeAfter(claim);
+    return undefined;
+  }
+
+  stop(): void {
+    this.isStopped = true;
+    this.takeReserved()?.();
+  }
+}
 
 /** Stalled jobs are looked for this many times in the life of a lock. */
 const CHECKS_IN_A_LOCK = 3;
@@ -45,15 +105,15 @@ class Server {
   /** Settles when this worker turns out to be unfit. */
   readonly refusal: Promise<never>;
   private refuse: (error: Unfit) => void = () => {};
-  private readonly parcels: Parcels;
+  private readonly payloads: Payloads;
   private readonly turns?: Turns;
   private current?: Promise<unknown>;
 
   constructor(private readonly service: Service) {
     const { lane, link, presence, lockSeconds, mostMegabytes, onProgress } = service;
     this.refusal = new Promise((_, reject) => (this.refuse = reject));
-    this.parcels = new Parcels(link.redis, mostMegabytes);
-    // Its own connections, so that no parcel stands before the renewal of a lock.
+    this.payloads = new Payloads(link.redis, mostMegabytes);
+    // Its own connections, so that no payload stands before the renewal of a lock.
     this.worker = new Worker(
       lane.name,
       (job, token, signal) => (this.current = this.process(job, token!, signal!)),
@@ -93,40 +153,40 @@ class Server {
 
   /** `done` gives up the machine, before the answer waits for a Redis that may be gone. */
   private async answer(job: Job, signal: AbortSignal, done: () => void): Promise<string> {
-    const [{ parcels }, { lane, handlers, queue }, id] = [this, this.service, job.id!];
-    const { protocol } = validated(job.data, ticket.pick({ protocol: true }), 'The job');
+    const [{ payloads }, { lane, handlers, queue }, id] = [this, this.service, job.id!];
+    const { protocol } = validated(job.data, jobData.pick({ protocol: true }), 'The job');
     const handler = handlers.find(({ kind }) => kind.name === job.name);
     if (protocol !== PROTOCOL || !handler)
       throw new InputError(
         'The job is from another release of Trimtab. Install the same one on every machine.',
       );
-    const names = parcelsOf(id, validated(job.data, ticket, 'The job').round);
+    const names = payloadsOf(id, validated(job.data, jobData, 'The job').round);
     const envelope = z.strictObject({
       lane: z.literal(lane.name),
       kind: z.literal(job.name),
       input: handler.kind.input,
     });
-    const { input } = decode(await parcels.get(names.input, 'The job', id), envelope, 'The job');
-    const stash: JobContext['stash'] = {
+    const { input } = decode(await payloads.get(names.input, 'The job', id), envelope, 'The job');
+    const savedState: JobContext['savedState'] = {
       get: () =>
-        parcels.get(names.stash, 'The saved state').catch((error: unknown) => {
-          if (error instanceof LostParcel) return undefined;
+        payloads.get(names.savedState, 'The saved state').catch((error: unknown) => {
+          if (error instanceof LostPayload) return undefined;
           throw error;
         }),
-      set: (bytes) => parcels.put(names.stash, bytes, lane.keptMs),
+      set: (bytes) => payloads.put(names.savedState, bytes, lane.keptMs),
     };
     const run = abortable((_: undefined, { onProgress }: { onProgress?: OnProgress; signal?: AbortSignal }) =>
-      handler.run(input as never, { id, signal, onProgress: onProgress!, queue, stash }),
+      handler.run(input as never, { id, signal, onProgress: onProgress!, queue, savedState }),
     );
     const content = encode(await run(undefined, { signal, onProgress: this.relay(job) }), 'The answer', true);
     done();
-    await parcels.put(names.answer, content, lane.keptMs);
+    await payloads.put(names.answer, content, lane.keptMs);
     return names.answer;
   }
 
   private async process(job: Job, token: string, signal: AbortSignal): Promise<string> {
     const [{ own }, { onProgress }] = [this.service.presence, this.service];
-    const label = ticket.safeParse(job.data).data?.label ?? job.name;
+    const label = jobData.safeParse(job.data).data?.label ?? job.name;
     const giveBack = async (): Promise<never> => {
       // Where the lock is lost, the job is no longer ours to give.
       await job.moveToWait(token).catch(() => {});

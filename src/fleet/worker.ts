@@ -1,4 +1,4 @@
-/** `worker`: serves one device's measurements, or trainings. */
+/** `worker` serves one device's measurements, or trainings. `workers` shows who serves a queue, and what waits. */
 import { randomBytes } from 'node:crypto';
 import { hostname } from 'node:os';
 import { z } from 'zod';
@@ -11,9 +11,9 @@ import { InputError } from '../support/errors.js';
 import { ignoreProgress } from '../support/progress.js';
 import { DeviceWork } from './device/handlers.js';
 import { checkLikeSiblings } from './device/likeness.js';
-import { deviceLane, TRAINING } from './kinds.js';
-import { MOST_MEGABYTES } from './message.js';
-import { Presence } from './roster.js';
+import { Presence } from './presence.js';
+import { deviceLane, MOST_MEGABYTES, TRAINING } from './protocol.js';
+import { fleetOf, withSession } from './session.js';
 import { trainingWorkerOptions } from './training/options.js';
 
 export const workerOptions = z.strictObject({
@@ -92,4 +92,52 @@ export async function worker(
     await link.briefly(() => presence.leave());
     link.close();
   }
+}
+
+const WAIT_SECONDS = 10;
+
+export const listWorkersOptions = z.strictObject({ queue: workerOptions.shape.queue });
+
+export type ListWorkersOptions = z.input<typeof listWorkersOptions>;
+
+export interface FleetStatus {
+  workers: {
+    name: string;
+    /** Null for training. */
+    device: string | null;
+    hardware: string;
+    /** `share` is how much of its `stage` is done, from 0 to 1. */
+    job: { label: string; stage?: string; share?: number } | null;
+    /** What another process does on its machine, where that holds it up: measuring or training. */
+    waitsFor: string | null;
+    /** Jobs since it started. */
+    done: number;
+    failed: number;
+  }[];
+  /** One for each device, and for training, that has workers or jobs. */
+  queues: { device: string | null; workers: number; waiting: number; running: number }[];
+}
+
+export async function listWorkers(given: ListWorkersOptions): Promise<FleetStatus> {
+  const { queue } = parseOptions(listWorkersOptions, given);
+  return withSession(async () => {
+    const fleet = await fleetOf({ queue, queueWait: WAIT_SECONDS });
+    const workers = (await fleet.workers()).map(
+      ({ name, device, hardware, job, waitsFor, done, failed }) => ({
+        name,
+        device: device ?? null,
+        hardware: describeDevice(hardware),
+        job: job ? { label: job.label, stage: job.stage, share: job.share } : null,
+        waitsFor: waitsFor ?? null,
+        done,
+        failed,
+      }),
+    );
+    const queues = (await fleet.backlogs()).map(({ device = null, ...counts }) => ({
+      device,
+      workers: workers.filter((worker) => worker.device === device).length,
+      ...counts,
+    }));
+    return { workers, queues: queues.filter((each) => each.workers + each.waiting + each.running > 0) };
+  });
 }

@@ -1,5 +1,5 @@
 import { resolve } from 'node:path';
-import { FleetUnavailable } from '../fleet/failures.js';
+import { FleetUnavailable } from '../fleet/protocol.js';
 import type { Hooks } from '../options/options.js';
 import { LOCAL } from '../options/sites.js';
 import { withoutQueries } from '../report/words.js';

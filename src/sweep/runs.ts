@@ -1,6 +1,6 @@
 /** Makes the runs that a sweep lacks. */
 import { prune, search } from '../fleet/commands.js';
-import { inFleet } from '../fleet/placing.js';
+import { inFleet } from '../fleet/session.js';
 import type { Config } from '../options/config.js';
 import type { Hooks } from '../options/options.js';
 import { isAtHand } from '../quality/reach.js';

@@ -1,8 +1,7 @@
 import { readFileSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { expect, test } from 'vitest';
-import { showDiagnosis } from '../../src/cli/show-doctor.js';
-import { showMeasurements } from '../../src/cli/show.js';
+import { showDiagnosis, showMeasurements } from '../../src/cli/show.js';
 import { runBin } from '../helpers/cli.js';
 import { fixture, hastyProfile, saved, stripesFolder } from '../helpers/files.js';
 import { stripesTableFile } from '../helpers/simulated-device.js';

@@ -2,7 +2,7 @@ import { createHash } from 'node:crypto';
 import { existsSync, mkdirSync, readdirSync, readFileSync, symlinkSync, writeFileSync } from 'node:fs';
 import { dirname, join } from 'node:path';
 import { expect, test } from 'vitest';
-import { showExport } from '../../src/cli/show-export.js';
+import { showExport } from '../../src/cli/show.js';
 import { MANIFEST, readManifest } from '../../src/onnx/manifest.js';
 import { floatTensor, onnx } from '../../src/onnx/proto.js';
 import { InputError } from '../../src/support/errors.js';

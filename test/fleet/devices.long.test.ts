@@ -52,7 +52,7 @@ test('two identical devices share a table, which is theirs and has all that a lo
   expect(stdout).toMatch(
     /^Device pi: 0 running, 0 waiting\n {2}Pi .*(\n {2}\S+ +\d+ done, 0 failed .*){2}\n$/,
   );
-  expect(await queue.parcels()).toEqual([]);
+  expect(await queue.payloads()).toEqual([]);
 });
 
 test('a device that differs is refused, when it starts or when its runtime does', async ({ skip }) => {
@@ -227,7 +227,7 @@ test('no worker for a device is said at once, and ends the command', async ({ sk
   expect((await listWorkers({ queue: queue.url })).queues).toEqual([
     { device: 'jetson', workers: 1, waiting: 0, running: 0 },
   ]);
-  expect(await queue.parcels()).toEqual([]);
+  expect(await queue.payloads()).toEqual([]);
 });
 
 test('an unreachable Redis is named by every command', async () => {

@@ -1,7 +1,7 @@
 /** A table is complete, with nothing counted twice, whatever dies while it is measured. */
 import { existsSync } from 'node:fs';
 import { expect, test } from 'vitest';
-import { deviceLane } from '../../src/fleet/kinds.js';
+import { deviceLane } from '../../src/fleet/protocol.js';
 import { profileDevice } from '../../src/index.js';
 import { allKernelsOf } from '../../src/latency/kernels.js';
 import { readTable } from '../../src/latency/table.js';
@@ -75,7 +75,7 @@ test("a killed worker's job is taken up within a minute, under the default lock"
   );
   expect(runtimes).not.toEqual([]);
   expect(livingProcesses().filter(({ pid }) => runtimes.includes(pid))).toEqual([]);
-  expect(await queue.parcels()).toEqual([]);
+  expect(await queue.payloads()).toEqual([]);
 });
 
 test('a worker that freezes, and wakes after its job has passed on, adds nothing', async ({ skip }) => {
@@ -121,7 +121,7 @@ test('a submitter that is killed and run again keeps its table, and finds its jo
   await expectComplete({ out, result }, KEYS.length - Object.keys(saved).length);
   expect(readTable(out).kernels).toMatchObject(saved);
   expect(await historyOf(queue, id)).toEqual(['added', 'active', 'completed']);
-  expect(await queue.parcels()).toEqual([]);
+  expect(await queue.payloads()).toEqual([]);
 });
 
 test.for([true, false])('Redis crashes and comes back (with its data: %s)', async (persist, { skip }) => {

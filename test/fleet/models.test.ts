@@ -3,7 +3,7 @@ import { readFileSync } from 'node:fs';
 import { dirname, join } from 'node:path';
 import protobuf from 'protobufjs/minimal.js';
 import { expect, test } from 'vitest';
-import { packedModel, packModel, unpackModel } from '../../src/fleet/device/models.js';
+import { packedModel, packModel, unpackModel } from '../../src/fleet/device/jobs.js';
 import { onnx } from '../../src/onnx/proto.js';
 import { scratch } from '../helpers/files.js';
 import { graphOf, modelBytes, node } from '../helpers/onnx-models.js';

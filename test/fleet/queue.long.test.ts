@@ -4,15 +4,22 @@ import { readdirSync } from 'node:fs';
 import { setTimeout as delay } from 'node:timers/promises';
 import { expect, test } from 'vitest';
 import { z } from 'zod';
-import { FleetUnavailable } from '../../src/fleet/failures.js';
-import { binary, deviceLane, handler, PREFIX, PROTOCOL, TRAINING } from '../../src/fleet/kinds.js';
-import { encode } from '../../src/fleet/message.js';
-import { Parcels, parcelsOf } from '../../src/fleet/parcels.js';
+import { Payloads, payloadsOf } from '../../src/fleet/payloads.js';
+import {
+  binary,
+  deviceLane,
+  encode,
+  FleetUnavailable,
+  handler,
+  PREFIX,
+  PROTOCOL,
+  TRAINING,
+} from '../../src/fleet/protocol.js';
 import { listWorkers } from '../../src/index.js';
 import { sha256Of } from '../../src/support/digest.js';
 import { DivergenceError, InputError } from '../../src/support/errors.js';
-import { bytesOf } from '../../src/support/safetensors.js';
 import { Random } from '../../src/support/random.js';
+import { bytesOf } from '../../src/support/safetensors.js';
 import { testQueue } from '../helpers/fleet.js';
 import { until } from '../helpers/redis.js';
 
@@ -42,7 +49,7 @@ test('bytes of several chunks come back whole, and nothing stays in Redis', asyn
   const bytes = noise(3 * 2 ** 20);
   const answer = await send(await queue.fleet(), { a: 1, bytes });
   expect(Buffer.compare(answer.bytes, bytes)).toBe(0);
-  expect(await queue.parcels()).toEqual([]);
+  expect(await queue.payloads()).toEqual([]);
   expect(await queue.bull(TRAINING).getJobs()).toEqual([]);
 });
 
@@ -50,7 +57,7 @@ test('equal content is one job while it is open, and a new one afterwards', asyn
   const queue = await testQueue(skip);
   const [first, second] = [await queue.fleet(), await queue.fleet()];
   const { calls } = await echoing(queue, () =>
-    until(async () => (await queue.parcels()).join().includes('shared')),
+    until(async () => (await queue.payloads()).join().includes('shared')),
   );
   const answers = await Promise.all([
     send(first, { a: 1, b: 2 }),
@@ -137,11 +144,11 @@ test.for([InputError, DivergenceError, FleetUnavailable])(
   },
 );
 
-test('a parcel that is damaged in Redis is never used, and is sent again', async ({ skip }) => {
+test('a payload that is damaged in Redis is never used, and is sent again', async ({ skip }) => {
   const queue = await testQueue(skip);
   const answer = send(await queue.fleet(), { a: 1 });
   const { id, data } = await waitingJob(queue);
-  const key = `${PREFIX}:parcel:${parcelsOf(id, data.round).input}`;
+  const key = `${PREFIX}:parcel:${payloadsOf(id, data.round).input}`;
   const forged = Buffer.from((await queue.client.hget(key, '0')).replace('"a":1', '"a":2'));
   await queue.client.hset(key, { 0: forged, digest: sha256Of(forged) });
   const { calls } = await echoing(queue);
@@ -149,7 +156,7 @@ test('a parcel that is damaged in Redis is never used, and is sent again', async
   expect(calls).toEqual([{ a: 1 }]);
 });
 
-test('sizes are limited at both ends, also where a parcel understates its own', async ({ skip }) => {
+test('sizes are limited at both ends, also where a payload understates its own', async ({ skip }) => {
   const queue = await testQueue(skip);
   const { calls } = await echoing(queue, undefined, { mostMegabytes: 1 });
   const fleet = await queue.fleet();
@@ -159,10 +166,10 @@ test('sizes are limited at both ends, also where a parcel understates its own', 
   await expect(send(fleet, { a: 1, bytes: new Uint8Array(2 ** 30) })).rejects.toThrow(
     'has 1025 MB, but the limit of the queue is 1024 MB',
   );
-  const parcels = new Parcels(queue.client, 1);
-  await parcels.put('large', new Uint8Array(2 ** 24), 60_000);
+  const payloads = new Payloads(queue.client, 1);
+  await payloads.put('large', new Uint8Array(2 ** 24), 60_000);
   await queue.client.hset(`${PREFIX}:parcel:large`, 'bytes', 5000);
-  await expect(parcels.get('large', 'It')).rejects.toThrow('It arrived damaged');
+  await expect(payloads.get('large', 'It')).rejects.toThrow('It arrived damaged');
   expect(calls).toEqual([]);
 });
 
@@ -173,7 +180,7 @@ test('a worker validates what any client puts in its queue', async ({ skip }) =>
   async function reasonFor(input, { kind = 'echo', protocol = PROTOCOL, content = undefined } = {}) {
     content ??= encode({ lane: TRAINING.name, kind, input }, 'A job');
     const [jobId, round] = [sha256Of(content), randomUUID()];
-    await new Parcels(queue.client).put(parcelsOf(jobId, round).input, content, 60_000);
+    await new Payloads(queue.client).put(payloadsOf(jobId, round).input, content, 60_000);
     await bull.add(kind, { protocol, round, label: 'Odd' }, { jobId });
     return until(async () => (await bull.getJob(jobId)).failedReason);
   }
@@ -186,13 +193,13 @@ test('a worker validates what any client puts in its queue', async ({ skip }) =>
   expect(calls).toEqual([]);
 });
 
-test('a worker that stops gives its job back at once, with what it stashed', async ({ skip }) => {
+test('a worker that stops gives its job back at once, with what it saved', async ({ skip }) => {
   const queue = await testQueue(skip);
   const events = [];
-  const { stop } = await echoing(queue, async ({ signal, stash, onProgress }) => {
+  const { stop } = await echoing(queue, async ({ signal, savedState, onProgress }) => {
     onProgress({ type: 'progress', stage: 'Echoing', done: 1, total: 4 });
     await once(signal, 'abort');
-    await stash.set(Buffer.from('half'));
+    await savedState.set(Buffer.from('half'));
     signal.throwIfAborted();
   });
   const answer = send(await queue.fleet(), { a: 1 }, { onProgress: (event) => events.push(event) });
@@ -207,11 +214,11 @@ test('a worker that stops gives its job back at once, with what it stashed', asy
   await stop();
   expect(await waitingJob(queue)).toMatchObject({ attemptsMade: 0, stalledCounter: 0 });
   let found;
-  await echoing(queue, async ({ stash }) => (found = await stash.get()));
+  await echoing(queue, async ({ savedState }) => (found = await savedState.get()));
   await answer;
   expect(found.toString()).toBe('half');
   expect(events).toContainEqual({ type: 'progress', stage: 'Echoing', done: 1, total: 4 });
-  expect(await queue.parcels()).toEqual([]);
+  expect(await queue.payloads()).toEqual([]);
 });
 
 test('a Redis that stays away, or is full, ends the wait with its cause', async ({ skip }) => {

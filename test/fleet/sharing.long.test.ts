@@ -3,7 +3,7 @@ import { expect, test } from 'vitest';
 import { PACE } from '../../src/fleet/device/jobs.js';
 import { atSiblingsSpeed } from '../../src/fleet/device/likeness.js';
 import { SharedStopwatch } from '../../src/fleet/device/stopwatch.js';
-import { Unfit } from '../../src/fleet/failures.js';
+import { Unfit } from '../../src/fleet/protocol.js';
 import { startStopwatch } from '../../src/latency/stopwatch.js';
 import { widthSurvey } from '../../src/latency/surveys.js';
 import { buildSpace } from '../../src/spaces/registry.js';

@@ -4,8 +4,7 @@ import { describe, expect, test } from 'vitest';
 import { writeInputs } from '../../src/fleet/training/inputs.js';
 import { RUN } from '../../src/fleet/training/jobs.js';
 import { checkOutput, PLACES } from '../../src/fleet/training/landing.js';
-import { packed, unpacked } from '../../src/fleet/training/parcel.js';
-import { writeRunFiles } from '../../src/fleet/training/run-files.js';
+import { packed, unpacked, writeRunFiles } from '../../src/fleet/training/run-files.js';
 import { COMMAND_OPTIONS, SETTINGS } from '../../src/fleet/training/settings.js';
 import { scratch } from '../helpers/files.js';
 

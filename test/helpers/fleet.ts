@@ -4,9 +4,9 @@ import { Redis } from 'ioredis';
 import { onTestFinished } from 'vitest';
 import { parseAddress } from '../../src/fleet/address.js';
 import { Fleet } from '../../src/fleet/fleet.js';
-import { deviceLane, PREFIX } from '../../src/fleet/kinds.js';
+import { deviceLane, PREFIX } from '../../src/fleet/protocol.js';
 import { Link } from '../../src/fleet/link.js';
-import { Presence } from '../../src/fleet/roster.js';
+import { Presence } from '../../src/fleet/presence.js';
 import { serve } from '../../src/fleet/serve.js';
 import { scratch } from './files.js';
 import { startBin, startRedis, startWorker } from './redis.js';
@@ -38,7 +38,7 @@ export async function testQueue(skip, settings = {}) {
         Object.fromEntries(fields.flatMap((field, at) => (at % 2 ? [] : [[field, fields[at + 1]]]))),
       );
     },
-    parcels: () => client.keys(`${PREFIX}:parcel:*`),
+    payloads: () => client.keys(`${PREFIX}:parcel:*`),
     async fleet(waitSeconds = 60) {
       const fleet = await Fleet.open(redis.url, waitSeconds);
       ends.push(() => fleet.close());

@@ -4,8 +4,8 @@ import { describeDevice, isSameDevice, type Device } from '../../runtime/device.
 import type { Profile } from '../../runtime/profile.js';
 import type { Stopwatch } from '../../runtime/readings.js';
 import { formatMs } from '../../support/numbers.js';
-import { Unfit } from '../failures.js';
-import type { Presence, WorkerRecord } from '../roster.js';
+import { Unfit } from '../protocol.js';
+import type { Presence, WorkerRecord } from '../presence.js';
 
 /** At the default effort this is half a minute, which outlasts most spells of a neighbour. */
 const SLOW_ATTEMPTS = 40;

@@ -7,9 +7,8 @@ import { ANOTHER_MACHINE } from '../../latency/verify.js';
 import type { Effort, Reading, Stopwatch, Trial } from '../../runtime/readings.js';
 import { DISTURBED, inGroups } from '../../runtime/rounds.js';
 import { clamp, lazily, median, sum } from '../../support/numbers.js';
-import type { JobKind } from '../kinds.js';
-import { PACE, READ, unpackOutcome, type Pace, type Setting } from './jobs.js';
-import { packModel } from './models.js';
+import type { JobKind } from '../protocol.js';
+import { PACE, packModel, READ, unpackOutcome, type Pace, type Setting } from './jobs.js';
 
 export type Report = (share: number, detail?: string) => void;
 

@@ -7,11 +7,9 @@ import { sha256Of } from '../../support/digest.js';
 import type { OnProgress } from '../../support/progress.js';
 import { bytesOf } from '../../support/safetensors.js';
 import type { Fleet } from '../fleet.js';
-import { deviceLane, type JobKind } from '../kinds.js';
-import { encode } from '../message.js';
-import { serves } from '../roster.js';
-import { DESCRIBE, floatsOf, RUN, TIME, unpackOutcome, type Setting } from './jobs.js';
-import { packModel } from './models.js';
+import { serves } from '../presence.js';
+import { deviceLane, encode, type JobKind } from '../protocol.js';
+import { DESCRIBE, floatsOf, packModel, RUN, TIME, unpackOutcome, type Setting } from './jobs.js';
 import { SharedStopwatch, type Crew, type Report } from './stopwatch.js';
 
 type RunJob = typeof RUN extends JobKind<infer In, infer Out> ? { input: In; output: Out } : never;

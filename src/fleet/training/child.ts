@@ -6,15 +6,14 @@ import { endWithParent } from '../../runtime/process.js';
 import { abortable } from '../../support/call.js';
 import { messageOf } from '../../support/errors.js';
 import type { ProgressEvent } from '../../support/progress.js';
-import { tagOf, type Tag } from '../failures.js';
-import { pruneHere, searchHere } from '../here.js';
+import { pruneHere, searchHere } from '../commands.js';
+import { tagOf, type Tag } from '../protocol.js';
 import type { Located } from './data-cache.js';
-import { problemIn } from './describe.js';
 import { RUN_FOLDER, writeInputs } from './inputs.js';
 import { INPUT_NAMES, type DataFacts, type DataJob, type RunJob } from './jobs.js';
 import { writeRunFiles, type RunFiles } from './run-files.js';
 import { only } from './settings.js';
-import { locate, type Access } from './worker-data.js';
+import { locate, problemIn, type Access } from './worker-data.js';
 
 interface RunOrder {
   type: 'run';

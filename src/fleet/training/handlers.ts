@@ -1,21 +1,134 @@
 /** What `worker --train` does with its jobs. */
-import { join, resolve } from 'node:path';
+import { fork } from 'node:child_process';
+import { join, resolve, sep } from 'node:path';
 import { cacheFolder } from '../../support/cache-folder.js';
 import { DivergenceError, InputError, messageOf } from '../../support/errors.js';
-import { checkWritable, isFolder } from '../../support/files.js';
+import { checkWritable, isFolder, packagePath } from '../../support/files.js';
 import type { OnProgress } from '../../support/progress.js';
-import { handler, type Handler, type JobContext } from '../kinds.js';
-import type { Order } from './child.js';
+import { scrubbed } from '../../support/secrets.js';
+import { errorOf, handler, type Handler, type JobContext } from '../protocol.js';
+import type { Order, Report } from './child.js';
 import { RUN_FOLDER } from './inputs.js';
-import { DESCRIBE, RUN, type RunJob, type RunOutput } from './jobs.js';
+import { DESCRIBE, RUN, type DataFacts, type RunJob, type RunOutput } from './jobs.js';
 import { DEFAULT_DOWNLOAD_GB, type TrainingWorkerOptions } from './options.js';
-import { packed, unpacked } from './parcel.js';
-import { readRunFiles, type RunFiles } from './run-files.js';
+import { packed, readRunFiles, unpacked, type RunFiles } from './run-files.js';
 import { only } from './settings.js';
-import { Stasher } from './stasher.js';
-import { supervise } from './supervise.js';
 import { withWorkFolder } from './work-folder.js';
 import type { Access } from './worker-data.js';
+
+const LEAST_PAUSE_MS = 2000;
+/** A copy that waited for Redis to come back says nothing about the next. */
+const MOST_PAUSE_MS = 120_000;
+/** The pause after a copy is at least this many times as long as the copy took. */
+const PAUSE_FACTOR = 20;
+
+/** Copies a run's checkpoints to its job's saved state, as often as that stays cheap. */
+class CheckpointUploader {
+  private isBehind = false;
+  private hasWarned = false;
+  private isClosed = false;
+  private copying?: Promise<void>;
+  private pause?: NodeJS.Timeout;
+
+  constructor(
+    private readonly copy: () => Promise<void>,
+    private readonly onProgress: OnProgress,
+  ) {}
+
+  /** The run has saved a checkpoint. */
+  changed(): void {
+    this.isBehind = true;
+    this.next();
+  }
+
+  /** The saved state has the last checkpoint afterwards. */
+  async close(): Promise<void> {
+    this.isClosed = true;
+    await this.copying;
+    clearTimeout(this.pause);
+    if (this.isBehind) await this.attempt();
+  }
+
+  private next(): void {
+    if (!this.isBehind || this.isClosed || this.copying) return;
+    const start = performance.now();
+    const resume = (): void => {
+      this.copying = undefined;
+      this.next();
+    };
+    this.copying = this.attempt().then(() => {
+      this.pause = setTimeout(
+        resume,
+        Math.min(MOST_PAUSE_MS, Math.max(LEAST_PAUSE_MS, PAUSE_FACTOR * (performance.now() - start))),
+      );
+    });
+  }
+
+  /** The training is worth more than its backup, so a failure only warns. */
+  private async attempt(): Promise<void> {
+    this.isBehind = false;
+    try {
+      await this.copy();
+    } catch (error) {
+      this.isBehind = true;
+      const message = `A checkpoint could not be stored in the queue, so another worker would go on from an earlier one. ${messageOf(error)}`;
+      if (!this.hasWarned) this.onProgress({ type: 'warning', message });
+      this.hasWarned = true;
+    }
+  }
+}
+
+const STDERR_KEPT = 1000;
+/** For the step that is under way, and the checkpoint. */
+const STOPPING_MS = 30_000;
+
+/**
+ * Starts the child of `child.ts` for one order, and waits until it is gone.
+ * `folder` becomes the child's working folder. Messages give the paths inside it from there.
+ */
+async function supervise(
+  order: Order,
+  folder: string,
+  { signal, onProgress }: { signal: AbortSignal; onProgress: OnProgress },
+): Promise<DataFacts | undefined> {
+  signal.throwIfAborted();
+  const child = fork(packagePath('dist/fleet/training/child.js'), {
+    cwd: folder,
+    env: { ...process.env, TRIMTAB_CACHE_DIR: resolve(cacheFolder()) },
+    execArgv: [],
+    serialization: 'advanced',
+    stdio: ['ignore', 'ignore', 'pipe', 'ipc'],
+  });
+  const plain = (text: string): string => scrubbed(text.replaceAll(folder + sep, ''));
+  let stderr = '';
+  let outcome: Exclude<Report, { type: 'event' }> | undefined;
+  let timer: NodeJS.Timeout | undefined;
+  function stop(): void {
+    child.send('stop', () => {});
+    timer = setTimeout(() => child.kill('SIGKILL'), STOPPING_MS);
+  }
+  child.stderr!.on('data', (chunk: Buffer) => (stderr = (stderr + chunk.toString()).slice(-STDERR_KEPT)));
+  child.on('message', (report: Report) => {
+    if (report.type !== 'event') return void (outcome = report);
+    const { event } = report;
+    if (event.type !== 'progress') onProgress({ ...event, message: plain(event.message) });
+    else if (!signal.aborted) onProgress(event);
+  });
+  signal.addEventListener('abort', stop);
+  // A failure to send means that the child has ended, which is explained below.
+  child.send(order, () => {});
+  const cause = await new Promise<string>((ended) => {
+    child.on('error', ({ message }) => ended(message));
+    child.on('close', (status, killedBy) => ended(killedBy ?? `status ${status}`));
+  });
+  signal.removeEventListener('abort', stop);
+  clearTimeout(timer);
+  if (outcome?.type === 'done') return outcome.facts;
+  signal.throwIfAborted();
+  if (outcome) throw errorOf(outcome.kind, plain(outcome.message));
+  const advice = cause === 'SIGKILL' ? ' The machine may have run out of memory.' : '';
+  throw new Error(`The training process stopped (${cause}).${advice} ${plain(stderr)}`.trim());
+}
 
 function accessOf({
   dataDir = [],
@@ -28,10 +141,10 @@ function accessOf({
 }
 
 /** What an earlier attempt at the job left. */
-async function stashed({ stash, onProgress }: JobContext): Promise<RunFiles | undefined> {
-  const parcel = await stash.get();
+async function savedFiles({ savedState, onProgress }: JobContext): Promise<RunFiles | undefined> {
+  const payload = await savedState.get();
   try {
-    return parcel && unpacked(parcel, "The job's checkpoint in the queue");
+    return payload && unpacked(payload, "The job's checkpoint in the queue");
   } catch (error) {
     onProgress({ type: 'warning', message: `${messageOf(error)} The job starts again.` });
     return undefined;
@@ -46,9 +159,12 @@ async function train(
   const tasks = order.job.data.flatMap(({ task }) => task?.name ?? []);
   const files = (withModels: boolean): RunFiles =>
     readRunFiles(join(folder, RUN_FOLDER), tasks, { withModels });
-  const stasher = new Stasher(async () => job.stash.set(packed(files(false))), job.onProgress);
+  const uploader = new CheckpointUploader(
+    async () => job.savedState.set(packed(files(false))),
+    job.onProgress,
+  );
   const onProgress: OnProgress = (event) =>
-    event.type === 'checkpoint' ? stasher.changed() : job.onProgress(event);
+    event.type === 'checkpoint' ? uploader.changed() : job.onProgress(event);
   try {
     await supervise(order, folder, { signal: job.signal, onProgress });
     return { files: files(true) };
@@ -58,7 +174,7 @@ async function train(
     throw error;
   } finally {
     // Also after success, since the result may yet fail to reach the queue.
-    await stasher.close();
+    await uploader.close();
   }
 }
 
@@ -70,7 +186,7 @@ export function trainingHandlers(options: TrainingWorkerOptions): Handler[] {
     handler(RUN, (input, job) =>
       withWorkFolder(workDir, job, async (folder) => {
         const means = { queue: job.queue, ...only(options, ['threads', 'backend', 'queueWait']) };
-        const start = (await stashed(job)) ?? input.start?.files;
+        const start = (await savedFiles(job)) ?? input.start?.files;
         return train({ type: 'run', job: input, access, start, means }, job, folder);
       }),
     ),

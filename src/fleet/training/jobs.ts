@@ -8,7 +8,7 @@ import { profileNames } from '../../runtime/profile.js';
 import { isSpaceModule } from '../../spaces/load.js';
 import { ARCHITECTURE_NAMES, SPACE_NAMES } from '../../spaces/registry.js';
 import { isPlainName, isPlainPath } from '../file-names.js';
-import { binary, type JobKind } from '../kinds.js';
+import { binary, type JobKind } from '../protocol.js';
 import { backend, fingerprint, threads } from './options.js';
 import { runFiles } from './run-files.js';
 import { settingsSchema, type Command } from './settings.js';

@@ -8,8 +8,7 @@ import { readBytes } from '../../support/files.js';
 import { readJson, stamp, unstamp, type Format } from '../../support/formats.js';
 import { writeAtomic, writeJson } from '../../support/write.js';
 import { fingerprint } from './options.js';
-import { packed, unpacked } from './parcel.js';
-import type { RunFiles } from './run-files.js';
+import { packed, unpacked, type RunFiles } from './run-files.js';
 import { COMMANDS } from './settings.js';
 
 const RECORD = '.trimtab-job.json';
@@ -57,10 +56,10 @@ function checkpointIn(out: string): string | undefined {
 
 /** Gives nothing if a local run has trained in the folder since. */
 export function readPending(out: string): Pending | undefined {
-  const [path, parcel] = [recordIn(out), join(out, ARRIVED)];
+  const [path, payload] = [recordIn(out), join(out, ARRIVED)];
   if (!existsSync(path)) return undefined;
   const record = unstamp(FORMAT, readJson(path, FORMAT.what), path);
-  const arrived = existsSync(parcel) ? unpacked(readBytes(parcel, 'result'), parcel) : undefined;
+  const arrived = existsSync(payload) ? unpacked(readBytes(payload, 'result'), payload) : undefined;
   const newer = arrived?.find(({ name }) => name === FILES.checkpoint);
   const expected = [undefined, record.checkpoint, newer && sha256Of(newer.content)];
   return expected.includes(checkpointIn(out)) ? { ...record, arrived } : undefined;

@@ -8,11 +8,13 @@ import { isTaskName, parseTask } from '../../options/task-list.js';
 import type { RunResult } from '../../report/result.js';
 import { FILES } from '../../run/run-folder.js';
 import { ARCHITECTURE_NAMES, SPACE_NAMES } from '../../spaces/registry.js';
-import { InputError } from '../../support/errors.js';
+import { sha256Of } from '../../support/digest.js';
+import { InputError, messageOf } from '../../support/errors.js';
 import { readBytes } from '../../support/files.js';
+import { stamp, unstamp, type Format } from '../../support/formats.js';
 import { writeAtomic, writeJson } from '../../support/write.js';
 import { isPlainName } from '../file-names.js';
-import { binary } from '../kinds.js';
+import { binary } from '../protocol.js';
 import { savedPlaces } from './saved.js';
 import { only, SETTINGS } from './settings.js';
 
@@ -144,4 +146,42 @@ export function filesIn(folder: string): RunResult['files'] {
   return Object.fromEntries(
     paths.filter(([role, path]) => role === 'result' || existsSync(path)),
   ) as RunResult['files'];
+}
+
+const headerSchema = z.strictObject({
+  files: z.array(z.strictObject({ name: z.string(), bytes: z.int().nonnegative() })),
+  sha256: z.string(),
+});
+
+const FORMAT: Format<z.output<typeof headerSchema>> = {
+  what: 'parcel of files',
+  name: 'trimtab-parcel',
+  version: 1,
+  schema: headerSchema,
+};
+
+/** A run's files as one blob, which is stored whole or not at all: a line of JSON, and then their contents. */
+export function packed(files: RunFiles): Buffer {
+  const body = Buffer.concat(files.map(({ content }) => content));
+  const sizes = files.map(({ name, content }) => ({ name, bytes: content.length }));
+  const header = JSON.stringify(stamp(FORMAT, { files: sizes, sha256: sha256Of(body) }));
+  return Buffer.concat([Buffer.from(`${header}\n`), body]);
+}
+
+/** Messages call the payload `name`. */
+export function unpacked(payload: Uint8Array, name: string): RunFiles {
+  try {
+    let at = payload.indexOf('\n'.charCodeAt(0)) + 1;
+    const { files, sha256 } = unstamp(
+      FORMAT,
+      JSON.parse(Buffer.from(payload.subarray(0, at)).toString()),
+      name,
+    );
+    if (sha256Of(payload.subarray(at)) !== sha256) throw new Error('it does not match its checksum');
+    return runFiles.parse(
+      files.map(({ name, bytes }) => ({ name, content: payload.subarray(at, (at += bytes)) })),
+    );
+  } catch (error) {
+    throw error instanceof InputError ? error : new InputError(`${name} is damaged: ${messageOf(error)}.`);
+  }
 }

@@ -9,16 +9,15 @@ import { parseOptions, type Hooks } from '../../options/options.js';
 import { parseTask } from '../../options/task-list.js';
 import { InputError } from '../../support/errors.js';
 import { ignoreProgress, type OnProgress } from '../../support/progress.js';
-import { TRAINING } from '../kinds.js';
+import { TRAINING } from '../protocol.js';
 import { fleetOf, withSession } from '../session.js';
-import { readingOf, type DescribeOptions, type Description } from './describe.js';
 import { checkNotModule } from './inputs.js';
 import { DESCRIBE, type DataFacts, type DataJob, type DataSet } from './jobs.js';
 import { trainingOptions } from './options.js';
 import type { SentData } from './pending.js';
 import { HIDDEN_QUERY } from './saved.js';
 import { only } from './settings.js';
-import { dataUrl, nameOfData } from './worker-data.js';
+import { dataUrl, nameOfData, readingOf, type DescribeOptions, type Description } from './worker-data.js';
 
 export interface Site {
   queue: string;

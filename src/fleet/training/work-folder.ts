@@ -1,4 +1,4 @@
-/** The folder of one job under `--work-dir`. What outlives a worker is in the job's stash, and not here. */
+/** The folder of one job under `--work-dir`. What outlives a worker is in the job's saved state, and not here. */
 import { existsSync, mkdirSync, readdirSync, realpathSync, rmSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { setTimeout } from 'node:timers/promises';

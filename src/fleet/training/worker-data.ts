@@ -5,10 +5,15 @@ import { checkAllowed, confinedTo, isAllowed } from '../../data/files/confinemen
 import { fingerprintOf } from '../../data/fingerprint.js';
 import { isUrl, SAMPLE } from '../../data/names.js';
 import type { Hooks } from '../../options/options.js';
+import { dataFor, problemOfData } from '../../options/problem.js';
+import type { Problem } from '../../spaces/blocks.js';
+import { loadSpace } from '../../spaces/load.js';
 import { InputError } from '../../support/errors.js';
+import type { OnProgress } from '../../support/progress.js';
 import { fetched, type Located } from './data-cache.js';
 import { shown, type Permission } from './download.js';
 import type { DataJob } from './jobs.js';
+import { only } from './settings.js';
 
 export interface Access extends Permission {
   /** Absolute. */
@@ -65,4 +70,33 @@ export async function locate(
     `The worker's copy of ${nameOfData(source)} has the fingerprint ${found.fingerprint}, but the job is for ${fingerprint}. ` +
       `Give the worker the same files, or pass --fingerprint ${found.fingerprint} to train on its own.`,
   );
+}
+
+type Reading = NonNullable<DataJob['reading']>;
+
+export interface DescribeOptions extends Omit<Reading, 'usualTask'> {
+  data?: string;
+  /** It says which task is usual. */
+  space?: string;
+  /** The data is for a model, which has its own problem. Only the fingerprint is found. */
+  unlabelled?: boolean;
+}
+
+export interface Description {
+  fingerprint: string;
+  problem?: Problem;
+}
+
+export async function readingOf(options: DescribeOptions): Promise<Reading | undefined> {
+  if (options.unlabelled) return undefined;
+  const usualTask = options.space && (await loadSpace(options.space)).task;
+  return only({ ...options, usualTask }, ['input', 'classes', 'task', 'mask', 'usualTask']);
+}
+
+export async function problemIn(
+  data: string,
+  { usualTask, ...options }: Reading,
+  onProgress?: OnProgress,
+): Promise<Problem> {
+  return problemOfData(await dataFor({ ...options, data }, { usualTask, onProgress }), options);
 }

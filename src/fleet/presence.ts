@@ -3,8 +3,8 @@ import type { Redis } from 'ioredis';
 import { z } from 'zod';
 import { deviceSchema } from '../runtime/device.js';
 import { ifPossible } from '../support/errors.js';
-import { PREFIX, type Lane } from './kinds.js';
-import { commit } from './parcels.js';
+import { commit } from './payloads.js';
+import { PREFIX, type Lane } from './protocol.js';
 
 const INDEX = `${PREFIX}:workers`;
 const BEAT_MS = 1000;
@@ -33,7 +33,7 @@ function keyOf(id: string): string {
   return `${PREFIX}:worker:${id}`;
 }
 
-export async function readRoster(redis: Redis, except?: string): Promise<WorkerRecord[]> {
+export async function readWorkers(redis: Redis, except?: string): Promise<WorkerRecord[]> {
   const ids = (await redis.smembers(INDEX)).filter((id) => id !== except).sort();
   const texts = ids.length > 0 ? await redis.mget(ids.map(keyOf)) : [];
   const gone = ids.filter((_, index) => texts[index] === null);
@@ -61,7 +61,7 @@ export class Presence {
   async beat(): Promise<void> {
     const [{ redis, own }, id] = [this, this.own.name];
     await commit(redis.multi().set(keyOf(id), JSON.stringify(own), 'PX', SILENCE_MS).sadd(INDEX, id));
-    this.siblings = (await readRoster(redis, id)).filter(({ device }) => device === own.device);
+    this.siblings = (await readWorkers(redis, id)).filter(({ device }) => device === own.device);
   }
 
   start(): void {

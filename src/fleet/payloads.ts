@@ -1,4 +1,4 @@
-/** Bytes in Redis: compressed, checksummed, and in chunks, so that no command holds up the server for long. */
+/** Payloads in Redis: compressed, checksummed, and in chunks, so that no command holds up the server for long. */
 import { randomUUID } from 'node:crypto';
 import { promisify } from 'node:util';
 import { brotliCompress, brotliDecompress, constants } from 'node:zlib';
@@ -6,9 +6,7 @@ import type { ChainableCommander, Redis } from 'ioredis';
 import { sha256Of } from '../support/digest.js';
 import { MEGABYTE } from '../support/files.js';
 import { range } from '../support/numbers.js';
-import { LostParcel } from './failures.js';
-import { PREFIX } from './kinds.js';
-import { checkMessageSize, MOST_MEGABYTES } from './message.js';
+import { checkMessageSize, LostPayload, MOST_MEGABYTES, PREFIX } from './protocol.js';
 
 const CHUNK_BYTES = MEGABYTE;
 /** Below this, compressing takes longer than sending. */
@@ -35,13 +33,13 @@ export async function commit(transaction: ChainableCommander): Promise<void> {
   for (const [error] of replies ?? []) if (error) throw error;
 }
 
-export class Parcels {
+export class Payloads {
   constructor(
     private readonly redis: Redis,
     private readonly mostMegabytes = MOST_MEGABYTES,
   ) {}
 
-  /** Readers see the earlier parcel of that name until this one is whole. */
+  /** Readers see the earlier payload of that name until this one is whole. */
   async put(name: string, bytes: Uint8Array, keptMs: number, digest = sha256Of(bytes)): Promise<void> {
     const isCompressed = bytes.length >= SMALL_BYTES;
     const body = isCompressed ? await compress(bytes) : Buffer.from(bytes);
@@ -54,13 +52,13 @@ export class Parcels {
     await commit(this.redis.multi().hset(draft, fields).pexpire(draft, keptMs).rename(draft, key));
   }
 
-  /** `expected` is its checksum, where that is known apart from the parcel. Messages call it `what`. */
+  /** `expected` is its checksum, where that is known apart from the payload. Messages call it `what`. */
   async get(name: string, what: string, expected?: string): Promise<Uint8Array> {
     const key = keyOf(name);
     const [digest, size, count, first] = await this.redis.hmgetBuffer(key, 'digest', 'bytes', 'chunks', '0');
-    if (!digest || !first) throw new LostParcel(`${what} is no longer in Redis.`);
+    if (!digest || !first) throw new LostPayload(`${what} is no longer in Redis.`);
     const [bytes, chunks] = [size, count].map((field) => Number(field?.toString()));
-    const damaged = new LostParcel(`${what} arrived damaged: its checksum is wrong.`);
+    const damaged = new LostPayload(`${what} arrived damaged: its checksum is wrong.`);
     // What does not compress grows a little.
     if (!(bytes >= 0 && chunks <= bytes / CHUNK_BYTES + 2)) throw damaged;
     checkMessageSize(what, bytes, this.mostMegabytes);
@@ -99,11 +97,11 @@ function keyOf(name: string): string {
   return `${PREFIX}:parcel:${name}`;
 }
 
-/** The same content may be asked for again and again. Each such `round` has its own parcels, and all have one stash. */
-export function parcelsOf(
+/** The same content may be asked for again and again. Each such `round` has its own payloads, and all have one saved state. */
+export function payloadsOf(
   id: string,
   round: string,
-): Record<'input' | 'answer' | 'shared' | 'stash', string> {
+): Record<'input' | 'answer' | 'shared' | 'savedState', string> {
   const [input, answer, shared] = ['input', 'answer', 'shared'].map((part) => `${id}:${round}:${part}`);
-  return { input, answer, shared, stash: `${id}:stash` };
+  return { input, answer, shared, savedState: `${id}:stash` };
 }

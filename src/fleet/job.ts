@@ -3,16 +3,23 @@ import { randomUUID } from 'node:crypto';
 import type { Job, Queue, QueueEvents } from 'bullmq';
 import { untilAborted } from '../support/call.js';
 import type { OnProgress } from '../support/progress.js';
-import { FleetUnavailable, fromReason, LostParcel } from './failures.js';
-import { progressEvent, PROTOCOL, ticket, type Lane } from './kinds.js';
 import type { Link } from './link.js';
-import { parcelsOf, type Parcels } from './parcels.js';
-import { serves, type WorkerRecord } from './roster.js';
+import { payloadsOf, type Payloads } from './payloads.js';
+import {
+  FleetUnavailable,
+  fromReason,
+  LostPayload,
+  progressEvent,
+  PROTOCOL,
+  jobData,
+  type Lane,
+} from './protocol.js';
+import { serves, type WorkerRecord } from './presence.js';
 
 const ATTEMPTS = 3;
 const BACKOFF_MS = 1000;
 const POLL_MS = 500;
-/** Many errands ask less often each. */
+/** Many jobs ask less often each. */
 const POLL_MS_OF_EACH = 10;
 /** A job that waits this long has its reason told. */
 const LONG_WAIT_MS = 5000;
@@ -20,16 +27,16 @@ const LONG_WAIT_MS = 5000;
 /** Another command that waits for the same job has this long to fetch the answer. */
 const SHARED_MS = 600_000;
 
-/** What the errands of one lane share. */
+/** What the jobs of one lane share. */
 export interface Channel {
   lane: Lane;
   queue: Queue;
   events: QueueEvents;
   link: Link;
-  parcels: Parcels;
+  payloads: Payloads;
   waitSeconds: number;
   workers(): Promise<WorkerRecord[]>;
-  countErrands(): number;
+  countJobs(): number;
   /** Whether this command waits for that job, or did so lately. */
   isOwn(id: string): boolean;
   /** The messages that the user has had. */
@@ -53,10 +60,10 @@ function absenceOf({ lane: { device }, link }: Channel, workers: WorkerRecord[])
 }
 
 function roundOf({ data }: Job): string {
-  return ticket.safeParse(data).data?.round ?? 'unknown';
+  return jobData.safeParse(data).data?.round ?? 'unknown';
 }
 
-export class Errand {
+export class JobTracker {
   wake = (): void => {};
   private isStopped = false;
   private thrown?: { error: unknown };
@@ -73,7 +80,7 @@ export class Errand {
     private readonly onProgress: OnProgress,
   ) {}
 
-  /** A listener may throw, which ends the errand and not the reader of events. */
+  /** A listener may throw, which ends the job and not the reader of events. */
   hear(data: unknown): void {
     const event = progressEvent.safeParse(data).data;
     try {
@@ -99,16 +106,16 @@ export class Errand {
     this.onProgress({ type, message });
   }
 
-  private get names(): ReturnType<typeof parcelsOf> {
-    return parcelsOf(this.order.id, this.round!);
+  private get names(): ReturnType<typeof payloadsOf> {
+    return payloadsOf(this.order.id, this.round!);
   }
 
   /** BullMQ ignores this where another command has just added the same job. */
   private async add(): Promise<void> {
-    const [{ queue, parcels, lane }, { id, kind, label, content }] = [this.channel, this.order];
+    const [{ queue, payloads, lane }, { id, kind, label, content }] = [this.channel, this.order];
     const kept = { age: lane.keptMs / 1000 };
     const round = (this.round = randomUUID());
-    await parcels.put(this.names.input, content, lane.keptMs, id);
+    await payloads.put(this.names.input, content, lane.keptMs, id);
     await queue.add(
       kind,
       { protocol: PROTOCOL, round, label: label.slice(0, 200) },
@@ -123,34 +130,34 @@ export class Errand {
   }
 
   private async join(job: Job): Promise<void> {
-    const { parcels, lane } = this.channel;
-    if (this.round) await parcels.drop(this.names.input);
+    const { payloads, lane } = this.channel;
+    if (this.round) await payloads.drop(this.names.input);
     this.round = roundOf(job);
-    if (!job.finishedOn) await parcels.put(this.names.shared, Uint8Array.of(1), lane.keptMs);
+    if (!job.finishedOn) await payloads.put(this.names.shared, Uint8Array.of(1), lane.keptMs);
   }
 
   /** Takes its round out of the queue, unless a worker has it. */
   private async remove(isDue: (job: Job) => boolean = () => true): Promise<void> {
-    const [{ queue, parcels }, { id }] = [this.channel, this.order];
+    const [{ queue, payloads }, { id }] = [this.channel, this.order];
     const job = await queue.getJob(id);
     if (job && roundOf(job) === this.round && !(isDue(job) && (await queue.remove(id)))) return;
-    await parcels.drop(this.names.input);
+    await payloads.drop(this.names.input);
   }
 
   /** Afterwards the same content is a new job, so a model that is timed again gets a new time. */
   async forget(): Promise<void> {
-    const [{ parcels }, { answer, shared, stash }] = [this.channel, this.names];
+    const [{ payloads }, { answer, shared, savedState }] = [this.channel, this.names];
     await this.ask(async () => {
       await this.remove();
-      if (await parcels.has(shared)) await parcels.expire([answer, shared, stash], SHARED_MS);
-      else await parcels.drop(answer, stash);
+      if (await payloads.has(shared)) await payloads.expire([answer, shared, savedState], SHARED_MS);
+      else await payloads.drop(answer, savedState);
     });
   }
 
-  private async fetch(): Promise<Uint8Array | LostParcel> {
+  private async fetch(): Promise<Uint8Array | LostPayload> {
     const what = `The answer to "${this.order.label}"`;
-    return this.ask(() => this.channel.parcels.get(this.names.answer, what)).catch((error: unknown) => {
-      if (error instanceof LostParcel) return error;
+    return this.ask(() => this.channel.payloads.get(this.names.answer, what)).catch((error: unknown) => {
+      if (error instanceof LostPayload) return error;
       throw error;
     });
   }
@@ -172,11 +179,11 @@ export class Errand {
       ? await this.fetch()
       : fromReason(job.failedReason, `The job "${label}"`, job.attemptsMade);
     if (!(outcome instanceof Error)) return outcome;
-    // The stash stays, for the next try.
+    // The saved state stays, for the next try.
     await this.ask(() => this.remove());
     this.round = undefined;
     // A failure from before we asked may have been mended since.
-    if (!isOurs || (outcome instanceof LostParcel && ++this.losses < ATTEMPTS)) return 'again';
+    if (!isOurs || (outcome instanceof LostPayload && ++this.losses < ATTEMPTS)) return 'again';
     throw outcome;
   }
 
@@ -216,7 +223,7 @@ export class Errand {
     const [{ channel }, { label }] = [this, this.order];
     for (;;) {
       let timer: NodeJS.Timeout | undefined;
-      const pollMs = Math.max(POLL_MS, POLL_MS_OF_EACH * channel.countErrands());
+      const pollMs = Math.max(POLL_MS, POLL_MS_OF_EACH * channel.countJobs());
       const isLate = new Promise<boolean>((resolve) => {
         this.wake = () => resolve(false);
         timer = setTimeout(resolve, pollMs, true);

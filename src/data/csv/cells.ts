@@ -1,4 +1,4 @@
-/** What one cell of a table holds. */
+/** A table's rows, and what one of their cells holds. */
 import { IMAGE } from '../files/file-kinds.js';
 
 const DECIMAL = /^[+-]?(\d+[.,]?\d*|[.,]\d+)(e[+-]?\d+)?$/i;
@@ -19,3 +19,18 @@ export function numberIn(cell: string): number {
 export function isImageName(cell: string): boolean {
   return IMAGE.test(cell.trim());
 }
+
+export interface Row {
+  /** Counted from 1, as editors do. */
+  line: number;
+  cells: string[];
+}
+
+export interface Table {
+  path: string;
+  /** The first rows, from the header if there is one. */
+  sample: Row[];
+  /** From the same row on. Each has as many cells as the first. Starts from the top at each call. */
+  rows(): AsyncGenerator<Row, void>;
+}
+

@@ -1,7 +1,7 @@
 /** What the columns of a table are, by the names in its header. */
 import { InputError } from '../../support/errors.js';
 import { SPLITS, splitOfWord, wordsOf, type Split } from '../splits.js';
-import type { Row, Table } from './table.js';
+import type { Row, Table } from './cells.js';
 
 const NAMES = {
   label:

@@ -7,7 +7,7 @@ import type { LoadOptions } from '../dataset.js';
 import type { Layout } from '../images/layout.js';
 import { membersOf, noLabels, Roster } from '../labels.js';
 import type { Split } from '../splits.js';
-import { isImageName } from './cells.js';
+import { isImageName, type Table } from './cells.js';
 import {
   columnsNamed,
   flaggedBy,
@@ -19,7 +19,6 @@ import {
   type SplitColumns,
 } from './columns.js';
 import { locatorFor } from './paths.js';
-import type { Table } from './table.js';
 
 /** Anything wider that names files, such as pixel rows with a file name, is no list. */
 const MOST_COLUMNS = 48;

@@ -7,9 +7,8 @@ import type { OnProgress } from '../../support/progress.js';
 import type { Part } from '../pixels/part.js';
 import { flatShape } from '../pixels/pixel-rows.js';
 import type { Split } from '../splits.js';
-import { numberIn } from './cells.js';
+import { numberIn, type Row, type Table } from './cells.js';
 import { columnsNamed, labelColumn, quoted, splitColumns } from './columns.js';
-import type { Row, Table } from './table.js';
 
 export const LABEL_ADVICE = 'Give the table a header line, with the column of labels called "label".';
 /** A corner pixel passes for a label only if it is dark, takes most values up to its highest, and is seldom 0. */

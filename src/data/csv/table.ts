@@ -4,23 +4,10 @@ import { CsvError, parse } from 'csv-parse/sync';
 import type { OnProgress } from '../../support/progress.js';
 import { chunksOf, regionOf, unusable, type Region } from '../files/bytes.js';
 import { MOST_IMAGES } from '../limits.js';
+import type { Row, Table } from './cells.js';
 import { filledWidth, isFilled, titleRowsIn } from './titles.js';
 
 export const CSV = /\.(csv|tsv)(\.gz)?$/i;
-
-export interface Row {
-  /** Counted from 1, as editors do. */
-  line: number;
-  cells: string[];
-}
-
-export interface Table {
-  path: string;
-  /** The first rows, from the header if there is one. */
-  sample: Row[];
-  /** From the same row on. Each has as many cells as the first. Starts from the top at each call. */
-  rows(): AsyncGenerator<Row, void>;
-}
 
 /** The comma comes last, since the others go with decimal commas. */
 const DELIMITERS = ['\t', ';', '|', ','];

@@ -1,7 +1,6 @@
 /** Finds where a table starts, below any lines of title. */
-import { isImageName, numberIn } from './cells.js';
+import { isImageName, numberIn, type Row } from './cells.js';
 import { columnsNamed } from './columns.js';
-import type { Row } from './table.js';
 
 export interface Widths {
   /** Of most rows, up to their last cell that is filled. */

@@ -155,8 +155,7 @@ export function derive(name, { size = SIDE, count = COUNTS.train, testCount = Ma
 
 const TYPES = { Uint8Array: '|u1', Int32Array: '<i4', Float32Array: '<f4', Float64Array: '<f8' };
 
-function npy({ shape, values }) {
-  const type = TYPES[values[Symbol.toStringTag]];
+function npy({ shape, values, type = TYPES[values[Symbol.toStringTag]] }) {
   const fields = `{'descr': '${type}', 'fortran_order': False, 'shape': (${shape.join(', ')},), }`;
   const header = `${fields.padEnd(117)}\n`;
   return Buffer.concat([

@@ -16,7 +16,7 @@ import { ignoreProgress, type OnProgress } from '../support/progress.js';
 import { checkShares, limitsOf, wantedTargets } from '../deploy/budgets.js';
 import { layOut } from '../deploy/contents.js';
 import { atBatch, atOpset, inOnePiece, type Converted } from '../deploy/convert.js';
-import { imageInput, imagingOf, type Imaging } from '../deploy/images.js';
+import { exampleInputs, imagingOf, type Imaging } from '../deploy/images.js';
 import { MANIFEST_FILE, MODEL_FILE, withDestination, type Contents } from '../deploy/publish.js';
 import { assess, inInt8, type Shipped } from '../deploy/quality.js';
 import { opened, referenceOutputs, withNoise } from '../deploy/reference.js';
@@ -35,6 +35,7 @@ import {
   whole,
   type Hooks,
 } from '../options/options.js';
+import { shapesFromData, shapesFromGraph } from '../options/free-sizes.js';
 import { preprocessingOptions } from '../options/preprocessing.js';
 import { problemOptions } from '../options/problem.js';
 import { budget } from '../options/run-options.js';
@@ -167,7 +168,7 @@ async function probesOf(
 ): Promise<Probe[]> {
   const probes: Probe[] = [];
   for (const index of range(float ? Math.min(INT8_PROBES, imaging?.data?.test.count ?? Infinity) : 1)) {
-    const inputs = imaging?.data ? [imageInput(model, imaging, index)] : withNoise(model.feeds, index);
+    const inputs = imaging?.data ? exampleInputs(model, imaging, index) : withNoise(model.feeds, index);
     probes.push({
       inputs,
       outputs: await referenceOutputs(inspection, model.file, inputs),
@@ -233,7 +234,13 @@ export async function exportModel(
   const { out, force } = options;
   const profiles = options.profile?.map((name) => loadProfile(name));
   const source = findSource(await modelFile(options.model, onProgress), options.precision, onProgress);
-  const [file, dimensions] = [skimOnnxFile(source.path), new FreeDimensions(options.shape)];
+  const [file, { run }] = [skimOnnxFile(source.path), source];
+  // Images are converted to the size that a run had, and arrays are not.
+  const dimensions = new FreeDimensions(
+    run && !(options.data && run.result.data?.arrays)
+      ? shapesFromGraph(file, options.shape, run.architecture.graph.inputs)
+      : await shapesFromData(file, options),
+  );
   const { folder = '', files: weights = [] } = file.externalData ?? {};
   const sources = [file.path, ...weights.map((name) => join(folder, name))];
   return withDestination({ out, force, sources }, async (publish) => {

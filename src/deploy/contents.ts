@@ -31,7 +31,13 @@ function portsOf(
   return {
     inputs: fedInputs(file).map((info) => ({
       ...portOf(info),
-      description: imaging ? describeInput(imaging, feeds[0].shape.length === 3) : info.docString || null,
+      description: imaging
+        ? describeInput(
+            imaging,
+            feeds[0].shape.length === 3,
+            imaging.inputs?.find(({ name }) => name === info.name),
+          )
+        : info.docString || null,
     })),
     outputs: file.graph.output!.map((info) => {
       const [port, value] = [portOf(info), probe.outputs[info.name!]];
@@ -113,7 +119,7 @@ export async function layOut(
     opset: file.opsets[''] ?? null,
     batch: batchSizeOf(file),
     ...portsOf(model, probes[0], imaging),
-    preprocessing: imaging ? describePreprocessing(imaging, feeds[0].shape) : null,
+    preprocessing: imaging ? describePreprocessing(imaging, feeds[0]) : null,
     task: purpose?.task ?? null,
     mask: purpose?.mask ?? null,
     classes: purpose?.classes || null,

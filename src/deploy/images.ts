@@ -2,21 +2,26 @@
 import { basename, resolve } from 'node:path';
 import { isDeepStrictEqual } from 'node:util';
 import { z } from 'zod';
-import { subset, type Dataset, type LoadOptions } from '../data/dataset.js';
+import { subset, type Dataset, type Images } from '../data/dataset.js';
 import type { MaskName, TaskName } from '../data/form.js';
 import type { Network, Shape } from '../graph/ir.js';
-import { formatShape } from '../graph/ops.js';
+import { formatShape, sameShape } from '../graph/ops.js';
 import { batchSizeOf } from '../onnx/batch.js';
 import { metadataOf } from '../onnx/signature.js';
 import { scoresOf } from '../onnx/traits.js';
+import { elementsFrom } from '../runtime/tensors.js';
 import { InputError } from '../support/errors.js';
 import { range } from '../support/numbers.js';
 import type { OnProgress } from '../support/progress.js';
-import { bytesOf } from '../support/safetensors.js';
 import { CLASSIFICATION, feedsOf, type Preprocessing, type Task } from '../train/task.js';
 import { batchOf } from '../quality/check.js';
 import { parseOptions } from '../options/options.js';
-import { preprocessingOf, preprocessingOptions, shapesFor, takenByInputs } from '../options/preprocessing.js';
+import {
+  preprocessingFor,
+  preprocessingOptions,
+  takenByInputs,
+  type Taken,
+} from '../options/preprocessing.js';
 import { dataFor } from '../options/problem.js';
 import type { StoredRun } from '../run/stored-run.js';
 import type { Converted } from './convert.js';
@@ -46,8 +51,9 @@ interface Options {
 }
 
 export interface Imaging {
-  /** Channels, height, width. A signal has one row. */
+  /** Channels, height, width. A signal has one row. Of named arrays, it is the first one's. */
   shape: Shape;
+  inputs?: Images['inputs'];
   kind: InputKind;
   task: Task;
   /** Absent unless the model's output is what the labels or targets call for. */
@@ -57,12 +63,12 @@ export interface Imaging {
 
 /** The inputs and outputs of any model, as the code that feeds and scores a graph takes them. */
 export function endsOf({ file, feeds }: Converted, outputs: string[]): Network {
-  const [[{ name, shape }], batch] = [feeds, batchSizeOf(file)];
+  const batch = batchSizeOf(file);
   // A single score is compared with a half where it is a probability.
   const last = outputs.filter((output) => scoresOf(file, output) === 'probabilities');
   return {
     name: file.path,
-    inputs: [{ name, shape: shape.with(0, 1) }],
+    inputs: feeds.map(({ name, type, shape }) => ({ name, type, shape: shape.with(0, 1) })),
     outputs,
     nodes: last.map((output) => ({
       op: 'Sigmoid',
@@ -73,14 +79,16 @@ export function endsOf({ file, feeds }: Converted, outputs: string[]): Network {
     })),
     weights: {},
     decisions: [],
-    ...(typeof batch === 'number' && { signature: { [name]: [batch] } }),
+    ...(typeof batch === 'number' && {
+      signature: Object.fromEntries(feeds.map(({ name }) => [name, [batch]])),
+    }),
   };
 }
 
 /** Runs of early releases have it in their config alone. */
 function preprocessingOfRun({ result, config }: StoredRun, shape: Shape): Preprocessing | undefined {
   if (result.data) return result.data.preprocessing;
-  return preprocessingOf(parseOptions(z.object(preprocessingOptions), config), shape);
+  return preprocessingFor(parseOptions(z.object(preprocessingOptions), config), { shape });
 }
 
 export function perChannel(channels: number, given?: Preprocessing): Preprocessing {
@@ -90,17 +98,27 @@ export function perChannel(channels: number, given?: Preprocessing): Preprocessi
   return { mean: spread(mean), std: spread(std), bgr };
 }
 
+function isSamePreprocessing(...both: (Preprocessing | undefined)[]): boolean {
+  const channels = Math.max(1, ...both.flatMap((each) => (each ? [each.mean.length, each.std.length] : [])));
+  return isDeepStrictEqual(perChannel(channels, both[0]), perChannel(channels, both[1]));
+}
+
 /** Reads data as the run did, or else as the options and the model's input say. */
 function readData(
   { run }: Origin,
   data: string | undefined,
   { input, task, mask }: Options,
-  takes: LoadOptions,
+  takes: Taken,
   onProgress: OnProgress,
 ): Promise<Dataset> {
   const [facts, usual] = [run?.result.data, { unlabelled: true, onProgress }];
   if (facts?.task) {
     const classes = facts.task === 'dense' ? facts.classes || facts.outputs : undefined;
+    if (facts.arrays)
+      return dataFor(
+        { data, classes, task: facts.task },
+        { ...usual, inputs: takes.inputs, output: takes.output },
+      );
     return dataFor(
       { data, input: formatShape(facts.shape), classes, task: facts.task, mask: facts.mask },
       usual,
@@ -112,7 +130,7 @@ function readData(
 async function loadImages(
   origin: Origin,
   options: Options,
-  takes: LoadOptions,
+  takes: Taken,
   onProgress: OnProgress,
 ): Promise<Imaging['data']> {
   const [{ run, dataDigest }, given] = [origin, options.data];
@@ -136,9 +154,9 @@ async function loadImages(
     );
     if (learned && asked && learned !== asked)
       throw new InputError(`${path} asks for ${asked}, but the run's model gives ${learned}.`);
-    if (facts && inputKindOfRun(facts) !== inputKindOfData(data.form))
+    if (facts && inputKindOfRun(facts) !== inputKindOfData(data))
       throw new InputError(
-        `${path} holds ${inputKindOfData(data.form)}, but the run learned from ${inputKindOfRun(facts)}.`,
+        `${path} holds ${inputKindOfData(data)}, but the run learned from ${inputKindOfRun(facts)}.`,
       );
     if (dataDigest && dataDigest !== data.digest) {
       const change = given ? 'is not the data that the run had' : 'has changed since the run';
@@ -176,61 +194,65 @@ export async function imagingOf(
   const facts = run?.result.data;
   const isStated = Boolean(options.data || options.mean || options.std || options.bgr);
   checkTask(options, origin);
-  const [feed] = feeds.length === 1 && feeds[0].type === 'float32' ? feeds : [];
+  if (!isStated && !run) return undefined;
+  const [output, ...others] = Object.values(outputs);
+  const takes = takenByInputs({ name: path, inputs: feeds, metadata: metadataOf(file) }, output?.shape);
   // Arrays may have more channels than any image, so the shape of the input cannot tell their layout.
-  const ofRun = facts?.task && (facts.shape.length === 2 ? facts.shape.toSpliced(1, 0, 1) : facts.shape);
-  const shape = feed && (ofRun || shapesFor(feed.shape).shape);
-  if (!shape && isStated) {
-    const takes = feeds
-      .map((feed) => `${feed.name} (${feed.type}, ${formatShape(feed.shape)})`)
-      .join(' and ');
+  const isSignal = facts?.shape.length === 2 && !facts.arrays;
+  const own = facts?.task ? (isSignal ? facts.shape.toSpliced(1, 0, 1) : facts.shape) : takes.shape;
+  if (!own && !options.data) {
+    if (!isStated) return undefined;
+    const ports = feeds.map((feed) => `${feed.name} (${feed.type}, ${formatShape(feed.shape)})`);
     throw new InputError(
-      `${path} takes ${takes || 'no input'}, but --data, --mean, --std and --bgr are for a model with one float32 image as its input.`,
+      `${path} takes ${ports.join(' and ')}, so --mean, --std and --bgr need --data with an array of pixels to apply to.`,
     );
   }
-  if (!shape || !(isStated || run)) return undefined;
-  const stated = preprocessingOf(options, shape);
-  const preprocessing = run ? preprocessingOfRun(run, shape) : stated;
-  if (stated && !isDeepStrictEqual(perChannel(shape[0], stated), perChannel(shape[0], preprocessing)))
+  const stated = own && preprocessingFor(options, { shape: own, inputs: facts?.arrays });
+  const ofRun = run && own && preprocessingOfRun(run, own);
+  if (run && stated && !isSamePreprocessing(stated, ofRun))
     throw new InputError(
       'The run was trained with another --mean, --std or --bgr. Leave them out: it knows its own.',
     );
 
-  const data = await loadImages(
-    origin,
-    options,
-    takenByInputs({ name: path, inputs: feeds, metadata: metadataOf(file) }),
-    onProgress,
-  );
-  const [asked, extent] = [data && purposeOfData(data), (data?.train.shape ?? shape).slice(1)];
+  const data = await loadImages(origin, options, takes, onProgress);
+  const { shape, inputs } = data?.train ?? { shape: own!, inputs: facts?.arrays };
+  const asked = data && purposeOfData(data);
   const known = (facts && purposeOf(facts)) ?? asked;
-  const [output, ...others] = Object.values(outputs);
+  const { output: wanted, classesLast } = data?.form ?? {};
   const isAnswered =
-    known && output && others.length === 0 && answers(known, output.shape, feed.shape[0], extent);
+    known &&
+    output &&
+    others.length === 0 &&
+    (wanted
+      ? sameShape(output.shape.slice(1), wanted)
+      : answers(known, output.shape, feeds[0].shape[0], shape.slice(1)));
   if (asked && !isAnswered) {
     const message = `${path} does not give ${describeAnswer(asked)}, as the data calls for, so it has no ${asked.task === 'classification' ? 'accuracy' : 'scores'}.`;
     onProgress({ type: 'note', message });
   }
   return {
-    shape: data?.train.shape ?? shape,
-    kind: facts ? inputKindOfRun(facts) : inputKindOfData(data?.form),
+    shape,
+    inputs,
+    kind: facts ? inputKindOfRun(facts) : data ? inputKindOfData(data) : 'images',
     task: {
       ...CLASSIFICATION,
-      preprocessing,
+      preprocessing: run ? ofRun : preprocessingFor(options, { shape, inputs }),
       form: data?.form,
       labels: isAnswered && asked ? 'scored' : 'none',
     },
-    purpose: isAnswered ? known : undefined,
+    purpose: isAnswered ? { ...known, classesLast } : undefined,
     data,
   };
 }
 
-/** The input that has one test image in every row. */
-export function imageInput(model: Converted, { task, data }: Imaging, index: number): Input {
-  const [feed] = model.feeds;
-  const batch = batchOf(subset(data!.test, [index]), feed.shape[0]);
-  const { values } = feedsOf(endsOf(model, []), task, batch)[feed.name];
-  return { ...feed, data: bytesOf(values) };
+/** The inputs that have one test example in every row. */
+export function exampleInputs(model: Converted, { task, data }: Imaging, index: number): Input[] {
+  const batch = batchOf(subset(data!.test, [index]), model.feeds[0].shape[0]);
+  const tensors = feedsOf(endsOf(model, []), task, batch);
+  return model.feeds.map((feed) => {
+    const { buffer, byteOffset, byteLength } = elementsFrom(tensors[feed.name].values, feed.type);
+    return { ...feed, data: new Uint8Array(buffer, byteOffset, byteLength) };
+  });
 }
 
 /** With the holes of inpainting. Undefined for arrays, and where sharp does not load, which only image files need otherwise. */

@@ -1,18 +1,19 @@
 /** How an image becomes the model's input, as the manifest tells those who deploy it. */
-import type { Shape } from '../graph/ir.js';
 import { sameShape } from '../graph/ops.js';
 import type { Manifest } from '../onnx/manifest.js';
+import type { Feed } from '../onnx/types.js';
+import { preprocessingAt } from '../train/task.js';
 import { perChannel, type Imaging } from './images.js';
 import { describeHoles } from './purpose.js';
 
 /** Null for what is no image. */
 export function describePreprocessing(
   { shape, kind, task, purpose }: Imaging,
-  input: Shape,
+  { shape: input, type }: Feed,
 ): Manifest['preprocessing'] {
   if (kind !== 'images') return null;
   const [channels, height, width] = shape;
-  const { mean, std, bgr } = perChannel(channels, task.preprocessing);
+  const { mean, std, bgr } = perChannel(channels, preprocessingAt(type, task));
   const colour = channels === 1 ? 'grey' : channels !== 3 ? 'other' : bgr ? 'bgr' : 'rgb';
   const flat = channels === 1 && height > 1 ? 'NHW' : 'NCW';
   const layout = input.length === 3 ? flat : sameShape(input.slice(1), shape) ? 'NCHW' : 'NHWC';
@@ -23,6 +24,12 @@ export function describePreprocessing(
     bgr: 'Order the channels blue, green, red. A grey image has its value in all three.',
     other: `Keep its ${channels} channels in their order${bgr ? ', but swap the first and the third' : ''}.`,
   };
+  const scaling = isPlain
+    ? ['Divide by 255, to the range 0..1. There is no other normalisation.']
+    : [
+        'Divide by 255, to the range 0..1.',
+        `Subtract the mean (${mean.join(', ')}), and divide by the std (${std.join(', ')}).`,
+      ];
   return {
     steps: [
       'Decode the image to 8-bit sRGB, upright by its EXIF orientation, with transparent parts on white.',
@@ -30,11 +37,8 @@ export function describePreprocessing(
         'The filter is bilinear, with antialiasing.',
       colouring[colour],
       ...(purpose?.mask ? [describeHoles(purpose.mask)] : []),
-      `Divide by 255, to the range 0..1.${isPlain ? ' There is no other normalisation.' : ''}`,
-      ...(isPlain
-        ? []
-        : [`Subtract the mean (${mean.join(', ')}), and divide by the std (${std.join(', ')}).`]),
-      `Lay the values out as float32 in ${layout} order.`,
+      ...(type === 'uint8' ? [] : scaling),
+      `Lay the values out as ${type} in ${layout} order.`,
     ],
     height,
     width,

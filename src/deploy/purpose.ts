@@ -1,6 +1,6 @@
 /** What a model is for, and so what its input and output mean. */
-import type { Dataset } from '../data/dataset.js';
-import type { Form, MaskName, TaskName } from '../data/form.js';
+import type { MaskName, TaskName } from '../data/form.js';
+import type { Dataset, Input } from '../data/dataset.js';
 import type { Shape } from '../graph/ir.js';
 import { sameShape } from '../graph/ops.js';
 import type { Scores } from '../onnx/traits.js';
@@ -16,10 +16,12 @@ export interface Purpose {
   /** 0 where the outputs are values. */
   classes: number;
   classNames?: string[];
+  /** Of a dense task with named inputs: the axis of the output that has the classes is its last. */
+  classesLast?: boolean;
 }
 
-/** Images, 1-D signals of bytes, or arrays of any numbers. */
-export type InputKind = 'images' | 'bytes' | 'values';
+/** Images, 1-D signals of bytes, one array of any numbers, or an array for each input of the model. */
+export type InputKind = 'images' | 'bytes' | 'values' | 'named arrays';
 
 type Facts = NonNullable<RunResult['data']>;
 
@@ -39,11 +41,13 @@ export function purposeOfData({ classes, classNames, form }: Dataset): Purpose |
   return purposeOf({ classes, classNames, task: form?.task, outputs: form?.outputs, mask: form?.mask });
 }
 
-export function inputKindOfRun({ inputs, shape }: Facts): InputKind {
+export function inputKindOfRun({ inputs, shape, arrays }: Facts): InputKind {
+  if (arrays) return 'named arrays';
   return inputs === 'values' ? 'values' : shape.length === 2 ? 'bytes' : 'images';
 }
 
-export function inputKindOfData(form: Form | undefined): InputKind {
+export function inputKindOfData({ form, train }: Dataset): InputKind {
+  if (train.inputs) return 'named arrays';
   return form?.inputs ? 'values' : form?.signal ? 'bytes' : 'images';
 }
 
@@ -73,7 +77,11 @@ const HOW_SCORED: Record<Scores, string> = {
 };
 
 /** `count` is the number of values for one input. */
-export function describeOutput({ task, outputs, classes }: Purpose, count: number, scores?: Scores): string {
+export function describeOutput(
+  { task, outputs, classes, classesLast }: Purpose,
+  count: number,
+  scores?: Scores,
+): string {
   const how = scores ? HOW_SCORED[scores] : '';
   const values = `${counted(outputs, 'value')}, in the units and the order of the training targets`;
   if (task === 'inpainting')
@@ -84,18 +92,38 @@ export function describeOutput({ task, outputs, classes }: Purpose, count: numbe
   if (task === 'regression') return `For each input, ${values}.`;
   if (task === 'dense')
     return classes > 0
-      ? `At each position of the input, one score for each of ${classes} classes, by label along axis 1. The largest is the prediction.${how}`
+      ? `At each position of the input, one score for each of ${classes} classes, by label along ${classesLast ? 'the last axis' : 'axis 1'}. The largest is the prediction.${how}`
       : `At each position of the input, ${values}, along axis 1.`;
   if (count < classes)
     return `One score for class 1, which is predicted above ${scores === 'probabilities' ? 0.5 : 0}.`;
   return `One score for each of ${classes} classes, by label. The largest is the prediction.${how}`;
 }
 
+function preparationOf({ preprocessing }: Task): string[] {
+  if (!preprocessing) return [];
+  const { mean, std, bgr } = preprocessing;
+  return [
+    ...(bgr ? ['Swap the first and the third channel.'] : []),
+    `Subtract the mean (${mean.join(', ')}), and divide by the std (${std.join(', ')}).`,
+  ];
+}
+
+/** `input` is what the data held for an input that it named. */
 export function describeInput(
   { kind, task, purpose }: { kind: InputKind; task: Task; purpose?: Purpose },
   isSignal: boolean,
+  input?: Input,
 ): string {
   if (kind === 'images') return 'A batch of images, each prepared as "preprocessing" says.';
+  if (input?.asIs) return `A batch of rows of the array "${input.name}" of the data, as they are.`;
+  if (input) {
+    const [channels, height, width] = input.shape;
+    return [
+      `A batch of images of the array "${input.name}" of the data, each ${channels === 1 ? 'grey' : `with ${channels} channels`}, scaled to cover ${width} x ${height} pixels (width x height) and cropped at its centre.`,
+      'Divide the pixels by 255.',
+      ...preparationOf(task),
+    ].join(' ');
+  }
   const layout = isSignal
     ? 'signals, each of channels x length'
     : 'arrays, each of channels x height x width';
@@ -103,16 +131,8 @@ export function describeInput(
     kind === 'bytes'
       ? 'The bytes of the data are divided by 255.'
       : 'The values are those of the data, in its own units.';
-  const { mean, std, bgr } = task.preprocessing ?? {};
-  return [
-    `A batch of ${layout}.`,
-    values,
-    purpose?.mask && describeHoles(purpose.mask),
-    bgr && 'Swap the first and the third channel.',
-    mean && std && `Subtract the mean (${mean.join(', ')}), and divide by the std (${std.join(', ')}).`,
-  ]
-    .filter(Boolean)
-    .join(' ');
+  const holes = purpose?.mask ? [describeHoles(purpose.mask)] : [];
+  return [`A batch of ${layout}.`, values, ...holes, ...preparationOf(task)].join(' ');
 }
 
 const HOLES: Record<MaskName, string> = {

@@ -34,7 +34,7 @@ export async function inInt8(
   const { path } = float.file;
   if (!imaging?.data)
     throw new InputError(
-      `int8 is calibrated on images like those that ${path} will see. Name some with --data.`,
+      `int8 is calibrated on examples like those that ${path} will see. Name some with --data.`,
     );
   const { feeds, count } = calibration(endsOf(float, []), imaging.task, imaging.data.train, seed);
   const { content, leftFloat } = await quantiseModel(
@@ -118,8 +118,8 @@ export async function assess(
   const isForeign = !origin.run || origin.run.result.original !== undefined;
   if (top1 !== null && isForeign && (before ?? top1) < LEAST_SKILL + (1 - LEAST_SKILL) / purpose!.classes) {
     warn(
-      `The model is right on only ${formatPercent(before ?? top1)} of these images, so the manifest may describe it wrongly. ` +
-        'Check --mean, --std and --bgr, and that its classes are in the order of the data.',
+      `The model is right on only ${formatPercent(before ?? top1)} of these ${imaging.inputs ? 'examples' : 'images'}, so the manifest may describe it wrongly. ` +
+        `Check ${imaging.inputs?.every(({ asIs }) => asIs) ? 'how the arrays were prepared' : '--mean, --std and --bgr'}, and that its classes are in the order of the data.`,
     );
   }
   const measuredOn = {

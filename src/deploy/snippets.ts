@@ -49,7 +49,37 @@ export async function checkSample({ ort, read, manifest: { sample }, session }) 
 `;
 }
 
-const PREDICT = `
+const WRITE_HALF = `
+// The bits of the nearest float16.
+function toHalf(value) {
+  const exponent = Math.max(-14, Math.floor(Math.log2(Math.abs(value))));
+  return (value < 0 ? 0x8000 : 0) | (((exponent + 14) << 10) + Math.round(Math.abs(value) * 2 ** (10 - exponent)));
+}
+`;
+
+const AS_TYPE: Record<string, string> = {
+  float32: 'data',
+  float64: 'Float64Array.from(data)',
+  float16: 'Uint16Array.from(data, toHalf)',
+  uint8: 'Uint8Array.from(data, Math.round)',
+};
+
+/** The last lines of `predict`, whose caller reads numbers where the model gives float16. */
+function running({
+  sample: {
+    inputs: [{ type }],
+    outputs,
+  },
+}: Described): string {
+  const run = `session.run({ [name]: new ort.Tensor('${type}', ${AS_TYPE[type]}, shape) })`;
+  if (!outputs.some((output) => output.type === 'float16')) return `return ${run};`;
+  return `const outputs = Object.entries(await ${run});
+  return Object.fromEntries(outputs.map(([name, output]) => [name, { dims: output.dims, data: Float32Array.from(valuesOf(output), Number) }]));`;
+}
+
+const predicting = (
+  described: Described,
+): string => `${described.sample.inputs[0].type === 'float16' ? WRITE_HALF : ''}
 // A pixel of the image once it covers the model's size. This enlarges as training did, which sharp does not.
 function pixelAt({ data, width, height, channels }, size, x, y) {
   const step = Math.min(width / size.width, height / size.height);
@@ -73,7 +103,7 @@ export async function predict({ ort, manifest, session }, image) {
       data[layout === 'NHWC' ? i * channels + c : c * area + i] = (value / 255 - mean[c]) / std[c];
     });
   }
-  return session.run({ [name]: new ort.Tensor('float32', data, shape) });
+  ${running(described)}
 }
 `;
 
@@ -211,7 +241,7 @@ function describing({ task, classes }: Described): string {
 export function snippetsFor(described: Described): [string, string][] {
   const { preprocessing, task } = described;
   const takesImages = preprocessing !== null && preprocessing.colour !== 'other';
-  const images = takesImages ? PREDICT + describing(described) : '';
+  const images = takesImages ? predicting(described) + describing(described) : '';
   return [
     ['example-shared.mjs', shared(described) + images],
     ['example-node.mjs', forNode(takesImages, task === 'inpainting')],

@@ -2,8 +2,7 @@
 import { batchSizeOf } from '../onnx/batch.js';
 import { rewritten } from '../onnx/file.js';
 import type { Manifest } from '../onnx/manifest.js';
-import { makeNode } from '../onnx/nodes.js';
-import { FLOAT, tensorProto } from '../onnx/proto.js';
+import { tensorProto } from '../onnx/proto.js';
 import { precisionOf, rankedValues, steppedValues } from '../onnx/traits.js';
 import type { Feed } from '../onnx/types.js';
 import { describeDevice, type Device } from '../runtime/device.js';
@@ -12,10 +11,10 @@ import { isAccelerator, type Profile } from '../runtime/profile.js';
 import { withLoaded } from '../runtime/rounds.js';
 import type { Runnable } from '../runtime/runnable.js';
 import type { Target } from '../runtime/target.js';
+import { isNumeric } from '../runtime/tensors.js';
 import { InputError, listSome } from '../support/errors.js';
 import { formatMs, mean, roundTo } from '../support/numbers.js';
 import type { OnProgress } from '../support/progress.js';
-import { floatsOf } from '../support/safetensors.js';
 import { feedsAt, type Converted } from './convert.js';
 import { distance, largestOf, meanDistance, numbersOf, type Input, type Outputs } from './reference.js';
 
@@ -71,25 +70,21 @@ export function runnableOf(
   return { name: file.path, source, bytes: source.length, inputs };
 }
 
-/** A target trades only float32. Other inputs become defaults, which the runtime may not fold, and halves are cast. */
-function forFloats(model: Converted, { inputs, outputs }: Probe): { runnable: Runnable; names: string[] } {
+/** A target trades only numbers. Other inputs become defaults, which the runtime may not fold. */
+function forNumbers(model: Converted, { inputs, outputs }: Probe): Runnable {
   const { file } = model;
-  const [floats, others] = [true, false].map((is) =>
-    inputs.filter(({ type }) => (type === 'float32') === is),
-  );
-  const halves = Object.keys(outputs).filter((name) => outputs[name].type === 'float16');
-  const names = Object.keys(outputs).map((name) => (halves.includes(name) ? `trimtab:${name}` : name));
-  const runnable = runnableOf(model, names, floats);
-  if (others.length + halves.length === 0) return { runnable, names };
+  const [numbers, others] = [true, false].map((is) => inputs.filter(({ type }) => isNumeric(type) === is));
+  const names = Object.keys(outputs);
+  const runnable = runnableOf(model, names, numbers);
+  if (others.length === 0) return runnable;
   const source = rewritten(file, {
-    node: halves.map((name) => makeNode('Cast', [name], [`trimtab:${name}`], { to: FLOAT })),
     initializer: [
       ...file.graph.initializer!,
       ...others.map((input) => ({ ...tensorProto(input), name: input.name })),
     ],
-    output: names.map((name) => file.graph.output!.find((output) => output.name === name) ?? { name }),
+    output: file.graph.output!.filter(({ name }) => names.includes(name!)),
   });
-  return { runnable: { ...runnable, source }, names };
+  return { ...runnable, source };
 }
 
 /** Throws unless every output is within its tolerance. Those that follow a ranking or a step are reported, but may differ. */
@@ -101,22 +96,21 @@ export async function checkOn(
 ): Promise<TargetReport['checks']> {
   const outputs = Object.keys(probes[0].outputs);
   if (outputs.length === 0) return [];
-  const { runnable, names } = forFloats(model, probes[0]);
-  const results = await withLoaded(target, [runnable], async ([id]) => {
+  const results = await withLoaded(target, [forNumbers(model, probes[0])], async ([id]) => {
     const all = [];
     for (const { inputs } of probes) {
       const feeds = inputs
-        .filter(({ type }) => type === 'float32')
-        .map(({ name, shape, data }) => [name, { shape, values: floatsOf(data as Uint8Array) }] as const);
+        .filter(({ type }) => isNumeric(type))
+        .map((input) => [input.name, { shape: input.shape, values: numbersOf(input)! }] as const);
       all.push(await target.run(id, Object.fromEntries(feeds)));
     }
     return all;
   });
   const [ranked, stepped, { profile }] = [rankedValues(model.file), steppedValues(model.file), target];
-  return outputs.flatMap((output, slot) => {
+  return outputs.flatMap((output) => {
     if (probes[0].outputs[output].type === 'string') return [];
     const pairs = probes.map(
-      (probe, index) => [numbersOf(probe.outputs[output])!, results[index][names[slot]]] as const,
+      (probe, index) => [numbersOf(probe.outputs[output])!, results[index][output]] as const,
     );
     const [difference, tolerance] = [
       Math.max(...pairs.map((pair) => distance(...pair))),

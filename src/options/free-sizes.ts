@@ -32,7 +32,9 @@ function openInputs(file: OnnxFile, given: string[]): { open: Declared[]; settle
 /** Adds `--shape` options for the open inputs, from the shapes that they have without the batch. */
 function completed(file: OnnxFile, given: string[], rows: Map<string, Shape>): string[] {
   const { open, settled } = openInputs(file, given);
-  const next = open.find(({ name }) => rows.has(name));
+  const next = open.find(
+    ({ name, dims }) => rows.has(name) && (!dims || dims.length === rows.get(name)!.length + 1),
+  );
   if (!next) return given;
   const [{ name, dims }, row] = [next, rows.get(next.name)!];
   // Sizes by name leave the batch free, to be that of a profile.

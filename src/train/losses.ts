@@ -5,6 +5,7 @@ import { hasTargets } from '../data/form.js';
 import { allOps, type Graph } from '../graph/ir.js';
 import { cached } from '../support/cached.js';
 import type { Random } from '../support/random.js';
+import { inverse, valueAxes } from './layout.js';
 import { countCorrect, standardised, type Task } from './task.js';
 
 /** Distillation as in Hinton, Vinyals and Dean, 2015: soft targets at this temperature, and this share of the loss. */
@@ -29,28 +30,30 @@ export function lossGraph(graph: Graph, { form, labels }: Task): Graph {
 
 /**
  * The mean over the examples, or over each position of their maps. The label has the probability 1 − smoothing, and all
- * classes share the rest. One pass over plain arrays, since the kernels behind `logSoftmax` are slow.
+ * classes share the rest. A negative label marks padding, which does not count. One pass over plain arrays, since the kernels behind `logSoftmax` are slow.
  */
 function crossEntropy(scores: tf.Tensor, labels: Int32Array | Float32Array, smoothing: number): tf.Scalar {
   const logits = scores.dataSync<'float32'>();
   const classes = logits.length / labels.length;
   const slopes = new Float32Array(logits.length);
-  const floor = smoothing / logits.length;
+  const count = Math.max(1, labels.filter((label) => label >= 0).length);
+  const floor = smoothing / (count * classes);
   let total = 0;
   labels.forEach((label, position) => {
+    if (label < 0) return;
     const [first, end] = [position * classes, (position + 1) * classes];
     let [most, mass, sum] = [-Infinity, 0, 0];
     for (let i = first; i < end; i++) most = Math.max(most, logits[i]);
     for (let i = first; i < end; i++) mass += slopes[i] = Math.exp(logits[i] - most);
     for (let i = first; i < end; i++) {
-      slopes[i] = slopes[i] / (mass * labels.length) - floor;
+      slopes[i] = slopes[i] / (mass * count) - floor;
       sum += logits[i];
     }
-    slopes[first + label] -= (1 - smoothing) / labels.length;
+    slopes[first + label] -= (1 - smoothing) / count;
     total += most + Math.log(mass) - (1 - smoothing) * logits[first + label] - (smoothing * sum) / classes;
   });
   return tf.customGrad<tf.Scalar>(() => ({
-    value: tf.scalar(total / labels.length),
+    value: tf.scalar(total / count),
     gradFunc: (dy: tf.Tensor) => tf.mul(tf.tensor(slopes, scores.shape), dy),
   }))(scores);
 }
@@ -98,6 +101,11 @@ function blended(own: tf.Scalar, distilled: tf.Scalar | undefined): tf.Scalar {
   return distilled ? tf.add(tf.mul(own, 1 - TEACHER_SHARE), tf.mul(distilled, TEACHER_SHARE)) : own;
 }
 
+/** The layout of training has axis 1 last, which in an output for each token is not the classes. */
+function withClassesLast({ form }: Task, output: tf.Tensor): tf.Tensor {
+  return form?.classesLast ? tf.transpose(output, inverse(valueAxes(output.rank))) : output;
+}
+
 /** `outputs` are those of `lossGraph` in the layout of training, and `taught` those of the task's teacher. */
 export function taskLoss(task: Task, outputs: tf.Tensor[], batch: Batch, taught?: tf.Tensor[]): tf.Scalar {
   const { form, labels, standard, labelSmoothing = 0 } = task;
@@ -108,7 +116,7 @@ export function taskLoss(task: Task, outputs: tf.Tensor[], batch: Batch, taught?
       1 / errors.length,
     );
   }
-  const [[output], teacher] = [outputs, taught?.[0]];
+  const [output, teacher] = [withClassesLast(task, outputs[0]), taught && withClassesLast(task, taught[0])];
   if (form?.values) {
     const targets = tf.tensor(standardised(batch.targets!, standard?.outputs), output.shape);
     return tf.mul(blended(valueError(output, targets), teacher && valueError(output, teacher)), VALUE_WEIGHT);
@@ -128,5 +136,9 @@ export function taskAccuracy(task: Task, graph: Graph, [output]: tf.Tensor[], ba
   if (task.labels !== 'learned') return NaN;
   if (task.form?.values) return 1 / (1 + taskLoss(task, [output], batch).dataSync()[0] / VALUE_WEIGHT);
   const labels = batch.targets ? Int32Array.from(batch.targets) : batch.labels;
-  return countCorrect(graph, { shape: [], values: output.dataSync<'float32'>() }, labels) / labels.length;
+  const values = withClassesLast(task, output).dataSync<'float32'>();
+  return (
+    countCorrect(graph, { shape: [], values }, labels) /
+    Math.max(1, labels.filter((label) => label >= 0).length)
+  );
 }

@@ -11,4 +11,10 @@ export function array(shape, valueAt, Type = Float32Array) {
   return { shape, values };
 }
 
+export const int64s = (shape, valueAt) => ({
+  ...array(shape, (row, at) => BigInt(valueAt(row, at)), BigInt64Array),
+  type: '<i8',
+});
+export const booleans = (shape, valueAt) => ({ ...array(shape, valueAt, Uint8Array), type: '|b1' });
+
 export const npzFile = (arrays) => saved('data.npz', npz(arrays));

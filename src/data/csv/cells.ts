@@ -33,4 +33,3 @@ export interface Table {
   /** From the same row on. Each has as many cells as the first. Starts from the top at each call. */
   rows(): AsyncGenerator<Row, void>;
 }
-

@@ -1,7 +1,8 @@
 // The activations that are more than a clip. Items: values.
 import { Lanes } from './lanes';
+import { Maths } from './maths';
 
-/** In the order of `CURVES` in the backend. */
+/** In the order of `CURVES` in the backend, which also says what `alpha` and `beta` are. */
 enum Curve {
   Sigmoid,
   HardSigmoid,
@@ -9,68 +10,197 @@ enum Curve {
   LeakyRelu,
   Tanh,
   Erf,
+  Gelu,
+  GeluTanh,
+  Silu,
+  Elu,
+  Softplus,
+  Softsign,
+  Mish,
+  Exp,
+  Log,
+  Sqrt,
+  Reciprocal,
+  Abs,
+  Neg,
+  Sin,
+  Cos,
+  Power,
 }
 
+/** The approximate GELU is x · sigmoid(LINEAR · x + CUBIC · x³). */
+const LINEAR: f32 = 1.595769122;
+const CUBIC: f32 = 0.0713548163;
+
 class Curves {
-  /** sum + a · b */
-  @inline static term(sum: f32, a: v128, b: v128): v128 {
-    return Lanes.madd(f32x4.splat(sum), a, b);
-  }
-
-  /** eˣ = 2ⁿ · eʳ with |r| ≤ ½ ln 2, by Taylor's series. It levels off long before denormals, which are slow. */
-  @inline static exp(value: v128): v128 {
-    const x = Lanes.clip(value, f32x4.splat(-30), f32x4.splat(30));
-    // Adding 1.5 · 2²³ rounds to a whole number, and leaves that in the low bits.
-    const shifted = Curves.term(12582912, x, f32x4.splat(1.442695041));
-    const n = f32x4.sub(shifted, f32x4.splat(12582912));
-    const r = Lanes.madd(Lanes.madd(x, n, f32x4.splat(-0.693359375)), n, f32x4.splat(2.1219444e-4));
-    let series = Curves.term(1.0 / 120, r, f32x4.splat(1.0 / 720));
-    series = Curves.term(1.0 / 6, r, Curves.term(1.0 / 24, r, series));
-    series = Curves.term(1, r, Curves.term(1, r, Curves.term(0.5, r, series)));
-    return f32x4.mul(series, i32x4.shl(i32x4.add(shifted, i32x4.splat(127)), 23));
-  }
-
   @inline static sigmoid(x: v128): v128 {
-    return f32x4.div(f32x4.splat(1), f32x4.add(f32x4.splat(1), Curves.exp(f32x4.neg(x))));
+    return Maths.over(1, Maths.plus(1, Maths.levelExp(f32x4.neg(x))));
+  }
+
+  /** A sigmoid that reaches 0, to be multiplied by x. */
+  @inline static gate(x: v128): v128 {
+    return Maths.from(Curves.sigmoid(x), x, -30);
   }
 
   @inline static tanh(x: v128): v128 {
-    return Curves.term(-1, f32x4.splat(2), Curves.sigmoid(f32x4.add(x, x)));
+    return Maths.term(-1, f32x4.splat(2), Curves.sigmoid(f32x4.add(x, x)));
   }
 
   @inline static bell(x: v128): v128 {
-    return Curves.exp(f32x4.neg(f32x4.mul(x, x)));
+    return Maths.decay(f32x4.neg(f32x4.mul(x, x)));
   }
 
-  /** Abramowitz and Stegun, 7.1.26. */
-  @inline static erf(x: v128): v128 {
-    const t = f32x4.div(f32x4.splat(1), Curves.term(1, f32x4.splat(0.3275911), f32x4.abs(x)));
-    let series = Curves.term(1.421413741, t, Curves.term(-1.453152027, t, f32x4.splat(1.061405429)));
-    series = f32x4.mul(t, Curves.term(0.254829592, t, Curves.term(-0.284496736, t, series)));
-    const size = f32x4.sub(f32x4.splat(1), f32x4.mul(series, Curves.bell(x)));
-    return v128.xor(size, v128.and(x, i32x4.splat(i32.MIN_VALUE)));
+  /** 1 − erf |x|, given the bell of x. Abramowitz and Stegun, 7.1.26. */
+  @inline static tail(x: v128, bell: v128): v128 {
+    const t = Maths.over(1, Maths.term(1, f32x4.splat(0.3275911), f32x4.abs(x)));
+    let series = Maths.term(1.421413741, t, Maths.term(-1.453152027, t, f32x4.splat(1.061405429)));
+    series = f32x4.mul(t, Maths.term(0.254829592, t, Maths.term(-0.284496736, t, series)));
+    return f32x4.mul(series, bell);
+  }
+
+  /** ½ (1 + erf x) */
+  @inline static normal(x: v128, bell: v128): v128 {
+    const half = Maths.times(0.5, Curves.tail(x, bell));
+    return Curves.bySign(x, Maths.minus(1, half), half);
+  }
+
+  @inline static bySign(x: v128, positive: v128, otherwise: v128): v128 {
+    return v128.bitselect(positive, otherwise, f32x4.gt(x, f32x4.splat(0)));
+  }
+
+  @inline static cubic(x: v128): v128 {
+    return f32x4.mul(x, Maths.term(LINEAR, Maths.times(CUBIC, x), x));
+  }
+
+  @inline static value(curve: Curve, x: v128, alpha: f32, beta: f32): v128 {
+    switch (curve) {
+      case Curve.Sigmoid:
+        return Curves.sigmoid(x);
+      case Curve.HardSigmoid:
+        return Maths.within(Maths.term(beta, f32x4.splat(alpha), x), 0, 1);
+      case Curve.HardSwish:
+        return f32x4.mul(Maths.within(Maths.term(beta, f32x4.splat(alpha), x), 0, 1), x);
+      case Curve.LeakyRelu:
+        return Curves.bySign(x, x, Maths.times(alpha, x));
+      case Curve.Tanh:
+        return Curves.tanh(x);
+      case Curve.Erf:
+        return Maths.signed(Maths.minus(1, Curves.tail(x, Curves.bell(x))), x);
+      case Curve.Gelu: {
+        const z = Maths.times(0.7071067812, x);
+        return f32x4.mul(x, Curves.normal(z, Curves.bell(z)));
+      }
+      case Curve.GeluTanh:
+        return f32x4.mul(x, Curves.gate(Curves.cubic(x)));
+      case Curve.Silu:
+        return f32x4.mul(x, Curves.gate(x));
+      case Curve.Elu:
+        return Curves.bySign(x, x, Maths.times(alpha, Maths.plus(-1, Maths.decay(x))));
+      case Curve.Softplus:
+        return f32x4.add(f32x4.pmax(x, f32x4.splat(0)), Maths.log1p(Maths.decay(f32x4.neg(f32x4.abs(x)))));
+      case Curve.Softsign:
+        return f32x4.div(x, Maths.plus(1, f32x4.abs(x)));
+      case Curve.Mish: {
+        // tanh ln(1 + e) = n / (n + 2), where n = e (e + 2).
+        const e = Maths.decay(x);
+        const n = f32x4.mul(e, Maths.plus(2, e));
+        return f32x4.mul(x, f32x4.div(n, Maths.plus(2, n)));
+      }
+      case Curve.Exp:
+        return Maths.exp(x);
+      case Curve.Log:
+        return Maths.log(x);
+      case Curve.Sqrt:
+        return f32x4.sqrt(x);
+      case Curve.Reciprocal:
+        return Maths.over(1, x);
+      case Curve.Abs:
+        return f32x4.abs(x);
+      case Curve.Neg:
+        return f32x4.neg(x);
+      case Curve.Sin:
+      case Curve.Cos:
+        return Maths.sin(x, curve == Curve.Sin ? 0 : 0.25);
+      default:
+        return Maths.power(x, alpha);
+    }
+  }
+
+  @inline static slope(curve: Curve, x: v128, alpha: f32, beta: f32): v128 {
+    switch (curve) {
+      case Curve.Sigmoid: {
+        const y = Curves.sigmoid(x);
+        return f32x4.mul(y, Maths.minus(1, y));
+      }
+      case Curve.HardSigmoid:
+      case Curve.HardSwish: {
+        const line = Maths.term(beta, f32x4.splat(alpha), x);
+        const slope = Lanes.clipGradient(f32x4.splat(alpha), line, f32x4.splat(0), f32x4.splat(1));
+        return curve == Curve.HardSwish ? Lanes.madd(Maths.within(line, 0, 1), slope, x) : slope;
+      }
+      case Curve.LeakyRelu:
+        return Curves.bySign(x, f32x4.splat(1), f32x4.splat(alpha));
+      case Curve.Tanh: {
+        const y = Curves.tanh(x);
+        return Maths.minus(1, f32x4.mul(y, y));
+      }
+      case Curve.Erf:
+        return Maths.times(1.128379167, Curves.bell(x));
+      case Curve.Gelu: {
+        const z = Maths.times(0.7071067812, x);
+        const bell = Curves.bell(z);
+        return Lanes.madd(Curves.normal(z, bell), Maths.times(0.3989422804, x), bell);
+      }
+      case Curve.GeluTanh: {
+        const near = Maths.within(x, -10, 10);
+        const y = Curves.gate(Curves.cubic(near));
+        const inner = f32x4.mul(near, Maths.term(LINEAR, Maths.times(3 * CUBIC, near), near));
+        return Lanes.madd(y, inner, f32x4.mul(y, Maths.minus(1, y)));
+      }
+      case Curve.Silu: {
+        const y = Curves.gate(x);
+        return f32x4.mul(y, Maths.term(1, x, Maths.minus(1, y)));
+      }
+      case Curve.Elu:
+        return Curves.bySign(x, f32x4.splat(1), Maths.times(alpha, Maths.decay(x)));
+      case Curve.Softplus:
+        return Curves.gate(x);
+      case Curve.Softsign: {
+        const root = Maths.over(1, Maths.plus(1, f32x4.abs(x)));
+        return f32x4.mul(root, root);
+      }
+      case Curve.Mish: {
+        const near = Maths.within(x, -31, 20);
+        const e = Maths.decay(near);
+        const n = f32x4.mul(e, Maths.plus(2, e));
+        const share = Maths.over(1, Maths.plus(2, n));
+        const bend = f32x4.mul(f32x4.mul(Maths.times(4, near), share), Lanes.madd(e, e, e));
+        return f32x4.mul(f32x4.add(n, bend), share);
+      }
+      case Curve.Exp:
+        return Maths.exp(x);
+      case Curve.Log:
+        return Maths.over(1, x);
+      case Curve.Sqrt:
+        return Maths.over(0.5, f32x4.sqrt(x));
+      case Curve.Reciprocal:
+        return Maths.over(-1, f32x4.mul(x, x));
+      case Curve.Abs:
+        return v128.and(Maths.signed(f32x4.splat(1), x), f32x4.ne(x, f32x4.splat(0)));
+      case Curve.Neg:
+        return f32x4.splat(-1);
+      case Curve.Sin:
+      case Curve.Cos:
+        return Maths.sin(x, curve == Curve.Sin ? 0.25 : 0.5);
+      default:
+        return alpha == 0 ? f32x4.splat(0) : Maths.times(alpha, Maths.power(x, alpha - 1));
+    }
   }
 }
 
-/** The hard curves are built on clip(alpha · x + beta, 0, 1). For a leaky ReLU, `alpha` is the slope below 0. */
 export function activate(from: i32, to: i32, x: usize, y: usize, curve: Curve, alpha: f32, beta: f32): void {
-  const zero = f32x4.splat(0),
-    one = f32x4.splat(1),
-    alphas = f32x4.splat(alpha);
-  for (let i = from; i < to; i += 4) {
-    const value = v128.load(Lanes.at(x, i));
-    let result: v128;
-    if (curve == Curve.Sigmoid) result = Curves.sigmoid(value);
-    else if (curve == Curve.Tanh) result = Curves.tanh(value);
-    else if (curve == Curve.Erf) result = Curves.erf(value);
-    else if (curve == Curve.LeakyRelu)
-      result = v128.bitselect(value, f32x4.mul(alphas, value), f32x4.gt(value, zero));
-    else {
-      result = Lanes.clip(Curves.term(beta, alphas, value), zero, one);
-      if (curve == Curve.HardSwish) result = f32x4.mul(result, value);
-    }
-    Lanes.store(Lanes.at(y, i), result, to - i);
-  }
+  for (let i = from; i < to; i += 4)
+    Lanes.store(Lanes.at(y, i), Curves.value(curve, v128.load(Lanes.at(x, i)), alpha, beta), to - i);
 }
 
 export function activateGradient(
@@ -83,25 +213,8 @@ export function activateGradient(
   alpha: f32,
   beta: f32,
 ): void {
-  const zero = f32x4.splat(0),
-    one = f32x4.splat(1),
-    alphas = f32x4.splat(alpha);
   for (let i = from; i < to; i += 4) {
-    const value = v128.load(Lanes.at(x, i));
-    let slope: v128;
-    if (curve == Curve.Sigmoid) {
-      const y = Curves.sigmoid(value);
-      slope = f32x4.mul(y, f32x4.sub(one, y));
-    } else if (curve == Curve.Tanh) {
-      const y = Curves.tanh(value);
-      slope = f32x4.sub(one, f32x4.mul(y, y));
-    } else if (curve == Curve.Erf) slope = f32x4.mul(f32x4.splat(1.128379167), Curves.bell(value));
-    else if (curve == Curve.LeakyRelu) slope = v128.bitselect(one, alphas, f32x4.gt(value, zero));
-    else {
-      const line = Curves.term(beta, alphas, value);
-      slope = Lanes.clipGradient(alphas, line, zero, one);
-      if (curve == Curve.HardSwish) slope = Lanes.madd(Lanes.clip(line, zero, one), slope, value);
-    }
+    const slope = Curves.slope(curve, v128.load(Lanes.at(x, i)), alpha, beta);
     Lanes.store(Lanes.at(dx, i), f32x4.mul(slope, v128.load(Lanes.at(dy, i))), to - i);
   }
 }

@@ -67,11 +67,6 @@ export function along(
   }
 }
 
-function total(sums: v128): f32 {
-  const pairs = f32x4.add(sums, f32x4.shuffle(sums, sums, 2, 3, 0, 1));
-  return f32x4.extract_lane(pairs, 0) + f32x4.extract_lane(pairs, 1);
-}
-
 /**
  * Partial sums of the gradient of a shared A, transposed: part p adds x[o] · dy[o]ᵀ over its `partOuter` values of o, into its own
  * [length, count] matrix. Items: for each part, the pairs of its rows.
@@ -149,12 +144,12 @@ export function alongGradient(
       const out = Lanes.at(parts, part * length * count + j);
       Lanes.store(
         Lanes.at(out, i0 * count),
-        f32x4(total(c00), total(c01), total(c02), total(c03)),
+        f32x4(Lanes.total(c00), Lanes.total(c01), Lanes.total(c02), Lanes.total(c03)),
         count - j,
       );
       Lanes.store(
         Lanes.at(out, i1 * count),
-        f32x4(total(c10), total(c11), total(c12), total(c13)),
+        f32x4(Lanes.total(c10), Lanes.total(c11), Lanes.total(c12), Lanes.total(c13)),
         count - j,
       );
     }

@@ -34,6 +34,8 @@ export function copyBox(
     const write = Lanes.at(target, i0 * t0 + i1 * t1 + i2 * t2);
     if (s3 == 1) {
       for (let i = 0; i < n3; i += 4) Lanes.store(Lanes.at(write, i), v128.load(Lanes.at(read, i)), n3 - i);
+    } else if (s3 == 0) {
+      for (let i = 0; i < n3; i += 4) Lanes.store(Lanes.at(write, i), v128.load32_splat(read), n3 - i);
     } else {
       for (let i = 0; i < n3; i++) store<f32>(Lanes.at(write, i), load<f32>(Lanes.at(read, i * s3)));
     }

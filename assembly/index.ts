@@ -16,4 +16,5 @@ export * from './matmul';
 export * from './optimizer';
 export * from './patches';
 export * from './pool';
+export * from './rows';
 export { storeWindow } from './window';

@@ -23,6 +23,29 @@ export class Lanes {
     }
   }
 
+  /** Four values that lie `step` bytes apart. */
+  @inline static strided(at: usize, step: usize): v128 {
+    const pair = v128.load32_lane(at + step, v128.load32_zero(at), 1);
+    return v128.load32_lane(at + 3 * step, v128.load32_lane(at + 2 * step, pair, 2), 3);
+  }
+
+  /** The first `count` lanes of `value`, and those of `rest` after them. */
+  @inline static first(value: v128, count: i32, rest: v128): v128 {
+    return count >= 4
+      ? value
+      : v128.bitselect(value, rest, i32x4.lt_s(i32x4(0, 1, 2, 3), i32x4.splat(count)));
+  }
+
+  @inline static total(sums: v128): f32 {
+    const pairs = f32x4.add(sums, f32x4.shuffle(sums, sums, 2, 3, 0, 1));
+    return f32x4.extract_lane(pairs, 0) + f32x4.extract_lane(pairs, 1);
+  }
+
+  @inline static largest(values: v128): f32 {
+    const pairs = f32x4.max(values, f32x4.shuffle(values, values, 2, 3, 0, 1));
+    return max(f32x4.extract_lane(pairs, 0), f32x4.extract_lane(pairs, 1));
+  }
+
   @inline static addTo(at: usize, value: v128): void {
     v128.store(at, f32x4.add(v128.load(at), value));
   }

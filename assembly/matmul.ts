@@ -5,7 +5,13 @@ import { Tiles } from './tiles';
 /** Rows of A and B multiplied at a time in `matmulOuter`, so that both stay in the first-level cache. */
 const OUTER_ROWS = 64;
 
-/** Copies B into zero-padded panels of 8 columns. The strides make it serve for Bᵀ too. Items: panels. */
+/** The columns that `matmulPanels` takes at a time, so that their panels stay in the second-level cache. */
+const BLOCK_COLUMNS = 128;
+
+/**
+ * Copies B[k, n] into zero-padded panels of 8 columns. Its rows come in runs of `run`, `runStride` apart, or begin at
+ * `starts` unless that is 0. So it serves for Bᵀ, a flipped filter and patches too. Items: panels.
+ */
 export function packPanels(
   from: i32,
   to: i32,
@@ -15,26 +21,40 @@ export function packPanels(
   n: i32,
   kStride: i32,
   nStride: i32,
+  run: i32,
+  runStride: i32,
+  starts: usize,
 ): void {
+  const step = Lanes.at(0, nStride);
   for (let panel = from; panel < to; panel++) {
     const width = min(8, n - panel * 8);
     let out = Lanes.at(packed, panel * k * 8);
-    for (let p = 0; p < k; p++, out += 32) {
-      const row = Lanes.at(b, p * kStride + panel * 8 * nStride);
-      if (nStride == 1 && width == 8) {
-        Lanes.storePair(out, v128.load(row), v128.load(row, 16), 8);
-        continue;
-      }
-      for (let j = 0; j < 8; j++) {
-        store<f32>(Lanes.at(out, j), j < width ? load<f32>(Lanes.at(row, j * nStride)) : 0);
+    for (let first = 0, corner = panel * 8 * nStride; first < k; first += run, corner += runStride) {
+      for (let p = 0; p < run; p++, out += 32) {
+        const row = Lanes.at(b, corner + (starts ? load<i32>(Lanes.at(starts, p)) : p * kStride));
+        if (width < 8) {
+          for (let j = 0; j < 8; j++)
+            store<f32>(Lanes.at(out, j), j < width ? load<f32>(Lanes.at(row, j * nStride)) : 0);
+        } else if (nStride == 1) Lanes.storePair(out, v128.load(row), v128.load(row, 16), 8);
+        else Lanes.storePair(out, Lanes.strided(row, step), Lanes.strided(row + 4 * step, step), 8);
       }
     }
   }
 }
 
-/** C[m, n] = A[m, k] · B, with B packed. Items: groups of 4 rows. */
-export function matmul(from: i32, to: i32, a: usize, packed: usize, c: usize, m: i32, k: i32, n: i32): void {
-  Tiles.multiply(from, to, a, packed, c, m, k, n, 0, 0, 0, false);
+/** C[m, n] = A[m, k] · B, with B packed, and the rows of C `cRow` values apart. Items: groups of 4 rows. */
+export function matmul(
+  from: i32,
+  to: i32,
+  a: usize,
+  packed: usize,
+  c: usize,
+  m: i32,
+  k: i32,
+  n: i32,
+  cRow: i32,
+): void {
+  Tiles.multiply(from, to, a, packed, c, m, k, n, cRow, 0, 0, 0, false);
 }
 
 export function matmulPatches(
@@ -46,11 +66,12 @@ export function matmulPatches(
   m: i32,
   k: i32,
   n: i32,
+  cRow: i32,
   starts: usize,
   run: i32,
   runStep: i32,
 ): void {
-  Tiles.multiply(from, to, a, packed, c, m, k, n, starts, run, runStep, true);
+  Tiles.multiply(from, to, a, packed, c, m, k, n, cRow, starts, run, runStep, true);
 }
 
 function outerRows(a: usize, b: usize, out: usize, rows: i32, k: i32, n: i32, outStep: usize): void {
@@ -110,6 +131,33 @@ export function matmulOuter(
         } else outerRows(Lanes.at(a, row * k + i), rowsOfB, tile, rows, k, n, paddedN * 4);
       }
     }
+  }
+}
+
+function outerPanel(a: usize, b: usize, out: usize, rows: i32, outStep: usize): void {
+  Tiles.outer(a, b, out, rows, 8, 8, outStep, 0, false);
+}
+
+/**
+ * Adds A[rows, k]ᵀ · B[rows, n] to C, with both packed. `k` is a multiple of 4, and `n` of 8.
+ * Items: for each block of columns, the groups of 4 rows of C.
+ */
+export function matmulPanels(
+  from: i32,
+  to: i32,
+  a: usize,
+  b: usize,
+  c: usize,
+  rows: i32,
+  k: i32,
+  n: i32,
+): void {
+  for (let item = from; item < to; item++) {
+    const i = (item % (k >> 2)) * 4;
+    const first = (item / (k >> 2)) * BLOCK_COLUMNS;
+    const columns = Lanes.at(a, (i & ~7) * rows + (i & 7));
+    for (let j = first; j < min(n, first + BLOCK_COLUMNS); j += 8)
+      outerPanel(columns, Lanes.at(b, j * rows), Lanes.at(c, i * n + j), rows, n * 4);
   }
 }
 

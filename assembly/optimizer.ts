@@ -41,6 +41,8 @@ export function adam(
     let m = v128.load(Lanes.at(first, i));
     let v = v128.load(Lanes.at(second, i));
     m = Lanes.madd(m, gain1, f32x4.sub(g, m));
+    // Without a gradient, as in most rows of an embedding, it would fade to a denormal and stay one, which is slow.
+    m = v128.andnot(m, f32x4.lt(f32x4.abs(m), f32x4.splat(1e-30)));
     v = Lanes.madd(v, gain2, f32x4.sub(f32x4.mul(g, g), v));
     const step = f32x4.div(m, f32x4.add(f32x4.sqrt(v), f32x4.splat(epsilon)));
     const w = f32x4.mul(v128.load(Lanes.at(weight, i)), f32x4.splat(keep));

@@ -20,6 +20,7 @@ export class Tiles {
     m: i32,
     k: i32,
     n: i32,
+    cRow: i32,
     starts: usize,
     run: i32,
     runStep: i32,
@@ -37,10 +38,10 @@ export class Tiles {
         r1 = Tiles.row(a, starts, i1, k, isPatched),
         r2 = Tiles.row(a, starts, i2, k, isPatched),
         r3 = Tiles.row(a, starts, i3, k, isPatched);
-      const o0 = Lanes.at(c, i0 * n),
-        o1 = Lanes.at(c, i1 * n),
-        o2 = Lanes.at(c, i2 * n),
-        o3 = Lanes.at(c, i3 * n);
+      const o0 = Lanes.at(c, i0 * cRow),
+        o1 = Lanes.at(c, i1 * cRow),
+        o2 = Lanes.at(c, i2 * cRow),
+        o3 = Lanes.at(c, i3 * cRow);
       let b = packed;
       let j = 0;
       // V8 would move the sums above into a loop that might not run at all.

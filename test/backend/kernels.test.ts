@@ -10,7 +10,9 @@ import {
   clip,
   convolve,
   matMulAlong,
+  layerNorm,
   maxPool,
+  softmax,
   multiply,
   resample,
   sgdUpdate,
@@ -33,6 +35,9 @@ for (const [m, k, n] of [
   [4, 8, 16],
   [1031, 5, 11],
   [3, 70, 37],
+  [259, 131, 133],
+  [5, 2051, 75],
+  [3, 136, 1000],
 ]) {
   add(
     `matMul ${m}x${k}x${n}`,
@@ -163,6 +168,35 @@ for (const pads of [
     (x, w) => convolve(x, w, { strides: [1, 1], pads, dilations: [1, 1], group: 1 }),
   );
 }
+add(
+  'a wide convolution',
+  [
+    [2, 12, 11, 16],
+    [3, 3, 16, 130],
+  ],
+  (x, w) => convolve(x, w, { strides: [1, 1], pads: [1, 1, 1, 1], dilations: [1, 1], group: 1 }),
+);
+add(
+  'a convolution whose flipped filter is cut into blocks',
+  [
+    [1, 3, 2, 70],
+    [3, 3, 70, 230],
+  ],
+  (x, w) => convolve(x, w, { strides: [1, 1], pads: [1, 1, 1, 1], dilations: [1, 1], group: 1 }),
+);
+for (const op of ['abs', 'exp', 'neg', 'square', 'softmax', 'logSoftmax'])
+  add(op, [[3, 5, 7]], (x) => tf[op](tf.mul(x, 5)));
+for (const op of ['log', 'reciprocal', 'sqrt']) add(op, [[3, 5, 7]], (x) => tf[op](tf.add(x, 1.5)));
+add('tile', [[3, 1, 5]], (x) => tf.tile(x, [2, 3, 2]));
+add('constants', [[3, 5]], (x) => tf.concat([tf.onesLike(x), tf.zerosLike(x), tf.fill([2, 5], 7)]), false);
+add('layer norm', [[3, 5, 7], [7]], (x, scale) =>
+  layerNorm(x, scale, undefined, { epsilon: 0.1, centred: true }),
+);
+add('the softmax of an engine', [[3, 5, 7]], softmax);
+add('moves of rank 6', [[2, 3, 2, 5, 3, 4]], (x) => {
+  const moved = tf.pad(tf.transpose(x, [0, 3, 1, 5, 2, 4]), Array(6).fill([1, 2]));
+  return tf.slice(tf.concat([moved, moved], 4), [1, 0, 2, 1, 3, 1], [2, 5, 3, 4, 6, 3]);
+});
 add('max pool with ties', [[2, 5, 5, 3]], (x) => tf.maxPool(tf.relu(x), 3, 1, 'valid'));
 
 const BROADCASTS = [

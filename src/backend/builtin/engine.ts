@@ -1,15 +1,17 @@
 import * as tf from '@tensorflow/tfjs';
-import { CURVES } from '../curves.js';
 import { Engine, isBounded, type Capabilities } from '../engine.js';
 import { affine } from '../kernels/affine.js';
 import { along } from '../kernels/along.js';
 import { normStored, normTraining } from '../kernels/batch-norm.js';
-import { pointwise } from '../kernels/elementwise.js';
-import { resample } from '../kernels/resample.js';
+import { binary, numberOf, pointwise } from '../kernels/elementwise.js';
+import { gather, resample } from '../kernels/resample.js';
+import { layerNorm, runSoftmax } from '../kernels/rows.js';
 import { VALUE_COST, type BuiltinBackend } from './backend.js';
 import { MOST_BYTES } from './heap.js';
 
 type Args<Name extends Exclude<keyof Engine, 'capabilities'>> = Parameters<Engine[Name]>;
+
+const tensorOf = (info: tf.TensorInfo): tf.Tensor => tf.engine().makeTensorFromTensorInfo(info);
 
 /** What the built-in backend fuses. Its replacements for tfjs's own kernels are in `register.ts`. */
 export class BuiltinEngine extends Engine {
@@ -24,8 +26,7 @@ export class BuiltinEngine extends Engine {
   }
 
   override activate(...[x, curve, { alpha, beta }]: Args<'activate'>): tf.Tensor {
-    if (Object.keys(CURVES).indexOf(curve) > 5) return super.activate(x, curve, { alpha, beta });
-    return pointwise(this.backend, 'activate', x, [Object.keys(CURVES).indexOf(curve), alpha, beta]);
+    return pointwise(this.backend, 'activate', x, [numberOf(curve), alpha, beta]);
   }
 
   override clip(...[x, bounds]: Args<'clip'>): tf.Tensor {
@@ -44,12 +45,40 @@ export class BuiltinEngine extends Engine {
     return tf.engine().isTapeOn() ? super.batchNormStored(...args) : normStored(this.backend, ...args);
   }
 
+  override layerNorm(...[x, scale, offset, norm]: Args<'layerNorm'>): tf.Tensor {
+    const fits = (vector?: tf.Tensor): boolean =>
+      !vector ||
+      (vector.rank <= x.rank && vector.size === x.shape.at(-1) && vector.size === vector.shape.at(-1));
+    if (fits(scale) && fits(offset)) return layerNorm(this.backend, x, [scale, offset], norm);
+    return super.affine(layerNorm(this.backend, x, [], norm), { gain: scale, offset });
+  }
+
+  override gather(...args: Args<'gather'>): tf.Tensor {
+    return gather(this.backend, ...args);
+  }
+
   override matMulAlong(...args: Args<'matMulAlong'>): tf.Tensor {
     return along(this.backend, ...args) ?? super.matMulAlong(...args);
   }
 
   override resample(...args: Args<'resample'>): tf.Tensor {
     return resample(this.backend, ...args);
+  }
+
+  override softmax(...[x, isLog]: Args<'softmax'>): tf.Tensor {
+    return tensorOf(runSoftmax(this.backend, 'softmax', [x], isLog));
+  }
+
+  override softmaxGradient(...[y, dy, isLog]: Args<'softmaxGradient'>): tf.Tensor {
+    return tensorOf(runSoftmax(this.backend, 'softmaxGradient', [y, dy], isLog));
+  }
+
+  override exceeds(...operands: Args<'exceeds'>): tf.Tensor {
+    return tensorOf(binary(this.backend, 'exceeds', operands));
+  }
+
+  override keep(...[x, flags, wanted]: Args<'keep'>): tf.Tensor {
+    return tensorOf(binary(this.backend, wanted ? 'keepTrue' : 'keepFalse', [x, flags]));
   }
 
   /** In place, so the variables must own their storage: a tensor that shared it would change with them. */

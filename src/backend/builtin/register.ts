@@ -1,4 +1,5 @@
 import * as tf from '@tensorflow/tfjs';
+import { broadcastTo } from '../broadcast.js';
 import { ENGINES } from '../engine.js';
 import { CONVOLUTION_KERNELS } from '../kernels/convolution.js';
 import { COPY_KERNELS } from '../kernels/copy.js';
@@ -8,6 +9,7 @@ import type { FastKernel, FastKernels } from '../kernels/kernel.js';
 import { MATMUL_KERNELS } from '../kernels/matmul.js';
 import { POOLING_KERNELS } from '../kernels/window.js';
 import { REDUCTION_KERNELS } from '../kernels/reduction.js';
+import { ROW_KERNELS } from '../kernels/rows.js';
 import { BuiltinBackend, type BuiltinOptions } from './backend.js';
 import { BuiltinEngine } from './engine.js';
 
@@ -19,6 +21,7 @@ export const FAST_KERNELS: FastKernels = {
   ...MATMUL_KERNELS,
   ...POOLING_KERNELS,
   ...REDUCTION_KERNELS,
+  ...ROW_KERNELS,
 };
 
 /** The CPU kernels that touch no values, and so need not wait for them. */
@@ -26,6 +29,19 @@ const VIEWS = ['Identity', 'Reshape'];
 
 function isPlainFloat(input: tf.TensorInfo | undefined): boolean {
   return input?.dtype === 'float32' && !input.shape.includes(0);
+}
+
+/** The same values as tfjs's own gradient, which multiplies by a tensor of ones that it fills in JavaScript. */
+function spreadingGradient(kernelName: 'Sum' | 'Mean'): tf.GradConfig {
+  const gradFunc: tf.GradConfig['gradFunc'] = (gradient, [{ shape, size }], { axis }) => {
+    const [dy, axes] = [gradient as tf.Tensor, tf.util.parseAxisParam(axis as number[], shape)];
+    const kept = tf.reshape(
+      dy,
+      shape.map((length, index) => (axes.includes(index) ? 1 : length)),
+    );
+    return { x: () => broadcastTo(kernelName === 'Mean' ? tf.div(kept, size / dy.size) : kept, shape) };
+  };
+  return { kernelName, inputsToSave: ['x'], gradFunc };
 }
 
 /** Registers a built-in backend under `name`, unless that is done already. */
@@ -47,6 +63,7 @@ export async function registerBuiltin(name: string, options: BuiltinOptions): Pr
     const isView = VIEWS.includes(config.kernelName);
     tf.registerKernel({ ...config, backendName: name, kernelFunc: isView ? config.kernelFunc : kernelFunc });
   }
+  for (const kernelName of ['Sum', 'Mean'] as const) tf.registerGradient(spreadingGradient(kernelName));
   ENGINES.set(name, new BuiltinEngine(backend));
   await backend.pool.start();
 }

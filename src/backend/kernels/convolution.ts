@@ -4,7 +4,7 @@ import { product } from '../../support/numbers.js';
 import { VALUE_COST, type BuiltinBackend } from '../builtin/backend.js';
 import { copyBox, view } from './copy.js';
 import type { FastKernel, FastKernels } from './kernel.js';
-import { multiply, multiplyOuter, type Product } from './matmul.js';
+import { multiply, multiplyOuter, transposedLayout, type Product } from './matmul.js';
 import { convGeometry, withWindow, type Geometry } from './window.js';
 
 function sizesOf(g: Geometry): { m: number; k: number; n: number } {
@@ -85,22 +85,6 @@ function reverseOf(g: Geometry): Geometry | undefined {
   return convGeometry(g.outShape, filter, { strides: 1, pad }, false);
 }
 
-/** Lends the filter with its taps in reverse order, and its inputs and outputs swapped. */
-function withFlipped(
-  backend: BuiltinBackend,
-  g: Geometry,
-  filter: number,
-  use: (flipped: number) => void,
-): void {
-  const [taps, tapSize] = [g.filterHeight * g.filterWidth, g.inChannels * g.outChannels];
-  const box = [taps, g.outChannels, g.inChannels];
-  backend.withScratch(taps * tapSize, (flipped) => {
-    const source = { address: filter + 4 * (taps - 1) * tapSize, strides: [-tapSize, 1, g.outChannels] };
-    copyBox(backend, box, source, view(flipped, box));
-    use(flipped);
-  });
-}
-
 const inputGradient: FastKernel<tf.Conv2DBackpropInputAttrs> = (backend, { dy, filter }, attrs) => {
   const g = convGeometry(attrs.inputShape, filter.shape, attrs, false);
   if (!g) return undefined;
@@ -108,20 +92,21 @@ const inputGradient: FastKernel<tf.Conv2DBackpropInputAttrs> = (backend, { dy, f
   const { m, k, n } = sizesOf(g);
   const operands = { a: backend.addressOf(dy), b: backend.addressOf(filter), m, k: n, n: k };
   if (isPointwise(g)) {
-    multiply(backend, { ...operands, c: dx }, true);
+    multiply(backend, { ...operands, c: dx }, transposedLayout(n));
     return info;
   }
   const reverse = reverseOf(g);
   if (reverse) {
-    withFlipped(backend, g, operands.b, (b) =>
-      withPatches(backend, reverse, operands.a, (rows) =>
-        multiply(backend, { ...rows, b, c: dx, ...sizesOf(reverse) }),
-      ),
+    // The taps are read in reverse order, with their inputs and outputs swapped.
+    const tapSize = g.inChannels * n;
+    const b = operands.b + 4 * (k * n - tapSize);
+    withPatches(backend, reverse, operands.a, (rows) =>
+      multiply(backend, { ...rows, b, c: dx, ...sizesOf(reverse) }, [1, n, n, -tapSize]),
     );
     return info;
   }
   backend.withScratch(m * k, (patches) => {
-    multiply(backend, { ...operands, c: patches }, true);
+    multiply(backend, { ...operands, c: patches }, transposedLayout(n));
     withWindow(backend, g, (window) => {
       backend.run('fromPatches', g.batchSize, (m / g.batchSize) * k * VALUE_COST, window, patches, dx);
     });

@@ -1,6 +1,6 @@
-/** Pad, slice, split, concat and transpose: each copies boxes between two layouts. */
+/** Pad, slice, split, concat, tile and transpose: each copies boxes between two layouts. */
 import * as tf from '@tensorflow/tfjs';
-import { product, range, sum } from '../../support/numbers.js';
+import { argMax, product, range, sum } from '../../support/numbers.js';
 import { VALUE_COST, type BuiltinBackend } from '../builtin/backend.js';
 import type { FastKernel, FastKernels } from './kernel.js';
 
@@ -50,8 +50,9 @@ function copyAxes(backend: BuiltinBackend, axes: Axis[], source: number, target:
   const [n0, n1, n2, n3] = axes.map(({ size }) => size);
   const args = [n1, n2, n3, source, ...from, target, ...to.slice(0, -1)];
   if (axes.length === KERNEL_AXES) return backend.run('copyBox', n0 * n1 * n2, n3 * VALUE_COST, ...args);
-  for (const i of range(n0))
-    copyAxes(backend, axes.slice(1), source + 4 * i * from[0], target + 4 * i * to[0]);
+  const fewest = argMax(axes.slice(0, -1).map(({ size }) => -size));
+  for (const i of range(axes[fewest].size))
+    copyAxes(backend, axes.toSpliced(fewest, 1), source + 4 * i * from[fewest], target + 4 * i * to[fewest]);
 }
 
 export function copyBox(backend: BuiltinBackend, box: number[], source: View, target: View): void {
@@ -63,7 +64,7 @@ export function copyBox(backend: BuiltinBackend, box: number[], source: View, ta
 }
 
 /** A new tensor that holds a box of `source`. */
-function copied(backend: BuiltinBackend, box: number[], source: View): tf.TensorInfo {
+export function copied(backend: BuiltinBackend, box: number[], source: View): tf.TensorInfo {
   const { info, address } = backend.output(box);
   copyBox(backend, box, source, view(address, box));
   return info;
@@ -71,10 +72,14 @@ function copied(backend: BuiltinBackend, box: number[], source: View): tf.Tensor
 
 const pad: FastKernel<tf.PadV2Attrs> = (backend, { x }, { paddings, constantValue }) => {
   const shape = x.shape.map((size, axis) => size + sum(paddings[axis]));
-  const { info, address } = backend.output(shape);
-  backend.run('fill', product(shape), VALUE_COST / 4, address, constantValue);
+  const info = filled(backend, shape, constantValue);
   const corner = paddings.map(([before]) => before);
-  copyBox(backend, x.shape, view(backend.addressOf(x), x.shape), view(address, shape, corner));
+  copyBox(
+    backend,
+    x.shape,
+    view(backend.addressOf(x), x.shape),
+    view(backend.addressOf(info), shape, corner),
+  );
   return info;
 };
 
@@ -117,8 +122,36 @@ const transpose: FastKernel<tf.TransposeAttrs> = (backend, { x }, { perm }) => {
   return copied(backend, permuted(x.shape), { address, strides: permuted(strides) });
 };
 
+const tile: FastKernel<tf.TileAttrs> = (backend, { x }, { reps }) => {
+  const { address, strides } = view(backend.addressOf(x), x.shape);
+  const box = x.shape.flatMap((size, axis) => [reps[axis], size]);
+  const info = copied(backend, box, { address, strides: strides.flatMap((stride) => [0, stride]) });
+  return { ...info, shape: x.shape.map((size, axis) => reps[axis] * size) };
+};
+
+function filled(backend: BuiltinBackend, shape: number[], value: number): tf.TensorInfo {
+  const { info, address } = backend.output(shape);
+  backend.run('fill', product(shape), VALUE_COST / 4, address, value);
+  return info;
+}
+
+const fill: FastKernel<tf.FillAttrs> = (backend, _, { shape, value, dtype = 'float32' }) =>
+  dtype === 'float32' && typeof value === 'number' ? filled(backend, shape, value) : undefined;
+
+/** tfjs's gradients cast float32 to itself all the time, and a CPU kernel would wait for the pool first. */
+const cast: FastKernel<tf.CastAttrs> = (backend, { x }, { dtype }) => {
+  if (dtype !== 'float32') return undefined;
+  backend.incRef(x.dataId);
+  return { dataId: x.dataId, shape: x.shape, dtype };
+};
+
 export const COPY_KERNELS: FastKernels = {
+  Cast: cast,
   Concat: concat,
+  Fill: fill,
+  OnesLike: (backend, { x }) => filled(backend, x.shape, 1),
+  ZerosLike: (backend, { x }) => filled(backend, x.shape, 0),
+  Tile: tile,
   PadV2: pad,
   Slice: slice,
   SplitV: split,

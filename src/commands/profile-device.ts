@@ -11,20 +11,6 @@ import { checkSeams } from '../latency/seams.js';
 import { commonSurvey, pruningSurvey, widthSurvey, type Survey } from '../latency/surveys.js';
 import { readTable, writeTable, type Table } from '../latency/table.js';
 import { FreeDimensions } from '../onnx/inputs.js';
-import { describeDevice, isSameDevice } from '../runtime/device.js';
-import { importModel } from '../runtime/import.js';
-import { Inspection } from '../runtime/inspection.js';
-import type { Profile } from '../runtime/profile.js';
-import type { Target } from '../runtime/target.js';
-import type { Problem } from '../spaces/blocks.js';
-import { loadSpace } from '../spaces/load.js';
-import { buildSpace, type Space } from '../spaces/registry.js';
-import { InputError } from '../support/errors.js';
-import { makeFolder } from '../support/files.js';
-import { withLock } from '../support/lock.js';
-import { roundTo } from '../support/numbers.js';
-import { ignoreProgress, type OnProgress } from '../support/progress.js';
-import { extendAtUsualSpeed } from '../run/cache.js';
 import {
   flag,
   kebabCase,
@@ -40,11 +26,24 @@ import {
   type Hooks,
 } from '../options/options.js';
 import { problemOf, problemOptions } from '../options/problem.js';
-import { blocksToExtend, planLike } from './profile-like.js';
 import { deviceOptions, resolveTarget, serveOptions, withShownProgress } from '../options/serve-options.js';
-import { checkCsvPath, csv, summaryOf, writeCsv, type TableSummary } from './table.js';
-import { profileFor } from '../run/tables.js';
 import { warnIfUntrusted, warnOfFallback } from '../quality/trust.js';
+import { extendAtUsualSpeed, profileFor } from '../run/tables.js';
+import { describeDevice, isSameDevice } from '../runtime/device.js';
+import { importModel } from '../runtime/import.js';
+import { Inspection } from '../runtime/inspection.js';
+import type { Profile } from '../runtime/profile.js';
+import type { Target } from '../runtime/target.js';
+import type { Problem } from '../spaces/blocks.js';
+import { loadSpace } from '../spaces/load.js';
+import { buildSpace, type Space } from '../spaces/registry.js';
+import { InputError } from '../support/errors.js';
+import { makeFolder } from '../support/files.js';
+import { withLock } from '../support/lock.js';
+import { roundTo } from '../support/numbers.js';
+import { ignoreProgress, type OnProgress } from '../support/progress.js';
+import { blocksToExtend, planLike } from './profile-like.js';
+import { checkCsvPath, csv, summaryOf, writeCsv, type TableSummary } from './table.js';
 
 export const profileDeviceOptions = z.strictObject({
   profile: profile.optional().describe(`Target: ${TARGETS} [default: the table's, or cpu]`),

@@ -5,11 +5,11 @@ import { channelsOf } from '../graph/channels.js';
 import { modelFile } from '../hub/models.js';
 import { pruningSurvey } from '../latency/surveys.js';
 import { planSupernet } from '../methods/supernet/plan.js';
+import { skimOnnxFile } from '../onnx/file.js';
+import { shapesFromData } from '../options/free-sizes.js';
 import { flag, oneOf, path, positional, shape, whole, type Hooks } from '../options/options.js';
 import { pair } from '../options/pairing.js';
 import { preprocessingOf, preprocessingOptions, takenBy } from '../options/preprocessing.js';
-import { shapesFromData } from '../options/free-sizes.js';
-import { skimOnnxFile } from '../onnx/file.js';
 import { dataFor } from '../options/problem.js';
 import {
   budget,
@@ -27,7 +27,7 @@ import type { RunPlan, RunRequest } from '../run/method.js';
 import { digestOf, examine, runnableOriginal, scaledTask } from '../run/original.js';
 import { taskFor } from '../run/starting-point.js';
 import { targetsOf } from '../run/targets.js';
-import { prepareTraining, settledArchitecture } from '../run/training.js';
+import { prepareTraining } from '../run/training.js';
 import { importModel } from '../runtime/import.js';
 import { CHANNEL_STRATEGIES, STRATEGIES } from '../search/registry.js';
 import { hasSearch } from '../search/strategy.js';
@@ -154,7 +154,7 @@ async function prepare(request: RunRequest<z.output<typeof pruneOptions>>): Prom
       run,
       data,
       task,
-      graph: settledArchitecture(run)?.graph ?? graph,
+      graph,
       usualBatch,
       rateFactor: RATE_FACTORS[options.optimizer],
     },

@@ -1,6 +1,6 @@
 import { existsSync } from 'node:fs';
 import { z } from 'zod';
-import { METHODS, searchOptions } from '../methods/registry.js';
+import { methodNamed, METHODS, searchOptions } from '../methods/registry.js';
 import { ONLY_CHOICES, supernetMethod } from '../methods/supernet/method.js';
 import type { Config } from '../options/config.js';
 import { kebabCase, type Hooks } from '../options/options.js';
@@ -30,7 +30,7 @@ function prepare(request: RunRequest<z.output<typeof searchOptions>>): Promise<R
         message: `--${kebabCase(name)} has no effect without --strategy ${owner}.`,
       });
   }
-  const method = Object.entries(METHODS).find(([name]) => name === asked)?.[1];
+  const method = methodNamed(asked);
   if (!method) return supernetMethod.prepare(request);
   if (options.priceBy === 'macs') throw new InputError(ONLY_CHOICES);
   // The saved config of a resumed run has the method's defaults already.

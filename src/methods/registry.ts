@@ -15,6 +15,11 @@ export const METHODS = {
 };
 
 type MethodName = keyof typeof METHODS;
+
+export function methodNamed(name: string | undefined): (typeof METHODS)[MethodName] | undefined {
+  return Object.entries(METHODS).find(([each]) => each === name)?.[1];
+}
+
 /** The intersection of all their options. */
 type OwnOptions = { [N in MethodName]: (own: (typeof METHODS)[N]['options']) => void }[MethodName] extends (
   own: infer All,

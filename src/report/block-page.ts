@@ -2,11 +2,19 @@
 import type { BlockTable } from '../latency/block-tables.js';
 import { describeDevice } from '../runtime/device.js';
 import { formatMs, grouped, median } from '../support/numbers.js';
-import { adapterCaution, fallbackCaution } from './cautions.js';
 import { colorOf, figure, type Series } from './figure.js';
 import type { Content } from './html.js';
 import { renderPage } from './page.js';
-import { beside, code, remark, tiles, verdict, type Section } from './parts.js';
+import {
+  adapterCaution,
+  beside,
+  code,
+  fallbackCaution,
+  remark,
+  tiles,
+  verdict,
+  type Section,
+} from './parts.js';
 import { slowestSection } from './table-slowest.js';
 import { counted, unitFor, whole } from './words.js';
 

@@ -1,9 +1,10 @@
-/** A network as people read it: one row for each kernel. */
+/** A network as people read it: one row for each kernel, and a few kinds of kernel, each with one colour on every page. */
 import type { Network, OpNode } from '../graph/ir.js';
 import { formatShape, opMacs } from '../graph/ops.js';
 import { inferShapes } from '../graph/shapes.js';
 import { countParameters } from '../graph/weights.js';
 import { flowOf, kernelsFor } from '../latency/kernels.js';
+import { parseKey } from '../latency/keys.js';
 import { resultsOf } from '../onnx/nodes.js';
 import type { Profile } from '../runtime/profile.js';
 import { sum } from '../support/numbers.js';
@@ -34,4 +35,30 @@ export function layersOf(
       macs: sum(nodes.map(macsOf)),
     };
   });
+}
+
+const COLORS = {
+  'Pointwise convolution': 'c0',
+  'Depthwise convolution': 'c1',
+  'Dense or grouped convolution': 'c2',
+  'Matrix product': 'c3',
+  Other: 'faint',
+};
+
+export type Kind = keyof typeof COLORS;
+
+export const KINDS = Object.keys(COLORS) as Kind[];
+
+export function kindOf(key: string): Kind {
+  const { ops, fields } = parseKey(key);
+  if (ops.some((op) => op === 'Gemm' || op === 'MatMul')) return 'Matrix product';
+  if (!ops.includes('Conv')) return 'Other';
+  if (fields.group && fields.group === fields.in?.split('x')[0]) return 'Depthwise convolution';
+  return !fields.group && /^1(x1)*$/.test(fields.kernel ?? '')
+    ? 'Pointwise convolution'
+    : 'Dense or grouped convolution';
+}
+
+export function colorOfKind(kind: Kind): string {
+  return COLORS[kind];
 }

@@ -1,6 +1,8 @@
 /** What pages are built from. The sheets in `page/report/` style these. */
+import type { Device } from '../runtime/device.js';
 import { clamp } from '../support/numbers.js';
 import { html, type Content, type Markup } from './html.js';
+import { counted } from './words.js';
 
 export interface Section {
   id: string;
@@ -117,4 +119,29 @@ export function folded(summary: string, content: Content): Markup {
 /** Side by side where there is room. */
 export function beside(items: Content[], size: 'large' | 'small' = 'large'): Markup {
   return html`<div class="beside ${size}">${items}</div>`;
+}
+
+export function adapterCaution(
+  device: Partial<Pick<Device, 'softwareAdapter'>> | undefined,
+  profile: string,
+): Content {
+  return (
+    device?.softwareAdapter &&
+    caution(
+      `${profile} ran on a software adapter, which emulates a GPU on the CPU. Its times say nothing of a real GPU.`,
+    )
+  );
+}
+
+export function fallbackCaution(count: number, noun: string): Content {
+  return (
+    count > 0 &&
+    caution(
+      `The accelerator left ${counted(count, noun)} to the CPU, wholly or in part. The tables mark which.`,
+    )
+  );
+}
+
+export function fallbackRemark(ops: string[] | undefined): string | undefined {
+  return ops && `on the CPU: ${ops.join(', ')}`;
 }

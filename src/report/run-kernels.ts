@@ -3,12 +3,21 @@ import type { Network } from '../graph/ir.js';
 import { predict } from '../latency/predict.js';
 import type { Table } from '../latency/table.js';
 import { formatMs, formatPercent, sum } from '../support/numbers.js';
-import { fallbackCaution, fallbackRemark } from './cautions.js';
 import { figure } from './figure.js';
 import { html, type Content } from './html.js';
-import { colorOfKind, kindOf, KINDS } from './kinds.js';
-import { layersOf } from './layers.js';
-import { bar, BARS, caution, code, folded, remark, table, type Section } from './parts.js';
+import { colorOfKind, kindOf, KINDS, layersOf } from './layers.js';
+import {
+  bar,
+  BARS,
+  caution,
+  code,
+  fallbackCaution,
+  fallbackRemark,
+  folded,
+  remark,
+  table,
+  type Section,
+} from './parts.js';
 import type { Run } from './run.js';
 import { counted, digits, unitFor } from './words.js';
 

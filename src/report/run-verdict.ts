@@ -5,15 +5,26 @@ import type { TargetResult } from '../quality/verdict.js';
 import { describeDevice } from '../runtime/device.js';
 import { formatAmount } from '../search/budget.js';
 import { formatMs, formatPercent } from '../support/numbers.js';
-import { adapterCaution } from './cautions.js';
 import { findingsOf } from './findings.js';
 import { html, type Content, type Markup } from './html.js';
-import { bar, BARS, caution, code, heading, remark, table, tiles, verdict, type Section } from './parts.js';
+import {
+  adapterCaution,
+  bar,
+  BARS,
+  caution,
+  code,
+  folded,
+  heading,
+  remark,
+  table,
+  tiles,
+  verdict,
+  type Section,
+} from './parts.js';
 import type { RunResult } from './result.js';
-import { int8Part } from './run-int8.js';
 import type { Run } from './run.js';
 import { scoreRows } from './scores.js';
-import { compact, digits, points, whole } from './words.js';
+import { compact, counted, digits, points, whole } from './words.js';
 
 function timeOf({ measuredMs, predictedMs }: TargetResult): number | null {
   return measuredMs ?? predictedMs;
@@ -230,4 +241,34 @@ export function verdictSection(run: Run): Section {
       outputErrors(result),
     ],
   };
+}
+
+/** What quantising cost in accuracy, and what it bought in time. */
+function int8Part({ int8, metrics: { testAccuracy } }: RunResult): Content {
+  if (!int8) return false;
+  const { floatTestAccuracy, accuracyLost, outputError, profile, floatMs, int8Ms, leftFloat } = int8;
+  const isTimed = floatMs !== null && int8Ms !== null;
+  const rows: string[][] = [];
+  if (floatTestAccuracy !== null && testAccuracy !== null && accuracyLost !== null) {
+    const change =
+      accuracyLost === 0 ? 'none' : `${points(accuracyLost)} ${accuracyLost > 0 ? 'lost' : 'gained'}`;
+    rows.push(['Test accuracy', formatPercent(floatTestAccuracy), formatPercent(testAccuracy), change]);
+  }
+  if (isTimed) {
+    const change =
+      int8Ms > floatMs ? `${digits(int8Ms / floatMs)}x the time` : `${digits(floatMs / int8Ms)}x as fast`;
+    rows.push([`Latency on ${profile}`, formatMs(floatMs), formatMs(int8Ms), change]);
+  }
+  return [
+    heading('int8 against float32'),
+    remark([
+      `${counted(int8.quantised, 'node')} in int8, calibrated on ${counted(int8.calibrationImages, 'image')}. `,
+      `Quantising changes the outputs by ${formatPercent(outputError)} (root mean square). `,
+      isTimed ? 'Both models were timed in the same rounds.' : 'The two models were not timed.',
+    ]),
+    rows.length > 0 && table(['', 'float32', 'int8', 'Change'], rows),
+    isTimed && int8Ms > floatMs && caution(`On ${profile}, int8 is slower than float32.`),
+    leftFloat.length > 0 &&
+      folded(`${counted(leftFloat.length, 'node')} left in float32`, code(leftFloat.join(', '))),
+  ];
 }

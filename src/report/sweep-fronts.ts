@@ -1,8 +1,7 @@
 /** For each target of a sweep, its models' quality against their latency, and those on the front. */
-import { adapterCaution } from './cautions.js';
 import { colorOf, figure, type Series } from './figure.js';
 import type { Content } from './html.js';
-import { caution, heading, remark, table, type Section } from './parts.js';
+import { adapterCaution, caution, heading, remark, table, type Section } from './parts.js';
 import { isShare } from './scores.js';
 import { runTitle, scoreNoun, scoreText, targetTitle } from './sweep-words.js';
 import { latencyOf, rivalsOn, runNamed, type FinishedRun, type Sweep, type SweepTarget } from './sweep.js';

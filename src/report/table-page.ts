@@ -2,12 +2,10 @@
 import type { Calibration, Table } from '../latency/table.js';
 import { describeDevice } from '../runtime/device.js';
 import { formatMs, formatPercent, sum } from '../support/numbers.js';
-import { adapterCaution, fallbackCaution } from './cautions.js';
-
 import type { Markup } from './html.js';
-import { colorOfKind, kindOf } from './kinds.js';
+import { colorOfKind, kindOf } from './layers.js';
 import { renderPage } from './page.js';
-import { tiles, verdict, type Section } from './parts.js';
+import { adapterCaution, fallbackCaution, tiles, verdict, type Section } from './parts.js';
 import { accuracySection, calibrationTitle } from './table-accuracy.js';
 import { slowestSection } from './table-slowest.js';
 import { staircaseSection } from './table-staircase.js';

@@ -1,8 +1,7 @@
 /** The entries of a table, slowest first. */
-import { fallbackRemark } from './cautions.js';
 import { legend } from './figure.js';
 import { html, type Content } from './html.js';
-import { bar, BARS, code, folded, remark, table, type Section } from './parts.js';
+import { bar, BARS, code, fallbackRemark, folded, remark, table, type Section } from './parts.js';
 import { counted, digits, unitFor } from './words.js';
 
 const LISTED = 12;

@@ -5,7 +5,7 @@ import type { Table } from '../latency/table.js';
 import { grouped, mean, range } from '../support/numbers.js';
 import { figure, type Series } from './figure.js';
 import type { Content } from './html.js';
-import { kindOf, type Kind } from './kinds.js';
+import { kindOf, type Kind } from './layers.js';
 import { beside, code, remark, type Section } from './parts.js';
 import { unitFor } from './words.js';
 

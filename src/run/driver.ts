@@ -15,14 +15,7 @@ import { deliver, type Trained } from './deliver.js';
 import type { RunPlan, RunRequest } from './method.js';
 import { RunFolder } from './run-folder.js';
 import { measureResult, saveTables } from './targets.js';
-import {
-  runEpochs,
-  saveCheckpoint,
-  saveTrainer,
-  settledArchitecture,
-  withTrainer,
-  type RunContext,
-} from './training.js';
+import { runEpochs, saveCheckpoint, saveTrainer, withTrainer, type RunContext } from './training.js';
 
 const CHECKED_IMAGES = 32;
 
@@ -116,7 +109,7 @@ async function follow(plan: RunPlan): Promise<RunResult> {
   run.begin(plan.config ?? context.settings);
   saveTables(run, targets);
   let checkpoint = run.checkpoint ?? firstCheckpoint(plan);
-  let architecture = plan.deliver ? undefined : (plan.architecture ?? settledArchitecture(run));
+  let architecture = plan.architecture ?? context.settled;
   store(plan, architecture, checkpoint);
   if (plan.settle && !checkpoint.state.assignment) {
     [architecture, checkpoint] = await settle(plan, await learn(plan, checkpoint));

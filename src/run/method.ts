@@ -34,6 +34,8 @@ export interface Method<Own extends z.ZodRawShape = Record<never, never>> {
   options: Own;
   /** In place of the usual ones. */
   defaults?: Partial<SearchRequest['options']>;
+  /** For a sweep: the space whose table its runs share, and their budget where the grid has none. It may refuse. */
+  inSweep?(options: Partial<SearchRequest<Own>['options']>): { space?: string; budget?: string[] };
   /** Checks the options, reads the data, and builds the supernet. It changes nothing in the run's folder. */
   prepare(request: SearchRequest<Own>): Promise<RunPlan>;
 }

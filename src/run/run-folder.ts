@@ -1,20 +1,19 @@
-import { existsSync, mkdirSync, readdirSync, rmSync } from 'node:fs';
+import { existsSync, mkdirSync, readdirSync, readFileSync, rmSync } from 'node:fs';
 import { dirname, join, resolve } from 'node:path';
 import type { z } from 'zod';
+import { layered, readConfig, writeConfig, type Config } from '../options/config.js';
+import { withPaths } from '../options/option-paths.js';
+import { parseOptions } from '../options/options.js';
+import type { RunOptions } from '../options/run-options.js';
+import { savedQueue } from '../options/sites.js';
+import { isTaskName, parseTask } from '../options/task-list.js';
 import { InputError } from '../support/errors.js';
 import { isFolder, makeFolder, removeEmpty } from '../support/files.js';
 import { readJson } from '../support/formats.js';
 import { withLock } from '../support/lock.js';
-import { removeUnfinished } from '../support/write.js';
+import { removeUnfinished, writeAtomic } from '../support/write.js';
 import { readCheckpoint, type Checkpoint } from './checkpoint.js';
-import { layered, readConfig, writeConfig, type Config } from '../options/config.js';
-import { isTaskName, parseTask } from '../options/task-list.js';
-import { withPaths } from '../options/option-paths.js';
-import { parseOptions } from '../options/options.js';
-import { markReplacing, unmarkReplacing, wasReplacing } from './replacing.js';
 import { checkResumedOptions } from './resume.js';
-import type { RunOptions } from '../options/run-options.js';
-import { savedQueue } from '../options/sites.js';
 
 export const FILES = {
   model: 'model.onnx',
@@ -106,6 +105,35 @@ function filesInTheWay(
   const [products, rest] = [PRODUCTS, order].map((files) => files.map((file) => FILES[file]));
   return [...products, ...ofTasks, ...rest, ...further, FILES.config].filter(
     (name) => existsSync(join(out, name)) && !inputs.includes(resolve(out, name)),
+  );
+}
+
+/**
+ * A run with `--force` leaves the old one alone until its own input has proved good, which can take minutes. If it is
+ * killed meanwhile, this mark in the folder keeps `--resume` from taking the old run for the new.
+ */
+const MARK = '.replacing';
+
+function textOf(options: Config): string {
+  return JSON.stringify(options, Object.keys(options).sort());
+}
+
+function markReplacing(out: string, options: Config): void {
+  writeAtomic(join(out, MARK), textOf(options));
+}
+
+function unmarkReplacing(out: string): void {
+  rmSync(join(out, MARK), { force: true });
+}
+
+/** Whether a killed run of these options was to replace the one in `out`. Other options could mean either run. */
+function wasReplacing(out: string, options: Config): boolean {
+  const path = join(out, MARK);
+  if (!existsSync(path)) return false;
+  if (readFileSync(path, 'utf8') === textOf(options)) return true;
+  throw new InputError(
+    `A run that was to replace the one in ${out} was killed before it began. ` +
+      `Repeat its command to start it, or delete ${path} to resume the earlier run.`,
   );
 }
 

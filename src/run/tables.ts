@@ -1,24 +1,29 @@
 /** Where a run gets its latency table: from the user, or from this machine by way of a cache. */
 import { existsSync } from 'node:fs';
-import { dirname } from 'node:path';
+import { dirname, join } from 'node:path';
+import { z } from 'zod';
 import type { Graph } from '../graph/ir.js';
 import { allKernelsOf } from '../latency/kernels.js';
 import { missingKeys, Predictor } from '../latency/predict.js';
-import { needsCalibration, type ProfilingJob } from '../latency/profiler.js';
+import { extendTable, needsCalibration, type Profiled, type ProfilingJob } from '../latency/profiler.js';
 import { hasSurveyed, type Survey } from '../latency/surveys.js';
 import { atSpeed, readTable, writeTable, type Table } from '../latency/table.js';
 import { timeWhenQuiet, USUAL_DRIFT } from '../latency/verify.js';
 import { isTrusted } from '../quality/trust.js';
+import { describeDevice } from '../runtime/device.js';
 import { defaultProfile } from '../runtime/fallback.js';
 import { atPrecision, loadProfile, runsAlike, type Profile } from '../runtime/profile.js';
 import { DISTURBED } from '../runtime/rounds.js';
 import type { Runnable } from '../runtime/runnable.js';
 import { nameOfMachine, withTarget, type Placed, type Target } from '../runtime/target.js';
-import { InputError, listSome, messageOf } from '../support/errors.js';
+import { cacheFolder } from '../support/cache-folder.js';
+import { sha256Of } from '../support/digest.js';
+import { ifPossible, InputError, listSome, messageOf } from '../support/errors.js';
 import { makeFolder } from '../support/files.js';
+import { readJson } from '../support/formats.js';
 import { formatPercent } from '../support/numbers.js';
 import type { OnProgress } from '../support/progress.js';
-import { cachePath, extendAtUsualSpeed } from './cache.js';
+import { writeJson } from '../support/write.js';
 import { checkSameInput } from './resume.js';
 import type { RunFolder } from './run-folder.js';
 
@@ -166,4 +171,37 @@ export async function localTable(
   throw new Error(
     `${target.profile.name} cannot run these kernels of ${space.name}:\n${listSome(lacking(table))}`,
   );
+}
+
+/** So that a machine which has become slower for good stops being waited for. */
+const SPEEDS_KEPT = 5;
+
+/** A cache that cannot be read or written costs time, never the run. */
+export function cachePath(target: Target, subfolder = ''): string {
+  const { profile, device } = target;
+  // Devices of two names may describe themselves alike, and yet be set to different speeds.
+  const digest = sha256Of(
+    JSON.stringify([profile, describeDevice(device), ...(target.isRemote ? [target.name] : [])]),
+  );
+  return join(cacheFolder(), subfolder, `${profile.provider}-${digest.slice(0, 12)}.json`);
+}
+
+/**
+ * A disturbance that lasts through a whole profiling looks like the machine's own speed. Only the reference's times
+ * in earlier profilings can show it.
+ */
+export async function extendAtUsualSpeed(
+  target: Target,
+  job: ProfilingJob,
+  onProgress: OnProgress,
+): Promise<Profiled> {
+  const path = cachePath(target, 'speeds');
+  const earlier = ifPossible(() => z.array(z.number().positive()).parse(readJson(path, 'cache file'))) ?? [];
+  const usualMs = earlier.length > 0 ? Math.min(...earlier) : undefined;
+  const profiled = await extendTable(target, { ...job, usualMs }, onProgress);
+  ifPossible(() => {
+    makeFolder(dirname(path));
+    writeJson(path, [...earlier, profiled.slowness * profiled.table.referenceMs].slice(-SPEEDS_KEPT));
+  });
+  return profiled;
 }

@@ -26,6 +26,8 @@ export interface RunContext {
   data: Dataset;
   task: Task;
   settings: RunOptions & TrainingSettings & { searchEpochs?: number };
+  /** The network of a resumed run whose search is over. Its checkpoint is of that, and no longer of the supernet. */
+  settled?: Architecture;
   /** The options that a resumed run cannot change. */
   fixed: RunState['options'];
   /** The description of the backend in use. */
@@ -62,14 +64,20 @@ interface Job {
   usualBatch?: number;
   /** Whether a pass runs all candidates of a choice. */
   isMixed?: boolean;
+  /** Its checkpoint stays one of `graph` when the search is over. */
+  keepsGraph?: boolean;
 }
 
 /** Starts the backend and fills in the remaining defaults. */
 export async function prepareTraining<O extends RunOptions>(
-  { run, data, graph, task = taskOf(data), rateFactor = 1, usualBatch = DEFAULT_BATCH_SIZE, isMixed }: Job,
+  job: Job,
   options: O,
   onProgress: OnProgress,
 ): Promise<RunContext & { settings: O }> {
+  const { run, data, task = taskOf(data), rateFactor = 1, usualBatch = DEFAULT_BATCH_SIZE, isMixed } = job;
+  const isSettled = run.checkpoint?.state.assignment && !job.keepsGraph;
+  const settled = isSettled ? readArchitecture(run.file('architecture')) : undefined;
+  const graph = settled?.graph ?? job.graph;
   if (run.checkpoint && run.checkpoint.state.dataDigest !== data.digest) {
     throw new InputError(`The run in ${run.path} was trained on other data. Resume it with the same --data.`);
   }
@@ -97,17 +105,12 @@ export async function prepareTraining<O extends RunOptions>(
     onProgress({ type: 'note', message });
   }
   const fixed = fixedOptions({ ...settings }, graph);
-  return { run, data, task, settings, fixed, backend, memoryBytes, onProgress };
+  return { run, data, task, settings, settled, fixed, backend, memoryBytes, onProgress };
 }
 
 export function saveCheckpoint({ run, onProgress }: RunContext, graph: Graph, checkpoint: Checkpoint): void {
   writeCheckpoint(run.file('checkpoint'), graph, checkpoint);
   onProgress({ type: 'checkpoint', out: run.path, message: `The run is saved in ${run.path}.` });
-}
-
-/** The network of a resumed run whose search is over. Its checkpoint is of that, and no longer of the supernet. */
-export function settledArchitecture(run: RunFolder): Architecture | undefined {
-  return run.checkpoint?.state.assignment && readArchitecture(run.file('architecture'));
 }
 
 interface Trainee extends Pick<TrainerParts, 'groups'> {

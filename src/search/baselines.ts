@@ -1,10 +1,13 @@
-/** Orders of the gates that need no search. They are then fitted to the budget just as learned ones are. */
+/** Orders of the gates and choices of paths that need no search. They are then fitted to the budget just as learned ones are. */
+import { z } from 'zod';
+import { gumbel } from '../estimators/sampling.js';
 import { channelsOf } from '../graph/channels.js';
 import type { Graph, Weights } from '../graph/ir.js';
 import { weightRoles } from '../graph/weights.js';
 import { product, range } from '../support/numbers.js';
+import { Random } from '../support/random.js';
 import type { Gating } from './gating.js';
-import type { Ranking } from './strategy.js';
+import type { Ranking, StepRule } from './strategy.js';
 
 /**
  * A channel's mean square in each filter, matrix and batch-norm scale that it touches, relative to that of the other
@@ -62,3 +65,20 @@ export const uniform: Ranking = {
 };
 
 export const random: Ranking = { scores: ({ count }, _, source) => source.floats(count) };
+
+/** For a graph without choices. */
+export const noPaths: StepRule<null> = {
+  schema: z.null(),
+  init: () => null,
+  step: (state, { supernet, batch, rate }) => ({
+    state,
+    loss: supernet.differentiate(batch, { assignment: {} }, { rate }).loss,
+  }),
+  logits: () => [],
+};
+
+/** Gumbel noise as logits, whose favourite is a uniformly random architecture. */
+export function randomLogits(sizes: number[], seed: number): number[][] {
+  const random = new Random(seed, 'random paths');
+  return sizes.map((size) => Array.from({ length: size }, () => gumbel(random)));
+}

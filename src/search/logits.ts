@@ -2,11 +2,10 @@
 import { z } from 'zod';
 import { adamStep, NO_MOMENTS } from '../estimators/adam.js';
 import type { Values } from '../estimators/objective.js';
-import { tempered } from '../estimators/relaxed-gates.js';
 import type { Assignment, Graph } from '../graph/ir.js';
 import { expectedCost } from './expected.js';
 import { descend } from './gates.js';
-import type { GateRule, Learning, StepContext } from './strategy.js';
+import type { Learning, StepContext } from './strategy.js';
 
 export const momentsSchema = z.strictObject({
   square: z.number().nonnegative(),
@@ -16,17 +15,6 @@ export const momentsSchema = z.strictObject({
 export const optionsSchema = z.array(z.array(momentsSchema.extend({ logit: z.number() })));
 export type Options = z.infer<typeof optionsSchema>;
 type Option = Options[number][number];
-
-/** For a rule that draws its gates as Bernoulli variables. They start nearly open, as in FiGS. */
-export const drawnGates: GateRule = {
-  temperature: 1,
-  start: () => 2.5,
-  expected: (logits) => tempered(logits, 1),
-  freezes: false,
-};
-
-/** Without a gradient, one loss has to speak for thousands of gates. Long steps would close them at random. */
-export const scoredGates: GateRule = { ...drawnGates, headStart: 4, travel: 12 };
 
 export function levelLogits({ decisions }: Graph, logit = 0): number[][] {
   return decisions.map(({ options }) => options.map(() => logit));

@@ -10,6 +10,7 @@ import { Random } from '../support/random.js';
 import type { Epoch, Position, Step, StepResult, Steps } from '../train/epochs.js';
 import type { TrainingSettings } from '../train/settings.js';
 import type { Trainer } from '../train/trainer.js';
+import { noPaths } from './baselines.js';
 import {
   concernsOf,
   entropyOf,
@@ -20,11 +21,9 @@ import {
 } from './beliefs.js';
 import { controllerSchema, hasArrived, INITIAL_CONTROLLER, steer } from './controller.js';
 import { expectedCost } from './expected.js';
-import { noPaths } from './fixed-paths.js';
 import { gated, initialGates } from './gates.js';
 import type { GateState, Gating } from './gating.js';
-import type { Pricing, Quote } from './pricing.js';
-import { budgetPrior } from './prior.js';
+import { budgetPrior, type Pricing, type Quote } from './pricing.js';
 import { placesByWorth, sensitivities } from './sensitivity.js';
 import type { Learning, StepContext, Strategy, Supernet, Tuning } from './strategy.js';
 

@@ -6,6 +6,7 @@ import { AIMS, formatAmount, type Budget } from './budget.js';
 import { isOnPath, pathCosts, sharesOf, wholeCosts, type Cost } from './cost.js';
 import { expectedCost, termsAt } from './expected.js';
 import { expectedWidths } from './gating.js';
+import { levelLogits } from './logits.js';
 import type { PathCosts } from './neighbours.js';
 import type { Grid } from './widths.js';
 
@@ -81,4 +82,31 @@ export function sparsityPricing(count: number, sparsity: number): Pricing {
       byGate: () => prices,
     };
   };
+}
+
+/** The expected cost to start at, as a multiple of the aim. */
+const START_LOAD = 1.2;
+/** Costs are shares of the budget. At this β, an option that takes a tenth of it is drawn once in 20 beside a free one. */
+const STEEPEST = 30;
+const HALVINGS = 30;
+
+/**
+ * Where a search of choices starts. With all options alike, a tight budget has the warm-up train networks that cost
+ * several times as much: slowly, and on paths that cannot stay. So it starts from the most even distribution that keeps
+ * the budget on average, which gives each option the logit −β · cost. Undefined where even odds keep the budget, or
+ * where an option has no cost of its own.
+ */
+export function budgetPrior(graph: Graph, pricing: Pricing): number[][] | undefined {
+  if (graph.decisions.length === 0) return undefined;
+  const { load, paths } = pricing(levelLogits(graph));
+  if (load <= START_LOAD || paths.joint) return undefined;
+  const at = (beta: number): number[][] =>
+    paths.options.map((row) => row.map((cost) => beta * (Math.min(...row) - cost)));
+  let [low, high] = [0, STEEPEST];
+  for (let halving = 0; halving < HALVINGS; halving++) {
+    const beta = (low + high) / 2;
+    if (pricing(at(beta)).load > START_LOAD) low = beta;
+    else high = beta;
+  }
+  return at(high);
 }

@@ -1,14 +1,11 @@
 import { magnitude, random, uniform } from './baselines.js';
-import { figs } from './figs.js';
+import { drawnGates, figs, scoredGates, twoTemperature } from './gate-rules.js';
 import { arm, gst, gumbel, gumbelStraightThrough, rebar } from './joint.js';
-import { drawnGates, scoredGates } from './logits.js';
 import { pdas } from './pdas.js';
-import { proxylessReinforce } from './proxyless-reinforce.js';
-import { proxyless } from './proxyless.js';
+import { proxyless, proxylessReinforce } from './proxyless.js';
 import { binaryChoices, refuseConnections } from './skips.js';
 import { sparseMixer } from './sparse-mixer.js';
 import type { Decisions, StrategyEntry } from './strategy.js';
-import { twoTemperature } from './two-temperature.js';
 
 const ANY: Decisions[] = ['choices', 'channels', 'both'];
 const ANNEALED: StrategyEntry['reads'] = ['temperature', 'finalTemperature'];

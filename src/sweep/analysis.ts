@@ -57,10 +57,10 @@ export function paretoFront<P extends Pick<Point, 'ms' | 'quality'>>(points: P[]
 }
 
 /** What one budget allows on a target, in its final timing. */
-export type Limit = Pick<Gain, 'budget' | 'budgetMs' | 'limitMs' | 'counts'>;
+export type Allowance = Pick<Gain, 'budget' | 'budgetMs' | 'limitMs' | 'counts'>;
 
 /** Both sides face the same limits, which no model's own time moves. */
-export function gainsOn(target: string, points: Point[], limits: Limit[], score: Score): Gain[] {
+export function gainsOn(target: string, points: Point[], limits: Allowance[], score: Score): Gain[] {
   if (points.every(({ run }) => run.target === target)) return [];
   const gains = limits.map((limit): Gain => {
     const small = points.filter(({ run }) =>

@@ -9,7 +9,7 @@ import { scrubbed } from '../support/secrets.js';
 import type { SweepFolder } from './folder.js';
 import type { Plan } from './plan.js';
 import type { Target } from './targets.js';
-import { atOnce, inTurn, type Heard, type Task } from './tasks.js';
+import { atOnce, inTurn, type Heard, type Piece } from './stage.js';
 
 /** What the stages of a sweep share. */
 export interface Context {
@@ -60,12 +60,12 @@ export async function onTargets(
   { hooks }: Context,
   noun: string,
   targets: Target[],
-  work: (target: Target, ...rest: Parameters<Task['work']>) => Promise<void>,
+  work: (target: Target, ...rest: Parameters<Piece['work']>) => Promise<void>,
 ): Promise<void> {
-  const tasks = (isRemote: boolean): Task[] =>
+  const pieces = (isRemote: boolean): Piece[] =>
     targets
       .filter(({ device }) => (device !== undefined) === isRemote)
       .map((target) => ({ name: target.name, work: (own) => work(target, own) }));
-  await atOnce({ noun, tasks: tasks(true) }, hooks);
-  await inTurn({ noun, tasks: tasks(false) }, hooks);
+  await atOnce({ noun, pieces: pieces(true) }, hooks);
+  await inTurn({ noun, pieces: pieces(false) }, hooks);
 }

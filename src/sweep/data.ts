@@ -10,7 +10,7 @@ import { InputError } from '../support/errors.js';
 import type { OnProgress } from '../support/progress.js';
 import type { Plan } from './plan.js';
 import type { DataState } from './state.js';
-import type { Heard } from './tasks.js';
+import type { Heard } from './stage.js';
 
 export async function fingerprintHere(
   { shared: { data = SAMPLE }, training }: Plan,

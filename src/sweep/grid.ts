@@ -1,7 +1,7 @@
 /** Every combination of the axes, each with a name that depends on nothing else in the grid. */
 import type { z } from 'zod';
 import { pruneOptions } from '../commands/prune.js';
-import { searchOptions } from '../methods/registry.js';
+import { methodNamed, searchOptions } from '../methods/registry.js';
 import { usualStrategy } from '../methods/supernet/method.js';
 import { pair } from '../options/pairing.js';
 import { budgetsOf } from '../options/run-options.js';
@@ -30,7 +30,7 @@ export interface Need {
 
 interface Strategy {
   name: string;
-  /** Absent for xd, whose kernels are known only within its run. */
+  /** Absent for a method whose kernels are known only within its run. */
   need?: Need;
   /** Where the file has no budgets. */
   usualBudget?: string[];
@@ -91,19 +91,10 @@ async function strategiesOf(
   const space = await loadSpace(spaceName);
   const graph = buildSpace(space);
   function strategyOf(name: string): Strategy {
-    if (name === 'interleaved')
-      throw new InputError(
-        'interleaved gives a model for each task, but a sweep compares one model from each run.',
-      );
-    if (name === 'xd') return { name };
-    if (name === 'dnarch') {
-      if (shared.space && shared.space !== 'ccnn')
-        throw new InputError(`dnarch searches only the space ccnn, but space is ${shared.space}.`);
-      return {
-        name,
-        need: { space: 'ccnn', widths: true },
-        usualBudget: shared.learn?.includes('none') ? undefined : ['100%'],
-      };
+    const method = methodNamed(name);
+    if (method) {
+      const { space, budget } = method.inSweep?.(shared) ?? {};
+      return { name, need: space === undefined ? undefined : { space, widths: true }, usualBudget: budget };
     }
     const { decisions } = pair(name as StrategyName, graph, shared, ignoreProgress);
     return {

@@ -1,29 +1,66 @@
 /** Gathers a sweep's runs and times into its results, and writes them. */
 import { basename, join, resolve } from 'node:path';
+import { writeRows } from '../commands/table.js';
 import { nameOfData } from '../fleet/training/worker-data.js';
 import { kebabCase } from '../options/options.js';
-import { readRun } from '../run/stored-run.js';
 import { sweepPage } from '../report/sweep-page.js';
 import {
   finishedRuns,
+  latencyOf,
   rivalsOn,
   SWEEP_FILES,
   SWEEP_FORMAT,
   type Sweep,
   type SweepRun,
 } from '../report/sweep.js';
+import { readRun } from '../run/stored-run.js';
 import { DISTURBED } from '../runtime/rounds.js';
 import { stamp } from '../support/formats.js';
 import { formatPercent } from '../support/numbers.js';
 import { writeAtomic, writeJson } from '../support/write.js';
 import { gainsOn, groupsOf, paretoFront, pointsOf, qualityOf, scoreOf } from './analysis.js';
-import { writeSweepCsv } from './csv.js';
+import { allowancesOf, driftOf, verdictOf } from './budgets.js';
 import type { SweepFolder } from './folder.js';
 import { budgetText, type Cell } from './grid.js';
-import { driftOf, limitsOf, verdictOf } from './limits.js';
 import type { Plan } from './plan.js';
 import type { Target } from './targets.js';
 import { UNTIMED, type Timed } from './timing.js';
+
+const RUN_COLUMNS = ['run', 'madeFor', 'budget', 'strategy', 'seed', 'status'];
+const MODEL_COLUMNS = ['score', 'validation', 'test', 'params', 'macs', 'budgetMs', 'met'];
+const TARGET_COLUMNS = ['timedOn', 'latencyMs', 'latency', 'onFront'];
+
+/** A row for each model on each target, and one for each run that failed. */
+export function writeSweepCsv(file: string, sweep: Sweep): void {
+  const finished = new Map(finishedRuns(sweep).map((run) => [run.name, run]));
+  const rows = sweep.runs.flatMap(({ name, target, budget, strategy, seed, status, error }) => {
+    const [start, run] = [[name, target, budget ?? '', strategy, seed, status], finished.get(name)];
+    if (!run) return [[...start, ...[...MODEL_COLUMNS, ...TARGET_COLUMNS].map(() => ''), error]];
+    const { validation, test, params, macs, budgetMs, met } = run.model;
+    const figures = [
+      sweep.score.name,
+      validation ?? '',
+      test ?? '',
+      params,
+      macs,
+      budgetMs ?? '',
+      String(met),
+    ];
+    return sweep.targets.map(({ name: timedOn, latency, front }) => {
+      const ms = latencyOf(run, timedOn);
+      return [
+        ...start,
+        ...figures,
+        timedOn,
+        ms ?? '',
+        (ms !== null && latency) || '',
+        String(front.includes(name)),
+        '',
+      ];
+    });
+  });
+  writeRows(file, [[...RUN_COLUMNS, ...MODEL_COLUMNS, ...TARGET_COLUMNS, 'error'], ...rows]);
+}
 
 export type SweepFiles = Record<'results' | 'csv' | 'report', string>;
 
@@ -92,7 +129,7 @@ export function resultsOf(plan: Plan, folder: SweepFolder, times: Map<Target, Ti
     };
   });
   const targets = bare.map((target, index) => {
-    const limits = limitsOf(madeFor(plan.targets[index]), timed(plan.targets[index]));
+    const limits = allowancesOf(madeFor(plan.targets[index]), timed(plan.targets[index]));
     const points = pointsOf(rivalsOn({ runs, targets: bare }, target), target.name, score);
     const front = paretoFront(points).map(({ run }) => run.name);
     return { ...target, front, gains: gainsOn(target.name, points, limits, score) };

@@ -9,7 +9,7 @@ import { ownCause, reworded, withGivenTable, type Context } from './context.js';
 import { fingerprintHere } from './data.js';
 import type { Cell } from './grid.js';
 import type { Target } from './targets.js';
-import { atOnce, inTurn } from './tasks.js';
+import { atOnce, inTurn } from './stage.js';
 
 function optionsOf({ plan, folder }: Context, cell: Cell, fingerprint: string): Config {
   const { target, budget, strategy, seed, need } = cell;
@@ -53,7 +53,7 @@ export async function makeRuns(context: Context, cells: Cell[], fingerprint: str
     }
   }
   for (const target of new Set(cells.map((cell) => cell.target))) await reachDevice(context, target);
-  const tasks = cells.map((cell) => ({ name: cell.name, work: (hooks: Hooks) => make(cell, hooks) }));
-  const stage = { noun: 'Run', tasks, doneBefore: plan.cells.length - cells.length };
+  const pieces = cells.map((cell) => ({ name: cell.name, work: (hooks: Hooks) => make(cell, hooks) }));
+  const stage = { noun: 'Run', pieces, doneBefore: plan.cells.length - cells.length };
   await (plan.trainOn === 'workers' ? atOnce : inTurn)(stage, context.hooks);
 }

@@ -13,7 +13,7 @@ import { joined, operationWeights, xdPlan } from '../../src/graph/xd.js';
 import { flowOf } from '../../src/latency/kernels.js';
 import { onnx } from '../../src/onnx/proto.js';
 import { encodeOnnx, exportOnnx } from '../../src/onnx/write.js';
-import { chosenLayers, distancesMoved, withoutXd, withXd } from '../../src/search/xd.js';
+import { chosenLayers, distancesMoved, withoutXd, withXd } from '../../src/methods/xd/layers.js';
 import { product, range, sum } from '../../src/support/numbers.js';
 import { ignoreProgress } from '../../src/support/progress.js';
 import { Random } from '../../src/support/random.js';

@@ -3,7 +3,7 @@ import { accuracyOf } from '../../src/latency/calibrate.js';
 import { allKernelsOf } from '../../src/latency/kernels.js';
 import { predict } from '../../src/latency/predict.js';
 import { extendTable } from '../../src/latency/profiler.js';
-import { extendAtUsualSpeed } from '../../src/run/cache.js';
+import { extendAtUsualSpeed } from '../../src/run/tables.js';
 import { loadProfile } from '../../src/runtime/profile.js';
 import { RuntimeFailure } from '../../src/runtime/target.js';
 import { buildArchitecture, buildSpace, randomArchitecture } from '../../src/spaces/registry.js';

@@ -4,7 +4,7 @@ import { predict } from '../../src/latency/predict.js';
 import { timeForBudget } from '../../src/quality/verdict.js';
 import { layersWithin } from '../../src/methods/xd/budgets.js';
 import { metersOf, withBudgets } from '../../src/run/targets.js';
-import { chosenLayers, layerName, withXd } from '../../src/search/xd.js';
+import { chosenLayers, layerName, withXd } from '../../src/methods/xd/layers.js';
 import { buildArchitecture } from '../../src/spaces/registry.js';
 import { ignoreProgress } from '../../src/support/progress.js';
 import { simulatedTable } from '../helpers/simulated-device.js';

@@ -9,7 +9,7 @@ import { kernelsOf } from '../../src/latency/kernels.js';
 import { predict } from '../../src/latency/predict.js';
 import { writeTable } from '../../src/latency/table.js';
 import { readCheckpoint } from '../../src/run/checkpoint.js';
-import { chosenLayers, layerName, withXd } from '../../src/search/xd.js';
+import { chosenLayers, layerName, withXd } from '../../src/methods/xd/layers.js';
 import { buildArchitecture } from '../../src/spaces/registry.js';
 import { hastyProfile, scratch, stripesFolder } from '../helpers/files.js';
 import { simulatedTable } from '../helpers/simulated-device.js';

@@ -4,7 +4,7 @@ import { orderedBatches } from '../../src/data/batches.js';
 import { loadDataset } from '../../src/data/load.js';
 import { GraphBuilder } from '../../src/graph/builder.js';
 import { initialWeights } from '../../src/graph/weights.js';
-import { interleavedRule } from '../../src/search/interleaved.js';
+import { interleavedRule } from '../../src/methods/interleaved/rule.js';
 import { range } from '../../src/support/numbers.js';
 import { Random } from '../../src/support/random.js';
 import { joinedGraph, joinedWeights, planStages } from '../../src/train/stages.js';

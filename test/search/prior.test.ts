@@ -1,8 +1,7 @@
 import { expect, test } from 'vitest';
 import { softmax } from '../../src/estimators/softmax.js';
 import { costAt, countedCost, rangeOf, wholeCosts } from '../../src/search/cost.js';
-import { budgetPricing } from '../../src/search/pricing.js';
-import { budgetPrior } from '../../src/search/prior.js';
+import { budgetPricing, budgetPrior } from '../../src/search/pricing.js';
 import { buildSpace } from '../../src/spaces/registry.js';
 import { mean, range } from '../../src/support/numbers.js';
 import { Random } from '../../src/support/random.js';

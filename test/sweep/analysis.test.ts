@@ -4,7 +4,7 @@ import { rivalsOn } from '../../src/report/sweep.js';
 import { range } from '../../src/support/numbers.js';
 import { Random } from '../../src/support/random.js';
 import { gainsOn, groupsOf, paretoFront, pointsOf, scoreOf } from '../../src/sweep/analysis.js';
-import { limitsOf, verdictOf } from '../../src/sweep/limits.js';
+import { allowancesOf, verdictOf } from '../../src/sweep/budgets.js';
 
 const ACCURACY = { name: 'accuracy', chosenOn: 'validation' };
 
@@ -83,14 +83,14 @@ test('a limit on a count holds for both sides, and for the match', () => {
     run('b2', 1.5, 0.7, 0.7),
     run('b3', 3, 0.8, 0.8),
   ];
-  const [gain] = gainsOf(runs, limitsOf([own], measured({ a1: 1.9 })));
+  const [gain] = gainsOf(runs, allowancesOf([own], measured({ a1: 1.9 })));
   expect(gain).toMatchObject({ counts, own: 'a1', other: 'b2', match: 'b3' });
   expect(limitText(gain)).toMatch(/ms, and 80,000 parameters$/);
 });
 
 test("a limit follows the machine's median drift either way, and not the time of one model", () => {
   const own = ['a1', 'a2', 'a3'].map((name) => finished(name, ['1ms'], 1, 0.9));
-  const limitsAt = (a1, a2, a3) => limitsOf(own, measured({ a1, a2, a3 }));
+  const limitsAt = (a1, a2, a3) => allowancesOf(own, measured({ a1, a2, a3 }));
   expect(limitsAt(1.05, 0.9, 0.9)[0].limitMs).toBe(1);
   expect(limitsAt(1.05, 0.45, 0.4)[0].limitMs).toBe(0.5);
   const runs = [run('a1', 1.05, 0.8, 0.8), run('b1', 1.06, 0.9, 0.9)];
@@ -112,14 +112,14 @@ test("a pruning's share is of the original's final time", () => {
     finished('a3', ['50%'], 9, null),
   ];
   const timed = measured({ a1: 1.8, a2: 4, a3: 3 }, 5);
-  expect(limitsOf(own, timed).map(({ limitMs }) => limitMs)).toEqual([2.5, 6]);
+  expect(allowancesOf(own, timed).map(({ limitMs }) => limitMs)).toEqual([2.5, 6]);
   expect(verdictOf(own[2], timed)).toEqual({ budgetMs: 2.5, met: false });
 });
 
 test('the final timing judges a run that was only predicted, and no other', () => {
   const [guessed, checked] = [null, 0.9].map((ms) => finished('a', ['1ms'], 1, ms));
   expect([guessed, checked].map((each) => verdictOf(each, measured({ a: 9 })).met)).toEqual([false, true]);
-  expect(limitsOf([guessed], measured({ a: 9 }))[0].limitMs).toBe(1);
+  expect(allowancesOf([guessed], measured({ a: 9 }))[0].limitMs).toBe(1);
   guessed.result.targets[0].met = false;
   expect([{ a: 1 }, {}].map((times) => verdictOf(guessed, measured(times)).met)).toEqual([true, false]);
 });

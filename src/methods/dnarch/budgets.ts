@@ -18,8 +18,8 @@ import {
   type Meter,
   type Unit,
 } from '../../search/budget.js';
-import { SizeCost } from '../../search/size-cost.js';
-import { extremeSizes, LEAST_LOAD, repairSizes } from '../../search/size-repair.js';
+import { SizeCost } from './size-cost.js';
+import { extremeSizes, LEAST_LOAD, repairSizes } from './size-repair.js';
 import { sum } from '../../support/numbers.js';
 import type { OnProgress } from '../../support/progress.js';
 

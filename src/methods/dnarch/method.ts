@@ -8,9 +8,8 @@ import { dataFor, problemFlags, problemOfData } from '../../options/problem.js';
 import type { RunTarget } from '../../quality/verdict.js';
 import type { Method, RunPlan, SearchRequest } from '../../run/method.js';
 import { profileTargets, targetsOf } from '../../run/targets.js';
-import { prepareTraining, settledArchitecture } from '../../run/training.js';
+import { prepareTraining } from '../../run/training.js';
 import { parseBudget } from '../../search/budget.js';
-import { sizingSchema } from '../../search/dnarch.js';
 import { ccnn, sizedCcnn } from '../../spaces/ccnn.js';
 import { InputError } from '../../support/errors.js';
 import type { OnProgress } from '../../support/progress.js';
@@ -18,6 +17,7 @@ import { sizedSupernet } from '../../train/kernel-network.js';
 import { sizeBudgets } from './budgets.js';
 import { dnarchOptions } from './options.js';
 import { planSizes } from './plan.js';
+import { sizingSchema } from './step.js';
 
 type Options = SearchRequest<typeof dnarchOptions>['options'];
 
@@ -27,6 +27,10 @@ const WIDTH_STEPS = [1, 2, 4, 8, 16];
 const LONGEST_BY_DEFAULT = 256;
 /** A shorter axis has too few frequencies to drop any. */
 const SHORTEST_RESAMPLED = 8;
+
+function usualBudget({ learn }: Pick<Options, 'learn'>): string[] | undefined {
+  return learn?.includes('none') ? undefined : ['100%'];
+}
 
 function checkOptions({ space, learn = [], decisions, sparsity, widthStep, searchEpochs }: Options): void {
   if (space !== SPACE)
@@ -73,12 +77,8 @@ function pricesResampling(space: SizedSpace, { table, isAtHand }: RunTarget): bo
 
 async function prepare(request: SearchRequest<typeof dnarchOptions>): Promise<RunPlan> {
   const { run, onProgress } = request;
-  const { budget, learn, epochs = 0 } = request.options;
-  const options = {
-    ...request.options,
-    epochs,
-    budget: budget ?? (learn?.includes('none') ? undefined : ['100%']),
-  };
+  const { budget = usualBudget(request.options), epochs = 0 } = request.options;
+  const options = { ...request.options, budget, epochs };
   checkOptions(options);
   const stepWas = run.checkpoint && sizingSchema.parse(run.checkpoint.state.search!.strategy).widthStep;
   if (run.checkpoint && stepWas !== options.widthStep)
@@ -98,11 +98,7 @@ async function prepare(request: SearchRequest<typeof dnarchOptions>): Promise<Ru
     survey: (batch: number) => widthSurvey(SPACE, problem, batch),
   };
   const targets = await targetsOf(request, options, subject);
-  const context = await prepareTraining(
-    { run, data, graph: settledArchitecture(run)?.graph ?? graph },
-    options,
-    onProgress,
-  );
+  const context = await prepareTraining({ run, data, graph }, options, onProgress);
   await profileTargets(targets, subject, onProgress);
   const blind = targets.find(
     (target) => asked.includes('resolution') && target.asked && !pricesResampling(space, target),
@@ -131,5 +127,9 @@ export const dnarchMethod: Method<typeof dnarchOptions> = {
   options: dnarchOptions,
   // The search is the only training, and masks need little warm-up.
   defaults: { space: SPACE, searchEpochs: 10, warmup: 0.05 },
+  inSweep({ space = SPACE, learn }) {
+    if (space === SPACE) return { space, budget: usualBudget({ learn }) };
+    throw new InputError(`dnarch searches only the space ${SPACE}, but space is ${space}.`);
+  },
   prepare,
 };

@@ -8,7 +8,7 @@ import type { RunPlan, SearchRequest } from '../../run/method.js';
 import type { Budgeted } from '../../run/targets.js';
 import { withTrainer, type RunContext } from '../../run/training.js';
 import { INITIAL_CONTROLLER } from '../../search/controller.js';
-import { stepSizes, type SizeCourse, type Sizing } from '../../search/dnarch.js';
+import { stepSizes, type SizeCourse, type Sizing } from './step.js';
 import type { SearchState } from '../../search/loop.js';
 import { axesOf, blockName, WIDTHS } from '../../spaces/ccnn.js';
 import { formatPercent, range, roundTo } from '../../support/numbers.js';

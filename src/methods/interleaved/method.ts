@@ -13,16 +13,17 @@ import { readTableFor } from '../../run/tables.js';
 import { measureMissing, profileTargets, targetsOf } from '../../run/targets.js';
 import { prepareTraining } from '../../run/training.js';
 import { supernetWeights } from '../../search/initialise.js';
-import { imagesBeside, interleavedRule, pacemakerOf } from '../../search/interleaved.js';
 import { beliefsOf, diagnose, initialSearchState, searchSteps, type Search } from '../../search/loop.js';
 import { budgetPricing, type Pricing } from '../../search/pricing.js';
 import { likeliest, settle } from '../../search/settle.js';
+import { InputError } from '../../support/errors.js';
 import { argMax } from '../../support/numbers.js';
 import type { OnProgress } from '../../support/progress.js';
 import { joinedGraph, joinedWeights, ofStage, planStages } from '../../train/stages.js';
 import { supernetBudgets, type SupernetBudgets } from '../supernet/budgets.js';
 import { deliverTask, summarise, taskOptions } from './deliver.js';
 import { interleavedOptions, type InterleavedRequest } from './options.js';
+import { imagesBeside, interleavedRule, pacemakerOf } from './rule.js';
 import { checkRoom, fixedOf, settingsOf } from './settings.js';
 import { inTask, loadTasks, type SearchTask } from './tasks.js';
 
@@ -74,7 +75,11 @@ async function prepare(request: InterleavedRequest): Promise<RunPlan> {
     for (const task of table ? tasks : []) readTableFor(tablePath!, task.subject, table);
   }
   const digest = tasks.map((task) => task.data.digest).join();
-  const context = await prepareTraining({ run, graph, data: { ...data, digest } }, options, onProgress);
+  const context = await prepareTraining(
+    { run, graph, data: { ...data, digest }, keepsGraph: true },
+    options,
+    onProgress,
+  );
   const { settings } = context;
   checkRoom(context, tasks, own);
   const budgeted = await budgetsByTask(targets, tasks, options, onProgress);
@@ -135,4 +140,12 @@ async function prepare(request: InterleavedRequest): Promise<RunPlan> {
   };
 }
 
-export const interleavedMethod: Method<typeof interleavedOptions> = { options: interleavedOptions, prepare };
+export const interleavedMethod: Method<typeof interleavedOptions> = {
+  options: interleavedOptions,
+  inSweep() {
+    throw new InputError(
+      'interleaved gives a model for each task, but a sweep compares one model from each run.',
+    );
+  },
+  prepare,
+};

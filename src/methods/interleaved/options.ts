@@ -3,7 +3,7 @@ import { z } from 'zod';
 import { flag, listOf, oneOf, real, text, whole } from '../../options/options.js';
 import { positive } from '../../options/run-options.js';
 import type { SearchRequest } from '../../run/method.js';
-import { ENCODER_LOSSES } from '../../search/chain.js';
+import { ENCODER_LOSSES } from './chain.js';
 import { parseDecimal } from '../../support/decimal.js';
 
 export const INTERLEAVED_DEFAULTS = {

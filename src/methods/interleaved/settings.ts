@@ -4,7 +4,7 @@ import { checkTuning } from '../../options/pairing.js';
 import { parseTask } from '../../options/task-list.js';
 import type { RunState } from '../../run/checkpoint.js';
 import type { RunContext } from '../../run/training.js';
-import type { Coupling } from '../../search/chain.js';
+import type { Coupling } from './chain.js';
 import { STRATEGIES } from '../../search/registry.js';
 import { InputError } from '../../support/errors.js';
 import { largestBatch } from '../../train/memory.js';

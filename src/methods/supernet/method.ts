@@ -12,7 +12,7 @@ import { DEFAULT_EPOCHS } from '../../options/search-options.js';
 import type { Method, RunPlan, SearchRequest } from '../../run/method.js';
 import { checkSameSpace } from '../../run/resume.js';
 import { targetsOf } from '../../run/targets.js';
-import { prepareTraining, settledArchitecture } from '../../run/training.js';
+import { prepareTraining } from '../../run/training.js';
 import { countedCost, extremeMember } from '../../search/cost.js';
 import { supernetWeights } from '../../search/initialise.js';
 import type { StrategyName } from '../../search/registry.js';
@@ -76,7 +76,7 @@ async function prepare(request: SearchRequest): Promise<RunPlan> {
     {
       run,
       data,
-      graph: settledArchitecture(run)?.graph ?? graph,
+      graph,
       isMixed: open && strategy.rule?.mixes?.(options),
     },
     { ...options, strategy: name, epochs },

@@ -10,8 +10,7 @@ import type { RunPlan } from '../../run/method.js';
 import type { Subject } from '../../run/tables.js';
 import { profileTargets } from '../../run/targets.js';
 import { withTrainer, type RunContext } from '../../run/training.js';
-import { channelMagnitudes, weightMagnitudes } from '../../search/baselines.js';
-import { randomLogits } from '../../search/fixed-paths.js';
+import { channelMagnitudes, randomLogits, weightMagnitudes } from '../../search/baselines.js';
 import { channelGating, sparseMasks, weightGating } from '../../search/gating.js';
 import {
   beliefsOf,

@@ -5,7 +5,7 @@ import { allowed } from '../../graph/survivors.js';
 import { dataFor, problemOfData } from '../../options/problem.js';
 import type { SearchRequest } from '../../run/method.js';
 import { startingPoint, type StartingPoint } from '../../run/starting-point.js';
-import { withoutXd } from '../../search/xd.js';
+import { withoutXd } from './layers.js';
 import type { Problem } from '../../spaces/blocks.js';
 import { loadSpace } from '../../spaces/load.js';
 import { buildSpace, masksWithout, plainMember, type Space } from '../../spaces/registry.js';

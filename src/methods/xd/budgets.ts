@@ -4,7 +4,7 @@ import { kernelsOf } from '../../latency/kernels.js';
 import { missingKeys, predict } from '../../latency/predict.js';
 import { measureMissing, type Budgeted } from '../../run/targets.js';
 import { AIMS, checkFeasible, type Unit } from '../../search/budget.js';
-import { layerName } from '../../search/xd.js';
+import { layerName } from './layers.js';
 import { InputError, listSome } from '../../support/errors.js';
 import { formatMs } from '../../support/numbers.js';
 import type { OnProgress } from '../../support/progress.js';

@@ -16,7 +16,7 @@ import { prepareTraining } from '../../run/training.js';
 import { runnableGraph, type Runnable } from '../../runtime/runnable.js';
 import { parseBudget } from '../../search/budget.js';
 import { INITIAL_CONTROLLER } from '../../search/controller.js';
-import { chosenLayers, distancesMoved, layerName, withXd } from '../../search/xd.js';
+import { chosenLayers, distancesMoved, layerName, withXd } from './layers.js';
 import { InputError, listSome } from '../../support/errors.js';
 import { roundTo, sum } from '../../support/numbers.js';
 import { backboneFor } from './backbone.js';

@@ -4,7 +4,7 @@ import type { Hooks } from '../options/options.js';
 import { abortable } from '../support/call.js';
 import type { OnProgress, ProgressEvent } from '../support/progress.js';
 
-export interface Task {
+export interface Piece {
   name: string;
   work(hooks: Hooks): Promise<void>;
 }
@@ -12,7 +12,7 @@ export interface Task {
 export interface Stage {
   /** As in "Run 3 of 12". */
   noun: string;
-  tasks: Task[];
+  pieces: Piece[];
   /** Of the same kind, in earlier calls. */
   doneBefore?: number;
 }
@@ -30,30 +30,30 @@ function relay(onProgress: OnProgress): (name: string, event: ProgressEvent) => 
   };
 }
 
-function perform(task: Task, hooks: Hooks): Promise<void> {
-  return abortable((_: undefined, own: Hooks) => task.work(own))(undefined, hooks);
+function perform(piece: Piece, hooks: Hooks): Promise<void> {
+  return abortable((_: undefined, own: Hooks) => piece.work(own))(undefined, hooks);
 }
 
 export async function inTurn(
-  { noun, tasks, doneBefore = 0 }: Stage,
+  { noun, pieces, doneBefore = 0 }: Stage,
   { onProgress, signal }: Heard,
 ): Promise<void> {
   const tell = relay(onProgress);
-  for (const [index, task] of tasks.entries()) {
-    const message = `${noun} ${doneBefore + index + 1} of ${doneBefore + tasks.length}: ${task.name}`;
+  for (const [index, piece] of pieces.entries()) {
+    const message = `${noun} ${doneBefore + index + 1} of ${doneBefore + pieces.length}: ${piece.name}`;
     onProgress({ type: 'note', message });
-    await perform(task, { signal, onProgress: (event) => tell(task.name, event) });
+    await perform(piece, { signal, onProgress: (event) => tell(piece.name, event) });
   }
 }
 
 /** The first error stops the others, and is thrown once they have ended. */
-export async function atOnce({ noun, tasks, doneBefore = 0 }: Stage, hooks: Heard): Promise<void> {
-  if (tasks.length === 0) return;
+export async function atOnce({ noun, pieces, doneBefore = 0 }: Stage, hooks: Heard): Promise<void> {
+  if (pieces.length === 0) return;
   const stop = new AbortController();
   const signal = AbortSignal.any([stop.signal, hooks.signal ?? []].flat());
   setMaxListeners(0, signal);
-  const [tell, total] = [relay(hooks.onProgress), doneBefore + tasks.length];
-  const running = new Map<Task, string>();
+  const [tell, total] = [relay(hooks.onProgress), doneBefore + pieces.length];
+  const running = new Map<Piece, string>();
   let done = doneBefore;
   function show(): void {
     const [first] = running.values();
@@ -66,21 +66,21 @@ export async function atOnce({ noun, tasks, doneBefore = 0 }: Stage, hooks: Hear
       detail: first ? `${count}; ${first}` : count,
     });
   }
-  async function follow(task: Task): Promise<void> {
+  async function follow(piece: Piece): Promise<void> {
     function onProgress(event: ProgressEvent): void {
-      if (event.type !== 'progress') return tell(task.name, event);
+      if (event.type !== 'progress') return tell(piece.name, event);
       running.set(
-        task,
-        `${task.name}: ${event.stage} ${Math.floor((100 * event.done) / (event.total || 1))}%`,
+        piece,
+        `${piece.name}: ${event.stage} ${Math.floor((100 * event.done) / (event.total || 1))}%`,
       );
       show();
     }
-    await perform(task, { signal, onProgress });
-    running.delete(task);
+    await perform(piece, { signal, onProgress });
+    running.delete(piece);
     done++;
     show();
   }
   show();
-  await Promise.all(tasks.map((task) => follow(task).catch((error: unknown) => stop.abort(error))));
+  await Promise.all(pieces.map((piece) => follow(piece).catch((error: unknown) => stop.abort(error))));
   stop.signal.throwIfAborted();
 }

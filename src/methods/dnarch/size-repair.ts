@@ -1,6 +1,6 @@
 /** Fits learned sizes to their budgets, with as little change to the network as that takes. */
-import { boundsOf, countOf, countsOf, nudged, type Extent, type Sizes } from '../graph/extents.js';
-import { argMax, clamp, range } from '../support/numbers.js';
+import { boundsOf, countOf, countsOf, nudged, type Extent, type Sizes } from '../../graph/extents.js';
+import { argMax, clamp, range } from '../../support/numbers.js';
 import type { SizeCost } from './size-cost.js';
 
 /** A result lies between this share of its target and the whole. */

@@ -3,20 +3,20 @@
  * weight step runs the chain, and its gradient by the gates is the hypergradient.
  */
 import { z } from 'zod';
-import { shuffledBatches, type Augmentation, type Batch } from '../data/batches.js';
-import type { Dataset } from '../data/dataset.js';
-import { argMax, mean, sum } from '../support/numbers.js';
-import { Random } from '../support/random.js';
-import type { TrainingSettings } from '../train/settings.js';
-import { Stage, type StagePlan } from '../train/stages.js';
-import { inputsOf } from '../train/task.js';
-import type { Gradients, Trainer } from '../train/trainer.js';
+import { shuffledBatches, type Augmentation, type Batch } from '../../data/batches.js';
+import type { Dataset } from '../../data/dataset.js';
+import { optionsSchema } from '../../search/logits.js';
+import { proxyless } from '../../search/proxyless.js';
+import type { StepRule, Supernet } from '../../search/strategy.js';
+import { argMax, mean, sum } from '../../support/numbers.js';
+import { Random } from '../../support/random.js';
+import type { TrainingSettings } from '../../train/settings.js';
+import { Stage, type StagePlan } from '../../train/stages.js';
+import { inputsOf } from '../../train/task.js';
+import type { Gradients, Trainer } from '../../train/trainer.js';
 import { chainOf, validationLoss, type Coupling, type Turn } from './chain.js';
 import { hypergradient } from './hypergradient.js';
-import { optionsSchema } from './logits.js';
-import { proxyless } from './proxyless.js';
-import type { StepRule, Supernet } from './strategy.js';
-import { viewSets } from './views.js';
+import { viewSets } from './mmd.js';
 
 /** The length of the move in a finite difference, as in DARTS. Float32 would drown a much shorter one. */
 const REACH = 0.01;

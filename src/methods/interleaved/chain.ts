@@ -1,6 +1,6 @@
 /** The losses of one pass through all tasks and rounds, on one path of the supernets (Eqs. 27 to 30). */
-import type { Batch } from '../data/batches.js';
-import type { Stage, StagePass } from '../train/stages.js';
+import type { Batch } from '../../data/batches.js';
+import type { Stage, StagePass } from '../../train/stages.js';
 import { addSlopes, noSlopes, weightedSum, type Link, type Loss, type Point } from './hypergradient.js';
 import { discrepancies, hinge, type Discrepancies, type Hinge } from './mmd.js';
 

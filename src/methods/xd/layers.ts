@@ -1,10 +1,10 @@
 /** Puts XD-operations in the place of a backbone's convolutions, and says how far they have moved from there. */
-import type { Network, OpNode, Weights } from '../graph/ir.js';
-import { inferShapes } from '../graph/shapes.js';
-import { withUsedWeights, xdStarts } from '../graph/weights.js';
-import { operationWeights, XD_PARTS, xdPlan, xdShapes } from '../graph/xd.js';
-import { InputError, listSome } from '../support/errors.js';
-import { product, sum } from '../support/numbers.js';
+import type { Network, OpNode, Weights } from '../../graph/ir.js';
+import { inferShapes } from '../../graph/shapes.js';
+import { withUsedWeights, xdStarts } from '../../graph/weights.js';
+import { operationWeights, XD_PARTS, xdPlan, xdShapes } from '../../graph/xd.js';
+import { InputError, listSome } from '../../support/errors.js';
+import { product, sum } from '../../support/numbers.js';
 
 /** `stem/Conv` is known as `stem`. */
 export function layerName({ name, outputs }: OpNode): string {

@@ -1,9 +1,9 @@
 /** DNArch's step for the sizes: down the gradient of the task's loss plus λ (cost / target − 1)². */
 import { z } from 'zod';
-import { adamStep, NO_MOMENTS } from '../estimators/adam.js';
-import { boundsOf, type Extent, type Sizes } from '../graph/extents.js';
-import { clamp } from '../support/numbers.js';
-import { steer, type Controller } from './controller.js';
+import { adamStep, NO_MOMENTS } from '../../estimators/adam.js';
+import { boundsOf, type Extent, type Sizes } from '../../graph/extents.js';
+import { clamp } from '../../support/numbers.js';
+import { steer, type Controller } from '../../search/controller.js';
 import type { SizeCost } from './size-cost.js';
 
 export const sizingSchema = z.strictObject({

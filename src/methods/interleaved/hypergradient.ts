@@ -2,7 +2,7 @@
  * The gradient of a validation loss by the architecture, through a chain of gradient steps on the weights
  * (interleaving multi-task NAS, App. A). It knows nothing of networks, and needs first derivatives only.
  */
-import { sum } from '../support/numbers.js';
+import { sum } from '../../support/numbers.js';
 
 export type Vector = Float32Array | Float64Array;
 /** Weights by their key. One that is left out has its starting value. */

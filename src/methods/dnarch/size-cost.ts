@@ -1,8 +1,8 @@
 /** What the members of a space of extents cost, as a function of their sizes that has a gradient. */
-import { boundsOf, countOf, countsOf, type Counts, type Extent, type Sizes } from '../graph/extents.js';
-import type { Network } from '../graph/ir.js';
-import type { SizedSpace } from '../graph/sized.js';
-import { argMax, clamp, range, sum } from '../support/numbers.js';
+import { boundsOf, countOf, countsOf, type Counts, type Extent, type Sizes } from '../../graph/extents.js';
+import type { Network } from '../../graph/ir.js';
+import type { SizedSpace } from '../../graph/sized.js';
+import { argMax, clamp, range, sum } from '../../support/numbers.js';
 
 /** A network's cost by one limit, as a share of that limit's target. */
 export type Meter = (network: Network) => number;

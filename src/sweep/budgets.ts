@@ -1,7 +1,7 @@
 /** Carries the budgets of a target's runs over to its final timing. */
 import type { RunResult } from '../report/result.js';
 import { grouped, median } from '../support/numbers.js';
-import type { Limit } from './analysis.js';
+import type { Allowance } from './analysis.js';
 import { budgetText, shareOfTime, type Cell } from './grid.js';
 import type { Timed } from './timing.js';
 
@@ -40,7 +40,7 @@ export function verdictOf(run: Finished, timed: Timed): { budgetMs: number | nul
 }
 
 /** One for each budget of time. Where strategies search different spaces, a share is the median of theirs. */
-export function limitsOf(all: Finished[], timed: Timed): Limit[] {
+export function allowancesOf(all: Finished[], timed: Timed): Allowance[] {
   const drift = driftOf(all, timed);
   const limited = all.filter(({ result }) => result.targets[0].budgetMs !== null);
   return [...grouped(limited, ({ cell }) => budgetText(cell) ?? 'default')].map(([budget, runs]) => {

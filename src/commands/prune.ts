@@ -132,6 +132,7 @@ async function prepare(request: RunRequest<z.output<typeof pruneOptions>>): Prom
   const data = await dataFor(options, {
     ...taken,
     unlabelled: true,
+    digest: run.dataDigest,
     onProgress,
   });
   const usualBatch =

@@ -97,6 +97,8 @@ export interface LoadOptions {
   classes?: number;
   /** Whether data without labels will do. */
   unlabelled?: boolean;
+  /** That of the data when a run began. The run finds it again, even where the folder is now sorted in another way. */
+  digest?: string;
   onProgress?: OnProgress;
 }
 

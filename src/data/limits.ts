@@ -8,6 +8,8 @@ export const MOST_CLASSES = 100_000;
 export const MOST_CHANNELS = 4;
 /** 3x4096x4096 fits; beyond it, a mistake is likelier than an image. */
 export const MOST_IMAGE_VALUES = 2 ** 26;
+/** Of an image file that keeps its size. One layer of 16 channels at 4096x4096 takes 1 GB for each image. */
+export const MOST_OWN_PIXELS = 2 ** 24;
 
 /** No deflate stream unpacks to more than this many times its size. */
 const DEFLATE_RATIO = 1032;

@@ -4,7 +4,7 @@ import { basename, dirname, join } from 'node:path';
 import { formatShape } from '../graph/ops.js';
 import { InputError, listSome } from '../support/errors.js';
 import { isFolder } from '../support/files.js';
-import { ignoreProgress } from '../support/progress.js';
+import { ignoreProgress, type ProgressEvent } from '../support/progress.js';
 import { checkNotPickled, cifarJob, isCifarFile } from './binary/cifar.js';
 import { holdsIdx, idxSetOf, readIdxFolder } from './binary/idx-folder.js';
 import { companionsOf, csvFilesIn, numpyFilesIn, tablesIn } from './companions.js';
@@ -17,6 +17,7 @@ import { IMAGE } from './files/file-kinds.js';
 import { imagesUnder, listFolder, listLevel, unknownUnder, type Listing } from './files/listing.js';
 import { isSortedIntoClasses, layoutOf } from './images/layout.js';
 import { readImageFiles } from './images/read.js';
+import { tidied, withoutSystemFolders } from './images/tidy.js';
 import { forInpainting } from './inpainting.js';
 import { isUrl, SAMPLE } from './names.js';
 import { arraysNamedFor, NUMPY, pairsIn } from './numpy/arrays.js';
@@ -44,6 +45,11 @@ const OTHER_FILES: [RegExp, string][] = [
 ];
 /** Fewer cannot fill three splits, and are previews rather than data. */
 const FEWEST_IMAGES = 5;
+
+interface Reading extends LoadOptions {
+  /** Every subfolder counts, just where it lies, as in the runs of early releases. */
+  isVerbatim?: boolean;
+}
 
 interface Found {
   /** The files that show the format. */
@@ -81,8 +87,11 @@ function formatsIn(level: Listing): Found[] {
   return formats.filter(({ names }) => names.length > 0);
 }
 
-async function readFolder(folder: string, options: LoadOptions): Promise<Dataset> {
-  const listing = listFolder(folder);
+async function readFolder(folder: string, options: Reading): Promise<Dataset> {
+  const whole = listFolder(folder);
+  const listing = options.isVerbatim ? whole : withoutSystemFolders(whole);
+  const changes: ProgressEvent[] = [];
+  const sorted = options.isVerbatim ? whole : tidied(whole, (event) => changes.push(event));
   const levels = levelsOf(listing);
   const idx = levels.find(holdsIdx);
   if (idx) return readIdxFolder(idx, options);
@@ -90,13 +99,14 @@ async function readFolder(folder: string, options: LoadOptions): Promise<Dataset
   const names = formats.flatMap((format) => format.names);
   const images = imagesUnder(listing).length;
   const imagesWillDo = (): boolean =>
-    images >= FEWEST_IMAGES && (options.unlabelled || isSortedIntoClasses(listing));
+    images >= FEWEST_IMAGES && (options.unlabelled || isSortedIntoClasses(sorted));
   if (images > 0 && (formats.length === 0 || imagesWillDo())) {
     if (names.length > 0) {
       const message = `The images are read by their folders. To read one of these instead, name it as --data:\n${listSome(names)}`;
       options.onProgress?.({ type: 'warning', message });
     }
-    return readImageFiles(folder, layoutOf(listing, options), options);
+    for (const event of changes) options.onProgress?.(event);
+    return readImageFiles(folder, layoutOf(sorted, unknownUnder(listing), options), options);
   }
   if (formats.length === 1) return formats[0].read(options);
   if (formats.length > 1)
@@ -130,7 +140,7 @@ async function readFile(path: string, options: LoadOptions): Promise<Dataset> {
   throw new InputError(`--data ${path} is a file of no known format: expected ${EXPECTED}.`);
 }
 
-async function readAny(path: string, options: LoadOptions): Promise<Dataset> {
+async function readAny(path: string, options: Reading): Promise<Dataset> {
   if (isFolder(path)) return readFolder(path, options);
   const isNamedAsFile = NUMPY.test(path) || CSV.test(path);
   if (!existsSync(path) && isNamedAsFile)
@@ -140,14 +150,14 @@ async function readAny(path: string, options: LoadOptions): Promise<Dataset> {
 
 function holdsArrays(path: string): boolean {
   if (!isFolder(path)) return !CSV.test(path);
-  return levelsOf(listFolder(path)).some((level) => numpyFilesIn(level).length > 0);
+  return levelsOf(withoutSystemFolders(listFolder(path))).some((level) => numpyFilesIn(level).length > 0);
 }
 
 /** None where the data is of another format. */
 function numpyFilesAt(path: string): string[] {
   if (!isFolder(path)) return NUMPY.test(path) && existsSync(path) ? companionsOf(path) : [];
   return (
-    levelsOf(listFolder(path))
+    levelsOf(withoutSystemFolders(listFolder(path)))
       .map(numpyFilesIn)
       .find((files) => files.length > 0) ?? []
   );
@@ -172,8 +182,7 @@ export async function arraysFor(path: string, inputs: string[]): Promise<(NumpyA
   return Promise.all(entries.map(async (entry) => entry?.open()));
 }
 
-/** Reads data in any of the formats, or the bundled sample of Fashion-MNIST. */
-export async function loadDataset(path = SAMPLE, options: LoadOptions = {}): Promise<Dataset> {
+async function readForTask(path: string, options: Reading): Promise<Dataset> {
   if (isUrl(path))
     throw new InputError(
       'The data is a URL, which only a training worker fetches. Download it, and name its path.',
@@ -211,4 +220,32 @@ export async function loadDataset(path = SAMPLE, options: LoadOptions = {}): Pro
   if (data.form) return data;
   if (need) throw refusal();
   return mayInpaint ? forInpainting(data, options.mask) : data;
+}
+
+function isUntidy(path: string): boolean {
+  let isChanged = false;
+  if (isFolder(path)) tidied(listFolder(path), () => (isChanged = true));
+  return isChanged;
+}
+
+/** Reads data in any of the formats, or the bundled sample of Fashion-MNIST. */
+export async function loadDataset(path = SAMPLE, options: LoadOptions = {}): Promise<Dataset> {
+  const { digest, onProgress = ignoreProgress } = options;
+  if (!digest || !isUntidy(checkAllowed(path))) return readForTask(path, options);
+  for (const isVerbatim of [false, true]) {
+    const messages: ProgressEvent[] = [];
+    const data = await readForTask(path, {
+      ...options,
+      isVerbatim,
+      onProgress: (event) => (event.type === 'progress' ? onProgress(event) : messages.push(event)),
+    }).catch((error: unknown) => {
+      if (!(error instanceof InputError)) throw error;
+    });
+    if (data?.digest !== digest) continue;
+    for (const event of messages) onProgress(event);
+    const message = `The run keeps the classes and splits that it began with. A new run would sort ${path} in another way.`;
+    if (isVerbatim) onProgress({ type: 'note', message });
+    return data;
+  }
+  return readForTask(path, options);
 }

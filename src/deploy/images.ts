@@ -105,13 +105,13 @@ function isSamePreprocessing(...both: (Preprocessing | undefined)[]): boolean {
 
 /** Reads data as the run did, or else as the options and the model's input say. */
 function readData(
-  { run }: Origin,
+  { run, dataDigest: digest }: Origin,
   data: string | undefined,
   { input, task, mask }: Options,
   takes: Taken,
   onProgress: OnProgress,
 ): Promise<Dataset> {
-  const [facts, usual] = [run?.result.data, { unlabelled: true, onProgress }];
+  const [facts, usual] = [run?.result.data, { unlabelled: true, digest, onProgress }];
   if (facts?.task) {
     const classes = facts.task === 'dense' ? facts.classes || facts.outputs : undefined;
     if (facts.arrays)

@@ -152,6 +152,11 @@ export class RunFolder {
     readonly checkpoint?: Checkpoint,
   ) {}
 
+  /** That of the data with which a resumed run began. */
+  get dataDigest(): string | undefined {
+    return this.checkpoint?.state.dataDigest;
+  }
+
   /**
    * Lends the run, which no other process can write meanwhile, and its checked options. Those of a resumed run lie on
    * top of its saved ones.

@@ -153,6 +153,7 @@ export async function startingPoint(
   const taken = known && takenBy(known);
   const data = await dataFor(options, {
     ...((isTrained || !(taken?.shape ?? taken?.modelSignal)) && taken),
+    digest: run.dataDigest,
     onProgress,
   });
   const task = taskFor(options, data, isTrained);

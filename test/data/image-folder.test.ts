@@ -275,6 +275,14 @@ describe('bad data', () => {
     expect(data.warnings).toEqual([expect.stringMatching(/bomb.png: it exceeds pixel limit/)]);
   });
 
+  test('images that are too large to keep their size are refused from their headers', async () => {
+    // These have one pixel behind their headers, so decoding them would end in another error.
+    const files = Object.fromEntries(
+      range(12).map((index) => [`${'ab'[index % 2]}/${index}.png`, png(0, 8000)]),
+    );
+    await expect(loadDataset(folderOf({}, files))).rejects.toThrow(/0\.png is 8000x8000.* --input 3x224x224/);
+  });
+
   test('a name in a legacy encoding is reported as such', async ({ skip }) => {
     if (process.platform !== 'linux') skip('other systems allow no such names');
     const folder = folderOf({ a: 4, b: 4 });

@@ -1,7 +1,7 @@
 /** What a data folder holds, without the files that operating systems leave in it. */
 import { readdirSync, realpathSync, statSync, type Dirent } from 'node:fs';
 import { basename, join } from 'node:path';
-import { InputError } from '../../support/errors.js';
+import { ifPossible, InputError } from '../../support/errors.js';
 import { causeOf } from '../../support/files.js';
 import { checkCount } from '../limits.js';
 import { checkAllowed } from './confinement.js';
@@ -27,6 +27,9 @@ const MOST_DEPTH = 64;
 /** Links that fork and meet again make exponentially many paths out of a few folders. */
 const MOST_VISITS = 100;
 const HIDDEN = /^(\.|__MACOSX$|@eaDir$)/;
+/** The bins and bookkeeping of drives and file servers. They are listed, since fingerprints cover their files. */
+export const SYSTEM_FOLDER =
+  /^(\$RECYCLE\.BIN|\$Recycle\.Bin|RECYCLER|System Volume Information|FOUND\.\d{3}|lost\+found|#(recycle|snapshot)|@Recycle|@Recently-Snapshot|Network Trash Folder)$/;
 
 /** By code point, as Python sorts, so that classes get the labels that torchvision gives them. */
 export function sortedByName<T>(items: readonly T[], nameOf: (item: T) => string): T[] {
@@ -91,7 +94,11 @@ export function listFolder(root: string): Listing {
     }
     const { files, subfolders } = listLevel(path);
     checkCount((entries += files.length + subfolders.length), root, 'files');
-    const folders = subfolders.flatMap((name) => list(join(path, name), [...ancestors, real]));
+    const folders = subfolders.flatMap((name) => {
+      const inner = (): Listing[] => list(join(path, name), [...ancestors, real]);
+      // As a rule, only the system may look into its own folders.
+      return SYSTEM_FOLDER.test(name) ? (ifPossible(inner) ?? []) : inner();
+    });
     for (const name of files) checkAllowed(join(path, name));
     const kinds = files.map((name) => kindOfFile(path, name));
     const [images, unknown] = ['image', 'unknown'].map((kind) => files.filter((_, at) => kinds[at] === kind));

@@ -5,7 +5,7 @@ import type { Sharp as Image } from 'sharp';
 import type { Shape } from '../../graph/ir.js';
 import { InputError, messageOf } from '../../support/errors.js';
 import { causeAt } from '../files/listing.js';
-import { formatBytes, MOST_IMAGE_VALUES } from '../limits.js';
+import { formatBytes, MOST_IMAGE_VALUES, MOST_OWN_PIXELS } from '../limits.js';
 import { GREY, RGB, toGrey } from '../pixels/convert.js';
 import type { Picture } from '../pixels/resize.js';
 import {
@@ -58,6 +58,29 @@ function causeFrom(path: string, error: unknown): string {
     return 'it has 64-bit pixels, or a damaged header; save it with 8 bits';
   const detail = message.replace(/^(Input \w+ has corrupt header: ?)?(\w+: )?(Unknown error)?/, '');
   return `it is damaged, or stored in a way that cannot be decoded${detail && `: ${detail}`}`;
+}
+
+/** Refuses, from their headers alone, images of which most are too large to be learned at their own size. */
+export async function checkOwnSize(paths: string[]): Promise<void> {
+  const sharp = await loadSharp();
+  const headers: { path: string; width: number; height: number }[] = [];
+  for (const path of paths) {
+    try {
+      // A pipe would keep sharp waiting.
+      if (!(await stat(path)).isFile()) continue;
+      const { width, height } = await sharp(path, { limitInputPixels: false }).metadata();
+      headers.push({ path, width, height });
+    } catch {
+      // Decoding names the cause.
+    }
+  }
+  const large = headers.filter(({ width, height }) => width * height > MOST_OWN_PIXELS);
+  if (2 * large.length <= headers.length) return;
+  const [{ path, width, height }] = large;
+  throw new InputError(
+    `The images are too large to keep their size: ${path} is ${height}x${width}, and the limit is 4096x4096 pixels. ` +
+      'Give the shape to convert them to, such as --input 3x224x224.',
+  );
 }
 
 /** Pictures come upright, on white, and no larger than `most` in size or channels. Grey ones have one channel. */

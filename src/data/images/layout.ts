@@ -2,15 +2,7 @@
 import { InputError, listSome } from '../../support/errors.js';
 import { ignoreProgress, type OnProgress } from '../../support/progress.js';
 import type { LoadOptions } from '../dataset.js';
-import {
-  hasImages,
-  imageFolders,
-  imagesIn,
-  imagesUnder,
-  unknownUnder,
-  unwrapped,
-  type Listing,
-} from '../files/listing.js';
+import { hasImages, imageFolders, imagesIn, imagesUnder, unwrapped, type Listing } from '../files/listing.js';
 import { describeClasses } from '../labels.js';
 import { SPLITS, type Splits } from '../splits.js';
 import { splitFoldersIn } from './split-folders.js';
@@ -100,9 +92,13 @@ export function isSortedIntoClasses(listing: Listing): boolean {
   return !whyUnlabelled(splitsOf(unwrapped(listing), ignoreProgress));
 }
 
-export function layoutOf(listing: Listing, { unlabelled, onProgress = ignoreProgress }: LoadOptions): Layout {
+/** `unknown` are the files of other kinds. */
+export function layoutOf(
+  listing: Listing,
+  unknown: string[],
+  { unlabelled, onProgress = ignoreProgress }: LoadOptions,
+): Layout {
   const warn: Warn = (message) => onProgress({ type: 'warning', message });
-  const unknown = unknownUnder(listing);
   if (unknown.length > 0) {
     const count = `${unknown.length} file${unknown.length > 1 ? 's' : ''}`;
     warn(`Left out ${count} of a kind that is not read as an image:\n${listSome(unknown)}`);

@@ -12,7 +12,7 @@ import type { Dataset, LoadOptions } from '../dataset.js';
 import { checkConvertible, GREY, RGB } from '../pixels/convert.js';
 import { splitImages } from '../pixels/pictures.js';
 import { completeSplits, SPLITS } from '../splits.js';
-import { decoderFor, type Decoded } from './decode.js';
+import { checkOwnSize, decoderFor, type Decoded } from './decode.js';
 import { ScaleTally } from './deep-images.js';
 import type { ImageFile, Layout } from './layout.js';
 
@@ -66,6 +66,7 @@ function checkSameSize(...both: { path: string; shape: Shape }[]): void {
 }
 
 async function decodeAll(paths: string[], sink: Sink, onProgress: OnProgress, most?: Shape): Promise<Facts> {
+  if (!most) await checkOwnSize(paths.slice(0, TELLING_IMAGES));
   const digests = Buffer.alloc(DIGEST_BYTES * paths.length);
   const faults = new Map<number, string>();
   const scales = new ScaleTally();

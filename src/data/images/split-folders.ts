@@ -30,6 +30,12 @@ function candidateOf(folder: Listing): Candidate[] {
   return [{ folder, split, family, endsInSplit, isPlain: PLAIN.test(folder.name) }];
 }
 
+/** The split that a folder is named for. With an `owner`, the name may have no other words than that one's. */
+export function splitOfFolder(folder: Listing, owner?: string): Split | undefined {
+  const [{ split, family } = { split: undefined, family: '' }] = candidateOf(folder);
+  return owner === undefined || ['', wordsOf(owner).join(' ')].includes(family) ? split : undefined;
+}
+
 function isDev({ folder }: Candidate): boolean {
   return folder.name.toLowerCase() === 'dev';
 }

@@ -85,7 +85,7 @@ async function prepare(request: SearchRequest<typeof dnarchOptions>): Promise<Ru
     throw new InputError(
       `In ${run.path}, width-step was ${stepWas ?? 'not set'}. A resumed run cannot change it.`,
     );
-  const data = await dataFor(options, { onProgress });
+  const data = await dataFor(options, { digest: run.dataDigest, onProgress });
   const problem = problemOfData(data, options);
   const asked = measuresOf(options, problem.input.slice(1), onProgress);
   const space = sizedCcnn(problem, options.widthStep);

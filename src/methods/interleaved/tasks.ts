@@ -61,7 +61,7 @@ function checkAlike(first: SearchTask, { name, graph }: SearchTask): void {
     );
 }
 
-export async function loadTasks({ options, onProgress }: InterleavedRequest): Promise<SearchTask[]> {
+export async function loadTasks({ run, options, onProgress }: InterleavedRequest): Promise<SearchTask[]> {
   const entries = (options.tasks ?? []).map(parseTask);
   checkEntries(entries);
   const kinds = entries.map(({ kind }) => (kind as TaskName | undefined) ?? options.task);
@@ -79,7 +79,8 @@ export async function loadTasks({ options, onProgress }: InterleavedRequest): Pr
       mask: isMasked[index] ? options.mask : undefined,
     };
     try {
-      const data = await dataFor({ ...options, ...source }, { onProgress, usualTask: space.task });
+      const digest = run.dataDigest?.split(',')[index];
+      const data = await dataFor({ ...options, ...source }, { digest, usualTask: space.task, onProgress });
       // A run of `train` has no space to tell it that.
       if (data.form?.task === 'inpainting') source.task = 'inpainting';
       const problem = problemOfData(data, options);

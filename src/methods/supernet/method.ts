@@ -52,7 +52,7 @@ async function prepare(request: SearchRequest): Promise<RunPlan> {
   const { run, onProgress } = request;
   const options = { ...request.options, budget: budgetsOf(request.options) };
   const space = await loadSpace(options.space);
-  const data = await dataFor(options, { onProgress, usualTask: space.task });
+  const data = await dataFor(options, { digest: run.dataDigest, usualTask: space.task, onProgress });
   const problem = problemOfData(data, options);
   const supernet = buildSpace(space, problem);
   checkSeams(space, supernet);

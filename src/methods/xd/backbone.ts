@@ -39,7 +39,7 @@ export async function backboneFor(
     if (unused)
       throw new InputError(`--${unused} describes the input of a model. Name that with --backbone.`);
     const space = await loadSpace(options.space);
-    const data = await dataFor(options, { usualTask: space.task, onProgress });
+    const data = await dataFor(options, { digest: run.dataDigest, usualTask: space.task, onProgress });
     return {
       architecture: kept ?? plainOf(space, problemOfData(data, options)),
       data,

@@ -1,14 +1,15 @@
 import { z } from 'zod';
 import { modelFiles } from '../hub/models.js';
 import { FreeDimensions } from '../onnx/inputs.js';
-import { Inspection } from '../runtime/inspection.js';
-import { isNoisy, timeEach, type Timing } from '../runtime/measure.js';
-import { loadProfile } from '../runtime/profile.js';
-import { inPrecision, type Runnable } from '../runtime/runnable.js';
-import { InputError, listSome } from '../support/errors.js';
-import { ignoreProgress } from '../support/progress.js';
 import { models, parseOptions, precision, profile, shape, TARGETS, type Hooks } from '../options/options.js';
 import { deviceOptions, resolveTarget, serveOptions, withShownProgress } from '../options/serve-options.js';
+import { Inspection } from '../runtime/inspection.js';
+import { isNoisy, timeEach } from '../runtime/measure.js';
+import { loadProfile } from '../runtime/profile.js';
+import { inPrecision, type Runnable } from '../runtime/runnable.js';
+import type { Timing } from '../runtime/target.js';
+import { InputError, listSome } from '../support/errors.js';
+import { ignoreProgress } from '../support/progress.js';
 
 export const measureOptions = z.strictObject({
   models,

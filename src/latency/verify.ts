@@ -1,8 +1,8 @@
-import { timeModels, type Timing } from '../runtime/measure.js';
+import { timeModels } from '../runtime/measure.js';
 import type { Stopwatch } from '../runtime/readings.js';
 import { DISTURBED } from '../runtime/rounds.js';
 import type { Runnable } from '../runtime/runnable.js';
-import type { Target } from '../runtime/target.js';
+import type { Target, Timing } from '../runtime/target.js';
 import { InputError } from '../support/errors.js';
 import { formatMs } from '../support/numbers.js';
 import type { OnProgress } from '../support/progress.js';

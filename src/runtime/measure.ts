@@ -4,17 +4,7 @@ import type { OnProgress } from '../support/progress.js';
 import { Random } from '../support/random.js';
 import { DISTURBED, inGroups, Loaded, warmUpSliceMs } from './rounds.js';
 import type { Runnable } from './runnable.js';
-import type { LocalTarget, PlacedNode, Target } from './target.js';
-
-export interface Timing {
-  medianMs: number;
-  p90Ms: number;
-  p99Ms: number;
-  minMs: number;
-  runs: number;
-  /** The nodes that an accelerator left to the CPU. */
-  cpuFallback: PlacedNode[];
-}
+import type { LocalTarget, PlacedNode, Target, Timing } from './target.js';
 
 const MOST_MODELS = 100;
 /** A lone model gets this many slices a round: about 2 seconds in all, which outlasts most disturbances. */

@@ -4,7 +4,6 @@ import type { StoredTensor } from '../support/safetensors.js';
 import type { ServeOptions } from './browser/server.js';
 import type { Device } from './device.js';
 import type { Host } from './host.js';
-import type { Timing } from './measure.js';
 import { nodeHost } from './node-host.js';
 import type { PlacedNode } from './placement.js';
 import type { Profile } from './profile.js';
@@ -47,6 +46,16 @@ export interface RemoteTarget extends Runner {
   name: string;
   timeGroup(group: Runnable[], report: (share: number, detail?: string) => void): Promise<(Timing | Error)[]>;
   startStopwatch(): Promise<Stopwatch>;
+}
+
+export interface Timing {
+  medianMs: number;
+  p90Ms: number;
+  p99Ms: number;
+  minMs: number;
+  runs: number;
+  /** The nodes that an accelerator left to the CPU. */
+  cpuFallback: PlacedNode[];
 }
 
 export type Target = LocalTarget | RemoteTarget;

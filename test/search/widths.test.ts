@@ -110,12 +110,12 @@ describe('the widths on offer', () => {
 describe('fitting masks', () => {
   const grid = fastWidths(graph, [times[8]]);
   const macs = countedCost(graph, 'macs');
-  const fit = (limits, scores, own = grid) =>
+  const fit = (budgets, scores, own = grid) =>
     settle(
-      { space: graph, limits, logits: [], channels: { grid: own, scores }, spend: true },
+      { space: graph, budgets, logits: [], channels: { grid: own, scores }, spend: true },
       ignoreProgress,
     );
-  const limit = (cost, share) => ({ cost, amount: share * cost.exact(deriveGraph(graph)) });
+  const budgetOf = (cost, share) => ({ cost, amount: share * cost.exact(deriveGraph(graph)) });
   const scores = new Random('scores').floats(count);
 
   test.each([
@@ -125,11 +125,11 @@ describe('fitting masks', () => {
   ])(
     'keeps %d of the time, %d of the MACs and %d of the parameters at once, and wastes little',
     async (...shares) => {
-      const limits = [times[8], macs, countedCost(graph, 'params')].map((cost, index) =>
-        limit(cost, shares[index]),
+      const budgets = [times[8], macs, countedCost(graph, 'params')].map((cost, index) =>
+        budgetOf(cost, shares[index]),
       );
-      const { network, masks } = await fit(limits, scores);
-      const used = limits.map(({ cost, amount: budget }) => cost.exact(network) / budget);
+      const { network, masks } = await fit(budgets, scores);
+      const used = budgets.map(({ cost, amount }) => cost.exact(network) / amount);
       expect(Math.max(...used)).toBeLessThanOrEqual(1);
       expect(Math.max(...used)).toBeGreaterThan(0.85);
       groups.forEach(({ offset, size }, group) => {
@@ -143,7 +143,7 @@ describe('fitting masks', () => {
 
   test('closes a worthless residual branch, but never the only path', async () => {
     const { network } = await fit(
-      [limit(macs, 0.014)],
+      [budgetOf(macs, 0.014)],
       scores.map((score, gate) => score - Number(gate >= groups[1].offset)),
     );
     expect(network.nodes.filter(({ op }) => op === 'Conv').map(({ name }) => name)).toEqual([
@@ -154,14 +154,17 @@ describe('fitting masks', () => {
 
   test('uniform takes one share of every group', async () => {
     const ranked = uniform.scores(channelGating(graph), scores, new Random(0));
-    const { masks } = await fit([limit(macs, 0.3)], ranked, steppedWidths(graph, 1));
+    const { masks } = await fit([budgetOf(macs, 0.3)], ranked, steppedWidths(graph, 1));
     const shares = masks.map(({ length }, group) => length / groups[group].size);
     for (const share of shares) expect(Math.abs(share - mean(shares))).toBeLessThan(0.04);
   });
 
   test.each([0.75, 1.3])('follows a device that takes %d of the table', async (factor) => {
-    const timed = { ...limit(times[8], 0.6), measure: async (network) => factor * times[8].exact(network) };
-    const share = (await timed.measure((await fit([timed], scores)).network)) / timed.budget;
+    const timed = {
+      ...budgetOf(times[8], 0.6),
+      measure: async (network) => factor * times[8].exact(network),
+    };
+    const share = (await timed.measure((await fit([timed], scores)).network)) / timed.amount;
     expect(share).toBeGreaterThan(0.88);
     expect(share).toBeLessThan(0.975);
   });

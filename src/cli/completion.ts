@@ -1,8 +1,7 @@
 /** Shell completion. Each shell's script asks `trimtab __complete`, and offers file names where that has no answer. */
 import { readdirSync } from 'node:fs';
-import { kebabCase } from '../options/options.js';
-import { profileNames } from '../runtime/profile.js';
-import { ARCHITECTURE_NAMES, SPACE_NAMES } from '../spaces/registry.js';
+import type { z } from 'zod';
+import { kebabCase, traitsOf } from '../options/options.js';
 import { COMMANDS, nameOf } from './commands.js';
 import { fieldsOf } from './flags.js';
 
@@ -29,20 +28,14 @@ complete -c profile-device -a '(__trimtab)'`,
 
 export const SHELLS = Object.keys(SCRIPTS) as (keyof typeof SCRIPTS)[];
 
-/** The options that take a name or a file. */
-const NAMES: Record<string, () => readonly string[]> = {
-  profile: profileNames,
-  space: () => SPACE_NAMES,
-  architecture: () => ARCHITECTURE_NAMES,
-};
-
 async function candidates([name, ...before]: string[], word: string): Promise<readonly string[]> {
   if (name === undefined)
     return word.startsWith('-') ? ['--help', '--version'] : [...COMMANDS.map(nameOf), 'completion'];
   if (name === 'completion') return SHELLS;
   const command = COMMANDS.find((each) => nameOf(each) === name);
   if (!command) return [];
-  const fields = fieldsOf((await command.load()).schema);
+  const { schema } = await command.load();
+  const fields = fieldsOf(schema);
   const flags = fields.filter(([, { positional }]) => !positional);
   if (word.startsWith('-')) {
     const names = flags.map(([key, field]) => `--${field.default === true ? 'no-' : ''}${kebabCase(key)}`);
@@ -57,7 +50,7 @@ async function candidates([name, ...before]: string[], word: string): Promise<re
   const listed = field?.enum ?? field?.items?.enum;
   if (listed) return listed;
   const names = [
-    ...(NAMES[key ?? '']?.() ?? []),
+    ...(traitsOf(schema.shape[key ?? ''] as z.ZodType | undefined).builtIn ?? []),
     ...(name === 'profile-device' && key === 'space' ? ['common'] : []),
   ];
   // A shell offers files only where there is no answer, so names must not hide the user's own.

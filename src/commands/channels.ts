@@ -8,6 +8,8 @@ import { allOps, type Assignment, type Graph } from '../graph/ir.js';
 import { livenessOf } from '../graph/liveness.js';
 import { survivors } from '../graph/survivors.js';
 import { modelFile } from '../hub/models.js';
+import { parseOptions, positional, reading, shape, text, type Hooks } from '../options/options.js';
+import { problemOf, problemOptions } from '../options/problem.js';
 import { importModel } from '../runtime/import.js';
 import { isSpaceFile, loadSpace } from '../spaces/load.js';
 import { ARCHITECTURE_NAMES, buildArchitecture, buildSpace, SPACE_NAMES } from '../spaces/registry.js';
@@ -15,14 +17,12 @@ import { InputError, listSome } from '../support/errors.js';
 import { sum } from '../support/numbers.js';
 import { ignoreProgress, type OnProgress } from '../support/progress.js';
 import { nearest } from '../support/suggest.js';
-import { parseOptions, positional, shape, text, type Hooks } from '../options/options.js';
-import { problemOf, problemOptions } from '../options/problem.js';
 
 const NAMES = [...SPACE_NAMES, ...ARCHITECTURE_NAMES];
 const SOURCES = `an .onnx file, a URL, a hub name, an architecture.json, a space file or module, or one of ${NAMES.join(', ')}`;
 
 export const channelsOptions = z.strictObject({
-  model: positional('MODEL', text(SOURCES), SOURCES),
+  model: positional('MODEL', text(SOURCES), SOURCES).meta(reading('model')),
   shape,
   ...problemOptions,
 });

@@ -3,14 +3,14 @@ import { modelFiles } from '../hub/models.js';
 import { Predictor, type Prediction } from '../latency/predict.js';
 import { readTable } from '../latency/table.js';
 import { FreeDimensions } from '../onnx/inputs.js';
+import { models, parseOptions, shape, tablePath, type Hooks } from '../options/options.js';
+import { warnIfUntrusted, warnOfFallback } from '../quality/trust.js';
 import { Inspection } from '../runtime/inspection.js';
 import { ignoreProgress } from '../support/progress.js';
-import { models, parseOptions, path, shape, type Hooks } from '../options/options.js';
-import { warnIfUntrusted, warnOfFallback } from '../quality/trust.js';
 
 export const estimateOptions = z.strictObject({
   models,
-  table: path.describe('Latency table from profile-device'),
+  table: tablePath.describe('Latency table from profile-device'),
   shape,
 });
 

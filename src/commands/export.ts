@@ -1,18 +1,5 @@
 import { join } from 'node:path';
 import { z } from 'zod';
-import { modelFile } from '../hub/models.js';
-import { skimOnnxFile, type SkimmedFile } from '../onnx/file.js';
-import { FreeDimensions } from '../onnx/inputs.js';
-import type { Manifest } from '../onnx/manifest.js';
-import { OPSETS } from '../onnx/opset.js';
-import { precisionOf } from '../onnx/traits.js';
-import type { Feed } from '../onnx/types.js';
-import { Inspection } from '../runtime/inspection.js';
-import { atPrecision, loadProfile, type Profile } from '../runtime/profile.js';
-import { withTarget } from '../runtime/target.js';
-import { InputError } from '../support/errors.js';
-import { range } from '../support/numbers.js';
-import { ignoreProgress, type OnProgress } from '../support/progress.js';
 import { checkShares, limitsOf, wantedTargets } from '../deploy/budgets.js';
 import { layOut } from '../deploy/contents.js';
 import { atBatch, atOpset, inOnePiece, type Converted } from '../deploy/convert.js';
@@ -22,7 +9,16 @@ import { assess, inInt8, type Shipped } from '../deploy/quality.js';
 import { opened, referenceOutputs, withNoise } from '../deploy/reference.js';
 import { findSource, trace, type Origin, type Source } from '../deploy/source.js';
 import { checkOn, deviceOf, timeOn, type Probe } from '../deploy/targets.js';
+import { modelFile } from '../hub/models.js';
+import { skimOnnxFile, type SkimmedFile } from '../onnx/file.js';
+import { FreeDimensions } from '../onnx/inputs.js';
+import type { Manifest } from '../onnx/manifest.js';
+import { OPSETS } from '../onnx/opset.js';
+import { precisionOf } from '../onnx/traits.js';
+import type { Feed } from '../onnx/types.js';
+import { shapesFromData, shapesFromGraph } from '../options/free-sizes.js';
 import {
+  dataPath,
   flag,
   listOf,
   parseOptions,
@@ -30,15 +26,21 @@ import {
   positional,
   precision,
   profile,
+  reading,
   shape,
   text,
   whole,
   type Hooks,
 } from '../options/options.js';
-import { shapesFromData, shapesFromGraph } from '../options/free-sizes.js';
 import { preprocessingOptions } from '../options/preprocessing.js';
 import { problemOptions } from '../options/problem.js';
 import { budget } from '../options/run-options.js';
+import { Inspection } from '../runtime/inspection.js';
+import { atPrecision, loadProfile, type Profile } from '../runtime/profile.js';
+import { withTarget } from '../runtime/target.js';
+import { InputError } from '../support/errors.js';
+import { range } from '../support/numbers.js';
+import { ignoreProgress, type OnProgress } from '../support/progress.js';
 
 const MOST_BATCH = 4096;
 const BATCH = `free, or a whole number from 1 to ${MOST_BATCH}`;
@@ -60,7 +62,7 @@ export const exportOptions = z.strictObject({
     'MODEL',
     text("an ONNX file or a run's folder"),
     "An ONNX file, a URL, a hub name, or a run's folder",
-  ),
+  ).meta(reading('model')),
   out: path.describe('Folder for the bundle'),
   profile: listOf(profile, 'a profile name or file')
     .optional()
@@ -79,7 +81,7 @@ export const exportOptions = z.strictObject({
       `ONNX opset, ${OPSETS.least} to ${OPSETS.most} [default: 13 or 14 for a model that can be imported, else its own]`,
     ),
   batch: batch.optional().describe("A fixed batch size, or free [default: the model's own]"),
-  data: path
+  data: dataPath
     .optional()
     .describe("Data for the accuracy, classes, sample and int8 calibration [default: the run's]"),
   input: problemOptions.input.describe('Says that --data holds 1-D signals for a bare model, such as 9x128'),

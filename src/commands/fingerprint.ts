@@ -1,9 +1,9 @@
 import { z } from 'zod';
 import { fingerprintOf } from '../data/fingerprint.js';
-import { listOf, parseOptions, path, positional, type Hooks } from '../options/options.js';
+import { dataPath, listOf, parseOptions, positional, type Hooks } from '../options/options.js';
 
 export const fingerprintOptions = z.strictObject({
-  data: positional('DATA', listOf(path, 'one or more data sets'), 'Data sets, as --data names them'),
+  data: positional('DATA', listOf(dataPath, 'one or more data sets'), 'Data sets, as --data names them'),
 });
 
 export type FingerprintOptions = z.input<typeof fingerprintOptions>;

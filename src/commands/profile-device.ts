@@ -15,6 +15,7 @@ import {
   flag,
   kebabCase,
   listOf,
+  modelPath,
   parseOptions,
   path,
   precision,
@@ -54,7 +55,7 @@ export const profileDeviceOptions = z.strictObject({
       `Space to measure: ${COMMON} for usual CNN kernels, ${SPACES}; repeatable [default: mbconv, without --model]`,
     ),
   widths: flag.default(true).describe('Measure a space at other widths too; --no-widths is quicker'),
-  model: listOf(path, 'an ONNX file')
+  model: listOf(modelPath, 'an ONNX file')
     .optional()
     .describe('ONNX file, URL or hub name of a model whose kernels to measure; repeatable'),
   prunable: flag.default(false).describe('Measure each --model at narrower widths too, for prune'),

@@ -7,7 +7,22 @@ import { pruningSurvey } from '../latency/surveys.js';
 import { planSupernet } from '../methods/supernet/plan.js';
 import { skimOnnxFile } from '../onnx/file.js';
 import { shapesFromData } from '../options/free-sizes.js';
-import { flag, oneOf, path, positional, shape, whole, type Hooks } from '../options/options.js';
+import {
+  dataPath,
+  FIXED,
+  FIXED_AFTER_SEARCH,
+  FIXED_WHEN_FINISHED,
+  flag,
+  fraction,
+  modelPath,
+  notNegative,
+  oneOf,
+  positional,
+  positive,
+  shape,
+  whole,
+  type Hooks,
+} from '../options/options.js';
 import { pair } from '../options/pairing.js';
 import { preprocessingOf, preprocessingOptions, takenBy } from '../options/preprocessing.js';
 import { dataFor } from '../options/problem.js';
@@ -15,10 +30,7 @@ import {
   budget,
   budgetsOf,
   DEFAULT_BATCH_SIZE,
-  fraction,
   learningOptions,
-  notNegative,
-  positive,
   runOptions,
 } from '../options/run-options.js';
 import type { RunResult } from '../report/result.js';
@@ -29,7 +41,7 @@ import { taskFor } from '../run/starting-point.js';
 import { targetsOf } from '../run/targets.js';
 import { prepareTraining } from '../run/training.js';
 import { importModel } from '../runtime/import.js';
-import { CHANNEL_STRATEGIES, STRATEGIES } from '../search/registry.js';
+import { CHANNEL_STRATEGIES, channelStrategyOptions, STRATEGIES } from '../search/registry.js';
 import { hasSearch } from '../search/strategy.js';
 import { InputError } from '../support/errors.js';
 import { clamp, product, roundTo } from '../support/numbers.js';
@@ -51,26 +63,33 @@ function defaultRate(optimizer: keyof typeof RATE_FACTORS): number {
 }
 
 export const pruneOptions = z.strictObject({
-  model: positional('MODEL', path, 'A trained model: an ONNX file, a URL or a hub name'),
+  model: positional('MODEL', modelPath, 'A trained model: an ONNX file, a URL or a hub name'),
   budget: budget
     .optional()
     .describe("60% of the model's time, 0.8ms, 800us, 3Mmacs or 50kparams; repeatable [default: 50%]"),
   strategy: oneOf(CHANNEL_STRATEGIES)
     // The random masks of FiGS shake a trained model, which then needs longer to recover.
     .default('two-temperature')
-    .describe('How the channels are chosen'),
+    .describe('How the channels are chosen')
+    .meta(FIXED),
   shape,
   ...preprocessingOptions,
   labels: flag
     .default(true)
-    .describe("Learn from the labels too; --no-labels learns from the original's outputs alone"),
+    .describe("Learn from the labels too; --no-labels learns from the original's outputs alone")
+    .meta(FIXED),
   searchEpochs: whole(1)
     .optional()
-    .describe(`Epochs in which the masks learn [default: about ${SEARCH.steps} steps]`),
-  warmup: fraction.default(0).describe('Share of those in which only the weights learn'),
+    .describe(`Epochs in which the masks learn [default: about ${SEARCH.steps} steps]`)
+    .meta(FIXED_AFTER_SEARCH),
+  warmup: fraction
+    .default(0)
+    .describe('Share of those in which only the weights learn')
+    .meta(FIXED_AFTER_SEARCH),
+  ...channelStrategyOptions,
   ...learningOptions,
   ...runOptions.omit({ input: true, classes: true }).shape,
-  data: path.describe(
+  data: dataPath.describe(
     'Images like those that the model will see, or an .npz with an array for each input; with or without labels',
   ),
   epochs: whole(0)
@@ -83,8 +102,9 @@ export const pruneOptions = z.strictObject({
     .optional()
     .describe(
       `Peak of the cosine schedule [default: ${defaultRate('adam')} for adam, ${defaultRate('sgd')} for sgd]`,
-    ),
-  weightDecay: notNegative.default(0).describe('Decay of filters and matrices'),
+    )
+    .meta(FIXED_WHEN_FINISHED),
+  weightDecay: notNegative.default(0).describe('Decay of filters and matrices').meta(FIXED_WHEN_FINISHED),
 });
 
 /** `model` and `data` can be left out only when a run is resumed. */

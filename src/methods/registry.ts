@@ -1,6 +1,6 @@
 /** The methods that `--strategy` names, and the options of `search` that follow from them. */
 import { z } from 'zod';
-import { oneOf } from '../options/options.js';
+import { allOptions, FIXED, oneOf } from '../options/options.js';
 import { searchShape } from '../options/search-options.js';
 import { STRATEGY_NAMES } from '../search/registry.js';
 import { dnarchMethod } from './dnarch/method.js';
@@ -20,16 +20,6 @@ export function methodNamed(name: string | undefined): (typeof METHODS)[MethodNa
   return Object.entries(METHODS).find(([each]) => each === name)?.[1];
 }
 
-/** The intersection of all their options. */
-type OwnOptions = { [N in MethodName]: (own: (typeof METHODS)[N]['options']) => void }[MethodName] extends (
-  own: infer All,
-) => void
-  ? All
-  : never;
-
-const ownOptions = Object.fromEntries(
-  Object.values(METHODS).flatMap(({ options }) => Object.entries(options)),
-) as OwnOptions;
 const { space, budget, ...others } = searchShape;
 
 export const searchOptions = z.strictObject({
@@ -39,7 +29,8 @@ export const searchOptions = z.strictObject({
     .optional()
     .describe(
       'How the architecture is learned [default: proxyless; figs in a space without choices; dnarch in ccnn]',
-    ),
+    )
+    .meta(FIXED),
   ...others,
-  ...ownOptions,
+  ...allOptions(Object.values(METHODS)),
 });

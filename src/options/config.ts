@@ -2,6 +2,8 @@
 import { existsSync } from 'node:fs';
 import { dirname, resolve } from 'node:path';
 import type { z } from 'zod';
+import { isUrl } from '../data/names.js';
+import { isRemote } from '../hub/names.js';
 import { isSpaceModule } from '../spaces/load.js';
 import { parseDecimal } from '../support/decimal.js';
 import { InputError } from '../support/errors.js';
@@ -11,16 +13,16 @@ import { quoted } from '../support/text.js';
 import { check } from '../support/validate.js';
 import { writeJson } from '../support/write.js';
 import { lineOf } from '../support/yaml.js';
-import { withPaths } from './option-paths.js';
-import { camelCase, kebabCase, refusalOf } from './options.js';
+import { camelCase, kebabCase, refusalOf, traitsOf } from './options.js';
+import { withTaskPath } from './task-list.js';
 
 export type Config = Record<string, unknown>;
 
 /** The options that can name a space, and how the command line gives each. */
 const SPACE_OPTIONS = { space: 'with --space', model: 'as the argument' };
 
-/** A run that was trained on workers saves these too. They mean nothing once it is resumed here. */
-const OF_WORKERS = ['trainOn', 'fingerprint'];
+/** A run that was trained on workers saves these too. They mean nothing to a command that resumes it without them. */
+const OF_WORKERS = ['trainOn', 'fingerprint', 'queue', 'queueWait', 'device'];
 
 /** Loading a file never runs code. A module in `config` is harmless only where `given` takes its place. */
 export function checkNoModule(path: string, config: Config, given: Config = {}): void {
@@ -83,6 +85,7 @@ export function configOf(document: unknown, path: string, schema: z.ZodObject, g
   checkNoModule(path, config, given);
   // A folder beside the file wins over a hub name that is written alike.
   const found = withPaths(
+    schema,
     config,
     (named) => besideFile(path, named),
     () => false,
@@ -102,4 +105,39 @@ export function writeConfig(path: string, config: Config): void {
 /** Options that are set in `top` replace those of `base`. */
 export function layered(base: Config, top: object): Config {
   return { ...base, ...Object.fromEntries(Object.entries(top).filter(([, value]) => value !== undefined)) };
+}
+
+export function withPaths(
+  { shape }: z.ZodObject,
+  options: Config,
+  change: (path: string) => string,
+  isFetched: (model: string) => boolean = isRemote,
+): Config {
+  const data = (name: string): string => (isUrl(name) ? name : change(name));
+  const changes = {
+    file: change,
+    data,
+    task: (item: string) => withTaskPath(item, data),
+    model: (name: string) => (isFetched(name) ? name : change(name)),
+  };
+  const entries = Object.entries(options).map(([key, given]) => {
+    const { reads, builtIn = [] } = traitsOf(shape[key] as z.ZodType | undefined);
+    const each = (value: unknown): unknown =>
+      reads && value && typeof value === 'string' && !builtIn.includes(value) ? changes[reads](value) : value;
+    return [key, Array.isArray(given) ? given.map(each) : each(given)];
+  });
+  return Object.fromEntries(entries) as Config;
+}
+
+/** The paths that the options name. */
+export function pathsIn(schema: z.ZodObject, options: Config): string[] {
+  const paths: string[] = [];
+  withPaths(schema, options, (path) => String(paths.push(path)));
+  return paths;
+}
+
+/** Those of `options` that are set and have one of the `names`, in the order of the names. */
+export function only(options: object, names: string[]): Config {
+  const entries = names.map((name) => [name, (options as Config)[name]] as const);
+  return Object.fromEntries(entries.filter(([, value]) => value !== undefined));
 }

@@ -1,10 +1,16 @@
 /** Pairs a strategy with the decisions of a run, and refuses up front what it cannot decide. */
 import type { Graph } from '../graph/ir.js';
-import { CHANNEL_STRATEGIES, STRATEGIES, STRATEGY_NAMES, type StrategyName } from '../search/registry.js';
-import type { Decisions, StrategyEntry, Strategy, Tuning } from '../search/strategy.js';
+import {
+  CHANNEL_STRATEGIES,
+  STRATEGIES,
+  STRATEGY_NAMES,
+  strategyOptions,
+  type StrategyName,
+} from '../search/registry.js';
+import type { Decisions, Strategy, StrategyEntry, Tuning } from '../search/strategy.js';
 import { InputError } from '../support/errors.js';
 import type { OnProgress } from '../support/progress.js';
-import { kebabCase } from './options.js';
+import { defaultOf, kebabCase } from './options.js';
 
 interface Request extends Tuning {
   decisions?: Decisions;
@@ -50,17 +56,16 @@ export function checkTuning(
   request: Request,
   onProgress: OnProgress,
 ): void {
-  const { reads = [], leastSamples = 1, ranking } = entry;
+  const { options = {}, leastSamples = 1, ranking } = entry;
   if ((request.samples ?? leastSamples) < leastSamples)
     throw new InputError(`${name} compares architectures, so --samples must be ${leastSamples} or more.`);
   if (request.repair === false && (ranking || request.sparsity))
     throw new InputError(
       `--no-repair keeps what a search has learned, but with ${ranking ? name : '--sparsity'} the last cut is all that reaches the target.`,
     );
-  const known = new Set(STRATEGY_NAMES.flatMap((each) => STRATEGIES[each].reads ?? []));
-  // --paths is always there, at its default if it was not given.
-  for (const option of known) {
-    if (request[option] !== undefined && request[option] !== 'two' && !reads.includes(option))
+  for (const [option, schema] of Object.entries(strategyOptions)) {
+    const value: unknown = Reflect.get(request, option);
+    if (value !== undefined && value !== defaultOf(schema) && !(option in options))
       onProgress({ type: 'warning', message: `--${kebabCase(option)} has no effect on ${name}.` });
   }
 }

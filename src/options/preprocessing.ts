@@ -9,7 +9,7 @@ import { InputError } from '../support/errors.js';
 import { product } from '../support/numbers.js';
 import { imageShapeOf, type Preprocessing } from '../train/task.js';
 import { INPUTS_KEY } from '../train/units.js';
-import { flag } from './options.js';
+import { FIXED, flag } from './options.js';
 import { problemOfData } from './problem.js';
 
 interface Port {
@@ -50,11 +50,13 @@ export const preprocessingOptions = {
     .optional()
     .describe(
       'The model takes (pixel − mean) / std, with pixels in 0..1: 0.5 or 0.485,0.456,0.406 [default: 0]',
-    ),
+    )
+    .meta(FIXED),
   std: numbers(`${NUMBERS}, above 0`, (value) => value > 0 && value < Infinity)
     .optional()
-    .describe('See --mean; 1/255 for a model that takes 0..255 [default: 1]'),
-  bgr: flag.default(false).describe('The model takes its channels as blue, green, red'),
+    .describe('See --mean; 1/255 for a model that takes 0..255 [default: 1]')
+    .meta(FIXED),
+  bgr: flag.default(false).describe('The model takes its channels as blue, green, red').meta(FIXED),
 };
 
 /** What to ask of images that are to feed an input. Only arrays can have more channels than an image. */

@@ -9,7 +9,7 @@ import { spaceFlag } from '../spaces/load.js';
 import { InputError } from '../support/errors.js';
 import { product } from '../support/numbers.js';
 import type { OnProgress } from '../support/progress.js';
-import { oneOf, path, text, whole } from './options.js';
+import { dataPath, FIXED, oneOf, text, whole } from './options.js';
 
 const SHAPE =
   'channels x height x width, such as 3x224x224, or channels x length, of up to 64 million values';
@@ -23,7 +23,7 @@ function isImageShape(shape: number[]): boolean {
 }
 
 export const problemOptions = {
-  data: path
+  data: dataPath
     .optional()
     .describe('Image folder, or IDX, CIFAR, NumPy or CSV data, which gives the input shape and classes'),
   input: text(SHAPE)
@@ -33,8 +33,8 @@ export const problemOptions = {
   classes: whole(1, MOST_CLASSES)
     .optional()
     .describe('Number of classes, or of the values that are predicted'),
-  task: oneOf(TASKS).optional().describe('What is learned [default: what the data shows]'),
-  mask: oneOf(MASKS).optional().describe('What inpainting hides of each image [default: centre]'),
+  task: oneOf(TASKS).optional().describe('What is learned [default: what the data shows]').meta(FIXED),
+  mask: oneOf(MASKS).optional().describe('What inpainting hides of each image [default: centre]').meta(FIXED),
 };
 
 interface ProblemOptions {

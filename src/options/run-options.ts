@@ -2,27 +2,42 @@
 import { z } from 'zod';
 import { BACKEND_NAMES } from '../backend/names.js';
 import { AUGMENTATIONS } from '../data/batches.js';
-import { MIXER_RULES } from '../estimators/sparse-mixer.js';
 import { parseBudget } from '../search/budget.js';
 import { InputError } from '../support/errors.js';
 import { OPTIMIZER_DEFAULTS, OPTIMIZERS, SGS_DEFAULTS } from '../train/settings.js';
-import { flag, listOf, oneOf, path, precision, profile, real, seed, text, whole } from './options.js';
+import {
+  dataPath,
+  FIXED,
+  FIXED_AFTER_SEARCH,
+  FIXED_WHEN_FINISHED,
+  flag,
+  fraction,
+  listOf,
+  notNegative,
+  OF_THE_MACHINE,
+  oneOf,
+  path,
+  positive,
+  precision,
+  profile,
+  real,
+  seed,
+  tablePath,
+  text,
+  whole,
+} from './options.js';
 import { problemOptions } from './problem.js';
 import { deviceName, fleetOptions } from './sites.js';
 
 const BUDGET = 'a positive time, share or count, such as 0.8ms, 60%, 3Mmacs or 50kparams';
-const GAP = 'a number of 0 or more, or "expected"';
 const { sgd, adam } = OPTIMIZER_DEFAULTS;
 
 export const DEFAULT_BATCH_SIZE = 64;
-export const budget = listOf(text(BUDGET).refine(parseBudget, { error: BUDGET }), BUDGET);
-export const positive = real('a number above 0', (value) => value > 0);
-export const notNegative = real('a number of 0 or more', (value) => value >= 0);
-export const fraction = real('a number from 0 to below 1', (value) => value >= 0 && value < 1);
+export const budget = listOf(text(BUDGET).refine(parseBudget, { error: BUDGET }), BUDGET).meta(FIXED);
 
 export const runOptions = z.strictObject({
   ...problemOptions,
-  data: path
+  data: dataPath
     .optional()
     .describe(
       'Images: a folder, or IDX, CIFAR, NumPy or CSV files [default: the bundled Fashion-MNIST sample]',
@@ -33,46 +48,64 @@ export const runOptions = z.strictObject({
       "Target: a name that doctor lists, or a profile file; repeatable [default: the table's, or cpu]",
     ),
   precision,
-  table: listOf(path, 'a path').optional().describe('Latency table from profile-device; repeatable'),
-  out: path.optional().describe('Folder of the run [default: a new one in runs/]'),
+  table: listOf(tablePath, 'a path').optional().describe('Latency table from profile-device; repeatable'),
+  out: path.optional().describe('Folder of the run [default: a new one in runs/]').meta({ stays: 'call' }),
   seed,
   epochs: whole(0).default(10).describe('Epochs of the final training'),
   batchSize: whole(2)
     .optional()
-    .describe(`Images in a step [default: ${DEFAULT_BATCH_SIZE}, or what fits in memory]`),
-  optimizer: oneOf(OPTIMIZERS).default('sgd').describe('Optimiser of the weights'),
+    .describe(`Images in a step [default: ${DEFAULT_BATCH_SIZE}, or what fits in memory]`)
+    .meta(FIXED_WHEN_FINISHED),
+  optimizer: oneOf(OPTIMIZERS).default('sgd').describe('Optimiser of the weights').meta(FIXED),
   learningRate: positive
     .optional()
     .describe(
       `Peak of the cosine schedule [default: ${sgd.learningRate} for sgd, ${adam.learningRate} for adam]`,
-    ),
-  momentum: fraction.default(0.9).describe('Nesterov momentum of sgd'),
+    )
+    .meta(FIXED_WHEN_FINISHED),
+  momentum: fraction.default(0.9).describe('Nesterov momentum of sgd').meta(FIXED_WHEN_FINISHED),
   weightDecay: notNegative
     .optional()
     .describe(
       `Decay of filters and matrices [default: ${sgd.weightDecay} for sgd, ${adam.weightDecay} for adam]`,
-    ),
+    )
+    .meta(FIXED_WHEN_FINISHED),
   augment: oneOf(AUGMENTATIONS)
     .optional()
-    .describe('Augmentation of training images [default: shift for image classes and inpainting, else none]'),
+    .describe('Augmentation of training images [default: shift for image classes and inpainting, else none]')
+    .meta({ ...FIXED_WHEN_FINISHED, isChosenByRun: true }),
   sgs: flag
     .optional()
-    .describe('Spatial gradient scaling: each tap of a filter learns as fast as its input warrants'),
+    .describe('Spatial gradient scaling: each tap of a filter learns as fast as its input warrants')
+    .meta(FIXED_WHEN_FINISHED),
   sgsK: positive
     .optional()
-    .describe(`Its k; a larger one makes the taps more alike [default: ${SGS_DEFAULTS.k}]`),
+    .describe(`Its k; a larger one makes the taps more alike [default: ${SGS_DEFAULTS.k}]`)
+    .meta(FIXED_WHEN_FINISHED),
   sgsEvery: whole(1)
     .optional()
-    .describe(`Steps before its first measurement, and between two [default: ${SGS_DEFAULTS.every}]`),
+    .describe(`Steps before its first measurement, and between two [default: ${SGS_DEFAULTS.every}]`)
+    .meta(FIXED_WHEN_FINISHED),
   backend: oneOf(['auto', ...BACKEND_NAMES])
     .default('auto')
-    .describe('Training backend'),
-  threads: whole(1, 64).optional().describe('Threads of the built-in backend [default: the cores, up to 8]'),
-  checkpointEvery: notNegative.default(60).describe('Seconds between the checkpoints within an epoch'),
+    .describe('Training backend')
+    .meta({ ...OF_THE_MACHINE, isIncidental: true }),
+  threads: whole(1, 64)
+    .optional()
+    .describe('Threads of the built-in backend [default: the cores, up to 8]')
+    .meta({ ...OF_THE_MACHINE, isIncidental: true }),
+  checkpointEvery: notNegative
+    .default(60)
+    .describe('Seconds between the checkpoints within an epoch')
+    .meta({ isIncidental: true }),
   resume: flag
     .default(false)
-    .describe('Continue the run in --out from its checkpoint, with its saved options'),
-  force: flag.default(false).describe('Replace the run in --out'),
+    .describe('Continue the run in --out from its checkpoint, with its saved options')
+    .meta({ stays: 'call', notInSweep: 'a sweep always resumes. Leave resume out.' }),
+  force: flag.default(false).describe('Replace the run in --out').meta({
+    stays: 'call',
+    notInSweep: 'force would discard the sweep each time. Give --force on the command line.',
+  }),
 });
 
 export type RunOptions = z.output<typeof runOptions>;
@@ -81,52 +114,30 @@ export type RunOptions = z.output<typeof runOptions>;
 export const learningOptions = {
   lambda: notNegative
     .optional()
-    .describe('Fixed weight of expected cost / budget in the loss [default: steered]'),
+    .describe('Fixed weight of expected cost / budget in the loss [default: steered]')
+    .meta(FIXED_AFTER_SEARCH),
   gateLearningRate: positive
     .optional()
     .describe(
       "Adam's learning rate for gates [default: 40 over the number of steps; 12 for arm and proxyless-reinforce, and where two-temperature cuts channels from a trained model]",
-    ),
-  temperature: positive
-    .optional()
-    .describe(
-      'Of a relaxation, at the start [default: 0.3 for figs, 0.01 for two-temperature, 0.5 for rebar, else 1]',
-    ),
-  finalTemperature: positive
-    .optional()
-    .describe('What it is annealed to [default: half of it for gumbel and gumbel-st, all of it for gst]'),
-  archEvery: whole(1)
-    .optional()
-    .describe(
-      'Steps of the weights for each step on validation images, in proxyless, its kin and pdas [default: 1]',
-    ),
-  samples: whole(1, 1000)
-    .optional()
-    .describe('Architectures judged in a step [default: 3 for proxyless-reinforce, 2 for pdas]'),
-  gap: z
-    .union([real(GAP, (value) => value >= 0), z.literal('expected')], { error: GAP })
-    .optional()
-    .describe('Least lead of the drawn option in gst: a number, or expected [default: 1]'),
-  soft: flag.optional().describe('Let gst run its soft sample, and so every candidate'),
-  mixerRule: oneOf(MIXER_RULES)
-    .optional()
-    .describe('How sparsemixer estimates its gradient [default: mixed]'),
-  jitter: notNegative
-    .optional()
-    .describe("Reach of sparsemixer's masked softmax; 1 masks nothing [default: 0.1]"),
+    )
+    .meta(FIXED_AFTER_SEARCH),
   repair: flag
     .optional()
     .describe(
       'Fit the result to the budget; --no-repair takes the most probable architecture as it is [default: true]',
-    ),
+    )
+    .meta(FIXED_AFTER_SEARCH),
   sparsity: real('a number between 0 and 1', (value) => value > 0 && value < 1)
     .optional()
-    .describe('Set this share of the single weights to 0, in place of a budget; it saves no time'),
+    .describe('Set this share of the single weights to 0, in place of a budget; it saves no time')
+    .meta(FIXED),
   widthStep: whole(1, 1024)
     .optional()
     .describe(
       'Cut channels in multiples of this [default: to the widths that the tables show to be fast, or 4 without one]',
-    ),
+    )
+    .meta(FIXED_AFTER_SEARCH),
   verify: flag
     .default(true)
     .describe(

@@ -1,9 +1,9 @@
 /** The options of `search` that every method has. */
-import { PATH_MODES } from '../estimators/binary-gates.js';
 import { PRICES } from '../search/budget.js';
+import { strategyOptions } from '../search/registry.js';
 import { DECISIONS } from '../search/strategy.js';
-import { oneOf, space, SPACES, whole } from './options.js';
-import { budget, fraction, learningOptions, positive, runOptions } from './run-options.js';
+import { FIXED, FIXED_AFTER_SEARCH, fraction, oneOf, positive, space, SPACES, whole } from './options.js';
+import { budget, learningOptions, runOptions } from './run-options.js';
 
 export const DEFAULT_EPOCHS = 10;
 
@@ -16,20 +16,27 @@ export const searchShape = {
     ),
   decisions: oneOf(DECISIONS)
     .optional()
-    .describe("What the strategy decides; the rest stays at its largest [default: the strategy's own]"),
-  searchEpochs: whole(1).default(5).describe('Epochs of the search, warm-up included; 10 for dnarch and xd'),
+    .describe("What the strategy decides; the rest stays at its largest [default: the strategy's own]")
+    .meta(FIXED),
+  searchEpochs: whole(1)
+    .default(5)
+    .describe('Epochs of the search, warm-up included; 10 for dnarch and xd')
+    .meta(FIXED_AFTER_SEARCH),
   warmup: fraction
     .default(0.4)
-    .describe('Share of the search in which only the weights learn; 0.05 for dnarch, 0 for xd'),
-  paths: oneOf(PATH_MODES)
-    .default('two')
-    .describe('Paths of each choice in an architecture step of proxyless'),
+    .describe('Share of the search in which only the weights learn; 0.05 for dnarch, 0 for xd')
+    .meta(FIXED_AFTER_SEARCH),
   priceBy: oneOf(PRICES)
     .optional()
     .describe(
       'What a path costs in the loss; macs is a baseline that keeps the same budget [default: latency]',
-    ),
-  archLearningRate: positive.default(0.05).describe("Adam's learning rate for the choices"),
+    )
+    .meta(FIXED_AFTER_SEARCH),
+  archLearningRate: positive
+    .default(0.05)
+    .describe("Adam's learning rate for the choices")
+    .meta(FIXED_AFTER_SEARCH),
+  ...strategyOptions,
   ...learningOptions,
   ...runOptions.shape,
   epochs: whole(0)

@@ -6,14 +6,16 @@ import type { Profile } from '../runtime/profile.js';
 import type { Placed, Site } from '../runtime/target.js';
 import { InputError } from '../support/errors.js';
 import { withoutPassword } from '../support/secrets.js';
-import { text, whole } from './options.js';
+import { OF_THE_MACHINE, text, whole } from './options.js';
 
 /** The name of this machine among devices. */
 export const LOCAL = 'local';
 export const DEFAULT_QUEUE_WAIT = 60;
 const NAME = 'a name of up to 64 letters, digits, dots, dashes and underscores';
 
-export const deviceName = text(NAME).regex(/^[a-z\d][\w.-]{0,63}$/i, { error: NAME });
+export const deviceName = text(NAME)
+  .regex(/^[a-z\d][\w.-]{0,63}$/i, { error: NAME })
+  .meta(OF_THE_MACHINE);
 const queueUrl = text('a URL such as redis://host:6379');
 
 export const fleetOptions = {
@@ -21,10 +23,12 @@ export const fleetOptions = {
     .optional()
     .describe(
       'Redis of a fleet, as redis://host:6379, or rediss:// for TLS; its password may be in TRIMTAB_QUEUE_PASSWORD',
-    ),
+    )
+    .meta(OF_THE_MACHINE),
   queueWait: whole(1, 604_800)
     .optional()
-    .describe(`Seconds to wait for a worker, or for Redis to come back [default: ${DEFAULT_QUEUE_WAIT}]`),
+    .describe(`Seconds to wait for a worker, or for Redis to come back [default: ${DEFAULT_QUEUE_WAIT}]`)
+    .meta(OF_THE_MACHINE),
 };
 
 export type FleetOptions = z.output<z.ZodObject<typeof fleetOptions>>;

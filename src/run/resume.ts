@@ -1,67 +1,13 @@
 /** What must hold for a run to go on from its checkpoint. */
 import { isDeepStrictEqual } from 'node:util';
+import type { z } from 'zod';
 import type { Graph } from '../graph/ir.js';
+import { only, type Config } from '../options/config.js';
+import { defaultOf, isSwitch, kebabCase, optionsWith, traitsOf, type Traits } from '../options/options.js';
 import { SPACE_NAMES } from '../spaces/registry.js';
 import { InputError } from '../support/errors.js';
 import { product } from '../support/numbers.js';
 import { epochsDone, type Checkpoint, type RunState } from './checkpoint.js';
-import type { Config } from '../options/config.js';
-import { kebabCase } from '../options/options.js';
-
-/** A checkpoint means nothing under other values of these, so it records them. */
-const FIXED = [
-  'space',
-  'strategy',
-  'decisions',
-  'budget',
-  'precision',
-  'sparsity',
-  'learn',
-  'seed',
-  'optimizer',
-  'mean',
-  'std',
-  'task',
-  'mask',
-  'xdLayers',
-  'xdDepth',
-  'xdOptimizer',
-];
-/** These would only falsify the saved config once the search is over. */
-const OF_THE_SEARCH = [
-  'searchEpochs',
-  'warmup',
-  'paths',
-  'priceBy',
-  'archEvery',
-  'archLearningRate',
-  'gateLearningRate',
-  'temperature',
-  'finalTemperature',
-  'samples',
-  'gap',
-  'soft',
-  'mixerRule',
-  'jitter',
-  'repair',
-  'lambda',
-  'widthStep',
-  'sizeLearningRate',
-  'xdLearningRate',
-  'xdMomentum',
-];
-
-/** So would these, once the run is finished and gets no more epochs. */
-const OF_THE_TRAINING = [
-  'batchSize',
-  'learningRate',
-  'weightDecay',
-  'momentum',
-  'augment',
-  'sgs',
-  'sgsK',
-  'sgsEvery',
-];
 
 /** A list of one value is the same as that value. */
 function plain(value: unknown): unknown {
@@ -72,17 +18,23 @@ function isOwnSpace({ space }: Config): boolean {
   return typeof space === 'string' && !SPACE_NAMES.includes(space);
 }
 
+/** A checkpoint records these. The switches that are always fixed are in the config alone. */
+function recordedOptions(schema: z.ZodObject): string[] {
+  return optionsWith(schema, ({ fixed }) => fixed === 'always').filter(
+    (name) => !isSwitch(schema.shape[name] as z.ZodType),
+  );
+}
+
 /** A space of the user's own is known by its graph's name, which has a digest, wherever its file lies. */
-export function fixedOptions(given: Config, graph: Graph): RunState['options'] {
-  const options: Config = isOwnSpace(given) ? { ...given, space: graph.name } : given;
+export function fixedOptions(schema: z.ZodObject, given: Config, graph: Graph): RunState['options'] {
+  const options = only(isOwnSpace(given) ? { ...given, space: graph.name } : given, recordedOptions(schema));
   return Object.fromEntries(
-    FIXED.flatMap((name) =>
-      options[name] === undefined ? [] : [[name, plain(options[name]) as string | number]],
-    ),
+    Object.entries(options).map(([name, value]) => [name, plain(value) as string | number]),
   );
 }
 
 export function checkResumedOptions(
+  schema: z.ZodObject,
   out: string,
   { state }: Checkpoint,
   saved: Config,
@@ -97,24 +49,28 @@ export function checkResumedOptions(
     );
     throw new InputError(`In ${out}, ${kebabCase(name)} was ${was}. ${reason} cannot change it to ${now}.`);
   }
+  /** An earlier version's config lacks a newer option, which was then at its default. Outside a search, a switch was off. */
+  function checkSaved(when: Traits['fixed'], reason: string, except: string[] = []): void {
+    const names = optionsWith(schema, ({ fixed }) => fixed === when).filter((name) => {
+      const [option, value] = [schema.shape[name] as z.ZodType, options[name]];
+      const isAsBefore =
+        value === defaultOf(option) ||
+        traitsOf(option).isChosenByRun ||
+        (value === false && when !== 'after-search');
+      return !except.includes(name) && (name in saved || !isAsBefore);
+    });
+    checkKept(names, saved, reason);
+  }
+  const recorded = recordedOptions(schema);
   checkKept(
-    FIXED.filter((name) => name !== 'space' || !isOwnSpace(options)),
+    recorded.filter((name) => name !== 'space' || !isOwnSpace(options)),
     state.options,
     'A resumed run',
   );
-  // A config of an earlier version may lack a switch, which was then off.
-  checkKept(
-    ['bgr', 'labels', 'reshuffle'].filter((name) => name in saved || options[name]),
-    saved,
-    'A resumed run',
-  );
-  if (state.assignment) checkKept(OF_THE_SEARCH, saved, 'Its search is over, so a resumed run');
+  checkSaved('always', 'A resumed run', recorded);
+  if (state.assignment) checkSaved('after-search', 'Its search is over, so a resumed run');
   if (isFinished && epochsDone(state, 'train') === options.epochs)
-    checkKept(
-      OF_THE_TRAINING.filter((name) => name in saved || (name.startsWith('sgs') && options[name])),
-      saved,
-      'It is finished, so without more --epochs, a resumed run',
-    );
+    checkSaved('when-finished', 'It is finished, so without more --epochs, a resumed run');
   for (const [name, phase] of [
     ['searchEpochs', 'search'],
     ['epochs', 'train'],

@@ -1,9 +1,8 @@
 import { existsSync, mkdirSync, readdirSync, readFileSync, rmSync } from 'node:fs';
 import { dirname, join, resolve } from 'node:path';
 import type { z } from 'zod';
-import { layered, readConfig, writeConfig, type Config } from '../options/config.js';
-import { withPaths } from '../options/option-paths.js';
-import { parseOptions } from '../options/options.js';
+import { layered, pathsIn, readConfig, withPaths, writeConfig, type Config } from '../options/config.js';
+import { optionsWith, parseOptions } from '../options/options.js';
 import type { RunOptions } from '../options/run-options.js';
 import { savedQueue } from '../options/sites.js';
 import { isTaskName, parseTask } from '../options/task-list.js';
@@ -37,19 +36,17 @@ const PRODUCTS: RunFile[] = ['model', 'floatModel', 'result', 'report'];
 /** The saved config has these, with their defaults filled in. */
 const ALWAYS_SAVED = ['seed', 'batchSize', 'learningRate', 'weightDecay', 'momentum', 'backend'];
 const DEFAULT_PARENT = 'runs';
-/** About this one call, and so not saved. */
-const TRANSIENT = ['out', 'resume', 'force'];
 
 export function tableName(target: number): string {
   return target === 0 ? FILES.table : `table-${target + 1}.json`;
 }
 
 /** Makes paths absolute, so that the saved config works from any folder. */
-function savedForm(options: object): Config {
+function savedForm(schema: z.ZodObject, options: object): Config {
   const config = layered({}, options);
-  for (const key of TRANSIENT) delete config[key];
+  for (const key of optionsWith(schema, ({ stays }) => stays === 'call')) delete config[key];
   if (typeof config.queue === 'string') config.queue = savedQueue(config.queue);
-  return withPaths(config, (path) => resolve(path));
+  return withPaths(schema, config, (path) => resolve(path));
 }
 
 /** Creating the folder claims it, even against a run that starts at the same moment. */
@@ -83,23 +80,19 @@ function taskFolders(out: string, tasks: string[] = []): string[] {
   return [...names].filter((name) => isTaskName(name) && isFolder(join(out, name)));
 }
 
-/** The files in `out` that a new run would replace, in the order in which they are to go. */
-function filesInTheWay(
-  out: string,
-  options: { table?: string[]; architecture?: string; model?: string; backbone?: string; tasks?: string[] },
-): string[] {
-  // A table or an architecture may already lie where the run keeps its copy.
-  const inputs = [options.table, options.architecture, options.model, options.backbone]
-    .flat()
-    .flatMap((path) => (path ? resolve(path) : []));
+/**
+ * The files in `out` that a new run would replace, in the order in which they are to go. One of its `inputs`, such as
+ * a table or an architecture, may already lie where the run keeps its copy.
+ */
+function filesInTheWay(out: string, inputs: string[], tasks?: string[]): string[] {
   if ([FILES.model, FILES.floatModel].some((name) => inputs.includes(resolve(out, name))))
     throw new InputError(
       `The result would replace the model that it starts from. Name another --out than ${out}.`,
     );
   // At every moment, what is left is either a run that can be resumed, or one that has not begun.
   const order: RunFile[] = ['checkpoint', 'architecture', 'table'];
-  const ofTasks = taskFolders(out, options.tasks).flatMap((folder) =>
-    filesInTheWay(join(out, folder), { ...options, tasks: undefined }).map((name) => join(folder, name)),
+  const ofTasks = taskFolders(out, tasks).flatMap((folder) =>
+    filesInTheWay(join(out, folder), inputs).map((name) => join(folder, name)),
   );
   const further = existsSync(out) ? readdirSync(out).filter((name) => FURTHER_TABLE.test(name)) : [];
   const [products, rest] = [PRODUCTS, order].map((files) => files.map((file) => FILES[file]));
@@ -146,6 +139,8 @@ interface Opened<S extends z.ZodObject> {
 export class RunFolder {
   private constructor(
     readonly path: string,
+    /** The options of its command. */
+    readonly schema: z.ZodObject,
     /** The files of the run that this one replaces. */
     private readonly replaced: string[],
     /** Present when the run is resumed. */
@@ -175,7 +170,7 @@ export class RunFolder {
     const out = named ?? newFolder(command);
     try {
       return await withLock(join(out, 'run'), `The run in ${out}`, async () => {
-        const asked = savedForm(given);
+        const asked = savedForm(schema, given);
         const isForced = force || (resume && wasReplacing(out, asked));
         const { run, options } =
           resume && !isForced && existsSync(join(out, FILES.checkpoint))
@@ -200,14 +195,15 @@ export class RunFolder {
   ): Opened<S> {
     const saved = given.resume && !given.force ? unbegunOptions(out, schema, given) : undefined;
     const options: z.output<S> & Options = parseOptions(schema, saved ? layered(saved, given) : given);
-    const replaced = filesInTheWay(out, options);
+    const inputs = pathsIn(schema, options).map((path) => resolve(path));
+    const replaced = filesInTheWay(out, inputs, (options as { tasks?: string[] }).tasks);
     if (!options.force && !saved && replaced.length > 0) {
       const advice = replaced.includes(FILES.checkpoint)
         ? '. Pass --resume to continue that run, --force'
         : ', and no checkpoint to resume. Pass --force';
       throw new InputError(`${out} already holds ${replaced[0]}${advice} to replace it, or another --out.`);
     }
-    return { run: new RunFolder(out, replaced), options };
+    return { run: new RunFolder(out, schema, replaced), options };
   }
 
   private static reopen<S extends z.ZodObject>(
@@ -226,8 +222,8 @@ export class RunFolder {
     const merged = layered(saved, given);
     if (isRenamed && merged.space === 'mbconv') merged.space = 'mobilenet';
     const options = parseOptions(schema, merged);
-    checkResumedOptions(out, checkpoint, saved, options, existsSync(join(out, FILES.result)));
-    return { run: new RunFolder(out, [], checkpoint), options };
+    checkResumedOptions(schema, out, checkpoint, saved, options, existsSync(join(out, FILES.result)));
+    return { run: new RunFolder(out, schema, [], checkpoint), options };
   }
 
   file(name: RunFile): string {
@@ -246,7 +242,7 @@ export class RunFolder {
     for (const folder of new Set(this.replaced.map((name) => dirname(name))))
       if (folder !== '.') removeEmpty(join(this.path, folder), join(this.path, folder));
     unmarkReplacing(this.path);
-    writeConfig(this.file('config'), savedForm(options));
+    writeConfig(this.file('config'), savedForm(this.schema, options));
   }
 
   /** The files that exist, by their role. */

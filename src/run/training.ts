@@ -104,7 +104,7 @@ export async function prepareTraining<O extends RunOptions>(
       : `${run.path} has no checkpoint, so this run starts from the beginning.`;
     onProgress({ type: 'note', message });
   }
-  const fixed = fixedOptions({ ...settings }, graph);
+  const fixed = fixedOptions(run.schema, { ...settings }, graph);
   return { run, data, task, settings, settled, fixed, backend, memoryBytes, onProgress };
 }
 

@@ -5,18 +5,19 @@ import { gappedStraightThrough } from '../estimators/gst.js';
 import { annealed, gumbelSoftmax } from '../estimators/gumbel.js';
 import type { Estimate, Values } from '../estimators/objective.js';
 import { rebar as rebarEstimate, startRebar, type RebarState } from '../estimators/rebar.js';
+import { FIXED_AFTER_SEARCH, flag, positive, real } from '../support/options.js';
 import {
   allLogits,
   choiceLogits,
   descended,
-  startingOptions,
   momentsSchema,
   optionsSchema,
+  startingOptions,
   withCost,
   type Options,
 } from './logits.js';
 import { TrainingObjective, weightStep } from './objective.js';
-import type { StepContext, StepRule, Tuning } from './strategy.js';
+import { sharedOptions, type StepContext, type StepRule, type Tuning } from './strategy.js';
 
 /** `Own` is what the estimator remembers between steps. */
 interface Estimator<Own> extends Pick<StepRule, 'mixes'> {
@@ -56,13 +57,24 @@ function jointly<Own>({
   };
 }
 
+export const gumbelOptions = {
+  temperature: sharedOptions.temperature,
+  finalTemperature: positive
+    .optional()
+    .describe('What it is annealed to [default: half of it for gumbel and gumbel-st, all of it for gst]')
+    .meta(FIXED_AFTER_SEARCH),
+};
+
 /** The paper's schedule falls from 1 to 0.5. */
 const GUMBEL = { first: 1, lastShare: 0.5 };
 
 function gumbelRule(hard: boolean): StepRule {
   return jointly({
     estimate(logits, objective, { random, tuning, learning }) {
-      const { temperature: first = GUMBEL.first, finalTemperature: last = GUMBEL.lastShare * first } = tuning;
+      const {
+        temperature: first = GUMBEL.first,
+        finalTemperature: last = GUMBEL.lastShare * first,
+      }: Tuning<typeof gumbelOptions> = tuning;
       return gumbelSoftmax(logits, random, objective, {
         hard,
         temperature: annealed(first, last, learning!.progress),
@@ -75,13 +87,33 @@ function gumbelRule(hard: boolean): StepRule {
 export const gumbel = gumbelRule(false);
 export const gumbelStraightThrough = gumbelRule(true);
 
+const GAP = 'a number of 0 or more, or "expected"';
+
+export const gstOptions = {
+  ...gumbelOptions,
+  gap: z
+    .union([real(GAP, (value) => value >= 0), z.literal('expected')], { error: GAP })
+    .optional()
+    .describe('Least lead of the drawn option in gst: a number, or expected [default: 1]')
+    .meta(FIXED_AFTER_SEARCH),
+  soft: flag
+    .optional()
+    .describe('Let gst run its soft sample, and so every candidate')
+    .meta(FIXED_AFTER_SEARCH),
+};
+
 export const gst: StepRule = jointly({
   estimate(logits, objective, { random, tuning, learning }) {
-    const { temperature: first = 1, finalTemperature: last = first, gap, soft } = tuning;
+    const {
+      temperature: first = 1,
+      finalTemperature: last = first,
+      gap,
+      soft,
+    }: Tuning<typeof gstOptions> = tuning;
     const temperature = annealed(first, last, learning!.progress);
     return gappedStraightThrough(logits, random, objective, { temperature, gap, hard: !soft });
   },
-  mixes: ({ soft }) => soft === true,
+  mixes: ({ soft }: Tuning<typeof gstOptions>) => soft === true,
 });
 
 export const arm: StepRule = jointly({

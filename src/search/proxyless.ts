@@ -1,9 +1,16 @@
 /** ProxylessNAS (Cai, Zhu and Han, 2019): weight steps on one sampled path alternate with architecture steps. */
 import { z } from 'zod';
-import { binaryGateGradient, pick, rescaled, type Objective } from '../estimators/binary-gates.js';
+import {
+  binaryGateGradient,
+  PATH_MODES,
+  pick,
+  rescaled,
+  type Objective,
+} from '../estimators/binary-gates.js';
 import type { Values } from '../estimators/objective.js';
 import { reinforce } from '../estimators/reinforce.js';
 import { assign } from '../graph/derive.js';
+import { FIXED_AFTER_SEARCH, oneOf } from '../support/options.js';
 import { expectedCost } from './expected.js';
 import {
   allLogits,
@@ -15,7 +22,15 @@ import {
   type Options,
 } from './logits.js';
 import { routeOf, weightStep } from './objective.js';
-import type { Learning, StepContext, StepRule } from './strategy.js';
+import { sharedOptions, type Learning, type StepContext, type StepRule, type Tuning } from './strategy.js';
+
+export const proxylessOptions = {
+  paths: oneOf(PATH_MODES)
+    .default('two')
+    .describe('Paths of each choice in an architecture step of proxyless')
+    .meta(FIXED_AFTER_SEARCH),
+  archEvery: sharedOptions.archEvery,
+};
 
 /** Descends on Eq. 7, cross-entropy + λ · E[latency], both over the paths that take part in this step. */
 function architectureStep(
@@ -23,6 +38,7 @@ function architectureStep(
   { supernet, random, tuning }: StepContext,
   { batch, rates, costs, lambda }: Learning,
 ): Options {
+  const { paths = 'two' }: Tuning<typeof proxylessOptions> = tuning;
   const logits = choiceLogits(state);
   const objective: Objective = {
     lossAndGradient(open, options) {
@@ -31,7 +47,7 @@ function architectureStep(
       return { loss, gradients: byOption };
     },
   };
-  const { options, gradients } = binaryGateGradient(logits, random, objective, tuning.paths ?? 'two');
+  const { options, gradients } = binaryGateGradient(logits, random, objective, paths);
   const masked = logits.map((row, decision) =>
     row.map((logit, option) => (options[decision].includes(option) ? logit : -Infinity)),
   );

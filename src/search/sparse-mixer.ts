@@ -3,9 +3,10 @@ import { z } from 'zod';
 import type { Values } from '../estimators/objective.js';
 import { sigmoid } from '../estimators/relaxed-gates.js';
 import { softmax } from '../estimators/softmax.js';
-import { maskedSoftmax, sparseMixer as estimate } from '../estimators/sparse-mixer.js';
+import { maskedSoftmax, MIXER_RULES, sparseMixer as estimate } from '../estimators/sparse-mixer.js';
 import type { Graph } from '../graph/ir.js';
 import { argMax } from '../support/numbers.js';
+import { FIXED_AFTER_SEARCH, notNegative, oneOf } from '../support/options.js';
 import type { LayerMasks } from '../train/masking.js';
 import { expertsOf, scaledOutputs, type Expert } from './experts.js';
 import {
@@ -13,13 +14,25 @@ import {
   choiceLogits,
   descended,
   levelLogits,
-  startingOptions,
   optionsSchema,
+  startingOptions,
   withCost,
   type Trace,
 } from './logits.js';
 import { routeOf, traced } from './objective.js';
-import type { StepContext, StepRule } from './strategy.js';
+import type { StepContext, StepRule, Tuning } from './strategy.js';
+
+export const sparseMixerOptions = {
+  mixerRule: oneOf(MIXER_RULES)
+    .optional()
+    .describe('How sparsemixer estimates its gradient [default: mixed]')
+    .meta(FIXED_AFTER_SEARCH),
+  jitter: notNegative
+    .optional()
+    .describe("Reach of sparsemixer's masked softmax; 1 masks nothing [default: 0.1]")
+    .meta(FIXED_AFTER_SEARCH),
+};
+type Own = Tuning<typeof sparseMixerOptions>;
 
 /** `omega` has a factor for each channel of each choice's node. */
 const schema = z.strictObject({ options: optionsSchema, omega: z.record(z.string(), z.array(z.number())) });
@@ -47,13 +60,12 @@ function mixedPass(
   context: StepContext,
 ): { loss: number; gradient: Values; omega: State['omega']; trace: Trace } {
   const { graph } = context.supernet;
+  const { jitter }: Own = context.tuning;
   const live = sample.choices.map((row, decision) => {
     const option = argMax(row);
     return { option, share: row[option], expert: expertsOf(graph)[decision][option] };
   });
-  const chances = choiceLogits(logits).map(
-    (row, d) => maskedSoftmax(row, context.tuning.jitter)[live[d].option],
-  );
+  const chances = choiceLogits(logits).map((row, d) => maskedSoftmax(row, jitter)[live[d].option]);
   const choices = sample.choices.map((row, d) =>
     row.map((share) => (live[d].expert.scalesOutput ? share / chances[d] : Math.sign(share))),
   );
@@ -96,13 +108,14 @@ export const sparseMixer: StepRule<State> = {
   // No prior: its masked softmax would never draw an option that starts behind.
   init: (space) => ({ options: startingOptions(space, levelLogits(space, LEVEL)), omega: unitOmega(space) }),
   step(state, context) {
-    const { random, tuning, learning } = context;
+    const { random, learning } = context;
+    const { mixerRule: rule, jitter }: Own = context.tuning;
     let pass!: ReturnType<typeof mixedPass>;
     const { loss, gradient } = estimate(
       allLogits(state.options, context),
       random,
       { lossAndGradient: (sample) => (pass = mixedPass(sample, state, context)) },
-      { rule: tuning.mixerRule, jitter: tuning.jitter },
+      { rule, jitter },
     );
     // The cost is that of the plain softmax, so that a price can bring a masked expert back.
     const options = learning
@@ -111,7 +124,7 @@ export const sparseMixer: StepRule<State> = {
     return { state: { options, omega: pass.omega }, loss };
   },
   logits: ({ options }) => choiceLogits(options),
-  folded({ options, omega }, graph, given, tuning) {
+  folded({ options, omega }, graph, given, tuning: Own) {
     const weights = new Map(given);
     choiceLogits(options).forEach((row, decision) => {
       const [masked, plain] = [maskedSoftmax(row, tuning.jitter), softmax(row)];

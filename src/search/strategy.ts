@@ -1,10 +1,9 @@
 import type { z } from 'zod';
 import type { Batch } from '../data/batches.js';
-import type { PathMode } from '../estimators/binary-gates.js';
 import type { Values } from '../estimators/objective.js';
 import type { Relaxed } from '../estimators/relaxed-gates.js';
-import type { SparseMixerOptions } from '../estimators/sparse-mixer.js';
 import type { Assignment, Graph, Weights } from '../graph/ir.js';
+import { FIXED_AFTER_SEARCH, positive, whole } from '../support/options.js';
 import type { Random } from '../support/random.js';
 import type { Trainer } from '../train/trainer.js';
 import type { GateState, Gating } from './gating.js';
@@ -12,18 +11,30 @@ import type { PathCosts } from './neighbours.js';
 
 export type Supernet = Pick<Trainer, 'graph' | 'score' | 'differentiate'>;
 
-/** The options that only some strategies read. Each has its own defaults for them. */
-export interface Tuning {
-  paths?: PathMode;
-  archEvery?: number;
-  temperature?: number;
-  finalTemperature?: number;
-  samples?: number;
-  gap?: number | 'expected';
-  soft?: boolean;
-  mixerRule?: SparseMixerOptions['rule'];
-  jitter?: number;
-}
+/** The options that several strategies take. One that a single strategy takes is in that strategy's file. */
+export const sharedOptions = {
+  temperature: positive
+    .optional()
+    .describe(
+      'Of a relaxation, at the start [default: 0.3 for figs, 0.01 for two-temperature, 0.5 for rebar, else 1]',
+    )
+    .meta(FIXED_AFTER_SEARCH),
+  archEvery: whole(1)
+    .optional()
+    .describe(
+      'Steps of the weights for each step on validation images, in proxyless, its kin and pdas [default: 1]',
+    )
+    .meta(FIXED_AFTER_SEARCH),
+  samples: whole(1, 1000)
+    .optional()
+    .describe('Architectures judged in a step [default: 3 for proxyless-reinforce, 2 for pdas]')
+    .meta(FIXED_AFTER_SEARCH),
+};
+
+/** Their values, with those of a strategy's `Own`. Each strategy has its own defaults for them. */
+export type Tuning<Own extends z.ZodRawShape = Record<never, never>> = Partial<
+  z.output<z.ZodObject<typeof sharedOptions & Own>>
+>;
 
 /** What a step after the warm-up knows. Costs are shares of the budget. */
 export interface Learning {
@@ -110,7 +121,8 @@ export type Decisions = (typeof DECISIONS)[number];
 export interface StrategyEntry extends Strategy {
   /** What it can decide. The default is the first that the graph has. */
   decides: Decisions[];
-  reads?: (keyof Tuning)[];
+  /** The options that it takes. They join those of `search`, and of `prune` where it decides channels. */
+  options?: z.ZodRawShape;
   /** The part of a supernet whose choices it can learn. It throws where there is none. */
   narrowed?(space: Graph): Graph;
   /** It judges architectures by their accuracy. */

@@ -1,7 +1,7 @@
 /** The four lists of a sweep's file. Each item keeps its place, so that any later refusal can name its line. */
 import { z } from 'zod';
 import type { Config } from '../options/config.js';
-import { path, profile, refusalOf, text, whole } from '../options/options.js';
+import { profile, refusalOf, tablePath, text, whole } from '../options/options.js';
 import { budget } from '../options/run-options.js';
 import { deviceName } from '../options/sites.js';
 import { parseDecimal } from '../support/decimal.js';
@@ -14,12 +14,12 @@ export const TARGET_NAME = /^[\p{L}\p{N}][\p{L}\p{M}\p{N}_.-]{0,99}$/u;
 const TARGET = 'a profile, or some of name, profile, device and table';
 const NAME = 'letters, digits, ".", "_" and "-"';
 
-const targetSchema = z.strictObject(
+export const targetSchema = z.strictObject(
   {
     name: text(NAME).regex(TARGET_NAME, { error: NAME }).optional(),
     profile: profile.optional(),
     device: deviceName.optional(),
-    table: path.optional(),
+    table: tablePath.optional(),
   },
   { error: ({ code }) => (code === 'invalid_type' ? TARGET : undefined) },
 );

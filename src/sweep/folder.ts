@@ -2,10 +2,11 @@
 import { existsSync, readdirSync, renameSync, rmSync } from 'node:fs';
 import { join, resolve, sep } from 'node:path';
 import { readPending, recordIn } from '../fleet/training/pending.js';
+import { anyRun } from '../fleet/training/settings.js';
 import { readTable, writeTable, type Table } from '../latency/table.js';
-import { withPaths } from '../options/option-paths.js';
-import { FILES } from '../run/run-folder.js';
+import { pathsIn } from '../options/config.js';
 import { SWEEP_FILES, type SweepRun } from '../report/sweep.js';
+import { FILES } from '../run/run-folder.js';
 import { InputError } from '../support/errors.js';
 import { isFolder } from '../support/files.js';
 import { stamp } from '../support/formats.js';
@@ -75,8 +76,7 @@ export class SweepFolder {
 
   private checkInputsStay(): void {
     const { file, shared, targets } = this.plan;
-    const inputs = [file, ...targets.flatMap(({ files }) => files)];
-    withPaths(shared, (path) => String(inputs.push(path)));
+    const inputs = [file, ...targets.flatMap(({ files }) => files), ...pathsIn(anyRun, shared)];
     const own = [
       ...this.runNames().map((name) => join(this.path, RUNS, name)),
       ...this.state.targets.flatMap((target) => this.filesOf(target)),

@@ -1,9 +1,9 @@
 /** What must be the same for two runs to belong to one sweep. */
 import { isDeepStrictEqual } from 'node:util';
+import { anyRun } from '../fleet/training/settings.js';
 import type { Table } from '../latency/table.js';
-import { layered, type Config } from '../options/config.js';
-import { withPaths } from '../options/option-paths.js';
-import { kebabCase } from '../options/options.js';
+import { only, withPaths, type Config } from '../options/config.js';
+import { kebabCase, optionsWith } from '../options/options.js';
 import { isSameDevice } from '../runtime/device.js';
 import { runsAlike } from '../runtime/profile.js';
 import { sha256Of } from '../support/digest.js';
@@ -13,17 +13,16 @@ import type { Shared } from './grid.js';
 import type { State, TargetState } from './state.js';
 import type { Target } from './targets.js';
 
-/** The data has its fingerprint. The others change how a run is computed, but not what. */
-const FREE = { data: undefined, backend: undefined, threads: undefined, checkpointEvery: undefined };
 const DIGEST = 'sha256:';
 
 export function digestOfFile(path: string): string {
   return DIGEST + sha256Of(readBytes(path, 'file'));
 }
 
-/** Files go by their content, so that they can move. */
+/** Files go by their content, so that they can move. The data has its fingerprint. */
 export function identityOf(shared: Shared): Config {
-  return withPaths(layered({}, { ...shared, ...FREE }), digestOfFile);
+  const names = optionsWith(anyRun, ({ reads, isIncidental }) => reads !== 'data' && !isIncidental);
+  return withPaths(anyRun, only(shared, names), digestOfFile);
 }
 
 /** Each of these says how the sweep was begun, in words that follow "was begun with". */

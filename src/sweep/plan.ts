@@ -2,10 +2,10 @@
 import { join, parse } from 'node:path';
 import { z } from 'zod';
 import { pruneOptions } from '../commands/prune.js';
-import { searchOptions } from '../methods/registry.js';
 import { trainingOptions } from '../fleet/training/options.js';
+import { searchOptions } from '../methods/registry.js';
 import { configOf, layered, type Config } from '../options/config.js';
-import { parseOptions } from '../options/options.js';
+import { optionsWith, parseOptions, traitsOf } from '../options/options.js';
 import { InputError } from '../support/errors.js';
 import { readYaml } from '../support/formats.js';
 import { axesOf, SINGLES, SweepFile } from './axes.js';
@@ -25,13 +25,6 @@ export interface Plan {
   targets: Target[];
   cells: Cell[];
 }
-
-/** A run has these, but the runs of a sweep cannot share them. */
-const REFUSED = {
-  resume: 'a sweep always resumes. Leave resume out.',
-  force: 'force would discard the sweep each time. Give --force on the command line.',
-  tasks: 'tasks give a model each, but a sweep compares one model from each run.',
-};
 
 /** The options of `shape` that `config` sets, checked and without defaults. */
 function picked<S extends z.ZodRawShape>(shape: S, config: Config): Partial<z.output<z.ZodObject<S>>> {
@@ -59,14 +52,20 @@ export async function planOf({ file: path, ...flags }: z.output<typeof sweepOpti
   const usual = queue ? 'workers' : 'here';
   const written = configOf(document, path, schema, (stated ?? spelt) ? flags : { ...flags, trainOn: usual });
   const file = new SweepFile(path, document);
-  for (const [key, cause] of Object.entries(REFUSED))
-    if (key in written) throw file.item(key, key).refusal(cause);
+  for (const key of Object.keys(written)) {
+    const { notInSweep } = traitsOf((shape as Record<string, z.ZodType>)[key]);
+    if (notInSweep) throw file.item(key, key).refusal(notInSweep);
+  }
   const config = layered(written, flags);
   if (command === 'prune') parseOptions(pruneOptions.pick({ data: true }), { data: config.data });
 
   const { out, device, trainOn, ...fleet } = picked(placeOptions, config);
   if (trainOn === 'workers' && !fleet.queue) throw new InputError('--train-on workers needs --queue.');
-  const own = [...Object.values(SINGLES).flat(), ...Object.keys({ ...REFUSED, ...placeOptions })];
+  const own = [
+    ...Object.values(SINGLES).flat(),
+    ...Object.keys(placeOptions),
+    ...optionsWith(schema, ({ notInSweep }) => notInSweep),
+  ];
   const shared = picked(
     shape,
     layered({}, { ...config, ...Object.fromEntries(own.map((key) => [key, undefined])) }),

@@ -1,14 +1,21 @@
 /** The targets of a sweep, from its file and `--device`. */
 import { readTable, type Table } from '../latency/table.js';
-import { besideFile } from '../options/config.js';
-import { withPaths } from '../options/option-paths.js';
+import { besideFile, withPaths } from '../options/config.js';
 import { isRemote } from '../options/sites.js';
 import { profileFor } from '../run/tables.js';
 import { defaultProfile } from '../runtime/fallback.js';
 import type { Profile } from '../runtime/profile.js';
 import { InputError } from '../support/errors.js';
 import { quoted } from '../support/text.js';
-import { about, distinct, TARGET_NAME, type Item, type SweepFile, type TargetEntry } from './axes.js';
+import {
+  about,
+  distinct,
+  TARGET_NAME,
+  targetSchema,
+  type Item,
+  type SweepFile,
+  type TargetEntry,
+} from './axes.js';
 
 export interface Target {
   name: string;
@@ -68,7 +75,7 @@ export function targetsOf(file: SweepFile, listed: Item<TargetEntry>[], setting:
     file.item(devices.length > 0 ? {} : { profile: defaultProfile().name });
   const items = (listed.length > 0 ? listed : [usual()]).flatMap((item) =>
     onDevices(
-      withPaths(item.value, (named) => besideFile(file.path, named)),
+      withPaths(targetSchema, item.value, (named) => besideFile(file.path, named)),
       devices,
     ).map((entry): Item<Target> => ({ ...item, value: about(item, () => resolved(entry, setting)) })),
   );

@@ -2,10 +2,12 @@ import { existsSync, readFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { describe, expect, test } from 'vitest';
 import { writeInputs } from '../../src/fleet/training/inputs.js';
-import { RUN } from '../../src/fleet/training/jobs.js';
-import { checkOutput, PLACES } from '../../src/fleet/training/landing.js';
+import { INPUT_NAMES, RUN } from '../../src/fleet/training/jobs.js';
+import { checkOutput } from '../../src/fleet/training/landing.js';
 import { packed, unpacked, writeRunFiles } from '../../src/fleet/training/run-files.js';
 import { COMMAND_OPTIONS, SETTINGS } from '../../src/fleet/training/settings.js';
+import { readConfig } from '../../src/options/config.js';
+import { trainOptions } from '../../src/options/train-options.js';
 import { scratch } from '../helpers/files.js';
 
 const file = (name, text = '{}') => ({ name, content: Buffer.from(text) });
@@ -18,8 +20,10 @@ const JOB = {
 
 test('every option of search and prune either travels, or is known to stay', () => {
   const all = new Set(Object.values(COMMAND_OPTIONS).flatMap(({ shape }) => Object.keys(shape)));
+  const settings = SETTINGS.filter((name) => all.has(name));
+  const ofTheJob = [...INPUT_NAMES, 'data', 'tasks', 'device', 'backend', 'threads'];
   const staying = ['out', 'resume', 'force', 'queue', 'queueWait'];
-  expect([...SETTINGS, ...PLACES, ...staying].sort()).toEqual([...all].sort());
+  expect([...settings, ...ofTheJob, ...staying].sort()).toEqual([...all].sort());
 });
 
 describe('a worker', () => {
@@ -61,6 +65,18 @@ describe('a worker', () => {
     writeRunFiles(out, files, { queue: 'redis://:sesame@127.0.0.1:1', tasks: ['ink=/d'] });
     for (const name of names)
       expect(JSON.parse(readFileSync(join(out, name), 'utf8')).queue).toBe('redis://127.0.0.1:1');
+  });
+
+  test('leaves a task of an interleaved search a config that train can resume', () => {
+    const out = scratch('run');
+    const own = { queue: 'redis://127.0.0.1:1', queueWait: 5, device: ['pi'], threads: 2, tasks: ['ink=/d'] };
+    writeRunFiles(out, [file('ink/config.json', '{"seed": 3}')], own);
+    expect(readConfig(join(out, 'ink/config.json'), trainOptions, { resume: true })).toEqual({
+      architecture: join(out, 'ink/architecture.json'),
+      data: '/d',
+      seed: 3,
+      threads: 2,
+    });
   });
 
   test("takes no path from a resumed run's config", () => {

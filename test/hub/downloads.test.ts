@@ -2,12 +2,13 @@ import { createHash } from 'node:crypto';
 import { mkdirSync, readdirSync, readFileSync, truncateSync } from 'node:fs';
 import { dirname, join, resolve } from 'node:path';
 import { describe, expect, onTestFinished, test, vi } from 'vitest';
+import { pruneOptions } from '../../src/commands/prune.js';
 import { cardOf } from '../../src/graph/card.js';
 import { modelFile } from '../../src/hub/models.js';
 import { isRemote, parseRemote } from '../../src/hub/names.js';
 import { readOnnxFile } from '../../src/onnx/file.js';
 import { metadataOf } from '../../src/onnx/signature.js';
-import { withPaths } from '../../src/options/option-paths.js';
+import { withPaths } from '../../src/options/config.js';
 import { abortable } from '../../src/support/call.js';
 import { InputError } from '../../src/support/errors.js';
 import { saved, scratch } from '../helpers/files.js';
@@ -82,7 +83,7 @@ describe('names', () => {
       'https://a.example/b.onnx',
     ];
     expect(names.filter(isRemote)).toEqual(names);
-    expect(withPaths({ model: ['a/b', 'a/b.onnx'] }, resolve)).toEqual({
+    expect(withPaths(pruneOptions, { model: ['a/b', 'a/b.onnx'] }, resolve)).toEqual({
       model: ['a/b', resolve('a/b.onnx')],
     });
   });

@@ -1,6 +1,6 @@
 /** The process in which a training worker does one job, so that its own event loop is free to renew the locks. */
 import { confinedTo } from '../../data/files/confinement.js';
-import type { Config } from '../../options/config.js';
+import { only, type Config } from '../../options/config.js';
 import type { Hooks } from '../../options/options.js';
 import { endWithParent } from '../../runtime/process.js';
 import { abortable } from '../../support/call.js';
@@ -12,7 +12,6 @@ import type { Located } from './data-cache.js';
 import { RUN_FOLDER, writeInputs } from './inputs.js';
 import { INPUT_NAMES, type DataFacts, type DataJob, type RunJob } from './jobs.js';
 import { writeRunFiles, type RunFiles } from './run-files.js';
-import { only } from './settings.js';
 import { locate, problemIn, type Access } from './worker-data.js';
 
 interface RunOrder {

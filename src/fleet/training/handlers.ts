@@ -1,6 +1,7 @@
 /** What `worker --train` does with its jobs. */
 import { fork } from 'node:child_process';
 import { join, resolve, sep } from 'node:path';
+import { only } from '../../options/config.js';
 import { cacheFolder } from '../../support/cache-folder.js';
 import { DivergenceError, InputError, messageOf } from '../../support/errors.js';
 import { checkWritable, isFolder, packagePath } from '../../support/files.js';
@@ -12,7 +13,6 @@ import { RUN_FOLDER } from './inputs.js';
 import { DESCRIBE, RUN, type DataFacts, type RunJob, type RunOutput } from './jobs.js';
 import { DEFAULT_DOWNLOAD_GB, type TrainingWorkerOptions } from './options.js';
 import { packed, readRunFiles, unpacked, type RunFiles } from './run-files.js';
-import { only } from './settings.js';
 import { withWorkFolder } from './work-folder.js';
 import type { Access } from './worker-data.js';
 

@@ -6,15 +6,16 @@ import { readTable } from '../../latency/table.js';
 import { readOnnxFile, rewritten } from '../../onnx/file.js';
 import { filesNamedBy } from '../../onnx/references.js';
 import type { Config } from '../../options/config.js';
-import { loadProfile, profileNames } from '../../runtime/profile.js';
+import { traitsOf } from '../../options/options.js';
+import { loadProfile } from '../../runtime/profile.js';
 import { isSpaceModule, loadSpace } from '../../spaces/load.js';
-import { ARCHITECTURE_NAMES, SPACE_NAMES } from '../../spaces/registry.js';
 import { tellCaller } from '../../support/call.js';
 import { InputError } from '../../support/errors.js';
 import { readBytes } from '../../support/files.js';
 import { quoted } from '../../support/text.js';
 import { writeAtomic } from '../../support/write.js';
 import { INPUT_NAMES, type InputFile, type Inputs } from './jobs.js';
+import { anyRun } from './settings.js';
 
 type InputName = keyof Inputs;
 
@@ -22,11 +23,6 @@ type InputName = keyof Inputs;
 export const RUN_FOLDER = 'trimtab-job-run';
 const INPUT_FOLDER = 'trimtab-job-inputs';
 
-const BUILT_IN: Partial<Record<InputName, string[]>> = {
-  space: SPACE_NAMES,
-  backbone: ARCHITECTURE_NAMES,
-  profile: profileNames(),
-};
 /** The names of these say nothing about the run, so they stay out of the job's identity. */
 const FIXED_NAMES: Partial<Record<InputName, string>> = { table: 'table.json', profile: 'profile.yaml' };
 /** A mistake in one of these shows before the job waits for a worker. */
@@ -61,7 +57,7 @@ function contentOfModel(path: string): Omit<InputFile, 'name'> {
 }
 
 async function readInput(option: InputName, path: string, isNamed: boolean): Promise<string | InputFile> {
-  if (BUILT_IN[option]?.includes(path)) return path;
+  if (traitsOf(anyRun.shape[option]).builtIn?.includes(path)) return path;
   checkNotModule(path);
   const name = FIXED_NAMES[option] ?? basename(path);
   // A resumed run has its own copy of a table, and may do without a profile or a backbone that is gone.

@@ -1,6 +1,6 @@
 /** Puts the files that a worker sent into the run's folder. Doing it again after a kill gives the same folder. */
 import { join } from 'node:path';
-import type { Config } from '../../options/config.js';
+import { only, type Config } from '../../options/config.js';
 import type { RunOptions } from '../../options/run-options.js';
 import type { RunResult } from '../../report/result.js';
 import { FILES, type RunFolder } from '../../run/run-folder.js';
@@ -8,13 +8,10 @@ import { readRun, writeRunReport } from '../../run/stored-run.js';
 import { messageOf } from '../../support/errors.js';
 import type { OnProgress } from '../../support/progress.js';
 import { removeUnfinished, writeJson } from '../../support/write.js';
-import { INPUT_NAMES, type RunOutput } from './jobs.js';
+import type { RunOutput } from './jobs.js';
 import type { SentData } from './pending.js';
 import { checkRunFiles, filesIn, taskNames, writeRunFiles, type RunFiles } from './run-files.js';
-import { only } from './settings.js';
-
-/** The options that tell of this machine's files and of the fleet. A worker's config has its own in their place. */
-export const PLACES = [...INPUT_NAMES, 'data', 'tasks', 'device', 'backend', 'threads'];
+import { anyRun, placesOf } from './settings.js';
 
 type Options = Omit<RunOptions, 'epochs'> & { tasks?: string[]; queue?: string };
 
@@ -34,7 +31,7 @@ export function checkOutput({ files, divergence }: RunOutput, tasks: string[]): 
 export function placeFiles(run: RunFolder, options: Options, files: RunFiles, data: SentData[]): void {
   const fingerprint = data[0].source === undefined ? undefined : data.map((each) => each.fingerprint);
   const own: Config = {
-    ...only(options, [...PLACES, 'queue', 'queueWait']),
+    ...only(options, placesOf(anyRun)),
     trainOn: 'workers',
     fingerprint,
   };

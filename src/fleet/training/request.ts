@@ -1,13 +1,20 @@
 /** What a call asks for, given the job that its folder may be waiting for. */
 import { isDeepStrictEqual } from 'node:util';
-import { checkNoModule, layered, type Config } from '../../options/config.js';
+import { checkNoModule, layered, only, type Config } from '../../options/config.js';
 import { parseOptions } from '../../options/options.js';
+import { fleetOptions } from '../../options/sites.js';
 import { InputError } from '../../support/errors.js';
-import { PLACES } from './landing.js';
 import { placeOptions } from './options.js';
 import { readPending, recordIn, type Pending } from './pending.js';
-import { savedPlaces, withoutQueries } from './saved.js';
-import { COMMAND_OPTIONS, only, SETTINGS, type Command } from './settings.js';
+import {
+  anyRun,
+  COMMAND_OPTIONS,
+  placesOf,
+  savedPlaces,
+  SETTINGS,
+  withoutQueries,
+  type Command,
+} from './settings.js';
 
 export interface Request {
   /** What the user named, now or when the job was first sent. */
@@ -30,12 +37,15 @@ export function schemaFor(command: Command): typeof searchOptions {
 
 export function requestOf(command: Command, given: Config): Request {
   const parsed = parseOptions(schemaFor(command).partial(), given);
-  const names = [...SETTINGS, ...PLACES, 'fingerprint'].filter((name) => given[name] !== undefined);
-  const wish = savedPlaces(only(withoutQueries(parsed), names));
+  // The same job may be asked of the queue under another URL, or with more patience.
+  const names = [...SETTINGS, ...placesOf(anyRun), 'fingerprint'].filter(
+    (name) => given[name] !== undefined && !(name in fleetOptions),
+  );
+  const named = savedPlaces(only(withoutQueries(parsed), names));
   const { out, resume, force } = parsed;
   const found = out && !(resume && force) ? readPending(out) : undefined;
   const earlier = found?.command === command ? found : undefined;
-  const asked = earlier && resume ? layered(earlier.options, wish) : wish;
+  const asked = earlier && resume ? layered(earlier.options, named) : named;
   const isSame = isDeepStrictEqual(asked, earlier?.options) && (resume || !earlier?.resumes);
   return { asked, earlier, isSame, isOther: found !== undefined && !isSame };
 }

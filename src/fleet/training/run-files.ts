@@ -2,9 +2,11 @@
 import { existsSync, readdirSync, rmSync } from 'node:fs';
 import { join, posix } from 'node:path';
 import { z } from 'zod';
-import { writeConfig, type Config } from '../../options/config.js';
+import { only, writeConfig, type Config } from '../../options/config.js';
 import { camelCase } from '../../options/options.js';
+import { deviceOptions } from '../../options/serve-options.js';
 import { isTaskName, parseTask } from '../../options/task-list.js';
+import { trainOptions } from '../../options/train-options.js';
 import type { RunResult } from '../../report/result.js';
 import { FILES } from '../../run/run-folder.js';
 import { ARCHITECTURE_NAMES, SPACE_NAMES } from '../../spaces/registry.js';
@@ -15,15 +17,14 @@ import { stamp, unstamp, type Format } from '../../support/formats.js';
 import { writeAtomic, writeJson } from '../../support/write.js';
 import { isPlainName } from '../file-names.js';
 import { binary } from '../protocol.js';
-import { savedPlaces } from './saved.js';
-import { only, SETTINGS } from './settings.js';
+import { placesOf, savedPlaces, SETTINGS } from './settings.js';
 
 const TABLE = /^table(-\d{1,3})?\.json$/;
 const MODELS = [FILES.floatModel, FILES.model];
 /** Each needs those before it. Written in this order, and read in the other, every part of them is a valid run. */
 const ORDER = [FILES.config, FILES.table, FILES.architecture, FILES.checkpoint, ...MODELS, FILES.result];
 /** What a task's own run of `train` takes from the machine's options. */
-const OF_A_TASK = ['table', 'profile', 'device', 'queue', 'queueWait', 'backend', 'threads'];
+const OF_A_TASK = [...placesOf(trainOptions), ...Object.keys(deviceOptions)];
 
 function rankOf(name: string): number {
   return ORDER.indexOf(TABLE.test(name) ? FILES.table : name);
@@ -73,7 +74,7 @@ function settingsIn(file: RunFiles[number]): Config {
   const builtIn = Object.entries({ space: SPACE_NAMES, backbone: ARCHITECTURE_NAMES }).flatMap(
     ([option, names]) => (names.some((name) => name === config[option]) ? option : []),
   );
-  return only(config, [...SETTINGS, 'reshuffle', ...builtIn]);
+  return only(config, [...SETTINGS, ...builtIn]);
 }
 
 function portable(file: RunFiles[number]): RunFiles[number] {
@@ -128,7 +129,7 @@ export function writeRunFiles(out: string, files: RunFiles, own: Config & { task
     if (base === FILES.config) {
       const data = tasks.find(({ name }) => name === dir)?.path;
       const places = dir
-        ? { architecture: join(folder, FILES.architecture), data, ...only(own, OF_A_TASK) }
+        ? { ...only(own, OF_A_TASK), architecture: join(folder, FILES.architecture), data }
         : own;
       writeConfig(path, savedPlaces({ ...places, ...settingsIn(file) }));
     } else if (base === FILES.result) {

@@ -1,32 +1,27 @@
-/** The options that travel as they are. None names a file, a machine or code. */
+/** Which options of a run travel to a worker, and how the files of such a run name the others. */
+import { resolve } from 'node:path';
 import { z } from 'zod';
 import { pruneOptions } from '../../commands/prune.js';
+import { isUrl } from '../../data/names.js';
 import { searchOptions } from '../../methods/registry.js';
-import type { Config } from '../../options/config.js';
+import { only, withPaths, type Config } from '../../options/config.js';
+import { optionsWith } from '../../options/options.js';
+import { savedQueue } from '../../options/sites.js';
+import { withTaskPath } from '../../options/task-list.js';
+import { trainOptions } from '../../options/train-options.js';
 
 export const COMMANDS = ['search', 'prune'] as const;
 export type Command = (typeof COMMANDS)[number];
 
-/** An option that is not listed here never reaches a worker. */
-export const SETTINGS = Object.values({
-  goal: 'budget precision sparsity widthStep priceBy repair verify',
-  problem: 'input classes task mask shape mean std bgr labels',
-  training: 'seed epochs batchSize optimizer learningRate momentum weightDecay augment checkpointEvery',
-  sgs: 'sgs sgsK sgsEvery',
-  search: 'strategy decisions searchEpochs warmup paths archEvery archLearningRate gateLearningRate lambda',
-  estimators: 'temperature finalTemperature samples gap soft mixerRule jitter',
-  dnarch: 'learn sizeLearningRate',
-  interleaved:
-    'encoderLoss rounds firstOrder transferWeight transferSets transferViews mmdThreshold taskWeights',
-  xd: 'xdLayers xdDepth xdOptimizer xdLearningRate xdMomentum',
-}).flatMap((names) => names.split(' '));
-
 export const COMMAND_OPTIONS = { search: searchOptions, prune: pruneOptions };
+/** The tasks of an interleaved search are runs of `train`. */
+export const anyRun = z.object({ ...trainOptions.shape, ...pruneOptions.shape, ...searchOptions.shape });
+/** The options that travel as they are. None names a file, a machine or code. */
+export const SETTINGS = optionsWith(anyRun, ({ stays }) => !stays);
 
-/** Those of `options` that are set and have one of the `names`, in the order of the names. */
-export function only(options: object, names: string[]): Config {
-  const entries = names.map((name) => [name, (options as Config)[name]] as const);
-  return Object.fromEntries(entries.filter(([, value]) => value !== undefined));
+/** The options that tell of this machine's files and of the fleet. A worker's config has its own in their place. */
+export function placesOf(schema: z.ZodObject): string[] {
+  return optionsWith(schema, ({ stays }) => stays === 'machine');
 }
 
 function withoutDefault(option: z.ZodType): z.ZodType {
@@ -40,4 +35,24 @@ export function settingsSchema(command: Command): z.ZodType<Config> {
     withoutDefault(option as z.ZodType).optional(),
   ]);
   return z.strictObject(Object.fromEntries(shape) as Record<string, z.ZodType>);
+}
+
+export const DATA = optionsWith(anyRun, ({ reads }) => reads === 'data' || reads === 'task');
+/** Stands for the query of a URL, which may be a signature. */
+export const HIDDEN_QUERY = '?***';
+
+function hidden(name: string): string {
+  return isUrl(name) ? name.replace(/\?.*/s, HIDDEN_QUERY) : name;
+}
+
+/** For options that have passed their schema. */
+export function withoutQueries<T extends { data?: string; tasks?: string[] }>(options: T): T {
+  const tasks = options.tasks?.map((item) => withTaskPath(item, hidden));
+  return { ...options, ...(options.data && { data: hidden(options.data) }), ...(tasks && { tasks }) };
+}
+
+/** Paths become absolute, but the data keeps the name that the workers know it by. */
+export function savedPlaces(options: Config): Config {
+  const queue = typeof options.queue === 'string' && { queue: savedQueue(options.queue) };
+  return { ...withPaths(anyRun, options, (path) => resolve(path)), ...only(options, DATA), ...queue };
 }

@@ -1,7 +1,7 @@
 /** Has a training worker do a `search` or a `prune`, and leaves in `out` what a local run would. */
 import { existsSync } from 'node:fs';
 import type { z } from 'zod';
-import type { Config } from '../../options/config.js';
+import { only, type Config } from '../../options/config.js';
 import { parseOptions, type Hooks } from '../../options/options.js';
 import { savedQueue } from '../../options/sites.js';
 import type { RunResult } from '../../report/result.js';
@@ -17,8 +17,7 @@ import { checkOutput, land, placeFiles } from './landing.js';
 import { keepArrived, removePending, writePending, type Pending, type SentData } from './pending.js';
 import { onTopOfJob, requestOf, schemaFor, type searchOptions } from './request.js';
 import { readRunFiles, taskNames } from './run-files.js';
-import { DATA, withoutQueries } from './saved.js';
-import { only, SETTINGS, type Command } from './settings.js';
+import { DATA, SETTINGS, withoutQueries, type Command } from './settings.js';
 import { dataToSend, setsOf, sourcesOf, type DataOptions } from './submitted-data.js';
 
 export { describeData } from './submitted-data.js';

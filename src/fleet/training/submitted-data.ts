@@ -5,6 +5,7 @@ import { fingerprintOf } from '../../data/fingerprint.js';
 import { isUrl, SAMPLE } from '../../data/names.js';
 import { checkEntries } from '../../methods/interleaved/tasks.js';
 import { searchOptions } from '../../methods/registry.js';
+import { only } from '../../options/config.js';
 import { parseOptions, type Hooks } from '../../options/options.js';
 import { parseTask } from '../../options/task-list.js';
 import { InputError } from '../../support/errors.js';
@@ -15,8 +16,7 @@ import { checkNotModule } from './inputs.js';
 import { DESCRIBE, type DataFacts, type DataJob, type DataSet } from './jobs.js';
 import { trainingOptions } from './options.js';
 import type { SentData } from './pending.js';
-import { HIDDEN_QUERY } from './saved.js';
-import { only } from './settings.js';
+import { HIDDEN_QUERY } from './settings.js';
 import { dataUrl, nameOfData, readingOf, type DescribeOptions, type Description } from './worker-data.js';
 
 export interface Site {

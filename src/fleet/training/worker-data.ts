@@ -4,6 +4,7 @@ import { isAbsolute, resolve } from 'node:path';
 import { checkAllowed, confinedTo, isAllowed } from '../../data/files/confinement.js';
 import { fingerprintOf } from '../../data/fingerprint.js';
 import { isUrl, SAMPLE } from '../../data/names.js';
+import { only } from '../../options/config.js';
 import type { Hooks } from '../../options/options.js';
 import { dataFor, problemOfData } from '../../options/problem.js';
 import type { Problem } from '../../spaces/blocks.js';
@@ -13,7 +14,6 @@ import type { OnProgress } from '../../support/progress.js';
 import { fetched, type Located } from './data-cache.js';
 import { shown, type Permission } from './download.js';
 import type { DataJob } from './jobs.js';
-import { only } from './settings.js';
 
 export interface Access extends Permission {
   /** Absolute. */

@@ -1,7 +1,6 @@
 /** The options of `--strategy dnarch`. */
 import { MEASURES } from '../../graph/extents.js';
-import { listOf, oneOf } from '../../options/options.js';
-import { positive } from '../../options/run-options.js';
+import { FIXED, FIXED_AFTER_SEARCH, listOf, oneOf, positive } from '../../options/options.js';
 
 const LEARNED = [...MEASURES, 'none'] as const;
 
@@ -10,10 +9,12 @@ export const dnarchOptions = {
     .optional()
     .describe(
       'Sizes that dnarch learns: kernel, resolution, width or depth; none trains the base network; repeatable [default: all]',
-    ),
+    )
+    .meta(FIXED),
   sizeLearningRate: positive
     .optional()
     .describe(
       "Adam's learning rate for the logarithms of dnarch's sizes [default: 8 over the number of their steps]",
-    ),
+    )
+    .meta(FIXED_AFTER_SEARCH),
 };

@@ -3,6 +3,7 @@ import { existsSync, rmSync } from 'node:fs';
 import { join } from 'node:path';
 import { trainOptions } from '../../commands/train.js';
 import { layered, readConfig, type Config } from '../../options/config.js';
+import { optionsWith } from '../../options/options.js';
 import { runOptions } from '../../options/run-options.js';
 import type { RunResult, TaskResult } from '../../report/result.js';
 import { epochsDone, readCheckpoint } from '../../run/checkpoint.js';
@@ -102,9 +103,6 @@ export function summarise(
   });
 }
 
-/** About the machine, and not about what is learned. */
-const OF_THE_CALL = ['backend', 'threads', 'checkpointEvery'];
-
 /**
  * `settings` are the search's. A task that has had all its epochs keeps its own. This refuses whatever the task's
  * run would refuse, so call it before the search's folder changes.
@@ -126,15 +124,23 @@ export function taskOptions(
     return { ...all, out, resume: false, force: true };
 
   const checkpoint = readCheckpoint(join(out, FILES.checkpoint));
-  const saved = readConfig(join(out, FILES.config), trainOptions);
+  const saved = readConfig(join(out, FILES.config), trainOptions, { resume: true });
   const [done, isFinished] = [epochsDone(checkpoint.state, 'train'), existsSync(join(out, FILES.result))];
   const keepsOwn = done > settings.epochs || (isFinished && done === settings.epochs);
+  const incidental = optionsWith(runOptions, ({ isIncidental }) => isIncidental);
   // While another task is unfinished, a new learning rate is meant for that one.
   const isAsked = (option: string): boolean =>
     (given as Config)[option] !== undefined && (option === 'epochs' || existsSync(run.file('result')));
-  checkResumedOptions(out, checkpoint, saved, layered(saved, keepsOwn ? only(isAsked) : all), isFinished);
+  checkResumedOptions(
+    trainOptions,
+    out,
+    checkpoint,
+    saved,
+    layered(saved, keepsOwn ? only(isAsked) : all),
+    isFinished,
+  );
   return {
-    ...(keepsOwn ? only((option) => OF_THE_CALL.includes(option)) : all),
+    ...(keepsOwn ? only((option) => incidental.includes(option)) : all),
     ...source,
     out,
     resume: true,

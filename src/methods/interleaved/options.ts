@@ -1,10 +1,9 @@
 /** The options of `--strategy interleaved`. */
 import { z } from 'zod';
-import { flag, listOf, oneOf, real, text, whole } from '../../options/options.js';
-import { positive } from '../../options/run-options.js';
+import { flag, listOf, oneOf, positive, reading, real, text, whole } from '../../options/options.js';
 import type { SearchRequest } from '../../run/method.js';
-import { ENCODER_LOSSES } from './chain.js';
 import { parseDecimal } from '../../support/decimal.js';
+import { ENCODER_LOSSES } from './chain.js';
 
 export const INTERLEAVED_DEFAULTS = {
   encoderLoss: 'transfer+own',
@@ -26,7 +25,11 @@ const taskWeight = z.preprocess(
 export const interleavedOptions = {
   tasks: listOf(text(TASK), TASK)
     .optional()
-    .describe('For interleaved, in place of --data: PATH, NAME=PATH or NAME:KIND=PATH; once for each task'),
+    .describe('For interleaved, in place of --data: PATH, NAME=PATH or NAME:KIND=PATH; once for each task')
+    .meta({
+      ...reading('task'),
+      notInSweep: 'tasks give a model each, but a sweep compares one model from each run.',
+    }),
   encoderLoss: oneOf(ENCODER_LOSSES)
     .optional()
     .describe(`What trains the encoders of interleaved after the first [default: ${usual.encoderLoss}]`),

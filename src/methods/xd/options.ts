@@ -1,10 +1,20 @@
 /** The options of `--strategy xd`. */
 import { z } from 'zod';
+import {
+  FIXED,
+  FIXED_AFTER_SEARCH,
+  flag,
+  fraction,
+  listOf,
+  oneOf,
+  positive,
+  reading,
+  shape,
+  text,
+} from '../../options/options.js';
+import { preprocessingOptions } from '../../options/preprocessing.js';
 import { ARCHITECTURE_NAMES } from '../../spaces/registry.js';
 import { OPTIMIZERS } from '../../train/settings.js';
-import { flag, listOf, oneOf, shape, text } from '../../options/options.js';
-import { preprocessingOptions } from '../../options/preprocessing.js';
-import { fraction, positive } from '../../options/run-options.js';
 
 export const XD_DEFAULTS = {
   depth: '1',
@@ -30,12 +40,14 @@ export const xdOptions = {
     .optional()
     .describe(
       `The network whose convolutions xd replaces: ${BACKBONES} [default: the plain member of --space]`,
-    ),
+    )
+    .meta(reading('file', ARCHITECTURE_NAMES)),
   xdLayers: listOf(text(LAYERS), LAYERS)
     .optional()
     .describe(
       'Convolutions to replace, by name, scope or a pattern with *; repeatable [default: all with a spatial kernel]',
-    ),
+    )
+    .meta(FIXED),
   xdDepth: z
     .preprocess(
       (value: string | number | number[]) =>
@@ -45,17 +57,23 @@ export const xdOptions = {
     .optional()
     .describe(
       `Depth of the K-matrices: one number, or those of K, L and M as 1,1,3 [default: ${usual.depth}]`,
-    ),
+    )
+    .meta(FIXED),
   xdOptimizer: oneOf(OPTIMIZERS)
     .optional()
-    .describe(`Optimiser of the XD-operations [default: ${usual.optimizer}]`),
+    .describe(`Optimiser of the XD-operations [default: ${usual.optimizer}]`)
+    .meta(FIXED),
   xdLearningRate: positive
     .optional()
     .describe(
       `Its peak rate [default: ${rates.adam} for adam, ${rates.sgd} for sgd; a tenth with an .onnx backbone]`,
-    ),
-  xdMomentum: fraction.optional().describe(`Its momentum, for sgd [default: ${usual.momentum}]`),
+    )
+    .meta(FIXED_AFTER_SEARCH),
+  xdMomentum: fraction
+    .optional()
+    .describe(`Its momentum, for sgd [default: ${usual.momentum}]`)
+    .meta(FIXED_AFTER_SEARCH),
   shape,
   ...preprocessingOptions,
-  bgr: flag.optional().describe('The backbone of xd takes its channels as blue, green, red'),
+  bgr: flag.optional().describe('The backbone of xd takes its channels as blue, green, red').meta(FIXED),
 };

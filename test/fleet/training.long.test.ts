@@ -14,16 +14,19 @@ import { basename, dirname, join } from 'node:path';
 import { Redis } from 'ioredis';
 import { create } from 'tar';
 import { afterAll, beforeEach, expect, onTestFinished, test, vi } from 'vitest';
+import { npz } from '../../examples/derive-data.mjs';
 import { fingerprintOf } from '../../src/data/fingerprint.js';
 import { describeData } from '../../src/fleet/training/submit.js';
 import { DivergenceError, exportModel, InputError, prune, report, search } from '../../src/index.js';
 import { onnx } from '../../src/onnx/proto.js';
 import { exportOnnx } from '../../src/onnx/write.js';
 import { kebabCase } from '../../src/options/options.js';
+import { array } from '../helpers/arrays.js';
 import { residualNetwork } from '../helpers/costs.js';
 import { put } from '../helpers/data.js';
 import { hastyProfile, saved, scratch, stripesFolder } from '../helpers/files.js';
 import { scrambledWeights } from '../helpers/models.js';
+import { floats, input, modelFile, node } from '../helpers/onnx-models.js';
 import { startBin, startRedis, startWorker, until } from '../helpers/redis.js';
 import { observed, SMALL } from '../helpers/small-space.js';
 import { descendantsOf, livingProcesses, need } from '../helpers/tools.js';
@@ -191,6 +194,33 @@ test('a model with external data is pruned as it is here, on data from a URL', a
   const { out } = await observed(prune, { ...options, data, fingerprint, queue: redis.url });
   expect(essence(out)).toEqual(essence(local.out));
   expect(jsonIn(out, 'config')).toMatchObject({ model, data, profile: [options.profile] });
+});
+
+test('a worker feeds a model of two inputs from its own arrays, and takes the free size from them', async () => {
+  const model = modelFile({
+    inputs: [input('a', ['n', 2, 'length']), input('b', ['n', 2, 'length'])],
+    nodes: ['Sub a b > c', 'Conv c first > d', 'Relu d > e', 'Conv e last > y'].map((text) => node(text)),
+    weights: { first: floats(16, 2, 1), last: floats(3, 16, 1) },
+  });
+  const [a, b] = [Math.sin, Math.cos].map((wave) => array([40, 2, 6], (row, at) => wave(row + at)));
+  put(dataDir, 'pairs.npz', npz({ a, b }));
+  const options = {
+    model,
+    budget: '60%macs',
+    profile: hastyProfile(),
+    verify: false,
+    searchEpochs: 1,
+    epochs: 1,
+  };
+  const data = join(dataDir, 'pairs.npz');
+  const local = await observed(prune, { ...options, data, threads: 1 });
+  const { out } = await observed(prune, {
+    ...options,
+    data: 'pairs.npz',
+    fingerprint: await fingerprintOf(data),
+    queue: redis.url,
+  });
+  expect(essence(out)).toEqual(essence(local.out));
 });
 
 test('each task of an interleaved search comes back as a run of its own', async () => {

@@ -5,6 +5,7 @@ Usage: python3 scripts/training/fine-tuning-peer.py JOB.json, where bench-fine-t
 
 import json
 import math
+import statistics
 import sys
 from pathlib import Path
 
@@ -65,15 +66,24 @@ def fit_head(images, labels):
 
 
 def fine_tune(images, labels):
+    head = model.get_classifier().weight
+    sizes = {each: each.square().mean().sqrt().item() for each in model.parameters() if each.dim() > 1}
+    usual = statistics.median(size for each, size in sizes.items() if each is not head)
+    # Layers whose weights are finer than the median learn more slowly, and vectors do not decay.
     groups = [
-        {"params": [each for each in model.parameters() if each.dim() > 1], "weight_decay": job["weightDecay"]},
-        {"params": [each for each in model.parameters() if each.dim() == 1], "weight_decay": 0},
+        {
+            "params": [each],
+            "lr": job["learningRate"] * (1 if each is head else min(1, sizes.get(each, usual) / usual)),
+            "weight_decay": job["weightDecay"] if each in sizes else 0,
+        }
+        for each in model.parameters()
     ]
-    optimiser = torch.optim.AdamW(groups, job["learningRate"], fused=True)
+    optimiser = torch.optim.AdamW(groups, fused=True)
     steps = len(labels) // job["batchSize"]
     total = max(1, steps * job["epochs"])
+    ramp = math.ceil(0.03 * total)
     schedule = torch.optim.lr_scheduler.LambdaLR(
-        optimiser, lambda step: min(1, (step + 1) / math.ceil(0.03 * total)) * (1 + math.cos(math.pi * step / total)) / 2
+        optimiser, lambda step: min(1, (step + 1) / ramp) * (1 + math.cos(math.pi * step / total)) / 2
     )
     for _ in range(job["epochs"]):
         for rows in torch.randperm(len(labels)).split(job["batchSize"])[:steps]:

@@ -1,6 +1,7 @@
 import { parse } from 'node:path';
 import { z } from 'zod';
 import { stepsPerEpoch } from '../data/batches.js';
+import { cardOf } from '../graph/card.js';
 import { channelsOf } from '../graph/channels.js';
 import { modelFile } from '../hub/models.js';
 import { pruningSurvey } from '../latency/surveys.js';
@@ -40,6 +41,7 @@ import { digestOf, examine, runnableOriginal, scaledTask } from '../run/original
 import { taskFor } from '../run/starting-point.js';
 import { targetsOf } from '../run/targets.js';
 import { prepareTraining } from '../run/training.js';
+import { withCardOfRun } from '../run/transfer.js';
 import { importModel } from '../runtime/import.js';
 import { CHANNEL_STRATEGIES, channelStrategyOptions, STRATEGIES } from '../search/registry.js';
 import { hasSearch } from '../search/strategy.js';
@@ -162,7 +164,10 @@ async function prepare(request: RunRequest<z.output<typeof pruneOptions>>): Prom
   );
   const searchEpochs = options.searchEpochs ?? searching;
   const epochs = options.epochs ?? tuning + (hasSearch(strategy, true) ? 0 : searchEpochs);
-  const scaled = scaledTask({ graph, weights }, data, taskFor(options, data, true));
+  const scaled = scaledTask({ graph, weights }, data, taskFor(options, data, true, graph.metadata));
+  // The flags may have replaced some of what the card says.
+  const card = cardOf(graph.metadata);
+  if (card) graph.metadata = withCardOfRun(graph, data, scaled, card.classNames).metadata;
   const teacher = { graph, weights: toStandardUnits({ graph, weights }, scaled).weights };
   const task: Task = {
     ...scaled,

@@ -4,6 +4,7 @@ import { isDeepStrictEqual } from 'node:util';
 import { z } from 'zod';
 import { subset, type Dataset, type Images } from '../data/dataset.js';
 import type { MaskName, TaskName } from '../data/form.js';
+import { cardOf } from '../graph/card.js';
 import type { Network, Shape } from '../graph/ir.js';
 import { formatShape, sameShape } from '../graph/ops.js';
 import { batchSizeOf } from '../onnx/batch.js';
@@ -18,6 +19,7 @@ import { batchOf } from '../quality/check.js';
 import { parseOptions } from '../options/options.js';
 import {
   preprocessingFor,
+  preprocessingOfModel,
   preprocessingOptions,
   takenByInputs,
   type Taken,
@@ -47,7 +49,8 @@ interface Options {
   mask?: MaskName;
   mean?: string;
   std?: string;
-  bgr: boolean;
+  bgr?: boolean;
+  crop?: number;
 }
 
 export interface Imaging {
@@ -107,7 +110,7 @@ function isSamePreprocessing(...both: (Preprocessing | undefined)[]): boolean {
 function readData(
   { run, dataDigest: digest }: Origin,
   data: string | undefined,
-  { input, task, mask }: Options,
+  { input, task, mask, crop }: Options,
   takes: Taken,
   onProgress: OnProgress,
 ): Promise<Dataset> {
@@ -121,10 +124,10 @@ function readData(
       );
     return dataFor(
       { data, input: formatShape(facts.shape), classes, task: facts.task, mask: facts.mask },
-      usual,
+      { ...usual, crop: takes.crop },
     );
   }
-  return dataFor({ data, input, task, mask }, { ...usual, ...takes });
+  return dataFor({ data, input, task, mask, crop }, { ...usual, ...takes });
 }
 
 async function loadImages(
@@ -192,11 +195,14 @@ export async function imagingOf(
 ): Promise<Imaging | undefined> {
   const { path, run } = origin;
   const facts = run?.result.data;
-  const isStated = Boolean(options.data || options.mean || options.std || options.bgr);
+  const isStated = Boolean(options.data || options.mean || options.std || options.bgr || options.crop);
+  const metadata = metadataOf(file);
+  const card = cardOf(metadata);
   checkTask(options, origin);
-  if (!isStated && !run) return undefined;
+  if (!isStated && !run && !card?.mean) return undefined;
   const [output, ...others] = Object.values(outputs);
-  const takes = takenByInputs({ name: path, inputs: feeds, metadata: metadataOf(file) }, output?.shape);
+  const takes = takenByInputs({ name: path, inputs: feeds, metadata }, output?.shape);
+  if (run) takes.crop = facts?.preprocessing?.crop;
   // Arrays may have more channels than any image, so the shape of the input cannot tell their layout.
   const isSignal = facts?.shape.length === 2 && !facts.arrays;
   const own = facts?.task ? (isSignal ? facts.shape.toSpliced(1, 0, 1) : facts.shape) : takes.shape;
@@ -209,15 +215,19 @@ export async function imagingOf(
   }
   const stated = own && preprocessingFor(options, { shape: own, inputs: facts?.arrays });
   const ofRun = run && own && preprocessingOfRun(run, own);
-  if (run && stated && !isSamePreprocessing(stated, ofRun))
+  const cropsOtherwise = options.crop && options.crop !== (takes.crop ?? 1);
+  if (run && (cropsOtherwise || (stated && !isSamePreprocessing(stated, ofRun))))
     throw new InputError(
-      'The run was trained with another --mean, --std or --bgr. Leave them out: it knows its own.',
+      'The run was trained with another --mean, --std or --bgr, or another --crop. Leave them out: it knows its own.',
     );
 
   const data = await loadImages(origin, options, takes, onProgress);
   const { shape, inputs } = data?.train ?? { shape: own!, inputs: facts?.arrays };
   const asked = data && purposeOfData(data);
-  const known = (facts && purposeOf(facts)) ?? asked;
+  const classNames = card?.classNames;
+  const known = (facts && purposeOf(facts)) ?? asked ?? (classNames && purposeOf({ classes: classNames.length, classNames }));
+  const crop = options.crop ?? takes.crop ?? 1;
+  const fed = data ?? { train: { shape, inputs }, ...(crop < 1 && { crop }) };
   const { output: wanted, classesLast } = data?.form ?? {};
   const isAnswered =
     known &&
@@ -236,7 +246,7 @@ export async function imagingOf(
     kind: facts ? inputKindOfRun(facts) : data ? inputKindOfData(data) : 'images',
     task: {
       ...CLASSIFICATION,
-      preprocessing: run ? ofRun : preprocessingFor(options, { shape, inputs }),
+      preprocessing: run ? ofRun : preprocessingOfModel(options, fed, metadata),
       form: data?.form,
       labels: isAnswered && asked ? 'scored' : 'none',
     },

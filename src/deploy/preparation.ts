@@ -1,4 +1,5 @@
 /** How an image becomes the model's input, as the manifest tells those who deploy it. */
+import { shapeBeforeCrop } from '../data/augment.js';
 import { sameShape } from '../graph/ops.js';
 import type { Manifest } from '../onnx/manifest.js';
 import type { Feed } from '../onnx/types.js';
@@ -14,6 +15,8 @@ export function describePreprocessing(
   if (kind !== 'images') return null;
   const [channels, height, width] = shape;
   const { mean, std, bgr } = perChannel(channels, preprocessingAt(type, task));
+  const crop = task.preprocessing?.crop;
+  const [, coveredHeight, coveredWidth] = shapeBeforeCrop(shape, crop ?? 1);
   const colour = channels === 1 ? 'grey' : channels !== 3 ? 'other' : bgr ? 'bgr' : 'rgb';
   const flat = channels === 1 && height > 1 ? 'NHW' : 'NCW';
   const layout = input.length === 3 ? flat : sameShape(input.slice(1), shape) ? 'NCHW' : 'NHWC';
@@ -33,7 +36,7 @@ export function describePreprocessing(
   return {
     steps: [
       'Decode the image to 8-bit sRGB, upright by its EXIF orientation, with transparent parts on white.',
-      `Scale it, keeping its proportions, until it just covers ${width} x ${height} pixels (width x height), and crop its centre. ` +
+      `Scale it, keeping its proportions, until it just covers ${coveredWidth} x ${coveredHeight} pixels (width x height), and crop its centre${crop ? ` to ${width} x ${height}` : ''}. ` +
         'The filter is bilinear, with antialiasing.',
       colouring[colour],
       ...(purpose?.mask ? [describeHoles(purpose.mask)] : []),
@@ -43,7 +46,7 @@ export function describePreprocessing(
     height,
     width,
     channels,
-    resize: { fit: 'cover', crop: 'centre', filter: 'bilinear', antialias: true },
+    resize: { fit: 'cover', crop: 'centre', filter: 'bilinear', antialias: true, ...(crop && { covers: { height: coveredHeight, width: coveredWidth } }) },
     colour,
     layout,
     range: [0, 1],

@@ -91,13 +91,14 @@ function pixelAt({ data, width, height, channels }, size, x, y) {
 
 // image has RGB or RGBA bytes, and is already shrunk if it was larger than the model's size.
 export async function predict({ ort, manifest, session }, image) {
-  const { height, width, channels, colour, layout, mean, std } = manifest.preprocessing;
+  const { height, width, channels, colour, layout, mean, std, resize } = manifest.preprocessing;
+  const size = resize.covers ?? { width, height };
   const [{ name, shape }] = manifest.sample.inputs;
   const area = height * width;
   // A fixed batch is filled up with zeros.
   const data = new Float32Array(shape[0] * channels * area);
   for (let i = 0; i < area; i++) {
-    const [r, g, b] = pixelAt(image, { width, height }, i % width, Math.floor(i / width));
+    const [r, g, b] = pixelAt(image, size, (size.width - width) / 2 + (i % width), (size.height - height) / 2 + Math.floor(i / width));
     const values = { rgb: [r, g, b], bgr: [b, g, r], grey: [Math.round(0.299 * r + 0.587 * g + 0.114 * b)] }[colour];
     values.forEach((value, c) => {
       data[layout === 'NHWC' ? i * channels + c : c * area + i] = (value / 255 - mean[c]) / std[c];
@@ -160,10 +161,10 @@ const NODE_RESTORED = `
 const nodeImage = (restores: boolean): string => `
 if (process.argv[2]) {
   const { default: sharp } = await import('sharp');
-  const { width, height } = model.manifest.preprocessing;
+  const { width, height, resize: { covers = { width, height } } } = model.manifest.preprocessing;
   const { data, info } = await sharp(process.argv[2], { autoOrient: true })
     .flatten({ background: 'white' })
-    .resize(width, height, { fit: 'cover', kernel: 'linear', withoutEnlargement: true })
+    .resize(covers.width, covers.height, { fit: 'cover', kernel: 'linear', withoutEnlargement: true })
     .toColourspace('srgb')
     .raw()
     .toBuffer({ resolveWithObject: true });
@@ -177,7 +178,7 @@ const BROWSER_IMAGE = `
     picker.disabled = false;
     picker.onchange = async () => {
       const image = await createImageBitmap(picker.files[0]);
-      const { width, height } = model.manifest.preprocessing;
+      const { width, height } = model.manifest.preprocessing.resize.covers ?? model.manifest.preprocessing;
       const scale = Math.min(1, Math.max(width / image.width, height / image.height));
       const [w, h] = scale < 1 ? [width, height] : [image.width, image.height];
       const canvas = new OffscreenCanvas(w, h).getContext('2d');

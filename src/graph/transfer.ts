@@ -34,7 +34,7 @@ function lastLayer(graph: Network, output: string): OpNode | undefined {
 }
 
 /** Makes names that `graph` does not use. */
-function namer(graph: Network): (wanted: string) => string {
+export function namer(graph: Network): (wanted: string) => string {
   const taken = new Set([
     ...Object.keys(graph.weights),
     ...graph.inputs.map(({ name }) => name),

@@ -37,6 +37,8 @@ const preprocessing = z.strictObject({
     crop: z.literal('centre'),
     filter: z.literal('bilinear'),
     antialias: z.literal(true),
+    /** The size that the scaled image covers, where that is more than the crop keeps. */
+    covers: z.strictObject({ height: z.int(), width: z.int() }).optional(),
   }),
   colour: z.enum(['grey', 'rgb', 'bgr', 'other']),
   layout: z.enum(['NCHW', 'NHWC', 'NHW', 'NCW']),

@@ -1,6 +1,7 @@
 /** How data becomes the inputs of a user's own model. */
 import { z } from 'zod';
 import type { Dataset, Images, LoadOptions } from '../data/dataset.js';
+import { cardOf } from '../graph/card.js';
 import type { Network, Shape } from '../graph/ir.js';
 import { sameShape } from '../graph/ops.js';
 import { inferShapes } from '../graph/shapes.js';
@@ -9,7 +10,7 @@ import { InputError } from '../support/errors.js';
 import { product } from '../support/numbers.js';
 import { imageShapeOf, type Preprocessing } from '../train/task.js';
 import { INPUTS_KEY } from '../train/units.js';
-import { FIXED, flag } from './options.js';
+import { FIXED, flag, real } from './options.js';
 import { problemOfData } from './problem.js';
 
 interface Port {
@@ -49,14 +50,15 @@ export const preprocessingOptions = {
   mean: numbers(NUMBERS, Number.isFinite)
     .optional()
     .describe(
-      'The model takes (pixel − mean) / std, with pixels in 0..1: 0.5 or 0.485,0.456,0.406 [default: 0]',
-    )
-    .meta(FIXED),
+      'The model takes (pixel − mean) / std, with pixels in 0..1: 0.5 or 0.485,0.456,0.406 [default: the model\'s own, or 0]',
+    ).meta(FIXED),
   std: numbers(`${NUMBERS}, above 0`, (value) => value > 0 && value < Infinity)
     .optional()
-    .describe('See --mean; 1/255 for a model that takes 0..255 [default: 1]')
-    .meta(FIXED),
-  bgr: flag.default(false).describe('The model takes its channels as blue, green, red').meta(FIXED),
+    .describe('See --mean; 1/255 for a model that takes 0..255 [default: its own, or 1]').meta(FIXED),
+  bgr: flag.optional().describe('The model takes its channels as blue, green, red').meta(FIXED),
+  crop: real('a number from 0.25 to 1', (value) => value >= 0.25 && value <= 1)
+    .optional()
+    .describe("Share of each side of an image that the crop at its centre keeps [default: the model's own, or 1]").meta(FIXED),
 };
 
 /** What to ask of images that are to feed an input. Only arrays can have more channels than an image. */
@@ -67,7 +69,7 @@ export function shapesFor(input: Shape): Pick<LoadOptions, 'shape' | 'modelSigna
   };
 }
 
-export type Taken = Pick<LoadOptions, 'inputs' | 'output' | 'shape' | 'modelSignal' | 'takesValues'>;
+export type Taken = Pick<LoadOptions, 'inputs' | 'output' | 'shape' | 'modelSignal' | 'takesValues' | 'crop'>;
 
 /** What to ask of data that is to feed these inputs. Their shapes and that of the `output` start with the batch. */
 export function takenByInputs(
@@ -100,7 +102,7 @@ export function takenByInputs(
       image: shape.length === 4 ? imageShapeOf(shape) : undefined,
     })),
     output: output?.slice(1),
-    ...(takesImages && shapesFor(shape)),
+    ...(takesImages && { ...shapesFor(shape), crop: cardOf(metadata)?.crop }),
     ...(metadata?.[INPUTS_KEY] === 'values' && { takesValues: true }),
   };
 }
@@ -127,7 +129,7 @@ export function answersData(graph: Network, data: Dataset): boolean {
 }
 
 export function preprocessingOf(
-  options: { mean?: string; std?: string; bgr: boolean },
+  options: { mean?: string; std?: string; bgr?: boolean },
   [channels]: Shape,
 ): Preprocessing | undefined {
   const [mean, std] = [options.mean ?? '0', options.std ?? '1'].map(parseNumbers);
@@ -143,7 +145,7 @@ export function preprocessingOf(
     );
   if (options.bgr && channels < 3)
     throw new InputError('--bgr is for colour images, and the model takes grey ones.');
-  return options.mean || options.std || options.bgr ? { mean, std, bgr: options.bgr } : undefined;
+  return options.mean || options.std || options.bgr ? { mean, std, bgr: options.bgr ?? false } : undefined;
 }
 
 /** The same for loaded data. It applies to every input that holds pixels, and to no array that is fed as it is. */
@@ -157,4 +159,18 @@ export function preprocessingFor(
       `--mean, --std and --bgr are for pixels, but the arrays for ${inputs.map(({ name }) => name).join(', ')} are fed as they are. Leave these flags out.`,
     );
   return images.map((each) => preprocessingOf(options, each.shape)).at(0);
+}
+
+/** The same for a model, whose card has what the flags leave out. Values that are no pixels are not its concern. */
+export function preprocessingOfModel(
+  options: Parameters<typeof preprocessingOf>[0],
+  { train, form, crop }: Pick<Dataset, 'form' | 'crop'> & { train: Pick<Images, 'shape' | 'inputs'> },
+  metadata: Network['metadata'],
+): Preprocessing | undefined {
+  const card = train.inputs || form?.inputs ? undefined : cardOf(metadata);
+  const own = (values: number[] | undefined, usual: number): string | undefined =>
+    values?.some((value) => value !== usual) ? values.join() : undefined;
+  const { mean = own(card?.mean, 0), std = own(card?.std, 1), bgr = card?.bgr } = options;
+  const preprocessing = preprocessingFor({ mean, std, bgr }, train);
+  return crop ? { mean: [0], std: [1], bgr: false, ...preprocessing, crop } : preprocessing;
 }

@@ -14,7 +14,7 @@ import { dataPath, FIXED, oneOf, text, whole } from './options.js';
 const SHAPE =
   'channels x height x width, such as 3x224x224, or channels x length, of up to 64 million values';
 
-function parseShape(shape: string): number[] {
+export function parseShape(shape: string): number[] {
   return shape.split(/[x×]/i).map((size) => (/^\s*\d+\s*$/.test(size) ? Number(size) : 0));
 }
 
@@ -44,6 +44,7 @@ interface ProblemOptions {
   task?: TaskName;
   mask?: MaskName;
   augment?: string;
+  crop?: number;
 }
 
 /** Only pixels move, and a target at each position of an output cannot follow them. */
@@ -57,7 +58,7 @@ function checkAugmentation({ train: { inputs }, form }: Dataset, augment = 'none
 
 /** Loads `--data` in the shape of `--input`. The shapes in `extra` are a model's own, which `--input` may only repeat. */
 export async function dataFor(
-  { data, input, classes, task, mask, augment }: ProblemOptions,
+  { data, input, classes, task, mask, augment, crop }: ProblemOptions,
   extra: LoadOptions = {},
 ): Promise<Dataset> {
   if (mask && task && task !== 'inpainting')
@@ -79,9 +80,12 @@ export async function dataFor(
     task: mask ? 'inpainting' : task,
     mask,
     ...extra,
+    crop: crop ?? extra.crop,
     ...(isSignal ? { signal: asked, shape: undefined } : { shape: extra.shape ?? asked }),
   });
   checkAugmentation(loaded, augment);
+  if (crop && crop < 1 && !loaded.crop)
+    throw new InputError('--crop is for image files that are scaled to the size of a model or of --input. Leave it out.');
   return loaded;
 }
 

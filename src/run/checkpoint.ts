@@ -23,6 +23,8 @@ const stateSchema = z.strictObject({
       difference: z.number(),
     })
     .optional(),
+  /** By weight, a factor of the learning rate, where the weights that the run started from called for one. */
+  rateFactors: z.record(z.string(), z.number()).optional(),
   /** Those that a resumed run cannot change. */
   options: z.record(z.string(), z.union([z.string(), z.number()])),
   /** The finished epochs. */

@@ -122,7 +122,7 @@ async function follow(plan: RunPlan): Promise<RunResult> {
 }
 
 /** Opens or resumes the folder of a run, lets `prepare` plan it, and takes it from wherever it stands to its result. */
-export function drive<S extends z.ZodObject & z.ZodType<Omit<RunOptions, 'epochs'>>>(
+export function drive<S extends z.ZodObject & z.ZodType<Omit<RunOptions, 'epochs' | 'optimizer'>>>(
   command: 'search' | 'prune' | 'train',
   schema: S,
   given: Partial<z.input<S>>,

@@ -27,7 +27,7 @@ export const FILES = {
 
 type Command = 'search' | 'prune' | 'train';
 /** Each command has its own default for the epochs. */
-type Options = Omit<RunOptions, 'epochs'>;
+type Options = Omit<RunOptions, 'epochs' | 'optimizer'>;
 type RunFile = keyof typeof FILES;
 
 const FURTHER_TABLE = /^table-\d+\.json$/;

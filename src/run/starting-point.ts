@@ -2,20 +2,19 @@
 import { existsSync } from 'node:fs';
 import { extname } from 'node:path';
 import { z } from 'zod';
-import type { Dataset } from '../data/dataset.js';
+import type { Dataset, LoadOptions } from '../data/dataset.js';
 import { readArchitecture, type Architecture } from '../graph/architecture.js';
+import { cardOf } from '../graph/card.js';
 import type { Network, Weights } from '../graph/ir.js';
 import { formatShape, sameShape } from '../graph/ops.js';
 import { inferShapes } from '../graph/shapes.js';
 import { applyWeightMasks, reshuffled } from '../graph/sparsity.js';
 import { retarget, withBatchNorm } from '../graph/transfer.js';
 import { initialWeights } from '../graph/weights.js';
-import { skimOnnxFile } from '../onnx/file.js';
-import { shapesFromData } from '../options/free-sizes.js';
-import { answersData, givesTargets, preprocessingFor, shapesFor, takenBy } from '../options/preprocessing.js';
+import { isRemote } from '../hub/names.js';
+import { answersData, givesTargets, preprocessingOfModel, shapesFor, takenBy } from '../options/preprocessing.js';
 import { dataFor, problemOfData } from '../options/problem.js';
 import { SOURCES, trainOptions } from '../options/train-options.js';
-import { importModel } from '../runtime/import.js';
 import type { Problem } from '../spaces/blocks.js';
 import { ARCHITECTURE_NAMES, buildArchitecture } from '../spaces/registry.js';
 import { InputError } from '../support/errors.js';
@@ -25,34 +24,25 @@ import { inputShapeLike, taskOf, type Task } from '../train/task.js';
 import { forTrainedModel, toStandardUnits } from '../train/units.js';
 import { checkSameInput } from './resume.js';
 import { RunFolder } from './run-folder.js';
+import { readTrainedModel, type TrainedModel } from './trained-model.js';
+import { namesOf, withCardOfRun, withHeadFor, type Adapted } from './transfer.js';
 
 /** Trained weights need only small steps, and without their batch norms they survive no large ones. */
 const FINE_TUNING_RATE_FACTOR = 0.01;
 
-type Options = Omit<z.output<typeof trainOptions>, 'epochs'>;
+type Options = z.output<typeof trainOptions>;
 
-/** Only an ONNX model brings weights. */
-type Source = Architecture & { weights?: Weights };
+function isTrainedModel(source: string): boolean {
+  return isRemote(source) || extname(source).toLowerCase() === '.onnx';
+}
 
 /** Undefined for a named architecture, which is built for the data. */
-async function readSource(
-  { architecture: source, shape, data }: Options,
-  onProgress: OnProgress,
-): Promise<Source | undefined> {
+function readUntrained(source: string): Architecture | undefined {
   if (ARCHITECTURE_NAMES.includes(source)) return undefined;
-  const extension = extname(source).toLowerCase();
-  if (extension === '.json') return readArchitecture(source);
-  if (extension !== '.onnx') {
-    throw new InputError(
-      `${existsSync(source) ? 'Cannot train' : 'Unknown architecture'} "${source}". Give ${SOURCES}.`,
-    );
-  }
-  const { notes, ...model } = await importModel(
-    source,
-    await shapesFromData(skimOnnxFile(source), { shape, data }),
+  if (extname(source).toLowerCase() === '.json') return readArchitecture(source);
+  throw new InputError(
+    `${existsSync(source) ? 'Cannot train' : 'Unknown architecture'} "${source}". Give ${SOURCES}.`,
   );
-  for (const message of notes) onProgress({ type: 'note', message });
-  return { choices: {}, ...model };
 }
 
 /** Whether a graph takes these inputs, and gives what the task needs. */
@@ -83,27 +73,27 @@ function describeEnds(graph: Network): string {
   return `takes ${takes} and gives ${gives}`;
 }
 
-/** An ONNX model must fit the data as it is. An architecture is fitted to it, since it starts from fresh weights. */
-function forData(
-  source: Source | undefined,
+function fitsData(graph: Network, data: Dataset, options: Options): boolean {
+  return data.train.inputs ? answersData(graph, data) : fits(graph, problemOfData(data, options));
+}
+
+function misfit(graph: Network, data: Dataset, options: Options): InputError {
+  const needs = describeProblem(problemOfData(data, options), data);
+  return new InputError(`${options.architecture} ${describeEnds(graph)}, but the data has ${needs}.`);
+}
+
+/** An architecture is fitted to the data at both ends, since it starts from fresh weights. */
+function architectureFor(
+  source: Architecture | undefined,
   data: Dataset,
   options: Options,
   onProgress: OnProgress,
-): Source {
+): Architecture {
   const [{ architecture: name, seed }, problem] = [options, problemOfData(data, options)];
-  if (options.reshuffle && !source?.masks)
-    throw new InputError(
-      `--reshuffle needs an architecture.json that was made with --sparsity, and ${name} has no masks.`,
-    );
   if (!source) return { choices: {}, graph: buildArchitecture(name, problem) };
-  if (Object.keys(source.graph.weights).length === 0)
-    throw new InputError(`${name} has no weights to train.`);
-  const isNamed = data.train.inputs !== undefined;
-  const isFit = isNamed ? answersData(source.graph, data) : fits(source.graph, problem);
+  const isFit = fitsData(source.graph, data, options);
   const needs = describeProblem(problem, data);
-  if (source.weights && isFit) return source;
-  if (source.weights || ((problem.dense || isNamed) && !isFit))
-    throw new InputError(`${name} ${describeEnds(source.graph)}, but the data has ${needs}.`);
+  if ((problem.dense || data.train.inputs) && !isFit) throw misfit(source.graph, data, options);
   const { input } = problem;
   const task = {
     ...problem,
@@ -120,23 +110,59 @@ function forData(
 
 /** `--mean` and `--std` replace what the data shows of its inputs. A trained model needs `toStandardUnits` for this task. */
 export function taskFor(
-  options: Parameters<typeof preprocessingFor>[0],
+  options: Parameters<typeof preprocessingOfModel>[0],
   data: Dataset,
   isTrained: boolean,
+  metadata: Network['metadata'],
 ): Task {
   const task = isTrained ? forTrainedModel(taskOf(data)) : taskOf(data);
-  const preprocessing = preprocessingFor(options, data.train);
+  const preprocessing = preprocessingOfModel(options, data, metadata);
   return preprocessing ? { ...task, preprocessing, standard: { outputs: task.standard?.outputs } } : task;
 }
 
 export interface StartingPoint {
   architecture: Architecture;
-  /** Only an ONNX model brings them. */
+  /** Only a trained model brings them. */
   weights?: Weights;
   data: Dataset;
   task: Task;
   /** Scales the default learning rate. */
   rateFactor: number;
+  /** Present where a trained model goes on to other data than its own, or has a card. */
+  transfer?: { head: Adapted['head'] };
+}
+
+type Start = Pick<StartingPoint, 'architecture' | 'weights' | 'transfer'>;
+
+function trainedStart(model: TrainedModel, data: Dataset, task: Task, options: Options, onProgress: OnProgress): Start {
+  const { head, ...adapted } = withHeadFor(model, data, fitsData(model.graph, data, options), options, onProgress);
+  if (!fitsData(adapted.graph, data, options)) throw misfit(model.graph, data, options);
+  // A new head starts in standard units.
+  const units = head === 'kept' ? task : { ...task, standard: { inputs: task.standard?.inputs } };
+  const { graph, weights } = toStandardUnits(adapted, units);
+  const card = cardOf(model.graph.metadata);
+  const isTransfer = head !== 'kept' || card || model.isResized || options.freeze || isRemote(options.architecture);
+  if (!isTransfer) return { architecture: { choices: {}, graph }, weights };
+  const keepsNames = head === 'kept' && card?.classNames?.length === data.classes && !namesOf(data);
+  const classNames = keepsNames ? card.classNames : namesOf(data);
+  return { architecture: { choices: {}, graph: withCardOfRun(graph, data, task, classNames) }, weights, transfer: { head } };
+}
+
+/** Images are converted to the size that an architecture was made for. Other arrays cannot be, and it is fitted to theirs. */
+async function dataForArchitecture(graph: Network | undefined, options: Options, usual: LoadOptions): Promise<Dataset> {
+  const taken = graph && takenBy(graph);
+  const load = (extra?: LoadOptions): Promise<Dataset> => dataFor(options, { ...extra, ...usual });
+  if (!taken?.shape && !taken?.modelSignal) return load(taken);
+  const { shape, crop, modelSignal } = taken;
+  if (options.input || modelSignal) return load({ crop: options.input ? crop : undefined });
+  try {
+    return await load({ shape, crop });
+  } catch (error) {
+    if (!(error instanceof InputError)) throw error;
+    const data = await load().catch(() => undefined);
+    if (data?.form) return data;
+    throw error;
+  }
 }
 
 /** A resumed run has `kept` its network. If this call names one too, by the option `named`, it must be the same. */
@@ -146,24 +172,38 @@ export async function startingPoint(
   { kept, named }: { kept?: Architecture; named?: string },
   onProgress: OnProgress,
 ): Promise<StartingPoint> {
-  const source = !kept || named ? await readSource(options, onProgress) : undefined;
-  // A trained model needs images of its own size. An architecture takes that of the data, where the data has one.
-  const isTrained = extname(options.architecture).toLowerCase() === '.onnx';
-  const known = (source ?? kept)?.graph;
-  const taken = known && takenBy(known);
-  const data = await dataFor(options, {
-    ...((isTrained || !(taken?.shape ?? taken?.modelSignal)) && taken),
-    digest: run.dataDigest,
-    onProgress,
-  });
-  const task = taskFor(options, data, isTrained);
-  const fitted = kept && !named ? undefined : forData(source, data, options, onProgress);
-  const fresh = fitted?.weights
-    ? { ...fitted, ...toStandardUnits({ ...fitted, weights: fitted.weights }, task) }
-    : fitted;
-  if (kept && fresh) checkSameInput(run.path, named!, JSON.parse(JSON.stringify(fresh.graph)), kept.graph);
-  const { weights, ...architecture }: Source = kept ?? fresh!;
-  return { architecture, weights, data, task, rateFactor: isTrained ? FINE_TUNING_RATE_FACTOR : 1 };
+  const { architecture: name } = options;
+  const isRead = !kept || named !== undefined;
+  // The source of a resumed run need not be here any more.
+  const isTrained = isRead ? isTrainedModel(name) : !ARCHITECTURE_NAMES.includes(name) && !/\.json$/i.test(name);
+  const stray = options.freeze ? '--freeze' : options.newHead && '--new-head';
+  if (stray && !isTrained)
+    throw new InputError(`${stray} is for a trained model, but ${name} starts from fresh weights. Name an .onnx file, a URL or a hub name.`);
+  const model = isRead && isTrained ? await readTrainedModel(options, onProgress) : undefined;
+  const source = isRead && !isTrained ? readUntrained(name) : undefined;
+  if (isRead && options.reshuffle && !source?.masks)
+    throw new InputError(`--reshuffle needs an architecture.json that was made with --sparsity, and ${name} has no masks.`);
+  const known = (model ?? source ?? kept)?.graph;
+  if (known && Object.keys(known.weights).length === 0) throw new InputError(`${name} has no weights to train.`);
+
+  // A named architecture has no size of its own, and a resumed run has the size that it was given.
+  const sized = ARCHITECTURE_NAMES.includes(name) ? undefined : (kept?.graph ?? known);
+  const usual = { digest: run.dataDigest, onProgress };
+  const data = isTrained
+    ? await dataFor(options, { ...takenBy(known!), ...usual })
+    : await dataForArchitecture(sized, options, usual);
+  const task = taskFor(options, data, isTrained, known?.metadata);
+  function untrainedStart(): Start {
+    const architecture = architectureFor(source, data, options, onProgress);
+    if (!cardOf(source?.graph.metadata)) return { architecture };
+    return { architecture: { ...architecture, graph: withCardOfRun(architecture.graph, data, task, namesOf(data)) } };
+  }
+  const fresh = model ? trainedStart(model, data, task, options, onProgress) : isRead ? untrainedStart() : undefined;
+  const rest = { data, task, rateFactor: isTrained ? FINE_TUNING_RATE_FACTOR : 1 };
+  if (!kept) return { ...fresh!, ...rest };
+  if (fresh) checkSameInput(run.path, named!, JSON.parse(JSON.stringify(fresh.architecture.graph)), kept.graph);
+  const isTransfer = isTrained && cardOf(kept.graph.metadata);
+  return { architecture: kept, ...rest, ...(isTransfer && { transfer: { head: 'kept' } }) };
 }
 
 /** Fresh weights, but for the architecture's constants and for those that are `trained`. */

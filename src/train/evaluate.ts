@@ -19,7 +19,7 @@ import type { Trainer } from './trainer.js';
 const STATISTICS_IMAGES = 2048;
 
 /** A batch blocks the thread, so signals get their turn between two of them. */
-async function* reported<T>(
+export async function* reported<T>(
   items: Iterator<T>,
   total: number,
   stage: string,

@@ -24,6 +24,9 @@ export interface FineTuning {
   rateFactors?: ReadonlyMap<string, number>;
 }
 
+/** The defaults of transfer learning. A small set gets at most `mostEpochs`, after which it is known by heart. */
+export const TRANSFER = { steps: 300, mostEpochs: 25, batchSize: 16, labelSmoothing: 0.1 };
+
 export const SGS_DEFAULTS = { k: 5, every: 50 };
 
 export interface TrainingSettings extends OptimizerSettings {

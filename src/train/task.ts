@@ -14,6 +14,8 @@ export interface Preprocessing {
   std: number[];
   /** Its channels are blue, green, red. */
   bgr: boolean;
+  /** Images are scaled beyond its size, until that is this share of each side, and cropped to it. */
+  crop?: number;
 }
 
 export interface Task extends FineTuning {

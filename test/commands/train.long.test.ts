@@ -124,7 +124,7 @@ test.each([
   [{ architecture: 'resnet' }, /Unknown architecture "resnet". Give reference-28/],
   [{ architecture: 'gone.json' }, /Cannot read .* gone.json: it does not exist/],
   [
-    { architecture: fixture('pytorch/every-op.onnx'), data: stripesFolder({ classes: 2 }) },
+    { architecture: fixture('pytorch/every-op.onnx'), data: stripesFolder({ classes: 2 }), newHead: false },
     /takes 1x3x11x8 and gives 1x3, but the data has images of 3x11x8 and 2 classes/,
   ],
   [{ budget: '50%' }, /--budget must be a time/],

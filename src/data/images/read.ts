@@ -172,7 +172,7 @@ export async function readImageFiles(source: string, layout: Layout, options: Lo
   const splits = completeSplits({ train, validation, test }, source);
   const shape = most ?? facts.shape;
   const images = splitImages(pictures, splits, shape);
-  const isCropped = wanted && !sameShape(wanted, shape);
+  const isCropped = wanted && crop < 1;
   if (isCropped) for (const split of SPLITS) images[split] = centreCropped(images[split], wanted);
   return {
     ...images,

@@ -4,7 +4,7 @@ import { join } from 'node:path';
 import { trainOptions } from '../../commands/train.js';
 import { layered, readConfig, type Config } from '../../options/config.js';
 import { optionsWith } from '../../options/options.js';
-import { runOptions } from '../../options/run-options.js';
+import { runOptions, type RunOptions } from '../../options/run-options.js';
 import type { RunResult, TaskResult } from '../../report/result.js';
 import { epochsDone, readCheckpoint } from '../../run/checkpoint.js';
 import { saveWithReport } from '../../run/deliver.js';
@@ -40,7 +40,7 @@ export function deliverTask(
         : event,
     );
   return drive('train', trainOptions, given, { onProgress: relay }, async ({ run, options }) => {
-    const context = await prepareTraining({ run, data, graph: plan.graph }, options, relay);
+    const context = await prepareTraining({ run, data, graph: plan.graph }, options as RunOptions, relay);
     // The search's result describes the earlier models, and must not outlast them.
     for (const stale of ['result', 'report'] as const) rmSync(parent.file(stale), { force: true });
     return { ...plan, context };

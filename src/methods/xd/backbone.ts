@@ -13,7 +13,7 @@ import { InputError } from '../../support/errors.js';
 import { taskOf } from '../../train/task.js';
 import type { xdOptions } from './options.js';
 
-const OF_A_BACKBONE = ['shape', 'mean', 'std', 'bgr'] as const;
+const OF_A_BACKBONE = ['shape', 'mean', 'std', 'bgr', 'crop'] as const;
 
 function plainOf(space: Space, problem: Problem): Architecture {
   const [supernet, { assignment, closed }] = [buildSpace(space, problem), plainMember(space, problem)];
@@ -51,7 +51,7 @@ export async function backboneFor(
     ...options,
     architecture: options.backbone,
     reshuffle: false,
-    bgr: options.bgr ?? false,
+    newHead: false,
   };
   const start = await startingPoint(
     run,

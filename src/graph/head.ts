@@ -1,0 +1,195 @@
+/** The head of a trained model: the last layer, which makes scores or values of features. */
+import { range } from '../support/numbers.js';
+import type { Attributes, Model, Network, Op, OpNode, Shape } from './ir.js';
+import { formatShape, sameShape } from './ops.js';
+import { inferShapes } from './shapes.js';
+import { namer } from './transfer.js';
+import { initialWeights, trainedInputs, weightsFor, withUsedWeights } from './weights.js';
+
+const hasTrait = ({ op }: OpNode, trait: string): boolean =>
+  (({ layer: /Conv|Gemm/, squashes: /Softmax|^Sigmoid/, commutes: /Resize|Global|Flatten/, pool: /Pool/, rearranges: /Reshape|Transpose|Slice/ })[trait]!).test(op);
+const channelAxis = (node: OpNode): number => (node ? 1 : 1);
+const isDense = (node: OpNode): boolean => hasTrait(node, 'layer') && (node.op !== 'Conv' || node.attributes.group === 1);
+const operandsOf = (node: OpNode): string[] => node.inputs;
+
+export interface Head {
+  layer: OpNode;
+  /** The softmax or sigmoid behind it. */
+  squash?: OpNode;
+}
+
+/** A model without its head. Its one output holds features along `axis`. */
+export interface Body extends Model {
+  axis: number;
+  /** The name of the output that the head gave, and what squashed it. */
+  ending?: { output: string; squash?: OpNode };
+}
+
+function producerOf(graph: Network, value: string): OpNode | undefined {
+  return graph.nodes.find(({ outputs }) => outputs.includes(value));
+}
+
+function sourcesOf(graph: Network, node: OpNode): string[] {
+  return operandsOf(node).filter((name) => !Object.hasOwn(graph.weights, name));
+}
+
+/**
+ * Looks behind the first output, through whatever only pools or rearranges. A layer that is followed by an activation
+ * gives features, as that of a backbone does, unless a softmax shows that they are scores.
+ */
+export function headOf(graph: Network): Head | undefined {
+  let squash: OpNode | undefined;
+  for (let node = producerOf(graph, graph.outputs[0]); node; ) {
+    if (hasTrait(node, 'layer')) return isDense(node) ? { layer: node, squash } : undefined;
+    const sources = sourcesOf(graph, node);
+    if (hasTrait(node, 'squashes')) squash ??= node;
+    const passes = squash ?? (['commutes', 'pool', 'rearranges'] as const).some((trait) => hasTrait(node!, trait));
+    if (sources.length !== 1 || !passes) return undefined;
+    node = producerOf(graph, sources[0]);
+  }
+  return undefined;
+}
+
+/** What computes `output`, and nothing else. */
+export function upTo({ graph, weights }: Model, output: string): Model {
+  const needed = new Set([output]);
+  const nodes = graph.nodes.toReversed().filter(({ inputs, outputs }) => {
+    const isNeeded = outputs.some((name) => needed.has(name));
+    if (isNeeded) for (const name of inputs) needed.add(name);
+    return isNeeded;
+  });
+  const declared = graph.inputs.flatMap(({ name }) => (graph.signature?.[name] ? [[name, graph.signature[name]] as const] : []));
+  const cut = withUsedWeights({
+    ...graph,
+    nodes: nodes.reverse(),
+    outputs: [output],
+    ...(graph.signature && { signature: Object.fromEntries(declared) }),
+  });
+  return { graph: cut, weights: weightsFor(cut, weights) };
+}
+
+/** Follows a value back to the layer or norm that made its channels. */
+function featureAxisOf(graph: Network, value: string): number {
+  const shapeOf = inferShapes(graph);
+  const shape = shapeOf(value);
+  for (let node = producerOf(graph, value); node; node = producerOf(graph, sourcesOf(graph, node)[0])) {
+    if (!sameShape(shapeOf(node.outputs[0]), shape)) break;
+    if (trainedInputs(node).length > 0) return channelAxis(node);
+  }
+  // A sequence that was not made from a signal is one of tokens.
+  return shape.length === 3 && graph.inputs[0].shape.length !== 3 ? 2 : 1;
+}
+
+/** A backbone's features are its tokens, or else its deepest output. Throws if it gives none. */
+export function bodyOf(model: Model): Body {
+  const { graph } = model;
+  const head = headOf(graph);
+  if (head) {
+    const ending = { output: graph.outputs[0], squash: head.squash };
+    return { ...upTo(model, head.layer.inputs[0]), axis: channelAxis(head.layer), ending };
+  }
+  const shapeOf = inferShapes(graph);
+  const outputs = graph.nodes
+    .flatMap((node) => node.outputs)
+    .filter((name) => graph.outputs.includes(name) && [2, 3, 4].includes(shapeOf(name).length));
+  const isTokens = (name: string): boolean => shapeOf(name).length === 3 && featureAxisOf(graph, name) === 2;
+  const output = outputs.findLast(isTokens) ?? outputs.at(-1);
+  if (output) return { ...upTo(model, output), axis: featureAxisOf(graph, output) };
+  throw new Error(`it gives ${graph.outputs.map((name) => formatShape(shapeOf(name))).join(' and ')}, which are no features`);
+}
+
+/** Adds nodes and weights behind a body. */
+class Extension {
+  private readonly nodes: OpNode[];
+  private readonly shapes: Record<string, Shape>;
+  private readonly fresh: (wanted: string) => string;
+
+  constructor(private readonly body: Body) {
+    this.nodes = [...body.graph.nodes];
+    this.shapes = { ...body.graph.weights };
+    this.fresh = namer(body.graph);
+  }
+
+  op<O extends Op>(op: O, inputs: string[], attributes: Attributes<O>): string {
+    const name = this.fresh(`head/${op}`);
+    this.nodes.push({ op, name, inputs, outputs: [name], attributes } as OpNode);
+    return name;
+  }
+
+  layer(x: string, features: number, count: number, attributes: Attributes<'Gemm'> = {}): string {
+    const [matrix, bias] = ['matrix', 'bias'].map((role) => this.fresh(`head/${role}`));
+    Object.assign(this.shapes, { [matrix]: [count, features], [bias]: [count] });
+    return this.op('Gemm', [x, matrix, bias], attributes);
+  }
+
+  /** The last node gives the output. The new weights are fresh. */
+  finish(seed: number): Model {
+    const { graph: old, weights, ending } = this.body;
+    const output = this.fresh(ending?.output ?? 'logits');
+    const nodes = this.nodes.with(-1, { ...this.nodes.at(-1)!, outputs: [output] });
+    const graph: Network = { ...old, nodes, weights: this.shapes, outputs: [output] };
+    const declared = old.signature?.[old.inputs[0].name];
+    if (declared) {
+      const shape = inferShapes(graph)(output);
+      // Positions are as free as the input's are.
+      const isFree = (axis: number): boolean => axis < shape.length - 1 && declared.slice(1).some((dim) => typeof dim === 'string');
+      graph.signature = { ...old.signature, [output]: shape.map((size, axis) => (axis === 0 ? declared[0] : isFree(axis) ? '' : size)) };
+    }
+    const added = initialWeights({ ...graph, nodes: nodes.slice(old.nodes.length) }, seed);
+    return { graph, weights: new Map([...added, ...weights]) };
+  }
+}
+
+/** One row of features for each example, and its length. */
+function pooled(head: Extension, { graph, axis }: Body): [value: string, width: number] {
+  const [features] = graph.outputs;
+  const shape = inferShapes(graph)(features);
+  if (shape.length === 2) return [features, shape[1]];
+  const pools = producerOf(graph, features)?.op === 'GlobalAveragePool';
+  return [head.op('Flatten', [pools ? features : head.op('GlobalAveragePool', [features], {})], {}), shape[axis]];
+}
+
+/** Pools the features, and makes `count` outputs of them. Scores end in a softmax where they did before. */
+export function withPooledHead(body: Body, count: number, areScores: boolean, seed: number): Model {
+  const head = new Extension(body);
+  const outputs = head.layer(...pooled(head, body), count);
+  const squash = body.ending?.squash;
+  if (areScores && squash) head.op(squash.op === 'LogSoftmax' ? squash.op : 'Softmax', [outputs], { axis: 1 });
+  return head.finish(seed);
+}
+
+/** The model with other weights in its head, whose first axis is that of the outputs. All behind the head stays. */
+function withOutputs(model: Model, { layer }: Head, count: number, valuesOf: (graph: Network, name: string) => Float32Array): Model {
+  const own = trainedInputs(layer);
+  if (model.graph.nodes.some((node) => node !== layer && node.inputs.some((name) => own.includes(name))))
+    throw new Error('other layers share the weights of its last one');
+  const [output] = model.graph.outputs;
+  const { graph: old, weights } = upTo(model, output);
+  const before = inferShapes(old);
+  const oldCount = old.weights[own[0]][0];
+  const start = old.nodes.indexOf(layer);
+  const nodes = old.nodes.map((node, index) =>
+    index > start && node.op === 'Reshape'
+      ? { ...node, attributes: { ...node.attributes, shape: node.attributes.shape.map((size) => (size === oldCount ? count : size)) } }
+      : node,
+  );
+  const shapes = { ...old.weights, ...Object.fromEntries(own.map((name) => [name, old.weights[name].with(0, count)])) };
+  const graph: Network = { ...old, nodes, weights: shapes };
+  const [shape, declared] = [inferShapes(graph)(output), model.graph.signature?.[output]];
+  if (declared)
+    graph.signature = { ...graph.signature, [output]: declared.map((dim, axis) => (shape[axis] === before(output)[axis] ? dim : shape[axis])) };
+  return { graph, weights: new Map([...weights, ...own.map((name) => [name, valuesOf(graph, name)] as const)]) };
+}
+
+/** Keeps these outputs of the head, in this order. */
+export function withPickedOutputs(model: Model, head: Head, picked: number[]): Model {
+  return withOutputs(model, head, picked.length, (graph, name) => {
+    const [old, length] = [model.weights.get(name)!, model.weights.get(name)!.length / model.graph.weights[name][0]];
+    return Float32Array.from(picked.flatMap((row) => range(length).map((at) => old[row * length + at])));
+  });
+}
+
+/** Gives the head `count` outputs at each position, with fresh weights. */
+export function withFreshOutputs(model: Model, head: Head, count: number, seed: number): Model {
+  return withOutputs(model, head, count, (graph, name) => initialWeights({ ...graph, nodes: [head.layer] }, seed).get(name)!);
+}

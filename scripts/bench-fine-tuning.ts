@@ -11,11 +11,13 @@ import { parseArgs } from 'node:util';
 import { shapeBeforeCrop } from '../src/data/augment.js';
 import { listFolder } from '../src/data/files/listing.js';
 import { layoutOf } from '../src/data/images/layout.js';
+import { tidied } from '../src/data/images/tidy.js';
 import { completeSplits } from '../src/data/splits.js';
 import { train, type RunResult } from '../src/index.js';
 import { packagePath } from '../src/support/files.js';
 import { readJson } from '../src/support/formats.js';
 import { mean } from '../src/support/numbers.js';
+import { ignoreProgress } from '../src/support/progress.js';
 import { writeJson } from '../src/support/write.js';
 import { RIDGE } from '../src/train/linear-fit.js';
 import { spread } from './figures.js';
@@ -33,7 +35,13 @@ const { values: flags, positionals } = parseArgs({
   },
 });
 const data = resolve(positionals[0]);
-const folder = join(flags.out, [data, flags.model, flags.input, flags.epochs ?? []].flat().map((part) => basename(part)).join('-'));
+const folder = join(
+  flags.out,
+  [data, flags.model, flags.input, flags.epochs ?? []]
+    .flat()
+    .map((part) => basename(part))
+    .join('-'),
+);
 /** Without these, PyTorch spends much of its time in page faults. */
 const KEEP_MEMORY = { MALLOC_MMAP_THRESHOLD_: String(2 ** 30), MALLOC_TRIM_THRESHOLD_: String(2 ** 32) };
 
@@ -47,7 +55,15 @@ interface Outcome {
 async function inTrimtab(seed: number, out: string): Promise<Outcome> {
   const [start, resume] = [performance.now(), existsSync(out)];
   const epochs = flags.epochs === undefined ? undefined : Number(flags.epochs);
-  const { metrics } = await train({ architecture: flags.model, data, input: flags.input, epochs, seed, out, resume });
+  const { metrics } = await train({
+    architecture: flags.model,
+    data,
+    input: flags.input,
+    epochs,
+    seed,
+    out,
+    resume,
+  });
   return {
     validationAccuracy: metrics.validationAccuracy!,
     testAccuracy: metrics.testAccuracy!,
@@ -59,7 +75,10 @@ async function inTrimtab(seed: number, out: string): Promise<Outcome> {
 function inPyTorch(seed: number, out: string): Promise<Outcome> {
   const config = readJson(join(out, 'config.json'), 'config') as Record<string, unknown>;
   const { shape, classes, preprocessing } = (readJson(join(out, 'result.json'), 'result') as RunResult).data!;
-  const [train, validation, test] = completeSplits(layoutOf(listFolder(data), {}), data);
+  const [train, validation, test] = completeSplits(
+    layoutOf(tidied(listFolder(data), ignoreProgress), [], {}),
+    data,
+  );
   const job = `${out}-job.json`;
   writeJson(job, {
     model: flags.model,
@@ -83,7 +102,10 @@ function inPyTorch(seed: number, out: string): Promise<Outcome> {
     stdio: ['ignore', 'pipe', 'inherit'],
     env: { ...process.env, ...KEEP_MEMORY },
   });
-  return Promise.resolve({ ...(JSON.parse(printed) as Outcome), seconds: (performance.now() - start) / 1000 });
+  return Promise.resolve({
+    ...(JSON.parse(printed) as Outcome),
+    seconds: (performance.now() - start) / 1000,
+  });
 }
 
 const outcomes: Record<string, Outcome[]> = { Trimtab: [], PyTorch: [] };
@@ -91,14 +113,21 @@ for (const seed of flags.seeds.split(',').map(Number)) {
   const out = join(folder, `seed-${seed}`);
   outcomes.Trimtab.push(await kept(`${out}-trimtab.json`, () => inTrimtab(seed, out)));
   outcomes.PyTorch.push(await kept(`${out}-pytorch.json`, () => inPyTorch(seed, out)));
-  const figures = Object.entries(outcomes).map(([name, each]) => `${name} ${(100 * each.at(-1)!.testAccuracy).toFixed(1)}%`);
+  const figures = Object.entries(outcomes).map(
+    ([name, each]) => `${name} ${(100 * each.at(-1)!.testAccuracy).toFixed(1)}%`,
+  );
   console.error(`Seed ${seed}: ${figures.join(', ')}`);
 }
 
 console.log('| Framework | Test accuracy, % | Validation accuracy, % | Seconds |\n| --- | --- | --- | --- |');
 for (const [name, each] of Object.entries(outcomes)) {
   const [test, validation] = (['testAccuracy', 'validationAccuracy'] as const).map((figure) =>
-    spread(each.map((outcome) => 100 * outcome[figure]), 1),
+    spread(
+      each.map((outcome) => 100 * outcome[figure]),
+      1,
+    ),
   );
-  console.log(`| ${name} | ${test} | ${validation} | ${mean(each.flatMap(({ seconds }) => seconds ?? [])).toFixed(0)} |`);
+  console.log(
+    `| ${name} | ${test} | ${validation} | ${mean(each.flatMap(({ seconds }) => seconds ?? [])).toFixed(0)} |`,
+  );
 }

@@ -24,7 +24,11 @@ type Options = z.output<typeof trainOptions>;
 
 const LEAST_EPOCHS = runOptions.shape.epochs.parse(undefined);
 
-function forTransfer(options: Options, { data }: StartingPoint, rates?: { rate: number }): Options & Pick<RunOptions, 'optimizer'> {
+function forTransfer(
+  options: Options,
+  { data }: StartingPoint,
+  rates?: { rate: number },
+): Options & Pick<RunOptions, 'optimizer'> {
   const { optimizer = 'adam', learningRate, augment = augmentationFor(data) } = options;
   return {
     ...options,
@@ -35,7 +39,11 @@ function forTransfer(options: Options, { data }: StartingPoint, rates?: { rate: 
   };
 }
 
-function usualEpochs({ data, weights, transfer }: StartingPoint, { freeze }: Options, batchSize: number): number {
+function usualEpochs(
+  { data, weights, transfer }: StartingPoint,
+  { freeze }: Options,
+  batchSize: number,
+): number {
   if (transfer) return freeze && transfer.head === 'pooled' ? 0 : epochsFor(data, batchSize, 1);
   return weights ? LEAST_EPOCHS : epochsFor(data, batchSize, LEAST_EPOCHS);
 }
@@ -55,7 +63,9 @@ async function prepare(request: RunRequest<Options>): Promise<RunPlan> {
   const budgeted = withBudgets(targets, options.budget, metersOf(graph), onProgress);
   const rates = transfer && start.weights && ratesOf({ graph, weights: start.weights, ...transfer });
   const rateFactors = run.checkpoint ? run.checkpoint.state.rateFactors : rates?.factors;
-  const settings = transfer ? forTransfer(options, start, rates) : { ...options, optimizer: options.optimizer ?? 'sgd' };
+  const settings = transfer
+    ? forTransfer(options, start, rates)
+    : { ...options, optimizer: options.optimizer ?? 'sgd' };
   const task: Task = {
     ...start.task,
     labelSmoothing: settings.labelSmoothing,
@@ -64,7 +74,14 @@ async function prepare(request: RunRequest<Options>): Promise<RunPlan> {
     ...(options.freeze && { frozen: frozenWeights(graph, options.architecture) }),
     ...(rateFactors && { rateFactors: new Map(Object.entries(rateFactors)) }),
   };
-  const job = { run, graph, data, task, rateFactor: start.rateFactor, ...(transfer && { usualBatch: TRANSFER.batchSize }) };
+  const job = {
+    run,
+    graph,
+    data,
+    task,
+    rateFactor: start.rateFactor,
+    ...(transfer && { usualBatch: TRANSFER.batchSize }),
+  };
   const context = await prepareTraining(job, { ...settings, epochs: 0 }, onProgress);
   // Only now is the batch size known.
   const { batchSize, seed } = context.settings;

@@ -225,7 +225,10 @@ export async function imagingOf(
   const { shape, inputs } = data?.train ?? { shape: own!, inputs: facts?.arrays };
   const asked = data && purposeOfData(data);
   const classNames = card?.classNames;
-  const known = (facts && purposeOf(facts)) ?? asked ?? (classNames && purposeOf({ classes: classNames.length, classNames }));
+  const known =
+    (facts && purposeOf(facts)) ??
+    asked ??
+    (classNames && purposeOf({ classes: classNames.length, classNames }));
   const crop = options.crop ?? takes.crop ?? 1;
   const fed = data ?? { train: { shape, inputs }, ...(crop < 1 && { crop }) };
   const { output: wanted, classesLast } = data?.form ?? {};

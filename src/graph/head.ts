@@ -7,9 +7,16 @@ import { namer } from './transfer.js';
 import { initialWeights, trainedInputs, weightsFor, withUsedWeights } from './weights.js';
 
 const hasTrait = ({ op }: OpNode, trait: string): boolean =>
-  (({ layer: /Conv|Gemm/, squashes: /Softmax|^Sigmoid/, commutes: /Resize|Global|Flatten/, pool: /Pool/, rearranges: /Reshape|Transpose|Slice/ })[trait]!).test(op);
+  ({
+    layer: /Conv|Gemm/,
+    squashes: /Softmax|^Sigmoid/,
+    commutes: /Resize|Global|Flatten/,
+    pool: /Pool/,
+    rearranges: /Reshape|Transpose|Slice/,
+  })[trait]!.test(op);
 const channelAxis = (node: OpNode): number => (node ? 1 : 1);
-const isDense = (node: OpNode): boolean => hasTrait(node, 'layer') && (node.op !== 'Conv' || node.attributes.group === 1);
+const isDense = (node: OpNode): boolean =>
+  hasTrait(node, 'layer') && (node.op !== 'Conv' || node.attributes.group === 1);
 const operandsOf = (node: OpNode): string[] => node.inputs;
 
 export interface Head {
@@ -39,11 +46,12 @@ function sourcesOf(graph: Network, node: OpNode): string[] {
  */
 export function headOf(graph: Network): Head | undefined {
   let squash: OpNode | undefined;
-  for (let node = producerOf(graph, graph.outputs[0]); node; ) {
+  for (let node = producerOf(graph, graph.outputs[0]); node;) {
     if (hasTrait(node, 'layer')) return isDense(node) ? { layer: node, squash } : undefined;
     const sources = sourcesOf(graph, node);
     if (hasTrait(node, 'squashes')) squash ??= node;
-    const passes = squash ?? (['commutes', 'pool', 'rearranges'] as const).some((trait) => hasTrait(node!, trait));
+    const passes =
+      squash ?? (['commutes', 'pool', 'rearranges'] as const).some((trait) => hasTrait(node!, trait));
     if (sources.length !== 1 || !passes) return undefined;
     node = producerOf(graph, sources[0]);
   }
@@ -58,7 +66,9 @@ export function upTo({ graph, weights }: Model, output: string): Model {
     if (isNeeded) for (const name of inputs) needed.add(name);
     return isNeeded;
   });
-  const declared = graph.inputs.flatMap(({ name }) => (graph.signature?.[name] ? [[name, graph.signature[name]] as const] : []));
+  const declared = graph.inputs.flatMap(({ name }) =>
+    graph.signature?.[name] ? [[name, graph.signature[name]] as const] : [],
+  );
   const cut = withUsedWeights({
     ...graph,
     nodes: nodes.reverse(),
@@ -95,7 +105,9 @@ export function bodyOf(model: Model): Body {
   const isTokens = (name: string): boolean => shapeOf(name).length === 3 && featureAxisOf(graph, name) === 2;
   const output = outputs.findLast(isTokens) ?? outputs.at(-1);
   if (output) return { ...upTo(model, output), axis: featureAxisOf(graph, output) };
-  throw new Error(`it gives ${graph.outputs.map((name) => formatShape(shapeOf(name))).join(' and ')}, which are no features`);
+  throw new Error(
+    `it gives ${graph.outputs.map((name) => formatShape(shapeOf(name))).join(' and ')}, which are no features`,
+  );
 }
 
 /** Adds nodes and weights behind a body. */
@@ -132,8 +144,12 @@ class Extension {
     if (declared) {
       const shape = inferShapes(graph)(output);
       // Positions are as free as the input's are.
-      const isFree = (axis: number): boolean => axis < shape.length - 1 && declared.slice(1).some((dim) => typeof dim === 'string');
-      graph.signature = { ...old.signature, [output]: shape.map((size, axis) => (axis === 0 ? declared[0] : isFree(axis) ? '' : size)) };
+      const isFree = (axis: number): boolean =>
+        axis < shape.length - 1 && declared.slice(1).some((dim) => typeof dim === 'string');
+      graph.signature = {
+        ...old.signature,
+        [output]: shape.map((size, axis) => (axis === 0 ? declared[0] : isFree(axis) ? '' : size)),
+      };
     }
     const added = initialWeights({ ...graph, nodes: nodes.slice(old.nodes.length) }, seed);
     return { graph, weights: new Map([...added, ...weights]) };
@@ -146,7 +162,10 @@ function pooled(head: Extension, { graph, axis }: Body): [value: string, width: 
   const shape = inferShapes(graph)(features);
   if (shape.length === 2) return [features, shape[1]];
   const pools = producerOf(graph, features)?.op === 'GlobalAveragePool';
-  return [head.op('Flatten', [pools ? features : head.op('GlobalAveragePool', [features], {})], {}), shape[axis]];
+  return [
+    head.op('Flatten', [pools ? features : head.op('GlobalAveragePool', [features], {})], {}),
+    shape[axis],
+  ];
 }
 
 /** Pools the features, and makes `count` outputs of them. Scores end in a softmax where they did before. */
@@ -154,12 +173,18 @@ export function withPooledHead(body: Body, count: number, areScores: boolean, se
   const head = new Extension(body);
   const outputs = head.layer(...pooled(head, body), count);
   const squash = body.ending?.squash;
-  if (areScores && squash) head.op(squash.op === 'LogSoftmax' ? squash.op : 'Softmax', [outputs], { axis: 1 });
+  if (areScores && squash)
+    head.op(squash.op === 'LogSoftmax' ? squash.op : 'Softmax', [outputs], { axis: 1 });
   return head.finish(seed);
 }
 
 /** The model with other weights in its head, whose first axis is that of the outputs. All behind the head stays. */
-function withOutputs(model: Model, { layer }: Head, count: number, valuesOf: (graph: Network, name: string) => Float32Array): Model {
+function withOutputs(
+  model: Model,
+  { layer }: Head,
+  count: number,
+  valuesOf: (graph: Network, name: string) => Float32Array,
+): Model {
   const own = trainedInputs(layer);
   if (model.graph.nodes.some((node) => node !== layer && node.inputs.some((name) => own.includes(name))))
     throw new Error('other layers share the weights of its last one');
@@ -170,26 +195,46 @@ function withOutputs(model: Model, { layer }: Head, count: number, valuesOf: (gr
   const start = old.nodes.indexOf(layer);
   const nodes = old.nodes.map((node, index) =>
     index > start && node.op === 'Reshape'
-      ? { ...node, attributes: { ...node.attributes, shape: node.attributes.shape.map((size) => (size === oldCount ? count : size)) } }
+      ? {
+          ...node,
+          attributes: {
+            ...node.attributes,
+            shape: node.attributes.shape.map((size) => (size === oldCount ? count : size)),
+          },
+        }
       : node,
   );
-  const shapes = { ...old.weights, ...Object.fromEntries(own.map((name) => [name, old.weights[name].with(0, count)])) };
+  const shapes = {
+    ...old.weights,
+    ...Object.fromEntries(own.map((name) => [name, old.weights[name].with(0, count)])),
+  };
   const graph: Network = { ...old, nodes, weights: shapes };
   const [shape, declared] = [inferShapes(graph)(output), model.graph.signature?.[output]];
   if (declared)
-    graph.signature = { ...graph.signature, [output]: declared.map((dim, axis) => (shape[axis] === before(output)[axis] ? dim : shape[axis])) };
-  return { graph, weights: new Map([...weights, ...own.map((name) => [name, valuesOf(graph, name)] as const)]) };
+    graph.signature = {
+      ...graph.signature,
+      [output]: declared.map((dim, axis) => (shape[axis] === before(output)[axis] ? dim : shape[axis])),
+    };
+  return {
+    graph,
+    weights: new Map([...weights, ...own.map((name) => [name, valuesOf(graph, name)] as const)]),
+  };
 }
 
 /** Keeps these outputs of the head, in this order. */
 export function withPickedOutputs(model: Model, head: Head, picked: number[]): Model {
   return withOutputs(model, head, picked.length, (graph, name) => {
-    const [old, length] = [model.weights.get(name)!, model.weights.get(name)!.length / model.graph.weights[name][0]];
+    const [old, length] = [
+      model.weights.get(name)!,
+      model.weights.get(name)!.length / model.graph.weights[name][0],
+    ];
     return Float32Array.from(picked.flatMap((row) => range(length).map((at) => old[row * length + at])));
   });
 }
 
 /** Gives the head `count` outputs at each position, with fresh weights. */
 export function withFreshOutputs(model: Model, head: Head, count: number, seed: number): Model {
-  return withOutputs(model, head, count, (graph, name) => initialWeights({ ...graph, nodes: [head.layer] }, seed).get(name)!);
+  return withOutputs(model, head, count, (graph, name) =>
+    initialWeights({ ...graph, nodes: [head.layer] }, seed).get(name)!,
+  );
 }

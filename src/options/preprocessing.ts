@@ -50,15 +50,20 @@ export const preprocessingOptions = {
   mean: numbers(NUMBERS, Number.isFinite)
     .optional()
     .describe(
-      'The model takes (pixel − mean) / std, with pixels in 0..1: 0.5 or 0.485,0.456,0.406 [default: the model\'s own, or 0]',
-    ).meta(FIXED),
+      "The model takes (pixel − mean) / std, with pixels in 0..1: 0.5 or 0.485,0.456,0.406 [default: the model's own, or 0]",
+    )
+    .meta(FIXED),
   std: numbers(`${NUMBERS}, above 0`, (value) => value > 0 && value < Infinity)
     .optional()
-    .describe('See --mean; 1/255 for a model that takes 0..255 [default: its own, or 1]').meta(FIXED),
+    .describe('See --mean; 1/255 for a model that takes 0..255 [default: its own, or 1]')
+    .meta(FIXED),
   bgr: flag.optional().describe('The model takes its channels as blue, green, red').meta(FIXED),
   crop: real('a number from 0.25 to 1', (value) => value >= 0.25 && value <= 1)
     .optional()
-    .describe("Share of each side of an image that the crop at its centre keeps [default: the model's own, or 1]").meta(FIXED),
+    .describe(
+      "Share of each side of an image that the crop at its centre keeps [default: the model's own, or 1]",
+    )
+    .meta(FIXED),
 };
 
 /** What to ask of images that are to feed an input. Only arrays can have more channels than an image. */

@@ -85,7 +85,9 @@ export async function dataFor(
   });
   checkAugmentation(loaded, augment);
   if (crop && crop < 1 && !loaded.crop)
-    throw new InputError('--crop is for image files that are scaled to the size of a model or of --input. Leave it out.');
+    throw new InputError(
+      '--crop is for image files that are scaled to the size of a model or of --input. Leave it out.',
+    );
   return loaded;
 }
 

@@ -13,10 +13,14 @@ export const trainOptions = z.strictObject({
   budget: budget.optional().describe('What the model must meet, such as 0.8ms or 3Mmacs; repeatable'),
   reshuffle: flag
     .default(false)
-    .describe("Keep only the number of each layer's masked weights, and draw which they are").meta(FIXED),
+    .describe("Keep only the number of each layer's masked weights, and draw which they are")
+    .meta(FIXED),
   newHead: flag
     .optional()
-    .describe('Give a trained model a new head; --no-new-head never does [default: if the data has other classes]').meta(FIXED),
+    .describe(
+      'Give a trained model a new head; --no-new-head never does [default: if the data has other classes]',
+    )
+    .meta(FIXED),
   freeze: flag.optional().describe("Train a trained model's head alone").meta(FIXED),
   shape,
   ...preprocessingOptions,
@@ -24,12 +28,18 @@ export const trainOptions = z.strictObject({
   epochs: runOptions.shape.epochs
     .unwrap()
     .optional()
-    .describe(`Epochs [default: about ${TRANSFER.steps} steps, and at least 10 epochs except in transfer learning]`),
+    .describe(
+      `Epochs [default: about ${TRANSFER.steps} steps, and at least 10 epochs except in transfer learning]`,
+    ),
   optimizer: runOptions.shape.optimizer
     .unwrap()
     .optional()
-    .describe('Optimiser of the weights [default: adam in transfer learning, else sgd]').meta(FIXED),
+    .describe('Optimiser of the weights [default: adam in transfer learning, else sgd]')
+    .meta(FIXED),
   labelSmoothing: fraction
     .optional()
-    .describe(`Share of a label that is spread over all classes [default: ${TRANSFER.labelSmoothing} in transfer learning, else 0]`).meta(FIXED_WHEN_FINISHED),
+    .describe(
+      `Share of a label that is spread over all classes [default: ${TRANSFER.labelSmoothing} in transfer learning, else 0]`,
+    )
+    .meta(FIXED_WHEN_FINISHED),
 });

@@ -12,7 +12,13 @@ import { applyWeightMasks, reshuffled } from '../graph/sparsity.js';
 import { retarget, withBatchNorm } from '../graph/transfer.js';
 import { initialWeights } from '../graph/weights.js';
 import { isRemote } from '../hub/names.js';
-import { answersData, givesTargets, preprocessingOfModel, shapesFor, takenBy } from '../options/preprocessing.js';
+import {
+  answersData,
+  givesTargets,
+  preprocessingOfModel,
+  shapesFor,
+  takenBy,
+} from '../options/preprocessing.js';
 import { dataFor, problemOfData } from '../options/problem.js';
 import { SOURCES, trainOptions } from '../options/train-options.js';
 import type { Problem } from '../spaces/blocks.js';
@@ -134,22 +140,43 @@ export interface StartingPoint {
 
 type Start = Pick<StartingPoint, 'architecture' | 'weights' | 'transfer'>;
 
-function trainedStart(model: TrainedModel, data: Dataset, task: Task, options: Options, onProgress: OnProgress): Start {
-  const { head, ...adapted } = withHeadFor(model, data, fitsData(model.graph, data, options), options, onProgress);
+function trainedStart(
+  model: TrainedModel,
+  data: Dataset,
+  task: Task,
+  options: Options,
+  onProgress: OnProgress,
+): Start {
+  const { head, ...adapted } = withHeadFor(
+    model,
+    data,
+    fitsData(model.graph, data, options),
+    options,
+    onProgress,
+  );
   if (!fitsData(adapted.graph, data, options)) throw misfit(model.graph, data, options);
   // A new head starts in standard units.
   const units = head === 'kept' ? task : { ...task, standard: { inputs: task.standard?.inputs } };
   const { graph, weights } = toStandardUnits(adapted, units);
   const card = cardOf(model.graph.metadata);
-  const isTransfer = head !== 'kept' || card || model.isResized || options.freeze || isRemote(options.architecture);
+  const isTransfer =
+    head !== 'kept' || card || model.isResized || options.freeze || isRemote(options.architecture);
   if (!isTransfer) return { architecture: { choices: {}, graph }, weights };
   const keepsNames = head === 'kept' && card?.classNames?.length === data.classes && !namesOf(data);
   const classNames = keepsNames ? card.classNames : namesOf(data);
-  return { architecture: { choices: {}, graph: withCardOfRun(graph, data, task, classNames) }, weights, transfer: { head } };
+  return {
+    architecture: { choices: {}, graph: withCardOfRun(graph, data, task, classNames) },
+    weights,
+    transfer: { head },
+  };
 }
 
 /** Images are converted to the size that an architecture was made for. Other arrays cannot be, and it is fitted to theirs. */
-async function dataForArchitecture(graph: Network | undefined, options: Options, usual: LoadOptions): Promise<Dataset> {
+async function dataForArchitecture(
+  graph: Network | undefined,
+  options: Options,
+  usual: LoadOptions,
+): Promise<Dataset> {
   const taken = graph && takenBy(graph);
   const load = (extra?: LoadOptions): Promise<Dataset> => dataFor(options, { ...extra, ...usual });
   if (!taken?.shape && !taken?.modelSignal) return load(taken);
@@ -175,16 +202,23 @@ export async function startingPoint(
   const { architecture: name } = options;
   const isRead = !kept || named !== undefined;
   // The source of a resumed run need not be here any more.
-  const isTrained = isRead ? isTrainedModel(name) : !ARCHITECTURE_NAMES.includes(name) && !/\.json$/i.test(name);
+  const isTrained = isRead
+    ? isTrainedModel(name)
+    : !ARCHITECTURE_NAMES.includes(name) && !/\.json$/i.test(name);
   const stray = options.freeze ? '--freeze' : options.newHead && '--new-head';
   if (stray && !isTrained)
-    throw new InputError(`${stray} is for a trained model, but ${name} starts from fresh weights. Name an .onnx file, a URL or a hub name.`);
+    throw new InputError(
+      `${stray} is for a trained model, but ${name} starts from fresh weights. Name an .onnx file, a URL or a hub name.`,
+    );
   const model = isRead && isTrained ? await readTrainedModel(options, onProgress) : undefined;
   const source = isRead && !isTrained ? readUntrained(name) : undefined;
   if (isRead && options.reshuffle && !source?.masks)
-    throw new InputError(`--reshuffle needs an architecture.json that was made with --sparsity, and ${name} has no masks.`);
+    throw new InputError(
+      `--reshuffle needs an architecture.json that was made with --sparsity, and ${name} has no masks.`,
+    );
   const known = (model ?? source ?? kept)?.graph;
-  if (known && Object.keys(known.weights).length === 0) throw new InputError(`${name} has no weights to train.`);
+  if (known && Object.keys(known.weights).length === 0)
+    throw new InputError(`${name} has no weights to train.`);
 
   // A named architecture has no size of its own, and a resumed run has the size that it was given.
   const sized = ARCHITECTURE_NAMES.includes(name) ? undefined : (kept?.graph ?? known);
@@ -196,12 +230,19 @@ export async function startingPoint(
   function untrainedStart(): Start {
     const architecture = architectureFor(source, data, options, onProgress);
     if (!cardOf(source?.graph.metadata)) return { architecture };
-    return { architecture: { ...architecture, graph: withCardOfRun(architecture.graph, data, task, namesOf(data)) } };
+    return {
+      architecture: { ...architecture, graph: withCardOfRun(architecture.graph, data, task, namesOf(data)) },
+    };
   }
-  const fresh = model ? trainedStart(model, data, task, options, onProgress) : isRead ? untrainedStart() : undefined;
+  const fresh = model
+    ? trainedStart(model, data, task, options, onProgress)
+    : isRead
+      ? untrainedStart()
+      : undefined;
   const rest = { data, task, rateFactor: isTrained ? FINE_TUNING_RATE_FACTOR : 1 };
   if (!kept) return { ...fresh!, ...rest };
-  if (fresh) checkSameInput(run.path, named!, JSON.parse(JSON.stringify(fresh.architecture.graph)), kept.graph);
+  if (fresh)
+    checkSameInput(run.path, named!, JSON.parse(JSON.stringify(fresh.architecture.graph)), kept.graph);
   const isTransfer = isTrained && cardOf(kept.graph.metadata);
   return { architecture: kept, ...rest, ...(isTransfer && { transfer: { head: 'kept' } }) };
 }

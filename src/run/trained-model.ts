@@ -26,7 +26,9 @@ function shapeFor(file: OnnxFile, name: string, asked: Shape): Shape | undefined
   const dims = input && others.length === 0 ? declaredDims(input) : undefined;
   if (dims?.length !== 3 && dims?.length !== 4) return undefined;
   const endsInChannels = typeof dims[3] === 'number' && typeof dims[1] === 'string';
-  const own = dims.map((dim, axis) => (typeof dim === 'number' ? dim : axis === 1 && !endsInChannels ? asked[0] : LONG));
+  const own = dims.map((dim, axis) =>
+    typeof dim === 'number' ? dim : axis === 1 && !endsInChannels ? asked[0] : LONG,
+  );
   const shape = asked.length === 2 ? asked : inputShapeLike(own, asked);
   if (shape.length !== own.length - 1) return undefined;
   const axis = shape.length === 3 && shape !== asked ? 3 : 1;
@@ -39,7 +41,12 @@ function shapeFor(file: OnnxFile, name: string, asked: Shape): Shape | undefined
 }
 
 export async function readTrainedModel(
-  { architecture: name, input, shape, data }: { architecture: string; input?: string; shape?: string[]; data?: string },
+  {
+    architecture: name,
+    input,
+    shape,
+    data,
+  }: { architecture: string; input?: string; shape?: string[]; data?: string },
   onProgress: OnProgress,
 ): Promise<TrainedModel> {
   const path = await modelFile(name, onProgress);

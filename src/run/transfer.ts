@@ -38,7 +38,8 @@ export function namesOf({ classNames }: Dataset): string[] | undefined {
 
 function freshHead(model: Model, { classes, form }: Dataset, seed: number): Adapted {
   const count = form?.outputs ?? classes;
-  if (!isDense(form)) return { ...withPooledHead(bodyOf(model), count, !hasTargets(form), seed), head: 'pooled' };
+  if (!isDense(form))
+    return { ...withPooledHead(bodyOf(model), count, !hasTargets(form), seed), head: 'pooled' };
   const head = headOf(model.graph);
   if (!head) throw new Error('it ends in no layer with an output at each position');
   return { ...withFreshOutputs(model, head, count, seed), head: 'dense' };
@@ -60,22 +61,36 @@ export function withHeadFor(
   if (newHead === false || (isFit && !areOthers && !refits)) return { ...model, head: 'kept' };
   try {
     const [head, rows] = [headOf(model.graph), areOthers ? wanted.map((each) => own.indexOf(each)) : [-1]];
-    if (!refits && head && !rows.includes(-1) && model.graph.weights[head.layer.inputs[1]][0] === own!.length) {
+    if (
+      !refits &&
+      head &&
+      !rows.includes(-1) &&
+      model.graph.weights[head.layer.inputs[1]][0] === own!.length
+    ) {
       note(`${name} knows the data's ${rows.length} classes by name, so its head keeps those.`);
       return { ...withPickedOutputs(model, head, rows), head: 'kept' };
     }
     const adapted = freshHead(model, data, seed);
     const count = data.form?.outputs ?? data.classes;
     const cause = isFit && areOthers ? ', which have other names than its own' : '';
-    note(`${name} gets a ${head ? 'new head' : 'head'} for the data's ${count} ${data.form?.values ? 'values' : 'classes'}${cause}.`);
+    note(
+      `${name} gets a ${head ? 'new head' : 'head'} for the data's ${count} ${data.form?.values ? 'values' : 'classes'}${cause}.`,
+    );
     return adapted;
   } catch (error) {
-    throw new InputError(`${name} cannot be given a head for this data: ${messageOf(error).replace(/\.$/, '')}.`);
+    throw new InputError(
+      `${name} cannot be given a head for this data: ${messageOf(error).replace(/\.$/, '')}.`,
+    );
   }
 }
 
 /** The graph with a card that says how this run feeds it, and what its classes are then called. */
-export function withCardOfRun<G extends Network>(graph: G, { train, form }: Dataset, task: Task, classNames?: string[]): G {
+export function withCardOfRun<G extends Network>(
+  graph: G,
+  { train, form }: Dataset,
+  task: Task,
+  classNames?: string[],
+): G {
   const takesPixels = !train.inputs && !form?.inputs;
   const card = {
     ...(graph.inputs.length === 1 && { input: graph.inputs[0].shape.slice(1) }),
@@ -87,7 +102,10 @@ export function withCardOfRun<G extends Network>(graph: G, { train, form }: Data
 }
 
 /** Adam's learning rate, and the factors of it for the weights that need another. */
-export function ratesOf({ graph, weights, head }: Adapted): { rate: number; factors: Record<string, number> } {
+export function ratesOf({ graph, weights, head }: Adapted): {
+  rate: number;
+  factors: Record<string, number>;
+} {
   const fresh = head === 'kept' ? [] : trainedInputs(headOf(graph)!.layer);
   const sizes = [...weightRoles(graph)].flatMap(([name, role]) => {
     if ((role !== 'filter' && role !== 'matrix') || fresh.includes(name)) return [];
@@ -97,7 +115,9 @@ export function ratesOf({ graph, weights, head }: Adapted): { rate: number; fact
   });
   const usual = sizes.length > 0 ? median(sizes.map(([, size]) => size)) : 1;
   // Folding leaves some layers so fine that usual steps would wipe them out.
-  const slow = sizes.flatMap(([name, size]) => (size < usual ? [[name, roundTo(size / usual, 3)] as const] : []));
+  const slow = sizes.flatMap(([name, size]) =>
+    size < usual ? [[name, roundTo(size / usual, 3)] as const] : [],
+  );
   const fast = head === 'dense' ? fresh.map((name) => [name, FRESH_HEAD_FACTOR] as const) : [];
   return { rate: roundTo(RELATIVE_RATE * usual, 2), factors: Object.fromEntries([...slow, ...fast]) };
 }

@@ -23,8 +23,16 @@ function sampleOf(images: Images, most: number, seed: number): Images {
   if (images.count <= most) return images;
   const order = new Random(seed, 'head').shuffled(range(images.count));
   const classes = [...grouped(order, (index) => String(images.read(index).label)).values()];
-  const turns = classes.flatMap((members) => members.map((index, turn) => ({ index, turn: turn / members.length })));
-  return subset(images, turns.sort((a, b) => a.turn - b.turn).slice(0, most).map(({ index }) => index));
+  const turns = classes.flatMap((members) =>
+    members.map((index, turn) => ({ index, turn: turn / members.length })),
+  );
+  return subset(
+    images,
+    turns
+      .sort((a, b) => a.turn - b.turn)
+      .slice(0, most)
+      .map(({ index }) => index),
+  );
 }
 
 /**
@@ -45,26 +53,48 @@ export async function withFittedHead(
   const images = sampleOf(training, Math.min(room, wanted), seed);
   const { count } = images;
   if (isFinal && count < training.count)
-    onProgress({ type: 'note', message: `The head is fitted to the ${count} of ${training.count} examples whose features fit in memory.` });
+    onProgress({
+      type: 'note',
+      message: `The head is fitted to the ${count} of ${training.count} examples whose features fit in memory.`,
+    });
 
   const smoothing = task.labelSmoothing ?? 0;
   const features = { shape: [count, width], values: new Float32Array(count * width) };
-  const targets = { shape: [count, outputs], values: new Float32Array(count * outputs).fill(smoothing / outputs) };
+  const targets = {
+    shape: [count, outputs],
+    values: new Float32Array(count * outputs).fill(smoothing / outputs),
+  };
   const body = new Teacher(upTo(model, source));
   try {
     let row = 0;
     const batches = orderedBatches(images, batchSize);
-    for await (const batch of reported(batches, Math.ceil(count / batchSize), 'Computing features', onProgress)) {
+    for await (const batch of reported(
+      batches,
+      Math.ceil(count / batchSize),
+      'Computing features',
+      onProgress,
+    )) {
       features.values.set(body.outputs(inputsOf(model.graph, task, batch))[0].values, row * width);
-      if (hasTargets(task.form)) targets.values.set(standardised(batch.targets!, task.standard?.outputs), row * outputs);
-      else batch.labels.forEach((label, slot) => (targets.values[(row + slot) * outputs + label] += 1 - smoothing));
+      if (hasTargets(task.form))
+        targets.values.set(standardised(batch.targets!, task.standard?.outputs), row * outputs);
+      else
+        batch.labels.forEach(
+          (label, slot) => (targets.values[(row + slot) * outputs + label] += 1 - smoothing),
+        );
       row += batch.labels.length;
     }
   } finally {
     body.dispose();
   }
   if (!features.values.every(Number.isFinite))
-    throw new InputError(`The features of ${model.graph.name} are NaN or infinite for this data. Check --mean and --std.`);
-  const layer = await fitLinear(features, targets, hasTargets(task.form) ? 'squares' : 'crossEntropy', onProgress);
+    throw new InputError(
+      `The features of ${model.graph.name} are NaN or infinite for this data. Check --mean and --std.`,
+    );
+  const layer = await fitLinear(
+    features,
+    targets,
+    hasTargets(task.form) ? 'squares' : 'crossEntropy',
+    onProgress,
+  );
   return new Map(model.weights).set(matrix, layer.matrix).set(bias, layer.bias);
 }

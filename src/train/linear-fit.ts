@@ -117,8 +117,13 @@ export async function fitLinear(
     );
     let total = (RIDGE / 2) * dot(at.subarray(0, size), at.subarray(0, size));
     for (let start = 0; start < errors.length; start += outputs)
-      total += LOSSES[loss](errors.subarray(start, start + outputs), targets.values.subarray(start, start + outputs));
-    const [byMatrix] = computed(() => [tf.matMul(tensorOf({ shape: targets.shape, values: errors }), rows, true)]);
+      total += LOSSES[loss](
+        errors.subarray(start, start + outputs),
+        targets.values.subarray(start, start + outputs),
+      );
+    const [byMatrix] = computed(() => [
+      tf.matMul(tensorOf({ shape: targets.shape, values: errors }), rows, true),
+    ]);
     const gradient = new Float64Array(at.length);
     for (let i = 0; i < size; i++) gradient[i] = (byMatrix.values[i] + RIDGE * at[i]) / count;
     errors.forEach((error, index) => (gradient[size + (index % outputs)] += error / count));
@@ -130,7 +135,9 @@ export async function fitLinear(
     const best = await minimise(evaluate, size + outputs, report);
     report(ITERATIONS);
     const matrix = best.subarray(0, size).map((value) => value * gain);
-    const bias = best.subarray(size).map((value, k) => value - dot(matrix.subarray(k * width, (k + 1) * width), means));
+    const bias = best
+      .subarray(size)
+      .map((value, k) => value - dot(matrix.subarray(k * width, (k + 1) * width), means));
     return { matrix: new Float32Array(matrix), bias: new Float32Array(bias) };
   } finally {
     rows.dispose();

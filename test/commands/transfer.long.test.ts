@@ -30,7 +30,9 @@ async function photos(colours) {
   const [random, files] = [new Random('photos'), {}];
   for (const [name, colour] of Object.entries(colours))
     for (const index of range(30))
-      files[`${name}/${index}.png`] = await painted(40 + index, 50, () => colour.map((value) => value + random.below(60)))
+      files[`${name}/${index}.png`] = await painted(40 + index, 50, () =>
+        colour.map((value) => value + random.below(60)),
+      )
         .png()
         .toBuffer();
   return folderOf({}, files);
@@ -65,7 +67,9 @@ test('a model of the hub learns other classes at another size, and says how it i
     'label-smoothing': 0.1,
   });
   const session = await ort.InferenceSession.create(result.files.model, { intraOpNumThreads: 1 });
-  const { logits } = await session.run({ input: new ort.Tensor('float32', new Float32Array(6 * 40 * 33), [2, 3, 40, 33]) });
+  const { logits } = await session.run({
+    input: new ort.Tensor('float32', new Float32Array(6 * 40 * 33), [2, 3, 40, 33]),
+  });
   expect(logits.dims).toEqual([2, 3]);
   await session.release();
 });
@@ -80,15 +84,23 @@ test('its bundle prepares a photo as training did, from the run and from the bar
     });
   expect(bundle.accuracy.top1).toBe(1);
   // Only the crop of the middle is green.
-  const framed = painted(28, 28, (x, y) => (Math.min(x, y) < 2 || Math.max(x, y) > 25 ? [255, 0, 255] : [70, 210, 70]));
+  const framed = painted(28, 28, (x, y) =>
+    Math.min(x, y) < 2 || Math.max(x, y) > 25 ? [255, 0, 255] : [70, 210, 70],
+  );
   const photo = saved('photo.png', await framed.png().toBuffer());
   const { stdout } = await runNode(join(withPackages(bundle.out), 'example-node.mjs'), photo);
   expect(stdout).toContain('Class 1: green');
 
   const { predict } = await import(join(bundle.out, 'example-shared.mjs'));
   const { data: pixels, info } = await framed.raw().toBuffer({ resolveWithObject: true });
-  const { input } = await predict({ ort, manifest: bundle, session: { run: (feeds) => feeds } }, { data: pixels, ...info });
-  expectClose(input.data, range(3).flatMap((c) => Array(24 * 24).fill(([70, 210, 70][c] / 255 - mean[c]) / std[c])));
+  const { input } = await predict(
+    { ort, manifest: bundle, session: { run: (feeds) => feeds } },
+    { data: pixels, ...info },
+  );
+  expectClose(
+    input.data,
+    range(3).flatMap((c) => Array(24 * 24).fill(([70, 210, 70][c] / 255 - mean[c]) / std[c])),
+  );
 });
 
 test('a stopped run resumes to the same bytes, without the hub', async () => {
@@ -117,7 +129,8 @@ test('--freeze takes no step unless it is told to, and never changes the body', 
 test('class names decide whether a head of the right size stays', async () => {
   const { files } = await tuned();
   const again = (options) => observed(train, { ...COMMON, architecture: files.model, epochs: 0, ...options });
-  const head = (result) => weightsOf(result).get(headOf(readArchitecture(result.files.architecture).graph).layer.inputs[1]);
+  const head = (result) =>
+    weightsOf(result).get(headOf(readArchitecture(result.files.architecture).graph).layer.inputs[1]);
   const same = await again({ data });
   expect(head(same)).toEqual(head(await tuned()));
 
@@ -142,18 +155,33 @@ test('a new head predicts values, in their own units', async () => {
   const levels = new Random('levels').floats(120, 20, 230);
   const x = array([120, 3, 32, 32], (row) => levels[row], Uint8Array);
   const y = array([120, 1], (row) => 1e4 + 3 * levels[row]);
-  const { metrics } = await observed(train, { ...COMMON, architecture: 'timm/net', data: npzFile({ x, y }), freeze: true });
+  const { metrics } = await observed(train, {
+    ...COMMON,
+    architecture: 'timm/net',
+    data: npzFile({ x, y }),
+    freeze: true,
+  });
   expect(metrics.test.r2).toBeGreaterThan(0.95);
 });
 
 test('the other commands take a hub name, with its size and its preprocessing', async () => {
   await hub();
   expect((await describeChannels({ model: 'timm/net' })).groups.length).toBeGreaterThan(4);
-  expect(await measure({ models: 'timm/net', profile: COMMON.profile })).toMatchObject([{ model: 'timm/net' }]);
+  expect(await measure({ models: 'timm/net', profile: COMMON.profile })).toMatchObject([
+    { model: 'timm/net' },
+  ]);
   const { preprocessing, sample, out } = await exported({ model: 'timm/net' });
   expect(preprocessing).toMatchObject({ height: 32, mean, std });
   expect(floatsOf(readFileSync(join(out, sample.outputs[0].file)))).toHaveLength(5);
-  const options = { ...COMMON, model: 'timm/net', data, budget: '30kparams', searchEpochs: 1, epochs: 0, verify: false };
+  const options = {
+    ...COMMON,
+    model: 'timm/net',
+    data,
+    budget: '30kparams',
+    searchEpochs: 1,
+    epochs: 0,
+    verify: false,
+  };
   const pruned = await observed(prune, { ...options, mean: 0.5 });
   expect(pruned.data.preprocessing).toEqual({ mean: [0.5], std, bgr: false, crop: 0.875 });
   expect(cardIn(pruned)).toMatchObject(pruned.data.preprocessing);
@@ -161,7 +189,10 @@ test('the other commands take a hub name, with its size and its preprocessing', 
 
 test.for([
   [{ input: '1x24x24' }, /the model takes 3 channels. Give --input 3x24x24/],
-  [{ newHead: false }, /timm\/net takes 1x3x24x24 and gives 1x5, but the data has images of 3x24x24 and 3 classes/],
+  [
+    { newHead: false },
+    /timm\/net takes 1x3x24x24 and gives 1x5, but the data has images of 3x24x24 and 3 classes/,
+  ],
   [{ architecture: 'lenet', freeze: true }, /--freeze is for a trained model/],
   [{ architecture: 'models/net.onnx' }, /Cannot read the model models\/net.onnx: it does not exist/],
 ])('%o is refused', async ([options, message]) => {

@@ -11,8 +11,15 @@ import { ifPossible } from '../support/errors.js';
 import { readJson } from '../support/formats.js';
 import { inFleet } from './session.js';
 import { placeOptions } from './training/options.js';
-import { readPending, removePending } from './training/pending.js';
-import { onTopOfJob, pruneOptions, requestOf, schemaFor, searchOptions } from './training/request.js';
+import {
+  onTopOfJob,
+  pruneOptions,
+  readPending,
+  removePending,
+  requestOf,
+  schemaFor,
+  searchOptions,
+} from './training/pending.js';
 import type { Command } from './training/settings.js';
 import { runOnWorkers } from './training/submit.js';
 import { checkFingerprints } from './training/submitted-data.js';

@@ -246,6 +246,11 @@ export class Trainer {
     return results;
   }
 
+  private watcherOf({ graph, watch }: Member): Pass['watch'] {
+    const { scalings } = this;
+    return scalings && ((node, x) => (watch ? watch(node, x, scalings) : scalings.watch(graph, node, x)));
+  }
+
   private rateOf(name: string, { rate, groupRates }: Wanted): number | undefined {
     if (this.task.frozen?.has(name)) return undefined;
     return this.groups.has(name) ? groupRates?.[this.groups.get(name)!] : rate;
@@ -261,11 +266,9 @@ export class Trainer {
     wanted: Wanted,
     result: Gradients,
   ): { value: tf.Scalar; grads: Values } {
-    const [{ member = this.member }, { options = [], factors = wanted.rate !== undefined, pull }] = [
-      route,
-      wanted,
-    ];
-    const [{ task = this.task }, { scalings }] = [member, this];
+    const { options = [], factors = wanted.rate !== undefined, pull } = wanted;
+    const { member = this.member } = route;
+    const { task = this.task } = member;
     const [live, returned, knobs] = [this.live(route), new Set(wanted.parameters), knobsOf(member)];
     // Closed paths run in the backward pass, under their masks too.
     const parameters = this.parametersOf(route, options.length > 0 ? undefined : live);
@@ -281,10 +284,7 @@ export class Trainer {
     const pass: Partial<Pass> = {
       ...route,
       gates: Object.fromEntries(gates.map((gate) => [member.graph.decisions[gate.decision].name, gate])),
-      watch:
-        scalings &&
-        ((node, x) =>
-          member.watch ? member.watch(node, x, scalings) : scalings.watch(member.graph, node, x)),
+      watch: this.watcherOf(member),
     };
     const graph = pull ? member.graph : lossGraph(member.graph, task);
     const sources = [

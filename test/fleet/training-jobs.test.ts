@@ -3,7 +3,7 @@ import { join } from 'node:path';
 import { describe, expect, test } from 'vitest';
 import { writeInputs } from '../../src/fleet/training/inputs.js';
 import { INPUT_NAMES, RUN } from '../../src/fleet/training/jobs.js';
-import { checkOutput } from '../../src/fleet/training/landing.js';
+import { checkOutput } from '../../src/fleet/training/submit.js';
 import { packed, unpacked, writeRunFiles } from '../../src/fleet/training/run-files.js';
 import { COMMAND_OPTIONS, SETTINGS } from '../../src/fleet/training/settings.js';
 import { readConfig } from '../../src/options/config.js';

@@ -1,28 +1,97 @@
 /** Has a training worker do a `search` or a `prune`, and leaves in `out` what a local run would. */
 import { existsSync } from 'node:fs';
+import { join } from 'node:path';
 import type { z } from 'zod';
 import { only, type Config } from '../../options/config.js';
 import { parseOptions, type Hooks } from '../../options/options.js';
 import { savedQueue } from '../../options/sites.js';
 import type { RunResult } from '../../report/result.js';
-import { RunFolder } from '../../run/run-folder.js';
+import { FILES, RunFolder } from '../../run/run-folder.js';
+import { readRun, writeRunReport } from '../../run/stored-run.js';
 import { isAborted } from '../../support/call.js';
-import { DivergenceError, InputError } from '../../support/errors.js';
+import { DivergenceError, InputError, messageOf } from '../../support/errors.js';
 import { ignoreProgress, type OnProgress } from '../../support/progress.js';
+import { removeUnfinished, writeJson } from '../../support/write.js';
 import { FleetUnavailable, TRAINING } from '../protocol.js';
 import { fleetOf, withSession } from '../session.js';
 import { checkNotModule, placeInputs, readInputs, RUN_FOLDER } from './inputs.js';
 import { INPUT_NAMES, RUN, type RunJob, type RunOutput } from './jobs.js';
-import { checkOutput, land, placeFiles } from './landing.js';
-import { keepArrived, removePending, writePending, type Pending, type SentData } from './pending.js';
-import { onTopOfJob, requestOf, schemaFor, type searchOptions } from './request.js';
-import { readRunFiles, taskNames } from './run-files.js';
-import { DATA, SETTINGS, withoutQueries, type Command } from './settings.js';
+import {
+  keepArrived,
+  onTopOfJob,
+  removePending,
+  requestOf,
+  schemaFor,
+  writePending,
+  type Pending,
+  type searchOptions,
+  type SentData,
+} from './pending.js';
+import {
+  checkRunFiles,
+  filesIn,
+  readRunFiles,
+  taskNames,
+  writeRunFiles,
+  type RunFiles,
+} from './run-files.js';
+import { anyRun, DATA, placesOf, SETTINGS, withoutQueries, type Command } from './settings.js';
 import { dataToSend, setsOf, sourcesOf, type DataOptions } from './submitted-data.js';
 
-export { describeData } from './submitted-data.js';
-
 type Options = z.output<typeof searchOptions>;
+
+/** Before anything in the folder changes. */
+export function checkOutput({ files, divergence }: RunOutput, tasks: string[]): void {
+  checkRunFiles(files, tasks);
+  const models = tasks.length > 0 ? tasks.map((task) => `${task}/${FILES.model}`) : [FILES.model];
+  const needed = [
+    FILES.config,
+    FILES.checkpoint,
+    ...(divergence ? [] : [FILES.architecture, FILES.result, ...models]),
+  ];
+  const missing = needed.find((name) => !files.some((file) => file.name === name));
+  if (missing) throw new Error(`The worker's answer lacks ${missing}.`);
+}
+
+function placeFiles(run: RunFolder, options: Options, files: RunFiles, data: SentData[]): void {
+  const fingerprint = data[0].source === undefined ? undefined : data.map((each) => each.fingerprint);
+  const own: Config = {
+    ...only(options, placesOf(anyRun)),
+    trainOn: 'workers',
+    fingerprint,
+  };
+  if (run.checkpoint) removeUnfinished(run.path);
+  else run.begin({ epochs: 0, ...options });
+  writeRunFiles(run.path, files, own);
+}
+
+function withReport(folder: string, extra: object, onProgress: OnProgress): RunResult {
+  const { result } = readRun(folder);
+  try {
+    writeRunReport(folder);
+  } catch (error) {
+    const message = `The run is complete, but its report failed: ${messageOf(error)}`;
+    onProgress({ type: 'warning', message });
+  }
+  const whole = { ...result, ...extra, files: filesIn(folder) };
+  writeJson(join(folder, FILES.result), whole);
+  return whole;
+}
+
+/** Puts the files that a worker sent into the run's folder. Doing it again after a kill gives the same folder. */
+function land(
+  run: RunFolder,
+  options: Options,
+  files: RunFiles,
+  dataSets: SentData[],
+  onProgress: OnProgress,
+): RunResult {
+  placeFiles(run, options, files, dataSets);
+  for (const task of taskNames(options)) withReport(join(run.path, task), {}, onProgress);
+  return withReport(run.path, { dataSets: JSON.parse(JSON.stringify(dataSets)) as SentData[] }, onProgress);
+}
+
+export { describeData } from './submitted-data.js';
 
 interface Submission {
   command: Command;

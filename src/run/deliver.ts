@@ -9,16 +9,16 @@ import { sparsityOf } from '../graph/sparsity.js';
 import { countParameters } from '../graph/weights.js';
 import { outputDifference, toleranceFor } from '../quality/check.js';
 import { withChecker } from '../quality/reach.js';
-import { judge } from '../quality/verdict.js';
+import { judge, type RunTarget } from '../quality/verdict.js';
 import type { DataFacts, Findings, RunResult, Size } from '../report/result.js';
-import { runnableModel } from '../runtime/runnable.js';
+import { runnableModel, type Runnable } from '../runtime/runnable.js';
 import { withTarget, type Target } from '../runtime/target.js';
 import { messageOf } from '../support/errors.js';
 import { roundTo, sum } from '../support/numbers.js';
 import type { StoredTensor } from '../support/safetensors.js';
 import { writeAtomic, writeJson } from '../support/write.js';
 import { baselineOf, evaluate, metricsOf } from '../train/evaluate.js';
-import { feedsOf, inOwnUnits } from '../train/task.js';
+import { feedsOf, inOwnUnits, type Task } from '../train/task.js';
 import { toOwnUnits } from '../train/units.js';
 import type { RunState } from './checkpoint.js';
 import { quantiseRun, timeBothPrecisions } from './deliver-int8.js';
@@ -52,10 +52,7 @@ function factsOf({ data, task }: RunContext): DataFacts {
 }
 
 /** The result is safe before its page is drawn, and lists the page only once that exists. */
-export async function saveWithReport(
-  { run, onProgress }: RunContext,
-  bare: Omit<RunResult, 'files'>,
-): Promise<RunResult> {
+export function saveWithReport({ run, onProgress }: RunContext, bare: Omit<RunResult, 'files'>): RunResult {
   const save = (): RunResult => {
     const result = { ...bare, files: run.files() };
     writeJson(run.file('result'), result);
@@ -84,18 +81,13 @@ export interface Trained {
   expected: StoredTensor[];
 }
 
-export async function deliver(
-  context: RunContext,
-  { architecture, state, weights, validation, test, batch, expected }: Trained,
-  { targets, budgets }: Budgeted,
-  findings?: Findings,
-): Promise<RunResult> {
-  const { run, data, task, settings, backend, onProgress } = context;
-  const [{ graph, choices, widths, masks }, { history }] = [architecture, state];
-  const isInt8 = targets[0].profile.precision === 'int8';
-  // One int8 scale for channels of unlike units would lose the smaller ones.
-  const model = toOwnUnits({ graph, weights }, task, !isInt8);
-  const floats = targets.map(({ profile }) => runnableModel(model, profile.batch));
+/** Throws unless each target's export gives the trained model's outputs. Returns the largest difference. */
+async function checkExports(
+  task: Task,
+  { architecture: { graph }, state, batch, expected }: Trained,
+  targets: RunTarget[],
+  floats: Runnable[],
+): Promise<number> {
   const tolerance = Math.max(toleranceFor(graph), ROUNDING_MARGIN * (state.original?.difference ?? 0));
   const differences: number[] = [];
   for (const [index, target] of targets.entries()) {
@@ -115,6 +107,23 @@ export async function deliver(
       );
     });
   }
+  return Math.max(...differences);
+}
+
+export async function deliver(
+  context: RunContext,
+  trained: Trained,
+  { targets, budgets }: Budgeted,
+  findings?: Findings,
+): Promise<RunResult> {
+  const { run, data, task, settings, backend, onProgress } = context;
+  const { architecture, state, weights, validation, test } = trained;
+  const { graph, choices, widths, masks } = architecture;
+  const isInt8 = targets[0].profile.precision === 'int8';
+  // One int8 scale for channels of unlike units would lose the smaller ones.
+  const model = toOwnUnits({ graph, weights }, task, !isInt8);
+  const floats = targets.map(({ profile }) => runnableModel(model, profile.batch));
+  const difference = await checkExports(task, trained, targets, floats);
   // A first model is saved at once. One that was trained further waits for the result that describes it.
   const hasEarlier = existsSync(run.file('result'));
   const waiting: (() => void)[] = [];
@@ -165,16 +174,16 @@ export async function deliver(
         ...metricsOf(test.original!, validation.original!),
       },
     }),
-    imagesSeen: sum(history.map(({ images }) => images)),
+    imagesSeen: sum(state.history.map(({ images }) => images)),
     seed: settings.seed,
     data: factsOf(context),
     choices,
     ...(widths && { widths }),
     ...(masks && { sparsity: roundTo(sparsityOf(graph, masks), 4) }),
     backend,
-    outputDifference: Math.max(...differences),
+    outputDifference: difference,
     ...findings,
-    history,
+    history: state.history,
     out: run.path,
   });
 }

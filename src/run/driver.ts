@@ -1,5 +1,5 @@
 /** The one run behind `search`, `prune` and `train`: learn, settle, recover, deliver. */
-import { z } from 'zod';
+import type { z } from 'zod';
 import { writeArchitecture, type Architecture } from '../graph/architecture.js';
 import { fixedBatch } from '../graph/ir.js';
 import { constantsOf } from '../graph/weights.js';

@@ -1,5 +1,5 @@
 /** What the driver asks of a command or a method. */
-import { z } from 'zod';
+import type { z } from 'zod';
 import type { Architecture } from '../graph/architecture.js';
 import type { Assignment, Graph, Weights } from '../graph/ir.js';
 import type { RunOptions } from '../options/run-options.js';
@@ -10,7 +10,7 @@ import type { OnProgress } from '../support/progress.js';
 import type { Steps } from '../train/epochs.js';
 import type { Learned, Trainer, TrainerParts } from '../train/trainer.js';
 import type { Checkpoint, RunState } from './checkpoint.js';
-import { RunFolder } from './run-folder.js';
+import type { RunFolder } from './run-folder.js';
 import type { Budgeted } from './targets.js';
 import type { EpochStart, RunContext } from './training.js';
 

@@ -115,9 +115,9 @@ export function saveCheckpoint({ run, onProgress }: RunContext, graph: Graph, ch
 
 interface Trainee extends Pick<TrainerParts, 'groups'> {
   graph: Graph;
+  masks?: WeightMasks;
   /** What else to try when it diverges. */
   advice?: string;
-  masks?: WeightMasks;
 }
 
 /** Lends a trainer that begins at `learned`. A divergence leaves the last checkpoint in place, and says how to go on from it. */

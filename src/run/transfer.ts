@@ -24,7 +24,7 @@ export interface Adapted extends Model {
   head: 'kept' | 'pooled' | 'dense';
 }
 
-interface Wish {
+interface TransferOptions {
   architecture: string;
   newHead?: boolean;
   freeze?: boolean;
@@ -50,7 +50,7 @@ export function withHeadFor(
   model: Model,
   data: Dataset,
   isFit: boolean,
-  { architecture: name, newHead, freeze, seed }: Wish,
+  { architecture: name, newHead, freeze, seed }: TransferOptions,
   onProgress: OnProgress,
 ): Adapted {
   const note = (message: string): void => onProgress({ type: 'note', message });

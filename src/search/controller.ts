@@ -12,7 +12,7 @@ const PROPORTIONAL_GAIN = 4;
 /** What a unit of error adds to λ over a whole search, however many steps that has. */
 const INTEGRAL_GAIN = 20;
 const LARGEST_ERROR = 0.5;
-/** The goal moves from the start to the aim over this share of the search, so early noise decides little. */
+/** The set point moves from the start to the aim over this share of the search, so early noise decides little. */
 const RAMP_SHARE = 0.6;
 
 export interface Course {
@@ -21,7 +21,7 @@ export interface Course {
   steps: number;
 }
 
-/** Whether the goal has come all the way to the aim. */
+/** Whether the set point has come all the way to the aim. */
 export function hasArrived(step: number, { steps }: Course): boolean {
   return step >= RAMP_SHARE * steps;
 }
@@ -36,8 +36,8 @@ export function steer(
   step: number,
   { startLoad, steps }: Course,
 ): Controller {
-  const goal = startLoad + (1 - startLoad) * Math.min(1, (step + 1) / (RAMP_SHARE * steps));
-  const error = clamp(load / goal - 1, -LARGEST_ERROR, LARGEST_ERROR);
+  const setPoint = startLoad + (1 - startLoad) * Math.min(1, (step + 1) / (RAMP_SHARE * steps));
+  const error = clamp(load / setPoint - 1, -LARGEST_ERROR, LARGEST_ERROR);
   const summed = integral + (INTEGRAL_GAIN * error) / steps;
   return { integral: summed, lambda: summed + PROPORTIONAL_GAIN * error };
 }

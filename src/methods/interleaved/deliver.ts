@@ -1,7 +1,7 @@
 /** The end of an interleaved search: a run of `train` for each task, and a result that lists them. */
 import { existsSync, rmSync } from 'node:fs';
 import { join } from 'node:path';
-import { trainOptions } from '../../commands/train.js';
+import { trainOptions } from '../../options/train-options.js';
 import { layered, readConfig, type Config } from '../../options/config.js';
 import { optionsWith } from '../../options/options.js';
 import { runOptions, type RunOptions } from '../../options/run-options.js';
@@ -70,7 +70,7 @@ export function summarise(
   tasks: SearchTask[],
   results: RunResult[],
   history: Epoch[],
-): Promise<RunResult> {
+): RunResult {
   const each = <T>(valueOf: (result: RunResult) => T): T[] => results.map(valueOf);
   const [{ seed, choices, backend }] = results;
   const searched = sum(history.map(({ images }) => images));

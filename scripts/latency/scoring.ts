@@ -1,7 +1,8 @@
 /** The truth that predictions are judged against, the three baselines, and the scores. */
 import { accuracyOf, fitLine } from '../../src/latency/calibrate.js';
 import { distinct, kernelsOfFlow } from '../../src/latency/kernels.js';
-import { isolated, macsOf, neededContents } from '../../src/latency/probe.js';
+import { isolated, neededContents } from '../../src/latency/probe.js';
+import { macsOf } from '../../src/onnx/macs.js';
 import { KERNEL_EFFORT, startStopwatch } from '../../src/latency/stopwatch.js';
 import type { Table } from '../../src/latency/table.js';
 import { timeWhenQuiet } from '../../src/latency/verify.js';

@@ -1,5 +1,5 @@
 import * as tf from '@tensorflow/tfjs';
-import type { Taps } from '../graph/resize.js';
+import type { Taps } from '../graph/ops/taps.js';
 import { product, range } from '../support/numbers.js';
 import { CURVES, type Curve, type Line } from './curves.js';
 import { differentiable } from './differentiable.js';

@@ -6,7 +6,7 @@
 import * as tf from '@tensorflow/tfjs';
 import type { Attributes } from '../graph/ir.js';
 import { slide } from '../graph/ops.js';
-import type { Taps } from '../graph/resize.js';
+import type { Taps } from '../graph/ops/taps.js';
 import { range } from '../support/numbers.js';
 import { around, engine } from './engine.js';
 

@@ -200,7 +200,7 @@ async function bundle(
   const { imaging, isAsGiven, ...shipped } = await convert(inspection, request, origin, onProgress);
   const { model } = shipped;
   checkShares(origin, model, wanted);
-  const limits = limitsOf(origin, model.graph, options.budget);
+  const limits = limitsOf(origin, model.counts, options.budget);
   const probes = await probesOf(inspection, shipped, imaging);
   const held = Object.keys(await inspection.outputs({ ...model.file, readWeights: () => {} }, model.feeds));
 

@@ -37,12 +37,11 @@ import {
 import type { RunResult } from '../report/result.js';
 import { drive } from '../run/driver.js';
 import type { RunPlan, RunRequest } from '../run/method.js';
-import { digestOf, examine, runnableOriginal, scaledTask } from '../run/original.js';
+import { digestOf, examine, importOriginal, runnableOriginal, scaledTask } from '../run/original.js';
 import { taskFor } from '../run/starting-point.js';
 import { targetsOf } from '../run/targets.js';
 import { prepareTraining } from '../run/training.js';
 import { withCardOfRun } from '../run/transfer.js';
-import { importModel } from '../runtime/import.js';
 import { CHANNEL_STRATEGIES, channelStrategyOptions, STRATEGIES } from '../search/registry.js';
 import { hasSearch } from '../search/strategy.js';
 import { InputError } from '../support/errors.js';
@@ -126,11 +125,11 @@ async function prepare(request: RunRequest<z.output<typeof pruneOptions>>): Prom
   const { needsLabels } = STRATEGIES[options.strategy];
   if (needsLabels && !options.labels) throw lackingLabels(options.strategy, '--no-labels leaves them out');
   const shapes = await shapesFromData(skimOnnxFile(file), options);
-  const { notes, weights, ...imported } = await importModel(file, shapes);
+  const before = run.checkpoint?.state.original;
+  const { notes, weights, ...imported } = await importOriginal(file, shapes, before?.digest);
   const graph = { ...imported.graph, name: parse(file).name };
   const { strategy } = pair(options.strategy, graph, options, onProgress);
   const digest = digestOf({ graph, weights });
-  const before = run.checkpoint?.state.original;
   if (before && before.digest !== digest)
     throw new InputError(
       `The run in ${run.path} was started with another MODEL than ${file} holds now. Name that model's file to resume it.`,

@@ -1,12 +1,12 @@
 /** Where a bundle is checked and timed, and what it must meet there. */
-import { fixedBatch, type Network } from '../graph/ir.js';
+import { fixedBatch } from '../graph/ir.js';
 import { formatShape, sameShape } from '../graph/ops.js';
 import type { Manifest } from '../onnx/manifest.js';
 import { isAtHand } from '../quality/reach.js';
 import type { StoredRun } from '../run/stored-run.js';
 import { defaultProfile } from '../runtime/fallback.js';
 import { loadProfile, runsAlike, type Profile } from '../runtime/profile.js';
-import { amountOf, COUNTS, parseBudget, type ParsedBudget, type Unit } from '../search/budget.js';
+import { amountOf, parseBudget, type ParsedBudget, type Unit } from '../search/budget.js';
 import { InputError } from '../support/errors.js';
 import type { OnProgress } from '../support/progress.js';
 import type { Converted } from './convert.js';
@@ -117,15 +117,15 @@ export function checkShares({ run }: Origin, { file, feeds }: Converted, wanted:
 /** A run's model is counted as the run counted it, before its batch norms were folded. */
 export function limitsOf(
   { path, run, isProven }: Origin,
-  graph: Network | undefined,
+  counts: Converted['counts'],
   budget: string[] | undefined,
 ): Manifest['limits'] {
   return (['macs', 'params'] as const).flatMap((unit) =>
     budgetsIn(budget, unit).map((each) => {
-      const value = isProven ? run!.result[unit] : graph && COUNTS[unit](graph);
+      const value = isProven ? run!.result[unit] : counts?.[unit];
       if (value === undefined)
         throw new InputError(
-          `${path} cannot be imported, so its ${unit} are not counted. Give --budget as a time.`,
+          `${path} cannot be run here, so its ${unit} are not counted. Give --budget as a time.`,
         );
       const before = run?.result.limits.find((limit) => limit.unit === unit)?.budget;
       const whole = run?.result.original?.[unit] ?? wholeOf(before, budgetsIn(run?.config.budget, unit)[0]);

@@ -7,7 +7,12 @@ import { standalone } from '../onnx/standalone.js';
 import { precisionOf } from '../onnx/traits.js';
 import type { Feed } from '../onnx/types.js';
 import { exportOnnx } from '../onnx/write.js';
-import type { Network } from '../graph/ir.js';
+import type { OpNode } from '../graph/ir.js';
+import { hasTrait } from '../graph/ops.js';
+import { countMacs } from '../graph/shapes.js';
+import { countParameters } from '../graph/weights.js';
+import { withFunctionsInlined } from '../onnx/functions.js';
+import { macsOf, paramsIn } from '../onnx/macs.js';
 import { importFile, type Imported } from '../runtime/import.js';
 import type { Inspection } from '../runtime/inspection.js';
 import { InputError } from '../support/errors.js';
@@ -31,8 +36,8 @@ export interface Converted extends Encoded {
   difference: number | null;
   /** Generated inputs that it takes. Those that take any floats have no data. */
   feeds: Feed[];
-  /** Present where the source can be imported. */
-  graph?: Network;
+  /** For one example. Absent where not even the shapes of its values can be found. */
+  counts?: Record<'macs' | 'params', number>;
 }
 
 /** Rows that differ show whether a model keeps the rows of a batch apart. */
@@ -44,11 +49,39 @@ async function imported(
   feeds: Feed[],
 ): Promise<Imported | undefined> {
   try {
-    return await importFile(inspection, file, feeds);
+    return await importFile(inspection, file, feeds, { isLenient: true });
   } catch (error) {
     if (error instanceof InputError) return undefined;
     throw error;
   }
+}
+
+/** Of a file that gives no graph, such as one whose output is a map. */
+async function countsOf(
+  inspection: Inspection,
+  source: SkimmedFile,
+  feeds: Feed[],
+): Promise<Converted['counts']> {
+  try {
+    const flow = await inspection.flowAt(withFunctionsInlined(source), feeds, () => []);
+    const stored = [...flow.values.values()].filter(({ kind }) => kind !== 'computed');
+    return { macs: macsOf(flow) / (feeds[0]?.shape[0] ?? 1), params: paramsIn(stored) };
+  } catch (error) {
+    if (error instanceof InputError) return undefined;
+    throw error;
+  }
+}
+
+/**
+ * With notes, the graph takes fewer shapes than the file declares. A runtime may fuse the file's own spelling of
+ * attention and of what surrounds it better than another, and float16 would be widened.
+ */
+function gainsByRewriting({ graph, notes, obstacles }: Imported, source: SkimmedFile): boolean {
+  const isSpelled = (node: OpNode): boolean =>
+    node.op === 'Attention' || hasTrait(node, 'opaque') || hasTrait(node, 'shapeOnly');
+  return (
+    notes.length === 0 && !obstacles && precisionOf(source) === 'float32' && !graph.nodes.some(isSpelled)
+  );
 }
 
 /** The source as one file without denormal weights. `declared` are the shapes of its inputs. */
@@ -66,17 +99,19 @@ export async function inOnePiece(
     warn(`These outputs are random or are no plain tensors, and were not compared: ${unchecked.join(', ')}.`);
   const feeds = (await inspection.runnable(path))().inputs;
   const model = await imported(inspection, source, declared);
+  const counts = model
+    ? { macs: countMacs(model.graph), params: countParameters(model.graph) }
+    : await countsOf(inspection, source, declared);
   const checked = async (content: Uint8Array, nodes: Converted['nodes']): Promise<Converted> => {
     const { file } = opened(path, content);
     const difference = largestDifference(expected, await referenceOutputs(inspection, file, declared));
     const isCompared = Object.keys(expected).length > 0;
-    return { content, file, nodes, difference: isCompared ? difference : null, feeds, graph: model?.graph };
+    return { content, file, nodes, difference: isCompared ? difference : null, feeds, counts };
   };
   const isFaithful = ({ difference }: Converted): boolean => (difference ?? 0) <= OUTPUT_TOLERANCE;
   const change = ({ difference }: Converted): string => `change its outputs by ${roundTo(difference!, 2)}`;
 
-  // With notes, the graph takes fewer shapes than the file declares.
-  if (model?.notes.length === 0) {
+  if (model && gainsByRewriting(model, source)) {
     const rewritten = await checked(exportOnnx(model), 'rewritten');
     if (isFaithful(rewritten)) return rewritten;
     warn(`Rewriting ${path} would ${change(rewritten)}, so its nodes stay as they are.`);

@@ -1,8 +1,8 @@
 /** Finds each constant that a live op still reads a place among the weights, so that the op can often go too. */
 import { grouped } from '../support/numbers.js';
 import { channelsOf, type Channels, type Widths } from './channels.js';
-import type { Graph, OpNode, Shape } from './ir.js';
-import type { Path } from './pick.js';
+import type { Graph, OpNode, Path, Shape } from './ir.js';
+import { channelAxis, hasTrait, isDense, operandsOf } from './ops.js';
 import type { Remains } from './remains.js';
 
 /** Adds a constant to a weight, or multiplies by it, channel by channel along `axis`. */
@@ -39,7 +39,7 @@ class Absorber {
     private readonly widths: Widths,
   ) {
     this.channels = channelsOf(graph);
-    const reads = remains.nodes.flatMap((node) => node.inputs.map((name) => ({ name, node })));
+    const reads = remains.nodes.flatMap((node) => operandsOf(node).map((name) => ({ name, node })));
     this.readers = grouped<{ name: string; node?: OpNode }>(
       [...reads, ...remains.results.map((name) => ({ name }))],
       ({ name }) => name,
@@ -61,18 +61,21 @@ class Absorber {
       return;
     }
     const [constant, other] = [node.inputs[slot], node.inputs[1 - slot]];
-    if ((node.op === 'Add' || node.op === 'Mul') && this.isAsWide(other, output)) {
+    const { axis } = this.remains.constants.get(constant)!;
+    if ((node.op === 'Add' || node.op === 'Mul') && this.isAsWide(other, output, axis)) {
       const places =
-        node.op === 'Add' ? this.offsetOf(other) : (this.gainsOf(other) ?? this.gainAfter(output));
+        node.op === 'Add'
+          ? this.offsetOf(other, axis)
+          : (this.gainsOf(other, axis) ?? this.gainAfter(output, axis));
       if (places) {
         for (const place of places) this.edits.push({ ...place, op: node.op, constant });
         this.aliases.set(output, other);
         return;
       }
     }
-    const shape = this.channels.shapeAt(output, this.widths).map((size, axis) => (axis === 1 ? size : 1));
+    const shape = this.channels.shapeAt(output, this.widths).map((size, own) => (own === axis ? size : 1));
     node.inputs[slot] = this.create(output, shape);
-    this.edits.push({ weight: node.inputs[slot], axis: 1, op: 'Add', constant });
+    this.edits.push({ weight: node.inputs[slot], axis, op: 'Add', constant });
     this.kept.set(output, node);
   }
 
@@ -85,48 +88,56 @@ class Absorber {
   }
 
   /** Whether `operand` has the channels of `result`, rather than one that is broadcast. */
-  private isAsWide(operand: string, result: string): boolean {
-    return (
-      this.created.has(operand) || this.channels.shapeOf(operand)[1] === this.channels.shapeOf(result)[1]
-    );
+  private isAsWide(operand: string, result: string, axis: number): boolean {
+    const shape = this.created.get(operand);
+    if (shape) return shape[axis] === this.channels.shapeAt(result, this.widths)[axis];
+    const [own, whole] = [operand, result].map(this.channels.shapeOf);
+    return own.length === whole.length && own[axis] === whole[axis];
   }
 
-  /** The op that computes a value, if changing it would affect only one reader. */
+  private isShared(name: string): boolean {
+    return (this.readers.get(name)?.length ?? 0) > 1;
+  }
+
+  /** The op that computes a value, if changing it or its weights would affect only one reader. */
   private privateSource(name: string): OpNode | undefined {
-    if (this.readers.get(name)!.length > 1) return undefined;
-    return this.aliases.has(name) ? this.privateSource(this.aliases.get(name)!) : this.kept.get(name);
+    if (this.isShared(name)) return undefined;
+    if (this.aliases.has(name)) return this.privateSource(this.aliases.get(name)!);
+    const node = this.kept.get(name);
+    return node?.inputs.some((input) => Object.hasOwn(this.graph.weights, input) && this.isShared(input))
+      ? undefined
+      : node;
   }
 
-  /** The weight that is added to a value. A layer without a bias gets one. */
-  private offsetOf(name: string): Place[] | undefined {
+  /** The weight that is added to a value along an axis. A layer without a bias gets one. */
+  private offsetOf(name: string, axis: number): Place[] | undefined {
     const node = this.privateSource(name);
-    if (node?.op === 'BatchNormalization') return [{ weight: node.inputs[2], axis: 0 }];
-    if (node?.op === 'Conv' || node?.op === 'Gemm') {
+    if (node && hasTrait(node, 'affine') && channelAxis(node) === axis) {
       const [output] = node.outputs;
-      node.inputs[2] ??= this.create(output, [this.channels.shapeAt(output, this.widths)[1]]);
+      node.inputs[2] ??= this.create(output, [this.channels.shapeAt(output, this.widths)[axis]]);
       return [{ weight: node.inputs[2], axis: 0 }];
     }
     if (node?.op !== 'Add') return undefined;
-    for (const term of node.inputs.filter((input) => this.isAsWide(input, node.outputs[0]))) {
+    for (const term of node.inputs.filter((input) => this.isAsWide(input, node.outputs[0], axis))) {
       const isStored = this.created.has(term) || Object.hasOwn(this.graph.weights, term);
-      const places = isStored ? [{ weight: term, axis: 1 }] : this.offsetOf(term);
+      const places = isStored ? [{ weight: term, axis }] : this.offsetOf(term, axis);
       if (places) return places;
     }
     return undefined;
   }
 
   /** The weights that a value is proportional to, channel by channel. */
-  private gainsOf(name: string): Place[] | undefined {
+  private gainsOf(name: string, axis: number): Place[] | undefined {
     const node = this.privateSource(name);
-    if (node?.op !== 'BatchNormalization' && node?.op !== 'Conv' && node?.op !== 'Gemm') return undefined;
+    if (!node || !hasTrait(node, 'affine') || channelAxis(node) !== axis) return undefined;
     return node.inputs.slice(1, 3).map((weight) => ({ weight, axis: 0 }));
   }
 
   /** The weight that multiplies a value next. Padding does no harm here, since zeros scale to zeros. */
-  private gainAfter(name: string): Place[] | undefined {
+  private gainAfter(name: string, axis: number): Place[] | undefined {
     const [{ node }, ...others] = this.readers.get(name)!;
-    const isDense = node?.op === 'Gemm' || (node?.op === 'Conv' && node.attributes.group === 1);
-    return isDense && others.length === 0 ? [{ weight: node.inputs[1], axis: 1 }] : undefined;
+    if (!node || others.length > 0 || !isDense(node) || channelAxis(node) !== axis) return undefined;
+    return this.isShared(node.inputs[1]) ? undefined : [{ weight: node.inputs[1], axis: 1 }];
   }
 }
 

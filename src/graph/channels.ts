@@ -1,7 +1,8 @@
 /** The channel groups of a graph, and its shapes as functions of their widths. */
-import { channelRule } from './channel-rules.js';
+import { cached } from '../support/cached.js';
 import { groupChannels, tally, type Gate, type Grouping, type Whole } from './groups.js';
 import type { Graph, OpNode, Shape } from './ir.js';
+import { recordOf, sizesOf } from './ops.js';
 import { inferShapes, type ShapeOf } from './shapes.js';
 import { Trace, type Lane } from './trace.js';
 
@@ -26,6 +27,8 @@ export interface Channels {
    * Multiplying these by the mask is the masked network: it acts after every bias and batch norm.
    */
   maskedWeights: Map<string, Int32Array>;
+  /** By the result of a norm across gated channels: their gates. It must leave closed ones out of its statistics. */
+  maskedNorms: Map<string, Int32Array>;
   /** The groups that the shape of a value or weight depends on, ascending. */
   groupsOf(name: string): number[];
   /** The shape of a value or weight before any cut. */
@@ -63,8 +66,9 @@ function findChannels(graph: Graph): Channels {
   const trace = new Trace(graph, shapeOf);
   const grouping = groupChannels(trace);
   // Most tensors share their lane with others.
-  const lanes = new Set([...trace.lanes.values()].flat());
-  const byLane = new Map([...lanes].map((lane) => [lane, lane && spanOf(lane, grouping)]));
+  const byLane = new Map<Lane | undefined, Span | undefined>(
+    trace.allLanes.map((lane) => [lane, spanOf(lane, grouping)]),
+  );
   const spans = new Map([...trace.lanes].map(([name, axes]) => [name, axes.map((lane) => byLane.get(lane))]));
 
   const gatesOf: Channels['gatesOf'] = (name, axis) => spans.get(name)?.[axis]?.gates;
@@ -79,6 +83,9 @@ function findChannels(graph: Graph): Channels {
     whole: grouping.whole,
     gatesOf,
     maskedWeights: new Map(masked.map(({ weight }) => [weight, gatesOf(weight, 1)!])),
+    maskedNorms: new Map(
+      [...trace.norms].flatMap(([name, lane]) => (byLane.get(lane) ? [[name, byLane.get(lane)!.gates]] : [])),
+    ),
     groupsOf(name) {
       const terms = (spans.get(name) ?? []).flatMap((span) => span?.terms ?? []);
       return [...new Set(terms.map(({ group }) => group))].sort((a, b) => a - b);
@@ -86,19 +93,21 @@ function findChannels(graph: Graph): Channels {
     shapeOf,
     shapeAt,
     nodeAt(node, widths) {
-      if (node.op !== 'Conv' || channelRule(node, node.inputs.map(shapeOf)).kind === 'mixes') return node;
-      return { ...node, attributes: { ...node.attributes, group: shapeAt(node.inputs[0], widths)[1] } };
+      const record = recordOf(node);
+      if (!record.cut) return node;
+      const before = trace.skipped.get(node.outputs[0]);
+      const span = byLane.get(before);
+      const now = {
+        ...sizesOf(node, (name) => shapeAt(name, widths)),
+        skipped: span ? sizeAt(span, widths) : (before?.length ?? 0),
+      };
+      return { ...node, attributes: record.cut(node.attributes, now, sizesOf(node, shapeOf)) } as OpNode;
     },
   };
 }
 
-const found = new WeakMap<Graph, Channels>();
-
 /** In a supernet, the results of all the candidates of a choice are cut together. */
-export function channelsOf(graph: Graph): Channels {
-  if (!found.has(graph)) found.set(graph, findChannels(graph));
-  return found.get(graph)!;
-}
+export const channelsOf = cached(findChannels);
 
 export function widthsOf(masks: Masks): number[] {
   return masks.map((kept) => kept.length);

@@ -2,8 +2,7 @@
 import { product, range } from '../support/numbers.js';
 import { absorbConstants, type Absorbed, type Edit } from './absorb.js';
 import { channelsOf, widthsOf, type Channels, type Masks } from './channels.js';
-import type { Assignment, Graph, Shape, Weights } from './ir.js';
-import type { Path } from './pick.js';
+import type { Assignment, Graph, Path, Shape, Weights } from './ir.js';
 import { remainsOf, type Remains } from './remains.js';
 
 export interface Cut extends Path {
@@ -25,16 +24,12 @@ function checkMasks({ name: graph }: Graph, { groups }: Channels, masks: Masks):
   });
 }
 
-/** Channels lie along the first two axes of any weight. */
-function gather(values: Float32Array, shape: Shape, rows: number[], columns: number[]): Float32Array {
-  const [width, run] = [shape[1] ?? 1, product(shape.slice(2))];
-  const result = new Float32Array(rows.length * columns.length * run);
-  let to = 0;
-  for (const row of rows) {
-    for (const column of columns) {
-      const from = (row * width + column) * run;
-      for (let i = 0; i < run; i++) result[to++] = values[from + i];
-    }
+/** Keeps some positions along an axis of `length`, each of which stands for a `run` of values. */
+function gathered(values: Float32Array, length: number, run: number, kept: number[]): Float32Array {
+  const result = new Float32Array((values.length / length) * kept.length);
+  for (let first = 0, to = 0; first < values.length; first += length * run) {
+    for (const position of kept)
+      for (let i = 0; i < run; i++) result[to++] = values[first + position * run + i];
   }
   return result;
 }
@@ -44,11 +39,11 @@ function cutWeight(channels: Channels, open: Set<number>, name: string, weights:
   if (values?.length !== product(shape)) {
     throw new Error(`Weight "${name}" needs ${product(shape)} values, but has ${values?.length ?? 'none'}.`);
   }
-  const [rows, columns] = [0, 1].map((axis) => {
+  return shape.reduce((rest, length, axis) => {
     const gates = channels.gatesOf(name, axis);
-    return range(shape[axis] ?? 1).filter((at) => !gates || gates[at] < 0 || open.has(gates[at]));
-  });
-  return gather(values, shape, rows, columns);
+    const kept = gates && range(length).filter((at) => gates[at] < 0 || open.has(gates[at]));
+    return kept ? gathered(rest, length, product(shape.slice(axis + 1)), kept) : rest;
+  }, values.slice() as Float32Array);
 }
 
 function edited(
@@ -100,7 +95,7 @@ export function cutChannels(graph: Graph, assignment: Assignment, masks: Masks):
   ]);
   const open = new Set(channels.groups.flatMap(({ offset }, group) => masks[group].map((at) => offset + at)));
   return {
-    nodes: absorbed.nodes.map((node) => channels.nodeAt(node, widths)),
+    nodes: absorbed.nodes,
     results: absorbed.results,
     shapes,
     weightsFrom: (weights) =>

@@ -1,8 +1,8 @@
 import type { Random } from '../support/random.js';
 import type { Masks } from './channels.js';
 import { cutChannels } from './cut.js';
-import type { Assignment, Graph, Model, Network, Weights } from './ir.js';
-import { pickPath, withPublicNames, type Path } from './pick.js';
+import type { Assignment, Graph, Model, Network, Path, Weights } from './ir.js';
+import { pickPath, withPublicNames } from './pick.js';
 import { inferShapes } from './shapes.js';
 import { weightsFor, withUsedWeights } from './weights.js';
 
@@ -10,6 +10,7 @@ function networkOf(graph: Graph, path: Path, weights = graph.weights): Network {
   const network = withUsedWeights({ ...graph, nodes: withPublicNames(graph, path), weights, decisions: [] });
   delete network.wiring;
   delete network.extents;
+  delete network.isPositional;
   inferShapes(network);
   return network;
 }

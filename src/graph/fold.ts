@@ -1,4 +1,5 @@
 import { countReaders, type Model, type Network, type OpNode, type Weights } from './ir.js';
+import { channelAxis, hasTrait } from './ops.js';
 import { weightsFor, withUsedWeights } from './weights.js';
 
 interface Fold {
@@ -15,22 +16,34 @@ function plan(graph: Network): { graph: Network; folds: Fold[] } {
   const nodes: OpNode[] = [];
   const shapes = { ...graph.weights };
   const folds: Fold[] = [];
+  const names = new Map<string, string[]>();
+  const renames = new Map<string, string>();
   const fresh = (name: string): string => (readers.has(name) ? fresh(`${name}.folded`) : name);
   for (const node of graph.nodes) {
     const position = positions.get(node.inputs[0]);
     if (node.op !== 'BatchNormalization' || position === undefined || readers.get(node.inputs[0]) !== 1) {
-      if (node.op === 'Conv' || node.op === 'Gemm') positions.set(node.outputs[0], nodes.length);
+      if (hasTrait(node, 'layer') && channelAxis(node) === 1) positions.set(node.outputs[0], nodes.length);
       nodes.push(node);
       continue;
     }
     const layer = nodes[position];
-    const [weight, bias] = [`${layer.outputs[0]}.weight`, `${layer.outputs[0]}.bias`].map(fresh);
+    // Layers that share their weights and those of their norms share the folded ones too.
+    const key = JSON.stringify([layer.inputs.slice(1), node.inputs.slice(1), node.attributes]);
+    if (!names.has(key))
+      names.set(key, [`${layer.outputs[0]}.weight`, `${layer.outputs[0]}.bias`].map(fresh));
+    const [weight, bias] = names.get(key)!;
     shapes[weight] = shapes[layer.inputs[1]];
     shapes[bias] = [shapes[weight][0]];
     nodes[position] = { ...layer, inputs: [layer.inputs[0], weight, bias], outputs: node.outputs };
+    renames.set(node.inputs[0], node.outputs[0]);
     folds.push({ layer, norm: node, weight, bias });
   }
-  return { graph: withUsedWeights({ ...graph, nodes, weights: shapes }), folds };
+  // A node may still read the shape of a layer's own result.
+  const renamed = nodes.map((node) => ({
+    ...node,
+    inputs: node.inputs.map((name) => renames.get(name) ?? name),
+  }));
+  return { graph: withUsedWeights({ ...graph, nodes: renamed, weights: shapes }), folds };
 }
 
 /** The shape of a network as it is deployed, for callers that have no weights. */

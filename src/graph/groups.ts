@@ -9,7 +9,7 @@ export interface Gate {
   size: number;
   /** The index of its first gate among all gates. */
   offset: number;
-  /** How many channels of its first layer a gate stands for: more than 1 around a grouped convolution. */
+  /** How many channels of its first layer a gate stands for: more than 1 for a head, or around a grouped convolution. */
   channelsPerGate: number;
   /** The layers that make its channels, and those that mix them into others. */
   writers: string[];
@@ -43,8 +43,7 @@ export function tally(items: Iterable<number>): Map<number, number> {
 function patternsOf(trace: Trace): Map<number, number> {
   const patterns = new Map<number, number>();
   let labels = 0;
-  for (const lane of new Set([...trace.lanes.values()].flat())) {
-    if (!lane) continue;
+  for (const lane of trace.allLanes) {
     const refined = new Map<number, number>();
     for (const [root, count] of tally(lane.map((channel) => trace.root(channel)))) {
       const key = (patterns.get(root) ?? 0) * (lane.length + 1) + count;

@@ -1,82 +1,11 @@
 /** The one graph type: supernets, derived networks and imported models. The schemas are its stored form. */
 import { z } from 'zod';
 import type { Extent } from './extents.js';
+import { elementType, index, size, type ElementType } from './ops/record.js';
+import type { Shape } from './ops/sizes.js';
+import { OPS, type Attributes, type Op } from './ops/table.js';
 
-const size = z.int().positive();
-const index = z.int().nonnegative();
-/** One for each spatial axis. */
-const sizes = z.array(size).min(1).max(2);
-/** The starts of the spatial axes, then their ends, as in ONNX: top, left, bottom, right. */
-const pads = z.array(index).min(2).max(4);
-/** Any but the batch. */
-const axis = size;
-const none = z.strictObject({});
-const convolution = z.strictObject({ strides: sizes, pads, dilations: sizes, group: size });
-const pooling = z.strictObject({
-  kernel_shape: sizes,
-  strides: sizes,
-  pads,
-  ceil_mode: z.literal(1).optional(),
-});
-
-/** Ops carry their ONNX names and attributes. Adding one here makes every op table fail to compile. */
-const ATTRIBUTES = {
-  Conv: convolution,
-  /** No op of ONNX: a learned operation in the place of a convolution, as `xd.ts` describes. `depth` is that of K, L and M. */
-  XD: convolution.extend({ depth: z.array(size).length(3) }),
-  /** Always `transB = 1`: y = x Wᵀ + b. */
-  Gemm: none,
-  /** A constant matrix, [out, in], times every line of the input along a spatial axis. */
-  MatMul: z.strictObject({ axis: z.int().min(2).max(3) }),
-  BatchNormalization: z.strictObject({ epsilon: z.number().positive() }),
-  Relu: none,
-  Clip: z.strictObject({ min: z.number(), max: z.number() }),
-  Sigmoid: none,
-  HardSigmoid: z.strictObject({ alpha: z.number(), beta: z.number() }),
-  HardSwish: none,
-  LeakyRelu: z.strictObject({ alpha: z.number() }),
-  Tanh: none,
-  Erf: none,
-  /** The operands of these five have one rank and broadcast. One of them may be a stored constant. */
-  Add: none,
-  Sub: none,
-  Mul: none,
-  Div: none,
-  PRelu: none,
-  Softmax: z.strictObject({ axis }),
-  LogSoftmax: z.strictObject({ axis }),
-  /** Along the channels, unless it has an axis. */
-  Concat: z.strictObject({ axis: axis.optional() }),
-  MaxPool: pooling,
-  /** Unlike in ONNX, the padding counts unless the attribute says otherwise. */
-  AveragePool: pooling.extend({ count_include_pad: z.literal(0).optional() }),
-  GlobalAveragePool: none,
-  Flatten: none,
-  /** 0 copies a size of the input: always the batch, and the channels where they pass through. -1 takes the rest. */
-  Reshape: z.strictObject({ shape: z.array(z.int().min(-1)) }),
-  /** The batch stays first. */
-  Transpose: z.strictObject({ perm: z.array(index) }),
-  Slice: z.strictObject({ axis, start: index, end: index, step: size }),
-  Pad: z.strictObject({ pads, value: z.number() }),
-  /** `scales` are those of the spatial axes. */
-  Resize: z.strictObject({
-    mode: z.enum(['nearest', 'linear']),
-    scales: z.array(z.number().positive()).min(1).max(2),
-    coordinate_transformation_mode: z.enum([
-      'asymmetric',
-      'half_pixel',
-      'pytorch_half_pixel',
-      'align_corners',
-    ]),
-    nearest_mode: z.enum(['floor', 'ceil', 'round_prefer_floor', 'round_prefer_ceil']),
-  }),
-};
-
-export type Op = keyof typeof ATTRIBUTES;
-export type Attributes<O extends Op> = z.infer<(typeof ATTRIBUTES)[O]>;
-
-/** A value has 2 to 5 axes: the batch, where 1 stands for any, then the channels. Weights are as in ONNX. */
-export type Shape = readonly number[];
+export type { Attributes, ElementType, Op, Shape };
 
 export type OpNode<O extends Op = Op> = {
   [K in O]: { op: K; name: string; inputs: string[]; outputs: string[]; attributes: Attributes<K> };
@@ -123,8 +52,11 @@ export type Signature = Record<string, (number | string)[]>;
 
 export interface Graph {
   name: string;
-  inputs: { name: string; shape: Shape }[];
+  /** The batch is the first axis of each. An input without a `type` is float32. */
+  inputs: { name: string; shape: Shape; type?: ElementType }[];
   outputs: string[];
+  /** The outputs that the written model gives as float16. All else is widened to float32 on reading. */
+  halfOutputs?: string[];
   /** In execution order. */
   nodes: Node[];
   weights: Record<string, Shape>;
@@ -137,11 +69,22 @@ export interface Graph {
   signature?: Signature;
   /** The `metadata_props` of an imported model, such as the names of its classes. */
   metadata?: Record<string, string>;
+  /** Those of an imported model's file, by domain, where the spelling of its nodes depends on them. */
+  opsets?: Record<string, number>;
+  /** Only axis 1 can be cut, and no node moves it. That is how runs before typed values saw their model. */
+  isPositional?: true;
 }
 
 /** A graph with nothing left to decide. */
 export interface Network extends Graph {
   nodes: OpNode[];
+}
+
+/** Ops without choices, which read one another directly. */
+export interface Path {
+  nodes: OpNode[];
+  /** The value behind each output of the graph. */
+  results: string[];
 }
 
 export type Weights = Map<string, Float32Array>;
@@ -153,24 +96,29 @@ export interface Model {
 
 /** The attributes, if the op can have them. */
 export function validAttributes<O extends Op>(op: O, attributes: unknown): Attributes<O> | undefined {
-  return ATTRIBUTES[op].safeParse(attributes).data as Attributes<O> | undefined;
+  return OPS[op].attributes.safeParse(attributes).data;
 }
 
-const names = z.array(z.string().min(1)).min(1);
+const name = z.string().min(1);
+const names = z.array(name).min(1);
 const shapeSchema = z.array(size);
-const [firstNodeSchema, ...otherNodeSchemas] = Object.entries(ATTRIBUTES).map(([op, attributes]) =>
-  z.strictObject({ op: z.literal(op), name: z.string(), inputs: names, outputs: names, attributes }),
+const [firstNodeSchema, ...otherNodeSchemas] = Object.entries(OPS).map(([op, { attributes }]) =>
+  z.strictObject({ op: z.literal(op), name: z.string(), inputs: z.array(name), outputs: names, attributes }),
 );
 
 export const networkSchema = z.strictObject({
   name: z.string(),
-  inputs: z.array(z.strictObject({ name: z.string(), shape: shapeSchema })).min(1),
+  inputs: z
+    .array(z.strictObject({ name: z.string(), shape: shapeSchema, type: elementType.optional() }))
+    .min(1),
   outputs: names,
+  halfOutputs: names.optional(),
   nodes: z.array(z.discriminatedUnion('op', [firstNodeSchema, ...otherNodeSchemas])),
   weights: z.record(z.string(), shapeSchema),
   decisions: z.array(z.never()),
-  signature: z.record(z.string(), z.array(z.union([size, z.string()]))).optional(),
+  signature: z.record(z.string(), z.array(z.union([index, z.string()]))).optional(),
   metadata: z.record(z.string(), z.string()).optional(),
+  opsets: z.record(z.string(), index).optional(),
 }) as z.ZodType<Network>;
 
 /** The only batch size that the written model takes, if its signature has one. */
@@ -194,7 +142,8 @@ export function outerValues({ nodes, output }: Candidate): string[] {
 /** How often each value is read. A graph output counts as a reader. */
 export function countReaders(graph: Network): Map<string, number> {
   const counts = new Map<string, number>();
-  for (const name of [...graph.nodes.flatMap((node) => node.inputs), ...graph.outputs]) {
+  const reading = graph.nodes.filter(({ op }) => !OPS[op].traits?.includes('shapeOnly'));
+  for (const name of [...reading.flatMap((node) => node.inputs), ...graph.outputs]) {
     counts.set(name, (counts.get(name) ?? 0) + 1);
   }
   return counts;
@@ -238,4 +187,20 @@ export function liveOps(graph: Graph, assignment: Assignment): OpNode[] {
   return liveNodes(graph, (choice) => [pick(choice)]).flatMap((node) =>
     node.op === 'Choice' ? pick(node).nodes : node,
   );
+}
+
+/** Leaves out the nodes that none of `outputs` depends on. `ends` gives what a node reads, and its results. */
+export function feeding<N>(outputs: string[], nodes: N[], ends: (node: N) => [string[], string[]]): N[] {
+  const needed = new Set(outputs);
+  const kept = nodes.toReversed().filter((node) => {
+    const [reads, results] = ends(node);
+    if (!results.some((each) => needed.has(each))) return false;
+    for (const each of reads) needed.add(each);
+    return true;
+  });
+  return kept.reverse();
+}
+
+export function neededOps(outputs: string[], nodes: OpNode[]): OpNode[] {
+  return feeding(outputs, nodes, (node) => [node.inputs, node.outputs]);
 }

@@ -1,12 +1,6 @@
 /** Takes the choices out of a graph, and gives the outputs their names back afterwards. */
-import { liveNodes, picker, type Assignment, type Graph, type OpNode } from './ir.js';
+import { liveNodes, picker, type Assignment, type Graph, type OpNode, type Path } from './ir.js';
 import { withoutTwins } from './twins.js';
-
-export interface Path {
-  nodes: OpNode[];
-  /** The value behind each output of the graph. */
-  results: string[];
-}
 
 /** The ops that `assignment` picks, reading one another directly. Every value keeps the name that its op gave it. */
 export function pickPath(graph: Graph, assignment: Assignment): Path {

@@ -1,14 +1,14 @@
 /** What is left of a network when some of its groups are empty. */
 import { channelsOf, type Channels, type Widths } from './channels.js';
-import { constantRule, type Evaluate } from './constants.js';
-import type { Assignment, Graph, OpNode } from './ir.js';
-import { sameShape, takesConstant } from './ops.js';
-import { pickPath, type Path } from './pick.js';
+import { neededOps, type Assignment, type Graph, type OpNode, type Path } from './ir.js';
+import { constantRule, hasTrait, operandsOf, sameShape, sizesOf } from './ops.js';
+import type { Constant } from './ops/record.js';
+import { pickPath } from './pick.js';
 
-/** `nodes` are the ops that depend on the input and that an output needs. They may read `constants`. */
+/** `nodes` are the ops that depend on the input and that an output needs, as they are after the cut. They may read `constants`. */
 export interface Remains extends Path {
   /** By value, in execution order. */
-  constants: Map<string, { inputs: string[]; evaluate: Evaluate }>;
+  constants: Map<string, Constant & { inputs: string[] }>;
 }
 
 /** The widths are not allowed, because of this empty group at least. */
@@ -17,55 +17,62 @@ export interface Refusal {
 }
 
 /** Whether a constant can be stored as one operand of `node`, whose other operand is live. */
-function holdsConstant(node: OpNode, slot: number, { shapeOf }: Channels): boolean {
+function holdsConstant(node: OpNode, slot: number, axis: number, { shapeOf }: Channels): boolean {
   // PRelu broadcasts only its slope.
-  if (!takesConstant(node) || (node.op === 'PRelu' && slot === 0)) return false;
-  return sameShape(shapeOf(node.inputs[1 - slot]).slice(2), shapeOf(node.outputs[0]).slice(2));
+  if (!hasTrait(node, 'broadcasts') || node.inputs.length !== 2 || (node.op === 'PRelu' && slot === 0))
+    return false;
+  const [own, other, result] = [node.inputs[slot], node.inputs[1 - slot], node.outputs[0]].map(shapeOf);
+  return own.length === result.length && sameShape(other.toSpliced(axis, 1), result.toSpliced(axis, 1));
 }
 
 export function remainsOf(graph: Graph, assignment: Assignment, widths: Widths): Remains | Refusal {
   const channels = channelsOf(graph);
   const { nodes, results } = pickPath(graph, assignment);
   const isStored = (name: string): boolean => Object.hasOwn(graph.weights, name);
-  const empty = new Set<string>();
+  /** Each with the axis that has no position left. */
+  const empty = new Map<string, number>();
   const constants: Remains['constants'] = new Map();
   // The values that no op can compute any more, with a group to blame: empty, constant, or not kept exactly.
   const culprits = new Map<string, number>();
   const live: OpNode[] = [];
 
-  for (const node of nodes) {
-    const [name] = node.outputs;
-    const output = channels.shapeAt(name, widths);
-    if (output[1] === 0) {
-      empty.add(name);
-      culprits.set(name, channels.groupsOf(name)[0]);
+  const shapeAt = (name: string): readonly number[] => channels.shapeAt(name, widths);
+  for (const whole of nodes) {
+    const [name] = whole.outputs;
+    const emptied = shapeAt(name).findIndex((size, axis) => size === 0 && channels.shapeOf(name)[axis] > 0);
+    if (emptied >= 0) {
+      empty.set(name, emptied);
+      culprits.set(
+        name,
+        channels.groupsOf(name).find((group) => widths[group] === 0)!,
+      );
       continue;
     }
-    const inputs = node.op === 'Concat' ? node.inputs.filter((input) => !empty.has(input)) : node.inputs;
-    const values = inputs.filter((input) => !isStored(input));
-    const gone = values.filter((input) => culprits.has(input));
-    const lost = gone.find((input) => !empty.has(input) && !constants.has(input));
+    const inputs = whole.inputs.filter((input) => whole.op !== 'Concat' || !empty.has(input));
+    const node = { ...channels.nodeAt(whole, widths), inputs };
+    const gone = inputs.filter((input) => culprits.has(input));
     if (gone.length === 0) {
-      live.push({ ...node, inputs });
-    } else if (lost !== undefined) {
-      culprits.set(name, culprits.get(lost)!);
-    } else if (gone.length === values.length) {
-      const shapes = inputs.map((input) => channels.shapeAt(input, widths));
-      const evaluate = constantRule(node, { inputs: shapes, output, isStored: (at) => isStored(inputs[at]) });
-      if (evaluate) constants.set(name, { inputs, evaluate });
-      culprits.set(name, culprits.get(gone[0])!);
-    } else if (holdsConstant(node, inputs.indexOf(gone[0]), channels)) {
       live.push(node);
-    } else {
-      culprits.set(name, culprits.get(gone[0])!);
+      continue;
     }
+    const values = operandsOf(node).filter((input) => !isStored(input));
+    const axes = gone.map((input) =>
+      values.includes(input) ? (empty.get(input) ?? constants.get(input)?.axis) : undefined,
+    );
+    const [axis] = axes;
+    if (axis !== undefined && axes.every((each) => each === axis)) {
+      if (gone.length < values.length && holdsConstant(node, inputs.indexOf(gone[0]), axis, channels)) {
+        live.push(node);
+        continue;
+      }
+      const setting = { ...sizesOf(node, shapeAt), axis, isStored: (slot: number) => isStored(inputs[slot]) };
+      const constant = gone.length === values.length && constantRule(node, setting);
+      if (constant) constants.set(name, { ...constant, inputs: operandsOf(node) });
+    }
+    for (const output of node.outputs)
+      culprits.set(output, culprits.get(gone[Math.max(0, axes.indexOf(undefined))])!);
   }
-
   const failed = results.find((name) => culprits.has(name));
   if (failed !== undefined) return { culprit: culprits.get(failed)! };
-  const needed = new Set(results);
-  for (const node of live.toReversed()) {
-    if (needed.has(node.outputs[0])) node.inputs.forEach((name) => needed.add(name));
-  }
-  return { nodes: live.filter((node) => needed.has(node.outputs[0])), results, constants };
+  return { nodes: neededOps(results, live), results, constants };
 }

@@ -1,7 +1,7 @@
 import { InputError, messageOf } from '../support/errors.js';
 import { sum } from '../support/numbers.js';
-import type { ChoiceNode, Graph, Network, Node, Shape } from './ir.js';
-import { formatShape, inputRole, opMacs, outputShape, sameShape, takesConstant } from './ops.js';
+import type { ChoiceNode, Graph, Network, Node, OpNode, Shape } from './ir.js';
+import { formatShape, inputRole, opMacs, resultsOf, sameShape } from './ops.js';
 
 export type ShapeOf = (value: string) => Shape;
 
@@ -52,15 +52,18 @@ export function inferShapes(graph: Graph): ShapeOf {
 
   function visit(node: Node): void {
     within(`${node.op} node "${node.name}"`, () => {
-      if (node.outputs.length !== 1) throw new Error('it must have one output');
-      if (node.op === 'Choice') return define(node.outputs[0], choiceShape(node));
-      const constant = takesConstant(node)
-        ? node.inputs.findIndex((name) => Object.hasOwn(graph.weights, name))
-        : -1;
-      const inputs = node.inputs.map((name, slot) =>
-        read(name, slot === constant || inputRole(node, slot) !== undefined),
-      );
-      define(node.outputs[0], outputShape(node, inputs));
+      const isWeight = (name: string, slot: number): boolean =>
+        Object.hasOwn(graph.weights, name) || inputRole(node as OpNode, slot) !== undefined;
+      const results =
+        node.op === 'Choice'
+          ? [{ shape: choiceShape(node) }]
+          : resultsOf(
+              node,
+              node.inputs.map((name, slot) => read(name, isWeight(name, slot))),
+            );
+      if (node.outputs.length !== results.length)
+        throw new Error(`it must have ${results.length === 1 ? 'one output' : `${results.length} outputs`}`);
+      results.forEach(({ shape }, slot) => define(node.outputs[slot], shape));
     });
   }
 

@@ -4,13 +4,13 @@
  * nodes equal, and the conditions for that outgrow any diagram.
  */
 import { ALWAYS, NEVER, type Condition } from './conditions.js';
-import type { Graph, Node, OpNode } from './ir.js';
+import type { Graph, Node, OpNode, Path } from './ir.js';
 import { livenessOf } from './liveness.js';
-import type { Path } from './pick.js';
+import { hasTrait } from './ops.js';
 
 /** What twins share apart from their input. Undefined for an op that is no pool. */
-function formOf({ op, attributes }: OpNode): string | undefined {
-  return op === 'MaxPool' || op === 'AveragePool' ? JSON.stringify([op, attributes]) : undefined;
+function formOf(node: OpNode): string | undefined {
+  return hasTrait(node, 'pool') ? JSON.stringify([node.op, node.attributes]) : undefined;
 }
 
 export function withoutTwins({ nodes, results }: Path): Path {

@@ -1,7 +1,7 @@
 import { product, sum } from '../support/numbers.js';
 import { Random } from '../support/random.js';
 import { allOps, type Graph, type OpNode, type Shape, type Weights } from './ir.js';
-import { inputRole, takesConstant, type WeightRole } from './ops.js';
+import { inputRole, type WeightRole } from './ops.js';
 import { inferShapes } from './shapes.js';
 import { XD_PARTS, xdPlan, xdSlot, xdStart } from './xd.js';
 
@@ -9,18 +9,11 @@ export function weightRoles(graph: Graph): Map<string, WeightRole> {
   const roles = new Map<string, WeightRole>();
   for (const node of allOps(graph)) {
     node.inputs.forEach((name, slot) => {
-      const isConstant = takesConstant(node) && Object.hasOwn(graph.weights, name);
-      const role = isConstant ? 'constant' : inputRole(node, slot);
+      const role = inputRole(node, slot) ?? (Object.hasOwn(graph.weights, name) && 'constant');
       if (role) roles.set(name, role);
     });
   }
   return roles;
-}
-
-/** The constants that broadcast against a value, unlike the matrix of a MatMul and the parts of an XD-operation. */
-export function broadcastConstants(graph: Graph): Set<string> {
-  const operands = allOps(graph).flatMap((node) => (takesConstant(node) ? node.inputs : []));
-  return new Set(operands.filter((name) => Object.hasOwn(graph.weights, name)));
 }
 
 /** Batch-norm statistics are estimated from data, not learned. Constants never change. */
@@ -36,13 +29,16 @@ export function trainedInputs(node: OpNode): string[] {
   });
 }
 
+/** A weight that several nodes share counts once. Those of opaque nodes count too, although they are not trained. */
 export function countParameters(graph: Graph): number {
-  return sum(
-    [...weightRoles(graph)].map(([name, role]) => (isTrainable(role) ? product(graph.weights[name]) : 0)),
+  const own = [...weightRoles(graph)].map(([name, role]) =>
+    isTrainable(role) ? product(graph.weights[name]) : 0,
   );
+  return sum(own) + sum(allOps(graph).map((node) => (node.op === 'Opaque' && node.attributes.params) || 0));
 }
 
 function initialValues(role: WeightRole, shape: Shape, random: Random, count = product(shape)): Float32Array {
+  if (role === 'table') return random.floats(count, -1, 1);
   if (role !== 'filter' && role !== 'matrix') {
     return new Float32Array(count).fill(
       role === 'scale' || role === 'variance' || role === 'constant' ? 1 : 0,

@@ -7,7 +7,7 @@
  */
 import { product, range, sum } from '../support/numbers.js';
 import { countTwiddles, fourierTwiddles, type Butterflies } from './butterfly.js';
-import type { Attributes, OpNode, Shape } from './ir.js';
+import type { Shape } from './ops/sizes.js';
 
 const XD_MATRICES = ['K', 'L', 'M'] as const;
 /** The inputs of the node that follow the filter, and that come before the bias. */
@@ -29,14 +29,20 @@ export function xdSlot(part: XdPart): number {
 }
 
 /** The names of K, L, M, b and C. */
-export function operationWeights(node: OpNode): string[] {
+export function operationWeights(node: { op: string; inputs: string[] }): string[] {
   return node.op === 'XD' ? XD_PARTS.map((part) => node.inputs[xdSlot(part)]) : [];
 }
 
 /** Its input, filter and window must be those of a valid convolution. */
 export function xdPlan(
   [x, filter]: Shape[],
-  { strides, pads, dilations, group, depth }: Attributes<'XD'>,
+  {
+    strides,
+    pads,
+    dilations,
+    group,
+    depth,
+  }: Record<'strides' | 'pads' | 'dilations' | 'depth', Shape> & { group: number },
 ): XdPlan {
   const axes = strides.map((stride, axis) => {
     const [length, taps, before] = [x[2 + axis], filter[2 + axis], pads[axis]];

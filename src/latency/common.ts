@@ -7,7 +7,7 @@ import { Sketch, type Sketched } from '../onnx/sketch.js';
 import { clamp, product, range } from '../support/numbers.js';
 import { Random } from '../support/random.js';
 import { distinct, kernelsOfFlow, type Kernel } from './kernels.js';
-import { macsOf } from './probe.js';
+import { macsOf } from '../onnx/macs.js';
 
 export const COMMON = 'common';
 

@@ -11,19 +11,8 @@ import type { Profile } from '../runtime/profile.js';
 import { product } from '../support/numbers.js';
 import { keyOf } from './keys.js';
 import { LAYERS, LAYOUT_KEEPERS, POINTWISE } from './op-kinds.js';
-import { partition, readersOf, type Group } from './partition.js';
+import { partition, readersOf, type Group, type Piece } from './partition.js';
 import { possibleRuns } from './runs.js';
-
-/** Some nodes of a flow, and how they meet the rest of it. */
-export interface Piece extends Group, Pick<Flow, 'header' | 'values'> {
-  /** The tensors that it reads from outside, weights included. */
-  operands: string[];
-  /** The input of the head that gives the kernel its size. */
-  main: string;
-  results: string[];
-  /** Those of its feature maps that cross its edge in ONNX's own layout, since neither side could use another. */
-  plain: Set<string>;
-}
 
 export interface Kernel extends Piece {
   key: string;
@@ -68,7 +57,7 @@ function plainValues({ nodes, values }: Flow): Set<string> {
 
 /** Returns a function that describes a group of the flow's nodes. */
 export function piecesOf(flow: Flow): (group: Group) => Piece {
-  const { header, values } = flow;
+  const { header, values, origins } = flow;
   const [readers, unlaid, exported] = [readersOf(flow), plainValues(flow), new Set(flow.outputs)];
   const isComputed = (name: string): boolean => values.get(name)?.kind === 'computed';
   const sizeOf = (name: string): number => product(values.get(name)!.shape);
@@ -90,7 +79,17 @@ export function piecesOf(flow: Flow): (group: Group) => Piece {
       ...(hasLayer([head]) ? [] : operands.filter((name) => unlaid.has(name))),
       ...results.filter((name) => unlaid.has(name) && !hasLayer(readers.get(name))),
     ]);
-    return { head, nodes, header, values, operands, main: computed[0] ?? readsOf(head)[0], results, plain };
+    return {
+      head,
+      nodes,
+      header,
+      values,
+      origins,
+      operands,
+      main: computed[0] ?? readsOf(head)[0],
+      results,
+      plain,
+    };
   };
 }
 

@@ -9,8 +9,8 @@ import { intOf, intsOf, opOf, readsOf, resultsOf, textOf } from '../onnx/nodes.j
 import { dimsOf, int64sOf, onnx, toNumber, type Onnx } from '../onnx/proto.js';
 import { sha256Of } from '../support/digest.js';
 import { product } from '../support/numbers.js';
-import type { Piece } from './kernels.js';
 import { POINTWISE } from './op-kinds.js';
+import type { Piece } from './partition.js';
 
 type Node = Onnx.INodeProto;
 /** A field that is undefined has its default, and is left out. */

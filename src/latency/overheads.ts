@@ -1,7 +1,7 @@
 /** What a call costs beside its kernels: in itself, to move its inputs and outputs, and to start each kernel. */
-import { headerOf, type Flow, type Value } from '../onnx/flow.js';
+import { headerOf, OPSET, type Flow, type Value } from '../onnx/flow.js';
 import { byteSize } from '../onnx/types.js';
-import { IR_VERSION } from '../onnx/write.js';
+import { irVersionFor } from '../onnx/opset.js';
 import type { Stopwatch, Trial } from '../runtime/readings.js';
 import type { Runnable } from '../runtime/runnable.js';
 import { orThrow } from '../support/errors.js';
@@ -23,7 +23,7 @@ const TRANSFERRED = [1, 2 ** 12, 2 ** 14, 2 ** 17, 2 ** 19].map((length): Value 
 const [TINY] = TRANSFERRED;
 
 function model(name: string, build: (scaffold: Scaffold) => void): Runnable {
-  const scaffold = new Scaffold(name, headerOf(IR_VERSION, {}));
+  const scaffold = new Scaffold(name, headerOf(irVersionFor(OPSET), {}));
   build(scaffold);
   return scaffold.finish();
 }

@@ -14,6 +14,17 @@ export interface Group {
   nodes: Node[];
 }
 
+/** Some nodes of a flow, and how they meet the rest of it. */
+export interface Piece extends Group, Pick<Flow, 'header' | 'values' | 'origins'> {
+  /** The tensors that it reads from outside, weights included. */
+  operands: string[];
+  /** The input of the head that gives the kernel its size. */
+  main: string;
+  results: string[];
+  /** Those of its feature maps that cross its edge in ONNX's own layout, since neither side could use another. */
+  plain: Set<string>;
+}
+
 /** Enough for a layer norm or a GELU that is written out in single ops. */
 const MOST_FOLLOWERS = 12;
 

@@ -6,13 +6,14 @@
  * the difference of their times is that of one kernel for each lane.
  */
 import type { Flow } from '../onnx/flow.js';
+import { macsOf } from '../onnx/macs.js';
 import { opOf, renamed, resultsOf } from '../onnx/nodes.js';
 import type { Profile } from '../runtime/profile.js';
 import type { Trial } from '../runtime/readings.js';
 import { inPrecision, type Runnable } from '../runtime/runnable.js';
 import { clamp, product, range, sum } from '../support/numbers.js';
 import { isFeatureMap, kernelsOfFlow, type Kernel } from './kernels.js';
-import { POINTWISE, VALUE_DEPENDENT, WEIGHTED } from './op-kinds.js';
+import { POINTWISE, VALUE_DEPENDENT } from './op-kinds.js';
 import { Scaffold } from './scaffold.js';
 
 const MOST_LANES = 8;
@@ -35,22 +36,6 @@ export function neededContents(flow: Flow): string[] {
       return isValueDependent && !isFeatureMap(value);
     });
   });
-}
-
-export function macsOf({ nodes, values }: Pick<Flow, 'nodes' | 'values'>): number {
-  return sum(
-    nodes.map((node) => {
-      const op = opOf(node);
-      if (!WEIGHTED.has(op)) return 0;
-      const [x, weight, y] = [node.input![0], node.input![1], node.output![0]].map(
-        (name) => values.get(name)?.shape,
-      );
-      if (!x || !weight || !y) return 0;
-      if (op === 'Conv' || op === 'ConvTranspose')
-        return product(op === 'Conv' ? y : x) * product(weight.slice(1));
-      return product(y) * (op === 'Gemm' ? product(weight) / y[1] : x.at(-1)!);
-    }),
-  );
 }
 
 /** Roughly, in MACs. */

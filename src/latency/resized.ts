@@ -1,38 +1,59 @@
 /** The key that a kernel would have with fewer channels, without deriving the network around it. */
 import type { Channels, Widths } from '../graph/channels.js';
 import type { OpNode } from '../graph/ir.js';
-import type { Value } from '../onnx/flow.js';
-import { opOf, readsOf, resultsOf } from '../onnx/nodes.js';
+import { operandsOf } from '../graph/ops.js';
+import { resultsOf } from '../onnx/nodes.js';
+import { valuesOfSteps } from '../onnx/sketch.js';
+import { stepsOf } from '../onnx/steps.js';
 import type { Kernel } from './kernels.js';
 import { keyOf } from './keys.js';
 
-/** The channel groups that a kernel's key depends on. */
-export function groupsOfKernel({ nodes }: Kernel, channels: Channels): number[] {
-  const names = nodes.flatMap((node) => [...readsOf(node), ...resultsOf(node)]);
-  return [...new Set(names.flatMap((name) => channels.groupsOf(name)))];
+/** The nodes of the graph that a kernel spells, in whole or in part. That of its head comes first. */
+export function sourcesOf({ head, nodes, origins }: Kernel): OpNode[] {
+  return [...new Set([head, ...nodes].map((node) => origins!.get(resultsOf(node)[0])!))];
 }
 
-/** `source` is the kernel's head in the graph. Undefined where nothing is left for the kernel to do. */
-export function keyAt(
-  kernel: Kernel,
-  source: OpNode,
-  channels: Channels,
-  widths: Widths,
-): string | undefined {
-  const values = new Map<string, Value>();
-  for (const name of kernel.nodes.flatMap((node) => [...readsOf(node), ...resultsOf(node)])) {
-    const value = kernel.values.get(name)!;
-    const shape = channels.groupsOf(name).length > 0 ? channels.shapeAt(name, widths) : value.shape;
-    values.set(name, { ...value, shape: value.kind === 'computed' ? shape.with(0, value.shape[0]) : shape });
+const tensorsOf = (node: OpNode): string[] => [...operandsOf(node), ...node.outputs];
+
+/** The channel groups that a kernel's key depends on. */
+export function groupsOfKernel(kernel: Kernel, channels: Channels): number[] {
+  return [
+    ...new Set(
+      sourcesOf(kernel)
+        .flatMap(tensorsOf)
+        .flatMap((name) => channels.groupsOf(name)),
+    ),
+  ];
+}
+
+/** Undefined where nothing is left for the kernel to do. */
+export function keyAt(kernel: Kernel, channels: Channels, widths: Widths, opset: number): string | undefined {
+  const values: Kernel['values'] = new Map();
+  const spelled = new Map<string, Kernel['head']>();
+  let { main } = kernel;
+  for (const [index, whole] of sourcesOf(kernel).entries()) {
+    const emptied = new Set<string>();
+    for (const name of tensorsOf(whole)) {
+      const [value, cut] = [kernel.values.get(name)!, channels.shapeAt(name, widths)];
+      // The flow has its own batch size.
+      const shape = value.shape.map((size, axis) =>
+        cut[axis] === channels.shapeOf(name)[axis] ? size : cut[axis],
+      );
+      values.set(name, { ...value, shape });
+      if (shape.includes(0) && !value.shape.includes(0)) emptied.add(name);
+    }
+    const isConcat = whole.op === 'Concat';
+    const inputs = whole.inputs.filter((name) => !isConcat || !emptied.has(name));
+    if (isConcat ? inputs.length < 2 : index === 0 && emptied.size > 0) return undefined;
+    if (isConcat && emptied.has(main)) [main] = inputs;
+    const steps = stepsOf(
+      { ...channels.nodeAt(whole, widths), inputs },
+      { opset, shapeOf: (name) => values.get(name)!.shape },
+    );
+    for (const [name, value] of valuesOfSteps(steps))
+      values.set(name, { ...value, kind: kernel.values.get(name)?.kind ?? value.kind });
+    for (const node of steps.nodes) spelled.set(resultsOf(node)[0], node);
   }
-  const input = kernel.head.input!.filter((name) => !values.get(name)?.shape.includes(0));
-  const isConcat = opOf(kernel.head) === 'Concat';
-  if (input.length < (isConcat ? 2 : kernel.head.input!.length)) return undefined;
-  const resized = channels.nodeAt(source, widths);
-  const attribute = kernel.head.attribute!.map((each) =>
-    each.name === 'group' && resized.op === 'Conv' ? { ...each, i: resized.attributes.group } : each,
-  );
-  const head = { ...kernel.head, input, attribute };
-  const nodes = kernel.nodes.map((node) => (node === kernel.head ? head : node));
-  return keyOf({ ...kernel, head, nodes, values, main: isConcat ? input[0] : kernel.main });
+  const [head, ...nodes] = [kernel.head, ...kernel.nodes].map((node) => spelled.get(resultsOf(node)[0])!);
+  return keyOf({ ...kernel, head, nodes, values, main });
 }

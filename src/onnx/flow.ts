@@ -1,11 +1,11 @@
 /** What a model computes on each call: nodes of any op, with the type and shape of every value. */
 import { createHash } from 'node:crypto';
+import type { OpNode } from '../graph/ir.js';
 import { product } from '../support/numbers.js';
 import type { OnnxFile } from './file.js';
 import { attributeOf, inExecutionOrder, opOf, readsOf, renamed, resultsOf } from './nodes.js';
 import { dimsOf, onnx, type Onnx } from './proto.js';
 import type { TensorInfo } from './types.js';
-import { OPSET } from './write.js';
 
 export interface Value extends TensorInfo {
   /**
@@ -27,8 +27,14 @@ export interface Flow {
   values: Map<string, Value>;
   inputs: string[];
   outputs: string[];
+  /** In the flow of a graph: by each result of a node, the node of the graph that it spells. */
+  origins?: Map<string, OpNode>;
+  /** Where they were asked for: the nodes that the runtime folds only once the sizes of the inputs are known. */
+  sizing?: Onnx.INodeProto[];
 }
 
+/** The oldest opset with the current forms of the common ops, so that older runtimes load a file too. */
+export const OPSET = 13;
 /** From this version on, being listed as an input makes a weight a default, and weights need no listing. */
 export const DEFAULTS_IR_VERSION = 4;
 /** The runtime merges equal constants up to this size. */
@@ -73,6 +79,8 @@ function constantNode(name: string, t: Onnx.ITensorProto): Onnx.INodeProto {
 /** A flow that still lacks its shapes. */
 export interface Outline extends Omit<Flow, 'values'> {
   kinds: Map<string, Value['kind']>;
+  /** The nodes that were left out because they follow from shapes. */
+  sizing: Onnx.INodeProto[];
 }
 
 /**
@@ -102,6 +110,7 @@ export function outlineOf(file: OnnxFile, inputs: string[], isHeld: (name: strin
   }
 
   const read = new Set([...graph.node!.flatMap(readsOf), ...graph.output!.map(({ name }) => name)]);
+  const [sizing, sized] = [[] as Onnx.INodeProto[], new Set<string>()];
   const nodes = inExecutionOrder(graph.node!).flatMap((source) => {
     if (stored.has(source.output![0])) return [];
     const node = renamed(source, resolve);
@@ -114,10 +123,12 @@ export function outlineOf(file: OnnxFile, inputs: string[], isHeld: (name: strin
     const form = onnx.NodeProto.encode({ ...node, name: '', docString: '', output }).finish();
     const mayGo = !NEVER_FOLDED.test(op) && resultsOf(node).every(isHeld);
     if (mayGo && isRepeat(digest(form), node.output!)) return [];
-    const isConstant =
-      op === 'Shape' ||
-      op === 'Size' ||
-      (mayGo && readsOf(node).every((name) => kinds.get(name) === 'constant'));
+    const readsShape = op === 'Shape' || op === 'Size';
+    const isConstant = readsShape || (mayGo && readsOf(node).every((name) => kinds.get(name) === 'constant'));
+    if (isConstant && (readsShape || readsOf(node).some((name) => sized.has(name)))) {
+      sizing.push(node);
+      for (const name of resultsOf(node)) sized.add(name);
+    }
     for (const name of resultsOf(node)) kinds.set(name, isConstant ? 'constant' : 'computed');
     return isConstant ? [] : node;
   });
@@ -128,6 +139,7 @@ export function outlineOf(file: OnnxFile, inputs: string[], isHeld: (name: strin
     header: headerOf(irVersion, opsets),
     nodes: [...unheld.map(([name, tensor]) => constantNode(name, tensor)), ...nodes],
     kinds,
+    sizing,
     inputs,
     outputs: graph.output!.map(({ name }) => resolve(name!)),
   };

@@ -1,9 +1,10 @@
 /** ONNX nodes of any op, known to the IR or not. */
+import type { OnnxAttributes } from '../graph/ops/record.js';
 import { onnx, toNumber, type Onnx } from './proto.js';
 
-const { INT, INTS, STRING } = onnx.AttributeProto.AttributeType;
+const { FLOAT, INT, INTS, STRING } = onnx.AttributeProto.AttributeType;
 
-export type NodeAttributes = Record<string, number | string | readonly number[]>;
+export type NodeAttributes = OnnxAttributes;
 
 /** With its domain, unless that is the standard one. */
 export function opOf({ domain, opType }: Onnx.INodeProto): string {
@@ -27,16 +28,17 @@ export function textOf(node: Onnx.INodeProto, name: string): string {
   return Buffer.from(attributeOf(node, name)?.s ?? []).toString();
 }
 
-/** Numbers are integer attributes. */
 export function makeNode(
   opType: string,
   input: string[],
   output: string[],
   attributes: NodeAttributes = {},
 ): Onnx.INodeProto {
-  const attribute = Object.entries(attributes).map(([name, value]): Onnx.IAttributeProto => {
+  const attribute = Object.entries(attributes).flatMap(([name, value]): Onnx.IAttributeProto | [] => {
+    if (value === undefined) return [];
     if (typeof value === 'string') return { name, type: STRING, s: Buffer.from(value) };
-    return typeof value === 'number' ? { name, type: INT, i: value } : { name, type: INTS, ints: [...value] };
+    if (typeof value === 'number') return { name, type: INT, i: value };
+    return 'float' in value ? { name, type: FLOAT, f: value.float } : { name, type: INTS, ints: [...value] };
   });
   return { name: output[0], opType, input, output, attribute };
 }

@@ -7,18 +7,15 @@ import { inExecutionOrder, opOf, readsOf } from './nodes.js';
 import { Inexpressible, ruleFor, type Rewriter } from './opset-rules.js';
 import { floatTensor, onnx, type Onnx } from './proto.js';
 import { assemble, encodeGraph, GRAPH_FIELDS, joined, MODEL_FIELDS, NODE_FIELD } from './wire.js';
-import { IR_VERSION } from './write.js';
 
 type Node = Onnx.INodeProto;
 
 export const OPSETS = { least: 13, most: 17 };
 /** The opsets whose changes the rules cover. */
 const KNOWN = { least: 7, most: 22 };
-/** This opset came with the next IR version. A runtime refuses a newer IR version than it knows. */
-const NEXT_IR_OPSET = 15;
-
+/** The IR version that came with each opset. A runtime refuses a newer one than it knows. */
 export function irVersionFor(opset: number): number {
-  return opset < NEXT_IR_OPSET ? IR_VERSION : IR_VERSION + 1;
+  return 7 + [15, 19, 21, 23].filter((first) => opset >= first).length;
 }
 
 export function cannotConvert({ path, opsets }: OnnxFile, opset: number, reason: string): InputError {
@@ -65,6 +62,18 @@ function stepped(file: OnnxFile, nodes: Node[], from: number, step: 1 | -1): Nod
   return nodes.flatMap(convert);
 }
 
+/** Some nodes of a file in the form that they have in another opset. */
+export function nodesAt(file: OnnxFile, nodes: Node[], opset: number): Node[] {
+  const own = file.opsets[''] ?? opset;
+  const step = own < opset ? 1 : -1;
+  try {
+    for (let from = own; from !== opset; from += step) nodes = stepped(file, nodes, from, step);
+    return nodes;
+  } catch (error) {
+    throw error instanceof Inexpressible ? cannotConvert(file, opset, error.message) : error;
+  }
+}
+
 /** `source` has no external data. */
 export function withOpset(source: OnnxFile, opset: number): Uint8Array {
   const file = withFunctionsInlined(source);
@@ -72,14 +81,7 @@ export function withOpset(source: OnnxFile, opset: number): Uint8Array {
   const own = opsets[''] ?? opset;
   if (own < KNOWN.least || own > KNOWN.most)
     throw cannotConvert(file, opset, `only opsets ${KNOWN.least} to ${KNOWN.most} are converted`);
-  let node = inExecutionOrder(graph.node!);
-  try {
-    const step = own < opset ? 1 : -1;
-    for (let from = own; from !== opset; from += step) node = stepped(file, node, from, step);
-  } catch (error) {
-    throw error instanceof Inexpressible ? cannotConvert(file, opset, error.message) : error;
-  }
-
+  const node = nodesAt(file, inExecutionOrder(graph.node!), opset);
   // Old versions list every weight as an input, which in newer ones would keep the runtime from folding it.
   const weights = new Set(irVersion < DEFAULTS_IR_VERSION ? graph.initializer!.map(({ name }) => name) : []);
   const input = graph.input!.filter(({ name }) => !weights.has(name));

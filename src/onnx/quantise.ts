@@ -1,5 +1,5 @@
 /** Writes a model in the QDQ form, whose pairs of QuantizeLinear and DequantizeLinear a runtime fuses into int8 kernels. */
-import { feeding } from './draft.js';
+import { feeding } from '../graph/ir.js';
 import { parseOnnx, rewritten } from './file.js';
 import { intOf, makeNode, opOf, readsOf, resultsOf } from './nodes.js';
 import { floatTensor, tensorProto, type Onnx } from './proto.js';

@@ -1,113 +1,150 @@
-/** Reads a flow into the IR, or names all that the IR cannot express. */
-import type { Model } from '../graph/ir.js';
-import { formatShape, RANKS, sameShape } from '../graph/ops.js';
+/** Reads a file into a graph. A node that no record can express stays in it as an opaque one. */
+import { batchedValues, batchMover } from '../graph/batch.js';
+import { feeding, type Model, type Network } from '../graph/ir.js';
+import { formatShape, hasTrait, sameShape } from '../graph/ops.js';
 import { inferShapes } from '../graph/shapes.js';
+import { countParameters } from '../graph/weights.js';
 import { InputError, messageOf } from '../support/errors.js';
-import { grouped } from '../support/numbers.js';
-import { Draft, feeding } from './draft.js';
-import type { OnnxFile } from './file.js';
-import type { Flow, Value } from './flow.js';
+import { Bodies } from './bodies.js';
+import { Draft } from './draft.js';
 import { opOf, readsOf, resultsOf } from './nodes.js';
+import { normalised } from './normalise.js';
 import type { Onnx } from './proto.js';
-import { LAYER_READERS } from './read-layers.js';
-import { MOVE_READERS } from './read-moves.js';
-import { Source } from './source.js';
+import { Source, type Context } from './source.js';
+import { isFloat, READERS, type Survey } from './survey.js';
 
-const READERS = new Map(Object.entries({ ...LAYER_READERS, ...MOVE_READERS }));
 /** Arithmetic broadcast in another way before it. */
 const OLDEST_OPSET = 7;
-const MOST_NAMES_SHOWN = 3;
+/** The sizes of their results depend on the values of their inputs. */
+const RAGGED = /^(NonMaxSuppression|NonZero|Unique|Compress)$/;
 
-/** The model is valid, and the IR cannot express it. */
-export class Untrainable extends InputError {}
-
-interface Obstacle {
-  /** An op or a part of the model, and what is wrong with it. */
-  problem: string;
-  name: string;
+/** The model is valid, and Trimtab cannot train it. */
+export class Untrainable extends InputError {
+  constructor(
+    path: string,
+    readonly obstacles: string[],
+  ) {
+    super(
+      `Trimtab cannot train ${path}:\n${obstacles.map((each) => `  ${each}\n`).join('')}` +
+        'As it is, it can still be measured, profiled, estimated and exported.',
+    );
+  }
 }
 
-/** The constants whose contents `readFlow` needs. */
-export function constantsToRead({ nodes, values }: Flow): string[] {
-  const reads = nodes.filter((node) => READERS.has(opOf(node))).flatMap(readsOf);
-  return reads.filter((name) => values.get(name)?.kind === 'constant');
-}
-
-/** Why the IR cannot hold a value, if it cannot. */
-function flawOf(value: Value | undefined, batch: number): string | undefined {
-  if (value?.type !== 'float32') return `is ${value?.type ?? 'no tensor'}, not float32`;
-  if (value.kind !== 'computed') return 'is a constant';
-  if (!RANKS.includes(value.shape.length)) return `has rank ${value.shape.length}, not 2 to 5`;
-  if (value.shape.includes(0)) return 'is empty';
-  return value.shape[0] === batch ? undefined : 'does not have the batch as its first axis';
-}
-
-function readNode(source: Source, flawIn: (name: string) => string | undefined): void {
-  const { node, draft } = source;
-  const flaw = flawIn(node.output![0]);
-  if (flaw) throw new Error(`its result ${flaw}`);
-  const results = [READERS.get(opOf(node))!(source)].flat();
+/** Throws where the record cannot express the node. */
+function readKnown(node: Onnx.INodeProto, context: Context): void {
+  const { survey, draft } = context;
+  const { values } = survey.flow;
+  const read = READERS.get(opOf(node));
+  const first = values.get(node.output![0]);
+  if (!read || !isFloat(first?.type) || first!.shape.includes(0)) throw new Error('it has no record');
+  const results = [read(new Source(node, context))].flat();
   if (node.output!.slice(results.length).some((name) => draft.isRead(name)))
-    throw new Error('only its first output is supported');
+    throw new Error('it has further outputs');
   results.forEach((value, slot) => {
-    const [found, expected] = [draft.shapeOf(value), source.resultShape(slot)];
-    if (!sameShape(found, expected))
-      throw new Error(`its result is ${formatShape(expected)}, where ${formatShape(found)} was expected`);
-    draft.bind(node.output![slot], value);
+    const [found, { shape }] = [draft.shapeOf(value), values.get(node.output![slot])!];
+    const isBatchAt = (axis: number): boolean =>
+      found[axis] === 1 && sameShape(found.with(axis, survey.rows), shape);
+    if (
+      !(first!.kind === 'computed' && survey.rows > 1
+        ? found.some((_, axis) => isBatchAt(axis))
+        : sameShape(found, shape))
+    )
+      throw new Error(`its result is ${formatShape(shape)}, where ${formatShape(found)} was expected`);
   });
-}
-
-function refusal(path: string, obstacles: Obstacle[]): Untrainable {
-  const lines = [...grouped(obstacles, ({ problem }) => problem)].map(([problem, group]) => {
-    const names = group.slice(0, MOST_NAMES_SHOWN).map(({ name }) => `"${name}"`);
-    const more = group.length > names.length ? ` and ${group.length - names.length} more` : '';
-    return `  ${problem} (${names.join(', ')}${more})`;
-  });
-  return new Untrainable(
-    `Trimtab cannot train ${path}:\n${lines.join('\n')}\n` +
-      'Export the model without these parts. As it is, it can still be measured, profiled, estimated and exported.',
+  const isNew = (value: string): boolean =>
+    !context.isPositional && !node.input!.some((name) => draft.valueOf(name) === value);
+  results.forEach((value, slot) =>
+    draft.bind(node.output![slot], isNew(value) ? normalised(draft, value) : value),
   );
 }
 
-/** `flow` is that of `file`, with the contents of its `constantsToRead`. */
-export function readFlow(file: OnnxFile, flow: Flow): Model {
+function draftOf(survey: Survey): Draft {
+  const { flow, file } = survey;
+  const nodes = survey.ordered.filter((node) => survey.isRead(node));
+  const inputs = flow.inputs.map((name) => {
+    const { type } = flow.values.get(name)!;
+    return { name, shape: survey.shapeOf(name), ...(type !== 'float32' && { type }) };
+  });
+  const readers = new Map<string, number>();
+  for (const name of [...nodes.flatMap(readsOf), ...flow.outputs])
+    readers.set(name, (readers.get(name) ?? 0) + 1);
+  return new Draft(
+    inputs,
+    [...file.graph.output!.map(({ name }) => name!), ...nodes.flatMap(resultsOf)],
+    readers,
+  );
+}
+
+/** With `isPositional`, the graph is that which releases before typed values read, where they could. */
+export function readModel(survey: Survey, isPositional = false): Model {
+  const { file, flow } = survey;
   const opset = file.opsets[''] ?? OLDEST_OPSET;
   if (opset < OLDEST_OPSET)
-    throw new Untrainable(
-      `Trimtab cannot train ${file.path}: its opset is ${opset}, not ${OLDEST_OPSET} or later.`,
-    );
-  const batch = flow.values.get(flow.inputs[0])?.shape[0] ?? 1;
-  const flawIn = (name: string): string | undefined => flawOf(flow.values.get(name), batch);
+    throw new Untrainable(file.path, [`Its opset is ${opset}, not ${OLDEST_OPSET} or later.`]);
+  const draft = draftOf(survey);
+  const bodies = new Bodies(survey, draft);
   const outputs = file.graph.output!.map(({ name }) => name!);
-  const draft = new Draft(flow, outputs);
-  const obstacles: Obstacle[] = [];
-  for (const name of flow.inputs) {
-    if (flawIn(name)) obstacles.push({ problem: `An input ${flawIn(name)}`, name });
-    else draft.assume(name);
-  }
-  const isLost = (name: string): boolean =>
-    !draft.valueOf(name) && flow.values.get(name)?.kind !== 'constant';
-  const problemWith = (node: Onnx.INodeProto): string | undefined => {
-    if (!READERS.has(opOf(node))) return `${opOf(node)}: the op is not supported`;
-    // What follows from an earlier obstacle is not one of its own.
-    if (readsOf(node).some(isLost)) return undefined;
-    try {
-      return void readNode(new Source(node, opset, flow, draft), flawIn);
-    } catch (error) {
-      return `${opOf(node)}: ${messageOf(error)}`;
+  const all = feeding(flow.outputs, survey.ordered, (node) => [readsOf(node), resultsOf(node)]);
+  let values: string[];
+  try {
+    for (const node of all.filter((each) => survey.isRead(each))) {
+      try {
+        readKnown(node, { survey, draft, bodies, opset, isPositional });
+      } catch {
+        bodies.opaque(node);
+      }
     }
-  };
-  for (const node of feeding(flow.outputs, flow.nodes, (each) => [readsOf(each), resultsOf(each)])) {
-    const problem = problemWith(node);
-    if (problem) obstacles.push({ problem, name: node.name || node.output![0] });
-    for (const name of resultsOf(node)) if (!draft.valueOf(name) && !flawIn(name)) draft.assume(name);
+    values = flow.outputs.map((name) => {
+      const value = bodies.valueOf(name);
+      return draft.constantOf(value) ? draft.addNode('Concat', name, [value], {}, [name])[0] : value;
+    });
+  } catch (error) {
+    throw new Untrainable(file.path, [`${messageOf(error)}.`]);
   }
-  flow.outputs.forEach((name, index) => {
-    const isNew = obstacles.length === 0 || flow.values.get(name)?.kind === 'constant';
-    if (isNew && flawIn(name)) obstacles.push({ problem: `An output ${flawIn(name)}`, name: outputs[index] });
-  });
-  if (obstacles.length > 0) throw refusal(file.path, obstacles);
-  const model = draft.finish(file.graph.name || 'model');
-  inferShapes({ ...model.graph, name: file.path });
-  return model;
+  const { graph, weights } = draft.finish(file.graph.name || 'model', outputs, values);
+  inferShapes({ ...graph, name: file.path });
+  const halfOutputs = outputs.filter((_, at) => flow.values.get(flow.outputs[at])!.type === 'float16');
+  return {
+    graph: {
+      ...graph,
+      ...(halfOutputs.length > 0 && { halfOutputs }),
+      ...(graph.nodes.some((node) => hasTrait(node, 'followsOpset')) && { opsets: file.opsets }),
+      ...(isPositional && { isPositional }),
+    },
+    weights,
+  };
+}
+
+/** What keeps a graph from being trained, as sentences. `rows` is the batch size that its file was read at. */
+export function obstaclesOf(graph: Network, rows: number): string[] {
+  const [shapeOf, batched, mover] = [inferShapes(graph), batchedValues(graph), batchMover(graph)];
+  const ragged = graph.nodes.find((node) => node.op === 'Opaque' && RAGGED.test(node.attributes.type));
+  if (ragged)
+    return [
+      `The size of what "${ragged.name}" gives depends on the data. Export the model up to that node, and apply the rest afterwards.`,
+    ];
+  const hidden = graph.nodes.some((node) => node.op === 'Opaque' && node.attributes.params);
+  return [
+    ...graph.inputs.flatMap(({ name, shape, type = '' }) => {
+      if (/string|int4/.test(type)) return `The input "${name}" is of the type ${type}.`;
+      return shape[0] === 1 ? [] : `The input "${name}" does not have the batch as its first axis.`;
+    }),
+    ...graph.outputs.flatMap((name) =>
+      batched.has(name) && shapeOf(name)[0] === 1
+        ? []
+        : `The output "${name}" does not have the batch as its first axis.`,
+    ),
+    ...(rows > 1 && mover
+      ? [
+          `"${mover}" moves a fixed batch of ${rows} off the first axis. Export the model with a batch of 1, or a free one.`,
+        ]
+      : []),
+    ...(hidden &&
+    countParameters({ ...graph, nodes: graph.nodes.filter((node) => node.op !== 'Opaque') }) === 0
+      ? [
+          'All its weights are quantised, or belong to ops that Trimtab cannot differentiate. Give the float model.',
+        ]
+      : []),
+  ];
 }

@@ -29,7 +29,8 @@ export function signatureOf(file: OnnxFile, graph: Network, batch: number, freed
   const shapeOf = inferShapes(graph);
   const infos = new Map([...file.graph.output!, ...file.graph.input!].map((info) => [info.name, info]));
   const dimsOf = (name: string): Dims => {
-    const [shape, declared] = [shapeOf(name).with(0, batch), declaredDims(infos.get(name)!)];
+    const own = shapeOf(name);
+    const [shape, declared] = [own[0] === 1 ? own.with(0, batch) : own, declaredDims(infos.get(name)!)];
     return shape.map((size, axis) => {
       const state = axis === 0 ? freedom.batch : freedom.sizes;
       if (state === 'pinned') return size;

@@ -1,4 +1,5 @@
 /** ONNX's element types, under ONNX Runtime's names for them. This file runs in browsers too. */
+import type { ElementType } from '../graph/ir.js';
 
 /** The code in a model file, and the bits of one element. Strings have no fixed size. */
 export const ELEMENT_TYPES = {
@@ -17,9 +18,9 @@ export const ELEMENT_TYPES = {
   uint64: { code: 13, bits: 64 },
   uint4: { code: 21, bits: 4 },
   int4: { code: 22, bits: 4 },
-};
+} satisfies Record<ElementType, unknown>;
 
-export type ElementType = keyof typeof ELEMENT_TYPES;
+export type { ElementType };
 
 export interface TensorInfo {
   type: ElementType;

@@ -10,6 +10,7 @@ import { answersData } from '../options/preprocessing.js';
 import { batchOf, outputDifference } from '../quality/check.js';
 import { withChecker } from '../quality/reach.js';
 import type { RunTarget } from '../quality/verdict.js';
+import { importModel, type Imported } from '../runtime/import.js';
 import { Inspection } from '../runtime/inspection.js';
 import type { Runnable } from '../runtime/runnable.js';
 import { formatPercent, product, range } from '../support/numbers.js';
@@ -32,10 +33,20 @@ const SCORED_IMAGES = 256;
 /** Looser than for an export: a deep model's rounding adds up, and only a misreading has to show. */
 const READING_TOLERANCE = 1e-2;
 
+/** The same nodes have other channel groups in a positional graph, so the two readings must differ here. */
 export function digestOf({ graph, weights }: Model): string {
   const hash = createHash('sha256').update(JSON.stringify([graph.inputs, graph.nodes]));
+  if (!graph.isPositional) hash.update('typed');
   for (const values of weights.values()) hash.update(bytesOf(values));
   return hash.digest('hex');
+}
+
+/** A resumed run needs the graph that has its `digest`, which an earlier release may have read another way. */
+export async function importOriginal(path: string, shapes: string[], digest?: string): Promise<Imported> {
+  const model = await importModel(path, shapes);
+  return digest === undefined || digest === digestOf(model)
+    ? model
+    : importModel(path, shapes, { isPositional: true });
 }
 
 /** The user's own file, as it is timed. */

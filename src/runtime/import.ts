@@ -3,11 +3,12 @@ import { isDeepStrictEqual } from 'node:util';
 import type { Model } from '../graph/ir.js';
 import { formatShape } from '../graph/ops.js';
 import { skimOnnxFile, type SkimmedFile } from '../onnx/file.js';
-import { DEFAULTS_IR_VERSION } from '../onnx/flow.js';
+import { DEFAULTS_IR_VERSION, type Flow } from '../onnx/flow.js';
 import { withFunctionsInlined } from '../onnx/functions.js';
 import { FreeDimensions } from '../onnx/inputs.js';
-import { constantsToRead, readFlow, Untrainable } from '../onnx/read.js';
+import { obstaclesOf, readModel, Untrainable } from '../onnx/read.js';
 import { declaredDims, metadataOf, signatureOf, type Freedom } from '../onnx/signature.js';
+import { sizedValues, Survey, valuesToRead } from '../onnx/survey.js';
 import type { Feed } from '../onnx/types.js';
 import { InputError } from '../support/errors.js';
 import { Inspection } from './inspection.js';
@@ -15,7 +16,32 @@ import { Inspection } from './inspection.js';
 export interface Imported extends Model {
   /** For the user: where the graph takes fewer shapes than the file declares. */
   notes: string[];
+  /** What keeps it from being trained or pruned, if anything does. It can be counted and written all the same. */
+  obstacles?: string[];
 }
+
+export interface ImportOptions {
+  /** Reads the graph that a run had which was started before values had types. */
+  isPositional?: boolean;
+  /** Returns a model that has obstacles, in place of an error that names them. */
+  isLenient?: boolean;
+}
+
+/** The `rank`-th of the free dimensions gets this size in place of `size`. */
+type Change = (size: number, rank: number) => number;
+
+/**
+ * Of each list, the first change that the model takes is tried. Padding and window counts depend on remainders, which
+ * doubling keeps, and many models take no odd size at all.
+ */
+const SIZE_CHANGES: Change[][] = [
+  [(size) => 2 * size, (size) => Math.ceil(size / 2)],
+  [
+    (size, rank) => size + 1 + Math.floor(size / 3) + 5 * rank,
+    (size, rank) => size + 32 * (rank + 1),
+    (size) => Math.max(1, size - 1),
+  ],
+];
 
 /** A weight that is also listed as an input becomes a weight like any other. */
 function withoutDefaults(file: SkimmedFile): SkimmedFile {
@@ -34,57 +60,86 @@ function isSameModel(a: Model, b: Model): boolean {
   );
 }
 
+/** The inputs with other sizes for the batch, or else for their other free dimensions. */
+function varied({ graph }: SkimmedFile, inputs: Feed[], isBatch: boolean, change: Change): Feed[] {
+  const declared = inputs.map(({ name }) => declaredDims(graph.input!.find((input) => input.name === name)!));
+  const batchNames = declared.map((dims) => dims?.[0]).filter(Boolean);
+  const seen: number[] = [];
+  return inputs.map((input, index) => ({
+    ...input,
+    shape: input.shape.map((size, axis) => {
+      const dim = declared[index]?.[axis];
+      if (typeof dim === 'number' || (axis === 0 || batchNames.includes(dim)) !== isBatch) return size;
+      // Inputs that share an axis must often agree on it, whatever they call it.
+      if (!seen.includes(axis)) seen.push(axis);
+      return change(size, seen.indexOf(axis));
+    }),
+  }));
+}
+
 /** Like `importModel`, for an open file and inputs of these shapes. */
 export async function importFile(
   inspection: Inspection,
   source: SkimmedFile,
-  inputs: Feed[],
+  given: Feed[],
+  { isPositional = false, isLenient }: ImportOptions = {},
 ): Promise<Imported> {
   const file = withoutDefaults(withFunctionsInlined(source));
-  const readAt = async (feeds: Feed[]): Promise<Model> =>
-    readFlow(file, await inspection.flowAt(file, feeds, constantsToRead));
-  const model = await readAt(inputs);
+  const flowAt = (feeds: Feed[], contentsOf = valuesToRead): Promise<Flow> =>
+    inspection.flowAt(file, feeds, contentsOf, true);
+  const ifValid = (flow: Promise<Flow>): Promise<Flow | undefined> =>
+    flow.catch((error: unknown) => {
+      if (error instanceof InputError) return undefined;
+      throw error;
+    });
+  const single = varied(file, given, true, () => 1);
+  const first = isDeepStrictEqual(single, given) ? undefined : await ifValid(flowAt(single));
+  const [inputs, flow] = first ? [single, first] : [given, await flowAt(given)];
 
-  const declared = inputs.map(({ name }) =>
-    declaredDims(file.graph.input!.find((input) => input.name === name)!),
-  );
-  /** Reads the model again, with other sizes for the free dimensions on some axes. */
-  async function compare(
-    isVaried: (axis: number) => boolean,
-    change: (size: number) => number,
-  ): Promise<'fixed' | 'same' | 'different' | 'invalid'> {
-    const feeds = inputs.map((input, index) => ({
-      ...input,
-      shape: input.shape.map((size, axis) =>
-        isVaried(axis) && typeof declared[index]?.[axis] !== 'number' ? change(size) : size,
-      ),
-    }));
-    if (isDeepStrictEqual(feeds, inputs)) return 'fixed';
-    try {
-      return isSameModel(model, await readAt(feeds)) ? 'same' : 'different';
-    } catch (error) {
-      if (!(error instanceof InputError)) throw error;
-      return error instanceof Untrainable ? 'different' : 'invalid';
+  /** The flows at other sizes. Undefined where the file has no such free dimension. */
+  async function probes(isBatch: boolean, lists: Change[][]): Promise<Flow[] | undefined> {
+    if (
+      isDeepStrictEqual(
+        varied(file, inputs, isBatch, (size) => size + 1),
+        inputs,
+      )
+    )
+      return undefined;
+    const flows: Flow[] = [];
+    for (const changes of lists) {
+      let found: Flow | undefined;
+      for (const feeds of changes.map((change) => varied(file, inputs, isBatch, change)))
+        if (!isDeepStrictEqual(feeds, inputs))
+          found ??= await ifValid(flowAt(feeds, isPositional ? valuesToRead : sizedValues));
+      if (found) flows.push(found);
     }
+    return flows;
   }
-  const isBatch = (axis: number): boolean => axis === 0;
-  const isSize = (axis: number): boolean => axis > 0;
-  const [twice, next] = [(size: number) => 2 * size, (size: number) => size + 1];
-  const STATES = { fixed: 'fixed', same: 'free', different: 'pinned', invalid: 'pinned' } as const;
-  const freedom: Freedom = {
-    batch: STATES[await compare(isBatch, next)],
-    sizes: STATES[await compare(isSize, twice)],
-  };
-  // Automatic padding and resizing to a size depend on remainders. Many models take no odd size at all.
-  if (freedom.sizes === 'free' && (await compare(isSize, next)) === 'different') freedom.sizes = 'pinned';
+  const [batch = 1] = inputs[0].shape;
+  const hasBatchFirst = (each: Flow, rows: number): string =>
+    each.outputs.map((name) => each.values.get(name)?.shape[0] === rows).join();
+  const batches = (await probes(true, [[(size) => size + 1]]))?.filter(
+    (each) => hasBatchFirst(each, batch + 1) === hasBatchFirst(flow, batch),
+  );
+  const sizes = await probes(false, SIZE_CHANGES);
 
-  const [batch] = inputs[0].shape;
-  const sizes = inputs.map(({ name, shape }) => `${name} to ${formatShape(shape.slice(1))}`).join(' and ');
+  const model = readModel(
+    new Survey(file, isPositional ? [flow] : [flow, ...(batches ?? []), ...(sizes ?? [])]),
+    isPositional,
+  );
+  // A positional graph has no computed sizes, so it holds elsewhere only if it is read the same there.
+  const holdsAt = (other: Flow): boolean =>
+    !isPositional || isSameModel(model, readModel(new Survey(file, [other]), true));
+  const stateOf = (flows?: Flow[]): Freedom['batch'] =>
+    !flows ? 'fixed' : flows.length > 0 && flows.every(holdsAt) ? 'free' : 'pinned';
+  const freedom: Freedom = { batch: stateOf(batches), sizes: stateOf(sizes) };
+
+  const shapes = inputs.map(({ name, shape }) => `${name} to ${formatShape(shape.slice(1))}`).join(' and ');
   const notes = [
     freedom.batch === 'pinned' &&
       `The nodes of ${file.path} depend on its batch size, so the result fixes it at ${batch}.`,
     freedom.sizes === 'pinned' &&
-      `The nodes of ${file.path} depend on the size of its input, so the result fixes ${sizes}.`,
+      `The nodes of ${file.path} depend on the size of its input, so the result fixes ${shapes}.`,
   ].filter((note) => note !== false);
   const metadata = metadataOf(file);
   const graph = {
@@ -92,16 +147,23 @@ export async function importFile(
     signature: signatureOf(file, model.graph, batch, freedom),
     ...(Object.keys(metadata).length > 0 && { metadata }),
   };
-  return { graph, weights: model.weights, notes };
+  const obstacles = obstaclesOf(graph, batch);
+  if (obstacles.length > 0 && !isLenient) throw new Untrainable(file.path, obstacles);
+  return { graph, weights: model.weights, notes, ...(obstacles.length > 0 && { obstacles }) };
 }
 
 /**
- * Imports a model with its weights. `shape` gives sizes to free dimensions, as `--shape` does. The graph is right for
- * any batch, whatever the file declares. One `InputError` names all that keeps the model from being trained.
+ * Imports a model with its weights. `shape` gives sizes to free dimensions, as `--shape` does. The graph trains at
+ * those sizes and at any batch, whatever the file declares, and is written with the same free dimensions. One
+ * `InputError` names all that keeps the model from being trained.
  */
-export async function importModel(path: string, shape?: string[]): Promise<Imported> {
+export async function importModel(
+  path: string,
+  shape?: string[],
+  options?: ImportOptions,
+): Promise<Imported> {
   const [file, dimensions] = [skimOnnxFile(path), new FreeDimensions(shape)];
   const inputs = dimensions.inputsOf(file);
   dimensions.checkAllUsed();
-  return Inspection.with(dimensions, (inspection) => importFile(inspection, file, inputs));
+  return Inspection.with(dimensions, (inspection) => importFile(inspection, file, inputs, options));
 }

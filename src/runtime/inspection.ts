@@ -201,16 +201,24 @@ export class Inspection {
   }
 
   /** The flow of a file without functions, for inputs of these shapes. */
-  async flowAt(file: SkimmedFile, declared: Feed[], contentsOf: (flow: Flow) => string[]): Promise<Flow> {
+  async flowAt(
+    file: SkimmedFile,
+    declared: Feed[],
+    contentsOf: (flow: Flow) => string[],
+    withSizing = false,
+  ): Promise<Flow> {
     const shapes = await this.infer(file, declared);
     const inputs = withValidValues(declared, file.graph, (name) => shapes.get(name)?.shape);
-    const { kinds, ...outline } = outlineOf(
+    const { kinds, sizing, ...outline } = outlineOf(
       file,
       inputs.map(({ name }) => name),
       (name) => shapes.get(name) !== undefined,
     );
     const stored = storedValues(file);
-    const used = outline.nodes.flatMap((node) => [...readsOf(node), ...resultsOf(node)]);
+    const used = [...outline.nodes, ...(withSizing ? sizing : [])].flatMap((node) => [
+      ...readsOf(node),
+      ...resultsOf(node),
+    ]);
     const names = [...new Set([...outline.inputs, ...used, ...outline.outputs])].filter((name) =>
       shapes.get(name),
     );
@@ -225,7 +233,7 @@ export class Inspection {
     const values = new Map(
       names.map((name) => [name, { ...shapes.get(name), kind: kinds.get(name) } as Value]),
     );
-    const flow = { ...outline, values };
+    const flow = { ...outline, values, ...(withSizing && { sizing }) };
 
     // The key of a loop states its number of trips.
     const trips = flow.nodes.filter((node) => opOf(node) === 'Loop').map(({ input }) => input![0]);

@@ -2,7 +2,8 @@
 import { readFileSync } from 'node:fs';
 import { join } from 'node:path';
 import type * as Ort from 'onnxruntime-web';
-import type { ElementType, TensorValue } from '../onnx/types.js';
+import type { ElementType, Feed, TensorValue } from '../onnx/types.js';
+import { sha256Of } from '../support/digest.js';
 import { cpuRuntime } from './cpu-runtime.js';
 import { answerCalls } from './process.js';
 import type { Runnable } from './runnable.js';
@@ -18,13 +19,10 @@ export interface Declared {
 
 const runtime = cpuRuntime();
 
-async function withSession<T>(
-  { source, externalData }: Model,
-  use: (session: Ort.InferenceSession, ort: typeof Ort) => T | Promise<T>,
-): Promise<T> {
+async function open({ source, externalData }: Omit<Model, 'inputs'>): Promise<Ort.InferenceSession> {
   const { ort, isNative } = await runtime;
   const { folder = '', files = [] } = externalData ?? {};
-  const session = await ort.InferenceSession.create(source, {
+  return ort.InferenceSession.create(source, {
     graphOptimizationLevel: 'disabled',
     enableCpuMemArena: false,
     intraOpNumThreads: 1,
@@ -37,12 +35,36 @@ async function withSession<T>(
         }
       : { externalData: files.map((path) => ({ path, data: readFileSync(join(folder, path)) })) }),
   });
+}
+
+async function withSession<T>(
+  model: Model,
+  use: (session: Ort.InferenceSession) => T | Promise<T>,
+): Promise<T> {
+  const session = await open(model);
   try {
-    return await use(session, ort);
+    return await use(session);
   } finally {
     await session.release();
   }
 }
+
+async function run(session: Ort.InferenceSession, inputs: Feed[]): Promise<Record<string, TensorValue>> {
+  const outputs = await session.run(tensorsOf((await runtime).ort, inputs));
+  return Object.fromEntries(
+    Object.entries(outputs).map(([name, { type, dims, data }]) => [
+      name,
+      {
+        type,
+        shape: dims,
+        data: Array.isArray(data) ? data : new Uint8Array(data.buffer, data.byteOffset, data.byteLength),
+      },
+    ]),
+  );
+}
+
+/** By the digest of their model. */
+const sessions = new Map<string, Ort.InferenceSession>();
 
 const inspector = {
   /** The outputs of a model, by the runtime's inference alone. */
@@ -56,19 +78,16 @@ const inspector = {
     ),
 
   evaluate: (model: Model): Promise<Record<string, TensorValue>> =>
-    withSession(model, async (session, ort) => {
-      const outputs = await session.run(tensorsOf(ort, model.inputs));
-      return Object.fromEntries(
-        Object.entries(outputs).map(([name, { type, dims, data }]) => [
-          name,
-          {
-            type,
-            shape: dims,
-            data: Array.isArray(data) ? data : new Uint8Array(data.buffer, data.byteOffset, data.byteLength),
-          },
-        ]),
-      );
-    }),
+    withSession(model, (session) => run(session, model.inputs)),
+
+  /** Runs a model on each list of inputs, and keeps it loaded for further calls. */
+  async evaluateEach(source: Uint8Array, calls: Feed[][]): Promise<Record<string, TensorValue>[]> {
+    const digest = sha256Of(source);
+    if (!sessions.has(digest)) sessions.set(digest, await open({ source }));
+    const results = [];
+    for (const inputs of calls) results.push(await run(sessions.get(digest)!, inputs));
+    return results;
+  },
 };
 
 export type Inspector = typeof inspector;

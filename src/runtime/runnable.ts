@@ -1,9 +1,12 @@
 import { foldGraph } from '../graph/fold.js';
 import { fixedBatch, type Model, type Network } from '../graph/ir.js';
 import { fillerWeights } from '../graph/weights.js';
-import { readOnnxFile, rewritten, statedTypes } from '../onnx/file.js';
+import { withValidValues } from '../onnx/feeds.js';
+import { parseOnnx, readOnnxFile, rewritten, statedTypes, type OnnxFile } from '../onnx/file.js';
+import { storedValues } from '../onnx/flow.js';
 import { pinnedInputs } from '../onnx/inputs.js';
 import { makeNode } from '../onnx/nodes.js';
+import { dimsOf } from '../onnx/proto.js';
 import { quantisedForTiming } from '../onnx/quantise.js';
 import type { Feed } from '../onnx/types.js';
 import { encodeOnnx, exportOnnx } from '../onnx/write.js';
@@ -41,12 +44,23 @@ export function runnableFile(
   return { name: path, source, externalData: file.externalData, bytes, inputs };
 }
 
+/** Indices must lie within the tables that they are looked up in. */
+function withFittingValues(inputs: Feed[], file: OnnxFile): Feed[] {
+  const stored = storedValues(file);
+  return withValidValues(inputs, file.graph, (name) =>
+    stored.has(name) ? dimsOf(stored.get(name)!) : undefined,
+  );
+}
+
 function runnableOf(graph: Network, source: Uint8Array, batch: number): Runnable {
-  const inputs = graph.inputs.map(({ name, shape }): Feed => ({
+  const declared = graph.inputs.map(({ name, shape, type = 'float32' }): Feed => ({
     name,
-    type: 'float32',
+    type,
     shape: shape.with(0, fixedBatch(graph) ?? batch * shape[0]),
   }));
+  const inputs = declared.every(({ type }) => type === 'float32')
+    ? declared
+    : withFittingValues(declared, parseOnnx(graph.name, source));
   return { name: graph.name, source, bytes: source.length, inputs };
 }
 

@@ -4,12 +4,13 @@ import type { Amounts, Condition } from '../graph/conditions.js';
 import { assign } from '../graph/derive.js';
 import { allOps, type Assignment, type Graph } from '../graph/ir.js';
 import { livenessOf } from '../graph/liveness.js';
-import { opMacs } from '../graph/ops.js';
+import { opMacs, recordOf } from '../graph/ops.js';
 import { trainedInputs } from '../graph/weights.js';
 import { flowOf, listKernels, spaceKernelsOf, type Kernel } from '../latency/kernels.js';
 import { Predictor } from '../latency/predict.js';
-import { groupsOfKernel, keyAt } from '../latency/resized.js';
+import { groupsOfKernel, keyAt, sourcesOf } from '../latency/resized.js';
 import type { Table } from '../latency/table.js';
+import { opsetsOf } from '../onnx/steps.js';
 import { argMax, product, sum } from '../support/numbers.js';
 import { COUNTS, type Meter } from './budget.js';
 import { extremeOptions, type PathCosts } from './neighbours.js';
@@ -118,14 +119,19 @@ function placesOf(graph: Graph): Map<string, Pick<Term, 'path' | 'when'>> {
 /** MACs and parameters are products of widths, and take fractions of them too. */
 export function countedCost(graph: Graph, unit: 'macs' | 'params'): Cost {
   const [channels, places] = [channelsOf(graph), placesOf(graph)];
+  const counted = new Set<string>();
   const terms = allOps(graph).flatMap((node): Term[] => {
     const [output] = node.outputs;
-    if (trainedInputs(node).length === 0) return [];
+    // Rivals in a choice each pay for a weight that they share. One network pays once.
+    const weights = trainedInputs(node).filter((name) => places.has(output) || !counted.has(name));
+    if (!places.has(output)) weights.forEach((name) => counted.add(name));
+    const opaque = (node.op === 'Opaque' && node.attributes.params) || 0;
     function at(widths: Widths): number {
       const shapeOf = (name: string): readonly number[] => channels.shapeAt(name, widths);
-      if (unit === 'params') return sum(trainedInputs(node).map((name) => product(shapeOf(name))));
+      if (unit === 'params') return opaque + sum(weights.map((name) => product(shapeOf(name))));
       return opMacs(node, node.inputs.map(shapeOf), shapeOf(output));
     }
+    if (trainedInputs(node).length === 0 && !recordOf(node).macs) return [];
     const groups = [...new Set([...node.inputs, output].flatMap((name) => channels.groupsOf(name)))];
     return [{ output, ...places.get(output), groups, at }];
   });
@@ -135,19 +141,19 @@ export function countedCost(graph: Graph, unit: 'macs' | 'params'): Cost {
 /** The table must have a time for each kernel of the whole graph. `isCut` takes its calibration for other widths. */
 export function latencyCost(graph: Graph, table: Table, isCut: boolean): Cost {
   const [channels, places, predictor] = [channelsOf(graph), placesOf(graph), new Predictor(table)];
-  const sources = new Map(allOps(graph).map((node) => [node.outputs[0], node]));
+  const opset = opsetsOf(graph)[''];
   const { batch } = table.profile;
   const all = spaceKernelsOf(graph, batch);
   const kernels = listKernels(all);
   const { overheadMs, msOf, calibration } = predictor.tariff(graph, kernels, isCut);
   function termOf(kernel: Kernel): Term {
-    const [output] = kernel.head.output!;
+    const [output] = sourcesOf(kernel)[0].outputs;
     const groups = groupsOfKernel(kernel, channels);
     const known = new Map<string, number | undefined>();
     function at(widths: Widths): number | undefined {
       const place = groups.map((group) => widths[group]).join();
       if (!known.has(place)) {
-        const key = keyAt(kernel, sources.get(output)!, channels, widths);
+        const key = keyAt(kernel, channels, widths, opset);
         known.set(place, key === undefined ? 0 : msOf(key));
       }
       return known.get(place);

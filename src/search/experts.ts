@@ -3,6 +3,7 @@
  * leaves a residual connection whole, costs nothing for each pixel, and can be folded in exactly.
  */
 import { outerValues, type Candidate, type Graph, type OpNode } from '../graph/ir.js';
+import { hasTrait } from '../graph/ops.js';
 import { trainedInputs } from '../graph/weights.js';
 import { cached } from '../support/cached.js';
 import { range } from '../support/numbers.js';
@@ -15,17 +16,13 @@ export interface Expert {
   scalesOutput: boolean;
 }
 
-const LAYERS = ['Conv', 'Gemm', 'BatchNormalization'];
-/** They take 0 to 0, and keep each channel to itself. */
-const ACTIVATIONS = ['Relu', 'Clip', 'LeakyRelu', 'HardSwish', 'Tanh'];
-
 function lastLayer(candidate: Candidate): OpNode | undefined {
   const outer = outerValues(candidate);
   for (let value = candidate.output; ;) {
     const node = candidate.nodes.find(({ outputs }) => outputs[0] === value);
-    if (!node || LAYERS.includes(node.op)) return node;
+    if (!node || hasTrait(node, 'affine')) return node;
     const own = node.inputs.filter((name) => !outer.includes(name));
-    if (own.length !== 1 || !(node.op === 'Add' || ACTIVATIONS.includes(node.op))) return undefined;
+    if (own.length !== 1 || !(node.op === 'Add' || hasTrait(node, 'keepsZero'))) return undefined;
     [value] = own;
   }
 }

@@ -21,13 +21,13 @@ export interface Gating {
 }
 
 export function channelGating(graph: Graph): Gating {
-  const { count, groups, maskedWeights } = channelsOf(graph);
+  const { count, groups, maskedWeights, maskedNorms } = channelsOf(graph);
   return {
     count,
     spans: groups,
     masksOf: (gates) =>
       new Map(
-        [...maskedWeights].map(([name, own]) => [
+        [...maskedWeights, ...maskedNorms].map(([name, own]) => [
           name,
           Float32Array.from(own, (gate) => (gate < 0 ? 1 : gates[gate])),
         ]),

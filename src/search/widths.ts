@@ -1,4 +1,5 @@
 /** The widths that a channel group may end with. */
+import { channelsOf } from '../graph/channels.js';
 import type { Graph } from '../graph/ir.js';
 import { range, sum } from '../support/numbers.js';
 import { fullWidths, type Cost } from './cost.js';
@@ -18,9 +19,11 @@ function multiples(size: number, step: number): number[] {
   return [...range(Math.ceil(size / coarse)).map((index) => index * coarse), size];
 }
 
-/** For when there is no table to ask. */
+/** For when there is no table to ask. A gate that stands for whole steps of channels, as a head does, can go alone. */
 export function steppedWidths(graph: Graph, step: number): Grid {
-  return fullWidths(graph).map((size) => multiples(size, step));
+  return channelsOf(graph).groups.map(({ size, channelsPerGate }) =>
+    multiples(size, channelsPerGate % step === 0 ? 1 : step),
+  );
 }
 
 /**

@@ -1,188 +1,154 @@
-/** Runs the graph IR in tfjs ops, on tensors in the layout of `valueAxes`. */
+/** Runs a graph in tfjs ops. */
 import * as tf from '@tensorflow/tfjs';
-import {
-  activate,
-  affine,
-  averagePool,
-  batchNormStored,
-  batchNormTraining,
-  clip,
-  convolve,
-  matMulAlong,
-  maxPool,
-  multiply,
-  UNBOUNDED,
-  type Bounds,
-  type Moments,
-} from '../backend/ops.js';
-import type { Candidate, Graph, Node, Op, OpNode } from '../graph/ir.js';
-import { biasSlot, reshaped, sameShape } from '../graph/ops.js';
-import { broadcastConstants } from '../graph/weights.js';
+import { broadcastTo, UNBOUNDED, type Bounds } from '../backend/ops.js';
+import { batchMover } from '../graph/batch.js';
+import { feeding, outerValues, type Graph, type Node, type OpNode } from '../graph/ir.js';
+import { inputRole, operandsOf } from '../graph/ops.js';
+import { atRank } from '../graph/ops/sizes.js';
+import { inferShapes, type ShapeOf } from '../graph/shapes.js';
 import { cached } from '../support/cached.js';
-import { boundsOf, fusedActivations, possibleShuffles, type Block } from './fusion.js';
-import { valueAxes } from './layout.js';
+import { range } from '../support/numbers.js';
+import { FORMS, type Form, type Layout, type Order, type Settings, type TrainedOp } from './forms.js';
+import { boundsOf, fusedActivations, type Block } from './fusion.js';
+import { valueAxes, weightAxes } from './layout.js';
 import { routesThrough, runChoice, type Routing, type Values } from './mixing.js';
-import * as moves from './moves.js';
-import { xdOperation } from './xd.js';
+import { OpaqueValues } from './opaque.js';
+import { permuted } from './permute.js';
 
-export interface Pass extends Routing {
-  /** Whether batch norm uses the statistics of this batch, or the stored ones. */
-  statistics: 'batch' | 'stored';
-  /** Batch norms whose scale is among these weights use the stored statistics in any case. */
-  frozen?: ReadonlySet<string>;
-  observe?: (node: OpNode, moments: Moments) => void;
-  /** Sees the input of each convolution. */
-  watch?: (node: OpNode<'Conv'>, x: tf.Tensor) => void;
+export interface Pass extends Routing, Settings {}
+
+/** In which order each tensor of a graph holds its axes. */
+interface Plan {
+  shapeOf: ShapeOf;
+  orders: Map<string, Order>;
+  layouts: Map<OpNode, Layout>;
+  /** The graph without the nodes that no output needs, or that only compute sizes. */
+  block: Graph;
 }
 
-/** `bounds` is the activation that follows, where the op has taken it over. */
-type Forward<O extends Op> = (inputs: tf.Tensor[], node: OpNode<O>, pass: Pass, bounds: Bounds) => tf.Tensor;
-
-interface Window {
-  strides: number[];
-  pads: number[];
-  dilations?: number[];
-  kernel_shape?: number[];
+function formOf(node: OpNode): Form<TrainedOp> {
+  return FORMS[node.op as TrainedOp] as Form<TrainedOp>;
 }
 
-/** Slides a window over images, or over sequences as images of height 1. */
-function sliding<W extends Window>(
-  x: tf.Tensor,
-  window: W,
-  slide: (images: tf.Tensor4D, window: W) => tf.Tensor,
-): tf.Tensor {
-  if (x.rank === 4) return slide(x as tf.Tensor4D, window);
-  const { strides, pads, dilations = [1], kernel_shape = [1] } = window;
-  const y = slide(flat(x), {
-    ...window,
-    // Native backends want equal strides, and the one across the single row changes nothing.
-    strides: [strides[0], strides[0]],
-    pads: [0, pads[0], 0, pads[1]],
-    dilations: [1, ...dilations],
-    kernel_shape: [1, ...kernel_shape],
-  });
-  return tf.reshape(y, y.shape.toSpliced(1, 1));
-}
-
-function flat(sequences: tf.Tensor): tf.Tensor4D {
-  return tf.reshape(sequences, [sequences.shape[0], 1, -1, sequences.shape[2]!]);
-}
-
-const activation: Forward<'Relu' | 'Clip'> = ([x], node) => clip(x, boundsOf(node)!);
-
-const FORWARD: { [O in Op]: Forward<O> } = {
-  Conv([x, filter, offset], node, pass, bounds) {
-    pass.watch?.(node, x);
-    const taps = (
-      filter.rank === 4 ? filter : tf.reshape<tf.Rank>(filter, [1, ...filter.shape])
-    ) as tf.Tensor4D;
-    const y = sliding(x, node.attributes, (images, window) => convolve(images, taps, window));
-    return affine(y, { offset, bounds, isSpent: true });
-  },
-  XD: (inputs, node, _, bounds) =>
-    affine(xdOperation(inputs, node), { offset: inputs[biasSlot(node)], bounds, isSpent: true }),
-  Gemm: ([x, matrix, offset], _node, _pass, bounds) =>
-    affine(tf.matMul(x, matrix), { offset, bounds, isSpent: true }),
-  MatMul: ([x, matrix], node) => matMulAlong(x, node.attributes.axis - 1, matrix),
-  BatchNormalization([x, scale, offset, mean, variance], node, { statistics, frozen, observe }, bounds) {
-    const { epsilon } = node.attributes;
-    if (statistics === 'batch' && !frozen?.has(node.inputs[1])) {
-      return batchNormTraining(x, scale, offset, { epsilon, bounds, observe: observe?.bind(null, node) });
+/** Each op takes its operands as they come if it can, so most transposes of a model cost nothing. */
+const planOf = cached((graph: Graph): Plan => {
+  const shapeOf = inferShapes(graph);
+  const orders = new Map<string, Order>([
+    ...Object.entries(graph.weights).map(([name, { length }]) => [name, weightAxes(length)] as const),
+    ...graph.inputs.map(({ name, shape }) => [name, valueAxes(shape.length)] as const),
+  ]);
+  const layouts = new Map<OpNode, Layout>();
+  function visit(node: Node): void {
+    if (node.op === 'Choice') {
+      for (const { nodes } of node.candidates) nodes.forEach(visit);
+      orders.set(node.outputs[0], orders.get(node.candidates[0].output)!);
+    } else if (node.op === 'Opaque' || node.op === 'Sizes') {
+      for (const name of node.outputs) orders.set(name, range(shapeOf(name).length));
+    } else {
+      const operands = operandsOf(node).map((name) => ({
+        order: orders.get(name)!,
+        shape: shapeOf(name),
+        isStored: Object.hasOwn(graph.weights, name),
+      }));
+      layouts.set(node, formOf(node).layout(operands, node.attributes, shapeOf(node.outputs[0])));
+      orders.set(node.outputs[0], layouts.get(node)!.gives);
     }
-    return batchNormStored(x, [scale, offset, mean, variance], epsilon, bounds);
-  },
-  Relu: activation,
-  Clip: activation,
-  Sigmoid: ([x]) => activate(x, 'sigmoid'),
-  HardSigmoid: ([x], node) => activate(x, 'hardSigmoid', node.attributes),
-  HardSwish: ([x]) => activate(x, 'hardSwish'),
-  LeakyRelu: ([x], node) => activate(x, 'leakyRelu', node.attributes),
-  Tanh: ([x]) => activate(x, 'tanh'),
-  Erf: ([x]) => activate(x, 'erf'),
-  Add: ([a, b]) => tf.add(a, b),
-  Sub: ([a, b]) => tf.sub(a, b),
-  Mul: ([a, b]) => multiply(a, b),
-  Div: ([a, b]) => tf.div(a, b),
-  PRelu: ([x, slope]) => tf.add(clip(x, [0, Infinity]), multiply(clip(x, [-Infinity, 0]), slope)),
-  Softmax: ([x], node) => moves.alongAxis(x, node.attributes, tf.softmax),
-  LogSoftmax: ([x], node) => moves.alongAxis(x, node.attributes, tf.logSoftmax),
-  Concat: (inputs, node) => moves.concat(inputs, node.attributes),
-  MaxPool: ([x], node) => sliding(x, node.attributes, maxPool),
-  AveragePool: ([x], node) => sliding(x, node.attributes, averagePool),
-  GlobalAveragePool([x]) {
-    if (x.rank === 4) return globalAveragePool(x as tf.Tensor4D);
-    return tf.reshape(globalAveragePool(flat(x)), x.shape.with(1, 1));
-  },
-  Flatten: ([x]) => moves.reshape(x, [0, -1]),
-  Reshape: ([x], node) => moves.reshape(x, node.attributes.shape),
-  Transpose: ([x], node) => moves.transpose(x, node.attributes),
-  Slice: ([x], node) => moves.slice(x, node.attributes),
-  Pad: ([x], node) => moves.pad(x, node.attributes),
-  Resize: ([x], node) => moves.resize(x, node.attributes),
-};
+  }
+  graph.nodes.forEach(visit);
+  const reads = (node: Node): string[] =>
+    node.op === 'Choice' ? node.candidates.flatMap(outerValues) : operandsOf(node);
+  const nodes = feeding(graph.outputs, graph.nodes, (node) => [reads(node), node.outputs]);
+  return { shapeOf, orders, layouts, block: { ...graph, nodes } };
+});
 
-function globalAveragePool(x: tf.Tensor4D): tf.Tensor {
-  return tf.avgPool(x, [x.shape[1], x.shape[2]], 1, 'valid');
-}
+/** One pass over one batch. */
+class Run {
+  private readonly plan: Plan;
+  private readonly opaque: OpaqueValues;
 
-function runOp<O extends Op>(node: OpNode<O>, values: Values, pass: Pass, bounds: Bounds): tf.Tensor {
-  return FORWARD[node.op](
-    node.inputs.map((name) => values.get(name)!),
-    node,
-    pass,
-    bounds,
-  );
-}
+  constructor(
+    private readonly graph: Graph,
+    private readonly pass: Pass,
+    private readonly count: number,
+  ) {
+    this.plan = planOf(graph);
+    this.opaque = new OpaqueValues(graph, count);
+  }
 
-/** Does the three nodes from `first` to `last` in one copy, if all they do is shuffle the channels. */
-function ranShuffle(first: Node, last: OpNode<'Reshape'> | undefined, values: Values): boolean {
-  if (first.op !== 'Reshape' || !last) return false;
-  const x = values.get(first.inputs[0])!;
-  const shape = moves.onnxShape(x);
-  const [, groups, each, ...rest] = reshaped(shape, first.attributes.shape);
-  if (x.rank > 4 || groups * each !== shape[1]) return false;
-  if (!sameShape(reshaped([1, each, groups, ...rest], last.attributes.shape), shape)) return false;
-  values.set(last.outputs[0], moves.shuffle(x, groups));
-  return true;
-}
+  /** A value with its axes in an order, which may have further ones in front. */
+  private read(values: Values, name: string, wanted: Order | undefined): tf.Tensor {
+    const { orders, shapeOf } = this.plan;
+    if (!values.has(name)) values.set(name, this.opaque.tensor(name, shapeOf(name)));
+    const [x, order] = [values.get(name)!, orders.get(name)!];
+    if (!wanted || wanted === order) return x;
+    const added = wanted.length - order.length;
+    const own = [...range(added), ...order.map((axis) => axis + added)];
+    return permuted(
+      added > 0 ? tf.reshape(x, atRank(x.shape, wanted.length)) : x,
+      wanted.map((axis) => own.indexOf(axis)),
+    );
+  }
 
-/** With `routes`, only the nodes that have one run. */
-function runBlock(block: Block, values: Values, pass: Pass, routes?: Map<Node, Routing>): void {
-  const [fused, shuffles] = [fusedActivations(block), possibleShuffles(block)];
-  for (let index = 0; index < block.nodes.length; index++) {
-    const node = block.nodes[index];
-    const routing = routes ? routes.get(node) : pass;
-    if (!routing) continue;
-    if (ranShuffle(node, shuffles.get(node), values)) {
-      index += 2;
-      continue;
+  private op(node: OpNode, values: Values, bounds: Bounds): tf.Tensor {
+    const layout = this.plan.layouts.get(node)!;
+    const inputs = operandsOf(node).map((name, slot) =>
+      this.read(values, name, inputRole(node, slot) ? undefined : layout.takes[slot]),
+    );
+    return formOf(node).run(inputs, node.attributes, {
+      ...layout,
+      node: node as OpNode<TrainedOp>,
+      settings: this.pass,
+      bounds,
+    });
+  }
+
+  /** With `routes`, only the nodes that have one run. */
+  private block(block: Block, values: Values, routes?: Map<Node, Routing>): void {
+    const { orders, shapeOf } = this.plan;
+    const fused = fusedActivations(block);
+    for (let index = 0; index < block.nodes.length; index++) {
+      const node = block.nodes[index];
+      const routing = routes ? routes.get(node) : this.pass;
+      if (!routing) continue;
+      if (node.op === 'Opaque' || node.op === 'Sizes') {
+        this.opaque.run(node, (name) => this.read(values, name, range(shapeOf(name).length)));
+        continue;
+      }
+      const follower = fused.get(node);
+      if (follower) index++;
+      const result =
+        node.op === 'Choice'
+          ? runChoice(node, values, routing, (candidate, outer) => {
+              this.block(candidate, outer);
+              return this.read(outer, candidate.output, orders.get(node.outputs[0]));
+            })
+          : this.op(node, values, boundsOf(follower) ?? UNBOUNDED);
+      values.set((follower ?? node).outputs[0], result);
     }
-    const follower = fused.get(node);
-    if (follower) index++;
-    const result =
-      node.op === 'Choice'
-        ? runChoice(node, values, routing, (candidate, outer) => runCandidate(candidate, outer, pass))
-        : runOp(node, values, pass, boundsOf(follower) ?? UNBOUNDED);
-    values.set((follower ?? node).outputs[0], result);
+  }
+
+  outputs(weights: Values, inputs: tf.Tensor[]): tf.Tensor[] {
+    const { graph, plan, count } = this;
+    const values = new Map(weights);
+    graph.inputs.forEach(({ name }, index) => values.set(name, inputs[index]));
+    this.block(plan.block, values, graph.wiring && routesThrough(graph, this.pass));
+    return graph.outputs.map((name) => {
+      const y = this.read(values, name, valueAxes(plan.shapeOf(name).length));
+      return y.shape[0] === 1 && count > 1 ? broadcastTo(y, y.shape.with(0, count)) : y;
+    });
   }
 }
 
-function runCandidate(candidate: Candidate, values: Values, pass: Pass): tf.Tensor {
-  runBlock(candidate, values, pass);
-  return values.get(candidate.output)!;
-}
-
-const constantsOf = cached(broadcastConstants);
-
-/** The graph's outputs, given its weights in the training layout and its inputs. */
+/** The graph's outputs, given its weights and its inputs. All are in the layout of training. */
 export function forward(graph: Graph, weights: Values, inputs: tf.Tensor[], pass: Pass): tf.Tensor[] {
-  const values = new Map(weights);
-  graph.inputs.forEach(({ name }, index) => values.set(name, inputs[index]));
-  for (const name of constantsOf(graph)) {
-    const shape = graph.weights[name];
-    const sizes = valueAxes(shape.length).map((axis) => shape[axis]);
-    values.set(name, tf.reshape(weights.get(name)!, sizes));
-  }
-  runBlock(graph, values, pass, graph.wiring && routesThrough(graph, pass));
-  return graph.outputs.map((name) => values.get(name)!);
+  const [count] = inputs[0].shape;
+  if (!batchMover(graph)) return new Run(graph, pass, count).outputs(weights, inputs);
+  // One example has no statistics of a batch.
+  const rows = range(count).map((row) =>
+    new Run(graph, { ...pass, statistics: 'stored' }, 1).outputs(
+      weights,
+      inputs.map((x) => tf.slice(x, row, 1)),
+    ),
+  );
+  return graph.outputs.map((_, slot) => tf.concat(rows.map((outputs) => outputs[slot])));
 }

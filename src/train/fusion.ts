@@ -1,7 +1,7 @@
 /** Which nodes run inside the node before them. Free of tfjs, so that memory can be planned first. */
 import type { Bounds } from '../backend/ops.js';
-import { outerValues, type Candidate, type Graph, type Node, type OpNode } from '../graph/ir.js';
-import { biasSlot } from '../graph/ops.js';
+import { outerValues, type Candidate, type Graph, type Node } from '../graph/ir.js';
+import { biasSlot, operandsOf } from '../graph/ops.js';
 import { cached } from '../support/cached.js';
 import { grouped } from '../support/numbers.js';
 
@@ -11,7 +11,7 @@ export function boundsOf(node: Node | undefined): Bounds | undefined {
 }
 
 function readsOf(node: Node): string[] {
-  return node.op === 'Choice' ? node.candidates.flatMap(outerValues) : node.inputs;
+  return node.op === 'Choice' ? node.candidates.flatMap(outerValues) : operandsOf(node);
 }
 
 /** A list of nodes and the values wanted from it: a graph, or one candidate. */
@@ -40,16 +40,3 @@ export const fusedActivations = cached(
   (block: Block): Map<Node, Node> =>
     new Map([...soleFollowers(block)].filter(([node, next]) => takesActivation(node) && boundsOf(next))),
 );
-
-/** Each reshape that is followed by a swap of axes 1 and 2 and by another reshape, with that last node. */
-export const possibleShuffles = cached((block: Block): Map<Node, OpNode<'Reshape'>> => {
-  const followers = soleFollowers(block);
-  const found = new Map<Node, OpNode<'Reshape'>>();
-  for (const [node, swap] of followers) {
-    const last = followers.get(swap);
-    if (node.op !== 'Reshape' || swap.op !== 'Transpose' || last?.op !== 'Reshape') continue;
-    if (swap.attributes.perm.every((axis, index) => axis === ([0, 2, 1][index] ?? index)))
-      found.set(node, last);
-  }
-  return found;
-});

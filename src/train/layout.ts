@@ -5,17 +5,13 @@ import type { StoredTensor } from '../support/safetensors.js';
 
 /**
  * By rank: a filter goes from [out, in, h, w] to [h, w, in, out], and a matrix from [out, in] to [in, out].
- * A constant starts with an axis of 1, so this leaves its values in the order of the tensor that it meets.
  */
-const WEIGHT_AXES: Record<number, number[]> = {
-  1: [0],
-  2: [1, 0],
-  3: [2, 1, 0],
-  4: [2, 3, 1, 0],
-  5: [0, 1, 2, 3, 4],
-};
+export function weightAxes(rank: number): number[] {
+  if (rank === 4) return [2, 3, 1, 0];
+  return rank < 4 ? range(rank).reverse() : range(rank);
+}
 
-/** The axes of a value, in the order that tfjs keeps them: channels last at rank 3 and 4, and else as in ONNX. */
+/** The order of the axes of inputs and outputs, as batches and losses have it: axis 1 comes last at rank 3 and 4. */
 export function valueAxes(rank: number): number[] {
   return rank === 3 || rank === 4 ? [0, ...range(rank).slice(2), 1] : range(rank);
 }
@@ -42,11 +38,11 @@ export function transposed({ shape, values }: StoredTensor, axes: number[]): Sto
 }
 
 export function toTrainingLayout(shape: Shape, values: Float32Array): StoredTensor {
-  return transposed({ shape, values }, WEIGHT_AXES[shape.length]);
+  return transposed({ shape, values }, weightAxes(shape.length));
 }
 
 export function toOnnxLayout(shape: Shape, values: Float32Array): Float32Array {
-  return transposed({ shape, values }, inverse(WEIGHT_AXES[shape.length])).values;
+  return transposed({ shape, values }, inverse(weightAxes(shape.length))).values;
 }
 
 /** A value of ONNX as tfjs holds it. */

@@ -3,6 +3,7 @@ import * as tf from '@tensorflow/tfjs';
 import type { Batch } from '../data/batches.js';
 import { hasTargets } from '../data/form.js';
 import { allOps, type Graph } from '../graph/ir.js';
+import { hasTrait } from '../graph/ops.js';
 import { cached } from '../support/cached.js';
 import type { Random } from '../support/random.js';
 import { inverse, valueAxes } from './layout.js';
@@ -18,7 +19,7 @@ const VALUE_WEIGHT = 0.25;
 
 /** The graph with each output taken before a last sigmoid or softmax, whose flat ends would hide errors. */
 const withLogitOutputs = cached((graph: Graph): Graph => {
-  const last = allOps(graph).filter(({ op }) => ['Sigmoid', 'Softmax', 'LogSoftmax'].includes(op));
+  const last = allOps(graph).filter((node) => hasTrait(node, 'squashes'));
   const logits = new Map(last.map(({ inputs, outputs }) => [outputs[0], inputs[0]]));
   return { ...graph, outputs: graph.outputs.map((name) => logits.get(name) ?? name) };
 });

@@ -7,7 +7,10 @@ import type { Shape } from '../graph/ir.js';
 import { toOnnxLayout, toTrainingLayout } from './layout.js';
 import { tensorOf } from './teacher.js';
 
-/** By weight: a factor for each of its input channels, or for each of its values in the ONNX layout. */
+/**
+ * By weight: a factor for each of its input channels, or for each of its values in the ONNX layout. By the result of a
+ * norm: how far each channel counts in its statistics.
+ */
 export type LayerMasks = Map<string, Float32Array>;
 
 /** `shape` is the weight's in ONNX. In training, its last two axes are the inputs and the outputs. */
@@ -37,7 +40,8 @@ export class ScaledWeights {
     masks: LayerMasks = new Map(),
     gains: LayerMasks = new Map(),
   ) {
-    for (const [name, mask] of masks) this.masks.set(name, maskTensor(shapes[name], mask));
+    for (const [name, mask] of masks)
+      if (stored.has(name)) this.masks.set(name, maskTensor(shapes[name], mask));
     for (const [name, gain] of gains) this.gains.set(name, tf.tensor(gain));
     this.values = new Map([...stored].map(([name, weight]) => [name, this.scaled(name, weight)]));
   }

@@ -354,7 +354,7 @@ export class Trainer {
     for await (const batch of batches) {
       tf.tidy(() => {
         const [pass, { values }] = [
-          { statistics: 'batch', assignment, observe } as const,
+          { statistics: 'batch', assignment, observe, masks } as const,
           this.parametersOf({ masks }),
         ];
         this.forward(member, this.feed(batch, member), pass, values, knobsOf(member));

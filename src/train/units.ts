@@ -1,14 +1,12 @@
 /** Moves a model between the user's units and the standardised ones that it trains in. This file does not load tfjs. */
 import type { Spread } from '../data/form.js';
 import { countReaders, type Model, type OpNode, type Shape } from '../graph/ir.js';
+import { channelAxis, hasTrait, isDense } from '../graph/ops.js';
 import { inferShapes } from '../graph/shapes.js';
 import type { Task } from './task.js';
 
 /** In a model's metadata. It tells later commands not to read the same arrays as pixels. */
 export const INPUTS_KEY = 'trimtab.inputs';
-
-/** These give the same whether each channel is scaled and shifted before them or after. */
-const COMMUTING = ['Resize', 'GlobalAveragePool', 'Flatten'];
 
 /** A copy of a model with one input and one output. It changes weights where it can, since that adds no latency. */
 class Rescaling implements Model {
@@ -68,7 +66,7 @@ class Rescaling implements Model {
       );
       return true;
     }
-    if (!readers.every((node) => node.op === 'Conv' && node.attributes.group === 1)) return false;
+    if (!readers.every((node) => isDense(node) && channelAxis(node) === 1)) return false;
     for (const [, filter] of readers.map((node) => node.inputs))
       this.change(
         filter,
@@ -89,8 +87,8 @@ class Rescaling implements Model {
     const node = this.graph.nodes.find(({ outputs }) => outputs[0] === value);
     if (!node || countReaders(this.graph).get(value) !== 1 || inferShapes(this.graph)(value)[1] !== channels)
       return undefined;
-    if (COMMUTING.includes(node.op)) return this.lastLayer(node.inputs[0], channels);
-    const isAffine = ['Conv', 'Gemm', 'BatchNormalization'].includes(node.op);
+    if (hasTrait(node, 'commutes')) return this.lastLayer(node.inputs[0], channels);
+    const isAffine = hasTrait(node, 'affine') && channelAxis(node) === 1;
     return isAffine && [1, 2].every((slot) => this.isOwnWeight(node.inputs[slot])) ? node : undefined;
   }
 

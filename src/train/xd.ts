@@ -8,7 +8,6 @@ import { columnsOf, twiddleGradient, type Butterflies } from '../graph/butterfly
 import type { OpNode } from '../graph/ir.js';
 import { joined, twiddlesByAxis, xdPlan, type XdPlan } from '../graph/xd.js';
 import { range } from '../support/numbers.js';
-import { onnxShape } from './moves.js';
 
 /** By tensor of twiddles, what it last gave. They stay the same while the operation is fixed. */
 const lastProducts = new WeakMap<tf.Tensor, { key: string; twiddles: Buffer; columns: Float32Array }>();
@@ -95,7 +94,13 @@ function mixed(
 /** Without the bias. */
 export function xdOperation([x, filter, K, L, M, b, C]: tf.Tensor[], node: OpNode<'XD'>): tf.Tensor {
   const taps = filter.shape.slice(0, -2);
-  const plan = xdPlan([onnxShape(x), [...filter.shape.slice(-2).toReversed(), ...taps]], node.attributes);
+  const plan = xdPlan(
+    [
+      [1, x.shape.at(-1)!, ...x.shape.slice(1, -1)],
+      [...filter.shape.slice(-2).toReversed(), ...taps],
+    ],
+    node.attributes,
+  );
   const transformed = analysed(tf.reshape(filter, [1, ...taps, -1]), matricesOf(plan.L, L));
   const diagonals = tf.mul(tf.add(transformed, tf.reshape(b, [1, 2, -1, 1])), tf.reshape(C, [-1]));
   const spectrum = mixed(analysed(x, matricesOf(plan.M, M)), withQuarterTurn(diagonals, 1), plan);

@@ -108,25 +108,25 @@ describe('channel groups', () => {
     expect(gatesOf('stem/filter', 0)).toEqual(gatesOf('block4/filter', 1));
   });
 
-  test('a weight that one network would read twice is refused, in a candidate or in two choices', () => {
+  test('a weight that one network reads twice ties what it meets, in a candidate or in two choices', () => {
     const spaceOf = (body) => {
       const b = new GraphBuilder('shared');
-      const x = b.input('input', [4, 3, 3]);
+      const x = b.scope('stem', () => b.conv(b.input('input', [2, 3, 3]), { channels: 4 }));
       const filter = b.filter(x, { channels: 4 });
       const layer = (value) => b.conv(value, { channels: 4 }, filter);
-      return b.build({ y: b.relu6(body(b, layer, x)) });
+      return b.build({ y: b.conv(body(b, layer, x), { channels: 2 }) });
     };
     for (const body of [
       (b, layer, x) => b.choice('a', { once: () => layer(x), twice: () => layer(layer(x)) }),
       (b, layer, x) =>
         ['a', 'b'].reduce((y, name) => b.choice(name, { on: () => layer(y), skip: () => y }), x),
     ])
-      expect(() => channelsOf(spaceOf(body))).toThrow(/several nodes share the weight/);
+      expect(sizesOf(spaceOf(body))).toEqual(['stem/Conv 4']);
   });
 
   test('channels around an op that cannot be cut stay whole, and the op is named', () => {
     const graph = network((b, layer, x) => {
-      const half = b.op('Slice', [layer('sliced', x, 4)], { axis: 1, start: 0, end: 2, step: 1 });
+      const half = b.op('Slice', [layer('sliced', x, 4)], { axis: 1, start: 0, end: 4, step: 2 });
       const sum = b.op('Add', [half, layer('added', x, 2)], {});
       return b.op('Mul', [layer('free', sum, 3), layer('single', x, 1)], {});
     });

@@ -264,7 +264,7 @@ add(
   IMAGE,
   ['GlobalAveragePool x > a', 'Shape x > s', 'Expand a s > b', 'Mul x b > y'],
   {},
-  { ops: 'GlobalAveragePool Add Mul' },
+  { ops: 'GlobalAveragePool Mul' },
 );
 add(
   'squeeze-excite by way of channels last',

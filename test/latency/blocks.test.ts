@@ -3,7 +3,7 @@ import { execFileSync } from 'node:child_process';
 import { join } from 'node:path';
 import { expect, test } from 'vitest';
 import { blockTimeOf, readBlocks, readBlockTable, writeBlockTable } from '../../src/latency/block-tables.js';
-import { macsOf } from '../../src/latency/probe.js';
+import { macsOf } from '../../src/onnx/macs.js';
 import { loadProfile } from '../../src/runtime/profile.js';
 import { InputError } from '../../src/support/errors.js';
 import { saved, scratch } from '../helpers/files.js';

@@ -83,9 +83,9 @@ describe('a model is refused, with the cause, when it', () => {
     ['is text', 'hello, world', /not an ONNX model/],
     ['is a Git LFS pointer', 'version https://git-lfs.github.com/spec/v1\n', /git lfs pull/],
     [
-      'has an unknown op',
-      edited((graph) => (graph.node.find(({ opType }) => opType === 'Relu').opType = 'Elu')),
-      /Elu: the op is not/,
+      'has an op that no runtime knows',
+      edited((graph) => (graph.node.find(({ opType }) => opType === 'Relu').opType = 'Relish')),
+      /cannot load.*Relish/,
     ],
     [
       'has shapes that do not fit',

@@ -58,7 +58,7 @@ describe("an import has ONNX Runtime's outputs, and the gradients of finite diff
     expect(model.notes).toEqual([]);
     expect(networkSchema.parse(JSON.parse(JSON.stringify(graph)))).toEqual(graph);
     const stored = graph.nodes.flatMap(({ inputs }) => inputs).filter((name) => name in graph.weights);
-    expect(stored.toSorted()).toEqual([...model.weights.keys()].sort());
+    expect([...new Set(stored)].sort()).toEqual([...model.weights.keys()].sort());
 
     const inputs = randomInputs(graph, 4);
     await useBuiltin();

@@ -27,7 +27,7 @@ test.each(Object.keys(FORMS))("the scores of %s, batch by batch, are PyTorch's",
     [3, 4],
   ]) {
     const rows = (all) => Float32Array.from(all.slice((from * all.length) / 4, (to * all.length) / 4));
-    scorer.add(rows(outputs), { targets: rows(targets), shape: [to - from, 13, 17, 3] });
+    scorer.add(rows(outputs), { targets: rows(targets), inputs: [{ shape: [to - from, 13, 17, 3] }] });
   }
   const result = scorer.result();
   expect([Object.keys(result.scores), result.accuracy]).toEqual([Object.keys(scores), accuracy]);

@@ -1,6 +1,6 @@
 /** A sparse matrix along one axis, and its transpose as the gradient: resizing, strided slices and look-ups. */
 import type * as tf from '@tensorflow/tfjs';
-import type { Taps } from '../../graph/resize.js';
+import type { Taps } from '../../graph/ops/taps.js';
 import { VALUE_COST, type BuiltinBackend } from '../builtin/backend.js';
 import { differentiable } from '../differentiable.js';
 import { around } from '../engine.js';

@@ -8,7 +8,7 @@ from torch import nn
 
 parser = argparse.ArgumentParser(description=__doc__)
 parser.add_argument("folder", type=pathlib.Path)
-parser.add_argument("names", nargs="+", help="such as resnet18; add -1d for sequences, then -unfolded to keep batch norm")
+parser.add_argument("names", nargs="+", help="as resnet18; add -1d for sequences, then -unfolded to keep batch norm")
 parser.add_argument("--size", type=int, default=224, help="height and width")
 parser.add_argument("--opset", type=int, default=14)
 parser.add_argument("--lively", action="store_true", help="random batch norms, and outputs that follow the input")

@@ -1,5 +1,9 @@
 """Has NumPy write the files that numpy.test.ts reads, into the folder that is named."""
-import json, os, sys, zipfile
+import json
+import os
+import sys
+import zipfile
+
 import numpy as np
 
 os.chdir(sys.argv[1])
@@ -12,7 +16,7 @@ x = (random.randint(0, 120, (40, 1, 1, 3)) + (6 * rows + 14 * columns)[..., None
 y = np.arange(40) % 3
 grey, square = x[..., 0], x[:, :, :6]
 json.dump(
-    {name: [f"{label}:{','.join(map(str, image.ravel()))}" for image, label in zip(images, y)]
+    {name: [f"{label}:{','.join(map(str, image.ravel()))}" for image, label in zip(images, y, strict=True)]
      for name, images in dict(colour=x, grey=grey, square=square, greySquare=square[..., 0]).items()},
     open('expected.json', 'w'),
 )
@@ -25,7 +29,8 @@ keras = dict(x_train=x[:30], y_train=y[:30, None], x_test=x[30:], y_test=y[30:, 
 savez('keras', **keras)
 np.savez_compressed('compressed', **keras)
 savez('camel', trainX=x[:30], trainY=y[:30], Xtest=x[30:], ytest=y[30:])
-savez('medmnist', **{f'{split}_{kind}': values[part] for kind, values in dict(images=grey, labels=y[:, None].astype('u1')).items()
+savez('medmnist', **{f'{split}_{kind}': values[part]
+                     for kind, values in dict(images=grey, labels=y[:, None].astype('u1')).items()
                      for split, part in dict(train=slice(25), val=slice(25, 30), test=slice(30, 40)).items()})
 for name, values in keras.items():
     os.makedirs('loose', exist_ok=True)

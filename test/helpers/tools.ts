@@ -1,5 +1,6 @@
 import { execFileSync, spawnSync } from 'node:child_process';
 import { existsSync } from 'node:fs';
+import { join } from 'node:path';
 import { expect } from 'vitest';
 import { findChromium, findSwiftShader } from '../../src/runtime/browser/installs.js';
 import { packagePath } from '../../src/support/files.js';
@@ -8,8 +9,18 @@ const ONNX_TEST_DATA = '/usr/share/libonnx-testdata/data';
 /** Importing it would take seconds. */
 const FIND_TORCHVISION = 'import importlib.util as u; assert u.find_spec("torchvision")';
 
-function pythonWith(program) {
-  return ['/usr/bin/python3', 'python3'].find((python) => spawnSync(python, ['-c', program]).status === 0);
+const FIND_PYTORCH = `
+import importlib.metadata as m
+assert [int(part) for part in m.version("torch").split(".")[:2]] >= [2, 10]
+[m.version(name) for name in ("torchvision", "timm", "transformers", "onnxscript")]`;
+
+/** A folder of the models and data sets that are kept outside the repository. */
+function outside(name: string) {
+  return [join(process.env.TRIMTAB_TEST_DATA ?? packagePath('../shared'), name)].find(existsSync);
+}
+
+function pythonWith(program, pythons = ['/usr/bin/python3', 'python3']) {
+  return pythons.find((python) => spawnSync(python, ['-c', program]).status === 0);
 }
 
 const TOOLS = {
@@ -20,9 +31,11 @@ const TOOLS = {
   Redis: () => spawnSync('redis-server', ['--version']).status === 0,
   PyYAML: () => pythonWith('import yaml'),
   torchvision: () => pythonWith(FIND_TORCHVISION),
-  '../shared/models': () => [packagePath('../shared/models')].find(existsSync),
-  '../shared/ofa': () => [packagePath('../shared/ofa')].find(existsSync),
-  '../shared/data': () => [packagePath('../shared/data')].find(existsSync),
+  'PyTorch 2.10': () => pythonWith(FIND_PYTORCH, [process.env.TRIMTAB_TEST_PYTHON ?? 'python3']),
+  '../shared/cases': () => outside('cases'),
+  '../shared/models': () => outside('models'),
+  '../shared/ofa': () => outside('ofa'),
+  '../shared/data': () => outside('data'),
   'Fashion-MNIST': () => ['/usr/share/datasets/fashion-mnist'].find(existsSync),
   NumPy: () => pythonWith('import numpy'),
   'ONNX for Python': () => pythonWith('import onnx'),

@@ -1,17 +1,23 @@
 """Prints scores and losses of random outputs as PyTorch finds them, with their inputs, for scores.test.ts."""
 import json
+
 import torch
 import torch.nn.functional as F
 
 torch.manual_seed(0)
 torch.set_num_threads(1)
-last = lambda x: x.movedim(1, -1).flatten().tolist()
+
+def last(x):
+    return x.movedim(1, -1).flatten().tolist()
 
 def ssim(a, b):
     taps = torch.exp(-torch.arange(-5, 6).double() ** 2 / 4.5)
     window = torch.outer(taps, taps).flatten()[:, None] / taps.sum() ** 2
     a, b = (F.unfold(x.double().flatten(0, 1)[:, None], 11) for x in (a, b))
-    mean = lambda x: (window * x).sum(1, keepdim=True)
+
+    def mean(x):
+        return (window * x).sum(1, keepdim=True)
+
     da, db = a - mean(a), b - mean(b)
     light = (2 * mean(a) * mean(b) + 1e-4) / (mean(a) ** 2 + mean(b) ** 2 + 1e-4)
     return (light * (2 * mean(da * db) + 9e-4) / (mean(da ** 2) + mean(db ** 2) + 9e-4)).mean().item()

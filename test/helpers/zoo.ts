@@ -37,7 +37,11 @@ const ARCHITECTURES: Record<string, Traits> = {
 
 export const ZOO: ZooModel[] = [
   ...Object.entries(ARCHITECTURES).flatMap(([architecture, traits]) =>
-    ['dynamo', 'torchscript'].map((exporter) => ({ name: `${architecture}-${exporter}`, architecture, ...traits })),
+    ['dynamo', 'torchscript'].map((exporter) => ({
+      name: `${architecture}-${exporter}`,
+      architecture,
+      ...traits,
+    })),
   ),
   { name: 'keras', architecture: 'keras', otherSizes: { 1: 45, 2: 26 } },
 ];
@@ -63,8 +67,12 @@ export async function zooFiles(
   { name, architecture }: ZooModel,
   skip: Skip,
 ): Promise<{ path: string; references: References }> {
-  const folder = name === 'keras' ? fixture('keras') : await made(() => need('PyTorch 2.10', skip), ZOO_SCRIPT);
-  return { path: join(folder, `${name}.onnx`), references: await referencesIn(join(folder, `${architecture}.npz`)) };
+  const folder =
+    name === 'keras' ? fixture('keras') : await made(() => need('PyTorch 2.10', skip), ZOO_SCRIPT);
+  return {
+    path: join(folder, `${name}.onnx`),
+    references: await referencesIn(join(folder, `${architecture}.npz`)),
+  };
 }
 
 const CASES = [

@@ -28,7 +28,10 @@ export function flagsIn(help: string): Record<string, Flag> {
   const entries = sections.flatMap((section) => section.split(/\n(?= {2}\S| {6}--)/).slice(1));
   return Object.fromEntries(
     entries.map((entry) => {
-      const text = entry.trim().replace(/\s+/g, ' ').replace(/^-\w, /, '');
+      const text = entry
+        .trim()
+        .replace(/\s+/g, ' ')
+        .replace(/^-\w, /, '');
       return [text.split(' ')[0], { type: /\[(string|number|boolean|array)\]/.exec(text)![1], text }];
     }),
   );
@@ -40,14 +43,20 @@ export function fieldsIn(value: unknown, path = '$'): string[] {
   if (typeof value !== 'object') return [path, `${path}: ${typeof value}`];
   const inner = Array.isArray(value)
     ? [`${path}: array`, ...value.flatMap((each) => fieldsIn(each, `${path}[]`))]
-    : [`${path}: object`, ...Object.entries(value).flatMap(([key, each]) => fieldsIn(each, `${path}.${key}`))];
+    : [
+        `${path}: object`,
+        ...Object.entries(value).flatMap(([key, each]) => fieldsIn(each, `${path}.${key}`)),
+      ];
   return [...new Set([path, ...inner])];
 }
 
 /** What a model computes in ONNX Runtime for one fixed input of this shape. */
 export async function outputOf(model: string, shape: number[]): Promise<number[]> {
   const session = await InferenceSession.create(model, { intraOpNumThreads: 1 });
-  const values = Float32Array.from({ length: shape.reduce((a, b) => a * b) }, (_, at) => ((at * 37) % 101) / 100);
+  const values = Float32Array.from(
+    { length: shape.reduce((a, b) => a * b) },
+    (_, at) => ((at * 37) % 101) / 100,
+  );
   const outputs = await session.run({ [session.inputNames[0]]: new Tensor(values, shape) });
   await session.release();
   return Object.values(outputs).flatMap(({ data }) => Array.from(data as Float32Array));

@@ -47,7 +47,11 @@ const search = (options: Json, stops = BOTH): Scenario => ({
   options: { ...SEARCH, ...options },
   stops,
 });
-const prune = (options: Json, stops = BOTH): Scenario => ({ command: 'prune', options: { ...PRUNE, ...options }, stops });
+const prune = (options: Json, stops = BOTH): Scenario => ({
+  command: 'prune',
+  options: { ...PRUNE, ...options },
+  stops,
+});
 const train = (options: Json): Scenario => ({
   command: 'train',
   options: { ...SHARED, ...options },
@@ -61,7 +65,10 @@ const SCENARIOS: Record<string, Scenario> = {
   train: train({ architecture: 'choices/finished/architecture.json', data: 'grey' }),
   'train-onnx': train({ architecture: 'every-op.onnx', data: 'colour', optimizer: 'adam' }),
   'train-many-ops': train({ architecture: 'many-ops.onnx', data: 'colour' }),
-  prune: prune({ model: 'every-op.onnx', table: 'table.json', budget: ['99%', '80%macs'], widthStep: 1 }, EVERY_PHASE),
+  prune: prune(
+    { model: 'every-op.onnx', table: 'table.json', budget: ['99%', '80%macs'], widthStep: 1 },
+    EVERY_PHASE,
+  ),
   'prune-many-ops': prune({ model: 'many-ops.onnx', budget: '80%macs', widthStep: 2, labels: false }),
   sparsity: prune({ model: 'every-op.onnx', sparsity: 0.5 }),
   interleaved: search({
@@ -106,7 +113,7 @@ function writeStripes(name: keyof typeof SHAPES, classes: number, noise: { unifo
     const labels = Array.from({ length: count }, (_, index) => index % classes);
     const pixels = labels.flatMap((label) =>
       Array.from({ length: height * width * channels }, (_, at) => {
-        const [y, x] = [Math.floor(at / channels / width) >> 1, Math.floor(at / channels) % width >> 1];
+        const [y, x] = [Math.floor(at / channels / width) >> 1, (Math.floor(at / channels) % width) >> 1];
         return 150 * ([y, x, x + y][label] % 2) + Math.floor(100 * noise.uniform());
       }),
     );
@@ -118,7 +125,10 @@ function writeStripes(name: keyof typeof SHAPES, classes: number, noise: { unifo
 const writeJson = (path: string, value: unknown): void => writeFileSync(path, JSON.stringify(value));
 
 /** Aborts a call, as Ctrl-C does, at the first event for which `isDue` holds. */
-async function stopped(call: (hooks: Json) => Promise<unknown>, isDue: (event: Json) => boolean): Promise<void> {
+async function stopped(
+  call: (hooks: Json) => Promise<unknown>,
+  isDue: (event: Json) => boolean,
+): Promise<void> {
   const controller = new AbortController();
   const onProgress = (event: Json): void => void (isDue(event) && controller.abort());
   await call({ signal: controller.signal, onProgress }).then(
@@ -158,7 +168,9 @@ async function recordFlags(): Promise<Json> {
     const shown = flagsIn((await runCommand(bin, [nameOf(command), '--help'])).stdout);
     const flags: Json = {};
     for (const [key, field] of fieldsOf((await command.load()).schema)) {
-      const name = field.positional ? key : `--${key.replace(/[A-Z]/g, (letter) => `-${letter.toLowerCase()}`)}`;
+      const name = field.positional
+        ? key
+        : `--${key.replace(/[A-Z]/g, (letter) => `-${letter.toLowerCase()}`)}`;
       const byDefault = Array.isArray(field.default) ? undefined : field.default;
       flags[name] = { type: shown[name].type, default: byDefault, choices: field.enum ?? field.items?.enum };
     }
@@ -187,7 +199,10 @@ writeJson('space.json', {
   version: 1,
   name: 'small',
   stem: { channels: 8, stride: 1 },
-  stages: [{ channels: 8, candidates: [block] }, { channels: 8, candidates: [block, 'skip'] }],
+  stages: [
+    { channels: 8, candidates: [block] },
+    { channels: 8, candidates: [block, 'skip'] },
+  ],
 });
 writeJson('sweep.json', {
   ...{ data: 'grey', space: 'space.json', 'search-epochs': 1, epochs: 2, 'batch-size': 16, verify: false },
@@ -225,7 +240,10 @@ writeJson(join(folder, 'stored.json'), { work, runs, bundle, estimates, table, f
 
 const calls: Json[] = [];
 for (const line of CALLS) {
-  const { status, stdout, stderr } = await runCommand(bin, [...line.replace('QUEUE', queue).split(' '), '--json']);
+  const { status, stdout, stderr } = await runCommand(bin, [
+    ...line.replace('QUEUE', queue).split(' '),
+    '--json',
+  ]);
   if (!stdout) throw new Error(`${line}\n${stderr}`);
   calls.push({ line, status, fields: fieldsIn(JSON.parse(stdout)) });
 }

@@ -50,10 +50,17 @@ describe.each(runs)('the stored run $name', ({ name, command, shape, stops, fini
     const result = await trimtab[command]({ resume: true, ...options });
     expectAsReleased(result, expected.result);
     for (const [index, folder] of foldersOf(result).entries())
-      expectClose(await outputOf(`${folder}/model.onnx`, shape), expected.outputs[index], TOLERANCE, 'outputs');
+      expectClose(
+        await outputOf(`${folder}/model.onnx`, shape),
+        expected.outputs[index],
+        TOLERANCE,
+        'outputs',
+      );
   }
 
-  test.each([...stops, 'finished'])('resumes from %s', (stop) => expectResumed({ out: `${name}/${stop}` }, finished));
+  test.each([...stops, 'finished'])('resumes from %s', (stop) =>
+    expectResumed({ out: `${name}/${stop}` }, finished),
+  );
 
   test('trains on for another epoch', () => expectResumed({ out: `${name}/finished`, epochs: 3 }, longer));
 
@@ -79,13 +86,20 @@ test('the stored table is described as it was, and predicts what it did', async 
 
 test('the stored table lacks no kernel of the space and the model that it was made for', async () => {
   const profiling = { profile: 'hasty.json', out: 'table.json' };
-  const ofSpace = await trimtab.profileDevice({ ...profiling, space: 'space.json', data: 'grey', widths: false });
+  const ofSpace = await trimtab.profileDevice({
+    ...profiling,
+    space: 'space.json',
+    data: 'grey',
+    widths: false,
+  });
   const ofModel = await trimtab.profileDevice({ ...profiling, model: 'every-op.onnx', prunable: true });
   expect([ofSpace.added, ofModel.added]).toEqual([0, 0]);
 });
 
 test('data keeps its fingerprint', async () => {
-  expect(await trimtab.fingerprint({ data: fingerprints.map(({ data }) => data) })).toMatchObject(fingerprints);
+  expect(await trimtab.fingerprint({ data: fingerprints.map(({ data }) => data) })).toMatchObject(
+    fingerprints,
+  );
 });
 
 test('the stored bundle is replaced by one that says the same', async () => {
@@ -97,9 +111,10 @@ test('the stored bundle is replaced by one that says the same', async () => {
 
 test.each(['stopped', 'finished'])('the stored sweep goes on from %s, and is reported', async (state) => {
   const result = await trimtab.sweep({ file: 'sweep.json', out: `sweep/${state}` });
-  const learned = ({ runs }) => runs.map(({ name, status, params, macs, test }) => ({ name, status, params, macs, test }));
+  const learned = ({ runs }) =>
+    runs.map(({ name, status, params, macs, test }) => ({ name, status, params, macs, test }));
   expect(learned(result)).toEqual(learned(sweep));
   expect(fieldsIn(JSON.parse(JSON.stringify(result)))).toEqual(expect.arrayContaining(fieldsIn(sweep)));
   await trimtab.report({ source: `sweep/${state}`, out: 'page.html' });
-  expect(readFileSync('page.html', 'utf8')).toContain(sweep.runs[1].name);
+  expect(readFileSync('page.html', 'utf8')).toMatch(/Trimtab sweep.*<canvas/s);
 });

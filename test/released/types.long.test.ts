@@ -70,5 +70,8 @@ test('the comparison notices a lost option and a lost field of a result', () => 
     "none<Lost<old.SearchOptions, Omit<now.SearchOptions, 'mixerRule'>, 'options'>>();",
     "none<Lost<old.RunResult, Omit<now.RunResult, 'files'> & { files: { model: string } }, 'result'>>();",
   ]);
-  expect(errors).toEqual([expect.stringContaining('options.mixerRule'), expect.stringContaining('result.files.')]);
+  expect(errors).toEqual([
+    expect.stringContaining('options.mixerRule'),
+    expect.stringContaining('result.files.'),
+  ]);
 });

@@ -42,13 +42,17 @@ async function pruned(name: string, options = {}): Promise<RunResult> {
 }
 const UNIFORM = { strategy: 'uniform', searchEpochs: undefined, widthStep: 1 };
 
-const exported = (model: string, options = {}) => exportModel({ model, profile, out: scratch('bundle'), ...options });
+const exported = (model: string, options = {}) =>
+  exportModel({ model, profile, out: scratch('bundle'), ...options });
 
-test.each(['gelu', 'channels_last_pool', 'transposed_unet'])('%s is pruned, and its run exported', async (name) => {
-  const { out, outputDifference, macs } = await pruned(name);
-  expect(outputDifference).toBeLessThan(1e-4);
-  expect((await exported(out)).macs).toBe(macs);
-});
+test.each(['gelu', 'channels_last_pool', 'transposed_unet'])(
+  '%s is pruned, and its run exported',
+  async (name) => {
+    const { out, outputDifference, macs } = await pruned(name);
+    expect(outputDifference).toBeLessThan(1e-4);
+    expect((await exported(out)).macs).toBe(macs);
+  },
+);
 
 test.each([
   'gelu',
@@ -73,7 +77,7 @@ test('shared_head counts its head once, and no command makes its file larger', a
   expect(bytesOf((await pruned('shared_head')).files.model)).toBeLessThan(bytesOf(model));
 });
 
-test("default_export_mobilenet has the groups of its twin from the older exporter", async () => {
+test('default_export_mobilenet has the groups of its twin from the older exporter', async () => {
   const sizesOf = async (name: string): Promise<number[]> =>
     (await describeChannels({ model: fileOf(name) })).groups.map(({ size }) => size);
   const sizes = await sizesOf('default_export_mobilenet');
@@ -128,7 +132,10 @@ test('two_inputs is pruned from an array for each input, and its stem stays one'
 
 test('half_precision is pruned, and exported as int8', async () => {
   await pruned('half_precision');
-  const { files } = await exported(fileOf('half_precision'), { precision: 'int8', data: join(folder, 'images') });
+  const { files } = await exported(fileOf('half_precision'), {
+    precision: 'int8',
+    data: join(folder, 'images'),
+  });
   expect(readOnnxFile(files.model).graph.node.map(({ opType }) => opType)).toContain('DequantizeLinear');
 });
 
@@ -136,7 +143,16 @@ test.each([
   ['50Mmacs', 3],
   ['51Mmacs', 0],
 ])('batched_matmul with a budget of %s ends with status %i', async (budget, expected) => {
-  const args = ['export', fileOf('batched_matmul'), '--budget', budget, '--profile', profile, '--out', 'bundle'];
+  const args = [
+    'export',
+    fileOf('batched_matmul'),
+    '--budget',
+    budget,
+    '--profile',
+    profile,
+    '--out',
+    'bundle',
+  ];
   const { status, stdout, stderr } = await runBin([...args, '--json']);
   expect(status, stderr).toBe(expected);
   expect(JSON.parse(stdout).limits).toMatchObject([{ value: 50_331_648 }]);

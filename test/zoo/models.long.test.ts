@@ -32,12 +32,17 @@ async function inOnnxRuntime(source: string | Uint8Array, inputs: Named): Promis
   });
   const outputs = await session.run(Object.fromEntries(feeds));
   await session.release();
-  return Object.fromEntries(Object.entries(outputs).map(([name, y]) => [name, { shape: y.dims, values: y.data }]));
+  return Object.fromEntries(
+    Object.entries(outputs).map(([name, y]) => [name, { shape: y.dims, values: y.data }]),
+  );
 }
 
 function inTrimtab(model: Model, inputs: Named): Named {
   const { graph } = model;
-  const outputs = inTfjs(model, graph.inputs.map(({ name }) => inputs[name]));
+  const outputs = inTfjs(
+    model,
+    graph.inputs.map(({ name }) => inputs[name]),
+  );
   return Object.fromEntries(graph.outputs.map((name, index) => [name, outputs[index]]));
 }
 
@@ -52,7 +57,10 @@ function expectSame(actual: Named, expected: Named, where: string): void {
 /** A batch of 3 at other sizes. Its values are drawn from the reference's, so that they are valid ids and masks. */
 function otherInputs({ otherSizes = {} }: ZooModel, inputs: Named): Named {
   const entries = Object.entries(inputs).map(([name, { shape, values }]) => {
-    const [random, sizes] = [new Random('other', name), shape.map((size, axis) => otherSizes[axis] ?? size).with(0, 3)];
+    const [random, sizes] = [
+      new Random('other', name),
+      shape.map((size, axis) => otherSizes[axis] ?? size).with(0, 3),
+    ];
     const drawn = Float32Array.from({ length: product(sizes) }, () => values[random.below(values.length)]);
     return [name, { shape: sizes, values: drawn }];
   });
@@ -64,22 +72,35 @@ function gradientsOf(model: Model, { input, cotangent, input_gradient }: Referen
   const { graph } = model;
   const found = { inputs: new Map<string, Float32Array>(), weights: new Map<string, Float32Array>() };
   tf.tidy(() => {
-    const { weights, inputs } = tensorsOf(model, graph.inputs.map(({ name }) => input[name]));
+    const { weights, inputs } = tensorsOf(
+      model,
+      graph.inputs.map(({ name }) => input[name]),
+    );
     const floats = range(inputs.length).filter((index) => graph.inputs[index].name in input_gradient);
     function objective(...points: tf.Tensor[]): tf.Tensor {
       const varied = new Map([...weights, ...names.map((name, index) => [name, points[index]])]);
-      const fed = inputs.map((x, index) => (floats.includes(index) ? points[names.length + floats.indexOf(index)] : x));
+      const fed = inputs.map((x, index) =>
+        floats.includes(index) ? points[names.length + floats.indexOf(index)] : x,
+      );
       const terms = forward(graph, varied, fed, { statistics: 'stored' }).map((y, index) => {
         const { values, shape } = toChannelsLast(cotangent[graph.outputs[index]]);
         return tf.sum(tf.mul(y, tf.tensor(values, shape)));
       });
       return terms.reduce((a, b) => tf.add(a, b));
     }
-    const all = tf.grads(objective)([...names.map((name) => weights.get(name)), ...floats.map((at) => inputs[at])]);
-    names.forEach((name, index) => found.weights.set(name, toOnnxLayout(all[index].shape, all[index].dataSync())));
+    const all = tf.grads(objective)([
+      ...names.map((name) => weights.get(name)),
+      ...floats.map((at) => inputs[at]),
+    ]);
+    names.forEach((name, index) =>
+      found.weights.set(name, toOnnxLayout(all[index].shape, all[index].dataSync())),
+    );
     floats.forEach((at, index) => {
       const gradient = all[names.length + index];
-      found.inputs.set(graph.inputs[at].name, toChannelsFirst({ shape: gradient.shape, values: gradient.dataSync() }).values);
+      found.inputs.set(
+        graph.inputs[at].name,
+        toChannelsFirst({ shape: gradient.shape, values: gradient.dataSync() }).values,
+      );
     });
   });
   return found;
@@ -102,7 +123,10 @@ function referenceFor(values: Float32Array, { parameter, gradient }: References)
 function randomCut(graph: Graph, random: Random): Masks {
   return channelsOf(graph).groups.map(({ size }) => {
     const kept = Math.ceil(size / 2) + random.below(Math.max(1, Math.floor(size / 2)));
-    return random.shuffled(range(size)).slice(0, kept).sort((a, b) => a - b);
+    return random
+      .shuffled(range(size))
+      .slice(0, kept)
+      .sort((a, b) => a - b);
   });
 }
 
@@ -113,7 +137,9 @@ describe.each(ZOO)('$name', (entry) => {
 
   async function read(skip) {
     const { path, references } = await zooFiles(entry, skip);
-    const shapes = Object.entries(references.input).map(([name, { shape }]) => `${name}=${shape.with(0, 1).join('x')}`);
+    const shapes = Object.entries(references.input).map(
+      ([name, { shape }]) => `${name}=${shape.with(0, 1).join('x')}`,
+    );
     return (reading ??= importModel(path, shapes).then((model) => ({ path, references, model })));
   }
 
@@ -126,12 +152,15 @@ describe.each(ZOO)('$name', (entry) => {
 
   test("has its own framework's gradients", async ({ skip }) => {
     const { references, model } = await read(skip);
-    const pairs = [...model.weights].map(([name, values]) => [name, referenceFor(values, references)] as const);
+    const pairs = [...model.weights].map(
+      ([name, values]) => [name, referenceFor(values, references)] as const,
+    );
     const expected = new Map(pairs.filter(([, gradient]) => gradient));
     // The rest are constants, and what an exporter computed from several parameters.
     expect(countOf(expected.values()) / countOf(model.weights.values())).toBeGreaterThan(0.9);
     const found = gradientsOf(model, references, [...expected.keys()]);
-    for (const [name, gradient] of expected) expectClose(found.weights.get(name), gradient, 2e-4, `the gradient by ${name}`);
+    for (const [name, gradient] of expected)
+      expectClose(found.weights.get(name), gradient, 2e-4, `the gradient by ${name}`);
     for (const [name, { values }] of Object.entries(references.input_gradient)) {
       // These can all be far below 1, where the tolerance would be absolute.
       const largest = values.reduce((most, x) => Math.max(most, Math.abs(x)), 0);
@@ -149,7 +178,9 @@ describe.each(ZOO)('$name', (entry) => {
     }
   });
 
-  test('masked = derived = exported after a cut of every group, and free sizes stay free', async ({ skip }) => {
+  test('masked = derived = exported after a cut of every group, and free sizes stay free', async ({
+    skip,
+  }) => {
     const { path, references, model } = await read(skip);
     const { graph, weights } = model;
     const masks = randomCut(graph, new Random('cut', entry.name));
@@ -176,7 +207,9 @@ describe.each(ZOO)('$name', (entry) => {
     test('has a group of heads and one of feed-forward units in each layer', async ({ skip }) => {
       const { groups } = channelsOf((await read(skip)).model.graph);
       // Where one layer makes queries, keys and values, a head has three times its channels.
-      expect(groups.filter(({ size, channelsPerGate }) => size === 4 && channelsPerGate % 12 === 0)).toHaveLength(2);
+      expect(
+        groups.filter(({ size, channelsPerGate }) => size === 4 && channelsPerGate % 12 === 0),
+      ).toHaveLength(2);
       expect(groups.filter(({ size }) => size === entry.feedForward)).toHaveLength(2);
     });
   }

@@ -4,6 +4,7 @@ import { z } from 'zod';
 import type { Graph } from '../graph/ir.js';
 import { GATE_ARRAYS, type GateState } from '../search/gating.js';
 import { searchStateSchema, type SearchState } from '../search/loop.js';
+import { constantsOf } from '../graph/weights.js';
 import { DivergenceError, InputError, messageOf } from '../support/errors.js';
 import { readBytes } from '../support/files.js';
 import { stamp, unstamp, type Format } from '../support/formats.js';
@@ -95,8 +96,10 @@ export function writeCheckpoint(path: string, graph: Graph, { state, learned }: 
   }
   for (const [array, values] of Object.entries(state.search?.gates ?? {}))
     tensors.set(gateName(array), { shape: [values.length], values });
+  // A constant may be infinite, as what attention puts in place of a masked score is.
+  const constants = constantsOf(graph, learned.weights);
   for (const [name, { values }] of tensors) {
-    if (!values.every(Number.isFinite))
+    if (!constants?.has(name) && !values.every(Number.isFinite))
       throw new DivergenceError(`The values of "${name}" became NaN or infinite.`);
   }
   const search = state.search && { ...state.search, gates: undefined };

@@ -38,15 +38,22 @@ export interface RunContext {
 
 /** Lowers the default to what the built-in backend has room for, and refuses a larger size that was asked for. */
 function fittingBatchSize(
-  { graph, data, isMixed, memoryBytes }: Omit<Job, 'run'> & { memoryBytes: number },
+  { graph, data, task, isMixed, memoryBytes }: Omit<Job, 'run'> & { memoryBytes: number },
   { batchSize: wanted }: RunOptions,
   usual: number,
   onProgress: OnProgress,
 ): number {
-  const largest = largestBatch(graph, memoryBytes, isMixed);
+  const largest = largestBatch(graph, memoryBytes, { ...task, isMixed });
   if (Math.min(wanted ?? usual, data.train.count) <= largest) return wanted ?? usual;
-  const room = `The built-in backend has 4 GB, in which ${graph.name}${isMixed ? ', with all its candidates at once,' : ''} trains on ${Math.max(0, largest)} of these images at a time`;
-  if (largest < 2) throw new InputError(`${room}. Use smaller images, or install @tensorflow/tfjs-node.`);
+  if (largest < 0) {
+    throw new InputError(
+      `The built-in backend has 4 GB, too little for the weights of ${graph.name} with their gradients and the optimiser's state. Use a smaller model, train only its head with "train --freeze", or install @tensorflow/tfjs-node.`,
+    );
+  }
+  const examples = graph.inputs[0].shape.length === 4 ? 'images' : 'examples';
+  const room = `The built-in backend has 4 GB, in which ${graph.name}${isMixed ? ', with all its candidates at once,' : ''} trains on ${largest} of these ${examples} at a time`;
+  if (largest < 2)
+    throw new InputError(`${room}. Use smaller ${examples}, or install @tensorflow/tfjs-node.`);
   if (wanted) throw new InputError(`${room}. Lower --batch-size, or install @tensorflow/tfjs-node.`);
   const batchSize = 2 ** Math.floor(Math.log2(largest));
   onProgress({ type: 'note', message: `${room}, so the batch size is ${batchSize}.` });
@@ -74,7 +81,7 @@ export async function prepareTraining<O extends RunOptions>(
   options: O,
   onProgress: OnProgress,
 ): Promise<RunContext & { settings: O }> {
-  const { run, data, task = taskOf(data), rateFactor = 1, usualBatch = DEFAULT_BATCH_SIZE, isMixed } = job;
+  const { run, data, task = taskOf(data), rateFactor = 1, usualBatch = DEFAULT_BATCH_SIZE } = job;
   const isSettled = run.checkpoint?.state.assignment && !job.keepsGraph;
   const settled = isSettled ? readArchitecture(run.file('architecture')) : undefined;
   const graph = settled?.graph ?? job.graph;
@@ -86,7 +93,7 @@ export async function prepareTraining<O extends RunOptions>(
   const backend = await selectBackend(options, onProgress);
   const { memoryBytes } = (await import('../backend/engine.js')).engine().capabilities;
   const defaults = OPTIMIZER_DEFAULTS[options.optimizer];
-  const batchSize = fittingBatchSize({ graph, data, isMixed, memoryBytes }, options, usualBatch, onProgress);
+  const batchSize = fittingBatchSize({ ...job, graph, memoryBytes }, options, usualBatch, onProgress);
   const settings = {
     ...options,
     batchSize,

@@ -1,15 +1,29 @@
-import { allOps, type Graph, type OpNode } from '../graph/ir.js';
+import { allOps, type Graph, type Op, type OpNode } from '../graph/ir.js';
 import { inferShapes } from '../graph/shapes.js';
 import { xdCosts, xdPlan, type XdPlan } from '../graph/xd.js';
 import { product, sum } from '../support/numbers.js';
 import { fusedActivations, type Block } from './fusion.js';
+import type { Task } from './task.js';
 
 /** A tenth is for scratch space and the gaps between blocks. */
 const USABLE_SHARE = 0.9;
 /** A weight, its gradient, and the optimiser's two slots at most. */
 const BYTES_PER_WEIGHT = 4 * 4;
+const BYTES_PER_FROZEN_WEIGHT = 4;
+/** Pruning adds the teacher's copy of a weight, a masked copy, and that one's gradient. */
+const BYTES_PER_TAUGHT_WEIGHT = 3 * 4;
 /** A value is held until the backward pass has used it. Half as much again is for gradients and closed paths. */
 const BYTES_PER_VALUE = 1.5 * 4;
+/** The ops whose form in `forms.ts` is several steps, with the tensors of its result's size that those leave. */
+const EXTRA_COPIES: Partial<Record<Op, number>> = {
+  Celu: 2,
+  ConvTranspose: 2,
+  GroupNormalization: 3,
+  PRelu: 3,
+  Selu: 1,
+};
+/** Beside its probabilities, the attention that is running holds its scores, with and without the bias. */
+const PASSING_SCORES = 2;
 /** How often a step holds the matrices of an XD-operation, and the spectra of its input and its output. */
 const XD_COPIES = 4;
 
@@ -17,27 +31,45 @@ function spectraOf({ frequencies, groups, reads, writes }: XdPlan): number {
   return XD_COPIES * 2 * frequencies * groups * (reads + writes);
 }
 
+export interface Load extends Pick<Task, 'frozen' | 'teacher'> {
+  /** In a soft mixture all candidates run at once, and each is weighted and added. */
+  isMixed?: boolean;
+}
+
 /**
- * The largest batch with which every path of `graph` can be trained in an engine's `memoryBytes`. In a soft mixture all
- * candidates run at once, and each is weighted and added.
+ * The largest batch with which every path of `graph` can be trained in an engine's `memoryBytes`. It is negative where
+ * the weights alone do not fit.
  */
-export function largestBatch(graph: Graph, memoryBytes: number, isMixed = false): number {
+export function largestBatch(
+  graph: Graph,
+  memoryBytes: number,
+  { isMixed, frozen, teacher }: Load = {},
+): number {
   const shapeOf = inferShapes(graph);
   const planOf = (node: OpNode<'XD'>): XdPlan => xdPlan(node.inputs.map(shapeOf), node.attributes);
+  const scoresOf = ({ op, inputs: [queries, keys] }: OpNode): number =>
+    op === 'Attention' ? product(shapeOf(queries).with(3, shapeOf(keys)[3])) : 0;
   function values(block: Block): number {
     const fused = fusedActivations(block);
     const sizes = block.nodes.map((node) => {
-      const own = product(shapeOf(node.outputs[0]));
+      const own = sum(node.outputs.map((name) => product(shapeOf(name))));
       if (node.op === 'XD') return own + spectraOf(planOf(node));
-      if (node.op !== 'Choice') return fused.has(node) ? 0 : own;
+      if (node.op !== 'Choice')
+        return (Number(!fused.has(node)) + (EXTRA_COPIES[node.op] ?? 0)) * own + scoresOf(node);
       const candidates = node.candidates.map(values);
       return isMixed ? sum(candidates.map((size) => size + 2 * own)) : Math.max(...candidates);
     });
     return sum(sizes);
   }
-  const perImage = sum(graph.inputs.map(({ shape }) => product(shape))) + values(graph);
-  const weights = sum(Object.values(graph.weights).map(product));
+  const passing = PASSING_SCORES * Math.max(0, ...allOps(graph).map(scoresOf));
+  const perExample = sum(graph.inputs.map(({ shape }) => product(shape))) + values(graph) + passing;
+  const bytesOf = (name: string): number =>
+    (frozen?.has(name) ? BYTES_PER_FROZEN_WEIGHT : BYTES_PER_WEIGHT) +
+    (teacher ? BYTES_PER_TAUGHT_WEIGHT : 0);
+  const weightBytes = sum(
+    Object.entries(graph.weights).map(([name, shape]) => bytesOf(name) * product(shape)),
+  );
   const matrices = sum(allOps(graph).map((node) => (node.op === 'XD' ? xdCosts(planOf(node)).values : 0)));
-  const fixed = BYTES_PER_WEIGHT * weights + BYTES_PER_VALUE * XD_COPIES * matrices;
-  return Math.floor((USABLE_SHARE * memoryBytes - fixed) / (BYTES_PER_VALUE * perImage));
+  const fixed = weightBytes + BYTES_PER_VALUE * XD_COPIES * matrices;
+  return Math.floor((USABLE_SHARE * memoryBytes - fixed) / (BYTES_PER_VALUE * perExample));
 }

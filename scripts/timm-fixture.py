@@ -1,10 +1,13 @@
-"""Regenerates test/fixtures/timm.json: the weights' names and shapes of some of timm's models, and their outputs.
+"""Regenerates test/fixtures/timm.
 
-The weights and the inputs come from a formula that test/hub/timm.test.ts repeats, so none are stored.
+models.json has the weights' names and shapes of some of timm's models, and their outputs. The weights and the inputs
+come from a formula that test/helpers/hub.ts repeats, so none are stored. vit.onnx is a small vision transformer of one
+fixed size, and vit.json has what timm makes of it at other sizes.
 
 Usage: python3 scripts/timm-fixture.py
 """
 
+import copy
 import json
 import math
 from pathlib import Path
@@ -13,7 +16,7 @@ import numpy as np
 import timm
 import torch
 
-PATH = Path(__file__).parent.parent / "test" / "fixtures" / "timm.json"
+FOLDER = Path(__file__).parent.parent / "test" / "fixtures" / "timm"
 NARROW = {"layers": (2, 1, 2, 1), "channels": (8, 16, 24, 32)}
 MODELS = {
     "resnet18": NARROW,
@@ -52,5 +55,24 @@ def describe(architecture, arguments):
     return {"logits": logits[0].tolist(), "shapes": shapes}
 
 
-models = {architecture: describe(architecture, arguments) for architecture, arguments in MODELS.items()}
-PATH.write_text(json.dumps({"timm": timm.__version__, "image": IMAGE, "models": models}, separators=(",", ":")) + "\n")
+def vision_transformer():
+    model = timm.models.VisionTransformer(16, 4, num_classes=5, embed_dim=8, depth=1, num_heads=2).eval()
+    with torch.no_grad():
+        for stream, (name, tensor) in enumerate(model.state_dict().items(), 1):
+            tensor.copy_(noise(tensor.shape, stream) if name == "pos_embed" else values(name, tensor.shape, stream))
+    ends = {"input_names": ["input"], "output_names": ["logits"], "dynamic_axes": {"input": {0: "batch"}}}
+    torch.onnx.export(model, (torch.zeros(1, 3, 16, 16),), FOLDER / "vit.onnx", **ends, dynamo=False, opset_version=17)
+    logits = {}
+    for size in ((8, 8), (28, 12)):
+        resized = copy.deepcopy(model)
+        resized.set_input_size(size)
+        logits["x".join(map(str, size))] = resized(noise((2, 3, *size), 0).float()).flatten().tolist()
+    return logits
+
+
+def save(name, content):
+    (FOLDER / name).write_text(json.dumps({"timm": timm.__version__, **content}, separators=(",", ":")) + "\n")
+
+
+save("models.json", {"image": IMAGE, "models": {name: describe(name, arguments) for name, arguments in MODELS.items()}})
+save("vit.json", {"logits": vision_transformer()})

@@ -72,7 +72,7 @@ export async function mockHub(repositories) {
   return hub;
 }
 
-export const TIMM = JSON.parse(readFileSync(fixture('timm.json'), 'utf8'));
+export const TIMM = JSON.parse(readFileSync(fixture('timm/models.json'), 'utf8'));
 
 /** As in scripts/timm-fixture.py. */
 export function noise(shape, stream) {

@@ -114,7 +114,9 @@ test.each(['stopped', 'finished'])('the stored sweep goes on from %s, and is rep
   const learned = ({ runs }) =>
     runs.map(({ name, status, params, macs, test }) => ({ name, status, params, macs, test }));
   expect(learned(result)).toEqual(learned(sweep));
-  expect(fieldsIn(JSON.parse(JSON.stringify(result)))).toEqual(expect.arrayContaining(fieldsIn(sweep)));
+  // Only a disturbed timing gives warnings.
+  const fields = fieldsIn(sweep).filter((field) => !field.includes('.warnings[]'));
+  expect(fieldsIn(JSON.parse(JSON.stringify(result)))).toEqual(expect.arrayContaining(fields));
   await trimtab.report({ source: `sweep/${state}`, out: 'page.html' });
   expect(readFileSync('page.html', 'utf8')).toMatch(/Trimtab sweep.*<canvas/s);
 });

@@ -16,6 +16,7 @@ import type { Manifest } from '../onnx/manifest.js';
 import { OPSETS } from '../onnx/opset.js';
 import { precisionOf } from '../onnx/traits.js';
 import type { Feed } from '../onnx/types.js';
+import { pathsIn } from '../options/config.js';
 import { shapesFromData, shapesFromGraph } from '../options/free-sizes.js';
 import {
   dataPath,
@@ -244,7 +245,11 @@ export async function exportModel(
       : await shapesFromData(file, options),
   );
   const { folder = '', files: weights = [] } = file.externalData ?? {};
-  const sources = [file.path, ...weights.map((name) => join(folder, name))];
+  const sources = [
+    file.path,
+    ...weights.map((name) => join(folder, name)),
+    ...pathsIn(exportOptions, { ...options, model: undefined }),
+  ];
   return withDestination({ out, force, sources }, async (publish) => {
     const declared = dimensions.inputsOf(file);
     dimensions.checkAllUsed();

@@ -11,6 +11,7 @@ import { checkSeams } from '../latency/seams.js';
 import { commonSurvey, pruningSurvey, widthSurvey, type Survey } from '../latency/surveys.js';
 import { readTable, writeTable, type Table } from '../latency/table.js';
 import { FreeDimensions } from '../onnx/inputs.js';
+import { pathsIn } from '../options/config.js';
 import {
   flag,
   kebabCase,
@@ -42,6 +43,7 @@ import { InputError } from '../support/errors.js';
 import { makeFolder } from '../support/files.js';
 import { withLock } from '../support/lock.js';
 import { roundTo } from '../support/numbers.js';
+import { checkSpared } from '../support/overwrite.js';
 import { ignoreProgress, type OnProgress } from '../support/progress.js';
 import { blocksToExtend, planLike } from './profile-like.js';
 import { checkCsvPath, csv, summaryOf, writeCsv, type TableSummary } from './table.js';
@@ -227,8 +229,10 @@ export async function profileDevice(
   { onProgress = ignoreProgress }: Hooks = {},
 ): Promise<ProfileDeviceResult> {
   const options = parseOptions(profileDeviceOptions, given);
-  const { out, like, profile, model = [], csv } = options;
-  if (csv) checkCsvPath(csv, [out, like ?? [], profile ?? [], model].flat());
+  const { out, like, cert, key, model = [], csv } = options;
+  const inputs = [pathsIn(profileDeviceOptions, options), cert ?? [], key ?? []].flat();
+  checkSpared([out], inputs, (input) => `--out would overwrite ${input}. Name another file.`);
+  if (csv) checkCsvPath(csv, [out, like ?? [], inputs].flat());
   if (options.model && !like) options.model = await modelFiles(model, onProgress);
   const result = await withLock(out, `The table ${out}`, () =>
     like ? profileBlocks(options, like, onProgress) : profileKernels(options, onProgress),

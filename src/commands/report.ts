@@ -1,4 +1,4 @@
-import { existsSync } from 'node:fs';
+import { existsSync, readdirSync } from 'node:fs';
 import { basename, dirname, join, parse } from 'node:path';
 import { z } from 'zod';
 import { readBlockTable, readForeignBlockTable } from '../latency/block-tables.js';
@@ -15,10 +15,11 @@ import { pageOfRun } from '../run/stored-run.js';
 import { InputError } from '../support/errors.js';
 import { isFolder, makeFolder, readBytes } from '../support/files.js';
 import { readJson, unstamp } from '../support/formats.js';
+import { checkSpared } from '../support/overwrite.js';
 import { writeAtomic } from '../support/write.js';
-import { isSameFile } from './table.js';
 
 const SOURCES = "a run's folder or a latency table, or a sweep's folder";
+const PAGE = /\.html?$/i;
 
 export const reportOptions = z.strictObject({
   source: positional('RUN|TABLE', text(SOURCES), 'The folder of a run or a sweep, or a latency table'),
@@ -67,9 +68,11 @@ function kindOf(source: string): ReportResult['kind'] {
 function checkOut(out: string, source: string, force: boolean): void {
   if (isFolder(out)) throw new InputError(`--out must name a file, but ${out} is a folder.`);
   // So that not even --force can replace a model or a table.
-  if (!/\.html?$/i.test(out)) throw new InputError(`--out must end in .html, and ${out} does not.`);
-  if (isSameFile(out, source))
-    throw new InputError(`The report would overwrite ${source}. Name another --out.`);
+  if (!PAGE.test(out)) throw new InputError(`--out must end in .html, and ${out} does not.`);
+  const inputs = isFolder(source)
+    ? readdirSync(source).flatMap((name) => (PAGE.test(name) ? [] : join(source, name)))
+    : [source];
+  checkSpared([out], inputs, (input) => `The report would overwrite ${input}. Name another --out.`);
   if (force || !existsSync(out)) return;
   const start = readBytes(out, 'page').toString('utf8', 0, 2 * PAGE_START.length);
   if (start.replaceAll('\r', '').startsWith(PAGE_START)) return;

@@ -10,9 +10,11 @@ import { loadSpace } from '../spaces/load.js';
 import { randomArchitecture, randomWidths } from '../spaces/registry.js';
 import { InputError } from '../support/errors.js';
 import { makeFolder, readBytes } from '../support/files.js';
+import { checkSpared } from '../support/overwrite.js';
 import { writeAtomic } from '../support/write.js';
 import { ignoreProgress } from '../support/progress.js';
 import { Random } from '../support/random.js';
+import { pathsIn } from '../options/config.js';
 import { flag, parseOptions, path, seed, space, SPACES, whole, type Hooks } from '../options/options.js';
 import { problemOf, problemOptions } from '../options/problem.js';
 
@@ -43,6 +45,7 @@ export async function sample(
   const { count, seed, out, force, ...rest } = parseOptions(sampleOptions, options);
   const space = await loadSpace(rest.space);
   const problem = await problemOf(rest, onProgress, space.task);
+  const inputs = pathsIn(sampleOptions, rest);
   const samples: Sample[] = [];
   for (let index = 0; index < count; index++) {
     const random = new Random(seed, 'sample', index);
@@ -55,6 +58,7 @@ export async function sample(
     if (index === 0) makeFolder(out);
     const bytes = exportOnnx({ graph, weights: initialWeights(graph, seed) });
     const model = join(out, `${supernet.name}-${seed}-${String(index).padStart(3, '0')}.onnx`);
+    checkSpared([model], inputs, (input) => `${model} would overwrite ${input}. Name another --out.`);
     if (!force && existsSync(model) && !readBytes(model, 'model').equals(bytes)) {
       throw new InputError(`${model} exists and holds another model. Name another --out, or pass --force.`);
     }

@@ -1,5 +1,5 @@
-import { existsSync, realpathSync } from 'node:fs';
-import { dirname, resolve } from 'node:path';
+import { existsSync } from 'node:fs';
+import { dirname } from 'node:path';
 import { stringify } from 'csv-stringify/sync';
 import { z } from 'zod';
 import { readBlockTable, type BlockTable } from '../latency/block-tables.js';
@@ -8,6 +8,7 @@ import { readTable, sortedKernels, type Accuracy, type Table } from '../latency/
 import { describeDevice, type Device } from '../runtime/device.js';
 import { InputError } from '../support/errors.js';
 import { checkWritable, isFolder, makeFolder } from '../support/files.js';
+import { checkSpared } from '../support/overwrite.js';
 import { writeAtomic } from '../support/write.js';
 import { roundTo } from '../support/numbers.js';
 import { parseOptions, path, positional } from '../options/options.js';
@@ -57,18 +58,12 @@ export function summaryOf(file: string, table: Table | BlockTable): TableSummary
   };
 }
 
-export function isSameFile(a: string, b: string): boolean {
-  const real = (name: string): string => (existsSync(name) ? realpathSync.native(name) : resolve(name));
-  return real(a) === real(b);
-}
-
 /** `others` are the files that the command reads or writes. */
 export function checkCsvPath(file: string, others: string[]): void {
-  const victim = others.find((other) => isSameFile(other, file));
-  if (victim) throw new InputError(`--csv would overwrite ${victim}. Name another file.`);
+  if (isFolder(file)) throw new InputError(`--csv must name a file, but ${file} is a folder.`);
+  checkSpared([file], others, (other) => `--csv would overwrite ${other}. Name another file.`);
   if (existsSync(file) && /\.(json|ya?ml|onnx|safetensors|html)$/i.test(file))
     throw new InputError(`--csv would overwrite ${file}, which is no CSV file. Name another file.`);
-  if (isFolder(file)) throw new InputError(`--csv must name a file, but ${file} is a folder.`);
   checkWritable(dirname(file));
 }
 

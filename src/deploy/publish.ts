@@ -6,6 +6,7 @@ import { sha256Of } from '../support/digest.js';
 import { InputError } from '../support/errors.js';
 import { causeOf, checkWritable, isFolder } from '../support/files.js';
 import { withLock } from '../support/lock.js';
+import { checkSpared, isSameFile } from '../support/overwrite.js';
 import { isRun } from '../run/stored-run.js';
 
 export const MODEL_FILE = 'model.onnx';
@@ -26,19 +27,14 @@ function isTaken(path: string): boolean {
   return fs.lstatSync(path, { throwIfNoEntry: false }) !== undefined;
 }
 
-function isSource({ sources }: Destination, path: string): boolean {
-  const identity = (file: string): string | undefined => {
-    const stats = fs.statSync(file, { bigint: true, throwIfNoEntry: false });
-    return stats && `${stats.dev} ${stats.ino}`;
-  };
-  return fs.existsSync(path) && sources.map(identity).includes(identity(path));
-}
-
 function checkFree(destination: Destination, names: string[]): void {
-  const { out, force } = destination;
+  const { out, force, sources } = destination;
   for (const path of names.map((name) => join(out, name)).filter(isTaken)) {
-    if (isSource(destination, path))
-      throw new InputError(`The export would replace its own source, ${path}. Name another --out.`);
+    checkSpared(
+      [path],
+      sources,
+      (input) => `The export would replace its own source, ${input}. Name another --out.`,
+    );
     if (isFolder(path)) throw new InputError(`${path} is a folder. Move it, or name another --out.`);
     if (!force) throw new InputError(`${path} exists. Pass --force to replace it, or another --out.`);
   }
@@ -47,8 +43,7 @@ function checkFree(destination: Destination, names: string[]): void {
 }
 
 /** The files of the bundle that is there, as long as they are still what its manifest says. */
-function oldFiles(destination: Destination): string[] {
-  const { out } = destination;
+function oldFiles({ out, sources }: Destination): string[] {
   let listed: Record<string, string> = {};
   try {
     const manifest = readManifest(join(out, MANIFEST_FILE));
@@ -58,7 +53,8 @@ function oldFiles(destination: Destination): string[] {
   }
   return fs.readdirSync(out, { withFileTypes: true }).flatMap((entry) => {
     const [{ name }, path] = [entry, join(out, entry.name)];
-    const isListed = entry.isFile() && Object.hasOwn(listed, name) && !isSource(destination, path);
+    const isListed =
+      entry.isFile() && Object.hasOwn(listed, name) && !sources.some((source) => isSameFile(source, path));
     return isListed && listed[name] === sha256Of(fs.readFileSync(path)) ? name : [];
   });
 }

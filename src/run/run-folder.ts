@@ -1,7 +1,15 @@
-import { existsSync, mkdirSync, readdirSync, readFileSync, rmSync } from 'node:fs';
+import { existsSync, lstatSync, mkdirSync, readdirSync, readFileSync, rmSync } from 'node:fs';
 import { dirname, join, resolve } from 'node:path';
 import type { z } from 'zod';
-import { layered, pathsIn, readConfig, withPaths, writeConfig, type Config } from '../options/config.js';
+import {
+  layered,
+  only,
+  pathsIn,
+  readConfig,
+  withPaths,
+  writeConfig,
+  type Config,
+} from '../options/config.js';
 import { optionsWith, parseOptions } from '../options/options.js';
 import type { RunOptions } from '../options/run-options.js';
 import { savedQueue } from '../options/sites.js';
@@ -10,6 +18,7 @@ import { InputError } from '../support/errors.js';
 import { isFolder, makeFolder, removeEmpty } from '../support/files.js';
 import { readJson } from '../support/formats.js';
 import { withLock } from '../support/lock.js';
+import { checkSpared, isSameFile } from '../support/overwrite.js';
 import { removeUnfinished, writeAtomic } from '../support/write.js';
 import { readCheckpoint, type Checkpoint } from './checkpoint.js';
 import { checkResumedOptions } from './resume.js';
@@ -80,25 +89,48 @@ function taskFolders(out: string, tasks: string[] = []): string[] {
   return [...names].filter((name) => isTaskName(name) && isFolder(join(out, name)));
 }
 
-/**
- * The files in `out` that a new run would replace, in the order in which they are to go. One of its `inputs`, such as
- * a table or an architecture, may already lie where the run keeps its copy.
- */
-function filesInTheWay(out: string, inputs: string[], tasks?: string[]): string[] {
-  if ([FILES.model, FILES.floatModel].some((name) => inputs.includes(resolve(out, name))))
-    throw new InputError(
-      `The result would replace the model that it starts from. Name another --out than ${out}.`,
-    );
+/** The files in `out` that a new run would replace, in the order in which they are to go. */
+function filesInTheWay(out: string, tasks?: string[]): string[] {
   // At every moment, what is left is either a run that can be resumed, or one that has not begun.
   const order: RunFile[] = ['checkpoint', 'architecture', 'table'];
   const ofTasks = taskFolders(out, tasks).flatMap((folder) =>
-    filesInTheWay(join(out, folder), inputs).map((name) => join(folder, name)),
+    filesInTheWay(join(out, folder)).map((name) => join(folder, name)),
   );
   const further = existsSync(out) ? readdirSync(out).filter((name) => FURTHER_TABLE.test(name)) : [];
   const [products, rest] = [PRODUCTS, order].map((files) => files.map((file) => FILES[file]));
-  return [...products, ...ofTasks, ...rest, ...further, FILES.config].filter(
-    (name) => existsSync(join(out, name)) && !inputs.includes(resolve(out, name)),
+  return [...products, ...ofTasks, ...rest, ...further, FILES.config].filter((name) =>
+    existsSync(join(out, name)),
   );
+}
+
+/** The option whose file a run copies to this name. */
+function copiedFrom(name: string): string | undefined {
+  if (name === FILES.architecture) return 'architecture';
+  return name === FILES.table || FURTHER_TABLE.test(name) ? 'table' : undefined;
+}
+
+/**
+ * Those of the `names` in `out` that may go. A table or an architecture may already lie where the run keeps its copy,
+ * and then stays. Any other input among them is refused.
+ */
+function withoutInputs(out: string, names: string[], schema: z.ZodObject, options: Config): string[] {
+  const inputsOf = (option: string): string[] => pathsIn(schema, only(options, [option]));
+  for (const option of Object.keys(options)) {
+    const what = option === 'architecture' ? 'model' : option;
+    checkSpared(
+      names.filter((name) => copiedFrom(name) !== option).map((name) => join(out, name)),
+      inputsOf(option),
+      (input) =>
+        `The result would replace the ${what} that it starts from, ${input}. Name another --out than ${out}.`,
+    );
+  }
+  return names.filter((name) => {
+    const [path, option] = [join(out, name), copiedFrom(name)];
+    // A link to the input goes, so that the run does not write through it.
+    const isIt = (input: string): boolean =>
+      lstatSync(path).isSymbolicLink() ? resolve(input) === resolve(path) : isSameFile(input, path);
+    return !option || !inputsOf(option).some(isIt);
+  });
 }
 
 /**
@@ -195,8 +227,8 @@ export class RunFolder {
   ): Opened<S> {
     const saved = given.resume && !given.force ? unbegunOptions(out, schema, given) : undefined;
     const options: z.output<S> & Options = parseOptions(schema, saved ? layered(saved, given) : given);
-    const inputs = pathsIn(schema, options).map((path) => resolve(path));
-    const replaced = filesInTheWay(out, inputs, (options as { tasks?: string[] }).tasks);
+    const inTheWay = filesInTheWay(out, (options as { tasks?: string[] }).tasks);
+    const replaced = withoutInputs(out, inTheWay, schema, options);
     if (!options.force && !saved && replaced.length > 0) {
       const advice = replaced.includes(FILES.checkpoint)
         ? '. Pass --resume to continue that run, --force'

@@ -1,6 +1,6 @@
 /** The folder of a sweep: its state, a folder for each run, and each target's profile and table. */
 import { existsSync, readdirSync, renameSync, rmSync } from 'node:fs';
-import { join, resolve, sep } from 'node:path';
+import { join } from 'node:path';
 import { readPending, recordIn } from '../fleet/training/pending.js';
 import { anyRun } from '../fleet/training/settings.js';
 import { readTable, writeTable, type Table } from '../latency/table.js';
@@ -10,6 +10,7 @@ import { FILES } from '../run/run-folder.js';
 import { InputError } from '../support/errors.js';
 import { isFolder } from '../support/files.js';
 import { stamp } from '../support/formats.js';
+import { checkSpared } from '../support/overwrite.js';
 import { removeUnfinished, writeJson } from '../support/write.js';
 import { targetOfRun, type Cell } from './grid.js';
 import { changedOption, changedTarget, changesSubject, identityOf } from './identity.js';
@@ -39,7 +40,7 @@ export class SweepFolder {
       throw new InputError(
         `${this.path} holds ${stranger}, but is not the folder of a sweep. Name another --out.`,
       );
-    if (force) this.checkInputsStay();
+    this.checkInputsStay();
     const begun = force ? [] : this.runNames().filter((name) => this.hasBegun(name));
     this.isContinued = begun.length > 0;
     if (this.isContinued) this.refuse(changedOption(this.state.options, identityOf(plan.shared)));
@@ -77,12 +78,17 @@ export class SweepFolder {
   private checkInputsStay(): void {
     const { file, shared, targets } = this.plan;
     const inputs = [file, ...targets.flatMap(({ files }) => files), ...pathsIn(anyRun, shared)];
+    checkSpared(
+      RESULTS.map((name) => join(this.path, name)),
+      inputs,
+      (input) => `The results would overwrite ${input}. Name another --out.`,
+    );
+    if (!this.force) return;
     const own = [
       ...this.runNames().map((name) => join(this.path, RUNS, name)),
       ...this.state.targets.flatMap((target) => this.filesOf(target)),
-    ].map((path) => resolve(path) + sep);
-    const doomed = inputs.find((path) => own.some((each) => (resolve(path) + sep).startsWith(each)));
-    if (doomed) throw new InputError(`--force would remove ${doomed}. Copy it out of ${this.path} first.`);
+    ];
+    checkSpared(own, inputs, (input) => `--force would remove ${input}. Copy it out of ${this.path} first.`);
   }
 
   /** In one step, so that a kill leaves no half of a run to be taken for a whole one. */

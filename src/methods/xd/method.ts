@@ -1,5 +1,5 @@
 /** `search --strategy xd`: learns operations in the place of a backbone's convolutions, together with its weights. */
-import { extname, resolve } from 'node:path';
+import { extname } from 'node:path';
 import { z } from 'zod';
 import { stepsPerEpoch } from '../../data/batches.js';
 import { readArchitecture } from '../../graph/architecture.js';
@@ -47,10 +47,6 @@ function settingsOf({
   if (options.budget?.some((text) => parseBudget(text)!.unit === 'params'))
     throw new InputError(
       "XD-operations keep the backbone's weights, so a --budget of parameters decides nothing. Give a time or MACs.",
-    );
-  if (options.backbone && resolve(options.backbone) === resolve(run.file('architecture')))
-    throw new InputError(
-      `The result would replace the backbone that it starts from. Name another --out than ${run.path}.`,
     );
   const { xdOptimizer = XD_DEFAULTS.optimizer } = options;
   const isTrained = extname(options.backbone ?? '').toLowerCase() === '.onnx';

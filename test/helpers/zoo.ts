@@ -1,6 +1,7 @@
 /** Real architectures from real exporters, with what their own frameworks compute for them. */
 import { join } from 'node:path';
-import { openNumpy } from '../../src/data/numpy/npy.js';
+import { buffer } from 'node:stream/consumers';
+import { openPromise } from 'yauzl';
 import type { StoredTensor } from '../../src/support/safetensors.js';
 import { made, ZOO_SCRIPT } from '../zoo/cache.js';
 import { fixture } from './files.js';
@@ -52,13 +53,23 @@ export type References = Record<
   Record<string, StoredTensor>
 >;
 
+/** Version 1 of the .npy format, with float32 or int64 in C order. */
+function tensorIn(npy: Buffer): StoredTensor {
+  const start = 10 + npy.readUInt16LE(8);
+  const [, type, sizes] = /'<(f4|i8)', 'fortran_order': False, 'shape': \((.*)\)/.exec(
+    npy.toString('latin1', 10, start),
+  );
+  const { buffer: body } = Uint8Array.from(npy.subarray(start));
+  const values = type === 'f4' ? new Float32Array(body) : Float32Array.from(new BigInt64Array(body), Number);
+  return { shape: sizes.match(/\d+/g).map(Number), values };
+}
+
 async function referencesIn(path: string): Promise<References> {
   const found = { input: {}, output: {}, cotangent: {}, input_gradient: {}, parameter: {}, gradient: {} };
-  for (const entry of await openNumpy(path)) {
-    const [array, rows] = [await entry.open(), []];
-    for await (const row of array.rows()) rows.push(Array.from(row, Number));
-    const [kind, ...name] = entry.key.split('/');
-    found[kind][name.join('/')] = { shape: array.shape, values: Float32Array.from(rows.flat()) };
+  const zip = await openPromise(path);
+  for await (const entry of zip.eachEntry()) {
+    const [, kind, name] = /^(\w+)\/(.*)\.npy$/.exec(entry.fileName);
+    found[kind][name] = tensorIn(await buffer(await zip.openReadStreamPromise(entry)));
   }
   return found;
 }

@@ -6,15 +6,27 @@ import { channelsOf, type Gate, type Whole } from '../graph/channels.js';
 import { assign } from '../graph/derive.js';
 import { allOps, type Assignment, type Graph } from '../graph/ir.js';
 import { livenessOf } from '../graph/liveness.js';
-import { survivors } from '../graph/survivors.js';
+import { mayClose } from '../graph/survivors.js';
 import { modelFile } from '../hub/models.js';
-import { parseOptions, positional, reading, shape, text, type Hooks } from '../options/options.js';
+import { parseOptions, positional, reading, shape, tablePath, text, type Hooks } from '../options/options.js';
 import { problemOf, problemOptions } from '../options/problem.js';
 import { importModel } from '../runtime/import.js';
+import { readTableFor } from '../run/tables.js';
+import {
+  costAt,
+  countedCost,
+  fullWidths,
+  isOnPath,
+  latencyCost,
+  rangeOf,
+  wholeCosts,
+  type Cost,
+  type Term,
+} from '../search/cost.js';
 import { isSpaceFile, loadSpace } from '../spaces/load.js';
 import { ARCHITECTURE_NAMES, buildArchitecture, buildSpace, SPACE_NAMES } from '../spaces/registry.js';
 import { InputError, listSome } from '../support/errors.js';
-import { sum } from '../support/numbers.js';
+import { roundTo, sum } from '../support/numbers.js';
 import { ignoreProgress, type OnProgress } from '../support/progress.js';
 import { nearest } from '../support/suggest.js';
 
@@ -24,6 +36,7 @@ const SOURCES = `an .onnx file, a URL, a hub name, an architecture.json, a space
 export const channelsOptions = z.strictObject({
   model: positional('MODEL', text(SOURCES), SOURCES).meta(reading('model')),
   shape,
+  table: tablePath.optional().describe("Latency table, for each group's share of the time"),
   ...problemOptions,
 });
 
@@ -32,16 +45,26 @@ export type ChannelsOptions = z.input<typeof channelsOptions>;
 export interface GroupSummary extends Omit<Gate, 'kind' | 'offset'> {
   /** Whether it can lose all its channels while the other groups keep some. */
   mayClose: boolean;
+  /** Of the layers that make or read its channels, the part that is in proportion to them. Groups overlap. */
+  macsShare: number;
+  /** Of the kernels that do. Only with a table. */
+  timeShare?: number;
 }
 
 export interface ChannelsSummary {
   model: string;
+  /** For one example. In a space, of the architecture with the most. */
+  macs: number;
   groups: GroupSummary[];
   whole: Whole[];
+  /** Why `prune` would refuse an ONNX model. Empty if it would not. */
+  refusals: string[];
 }
 
-async function readSource(options: z.output<typeof channelsOptions>, onProgress: OnProgress): Promise<Graph> {
-  const { model: name, shape, ...problem } = options;
+async function readSource(
+  { model: name, shape, ...problem }: Omit<z.output<typeof channelsOptions>, 'table'>,
+  onProgress: OnProgress,
+): Promise<{ graph: Graph; flags: string; refusals?: string[] }> {
   const model = await modelFile(name, onProgress);
   const isSpace = SPACE_NAMES.includes(model) || isSpaceFile(model);
   const extension = extname(model).toLowerCase();
@@ -54,14 +77,40 @@ async function readSource(options: z.output<typeof channelsOptions>, onProgress:
   if (shape && extension !== '.onnx') {
     throw new InputError(`--shape is for the free dimensions of an .onnx file, and ${model} is not one.`);
   }
-  if (isSpace) return buildSpace(await loadSpace(model), await problemOf(problem, onProgress));
-  if (NAMES.includes(model)) return buildArchitecture(model, await problemOf(problem, onProgress));
+  if (isSpace)
+    return {
+      graph: buildSpace(await loadSpace(model), await problemOf(problem, onProgress)),
+      flags: `--space ${name}`,
+    };
+  const flags = ['--model', name, ...(shape ?? []).flatMap((each) => ['--shape', each])].join(' ');
+  if (NAMES.includes(model))
+    return { graph: buildArchitecture(model, await problemOf(problem, onProgress)), flags: '--model MODEL' };
   const [misplaced] = Object.entries(problem).find(([, value]) => value !== undefined) ?? [];
   if (misplaced) throw new InputError(`--${misplaced} is for a space. ${name} has its own shapes.`);
-  if (extension === '.json') return readArchitecture(model).graph;
-  const { graph, notes } = await importModel(model, shape);
+  if (extension === '.json') return { graph: readArchitecture(model).graph, flags: '--model MODEL' };
+  const { graph, notes, obstacles = [] } = await importModel(model, shape, { isLenient: true });
   for (const message of notes) onProgress({ type: 'note', message });
-  return graph;
+  const uncut = channelsOf(graph).count === 0 ? ['It has no channels that can be cut.'] : [];
+  return { graph, flags, refusals: [...obstacles, ...uncut] };
+}
+
+/** By group: what its channels cost, as a share of an architecture that has them. */
+function sharesOfGroups(graph: Graph, cost: Cost, assignments: Assignment[]): number[] {
+  const [full, costs] = [fullWidths(graph), wholeCosts(graph, cost)];
+  const terms = full.map((): Term[] => []);
+  for (const term of cost.terms) for (const group of term.groups) terms[group].push(term);
+  return full.map((size, group) => {
+    const own = terms[group].filter((term) => isOnPath(term, graph, assignments[group]));
+    const whole = sum(own.map((term) => term.at(full)!));
+    full[group] = 0;
+    const left = sum(own.map((term) => term.at(full) ?? 0));
+    full[group] = size;
+    const total = costAt(
+      costs,
+      graph.decisions.map(({ name }) => assignments[group][name]),
+    );
+    return total > 0 ? roundTo((whole - left) / total, 3) : 0;
+  });
 }
 
 /** By group: an assignment that runs it, since a group of a candidate that is not picked can always close. */
@@ -92,18 +141,31 @@ export async function describeChannels(
   given: ChannelsOptions,
   { onProgress = ignoreProgress }: Hooks = {},
 ): Promise<ChannelsSummary> {
-  const options = parseOptions(channelsOptions, given);
-  const graph = await readSource(options, onProgress);
+  const { table, ...options } = parseOptions(channelsOptions, given);
+  const { graph, flags, refusals = [] } = await readSource(options, onProgress);
   const { groups, whole } = channelsOf(graph);
-  const sizes = groups.map(({ size }) => size);
-  const assignments = assignmentsThrough(graph);
+  const [assignments, macs] = [assignmentsThrough(graph), countedCost(graph, 'macs')];
+  const time =
+    table === undefined ? undefined : latencyCost(graph, readTableFor(table, { graph, flags }).table, false);
+  const [macsShares, timeShares] = [
+    sharesOfGroups(graph, macs, assignments),
+    time && sharesOfGroups(graph, time, assignments),
+  ];
   return {
     model: options.model,
-    groups: groups.map(({ name, size, channelsPerGate, writers, readers }, group) => {
-      const mayClose = survivors(graph, assignments[group], sizes.with(group, 0)) !== undefined;
-      return { name, size, channelsPerGate, mayClose, writers, readers };
-    }),
+    macs: rangeOf(wholeCosts(graph, macs)).most,
+    groups: groups.map(({ name, size, channelsPerGate, writers, readers }, group) => ({
+      name,
+      size,
+      channelsPerGate,
+      mayClose: mayClose(graph, assignments[group], group),
+      macsShare: macsShares[group],
+      ...(timeShares && { timeShare: timeShares[group] }),
+      writers,
+      readers,
+    })),
     whole,
+    refusals,
   };
 }
 

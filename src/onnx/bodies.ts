@@ -18,8 +18,10 @@ interface Result extends TensorInfo {
 
 const base64 = (bytes: Uint8Array): string => Buffer.from(bytes).toString('base64');
 const widened = (type: ElementType): ElementType => (type === 'float16' ? 'float32' : type);
-const cast = (from: string, to: string, type: ElementType): Node =>
-  makeNode('Cast', [from], [to], { to: ELEMENT_TYPES[type].code });
+const cast = (from: string, to: string, type: ElementType): Node => ({
+  ...makeNode('Cast', [from], [to], { to: ELEMENT_TYPES[type].code }),
+  name: `${to}/cast`,
+});
 
 /** One body while it is gathered. Its float16 values are float32 at its ends, as in the rest of the graph. */
 class Body {

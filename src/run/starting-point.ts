@@ -1,4 +1,5 @@
 /** The network that `train` or `xd` starts from, fitted to its data. */
+import { isDeepStrictEqual } from 'node:util';
 import { existsSync } from 'node:fs';
 import { extname } from 'node:path';
 import { z } from 'zod';
@@ -24,7 +25,7 @@ import { SOURCES, trainOptions } from '../options/train-options.js';
 import type { Problem } from '../spaces/blocks.js';
 import { ARCHITECTURE_NAMES, buildArchitecture } from '../spaces/registry.js';
 import { InputError } from '../support/errors.js';
-import type { OnProgress } from '../support/progress.js';
+import { ignoreProgress, type OnProgress } from '../support/progress.js';
 import { Random } from '../support/random.js';
 import { inputShapeLike, taskOf, type Task } from '../train/task.js';
 import { forTrainedModel, toStandardUnits } from '../train/units.js';
@@ -241,8 +242,14 @@ export async function startingPoint(
       : undefined;
   const rest = { data, task, rateFactor: isTrained ? FINE_TUNING_RATE_FACTOR : 1 };
   if (!kept) return { ...fresh!, ...rest };
-  if (fresh)
-    checkSameInput(run.path, named!, JSON.parse(JSON.stringify(fresh.architecture.graph)), kept.graph);
+  const stored = ({ architecture }: Start): unknown =>
+    JSON.parse(JSON.stringify({ ...architecture.graph, isPositional: undefined }));
+  if (fresh && !isDeepStrictEqual(stored(fresh), kept.graph)) {
+    // An earlier release may have read the same file another way.
+    const earlier = model && (await readTrainedModel(options, ignoreProgress, { isPositional: true }));
+    const start = earlier ? trainedStart(earlier, data, task, options, ignoreProgress) : fresh;
+    checkSameInput(run.path, named!, stored(start), kept.graph);
+  }
   const isTransfer = isTrained && cardOf(kept.graph.metadata);
   return { architecture: kept, ...rest, ...(isTransfer && { transfer: { head: 'kept' } }) };
 }

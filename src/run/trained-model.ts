@@ -7,7 +7,7 @@ import { skimOnnxFile, type OnnxFile } from '../onnx/file.js';
 import { declaredDims } from '../onnx/signature.js';
 import { shapesFromData, shapesFromGraph } from '../options/free-sizes.js';
 import { parseShape } from '../options/problem.js';
-import { importModel, type Imported } from '../runtime/import.js';
+import { importModel, type Imported, type ImportOptions } from '../runtime/import.js';
 import { InputError } from '../support/errors.js';
 import type { OnProgress } from '../support/progress.js';
 import { inputShapeLike } from '../train/task.js';
@@ -48,6 +48,7 @@ export async function readTrainedModel(
     data,
   }: { architecture: string; input?: string; shape?: string[]; data?: string },
   onProgress: OnProgress,
+  reading?: ImportOptions,
 ): Promise<TrainedModel> {
   const path = await modelFile(name, onProgress);
   const file = skimOnnxFile(path);
@@ -55,7 +56,7 @@ export async function readTrainedModel(
   const shapes = wanted
     ? shapesFromGraph(file, shape, [{ name: fedInputs(file)[0].name!, shape: [1, ...wanted] }])
     : await shapesFromData(file, { shape, data });
-  const { notes, ...model }: Imported = await importModel(path, shapes);
+  const { notes, ...model }: Imported = await importModel(path, shapes, reading);
   for (const message of notes) onProgress({ type: 'note', message });
   return { ...model, isResized: false };
 }

@@ -1,6 +1,7 @@
 /** Reads an ONNX file into a graph that can be trained. The runtime gives the shapes and folds the constants. */
 import { isDeepStrictEqual } from 'node:util';
 import type { Model } from '../graph/ir.js';
+import { barriersOf } from '../graph/opaque.js';
 import { formatShape } from '../graph/ops.js';
 import { skimOnnxFile, type SkimmedFile } from '../onnx/file.js';
 import { DEFAULTS_IR_VERSION, type Flow } from '../onnx/flow.js';
@@ -14,7 +15,7 @@ import { InputError } from '../support/errors.js';
 import { Inspection } from './inspection.js';
 
 export interface Imported extends Model {
-  /** For the user: where the graph takes fewer shapes than the file declares. */
+  /** For the user: where the graph takes fewer shapes than the file declares, and where gradients stop. */
   notes: string[];
   /** What keeps it from being trained or pruned, if anything does. It can be counted and written all the same. */
   obstacles?: string[];
@@ -135,7 +136,11 @@ export async function importFile(
   const freedom: Freedom = { batch: stateOf(batches), sizes: stateOf(sizes) };
 
   const shapes = inputs.map(({ name, shape }) => `${name} to ${formatShape(shape.slice(1))}`).join(' and ');
+  const [barrier, ...others] = new Set(barriersOf(model.graph).map(({ node }) => node));
   const notes = [
+    barrier !== undefined &&
+      `No gradient passes the ${barrier.attributes.type} node "${barrier.name}" of ${file.path}${others.length > 0 ? `, or ${others.length} more` : ''}. ` +
+        "In pruning, the layers before such a node learn the original's values there. In fine-tuning they learn only through other paths.",
     freedom.batch === 'pinned' &&
       `The nodes of ${file.path} depend on its batch size, so the result fixes it at ${batch}.`,
     freedom.sizes === 'pinned' &&

@@ -3,6 +3,7 @@ import * as tf from '@tensorflow/tfjs';
 import type { Batch } from '../data/batches.js';
 import { hasTargets } from '../data/form.js';
 import { allOps, type Graph } from '../graph/ir.js';
+import { barriersOf } from '../graph/opaque.js';
 import { hasTrait } from '../graph/ops.js';
 import { cached } from '../support/cached.js';
 import type { Random } from '../support/random.js';
@@ -24,9 +25,28 @@ const withLogitOutputs = cached((graph: Graph): Graph => {
   return { ...graph, outputs: graph.outputs.map((name) => logits.get(name) ?? name) };
 });
 
-/** The graph whose outputs `taskLoss` takes. Values are compared with their targets as the model gives them. */
-export function lossGraph(graph: Graph, { form, labels }: Task): Graph {
+/** No gradient passes an opaque node, so the layers before one learn the teacher's values at its input. */
+const withBarriers = cached((graph: Graph): Graph => {
+  const values = barriersOf(graph).map(({ node, slot }) => node.inputs[slot]);
+  return values.length === 0 ? graph : { ...graph, outputs: [...graph.outputs, ...values] };
+});
+
+function withLossOutputs(graph: Graph, { form, labels }: Task): Graph {
   return form?.values && labels === 'learned' ? graph : withLogitOutputs(graph);
+}
+
+/** The graph whose outputs `taskLoss` takes. Values are compared with their targets as the model gives them. */
+export function lossGraph(graph: Graph, task: Task): Graph {
+  return task.teacher ? withBarriers(withLossOutputs(graph, task)) : withLossOutputs(graph, task);
+}
+
+/** The teacher's graph with the outputs that a student's `lossGraph` is compared with. A cut may have removed barriers. */
+export function teachingGraph(teacher: Graph, student: Graph, task: Task): Graph {
+  const graph = withLossOutputs(teacher, task);
+  const values = barriersOf(student).map(
+    ({ node, slot }) => allOps(graph).find(({ name }) => name === node.name)!.inputs[slot],
+  );
+  return values.length === 0 ? graph : { ...graph, outputs: [...graph.outputs, ...values] };
 }
 
 /**
@@ -109,14 +129,24 @@ function withClassesLast({ form }: Task, output: tf.Tensor): tf.Tensor {
 
 /** `outputs` are those of `lossGraph` in the layout of training, and `taught` those of the task's teacher. */
 export function taskLoss(task: Task, outputs: tf.Tensor[], batch: Batch, taught?: tf.Tensor[]): tf.Scalar {
-  const { form, labels, standard, labelSmoothing = 0 } = task;
-  if (labels !== 'learned') {
-    const errors = outputs.map((output, index) => relativeError(output, taught![index]));
-    return tf.mul(
-      errors.reduce((total, error) => tf.add(total, error)),
-      1 / errors.length,
-    );
-  }
+  if (task.labels !== 'learned') return meanError(outputs, taught!);
+  const loss = labelledLoss(task, outputs, batch, taught);
+  return taught && outputs.length > 1
+    ? tf.add(loss, tf.mul(meanError(outputs.slice(1), taught.slice(1)), TEACHER_SHARE))
+    : loss;
+}
+
+function meanError(outputs: tf.Tensor[], taught: tf.Tensor[]): tf.Scalar {
+  const errors = outputs.map((output, index) => relativeError(output, taught[index]));
+  return tf.mul(
+    errors.reduce((total, error) => tf.add(total, error)),
+    1 / errors.length,
+  );
+}
+
+/** Of the first output. */
+function labelledLoss(task: Task, outputs: tf.Tensor[], batch: Batch, taught?: tf.Tensor[]): tf.Scalar {
+  const { form, standard, labelSmoothing = 0 } = task;
   const [output, teacher] = [withClassesLast(task, outputs[0]), taught && withClassesLast(task, taught[0])];
   if (form?.values) {
     const targets = tf.tensor(standardised(batch.targets!, standard?.outputs), output.shape);

@@ -1,9 +1,9 @@
 import * as tf from '@tensorflow/tfjs';
-import type { Model } from '../graph/ir.js';
+import type { Graph, Model } from '../graph/ir.js';
 import type { StoredTensor } from '../support/safetensors.js';
 import { forward } from './forward.js';
 import { toChannelsFirst, toTrainingLayout } from './layout.js';
-import { lossGraph } from './losses.js';
+import { teachingGraph } from './losses.js';
 import type { Values } from './mixing.js';
 import type { Task } from './task.js';
 
@@ -23,6 +23,8 @@ export function computed(work: () => tf.Tensor[]): StoredTensor[] {
 /** A model that only runs, on the current tfjs backend until `dispose`. It takes a tensor for each of its inputs. */
 export class Teacher {
   private readonly weights: Values = new Map();
+  /** By student. */
+  private readonly graphs = new WeakMap<Graph, Graph>();
 
   constructor(private readonly model: Model) {
     for (const [name, shape] of Object.entries(model.graph.weights))
@@ -30,8 +32,9 @@ export class Teacher {
   }
 
   /** What the loss of a student of this task compares with. */
-  targets(inputs: tf.Tensor[], task: Task): tf.Tensor[] {
-    const graph = lossGraph(this.model.graph, task);
+  targets(inputs: tf.Tensor[], task: Task, student: Graph = this.model.graph): tf.Tensor[] {
+    if (!this.graphs.has(student)) this.graphs.set(student, teachingGraph(this.model.graph, student, task));
+    const graph = this.graphs.get(student)!;
     return tf.tidy(() => forward(graph, this.weights, inputs, { statistics: 'stored' }));
   }
 

@@ -163,7 +163,7 @@ export class Trainer {
   /** The teacher runs here, before any tape records. */
   private feed(batch: Batch, { graph, task = this.task }: Member, isTaught = false): Feed {
     const inputs = inputsOf(graph, task, batch).map(tensorOf);
-    return { batch, inputs, taught: isTaught ? this.teacher?.targets(inputs, task) : undefined };
+    return { batch, inputs, taught: isTaught ? this.teacher?.targets(inputs, task, graph) : undefined };
   }
 
   private forward(

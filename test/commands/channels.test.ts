@@ -8,6 +8,7 @@ import { initialWeights } from '../../src/graph/weights.js';
 import { exportOnnx } from '../../src/onnx/write.js';
 import { blockedLines, describeChannels } from '../../src/commands/channels.js';
 import { buildArchitecture } from '../../src/spaces/registry.js';
+import { floats, input, modelFile, node } from '../helpers/onnx-models.js';
 import { scratch } from '../helpers/files.js';
 
 function network() {
@@ -24,12 +25,15 @@ test.each(['net.onnx', 'architecture.json'])('the groups of %s are printed', asy
   if (file.endsWith('.json')) writeArchitecture(model, { choices: {}, graph });
   else writeFileSync(model, exportOnnx({ graph, weights: initialWeights(graph, 0) }));
   expect(showChannels(await describeChannels({ model })).split('\n')).toEqual([
-    `${model}: 2 channel groups, 5 gates`,
+    `${model}: 2 channel groups, 5 gates, 1,248 MACs`,
     '',
     'stem/Conv: 4 channels in steps of 2, stays open',
+    // 16 positions of 3x4, 4x6, 3x4 and 4x5 weights, among those and 5x2.
+    '  costs       87.2% of the MACs',
     '  written by  stem/Conv, project/Conv',
     '  read by     expand/Conv, scores/Conv',
     'expand/Conv: 6 channels in steps of 2, may close',
+    '  costs       46.2% of the MACs',
     '  written by  expand/Conv',
     '  read by     project/Conv',
     '',
@@ -38,6 +42,22 @@ test.each(['net.onnx', 'architecture.json'])('the groups of %s are printed', asy
     '  scores/Conv (5): Softmax node "Softmax" normalises across them',
     '  out/Conv (2): they reach the output "y"',
   ]);
+});
+
+test('says why prune would refuse a model, and counts its MACs all the same', async () => {
+  const nodes = [node('MatMul x w > a'), node('NonZero a > y')];
+  const model = modelFile({ inputs: [input('x', [1, 4])], nodes, weights: { w: floats(4, 3) } });
+  const summary = await describeChannels({ model });
+  expect(summary.macs).toBe(12);
+  expect(showChannels(summary)).toMatch(
+    /would refuse this model:\n {2}The size of what "y" gives depends on the data.*\n {2}It has no channels/,
+  );
+});
+
+test("with a table, gives each group's share of the time", async () => {
+  const { groups } = await describeChannels({ model: 'mbconv', table: 'latency-tables/cpu-mbconv.json' });
+  expect(groups.every(({ timeShare }) => timeShare > 0 && timeShare < 1)).toBe(true);
+  expect(groups.map(({ timeShare }) => timeShare)).not.toEqual(groups.map(({ macsShare }) => macsShare));
 });
 
 test('in a space, only the inside of a residual block may close', async () => {

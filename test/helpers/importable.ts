@@ -279,3 +279,262 @@ add(
   { s: ints([-1, 1, 1, 6]) },
   { ops: 'GlobalAveragePool Reshape Mul' },
 );
+
+const scalar = (value: number) => floatTensor([], [value]);
+const TOKENS = ['n', 5, 12];
+
+for (const op of [
+  'Elu',
+  'Selu',
+  'Celu',
+  'Softplus',
+  'Softsign',
+  'Mish',
+  'Gelu',
+  'Exp',
+  'Abs',
+  'Neg',
+  'Sin',
+  'Cos',
+])
+  add(op, SEQUENCE, ['Mul x k > a', `${op} a > y`], { k: scalar(2) }, { opset: 20 });
+for (const op of ['Log', 'Sqrt', 'Reciprocal'])
+  add(op, ROWS, ['Add x k > a', `${op} a > y`], { k: scalar(2) });
+for (const op of ['Elu', 'Celu'])
+  add(`${op} of another slope`, ROWS, withFloats(node(`${op} x > y`), { alpha: 0.4 }));
+add('Gelu by tanh', ROWS, node('Gelu x > y', { approximate: 'tanh' }), {}, { opset: 20 });
+add('Pow', ROWS, 'Pow x k > y', { k: scalar(3) });
+add('Max and Min', IMAGE, ['Sin x > a', 'Max a k > b', 'Min b x > y'], { k: signed(8) });
+add('Mean', ROWS, ['Tanh x > a', 'Mean x a x > y'], {}, { ops: 'Tanh Add Add Div' });
+add(
+  'Where',
+  TOKENS,
+  ['Sin x > a', 'Where c x a > y'],
+  { c: { dims: [12], dataType: 9, int32Data: [1, 0, 0, 1, 1, 1, 0, 1, 0, 0, 1, 0] } },
+  { ops: 'Sin Sizes Where' },
+);
+for (const kind of ['Mean', 'Sum', 'Max', 'Min', 'L1', 'L2', 'SumSquare', 'LogSum', 'LogSumExp']) {
+  for (const keepdims of [0, 1]) {
+    const nodes = ['Add x k > a', node(`Reduce${kind} a s > y`, { keepdims })];
+    add(
+      `Reduce${kind} with keepdims ${keepdims}`,
+      IMAGE,
+      nodes,
+      { k: scalar(2), s: ints([1, -1]) },
+      { opset: 18, ops: 'Add Reduce' },
+    );
+  }
+}
+add('LpNormalization', TOKENS, 'LpNormalization x > y', {}, { ops: 'Reduce Clip Div' });
+
+add(
+  'a linear layer on tokens',
+  TOKENS,
+  ['MatMul x w > a', 'Add b a > y'],
+  { w: signed(12, 4), b: signed(4) },
+  { ops: 'Gemm' },
+);
+add('a product with a vector', TOKENS, 'MatMul x w > y', { w: signed(12) }, { ops: 'Mul Reduce' });
+add('a constant times a value', TOKENS, 'MatMul w x > y', { w: signed(3, 5) }, { ops: 'BatchMatMul' });
+add(
+  'a product of two values',
+  TOKENS,
+  [node('Transpose x > t', { perm: [0, 2, 1] }), 'MatMul x t > y'],
+  {},
+  { ops: 'Transpose BatchMatMul' },
+);
+for (const [dims, window, filter] of [
+  [IMAGE, { strides: [2, 2] }, [6, 4, 2, 2]],
+  [
+    IMAGE,
+    { strides: [2, 3], pads: [1, 0, 1, 2], output_padding: [1, 0], dilations: [1, 2], group: 2 },
+    [6, 2, 3, 3],
+  ],
+  [IMAGE, { strides: [2, 2], auto_pad: 'SAME_UPPER' }, [6, 4, 3, 3]],
+  [IMAGE, { strides: [2, 2], output_shape: [10, 16] }, [6, 4, 3, 3]],
+  [SEQUENCE, { strides: [2], pads: [1, 1] }, [6, 4, 4]],
+])
+  add(`ConvTranspose ${JSON.stringify(window)}`, dims, node('ConvTranspose x w b > y', window), {
+    w: signed(...filter),
+    b: signed(4),
+  });
+
+add(
+  'LayerNormalization',
+  TOKENS,
+  'LayerNormalization x s b > y',
+  { s: floats(12), b: signed(12) },
+  { opset: 17 },
+);
+add(
+  'LayerNormalization over a map',
+  IMAGE,
+  node('LayerNormalization x s > y', { axis: 2 }),
+  { s: floats(5, 8) },
+  { opset: 17, ops: 'Reshape LayerNormalization Reshape' },
+);
+add(
+  'InstanceNormalization',
+  IMAGE,
+  'InstanceNormalization x s b > y',
+  { s: floats(6), b: signed(6) },
+  { ops: 'GroupNormalization' },
+);
+add(
+  'GroupNormalization',
+  IMAGE,
+  node('GroupNormalization x s b > y', { num_groups: 2 }),
+  { s: floats(6), b: signed(6) },
+  { opset: 21, irVersion: 10 },
+);
+
+for (const mode of ['reflect', 'edge', 'wrap'])
+  add(
+    `Pad by ${mode}`,
+    IMAGE,
+    node('Pad x p > y', { mode }),
+    { p: ints([0, 0, 2, 1, 0, 0, 1, 3]) },
+    { opset: 19 },
+  );
+add('Pad of the channels, and a crop', IMAGE, 'Pad x p > y', { p: ints([0, 1, -1, 0, 0, 2, 1, -2]) });
+for (const method of [
+  { mode: 'cubic' },
+  { mode: 'cubic', exclude_outside: 1 },
+  { mode: 'cubic', coordinate_transformation_mode: 'align_corners' },
+  { mode: 'linear', antialias: 1, exclude_outside: 1 },
+])
+  add(
+    `Resize ${JSON.stringify(method)}`,
+    IMAGE,
+    node('Resize x _ _ s > y', { ...method, axes: [2, 3] }),
+    { s: ints([9, 5]) },
+    { opset: 18 },
+  );
+for (const mode of ['DCR', 'CRD'])
+  add(`DepthToSpace ${mode}`, ['n', 8, 3, 5], node('DepthToSpace x > y', { blocksize: 2, mode }));
+add('SpaceToDepth', ['n', 3, 4, 6], node('SpaceToDepth x > y', { blocksize: 2 }));
+add('Tile', SEQUENCE, 'Tile x r > y', { r: ints([1, 2, 3]) }, { ops: 'Concat Concat' });
+add(
+  'Gather of one position',
+  TOKENS,
+  node('Gather x i > y', { axis: 1 }),
+  { i: ints(-1) },
+  { ops: 'Slice Flatten' },
+);
+add('Gather of several', IMAGE, node('Gather x i > y', { axis: 1 }), { i: ints([4, -1, 4, 0]) });
+add('a stored row before the tokens', [1, 5, 12], node('Concat c x > y', { axis: 1 }), {
+  c: signed(1, 1, 12),
+});
+add(
+  'values of rank 6',
+  IMAGE,
+  ['Reshape x s > a', node('Transpose a > b', { perm: [0, 3, 5, 1, 4, 2] }), 'Flatten b > y'],
+  { s: ints([0, 2, 3, 5, 4, 2]) },
+);
+add(
+  'a batch that leaves the first axis',
+  TOKENS,
+  [
+    node('Transpose x > a', { perm: [1, 0, 2] }),
+    'Reshape a s > b',
+    'MatMul b w > c',
+    'Reshape c t > d',
+    node('Transpose d > y', { perm: [1, 0, 2] }),
+  ],
+  { s: ints([-1, 12]), w: signed(12, 3), t: ints([5, -1, 3]) },
+  { ops: 'Transpose Reshape Gemm Reshape Transpose' },
+);
+
+// Spellings.
+const GELU = {
+  root: scalar(Math.SQRT2),
+  one: scalar(1),
+  half: scalar(0.5),
+  three: scalar(3),
+  cube: scalar(0.044715),
+  slope: scalar(0.7978845608),
+};
+const ERF = ['Div x root > a', 'Erf a > b', 'Add b one > c'];
+const TANH = ['Mul p cube > q', 'Add x q > r', 'Mul slope r > a', 'Tanh a > b', 'Add one b > c'];
+for (const [name, nodes] of Object.entries({
+  'halved last': [...ERF, 'Mul x c > d', 'Mul d half > y'],
+  'halved first': [...ERF, 'Mul half x > d', 'Mul d c > y'],
+  'with a halved gate': [...ERF, 'Mul half c > d', 'Mul x d > y'],
+  'by tanh and a power': ['Pow x three > p', ...TANH, 'Mul half x > d', 'Mul d c > y'],
+  'by tanh and products': ['Mul x x > o', 'Mul o x > p', ...TANH, 'Mul half x > d', 'Mul d c > y'],
+}))
+  add(`GELU ${name}`, ROWS, nodes, GELU, { ops: 'Gelu' });
+add(
+  'what only looks like GELU',
+  ROWS,
+  ['Div x three > a', ...ERF.slice(1), 'Mul x c > d', 'Mul d half > y'],
+  GELU,
+  { ops: 'Div Erf Add Mul Mul' },
+);
+
+for (const [dims, axis, shape] of [
+  [TOKENS, -1, [12]],
+  [IMAGE, 1, [6, 1, 1]],
+  [IMAGE, 3, [8]],
+]) {
+  const mean = (text) => node(text, { axes: [axis] });
+  const weights = { two: scalar(2), e: scalar(1e-3), s: floats(...shape), b: signed(...shape) };
+  const spread = (x) => [`Pow ${x} two > p`, mean('ReduceMean p > v'), 'Add v e > w', 'Sqrt w > r'];
+  const centred = [
+    mean('ReduceMean x > m'),
+    'Sub x m > c',
+    ...spread('c'),
+    'Div c r > n',
+    'Mul s n > o',
+    'Add o b > y',
+  ];
+  add(`a layer norm along axis ${axis}`, dims, centred, weights, { ops: 'LayerNormalization' });
+  add(
+    `an RMS norm along axis ${axis}`,
+    dims,
+    [...spread('x'), 'Reciprocal r > i', 'Mul x i > n', 'Mul n s > y'],
+    weights,
+    { ops: 'LayerNormalization' },
+  );
+}
+add(
+  'a group norm',
+  IMAGE,
+  [
+    'Reshape x g > a',
+    'InstanceNormalization a one zero > n',
+    'Shape x > t',
+    'Reshape n t > c',
+    'Mul c s > d',
+    'Add d b > y',
+  ],
+  {
+    g: ints([0, 2, -1]),
+    one: floatTensor([2], [1, 1]),
+    zero: floatTensor([2], [0, 0]),
+    s: floats(6, 1, 1),
+    b: signed(6, 1, 1),
+  },
+  { ops: 'GroupNormalization' },
+);
+{
+  const scores = [
+    'Sin x > k',
+    node('Transpose k > t', { perm: [0, 1, 3, 2] }),
+    'MatMul x t > a',
+    'Div a d > b',
+    'Add b m > c',
+    'Softmax c > p',
+  ];
+  const masks = (row) => floatTensor([5, 5], [...row, ...Array(20).fill(0).fill(-Infinity, 3, 5)]);
+  const ops = 'Sin Transpose Attention';
+  add('attention', IMAGE, [...scores, 'MatMul p k > y'], { d: scalar(3), m: signed(6, 1, 5) }, { ops });
+  const guarded = [...scores, 'IsNaN p > n', 'Where n zero p > g', 'MatMul g k > y'];
+  add(
+    'attention with a row that is masked wholly',
+    IMAGE,
+    guarded,
+    { d: scalar(3), zero: scalar(0), m: masks(Array(5).fill(-Infinity)) },
+    { ops },
+  );
+}

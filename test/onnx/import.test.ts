@@ -95,19 +95,13 @@ describe('declared dimensions', () => {
     );
   });
 
-  test.each([
-    [
-      'automatic padding',
-      [node('MaxPool x > y', { auto_pad: 'SAME_UPPER', kernel_shape: [3, 3], strides: [2, 2] })],
-      [3, 4, 4],
-    ],
-    ['a linear layer', [node('Flatten x > a'), node('MatMul a w > y')], [2]],
-  ])('are pinned, with a note, where %s depends on them', async (_, nodes, result) => {
+  test('are pinned, with a note, where a linear layer depends on them', async () => {
+    const nodes = [node('Flatten x > a'), node('MatMul a w > y')];
     const model = await read(free(nodes, { w: signed(192, 2) }), ['x=1x3x8x8']);
     expect(model.notes).toEqual([expect.stringContaining('fixes x to 3x8x8')]);
     expect(written(model)).toEqual([
       ['x', 'n', 3, 8, 8],
-      ['y', '', ...result],
+      ['y', '', 2],
     ]);
   });
 
@@ -139,44 +133,27 @@ describe('declared dimensions', () => {
 describe('what blocks training is named', () => {
   const inputs = [input('x', ['n', 4, 6, 6])];
 
-  test('all at once, without what merely follows from it', async () => {
-    const nodes = [
-      node('LRN x > first', { size: 3 }),
-      node('LRN first > second', { size: 3 }),
-      node('Pad second p > mirrored', { mode: 'reflect' }),
-      node('MaxPool mirrored > spread', { kernel_shape: [2, 2], dilations: [2, 2] }),
-      node('ArgMax spread > best', { axis: 1 }),
-      node('Flatten best > y'),
-    ];
-    const error = await read(
-      modelFile({ inputs, nodes, weights: { p: ints([0, 0, 1, 1, 0, 0, 1, 1]) } }),
-    ).catch((e) => e);
-    expect(error).toBeInstanceOf(InputError);
-    expect(error.message.split('\n').slice(1, -1)).toEqual([
-      '  LRN: the op is not supported ("first", "second")',
-      '  Pad: mode = reflect is not supported ("mirrored")',
-      '  MaxPool: dilated pooling is not supported ("spread")',
-      '  ArgMax: the op is not supported ("best")',
-    ]);
-  });
-
   test.each([
-    [node('Softmax x > y', { axis: 0 }), {}, /works along the batch/],
-    [node('Concat x x > y', { axis: 0 }), {}, /batch as its first axis/],
-    [node('Reshape x s > y'), { s: ints([-1, 6]) }, /batch as its first axis/],
-    [node('Pad x p > y'), { p: ints([0, 1, 0, 0, 0, 0, 0, 0]) }, /pads axis 1/],
-    [node('Conv x x > y'), {}, /must be constant/],
-    [node('MatMul x w > y'), { w: signed(6, 2) }, /not rows by a matrix/],
-    [node('ReduceMean x > y', { axes: [1] }), {}, /over axis 1/],
-    [node('Cast x > y', { to: 10 }), {}, /float16, not float32/],
-    [node('Shape x > y'), {}, /An output is int64/],
-    [node('MaxPool x > a y', { kernel_shape: [2, 2] }), {}, /only its first output/],
-  ])('for a variant of an op (%#)', async (only, weights, message) => {
-    await expect(read(modelFile({ inputs, nodes: [only], weights }))).rejects.toThrow(message);
+    [node('Concat x x > y', { axis: 0 }), {}, 'The output "y" does not have the batch as its first axis'],
+    [
+      node('Reshape x s > y'),
+      { s: ints([-1, 6]) },
+      'The output "y" does not have the batch as its first axis',
+    ],
+    [node('Shape x > y'), {}, 'The output "y" does not have the batch as its first axis'],
+    [node('NonZero x > y'), {}, 'The size of what "y" gives depends on the data'],
+    [node('SplitToSequence x > y'), {}, '"y" is no tensor'],
+  ])('for one node (%#)', async (only, weights, message) => {
+    const error = await read(modelFile({ inputs, nodes: [only], weights })).catch((e) => e);
+    expect(error).toBeInstanceOf(InputError);
+    expect(error.message).toContain(message);
   });
 
-  test('for an input of bytes', async () => {
-    const path = modelFile({ inputs: [input('x', [1, 4], 'uint8')], nodes: [node('Cast x > y', { to: 1 })] });
-    await expect(read(path)).rejects.toThrow('An input is uint8, not float32 ("x")');
+  test('for a fixed batch that leaves the first axis', async () => {
+    const swap = (text) => node(text, { perm: [1, 0, 2] });
+    const nodes = [swap('Transpose x > a'), node('Tanh a > b'), swap('Transpose b > y')];
+    await expect(read(modelFile({ inputs: [input('x', [2, 4, 6])], nodes }))).rejects.toThrow(
+      '"a" moves a fixed batch of 2 off the first axis',
+    );
   });
 });

@@ -1,4 +1,4 @@
-import { allOps, type Graph, type Op, type OpNode } from '../graph/ir.js';
+import { allOps, type Graph, type Node, type Op, type OpNode } from '../graph/ir.js';
 import { inferShapes } from '../graph/shapes.js';
 import { xdCosts, xdPlan, type XdPlan } from '../graph/xd.js';
 import { product, sum } from '../support/numbers.js';
@@ -22,8 +22,8 @@ const EXTRA_COPIES: Partial<Record<Op, number>> = {
   PRelu: 3,
   Selu: 1,
 };
-/** Beside its probabilities, the attention that is running holds its scores, with and without the bias. */
-const PASSING_SCORES = 2;
+/** A shallow network peaks at its largest tensor, beside which lie its gradient and padded or split copies. */
+const PASSING_COPIES = 3;
 /** How often a step holds the matrices of an XD-operation, and the spectra of its input and its output. */
 const XD_COPIES = 4;
 
@@ -47,12 +47,13 @@ export function largestBatch(
 ): number {
   const shapeOf = inferShapes(graph);
   const planOf = (node: OpNode<'XD'>): XdPlan => xdPlan(node.inputs.map(shapeOf), node.attributes);
+  const sizeOf = ({ outputs }: Node): number => sum(outputs.map((name) => product(shapeOf(name))));
   const scoresOf = ({ op, inputs: [queries, keys] }: OpNode): number =>
     op === 'Attention' ? product(shapeOf(queries).with(3, shapeOf(keys)[3])) : 0;
   function values(block: Block): number {
     const fused = fusedActivations(block);
     const sizes = block.nodes.map((node) => {
-      const own = sum(node.outputs.map((name) => product(shapeOf(name))));
+      const own = sizeOf(node);
       if (node.op === 'XD') return own + spectraOf(planOf(node));
       if (node.op !== 'Choice')
         return (Number(!fused.has(node)) + (EXTRA_COPIES[node.op] ?? 0)) * own + scoresOf(node);
@@ -61,8 +62,9 @@ export function largestBatch(
     });
     return sum(sizes);
   }
-  const passing = PASSING_SCORES * Math.max(0, ...allOps(graph).map(scoresOf));
-  const perExample = sum(graph.inputs.map(({ shape }) => product(shape))) + values(graph) + passing;
+  const held = sum(graph.inputs.map(({ shape }) => product(shape))) + values(graph);
+  const largest = Math.max(0, ...allOps(graph).flatMap((node) => [sizeOf(node), scoresOf(node)]));
+  const exampleBytes = Math.max(BYTES_PER_VALUE * held, 4 * (held + PASSING_COPIES * largest));
   const bytesOf = (name: string): number =>
     (frozen?.has(name) ? BYTES_PER_FROZEN_WEIGHT : BYTES_PER_WEIGHT) +
     (teacher ? BYTES_PER_TAUGHT_WEIGHT : 0);
@@ -71,5 +73,5 @@ export function largestBatch(
   );
   const matrices = sum(allOps(graph).map((node) => (node.op === 'XD' ? xdCosts(planOf(node)).values : 0)));
   const fixed = weightBytes + BYTES_PER_VALUE * XD_COPIES * matrices;
-  return Math.floor((USABLE_SHARE * memoryBytes - fixed) / (BYTES_PER_VALUE * perExample));
+  return Math.floor((USABLE_SHARE * memoryBytes - fixed) / exampleBytes);
 }

@@ -2,7 +2,7 @@ import { join } from 'node:path';
 import { z } from 'zod';
 import { checkShares, limitsOf, wantedTargets } from '../deploy/budgets.js';
 import { layOut } from '../deploy/contents.js';
-import { atBatch, atOpset, inOnePiece, type Converted } from '../deploy/convert.js';
+import { atBatch, atOpset, inOnePiece, widened, type Converted } from '../deploy/convert.js';
 import { exampleInputs, imagingOf, type Imaging } from '../deploy/images.js';
 import { MANIFEST_FILE, MODEL_FILE, withDestination, type Contents } from '../deploy/publish.js';
 import { assess, inInt8, type Shipped } from '../deploy/quality.js';
@@ -121,7 +121,7 @@ function needsQuantising({ options, file, profiles }: Request): boolean {
   const wanted =
     options.precision ?? profiles?.find(({ precision }) => precision === 'int8')?.precision ?? own;
   if (wanted === own) return false;
-  if (own === 'float32') return true;
+  if (wanted === 'int8') return true;
   throw new InputError(`${file.path} is ${own}, and cannot be made ${wanted}. Export its float32 original.`);
 }
 
@@ -138,7 +138,9 @@ async function convert(
   const reshaped = async (model: Converted, opset = options.opset): Promise<Converted> =>
     atBatch(inspection, await atOpset(inspection, model, opset), size);
   const isQuantising = needsQuantising(request);
-  const plain = await inOnePiece(inspection, file, declared, onProgress);
+  const whole = await inOnePiece(inspection, file, declared, onProgress);
+  const isHalf = precisionOf(file) === 'float16';
+  const plain = isQuantising && isHalf ? await widened(inspection, whole, onProgress) : whole;
   const isTooOld = isQuantising && plain.file.opsets[''] < OPSETS.least;
   // One int8 scale for channels of unlike units would lose the smaller ones.
   const unfolded = isQuantising && origin.unfolded && { ...plain, ...opened(file.path, origin.unfolded()) };

@@ -1,5 +1,5 @@
 /** Values for a model's inputs that are valid for the ops they feed: indices in range, divisors that are not 0. */
-import { product, range } from '../support/numbers.js';
+import { product, range, toHalf } from '../support/numbers.js';
 import { Random } from '../support/random.js';
 import { inExecutionOrder, intOf, intsOf, opOf, subgraphsOf } from './nodes.js';
 import type { Onnx } from './proto.js';
@@ -114,13 +114,6 @@ function demandsOn(
   return { demands, isWhole };
 }
 
-/** Exact for the small numbers that are generated here. */
-function halfBits(value: number): number {
-  const bits = new Uint32Array(Float32Array.of(value).buffer)[0];
-  const exponent = Math.min(30, ((bits >>> 23) & 255) - 112);
-  return exponent <= 0 ? 0 : ((bits >>> 16) & 0x8000) | (exponent << 10) | ((bits >>> 13) & 1023);
-}
-
 type Writer = (view: DataView, index: number, value: number) => void;
 const int8: Writer = (view, index, value) => view.setInt8(index, value);
 const int16: Writer = (view, index, value) => view.setInt16(2 * index, value, true);
@@ -129,7 +122,7 @@ const int64: Writer = (view, index, value) => view.setBigInt64(8 * index, BigInt
 const int4: Writer = (view, index, value) => int8(view, index >> 1, (value & 7) * 0x11);
 
 const WRITERS: Record<Exclude<ElementType, 'string'>, Writer> = {
-  float16: (view, index, value) => int16(view, index, halfBits(value)),
+  float16: (view, index, value) => int16(view, index, toHalf(value)),
   float32: (view, index, value) => view.setFloat32(4 * index, value, true),
   float64: (view, index, value) => view.setFloat64(8 * index, value, true),
   ...{ int4, int8, int16, int32, int64 },

@@ -14,8 +14,8 @@ export const OUTPUT_TOLERANCE = 1e-4;
 /** Float16 has three digits, to which a model's inputs and outputs are rounded. */
 const HALF_TOLERANCE = 5e-3;
 
-export function toleranceFor({ inputs }: { inputs: readonly { name: string; type?: string }[] }): number {
-  return inputs.some(({ type }) => type === 'float16') ? HALF_TOLERANCE : OUTPUT_TOLERANCE;
+export function toleranceFor({ inputs, halfOutputs }: Graph): number {
+  return halfOutputs || inputs.some(({ type }) => type === 'float16') ? HALF_TOLERANCE : OUTPUT_TOLERANCE;
 }
 
 /** Exactly this many images, of which some repeat if there are fewer. */

@@ -1,17 +1,17 @@
 /** Whole commands on models that take an array for each input. */
-import { readFileSync } from 'node:fs';
+import { existsSync, readFileSync } from 'node:fs';
 import { join } from 'node:path';
 import ort from 'onnxruntime-node';
 import { expect, test } from 'vitest';
 import { prune, train } from '../../src/index.js';
 import { floatTensor } from '../../src/onnx/proto.js';
-import { argMax, mean, product, range } from '../../src/support/numbers.js';
+import { argMax, mean, product, range, toHalf } from '../../src/support/numbers.js';
 import { Random } from '../../src/support/random.js';
-import { array, int64s, npzFile } from '../helpers/arrays.js';
+import { array, booleans, int64s, npzFile } from '../helpers/arrays.js';
 import { exported, runNode, withPackages } from '../helpers/bundles.js';
-import { folderOf } from '../helpers/data.js';
+import { folderOf, plain, put } from '../helpers/data.js';
 import { hastyProfile } from '../helpers/files.js';
-import { input, modelFile, node } from '../helpers/onnx-models.js';
+import { input, ints, modelFile, node } from '../helpers/onnx-models.js';
 import { observed } from '../helpers/small-space.js';
 
 const COUNT = 200;
@@ -30,9 +30,9 @@ function withSplits(make) {
 /** The share of labels that a file gives in ONNX Runtime, fed the arrays as they were saved. */
 async function accuracyOf(path, { labels, ...arrays }) {
   const session = await ort.InferenceSession.create(path, { intraOpNumThreads: 1 });
-  const feeds = Object.entries(arrays).map(([name, { shape, values }]) => [
+  const feeds = Object.entries(arrays).map(([name, { shape, values, type }]) => [
     name,
-    new ort.Tensor(values, shape),
+    type === '|b1' ? new ort.Tensor('bool', values, shape) : new ort.Tensor(values, shape),
   ]);
   const [{ data }] = Object.values(await session.run(Object.fromEntries(feeds)));
   await session.release();
@@ -42,7 +42,8 @@ async function accuracyOf(path, { labels, ...arrays }) {
 }
 
 async function expectExampleRuns({ out }, ...args) {
-  const { status, stdout, stderr } = await runNode(join(withPackages(out), 'example-node.mjs'), ...args);
+  if (!existsSync(join(out, 'node_modules'))) withPackages(out);
+  const { status, stdout, stderr } = await runNode(join(out, 'example-node.mjs'), ...args);
   expect({ status, stderr }).toEqual({ status: 0, stderr: '' });
   expect(stdout).toContain('expected output');
   return stdout;
@@ -100,4 +101,85 @@ test('every command tells a model of several inputs what to give in place of ima
   await expect(observed(train, { architecture: model, data })).rejects.toThrow(message);
   await expect(observed(prune, { ...PRUNING, model, data, shape: ['h=4', 'w=4'] })).rejects.toThrow(message);
   await expect(exported({ model, data })).rejects.toThrow(message);
+});
+
+const [TOKENS, WORDS] = [6, 12];
+/** Gives each token a class, from its word. Padding takes the score −∞ in a softmax over the tokens. */
+const TAGGER = {
+  model: modelFile({
+    inputs: [input('input_ids', ['n', 'tokens'], 'int64'), input('attention_mask', ['n', 'tokens'], 'bool')],
+    outputs: [input('y', ['n', 'tokens', 3])],
+    nodes: [
+      node('Gather words input_ids > embedded'),
+      node('MatMul embedded query > scores'),
+      node('Unsqueeze attention_mask axes > kept'),
+      node('Where kept scores never > masked'),
+      node('Softmax masked > shares', { axis: 1 }),
+      node('Add embedded shares > a'),
+      node('MatMul a hidden > b'),
+      node('Relu b > c'),
+      node('MatMul c last > y'),
+    ],
+    weights: {
+      words: drawn(WORDS, 8),
+      query: drawn(8, 1),
+      axes: ints([2]),
+      never: floatTensor([], Float32Array.of(-Infinity)),
+      hidden: drawn(8, 32),
+      last: drawn(32, 3),
+    },
+  }),
+  ...withSplits((random) => {
+    const words = range(COUNT * TOKENS).map(() => random.below(WORDS));
+    const isKept = (row, at) => at <= row % TOKENS;
+    return {
+      input_ids: int64s([COUNT, TOKENS], (row, at) => words[row * TOKENS + at]),
+      attention_mask: booleans([COUNT, TOKENS], (row, at) => +isKept(row, at)),
+      labels: int64s([COUNT, TOKENS], (row, at) => (isKept(row, at) ? words[row * TOKENS + at] % 3 : -100)),
+    };
+  }),
+};
+
+test('a model of token ids learns a class for each token, and keeps its free length through a pruning', async () => {
+  const { model, data, arrays } = TAGGER;
+  const trained = await observed(train, { ...LEARNING, architecture: model, data });
+  expect(trained.metrics.testAccuracy).toBeGreaterThan(0.95);
+  const pruned = await observed(prune, { ...PRUNING, model: trained.files.model, data });
+  expect(pruned.metrics.testAccuracy).toBeGreaterThan(0.9);
+  expect(await accuracyOf(pruned.files.model, arrays)).toBeCloseTo(pruned.metrics.testAccuracy, 6);
+
+  const bundle = await exported({ model: pruned.out, precision: 'int8' });
+  expect(bundle.quality.scores.accuracy).toBeCloseTo(await accuracyOf(bundle.files.model, arrays), 6);
+  expect(bundle.inputs.map(({ type, shape }) => [type, ...shape].join())).toEqual(['int64,n,tokens', 'bool,n,tokens']);
+  expect(bundle.outputs[0].description).toContain('along the last axis');
+  await expectExampleRuns(bundle);
+});
+
+function halves(...dims) {
+  const values = new Random('halves', dims.join()).floats(product(dims), -0.5, 0.5);
+  return { dims, dataType: 10, rawData: new Uint8Array(Uint16Array.from(values, toHalf).buffer) };
+}
+
+test.each([
+  ['float16', 'float16', [], halves],
+  ['uint8', 'float32', [node('Cast image > wide', { to: 1 }), node('Mul wide scale > x')], drawn],
+])('an image input of %s is fed from a folder, and the example gives the class that training does', async (type, outputType, first, weight) => {
+  const model = modelFile({
+    inputs: [input('image', [1, 3, 4, 4], type)],
+    outputs: [input('y', [1, 2], outputType)],
+    nodes: [
+      ...first,
+      ...[`Conv ${first.length > 0 ? 'x' : 'image'} filter > a`, 'Relu a > b', 'GlobalAveragePool b > c', 'Flatten c > d', 'Gemm d last > y'].map((text) => node(text)),
+    ],
+    weights: { filter: weight(16, 3, 1, 1), last: weight(16, 2), ...(first.length > 0 && { scale: floatTensor([], Float32Array.of(1 / 255)) }) },
+  });
+  const data = folderOf({});
+  for (const [name, colour] of Object.entries({ blue: [20, 20, 230], red: [230, 20, 20] }))
+    for (const index of range(20)) put(data, `${name}/${index}.png`, await plain(colour.with(1, index)).png().toBuffer());
+  const trained = await observed(train, { ...LEARNING, architecture: model, data });
+  const bundle = await exported({ model: trained.out, precision: 'int8' });
+  expect([trained.metrics.testAccuracy, bundle.accuracy.top1, bundle.precision]).toEqual([1, 1, 'int8']);
+  expect(bundle.preprocessing.steps.at(-1)).toContain(`as ${type} in NCHW`);
+  for (const name of ['blue', 'red'])
+    expect(await expectExampleRuns(bundle, join(data, name, '0.png'))).toContain(`: ${name}`);
 });

@@ -126,11 +126,22 @@ export async function inOnePiece(
 }
 
 /** A float16 model that computes in float32, as quantising needs it. Its inputs and outputs keep their types. */
-export async function widened(inspection: Inspection, half: Converted, onProgress: OnProgress): Promise<Converted> {
-  const [{ path }, declared] = [half.file, half.feeds.map(({ name, type, shape }) => ({ name, type, shape }))];
+export async function widened(
+  inspection: Inspection,
+  half: Converted,
+  onProgress: OnProgress,
+): Promise<Converted> {
+  const [{ path }, declared] = [
+    half.file,
+    half.feeds.map(({ name, type, shape }) => ({ name, type, shape })),
+  ];
   const refusal = (reason: string): InputError =>
     new InputError(`${path} is float16, and cannot be made int8: ${reason}. Export its float32 original.`);
-  const model = await imported(inspection, { readWeights: () => {}, ...opened(path, half.content).file }, declared);
+  const model = await imported(
+    inspection,
+    { readWeights: () => {}, ...opened(path, half.content).file },
+    declared,
+  );
   if (!model || model.obstacles) throw refusal('some of its nodes cannot be widened to float32');
   for (const message of model.notes) onProgress({ type: 'note', message });
   const expected = await referenceOutputs(inspection, half.file, half.feeds);

@@ -1,12 +1,13 @@
 /** Takes the sizes of a model's free dimensions from the arrays that are to feed it. */
 import { arraysFor } from '../data/load.js';
 import type { NumpyArray } from '../data/numpy/npy.js';
+import { cardOf } from '../graph/card.js';
 import type { Shape } from '../graph/ir.js';
 import { formatShape } from '../graph/ops.js';
 import { fedInputs } from '../onnx/batch.js';
 import type { OnnxFile } from '../onnx/file.js';
 import { parseShapeOption } from '../onnx/inputs.js';
-import { declaredDims, type Dims } from '../onnx/signature.js';
+import { declaredDims, metadataOf, type Dims } from '../onnx/signature.js';
 import { InputError } from '../support/errors.js';
 
 interface Declared {
@@ -85,6 +86,8 @@ export async function shapesFromData(
   if (!data || open.length === 0) return shape;
   const names = fedInputs(file).map(({ name }) => name!);
   const arrays = await arraysFor(data, names);
+  // Pixels can be resized to the size that the model was trained at.
+  if (names.length === 1 && arrays[0]?.storage === 'bytes' && cardOf(metadataOf(file))?.input) return shape;
   const rows = new Map<string, Shape>();
   for (const input of open) {
     const array = arrays[names.indexOf(input.name)];

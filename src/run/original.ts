@@ -130,9 +130,10 @@ export async function examine(
     const isOneAgainstAll = endsInSigmoid(graph) || scoresOf(graph) === 1;
     if (accuracy >= chance + LEAST_SKILL * (1 - chance))
       return { labels: isOneAgainstAll ? 'scored' : task.labels, difference };
-    const message =
-      `The original is right on only ${formatPercent(accuracy)} of these images. Check --mean, --std and --bgr, and that its ` +
-      'classes are in the alphabetical order of the folders. The labels will play no part in the training.';
+    const advice = data.train.inputs
+      ? 'examples. Check how the arrays were prepared, and that their labels number the classes as it does'
+      : 'images. Check --mean, --std and --bgr, and that its classes are in the alphabetical order of the folders';
+    const message = `The original is right on only ${formatPercent(accuracy)} of these ${advice}. The labels will play no part in the training.`;
     onProgress({ type: 'warning', message });
     return { labels: 'scored', difference };
   } finally {

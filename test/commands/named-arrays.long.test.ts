@@ -150,7 +150,10 @@ test('a model of token ids learns a class for each token, and keeps its free len
 
   const bundle = await exported({ model: pruned.out, precision: 'int8' });
   expect(bundle.quality.scores.accuracy).toBeCloseTo(await accuracyOf(bundle.files.model, arrays), 6);
-  expect(bundle.inputs.map(({ type, shape }) => [type, ...shape].join())).toEqual(['int64,n,tokens', 'bool,n,tokens']);
+  expect(bundle.inputs.map(({ type, shape }) => [type, ...shape].join())).toEqual([
+    'int64,n,tokens',
+    'bool,n,tokens',
+  ]);
   expect(bundle.outputs[0].description).toContain('along the last axis');
   await expectExampleRuns(bundle);
 });
@@ -163,23 +166,37 @@ function halves(...dims) {
 test.each([
   ['float16', 'float16', [], halves],
   ['uint8', 'float32', [node('Cast image > wide', { to: 1 }), node('Mul wide scale > x')], drawn],
-])('an image input of %s is fed from a folder, and the example gives the class that training does', async (type, outputType, first, weight) => {
-  const model = modelFile({
-    inputs: [input('image', [1, 3, 4, 4], type)],
-    outputs: [input('y', [1, 2], outputType)],
-    nodes: [
-      ...first,
-      ...[`Conv ${first.length > 0 ? 'x' : 'image'} filter > a`, 'Relu a > b', 'GlobalAveragePool b > c', 'Flatten c > d', 'Gemm d last > y'].map((text) => node(text)),
-    ],
-    weights: { filter: weight(16, 3, 1, 1), last: weight(16, 2), ...(first.length > 0 && { scale: floatTensor([], Float32Array.of(1 / 255)) }) },
-  });
-  const data = folderOf({});
-  for (const [name, colour] of Object.entries({ blue: [20, 20, 230], red: [230, 20, 20] }))
-    for (const index of range(20)) put(data, `${name}/${index}.png`, await plain(colour.with(1, index)).png().toBuffer());
-  const trained = await observed(train, { ...LEARNING, architecture: model, data });
-  const bundle = await exported({ model: trained.out, precision: 'int8' });
-  expect([trained.metrics.testAccuracy, bundle.accuracy.top1, bundle.precision]).toEqual([1, 1, 'int8']);
-  expect(bundle.preprocessing.steps.at(-1)).toContain(`as ${type} in NCHW`);
-  for (const name of ['blue', 'red'])
-    expect(await expectExampleRuns(bundle, join(data, name, '0.png'))).toContain(`: ${name}`);
-});
+])(
+  'an image input of %s is fed from a folder, and the example gives the class that training does',
+  async (type, outputType, first, weight) => {
+    const model = modelFile({
+      inputs: [input('image', [1, 3, 4, 4], type)],
+      outputs: [input('y', [1, 2], outputType)],
+      nodes: [
+        ...first,
+        ...[
+          `Conv ${first.length > 0 ? 'x' : 'image'} filter > a`,
+          'Relu a > b',
+          'GlobalAveragePool b > c',
+          'Flatten c > d',
+          'Gemm d last > y',
+        ].map((text) => node(text)),
+      ],
+      weights: {
+        filter: weight(16, 3, 1, 1),
+        last: weight(16, 2),
+        ...(first.length > 0 && { scale: floatTensor([], Float32Array.of(1 / 255)) }),
+      },
+    });
+    const data = folderOf({});
+    for (const [name, colour] of Object.entries({ blue: [20, 20, 230], red: [230, 20, 20] }))
+      for (const index of range(20))
+        put(data, `${name}/${index}.png`, await plain(colour.with(1, index)).png().toBuffer());
+    const trained = await observed(train, { ...LEARNING, architecture: model, data });
+    const bundle = await exported({ model: trained.out, precision: 'int8' });
+    expect([trained.metrics.testAccuracy, bundle.accuracy.top1, bundle.precision]).toEqual([1, 1, 'int8']);
+    expect(bundle.preprocessing.steps.at(-1)).toContain(`as ${type} in NCHW`);
+    for (const name of ['blue', 'red'])
+      expect(await expectExampleRuns(bundle, join(data, name, '0.png'))).toContain(`: ${name}`);
+  },
+);

@@ -2,7 +2,9 @@ import { dirname } from 'node:path';
 import { expect, test, vi } from 'vitest';
 import { npz } from '../../examples/derive-data.mjs';
 import { orderedBatches, shuffledBatches } from '../../src/data/batches.js';
+import { withCard } from '../../src/graph/card.js';
 import { skimOnnxFile } from '../../src/onnx/file.js';
+import { onnx } from '../../src/onnx/proto.js';
 import { shapesFromData } from '../../src/options/free-sizes.js';
 import { preprocessingFor, takenByInputs } from '../../src/options/preprocessing.js';
 import { dataFor } from '../../src/options/problem.js';
@@ -11,8 +13,8 @@ import { Random } from '../../src/support/random.js';
 import { CLASSIFICATION, feedsOf } from '../../src/train/task.js';
 import { array, booleans, int64s, npzFile } from '../helpers/arrays.js';
 import { counts, folderOf, loaded, put, refusal } from '../helpers/data.js';
-import { scratch } from '../helpers/files.js';
-import { input, modelFile, node } from '../helpers/onnx-models.js';
+import { saved, scratch } from '../helpers/files.js';
+import { input, modelBytes, modelFile, node } from '../helpers/onnx-models.js';
 
 const N = 20;
 const port = (name, type, ...sizes) => ({ name, type, shape: [1, ...sizes] });
@@ -226,6 +228,19 @@ test.each([
     expect(await shapesFromData(fileOf(...inputs), { data: npzFile(arrays), shape })).toEqual(expected);
   },
 );
+
+test("pixels leave the size to a model's card", async () => {
+  const model = onnx.ModelProto.decode(
+    modelBytes({ inputs: [input('image', ['n', 3, 'h', 'w'])], nodes: [node('Identity image > y')] }),
+  );
+  model.metadataProps = Object.entries(withCard(undefined, { input: [3, 16, 16] })).map(([key, value]) => ({
+    key,
+    value,
+  }));
+  const file = skimOnnxFile(saved('model.onnx', onnx.ModelProto.encode(model).finish()));
+  const shapesOf = (image) => shapesFromData(file, { data: npzFile({ image }) });
+  expect([await shapesOf(bytes(6, 8, 3)), await shapesOf(floats(3, 6, 8))]).toEqual([[], ['h=6', 'w=8']]);
+});
 
 test('free dimensions that no array can settle are refused', async () => {
   const shapesOf = (data) => shapesFromData(fileOf(...FREE), { data });

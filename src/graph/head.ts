@@ -1,23 +1,11 @@
 /** The head of a trained model: the last layer, which makes scores or values of features. */
-import { range } from '../support/numbers.js';
+import { product, range } from '../support/numbers.js';
 import type { Attributes, Model, Network, Op, OpNode, Shape } from './ir.js';
-import { formatShape, sameShape } from './ops.js';
+import { channelAxis, formatShape, hasTrait, isDense, sameShape } from './ops.js';
+import { FLOAT_MAX } from './ops/activations.js';
 import { inferShapes } from './shapes.js';
-import { namer } from './transfer.js';
+import { computedInputs, namer, producerOf } from './transfer.js';
 import { initialWeights, trainedInputs, weightsFor, withUsedWeights } from './weights.js';
-
-const hasTrait = ({ op }: OpNode, trait: string): boolean =>
-  ({
-    layer: /Conv|Gemm/,
-    squashes: /Softmax|^Sigmoid/,
-    commutes: /Resize|Global|Flatten/,
-    pool: /Pool/,
-    rearranges: /Reshape|Transpose|Slice/,
-  })[trait]!.test(op);
-const channelAxis = (node: OpNode): number => (node ? 1 : 1);
-const isDense = (node: OpNode): boolean =>
-  hasTrait(node, 'layer') && (node.op !== 'Conv' || node.attributes.group === 1);
-const operandsOf = (node: OpNode): string[] => node.inputs;
 
 export interface Head {
   layer: OpNode;
@@ -32,14 +20,6 @@ export interface Body extends Model {
   ending?: { output: string; squash?: OpNode };
 }
 
-function producerOf(graph: Network, value: string): OpNode | undefined {
-  return graph.nodes.find(({ outputs }) => outputs.includes(value));
-}
-
-function sourcesOf(graph: Network, node: OpNode): string[] {
-  return operandsOf(node).filter((name) => !Object.hasOwn(graph.weights, name));
-}
-
 /**
  * Looks behind the first output, through whatever only pools or rearranges. A layer that is followed by an activation
  * gives features, as that of a backbone does, unless a softmax shows that they are scores.
@@ -48,7 +28,7 @@ export function headOf(graph: Network): Head | undefined {
   let squash: OpNode | undefined;
   for (let node = producerOf(graph, graph.outputs[0]); node;) {
     if (hasTrait(node, 'layer')) return isDense(node) ? { layer: node, squash } : undefined;
-    const sources = sourcesOf(graph, node);
+    const sources = computedInputs(graph, node);
     if (hasTrait(node, 'squashes')) squash ??= node;
     const passes =
       squash ?? (['commutes', 'pool', 'rearranges'] as const).some((trait) => hasTrait(node!, trait));
@@ -73,6 +53,7 @@ export function upTo({ graph, weights }: Model, output: string): Model {
     ...graph,
     nodes: nodes.reverse(),
     outputs: [output],
+    ...(graph.halfOutputs && { halfOutputs: graph.halfOutputs.includes(output) ? [output] : undefined }),
     ...(graph.signature && { signature: Object.fromEntries(declared) }),
   });
   return { graph: cut, weights: weightsFor(cut, weights) };
@@ -82,7 +63,7 @@ export function upTo({ graph, weights }: Model, output: string): Model {
 function featureAxisOf(graph: Network, value: string): number {
   const shapeOf = inferShapes(graph);
   const shape = shapeOf(value);
-  for (let node = producerOf(graph, value); node; node = producerOf(graph, sourcesOf(graph, node)[0])) {
+  for (let node = producerOf(graph, value); node; node = producerOf(graph, computedInputs(graph, node)[0])) {
     if (!sameShape(shapeOf(node.outputs[0]), shape)) break;
     if (trainedInputs(node).length > 0) return channelAxis(node);
   }
@@ -108,6 +89,10 @@ export function bodyOf(model: Model): Body {
   throw new Error(
     `it gives ${graph.outputs.map((name) => formatShape(shapeOf(name))).join(' and ')}, which are no features`,
   );
+}
+
+function hasFreeSizes({ inputs, signature }: Network): boolean {
+  return inputs.some(({ name }) => signature?.[name]?.slice(1).some((dim) => typeof dim === 'string'));
 }
 
 /** Adds nodes and weights behind a body. */
@@ -144,8 +129,7 @@ class Extension {
     if (declared) {
       const shape = inferShapes(graph)(output);
       // Positions are as free as the input's are.
-      const isFree = (axis: number): boolean =>
-        axis < shape.length - 1 && declared.slice(1).some((dim) => typeof dim === 'string');
+      const isFree = (axis: number): boolean => axis < shape.length - 1 && hasFreeSizes(old);
       graph.signature = {
         ...old.signature,
         [output]: shape.map((size, axis) => (axis === 0 ? declared[0] : isFree(axis) ? '' : size)),
@@ -156,16 +140,50 @@ class Extension {
   }
 }
 
+/** The input that has 1 for each token and 0 for padding. */
+function maskOf({ inputs }: Network, tokens: number): string | undefined {
+  return inputs.find(({ name, shape }) => /mask/i.test(name) && sameShape(shape, [1, tokens]))?.name;
+}
+
 /** One row of features for each example, and its length. */
 function pooled(head: Extension, { graph, axis }: Body): [value: string, width: number] {
   const [features] = graph.outputs;
   const shape = inferShapes(graph)(features);
+  const flat = (value: string): string => head.op('Flatten', [value], {});
   if (shape.length === 2) return [features, shape[1]];
-  const pools = producerOf(graph, features)?.op === 'GlobalAveragePool';
-  return [
-    head.op('Flatten', [pools ? features : head.op('GlobalAveragePool', [features], {})], {}),
-    shape[axis],
-  ];
+  const isPooled = product(shape) === shape[axis] && !hasFreeSizes(graph);
+  if (isPooled || producerOf(graph, features)?.op === 'GlobalAveragePool')
+    return [flat(features), shape[axis]];
+  if (axis === 1) return [flat(head.op('GlobalAveragePool', [features], {})), shape[1]];
+  const axes = range(shape.length).filter((each) => each > 0 && each !== axis);
+  const over = (kind: 'Mean' | 'Sum', value: string): string =>
+    head.op('Reduce', [value], { kind, axes, keepdims: false });
+  if (shape.length > 3) return [over('Mean', features), shape[axis]];
+  // The first token beside the mean of all, as in DINOv2's linear evaluation (Oquab et al., arXiv 2304.07193).
+  const first = flat(head.op('Slice', [features], { axis: 1, start: 0, end: 1, step: 1 }));
+  const mask = maskOf(graph, shape[1]);
+  const column = mask && head.op('Reshape', [head.op('Cast', [mask], {})], { shape: [0, -1, 1] });
+  const mean = column
+    ? head.op(
+        'Div',
+        [
+          over('Sum', head.op('Mul', [features, column], {})),
+          head.op('Clip', [over('Sum', column)], { min: 1, max: FLOAT_MAX }),
+        ],
+        {},
+      )
+    : over('Mean', features);
+  return [head.op('Concat', [first, mean], {}), 2 * shape[axis]];
+}
+
+/** Makes `count` outputs of the features of each token. */
+export function withTokenHead(body: Body, count: number, seed: number): Model {
+  const [head, [features]] = [new Extension(body), body.graph.outputs];
+  const shape = inferShapes(body.graph)(features);
+  if (shape.length !== 3 || body.axis !== 2)
+    throw new Error('it ends in no layer with an output at each position');
+  head.layer(features, shape[2], count, { axis: 2 });
+  return head.finish(seed);
 }
 
 /** Pools the features, and makes `count` outputs of them. Scores end in a softmax where they did before. */

@@ -3,8 +3,9 @@ import { InputError, messageOf } from '../support/errors.js';
 import { mean, product } from '../support/numbers.js';
 import type { Random } from '../support/random.js';
 import type { Architecture } from './architecture.js';
-import { countReaders, type Network, type OpNode, type Shape, type Weights } from './ir.js';
-import { biasSlot, formatShape, outputShape, sameShape } from './ops.js';
+import { countReaders, type Model, type Network, type OpNode, type Shape, type Weights } from './ir.js';
+import { biasSlot, channelAxis, formatShape, inputRole, operandsOf, sameShape } from './ops.js';
+import { poolsWholeMap, withInput } from './resolution.js';
 import { inferShapes, type ShapeOf } from './shapes.js';
 import { countKept, randomWeightMask, type WeightMasks } from './sparsity.js';
 import { withUsedWeights } from './weights.js';
@@ -17,12 +18,12 @@ interface Ends {
 
 const BATCH_NORM_EPSILON = 1e-5;
 
-function computedInputs(graph: Network, node: OpNode): string[] {
-  return node.inputs.filter((name) => !Object.hasOwn(graph.weights, name));
+export function computedInputs(graph: Network, node: OpNode): string[] {
+  return operandsOf(node).filter((name) => !Object.hasOwn(graph.weights, name));
 }
 
-function producerOf(graph: Network, value: string): OpNode | undefined {
-  return graph.nodes.find(({ outputs }) => outputs[0] === value);
+export function producerOf(graph: Network, value: string): OpNode | undefined {
+  return graph.nodes.find(({ outputs }) => outputs.includes(value));
 }
 
 /** The layer whose result reaches `output` without being mixed with any other. */
@@ -74,30 +75,6 @@ function endingInLogits(graph: Network): Network {
   return { ...graph, nodes: [...renamed(graph.nodes, output, name), flatten] };
 }
 
-/** Older exporters write global pooling as a window of the map's size. */
-function poolsWholeMap(node: OpNode, shapeOf: ShapeOf): boolean {
-  if (node.op !== 'AveragePool') return node.op === 'GlobalAveragePool';
-  const { kernel_shape, pads } = node.attributes;
-  return sameShape(kernel_shape, shapeOf(node.inputs[0]).slice(2)) && pads.every((pad) => pad === 0);
-}
-
-/** The node for an input that is now `x`, where its attributes spell out the old sizes. */
-function refitted(node: OpNode, x: Shape, before: ShapeOf, spatialAxes: number): OpNode {
-  const [old, result] = [before(node.inputs[0]), before(node.outputs[0])];
-  if (sameShape(x, old)) return node;
-  if (node.op === 'XD') throw new Error(`its operation was learned for inputs of ${formatShape(old)}`);
-  if (poolsWholeMap(node, before)) return { ...node, op: 'GlobalAveragePool', attributes: {} };
-  if (node.op === 'Slice' && x[node.attributes.axis] !== old[node.attributes.axis])
-    throw new Error(`it takes a fixed part of ${formatShape(old)}`);
-  if (node.op !== 'Reshape') return node;
-  if (result.length === 2) return { ...node, attributes: { shape: [0, -1] } };
-  // A channel shuffle splits and joins the channels, and leaves the map as it is.
-  const mapOf = (shape: Shape): Shape => shape.slice(shape.length - spatialAxes);
-  if (!sameShape(mapOf(old), mapOf(result))) return node;
-  const channels = node.attributes.shape.slice(0, result.length - spatialAxes);
-  return { ...node, attributes: { shape: [...channels, ...mapOf(x)] } };
-}
-
 /** The shape of the weight in `slot`, once the node reads `channels` in place of `oldChannels`. */
 function weightShape(node: OpNode, slot: number, old: Shape, oldChannels: number, channels: number): Shape {
   if (channels === oldChannels) return old;
@@ -117,32 +94,19 @@ function classifierOf(graph: Network): OpNode {
 }
 
 /** Carries the new input through the nodes, and resizes each weight that it no longer fits. */
-function resized(graph: Network, { input, classes }: Ends): Network {
-  const before = inferShapes(graph);
-  const classifier = before(graph.outputs[0])[1] === classes ? undefined : classifierOf(graph);
-  const inputs = [{ name: graph.inputs[0].name, shape: [1, ...input] }];
-  const values = new Map<string, Shape>([[inputs[0].name, inputs[0].shape]]);
-  const weights = { ...graph.weights };
-  const nodes = graph.nodes.map((old) => {
-    try {
-      const [source] = computedInputs(graph, old);
-      const x = values.get(source)!;
-      const node = source === old.inputs[0] ? refitted(old, x, before, input.length - 1) : old;
-      const shapes = node.inputs.map((name, slot) => {
-        if (values.has(name)) return values.get(name)!;
-        const shape = weightShape(node, slot, graph.weights[name], before(source)[1], x[1]);
-        return (weights[name] = old === classifier ? shape.with(0, classes) : shape);
-      });
-      values.set(node.outputs[0], outputShape(node, shapes));
-      return node;
-    } catch (error) {
-      throw new Error(`at the ${old.op} node "${old.name}", ${messageOf(error)}`, { cause: error });
-    }
+function resized(graph: Network, constants: Weights, { input, classes }: Ends): Model {
+  const classifier = inferShapes(graph)(graph.outputs[0])[1] === classes ? undefined : classifierOf(graph);
+  const bare = { ...graph };
+  delete bare.signature;
+  delete bare.metadata;
+  const model = withInput({ graph: bare, weights: constants }, input, (node, slot, old, { from, to }) => {
+    const axis = inputRole(node, slot) ? channelAxis(node) : 1;
+    const shape = weightShape(node, slot, old, from[axis], to[axis]);
+    return node === classifier ? shape.with(0, classes) : shape;
   });
-  const result = { name: graph.name, inputs, outputs: graph.outputs, nodes, weights, decisions: [] };
-  const gives = inferShapes(result)(graph.outputs[0]);
+  const gives = inferShapes(model.graph)(graph.outputs[0]);
   if (gives[1] !== classes) throw new Error(`it has no global pooling, and would give ${gives[1]} scores`);
-  return result;
+  return model;
 }
 
 function resizedMasks(masks: WeightMasks, before: Network, after: Network, random: Random): WeightMasks {
@@ -158,7 +122,7 @@ function resizedMasks(masks: WeightMasks, before: Network, after: Network, rando
 }
 
 /** A value for each channel becomes their mean, where the number of channels changes. */
-function resizedConstants(constants: Weights, { weights }: Network): Weights {
+function resizedConstants({ graph: { weights }, weights: constants }: Model): Weights {
   const kept = [...constants].filter(([name]) => Object.hasOwn(weights, name));
   return new Map(
     kept.map(([name, values]) => {
@@ -174,7 +138,7 @@ function resizedConstants(constants: Weights, { weights }: Network): Weights {
  */
 export function retarget(architecture: Architecture, task: Ends, random: Random): Architecture {
   const { graph: old, masks, constants } = architecture;
-  let graph: Network;
+  let model: Model;
   try {
     if (old.inputs.length !== 1 || old.outputs.length !== 1)
       throw new Error(
@@ -183,18 +147,19 @@ export function retarget(architecture: Architecture, task: Ends, random: Random)
     const takes = old.inputs[0].shape.slice(1);
     if (takes.length !== task.input.length)
       throw new Error(`it takes ${formatShape(takes)}, which has another number of axes`);
-    graph = resized(endingInLogits(old), task);
+    model = resized(endingInLogits(old), constants ?? new Map(), task);
   } catch (error) {
     throw new InputError(
       `${old.name} cannot be fitted to inputs of ${formatShape(task.input)} and ${task.classes} classes: ` +
         `${messageOf(error).replace(/\.$/, '')}.`,
     );
   }
+  const { graph } = model;
   return {
     ...architecture,
     graph,
     ...(masks && { masks: resizedMasks(masks, old, graph, random) }),
-    ...(constants && { constants: resizedConstants(constants, graph) }),
+    ...(constants && { constants: resizedConstants(model) }),
   };
 }
 

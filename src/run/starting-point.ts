@@ -148,11 +148,12 @@ function trainedStart(
   options: Options,
   onProgress: OnProgress,
 ): Start {
+  const wish = model.needsHead ? { ...options, newHead: true } : options;
   const { head, ...adapted } = withHeadFor(
     model,
     data,
     fitsData(model.graph, data, options),
-    options,
+    wish,
     onProgress,
   );
   if (!fitsData(adapted.graph, data, options)) throw misfit(model.graph, data, options);

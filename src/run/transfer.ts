@@ -4,7 +4,14 @@ import { stepsPerEpoch, usualAugmentation, type Augmentation } from '../data/bat
 import type { Dataset } from '../data/dataset.js';
 import { hasTargets, isDense } from '../data/form.js';
 import { cardOf, withCard } from '../graph/card.js';
-import { bodyOf, headOf, withFreshOutputs, withPickedOutputs, withPooledHead } from '../graph/head.js';
+import {
+  bodyOf,
+  headOf,
+  withFreshOutputs,
+  withPickedOutputs,
+  withPooledHead,
+  withTokenHead,
+} from '../graph/head.js';
 import type { Model, Network } from '../graph/ir.js';
 import { trainedInputs, weightRoles } from '../graph/weights.js';
 import { InputError, messageOf } from '../support/errors.js';
@@ -41,8 +48,10 @@ function freshHead(model: Model, { classes, form }: Dataset, seed: number): Adap
   if (!isDense(form))
     return { ...withPooledHead(bodyOf(model), count, !hasTargets(form), seed), head: 'pooled' };
   const head = headOf(model.graph);
-  if (!head) throw new Error('it ends in no layer with an output at each position');
-  return { ...withFreshOutputs(model, head, count, seed), head: 'dense' };
+  const adapted = head
+    ? withFreshOutputs(model, head, count, seed)
+    : withTokenHead(bodyOf(model), count, seed);
+  return { ...adapted, head: 'dense' };
 }
 
 /** `isFit` says that the model's output has the shape that the data needs. Without names, that is all there is to go by. */

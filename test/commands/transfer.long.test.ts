@@ -8,6 +8,7 @@ import { headOf } from '../../src/graph/head.js';
 import { modelFile } from '../../src/hub/models.js';
 import { describeChannels, InputError, measure, prune, train } from '../../src/index.js';
 import { readOnnxFile } from '../../src/onnx/file.js';
+import { floatTensor } from '../../src/onnx/proto.js';
 import { metadataOf } from '../../src/onnx/signature.js';
 import { readCheckpoint } from '../../src/run/checkpoint.js';
 import { importModel } from '../../src/runtime/import.js';
@@ -15,12 +16,13 @@ import { range } from '../../src/support/numbers.js';
 import { ignoreProgress } from '../../src/support/progress.js';
 import { Random } from '../../src/support/random.js';
 import { floatsOf } from '../../src/support/safetensors.js';
-import { array, npzFile } from '../helpers/arrays.js';
+import { array, int64s, npzFile } from '../helpers/arrays.js';
 import { exported, runNode, withPackages } from '../helpers/bundles.js';
 import { expectClose } from '../helpers/compare.js';
 import { folderOf, painted } from '../helpers/data.js';
-import { hastyProfile, saved, scratch } from '../helpers/files.js';
+import { fixture, hastyProfile, saved, scratch } from '../helpers/files.js';
 import { mockHub, TIMM_PREPROCESSING, timmRepository } from '../helpers/hub.js';
+import { floats, input, modelFile as onnxFile, node } from '../helpers/onnx-models.js';
 import { abortAfterSteps, observed } from '../helpers/small-space.js';
 
 const COLOURS = { blue: [40, 40, 180], green: [40, 180, 40], red: [180, 40, 40] };
@@ -162,6 +164,63 @@ test('a new head predicts values, in their own units', async () => {
     freeze: true,
   });
   expect(metrics.test.r2).toBeGreaterThan(0.95);
+});
+
+test('a vision transformer of a fixed size is fine-tuned at another, and its architecture trains at a third', async () => {
+  const options = { ...COMMON, architecture: fixture('timm/vit.onnx'), data, input: '3x12x24', epochs: 1 };
+  const { metrics, files } = await observed(train, options);
+  expect([metrics.testAccuracy, cardIn({ files }).input]).toEqual([1, [3, 12, 24]]);
+  const fresh = await observed(train, { ...options, architecture: files.architecture, input: '3x8x8' });
+  expect(fresh.data.shape).toEqual([3, 8, 8]);
+});
+
+test('a head that read a whole map is replaced at another size, even for the same classes', async () => {
+  const architecture = onnxFile({
+    nodes: [node('Conv x k > map', { strides: [4, 4] }), node('Flatten map > row'), node('MatMul row m > y')],
+    inputs: [input('x', ['n', 3, 8, 8])],
+    weights: { k: floats(4, 3, 4, 4), m: floats(16, 3) },
+  });
+  const options = { ...COMMON, architecture, data, input: '3x12x12', epochs: 0 };
+  expect((await observed(train, options)).notes).toContainEqual(expect.stringMatching(/gets a new head/));
+  await expect(observed(train, { ...options, newHead: false })).rejects.toThrow(
+    /cannot be resized: at the Gemm node/,
+  );
+});
+
+test('an encoder of tokens gets a head for each text, or for each token', async () => {
+  const architecture = onnxFile({
+    nodes: [node('Gather table ids > rows'), node('Tanh rows > y')],
+    inputs: [input('ids', ['n', 'length'], 'int64'), input('attention_mask', ['n', 'length'], 'int64')],
+    weights: { table: floatTensor([4, 8], new Random('table').floats(32, -2, 2)) },
+  });
+  // The second token is the text's class, and the last is padding.
+  const idAt = (row, at) => [3, row % 3, 3, (row * row) % 4][at];
+  const arrays = { ids: int64s([200, 4], idAt), attention_mask: int64s([200, 4], (_, at) => Number(at < 3)) };
+  for (const y of [int64s([200], (row) => row % 3), int64s([200, 4], (row, at) => idAt(row, at) % 2)]) {
+    const { metrics } = await observed(train, {
+      ...COMMON,
+      architecture,
+      data: npzFile({ ...arrays, y }),
+      freeze: true,
+    });
+    expect(metrics.testAccuracy).toBe(1);
+  }
+});
+
+test('a model of classes at each position learns another number of them', async () => {
+  const architecture = onnxFile({
+    nodes: [node('Conv x k > raw'), node('Tanh raw > map'), node('Conv map last > y')],
+    inputs: [input('x', ['n', 1, 8, 8])],
+    weights: { k: floatTensor([4, 1, 1, 1], [1, -2, 3, -1]), last: floats(5, 4, 1, 1) },
+  });
+  const isOn = (row, at) => Number((row + at * at) % 3 === 0);
+  const x = array([200, 1, 8, 8], (row, at) => 2 * isOn(row, at) - 1);
+  const { metrics } = await observed(train, {
+    ...COMMON,
+    architecture,
+    data: npzFile({ x, y: array([200, 8, 8], isOn, Uint8Array) }),
+  });
+  expect(metrics.testAccuracy).toBe(1);
 });
 
 test('the other commands take a hub name, with its size and its preprocessing', async () => {

@@ -1,6 +1,7 @@
 import { existsSync } from 'node:fs';
 import { dirname, parse } from 'node:path';
 import { z } from 'zod';
+import { companionsOf } from '../data/companions.js';
 import { modelFiles } from '../hub/models.js';
 import { readBlockTable } from '../latency/block-tables.js';
 import { COMMON } from '../latency/common.js';
@@ -68,7 +69,7 @@ export const profileDeviceOptions = z.strictObject({
   ...problemOptions,
   out: path.describe('Table to write, or to extend'),
   csv,
-  force: flag.default(false).describe('Extend the table even if the speed suggests another machine'),
+  force: flag.default(false).describe('Extend the table even if the speed suggests another machine, and let --csv replace another file'),
   ...deviceOptions,
   ...serveOptions,
 });
@@ -229,10 +230,11 @@ export async function profileDevice(
   { onProgress = ignoreProgress }: Hooks = {},
 ): Promise<ProfileDeviceResult> {
   const options = parseOptions(profileDeviceOptions, given);
-  const { out, like, cert, key, model = [], csv } = options;
+  const { out, like, data, cert, key, model = [], csv } = options;
   const inputs = [pathsIn(profileDeviceOptions, options), cert ?? [], key ?? []].flat();
   checkSpared([out], inputs, (input) => `--out would overwrite ${input}. Name another file.`);
-  if (csv) checkCsvPath(csv, [out, like ?? [], inputs].flat());
+  const splits = data && existsSync(data) ? companionsOf(data) : [];
+  if (csv) checkCsvPath(csv, [out, like ?? [], inputs, splits].flat(), options.force);
   if (options.model && !like) options.model = await modelFiles(model, onProgress);
   const result = await withLock(out, `The table ${out}`, () =>
     like ? profileBlocks(options, like, onProgress) : profileKernels(options, onProgress),

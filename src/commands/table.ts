@@ -1,4 +1,4 @@
-import { existsSync } from 'node:fs';
+import { closeSync, openSync, readSync, realpathSync, statSync } from 'node:fs';
 import { dirname } from 'node:path';
 import { stringify } from 'csv-stringify/sync';
 import { z } from 'zod';
@@ -6,18 +6,19 @@ import { readBlockTable, type BlockTable } from '../latency/block-tables.js';
 import { parseKey } from '../latency/keys.js';
 import { readTable, sortedKernels, type Accuracy, type Table } from '../latency/table.js';
 import { describeDevice, type Device } from '../runtime/device.js';
-import { InputError } from '../support/errors.js';
+import { ifPossible, InputError } from '../support/errors.js';
 import { checkWritable, isFolder, makeFolder } from '../support/files.js';
-import { checkSpared } from '../support/overwrite.js';
+import { checkSpared, isWithin } from '../support/overwrite.js';
 import { writeAtomic } from '../support/write.js';
 import { roundTo } from '../support/numbers.js';
-import { parseOptions, path, positional } from '../options/options.js';
+import { flag, parseOptions, path, positional } from '../options/options.js';
 
 export const csv = path.optional().describe('CSV file to write the kernels to');
 
 export const describeTableOptions = z.strictObject({
   file: positional('TABLE', path, 'Latency table from profile-device'),
   csv,
+  force: flag.default(false).describe('Let --csv replace a file that is not a table of Trimtab'),
 });
 
 export type DescribeTableOptions = z.input<typeof describeTableOptions>;
@@ -58,13 +59,39 @@ export function summaryOf(file: string, table: Table | BlockTable): TableSummary
   };
 }
 
-/** `others` are the files that the command reads or writes. */
-export function checkCsvPath(file: string, others: string[]): void {
+/** How the header of a table of kernels or of blocks begins, in every version. */
+const OWN_HEADER = /^key,latencyMs,(errorMs|stdMs),rounds\b/;
+const SNIFFED_BYTES = 512;
+const CSV = /\.csv$/i;
+
+function startOf(file: string): string {
+  const [descriptor, bytes] = [openSync(file, 'r'), Buffer.alloc(SNIFFED_BYTES)];
+  try {
+    return bytes.toString('latin1', 0, readSync(descriptor, bytes));
+  } finally {
+    closeSync(descriptor);
+  }
+}
+
+/** `others` are the files and folders that the command reads or writes. */
+export function checkCsvPath(file: string, others: string[], force: boolean): void {
   if (isFolder(file)) throw new InputError(`--csv must name a file, but ${file} is a folder.`);
   checkSpared([file], others, (other) => `--csv would overwrite ${other}. Name another file.`);
-  if (existsSync(file) && /\.(json|ya?ml|onnx|safetensors|html)$/i.test(file))
-    throw new InputError(`--csv would overwrite ${file}, which is no CSV file. Name another file.`);
   checkWritable(dirname(file));
+  const stats = statSync(file, { throwIfNoEntry: false });
+  // A pipe, a device or an empty file holds nothing to lose.
+  if (!stats?.isFile() || stats.size === 0) return;
+  const start = ifPossible(() => startOf(file)) ?? '';
+  if (OWN_HEADER.test(start)) return;
+  const data = others.find((other) => isWithin(other, file));
+  if (data) throw new InputError(`--csv would overwrite ${file}, which may be part of ${data}. Name another file.`);
+  const real = realpathSync(file);
+  if (/\.(json|ya?ml|onnx|safetensors|html)$/i.test(real) || (start.includes('\0') && !CSV.test(real)))
+    throw new InputError(`--csv would overwrite ${file}, which is no CSV file. Name another file.`);
+  if (force) return;
+  throw new InputError(
+    `--csv would overwrite ${file}, which is not a table that Trimtab wrote. Name another file, or pass --force.`,
+  );
 }
 
 const KEY_COLUMNS = ['in', 'out', 'kernel', 'stride', 'group'];
@@ -108,8 +135,8 @@ export function writeRows(file: string, records: Rows): void {
 
 /** Says what a table holds, and exports it as CSV. It needs none of the table's device. */
 export async function describeTable(options: DescribeTableOptions): Promise<TableSummary> {
-  const { file, csv } = parseOptions(describeTableOptions, options);
-  if (csv) checkCsvPath(csv, [file]);
+  const { file, csv, force } = parseOptions(describeTableOptions, options);
+  if (csv) checkCsvPath(csv, [file], force);
   const table = readBlockTable(file, 'latency table') ?? readTable(file);
   if (csv) writeCsv(csv, table);
   // Asynchronous like every command, so that it can come to wait for something without breaking its callers.

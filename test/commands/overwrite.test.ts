@@ -2,7 +2,7 @@
 import { cpSync, linkSync, readFileSync, symlinkSync, writeFileSync } from 'node:fs';
 import { dirname, join } from 'node:path';
 import { describe, expect, test } from 'vitest';
-import { InputError, profileDevice, prune, report, search, train } from '../../src/index.js';
+import { describeTable, InputError, profileDevice, prune, report, search, train } from '../../src/index.js';
 import { trainOptions } from '../../src/options/train-options.js';
 import { RunFolder } from '../../src/run/run-folder.js';
 import { isSameFile, isWithin } from '../../src/support/overwrite.js';
@@ -73,4 +73,23 @@ test('neither a page nor a table is written through a link to an input', async (
   const [page, table] = [linkTo(model, 'page.html'), linkTo(model, 'table.json')];
   await expectRefused(() => report({ source, out: page, force: true }), /would overwrite/, model);
   await expectRefused(() => profileDevice({ model, out: table }), /would overwrite/, model);
+});
+
+test('--csv replaces a table of ours, and another file only by force', async () => {
+  const [file, csv] = [fixture('v1/search/table.json'), saved('labels.csv', 'file,label\na.png,cat\n')];
+  await expectRefused(() => describeTable({ file, csv }), /not a table that Trimtab wrote/, csv);
+  await expectRefused(() => profileDevice({ out: scratch('t.json'), csv }), /or pass --force/, csv);
+  await describeTable({ file, csv, force: true });
+  await describeTable({ file, csv });
+  expect(readFileSync(csv, 'utf8')).toMatch(/^key,latencyMs,/);
+});
+
+test('not even by force does --csv replace data, or the weights of a model', async () => {
+  const [csv, out] = [saved('test.csv', 'file,label\na.png,cat\n'), scratch('t.json')];
+  const training = join(dirname(csv), 'train.csv');
+  cpSync(csv, training);
+  for (const data of [csv, training, linkTo(csv, 'link.csv'), dirname(csv)])
+    await expectRefused(() => profileDevice({ data, out, csv, force: true }), /would overwrite/, csv);
+  const weights = saved('model.onnx.data', new Uint8Array(Float32Array.of(1, 2).buffer));
+  await expectRefused(() => profileDevice({ out, csv: weights, force: true }), /no CSV file/, weights);
 });

@@ -4,6 +4,8 @@ import { z } from 'zod';
 import { layered, readConfig, type Config } from '../options/config.js';
 import { flag, kebabCase, parseOptions, path } from '../options/options.js';
 import { parseDecimal } from '../support/decimal.js';
+import { scrubbed, withoutPassword } from '../support/secrets.js';
+import { quoted } from '../support/text.js';
 
 const terminalOptions = z.object({
   json: flag.default(false).describe('Print the result as one JSON value'),
@@ -70,6 +72,18 @@ export function checkSwitches(args: string[], schema: z.ZodObject): void {
   }
 }
 
+/** Of a repeated flag that takes one value, the last counts, so that a script can override its own. */
+export function overrideWarnings(argv: Config, schema: z.ZodObject): string[] {
+  return fieldsOf(schema).flatMap(([name, { type }]) => {
+    const values = [(argv[kebabCase(name)] ?? []) as string[]]
+      .flat()
+      .map((value) => quoted(scrubbed(withoutPassword(String(value)))));
+    const dropped = [...new Set(values)].filter((value) => value !== values.at(-1));
+    if (type === 'array' || dropped.length === 0) return [];
+    return `--${kebabCase(name)} takes one value here, so ${values.at(-1)} replaces ${dropped.join(' and ')}.`;
+  });
+}
+
 export function readFlags(
   argv: Config,
   schema: z.ZodObject,
@@ -78,7 +92,6 @@ export function readFlags(
   const given: Config = {};
   for (const [name, field] of fields) {
     const values = [argv[kebabCase(name)] ?? []].flat();
-    // Of a repeated flag, the last counts.
     if (values.length > 0) given[name] = field.type === 'array' ? values : values.at(-1);
   }
   const { config } = parseOptions(configOption, given);

@@ -9,7 +9,7 @@ import { scrubbed } from '../support/secrets.js';
 import { nearest, suggestion } from '../support/suggest.js';
 import { COMMANDS, nameOf, type Action, type Command } from './commands.js';
 import { complete, SCRIPTS, SHELLS } from './completion.js';
-import { addFlags, checkSwitches, flagNames, readFlags } from './flags.js';
+import { addFlags, checkSwitches, flagNames, overrideWarnings, readFlags } from './flags.js';
 import { Interrupted, interruptible, resumeCommand } from './interrupt.js';
 import { ProgressDisplay } from './progress.js';
 import { coloured, print } from './terminal.js';
@@ -27,6 +27,7 @@ async function execute(
   checkSwitches(args, schema);
   const { options, json, quiet } = readFlags(argv, schema);
   const display = new ProgressDisplay(process.stderr, quiet);
+  for (const message of overrideWarnings(argv, schema)) display.show({ type: 'warning', message });
   let savedIn: string | undefined;
   function onProgress(event: ProgressEvent): void {
     if (event.type === 'checkpoint') savedIn = event.out;

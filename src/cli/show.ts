@@ -59,10 +59,22 @@ function onCpu(count: number, noun: string): string | false {
   return count > 0 && `${count} ${noun}${count === 1 ? '' : 's'} on the CPU`;
 }
 
+/** A row's model, with whatever else tells it from the other rows. */
+function labelOf<Row extends Pick<Measurement, 'model' | 'shape'>>(
+  row: Row,
+  rows: Row[],
+  targetOf: (row: Row) => string,
+): string {
+  const isOnSeveral = rows.some((other) => targetOf(other) !== targetOf(row));
+  return [row.model, row.shape && `at ${row.shape.join(' ')}`, isOnSeveral && `on ${targetOf(row)}`]
+    .filter(Boolean)
+    .join(' ');
+}
+
 export function showMeasurements(measurements: Measurement[]): string {
   const rows = measurements.map(
-    ({ model, provider, medianMs, p90Ms, p99Ms, minMs, runs, softwareAdapter, cpuFallback, error }) => [
-      model,
+    ({ provider, medianMs, p90Ms, p99Ms, minMs, runs, softwareAdapter, cpuFallback, error }, index) => [
+      labelOf(measurements[index], measurements, ({ profile }) => profile),
       remarked(provider, [softwareAdapter && 'software adapter', onCpu(cpuFallback.length, 'node')]),
       ...[medianMs, p90Ms, p99Ms, minMs].map((ms) => (error ? 'failed' : formatMs(ms))),
       String(runs),
@@ -74,7 +86,8 @@ export function showMeasurements(measurements: Measurement[]): string {
 /** One model is shown kernel by kernel; several get a line each, and what they lack. */
 export function showEstimates(estimates: Estimate[]): string {
   const blocks = estimates.map(
-    ({ model, latencyMs, overheadMs, kernels, missing, calibration, softwareAdapter }) => {
+    ({ latencyMs, overheadMs, kernels, missing, calibration, softwareAdapter }, index) => {
+      const model = labelOf(estimates[index], estimates, ({ table }) => table);
       if (latencyMs === null)
         return [`${model}: unknown, since the table lacks`, ...missing.map((key) => `  ${key}`)].join('\n');
       const interpolated = kernels.filter(({ source }) => source === 'interpolated').length;

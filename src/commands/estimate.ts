@@ -3,14 +3,14 @@ import { modelFiles } from '../hub/models.js';
 import { Predictor, type Prediction } from '../latency/predict.js';
 import { readTable } from '../latency/table.js';
 import { FreeDimensions } from '../onnx/inputs.js';
-import { models, parseOptions, shape, tablePath, type Hooks } from '../options/options.js';
+import { listOf, models, parseOptions, shape, tablePath, type Hooks } from '../options/options.js';
 import { warnIfUntrusted, warnOfFallback } from '../quality/trust.js';
 import { Inspection } from '../runtime/inspection.js';
-import { ignoreProgress } from '../support/progress.js';
+import { ignoreProgress, type OnProgress } from '../support/progress.js';
 
 export const estimateOptions = z.strictObject({
   models,
-  table: tablePath.describe('Latency table from profile-device'),
+  table: listOf(tablePath, 'a path').describe('Latency table from profile-device; repeatable'),
   shape,
 });
 
@@ -18,17 +18,20 @@ export type EstimateOptions = z.input<typeof estimateOptions>;
 
 export interface Estimate extends Prediction {
   model: string;
+  /** Those of the `shape` options that it is predicted at, where one name was given several. */
+  shape?: string[];
+  table: string;
   /** The table is of a GPU that was emulated in software. */
   softwareAdapter: boolean;
 }
 
-/** Predicts the latency of models on the device of a table, without that device or its provider. */
-export async function estimate(
-  options: EstimateOptions,
-  { onProgress = ignoreProgress }: Hooks = {},
+/** `files` are those of `models`. */
+async function estimateBy(
+  tablePath: string,
+  { models, shape }: z.output<typeof estimateOptions>,
+  files: string[],
+  onProgress: OnProgress,
 ): Promise<Estimate[]> {
-  const { models, table: tablePath, shape } = parseOptions(estimateOptions, options);
-  const files = await modelFiles(models, onProgress);
   const estimates: Estimate[] = [];
   const dimensions = new FreeDimensions(shape);
   const table = await Inspection.with(dimensions, async (inspection) => {
@@ -37,8 +40,10 @@ export async function estimate(
     const [predictor, { softwareAdapter }] = [new Predictor(table), table.device];
     dimensions.batch = table.profile.batch;
     predictor.interpolator.fitAll();
-    for (const [index, model] of models.entries())
-      estimates.push({ model, ...predictor.predict(await inspection.flow(files[index])), softwareAdapter });
+    for (const [index, model] of models.entries()) {
+      for (const { value, ...size } of await dimensions.atEachSize(() => inspection.flow(files[index])))
+        estimates.push({ model, ...size, table: tablePath, ...predictor.predict(value), softwareAdapter });
+    }
     return table;
   });
   const warn = (message: string): void => onProgress({ type: 'warning', message });
@@ -58,5 +63,18 @@ export async function estimate(
       `The table lacks kernels, and has none near them. To add them, run on its device: profile-device --model MODEL --out ${tablePath}`,
     );
   }
+  return estimates;
+}
+
+/** Predicts the latency of models on the device of each table, without that device or its provider. */
+export async function estimate(
+  given: EstimateOptions,
+  { onProgress = ignoreProgress }: Hooks = {},
+): Promise<Estimate[]> {
+  const options = parseOptions(estimateOptions, given);
+  const files = await modelFiles(options.models, onProgress);
+  const estimates: Estimate[] = [];
+  for (const table of new Set(options.table))
+    estimates.push(...(await estimateBy(table, options, files, onProgress)));
   return estimates;
 }

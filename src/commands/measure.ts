@@ -1,7 +1,16 @@
 import { z } from 'zod';
 import { modelFiles } from '../hub/models.js';
 import { FreeDimensions } from '../onnx/inputs.js';
-import { models, parseOptions, precision, profile, shape, TARGETS, type Hooks } from '../options/options.js';
+import {
+  listOf,
+  models,
+  parseOptions,
+  precision,
+  profile,
+  shape,
+  TARGETS,
+  type Hooks,
+} from '../options/options.js';
 import { deviceOptions, resolveTarget, serveOptions, withShownProgress } from '../options/serve-options.js';
 import { Inspection } from '../runtime/inspection.js';
 import { isNoisy, timeEach } from '../runtime/measure.js';
@@ -9,11 +18,13 @@ import { loadProfile } from '../runtime/profile.js';
 import { inPrecision, type Runnable } from '../runtime/runnable.js';
 import type { Timing } from '../runtime/target.js';
 import { InputError, listSome } from '../support/errors.js';
-import { ignoreProgress } from '../support/progress.js';
+import { ignoreProgress, type OnProgress } from '../support/progress.js';
 
 export const measureOptions = z.strictObject({
   models,
-  profile: profile.optional().describe(`Target: ${TARGETS} [default: cpu]`),
+  profile: listOf(profile, 'a profile name or file')
+    .optional()
+    .describe(`Target: ${TARGETS}; repeatable [default: cpu]`),
   precision,
   shape,
   ...deviceOptions,
@@ -24,6 +35,9 @@ export type MeasureOptions = z.input<typeof measureOptions>;
 
 export interface Measurement extends Timing {
   model: string;
+  /** Those of the `shape` options that it was timed at, where one name was given several. */
+  shape?: string[];
+  profile: string;
   provider: string;
   /** Whether a GPU was emulated in software. */
   softwareAdapter: boolean;
@@ -35,18 +49,24 @@ export interface Measurement extends Timing {
 
 const UNTIMED: Timing = { medianMs: NaN, p90Ms: NaN, p99Ms: NaN, minMs: NaN, runs: 0, cpuFallback: [] };
 
-/** Times whole models on a target. */
-export async function measure(
-  given: MeasureOptions,
-  { onProgress = ignoreProgress }: Hooks = {},
+/** `files` are those of `models`. */
+async function measureOn(
+  where: ReturnType<typeof resolveTarget>,
+  { models, shape }: z.output<typeof measureOptions>,
+  files: string[],
+  onProgress: OnProgress,
 ): Promise<Measurement[]> {
-  const options = parseOptions(measureOptions, given);
-  const where = resolveTarget(options, options.profile ? loadProfile(options.profile) : undefined);
-  const { provider, batch } = where.profile;
+  const { name, provider, batch } = where.profile;
+  const dimensions = new FreeDimensions(shape, batch);
   const runnables: (() => Runnable)[] = [];
-  const files = await modelFiles(options.models, onProgress);
-  await Inspection.with(new FreeDimensions(options.shape, batch), async (inspection) => {
-    for (const file of files) runnables.push(await inspection.runnable(file));
+  const subjects: Pick<Measurement, 'model' | 'shape'>[] = [];
+  await Inspection.with(dimensions, async (inspection) => {
+    for (const [index, file] of files.entries()) {
+      for (const { value, ...size } of await dimensions.atEachSize(() => inspection.runnable(file))) {
+        runnables.push(value);
+        subjects.push({ model: models[index], ...size });
+      }
+    }
   });
   const converted = new Set<number>();
   const timed = runnables.map((read, index) => (): Runnable => {
@@ -62,7 +82,8 @@ export async function measure(
     return outcomes.map((outcome, index): Measurement => {
       const timing = outcome instanceof Error ? { ...UNTIMED, error: outcome.message } : outcome;
       return {
-        model: options.models[index],
+        ...subjects[index],
+        profile: name,
         provider,
         ...timing,
         softwareAdapter: target.device.softwareAdapter,
@@ -82,5 +103,19 @@ export async function measure(
   }
   if (measurements.some(isNoisy))
     warn('The times vary widely, so the machine may be busy. Stop other work and measure again.');
+  return measurements;
+}
+
+/** Times whole models on each target in turn. */
+export async function measure(
+  given: MeasureOptions,
+  { onProgress = ignoreProgress }: Hooks = {},
+): Promise<Measurement[]> {
+  const options = parseOptions(measureOptions, given);
+  const profiles = options.profile ? [...new Set(options.profile)].map(loadProfile) : [undefined];
+  const targets = profiles.map((profile) => resolveTarget(options, profile));
+  const files = await modelFiles(options.models, onProgress);
+  const measurements: Measurement[] = [];
+  for (const where of targets) measurements.push(...(await measureOn(where, options, files, onProgress)));
   return measurements;
 }

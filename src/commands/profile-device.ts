@@ -69,7 +69,11 @@ export const profileDeviceOptions = z.strictObject({
   ...problemOptions,
   out: path.describe('Table to write, or to extend'),
   csv,
-  force: flag.default(false).describe('Extend the table even if the speed suggests another machine, and let --csv replace another file'),
+  force: flag
+    .default(false)
+    .describe(
+      'Extend the table even if the speed suggests another machine, and let --csv replace another file',
+    ),
   ...deviceOptions,
   ...serveOptions,
 });
@@ -88,8 +92,10 @@ async function kernelsOfModels({ model: models = [], shape }: Options, profile: 
   if (models.length === 0) return [];
   return Inspection.with(dimensions, async (inspection) => {
     const kernels: Kernel[][] = [];
-    for (const model of models)
-      kernels.push(kernelsFor(await inspection.flow(model, neededContents), profile));
+    for (const model of models) {
+      for (const { value } of await dimensions.atEachSize(() => inspection.flow(model, neededContents)))
+        kernels.push(kernelsFor(value, profile));
+    }
     return distinct(kernels.flat());
   });
 }

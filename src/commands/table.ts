@@ -84,7 +84,8 @@ export function checkCsvPath(file: string, others: string[], force: boolean): vo
   const start = ifPossible(() => startOf(file)) ?? '';
   if (OWN_HEADER.test(start)) return;
   const data = others.find((other) => isWithin(other, file));
-  if (data) throw new InputError(`--csv would overwrite ${file}, which may be part of ${data}. Name another file.`);
+  if (data)
+    throw new InputError(`--csv would overwrite ${file}, which may be part of ${data}. Name another file.`);
   const real = realpathSync(file);
   if (/\.(json|ya?ml|onnx|safetensors|html)$/i.test(real) || (start.includes('\0') && !CSV.test(real)))
     throw new InputError(`--csv would overwrite ${file}, which is no CSV file. Name another file.`);

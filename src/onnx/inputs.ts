@@ -1,6 +1,7 @@
 /** The shapes of a model's inputs, with its free dimensions settled. */
 import { cardOf } from '../graph/card.js';
 import { formatShape } from '../graph/ops.js';
+import { warnOnce } from '../support/call.js';
 import { InputError } from '../support/errors.js';
 import { sum } from '../support/numbers.js';
 import type { OnnxFile } from './file.js';
@@ -46,6 +47,8 @@ export function parseShapeOption(option: string): { name: string; shape: number[
 export class FreeDimensions {
   private readonly given: { option: string; name: string; shape: number[]; isUsed: boolean }[];
   private readonly seen = new Set<string>();
+  /** Within `atEachSize`: which of several shapes for one name counts, how many there are, and those that were taken. */
+  private turn?: { index: number; count: number; taken: Set<string> };
 
   constructor(
     options: string[] = [],
@@ -57,7 +60,33 @@ export class FreeDimensions {
   private take(name: string, dims: Dim[] | undefined): number[] | undefined {
     const matches = this.given.filter((each) => each.name === name && fits(each.shape, dims));
     for (const match of matches) match.isUsed = true;
-    return matches.at(-1)?.shape;
+    const isVaried = new Set(matches.map(({ shape }) => formatShape(shape))).size > 1;
+    const [{ turn }, last] = [this, matches.at(-1)];
+    if (!isVaried) return last?.shape;
+    if (!turn) {
+      const options = matches.map(({ option }) => option).join(' and ');
+      warnOnce(`--shape gives ${options}, but this command takes one size. It uses ${last!.option}.`);
+      return last!.shape;
+    }
+    const { option, shape } = matches[turn.index] ?? last;
+    turn.count = Math.max(turn.count, matches.length);
+    turn.taken.add(option);
+    return shape;
+  }
+
+  /**
+   * Reads one model once for each size that it was given. The second shape for one name goes with the second for every
+   * other. `shape` tells the sizes apart, where there are several.
+   */
+  async atEachSize<T>(read: () => Promise<T>): Promise<{ value: T; shape?: string[] }[]> {
+    const all: { value: T; shape?: string[] }[] = [];
+    for (let index = 0, count = 1; index < count; index++) {
+      const turn = (this.turn = { index, count, taken: new Set<string>() });
+      const value = await read().finally(() => (this.turn = undefined));
+      ({ count } = turn);
+      all.push({ value, ...(count > 1 && { shape: [...turn.taken] }) });
+    }
+    return all;
   }
 
   /** The inputs that a caller must feed. Weights that are listed as inputs are not among them. */

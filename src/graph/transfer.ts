@@ -147,7 +147,7 @@ export function retarget(architecture: Architecture, task: Ends, random: Random)
     const takes = old.inputs[0].shape.slice(1);
     if (takes.length !== task.input.length)
       throw new Error(`it takes ${formatShape(takes)}, which has another number of axes`);
-    model = resized(endingInLogits(old), constants ?? new Map(), task);
+    model = resized(endingInLogits(old), constants ?? new Map<string, Float32Array>(), task);
   } catch (error) {
     throw new InputError(
       `${old.name} cannot be fitted to inputs of ${formatShape(task.input)} and ${task.classes} classes: ` +

@@ -34,11 +34,11 @@ export function tensorsOf({ graph, weights }, inputs) {
   return { weights: new Map(entries), inputs: inputs.map(toChannelsLast).map(tensorOf) };
 }
 
-export function inTfjs(model, given) {
+export function inTfjs(model, given, pass = {}) {
   let outputs;
   tf.tidy(() => {
     const { weights, inputs } = tensorsOf(model, given);
-    outputs = forward(model.graph, weights, inputs, { statistics: 'stored' }).map((output) =>
+    outputs = forward(model.graph, weights, inputs, { statistics: 'stored', ...pass }).map((output) =>
       toChannelsFirst({ shape: output.shape, values: output.dataSync() }),
     );
   });

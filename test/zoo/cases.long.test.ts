@@ -50,7 +50,7 @@ test.each(['gelu', 'channels_last_pool', 'transposed_unet'])(
   async (name) => {
     const { out, outputDifference, macs } = await pruned(name);
     expect(outputDifference).toBeLessThan(1e-4);
-    expect((await exported(out)).macs).toBe(macs);
+    expect((await exported(out, { budget: '9Mmacs' })).limits).toMatchObject([{ value: macs }]);
   },
 );
 

@@ -37,13 +37,34 @@ async function inOnnxRuntime(source: string | Uint8Array, inputs: Named): Promis
   );
 }
 
-function inTrimtab(model: Model, inputs: Named): Named {
+function inTrimtab(model: Model, inputs: Named, pass = {}): Named {
   const { graph } = model;
   const outputs = inTfjs(
     model,
     graph.inputs.map(({ name }) => inputs[name]),
+    pass,
   );
   return Object.fromEntries(graph.outputs.map((name, index) => [name, outputs[index]]));
+}
+
+/** No layer reads a closed channel, and no norm counts one in its statistics. */
+function masked({ graph, weights }: Model, masks: Masks, inputs: Named): Named {
+  const { groups, maskedNorms } = channelsOf(graph);
+  const open = new Set(groups.flatMap(({ offset }, group) => masks[group].map((at) => offset + at)));
+  const byNorm = [...maskedNorms].map(([name, gates]) => [
+    name,
+    Float32Array.from(gates, (gate) => Number(gate < 0 || open.has(gate))),
+  ]);
+  return inTrimtab({ graph, weights: maskedWeights(graph, weights, masks) }, inputs, {
+    masks: new Map(byNorm),
+  });
+}
+
+function importedFor(path: string, inputs: Named): Promise<Model> {
+  return importModel(
+    path,
+    Object.entries(inputs).map(([name, { shape }]) => `${name}=${shape.with(0, 1).join('x')}`),
+  );
 }
 
 function expectSame(actual: Named, expected: Named, where: string): void {
@@ -137,10 +158,7 @@ describe.each(ZOO)('$name', (entry) => {
 
   async function read(skip) {
     const { path, references } = await zooFiles(entry, skip);
-    const shapes = Object.entries(references.input).map(
-      ([name, { shape }]) => `${name}=${shape.with(0, 1).join('x')}`,
-    );
-    return (reading ??= importModel(path, shapes).then((model) => ({ path, references, model })));
+    return (reading ??= importedFor(path, references.input).then((model) => ({ path, references, model })));
   }
 
   test('computes what ONNX Runtime and its own framework do', async ({ skip }) => {
@@ -187,20 +205,15 @@ describe.each(ZOO)('$name', (entry) => {
     const cut = derive(graph, weights, {}, masks);
     expect(countOf(cut.weights.values()) / countOf(weights.values())).toBeLessThan(0.95);
 
-    const masked = inTrimtab({ graph, weights: maskedWeights(graph, weights, masks) }, references.input);
-    expect(() => expectSame(masked, references.output, 'the masked network')).toThrow(/largest difference/);
-    expectSame(inTrimtab(cut, references.input), masked, 'the derived network');
+    const expected = masked(model, masks, references.input);
+    expect(() => expectSame(expected, references.output, 'the masked network')).toThrow(/largest difference/);
+    expectSame(inTrimtab(cut, references.input), expected, 'the derived network');
     const exported = exportOnnx(cut);
-    expectSame(await inOnnxRuntime(exported, references.input), masked, 'the export');
+    expectSame(await inOnnxRuntime(exported, references.input), expected, 'the export');
 
     const inputs = otherInputs(entry, references.input);
-    const [before, after] = [await inOnnxRuntime(path, inputs), await inOnnxRuntime(exported, inputs)];
-    for (const [name, { shape }] of Object.entries(before)) expect(after[name].shape).toEqual(shape);
-    // Masked weights alone cannot leave channels out of a norm's statistics.
-    if (!channelsOf(graph).maskedNorms?.size) {
-      const whole = exportOnnx({ graph, weights: maskedWeights(graph, weights, masks) });
-      expectSame(after, await inOnnxRuntime(whole, inputs), 'the export at other sizes');
-    }
+    const atOtherSizes = masked(await importedFor(path, inputs), masks, inputs);
+    expectSame(await inOnnxRuntime(exported, inputs), atOtherSizes, 'the export at other sizes');
   });
 
   if (entry.feedForward) {

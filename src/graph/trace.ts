@@ -27,19 +27,34 @@ function nameOf(node: Node): string {
   return node.name || node.outputs[0];
 }
 
-/** The reshapes that begin a channel shuffle, whose runs must stay equally long. */
-function shufflesOf(graph: Graph, shapeOf: ShapeOf): Set<OpNode> {
-  const nodes = allOps(graph);
+/**
+ * By value: the axes that should not carry the channels which a reshape splits. Such an axis counts the runs of a
+ * channel shuffle, or later parts queries from keys and values.
+ */
+function countingAxes(graph: Graph, shapeOf: ShapeOf): Map<string, number[]> {
+  const nodes = allOps(graph).filter((node) => hasTrait(node, 'rearranges'));
   const writers = new Map(nodes.map((node) => [node.outputs[0], node]));
-  return new Set(
-    nodes.flatMap((last) => {
-      const swap = last.op === 'Reshape' ? writers.get(last.inputs[0]) : undefined;
-      const first = swap?.op === 'Transpose' ? writers.get(swap.inputs[0]) : undefined;
-      return first?.op === 'Reshape' && sameShape(shapeOf(first.inputs[0]), shapeOf(last.outputs[0]))
-        ? first
-        : [];
-    }),
-  );
+  const found = new Map<string, number[]>();
+  const mark = (value: string, axis: number): void =>
+    void found.set(value, [...(found.get(value) ?? []), axis]);
+  for (const node of nodes.toReversed()) {
+    const [[x], [y]] = [node.inputs, node.outputs];
+    if (node.op === 'Slice' && shapeOf(y)[node.attributes.axis] === 1) mark(x, node.attributes.axis);
+    const { links } = axisRule(node, shapeOf);
+    for (const axis of found.get(y) ?? []) {
+      const link = links.findLast((each, first) => each && first <= axis);
+      const from = link?.kind === 'same' ? [link.from[0][1]] : link?.kind === 'regroups' ? link.from : [];
+      from.filter((own) => shapeOf(x)[own] === shapeOf(y)[axis]).forEach((own) => mark(x, own));
+    }
+    const swap = node.op === 'Reshape' ? writers.get(x) : undefined;
+    const split = swap?.op === 'Transpose' ? writers.get(swap.inputs[0]) : undefined;
+    if (split?.op === 'Reshape' && sameShape(shapeOf(split.inputs[0]), shapeOf(y)))
+      mark(
+        split.outputs[0],
+        shapeOf(split.outputs[0]).findIndex((size, axis) => size !== shapeOf(y)[axis]),
+      );
+  }
+  return found;
 }
 
 /** The operands of one node. The lanes that no link has taken by the end stay whole. */
@@ -100,13 +115,13 @@ export class Trace {
   private readonly parents: number[] = [];
   /** The lanes that are known to stay whole. They are followed only to say why others do. */
   private readonly whole = new WeakSet<Lane>();
-  private readonly shuffles: Set<OpNode>;
+  private readonly counting: Map<string, number[]>;
 
   constructor(
     private readonly graph: Graph,
     private readonly shapeOf: ShapeOf,
   ) {
-    this.shuffles = shufflesOf(graph, shapeOf);
+    this.counting = countingAxes(graph, shapeOf);
     for (const { name, shape } of graph.inputs) {
       const pinned = (size: number): Lane =>
         this.pin(this.fresh(size), 'they are an input of the model', false);
@@ -316,7 +331,8 @@ export class Trace {
     const carrier =
       only ??
       long.find((axis) => flat.every((channel, at) => this.root(channel) === this.root(headOf(at, axis)))) ??
-      long.at(this.shuffles.has(operands.node) ? -1 : 0) ??
+      long.find((axis) => !this.counting.get(operands.node.outputs[0])?.includes(first + axis)) ??
+      long.at(0) ??
       0;
     if (fixed.includes(carrier)) return;
     operands.take([0, open[0]]);

@@ -346,6 +346,19 @@ describe('groups are traced through', () => {
       { opset: 17 },
     ],
     [
+      'parts that are picked along a leading axis',
+      '4x2 6x1',
+      [
+        'Tanh a > z',
+        'Reshape z s > p',
+        turned('p > t', 1, 0, 2, 3, 4),
+        ...['q', 'k'].map((part) => node(`Gather t ${part}i > ${part}`)),
+        'Mul q k > r',
+        node('Concat r r > b', { axis: 1 }),
+      ],
+      { s: ints([0, 2, 4, 8, 6]), qi: ints(0), ki: ints(1) },
+    ],
+    [
       'attention that is spelled another way',
       '4x2 6x1',
       [

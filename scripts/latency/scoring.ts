@@ -1,6 +1,6 @@
 /** The truth that predictions are judged against, the three baselines, and the scores. */
 import { accuracyOf, fitLine } from '../../src/latency/calibrate.js';
-import { distinct, kernelsOfFlow } from '../../src/latency/kernels.js';
+import { distinct, kernelsOf } from '../../src/latency/kernels.js';
 import { isolated, neededContents } from '../../src/latency/probe.js';
 import { macsOf } from '../../src/onnx/macs.js';
 import { KERNEL_EFFORT, startStopwatch } from '../../src/latency/stopwatch.js';
@@ -58,7 +58,7 @@ async function timePass(table: Table, runnables: (() => Runnable)[], together: n
 /** Each kernel as a model of its own. */
 async function isolatedSums(table: Table, subjects: Subjects): Promise<number[]> {
   const kernels = await inspect(subjects, async (inspection, model) =>
-    kernelsOfFlow(await inspection.flow(model, neededContents)),
+    kernelsOf(await inspection.network(model, neededContents)),
   );
   const times = new Map<string, number>();
   await withTarget(table.profile, async (target) => {
@@ -118,7 +118,7 @@ export async function gather(
     })),
   );
   const macs = await kept(`${prefix}-macs.json`, () =>
-    inspect(subjects, async (inspection, model) => macsOf(await inspection.flow(model))),
+    inspect(subjects, async (inspection, model) => macsOf(await inspection.network(model))),
   );
   const few = { ...subjects, models: subjects.models.slice(0, isolatedCount) };
   return {

@@ -41,7 +41,7 @@ async function estimateBy(
     dimensions.batch = table.profile.batch;
     predictor.interpolator.fitAll();
     for (const [index, model] of models.entries()) {
-      for (const { value, ...size } of await dimensions.atEachSize(() => inspection.flow(files[index])))
+      for (const { value, ...size } of await dimensions.atEachSize(() => inspection.network(files[index])))
         estimates.push({ model, ...size, table: tablePath, ...predictor.predict(value), softwareAdapter });
     }
     return table;

@@ -93,7 +93,7 @@ async function kernelsOfModels({ model: models = [], shape }: Options, profile: 
   return Inspection.with(dimensions, async (inspection) => {
     const kernels: Kernel[][] = [];
     for (const model of models) {
-      for (const { value } of await dimensions.atEachSize(() => inspection.flow(model, neededContents)))
+      for (const { value } of await dimensions.atEachSize(() => inspection.network(model, neededContents)))
         kernels.push(kernelsFor(value, profile));
     }
     return distinct(kernels.flat());

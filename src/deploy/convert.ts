@@ -11,6 +11,7 @@ import type { OpNode } from '../graph/ir.js';
 import { hasTrait } from '../graph/ops.js';
 import { countMacs } from '../graph/shapes.js';
 import { countParameters } from '../graph/weights.js';
+import { valuesOf } from '../graph/values.js';
 import { withFunctionsInlined } from '../onnx/functions.js';
 import { macsOf, paramsIn } from '../onnx/macs.js';
 import { importFile, type Imported } from '../runtime/import.js';
@@ -63,9 +64,9 @@ async function countsOf(
   feeds: Feed[],
 ): Promise<Converted['counts']> {
   try {
-    const flow = await inspection.flowAt(withFunctionsInlined(source), feeds, () => []);
-    const stored = [...flow.values.values()].filter(({ kind }) => kind !== 'computed');
-    return { macs: macsOf(flow) / (feeds[0]?.shape[0] ?? 1), params: paramsIn(stored) };
+    const network = await inspection.networkAt(withFunctionsInlined(source), feeds, () => []);
+    const stored = [...valuesOf(network).values()].filter(({ kind }) => kind !== 'computed');
+    return { macs: macsOf(network) / (feeds[0]?.shape[0] ?? 1), params: paramsIn(stored) };
   } catch (error) {
     if (error instanceof InputError) return undefined;
     throw error;

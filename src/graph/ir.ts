@@ -1,11 +1,12 @@
 /** The one graph type: supernets, derived networks and imported models. The schemas are its stored form. */
 import { z } from 'zod';
 import type { Extent } from './extents.js';
+import type { Value } from './ops/opaque.js';
 import { elementType, index, size, type ElementType } from './ops/record.js';
 import type { Shape } from './ops/sizes.js';
 import { OPS, type Attributes, type Op } from './ops/table.js';
 
-export type { Attributes, ElementType, Op, Shape };
+export type { Attributes, ElementType, Op, Shape, Value };
 
 export type OpNode<O extends Op = Op> = {
   [K in O]: { op: K; name: string; inputs: string[]; outputs: string[]; attributes: Attributes<K> };
@@ -73,11 +74,19 @@ export interface Graph {
   opsets?: Record<string, number>;
   /** Only axis 1 can be cut, and no node moves it. That is how runs before typed values saw their model. */
   isPositional?: true;
+  /** Present where all nodes are `Onnx` nodes. Shapes then have the batch size that the network runs at. */
+  spelling?: {
+    irVersion: number;
+    /** The values that no node computes. */
+    given: Map<string, Value>;
+    /** Where it was lowered from a graph: by each result of a node, the node of that graph which it spells. */
+    origins?: Map<string, OpNode>;
+  };
 }
 
 /** A graph with nothing left to decide. */
-export interface Network extends Graph {
-  nodes: OpNode[];
+export interface Network<O extends Op = Op> extends Graph {
+  nodes: (OpNode & { op: O })[];
 }
 
 /** Ops without choices, which read one another directly. */
@@ -201,6 +210,6 @@ export function feeding<N>(outputs: string[], nodes: N[], ends: (node: N) => [st
   return kept.reverse();
 }
 
-export function neededOps(outputs: string[], nodes: OpNode[]): OpNode[] {
+export function neededOps<N extends OpNode>(outputs: string[], nodes: N[]): N[] {
   return feeding(outputs, nodes, (node) => [node.inputs, node.outputs]);
 }

@@ -48,6 +48,8 @@ export function outputShape(node: OpNode, inputs: Shape[]): Shape {
 /** The type and shape of each output. */
 export function resultsOf(node: OpNode, inputs: Shape[]): { type: ElementType; shape: Shape }[] {
   const shape = outputShape(node, inputs);
+  if (node.op === 'Onnx')
+    return node.attributes.results.map((result) => result ?? { type: 'float32', shape: [] });
   return node.op === 'Opaque' || node.op === 'Sizes' ? node.attributes.results : [{ type: 'float32', shape }];
 }
 

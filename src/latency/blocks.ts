@@ -1,5 +1,6 @@
 /** The blocks that the keys of ProxylessNAS's and Once-for-All's tables stand for. */
 import { formatShape, sameShape } from '../graph/ops.js';
+import { valuesOf } from '../graph/values.js';
 import { checkSize } from '../onnx/limits.js';
 import { Sketch, type Sketched } from '../onnx/sketch.js';
 import { byteSize } from '../onnx/types.js';
@@ -136,8 +137,8 @@ export function blockOf(key: string, dialect: Dialect, batch: number): Kernel {
     throw new Error(`such a block gives ${formatShape([...extent, channels])}`);
 
   // In a network, a layer reads the block's result.
-  const flow = sketch.flow(key, extent.length > 0 ? sketch.conv(y, 1) : y);
-  for (const value of flow.values.values()) checkSize('a tensor in it', byteSize(value), 'one tensor');
-  const nodes = extent.length > 0 ? flow.nodes.slice(0, -1) : flow.nodes;
-  return { ...piecesOf(flow)({ head: nodes[0], nodes }), key };
+  const network = sketch.network(key, extent.length > 0 ? sketch.conv(y, 1) : y);
+  for (const value of valuesOf(network).values()) checkSize('a tensor in it', byteSize(value), 'one tensor');
+  const nodes = extent.length > 0 ? network.nodes.slice(0, -1) : network.nodes;
+  return { ...piecesOf(network)({ head: nodes[0], nodes }), key };
 }

@@ -1,13 +1,14 @@
 /** Times the whole networks of a calibration. */
 import type { Network } from '../graph/ir.js';
 import { countMacs } from '../graph/shapes.js';
+import { spelled } from '../onnx/spelled.js';
 import type { Reading, Stopwatch, Trial } from '../runtime/readings.js';
 import { inPrecision, runnableGraph } from '../runtime/runnable.js';
 import { sum } from '../support/numbers.js';
 import type { OnProgress } from '../support/progress.js';
 import { Random } from '../support/random.js';
 import { calibrate, type CalibrationPlan, type Observed } from './calibrate.js';
-import { flowOf, kernelsOfFlow } from './kernels.js';
+import { kernelsOf } from './kernels.js';
 import { fetchTimes } from './memory.js';
 import { callMsOf } from './overheads.js';
 import { countDispatches, Predictor } from './predict.js';
@@ -51,14 +52,14 @@ export class Calibrator {
 
   private observed(network: Network, { value }: Reading, predictor: Predictor): Observed | undefined {
     const { table } = this;
-    const flow = flowOf(network, table.profile.batch);
-    const kernels = kernelsOfFlow(flow);
+    const lowered = spelled(network, table.profile.batch);
+    const kernels = kernelsOf(lowered);
     if (kernels.some(({ key }) => !predictor.timeOf(key))) return undefined;
     return {
       macs: countMacs(network),
       kernels: countDispatches(kernels),
       kernelsMs: storedMs(predictor.summedMs(kernels)),
-      callMs: callMsOf(table, flow),
+      callMs: callMsOf(table, lowered),
       fetchMs: sum(fetchTimes(table, kernels)),
       measuredMs: storedMs(value * table.referenceMs),
     };

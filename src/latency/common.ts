@@ -6,7 +6,7 @@ import { floatTensor, int64Tensor } from '../onnx/proto.js';
 import { Sketch, type Sketched } from '../onnx/sketch.js';
 import { clamp, product, range } from '../support/numbers.js';
 import { Random } from '../support/random.js';
-import { distinct, kernelsOfFlow, type Kernel } from './kernels.js';
+import { distinct, kernelsOf, type Kernel } from './kernels.js';
 import { macsOf } from '../onnx/macs.js';
 
 export const COMMON = 'common';
@@ -323,7 +323,7 @@ export function commonKernels(batch: number): Kernel[] {
     const y = MAKERS[draw.categorical(MAKERS.map(([weight]) => weight))][1](draw);
     // In a network, a layer reads the feature map next.
     const reader = y.shape.length === 4 ? draw.sketch.conv(y, 1) : undefined;
-    const all = kernelsOfFlow(draw.sketch.flow(COMMON, reader ?? y));
+    const all = kernelsOf(draw.sketch.network(COMMON, reader ?? y));
     return reader ? all.slice(0, -1) : all;
   });
   return distinct(kernels.filter((kernel) => isAffordable(kernel, batch)));

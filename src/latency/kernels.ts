@@ -1,17 +1,16 @@
 /** Cuts graphs into kernels: the pieces that a runtime may execute as one, and that tables have times for. */
 import type { Condition } from '../graph/conditions.js';
-import { outerValues, type Graph, type Network, type OpNode } from '../graph/ir.js';
+import { outerValues, type Graph, type Network, type OpNode, type Value } from '../graph/ir.js';
 import { sameShape } from '../graph/ops.js';
+import { readersOf, valuesOf, type Values } from '../graph/values.js';
 import { dequantised } from '../onnx/dequantise.js';
-import type { Flow, Value } from '../onnx/flow.js';
-import { intOf, opOf, readsOf, resultsOf } from '../onnx/nodes.js';
-import type { Onnx } from '../onnx/proto.js';
-import { flowsOf } from '../onnx/sketch.js';
+import { intOf } from '../onnx/nodes.js';
+import { spelled, spellerOf } from '../onnx/spelled.js';
 import type { Profile } from '../runtime/profile.js';
 import { product } from '../support/numbers.js';
 import { keyOf } from './keys.js';
 import { LAYERS, LAYOUT_KEEPERS, POINTWISE } from './op-kinds.js';
-import { partition, readersOf, type Group, type Piece } from './partition.js';
+import { partition, type Group, type Piece } from './partition.js';
 import { possibleRuns } from './runs.js';
 
 export interface Kernel extends Piece {
@@ -29,52 +28,51 @@ export function isFeatureMap(value: Value | undefined): boolean {
 }
 
 /** A grouped convolution stays in ONNX's layout unless it is depthwise, or each group is of whole blocks. */
-function isLayer(node: Onnx.INodeProto, values: Flow['values']): boolean {
-  if (!LAYERS.has(opOf(node))) return false;
-  const [group, filter] = [intOf(node, 'group', 1), values.get(node.input![1])?.shape];
+function isLayer(node: OpNode<'Onnx'>, values: Values): boolean {
+  if (!LAYERS.has(node.attributes.type)) return false;
+  const [group, filter] = [intOf(node.attributes.proto, 'group', 1), values.get(node.inputs[1])?.shape];
   if (group === 1 || !filter) return true;
   const widths = [filter[0] / group, filter[1]];
   return widths.every((width) => width === 1) || widths.every((width) => width % LEAST_BLOCK === 0);
 }
 
 /** The values that come from something which cannot write a runtime's own layout. */
-function plainValues({ nodes, values }: Flow): Set<string> {
-  const plain = new Set<string>();
-  for (const node of nodes) {
-    const op = opOf(node);
+function plainValues(network: Network<'Onnx'>): Set<string> {
+  const [values, plain] = [valuesOf(network), new Set<string>()];
+  for (const node of network.nodes) {
+    const op = node.attributes.type;
     const isBroadcast = (value: Value | undefined): boolean =>
       POINTWISE.has(op) &&
       value?.kind === 'computed' &&
-      !sameShape(value.shape, values.get(node.output![0])?.shape ?? value.shape);
+      !sameShape(value.shape, values.get(node.outputs[0])?.shape ?? value.shape);
     const keeps =
-      LAYOUT_KEEPERS.has(op) &&
-      !readsOf(node).some((name) => plain.has(name) || isBroadcast(values.get(name)));
+      LAYOUT_KEEPERS.has(op) && !node.inputs.some((name) => plain.has(name) || isBroadcast(values.get(name)));
     if (isLayer(node, values) || keeps) continue;
-    for (const name of resultsOf(node)) if (isFeatureMap(values.get(name))) plain.add(name);
+    for (const name of node.outputs) if (isFeatureMap(values.get(name))) plain.add(name);
   }
   return plain;
 }
 
-/** Returns a function that describes a group of the flow's nodes. */
-export function piecesOf(flow: Flow): (group: Group) => Piece {
-  const { header, values, origins } = flow;
-  const [readers, unlaid, exported] = [readersOf(flow), plainValues(flow), new Set(flow.outputs)];
+/** Returns a function that describes a group of the network's nodes. */
+export function piecesOf(network: Network<'Onnx'>): (group: Group) => Piece {
+  const values = valuesOf(network);
+  const [readers, unlaid, exported] = [readersOf(network), plainValues(network), new Set(network.outputs)];
   const isComputed = (name: string): boolean => values.get(name)?.kind === 'computed';
   const sizeOf = (name: string): number => product(values.get(name)!.shape);
-  const hasLayer = (nodes: Onnx.INodeProto[] = []): boolean => nodes.some((node) => isLayer(node, values));
+  const hasLayer = (nodes: OpNode<'Onnx'>[] = []): boolean => nodes.some((node) => isLayer(node, values));
   return ({ head, nodes }) => {
-    const own = new Set(nodes.flatMap(resultsOf));
-    const operands = [...new Set(nodes.flatMap(readsOf))].filter(
+    const own = new Set(nodes.flatMap(({ outputs }) => outputs));
+    const operands = [...new Set(nodes.flatMap(({ inputs }) => inputs))].filter(
       (name) => !own.has(name) && values.has(name),
     );
     const members = new Set(nodes);
     const leaves = (name: string): boolean =>
       exported.has(name) || (readers.get(name) ?? []).some((reader) => !members.has(reader));
-    const made = nodes.slice(nodes.indexOf(head)).flatMap(resultsOf);
+    const made = nodes.slice(nodes.indexOf(head)).flatMap(({ outputs }) => outputs);
     const used = made.filter(leaves);
     const results = used.length > 0 ? used : made.slice(-1);
-    const computed = readsOf(head).filter(isComputed);
-    if (POINTWISE.has(opOf(head))) computed.sort((a, b) => sizeOf(b) - sizeOf(a));
+    const computed = head.inputs.filter(isComputed);
+    if (POINTWISE.has(head.attributes.type)) computed.sort((a, b) => sizeOf(b) - sizeOf(a));
     const plain = new Set([
       ...(hasLayer([head]) ? [] : operands.filter((name) => unlaid.has(name))),
       ...results.filter((name) => unlaid.has(name) && !hasLayer(readers.get(name))),
@@ -82,35 +80,31 @@ export function piecesOf(flow: Flow): (group: Group) => Piece {
     return {
       head,
       nodes,
-      header,
+      network,
       values,
-      origins,
       operands,
-      main: computed[0] ?? readsOf(head)[0],
+      main: computed[0] ?? head.inputs[0],
       results,
       plain,
     };
   };
 }
 
-/** In execution order. */
-export function kernelsOfFlow(flow: Flow): Kernel[] {
-  return partition(flow)
-    .map(piecesOf(flow))
+/** In execution order. `batch` is for a network that has no batch size of its own. */
+export function kernelsOf(source: Network, batch = 1): Kernel[] {
+  const network = spelled(source, batch);
+  return partition(network)
+    .map(piecesOf(network))
     .map((piece) => ({ ...piece, key: keyOf(piece) }));
 }
 
 /** Those that a table of this profile has times for. An int8 table knows a quantised model by its float form. */
-export function kernelsFor(flow: Flow, { precision }: Pick<Profile, 'precision'>): Kernel[] {
-  return kernelsOfFlow(precision === 'int8' ? dequantised(flow) : flow);
-}
-
-export function flowOf(network: Network, batch = 1): Flow {
-  return flowsOf(network, batch)(network.nodes, network.outputs);
-}
-
-export function kernelsOf(network: Network, batch = 1): Kernel[] {
-  return kernelsOfFlow(flowOf(network, batch));
+export function kernelsFor(
+  source: Network,
+  { precision, batch }: Pick<Profile, 'precision' | 'batch'>,
+): Kernel[] {
+  const network = spelled(source, batch);
+  return kernelsOf(precision === 'int8' ? dequantised(network) : network);
 }
 
 export interface SpaceKernels {
@@ -128,9 +122,9 @@ function wiredKernelsOf(space: Graph, batch: number): SpaceKernels['wired'] {
   const known = wiredByBatch.get(space) ?? new Map<number, SpaceKernels['wired']>();
   wiredByBatch.set(space, known);
   if (!known.has(batch)) {
-    const flowOfPart = flowsOf(space, batch);
+    const spell = spellerOf(space, batch);
     const kernels = possibleRuns(space).flatMap(({ nodes, when }) =>
-      kernelsOfFlow(flowOfPart(nodes, nodes.at(-1)!.outputs)).map((kernel) => ({ kernel, when })),
+      kernelsOf(spell(nodes, nodes.at(-1)!.outputs)).map((kernel) => ({ kernel, when })),
     );
     known.set(batch, kernels);
   }
@@ -143,8 +137,8 @@ export function spaceKernelsOf(space: Graph, batch = 1): SpaceKernels {
     const options = space.decisions.map(({ options }) => options.map(() => []));
     return { fixed: [], options, wired: wiredKernelsOf(space, batch) };
   }
-  const flowOfPart = flowsOf(space, batch);
-  const cut = (nodes: OpNode[], exported: string[]): Kernel[] => kernelsOfFlow(flowOfPart(nodes, exported));
+  const spell = spellerOf(space, batch);
+  const cut = (nodes: OpNode[], exported: string[]): Kernel[] => kernelsOf(spell(nodes, exported));
   const choices = space.nodes.filter((node) => node.op === 'Choice');
   const fixed = cut(
     space.nodes.filter((node) => node.op !== 'Choice'),

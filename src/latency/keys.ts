@@ -2,17 +2,16 @@
  * A kernel's key says all that its time depends on, such as `Conv+Clip in=16x14x14 out=48 kernel=1x1`. Keys are
  * stored in tables, so a change here needs a migration of them.
  */
-import type { Shape } from '../graph/ir.js';
+import type { OpNode, Shape, Value } from '../graph/ir.js';
 import { formatShape, sameShape } from '../graph/ops.js';
-import type { Value } from '../onnx/flow.js';
-import { intOf, intsOf, opOf, readsOf, resultsOf, textOf } from '../onnx/nodes.js';
+import { intOf, intsOf, textOf } from '../onnx/nodes.js';
 import { dimsOf, int64sOf, onnx, toNumber, type Onnx } from '../onnx/proto.js';
 import { sha256Of } from '../support/digest.js';
 import { product } from '../support/numbers.js';
 import { POINTWISE } from './op-kinds.js';
 import type { Piece } from './partition.js';
 
-type Node = Onnx.INodeProto;
+type Node = OpNode<'Onnx'>;
 /** A field that is undefined has its default, and is left out. */
 type Fields = Record<string, string | number | undefined>;
 
@@ -24,13 +23,13 @@ function unlessAll(values: readonly number[], usual: number, separator: string):
 
 function windowFields(node: Node, kernel: Shape, input: Shape, output: Shape): Fields {
   const [strides, dilations] = ['strides', 'dilations'].map(
-    (name) => intsOf(node, name) ?? kernel.map(() => 1),
+    (name) => intsOf(node.attributes.proto, name) ?? kernel.map(() => 1),
   );
   const spans = kernel.map((size, axis) => (size - 1) * dilations[axis] + 1);
   const reach = (axis: number): number =>
     (output[2 + axis] - 1) * strides[axis] + spans[axis] - input[2 + axis];
-  const mode = textOf(node, 'auto_pad');
-  const given = intsOf(node, 'pads') ?? [...kernel, ...kernel].map(() => 0);
+  const mode = textOf(node.attributes.proto, 'auto_pad');
+  const given = intsOf(node.attributes.proto, 'pads') ?? [...kernel, ...kernel].map(() => 0);
   const half = mode === 'SAME_LOWER' ? Math.ceil : Math.floor;
   const before = kernel.map((_, axis) =>
     mode.startsWith('SAME') ? half(Math.max(0, reach(axis)) / 2) : given[axis],
@@ -49,11 +48,11 @@ type Describe = (node: Node, inputs: Value[], output: Value) => Fields | undefin
 
 const noFields: Describe = () => ({});
 const pool: Describe = (node, [x], y) =>
-  resultsOf(node).length > 1
+  node.outputs.length > 1
     ? undefined
-    : windowFields(node, intsOf(node, 'kernel_shape')!, x.shape, y.shape);
+    : windowFields(node, intsOf(node.attributes.proto, 'kernel_shape')!, x.shape, y.shape);
 const linear: Describe = (node, [, matrix], y) =>
-  matrix.kind === 'computed' || matrix.shape.length !== 2 || intOf(node, 'transA', 0)
+  matrix.kind === 'computed' || matrix.shape.length !== 2 || intOf(node.attributes.proto, 'transA', 0)
     ? undefined
     : { out: y.shape.at(-1) };
 
@@ -62,7 +61,7 @@ const DESCRIPTIONS: Record<string, Describe> = {
   Conv: (node, [x, filter], y) => ({
     out: y.shape[1],
     ...windowFields(node, filter.shape.slice(2), x.shape, y.shape),
-    group: unlessAll([intOf(node, 'group', 1)], 1, ''),
+    group: unlessAll([intOf(node.attributes.proto, 'group', 1)], 1, ''),
     weights: filter.kind === 'computed' ? 'computed' : undefined,
   }),
   Gemm: linear,
@@ -72,7 +71,7 @@ const DESCRIPTIONS: Record<string, Describe> = {
   GlobalAveragePool: noFields,
   Flatten: noFields,
   Concat: (node, [x, ...others]) =>
-    x.shape.length > 1 && [1, 1 - x.shape.length].includes(intOf(node, 'axis', 1))
+    x.shape.length > 1 && [1, 1 - x.shape.length].includes(intOf(node.attributes.proto, 'axis', 1))
       ? { with: others.map(({ shape }) => shape[1]).join() }
       : undefined,
 };
@@ -100,25 +99,25 @@ function attributeText(attribute: Onnx.IAttributeProto): string | undefined {
 
 function tripsOf({ nodes, values }: Piece): string | undefined {
   const counts = nodes
-    .filter((node) => opOf(node) === 'Loop')
-    .map(({ input }) => values.get(input![0])?.content);
+    .filter((node) => node.attributes.type === 'Loop')
+    .map(({ attributes }) => values.get(attributes.proto.input![0])?.content);
   return counts.flatMap((content) => (content ? int64sOf(content) : [])).join() || undefined;
 }
 
 /** Nodes that share a sequence may be of any op and number, so their head does not describe them. */
 function innerText({ nodes, values }: Piece): string | undefined {
-  if (nodes.flatMap(resultsOf).every((name) => values.has(name))) return undefined;
+  if (nodes.flatMap(({ outputs }) => outputs).every((name) => values.has(name))) return undefined;
   const forms = nodes.map((node) => [
-    opOf(node),
-    node.attribute!.map((each) => (each.t ? dimsOf(each.t) : attributeText(each))),
-    [...readsOf(node), ...resultsOf(node)].map((name) => tensorText(values.get(name))),
+    node.attributes.type,
+    node.attributes.proto.attribute!.map((each) => (each.t ? dimsOf(each.t) : attributeText(each))),
+    [...node.inputs, ...node.outputs].map((name) => tensorText(values.get(name))),
   ]);
   return hashText(JSON.stringify(forms));
 }
 
 function generalFields({ head, main, results, values }: Piece): Fields {
-  const attributes = head.attribute!.toSorted((a, b) => (a.name! < b.name! ? -1 : 1));
-  const reads = readsOf(head);
+  const attributes = head.attributes.proto.attribute!.toSorted((a, b) => (a.name! < b.name! ? -1 : 1));
+  const reads = head.inputs;
   const others = reads.toSpliced(reads.indexOf(main), 1).map((name) => values.get(name));
   const operands = others.map((value) => `${value?.kind === 'constant' ? 'const:' : ''}${tensorText(value)}`);
   return {
@@ -139,16 +138,16 @@ function spreadOf({ shape }: Value, result: Shape): string {
 
 /** `Add` takes another whole tensor, `Mul(own)` one from within the kernel, and `Mul(const-channel)` a weight. */
 function labelOf(node: Node, { nodes, main, values }: Piece): string {
-  const op = opOf(node);
+  const op = node.attributes.type;
   if (!POINTWISE.has(op) || op === 'BatchNormalization' || op === 'Clip') return op;
-  if (![...readsOf(node), ...resultsOf(node)].every((name) => values.has(name))) return op;
-  const own = new Set([main, ...nodes.flatMap(resultsOf)]);
-  const inputs = readsOf(node);
+  if (![...node.inputs, ...node.outputs].every((name) => values.has(name))) return op;
+  const own = new Set([main, ...nodes.flatMap(({ outputs }) => outputs)]);
+  const inputs = node.inputs;
   const carried = inputs.findIndex((name) => own.has(name));
   const operands = inputs.toSpliced(carried, 1).map((name) => {
     if (own.has(name)) return 'own';
     const value = values.get(name)!;
-    return `${value.kind === 'constant' ? 'const-' : ''}${spreadOf(value, values.get(node.output![0])!.shape)}`;
+    return `${value.kind === 'constant' ? 'const-' : ''}${spreadOf(value, values.get(node.outputs[0])!.shape)}`;
   });
   return ['', 'full'].includes(operands.join()) ? op : `${op}(${operands.join()})`;
 }
@@ -158,7 +157,7 @@ function opsOf(piece: Piece, hasDefaults: boolean): string {
   const labels = piece.nodes.map((node) => labelOf(node, piece));
   const after = piece.nodes.indexOf(piece.head) + 1;
   const folds = { Conv: /^(BatchNormalization|(Mul|Add)\(const-channel\))$/, Gemm: /^BatchNormalization$/ }[
-    opOf(piece.head)
+    piece.head.attributes.type
   ];
   while (!hasDefaults && folds?.test(labels[after])) labels.splice(after, 1);
   return labels.join('+');
@@ -176,19 +175,21 @@ function mainFields(value: Value | undefined): Fields {
 
 export function keyOf(piece: Piece): string {
   const { head, nodes, main, operands, results, values, plain } = piece;
-  const op = opOf(head);
+  const op = head.attributes.type;
   const describe = POINTWISE.has(op)
     ? noFields
     : Object.hasOwn(DESCRIPTIONS, op)
       ? DESCRIPTIONS[op]
       : undefined;
-  const [inputs, output] = [readsOf(head).map((name) => values.get(name)!), values.get(head.output![0])];
+  const [inputs, output] = [head.inputs.map((name) => values.get(name)!), values.get(head.outputs[0])];
   const described = output && inputs.every(Boolean) ? describe?.(head, inputs, output) : undefined;
   const result = values.get(results[0]);
   const isExpected =
     results.length === 1 && tensorText(result) === tensorText(POINTWISE.has(op) ? values.get(main) : output);
   const hasDefaults = operands.some((name) => values.get(name)!.kind === 'default');
-  const prepared = nodes.slice(0, nodes.indexOf(head)).map((node) => tensorText(values.get(node.input![0])));
+  const prepared = nodes
+    .slice(0, nodes.indexOf(head))
+    .map((node) => tensorText(values.get(node.attributes.proto.input![0])));
   const fields: Fields = {
     ...mainFields(values.get(main)),
     ...(described ?? generalFields(piece)),

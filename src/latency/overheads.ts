@@ -1,7 +1,7 @@
 /** What a call costs beside its kernels: in itself, to move its inputs and outputs, and to start each kernel. */
-import { headerOf, OPSET, type Flow, type Value } from '../onnx/flow.js';
+import type { Network, Value } from '../graph/ir.js';
+import { valuesOf } from '../graph/values.js';
 import { byteSize } from '../onnx/types.js';
-import { irVersionFor } from '../onnx/opset.js';
 import type { Stopwatch, Trial } from '../runtime/readings.js';
 import type { Runnable } from '../runtime/runnable.js';
 import { orThrow } from '../support/errors.js';
@@ -23,7 +23,7 @@ const TRANSFERRED = [1, 2 ** 12, 2 ** 14, 2 ** 17, 2 ** 19].map((length): Value 
 const [TINY] = TRANSFERRED;
 
 function model(name: string, build: (scaffold: Scaffold) => void): Runnable {
-  const scaffold = new Scaffold(name, headerOf(irVersionFor(OPSET), {}));
+  const scaffold = new Scaffold(name);
   build(scaffold);
   return scaffold.finish();
 }
@@ -92,14 +92,15 @@ function transferMs({ transfers }: Table, side: 'inputMs' | 'outputMs', bytes: n
 }
 
 /** The time of a call of this model, were its kernels free. */
-export function callMsOf(table: Table, { inputs, outputs, values }: Flow): number {
+export function callMsOf(table: Table, network: Network<'Onnx'>): number {
   if (table.transfers.length === 0) return table.callMs;
   const moved = (side: 'inputMs' | 'outputMs', names: string[]): number => {
     const times = names
-      .flatMap((name) => values.get(name) ?? [])
+      .flatMap((name) => valuesOf(network).get(name) ?? [])
       .map((value) => transferMs(table, side, byteSize(value)));
     // The empty model has one input and one output.
     return Math.max(0, sum(times) - table.transfers[0][side]);
   };
-  return table.callMs + moved('inputMs', inputs) + moved('outputMs', outputs);
+  const inputs = network.inputs.map(({ name }) => name);
+  return table.callMs + moved('inputMs', inputs) + moved('outputMs', network.outputs);
 }

@@ -1,11 +1,10 @@
 import type { Graph, Network } from '../graph/ir.js';
 import { livenessOf } from '../graph/liveness.js';
-import type { Flow } from '../onnx/flow.js';
-import { flowsOf } from '../onnx/sketch.js';
+import { spelled, spellerOf } from '../onnx/spelled.js';
 import { isAccelerator } from '../runtime/profile.js';
 import { mean, sum } from '../support/numbers.js';
 import { Interpolator } from './interpolate.js';
-import { distinct, flowOf, kernelsFor, listKernels, spaceKernelsOf, type Kernel } from './kernels.js';
+import { distinct, kernelsFor, listKernels, spaceKernelsOf, type Kernel } from './kernels.js';
 import { parseKey, withoutSizes } from './keys.js';
 import { fetchTimes } from './memory.js';
 import { VIEWS } from './op-kinds.js';
@@ -131,7 +130,7 @@ export class Predictor {
     );
   }
 
-  private lineFor(kernels: Kernel[], flow: Flow): Line {
+  private lineFor(kernels: Kernel[], network: Network<'Onnx'>): Line {
     const general = this.table.calibrations.find(({ name }) => name === GENERAL) ?? {
       name: null,
       scale: 1,
@@ -140,7 +139,7 @@ export class Predictor {
     return (
       this.calibrationFor(kernels) ?? {
         ...general,
-        overheadMs: callMsOf(this.table, flow),
+        overheadMs: callMsOf(this.table, network),
       }
     );
   }
@@ -160,9 +159,10 @@ export class Predictor {
     return kernels.flatMap(({ key }, index) => this.costOf(key, line, fetchMs[index]) ?? []);
   }
 
-  predict(flow: Flow): Prediction {
-    const all = kernelsFor(flow, this.table.profile);
-    const line = this.lineFor(all, flow);
+  predict(source: Network): Prediction {
+    const network = spelled(source, this.table.profile.batch);
+    const all = kernelsFor(network, this.table.profile);
+    const line = this.lineFor(all, network);
     const kernels = this.costsOf(all, line);
     const missing = distinct(all).flatMap(({ key }) => (this.timeOf(key) ? [] : key));
     const latencyMs =
@@ -172,7 +172,7 @@ export class Predictor {
 
   /** The calibrated times of single kernels, in networks that derive from `graph`. */
   tariff(graph: Graph, kernels: Kernel[], isCut: boolean): Tariff {
-    const own = this.lineFor(kernels, flowsOf(graph, this.table.profile.batch)([], graph.outputs));
+    const own = this.lineFor(kernels, spellerOf(graph, this.table.profile.batch)([], graph.outputs));
     const cut = isCut && this.table.calibrations.find(({ name }) => name === own.name + AT_OTHER_WIDTHS);
     // The time to fetch weights depends on the whole network, and so is no sum over decisions.
     const line = { ...(cut || own), fetchShare: 0 };
@@ -205,7 +205,7 @@ export class Predictor {
 }
 
 export function predict(table: Table, network: Network): Prediction {
-  return new Predictor(table).predict(flowOf(network, table.profile.batch));
+  return new Predictor(table).predict(network);
 }
 
 export function spaceCosts(table: Table, space: Graph): SpaceCosts {

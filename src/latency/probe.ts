@@ -5,14 +5,14 @@
  * A probe has lanes of producer → kernel → consumer. Its twin leaves the kernel out and is otherwise the same, so
  * the difference of their times is that of one kernel for each lane.
  */
-import type { Flow } from '../onnx/flow.js';
+import type { Network } from '../graph/ir.js';
 import { macsOf } from '../onnx/macs.js';
-import { opOf, renamed, resultsOf } from '../onnx/nodes.js';
+import { renamed } from '../onnx/nodes.js';
 import type { Profile } from '../runtime/profile.js';
 import type { Trial } from '../runtime/readings.js';
 import { inPrecision, type Runnable } from '../runtime/runnable.js';
 import { clamp, product, range, sum } from '../support/numbers.js';
-import { isFeatureMap, kernelsOfFlow, type Kernel } from './kernels.js';
+import { isFeatureMap, kernelsOf, type Kernel } from './kernels.js';
 import { POINTWISE, VALUE_DEPENDENT } from './op-kinds.js';
 import { Scaffold } from './scaffold.js';
 
@@ -26,10 +26,10 @@ const MOST_KEPT_VALUES = 64;
 /** Marks the nodes of a probe that belong to its kernel. */
 export const KERNEL_PREFIX = 'kernel:';
 
-/** The values of a flow that its probes cannot replace by random numbers. */
-export function neededContents(flow: Flow): string[] {
-  return kernelsOfFlow(flow).flatMap(({ nodes, operands, values }) => {
-    const isValueDependent = nodes.some((node) => VALUE_DEPENDENT.has(opOf(node)));
+/** The values of a network that its probes cannot replace by random numbers. */
+export function neededContents(network: Network<'Onnx'>): string[] {
+  return kernelsOf(network).flatMap(({ nodes, operands, values }) => {
+    const isValueDependent = nodes.some((node) => VALUE_DEPENDENT.has(node.attributes.type));
     return operands.filter((name) => {
       const value = values.get(name)!;
       if (value.type !== 'float32' || product(value.shape) <= MOST_KEPT_VALUES) return true;
@@ -56,9 +56,9 @@ function addKernel(scaffold: Scaffold, kernel: Kernel, operands: Map<string, str
   for (const name of kernel.operands)
     if (!names.has(name)) names.set(name, scaffold.weight(kernel.values.get(name)!));
   for (const node of kernel.nodes) {
-    for (const name of resultsOf(node)) names.set(name, scaffold.fresh());
+    for (const name of node.outputs) names.set(name, scaffold.fresh());
     scaffold.add({
-      ...renamed(node, (name) => names.get(name) ?? name),
+      ...renamed(node.attributes.proto, (name) => names.get(name) ?? name),
       name: KERNEL_PREFIX + scaffold.fresh(),
     });
   }
@@ -70,8 +70,8 @@ function computedOperands({ operands, values }: Kernel): string[] {
 }
 
 function probe(kernel: Kernel, lanes: number, hasKernel: boolean, precision: Profile['precision']): Runnable {
-  const { key, header, values, results, plain } = kernel;
-  const scaffold = new Scaffold(`a probe of ${key}`, header);
+  const { key, network, values, results, plain } = kernel;
+  const scaffold = new Scaffold(`a probe of ${key}`, network);
   const operands = computedOperands(kernel);
   // Integer kernels share one layout whatever their channels, so in int8 every feature map lies between layers.
   const isLayered = (name: string): boolean =>
@@ -82,7 +82,7 @@ function probe(kernel: Kernel, lanes: number, hasKernel: boolean, precision: Pro
       isLayered(name) ? scaffold.layer(values.get(name)!) : scaffold.input(values.get(name)!),
     );
     // In a network it could not be fused into the layer before it. A second reader keeps it so.
-    if (POINTWISE.has(opOf(kernel.head))) {
+    if (POINTWISE.has(kernel.head.attributes.type)) {
       operands.forEach((name, slot) => isLayered(name) && scaffold.endInLayer(made[slot], values.get(name)!));
     }
     const [originals, ends] = hasKernel
@@ -109,7 +109,7 @@ export function kernelTrial(kernel: Kernel, precision: Profile['precision'] = 'f
 
 /** The kernel as a model of its own, which is how most latency tables are made. */
 export function isolated(kernel: Kernel): Runnable {
-  const scaffold = new Scaffold(`${kernel.key} alone`, kernel.header);
+  const scaffold = new Scaffold(`${kernel.key} alone`, kernel.network);
   const inputs = computedOperands(kernel).map(
     (name) => [name, scaffold.input(kernel.values.get(name)!)] as const,
   );

@@ -2,15 +2,14 @@
 import type { Channels, Widths } from '../graph/channels.js';
 import type { OpNode } from '../graph/ir.js';
 import { operandsOf } from '../graph/ops.js';
-import { resultsOf } from '../onnx/nodes.js';
-import { valuesOfSteps } from '../onnx/sketch.js';
+import { spelledNode, valuesOfSteps } from '../onnx/spelled.js';
 import { stepsOf } from '../onnx/steps.js';
 import type { Kernel } from './kernels.js';
 import { keyOf } from './keys.js';
 
 /** The nodes of the graph that a kernel spells, in whole or in part. That of its head comes first. */
-export function sourcesOf({ head, nodes, origins }: Kernel): OpNode[] {
-  return [...new Set([head, ...nodes].map((node) => origins!.get(resultsOf(node)[0])!))];
+export function sourcesOf({ head, nodes, network }: Kernel): OpNode[] {
+  return [...new Set([head, ...nodes].map((node) => network.spelling!.origins!.get(node.outputs[0])!))];
 }
 
 const tensorsOf = (node: OpNode): string[] => [...operandsOf(node), ...node.outputs];
@@ -35,7 +34,7 @@ export function keyAt(kernel: Kernel, channels: Channels, widths: Widths, opset:
     const emptied = new Set<string>();
     for (const name of tensorsOf(whole)) {
       const [value, cut] = [kernel.values.get(name)!, channels.shapeAt(name, widths)];
-      // The flow has its own batch size.
+      // The kernel has its own batch size.
       const shape = value.shape.map((size, axis) =>
         cut[axis] === channels.shapeOf(name)[axis] ? size : cut[axis],
       );
@@ -52,8 +51,9 @@ export function keyAt(kernel: Kernel, channels: Channels, widths: Widths, opset:
     );
     for (const [name, value] of valuesOfSteps(steps))
       values.set(name, { ...value, kind: kernel.values.get(name)?.kind ?? value.kind });
-    for (const node of steps.nodes) spelled.set(resultsOf(node)[0], node);
+    for (const node of steps.nodes.map((proto) => spelledNode(proto, values)))
+      spelled.set(node.outputs[0], node);
   }
-  const [head, ...nodes] = [kernel.head, ...kernel.nodes].map((node) => spelled.get(resultsOf(node)[0])!);
+  const [head, ...nodes] = [kernel.head, ...kernel.nodes].map((node) => spelled.get(node.outputs[0])!);
   return keyOf({ ...kernel, head, nodes, values, main });
 }

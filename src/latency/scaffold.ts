@@ -1,7 +1,8 @@
 /** The nearly free nodes that hold a kernel in place inside a probe. */
-import type { Value } from '../onnx/flow.js';
+import type { Network, Value } from '../graph/ir.js';
 import { makeNode, type NodeAttributes } from '../onnx/nodes.js';
-import { FLOAT, int64Tensor, onnx, tensorProto, toNumber, valueInfo, type Onnx } from '../onnx/proto.js';
+import { headerOf, OPSET } from '../onnx/opset.js';
+import { FLOAT, int64Tensor, tensorProto, valueInfo, type Onnx } from '../onnx/proto.js';
 import type { Feed, TensorInfo } from '../onnx/types.js';
 import { assemble, encodeGraph } from '../onnx/wire.js';
 import type { Runnable } from '../runtime/runnable.js';
@@ -38,13 +39,15 @@ export class Scaffold {
   private names = 0;
   private hasTensorOutput = false;
   private readonly isAncient: boolean;
+  private readonly header: Uint8Array;
 
+  /** The model has the opsets of the network that its kernel comes from. */
   constructor(
     private readonly name: string,
-    private readonly header: Uint8Array,
+    { opsets = {}, spelling }: Partial<Network> = {},
   ) {
-    const standard = onnx.ModelProto.decode(header).opsetImport.find(({ domain }) => !domain);
-    this.isAncient = toNumber(standard?.version) < FIRST_FULL_OPSET;
+    this.header = headerOf(opsets, spelling?.irVersion);
+    this.isAncient = (opsets[''] ?? OPSET) < FIRST_FULL_OPSET;
   }
 
   fresh(): string {

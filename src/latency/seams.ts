@@ -23,7 +23,7 @@ export function checkSeams(space: Space, supernet: Graph): void {
   for (const assignment of assignments) {
     const stray = kernelsOf(deriveGraph(supernet, assignment)).find(({ key }) => !known.has(key));
     if (!stray) continue;
-    const [first, last] = [stray.head, stray.nodes.at(-1)!].map(({ output }) => `"${output![0]}"`);
+    const [first, last] = [stray.head, stray.nodes.at(-1)!].map(({ outputs }) => `"${outputs[0]}"`);
     throw new InputError(
       `In the space ${supernet.name}, the time of ${first === last ? first : `${first} to ${last}`} depends on the other side of a choice. ` +
         'Keep each add, with the layers that it sums, inside the candidates, and follow squeezeExcite and grouped convolutions with a conv there.',

@@ -1,6 +1,5 @@
 /** Declares another batch size. Whether the nodes can take it is for the caller to check in the runtime. */
-import { rewritten, type OnnxFile } from './file.js';
-import { storedValues } from './flow.js';
+import { rewritten, storedValues, type OnnxFile } from './file.js';
 import { intOf, opOf, readsOf } from './nodes.js';
 import { int64sOf, int64Tensor, type Onnx } from './proto.js';
 import { declaredDims } from './signature.js';

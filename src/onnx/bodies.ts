@@ -1,10 +1,10 @@
 /** Adds to a draft the nodes that stay as ONNX wrote them: ops without a record, and what follows from free sizes. */
 import type { Embedded } from '../graph/ops/opaque.js';
+import { sum } from '../support/numbers.js';
 import type { Draft } from './draft.js';
-import { OPSET } from './flow.js';
-import { macsOf, paramsIn } from './macs.js';
+import { macsOfProto, paramsIn } from './macs.js';
 import { attributeOf, makeNode, opOf, readsOf, renamed, resultsOf } from './nodes.js';
-import { nodesAt } from './opset.js';
+import { nodesAt, OPSET } from './opset.js';
 import { floatTensor, int64Tensor, numbersOf, onnx, valueInfo, type Onnx } from './proto.js';
 import type { Survey } from './survey.js';
 import { ELEMENT_TYPES, type ElementType, type TensorInfo } from './types.js';
@@ -58,8 +58,9 @@ class Body {
   private need(name: string): void {
     const { survey } = this;
     if (this.seen.has(name)) return;
-    if (survey.isConstant(name)) this.store(name, survey.flow.values.get(name)!.content!);
-    else if (this.isInner(name) && survey.writers.has(name)) this.add(survey.writers.get(name)!);
+    if (survey.isConstant(name)) this.store(name, survey.values.get(name)!.content!);
+    else if (this.isInner(name) && survey.writers.has(name))
+      this.add(survey.writers.get(name)!.attributes.proto);
     else this.inputs.push(name);
     this.seen.add(name);
   }
@@ -119,7 +120,7 @@ export class Bodies {
     if (value !== undefined) return value;
     if (!survey.isSized(name) && !survey.isConstant(name))
       throw new Error(`"${name}" is no tensor of a type that JavaScript has`);
-    const result = { ...survey.flow.values.get(name)!, name: `${name}/sizes` };
+    const result = { ...survey.values.get(name)!, name: `${name}/sizes` };
     return this.sizes(result, (body) => body.add(makeNode('Identity', [name], [result.name])));
   }
 
@@ -155,7 +156,7 @@ export class Bodies {
     fill(body);
     const inputs = body.inputs.map((name) => this.valueOf(name));
     const infos = inputs.map((value, slot) => ({
-      type: survey.flow.values.get(body.inputs[slot])!.type,
+      type: survey.values.get(body.inputs[slot])!.type,
       shape: draft.shapeOf(value),
     }));
     const attributes = {
@@ -170,7 +171,7 @@ export class Bodies {
   /** Sequences and other values that JavaScript cannot hold stay inside the bodies of the nodes that read them. */
   opaque(node: Node): void {
     const { survey, draft } = this;
-    const { values } = survey.flow;
+    const { values } = survey;
     const names = resultsOf(node).filter((name) => values.has(name));
     if (names.length === 0) return;
     const body = new Body(survey, (name) => !values.has(name));
@@ -185,7 +186,7 @@ export class Bodies {
         true,
       ),
       results: results.map((result) => ({ ...described(result), shape: [...survey.shapeOf(result.name)] })),
-      macs: macsOf({ nodes: body.nodes, values }) / survey.rows || undefined,
+      macs: sum(body.nodes.map((each) => macsOfProto(each, values))) / survey.rows || undefined,
       params: paramsIn(body.initializer.map(({ name }) => values.get(name!)!)) || undefined,
     };
     draft

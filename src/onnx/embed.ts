@@ -2,9 +2,8 @@
 import type { OpNode, Shape } from '../graph/ir.js';
 import { hasTrait } from '../graph/ops.js';
 import type { Embedded } from '../graph/ops/opaque.js';
-import { headerOf } from './flow.js';
 import { intOf, makeNode, opOf, renamed } from './nodes.js';
-import { irVersionFor } from './opset.js';
+import { headerOf } from './opset.js';
 import { int64Tensor, onnx, toNumber, type Onnx } from './proto.js';
 import { typeOfCode, type TensorInfo } from './types.js';
 import { assemble } from './wire.js';
@@ -35,7 +34,7 @@ export function modelOfBody(
 ): { source: Uint8Array; inputs: Named[]; outputs: string[] } {
   const { input, output } = bodyOf(body);
   return {
-    source: assemble(headerOf(irVersionFor(opsets['']), opsets), [Buffer.from(body, 'base64')]),
+    source: assemble(headerOf(opsets), [Buffer.from(body, 'base64')]),
     inputs: input.map(infoOfValue),
     outputs: output.map(({ name }) => name!),
   };

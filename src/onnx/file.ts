@@ -3,7 +3,7 @@ import { ifPossible, InputError, messageOf } from '../support/errors.js';
 import { causeOf, checkNotLfsPointer, readBytes } from '../support/files.js';
 import { inline, isExternal, resolveExternalData, type ExternalData } from './external.js';
 import { checkSize, MOST_INFERRED_BYTES } from './limits.js';
-import { resultsOf, storedTensors, tensorsIn } from './nodes.js';
+import { attributeOf, opOf, resultsOf, storedTensors, tensorsIn } from './nodes.js';
 import { infoOf, onnx, toNumber, type Onnx } from './proto.js';
 import { skim } from './skim.js';
 import { byteSize } from './types.js';
@@ -149,4 +149,14 @@ export function rewritten({ fields }: OnnxFile, changes: Onnx.IGraphProto): Uint
   const replaced = Object.entries(GRAPH_FIELDS).flatMap(([name, id]) => (name in changes ? id : []));
   const kept = fields.graph.filter(({ id }) => !replaced.includes(id)).map(({ whole }) => whole);
   return assemble(joined(fields.model), [...kept, encodeGraph(changes)]);
+}
+
+/** Weights, and the tensors of `Constant` nodes. */
+export function storedValues({ graph }: OnnxFile): Map<string, Onnx.ITensorProto> {
+  const stored = new Map(graph.initializer!.map((tensor) => [tensor.name!, tensor]));
+  for (const node of graph.node!) {
+    const tensor = opOf(node) === 'Constant' && attributeOf(node, 'value')?.t;
+    if (tensor) stored.set(node.output![0], tensor);
+  }
+  return stored;
 }

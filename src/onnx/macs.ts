@@ -1,7 +1,7 @@
 /** Multiply-accumulates and parameters of nodes as a file spells them, whether the graph has a record of their op or not. */
-import type { Shape } from '../graph/ir.js';
+import type { Network, Shape } from '../graph/ir.js';
+import type { Values } from '../graph/values.js';
 import { product, sum } from '../support/numbers.js';
-import type { Flow } from './flow.js';
 import { intOf, opOf, textOf } from './nodes.js';
 import type { Onnx } from './proto.js';
 import type { TensorInfo } from './types.js';
@@ -74,15 +74,16 @@ export function paramsIn(constants: TensorInfo[]): number {
 }
 
 /** The bodies of loops and branches are not counted. */
-export function macsOf({ nodes, values }: Pick<Flow, 'nodes' | 'values'>): number {
-  return sum(
-    nodes.map((node) => {
-      const count = COUNTS.get(opOf(node));
-      if (!count) return 0;
-      const shapesOf = (names: string[]): (Shape | undefined)[] =>
-        names.map((name) => (name ? values.get(name)?.shape : []));
-      const [inputs, [result]] = [shapesOf(node.input!), shapesOf(node.output!)];
-      return result && !inputs.includes(undefined) ? count(inputs as Shape[], result, node) || 0 : 0;
-    }),
-  );
+export function macsOfProto(node: Onnx.INodeProto, values: Values): number {
+  const count = COUNTS.get(opOf(node));
+  if (!count) return 0;
+  const shapesOf = (names: string[]): (Shape | undefined)[] =>
+    names.map((name) => (name ? values.get(name)?.shape : []));
+  const [inputs, [result]] = [shapesOf(node.input!), shapesOf(node.output!)];
+  return result && !inputs.includes(undefined) ? count(inputs as Shape[], result, node) || 0 : 0;
+}
+
+/** For the whole batch of a network or a kernel. */
+export function macsOf({ nodes }: Pick<Network<'Onnx'>, 'nodes'>): number {
+  return sum(nodes.map(({ attributes }) => attributes.macs));
 }

@@ -1,7 +1,6 @@
 /** Writes a model for another opset, node by node. The caller has the runtime check the result. */
 import { InputError } from '../support/errors.js';
-import type { OnnxFile } from './file.js';
-import { DEFAULTS_IR_VERSION, storedValues } from './flow.js';
+import { storedValues, type OnnxFile } from './file.js';
 import { withFunctionsInlined } from './functions.js';
 import { inExecutionOrder, opOf, readsOf } from './nodes.js';
 import { Inexpressible, ruleFor, type Rewriter } from './opset-rules.js';
@@ -10,12 +9,31 @@ import { assemble, encodeGraph, GRAPH_FIELDS, joined, MODEL_FIELDS, NODE_FIELD }
 
 type Node = Onnx.INodeProto;
 
+/** The oldest opset with the current forms of the common ops, so that older runtimes load a file too. */
+export const OPSET = 13;
+/** From this version on, being listed as an input makes a weight a default, and weights need no listing. */
+export const DEFAULTS_IR_VERSION = 4;
 export const OPSETS = { least: 13, most: 17 };
 /** The opsets whose changes the rules cover. */
 const KNOWN = { least: 7, most: 22 };
 /** The IR version that came with each opset. A runtime refuses a newer one than it knows. */
 export function irVersionFor(opset: number): number {
   return 7 + [15, 19, 21, 23].filter((first) => opset >= first).length;
+}
+
+/** The encoded start of a model. */
+export function headerOf(
+  opsets: Record<string, number>,
+  irVersion = irVersionFor(opsets[''] ?? OPSET),
+): Uint8Array {
+  const opsetImport = Object.entries({ '': OPSET, ...opsets }).map(([domain, version]) => ({
+    domain,
+    version,
+  }));
+  return onnx.ModelProto.encode({
+    irVersion: Math.max(DEFAULTS_IR_VERSION, irVersion),
+    opsetImport,
+  }).finish();
 }
 
 export function cannotConvert({ path, opsets }: OnnxFile, opset: number, reason: string): InputError {

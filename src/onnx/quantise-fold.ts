@@ -2,8 +2,7 @@
 import { product } from '../support/numbers.js';
 import { floatsOf } from '../support/safetensors.js';
 import { inline } from './external.js';
-import type { OnnxFile } from './file.js';
-import { storedValues } from './flow.js';
+import { storedValues, type OnnxFile } from './file.js';
 import { attributeOf, inExecutionOrder, intOf, opOf, readsOf, resultsOf } from './nodes.js';
 import { dimsOf, infoOf, type Onnx } from './proto.js';
 

@@ -1,13 +1,13 @@
 /** Reads a file into a graph. A node that no record can express stays in it as an opaque one. */
 import { batchedValues, batchMover } from '../graph/batch.js';
-import { feeding, type Model, type Network } from '../graph/ir.js';
+import { countReaders, neededOps, type Model, type Network } from '../graph/ir.js';
 import { formatShape, hasTrait, sameShape } from '../graph/ops.js';
 import { inferShapes } from '../graph/shapes.js';
 import { countParameters } from '../graph/weights.js';
 import { InputError, messageOf } from '../support/errors.js';
 import { Bodies } from './bodies.js';
 import { Draft } from './draft.js';
-import { opOf, readsOf, resultsOf } from './nodes.js';
+import { opOf } from './nodes.js';
 import { normalised } from './normalise.js';
 import type { Onnx } from './proto.js';
 import { Source, type Context } from './source.js';
@@ -34,7 +34,7 @@ export class Untrainable extends InputError {
 /** Throws where the record cannot express the node. */
 function readKnown(node: Onnx.INodeProto, context: Context): void {
   const { survey, draft } = context;
-  const { values } = survey.flow;
+  const { values } = survey;
   const read = READERS.get(opOf(node));
   const first = values.get(node.output![0]);
   if (!read || !isFloat(first?.type) || first!.shape.includes(0)) throw new Error('it has no record');
@@ -60,42 +60,40 @@ function readKnown(node: Onnx.INodeProto, context: Context): void {
 }
 
 function draftOf(survey: Survey): Draft {
-  const { flow, file } = survey;
-  const nodes = survey.ordered.filter((node) => survey.isRead(node));
-  const inputs = flow.inputs.map((name) => {
-    const { type } = flow.values.get(name)!;
-    return { name, shape: survey.shapeOf(name), ...(type !== 'float32' && { type }) };
-  });
-  const readers = new Map<string, number>();
-  for (const name of [...nodes.flatMap(readsOf), ...flow.outputs])
-    readers.set(name, (readers.get(name) ?? 0) + 1);
+  const { network, file } = survey;
+  const nodes = network.nodes.filter((node) => survey.isRead(node));
+  const inputs = network.inputs.map(({ name, type }) => ({
+    name,
+    shape: survey.shapeOf(name),
+    ...(type !== 'float32' && { type }),
+  }));
   return new Draft(
     inputs,
-    [...file.graph.output!.map(({ name }) => name!), ...nodes.flatMap(resultsOf)],
-    readers,
+    [...file.graph.output!.map(({ name }) => name!), ...nodes.flatMap(({ outputs }) => outputs)],
+    countReaders({ ...network, nodes }),
   );
 }
 
 /** With `isPositional`, the graph is that which releases before typed values read, where they could. */
 export function readModel(survey: Survey, isPositional = false): Model {
-  const { file, flow } = survey;
+  const { file, network } = survey;
   const opset = file.opsets[''] ?? OLDEST_OPSET;
   if (opset < OLDEST_OPSET)
     throw new Untrainable(file.path, [`Its opset is ${opset}, not ${OLDEST_OPSET} or later.`]);
   const draft = draftOf(survey);
   const bodies = new Bodies(survey, draft);
   const outputs = file.graph.output!.map(({ name }) => name!);
-  const all = feeding(flow.outputs, survey.ordered, (node) => [readsOf(node), resultsOf(node)]);
+  const all = neededOps(network.outputs, network.nodes);
   let values: string[];
   try {
-    for (const node of all.filter((each) => survey.isRead(each))) {
+    for (const { attributes } of all.filter((each) => survey.isRead(each))) {
       try {
-        readKnown(node, { survey, draft, bodies, opset, isPositional });
+        readKnown(attributes.proto, { survey, draft, bodies, opset, isPositional });
       } catch {
-        bodies.opaque(node);
+        bodies.opaque(attributes.proto);
       }
     }
-    values = flow.outputs.map((name) => {
+    values = network.outputs.map((name) => {
       const value = bodies.valueOf(name);
       return draft.constantOf(value) ? draft.addNode('Concat', name, [value], {}, [name])[0] : value;
     });
@@ -104,7 +102,7 @@ export function readModel(survey: Survey, isPositional = false): Model {
   }
   const { graph, weights } = draft.finish(file.graph.name || 'model', outputs, values);
   inferShapes({ ...graph, name: file.path });
-  const halfOutputs = outputs.filter((_, at) => flow.values.get(flow.outputs[at])!.type === 'float16');
+  const halfOutputs = outputs.filter((_, at) => survey.values.get(network.outputs[at])!.type === 'float16');
   return {
     graph: {
       ...graph,

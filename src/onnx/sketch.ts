@@ -1,103 +1,9 @@
-/** Flows that come from no file: those of graphs, and those written by hand for single kernels. */
-import { batchedValues, batchMover } from '../graph/batch.js';
-import { allOps, fixedBatch, type Graph, type OpNode, type Shape } from '../graph/ir.js';
-import { hasTrait, operandsOf } from '../graph/ops.js';
-import { inferShapes } from '../graph/shapes.js';
-import { InputError } from '../support/errors.js';
+/** Small networks that are written by hand, for single kernels. */
+import type { Network, Shape, Value } from '../graph/ir.js';
 import { product } from '../support/numbers.js';
-import { contentOf } from './embed.js';
-import { headerOf, type Flow, type Value } from './flow.js';
-import { makeNode, readsOf, resultsOf, type NodeAttributes } from './nodes.js';
-import { irVersionFor } from './opset.js';
-import { floatTensor, infoOf, tensorProto, type Onnx } from './proto.js';
-import { opsetsOf, stepsOf, type Steps } from './steps.js';
-import { byteSize, type TensorInfo } from './types.js';
-
-function constantOf(content: Onnx.ITensorProto): Value {
-  return { ...infoOf(content)!, kind: 'constant', content };
-}
-
-/** A probe feeds noise to floats alone. Zeros are valid as indices and as masks. */
-function computedOf(info: TensorInfo, content?: Onnx.ITensorProto): Value {
-  if (info.type === 'float32' && !content) return { ...info, kind: 'computed' };
-  return {
-    ...info,
-    kind: 'computed',
-    content: content ?? tensorProto({ ...info, data: new Uint8Array(byteSize(info)) }),
-  };
-}
-
-/** The values that the steps of one node read or make, beside those of the graph. */
-export function valuesOfSteps({ constants, derived, inner }: Steps): [string, Value][] {
-  return [
-    ...constants.map((content): [string, Value] => [content.name!, constantOf(content)]),
-    ...derived.map(({ name, shape }): [string, Value] => [
-      name,
-      { type: 'float32', shape, kind: 'constant' },
-    ]),
-    ...inner.map(({ name, ...info }): [string, Value] => [name, computedOf(info)]),
-  ];
-}
-
-/** What follows from sizes is known for one example alone. */
-function checkBatch(graph: Graph, batch: number): void {
-  const batched = batchedValues(graph);
-  const takesSizes = (node: OpNode): boolean =>
-    hasTrait(node, 'opaque') && operandsOf(node).some((name) => !batched.has(name));
-  const name = batchMover(graph) ?? allOps(graph).find(takesSizes)?.name;
-  if (name === undefined) return;
-  throw new InputError(
-    `The node "${name}" of ${graph.name} depends on the batch size, so cuts of the model can be priced only at a batch of 1, not ${batch}. Use a profile with a batch of 1.`,
-  );
-}
-
-/** Returns a function that makes a flow of some of the graph's nodes, for this batch size unless it has its own. */
-export function flowsOf(graph: Graph, batch: number): (nodes: OpNode[], outputs: string[]) => Flow {
-  const [shapeOf, batched, opsets] = [inferShapes(graph), batchedValues(graph), opsetsOf(graph)];
-  const header = headerOf(irVersionFor(opsets['']), opsets);
-  const rows = fixedBatch(graph) ?? batch;
-  if (rows > 1 && !fixedBatch(graph)) checkBatch(graph, rows);
-  const typed = new Map<string, Pick<Value, 'type' | 'content'>>(
-    graph.inputs.flatMap(({ name, type }) => (type && type !== 'float16' ? [[name, { type }]] : [])),
-  );
-  for (const node of allOps(graph)) {
-    if (node.op !== 'Opaque' && node.op !== 'Sizes') continue;
-    node.attributes.results.forEach((result, slot) =>
-      typed.set(node.outputs[slot], { type: result.type, content: contentOf(result) }),
-    );
-  }
-  function valueOf(name: string): Value {
-    const [{ type = 'float32', content } = {}, shape] = [typed.get(name), shapeOf(name)];
-    if (!batched.has(name)) return { type, shape, kind: 'constant', ...(content && { content }) };
-    const info = { type, shape: rows === 1 ? shape : shape.with(0, rows * shape[0]) };
-    return computedOf(
-      info,
-      content && product(infoOf(content)!.shape) === product(info.shape) ? content : undefined,
-    );
-  }
-  const inputs = graph.inputs.map(({ name }) => name);
-  return (sources, outputs) => {
-    const values = new Map([...inputs, ...outputs].map((name) => [name, valueOf(name)]));
-    const origins = new Map<string, OpNode>();
-    // The runtime folds what follows from constants and sizes alone.
-    const nodes = sources
-      .filter((source) => batched.has(source.outputs[0]))
-      .flatMap((source) => {
-        for (const name of [...operandsOf(source), ...source.outputs]) values.set(name, valueOf(name));
-        const steps = stepsOf(source, { opset: opsets[''], shapeOf: (name) => values.get(name)!.shape });
-        for (const [name, value] of valuesOfSteps(steps)) values.set(name, value);
-        return steps.nodes.filter((node) => {
-          const isFolded = readsOf(node).every((name) => values.get(name)?.kind === 'constant');
-          for (const name of resultsOf(node)) {
-            if (isFolded && values.has(name)) values.get(name)!.kind = 'constant';
-            origins.set(name, source);
-          }
-          return !isFolded;
-        });
-      });
-    return { name: graph.name, header, nodes, values, inputs, outputs, origins };
-  };
-}
+import { makeNode, type NodeAttributes } from './nodes.js';
+import { floatTensor, type Onnx } from './proto.js';
+import { constantOf, spelledNetwork } from './spelled.js';
 
 export interface Sketched {
   name: string;
@@ -131,7 +37,7 @@ function slid(x: Sketched, channels: number, window: Window): { shape: Shape; at
   };
 }
 
-/** Writes a flow of float32 values. The caller states the shape of whatever does not keep that of its first input. */
+/** Writes a network of float32 values. The caller states the shape of whatever does not keep that of its first input. */
 export class Sketch {
   private readonly values = new Map<string, Value>();
   private readonly nodes: Onnx.INodeProto[] = [];
@@ -209,9 +115,13 @@ export class Sketch {
     return this.op('Clip', [x, ...[0, 6].map((bound) => this.constant(floatTensor([], [bound])))]);
   }
 
-  flow(name: string, ...outputs: Sketched[]): Flow {
+  network(name: string, output: Sketched): Network<'Onnx'> {
     const { nodes, values, inputs } = this;
-    const header = headerOf(irVersionFor(SKETCH_OPSET), { '': SKETCH_OPSET });
-    return { name, header, nodes, values, inputs, outputs: outputs.map((output) => output.name) };
+    return spelledNetwork(nodes, values, {
+      name,
+      inputs,
+      outputs: [output.name],
+      opsets: { '': SKETCH_OPSET },
+    });
   }
 }

@@ -9,7 +9,7 @@ import type { StoredTensor } from '../support/safetensors.js';
 import type { Bodies } from './bodies.js';
 import type { Draft } from './draft.js';
 import { MOST_SETTINGS } from './macs.js';
-import { attributeOf, intOf, intsOf, opOf, textOf } from './nodes.js';
+import { attributeOf, intOf, intsOf, textOf } from './nodes.js';
 import { numbersOf, type Onnx } from './proto.js';
 import { isFloat, type Survey } from './survey.js';
 
@@ -86,7 +86,7 @@ export class Source implements Reading {
   }
 
   isFloat(slot: number): boolean {
-    return isFloat(this.survey.flow.values.get(this.names[slot])?.type);
+    return isFloat(this.survey.values.get(this.names[slot])?.type);
   }
 
   input(slot = 0): string {
@@ -95,7 +95,7 @@ export class Source implements Reading {
   }
 
   numbers(slot: number): string {
-    const { type, shape } = this.survey.flow.values.get(this.names[slot]) ?? {};
+    const { type, shape } = this.survey.values.get(this.names[slot]) ?? {};
     if (!type || /string|int4/.test(type) || shape!.includes(0))
       throw new Error(`its input ${slot + 1} holds no numbers`);
     return this.bodies.valueOf(this.names[slot]);
@@ -110,17 +110,17 @@ export class Source implements Reading {
   private unexpanded(slot: number): string | undefined {
     const { survey, names } = this;
     const writer = survey.writers.get(names[slot]);
-    if (this.isPositional || !writer || opOf(writer) !== 'Expand' || survey.isConstant(writer.input![0]))
+    if (this.isPositional || writer?.attributes.type !== 'Expand' || survey.isConstant(writer.inputs[0]))
       return undefined;
-    const isExpanded = (name: string): boolean => survey.writers.get(name)?.opType === 'Expand';
+    const isExpanded = (name: string): boolean => survey.writers.get(name)?.attributes.type === 'Expand';
     const isWhole = (name: string): boolean =>
       !isExpanded(name) &&
-      survey.flows.every(
-        ({ values }) => String(values.get(name)?.shape) === String(values.get(this.node.output![0])?.shape),
+      survey.atSizes.every(
+        (values) => String(values.get(name)?.shape) === String(values.get(this.node.output![0])?.shape),
       );
-    const [before, after] = [writer.input![0], names[slot]].map((name) => survey.shapeOf(name));
+    const [before, after] = [writer.inputs[0], names[slot]].map((name) => survey.shapeOf(name));
     if (before.length !== after.length || !names.some(isWhole)) return undefined;
-    return this.draft.reread(this.bodies.valueOf(writer.input![0]));
+    return this.draft.reread(this.bodies.valueOf(writer.inputs[0]));
   }
 
   shape(slot = 0): Shape {
@@ -151,7 +151,7 @@ export class Source implements Reading {
   private sizeFrom(sizes: number[], hint?: Place): string {
     const { survey, bodies } = this;
     const own = this.draft.valueOf(this.names[0]) === undefined ? [] : [this.names[0]];
-    for (const name of [...survey.flow.inputs, ...own]) {
+    for (const name of [...survey.network.inputs.map((input) => input.name), ...own]) {
       const axis = survey.shapeOf(name).findIndex((_, each) => sameShape(survey.sizesOf(name, each), sizes));
       if (axis >= 0) return bodies.dimension(name, axis);
     }
@@ -195,7 +195,7 @@ export class Source implements Reading {
 
   tensor(slot: number): StoredTensor {
     if (!this.isConstant(slot)) throw new Error(`its input ${slot + 1} is not constant`);
-    const { shape, content } = this.survey.flow.values.get(this.names[slot])!;
+    const { shape, content } = this.survey.values.get(this.names[slot])!;
     const values = numbersOf(content!);
     return { shape, values: values instanceof Float32Array ? values : Float32Array.from(values) };
   }
@@ -261,16 +261,16 @@ export class Source implements Reading {
   unflattened(): string | undefined {
     const { survey, names, node } = this;
     const flatten = survey.writers.get(names[0]);
-    if (flatten?.opType !== 'Reshape') return undefined;
-    const isUndone = survey.flows.every(({ values }) => {
-      const [before, indices, after] = [flatten.input![0], names[1], node.output![0]].map((name) =>
+    if (flatten?.attributes.type !== 'Reshape') return undefined;
+    const isUndone = survey.atSizes.every((values) => {
+      const [before, indices, after] = [flatten.inputs[0], names[1], node.output![0]].map((name) =>
         values.get(name),
       );
       if (!before || !indices?.content || this.shape().length !== 1 || !sameShape(before.shape, after!.shape))
         return false;
       return Array.from(numbersOf(indices.content)).every((index, at) => index === at);
     });
-    return isUndone ? this.draft.reread(this.bodies.valueOf(flatten.input![0])) : undefined;
+    return isUndone ? this.draft.reread(this.bodies.valueOf(flatten.inputs[0])) : undefined;
   }
 
   add(op: string, inputs: string[], attributes: object, slot: number | string = 0): string {

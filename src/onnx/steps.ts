@@ -4,8 +4,8 @@ import { operandsOf, recordOf } from '../graph/ops.js';
 import type { OnnxAttributes, Term, Writing } from '../graph/ops/record.js';
 import { range } from '../support/numbers.js';
 import { unpacked } from './embed.js';
-import { OPSET } from './flow.js';
 import { makeNode } from './nodes.js';
+import { OPSET } from './opset.js';
 import { floatTensor, int64Tensor, type Onnx } from './proto.js';
 import type { TensorInfo } from './types.js';
 

@@ -1,13 +1,12 @@
-/** What the runtime shows of a file: its flow at the given sizes, and how that changes with the free dimensions. */
-import type { Shape } from '../graph/ir.js';
+/** What the runtime shows of a file: its network at the given sizes, and how that changes with the free dimensions. */
+import type { Network, OpNode, Shape } from '../graph/ir.js';
 import { OPS } from '../graph/ops/table.js';
 import type { Reader } from '../graph/ops/record.js';
+import { valuesOf, writersOf, type Values } from '../graph/values.js';
 import { product } from '../support/numbers.js';
 import type { OnnxFile } from './file.js';
-import type { Flow } from './flow.js';
 import { MOST_SETTINGS } from './macs.js';
-import { inExecutionOrder, opOf, readsOf, resultsOf } from './nodes.js';
-import { numbersOf, type Onnx } from './proto.js';
+import { numbersOf } from './proto.js';
 
 /** By op of ONNX. */
 export const READERS = new Map<string, Reader>(
@@ -19,73 +18,87 @@ const MOST_KEPT_VALUES = 4096;
 
 export const isFloat = (type: string | undefined): boolean => type === 'float32' || type === 'float16';
 
-/** The values whose contents a flow at other sizes needs. */
-export function sizedValues({ nodes, sizing = [], values }: Flow): string[] {
-  const lookups = nodes.filter(
-    (node) => opOf(node) === 'Gather' && values.get(node.input![0])?.shape.length === 1,
-  );
-  return [...sizing.flatMap(resultsOf), ...lookups.map(({ input }) => input![1])].filter((name) =>
-    values.has(name),
-  );
+/** The nodes that follow from shapes and constants alone. */
+function sizingOf({ nodes }: Network<'Onnx'>): OpNode<'Onnx'>[] {
+  return nodes.filter(({ attributes }) => attributes.results.some((result) => result?.kind === 'constant'));
 }
 
-/** Those that the flow at the given sizes needs. */
-export function valuesToRead(flow: Flow): string[] {
-  const { nodes, sizing = [], values, outputs } = flow;
-  const read = [...[...nodes, ...sizing].flatMap(readsOf), ...outputs].filter((name) => {
-    const { kind, type, shape } = values.get(name) ?? {};
+/** The values whose contents a network at other sizes needs. */
+export function sizedValues(network: Network<'Onnx'>): string[] {
+  const values = valuesOf(network);
+  const lookups = network.nodes.filter(
+    ({ inputs, outputs, attributes }) =>
+      attributes.type === 'Gather' &&
+      values.get(inputs[0])?.shape.length === 1 &&
+      values.get(outputs[0])?.kind !== 'constant',
+  );
+  return [
+    ...sizingOf(network).flatMap(({ outputs }) => outputs),
+    ...lookups.map(({ inputs }) => inputs[1]),
+  ].filter((name) => values.has(name));
+}
+
+/** Those that the network at the given sizes needs. */
+export function valuesToRead(network: Network<'Onnx'>): string[] {
+  const read = [...network.nodes.flatMap(({ inputs }) => inputs), ...network.outputs].filter((name) => {
+    const { kind, type, shape } = valuesOf(network).get(name) ?? {};
     return kind === 'constant' || (kind && !isFloat(type) && product(shape!) <= MOST_KEPT_VALUES);
   });
-  return [...read, ...sizedValues(flow)];
+  return [...read, ...sizedValues(network)];
 }
 
 export class Survey {
-  readonly flow: Flow;
-  /** All its nodes in execution order, those that follow from shapes too. */
-  readonly ordered: Onnx.INodeProto[];
-  readonly writers: Map<string, Onnx.INodeProto>;
-  /** The batch size of `flow`. */
+  /** At the given sizes, with the nodes that follow from shapes. */
+  readonly network: Network<'Onnx'>;
+  readonly values: Values;
+  /** The values at each size that was tried, the given one first. */
+  readonly atSizes: Values[];
+  readonly writers: Map<string, OpNode<'Onnx'>>;
+  /** The batch size of `network`. */
   readonly rows: number;
   /** The values that follow from free dimensions alone. */
   private readonly sized = new Set<string>();
   /** Those of them that hold weights, as resampled position embeddings do. They are read like any computed value. */
   private readonly promoted = new Set<string>();
 
-  private readonly folded: Set<Onnx.INodeProto>;
+  private readonly folded = new Set<OpNode<'Onnx'>>();
 
-  /** The first flow is at the given sizes. */
+  /** The first network is at the given sizes. */
   constructor(
     readonly file: OnnxFile,
-    readonly flows: Flow[],
+    networks: Network<'Onnx'>[],
   ) {
-    [this.flow] = flows;
-    const { nodes, sizing = [], values, inputs } = this.flow;
-    this.rows = values.get(inputs[0])?.shape[0] ?? 1;
-    this.writers = new Map(
-      [...nodes, ...sizing].flatMap((node) => resultsOf(node).map((name) => [name, node] as const)),
-    );
+    [this.network] = networks;
+    this.atSizes = networks.map(valuesOf);
+    const [values] = this.atSizes;
+    this.values = values;
+    this.rows = this.network.inputs[0]?.shape[0] ?? 1;
+    this.writers = writersOf(this.network);
     const isWeight = (name: string): boolean =>
       this.promoted.has(name) ||
       (this.isConstant(name) &&
         isFloat(values.get(name)!.type) &&
         product(values.get(name)!.shape) > MOST_SETTINGS);
-    for (const node of sizing) {
-      if (!resultsOf(node).some((name) => this.differs(name))) continue;
+    for (const node of sizingOf(this.network)) {
+      const { inputs, outputs, attributes } = node;
+      const varies = outputs.some((name) => this.differs(name));
       const isPromoted =
-        READERS.has(opOf(node)) && isFloat(values.get(node.output![0])?.type) && readsOf(node).some(isWeight);
-      for (const name of resultsOf(node)) (isPromoted ? this.promoted : this.sized).add(name);
+        varies &&
+        READERS.has(attributes.type) &&
+        isFloat(attributes.results[0]?.type) &&
+        inputs.some(isWeight);
+      if (varies) for (const name of outputs) (isPromoted ? this.promoted : this.sized).add(name);
+      if (!isPromoted) this.folded.add(node);
     }
-    this.ordered = inExecutionOrder([...nodes, ...sizing]);
-    this.folded = new Set(sizing.filter((node) => !this.promoted.has(node.output![0])));
   }
 
   /** Whether a node becomes one of the graph's own. */
-  isRead(node: Onnx.INodeProto): boolean {
+  isRead(node: OpNode<'Onnx'>): boolean {
     return !this.folded.has(node);
   }
 
   private differs(name: string): boolean {
-    const [first, ...others] = this.flows.map(({ values }) => values.get(name));
+    const [first, ...others] = this.atSizes.map((values) => values.get(name));
     const bytes = (value: typeof first): Uint8Array => value?.content?.rawData ?? new Uint8Array();
     return others.some(
       (other) =>
@@ -98,7 +111,7 @@ export class Survey {
   }
 
   isConstant(name: string): boolean {
-    const value = this.flow.values.get(name);
+    const value = this.values.get(name);
     return (
       value?.kind === 'constant' &&
       value.content !== undefined &&
@@ -109,18 +122,18 @@ export class Survey {
 
   /** With 1 in the place of the batch. */
   shapeOf(name: string): Shape {
-    const { shape, kind } = this.flow.values.get(name)!;
+    const { shape, kind } = this.values.get(name)!;
     return kind === 'computed' && shape[0] === this.rows ? shape.with(0, 1) : shape;
   }
 
-  /** The size of an axis in each flow. */
+  /** The size of an axis at each size. */
   sizesOf(name: string, axis: number): number[] {
-    return this.flows.map(({ values }) => (values.get(name) ?? this.flow.values.get(name)!).shape[axis]);
+    return this.atSizes.map((values) => (values.get(name) ?? this.values.get(name)!).shape[axis]);
   }
 
-  /** The numbers that a constant holds in each flow. */
+  /** The numbers that a constant holds at each size. */
   listsOf(name: string): ArrayLike<number>[] {
-    return (this.isSized(name) ? this.flows : [this.flow]).map(({ values }) =>
+    return (this.isSized(name) ? this.atSizes : [this.values]).map((values) =>
       numbersOf(values.get(name)!.content!),
     );
   }

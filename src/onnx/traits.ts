@@ -1,6 +1,5 @@
 /** What the nodes of any model tell of its numbers. */
-import type { OnnxFile } from './file.js';
-import { storedValues } from './flow.js';
+import { storedValues, type OnnxFile } from './file.js';
 import { inExecutionOrder, intOf, opOf, readsOf, resultsOf, storedTensors, subgraphsOf } from './nodes.js';
 import type { Onnx } from './proto.js';
 import { ELEMENT_TYPES, typeOfCode } from './types.js';

@@ -3,9 +3,8 @@ import type { Network, OpNode } from '../graph/ir.js';
 import { formatShape, opMacs } from '../graph/ops.js';
 import { inferShapes } from '../graph/shapes.js';
 import { countParameters } from '../graph/weights.js';
-import { flowOf, kernelsFor } from '../latency/kernels.js';
+import { kernelsFor } from '../latency/kernels.js';
 import { parseKey } from '../latency/keys.js';
-import { resultsOf } from '../onnx/nodes.js';
 import type { Profile } from '../runtime/profile.js';
 import { sum } from '../support/numbers.js';
 
@@ -24,11 +23,11 @@ export function layersOf(
   const shapeOf = inferShapes(graph);
   const writers = new Map(graph.nodes.map((node) => [node.outputs[0], node]));
   const macsOf = (node: OpNode): number => opMacs(node, node.inputs.map(shapeOf), shapeOf(node.outputs[0]));
-  return kernelsFor(flowOf(graph, profile.batch), profile).map(({ key, head, nodes: parts }) => {
-    const nodes = parts.flatMap(resultsOf).flatMap((name) => writers.get(name) ?? []);
+  return kernelsFor(graph, profile).map(({ key, head, nodes: parts }) => {
+    const nodes = parts.flatMap(({ outputs }) => outputs).flatMap((name) => writers.get(name) ?? []);
     const last = nodes.at(-1);
     return {
-      name: (head.name || resultsOf(head)[0]).replace(/(?<=.)\/(Conv|Gemm)$/, ''),
+      name: head.name.replace(/(?<=.)\/(Conv|Gemm)$/, ''),
       key,
       output: last ? formatShape(shapeOf(last.outputs[0]).slice(1)) : '',
       params: countParameters({ ...graph, nodes }),

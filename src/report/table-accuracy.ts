@@ -1,7 +1,6 @@
 /** How well a table predicts whole networks that it was not fitted to, beside what MACs alone predict. */
 import { countMacs } from '../graph/shapes.js';
 import { fitLine, generalPlan } from '../latency/calibrate.js';
-import { flowOf } from '../latency/kernels.js';
 import { Predictor } from '../latency/predict.js';
 import { GENERAL, type Accuracy, type Calibration, type Table } from '../latency/table.js';
 import { formatPercent } from '../support/numbers.js';
@@ -33,7 +32,7 @@ function predictionsOf(times: Table, calibration: Calibration): number[] | undef
   const networks = new Map(generalPlan(0).toValidate.map((network) => [countMacs(network), network]));
   const predictions = validatedOn.map(({ macs }) => {
     const network = networks.get(macs);
-    return network && predictor.predict(flowOf(network, times.profile.batch)).latencyMs;
+    return network && predictor.predict(network).latencyMs;
   });
   return predictions.every((ms) => typeof ms === 'number') ? predictions : undefined;
 }

@@ -1,12 +1,13 @@
 /** Reads an ONNX file into a graph that can be trained. The runtime gives the shapes and folds the constants. */
 import { isDeepStrictEqual } from 'node:util';
-import type { Model } from '../graph/ir.js';
+import type { Model, Network } from '../graph/ir.js';
 import { barriersOf } from '../graph/opaque.js';
 import { formatShape } from '../graph/ops.js';
+import { valuesOf } from '../graph/values.js';
 import { skimOnnxFile, type SkimmedFile } from '../onnx/file.js';
-import { DEFAULTS_IR_VERSION, type Flow } from '../onnx/flow.js';
 import { withFunctionsInlined } from '../onnx/functions.js';
 import { FreeDimensions } from '../onnx/inputs.js';
+import { DEFAULTS_IR_VERSION } from '../onnx/opset.js';
 import { obstaclesOf, readModel, Untrainable } from '../onnx/read.js';
 import { declaredDims, metadataOf, signatureOf, type Freedom } from '../onnx/signature.js';
 import { sizedValues, Survey, valuesToRead } from '../onnx/survey.js';
@@ -86,19 +87,19 @@ export async function importFile(
   { isPositional = false, isLenient }: ImportOptions = {},
 ): Promise<Imported> {
   const file = withoutDefaults(withFunctionsInlined(source));
-  const flowAt = (feeds: Feed[], contentsOf = valuesToRead): Promise<Flow> =>
-    inspection.flowAt(file, feeds, contentsOf, true);
-  const ifValid = (flow: Promise<Flow>): Promise<Flow | undefined> =>
-    flow.catch((error: unknown) => {
+  const networkAt = (feeds: Feed[], contentsOf = valuesToRead): Promise<Network<'Onnx'>> =>
+    inspection.networkAt(file, feeds, contentsOf, true);
+  const ifValid = (network: Promise<Network<'Onnx'>>): Promise<Network<'Onnx'> | undefined> =>
+    network.catch((error: unknown) => {
       if (error instanceof InputError) return undefined;
       throw error;
     });
   const single = varied(file, given, true, () => 1);
-  const first = isDeepStrictEqual(single, given) ? undefined : await ifValid(flowAt(single));
-  const [inputs, flow] = first ? [single, first] : [given, await flowAt(given)];
+  const first = isDeepStrictEqual(single, given) ? undefined : await ifValid(networkAt(single));
+  const [inputs, network] = first ? [single, first] : [given, await networkAt(given)];
 
-  /** The flows at other sizes. Undefined where the file has no such free dimension. */
-  async function probes(isBatch: boolean, lists: Change[][]): Promise<Flow[] | undefined> {
+  /** The networks at other sizes. Undefined where the file has no such free dimension. */
+  async function probes(isBatch: boolean, lists: Change[][]): Promise<Network<'Onnx'>[] | undefined> {
     if (
       isDeepStrictEqual(
         varied(file, inputs, isBatch, (size) => size + 1),
@@ -106,33 +107,33 @@ export async function importFile(
       )
     )
       return undefined;
-    const flows: Flow[] = [];
+    const networks: Network<'Onnx'>[] = [];
     for (const changes of lists) {
-      let found: Flow | undefined;
+      let found: Network<'Onnx'> | undefined;
       for (const feeds of changes.map((change) => varied(file, inputs, isBatch, change)))
         if (!isDeepStrictEqual(feeds, inputs))
-          found ??= await ifValid(flowAt(feeds, isPositional ? valuesToRead : sizedValues));
-      if (found) flows.push(found);
+          found ??= await ifValid(networkAt(feeds, isPositional ? valuesToRead : sizedValues));
+      if (found) networks.push(found);
     }
-    return flows;
+    return networks;
   }
   const [batch = 1] = inputs[0].shape;
-  const hasBatchFirst = (each: Flow, rows: number): string =>
-    each.outputs.map((name) => each.values.get(name)?.shape[0] === rows).join();
+  const hasBatchFirst = (each: Network<'Onnx'>, rows: number): string =>
+    each.outputs.map((name) => valuesOf(each).get(name)?.shape[0] === rows).join();
   const batches = (await probes(true, [[(size) => size + 1]]))?.filter(
-    (each) => hasBatchFirst(each, batch + 1) === hasBatchFirst(flow, batch),
+    (each) => hasBatchFirst(each, batch + 1) === hasBatchFirst(network, batch),
   );
   const sizes = await probes(false, SIZE_CHANGES);
 
   const model = readModel(
-    new Survey(file, isPositional ? [flow] : [flow, ...(batches ?? []), ...(sizes ?? [])]),
+    new Survey(file, isPositional ? [network] : [network, ...(batches ?? []), ...(sizes ?? [])]),
     isPositional,
   );
   // A positional graph has no computed sizes, so it holds elsewhere only if it is read the same there.
-  const holdsAt = (other: Flow): boolean =>
+  const holdsAt = (other: Network<'Onnx'>): boolean =>
     !isPositional || isSameModel(model, readModel(new Survey(file, [other]), true));
-  const stateOf = (flows?: Flow[]): Freedom['batch'] =>
-    !flows ? 'fixed' : flows.length > 0 && flows.every(holdsAt) ? 'free' : 'pinned';
+  const stateOf = (networks?: Network<'Onnx'>[]): Freedom['batch'] =>
+    !networks ? 'fixed' : networks.length > 0 && networks.every(holdsAt) ? 'free' : 'pinned';
   const freedom: Freedom = { batch: stateOf(batches), sizes: stateOf(sizes) };
 
   const shapes = inputs.map(({ name, shape }) => `${name} to ${formatShape(shape.slice(1))}`).join(' and ');

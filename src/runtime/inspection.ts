@@ -1,13 +1,23 @@
 /** Opens any ONNX model. Its shapes come from the runtime: inferred where it can, and else seen in one run. */
+import type { Network, Value } from '../graph/ir.js';
 import { inline } from '../onnx/external.js';
 import { withValidValues } from '../onnx/feeds.js';
-import { rewritten, skimOnnxFile, statedTypes, type OnnxFile, type SkimmedFile } from '../onnx/file.js';
-import { DEFAULTS_IR_VERSION, outlineOf, storedValues, type Flow, type Value } from '../onnx/flow.js';
+import {
+  rewritten,
+  skimOnnxFile,
+  statedTypes,
+  storedValues,
+  type OnnxFile,
+  type SkimmedFile,
+} from '../onnx/file.js';
 import { withFunctionsInlined } from '../onnx/functions.js';
 import { pinnedInputs, type FreeDimensions } from '../onnx/inputs.js';
 import { checkSize, MOST_INFERRED_BYTES } from '../onnx/limits.js';
 import { makeNode, opOf, readsOf, resultsOf, tensorsIn } from '../onnx/nodes.js';
+import { DEFAULTS_IR_VERSION } from '../onnx/opset.js';
+import { outlineOf } from '../onnx/outline.js';
 import { infoOf, int64sOf, onnx, tensorProto, valueInfo, type Onnx } from '../onnx/proto.js';
+import { spelledNetwork } from '../onnx/spelled.js';
 import { byteSize, type Feed, type TensorValue } from '../onnx/types.js';
 import { InputError, messageOf } from '../support/errors.js';
 import { sum } from '../support/numbers.js';
@@ -16,6 +26,9 @@ import { Refusal, RemoteObject } from './process.js';
 import { runnableFile, type Runnable } from './runnable.js';
 
 type Shapes = Map<string, Declared['tensor']>;
+
+/** Names the values of a network whose contents are wanted too. */
+type ContentsOf = (network: Network<'Onnx'>) => string[];
 
 const TOO_NEW = /Unsupported model IR version|under development|official released onnx opset/i;
 const UNHELD_TYPE = /unsupported data type: \d+/i;
@@ -194,34 +207,27 @@ export class Inspection {
     return this.evaluate(file, inputs, rewritten(file, { input, output, valueInfo: statedTypes(file) }));
   }
 
-  /** `contentsOf` names the values whose contents are wanted too. */
-  async flow(path: string, contentsOf: (flow: Flow) => string[] = () => []): Promise<Flow> {
+  /** The nodes that run on each call, as the file spells them. Large weights are read only where `contentsOf` needs them. */
+  async network(path: string, contentsOf: ContentsOf = () => []): Promise<Network<'Onnx'>> {
     const file = withFunctionsInlined(skimOnnxFile(path));
-    return this.flowAt(file, this.dimensions.inputsOf(file), contentsOf);
+    return this.networkAt(file, this.dimensions.inputsOf(file), contentsOf);
   }
 
-  /** The flow of a file without functions, for inputs of these shapes. */
-  async flowAt(
+  /** The same for a file without functions, and inputs of these shapes. `withSizing` is that of `outlineOf`. */
+  async networkAt(
     file: SkimmedFile,
     declared: Feed[],
-    contentsOf: (flow: Flow) => string[],
+    contentsOf: ContentsOf,
     withSizing = false,
-  ): Promise<Flow> {
+  ): Promise<Network<'Onnx'>> {
     const shapes = await this.infer(file, declared);
     const inputs = withValidValues(declared, file.graph, (name) => shapes.get(name)?.shape);
-    const { kinds, sizing, ...outline } = outlineOf(
-      file,
-      inputs.map(({ name }) => name),
-      (name) => shapes.get(name) !== undefined,
-    );
+    const fed = inputs.map(({ name }) => name);
+    const isHeld = (name: string): boolean => shapes.get(name) !== undefined;
+    const { nodes, kinds, outputs } = outlineOf(file, fed, isHeld, withSizing);
     const stored = storedValues(file);
-    const used = [...outline.nodes, ...(withSizing ? sizing : [])].flatMap((node) => [
-      ...readsOf(node),
-      ...resultsOf(node),
-    ]);
-    const names = [...new Set([...outline.inputs, ...used, ...outline.outputs])].filter((name) =>
-      shapes.get(name),
-    );
+    const used = nodes.flatMap((node) => [...readsOf(node), ...resultsOf(node)]);
+    const names = [...new Set([...fed, ...used, ...outputs])].filter(isHeld);
 
     const unsure = names.filter((name) => {
       const tensor = shapes.get(name);
@@ -233,11 +239,12 @@ export class Inspection {
     const values = new Map(
       names.map((name) => [name, { ...shapes.get(name), kind: kinds.get(name) } as Value]),
     );
-    const flow = { ...outline, values, ...(withSizing && { sizing }) };
+    const { path: name, opsets, irVersion } = file;
+    const network = spelledNetwork(nodes, values, { name, inputs: fed, outputs, opsets, irVersion });
 
     // The key of a loop states its number of trips.
-    const trips = flow.nodes.filter((node) => opOf(node) === 'Loop').map(({ input }) => input![0]);
-    const wanted = [...new Set([...trips.filter(Boolean), ...contentsOf(flow)])];
+    const trips = nodes.filter((node) => opOf(node) === 'Loop').map(({ input }) => input![0]);
+    const wanted = [...new Set([...trips.filter(Boolean), ...contentsOf(network)])];
     if (wanted.length > 0) file.readWeights();
     const isStored = (name: string): boolean => stored.has(name) && kinds.get(name) === 'constant';
     for (const name of wanted.filter(isStored)) {
@@ -249,7 +256,7 @@ export class Inspection {
     (await this.observe(file, inputs, 'Identity', computed)).forEach((value, index) => {
       values.get(computed[index])!.content = tensorProto(value);
     });
-    for (const tensor of tensorsIn(flow.nodes)) inline(tensor, file.externalData);
-    return flow;
+    for (const tensor of tensorsIn(nodes)) inline(tensor, file.externalData);
+    return network;
   }
 }

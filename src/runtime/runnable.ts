@@ -2,8 +2,14 @@ import { foldGraph } from '../graph/fold.js';
 import { fixedBatch, type Model, type Network } from '../graph/ir.js';
 import { fillerWeights } from '../graph/weights.js';
 import { withValidValues } from '../onnx/feeds.js';
-import { parseOnnx, readOnnxFile, rewritten, statedTypes, type OnnxFile } from '../onnx/file.js';
-import { storedValues } from '../onnx/flow.js';
+import {
+  parseOnnx,
+  readOnnxFile,
+  rewritten,
+  statedTypes,
+  storedValues,
+  type OnnxFile,
+} from '../onnx/file.js';
 import { pinnedInputs } from '../onnx/inputs.js';
 import { makeNode } from '../onnx/nodes.js';
 import { dimsOf } from '../onnx/proto.js';

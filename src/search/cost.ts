@@ -6,7 +6,7 @@ import { allOps, type Assignment, type Graph } from '../graph/ir.js';
 import { livenessOf } from '../graph/liveness.js';
 import { opMacs, recordOf } from '../graph/ops.js';
 import { trainedInputs } from '../graph/weights.js';
-import { flowOf, listKernels, spaceKernelsOf, type Kernel } from '../latency/kernels.js';
+import { listKernels, spaceKernelsOf, type Kernel } from '../latency/kernels.js';
 import { Predictor } from '../latency/predict.js';
 import { groupsOfKernel, keyAt, sourcesOf } from '../latency/resized.js';
 import type { Table } from '../latency/table.js';
@@ -166,7 +166,7 @@ export function latencyCost(graph: Graph, table: Table, isCut: boolean): Cost {
     terms: graph.wiring
       ? all.wired.map(({ kernel, when }) => ({ ...termOf(kernel), when }))
       : kernels.map(termOf),
-    exact: (network) => predictor.predict(flowOf(network, batch)).latencyMs,
+    exact: (network) => predictor.predict(network).latencyMs,
     calibration,
   };
 }

@@ -209,7 +209,7 @@ function attention([q, k, v, bias]: tf.Tensor[], { scale, guarded }: Attributes<
 const TAME: ops.Bounds = [-1e4, 1e4];
 
 /** The nodes that ONNX Runtime computes have no form here. */
-export type TrainedOp = Exclude<Op, 'Opaque' | 'Sizes'>;
+export type TrainedOp = Exclude<Op, 'Opaque' | 'Sizes' | 'Onnx'>;
 
 export const FORMS: { [O in TrainedOp]: Form<O> } = {
   Conv: {

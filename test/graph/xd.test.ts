@@ -10,7 +10,8 @@ import { countMacs, inferShapes } from '../../src/graph/shapes.js';
 import { retarget } from '../../src/graph/transfer.js';
 import { xdStarts } from '../../src/graph/weights.js';
 import { joined, operationWeights, xdPlan } from '../../src/graph/xd.js';
-import { flowOf } from '../../src/latency/kernels.js';
+import { valuesOf } from '../../src/graph/values.js';
+import { spelled } from '../../src/onnx/spelled.js';
 import { onnx } from '../../src/onnx/proto.js';
 import { encodeOnnx, exportOnnx } from '../../src/onnx/write.js';
 import { chosenLayers, distancesMoved, withoutXd, withXd } from '../../src/methods/xd/layers.js';
@@ -192,8 +193,10 @@ describe('away from the convolution', () => {
 
   test.each(range(10))('the MACs of %i are those of its exported products', (seed) => {
     const { graph } = modelOf(seed);
-    const { nodes, values } = flowOf(graph, 1);
-    const macs = nodes.map(({ opType, input, output }) => {
+    const network = spelled(graph);
+    const values = valuesOf(network);
+    const macs = network.nodes.map(({ attributes }) => {
+      const { opType, input, output } = attributes.proto;
       const each = opType === 'MatMul' ? values.get(input[0]).shape.at(-1) : Number(opType === 'Mul');
       return each * product(values.get(output[0]).shape);
     });

@@ -1,6 +1,6 @@
 /** Small ONNX files of any op, as other exporters write them. */
 import { beforeAll } from 'vitest';
-import { distinct, kernelsOfFlow } from '../../src/latency/kernels.js';
+import { distinct, kernelsOf } from '../../src/latency/kernels.js';
 import { kernelTrial, neededContents } from '../../src/latency/probe.js';
 import { FreeDimensions } from '../../src/onnx/inputs.js';
 import { makeNode } from '../../src/onnx/nodes.js';
@@ -88,12 +88,12 @@ export function sharedRuntime(profile = 'cpu') {
   const load = async (model) => target.value.release(await target.value.load(model));
   return async (path: string, inspect = inspection.value) => {
     await load((await inspect.runnable(path))());
-    const kernels = kernelsOfFlow(await inspect.flow(path, neededContents));
+    const kernels = kernelsOf(await inspect.network(path, neededContents));
     for (const { model, twin } of distinct(kernels).map(kernelTrial)) {
       await load(model);
       await load(twin);
     }
-    const [profiled, estimated] = [kernels, kernelsOfFlow(await inspect.flow(path))].map((list) =>
+    const [profiled, estimated] = [kernels, kernelsOf(await inspect.network(path))].map((list) =>
       list.map(({ key }) => key),
     );
     if (profiled.join() !== estimated.join()) throw new Error(`${path} is estimated by other keys`);

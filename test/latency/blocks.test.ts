@@ -15,7 +15,7 @@ function read(keys, spread = 'var', batch = 1) {
   return readBlocks(saved('like.yaml', entries.join('')), batch);
 }
 
-const opsOf = ({ nodes }) => nodes.map(({ opType }) => opType).join(' ');
+const opsOf = ({ nodes }) => nodes.map(({ attributes }) => attributes.type).join(' ');
 const block = (fields) => `expanded_conv-input:8x8x16-output:8x8x16-${fields}`;
 const PLAIN = 'expand:3-kernel:3-stride:1-idskip:1';
 

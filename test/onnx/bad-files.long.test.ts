@@ -126,7 +126,7 @@ test('a function that calls itself is refused', async () => {
 
 test('a model that never ends is named when its time is up', async () => {
   const path = modelFile(loopOf(2 ** 50));
-  const reading = Inspection.with(new FreeDimensions(), (inspection) => inspection.flow(path), 1000);
+  const reading = Inspection.with(new FreeDimensions(), (inspection) => inspection.network(path), 1000);
   await expect(reading).rejects.toThrow(/While reading .*model.onnx.*no answer/);
 });
 

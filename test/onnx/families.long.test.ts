@@ -5,7 +5,7 @@ import { selectBackend } from '../../src/backend/select.js';
 import { channelsOf } from '../../src/graph/channels.js';
 import { derive } from '../../src/graph/derive.js';
 import { countParameters } from '../../src/graph/weights.js';
-import { kernelsOf, kernelsOfFlow } from '../../src/latency/kernels.js';
+import { kernelsOf } from '../../src/latency/kernels.js';
 import { exportOnnx } from '../../src/onnx/write.js';
 import { range } from '../../src/support/numbers.js';
 import { ignoreProgress } from '../../src/support/progress.js';
@@ -67,9 +67,7 @@ test.for(NAMES)(
     // ShuffleNet's reshapes and its mean are written in another form, and DenseNet's idle nodes not at all.
     const keysOf = (kernels) =>
       kernels.map(({ key }) => key).filter((key) => !/^(shuffle|dense)/.test(name) || key.startsWith('Conv'));
-    expect(keysOf(kernelsOf(graph))).toEqual(
-      keysOf(kernelsOfFlow(await inspection.value.flow(pathOf(name)))),
-    );
+    expect(keysOf(kernelsOf(graph))).toEqual(keysOf(kernelsOf(await inspection.value.network(pathOf(name)))));
   },
 );
 

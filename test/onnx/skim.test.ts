@@ -1,6 +1,7 @@
 import { readFileSync } from 'node:fs';
 import { expect, test } from 'vitest';
 import { skimOnnxFile } from '../../src/onnx/file.js';
+import { valuesOf } from '../../src/graph/values.js';
 import { FreeDimensions } from '../../src/onnx/inputs.js';
 import { skim } from '../../src/onnx/skim.js';
 import { Inspection } from '../../src/runtime/inspection.js';
@@ -29,7 +30,9 @@ test('a skimmed file is completed to the very bytes', () => {
 });
 
 test('shapes and contents that depend on a large weight see its values', async () => {
-  const { values } = await Inspection.with(new FreeDimensions(), (each) => each.flow(path, () => ['c']));
+  const values = valuesOf(
+    await Inspection.with(new FreeDimensions(), (each) => each.network(path, () => ['c'])),
+  );
   expect(values.get('y').shape).toEqual([1, 90_000]);
   expect(Buffer.compare(values.get('c').content.rawData, weights.c.rawData)).toBe(0);
 });

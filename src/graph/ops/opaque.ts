@@ -1,6 +1,8 @@
 /** Nodes that Trimtab holds as ONNX wrote them. */
+import type { onnx } from 'onnx-proto';
 import { z } from 'zod';
-import { elementType, index, op, type OpRecord } from './record.js';
+import { elementType, index, op, type ElementType, type OpRecord } from './record.js';
+import type { Shape } from './sizes.js';
 
 const result = z.strictObject({
   type: elementType,
@@ -20,6 +22,28 @@ const embedded = z.strictObject({
 });
 export type Embedded = z.infer<typeof embedded>;
 
+export interface Value {
+  type: ElementType;
+  shape: Shape;
+  /**
+   * A `default` is a weight that is also listed as an input. A caller may replace it, so the runtime can neither
+   * fold it nor change its layout.
+   */
+  kind: 'computed' | 'constant' | 'default';
+  /** Known where random numbers would not do. */
+  content?: onnx.ITensorProto;
+}
+
+export interface Spelled {
+  /** The op, with its domain. */
+  type: string;
+  /** The node's `inputs` and `outputs` lack the slots that are blank here, and have what its subgraphs capture. */
+  proto: onnx.INodeProto;
+  /** Undefined for one that JavaScript cannot hold, such as a sequence. */
+  results: (Value | undefined)[];
+  macs: number;
+}
+
 const EMBEDDED = {
   attributes: embedded,
   arity: [0, Infinity],
@@ -29,11 +53,19 @@ const EMBEDDED = {
 } satisfies OpRecord<Embedded>;
 
 export const OPAQUE = {
-  /** Any op that has no record, or a variant that its record cannot express. It alone may have several outputs. */
+  /** Any op that has no record, or a variant that its record cannot express. It may have several outputs. */
   Opaque: op<Embedded>({ ...EMBEDDED, traits: ['opaque', 'followsOpset'], macs: (_, { macs = 0 }) => macs }),
   /**
    * What follows from the shapes of its inputs alone, such as a free length or a grid of anchors. Training and latency
    * take its content as a constant, and its body keeps the written model right at other sizes.
    */
   Sizes: op<Embedded>({ ...EMBEDDED, traits: ['shapeOnly', 'followsOpset'] }),
+  /** One node of any op, in a network that `onnx/spelled.ts` made. It is read and timed, and never stored or trained. */
+  Onnx: op<Spelled>({
+    attributes: z.never(),
+    arity: EMBEDDED.arity,
+    shape: (_, { results }) => results[0]?.shape ?? [],
+    axes: EMBEDDED.axes,
+    macs: (_, { macs }) => macs,
+  }),
 };

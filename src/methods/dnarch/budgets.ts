@@ -2,10 +2,11 @@
 import { countsOf, type Sizes } from '../../graph/extents.js';
 import type { Network } from '../../graph/ir.js';
 import type { SizedSpace } from '../../graph/sized.js';
-import { flowOf, kernelsOfFlow } from '../../latency/kernels.js';
+import { kernelsOf } from '../../latency/kernels.js';
 import { predict, Predictor } from '../../latency/predict.js';
 import { workOf } from '../../latency/probe.js';
 import type { Table } from '../../latency/table.js';
+import { spelled } from '../../onnx/spelled.js';
 import { warnIfUntrusted } from '../../quality/trust.js';
 import type { RunTarget } from '../../quality/verdict.js';
 import { withBudgets, type Budgeted, type Meters } from '../../run/targets.js';
@@ -37,13 +38,12 @@ export type SizeBudgets = Budgeted<SizeMeter>['budgets'];
 /** Where the table is silent, a kernel is taken to work at the pace of the base network. Only the search sees that. */
 function latencyOf(table: Table, base: Network): SizeMeter['exact'] {
   const [predictor, { batch }] = [new Predictor(table), table.profile];
-  const baseFlow = flowOf(base, batch);
-  const pace = predictor.predict(baseFlow).latencyMs! / sum(kernelsOfFlow(baseFlow).map(workOf));
+  const pace = predictor.predict(base).latencyMs! / sum(kernelsOf(base, batch).map(workOf));
   return (network) => {
-    const flow = flowOf(network, batch);
-    const { latencyMs, overheadMs, kernels, missing } = predictor.predict(flow);
+    const lowered = spelled(network, batch);
+    const { latencyMs, overheadMs, kernels, missing } = predictor.predict(lowered);
     if (latencyMs !== null) return latencyMs;
-    const guessed = kernelsOfFlow(flow).filter(({ key }) => missing.includes(key));
+    const guessed = kernelsOf(lowered).filter(({ key }) => missing.includes(key));
     return overheadMs + sum(kernels.map((kernel) => kernel.latencyMs)) + pace * sum(guessed.map(workOf));
   };
 }

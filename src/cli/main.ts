@@ -7,6 +7,7 @@ import { readJson } from '../support/formats.js';
 import type { ProgressEvent } from '../support/progress.js';
 import { scrubbed } from '../support/secrets.js';
 import { nearest, suggestion } from '../support/suggest.js';
+import { escapedAll, escapedMessage, printableJson } from '../support/escape.js';
 import { COMMANDS, nameOf, type Action, type Command } from './commands.js';
 import { complete, SCRIPTS, SHELLS } from './completion.js';
 import { addFlags, checkSwitches, flagNames, overrideWarnings, readFlags } from './flags.js';
@@ -41,13 +42,13 @@ async function execute(
       const advice = savedIn
         ? `The run is saved. To go on:\n  ${resumeCommand(nameOf(command), savedIn, { space: options.space, json, quiet })}`
         : error instanceof Interrupted && command.afterStop;
-      if (advice) error.message += `\n${advice}`;
+      if (advice) error.message = `${error.message.trimEnd().replace(/(?<![.?])$/, '.')}\n${advice}`;
     }
     throw error;
   } finally {
     display.stop();
   }
-  await print(`${json ? JSON.stringify(result, null, 2) : command.show(result)}\n`);
+  await print(`${json ? printableJson(result) : command.show(escapedAll(result))}\n`);
   if (command.hasFailures?.(result)) return EXIT.failed;
   return command.missedBudget?.(result) ? EXIT.budgetMissed : EXIT.done;
 }
@@ -142,7 +143,7 @@ export async function main(args: string[]): Promise<number> {
     return await dispatch(args);
   } catch (error) {
     if (error instanceof Interrupted) {
-      process.stderr.write(`${error.message}\n`);
+      process.stderr.write(`${escapedMessage(error.message)}\n`);
       // A shell leaves its loop or script only if the command died of the signal.
       if (process.platform !== 'win32') process.kill(process.pid, error.signal);
       return error.status;
@@ -151,7 +152,7 @@ export async function main(args: string[]): Promise<number> {
     const trace =
       !isExpected && process.env.TRIMTAB_DEBUG && error instanceof Error ? error.stack : undefined;
     process.stderr.write(
-      `${coloured(process.stderr, 'red', 'Error:')} ${scrubbed(trace ?? messageOf(error))}\n`,
+      `${coloured(process.stderr, 'red', 'Error:')} ${escapedMessage(scrubbed(trace ?? messageOf(error)))}\n`,
     );
     return error instanceof InputError ? EXIT.badInput : EXIT.failed;
   }

@@ -1,6 +1,7 @@
 import cliProgress, { type SingleBar } from 'cli-progress';
 import { renderANSI, renderUnicodeCompact } from 'uqr';
 import type { ProgressEvent } from '../support/progress.js';
+import { escapedAll, escapedMessage } from '../support/escape.js';
 import { coloured, hasColour, isInteractive, type Terminal } from './terminal.js';
 
 type Progress = Extract<ProgressEvent, { type: 'progress' }>;
@@ -48,10 +49,10 @@ export class ProgressDisplay {
   show(event: ProgressEvent): void {
     if (event.type === 'checkpoint') return;
     if (this.quiet && event.type !== 'warning' && event.type !== 'link') return;
-    if (event.type === 'progress') return this.advance(event);
+    if (event.type === 'progress') return this.advance(escapedAll(event));
     this.stop();
     this.stream.write(
-      `${event.type === 'warning' ? `${coloured(this.stream, 'yellow', 'Warning:')} ` : ''}${event.message}\n`,
+      `${event.type === 'warning' ? `${coloured(this.stream, 'yellow', 'Warning:')} ` : ''}${escapedMessage(event.message)}\n`,
     );
     if (event.type === 'link' && this.stream.isTTY && !LOOPBACK_URL.test(event.url))
       this.stream.write(`${(hasColour(this.stream) ? renderANSI : renderUnicodeCompact)(event.url)}\n`);

@@ -2,6 +2,7 @@
 import { InputError } from '../support/errors.js';
 import { grouped, range } from '../support/numbers.js';
 import type { OnProgress } from '../support/progress.js';
+import { escaped } from '../support/escape.js';
 import { sortedByName } from './files/listing.js';
 import { checkCount, MOST_CLASSES } from './limits.js';
 import { SPLITS, type Split, type Splits } from './splits.js';
@@ -33,7 +34,7 @@ const NO_CLASS = `is no class: use names, or whole numbers from 0 to ${MOST_CLAS
 const NO_VALUE = /^(#.{3,}|n\/?a|nan|-?inf|null|none|\?|-)$/i;
 
 function some(names: Label[]): string {
-  return names.slice(0, MOST_SHOWN).join(', ') + (names.length > MOST_SHOWN ? ', …' : '');
+  return escaped(names.slice(0, MOST_SHOWN).join(', ')) + (names.length > MOST_SHOWN ? ', …' : '');
 }
 
 export function describeClasses(names: string[]): string {

@@ -169,7 +169,7 @@ if (process.argv[2]) {
     .raw()
     .toBuffer({ resolveWithObject: true });
   const outputs = await predict(model, { data, ...info });
-  console.log(describe(model, outputs));${restores ? NODE_RESTORED : ''}
+  console.log(describe(model, outputs).replace(/\\p{Cc}/gu, encodeURI));${restores ? NODE_RESTORED : ''}
 }
 `;
 

@@ -4,6 +4,7 @@ import { scoreRows } from '../report/scores.js';
 import { verdictText } from '../report/words.js';
 import { formatAmount } from '../search/budget.js';
 import { formatMs, formatPercent } from '../support/numbers.js';
+import { escapedAll } from '../support/escape.js';
 
 export type Facts = Omit<Manifest, 'contents'>;
 type Row = [label: string, text: string];
@@ -98,12 +99,13 @@ export function summaryOf(facts: Facts): string {
 /** Indented, so that names from a user's files stay text. */
 function verbatim(text: string): string {
   return text
-    .split(/\r\n?|\n/)
+    .split('\n')
     .map((line) => `    ${line}`)
     .join('\n');
 }
 
-export function modelCard(facts: Facts): string {
+export function modelCard(given: Facts): string {
+  const facts = escapedAll(given);
   const { preprocessing, inputs, outputs, classNames, sha256, versions, sample } = facts;
   const meanings = outputs.flatMap(({ description }) => description ?? []);
   return `${[

@@ -5,6 +5,7 @@ import { formatShape, hasTrait, sameShape } from '../graph/ops.js';
 import { inferShapes } from '../graph/shapes.js';
 import { countParameters } from '../graph/weights.js';
 import { InputError, messageOf } from '../support/errors.js';
+import { escaped } from '../support/escape.js';
 import { Bodies } from './bodies.js';
 import { Draft } from './draft.js';
 import { opOf } from './nodes.js';
@@ -25,7 +26,7 @@ export class Untrainable extends InputError {
     readonly obstacles: string[],
   ) {
     super(
-      `Trimtab cannot train ${path}:\n${obstacles.map((each) => `  ${each}\n`).join('')}` +
+      `Trimtab cannot train ${path}:\n${obstacles.map((each) => `  ${escaped(each)}\n`).join('')}` +
         'As it is, it can still be measured, profiled, estimated and exported.',
     );
   }

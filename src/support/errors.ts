@@ -1,3 +1,5 @@
+import { escaped } from './escape.js';
+
 /** The caller's input is at fault: a file, a flag, or a provider that is not there. Exit status 2. */
 export class InputError extends Error {
   override name = 'InputError';
@@ -14,7 +16,7 @@ export function messageOf(error: unknown): string {
 
 /** Lists names in a message, without letting a long list bury the advice that follows it. */
 export function listSome(names: readonly string[], most = 10): string {
-  const lines = names.slice(0, most).map((name) => `  ${name}`);
+  const lines = names.slice(0, most).map((name) => `  ${escaped(name)}`);
   if (names.length > most) lines.push(`  and ${names.length - most} more`);
   return lines.join('\n');
 }

@@ -5,6 +5,7 @@ import { packagePath } from '../../support/files.js';
 
 const MODULES = [
   'support/errors',
+  'support/escape',
   'support/numbers',
   ...['adapter', 'calls', 'engine', 'placement', 'providers', 'slices', 'tensors'].map(
     (name) => `runtime/${name}`,

@@ -2,8 +2,8 @@ import { statSync } from 'node:fs';
 import { ifPossible, InputError, messageOf } from '../support/errors.js';
 import { causeOf, checkNotLfsPointer, readBytes } from '../support/files.js';
 import { inline, isExternal, resolveExternalData, type ExternalData } from './external.js';
-import { checkSize, MOST_INFERRED_BYTES } from './limits.js';
-import { attributeOf, opOf, resultsOf, storedTensors, tensorsIn } from './nodes.js';
+import { checkSize, MOST_INFERRED_BYTES, MOST_NESTING } from './limits.js';
+import { attributeOf, opOf, resultsOf, storedTensors, subgraphsOf, tensorsIn } from './nodes.js';
 import { infoOf, onnx, toNumber, type Onnx } from './proto.js';
 import { skim } from './skim.js';
 import { byteSize } from './types.js';
@@ -34,6 +34,16 @@ function isInitializer({ id }: Field): boolean {
   return id === GRAPH_FIELDS.initializer;
 }
 
+function nestsBeyond(nodes: Onnx.INodeProto[], depth: number): boolean {
+  return nodes.flatMap(subgraphsOf).some(({ node }) => depth === 0 || nestsBeyond(node!, depth - 1));
+}
+
+function tooDeep(path: string): InputError {
+  return new InputError(
+    `${path} nests branches or loops more than ${MOST_NESTING} deep, which ONNX Runtime cannot read. Flatten its control flow.`,
+  );
+}
+
 function parse(path: string, bytes: Uint8Array): { file: OnnxFile; tensors: Onnx.ITensorProto[] } {
   const all = fieldsOf(bytes);
   const parts = all.filter(({ id, body }) => id === MODEL_FIELDS.graph && body);
@@ -48,12 +58,14 @@ function parse(path: string, bytes: Uint8Array): { file: OnnxFile; tensors: Onnx
   if (opsetImport.length === 0) throw new Error('it names no opset');
   const graph = onnx.GraphProto.decode(joined(fields.graph.filter((field) => !isInitializer(field))));
   graph.initializer = fields.graph.filter(isInitializer).map(({ body }) => decodeTensor(body!));
+  const functionNodes = model.functions.flatMap(({ node }) => node!);
+  if (nestsBeyond([...graph.node, ...functionNodes], MOST_NESTING)) throw tooDeep(path);
   const opsets = Object.fromEntries(
     opsetImport.map(({ domain, version }) => [domain === 'ai.onnx' ? '' : domain!, toNumber(version)]),
   );
   return {
     file: { path, graph, irVersion: toNumber(model.irVersion), opsets, fields },
-    tensors: [...storedTensors(graph), ...tensorsIn(model.functions.flatMap(({ node }) => node!))],
+    tensors: [...storedTensors(graph), ...tensorsIn(functionNodes)],
   };
 }
 
@@ -87,6 +99,9 @@ export function parseOnnx(path: string, bytes: Uint8Array): OnnxFile {
   try {
     parsed = parse(path, bytes);
   } catch (error) {
+    if (error instanceof InputError) throw error;
+    // The decoder recurses, and runs out of stack before the depth can be counted.
+    if (/call stack size/.test(messageOf(error))) throw tooDeep(path);
     throw new InputError(`${path} is truncated, or is not an ONNX model: ${messageOf(error)}.`);
   }
   const { file, tensors } = parsed;

@@ -11,6 +11,9 @@ export const MOST_BYTES = {
   'one tensor': 2 * GIB,
 };
 
+/** Protobuf reads 100 messages inside each other, and a branch or a loop takes three. */
+export const MOST_NESTING = 32;
+
 /** Inference reads the values of shapes and axes, which are short. Of a larger weight it needs only the shape. */
 export const MOST_INFERRED_BYTES = 1024;
 

@@ -70,9 +70,16 @@ export function unstamp<T>(format: Format<T>, document: unknown, path: string): 
         `${format.version}. Upgrade Trimtab.`,
     );
   }
-  if (!Number.isInteger(version) || (version as number) < (format.oldest ?? format.version)) {
+  const oldest = format.oldest ?? format.version;
+  if (typeof version === 'string' && /^\d+$/.test(version.trim())) {
     throw new InputError(
-      `The ${format.what} ${path} is invalid: version must be the number ${format.version}, found ${version === undefined ? `none.${misspelt('version')}` : `${quoted(version)}.`}`,
+      `The ${format.what} ${path} is invalid: its version is the text ${quoted(version)}, and must be a number. Remove the quotes.`,
+    );
+  }
+  if (!Number.isInteger(version) || (version as number) < oldest) {
+    const wanted = oldest < format.version ? `a whole number from ${oldest} to` : 'the number';
+    throw new InputError(
+      `The ${format.what} ${path} is invalid: version must be ${wanted} ${format.version}, found ${version === undefined ? `none.${misspelt('version')}` : `${quoted(version)}.`}`,
     );
   }
   const checked = (isFromYaml(document) ? checkTyped : check)(format.schema, content);

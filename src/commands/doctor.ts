@@ -1,18 +1,21 @@
+import { availableParallelism } from 'node:os';
 import { z } from 'zod';
 import { BACKEND_NAMES, type BackendName } from '../backend/names.js';
 import type { tryBackend } from '../backend/select.js';
+import { Timeout } from '../runtime/calls.js';
 import type { Device } from '../runtime/device.js';
 import { causeIn } from '../runtime/host.js';
 import { RemoteObject } from '../runtime/process.js';
 import { loadProfile, profileNames, type Profile } from '../runtime/profile.js';
 import { ProviderUnavailable, withTarget } from '../runtime/target.js';
 import { ignoreProgress } from '../support/progress.js';
-import { listOf, parseOptions, profile, type Hooks } from '../options/options.js';
+import { listOf, parseOptions, profile, whole, type Hooks } from '../options/options.js';
 
 export const doctorOptions = z.strictObject({
   profile: listOf(profile, 'a profile name or file')
     .optional()
     .describe('Profile to try; repeatable [default: all that ship]'),
+  wait: whole(1, 86_400).default(20).describe('Seconds that one trial may take'),
 });
 
 export type DoctorOptions = z.input<typeof doctorOptions>;
@@ -28,7 +31,9 @@ export interface Diagnosis {
   backends: Finding<{ description: string }>[];
 }
 
-const BACKEND_TIMEOUT_MS = 120_000;
+/** Trials run side by side, so that one which hangs does not hold up the others. */
+const LANES = Math.min(4, Math.max(2, availableParallelism()));
+const SLOW_ADVICE = 'It may only be slow, or the machine busy. A larger --wait gives it longer.';
 const BACKEND_ADVICE: Record<BackendName, string> = {
   'tfjs-node-gpu':
     'It needs an NVIDIA GPU, CUDA 11.2, cuDNN 8.1 and "npm install @tensorflow/tfjs-node-gpu@4.22.0".',
@@ -36,27 +41,28 @@ const BACKEND_ADVICE: Record<BackendName, string> = {
   builtin: 'It needs a CPU with SSE4.1 or NEON. In a checkout, run "npm run build".',
 };
 
-async function examineProvider(profile: Profile): Promise<Diagnosis['providers'][number]> {
+async function examineProvider(profile: Profile, startMs: number): Promise<Diagnosis['providers'][number]> {
   const { name, provider } = profile;
   try {
-    return { name, provider, available: true, device: await withTarget(profile, ({ device }) => device) };
+    return { name, provider, available: true, device: await withTarget(profile, ({ device }) => device, { startMs }) };
   } catch (error) {
     if (!(error instanceof ProviderUnavailable)) throw error;
-    return { name, provider, available: false, reason: error.reason, advice: error.advice };
+    const advice = error.cause instanceof Timeout ? SLOW_ADVICE : error.advice;
+    return { name, provider, available: false, reason: error.reason, advice };
   }
 }
 
-async function examineBackend(name: BackendName): Promise<Diagnosis['backends'][number]> {
+async function examineBackend(name: BackendName, waitMs: number): Promise<Diagnosis['backends'][number]> {
   const child = new RemoteObject<{ tryBackend: typeof tryBackend }>('../commands/doctor-child', name);
   try {
     return {
       name,
       available: true,
-      description: await child.callWithin(BACKEND_TIMEOUT_MS, 'tryBackend', name),
+      description: await child.callWithin(waitMs, 'tryBackend', name),
     };
   } catch (error) {
     const reason = /is not installed/.test(causeIn(error)) ? 'it is not installed' : causeIn(error);
-    return { name, available: false, reason, advice: BACKEND_ADVICE[name] };
+    return { name, available: false, reason, advice: error instanceof Timeout ? SLOW_ADVICE : BACKEND_ADVICE[name] };
   } finally {
     await child.stop();
   }
@@ -67,20 +73,34 @@ export async function doctor(
   options: DoctorOptions = {},
   { onProgress = ignoreProgress }: Hooks = {},
 ): Promise<Diagnosis> {
-  const profiles = (parseOptions(doctorOptions, options).profile ?? profileNames()).map(loadProfile);
+  const { profile = profileNames(), wait } = parseOptions(doctorOptions, options);
   const { providers, backends }: Diagnosis = { providers: [], backends: [] };
-  const report = (detail?: string): void => {
-    const [done, total] = [providers.length + backends.length, profiles.length + BACKEND_NAMES.length];
-    onProgress({ type: 'progress', stage: 'Trying providers and backends', done, total, detail });
-  };
-  for (const profile of profiles) {
-    report(profile.name);
-    providers.push(await examineProvider(profile));
+  const waiting = [
+    ...profile.map(loadProfile).map((each, index) => ({
+      name: each.name,
+      run: async () => (providers[index] = await examineProvider(each, 1000 * wait)),
+    })),
+    ...BACKEND_NAMES.map((name, index) => ({
+      name,
+      run: async () => (backends[index] = await examineBackend(name, 1000 * wait)),
+    })),
+  ];
+  const [total, running] = [waiting.length, new Set<{ name: string }>()];
+  function report(): void {
+    const [done, detail] = [total - waiting.length - running.size, [...running].map(({ name }) => name).join(', ')];
+    onProgress({ type: 'progress', stage: 'Trying providers and backends', done, total, ...(detail && { detail }) });
   }
-  for (const name of BACKEND_NAMES) {
-    report(name);
-    backends.push(await examineBackend(name));
+  async function lane(): Promise<void> {
+    for (let trial; (trial = waiting.shift()); ) {
+      running.add(trial);
+      report();
+      await trial.run();
+      running.delete(trial);
+      report();
+    }
   }
-  report();
+  // Every lane ends its child process before a failure is passed on.
+  for (const outcome of await Promise.allSettled(Array.from({ length: LANES }, lane)))
+    if (outcome.status === 'rejected') throw outcome.reason;
   return { providers, backends };
 }

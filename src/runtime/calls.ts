@@ -16,6 +16,9 @@ export class Refusal extends Error {}
 /** The runtime ended, hangs, or can no longer be trusted. */
 export class Crash extends Error {}
 
+/** The runtime took longer than it was given. */
+export class Timeout extends Crash {}
+
 /** The runtime went away, and its user may be why: a page was reloaded, or a network dropped. */
 export class Interruption extends Crash {}
 
@@ -94,6 +97,6 @@ export class Caller {
     if (!this.pending || this.isPaused || this.pending.timeoutMs > LONGEST_TIMEOUT_MS) return;
     const { timeoutMs } = this.pending;
     const message = `The ${this.name} runtime gave no answer in ${Number((timeoutMs / 1000).toFixed(1))} s.`;
-    this.timer = setTimeout(() => this.fail(new Crash(message)), timeoutMs);
+    this.timer = setTimeout(() => this.fail(new Timeout(message)), timeoutMs);
   }
 }

@@ -3,7 +3,7 @@ import { onnx } from '../onnx/proto.js';
 import { throwIfAborted, untilAborted } from '../support/call.js';
 import { InputError, messageOf } from '../support/errors.js';
 import type { ProgressEvent } from '../support/progress.js';
-import type { Connection } from './calls.js';
+import { Timeout, type Connection } from './calls.js';
 import type { Device } from './device.js';
 import type { Engine } from './engine.js';
 import { timeoutMsOf, type Profile } from './profile.js';
@@ -81,19 +81,27 @@ function heeding(engine: Connection<Engine>): Connection<Engine> {
   };
 }
 
-/** Starts the first engine in which the provider works. The first failure is the one that is reported. */
-export async function startFirst(profile: Profile, launches: Launch[], advice: string): Promise<Started> {
-  const timeoutMs = Math.max(LEAST_START_MS, timeoutMsOf(profile));
+/**
+ * Starts the first engine in which the provider works. The failure that is reported is the first, unless one ran out
+ * of time and may yet work. `waitMs` limits each attempt.
+ */
+export async function startFirst(
+  profile: Profile,
+  launches: Launch[],
+  advice: string,
+  waitMs = Math.max(LEAST_START_MS, timeoutMsOf(profile)),
+): Promise<Started> {
   const failures: unknown[] = [];
   for (const launch of launches) {
     const engine = heeding(await launch());
     try {
-      return { engine, device: await engine.callWithin(timeoutMs, 'start', profile, trialModel()) };
+      return { engine, device: await engine.callWithin(waitMs, 'start', profile, trialModel()) };
     } catch (error) {
       failures.push(error);
       await engine.stop();
       throwIfAborted();
     }
   }
-  throw new ProviderUnavailable(profile, causeIn(failures[0]), advice, failures[0]);
+  const failure = failures.find((each) => each instanceof Timeout) ?? failures[0];
+  throw new ProviderUnavailable(profile, causeIn(failure), advice, failure);
 }

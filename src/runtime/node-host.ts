@@ -23,11 +23,11 @@ function environments({ provider }: Profile): NodeJS.ProcessEnv[] {
   return [VULKAN_LOGGING, { ...VULKAN_LOGGING, ...software }];
 }
 
-export function nodeHost(profile: Profile): Host {
+export function nodeHost(profile: Profile, waitMs?: number): Host {
   const absence = profile.provider === 'wasm' ? undefined : nativeAbsence();
   if (absence) throw new ProviderUnavailable(profile, absence.reason, absence.advice);
   const launches = environments(profile).map(
     (env) => () => new RemoteObject<Engine>('child', profile.name, { env }),
   );
-  return { start: () => startFirst(profile, launches, PROVIDERS[profile.provider].advice) };
+  return { start: () => startFirst(profile, launches, PROVIDERS[profile.provider].advice, waitMs) };
 }

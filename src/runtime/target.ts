@@ -78,6 +78,8 @@ export type Placed = Profile & { site?: Site };
 export interface TargetOptions {
   /** Measures in the browser that opens a page, rather than on this machine. */
   serve?: ServeOptions;
+  /** For each attempt to start a runtime on this machine. By default, minutes. */
+  startMs?: number;
   onProgress?: OnProgress;
 }
 
@@ -85,10 +87,11 @@ async function hostFor(
   profile: Profile,
   serve: ServeOptions | undefined,
   onProgress: OnProgress,
+  startMs?: number,
 ): Promise<Host> {
-  if (profile.runtime === 'node' && !serve) return nodeHost(profile);
+  if (profile.runtime === 'node' && !serve) return nodeHost(profile, startMs);
   const { chromiumHost, servedHost } = await import('./browser/hosts.js');
-  return serve ? servedHost(profile, serve, onProgress) : chromiumHost(profile);
+  return serve ? servedHost(profile, serve, onProgress) : chromiumHost(profile, startMs);
 }
 
 /** On a software adapter a run is slow and never quiet, and waiting for precise times would buy nothing. */
@@ -119,9 +122,9 @@ export function warnOfLimits({ profile, device }: Target, onProgress: OnProgress
 export async function withLocalTarget<T>(
   profile: Profile,
   use: (target: LocalTarget) => T | Promise<T>,
-  { serve, onProgress = ignoreProgress }: TargetOptions = {},
+  { serve, startMs, onProgress = ignoreProgress }: TargetOptions = {},
 ): Promise<T> {
-  const host = await hostFor(profile, serve, onProgress);
+  const host = await hostFor(profile, serve, onProgress, startMs);
   let supervisor: Supervisor | undefined;
   let failure: string | undefined;
   try {

@@ -1,7 +1,8 @@
 /** The two ways to a browser: start a Chromium here, or wait for someone to open the page. */
 import { untilAborted } from '../../support/call.js';
+import { messageOf } from '../../support/errors.js';
 import { ignoreProgress, type OnProgress } from '../../support/progress.js';
-import { Interruption, type Connection } from '../calls.js';
+import { Interruption, Timeout, type Connection } from '../calls.js';
 import type { Engine } from '../engine.js';
 import { thisMachine } from '../hardware.js';
 import { ProviderUnavailable, startFirst, type Host, type Started } from '../host.js';
@@ -21,8 +22,8 @@ const PLAIN_HTTP =
   'coarse, it cannot keep the screen on, and the network can read the token and the models. ' +
   'Give --cert and --key, or forward the port to the device.';
 
-export async function chromiumHost(profile: Profile): Promise<Host> {
-  const unavailable = (reason: string): Error => new ProviderUnavailable(profile, reason, CHROMIUM_ADVICE);
+export async function chromiumHost(profile: Profile, waitMs?: number): Promise<Host> {
+  const unavailable = (reason: string, cause?: unknown): Error => new ProviderUnavailable(profile, reason, CHROMIUM_ADVICE, cause);
   const executable = findChromium();
   const named = process.env.TRIMTAB_CHROMIUM;
   if (!executable)
@@ -35,21 +36,21 @@ export async function chromiumHost(profile: Profile): Promise<Host> {
     const chromium = launchChromium(executable, flags, site.urls[0]);
     const stop = (): Promise<void> => chromium.stop().then(() => bridge.dismiss());
     const waiting = new AbortController();
-    const timer = setTimeout(() => waiting.abort(`${executable} did not open the page`), CHROMIUM_START_MS);
+    const timer = setTimeout(() => waiting.abort(new Timeout(`${executable} did not open the page`)), waitMs ?? CHROMIUM_START_MS);
     void chromium.ended.then((how) => waiting.abort(how));
     try {
       const engine = await bridge.connect(waiting.signal);
       return Object.assign(engine, { stop });
     } catch {
       await stop();
-      throw unavailable(String(waiting.signal.reason));
+      throw unavailable(messageOf(waiting.signal.reason), waiting.signal.reason);
     } finally {
       clearTimeout(timer);
     }
   });
   return {
     async start() {
-      const { engine, device } = await startFirst(profile, launches, CHROMIUM_ADVICE);
+      const { engine, device } = await startFirst(profile, launches, CHROMIUM_ADVICE, waitMs);
       return { engine, device: { ...device, ...thisMachine(), cores: device.cores } };
     },
     close: () => site.close(),

@@ -44,7 +44,12 @@ const BACKEND_ADVICE: Record<BackendName, string> = {
 async function examineProvider(profile: Profile, startMs: number): Promise<Diagnosis['providers'][number]> {
   const { name, provider } = profile;
   try {
-    return { name, provider, available: true, device: await withTarget(profile, ({ device }) => device, { startMs }) };
+    return {
+      name,
+      provider,
+      available: true,
+      device: await withTarget(profile, ({ device }) => device, { startMs }),
+    };
   } catch (error) {
     if (!(error instanceof ProviderUnavailable)) throw error;
     const advice = error.cause instanceof Timeout ? SLOW_ADVICE : error.advice;
@@ -62,7 +67,12 @@ async function examineBackend(name: BackendName, waitMs: number): Promise<Diagno
     };
   } catch (error) {
     const reason = /is not installed/.test(causeIn(error)) ? 'it is not installed' : causeIn(error);
-    return { name, available: false, reason, advice: error instanceof Timeout ? SLOW_ADVICE : BACKEND_ADVICE[name] };
+    return {
+      name,
+      available: false,
+      reason,
+      advice: error instanceof Timeout ? SLOW_ADVICE : BACKEND_ADVICE[name],
+    };
   } finally {
     await child.stop();
   }
@@ -87,11 +97,20 @@ export async function doctor(
   ];
   const [total, running] = [waiting.length, new Set<{ name: string }>()];
   function report(): void {
-    const [done, detail] = [total - waiting.length - running.size, [...running].map(({ name }) => name).join(', ')];
-    onProgress({ type: 'progress', stage: 'Trying providers and backends', done, total, ...(detail && { detail }) });
+    const [done, detail] = [
+      total - waiting.length - running.size,
+      [...running].map(({ name }) => name).join(', '),
+    ];
+    onProgress({
+      type: 'progress',
+      stage: 'Trying providers and backends',
+      done,
+      total,
+      ...(detail && { detail }),
+    });
   }
   async function lane(): Promise<void> {
-    for (let trial; (trial = waiting.shift()); ) {
+    for (let trial; (trial = waiting.shift());) {
       running.add(trial);
       report();
       await trial.run();

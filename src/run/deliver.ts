@@ -22,6 +22,7 @@ import { feedsOf, inOwnUnits, type Task } from '../train/task.js';
 import { toOwnUnits } from '../train/units.js';
 import type { RunState } from './checkpoint.js';
 import { quantiseRun, timeBothPrecisions } from './deliver-int8.js';
+import { withEarlierTimes } from './remembered.js';
 import { writeRunReport } from './stored-run.js';
 import { saveTables, type Budgeted } from './targets.js';
 import type { RunContext } from './training.js';
@@ -151,11 +152,16 @@ export async function deliver(
     judged.push(await (target.isTimed ? withTarget(target.profile, judgeOn, { onProgress }) : judgeOn()));
   }
   const baseline = baselineOf(task, data.test, settings.batchSize);
+  const verdicts = withEarlierTimes(
+    run.path,
+    judged.map(({ verdict }) => verdict),
+    onProgress,
+  );
   saveTables(run, judged);
   for (const write of waiting) write();
   const size = sizeOf(graph);
   return saveWithReport(context, {
-    targets: judged.map(({ verdict }) => verdict),
+    targets: verdicts,
     limits: budgets.flatMap(({ cost: { unit }, amount }) =>
       unit === 'ms' ? [] : { unit, budget: amount, value: size[unit], met: size[unit] <= amount },
     ),

@@ -16,7 +16,10 @@ function nestedIfs(depth) {
   const parts = [leaf];
   let length = leaf.length;
   function wrap(head, id) {
-    const tag = protobuf.Writer.create().uint32((id << 3) | 2).uint32(length).finish();
+    const tag = protobuf.Writer.create()
+      .uint32((id << 3) | 2)
+      .uint32(length)
+      .finish();
     parts.push(tag, head);
     length += tag.length + head.length;
   }

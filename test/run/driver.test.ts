@@ -1,5 +1,5 @@
 /** A method that is nothing but a plan gets epochs, checkpoints, exact resuming and delivery from the driver. */
-import { readFileSync } from 'node:fs';
+import { readFileSync, writeFileSync } from 'node:fs';
 import { expect, test } from 'vitest';
 import { initialWeights } from '../../src/graph/weights.js';
 import { searchOptions } from '../../src/methods/registry.js';
@@ -70,4 +70,16 @@ test('a plan is followed phase by phase, and no phase is repeated on resuming', 
   const longer = await method({ out, resume: true, epochs: 2 });
   expect([longer.drawn, longer.history.length]).toEqual([whole.drawn, 4]);
   expect(again).toEqual(calls);
+});
+
+test('a run that was measured over its budget stays so when it is resumed without timing', async () => {
+  const data = stripesFolder({ train: 36, test: 6 });
+  const options = { data, profile: hastyProfile(), budget: '50%params', verify: false, threads: 1 };
+  const [method, out] = [methodThatLogs([]), scratch('run')];
+  const first = await method({ ...options, batchSize: 16, searchEpochs: 1, epochs: 0, out });
+  const measured = { ...first.targets[0], budgetMs: 1, measuredMs: 2, met: false };
+  writeFileSync(first.files.result, JSON.stringify({ ...first, targets: [measured] }));
+  expect(first.targets[0]).toMatchObject({ measuredMs: null, met: true });
+  expect((await method({ out, resume: true, epochs: 1 })).targets).toEqual([measured]);
+  expect((await method({ out, resume: true, verify: true })).targets[0].measuredMs).not.toBe(2);
 });

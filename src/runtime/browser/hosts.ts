@@ -23,7 +23,8 @@ const PLAIN_HTTP =
   'Give --cert and --key, or forward the port to the device.';
 
 export async function chromiumHost(profile: Profile, waitMs?: number): Promise<Host> {
-  const unavailable = (reason: string, cause?: unknown): Error => new ProviderUnavailable(profile, reason, CHROMIUM_ADVICE, cause);
+  const unavailable = (reason: string, cause?: unknown): Error =>
+    new ProviderUnavailable(profile, reason, CHROMIUM_ADVICE, cause);
   const executable = findChromium();
   const named = process.env.TRIMTAB_CHROMIUM;
   if (!executable)
@@ -36,7 +37,10 @@ export async function chromiumHost(profile: Profile, waitMs?: number): Promise<H
     const chromium = launchChromium(executable, flags, site.urls[0]);
     const stop = (): Promise<void> => chromium.stop().then(() => bridge.dismiss());
     const waiting = new AbortController();
-    const timer = setTimeout(() => waiting.abort(new Timeout(`${executable} did not open the page`)), waitMs ?? CHROMIUM_START_MS);
+    const timer = setTimeout(
+      () => waiting.abort(new Timeout(`${executable} did not open the page`)),
+      waitMs ?? CHROMIUM_START_MS,
+    );
     void chromium.ended.then((how) => waiting.abort(how));
     try {
       const engine = await bridge.connect(waiting.signal);

@@ -155,6 +155,7 @@ export const COMMANDS: Command[] = [
     summary: 'Train a named architecture, an architecture.json or an ONNX model',
     examples: [
       'trimtab train reference-28 --data my-images --epochs 5',
+      'trimtab train timm/resnet18.a1_in1k --data my-images --input 3x128x128',
       'trimtab train run/architecture.json --data more-images',
     ],
     load: () => import('../commands/train.js').then((m) => ({ schema: m.trainOptions, run: m.train })),

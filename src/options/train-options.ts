@@ -8,6 +8,14 @@ import { budget, runOptions } from './run-options.js';
 
 export const SOURCES = `${ARCHITECTURE_NAMES.join(', ')}, an architecture.json, or a trained model: an .onnx file, a URL or a hub name`;
 
+/** Adds the default of transfer learning to those that an option's help lists. */
+function inTransfer<T extends z.ZodType>(option: T, usual: string | number): T {
+  return option.meta({
+    ...option.meta(),
+    description: option.description!.replace(/]$/, `; in transfer learning, ${usual}]`),
+  });
+}
+
 export const trainOptions = z.strictObject({
   architecture: positional('ARCH', text(SOURCES), SOURCES).meta(reading('model', ARCHITECTURE_NAMES)),
   budget: budget.optional().describe('What the model must meet, such as 0.8ms or 3Mmacs; repeatable'),
@@ -36,6 +44,9 @@ export const trainOptions = z.strictObject({
     .optional()
     .describe('Optimiser of the weights [default: adam in transfer learning, else sgd]')
     .meta(FIXED),
+  batchSize: inTransfer(runOptions.shape.batchSize, TRANSFER.batchSize),
+  learningRate: inTransfer(runOptions.shape.learningRate, 'by the size of the weights'),
+  augment: inTransfer(runOptions.shape.augment, 'crop-flip'),
   labelSmoothing: fraction
     .optional()
     .describe(

@@ -65,7 +65,7 @@ const layerRules = LAYERS.flatMap((layer, depth) =>
 );
 
 export default defineConfig(
-  { ignores: ['dist/', 'runs/'] },
+  { ignores: ['dist/', 'runs/', 'test/fixtures/'] },
   js.configs.recommended,
   ts.configs.recommended,
   {

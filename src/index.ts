@@ -1,5 +1,6 @@
 /** The public API: one function for each command, the types of its options and results, and its errors. */
 import { describeChannels as channels } from './commands/channels.js';
+import { compare as contrast } from './commands/compare.js';
 import { doctor as diagnose } from './commands/doctor.js';
 import { estimate as predict } from './commands/estimate.js';
 import { exportModel as bundle } from './commands/export.js';
@@ -35,6 +36,8 @@ export const describeChannels = abortable(channels);
 export const train = abortable(fit);
 /** Writes a run or a model as a checked bundle for deployment. */
 export const exportModel = abortable(bundle);
+/** Times two models in the same rounds on each target, and compares their quality. */
+export const compare = abortable(contrast);
 /** Writes a self-contained HTML page of a run, a sweep or a latency table. */
 export const report = abortable(page);
 /** Finds which providers and training backends work here. */
@@ -50,6 +53,7 @@ export type { PruneOptions, SearchOptions } from './fleet/commands.js';
 export type { FleetStatus, ListWorkersOptions } from './fleet/worker.js';
 export type { WorkerOptions } from './fleet/worker.js';
 export type { ChannelsOptions, ChannelsSummary } from './commands/channels.js';
+export type { CompareOptions, CompareResult } from './commands/compare.js';
 export type { RunResult } from './report/result.js';
 export type { Diagnosis, DoctorOptions } from './commands/doctor.js';
 export type { Estimate, EstimateOptions } from './commands/estimate.js';
@@ -62,6 +66,8 @@ export type { ReportOptions, ReportResult } from './commands/report.js';
 export type { Sample, SampleOptions } from './commands/sample.js';
 export type { DescribeTableOptions, TableSummary } from './commands/table.js';
 export type { TrainOptions } from './commands/train.js';
+export type { QualityCheck } from './quality/grade.js';
+export type { MetricExample } from './quality/own-metric.js';
 export type { TargetResult } from './quality/verdict.js';
 export {
   defineSpace,

@@ -1,12 +1,15 @@
 import type { z } from 'zod';
+import type { CompareResult } from '../commands/compare.js';
 import type { Fingerprint } from '../commands/fingerprint.js';
 import type { Measurement } from '../commands/measure.js';
 import type { ProfileDeviceResult } from '../commands/profile-device.js';
 import type { Hooks } from '../options/options.js';
+import type { QualityCheck } from '../quality/grade.js';
 import { showChannels } from './show-channels.js';
 import { showRun } from './show-run.js';
 import { showSweep, sweepHasFailures, sweepMissedBudget } from './show-sweep.js';
 import {
+  showComparison,
   showDiagnosis,
   showEstimates,
   showExport,
@@ -33,6 +36,7 @@ export interface Command<Result = unknown> {
   load(): Promise<Action<Result>>;
   show(result: Result): string;
   missedBudget?(result: Result): boolean;
+  qualityOf?(result: Result): QualityCheck | null | undefined;
   /** Part of the work is missing from the result. */
   hasFailures?(result: Result): boolean;
 }
@@ -45,10 +49,19 @@ function missedBudget({ targets, limits }: Record<'targets' | 'limits', { met: b
   return [...targets, ...limits].some(({ met }) => !met);
 }
 
+function qualityOf({
+  qualityCheck,
+}: {
+  qualityCheck?: QualityCheck | null;
+}): QualityCheck | null | undefined {
+  return qualityCheck;
+}
+
 const RUN = {
   afterStop: 'Nothing was learned since the last start. Run the same command again.',
   show: showRun,
   missedBudget,
+  qualityOf,
 };
 
 export const COMMANDS: Command[] = [
@@ -173,6 +186,19 @@ export const COMMANDS: Command[] = [
       import('../commands/export.js').then((m) => ({ schema: m.exportOptions, run: m.exportModel })),
     show: showExport,
     missedBudget,
+    qualityOf,
+  },
+  {
+    usage: 'compare [old] [new]',
+    summary: 'Compare two ONNX models in time and quality, and gate on both',
+    examples: [
+      'trimtab compare old.onnx new.onnx --profile cpu --profile wasm',
+      'trimtab compare old.onnx new.onnx --data my-images --budget 105% --max-loss 1',
+    ],
+    load: () => import('../commands/compare.js').then((m) => ({ schema: m.compareOptions, run: m.compare })),
+    show: showComparison,
+    missedBudget: ({ targets }: CompareResult) => targets.some(({ met }) => !met),
+    qualityOf,
   },
   {
     usage: 'report [source]',

@@ -38,13 +38,14 @@ function quoted(word: string): string {
   return process.platform === 'win32' ? `"${word}"` : `'${word.replaceAll("'", "'\\''")}'`;
 }
 
-/** The run's config has its options, but for a space module, which only the user may name. */
+/** The run's config has its options, but for a module, which only the user may name. */
 export function resumeCommand(
   command: string,
   out: string,
-  { space, json, quiet }: { space?: unknown; json?: boolean; quiet?: boolean } = {},
+  { space, metric, json, quiet }: { space?: unknown; metric?: unknown; json?: boolean; quiet?: boolean } = {},
 ): string {
   const module = typeof space === 'string' && isSpaceModule(space) ? ['--space', space] : [];
+  if (typeof metric === 'string') module.push('--metric', metric);
   const switches = [...(json ? ['--json'] : []), ...(quiet ? ['--quiet'] : [])];
   return ['trimtab', command, ...module, '--out', out, '--resume', ...switches].map(quoted).join(' ');
 }

@@ -1,5 +1,6 @@
 import yargs, { type Argv } from 'yargs';
 import type { Config } from '../options/config.js';
+import { summariseQuality } from '../quality/grade.js';
 import { abortable } from '../support/call.js';
 import { DivergenceError, InputError, messageOf } from '../support/errors.js';
 import { packagePath } from '../support/files.js';
@@ -15,7 +16,7 @@ import { Interrupted, interruptible, resumeCommand } from './interrupt.js';
 import { ProgressDisplay } from './progress.js';
 import { coloured, print } from './terminal.js';
 
-const EXIT = { done: 0, failed: 1, badInput: 2, budgetMissed: 3 };
+const EXIT = { done: 0, failed: 1, badInput: 2, budgetMissed: 3, qualityLost: 4 };
 const NAMES = [...COMMANDS.map(nameOf), 'completion'];
 const WIDEST_HELP = 110;
 
@@ -40,7 +41,7 @@ async function execute(
   } catch (error) {
     if (error instanceof Error && !(error instanceof DivergenceError || error instanceof InputError)) {
       const advice = savedIn
-        ? `The run is saved. To go on:\n  ${resumeCommand(nameOf(command), savedIn, { space: options.space, json, quiet })}`
+        ? `The run is saved. To go on:\n  ${resumeCommand(nameOf(command), savedIn, { space: options.space, metric: options.metric, json, quiet })}`
         : error instanceof Interrupted && command.afterStop;
       if (advice) error.message = `${error.message.trimEnd().replace(/(?<![.?])$/, '.')}\n${advice}`;
     }
@@ -49,7 +50,12 @@ async function execute(
     display.stop();
   }
   await print(`${json ? printableJson(result) : command.show(escapedAll(result))}\n`);
+  const quality = command.qualityOf?.(result);
+  // The text of a result says so itself.
+  if (json && quality?.advice)
+    display.show({ type: 'warning', message: `Quality is ${summariseQuality(quality)} ${quality.advice}` });
   if (command.hasFailures?.(result)) return EXIT.failed;
+  if (quality?.met === false) return EXIT.qualityLost;
   return command.missedBudget?.(result) ? EXIT.budgetMissed : EXIT.done;
 }
 

@@ -1,5 +1,6 @@
 /** The result of a search, a pruning or a training, as text for people. */
 import { basename } from 'node:path';
+import { verdictRows } from '../quality/grade.js';
 import type { TargetResult } from '../quality/verdict.js';
 import { findingsOf } from '../report/findings.js';
 import type { RunResult } from '../report/result.js';
@@ -117,6 +118,7 @@ export function showRun(result: RunResult): string {
       'Budget',
       `${formatAmount(budget, unit)}: ${verdictText(met)}`,
     ]),
+    ...verdictRows(result.qualityCheck),
     ...taskRows(result),
     ...(result.tasks ? [] : qualityRows(result)),
     ...int8Rows(result),

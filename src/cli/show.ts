@@ -1,4 +1,5 @@
 /** Results as text for people. */
+import type { CompareResult } from '../commands/compare.js';
 import type { Diagnosis } from '../commands/doctor.js';
 import type { Estimate } from '../commands/estimate.js';
 import type { ExportResult } from '../commands/export.js';
@@ -10,6 +11,8 @@ import type { TableSummary } from '../commands/table.js';
 import { summaryOf } from '../deploy/summary.js';
 import type { FleetStatus } from '../fleet/worker.js';
 import type { Accuracy } from '../latency/table.js';
+import { verdictRows } from '../quality/grade.js';
+import { verdictText } from '../report/words.js';
 import { describeDevice } from '../runtime/device.js';
 import { listSome } from '../support/errors.js';
 import { formatMs, formatPercent } from '../support/numbers.js';
@@ -140,6 +143,21 @@ export function showExport(result: ExportResult): string {
     `Source      ${result.source}: ${how}, ${outputs}`,
     `Files       ${out}: ${['manifest.json', ...Object.keys(contents)].join(', ')}`,
   ].join('\n');
+}
+
+export function showComparison({ targets, qualityCheck }: CompareResult): string {
+  const hasBudget = targets.some(({ budget }) => budget !== null);
+  const rows = targets.map(({ profile, oldMs, newMs, ratio, low, high, budget, met, softwareAdapter }) => [
+    remarked(profile, [softwareAdapter === true && 'software adapter']),
+    ...[oldMs, newMs].map(formatMs),
+    formatPercent(ratio),
+    `${formatPercent(low)} to ${formatPercent(high)}`,
+    ...(budget === null ? [] : [`${formatPercent(budget)}: ${verdictText(met)}`]),
+  ]);
+  const titles = ['profile', 'old', 'new', 'new / old', '95% interval', ...(hasBudget ? ['budget'] : [])];
+  return [columns([titles, ...rows]), ...(qualityCheck ? [columns(verdictRows(qualityCheck))] : [])].join(
+    '\n\n',
+  );
 }
 
 export function showReport({ report, source, kind, bytes }: ReportResult): string {

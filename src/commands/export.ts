@@ -3,6 +3,7 @@ import { z } from 'zod';
 import { checkShares, limitsOf, wantedTargets } from '../deploy/budgets.js';
 import { layOut } from '../deploy/contents.js';
 import { atBatch, atOpset, inOnePiece, widened, type Converted } from '../deploy/convert.js';
+import { checkWeights } from '../deploy/grading.js';
 import { exampleInputs, imagingOf, type Imaging } from '../deploy/images.js';
 import { MANIFEST_FILE, MODEL_FILE, withDestination, type Contents } from '../deploy/publish.js';
 import { assess, inInt8, type Shipped } from '../deploy/quality.js';
@@ -35,7 +36,9 @@ import {
 } from '../options/options.js';
 import { preprocessingOptions } from '../options/preprocessing.js';
 import { problemOptions } from '../options/problem.js';
+import { purposeOptions, qualityOptions } from '../options/quality-options.js';
 import { budget } from '../options/run-options.js';
+import { criteriaOf } from '../quality/meter.js';
 import { Inspection } from '../runtime/inspection.js';
 import { atPrecision, loadProfile, type Profile } from '../runtime/profile.js';
 import { withTarget } from '../runtime/target.js';
@@ -91,6 +94,8 @@ export const exportOptions = z.strictObject({
   ),
   mask: problemOptions.mask,
   ...preprocessingOptions,
+  ...qualityOptions,
+  ...purposeOptions,
   shape,
   force: flag.default(false).describe('Replace the bundle in --out'),
 });
@@ -146,6 +151,7 @@ async function convert(
   const unfolded = isQuantising && origin.unfolded && { ...plain, ...opened(file.path, origin.unfolded()) };
   const model = await reshaped(unfolded || plain, options.opset ?? (isTooOld ? OPSETS.least : undefined));
   const outputs = await referenceOutputs(inspection, model.file, model.feeds);
+  checkWeights(model.file, outputs);
   const imaging = await imagingOf(origin, model, outputs, options, onProgress);
   const { run, floatPath, isProven } = origin;
   if (isQuantising)
@@ -204,6 +210,7 @@ async function bundle(
   const { model } = shipped;
   checkShares(origin, model, wanted);
   const limits = limitsOf(origin, model.counts, options.budget);
+  const criteria = await criteriaOf(options, imaging?.data);
   const probes = await probesOf(inspection, shipped, imaging);
   const held = Object.keys(await inspection.outputs({ ...model.file, readWeights: () => {} }, model.feeds));
 
@@ -218,7 +225,8 @@ async function bundle(
       { onProgress },
     );
   }
-  const quality = await assess(origin, shipped, imaging, { profile: wanted[0].profile, held }, onProgress);
+  const setting = { profile: wanted[0].profile, held, outputs: probes[0].outputs, criteria };
+  const quality = await assess(origin, shipped, imaging, setting, onProgress);
   const [runTargets, seed] = [
     verdictsOf(origin, isAsGiven),
     origin.isProven ? origin.run!.result.seed : null,

@@ -27,6 +27,7 @@ import {
 import { pair } from '../options/pairing.js';
 import { preprocessingOf, preprocessingOptions, takenBy } from '../options/preprocessing.js';
 import { dataFor } from '../options/problem.js';
+import { purposeOptions } from '../options/quality-options.js';
 import {
   budget,
   budgetsOf,
@@ -75,6 +76,7 @@ export const pruneOptions = z.strictObject({
     .meta(FIXED),
   shape,
   ...preprocessingOptions,
+  ...purposeOptions,
   labels: flag
     .default(true)
     .describe("Learn from the labels too; --no-labels learns from the original's outputs alone")

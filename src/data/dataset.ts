@@ -58,6 +58,8 @@ export interface Dataset {
   crop?: number;
   /** Changes when the content does, wherever the files lie. */
   digest: string;
+  /** Of image files: the path of each test image. */
+  testFiles?: string[];
   /** Of image files: every one that was left out, and why. */
   unreadable?: { path: string; cause: string }[];
 }

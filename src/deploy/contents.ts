@@ -18,7 +18,7 @@ import { toleranceOf, type Probe } from './targets.js';
 
 export type Findings = Pick<
   Manifest,
-  'accuracy' | 'quality' | 'int8' | 'targets' | 'limits' | 'runTargets' | 'seed'
+  'accuracy' | 'quality' | 'qualityCheck' | 'int8' | 'targets' | 'limits' | 'runTargets' | 'seed'
 >;
 
 const IMAGE_FILE = 'sample-image.png';

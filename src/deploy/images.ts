@@ -65,7 +65,7 @@ export interface Imaging {
 }
 
 /** The inputs and outputs of any model, as the code that feeds and scores a graph takes them. */
-export function endsOf({ file, feeds }: Converted, outputs: string[]): Network {
+export function endsOf({ file, feeds }: Pick<Converted, 'file' | 'feeds'>, outputs: string[]): Network {
   const batch = batchSizeOf(file);
   // A single score is compared with a half where it is a probability.
   const last = outputs.filter((output) => scoresOf(file, output) === 'probabilities');
@@ -188,7 +188,7 @@ function checkTask({ data, input, task, mask }: Options, { run }: Origin): void 
 /** Undefined where nothing says how the model's input is made. `outputs` are those of its generated inputs. */
 export async function imagingOf(
   origin: Origin,
-  { file, feeds }: Converted,
+  { file, feeds }: Pick<Converted, 'file' | 'feeds'>,
   outputs: Outputs,
   options: Options,
   onProgress: OnProgress,

@@ -2,20 +2,24 @@
 import { basename } from 'node:path';
 import type { Manifest } from '../onnx/manifest.js';
 import { precisionOf } from '../onnx/traits.js';
+import type { Criteria } from '../quality/meter.js';
 import type { Profile } from '../runtime/profile.js';
 import { InputError } from '../support/errors.js';
 import { formatPercent, roundTo } from '../support/numbers.js';
 import type { OnProgress } from '../support/progress.js';
-import type { Quality } from '../train/evaluate.js';
+import { baselineOf, type Quality } from '../train/evaluate.js';
 import { LEAST_SKILL } from '../train/task.js';
 import { calibration, int8Loss, score, scoreLoss } from '../run/deliver-int8.js';
 import { quantiseModel } from '../quality/int8.js';
 import { withChecker } from '../quality/reach.js';
 import type { Converted } from './convert.js';
+import { checkOfBundle, faultIn, meterOf } from './grading.js';
 import { endsOf, SAMPLE_NAME, type Imaging } from './images.js';
-import { opened } from './reference.js';
+import { opened, type Outputs } from './reference.js';
 import type { Origin } from './source.js';
 import { runnableOf } from './targets.js';
+
+const BASELINE_BATCH = 64;
 
 export interface Shipped {
   model: Converted;
@@ -90,29 +94,45 @@ function figuresOfRun({ run, isProven }: Origin, model: Converted): Figures {
   });
 }
 
+interface Setting {
+  profile: Profile;
+  /** The outputs that can be fetched, and their values for the sample. */
+  held: string[];
+  outputs: Outputs;
+  criteria: Criteria;
+}
+
 export async function assess(
   origin: Origin,
   { model, float, calibration }: Shipped,
   imaging: Imaging | undefined,
-  { profile, held }: { profile: Profile; held: string[] },
+  { profile, held, outputs, criteria }: Setting,
   onProgress: OnProgress,
-): Promise<Figures & Pick<Manifest, 'int8'>> {
+): Promise<Figures & Pick<Manifest, 'int8' | 'qualityCheck'>> {
+  const fault = faultIn(outputs, imaging?.data ? 'the first test example' : 'generated inputs');
   const warn = (message: string): void => onProgress({ type: 'warning', message });
   const unscored = calibration
     ? { ...calibration, float32Top1: null, top1Lost: null, outputError: null }
     : null;
-  if (!imaging?.data || held.length === 0 || (imaging.task.labels === 'none' && !float))
-    return { ...figuresOfRun(origin, model), int8: unscored };
+  if (!imaging?.data || held.length === 0 || (imaging.task.labels === 'none' && !float && !criteria.metric)) {
+    const qualityCheck = checkOfBundle(origin, model, { fault }, criteria);
+    return { ...figuresOfRun(origin, model), qualityCheck, int8: unscored };
+  }
 
   const { data, task, purpose } = imaging;
   const runnables = (float ? [model, float] : [model]).map((each) => runnableOf(each, held));
+  const meter = meterOf(model, { outputs, names: held }, imaging, float ? 'float32' : 'baseline', criteria);
   const { qualities, errors, runtime } = await withChecker({ profile, isAtHand: true }, async (target) => ({
     ...(await score({ task, onProgress }, target, endsOf(model, held), runnables, {
       images: data.test,
       stage: 'Testing',
+      follow: (batch, [own, floats]) => meter.add(batch, own, floats),
     })),
     runtime: target.device.runtime,
   }));
+  const baseline = baselineOf(task, data.test, BASELINE_BATCH);
+  const fresh = meter.check({ after: qualities[0].scores, before: qualities.at(1)?.scores, baseline });
+  const qualityCheck = checkOfBundle(origin, model, { fresh, fault }, criteria);
   const [top1, before = null] = qualities.map(({ accuracy, scores }) => (scores ? null : accuracy));
   // Only a model that was trained elsewhere can have another preprocessing or order of classes.
   const isForeign = !origin.run || origin.run.result.original !== undefined;
@@ -132,11 +152,11 @@ export async function assess(
     task.labels === 'none'
       ? figuresOfRun(origin, model)
       : figuresOf(qualities[0], { ...measuredOn, measuredBy: 'export', runtime }, qualities.at(1));
-  if (!float || !calibration) return { ...figures, int8: unscored };
+  if (!float || !calibration) return { ...figures, qualityCheck, int8: unscored };
   const top1Lost = top1 === null ? null : roundTo(before! - top1, 6);
   const outputError = Math.max(...errors[0].map(({ relativeError }) => relativeError));
   const loss =
     scoreLoss(qualities[1].scores, qualities[0].scores) ?? int8Loss({ accuracyLost: top1Lost, outputError });
   if (loss) warn(`int8 ${loss}. --precision float32 keeps the model as it was.`);
-  return { ...figures, int8: { ...calibration, float32Top1: before, top1Lost, outputError } };
+  return { ...figures, qualityCheck, int8: { ...calibration, float32Top1: before, top1Lost, outputError } };
 }

@@ -1,5 +1,6 @@
 /** A manifest as text for people: for the terminal, and as the model card in the bundle. */
 import type { Manifest } from '../onnx/manifest.js';
+import { verdictRows } from '../quality/grade.js';
 import { scoreRows } from '../report/scores.js';
 import { verdictText } from '../report/words.js';
 import { formatAmount } from '../search/budget.js';
@@ -86,6 +87,7 @@ export function summaryOf(facts: Facts): string {
     ]),
     ...qualityRows(facts, noun),
     ...accuracyRows(facts, noun),
+    ...verdictRows(facts.qualityCheck),
     ...targets.flatMap(targetRows),
     ...limits.map(({ unit, budget, value, met }): Row => [
       'Budget',

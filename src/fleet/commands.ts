@@ -7,7 +7,7 @@ import type { Config } from '../options/config.js';
 import { parseOptions, type Hooks } from '../options/options.js';
 import type { RunResult } from '../report/result.js';
 import { FILES } from '../run/run-folder.js';
-import { ifPossible } from '../support/errors.js';
+import { ifPossible, InputError } from '../support/errors.js';
 import { readJson } from '../support/formats.js';
 import { inFleet } from './session.js';
 import { placeOptions } from './training/options.js';
@@ -47,7 +47,13 @@ function isForWorkers({ trainOn, queue, device, resume, out }: SearchOptions): b
 
 async function run(command: Command, given: Config, hooks: Hooks): Promise<RunResult> {
   const named = parseOptions(schemaFor(command).partial(), given);
-  if (isForWorkers(named)) return runOnWorkers(command, given, hooks);
+  if (isForWorkers(named)) {
+    if (given.metric ?? given.boxes)
+      throw new InputError(
+        'A training worker takes neither --metric nor --boxes. Leave them out, and give them to "trimtab compare" afterwards.',
+      );
+    return runOnWorkers(command, given, hooks);
+  }
   const { out, resume } = named;
   if (out && resume && readPending(out)?.arrived) await runOnWorkers(command, { out, resume }, hooks);
   const all = out && resume ? onTopOfJob(requestOf(command, given), given) : given;

@@ -3,6 +3,7 @@ import { z } from 'zod';
 import { MASKS, TASKS } from '../data/form.js';
 import { readJson, unstamp, type Format } from '../support/formats.js';
 import type { Onnx } from './proto.js';
+import { qualityCheckSchema } from './quality-check.js';
 import { declaredDims } from './signature.js';
 import { PRECISIONS, SCORES } from './traits.js';
 import { typeOfCode } from './types.js';
@@ -151,7 +152,7 @@ const secondVersion = firstVersion.extend({
   contents: z.record(z.string(), z.string()),
 });
 
-const manifestSchema = secondVersion.extend({
+const thirdVersion = secondVersion.extend({
   task: z.enum(TASKS).nullable(),
   /** What inpainting hid of each image. */
   mask: z.enum(MASKS).nullable(),
@@ -159,17 +160,21 @@ const manifestSchema = secondVersion.extend({
   quality: z.strictObject({ scores, float32: scores.nullable(), ...measuredOn }).nullable(),
 });
 
+/** Bundles of the first release lack this field. */
+const manifestSchema = thirdVersion.extend({ qualityCheck: qualityCheckSchema.nullable() });
+
 export type Manifest = z.infer<typeof manifestSchema>;
 
 /** Each version adds fields to the one before. */
-export type StoredManifest = Manifest | z.infer<typeof secondVersion> | z.infer<typeof firstVersion>;
+export type StoredManifest =
+  Manifest | z.infer<typeof thirdVersion> | z.infer<typeof secondVersion> | z.infer<typeof firstVersion>;
 
 export const MANIFEST: Format<StoredManifest> = {
   what: 'manifest',
   name: 'trimtab-manifest',
   version: 3,
   oldest: 1,
-  schema: z.union([manifestSchema, secondVersion, firstVersion]),
+  schema: z.union([manifestSchema, thirdVersion, secondVersion, firstVersion]),
 };
 
 export function readManifest(path: string): StoredManifest {

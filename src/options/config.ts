@@ -26,6 +26,11 @@ const OF_WORKERS = ['trainOn', 'fingerprint', 'queue', 'queueWait', 'device'];
 
 /** Loading a file never runs code. A module in `config` is harmless only where `given` takes its place. */
 export function checkNoModule(path: string, config: Config, given: Config = {}): void {
+  if (config.metric !== undefined && given.metric === undefined)
+    throw new InputError(
+      `${path} names the metric module ${config.metric as string}, but a file cannot make Trimtab run code. ` +
+        'If you trust the module, name it yourself with --metric.',
+    );
   for (const [name, how] of Object.entries(SPACE_OPTIONS)) {
     const module = [config[name]].flat().find((value) => typeof value === 'string' && isSpaceModule(value));
     if (module === undefined || given[name] !== undefined) continue;

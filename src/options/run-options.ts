@@ -27,6 +27,7 @@ import {
   whole,
 } from './options.js';
 import { problemOptions } from './problem.js';
+import { qualityOptions } from './quality-options.js';
 import { deviceName, fleetOptions } from './sites.js';
 
 const BUDGET = 'a positive time, share or count, such as 0.8ms, 60%, 3Mmacs or 50kparams';
@@ -86,6 +87,7 @@ export const runOptions = z.strictObject({
     .optional()
     .describe(`Steps before its first measurement, and between two [default: ${SGS_DEFAULTS.every}]`)
     .meta(FIXED_WHEN_FINISHED),
+  ...qualityOptions,
   backend: oneOf(['auto', ...BACKEND_NAMES])
     .default('auto')
     .describe('Training backend')

@@ -4,6 +4,8 @@ import type { MaskName, TaskName } from '../data/form.js';
 import type { Architecture } from '../graph/architecture.js';
 import type { Measure } from '../graph/extents.js';
 import type { RangeMethod } from '../onnx/quantise-ranges.js';
+import type { QualityCheck } from '../quality/grade.js';
+import type { Answered } from '../quality/meter.js';
 import type { TargetResult } from '../quality/verdict.js';
 import type { Unit } from '../search/budget.js';
 import type { Epoch } from '../train/epochs.js';
@@ -44,6 +46,10 @@ export interface RunResult extends Size, Findings {
    * test scores of the masked input, the mean of the training targets, or their commonest class.
    */
   metrics: Metrics & { outputErrors?: OutputError[]; baseline?: Scores };
+  /** Absent in results of earlier releases, and where the test targets never vary. */
+  qualityCheck?: QualityCheck;
+  /** A few test examples with the answers of both models, where there are two. `image` is a data URL. */
+  answers?: (Answered & { image?: string })[];
   /** Present where `model.onnx` is quantised. `metrics` are then those of that model in ONNX Runtime. */
   int8?: Int8Result;
   /** The model that was pruned. */
@@ -90,6 +96,8 @@ export interface Int8Result {
   method: RangeMethod;
   /** The test scores of `model-float32.onnx`, where the task has targets. */
   floatTest?: Scores;
+  /** The check of `model-float32.onnx`. */
+  floatQualityCheck?: QualityCheck;
 }
 
 /** What a method adds to the result of its run. */
@@ -142,7 +150,7 @@ export interface XdFindings {
 /** One task's model. `out` is its own run folder. */
 export interface TaskResult extends Pick<
   RunResult,
-  'out' | 'metrics' | 'targets' | 'limits' | 'params' | 'macs' | 'data'
+  'out' | 'metrics' | 'qualityCheck' | 'targets' | 'limits' | 'params' | 'macs' | 'data'
 > {
   name: string;
   /** Whether it keeps every budget. */

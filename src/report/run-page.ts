@@ -4,6 +4,7 @@ import { formatShape } from '../graph/ops.js';
 import type { Markup } from './html.js';
 import { renderPage } from './page.js';
 import { code, facts, folded, type Section } from './parts.js';
+import { answersSection } from './run-answers.js';
 import { architectureSection } from './run-architecture.js';
 import { budgetSection, trainingSection } from './run-curves.js';
 import { decisionsSection } from './run-decisions.js';
@@ -82,6 +83,7 @@ export function runPage(stored: Run): string {
   ];
   const sections = [
     verdictSection,
+    answersSection,
     architectureSection,
     kernelsSection,
     trainingSection,

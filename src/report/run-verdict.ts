@@ -1,6 +1,7 @@
 /** The top of a run's page: whether it kept its budgets, at what accuracy, and what that rests on. */
 import { predict } from '../latency/predict.js';
 import type { Table } from '../latency/table.js';
+import { describeQuality, formatFigure, labelOf } from '../quality/grade.js';
 import type { TargetResult } from '../quality/verdict.js';
 import { describeDevice } from '../runtime/device.js';
 import { formatAmount } from '../search/budget.js';
@@ -20,6 +21,7 @@ import {
   tiles,
   verdict,
   type Section,
+  type Tone,
 } from './parts.js';
 import type { RunResult } from './result.js';
 import type { Run } from './run.js';
@@ -44,7 +46,9 @@ function timeClause(target: TargetResult): string {
   return `${measuredMs === null ? 'is predicted to take' : 'takes'} ${formatMs(ms)} on ${profile}${share}`;
 }
 
-function banner({ result, tables }: Run): Markup {
+type Banner = [tone: Tone, headline: string, reason: Content];
+
+function budgetBanner({ result, tables }: Run): Banner {
   const { targets, limits, sparsity } = result;
   const timed = targets.filter(({ budgetMs }) => budgetMs !== null);
   const budgets = [...timed, ...limits];
@@ -61,17 +65,17 @@ function banner({ result, tables }: Run): Markup {
     sparsity !== undefined && ' ONNX Runtime gains neither time nor size from zeros.',
   ];
   if (budgets.length === 0)
-    return verdict(
+    return [
       'plain',
       sparsity ? `${formatPercent(sparsity)} of the weights are zero` : 'Trained without a budget',
       reason,
-    );
+    ];
   if (missed > 0)
-    return verdict(
+    return [
       'bad',
       budgets.length > 1 ? `${missed} of ${budgets.length} budgets missed` : 'Budget missed',
       reason,
-    );
+    ];
   const met =
     budgets.length > 1
       ? `${budgets.length === 2 ? 'Both' : `All ${budgets.length}`} budgets met`
@@ -79,10 +83,24 @@ function banner({ result, tables }: Run): Markup {
   if (
     timed.some((target) => target.softwareAdapter ?? tables[targets.indexOf(target)]?.device.softwareAdapter)
   )
-    return verdict('unsure', `${met}, on a software adapter`, reason);
+    return ['unsure', `${met}, on a software adapter`, reason];
   return timed.some(({ measuredMs }) => measuredMs === null)
-    ? verdict('unsure', `${met}, by prediction`, reason)
-    : verdict('good', met, reason);
+    ? ['unsure', `${met}, by prediction`, reason]
+    : ['good', met, reason];
+}
+
+/** It is green only where both the budgets and the quality are kept. */
+function banner(run: Run): Markup {
+  const [[tone, headline, reason], check] = [budgetBanner(run), run.result.qualityCheck];
+  if (!check) return verdict(tone, headline, reason);
+  const reasons = [reason, ` ${describeQuality(check)}`, check.advice && ` ${check.advice}`];
+  if (check.verdict === 'kept') return verdict(tone, headline, reasons);
+  const isBad = tone === 'bad' || check.verdict === 'ruined' || check.met === false;
+  return verdict(
+    isBad ? 'bad' : 'unsure',
+    `${headline}, ${tone === 'bad' ? 'and' : 'but'} quality is ${check.verdict}`,
+    reasons,
+  );
 }
 
 function accuracyNote({ metrics: { testAccuracy, validationAccuracy }, original }: RunResult): string {
@@ -109,6 +127,9 @@ function headlineFigures(result: RunResult): Markup {
     before ? `${formatPercent(value / before)} of the ${what}'s ${text(before)}` : undefined;
   const errors = (metrics.outputErrors ?? []).map(({ relativeError }) => relativeError);
   const score = scoreRows(result).at(0) ?? false;
+  const check = result.qualityCheck;
+  const likeness =
+    metrics.testAccuracy === null && !score && check?.metric !== 'accuracy' && (check ?? false);
   return tiles([
     ms !== null && [
       `${first.measuredMs === null ? 'Predicted' : 'Measured'} latency`,
@@ -118,8 +139,10 @@ function headlineFigures(result: RunResult): Markup {
     metrics.testAccuracy !== null &&
       !result.tasks && ['Test accuracy', formatPercent(metrics.testAccuracy), accuracyNote(result)],
     score && [`Test ${score.label}`, score.test, score.others.at(-1)?.join(': ')],
+    likeness && [`Test ${labelOf(likeness)}`, formatFigure(likeness.metric, likeness.after), likeness.detail],
     metrics.testAccuracy === null &&
       !score &&
+      !likeness &&
       errors.length > 0 && [
         'Output error',
         formatPercent(Math.max(...errors)),

@@ -3,7 +3,9 @@ import type { Batch } from '../data/batches.js';
 import { subset, type Images } from '../data/dataset.js';
 import { fixedBatch, type Model, type Network } from '../graph/ir.js';
 import { batchOf } from '../quality/check.js';
+import { worstOf, type QualityCheck } from '../quality/grade.js';
 import { quantiseModel, type FloatModel } from '../quality/int8.js';
+import type { QualityMeter } from '../quality/meter.js';
 import { withChecker } from '../quality/reach.js';
 import type { RunTarget } from '../quality/verdict.js';
 import type { Int8Result } from '../report/result.js';
@@ -25,12 +27,16 @@ import {
 import type { Scores } from '../train/scores.js';
 import { feedsOf, type Task } from '../train/task.js';
 import { toOwnUnits } from '../train/units.js';
+import { meterFor } from './grading.js';
 import type { RunContext } from './training.js';
 
 export interface QuantisedRun {
   content: Uint8Array;
   metrics: Metrics & { outputErrors?: OutputError[] };
   int8: Int8Result;
+  qualityCheck?: QualityCheck;
+  /** Against the original, or else the float32 model. */
+  meter: QualityMeter;
 }
 
 const CALIBRATION_IMAGES = 512;
@@ -51,13 +57,23 @@ function batchesFor(graph: Network, images: Images): Generator<{ batch: Batch; o
   });
 }
 
+/** A model whose inputs and outputs may have other names than the graph's, in the same order. */
+export type Rival = Runnable & { names?: { inputs: string[]; outputs: string[] } };
+
+interface Scoring {
+  images: Images;
+  stage: string;
+  /** Sees each batch with the outputs of every model. */
+  follow?: (batch: Batch, outputs: Float32Array[][]) => void;
+}
+
 /** The quality of each of `models`, and how far the outputs of the first lie from those of each other. */
 export function score(
   { task, onProgress }: Pick<RunContext, 'task' | 'onProgress'>,
   target: Target,
   graph: Network,
-  models: Runnable[],
-  { images, stage }: { images: Images; stage: string },
+  models: Rival[],
+  { images, stage, follow }: Scoring,
 ): Promise<{ accuracies: (number | null)[]; qualities: Quality[]; errors: OutputError[][] }> {
   return withLoaded(target, models, async (ids) => {
     const differences = ids.slice(1).map(() => graph.outputs.map((name) => new Difference(name)));
@@ -67,12 +83,19 @@ export function score(
       const count = own.labels.length;
       const feed = feedsOf(graph, task, batch);
       const outputsOf = async (model: number): Promise<Float32Array[]> => {
-        const outputs = await target.run(model, feed);
+        const { names } = models[ids.indexOf(model)];
+        const named = graph.inputs.map(
+          ({ name }, slot) => [names?.inputs[slot] ?? name, feed[name]] as const,
+        );
+        const outputs = await target.run(model, Object.fromEntries(named));
         const share = (values: Float32Array): number => (values.length * count) / batch.labels.length;
-        return graph.outputs.map((name) => outputs[name].subarray(0, share(outputs[name])));
+        return (names?.outputs ?? graph.outputs).map((name) =>
+          outputs[name].subarray(0, share(outputs[name])),
+        );
       };
       const all: Float32Array[][] = [];
       for (const id of ids) all.push(await outputsOf(id));
+      follow?.(own, all);
       const [outputs, ...others] = all;
       for (const [index, other] of others.entries())
         other.forEach((values, slot) => differences[index][slot].add(outputs[slot], values));
@@ -128,7 +151,7 @@ export async function quantiseRun(
   context: RunContext,
   model: Model,
   runTarget: RunTarget,
-  { accuracy: floatTestAccuracy, scores: floatTest }: Quality,
+  { accuracy: floatTestAccuracy, scores: floatTest, baseline }: Quality & { baseline?: Scores },
 ): Promise<QuantisedRun> {
   const [{ data, task, settings, onProgress }, { graph }] = [context, model];
   const float = runnableModel(model);
@@ -139,9 +162,18 @@ export async function quantiseRun(
   );
   const int8 = { ...float, source: content };
   const rivals = [float, ...(task.teacher ? [runnableModel(toOwnUnits(task.teacher, task))] : [])];
+  const [ofRun, ofInt8] = [meterFor(context, graph), meterFor(context, graph, 'float32')];
+  const follow: Scoring['follow'] = (batch, [outputs, floats, originals]) => {
+    ofRun.add(batch, outputs, originals);
+    ofInt8.add(batch, outputs, floats);
+  };
   const [validation, test] = await withChecker(runTarget, async (target) => [
     await score(context, target, graph, [int8], { images: data.validation, stage: 'Validating in int8' }),
-    await score(context, target, graph, [int8, ...rivals], { images: data.test, stage: 'Testing in int8' }),
+    await score(context, target, graph, [int8, ...rivals], {
+      images: data.test,
+      stage: 'Testing in int8',
+      follow,
+    }),
   ]);
   const [fromFloat, fromOriginal] = test.errors;
   const [testAccuracy] = test.accuracies;
@@ -162,7 +194,13 @@ export async function quantiseRun(
     ...metricsOf(test.qualities[0], validation.qualities[0]),
     ...(fromOriginal && { outputErrors: fromOriginal }),
   };
-  return { content, metrics, int8: result };
+  const [after, floatScores, before] = test.qualities.map(({ scores }) => scores);
+  const checks = [
+    ofRun.check({ after, before, baseline }),
+    ofInt8.check({ after, before: floatScores, baseline }),
+  ].flatMap((check) => check ?? []);
+  const qualityCheck = checks.length > 0 ? worstOf(checks) : undefined;
+  return { content, metrics, int8: result, qualityCheck, meter: task.teacher ? ofRun : ofInt8 };
 }
 
 /** Times a model in both precisions, in the same rounds, and warns if int8 is the slower. */

@@ -8,6 +8,7 @@ import { countMacs } from '../graph/shapes.js';
 import { sparsityOf } from '../graph/sparsity.js';
 import { countParameters } from '../graph/weights.js';
 import { outputDifference, toleranceFor } from '../quality/check.js';
+import type { QualityMeter } from '../quality/meter.js';
 import { withChecker } from '../quality/reach.js';
 import { judge, type RunTarget } from '../quality/verdict.js';
 import type { DataFacts, Findings, RunResult, Size } from '../report/result.js';
@@ -23,6 +24,7 @@ import { toOwnUnits } from '../train/units.js';
 import type { RunState } from './checkpoint.js';
 import { quantiseRun, timeBothPrecisions } from './deliver-int8.js';
 import { withEarlierTimes } from './remembered.js';
+import { illustrated } from './grading.js';
 import { writeRunReport } from './stored-run.js';
 import { saveTables, type Budgeted } from './targets.js';
 import type { RunContext } from './training.js';
@@ -77,6 +79,8 @@ export interface Trained {
   weights: Weights;
   validation: Awaited<ReturnType<typeof evaluate>>;
   test: Awaited<ReturnType<typeof evaluate>>;
+  /** It has followed the test. */
+  meter: QualityMeter;
   /** Some inputs, and the outputs that the export must give for them. */
   batch: Batch;
   expected: StoredTensor[];
@@ -118,7 +122,7 @@ export async function deliver(
   findings?: Findings,
 ): Promise<RunResult> {
   const { run, data, task, settings, backend, onProgress } = context;
-  const { architecture, state, weights, validation, test } = trained;
+  const { architecture, state, weights, validation, test, meter } = trained;
   const { graph, choices, widths, masks } = architecture;
   const isInt8 = targets[0].profile.precision === 'int8';
   // One int8 scale for channels of unlike units would lose the smaller ones.
@@ -137,7 +141,9 @@ export async function deliver(
     else write();
   };
   if (isInt8) saveModel('floatModel', floats[0].source);
-  const quantised = isInt8 ? await quantiseRun(context, model, targets[0], test) : undefined;
+  const baseline = baselineOf(task, data.test, settings.batchSize);
+  const floatCheck = meter.check({ after: test.scores, before: test.original?.scores, baseline });
+  const quantised = isInt8 ? await quantiseRun(context, model, targets[0], { ...test, baseline }) : undefined;
   const models = floats.map((float) => ({ ...float, source: quantised?.content ?? float.source }));
   saveModel('model', models[0].source);
 
@@ -151,12 +157,12 @@ export async function deliver(
     };
     judged.push(await (target.isTimed ? withTarget(target.profile, judgeOn, { onProgress }) : judgeOn()));
   }
-  const baseline = baselineOf(task, data.test, settings.batchSize);
   const verdicts = withEarlierTimes(
     run.path,
     judged.map(({ verdict }) => verdict),
     onProgress,
   );
+  const answers = await illustrated((quantised?.meter ?? meter).answers, data.test);
   saveTables(run, judged);
   for (const write of waiting) write();
   const size = sizeOf(graph);
@@ -172,7 +178,9 @@ export async function deliver(
       }),
       ...(baseline && { baseline }),
     },
-    ...(quantised && { int8: quantised.int8 }),
+    qualityCheck: quantised ? quantised.qualityCheck : floatCheck,
+    ...(answers.length > 0 && { answers }),
+    ...(quantised && { int8: { ...quantised.int8, floatQualityCheck: floatCheck } }),
     ...size,
     ...(task.teacher && {
       original: {

@@ -12,6 +12,7 @@ import { estimateStatistics, evaluate } from '../train/evaluate.js';
 import { SGS_DEFAULTS } from '../train/settings.js';
 import type { Checkpoint } from './checkpoint.js';
 import { deliver, type Trained } from './deliver.js';
+import { meterFor, triedCriteria } from './grading.js';
 import type { RunPlan, RunRequest } from './method.js';
 import { RunFolder } from './run-folder.js';
 import { measureResult, saveTables } from './targets.js';
@@ -74,7 +75,8 @@ function recover(context: RunContext, architecture: Architecture, start: Checkpo
     }));
     await estimateStatistics(trainer, data.train, settings, onProgress);
     const validation = await evaluate(trainer, data.validation, batchSize, 'Validating', onProgress);
-    const test = await evaluate(trainer, data.test, batchSize, 'Testing', onProgress);
+    const meter = meterFor(context, architecture.graph);
+    const test = await evaluate(trainer, data.test, batchSize, 'Testing', onProgress, meter);
     saveTrainer(context, trainer, state);
     const { weights, optimizer } = trainer.save();
     if (sgs && epochs > 0 && ![...optimizer.values()].some(({ scaling }) => scaling)) {
@@ -85,7 +87,7 @@ function recover(context: RunContext, architecture: Architecture, start: Checkpo
       data.validation,
       fixedBatch(architecture.graph) ?? Math.min(CHECKED_IMAGES, batchSize),
     );
-    return { architecture, state, weights, validation, test, batch, expected: trainer.outputs(batch) };
+    return { architecture, state, weights, validation, test, meter, batch, expected: trainer.outputs(batch) };
   });
 }
 
@@ -106,6 +108,8 @@ function store(
 async function follow(plan: RunPlan): Promise<RunResult> {
   const { context, targets } = plan;
   const { run, onProgress } = context;
+  // A plan that delivers by itself has no one network to try them on.
+  context.criteria = await triedCriteria(context, plan.deliver ? undefined : plan.graph);
   run.begin(plan.config ?? context.settings);
   saveTables(run, targets);
   let checkpoint = run.checkpoint ?? firstCheckpoint(plan);

@@ -13,10 +13,11 @@ import type { RunTarget } from '../quality/verdict.js';
 import { importModel, type Imported } from '../runtime/import.js';
 import { Inspection } from '../runtime/inspection.js';
 import type { Runnable } from '../runtime/runnable.js';
+import { InputError, listSome } from '../support/errors.js';
 import { formatPercent, product, range } from '../support/numbers.js';
 import type { OnProgress } from '../support/progress.js';
 import { Random } from '../support/random.js';
-import { bytesOf } from '../support/safetensors.js';
+import { bytesOf, type StoredTensor } from '../support/safetensors.js';
 import {
   countCorrect,
   endsInSigmoid,
@@ -95,6 +96,20 @@ function useOfTargets({ graph }: Model, data: Dataset, onProgress: OnProgress): 
   return 'none';
 }
 
+/** A model that gives NaN has nothing to teach, and would pass for one that was misread. */
+function checkNumbers({ graph, weights }: Model, name: string, outputs: StoredTensor[]): void {
+  const slot = outputs.findIndex(({ values }) => !values.every(Number.isFinite));
+  if (slot < 0) return;
+  const broken = [...weights].flatMap(([weight, values]) => (values.some(Number.isNaN) ? weight : []));
+  const cause =
+    broken.length > 0
+      ? `Its training probably diverged, so save it from an earlier checkpoint. These weights hold NaN:\n${listSome(broken)}`
+      : 'Check --mean and --std, and that the data holds what the model takes.';
+  throw new InputError(
+    `${name} gives NaN or infinite values in its output "${graph.outputs[slot]}". ${cause}`,
+  );
+}
+
 /** Checks that the model was read rightly, and finds whether the labels are fit to learn from. */
 export async function examine(
   { data, task, settings, onProgress }: RunContext,
@@ -108,6 +123,7 @@ export async function examine(
   try {
     const batch = batchOf(data.train, original.inputs[0].shape[0]);
     const expected = teacher.outputs(inputsOf(graph, task, batch)).map((output) => inOwnUnits(task, output));
+    checkNumbers(model, original.name, expected);
     const difference = await withChecker(runTarget, (target) =>
       outputDifference(target, graph, original, feedsOf(graph, task, batch), expected),
     );

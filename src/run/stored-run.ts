@@ -4,6 +4,7 @@ import { basename, join, resolve } from 'node:path';
 import { z } from 'zod';
 import { readArchitecture, type Architecture } from '../graph/architecture.js';
 import { readTable, type Table } from '../latency/table.js';
+import { qualityCheckSchema } from '../onnx/quality-check.js';
 import type { Config } from '../options/config.js';
 import { camelCase, kebabCase } from '../options/options.js';
 import { isTrusted } from '../quality/trust.js';
@@ -39,6 +40,7 @@ const resultSchema = z.looseObject({
     )
     .default([]),
   metrics: z.looseObject({ testAccuracy: figure, validationAccuracy: figure }),
+  qualityCheck: qualityCheckSchema.optional(),
   params: z.number(),
   macs: z.number(),
   seed: z.int(),

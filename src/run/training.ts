@@ -6,6 +6,7 @@ import { assign } from '../graph/derive.js';
 import type { Graph } from '../graph/ir.js';
 import type { WeightMasks } from '../graph/sparsity.js';
 import { DEFAULT_BATCH_SIZE, type RunOptions } from '../options/run-options.js';
+import type { Criteria } from '../quality/meter.js';
 import { DivergenceError, InputError } from '../support/errors.js';
 import { roundTo } from '../support/numbers.js';
 import type { OnProgress } from '../support/progress.js';
@@ -30,6 +31,8 @@ export interface RunContext {
   settled?: Architecture;
   /** The options that a resumed run cannot change. */
   fixed: RunState['options'];
+  /** How its result is judged. The driver reads this before it begins. */
+  criteria?: Criteria;
   /** The description of the backend in use. */
   backend: string;
   memoryBytes: number;

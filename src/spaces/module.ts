@@ -1,4 +1,4 @@
-/** A space as a JavaScript module. This is the one place where Trimtab runs a user's code. */
+/** A space as a JavaScript module. This is the one place where Trimtab loads a user's code. */
 import { spawnSync } from 'node:child_process';
 import { createHash } from 'node:crypto';
 import { realpathSync } from 'node:fs';
@@ -39,30 +39,35 @@ function traceOf(error: unknown): string {
   return (error instanceof Error && error.stack) || '';
 }
 
-async function imported(path: string, file: string, source: string): Promise<unknown> {
+/** The default export of a module. `refusal` words a mistake in it. */
+export async function importDefault(
+  path: string,
+  what: string,
+  refusal: (message: string, line?: number) => Error,
+): Promise<unknown> {
+  const source = readText(path, what);
+  const file = realpathSync(path);
   // Node.js keeps a module by its URL, but the file may have been edited since an earlier call.
   const url = `${pathToFileURL(file).href}?source=${createHash('sha256').update(source).digest('hex')}`;
   try {
     return ((await import(url)) as { default?: unknown }).default;
   } catch (error) {
     if ((error as NodeJS.ErrnoException | undefined)?.code === 'ERR_UNKNOWN_FILE_EXTENSION')
-      throw mistakeIn(
-        path,
-        `Node.js ${process.versions.node} cannot run ${basename(path)}. Give a .mjs file`,
-      );
+      throw refusal(`Node.js ${process.versions.node} cannot run ${basename(path)}. Give a .mjs file`);
     // The error of a module that does not parse has no place, but Node.js prints one.
     const printed = error instanceof SyntaxError ? spawnSync(process.execPath, ['--check', file]).stderr : '';
     const advice = /token 'export'|import statement outside/.test(messageOf(error))
       ? '. Rename it to end in .mjs'
       : '';
-    throw mistakeIn(path, messageOf(error) + advice, lineIn(`${traceOf(error)}\n${String(printed)}`, file));
+    throw refusal(messageOf(error) + advice, lineIn(`${traceOf(error)}\n${String(printed)}`, file));
   }
 }
 
 export async function importSpace(path: string): Promise<Space> {
-  const source = readText(path, 'space module');
+  const exported = await importDefault(path, 'space module', (message, line) =>
+    mistakeIn(path, message, line),
+  );
   const file = realpathSync(path);
-  const exported = await imported(path, file, source);
   if (typeof exported !== 'object' || exported === null)
     throw mistakeIn(path, `it needs a default export, as in "${EXAMPLE}"`);
   const checked = check(definitionSchema, exported);

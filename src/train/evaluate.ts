@@ -142,16 +142,23 @@ export class Difference {
   }
 }
 
+/** Sees the outputs for each batch, and any teacher's, laid out as in ONNX and in the user's own units. */
+export interface Follower {
+  add(batch: Batch, outputs: Float32Array[], originals?: Float32Array[]): void;
+}
+
 export async function evaluate(
   trainer: Trainer,
   images: Images,
   batchSize: number,
   stage: string,
   onProgress: OnProgress,
+  follower?: Follower,
 ): Promise<Evaluation> {
   const { graph, task, teacher } = trainer;
   const differences = graph.outputs.map((name) => new Difference(name));
   const batches = orderedBatches(images, batchSize);
+  const valuesOf = (output: StoredTensor): Float32Array => inOwnUnits(task, output).values;
   const [own, before] = [tallyOf(graph, task), tallyOf(graph, task)];
   for await (const batch of reported(batches, Math.ceil(images.count / batchSize), stage, onProgress)) {
     const outputs = trainer.outputs(batch);
@@ -161,6 +168,7 @@ export async function evaluate(
     originals?.forEach(({ values }, index) => differences[index].add(outputs[index].values, values));
     own.add(outputs[0], batch);
     if (originals) before.add(originals[0], batch);
+    follower?.add(batch, outputs.map(valuesOf), originals?.map(valuesOf));
   }
   return {
     ...own.result(),

@@ -32,6 +32,7 @@ const RELEASED = {
     force queue queueWait device backend threads`),
 };
 const PATHS = words('data tasks space table profile architecture backbone model');
+const LATER_PATHS = words('metric boxes old new');
 const STAYING = [...PATHS, ...words('out resume force queue queueWait device backend threads')];
 
 describe.each(Object.keys(RUNS))('the released options of %s', (command) => {
@@ -70,7 +71,7 @@ test.each(COMMANDS.map((command) => [nameOf(command), command]))(
       () => 'changed',
     );
     expect(names.filter((name) => changed[name] === 'changed')).toEqual(
-      names.filter((name) => PATHS.includes(name)),
+      names.filter((name) => [...PATHS, ...LATER_PATHS].includes(name)),
     );
   },
 );

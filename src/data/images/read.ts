@@ -180,6 +180,7 @@ export async function readImageFiles(source: string, layout: Layout, options: Lo
     classes: layout.classNames?.length ?? layout.classes ?? 0,
     classNames: layout.classNames,
     digest: digestOf(splits, shape, facts),
+    testFiles: splits[2].map(({ file }) => paths[file]),
     unreadable,
   };
 }

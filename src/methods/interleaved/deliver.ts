@@ -5,6 +5,7 @@ import { trainOptions } from '../../options/train-options.js';
 import { layered, readConfig, type Config } from '../../options/config.js';
 import { optionsWith } from '../../options/options.js';
 import { runOptions, type RunOptions } from '../../options/run-options.js';
+import { worstOf } from '../../quality/grade.js';
 import type { RunResult, TaskResult } from '../../report/result.js';
 import { epochsDone, readCheckpoint } from '../../run/checkpoint.js';
 import { saveWithReport } from '../../run/deliver.js';
@@ -73,6 +74,9 @@ export function summarise(
 ): RunResult {
   const each = <T>(valueOf: (result: RunResult) => T): T[] => results.map(valueOf);
   const [{ seed, choices, backend }] = results;
+  const checks = results.flatMap(({ qualityCheck }, index) =>
+    qualityCheck ? { ...qualityCheck, detail: `the task ${tasks[index].name}` } : [],
+  );
   const searched = sum(history.map(({ images }) => images));
   return saveWithReport(context, {
     targets: tightest(
@@ -87,6 +91,7 @@ export function summarise(
       testAccuracy: meanAccuracy(each(({ metrics }) => metrics.testAccuracy)),
       validationAccuracy: meanAccuracy(each(({ metrics }) => metrics.validationAccuracy)),
     },
+    ...(checks.length > 0 && { qualityCheck: worstOf(checks) }),
     params: Math.max(...each(({ params }) => params)),
     macs: Math.max(...each(({ macs }) => macs)),
     imagesSeen: searched + sum(each(({ imagesSeen }) => imagesSeen - searched)),
@@ -94,10 +99,23 @@ export function summarise(
     choices,
     backend,
     outputDifference: Math.max(...each(({ outputDifference }) => outputDifference)),
-    tasks: results.map(({ out, metrics, targets, limits, params, macs, data }, index): TaskResult => {
-      const met = [...targets, ...limits].every((verdict) => verdict.met);
-      return { name: tasks[index].name, out, met, metrics, targets, limits, params, macs, data };
-    }),
+    tasks: results.map(
+      ({ out, metrics, qualityCheck, targets, limits, params, macs, data }, index): TaskResult => {
+        const met = [...targets, ...limits].every((verdict) => verdict.met);
+        return {
+          name: tasks[index].name,
+          out,
+          met,
+          metrics,
+          qualityCheck,
+          targets,
+          limits,
+          params,
+          macs,
+          data,
+        };
+      },
+    ),
     history,
     out: context.run.path,
   });

@@ -1,0 +1,238 @@
+/** How well a model does beside another, summed up one example at a time. Nothing here runs a model. */
+import { argMax, formatPercent, mean, range, sum } from '../support/numbers.js';
+import type { StoredTensor } from '../support/safetensors.js';
+import { psnr } from '../train/similarity.js';
+import { matchesOf, MeanAveragePrecision, type Detection, type Truth } from './boxes.js';
+import type { Detector } from './detectors.js';
+import type { Figure } from './grade.js';
+import { pairedInterval, shareInterval } from './intervals.js';
+
+/** The outputs of both models for one example, laid out as in ONNX but without the batch. */
+export interface Pair {
+  before: StoredTensor[];
+  after: StoredTensor[];
+  /** Its place in the test split. */
+  index: number;
+  label: number;
+  /** Values in the user's own units, or the class of each position. Channels come last. */
+  targets?: Float32Array;
+}
+
+export interface Answer {
+  text: string;
+  boxes?: Detection[];
+}
+
+export interface Measure {
+  /** Returns whether the two answers differ, where it can tell. */
+  add(pair: Pair): boolean | void;
+  /** None where these examples cannot tell a good model from a bad one. */
+  figures(): Figure[];
+  answer?(outputs: StoredTensor[]): Answer;
+}
+
+export type Naming = (label: number) => string;
+
+/** Where the other model gives one class this often, agreeing with it says nothing. */
+const MOST_OF_ONE_CLASS = 0.9;
+/** The score from which a box counts as found, and that from which it enters the ranking of mAP. */
+const SCORES = { found: 0.3, ranked: 0.01 };
+/** Neighbours are sought among this many examples, since the work grows with the square. */
+const NEIGHBOURS = { among: 500, each: 5 };
+
+function commonestShare(labels: number[]): { label: number; share: number } {
+  const counts = new Map<number, number>();
+  for (const label of labels) counts.set(label, (counts.get(label) ?? 0) + 1);
+  const [label, count] = [...counts].reduce((most, entry) => (entry[1] > most[1] ? entry : most));
+  return { label, share: count / labels.length };
+}
+
+export interface Classifier {
+  /** A single score means the second class above this. */
+  threshold: number;
+  hasLabels: boolean;
+  /** Without one, `before` is ignored, and the commonest label takes its place. */
+  hasOriginal: boolean;
+  nameOf: Naming;
+}
+
+/** Accuracy where there are labels, and agreement where there is an original. */
+export function classMeasure({ threshold, hasLabels, hasOriginal, nameOf }: Classifier): Measure {
+  const [labels, befores, afters]: number[][] = [[], [], []];
+  const classOf = ([{ values }]: StoredTensor[]): number =>
+    values.length === 1 ? Number(values[0] > threshold) : argMax(values);
+  const countOf = (test: (at: number) => boolean): number => range(labels.length).filter(test).length;
+  function accuracy(): Figure {
+    const [commonest, count] = [commonestShare(labels), labels.length];
+    const wasRight = (at: number): boolean => (hasOriginal ? befores[at] : commonest.label) === labels[at];
+    const isRight = (at: number): boolean => afters[at] === labels[at];
+    const [gained, lost] = [
+      countOf((at) => isRight(at) && !wasRight(at)),
+      countOf((at) => wasRight(at) && !isRight(at)),
+    ];
+    return {
+      metric: 'accuracy',
+      before: countOf(wasRight) / count,
+      after: countOf(isRight) / count,
+      // Test examples of one class leave nothing to beat but a coin.
+      chance: commonest.share < 1 ? commonest.share : 0.5,
+      ...(commonest.share < 1 || hasOriginal ? pairedInterval(gained, lost, count) : {}),
+    };
+  }
+  function agreement(): Figure[] {
+    const [chance, same] = [commonestShare(befores).share, countOf((at) => befores[at] === afters[at])];
+    if (chance > MOST_OF_ONE_CLASS) return [];
+    const { low, high } = shareInterval(same, labels.length);
+    return [
+      { metric: 'agreement', before: 1, after: same / labels.length, chance, low: low - 1, high: high - 1 },
+    ];
+  }
+  return {
+    add({ before, after, label }) {
+      labels.push(label);
+      befores.push(classOf(before));
+      afters.push(classOf(after));
+      return befores.at(-1) !== afters.at(-1);
+    },
+    figures: () => [...(hasLabels ? [accuracy()] : []), ...(hasOriginal ? agreement() : [])],
+    answer: (outputs) => ({ text: nameOf(classOf(outputs)) }),
+  };
+}
+
+/** The F1 of the boxes against the other model's, and mAP where `truths` has those of each test image. */
+export function boxMeasure(detector: Detector, nameOf: Naming, truths?: Truth[][]): Measure {
+  const precisions = [new MeanAveragePrecision(), new MeanAveragePrecision()];
+  const counts = { before: 0, after: 0, shared: 0 };
+  return {
+    add({ before, after, index }) {
+      const [wanted, found] = [before, after].map((outputs, model) => {
+        const boxes = detector.decode(outputs, truths ? SCORES.ranked : SCORES.found);
+        if (truths) precisions[model].add(boxes, truths[index]);
+        return boxes.filter(({ score }) => score > SCORES.found);
+      });
+      const shared = matchesOf(found, wanted).filter(Boolean).length;
+      counts.before += wanted.length;
+      counts.after += found.length;
+      counts.shared += shared;
+      return 2 * shared < wanted.length + found.length;
+    },
+    figures() {
+      const [before, after] = precisions.map(({ value }) => value);
+      const detail = `${detector.layout} layout: ${counts.shared} of ${counts.before} boxes found again, and ${counts.after - counts.shared} others`;
+      const f1 = (2 * counts.shared) / (counts.before + counts.after);
+      return [
+        ...(before === undefined ? [] : [{ metric: 'mAP', before, after: after!, chance: 0, detail }]),
+        ...(counts.before > 0 ? [{ metric: 'boxAgreement', before: 1, after: f1, chance: 0, detail }] : []),
+      ];
+    },
+    answer(outputs) {
+      const boxes = detector.decode(outputs, SCORES.found);
+      const names = boxes.map(({ label, score }) => `${nameOf(label)} ${formatPercent(score)}`);
+      return { text: names.join(', ') || 'nothing', boxes };
+    },
+  };
+}
+
+/** The class at each position of an output with its classes first. A single map means the second above `threshold`. */
+function maskOf({ shape: [classes], values }: StoredTensor, threshold: number): Int32Array {
+  if (classes === 1) return Int32Array.from(values, (value) => Number(value > threshold));
+  const area = values.length / classes;
+  const mask = new Int32Array(area);
+  for (let label = 1; label < classes; label++) {
+    for (let at = 0; at < area; at++)
+      if (values[label * area + at] > values[mask[at] * area + at]) mask[at] = label;
+  }
+  return mask;
+}
+
+/** The mean IoU with the other model's masks, over the classes that either gives. */
+export function maskMeasure(classes: number, threshold: number): Measure {
+  const [shared, wanted, found] = range(3).map(() => new Array<number>(Math.max(2, classes)).fill(0));
+  return {
+    add({ before: [before], after: [after] }) {
+      const mask = maskOf(after, threshold);
+      maskOf(before, threshold).forEach((label, at) => {
+        wanted[label]++;
+        found[mask[at]]++;
+        if (label === mask[at]) shared[label]++;
+      });
+    },
+    figures() {
+      const given = wanted.filter((count) => count > 0).length;
+      if (given < 2) return [];
+      const overlaps = shared.flatMap((both, label) =>
+        wanted[label] + found[label] > 0 ? both / (wanted[label] + found[label] - both) : [],
+      );
+      const chance = wanted[argMax(wanted)] / sum(wanted) / given;
+      return [{ metric: 'maskAgreement', before: 1, after: mean(overlaps), chance }];
+    },
+  };
+}
+
+/** The mean PSNR against the other model's images, whose range in each stands for white. That model's own is 100 dB. */
+export function imageMeasure(): Measure {
+  const ratios: number[] = [];
+  return {
+    add({ before: [{ values }], after: [after] }) {
+      const span = values.reduce((a, b) => Math.max(a, b)) - values.reduce((a, b) => Math.min(a, b)) || 1;
+      ratios.push(
+        psnr(
+          values.map((value) => value / span),
+          after.values.map((value) => value / span),
+        ),
+      );
+    },
+    figures: () => [{ metric: 'psnr', before: 100, after: mean(ratios), chance: 0 }],
+  };
+}
+
+function dot(a: Float32Array, b: Float32Array): number {
+  let total = 0;
+  for (let at = 0; at < a.length; at++) total += a[at] * b[at];
+  return total;
+}
+
+function unit(values: Float32Array): Float32Array {
+  const length = Math.sqrt(dot(values, values)) || 1;
+  return values.map((value) => value / length);
+}
+
+function nearest(vectors: Float32Array[], own: number, count: number): number[] {
+  const cosines = vectors.map((other) => dot(vectors[own], other));
+  return range(vectors.length)
+    .filter((other) => other !== own)
+    .sort((a, b) => cosines[b] - cosines[a])
+    .slice(0, count);
+}
+
+/** The mean cosine with the other model's vectors, and the share of each example's nearest neighbours that stay so. */
+export function embeddingMeasure(): Measure {
+  const [befores, afters]: Float32Array[][] = [[], []];
+  const cosines: number[] = [];
+  let total: Float32Array | undefined;
+  return {
+    add(pair) {
+      const [before, after] = [pair.before, pair.after].map(([{ values }]) => unit(values));
+      cosines.push(dot(before, after));
+      total = total?.map((value, at) => value + before[at]) ?? before;
+      if (befores.length === NEIGHBOURS.among) return;
+      befores.push(before);
+      afters.push(after);
+    },
+    figures() {
+      // What a model gets by giving the mean direction for every input.
+      const chance = Math.sqrt(dot(total!, total!)) / cosines.length;
+      const cosine = { metric: 'cosine', before: 1, after: mean(cosines), chance };
+      const count = Math.min(NEIGHBOURS.each, Math.floor(befores.length / 4));
+      if (count === 0) return [cosine];
+      const kept = befores.map((_, own) => {
+        const wanted = nearest(befores, own, count);
+        return nearest(afters, own, count).filter((other) => wanted.includes(other)).length / count;
+      });
+      return [
+        cosine,
+        { metric: 'neighbours', before: 1, after: mean(kept), chance: count / (befores.length - 1) },
+      ];
+    },
+  };
+}

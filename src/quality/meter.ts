@@ -1,0 +1,335 @@
+/** Finds what a model is for, follows its outputs over the test split, and grades it. */
+import type { Batch } from '../data/batches.js';
+import type { Dataset } from '../data/dataset.js';
+import { hasTargets } from '../data/form.js';
+import { allOps, type Graph, type Shape } from '../graph/ir.js';
+import { formatShape, hasTrait } from '../graph/ops.js';
+import { InputError } from '../support/errors.js';
+import { product } from '../support/numbers.js';
+import type { StoredTensor } from '../support/safetensors.js';
+import { toChannelsFirst } from '../train/layout.js';
+import { trivialOutputs, type Scores } from '../train/scores.js';
+import { LEAST_SKILL, type Task } from '../train/task.js';
+import { readBoxLabels } from './box-labels.js';
+import type { Truth } from './boxes.js';
+import { detectorFor, LAYOUTS, type Layout } from './detectors.js';
+import { graded, isLikeness, skillOf, worstOf, type Figure, type QualityCheck } from './grade.js';
+import { OUTPUT_KINDS, type OutputKind } from './kinds.js';
+import {
+  boxMeasure,
+  classMeasure,
+  embeddingMeasure,
+  imageMeasure,
+  maskMeasure,
+  type Answer,
+  type Measure,
+  type Pair,
+} from './measures.js';
+import { importMetric, ownMeasure, type OwnMetric } from './own-metric.js';
+import { partsMeasure } from './parts.js';
+
+/** What the user asks of the check, with its files read. */
+export interface Criteria {
+  maxLoss?: number;
+  outputKind?: OutputKind;
+  metric?: OwnMetric;
+  truths?: Truth[][];
+}
+
+export async function criteriaOf(
+  {
+    maxLoss,
+    outputKind,
+    metric,
+    boxes,
+  }: Pick<Criteria, 'maxLoss' | 'outputKind'> & { metric?: string; boxes?: string },
+  data: Dataset | undefined,
+): Promise<Criteria> {
+  if (!data && (metric ?? boxes ?? outputKind))
+    throw new InputError(
+      '--metric, --boxes and --output-kind say how to judge a model on --data. Name the data too.',
+    );
+  return {
+    maxLoss,
+    outputKind,
+    metric: metric ? await importMetric(metric) : undefined,
+    truths: boxes ? await readBoxLabels(boxes, data!) : undefined,
+  };
+}
+
+/** The model that is judged, and its data. */
+export interface Judged {
+  /** Their shapes are without the batch. */
+  outputs: { name: string; shape: Shape }[];
+  /** Its first output comes from a sigmoid or a softmax. */
+  givesProbabilities: boolean;
+  classNames?: string[];
+  task: Pick<Task, 'labels' | 'form'>;
+  data?: Pick<Dataset, 'test' | 'testFiles' | 'classes'>;
+}
+
+/** `shapeOf` gives shapes with the batch. The data's names of classes count only where they are the model's. */
+export function judgedOf(
+  graph: Graph,
+  shapeOf: (name: string) => Shape,
+  { task, data, classNames }: Pick<Judged, 'task' | 'classNames'> & { data?: Dataset },
+): Judged {
+  return {
+    outputs: graph.outputs.map((name) => ({ name, shape: shapeOf(name).slice(1) })),
+    givesProbabilities: allOps(graph).some(
+      (node) => node.outputs[0] === graph.outputs[0] && hasTrait(node, 'squashes'),
+    ),
+    classNames: (task.labels !== 'none' && data?.classNames) || classNames,
+    task,
+    data,
+  };
+}
+
+/** A test example, and what both models say of it. */
+export interface Answered {
+  index: number;
+  truth?: string;
+  before: Answer;
+  after: Answer;
+}
+
+/** The test scores of a task with targets. */
+export interface TaskScores {
+  after?: Scores;
+  before?: Scores;
+  baseline?: Scores;
+}
+
+const SHOWN = { alike: 3, unlike: 3 };
+const EMBEDDING = { name: /embed|feature|pool|hidden/i, step: 64, least: 128 };
+const SCORING = /logit|score|prob|class/i;
+/** The share of a map's positions at which a mask is neither surely on nor surely off. A grey image has more. */
+const MOST_UNSURE = 0.2;
+/** Below this mAP, the labels are not of the model's classes. */
+const LEAST_MAP = 0.02;
+
+function isLayout(kind: string | undefined): kind is Layout {
+  return LAYOUTS.includes(kind as Layout);
+}
+
+function kindOfVector(
+  { outputs: [{ name }], givesProbabilities, classNames }: Judged,
+  values: Float32Array,
+): OutputKind {
+  if (givesProbabilities || classNames?.length === values.length || SCORING.test(name)) return 'classes';
+  if (values.length === 1) return 'values';
+  const isUnit =
+    values.some((value) => value < 0) &&
+    Math.abs(values.reduce((total, value) => total + value ** 2, 0) - 1) < 1e-3;
+  const isWide = values.length >= EMBEDDING.least && values.length % EMBEDDING.step === 0;
+  return isUnit || isWide || EMBEDDING.name.test(name) ? 'embedding' : 'classes';
+}
+
+/** What anything but a detector gives, as the outputs for one example suggest. */
+function kindOf(judged: Judged, outputs: StoredTensor[]): OutputKind {
+  const [[{ shape, values }], image] = [outputs, judged.data?.test.shape];
+  if (outputs.length > 1 || !image) return 'values';
+  if (shape.filter((size) => size > 1).length <= 1) return kindOfVector(judged, values);
+  const isMap = shape.length === 3 && shape[1] * image[2] === shape[2] * image[1] && 8 * shape[1] >= image[1];
+  if (!isMap) return 'values';
+  const unsure = values.filter((value) => value > 0.1 && value < 0.9).length / values.length;
+  if (judged.givesProbabilities && unsure < MOST_UNSURE) return 'masks';
+  return shape[0] === image[0] || shape[0] === 1 ? 'image' : 'masks';
+}
+
+/** The figure of a task with targets. */
+export function figureOfScores({ after, before, baseline }: TaskScores): Figure[] {
+  const metric = (['psnr', 'meanIou', 'r2'] as const).find((name) => after?.[name] !== undefined);
+  const other = metric && (before ?? baseline)?.[metric];
+  if (!metric || other === undefined) return [];
+  return [{ metric, before: other, after: after![metric]!, chance: baseline?.[metric] ?? 0 }];
+}
+
+export class QualityMeter {
+  private own?: Measure;
+  /** That of the model's purpose, and then any that go by the other model's values alone. */
+  private measures: Measure[] = [];
+  private kind?: OutputKind;
+  private fault?: string;
+  private count = 0;
+  private readonly shown = { alike: [] as Answered[], unlike: [] as Answered[] };
+
+  constructor(
+    private readonly judged: Judged,
+    private readonly against: QualityCheck['against'],
+    private readonly criteria: Criteria = {},
+  ) {}
+
+  private get hasOriginal(): boolean {
+    return this.against !== 'baseline';
+  }
+
+  private get hasClasses(): boolean {
+    return this.judged.task.labels !== 'none' && !hasTargets(this.judged.task.form);
+  }
+
+  private readonly nameOf = (label: number): string => this.judged.classNames?.[label] ?? `class ${label}`;
+
+  private misfit(what: string): InputError {
+    const shapes = this.judged.outputs.map(({ name, shape }) => `${name} (${formatShape(shape)})`);
+    return new InputError(
+      `${what}, but the model's outputs do not read as that: ${shapes.join(', ')}. --output-kind is one of ${OUTPUT_KINDS.join(', ')}.`,
+    );
+  }
+
+  private purposeOf(outputs: StoredTensor[]): Measure[] {
+    const { judged, criteria, hasOriginal, hasClasses, nameOf } = this;
+    const { outputKind, truths } = criteria;
+    const [threshold, [{ shape }]] = [judged.givesProbabilities ? 0.5 : 0, outputs];
+    const classes = (): Measure => classMeasure({ threshold, hasLabels: hasClasses, hasOriginal, nameOf });
+    const named =
+      outputKind ?? (hasClasses ? 'classes' : hasTargets(judged.task.form) ? 'values' : undefined);
+    if (!hasOriginal) return hasClasses ? [classes()] : [];
+    if (judged.data && (!named || isLayout(named))) {
+      const [, height, width] = judged.data.test.shape;
+      const detector =
+        height > 1 ? detectorFor(outputs, [height, width], named as Layout | undefined) : undefined;
+      this.kind = detector?.layout;
+      if (detector) return [boxMeasure(detector, nameOf, truths)];
+    }
+    if (isLayout(named) || (named === 'masks' && shape.length < 2))
+      throw this.misfit(`--output-kind is ${named}`);
+    if (truths) throw this.misfit('--boxes is for a detector');
+    this.kind = named ?? kindOf(judged, outputs);
+    if (this.kind === 'classes') return [classes()];
+    if (this.kind === 'masks') return [maskMeasure(shape[0], threshold)];
+    if (this.kind === 'embedding') return [embeddingMeasure()];
+    return this.kind === 'image' ? [imageMeasure()] : [];
+  }
+
+  private begin(outputs: StoredTensor[]): void {
+    const { judged, criteria, hasOriginal } = this;
+    const names = judged.outputs.map(({ name }) => name);
+    const about = {
+      hasLabels: Boolean(judged.data?.classes) && !hasTargets(judged.task.form),
+      files: judged.data?.testFiles,
+    };
+    this.own = criteria.metric && ownMeasure(criteria.metric, names, about);
+    this.measures = [...this.purposeOf(outputs), ...(hasOriginal ? [partsMeasure(names)] : [])];
+  }
+
+  /** What needs no network, laid out as the model's output is. For classes, that is the same score for each. */
+  private trivial(batch: Pick<Batch, 'labels'> & Partial<Batch>, outputs: Float32Array[]): Float32Array[] {
+    const { form } = this.judged.task;
+    if (!this.criteria.metric || !hasTargets(form))
+      return outputs.map(({ length }) => new Float32Array(length));
+    const [values, count] = [trivialOutputs(form, batch as Batch), batch.labels.length];
+    const shape = [count, values.length / (count * form.outputs), form.outputs];
+    return [form.classesLast ? values : toChannelsFirst({ shape, values }).values];
+  }
+
+  private findFault({ before, after, index }: Pair): string | undefined {
+    const where = this.judged.data ? `test example ${index}` : 'generated inputs';
+    for (const [slot, { name }] of this.judged.outputs.entries()) {
+      const [wanted, found] = [before[slot].values, after[slot].values];
+      if (found.some((value, at) => Number.isNaN(value) || (!Number.isFinite(value) && value !== wanted[at])))
+        return `The output "${name}" is NaN or infinite on ${where}.`;
+      if (wanted.some(Number.isNaN))
+        throw new InputError(
+          `The model to compare with gives NaN in its output "${name}" on ${where}. Check its weights.`,
+        );
+    }
+    return undefined;
+  }
+
+  private remember(pair: Pair, differs: boolean): void {
+    const group = differs ? 'unlike' : 'alike';
+    const measure = this.measures.find((each) => each.answer);
+    if (!measure || !this.hasOriginal || this.shown[group].length >= SHOWN[group]) return;
+    const [before, after] = [pair.before, pair.after].map((outputs) => measure.answer!(outputs));
+    this.shown[group].push({
+      index: pair.index,
+      ...(this.hasClasses && { truth: this.nameOf(pair.label) }),
+      before,
+      after,
+    });
+  }
+
+  /** The next batch of the test split. Outputs are laid out as in ONNX, and are in the user's own units. */
+  add(
+    batch: Pick<Batch, 'labels'> & Partial<Batch>,
+    outputs: Float32Array[],
+    originals?: Float32Array[],
+  ): void {
+    const { labels, targets } = batch;
+    const others = originals ?? this.trivial(batch, outputs);
+    labels.forEach((label, row) => {
+      const rowOf = (all: Float32Array): Float32Array => {
+        const size = all.length / labels.length;
+        return all.subarray(row * size, (row + 1) * size);
+      };
+      const [before, after] = [others, outputs].map((model) =>
+        model.map(rowOf).map((values, slot) => {
+          const { shape } = this.judged.outputs[slot];
+          return { shape: product(shape) === values.length ? shape : [values.length], values };
+        }),
+      );
+      const pair = { before, after, index: this.count++, label, targets: targets && rowOf(targets) };
+      if (pair.index === 0) this.begin(before);
+      this.fault ??= this.findFault(pair);
+      if (!this.fault) this.own?.add(pair);
+      const [differs] = this.measures.map((measure) => measure.add(pair));
+      this.remember(pair, differs === true);
+    });
+  }
+
+  /** A few examples on which the two models differ, and a few on which they do not. */
+  get answers(): Answered[] {
+    return [...this.shown.unlike, ...this.shown.alike];
+  }
+
+  /** Labels that neither model can follow say nothing of the change, unless they are what was learned. */
+  private isTelling(figure: Figure): boolean {
+    if (!this.hasOriginal || isLikeness(figure)) return true;
+    if (figure.metric === 'mAP') return figure.before >= LEAST_MAP;
+    const skill = skillOf(figure, Math.max(figure.before, figure.after));
+    return skill >= LEAST_SKILL;
+  }
+
+  /** Undefined where there is nothing to judge by. */
+  check(scores: TaskScores = {}): QualityCheck | undefined {
+    const { against, fault, judged, criteria, kind } = this;
+    if (this.count === 0) return undefined;
+    const own = (!fault && this.own?.figures()) || [];
+    const found = [...figureOfScores(scores), ...this.measures.flatMap((measure) => measure.figures())];
+    const all = [...own, ...found].map((figure) => {
+      const after = Number.isFinite(figure.after) ? figure.after : figure.chance;
+      return {
+        ...figure,
+        after,
+        chance: this.hasOriginal || !own.includes(figure) ? figure.chance : figure.before,
+      };
+    });
+    const examples = judged.data ? this.count : 0;
+    const grade = (figure: Figure, other = against): QualityCheck => {
+      const rest = all.filter(({ metric }) => metric !== figure.metric);
+      const also =
+        rest.length > 0
+          ? Object.fromEntries(rest.map(({ metric, after }) => [metric, Number(after.toPrecision(6))]))
+          : undefined;
+      return graded({ ...figure, against: other, examples, fault, also }, criteria.maxLoss);
+    };
+    if (all.length === 0) return undefined;
+    if (own.length > 0 || !this.hasOriginal) return grade(all[0]);
+    if (judged.task.labels === 'learned' && !this.isTelling(all[0])) {
+      const { metric, after, chance } = all[0];
+      return grade({ metric, before: chance, after, chance }, 'baseline');
+    }
+    // The PSNR against another model has no figure of that model's own to fall from.
+    const [first, ...rest] = all.filter(
+      (figure) => this.isTelling(figure) && !(kind === 'image' && figure.metric === 'psnr' && !scores.after),
+    );
+    if (!isLikeness(first)) return grade(first);
+    // A kind that was guessed may be wrong, so ruin by any other figure counts too.
+    const isSure = criteria.outputKind !== undefined || isLayout(kind) || judged.givesProbabilities;
+    const guards = rest
+      .filter(({ metric }) => !isSure || metric !== 'fidelity')
+      .map((figure) => grade(figure));
+    return worstOf([grade(first), ...guards.filter(({ verdict }) => verdict === 'ruined')]);
+  }
+}

@@ -6,15 +6,13 @@ import { allOps, type Graph } from '../graph/ir.js';
 import { barriersOf } from '../graph/opaque.js';
 import { hasTrait } from '../graph/ops.js';
 import { cached } from '../support/cached.js';
-import type { Random } from '../support/random.js';
+import { distilledError, haveSameParts, withParts } from './distillation.js';
 import { inverse, valueAxes } from './layout.js';
 import { countCorrect, standardised, type Task } from './task.js';
 
 /** Distillation as in Hinton, Vinyals and Dean, 2015: soft targets at this temperature, and this share of the loss. */
 const TEMPERATURE = 4;
 const TEACHER_SHARE = 0.5;
-/** Keeps an output that hardly varies from ruling the loss. */
-const LEAST_VARIANCE = 1e-6;
 /** A square curves more sharply than a cross-entropy. At full weight, the same learning rate overshoots. */
 const VALUE_WEIGHT = 0.25;
 
@@ -31,18 +29,21 @@ const withBarriers = cached((graph: Graph): Graph => {
   return values.length === 0 ? graph : { ...graph, outputs: [...graph.outputs, ...values] };
 });
 
-function withLossOutputs(graph: Graph, { form, labels }: Task): Graph {
-  return form?.values && labels === 'learned' ? graph : withLogitOutputs(graph);
+/** `graph` is the student or its teacher. */
+function withLossOutputs(graph: Graph, student: Graph, { form, labels, teacher }: Task): Graph {
+  if (labels === 'learned') return form?.values ? graph : withLogitOutputs(graph);
+  return teacher && haveSameParts(student, teacher.graph) ? withParts(graph) : withLogitOutputs(graph);
 }
 
 /** The graph whose outputs `taskLoss` takes. Values are compared with their targets as the model gives them. */
 export function lossGraph(graph: Graph, task: Task): Graph {
-  return task.teacher ? withBarriers(withLossOutputs(graph, task)) : withLossOutputs(graph, task);
+  const own = withLossOutputs(graph, graph, task);
+  return task.teacher ? withBarriers(own) : own;
 }
 
 /** The teacher's graph with the outputs that a student's `lossGraph` is compared with. A cut may have removed barriers. */
 export function teachingGraph(teacher: Graph, student: Graph, task: Task): Graph {
-  const graph = withLossOutputs(teacher, task);
+  const graph = withLossOutputs(teacher, student, task);
   const values = barriersOf(student).map(
     ({ node, slot }) => allOps(graph).find(({ name }) => name === node.name)!.inputs[slot],
   );
@@ -101,23 +102,6 @@ function valueError(output: tf.Tensor, targets: tf.Tensor): tf.Scalar {
   return error.dataSync()[0] > 1 ? tf.sub(tf.mul(tf.sqrt(error), 2), 1) : error;
 }
 
-function varianceOf(x: tf.Tensor): number {
-  return Math.max(meanSquare(tf.sub(x, tf.mean(x))).dataSync()[0], LEAST_VARIANCE);
-}
-
-/** The share of the target's variance that is unexplained, so that outputs of any scale count alike. */
-function relativeError(output: tf.Tensor, target: tf.Tensor): tf.Scalar {
-  return tf.mul(meanSquare(tf.sub(output, target)), 1 / varianceOf(target));
-}
-
-/** A random direction for each output. The mean square of a change along them is the loss without labels. */
-export function randomDirections(outputs: tf.Tensor[], random: Random): Float32Array[] {
-  return outputs.map((output) => {
-    const size = 1 / Math.sqrt(varianceOf(output) * output.size * outputs.length);
-    return random.floats(output.size).map((draw) => (draw < 0.5 ? -size : size));
-  });
-}
-
 function blended(own: tf.Scalar, distilled: tf.Scalar | undefined): tf.Scalar {
   return distilled ? tf.add(tf.mul(own, 1 - TEACHER_SHARE), tf.mul(distilled, TEACHER_SHARE)) : own;
 }
@@ -127,21 +111,13 @@ function withClassesLast({ form }: Task, output: tf.Tensor): tf.Tensor {
   return form?.classesLast ? tf.transpose(output, inverse(valueAxes(output.rank))) : output;
 }
 
-/** `outputs` are those of `lossGraph` in the layout of training, and `taught` those of the task's teacher. */
-export function taskLoss(task: Task, outputs: tf.Tensor[], batch: Batch, taught?: tf.Tensor[]): tf.Scalar {
-  if (task.labels !== 'learned') return meanError(outputs, taught!);
+/** `outputs` are those of `graph`, a `lossGraph`, in the layout of training, and `taught` those of the task's teacher. */
+export function taskLoss(task: Task, outputs: tf.Tensor[], batch: Batch, taught?: tf.Tensor[], graph?: Graph): tf.Scalar {
+  if (task.labels !== 'learned') return distilledError(outputs, taught!, graph);
   const loss = labelledLoss(task, outputs, batch, taught);
   return taught && outputs.length > 1
-    ? tf.add(loss, tf.mul(meanError(outputs.slice(1), taught.slice(1)), TEACHER_SHARE))
+    ? tf.add(loss, tf.mul(distilledError(outputs.slice(1), taught.slice(1)), TEACHER_SHARE))
     : loss;
-}
-
-function meanError(outputs: tf.Tensor[], taught: tf.Tensor[]): tf.Scalar {
-  const errors = outputs.map((output, index) => relativeError(output, taught[index]));
-  return tf.mul(
-    errors.reduce((total, error) => tf.add(total, error)),
-    1 / errors.length,
-  );
 }
 
 /** Of the first output. */

@@ -9,9 +9,10 @@ import { cached } from '../support/cached.js';
 import { mean, range } from '../support/numbers.js';
 import type { Random } from '../support/random.js';
 import type { StoredTensor } from '../support/safetensors.js';
+import { randomDirections } from './distillation.js';
 import { forward, type Pass } from './forward.js';
 import { toChannelsFirst, toOnnxLayout, toTrainingLayout } from './layout.js';
-import { lossGraph, randomDirections, taskAccuracy, taskLoss } from './losses.js';
+import { lossGraph, taskAccuracy, taskLoss } from './losses.js';
 import { maskTensor, ScaledWeights, type LayerMasks } from './masking.js';
 import type { Mixture, Values } from './mixing.js';
 import { bearableShares, Optimizer, variableOf, type Memory } from './optimizer.js';
@@ -189,7 +190,7 @@ export class Trainer {
     return tf.tidy(() => {
       const [feed, { values }] = [this.feed(batch, member, true), this.parametersOf(route, this.live(route))];
       const outputs = this.forward({ ...member, graph }, feed, route, values, knobsOf(member));
-      const [loss] = taskLoss(task, outputs, batch, feed.taught).dataSync();
+      const [loss] = taskLoss(task, outputs, batch, feed.taught, graph).dataSync();
       return { loss, accuracy: taskAccuracy(task, graph, outputs, batch) };
     });
   }
@@ -294,7 +295,7 @@ export class Trainer {
     ];
     const { value, grads } = gradientsOf(() => {
       const outputs = this.forward({ ...member, graph }, feed, pass, parameters.values, knobs);
-      return pull ? pulled(outputs, pull(outputs)) : taskLoss(task, outputs, feed.batch, feed.taught);
+      return pull ? pulled(outputs, pull(outputs)) : taskLoss(task, outputs, feed.batch, feed.taught, graph);
     }, sources);
 
     const [byName, byGate] = [names, gates].map(({ length }) => grads.splice(0, length));
@@ -334,7 +335,7 @@ export class Trainer {
   /** The gradients by `masks` of the outputs along a random direction, in a graph without choices. */
   probe(batch: Batch, masks: LayerMasks, random: Random): LayerMasks {
     const route = { assignment: {}, masks, member: { graph: lossGraph(this.graph, this.task) } };
-    const pull: Wanted['pull'] = (outputs) => randomDirections(outputs, random);
+    const pull: Wanted['pull'] = (outputs) => randomDirections(outputs, route.member.graph, random);
     return this.differentiate(batch, route, { factors: true, pull }).byMask;
   }
 

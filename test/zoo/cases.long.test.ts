@@ -3,10 +3,13 @@ import { existsSync, statSync } from 'node:fs';
 import { join } from 'node:path';
 import { InferenceSession, Tensor } from 'onnxruntime-node';
 import { beforeEach, expect, test } from 'vitest';
+import { orderedBatches } from '../../src/data/batches.js';
+import { loadDataset } from '../../src/data/load.js';
 import { describeChannels, exportModel, prune, train, type RunResult } from '../../src/index.js';
 import { readOnnxFile } from '../../src/onnx/file.js';
-import { sum } from '../../src/support/numbers.js';
+import { argMax, sum } from '../../src/support/numbers.js';
 import { Random } from '../../src/support/random.js';
+import { toChannelsFirst } from '../../src/train/layout.js';
 import { array, npzFile } from '../helpers/arrays.js';
 import { runBin } from '../helpers/cli.js';
 import { hastyProfile, scratch, stripesFolder } from '../helpers/files.js';
@@ -156,4 +159,27 @@ test.each([
   const { status, stdout, stderr } = await runBin([...args, '--json']);
   expect(status, stderr).toBe(expected);
   expect(JSON.parse(stdout).limits).toMatchObject([{ value: 50_331_648 }]);
+});
+
+test.each([
+  ['joined_detector', 'yolo'],
+  ['joined_detector_twin', 'two-output'],
+])('%s still finds its objects once it is pruned, and is judged by them', async (name, layout) => {
+  const given = { model: fileOf(name), data: join(folder, 'images'), budget: '0.17Mmacs', verify: false };
+  const { files, qualityCheck } = await prune({ ...given, profile, threads: 1, out: scratch('run') });
+  expect(qualityCheck).toMatchObject({ metric: 'boxAgreement', verdict: 'kept', detail: expect.stringContaining(layout) });
+  const { test: images } = await loadDataset(given.data, { unlabelled: true });
+  const sessions = await Promise.all([given.model, files.model].map((path) => InferenceSession.create(path)));
+  let found = 0;
+  for (const batch of orderedBatches(images, 1)) {
+    const { shape, values } = toChannelsFirst(batch.inputs[0]);
+    const classes = [];
+    for (const session of sessions) {
+      const outputs = await session.run({ [session.inputNames[0]]: new Tensor(values, shape) });
+      const scores = outputs[session.outputNames.at(-1)].data.slice(-3 * 16);
+      classes.push(Math.max(...scores) > 0.5 ? Math.floor(argMax(scores) / 16) : NaN);
+    }
+    found += Number(classes[0] === classes[1]);
+  }
+  expect(found / images.count).toBeGreaterThanOrEqual(0.98);
 });

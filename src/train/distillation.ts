@@ -1,0 +1,111 @@
+/** What a student imitates of outputs that no label explains: each part at its own scale, and most where objects are. */
+import * as tf from '@tensorflow/tfjs';
+import { allOps, type Graph, type OpNode, type Shape } from '../graph/ir.js';
+import { hasTrait, operandsOf, sameShape } from '../graph/ops.js';
+import { inferShapes } from '../graph/shapes.js';
+import { cached } from '../support/cached.js';
+import { product } from '../support/numbers.js';
+import type { Random } from '../support/random.js';
+
+/** Keeps an output that hardly varies from ruling the loss. */
+const LEAST_VARIANCE = 1e-6;
+/** The share of a part's weight that follows the teacher's scores. The rest is even, and holds the background down. */
+const FOCUS = 0.5;
+/** In a batch whose mean score is below this there is no object, and nothing to focus on. */
+const LEAST_SCORE = 1e-5;
+
+/** The values that the outputs are joined from, each taken before a sigmoid or softmax, whose flat ends would hide errors. */
+const partsOf = cached((graph: Graph): string[] => {
+  const writers = new Map(allOps(graph).map((node) => [node.outputs[0], node]));
+  const shapeOf = inferShapes(graph);
+  const keepsAll = (node: OpNode): boolean =>
+    hasTrait(node, 'rearranges') && product(shapeOf(node.inputs[0])) === product(shapeOf(node.outputs[0]));
+  function behind(name: string): string[] | undefined {
+    const node = writers.get(name);
+    if (!node) return undefined;
+    if (hasTrait(node, 'squashes')) return [node.inputs[0]];
+    if (keepsAll(node)) return behind(node.inputs[0]);
+    if (node.op !== 'Concat') return undefined;
+    const computed = operandsOf(node).filter((input) => writers.has(input));
+    return computed.length > 0 ? computed.flatMap((input) => behind(input) ?? input) : undefined;
+  }
+  return graph.outputs.flatMap((name) => behind(name) ?? name);
+});
+
+/** The graph with those parts as its outputs. */
+export const withParts = cached((graph: Graph): Graph => ({ ...graph, outputs: partsOf(graph) }));
+
+const shapesOfParts = cached((graph: Graph): Shape[] => partsOf(graph).map(inferShapes(graph)));
+
+/** A cut can remove a whole branch, and the join with it. */
+export function haveSameParts(student: Graph, teacher: Graph): boolean {
+  const [own, wanted] = [student, teacher].map(shapesOfParts);
+  return own.length === wanted.length && own.every((shape, at) => sameShape(shape, wanted[at]));
+}
+
+/** For each output: whether it holds the logits of scores that each stand alone. */
+const scoresIn = cached((graph: Graph): boolean[] => {
+  const logits = new Set(allOps(graph).flatMap(({ op, inputs }) => (op === 'Sigmoid' ? inputs[0] : [])));
+  return graph.outputs.map((name) => logits.has(name));
+});
+
+/** The largest of each run of `channels` values. */
+function peaksOf(values: Float32Array, channels: number): Float32Array {
+  const peaks = new Float32Array(values.length / channels);
+  for (let at = 0; at < values.length; at++) {
+    const position = Math.floor(at / channels);
+    if (values[at] > peaks[position]) peaks[position] = values[at];
+  }
+  return peaks;
+}
+
+/**
+ * A weight for each value of the teacher's outputs, with a mean of 1; undefined where all are even. Among thousands of
+ * anchors a detector scores a few highly, and an even loss would give those up first. So a score counts by its own size,
+ * and any value by the highest scores that other parts have at its position: boxes matter only where an object is.
+ */
+function weightsOf(taught: tf.Tensor[], graph: Graph): (Float32Array | undefined)[] {
+  const scores = taught.map((logits, slot) =>
+    scoresIn(graph)[slot] ? logits.dataSync<'float32'>().map((logit) => 1 / (1 + Math.exp(-logit))) : undefined,
+  );
+  const peaks = scores.map((each, slot) => each && peaksOf(each, taught[slot].shape.at(-1)!));
+  return taught.map(({ shape, size, rank }, slot) => {
+    const isBeside = (other: number): boolean =>
+      other !== slot && rank > 2 && sameShape(taught[other].shape.slice(0, -1), shape.slice(0, -1));
+    const beside = peaks.filter((each, other) => each && isBeside(other)) as Float32Array[];
+    if (!scores[slot] && beside.length === 0) return undefined;
+    const [focus, channels] = [scores[slot] ?? new Float32Array(size).fill(1), shape.at(-1)!];
+    for (const each of beside) for (let at = 0; at < size; at++) focus[at] *= each[Math.floor(at / channels)];
+    const mean = focus.reduce((total, value) => total + value, 0) / size;
+    const even = 1 - (FOCUS * mean) / Math.max(mean, LEAST_SCORE);
+    return focus.map((value) => even + (FOCUS * value) / Math.max(mean, LEAST_SCORE));
+  });
+}
+
+function varianceOf(x: tf.Tensor): number {
+  const centred = tf.sub(x, tf.mean(x));
+  return Math.max(tf.sum(tf.mul(centred, centred)).dataSync()[0] / x.size, LEAST_VARIANCE);
+}
+
+/**
+ * The mean over the outputs of the share of the teacher's variance that is unexplained, so that any scale counts alike.
+ * With the `graph` that they are the outputs of, high scores weigh more.
+ */
+export function distilledError(outputs: tf.Tensor[], taught: tf.Tensor[], graph?: Graph): tf.Scalar {
+  const weights = graph ? weightsOf(taught, graph) : [];
+  const errors = outputs.map((output, slot): tf.Scalar => {
+    const difference = tf.sub(output, taught[slot]);
+    const weighted = weights[slot] ? tf.mul(difference, tf.tensor(weights[slot], output.shape)) : difference;
+    return tf.mul(tf.sum(tf.mul(weighted, difference)), 1 / (varianceOf(taught[slot]) * output.size * outputs.length));
+  });
+  return errors.reduce((total, error) => tf.add(total, error));
+}
+
+/** A random direction for each output of `graph`. The mean square of a change along them is `distilledError`. */
+export function randomDirections(outputs: tf.Tensor[], graph: Graph, random: Random): Float32Array[] {
+  const weights = weightsOf(outputs, graph);
+  return outputs.map((output, slot) => {
+    const size = 1 / Math.sqrt(varianceOf(output) * output.size * outputs.length);
+    return random.floats(output.size).map((draw, at) => (draw < 0.5 ? -size : size) * Math.sqrt(weights[slot]?.[at] ?? 1));
+  });
+}

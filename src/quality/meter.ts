@@ -112,17 +112,18 @@ function isLayout(kind: string | undefined): kind is Layout {
   return LAYOUTS.includes(kind as Layout);
 }
 
-function kindOfVector(
-  { outputs: [{ name }], givesProbabilities, classNames }: Judged,
-  values: Float32Array,
-): OutputKind {
-  if (givesProbabilities || classNames?.length === values.length || SCORING.test(name)) return 'classes';
+function isKnownToScore({ outputs: [{ name, shape }], givesProbabilities, classNames }: Judged): boolean {
+  return givesProbabilities || classNames?.length === product(shape) || SCORING.test(name);
+}
+
+function kindOfVector(judged: Judged, values: Float32Array): OutputKind {
+  if (isKnownToScore(judged)) return 'classes';
   if (values.length === 1) return 'values';
   const isUnit =
     values.some((value) => value < 0) &&
     Math.abs(values.reduce((total, value) => total + value ** 2, 0) - 1) < 1e-3;
   const isWide = values.length >= EMBEDDING.least && values.length % EMBEDDING.step === 0;
-  return isUnit || isWide || EMBEDDING.name.test(name) ? 'embedding' : 'classes';
+  return isUnit || isWide || EMBEDDING.name.test(judged.outputs[0].name) ? 'embedding' : 'classes';
 }
 
 /** What anything but a detector gives, as the outputs for one example suggest. */
@@ -326,7 +327,8 @@ export class QualityMeter {
     );
     if (!isLikeness(first)) return grade(first);
     // A kind that was guessed may be wrong, so ruin by any other figure counts too.
-    const isSure = criteria.outputKind !== undefined || isLayout(kind) || judged.givesProbabilities;
+    const isSure =
+      criteria.outputKind !== undefined || isLayout(kind) || this.hasClasses || isKnownToScore(judged);
     const guards = rest
       .filter(({ metric }) => !isSure || metric !== 'fidelity')
       .map((figure) => grade(figure));

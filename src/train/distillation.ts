@@ -66,7 +66,9 @@ function peaksOf(values: Float32Array, channels: number): Float32Array {
  */
 function weightsOf(taught: tf.Tensor[], graph: Graph): (Float32Array | undefined)[] {
   const scores = taught.map((logits, slot) =>
-    scoresIn(graph)[slot] ? logits.dataSync<'float32'>().map((logit) => 1 / (1 + Math.exp(-logit))) : undefined,
+    scoresIn(graph)[slot]
+      ? logits.dataSync<'float32'>().map((logit) => 1 / (1 + Math.exp(-logit)))
+      : undefined,
   );
   const peaks = scores.map((each, slot) => each && peaksOf(each, taught[slot].shape.at(-1)!));
   return taught.map(({ shape, size, rank }, slot) => {
@@ -96,7 +98,10 @@ export function distilledError(outputs: tf.Tensor[], taught: tf.Tensor[], graph?
   const errors = outputs.map((output, slot): tf.Scalar => {
     const difference = tf.sub(output, taught[slot]);
     const weighted = weights[slot] ? tf.mul(difference, tf.tensor(weights[slot], output.shape)) : difference;
-    return tf.mul(tf.sum(tf.mul(weighted, difference)), 1 / (varianceOf(taught[slot]) * output.size * outputs.length));
+    return tf.mul(
+      tf.sum(tf.mul(weighted, difference)),
+      1 / (varianceOf(taught[slot]) * output.size * outputs.length),
+    );
   });
   return errors.reduce((total, error) => tf.add(total, error));
 }
@@ -106,6 +111,8 @@ export function randomDirections(outputs: tf.Tensor[], graph: Graph, random: Ran
   const weights = weightsOf(outputs, graph);
   return outputs.map((output, slot) => {
     const size = 1 / Math.sqrt(varianceOf(output) * output.size * outputs.length);
-    return random.floats(output.size).map((draw, at) => (draw < 0.5 ? -size : size) * Math.sqrt(weights[slot]?.[at] ?? 1));
+    return random
+      .floats(output.size)
+      .map((draw, at) => (draw < 0.5 ? -size : size) * Math.sqrt(weights[slot]?.[at] ?? 1));
   });
 }

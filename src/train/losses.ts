@@ -112,7 +112,13 @@ function withClassesLast({ form }: Task, output: tf.Tensor): tf.Tensor {
 }
 
 /** `outputs` are those of `graph`, a `lossGraph`, in the layout of training, and `taught` those of the task's teacher. */
-export function taskLoss(task: Task, outputs: tf.Tensor[], batch: Batch, taught?: tf.Tensor[], graph?: Graph): tf.Scalar {
+export function taskLoss(
+  task: Task,
+  outputs: tf.Tensor[],
+  batch: Batch,
+  taught?: tf.Tensor[],
+  graph?: Graph,
+): tf.Scalar {
   if (task.labels !== 'learned') return distilledError(outputs, taught!, graph);
   const loss = labelledLoss(task, outputs, batch, taught);
   return taught && outputs.length > 1

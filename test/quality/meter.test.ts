@@ -95,7 +95,12 @@ describe('a classifier', () => {
 
   test('is judged by agreement without labels, or with labels that its original does not follow', () => {
     const wanted = { metric: 'agreement', before: 1, after: 0.9, verdict: 'degraded' };
-    expect(checked([4], wrongIn(0, 0), wrongIn(0, 20))).toMatchObject(wanted);
+    expect(checked([4], wrongIn(0, 0), wrongIn(0, 20), { name: 'logits' })).toMatchObject(wanted);
+    // Nothing shows that an output named y holds classes, and as values these are far off.
+    expect(checked([4], wrongIn(0, 0), wrongIn(0, 20))).toMatchObject({
+      metric: 'fidelity',
+      verdict: 'ruined',
+    });
     expect(checked([4], wrongIn(0, 200), wrongIn(20, 200), { labels: LABELS })).toMatchObject(wanted);
   });
 

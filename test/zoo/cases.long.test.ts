@@ -167,7 +167,11 @@ test.each([
 ])('%s still finds its objects once it is pruned, and is judged by them', async (name, layout) => {
   const given = { model: fileOf(name), data: join(folder, 'images'), budget: '0.17Mmacs', verify: false };
   const { files, qualityCheck } = await prune({ ...given, profile, threads: 1, out: scratch('run') });
-  expect(qualityCheck).toMatchObject({ metric: 'boxAgreement', verdict: 'kept', detail: expect.stringContaining(layout) });
+  expect(qualityCheck).toMatchObject({
+    metric: 'boxAgreement',
+    verdict: 'kept',
+    detail: expect.stringContaining(layout),
+  });
   const { test: images } = await loadDataset(given.data, { unlabelled: true });
   const sessions = await Promise.all([given.model, files.model].map((path) => InferenceSession.create(path)));
   let found = 0;

@@ -46,7 +46,7 @@ export function channelGating(graph: Graph): Gating {
     gather(gradients) {
       const sums = new Float32Array(count).fill(NaN);
       for (const [name, values] of gradients) {
-        maskedWeights.get(name)!.forEach((gate, index) => {
+        maskedWeights.get(name)?.forEach((gate, index) => {
           if (gate >= 0) sums[gate] = (sums[gate] || 0) + values[index];
         });
       }

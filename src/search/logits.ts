@@ -3,6 +3,7 @@ import { z } from 'zod';
 import { adamStep, NO_MOMENTS } from '../estimators/adam.js';
 import type { Values } from '../estimators/objective.js';
 import type { Assignment, Graph } from '../graph/ir.js';
+import { mean } from '../support/numbers.js';
 import { expectedCost } from './expected.js';
 import { descend } from './gates.js';
 import type { Learning, StepContext } from './strategy.js';
@@ -38,9 +39,9 @@ export function updated(option: Option, gradient: number, rate: number): Option 
   return { logit: option.logit - fall, ...moments };
 }
 
-/** What the pass that trained the weights ran: its strongest paths, and a number for each gate that is NaN off them. */
+/** The paths that an estimate rests on, and a number for each gate that is NaN off all of them. */
 export interface Trace {
-  assignment: Assignment;
+  assignments: Assignment[];
   byGate?: Float32Array;
 }
 
@@ -48,13 +49,13 @@ export interface Trace {
 export function withCost(gradient: Values, options: Options, learning: Learning, trace: Trace): Values {
   const { lambda, costs } = learning;
   const byOption = expectedCost(costs, choiceLogits(options)).gradients;
-  const byGate = trace.byGate && learning.costByGate(trace.assignment);
+  const byPath = trace.byGate ? trace.assignments.map((each) => learning.costByGate(each)) : [];
   return {
     choices: gradient.choices.map((row, d) =>
       row.map((slope, option) => slope + lambda * byOption[d][option]),
     ),
     gates: gradient.gates.map((slope, gate) =>
-      Number.isNaN(trace.byGate![gate]) ? NaN : slope + lambda * byGate![gate],
+      Number.isNaN(trace.byGate![gate]) ? NaN : slope + lambda * mean(byPath.map((byGate) => byGate[gate])),
     ),
   };
 }

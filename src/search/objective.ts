@@ -2,6 +2,7 @@
 import type { Objective, SmoothObjective, Values } from '../estimators/objective.js';
 import { draw, probabilitiesOf } from '../estimators/sampling.js';
 import { assign } from '../graph/derive.js';
+import { liveOps, type Assignment } from '../graph/ir.js';
 import { argMax, range } from '../support/numbers.js';
 import type { Gradients, Route, Wanted } from '../train/trainer.js';
 import { masksOn } from './gates.js';
@@ -41,21 +42,35 @@ export function traced(
   const byGate = gates?.gating.gather(result.byMask);
   return {
     ...result,
-    trace: { assignment: route.assignment, byGate },
+    trace: { assignments: [route.assignment], byGate },
     byGate: Array.from(byGate ?? [], (slope) => slope || 0),
   };
 }
 
+/** The trace with one more path, which only ran forward. The loss there depends on its gates too. */
+function withPath(trace: Trace, assignment: Assignment, { supernet, gates }: StepContext): Trace {
+  if (!gates) return trace;
+  const live = new Set(liveOps(supernet.graph, assignment).flatMap(({ inputs }) => inputs));
+  const zeros = [...gates.gating.masksOf(new Float32Array(gates.gating.count))];
+  const onPath = gates.gating.gather(new Map(zeros.filter(([name]) => live.has(name))));
+  const byGate = trace.byGate!.map((slope, gate) => (Number.isNaN(slope) ? onPath[gate] : slope));
+  return { assignments: [...trace.assignments, assignment], byGate };
+}
+
 /** The loss on the step's training images. The evaluation at the drawn sample also trains the weights. */
 export class TrainingObjective implements Objective, SmoothObjective {
-  /** Of the drawn sample, once that has run. */
+  /** Of the drawn sample, once that has run, and of the samples whose loss it is compared with. */
   trace!: Trace;
+  private readonly compared: Assignment[] = [];
 
   constructor(private readonly context: StepContext) {}
 
   loss(sample: Values, isDrawn: boolean): number {
     const { supernet, batch } = this.context;
-    return isDrawn ? this.pass(sample, true).loss : supernet.score(batch, routeOf(sample, this.context)).loss;
+    if (isDrawn) return this.pass(sample, true).loss;
+    const route = routeOf(sample, this.context);
+    this.compared.push(route.assignment);
+    return supernet.score(batch, route).loss;
   }
 
   lossAndGradient(sample: Values, isDrawn: boolean): { loss: number; gradient: Values } {
@@ -67,7 +82,7 @@ export class TrainingObjective implements Objective, SmoothObjective {
   private pass(sample: Values, isDrawn: boolean, options?: number[][]): ReturnType<typeof traced> {
     const rate = isDrawn ? this.context.rate : undefined;
     const result = traced(routeOf(sample, this.context), { rate, options, factors: true }, this.context);
-    if (isDrawn) this.trace = result.trace;
+    if (isDrawn) this.trace = this.compared.reduce((trace, each) => withPath(trace, each, this.context), result.trace);
     return result;
   }
 }

@@ -58,7 +58,7 @@ function mixedPass(
   sample: Values,
   { options: logits, omega: before }: State,
   context: StepContext,
-): { loss: number; gradient: Values; omega: State['omega']; trace: Trace } {
+): { loss: number; gradient: Values; omega: State['omega']; trace: Trace; hasFactor: boolean[] } {
   const { graph } = context.supernet;
   const { jitter }: Own = context.tuning;
   const live = sample.choices.map((row, decision) => {
@@ -93,6 +93,18 @@ function mixedPass(
     gradient: { choices: byChoice, gates: byGate.map((slope, gate) => slope / odds[gate]) },
     omega,
     trace,
+    hasFactor: live.map(({ expert }) => !expert.scalesOutput),
+  };
+}
+
+/**
+ * The estimator's `gradient` is its `routing` and the part through the factor π. Where ω = 1 / π cancels that factor,
+ * there is no such part.
+ */
+function taskGradient({ gradient, routing }: ReturnType<typeof estimate>, hasFactor: boolean[]): Values {
+  return {
+    choices: hasFactor.map((has, decision) => (has ? gradient : routing).choices[decision]),
+    gates: routing.gates,
   };
 }
 
@@ -111,17 +123,18 @@ export const sparseMixer: StepRule<State> = {
     const { random, learning } = context;
     const { mixerRule: rule, jitter }: Own = context.tuning;
     let pass!: ReturnType<typeof mixedPass>;
-    const { loss, gradient } = estimate(
+    const estimated = estimate(
       allLogits(state.options, context),
       random,
       { lossAndGradient: (sample) => (pass = mixedPass(sample, state, context)) },
       { rule, jitter },
     );
+    const gradient = taskGradient(estimated, pass.hasFactor);
     // The cost is that of the plain softmax, so that a price can bring a masked expert back.
     const options = learning
       ? descended(state.options, withCost(gradient, state.options, learning, pass.trace), context)
       : state.options;
-    return { state: { options, omega: pass.omega }, loss };
+    return { state: { options, omega: pass.omega }, loss: estimated.loss };
   },
   logits: ({ options }) => choiceLogits(options),
   folded({ options, omega }, graph, given, tuning: Own) {

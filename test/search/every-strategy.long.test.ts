@@ -21,8 +21,7 @@ async function missedBy(name, decisions, settings = {}) {
   if (decisions !== 'choices') {
     const least = Math.min(...PLANTED_CHANNELS.map((channel) => open[channel]));
     const most = Math.max(...open.filter((_, channel) => !PLANTED_CHANNELS.includes(channel)));
-    // With choices too, one loss has too much to speak for to close every other gate in so few steps.
-    if (least <= 0.5 || most >= (decisions === 'both' ? least - 0.1 : 0.5)) missed.push('the channels');
+    if (least <= 0.5 || most >= 0.5) missed.push('the channels');
   }
   return missed;
 }

@@ -36,8 +36,10 @@ export function describePreprocessing(
   return {
     steps: [
       'Decode the image to 8-bit sRGB, upright by its EXIF orientation, with transparent parts on white.',
+      `If it is a JPEG of at least 9, 5 or 3 times ${coveredWidth} x ${coveredHeight} pixels on both sides, reduce it by 8, 4 or 2: each whole block of pixels becomes its mean, and the rest is dropped.`,
       `Scale it, keeping its proportions, until it just covers ${coveredWidth} x ${coveredHeight} pixels (width x height), and crop its centre${crop ? ` to ${width} x ${height}` : ''}. ` +
-        'The filter is bilinear, with antialiasing.',
+        "The filter is bilinear, with antialiasing. Resample a window whose edges are not rounded, as Pillow's resize does with its box.",
+      'Where a side, shrunk and rounded but not yet enlarged, exceeds the covered size by an odd number of pixels, that window lies half of such a pixel to the right of the centre, or below it.',
       colouring[colour],
       ...(purpose?.mask ? [describeHoles(purpose.mask)] : []),
       ...(type === 'uint8' ? [] : scaling),

@@ -9,6 +9,7 @@ export const MOST_BYTES = {
   'external data': 16 * GIB,
   "a model's inputs": GIB,
   'one tensor': 2 * GIB,
+  'generated constants': 2 * GIB,
 };
 
 /** Protobuf reads 100 messages inside each other, and a branch or a loop takes three. */

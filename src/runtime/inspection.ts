@@ -13,7 +13,7 @@ import {
 import { withFunctionsInlined } from '../onnx/functions.js';
 import { pinnedInputs, type FreeDimensions } from '../onnx/inputs.js';
 import { checkSize, MOST_INFERRED_BYTES } from '../onnx/limits.js';
-import { makeNode, opOf, readsOf, resultsOf, tensorsIn } from '../onnx/nodes.js';
+import { inExecutionOrder, makeNode, opOf, readsOf, resultsOf, tensorsIn } from '../onnx/nodes.js';
 import { DEFAULTS_IR_VERSION } from '../onnx/opset.js';
 import { outlineOf } from '../onnx/outline.js';
 import { infoOf, int64sOf, onnx, tensorProto, valueInfo, type Onnx } from '../onnx/proto.js';
@@ -59,6 +59,23 @@ function inlinedIfPossible(file: OnnxFile): OnnxFile {
     if (error instanceof InputError) return file;
     throw error;
   }
+}
+
+/** Casting, dequantising and transposing stored weights may make this many times their size. */
+const STORED_GROWTH = 16;
+
+/** The runtime computes whatever depends on no input as it loads a model, and keeps it all. */
+function checkGenerated(file: OnnxFile, shapes: Shapes): void {
+  const stored = [...storedValues(file).keys()];
+  const sparse = (file.graph.sparseInitializer ?? []).map(({ values }) => values!.name!);
+  const constants = new Set([...stored, ...sparse]);
+  for (const node of inExecutionOrder(file.graph.node!)) {
+    if (readsOf(node).every((name) => constants.has(name))) for (const name of resultsOf(node)) constants.add(name);
+  }
+  const bytesOf = (names: string[]): number => sum(names.map((name) => shapes.get(name)).filter(isStatic).map(byteSize));
+  const generated = bytesOf([...constants]) - bytesOf(stored);
+  if (generated > STORED_GROWTH * bytesOf(stored))
+    checkSize(`The constants that ${file.path} generates`, generated, 'generated constants');
 }
 
 export class Inspection {
@@ -147,6 +164,7 @@ export class Inspection {
       if (isStatic(tensor)) checkSize(`The tensor "${name}" of ${path}`, byteSize(tensor), 'one tensor');
       shapes.set(name, tensor);
     }
+    checkGenerated(file, shapes);
     return shapes;
   }
 

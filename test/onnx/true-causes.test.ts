@@ -3,12 +3,14 @@ import { readFileSync } from 'node:fs';
 import { InferenceSession } from 'onnxruntime-node';
 import protobuf from 'protobufjs/minimal.js';
 import { expect, test } from 'vitest';
+import { measure } from '../../src/commands/measure.js';
 import { readTable } from '../../src/latency/table.js';
 import { parseOnnx } from '../../src/onnx/file.js';
 import { onnx } from '../../src/onnx/proto.js';
 import { assemble, encodeGraph } from '../../src/onnx/wire.js';
+import { range } from '../../src/support/numbers.js';
 import { fixture, saved } from '../helpers/files.js';
-import { graphOf, input, node } from '../helpers/onnx-models.js';
+import { graphOf, input, ints, modelFile, node } from '../helpers/onnx-models.js';
 
 /** As bytes, since an encoder would run out of stack too. Each level's content comes last, so it only adds a prefix. */
 function nestedIfs(depth) {
@@ -47,4 +49,16 @@ test.each([
 ])('a table of version %j', (version, message) => {
   const table = JSON.parse(readFileSync(fixture('v1/search/table.json'), 'utf8'));
   expect(() => readTable(saved('t.json', JSON.stringify({ ...table, version })))).toThrow(message);
+});
+
+test('a small file that generates huge constants is refused by their total', async () => {
+  const nodes = range(20).map((at) => node(`ConstantOfShape size > c${at}`));
+  const models = modelFile({
+    nodes: [...nodes, node(`Sum x ${range(20).map((at) => `c${at}`).join(' ')} > y`)],
+    inputs: [input('x', [1])],
+    weights: { size: ints([2e8]) },
+  });
+  await expect(measure({ models })).rejects.toThrow(
+    'generates would take 14.9 GiB, but the limit for generated constants is 2 GiB.',
+  );
 });

@@ -167,7 +167,7 @@ export function rewritten({ fields }: OnnxFile, changes: Onnx.IGraphProto): Uint
 }
 
 /** Weights, and the tensors of `Constant` nodes. */
-export function storedValues({ graph }: OnnxFile): Map<string, Onnx.ITensorProto> {
+export function storedValues({ graph }: Pick<OnnxFile, 'graph'>): Map<string, Onnx.ITensorProto> {
   const stored = new Map(graph.initializer!.map((tensor) => [tensor.name!, tensor]));
   for (const node of graph.node!) {
     const tensor = opOf(node) === 'Constant' && attributeOf(node, 'value')?.t;

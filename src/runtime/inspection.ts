@@ -13,14 +13,26 @@ import {
 import { withFunctionsInlined } from '../onnx/functions.js';
 import { pinnedInputs, type FreeDimensions } from '../onnx/inputs.js';
 import { checkSize, MOST_INFERRED_BYTES } from '../onnx/limits.js';
-import { inExecutionOrder, makeNode, opOf, readsOf, resultsOf, tensorsIn } from '../onnx/nodes.js';
+import {
+  inExecutionOrder,
+  makeNode,
+  opOf,
+  readsOf,
+  resultsOf,
+  subgraphsOf,
+  tensorsIn,
+} from '../onnx/nodes.js';
 import { DEFAULTS_IR_VERSION } from '../onnx/opset.js';
 import { outlineOf } from '../onnx/outline.js';
 import { infoOf, int64sOf, onnx, tensorProto, valueInfo, type Onnx } from '../onnx/proto.js';
 import { spelledNetwork } from '../onnx/spelled.js';
 import { byteSize, type Feed, type TensorValue } from '../onnx/types.js';
+import { tellCaller } from '../support/call.js';
 import { InputError, messageOf } from '../support/errors.js';
+import { MEGABYTE } from '../support/files.js';
 import { sum } from '../support/numbers.js';
+import { quoted } from '../support/text.js';
+import { Timeout } from './calls.js';
 import type { Declared, Inspector } from './inspector.js';
 import { Refusal, RemoteObject } from './process.js';
 import { runnableFile, type Runnable } from './runnable.js';
@@ -34,6 +46,11 @@ const TOO_NEW = /Unsupported model IR version|under development|official release
 const UNHELD_TYPE = /unsupported data type: \d+/i;
 /** For loading a model and running it once, on one thread of a small device. */
 const TIMEOUT_MS = 300_000;
+/** The same for a model with a loop that may never end. A larger model gets longer. */
+const [LOOP_MS, LOOP_MS_PER_MB] = [20_000, 1000];
+/** Exporters write a `while` as a loop of far more trips than this. */
+const MOST_COUNTED_TRIPS = 1e6;
+const SILENT_MS = 5000;
 const PREFIX = 'trimtab:';
 
 /** The runtime's own messages start with its source position and a C++ signature. */
@@ -70,18 +87,43 @@ function checkGenerated(file: OnnxFile, shapes: Shapes): void {
   const sparse = (file.graph.sparseInitializer ?? []).map(({ values }) => values!.name!);
   const constants = new Set([...stored, ...sparse]);
   for (const node of inExecutionOrder(file.graph.node!)) {
-    if (readsOf(node).every((name) => constants.has(name))) for (const name of resultsOf(node)) constants.add(name);
+    if (readsOf(node).every((name) => constants.has(name)))
+      for (const name of resultsOf(node)) constants.add(name);
   }
-  const bytesOf = (names: string[]): number => sum(names.map((name) => shapes.get(name)).filter(isStatic).map(byteSize));
+  const bytesOf = (names: string[]): number =>
+    sum(
+      names
+        .map((name) => shapes.get(name))
+        .filter(isStatic)
+        .map(byteSize),
+    );
   const generated = bytesOf([...constants]) - bytesOf(stored);
   if (generated > STORED_GROWTH * bytesOf(stored))
     checkSize(`The constants that ${file.path} generates`, generated, 'generated constants');
+}
+
+/** A `Loop`, at any depth, whose number of trips is not a stored one within reach. */
+function openLoopIn(
+  graph: Onnx.IGraphProto,
+  outer = new Map<string, Onnx.ITensorProto>(),
+): Onnx.INodeProto | undefined {
+  const stored = new Map([...outer, ...storedValues({ graph })]);
+  for (const node of graph.node!) {
+    const trips = opOf(node) === 'Loop' && stored.get(node.input![0]);
+    if (opOf(node) === 'Loop' && !(trips && int64sOf(trips)[0] <= MOST_COUNTED_TRIPS)) return node;
+    const inner = subgraphsOf(node)
+      .map((body) => openLoopIn(body, stored))
+      .find(Boolean);
+    if (inner) return inner;
+  }
+  return undefined;
 }
 
 export class Inspection {
   private constructor(
     private readonly inspector: RemoteObject<Inspector>,
     private readonly dimensions: FreeDimensions,
+    private readonly timeoutMs: number,
   ) {}
 
   static async with<T>(
@@ -91,7 +133,7 @@ export class Inspection {
   ): Promise<T> {
     const inspector = new RemoteObject<Inspector>('inspector', 'shape-reading', { timeoutMs });
     try {
-      const result = await use(new Inspection(inspector, dimensions));
+      const result = await use(new Inspection(inspector, dimensions, timeoutMs));
       dimensions.checkAllUsed();
       return result;
     } finally {
@@ -168,10 +210,32 @@ export class Inspection {
     return shapes;
   }
 
-  private evaluate(file: OnnxFile, inputs: Feed[], source: Uint8Array): Promise<Record<string, TensorValue>> {
-    return this.inspector
-      .call('evaluate', { source, externalData: file.externalData, inputs })
-      .catch(this.blame(file, `cannot run ${file.path} on generated inputs`));
+  /** A long run is announced. One that may never end is given up early. */
+  private async evaluate(
+    file: OnnxFile,
+    inputs: Feed[],
+    source: Uint8Array,
+  ): Promise<Record<string, TensorValue>> {
+    const { path, externalData } = file;
+    const loop = openLoopIn(file.graph);
+    const megabytes = (source.length + (externalData?.bytes ?? 0)) / MEGABYTE;
+    const limitMs = Math.min(this.timeoutMs, loop ? LOOP_MS + megabytes * LOOP_MS_PER_MB : Infinity);
+    const name = loop && quoted(loop.name || loop.output![0]);
+    const subject = loop ? `the Loop ${name} of ${path} to end` : `one run of ${path}`;
+    const message = `Waiting up to ${Math.round(limitMs / 1000)} s for ${subject}, since only a run shows its shapes.`;
+    const timer = setTimeout(() => tellCaller({ type: 'note', message }), Math.min(SILENT_MS, limitMs / 2));
+    try {
+      return await this.inspector.callWithin(limitMs, 'evaluate', { source, externalData, inputs });
+    } catch (error) {
+      if (!loop || !(error instanceof Timeout))
+        return this.blame(file, `cannot run ${path} on generated inputs`)(error);
+      throw new Error(
+        `While reading ${path}: ${error.message} Its Loop ${name} may never end on generated inputs. Export it with a fixed number of trips.`,
+        { cause: error },
+      );
+    } finally {
+      clearTimeout(timer);
+    }
   }
 
   /** Runs the model once, with an `op` added on each of the values. */

@@ -82,7 +82,8 @@ export class TrainingObjective implements Objective, SmoothObjective {
   private pass(sample: Values, isDrawn: boolean, options?: number[][]): ReturnType<typeof traced> {
     const rate = isDrawn ? this.context.rate : undefined;
     const result = traced(routeOf(sample, this.context), { rate, options, factors: true }, this.context);
-    if (isDrawn) this.trace = this.compared.reduce((trace, each) => withPath(trace, each, this.context), result.trace);
+    if (isDrawn)
+      this.trace = this.compared.reduce((trace, each) => withPath(trace, each, this.context), result.trace);
     return result;
   }
 }

@@ -28,7 +28,9 @@ async function waves(size, extension) {
 
 test('Pillow prepares an image as training does', async ({ skip }) => {
   const python = need('Pillow', skip);
-  const [, code] = /```python\n(from PIL[^`]*)```/.exec(readFileSync(packagePath('docs/deploying.md'), 'utf8'));
+  const [, code] = /```python\n(from PIL[^`]*)```/.exec(
+    readFileSync(packagePath('docs/deploying.md'), 'utf8'),
+  );
   const paths = await Promise.all(SIZES.flatMap((size) => [waves(size, 'png'), waves(size, 'jpg')]));
   const program = `${code}\nimport sys\nfor path in sys.argv[1:]: sys.stdout.buffer.write(covered(path, 64, 48).tobytes())`;
   const prepared = execFileSync(python, ['-c', program, ...paths]);

@@ -37,7 +37,8 @@ const TOOLS = {
   '../shared/ofa': () => outside('ofa'),
   '../shared/data': () => outside('data'),
   'Fashion-MNIST': () => ['/usr/share/datasets/fashion-mnist'].find(existsSync),
-  Pillow: () => pythonWith('import numpy, PIL.Image', [process.env.TRIMTAB_TEST_PYTHON ?? 'python3', '/usr/bin/python3']),
+  Pillow: () =>
+    pythonWith('import numpy, PIL.Image', [process.env.TRIMTAB_TEST_PYTHON ?? 'python3', '/usr/bin/python3']),
   NumPy: () => pythonWith('import numpy'),
   'ONNX for Python': () => pythonWith('import onnx'),
   ps: () => spawnSync('ps', ['-A']).status === 0,

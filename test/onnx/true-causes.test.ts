@@ -2,14 +2,19 @@
 import { readFileSync } from 'node:fs';
 import { InferenceSession } from 'onnxruntime-node';
 import protobuf from 'protobufjs/minimal.js';
-import { expect, test } from 'vitest';
+import { expect, onTestFinished, test, vi } from 'vitest';
+import { estimate } from '../../src/commands/estimate.js';
 import { measure } from '../../src/commands/measure.js';
 import { readTable } from '../../src/latency/table.js';
 import { parseOnnx } from '../../src/onnx/file.js';
 import { onnx } from '../../src/onnx/proto.js';
 import { assemble, encodeGraph } from '../../src/onnx/wire.js';
+import { Timeout } from '../../src/runtime/calls.js';
+import { RemoteObject } from '../../src/runtime/process.js';
+import { abortable } from '../../src/support/call.js';
 import { range } from '../../src/support/numbers.js';
 import { fixture, saved } from '../helpers/files.js';
+import { loopOf } from '../helpers/odd-models.js';
 import { graphOf, input, ints, modelFile, node } from '../helpers/onnx-models.js';
 
 /** As bytes, since an encoder would run out of stack too. Each level's content comes last, so it only adds a prefix. */
@@ -54,7 +59,14 @@ test.each([
 test('a small file that generates huge constants is refused by their total', async () => {
   const nodes = range(20).map((at) => node(`ConstantOfShape size > c${at}`));
   const models = modelFile({
-    nodes: [...nodes, node(`Sum x ${range(20).map((at) => `c${at}`).join(' ')} > y`)],
+    nodes: [
+      ...nodes,
+      node(
+        `Sum x ${range(20)
+          .map((at) => `c${at}`)
+          .join(' ')} > y`,
+      ),
+    ],
     inputs: [input('x', [1])],
     weights: { size: ints([2e8]) },
   });
@@ -62,3 +74,31 @@ test('a small file that generates huge constants is refused by their total', asy
     'generates would take 14.9 GiB, but the limit for generated constants is 2 GiB.',
   );
 });
+
+test.each([
+  [2 ** 50, 20_000, 'the Loop "y"', /Its Loop "y" may never end/],
+  [1000, 300_000, 'one run', /no answer\.$/],
+])(
+  'a loop of %d trips gets %d ms, and the user hears what is awaited',
+  async (trips, limitMs, subject, message) => {
+    const { callWithin } = RemoteObject.prototype;
+    // The run never answers, and its time passes at once.
+    const calls = vi.spyOn(RemoteObject.prototype, 'callWithin').mockImplementation(function (
+      ms,
+      method,
+      ...args
+    ) {
+      if (method !== 'evaluate')
+        return callWithin.call(this, ms, method, ...args).finally(() => vi.useFakeTimers());
+      vi.advanceTimersByTime(ms);
+      vi.useRealTimers();
+      return Promise.reject(new Timeout('no answer.'));
+    });
+    onTestFinished(() => calls.mockRestore());
+    const onProgress = vi.fn();
+    const options = { models: modelFile(loopOf(trips)), table: fixture('v1/search/table.json') };
+    await expect(abortable(estimate)(options, { onProgress })).rejects.toThrow(message);
+    expect(calls.mock.lastCall[0]).toBeCloseTo(limitMs, -1);
+    expect(onProgress.mock.lastCall[0].message).toContain(`Waiting up to ${limitMs / 1000} s for ${subject}`);
+  },
+);

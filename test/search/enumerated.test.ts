@@ -103,7 +103,11 @@ test.each(['arm', 'sparsemixer'])("the mean of %s's steps is the true gradient",
     gate: meanByGate(free) / slopeOf((by) => expectedLoss(rule, CHOICE, GATE + by)),
     cost: (meanByGate(priced) - meanByGate(free)) / (sigmoid(CHOICE) * PRICE),
   };
-  expect(shares).toEqual({ choice: expect.closeTo(1, 1), gate: expect.closeTo(1, 1), cost: expect.closeTo(1, 3) });
+  expect(shares).toEqual({
+    choice: expect.closeTo(1, 1),
+    gate: expect.closeTo(1, 1),
+    cost: expect.closeTo(1, 3),
+  });
 });
 
 test('arm leaves a gate alone whose block ran on neither path', () => {

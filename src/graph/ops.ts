@@ -1,6 +1,6 @@
 /** What passes ask of a node. The answers are in the records of `ops/`. */
 import { product } from '../support/numbers.js';
-import type { ElementType, Op, OpNode, Shape } from './ir.js';
+import type { ElementType, Node, Op, OpNode, Shape } from './ir.js';
 import {
   along,
   type AxisRule,
@@ -13,8 +13,10 @@ import {
 } from './ops/record.js';
 import { atRank } from './ops/sizes.js';
 import { OPS } from './ops/table.js';
+import { onnxHas } from './ops/traits.js';
 
 export type { WeightRole };
+export { onnxHas };
 export { formatShape, reshaped, sameShape, slide } from './ops/sizes.js';
 
 /** A node's record, to be called with that node's attributes. */
@@ -22,7 +24,9 @@ export function recordOf({ op }: { op: Op }): OpRecord<unknown> {
   return OPS[op] as OpRecord<unknown>;
 }
 
-export function hasTrait(node: { op: Op | 'Choice' }, trait: Trait): boolean {
+/** An `Onnx` node has the traits of the op that it spells. */
+export function hasTrait(node: Node, trait: Trait): boolean {
+  if (node.op === 'Onnx') return onnxHas(node.attributes.type, trait);
   return node.op !== 'Choice' && (OPS[node.op].traits?.includes(trait) ?? false);
 }
 

@@ -1,8 +1,9 @@
 /** Reads a key as a point among kernels of its kind, so that times can be interpolated between such points. */
+import { onnxHas } from '../graph/ops.js';
+import { synonymOf } from '../graph/ops/traits.js';
 import type { Profile } from '../runtime/profile.js';
 import { product, sum } from '../support/numbers.js';
 import { parseKey } from './keys.js';
-import { POINTWISE, POOLS, VIEWS } from './op-kinds.js';
 import { numbers, windowOf, type Fields } from './window.js';
 
 export interface Features {
@@ -251,37 +252,23 @@ function streaming(op: string, { batch, channels, extent, block }: Input, fields
   };
 }
 
-/** The streaming ops, each with the attributes that change its work. */
-const STREAMING: Record<string, string[]> = {
-  Concat: [],
-  Split: [],
-  Slice: [],
-  Pad: ['@mode'],
-  GlobalAveragePool: [],
-  GlobalMaxPool: [],
-  ReduceMean: [],
-  Softmax: [],
-  LRN: ['@size'],
-  Resize: ['@mode'],
-  Transpose: ['@perm'],
-};
+/** The attributes that change the work of a streaming op. */
+const MODES = ['@mode', '@size', '@perm'];
 const USUAL_MODES = ['constant', 'nearest'];
-const SYNONYMS: Record<string, string> = { Sum: 'Add', Upsample: 'Resize', MatMul: 'Gemm' };
 
 export function isPointwise(label: string): boolean {
-  return POINTWISE.has(label.split('(')[0]);
+  return onnxHas(label.split('(')[0], 'fuses');
 }
 
 function headOf(op: string, input: Input, fields: Fields): { name: string; head: Head } | undefined {
   if (isPointwise(op)) return { name: 'pointwise', head: streaming(op, input, fields) };
-  if (VIEWS.has(op)) return { name: 'view', head: streaming(op, input, fields) };
-  if (Object.hasOwn(STREAMING, op)) {
-    const modes = STREAMING[op]
-      .map((name) => fields[name] ?? '')
+  if (onnxHas(op, 'view')) return { name: 'view', head: streaming(op, input, fields) };
+  if (onnxHas(op, 'streams')) {
+    const modes = MODES.flatMap((name) => fields[name] ?? [])
       .filter((mode) => !USUAL_MODES.includes(mode));
-    return { name: [op, ...modes].join(' ').trim(), head: streaming(op, input, fields) };
+    return { name: [op, ...modes].join(' '), head: streaming(op, input, fields) };
   }
-  const planes = op === 'Gemm' && fields.to ? planewise(input, fields) : undefined;
+  const planes = onnxHas(op, 'product') && fields.to ? planewise(input, fields) : undefined;
   if (planes) return { name: 'MatMul by plane', head: planes };
   // A key in the general form is of an unusual variant.
   if (fields.to) return undefined;
@@ -289,8 +276,8 @@ function headOf(op: string, input: Input, fields: Fields): { name: string; head:
     const head = (input.precision === 'int8' ? integerConvolution : convolution)(input, fields);
     return { name: `Conv ${input.extent.length}-D`, head };
   }
-  if (POOLS.has(op)) return { name: `${op} ${input.extent.length}-D`, head: pooling(input, fields) };
-  return op === 'Gemm' ? { name: op, head: linear(input, fields) } : undefined;
+  if (onnxHas(op, 'pool')) return { name: `${op} ${input.extent.length}-D`, head: pooling(input, fields) };
+  return onnxHas(op, 'product') ? { name: op, head: linear(input, fields) } : undefined;
 }
 
 /** Undefined for a kernel whose time cannot be told from others. `block` is the runtime's block of channels. */
@@ -301,11 +288,9 @@ export function featuresOf(
 ): Features | undefined {
   const { ops, fields } = parseKey(key);
   // The runtime merges padding into the window that follows it.
-  const labels = (ops[0] === 'Pad' && ops.length > 1 ? ops.slice(1) : ops).map((op) =>
-    Object.hasOwn(SYNONYMS, op) ? SYNONYMS[op] : op,
-  );
+  const labels = (ops[0] === 'Pad' && ops.length > 1 ? ops.slice(1) : ops).map(synonymOf);
   // It also merges a bias into the product before it.
-  if (labels[0] === 'Gemm' && /^Add\(const-(full|row)\)$/.test(labels[1])) labels.splice(1, 1);
+  if (onnxHas(labels[0], 'product') && /^Add\(const-(full|row)\)$/.test(labels[1])) labels.splice(1, 1);
   const [channels, ...extent] = numbers(fields.in ?? fields.length?.replace('scalar', '1')) ?? [];
   // An op that follows another may be fused into it, and cost far less than it does in front.
   const pointwise = labels.flatMap((label, index) =>

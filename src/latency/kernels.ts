@@ -1,7 +1,7 @@
 /** Cuts graphs into kernels: the pieces that a runtime may execute as one, and that tables have times for. */
 import type { Condition } from '../graph/conditions.js';
 import { outerValues, type Graph, type Network, type OpNode, type Value } from '../graph/ir.js';
-import { sameShape } from '../graph/ops.js';
+import { hasTrait, sameShape } from '../graph/ops.js';
 import { readersOf, valuesOf, type Values } from '../graph/values.js';
 import { dequantised } from '../onnx/dequantise.js';
 import { intOf } from '../onnx/nodes.js';
@@ -9,7 +9,6 @@ import { spelled, spellerOf } from '../onnx/spelled.js';
 import type { Profile } from '../runtime/profile.js';
 import { product } from '../support/numbers.js';
 import { keyOf } from './keys.js';
-import { LAYERS, LAYOUT_KEEPERS, POINTWISE } from './op-kinds.js';
 import { partition, type Group, type Piece } from './partition.js';
 import { possibleRuns } from './runs.js';
 
@@ -29,7 +28,7 @@ export function isFeatureMap(value: Value | undefined): boolean {
 
 /** A grouped convolution stays in ONNX's layout unless it is depthwise, or each group is of whole blocks. */
 function isLayer(node: OpNode<'Onnx'>, values: Values): boolean {
-  if (!LAYERS.has(node.attributes.type)) return false;
+  if (!hasTrait(node, 'ownLayout')) return false;
   const [group, filter] = [intOf(node.attributes.proto, 'group', 1), values.get(node.inputs[1])?.shape];
   if (group === 1 || !filter) return true;
   const widths = [filter[0] / group, filter[1]];
@@ -40,13 +39,12 @@ function isLayer(node: OpNode<'Onnx'>, values: Values): boolean {
 function plainValues(network: Network<'Onnx'>): Set<string> {
   const [values, plain] = [valuesOf(network), new Set<string>()];
   for (const node of network.nodes) {
-    const op = node.attributes.type;
     const isBroadcast = (value: Value | undefined): boolean =>
-      POINTWISE.has(op) &&
+      hasTrait(node, 'fuses') &&
       value?.kind === 'computed' &&
       !sameShape(value.shape, values.get(node.outputs[0])?.shape ?? value.shape);
     const keeps =
-      LAYOUT_KEEPERS.has(op) && !node.inputs.some((name) => plain.has(name) || isBroadcast(values.get(name)));
+      hasTrait(node, 'keepsLayout') && !node.inputs.some((name) => plain.has(name) || isBroadcast(values.get(name)));
     if (isLayer(node, values) || keeps) continue;
     for (const name of node.outputs) if (isFeatureMap(values.get(name))) plain.add(name);
   }
@@ -72,7 +70,7 @@ export function piecesOf(network: Network<'Onnx'>): (group: Group) => Piece {
     const used = made.filter(leaves);
     const results = used.length > 0 ? used : made.slice(-1);
     const computed = head.inputs.filter(isComputed);
-    if (POINTWISE.has(head.attributes.type)) computed.sort((a, b) => sizeOf(b) - sizeOf(a));
+    if (hasTrait(head, 'fuses')) computed.sort((a, b) => sizeOf(b) - sizeOf(a));
     const plain = new Set([
       ...(hasLayer([head]) ? [] : operands.filter((name) => unlaid.has(name))),
       ...results.filter((name) => unlaid.has(name) && !hasLayer(readers.get(name))),

@@ -3,12 +3,11 @@
  * stored in tables, so a change here needs a migration of them.
  */
 import type { OpNode, Shape, Value } from '../graph/ir.js';
-import { formatShape, sameShape } from '../graph/ops.js';
+import { formatShape, hasTrait, sameShape } from '../graph/ops.js';
 import { intOf, intsOf, textOf } from '../onnx/nodes.js';
 import { dimsOf, int64sOf, onnx, toNumber, type Onnx } from '../onnx/proto.js';
 import { sha256Of } from '../support/digest.js';
 import { product } from '../support/numbers.js';
-import { POINTWISE } from './op-kinds.js';
 import type { Piece } from './partition.js';
 
 type Node = OpNode<'Onnx'>;
@@ -64,10 +63,6 @@ const DESCRIPTIONS: Record<string, Describe> = {
     group: unlessAll([intOf(node.attributes.proto, 'group', 1)], 1, ''),
     weights: filter.kind === 'computed' ? 'computed' : undefined,
   }),
-  Gemm: linear,
-  MatMul: linear,
-  MaxPool: pool,
-  AveragePool: pool,
   GlobalAveragePool: noFields,
   Flatten: noFields,
   Concat: (node, [x, ...others]) =>
@@ -75,6 +70,13 @@ const DESCRIPTIONS: Record<string, Describe> = {
       ? { with: others.map(({ shape }) => shape[1]).join() }
       : undefined,
 };
+
+function describerOf(node: Node): Describe | undefined {
+  if (hasTrait(node, 'fuses')) return noFields;
+  if (hasTrait(node, 'product')) return linear;
+  if (hasTrait(node, 'pool')) return pool;
+  return Object.hasOwn(DESCRIPTIONS, node.attributes.type) ? DESCRIPTIONS[node.attributes.type] : undefined;
+}
 
 function tensorText(value: Value | undefined): string {
   if (!value) return 'none';
@@ -139,7 +141,7 @@ function spreadOf({ shape }: Value, result: Shape): string {
 /** `Add` takes another whole tensor, `Mul(own)` one from within the kernel, and `Mul(const-channel)` a weight. */
 function labelOf(node: Node, { nodes, main, values }: Piece): string {
   const op = node.attributes.type;
-  if (!POINTWISE.has(op) || op === 'BatchNormalization' || op === 'Clip') return op;
+  if (!hasTrait(node, 'fuses') || op === 'BatchNormalization' || op === 'Clip') return op;
   if (![...node.inputs, ...node.outputs].every((name) => values.has(name))) return op;
   const own = new Set([main, ...nodes.flatMap(({ outputs }) => outputs)]);
   const inputs = node.inputs;
@@ -152,13 +154,16 @@ function labelOf(node: Node, { nodes, main, values }: Piece): string {
   return ['', 'full'].includes(operands.join()) ? op : `${op}(${operands.join()})`;
 }
 
+function foldsInto(head: Node): RegExp | undefined {
+  if (head.attributes.type === 'Conv') return /^(BatchNormalization|(Mul|Add)\(const-channel\))$/;
+  return hasTrait(head, 'product') && hasTrait(head, 'affine') ? /^BatchNormalization$/ : undefined;
+}
+
 /** Scales and offsets fold into the weights before them, so the key is the same before and after that is done. */
 function opsOf(piece: Piece, hasDefaults: boolean): string {
   const labels = piece.nodes.map((node) => labelOf(node, piece));
   const after = piece.nodes.indexOf(piece.head) + 1;
-  const folds = { Conv: /^(BatchNormalization|(Mul|Add)\(const-channel\))$/, Gemm: /^BatchNormalization$/ }[
-    piece.head.attributes.type
-  ];
+  const folds = foldsInto(piece.head);
   while (!hasDefaults && folds?.test(labels[after])) labels.splice(after, 1);
   return labels.join('+');
 }
@@ -175,17 +180,11 @@ function mainFields(value: Value | undefined): Fields {
 
 export function keyOf(piece: Piece): string {
   const { head, nodes, main, operands, results, values, plain } = piece;
-  const op = head.attributes.type;
-  const describe = POINTWISE.has(op)
-    ? noFields
-    : Object.hasOwn(DESCRIPTIONS, op)
-      ? DESCRIPTIONS[op]
-      : undefined;
   const [inputs, output] = [head.inputs.map((name) => values.get(name)!), values.get(head.outputs[0])];
-  const described = output && inputs.every(Boolean) ? describe?.(head, inputs, output) : undefined;
+  const described = output && inputs.every(Boolean) ? describerOf(head)?.(head, inputs, output) : undefined;
   const result = values.get(results[0]);
   const isExpected =
-    results.length === 1 && tensorText(result) === tensorText(POINTWISE.has(op) ? values.get(main) : output);
+    results.length === 1 && tensorText(result) === tensorText(hasTrait(head, 'fuses') ? values.get(main) : output);
   const hasDefaults = operands.some((name) => values.get(name)!.kind === 'default');
   const prepared = nodes
     .slice(0, nodes.indexOf(head))

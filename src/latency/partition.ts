@@ -1,8 +1,7 @@
 /** Groups the nodes that a runtime may execute as one piece. Grouping too much is harmless: a group is measured whole. */
 import type { Network, OpNode } from '../graph/ir.js';
-import { sameShape } from '../graph/ops.js';
+import { hasTrait, onnxHas, sameShape } from '../graph/ops.js';
 import { readersOf, valuesOf, writersOf, type Values } from '../graph/values.js';
-import { POINTWISE, POOLS, WEIGHTED } from './op-kinds.js';
 
 type Node = OpNode<'Onnx'>;
 
@@ -51,7 +50,7 @@ class Partition {
   groups(): Group[] {
     // Layers choose first: a residual add is fused into a layer, even where its other side comes earlier.
     const { nodes } = this.network;
-    const groups = [...nodes.filter((node) => WEIGHTED.has(node.attributes.type)), ...nodes].flatMap(
+    const groups = [...nodes.filter((node) => hasTrait(node, 'layer')), ...nodes].flatMap(
       (head) => {
         if (this.taken.has(head) || this.preludes.has(head)) return [];
         const main = this.withHiddenValues([head, ...this.followers(head)]);
@@ -96,15 +95,15 @@ class Partition {
     const source = this.writers.get(node.inputs[0]);
     if (readers.length > 1 || (source && source.attributes.type === 'DequantizeLinear')) return false;
     if (op === 'Transpose') return readers[0] === 'MatMul';
-    return op === 'Pad' && (readers[0] === 'Conv' || POOLS.has(readers[0]));
+    return op === 'Pad' && (readers[0] === 'Conv' || onnxHas(readers[0], 'pool'));
   }
 
   private canFollow(head: Node, node: Node): boolean {
     const [first, op] = [head.attributes.type, node.attributes.type];
     if (this.taken.has(node)) return false;
     if (op === 'QuantizeLinear') return true;
-    if (first === 'ReduceMean') return POINTWISE.has(op) || op === first;
-    return POINTWISE.has(op) && (WEIGHTED.has(first) || POINTWISE.has(first));
+    if (first === 'ReduceMean') return hasTrait(node, 'fuses') || op === first;
+    return hasTrait(node, 'fuses') && (hasTrait(head, 'layer') || hasTrait(head, 'fuses'));
   }
 
   private sumsMaps(node: Node): boolean {

@@ -1,5 +1,6 @@
 import type { Graph, Network } from '../graph/ir.js';
 import { livenessOf } from '../graph/liveness.js';
+import { onnxHas } from '../graph/ops.js';
 import { spelled, spellerOf } from '../onnx/spelled.js';
 import { isAccelerator } from '../runtime/profile.js';
 import { mean, sum } from '../support/numbers.js';
@@ -7,7 +8,6 @@ import { Interpolator } from './interpolate.js';
 import { distinct, kernelsFor, listKernels, spaceKernelsOf, type Kernel } from './kernels.js';
 import { parseKey, withoutSizes } from './keys.js';
 import { fetchTimes } from './memory.js';
-import { VIEWS } from './op-kinds.js';
 import { callMsOf } from './overheads.js';
 import { AT_OTHER_SIZES, AT_OTHER_WIDTHS, GENERAL, type Calibration, type Table } from './table.js';
 
@@ -66,7 +66,7 @@ function withoutWidths(key: string): string {
 }
 
 function isView(key: string): boolean {
-  return VIEWS.has(parseKey(key).ops[0]);
+  return onnxHas(parseKey(key).ops[0], 'view');
 }
 
 /** The kernels that an accelerator has to be told to start. */

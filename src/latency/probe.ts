@@ -6,6 +6,7 @@
  * the difference of their times is that of one kernel for each lane.
  */
 import type { Network } from '../graph/ir.js';
+import { hasTrait } from '../graph/ops.js';
 import { macsOf } from '../onnx/macs.js';
 import { renamed } from '../onnx/nodes.js';
 import type { Profile } from '../runtime/profile.js';
@@ -13,7 +14,6 @@ import type { Trial } from '../runtime/readings.js';
 import { inPrecision, type Runnable } from '../runtime/runnable.js';
 import { clamp, product, range, sum } from '../support/numbers.js';
 import { isFeatureMap, kernelsOf, type Kernel } from './kernels.js';
-import { POINTWISE, VALUE_DEPENDENT } from './op-kinds.js';
 import { Scaffold } from './scaffold.js';
 
 const MOST_LANES = 8;
@@ -29,7 +29,7 @@ export const KERNEL_PREFIX = 'kernel:';
 /** The values of a network that its probes cannot replace by random numbers. */
 export function neededContents(network: Network<'Onnx'>): string[] {
   return kernelsOf(network).flatMap(({ nodes, operands, values }) => {
-    const isValueDependent = nodes.some((node) => VALUE_DEPENDENT.has(node.attributes.type));
+    const isValueDependent = nodes.some((node) => hasTrait(node, 'valueDependent'));
     return operands.filter((name) => {
       const value = values.get(name)!;
       if (value.type !== 'float32' || product(value.shape) <= MOST_KEPT_VALUES) return true;
@@ -82,7 +82,7 @@ function probe(kernel: Kernel, lanes: number, hasKernel: boolean, precision: Pro
       isLayered(name) ? scaffold.layer(values.get(name)!) : scaffold.input(values.get(name)!),
     );
     // In a network it could not be fused into the layer before it. A second reader keeps it so.
-    if (POINTWISE.has(kernel.head.attributes.type)) {
+    if (hasTrait(kernel.head, 'fuses')) {
       operands.forEach((name, slot) => isLayered(name) && scaffold.endInLayer(made[slot], values.get(name)!));
     }
     const [originals, ends] = hasKernel

@@ -6,8 +6,8 @@
 import { NEVER, type Condition } from '../graph/conditions.js';
 import { allOps, type Graph, type OpNode } from '../graph/ir.js';
 import { livenessOf } from '../graph/liveness.js';
+import { hasTrait, onnxHas } from '../graph/ops.js';
 import { dataflowOf, type Dataflow } from '../graph/twins.js';
-import { POINTWISE, WEIGHTED } from './op-kinds.js';
 
 /** Ops that make one kernel in the architectures of `when`. Each reads the one before it directly. */
 export interface Run {
@@ -29,6 +29,9 @@ function readersOf(space: Graph, { computed, sourcesOf }: Dataflow): Map<string,
   }
   return readers;
 }
+
+/** The ops of spaces have the names that ONNX has for them. */
+const isLayer = ({ op }: OpNode): boolean => onnxHas(op, 'layer');
 
 export function possibleRuns(space: Graph): Run[] {
   const { conditions } = livenessOf(space);
@@ -60,11 +63,11 @@ export function possibleRuns(space: Graph): Run[] {
   function grow(nodes: OpNode[], when: Condition): void {
     if (when === NEVER) return;
     const [result] = nodes.at(-1)!.outputs;
-    const leads = WEIGHTED.has(nodes[0].op) || POINTWISE.has(nodes[0].op);
+    const leads = isLayer(nodes[0]) || hasTrait(nodes[0], 'fuses');
     const own = leads && !space.outputs.includes(result) ? [...(readers.get(result) ?? [])] : [];
     let rest = when;
     for (const [next, reads] of own) {
-      if (!POINTWISE.has(next.op) || (next.op === 'Add' && nodes.some(({ op }) => op === 'Add'))) continue;
+      if (!hasTrait(next, 'fuses') || (next.op === 'Add' && nodes.some(({ op }) => op === 'Add'))) continue;
       const others = conditions.any(own.flatMap(([reader, also]) => (reader === next ? [] : also)));
       const before = taken.get(next) ?? NEVER;
       const joins = conditions.without(conditions.and(when, conditions.without(reads, others)), before);
@@ -76,7 +79,6 @@ export function possibleRuns(space: Graph): Run[] {
   }
 
   const ops = allOps(space);
-  const isLayer = ({ op }: OpNode): boolean => WEIGHTED.has(op);
   for (const head of [...ops.filter(isLayer), ...ops.filter((node) => !isLayer(node))]) {
     const when = conditions.without(dataflow.computed.get(head)!, taken.get(head) ?? NEVER);
     for (const [form, where] of formsOf(head, when)) grow([form], where);

@@ -1,5 +1,6 @@
 /** ONNX nodes of any op, known to the IR or not. */
-import type { OnnxAttributes } from '../graph/ops/record.js';
+import type { OnnxAttributes, Trait } from '../graph/ops/record.js';
+import { onnxHas } from '../graph/ops/traits.js';
 import { onnx, toNumber, type Onnx } from './proto.js';
 
 const { FLOAT, INT, INTS, STRING } = onnx.AttributeProto.AttributeType;
@@ -9,6 +10,10 @@ export type NodeAttributes = OnnxAttributes;
 /** With its domain, unless that is the standard one. */
 export function opOf({ domain, opType }: Onnx.INodeProto): string {
   return domain && domain !== 'ai.onnx' ? `${domain}.${opType}` : opType!;
+}
+
+export function protoHas(node: Onnx.INodeProto, trait: Trait): boolean {
+  return onnxHas(opOf(node), trait);
 }
 
 export function attributeOf(node: Onnx.INodeProto, name: string): Onnx.IAttributeProto | undefined {

@@ -3,15 +3,13 @@ import { createHash } from 'node:crypto';
 import type { Value } from '../graph/ir.js';
 import { product } from '../support/numbers.js';
 import { storedValues, type OnnxFile } from './file.js';
-import { inExecutionOrder, opOf, readsOf, renamed, resultsOf } from './nodes.js';
+import { inExecutionOrder, opOf, protoHas, readsOf, renamed, resultsOf } from './nodes.js';
 import { DEFAULTS_IR_VERSION } from './opset.js';
 import { dimsOf, onnx, type Onnx } from './proto.js';
 
 /** The runtime merges equal constants up to this size. */
 const MOST_SHARED_VALUES = 8;
 const { TENSOR } = onnx.AttributeProto.AttributeType;
-/** The runtime keeps dequantisation, in order to fuse it with the op that follows. */
-const NEVER_FOLDED = /^(Random|Multinomial|Bernoulli)|DequantizeLinear$/;
 
 function digest(...parts: (string | Uint8Array)[]): string {
   return parts.reduce((hash, part) => hash.update(part).update('\0'), createHash('sha1')).digest('base64');
@@ -73,12 +71,13 @@ export function outlineOf(
       aliases.set(node.output![0], node.input![0]);
       return [];
     }
-    const op = opOf(node);
     const output = node.output!.map((name) => name && 'used');
     const form = onnx.NodeProto.encode({ ...node, name: '', docString: '', output }).finish();
-    const mayGo = !NEVER_FOLDED.test(op) && resultsOf(node).every(isHeld);
+    // The runtime keeps dequantisation, in order to fuse it with the op that follows.
+    const stays = protoHas(node, 'random') || opOf(node).endsWith('DequantizeLinear');
+    const mayGo = !stays && resultsOf(node).every(isHeld);
     if (mayGo && isRepeat(digest(form), node.output!)) return [];
-    const readsShape = op === 'Shape' || op === 'Size';
+    const readsShape = protoHas(node, 'shapeOnly');
     const isConstant = readsShape || (mayGo && readsOf(node).every((name) => kinds.get(name) === 'constant'));
     const isSizing = isConstant && (readsShape || readsOf(node).some((name) => sized.has(name)));
     if (isSizing) for (const name of resultsOf(node)) sized.add(name);

@@ -3,7 +3,7 @@ import { product } from '../support/numbers.js';
 import { floatsOf } from '../support/safetensors.js';
 import { inline } from './external.js';
 import { storedValues, type OnnxFile } from './file.js';
-import { attributeOf, inExecutionOrder, intOf, opOf, readsOf, resultsOf } from './nodes.js';
+import { attributeOf, inExecutionOrder, intOf, opOf, protoHas, readsOf, resultsOf } from './nodes.js';
 import { dimsOf, infoOf, type Onnx } from './proto.js';
 
 type Node = Onnx.INodeProto;
@@ -13,7 +13,7 @@ export interface Floats {
   values: Float32Array;
 }
 
-/** The stored weights of a Conv, Gemm or MatMul. */
+/** The stored weights of a convolution or a matrix product. */
 export interface Layer extends Floats {
   /** Along which the weights have their output channels. */
   axis: number;
@@ -85,7 +85,7 @@ export class FoldedGraph {
 
   private layerOf(node: Node): Layer | undefined {
     const [op, [input, weightName, biasName]] = [opOf(node), node.input!];
-    if (!['Conv', 'Gemm', 'MatMul'].includes(op) || this.stored.has(input)) return undefined;
+    if ((op !== 'Conv' && !protoHas(node, 'product')) || this.stored.has(input)) return undefined;
     const weights = this.floats(weightName);
     if (!weights || (op !== 'Conv' && weights.shape.length !== 2)) return undefined;
     if (['alpha', 'beta'].some((name) => (attributeOf(node, name)?.f ?? 1) !== 1)) return undefined;
@@ -101,7 +101,7 @@ export class FoldedGraph {
     const [op, channels] = [opOf(next), layer.shape[layer.axis]];
     const operands = next.input!.filter((name) => name !== node.output![0]).map((name) => this.floats(name));
     const arePerChannel = operands.every((each): each is Floats => each?.values.length === channels);
-    if (opOf(node) === 'MatMul' || !arePerChannel || resultsOf(next).length > 1) return undefined;
+    if (!protoHas(node, 'affine') || !arePerChannel || resultsOf(next).length > 1) return undefined;
     if (op === 'BatchNormalization' && operands.length === 4) {
       const [scale, offset, mean, variance] = operands.map(({ values }) => values);
       const epsilon = attributeOf(next, 'epsilon')?.f ?? DEFAULT_EPSILON;

@@ -2,7 +2,7 @@
 import { InputError } from '../support/errors.js';
 import type { OnnxFile } from './file.js';
 import { withFunctionsInlined } from './functions.js';
-import { opOf, readsOf, resultsOf, subgraphsOf, textOf } from './nodes.js';
+import { opOf, protoHas, readsOf, resultsOf, subgraphsOf, textOf } from './nodes.js';
 import type { Onnx } from './proto.js';
 import { FoldedGraph } from './quantise-fold.js';
 import { UNBOUNDED, type Range } from './quantise-values.js';
@@ -11,22 +11,6 @@ type Node = Onnx.INodeProto;
 
 /** The first opset with a scale for each channel. */
 const PER_CHANNEL_OPSET = 13;
-
-/** They compute new numbers from all their inputs. */
-const COMPUTING = new Set([
-  'Add',
-  'Mul',
-  'Concat',
-  'AveragePool',
-  'GlobalAveragePool',
-  'LeakyRelu',
-  'Sigmoid',
-]);
-/** They move or pick numbers of their first input, whose scale their results keep. */
-const MOVING = new Set(
-  'MaxPool Flatten Reshape Transpose Squeeze Unsqueeze Slice Split DepthToSpace Resize'.split(' '),
-);
-const INTEGER_OP = /QuantizeLinear$|DequantizeLinear$|QLinear|QGemm$|Integer|MatMulNBits$/;
 
 /** A value that is held in 8 bits. */
 export interface Activation {
@@ -39,7 +23,7 @@ export interface Activation {
 }
 
 export function isQuantised({ graph }: Pick<OnnxFile, 'graph'>): boolean {
-  return graph.node!.some((node) => INTEGER_OP.test(opOf(node)));
+  return graph.node!.some((node) => protoHas(node, 'quantised'));
 }
 
 export class QuantisationPlan {
@@ -69,7 +53,7 @@ export class QuantisationPlan {
     const stored = new Set(file.graph.initializer!.map(({ name }) => name));
     for (const { name } of file.graph.input!) if (!stored.has(name)) this.data.add(name!);
     const working = nodes.filter((node) => {
-      const isData = !/^(Shape|Size)$/.test(opOf(node)) && readsOf(node).some((name) => this.data.has(name));
+      const isData = !protoHas(node, 'shapeOnly') && readsOf(node).some((name) => this.data.has(name));
       if (isData) for (const name of resultsOf(node)) this.data.add(name);
       return isData;
     });
@@ -98,10 +82,10 @@ export class QuantisationPlan {
     const [op, inputs] = [opOf(node), node.input!];
     if (this.graph.layers.has(node)) return [inputs[0]];
     if (!this.leadsToLayer(node) || subgraphsOf(node).length > 0) return undefined;
-    if (COMPUTING.has(op)) return inputs.every((name) => this.data.has(name)) ? inputs : undefined;
+    if (protoHas(node, 'computesInt8')) return inputs.every((name) => this.data.has(name)) ? inputs : undefined;
     if (op === 'MaxPool' && resultsOf(node).length > 1) return undefined;
     if (op === 'Resize' && !['', 'nearest'].includes(textOf(node, 'mode'))) return undefined;
-    return MOVING.has(op) ? [inputs[0]] : undefined;
+    return protoHas(node, 'movesInt8') ? [inputs[0]] : undefined;
   }
 
   private boundsOf(node: Node): Range | undefined {
@@ -125,7 +109,7 @@ export class QuantisationPlan {
       if (!activations.has(name))
         activations.set(name, { isComputedInInt8: false, source: name, bounds: UNBOUNDED });
     }
-    if (MOVING.has(opOf(node))) {
+    if (protoHas(node, 'movesInt8')) {
       for (const name of resultsOf(node)) activations.set(name, activations.get(operands[0])!);
       return;
     }
@@ -133,8 +117,7 @@ export class QuantisationPlan {
     const bounds = next && this.boundsOf(next);
     const [result] = (bounds ? next : node).output!;
     // A product can give floats, which keeps the logits exact enough to have no ties.
-    const isProduct = ['Gemm', 'MatMul'].includes(opOf(node));
-    if (isProduct && !graph.readersOf(result).some((reader) => this.operandsOf(reader))) return;
+    if (protoHas(node, 'product') && !graph.readersOf(result).some((reader) => this.operandsOf(reader))) return;
     if (bounds) this.absorbed.add(next);
     activations.set(result, { isComputedInInt8: true, source: result, bounds: bounds ?? UNBOUNDED });
   }

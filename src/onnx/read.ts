@@ -1,7 +1,8 @@
 /** Reads a file into a graph. A node that no record can express stays in it as an opaque one. */
 import { batchedValues, batchMover } from '../graph/batch.js';
 import { countReaders, neededOps, type Model, type Network } from '../graph/ir.js';
-import { formatShape, hasTrait, sameShape } from '../graph/ops.js';
+import { formatShape, hasTrait, onnxHas, sameShape } from '../graph/ops.js';
+import { READERS } from '../graph/ops/traits.js';
 import { inferShapes } from '../graph/shapes.js';
 import { countParameters } from '../graph/weights.js';
 import { InputError, messageOf } from '../support/errors.js';
@@ -12,12 +13,10 @@ import { opOf } from './nodes.js';
 import { normalised } from './normalise.js';
 import type { Onnx } from './proto.js';
 import { Source, type Context } from './source.js';
-import { isFloat, READERS, type Survey } from './survey.js';
+import { isFloat, type Survey } from './survey.js';
 
 /** Arithmetic broadcast in another way before it. */
 const OLDEST_OPSET = 7;
-/** The sizes of their results depend on the values of their inputs. */
-const RAGGED = /^(NonMaxSuppression|NonZero|Unique|Compress)$/;
 
 /** The model is valid, and Trimtab cannot train it. */
 export class Untrainable extends InputError {
@@ -118,7 +117,7 @@ export function readModel(survey: Survey, isPositional = false): Model {
 /** What keeps a graph from being trained, as sentences. `rows` is the batch size that its file was read at. */
 export function obstaclesOf(graph: Network, rows: number): string[] {
   const [shapeOf, batched, mover] = [inferShapes(graph), batchedValues(graph), batchMover(graph)];
-  const ragged = graph.nodes.find((node) => node.op === 'Opaque' && RAGGED.test(node.attributes.type));
+  const ragged = graph.nodes.find((node) => node.op === 'Opaque' && onnxHas(node.attributes.type, 'ragged'));
   if (ragged)
     return [
       `The size of what "${ragged.name}" gives depends on the data. Export the model up to that node, and apply the rest afterwards.`,

@@ -1,17 +1,11 @@
 /** What the runtime shows of a file: its network at the given sizes, and how that changes with the free dimensions. */
 import type { Network, OpNode, Shape } from '../graph/ir.js';
-import { OPS } from '../graph/ops/table.js';
-import type { Reader } from '../graph/ops/record.js';
+import { READERS } from '../graph/ops/traits.js';
 import { valuesOf, writersOf, type Values } from '../graph/values.js';
 import { product } from '../support/numbers.js';
 import type { OnnxFile } from './file.js';
 import { MOST_SETTINGS } from './macs.js';
 import { numbersOf } from './proto.js';
-
-/** By op of ONNX. */
-export const READERS = new Map<string, Reader>(
-  Object.values(OPS).flatMap(({ read = {} }) => Object.entries(read)),
-);
 
 /** A probe of an opaque node gets what its integer inputs really held, up to this size. */
 const MOST_KEPT_VALUES = 4096;

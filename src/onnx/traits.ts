@@ -1,6 +1,6 @@
 /** What the nodes of any model tell of its numbers. */
 import { storedValues, type OnnxFile } from './file.js';
-import { inExecutionOrder, intOf, opOf, readsOf, resultsOf, storedTensors, subgraphsOf } from './nodes.js';
+import { inExecutionOrder, intOf, opOf, protoHas, readsOf, resultsOf, storedTensors, subgraphsOf } from './nodes.js';
 import type { Onnx } from './proto.js';
 import { ELEMENT_TYPES, typeOfCode } from './types.js';
 
@@ -10,29 +10,13 @@ export type Precision = (typeof PRECISIONS)[number];
 export const SCORES = ['logits', 'probabilities', 'log-probabilities'] as const;
 export type Scores = (typeof SCORES)[number];
 
-const QUANTISED = /QuantizeLinear$|DequantizeLinear$|QLinear|Integer/;
-const RANDOM = /^(Random|Multinomial|Bernoulli)/;
-const RANKING = /^(TopK|ArgMax|ArgMin|Hardmax|NonMaxSuppression)$/;
-const STEPPING = /^(Floor|Ceil|Round|Sign|Mod|Equal|(Greater|Less)(OrEqual)?|ThresholdedRelu|Shrink)$/;
-/** Their results are rounded floats, even where the model's inputs are integers. */
-const ROUNDING = /Conv|Gemm|MatMul|Einsum|Normalization|Softmax|Attention|LSTM|GRU|RNN/;
-const PASSING = /^(Identity|Reshape|Flatten|Squeeze|Unsqueeze|Transpose|Dropout|Cast|(Deq|Q)uantizeLinear)$/;
-const AVERAGING = /^(GlobalAveragePool|ReduceMean|Mean)$/;
-const COMBINING = /^(Add|Sum|Mul|Div|Concat)$/;
-const SCORES_BY_OP = new Map<string, Scores>([
-  ['Softmax', 'probabilities'],
-  ['Sigmoid', 'probabilities'],
-  ['LogSoftmax', 'log-probabilities'],
-  ...['Gemm', 'MatMul', 'Conv', 'BatchNormalization'].map((op) => [op, 'logits'] as const),
-]);
-
 function withInner(node: Onnx.INodeProto): Onnx.INodeProto[] {
   return [node, ...subgraphsOf(node).flatMap((graph) => graph.node!.flatMap(withInner))];
 }
 
 /** The coarsest that any part of it computes in. */
 export function precisionOf({ graph }: OnnxFile): Precision {
-  if (graph.node!.flatMap(withInner).some((node) => QUANTISED.test(opOf(node)))) return 'int8';
+  if (graph.node!.flatMap(withInner).some((node) => protoHas(node, 'integer'))) return 'int8';
   const types = [
     ...storedTensors(graph).map(({ dataType }) => dataType),
     ...[...graph.input!, ...graph.output!].map(({ type }) => type?.tensorType?.elemType),
@@ -58,14 +42,14 @@ export function randomValues(file: OnnxFile): Set<string> {
   return valuesBehind(
     file,
     (node) =>
-      RANDOM.test(opOf(node)) ||
+      protoHas(node, 'random') ||
       (opOf(node) === 'Dropout' && !!node.input![2] && !isFalse(stored.get(node.input![2]))),
   );
 }
 
 /** The values that depend on a ranking, which the least rounding can change. */
 export function rankedValues(file: OnnxFile): Set<string> {
-  return valuesBehind(file, (node) => RANKING.test(opOf(node)));
+  return valuesBehind(file, (node) => protoHas(node, 'ranks'));
 }
 
 /** The values that runtimes round differently. Sizes are exact, and so is what follows from them or from integer inputs. */
@@ -78,8 +62,8 @@ function roundedValues(file: OnnxFile): Set<string> {
     ),
   );
   for (const node of inExecutionOrder(file.graph.node!)) {
-    if (/^(Shape|Size)$/.test(opOf(node))) continue;
-    if (ROUNDING.test(opOf(node)) || readsOf(node).some((name) => values.has(name)))
+    if (protoHas(node, 'shapeOnly')) continue;
+    if (protoHas(node, 'rounds') || readsOf(node).some((name) => values.has(name)))
       resultsOf(node).forEach((name) => values.add(name));
   }
   return values;
@@ -91,7 +75,7 @@ export function steppedValues(file: OnnxFile): Set<string> {
   const isStep = (node: Onnx.INodeProto): boolean =>
     opOf(node) === 'Cast'
       ? /int|bool/.test(typeOfCode(intOf(node, 'to', 0)) ?? '')
-      : STEPPING.test(opOf(node));
+      : protoHas(node, 'steps');
   return valuesBehind(file, (node) => isStep(node) && node.input!.some((name) => rounded.has(name)));
 }
 
@@ -106,12 +90,15 @@ export function scoresOf({ graph }: OnnxFile, output: string): Scores | undefine
   };
   const madeBy = (node: Onnx.INodeProto): Scores | null | undefined => {
     const op = opOf(node);
-    if (PASSING.test(op)) return kindOf(node.input![0]);
-    if (!AVERAGING.test(op) && !COMBINING.test(op)) return SCORES_BY_OP.get(op);
+    if (protoHas(node, 'passes')) return kindOf(node.input![0]);
+    if (protoHas(node, 'squashes')) return op === 'LogSoftmax' ? 'log-probabilities' : 'probabilities';
+    if (protoHas(node, 'layer') || protoHas(node, 'affine')) return 'logits';
+    const averages = protoHas(node, 'averages');
+    if (!averages && !protoHas(node, 'broadcasts') && op !== 'Concat') return undefined;
     const kinds = (op === 'ReduceMean' ? node.input!.slice(0, 1) : node.input!).map(kindOf);
     if (kinds.every((kind) => kind === undefined || kind === 'logits'))
-      return op === 'Add' || AVERAGING.test(op) ? 'logits' : undefined;
-    return AVERAGING.test(op) && kinds.every((kind) => kind === 'probabilities') ? 'probabilities' : null;
+      return op === 'Add' || averages ? 'logits' : undefined;
+    return averages && kinds.every((kind) => kind === 'probabilities') ? 'probabilities' : null;
   };
   return kindOf(output) ?? undefined;
 }

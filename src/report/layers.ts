@@ -1,6 +1,6 @@
 /** A network as people read it: one row for each kernel, and a few kinds of kernel, each with one colour on every page. */
 import type { Network, OpNode } from '../graph/ir.js';
-import { formatShape, opMacs } from '../graph/ops.js';
+import { formatShape, hasTrait, onnxHas, opMacs } from '../graph/ops.js';
 import { inferShapes } from '../graph/shapes.js';
 import { countParameters } from '../graph/weights.js';
 import { kernelsFor } from '../latency/kernels.js';
@@ -16,6 +16,11 @@ export interface Layer {
   macs: number;
 }
 
+/** Exporters name a layer after its module and its op, such as `/stem/Conv`. */
+function withoutOp({ name, attributes }: OpNode<'Onnx'>): string {
+  return name.replace(new RegExp(`(?<=.)/${attributes.type}$`), '');
+}
+
 export function layersOf(
   graph: Network,
   profile: Pick<Profile, 'batch' | 'precision'> = { batch: 1, precision: 'float32' },
@@ -27,7 +32,7 @@ export function layersOf(
     const nodes = parts.flatMap(({ outputs }) => outputs).flatMap((name) => writers.get(name) ?? []);
     const last = nodes.at(-1);
     return {
-      name: head.name.replace(/(?<=.)\/(Conv|Gemm)$/, ''),
+      name: hasTrait(head, 'layer') && hasTrait(head, 'affine') ? withoutOp(head) : head.name,
       key,
       output: last ? formatShape(shapeOf(last.outputs[0]).slice(1)) : '',
       params: countParameters({ ...graph, nodes }),
@@ -50,7 +55,7 @@ export const KINDS = Object.keys(COLORS) as Kind[];
 
 export function kindOf(key: string): Kind {
   const { ops, fields } = parseKey(key);
-  if (ops.some((op) => op === 'Gemm' || op === 'MatMul')) return 'Matrix product';
+  if (ops.some((op) => onnxHas(op, 'product'))) return 'Matrix product';
   if (!ops.includes('Conv')) return 'Other';
   if (fields.group && fields.group === fields.in?.split('x')[0]) return 'Depthwise convolution';
   return !fields.group && /^1(x1)*$/.test(fields.kernel ?? '')

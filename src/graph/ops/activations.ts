@@ -1,7 +1,7 @@
 /** Functions of one number. */
 import { z } from 'zod';
 import { clamp } from '../../support/numbers.js';
-import { floatAttributes, keeping, none, op, type OpRecord, type Reading } from './record.js';
+import { floatAttributes, keeping, none, op, type OpRecord, type Reading, type Trait } from './record.js';
 
 /** JSON holds no infinity. */
 export const FLOAT_MAX = 3.4028234663852886e38;
@@ -51,37 +51,43 @@ function curve<Key extends string = never>(
   });
 }
 
-const keepsZero: Pick<OpRecord<unknown>, 'traits'> = { traits: ['keepsZero'] };
+const fuses: Pick<OpRecord<unknown>, 'traits'> = { traits: ['fuses'] };
+/** The traits of the activations that runtimes know best. */
+const COMMON: Trait[] = ['fuses', 'keepsLayout'];
+const keepsZero: Pick<OpRecord<unknown>, 'traits'> = { traits: [...COMMON, 'keepsZero'] };
 
 export const ACTIVATIONS = {
   Relu: curve('Relu', (x) => Math.max(x, 0), keepsZero),
-  Sigmoid: curve('Sigmoid', (x) => 1 / (1 + Math.exp(-x)), { traits: ['squashes'] }),
+  Sigmoid: curve('Sigmoid', (x) => 1 / (1 + Math.exp(-x)), { traits: [...COMMON, 'squashes', 'computesInt8'] }),
   HardSigmoid: curve('HardSigmoid', (x, { alpha, beta }) => clamp(alpha * x + beta, 0, 1), {
+    traits: COMMON,
     defaults: { alpha: 0.2, beta: 0.5 },
   }),
   HardSwish: curve('HardSwish', (x) => x * clamp(x / 6 + 0.5, 0, 1), { ...keepsZero, since: () => 14 }),
   LeakyRelu: curve('LeakyRelu', (x, { alpha }) => (x < 0 ? alpha * x : x), {
-    ...keepsZero,
+    traits: [...COMMON, 'keepsZero', 'computesInt8'],
     defaults: { alpha: 0.01 },
   }),
   Tanh: curve('Tanh', Math.tanh, keepsZero),
-  Erf: curve('Erf', erf),
-  Elu: curve('Elu', (x, { alpha }) => (x < 0 ? alpha * Math.expm1(x) : x), { defaults: { alpha: 1 } }),
+  Erf: curve('Erf', erf, fuses),
+  Elu: curve('Elu', (x, { alpha }) => (x < 0 ? alpha * Math.expm1(x) : x), { ...fuses, defaults: { alpha: 1 } }),
   Selu: curve('Selu', (x, { alpha, gamma }) => gamma * (x < 0 ? alpha * Math.expm1(x) : x), {
+    ...fuses,
     defaults: { alpha: 1.67326319217681884765625, gamma: 1.05070102214813232421875 },
   }),
   Celu: curve('Celu', (x, { alpha }) => (x < 0 ? alpha * Math.expm1(x / alpha) : x), {
+    ...fuses,
     defaults: { alpha: 1 },
   }),
-  Softplus: curve('Softplus', softplus),
+  Softplus: curve('Softplus', softplus, fuses),
   Softsign: curve('Softsign', (x) => x / (1 + Math.abs(x))),
-  Mish: curve('Mish', (x) => x * Math.tanh(softplus(x)), { since: () => 18 }),
-  Exp: curve('Exp', Math.exp),
-  Log: curve('Log', Math.log),
-  Sqrt: curve('Sqrt', Math.sqrt),
-  Reciprocal: curve('Reciprocal', (x) => 1 / x),
-  Abs: curve('Abs', Math.abs),
-  Neg: curve('Neg', (x) => -x),
+  Mish: curve('Mish', (x) => x * Math.tanh(softplus(x)), { ...fuses, since: () => 18 }),
+  Exp: curve('Exp', Math.exp, fuses),
+  Log: curve('Log', Math.log, fuses),
+  Sqrt: curve('Sqrt', Math.sqrt, fuses),
+  Reciprocal: curve('Reciprocal', (x) => 1 / x, fuses),
+  Abs: curve('Abs', Math.abs, fuses),
+  Neg: curve('Neg', (x) => -x, fuses),
   Sin: curve('Sin', Math.sin),
   Cos: curve('Cos', Math.cos),
   Clip: unary({
@@ -99,13 +105,14 @@ export const ACTIVATIONS = {
   }),
   Pow: unary({
     attributes: z.strictObject({ exponent: z.number() }),
+    ...fuses,
     pointwise: (power) => (x) => x ** power.exponent,
     read: { Pow: (s) => s.add('Pow', [s.input()], { exponent: s.scalar(1, '', NaN) }) },
     write: (w, { exponent }) => w.op('Pow', [...w.inputs, w.scalar('exponent', exponent)]),
   }),
   Gelu: unary({
     attributes: z.strictObject({ approximate: z.enum(['none', 'tanh']) }),
-    traits: ['followsOpset'],
+    traits: ['followsOpset', 'fuses'],
     pointwise: ({ approximate }) => {
       const { slope, cube } = GELU_TANH;
       return (x) =>
@@ -133,6 +140,7 @@ export const ACTIVATIONS = {
   /** From any type of number to float32. */
   Cast: unary({
     attributes: none,
+    traits: ['passes'],
     pointwise: () => (x) => x,
     read: { Cast: cast, CastLike: cast },
     write: (w) => w.op('Cast', w.inputs, { to: 1 }),

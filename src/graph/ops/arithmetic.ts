@@ -14,16 +14,17 @@ import {
   type Pointwise,
   type Reader,
   type Reading,
+  type Trait,
 } from './record.js';
 import { broadcast, expectAxis } from './sizes.js';
 
 type Plain = OpRecord<Record<string, never>>;
 
-function elementwise(arity: number, rule: Pointwise, read: Plain['read']): Plain {
+function elementwise(arity: number, rule: Pointwise, read: Plain['read'], traits: Trait[] = ['fuses']): Plain {
   return op({
     attributes: none,
     arity: [arity, arity],
-    traits: ['broadcasts'],
+    traits: ['broadcasts', ...traits],
     shape: broadcast,
     axes: broadcasting,
     pointwise: () => rule,
@@ -85,7 +86,7 @@ function reduction(kind: (typeof REDUCTIONS)[number]): Reader {
   };
 }
 
-function softmax(name: 'Softmax' | 'LogSoftmax'): OpRecord<{ axis: number }> {
+function softmax(name: 'Softmax' | 'LogSoftmax', ...traits: Trait[]): OpRecord<{ axis: number }> {
   const read: Reader = (s) => {
     const [x, shape, isOld] = [s.input(), s.shape(), s.opset < 13];
     const axis = s.axis(s.int('axis', isOld ? 1 : -1));
@@ -105,7 +106,7 @@ function softmax(name: 'Softmax' | 'LogSoftmax'): OpRecord<{ axis: number }> {
   return op({
     attributes: z.strictObject({ axis: index }),
     arity: [1, 1],
-    traits: ['squashes'],
+    traits: ['squashes', 'rounds', ...traits],
     shape: ([x], { axis }) => (expectAxis(x, axis), x),
     axes: (sizes, { axis }) => keeping(sizes, { [axis]: undefined }, 'normalises across them'),
     constant(setting, { axis }) {
@@ -123,10 +124,17 @@ function softmax(name: 'Softmax' | 'LogSoftmax'): OpRecord<{ axis: number }> {
   });
 }
 
+/** The traits of the arithmetic that runtimes know best. */
+const COMMON: Trait[] = ['fuses', 'keepsLayout', 'computesInt8'];
+
 export const ARITHMETIC = {
-  Add: elementwise(2, (a, b) => a + b, { Add: folding('Add'), Sum: (s) => chain(s, 'Add'), Mean: mean }),
+  Add: op({
+    ...elementwise(2, (a, b) => a + b, { Add: folding('Add'), Sum: (s) => chain(s, 'Add'), Mean: mean }, COMMON),
+    variants: { Sum: ['broadcasts', 'fuses', 'keepsLayout'], Mean: ['broadcasts', 'averages'] },
+    synonyms: ['Sum'],
+  }),
   Sub: elementwise(2, (a, b) => a - b, { Sub: pair('Sub') }),
-  Mul: elementwise(2, (a, b) => a * b, { Mul: folding('Mul') }),
+  Mul: elementwise(2, (a, b) => a * b, { Mul: folding('Mul') }, COMMON),
   Div: elementwise(2, (a, b) => a / b, { Div: pair('Div') }),
   Max: elementwise(2, Math.max, { Max: (s) => chain(s, 'Max') }),
   Min: elementwise(2, Math.min, { Min: (s) => chain(s, 'Min') }),
@@ -140,8 +148,8 @@ export const ARITHMETIC = {
         s.slots.map((slot) => s.operand(slot)),
         {},
       ),
-  }),
-  Softmax: softmax('Softmax'),
+  }, []),
+  Softmax: softmax('Softmax', 'streams'),
   LogSoftmax: softmax('LogSoftmax'),
   Reduce: op({
     attributes: z.strictObject({
@@ -171,6 +179,7 @@ export const ARITHMETIC = {
         return s.add('Div', [s.input(), s.add('Clip', [length], { min: 1e-30, max: 3e38 }, 'positive')], {});
       },
     },
+    variants: { ReduceMean: ['averages', 'streams'], LpNormalization: ['rounds'] },
     write: (w, { kind, axes, keepdims }) =>
       writeReduction(w, `Reduce${kind}`, w.inputs[0], axes, Number(keepdims)),
   }),

@@ -193,6 +193,8 @@ export const MOVES = {
   Concat: op({
     attributes: z.strictObject({ axis: index.optional() }),
     arity: [1, Infinity],
+    traits: ['keepsLayout', 'streams', 'computesInt8'],
+    variants: { Tile: [] },
     shape(inputs, { axis = 1 }) {
       if (inputs.length === 1) return inputs[0];
       expectAxis(inputs[0], axis);
@@ -257,7 +259,7 @@ export const MOVES = {
   Reshape: op({
     attributes: z.strictObject({ shape: z.array(z.int().min(-1)), sized }),
     arity: [1, 1],
-    traits: ['rearranges'],
+    traits: ['rearranges', 'passes', 'view', 'movesInt8'],
     shape: ([x], { shape }) => reshaped(x, shape),
     axes: (sizes, attributes) => regrouping(sizes, attributes.shape[0] === 0, attributes.sized),
     cut(attributes, { inputs: [x], output }) {
@@ -281,7 +283,7 @@ export const MOVES = {
   Transpose: op({
     attributes: z.strictObject({ perm: z.array(index) }),
     arity: [1, 1],
-    traits: ['rearranges'],
+    traits: ['rearranges', 'passes', 'streams', 'movesInt8'],
     shape([x], { perm }) {
       if (sameShape(perm.toSorted(), range(x.length))) return perm.map((axis) => x[axis]);
       throw new Error(`it cannot put the axes of ${formatShape(x)} in the order [${perm.join(', ')}]`);
@@ -307,7 +309,7 @@ export const MOVES = {
       sized,
     }),
     arity: [1, 1],
-    traits: ['rearranges'],
+    traits: ['rearranges', 'streams', 'movesInt8'],
     shape([x], { axis, start, end, step }) {
       expectAxis(x, axis);
       if (start < end && end <= x[axis]) return x.with(axis, Math.ceil((end - start) / step));
@@ -367,6 +369,7 @@ export const MOVES = {
   DepthToSpace: op({
     attributes: z.strictObject({ blocksize: size, mode: z.enum(['DCR', 'CRD']) }),
     arity: [1, 1],
+    traits: ['movesInt8'],
     shape([x], { blocksize }) {
       expectRank('an input', x, 4);
       return reshaped(x, [0, -1, x[2] * blocksize, x[3] * blocksize]);

@@ -69,7 +69,9 @@ export const PRODUCTS = {
     attributes: z.strictObject({ axis: size.optional() }),
     arity: [2, 3],
     weights: ['matrix', 'bias'],
-    traits: ['layer', 'affine'],
+    traits: ['layer', 'affine', 'product', 'rounds'],
+    variants: { MatMul: ['layer', 'product', 'rounds'] },
+    synonyms: ['MatMul'],
     shape([x, matrix, bias], { axis = 1 }) {
       expectRank('an input', x, axis + 1);
       expectShape('a matrix', matrix, [matrix[0], x[axis]]);

@@ -36,7 +36,49 @@ export type Trait =
   /** Reads the shapes of its inputs, and none of their values. */
   | 'shapeOnly'
   /** Computed by ONNX Runtime, even in training. No gradient passes it. */
-  | 'opaque';
+  | 'opaque'
+  | RuntimeTrait
+  | ResultTrait;
+
+/** How runtimes execute an op. Kernel keys follow from these, so giving one to an op changes keys that tables hold. */
+type RuntimeTrait =
+  /** It is pointwise, and may run as one kernel with the layer or pointwise op before it. */
+  | 'fuses'
+  /** A product of matrices. */
+  | 'product'
+  /** Changes a shape and moves no data. */
+  | 'view'
+  /** A runtime converts a feature map into a layout of its own for it. */
+  | 'ownLayout'
+  /** Works in that layout, where its inputs already have it and none is broadcast. */
+  | 'keepsLayout'
+  /** Its time follows the elements that it reads and writes. */
+  | 'streams'
+  /** Its time, or whether it runs at all, depends on the values of float inputs. */
+  | 'valueDependent'
+  /** Has an integer kernel that computes new numbers from all its inputs. */
+  | 'computesInt8'
+  /** Moves or picks numbers of its first input in int8, whose scale its results keep. */
+  | 'movesInt8';
+
+/** What can be said of an op's results. */
+type ResultTrait =
+  /** They hold the numbers of its first input. */
+  | 'passes'
+  | 'averages'
+  /** Runtimes round them differently, even where the model's inputs are integers. */
+  | 'rounds'
+  /** The least rounding can move them by a whole step. */
+  | 'steps'
+  /** They follow from a ranking. */
+  | 'ranks'
+  | 'random'
+  /** Their sizes depend on the values of its inputs. */
+  | 'ragged'
+  /** They are rounded to integers, or computed from such. */
+  | 'integer'
+  /** That, or it holds its weights in a few bits. */
+  | 'quantised';
 
 /** An axis of one of a node's inputs. */
 export type Place = readonly [slot: number, axis: number];
@@ -215,8 +257,12 @@ export interface OpRecord<A> {
   pointwise?(attributes: A): Pointwise;
   /** What it makes of constant or empty inputs. Undefined if that would vary along a further axis. */
   constant?(setting: ConstantSetting, attributes: A): Constant | undefined;
-  /** By op of ONNX. */
+  /** By op of ONNX. Each of those has the record's traits, unless it is among `variants`. */
   read?: Record<string, Reader>;
+  /** The traits of the ops that it reads, where they have others than it has. */
+  variants?: Record<string, Trait[]>;
+  /** Those of them that take as long as it does. */
+  synonyms?: string[];
   /** By default, it is one node of the same name, inputs and attributes, which are integers. */
   write?(node: Writing, attributes: A): void;
 }

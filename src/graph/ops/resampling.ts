@@ -127,6 +127,7 @@ export const RESAMPLING = {
     attributes: padding,
     since: ({ mode }) => (mode === 'wrap' ? 19 : 11),
     arity: [1, 1],
+    traits: ['streams'],
     shape: ([x], attributes) =>
       paddingsOf(x, attributes).map(([before, after], axis) => before + x[axis] + after),
     axes(sizes, attributes) {
@@ -168,7 +169,8 @@ export const RESAMPLING = {
       sized,
     }),
     arity: [1, 1],
-    traits: ['commutes'],
+    traits: ['commutes', 'keepsLayout', 'streams', 'valueDependent', 'movesInt8'],
+    synonyms: ['Upsample'],
     since: ({ antialias }) => (antialias ? 18 : 13),
     shape([x], { scales, sizes }) {
       expectSpatial(x, [scales]);

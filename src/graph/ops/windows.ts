@@ -112,7 +112,7 @@ const isPadded = (window: Pick<Pooling, 'pads' | 'auto_pad'>): boolean =>
 const CONVOLVING = {
   arity: [2, 3],
   weights: ['filter', 'bias'],
-  traits: ['layer', 'affine'],
+  traits: ['layer', 'affine', 'rounds'],
   axes: (shapes: Sizes, window: Convolution): AxisRule =>
     overMaps(
       isDepthwise(shapes, window)
@@ -133,7 +133,6 @@ function poolingOf(s: Reading): Pooling {
 
 const POOLING = {
   arity: [1, 1],
-  traits: ['pool'],
   shape: ([x]: Shape[], window: Pooling): Shape => [x[0], x[1], ...slide(x, window)],
   axes: () => overMaps(),
 } satisfies Partial<OpRecord<Pooling>>;
@@ -142,6 +141,7 @@ export const WINDOWS = {
   Conv: op({
     attributes: convolution,
     ...CONVOLVING,
+    traits: [...CONVOLVING.traits, 'ownLayout'],
     shape: convolved,
     macs: ({ inputs: [, filter], output }) => product(output) * product(filter.slice(1)),
     constant: (setting, window) =>
@@ -215,6 +215,8 @@ export const WINDOWS = {
   MaxPool: op({
     attributes: pooling,
     ...POOLING,
+    traits: ['pool', 'ownLayout', 'movesInt8'],
+    variants: { GlobalMaxPool: ['ownLayout', 'streams'] },
     constant: unchanged,
     read: {
       MaxPool: (s) => s.add('MaxPool', [s.input()], poolingOf(s)),
@@ -236,6 +238,7 @@ export const WINDOWS = {
   AveragePool: op({
     attributes: pooling.extend({ count_include_pad: z.literal(0).optional() }),
     ...POOLING,
+    traits: ['pool', 'ownLayout', 'computesInt8'],
     constant: (setting, window) =>
       window.count_include_pad !== 0 && (isPadded(window) || window.ceil_mode)
         ? undefined
@@ -253,7 +256,7 @@ export const WINDOWS = {
   GlobalAveragePool: op({
     attributes: none,
     arity: [1, 1],
-    traits: ['commutes'],
+    traits: ['commutes', 'averages', 'ownLayout', 'streams', 'computesInt8'],
     shape: ([x]) => (expectSpatial(x, []), x.map((each, axis) => (axis < 2 ? each : 1))),
     axes: () => overMaps(),
     constant: unchanged,

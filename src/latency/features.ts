@@ -264,8 +264,7 @@ function headOf(op: string, input: Input, fields: Fields): { name: string; head:
   if (isPointwise(op)) return { name: 'pointwise', head: streaming(op, input, fields) };
   if (onnxHas(op, 'view')) return { name: 'view', head: streaming(op, input, fields) };
   if (onnxHas(op, 'streams')) {
-    const modes = MODES.flatMap((name) => fields[name] ?? [])
-      .filter((mode) => !USUAL_MODES.includes(mode));
+    const modes = MODES.flatMap((name) => fields[name] ?? []).filter((mode) => !USUAL_MODES.includes(mode));
     return { name: [op, ...modes].join(' '), head: streaming(op, input, fields) };
   }
   const planes = onnxHas(op, 'product') && fields.to ? planewise(input, fields) : undefined;

@@ -44,7 +44,8 @@ function plainValues(network: Network<'Onnx'>): Set<string> {
       value?.kind === 'computed' &&
       !sameShape(value.shape, values.get(node.outputs[0])?.shape ?? value.shape);
     const keeps =
-      hasTrait(node, 'keepsLayout') && !node.inputs.some((name) => plain.has(name) || isBroadcast(values.get(name)));
+      hasTrait(node, 'keepsLayout') &&
+      !node.inputs.some((name) => plain.has(name) || isBroadcast(values.get(name)));
     if (isLayer(node, values) || keeps) continue;
     for (const name of node.outputs) if (isFeatureMap(values.get(name))) plain.add(name);
   }
@@ -93,7 +94,7 @@ export function kernelsOf(source: Network, batch = 1): Kernel[] {
   const network = spelled(source, batch);
   return partition(network)
     .map(piecesOf(network))
-    .map((piece) => ({ ...piece, key: keyOf(piece) }));
+    .map((piece) => Object.assign(piece, { key: keyOf(piece) }));
 }
 
 /** Those that a table of this profile has times for. An int8 table knows a quantised model by its float form. */

@@ -108,7 +108,7 @@ function tripsOf({ nodes, values }: Piece): string | undefined {
 
 /** Nodes that share a sequence may be of any op and number, so their head does not describe them. */
 function innerText({ nodes, values }: Piece): string | undefined {
-  if (nodes.flatMap(({ outputs }) => outputs).every((name) => values.has(name))) return undefined;
+  if (nodes.every(({ outputs }) => outputs.every((name) => values.has(name)))) return undefined;
   const forms = nodes.map((node) => [
     node.attributes.type,
     node.attributes.proto.attribute!.map((each) => (each.t ? dimsOf(each.t) : attributeText(each))),
@@ -171,11 +171,9 @@ function opsOf(piece: Piece, hasDefaults: boolean): string {
 function mainFields(value: Value | undefined): Fields {
   if (!value) return {};
   const { type, shape } = value;
-  const size =
-    shape.length > 1
-      ? { in: formatShape(shape.slice(1)), batch: unlessAll([shape[0]], 1, '') }
-      : { length: shape[0] ?? 'scalar' };
-  return { ...size, type: type === 'float32' ? undefined : type };
+  const unusual = type === 'float32' ? undefined : type;
+  if (shape.length < 2) return { length: shape[0] ?? 'scalar', type: unusual };
+  return { in: formatShape(shape.slice(1)), batch: unlessAll([shape[0]], 1, ''), type: unusual };
 }
 
 export function keyOf(piece: Piece): string {
@@ -184,25 +182,25 @@ export function keyOf(piece: Piece): string {
   const described = output && inputs.every(Boolean) ? describerOf(head)?.(head, inputs, output) : undefined;
   const result = values.get(results[0]);
   const isExpected =
-    results.length === 1 && tensorText(result) === tensorText(hasTrait(head, 'fuses') ? values.get(main) : output);
+    results.length === 1 &&
+    tensorText(result) === tensorText(hasTrait(head, 'fuses') ? values.get(main) : output);
   const hasDefaults = operands.some((name) => values.get(name)!.kind === 'default');
   const prepared = nodes
     .slice(0, nodes.indexOf(head))
     .map((node) => tensorText(values.get(node.attributes.proto.input![0])));
-  const fields: Fields = {
-    ...mainFields(values.get(main)),
-    ...(described ?? generalFields(piece)),
-    ...(described && !isExpected && { to: results.map((name) => tensorText(values.get(name))).join() }),
-    from: prepared.join() || undefined,
-    trips: tripsOf(piece),
-    inner: innerText(piece),
-    ...(hasDefaults && { weights: 'inputs' }),
-    plain:
-      [plain.has(main) && 'in', results.some((name) => plain.has(name)) && 'out'].filter(Boolean).join() ||
-      undefined,
-  };
-  const given = Object.entries(fields).filter(([, value]) => value !== undefined);
-  return [opsOf(piece, hasDefaults), ...given.map(([name, value]) => `${name}=${value}`)].join(' ');
+  // A search asks for many keys, and spreading these into a new object would be the slowest step.
+  const fields = Object.assign(mainFields(values.get(main)), described ?? generalFields(piece));
+  if (described && !isExpected) fields.to = results.map((name) => tensorText(values.get(name))).join();
+  fields.from = prepared.join() || undefined;
+  fields.trips = tripsOf(piece);
+  fields.inner = innerText(piece);
+  if (hasDefaults) fields.weights = 'inputs';
+  fields.plain =
+    [plain.has(main) && 'in', results.some((name) => plain.has(name)) && 'out'].filter(Boolean).join() ||
+    undefined;
+  const parts = [opsOf(piece, hasDefaults)];
+  for (const name in fields) if (fields[name] !== undefined) parts.push(`${name}=${fields[name]}`);
+  return parts.join(' ');
 }
 
 export function parseKey(key: string): { ops: string[]; fields: Record<string, string | undefined> } {

@@ -50,16 +50,14 @@ class Partition {
   groups(): Group[] {
     // Layers choose first: a residual add is fused into a layer, even where its other side comes earlier.
     const { nodes } = this.network;
-    const groups = [...nodes.filter((node) => hasTrait(node, 'layer')), ...nodes].flatMap(
-      (head) => {
-        if (this.taken.has(head) || this.preludes.has(head)) return [];
-        const main = this.withHiddenValues([head, ...this.followers(head)]);
-        for (const node of main) this.taken.add(node);
-        const preludes = this.preludesOf(main);
-        const constants = this.preludesOf(preludes).filter((node) => node.attributes.type === 'Constant');
-        return { head, nodes: this.sorted([...constants, ...preludes, ...main]) };
-      },
-    );
+    const groups = [...nodes.filter((node) => hasTrait(node, 'layer')), ...nodes].flatMap((head) => {
+      if (this.taken.has(head) || this.preludes.has(head)) return [];
+      const main = this.withHiddenValues([head, ...this.followers(head)]);
+      for (const node of main) this.taken.add(node);
+      const preludes = this.preludesOf(main);
+      const constants = this.preludesOf(preludes).filter((node) => node.attributes.type === 'Constant');
+      return { head, nodes: this.sorted([...constants, ...preludes, ...main]) };
+    });
     return groups.sort((a, b) => this.positions.get(a.head)! - this.positions.get(b.head)!);
   }
 

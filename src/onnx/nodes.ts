@@ -61,6 +61,7 @@ function definedIn(graph: Onnx.IGraphProto): Set<string> {
 
 /** Its inputs, then the values that the bodies of a loop or a branch take from around it. */
 export function readsOf(node: Onnx.INodeProto): string[] {
+  if (!node.attribute?.some(({ g, graphs }) => g ?? graphs?.length)) return node.input!.filter(Boolean);
   const captured = subgraphsOf(node).flatMap((graph) => {
     const own = definedIn(graph);
     return graph.node!.flatMap(readsOf).filter((name) => !own.has(name));

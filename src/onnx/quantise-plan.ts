@@ -82,7 +82,8 @@ export class QuantisationPlan {
     const [op, inputs] = [opOf(node), node.input!];
     if (this.graph.layers.has(node)) return [inputs[0]];
     if (!this.leadsToLayer(node) || subgraphsOf(node).length > 0) return undefined;
-    if (protoHas(node, 'computesInt8')) return inputs.every((name) => this.data.has(name)) ? inputs : undefined;
+    if (protoHas(node, 'computesInt8'))
+      return inputs.every((name) => this.data.has(name)) ? inputs : undefined;
     if (op === 'MaxPool' && resultsOf(node).length > 1) return undefined;
     if (op === 'Resize' && !['', 'nearest'].includes(textOf(node, 'mode'))) return undefined;
     return protoHas(node, 'movesInt8') ? [inputs[0]] : undefined;
@@ -117,7 +118,8 @@ export class QuantisationPlan {
     const bounds = next && this.boundsOf(next);
     const [result] = (bounds ? next : node).output!;
     // A product can give floats, which keeps the logits exact enough to have no ties.
-    if (protoHas(node, 'product') && !graph.readersOf(result).some((reader) => this.operandsOf(reader))) return;
+    if (protoHas(node, 'product') && !graph.readersOf(result).some((reader) => this.operandsOf(reader)))
+      return;
     if (bounds) this.absorbed.add(next);
     activations.set(result, { isComputedInInt8: true, source: result, bounds: bounds ?? UNBOUNDED });
   }

@@ -1,6 +1,15 @@
 /** What the nodes of any model tell of its numbers. */
 import { storedValues, type OnnxFile } from './file.js';
-import { inExecutionOrder, intOf, opOf, protoHas, readsOf, resultsOf, storedTensors, subgraphsOf } from './nodes.js';
+import {
+  inExecutionOrder,
+  intOf,
+  opOf,
+  protoHas,
+  readsOf,
+  resultsOf,
+  storedTensors,
+  subgraphsOf,
+} from './nodes.js';
 import type { Onnx } from './proto.js';
 import { ELEMENT_TYPES, typeOfCode } from './types.js';
 
@@ -73,9 +82,7 @@ function roundedValues(file: OnnxFile): Set<string> {
 export function steppedValues(file: OnnxFile): Set<string> {
   const rounded = roundedValues(file);
   const isStep = (node: Onnx.INodeProto): boolean =>
-    opOf(node) === 'Cast'
-      ? /int|bool/.test(typeOfCode(intOf(node, 'to', 0)) ?? '')
-      : protoHas(node, 'steps');
+    opOf(node) === 'Cast' ? /int|bool/.test(typeOfCode(intOf(node, 'to', 0)) ?? '') : protoHas(node, 'steps');
   return valuesBehind(file, (node) => isStep(node) && node.input!.some((name) => rounded.has(name)));
 }
 

@@ -2,7 +2,15 @@ import { expect, test } from 'vitest';
 import { OPS } from '../../src/graph/ops/table.js';
 import { onnxHas, READERS, synonymOf } from '../../src/graph/ops/traits.js';
 
-const OPS_OF_ONNX = [...READERS.keys(), 'Swish', 'LRN', 'Floor', 'LSTM', 'com.microsoft.FusedConv', 'constructor'];
+const OPS_OF_ONNX = [
+  ...READERS.keys(),
+  'Swish',
+  'LRN',
+  'Floor',
+  'LSTM',
+  'com.microsoft.FusedConv',
+  'constructor',
+];
 
 // Users' tables hold keys that follow from these, so a record must not gain or lose one by accident.
 test.each([
@@ -20,9 +28,15 @@ test.each([
     'keepsLayout',
     'Add Sum Mul Concat BatchNormalization Relu Clip LeakyRelu Sigmoid HardSigmoid HardSwish Tanh Resize Upsample',
   ],
-  ['streams', 'Concat Split Slice Pad GlobalAveragePool GlobalMaxPool ReduceMean Softmax LRN Resize Upsample Transpose'],
+  [
+    'streams',
+    'Concat Split Slice Pad GlobalAveragePool GlobalMaxPool ReduceMean Softmax LRN Resize Upsample Transpose',
+  ],
   ['computesInt8', 'Add Mul Concat AveragePool GlobalAveragePool LeakyRelu Sigmoid'],
-  ['movesInt8', 'MaxPool Flatten Reshape Transpose Squeeze Unsqueeze Slice Split DepthToSpace Resize Upsample'],
+  [
+    'movesInt8',
+    'MaxPool Flatten Reshape Transpose Squeeze Unsqueeze Slice Split DepthToSpace Resize Upsample',
+  ],
 ] as const)('the ops with the trait %s are those that stored tables were made with', (trait, names) => {
   expect(OPS_OF_ONNX.filter((op) => onnxHas(op, trait)).sort()).toEqual(names.split(/\s+/).sort());
 });
@@ -32,7 +46,13 @@ test('each op of ONNX has one reader, and variants and synonyms are of ops that 
   expect(records.flatMap(({ read = {} }) => Object.keys(read))).toHaveLength(READERS.size);
   for (const { read = {}, variants = {}, synonyms = [] } of records)
     expect(Object.keys(read)).toEqual(expect.arrayContaining([...Object.keys(variants), ...synonyms]));
-  expect(['Sum', 'MatMul', 'Upsample', 'Split', 'LSTM'].map(synonymOf)).toEqual(['Add', 'Gemm', 'Resize', 'Split', 'LSTM']);
+  expect(['Sum', 'MatMul', 'Upsample', 'Split', 'LSTM'].map(synonymOf)).toEqual([
+    'Add',
+    'Gemm',
+    'Resize',
+    'Split',
+    'LSTM',
+  ]);
 });
 
 test('an op without a record gets its traits from the table, in other domains too', () => {

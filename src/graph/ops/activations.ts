@@ -58,7 +58,9 @@ const keepsZero: Pick<OpRecord<unknown>, 'traits'> = { traits: [...COMMON, 'keep
 
 export const ACTIVATIONS = {
   Relu: curve('Relu', (x) => Math.max(x, 0), keepsZero),
-  Sigmoid: curve('Sigmoid', (x) => 1 / (1 + Math.exp(-x)), { traits: [...COMMON, 'squashes', 'computesInt8'] }),
+  Sigmoid: curve('Sigmoid', (x) => 1 / (1 + Math.exp(-x)), {
+    traits: [...COMMON, 'squashes', 'computesInt8'],
+  }),
   HardSigmoid: curve('HardSigmoid', (x, { alpha, beta }) => clamp(alpha * x + beta, 0, 1), {
     traits: COMMON,
     defaults: { alpha: 0.2, beta: 0.5 },
@@ -70,7 +72,10 @@ export const ACTIVATIONS = {
   }),
   Tanh: curve('Tanh', Math.tanh, keepsZero),
   Erf: curve('Erf', erf, fuses),
-  Elu: curve('Elu', (x, { alpha }) => (x < 0 ? alpha * Math.expm1(x) : x), { ...fuses, defaults: { alpha: 1 } }),
+  Elu: curve('Elu', (x, { alpha }) => (x < 0 ? alpha * Math.expm1(x) : x), {
+    ...fuses,
+    defaults: { alpha: 1 },
+  }),
   Selu: curve('Selu', (x, { alpha, gamma }) => gamma * (x < 0 ? alpha * Math.expm1(x) : x), {
     ...fuses,
     defaults: { alpha: 1.67326319217681884765625, gamma: 1.05070102214813232421875 },

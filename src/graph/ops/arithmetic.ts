@@ -20,7 +20,12 @@ import { broadcast, expectAxis } from './sizes.js';
 
 type Plain = OpRecord<Record<string, never>>;
 
-function elementwise(arity: number, rule: Pointwise, read: Plain['read'], traits: Trait[] = ['fuses']): Plain {
+function elementwise(
+  arity: number,
+  rule: Pointwise,
+  read: Plain['read'],
+  traits: Trait[] = ['fuses'],
+): Plain {
   return op({
     attributes: none,
     arity: [arity, arity],
@@ -129,7 +134,12 @@ const COMMON: Trait[] = ['fuses', 'keepsLayout', 'computesInt8'];
 
 export const ARITHMETIC = {
   Add: op({
-    ...elementwise(2, (a, b) => a + b, { Add: folding('Add'), Sum: (s) => chain(s, 'Add'), Mean: mean }, COMMON),
+    ...elementwise(
+      2,
+      (a, b) => a + b,
+      { Add: folding('Add'), Sum: (s) => chain(s, 'Add'), Mean: mean },
+      COMMON,
+    ),
     variants: { Sum: ['broadcasts', 'fuses', 'keepsLayout'], Mean: ['broadcasts', 'averages'] },
     synonyms: ['Sum'],
   }),
@@ -141,14 +151,19 @@ export const ARITHMETIC = {
   PRelu: elementwise(2, (x, slope) => (x < 0 ? slope * x : x), {
     PRelu: (s) => s.add('PRelu', [s.input(), s.operand(1)], {}),
   }),
-  Where: elementwise(3, (condition, a, b) => (condition ? a : b), {
-    Where: (s) =>
-      s.add(
-        'Where',
-        s.slots.map((slot) => s.operand(slot)),
-        {},
-      ),
-  }, []),
+  Where: elementwise(
+    3,
+    (condition, a, b) => (condition ? a : b),
+    {
+      Where: (s) =>
+        s.add(
+          'Where',
+          s.slots.map((slot) => s.operand(slot)),
+          {},
+        ),
+    },
+    [],
+  ),
   Softmax: softmax('Softmax', 'streams'),
   LogSoftmax: softmax('LogSoftmax'),
   Reduce: op({

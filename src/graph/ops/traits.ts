@@ -8,11 +8,15 @@ const named = (names: string): RegExp => new RegExp(`^(${names.split(' ').join('
 const WITHOUT_RECORD: { [T in Trait]?: RegExp } = {
   fuses: named('Swish'),
   streams: named('LRN'),
-  valueDependent: named('If Loop Scan NonMaxSuppression NonZero RoiAlign MaxRoiPool GridSample TopK Unique Range OneHot'),
+  valueDependent: named(
+    'If Loop Scan NonMaxSuppression NonZero RoiAlign MaxRoiPool GridSample TopK Unique Range OneHot',
+  ),
   shapeOnly: named('Shape Size'),
   passes: named('Identity Dropout QuantizeLinear DequantizeLinear'),
   rounds: /Conv|Gemm|MatMul|Einsum|Normalization|Softmax|Attention|LSTM|GRU|RNN/,
-  steps: named('Floor Ceil Round Sign Mod Equal Greater GreaterOrEqual Less LessOrEqual ThresholdedRelu Shrink'),
+  steps: named(
+    'Floor Ceil Round Sign Mod Equal Greater GreaterOrEqual Less LessOrEqual ThresholdedRelu Shrink',
+  ),
   ranks: named('TopK ArgMax ArgMin Hardmax NonMaxSuppression'),
   random: /^(Random|Multinomial|Bernoulli)/,
   ragged: named('NonMaxSuppression NonZero Unique Compress'),

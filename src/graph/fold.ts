@@ -1,3 +1,4 @@
+import { grouped } from '../support/numbers.js';
 import { countReaders, type Model, type Network, type OpNode, type Weights } from './ir.js';
 import { channelAxis, hasTrait } from './ops.js';
 import { weightsFor, withUsedWeights } from './weights.js';
@@ -5,45 +6,48 @@ import { weightsFor, withUsedWeights } from './weights.js';
 interface Fold {
   layer: OpNode;
   norm: OpNode<'BatchNormalization'>;
-  /** Names for the folded weights; the originals may be shared with other nodes. */
+  /** Names for the folded weights. */
   weight: string;
   bias: string;
 }
 
+/** By layer, the batch norm that alone reads its result. Folding copies no weight that layers share. */
+function normsToFold(graph: Network, readers: Map<string, number>): Map<OpNode, Fold['norm']> {
+  const norms = new Map(graph.nodes.flatMap((node) => (node.op === 'BatchNormalization' ? [[node.inputs[0], node]] : [])));
+  const normOf = (layer: OpNode): Fold['norm'] | undefined =>
+    channelAxis(layer) === 1 && readers.get(layer.outputs[0]) === 1 ? norms.get(layer.outputs[0]) : undefined;
+  const formOf = (layer: OpNode): string => JSON.stringify([layer.inputs.slice(1), normOf(layer)?.inputs.slice(1), normOf(layer)?.attributes]);
+  const byWeight = grouped(graph.nodes.filter((node) => hasTrait(node, 'layer')), ({ inputs }) => inputs[1]);
+  const alike = [...byWeight.values()].filter((layers) => new Set(layers.map(formOf)).size === 1);
+  return new Map(alike.flat().flatMap((layer) => (normOf(layer) ? [[layer, normOf(layer)!]] : [])));
+}
+
 function plan(graph: Network): { graph: Network; folds: Fold[] } {
   const readers = countReaders(graph);
-  const positions = new Map<string, number>();
-  const nodes: OpNode[] = [];
+  const norms = normsToFold(graph, readers);
+  const folded = new Set<OpNode>(norms.values());
   const shapes = { ...graph.weights };
-  const folds: Fold[] = [];
-  const names = new Map<string, string[]>();
+  /** By the layer's own weight. */
+  const folds = new Map<string, Fold>();
   const renames = new Map<string, string>();
   const fresh = (name: string): string => (readers.has(name) ? fresh(`${name}.folded`) : name);
-  for (const node of graph.nodes) {
-    const position = positions.get(node.inputs[0]);
-    if (node.op !== 'BatchNormalization' || position === undefined || readers.get(node.inputs[0]) !== 1) {
-      if (hasTrait(node, 'layer') && channelAxis(node) === 1) positions.set(node.outputs[0], nodes.length);
-      nodes.push(node);
-      continue;
-    }
-    const layer = nodes[position];
-    // Layers that share their weights and those of their norms share the folded ones too.
-    const key = JSON.stringify([layer.inputs.slice(1), node.inputs.slice(1), node.attributes]);
-    if (!names.has(key))
-      names.set(key, [`${layer.outputs[0]}.weight`, `${layer.outputs[0]}.bias`].map(fresh));
-    const [weight, bias] = names.get(key)!;
-    shapes[weight] = shapes[layer.inputs[1]];
-    shapes[bias] = [shapes[weight][0]];
-    nodes[position] = { ...layer, inputs: [layer.inputs[0], weight, bias], outputs: node.outputs };
-    renames.set(node.inputs[0], node.outputs[0]);
-    folds.push({ layer, norm: node, weight, bias });
-  }
+  const nodes = graph.nodes.flatMap((layer) => {
+    const norm = norms.get(layer);
+    if (!norm) return folded.has(layer) ? [] : layer;
+    const [[x, own], [result]] = [layer.inputs, layer.outputs];
+    if (!folds.has(own)) folds.set(own, { layer, norm, weight: fresh(`${result}.weight`), bias: fresh(`${result}.bias`) });
+    const { weight, bias } = folds.get(own)!;
+    shapes[weight] = shapes[own];
+    shapes[bias] = [shapes[own][0]];
+    renames.set(result, norm.outputs[0]);
+    return { ...layer, inputs: [x, weight, bias], outputs: norm.outputs };
+  });
   // A node may still read the shape of a layer's own result.
   const renamed = nodes.map((node) => ({
     ...node,
     inputs: node.inputs.map((name) => renames.get(name) ?? name),
   }));
-  return { graph: withUsedWeights({ ...graph, nodes: renamed, weights: shapes }), folds };
+  return { graph: withUsedWeights({ ...graph, nodes: renamed, weights: shapes }), folds: [...folds.values()] };
 }
 
 /** The shape of a network as it is deployed, for callers that have no weights. */

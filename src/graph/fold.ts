@@ -13,11 +13,17 @@ interface Fold {
 
 /** By layer, the batch norm that alone reads its result. Folding copies no weight that layers share. */
 function normsToFold(graph: Network, readers: Map<string, number>): Map<OpNode, Fold['norm']> {
-  const norms = new Map(graph.nodes.flatMap((node) => (node.op === 'BatchNormalization' ? [[node.inputs[0], node]] : [])));
+  const norms = new Map(
+    graph.nodes.flatMap((node) => (node.op === 'BatchNormalization' ? [[node.inputs[0], node]] : [])),
+  );
   const normOf = (layer: OpNode): Fold['norm'] | undefined =>
     channelAxis(layer) === 1 && readers.get(layer.outputs[0]) === 1 ? norms.get(layer.outputs[0]) : undefined;
-  const formOf = (layer: OpNode): string => JSON.stringify([layer.inputs.slice(1), normOf(layer)?.inputs.slice(1), normOf(layer)?.attributes]);
-  const byWeight = grouped(graph.nodes.filter((node) => hasTrait(node, 'layer')), ({ inputs }) => inputs[1]);
+  const formOf = (layer: OpNode): string =>
+    JSON.stringify([layer.inputs.slice(1), normOf(layer)?.inputs.slice(1), normOf(layer)?.attributes]);
+  const byWeight = grouped(
+    graph.nodes.filter((node) => hasTrait(node, 'layer')),
+    ({ inputs }) => inputs[1],
+  );
   const alike = [...byWeight.values()].filter((layers) => new Set(layers.map(formOf)).size === 1);
   return new Map(alike.flat().flatMap((layer) => (normOf(layer) ? [[layer, normOf(layer)!]] : [])));
 }
@@ -35,7 +41,8 @@ function plan(graph: Network): { graph: Network; folds: Fold[] } {
     const norm = norms.get(layer);
     if (!norm) return folded.has(layer) ? [] : layer;
     const [[x, own], [result]] = [layer.inputs, layer.outputs];
-    if (!folds.has(own)) folds.set(own, { layer, norm, weight: fresh(`${result}.weight`), bias: fresh(`${result}.bias`) });
+    if (!folds.has(own))
+      folds.set(own, { layer, norm, weight: fresh(`${result}.weight`), bias: fresh(`${result}.bias`) });
     const { weight, bias } = folds.get(own)!;
     shapes[weight] = shapes[own];
     shapes[bias] = [shapes[own][0]];
@@ -47,7 +54,10 @@ function plan(graph: Network): { graph: Network; folds: Fold[] } {
     ...node,
     inputs: node.inputs.map((name) => renames.get(name) ?? name),
   }));
-  return { graph: withUsedWeights({ ...graph, nodes: renamed, weights: shapes }), folds: [...folds.values()] };
+  return {
+    graph: withUsedWeights({ ...graph, nodes: renamed, weights: shapes }),
+    folds: [...folds.values()],
+  };
 }
 
 /** The shape of a network as it is deployed, for callers that have no weights. */

@@ -14,7 +14,7 @@ import { fixture, hastyProfile, saved, scratch } from '../helpers/files.js';
 import { signed } from '../helpers/importable.js';
 import { importer, randomInputs } from '../helpers/imported.js';
 import { needToolsOf } from '../helpers/tools.js';
-import { floats, input, modelBytes, modelFile, node } from '../helpers/onnx-models.js';
+import { floats, input, ints, modelBytes, modelFile, node } from '../helpers/onnx-models.js';
 
 const { inOnnxRuntime } = importer();
 const decoded = (path) => onnx.ModelProto.decode(readFileSync(path));
@@ -59,8 +59,7 @@ test.each([
 });
 
 test('a model whose shapes the graph would narrow keeps its nodes', async () => {
-  const pool = node('MaxPool b > scores', { auto_pad: 'SAME_UPPER', kernel_shape: [3, 3], strides: [2, 2] });
-  const model = saved('model.onnx', classifier(pool));
+  const model = saved('model.onnx', classifier(node('Reshape b s > scores'), { s: ints([0, 4, 2, 8]) }));
   const { files } = await exported({ model, out: scratch('out'), shape: '1x8x6x6' });
   expect(decoded(files.model)).toEqual(decoded(model));
 });

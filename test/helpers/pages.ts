@@ -65,7 +65,8 @@ export async function openReport(source: string, skip) {
     await page.evaluate(() => [
       document.documentElement.scrollWidth,
       document.scripts.length,
-      document.images.length,
+      // Any picture but a thumbnail that has loaded is a name that became a tag.
+      [...document.images].filter((image) => !image.closest('.example') || !image.naturalWidth).length,
     ]),
   ).toEqual([360, 2, 0]);
   expect(charts.filter(({ isDrawn }) => !isDrawn)).toEqual([]);

@@ -29,6 +29,11 @@ export function remainsOf(graph: Graph, assignment: Assignment, widths: Widths):
   const channels = channelsOf(graph);
   const { nodes, results } = pickPath(graph, assignment);
   const isStored = (name: string): boolean => Object.hasOwn(graph.weights, name);
+  const hasFreeSizes =
+    !graph.isPositional &&
+    graph.inputs.some(({ name }) =>
+      graph.signature?.[name]?.slice(1).some((size) => typeof size === 'string'),
+    );
   /** Each with the axis that has no position left. */
   const empty = new Map<string, number>();
   const constants: Remains['constants'] = new Map();
@@ -65,7 +70,12 @@ export function remainsOf(graph: Graph, assignment: Assignment, widths: Widths):
         live.push(node);
         continue;
       }
-      const setting = { ...sizesOf(node, shapeAt), axis, isStored: (slot: number) => isStored(inputs[slot]) };
+      const setting = {
+        ...sizesOf(node, shapeAt),
+        axis,
+        hasFreeSizes,
+        isStored: (slot: number) => isStored(inputs[slot]),
+      };
       const constant = gone.length === values.length && constantRule(node, setting);
       if (constant) constants.set(name, { ...constant, inputs: operandsOf(node) });
     }

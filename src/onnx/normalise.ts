@@ -17,6 +17,7 @@ class Rewriter {
   constructor(
     private readonly draft: Draft,
     private readonly last: OpNode,
+    private readonly isFree: (axis: number) => boolean,
   ) {}
 
   private node<O extends Op>(op: O, value: string | undefined): OpNode<O> | undefined {
@@ -137,6 +138,8 @@ class Rewriter {
       const { value: variance, shift: epsilon = -1 } = this.shifted(padded);
       const { x: squares, axis } = this.mean(variance);
       if (axis === undefined || epsilon < 0 || !this.isPower(squares!, centred, 2)) continue;
+      // Its scale would have one length.
+      if (this.isFree(axis)) continue;
       const [x, subtracted] = this.node('Sub', centred)?.inputs ?? [];
       const mean = this.mean(subtracted);
       const isCentred = mean.axis === axis && mean.x === x;
@@ -297,12 +300,13 @@ const REWRITES: { [O in Op]?: (keyof Rewriter)[] } = {
   Reshape: ['groupNorm', 'swappedKeys', 'unpackedHeads'],
 };
 
-/** What is to stand for a value that was just added to the draft. */
-export function normalised(draft: Draft, value: string): string {
+/** What is to stand for a value that was just added to the draft. `isFree` tells its axes that have no fixed size. */
+export function normalised(draft: Draft, value: string, isFree: (axis: number) => boolean): string {
   const last = draft.writerOf(value);
   for (const rewrite of (last && REWRITES[last.op]) ?? []) {
-    const result = new Rewriter(draft, last!)[rewrite]();
-    if (result !== undefined) return result;
+    const result = new Rewriter(draft, last!, isFree)[rewrite]();
+    // A single number in a spelling may have added axes.
+    if (result !== undefined && sameShape(draft.shapeOf(result), draft.shapeOf(value))) return result;
   }
   return value;
 }

@@ -38,7 +38,8 @@ function readKnown(node: Onnx.INodeProto, context: Context): void {
   const read = READERS.get(opOf(node));
   const first = values.get(node.output![0]);
   if (!read || !isFloat(first?.type) || first!.shape.includes(0)) throw new Error('it has no record');
-  const results = [read(new Source(node, context))].flat();
+  const source = new Source(node, context);
+  const results = [read(source)].flat();
   if (node.output!.slice(results.length).some((name) => draft.isRead(name)))
     throw new Error('it has further outputs');
   results.forEach((value, slot) => {
@@ -54,8 +55,9 @@ function readKnown(node: Onnx.INodeProto, context: Context): void {
   });
   const isNew = (value: string): boolean =>
     !context.isPositional && !node.input!.some((name) => draft.valueOf(name) === value);
+  const isFree = (axis: number): boolean => source.resultSize(axis).computed !== undefined;
   results.forEach((value, slot) =>
-    draft.bind(node.output![slot], isNew(value) ? normalised(draft, value) : value),
+    draft.bind(node.output![slot], isNew(value) ? normalised(draft, value, isFree) : value),
   );
 }
 

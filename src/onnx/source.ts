@@ -136,8 +136,8 @@ export class Source implements Reading {
     return given < 0 ? given + this.shape().length : given;
   }
 
-  isFree(axis: number): boolean {
-    return varies(this.survey.sizesOf(this.names[0], axis));
+  isFree(axis: number, slot = 0): boolean {
+    return varies(this.survey.sizesOf(this.names[slot], axis));
   }
 
   keeps(resultAxis: number, axis = resultAxis): boolean {

@@ -7,6 +7,7 @@ import { valuesOf } from '../graph/values.js';
 import { skimOnnxFile, type SkimmedFile } from '../onnx/file.js';
 import { withFunctionsInlined } from '../onnx/functions.js';
 import { FreeDimensions } from '../onnx/inputs.js';
+import { intsOf, opOf } from '../onnx/nodes.js';
 import { DEFAULTS_IR_VERSION } from '../onnx/opset.js';
 import { obstaclesOf, readModel, Untrainable } from '../onnx/read.js';
 import { declaredDims, metadataOf, signatureOf, type Freedom } from '../onnx/signature.js';
@@ -29,21 +30,39 @@ export interface ImportOptions {
   isLenient?: boolean;
 }
 
-/** The `rank`-th of the free dimensions gets this size in place of `size`. */
-type Change = (size: number, rank: number) => number;
+/** The `rank`-th of the free axes gets this size in place of `size`. `twin` counts the names that inputs give that axis. */
+type Change = (size: number, rank: number, twin: number) => number;
+
+const SCALED: Change[] = [(size) => 2 * size, (size) => Math.ceil(size / 2)];
+const UNEVEN: Change[] = [
+  (size, rank) => size + 1 + Math.floor(size / 3) + 5 * rank,
+  (size, rank) => size + 32 * (rank + 1),
+];
+const SHORTER: Change = (size) => Math.max(1, size - 1);
+
+/** With all bits below its highest flipped, a number has the other remainder after each halving. */
+function flipped(size: number): number {
+  return size < 2 ? size : size ^ (2 ** Math.floor(Math.log2(size)) - 1);
+}
 
 /**
  * Of each list, the first change that the model takes is tried. Padding and window counts depend on remainders, which
- * doubling keeps, and many models take no odd size at all.
+ * doubling keeps, and many models take no odd size at all. Sizes that happen to be equal must be told apart.
  */
-const SIZE_CHANGES: Change[][] = [
-  [(size) => 2 * size, (size) => Math.ceil(size / 2)],
-  [
-    (size, rank) => size + 1 + Math.floor(size / 3) + 5 * rank,
-    (size, rank) => size + 32 * (rank + 1),
-    (size) => Math.max(1, size - 1),
-  ],
-];
+function sizeChanges({ graph }: SkimmedFile, isPositional: boolean): Change[][] {
+  if (isPositional) return [SCALED, [...UNEVEN, SHORTER]];
+  const readsRemainders =
+    graph.node!.some((node) => opOf(node) === 'Shape') &&
+    graph.node!.some((node) => intsOf(node, 'strides')?.some((stride) => stride > 1));
+  // Windows halve a size rounding down, or rounding up.
+  const remainders: Change[][] = [[flipped], [(size) => flipped(size - 1) + 1]];
+  return [
+    SCALED,
+    [...UNEVEN, (size, rank) => size * (rank + 1), SHORTER],
+    [(size, _, twin) => size * (twin + 1)],
+    ...(readsRemainders ? remainders : []),
+  ];
+}
 
 /** A weight that is also listed as an input becomes a weight like any other. */
 function withoutDefaults(file: SkimmedFile): SkimmedFile {
@@ -66,15 +85,17 @@ function isSameModel(a: Model, b: Model): boolean {
 function varied({ graph }: SkimmedFile, inputs: Feed[], isBatch: boolean, change: Change): Feed[] {
   const declared = inputs.map(({ name }) => declaredDims(graph.input!.find((input) => input.name === name)!));
   const batchNames = declared.map((dims) => dims?.[0]).filter(Boolean);
-  const seen: number[] = [];
+  /** By axis. */
+  const seen = new Map<number, string[]>();
   return inputs.map((input, index) => ({
     ...input,
     shape: input.shape.map((size, axis) => {
       const dim = declared[index]?.[axis];
       if (typeof dim === 'number' || (axis === 0 || batchNames.includes(dim)) !== isBatch) return size;
       // Inputs that share an axis must often agree on it, whatever they call it.
-      if (!seen.includes(axis)) seen.push(axis);
-      return change(size, seen.indexOf(axis));
+      const [name, names] = [dim || input.name, seen.get(axis) ?? []];
+      if (!names.includes(name)) seen.set(axis, [...names, name]);
+      return change(size, [...seen.keys()].indexOf(axis), seen.get(axis)!.indexOf(name));
     }),
   }));
 }
@@ -123,7 +144,7 @@ export async function importFile(
   const batches = (await probes(true, [[(size) => size + 1]]))?.filter(
     (each) => hasBatchFirst(each, batch + 1) === hasBatchFirst(network, batch),
   );
-  const sizes = await probes(false, SIZE_CHANGES);
+  const sizes = await probes(false, sizeChanges(file, isPositional));
 
   const model = readModel(
     new Survey(file, isPositional ? [network] : [network, ...(batches ?? []), ...(sizes ?? [])]),

@@ -2,7 +2,7 @@
 import * as tf from '@tensorflow/tfjs';
 import { batchedValues } from '../graph/batch.js';
 import { fixedBatch, type Graph, type OpNode, type Shape } from '../graph/ir.js';
-import { formatShape } from '../graph/ops.js';
+import { formatShape, sameShape } from '../graph/ops.js';
 import { contentOf, modelOfBody } from '../onnx/embed.js';
 import { numbersOf, tensorProto } from '../onnx/proto.js';
 import { opsetsOf } from '../onnx/steps.js';
@@ -93,6 +93,10 @@ export class OpaqueValues {
       return tf.tensor(Float32Array.from(numbersOf(tensorProto(parts[0]))), [...shape]);
     const all = new Float32Array(parts.length * size);
     parts.forEach((part, call) => {
+      if (this.rows > 1 && sameShape(part.shape, shape))
+        throw new InputError(
+          `"${name}" mixes the examples of a fixed batch of ${this.rows}. Export the model with a batch of 1, or a free one.`,
+        );
       if (product(part.shape) !== size)
         throw new InputError(
           `The size of "${name}" depends on the data: it is ${formatShape(part.shape)} here, and was ${formatShape(shape)}.`,

@@ -281,6 +281,109 @@ describe('free sizes stay free through', () => {
   });
 });
 
+describe('what holds at the sizes of reading alone is not taken for granted:', () => {
+  const lists = { i0: ints([0]), i2: ints([2]), i3: ints([3]) };
+
+  test('a crop that only a larger input reaches', async () => {
+    await expectFaithful(
+      between(['Slice a i0 most i3 > b'], { ...lists, most: ints([20]) }),
+      HERE,
+      [1, 3, 8, 25],
+    );
+  });
+
+  test('an operand of a concat that is empty', async () => {
+    const middle = ['Slice a six end i3 > p', node('Concat a p > b', { axis: 3 })];
+    await expectFaithful(between(middle, { ...lists, six: ints([6]), end: ints([999]) }), HERE, THERE);
+  });
+
+  test('the length that a norm is spelled out along', async () => {
+    const mean = (text) => node(`ReduceMean ${text}`, { axes: [3] });
+    const middle = [
+      mean('a > m'),
+      'Sub a m > e',
+      'Mul e e > s',
+      mean('s > q'),
+      'Add q eps > p',
+      'Sqrt p > r',
+    ];
+    await expectFaithful(between([...middle, 'Div e r > b'], { eps: scalar(0.01) }), HERE, THERE);
+  });
+
+  test('the length of a softmax whose scores are cut away', async () => {
+    const scores = ['Conv a s > h', 'Tanh h > g', 'Conv g t > e', node('Softmax e > p', { axis: 3 })];
+    const weights = { s: signed(4, 8, 1, 1), t: signed(8, 4, 1, 1) };
+    await expectFaithful(between([...scores, 'Mul a p > b'], weights), HERE, THERE);
+  });
+
+  test.each([
+    ['down', {}, 12, 18],
+    ['up', { ceil_mode: 1 }, 20, 17],
+  ])('a size that is even once it is halved, rounding %s', async (_, rounding, side, other) => {
+    const middle = [
+      node('MaxPool a > p', { kernel_shape: [2, 2], strides: [2, 2], ...rounding }),
+      'Shape p > s',
+      'Mod s moduli > e',
+      node('Concat z e > q', { axis: 0 }),
+      'Pad p q > b',
+    ];
+    const weights = { moduli: ints([1, 1, 2, 2]), z: ints([0, 0, 0, 0]) };
+    await expectFaithful(between(middle, weights), [3, 3, side, side], [1, 3, other, other]);
+  });
+
+  test('a height that equals the width, in a model that takes only multiples of a size', async () => {
+    const middle = [
+      node('SpaceToDepth a > p', { blocksize: 3 }),
+      node('DepthToSpace p > q', { blocksize: 3 }),
+      'Add a q > r',
+      'Shape r > s',
+      'Reshape r flat > f',
+      'Tanh f > g',
+      'Reshape g s > b',
+    ];
+    await expectFaithful(between(middle, { flat: ints([0, 8, -1]) }), [3, 3, 12, 12], [1, 3, 6, 9]);
+  });
+
+  test('the lengths of two inputs that are equal', async () => {
+    const nodes = ['Shape z > s', 'Reshape z flat > f', 'Tanh f > g', 'Reshape g s > r', 'MatMul r w > y'];
+    const path = fileOf(
+      [],
+      ['Relu x > o', ...nodes],
+      { flat: ints([-1]), w: signed(4, 2) },
+      {
+        inputs: [input('x', ['n', 'asked', 4]), input('z', ['n', 'told', 4])],
+        outputs: ['y', 'o'],
+      },
+    );
+    const model = await read(path, ['asked=5', 'told=5']);
+    const feeds = Object.fromEntries(
+      Object.entries({ x: [2, 3, 4], z: [2, 6, 4] }).map(([name, shape]) => [
+        name,
+        new Tensor(noise(shape).values, shape),
+      ]),
+    );
+    const [expected, written] = await Promise.all(
+      [path, exportOnnx(model)].map(
+        async (source) => (await (await InferenceSession.create(source)).run(feeds)).y,
+      ),
+    );
+    expect(written.dims).toEqual(expected.dims);
+    expectClose(written.data, expected.data, 1e-4);
+  });
+
+  test('a batch of 1 on the last axis of a pooled vector', async () => {
+    const nodes = ['Tanh x > a', 'Unsqueeze a i2 > p', node('Transpose p > q', { perm: [2, 1, 0] })];
+    const back = [node('Softmax q > r', { axis: 1 }), node('Transpose r > y', { perm: [2, 1, 0] })];
+    await expectFaithful(fileOf(['n', 4], [...nodes, ...back], { i2: lists.i2 }), [3, 4]);
+  });
+});
+
+test('a Gemm may add another row to each of its rows', async () => {
+  const nodes = ['Reshape x rows > r', 'Gemm r w c > g', 'Reshape g back > y'];
+  const weights = { rows: ints([5, 4]), w: signed(4, 3), c: signed(5, 3), back: ints([1, 5, 3]) };
+  await expectFaithful(fileOf([1, 5, 4], nodes, weights), [1, 5, 4]);
+});
+
 describe('groups are traced through', () => {
   const turned = (text, ...perm) => node(`Transpose ${text}`, { perm });
   test.each([

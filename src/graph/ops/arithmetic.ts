@@ -116,7 +116,11 @@ function softmax(name: 'Softmax' | 'LogSoftmax', ...traits: Trait[]): OpRecord<{
     axes: (sizes, { axis }) => keeping(sizes, { [axis]: undefined }, 'normalises across them'),
     constant(setting, { axis }) {
       if (name === 'LogSoftmax') return undefined;
-      if (axis !== setting.axis) return along(setting.axis, setting, () => 1 / setting.output[axis]);
+      // Equal shares depend on how many there are.
+      if (axis !== setting.axis)
+        return setting.hasFreeSizes
+          ? undefined
+          : along(setting.axis, setting, () => 1 / setting.output[axis]);
       const evaluate = ([x]: Float32Array[]): Float32Array => {
         const top = x.reduce((most, value) => Math.max(most, value));
         const powers = Array.from(x, (value) => Math.exp(value - top));

@@ -37,6 +37,8 @@ import {
 
 /** Past the end of any axis. */
 const OPEN_END = 2 ** 31 - 1;
+/** The least that exporters write for that. */
+const FAR_END = 1e9;
 
 /** `fixed` are the axes of the result that cannot be cut. */
 function regrouping({ inputs: [x], output }: Sizes, keepsBatch: boolean, fixed: Shape = []): AxisRule {
@@ -59,8 +61,8 @@ function shortcut(s: Reading): string | undefined {
   const [origin, to] = [s.beforeViews(), s.resultShape()];
   const isColumn = (shape: Shape): boolean =>
     shape[0] === 1 && shape[1] === to[1] && product(shape.slice(2)) === 1;
-  if (origin.value === s.input() || !isColumn(to) || !isColumn(origin.shape) || s.resultSize(1).computed)
-    return undefined;
+  const isFixed = to.every((_, axis) => axis === 0 || !s.resultSize(axis).computed);
+  if (origin.value === s.input() || !isColumn(to) || !isColumn(origin.shape) || !isFixed) return undefined;
   if (to.length === 2) return s.add('Flatten', [origin.value], {});
   return s.add('Reshape', [origin.value], { shape: [0, 0, ...to.slice(2)] });
 }
@@ -109,7 +111,12 @@ function slice(s: Reading): string {
   const [starts, ends] = [s.sizes(1, 'starts')!, s.sizes(2, 'ends')!];
   const [axes = range(starts.length), steps = []] = [s.list(3, 'axes'), s.list(4, 'steps')];
   if (steps.some((step) => step < 0)) throw new Error('it has negative steps');
-  const cuts = range(axes.length).filter((at) => !s.keeps(s.axis(axes[at])));
+  const cuts = range(axes.length).filter((at) => {
+    const [axis, start, end] = [s.axis(axes[at]), starts[at], ends[at]];
+    // A fixed bound may lie beyond all the sizes that were tried. One on the batch is no reason to keep examples apart.
+    const isBounded = (!start.computed && start.size !== 0) || (!end.computed && end.size < FAR_END);
+    return !s.keeps(axis) || (axis > 0 && s.isFree(axis) && isBounded);
+  });
   return cuts.reduce(
     (x, at) =>
       sliceAlong(
@@ -211,7 +218,9 @@ export const MOVES = {
         : undefined,
     read: {
       Concat(s) {
-        const inputs = s.slots.filter((slot) => !s.shape(slot).includes(0)).map((slot) => s.input(slot));
+        const isEmpty = (slot: number): boolean =>
+          s.shape(slot).some((length, axis) => length === 0 && !s.isFree(axis, slot));
+        const inputs = s.slots.filter((slot) => !isEmpty(slot)).map((slot) => s.input(slot));
         const axis = s.axis(s.int('axis', 1));
         return inputs.length === 1 ? inputs[0] : s.add('Concat', inputs, axis === 1 ? {} : { axis });
       },

@@ -37,8 +37,16 @@ function linear(s: Reading, isTransposed: boolean, alpha: number, beta: number):
     s.weight(1, { shape, values: alpha === 1 ? values : values.map((value) => alpha * value) }),
   ];
   if (s.has(2)) {
-    const terms = s.operandTensor(2).values;
-    const bias = Float32Array.from(range(shape[0]), (row) => beta * terms[row % terms.length]);
+    const terms = s.operandTensor(2);
+    const scaled = terms.values.map((term) => beta * term);
+    // What differs between rows is no bias.
+    if (terms.shape[0] > 1)
+      return s.add(
+        'Add',
+        [s.add('Gemm', inputs, {}, 'product'), s.weight(2, { ...terms, values: scaled })],
+        {},
+      );
+    const bias = Float32Array.from(range(shape[0]), (row) => scaled[row % scaled.length]);
     inputs.push(s.weight(2, { shape: [shape[0]], values: bias }));
   }
   const axis = s.shape().length - 1;

@@ -123,6 +123,8 @@ export interface ConstantSetting extends Sizes {
   /** That of the inputs which are constant or empty. */
   axis: number;
   isStored(slot: number): boolean;
+  /** Whether the model also runs at other sizes than these. */
+  hasFreeSizes: boolean;
 }
 
 export type Pointwise = (...x: number[]) => number;
@@ -161,8 +163,8 @@ export interface Reading {
   resultShape(slot?: number): Shape;
   /** Counts an axis of the first input from the front. */
   axis(given: number): number;
-  /** Whether the size of an axis of the first input follows from a free dimension. */
-  isFree(axis: number): boolean;
+  /** Whether the size of an axis of an input, by default the first, follows from a free dimension. */
+  isFree(axis: number, slot?: number): boolean;
   /** Whether an axis of the result has the size of one of the first input, at all sizes of the free dimensions. */
   keeps(resultAxis: number, axis?: number): boolean;
   /** An axis of the first result. `hint` is an entry of an input that may hold its size. */

@@ -35,7 +35,6 @@ const REFUSED = ['sparsity', 'decisions', 'lambda'] as const;
 const stateSchema = z.strictObject({ left: z.array(z.string()) });
 
 function settingsOf({
-  run,
   options,
 }: SearchRequest<typeof xdOptions>): Options &
   Required<Pick<Options, 'epochs' | 'xdDepth' | 'xdOptimizer' | 'xdLearningRate' | 'xdMomentum'>> {

@@ -115,10 +115,11 @@ function copiedFrom(name: string): string | undefined {
  */
 function withoutInputs(out: string, names: string[], schema: z.ZodObject, options: Config): string[] {
   const inputsOf = (option: string): string[] => pathsIn(schema, only(options, [option]));
+  const written = [...new Set([...Object.values(FILES), ...names])];
   for (const option of Object.keys(options)) {
     const what = option === 'architecture' ? 'model' : option;
     checkSpared(
-      names.filter((name) => copiedFrom(name) !== option).map((name) => join(out, name)),
+      written.filter((name) => copiedFrom(name) !== option).map((name) => join(out, name)),
       inputsOf(option),
       (input) =>
         `The result would replace the ${what} that it starts from, ${input}. Name another --out than ${out}.`,

@@ -46,7 +46,9 @@ async function outcomesOn(
       { ...siteOf(context, target), models: [...models, ...original], shape },
       hooks,
     );
-    return ['measured', measured.map((each) => ({ ...each, ms: each.error ? null : each.medianMs }))];
+    // Of several shapes for one name, the runs took the last.
+    const rows = measured.filter(({ model, shape }, index) => !shape || measured[index + 1]?.model !== model);
+    return ['measured', rows.map((each) => ({ ...each, ms: each.error ? null : each.medianMs }))];
   }
   const predicted = await estimate({ models, table: folder.tableFile(target) }, hooks);
   return [

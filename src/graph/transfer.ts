@@ -193,6 +193,8 @@ export function withBatchNorm(graph: Network): Network {
     const [[x], bias, [output]] = [node.inputs, node.inputs[biasSlot(node)], node.outputs];
     if (node.op === 'Gemm' || !bias || pooled.has(x) || normalised.has(output) || lastLayers.includes(node))
       return [node];
+    // Norms of their own would make the uses of one layer differ.
+    if (readers.get(node.inputs[1])! > 1) return [node];
     const vectors = ['scale', 'offset', 'mean', 'variance'].map((role) => fresh(`${output}/${role}`));
     for (const name of vectors) weights[name] = graph.weights[bias];
     const raw = fresh(`${output}/raw`);

@@ -24,6 +24,8 @@ export interface StepOptions {
   shapeOf: (name: string) => Shape;
   /** The nodes must hold for any sizes of the free dimensions. Otherwise all sizes are constants. */
   isFree?: boolean;
+  /** The names that the graph has already. */
+  isTaken?: (name: string) => boolean;
 }
 
 /** By domain. */
@@ -55,10 +57,14 @@ class Writer implements Writing {
     this.computed = source.inputs.slice(this.inputs.length);
   }
 
+  private unused(name: string): string {
+    return this.options.isTaken?.(name) ? this.unused(`${name}_`) : name;
+  }
+
   private fresh(label: string): string {
     const copy = (this.labels.get(label) ?? 0) + 1;
     this.labels.set(label, copy);
-    return `${this.source.outputs[0]}.${label}${copy > 1 ? copy : ''}`;
+    return this.unused(`${this.source.outputs[0]}.${label}${copy > 1 ? copy : ''}`);
   }
 
   private constant(label: string, shape: Shape, tensor: Onnx.ITensorProto): Term {
@@ -132,7 +138,7 @@ class Writer implements Writing {
     shape: Shape,
     from: (read: (weight: Term) => Float32Array) => Float32Array,
   ): Term {
-    const name = `${of.name}.${label}`;
+    const name = this.unused(`${of.name}.${label}`);
     this.steps.derived.push({ name, shape, from: (weights) => from((weight) => weights.get(weight.name)!) });
     return { name, shape };
   }

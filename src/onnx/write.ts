@@ -76,8 +76,9 @@ export function encodeOnnx({ graph, weights }: Model): Uint8Array {
   ];
   const inBatch = (name: string): Shape =>
     rows > 1 && batched.has(name) ? shapeOf(name).with(0, rows) : shapeOf(name);
+  const isTaken = (name: string): boolean => (shapeOf(name) as Shape | undefined) !== undefined;
   const steps = graph.nodes.map((source) =>
-    stepsOf(source, { opset: opsets[''], shapeOf: inBatch, isFree: true }),
+    stepsOf(source, { opset: opsets[''], shapeOf: inBatch, isFree: true, isTaken }),
   );
   const node = withHalfEnds(
     graph,

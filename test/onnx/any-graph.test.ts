@@ -8,6 +8,7 @@ import { derive } from '../../src/graph/derive.js';
 import { networkSchema } from '../../src/graph/ir.js';
 import { countMacs } from '../../src/graph/shapes.js';
 import { allowed } from '../../src/graph/survivors.js';
+import { withBatchNorm } from '../../src/graph/transfer.js';
 import { countParameters } from '../../src/graph/weights.js';
 import { floatTensor } from '../../src/onnx/proto.js';
 import { exportOnnx } from '../../src/onnx/write.js';
@@ -384,6 +385,14 @@ test('a Gemm may add another row to each of its rows', async () => {
   await expectFaithful(fileOf([1, 5, 4], nodes, weights), [1, 5, 4]);
 });
 
+test('the names that writing makes up keep clear of those of the file', async () => {
+  const middle = ['Clip a low > k', 'Add k k.min > k.max', 'Sub k.max k.min > b'];
+  await expectFaithful(
+    between(middle, { low: scalar(-0.1), 'k.min': signed(1, 8, 8, 6) }, {}, ['n', 3, 8, 6]),
+    HERE,
+  );
+});
+
 describe('groups are traced through', () => {
   const turned = (text, ...perm) => node(`Transpose ${text}`, { perm });
   test.each([
@@ -488,6 +497,7 @@ describe('a weight that several nodes read', () => {
     });
     const { graph } = await expectFaithful(path, HERE, THERE);
     expect([countParameters(graph), groupsOf(graph)]).toEqual([24 + 64 + 8 + 48 + 12, '8x1 6x1']);
+    expect(withBatchNorm(graph)).toEqual(graph);
   });
 
   test('is not a bias that an exporter merged because it is equal', async () => {
@@ -503,6 +513,11 @@ describe('a weight that several nodes read', () => {
     );
     expect(groupsOf(graph)).toBe('8x1 12x1 12x1 8x1 6x1');
   });
+});
+
+test('an opaque node that mixes the examples of a fixed batch is named', async () => {
+  const model = await read(fileOf([2, 4], [node('ReduceProd x > m', { axes: [0] }), 'Sub x m > y'], {}));
+  expect(() => inTfjs(model, noise([2, 4]))).toThrow('"m" mixes the examples of a fixed batch of 2.');
 });
 
 describe('values have types:', () => {

@@ -21,7 +21,7 @@ export { formatShape, reshaped, sameShape, slide } from './ops/sizes.js';
 
 /** A node's record, to be called with that node's attributes. */
 export function recordOf({ op }: { op: Op }): OpRecord<unknown> {
-  return OPS[op] as OpRecord<unknown>;
+  return OPS[op];
 }
 
 /** An `Onnx` node has the traits of the op that it spells. */
@@ -32,7 +32,7 @@ export function hasTrait(node: Node, trait: Trait): boolean {
 
 /** How many of a node's last inputs only compute its sizes. */
 function countSizes({ attributes }: OpNode): number {
-  return ('sized' in attributes && (attributes.sized as number[] | undefined)?.length) || 0;
+  return ('sized' in attributes && attributes.sized?.length) || 0;
 }
 
 /** The inputs whose values a node works on. */

@@ -25,4 +25,4 @@ const RECORDS = {
 export type Op = keyof typeof RECORDS;
 export type Attributes<O extends Op> = (typeof RECORDS)[O] extends OpRecord<infer A> ? A : never;
 
-export const OPS = RECORDS as { [O in Op]: OpRecord<Attributes<O>> };
+export const OPS: { [O in Op]: OpRecord<Attributes<O>> } = RECORDS;

@@ -11,24 +11,21 @@ import { segmentsOf } from '../graph/ops/sizes.js';
 import { padTaps, resizedLength, resizeTaps, type Taps } from '../graph/ops/taps.js';
 import { product, range } from '../support/numbers.js';
 import { boundsOf } from './fusion.js';
-import { inverse } from './layout.js';
-import { permuted } from './permute.js';
+import {
+  alike,
+  asItComes,
+  axisLast,
+  channelsLast,
+  likeLargest,
+  permuted,
+  plain,
+  shapeIn,
+  withLast,
+  type Layout,
+  type Operand,
+  type Order,
+} from './orders.js';
 import { xdOperation } from './xd.js';
-
-/** For each axis of a tensor, the axis of the value that it holds. */
-export type Order = number[];
-
-export interface Operand {
-  order: Order;
-  shape: Shape;
-  isStored: boolean;
-}
-
-export interface Layout {
-  /** By operand. One without an order is taken as it is, as weights are. A longer order adds axes in front. */
-  takes: (Order | undefined)[];
-  gives: Order;
-}
 
 export interface Settings {
   /** Whether batch norm uses the statistics of this batch, or the stored ones. */
@@ -52,32 +49,6 @@ interface Call<O extends Op> extends Layout {
 export interface Form<O extends Op> {
   layout(operands: Operand[], attributes: Attributes<O>, output: Shape): Layout;
   run(inputs: tf.Tensor[], attributes: Attributes<O>, call: Call<O>): tf.Tensor;
-}
-
-function withLast(order: Order, axis: number): Order {
-  return [...order.filter((each) => each !== axis), axis];
-}
-
-const alike = (order: Order): Layout => ({ takes: [order], gives: order });
-const channelsLast = ([x]: Operand[]): Layout => alike(withLast(range(x.shape.length), 1));
-const asItComes = ([x]: Operand[]): Layout => alike(x.order);
-const axisLast = ([x]: Operand[], { axis = 1 }: { axis?: number }): Layout => alike(withLast(x.order, axis));
-const plain = (operands: Operand[], _: unknown, output: Shape): Layout => ({
-  takes: operands.map(({ shape }) => range(shape.length)),
-  gives: range(output.length),
-});
-
-/** All operands take the order of the largest computed one. */
-function likeLargest(operands: Operand[], _: unknown, output: Shape): Layout {
-  const full = operands.filter(({ shape, isStored }) => shape.length === output.length && !isStored);
-  const gives =
-    full.toSorted((a, b) => product(b.shape) - product(a.shape)).at(0)?.order ?? range(output.length);
-  return { takes: operands.map(() => gives), gives };
-}
-
-/** The shape of the value that a tensor holds. */
-function shapeIn(x: tf.Tensor, order: Order): number[] {
-  return inverse(order).map((place) => x.shape[place]);
 }
 
 /** A reshape copies nothing where the axes that it merges already lie together. */

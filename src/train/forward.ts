@@ -8,12 +8,12 @@ import { atRank } from '../graph/ops/sizes.js';
 import { inferShapes, type ShapeOf } from '../graph/shapes.js';
 import { cached } from '../support/cached.js';
 import { range } from '../support/numbers.js';
-import { FORMS, type Form, type Layout, type Order, type Settings, type TrainedOp } from './forms.js';
+import { FORMS, type Form, type Settings, type TrainedOp } from './forms.js';
 import { boundsOf, fusedActivations, type Block } from './fusion.js';
 import { valueAxes, weightAxes } from './layout.js';
 import { routesThrough, runChoice, type Routing, type Values } from './mixing.js';
 import { OpaqueValues } from './opaque.js';
-import { permuted } from './permute.js';
+import { permuted, type Layout, type Order } from './orders.js';
 
 export interface Pass extends Routing, Settings {}
 

@@ -1,5 +1,15 @@
-/** The verdict on a model's quality, as results and manifests hold it. */
+/** What a model's outputs can hold, and the verdict on their quality as results and manifests store it. */
 import { z } from 'zod';
+
+/**
+ * For each anchor, `yolo` has a box and a score for each class. `yolov5` has an objectness between them, and so has
+ * `yolox`, whose boxes are relative to the cells of its grids. `two-output` has the boxes and the scores apart.
+ */
+export const LAYOUTS = ['yolo', 'yolov5', 'yolox', 'two-output'] as const;
+export type Layout = (typeof LAYOUTS)[number];
+
+export const OUTPUT_KINDS = ['classes', 'masks', 'image', 'embedding', 'values', ...LAYOUTS] as const;
+export type OutputKind = (typeof OUTPUT_KINDS)[number];
 
 export const qualityCheckSchema = z.object({
   /** A built-in name, such as `accuracy` or `boxAgreement`, or that of the user's module. Higher is better. */

@@ -1,5 +1,5 @@
 /** The options that say how a model's quality is judged. */
-import { OUTPUT_KINDS } from '../quality/kinds.js';
+import { OUTPUT_KINDS } from '../onnx/quality-check.js';
 import { notNegative, oneOf, path, reading } from './options.js';
 
 export const qualityOptions = {

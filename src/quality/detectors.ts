@@ -1,15 +1,9 @@
 /** Recognises the outputs of a detector, and decodes them into boxes. */
 import type { Shape } from '../graph/ir.js';
+import type { Layout } from '../onnx/quality-check.js';
 import { argMax, mean, range, sum } from '../support/numbers.js';
 import type { StoredTensor } from '../support/safetensors.js';
 import { areaOf, clipped, suppressed, type Detection } from './boxes.js';
-
-/**
- * For each anchor, `yolo` has a box and a score for each class. `yolov5` has an objectness between them, and so has
- * `yolox`, whose boxes are relative to the cells of its grids. `two-output` has the boxes and the scores apart.
- */
-export const LAYOUTS = ['yolo', 'yolov5', 'yolox', 'two-output'] as const;
-export type Layout = (typeof LAYOUTS)[number];
 
 export interface Detector {
   layout: Layout;
@@ -21,7 +15,7 @@ export interface Detector {
 interface Table {
   anchors: number;
   fields: number;
-  at(anchor: number, field: number): number;
+  at: (anchor: number, field: number) => number;
 }
 
 type Extent = readonly [height: number, width: number];

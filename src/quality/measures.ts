@@ -28,7 +28,7 @@ export interface Measure {
   add(pair: Pair): boolean | void;
   /** None where these examples cannot tell a good model from a bad one. */
   figures(): Figure[];
-  answer?(outputs: StoredTensor[]): Answer;
+  answer?: (outputs: StoredTensor[]) => Answer;
 }
 
 export type Naming = (label: number) => string;

@@ -4,6 +4,7 @@ import type { Dataset } from '../data/dataset.js';
 import { hasTargets } from '../data/form.js';
 import { allOps, type Graph, type Shape } from '../graph/ir.js';
 import { formatShape, hasTrait } from '../graph/ops.js';
+import { LAYOUTS, OUTPUT_KINDS, type Layout, type OutputKind } from '../onnx/quality-check.js';
 import { InputError } from '../support/errors.js';
 import { product } from '../support/numbers.js';
 import type { StoredTensor } from '../support/safetensors.js';
@@ -12,9 +13,8 @@ import { trivialOutputs, type Scores } from '../train/scores.js';
 import { LEAST_SKILL, type Task } from '../train/task.js';
 import { readBoxLabels } from './box-labels.js';
 import type { Truth } from './boxes.js';
-import { detectorFor, LAYOUTS, type Layout } from './detectors.js';
+import { detectorFor } from './detectors.js';
 import { graded, isLikeness, skillOf, worstOf, type Figure, type QualityCheck } from './grade.js';
-import { OUTPUT_KINDS, type OutputKind } from './kinds.js';
 import {
   boxMeasure,
   classMeasure,
@@ -188,8 +188,7 @@ export class QualityMeter {
     if (!hasOriginal) return hasClasses ? [classes()] : [];
     if (judged.data && (!named || isLayout(named))) {
       const [, height, width] = judged.data.test.shape;
-      const detector =
-        height > 1 ? detectorFor(outputs, [height, width], named as Layout | undefined) : undefined;
+      const detector = height > 1 ? detectorFor(outputs, [height, width], named) : undefined;
       this.kind = detector?.layout;
       if (detector) return [boxMeasure(detector, nameOf, truths)];
     }
@@ -240,7 +239,7 @@ export class QualityMeter {
 
   private remember(pair: Pair, differs: boolean): void {
     const group = differs ? 'unlike' : 'alike';
-    const measure = this.measures.find((each) => each.answer);
+    const measure = this.measures.find((each) => each.answer !== undefined);
     if (!measure || !this.hasOriginal || this.shown[group].length >= SHOWN[group]) return;
     const [before, after] = [pair.before, pair.after].map((outputs) => measure.answer!(outputs));
     this.shown[group].push({

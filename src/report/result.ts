@@ -1,7 +1,6 @@
 /** What `search`, `prune` and `train` return, and keep as `result.json`. */
 import type { Input } from '../data/dataset.js';
 import type { MaskName, TaskName } from '../data/form.js';
-import type { Architecture } from '../graph/architecture.js';
 import type { Measure } from '../graph/extents.js';
 import type { RangeMethod } from '../onnx/quantise-ranges.js';
 import type { QualityCheck } from '../quality/grade.js';
@@ -11,7 +10,7 @@ import type { Unit } from '../search/budget.js';
 import type { Epoch } from '../train/epochs.js';
 import type { Metrics, OutputError } from '../train/evaluate.js';
 import type { Scores } from '../train/scores.js';
-import type { Preprocessing, Task } from '../train/task.js';
+import type { Preprocessing, Standard } from '../train/task.js';
 
 export interface Size {
   params: number;
@@ -34,7 +33,7 @@ export interface DataFacts {
   arrays?: Input[];
   mask?: MaskName;
   /** The units of the weights in the checkpoint. `model.onnx` has the user's own. */
-  standard?: Task['standard'];
+  standard?: Standard;
 }
 
 export interface RunResult extends Size, Findings {
@@ -64,7 +63,7 @@ export interface RunResult extends Size, Findings {
   /** The option taken at each decision of the space. */
   choices: Record<string, string>;
   /** The channels of each group, where some were cut. */
-  widths?: Architecture['widths'];
+  widths?: Record<string, { kept: number; of: number }>;
   /** The share of the filters' and matrices' values that are masked, where some are. */
   sparsity?: number;
   backend: string;

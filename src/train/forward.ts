@@ -27,7 +27,7 @@ interface Plan {
 }
 
 function formOf(node: OpNode): Form<TrainedOp> {
-  return FORMS[node.op as TrainedOp] as Form<TrainedOp>;
+  return FORMS[node.op as TrainedOp];
 }
 
 /** Each op takes its operands as they come if it can, so most transposes of a model cost nothing. */

@@ -18,6 +18,11 @@ export interface Preprocessing {
   crop?: number;
 }
 
+export interface Standard {
+  inputs?: Spread;
+  outputs?: Spread;
+}
+
 export interface Task extends FineTuning {
   preprocessing?: Preprocessing;
   /** The model whose outputs are to be imitated. */
@@ -29,7 +34,7 @@ export interface Task extends FineTuning {
   /** That of the data. Its targets play the part of labels. */
   form?: Form;
   /** The network takes and gives (value − mean) / std in place of the user's values. Its export does not. */
-  standard?: { inputs?: Spread; outputs?: Spread };
+  standard?: Standard;
 }
 
 /** Of the way from guessing to perfect. Below it, the labels do not mean what the model's outputs do. */

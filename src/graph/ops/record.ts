@@ -111,7 +111,7 @@ export interface AxisRule {
 export interface Constant {
   axis: number;
   /** Takes those numbers for each computed input, and each weight as it is stored. */
-  evaluate(inputs: Float32Array[]): Float32Array;
+  evaluate: (inputs: Float32Array[]) => Float32Array;
 }
 
 export interface Sizes {

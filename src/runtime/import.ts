@@ -14,6 +14,7 @@ import { declaredDims, metadataOf, signatureOf, type Freedom } from '../onnx/sig
 import { sizedValues, Survey, valuesToRead } from '../onnx/survey.js';
 import type { Feed } from '../onnx/types.js';
 import { InputError } from '../support/errors.js';
+import { product } from '../support/numbers.js';
 import { Inspection } from './inspection.js';
 
 export interface Imported extends Model {
@@ -74,6 +75,15 @@ function withoutDefaults(file: SkimmedFile): SkimmedFile {
   };
 }
 
+/** The runtime's inference takes a constant target of a reshape at its word. */
+function reshapesFit(network: Network<'Onnx'>): boolean {
+  const countOf = (name: string): number => product(valuesOf(network).get(name)?.shape ?? []);
+  return network.nodes.every(
+    ({ attributes, inputs, outputs }) =>
+      attributes.type !== 'Reshape' || countOf(inputs[0]) === countOf(outputs[0]),
+  );
+}
+
 function isSameModel(a: Model, b: Model): boolean {
   return isDeepStrictEqual(
     [a.graph.nodes, a.graph.weights, a.weights],
@@ -111,10 +121,13 @@ export async function importFile(
   const networkAt = (feeds: Feed[], contentsOf = valuesToRead): Promise<Network<'Onnx'>> =>
     inspection.networkAt(file, feeds, contentsOf, true);
   const ifValid = (network: Promise<Network<'Onnx'>>): Promise<Network<'Onnx'> | undefined> =>
-    network.catch((error: unknown) => {
-      if (error instanceof InputError) return undefined;
-      throw error;
-    });
+    network.then(
+      (found) => (reshapesFit(found) ? found : undefined),
+      (error: unknown) => {
+        if (error instanceof InputError) return undefined;
+        throw error;
+      },
+    );
   const single = varied(file, given, true, () => 1);
   const first = isDeepStrictEqual(single, given) ? undefined : await ifValid(networkAt(single));
   const [inputs, network] = first ? [single, first] : [given, await networkAt(given)];

@@ -69,7 +69,7 @@ async function append(
       ...(from && { range: `bytes=${from}-` }),
     });
     const { start, bytes = file.bytes } = extentOf(response);
-    if (!file.hash && file.version !== versionOf(response))
+    if (!file.hash && file.version && file.version !== versionOf(response))
       throw new InputError(`${shown(file.url)} changed during the download. Run the command again.`);
     if (start !== 0 && start !== from) throw new Unreachable('it sends another part than was asked for');
     const reader = response.body?.getReader() as ReadableStreamDefaultReader<Uint8Array> | undefined;

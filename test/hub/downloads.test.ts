@@ -164,6 +164,13 @@ describe('the hub', () => {
     await expectContent('a/gated', SMALL);
   });
 
+  test('a mirror that lists no hashes gives its files all the same', async () => {
+    const hub = await mockHub({ 'a/bare': { 'model.onnx': SMALL } });
+    hub.intercept = ({ response, file }) =>
+      !file && response.end(JSON.stringify([{ type: 'file', path: 'model.onnx', size: SMALL.length }]));
+    await expectContent('a/bare', SMALL);
+  });
+
   test('the token goes to the hub alone', async () => {
     const elsewhere = await mockHub({ files: { 'm.onnx': SMALL } });
     const hub = await mockHub({ 'a/b': { 'model.onnx': SMALL } });

@@ -82,6 +82,8 @@ export interface LoadOptions {
   output?: Shape;
   /** Channels, height and width that the images are converted to. By default they keep their own. */
   shape?: Shape;
+  /** Only the height and width of `shape` hold. */
+  keepsChannels?: boolean;
   /** Image files are scaled beyond `shape`, until that is this share of each side, and cropped to it. */
   crop?: number;
   /** The channels and length of 1-D inputs, where the user says that arrays hold such. */

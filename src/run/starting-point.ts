@@ -4,9 +4,10 @@ import { existsSync } from 'node:fs';
 import { extname } from 'node:path';
 import { z } from 'zod';
 import type { Dataset, LoadOptions } from '../data/dataset.js';
+import { GREY, RGB } from '../data/pixels/convert.js';
 import { readArchitecture, type Architecture } from '../graph/architecture.js';
 import { cardOf } from '../graph/card.js';
-import type { Network, Weights } from '../graph/ir.js';
+import type { Network, Shape, Weights } from '../graph/ir.js';
 import { formatShape, sameShape } from '../graph/ops.js';
 import { inferShapes } from '../graph/shapes.js';
 import { applyWeightMasks, reshuffled } from '../graph/sparsity.js';
@@ -24,7 +25,7 @@ import { dataFor, problemOfData } from '../options/problem.js';
 import { SOURCES, trainOptions } from '../options/train-options.js';
 import type { Problem } from '../spaces/blocks.js';
 import { ARCHITECTURE_NAMES, buildArchitecture } from '../spaces/registry.js';
-import { InputError } from '../support/errors.js';
+import { ifPossible, InputError } from '../support/errors.js';
 import { ignoreProgress, type OnProgress } from '../support/progress.js';
 import { Random } from '../support/random.js';
 import { inputShapeLike, taskOf, type Task } from '../train/task.js';
@@ -39,7 +40,7 @@ const FINE_TUNING_RATE_FACTOR = 0.01;
 
 type Options = z.output<typeof trainOptions>;
 
-function isTrainedModel(source: string): boolean {
+export function isTrainedModel(source: string): boolean {
   return isRemote(source) || extname(source).toLowerCase() === '.onnx';
 }
 
@@ -173,9 +174,22 @@ function trainedStart(
   };
 }
 
-/** Images are converted to the size that an architecture was made for. Other arrays cannot be, and it is fitted to theirs. */
+/** Whether it can be fitted to images of other channels than those of `shape`. A card with a value for each forbids that. */
+function takesOtherChannels(graph: Network, shape: Shape): boolean {
+  const { mean = [], std = [], bgr } = cardOf(graph.metadata) ?? {};
+  if (bgr || mean.length > 1 || std.length > 1) return false;
+  const input = inputShapeLike(graph.inputs[0].shape, shape.with(0, shape[0] === GREY ? RGB : GREY));
+  const [, classes] = inferShapes(graph)(graph.outputs[0]);
+  return ifPossible(() => retarget({ choices: {}, graph }, { input, classes }, new Random(0))) !== undefined;
+}
+
+/**
+ * Images are converted to the size that an architecture was made for, and keep their channels unless `isFitted` says
+ * that it has been fitted already. Other arrays cannot be converted, and it is fitted to theirs.
+ */
 async function dataForArchitecture(
   graph: Network | undefined,
+  isFitted: boolean,
   options: Options,
   usual: LoadOptions,
 ): Promise<Dataset> {
@@ -185,7 +199,7 @@ async function dataForArchitecture(
   const { shape, crop, modelSignal } = taken;
   if (options.input || modelSignal) return load({ crop: options.input ? crop : undefined });
   try {
-    return await load({ shape, crop });
+    return await load({ shape, crop, keepsChannels: !isFitted && takesOtherChannels(graph!, shape!) });
   } catch (error) {
     if (!(error instanceof InputError)) throw error;
     const data = await load().catch(() => undefined);
@@ -227,7 +241,7 @@ export async function startingPoint(
   const usual = { digest: run.dataDigest, onProgress };
   const data = isTrained
     ? await dataFor(options, { ...takenBy(known!), ...usual })
-    : await dataForArchitecture(sized, options, usual);
+    : await dataForArchitecture(sized, kept !== undefined, options, usual);
   const task = taskFor(options, data, isTrained, known?.metadata);
   function untrainedStart(): Start {
     const architecture = architectureFor(source, data, options, onProgress);

@@ -11,7 +11,7 @@ import { FEWEST_TRAINING_IMAGES, holdOutValidation, type Dataset, type LoadOptio
 import { blocksOf, type Body } from '../files/bytes.js';
 import type { Files } from '../files/listing.js';
 import { checkCount, checkImageSize, MOST_CHANNELS } from '../limits.js';
-import { checkConvertible, smallerForm } from '../pixels/convert.js';
+import { checkConvertible, smallerForm, wantedShape } from '../pixels/convert.js';
 import { imagesOf } from '../pixels/pictures.js';
 import { openIdx, readIdx } from './idx.js';
 
@@ -139,15 +139,16 @@ async function decode(
 
 export async function readIdxFolder(
   folder: Files,
-  { shape, unlabelled, onProgress = ignoreProgress }: LoadOptions,
+  options: LoadOptions,
 ): Promise<Dataset> {
+  const { unlabelled, onProgress = ignoreProgress } = options;
   // With only one of the two label files, the other was more likely lost than never there.
   const labelled =
     !unlabelled || SPLITS.some((split) => candidates(folder.files, split, 'labels').length > 0);
   const splits = [await openSplit(folder, 'train', labelled), await openSplit(folder, 'test', labelled)];
-  checkSplits(folder.path, splits, shape);
   const [train, test] = splits;
-  const wanted = shape ?? train.shape;
+  const wanted = wantedShape(train.shape, options);
+  checkSplits(folder.path, splits, options.shape && wanted);
   const names = SPLITS.flatMap((split) => KINDS.flatMap((kind) => candidates(folder.files, split, kind)));
   const { pictures, facts: digest } = await decodeOnce(
     {

@@ -9,7 +9,7 @@ import { centreCropped, shapeBeforeCrop } from '../augment.js';
 import { makeDataCacheFolder, sweep } from '../cache/folder.js';
 import { cacheStem, decodeOnce, type Sink } from '../cache/store.js';
 import type { Dataset, LoadOptions } from '../dataset.js';
-import { checkConvertible, GREY, RGB } from '../pixels/convert.js';
+import { checkConvertible, GREY, RGB, wantedShape } from '../pixels/convert.js';
 import { splitImages } from '../pixels/pictures.js';
 import { completeSplits, SPLITS } from '../splits.js';
 import { checkOwnSize, decoderFor, type Decoded } from './decode.js';
@@ -124,7 +124,8 @@ function digestOf(splits: Example[][], shape: Shape, { digests }: Facts): string
 
 /** `source` is the folder or the list that `layout` comes from. */
 export async function readImageFiles(source: string, layout: Layout, options: LoadOptions): Promise<Dataset> {
-  const { shape: wanted, crop = 1, onProgress = ignoreProgress } = options;
+  const { crop = 1, onProgress = ignoreProgress } = options;
+  const wanted = options.keepsChannels ? options.shape?.with(0, RGB) : options.shape;
   const most = wanted && shapeBeforeCrop(wanted, crop);
   if (most) checkConvertible(RGB, most, source);
   const given = [layout.train, layout.validation, layout.test];
@@ -170,10 +171,10 @@ export async function readImageFiles(source: string, layout: Layout, options: Lo
   }
 
   const splits = completeSplits({ train, validation, test }, source);
-  const shape = most ?? facts.shape;
+  const shape = wantedShape(facts.shape, { ...options, shape: most });
   const images = splitImages(pictures, splits, shape);
   const isCropped = wanted && crop < 1;
-  if (isCropped) for (const split of SPLITS) images[split] = centreCropped(images[split], wanted);
+  if (isCropped) for (const split of SPLITS) images[split] = centreCropped(images[split], wanted.with(0, shape[0]));
   return {
     ...images,
     ...(isCropped && { crop }),

@@ -8,7 +8,7 @@ import type { Input, LoadOptions, ModelInput } from '../dataset.js';
 import type { Form, TaskName } from '../form.js';
 import { noLabels, warnUnlabelled, type Classes } from '../labels.js';
 import { checkCount, MOST_CHANNELS, MOST_CLASSES } from '../limits.js';
-import { checkConvertible } from '../pixels/convert.js';
+import { checkConvertible, wantedShape } from '../pixels/convert.js';
 import type { Arrangement } from '../pixels/pixel-rows.js';
 import { NAMING, type Pair } from './arrays.js';
 import { mapClasses } from './map-classes.js';
@@ -96,8 +96,9 @@ function wholeInput(pairs: Pair[], options: LoadOptions): InputPlan {
   if (options.shape && own.length === 1 && inputReadings(inputs, options).length === 0) {
     const plan = withInput(pairs, own[0]);
     if (plan.isBytes) {
-      checkConvertible(plan.shape[0], options.shape, inputs.name);
-      return { ...plan, shape: options.shape };
+      const shape = wantedShape(plan.shape, options);
+      checkConvertible(plan.shape[0], shape, inputs.name);
+      return { ...plan, shape };
     }
   }
   return withInput(pairs, inputReading(inputs, options));

@@ -187,6 +187,7 @@ export async function readPairs(source: string, files: string[], options: LoadOp
     options.classes,
     unlabelled,
     options.takesValues,
+    options.keepsChannels,
   ];
   const { pictures, facts } = await decodeOnce<Facts>(
     { source, files, variant, decode: (sink) => decode(source, files, sink, options) },

@@ -3,6 +3,7 @@ import type { Shape } from '../../graph/ir.js';
 import { formatShape } from '../../graph/ops.js';
 import { InputError } from '../../support/errors.js';
 import { product } from '../../support/numbers.js';
+import type { LoadOptions } from '../dataset.js';
 import { resized, type Picture } from './resize.js';
 
 export const GREY = 1;
@@ -20,6 +21,11 @@ function toRgb({ shape, pixels }: Picture): Picture {
   const rgb = new Uint8Array(pixels.length * RGB);
   for (let i = 0, at = 0; i < pixels.length; i++, at += RGB) rgb[at] = rgb[at + 1] = rgb[at + 2] = pixels[i];
   return { shape: shape.with(0, RGB), pixels: rgb };
+}
+
+/** What images of `own` shape are converted to. */
+export function wantedShape(own: Shape, { shape = own, keepsChannels }: LoadOptions): Shape {
+  return keepsChannels ? shape.with(0, own[0]) : shape;
 }
 
 export function checkConvertible(channels: number, shape: Shape, source: string): void {

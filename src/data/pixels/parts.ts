@@ -10,7 +10,7 @@ import type { Dataset, LoadOptions } from '../dataset.js';
 import { membersOf, noLabels, Roster, warnUnlabelled, type Labelling } from '../labels.js';
 import { checkCount, checkImageSize } from '../limits.js';
 import { completeSplits, SPLITS } from '../splits.js';
-import { checkConvertible, smallerForm } from './convert.js';
+import { checkConvertible, smallerForm, wantedShape } from './convert.js';
 import { placeOf, type Contents, type Part } from './part.js';
 import { splitImages } from './pictures.js';
 import { arrangementOf, commonWhite, pixelsOf, type Arrangement } from './pixel-rows.js';
@@ -49,7 +49,7 @@ function usableParts(
 
 async function arrangementsOf(
   parts: Part[],
-  input: Shape | undefined,
+  options: LoadOptions,
   onProgress: OnProgress,
 ): Promise<Arrangement[]> {
   const arrangements: Arrangement[] = [];
@@ -57,9 +57,9 @@ async function arrangementsOf(
     checkImageSize(part.sizes, part.name);
     const alike = arrangements[parts.findIndex(({ sizes }) => sameShape(sizes, part.sizes))] as
       Arrangement | undefined;
-    const arrangement = alike ?? (await arrangementOf(part, input, onProgress));
+    const arrangement = alike ?? (await arrangementOf(part, options.shape, onProgress));
     arrangements.push(arrangement);
-    if (input) checkConvertible(arrangement.shape[0], input, part.name);
+    if (options.shape) checkConvertible(arrangement.shape[0], wantedShape(arrangements[0].shape, options), part.name);
     else if (!sameShape(arrangement.shape, arrangements[0].shape)) {
       throw new InputError(
         `${parts[0].name} has images of ${formatShape(arrangements[0].shape)}, but ${part.name} of ` +
@@ -79,8 +79,8 @@ async function decode(job: PartsJob, sink: Sink, options: LoadOptions): Promise<
   const contents = await job.open(onProgress);
   const parts = usableParts(contents, job.source, options.unlabelled, onProgress);
   checkCount(sum(parts.map(({ count = 0 }) => count)), job.source);
-  const arrangements = await arrangementsOf(parts, options.shape, onProgress);
-  const shape = options.shape ?? arrangements[0].shape;
+  const arrangements = await arrangementsOf(parts, options, onProgress);
+  const shape = wantedShape(arrangements[0].shape, options);
   await sink.expect(
     sum(parts.map(({ count = 0, sizes }) => count * Math.min(product(sizes), product(shape)))),
   );
@@ -114,7 +114,7 @@ async function decode(job: PartsJob, sink: Sink, options: LoadOptions): Promise<
 export async function readParts(job: PartsJob, options: LoadOptions): Promise<Dataset> {
   const { source, files } = job;
   const { onProgress = ignoreProgress } = options;
-  const variant = [job.skipsLabels ? 'parts without labels' : 'parts', options.shape];
+  const variant = [job.skipsLabels ? 'parts without labels' : 'parts', options.shape, options.keepsChannels];
   const { pictures, facts } = await decodeOnce<Facts>(
     {
       source,

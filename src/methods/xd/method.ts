@@ -1,5 +1,4 @@
 /** `search --strategy xd`: learns operations in the place of a backbone's convolutions, together with its weights. */
-import { extname } from 'node:path';
 import { z } from 'zod';
 import { stepsPerEpoch } from '../../data/batches.js';
 import { readArchitecture } from '../../graph/architecture.js';
@@ -10,7 +9,7 @@ import { operationWeights, xdCosts, xdPlan } from '../../graph/xd.js';
 import { kebabCase } from '../../options/options.js';
 import type { XdFindings } from '../../report/result.js';
 import type { Method, RunPlan, SearchRequest } from '../../run/method.js';
-import { firstWeights } from '../../run/starting-point.js';
+import { firstWeights, isTrainedModel } from '../../run/starting-point.js';
 import { metersOf, profileTargets, targetsOf, withBudgets } from '../../run/targets.js';
 import { prepareTraining } from '../../run/training.js';
 import { runnableGraph, type Runnable } from '../../runtime/runnable.js';
@@ -48,7 +47,7 @@ function settingsOf({
       "XD-operations keep the backbone's weights, so a --budget of parameters decides nothing. Give a time or MACs.",
     );
   const { xdOptimizer = XD_DEFAULTS.optimizer } = options;
-  const isTrained = extname(options.backbone ?? '').toLowerCase() === '.onnx';
+  const isTrained = isTrainedModel(options.backbone ?? '');
   const rate = XD_DEFAULTS.rates[xdOptimizer] * (isTrained ? TRAINED_RATE_FACTOR : 1);
   return {
     ...options,

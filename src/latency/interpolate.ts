@@ -2,10 +2,10 @@
  * Times for kernels that were not measured. Within a family, a sum of costs for padded work gives the trend and its
  * staircase; kriging over the nearest measured kernels then corrects it for caches and tiles.
  */
-import { grouped, mean, sum } from '../support/numbers.js';
+import { dot, grouped, mean, sum } from '../support/numbers.js';
 import { featuresOf, isPointwise, type Features } from './features.js';
 import { parseKey } from './keys.js';
-import { distance, dot, fitCosts, krige, type Sample } from './regression.js';
+import { distance, fitCosts, krige, type Sample } from './regression.js';
 import type { Table } from './table.js';
 
 export interface Interpolation {

@@ -1,15 +1,9 @@
 /** The two fits behind calibration and interpolation. */
 import { CholeskyDecomposition, Matrix } from 'ml-matrix';
-import { sum } from '../support/numbers.js';
+import { dot, sum } from '../support/numbers.js';
 
 /** Multiplications for one fit: many sweeps over few terms, and enough over many. */
 const WORK = 2e5;
-
-export function dot(a: readonly number[], b: readonly number[]): number {
-  let total = 0;
-  for (let i = 0; i < a.length; i++) total += a[i] * b[i];
-  return total;
-}
 
 /**
  * Costs c ≥ 0 for which row · c comes nearest to each time, in relative error. `ridge` shares a cost among terms

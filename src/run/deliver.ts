@@ -23,9 +23,8 @@ import { feedsOf, inOwnUnits, type Task } from '../train/task.js';
 import { toOwnUnits } from '../train/units.js';
 import type { RunState } from './checkpoint.js';
 import { quantiseRun, timeBothPrecisions } from './deliver-int8.js';
-import { withEarlierTimes } from './remembered.js';
 import { illustrated } from './grading.js';
-import { writeRunReport } from './stored-run.js';
+import { writeRunReport, withEarlierTimes } from './stored-run.js';
 import { saveTables, type Budgeted } from './targets.js';
 import type { RunContext } from './training.js';
 

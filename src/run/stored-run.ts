@@ -8,9 +8,11 @@ import { qualityCheckSchema } from '../onnx/quality-check.js';
 import type { Config } from '../options/config.js';
 import { camelCase, kebabCase } from '../options/options.js';
 import { isTrusted } from '../quality/trust.js';
+import type { TargetResult } from '../quality/verdict.js';
 import type { RunResult } from '../report/result.js';
 import { runPage } from '../report/run-page.js';
-import { InputError } from '../support/errors.js';
+import { ifPossible, InputError } from '../support/errors.js';
+import type { OnProgress } from '../support/progress.js';
 import { readJson } from '../support/formats.js';
 import { writeAtomic } from '../support/write.js';
 import { epochSchema } from '../train/epochs.js';
@@ -100,4 +102,25 @@ export function writeRunReport(folder: string): string {
   const file = join(folder, FILES.report);
   writeAtomic(file, pageOfRun(folder));
   return file;
+}
+
+/**
+ * The `verdicts`, with the measurements of the result in `folder` for the targets that were not timed now. More
+ * training does not change a network's time.
+ */
+export function withEarlierTimes(
+  folder: string,
+  verdicts: TargetResult[],
+  onProgress: OnProgress,
+): TargetResult[] {
+  const earlier = ifPossible(() => readRun(folder).result.targets) ?? [];
+  return verdicts.map((verdict, index) => {
+    const before = earlier.at(index);
+    const isSame = before?.profile === verdict.profile && before.device === verdict.device;
+    if (!isSame || verdict.measuredMs !== null || before.measuredMs === null) return verdict;
+    const message = `Nothing is timed on ${verdict.profile} now, so the run's earlier measurement stands.`;
+    onProgress({ type: 'note', message });
+    // A share's budget goes with the measurement, as both follow the machine's speed.
+    return { ...before, predictedMs: verdict.predictedMs };
+  });
 }

@@ -1,6 +1,7 @@
 /** Fits a linear layer to fixed features, by logistic or ridge regression. The products run on the tfjs backend. */
 import { setImmediate } from 'node:timers/promises';
 import * as tf from '@tensorflow/tfjs';
+import { dot } from '../support/numbers.js';
 import type { OnProgress } from '../support/progress.js';
 import type { StoredTensor } from '../support/safetensors.js';
 import { computed, tensorOf } from './teacher.js';
@@ -23,12 +24,6 @@ interface Point {
   at: Float64Array;
   value: number;
   gradient: Float64Array;
-}
-
-function dot(a: Float64Array, b: Float64Array): number {
-  let total = 0;
-  for (let i = 0; i < a.length; i++) total += a[i] * b[i];
-  return total;
 }
 
 function plus(a: Float64Array, factor: number, b: Float64Array): Float64Array {

@@ -1,4 +1,5 @@
 /** Reads the trained model that `train` starts from, at the size of input that was asked for. */
+import { RGB } from '../data/pixels/convert.js';
 import { cardOf } from '../graph/card.js';
 import { headOf } from '../graph/head.js';
 import type { Model, Shape } from '../graph/ir.js';
@@ -18,7 +19,7 @@ import { importModel, type Imported, type ImportOptions } from '../runtime/impor
 import { InputError, messageOf } from '../support/errors.js';
 import { product } from '../support/numbers.js';
 import type { OnProgress } from '../support/progress.js';
-import { inputShapeLike } from '../train/task.js';
+import { imageShapeOf, inputShapeLike } from '../train/task.js';
 
 /** Stands for a free side when a layout is told from sizes. */
 const LONG = 224;
@@ -48,13 +49,21 @@ function shapeFor(file: OnnxFile, name: string, asked: Shape): Shape | undefined
     typeof dim === 'number' ? dim : axis === 1 && !endsInChannels ? asked[0] : LONG,
   );
   const shape = asked.length === 2 ? asked : inputShapeLike(own, asked);
+  if (own.length === 4 && asked.length === 2) {
+    const channels = imageShapeOf(own)?.[0] ?? RGB;
+    throw new InputError(
+      `--input is ${formatShape(asked)}, but ${name} takes images, whose channels come first: ` +
+        `such as --input ${formatShape([channels, ...(asked[0] === channels ? [asked[1], asked[1]] : asked)])}.`,
+    );
+  }
   if (shape.length !== own.length - 1) return undefined;
   const axis = shape.length === 3 && shape !== asked ? 3 : 1;
   const hasChannels = shape.length === asked.length || asked[1] === 1;
   if (!hasChannels || own[axis] === asked[0]) return shape;
+  const sides = asked[2] === own[axis] ? asked.slice(0, 2) : asked.slice(1);
   throw new InputError(
     `--input is ${formatShape(asked)}, but the model takes ${own[axis]} ${own[axis] === 1 ? 'channel' : 'channels'}. ` +
-      `Give --input ${formatShape(asked.with(0, own[axis]))}; the data is converted to what ${name} takes.`,
+      `Give --input ${formatShape([own[axis], ...sides])}; the data is converted to what ${name} takes.`,
   );
 }
 

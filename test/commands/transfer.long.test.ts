@@ -248,6 +248,8 @@ test('the other commands take a hub name, with its size and its preprocessing', 
 
 test.for([
   [{ input: '1x24x24' }, /the model takes 3 channels. Give --input 3x24x24/],
+  [{ input: '24x20x3' }, /the model takes 3 channels. Give --input 3x24x20/],
+  [{ input: '24x20' }, /channels come first: such as --input 3x24x20/],
   [
     { newHead: false },
     /timm\/net takes 1x3x24x24 and gives 1x5, but the data has images of 3x24x24 and 3 classes/,

@@ -41,6 +41,9 @@ test.each([
 test('a card with a mean for each channel keeps the channels, and one with a crop does not', async () => {
   const normalised = await started({ architecture: architectureOf(3, IMAGENET), data: stripesFolder() });
   expect(normalised.data.train.shape).toEqual([3, 12, 12]);
-  const cropped = await started({ architecture: architectureOf(1, { crop: 0.75 }), data: folderOf({ a: 20, b: 20 }) });
+  const cropped = await started({
+    architecture: architectureOf(1, { crop: 0.75 }),
+    data: folderOf({ a: 20, b: 20 }),
+  });
   expect([cropped.data.train.shape, cropped.data.crop]).toEqual([[3, 12, 12], 0.75]);
 });

@@ -137,10 +137,7 @@ async function decode(
   return hash.digest('hex');
 }
 
-export async function readIdxFolder(
-  folder: Files,
-  options: LoadOptions,
-): Promise<Dataset> {
+export async function readIdxFolder(folder: Files, options: LoadOptions): Promise<Dataset> {
   const { unlabelled, onProgress = ignoreProgress } = options;
   // With only one of the two label files, the other was more likely lost than never there.
   const labelled =

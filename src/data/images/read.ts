@@ -174,7 +174,8 @@ export async function readImageFiles(source: string, layout: Layout, options: Lo
   const shape = wantedShape(facts.shape, { ...options, shape: most });
   const images = splitImages(pictures, splits, shape);
   const isCropped = wanted && crop < 1;
-  if (isCropped) for (const split of SPLITS) images[split] = centreCropped(images[split], wanted.with(0, shape[0]));
+  if (isCropped)
+    for (const split of SPLITS) images[split] = centreCropped(images[split], wanted.with(0, shape[0]));
   return {
     ...images,
     ...(isCropped && { crop }),

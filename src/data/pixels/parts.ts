@@ -59,7 +59,8 @@ async function arrangementsOf(
       Arrangement | undefined;
     const arrangement = alike ?? (await arrangementOf(part, options.shape, onProgress));
     arrangements.push(arrangement);
-    if (options.shape) checkConvertible(arrangement.shape[0], wantedShape(arrangements[0].shape, options), part.name);
+    if (options.shape)
+      checkConvertible(arrangement.shape[0], wantedShape(arrangements[0].shape, options), part.name);
     else if (!sameShape(arrangement.shape, arrangements[0].shape)) {
       throw new InputError(
         `${parts[0].name} has images of ${formatShape(arrangements[0].shape)}, but ${part.name} of ` +

@@ -94,6 +94,7 @@ const CASES = [
   'gelu',
   'group_norm',
   'half_precision',
+  'joined_detector',
   'layer_norm_block',
   'resize_to_input',
   'shared_head',

@@ -1,5 +1,5 @@
 /** Each ordinary model of the outside cases/make_models.py gets from the commands what its docstring asks for. */
-import { existsSync, statSync } from 'node:fs';
+import { copyFileSync, existsSync, readFileSync, statSync } from 'node:fs';
 import { join } from 'node:path';
 import { InferenceSession, Tensor } from 'onnxruntime-node';
 import { beforeEach, expect, test } from 'vitest';
@@ -7,12 +7,13 @@ import { orderedBatches } from '../../src/data/batches.js';
 import { loadDataset } from '../../src/data/load.js';
 import { describeChannels, exportModel, prune, train, type RunResult } from '../../src/index.js';
 import { readOnnxFile } from '../../src/onnx/file.js';
+import { onnx } from '../../src/onnx/proto.js';
 import { argMax, sum } from '../../src/support/numbers.js';
 import { Random } from '../../src/support/random.js';
 import { toChannelsFirst } from '../../src/train/layout.js';
 import { array, npzFile } from '../helpers/arrays.js';
 import { runBin } from '../helpers/cli.js';
-import { hastyProfile, scratch, stripesFolder } from '../helpers/files.js';
+import { hastyProfile, saved, scratch, stripesFolder } from '../helpers/files.js';
 import { casesFolder } from '../helpers/zoo.js';
 
 const profile = hastyProfile();
@@ -122,11 +123,17 @@ test('group_norm keeps as many channels in each of its four groups', async () =>
 
 test('two_inputs is pruned from an array for each input, and its stem stays one', async () => {
   const random = new Random('pairs');
-  const arrays = readOnnxFile(fileOf('two_inputs')).graph.input.map(({ name }) => [
+  const original = onnx.ModelProto.decode(readFileSync(fileOf('two_inputs')));
+  // onnxscript 0.6.2 gives the stem's second use a filter that the file lacks, so that nothing can load it.
+  const [first, second] = original.graph.node.filter(({ opType }) => opType === 'Conv');
+  second.input[1] = first.input[1];
+  const model = saved('two_inputs.onnx', onnx.ModelProto.encode(original).finish());
+  copyFileSync(`${fileOf('two_inputs')}.data`, `${model}.data`);
+  const arrays = original.graph.input.map(({ name }) => [
     name,
     array([80, 3, 32, 32], () => random.uniform()),
   ]);
-  const { files } = await pruned('two_inputs', { data: npzFile(Object.fromEntries(arrays)) });
+  const { files } = await pruned('two_inputs', { model, data: npzFile(Object.fromEntries(arrays)) });
   const { input, node } = readOnnxFile(files.model).graph;
   expect(input.map(({ name }) => name)).toEqual(arrays.map(([name]) => name));
   const filters = node.filter(({ opType }) => opType === 'Conv').map(({ input }) => input[1]);

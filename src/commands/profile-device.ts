@@ -43,7 +43,7 @@ import { buildSpace, type Space } from '../spaces/registry.js';
 import { InputError } from '../support/errors.js';
 import { makeFolder } from '../support/files.js';
 import { withLock } from '../support/lock.js';
-import { roundTo } from '../support/numbers.js';
+import { distinctBy, roundTo } from '../support/numbers.js';
 import { checkSpared } from '../support/overwrite.js';
 import { ignoreProgress, type OnProgress } from '../support/progress.js';
 import { blocksToExtend, planLike } from './profile-like.js';
@@ -132,7 +132,7 @@ async function jobOf(
     const problem = problems.get(space.task)!;
     return { space, problem, graph: buildSpace(space, problem) };
   });
-  const spaces = [...new Map(built.map((each) => [each.graph.name, each])).values()];
+  const spaces = distinctBy(built, ({ graph }) => graph.name);
   for (const { space, graph } of spaces) checkSeams(space, graph);
   return {
     graphs: spaces.map(({ graph }) => graph),

@@ -7,7 +7,7 @@ import { dequantised } from '../onnx/dequantise.js';
 import { intOf } from '../onnx/nodes.js';
 import { spelled, spellerOf } from '../onnx/spelled.js';
 import type { Profile } from '../runtime/profile.js';
-import { product } from '../support/numbers.js';
+import { distinctBy, product } from '../support/numbers.js';
 import { keyOf } from './keys.js';
 import { partition, type Group, type Piece } from './partition.js';
 import { possibleRuns } from './runs.js';
@@ -158,7 +158,7 @@ export function listKernels({ fixed, options, wired }: SpaceKernels): Kernel[] {
 }
 
 export function distinct(kernels: Kernel[]): Kernel[] {
-  return [...new Map(kernels.map((kernel) => [kernel.key, kernel])).values()];
+  return distinctBy(kernels, ({ key }) => key);
 }
 
 /** Every kernel that some architecture of a space, or a plain network, contains. */

@@ -3,6 +3,7 @@ import { foldBatchNorm } from '../graph/fold.js';
 import { fixedBatch, type ElementType, type Model, type Network, type Shape } from '../graph/ir.js';
 import { hasTrait, resultsOf } from '../graph/ops.js';
 import { inferShapes, type ShapeOf } from '../graph/shapes.js';
+import { distinctBy } from '../support/numbers.js';
 import { bytesOf } from '../support/safetensors.js';
 import { makeNode, readsOf, renamed } from './nodes.js';
 import { irVersionFor } from './opset.js';
@@ -62,10 +63,6 @@ function withHalfEnds({ inputs, halfOutputs = [] }: Network, nodes: Onnx.INodePr
   ];
 }
 
-function distinct<T>(items: T[], nameOf: (item: T) => unknown): T[] {
-  return [...new Map(items.map((item) => [nameOf(item), item])).values()];
-}
-
 /** Writes a model node for node, with a free batch dimension unless its signature says otherwise. */
 export function encodeOnnx({ graph, weights }: Model): Uint8Array {
   const [shapeOf, opsets, batched, rows] = [
@@ -82,7 +79,7 @@ export function encodeOnnx({ graph, weights }: Model): Uint8Array {
   );
   const node = withHalfEnds(
     graph,
-    distinct(
+    distinctBy(
       steps.flatMap(({ nodes }) => nodes),
       ({ output }) => output!.join('\0'),
     ),
@@ -95,11 +92,11 @@ export function encodeOnnx({ graph, weights }: Model): Uint8Array {
     ...Object.entries(graph.weights).flatMap(([name, shape]) =>
       replaced.has(name) ? [] : tensor(name, scalars.has(name) ? [] : shape, weights.get(name)!),
     ),
-    ...distinct(
+    ...distinctBy(
       steps.flatMap(({ derived }) => derived),
       ({ name }) => name,
     ).map(({ name, shape, from }) => tensor(name, shape, from(weights))),
-    ...distinct(
+    ...distinctBy(
       steps.flatMap(({ constants }) => constants),
       ({ name }) => name,
     ),

@@ -1,5 +1,5 @@
 /** How well a model does beside another, summed up one example at a time. Nothing here runs a model. */
-import { argMax, formatPercent, mean, range, sum } from '../support/numbers.js';
+import { argMax, dot, formatPercent, mean, range, sum } from '../support/numbers.js';
 import type { StoredTensor } from '../support/safetensors.js';
 import { psnr } from '../train/similarity.js';
 import { matchesOf, MeanAveragePrecision, type Detection, type Truth } from './boxes.js';
@@ -184,12 +184,6 @@ export function imageMeasure(): Measure {
     },
     figures: () => [{ metric: 'psnr', before: 100, after: mean(ratios), chance: 0 }],
   };
-}
-
-function dot(a: Float32Array, b: Float32Array): number {
-  let total = 0;
-  for (let at = 0; at < a.length; at++) total += a[at] * b[at];
-  return total;
 }
 
 function unit(values: Float32Array): Float32Array {

@@ -77,6 +77,11 @@ export function grouped<T>(items: readonly T[], nameOf: (item: T) => string): Ma
   return groups;
 }
 
+/** The last item of each name, in the order in which the names first appear. */
+export function distinctBy<T>(items: readonly T[], nameOf: (item: T) => unknown): T[] {
+  return [...new Map(items.map((item) => [nameOf(item), item])).values()];
+}
+
 /** The value of a float16, from its bits. */
 export function fromHalf(bits: number): number {
   const exponent = (bits >> 10) & 31;

@@ -5,7 +5,7 @@ import { methodNamed, searchOptions } from '../methods/registry.js';
 import { usualStrategy } from '../methods/supernet/method.js';
 import { pair } from '../options/pairing.js';
 import { budgetsOf } from '../options/run-options.js';
-import { parseBudget } from '../search/budget.js';
+import { parseBudget, shareOf } from '../search/budget.js';
 import type { StrategyName } from '../search/registry.js';
 import { loadSpace } from '../spaces/load.js';
 import { buildSpace } from '../spaces/registry.js';
@@ -62,7 +62,7 @@ export function budgetText({ budget }: Pick<Cell, 'budget'>): string | null {
 
 export function shareOfTime({ budget = [] }: Pick<Cell, 'budget'>): number | undefined {
   const time = budget.map((text) => parseBudget(text)!).find(({ unit }) => unit === 'ms');
-  return time && 'share' in time ? time.share : undefined;
+  return shareOf(time);
 }
 
 /** Undefined for a name that no sweep gives a run. */

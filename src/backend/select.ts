@@ -19,7 +19,7 @@ function isInstalled(require: RequireModule, module: string): boolean {
   }
 }
 
-async function loadNative(require: RequireModule, module: string): Promise<void> {
+async function loadTensorflow(require: RequireModule, module: string): Promise<void> {
   // tfjs-node calls two functions that Node 23 removed.
   const util = require('node:util') as Record<string, unknown>;
   util.isNullOrUndefined ??= (value: unknown) => value === null || value === undefined;
@@ -47,7 +47,7 @@ export async function selectBackend(
       );
     }
     try {
-      await loadNative(require, module);
+      await loadTensorflow(require, module);
       return name;
     } catch (error) {
       const message = `${module} is installed but does not load: ${messageOf(error).split('\n')[0]}`;

@@ -1,5 +1,5 @@
 /**
- * Convolution and pooling with ONNX's semantics on NHWC tensors, for every backend. The native ones take
+ * Convolution and pooling with ONNX's semantics on NHWC tensors, for every backend. tfjs-node takes
  * only 'same' and 'valid' padding, tfjs's 'same' is not symmetric at stride 2, and no backend has a gradient
  * for dilation; so padding and dilation are spelled out here.
  */

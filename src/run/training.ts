@@ -50,14 +50,13 @@ function fittingBatchSize(
   if (Math.min(wanted ?? usual, data.train.count) <= largest) return wanted ?? usual;
   if (largest < 0) {
     throw new InputError(
-      `The built-in backend has 4 GB, too little for the weights of ${graph.name} with their gradients and the optimiser's state. Use a smaller model, train only its head with "train --freeze", or install @tensorflow/tfjs-node.`,
+      `The built-in backend has 4 GB, too little for the weights of ${graph.name} with their gradients and the optimiser's state. Use a smaller model, or train only its head with "train --freeze".`,
     );
   }
   const examples = graph.inputs[0].shape.length === 4 ? 'images' : 'examples';
   const room = `The built-in backend has 4 GB, in which ${graph.name}${isMixed ? ', with all its candidates at once,' : ''} trains on ${largest} of these ${examples} at a time`;
-  if (largest < 2)
-    throw new InputError(`${room}. Use smaller ${examples}, or install @tensorflow/tfjs-node.`);
-  if (wanted) throw new InputError(`${room}. Lower --batch-size, or install @tensorflow/tfjs-node.`);
+  if (largest < 2) throw new InputError(`${room}. Use smaller ${examples}.`);
+  if (wanted) throw new InputError(`${room}. Lower --batch-size.`);
   const batchSize = 2 ** Math.floor(Math.log2(largest));
   onProgress({ type: 'note', message: `${room}, so the batch size is ${batchSize}.` });
   return batchSize;

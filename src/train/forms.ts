@@ -92,7 +92,7 @@ function sliding<W extends Window>(
   const { strides, pads, dilations = [1], kernel_shape = [1], output_padding = [0] } = window;
   const y = slide(flat(x), {
     ...window,
-    // Native backends want equal strides, and the one across the single row changes nothing.
+    // TensorFlow wants equal strides, and the one across the single row changes nothing.
     strides: [strides[0], strides[0]],
     pads: [0, pads[0], 0, pads[1]],
     dilations: [1, ...dilations],

@@ -8,16 +8,16 @@ import { InputError } from '../../src/support/errors.js';
 import { product, range, sum } from '../../src/support/numbers.js';
 import { Random } from '../../src/support/random.js';
 import { expectClose } from '../helpers/compare.js';
-import { NATIVE_LIKE, registerNativeLike } from '../helpers/native-like.js';
+import { TENSORFLOW, loadTensorflow } from '../helpers/tensorflow.js';
 import { CASES, CURVES } from '../helpers/op-cases.js';
 
-const ENGINES = [NATIVE_LIKE, 'threads-1', 'threads-2', 'plain'];
+const ENGINES = [TENSORFLOW, 'threads-1', 'threads-2', 'plain'];
 /** The gradient of a larger input is checked at this many places. */
 const PLACES = 24;
 const STEP = 1e-6;
 
 beforeAll(async () => {
-  registerNativeLike();
+  loadTensorflow();
   for (const threads of [1, 2]) await registerBuiltin(`threads-${threads}`, { threads, taskCost: 50 });
   await registerBuiltin('plain', { threads: 1, build: 'plain' });
 });

@@ -23,7 +23,7 @@ import { expectClose } from '../helpers/compare.js';
 import { fixture, saved } from '../helpers/files.js';
 import { importer, inTfjs, randomInputs, tensorsOf } from '../helpers/imported.js';
 import { scrambledWeights } from '../helpers/models.js';
-import { NATIVE_LIKE, registerNativeLike } from '../helpers/native-like.js';
+import { TENSORFLOW, loadTensorflow } from '../helpers/tensorflow.js';
 import { need } from '../helpers/tools.js';
 
 const { expectFaithful, inOnnxRuntime } = importer();
@@ -234,8 +234,8 @@ describe('away from the convolution', () => {
   test("tfjs-node's kernels give the same gradients", async () => {
     const exact = () => [0, 1, 2, 7].flatMap((seed) => derivatives(modelOf(seed)).map(([value]) => value));
     const [expected, builtin] = [exact(), tf.getBackend()];
-    registerNativeLike();
-    await tf.setBackend(NATIVE_LIKE);
+    loadTensorflow();
+    await tf.setBackend(TENSORFLOW);
     try {
       expectClose(exact(), expected);
     } finally {

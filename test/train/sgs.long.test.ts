@@ -15,7 +15,7 @@ import { Trainer } from '../../src/train/trainer.js';
 import { expectClose } from '../helpers/compare.js';
 import { hastyProfile, scratch, stopAt, stripesFolder } from '../helpers/files.js';
 import { randomBatch, scrambledWeights, trainerOf } from '../helpers/models.js';
-import { NATIVE_LIKE, registerNativeLike } from '../helpers/native-like.js';
+import { TENSORFLOW, loadTensorflow } from '../helpers/tensorflow.js';
 import { need } from '../helpers/tools.js';
 
 const useBuiltin = () => selectBackend({ backend: 'builtin', threads: 1 }, ignoreProgress);
@@ -37,7 +37,7 @@ function branched(kernels, input = [2, 7, 6]) {
 
 describe.each([
   ['the built-in backend', useBuiltin],
-  ["tfjs-node's kernels", () => (registerNativeLike(), tf.setBackend(NATIVE_LIKE))],
+  ["tfjs-node's kernels", () => (loadTensorflow(), tf.setBackend(TENSORFLOW))],
 ])('Lemma 1 on %s', (_, activate) => {
   const KERNELS = [
     [3, 5],

@@ -15,7 +15,7 @@ import { Trainer } from '../../src/train/trainer.js';
 import { expectClose } from '../helpers/compare.js';
 import { importer } from '../helpers/imported.js';
 import { scrambledWeights } from '../helpers/models.js';
-import { NATIVE_LIKE, registerNativeLike } from '../helpers/native-like.js';
+import { TENSORFLOW, loadTensorflow } from '../helpers/tensorflow.js';
 
 const { expectFaithful } = importer();
 const SETTINGS = { optimizer: 'sgd', momentum: 0.9, weightDecay: 0 };
@@ -309,7 +309,7 @@ test('the kernels of tfjs-node give the same gradients', async () => {
     return Object.values(bySize);
   };
   const builtin = gradients();
-  registerNativeLike();
-  await tf.setBackend(NATIVE_LIKE);
+  loadTensorflow();
+  await tf.setBackend(TENSORFLOW);
   expectClose(gradients(), builtin, 1e-5);
 });

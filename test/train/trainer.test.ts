@@ -16,14 +16,14 @@ import { expectClose } from '../helpers/compare.js';
 import { fixture } from '../helpers/files.js';
 import { gatedSum } from '../helpers/gated-sum.js';
 import { randomBatch, scrambledWeights, trainerOf } from '../helpers/models.js';
-import { NATIVE_LIKE, registerNativeLike } from '../helpers/native-like.js';
+import { TENSORFLOW, loadTensorflow } from '../helpers/tensorflow.js';
 
 const useBuiltin = () => selectBackend({ backend: 'builtin', threads: 2 }, ignoreProgress);
 const everyOp = await importModel(fixture('pytorch/every-op.onnx'));
 
 describe.each([
   ['the built-in backend', useBuiltin],
-  ["tfjs-node's kernels", () => (registerNativeLike(), tf.setBackend(NATIVE_LIKE))],
+  ["tfjs-node's kernels", () => (loadTensorflow(), tf.setBackend(TENSORFLOW))],
 ])('a network with every op equals PyTorch on %s', (_, activate) => {
   const pytorch = JSON.parse(readFileSync(fixture('pytorch/every-op.json'), 'utf8'));
   const { graph, weights } = everyOp;

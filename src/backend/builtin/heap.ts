@@ -8,7 +8,7 @@ const CACHE_LINE_BYTES = 64;
 /** Vector loads may run this far past the end of a block. */
 const SLACK_BYTES = 128;
 
-const ADVICE = 'Lower --batch-size, use smaller images, or install @tensorflow/tfjs-node.';
+const ADVICE = 'Lower --batch-size, or use smaller images.';
 
 function granted<T>(request: () => T, refusal: string): T {
   try {
@@ -37,7 +37,7 @@ export class Heap {
   constructor(private readonly mostPages = MOST_PAGES) {
     this.memory = granted(
       () => new WebAssembly.Memory({ initial: 1, maximum: mostPages, shared: true }),
-      'The system refuses the address space that WebAssembly reserves, about 10 GB. Lift the limit of "ulimit -v", or install @tensorflow/tfjs-node.',
+      'The system refuses the address space that WebAssembly reserves, about 10 GB. Lift the limit of "ulimit -v".',
     );
     this.buffer = this.memory.buffer;
   }

@@ -66,7 +66,7 @@ export function checkRoom({ memoryBytes, settings }: RunContext, tasks: SearchTa
         ? `the transfer has ${views} views. Lower --transfer-sets or --transfer-views`
         : `a batch has ${settings.batchSize}. Lower --batch-size`;
     throw new InputError(
-      `The built-in backend has 4 GB, in which the task ${name} trains on ${Math.max(0, largest)} images at a time, but ${advice}, or install @tensorflow/tfjs-node.`,
+      `The built-in backend has 4 GB, in which the task ${name} trains on ${Math.max(0, largest)} images at a time, but ${advice}.`,
     );
   }
 }

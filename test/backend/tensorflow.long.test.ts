@@ -5,7 +5,7 @@ import { InputError, search, train } from '../../src/index.js';
 import { expectClose } from '../helpers/compare.js';
 import { hastyProfile, scratch, stripesFolder } from '../helpers/files.js';
 import { awkwardNetwork } from '../helpers/models.js';
-import { kernelsUsed, NATIVE_LIKE, registerNativeLike } from '../helpers/native-like.js';
+import { kernelsUsed, TENSORFLOW, loadTensorflow } from '../helpers/tensorflow.js';
 import { stripesTableFile } from '../helpers/simulated-device.js';
 
 /** `require` on a machine that has these packages. Each maps to what loading it does. */
@@ -20,7 +20,7 @@ function machineWith(packages) {
 
 vi.mock('../../src/backend/select.js', async (original) => {
   const { selectBackend } = await original();
-  const withTfjsNode = () => machineWith({ '@tensorflow/tfjs-node': registerNativeLike });
+  const withTfjsNode = () => machineWith({ '@tensorflow/tfjs-node': loadTensorflow });
   return {
     selectBackend: (options, onProgress, require = withTfjsNode()) =>
       selectBackend(options, onProgress, require),
@@ -35,11 +35,11 @@ describe('choosing a backend', () => {
 
   test.each([
     [
-      { '@tensorflow/tfjs-node-gpu': registerNativeLike, '@tensorflow/tfjs-node': registerNativeLike },
+      { '@tensorflow/tfjs-node-gpu': loadTensorflow, '@tensorflow/tfjs-node': loadTensorflow },
       /^tfjs-node-gpu$/,
       0,
     ],
-    [{ '@tensorflow/tfjs-node-gpu': noCuda, '@tensorflow/tfjs-node': registerNativeLike }, /^tfjs-node$/, 1],
+    [{ '@tensorflow/tfjs-node-gpu': noCuda, '@tensorflow/tfjs-node': loadTensorflow }, /^tfjs-node$/, 1],
     [{ '@tensorflow/tfjs-node-gpu': noCuda }, /^builtin/, 1],
     [{}, /^builtin/, 0],
   ])(
@@ -65,8 +65,8 @@ describe('choosing a backend', () => {
 
 describe("on a backend with only tfjs-node's kernels and limits", () => {
   test('the limits are enforced', async () => {
-    registerNativeLike();
-    await tf.setBackend(NATIVE_LIKE);
+    loadTensorflow();
+    await tf.setBackend(TENSORFLOW);
     const [x, filter] = [tf.ones([1, 5, 5, 1]), tf.ones([3, 3, 1, 1])];
     expect(() => tf.grad((input) => tf.conv2d(input, filter, 1, 1))(x)).toThrow("only 'same' and 'valid'");
     expect(() => tf.maxPool(x, 3, 1, 1)).toThrow("only 'same' and 'valid'");
@@ -110,12 +110,12 @@ describe("on a backend with only tfjs-node's kernels and limits", () => {
       batchSize: 48,
       learningRate: 0.02,
     };
-    const native = await train({ ...options, backend: 'tfjs-node', out: scratch('run') });
+    const tensorflow = await train({ ...options, backend: 'tfjs-node', out: scratch('run') });
     const builtin = await train({ ...options, backend: 'builtin', out: scratch('run') });
     expectClose(
-      native.history.map(({ loss }) => loss),
+      tensorflow.history.map(({ loss }) => loss),
       builtin.history.map(({ loss }) => loss),
     );
-    expect(native.history[1].loss).toBeLessThan(native.history[0].loss);
+    expect(tensorflow.history[1].loss).toBeLessThan(tensorflow.history[0].loss);
   });
 });

@@ -3,10 +3,10 @@ import { readFileSync } from 'node:fs';
 import * as tf from '@tensorflow/tfjs';
 import { MathBackendCPU } from '@tensorflow/tfjs-backend-cpu';
 
-export const NATIVE_LIKE = 'tensorflow';
+export const TENSORFLOW = 'tensorflow';
 export const kernelsUsed = new Set<string>();
 
-const NATIVE_KERNELS = JSON.parse(readFileSync(new URL('tfjs-node-kernels.json', import.meta.url), 'utf8'));
+const ITS_KERNELS = JSON.parse(readFileSync(new URL('tfjs-node-kernels.json', import.meta.url), 'utf8'));
 
 function enforceLimits(name, attrs) {
   const needsNamedPadding = /Backprop|Pool/.test(name);
@@ -23,17 +23,17 @@ function enforceLimits(name, attrs) {
   if (name === 'FusedBatchNorm') throw new Error('FusedBatchNorm cannot train');
 }
 
-export function registerNativeLike() {
-  if (tf.findBackendFactory(NATIVE_LIKE)) return;
-  tf.registerBackend(NATIVE_LIKE, () => Object.assign(new MathBackendCPU(), { firstUse: false }), 0);
+export function loadTensorflow() {
+  if (tf.findBackendFactory(TENSORFLOW)) return;
+  tf.registerBackend(TENSORFLOW, () => Object.assign(new MathBackendCPU(), { firstUse: false }), 0);
   for (const config of tf
     .getKernelsForBackend('cpu')
-    .filter(({ kernelName }) => NATIVE_KERNELS.includes(kernelName))) {
+    .filter(({ kernelName }) => ITS_KERNELS.includes(kernelName))) {
     const kernelFunc = (call) => {
       kernelsUsed.add(config.kernelName);
       enforceLimits(config.kernelName, call.attrs);
       return config.kernelFunc(call);
     };
-    tf.registerKernel({ ...config, backendName: NATIVE_LIKE, kernelFunc });
+    tf.registerKernel({ ...config, backendName: TENSORFLOW, kernelFunc });
   }
 }

@@ -5,10 +5,10 @@ import { sigmoid } from '../estimators/relaxed-gates.js';
 import { softmax } from '../estimators/softmax.js';
 import { maskedSoftmax, MIXER_RULES, sparseMixer as estimate } from '../estimators/sparse-mixer.js';
 import type { Graph } from '../graph/ir.js';
-import { argMax } from '../support/numbers.js';
+import { argMax, sum } from '../support/numbers.js';
 import { FIXED_AFTER_SEARCH, notNegative, oneOf } from '../support/options.js';
 import type { LayerMasks } from '../train/masking.js';
-import { expertsOf, scaledOutputs, type Expert } from './experts.js';
+import { expertsOf, originsOf, scaledOutputs, type Expert } from './experts.js';
 import {
   allLogits,
   choiceLogits,
@@ -51,59 +51,63 @@ function gainsOf({ sites }: Expert, share: number, omega: State['omega']): [stri
 }
 
 /**
- * The one pass of a step. It trains the weights and ω, and gives the gradient by each live expert's share. An expert
- * with no layer to fold a factor into, and a gate, have ω = 1 / π, so that they run here as in the derived network.
+ * The one pass of a step. It trains the weights and ω, and gives the gradient by each live expert's share, and
+ * `byFactor`, that by the π in its weights. An expert with no layer to fold a factor into, and a gate, have ω = 1 / π,
+ * so that they run here as in the derived network.
  */
 function mixedPass(
   sample: Values,
   { options: logits, omega: before }: State,
   context: StepContext,
-): { loss: number; gradient: Values; omega: State['omega']; trace: Trace; hasFactor: boolean[] } {
+): { loss: number; gradient: Values; omega: State['omega']; trace: Trace; byFactor: number[] } {
   const { graph } = context.supernet;
   const { jitter }: Own = context.tuning;
   const live = sample.choices.map((row, decision) => {
     const option = argMax(row);
-    return { option, share: row[option], expert: expertsOf(graph)[decision][option] };
+    const expert = expertsOf(graph)[decision][option];
+    const chance = maskedSoftmax(choiceLogits(logits)[decision], jitter)[option];
+    // The mid-point rule halves either the weights or the output.
+    return { option, expert, chance, share: row[option], gain: expert.scalesOutput ? chance : row[option] };
   });
-  const chances = choiceLogits(logits).map((row, d) => maskedSoftmax(row, jitter)[live[d].option]);
   const choices = sample.choices.map((row, d) =>
-    row.map((share) => (live[d].expert.scalesOutput ? share / chances[d] : Math.sign(share))),
+    row.map((share) => share / live[d].gain),
   );
-  const gains: LayerMasks = new Map(live.flatMap(({ expert, share }) => gainsOf(expert, share, before)));
+  const gains: LayerMasks = new Map(live.flatMap(({ expert, gain }) => gainsOf(expert, gain, before)));
   const options = live.map(({ expert, option }) => (expert.scalesOutput ? [option] : []));
   const odds = Array.from(context.gates?.state.logits ?? [], sigmoid);
   const gates = sample.gates.map((share, gate) => share && share / odds[gate]);
-  const route = { ...routeOf({ choices, gates }, context), gains };
+  const route = { ...routeOf({ choices, gates }, context), gains, origins: originsOf(graph) };
   const { loss, byOption, byGain, byGate, trace } = traced(route, { rate: context.rate, options }, context);
   const omega = { ...before };
-  const byShare = live.map(({ expert, share }, decision) => {
-    let total = (byOption[decision][0] ?? 0) / chances[decision];
+  const byFactor = live.map(({ expert, share, gain }) => {
+    let total = 0;
     for (const { choice, weights } of expert.sites) {
       omega[choice] = before[choice].map((factor, channel) => {
         const slope = weights.reduce((all, name) => all + (byGain.get(name)?.[channel] ?? 0), 0);
         total += slope * factor;
-        return factor - context.rate * share * slope;
+        return factor - context.rate * gain * slope;
       });
     }
-    return total;
+    return (total * gain) / share;
   });
+  const byShare = live.map(({ expert, chance }, d) => (expert.scalesOutput ? byOption[d][0] / chance : byFactor[d]));
   const byChoice = sample.choices.map((row, d) => row.map((weight) => (weight > 0 ? byShare[d] : 0)));
   return {
     loss,
     gradient: { choices: byChoice, gates: byGate.map((slope, gate) => slope / odds[gate]) },
     omega,
     trace,
-    hasFactor: live.map(({ expert }) => !expert.scalesOutput),
+    byFactor,
   };
 }
 
-/**
- * The estimator's `gradient` is its `routing` and the part through the factor π. Where ω = 1 / π cancels that factor,
- * there is no such part.
- */
-function taskGradient({ gradient, routing }: ReturnType<typeof estimate>, hasFactor: boolean[]): Values {
+/** The routing, and the part through the factor π, which is the same slopes of π times `byFactor`. */
+function taskGradient(routing: Values, { gradient, byFactor }: ReturnType<typeof mixedPass>): Values {
   return {
-    choices: hasFactor.map((has, decision) => (has ? gradient : routing).choices[decision]),
+    choices: routing.choices.map((row, d) => {
+      const byShare = sum(gradient.choices[d]);
+      return row.map((slope) => slope && slope * (1 + byFactor[d] / byShare));
+    }),
     gates: routing.gates,
   };
 }
@@ -129,7 +133,7 @@ export const sparseMixer: StepRule<State> = {
       { lossAndGradient: (sample) => (pass = mixedPass(sample, state, context)) },
       { rule, jitter },
     );
-    const gradient = taskGradient(estimated, pass.hasFactor);
+    const gradient = taskGradient(estimated.routing, pass);
     // The cost is that of the plain softmax, so that a price can bring a masked expert back.
     const options = learning
       ? descended(state.options, withCost(gradient, state.options, learning, pass.trace), context)

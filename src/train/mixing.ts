@@ -10,7 +10,7 @@ import {
   type Implied,
   type Node,
 } from '../graph/ir.js';
-import { product } from '../support/numbers.js';
+import { product, sum } from '../support/numbers.js';
 
 export type Values = Map<string, tf.Tensor>;
 
@@ -22,6 +22,8 @@ export interface Routing {
   assignment?: Assignment;
   /** Replaces the assignment of the decisions that it has. */
   mixture?: Mixture;
+  /** By the result of a choice: the value that it gives where all its weights are 0. By default that is 0. */
+  origins?: ReadonlyMap<string, string>;
   /** By decision: the options to differentiate by, and a tensor that stands for their weights. */
   gates?: Record<string, { options: number[]; tensor: tf.Tensor }>;
 }
@@ -82,15 +84,18 @@ export function routesThrough(graph: Graph, given: Routing): Map<Node, Routing> 
 
 /**
  * y = Σ gⱼ·oⱼ(x), over the open paths alone. ∂L/∂gⱼ = ⟨∂L/∂y, oⱼ(x)⟩ needs the closed paths too: each is computed
- * in the backward pass and dropped at once (ProxylessNAS, App. D).
+ * in the backward pass and dropped at once (ProxylessNAS, App. D). About an origin r, each oⱼ counts as oⱼ − r, and r is added.
  */
 export function runChoice(node: ChoiceNode, values: Values, routing: Routing, run: Run): tf.Tensor {
   const { decision, candidates } = node;
   const weights = candidates.map((_, option) => weightOf(routing, decision, option));
   const open = weights.flatMap((weight, option) => (weight === 0 ? [] : option));
   const outputs = open.map((option) => run(candidates[option], values));
-  const y = outputs
-    .map((output, index) => (weights[open[index]] === 1 ? output : tf.mul(output, weights[open[index]])))
+  const shares = open.map((option) => weights[option]);
+  const [origin, rest] = [routing.origins?.get(node.outputs[0]), 1 - sum(shares)];
+  if (origin) outputs.push(run({ ...candidates[0], nodes: [], output: origin }, values));
+  const y = (origin && rest !== 0 ? [...shares, rest] : shares)
+    .map((share, index) => (share === 1 ? outputs[index] : tf.mul(outputs[index], share)))
     .reduce((total, part) => tf.add(total, part));
   const gates = routing.gates?.[decision];
   if (!gates) return y;
@@ -103,11 +108,11 @@ export function runChoice(node: ChoiceNode, values: Values, routing: Routing, ru
       gradFunc: (dy, saved) => {
         const products = gates.options.map((option) =>
           tf.tidy(() => {
-            const outer = new Map(names.map((name, index) => [name, saved[open.length + index]]));
+            const outer = new Map(names.map((name, index) => [name, saved[outputs.length + index]]));
             const output = open.includes(option)
               ? saved[open.indexOf(option)]
               : run(candidates[option], outer);
-            return tf.sum(tf.mul(dy, output));
+            return tf.sum(tf.mul(dy, origin ? tf.sub(output, saved[open.length]) : output));
           }),
         );
         return [tf.clone(dy), tf.stack(products)];

@@ -14,7 +14,7 @@ import { forward, type Pass } from './forward.js';
 import { toChannelsFirst, toOnnxLayout, toTrainingLayout } from './layout.js';
 import { lossGraph, taskAccuracy, taskLoss } from './losses.js';
 import { maskTensor, ScaledWeights, type LayerMasks } from './masking.js';
-import type { Mixture, Values } from './mixing.js';
+import type { Mixture, Routing, Values } from './mixing.js';
 import { bearableShares, Optimizer, variableOf, type Memory } from './optimizer.js';
 import type { OptimizerSettings } from './settings.js';
 import { SpatialScalings } from './sgs.js';
@@ -46,6 +46,7 @@ export interface Member {
 export interface Route {
   assignment: Assignment;
   mixture?: Mixture;
+  origins?: Routing['origins'];
   masks?: LayerMasks;
   /** By weight, a factor for each of its output channels. */
   gains?: LayerMasks;

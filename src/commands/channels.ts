@@ -6,7 +6,7 @@ import { channelsOf, type Gate, type Whole } from '../graph/channels.js';
 import { assign } from '../graph/derive.js';
 import { allOps, type Assignment, type Graph } from '../graph/ir.js';
 import { livenessOf } from '../graph/liveness.js';
-import { mayClose } from '../graph/survivors.js';
+import { closableGroups } from '../graph/survivors.js';
 import { modelFile } from '../hub/models.js';
 import { parseOptions, positional, reading, shape, tablePath, text, type Hooks } from '../options/options.js';
 import { problemOf, problemOptions } from '../options/problem.js';
@@ -151,6 +151,7 @@ export async function describeChannels(
     sharesOfGroups(graph, macs, assignments),
     time && sharesOfGroups(graph, time, assignments),
   ];
+  const closable = closableGroups(graph, assignments);
   return {
     model: options.model,
     macs: rangeOf(wholeCosts(graph, macs)).most,
@@ -158,7 +159,7 @@ export async function describeChannels(
       name,
       size,
       channelsPerGate,
-      mayClose: mayClose(graph, assignments[group], group),
+      mayClose: closable[group],
       macsShare: macsShares[group],
       ...(timeShares && { timeShare: timeShares[group] }),
       writers,

@@ -25,9 +25,16 @@ function holdsConstant(node: OpNode, slot: number, axis: number, { shapeOf }: Ch
   return own.length === result.length && sameShape(other.toSpliced(axis, 1), result.toSpliced(axis, 1));
 }
 
-export function remainsOf(graph: Graph, assignment: Assignment, widths: Widths): Remains | Refusal {
+interface Cutting extends Pick<Remains, 'constants'> {
+  /** The values that no op can compute any more, with a group to blame: empty, constant, or not kept exactly. */
+  culprits: Map<string, number>;
+  /** Takes ops in their order, and gives each as it is after the cut, if it still computes. */
+  follow: (node: OpNode) => OpNode | undefined;
+}
+
+/** An op that has no empty result and reads no culprit need not be followed. */
+export function cuttingOf(graph: Graph, widths: Widths): Cutting {
   const channels = channelsOf(graph);
-  const { nodes, results } = pickPath(graph, assignment);
   const isStored = (name: string): boolean => Object.hasOwn(graph.weights, name);
   const hasFreeSizes =
     !graph.isPositional &&
@@ -37,12 +44,10 @@ export function remainsOf(graph: Graph, assignment: Assignment, widths: Widths):
   /** Each with the axis that has no position left. */
   const empty = new Map<string, number>();
   const constants: Remains['constants'] = new Map();
-  // The values that no op can compute any more, with a group to blame: empty, constant, or not kept exactly.
   const culprits = new Map<string, number>();
-  const live: OpNode[] = [];
 
   const shapeAt = (name: string): readonly number[] => channels.shapeAt(name, widths);
-  for (const whole of nodes) {
+  function follow(whole: OpNode): OpNode | undefined {
     const [name] = whole.outputs;
     const emptied = shapeAt(name).findIndex((size, axis) => size === 0 && channels.shapeOf(name)[axis] > 0);
     if (emptied >= 0) {
@@ -51,25 +56,20 @@ export function remainsOf(graph: Graph, assignment: Assignment, widths: Widths):
         name,
         channels.groupsOf(name).find((group) => widths[group] === 0)!,
       );
-      continue;
+      return undefined;
     }
     const inputs = whole.inputs.filter((input) => whole.op !== 'Concat' || !empty.has(input));
     const node = { ...channels.nodeAt(whole, widths), inputs };
     const gone = inputs.filter((input) => culprits.has(input));
-    if (gone.length === 0) {
-      live.push(node);
-      continue;
-    }
+    if (gone.length === 0) return node;
     const values = operandsOf(node).filter((input) => !isStored(input));
     const axes = gone.map((input) =>
       values.includes(input) ? (empty.get(input) ?? constants.get(input)?.axis) : undefined,
     );
     const [axis] = axes;
     if (axis !== undefined && axes.every((each) => each === axis)) {
-      if (gone.length < values.length && holdsConstant(node, inputs.indexOf(gone[0]), axis, channels)) {
-        live.push(node);
-        continue;
-      }
+      if (gone.length < values.length && holdsConstant(node, inputs.indexOf(gone[0]), axis, channels))
+        return node;
       const setting = {
         ...sizesOf(node, shapeAt),
         axis,
@@ -81,7 +81,15 @@ export function remainsOf(graph: Graph, assignment: Assignment, widths: Widths):
     }
     for (const output of node.outputs)
       culprits.set(output, culprits.get(gone[Math.max(0, axes.indexOf(undefined))])!);
+    return undefined;
   }
+  return { culprits, constants, follow };
+}
+
+export function remainsOf(graph: Graph, assignment: Assignment, widths: Widths): Remains | Refusal {
+  const { nodes, results } = pickPath(graph, assignment);
+  const { culprits, constants, follow } = cuttingOf(graph, widths);
+  const live = nodes.flatMap((node) => follow(node) ?? []);
   const failed = results.find((name) => culprits.has(name));
   if (failed !== undefined) return { culprit: culprits.get(failed)! };
   return { nodes: neededOps(results, live), results, constants };

@@ -69,7 +69,9 @@ export const expertsOf = cached((graph: Graph): Expert[][] =>
         choice: adding[index].name,
         weights: trainedInputs(layer),
       }));
-      const scalesOutput = adding.some((node) => endOf(node.candidates[option]).added.join() !== originOf(node));
+      const scalesOutput = adding.some(
+        (node) => endOf(node.candidates[option]).added.join() !== originOf(node),
+      );
       return { sites, scalesOutput };
     }),
   ),

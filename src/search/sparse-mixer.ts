@@ -69,9 +69,7 @@ function mixedPass(
     // The mid-point rule halves either the weights or the output.
     return { option, expert, chance, share: row[option], gain: expert.scalesOutput ? chance : row[option] };
   });
-  const choices = sample.choices.map((row, d) =>
-    row.map((share) => share / live[d].gain),
-  );
+  const choices = sample.choices.map((row, d) => row.map((share) => share / live[d].gain));
   const gains: LayerMasks = new Map(live.flatMap(({ expert, gain }) => gainsOf(expert, gain, before)));
   const options = live.map(({ expert, option }) => (expert.scalesOutput ? [option] : []));
   const odds = Array.from(context.gates?.state.logits ?? [], sigmoid);
@@ -90,7 +88,9 @@ function mixedPass(
     }
     return (total * gain) / share;
   });
-  const byShare = live.map(({ expert, chance }, d) => (expert.scalesOutput ? byOption[d][0] / chance : byFactor[d]));
+  const byShare = live.map(({ expert, chance }, d) =>
+    expert.scalesOutput ? byOption[d][0] / chance : byFactor[d],
+  );
   const byChoice = sample.choices.map((row, d) => row.map((weight) => (weight > 0 ? byShare[d] : 0)));
   return {
     loss,

@@ -1,15 +1,16 @@
-import { describe, expect, test } from 'vitest';
+import { describe, expect, test, vi } from 'vitest';
 import { GraphBuilder, type Value } from '../../src/graph/builder.js';
 import { channelsOf } from '../../src/graph/channels.js';
-import { derive, deriveGraph } from '../../src/graph/derive.js';
+import { assign, derive, deriveGraph } from '../../src/graph/derive.js';
 import type { Graph } from '../../src/graph/ir.js';
-import { allowed, survivors } from '../../src/graph/survivors.js';
+import { allowed, closableGroups, survivors } from '../../src/graph/survivors.js';
 import { buildSpace } from '../../src/spaces/registry.js';
 import { range } from '../../src/support/numbers.js';
 import { Random } from '../../src/support/random.js';
 import { expectClose } from '../helpers/compare.js';
 import { outputsOf, randomInput } from '../helpers/masked.js';
 import { scrambledWeights } from '../helpers/models.js';
+import { randomGraph } from '../helpers/random-graphs.js';
 
 type Layer = (name: string, x: Value, channels: number, options?: object) => Value;
 
@@ -197,6 +198,38 @@ describe('empty groups', () => {
     );
     expect(survivors(graph, {}, [0, 2]) !== undefined).toBe(passes);
     expect(survivors(graph, {}, [0, 0])).toBeDefined();
+  });
+});
+
+describe('the groups that may close alone', () => {
+  test('are those that a pass over the whole graph allows', () => {
+    const answers = range(150).flatMap((seed) => {
+      const space = randomGraph(new Random('closable', seed)).graph;
+      const graph = deriveGraph(
+        space,
+        assign(space, () => 0),
+      );
+      const full = channelsOf(graph).groups.map(({ size }) => size);
+      const wanted = full.map((_, group) => survivors(graph, {}, full.with(group, 0)) !== undefined);
+      expect(closableGroups(graph, []), `seed ${seed}`).toEqual(wanted);
+      return wanted;
+    });
+    expect(new Set(answers).size).toBe(2);
+  });
+
+  test.each([true, false])('take work in proportion to the length of a chain, residual: %s', (isResidual) => {
+    const [short, long] = [40, 160].map((blocks) => {
+      const graph = network((b, layer, input) =>
+        range(blocks).reduce((x, at) => {
+          const y = layer(`b${at}`, layer(`a${at}`, x, 2), 3);
+          return isResidual ? b.op('Add', [x, y], {}) : y;
+        }, input),
+      );
+      const looks = vi.spyOn(channelsOf(graph), 'shapeAt');
+      expect(new Set(closableGroups(graph, []))).toEqual(new Set([isResidual]));
+      return looks.mock.calls.length;
+    });
+    expect(long / short).toBeLessThan(4.1);
   });
 });
 

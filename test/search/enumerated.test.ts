@@ -66,7 +66,8 @@ const TUNING = { jitter: 1, mixerRule: 'first-order' };
 
 /** Of the networks that the strategy would derive at these logits. */
 function expectedLoss(graph, rule, choice, gate) {
-  const weights = rule.folded?.(stateAt(graph, rule, choice), graph, weightsOf(graph), TUNING) ?? weightsOf(graph);
+  const weights =
+    rule.folded?.(stateAt(graph, rule, choice), graph, weightsOf(graph), TUNING) ?? weightsOf(graph);
   const [trainer, gating] = [trainerOf(graph, weights), channelGating(graph)];
   const terms = [0, 1].flatMap((option) =>
     [0, 1].map((open) => {
@@ -112,7 +113,8 @@ test.each(['arm', 'sparsemixer'])("the mean of %s's steps is the true gradient",
   expect(channelGating(graph).count).toBe(1);
   const shares = {
     choice:
-      mean(free.map(({ choices }) => choices[0][0])) / slopeOf((by) => expectedLoss(graph, rule, CHOICE + by, GATE)),
+      mean(free.map(({ choices }) => choices[0][0])) /
+      slopeOf((by) => expectedLoss(graph, rule, CHOICE + by, GATE)),
     gate: meanByGate(free) / slopeOf((by) => expectedLoss(graph, rule, CHOICE, GATE + by)),
     cost: (meanByGate(priced) - meanByGate(free)) / (sigmoid(CHOICE) * PRICE),
   };

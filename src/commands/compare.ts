@@ -1,4 +1,5 @@
 import { z } from 'zod';
+import type { Tokenizer } from '../data/text/tokenizer.js';
 import { meterOf } from '../deploy/grading.js';
 import { endsOf, imagingOf } from '../deploy/images.js';
 import { numbersOf, referenceOutputs, withNoise, type Outputs } from '../deploy/reference.js';
@@ -22,6 +23,7 @@ import {
 import { preprocessingOptions } from '../options/preprocessing.js';
 import { problemOptions } from '../options/problem.js';
 import { purposeOptions, qualityOptions } from '../options/quality-options.js';
+import { tokenizerFor, tokenizerOption } from '../options/text.js';
 import type { QualityCheck } from '../quality/grade.js';
 import { criteriaOf } from '../quality/meter.js';
 import { withChecker } from '../quality/reach.js';
@@ -67,6 +69,7 @@ export const compareOptions = z.strictObject({
   input: problemOptions.input.describe('Says that --data holds 1-D signals, such as 9x128'),
   task: problemOptions.task.describe('What the models do with --data [default: what the data shows]'),
   mask: problemOptions.mask,
+  tokenizer: tokenizerOption.describe(tokenizerOption.description!.replace("the model's own", "that of OLD, or else of NEW")),
   ...preprocessingOptions,
   shape,
 });
@@ -122,6 +125,7 @@ async function compareQuality(
   inspection: Inspection,
   [old, current]: Side[],
   options: Options,
+  tokenizer: Tokenizer | undefined,
   checker: Profile,
   onProgress: OnProgress,
 ): Promise<QualityCheck | null> {
@@ -134,7 +138,7 @@ async function compareQuality(
     onProgress({ type: 'warning', message: `${names}, so only their times are compared.` });
     return null;
   }
-  const origin = { path: old.file.path, isProven: false };
+  const origin = { path: old.file.path, isProven: false, tokenizer };
   const imaging = await imagingOf(origin, old, old.outputs, options, onProgress);
   const held = Object.keys(old.outputs);
   const meter = meterOf(
@@ -186,10 +190,12 @@ export async function compare(
   const options = parseOptions(compareOptions, given);
   const profiles = options.profile?.map((name) => loadProfile(name)) ?? [defaultProfile()];
   const paths = [await modelFile(options.old, onProgress), await modelFile(options.new, onProgress)];
-  const shapes = await shapesFromData(skimOnnxFile(paths[0]), options);
+  const [old, current] = paths.map((path) => skimOnnxFile(path));
+  const tokenizer = (await tokenizerFor(old, options, onProgress)) ?? (await tokenizerFor(current, options, onProgress));
+  const shapes = await shapesFromData(old, options, tokenizer);
   const qualityCheck = await Inspection.with(new FreeDimensions(shapes), async (inspection) => {
     const sides = [await sideOf(inspection, paths[0]), await sideOf(inspection, paths[1])];
-    return compareQuality(inspection, sides, options, profiles[0], onProgress);
+    return compareQuality(inspection, sides, options, tokenizer, profiles[0], onProgress);
   });
   const budget = options.budget ? shareOfTime(options.budget)! : null;
   const targets: SpeedComparison[] = [];

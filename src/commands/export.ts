@@ -1,5 +1,7 @@
 import { join } from 'node:path';
 import { z } from 'zod';
+import { mayBeText } from '../data/load.js';
+import type { Tokenizer } from '../data/text/tokenizer.js';
 import { checkShares, limitsOf, wantedTargets } from '../deploy/budgets.js';
 import { layOut } from '../deploy/contents.js';
 import { atBatch, atOpset, inOnePiece, widened, type Converted } from '../deploy/convert.js';
@@ -38,6 +40,7 @@ import { preprocessingOptions } from '../options/preprocessing.js';
 import { problemOptions } from '../options/problem.js';
 import { purposeOptions, qualityOptions } from '../options/quality-options.js';
 import { budget } from '../options/run-options.js';
+import { tokenizerFor, tokenizerOption } from '../options/text.js';
 import { criteriaOf } from '../quality/meter.js';
 import { Inspection } from '../runtime/inspection.js';
 import { atPrecision, loadProfile, type Profile } from '../runtime/profile.js';
@@ -93,6 +96,7 @@ export const exportOptions = z.strictObject({
     "What a bare model does with --data [default: the run's, or what the data shows]",
   ),
   mask: problemOptions.mask,
+  tokenizer: tokenizerOption,
   ...preprocessingOptions,
   ...qualityOptions,
   ...purposeOptions,
@@ -118,6 +122,7 @@ interface Request {
   /** The shapes of the source's inputs. */
   declared: Feed[];
   profiles?: Profile[];
+  tokenizer?: Tokenizer;
 }
 
 /** Whether the source is yet to be quantised. */
@@ -203,8 +208,8 @@ async function bundle(
   request: Request,
   onProgress: OnProgress,
 ): Promise<{ manifest: Manifest; contents: Contents; nodes: Converted['nodes'] }> {
-  const { options, source, declared, profiles } = request;
-  const origin = await trace(inspection, source, declared, onProgress);
+  const { options, source, declared, profiles, tokenizer } = request;
+  const origin = { ...(await trace(inspection, source, declared, onProgress)), tokenizer };
   const wanted = await wantedTargets(origin, profiles, options.budget, onProgress);
   const { imaging, isAsGiven, ...shipped } = await convert(inspection, request, origin, onProgress);
   const { model } = shipped;
@@ -248,11 +253,13 @@ export async function exportModel(
   const profiles = options.profile?.map((name) => loadProfile(name));
   const source = findSource(await modelFile(options.model, onProgress), options.precision, onProgress);
   const [file, { run }] = [skimOnnxFile(source.path), source];
-  // Images are converted to the size that a run had, and arrays are not.
+  const tokenizer = await tokenizerFor(file, options, onProgress);
+  // Images and texts are brought to the size that a run had, and arrays are not.
+  const hasOwnSize = options.data && run?.result.data?.arrays && !(tokenizer && mayBeText(options.data));
   const dimensions = new FreeDimensions(
-    run && !(options.data && run.result.data?.arrays)
+    run && !hasOwnSize
       ? shapesFromGraph(file, options.shape, run.architecture.graph.inputs)
-      : await shapesFromData(file, options),
+      : await shapesFromData(file, options, tokenizer),
   );
   const { folder = '', files: weights = [] } = file.externalData ?? {};
   const sources = [
@@ -264,7 +271,7 @@ export async function exportModel(
     const declared = dimensions.inputsOf(file);
     dimensions.checkAllUsed();
     const { manifest, contents, nodes } = await Inspection.with(dimensions, (inspection) =>
-      bundle(inspection, { options, source, file, declared, profiles }, onProgress),
+      bundle(inspection, { options, source, file, declared, profiles, tokenizer }, onProgress),
     );
     publish(contents);
     const files = { model: join(out, MODEL_FILE), manifest: join(out, MANIFEST_FILE) };

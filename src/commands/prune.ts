@@ -35,6 +35,7 @@ import {
   learningOptions,
   runOptions,
 } from '../options/run-options.js';
+import { tokenizerFor, tokenizerOption } from '../options/text.js';
 import type { RunResult } from '../report/result.js';
 import { drive } from '../run/driver.js';
 import type { RunPlan, RunRequest } from '../run/method.js';
@@ -75,6 +76,7 @@ export const pruneOptions = z.strictObject({
     .describe('How the channels are chosen')
     .meta(FIXED),
   shape,
+  tokenizer: tokenizerOption,
   ...preprocessingOptions,
   ...purposeOptions,
   labels: flag
@@ -93,7 +95,7 @@ export const pruneOptions = z.strictObject({
   ...learningOptions,
   ...runOptions.omit({ input: true, classes: true }).shape,
   data: dataPath.describe(
-    'Images like those that the model will see, or an .npz with an array for each input; with or without labels',
+    'Images or texts like those that the model will see, or an .npz with an array for each input; with or without labels',
   ),
   epochs: whole(0)
     .optional()
@@ -126,7 +128,9 @@ async function prepare(request: RunRequest<z.output<typeof pruneOptions>>): Prom
   const budget = budgetsOf(options);
   const { needsLabels } = STRATEGIES[options.strategy];
   if (needsLabels && !options.labels) throw lackingLabels(options.strategy, '--no-labels leaves them out');
-  const shapes = await shapesFromData(skimOnnxFile(file), options);
+  const skimmed = skimOnnxFile(file);
+  const tokenizer = await tokenizerFor(skimmed, options, onProgress);
+  const shapes = await shapesFromData(skimmed, options, tokenizer);
   const before = run.checkpoint?.state.original;
   const { notes, weights, ...imported } = await importOriginal(file, shapes, before?.digest);
   const graph = { ...imported.graph, name: parse(file).name };
@@ -154,6 +158,7 @@ async function prepare(request: RunRequest<z.output<typeof pruneOptions>>): Prom
   const targets = await targetsOf(request, { ...options, budget }, subject);
   const data = await dataFor(options, {
     ...taken,
+    tokenizer,
     unlabelled: true,
     digest: run.dataDigest,
     onProgress,

@@ -10,7 +10,7 @@ export const AUGMENTATIONS = ['none', 'shift', 'shift-flip', 'crop', 'crop-flip'
 export type Augmentation = (typeof AUGMENTATIONS)[number];
 
 /** Images are NHWC: pixels in 0..1, or values in the user's own units. A signal has a height of 1. */
-export type BatchInput = StoredTensor & Pick<Input, 'name' | 'asIs'>;
+export type BatchInput = StoredTensor & Pick<Input, 'name' | 'asIs' | 'padsWith'>;
 
 export interface Batch {
   /** A tensor for each input of the model. Integers and booleans are held as floats. */

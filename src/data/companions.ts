@@ -1,17 +1,27 @@
-/** Which of the NumPy or CSV files in a folder make up one data set. */
+/** Which of the NumPy, CSV or text files in a folder make up one data set. */
+import { existsSync } from 'node:fs';
 import { basename, dirname, join } from 'node:path';
 import { InputError, listSome } from '../support/errors.js';
+import { isFolder } from '../support/files.js';
 import { CSV } from './csv/table.js';
-import { listLevel, type Listing } from './files/listing.js';
+import { withoutSystemFolders } from './images/tidy.js';
+import { listFolder, listLevel, type Listing } from './files/listing.js';
 import { NUMPY, roleOf } from './numpy/arrays.js';
 import { familyOf, splitNamedIn, splitOfWord, wordsOf } from './splits.js';
 
 /** Kaggle puts one beside the data. */
 const NOT_DATA = /submission/i;
+export const LINES = /\.(txt|text|jsonl|ndjson)(\.gz)?$/i;
+const NOT_TEXTS = /^(read ?me|licen[cs]e|copying|notice|vocab|merges|requirements)\b/i;
+
+/** The folder, and the folders that an archive or torchvision wraps around the files. */
+export function levelsOf(listing: Listing): Listing[] {
+  return [listing, ...(listing.folders.length === 1 ? levelsOf(listing.folders[0]) : [])];
+}
 
 /** What `x_train.npy` and `y_test.npy`, or `mnist_train.csv` and `mnist_test.csv`, have in common. */
 function setOf(name: string): string {
-  const words = familyOf(name.replace(CSV, '')).split(' ');
+  const words = familyOf(name.replace(CSV, '').replace(LINES, '')).split(' ');
   if (!NUMPY.test(name)) return words.join(' ');
   return words.filter((word) => !roleOf(word)).join(' ');
 }
@@ -21,9 +31,9 @@ function isDevArray(name: string): boolean {
 }
 
 /** The file, with the other splits if it is a training file, and with its labels if it holds only images. */
-export function companionsOf(path: string): string[] {
+export function companionsOf(path: string, kinds = [NUMPY, CSV]): string[] {
   const name = basename(path);
-  const pattern = [NUMPY, CSV].find((each) => each.test(name));
+  const pattern = kinds.find((each) => each.test(name));
   const split = splitNamedIn(name);
   const isHalf = NUMPY.test(name) && (/\.npy$/i.test(name) || (split && roleOf(name)));
   if (!pattern || (split !== 'train' && !isHalf)) return [path];
@@ -60,12 +70,33 @@ export function tablesIn({ files }: Listing): string[] {
   return withoutArchives(files.filter((name) => CSV.test(name) && !NOT_DATA.test(name)));
 }
 
-export function csvFilesIn(listing: Listing): string[] {
-  const names = tablesIn(listing);
+function trainingSetIn(listing: Listing, names: string[], what: string, kinds?: RegExp[]): string[] {
   const training = names.filter((name) => splitNamedIn(name) === 'train');
   const mains = training.length > 0 ? training : names;
-  if (mains.length === 1) return companionsOf(join(listing.path, mains[0]));
+  if (mains.length === 1) return companionsOf(join(listing.path, mains[0]), kinds);
   throw new InputError(
-    `${listing.path} has several tables. Name the one to train on as --data:\n${listSome(mains)}`,
+    `${listing.path} has several ${what}. Name the one to train on as --data:\n${listSome(mains)}`,
+  );
+}
+
+export function csvFilesIn(listing: Listing): string[] {
+  return trainingSetIn(listing, tablesIn(listing), 'tables');
+}
+
+function linesIn({ files }: Listing): string[] {
+  return withoutArchives(files.filter((name) => LINES.test(name) && !NOT_TEXTS.test(name)));
+}
+
+/** The files of text that a file or folder stands for. In a folder, tables come before files of lines. */
+export function textFilesAt(path: string): string[] {
+  const kinds = [CSV, LINES];
+  if (!isFolder(path)) return existsSync(path) ? companionsOf(path, kinds) : [path];
+  for (const level of levelsOf(withoutSystemFolders(listFolder(path)))) {
+    const found = [tablesIn(level), linesIn(level)].filter((names) => names.length > 0);
+    const names = found.find((each) => each.some((name) => splitNamedIn(name) === 'train')) ?? found.at(0);
+    if (names) return trainingSetIn(level, names, 'files of text', kinds);
+  }
+  throw new InputError(
+    `The data folder ${path} has no text: expected files such as train.csv and test.csv, or .tsv, .jsonl or .txt.`,
   );
 }

@@ -3,6 +3,7 @@ import { grouped, range } from '../support/numbers.js';
 import type { OnProgress } from '../support/progress.js';
 import { Random } from '../support/random.js';
 import type { Form, MaskName, TaskName } from './form.js';
+import type { Text, Tokenizer } from './text/tokenizer.js';
 
 /** What the examples hold for one input of a model. */
 export interface Input {
@@ -12,6 +13,8 @@ export interface Input {
   shape: Shape;
   /** It is laid out as the model takes it, and is fed without augmentation or preprocessing. */
   asIs?: boolean;
+  /** Of the one input that shows where a row of tokens is padded: the value that it has there. */
+  padsWith?: number;
 }
 
 /** One example. Images and maps go row by row, with the channels of a position together. */
@@ -23,6 +26,8 @@ export interface Item {
   /** The inputs after the first. */
   others?: (Uint8Array | Float32Array)[];
   label: number;
+  /** What the inputs were made from, where they are tokens. */
+  text?: Text;
   /** The values of a regression; or beside named inputs, those at each position of the output. */
   target?: Float32Array;
   /** The values, or the class, at each position. */
@@ -56,6 +61,8 @@ export interface Dataset {
   classNames?: string[];
   /** Of image files: the share of each side that was kept, where it is below 1. */
   crop?: number;
+  /** That of a model that takes tokens, even where the data holds their ids. */
+  tokenizer?: Tokenizer;
   /** Changes when the content does, wherever the files lie. */
   digest: string;
   /** Of image files: the path of each test image. */
@@ -78,6 +85,10 @@ export interface ModelInput {
 export interface LoadOptions {
   /** Arrays that are named for these feed them. Without `shape` and `modelSignal`, no other data can. */
   inputs?: ModelInput[];
+  /** With this, texts feed the `inputs` too. */
+  tokenizer?: Tokenizer;
+  /** The model's own. Texts that are labelled with these names get its numbers. */
+  classNames?: string[];
   /** The shape of the model's first output, without the batch. It shows what the targets of `inputs` are. */
   output?: Shape;
   /** Channels, height and width that the images are converted to. By default they keep their own. */

@@ -7,12 +7,11 @@ import { isFolder } from '../support/files.js';
 import { ignoreProgress, type OnProgress } from '../support/progress.js';
 import { CIFAR_NAME_LISTS, isCifarFile } from './binary/cifar.js';
 import { holdsIdx, idxSetOf } from './binary/idx-folder.js';
-import { companionsOf, csvFilesIn, tablesIn } from './companions.js';
+import { companionsOf, csvFilesIn, levelsOf, tablesIn } from './companions.js';
 import { listedImages } from './csv/read.js';
 import { CSV } from './csv/table.js';
 import { checkAllowed, OutsideError } from './files/confinement.js';
 import { causeAt, listFolder, listLevel, sortedByName, type Listing } from './files/listing.js';
-import { levelsOf } from './load.js';
 import { NUMPY } from './numpy/arrays.js';
 
 const FILES_BETWEEN_REPORTS = 200;

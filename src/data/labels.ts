@@ -41,13 +41,13 @@ export function describeClasses(names: string[]): string {
   return `${names.length} classes: ${some(names)}`;
 }
 
-export function warnUnlabelled(split: Split, source: string, onProgress: OnProgress): void {
-  const message = `The ${split} images of ${source} have no labels. Training images are held out in their place.`;
+export function warnUnlabelled(split: Split, source: string, onProgress: OnProgress, noun = 'image'): void {
+  const message = `The ${split} ${noun}s of ${source} have no labels. Training ${noun}s are held out in their place.`;
   onProgress({ type: 'warning', message });
 }
 
-export function noLabels(source: string, advice: string): InputError {
-  return new InputError(`The training images of ${source} have no labels. ${advice}`);
+export function noLabels(source: string, advice: string, noun = 'image'): InputError {
+  return new InputError(`The training ${noun}s of ${source} have no labels. ${advice}`);
 }
 
 function numberOf(text: string): number {
@@ -103,10 +103,12 @@ export class Roster {
   constructor(
     private readonly source: string,
     private readonly onProgress: OnProgress,
+    /** What messages call an example. */
+    private readonly noun = 'image',
   ) {}
 
   add(split: Split, written: Label | undefined, place: () => string): void {
-    checkCount(this.splits.push(SPLITS.indexOf(split)), this.source);
+    checkCount(this.splits.push(SPLITS.indexOf(split)), this.source, `${this.noun}s`);
     const label = normalised(written);
     if (label === undefined) {
       if (!this.gaps.has(split)) this.gaps.set(split, place());
@@ -140,13 +142,13 @@ export class Roster {
         throw new InputError(`The label is missing at ${place}. Fill it in, or remove the row.`);
     }
     const splits = Uint8Array.from(this.splits);
-    if (!splits.includes(0)) throw new InputError(`${this.source} has no training images.`);
+    if (!splits.includes(0)) throw new InputError(`${this.source} has no training ${this.noun}s.`);
     if (!this.labelled.has('train')) {
-      if (!unlabelled) throw noLabels(this.source, 'Fill in the label column.');
-      this.onProgress({ type: 'note', message: 'The training images have no labels, so none are used.' });
+      if (!unlabelled) throw noLabels(this.source, 'Fill in the label column.', this.noun);
+      this.onProgress({ type: 'note', message: `The training ${this.noun}s have no labels, so none are used.` });
       return { classes: 0, labels: new Uint32Array(splits.length), splits };
     }
-    for (const split of this.gaps.keys()) warnUnlabelled(split, this.source, this.onProgress);
+    for (const split of this.gaps.keys()) warnUnlabelled(split, this.source, this.onProgress, this.noun);
     const { numbers, ...classes } = this.classes(classNames);
     const trained = [...this.kinds.values()].filter(({ isTrained }) => isTrained);
     if (trained.length < 2) {
@@ -211,12 +213,12 @@ export class Roster {
     });
     const beyond = numbers.findIndex((label) => label >= classes);
     if (beyond >= 0) {
-      const known = classNames ? 'that have names' : 'of the training images';
+      const known = classNames ? 'that have names' : `of the training ${this.noun}s`;
       this.refuse(kinds[beyond], `is beyond the ${classes} classes ${known}, which count from 0`);
     }
     const empty = range(classes).filter((label) => !trained.has(label));
     if (empty.length > 0 && trained.size > 1) {
-      const message = `Labels count from 0, and ${empty.length} of the ${classes} classes have no training image: ${some(empty)}`;
+      const message = `Labels count from 0, and ${empty.length} of the ${classes} classes have no training ${this.noun}: ${some(empty)}`;
       this.onProgress({ type: 'warning', message });
     }
     return { numbers, classes, classNames };
@@ -235,7 +237,7 @@ export class Roster {
   /** `kinds` are in the order of the classes. */
   private named(kinds: Kind[]): Classes & { numbers: number[] } {
     const stranger = kinds.find(({ isTrained }) => !isTrained);
-    if (stranger) this.refuse(stranger, 'is a class that the training images lack');
+    if (stranger) this.refuse(stranger, `is a class that the training ${this.noun}s lack`);
     const classNames = kinds.map(({ name }) => name);
     // Single letters are classes of their own in handwriting.
     const twins = [...grouped(classNames, (name) => name.toLowerCase())].flatMap(([name, spellings]) =>

@@ -7,7 +7,7 @@ import { isFolder } from '../support/files.js';
 import { ignoreProgress, type ProgressEvent } from '../support/progress.js';
 import { checkNotPickled, cifarJob, isCifarFile } from './binary/cifar.js';
 import { holdsIdx, idxSetOf, readIdxFolder } from './binary/idx-folder.js';
-import { companionsOf, csvFilesIn, numpyFilesIn, tablesIn } from './companions.js';
+import { companionsOf, csvFilesIn, levelsOf, numpyFilesIn, tablesIn } from './companions.js';
 import { readCsv } from './csv/read.js';
 import { CSV } from './csv/table.js';
 import type { Dataset, LoadOptions, ModelInput } from './dataset.js';
@@ -25,6 +25,7 @@ import { describeInput } from './numpy/input-plan.js';
 import type { NumpyArray } from './numpy/npy.js';
 import { readNumpy } from './numpy/read.js';
 import { readParts } from './pixels/parts.js';
+import { readTexts, textRoles } from './text/read.js';
 
 const EXPECTED =
   'images in one subfolder for each class, IDX files such as train-images-idx3-ubyte, CIFAR .bin files, ' +
@@ -42,6 +43,10 @@ const OTHER_FILES: [RegExp, string][] = [
     /\.(h5|hdf5|mat|parquet|tfrecords?)$/i,
     'is in a format that is not read. Save its arrays with numpy.savez',
   ],
+];
+const NOT_TEXT: [RegExp, string][] = [
+  ...OTHER_FILES.filter(([pattern]) => ['.zip', '.xlsx'].some((ending) => pattern.test(ending))),
+  [/\.(parquet|arrow|json|docx?|pdf|pkl|pickle)$/i, 'is in a format that is not read. Save its texts as CSV, or as JSON Lines'],
 ];
 /** Fewer cannot fill three splits, and are previews rather than data. */
 const FEWEST_IMAGES = 5;
@@ -64,11 +69,6 @@ function noteFiles(files: string[], { onProgress }: LoadOptions): string[] {
       message: `The data is in ${files.map((path) => basename(path)).join(', ')}`,
     });
   return files;
-}
-
-/** The folder, and the folders that an archive or torchvision wraps around the files. */
-export function levelsOf(listing: Listing): Listing[] {
-  return [listing, ...(listing.folders.length === 1 ? levelsOf(listing.folders[0]) : [])];
 }
 
 function formatsIn(level: Listing): Found[] {
@@ -163,10 +163,21 @@ function numpyFilesAt(path: string): string[] {
   );
 }
 
+/** Whether a tokenizer would be used on it: it is neither arrays, nor plainly something else. */
+export function mayBeText(path: string): boolean {
+  if (isUrl(path) || path === SAMPLE || NUMPY.test(path) || numpyFilesAt(checkAllowed(path)).length > 0) return false;
+  const advice = isFolder(path) ? undefined : NOT_TEXT.find(([pattern]) => pattern.test(path))?.[1];
+  if (advice) throw new InputError(`--data ${path} ${advice}.`);
+  return true;
+}
+
+export const NAME_A_TOKENIZER = "For text, name the model's tokenizer.json with --tokenizer.";
+
 function needsArrays(path: string, inputs: ModelInput[]): InputError {
   const keys = inputs.map(({ name }) => `${JSON.stringify(name)}: …`).join(', ');
   return new InputError(
     `The model takes ${inputs.map(describeInput).join(', ')}, which ${path === SAMPLE ? 'the bundled sample' : path} cannot feed. ` +
+      (textRoles(inputs) ? `${path === SAMPLE ? 'Name your texts with --data.' : NAME_A_TOKENIZER} ` : '') +
       'As --data, give an .npz with an array of N examples for each input, and any labels: ' +
       `numpy.savez("data.npz", **{${keys}, "labels": …}).`,
   );
@@ -209,10 +220,12 @@ async function readForTask(path: string, options: Reading): Promise<Dataset> {
     throw new InputError(
       `Inpainting is for a model with one image as its input, and this one takes ${named.map(describeInput).join(', ')}.`,
     );
+  const { tokenizer } = options;
+  if (named && tokenizer && textRoles(named) && mayBeText(path)) return readTexts(path, tokenizer, options);
   if (named && existsSync(path)) {
     const files = numpyFilesAt(path);
     if (files.length === 0) throw needsArrays(path, named);
-    return readNumpy(path, noteFiles(files, options), options);
+    return { ...(await readNumpy(path, noteFiles(files, options), options)), ...(tokenizer && { tokenizer }) };
   }
   if (need && existsSync(path) && !holdsArrays(path)) throw refusal();
   const mayInpaint = (task ?? usualTask) === 'inpainting';

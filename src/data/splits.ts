@@ -44,7 +44,7 @@ export function familyOf(name: string): string {
 }
 
 /** Gives all three splits, in the order of `SPLITS`. */
-export function completeSplits<T extends { label: number }>(given: Splits<T[]>, source: string): T[][] {
+export function completeSplits<T extends { label: number }>(given: Splits<T[]>, source: string, noun = 'image'): T[][] {
   let { train } = given;
   const [test, validation] = [given.test, given.validation].map((split) => {
     if (split) return split;
@@ -54,7 +54,7 @@ export function completeSplits<T extends { label: number }>(given: Splits<T[]>, 
   });
   if (Math.min(train.length, validation.length) < FEWEST_IN_A_SPLIT || test.length === 0) {
     throw new InputError(
-      `${source} has too few images: ${train.length} for training, ${validation.length} for validation and ` +
+      `${source} has too few ${noun}s: ${train.length} for training, ${validation.length} for validation and ` +
         `${test.length} for the test, where ${FEWEST_IN_A_SPLIT}, ${FEWEST_IN_A_SPLIT} and 1 are the least.`,
     );
   }

@@ -108,19 +108,19 @@ function isSamePreprocessing(...both: (Preprocessing | undefined)[]): boolean {
 
 /** Reads data as the run did, or else as the options and the model's input say. */
 function readData(
-  { run, dataDigest: digest }: Origin,
+  { run, dataDigest: digest, tokenizer }: Origin,
   data: string | undefined,
   { input, task, mask, crop }: Options,
   takes: Taken,
   onProgress: OnProgress,
 ): Promise<Dataset> {
-  const [facts, usual] = [run?.result.data, { unlabelled: true, digest, onProgress }];
+  const [facts, usual] = [run?.result.data, { unlabelled: true, digest, tokenizer, onProgress }];
   if (facts?.task) {
     const classes = facts.task === 'dense' ? facts.classes || facts.outputs : undefined;
     if (facts.arrays)
       return dataFor(
         { data, classes, task: facts.task },
-        { ...usual, inputs: takes.inputs, output: takes.output },
+        { ...usual, inputs: takes.inputs, output: takes.output, classNames: facts.classNames ?? takes.classNames },
       );
     return dataFor(
       { data, input: formatShape(facts.shape), classes, task: facts.task, mask: facts.mask },

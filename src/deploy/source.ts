@@ -2,6 +2,7 @@
 import { existsSync } from 'node:fs';
 import { join } from 'node:path';
 import { isDeepStrictEqual } from 'node:util';
+import type { Tokenizer } from '../data/text/tokenizer.js';
 import { readOnnxFile, type OnnxFile } from '../onnx/file.js';
 import { dimsOf } from '../onnx/proto.js';
 import { precisionOf } from '../onnx/traits.js';
@@ -30,6 +31,7 @@ export interface Source {
 export interface Origin extends Source {
   /** The file is known to be what the run made. Without that, no figure of the run is repeated. */
   isProven: boolean;
+  tokenizer?: Tokenizer;
   /** Of the images that the run learned from. */
   dataDigest?: string;
   /** Where the run standardised its data: the same model, with the change of units in ops of its own. */

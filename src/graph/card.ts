@@ -3,6 +3,8 @@ import { z } from 'zod';
 import { ifPossible } from '../support/errors.js';
 
 const KEY = 'trimtab.card';
+/** Where Transformers and timm say such things. */
+export const MODEL_CONFIG = 'config.json';
 
 const schema = z.object({
   /** The shape of its one input, without the batch. Free dimensions take these sizes unless they are given others. */
@@ -31,4 +33,13 @@ export function cardOf(metadata: Metadata | undefined): Card | undefined {
 export function withCard(metadata: Metadata | undefined, card: Card | undefined): Metadata {
   const others = Object.entries(metadata ?? {}).filter(([key]) => key !== KEY);
   return { ...Object.fromEntries(others), ...(card && { [KEY]: JSON.stringify(card) }) };
+}
+
+const labelled = z.object({ id2label: z.record(z.string(), z.string()) });
+
+/** The classes that a `config.json` of Transformers names. `LABEL_0` is no name. */
+export function classNamesIn(config: unknown): string[] | undefined {
+  const { id2label = {} } = labelled.safeParse(config).data ?? {};
+  const names = Object.keys(id2label).map((_, label) => id2label[label]);
+  return names.length > 0 && names.every((name) => name && !/^LABEL_\d+$/.test(name)) ? names : undefined;
 }

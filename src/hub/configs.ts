@@ -1,9 +1,8 @@
 /** Reads a model's card out of the configuration files of timm and of Transformers. */
 import { z } from 'zod';
-import { validCard, type Card } from '../graph/card.js';
-import { range, roundTo } from '../support/numbers.js';
+import { classNamesIn, validCard, type Card } from '../graph/card.js';
+import { roundTo } from '../support/numbers.js';
 
-export const CONFIG = 'config.json';
 export const PREPROCESSOR_CONFIG = 'preprocessor_config.json';
 
 const numbers = z.union([z.array(z.number()), z.number().transform((value) => [value])]);
@@ -45,10 +44,7 @@ const processorConfig = z.object({
   do_flip_channel_order: z.boolean().nullish(),
 });
 
-const modelConfig = z.object({
-  id2label: z.record(z.string(), z.string()).nullish(),
-  num_channels: z.int().nullish(),
-});
+const modelConfig = z.object({ num_channels: z.int().nullish() });
 
 /** From this size on, the processor that has a `crop_pct` ignores it. */
 const UNCROPPED_SIDE = 384;
@@ -82,13 +78,11 @@ function processorCard(config: z.infer<typeof processorConfig>, channels: number
 export function cardOfConfigs(config: unknown, preprocessor: unknown): Card | undefined {
   const timm = timmConfig.safeParse(config).data;
   if (timm) return validCard(timmCard(timm));
-  const { id2label, num_channels: channels } = modelConfig.safeParse(config).data ?? {};
-  const names = range(Object.keys(id2label ?? {}).length).map((label) => id2label![label]);
-  const areNamed = names.length > 0 && names.every((name) => name && !/^LABEL_\d+$/.test(name));
+  const [channels, classNames] = [modelConfig.safeParse(config).data?.num_channels, classNamesIn(config)];
   const processor = processorConfig.safeParse(preprocessor).data;
   const card = {
     ...(processor && processorCard(processor, channels ?? 3)),
-    ...(areNamed && { classNames: names }),
+    ...(classNames && { classNames }),
   };
   return Object.keys(card).length > 0 ? validCard(card) : undefined;
 }

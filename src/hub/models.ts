@@ -1,5 +1,6 @@
 /** Gives the ONNX file that MODEL names, and fetches it where that is a URL or a name on the hub. */
 import { posix } from 'node:path';
+import { TOKENIZER } from '../data/text/tokenizer.js';
 import { InputError } from '../support/errors.js';
 import type { OnProgress } from '../support/progress.js';
 import { describeUrl, identityOf, type RemoteFile } from './download.js';
@@ -47,24 +48,27 @@ function urlSource(url: URL): Source {
 }
 
 /** The hub's client loads only when it is used. */
-function hubSource(name: HubName, given: string): Source {
+function hubSource(name: HubName, given: string, isTokenizer: boolean): Source {
   const { repository, revision, file } = name;
+  const key = [hubUrl(), repository, revision, file];
   const client = (): Promise<typeof import('./repository.js')> => import('./repository.js');
   return {
     name: given,
     host: new URL(hubUrl()).host,
-    shelf: new Shelf(posix.basename(repository), [hubUrl(), repository, revision, file]),
+    shelf: isTokenizer
+ ? new Shelf(posix.basename(repository), [...key, TOKENIZER], TOKENIZER) : new Shelf(posix.basename(repository), key),
     isPinned: /^[0-9a-f]{40}$/.test(revision),
-    offer: async (connection) => (await client()).offerOfHub(connection, name),
+    offer: async (connection) => (await client())[isTokenizer ? 'offerOfTokenizer' : 'offerOfHub'](connection, name),
     explain: async (refusal) => (await client()).explained(name, refusal),
   };
 }
 
-/** A path comes back as it is, whether or not it exists. */
-export async function modelFile(model: string, onProgress: OnProgress): Promise<string> {
+async function fetched(model: string, isTokenizer: boolean, onProgress: OnProgress): Promise<string> {
   if (!isRemote(model)) return model;
   const remote = parseRemote(model);
-  const source = remote instanceof URL ? urlSource(remote) : hubSource(remote, model);
+  if (isTokenizer && remote instanceof URL)
+    throw new InputError(`--tokenizer takes a path or a name on the hub. Download ${shown(remote)}, and name the file.`);
+  const source = remote instanceof URL ? urlSource(remote) : hubSource(remote, model, isTokenizer);
   const copy = source.shelf.find();
   if (copy && (source.isPinned || isOffline())) return copy;
   let offer: Offer | undefined;
@@ -87,9 +91,19 @@ export async function modelFile(model: string, onProgress: OnProgress): Promise<
     const absent =
       !(remote instanceof URL) && remote.mayBePath ? 'is not a file or folder here, and is not' : 'is not';
     throw new InputError(
-      `${source.name} ${absent} in the cache of downloaded models. ${trouble}. Connect once to download it, or name an ONNX file.`,
+      `${source.name} ${absent} in the cache of downloaded models. ${trouble}. Connect once to download it, or name ${isTokenizer ? `a ${TOKENIZER}` : 'an ONNX file'}.`,
     );
   }
+}
+
+/** A path comes back as it is, whether or not it exists. */
+export function modelFile(model: string, onProgress: OnProgress): Promise<string> {
+  return fetched(model, false, onProgress);
+}
+
+/** The same for a tokenizer. Of a repository, only its files are fetched. */
+export function tokenizerFile(tokenizer: string, onProgress: OnProgress): Promise<string> {
+  return fetched(tokenizer, true, onProgress);
 }
 
 /** In turn, so that their progress does not mix. */

@@ -2,6 +2,8 @@
 import { rmSync } from 'node:fs';
 import { join, posix } from 'node:path';
 import { listFiles } from '@huggingface/hub';
+import { TOKENIZER, TOKENIZER_FILES } from '../data/text/tokenizer.js';
+import { MODEL_CONFIG } from '../graph/card.js';
 import { encodeOnnx } from '../onnx/write.js';
 import { sha256Of } from '../support/digest.js';
 import { ifPossible, InputError, listSome, messageOf } from '../support/errors.js';
@@ -9,7 +11,7 @@ import { readBytes } from '../support/files.js';
 import type { OnProgress } from '../support/progress.js';
 import { decodeSafetensors, type Safetensors } from '../support/safetensors.js';
 import { writeAtomic } from '../support/write.js';
-import { cardOfConfigs, CONFIG, PREPROCESSOR_CONFIG, timmConfig } from './configs.js';
+import { cardOfConfigs, PREPROCESSOR_CONFIG, timmConfig } from './configs.js';
 import { download, identityOf, type RemoteFile } from './download.js';
 import { hubUrl, type HubName } from './names.js';
 import { fetchOnnx } from './onnx-files.js';
@@ -95,6 +97,14 @@ async function jsonIn(files: Files, name: string, folder: string, onProgress: On
   return ifPossible(() => JSON.parse(readBytes(path, 'configuration').toString()) as unknown);
 }
 
+/** Gives the names of the files. The tokenizer beside the model comes before that of the whole repository. */
+async function fetchTokenizer(files: Files, model: string, folder: string, onProgress: OnProgress): Promise<string[]> {
+  const from = [posix.dirname(model), '.'].find((each) => files.has(posix.join(each, TOKENIZER)));
+  const names = from ? TOKENIZER_FILES.filter((name) => files.has(posix.join(from, name))) : [];
+  for (const name of names) await download(files.get(posix.join(from!, name))!, join(folder, name), onProgress);
+  return names;
+}
+
 function fromOnnx({ repository }: HubName, files: Files, path: string): Offer['make'] {
   function beside(location: string): RemoteFile {
     const file = files.get(posix.join(posix.dirname(path), location));
@@ -105,10 +115,13 @@ function fromOnnx({ repository }: HubName, files: Files, path: string): Offer['m
   }
   return async (folder, model, onProgress) => {
     const card = cardOfConfigs(
-      await jsonIn(files, CONFIG, folder, onProgress),
+      await jsonIn(files, MODEL_CONFIG, folder, onProgress),
       await jsonIn(files, PREPROCESSOR_CONFIG, folder, onProgress),
     );
-    return fetchOnnx({ file: files.get(path)!, beside, card }, folder, model, onProgress);
+    return [
+      ...(await fetchTokenizer(files, path, folder, onProgress)),
+      ...(await fetchOnnx({ file: files.get(path)!, beside, card }, folder, model, onProgress)),
+    ];
   };
 }
 
@@ -119,7 +132,7 @@ function fromWeights({ repository }: HubName, files: Files): Offer['make'] {
         'Export it to ONNX, or name a repository that has an export, as those of onnx-community do.',
     );
   return async (folder, model, onProgress) => {
-    const config = timmConfig.safeParse(await jsonIn(files, CONFIG, folder, onProgress)).data;
+    const config = timmConfig.safeParse(await jsonIn(files, MODEL_CONFIG, folder, onProgress)).data;
     const [file, path] = [files.get(WEIGHTS), join(folder, WEIGHTS)];
     if (!config) throw refusal('it is not a model of timm');
     const obstacle = obstacleOf(config);
@@ -137,12 +150,27 @@ function fromWeights({ repository }: HubName, files: Files): Offer['make'] {
   };
 }
 
+function versionOf(files: Files): string {
+  const content = [...files].flatMap(([each, file]) => (PROSE.test(each) ? [] : [each, identityOf(file)]));
+  // Only the copies that were made without their tokenizer are out of date.
+  const maker = [...files.keys()].some((path) => posix.basename(path) === TOKENIZER) ? [MAKER_VERSION, TOKENIZER] : MAKER_VERSION;
+  return sha256Of(JSON.stringify([maker, content])).slice(0, 16);
+}
+
+/** A repository's tokenizer, without its model. */
+export async function offerOfTokenizer(connection: Connection, name: HubName): Promise<Offer> {
+  const files = await filesOf(connection, name);
+  const path = name.file ?? TOKENIZER;
+  if (posix.basename(path) !== TOKENIZER || !files.has(path))
+    throw new InputError(`${name.repository} has no tokenizer in ${path}. --tokenizer takes a ${TOKENIZER}.`);
+  return { version: versionOf(files), make: (folder, _, onProgress) => fetchTokenizer(files, path, folder, onProgress) };
+}
+
 export async function offerOfHub(connection: Connection, name: HubName): Promise<Offer> {
   const files = await filesOf(connection, name);
   const path = onnxFileOf(name, files);
-  const content = [...files].flatMap(([each, file]) => (PROSE.test(each) ? [] : [each, identityOf(file)]));
   return {
-    version: sha256Of(JSON.stringify([MAKER_VERSION, content])).slice(0, 16),
+    version: versionOf(files),
     make: path ? fromOnnx(name, files, path) : fromWeights(name, files),
   };
 }

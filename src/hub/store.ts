@@ -27,14 +27,15 @@ export class Shelf {
   private readonly folder: string;
   private readonly model: string;
 
-  /** `key` tells it from every other model. Its file is called after `label`. */
+  /** `key` tells it from every other model. Its file is called after `label`, unless it has a `name` of its own. */
   constructor(
     private readonly label: string,
     key: unknown,
+    name?: string,
   ) {
     const plain = label.replace(/[^\w.-]+/g, '-').slice(0, 80) || 'model';
     this.folder = join(cacheFolder(), 'models', `${plain}-${sha256Of(JSON.stringify(key)).slice(0, 12)}`);
-    this.model = `${plain}.onnx`;
+    this.model = name ?? `${plain}.onnx`;
   }
 
   /** The path of the model that was fetched last, if it is whole, and of the `wanted` version where one is. */

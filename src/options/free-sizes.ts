@@ -1,6 +1,8 @@
-/** Takes the sizes of a model's free dimensions from the arrays that are to feed it. */
-import { arraysFor } from '../data/load.js';
+/** Takes the sizes of a model's free dimensions from the arrays or texts that are to feed it. */
+import { arraysFor, mayBeText, NAME_A_TOKENIZER } from '../data/load.js';
 import type { NumpyArray } from '../data/numpy/npy.js';
+import { usualLengthOf } from '../data/text/read.js';
+import type { Tokenizer } from '../data/text/tokenizer.js';
 import { cardOf } from '../graph/card.js';
 import type { Shape } from '../graph/ir.js';
 import { formatShape } from '../graph/ops.js';
@@ -9,6 +11,7 @@ import type { OnnxFile } from '../onnx/file.js';
 import { parseShapeOption } from '../onnx/inputs.js';
 import { declaredDims, metadataOf, type Dims } from '../onnx/signature.js';
 import { InputError } from '../support/errors.js';
+import { idsInputOf } from './text.js';
 
 interface Declared {
   name: string;
@@ -77,14 +80,30 @@ function rowFor({ name, dims }: Declared, array: NumpyArray, path: string): Shap
   );
 }
 
-/** `--shape`, with the sizes that it leaves open taken from `--data`, where that has arrays. */
+/** The length that `--shape` or the file gives one input of tokens, and so all of them. */
+function statedLength(file: OnnxFile, given: string[]): number | undefined {
+  const options = given.map((option) => parseShapeOption(option)!);
+  const lengths = fedInputs(file).map((info) => {
+    const dim = declaredDims(info)?.[1];
+    const named = options.findLast(({ name }) => name === info.name || (name !== '' && name === dim));
+    return typeof dim === 'number' ? dim : named?.shape.at(-1);
+  });
+  return lengths.find((length) => length !== undefined);
+}
+
+/** `--shape`, with the sizes that it leaves open taken from `--data`, where that has arrays, or texts for the `tokenizer`. */
 export async function shapesFromData(
   file: OnnxFile,
   { shape = [], data }: { shape?: string[]; data?: string },
+  tokenizer?: Tokenizer,
 ): Promise<string[]> {
   const { open } = openInputs(file, shape);
   if (!data || open.length === 0) return shape;
   const names = fedInputs(file).map(({ name }) => name!);
+  if (tokenizer && mayBeText(data)) {
+    const length = statedLength(file, shape) ?? (await usualLengthOf(data, tokenizer));
+    return completed(file, shape, new Map(names.map((name) => [name, [length]])));
+  }
   const arrays = await arraysFor(data, names);
   // Pixels can be resized to the size that the model was trained at.
   if (names.length === 1 && arrays[0]?.storage === 'bytes' && cardOf(metadataOf(file))?.input) return shape;
@@ -99,6 +118,7 @@ export async function shapesFromData(
   if (!lacking || (names.length === 1 && lacking.dims?.length !== 2)) return shapes;
   throw new InputError(
     `${file.path} takes ${names.join(', ')}, but ${data} has no array for ${lacking.name}. ` +
+      (idsInputOf(file) && mayBeText(data) ? `${NAME_A_TOKENIZER} ` : '') +
       'As --data, give an .npz with an array of all examples for each input, under its name.',
   );
 }

@@ -74,7 +74,7 @@ export function shapesFor(input: Shape): Pick<LoadOptions, 'shape' | 'modelSigna
   };
 }
 
-export type Taken = Pick<LoadOptions, 'inputs' | 'output' | 'shape' | 'modelSignal' | 'takesValues' | 'crop'>;
+export type Taken = Pick<LoadOptions, 'inputs' | 'output' | 'shape' | 'modelSignal' | 'takesValues' | 'crop' | 'classNames' | 'tokenizer'>;
 
 /** What to ask of data that is to feed these inputs. Their shapes and that of the `output` start with the batch. */
 export function takenByInputs(
@@ -107,6 +107,7 @@ export function takenByInputs(
       image: shape.length === 4 ? imageShapeOf(shape) : undefined,
     })),
     output: output?.slice(1),
+    ...(!takesImages && { classNames: cardOf(metadata)?.classNames }),
     ...(takesImages && { ...shapesFor(shape), crop: cardOf(metadata)?.crop }),
     ...(metadata?.[INPUTS_KEY] === 'values' && { takesValues: true }),
   };

@@ -5,6 +5,7 @@ import { TRANSFER } from '../train/settings.js';
 import { FIXED, FIXED_WHEN_FINISHED, flag, fraction, positional, reading, shape, text } from './options.js';
 import { preprocessingOptions } from './preprocessing.js';
 import { budget, runOptions } from './run-options.js';
+import { tokenizerOption } from './text.js';
 
 export const SOURCES = `${ARCHITECTURE_NAMES.join(', ')}, an architecture.json, or a trained model: an .onnx file, a URL or a hub name`;
 
@@ -31,6 +32,7 @@ export const trainOptions = z.strictObject({
     .meta(FIXED),
   freeze: flag.optional().describe("Train a trained model's head alone").meta(FIXED),
   shape,
+  tokenizer: tokenizerOption,
   ...preprocessingOptions,
   ...runOptions.shape,
   epochs: runOptions.shape.epochs

@@ -1,6 +1,7 @@
 import { existsSync, lstatSync, mkdirSync, readdirSync, readFileSync, rmSync } from 'node:fs';
 import { dirname, join, resolve } from 'node:path';
 import type { z } from 'zod';
+import { TOKENIZER, TOKENIZER_FILES, TOKENIZER_FOLDER } from '../data/text/tokenizer.js';
 import {
   layered,
   only,
@@ -98,7 +99,8 @@ function filesInTheWay(out: string, tasks?: string[]): string[] {
   );
   const further = existsSync(out) ? readdirSync(out).filter((name) => FURTHER_TABLE.test(name)) : [];
   const [products, rest] = [PRODUCTS, order].map((files) => files.map((file) => FILES[file]));
-  return [...products, ...ofTasks, ...rest, ...further, FILES.config].filter((name) =>
+  const tokenizer = TOKENIZER_FILES.map((name) => join(TOKENIZER_FOLDER, name));
+  return [...products, ...ofTasks, ...rest, ...further, ...tokenizer, FILES.config].filter((name) =>
     existsSync(join(out, name)),
   );
 }
@@ -106,6 +108,7 @@ function filesInTheWay(out: string, tasks?: string[]): string[] {
 /** The option whose file a run copies to this name. */
 function copiedFrom(name: string): string | undefined {
   if (name === FILES.architecture) return 'architecture';
+  if (dirname(name) === TOKENIZER_FOLDER) return 'tokenizer';
   return name === FILES.table || FURTHER_TABLE.test(name) ? 'table' : undefined;
 }
 
@@ -254,6 +257,8 @@ export class RunFolder {
     const isRenamed = saved.space === 'mbconv' && checkpoint.state.options.space === 'mobilenet';
     const merged = layered(saved, given);
     if (isRenamed && merged.space === 'mbconv') merged.space = 'mobilenet';
+    const copy = join(out, TOKENIZER_FOLDER, TOKENIZER);
+    if ('tokenizer' in schema.shape && !layered({}, given).tokenizer && existsSync(copy)) merged.tokenizer = copy;
     const options = parseOptions(schema, merged);
     checkResumedOptions(schema, out, checkpoint, saved, options, existsSync(join(out, FILES.result)));
     return { run: new RunFolder(out, schema, [], checkpoint), options };
@@ -276,6 +281,12 @@ export class RunFolder {
       if (folder !== '.') removeEmpty(join(this.path, folder), join(this.path, folder));
     unmarkReplacing(this.path);
     writeConfig(this.file('config'), savedForm(this.schema, options));
+  }
+
+  /** Keeps the files of the model's tokenizer, where any command that is given the run's model finds them. */
+  keepTokenizer(files: Record<string, string>): void {
+    makeFolder(join(this.path, TOKENIZER_FOLDER));
+    for (const [name, text] of Object.entries(files)) writeAtomic(join(this.path, TOKENIZER_FOLDER, name), text);
   }
 
   /** The files that exist, by their role. */

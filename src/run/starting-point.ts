@@ -5,6 +5,7 @@ import { extname } from 'node:path';
 import { z } from 'zod';
 import type { Dataset, LoadOptions } from '../data/dataset.js';
 import { GREY, RGB } from '../data/pixels/convert.js';
+import { textRoles } from '../data/text/read.js';
 import { readArchitecture, type Architecture } from '../graph/architecture.js';
 import { cardOf } from '../graph/card.js';
 import type { Network, Shape, Weights } from '../graph/ir.js';
@@ -22,6 +23,7 @@ import {
   takenBy,
 } from '../options/preprocessing.js';
 import { dataFor, problemOfData } from '../options/problem.js';
+import { readTokenizer, takesNoTokens } from '../options/text.js';
 import { SOURCES, trainOptions } from '../options/train-options.js';
 import type { Problem } from '../spaces/blocks.js';
 import { ARCHITECTURE_NAMES, buildArchitecture } from '../spaces/registry.js';
@@ -238,7 +240,10 @@ export async function startingPoint(
 
   // A named architecture has no size of its own, and a resumed run has the size that it was given.
   const sized = ARCHITECTURE_NAMES.includes(name) ? undefined : (kept?.graph ?? known);
-  const usual = { digest: run.dataDigest, onProgress };
+  const takesTokens = known && textRoles(takenBy(known).inputs!);
+  if (options.tokenizer && !model && !takesTokens) throw takesNoTokens(name);
+  const tokenizer = model ? model.tokenizer : takesTokens && (await readTokenizer(source && name, options, onProgress));
+  const usual = { digest: run.dataDigest, tokenizer, onProgress };
   const data = isTrained
     ? await dataFor(options, { ...takenBy(known!), ...usual })
     : await dataForArchitecture(sized, kept !== undefined, options, usual);

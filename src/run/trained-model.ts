@@ -1,5 +1,6 @@
 /** Reads the trained model that `train` starts from, at the size of input that was asked for. */
 import { RGB } from '../data/pixels/convert.js';
+import type { Tokenizer } from '../data/text/tokenizer.js';
 import { cardOf } from '../graph/card.js';
 import { headOf } from '../graph/head.js';
 import type { Model, Shape } from '../graph/ir.js';
@@ -15,6 +16,7 @@ import { numbersOf } from '../onnx/proto.js';
 import { declaredDims, metadataOf } from '../onnx/signature.js';
 import { shapesFromData, shapesFromGraph } from '../options/free-sizes.js';
 import { parseShape } from '../options/problem.js';
+import { tokenizerFor } from '../options/text.js';
 import { importModel, type Imported, type ImportOptions } from '../runtime/import.js';
 import { InputError, messageOf } from '../support/errors.js';
 import { product } from '../support/numbers.js';
@@ -29,6 +31,7 @@ export interface TrainedModel extends Model {
   isResized?: boolean;
   /** Its head did not survive that. */
   needsHead?: boolean;
+  tokenizer?: Tokenizer;
 }
 
 interface Source {
@@ -36,6 +39,7 @@ interface Source {
   input?: string;
   shape?: string[];
   data?: string;
+  tokenizer?: string;
   newHead?: boolean;
 }
 
@@ -116,6 +120,7 @@ export async function readTrainedModel(
   const { architecture: name, input, shape, data } = source;
   const path = await modelFile(name, onProgress);
   const file = skimOnnxFile(path);
+  const tokenizer = await tokenizerFor(file, source, onProgress);
   const wanted = input ? shapeFor(file, name, parseShape(input)) : undefined;
   const at = (sizes: Shape): Promise<Imported> =>
     importModel(
@@ -130,9 +135,9 @@ export async function readTrainedModel(
         if (error instanceof InputError && own?.length === wanted.length) return at(own);
         throw error;
       })
-    : await importModel(path, await shapesFromData(file, { shape, data }), reading);
+    : await importModel(path, await shapesFromData(file, { shape, data }, tokenizer), reading);
   const isAsRead = !wanted || sameShape(wanted, graph.inputs[0].shape.slice(1));
   if (!isAsRead) return resized(withoutEmptyMasks({ graph, weights }), wanted, source);
   for (const message of notes) onProgress({ type: 'note', message });
-  return { graph, weights };
+  return { graph, weights, tokenizer };
 }

@@ -3,6 +3,8 @@ import { InputError } from '../../support/errors.js';
 import { SPLITS, splitOfWord, wordsOf, type Split } from '../splits.js';
 import type { Row, Table } from './cells.js';
 
+type Sampled = Pick<Table, 'path' | 'sample'>;
+
 const NAMES = {
   label:
     /^(y|digit|emotion|character|species|breed|(\w+ )?(labels?|class|category|target)( ?(id|name|index|idx))?)$/,
@@ -28,7 +30,7 @@ export function quoted(header: string[], columns: number[]): string {
 }
 
 /** Of several, only one that is called just `label` is clear. */
-export function labelColumn(header: string[], { path }: Table): number | undefined {
+export function labelColumn(header: string[], { path }: Sampled): number | undefined {
   const columns = columnsNamed(header, 'label');
   const plain = columns.filter((column) => wordsOf(header[column]).join() === 'label');
   if (columns.length < 2 || plain.length === 1) return plain.at(0) ?? columns.at(0);
@@ -50,7 +52,7 @@ export interface SplitColumns {
   read(row: Row): Split;
 }
 
-export function splitReader(column: number, { path }: Table): SplitColumns {
+export function splitReader(column: number, { path }: Sampled): SplitColumns {
   function read({ line, cells }: Row): Split {
     const cell = cells[column].trim();
     const split = splitOfCell(cell);
@@ -68,7 +70,7 @@ export function flaggedBy(name: string): Split | undefined {
 }
 
 /** `own` is the split of the file. */
-function flagReader(header: string[], { path }: Table, own: Split): SplitColumns | undefined {
+function flagReader(header: string[], { path }: Sampled, own: Split): SplitColumns | undefined {
   const flags = header.flatMap((name, column) => {
     const split = flaggedBy(name);
     return split ? { column, split } : [];
@@ -99,7 +101,7 @@ function flagReader(header: string[], { path }: Table, own: Split): SplitColumns
 }
 
 /** A column called `dataset` or `phase` can mean something else, so it needs a split in it. */
-export function splitColumns(header: string[], table: Table, own: Split): SplitColumns | undefined {
+export function splitColumns(header: string[], table: Sampled, own: Split): SplitColumns | undefined {
   const column = columnsNamed(header, 'split').find(
     (each) => /split/i.test(header[each]) || table.sample.some(({ cells }) => splitOfCell(cells[each])),
   );

@@ -16,7 +16,7 @@ import { openTable } from './table.js';
 type Source = [path: string, split: Split];
 
 /** The training table comes first. A file that is named alone is the data, even if it is called test.csv. */
-function sourcesOf(paths: string[]): Source[] {
+export function sourcesOf(paths: string[]): Source[] {
   if (paths.length === 1) return [[paths[0], 'train']];
   return SPLITS.flatMap((split) =>
     paths.filter((path) => splitNamedIn(basename(path)) === split).map((path): Source => [path, split]),

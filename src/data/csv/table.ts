@@ -10,7 +10,7 @@ import { filledWidth, isFilled, titleRowsIn } from './titles.js';
 export const CSV = /\.(csv|tsv)(\.gz)?$/i;
 
 /** The comma comes last, since the others go with decimal commas. */
-const DELIMITERS = ['\t', ';', '|', ','];
+export const DELIMITERS = ['\t', ';', '|', ','];
 const SAMPLE = { lines: 50, characters: 2 ** 22 };
 const MOST_LINE_CHARACTERS = 2 ** 24;
 const MOST_LINES = 4 * MOST_IMAGES;
@@ -24,7 +24,7 @@ function encodingOf(start: Buffer): string {
   return mark === 'feff' || (start[0] === 0 && start[1] !== 0) ? 'utf-16be' : 'utf-8';
 }
 
-async function* textOf(region: Region, onProgress?: OnProgress): AsyncGenerator<string> {
+export async function* textOf(region: Region, onProgress?: OnProgress): AsyncGenerator<string> {
   let decoder: TextDecoder | undefined;
   function decode(chunk?: Buffer): string {
     try {
@@ -127,10 +127,15 @@ function delimiterOf(lines: string[]): string {
   return best > 0 ? DELIMITERS[scores.indexOf(best)] : ',';
 }
 
-export async function openTable(path: string, onProgress: OnProgress): Promise<Table> {
+export async function openText(path: string): Promise<Region> {
   const region = await regionOf(path);
   if (region.head.toString('latin1', 0, 4) === 'PK\x03\x04')
     throw unusable(path, 'it is a workbook or an archive, not text. Save it as CSV, or unpack it');
+  return region;
+}
+
+export async function openTable(path: string, onProgress: OnProgress): Promise<Table> {
+  const region = await openText(path);
   const lines = await sampleOf(linesOf(region), ({ text }) => text.length);
   if (lines.length === 0) throw unusable(path, 'it has no rows');
   const delimiter = delimiterOf(lines.map(({ text }) => text));

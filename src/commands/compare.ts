@@ -69,7 +69,9 @@ export const compareOptions = z.strictObject({
   input: problemOptions.input.describe('Says that --data holds 1-D signals, such as 9x128'),
   task: problemOptions.task.describe('What the models do with --data [default: what the data shows]'),
   mask: problemOptions.mask,
-  tokenizer: tokenizerOption.describe(tokenizerOption.description!.replace("the model's own", "that of OLD, or else of NEW")),
+  tokenizer: tokenizerOption.describe(
+    tokenizerOption.description!.replace("the model's own", 'that of OLD, or else of NEW'),
+  ),
   ...preprocessingOptions,
   shape,
 });
@@ -191,7 +193,8 @@ export async function compare(
   const profiles = options.profile?.map((name) => loadProfile(name)) ?? [defaultProfile()];
   const paths = [await modelFile(options.old, onProgress), await modelFile(options.new, onProgress)];
   const [old, current] = paths.map((path) => skimOnnxFile(path));
-  const tokenizer = (await tokenizerFor(old, options, onProgress)) ?? (await tokenizerFor(current, options, onProgress));
+  const tokenizer =
+    (await tokenizerFor(old, options, onProgress)) ?? (await tokenizerFor(current, options, onProgress));
   const shapes = await shapesFromData(old, options, tokenizer);
   const qualityCheck = await Inspection.with(new FreeDimensions(shapes), async (inspection) => {
     const sides = [await sideOf(inspection, paths[0]), await sideOf(inspection, paths[1])];

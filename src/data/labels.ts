@@ -145,7 +145,10 @@ export class Roster {
     if (!splits.includes(0)) throw new InputError(`${this.source} has no training ${this.noun}s.`);
     if (!this.labelled.has('train')) {
       if (!unlabelled) throw noLabels(this.source, 'Fill in the label column.', this.noun);
-      this.onProgress({ type: 'note', message: `The training ${this.noun}s have no labels, so none are used.` });
+      this.onProgress({
+        type: 'note',
+        message: `The training ${this.noun}s have no labels, so none are used.`,
+      });
       return { classes: 0, labels: new Uint32Array(splits.length), splits };
     }
     for (const split of this.gaps.keys()) warnUnlabelled(split, this.source, this.onProgress, this.noun);

@@ -46,7 +46,10 @@ const OTHER_FILES: [RegExp, string][] = [
 ];
 const NOT_TEXT: [RegExp, string][] = [
   ...OTHER_FILES.filter(([pattern]) => ['.zip', '.xlsx'].some((ending) => pattern.test(ending))),
-  [/\.(parquet|arrow|json|docx?|pdf|pkl|pickle)$/i, 'is in a format that is not read. Save its texts as CSV, or as JSON Lines'],
+  [
+    /\.(parquet|arrow|json|docx?|pdf|pkl|pickle)$/i,
+    'is in a format that is not read. Save its texts as CSV, or as JSON Lines',
+  ],
 ];
 /** Fewer cannot fill three splits, and are previews rather than data. */
 const FEWEST_IMAGES = 5;
@@ -165,7 +168,8 @@ function numpyFilesAt(path: string): string[] {
 
 /** Whether a tokenizer would be used on it: it is neither arrays, nor plainly something else. */
 export function mayBeText(path: string): boolean {
-  if (isUrl(path) || path === SAMPLE || NUMPY.test(path) || numpyFilesAt(checkAllowed(path)).length > 0) return false;
+  if (isUrl(path) || path === SAMPLE || NUMPY.test(path) || numpyFilesAt(checkAllowed(path)).length > 0)
+    return false;
   const advice = isFolder(path) ? undefined : NOT_TEXT.find(([pattern]) => pattern.test(path))?.[1];
   if (advice) throw new InputError(`--data ${path} ${advice}.`);
   return true;
@@ -225,7 +229,10 @@ async function readForTask(path: string, options: Reading): Promise<Dataset> {
   if (named && existsSync(path)) {
     const files = numpyFilesAt(path);
     if (files.length === 0) throw needsArrays(path, named);
-    return { ...(await readNumpy(path, noteFiles(files, options), options)), ...(tokenizer && { tokenizer }) };
+    return {
+      ...(await readNumpy(path, noteFiles(files, options), options)),
+      ...(tokenizer && { tokenizer }),
+    };
   }
   if (need && existsSync(path) && !holdsArrays(path)) throw refusal();
   const mayInpaint = (task ?? usualTask) === 'inpainting';

@@ -18,7 +18,11 @@ export function paddingOf({ inputs }: Pick<Batch, 'inputs'>): Padding | undefine
   const input = inputs.find(({ padsWith }) => padsWith !== undefined);
   if (!input) return undefined;
   const [count, length] = input.shape;
-  return { count, length, isToken: Uint8Array.from(input.values, (value) => Number(value !== input.padsWith)) };
+  return {
+    count,
+    length,
+    isToken: Uint8Array.from(input.values, (value) => Number(value !== input.padsWith)),
+  };
 }
 
 /**
@@ -45,7 +49,8 @@ export function tokenMask(
   const [mask, run] = [new Uint8Array(product(shape)), product(shape.slice(axis + 1))];
   const runsInExample = mask.length / (count * run);
   for (let at = 0; at < count * runsInExample; at++)
-    if (isToken[Math.floor(at / runsInExample) * length + (at % length)]) mask.fill(1, at * run, (at + 1) * run);
+    if (isToken[Math.floor(at / runsInExample) * length + (at % length)])
+      mask.fill(1, at * run, (at + 1) * run);
   return mask;
 }
 

@@ -44,7 +44,11 @@ export function familyOf(name: string): string {
 }
 
 /** Gives all three splits, in the order of `SPLITS`. */
-export function completeSplits<T extends { label: number }>(given: Splits<T[]>, source: string, noun = 'image'): T[][] {
+export function completeSplits<T extends { label: number }>(
+  given: Splits<T[]>,
+  source: string,
+  noun = 'image',
+): T[][] {
   let { train } = given;
   const [test, validation] = [given.test, given.validation].map((split) => {
     if (split) return split;

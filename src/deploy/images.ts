@@ -120,7 +120,12 @@ function readData(
     if (facts.arrays)
       return dataFor(
         { data, classes, task: facts.task },
-        { ...usual, inputs: takes.inputs, output: takes.output, classNames: facts.classNames ?? takes.classNames },
+        {
+          ...usual,
+          inputs: takes.inputs,
+          output: takes.output,
+          classNames: facts.classNames ?? takes.classNames,
+        },
       );
     return dataFor(
       { data, input: formatShape(facts.shape), classes, task: facts.task, mask: facts.mask },

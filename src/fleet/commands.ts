@@ -52,6 +52,10 @@ async function run(command: Command, given: Config, hooks: Hooks): Promise<RunRe
       throw new InputError(
         'A training worker takes neither --metric nor --boxes. Leave them out, and give them to "trimtab compare" afterwards.',
       );
+    if (given.tokenizer)
+      throw new InputError(
+        'A training worker takes no tokenizer. Leave --tokenizer out, and name an .npz of token ids as --data.',
+      );
     return runOnWorkers(command, given, hooks);
   }
   const { out, resume } = named;

@@ -56,9 +56,11 @@ function hubSource(name: HubName, given: string, isTokenizer: boolean): Source {
     name: given,
     host: new URL(hubUrl()).host,
     shelf: isTokenizer
- ? new Shelf(posix.basename(repository), [...key, TOKENIZER], TOKENIZER) : new Shelf(posix.basename(repository), key),
+      ? new Shelf(posix.basename(repository), [...key, TOKENIZER], TOKENIZER)
+      : new Shelf(posix.basename(repository), key),
     isPinned: /^[0-9a-f]{40}$/.test(revision),
-    offer: async (connection) => (await client())[isTokenizer ? 'offerOfTokenizer' : 'offerOfHub'](connection, name),
+    offer: async (connection) =>
+      (await client())[isTokenizer ? 'offerOfTokenizer' : 'offerOfHub'](connection, name),
     explain: async (refusal) => (await client()).explained(name, refusal),
   };
 }
@@ -67,7 +69,9 @@ async function fetched(model: string, isTokenizer: boolean, onProgress: OnProgre
   if (!isRemote(model)) return model;
   const remote = parseRemote(model);
   if (isTokenizer && remote instanceof URL)
-    throw new InputError(`--tokenizer takes a path or a name on the hub. Download ${shown(remote)}, and name the file.`);
+    throw new InputError(
+      `--tokenizer takes a path or a name on the hub. Download ${shown(remote)}, and name the file.`,
+    );
   const source = remote instanceof URL ? urlSource(remote) : hubSource(remote, model, isTokenizer);
   const copy = source.shelf.find();
   if (copy && (source.isPinned || isOffline())) return copy;

@@ -98,10 +98,16 @@ async function jsonIn(files: Files, name: string, folder: string, onProgress: On
 }
 
 /** Gives the names of the files. The tokenizer beside the model comes before that of the whole repository. */
-async function fetchTokenizer(files: Files, model: string, folder: string, onProgress: OnProgress): Promise<string[]> {
+async function fetchTokenizer(
+  files: Files,
+  model: string,
+  folder: string,
+  onProgress: OnProgress,
+): Promise<string[]> {
   const from = [posix.dirname(model), '.'].find((each) => files.has(posix.join(each, TOKENIZER)));
   const names = from ? TOKENIZER_FILES.filter((name) => files.has(posix.join(from, name))) : [];
-  for (const name of names) await download(files.get(posix.join(from!, name))!, join(folder, name), onProgress);
+  for (const name of names)
+    await download(files.get(posix.join(from!, name))!, join(folder, name), onProgress);
   return names;
 }
 
@@ -153,7 +159,9 @@ function fromWeights({ repository }: HubName, files: Files): Offer['make'] {
 function versionOf(files: Files): string {
   const content = [...files].flatMap(([each, file]) => (PROSE.test(each) ? [] : [each, identityOf(file)]));
   // Only the copies that were made without their tokenizer are out of date.
-  const maker = [...files.keys()].some((path) => posix.basename(path) === TOKENIZER) ? [MAKER_VERSION, TOKENIZER] : MAKER_VERSION;
+  const maker = [...files.keys()].some((path) => posix.basename(path) === TOKENIZER)
+    ? [MAKER_VERSION, TOKENIZER]
+    : MAKER_VERSION;
   return sha256Of(JSON.stringify([maker, content])).slice(0, 16);
 }
 
@@ -163,7 +171,10 @@ export async function offerOfTokenizer(connection: Connection, name: HubName): P
   const path = name.file ?? TOKENIZER;
   if (posix.basename(path) !== TOKENIZER || !files.has(path))
     throw new InputError(`${name.repository} has no tokenizer in ${path}. --tokenizer takes a ${TOKENIZER}.`);
-  return { version: versionOf(files), make: (folder, _, onProgress) => fetchTokenizer(files, path, folder, onProgress) };
+  return {
+    version: versionOf(files),
+    make: (folder, _, onProgress) => fetchTokenizer(files, path, folder, onProgress),
+  };
 }
 
 export async function offerOfHub(connection: Connection, name: HubName): Promise<Offer> {

@@ -74,7 +74,10 @@ export function shapesFor(input: Shape): Pick<LoadOptions, 'shape' | 'modelSigna
   };
 }
 
-export type Taken = Pick<LoadOptions, 'inputs' | 'output' | 'shape' | 'modelSignal' | 'takesValues' | 'crop' | 'classNames' | 'tokenizer'>;
+export type Taken = Pick<
+  LoadOptions,
+  'inputs' | 'output' | 'shape' | 'modelSignal' | 'takesValues' | 'crop' | 'classNames' | 'tokenizer'
+>;
 
 /** What to ask of data that is to feed these inputs. Their shapes and that of the `output` start with the batch. */
 export function takenByInputs(

@@ -22,7 +22,9 @@ interface TextOptions {
 }
 
 export function takesNoTokens(model: string): InputError {
-  return new InputError(`--tokenizer is for a model with an input of token ids, such as input_ids, and ${model} has none.`);
+  return new InputError(
+    `--tokenizer is for a model with an input of token ids, such as input_ids, and ${model} has none.`,
+  );
 }
 
 /** The name of the input that takes the ids of tokens, if any does. */
@@ -40,7 +42,8 @@ function vocabularyOf({ graph }: OnnxFile, ids: string): number | undefined {
   const same = new Set([ids]);
   for (const { opType, input, output } of graph.node!) {
     if (['Cast', 'Identity', 'Reshape'].includes(opType!) && same.has(input![0])) same.add(output![0]);
-    const table = opType === 'Gather' && same.has(input![1]) && graph.initializer!.find(({ name }) => name === input![0]);
+    const table =
+      opType === 'Gather' && same.has(input![1]) && graph.initializer!.find(({ name }) => name === input![0]);
     if (table) return dimsOf(table)[0];
   }
   return undefined;

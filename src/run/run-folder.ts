@@ -258,7 +258,8 @@ export class RunFolder {
     const merged = layered(saved, given);
     if (isRenamed && merged.space === 'mbconv') merged.space = 'mobilenet';
     const copy = join(out, TOKENIZER_FOLDER, TOKENIZER);
-    if ('tokenizer' in schema.shape && !layered({}, given).tokenizer && existsSync(copy)) merged.tokenizer = copy;
+    if ('tokenizer' in schema.shape && !layered({}, given).tokenizer && existsSync(copy))
+      merged.tokenizer = copy;
     const options = parseOptions(schema, merged);
     checkResumedOptions(schema, out, checkpoint, saved, options, existsSync(join(out, FILES.result)));
     return { run: new RunFolder(out, schema, [], checkpoint), options };
@@ -286,7 +287,8 @@ export class RunFolder {
   /** Keeps the files of the model's tokenizer, where any command that is given the run's model finds them. */
   keepTokenizer(files: Record<string, string>): void {
     makeFolder(join(this.path, TOKENIZER_FOLDER));
-    for (const [name, text] of Object.entries(files)) writeAtomic(join(this.path, TOKENIZER_FOLDER, name), text);
+    for (const [name, text] of Object.entries(files))
+      writeAtomic(join(this.path, TOKENIZER_FOLDER, name), text);
   }
 
   /** The files that exist, by their role. */

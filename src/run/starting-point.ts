@@ -242,7 +242,9 @@ export async function startingPoint(
   const sized = ARCHITECTURE_NAMES.includes(name) ? undefined : (kept?.graph ?? known);
   const takesTokens = known && textRoles(takenBy(known).inputs!);
   if (options.tokenizer && !model && !takesTokens) throw takesNoTokens(name);
-  const tokenizer = model ? model.tokenizer : takesTokens && (await readTokenizer(source && name, options, onProgress));
+  const tokenizer = model
+    ? model.tokenizer
+    : takesTokens && (await readTokenizer(source && name, options, onProgress));
   const usual = { digest: run.dataDigest, tokenizer, onProgress };
   const data = isTrained
     ? await dataFor(options, { ...takenBy(known!), ...usual })

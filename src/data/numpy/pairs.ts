@@ -13,7 +13,7 @@ import { converted } from '../pixels/convert.js';
 import type { Arrangement } from '../pixels/pixel-rows.js';
 import { completeSplits } from '../splits.js';
 import { commonestClass, spreadOf } from '../summary.js';
-import { roleNamed } from '../text/roles.js';
+import { maskAmong } from '../text/roles.js';
 import { pairsIn } from './arrays.js';
 import { asTypeOf, describeInput, namedPlanOf } from './input-plan.js';
 import { classNamesOf, labelsOf } from './labels.js';
@@ -61,9 +61,8 @@ async function* floatRows(
 }
 
 /** A signal is held as an image of one row. */
-function heldInput({ name, shape, asIs }: InputPlan): Input {
-  const isMask = shape.length === 1 && roleNamed(name ?? '') === 'mask';
-  if (asIs) return { name, shape, asIs: true, ...(isMask && { padsWith: 0 }) };
+function heldInput({ name, shape, asIs }: InputPlan, at: number, all: InputPlan[]): Input {
+  if (asIs) return { name, shape, asIs: true, ...(at === maskAmong(all) && { padsWith: 0 }) };
   return { name, shape: shape.length === 2 ? shape.toSpliced(1, 0, 1) : shape };
 }
 

@@ -30,7 +30,9 @@ function placeOf({ line, path }: TextRow): string {
 async function rowsIn(files: string[], onProgress: OnProgress): Promise<TextRow[]> {
   const all: TextRow[][] = [];
   for (const [path, split] of sourcesOf(files)) all.push(await textRowsOf(path, split, onProgress));
-  const [rows, empty] = [true, false].map((is) => all.flat().filter(({ text }) => (text.trim() !== '') === is));
+  const [rows, empty] = [true, false].map((is) =>
+    all.flat().filter(({ text }) => (text.trim() !== '') === is),
+  );
   if (empty.length > 0) {
     const message = `${empty.length} rows have no text, and are left out:\n${listSome(empty.map(placeOf))}`;
     onProgress({ type: 'warning', message });
@@ -38,7 +40,9 @@ async function rowsIn(files: string[], onProgress: OnProgress): Promise<TextRow[
   if (rows.length === 0) throw new InputError(`${files[0]} has no texts.`);
   const [single, paired] = [true, false].map((is) => rows.find(({ pair }) => (pair === undefined) === is));
   if (single && paired)
-    throw new InputError(`${paired.path} has pairs of texts, but ${single.path} has single ones. Give both the same columns.`);
+    throw new InputError(
+      `${paired.path} has pairs of texts, but ${single.path} has single ones. Give both the same columns.`,
+    );
   return rows;
 }
 
@@ -85,15 +89,26 @@ function numberedAs(own: string[] | undefined, rows: TextRow[]): (number | undef
   return numbers.size === own?.length && !labels.some(Number.isNaN) ? labels : undefined;
 }
 
-function labellingOf(source: string, rows: TextRow[], isRegression: boolean, options: LoadOptions): Labelling {
-  const { onProgress = ignoreProgress, unlabelled, classNames: own = options.tokenizer?.classNames } = options;
+function labellingOf(
+  source: string,
+  rows: TextRow[],
+  isRegression: boolean,
+  options: LoadOptions,
+): Labelling {
+  const {
+    onProgress = ignoreProgress,
+    unlabelled,
+    classNames: own = options.tokenizer?.classNames,
+  } = options;
   if (!unlabelled && !rows.some(({ split, label }) => split === 'train' && label !== undefined))
     throw noLabels(source, 'Give a table with the header line text,label.', 'text');
   const numbers = isRegression ? undefined : numberedAs(own, rows);
   const roster = new Roster(source, isRegression ? ignoreProgress : onProgress, 'text');
   rows.forEach((row, at) => {
     if (isRegression && !Number.isFinite(numberIn(row.label ?? '')))
-      throw new InputError(`A regression needs a number as each label, but ${placeOf(row)} has ${row.label?.trim() ? `"${row.label}"` : 'none'}.`);
+      throw new InputError(
+        `A regression needs a number as each label, but ${placeOf(row)} has ${row.label?.trim() ? `"${row.label}"` : 'none'}.`,
+      );
     roster.add(row.split, isRegression ? undefined : numbers ? numbers[at] : row.label, () => placeOf(row));
   });
   return roster.finish({ unlabelled: unlabelled || isRegression, classNames: numbers && own });
@@ -109,27 +124,40 @@ function valuesFor(role: Role, { ids, types }: Tokens, length: number, tokenizer
 function noteLengths(rows: TextRow[], length: number, tokenizer: Tokenizer, onProgress: OnProgress): void {
   const lengths = lengthsOf(rows, tokenizer);
   const cut = lengths.filter((each) => each > length).length / lengths.length;
-  const loss = cut > 0 ? `${lengths.length < rows.length ? 'About ' : ''}${formatPercent(cut)} of them are longer, and are cut` : 'None is cut';
+  const loss =
+    cut > 0
+      ? `${lengths.length < rows.length ? 'About ' : ''}${formatPercent(cut)} of them are longer, and are cut`
+      : 'None is cut';
   onProgress({
     type: cut > MANY_CUT ? 'warning' : 'note',
     message: `${rows.length} texts become ${length} tokens each, by ${tokenizer.path}. ${cut === 0 && lengths.length < rows.length ? 'Few if any are cut' : loss}.`,
   });
 }
 
-export async function readTexts(source: string, tokenizer: Tokenizer, options: LoadOptions): Promise<Dataset> {
+export async function readTexts(
+  source: string,
+  tokenizer: Tokenizer,
+  options: LoadOptions,
+): Promise<Dataset> {
   const { onProgress = ignoreProgress, task } = options;
   const [ports, roles] = [options.inputs!, textRoles(options.inputs!)!];
   const [length] = ports[0].shape;
   if (task === 'dense')
-    throw new InputError('A text has one label. For --task dense, give an .npz with the ids and a label for each token.');
+    throw new InputError(
+      'A text has one label. For --task dense, give an .npz with the ids and a label for each token.',
+    );
   if (ports.some(({ shape }) => shape[0] !== length))
-    throw new InputError(`Text needs one length for all inputs, but the model takes ${ports.map(describeInput).join(', ')}. Give --shape for each.`);
+    throw new InputError(
+      `Text needs one length for all inputs, but the model takes ${ports.map(describeInput).join(', ')}. Give --shape for each.`,
+    );
   const files = textFilesAt(source);
   if (files.length > 1) onProgress({ type: 'note', message: `The data is in ${files.join(', ')}` });
   const rows = withoutHiddenLabels(await rowsIn(files, onProgress));
   const specials = tokenizer.specials(rows[0].pair !== undefined);
   if (length <= specials)
-    throw new InputError(`A length of ${length} leaves no room for text, since the tokenizer adds ${specials} tokens of its own. Give a longer --shape.`);
+    throw new InputError(
+      `A length of ${length} leaves no room for text, since the tokenizer adds ${specials} tokens of its own. Give a longer --shape.`,
+    );
   const isRegression = areValues(rows, options);
   const labelling = labellingOf(source, rows, isRegression, options);
 
@@ -147,9 +175,12 @@ export async function readTexts(source: string, tokenizer: Tokenizer, options: L
     return { pixels, others, label, text: { text, ...(pair !== undefined && { pair }) }, ...target };
   }
   const members = membersOf(labelling, (at, label) => ({ at, label }));
-  const [train, validation, test] = completeSplits(members, source, 'text').map(
-    (split): Images => ({ count: split.length, shape: [length], inputs, read: (index) => itemOf(split[index]) }),
-  );
+  const [train, validation, test] = completeSplits(members, source, 'text').map((split): Images => ({
+    count: split.length,
+    shape: [length],
+    inputs,
+    read: (index) => itemOf(split[index]),
+  }));
   const { classes, classNames } = labelling;
   const form: Form = isRegression
     ? { task: 'regression', signal: false, outputs: 1, values: spreadOf(train, 1, ({ target }) => target!) }

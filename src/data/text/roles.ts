@@ -1,8 +1,7 @@
 /** Tells by their names what the inputs of a text model take. */
 import { wordsOf } from '../splits.js';
 
-export const ROLES = ['ids', 'mask', 'types', 'positions'] as const;
-export type Role = (typeof ROLES)[number];
+export type Role = 'ids' | 'mask' | 'types' | 'positions';
 
 /** The first that matches holds. */
 const NAMES: [Role, RegExp][] = [
@@ -12,7 +11,7 @@ const NAMES: [Role, RegExp][] = [
   ['ids', /\b(input|token|word|text) ids?\b|^(ids|tokens|text)$/],
 ];
 
-export function roleNamed(name: string): Role | undefined {
+function roleNamed(name: string): Role | undefined {
   const words = wordsOf(name).join(' ');
   return /\b(decoder|global)\b/.test(words) ? undefined : NAMES.find(([, names]) => names.test(words))?.[0];
 }
@@ -24,4 +23,14 @@ export function rolesOf(inputs: { name: string; type: string; rank: number }[]):
     const role = inputs.length === 1 ? 'ids' : roleNamed(name);
     return role === 'ids' && !/^u?int(32|64)$/.test(type) ? undefined : role;
   });
+}
+
+/**
+ * Which of some arrays has 0 at padding, or −1. Their shapes are without the batch. A bare `mask` is one only beside
+ * ids, since elsewhere it may mean anything.
+ */
+export function maskAmong(inputs: { name?: string; shape: readonly number[] }[]): number {
+  const roles = inputs.map(({ name = '', shape }) => (shape.length === 1 ? roleNamed(name) : undefined));
+  const at = roles.indexOf('mask');
+  return at >= 0 && (roles.includes('ids') || /attention/i.test(inputs[at].name!)) ? at : -1;
 }

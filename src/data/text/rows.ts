@@ -62,9 +62,9 @@ function linesIn(content: string): Row[] {
 /** The column of the texts, and that of any second ones. */
 function textColumns(header: string[]): number[] {
   const names = header.map((name) => wordsOf(name));
-  const pair = PAIRS.map((both) => both.map((name) => names.findIndex((words) => words.join('') === name))).find(
-    (columns) => !columns.includes(-1),
-  );
+  const pair = PAIRS.map((both) =>
+    both.map((name) => names.findIndex((words) => words.join('') === name)),
+  ).find((columns) => !columns.includes(-1));
   const single = TEXTS.map((pattern) => names.findIndex((words) => pattern.test(words.join(' '))));
   return pair ?? single.filter((column) => column >= 0).slice(0, 1);
 }
@@ -108,7 +108,8 @@ function headerIn(lines: string[], path: string): { at: number; delimiter: strin
       const isLabelled = columnsNamed(cells, 'label').length > 0;
       const isFirst = !lines.slice(0, at).some(isFilled);
       const isTable = CSV.test(path) ? isFirst || width === 1 : isFirst && /^\W*text\W*$/i.test(text);
-      if (textColumns(cells).length === 0 || !(isTable || isLabelled || textColumns(cells).length > 1)) return [];
+      if (textColumns(cells).length === 0 || !(isTable || isLabelled || textColumns(cells).length > 1))
+        return [];
       // A table of one column has no delimiter, so its commas need no quotes.
       return { at, delimiter: cells.length > 1 ? delimiter : '\0', width };
     }),
@@ -124,7 +125,9 @@ function headed(content: string, path: string, onProgress: OnProgress): Row[] {
     return rows?.every(({ cells }) => cells.length > 1) ? [rows] : [];
   });
   for (const rows of all) {
-    const label = [1, 0].find((column) => rows.every(({ cells }) => cells.length === 2 && isWhole(cells[column])));
+    const label = [1, 0].find((column) =>
+      rows.every(({ cells }) => cells.length === 2 && isWhole(cells[column])),
+    );
     if (label === undefined) continue;
     const message = `${basename(path)} has no header. The texts are in column ${2 - label}, and the labels in column ${label + 1}`;
     onProgress({ type: 'note', message });
@@ -132,7 +135,10 @@ function headed(content: string, path: string, onProgress: OnProgress): Row[] {
   }
   const lines = linesIn(content);
   if (!CSV.test(path)) {
-    const labelled = lines.map(({ line, cells }) => ({ line, cells: FAST_TEXT.exec(cells[0])?.slice(1) ?? [] }));
+    const labelled = lines.map(({ line, cells }) => ({
+      line,
+      cells: FAST_TEXT.exec(cells[0])?.slice(1) ?? [],
+    }));
     return labelled.every(({ cells }) => cells.length > 0)
       ? [{ line: 0, cells: ['label', 'text'] }, ...labelled]
       : [{ line: 0, cells: ['text'] }, ...lines];
@@ -157,7 +163,9 @@ function objectsIn(content: string, path: string): Row[] {
   const names = [...new Set(objects.flatMap(({ value }) => Object.keys(value)))];
   const columns = textColumns(names);
   if (columns.length === 0)
-    throw new InputError(`The objects of ${path} have no "text", but ${quoted(names, range(names.length).slice(0, 10))}.`);
+    throw new InputError(
+      `The objects of ${path} have no "text", but ${quoted(names, range(names.length).slice(0, 10))}.`,
+    );
   const isUsed = (name: string): boolean =>
     columns.includes(names.indexOf(name)) || columnsNamed([name], 'label').length > 0;
   const rows = objects.map(({ line, value }) => ({
@@ -197,7 +205,10 @@ export async function textRowsOf(path: string, own: Split, onProgress: OnProgres
   for (const { line, cells } of rows) {
     if (cells.length < header.length || cells.slice(header.length).some(isFilled)) {
       const hint = cells.length > header.length ? '. A text with the delimiter in it needs quotes' : '';
-      throw unusable(path, `line ${line} has ${cells.length} cells, where the table has ${header.length} columns${hint}`);
+      throw unusable(
+        path,
+        `line ${line} has ${cells.length} cells, where the table has ${header.length} columns${hint}`,
+      );
     }
     if (header.length > 1 && header.every((name, column) => name === cells[column]))
       throw new InputError(`The header is repeated at line ${line} of ${path}. Remove it.`);

@@ -36,7 +36,9 @@ interface Library {
 
 const optional = <T extends z.ZodType>(schema: T): z.ZodCatch<z.ZodOptional<T>> =>
   schema.optional().catch(undefined as never);
-const token = optional(z.union([z.string(), z.object({ content: z.string() }).transform((each) => each.content)]));
+const token = optional(
+  z.union([z.string(), z.object({ content: z.string() }).transform((each) => each.content)]),
+);
 const length = optional(z.int().positive().max(MOST_STATED_LENGTH));
 
 const definitionSchema = z.looseObject({
@@ -105,9 +107,13 @@ export class Tokenizer {
     if (/\.(txt|model|spm)$/i.test(main))
       throw new InputError(`${main} is a vocabulary, and --tokenizer takes a ${TOKENIZER}. ${advice}`);
     const files = { [TOKENIZER]: readText(main, 'tokenizer', MOST_BYTES) } as Record<string, string>;
-    const definition = definitionSchema.safeParse(ifPossible(() => JSON.parse(files[TOKENIZER]) as unknown)).data;
+    const definition = definitionSchema.safeParse(
+      ifPossible(() => JSON.parse(files[TOKENIZER]) as unknown),
+    ).data;
     if (!definition)
-      throw new InputError(`${main} is not a ${TOKENIZER}: it is no JSON with a model and its vocabulary. ${advice}`);
+      throw new InputError(
+        `${main} is not a ${TOKENIZER}: it is no JSON with a model and its vocabulary. ${advice}`,
+      );
     // Under another name, it may be one of several in its folder, whose other files are then not its own.
     for (const name of basename(main) === TOKENIZER ? TOKENIZER_FILES.slice(1) : []) {
       const beside = join(dirname(main), name);
@@ -146,7 +152,9 @@ export class Tokenizer {
 
   /** One more than its highest id. Tokens that were added to it do not count, unless one pads. */
   get size(): number {
-    return 1 + [...this.library.get_vocab(false).values()].reduce((most, id) => Math.max(most, id), this.padId);
+    return (
+      1 + [...this.library.get_vocab(false).values()].reduce((most, id) => Math.max(most, id), this.padId)
+    );
   }
 
   private joined(first: string[], second: string[] | null): Tokens {

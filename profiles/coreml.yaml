@@ -3,6 +3,8 @@ format: trimtab-profile
 version: 1
 name: coreml
 provider: coreml
+providerOptions:
+  coreMlFlags: 0x10 # MLProgram
 threads: 1
 effort:
   rounds: 20

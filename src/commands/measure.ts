@@ -14,6 +14,7 @@ import {
 import { deviceOptions, resolveTarget, serveOptions, withShownProgress } from '../options/serve-options.js';
 import { Inspection } from '../runtime/inspection.js';
 import { isNoisy, timeEach } from '../runtime/measure.js';
+import { fallbackAdvice } from '../runtime/placement.js';
 import { loadProfile } from '../runtime/profile.js';
 import { inPrecision, type Runnable } from '../runtime/runnable.js';
 import type { Timing } from '../runtime/target.js';
@@ -99,7 +100,7 @@ async function measureOn(
     }
     if (error) warn(error);
     const nodes = cpuFallback.map(({ op, name }) => `${op} ${name}`);
-    if (nodes.length > 0) warn(`${provider} left these nodes of ${model} to the CPU:\n${listSome(nodes)}`);
+    if (nodes.length > 0) warn(`${provider} left these nodes of ${model} to the CPU:\n${listSome(nodes)}${fallbackAdvice(cpuFallback)}`);
   }
   if (measurements.some(isNoisy))
     warn('The times vary widely, so the machine may be busy. Stop other work and measure again.');

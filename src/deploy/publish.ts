@@ -7,6 +7,7 @@ import { InputError } from '../support/errors.js';
 import { causeOf, checkWritable, isFolder } from '../support/files.js';
 import { withLock } from '../support/lock.js';
 import { checkSpared, isSameFile } from '../support/overwrite.js';
+import { rename } from '../support/write.js';
 import { isRun } from '../run/stored-run.js';
 
 export const MODEL_FILE = 'model.onnx';
@@ -80,9 +81,9 @@ function replaceIn(destination: Destination, stage: string, contents: Contents):
   ];
   let done = 0;
   try {
-    for (; done < moves.length; done++) fs.renameSync(moves[done][0], moves[done][1]);
+    for (; done < moves.length; done++) rename(moves[done][0], moves[done][1]);
   } catch (error) {
-    for (const [from, to] of moves.slice(0, done).reverse()) fs.renameSync(to, from);
+    for (const [from, to] of moves.slice(0, done).reverse()) rename(to, from);
     throw error;
   }
 }
@@ -99,7 +100,7 @@ function publish(destination: Destination, contents: Contents): void {
     clear();
     if (!isNew) return replaceIn(destination, stage, contents);
     writeAll(stage, contents);
-    fs.renameSync(stage, out);
+    rename(stage, out);
   } catch (error) {
     throw new Error(
       `Cannot write the bundle to ${destination.out}: ${causeOf(error)}. Nothing there was changed.`,

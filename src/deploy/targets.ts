@@ -7,6 +7,7 @@ import { precisionOf, rankedValues, steppedValues } from '../onnx/traits.js';
 import type { Feed } from '../onnx/types.js';
 import { describeDevice, type Device } from '../runtime/device.js';
 import { isNoisy, timeModels } from '../runtime/measure.js';
+import { fallbackAdvice } from '../runtime/placement.js';
 import { isAccelerator, type Profile } from '../runtime/profile.js';
 import { withLoaded } from '../runtime/rounds.js';
 import type { Runnable } from '../runtime/runnable.js';
@@ -166,7 +167,7 @@ export async function timeOn(
   const [timing, other] = await timeModels(target, runnables, onProgress);
   const { medianMs, p90Ms, p99Ms } = timing;
   const cpuFallback = timing.cpuFallback.map((node) => `${node.op} ${node.name}`.trim());
-  if (cpuFallback.length > 0) warn(`${name} leaves part of the model to the CPU:\n${listSome(cpuFallback)}`);
+  if (cpuFallback.length > 0) warn(`${name} leaves part of the model to the CPU:\n${listSome(cpuFallback)}${fallbackAdvice(timing.cpuFallback)}`);
   if (other && medianMs > other.medianMs) {
     warn(
       `On ${name}, int8 is slower than float32: ${formatMs(medianMs)} against ${formatMs(other.medianMs)}. ` +

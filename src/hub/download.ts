@@ -1,6 +1,6 @@
 /** Downloads one file. It goes on from what an earlier try left, and takes its name only once it is whole and checked. */
 import { createHash } from 'node:crypto';
-import { createReadStream, existsSync, mkdirSync, renameSync, rmSync, statSync } from 'node:fs';
+import { createReadStream, existsSync, mkdirSync, rmSync, statSync } from 'node:fs';
 import { open } from 'node:fs/promises';
 import { basename, dirname } from 'node:path';
 import { setTimeout } from 'node:timers/promises';
@@ -9,6 +9,7 @@ import { sha256Of } from '../support/digest.js';
 import { InputError } from '../support/errors.js';
 import { MEGABYTE } from '../support/files.js';
 import type { OnProgress } from '../support/progress.js';
+import { rename } from '../support/write.js';
 import { shown, Unreachable, withConnection, type Connection } from './request.js';
 
 export interface RemoteFile {
@@ -124,7 +125,7 @@ export async function download(file: RemoteFile, path: string, onProgress: OnPro
     }
   }
   const fault = await faultOf(file, partial);
-  if (!fault) return renameSync(partial, path);
+  if (!fault) return rename(partial, path);
   rmSync(partial);
   // The fault may lie in the part that a crash left behind.
   if (wasBegun) return download(file, path, onProgress);

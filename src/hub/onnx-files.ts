@@ -1,5 +1,5 @@
 /** Downloads an ONNX model with its external data. */
-import { appendFileSync, renameSync, rmSync } from 'node:fs';
+import { appendFileSync, rmSync } from 'node:fs';
 import { basename, join } from 'node:path';
 import { withCard, type Card } from '../graph/card.js';
 import { isExternal } from '../onnx/external.js';
@@ -8,6 +8,7 @@ import { onnx } from '../onnx/proto.js';
 import { ifPossible, InputError } from '../support/errors.js';
 import { readBytes } from '../support/files.js';
 import type { OnProgress } from '../support/progress.js';
+import { rename } from '../support/write.js';
 import { download, type RemoteFile } from './download.js';
 import { shown } from './request.js';
 
@@ -57,6 +58,6 @@ export async function fetchOnnx(
   );
   const metadataProps = added.map(([key, value]) => ({ key, value }));
   appendFileSync(arrived, onnx.ModelProto.encode({ metadataProps }).finish());
-  renameSync(arrived, path);
+  rename(arrived, path);
   return [...locations];
 }

@@ -1,4 +1,5 @@
 import type { Graph } from '../graph/ir.js';
+import { PROVIDERS } from '../runtime/providers.js';
 import type { Stopwatch, Reading, Trial } from '../runtime/readings.js';
 import { DISTURBED } from '../runtime/rounds.js';
 import { nameOfMachine, type Target } from '../runtime/target.js';
@@ -48,11 +49,17 @@ const SAVING_SHARE = 0.05;
 /** A kernel is noisy when its standard error is this share of its time, and of that of a call. */
 const NOISY_ERROR = 0.1;
 const MOST_NOISY_SHARE = 0.1;
+const FEW_ENGINES = 50;
 
 /** The ops of a probe's kernel that ran on the CPU, if any. A node without a name stands for the whole probe. */
 export function fallenOps({ cpuFallback }: Reading): string[] | undefined {
   const ops = cpuFallback.filter(({ name }) => !name || name.includes(KERNEL_PREFIX)).map(({ op }) => op);
   return ops.length > 0 ? [...new Set(ops)] : undefined;
+}
+
+/** The ops around a probe's kernel that ran on the CPU. */
+function fallenScaffold({ cpuFallback }: Reading): string[] {
+  return cpuFallback.filter(({ name }) => name && !name.includes(KERNEL_PREFIX)).map(({ op }) => op);
 }
 
 /** Measures kernels into a table. */
@@ -120,6 +127,15 @@ class Profiler {
     this.save(this.table);
   }
 
+  warnOfScaffold(): void {
+    const fallen = [...this.measured.values()].map(fallenScaffold).filter((ops) => ops.length > 0);
+    if (fallen.length === 0) return;
+    const message =
+      `${this.table.profile.name} left ${[...new Set(fallen.flat())].join(', ')} to the CPU around ${fallen.length} of the ${this.measured.size} kernels as they were timed. ` +
+      "Their times are less sure, since copies from the accelerator are part of them: see the table's accuracy.";
+    this.onProgress({ type: 'warning', message });
+  }
+
   /** Relative to the reference, a neighbour still shifts a kernel's time by a tenth or so. */
   async repeatDisturbed(): Promise<void> {
     const { stopwatch, measured, table } = this;
@@ -155,6 +171,15 @@ async function emptyTable(
   };
 }
 
+/** Each kernel is timed as a probe and its twin. */
+function warnOfEngines({ profile }: Target, kernels: number, onProgress: OnProgress): void {
+  if (!PROVIDERS[profile.provider].buildsEngines || kernels < FEW_ENGINES / 2) return;
+  const message =
+    `${profile.name} builds an engine for every model that it loads: about ${2 * kernels} for these ${kernels} kernels, which can take hours. ` +
+    'profile-device builds fewer with --no-widths, and goes on where it was stopped. A cuda table builds none.';
+  onProgress({ type: 'warning', message });
+}
+
 function hasCalibration({ calibrations }: Table, wanted: string): boolean {
   return calibrations.some(({ name }) => name === wanted);
 }
@@ -182,6 +207,7 @@ export async function extendTable(
   const kernelsIn = (some: Graph[] = []): Kernel[] => some.flatMap((graph) => allKernelsOf(graph, batch));
   const wanted = distinct([...kernelsIn(graphs), ...(job.kernels ?? []), ...kernelsIn(yardsticks?.toFit)]);
   const pending = wanted.filter(({ key }) => !Object.hasOwn(table.kernels, key));
+  warnOfEngines(target, pending.length + sum(surveys.map((survey) => remainingOf(survey, table))), onProgress);
   await profiler.add(`Profiling ${pending.length} kernels on ${name}`, [pending], pending.length);
 
   const predictor = new Predictor(table);
@@ -218,6 +244,7 @@ export async function extendTable(
     );
   }
   await profiler.repeatDisturbed();
+  profiler.warnOfScaffold();
   if (pending.length + total > 0) save(Object.assign(table, { channelBlock: fitChannelBlock(table) }));
   for (const calibrator of calibrators) {
     const calibration = await calibrator.finish(onProgress);

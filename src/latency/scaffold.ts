@@ -127,7 +127,9 @@ export class Scaffold {
 
   /** All ends meet in one small output. Fetching it also waits for a GPU to finish. */
   finish(): Runnable {
-    if (this.ends.length > 0) this.output(this.op('Concat', this.ends, { axis: 0 }));
+    // Core ML refuses a `Concat` of one input.
+    if (this.ends.length === 1) this.output(this.ends[0]);
+    if (this.ends.length > 1) this.output(this.op('Concat', this.ends, { axis: 0 }));
     // A sequence cannot be fetched, so it will not do as the only output.
     if (!this.hasTensorOutput)
       this.output(this.op('Neg', [this.input({ type: 'float32', shape: [1], kind: 'computed' })]));

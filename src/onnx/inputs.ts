@@ -13,8 +13,8 @@ import { byteSize, typeOfCode, type Feed } from './types.js';
 /** A size, or the name of a free dimension, which may be empty. */
 type Dim = number | string;
 
-function dimsOf({ type }: Onnx.IValueInfoProto): Dim[] | undefined {
-  return type!.tensorType!.shape?.dim!.map((dim) =>
+export function declaredDims({ type }: Onnx.IValueInfoProto): Dim[] | undefined {
+  return type?.tensorType?.shape?.dim!.map((dim) =>
     Object.hasOwn(dim, 'dimValue') && toNumber(dim.dimValue) >= 0
       ? toNumber(dim.dimValue)
       : (dim.dimParam ?? ''),
@@ -25,7 +25,7 @@ function describe({ name }: Onnx.IValueInfoProto, dims: Dim[] | undefined): stri
   return `${name} (${dims?.map((dim) => (dim === '' ? '?' : dim)).join(' x ') ?? 'any shape'})`;
 }
 
-function fits(shape: number[], dims: Dim[] | undefined): boolean {
+export function fits(shape: (number | undefined)[], dims: Dim[] | undefined): boolean {
   return (
     !dims ||
     (dims.length === shape.length &&
@@ -102,7 +102,7 @@ export class FreeDimensions {
           `Input "${input.name}" of ${path} is a sequence, a map, or of an element type that ONNX Runtime's JavaScript API cannot feed.`,
         );
       }
-      const dims = dimsOf(input);
+      const dims = declaredDims(input);
       const shape = this.take(input.name!, dims) ?? (fed.length === 1 ? this.take('', dims) : undefined);
       this.seen.add(describe(input, dims));
       dims?.forEach((dim, axis) => shape && dim && typeof dim === 'string' && symbols.set(dim, shape[axis]));

@@ -5,6 +5,7 @@ import { atSpeed, type Table } from '../latency/table.js';
 import { timeWhenQuiet, USUAL_DRIFT } from '../latency/verify.js';
 import { describeDevice } from '../runtime/device.js';
 import { timeModels } from '../runtime/measure.js';
+import { fallbackAdvice } from '../runtime/placement.js';
 import { isAccelerator } from '../runtime/profile.js';
 import { DISTURBED, withLoaded } from '../runtime/rounds.js';
 import type { Runnable } from '../runtime/runnable.js';
@@ -122,7 +123,7 @@ async function warnOfFallback(runtime: Target, model: Runnable, onProgress: OnPr
   const names = listSome(nodes.map(({ op, name }) => `${op} ${name}`.trim()));
   onProgress({
     type: 'warning',
-    message: `${runtime.profile.name} leaves part of the model to the CPU:\n${names}`,
+    message: `${runtime.profile.name} leaves part of the model to the CPU:\n${names}${fallbackAdvice(nodes)}`,
   });
 }
 

@@ -1,5 +1,6 @@
 /** Where a run gets its latency table: from the user, or from this machine by way of a cache. */
 import { existsSync } from 'node:fs';
+import { availableParallelism } from 'node:os';
 import { dirname, join } from 'node:path';
 import { z } from 'zod';
 import type { Graph } from '../graph/ir.js';
@@ -10,8 +11,9 @@ import { hasSurveyed, type Survey } from '../latency/surveys.js';
 import { atSpeed, readTable, writeTable, type Table } from '../latency/table.js';
 import { timeWhenQuiet, USUAL_DRIFT } from '../latency/verify.js';
 import { isTrusted } from '../quality/trust.js';
-import { describeDevice } from '../runtime/device.js';
+import { describeDevice, type Device } from '../runtime/device.js';
 import { defaultProfile } from '../runtime/fallback.js';
+import { physicalCores } from '../runtime/hardware.js';
 import { atPrecision, loadProfile, runsAlike, type Profile } from '../runtime/profile.js';
 import { DISTURBED } from '../runtime/rounds.js';
 import type { Runnable } from '../runtime/runnable.js';
@@ -32,22 +34,31 @@ interface TableFile {
   table: Table;
 }
 
+/** A table of release 0.1 took `threads: all` for every logical CPU, and stays good for this machine at that number. */
+function withThreadsOf({ threads }: Device, profile: Profile): Profile {
+  const isLogical = profile.threads === 'all' && profile.runtime === 'node' && threads === availableParallelism();
+  return isLogical && threads > physicalCores() ? { ...profile, threads } : profile;
+}
+
 /** The profile that the user named, which must suit their table; else the table's own; else the default. */
 export function profileFor(
   name: string | undefined,
-  given: { path: string; table: Pick<Table, 'profile'> } | undefined,
+  given: { path: string; table: Pick<Table, 'profile' | 'device'> } | undefined,
   precision?: Profile['precision'],
 ): Profile {
   const profile = atPrecision(
     name ? loadProfile(name) : (given?.table.profile ?? defaultProfile()),
     precision,
   );
-  if (!given || runsAlike(profile, given.table.profile)) return profile;
+  if (!given) return profile;
+  if (runsAlike(profile, given.table.profile)) return withThreadsOf(given.table.device, profile);
   const asked = [name && `--profile is ${name}`, precision && `--precision is ${precision}`]
     .filter(Boolean)
     .join(' and ');
+  const { name: own } = given.table.profile;
+  const measuredWith = own === profile.name ? `other settings of ${own}, which it keeps without --profile` : own;
   throw new InputError(
-    `${asked}, but ${given.path} was measured with ${given.table.profile.name}. A table holds one profile.`,
+    `${asked}, but ${given.path} was measured with ${measuredWith}. A table holds one profile.`,
   );
 }
 

@@ -1,11 +1,10 @@
 /** The process behind a target in Node. */
 import { readFileSync } from 'node:fs';
-import { availableParallelism } from 'node:os';
 import { resolve } from 'node:path';
 import type * as Ort from 'onnxruntime-web';
 import { adapterOf } from './adapter.js';
 import { Engine, type Platform } from './engine.js';
-import { adapterNames, thisMachine } from './hardware.js';
+import { adapterNames, physicalCores, thisMachine } from './hardware.js';
 import { captureStderr } from './log-file.js';
 import { answerCalls } from './process.js';
 import type { Profile } from './profile.js';
@@ -15,7 +14,7 @@ async function open(profile: Profile): Promise<Platform> {
   const isWasm = profile.provider === 'wasm';
   const name = isWasm ? 'onnxruntime-web' : 'onnxruntime-node';
   const ort = (await import(name)) as typeof Ort;
-  const threads = profile.threads === 'all' ? availableParallelism() : profile.threads;
+  const threads = profile.threads === 'all' ? physicalCores() : profile.threads;
   const { node } = process.versions;
   ort.env.wasm.numThreads = threads;
   return {

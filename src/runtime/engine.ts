@@ -4,6 +4,7 @@ import { messageOf } from '../support/errors.js';
 import type { StoredTensor } from '../support/safetensors.js';
 import { Crash } from './calls.js';
 import type { Device } from './device.js';
+import { missingLibrary } from './libraries.js';
 import { nodesOnCpu, type PlacedNode } from './placement.js';
 import type { Profile } from './profile.js';
 import { PROVIDERS } from './providers.js';
@@ -62,11 +63,17 @@ export class Engine {
   async start(profile: Profile, trial: Runnable): Promise<Device> {
     this.profile = profile;
     this.platform = await this.open(profile);
-    this.platform.ort.env.logLevel = 'fatal';
-    const log = await this.platform.captureLog(async () => {
+    this.platform.ort.env.logLevel = PROVIDERS[profile.provider].opensLibraries ? 'error' : 'fatal';
+    const failures: unknown[] = [];
+    const tryOut = async (): Promise<void> => {
       if ((await this.load(-1, trial)).fallsBack) throw new Error('it leaves even a convolution to the CPU');
       await this.release(-1);
-    });
+    };
+    const log = await this.platform.captureLog(() => tryOut().catch((error) => void failures.push(error)));
+    if (failures.length > 0) {
+      const missing = missingLibrary(log);
+      throw missing ? new Error(missing) : failures[0];
+    }
     return this.platform.describe(log);
   }
 

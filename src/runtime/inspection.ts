@@ -11,7 +11,7 @@ import {
   type SkimmedFile,
 } from '../onnx/file.js';
 import { withFunctionsInlined } from '../onnx/functions.js';
-import { pinnedInputs, type FreeDimensions } from '../onnx/inputs.js';
+import { declaredDims, fits, pinnedInputs, type FreeDimensions } from '../onnx/inputs.js';
 import { checkSize, MOST_INFERRED_BYTES } from '../onnx/limits.js';
 import {
   inExecutionOrder,
@@ -274,6 +274,9 @@ export class Inspection {
     return runnableFile.bind(null, path, inputs, {
       constantBytes: sum(tensors.filter(isStatic).map(byteSize)),
       hasTensorOutput: file.graph.output!.some(({ name, type }) => shapes.get(name!) ?? type?.tensorType),
+      isStale: [...file.graph.valueInfo!, ...file.graph.output!].some(
+        (stated) => !fits(shapes.get(stated.name!)?.shape ?? [], declaredDims(stated)),
+      ),
     });
   }
 

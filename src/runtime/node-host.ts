@@ -1,7 +1,7 @@
 import { delimiter, join } from 'node:path';
 import { findSwiftShader, SWIFTSHADER_MANIFEST } from './browser/installs.js';
 import type { Engine } from './engine.js';
-import { nativeAbsence } from './fallback.js';
+import { loadingFailure, nativeAbsence } from './fallback.js';
 import { VULKAN_LOGGING } from './hardware.js';
 import { ProviderUnavailable, startFirst, type Host } from './host.js';
 import { RemoteObject } from './process.js';
@@ -24,10 +24,16 @@ function environments({ provider }: Profile): NodeJS.ProcessEnv[] {
 }
 
 export function nodeHost(profile: Profile, waitMs?: number): Host {
-  const absence = profile.provider === 'wasm' ? undefined : nativeAbsence();
+  const isNative = profile.provider !== 'wasm';
+  const absence = isNative && nativeAbsence();
   if (absence) throw new ProviderUnavailable(profile, absence.reason, absence.advice);
   const launches = environments(profile).map(
     (env) => () => new RemoteObject<Engine>('child', profile.name, { env }),
   );
-  return { start: () => startFirst(profile, launches, PROVIDERS[profile.provider].advice, waitMs) };
+  function explain(error: unknown): never {
+    const failure = isNative && error instanceof ProviderUnavailable && loadingFailure();
+    throw failure ? new ProviderUnavailable(profile, failure.reason, failure.advice, error) : error;
+  }
+  const { advice } = PROVIDERS[profile.provider];
+  return { start: () => startFirst(profile, launches, advice, waitMs).catch(explain) };
 }

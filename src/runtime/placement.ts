@@ -22,3 +22,13 @@ export function nodesOnCpu(log: string): PlacedNode[] {
   }
   return nodes.length > 0 ? nodes : [{ name: '', op: 'unidentified nodes' }];
 }
+
+/** The ops with which exporters compute a shape from a free dimension. */
+const SIZE_OPS = ['Shape', 'Gather', 'Unsqueeze', 'Concat', 'Slice'];
+
+/** A line to end a warning of these nodes with, or nothing. */
+export function fallbackAdvice(nodes: PlacedNode[]): string {
+  return nodes.some(({ op }) => SIZE_OPS.includes(op))
+    ? '\nNodes that compute shapes vanish from a model of fixed sizes. "trimtab export --batch 1" fixes the batch.'
+    : '';
+}

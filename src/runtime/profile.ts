@@ -60,6 +60,9 @@ const FORMAT: Format<Profile> = {
   schema: profileSchema,
 };
 
+/** Core ML's flag for its current format. The old one leaves to the CPU any `Concat` but that of feature maps. */
+const ML_PROGRAM = 0x10;
+
 export function profileNames(): string[] {
   return readdirSync(packagePath('profiles'))
     .map((file) => parse(file).name)
@@ -76,7 +79,10 @@ export function loadProfile(nameOrPath: string): Profile {
     );
   }
   const path = isShipped ? packagePath(`profiles/${nameOrPath}.yaml`) : nameOrPath;
-  return unstamp(FORMAT, readYaml(path, FORMAT.what), path);
+  const profile = unstamp(FORMAT, readYaml(path, FORMAT.what), path);
+  // Not a default of the schema: a stored table without flags was measured in the old format.
+  if (profile.provider === 'coreml') profile.providerOptions = { coreMlFlags: ML_PROGRAM, ...profile.providerOptions };
+  return profile;
 }
 
 /** The same target for models of another precision, named as the profiles that ship are. */

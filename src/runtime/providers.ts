@@ -8,6 +8,10 @@ export interface ProviderTraits {
   options?: readonly string[];
   /** The provider that takes what this one cannot, before the CPU does. */
   backedBy?: string;
+  /** It opens libraries of its own when it starts, of which any may be missing. */
+  opensLibraries?: true;
+  /** It builds an engine for each model that it loads, which takes seconds to minutes. */
+  buildsEngines?: true;
   sessionOptions?: { enableMemPattern: boolean };
   /** How long loading or running one model may take, unless the profile says. */
   timeoutSeconds: number;
@@ -15,15 +19,16 @@ export interface ProviderTraits {
   advice: string;
 }
 
-const CUDA_LIBRARIES = '"ONNXRUNTIME_NODE_INSTALL=1 node node_modules/onnxruntime-node/script/install"';
+/** That installer still calls its download `cuda12`, but since ONNX Runtime 1.27 it is built for CUDA 13. */
+const nvidiaAdvice = (libraries: string): string =>
+  `It needs Linux on x64 with an NVIDIA GPU. There, install ${libraries} where the loader finds them (LD_LIBRARY_PATH), ` +
+  'and fetch the provider with "ONNXRUNTIME_NODE_INSTALL=1 node node_modules/onnxruntime-node/script/install".';
 
 const TRAITS = {
   cpu: {
     isAccelerator: false,
     timeoutSeconds: 120,
-    advice:
-      'onnxruntime-node has binaries for Linux and Windows on x64 and arm64, and for macOS on arm64. ' +
-      'There, install it again; elsewhere, use --profile wasm.',
+    advice: '--profile wasm works without it.',
   },
   wasm: {
     isAccelerator: false,
@@ -45,9 +50,8 @@ const TRAITS = {
     isAccelerator: true,
     options: ['deviceId'],
     timeoutSeconds: 300,
-    advice:
-      'It needs Linux on x64 with an NVIDIA GPU. Install CUDA 12 and cuDNN 9, ' +
-      `and fetch the provider with ${CUDA_LIBRARIES}.`,
+    opensLibraries: true,
+    advice: nvidiaAdvice('CUDA 13 and cuDNN 9'),
   },
   tensorrt: {
     isAccelerator: true,
@@ -55,9 +59,9 @@ const TRAITS = {
     backedBy: 'cuda',
     // Building an engine tries out many implementations of each layer.
     timeoutSeconds: 1800,
-    advice:
-      'It needs Linux on x64 with an NVIDIA GPU. Install CUDA 12, cuDNN 9 and TensorRT 10, ' +
-      `and fetch the provider with ${CUDA_LIBRARIES}.`,
+    opensLibraries: true,
+    buildsEngines: true,
+    advice: nvidiaAdvice('CUDA 13, cuDNN 9 and TensorRT 10'),
   },
   dml: {
     isAccelerator: true,

@@ -10,7 +10,6 @@ import {
   storedValues,
   type OnnxFile,
 } from '../onnx/file.js';
-import { pinnedInputs } from '../onnx/inputs.js';
 import { makeNode } from '../onnx/nodes.js';
 import { dimsOf } from '../onnx/proto.js';
 import { quantisedForTiming } from '../onnx/quantise.js';
@@ -30,22 +29,25 @@ export interface Runnable {
   inputs: Feed[];
 }
 
-/** `constantBytes` counts the weights that a small file generates when it is loaded. */
+/** Without the shapes that it states, and with an output that a run can fetch, which a sequence or a map is not. */
+function mended(file: OnnxFile, hasTensorOutput: boolean): Uint8Array {
+  const node = hasTensorOutput ? [] : [makeNode('RandomUniform', [], ['trimtab:fetched'], { shape: [1] })];
+  const names = [...file.graph.output!.map(({ name }) => name), ...node.map(({ output }) => output![0])];
+  return rewritten(file, { node, output: names.map((name) => ({ name })), valueInfo: statedTypes(file) });
+}
+
+/**
+ * The file as it is shipped. Its free dimensions stay free: fixed, they would let the runtime fold away the arithmetic
+ * on shapes, which an accelerator leaves to the CPU. `constantBytes` counts the weights that a small file generates
+ * when it is loaded. It `isStale` if the shapes that it states may not hold for these inputs.
+ */
 export function runnableFile(
   path: string,
   inputs: Feed[],
-  { constantBytes, hasTensorOutput }: { constantBytes: number; hasTensorOutput: boolean },
+  { constantBytes, hasTensorOutput, isStale }: { constantBytes: number; hasTensorOutput: boolean; isStale: boolean },
 ): Runnable {
   const file = readOnnxFile(path);
-  // A run must fetch something, and cannot fetch a sequence or a map.
-  const node = hasTensorOutput ? [] : [makeNode('RandomUniform', [], ['trimtab:fetched'], { shape: [1] })];
-  const names = [...file.graph.output!.map(({ name }) => name), ...node.map(({ output }) => output![0])];
-  const source = rewritten(file, {
-    node,
-    input: pinnedInputs(file, inputs),
-    output: names.map((name) => ({ name })),
-    valueInfo: statedTypes(file),
-  });
+  const source = hasTensorOutput && !isStale ? rewritten(file, {}) : mended(file, hasTensorOutput);
   const bytes = Math.max(constantBytes, source.length + (file.externalData?.bytes ?? 0));
   return { name: path, source, externalData: file.externalData, bytes, inputs };
 }

@@ -1,6 +1,8 @@
+import { warnOnce } from '../support/call.js';
 import { messageOf } from '../support/errors.js';
 import { ignoreProgress, type OnProgress, type ProgressEvent } from '../support/progress.js';
 import type { StoredTensor } from '../support/safetensors.js';
+import { isAdapterKnown } from './adapter.js';
 import type { ServeOptions } from './browser/server.js';
 import type { Device } from './device.js';
 import type { Host } from './host.js';
@@ -112,6 +114,11 @@ export function warnOfLimits({ profile, device }: Target, onProgress: OnProgress
   if (device.softwareAdapter)
     warn(
       `${profile.name} runs on a software adapter (${device.adapter}). Its times say nothing of a real GPU, and are taken in few rounds.`,
+    );
+  if (profile.provider === 'dml' && profile.providerOptions.deviceId === undefined && !isAdapterKnown(device))
+    warnOnce(
+      `${profile.name} runs on adapter 0${device.adapter ? ` (${device.adapter})` : ''}, which on a laptop is often the integrated GPU. ` +
+        'To choose one, write a profile file with "providerOptions: {deviceId: 1}", or 0 to keep this one.',
     );
   const threads = profile.threads === 'all' ? device.cores : profile.threads;
   if (profile.runtime === 'browser' && device.threads !== threads)

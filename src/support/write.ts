@@ -6,15 +6,17 @@ import { causeOf } from './files.js';
 const UNFINISHED = /^\..+\.trimtab-[0-9a-f]{8}\.tmp$/;
 /** On Windows, a virus scanner or an indexer holds a new file for a moment. */
 const BUSY = ['EPERM', 'EACCES', 'EBUSY'];
-const RENAMES = process.platform === 'win32' ? 20 : 1;
+const WINDOWS_TRIES = 20;
 const PAUSE_MS = 50;
 
-function rename(from: string, to: string): void {
+/** Every file and folder is moved by this. */
+export function rename(from: string, to: string): void {
+  const most = process.platform === 'win32' ? WINDOWS_TRIES : 1;
   for (let tried = 1; ; tried++) {
     try {
       return fs.renameSync(from, to);
     } catch (error) {
-      if (tried === RENAMES || !BUSY.includes((error as NodeJS.ErrnoException).code!)) throw error;
+      if (tried === most || !BUSY.includes((error as NodeJS.ErrnoException).code!)) throw error;
       Atomics.wait(new Int32Array(new SharedArrayBuffer(4)), 0, 0, PAUSE_MS);
     }
   }

@@ -1,5 +1,5 @@
 /** The folder of a sweep: its state, a folder for each run, and each target's profile and table. */
-import { existsSync, readdirSync, renameSync, rmSync } from 'node:fs';
+import { existsSync, readdirSync, rmSync } from 'node:fs';
 import { join } from 'node:path';
 import { readPending, recordIn } from '../fleet/training/pending.js';
 import { anyRun } from '../fleet/training/settings.js';
@@ -11,7 +11,7 @@ import { InputError } from '../support/errors.js';
 import { isFolder } from '../support/files.js';
 import { stamp } from '../support/formats.js';
 import { checkSpared } from '../support/overwrite.js';
-import { removeUnfinished, writeJson } from '../support/write.js';
+import { removeUnfinished, rename, writeJson } from '../support/write.js';
 import { targetOfRun, type Cell } from './grid.js';
 import { changedOption, changedTarget, changesSubject, identityOf } from './identity.js';
 import type { Plan } from './plan.js';
@@ -95,7 +95,7 @@ export class SweepFolder {
   private discard(...parts: string[]): void {
     const [path, bin] = [join(this.path, ...parts), join(this.path, DISCARDED)];
     rmSync(bin, { recursive: true, force: true });
-    if (existsSync(path)) renameSync(path, bin);
+    if (existsSync(path)) rename(path, bin);
     rmSync(bin, { recursive: true, force: true });
   }
 

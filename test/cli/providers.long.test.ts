@@ -1,7 +1,10 @@
-import { readFileSync, writeFileSync } from 'node:fs';
+import { existsSync, readFileSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { expect, test } from 'vitest';
 import { showDiagnosis, showMeasurements } from '../../src/cli/show.js';
+import { makeNode } from '../../src/onnx/nodes.js';
+import { int64Tensor, onnx } from '../../src/onnx/proto.js';
+import { packagePath } from '../../src/support/files.js';
 import { runBin } from '../helpers/cli.js';
 import { fixture, hastyProfile, saved, stripesFolder } from '../helpers/files.js';
 import { stripesTableFile } from '../helpers/simulated-device.js';
@@ -10,11 +13,13 @@ import { need } from '../helpers/tools.js';
 
 /** DirectML exists only on Windows, and Core ML only on macOS. */
 const ABSENT = process.platform === 'win32' ? 'coreml' : 'dml';
+const hasCudaProvider = () =>
+  existsSync(packagePath('node_modules/onnxruntime-node/bin/napi-v6/linux/x64/libonnxruntime_providers_shared.so'));
 const env = { CUDA_VISIBLE_DEVICES: '-1', TRIMTAB_CHROMIUM: 'no-such-browser' };
 
 test.concurrent.for([
   [ABSENT, /is not available: .*\nIt needs (Windows|a Mac)/],
-  ['cuda', /cuda provider is not available: .*\n.*CUDA 12 and cuDNN 9/],
+  ['cuda', /cuda provider is not available: .*\n.*CUDA 13 and cuDNN 9/],
   ['tensorrt', /tensorrt provider is not available: .*\n.*TensorRT 10/],
   ['browser-wasm', /TRIMTAB_CHROMIUM is no-such-browser.*\nInstall a current Chromium/],
 ])('an absent %s exits 2, and says what to install', async ([profile, message]) => {
@@ -86,4 +91,57 @@ test('a software adapter and the nodes that it left to the CPU are reported', as
   expect(showMeasurements([{ ...measurement, softwareAdapter: true }])).toMatch(
     /webgpu \(software adapter, \d nodes? on the CPU\)/,
   );
+});
+
+test.runIf(process.platform === 'linux' && process.arch === 'x64' && !hasCudaProvider())(
+  'the library that CUDA lacks is named',
+  async () => {
+    const { stderr } = await runBin(['measure', fixture('pytorch/every-op.onnx'), '--profile', 'cuda']);
+    expect(stderr).toContain('libonnxruntime_providers_shared.so was not found');
+  },
+);
+
+test('a native runtime that does not load is explained, and the default is then wasm', async () => {
+  const redirect = `const { dlopen } = process;
+    process.dlopen = (module, path) => dlopen(module, /onnxruntime_binding/.test(path) ? __filename : path);`;
+  const env = { NODE_OPTIONS: `--require ${JSON.stringify(saved('broken.cjs', redirect))}` };
+  const measured = (...flags) => runBin(['measure', saved('relu.onnx', relu.source), ...flags], { env });
+  const cause = /is installed, but does not load \(.*broken.cjs.*\)[^]*It needs .*--profile wasm/;
+  expect(await measured('--profile', 'cpu')).toMatchObject({ status: 2, stderr: expect.stringMatching(cause) });
+  const { stdout, stderr } = await measured('--json');
+  expect(stderr).toMatch(cause);
+  expect(JSON.parse(stdout)).toMatchObject([{ profile: 'wasm' }]);
+});
+
+test('measure finds the nodes that a free batch leaves to the CPU', async ({ skip }) => {
+  need("Chromium's software adapter", skip);
+  function widening(batch) {
+    const tensor = (name, dims) => ({
+      name,
+      type: { tensorType: { elemType: 1, shape: { dim: dims.map((size) => (size ? { dimValue: size } : { dimParam: 'n' })) } } },
+    });
+    const graph = {
+      name: 'widen',
+      input: [tensor('x', [batch, 1])],
+      output: [tensor('y', [batch, 16])],
+      initializer: [
+        { ...int64Tensor([0]), name: 'first' },
+        { ...int64Tensor([16]), name: 'rest' },
+      ],
+      node: [
+        makeNode('Sigmoid', ['x'], ['s']),
+        makeNode('Shape', ['x'], ['sizes']),
+        makeNode('Gather', ['sizes', 'first'], ['rows']),
+        makeNode('Concat', ['rows', 'rest'], ['shape'], { axis: 0 }),
+        makeNode('Expand', ['s', 'shape'], ['wide']),
+        makeNode('Relu', ['wide'], ['y']),
+      ],
+    };
+    const source = onnx.ModelProto.encode({ irVersion: 7, opsetImport: [{ version: 13 }], graph }).finish();
+    return saved('widen.onnx', source);
+  }
+  const { stdout, stderr } = await runBin(['measure', widening(0), widening(1), '--profile', hastyProfile('webgpu'), '--json']);
+  const fallen = JSON.parse(stdout).map(({ cpuFallback }) => cpuFallback.map(({ op }) => op).sort());
+  expect(fallen).toEqual([['Concat', 'Gather'], []]);
+  expect(stderr).toContain('export --batch 1');
 });

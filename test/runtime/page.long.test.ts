@@ -20,6 +20,16 @@ test('a phone shows progress, and survives being hidden, a reload and a model th
   const browser = await chromium.launch({ executablePath: need('Chromium', skip) });
   onTestFinished(() => browser.close());
   const page = await browser.newPage(devices['Pixel 5']);
+  // As in Safari, the first wake lock needs a tap.
+  await page.addInitScript(() => {
+    let isAllowed = false;
+    addEventListener('click', () => (isAllowed = true), true);
+    navigator.wakeLock.request = async () => {
+      if (!isAllowed) throw new DOMException('Permission was denied', 'NotAllowedError');
+      window.locks = (window.locks ?? 0) + 1;
+      return { release() {} };
+    };
+  });
   const [origins, events] = [new Set(), []];
   page.on('request', (request) => origins.add(new URL(request.url()).origin));
   function onProgress(event) {
@@ -38,6 +48,10 @@ test('a phone shows progress, and survives being hidden, a reload and a model th
     await page.getByText('Profiling 40 kernels 25%').waitFor();
     expect(await page.evaluate(() => document.documentElement.scrollWidth <= innerWidth)).toBe(true);
 
+    const button = page.getByRole('button', { name: 'Keep the screen on' });
+    await button.tap();
+    await button.waitFor({ state: 'hidden' });
+
     await setHidden(page, true);
     const timed = vi.fn();
     const timing = target.time([id], 1).then(timed);
@@ -46,6 +60,7 @@ test('a phone shows progress, and survives being hidden, a reload and a model th
     expect(timed).not.toHaveBeenCalled();
     await setHidden(page, false);
     await timing;
+    expect(await page.evaluate(() => window.locks)).toBe(2);
 
     await page.reload();
     expect(await target.time([id], 1)).toHaveLength(1);

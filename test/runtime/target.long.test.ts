@@ -1,6 +1,6 @@
 import { fork } from 'node:child_process';
-import { availableParallelism } from 'node:os';
 import { expect, test, vi } from 'vitest';
+import { physicalCores } from '../../src/runtime/hardware.js';
 import { isAccelerator, loadProfile } from '../../src/runtime/profile.js';
 import { runnableGraph } from '../../src/runtime/runnable.js';
 import { RuntimeFailure, withTarget } from '../../src/runtime/target.js';
@@ -54,7 +54,7 @@ test.for(['cpu', 'cpu-threads', 'wasm', 'wasm-threads', 'webgpu', 'browser-wasm'
     };
     const device = await withTarget(profile, use, { onProgress });
 
-    expect(device.threads).toBe(profile.threads === 'all' ? availableParallelism() : 1);
+    expect(device.threads).toBe(profile.threads === 'all' ? physicalCores() : 1);
     expect(device.browser !== undefined).toBe(profile.runtime === 'browser');
     expect(device.adapter !== undefined).toBe(isAccelerator(profile));
     expect(device.softwareAdapter).toBe(/swiftshader/i.test(device.adapter ?? ''));

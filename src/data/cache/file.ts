@@ -7,6 +7,7 @@ import * as fs from 'node:fs';
 import { deserialize, serialize } from 'node:v8';
 import { ifPossible } from '../../support/errors.js';
 import { causeOf } from '../../support/files.js';
+import { rename } from '../../support/write.js';
 import { picturesOf, type Pictures, type Run } from '../pixels/pictures.js';
 import { onDisk } from './folder.js';
 
@@ -104,7 +105,7 @@ export class EntryWriter {
     this.write(footer);
     onDisk(() => fs.fsyncSync(this.file));
     // Where the name cannot be had, the open file still serves this run.
-    ifPossible(() => fs.renameSync(this.partial, this.path));
+    ifPossible(() => rename(this.partial, this.path));
     this.finished = true;
     return storedIn(this.file, this.path, description);
   }

@@ -9,7 +9,7 @@ import { cacheFolder } from '../../support/cache-folder.js';
 import { sha256Of } from '../../support/digest.js';
 import { ifPossible } from '../../support/errors.js';
 import { readJson, stamp, unstamp, type Format } from '../../support/formats.js';
-import { writeJson } from '../../support/write.js';
+import { rename, writeJson } from '../../support/write.js';
 import { isPlainName } from '../file-names.js';
 import { isArchive, unpack } from './archives.js';
 import { checkUrl, request, save, type Permission } from './download.js';
@@ -92,7 +92,7 @@ export async function fetched(
     if (isArchive(name)) await unpack(archive, name, content, permission.mostBytes);
     const print = await printOf(content);
     // An earlier download, or another worker's, may be there.
-    if (!(await isCached(print))) fs.renameSync(content, `${stem}-${print}`);
+    if (!(await isCached(print))) rename(content, `${stem}-${print}`);
     writeJson(record, stamp(LATEST, { fingerprint: print, etag: response.headers.get('etag') ?? undefined }));
     return entry(print);
   } finally {

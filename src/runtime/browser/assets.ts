@@ -7,7 +7,7 @@ const MODULES = [
   'support/errors',
   'support/escape',
   'support/numbers',
-  ...['adapter', 'calls', 'engine', 'placement', 'providers', 'slices', 'tensors'].map(
+  ...['adapter', 'calls', 'engine', 'libraries', 'placement', 'providers', 'slices', 'tensors'].map(
     (name) => `runtime/${name}`,
   ),
   ...['identity', 'page', 'wire', 'worker'].map((name) => `runtime/browser/${name}`),

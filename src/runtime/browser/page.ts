@@ -16,6 +16,7 @@ const STATES = {
 
 const base = `pages/${tabId()}`;
 const events = new EventSource(`${base}/events`);
+const awake = document.getElementById('awake')!;
 let worker: Worker | undefined;
 let wakeLock: WakeLockSentinel | undefined;
 let timesHidden = 0;
@@ -97,11 +98,18 @@ function reportVisibility(): void {
   if (events.readyState !== EventSource.OPEN) return;
   // One after another, or the server could hear them in the wrong order.
   reported = reported.then(() => post(document.hidden ? 'hidden' : 'visible'));
+  keepAwake();
+}
+
+/** Hiding releases the lock. Safari grants the first only after a tap, so a refusal brings up a button. */
+function keepAwake(): void {
   if (document.hidden || !('wakeLock' in navigator)) return;
-  // Hiding releases the lock. A device that saves power may refuse it, and the advice on the page remains.
   navigator.wakeLock.request('screen').then(
-    (lock) => (wakeLock = lock),
-    () => {},
+    (lock) => {
+      void wakeLock?.release();
+      [wakeLock, awake.hidden] = [lock, true];
+    },
+    () => (awake.hidden = false),
   );
 }
 
@@ -116,6 +124,7 @@ document.addEventListener('visibilitychange', () => {
   if (document.hidden) timesHidden++;
   reportVisibility();
 });
+awake.addEventListener('click', keepAwake);
 events.onopen = () => {
   setState('measuring');
   reportVisibility();

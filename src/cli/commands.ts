@@ -1,17 +1,18 @@
 import type { z } from 'zod';
 import type { CompareResult } from '../commands/compare.js';
+import type { Estimate } from '../commands/estimate.js';
 import type { Fingerprint } from '../commands/fingerprint.js';
 import type { Measurement } from '../commands/measure.js';
 import type { ProfileDeviceResult } from '../commands/profile-device.js';
 import type { Hooks } from '../options/options.js';
 import type { QualityCheck } from '../quality/grade.js';
 import { showChannels } from './show-channels.js';
+import { showEstimates } from './show-estimate.js';
 import { showRun } from './show-run.js';
 import { showSweep, sweepHasFailures, sweepMissedBudget } from './show-sweep.js';
 import {
   showComparison,
   showDiagnosis,
-  showEstimates,
   showExport,
   showMeasurements,
   showReport,
@@ -34,7 +35,7 @@ export interface Command<Result = unknown> {
   afterStop?: string;
   /** Only the chosen command is loaded, so that a quick one starts quickly. */
   load(): Promise<Action<Result>>;
-  show(result: Result): string;
+  show(result: Result, options: Record<string, unknown>): string;
   missedBudget?(result: Result): boolean;
   qualityOf?(result: Result): QualityCheck | null | undefined;
   /** Part of the work is missing from the result. */
@@ -94,10 +95,14 @@ export const COMMANDS: Command[] = [
   {
     usage: 'estimate [models..]',
     summary: 'Predict the latency of ONNX models from a table',
-    examples: ['trimtab estimate a.onnx b.onnx --table device.json'],
+    examples: [
+      'trimtab estimate a.onnx b.onnx --table device.json',
+      'trimtab estimate model.onnx --table device.json --budget 5ms --kernels',
+    ],
     load: () =>
       import('../commands/estimate.js').then((m) => ({ schema: m.estimateOptions, run: m.estimate })),
     show: showEstimates,
+    missedBudget: (estimates: Estimate[]) => estimates.some(({ met }) => met === false),
   },
   {
     usage: 'measure [models..]',

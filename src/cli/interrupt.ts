@@ -1,6 +1,7 @@
 /** Ctrl-C, and a scheduler's SIGTERM: the work stops in good order, and the user learns how to go on. */
 import { constants } from 'node:os';
 import { isSpaceModule } from '../spaces/load.js';
+import { commandLine } from '../support/text.js';
 
 const SIGNALS = ['SIGINT', 'SIGTERM', 'SIGHUP'] as const;
 /** npm passes on the Ctrl-C that its child has already had from the terminal. */
@@ -33,11 +34,6 @@ export async function interruptible<T>(work: (signal: AbortSignal) => Promise<T>
   }
 }
 
-function quoted(word: string): string {
-  if (/^[\w%+,./:=@-]+$/.test(word)) return word;
-  return process.platform === 'win32' ? `"${word}"` : `'${word.replaceAll("'", "'\\''")}'`;
-}
-
 /** The run's config has its options, but for a module, which only the user may name. */
 export function resumeCommand(
   command: string,
@@ -47,5 +43,5 @@ export function resumeCommand(
   const module = typeof space === 'string' && isSpaceModule(space) ? ['--space', space] : [];
   if (typeof metric === 'string') module.push('--metric', metric);
   const switches = [...(json ? ['--json'] : []), ...(quiet ? ['--quiet'] : [])];
-  return ['trimtab', command, ...module, '--out', out, '--resume', ...switches].map(quoted).join(' ');
+  return commandLine(['trimtab', command, ...module, '--out', out, '--resume', ...switches]);
 }

@@ -49,7 +49,7 @@ async function execute(
   } finally {
     display.stop();
   }
-  await print(`${json ? printableJson(result) : command.show(escapedAll(result))}\n`);
+  await print(`${json ? printableJson(result) : command.show(escapedAll(result), options)}\n`);
   const quality = command.qualityOf?.(result);
   // The text of a result says so itself.
   if (json && quality?.advice)

@@ -1,7 +1,6 @@
 /** Results as text for people. */
 import type { CompareResult } from '../commands/compare.js';
 import type { Diagnosis } from '../commands/doctor.js';
-import type { Estimate } from '../commands/estimate.js';
 import type { ExportResult } from '../commands/export.js';
 import type { Measurement } from '../commands/measure.js';
 import type { ProfileDeviceResult } from '../commands/profile-device.js';
@@ -53,17 +52,17 @@ export function showTable(result: TableSummary & Partial<ProfileDeviceResult>): 
   ].join('\n\n');
 }
 
-function remarked(text: string, remarks: (string | false)[]): string {
+export function remarked(text: string, remarks: (string | false)[]): string {
   const kept = remarks.filter(Boolean);
   return kept.length > 0 ? `${text} (${kept.join(', ')})` : text;
 }
 
-function onCpu(count: number, noun: string): string | false {
+export function onCpu(count: number, noun: string): string | false {
   return count > 0 && `${count} ${noun}${count === 1 ? '' : 's'} on the CPU`;
 }
 
 /** A row's model, with whatever else tells it from the other rows. */
-function labelOf<Row extends Pick<Measurement, 'model' | 'shape'>>(
+export function labelOf<Row extends Pick<Measurement, 'model' | 'shape'>>(
   row: Row,
   rows: Row[],
   targetOf: (row: Row) => string,
@@ -84,28 +83,6 @@ export function showMeasurements(measurements: Measurement[]): string {
     ],
   );
   return columns([['model', 'provider', 'median', 'p90', 'p99', 'min', 'runs'], ...rows]);
-}
-
-/** One model is shown kernel by kernel; several get a line each, and what they lack. */
-export function showEstimates(estimates: Estimate[]): string {
-  const blocks = estimates.map(
-    ({ latencyMs, overheadMs, kernels, missing, calibration, softwareAdapter }, index) => {
-      const model = labelOf(estimates[index], estimates, ({ table }) => table);
-      if (latencyMs === null)
-        return [`${model}: unknown, since the table lacks`, ...missing.map((key) => `  ${key}`)].join('\n');
-      const interpolated = kernels.filter(({ source }) => source === 'interpolated').length;
-      const headline = remarked(`${model}: ${formatMs(latencyMs)}`, [
-        interpolated > 0 && `${interpolated} of ${kernels.length} kernels interpolated`,
-        calibration === null && 'uncalibrated',
-        softwareAdapter && 'software adapter',
-        onCpu(kernels.filter(({ cpuFallback }) => cpuFallback).length, 'kernel'),
-      ]);
-      if (estimates.length > 1) return headline;
-      const parts = [...kernels, { key: 'overhead of a call', latencyMs: overheadMs, source: '' }];
-      return `${headline}\n${columns(parts.map((part) => [`  ${formatMs(part.latencyMs)}`, formatPercent(part.latencyMs / latencyMs), part.source, part.key]))}`;
-    },
-  );
-  return blocks.join('\n');
 }
 
 export function showSamples(samples: Sample[]): string {

@@ -8,6 +8,7 @@ import { allOps, type Assignment, type Graph } from '../graph/ir.js';
 import { livenessOf } from '../graph/liveness.js';
 import { closableGroups } from '../graph/survivors.js';
 import { modelFile } from '../hub/models.js';
+import { modelFlags } from '../latency/advice.js';
 import { parseOptions, positional, reading, shape, tablePath, text, type Hooks } from '../options/options.js';
 import { problemOf, problemOptions } from '../options/problem.js';
 import { importModel } from '../runtime/import.js';
@@ -82,7 +83,7 @@ async function readSource(
       graph: buildSpace(await loadSpace(model), await problemOf(problem, onProgress)),
       flags: `--space ${name}`,
     };
-  const flags = ['--model', name, ...(shape ?? []).flatMap((each) => ['--shape', each])].join(' ');
+  const flags = modelFlags([name], shape);
   if (NAMES.includes(model))
     return { graph: buildArchitecture(model, await problemOf(problem, onProgress)), flags: '--model MODEL' };
   const [misplaced] = Object.entries(problem).find(([, value]) => value !== undefined) ?? [];

@@ -1,17 +1,43 @@
 import { z } from 'zod';
 import { modelFiles } from '../hub/models.js';
+import { modelFlags, profilingAdvice } from '../latency/advice.js';
 import { Predictor, type Prediction } from '../latency/predict.js';
 import { readTable } from '../latency/table.js';
 import { FreeDimensions } from '../onnx/inputs.js';
-import { listOf, models, parseOptions, shape, tablePath, type Hooks } from '../options/options.js';
+import {
+  flag,
+  listOf,
+  models,
+  parseOptions,
+  shape,
+  tablePath,
+  text,
+  type Hooks,
+} from '../options/options.js';
 import { warnIfUntrusted, warnOfFallback } from '../quality/trust.js';
 import { Inspection } from '../runtime/inspection.js';
+import { parseBudget } from '../search/budget.js';
+import { InputError } from '../support/errors.js';
+import { distinctBy } from '../support/numbers.js';
 import { ignoreProgress, type OnProgress } from '../support/progress.js';
+
+const TIME = 'a positive time, such as 0.8ms or 800us';
+
+function msOf(budget: string): number | undefined {
+  const parsed = parseBudget(budget);
+  return parsed?.unit === 'ms' && 'amount' in parsed ? parsed.amount : undefined;
+}
 
 export const estimateOptions = z.strictObject({
   models,
   table: listOf(tablePath, 'a path').describe('Latency table from profile-device; repeatable'),
   shape,
+  budget: listOf(text(TIME).refine(msOf, { error: TIME }), TIME)
+    .optional()
+    .describe('Exit with 3 if a model is over this time, or unknown; repeatable, once for each table'),
+  kernels: flag
+    .default(false)
+    .describe('List every kernel, and not just the costliest layers; the JSON always does'),
 });
 
 export type EstimateOptions = z.input<typeof estimateOptions>;
@@ -23,6 +49,9 @@ export interface Estimate extends Prediction {
   table: string;
   /** The table is of a GPU that was emulated in software. */
   softwareAdapter: boolean;
+  /** Both are absent without a budget. An unknown time does not meet one. */
+  budgetMs?: number;
+  met?: boolean;
 }
 
 /** `files` are those of `models`. */
@@ -58,9 +87,12 @@ async function estimateBy(
   );
   if (table.device.softwareAdapter)
     warn('The table is of a software adapter. Its times say nothing of a real GPU.');
-  if (estimates.some(({ missing }) => missing.length > 0)) {
+  const lacking = estimates.flatMap(({ model, missing }) => (missing.length > 0 ? model : []));
+  if (lacking.length > 0) {
+    // A shape that fits none of the models would be refused.
+    const flags = modelFlags([...new Set(shape?.length ? models : lacking)], shape);
     warn(
-      `The table lacks kernels, and has none near them. To add them, run on its device: profile-device --model MODEL --out ${tablePath}`,
+      `The table lacks kernels, and has none near them. To measure them, ${profilingAdvice(flags, tablePath, table)}`,
     );
   }
   return estimates;
@@ -72,9 +104,19 @@ export async function estimate(
   { onProgress = ignoreProgress }: Hooks = {},
 ): Promise<Estimate[]> {
   const options = parseOptions(estimateOptions, given);
+  const { table: tables, budget: budgets = [] } = options;
+  if (budgets.length > 1 && budgets.length !== tables.length) {
+    throw new InputError(
+      `There are ${budgets.length} of --budget and ${tables.length} of --table. Give one --budget for all tables, or one for each.`,
+    );
+  }
   const files = await modelFiles(options.models, onProgress);
   const estimates: Estimate[] = [];
-  for (const table of new Set(options.table))
-    estimates.push(...(await estimateBy(table, options, files, onProgress)));
+  const pairs = tables.map((table, index) => ({ table, budget: budgets.at(index) ?? budgets.at(0) }));
+  for (const { table, budget } of distinctBy(pairs, (pair) => JSON.stringify(pair))) {
+    const budgetMs = budget && msOf(budget);
+    for (const each of await estimateBy(table, options, files, onProgress))
+      estimates.push(budgetMs ? { ...each, budgetMs, met: (each.latencyMs ?? Infinity) <= budgetMs } : each);
+  }
   return estimates;
 }

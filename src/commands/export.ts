@@ -25,6 +25,7 @@ import {
   dataPath,
   flag,
   listOf,
+  maxWait,
   parseOptions,
   path,
   positional,
@@ -43,6 +44,7 @@ import { budget } from '../options/run-options.js';
 import { tokenizerFor, tokenizerOption } from '../options/text.js';
 import { criteriaOf } from '../quality/meter.js';
 import { Inspection } from '../runtime/inspection.js';
+import { waitingAtMost } from '../runtime/patience.js';
 import { atPrecision, loadProfile, type Profile } from '../runtime/profile.js';
 import { withTarget } from '../runtime/target.js';
 import { InputError } from '../support/errors.js';
@@ -101,6 +103,7 @@ export const exportOptions = z.strictObject({
   ...qualityOptions,
   ...purposeOptions,
   shape,
+  maxWait,
   force: flag.default(false).describe('Replace the bundle in --out'),
 });
 
@@ -271,7 +274,9 @@ export async function exportModel(
     const declared = dimensions.inputsOf(file);
     dimensions.checkAllUsed();
     const { manifest, contents, nodes } = await Inspection.with(dimensions, (inspection) =>
-      bundle(inspection, { options, source, file, declared, profiles, tokenizer }, onProgress),
+      waitingAtMost(options, onProgress, () =>
+        bundle(inspection, { options, source, file, declared, profiles, tokenizer }, onProgress),
+      ),
     );
     publish(contents);
     const files = { model: join(out, MODEL_FILE), manifest: join(out, MANIFEST_FILE) };

@@ -3,6 +3,7 @@ import { modelFiles } from '../hub/models.js';
 import { FreeDimensions } from '../onnx/inputs.js';
 import {
   listOf,
+  maxWait,
   models,
   parseOptions,
   precision,
@@ -14,6 +15,7 @@ import {
 import { deviceOptions, resolveTarget, serveOptions, withShownProgress } from '../options/serve-options.js';
 import { Inspection } from '../runtime/inspection.js';
 import { isNoisy, timeEach } from '../runtime/measure.js';
+import { waitingAtMost } from '../runtime/patience.js';
 import { fallbackAdvice } from '../runtime/placement.js';
 import { loadProfile } from '../runtime/profile.js';
 import { inPrecision, type Runnable } from '../runtime/runnable.js';
@@ -28,6 +30,7 @@ export const measureOptions = z.strictObject({
     .describe(`Target: ${TARGETS}; repeatable [default: cpu]`),
   precision,
   shape,
+  maxWait,
   ...deviceOptions,
   ...serveOptions,
 });
@@ -100,7 +103,10 @@ async function measureOn(
     }
     if (error) warn(error);
     const nodes = cpuFallback.map(({ op, name }) => `${op} ${name}`);
-    if (nodes.length > 0) warn(`${provider} left these nodes of ${model} to the CPU:\n${listSome(nodes)}${fallbackAdvice(cpuFallback)}`);
+    if (nodes.length > 0)
+      warn(
+        `${provider} left these nodes of ${model} to the CPU:\n${listSome(nodes)}${fallbackAdvice(cpuFallback)}`,
+      );
   }
   if (measurements.some(isNoisy))
     warn('The times vary widely, so the machine may be busy. Stop other work and measure again.');
@@ -117,6 +123,8 @@ export async function measure(
   const targets = profiles.map((profile) => resolveTarget(options, profile));
   const files = await modelFiles(options.models, onProgress);
   const measurements: Measurement[] = [];
-  for (const where of targets) measurements.push(...(await measureOn(where, options, files, onProgress)));
+  await waitingAtMost(options, onProgress, async () => {
+    for (const where of targets) measurements.push(...(await measureOn(where, options, files, onProgress)));
+  });
   return measurements;
 }

@@ -17,6 +17,7 @@ import {
   flag,
   kebabCase,
   listOf,
+  maxWait,
   modelPath,
   parseOptions,
   path,
@@ -35,6 +36,7 @@ import { extendAtUsualSpeed, profileFor } from '../run/tables.js';
 import { describeDevice, isSameDevice } from '../runtime/device.js';
 import { importModel } from '../runtime/import.js';
 import { Inspection } from '../runtime/inspection.js';
+import { waitingAtMost } from '../runtime/patience.js';
 import type { Profile } from '../runtime/profile.js';
 import type { Target } from '../runtime/target.js';
 import type { Problem } from '../spaces/blocks.js';
@@ -74,6 +76,7 @@ export const profileDeviceOptions = z.strictObject({
     .describe(
       'Extend the table even if the speed suggests another machine, and let --csv replace another file',
     ),
+  maxWait,
   ...deviceOptions,
   ...serveOptions,
 });
@@ -243,7 +246,9 @@ export async function profileDevice(
   if (csv) checkCsvPath(csv, [out, like ?? [], inputs, splits].flat(), options.force);
   if (options.model && !like) options.model = await modelFiles(model, onProgress);
   const result = await withLock(out, `The table ${out}`, () =>
-    like ? profileBlocks(options, like, onProgress) : profileKernels(options, onProgress),
+    waitingAtMost(options, onProgress, () =>
+      like ? profileBlocks(options, like, onProgress) : profileKernels(options, onProgress),
+    ),
   );
   warnOfFallback(result.cpuFallback, onProgress);
   return { ...result, slowness: roundTo(result.slowness, 3) };

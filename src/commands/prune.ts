@@ -4,6 +4,7 @@ import { stepsPerEpoch } from '../data/batches.js';
 import { cardOf } from '../graph/card.js';
 import { channelsOf } from '../graph/channels.js';
 import { modelFile } from '../hub/models.js';
+import { modelFlags } from '../latency/advice.js';
 import { pruningSurvey } from '../latency/surveys.js';
 import { planSupernet } from '../methods/supernet/plan.js';
 import { skimOnnxFile } from '../onnx/file.js';
@@ -151,7 +152,7 @@ async function prepare(request: RunRequest<z.output<typeof pruneOptions>>): Prom
 
   const subject = {
     graph,
-    flags: ['--model', options.model, ...shapes.flatMap((each) => ['--shape', each]), '--prunable'].join(' '),
+    flags: `${modelFlags([options.model], shapes)} --prunable`,
     survey: sparsity ? undefined : (batch: number) => pruningSurvey(graph, batch),
     original: (batch: number) => runnableOriginal(file, shapes, batch),
   };

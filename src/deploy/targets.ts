@@ -167,7 +167,10 @@ export async function timeOn(
   const [timing, other] = await timeModels(target, runnables, onProgress);
   const { medianMs, p90Ms, p99Ms } = timing;
   const cpuFallback = timing.cpuFallback.map((node) => `${node.op} ${node.name}`.trim());
-  if (cpuFallback.length > 0) warn(`${name} leaves part of the model to the CPU:\n${listSome(cpuFallback)}${fallbackAdvice(timing.cpuFallback)}`);
+  if (cpuFallback.length > 0)
+    warn(
+      `${name} leaves part of the model to the CPU:\n${listSome(cpuFallback)}${fallbackAdvice(timing.cpuFallback)}`,
+    );
   if (other && medianMs > other.medianMs) {
     warn(
       `On ${name}, int8 is slower than float32: ${formatMs(medianMs)} against ${formatMs(other.medianMs)}. ` +

@@ -13,6 +13,8 @@ import { AT_OTHER_SIZES, AT_OTHER_WIDTHS, GENERAL, type Calibration, type Table 
 
 export interface KernelCost {
   key: string;
+  /** In a prediction: the layer that it runs. */
+  name?: string;
   latencyMs: number;
   source: 'measured' | 'interpolated';
   /** Its ops that the accelerator left to the CPU, if any. */
@@ -67,6 +69,12 @@ function withoutWidths(key: string): string {
 
 function isView(key: string): boolean {
   return onnxHas(parseKey(key).ops[0], 'view');
+}
+
+/** Some exporters number their nodes, and leave the names of layers only on the weights. */
+function layerNameOf({ head, operands }: Kernel): string {
+  const named = operands.map((name) => /^(.+)\.(weight|bias)$/.exec(name)?.[1]).find(Boolean);
+  return /[./]/.test(head.name) ? head.name : (named ?? head.name);
 }
 
 /** The kernels that an accelerator has to be told to start. */
@@ -156,7 +164,10 @@ export class Predictor {
 
   private costsOf(kernels: Kernel[], line: Line): KernelCost[] {
     const fetchMs = line.fetchShare ? fetchTimes(this.table, kernels) : [];
-    return kernels.flatMap(({ key }, index) => this.costOf(key, line, fetchMs[index]) ?? []);
+    return kernels.flatMap((kernel, index) => {
+      const cost = this.costOf(kernel.key, line, fetchMs[index]);
+      return cost ? { name: layerNameOf(kernel), ...cost } : [];
+    });
   }
 
   predict(source: Network): Prediction {

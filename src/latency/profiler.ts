@@ -1,4 +1,5 @@
 import type { Graph } from '../graph/ir.js';
+import { waitingAtMost } from '../runtime/patience.js';
 import { PROVIDERS } from '../runtime/providers.js';
 import type { Stopwatch, Reading, Trial } from '../runtime/readings.js';
 import { DISTURBED } from '../runtime/rounds.js';
@@ -188,17 +189,12 @@ export function needsCalibration(table: Table, graph: Graph): boolean {
   return graph.decisions.length > 0 && !hasCalibration(table, calibrationName(graph));
 }
 
-/** Measures what a table lacks for a job. What it already holds stays as it is. */
-export async function extendTable(
-  target: Target,
-  job: ProfilingJob,
-  onProgress: OnProgress,
-): Promise<Profiled> {
+async function extend(target: Target, job: ProfilingJob, onProgress: OnProgress): Promise<Profiled> {
   const { graphs, surveys = [], save } = job;
   const { name, batch } = target.profile;
   const stopwatch = await startStopwatch(target);
   if (job.table) await checkSpeed(stopwatch, job.table.referenceMs, job.force ?? false, onProgress);
-  else if (job.usualMs) await stopwatch.waitFor(job.usualMs, NETWORK_EFFORT.patienceMs, onProgress);
+  else if (job.usualMs) await stopwatch.waitFor(job.usualMs, NETWORK_EFFORT, onProgress);
   const table = structuredClone(job.table) ?? (await emptyTable(target, stopwatch, onProgress));
   const profiler = new Profiler(stopwatch, table, save, onProgress);
 
@@ -207,7 +203,11 @@ export async function extendTable(
   const kernelsIn = (some: Graph[] = []): Kernel[] => some.flatMap((graph) => allKernelsOf(graph, batch));
   const wanted = distinct([...kernelsIn(graphs), ...(job.kernels ?? []), ...kernelsIn(yardsticks?.toFit)]);
   const pending = wanted.filter(({ key }) => !Object.hasOwn(table.kernels, key));
-  warnOfEngines(target, pending.length + sum(surveys.map((survey) => remainingOf(survey, table))), onProgress);
+  warnOfEngines(
+    target,
+    pending.length + sum(surveys.map((survey) => remainingOf(survey, table))),
+    onProgress,
+  );
   await profiler.add(`Profiling ${pending.length} kernels on ${name}`, [pending], pending.length);
 
   const predictor = new Predictor(table);
@@ -261,4 +261,9 @@ export async function extendTable(
     onProgress({ type: 'warning', message });
   }
   return { table: finished, failed: profiler.failed, slowness: stopwatch.referenceMs / finished.referenceMs };
+}
+
+/** Measures what a table lacks for a job. What it already holds stays as it is. */
+export function extendTable(target: Target, job: ProfilingJob, onProgress: OnProgress): Promise<Profiled> {
+  return waitingAtMost({}, onProgress, () => extend(target, job, onProgress));
 }

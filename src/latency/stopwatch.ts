@@ -2,6 +2,7 @@
  * A machine's speed drifts by a few percent, and drops by a third while a neighbour shares its core. So every
  * time that enters a table is taken relative to a reference model that runs just before and after it.
  */
+import { currentPatience, WAITING, type Patience } from '../runtime/patience.js';
 import type { Effort, Reading, Stopwatch, Trial } from '../runtime/readings.js';
 import { DISTURBED, inGroups, Loaded, warmUp } from '../runtime/rounds.js';
 import { runnableGraph, type Runnable } from '../runtime/runnable.js';
@@ -13,9 +14,9 @@ import { Random } from '../support/random.js';
 import { Pace } from './pace.js';
 
 /** The errors of kernels average out in a network, and a disturbed kernel can be timed again at the end. */
-export const KERNEL_EFFORT: Effort = { leastShare: 0.25, patienceMs: 10_000, allPatienceMs: 25_000 };
-/** An error here shifts every prediction. This outlasts the common spells of 10 to 25 seconds. */
-export const NETWORK_EFFORT: Effort = { leastShare: 0.5, patienceMs: 30_000, allPatienceMs: 60_000 };
+export const KERNEL_EFFORT: Effort = { leastShare: 0.25, patienceMs: 10_000, waitShare: 0.5 };
+/** An error here shifts every prediction. This outlasts the common spells of 10 to 25 seconds, and leaves some waiting for a verdict. */
+export const NETWORK_EFFORT: Effort = { leastShare: 0.5, patienceMs: 30_000, waitShare: 0.75 };
 
 /** A few seconds of work, which is all that an interruption loses. A slow device gets smaller groups. */
 export const MOST_IN_A_GROUP = 32;
@@ -83,8 +84,6 @@ class LocalStopwatch implements Stopwatch {
   private readonly random = new Random('stopwatch');
   /** How long the machine has been disturbed without a break. */
   private disturbedMs = 0;
-  /** The time spent on visits that did not count, less a quarter of the quiet time. */
-  private waitedMs = 0;
 
   private constructor(
     private readonly target: LocalTarget,
@@ -99,9 +98,9 @@ class LocalStopwatch implements Stopwatch {
   }
 
   /** Patience is stated for the default effort, and shrinks with it. */
-  private scaled(patienceMs: number): number {
+  private scaled(amount: number): number {
     const { rounds, sliceMs } = this.target.profile.effort;
-    return patienceMs * Math.min(1, (rounds * sliceMs) / DEFAULT_EFFORT_MS);
+    return amount * Math.min(1, (rounds * sliceMs) / DEFAULT_EFFORT_MS);
   }
 
   private async timeReference(): Promise<number[]> {
@@ -121,19 +120,23 @@ class LocalStopwatch implements Stopwatch {
     return referenceMs > DISTURBED * this.referenceMs;
   }
 
-  async waitFor(usualMs: number, patienceMs: number, onProgress: OnProgress): Promise<void> {
+  async waitFor(usualMs: number, effort: Effort, onProgress: OnProgress): Promise<void> {
     const { rounds, sliceMs } = this.target.profile.effort;
-    const attempts = this.scaled(patienceMs) / (rounds * Math.max(10 * sliceMs, this.referenceMs));
-    for (let attempt = 0; attempt < attempts && this.referenceMs > DISTURBED * usualMs; attempt++) {
-      if (attempt === 1)
-        onProgress({ type: 'note', message: 'The machine is slower than usual; waiting for that to pass.' });
+    const attemptMs = rounds * Math.max(10 * sliceMs, this.referenceMs);
+    const [patience, total] = [currentPatience(), Math.ceil(this.scaled(effort.patienceMs) / attemptMs)];
+    const isSlow = (): boolean => this.referenceMs > DISTURBED * usualMs;
+    let done = 0;
+    for (; done < total && isSlow() && patience.allows(effort.waitShare); done++) {
+      onProgress({ type: 'progress', stage: WAITING, done, total, detail: patience.status });
       const times = await this.timeReference();
+      patience.spend(attemptMs);
       if (median(times) < this.referenceMs) this.pace.restart(times);
     }
+    if (done > 0) onProgress({ type: 'progress', stage: WAITING, done: total, total });
   }
 
   /** Visits each trial once, in shuffled order. A visit counts if the reference on both sides of it was quiet. */
-  private async round(loaded: Loaded, tallies: Tally[], effort: Effort): Promise<void> {
+  private async round(loaded: Loaded, tallies: Tally[], effort: Effort, patience: Patience): Promise<void> {
     const { sliceMs } = this.target.profile.effort;
     const order = this.random.shuffled(tallies);
     const blocks = range(Math.ceil(order.length / TRIALS_BETWEEN_REFERENCES)).map((block) =>
@@ -143,18 +146,17 @@ class LocalStopwatch implements Stopwatch {
     const times = (await loaded.time([this.reference, ...visits], sliceMs))?.map(median);
     if (!times) return;
     const limit = DISTURBED * this.referenceMs;
+    const isPatient = patience.allows(this.scaled(effort.waitShare));
     let [before] = times.splice(0, 1);
+    let waitedMs = 0;
     for (const block of blocks) {
       const own = block.map(({ models }) => times.splice(0, models.length));
       const [after] = times.splice(0, 1);
       const isQuiet = Math.max(before, after) <= limit;
       const spentMs = sum([after, ...own.flat()].map((ms) => Math.max(ms, sliceMs)));
       this.disturbedMs = isQuiet ? 0 : this.disturbedMs + spentMs;
-      const isWaiting =
-        !isQuiet &&
-        this.disturbedMs <= this.scaled(effort.patienceMs) &&
-        this.waitedMs <= this.scaled(effort.allPatienceMs);
-      this.waitedMs += isWaiting ? spentMs : isQuiet ? -spentMs / 4 : 0;
+      const isWaiting = !isQuiet && isPatient && this.disturbedMs <= this.scaled(effort.patienceMs);
+      if (isWaiting) waitedMs += spentMs;
       block.forEach((tally, index) => {
         // The first visit is a warm-up.
         if (tally.visits++ === 0) return;
@@ -162,6 +164,7 @@ class LocalStopwatch implements Stopwatch {
       });
       this.pace.add((before = after), !isWaiting);
     }
+    if (waitedMs > 0) patience.spend(waitedMs);
   }
 
   async read(
@@ -172,6 +175,7 @@ class LocalStopwatch implements Stopwatch {
     const { rounds: most } = this.target.profile.effort;
     const least = Math.max(FEWEST_ROUNDS, Math.round(effort.leastShare * most));
     const tallies = trials.map((trial) => new Tally(trial));
+    const patience = currentPatience();
     return Loaded.with(
       this.target,
       tallies.flatMap(({ models }) => models),
@@ -186,6 +190,7 @@ class LocalStopwatch implements Stopwatch {
             loaded,
             open.filter((tally) => !failureOf(tally)),
             effort,
+            patience,
           );
           open = open.filter((tally) => shareOf(tally) < 1);
           onShare(mean(tallies.map(shareOf)));
@@ -224,14 +229,14 @@ export function reporter(
   total: number,
   onProgress: OnProgress,
 ): (done: number) => void {
-  const report = (done: number): void =>
-    onProgress({
-      type: 'progress',
-      stage,
-      done,
-      total,
-      detail: stopwatch.isQuiet ? undefined : 'the machine is disturbed',
-    });
+  const patience = currentPatience();
+  let { attempts } = patience.waited;
+  function report(done: number): void {
+    const isWaiting = attempts < patience.waited.attempts;
+    ({ attempts } = patience.waited);
+    const detail = stopwatch.isQuiet ? undefined : isWaiting ? patience.status : 'the machine is disturbed';
+    onProgress({ type: 'progress', stage, done, total, detail });
+  }
   if (total > 0) report(0);
   return report;
 }

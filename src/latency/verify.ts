@@ -1,4 +1,5 @@
 import { timeModels } from '../runtime/measure.js';
+import { currentPatience, Patience, WAITING, withPatience } from '../runtime/patience.js';
 import type { Stopwatch } from '../runtime/readings.js';
 import { DISTURBED } from '../runtime/rounds.js';
 import type { Runnable } from '../runtime/runnable.js';
@@ -23,7 +24,7 @@ export async function checkSpeed(
   force: boolean,
   onProgress: OnProgress,
 ): Promise<void> {
-  await stopwatch.waitFor(storedMs, KERNEL_EFFORT.patienceMs, onProgress);
+  await stopwatch.waitFor(storedMs, KERNEL_EFFORT, onProgress);
   const factor = Math.max(stopwatch.referenceMs / storedMs, storedMs / stopwatch.referenceMs);
   if (factor <= DISTURBED) return;
   const change = `The reference model now takes ${formatMs(stopwatch.referenceMs)}, and took ${formatMs(storedMs)} for this table`;
@@ -38,7 +39,7 @@ export async function checkSpeed(
 
 /**
  * Times models beside the reference, whose time relative to the table's is the `slowness` of the machine.
- * While that is above `tolerated` it tries again, and it returns the quietest attempt. The models' own times
+ * While that is above `tolerated` and the run may wait, it tries again, and it returns the quietest attempt. The models' own times
  * play no part in that choice.
  */
 export async function timeWhenQuiet(
@@ -48,12 +49,22 @@ export async function timeWhenQuiet(
   tolerated: number,
   onProgress: OnProgress,
 ): Promise<{ timings: Timing[]; slowness: number }> {
-  const all = [referenceModel(), ...models];
-  let quietest = { timings: [] as Timing[], slowness: Infinity };
-  for (let attempt = 0; attempt < MOST_ATTEMPTS && quietest.slowness > tolerated; attempt++) {
+  const [all, patience] = [[referenceModel(), ...models], currentPatience()];
+  async function attempt(onProgress: OnProgress): Promise<{ timings: Timing[]; slowness: number }> {
     const [reference, ...timings] = await timeModels(target, all, onProgress);
-    const slowness = reference.medianMs / table.referenceMs;
-    if (slowness < quietest.slowness) quietest = { timings, slowness };
+    return { timings, slowness: reference.medianMs / table.referenceMs };
   }
+  const total = MOST_ATTEMPTS - 1;
+  let [quietest, done] = [await attempt(onProgress), 0];
+  for (; done < total && quietest.slowness > tolerated && patience.allows(); done++) {
+    const report = (): void =>
+      onProgress({ type: 'progress', stage: WAITING, done, total, detail: patience.status });
+    const start = performance.now();
+    // All of this attempt is waiting, so it does none of its own.
+    const next = await withPatience(new Patience(0), () => attempt(report));
+    patience.spend(performance.now() - start);
+    if (next.slowness < quietest.slowness) quietest = next;
+  }
+  if (done > 0) onProgress({ type: 'progress', stage: WAITING, done: total, total });
   return quietest;
 }

@@ -4,6 +4,7 @@
  */
 import type { z } from 'zod';
 import { parseShapeOption } from '../onnx/inputs.js';
+import { DEFAULT_MAX_WAIT_SECONDS } from '../runtime/patience.js';
 import { profileNames } from '../runtime/profile.js';
 import { SPACE_NAMES } from '../spaces/registry.js';
 import { InputError } from '../support/errors.js';
@@ -50,6 +51,12 @@ export const TARGETS = `${profileNames().join(', ')}, or a profile file`;
 export const profile = text('a profile name or file')
   .describe(`Target: ${TARGETS}`)
   .meta(reading('file', profileNames()));
+export const maxWait = whole(0, 86_400)
+  .optional()
+  .describe(
+    `Seconds to wait in all for a busy machine to become quiet [default: ${DEFAULT_MAX_WAIT_SECONDS}]`,
+  )
+  .meta({ isIncidental: true });
 export const precision = oneOf(['float32', 'int8'])
   .optional()
   .describe("Precision of the target's models, in place of its profile's")

@@ -7,6 +7,7 @@ import type { Hooks } from '../options/options.js';
 import type { RunOptions } from '../options/run-options.js';
 import { batchOf } from '../quality/check.js';
 import type { RunResult } from '../report/result.js';
+import { waitingAtMost } from '../runtime/patience.js';
 import { ignoreProgress } from '../support/progress.js';
 import { estimateStatistics, evaluate } from '../train/evaluate.js';
 import { SGS_DEFAULTS } from '../train/settings.js';
@@ -134,7 +135,9 @@ export function drive<S extends z.ZodObject & z.ZodType<Omit<RunOptions, 'epochs
   { onProgress = ignoreProgress }: Hooks,
   prepare: (request: RunRequest<z.output<S>>) => Promise<RunPlan>,
 ): Promise<RunResult> {
-  return RunFolder.with(command, schema, given, async (run, options) =>
-    follow(await prepare({ run, options, given: given as RunRequest<z.output<S>>['given'], onProgress })),
+  return RunFolder.with(command, schema, given, (run, options) =>
+    waitingAtMost(options, onProgress, async () =>
+      follow(await prepare({ run, options, given: given as RunRequest<z.output<S>>['given'], onProgress })),
+    ),
   );
 }

@@ -4,6 +4,7 @@ import { availableParallelism } from 'node:os';
 import { dirname, join } from 'node:path';
 import { z } from 'zod';
 import type { Graph } from '../graph/ir.js';
+import { profilingAdvice } from '../latency/advice.js';
 import { allKernelsOf } from '../latency/kernels.js';
 import { missingKeys, Predictor } from '../latency/predict.js';
 import { extendTable, needsCalibration, type Profiled, type ProfilingJob } from '../latency/profiler.js';
@@ -36,7 +37,8 @@ interface TableFile {
 
 /** A table of release 0.1 took `threads: all` for every logical CPU, and stays good for this machine at that number. */
 function withThreadsOf({ threads }: Device, profile: Profile): Profile {
-  const isLogical = profile.threads === 'all' && profile.runtime === 'node' && threads === availableParallelism();
+  const isLogical =
+    profile.threads === 'all' && profile.runtime === 'node' && threads === availableParallelism();
   return isLogical && threads > physicalCores() ? { ...profile, threads } : profile;
 }
 
@@ -56,7 +58,8 @@ export function profileFor(
     .filter(Boolean)
     .join(' and ');
   const { name: own } = given.table.profile;
-  const measuredWith = own === profile.name ? `other settings of ${own}, which it keeps without --profile` : own;
+  const measuredWith =
+    own === profile.name ? `other settings of ${own}, which it keeps without --profile` : own;
   throw new InputError(
     `${asked}, but ${given.path} was measured with ${measuredWith}. A table holds one profile.`,
   );
@@ -89,7 +92,7 @@ export function readTableFor(
   if (missing.length === 0) return { path, table };
   throw new InputError(
     `The table ${path} lacks ${missing.length} of the kernels of ${graph.name}:\n${listSome(missing, 20)}\n` +
-      `To add them, run on its device: profile-device ${flags} --out ${path}`,
+      `To add them, ${profilingAdvice(flags, path, table)}`,
   );
 }
 

@@ -1,8 +1,9 @@
 /** A run's targets: pairs them with its budgets, and gets each its table. */
 import type { Network } from '../graph/ir.js';
+import { profilingAdvice } from '../latency/advice.js';
 import { kernelsOf, type Kernel } from '../latency/kernels.js';
 import { missingKeys, predict } from '../latency/predict.js';
-import { hasSurveyed } from '../latency/surveys.js';
+import { hasSurveyed, remainingOf } from '../latency/surveys.js';
 import { writeTable } from '../latency/table.js';
 import { isRemote, placed, type FleetOptions } from '../options/sites.js';
 import { isAtHand } from '../quality/reach.js';
@@ -108,7 +109,7 @@ export async function profileTargets(
   onProgress: OnProgress,
 ): Promise<void> {
   for (const target of targets) {
-    const { profile, table, tablePath, asked, isAtHand } = target;
+    const { profile, table, tablePath, asked, isAtHand, isTimed } = target;
     if (subject.original && isAtHand)
       target.original = inPrecision(await subject.original(profile.batch), profile);
     if (!asked) continue;
@@ -117,11 +118,12 @@ export async function profileTargets(
     if (!table)
       target.table = await withTarget(profile, (runtime) => localTable(runtime, subject, onProgress));
     else if (!survey || hasSurveyed(table, survey)) continue;
-    else if (isAtHand) {
-      onProgress({ type: 'note', message: `${lack}. Measuring them into the run's own copy.` });
+    else if (isTimed) {
+      const message = `${lack}. Measuring ${remainingOf(survey, table)} kernels into the run's own copy, which can take minutes. --no-verify goes by the table as it is.`;
+      onProgress({ type: 'note', message });
       target.table = await completed(profile, table, { surveys: [survey] }, onProgress);
     } else {
-      const message = `${lack}, so their times rest on unrelated kernels. For exact ones, run on its device: profile-device ${subject.flags} --out ${tablePath}`;
+      const message = `${lack}, so their times rest on unrelated kernels. For exact ones, ${profilingAdvice(subject.flags, tablePath!, table)}`;
       onProgress({ type: 'warning', message });
     }
   }

@@ -16,7 +16,8 @@ export interface Absence {
 
 const NATIVE = 'onnxruntime-node';
 const LOADING_MS = 20_000;
-const LOADER = 'try { require(process.argv[1]) } catch (error) { console.log(error.message); process.exitCode = 1 }';
+const LOADER =
+  'try { require(process.argv[1]) } catch (error) { console.log(error.message); process.exitCode = 1 }';
 /** What the binaries are linked against. */
 const REQUIREMENTS: Partial<Record<NodeJS.Platform, string>> = {
   win32: 'It needs the current Microsoft Visual C++ Redistributable',

@@ -75,7 +75,8 @@ export function allowedCores(read: (path: string) => string): number {
 
 function countCores(): number | undefined {
   if (platform() === 'darwin') return Number(linesOf('/usr/sbin/sysctl', '-n', 'hw.physicalcpu')[0]);
-  if (platform() === 'win32') return sum(powerShell('(Get-CimInstance Win32_Processor).NumberOfCores').map(Number));
+  if (platform() === 'win32')
+    return sum(powerShell('(Get-CimInstance Win32_Processor).NumberOfCores').map(Number));
   return ifPossible(() => allowedCores((path) => readFileSync(path, 'utf8')));
 }
 

@@ -2,6 +2,7 @@ import { orThrow } from '../support/errors.js';
 import { lazily, mean, median, quantile, roundTo } from '../support/numbers.js';
 import type { OnProgress } from '../support/progress.js';
 import { Random } from '../support/random.js';
+import { currentPatience } from './patience.js';
 import { DISTURBED, inGroups, Loaded, warmUpSliceMs } from './rounds.js';
 import type { Runnable } from './runnable.js';
 import type { LocalTarget, PlacedNode, Target, Timing } from './target.js';
@@ -9,8 +10,8 @@ import type { LocalTarget, PlacedNode, Target, Timing } from './target.js';
 const MOST_MODELS = 100;
 /** A lone model gets this many slices a round: about 2 seconds in all, which outlasts most disturbances. */
 const SLICES_IN_A_ROUND = 25;
-/** Disturbances prolong a measurement to this many times its rounds. */
-const PATIENCE = 4;
+/** Disturbances prolong a measurement to at most this many times its rounds. */
+const MOST_PROLONGED = 4;
 /** A slow model makes do with a quarter of the rounds, once they have taken this many slices. */
 const ENOUGH_SLICES = 1500;
 /** With no more of the slices disturbed, the median lies among the quiet runs. */
@@ -52,24 +53,23 @@ async function timeLoaded(
   const warm = await loaded.time(working(), warmUpSliceMs(target, group.length));
   const affordable = (ENOUGH_SLICES * effort.sliceMs) / mean(warm?.length ? warm.map(median) : [0]);
   const rounds = Math.min(2 * effort.rounds, Math.ceil(Math.max(effort.rounds / 2, 6, affordable)));
+  const patience = currentPatience();
   for (let round = 0; working().length > 0;) {
-    const order = random.shuffled(working());
+    const [order, start] = [random.shuffled(working()), performance.now()];
     const times = await loaded.time(order, sliceMs);
     if (!times) continue;
     order.forEach((model, index) => {
       slices.get(model)!.push(times[index]);
       medians.get(model)!.push(median(times[index]));
     });
-    round++;
-    if (
-      round >= PATIENCE * rounds ||
-      (round >= rounds && !isDisturbed(order.map((model) => medians.get(model)!)))
-    )
+    // All the further rounds are one attempt.
+    if (++round > rounds) patience.spend(performance.now() - start, 0);
+    const mayWait = round < MOST_PROLONGED * rounds && patience.allows();
+    if (round >= rounds && !(mayWait && isDisturbed(order.map((model) => medians.get(model)!)))) {
+      if (round > rounds) patience.spend(0);
       break;
-    report(
-      Math.min(round, rounds - 1) / rounds,
-      round > rounds ? 'waiting for a disturbance to pass' : undefined,
-    );
+    }
+    report(Math.min(round, rounds - 1) / rounds, round >= rounds ? patience.status : undefined);
   }
   report(1);
   const results: (Timing | Error)[] = [];

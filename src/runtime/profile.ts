@@ -81,7 +81,8 @@ export function loadProfile(nameOrPath: string): Profile {
   const path = isShipped ? packagePath(`profiles/${nameOrPath}.yaml`) : nameOrPath;
   const profile = unstamp(FORMAT, readYaml(path, FORMAT.what), path);
   // Not a default of the schema: a stored table without flags was measured in the old format.
-  if (profile.provider === 'coreml') profile.providerOptions = { coreMlFlags: ML_PROGRAM, ...profile.providerOptions };
+  if (profile.provider === 'coreml')
+    profile.providerOptions = { coreMlFlags: ML_PROGRAM, ...profile.providerOptions };
   return profile;
 }
 

@@ -27,8 +27,8 @@ export interface Effort {
   leastShare: number;
   /** How long one disturbance is waited out. */
   patienceMs: number;
-  /** How long all disturbances together are, beside a quarter of the quiet time. */
-  allPatienceMs: number;
+  /** The share of the run's whole bound on waiting, past which none is. */
+  waitShare: number;
 }
 
 export interface Stopwatch {
@@ -39,8 +39,8 @@ export interface Stopwatch {
   readonly hasQueue: boolean;
   /** By what is known now of the machine's usual speed. */
   wasDisturbed(reading: Reading): boolean;
-  /** Times the reference until it is as fast as `usualMs` has it, or `patienceMs` have passed. */
-  waitFor(usualMs: number, patienceMs: number, onProgress: OnProgress): Promise<void>;
+  /** Times the reference until it is as fast as `usualMs` has it, or the effort allows no more waiting. */
+  waitFor(usualMs: number, effort: Effort, onProgress: OnProgress): Promise<void>;
   /** A reading of each trial, or the error that it met. `onShare` hears how much of the work is done. */
   read(trials: Trial[], effort: Effort, onShare?: (share: number) => void): Promise<(Reading | Error)[]>;
   /** Reads any number of things, a group at a time and in their order. `onDone` hears how many are finished. */

@@ -44,7 +44,11 @@ function mended(file: OnnxFile, hasTensorOutput: boolean): Uint8Array {
 export function runnableFile(
   path: string,
   inputs: Feed[],
-  { constantBytes, hasTensorOutput, isStale }: { constantBytes: number; hasTensorOutput: boolean; isStale: boolean },
+  {
+    constantBytes,
+    hasTensorOutput,
+    isStale,
+  }: { constantBytes: number; hasTensorOutput: boolean; isStale: boolean },
 ): Runnable {
   const file = readOnnxFile(path);
   const source = hasTensorOutput && !isStale ? rewritten(file, {}) : mended(file, hasTensorOutput);

@@ -56,3 +56,13 @@ function jsonOf(value: unknown): string {
     return 'an object';
   }
 }
+
+function shellWord(word: string): string {
+  if (/^[\w%+,./:=@-]+$/.test(word)) return word;
+  return process.platform === 'win32' ? `"${word}"` : `'${word.replaceAll("'", "'\\''")}'`;
+}
+
+/** Words as a shell takes them. */
+export function commandLine(words: string[]): string {
+  return words.map(shellWord).join(' ');
+}

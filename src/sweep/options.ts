@@ -1,6 +1,6 @@
 import { z } from 'zod';
 import { trainingOptions } from '../fleet/training/options.js';
-import { flag, listOf, oneOf, path, positional, space } from '../options/options.js';
+import { flag, listOf, maxWait, oneOf, path, positional, space } from '../options/options.js';
 import { deviceName, fleetOptions } from '../options/sites.js';
 
 /** Where the work is done and kept. The file can give these too. */
@@ -20,6 +20,7 @@ export const sweepOptions = z.strictObject({
   space: space.optional().describe("Search space, in place of the file's; a module can be named only here"),
   ...placeOptions,
   ...trainingOptions,
+  maxWait,
   force: flag.default(false).describe('Discard the sweep in --out, and start again'),
   retime: flag.default(false).describe('Time the models again, though they have not changed'),
   dryRun: flag.default(false).describe('List the runs and which of them are finished, and do nothing'),

@@ -2,6 +2,7 @@ import { join } from 'node:path';
 import { withSession } from '../fleet/session.js';
 import { parseOptions, type Hooks } from '../options/options.js';
 import { SWEEP_FILES, type Sweep } from '../report/sweep.js';
+import { patienceOf, withPatience } from '../runtime/patience.js';
 import { withLock } from '../support/lock.js';
 import { ignoreProgress } from '../support/progress.js';
 import type { Context } from './context.js';
@@ -33,9 +34,12 @@ async function complete(context: Context, retime: boolean): Promise<SweepResult>
   const lacking = plan.cells.filter((cell) => !isFinished(cell));
   const message = `${plan.cells.length - lacking.length} of the ${plan.cells.length} runs in ${plan.out} are finished.`;
   if (lacking.length < plan.cells.length) hooks.onProgress({ type: 'note', message });
-  await profileTargets(context, lacking, data.problem);
+  // Each run has a bound of its own.
+  const patience = patienceOf(plan.shared, hooks.onProgress);
+  await withPatience(patience, () => profileTargets(context, lacking, data.problem));
   await makeRuns(context, lacking, data.fingerprint);
-  const results = resultsOf(plan, folder, await timeOnTargets(context, plan.cells.filter(isFinished)));
+  const times = await withPatience(patience, () => timeOnTargets(context, plan.cells.filter(isFinished)));
+  const results = resultsOf(plan, folder, times);
   return { ...results, out: plan.out, files: writeResults(plan.out, results) };
 }
 

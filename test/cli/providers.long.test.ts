@@ -14,7 +14,9 @@ import { need } from '../helpers/tools.js';
 /** DirectML exists only on Windows, and Core ML only on macOS. */
 const ABSENT = process.platform === 'win32' ? 'coreml' : 'dml';
 const hasCudaProvider = () =>
-  existsSync(packagePath('node_modules/onnxruntime-node/bin/napi-v6/linux/x64/libonnxruntime_providers_shared.so'));
+  existsSync(
+    packagePath('node_modules/onnxruntime-node/bin/napi-v6/linux/x64/libonnxruntime_providers_shared.so'),
+  );
 const env = { CUDA_VISIBLE_DEVICES: '-1', TRIMTAB_CHROMIUM: 'no-such-browser' };
 
 test.concurrent.for([
@@ -107,7 +109,10 @@ test('a native runtime that does not load is explained, and the default is then 
   const env = { NODE_OPTIONS: `--require ${JSON.stringify(saved('broken.cjs', redirect))}` };
   const measured = (...flags) => runBin(['measure', saved('relu.onnx', relu.source), ...flags], { env });
   const cause = /is installed, but does not load \(.*broken.cjs.*\)[^]*It needs .*--profile wasm/;
-  expect(await measured('--profile', 'cpu')).toMatchObject({ status: 2, stderr: expect.stringMatching(cause) });
+  expect(await measured('--profile', 'cpu')).toMatchObject({
+    status: 2,
+    stderr: expect.stringMatching(cause),
+  });
   const { stdout, stderr } = await measured('--json');
   expect(stderr).toMatch(cause);
   expect(JSON.parse(stdout)).toMatchObject([{ profile: 'wasm' }]);
@@ -118,7 +123,12 @@ test('measure finds the nodes that a free batch leaves to the CPU', async ({ ski
   function widening(batch) {
     const tensor = (name, dims) => ({
       name,
-      type: { tensorType: { elemType: 1, shape: { dim: dims.map((size) => (size ? { dimValue: size } : { dimParam: 'n' })) } } },
+      type: {
+        tensorType: {
+          elemType: 1,
+          shape: { dim: dims.map((size) => (size ? { dimValue: size } : { dimParam: 'n' })) },
+        },
+      },
     });
     const graph = {
       name: 'widen',
@@ -140,7 +150,14 @@ test('measure finds the nodes that a free batch leaves to the CPU', async ({ ski
     const source = onnx.ModelProto.encode({ irVersion: 7, opsetImport: [{ version: 13 }], graph }).finish();
     return saved('widen.onnx', source);
   }
-  const { stdout, stderr } = await runBin(['measure', widening(0), widening(1), '--profile', hastyProfile('webgpu'), '--json']);
+  const { stdout, stderr } = await runBin([
+    'measure',
+    widening(0),
+    widening(1),
+    '--profile',
+    hastyProfile('webgpu'),
+    '--json',
+  ]);
   const fallen = JSON.parse(stdout).map(({ cpuFallback }) => cpuFallback.map(({ op }) => op).sort());
   expect(fallen).toEqual([['Concat', 'Gather'], []]);
   expect(stderr).toContain('export --batch 1');

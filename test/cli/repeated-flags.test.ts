@@ -1,7 +1,8 @@
 /** No command drops a repeated flag without a word. */
 import { expect, test } from 'vitest';
 import { overrideWarnings } from '../../src/cli/flags.js';
-import { showEstimates, showMeasurements } from '../../src/cli/show.js';
+import { showEstimates } from '../../src/cli/show-estimate.js';
+import { showMeasurements } from '../../src/cli/show.js';
 import { measureOptions } from '../../src/commands/measure.js';
 import { estimate, measure } from '../../src/index.js';
 import { readOnnxFile } from '../../src/onnx/file.js';

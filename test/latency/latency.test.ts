@@ -146,7 +146,7 @@ describe('on a simulated device', () => {
       target,
       { graphs: [space], save() {} },
       ({ stage, done }) => {
-        if (stage.startsWith('Calibrating') && done === 0) disturbedUntil ||= now + 20_000;
+        if (stage?.startsWith('Calibrating') && done === 0) disturbedUntil ||= now + 20_000;
       },
     );
     expect(disturbedUntil).toBeGreaterThan(0);
@@ -170,7 +170,7 @@ describe('on a simulated device', () => {
     await extendTable(simulatedTarget(slowness), { graphs: [space], save() {} }, (event) =>
       events.push(event),
     );
-    const stages = [...new Set(events.map(({ stage }) => stage))];
+    const stages = [...new Set(events.flatMap(({ stage }) => stage ?? []))];
     expect(stages.map((stage) => stage.split(' ')[0])).toEqual([
       'Timing',
       'Profiling',

@@ -117,8 +117,10 @@ test.each([
 test('a table that was measured on every logical CPU is still timed on them', () => {
   vi.mocked(physicalCores).mockReturnValue(availableParallelism() / 2);
   const threadsFor = (threads) =>
-    profileFor(undefined, { path: 'a.json', table: { profile: loadProfile('cpu-threads'), device: { threads } } })
-      .threads;
+    profileFor(undefined, {
+      path: 'a.json',
+      table: { profile: loadProfile('cpu-threads'), device: { threads } },
+    }).threads;
   expect([1, 0.5].map((share) => threadsFor(share * availableParallelism()))).toEqual([
     availableParallelism(),
     'all',
@@ -139,6 +141,8 @@ test('on Windows a rename outlasts a scanner that holds the file, and nothing el
   rename(from, to);
   expect(fs.readFileSync(to, 'utf8')).toBe('text');
   const renames = (file) => fs.readFileSync(packagePath(`src/${file}`), 'utf8').includes('renameSync');
-  const sources = fs.readdirSync(packagePath('src'), { recursive: true }).filter((file) => file.endsWith('.ts'));
+  const sources = fs
+    .readdirSync(packagePath('src'), { recursive: true })
+    .filter((file) => file.endsWith('.ts'));
   expect(sources.filter(renames)).toEqual([expect.stringMatching(/^support.write\.ts$/)]);
 });

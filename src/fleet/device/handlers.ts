@@ -5,12 +5,13 @@ import { isDeepStrictEqual } from 'node:util';
 import { startStopwatch } from '../../latency/stopwatch.js';
 import { describeDevice, isSameDevice } from '../../runtime/device.js';
 import { timeGroup } from '../../runtime/measure.js';
+import { Patience, withPatience } from '../../runtime/patience.js';
 import type { Profile } from '../../runtime/profile.js';
 import type { Stopwatch, Trial } from '../../runtime/readings.js';
 import type { Runnable } from '../../runtime/runnable.js';
 import { ProviderUnavailable, withLocalTarget, type LocalTarget } from '../../runtime/target.js';
 import { InputError } from '../../support/errors.js';
-import type { OnProgress } from '../../support/progress.js';
+import { ignoreProgress, type OnProgress } from '../../support/progress.js';
 import { bytesOf } from '../../support/safetensors.js';
 import type { Presence } from '../presence.js';
 import { handler, type Handler } from '../protocol.js';
@@ -19,6 +20,7 @@ import {
   floatsOf,
   PACE,
   packOutcome,
+  patient,
   READ,
   RUN,
   TIME,
@@ -119,6 +121,15 @@ class OpenRuntime {
 /** Then the runtime's memory is given back, and the pace that it knew is too old. */
 const IDLE_MS = 30_000;
 
+/** The sender tells its user of the waiting. */
+const patientHandler: typeof handler = (kind, run) =>
+  handler(patient(kind), async ({ job, limitMs, waited: before }, context) => {
+    const patience = new Patience(limitMs, ignoreProgress, before);
+    const result = await withPatience(patience, () => run(job, context));
+    const { ms, attempts } = patience.waited;
+    return { result, waited: { ms: ms - before.ms, attempts: attempts - before.attempts } };
+  });
+
 function shareTo(onProgress: OnProgress): (done: number, detail?: string) => void {
   return (done, detail) => onProgress({ type: 'progress', stage: 'Timing', done, total: 1, detail });
 }
@@ -193,14 +204,14 @@ export class DeviceWork {
 
   readonly handlers: Handler[] = [
     handler(DESCRIBE, (job) => this.at(job, ({ target }) => target.device)),
-    handler(PACE, ({ until, ...job }, { onProgress }) =>
+    patientHandler(PACE, ({ until, ...job }, { onProgress }) =>
       this.at(job, async (runtime) => {
         const stopwatch = await this.stopwatchOf(runtime, !until);
-        if (until) await stopwatch.waitFor(until.usualMs, until.patienceMs, onProgress);
+        if (until) await stopwatch.waitFor(until.usualMs, until.effort, onProgress);
         return this.paceOf(runtime, stopwatch);
       }),
     ),
-    handler(READ, (job, { onProgress }) =>
+    patientHandler(READ, (job, { onProgress }) =>
       this.at(job, (runtime) =>
         runtime.withModels(async (unpack) => {
           const trials: Trial[] = [];
@@ -212,7 +223,7 @@ export class DeviceWork {
         }),
       ),
     ),
-    handler(TIME, (job, { onProgress }) =>
+    patientHandler(TIME, (job, { onProgress }) =>
       this.at(job, (runtime) =>
         runtime.withModels(async (unpack) => {
           const models: Runnable[] = [];

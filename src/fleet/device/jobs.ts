@@ -7,6 +7,7 @@ import { checkSize } from '../../onnx/limits.js';
 import { filesNamedBy } from '../../onnx/references.js';
 import { byteSize, ELEMENT_TYPES, type ElementType } from '../../onnx/types.js';
 import { deviceSchema } from '../../runtime/device.js';
+import type { Waited } from '../../runtime/patience.js';
 import { profileSchema } from '../../runtime/profile.js';
 import type { Runnable } from '../../runtime/runnable.js';
 import { InputError } from '../../support/errors.js';
@@ -63,7 +64,12 @@ export async function unpackModel({ files, ...model }: PackedModel, scratch: str
 
 const MOST_MODELS = 100;
 const amount = z.number().nonnegative();
-const patience = amount.max(600_000);
+const effort = z.strictObject({
+  leastShare: amount.max(1),
+  patienceMs: amount.max(600_000),
+  waitShare: amount.max(1),
+});
+const waited = z.strictObject({ ms: amount, attempts: z.int().nonnegative() });
 const placedNodes = z.array(z.strictObject({ name: z.string(), op: z.string() }));
 /** A model that was refused, or that crashed or hung the runtime, spoils no other of its job. */
 const failure = z.strictObject({ failure: z.string(), isRefusal: z.boolean() });
@@ -88,12 +94,25 @@ function kind<In, Out>(name: string, input: z.ZodType<In>, output: z.ZodType<Out
   return { name, input, output };
 }
 
+/** A job that may wait for a quiet machine. It takes along what its run has waited so far, and answers with what it added. */
+export function patient<In, Out>({
+  name,
+  input,
+  output,
+}: JobKind<In, Out>): JobKind<{ job: In; limitMs: number; waited: Waited }, { result: Out; waited: Waited }> {
+  return kind(
+    name,
+    z.strictObject({ job: input, limitMs: amount, waited }),
+    z.strictObject({ result: output, waited }),
+  );
+}
+
 export const DESCRIBE = kind('describe', z.strictObject({ profile: profileSchema }), deviceSchema);
 
 /** Times the reference afresh, or until it is as fast as it was. */
 export const PACE = kind(
   'pace',
-  z.strictObject({ ...setting, until: z.strictObject({ usualMs: amount, patienceMs: patience }).optional() }),
+  z.strictObject({ ...setting, until: z.strictObject({ usualMs: amount, effort }).optional() }),
   pace,
 );
 
@@ -105,7 +124,7 @@ export const READ = kind(
     trials: z
       .array(z.strictObject({ model: packedModel, twin: packedModel.optional(), copies: amount.positive() }))
       .max(MOST_MODELS),
-    effort: z.strictObject({ leastShare: amount.max(1), patienceMs: patience, allPatienceMs: patience }),
+    effort,
   }),
   z.strictObject({
     pace,

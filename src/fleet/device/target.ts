@@ -1,4 +1,5 @@
 /** The workers of a device, as the target of a command. */
+import { currentPatience } from '../../runtime/patience.js';
 import type { Profile } from '../../runtime/profile.js';
 import type { Runnable } from '../../runtime/runnable.js';
 import { warnOfLimits, withEffortFor, type RemoteTarget } from '../../runtime/target.js';
@@ -9,7 +10,7 @@ import { bytesOf } from '../../support/safetensors.js';
 import type { Fleet } from '../fleet.js';
 import { serves } from '../presence.js';
 import { deviceLane, encode, type JobKind } from '../protocol.js';
-import { DESCRIBE, floatsOf, packModel, RUN, TIME, unpackOutcome, type Setting } from './jobs.js';
+import { DESCRIBE, floatsOf, packModel, patient, RUN, TIME, unpackOutcome, type Setting } from './jobs.js';
 import { SharedStopwatch, type Crew, type Report } from './stopwatch.js';
 
 type RunJob = typeof RUN extends JobKind<infer In, infer Out> ? { input: In; output: Out } : never;
@@ -58,6 +59,13 @@ export async function remoteTarget(
       onProgress: (event) =>
         event.type === 'progress' ? report?.(event.done / event.total, event.detail) : tellCaller(event),
     });
+  const submitPatient: Crew['submit'] = async (kind, job, label, report) => {
+    const patience = currentPatience();
+    const input = { job, limitMs: patience.limitMs, waited: patience.waited };
+    const { result, waited } = await submit(patient(kind), input, label, report);
+    patience.spend(waited.ms, waited.attempts);
+    return result;
+  };
   const device = await submit(DESCRIBE, { profile }, `Start ${profile.name}`);
   const setting: Setting = { profile, device };
   const crew: Crew = {
@@ -72,11 +80,11 @@ export async function remoteTarget(
     profile: withEffortFor(device, profile),
     ...runnerOf(crew),
     show: () => {},
-    startStopwatch: () => SharedStopwatch.start(crew),
+    startStopwatch: () => SharedStopwatch.start({ ...crew, submit: submitPatient }),
     async timeGroup(group, report) {
       const label = `Time ${group.length === 1 ? group[0].name : `${group.length} models`} on ${profile.name}`;
       // The last report is ours, since a worker's may be dropped or come late.
-      const outcomes = await submit(
+      const outcomes = await submitPatient(
         TIME,
         { ...setting, models: group.map(packModel) },
         label,

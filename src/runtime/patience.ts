@@ -1,0 +1,80 @@
+/**
+ * All the waiting of a run for a quiet machine comes out of one account, which is kept with the asynchronous context.
+ * Each place that waits has its own idea of how long a disturbance lasts, and asks here before every attempt.
+ */
+import { AsyncLocalStorage } from 'node:async_hooks';
+import { ignoreProgress, type OnProgress } from '../support/progress.js';
+
+export const DEFAULT_MAX_WAIT_SECONDS = 90;
+/** The stage of progress in which nothing else is done. */
+export const WAITING = 'Waiting for a quiet machine';
+/** A shorter wait is not worth a note. */
+const SILENT_MS = 2000;
+
+export interface Waited {
+  ms: number;
+  attempts: number;
+}
+
+function seconds(ms: number): string {
+  return `${Math.round(ms / 1000)} s`;
+}
+
+export class Patience {
+  constructor(
+    readonly limitMs: number,
+    private readonly onProgress: OnProgress = ignoreProgress,
+    public waited: Waited = { ms: 0, attempts: 0 },
+  ) {}
+
+  /** Whether another attempt may begin, for work that has this share of the limit. */
+  allows(share = 1): boolean {
+    return this.waited.ms < share * this.limitMs;
+  }
+
+  spend(ms: number, attempts = 1): void {
+    const before = this.waited;
+    this.waited = { ms: before.ms + ms, attempts: before.attempts + attempts };
+    const passes = (markMs: number): boolean => before.ms < markMs && this.waited.ms >= markMs;
+    if (passes(this.limitMs)) {
+      const message =
+        `${WAITING} has used up its ${seconds(this.limitMs)}, by attempt ${Math.max(before.attempts + 1, this.waited.attempts)}. ` +
+        'Times are now taken as they come, and may be too high. Stop other work, or raise --max-wait.';
+      this.onProgress({ type: 'warning', message });
+    } else if (passes(SILENT_MS) && this.allows()) {
+      const message =
+        `The machine is busy. Waiting for it takes at most ${seconds(this.limitMs)} in all. ` +
+        'Stop other work, or give --max-wait 0 to take the times as they come.';
+      this.onProgress({ type: 'note', message });
+    }
+  }
+
+  /** For the progress of work that is waiting. */
+  get status(): string {
+    const { ms, attempts } = this.waited;
+    return `attempt ${attempts + 1} at a quiet moment, ${seconds(ms)} of --max-wait ${this.limitMs / 1000}`;
+  }
+}
+
+export function patienceOf(
+  { maxWait = DEFAULT_MAX_WAIT_SECONDS }: { maxWait?: number },
+  onProgress?: OnProgress,
+): Patience {
+  return new Patience(1000 * maxWait, onProgress);
+}
+
+const accounts = new AsyncLocalStorage<Patience>();
+
+/** Outside any run, each caller gets a new one. */
+export function currentPatience(): Patience {
+  return accounts.getStore() ?? patienceOf({});
+}
+
+export function withPatience<T>(patience: Patience, work: () => T): T {
+  return accounts.run(patience, work);
+}
+
+/** Bounds the waiting of a command. A run within another, such as a task of an interleaved search, shares its bound. */
+export function waitingAtMost<T>(options: { maxWait?: number }, onProgress: OnProgress, work: () => T): T {
+  return withPatience(accounts.getStore() ?? patienceOf(options, onProgress), work);
+}

@@ -9,7 +9,7 @@ import type { QualityCheck } from '../quality/grade.js';
 import { showChannels } from './show-channels.js';
 import { showEstimates } from './show-estimate.js';
 import { showRun } from './show-run.js';
-import { showSweep, sweepHasFailures, sweepMissedBudget } from './show-sweep.js';
+import { showSweep, sweepHasFailures, sweepMissedBudget, worstQualityOf } from './show-sweep.js';
 import {
   showComparison,
   showDiagnosis,
@@ -159,6 +159,7 @@ export const COMMANDS: Command[] = [
     show: showSweep,
     hasFailures: sweepHasFailures,
     missedBudget: sweepMissedBudget,
+    qualityOf: worstQualityOf,
   },
   {
     usage: 'channels [model]',

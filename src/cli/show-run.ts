@@ -1,6 +1,6 @@
 /** The result of a search, a pruning or a training, as text for people. */
 import { basename } from 'node:path';
-import { verdictRows } from '../quality/grade.js';
+import { unjoined, verdictRows } from '../quality/grade.js';
 import type { TargetResult } from '../quality/verdict.js';
 import { findingsOf } from '../report/findings.js';
 import type { RunResult } from '../report/result.js';
@@ -29,12 +29,14 @@ function targetRows(
   ];
 }
 
-function qualityRows({ metrics, original, data }: RunResult): string[][] {
-  const { testAccuracy, validationAccuracy, outputErrors = [] } = metrics;
-  const errors = outputErrors.map(({ output, relativeError, largestError }, index) => [
-    index === 0 ? 'Error' : '',
-    `${output}: ${formatPercent(relativeError)} of the original's (root mean square), at most ${largestError}`,
-  ]);
+function qualityRows({ metrics, original, data, qualityCheck }: RunResult): string[][] {
+  const { testAccuracy, validationAccuracy, outputErrors } = metrics;
+  const errors = unjoined(outputErrors, qualityCheck).map(
+    ({ output, relativeError, largestError }, index) => [
+      index === 0 ? 'Error' : '',
+      `${output}: ${formatPercent(relativeError)} of the original's (root mean square), at most ${largestError}`,
+    ],
+  );
   if (testAccuracy === null) return errors;
   const what = data?.task === 'dense' ? 'positions' : data?.shape.length === 2 ? 'signals' : 'images';
   const before = original ? ` (the original: ${formatPercent(original.testAccuracy!)})` : '';

@@ -1,6 +1,8 @@
 /** A sweep as text for people. */
+import { summariseQuality, worstOf, type QualityCheck } from '../quality/grade.js';
 import {
   gainText,
+  harmOf,
   limitText,
   runTitle,
   scoreNoun,
@@ -55,9 +57,12 @@ export function showSweep(sweep: SweepResult): string {
   const missed = finishedRuns(sweep).flatMap((run) =>
     run.model.met ? [] : `${runTitle(run)} missed its budget.`,
   );
+  const harmed = finishedRuns(sweep).flatMap((run) =>
+    harmOf(run) ? `${runTitle(run)}: quality is ${summariseQuality(run.model.qualityCheck!)}` : [],
+  );
   return [
     ...(finished.length > 0 ? targets.map((target) => showTarget(sweep, target)) : []),
-    [...failures, ...missed].join('\n'),
+    [...failures, ...missed, ...harmed].join('\n'),
     `${count} Every model's time on every target is in ${files.report}, ${files.csv} and ${files.results}.`,
   ]
     .filter(Boolean)
@@ -69,6 +74,11 @@ export function sweepHasFailures({ runs, targets, files }: SweepResult): boolean
     files !== undefined &&
     (runs.some(({ status }) => status === 'failed') || targets.some(({ errors }) => errors.length > 0))
   );
+}
+
+export function worstQualityOf(sweep: SweepResult): QualityCheck | undefined {
+  const checks = finishedRuns(sweep).flatMap(({ model }) => model.qualityCheck ?? []);
+  return checks.length > 0 ? worstOf(checks) : undefined;
 }
 
 export function sweepMissedBudget(sweep: SweepResult): boolean {

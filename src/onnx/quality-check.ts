@@ -31,6 +31,10 @@ export const qualityCheckSchema = z.object({
   detail: z.string().optional(),
   /** The model's figures by the other metrics that apply. */
   also: z.record(z.string(), z.number()).optional(),
+  /** Where an output joins unlike values: the error of each part of it, as a share of that part's spread. */
+  parts: z
+    .array(z.object({ output: z.string(), first: z.int(), end: z.int(), error: z.number() }))
+    .optional(),
   /** Why the model is ruined, whatever its figure. */
   fault: z.string().optional(),
   /** Both are present with `--max-loss`. */

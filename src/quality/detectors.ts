@@ -1,7 +1,7 @@
 /** Recognises the outputs of a detector, and decodes them into boxes. */
 import type { Shape } from '../graph/ir.js';
 import type { Layout } from '../onnx/quality-check.js';
-import { argMax, mean, range, sum } from '../support/numbers.js';
+import { argMax, dot, mean, range, sum } from '../support/numbers.js';
 import type { StoredTensor } from '../support/safetensors.js';
 import { areaOf, clipped, suppressed, type Detection } from './boxes.js';
 
@@ -32,6 +32,8 @@ const LARGEST_SHARE = 2;
 const LARGEST_OFFSET = 24;
 /** Read as corners, most boxes that are a centre and a size end before they begin. */
 const LEAST_ORDERED = 0.8;
+/** Opposite edges both move with the anchor, and so are correlated. A centre and a size are not. */
+const LEAST_CORRELATION = 0.5;
 /** A size is positive at every anchor, but for rounding. */
 const LEAST_POSITIVE = 0.99;
 /** Beside an objectness, class scores say what an anchor would be, and do not vanish on the background. */
@@ -78,6 +80,14 @@ function shareOf(rows: number[][], test: (row: number[]) => boolean): number {
   return rows.filter(test).length / rows.length;
 }
 
+function correlationOf(rows: number[][], first: number, second: number): number {
+  const [a, b] = [first, second].map((field) => {
+    const centre = mean(rows.map((row) => row[field]));
+    return rows.map((row) => row[field] - centre);
+  });
+  return dot(a, b) / (Math.sqrt(dot(a, a) * dot(b, b)) || 1);
+}
+
 /** The column, row and stride of each anchor of YOLOX, if there are that many. */
 function cellsOf(anchors: number, [height, width]: Extent): number[][] | undefined {
   const sides = (stride: number): number[] => [Math.ceil(height / stride), Math.ceil(width / stride)];
@@ -103,7 +113,8 @@ function boxReaderFor(rows: number[][], scores: number[][], extent: Extent): Box
   const units: Extent = largestIn(rows) > LARGEST_SHARE ? extent : [1, 1];
   const isOrdered = ([a, b, c, d]: number[]): boolean => c > a && d > b;
   const corners: BoxReader = (row) => inShares(row as Edges, units);
-  if (shareOf(rows, isOrdered) >= LEAST_ORDERED) return corners;
+  const moveTogether = [0, 1].every((edge) => correlationOf(rows, edge, edge + 2) > LEAST_CORRELATION);
+  if (shareOf(rows, isOrdered) >= LEAST_ORDERED || moveTogether) return corners;
   if (shareOf(rows, ([, , c, d]) => c >= 0 && d >= 0) >= LEAST_POSITIVE)
     return ([x, y, width, height]) => inShares(around(x, y, width, height), units);
   // Corners that are regressed freely can be anything on the background. Offsets from priors never span the image.

@@ -6,7 +6,10 @@ import { LEAST_SKILL } from '../train/task.js';
 export type { QualityCheck };
 
 /** What a measure finds. */
-export type Figure = Pick<QualityCheck, 'metric' | 'before' | 'after' | 'chance' | 'low' | 'high' | 'detail'>;
+export type Figure = Pick<
+  QualityCheck,
+  'metric' | 'before' | 'after' | 'chance' | 'low' | 'high' | 'detail' | 'parts'
+>;
 export type Evidence = Omit<QualityCheck, 'verdict' | 'lost' | 'maxLoss' | 'met' | 'advice'>;
 
 interface Metric {
@@ -91,7 +94,7 @@ function adviceFor({ against, fault, examples }: Evidence, verdict: QualityCheck
 
 /** `evidence` may be an earlier check, which is then graded anew. */
 export function graded(evidence: Evidence, maxLoss?: number): QualityCheck {
-  const { metric, against, examples, fault, detail, also } = evidence;
+  const { metric, against, examples, fault, detail, also, parts } = evidence;
   const isBaseline = against === 'baseline';
   const verdict = fault ? 'ruined' : isBaseline ? againstBaseline(evidence) : againstModel(evidence, maxLoss);
   const lost = pointsOf(metric, evidence.before - evidence.after);
@@ -111,6 +114,7 @@ export function graded(evidence: Evidence, maxLoss?: number): QualityCheck {
     examples,
     ...(detail && { detail }),
     ...(also && { also }),
+    ...(parts && { parts }),
     ...(fault && { fault }),
     ...(maxLoss !== undefined && { maxLoss, met: isMet }),
     ...(verdict !== 'kept' && { advice: adviceFor(evidence, verdict) }),
@@ -164,9 +168,22 @@ export function summariseQuality(check: QualityCheck): string {
   return `${check.verdict === 'kept' ? 'kept' : check.verdict.toUpperCase()}. ${describeQuality(check)}`;
 }
 
+/** As in `y[4:84]`: channels along the axis on which the output is joined. */
+export function nameOfPart({ output, first, end }: { output: string; first?: number; end?: number }): string {
+  return first === undefined ? output : `${output}[${first}:${end}]`;
+}
+
+/** Without the outputs that are judged part by part, whose one error would be that of their largest values alone. */
+export function unjoined<T extends { output: string }>(errors: T[] = [], check?: QualityCheck | null): T[] {
+  return errors.filter(({ output }) => !check?.parts?.some((part) => part.output === output));
+}
+
 /** For a terminal or a model card. */
 export function verdictRows(check: QualityCheck | null | undefined): [label: string, text: string][] {
   if (!check) return [];
   const rows: [string, string][] = [['Quality', summariseQuality(check)]];
-  return check.advice ? [...rows, ['', check.advice]] : rows;
+  if (check.advice) rows.push(['', check.advice]);
+  const errors = check.parts?.map((part) => `${nameOfPart(part)} by ${formatPercent(part.error)}`);
+  if (errors) rows.push(['Parts', `differ, each as a share of its own spread: ${errors.join(', ')}`]);
+  return rows;
 }

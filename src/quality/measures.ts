@@ -118,7 +118,7 @@ export function boxMeasure(detector: Detector, nameOf: Naming, truths?: Truth[][
     },
     figures() {
       const [before, after] = precisions.map(({ value }) => value);
-      const detail = `${detector.layout} layout: ${counts.shared} of ${counts.before} boxes found again, and ${counts.after - counts.shared} others`;
+      const detail = `${detector.layout} layout: ${counts.shared} of ${counts.before} boxes found again, and ${counts.after - counts.shared} more`;
       const f1 = (2 * counts.shared) / (counts.before + counts.after);
       return [
         ...(before === undefined ? [] : [{ metric: 'mAP', before, after: after!, chance: 0, detail }]),
@@ -133,37 +133,53 @@ export function boxMeasure(detector: Detector, nameOf: Naming, truths?: Truth[][
   };
 }
 
-/** The class at each position of an output with its classes first. A single map means the second above `threshold`. */
-function maskOf({ shape: [classes], values }: StoredTensor, threshold: number): Int32Array {
-  if (classes === 1) return Int32Array.from(values, (value) => Number(value > threshold));
-  const area = values.length / classes;
-  const mask = new Int32Array(area);
-  for (let label = 1; label < classes; label++) {
-    for (let at = 0; at < area; at++)
-      if (values[label * area + at] > values[mask[at] * area + at]) mask[at] = label;
+/** How an output holds a value for each channel and position. */
+export interface MapLayout {
+  channels: number;
+  isLast?: boolean;
+  /** Its one channel holds the number of a class. */
+  holdsClasses?: boolean;
+}
+
+/** The class at each position. A single map of scores means the second above `threshold`. */
+function maskOf(
+  values: Float32Array,
+  { channels, isLast, holdsClasses }: MapLayout,
+  threshold: number,
+): Int32Array {
+  if (channels === 1)
+    return Int32Array.from(values, (value) => (holdsClasses ? value : Number(value > threshold)));
+  const mask = new Int32Array(values.length / channels);
+  const [byLabel, byPosition] = isLast ? [1, channels] : [mask.length, 1];
+  for (let label = 1; label < channels; label++) {
+    for (let at = 0; at < mask.length; at++) {
+      const first = at * byPosition;
+      if (values[first + label * byLabel] > values[first + mask[at] * byLabel]) mask[at] = label;
+    }
   }
   return mask;
 }
 
 /** The mean IoU with the other model's masks, over the classes that either gives. */
-export function maskMeasure(classes: number, threshold: number): Measure {
-  const [shared, wanted, found] = range(3).map(() => new Array<number>(Math.max(2, classes)).fill(0));
+export function maskMeasure(layout: MapLayout, threshold: number): Measure {
+  const byClass = new Map<number, { wanted: number; found: number; shared: number }>();
+  const countsOf = (label: number): { wanted: number; found: number; shared: number } =>
+    byClass.get(label) ?? byClass.set(label, { wanted: 0, found: 0, shared: 0 }).get(label)!;
   return {
     add({ before: [before], after: [after] }) {
-      const mask = maskOf(after, threshold);
-      maskOf(before, threshold).forEach((label, at) => {
-        wanted[label]++;
-        found[mask[at]]++;
-        if (label === mask[at]) shared[label]++;
+      const mask = maskOf(after.values, layout, threshold);
+      maskOf(before.values, layout, threshold).forEach((label, at) => {
+        countsOf(label).wanted++;
+        countsOf(mask[at]).found++;
+        if (label === mask[at]) countsOf(label).shared++;
       });
     },
     figures() {
-      const given = wanted.filter((count) => count > 0).length;
-      if (given < 2) return [];
-      const overlaps = shared.flatMap((both, label) =>
-        wanted[label] + found[label] > 0 ? both / (wanted[label] + found[label] - both) : [],
-      );
-      const chance = wanted[argMax(wanted)] / sum(wanted) / given;
+      const counts = [...byClass.values()];
+      const given = counts.map(({ wanted }) => wanted).filter((count) => count > 0);
+      if (given.length < 2) return [];
+      const overlaps = counts.map(({ wanted, found, shared }) => shared / (wanted + found - shared));
+      const chance = given[argMax(given)] / sum(given) / given.length;
       return [{ metric: 'maskAgreement', before: 1, after: mean(overlaps), chance }];
     },
   };

@@ -6,7 +6,7 @@ import { allOps, type Graph, type Shape } from '../graph/ir.js';
 import { formatShape, hasTrait } from '../graph/ops.js';
 import { LAYOUTS, OUTPUT_KINDS, type Layout, type OutputKind } from '../onnx/quality-check.js';
 import { InputError } from '../support/errors.js';
-import { product } from '../support/numbers.js';
+import { product, sum } from '../support/numbers.js';
 import type { StoredTensor } from '../support/safetensors.js';
 import { toChannelsFirst } from '../train/layout.js';
 import { trivialOutputs, type Scores } from '../train/scores.js';
@@ -14,7 +14,16 @@ import { LEAST_SKILL, type Task } from '../train/task.js';
 import { readBoxLabels } from './box-labels.js';
 import type { Truth } from './boxes.js';
 import { detectorFor } from './detectors.js';
-import { graded, isLikeness, skillOf, worstOf, type Figure, type QualityCheck } from './grade.js';
+import {
+  formatFigure,
+  graded,
+  isLikeness,
+  labelOf,
+  skillOf,
+  worstOf,
+  type Figure,
+  type QualityCheck,
+} from './grade.js';
 import {
   boxMeasure,
   classMeasure,
@@ -22,6 +31,7 @@ import {
   imageMeasure,
   maskMeasure,
   type Answer,
+  type MapLayout,
   type Measure,
   type Pair,
 } from './measures.js';
@@ -105,6 +115,10 @@ const EMBEDDING = { name: /embed|feature|pool|hidden/i, step: 64, least: 128 };
 const SCORING = /logit|score|prob|class/i;
 /** The share of a map's positions at which a mask is neither surely on nor surely off. A grey image has more. */
 const MOST_UNSURE = 0.2;
+/** A map of whole numbers with more values than this in one example is an image. */
+const MOST_CLASSES_SEEN = 32;
+/** Of a softmax in float16. */
+const SUM_TOLERANCE = 0.01;
 /** Below this mAP, the labels are not of the model's classes. */
 const LEAST_MAP = 0.02;
 
@@ -126,16 +140,39 @@ function kindOfVector(judged: Judged, values: Float32Array): OutputKind {
   return isUnit || isWide || EMBEDDING.name.test(judged.outputs[0].name) ? 'embedding' : 'classes';
 }
 
+/** Undefined unless the first output covers the image, with its channels first, last or absent. */
+function mapLayoutOf(
+  { data, givesProbabilities }: Judged,
+  { shape, values }: StoredTensor,
+): MapLayout | undefined {
+  const [, height, width] = data?.test.shape ?? [];
+  const covers = ([rows, columns]: Shape): boolean => rows * width === columns * height && 8 * rows >= height;
+  const [isFirst, isLast] = [shape.slice(1), shape].map((sides) => shape.length === 3 && covers(sides));
+  if (!isFirst && !isLast && !(shape.length === 2 && height > 1 && covers(shape))) return undefined;
+  const channels = isFirst ? shape[0] : isLast ? shape[2] : 1;
+  const holdsClasses =
+    channels === 1 &&
+    !givesProbabilities &&
+    values.every(Number.isInteger) &&
+    new Set(values).size <= MOST_CLASSES_SEEN;
+  return { channels, isLast: !isFirst, holdsClasses };
+}
+
+/** Probabilities that do not add up to 1 each stand alone, so that the top class is not all that they say. */
+function areIndependent({ givesProbabilities }: Judged, { values }: StoredTensor): boolean {
+  return givesProbabilities && values.length > 1 && Math.abs(sum([...values]) - 1) > SUM_TOLERANCE;
+}
+
 /** What anything but a detector gives, as the outputs for one example suggest. */
 function kindOf(judged: Judged, outputs: StoredTensor[]): OutputKind {
   const [[{ shape, values }], image] = [outputs, judged.data?.test.shape];
   if (outputs.length > 1 || !image) return 'values';
   if (shape.filter((size) => size > 1).length <= 1) return kindOfVector(judged, values);
-  const isMap = shape.length === 3 && shape[1] * image[2] === shape[2] * image[1] && 8 * shape[1] >= image[1];
-  if (!isMap) return 'values';
+  const map = mapLayoutOf(judged, outputs[0]);
+  if (!map) return 'values';
   const unsure = values.filter((value) => value > 0.1 && value < 0.9).length / values.length;
-  if (judged.givesProbabilities && unsure < MOST_UNSURE) return 'masks';
-  return shape[0] === image[0] || shape[0] === 1 ? 'image' : 'masks';
+  if (map.holdsClasses || (judged.givesProbabilities && unsure < MOST_UNSURE)) return 'masks';
+  return map.channels === image[0] || map.channels === 1 ? 'image' : 'masks';
 }
 
 /** The figure of a task with targets. */
@@ -151,6 +188,8 @@ export class QualityMeter {
   /** That of the model's purpose, and then any that go by the other model's values alone. */
   private measures: Measure[] = [];
   private kind?: OutputKind;
+  /** What the outputs are for is known, and its measure sees all that matters of them. */
+  private isSure = false;
   private fault?: string;
   private count = 0;
   private readonly shown = { alike: [] as Answered[], unlike: [] as Answered[] };
@@ -197,7 +236,8 @@ export class QualityMeter {
     if (truths) throw this.misfit('--boxes is for a detector');
     this.kind = named ?? kindOf(judged, outputs);
     if (this.kind === 'classes') return [classes()];
-    if (this.kind === 'masks') return [maskMeasure(shape[0], threshold)];
+    if (this.kind === 'masks')
+      return [maskMeasure(mapLayoutOf(judged, outputs[0]) ?? { channels: shape[0] }, threshold)];
     if (this.kind === 'embedding') return [embeddingMeasure()];
     return this.kind === 'image' ? [imageMeasure()] : [];
   }
@@ -211,6 +251,12 @@ export class QualityMeter {
     };
     this.own = criteria.metric && ownMeasure(criteria.metric, names, about);
     this.measures = [...this.purposeOf(outputs), ...(hasOriginal ? [partsMeasure(names)] : [])];
+    const isMultiLabel = this.kind === 'classes' && areIndependent(judged, outputs[0]);
+    this.isSure =
+      criteria.outputKind !== undefined ||
+      isLayout(this.kind) ||
+      this.hasClasses ||
+      (isKnownToScore(judged) && !isMultiLabel);
   }
 
   /** What needs no network, laid out as the model's output is. For classes, that is the same score for each. */
@@ -306,13 +352,16 @@ export class QualityMeter {
       };
     });
     const examples = judged.data ? this.count : 0;
+    // The classes of one softmax, say, are no parts, whatever their ranges.
+    const isJoined = !fault && (kind === 'values' || isLayout(kind));
+    const parts = isJoined ? all.find((figure) => figure.parts)?.parts : undefined;
     const grade = (figure: Figure, other = against): QualityCheck => {
       const rest = all.filter(({ metric }) => metric !== figure.metric);
       const also =
         rest.length > 0
           ? Object.fromEntries(rest.map(({ metric, after }) => [metric, Number(after.toPrecision(6))]))
           : undefined;
-      return graded({ ...figure, against: other, examples, fault, also }, criteria.maxLoss);
+      return graded({ ...figure, against: other, examples, fault, also, parts }, criteria.maxLoss);
     };
     if (all.length === 0) return undefined;
     if (own.length > 0 || !this.hasOriginal) return grade(all[0]);
@@ -321,15 +370,18 @@ export class QualityMeter {
       return grade({ metric, before: chance, after, chance }, 'baseline');
     }
     // The PSNR against another model has no figure of that model's own to fall from.
-    const [first, ...rest] = all.filter(
+    const [chosen, ...rest] = all.filter(
       (figure) => this.isTelling(figure) && !(kind === 'image' && figure.metric === 'psnr' && !scores.after),
     );
+    const unfollowed = all.find((figure) => !this.isTelling(figure));
+    const aside =
+      unfollowed &&
+      `the labels are set aside, since the ${labelOf(unfollowed)} is only ${formatFigure(unfollowed.metric, unfollowed.before)} before`;
+    const first = { ...chosen, detail: [chosen.detail, aside].filter(Boolean).join('; ') };
     if (!isLikeness(first)) return grade(first);
     // A kind that was guessed may be wrong, so ruin by any other figure counts too.
-    const isSure =
-      criteria.outputKind !== undefined || isLayout(kind) || this.hasClasses || isKnownToScore(judged);
     const guards = rest
-      .filter(({ metric }) => !isSure || metric !== 'fidelity')
+      .filter(({ metric }) => !this.isSure || metric !== 'fidelity')
       .map((figure) => grade(figure));
     return worstOf([grade(first), ...guards.filter(({ verdict }) => verdict === 'ruined')]);
   }

@@ -1,5 +1,6 @@
 /** The error of any outputs. One that joins unlike values, such as pixels and probabilities, is judged part by part. */
 import { formatPercent, range, roundTo, sum } from '../support/numbers.js';
+import { nameOfPart } from './grade.js';
 import type { Measure } from './measures.js';
 
 /** Neighbouring channels whose largest values differ by this factor are of different parts. */
@@ -92,16 +93,24 @@ export function partsMeasure(names: string[]): Measure {
       );
     },
     figures() {
-      const parts = outputs!.flatMap((axes, slot) => {
+      const all = outputs!.flatMap((axes, slot) => {
         const splits = axes.map(({ parts }) => parts);
-        return (splits.find(({ length }) => length > 1) ?? splits[0]).map(({ first, end, error }) => ({
-          name: first === undefined ? names[slot] : `${names[slot]}[${first}:${end}]`,
-          error,
+        return (splits.find(({ length }) => length > 1) ?? splits[0]).map((part) => ({
+          output: names[slot],
+          ...part,
         }));
       });
-      const { name, error } = parts.reduce((worst, part) => (part.error > worst.error ? part : worst));
-      const detail = `${parts.length > 1 ? 'at worst, ' : ''}${name} is off by ${formatPercent(error)} of its spread`;
-      return [{ metric: 'fidelity', before: 1, after: Math.max(0, 1 - error) || 0, chance: 0, detail }];
+      const worst = all.reduce((worst, part) => (part.error > worst.error ? part : worst));
+      const detail = `${all.length > 1 ? 'at worst, ' : ''}${nameOfPart(worst)} is off by ${formatPercent(worst.error)} of its spread`;
+      const parts = all.flatMap(({ output, first, end, error }) =>
+        first === undefined || !Number.isFinite(error)
+          ? []
+          : { output, first, end: end!, error: roundTo(error, 3) },
+      );
+      const after = Math.max(0, 1 - worst.error) || 0;
+      return [
+        { metric: 'fidelity', before: 1, after, chance: 0, detail, ...(parts.length > 0 && { parts }) },
+      ];
     },
     answer: ([{ values }]) => ({
       text: `${[...values.subarray(0, MOST_SHOWN)].map((value) => roundTo(value, 3)).join(', ')}${values.length > MOST_SHOWN ? ', …' : ''}`,

@@ -1,7 +1,7 @@
 /** The top of a run's page: whether it kept its budgets, at what accuracy, and what that rests on. */
 import { predict } from '../latency/predict.js';
 import type { Table } from '../latency/table.js';
-import { describeQuality, formatFigure, labelOf } from '../quality/grade.js';
+import { describeQuality, formatFigure, labelOf, nameOfPart, unjoined } from '../quality/grade.js';
 import type { TargetResult } from '../quality/verdict.js';
 import { describeDevice } from '../runtime/device.js';
 import { formatAmount } from '../search/budget.js';
@@ -211,21 +211,30 @@ function targetPart(run: Run, target: TargetResult, index: number): Content {
   ];
 }
 
-function outputErrors({ metrics: { outputErrors = [] } }: RunResult): Content {
-  const rows = outputErrors.map(({ output, relativeError, largestError }) => [
+function outputErrors({ metrics, qualityCheck }: RunResult): Content {
+  const rows = unjoined(metrics.outputErrors, qualityCheck).map(({ output, relativeError, largestError }) => [
     code(output),
     formatPercent(relativeError),
     digits(largestError),
   ]);
-  return (
+  const parts = (qualityCheck?.parts ?? []).map((part) => [
+    code(nameOfPart(part)),
+    formatPercent(part.error),
+  ]);
+  return [
     rows.length > 0 && [
       heading('Outputs against the original'),
       remark(
         "On the test images. The error is the root mean square of the difference, as a share of the original's.",
       ),
       table(['Output', 'Error', 'Largest difference'], rows),
-    ]
-  );
+    ],
+    parts.length > 0 && [
+      heading('Parts of joined outputs'),
+      remark("The error is the root mean square of the difference, as a share of the part's own spread."),
+      table(['Channels', 'Error'], parts),
+    ],
+  ];
 }
 
 function scoresPart(result: RunResult): Content {

@@ -6,7 +6,7 @@ import { facts, tiles, verdict, type Section } from './parts.js';
 import { optionFacts, optionText } from './run-page.js';
 import { frontSection } from './sweep-fronts.js';
 import { gainSection, matrixSection, seedSection } from './sweep-tables.js';
-import { runTitle, scoreNoun, scoreText, targetTitle } from './sweep-words.js';
+import { harmOf, runTitle, scoreNoun, scoreText, targetTitle } from './sweep-words.js';
 import { finishedRuns, latencyOf, runNamed, type Sweep } from './sweep.js';
 import { counted } from './words.js';
 
@@ -31,6 +31,15 @@ function banner(sweep: Sweep): Markup {
       `${share(missed)} missed the budget`,
       'Such a model still competes, at the time that it takes.',
     );
+  const harmed = finished.filter(harmOf);
+  if (harmed.length > 0) {
+    const isBad = harmed.some((run) => harmOf(run) === 'ruined' || run.model.qualityCheck!.met === false);
+    return verdict(
+      isBad ? 'bad' : 'unsure',
+      `${share(harmed.length)} lost quality`,
+      'No run missed its budget. The models that are degraded or ruined still compete, and are marked below.',
+    );
+  }
   const headline = `${counted(runs.length, 'run')} finished`;
   const doubtful = targets.filter(
     ({ latency, softwareAdapter }) => latency !== 'measured' || softwareAdapter,

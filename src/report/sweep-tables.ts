@@ -4,6 +4,7 @@ import { facts, heading, remark, table, type Section } from './parts.js';
 import {
   differenceText,
   gainText,
+  harmOf,
   limitText,
   runTitle,
   scoreNoun,
@@ -57,7 +58,11 @@ export function gainSection(sweep: Sweep): Section | undefined {
 
 export function matrixSection(sweep: Sweep): Section {
   const rows = finishedRuns(sweep).map((run) => [
-    [runTitle(run), !run.model.met && html`<small class="state bad">missed its budget</small>`],
+    [
+      runTitle(run),
+      !run.model.met && html`<small class="state bad">missed its budget</small>`,
+      harmOf(run) && html` <small class="state bad">quality is ${harmOf(run)}</small>`,
+    ],
     scoreText(sweep, run.model.validation),
     scoreText(sweep, run.model.test),
     run.model.budgetMs === null ? '–' : digits(run.model.budgetMs),

@@ -35,6 +35,12 @@ export function runTitle({ target, budget, strategy, seed }: SweepRun): string {
   return [target, budget, strategy, `seed ${seed}`].filter(Boolean).join(', ');
 }
 
+/** Undefined where the run's quality is kept, or unknown. */
+export function harmOf({ model }: SweepRun): 'degraded' | 'ruined' | undefined {
+  const verdict = model?.qualityCheck?.verdict;
+  return verdict === 'kept' ? undefined : verdict;
+}
+
 export function targetTitle({ name, latency }: SweepTarget): string {
   return latency === 'predicted' ? `${name} (predicted)` : name;
 }

@@ -1,5 +1,6 @@
 /** The results of a sweep, as they are stored and drawn. */
 import { z } from 'zod';
+import { qualityCheckSchema } from '../onnx/quality-check.js';
 import type { Format } from '../support/formats.js';
 import { QUALITY_NAMES } from './scores.js';
 
@@ -22,6 +23,8 @@ const modelSchema = z.object({
   budgetMs: figure,
   /** Whether the run kept all its budgets, by its own measurement, or else the final one, or else a prediction. */
   met: z.boolean(),
+  /** The run's own verdict on quality, where it has one. */
+  qualityCheck: qualityCheckSchema.optional(),
   /** By target. Null where it could be neither timed nor predicted. */
   latencyMs: z.record(z.string(), figure),
 });

@@ -102,10 +102,11 @@ export function resultsOf(plan: Plan, folder: SweepFolder, times: Map<Target, Ti
   const runs = sweep.runs.map((run): SweepRun => {
     const own = finished.find(({ cell }) => cell.name === run.name);
     if (!own) return run;
-    const { metrics, params, macs } = own.result;
+    const { metrics, params, macs, qualityCheck } = own.result;
     const model = {
       ...qualityOf(metrics, score.name),
       ...{ params, macs, ...verdictOf(own, timed(own.cell.target)) },
+      ...(qualityCheck && { qualityCheck }),
       latencyMs: Object.fromEntries(
         plan.targets.map((target) => [target.name, timed(target).latencyMs[run.name] ?? null]),
       ),

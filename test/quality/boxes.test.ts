@@ -5,6 +5,7 @@ import { readBoxLabels } from '../../src/quality/box-labels.js';
 import { MeanAveragePrecision, suppressed } from '../../src/quality/boxes.js';
 import { detectorFor } from '../../src/quality/detectors.js';
 import { range } from '../../src/support/numbers.js';
+import { Random } from '../../src/support/random.js';
 import { painted, put } from '../helpers/data.js';
 import { fixture, saved, scratch } from '../helpers/files.js';
 
@@ -91,6 +92,19 @@ describe('in an image 64 high and 96 wide, with one object of class 2', () => {
     const detector = detectorFor(outputs, EXTENT);
     expect(detector.layout).toBe(layout);
     expect(detector.decode(outputs, 0.3)).toEqual([near(wanted)]);
+  });
+
+  test('corners are known by moving together, though on the background they are in any order', () => {
+    const random = new Random('background');
+    const boxes = (edgesAt) =>
+      range(ANCHORS).map((at) => (at === OBJECT ? undefined : edgesAt(...random.floats(2, 10, 60))));
+    const loose = (centre) => centre + random.uniform() * 10;
+    const corners = boxes((x, y) => [x, y, x, y].map(loose)).map((box) => box ?? CORNERS);
+    const centres = boxes((x, y) => [x, y, 5, 5].map(loose)).map((box) => box ?? CENTRE);
+    for (const all of [corners, centres]) {
+      const outputs = [byField(all), byField(rows(SCORES, NONE))];
+      expect(detectorFor(outputs, EXTENT).decode(outputs, 0.3)).toEqual([near(wanted)]);
+    }
   });
 
   test('boxes in shares need their layout named, and features are no boxes', () => {

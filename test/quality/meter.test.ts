@@ -1,5 +1,5 @@
 import { describe, expect, test } from 'vitest';
-import { describeQuality, graded, worstOf } from '../../src/quality/grade.js';
+import { describeQuality, graded, unjoined, verdictRows, worstOf } from '../../src/quality/grade.js';
 import { meanInterval, pairedInterval, shareInterval } from '../../src/quality/intervals.js';
 import { QualityMeter } from '../../src/quality/meter.js';
 import { importMetric } from '../../src/quality/own-metric.js';
@@ -12,11 +12,11 @@ function checked(
   shape,
   before,
   after,
-  { labels, name = 'y', use = 'scored', scores, form, ...criteria } = {},
+  { labels, name = 'y', use = 'scored', scores, form, givesProbabilities = false, ...criteria } = {},
 ) {
   const judged = {
     outputs: [{ name, shape }],
-    givesProbabilities: false,
+    givesProbabilities,
     task: { labels: labels || scores ? use : 'none', form },
     data: { test: { shape: [3, 2, 2] }, classes: labels ? shape[0] : 0 },
   };
@@ -145,6 +145,10 @@ test('harm to scores shows beside pixels in the same output, along either axis',
     metric: 'fidelity',
     after: expect.closeTo(1 - 0.6 / Math.sqrt(1 - share), 4),
     verdict: 'ruined',
+    parts: [
+      { output: 'y', first: 0, end: 3, error: 0 },
+      { output: 'y', first: 3, end: 4, error: expect.closeTo(0.6 / Math.sqrt(1 - share), 2) },
+    ],
   };
   const turned = (rows) => rows.map((row) => range(20).map((at) => row[(at % 4) * 5 + Math.floor(at / 4)]));
   expect(checked([4, 5], before, after)).toMatchObject({
@@ -152,6 +156,9 @@ test('harm to scores shows beside pixels in the same output, along either axis',
     detail: expect.stringContaining('y[3:4]'),
   });
   expect(checked([5, 4], turned(before), turned(after))).toMatchObject(wanted);
+  const check = checked([4, 5], before, after);
+  expect(verdictRows(check).at(-1)[1]).toMatch(/y\[0:3\] by 0.0%, y\[3:4\] by 6\d/);
+  expect(unjoined([{ output: 'y' }, { output: 'z' }], check)).toEqual([{ output: 'z' }]);
   expect(checked([4, 5], before, before)).toMatchObject({ after: 1, verdict: 'kept' });
 });
 
@@ -162,6 +169,36 @@ test('masks are judged by their mean IoU', () => {
     metric: 'maskAgreement',
     after: expect.closeTo((2 / 3 + 1 / 2) / 2, 5),
   });
+});
+
+test.each([
+  ['last', [2, 2, 5], (mask) => oneHot(mask, 5).flat()],
+  ['as numbers', [1, 2, 2], (mask) => mask],
+  ['as numbers without an axis', [2, 2], (mask) => mask],
+])('masks with their classes %s are told apart by class', (_, shape, mapOf) => {
+  // The background is kept, and so is half of an object; its other half goes to a third class.
+  for (const outputKind of [undefined, 'masks']) {
+    const { metric, after, also } = checked(shape, [mapOf([0, 0, 3, 3])], [mapOf([0, 0, 3, 2])], {
+      outputKind,
+    });
+    expect({ [metric]: after, ...also }.maskAgreement).toBeCloseTo((1 + 1 / 2 + 0) / 3, 5);
+  }
+});
+
+test('scores that each stand alone are ruined once they all sink, though the top one stays', () => {
+  const before = oneHot(LABELS).map((row) => row.map((on) => 0.1 + 0.8 * on));
+  const after = before.map((row) => row.map((score) => score / 3));
+  expect(checked([4], before, after, { givesProbabilities: true })).toMatchObject({
+    verdict: 'ruined',
+    also: { agreement: 1 },
+  });
+});
+
+test('labels that the original does not follow are set aside in so many words', () => {
+  const check = checked([4], wrongIn(0, 200), wrongIn(0, 200), { labels: LABELS });
+  expect(describeQuality(check)).toContain(
+    'the labels are set aside, since the accuracy is only 0.0% before',
+  );
 });
 
 test('images without targets have a PSNR against the original', () => {

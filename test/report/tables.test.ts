@@ -7,6 +7,7 @@ import { parse } from 'yaml';
 import { writeBlockTable } from '../../src/latency/block-tables.js';
 import { readTable } from '../../src/latency/table.js';
 import { describeTable } from '../../src/commands/table.js';
+import { html } from '../../src/report/html.js';
 import { packagePath } from '../../src/support/files.js';
 import { mean } from '../../src/support/numbers.js';
 import { fixture, saved, scratch } from '../helpers/files.js';
@@ -20,6 +21,10 @@ function editedTable(edit) {
   editJson(file, edit);
   return file;
 }
+
+test('control characters in a name are shown in a page, as in the terminal', () => {
+  expect(html`<p>${'a\u001b[31m\u202e<b'}</p>`.source).toBe('<p>a\\u001b[31m\\u202e&#60;b</p>');
+});
 
 function blockTable(name: string, keys: string[]) {
   const file = scratch('blocks.yaml');

@@ -125,6 +125,22 @@ describe('a sweep of this machine and of a table, with one budget out of reach',
     expect(readFileSync(files.report, 'utf8')).toContain('1 of 2 runs missed the budget');
   });
 
+  test('a ruined run is named, keeps the banner from green, and misses its --max-loss', async () => {
+    const file = fileOf(finished[0].name, 'result.json');
+    const kept = readFileSync(file);
+    editJson(file, ({ targets, qualityCheck }) => {
+      targets[0].met = true;
+      Object.assign(qualityCheck, { verdict: 'ruined', maxLoss: 1, met: false });
+    });
+    const { status, stdout } = await runBin(grid.args);
+    writeFileSync(file, kept);
+    expect([status, stdout]).toEqual([
+      4,
+      expect.stringContaining('here, 200%, proxyless, seed 0: quality is RUINED'),
+    ]);
+    expect(readFileSync(first.files.report, 'utf8')).toMatch(/of 2 runs lost quality[^]*quality is ruined/);
+  });
+
   test('does not go back to the times that a failed --retime rejected', async () => {
     const fail = ({ message }) => {
       if (message?.startsWith('Timing 1')) throw new Error('enough');

@@ -2,7 +2,7 @@
 import * as tf from '@tensorflow/tfjs';
 import { sumTo } from './broadcast.js';
 import { differentiable } from './differentiable.js';
-import { engine } from './engine.js';
+import { engine, type Attention } from './engine.js';
 
 function normalised(x: tf.Tensor, isLog: boolean): tf.Tensor {
   return differentiable([x], () => {
@@ -20,13 +20,6 @@ export function logSoftmax(x: tf.Tensor): tf.Tensor {
   return normalised(x, true);
 }
 
-export interface Attention {
-  heads: number;
-  scale: number;
-  /** Broadcasts to [batch, heads, queries, keys]. */
-  bias?: tf.Tensor;
-}
-
 /**
  * softmax(scale · q kᵀ + bias) · v for each head, on tensors of [batch, positions, heads · size]. Of all that it
  * makes on the way, only the probabilities are kept for the backward pass.
@@ -37,6 +30,8 @@ export function attention(
   v: tf.Tensor,
   { heads, scale, bias }: Attention,
 ): tf.Tensor {
+  const fused = engine().attention?.([q, k, v], { heads, scale, bias });
+  if (fused) return fused;
   const [batch] = q.shape;
   const swapped = (x: tf.Tensor): tf.Tensor => tf.transpose(x, [0, 2, 1, 3]);
   const split = (x: tf.Tensor): tf.Tensor => swapped(tf.reshape(x, [batch, x.shape[1]!, heads, -1]));

@@ -17,7 +17,7 @@ function geluTanh(x: tf.Tensor): tf.Tensor {
   return tf.mul(x, tf.sigmoid(tf.mul(inner, 2 * Math.sqrt(2 / Math.PI))));
 }
 
-/** In the order of `Curve` in `assembly/activation.ts`. */
+/** In the order of `Curve` in `kernels/activation.c`. */
 export const CURVES = {
   sigmoid: (x) => tf.sigmoid(x),
   hardSigmoid,

@@ -48,6 +48,13 @@ export interface LayerNorm {
   mask?: Float32Array;
 }
 
+export interface Attention {
+  heads: number;
+  scale: number;
+  /** Broadcasts to [batch, heads, queries, keys]. */
+  bias?: tf.Tensor;
+}
+
 /** A mask's weights, scaled to a sum of 1 unless all are 0. */
 export function sharesOf(mask: Float32Array): Float32Array {
   const total = mask.reduce((sum, weight) => sum + weight, 0) || 1;
@@ -122,6 +129,9 @@ export class Engine {
     const scaled = scale ? tf.mul(y, scale) : y;
     return offset ? tf.add(scaled, offset) : scaled;
   }
+
+  /** Where an engine has one kernel for it. Otherwise `attention.ts` builds it from products and a softmax. */
+  attention?(operands: tf.Tensor[], options: Attention): tf.Tensor;
 
   /** The slices at `indices` along `axis`. tfjs's own gradient makes a pass over all of dy for each row of x. */
   gather(x: tf.Tensor, indices: Int32Array, axis: number): tf.Tensor {

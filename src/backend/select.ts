@@ -3,7 +3,7 @@ import { availableParallelism } from 'node:os';
 import * as tf from '@tensorflow/tfjs';
 import { InputError, messageOf } from '../support/errors.js';
 import { ignoreProgress, type OnProgress } from '../support/progress.js';
-import { registerBuiltin } from './builtin/register.js';
+import { useBuiltin } from './builtin/register.js';
 import { BACKEND_NAMES, type BackendName } from './names.js';
 
 /** A batch's sums are cut into 16 parts, and idle threads spin: more than this gains little. */
@@ -38,7 +38,7 @@ export async function selectBackend(
 ): Promise<string> {
   const automatic = options.backend === 'auto';
   for (const name of BACKEND_NAMES) {
-    if (name === 'builtin' || (!automatic && name !== options.backend)) continue;
+    if (!name.startsWith('tfjs') || (!automatic && name !== options.backend)) continue;
     const module = `@tensorflow/${name}`;
     if (!isInstalled(require, module)) {
       if (automatic) continue;
@@ -56,10 +56,7 @@ export async function selectBackend(
     }
   }
   const threads = options.threads ?? Math.min(availableParallelism(), MOST_DEFAULT_THREADS);
-  const name = `trimtab-${threads}`;
-  await registerBuiltin(name, { threads });
-  await tf.setBackend(name);
-  return `builtin (WebAssembly SIMD, ${threads} ${threads === 1 ? 'thread' : 'threads'})`;
+  return useBuiltin(options.backend, threads, onProgress);
 }
 
 /** Takes the gradient of a convolution on a backend, and returns the backend's description. */

@@ -39,6 +39,9 @@ const BACKEND_ADVICE: Record<BackendName, string> = {
     'It needs an NVIDIA GPU, CUDA 11.2, cuDNN 8.1 and "npm install @tensorflow/tfjs-node-gpu@4.22.0".',
   'tfjs-node': 'Run "npm install @tensorflow/tfjs-node@4.22.0", which downloads libtensorflow.',
   builtin: 'It needs a CPU with SSE4.1 or NEON. In a checkout, run "npm run build".',
+  native:
+    'It needs Linux or macOS, a processor with AVX2 or NEON, and GCC or Clang. Without it, training runs on wasm.',
+  wasm: 'It needs a CPU with SSE4.1 or NEON. In a checkout, run "npm run build".',
 };
 
 async function examineProvider(profile: Profile, startMs: number): Promise<Diagnosis['providers'][number]> {

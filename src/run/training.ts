@@ -11,7 +11,7 @@ import { DivergenceError, InputError } from '../support/errors.js';
 import { roundTo } from '../support/numbers.js';
 import type { OnProgress } from '../support/progress.js';
 import { checkLoss, runEpoch, type Epoch, type Position, type Steps } from '../train/epochs.js';
-import { largestBatch } from '../train/memory.js';
+import { largestBatch, roomOf } from '../train/memory.js';
 import { OPTIMIZER_DEFAULTS, type TrainingSettings } from '../train/settings.js';
 import { taskOf, type Task } from '../train/task.js';
 import type { Learned, Trainer, TrainerParts } from '../train/trainer.js';
@@ -39,6 +39,9 @@ export interface RunContext {
   onProgress: OnProgress;
 }
 
+/** Where it can, a default batch stays within what WebAssembly has, so that a run is the same on either tier. */
+const USUAL_MEMORY = 2 ** 32;
+
 /** Lowers the default to what the built-in backend has room for, and refuses a larger size that was asked for. */
 function fittingBatchSize(
   { graph, data, task, isMixed, memoryBytes }: Omit<Job, 'run'> & { memoryBytes: number },
@@ -46,15 +49,18 @@ function fittingBatchSize(
   usual: number,
   onProgress: OnProgress,
 ): number {
-  const largest = largestBatch(graph, memoryBytes, { ...task, isMixed });
+  const fitting = (bytes: number): number => largestBatch(graph, bytes, { ...task, isMixed });
+  const isUsual = !wanted && Number.isFinite(memoryBytes) && fitting(USUAL_MEMORY) >= 2;
+  const bytes = isUsual ? Math.min(memoryBytes, USUAL_MEMORY) : memoryBytes;
+  const largest = fitting(bytes);
   if (Math.min(wanted ?? usual, data.train.count) <= largest) return wanted ?? usual;
   if (largest < 0) {
     throw new InputError(
-      `The built-in backend has 4 GB, too little for the weights of ${graph.name} with their gradients and the optimiser's state. Use a smaller model, or train only its head with "train --freeze".`,
+      `${roomOf(bytes)}, too little for the weights of ${graph.name} with their gradients and the optimiser's state. Use a smaller model, or train only its head with "train --freeze".`,
     );
   }
   const examples = graph.inputs[0].shape.length === 4 ? 'images' : 'examples';
-  const room = `The built-in backend has 4 GB, in which ${graph.name}${isMixed ? ', with all its candidates at once,' : ''} trains on ${largest} of these ${examples} at a time`;
+  const room = `${bytes < memoryBytes ? 'A default batch gets 4 GB' : roomOf(bytes)}, in which ${graph.name}${isMixed ? ', with all its candidates at once,' : ''} trains on ${largest} of these ${examples} at a time`;
   if (largest < 2) throw new InputError(`${room}. Use smaller ${examples}.`);
   if (wanted) throw new InputError(`${room}. Lower --batch-size.`);
   const batchSize = 2 ** Math.floor(Math.log2(largest));

@@ -16,6 +16,7 @@ const BYTES_PER_TAUGHT_WEIGHT = 3 * 4;
 const BYTES_PER_VALUE = 1.5 * 4;
 /** The ops whose form in `forms.ts` is several steps, with the tensors of its result's size that those leave. */
 const EXTRA_COPIES: Partial<Record<Op, number>> = {
+  Attention: 2,
   Celu: 2,
   ConvTranspose: 2,
   GroupNormalization: 3,
@@ -29,6 +30,10 @@ const XD_COPIES = 4;
 
 function spectraOf({ frequencies, groups, reads, writes }: XdPlan): number {
   return XD_COPIES * 2 * frequencies * groups * (reads + writes);
+}
+
+export function roomOf(memoryBytes: number): string {
+  return `The built-in backend has ${Math.round(memoryBytes / 2 ** 30)} GB`;
 }
 
 export interface Load extends Pick<Task, 'frozen' | 'teacher'> {
@@ -48,22 +53,19 @@ export function largestBatch(
   const shapeOf = inferShapes(graph);
   const planOf = (node: OpNode<'XD'>): XdPlan => xdPlan(node.inputs.map(shapeOf), node.attributes);
   const sizeOf = ({ outputs }: Node): number => sum(outputs.map((name) => product(shapeOf(name))));
-  const scoresOf = ({ op, inputs: [queries, keys] }: OpNode): number =>
-    op === 'Attention' ? product(shapeOf(queries).with(3, shapeOf(keys)[3])) : 0;
   function values(block: Block): number {
     const fused = fusedActivations(block);
     const sizes = block.nodes.map((node) => {
       const own = sizeOf(node);
       if (node.op === 'XD') return own + spectraOf(planOf(node));
-      if (node.op !== 'Choice')
-        return (Number(!fused.has(node)) + (EXTRA_COPIES[node.op] ?? 0)) * own + scoresOf(node);
+      if (node.op !== 'Choice') return (Number(!fused.has(node)) + (EXTRA_COPIES[node.op] ?? 0)) * own;
       const candidates = node.candidates.map(values);
       return isMixed ? sum(candidates.map((size) => size + 2 * own)) : Math.max(...candidates);
     });
     return sum(sizes);
   }
   const held = sum(graph.inputs.map(({ shape }) => product(shape))) + values(graph);
-  const largest = Math.max(0, ...allOps(graph).flatMap((node) => [sizeOf(node), scoresOf(node)]));
+  const largest = Math.max(0, ...allOps(graph).map(sizeOf));
   const exampleBytes = Math.max(BYTES_PER_VALUE * held, 4 * (held + PASSING_COPIES * largest));
   const bytesOf = (name: string): number =>
     (frozen?.has(name) ? BYTES_PER_FROZEN_WEIGHT : BYTES_PER_WEIGHT) +

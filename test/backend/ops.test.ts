@@ -1,7 +1,6 @@
 /** Each op against plain loops in double precision, and its gradients against finite differences of those loops. */
 import * as tf from '@tensorflow/tfjs';
 import { beforeAll, describe, expect, test } from 'vitest';
-import { registerBuiltin } from '../../src/backend/builtin/register.js';
 import { gradientsOf } from '../../src/backend/gradients.js';
 import * as ops from '../../src/backend/ops.js';
 import { InputError } from '../../src/support/errors.js';
@@ -10,16 +9,16 @@ import { Random } from '../../src/support/random.js';
 import { expectClose } from '../helpers/compare.js';
 import { TENSORFLOW, loadTensorflow } from '../helpers/tensorflow.js';
 import { CASES, CURVES } from '../helpers/op-cases.js';
+import { registerTiers, TIERS } from '../helpers/tiers.js';
 
-const ENGINES = [TENSORFLOW, 'threads-1', 'threads-2', 'plain'];
+const ENGINES = [TENSORFLOW, 'fused-2', ...TIERS.map((tier) => `${tier}-1`)];
 /** The gradient of a larger input is checked at this many places. */
 const PLACES = 24;
 const STEP = 1e-6;
 
 beforeAll(async () => {
   loadTensorflow();
-  for (const threads of [1, 2]) await registerBuiltin(`threads-${threads}`, { threads, taskCost: 50 });
-  await registerBuiltin('plain', { threads: 1, build: 'plain' });
+  await registerTiers();
 });
 
 /** The output, and the gradients of its dot product with `weights`. */
@@ -73,7 +72,7 @@ test.each(CASES)('$name', async ({ name, shapes, run, reference }) => {
       expectClose(found, wanted, 2e-5, `gradient ${input} on ${engine}`);
     });
   }
-  expect(results['threads-2']).toEqual(results['threads-1']);
+  expect(results['fused-2']).toEqual(results['fused-1']);
 });
 
 describe.each(ENGINES)('on %s', (engine) => {

@@ -95,7 +95,7 @@ test('a model is never replaced by its own fine-tuning', async () => {
 
 test('a batch that cannot fit in memory is refused up front, and the default is lowered to one that can', async () => {
   const [data, out] = [stripesFolder({ side: 500, train: 30, test: 1 }), scratch('run')];
-  await expect(run({ data, out, batchSize: 24 })).rejects.toThrow(
+  await expect(run({ data, out, batchSize: 24, backend: 'wasm' })).rejects.toThrow(
     /trains on \d+ of these images at a time. Lower --batch-size/,
   );
   expect(existsSync(out)).toBe(false);

@@ -2,6 +2,7 @@ import { execFileSync, spawnSync } from 'node:child_process';
 import { existsSync } from 'node:fs';
 import { join } from 'node:path';
 import { expect } from 'vitest';
+import { instructionsOf, packedAddon } from '../../src/backend/builtin/native.js';
 import { findChromium, findSwiftShader } from '../../src/runtime/browser/installs.js';
 import { packagePath } from '../../src/support/files.js';
 
@@ -23,7 +24,13 @@ function pythonWith(program, pythons = ['/usr/bin/python3', 'python3']) {
   return pythons.find((python) => spawnSync(python, ['-c', program]).status === 0);
 }
 
+export function nativeInstructions() {
+  const all = existsSync(packedAddon()) ? instructionsOf(packedAddon()) : [];
+  return all.length > 0 && all;
+}
+
 const TOOLS = {
+  'the native kernels': nativeInstructions,
   'libonnx-testdata': () => existsSync(ONNX_TEST_DATA) && ONNX_TEST_DATA,
   Chromium: findChromium,
   "Chromium's software adapter": findSwiftShader,

@@ -16,12 +16,13 @@ test.each([1, 4])(
     const attend = (x) =>
       b.op('Attention', [x, b.op('Transpose', [x], { perm: [0, 1, 3, 2] }), x], { scale: 1 });
     const graph = b.build({ y: range(layers).reduce(attend, b.input('x', [2, 200, 4])) });
-    const reach = vi.spyOn(tf.backend().heap, 'reach');
+    const [region] = tf.backend().heap.regions;
+    const reach = vi.spyOn(region, 'reach');
     tf.tidy(() => {
       const x = tf.ones([largestBatch(graph, memoryBytes), 200, 4, 2]);
       gradientsOf(() => tf.sum(forward(graph, new Map(), [x], { statistics: 'stored' })[0]), [x]);
     });
-    const peak = Math.max(...reach.mock.calls.flat());
+    const peak = Math.max(...reach.mock.calls.flat()) - region.start;
     reach.mockRestore();
     expect(peak).toBeLessThan(memoryBytes);
     expect(peak).toBeGreaterThan(memoryBytes / 3);

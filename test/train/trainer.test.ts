@@ -1,6 +1,7 @@
 import { readFileSync } from 'node:fs';
 import * as tf from '@tensorflow/tfjs';
 import { beforeAll, describe, expect, onTestFinished, test, vi } from 'vitest';
+import { Heap } from '../../src/backend/builtin/heap.js';
 import { selectBackend } from '../../src/backend/select.js';
 import { GraphBuilder } from '../../src/graph/builder.js';
 import { deriveGraph, randomAssignment } from '../../src/graph/derive.js';
@@ -176,14 +177,15 @@ describe('a supernet', () => {
     };
     const [first, , third] = [await round(), await round(), await round()];
     expect(third).toEqual(first);
-    const reach = vi.spyOn(tf.backend().heap, 'reach');
-    onTestFinished(() => reach.mockRestore());
+    const allocate = vi.spyOn(tf.backend().heap, 'allocate');
+    onTestFinished(() => allocate.mockRestore());
     trainer.step(batch, 0.01, assignment);
-    const allocations = reach.mock.calls.length;
+    const allocations = allocate.mock.calls.length;
     for (let failing = 1; failing < allocations; failing += 7) {
       let calls = 0;
-      reach.mockImplementation(() => {
+      allocate.mockImplementation((count) => {
         if (++calls === failing) throw new Error('out of memory');
+        return Heap.prototype.allocate.call(tf.backend().heap, count);
       });
       expect(() => trainer.step(batch, 0.01, assignment)).toThrow('out of memory');
     }

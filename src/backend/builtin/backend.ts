@@ -1,8 +1,8 @@
 import * as tf from '@tensorflow/tfjs';
 import { MathBackendCPU } from '@tensorflow/tfjs-backend-cpu';
 import { product } from '../../support/numbers.js';
-import { compileKernels, type Build } from './compile.js';
-import { Heap } from './heap.js';
+import type { Tier } from './code.js';
+import type { Allocator } from './heap.js';
 import type { KernelName } from './job.js';
 import { Pool } from './pool.js';
 
@@ -13,28 +13,33 @@ type DataId = tf.TensorInfo['dataId'];
 /** What moving one value through memory costs beside a multiply-add, for `Pool.run`. */
 export const VALUE_COST = 8;
 
+/** By default to the lanes of the widest vectors, which is the PADDING of `kernels/kernel.h`. */
+export function roundUp(value: number, multiple = 16): number {
+  return Math.ceil(value / multiple) * multiple;
+}
+
 export interface BuiltinOptions {
+  tier: Tier;
   threads: number;
   /** The work in one task. Tests lower it so that small tensors are split across threads too. */
   taskCost?: number;
-  /** By default, the faster one that the engine takes. */
-  build?: Build;
 }
 
 /**
- * tfjs's JavaScript CPU backend, with its tensors in WebAssembly memory. They stay ordinary typed arrays, so
+ * tfjs's JavaScript CPU backend, with its tensors in the memory that the kernels' threads share. They stay ordinary typed arrays, so
  * every CPU kernel still works on them, and the SIMD kernels replace only the hot ones.
  */
 export class BuiltinBackend extends MathBackendCPU {
-  readonly heap = new Heap();
+  readonly heap: Allocator;
   readonly pool: Pool;
   private readonly addresses = new Map<DataId, number>();
 
-  constructor({ threads, taskCost, build }: BuiltinOptions) {
+  constructor({ tier, threads, taskCost }: BuiltinOptions) {
     super();
     // Silences the base class's advice to install another backend.
     Object.assign(this, { firstUse: false });
-    this.pool = new Pool(compileKernels(build), this.heap.memory, threads, taskCost);
+    this.heap = tier.heap;
+    this.pool = new Pool(tier, threads, taskCost);
   }
 
   /** The address of a float32 tensor, which moves into the heap when a SIMD kernel first needs it. */
@@ -81,6 +86,12 @@ export class BuiltinBackend extends MathBackendCPU {
     } finally {
       this.heap.free(address);
     }
+  }
+
+  /** Lends each thread room for `count` values, as the two arguments that a kernel takes as its ROOM. */
+  withRoom(count: number, use: (room: [address: number, count: number]) => void): void {
+    const each = roundUp(count);
+    this.withScratch(each * this.pool.threads, (address) => use([address, each]));
   }
 
   /** Some CPU kernels return a view of their input, which would dangle once that is freed. */

@@ -2,27 +2,28 @@ import * as tf from '@tensorflow/tfjs';
 import { Engine, isBounded, type Capabilities } from '../engine.js';
 import { affine } from '../kernels/affine.js';
 import { along } from '../kernels/along.js';
+import { attention } from '../kernels/attention.js';
 import { normStored, normTraining } from '../kernels/batch-norm.js';
 import { binary, numberOf, pointwise } from '../kernels/elementwise.js';
 import { gather, resample } from '../kernels/resample.js';
 import { layerNorm, runSoftmax } from '../kernels/rows.js';
 import { VALUE_COST, type BuiltinBackend } from './backend.js';
-import { MOST_BYTES } from './heap.js';
 
-type Args<Name extends Exclude<keyof Engine, 'capabilities'>> = Parameters<Engine[Name]>;
+type Args<Name extends Exclude<keyof Engine, 'capabilities'>> = Parameters<NonNullable<Engine[Name]>>;
 
 const tensorOf = (info: tf.TensorInfo): tf.Tensor => tf.engine().makeTensorFromTensorInfo(info);
 
 /** What the built-in backend fuses. Its replacements for tfjs's own kernels are in `register.ts`. */
 export class BuiltinEngine extends Engine {
-  override readonly capabilities: Capabilities = {
-    memoryBytes: MOST_BYTES,
-    anyPadding: true,
-    depthwise: { unequalStrides: true, multiplier: false },
-  };
+  override readonly capabilities: Capabilities;
 
   constructor(private readonly backend: BuiltinBackend) {
     super();
+    this.capabilities = {
+      memoryBytes: backend.heap.mostBytes,
+      anyPadding: true,
+      depthwise: { unequalStrides: true, multiplier: false },
+    };
   }
 
   override activate(...[x, curve, { alpha, beta }]: Args<'activate'>): tf.Tensor {
@@ -51,6 +52,10 @@ export class BuiltinEngine extends Engine {
       (vector.rank <= x.rank && vector.size === x.shape.at(-1) && vector.size === vector.shape.at(-1));
     if (fits(scale) && fits(offset)) return layerNorm(this.backend, x, [scale, offset], norm);
     return super.affine(layerNorm(this.backend, x, [], norm), { gain: scale, offset });
+  }
+
+  override attention(...args: Args<'attention'>): tf.Tensor {
+    return attention(this.backend, ...args);
   }
 
   override gather(...args: Args<'gather'>): tf.Tensor {
@@ -87,7 +92,7 @@ export class BuiltinEngine extends Engine {
   }
 
   override adam(...[weight, gradient, slots, { size, beta1, beta2, epsilon, keep }]: Args<'adam'>): void {
-    const args = [weight, gradient, ...slots, size, beta1, beta2, epsilon, keep];
+    const args = [weight, gradient, ...slots, size, 1 - beta1, 1 - beta2, epsilon, keep];
     this.backend.run('adam', weight.size, 2 * VALUE_COST, ...args);
   }
 }

@@ -2,16 +2,20 @@
  * The job board that the main thread and the workers share: kernels in the order that they were posted, one at
  * a time, each cut into tasks.
  */
+import { range } from '../../support/numbers.js';
+import { runnerOf, STACK_VALUES, type Code, type Run } from './code.js';
+import type { Allocator } from './heap.js';
 
-/** The exports of `assembly/index.ts`. */
+/** The kernels of `kernels/`, whose table is built from this list. */
 export const KERNELS = [
   'activate',
   'activateGradient',
   'adam',
   'affine',
   'affineGradient',
-  'along',
   'alongGradient',
+  'attention',
+  'attentionGradient',
   'binary',
   'clip',
   'clipGradient',
@@ -20,14 +24,11 @@ export const KERNELS = [
   'depthwiseFilterGradient',
   'depthwiseInputGradient',
   'fill',
-  'fromPatches',
   'layerNorm',
   'layerNormGradient',
-  'matmul',
-  'matmulOuter',
-  'matmulPanels',
-  'matmulPatches',
   'maxAlong',
+  'multiply',
+  'multiplyOuter',
   'normApply',
   'normGradientApply',
   'normGradientStats',
@@ -35,29 +36,33 @@ export const KERNELS = [
   'normStats',
   'normStored',
   'normSums',
-  'packPanels',
-  'patchStarts',
+  'pack',
+  'padImages',
   'pool',
   'poolGradient',
   'resample',
   'sgd',
   'softmax',
   'softmaxGradient',
-  'storeWindow',
   'sumColumns',
   'sumParts',
   'sumRows',
-  'tapTables',
+  'winograd',
+  'winogradFilter',
+  'winogradGradient',
+  'winogradTiles',
 ] as const;
 
 export type KernelName = (typeof KERNELS)[number];
-type Kernel = (from: number, to: number, ...args: number[]) => void;
 
 export interface Shared {
-  module: WebAssembly.Module;
-  memory: WebAssembly.Memory;
+  code: Code;
   signals: Int32Array;
+  /** They lie in the heap, at this address, where the kernels read their arguments. */
   jobs: Float64Array;
+  jobsAddress: number;
+  /** For each thread, the address of a stack of `STACK_VALUES`. */
+  stacks: number[];
   threads: number;
 }
 
@@ -75,32 +80,30 @@ export const FINISHED = 5 * LINE;
 const COUNTS = 6 * LINE;
 
 export const MOST_JOBS = 512;
-/** Kernel, items, items a task, argument count; then the arguments. */
-const HEADER = 4;
-const JOB_SIZE = HEADER + 20;
+/** Kernel, items, items a task; then the arguments. */
+const HEADER = 3;
+const JOB_SIZE = 32;
 
-export function createShared(
-  module: WebAssembly.Module,
-  memory: WebAssembly.Memory,
-  threads: number,
-): Shared {
+export function createShared(code: Code, heap: Allocator, threads: number): Shared {
   const signals = new Int32Array(new SharedArrayBuffer(4 * (COUNTS + MOST_JOBS * (threads + 1) * LINE)));
-  const jobs = new Float64Array(new SharedArrayBuffer(8 * MOST_JOBS * JOB_SIZE));
-  return { module, memory, signals, jobs, threads };
+  const jobsAddress = heap.allocate(2 * MOST_JOBS * JOB_SIZE);
+  const { buffer, byteOffset } = heap.floats(jobsAddress, 0);
+  const jobs = new Float64Array(buffer, byteOffset, MOST_JOBS * JOB_SIZE);
+  const stacks = range(threads).map(() => heap.allocate(STACK_VALUES));
+  return { code, signals, jobs, jobsAddress, stacks, threads };
 }
 
 const INDICES = new Map(KERNELS.map((name, index) => [name, index]));
 
 /** One thread's view of the board, with its own instance of the kernels. */
 export class Board {
-  readonly kernels: Record<KernelName, Kernel>;
+  private readonly run: Run;
 
   constructor(
     private readonly shared: Shared,
     private readonly thread: number,
   ) {
-    const { exports } = new WebAssembly.Instance(shared.module, { env: { memory: shared.memory } });
-    this.kernels = exports as Record<KernelName, Kernel>;
+    this.run = runnerOf(shared.code, shared.stacks[thread]);
   }
 
   /** Only the main thread posts, and only while the board has room. */
@@ -111,7 +114,6 @@ export class Board {
     jobs[at] = INDICES.get(name)!;
     jobs[at + 1] = items;
     jobs[at + 2] = taskItems;
-    jobs[at + 3] = args.length;
     for (let i = 0; i < args.length; i++) jobs[at + HEADER + i] = args[i];
     for (let line = 0; line <= threads; line++) signals[this.countsOf(job) + line * LINE] = 0;
     Atomics.store(signals, POSTED, job + 1);
@@ -135,12 +137,9 @@ export class Board {
    * kernel before, then those of threads that lag behind.
    */
   private drain(job: number): void {
-    const { jobs, signals, threads } = this.shared;
+    const { jobs, jobsAddress, signals, threads } = this.shared;
     const [at, counts] = [job * JOB_SIZE, this.countsOf(job)];
-    const kernel = this.kernels[KERNELS[jobs[at]]];
     const [items, taskItems] = [jobs[at + 1], jobs[at + 2]];
-    const args: number[] = [];
-    for (let i = 0; i < jobs[at + 3]; i++) args.push(jobs[at + HEADER + i]);
     const tasks = Math.ceil(items / taskItems);
     let done = 0;
     for (let turn = 0; turn < threads; turn++) {
@@ -150,7 +149,12 @@ export class Board {
       const claimed = counts + (owner + 1) * LINE;
       for (let task; first < end && (task = first + Atomics.add(signals, claimed, 1)) < end; done++) {
         try {
-          kernel(task * taskItems, Math.min(items, (task + 1) * taskItems), ...args);
+          this.run(
+            jobsAddress + 8 * at,
+            task * taskItems,
+            Math.min(items, (task + 1) * taskItems),
+            this.thread,
+          );
         } catch {
           Atomics.store(signals, FAILED, jobs[at] + 1);
         }

@@ -2,6 +2,7 @@ import { once } from 'node:events';
 import { Worker } from 'node:worker_threads';
 import { packagePath } from '../../support/files.js';
 import { range } from '../../support/numbers.js';
+import type { Tier } from './code.js';
 import {
   Board,
   BUSY,
@@ -17,8 +18,11 @@ import {
   type Shared,
 } from './job.js';
 
-/** Work a task, in multiply-adds or their like: about 10 µs, which dwarfs the cost of claiming it. */
-const TASK_COST = 200_000;
+/**
+ * Work a task, in multiply-adds or their like: 5 to 25 µs, which dwarfs the cost of claiming it. As a power of 2, it
+ * cuts plain arrays at whole vectors.
+ */
+const TASK_COST = 2 ** 19;
 
 /**
  * Runs kernels in order, on `threads - 1` workers and the calling thread. The workers begin while the caller goes on
@@ -30,12 +34,11 @@ export class Pool {
   private readonly workers: Worker[];
 
   constructor(
-    module: WebAssembly.Module,
-    memory: WebAssembly.Memory,
-    threads: number,
+    { code, heap }: Tier,
+    readonly threads: number,
     private readonly taskCost = TASK_COST,
   ) {
-    this.shared = createShared(module, memory, threads);
+    this.shared = createShared(code, heap, threads);
     this.board = new Board(this.shared, 0);
     Atomics.store(this.shared.signals, OPEN, 1);
     this.workers = range(threads - 1).map((index) => {

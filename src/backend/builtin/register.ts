@@ -1,9 +1,9 @@
 import * as tf from '@tensorflow/tfjs';
+import type { OnProgress } from '../../support/progress.js';
 import { broadcastTo } from '../broadcast.js';
 import { ENGINES } from '../engine.js';
 import { CONVOLUTION_KERNELS } from '../kernels/convolution.js';
 import { COPY_KERNELS } from '../kernels/copy.js';
-import { DEPTHWISE_KERNELS } from '../kernels/depthwise.js';
 import { ELEMENTWISE_KERNELS } from '../kernels/elementwise.js';
 import type { FastKernel, FastKernels } from '../kernels/kernel.js';
 import { MATMUL_KERNELS } from '../kernels/matmul.js';
@@ -12,11 +12,11 @@ import { REDUCTION_KERNELS } from '../kernels/reduction.js';
 import { ROW_KERNELS } from '../kernels/rows.js';
 import { BuiltinBackend, type BuiltinOptions } from './backend.js';
 import { BuiltinEngine } from './engine.js';
+import { chooseTier } from './tiers.js';
 
 export const FAST_KERNELS: FastKernels = {
   ...CONVOLUTION_KERNELS,
   ...COPY_KERNELS,
-  ...DEPTHWISE_KERNELS,
   ...ELEMENTWISE_KERNELS,
   ...MATMUL_KERNELS,
   ...POOLING_KERNELS,
@@ -66,4 +66,13 @@ export async function registerBuiltin(name: string, options: BuiltinOptions): Pr
   for (const kernelName of ['Sum', 'Mean'] as const) tf.registerGradient(spreadingGradient(kernelName));
   ENGINES.set(name, new BuiltinEngine(backend));
   await backend.pool.start();
+}
+
+/** Makes the built-in backend the current one, on the tier named or else the faster, and returns its description. */
+export async function useBuiltin(wanted: string, threads: number, onProgress: OnProgress): Promise<string> {
+  const { description, open } = await chooseTier(wanted, onProgress);
+  const name = `trimtab, ${description}, ${threads}`;
+  if (!tf.findBackendFactory(name)) await registerBuiltin(name, { tier: open(), threads });
+  await tf.setBackend(name);
+  return `builtin (${description}, ${threads} ${threads === 1 ? 'thread' : 'threads'})`;
 }

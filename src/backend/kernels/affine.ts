@@ -1,8 +1,7 @@
 import * as tf from '@tensorflow/tfjs';
-import { VALUE_COST, type BuiltinBackend } from '../builtin/backend.js';
+import { roundUp, VALUE_COST, type BuiltinBackend } from '../builtin/backend.js';
 import { differentiable } from '../differentiable.js';
 import { isBounded, UNBOUNDED, type Affine } from '../engine.js';
-import { roundUp } from './kernel.js';
 
 const MOST_PARTS = 32;
 
@@ -15,16 +14,16 @@ export function affine(backend: BuiltinBackend, x: tf.Tensor, options: Affine): 
   function gradients(dy: tf.Tensor, [input, factors, y]: tf.Tensor[]): (() => tf.Tensor | undefined)[] {
     const [dx, dGain, dOffset] = [(gain ?? y) && x, gain, offset].map((of) => of && backend.tensor(of.shape));
     const partRows = runs > 1 ? rows / runs : roundUp(rows / MOST_PARTS, 32);
-    const [count, padded] = [Math.ceil(rows / partRows), roundUp(channels, 4)];
-    backend.withScratch(2 * count * padded, (parts) => {
+    const count = Math.ceil(rows / partRows);
+    backend.withScratch(2 * count * channels, (parts) => {
       const args = [input, y, dy, factors, dx, parts, rows, channels, partRows, rows / runs, ...bounds];
       backend.run('affineGradient', count, partRows * channels * VALUE_COST, ...args);
       const total = (first: number, out: tf.TensorInfo, results: number): void => {
-        const sizes = [count / results, 2 * padded, 2 * padded, channels];
+        const sizes = [count / results, 2 * channels, 2 * channels, channels];
         backend.run('sumParts', results, count * channels, first, out, ...sizes);
       };
       if (dOffset) total(parts, dOffset, 1);
-      if (dGain) total(parts + 4 * padded, dGain, runs);
+      if (dGain) total(parts + 4 * channels, dGain, runs);
     });
     return [() => dx ?? tf.clone(dy), () => dGain, () => dOffset];
   }

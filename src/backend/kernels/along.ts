@@ -4,7 +4,7 @@ import { clamp } from '../../support/numbers.js';
 import { VALUE_COST, type BuiltinBackend } from '../builtin/backend.js';
 import { differentiable } from '../differentiable.js';
 import { around } from '../engine.js';
-import { MOST_PARTS } from './matmul.js';
+import { MOST_PARTS, multiplyTransposed } from './matmul.js';
 
 /** The kernels read the matrix by columns, which is slow once it leaves the cache. */
 const LARGEST_MATRIX = 2 ** 15;
@@ -37,8 +37,8 @@ export function along(
   const [{ outer, inner }, [length, count]] = [around(x, axis), matrix.shape];
   if (inner < NARROWEST || matrix.size > LARGEST_MATRIX) return undefined;
   const value = backend.tensor(x.shape.with(axis, count));
-  const args = [matrix, x, value, length, count, inner, 0, 1, count];
-  backend.run('along', outer * Math.ceil(count / 4), 4 * length * inner, ...args);
+  const [a, b, c] = [matrix, x, value].map((each) => backend.addressOf(each));
+  multiplyTransposed(backend, { a, b, c, m: outer * length, k: count, n: inner }, length, true);
   return differentiable([x, matrix], () => ({
     value,
     saved: [x, matrix],

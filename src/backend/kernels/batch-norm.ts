@@ -1,19 +1,19 @@
 import type * as tf from '@tensorflow/tfjs';
 import { product } from '../../support/numbers.js';
-import { VALUE_COST, type BuiltinBackend } from '../builtin/backend.js';
+import { roundUp, VALUE_COST, type BuiltinBackend } from '../builtin/backend.js';
 import { differentiable } from '../differentiable.js';
 import type { BatchNorm, Bounds, Moments } from '../engine.js';
-import { roundUp } from './kernel.js';
 
-/** The vectors that `assembly/batch-norm.ts` keeps for 4 channels; the first two are mean and variance. */
-const STATS_VECTORS = 8;
+/** The rows that `kernels/channels.c` keeps; the first two are mean and variance. */
+const STATS_ROWS = 7;
 const MOST_PARTS = 32;
+const CHANNEL_COST = MOST_PARTS;
 
-function layout(x: tf.TensorInfo): Record<'rows' | 'channels' | 'padded' | 'partRows' | 'count', number> {
+function layout(x: tf.TensorInfo): Record<'rows' | 'channels' | 'partRows' | 'count', number> {
   const channels = x.shape.at(-1)!;
   const rows = product(x.shape) / channels;
   const partRows = roundUp(rows / MOST_PARTS, 32);
-  return { rows, channels, padded: roundUp(channels, 4), partRows, count: Math.ceil(rows / partRows) };
+  return { rows, channels, partRows, count: Math.ceil(rows / partRows) };
 }
 
 export function normTraining(
@@ -21,26 +21,14 @@ export function normTraining(
   inputs: tf.Tensor[],
   { epsilon, bounds, observe }: BatchNorm,
 ): tf.Tensor {
-  const { rows, channels, padded, partRows, count } = layout(inputs[0]);
+  const { rows, channels, partRows, count } = layout(inputs[0]);
   return differentiable(inputs, () => {
     const [x, scale, offset] = inputs;
-    const [value, stats] = [x.shape, [padded / 4, STATS_VECTORS, 4]].map((shape) => backend.tensor(shape));
-    backend.withScratch(2 * count * padded, (parts) => {
+    const [value, stats] = [x.shape, [STATS_ROWS, channels]].map((shape) => backend.tensor(shape));
+    backend.withScratch(2 * count * channels, (parts) => {
       backend.run('normSums', count, partRows * channels * VALUE_COST, x, parts, rows, channels, partRows);
-      backend.run(
-        'normStats',
-        padded / 4,
-        count,
-        x,
-        parts,
-        scale,
-        offset,
-        stats,
-        count,
-        rows,
-        channels,
-        epsilon,
-      );
+      const args = [x, parts, scale, offset, stats, count, channels, rows, epsilon];
+      backend.run('normStats', channels, CHANNEL_COST, ...args);
     });
     backend.run('normApply', rows, channels * VALUE_COST, x, stats, value, channels, ...bounds);
     observe?.(momentsOf(stats.dataSync<'float32'>(), channels));
@@ -60,30 +48,39 @@ export function normStored(
   epsilon: number,
   bounds: Bounds,
 ): tf.Tensor {
-  const { rows, channels, padded } = layout(x);
+  const { rows, channels } = layout(x);
   const y = backend.tensor(x.shape);
-  backend.withScratch(STATS_VECTORS * padded, (stats) => {
-    backend.run('normStored', padded / 4, VALUE_COST, ...vectors, stats, epsilon);
+  backend.withScratch(STATS_ROWS * channels, (stats) => {
+    backend.run('normStored', channels, VALUE_COST, ...vectors, stats, channels, epsilon);
     backend.run('normApply', rows, channels * VALUE_COST, x, stats, y, channels, ...bounds);
   });
   return y;
 }
 
 function momentsOf(stats: Float32Array, channels: number): Moments {
-  const vector = (index: number): Float32Array =>
-    new Float32Array(channels).map((_, c) => stats[4 * (STATS_VECTORS * (c >> 2) + index) + (c & 3)]);
-  return { mean: vector(0), variance: vector(1) };
+  return { mean: stats.slice(0, channels), variance: stats.slice(channels, 2 * channels) };
 }
 
 /** From x, its statistics and dy: the gradients of x, scale and offset. */
 function normBackward(backend: BuiltinBackend, inputs: tf.Tensor[], bounds: Bounds): tf.Tensor[] {
-  const { rows, channels, padded, partRows, count } = layout(inputs[0]);
+  const { rows, channels, partRows, count } = layout(inputs[0]);
   const outputs = [inputs[0].shape, [channels], [channels]].map((shape) => backend.tensor(shape));
   const [x, stats, dy, dx, dScale, dOffset] = [...inputs, ...outputs];
-  backend.withScratch(2 * count * padded, (parts) => {
+  backend.withScratch(2 * count * channels, (parts) => {
     const args = [x, dy, stats, parts, rows, channels, partRows, ...bounds];
     backend.run('normGradientSums', count, partRows * channels * VALUE_COST, ...args);
-    backend.run('normGradientStats', padded / 4, count, parts, stats, dScale, dOffset, count, rows, channels);
+    backend.run(
+      'normGradientStats',
+      channels,
+      CHANNEL_COST,
+      parts,
+      stats,
+      dScale,
+      dOffset,
+      count,
+      channels,
+      rows,
+    );
   });
   backend.run('normGradientApply', rows, channels * VALUE_COST, x, dy, stats, dx, channels, ...bounds);
   return outputs;

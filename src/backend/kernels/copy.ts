@@ -4,7 +4,7 @@ import { argMax, product, range, sum } from '../../support/numbers.js';
 import { VALUE_COST, type BuiltinBackend } from '../builtin/backend.js';
 import type { FastKernel, FastKernels } from './kernel.js';
 
-/** Those of `copyBox` in `assembly/copy.ts`. */
+/** Those of `copyBox` in `kernels/copy.c`. */
 const KERNEL_AXES = 4;
 /** Merging stops at rows of this many values, so that threads have rows to share. */
 const LONGEST_ROW = 4096;

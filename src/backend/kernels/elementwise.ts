@@ -7,7 +7,7 @@ import { differentiable } from '../differentiable.js';
 import { broadcastStrides, copied, mergedAxes } from './copy.js';
 import type { FastKernel, FastKernels } from './kernel.js';
 
-/** In the order of `Binary` in `assembly/elementwise.ts`. */
+/** In the order of `Binary` in `kernels/elementwise.c`. */
 const BINARY_KERNELS = ['Add', 'Sub', 'Multiply', 'RealDiv', 'Maximum', 'Minimum'] as const;
 const BINARY_OPS = [...BINARY_KERNELS, 'exceeds', 'keepTrue', 'keepFalse'] as const;
 /** Those of `binary` there. */
@@ -46,7 +46,7 @@ export function binary(
   return info;
 }
 
-/** The number of a curve in `assembly/activation.ts`. */
+/** The number of a curve in `kernels/activation.c`. */
 export function numberOf(curve: Curve): number {
   return Object.keys(CURVES).indexOf(curve);
 }

@@ -13,6 +13,6 @@ export type FastKernel<Attrs = never> = (
 
 export type FastKernels = Record<string, FastKernel>;
 
-export function roundUp(value: number, multiple: number): number {
-  return Math.ceil(value / multiple) * multiple;
-}
+/** What a kernel does to its sums as it stores them: it adds an offset for each channel, and clips. */
+export type Finish = [offset: number, low: number, high: number];
+export const AS_IT_IS: Finish = [0, -Infinity, Infinity];

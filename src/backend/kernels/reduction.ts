@@ -21,7 +21,16 @@ function reduce(
   const [outer, length, inner] = parts.map(product);
   const pass = (to: number, by: Rule): void => {
     const cost = length * VALUE_COST;
-    if (by === 'max') backend.run('maxAlong', outer * Math.ceil(inner / 4), 4 * cost, x, to, length, inner);
+    if (by === 'max')
+      backend.run(
+        'maxAlong',
+        outer * Math.ceil(inner / 16),
+        Math.min(inner, 16) * cost,
+        x,
+        to,
+        length,
+        inner,
+      );
     else if (inner === 1) backend.run('sumRows', outer, cost, x, to, length, by);
     else backend.run('sumColumns', outer * Math.ceil(inner / 16), 16 * cost, x, to, length, inner, by);
   };

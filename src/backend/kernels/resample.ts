@@ -20,8 +20,10 @@ function run(
   backend.withScratch(length + 1 + 2 * count, (table) => {
     const addresses = [0, length + 1, length + 1 + count].map((before) => table + 4 * before);
     backend.pool.finish();
-    const [starts, indices] = [backend.heap.ints(table, length + 1), backend.heap.ints(addresses[1], count)];
-    const weights = backend.heap.floats(addresses[2], count);
+    const { buffer, byteOffset } = backend.heap.floats(table, length + 1 + 2 * count);
+    const starts = new Int32Array(buffer, byteOffset, length + 1);
+    const indices = new Int32Array(buffer, byteOffset + starts.byteLength, count);
+    const weights = new Float32Array(buffer, indices.byteOffset + indices.byteLength, count);
     // A counting sort by `to`. Each of `starts` begins as the end of its row, and is counted down.
     starts.fill(0);
     for (let i = 0; i < count; i++) starts[to[i]]++;

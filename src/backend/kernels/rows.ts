@@ -1,10 +1,10 @@
 /** What works along the last axis: softmax and layer norm. */
 import * as tf from '@tensorflow/tfjs';
 import { product } from '../../support/numbers.js';
-import { VALUE_COST, type BuiltinBackend } from '../builtin/backend.js';
+import { roundUp, VALUE_COST, type BuiltinBackend } from '../builtin/backend.js';
 import { differentiable } from '../differentiable.js';
 import { sharesOf, type LayerNorm } from '../engine.js';
-import { roundUp, type FastKernel, type FastKernels } from './kernel.js';
+import type { FastKernel, FastKernels } from './kernel.js';
 
 const MOST_PARTS = 32;
 
@@ -33,13 +33,13 @@ export function layerNorm(
 
   function gradients(dy: tf.Tensor, saved: tf.Tensor[]): (() => tf.Tensor | undefined)[] {
     const [dx, dScale, dOffset] = [x, scale, offset].map((of) => of && backend.tensor(of.shape));
-    const [partRows, padded] = [roundUp(rows / MOST_PARTS, 8), roundUp(length, 4)];
+    const partRows = roundUp(rows / MOST_PARTS, 8);
     const count = Math.ceil(rows / partRows);
-    backend.withScratch(2 * count * padded, (parts) => {
+    backend.withScratch(2 * count * length, (parts) => {
       const args = [...saved, dy, dx, parts, rows, length, partRows, Number(centred)];
       backend.run('layerNormGradient', count, partRows * rowCost, ...args);
       [dOffset, dScale].forEach((out, row) => {
-        if (out) backend.run('sumParts', 1, 1, parts + 4 * row * padded, out, count, 2 * padded, 0, length);
+        if (out) backend.run('sumParts', 1, 1, parts + 4 * row * length, out, count, 2 * length, 0, length);
       });
     });
     return [() => dx, () => dScale, () => dOffset];

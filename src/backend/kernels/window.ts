@@ -1,7 +1,7 @@
 /** Sliding windows: their geometry, and pooling. */
 import * as tf from '@tensorflow/tfjs';
 import { product } from '../../support/numbers.js';
-import { VALUE_COST, type BuiltinBackend } from '../builtin/backend.js';
+import { VALUE_COST } from '../builtin/backend.js';
 import type { FastKernel, FastKernels } from './kernel.js';
 
 export type Geometry = tf.backend_util.Conv2DInfo;
@@ -21,16 +21,21 @@ export function convGeometry(
   return computeConv2DInfo(input as Shape4, filter as Shape4, strides, 1, pad, dimRoundingMode, depthwise);
 }
 
-/** Lays out the `Window` of `assembly/window.ts` while `use` runs. */
-export function withWindow(backend: BuiltinBackend, g: Geometry, use: (window: number) => void): void {
-  const fields = [
-    ...[g.batchSize, g.inHeight, g.inWidth, g.inChannels, g.outHeight, g.outWidth],
-    ...[g.filterHeight, g.filterWidth, g.strideHeight, g.strideWidth, g.padInfo.top, g.padInfo.left],
+/** The arguments that a kernel takes as its WINDOW. */
+export function windowOf(g: Geometry): number[] {
+  const [input, output] = [
+    [g.batchSize, g.inHeight, g.inWidth, g.inChannels],
+    [g.outHeight, g.outWidth],
   ];
-  backend.withScratch(fields.length, (window) => {
-    backend.run('storeWindow', 1, 1, window, ...fields);
-    use(window);
-  });
+  return input.concat(
+    output,
+    g.filterHeight,
+    g.filterWidth,
+    g.strideHeight,
+    g.strideWidth,
+    g.padInfo.top,
+    g.padInfo.left,
+  );
 }
 
 function pooling(kernel: 'pool' | 'poolGradient', isMax: boolean): FastKernel<tf.MaxPoolAttrs> {
@@ -41,9 +46,7 @@ function pooling(kernel: 'pool' | 'poolGradient', isMax: boolean): FastKernel<tf
     const g = tf.backend_util.computePool2DInfo(shape, filterSize, strides, 1, pad, dimRoundingMode);
     const { info, address } = backend.output(forward ? g.outShape : g.inShape);
     const imageCost = product(g.outShape.slice(1)) * g.filterHeight * g.filterWidth * VALUE_COST;
-    withWindow(backend, g, (window) =>
-      backend.run(kernel, g.batchSize, imageCost, window, ...operands, address, Number(isMax)),
-    );
+    backend.run(kernel, g.batchSize, imageCost, ...windowOf(g), ...operands, address, Number(isMax));
     return info;
   };
 }

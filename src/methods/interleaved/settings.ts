@@ -7,7 +7,7 @@ import type { RunContext } from '../../run/training.js';
 import type { Coupling } from './chain.js';
 import { STRATEGIES } from '../../search/registry.js';
 import { InputError } from '../../support/errors.js';
-import { largestBatch } from '../../train/memory.js';
+import { largestBatch, roomOf } from '../../train/memory.js';
 import { INTERLEAVED_DEFAULTS, type InterleavedRequest } from './options.js';
 import type { SearchTask } from './tasks.js';
 
@@ -66,7 +66,7 @@ export function checkRoom({ memoryBytes, settings }: RunContext, tasks: SearchTa
         ? `the transfer has ${views} views. Lower --transfer-sets or --transfer-views`
         : `a batch has ${settings.batchSize}. Lower --batch-size`;
     throw new InputError(
-      `The built-in backend has 4 GB, in which the task ${name} trains on ${Math.max(0, largest)} images at a time, but ${advice}.`,
+      `${roomOf(memoryBytes)}, in which the task ${name} trains on ${Math.max(0, largest)} images at a time, but ${advice}.`,
     );
   }
 }

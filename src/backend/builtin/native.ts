@@ -1,0 +1,74 @@
+/** The native tier: the addon that came with the package, or else one that is built here once. */
+import { existsSync } from 'node:fs';
+import { totalmem } from 'node:os';
+import { join } from 'node:path';
+import { cacheFolder } from '../../support/cache-folder.js';
+import { InputError, messageOf } from '../../support/errors.js';
+import { packagePath } from '../../support/files.js';
+import type { OnProgress } from '../../support/progress.js';
+import { INSTRUCTIONS, loadAddon, type Instructions, type Tier } from './code.js';
+import { compileAddon, sourceDigest } from './compile.js';
+import { granted, Heap, LESS_MEMORY, refusalOf } from './heap.js';
+
+const REGION_BYTES = 2 ** 30;
+const ALIGNMENT = 4096;
+const SYSTEM = `${process.platform}-${process.arch}`;
+
+export function packedAddon(): string {
+  return packagePath(`dist/backend/kernels-${SYSTEM}.node`);
+}
+
+/** One that was packed elsewhere may need another C library. */
+function loads(path: string): boolean {
+  try {
+    return existsSync(path) && Boolean(loadAddon(path));
+  } catch {
+    return false;
+  }
+}
+
+/** The path of an addon that loads. The error says why there is none. */
+export async function findAddon(onProgress: OnProgress, packed = packedAddon()): Promise<string> {
+  if (loads(packed)) return packed;
+  const path = join(cacheFolder(), 'kernels', `${SYSTEM}-${sourceDigest()}.node`);
+  if (loads(path)) return path;
+  const onStart = (): void => onProgress({ type: 'note', message: 'Compiling the native kernels, once.' });
+  await compileAddon(path, { onStart });
+  try {
+    loadAddon(path);
+  } catch (error) {
+    throw new Error(`${path} does not load: ${messageOf(error).split('\n')[0]}`, { cause: error });
+  }
+  return path;
+}
+
+/** Those that this processor has, fastest first. */
+export function instructionsOf(addon: string): Instructions[] {
+  return (Object.keys(INSTRUCTIONS) as Instructions[]).filter((name) => name in loadAddon(addon));
+}
+
+/** What the machine has, or its container. */
+function systemBytes(): number {
+  return Math.min(totalmem(), process.constrainedMemory() || Infinity);
+}
+
+export function nativeTier(addon: string, instructions: Instructions, mostBytes = systemBytes()): Tier {
+  let reserved = 0;
+  const heap = new Heap(mostBytes, (needed) => {
+    if (reserved + needed > mostBytes) {
+      throw new InputError(
+        `Training needs more than the ${Math.round(mostBytes / 2 ** 20)} MB of memory that this machine has. ${LESS_MEMORY}`,
+      );
+    }
+    const bytes = Math.max(needed, Math.min(REGION_BYTES, mostBytes - reserved));
+    const floats = granted(
+      () => new Float32Array(new SharedArrayBuffer(4 * Math.ceil((bytes + ALIGNMENT) / 4))),
+      refusalOf(reserved + bytes),
+    );
+    const base = loadAddon(addon).adopt(floats);
+    const start = Math.ceil(base / ALIGNMENT) * ALIGNMENT;
+    reserved += bytes;
+    return { start, end: start + bytes, base, reach: () => floats.buffer };
+  });
+  return { code: { addon, instructions }, heap };
+}

@@ -4,6 +4,8 @@ import { product } from '../support/numbers.js';
 import type { StoredTensor } from '../support/safetensors.js';
 import type { Batch } from './batches.js';
 
+const BY_TOKEN = /(^|[^a-z])(start|end|tokens?)(?![a-z])/i;
+
 export interface Padding {
   /** The examples of the batch. */
   count: number;
@@ -27,9 +29,11 @@ export function paddingOf({ inputs }: Pick<Batch, 'inputs'>): Padding | undefine
 
 /**
  * The axis along which a value of the batch has its positions: 1 in N x L x C, 2 in N x heads x L x C, and 0 where the
- * examples are joined, as in (N · L) x C. N x C has none even where C is L, since that is what a pooled value looks like.
+ * examples are joined, as in (N · L) x C. N x C has none even where C is L, since that is what a pooled value looks like,
+ * unless its `name` is that of an output with one score for each token.
  */
-function tokenAxisOf(shape: Shape, { count, length }: Padding): number | undefined {
+export function tokenAxisOf(shape: Shape, { count, length }: Padding, name = ''): number | undefined {
+  if (shape.length === 2 && shape[1] === length && BY_TOKEN.test(name)) return 1;
   if (shape.length === 2) return shape[0] === count * length ? 0 : undefined;
   const axis = shape[0] === count ? shape.indexOf(length, 1) : -1;
   return axis > 0 ? axis : undefined;
@@ -65,4 +69,9 @@ export function withoutPadding(
 ): Float32Array {
   const mask = tokenMask(shape, padding, axis);
   return mask ? values.filter((_, at) => mask[at]) : values;
+}
+
+/** The same for an output of a model, whose name may show its positions. */
+export function outputWithoutPadding(name: string, output: StoredTensor, padding: Padding | undefined): Float32Array {
+  return withoutPadding(output, padding, padding && tokenAxisOf(output.shape, padding, name));
 }

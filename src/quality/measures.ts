@@ -16,6 +16,10 @@ export interface Pair {
   label: number;
   /** Values in the user's own units, or the class of each position. Channels come last. */
   targets?: Float32Array;
+  /** Of a row of tokens: 1 at each, and 0 at padding. */
+  isToken?: Uint8Array;
+  /** For each output, where the example is a row of tokens: whether it has been cut down to one row for each of them. */
+  byToken?: boolean[];
 }
 
 export interface Answer {
@@ -216,13 +220,13 @@ function nearest(vectors: Float32Array[], own: number, count: number): number[] 
 }
 
 /** The mean cosine with the other model's vectors, and the share of each example's nearest neighbours that stay so. */
-export function embeddingMeasure(): Measure {
+export function embeddingMeasure(vectorOf = ([{ values }]: StoredTensor[]): Float32Array => values): Measure {
   const [befores, afters]: Float32Array[][] = [[], []];
   const cosines: number[] = [];
   let total: Float32Array | undefined;
   return {
     add(pair) {
-      const [before, after] = [pair.before, pair.after].map(([{ values }]) => unit(values));
+      const [before, after] = [pair.before, pair.after].map((outputs) => unit(vectorOf(outputs)));
       cosines.push(dot(before, after));
       total = total?.map((value, at) => value + before[at]) ?? before;
       if (befores.length === NEIGHBOURS.among) return;

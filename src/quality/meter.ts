@@ -2,6 +2,7 @@
 import type { Batch } from '../data/batches.js';
 import type { Dataset } from '../data/dataset.js';
 import { hasTargets } from '../data/form.js';
+import { paddingOf } from '../data/padding.js';
 import { allOps, type Graph, type Shape } from '../graph/ir.js';
 import { formatShape, hasTrait } from '../graph/ops.js';
 import { LAYOUTS, OUTPUT_KINDS, type Layout, type OutputKind } from '../onnx/quality-check.js';
@@ -37,6 +38,7 @@ import {
 } from './measures.js';
 import { importMetric, ownMeasure, type OwnMetric } from './own-metric.js';
 import { partsMeasure } from './parts.js';
+import { kindOfTokens, textEmbeddingMeasure, unpadded } from './tokens.js';
 
 /** What the user asks of the check, with its files read. */
 export interface Criteria {
@@ -208,6 +210,10 @@ export class QualityMeter {
     return this.judged.task.labels !== 'none' && !hasTargets(this.judged.task.form);
   }
 
+  private get names(): string[] {
+    return this.judged.outputs.map(({ name }) => name);
+  }
+
   private readonly nameOf = (label: number): string => this.judged.classNames?.[label] ?? `class ${label}`;
 
   private misfit(what: string): InputError {
@@ -217,8 +223,9 @@ export class QualityMeter {
     );
   }
 
-  private purposeOf(outputs: StoredTensor[]): Measure[] {
-    const { judged, criteria, hasOriginal, hasClasses, nameOf } = this;
+  private purposeOf(pair: Pair): Measure[] {
+    const { judged, criteria, hasOriginal, hasClasses, nameOf, names } = this;
+    const [outputs, isByToken] = [pair.before, pair.byToken?.[0]];
     const { outputKind, truths } = criteria;
     const [threshold, [{ shape }]] = [judged.givesProbabilities ? 0.5 : 0, outputs];
     const classes = (): Measure => classMeasure({ threshold, hasLabels: hasClasses, hasOriginal, nameOf });
@@ -233,28 +240,32 @@ export class QualityMeter {
     }
     if (isLayout(named) || (named === 'masks' && shape.length < 2))
       throw this.misfit(`--output-kind is ${named}`);
+    if (isByToken && (named === 'classes' || named === 'image'))
+      throw this.misfit(`--output-kind is ${named}`);
     if (truths) throw this.misfit('--boxes is for a detector');
-    this.kind = named ?? kindOf(judged, outputs);
+    this.kind = named ?? (isByToken ? kindOfTokens(pair, names, isKnownToScore(judged)) : kindOf(judged, outputs));
     if (this.kind === 'classes') return [classes()];
+    if (this.kind === 'masks' && isByToken) return [maskMeasure({ channels: shape[1], isLast: true }, threshold)];
     if (this.kind === 'masks')
       return [maskMeasure(mapLayoutOf(judged, outputs[0]) ?? { channels: shape[0] }, threshold)];
-    if (this.kind === 'embedding') return [embeddingMeasure()];
+    if (this.kind === 'embedding') return [pair.byToken ? textEmbeddingMeasure(pair, names) : embeddingMeasure()];
     return this.kind === 'image' ? [imageMeasure()] : [];
   }
 
-  private begin(outputs: StoredTensor[]): void {
-    const { judged, criteria, hasOriginal } = this;
-    const names = judged.outputs.map(({ name }) => name);
+  private begin(pair: Pair): void {
+    const { judged, criteria, hasOriginal, names } = this;
     const about = {
       hasLabels: Boolean(judged.data?.classes) && !hasTargets(judged.task.form),
       files: judged.data?.testFiles,
+      test: judged.data?.test,
     };
     this.own = criteria.metric && ownMeasure(criteria.metric, names, about);
-    this.measures = [...this.purposeOf(outputs), ...(hasOriginal ? [partsMeasure(names)] : [])];
-    const isMultiLabel = this.kind === 'classes' && areIndependent(judged, outputs[0]);
+    this.measures = [...this.purposeOf(pair), ...(hasOriginal ? [partsMeasure(names)] : [])];
+    const isMultiLabel = this.kind === 'classes' && areIndependent(judged, pair.before[0]);
     this.isSure =
       criteria.outputKind !== undefined ||
       isLayout(this.kind) ||
+      (this.kind === 'embedding' && pair.byToken?.[0] === true) ||
       this.hasClasses ||
       (isKnownToScore(judged) && !isMultiLabel);
   }
@@ -304,10 +315,11 @@ export class QualityMeter {
   ): void {
     const { labels, targets } = batch;
     const others = originals ?? this.trivial(batch, outputs);
+    const padding = batch.inputs && paddingOf({ inputs: batch.inputs });
     labels.forEach((label, row) => {
-      const rowOf = (all: Float32Array): Float32Array => {
+      const rowOf = <T extends Float32Array | Uint8Array>(all: T): T => {
         const size = all.length / labels.length;
-        return all.subarray(row * size, (row + 1) * size);
+        return all.subarray(row * size, (row + 1) * size) as T;
       };
       const [before, after] = [others, outputs].map((model) =>
         model.map(rowOf).map((values, slot) => {
@@ -315,10 +327,12 @@ export class QualityMeter {
           return { shape: product(shape) === values.length ? shape : [values.length], values };
         }),
       );
-      const pair = { before, after, index: this.count++, label, targets: targets && rowOf(targets) };
-      if (pair.index === 0) this.begin(before);
+      const isToken = padding && rowOf(padding.isToken);
+      const whole = { before, after, index: this.count++, label, targets: targets && rowOf(targets), isToken };
+      const pair = isToken ? unpadded(whole, this.names, { ...padding, count: 1, isToken }) : whole;
+      if (pair.index === 0) this.begin(pair);
       this.fault ??= this.findFault(pair);
-      if (!this.fault) this.own?.add(pair);
+      if (!this.fault) this.own?.add(whole);
       const [differs] = this.measures.map((measure) => measure.add(pair));
       this.remember(pair, differs === true);
     });

@@ -1,5 +1,6 @@
 /** The user's own metric, from a JavaScript module. */
 import { basename, extname } from 'node:path';
+import type { Images } from '../data/dataset.js';
 import { importDefault } from '../spaces/module.js';
 import { InputError, messageOf } from '../support/errors.js';
 import { mean } from '../support/numbers.js';
@@ -24,6 +25,11 @@ export interface MetricExample {
   label?: number;
   /** Values, or the class of each position, with channels last. */
   targets?: Float32Array;
+  /** Of a row of tokens: 1 at each, and 0 at padding, which the outputs still have. */
+  isToken?: Uint8Array;
+  /** Where the data is text: the example's, and any second one. */
+  text?: string;
+  pair?: string;
 }
 
 export interface OwnMetric {
@@ -45,7 +51,7 @@ export async function importMetric(path: string): Promise<OwnMetric> {
 export function ownMeasure(
   { path, score }: OwnMetric,
   names: string[],
-  { hasLabels, files }: { hasLabels: boolean; files?: string[] },
+  { hasLabels, files, test }: { hasLabels: boolean; files?: string[]; test?: Images },
 ): Measure {
   const [befores, afters]: number[][] = [[], []];
   const named = (outputs: StoredTensor[]): Outputs =>
@@ -65,12 +71,13 @@ export function ownMeasure(
     );
   }
   return {
-    add({ before, after, index, label, targets }) {
+    add({ before, after, index, label, targets, isToken }) {
       const example = {
         reference: named(before),
         index,
         file: files?.[index],
         targets,
+        ...(isToken && { isToken, ...test?.read(index).text }),
         ...(hasLabels && { label }),
       };
       befores.push(scored({ ...example, outputs: named(before) }));

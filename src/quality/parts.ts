@@ -82,10 +82,10 @@ class Channels {
 export function partsMeasure(names: string[]): Measure {
   let outputs: Channels[][] | undefined;
   return {
-    add({ before, after }) {
-      // Parts lie along the first axis or the last.
-      outputs ??= before.map(({ shape: [first = 1, ...rest], values }) => [
-        new Channels(first || 1, values.length / first || 1),
+    add({ before, after, byToken }) {
+      // Parts lie along the first axis or the last, unless the first counts tokens.
+      outputs ??= before.map(({ shape: [first = 1, ...rest], values }, slot) => [
+        ...(byToken?.[slot] ? [] : [new Channels(first || 1, values.length / first || 1)]),
         ...(rest.length > 0 ? [new Channels(rest.at(-1)! || 1, 1)] : []),
       ]);
       outputs.forEach((axes, slot) =>

@@ -48,7 +48,7 @@ export interface RunResult extends Size, Findings {
   /** Absent in results of earlier releases, and where the test targets never vary. */
   qualityCheck?: QualityCheck;
   /** A few test examples with the answers of both models, where there are two. `image` is a data URL. */
-  answers?: (Answered & { image?: string })[];
+  answers?: (Answered & { image?: string; text?: string })[];
   /** Present where `model.onnx` is quantised. `metrics` are then those of that model in ONNX Runtime. */
   int8?: Int8Result;
   /** The model that was pruned. */

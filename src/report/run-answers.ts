@@ -20,8 +20,8 @@ function picture(image: string | undefined, boxes: Answer['boxes'] = []): Conten
 export function answersSection({ result: { answers = [], original } }: Run): Section | undefined {
   if (answers.length === 0) return undefined;
   const hasTruth = answers.some(({ truth }) => truth !== undefined);
-  const rows = answers.map(({ index, image, truth, before, after }) => [
-    [!before.boxes && picture(image), `No. ${index}`],
+  const rows = answers.map(({ index, image, text, truth, before, after }) => [
+    [!before.boxes && picture(image), text ?? `No. ${index}`],
     ...(hasTruth ? [truth] : []),
     ...[before, after].map(({ text, boxes }) => [boxes && picture(image, boxes), text]),
   ]);

@@ -12,6 +12,7 @@ import { inOwnUnits, inputsOf } from '../train/task.js';
 import type { RunContext } from './training.js';
 
 const THUMBNAIL = { side: 160, quality: 70 };
+const MOST_LETTERS = 200;
 
 /** By default, the network is compared with the run's original, or else with the trivial baseline. */
 export function meterFor(
@@ -65,11 +66,17 @@ async function thumbnailOf(images: Images, index: number): Promise<string | unde
   return bytes && `data:image/jpeg;base64,${bytes.toString('base64')}`;
 }
 
+function shortened(text = ''): string {
+  const letters = [...text];
+  return letters.length > MOST_LETTERS ? `${letters.slice(0, MOST_LETTERS).join('')}…` : text;
+}
+
 export function illustrated(answers: Answered[], test: Images): Promise<NonNullable<RunResult['answers']>> {
   return Promise.all(
     answers.map(async (answer) => {
       const image = await thumbnailOf(test, answer.index);
-      return { ...answer, ...(image && { image }) };
+      const { text } = test.read(answer.index);
+      return { ...answer, ...(image && { image }), ...(text && { text: [text.text, text.pair].filter(Boolean).map(shortened).join(' | ') }) };
     }),
   );
 }

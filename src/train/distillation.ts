@@ -1,11 +1,13 @@
 /** What a student imitates of outputs that no label explains: each part at its own scale, and most where objects are. */
 import * as tf from '@tensorflow/tfjs';
+import type { Padding } from '../data/padding.js';
 import { allOps, type Graph, type OpNode, type Shape } from '../graph/ir.js';
 import { hasTrait, operandsOf, sameShape } from '../graph/ops.js';
 import { inferShapes } from '../graph/shapes.js';
 import { cached } from '../support/cached.js';
 import { product } from '../support/numbers.js';
 import type { Random } from '../support/random.js';
+import { heldTokenMask } from './layout.js';
 
 /** Keeps an output that hardly varies from ruling the loss. */
 const LEAST_VARIANCE = 1e-6;
@@ -64,7 +66,7 @@ function peaksOf(values: Float32Array, channels: number): Float32Array {
  * anchors a detector scores a few highly, and an even loss would give those up first. So a score counts by its own size,
  * and any value by the highest scores that other parts have at its position: boxes matter only where an object is.
  */
-function weightsOf(taught: tf.Tensor[], graph: Graph): (Float32Array | undefined)[] {
+function weightsOf(taught: tf.Tensor[], graph: Graph, padding?: Padding): (Float32Array | undefined)[] {
   const scores = taught.map((logits, slot) =>
     scoresIn(graph)[slot]
       ? logits.dataSync<'float32'>().map((logit) => 1 / (1 + Math.exp(-logit)))
@@ -78,41 +80,67 @@ function weightsOf(taught: tf.Tensor[], graph: Graph): (Float32Array | undefined
     if (!scores[slot] && beside.length === 0) return undefined;
     const [focus, channels] = [scores[slot] ?? new Float32Array(size).fill(1), shape.at(-1)!];
     for (const each of beside) for (let at = 0; at < size; at++) focus[at] *= each[Math.floor(at / channels)];
-    const mean = focus.reduce((total, value) => total + value, 0) / size;
+    const tokens = tokenWeights(taught[slot], padding, graph.outputs[slot]);
+    const mean = focus.reduce((total, value, at) => total + value * (tokens?.[at] ?? 1), 0) / size;
     const even = 1 - (FOCUS * mean) / Math.max(mean, LEAST_SCORE);
     return focus.map((value) => even + (FOCUS * value) / Math.max(mean, LEAST_SCORE));
   });
 }
 
-function varianceOf(x: tf.Tensor): number {
-  const centred = tf.sub(x, tf.mean(x));
-  return Math.max(tf.sum(tf.mul(centred, centred)).dataSync()[0] / x.size, LEAST_VARIANCE);
+/** A weight for each element of a value: 0 at padding, and a mean of 1. Undefined where it has no positions. */
+export function tokenWeights(x: tf.Tensor, padding: Padding | undefined, name?: string): Float32Array | undefined {
+  const mask = heldTokenMask(x.shape, padding, name);
+  if (!mask) return undefined;
+  const weight = mask.length / (mask.reduce((total, each) => total + each, 0) || 1);
+  return Float32Array.from(mask, (each) => each * weight);
+}
+
+function varianceOf(x: tf.Tensor, weights?: Float32Array): number {
+  const weighted = (each: tf.Tensor): tf.Tensor => (weights ? tf.mul(each, tf.tensor(weights, x.shape)) : each);
+  const centred = tf.sub(x, tf.mean(weighted(x)));
+  return Math.max(tf.sum(tf.mul(weighted(centred), centred)).dataSync()[0] / x.size, LEAST_VARIANCE);
+}
+
+/** For each of the teacher's outputs: the weights of its values, and its variance. Padding counts in neither. */
+function scalesOf(
+  taught: tf.Tensor[],
+  graph: Graph | undefined,
+  padding: Padding | undefined,
+): { weights?: Float32Array; variance: number }[] {
+  const focus = graph ? weightsOf(taught, graph, padding) : [];
+  return taught.map((output, slot) => {
+    const tokens = tokenWeights(output, padding, graph?.outputs[slot]);
+    const weights = tokens && focus[slot] ? tokens.map((each, at) => each * focus[slot]![at]) : (tokens ?? focus[slot]);
+    return { weights, variance: varianceOf(output, tokens) };
+  });
 }
 
 /**
  * The mean over the outputs of the share of the teacher's variance that is unexplained, so that any scale counts alike.
  * With the `graph` that they are the outputs of, high scores weigh more.
  */
-export function distilledError(outputs: tf.Tensor[], taught: tf.Tensor[], graph?: Graph): tf.Scalar {
-  const weights = graph ? weightsOf(taught, graph) : [];
+export function distilledError(outputs: tf.Tensor[], taught: tf.Tensor[], graph?: Graph, padding?: Padding): tf.Scalar {
+  const scales = scalesOf(taught, graph, padding);
   const errors = outputs.map((output, slot): tf.Scalar => {
     const difference = tf.sub(output, taught[slot]);
-    const weighted = weights[slot] ? tf.mul(difference, tf.tensor(weights[slot], output.shape)) : difference;
+    const { weights, variance } = scales[slot];
+    const weighted = weights ? tf.mul(difference, tf.tensor(weights, output.shape)) : difference;
     return tf.mul(
       tf.sum(tf.mul(weighted, difference)),
-      1 / (varianceOf(taught[slot]) * output.size * outputs.length),
+      1 / (variance * output.size * outputs.length),
     );
   });
   return errors.reduce((total, error) => tf.add(total, error));
 }
 
 /** A random direction for each output of `graph`. The mean square of a change along them is `distilledError`. */
-export function randomDirections(outputs: tf.Tensor[], graph: Graph, random: Random): Float32Array[] {
-  const weights = weightsOf(outputs, graph);
+export function randomDirections(outputs: tf.Tensor[], graph: Graph, random: Random, padding?: Padding): Float32Array[] {
+  const scales = scalesOf(outputs, graph, padding);
   return outputs.map((output, slot) => {
-    const size = 1 / Math.sqrt(varianceOf(output) * output.size * outputs.length);
+    const { weights, variance } = scales[slot];
+    const size = 1 / Math.sqrt(variance * output.size * outputs.length);
     return random
       .floats(output.size)
-      .map((draw, at) => (draw < 0.5 ? -size : size) * Math.sqrt(weights[slot]?.[at] ?? 1));
+      .map((draw, at) => (draw < 0.5 ? -size : size) * Math.sqrt(weights?.[at] ?? 1));
   });
 }

@@ -2,6 +2,7 @@ import { setImmediate } from 'node:timers/promises';
 import { orderedBatches, shuffledBatches, stepsPerEpoch, type Batch } from '../data/batches.js';
 import type { Images } from '../data/dataset.js';
 import { hasTargets } from '../data/form.js';
+import { outputWithoutPadding, paddingOf } from '../data/padding.js';
 import { allOps, type Assignment, type Graph } from '../graph/ir.js';
 import { DivergenceError } from '../support/errors.js';
 import { roundTo } from '../support/numbers.js';
@@ -165,7 +166,11 @@ export async function evaluate(
     if (!outputs.every(({ values }) => values.every(Number.isFinite)))
       throw new DivergenceError("The trained model's outputs are NaN or infinite.");
     const originals = teacher?.outputs(inputsOf(graph, task, batch));
-    originals?.forEach(({ values }, index) => differences[index].add(outputs[index].values, values));
+    const padding = paddingOf(batch);
+    originals?.forEach((original, index) => {
+      const counted = (output: StoredTensor): Float32Array => outputWithoutPadding(graph.outputs[index], output, padding);
+      differences[index].add(counted(outputs[index]), counted(original));
+    });
     own.add(outputs[0], batch);
     if (originals) before.add(originals[0], batch);
     follower?.add(batch, outputs.map(valuesOf), originals?.map(valuesOf));

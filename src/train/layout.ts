@@ -1,4 +1,5 @@
 /** ONNX keeps channels first and tfjs keeps them last. Everything outside `train/` uses the ONNX layout. */
+import { tokenAxisOf, tokenMask, type Padding } from '../data/padding.js';
 import type { Shape } from '../graph/ir.js';
 import { product, range } from '../support/numbers.js';
 import type { StoredTensor } from '../support/safetensors.js';
@@ -53,4 +54,11 @@ export function toChannelsLast(tensor: StoredTensor): StoredTensor {
 /** A value of tfjs as ONNX holds it. */
 export function toChannelsFirst(tensor: StoredTensor): StoredTensor {
   return transposed(tensor, inverse(valueAxes(tensor.shape.length)));
+}
+
+/** `tokenMask` for a value as tfjs holds it. `name` is its own, if it is an output. */
+export function heldTokenMask(shape: Shape, padding: Padding | undefined, name?: string): Uint8Array | undefined {
+  const places = inverse(valueAxes(shape.length));
+  const axis = padding && tokenAxisOf(places.map((place) => shape[place]), padding, name);
+  return axis === undefined ? undefined : tokenMask(shape, padding, places[axis]);
 }

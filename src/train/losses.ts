@@ -2,11 +2,12 @@
 import * as tf from '@tensorflow/tfjs';
 import type { Batch } from '../data/batches.js';
 import { hasTargets } from '../data/form.js';
+import { paddingOf } from '../data/padding.js';
 import { allOps, type Graph } from '../graph/ir.js';
 import { barriersOf } from '../graph/opaque.js';
 import { hasTrait } from '../graph/ops.js';
 import { cached } from '../support/cached.js';
-import { distilledError, haveSameParts, withParts } from './distillation.js';
+import { distilledError, haveSameParts, tokenWeights, withParts } from './distillation.js';
 import { inverse, valueAxes } from './layout.js';
 import { countCorrect, standardised, type Task } from './task.js';
 
@@ -80,25 +81,26 @@ function crossEntropy(scores: tf.Tensor, labels: Int32Array | Float32Array, smoo
   }))(scores);
 }
 
-/** The mean of T² · KL(teacher ‖ student), whose gradient has the size of a cross-entropy's at any temperature T. */
-function softDivergence(logits: tf.Tensor, teacher: tf.Tensor, rows: number): tf.Scalar {
+/** The mean of T² · KL(teacher ‖ student), whose gradient has the size of a cross-entropy's at any temperature T. With `isToken`, it is over those rows alone. */
+function softDivergence(logits: tf.Tensor, teacher: tf.Tensor, rows: number, isToken?: Uint8Array): tf.Scalar {
   const [own, wanted] = [logits, teacher].map((each) =>
     tf.logSoftmax(tf.mul(tf.reshape(each, [rows, -1]), 1 / TEMPERATURE)),
   );
-  const summed = tf.sum(tf.mul(tf.exp(wanted), tf.sub(wanted, own)));
-  return tf.mul(summed, TEMPERATURE ** 2 / rows);
+  const terms = tf.mul(tf.exp(wanted), tf.sub(wanted, own));
+  const summed = tf.sum(isToken ? tf.mul(terms, tf.tensor(Float32Array.from(isToken), [rows, 1])) : terms);
+  return tf.mul(summed, TEMPERATURE ** 2 / (isToken ? isToken.filter(Boolean).length || 1 : rows));
 }
 
-function meanSquare(x: tf.Tensor): tf.Scalar {
-  return tf.mul(tf.sum(tf.mul(x, x)), 1 / x.size);
+function meanSquare(x: tf.Tensor, weights?: Float32Array): tf.Scalar {
+  return tf.mul(tf.sum(tf.mul(weights ? tf.mul(x, tf.tensor(weights, x.shape)) : x, x)), 1 / x.size);
 }
 
 /**
  * The mean square error. Above 1, which is that of guessing the mean, it goes on as a root: the minimum is the
  * same, and the gradient is bounded as a cross-entropy's is.
  */
-function valueError(output: tf.Tensor, targets: tf.Tensor): tf.Scalar {
-  const error = meanSquare(tf.sub(output, targets));
+function valueError(output: tf.Tensor, targets: tf.Tensor, weights?: Float32Array): tf.Scalar {
+  const error = meanSquare(tf.sub(output, targets), weights);
   return error.dataSync()[0] > 1 ? tf.sub(tf.mul(tf.sqrt(error), 2), 1) : error;
 }
 
@@ -119,10 +121,11 @@ export function taskLoss(
   taught?: tf.Tensor[],
   graph?: Graph,
 ): tf.Scalar {
-  if (task.labels !== 'learned') return distilledError(outputs, taught!, graph);
+  const padding = paddingOf(batch);
+  if (task.labels !== 'learned') return distilledError(outputs, taught!, graph, padding);
   const loss = labelledLoss(task, outputs, batch, taught);
   return taught && outputs.length > 1
-    ? tf.add(loss, tf.mul(distilledError(outputs.slice(1), taught.slice(1)), TEACHER_SHARE))
+    ? tf.add(loss, tf.mul(distilledError(outputs.slice(1), taught.slice(1), undefined, padding), TEACHER_SHARE))
     : loss;
 }
 
@@ -130,14 +133,16 @@ export function taskLoss(
 function labelledLoss(task: Task, outputs: tf.Tensor[], batch: Batch, taught?: tf.Tensor[]): tf.Scalar {
   const { form, standard, labelSmoothing = 0 } = task;
   const [output, teacher] = [withClassesLast(task, outputs[0]), taught && withClassesLast(task, taught[0])];
+  const padding = form?.output && paddingOf(batch);
   if (form?.values) {
+    const weights = tokenWeights(output, padding);
     const targets = tf.tensor(standardised(batch.targets!, standard?.outputs), output.shape);
-    return tf.mul(blended(valueError(output, targets), teacher && valueError(output, teacher)), VALUE_WEIGHT);
+    return tf.mul(blended(valueError(output, targets, weights), teacher && valueError(output, teacher, weights)), VALUE_WEIGHT);
   }
   const classes = hasTargets(form) ? batch.targets! : batch.labels;
   return blended(
     crossEntropy(output, classes, labelSmoothing),
-    teacher && softDivergence(output, teacher, classes.length),
+    teacher && softDivergence(output, teacher, classes.length, classes.length === padding?.isToken.length ? padding.isToken : undefined),
   );
 }
 

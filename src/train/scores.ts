@@ -1,7 +1,10 @@
 /** How good the outputs of a task with targets are. This file does not load tfjs. */
 import { Spreading, type Form } from '../data/form.js';
 import type { Batch } from '../data/batches.js';
+import { paddingOf, tokenAxisOf, withoutPadding } from '../data/padding.js';
+import type { Shape } from '../graph/ir.js';
 import { argMax, mean, range, roundTo, sum } from '../support/numbers.js';
+import { toChannelsFirst } from './layout.js';
 import { psnr, ssim } from './similarity.js';
 
 /** Values have `mse`, `mae` and `r2`, classes by position have `meanIou`, and inpainting has `psnr` and `ssim`. */
@@ -53,6 +56,23 @@ function valueScorer(channels: number): Scorer {
   };
 }
 
+/** Values that have the shape `output`. Where it has a row for each token, the padding's are left out. */
+function outputScorer(output: Shape): Scorer {
+  let scorer: Scorer | undefined;
+  return {
+    add(outputs, batch) {
+      const [padding, count] = [paddingOf(batch), batch.labels.length];
+      const isByToken = padding && output.length === 2 && tokenAxisOf([count, ...output], padding) === 1;
+      scorer ??= valueScorer(output[isByToken ? 1 : 0]);
+      if (!isByToken) return scorer.add(outputs, batch);
+      const ofTokens = (values: Float32Array): Float32Array =>
+        withoutPadding(toChannelsFirst({ shape: [count, output[1], output[0]], values }), padding);
+      scorer.add(ofTokens(outputs), { ...batch, targets: ofTokens(batch.targets!) });
+    },
+    result: () => scorer!.result(),
+  };
+}
+
 function classScorer(classes: number): Scorer {
   const [shared, either] = [new Float64Array(classes), new Float64Array(classes)];
   let count = 0;
@@ -96,8 +116,9 @@ function imageScorer(): Scorer {
   };
 }
 
-export function scorerOf({ task, values, outputs }: Form): Scorer {
+export function scorerOf({ task, values, outputs, output }: Form): Scorer {
   if (task === 'inpainting') return imageScorer();
+  if (values && output) return outputScorer(output);
   return values ? valueScorer(outputs) : classScorer(outputs);
 }
 

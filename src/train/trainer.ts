@@ -2,6 +2,7 @@ import * as tf from '@tensorflow/tfjs';
 import { gradientsOf } from '../backend/gradients.js';
 import type { Moments } from '../backend/ops.js';
 import type { Batch } from '../data/batches.js';
+import { paddingOf } from '../data/padding.js';
 import { allOps, liveOps, type Assignment, type Graph, type OpNode, type Weights } from '../graph/ir.js';
 import type { WeightMasks } from '../graph/sparsity.js';
 import { isTrainable, weightRoles } from '../graph/weights.js';
@@ -336,7 +337,7 @@ export class Trainer {
   /** The gradients by `masks` of the outputs along a random direction, in a graph without choices. */
   probe(batch: Batch, masks: LayerMasks, random: Random): LayerMasks {
     const route = { assignment: {}, masks, member: { graph: lossGraph(this.graph, this.task) } };
-    const pull: Wanted['pull'] = (outputs) => randomDirections(outputs, route.member.graph, random);
+    const pull: Wanted['pull'] = (outputs) => randomDirections(outputs, route.member.graph, random, paddingOf(batch));
     return this.differentiate(batch, route, { factors: true, pull }).byMask;
   }
 

@@ -1,13 +1,14 @@
 /** Makes a data set of arrays of inputs and targets, whose values stay as they were saved. */
 import { createHash } from 'node:crypto';
+import type { Shape } from '../../graph/ir.js';
 import { formatShape } from '../../graph/ops.js';
 import { InputError } from '../../support/errors.js';
-import { product, sum } from '../../support/numbers.js';
+import { product, range, sum } from '../../support/numbers.js';
 import { ignoreProgress, type OnProgress, type ProgressEvent } from '../../support/progress.js';
 import { bytesOf } from '../../support/safetensors.js';
 import { decodeOnce, type Sink } from '../cache/store.js';
 import type { Dataset, Images, Input, Item, LoadOptions } from '../dataset.js';
-import type { Form } from '../form.js';
+import type { Form, Spread } from '../form.js';
 import { membersOf, Roster, type Labelling } from '../labels.js';
 import { converted } from '../pixels/convert.js';
 import type { Arrangement } from '../pixels/pixel-rows.js';
@@ -135,12 +136,28 @@ function itemOf(record: Uint8Array, label: number, plan: Plan): Item {
   });
   // Only a map that lies on the one input can move with it.
   const kind = plan.task === 'dense' && !plan.output ? 'map' : 'target';
+  const target = plan.target && floats(record.subarray(end));
+  const mask = [pixels, ...others][maskAmong(plan.inputs)] as Item['pixels'] | undefined;
+  // Whatever class was saved for padding, it has none.
+  if (plan.output && plan.classes > 0 && mask?.length === target!.length)
+    mask.forEach((isToken, at) => isToken || (target![at] = Math.min(target![at], -1)));
   return {
     pixels,
     ...(others.length > 0 && { others }),
     label,
-    ...(plan.target && { [kind]: floats(record.subarray(end)) }),
+    ...(target && { [kind]: target }),
   };
+}
+
+/** Of each channel. Where those are the positions of tokens, each gets the spread of all that is not padding. */
+function spreadOfTargets(train: Images, [channels, ...rest]: Shape, inputs: InputPlan[]): Spread {
+  const at = maskAmong(inputs);
+  if (at < 0 || rest.length !== 1 || inputs[at].shape[0] !== channels)
+    return spreadOf(train, channels, (item) => item.map ?? item.target!);
+  const { mean, std } = spreadOf(train, 1, ({ pixels, others = [], target }) =>
+    target!.filter((_, index) => (at === 0 ? pixels : others[at - 1])[index % channels]),
+  );
+  return { mean: range(channels).fill(mean[0]), std: range(channels).fill(std[0]) };
 }
 
 function formOf({ task, inputs, target, output, classesLast }: Plan, classes: number, train: Images): Form {
@@ -151,7 +168,7 @@ function formOf({ task, inputs, target, output, classesLast }: Plan, classes: nu
     signal: !asIs && shape.length === 2,
     outputs: areValues ? target.shape[0] : classes,
     ...(!asIs && !isBytes && { inputs: spreadOf(train, shape[0], ({ pixels }) => pixels) }),
-    ...(areValues && { values: spreadOf(train, target.shape[0], (item) => item.map ?? item.target!) }),
+    ...(areValues && { values: spreadOfTargets(train, target.shape, inputs) }),
     ...(target && !areValues && { commonest: commonestClass(train, classes) }),
     ...(output && { output }),
     ...(classesLast && { classesLast }),

@@ -19,16 +19,15 @@ const USUAL_PADDING = ['[PAD]', '<pad>', '<|pad|>', '<|endoftext|>'];
 /** Transformers writes 10³⁰ where there is no limit. */
 const MOST_STATED_LENGTH = 1e6;
 
+interface PostProcessor {
+  (first: string[], second: string[] | null, addsSpecials: boolean): { tokens: string[]; tokens_pair?: string[] | null; token_type_ids?: number[] };
+  config: { type: string };
+}
+
 /** What is used of `@huggingface/tokenizers`, whose own declarations do not resolve under Node's rules. */
 interface Library {
   model: { unk_token_id?: number };
-  post_processor:
-    | ((
-        first: string[],
-        second: string[] | null,
-        addsSpecials: boolean,
-      ) => { tokens: string[]; tokens_pair?: string[] | null; token_type_ids?: number[] })
-    | null;
+  post_processor: PostProcessor | null;
   tokenize(text: string): string[];
   token_to_id(token: string): number | undefined;
   get_vocab(withAdded: boolean): Map<string, number>;
@@ -161,9 +160,11 @@ export class Tokenizer {
     const { post_processor: process, model } = this.library;
     const made = process?.(first, second, true) ?? { tokens: first, tokens_pair: second };
     const rest = made.tokens_pair ?? [];
+    const types = made.token_type_ids ?? [...made.tokens.map(() => 0), ...rest.map(() => 1)];
     return {
       ids: [...made.tokens, ...rest].map((each) => this.library.token_to_id(each) ?? model.unk_token_id ?? 0),
-      types: made.token_type_ids ?? [...made.tokens.map(() => 0), ...rest.map(() => 1)],
+      // RoBERTa has one type only, though the library gives its second text another.
+      types: process?.config.type === 'RobertaProcessing' ? types.fill(0) : types,
     };
   }
 

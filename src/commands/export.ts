@@ -240,7 +240,7 @@ async function bundle(
     origin.isProven ? origin.run!.result.seed : null,
   ];
   const findings = { ...quality, targets, limits, runTargets, seed };
-  return { ...(await layOut(model, probes, imaging, findings)), nodes: model.nodes };
+  return { ...(await layOut(model, probes, imaging, findings, tokenizer)), nodes: model.nodes };
 }
 
 /**
@@ -268,6 +268,7 @@ export async function exportModel(
   const sources = [
     file.path,
     ...weights.map((name) => join(folder, name)),
+    ...(tokenizer?.paths ?? []),
     ...pathsIn(exportOptions, { ...options, model: undefined }),
   ];
   return withDestination({ out, force, sources }, async (publish) => {

@@ -1,4 +1,6 @@
 /** Lays a checked model out as the files of a bundle. */
+import type { Tokenizer } from '../data/text/tokenizer.js';
+import { MODEL_CONFIG } from '../graph/card.js';
 import { batchSizeOf, fedInputs } from '../onnx/batch.js';
 import { MANIFEST, portOf, type Manifest } from '../onnx/manifest.js';
 import { precisionOf, scoresOf } from '../onnx/traits.js';
@@ -11,10 +13,11 @@ import type { Converted } from './convert.js';
 import { pngOf, type Imaging } from './images.js';
 import { describePreprocessing } from './preparation.js';
 import { MANIFEST_FILE, MODEL_FILE, type Contents } from './publish.js';
-import { describeInput, describeOutput } from './purpose.js';
+import { describeInput, describeOutput, type Purpose } from './purpose.js';
 import { snippetsFor } from './snippets.js';
 import { modelCard, type Facts } from './summary.js';
 import { toleranceOf, type Probe } from './targets.js';
+import { describeText, describeTokens, withOwnClasses, type TextFacts } from './text.js';
 
 export type Findings = Pick<
   Manifest,
@@ -26,12 +29,12 @@ const IMAGE_FILE = 'sample-image.png';
 function portsOf(
   { file, feeds }: Converted,
   probe: Probe,
-  imaging?: Imaging,
+  { imaging, purpose, text }: { imaging?: Imaging; purpose?: Purpose; text?: TextFacts },
 ): Pick<Manifest, 'inputs' | 'outputs'> {
   return {
     inputs: fedInputs(file).map((info) => ({
       ...portOf(info),
-      description: imaging
+      description: text ? describeTokens(text.inputs[info.name!], text) : imaging
         ? describeInput(
             imaging,
             feeds[0].shape.length === 3,
@@ -41,7 +44,6 @@ function portsOf(
     })),
     outputs: file.graph.output!.map((info) => {
       const [port, value] = [portOf(info), probe.outputs[info.name!]];
-      const purpose = imaging?.purpose;
       if (!purpose || !value) return { ...port, description: info.docString || null, scores: null };
       const scores = purpose.classes > 0 ? scoresOf(file, port.name) : undefined;
       const description = describeOutput(purpose, product(value.shape) / feeds[0].shape[0], scores);
@@ -108,18 +110,22 @@ export async function layOut(
   probes: Probe[],
   imaging: Imaging | undefined,
   findings: Findings,
+  tokenizer?: Tokenizer,
 ): Promise<{ manifest: Manifest; contents: Contents }> {
   const { content, file, feeds, difference } = model;
-  const purpose = imaging?.purpose;
+  const purpose = tokenizer ? withOwnClasses(model, probes[0].outputs, tokenizer, imaging?.purpose) : imaging?.purpose;
+  const [text, sample] = [tokenizer && describeText(model, tokenizer), imaging?.data?.test.read(0).text];
   const contents: Contents = new Map([[MODEL_FILE, content]]);
+  for (const entry of Object.entries(tokenizer?.filesFor(purpose?.task === 'dense' && !purpose.classes ? undefined : purpose) ?? {})) contents.set(...entry);
   const facts: Facts = {
     sha256: sha256Of(content),
     bytes: content.length,
     precision: precisionOf(file),
     opset: file.opsets[''] ?? null,
     batch: batchSizeOf(file),
-    ...portsOf(model, probes[0], imaging),
+    ...portsOf(model, probes[0], { imaging, purpose, text }),
     preprocessing: imaging ? describePreprocessing(imaging, feeds[0]) : null,
+    ...(text && { text: { ...text, ...(sample && { sample }) } }),
     task: purpose?.task ?? null,
     mask: purpose?.mask ?? null,
     classes: purpose?.classes || null,
@@ -130,7 +136,7 @@ export async function layOut(
     versions: versionsOf(model),
   };
   for (const [name, text] of snippetsFor(facts)) contents.set(name, text);
-  contents.set('model-card.md', modelCard(facts));
+  contents.set('model-card.md', modelCard(facts, contents.has(MODEL_CONFIG)));
   const digests = [...contents].map(
     ([name, each]) => [name, name === MODEL_FILE ? facts.sha256 : sha256Of(each)] as const,
   );

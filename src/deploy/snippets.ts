@@ -1,7 +1,10 @@
 /** The examples in a bundle. They read all names from the manifest, so no text of a user's file becomes code. */
 import type { Manifest } from '../onnx/manifest.js';
+import { BROWSER_TEXT, describingText, NODE_TEXT, predictingText } from './text-snippets.js';
 
-type Described = Pick<Manifest, 'preprocessing' | 'task' | 'classes' | 'sample'>;
+type Described = Pick<Manifest, 'preprocessing' | 'task' | 'classes' | 'sample' | 'text'>;
+/** What a user can give the examples. */
+type Taken = 'image' | 'text' | undefined;
 
 const READ_HALF = `
 // Without Float16Array, a float16 tensor holds bits.
@@ -65,13 +68,8 @@ const AS_TYPE: Record<string, string> = {
 };
 
 /** The last lines of `predict`, whose caller reads numbers where the model gives float16. */
-function running({
-  sample: {
-    inputs: [{ type }],
-    outputs,
-  },
-}: Described): string {
-  const run = `session.run({ [name]: new ort.Tensor('${type}', ${AS_TYPE[type]}, shape) })`;
+function running({ sample: { outputs } }: Described, feeds: string): string {
+  const run = `session.run(${feeds})`;
   if (!outputs.some((output) => output.type === 'float16')) return `return ${run};`;
   return `const outputs = Object.entries(await ${run});
   return Object.fromEntries(outputs.map(([name, output]) => [name, { dims: output.dims, data: Float32Array.from(valuesOf(output), Number) }]));`;
@@ -79,7 +77,8 @@ function running({
 
 const predicting = (
   described: Described,
-): string => `${described.sample.inputs[0].type === 'float16' ? WRITE_HALF : ''}
+  { type } = described.sample.inputs[0],
+): string => `${type === 'float16' ? WRITE_HALF : ''}
 // A pixel of the image once it covers the model's size. This enlarges as training did, which sharp does not.
 function pixelAt({ data, width, height, channels }, size, x, y) {
   const step = Math.min(width / size.width, height / size.height);
@@ -104,7 +103,7 @@ export async function predict({ ort, manifest, session }, image) {
       data[layout === 'NHWC' ? i * channels + c : c * area + i] = (value / 255 - mean[c]) / std[c];
     });
   }
-  ${running(described)}
+  ${running(described, `{ [name]: new ort.Tensor('${type}', ${AS_TYPE[type]}, shape) }`)}
 }
 `;
 
@@ -189,33 +188,43 @@ const BROWSER_IMAGE = `
       show(describe(model, await predict(model, { data, width: w, height: h, channels: 4 })));
     };`;
 
-function imports(takesImages: boolean): string {
-  return `import { checkSample, load${takesImages ? ', describe, predict' : ''} } from './example-shared.mjs';`;
+function imports(taken: Taken): string {
+  const more = { image: ', describe, predict', text: ', describe, encode, predict, withTokenizer' };
+  return `import { checkSample, load${taken ? more[taken] : ''} } from './example-shared.mjs';`;
 }
 
-function forNode(takesImages: boolean, restores: boolean): string {
-  return `// npm install onnxruntime-node${takesImages ? ' sharp' : ''}
-// node example-node.mjs${takesImages ? ` [IMAGE${restores ? ' [RESTORED.png]' : ''}]` : ''}
+function forNode(taken: Taken, restores: boolean): string {
+  const { needs = '', takes = '', code = '' } = {
+    image: { needs: ' sharp', takes: ` [IMAGE${restores ? ' [RESTORED.png]' : ''}]`, code: nodeImage(restores) },
+    text: { needs: ' @huggingface/tokenizers', takes: ' ["A text" ["A second text"]]', code: NODE_TEXT },
+    nothing: {} as Record<string, undefined>,
+  }[taken ?? 'nothing'];
+  return `// npm install onnxruntime-node${needs}
+// node example-node.mjs${takes}
 import { readFile } from 'node:fs/promises';
-${imports(takesImages)}
+${imports(taken)}
 
 process.env.ORT_DISABLE_TELEMETRY ??= '1';
 // onnxruntime-web runs in Node too, where the native package does not.
 const ort = await import('onnxruntime-node').catch((error) => import('onnxruntime-web').catch(() => Promise.reject(error)));
 const model = await load(ort, (name) => readFile(new URL(name, import.meta.url)));
 console.log(await checkSample(model));
-${takesImages ? nodeImage(restores) : ''}`;
+${code}`;
 }
 
-function forBrowsers(takesImages: boolean): string {
+function forBrowsers(taken: Taken): string {
+  const field = {
+    image: 'type="file" accept="image/*" aria-label="An image for the model"',
+    text: 'type="text" size="60" placeholder="Type a text, and press Enter" aria-label="A text for the model"',
+  };
   return `<!doctype html>
-<!-- In this folder: npm install --prefix . onnxruntime-web. Then serve the folder on localhost or by HTTPS. -->
+<!-- In this folder: npm install --prefix . onnxruntime-web${taken === 'text' ? ' @huggingface/tokenizers' : ''}. Then serve the folder on localhost or by HTTPS. -->
 <meta charset="utf-8" />
 <meta name="viewport" content="width=device-width" />
 <title>Model example</title>
 <p role="status">Loading…</p>
-${takesImages ? '<input type="file" accept="image/*" aria-label="An image for the model" disabled />\n' : ''}<script type="module">
-  ${imports(takesImages)}
+${taken ? `<input ${field[taken]} disabled />\n` : ''}<script type="module">
+  ${imports(taken)}
 
   const show = (text) => (document.querySelector('p').textContent = text);
   async function read(name) {
@@ -225,7 +234,7 @@ ${takesImages ? '<input type="file" accept="image/*" aria-label="An image for th
   }
   try {
     const model = await load(await import('./node_modules/onnxruntime-web/dist/ort.wasm.min.mjs'), read);
-    show(await checkSample(model));${takesImages ? BROWSER_IMAGE : ''}
+    show(await checkSample(model));${taken ? { image: BROWSER_IMAGE, text: BROWSER_TEXT }[taken] : ''}
   } catch (error) {
     show(\`Failed: \${error.message}\`);
   }
@@ -233,19 +242,23 @@ ${takesImages ? '<input type="file" accept="image/*" aria-label="An image for th
 `;
 }
 
-function describing({ task, classes }: Described): string {
-  if (classes) return task === 'dense' ? DESCRIBE_POSITIONS : DESCRIBE_CLASS;
+function describing({ task, classes, text }: Described): string {
+  if (classes && task === 'dense') return text ? DESCRIBE_SHAPES : DESCRIBE_POSITIONS;
+  if (classes) return DESCRIBE_CLASS;
   return task === 'regression' ? DESCRIBE_VALUES : DESCRIBE_SHAPES;
 }
 
 /** By file name. */
 export function snippetsFor(described: Described): [string, string][] {
-  const { preprocessing, task } = described;
-  const takesImages = preprocessing !== null && preprocessing.colour !== 'other';
-  const images = takesImages ? predicting(described) + describing(described) : '';
+  const { preprocessing, task, text } = described;
+  const taken = text ? 'text' : preprocessing && preprocessing.colour !== 'other' ? 'image' : undefined;
+  const own = {
+    image: () => predicting(described) + describing(described),
+    text: () => predictingText(running(described, 'feeds')) + (describingText(described) ?? describing(described)),
+  };
   return [
-    ['example-shared.mjs', shared(described) + images],
-    ['example-node.mjs', forNode(takesImages, task === 'inpainting')],
-    ['example-browser.html', forBrowsers(takesImages)],
+    ['example-shared.mjs', shared(described) + (taken ? own[taken]() : '')],
+    ['example-node.mjs', forNode(taken, task === 'inpainting')],
+    ['example-browser.html', forBrowsers(taken)],
   ];
 }

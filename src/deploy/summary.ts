@@ -74,7 +74,7 @@ function runRows({ profile, budgetMs, measuredMs, predictedMs, met }: Facts['run
 
 export function summaryOf(facts: Facts): string {
   const { bytes, precision, opset, inputs, outputs, targets, limits, runTargets, task, mask } = facts;
-  const noun = facts.preprocessing ? 'images' : 'examples';
+  const noun = facts.preprocessing ? 'images' : facts.text?.sample ? 'texts' : 'examples';
   const tasks: Row[] =
     task && task !== 'classification' ? [['Task', mask ? `${task}, with the ${mask} mask` : task]] : [];
   const rows: Row[] = [
@@ -85,6 +85,7 @@ export function summaryOf(facts: Facts): string {
       'Output',
       `${describePort(port)}${port.scores ? `  (${port.scores})` : ''}`,
     ]),
+    ...(facts.text ? [['Length', `${facts.text.length} tokens${facts.text.isFixed ? '' : ' in the checks and times; the model takes other lengths too'}`] satisfies Row] : []),
     ...qualityRows(facts, noun),
     ...accuracyRows(facts, noun),
     ...verdictRows(facts.qualityCheck),
@@ -106,7 +107,21 @@ function verbatim(text: string): string {
     .join('\n');
 }
 
-export function modelCard(given: Facts): string {
+function textSections(hasConfig: boolean): string[] {
+  const own = [
+    '## Running a text',
+    verbatim('npm install --prefix . onnxruntime-web @huggingface/tokenizers\nnode example-node.mjs "A text"'),
+  ];
+  if (!hasConfig) return own;
+  return [
+    ...own,
+    "Transformers.js loads this folder as a local model. `config.json` is the original's, whose sizes a pruned model no longer has.",
+    verbatim("const run = await pipeline(TASK, '/path/to/this/folder', { subfolder: '' });"),
+  ];
+}
+
+/** `hasConfig` says that the bundle has the `config.json` of a model of Transformers. */
+export function modelCard(given: Facts, hasConfig = false): string {
   const facts = escapedAll(given);
   const { preprocessing, inputs, outputs, classNames, sha256, versions, sample } = facts;
   const meanings = outputs.flatMap(({ description }) => description ?? []);
@@ -126,5 +141,6 @@ export function modelCard(given: Facts): string {
       'Both examples run the sample and compare the result.',
     verbatim('npm install --prefix . onnxruntime-web\nnode example-node.mjs'),
     'For a browser, serve this folder on localhost and open `example-browser.html`. In Node, the faster `onnxruntime-node` is used where it is installed.',
+    ...(facts.text ? textSections(hasConfig) : []),
   ].join('\n\n')}\n`;
 }

@@ -1,6 +1,7 @@
 /** What a deployment needs to know of the model file beside it. */
 import { z } from 'zod';
 import { MASKS, TASKS } from '../data/form.js';
+import { ROLES } from '../data/text/roles.js';
 import { readJson, unstamp, type Format } from '../support/formats.js';
 import type { Onnx } from './proto.js';
 import { qualityCheckSchema } from './quality-check.js';
@@ -160,8 +161,24 @@ const thirdVersion = secondVersion.extend({
   quality: z.strictObject({ scores, float32: scores.nullable(), ...measuredOn }).nullable(),
 });
 
-/** Bundles of the first release lack this field. */
-const manifestSchema = thirdVersion.extend({ qualityCheck: qualityCheckSchema.nullable() });
+const text = z.strictObject({
+  /** The name of its file in the bundle. */
+  tokenizer: z.string(),
+  /** What each input takes, by its name. */
+  inputs: z.record(z.string(), z.enum(ROLES)),
+  /** The tokens of the sample, at which the model was timed. Unless it `isFixed`, any number up to `mostLength` will do. */
+  length: z.int(),
+  isFixed: z.boolean(),
+  mostLength: z.int(),
+  padId: z.int(),
+  padding: z.enum(['left', 'right']),
+  truncation: z.enum(['left', 'right']),
+  /** What the inputs of the sample were made from, where the data was text. */
+  sample: z.strictObject({ text: z.string(), pair: z.string().optional() }).optional(),
+});
+
+/** Bundles of the first release lack these fields. `text` is present where the bundle has a tokenizer that feeds the model. */
+const manifestSchema = thirdVersion.extend({ qualityCheck: qualityCheckSchema.nullable(), text: text.optional() });
 
 export type Manifest = z.infer<typeof manifestSchema>;
 

@@ -98,12 +98,13 @@ export async function shapesFromData(
   tokenizer?: Tokenizer,
 ): Promise<string[]> {
   const { open } = openInputs(file, shape);
-  if (!data || open.length === 0) return shape;
+  if (open.length === 0) return shape;
   const names = fedInputs(file).map(({ name }) => name!);
-  if (tokenizer && mayBeText(data)) {
-    const length = statedLength(file, shape) ?? (await usualLengthOf(data, tokenizer));
-    return completed(file, shape, new Map(names.map((name) => [name, [length]])));
+  if (tokenizer && (!data || mayBeText(data))) {
+    const length = statedLength(file, shape) ?? (data && (await usualLengthOf(data, tokenizer)));
+    return length ? completed(file, shape, new Map(names.map((name) => [name, [length]]))) : shape;
   }
+  if (!data) return shape;
   const arrays = await arraysFor(data, names);
   // Pixels can be resized to the size that the model was trained at.
   if (names.length === 1 && arrays[0]?.storage === 'bytes' && cardOf(metadataOf(file))?.input) return shape;

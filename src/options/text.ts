@@ -59,7 +59,7 @@ export async function readTokenizer(
   const path = given ? await tokenizerFile(given, onProgress) : model && tokenizerBeside(model);
   if (!path) return undefined;
   try {
-    const tokenizer = await Tokenizer.read(path);
+    const tokenizer = await Tokenizer.read(path, model);
     check?.(tokenizer);
     return tokenizer;
   } catch (error) {

@@ -240,7 +240,7 @@ export class QualityMeter {
     }
     if (isLayout(named) || (named === 'masks' && shape.length < 2))
       throw this.misfit(`--output-kind is ${named}`);
-    if (isByToken && (named === 'classes' || named === 'image'))
+    if (isByToken && (outputKind === 'classes' || outputKind === 'image'))
       throw this.misfit(`--output-kind is ${named}`);
     if (truths) throw this.misfit('--boxes is for a detector');
     this.kind = named ?? (isByToken ? kindOfTokens(pair, names, isKnownToScore(judged)) : kindOf(judged, outputs));

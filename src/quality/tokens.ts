@@ -3,8 +3,8 @@ import { tokenAxisOf, withoutPadding, type Padding } from '../data/padding.js';
 import type { StoredTensor } from '../support/safetensors.js';
 import { embeddingMeasure, type Measure, type Pair } from './measures.js';
 
-/** Names of the output with a vector for each token, and of one that the model has pooled itself. */
-const NAMES = { tokens: /embed|feature|hidden|sequence/i, pooled: /embed/i };
+/** Names of an output of features, and of one that the model has pooled itself. */
+const NAMES = { features: /embed|feature|hidden|pool/i, pooled: /embed/i };
 /** With more scores than this, a token's are features, or those of a vocabulary. */
 const MOST_TAGS = 100;
 
@@ -35,9 +35,14 @@ export function textEmbeddingMeasure({ byToken = [] }: Pair, names: string[]): M
   return embeddingMeasure((outputs) => (own >= 0 || !byToken[0] ? outputs[Math.max(0, own)].values : meanRow(outputs[0])));
 }
 
+/** Whether an output whose last axis has this `width` holds features, as far as that and its name show. */
+export function givesEmbedding(name: string, width: number): boolean {
+  return NAMES.features.test(name) || (width > MOST_TAGS && !/logit|score|prob/i.test(name));
+}
+
 /** Of a model whose first output has a row for each token. */
 export function kindOfTokens({ before }: Pair, [name]: string[], areScores: boolean): 'embedding' | 'masks' | 'values' {
   const [, width] = before[0].shape;
-  if (!areScores && (NAMES.tokens.test(name) || width > MOST_TAGS)) return 'embedding';
+  if (!areScores && givesEmbedding(name, width)) return 'embedding';
   return before.length === 1 && width <= MOST_TAGS ? 'masks' : 'values';
 }

@@ -18,6 +18,7 @@ import type { RunPlan, RunRequest } from './method.js';
 import { RunFolder } from './run-folder.js';
 import { measureResult, saveTables } from './targets.js';
 import { runEpochs, saveCheckpoint, saveTrainer, withTrainer, type RunContext } from './training.js';
+import { learnedAnswer } from './transfer.js';
 
 const CHECKED_IMAGES = 32;
 
@@ -112,7 +113,7 @@ async function follow(plan: RunPlan): Promise<RunResult> {
   // A plan that delivers by itself has no one network to try them on.
   context.criteria = await triedCriteria(context, plan.deliver ? undefined : plan.graph);
   run.begin(plan.config ?? context.settings);
-  if (context.data.tokenizer) run.keepTokenizer(context.data.tokenizer.files);
+  if (context.data.tokenizer) run.keepTokenizer(context.data.tokenizer.filesFor(learnedAnswer(context, plan.graph)));
   saveTables(run, targets);
   let checkpoint = run.checkpoint ?? firstCheckpoint(plan);
   let architecture = plan.architecture ?? context.settled;

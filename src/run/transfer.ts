@@ -110,6 +110,17 @@ export function withCardOfRun<G extends Network>(
   return { ...graph, metadata: withCard(graph.metadata, card) };
 }
 
+/** What a network that learns the data's labels will answer, unless that is what it answered before. */
+export function learnedAnswer(
+  { data, task }: { data: Dataset; task: Task },
+  { metadata }: Pick<Network, 'metadata'>,
+): { outputs: number; classNames?: string[] } | undefined {
+  const card = cardOf(metadata);
+  const classNames = card ? card.classNames : namesOf(data);
+  const isNew = task.labels === 'learned' && !task.teacher && (card ?? classNames);
+  return isNew ? { outputs: data.form?.outputs ?? data.classes, classNames } : undefined;
+}
+
 /** Adam's learning rate, and the factors of it for the weights that need another. */
 export function ratesOf({ graph, weights, head }: Adapted): {
   rate: number;

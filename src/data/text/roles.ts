@@ -1,7 +1,8 @@
 /** Tells by their names what the inputs of a text model take. */
 import { wordsOf } from '../splits.js';
 
-export type Role = 'ids' | 'mask' | 'types' | 'positions';
+export const ROLES = ['ids', 'mask', 'types', 'positions'] as const;
+export type Role = (typeof ROLES)[number];
 
 /** The first that matches holds. */
 const NAMES: [Role, RegExp][] = [

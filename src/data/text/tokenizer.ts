@@ -1,11 +1,12 @@
 /** A tokenizer of Hugging Face: where its files lie, and what it makes of a text. */
 import { existsSync } from 'node:fs';
-import { basename, dirname, join } from 'node:path';
+import { basename, dirname, join, resolve } from 'node:path';
 import { z } from 'zod';
 import { classNamesIn, MODEL_CONFIG } from '../../graph/card.js';
 import { sha256Of } from '../../support/digest.js';
 import { ifPossible, InputError, messageOf } from '../../support/errors.js';
 import { isFolder, MEGABYTE, readText } from '../../support/files.js';
+import { range } from '../../support/numbers.js';
 
 export const TOKENIZER = 'tokenizer.json';
 export const TOKENIZER_CONFIG = 'tokenizer_config.json';
@@ -30,6 +31,7 @@ interface Library {
   post_processor: PostProcessor | null;
   tokenize(text: string): string[];
   token_to_id(token: string): number | undefined;
+  id_to_token(id: number): string | undefined;
   get_vocab(withAdded: boolean): Map<string, number>;
 }
 
@@ -80,10 +82,10 @@ export class Tokenizer {
   readonly mostLength?: number;
 
   private constructor(
-    /** That of its `tokenizer.json`. */
-    readonly path: string,
+    /** Of the files that were read. Its `tokenizer.json` comes first. */
+    readonly paths: string[],
     /** The text of those of `TOKENIZER_FILES` that it has. */
-    readonly files: Record<string, string>,
+    private readonly files: Record<string, string>,
     private readonly library: Library,
     padding: z.infer<typeof definitionSchema>['padding'],
   ) {
@@ -98,9 +100,9 @@ export class Tokenizer {
     this.mostLength = config?.model_max_length ?? model?.max_position_embeddings ?? model?.n_positions;
   }
 
-  /** `path` is a `tokenizer.json` under any name, or a folder that has one. */
-  static async read(path: string): Promise<Tokenizer> {
-    const main = isFolder(path) ? tokenizerIn(path) : path;
+  /** `path` is a `tokenizer.json` under any name, or a folder that has one. The `config.json` of the `model` comes before its own. */
+  static async read(path: string, model?: string): Promise<Tokenizer> {
+    const main = isFolder(path) ? tokenizerBeside(join(path, 'model')) : path;
     const advice = 'In Python, AutoTokenizer.from_pretrained(NAME).save_pretrained(FOLDER) writes one.';
     if (!main) throw new InputError(`The folder ${path} has no ${TOKENIZER}. ${advice}`);
     if (/\.(txt|model|spm)$/i.test(main))
@@ -114,10 +116,17 @@ export class Tokenizer {
         `${main} is not a ${TOKENIZER}: it is no JSON with a model and its vocabulary. ${advice}`,
       );
     // Under another name, it may be one of several in its folder, whose other files are then not its own.
-    for (const name of basename(main) === TOKENIZER ? TOKENIZER_FILES.slice(1) : []) {
-      const beside = join(dirname(main), name);
-      const text = existsSync(beside) ? readText(beside, 'configuration', MOST_BYTES) : undefined;
-      if (text !== undefined && (name !== MODEL_CONFIG || text.includes('"model_type"'))) files[name] = text;
+    const own = basename(main) === TOKENIZER ? [dirname(main)] : [];
+    const paths = [main];
+    for (const name of TOKENIZER_FILES.slice(1)) {
+      const folders = name === MODEL_CONFIG && model ? [...foldersOf(model), ...own] : own;
+      for (const beside of folders.map((folder) => join(folder, name)).filter(existsSync)) {
+        const text = readText(beside, 'configuration', MOST_BYTES);
+        if (name === MODEL_CONFIG && !text.includes('"model_type"')) continue;
+        files[name] = text;
+        paths.push(beside);
+        break;
+      }
     }
     const { Tokenizer: Made } = (await import('@huggingface/tokenizers')) as unknown as {
       Tokenizer: new (definition: object, config: object) => Library;
@@ -126,7 +135,7 @@ export class Tokenizer {
     const config = ifPossible(() => JSON.parse(files[TOKENIZER_CONFIG]) as object) ?? {};
     try {
       const library = new Made({ ...absent, ...definition, decoder: null }, config);
-      return new Tokenizer(main, files, library, definition.padding);
+      return new Tokenizer(paths, files, library, definition.padding);
     } catch (error) {
       throw new InputError(
         `The tokenizer ${main} cannot be used: ${messageOf(error).replace(/\.$/, '')}. Save the ids that it gives in an .npz, and name that as --data.`,
@@ -134,13 +143,42 @@ export class Tokenizer {
     }
   }
 
+  get path(): string {
+    return this.paths[0];
+  }
+
   /** Those of the model whose `config.json` lies beside it. */
   get classNames(): string[] | undefined {
     return classNamesIn(this.json(MODEL_CONFIG));
   }
 
+  /**
+   * Its files, by name, for a model that is one file called `model.onnx`. The model's `answer`, where that is known,
+   * replaces the classes of `config.json`.
+   */
+  filesFor(answer?: { outputs: number; classNames?: string[] }): Record<string, string> {
+    const written = (value: object): string => `${JSON.stringify(value, null, 2)}\n`;
+    const config = this.json(MODEL_CONFIG) as Record<string, object | undefined> | undefined;
+    const names = answer && (answer.classNames ?? range(answer.outputs).map((label) => `LABEL_${label}`));
+    return {
+      [TOKENIZER_CONFIG]: written({ pad_token: this.library.id_to_token(this.padId) }),
+      ...this.files,
+      ...(config && {
+        [MODEL_CONFIG]: written({
+          ...config,
+          ...(names && {
+            id2label: { ...names },
+            label2id: Object.fromEntries(names.map((name, label) => [name, label])),
+          }),
+          // It picks the file by this type, whatever the precision is.
+          'transformers.js_config': { ...config['transformers.js_config'], dtype: 'fp32', use_external_data_format: false },
+        }),
+      }),
+    };
+  }
+
   /** One of its files, parsed. */
-  json(name: string): unknown {
+  private json(name: string): unknown {
     return ifPossible(() => JSON.parse(this.files[name]) as unknown);
   }
 
@@ -184,12 +222,14 @@ export class Tokenizer {
   }
 }
 
-function tokenizerIn(folder: string): string | undefined {
-  return [join(folder, TOKENIZER_FOLDER, TOKENIZER), join(folder, TOKENIZER)].find(existsSync);
+/** Where a model's own files may be: beside it, in its run, or above its folder `onnx`, as in a repository of the hub. */
+function foldersOf(model: string): string[] {
+  const folder = dirname(model);
+  return [folder, join(folder, TOKENIZER_FOLDER), ...(basename(resolve(folder)) === 'onnx' ? [join(folder, '..')] : [])];
 }
 
-/** The model's own: beside it, or above its folder `onnx`, as in a repository of the hub. */
 export function tokenizerBeside(model: string): string | undefined {
-  const folder = dirname(model);
-  return tokenizerIn(folder) ?? (basename(folder) === 'onnx' ? tokenizerIn(dirname(folder)) : undefined);
+  return foldersOf(model)
+    .map((folder) => join(folder, TOKENIZER))
+    .find(existsSync);
 }

@@ -72,6 +72,10 @@ export function withoutPadding(
 }
 
 /** The same for an output of a model, whose name may show its positions. */
-export function outputWithoutPadding(name: string, output: StoredTensor, padding: Padding | undefined): Float32Array {
+export function outputWithoutPadding(
+  name: string,
+  output: StoredTensor,
+  padding: Padding | undefined,
+): Float32Array {
   return withoutPadding(output, padding, padding && tokenAxisOf(output.shape, padding, name));
 }

@@ -34,13 +34,15 @@ function portsOf(
   return {
     inputs: fedInputs(file).map((info) => ({
       ...portOf(info),
-      description: text ? describeTokens(text.inputs[info.name!], text) : imaging
-        ? describeInput(
-            imaging,
-            feeds[0].shape.length === 3,
-            imaging.inputs?.find(({ name }) => name === info.name),
-          )
-        : info.docString || null,
+      description: text
+        ? describeTokens(text.inputs[info.name!], text)
+        : imaging
+          ? describeInput(
+              imaging,
+              feeds[0].shape.length === 3,
+              imaging.inputs?.find(({ name }) => name === info.name),
+            )
+          : info.docString || null,
     })),
     outputs: file.graph.output!.map((info) => {
       const [port, value] = [portOf(info), probe.outputs[info.name!]];
@@ -113,10 +115,15 @@ export async function layOut(
   tokenizer?: Tokenizer,
 ): Promise<{ manifest: Manifest; contents: Contents }> {
   const { content, file, feeds, difference } = model;
-  const purpose = tokenizer ? withOwnClasses(model, probes[0].outputs, tokenizer, imaging?.purpose) : imaging?.purpose;
+  const purpose = tokenizer
+    ? withOwnClasses(model, probes[0].outputs, tokenizer, imaging?.purpose)
+    : imaging?.purpose;
   const [text, sample] = [tokenizer && describeText(model, tokenizer), imaging?.data?.test.read(0).text];
   const contents: Contents = new Map([[MODEL_FILE, content]]);
-  for (const entry of Object.entries(tokenizer?.filesFor(purpose?.task === 'dense' && !purpose.classes ? undefined : purpose) ?? {})) contents.set(...entry);
+  for (const entry of Object.entries(
+    tokenizer?.filesFor(purpose?.task === 'dense' && !purpose.classes ? undefined : purpose) ?? {},
+  ))
+    contents.set(...entry);
   const facts: Facts = {
     sha256: sha256Of(content),
     bytes: content.length,

@@ -194,8 +194,16 @@ function imports(taken: Taken): string {
 }
 
 function forNode(taken: Taken, restores: boolean): string {
-  const { needs = '', takes = '', code = '' } = {
-    image: { needs: ' sharp', takes: ` [IMAGE${restores ? ' [RESTORED.png]' : ''}]`, code: nodeImage(restores) },
+  const {
+    needs = '',
+    takes = '',
+    code = '',
+  } = {
+    image: {
+      needs: ' sharp',
+      takes: ` [IMAGE${restores ? ' [RESTORED.png]' : ''}]`,
+      code: nodeImage(restores),
+    },
     text: { needs: ' @huggingface/tokenizers', takes: ' ["A text" ["A second text"]]', code: NODE_TEXT },
     nothing: {} as Record<string, undefined>,
   }[taken ?? 'nothing'];
@@ -254,7 +262,8 @@ export function snippetsFor(described: Described): [string, string][] {
   const taken = text ? 'text' : preprocessing && preprocessing.colour !== 'other' ? 'image' : undefined;
   const own = {
     image: () => predicting(described) + describing(described),
-    text: () => predictingText(running(described, 'feeds')) + (describingText(described) ?? describing(described)),
+    text: () =>
+      predictingText(running(described, 'feeds')) + (describingText(described) ?? describing(described)),
   };
   return [
     ['example-shared.mjs', shared(described) + (taken ? own[taken]() : '')],

@@ -85,7 +85,14 @@ export function summaryOf(facts: Facts): string {
       'Output',
       `${describePort(port)}${port.scores ? `  (${port.scores})` : ''}`,
     ]),
-    ...(facts.text ? [['Length', `${facts.text.length} tokens${facts.text.isFixed ? '' : ' in the checks and times; the model takes other lengths too'}`] satisfies Row] : []),
+    ...(facts.text
+      ? [
+          [
+            'Length',
+            `${facts.text.length} tokens${facts.text.isFixed ? '' : ' in the checks and times; the model takes other lengths too'}`,
+          ] satisfies Row,
+        ]
+      : []),
     ...qualityRows(facts, noun),
     ...accuracyRows(facts, noun),
     ...verdictRows(facts.qualityCheck),
@@ -110,7 +117,9 @@ function verbatim(text: string): string {
 function textSections(hasConfig: boolean): string[] {
   const own = [
     '## Running a text',
-    verbatim('npm install --prefix . onnxruntime-web @huggingface/tokenizers\nnode example-node.mjs "A text"'),
+    verbatim(
+      'npm install --prefix . onnxruntime-web @huggingface/tokenizers\nnode example-node.mjs "A text"',
+    ),
   ];
   if (!hasConfig) return own;
   return [

@@ -75,10 +75,16 @@ export function describe(model, outputs, encoded) {
 `;
 
 /** Undefined where the outputs of a text read as those of any other input do. */
-export function describingText({ task, classes, sample }: Pick<Manifest, 'task' | 'classes' | 'sample'>): string | undefined {
+export function describingText({
+  task,
+  classes,
+  sample,
+}: Pick<Manifest, 'task' | 'classes' | 'sample'>): string | undefined {
   const [output] = sample.outputs;
   if (task === 'dense' && classes && output?.shape.at(-1) === classes) return DESCRIBE_TAGS;
-  return !task && output && output.shape.length <= 3 && givesEmbedding(output.name, output.shape.at(-1)!) ? DESCRIBE_EMBEDDING : undefined;
+  return !task && output && output.shape.length <= 3 && givesEmbedding(output.name, output.shape.at(-1)!)
+    ? DESCRIBE_EMBEDDING
+    : undefined;
 }
 
 export const NODE_TEXT = `

@@ -38,16 +38,23 @@ export function withOwnClasses(
   known: Purpose | undefined,
 ): Purpose | undefined {
   const classNames = cardOf(metadataOf(file))?.classNames ?? tokenizer.classNames;
-  if (known) return known.classes === classNames?.length ? { ...known, classNames: known.classNames ?? classNames } : known;
+  if (known)
+    return known.classes === classNames?.length
+      ? { ...known, classNames: known.classNames ?? classNames }
+      : known;
   const [[output, ...others], [count, length]] = [Object.values(outputs), feeds[0].shape];
-  const own = classNames && output && others.length === 0 && purposeOf({ classes: classNames.length, classNames });
+  const own =
+    classNames && output && others.length === 0 && purposeOf({ classes: classNames.length, classNames });
   if (!own) return undefined;
   if (answers(own, output.shape, count, [])) return own;
   const isByToken = output.shape.length === 3 && product(output.shape) === count * length * own.classes;
   return isByToken ? { ...own, task: 'dense', classesLast: true } : undefined;
 }
 
-export function describeTokens(role: Role, { tokenizer, padId, padding, length, isFixed, mostLength }: TextFacts): string {
+export function describeTokens(
+  role: Role,
+  { tokenizer, padId, padding, length, isFixed, mostLength }: TextFacts,
+): string {
   const size = isFixed
     ? `Each row has exactly ${length}`
     : `A row has up to ${mostLength}, and the times are for ${length}`;

@@ -121,7 +121,9 @@ export class FreeDimensions {
       const usual = own && dims && fits(own, dims.slice(1)) ? own : [];
       const sizes = shape ?? dims?.map((dim, axis) => sizeOf(dim, axis) ?? usual[axis - 1]);
       if (sizes?.every((size) => size !== undefined)) return { name: input.name!, type, shape: sizes };
-      const example = formatShape(sizes?.map((size) => size ?? (sizes.length === 2 ? 128 : 224)) ?? [1, 3, 224, 224]);
+      const example = formatShape(
+        sizes?.map((size) => size ?? (sizes.length === 2 ? 128 : 224)) ?? [1, 3, 224, 224],
+      );
       throw new InputError(
         `The input ${describe(input, dims)} of ${path} has free dimensions${misfit ? `, and --shape ${misfit.option} does not fit it` : ''}. ` +
           `Give their sizes, as in --shape ${input.name}=${example}.`,

@@ -178,7 +178,10 @@ const text = z.strictObject({
 });
 
 /** Bundles of the first release lack these fields. `text` is present where the bundle has a tokenizer that feeds the model. */
-const manifestSchema = thirdVersion.extend({ qualityCheck: qualityCheckSchema.nullable(), text: text.optional() });
+const manifestSchema = thirdVersion.extend({
+  qualityCheck: qualityCheckSchema.nullable(),
+  text: text.optional(),
+});
 
 export type Manifest = z.infer<typeof manifestSchema>;
 

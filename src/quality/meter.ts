@@ -243,12 +243,15 @@ export class QualityMeter {
     if (isByToken && (outputKind === 'classes' || outputKind === 'image'))
       throw this.misfit(`--output-kind is ${named}`);
     if (truths) throw this.misfit('--boxes is for a detector');
-    this.kind = named ?? (isByToken ? kindOfTokens(pair, names, isKnownToScore(judged)) : kindOf(judged, outputs));
+    this.kind =
+      named ?? (isByToken ? kindOfTokens(pair, names, isKnownToScore(judged)) : kindOf(judged, outputs));
     if (this.kind === 'classes') return [classes()];
-    if (this.kind === 'masks' && isByToken) return [maskMeasure({ channels: shape[1], isLast: true }, threshold)];
+    if (this.kind === 'masks' && isByToken)
+      return [maskMeasure({ channels: shape[1], isLast: true }, threshold)];
     if (this.kind === 'masks')
       return [maskMeasure(mapLayoutOf(judged, outputs[0]) ?? { channels: shape[0] }, threshold)];
-    if (this.kind === 'embedding') return [pair.byToken ? textEmbeddingMeasure(pair, names) : embeddingMeasure()];
+    if (this.kind === 'embedding')
+      return [pair.byToken ? textEmbeddingMeasure(pair, names) : embeddingMeasure()];
     return this.kind === 'image' ? [imageMeasure()] : [];
   }
 
@@ -328,7 +331,14 @@ export class QualityMeter {
         }),
       );
       const isToken = padding && rowOf(padding.isToken);
-      const whole = { before, after, index: this.count++, label, targets: targets && rowOf(targets), isToken };
+      const whole = {
+        before,
+        after,
+        index: this.count++,
+        label,
+        targets: targets && rowOf(targets),
+        isToken,
+      };
       const pair = isToken ? unpadded(whole, this.names, { ...padding, count: 1, isToken }) : whole;
       if (pair.index === 0) this.begin(pair);
       this.fault ??= this.findFault(pair);

@@ -32,7 +32,9 @@ function meanRow({ shape: [rows, width], values }: StoredTensor): Float32Array {
 /** The embedding of a text: the model's own if it gives one, and else the mean over its tokens. */
 export function textEmbeddingMeasure({ byToken = [] }: Pair, names: string[]): Measure {
   const own = names.findIndex((name, slot) => !byToken[slot] && NAMES.pooled.test(name));
-  return embeddingMeasure((outputs) => (own >= 0 || !byToken[0] ? outputs[Math.max(0, own)].values : meanRow(outputs[0])));
+  return embeddingMeasure((outputs) =>
+    own >= 0 || !byToken[0] ? outputs[Math.max(0, own)].values : meanRow(outputs[0]),
+  );
 }
 
 /** Whether an output whose last axis has this `width` holds features, as far as that and its name show. */
@@ -41,7 +43,11 @@ export function givesEmbedding(name: string, width: number): boolean {
 }
 
 /** Of a model whose first output has a row for each token. */
-export function kindOfTokens({ before }: Pair, [name]: string[], areScores: boolean): 'embedding' | 'masks' | 'values' {
+export function kindOfTokens(
+  { before }: Pair,
+  [name]: string[],
+  areScores: boolean,
+): 'embedding' | 'masks' | 'values' {
   const [, width] = before[0].shape;
   if (!areScores && givesEmbedding(name, width)) return 'embedding';
   return before.length === 1 && width <= MOST_TAGS ? 'masks' : 'values';

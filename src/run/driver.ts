@@ -113,7 +113,8 @@ async function follow(plan: RunPlan): Promise<RunResult> {
   // A plan that delivers by itself has no one network to try them on.
   context.criteria = await triedCriteria(context, plan.deliver ? undefined : plan.graph);
   run.begin(plan.config ?? context.settings);
-  if (context.data.tokenizer) run.keepTokenizer(context.data.tokenizer.filesFor(learnedAnswer(context, plan.graph)));
+  if (context.data.tokenizer)
+    run.keepTokenizer(context.data.tokenizer.filesFor(learnedAnswer(context, plan.graph)));
   saveTables(run, targets);
   let checkpoint = run.checkpoint ?? firstCheckpoint(plan);
   let architecture = plan.architecture ?? context.settled;

@@ -76,7 +76,11 @@ export function illustrated(answers: Answered[], test: Images): Promise<NonNulla
     answers.map(async (answer) => {
       const image = await thumbnailOf(test, answer.index);
       const { text } = test.read(answer.index);
-      return { ...answer, ...(image && { image }), ...(text && { text: [text.text, text.pair].filter(Boolean).map(shortened).join(' | ') }) };
+      return {
+        ...answer,
+        ...(image && { image }),
+        ...(text && { text: [text.text, text.pair].filter(Boolean).map(shortened).join(' | ') }),
+      };
     }),
   );
 }

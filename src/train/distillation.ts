@@ -88,7 +88,11 @@ function weightsOf(taught: tf.Tensor[], graph: Graph, padding?: Padding): (Float
 }
 
 /** A weight for each element of a value: 0 at padding, and a mean of 1. Undefined where it has no positions. */
-export function tokenWeights(x: tf.Tensor, padding: Padding | undefined, name?: string): Float32Array | undefined {
+export function tokenWeights(
+  x: tf.Tensor,
+  padding: Padding | undefined,
+  name?: string,
+): Float32Array | undefined {
   const mask = heldTokenMask(x.shape, padding, name);
   if (!mask) return undefined;
   const weight = mask.length / (mask.reduce((total, each) => total + each, 0) || 1);
@@ -96,7 +100,8 @@ export function tokenWeights(x: tf.Tensor, padding: Padding | undefined, name?: 
 }
 
 function varianceOf(x: tf.Tensor, weights?: Float32Array): number {
-  const weighted = (each: tf.Tensor): tf.Tensor => (weights ? tf.mul(each, tf.tensor(weights, x.shape)) : each);
+  const weighted = (each: tf.Tensor): tf.Tensor =>
+    weights ? tf.mul(each, tf.tensor(weights, x.shape)) : each;
   const centred = tf.sub(x, tf.mean(weighted(x)));
   return Math.max(tf.sum(tf.mul(weighted(centred), centred)).dataSync()[0] / x.size, LEAST_VARIANCE);
 }
@@ -110,7 +115,8 @@ function scalesOf(
   const focus = graph ? weightsOf(taught, graph, padding) : [];
   return taught.map((output, slot) => {
     const tokens = tokenWeights(output, padding, graph?.outputs[slot]);
-    const weights = tokens && focus[slot] ? tokens.map((each, at) => each * focus[slot]![at]) : (tokens ?? focus[slot]);
+    const weights =
+      tokens && focus[slot] ? tokens.map((each, at) => each * focus[slot]![at]) : (tokens ?? focus[slot]);
     return { weights, variance: varianceOf(output, tokens) };
   });
 }
@@ -119,22 +125,29 @@ function scalesOf(
  * The mean over the outputs of the share of the teacher's variance that is unexplained, so that any scale counts alike.
  * With the `graph` that they are the outputs of, high scores weigh more.
  */
-export function distilledError(outputs: tf.Tensor[], taught: tf.Tensor[], graph?: Graph, padding?: Padding): tf.Scalar {
+export function distilledError(
+  outputs: tf.Tensor[],
+  taught: tf.Tensor[],
+  graph?: Graph,
+  padding?: Padding,
+): tf.Scalar {
   const scales = scalesOf(taught, graph, padding);
   const errors = outputs.map((output, slot): tf.Scalar => {
     const difference = tf.sub(output, taught[slot]);
     const { weights, variance } = scales[slot];
     const weighted = weights ? tf.mul(difference, tf.tensor(weights, output.shape)) : difference;
-    return tf.mul(
-      tf.sum(tf.mul(weighted, difference)),
-      1 / (variance * output.size * outputs.length),
-    );
+    return tf.mul(tf.sum(tf.mul(weighted, difference)), 1 / (variance * output.size * outputs.length));
   });
   return errors.reduce((total, error) => tf.add(total, error));
 }
 
 /** A random direction for each output of `graph`. The mean square of a change along them is `distilledError`. */
-export function randomDirections(outputs: tf.Tensor[], graph: Graph, random: Random, padding?: Padding): Float32Array[] {
+export function randomDirections(
+  outputs: tf.Tensor[],
+  graph: Graph,
+  random: Random,
+  padding?: Padding,
+): Float32Array[] {
   const scales = scalesOf(outputs, graph, padding);
   return outputs.map((output, slot) => {
     const { weights, variance } = scales[slot];

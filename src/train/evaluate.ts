@@ -168,7 +168,8 @@ export async function evaluate(
     const originals = teacher?.outputs(inputsOf(graph, task, batch));
     const padding = paddingOf(batch);
     originals?.forEach((original, index) => {
-      const counted = (output: StoredTensor): Float32Array => outputWithoutPadding(graph.outputs[index], output, padding);
+      const counted = (output: StoredTensor): Float32Array =>
+        outputWithoutPadding(graph.outputs[index], output, padding);
       differences[index].add(counted(outputs[index]), counted(original));
     });
     own.add(outputs[0], batch);

@@ -57,8 +57,18 @@ export function toChannelsFirst(tensor: StoredTensor): StoredTensor {
 }
 
 /** `tokenMask` for a value as tfjs holds it. `name` is its own, if it is an output. */
-export function heldTokenMask(shape: Shape, padding: Padding | undefined, name?: string): Uint8Array | undefined {
+export function heldTokenMask(
+  shape: Shape,
+  padding: Padding | undefined,
+  name?: string,
+): Uint8Array | undefined {
   const places = inverse(valueAxes(shape.length));
-  const axis = padding && tokenAxisOf(places.map((place) => shape[place]), padding, name);
+  const axis =
+    padding &&
+    tokenAxisOf(
+      places.map((place) => shape[place]),
+      padding,
+      name,
+    );
   return axis === undefined ? undefined : tokenMask(shape, padding, places[axis]);
 }

@@ -82,7 +82,12 @@ function crossEntropy(scores: tf.Tensor, labels: Int32Array | Float32Array, smoo
 }
 
 /** The mean of T² · KL(teacher ‖ student), whose gradient has the size of a cross-entropy's at any temperature T. With `isToken`, it is over those rows alone. */
-function softDivergence(logits: tf.Tensor, teacher: tf.Tensor, rows: number, isToken?: Uint8Array): tf.Scalar {
+function softDivergence(
+  logits: tf.Tensor,
+  teacher: tf.Tensor,
+  rows: number,
+  isToken?: Uint8Array,
+): tf.Scalar {
   const [own, wanted] = [logits, teacher].map((each) =>
     tf.logSoftmax(tf.mul(tf.reshape(each, [rows, -1]), 1 / TEMPERATURE)),
   );
@@ -125,7 +130,10 @@ export function taskLoss(
   if (task.labels !== 'learned') return distilledError(outputs, taught!, graph, padding);
   const loss = labelledLoss(task, outputs, batch, taught);
   return taught && outputs.length > 1
-    ? tf.add(loss, tf.mul(distilledError(outputs.slice(1), taught.slice(1), undefined, padding), TEACHER_SHARE))
+    ? tf.add(
+        loss,
+        tf.mul(distilledError(outputs.slice(1), taught.slice(1), undefined, padding), TEACHER_SHARE),
+      )
     : loss;
 }
 
@@ -137,12 +145,21 @@ function labelledLoss(task: Task, outputs: tf.Tensor[], batch: Batch, taught?: t
   if (form?.values) {
     const weights = tokenWeights(output, padding);
     const targets = tf.tensor(standardised(batch.targets!, standard?.outputs), output.shape);
-    return tf.mul(blended(valueError(output, targets, weights), teacher && valueError(output, teacher, weights)), VALUE_WEIGHT);
+    return tf.mul(
+      blended(valueError(output, targets, weights), teacher && valueError(output, teacher, weights)),
+      VALUE_WEIGHT,
+    );
   }
   const classes = hasTargets(form) ? batch.targets! : batch.labels;
   return blended(
     crossEntropy(output, classes, labelSmoothing),
-    teacher && softDivergence(output, teacher, classes.length, classes.length === padding?.isToken.length ? padding.isToken : undefined),
+    teacher &&
+      softDivergence(
+        output,
+        teacher,
+        classes.length,
+        classes.length === padding?.isToken.length ? padding.isToken : undefined,
+      ),
   );
 }
 

@@ -337,7 +337,8 @@ export class Trainer {
   /** The gradients by `masks` of the outputs along a random direction, in a graph without choices. */
   probe(batch: Batch, masks: LayerMasks, random: Random): LayerMasks {
     const route = { assignment: {}, masks, member: { graph: lossGraph(this.graph, this.task) } };
-    const pull: Wanted['pull'] = (outputs) => randomDirections(outputs, route.member.graph, random, paddingOf(batch));
+    const pull: Wanted['pull'] = (outputs) =>
+      randomDirections(outputs, route.member.graph, random, paddingOf(batch));
     return this.differentiate(batch, route, { factors: true, pull }).byMask;
   }
 

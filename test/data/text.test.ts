@@ -32,11 +32,19 @@ const contentOf = (data) =>
     .map(({ text, label }) => `${data.classNames?.[label] ?? label}:${text.text}`)
     .sort();
 
-test.each(Object.keys(PYTHON))("%s gives the ids and types of Python's tokenizers, whole and cut", async (name) => {
-  const own = await Tokenizer.read(fixture(`text/${name}`));
-  for (const { text, pair, most, ids, types } of PYTHON[name])
-    expect({ text, pair, ...own.encode({ text, pair: pair ?? undefined }, most) }).toEqual({ text, pair, ids, types });
-});
+test.each(Object.keys(PYTHON))(
+  "%s gives the ids and types of Python's tokenizers, whole and cut",
+  async (name) => {
+    const own = await Tokenizer.read(fixture(`text/${name}`));
+    for (const { text, pair, most, ids, types } of PYTHON[name])
+      expect({ text, pair, ...own.encode({ text, pair: pair ?? undefined }, most) }).toEqual({
+        text,
+        pair,
+        ids,
+        types,
+      });
+  },
+);
 
 test('each input gets its part of a pair, padded to the length of the model', async () => {
   const cases = PYTHON['bert/tokenizer.json'].filter(({ most, pair }) => most === 200 && pair);
@@ -47,15 +55,28 @@ test('each input gets its part of a pair, padded to the length of the model', as
   const [batch] = orderedBatches(data.test, 1);
   const padded = (values) => [...values, ...Array(30 - ids.length).fill(0)];
   const mask = padded(ids.map(() => 1));
-  expect(batch.inputs.map(({ values }) => [...values])).toEqual([padded(range(ids.length)), padded(types), mask, padded(ids)]);
+  expect(batch.inputs.map(({ values }) => [...values])).toEqual([
+    padded(range(ids.length)),
+    padded(types),
+    mask,
+    padded(ids),
+  ]);
   expect([...paddingOf(batch).isToken]).toEqual(mask);
 });
 
 test('without a mask, the id of padding shows it, on the side that the tokenizer names', async () => {
-  const folder = folderOf({}, { 'tokenizer_config.json': '{"pad_token": {"content": "<pad>"}, "padding_side": "left"}' });
+  const folder = folderOf(
+    {},
+    { 'tokenizer_config.json': '{"pad_token": {"content": "<pad>"}, "padding_side": "left"}' },
+  );
   cpSync(fixture('text/byte-pairs.json'), join(folder, 'tokenizer.json'));
   const { text, ids } = PYTHON['byte-pairs.json'][0];
-  const options = taken({ names: ['x'], length: 14, unlabelled: true, tokenizer: await Tokenizer.read(folder) });
+  const options = taken({
+    names: ['x'],
+    length: 14,
+    unlabelled: true,
+    tokenizer: await Tokenizer.read(folder),
+  });
   const [batch] = orderedBatches((await loaded(saved('a.txt', `${text}\n`.repeat(8)), options)).test, 1);
   const padding = Array(14 - ids.length).fill(1);
   expect([...batch.inputs[0].values]).toEqual([...padding, ...ids]);
@@ -77,9 +98,19 @@ test.each([
   ['a.csv.gz', gzipSync(PLAIN)],
   ['utf-16.csv', Buffer.from(`\ufeff${PLAIN}`, 'utf16le')],
   ['table.txt', PLAIN],
-  ['excel.csv', lines(['\ufeffsep=;', 'Reviews;;', ';;', 'Label;Text;'], ({ text, label }) => `${label};${quote(text)};`, '\r\n')],
+  [
+    'excel.csv',
+    lines(
+      ['\ufeffsep=;', 'Reviews;;', ';;', 'Label;Text;'],
+      ({ text, label }) => `${label};${quote(text)};`,
+      '\r\n',
+    ),
+  ],
   ['spaced.csv', lines(['text , label'], ({ text, label }) => `${quote(text)} , ${label}\n`)],
-  ['pandas.csv', lines([',review,sentiment,title'], ({ text, label }, at) => `${at},${quote(text)},${label},x`)],
+  [
+    'pandas.csv',
+    lines([',review,sentiment,title'], ({ text, label }, at) => `${at},${quote(text)},${label},x`),
+  ],
   ['glue.tsv', lines(['sentence\tlabel'], ({ text, label }) => `${text}\t${label}`)],
   ['quoted.tsv', lines(['text\tlabel'], ({ text, label }) => `${quote(text)}\t${label}`)],
   ['a.jsonl', lines([], (row) => JSON.stringify({ ...row, tags: [] }))],
@@ -106,7 +137,13 @@ test('a quoted text keeps its line breaks, and a row without text is left out by
 });
 
 test('a table without a header has texts beside whole numbers', async () => {
-  const data = await loaded(saved('a.tsv', lines([], ({ text, label }) => `${text}\t${+(label === 'sad')}`)), taken());
+  const data = await loaded(
+    saved(
+      'a.tsv',
+      lines([], ({ text, label }) => `${text}\t${+(label === 'sad')}`),
+    ),
+    taken(),
+  );
   expect(contentOf(data)).toContain('1:très dull');
 });
 
@@ -119,7 +156,10 @@ test('a folder has a file for each split, and a test whose labels are hidden is 
   expect(all(data.test).map(({ text }) => text.text)).toEqual(reviews(6, 'test').map(({ text }) => text));
   put(folder, 'test.csv', tableOf(reviews(6, 'test').map((row) => ({ ...row, label: -1 }))));
   const hidden = await loaded(folder, taken());
-  expect([counts(hidden), hidden.warnings.join()]).toEqual([[36, 8, 4], expect.stringContaining('test texts')]);
+  expect([counts(hidden), hidden.warnings.join()]).toEqual([
+    [36, 8, 4],
+    expect.stringContaining('test texts'),
+  ]);
   const plain = folderOf({}, { 'train.txt': 'a\nb\nc\nd\n', 'test.txt': 'e\n', 'vocab.txt': 'f\n' });
   expect(counts(await loaded(plain, taken({ unlabelled: true })))).toEqual([2, 2, 1]);
 });
@@ -127,15 +167,28 @@ test('a folder has a file for each split, and a test whose labels are hidden is 
 test("labels that are the model's names get its numbers, and fractions are values", async () => {
   const data = await loaded(saved('a.csv', PLAIN), taken({ classNames: ['SAD', 'GLAD'] }));
   expect(everything(data).find(({ text }) => text.text === 'très dull').label).toBe(0);
-  const scored = await loaded(saved('b.csv', lines(['text;score'], ({ text }, at) => `${quote(text)};${at},5`)), taken());
-  expect(everything(scored).find(({ text }) => text.text === 'très dull').target).toEqual(Float32Array.of(12.5));
+  const scored = await loaded(
+    saved(
+      'b.csv',
+      lines(['text;score'], ({ text }, at) => `${quote(text)};${at},5`),
+    ),
+    taken(),
+  );
+  expect(everything(scored).find(({ text }) => text.text === 'très dull').target).toEqual(
+    Float32Array.of(12.5),
+  );
   expect(scored.form.task).toBe('regression');
 });
 
 test('the digest follows the texts, the length and the tokenizer, but not how a file is saved', async () => {
   const digest = async (content, options) => (await loaded(saved('a.csv', content), taken(options))).digest;
   const other = await Tokenizer.read(fixture('text/unigram.json'));
-  const digests = await Promise.all([digest(PLAIN), digest(PLAIN.replace('très', 'tres')), digest(PLAIN, { length: 13 }), digest(PLAIN, { tokenizer: other })]);
+  const digests = await Promise.all([
+    digest(PLAIN),
+    digest(PLAIN.replace('très', 'tres')),
+    digest(PLAIN, { length: 13 }),
+    digest(PLAIN, { tokenizer: other }),
+  ]);
   expect(new Set(digests).size).toBe(4);
   expect(await digest(PLAIN.replaceAll('\n', '\r\n'))).toBe(digests[0]);
 });
@@ -177,7 +230,10 @@ test('the length is that of --shape, or else holds nearly all texts, within what
     inputs: ['input_ids', 'attention_mask'].map((name) => input(name, ['n', `${name}_length`], 'int64')),
     nodes: [node('Add input_ids attention_mask > y')],
   });
-  expect(await shapesFromData(skimOnnxFile(unnamed), { shape: ['input_ids=1x9'] }, tokenizer)).toEqual(['input_ids=1x9', 'attention_mask_length=9']);
+  expect(await shapesFromData(skimOnnxFile(unnamed), { shape: ['input_ids=1x9'] }, tokenizer)).toEqual([
+    'input_ids=1x9',
+    'attention_mask_length=9',
+  ]);
 });
 
 test('a tokenizer must be one, and must fit the model', async () => {
@@ -186,7 +242,11 @@ test('a tokenizer must be one, and must fit the model', async () => {
   await refused(BERT, fixture('text/bert/config.json')).toThrow(/is not a tokenizer.json/);
   await refused(BERT, saved('vocab.txt', 'a')).toThrow(/is a vocabulary/);
   await refused(BERT, folderOf({})).toThrow(/has no tokenizer.json/);
-  const images = modelFile({ inputs: [input('x', [1, 4])], nodes: [node('Add x w > y')], weights: { w: floats(4) } });
+  const images = modelFile({
+    inputs: [input('x', [1, 4])],
+    nodes: [node('Add x w > y')],
+    weights: { w: floats(4) },
+  });
   await refused(images, BERT_TOKENIZER).toThrow(/input of token ids/);
 });
 
@@ -199,7 +259,10 @@ test('a broken tokenizer beside a model stops only text', async () => {
 
 test('a model of the hub brings its tokenizer, and a tokenizer of the hub comes without its model', async () => {
   const files = Object.fromEntries(
-    ['tokenizer.json', 'tokenizer_config.json', 'config.json'].map((name) => [name, readFileSync(join(dirname(BERT), name))]),
+    ['tokenizer.json', 'tokenizer_config.json', 'config.json'].map((name) => [
+      name,
+      readFileSync(join(dirname(BERT), name)),
+    ]),
   );
   const hub = await mockHub({ 'some/bert': { ...files, 'onnx/model.onnx': readFileSync(BERT) } });
   const alone = await found(BERT, { tokenizer: 'some/bert' });

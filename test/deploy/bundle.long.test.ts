@@ -1,18 +1,8 @@
-import {
-  cpSync,
-  createReadStream,
-  existsSync,
-  mkdirSync,
-  readFileSync,
-  rmSync,
-  writeFileSync,
-} from 'node:fs';
-import { createServer } from 'node:http';
-import { extname, join } from 'node:path';
+import { cpSync, mkdirSync, readFileSync, rmSync, writeFileSync } from 'node:fs';
+import { join } from 'node:path';
 import { pathToFileURL } from 'node:url';
-import { chromium } from 'playwright-core';
 import sharp from 'sharp';
-import { beforeAll, describe, expect, onTestFinished, test } from 'vitest';
+import { beforeAll, describe, expect, test } from 'vitest';
 import { converted } from '../../src/data/pixels/convert.js';
 import { train } from '../../src/index.js';
 import { FreeDimensions } from '../../src/onnx/inputs.js';
@@ -23,11 +13,16 @@ import { loadProfile } from '../../src/runtime/profile.js';
 import { withTarget } from '../../src/runtime/target.js';
 import { Random } from '../../src/support/random.js';
 import { floatsOf } from '../../src/support/safetensors.js';
-import { exported, expectOfficiallyValid, runNode, withPackages } from '../helpers/bundles.js';
+import {
+  browserExample,
+  exported,
+  expectOfficiallyValid,
+  runNode,
+  withPackages,
+} from '../helpers/bundles.js';
 import { fixture, hastyProfile, saved, scratch, stripesFolder } from '../helpers/files.js';
 import { signed } from '../helpers/importable.js';
 import { input, modelFile, node } from '../helpers/onnx-models.js';
-import { need } from '../helpers/tools.js';
 
 const NAMES = ['<b>red', 'green `é`', 'plain blue'];
 const SIDE = 8;
@@ -198,23 +193,8 @@ test('the example prepares images of any size as the data was', async () => {
 });
 
 test('the browser example does the same', async ({ skip }) => {
-  const browser = await chromium.launch({ executablePath: need('Chromium', skip) });
-  onTestFinished(() => browser.close());
   let folder = bundle.out;
-  const types = { '.html': 'text/html', '.mjs': 'text/javascript', '.wasm': 'application/wasm' };
-  const server = createServer(({ url }, response) => {
-    if (!existsSync(join(folder, url))) return response.writeHead(404).end();
-    createReadStream(join(folder, url)).pipe(
-      response.setHeader('content-type', types[extname(url)] ?? 'text/plain'),
-    );
-  });
-  await new Promise((resolve) => server.listen(0, '127.0.0.1', resolve));
-  onTestFinished(() => void server.close());
-  const page = await browser.newPage();
-  const status = (text) =>
-    page.getByRole('status').filter({ hasText: text }).textContent({ timeout: 120_000 });
-
-  await page.goto(`http://127.0.0.1:${server.address().port}/example-browser.html`);
+  const { page, status } = await browserExample(() => folder, skip);
   expect(await status(/\./)).toBe('The sample gives the expected output.');
   await page.setInputFiles('input', await widePhoto());
   expect(await status('Class')).toBe('Class 2: plain blue');

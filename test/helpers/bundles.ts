@@ -1,7 +1,9 @@
 import { execFile, spawnSync } from 'node:child_process';
-import { readdirSync, readFileSync, symlinkSync } from 'node:fs';
-import { join } from 'node:path';
-import { expect } from 'vitest';
+import { createReadStream, existsSync, readdirSync, readFileSync, symlinkSync } from 'node:fs';
+import { createServer } from 'node:http';
+import { extname, join } from 'node:path';
+import { chromium } from 'playwright-core';
+import { expect, onTestFinished } from 'vitest';
 import { exportModel } from '../../src/commands/export.js';
 import { packagePath } from '../../src/support/files.js';
 import { hastyProfile, scratch } from './files.js';
@@ -46,4 +48,25 @@ export function runNode(...args: string[]) {
 export function filesIn(folder: string) {
   const names = readdirSync(folder).filter((name) => !name.startsWith('.'));
   return Object.fromEntries(names.map((name) => [name, readFileSync(join(folder, name), 'latin1')]));
+}
+
+/** Opens the example of the bundle that `folder` gives, in Chromium. `status` waits for the page to say something. */
+export async function browserExample(folder: () => string, skip) {
+  const browser = await chromium.launch({ executablePath: need('Chromium', skip) });
+  onTestFinished(() => browser.close());
+  const types = { '.html': 'text/html', '.mjs': 'text/javascript', '.wasm': 'application/wasm' };
+  const server = createServer(({ url }, response) => {
+    if (!existsSync(join(folder(), url))) return response.writeHead(404).end();
+    createReadStream(join(folder(), url)).pipe(
+      response.setHeader('content-type', types[extname(url)] ?? 'text/plain'),
+    );
+  });
+  await new Promise((resolve) => server.listen(0, '127.0.0.1', resolve));
+  onTestFinished(() => void server.close());
+  const page = await browser.newPage();
+  const status = (text) =>
+    page.getByRole('status').filter({ hasText: text }).textContent({ timeout: 120_000 });
+
+  await page.goto(`http://127.0.0.1:${server.address().port}/example-browser.html`);
+  return { page, status };
 }

@@ -21,8 +21,12 @@ export function reviews(count: number, stream: string) {
   });
 }
 
-export const tableOf = (rows) => `text,label\n${rows.map(({ text, label }) => `${text},${label}\n`).join('')}`;
+export const tableOf = (rows) =>
+  `text,label\n${rows.map(({ text, label }) => `${text},${label}\n`).join('')}`;
 
 export function reviewsFolder(train = 160, test = 40) {
-  return folderOf({}, { 'train.csv': tableOf(reviews(train, 'train')), 'test.csv': tableOf(reviews(test, 'test')) });
+  return folderOf(
+    {},
+    { 'train.csv': tableOf(reviews(train, 'train')), 'test.csv': tableOf(reviews(test, 'test')) },
+  );
 }

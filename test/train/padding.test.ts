@@ -21,7 +21,10 @@ const N = LENGTHS.length;
 const isToken = LENGTHS.flatMap((length) => range(L).map((at) => Number(at < length)));
 const TOKENS = sum(isToken);
 const labels = new Int32Array(N);
-const batch = { inputs: [{ shape: [N, L], values: Float32Array.from(isToken), asIs: true, padsWith: 0 }], labels };
+const batch = {
+  inputs: [{ shape: [N, L], values: Float32Array.from(isToken), asIs: true, padsWith: 0 }],
+  labels,
+};
 
 /** A row for each token, and the same rows padded with wild values. */
 function drawn(stream, width = C) {
@@ -41,7 +44,9 @@ test('the positions of a value are found by its shape', () => {
   const padding = paddingOf(batch);
   expect(withoutPadding({ shape: [N, L, C], values: own.values }, padding)).toEqual(own.rows);
   expect(withoutPadding({ shape: [N * L, C], values: own.values }, padding)).toEqual(own.rows);
-  const byHead = range(N).flatMap((row) => range(2).flatMap(() => range(L * C).map((at) => isToken[row * L + Math.floor(at / C)])));
+  const byHead = range(N).flatMap((row) =>
+    range(2).flatMap(() => range(L * C).map((at) => isToken[row * L + Math.floor(at / C)])),
+  );
   expect([...tokenMask([N, 2, L, C], padding)]).toEqual(byHead);
   expect(tokenMask([N, L], padding)).toBeUndefined();
   expect(paddingOf({ inputs: [{ shape: [N, L], values: own.values }] })).toBeUndefined();
@@ -50,15 +55,31 @@ test('the positions of a value are found by its shape', () => {
 const classes = Float32Array.from(isToken, (is, at) => (is ? at % C : -1));
 test.each([
   ['distillation', { labels: 'none' }, undefined, undefined],
-  ['values', { labels: 'learned', form: { task: 'dense', values: {} } }, toChannelsLast({ shape: [N, L, C], values: wanted.values }).values, wanted.rows],
+  [
+    'values',
+    { labels: 'learned', form: { task: 'dense', values: {} } },
+    toChannelsLast({ shape: [N, L, C], values: wanted.values }).values,
+    wanted.rows,
+  ],
   ['classes', { labels: 'learned', form: { task: 'dense' } }, classes, classes.filter((label) => label >= 0)],
 ])('the loss of %s is that of the tokens, and padding gets no gradient', (name, task, targets, ofTokens) => {
   const flat = ({ rows }) => tf.tensor(rows, [TOKENS, C]);
   const expected = taskLoss(task, [flat(own)], { inputs: [], labels, targets: ofTokens }, [flat(taught)]);
-  const byToken = { ...task, form: task.form && { ...task.form, output: [L, C], classesLast: name === 'classes' } };
-  const { value, grad } = tf.valueAndGrad((output) => taskLoss(byToken, [output], { ...batch, targets }, [held(taught.values)]))(held(own.values));
+  const byToken = {
+    ...task,
+    form: task.form && { ...task.form, output: [L, C], classesLast: name === 'classes' },
+  };
+  const { value, grad } = tf.valueAndGrad((output) =>
+    taskLoss(byToken, [output], { ...batch, targets }, [held(taught.values)]),
+  )(held(own.values));
   expect(value.dataSync()[0]).toBeCloseTo(expected.dataSync()[0], 4);
-  expect(tf.sum(tf.abs(grad), 1).arraySync().flat().map((each) => Number(each > 0))).toEqual(isToken);
+  expect(
+    tf
+      .sum(tf.abs(grad), 1)
+      .arraySync()
+      .flat()
+      .map((each) => Number(each > 0)),
+  ).toEqual(isToken);
 });
 
 test('a probe of the outputs points along tokens alone', () => {
@@ -69,14 +90,20 @@ test('a probe of the outputs points along tokens alone', () => {
 
 test('the scores of values are those of the tokens', () => {
   const turned = ({ values }) => held(values).dataSync();
-  const [padded, plain] = [{ outputs: L, output: [L, C] }, { outputs: C }].map((form) => scorerOf({ task: 'dense', values: {}, ...form }));
+  const [padded, plain] = [{ outputs: L, output: [L, C] }, { outputs: C }].map((form) =>
+    scorerOf({ task: 'dense', values: {}, ...form }),
+  );
   padded.add(turned(own), { ...batch, targets: turned(wanted) });
   plain.add(own.rows, { inputs: [], labels, targets: wanted.rows });
   expect(padded.result()).toEqual(plain.result());
 });
 
 function judged(outputs, after, before, criteria) {
-  const about = { outputs, task: { labels: 'none' }, data: { test: { shape: [L], read: () => ({}) }, classes: 0 } };
+  const about = {
+    outputs,
+    task: { labels: 'none' },
+    data: { test: { shape: [L], read: () => ({}) }, classes: 0 },
+  };
   const meter = new QualityMeter(about, 'original', criteria);
   meter.add(batch, after, before);
   const { metric, after: figure, also } = meter.check();
@@ -85,10 +112,14 @@ function judged(outputs, after, before, criteria) {
 
 test('embeddings are compared by the mean over their tokens, or as the model pooled them', () => {
   const cosine = (a, b) => dot(a, b) / Math.sqrt(dot(a, a) * dot(b, b));
-  const pooled = ({ values }, row) => range(C).map((c) => mean(range(LENGTHS[row]).map((at) => values[(row * L + at) * C + c])));
+  const pooled = ({ values }, row) =>
+    range(C).map((c) => mean(range(LENGTHS[row]).map((at) => values[(row * L + at) * C + c])));
   const tokens = { name: 'last_hidden_state', shape: [L, C] };
   const figures = judged([tokens], [own.values], [taught.values]);
-  expect(figures.cosine).toBeCloseTo(mean(range(N).map((row) => cosine(pooled(own, row), pooled(taught, row)))), 5);
+  expect(figures.cosine).toBeCloseTo(
+    mean(range(N).map((row) => cosine(pooled(own, row), pooled(taught, row)))),
+    5,
+  );
   const vectors = new Random('pooled').floats(N * L, -1, 1);
   const both = [tokens, { name: 'sentence_embedding', shape: [L] }];
   expect(judged(both, [own.values, vectors], [taught.values, vectors]).cosine).toBeCloseTo(1, 5);
@@ -110,7 +141,11 @@ test.each([
 test('arrays have their padding in attention_mask, and what was saved for it is no target', async () => {
   const inputs = ['input_ids', 'attention_mask'].map((name) => ({ name, type: 'int64', shape: [1, L] }));
   const read = (targets) => {
-    const path = npzFile({ input_ids: int64s([20, L], () => 1), attention_mask: int64s([20, L], (_, at) => Number(at < 2)), labels: targets });
+    const path = npzFile({
+      input_ids: int64s([20, L], () => 1),
+      attention_mask: int64s([20, L], (_, at) => Number(at < 2)),
+      labels: targets,
+    });
     return loaded(path, takenByInputs({ name: 'model', inputs }, [1, L, C]));
   };
   const tags = await read(int64s([20, L], (row, at) => (at < 2 ? 1 + ((row * at) % 2) : 0)));

@@ -21,7 +21,11 @@ const USUAL_PADDING = ['[PAD]', '<pad>', '<|pad|>', '<|endoftext|>'];
 const MOST_STATED_LENGTH = 1e6;
 
 interface PostProcessor {
-  (first: string[], second: string[] | null, addsSpecials: boolean): { tokens: string[]; tokens_pair?: string[] | null; token_type_ids?: number[] };
+  (
+    first: string[],
+    second: string[] | null,
+    addsSpecials: boolean,
+  ): { tokens: string[]; tokens_pair?: string[] | null; token_type_ids?: number[] };
   config: { type: string };
 }
 
@@ -171,7 +175,11 @@ export class Tokenizer {
             label2id: Object.fromEntries(names.map((name, label) => [name, label])),
           }),
           // It picks the file by this type, whatever the precision is.
-          'transformers.js_config': { ...config['transformers.js_config'], dtype: 'fp32', use_external_data_format: false },
+          'transformers.js_config': {
+            ...config['transformers.js_config'],
+            dtype: 'fp32',
+            use_external_data_format: false,
+          },
         }),
       }),
     };
@@ -225,7 +233,11 @@ export class Tokenizer {
 /** Where a model's own files may be: beside it, in its run, or above its folder `onnx`, as in a repository of the hub. */
 function foldersOf(model: string): string[] {
   const folder = dirname(model);
-  return [folder, join(folder, TOKENIZER_FOLDER), ...(basename(resolve(folder)) === 'onnx' ? [join(folder, '..')] : [])];
+  return [
+    folder,
+    join(folder, TOKENIZER_FOLDER),
+    ...(basename(resolve(folder)) === 'onnx' ? [join(folder, '..')] : []),
+  ];
 }
 
 export function tokenizerBeside(model: string): string | undefined {

@@ -1,19 +1,21 @@
 /**
- * Times SGD steps on the built-in backend and in Debian's PyTorch, in alternating rounds on the same cores, from the
+ * Times SGD steps on the built-in backend and in each PyTorch that is named, in alternating rounds on the same cores, from the
  * same weights and batch. With --epoch, it then times whole `train` processes on that data, between rounds of PyTorch.
  *
- * Usage: npm run bench:training -- [--network reference-28]... [--threads 2]... [--rounds 12]
- *   [--epoch /usr/share/datasets/fashion-mnist] [--repeats 3]
+ * Usage: npm run bench:training -- [--python python3]... [--backend native]... [--network reference-28]...
+ *   [--threads 2]... [--rounds 12] [--products] [--epoch /usr/share/datasets/fashion-mnist] [--repeats 3]
  */
 import { execFile } from 'node:child_process';
 import { mkdtempSync, rmSync } from 'node:fs';
 import { tmpdir } from 'node:os';
 import { join } from 'node:path';
 import { parseArgs, promisify } from 'node:util';
+import type { BackendName } from '../src/backend/names.js';
 import type { RunResult } from '../src/index.js';
 import { packagePath } from '../src/support/files.js';
 import { median, roundTo } from '../src/support/numbers.js';
 import { builtin, pytorch, type Engine, type Round } from './training/engines.js';
+import { compareProducts } from './training/products.js';
 import { NETWORKS } from './training/workloads.js';
 
 /** Of PyTorch, on each side of a whole process. */
@@ -22,11 +24,13 @@ const ROUNDS_BESIDE = 3;
 const { values: flags } = parseArgs({
   options: {
     network: { type: 'string', multiple: true, default: Object.keys(NETWORKS) },
-    threads: { type: 'string', multiple: true, default: ['2', '1'] },
+    threads: { type: 'string', multiple: true, default: ['2'] },
     rounds: { type: 'string', default: '12' },
     epoch: { type: 'string' },
     repeats: { type: 'string', default: '3' },
-    python: { type: 'string', default: '/usr/bin/python3' },
+    python: { type: 'string', multiple: true, default: ['python3'] },
+    backend: { type: 'string', multiple: true, default: ['native'] },
+    products: { type: 'boolean', default: false },
   },
 });
 const folder = mkdtempSync(join(tmpdir(), 'trimtab-bench-'));
@@ -45,7 +49,8 @@ function speedsOf(rounds: Round[], network: string): number[] {
 }
 
 async function compareSteps(network: string, threads: number): Promise<void> {
-  const engines = [builtin(network, threads), ...pytorch(network, threads, flags.python, folder)];
+  const peers = await pytorch(network, threads, flags.python, folder);
+  const engines = [...flags.backend.map((backend) => builtin(network, backend, threads)), ...peers];
   try {
     const warming = await alternate(engines, network, 1);
     const rounds = await alternate(engines, network, Number(flags.rounds));
@@ -53,7 +58,7 @@ async function compareSteps(network: string, threads: number): Promise<void> {
     console.table(
       engines.map(({ name }, index) => ({
         engine: name,
-        'images/s, median': roundTo(median(speeds[index]), 4),
+        'examples/s, median': roundTo(median(speeds[index]), 4),
         best: roundTo(Math.max(...speeds[index]), 4),
         'peak MB': Math.round(rounds[index].at(-1)!.peakMb),
         'first losses': warming[index][0].losses
@@ -62,10 +67,10 @@ async function compareSteps(network: string, threads: number): Promise<void> {
           .join(' '),
       })),
     );
-    const [ours, ...peers] = speeds.map(median);
-    console.log(
-      `${network}, ${threads} threads: ${roundTo(ours / Math.max(...peers), 3)}x the faster PyTorch, by medians`,
-    );
+    const medians = speeds.map(median);
+    const fastest = Math.max(...medians.slice(flags.backend.length));
+    const ratios = flags.backend.map((name, index) => `${name} ${roundTo(medians[index] / fastest, 3)}x`);
+    console.log(`${network}, ${threads} threads, against the fastest PyTorch by medians: ${ratios.join(', ')}`);
   } finally {
     for (const each of engines) each.stop();
   }
@@ -74,7 +79,7 @@ async function compareSteps(network: string, threads: number): Promise<void> {
 /** Each process starts with an empty cache, so it decodes its data too. */
 async function compareEpochs(data: string, threads: number): Promise<void> {
   const network = 'reference-28';
-  const engines = pytorch(network, threads, flags.python, folder);
+  const engines = await pytorch(network, threads, flags.python, folder);
   try {
     await alternate(engines, network, 1);
     let before = await alternate(engines, network, ROUNDS_BESIDE);
@@ -102,6 +107,7 @@ async function compareEpochs(data: string, threads: number): Promise<void> {
 }
 
 try {
+  if (flags.products) await compareProducts(flags.backend as BackendName[], flags.python, folder);
   for (const network of Number(flags.rounds) > 0 ? flags.network : [])
     for (const threads of flags.threads) await compareSteps(network, Number(threads));
   if (flags.epoch) await compareEpochs(flags.epoch, Number(flags.threads[0]));

@@ -1,29 +1,31 @@
 /**
  * Where a training step of the built-in backend spends its time, by kernel and in JavaScript.
  * Each kernel is waited for, so the two do not overlap as they do in training.
- * Usage: npm run profile:step [-- --network reference-28 --threads 2 --steps 30 --calls]
+ * Usage: npm run profile:step [-- --network reference-28 --backend wasm --threads 2 --steps 30 --calls]
  */
 import { parseArgs } from 'node:util';
 import * as tf from '@tensorflow/tfjs';
 import type { BuiltinBackend } from '../src/backend/builtin/backend.js';
+import type { BackendName } from '../src/backend/names.js';
 import { selectBackend } from '../src/backend/select.js';
 import { median, range, roundTo, sum } from '../src/support/numbers.js';
 import { ignoreProgress } from '../src/support/progress.js';
 import { stepper, workload } from './training/workloads.js';
 
-const WARM_STEPS = 8;
+const WARM_STEPS = 3;
 
 const { values: flags } = parseArgs({
   options: {
     network: { type: 'string', default: 'reference-28' },
+    backend: { type: 'string', default: 'builtin' },
     threads: { type: 'string', default: '2' },
     steps: { type: 'string', default: '30' },
     /** One row for each call, in place of one for each kernel. */
     calls: { type: 'boolean', default: false },
   },
 });
-await selectBackend({ backend: 'builtin', threads: Number(flags.threads) }, ignoreProgress);
-const step = stepper(workload(flags.network));
+await selectBackend({ backend: flags.backend as BackendName, threads: Number(flags.threads) }, ignoreProgress);
+const step = stepper(await workload(flags.network));
 const { pool } = tf.backend() as BuiltinBackend;
 const run = pool.run.bind(pool);
 let calls = new Map<string, number>();

@@ -6,7 +6,7 @@ import { createInterface } from 'node:readline';
 import { setTimeout } from 'node:timers/promises';
 import { packagePath } from '../../src/support/files.js';
 import { writeJson } from '../../src/support/write.js';
-import { RATE, SETTINGS, workload } from './workloads.js';
+import { NETWORKS, PEER, RATE, SETTINGS, workload } from './workloads.js';
 
 /** Without these, PyTorch spends most of its time in page faults. */
 const KEEP_MEMORY = { MALLOC_MMAP_THRESHOLD_: '1073741824', MALLOC_TRIM_THRESHOLD_: '4294967296' };
@@ -32,29 +32,34 @@ function engine(name: string, threads: number, [command, ...args]: string[], env
   async function run(steps: number): Promise<Round> {
     child.stdin.write(`${steps}\n`);
     const line = await lines.next();
-    if (line.done) throw new Error(`${name} stopped. PyTorch needs python3-torch and libopenblas0-openmp.`);
+    if (line.done) throw new Error(`${name} stopped. A Python needs torch, timm and transformers, and the first onnx too.`);
     await setTimeout(PAUSE_MS);
     return JSON.parse(line.value) as Round;
   }
   return { name, threads, run, stop: () => child.stdin.end() };
 }
 
-export function builtin(network: string, threads: number): Engine {
+export function builtin(network: string, backend: string, threads: number): Engine {
   const peer = packagePath('scripts/training/builtin-peer.ts');
-  return engine('builtin', threads, [process.execPath, ...process.execArgv, peer, network, String(threads)]);
+  return engine(backend, threads, [process.execPath, ...process.execArgv, peer, network, backend, String(threads)]);
 }
 
-/** With activations in place and without, since either can be the faster. Their inputs are written into `folder`. */
-export function pytorch(network: string, threads: number, python: string, folder: string): Engine[] {
-  const { graph, weights, batch } = workload(network);
+/**
+ * One for each Python. A graph runs with activations in place and without, since either can be the faster. Their
+ * inputs are written into `folder`.
+ */
+export async function pytorch(network: string, threads: number, pythons: string[], folder: string): Promise<Engine[]> {
+  const { graph, weights, batch } = await workload(network, pythons[0]);
+  const isGraph = 'build' in NETWORKS[network];
   const floats = join(folder, `${network}-${threads}.bin`);
-  const arrays = [batch.inputs[0].values, ...Object.keys(graph.weights).map((name) => weights.get(name)!)];
+  const arrays = [batch.inputs[0].values, ...Object.keys(isGraph ? graph.weights : {}).map((name) => weights.get(name)!)];
   writeFileSync(floats, Buffer.concat(arrays.map((each) => Buffer.from(each.slice().buffer))));
-  return [false, true].map((inplace) => {
+  return (isGraph ? [false, true] : [false]).flatMap((inplace) => {
     const job = join(folder, `${network}-${threads}-${inplace}.json`);
-    const images = { shape: batch.inputs[0].shape, labels: [...batch.labels] };
-    writeJson(job, { graph, threads, inplace, rate: RATE, floats, ...SETTINGS, ...images });
-    const command = [python, packagePath('scripts/training/pytorch-peer.py'), job];
-    return engine(inplace ? 'PyTorch, in place' : 'PyTorch', threads, command, KEEP_MEMORY);
+    const examples = { shape: batch.inputs[0].shape, labels: [...batch.labels] };
+    writeJson(job, { network, ...(isGraph && { graph }), threads, inplace, rate: RATE, floats, ...SETTINGS, ...examples });
+    return pythons.map((python, index) =>
+      engine(`PyTorch ${index + 1}${inplace ? ', in place' : ''}`, threads, [python, PEER, 'train', job], KEEP_MEMORY),
+    );
   });
 }

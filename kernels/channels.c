@@ -19,6 +19,9 @@ enum { MEAN, VARIANCE, GAIN, OFFSET, INVERSE_STD, SLOPE, BIAS };
   }
 #define EACH_ROW(at) for (size at = row * channels + c; at < stop; at += channels)
 
+/** Reads values of a large tensor, and asks for those of later rows. */
+#define READ(tensor) (prefetch(tensor, at + most(1024, ROWS_TOGETHER * channels)), load(tensor + at, lanes))
+
 /** A part has two rows of sums. This adds up one of them over all parts. */
 INLINE vec over_parts(const float *first, size count, size channels, size lanes) {
   vec total = ZERO;
@@ -37,7 +40,7 @@ KERNEL(normSums) {
       const vec centre = load(x + c, lanes);
       vec sum = ZERO, squares = ZERO;
       EACH_ROW(at) {
-        const vec d = load(x + at, lanes) - centre;
+        const vec d = READ(x) - centre;
         sum += d, squares = madd(squares, d, d);
       }
       add_to(sums + c, sum, lanes), add_to(sums + channels + c, squares, lanes);
@@ -81,7 +84,7 @@ KERNEL(normApply) {
   const float low = REAL, high = REAL;
   BY_CHANNELS(from, to, {
     const vec mean = STAT(MEAN), gain = STAT(GAIN), offset = STAT(OFFSET);
-    EACH_ROW(at) store(y + at, within(madd(offset, gain, load(x + at, lanes) - mean), low, high), lanes);
+    EACH_ROW(at) store(y + at, within(madd(offset, gain, READ(x) - mean), low, high), lanes);
   })
 }
 
@@ -97,8 +100,8 @@ KERNEL(normGradientSums) {
       const vec mean = STAT(MEAN), gain = STAT(GAIN), offset = STAT(OFFSET);
       vec sum = ZERO, moment = ZERO;
       EACH_ROW(at) {
-        const vec d = load(x + at, lanes) - mean;
-        const vec g = within_gradient(load(dy + at, lanes), madd(offset, gain, d), low, high);
+        const vec d = READ(x) - mean;
+        const vec g = within_gradient(READ(dy), madd(offset, gain, d), low, high);
         sum += g, moment = madd(moment, g, d);
       }
       add_to(sums + c, sum, lanes), add_to(sums + channels + c, moment, lanes);
@@ -129,8 +132,8 @@ KERNEL(normGradientApply) {
   BY_CHANNELS(from, to, {
     const vec mean = STAT(MEAN), gain = STAT(GAIN), offset = STAT(OFFSET), slope = STAT(SLOPE), bias = STAT(BIAS);
     EACH_ROW(at) {
-      const vec d = load(x + at, lanes) - mean;
-      const vec g = within_gradient(load(dy + at, lanes), madd(offset, gain, d), low, high);
+      const vec d = READ(x) - mean;
+      const vec g = within_gradient(READ(dy), madd(offset, gain, d), low, high);
       store(dx + at, madd(madd(bias, slope, d), gain, g), lanes);
     }
   })
@@ -147,7 +150,7 @@ KERNEL(affine) {
   for (size run = from / gain_rows; run * gain_rows < to; run++) {
     BY_CHANNELS(most(from, run * gain_rows), least(to, (run + 1) * gain_rows), {
       const vec gains = load_or(gain, run * channels + c, lanes, 1), offsets = load_or(offset, c, lanes, 0);
-      EACH_ROW(at) store(y + at, within(madd(offsets, gains, load(x + at, lanes)), low, high), lanes);
+      EACH_ROW(at) store(y + at, within(madd(offsets, gains, READ(x)), low, high), lanes);
     })
   }
 }
@@ -168,10 +171,10 @@ KERNEL(affineGradient) {
       const vec gains = load_or(gain, run * channels + c, lanes, 1);
       vec sum = ZERO, moment = ZERO;
       EACH_ROW(at) {
-        vec g = load(dy + at, lanes);
-        if (y) g = only((load(y + at, lanes) > low) & (load(y + at, lanes) < high), g);
+        vec g = READ(dy);
+        if (y) g = only((READ(y) > low) & (load(y + at, lanes) < high), g);
         sum += g;
-        if (x) moment = madd(moment, g, load(x + at, lanes));
+        if (x) moment = madd(moment, g, READ(x));
         if (dx) store(dx + at, gains * g, lanes);
       }
       add_to(sums + c, sum, lanes), add_to(sums + channels + c, moment, lanes);

@@ -15,6 +15,28 @@
 /** The lanes of the widest build. Callers pad what they lend to this, and so need not know which build runs. */
 #define PADDING 16
 
+/** Asks for a value that will soon be needed. It may lie outside its tensor. WebAssembly has no such hint. */
+INLINE void prefetch(const float *tensor, size at) { __builtin_prefetch((void *)((uintptr_t)tensor + 4 * (uintptr_t)at)); }
+
+/**
+ * Values that are fetched in order, a few on each turn of some loop. The processor's own prefetcher loses track of
+ * the tiles that kernels work in, and sleeps while they compute.
+ */
+typedef struct {
+  const float *tensor;
+  size next, end, each;
+} Stream;
+
+INLINE Stream stream(const float *tensor, size first, size count, size turns) {
+  return (Stream){tensor, first, first + count, round_up(parts_of(count, turns), PADDING)};
+}
+
+INLINE void fetch(Stream *s) {
+  const size end = least(s->end, s->next + s->each);
+  for (size at = s->next; at < end; at += PADDING) prefetch(s->tensor, at);
+  s->next = end;
+}
+
 /** A window that slides over images. */
 typedef struct {
   size batch, height, width, channels, out_height, out_width;

@@ -6,6 +6,8 @@
 #define BLOCK_ROWS 96
 /** The values of k that are summed at a time, so that a block of A and a panel of B stay in the second-level cache. */
 #define DEPTH 768
+/** With fewer multiply-adds for each value that is read or written, a product waits for memory. */
+#define MEMORY_BOUND 96
 
 /** Rows that are pixels of images. With a width of 0, they are those of a plain matrix. */
 typedef struct {
@@ -47,18 +49,18 @@ KERNEL(pack) {
   }
 }
 
-/** C[m, n] = A[m, k] · B for each matrix of a batch, with B packed. Items: its blocks, column by column. */
+/** C[m, n] = A[m, k] · B for each matrix of a batch, with B packed. Items: its blocks, row by row. */
 KERNEL(multiply) {
   float *a = TENSOR, *packed = TENSOR, *c = TENSOR;
   const size m = SIZE, k = SIZE, n = SIZE, block_rows = SIZE, block_columns = SIZE, run = SIZE, run_step = SIZE;
   const Pixels reads = PIXELS, writes = PIXELS;
   const Finish all = FINISH;
   const bool is_finished = all.bias || all.low > -INFINITE || all.high < INFINITE;
-  const size down = parts_of(m, block_rows), blocks = down * parts_of(n, block_columns);
+  const size across = parts_of(n, block_columns), blocks = parts_of(m, block_rows) * across;
   const size depth = parts_of(run, parts_of(run, DEPTH));
   size a_rows[BLOCK_ROWS], c_rows[BLOCK_ROWS];
   for (size item = from; item < to; item++) {
-    const size matrix = item / blocks, i = item % down * block_rows, j = item % blocks / down * block_columns;
+    const size matrix = item / blocks, i = item % blocks / across * block_rows, j = item % across * block_columns;
     const Finish finish = {all.bias ? all.bias + j : NULL, all.low, all.high};
     Product p = {.m = least(block_rows, m - i), .n = least(block_columns, n - j), .a_row = k, .a_step = 1,
                  .b = packed + (matrix * round_up(n, PADDING) + j) * k, .packed_rows = k, .c_row = n};
@@ -66,6 +68,11 @@ KERNEL(multiply) {
     p.c = (writes.width ? c : c + (matrix * m + i) * n) + j;
     if (reads.width) starts_of(a_rows, &reads, i, p.m), p.a_rows = a_rows;
     if (writes.width) starts_of(c_rows, &writes, i, p.m), p.c_rows = c_rows;
+    // The next block's rows of each side. Patches are left to the processor.
+    const size next = matrix * m + i + block_rows, share = parts_of(block_rows, across), turns = tiles_in(p.m, p.n);
+    const size own = next + j / block_columns * share;
+    Stream ahead[] = {stream(a, own * k, reads.width ? 0 : share * k, turns), stream(c, own * n, writes.width ? 0 : share * n, turns)};
+    if (k * n < MEMORY_BOUND * (k + n)) p.ahead = ahead;
     if (k <= DEPTH) p.run = run, p.run_step = run_step;
     for (size first = 0; first < k; first += p.k) {
       p.k = k <= DEPTH ? k : least(depth, run - first % run);
@@ -114,6 +121,10 @@ KERNEL(multiplyOuter) {
       else for (size r = 0; r < p.k; r++) copy(room + r * p.m, rows + r * k, p.m);
       if (n % LANES == 0 && n <= SHORT_ROW) p.b = b + row * n + j, p.b_row = n;
       else pack_rows(right, p.k, p.n, 0, p.k, b + row * n + j, n, 1), p.b = right, p.packed_rows = p.k;
+      const size next = row + slice_rows, turns = tiles_in(p.m, p.n);
+      const bool is_next_whole = !reads.width && !is_shared && p.m == k;
+      Stream ahead[] = {stream(a, next * k, is_next_whole ? slice_rows * k : 0, turns), stream(b, next * n, p.n == n ? slice_rows * n : 0, turns)};
+      p.ahead = ahead;
       product(&p);
     }
   }

@@ -36,24 +36,36 @@ typedef struct {
   /** Whether the product is added to C. */
   bool adds;
   const Finish *finish;
+  /** Two streams to fetch from, once for each tile. */
+  Stream *ahead;
 } Product;
 
-/** The columns from j on that `vectors` hold, for all rows. Rows past the end repeat the last, and are not stored. */
+/** About how many tiles a product has. */
+INLINE size tiles_in(size m, size n) { return parts_of(m, 8) * parts_of(n, PANEL); }
+
+#define EACH_SUM UNROLLED for (int r = 0; r < rows; r++) UNROLLED for (int v = 0; v < vectors; v++)
+#define LANES_OF(v) ((v) == vectors - 1 ? last_lanes : LANES)
+
+/** The columns from j on that `vectors` hold, for all rows. Rows past the end repeat the last. */
 INLINE void panel_product(const Product *p, size j, const int vectors) {
   const int rows = TILE_ROWS(vectors);
-  const size m = p->m, k = p->k, a_step = p->a_step, run = p->run ? p->run : k, run_step = p->run_step;
+  const size m = p->m, k = p->k, a_step = p->a_step, run = p->run ? p->run : k, run_step = p->run_step, c_row = p->c_row;
   const size b_row = p->packed_rows ? vectors * LANES : p->b_row, last_lanes = p->n - j - (vectors - 1) * LANES;
   const float *panel = p->b + (p->packed_rows ? j * p->packed_rows + p->packed_from * b_row : j);
-  const bool adds = p->adds;
   const Finish *finish = p->finish;
+  const bool adds = p->adds, is_plain = !finish && !p->c_rows && last_lanes >= LANES;
   for (size i = 0; i < m; i += rows) {
     const float *a[8], *b = panel;
     vec sums[8][4];
-    UNROLLED for (int r = 0; r < rows; r++) {
+    const bool is_whole = i + rows <= m;
+    if (p->ahead) fetch(p->ahead), fetch(p->ahead + 1);
+    a[0] = p->a + i * p->a_row;
+    if (is_whole && !p->a_rows) UNROLLED for (int r = 1; r < rows; r++) a[r] = a[r - 1] + p->a_row;
+    else UNROLLED for (int r = 0; r < rows; r++) {
       const size row = least(i + r, m - 1);
       a[r] = p->a + (p->a_rows ? p->a_rows[row] : row * p->a_row);
-      UNROLLED for (int v = 0; v < vectors; v++) sums[r][v] = ZERO;
     }
+    EACH_SUM sums[r][v] = ZERO;
     size left = k, first = 0;
     do {
       size at = first;
@@ -69,16 +81,24 @@ INLINE void panel_product(const Product *p, size j, const int vectors) {
       } while ((at += a_step) != end);
       first += run_step;
     } while ((left -= run) > 0);
-    UNROLLED for (int r = 0; r < rows; r++) {
-      if (i + r >= m) continue;
-      float *c = p->c + (p->c_rows ? p->c_rows[i + r] : (i + r) * p->c_row) + j;
-      UNROLLED for (int v = 0; v < vectors; v++) {
-        const size lanes = v == vectors - 1 ? last_lanes : LANES;
-        vec sum = adds ? sums[r][v] + load(c + v * LANES, lanes) : sums[r][v];
-        if (finish) sum = finished(finish, sum, j + v * LANES, lanes);
-        store(c + v * LANES, sum, lanes);
-      }
+    // Where k is small, the branches of the general case would cost as much as the products.
+    if (is_whole && is_plain) {
+      float *c = p->c + i * c_row + j;
+      if (adds) EACH_SUM sums[r][v] += load(c + r * c_row + v * LANES, LANES);
+      EACH_SUM store(c + r * c_row + v * LANES, sums[r][v], LANES);
+      continue;
     }
+    float *c[8];
+    UNROLLED for (int r = 0; r < rows; r++) {
+      const size row = least(i + r, m - 1);
+      c[r] = p->c + (p->c_rows ? p->c_rows[row] : row * c_row) + j;
+    }
+    if (adds) EACH_SUM sums[r][v] += load(c[r] + v * LANES, LANES_OF(v));
+    if (finish) {
+      const Finish own = *finish;
+      EACH_SUM sums[r][v] = finished(&own, sums[r][v], j + v * LANES, LANES_OF(v));
+    }
+    EACH_SUM store(c[r] + v * LANES, sums[r][v], LANES_OF(v));
   }
 }
 

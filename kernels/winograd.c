@@ -14,61 +14,61 @@
 
 INLINE vec plus(vec sum, float factor, vec x) { return madd(sum, splat(factor), x); }
 
-// Each transform works in place, on one line of a 6x6 array whose values are `s` apart.
+// Each of these transforms one line of a tile, in place.
 
 /** Bᵀ: 6 inputs to 6 points. */
-INLINE void from_inputs(vec *d, int s) {
-  const vec d0 = d[0], d1 = d[s], d2 = d[2 * s], d3 = d[3 * s], d4 = d[4 * s], d5 = d[5 * s];
+INLINE void from_inputs(vec *d) {
+  const vec d0 = d[0], d1 = d[1], d2 = d[2], d3 = d[3], d4 = d[4], d5 = d[5];
   const vec near_even = plus(d4, -FAR2, d2), near_odd = plus(d3, -FAR2, d1);
   const vec far_even = plus(d4, -NEAR2, d2), far_odd = plus(d3, -NEAR2, d1);
   d[0] = plus(plus(d4, -NEAR2 - FAR2, d2), NEAR2 * FAR2, d0);
-  d[s] = plus(near_even, NEAR, near_odd);
-  d[2 * s] = plus(near_even, -NEAR, near_odd);
-  d[3 * s] = plus(far_even, FAR, far_odd);
-  d[4 * s] = plus(far_even, -FAR, far_odd);
-  d[5 * s] = plus(plus(d5, -NEAR2 - FAR2, d3), NEAR2 * FAR2, d1);
+  d[1] = plus(near_even, NEAR, near_odd);
+  d[2] = plus(near_even, -NEAR, near_odd);
+  d[3] = plus(far_even, FAR, far_odd);
+  d[4] = plus(far_even, -FAR, far_odd);
+  d[5] = plus(plus(d5, -NEAR2 - FAR2, d3), NEAR2 * FAR2, d1);
 }
 
 /** Aᵀ: 6 points to 4 outputs. */
-INLINE void to_outputs(vec *m, int s) {
-  const vec near_even = m[s] + m[2 * s], near_odd = m[s] - m[2 * s];
-  const vec far_even = m[3 * s] + m[4 * s], far_odd = m[3 * s] - m[4 * s];
+INLINE void to_outputs(vec *m) {
+  const vec near_even = m[1] + m[2], near_odd = m[1] - m[2];
+  const vec far_even = m[3] + m[4], far_odd = m[3] - m[4];
   m[0] += near_even + far_even;
-  m[s] = plus(near_odd * NEAR, FAR, far_odd);
-  m[2 * s] = plus(near_even * NEAR2, FAR2, far_even);
-  m[3 * s] = plus(plus(m[5 * s], NEAR * NEAR2, near_odd), FAR * FAR2, far_odd);
+  m[1] = plus(near_odd * NEAR, FAR, far_odd);
+  m[2] = plus(near_even * NEAR2, FAR2, far_even);
+  m[3] = plus(plus(m[5], NEAR * NEAR2, near_odd), FAR * FAR2, far_odd);
 }
 
 /** A: the gradients of 4 outputs to 6 points. */
-INLINE void from_outputs(vec *d, int s) {
-  const vec near_even = plus(d[0], NEAR2, d[2 * s]), near_odd = plus(d[s], NEAR2, d[3 * s]);
-  const vec far_even = plus(d[0], FAR2, d[2 * s]), far_odd = plus(d[s], FAR2, d[3 * s]);
-  d[5 * s] = d[3 * s];
-  d[s] = plus(near_even, NEAR, near_odd);
-  d[2 * s] = plus(near_even, -NEAR, near_odd);
-  d[3 * s] = plus(far_even, FAR, far_odd);
-  d[4 * s] = plus(far_even, -FAR, far_odd);
+INLINE void from_outputs(vec *d) {
+  const vec near_even = plus(d[0], NEAR2, d[2]), near_odd = plus(d[1], NEAR2, d[3]);
+  const vec far_even = plus(d[0], FAR2, d[2]), far_odd = plus(d[1], FAR2, d[3]);
+  d[5] = d[3];
+  d[1] = plus(near_even, NEAR, near_odd);
+  d[2] = plus(near_even, -NEAR, near_odd);
+  d[3] = plus(far_even, FAR, far_odd);
+  d[4] = plus(far_even, -FAR, far_odd);
 }
 
 /** G: 3 taps to 6 points. */
-INLINE void from_taps(vec *g, int s) {
-  const vec g0 = g[0], g1 = g[s], g2 = g[2 * s];
+INLINE void from_taps(vec *g) {
+  const vec g0 = g[0], g1 = g[1], g2 = g[2];
   const vec near = plus(g0, NEAR2, g2) * AT_NEAR, far = plus(g0, FAR2, g2) * AT_FAR;
   g[0] = g0 * AT_0;
-  g[s] = plus(near, NEAR * AT_NEAR, g1);
-  g[2 * s] = plus(near, -NEAR * AT_NEAR, g1);
-  g[3 * s] = plus(far, FAR * AT_FAR, g1);
-  g[4 * s] = plus(far, -FAR * AT_FAR, g1);
-  g[5 * s] = g2;
+  g[1] = plus(near, NEAR * AT_NEAR, g1);
+  g[2] = plus(near, -NEAR * AT_NEAR, g1);
+  g[3] = plus(far, FAR * AT_FAR, g1);
+  g[4] = plus(far, -FAR * AT_FAR, g1);
+  g[5] = g2;
 }
 
 /** Gᵀ: 6 points to the gradients of 3 taps. */
-INLINE void to_taps(vec *u, int s) {
-  const vec near_even = (u[s] + u[2 * s]) * AT_NEAR, near_odd = u[s] - u[2 * s];
-  const vec far_even = (u[3 * s] + u[4 * s]) * AT_FAR, far_odd = u[3 * s] - u[4 * s];
+INLINE void to_taps(vec *u) {
+  const vec near_even = (u[1] + u[2]) * AT_NEAR, near_odd = u[1] - u[2];
+  const vec far_even = (u[3] + u[4]) * AT_FAR, far_odd = u[3] - u[4];
   u[0] = plus(near_even + far_even, AT_0, u[0]);
-  u[s] = plus(near_odd * (NEAR * AT_NEAR), FAR * AT_FAR, far_odd);
-  u[2 * s] = plus(plus(u[5 * s], NEAR2, near_even), FAR2, far_even);
+  u[1] = plus(near_odd * (NEAR * AT_NEAR), FAR * AT_FAR, far_odd);
+  u[2] = plus(plus(u[5], NEAR2, near_even), FAR2, far_even);
 }
 
 /**
@@ -108,25 +108,49 @@ INLINE Tile tile_at(const Window *g, size index) {
 
 INLINE size tiles_of(const Window *g) { return g->batch * parts_of(g->out_height, 4) * parts_of(g->out_width, 4); }
 
+// A transform has two passes, each a loop over lines. Unrolled, their 72 addresses would not fit in the registers.
+
+/** The second pass of those that make a spectrum. `lines` hold 6 points across each. */
+#define STORE_POINTS(points, plane, lines, count, transform)                          \
+  ROLLED for (int j = 0; j < 6; j++) {                                                \
+    vec column[6];                                                                    \
+    UNROLLED for (int i = 0; i < count; i++) column[i] = lines[i][j];                 \
+    transform(column);                                                                \
+    UNROLLED for (int i = 0; i < 6; i++, points += plane) store(points, column[i], LANES); \
+  }
+
+/** The first pass of those that undo one. */
+#define LOAD_POINTS(points, plane, lines, count, transform)                           \
+  ROLLED for (int j = 0; j < 6; j++) {                                                \
+    vec column[6];                                                                    \
+    UNROLLED for (int i = 0; i < 6; i++, points += plane) column[i] = load(points, LANES); \
+    transform(column);                                                                \
+    UNROLLED for (int i = 0; i < count; i++) lines[i][j] = column[i];                 \
+  }
+
 /** The spectrum of a square of pixels from (y, x) on, which may hang over the edges of its image. */
 INLINE void square_spectrum(Spectrum out, const float *image, size height, size width, size step, size y, size x,
                             size channels, const int side) {
-  const size top = -y, bottom = height - y, left = -x, right = width - x;
-  for (size c = 0; c < channels; c += LANES) {
-    vec d[36];
-    float *points = place(out, 0, c);
-    UNROLLED for (int i = 0; i < side; i++) {
-      UNROLLED for (int j = 0; j < side; j++) {
-        const bool is_inside = i >= top && i < bottom && j >= left && j < right;
-        d[6 * i + j] = is_inside ? load(image + (((y + i) * width + x + j) * step + c), channels - c) : ZERO;
-      }
-      side == 6 ? from_inputs(d + 6 * i, 1) : from_outputs(d + 6 * i, 1);
-    }
-    UNROLLED for (int j = 0; j < 6; j++) {
-      side == 6 ? from_inputs(d + j, 6) : from_outputs(d + j, 6);
-      UNROLLED for (int i = 0; i < 6; i++) store(points + (6 * j + i) * out.plane, d[6 * i + j], LANES);
-    }
+  size columns[6];
+  bits is_inside[6];
+  UNROLLED for (int j = 0; j < side; j++) {
+    const size nearest = most(0, least(x + j, width - 1));
+    columns[j] = nearest * step, is_inside[j] = (bits){0} - (nearest == x + j);
   }
+  VECTORS(c, 0, channels, {
+    vec lines[6][6];
+    ROLLED for (int i = 0; i < side; i++) {
+      vec d[6] = {ZERO};
+      if (y + i >= 0 && y + i < height) {
+        const float *line = image + (y + i) * width * step + c;
+        UNROLLED for (int j = 0; j < side; j++) d[j] = only(is_inside[j], load(line + columns[j], lanes));
+        side == 6 ? from_inputs(d) : from_outputs(d);
+      }
+      UNROLLED for (int j = 0; j < 6; j++) lines[i][j] = d[j];
+    }
+    float *points = place(out, 0, c);
+    STORE_POINTS(points, out.plane, lines, side, (side == 6 ? from_inputs : from_outputs))
+  });
 }
 
 /** A row for each of `count` tiles of x, which may begin at any of its channels. */
@@ -164,17 +188,14 @@ APART void filter_spectrum(Spectrum out, const float *filter, size k, size n, si
     }
     for (size row = 0; row < count; row++) {
       for (size c = 0; c < columns; c += LANES) {
-        vec g[36];
-        float *points = place(out, first + row, c);
+        vec lines[3][6];
         UNROLLED for (int y = 0; y < 3; y++) {
           UNROLLED for (int x = 0; x < 3; x++)
-            g[6 * y + x] = load(taps + (3 * y + x) * tap_step + row * row_step + c, columns - c);
-          from_taps(g + 6 * y, 1);
+            lines[y][x] = load(taps + (3 * y + x) * tap_step + row * row_step + c, columns - c);
+          from_taps(lines[y]);
         }
-        UNROLLED for (int x = 0; x < 6; x++) {
-          from_taps(g + x, 6);
-          UNROLLED for (int y = 0; y < 6; y++) store(points + (6 * x + y) * out.plane, g[6 * y + x], LANES);
-        }
+        float *points = place(out, first + row, c);
+        STORE_POINTS(points, out.plane, lines, 3, from_taps)
       }
     }
   }
@@ -184,44 +205,46 @@ APART void filter_spectrum(Spectrum out, const float *filter, size k, size n, si
 APART void write_outputs(float *y, const Window *g, size outputs, size j, Spectrum sums, size first, size count,
                          const Finish *finish) {
   const size columns = least(CHUNK, outputs - j);
+  const float low = finish->low, high = finish->high;
   for (size row = 0; row < count; row++) {
     const Tile t = tile_at(g, first + row);
-    const size down = g->out_height - t.y, across = g->out_width - t.x, line = g->out_width * outputs;
+    const size down = least(4, g->out_height - t.y), across = g->out_width - t.x, line = g->out_width * outputs;
     float *corner = y + pixel_at(g, t.image, t.y, t.x) * outputs + j;
-    for (size c = 0; c < columns; c += LANES) {
-      vec m[36];
+    VECTORS(c, 0, columns, {
+      vec lines[4][6];
       const float *points = place(sums, row, c);
-      const vec bias = load_or(finish->bias, j + c, columns - c, 0);
-      UNROLLED for (int x = 0; x < 6; x++) {
-        UNROLLED for (int i = 0; i < 6; i++) m[6 * i + x] = load(points + (6 * x + i) * sums.plane, LANES);
-        to_outputs(m + x, 6);
+      const vec bias = load_or(finish->bias, j + c, lanes, 0);
+      LOAD_POINTS(points, sums.plane, lines, 4, to_outputs)
+      ROLLED for (int i = 0; i < down; i++) {
+        vec m[6];
+        UNROLLED for (int x = 0; x < 6; x++) m[x] = lines[i][x];
+        to_outputs(m);
+        UNROLLED for (int x = 0; x < 4; x++)
+          if (x < across) store(corner + i * line + x * outputs + c, within(m[x] + bias, low, high), lanes);
       }
-      UNROLLED for (int i = 0; i < 4; i++) {
-        to_outputs(m + 6 * i, 1);
-        UNROLLED for (int x = 0; x < 4; x++) {
-          const vec value = within(m[6 * i + x] + bias, finish->low, finish->high);
-          if (i < down && x < across) store(corner + i * line + x * outputs + c, value, columns - c);
-        }
-      }
-    }
+    });
   }
 }
 
 APART void write_taps(float *filter, size k, size n, Spectrum sums, size rows, size columns) {
   for (size row = 0; row < rows; row++) {
     for (size c = 0; c < columns; c += LANES) {
-      vec u[36];
+      vec lines[3][6];
       const float *points = place(sums, row, c);
-      UNROLLED for (int x = 0; x < 6; x++) {
-        UNROLLED for (int y = 0; y < 6; y++) u[6 * y + x] = load(points + (6 * x + y) * sums.plane, LANES);
-        to_taps(u + x, 6);
-      }
+      LOAD_POINTS(points, sums.plane, lines, 3, to_taps)
       UNROLLED for (int y = 0; y < 3; y++) {
-        to_taps(u + 6 * y, 1);
-        UNROLLED for (int x = 0; x < 3; x++) store(filter + ((3 * y + x) * k + row) * n + c, u[6 * y + x], columns - c);
+        to_taps(lines[y]);
+        UNROLLED for (int x = 0; x < 3; x++) store(filter + ((3 * y + x) * k + row) * n + c, lines[y][x], columns - c);
       }
     }
   }
+}
+
+/** The rows of pixels that begin under some tiles, in a tensor of this size. */
+static Stream tiles_ahead(const Window *g, const float *tensor, size height, size line, size first, size count, size turns) {
+  const Tile start = tile_at(g, first), end = tile_at(g, first + count + parts_of(g->out_width, 4) - 1);
+  const size row = start.image * height + start.y;
+  return stream(tensor, row * line, (end.image * height + end.y + 1 - row) * line, turns);
 }
 
 /** The whole spectrum of x, or with a number of `outputs`, that of dy. Items: tiles. */
@@ -260,9 +283,12 @@ KERNEL(winograd) {
     const size first = item / chunks * block, count = least(block, tiles - first);
     const Spectrum v = has_filter ? spectrum(end_of(sums, 1), block, k) : past(spectrum(x, tiles, k), first, 0);
     if (has_filter) input_spectrum(v, &g, x, k, first, count);
+    const size turns = 36 * tiles_in(count, n);
+    Stream ahead[] = {tiles_ahead(&g, x, g.height, g.width * k, first + block, block, turns),
+                      tiles_ahead(&g, y, g.out_height, g.out_width * n, first, count, turns)};
     for (size j = item % chunks * CHUNK; j < n; j += chunks * CHUNK) {
       Product p = {.m = count, .n = least(CHUNK, round_up(n - j, LANES)), .a_row = v.row, .a_step = 1, .run = CHUNK,
-                   .run_step = 36 * v.plane, .c_row = sums.row};
+                   .run_step = 36 * v.plane, .c_row = sums.row, .ahead = has_filter ? ahead : NULL};
       for (size i = 0; i < k; i += p.k, p.adds = true) {
         const Spectrum u = has_filter ? past(spectrum(filter, k, n), 0, j) : spectrum(end_of(sums, 1), CHUNK, n);
         p.k = has_filter ? k : least(CHUNK, k - i), p.b_row = u.row;
@@ -296,7 +322,11 @@ KERNEL(winogradGradient) {
       const Spectrum v = has_spectra ? past(spectrum(x, tiles, k), first, i) : spectrum(end_of(sums, 1), block, k);
       const Spectrum d = has_spectra ? past(spectrum(dy, tiles, n), first, j) : spectrum(end_of(v, 1), block, n);
       p.k = least(block, end - first), p.a_step = v.row, p.b_row = d.row;
+      const size turns = 36 * tiles_in(p.m, p.n);
+      Stream ahead[] = {tiles_ahead(&g, x, g.height, g.width * k, first + block, block, turns),
+                        tiles_ahead(&g, dy, g.out_height, g.out_width * n, first + block, block, turns)};
       if (!has_spectra) {
+        p.ahead = ahead;
         input_spectrum(v, &g, x + i, p.m, first, p.k);
         gradient_spectrum(d, &g, dy + j, n, columns, first, p.k);
       }

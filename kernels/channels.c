@@ -157,7 +157,7 @@ KERNEL(affine) {
 
 /**
  * With g = dy where `y` was not clipped: writes dx = gain · g, and for each part a row of Σ g and one of Σ g · x. No
- * part spans two rows of gains. Items: parts.
+ * part spans two rows of gains. `dx` may be `dy`. Items: parts.
  */
 KERNEL(affineGradient) {
   float *x = TENSOR, *y = TENSOR, *dy = TENSOR, *gain = TENSOR, *dx = TENSOR, *parts = TENSOR;

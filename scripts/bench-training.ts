@@ -18,6 +18,8 @@ import { builtin, pytorch, type Engine, type Round } from './training/engines.js
 import { compareProducts } from './training/products.js';
 import { NETWORKS } from './training/workloads.js';
 
+/** V8 takes some hundred steps to optimise the JavaScript around the kernels. */
+const WARMING_ROUNDS = 4;
 /** Of PyTorch, on each side of a whole process. */
 const ROUNDS_BESIDE = 3;
 
@@ -52,7 +54,7 @@ async function compareSteps(network: string, threads: number): Promise<void> {
   const peers = await pytorch(network, threads, flags.python, folder);
   const engines = [...flags.backend.map((backend) => builtin(network, backend, threads)), ...peers];
   try {
-    const warming = await alternate(engines, network, 1);
+    const warming = await alternate(engines, network, WARMING_ROUNDS);
     const rounds = await alternate(engines, network, Number(flags.rounds));
     const speeds = rounds.map((own) => speedsOf(own, network));
     console.table(

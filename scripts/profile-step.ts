@@ -4,13 +4,8 @@
  * Usage: npm run profile:step [-- --network reference-28 --backend wasm --threads 2 --steps 30 --calls]
  */
 import { parseArgs } from 'node:util';
-import * as tf from '@tensorflow/tfjs';
-import type { BuiltinBackend } from '../src/backend/builtin/backend.js';
-import type { BackendName } from '../src/backend/names.js';
-import { selectBackend } from '../src/backend/select.js';
 import { median, range, roundTo, sum } from '../src/support/numbers.js';
-import { ignoreProgress } from '../src/support/progress.js';
-import { stepper, workload } from './training/workloads.js';
+import { stepper } from './training/stepper.js';
 
 const WARM_STEPS = 3;
 
@@ -24,9 +19,7 @@ const { values: flags } = parseArgs({
     calls: { type: 'boolean', default: false },
   },
 });
-await selectBackend({ backend: flags.backend as BackendName, threads: Number(flags.threads) }, ignoreProgress);
-const step = stepper(await workload(flags.network));
-const { pool } = tf.backend() as BuiltinBackend;
+const { step, pool } = await stepper(flags.network, flags.backend, Number(flags.threads));
 const run = pool.run.bind(pool);
 let calls = new Map<string, number>();
 let count = 0;

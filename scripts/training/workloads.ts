@@ -15,7 +15,6 @@ import { cacheFolder } from '../../src/support/cache-folder.js';
 import { packagePath } from '../../src/support/files.js';
 import { product } from '../../src/support/numbers.js';
 import { Random } from '../../src/support/random.js';
-import { Trainer } from '../../src/train/trainer.js';
 
 export const SETTINGS = { optimizer: 'sgd', momentum: 0.9, weightDecay: 5e-4 } as const;
 export const RATE = 0.01;
@@ -81,10 +80,4 @@ export async function workload(name: string, python = 'python3'): Promise<Worklo
   const labels = Int32Array.from({ length: shape[0] }, () => random.below(10));
   const values = random.floats(product(shape)).map((value) => (asIs ? random.below(VOCABULARY) : value));
   return { ...model, batch: { labels, inputs: [{ shape, values, asIs }] } };
-}
-
-/** Steps of SGD on the current backend, each of which gives its loss. */
-export function stepper({ graph, weights, batch }: Workload): () => number {
-  const trainer = new Trainer(graph, { weights, optimizer: new Map() }, SETTINGS);
-  return () => trainer.step(batch, RATE);
 }

@@ -6,6 +6,9 @@ import * as tf from '@tensorflow/tfjs';
 
 type Tape = NonNullable<ReturnType<typeof tf.engine>['state']['activeTape']>;
 
+/** The gradients whose handles are freed once the node that they reach is done. */
+export const SPENT = new WeakSet<tf.Tensor>();
+
 /** Runs `work` with a new tape, to which tfjs then adds every op. */
 function recorded(tape: Tape, work: () => tf.Scalar): tf.Scalar {
   const { state } = tf.engine();
@@ -66,10 +69,11 @@ export function gradientsOf(
       const { inputs, outputs, saved = [] } = node;
       const dys = outputs.map(({ id }) => sums.get(id));
       const wanted = Object.keys(inputs).filter((name) => dependent.has(inputs[name].id));
+      const spent = outputs.flatMap(({ id }, index) => (sourceIds.has(id) ? [] : (dys[index] ?? [])));
+      for (const dy of spent) SPENT.add(dy);
       if (wanted.length > 0 && dys.some(Boolean))
         throughNode(node, dys as tf.Tensor[], wanted).forEach((dx, index) => add(inputs[wanted[index]], dx));
-      outputs.forEach(({ id }, index) => sourceIds.has(id) || dys[index]?.dispose());
-      for (const tensor of saved) tensor.dispose();
+      for (const tensor of [...spent, ...saved]) tensor.dispose();
     }
     return { value, grads: sources.map(({ id }) => sums.get(id)) };
   } finally {

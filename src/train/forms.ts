@@ -296,7 +296,7 @@ export const FORMS: { [O in TrainedOp]: Form<O> } = {
   Gelu: pointwise((x, { approximate }) => ops.activate(x, approximate === 'none' ? 'gelu' : 'geluTanh')),
   Cast: pointwise((x) => x),
 
-  Add: elementwise(tf.add),
+  Add: { layout: likeLargest, run: ([a, b], _, { bounds }) => ops.affine(tf.add(a, b), { bounds, isSpent: true }) },
   Sub: elementwise(tf.sub),
   Mul: elementwise(ops.multiply),
   Div: elementwise(tf.div),

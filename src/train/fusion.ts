@@ -32,10 +32,10 @@ function soleFollowers(block: Block): Map<Node, Node> {
 
 function takesActivation(node: Node): boolean {
   const hasBias = node.op !== 'Choice' && node.inputs[biasSlot(node)] !== undefined;
-  return hasBias || node.op === 'BatchNormalization';
+  return hasBias || node.op === 'BatchNormalization' || node.op === 'Add';
 }
 
-/** The activations that batch norms and biases take over: each is the only reader of the node just before it. */
+/** The activations that batch norms, biases and sums take over: each is the only reader of the node just before it. */
 export const fusedActivations = cached(
   (block: Block): Map<Node, Node> =>
     new Map([...soleFollowers(block)].filter(([node, next]) => takesActivation(node) && boundsOf(next))),

@@ -1,6 +1,7 @@
 import * as tf from '@tensorflow/tfjs';
 import { MathBackendCPU } from '@tensorflow/tfjs-backend-cpu';
 import { product } from '../../support/numbers.js';
+import { SPENT } from '../gradients.js';
 import type { Tier } from './code.js';
 import type { Allocator } from './heap.js';
 import type { KernelName } from './job.js';
@@ -70,6 +71,11 @@ export class BuiltinBackend extends MathBackendCPU {
   /** The same, as a tensor that tfjs tracks. */
   tensor(shape: readonly number[]): tf.Tensor {
     return tf.engine().makeTensorFromTensorInfo(this.output(shape).info);
+  }
+
+  /** A tensor for the gradient that follows from `dy`. It takes the memory of that, which is cached, if it is free. */
+  inPlaceOf(dy: tf.Tensor): tf.Tensor {
+    return SPENT.has(dy) && this.refCount(dy.dataId) === 1 ? tf.clone(dy) : this.tensor(dy.shape);
   }
 
   /** Posts a kernel. A tensor among its arguments stands for its address, and an absent one for 0. */

@@ -1,5 +1,5 @@
 import * as tf from '@tensorflow/tfjs';
-import { Engine, isBounded, type Capabilities } from '../engine.js';
+import { Engine, isBounded, UNBOUNDED, type Capabilities } from '../engine.js';
 import { affine } from '../kernels/affine.js';
 import { along } from '../kernels/along.js';
 import { attention } from '../kernels/attention.js';
@@ -35,7 +35,8 @@ export class BuiltinEngine extends Engine {
   }
 
   override affine(...[x, options]: Args<'affine'>): tf.Tensor {
-    return options.gain || options.offset ? affine(this.backend, x, options) : super.affine(x, options);
+    const { gain, offset, isSpent, bounds = UNBOUNDED } = options;
+    return gain || offset || (isSpent && x.rank > 0 && isBounded(bounds)) ? affine(this.backend, x, options) : super.affine(x, options);
   }
 
   override batchNormTraining(...[x, scale, offset, norm]: Args<'batchNormTraining'>): tf.Tensor {

@@ -12,7 +12,8 @@ export function affine(backend: BuiltinBackend, x: tf.Tensor, options: Affine): 
   const [rows, runs] = [x.size / channels, gain ? gain.size / channels : 1];
 
   function gradients(dy: tf.Tensor, [input, factors, y]: tf.Tensor[]): (() => tf.Tensor | undefined)[] {
-    const [dx, dGain, dOffset] = [(gain ?? y) && x, gain, offset].map((of) => of && backend.tensor(of.shape));
+    const dx = (gain ?? y) && backend.inPlaceOf(dy);
+    const [dGain, dOffset] = [gain, offset].map((of) => of && backend.tensor(of.shape));
     const partRows = runs > 1 ? rows / runs : roundUp(rows / MOST_PARTS, 32);
     const count = Math.ceil(rows / partRows);
     backend.withScratch(2 * count * channels, (parts) => {

@@ -64,7 +64,7 @@ function momentsOf(stats: Float32Array, channels: number): Moments {
 /** From x, its statistics and dy: the gradients of x, scale and offset. */
 function normBackward(backend: BuiltinBackend, inputs: tf.Tensor[], bounds: Bounds): tf.Tensor[] {
   const { rows, channels, partRows, count } = layout(inputs[0]);
-  const outputs = [inputs[0].shape, [channels], [channels]].map((shape) => backend.tensor(shape));
+  const outputs = [backend.inPlaceOf(inputs[2]), backend.tensor([channels]), backend.tensor([channels])];
   const [x, stats, dy, dx, dScale, dOffset] = [...inputs, ...outputs];
   backend.withScratch(2 * count * channels, (parts) => {
     const args = [x, dy, stats, parts, rows, channels, partRows, ...bounds];

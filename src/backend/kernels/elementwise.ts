@@ -66,15 +66,14 @@ export function pointwise(
   x: tf.Tensor,
   settings: readonly number[],
 ): tf.Tensor {
-  const run = (name: KernelName, ...operands: tf.Tensor[]): tf.Tensor => {
-    const out = backend.tensor(x.shape);
+  const run = (name: KernelName, out: tf.Tensor, ...operands: tf.Tensor[]): tf.Tensor => {
     backend.run(name, x.size, kernel === 'clip' ? VALUE_COST : 2 * VALUE_COST, ...operands, out, ...settings);
     return out;
   };
   return differentiable([x], () => ({
-    value: run(kernel, x),
+    value: run(kernel, backend.tensor(x.shape), x),
     saved: [x],
-    gradients: (dy, [input]) => [() => run(`${kernel}Gradient`, input, dy)],
+    gradients: (dy, [input]) => [() => run(`${kernel}Gradient`, backend.inPlaceOf(dy), input, dy)],
   }));
 }
 

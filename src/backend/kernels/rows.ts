@@ -32,7 +32,8 @@ export function layerNorm(
   const rowCost = 3 * length * VALUE_COST;
 
   function gradients(dy: tf.Tensor, saved: tf.Tensor[]): (() => tf.Tensor | undefined)[] {
-    const [dx, dScale, dOffset] = [x, scale, offset].map((of) => of && backend.tensor(of.shape));
+    const dx = backend.inPlaceOf(dy);
+    const [dScale, dOffset] = [scale, offset].map((of) => of && backend.tensor(of.shape));
     const partRows = roundUp(rows / MOST_PARTS, 8);
     const count = Math.ceil(rows / partRows);
     backend.withScratch(2 * count * length, (parts) => {

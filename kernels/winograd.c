@@ -247,6 +247,18 @@ static Stream tiles_ahead(const Window *g, const float *tensor, size height, siz
   return stream(tensor, row * line, (end.image * height + end.y + 1 - row) * line, turns);
 }
 
+INLINE Stream next_plane(const float *plane, Spectrum s, size rows, Product p) {
+  return stream(plane, s.plane, rows * s.row, tiles_in(p.m, p.n));
+}
+
+/** Asks for a 36th of the chunk of a filter from (i, j) on. */
+INLINE void fetch_taps(const float *filter, size k, size n, size i, size j, bool is_reversed, size point) {
+  const size first = point % 4 * (CHUNK / 4), step = is_reversed ? k : n;
+  const size corner = point / 4 * k * n + (is_reversed ? j * k + i : i * n + j);
+  for (size row = first; row < first + CHUNK / 4; row++)
+    for (size c = 0; c < CHUNK; c += PADDING) prefetch(filter, corner + row * step + c);
+}
+
 /** The whole spectrum of x, or with a number of `outputs`, that of dy. Items: tiles. */
 KERNEL(winogradTiles) {
   const Window g = WINDOW;
@@ -288,7 +300,7 @@ KERNEL(winograd) {
                       tiles_ahead(&g, y, g.out_height, g.out_width * n, first, count, turns)};
     for (size j = item % chunks * CHUNK; j < n; j += chunks * CHUNK) {
       Product p = {.m = count, .n = least(CHUNK, round_up(n - j, LANES)), .a_row = v.row, .a_step = 1, .run = CHUNK,
-                   .run_step = 36 * v.plane, .c_row = sums.row, .ahead = has_filter ? ahead : NULL};
+                   .run_step = 36 * v.plane, .c_row = sums.row, .ahead = ahead};
       for (size i = 0; i < k; i += p.k, p.adds = true) {
         const Spectrum u = has_filter ? past(spectrum(filter, k, n), 0, j) : spectrum(end_of(sums, 1), CHUNK, n);
         p.k = has_filter ? k : least(CHUNK, k - i), p.b_row = u.row;
@@ -296,6 +308,10 @@ KERNEL(winograd) {
         for (size point = 0; point < 36; point++) {
           p.a = place(v, 0, i) + point * v.plane, p.b = u.values + point * u.plane;
           p.c = sums.values + point * sums.plane;
+          if (!has_filter) {
+            ahead[0] = next_plane(p.a, v, count, p), ahead[1] = next_plane(p.c, sums, count, p);
+            fetch_taps(filter, k, n, i + CHUNK, j, is_reversed, point);
+          }
           product(&p);
         }
       }
@@ -325,13 +341,17 @@ KERNEL(winogradGradient) {
       const size turns = 36 * tiles_in(p.m, p.n);
       Stream ahead[] = {tiles_ahead(&g, x, g.height, g.width * k, first + block, block, turns),
                         tiles_ahead(&g, dy, g.out_height, g.out_width * n, first + block, block, turns)};
+      p.ahead = ahead;
       if (!has_spectra) {
-        p.ahead = ahead;
         input_spectrum(v, &g, x + i, p.m, first, p.k);
         gradient_spectrum(d, &g, dy + j, n, columns, first, p.k);
       }
       for (size point = 0; point < 36; point++) {
         p.a = v.values + point * v.plane, p.b = d.values + point * d.plane, p.c = sums.values + point * sums.plane;
+        if (has_spectra) {
+          ahead[0] = next_plane(p.a, v, p.k, p), ahead[1] = next_plane(p.b, d, p.k, p);
+          fetch_taps(parts + 9 * part * k * n, k, n, i, j, false, point);
+        }
         product(&p);
       }
     }

@@ -72,7 +72,9 @@ async function compareSteps(network: string, threads: number): Promise<void> {
     const medians = speeds.map(median);
     const fastest = Math.max(...medians.slice(flags.backend.length));
     const ratios = flags.backend.map((name, index) => `${name} ${roundTo(medians[index] / fastest, 3)}x`);
-    console.log(`${network}, ${threads} threads, against the fastest PyTorch by medians: ${ratios.join(', ')}`);
+    console.log(
+      `${network}, ${threads} threads, against the fastest PyTorch by medians: ${ratios.join(', ')}`,
+    );
   } finally {
     for (const each of engines) each.stop();
   }

@@ -25,7 +25,11 @@ async function ownRate(backend: BackendName): Promise<[string, number]> {
   return [description, (ROWS * SIDE * SIDE) / Math.min(...times)];
 }
 
-export async function compareProducts(backends: BackendName[], pythons: string[], folder: string): Promise<void> {
+export async function compareProducts(
+  backends: BackendName[],
+  pythons: string[],
+  folder: string,
+): Promise<void> {
   const program = join(folder, 'peak');
   execFileSync('cc', ['-O2', '-march=native', packagePath('scripts/training/peak.c'), '-o', program]);
   const peak = Number(execFileSync(program));
@@ -37,6 +41,10 @@ export async function compareProducts(backends: BackendName[], pythons: string[]
     rates.push([`PyTorch ${version}`, rate]);
   }
   console.table(
-    rates.map(([engine, rate]) => ({ engine, 'G multiply-adds/s': roundTo(rate / 1e9, 3), share: formatPercent(rate / peak) })),
+    rates.map(([engine, rate]) => ({
+      engine,
+      'G multiply-adds/s': roundTo(rate / 1e9, 3),
+      share: formatPercent(rate / peak),
+    })),
   );
 }

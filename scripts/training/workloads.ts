@@ -27,7 +27,11 @@ function resnet(name: string, side: number, widths: number[], blocks: number): N
   const isLarge = side > 32;
   const stages = widths.map((channels, index) => ({ channels, blocks, stride: index ? 2 : 1 }));
   const window = isLarge ? { kernel: 7, stride: 2 } : { kernel: 3 };
-  const stem = b.op('Relu', [convNorm(b, 'stem', b.input('input', [3, side, side]), { channels: widths[0], ...window })], {});
+  const stem = b.op(
+    'Relu',
+    [convNorm(b, 'stem', b.input('input', [3, side, side]), { channels: widths[0], ...window })],
+    {},
+  );
   const features = blocksOf(stages).reduce(
     (x, { channels, stride }, index) =>
       b.scope(`block${index + 1}`, () => {
@@ -51,7 +55,11 @@ export const NETWORKS: Record<string, { build?(): Network; batchSize: number; ro
     roundSteps: 2,
   },
   'resnet-20': { build: () => resnet('resnet-20', 32, [16, 32, 64], 3), batchSize: 64, roundSteps: 8 },
-  'resnet-18': { build: () => resnet('resnet-18', 128, [64, 128, 256, 512], 2), batchSize: 32, roundSteps: 2 },
+  'resnet-18': {
+    build: () => resnet('resnet-18', 128, [64, 128, 256, 512], 2),
+    batchSize: 32,
+    roundSteps: 2,
+  },
   'vit-tiny': { batchSize: 16, roundSteps: 2 },
   minilm: { batchSize: 32, roundSteps: 2 },
 };

@@ -296,7 +296,10 @@ export const FORMS: { [O in TrainedOp]: Form<O> } = {
   Gelu: pointwise((x, { approximate }) => ops.activate(x, approximate === 'none' ? 'gelu' : 'geluTanh')),
   Cast: pointwise((x) => x),
 
-  Add: { layout: likeLargest, run: ([a, b], _, { bounds }) => ops.affine(tf.add(a, b), { bounds, isSpent: true }) },
+  Add: {
+    layout: likeLargest,
+    run: ([a, b], _, { bounds }) => ops.affine(tf.add(a, b), { bounds, isSpent: true }),
+  },
   Sub: elementwise(tf.sub),
   Mul: elementwise(ops.multiply),
   Div: elementwise(tf.div),

@@ -1,5 +1,6 @@
 import { execFileSync, spawnSync } from 'node:child_process';
 import { existsSync } from 'node:fs';
+import { devNull } from 'node:os';
 import { join } from 'node:path';
 import { expect } from 'vitest';
 import { instructionsOf, packedAddon } from '../../src/backend/builtin/native.js';
@@ -31,6 +32,14 @@ export function nativeInstructions() {
 
 const TOOLS = {
   'the native kernels': nativeInstructions,
+  AddressSanitizer: () =>
+    spawnSync('cc', ['-fsanitize=address,undefined', '-xc', '-', '-o', devNull], { input: 'int main(){}' })
+      .status === 0,
+  'qemu-user and a compiler for ARM': () =>
+    process.arch === 'x64' &&
+    ['qemu-aarch64', 'qemu-x86_64', 'aarch64-linux-gnu-gcc'].every(
+      (tool) => spawnSync(tool, ['--version']).status === 0,
+    ),
   'libonnx-testdata': () => existsSync(ONNX_TEST_DATA) && ONNX_TEST_DATA,
   Chromium: findChromium,
   "Chromium's software adapter": findSwiftShader,

@@ -12,7 +12,7 @@ import type { Instructions } from './code.js';
 import { KERNELS } from './job.js';
 
 /** By Node's name of a processor's kind: the flags of each build. The addon chooses among them as it loads. */
-const BUILDS: Record<string, Partial<Record<Instructions, string[]>> | undefined> = {
+export const BUILDS: Record<string, Partial<Record<Instructions, string[]>> | undefined> = {
   x64: { avx512: ['-mavx512f', '-mavx512dq', '-mfma'], avx2: ['-mavx2', '-mfma'] },
   arm64: { neon: [] },
 };

@@ -36,7 +36,9 @@ export class BuiltinEngine extends Engine {
 
   override affine(...[x, options]: Args<'affine'>): tf.Tensor {
     const { gain, offset, isSpent, bounds = UNBOUNDED } = options;
-    return gain || offset || (isSpent && x.rank > 0 && isBounded(bounds)) ? affine(this.backend, x, options) : super.affine(x, options);
+    return gain || offset || (isSpent && x.rank > 0 && isBounded(bounds))
+      ? affine(this.backend, x, options)
+      : super.affine(x, options);
   }
 
   override batchNormTraining(...[x, scale, offset, norm]: Args<'batchNormTraining'>): tf.Tensor {

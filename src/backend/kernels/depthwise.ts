@@ -8,7 +8,13 @@ import { windowOf, type Geometry } from './window.js';
 const LINE_VALUES = 44;
 
 /** An item is so many rows. */
-function run(backend: BuiltinBackend, kernel: KernelName, g: Geometry, [items, rows]: number[], args: number[]): void {
+function run(
+  backend: BuiltinBackend,
+  kernel: KernelName,
+  g: Geometry,
+  [items, rows]: number[],
+  args: number[],
+): void {
   const taps = g.filterHeight * g.filterWidth;
   backend.withRoom(2 * roundUp(g.inChannels) + taps * LINE_VALUES, (room) =>
     backend.run(kernel, items, 2 * rows * g.outWidth * taps * g.inChannels, ...windowOf(g), ...args, ...room),
@@ -20,12 +26,26 @@ export function convolve(backend: BuiltinBackend, g: Geometry, operands: number[
 }
 
 export function filterGradient(backend: BuiltinBackend, g: Geometry, [x, dy, out]: number[]): void {
-  const [rows, taps, padded] = [g.batchSize * g.outHeight, g.filterHeight * g.filterWidth, roundUp(g.inChannels)];
+  const [rows, taps, padded] = [
+    g.batchSize * g.outHeight,
+    g.filterHeight * g.filterWidth,
+    roundUp(g.inChannels),
+  ];
   const partRows = Math.ceil(rows / MOST_PARTS);
   const count = Math.ceil(rows / partRows);
   backend.withScratch(count * taps * padded, (parts) => {
     run(backend, 'depthwiseFilterGradient', g, [count, partRows], [x, dy, parts, partRows]);
-    backend.run('sumParts', taps, count * padded * VALUE_COST, parts, out, count, taps * padded, padded, g.inChannels);
+    backend.run(
+      'sumParts',
+      taps,
+      count * padded * VALUE_COST,
+      parts,
+      out,
+      count,
+      taps * padded,
+      padded,
+      g.inChannels,
+    );
   });
 }
 

@@ -135,7 +135,7 @@ test('a run resumes exactly on its own tier, and closely on the other', async ({
   const lossesOf = ({ history }) => history.map(({ loss }) => loss);
   async function interrupted(first, second) {
     const [out, stop] = [scratch('run'), new AbortController()];
-    const onProgress = ({ type }) => type === 'epoch' && stop.abort();
+    const onProgress = ({ type }) => type === 'checkpoint' && stop.abort();
     await expect(
       train({ ...options, out, backend: first }, { onProgress, signal: stop.signal }),
     ).rejects.toThrow();

@@ -1,83 +1,169 @@
 /**
- * Learned masks beside their baselines, at one budget and with the same training. Runs resume, and finished ones are
- * read back.
+ * Pruning beside its baselines, at one budget. Runs resume, and finished ones are read back.
  *
- * Usage: npm run bench:pruning -- MODEL --data DIR [--profile cpu]... [--strategy figs]... [--budget 60%]
- *   [--search-epochs 1] [--epochs 3] [--augment shift-flip]
+ * Usage: npm run bench:pruning -- --data DIR --models DIR [--case resnet-18]... [--way refit]...
+ *    or: npm run bench:pruning -- MODEL --data DIR [--profile cpu] [--budget 60%] [--way figs]...
+ *
+ * In the first form, --data holds the folders sst2, imagenet-photos, cifar10 and fashion-mnist, and --models the files
+ * that CASES names. A case whose model or data is not there is left out. A way is `default`, `refit` (no gradient
+ * step), `largest` (by magnitude, with no refit and no step), `resolution` (nothing but a smaller image), or a strategy,
+ * which runs without a refit. --search-epochs, --epochs, --augment and --threads go to each run.
  */
-import { join, parse } from 'node:path';
+import { existsSync } from 'node:fs';
+import { basename, join } from 'node:path';
 import { parseArgs } from 'node:util';
-import { prune, type PruneOptions } from '../src/index.js';
-import { STRATEGIES } from '../src/search/registry.js';
+import { countMacs } from '../src/graph/shapes.js';
+import { compare, prune, type PruneOptions } from '../src/index.js';
+import { exportOnnx } from '../src/onnx/write.js';
+import type { QualityCheck } from '../src/quality/grade.js';
+import { dropInResolutions, readTrainedModel } from '../src/run/trained-model.js';
+import { parseBudget, shareOf } from '../src/search/budget.js';
 import { makeFolder } from '../src/support/files.js';
 import { formatPercent } from '../src/support/numbers.js';
+import { ignoreProgress } from '../src/support/progress.js';
+import { writeAtomic } from '../src/support/write.js';
 import { kept } from './kept.js';
 
 const { values: flags, positionals } = parseArgs({
   allowPositionals: true,
   options: {
-    data: { type: 'string' },
-    profile: { type: 'string', multiple: true, default: ['cpu', 'wasm'] },
-    strategy: {
-      type: 'string',
-      multiple: true,
-      default: ['figs', 'two-temperature', 'uniform', 'magnitude'],
-    },
-    budget: { type: 'string', default: '60%' },
-    'search-epochs': { type: 'string', default: '1' },
-    epochs: { type: 'string', default: '3' },
+    data: { type: 'string', default: '.' },
+    models: { type: 'string', default: '.' },
+    case: { type: 'string', multiple: true },
+    way: { type: 'string', multiple: true },
+    profile: { type: 'string' },
+    budget: { type: 'string' },
+    'search-epochs': { type: 'string' },
+    epochs: { type: 'string' },
     augment: { type: 'string' },
+    threads: { type: 'string' },
     out: { type: 'string', default: 'runs/bench-pruning' },
   },
 });
-const [model] = positionals;
-const [searchEpochs, epochs] = [flags['search-epochs'], flags.epochs].map(Number);
+
+interface Case {
+  options: PruneOptions & { model: string; data: string; budget: string };
+  ways: string[];
+}
+
+interface Outcome {
+  /** As shares of the original's. */
+  time: number;
+  macs: number;
+  size?: number[];
+  quality: QualityCheck;
+  /** Of this process, in the call that finished the run. */
+  processorSeconds?: number;
+}
+
+const [own, set] = [flags.models, flags.data].map((folder) => (name: string) => join(folder, name));
+const TEXT = { data: set('sst2'), shape: 'input_ids=1x64' };
+const BERT = { ...TEXT, model: own('distilbert-sst2/model.onnx') };
+const PHOTOS = { data: set('imagenet-photos/train.csv') };
+const [PLAIN, SIZED] = [
+  ['default', 'largest'],
+  ['default', 'refit', 'largest', 'resolution'],
+];
+
+const CASES: Record<string, Case> = {
+  distilbert: { options: { ...BERT, budget: '50%' }, ways: ['refit', 'largest'] },
+  'distilbert-int8': { options: { ...BERT, budget: '50%', precision: 'int8' }, ways: PLAIN },
+  minilm: {
+    options: {
+      ...TEXT,
+      model: 'Xenova/all-MiniLM-L6-v2',
+      budget: '70%',
+      profile: 'wasm',
+      precision: 'int8',
+      labels: false,
+    },
+    ways: PLAIN,
+  },
+  'resnet-18': { options: { ...PHOTOS, model: 'timm/resnet18.a1_in1k', budget: '60%' }, ways: SIZED },
+  vit: { options: { ...PHOTOS, model: own('vit/model.onnx'), budget: '50%' }, ways: SIZED },
+  'cifar-resnet': {
+    options: { model: own('cifar-resnet.onnx'), data: set('cifar10'), budget: '60%', augment: 'shift-flip' },
+    ways: ['default', 'refit', 'largest', 'two-temperature'],
+  },
+  'fashion-mbconv': {
+    options: { model: own('fashion-mbconv.onnx'), data: set('fashion-mnist'), budget: '60%' },
+    ways: ['default', 'refit', 'largest', 'two-temperature'],
+  },
+};
+
+const numberOf = (text?: string): number | undefined => (text === undefined ? undefined : Number(text));
+
+function optionsFor(way: string): PruneOptions {
+  if (way === 'refit') return { epochs: 0 };
+  if (way === 'largest') return { strategy: 'magnitude', epochs: 0 };
+  const lengths = { searchEpochs: numberOf(flags['search-epochs']), epochs: numberOf(flags.epochs) };
+  return way === 'default'
+    ? lengths
+    : { ...lengths, strategy: way as PruneOptions['strategy'], refit: false };
+}
+
+async function pruned(options: Case['options'], way: string, out: string): Promise<Outcome> {
+  const start = process.cpuUsage();
+  const threads = numberOf(flags.threads);
+  const result = await prune({ ...options, ...optionsFor(way), threads, out, resume: true });
+  const [{ user, system }, [{ measuredMs, originalMs }]] = [process.cpuUsage(start), result.targets];
+  return {
+    time: measuredMs! / originalMs!,
+    macs: result.macs / result.original!.macs,
+    size: result.refit?.size,
+    quality: result.qualityCheck!,
+    processorSeconds: Math.round((user + system) / 1e6),
+  };
+}
+
+/** The whole model at the largest size that keeps the budget. */
+async function shrunk({ model, data, profile, budget }: Case['options'], out: string): Promise<Outcome> {
+  const [whole, asked] = [
+    await readTrainedModel({ architecture: model, data }, ignoreProgress),
+    parseBudget(budget)!,
+  ];
+  for (const resolution of dropInResolutions(whole)) {
+    const [file, macs] = [`${out}.onnx`, countMacs(resolution.graph) / countMacs(whole.graph)];
+    writeAtomic(file, exportOnnx(resolution));
+    const pair = { old: model, new: file, profile };
+    if ((asked.unit === 'ms' ? (await compare(pair)).targets[0].ratio : macs) > shareOf(asked)!) continue;
+    const { targets, qualityCheck } = await compare({ ...pair, data });
+    return { time: targets[0].ratio, macs, size: resolution.size, quality: qualityCheck! };
+  }
+  throw new Error(`No resolution of ${model} keeps ${budget}.`);
+}
+
+const [named] = positionals;
+const cases: [string, Case][] = named
+  ? [[basename(named), { options: { model: named, data: flags.data, budget: '60%' }, ways: PLAIN }]]
+  : Object.entries(CASES).filter(([name]) => flags.case?.includes(name) ?? true);
+const { profile, budget, augment } = flags;
+const given = Object.fromEntries(Object.entries({ profile, budget, augment }).filter(([, value]) => value));
 
 makeFolder(flags.out);
 const rows = [];
-for (const profile of flags.profile) {
-  for (const strategy of flags.strategy as NonNullable<PruneOptions['strategy']>[]) {
-    const out = join(
-      flags.out,
-      [
-        parse(model).name,
-        parse(flags.data ?? '').name,
-        profile,
-        strategy,
-        flags.budget,
-        searchEpochs,
-        epochs,
-        flags.augment ?? 'shift',
-      ].join('-'),
+for (const [name, each] of cases) {
+  const options = { ...each.options, ...given };
+  const missing = [options.data, ...(options.model.endsWith('.onnx') ? [options.model] : [])].find(
+    (path) => !existsSync(path),
+  );
+  if (missing) console.error(`${name} is left out, since there is no ${missing}.`);
+  for (const way of missing ? [] : (flags.way ?? each.ways)) {
+    const parts = [
+      name,
+      basename(options.data),
+      way,
+      ...Object.values(given),
+      flags['search-epochs'],
+      flags.epochs,
+    ];
+    const out = join(flags.out, parts.filter(Boolean).join('-'));
+    const { time, macs, size, quality, processorSeconds } = await kept(`${out}.json`, () =>
+      way === 'resolution' ? shrunk(options, out) : pruned(options, way, out),
     );
-    const { targets, metrics, original, macs, params, imagesSeen } = await kept(`${out}.json`, () =>
-      prune({
-        model,
-        data: flags.data,
-        budget: flags.budget,
-        augment: flags.augment as PruneOptions['augment'],
-        profile,
-        strategy,
-        searchEpochs,
-        // A baseline has no search, and gets those epochs for its fine-tuning.
-        epochs: STRATEGIES[strategy].ranking ? searchEpochs + epochs : epochs,
-        out,
-        resume: true,
-      }),
-    );
-    const [{ measuredMs, originalMs, met }] = targets;
-    rows.push({
-      profile,
-      strategy,
-      time: formatPercent(measuredMs! / originalMs!),
-      met,
-      accuracy: metrics.testAccuracy,
-      original: original!.testAccuracy,
-      error: metrics.outputErrors![0].relativeError,
-      macs: formatPercent(macs / original!.macs),
-      params: formatPercent(params / original!.params),
-      imagesSeen,
-    });
+    const { metric, before, after, lost } = quality;
+    const shares = { time: formatPercent(time), macs: formatPercent(macs) };
+    rows.push({ name, way, ...shares, size: size?.join('x'), metric, before, after, lost, processorSeconds });
   }
 }
 console.table(rows);

@@ -90,7 +90,7 @@ function choiceRows(choices: RunResult['choices']): string[][] {
   });
 }
 
-function shapeRows({ choices, widths, sparsity }: RunResult): string[][] {
+function shapeRows({ choices, widths, sparsity, refit }: RunResult): string[][] {
   const groups = Object.values(widths ?? {});
   const [kept, all] = [sum(groups.map(({ kept }) => kept)), sum(groups.map(({ of }) => of))];
   const gone = groups.filter(({ kept }) => kept === 0).length;
@@ -104,6 +104,7 @@ function shapeRows({ choices, widths, sparsity }: RunResult): string[][] {
           ],
         ]
       : []),
+    ...(refit?.size ? [['Resolution', `it shrinks its images to ${refit.size.join('x')} inside`]] : []),
     ...(sparsity === undefined ? [] : [['Sparsity', `${formatPercent(sparsity)} of the weights are 0`]]),
   ];
 }

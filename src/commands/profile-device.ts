@@ -5,7 +5,7 @@ import { companionsOf } from '../data/companions.js';
 import { modelFiles } from '../hub/models.js';
 import { readBlockTable } from '../latency/block-tables.js';
 import { COMMON } from '../latency/common.js';
-import { distinct, kernelsFor, type Kernel } from '../latency/kernels.js';
+import { distinct, kernelsFor, kernelsOf, type Kernel } from '../latency/kernels.js';
 import { neededContents } from '../latency/probe.js';
 import type { Profiled, ProfilingJob } from '../latency/profiler.js';
 import { checkSeams } from '../latency/seams.js';
@@ -33,6 +33,7 @@ import { problemOf, problemOptions } from '../options/problem.js';
 import { deviceOptions, resolveTarget, serveOptions, withShownProgress } from '../options/serve-options.js';
 import { warnIfUntrusted, warnOfFallback } from '../quality/trust.js';
 import { extendAtUsualSpeed, profileFor } from '../run/tables.js';
+import { dropInResolutions } from '../run/trained-model.js';
 import { describeDevice, isSameDevice } from '../runtime/device.js';
 import { importModel } from '../runtime/import.js';
 import { Inspection } from '../runtime/inspection.js';
@@ -63,7 +64,9 @@ export const profileDeviceOptions = z.strictObject({
   model: listOf(modelPath, 'an ONNX file')
     .optional()
     .describe('ONNX file, URL or hub name of a model whose kernels to measure; repeatable'),
-  prunable: flag.default(false).describe('Measure each --model at narrower widths too, for prune'),
+  prunable: flag
+    .default(false)
+    .describe('Measure each --model at narrower widths and smaller resolutions too, for prune'),
   shape,
   like: path
     .optional()
@@ -103,18 +106,20 @@ async function kernelsOfModels({ model: models = [], shape }: Options, profile: 
   });
 }
 
-async function surveysOfModels(
+/** What `prune` can leave of each model: other widths, and its kernels at smaller resolutions. */
+async function prunedModels(
   { model: models, prunable, shape }: Options,
   batch: number,
-): Promise<Survey[]> {
-  if (!prunable) return [];
+): Promise<{ surveys: Survey[]; kernels: Kernel[] }> {
+  const [surveys, kernels]: [Survey[], Kernel[]] = [[], []];
+  if (!prunable) return { surveys, kernels };
   if (!models) throw new InputError('--prunable is for --model. A space is measured at other widths anyway.');
-  const surveys: Survey[] = [];
   for (const model of models) {
-    const { graph } = await importModel(model, shape);
+    const { graph, weights } = await importModel(model, shape);
     surveys.push(pruningSurvey({ ...graph, name: parse(model).name }, batch));
+    kernels.push(...dropInResolutions({ graph, weights }).flatMap((each) => kernelsOf(each.graph, batch)));
   }
-  return surveys;
+  return { surveys, kernels };
 }
 
 async function jobOf(
@@ -137,13 +142,15 @@ async function jobOf(
   });
   const spaces = distinctBy(built, ({ graph }) => graph.name);
   for (const { space, graph } of spaces) checkSeams(space, graph);
+  const whole = await kernelsOfModels(options, profile);
+  const pruned = await prunedModels(options, batch);
   return {
     graphs: spaces.map(({ graph }) => graph),
-    kernels: await kernelsOfModels(options, profile),
+    kernels: distinct([...whole, ...pruned.kernels]),
     surveys: [
       ...(options.widths ? spaces.map(({ space, problem }) => widthSurvey(space, problem, batch)) : []),
       ...(names.includes(COMMON) ? [commonSurvey(batch)] : []),
-      ...(await surveysOfModels(options, batch)),
+      ...pruned.surveys,
     ],
     general: options.model !== undefined || names.includes(COMMON),
     force: options.force,

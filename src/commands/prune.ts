@@ -6,6 +6,7 @@ import { channelsOf } from '../graph/channels.js';
 import { modelFile } from '../hub/models.js';
 import { modelFlags } from '../latency/advice.js';
 import { pruningSurvey } from '../latency/surveys.js';
+import { planRefit, refittedGraph } from '../methods/refit/plan.js';
 import { planSupernet } from '../methods/supernet/plan.js';
 import { skimOnnxFile } from '../onnx/file.js';
 import { shapesFromData } from '../options/free-sizes.js';
@@ -57,6 +58,8 @@ import { blockedLines } from './channels.js';
 /** By default, each phase takes about this many steps, in at most this many epochs. */
 const SEARCH = { steps: 600, epochs: 20 };
 const TUNING = { steps: 1800, epochs: 50 };
+/** A refit leaves them this share of that work. */
+const AFTER_REFIT = 1 / 3;
 /** Of the optimisers' rates for fresh weights. Without batch norm to absorb it, SGD survives no large step. */
 const RATE_FACTORS = { adam: 0.25, sgd: 0.01 };
 /** Above this many pixels, fewer images make as good a step. */
@@ -70,7 +73,9 @@ export const pruneOptions = z.strictObject({
   model: positional('MODEL', modelPath, 'A trained model: an ONNX file, a URL or a hub name'),
   budget: budget
     .optional()
-    .describe("60% of the model's time, 0.8ms, 800us, 3Mmacs or 50kparams; repeatable [default: 50%]"),
+    .describe(
+      "60% of the model's time, 0.8ms, 800us, 3Mmacs or 50kparams; repeatable [default: 50%, or with --max-loss the least that keeps it]",
+    ),
   strategy: oneOf(CHANNEL_STRATEGIES)
     // The random masks of FiGS shake a trained model, which then needs longer to recover.
     .default('two-temperature')
@@ -84,9 +89,23 @@ export const pruneOptions = z.strictObject({
     .default(true)
     .describe("Learn from the labels too; --no-labels learns from the original's outputs alone")
     .meta(FIXED),
-  searchEpochs: whole(1)
+  refit: flag
     .optional()
-    .describe(`Epochs in which the masks learn [default: about ${SEARCH.steps} steps]`)
+    .describe(
+      'Cut and refit by least squares before any gradient step; --no-refit learns the masks in the whole model [default: true for strategies that learn]',
+    )
+    .meta(FIXED),
+  resize: flag
+    .optional()
+    .describe(
+      'Let a refit shrink the images inside the model; --no-resize keeps their resolution [default: true]',
+    )
+    .meta(FIXED),
+  searchEpochs: whole(0)
+    .optional()
+    .describe(
+      `Epochs in which the masks learn [default: about ${AFTER_REFIT * SEARCH.steps} steps, none with --epochs 0, and ${SEARCH.steps} steps without a refit]`,
+    )
     .meta(FIXED_AFTER_SEARCH),
   warmup: fraction
     .default(0)
@@ -101,7 +120,7 @@ export const pruneOptions = z.strictObject({
   epochs: whole(0)
     .optional()
     .describe(
-      `Epochs of the fine-tuning [default: about ${TUNING.steps} steps, and those of the search if there is none]`,
+      `Epochs of the fine-tuning; 0 stops at the refit [default: up to about ${AFTER_REFIT * TUNING.steps} steps; without a refit ${TUNING.steps}, and those of the search if there is none]`,
     ),
   optimizer: runOptions.shape.optimizer.default('adam').describe('Optimiser of the weights'),
   learningRate: positive
@@ -122,11 +141,38 @@ function lackingLabels(strategy: string, reason: string): InputError {
   );
 }
 
-async function prepare(request: RunRequest<z.output<typeof pruneOptions>>): Promise<RunPlan> {
+type Request = RunRequest<z.output<typeof pruneOptions>>;
+
+/** A resumed run goes on as it began. */
+function startsWithRefit({ run, options }: Request): boolean {
+  if (run.checkpoint) return run.checkpoint.state.refit !== undefined;
+  const { strategy, sparsity, lambda, repair, refit } = options;
+  const rival = [
+    STRATEGIES[strategy].ranking && `--strategy ${strategy} is a baseline without one`,
+    sparsity && '--sparsity is about single weights',
+    lambda !== undefined && '--lambda leaves the cut to the masks',
+    repair === false && '--no-repair leaves the cut to the masks',
+  ].find(Boolean);
+  if (refit && rival)
+    throw new InputError(`--refit chooses the channels itself, but ${rival}. Leave one of them out.`);
+  return refit ?? !rival;
+}
+
+async function prepare(request: Request): Promise<RunPlan> {
   const { run, options, onProgress } = request;
   const { sparsity } = options;
   const file = await modelFile(options.model, onProgress);
-  const budget = budgetsOf(options);
+  const isRefitted = startsWithRefit(request);
+  const isByLoss = isRefitted && options.maxLoss !== undefined && !options.budget;
+  const budget = isByLoss ? ['100%'] : budgetsOf(options);
+  if (options.searchEpochs === 0 && !isRefitted && hasSearch(STRATEGIES[options.strategy], true))
+    throw new InputError(
+      'Without a refit, the masks choose the channels, so --search-epochs must be 1 or more.',
+    );
+  if (options.searchEpochs && isByLoss)
+    throw new InputError(
+      'Masks learn to keep a budget, and --max-loss alone gives none. Leave --search-epochs out, or add --budget.',
+    );
   const { needsLabels } = STRATEGIES[options.strategy];
   if (needsLabels && !options.labels) throw lackingLabels(options.strategy, '--no-labels leaves them out');
   const skimmed = skimOnnxFile(file);
@@ -166,10 +212,15 @@ async function prepare(request: RunRequest<z.output<typeof pruneOptions>>): Prom
   });
   const usualBatch =
     product(data.train.shape.slice(1)) > LARGE_IMAGE.pixels ? LARGE_IMAGE.batchSize : DEFAULT_BATCH_SIZE;
+  const [share, each] = [
+    isRefitted ? AFTER_REFIT : 1,
+    stepsPerEpoch(data.train, options.batchSize ?? usualBatch),
+  ];
   const [searching, tuning] = [SEARCH, TUNING].map(({ steps, epochs }) =>
-    clamp(Math.round(steps / stepsPerEpoch(data.train, options.batchSize ?? usualBatch)), 1, epochs),
+    clamp(Math.round((share * steps) / each), 1, Math.round(share * epochs)),
   );
-  const searchEpochs = options.searchEpochs ?? searching;
+  const searchEpochs =
+    options.searchEpochs ?? (isByLoss || (isRefitted && options.epochs === 0) ? 0 : searching);
   const epochs = options.epochs ?? tuning + (hasSearch(strategy, true) ? 0 : searchEpochs);
   const scaled = scaledTask({ graph, weights }, data, taskFor(options, data, true, graph.metadata));
   // The flags may have replaced some of what the card says.
@@ -187,18 +238,28 @@ async function prepare(request: RunRequest<z.output<typeof pruneOptions>>): Prom
       run,
       data,
       task,
-      graph,
+      graph: refittedGraph(teacher, run.checkpoint?.state.refit),
       usualBatch,
       rateFactor: RATE_FACTORS[options.optimizer],
     },
-    { ...options, budget, searchEpochs, epochs },
+    { ...options, budget: isByLoss ? undefined : budget, searchEpochs, epochs },
     onProgress,
   );
   const findings = before ?? (await examine(context, await subject.original(1), targets[0]));
   task.labels = findings.labels;
   if (needsLabels && task.labels !== 'learned')
     throw lackingLabels(options.strategy, `${options.data} has none that are the classes of ${file}`);
-  const init: RunPlan['init'] = () => ({ weights: teacher.weights, original: { ...findings, digest } });
+  const original = { ...findings, digest };
+  if (isRefitted)
+    return planRefit(context, {
+      subject,
+      strategy,
+      targets,
+      original,
+      isByLoss,
+      mayStop: options.epochs === undefined,
+    });
+  const init: RunPlan['init'] = () => ({ weights: teacher.weights, original });
   return planSupernet(context, { subject, graph, strategy, targets, init });
 }
 

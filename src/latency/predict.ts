@@ -71,6 +71,13 @@ function isView(key: string): boolean {
   return onnxHas(parseKey(key).ops[0], 'view');
 }
 
+/** Pruning puts a resize before the first convolution, after which no kernel has the size that was calibrated. */
+function shrinksItsImage(kernels: Kernel[]): boolean {
+  return (
+    kernels.map(({ key }) => parseKey(key).ops[0]).find((op) => op === 'Resize' || op === 'Conv') === 'Resize'
+  );
+}
+
 /** Some exporters number their nodes, and leave the names of layers only on the weights. */
 function layerNameOf({ head, operands }: Kernel): string {
   const named = operands.map((name) => /^(.+)\.(weight|bias)$/.exec(name)?.[1]).find(Boolean);
@@ -134,7 +141,14 @@ export class Predictor {
         withoutSizes,
         LIKENESS,
         calibrations.filter(({ name }) => name.endsWith(AT_OTHER_SIZES)),
-      )
+      ) ??
+      (shrinksItsImage(kernels)
+        ? best(
+            withoutSizes,
+            KINSHIP,
+            calibrations.filter(({ name }) => name.endsWith(AT_OTHER_WIDTHS)),
+          )
+        : undefined)
     );
   }
 

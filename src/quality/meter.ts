@@ -128,7 +128,11 @@ function isLayout(kind: string | undefined): kind is Layout {
   return LAYOUTS.includes(kind as Layout);
 }
 
-function isKnownToScore({ outputs: [{ name, shape }], givesProbabilities, classNames }: Judged): boolean {
+export function isKnownToScore({
+  outputs: [{ name, shape }],
+  givesProbabilities,
+  classNames,
+}: Judged): boolean {
   return givesProbabilities || classNames?.length === product(shape) || SCORING.test(name);
 }
 

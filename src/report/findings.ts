@@ -1,7 +1,8 @@
-/** What DNArch, XD and an interleaved search found, as tables of text that the terminal and the page share. */
+/** What DNArch, XD, an interleaved search and `--max-loss` found, as tables of text that the terminal and the page share. */
+import { formatFigure, labelOf } from '../quality/grade.js';
 import { formatAmount, type Unit } from '../search/budget.js';
 import { formatMs, formatPercent, range } from '../support/numbers.js';
-import type { NetworkSizes, RunResult } from './result.js';
+import type { CurvePoint, NetworkSizes, RunResult } from './result.js';
 import { headlineScore } from './scores.js';
 import { compact, digits } from './words.js';
 
@@ -91,11 +92,38 @@ function taskFinding(tasks: NonNullable<RunResult['tasks']>): Finding {
   };
 }
 
+function curveFinding(curve: CurvePoint[]): Finding {
+  const [{ metric, before, examples, isMeasured }] = curve;
+  return {
+    title: 'Quality against time',
+    note: `Each model is refitted, and judged on ${examples.toLocaleString('en')} held-out examples, where the original's ${labelOf({ metric })} is ${formatFigure(metric, before)}.`,
+    columns: [
+      isMeasured ? 'Time' : 'Predicted time',
+      'Share',
+      'MACs',
+      'Images',
+      'Quality',
+      'Points lost (95% interval)',
+      '--max-loss',
+    ],
+    rows: curve.map(({ ms, share, macs, size, after, lost, lowLost, highLost, met, isTaken }) => [
+      formatMs(ms),
+      formatPercent(share),
+      compact(macs),
+      size?.join('x') ?? 'as given',
+      formatFigure(metric, after),
+      lost.toFixed(1) + (highLost === undefined ? '' : ` (${lowLost!.toFixed(1)} to ${highLost.toFixed(1)})`),
+      isTaken ? 'kept, and taken' : met ? 'kept' : 'not shown to be kept',
+    ]),
+  };
+}
+
 export function findingsOf(result: RunResult): Finding[] {
-  const { dnarch, xd, tasks } = result;
+  const { dnarch, xd, tasks, refit } = result;
   return [
     ...(dnarch ? sizeFindings(dnarch) : []),
     ...(xd ? [xdFinding(xd, result)] : []),
+    ...(refit?.curve ? [curveFinding(refit.curve)] : []),
     ...(tasks ? [taskFinding(tasks)] : []),
   ];
 }

@@ -1,4 +1,5 @@
 /** What `search`, `prune` and `train` return, and keep as `result.json`. */
+import { z } from 'zod';
 import type { Input } from '../data/dataset.js';
 import type { MaskName, TaskName } from '../data/form.js';
 import type { Measure } from '../graph/extents.js';
@@ -107,6 +108,36 @@ export interface Findings {
   tasks?: TaskResult[];
   /** The operations that xd learned. */
   xd?: XdFindings;
+  /** Present in a pruning that began with a refit. */
+  refit?: RefitFindings;
+}
+
+/** One refitted model, with its quality on held-out examples. Losses are in points. */
+export const curvePointSchema = z.strictObject({
+  /** Its time on the first target, and that as a share of the original's. It is the table's where it is not measured. */
+  ms: z.number(),
+  share: z.number(),
+  isMeasured: z.boolean(),
+  macs: z.number(),
+  size: z.array(z.number()).optional(),
+  metric: z.string(),
+  before: z.number(),
+  after: z.number(),
+  examples: z.number(),
+  lost: z.number(),
+  /** The 95% interval of the loss, where the metric has one. */
+  lowLost: z.number().optional(),
+  highLost: z.number().optional(),
+  met: z.boolean(),
+  isTaken: z.literal(true).optional(),
+});
+export type CurvePoint = z.infer<typeof curvePointSchema>;
+
+export interface RefitFindings {
+  /** The height and width to which the model shrinks its images inside, if it does. */
+  size?: number[];
+  /** With `--max-loss` and no budget: the models that were tried, from the fastest. */
+  curve?: CurvePoint[];
 }
 
 export interface BlockSizes {

@@ -1,7 +1,8 @@
 /** A run's state between two steps, as one safetensors file: weights in the ONNX layout, and JSON beside them. */
 import { createHash } from 'node:crypto';
 import { z } from 'zod';
-import type { Graph } from '../graph/ir.js';
+import type { Graph, Weights } from '../graph/ir.js';
+import { curvePointSchema } from '../report/result.js';
 import { GATE_ARRAYS, type GateState } from '../search/gating.js';
 import { searchStateSchema, type SearchState } from '../search/loop.js';
 import { constantsOf } from '../graph/weights.js';
@@ -14,6 +15,19 @@ import { writeAtomic } from '../support/write.js';
 import { epochSchema, positionSchema, type Epoch } from '../train/epochs.js';
 import type { Learned } from '../train/trainer.js';
 
+const masksSchema = z.array(z.array(z.int().nonnegative()));
+
+const refitSchema = z.strictObject({
+  /** Set once the model has been cut. From then on the weights are that member's, or those of the `roomy` one. */
+  member: z.strictObject({ size: z.array(z.int().positive()).optional(), masks: masksSchema }).optional(),
+  /** The wider member, at the same size, in which masks are learned. */
+  roomy: masksSchema.optional(),
+  curve: z.array(curvePointSchema).optional(),
+  /** The default number of epochs, where no other was given. */
+  mayStopWithin: z.int().nonnegative().optional(),
+});
+export type RefitState = z.infer<typeof refitSchema>;
+
 const stateSchema = z.strictObject({
   dataDigest: z.string(),
   /** For a pruning: a digest of the model that it started from, what it makes of the labels, and how far rounding moves its outputs. */
@@ -24,6 +38,10 @@ const stateSchema = z.strictObject({
       difference: z.number(),
     })
     .optional(),
+  /** Present in a pruning that starts with a refit. */
+  refit: refitSchema.optional(),
+  /** Of its fine-tuning: the epoch with the least loss on held-out examples, where 0 is the start. */
+  best: z.strictObject({ epoch: z.int().nonnegative(), loss: z.number() }).optional(),
   /** By weight, a factor of the learning rate, where the weights that the run started from called for one. */
   rateFactors: z.record(z.string(), z.number()).optional(),
   /** Those that a resumed run cannot change. */
@@ -50,7 +68,11 @@ const storedSchema = stateSchema.extend({
   sha256: z.string(),
 });
 
-export type RunState = z.infer<typeof stateSchema> & { search?: SearchState };
+export type RunState = z.infer<typeof stateSchema> & {
+  search?: SearchState;
+  /** Without weights of its own, it has those of the checkpoint. */
+  best?: { weights?: Weights };
+};
 
 export interface Checkpoint {
   state: RunState;
@@ -77,6 +99,8 @@ function gateName(array: string): string {
   return `trimtab.gates/${array}`;
 }
 
+const BEST = 'trimtab.best/';
+
 function digestOf(tensors: Map<string, StoredTensor>): string {
   const hash = createHash('sha256');
   // Sorted, since JSON does not keep the order of names that are numbers.
@@ -102,8 +126,13 @@ export function writeCheckpoint(path: string, graph: Graph, { state, learned }: 
     if (!constants?.has(name) && !values.every(Number.isFinite))
       throw new DivergenceError(`The values of "${name}" became NaN or infinite.`);
   }
+  for (const [name, values] of state.best?.weights ?? [])
+    tensors.set(BEST + name, { shape: graph.weights[name], values });
+  const best = state.best && { ...state.best, weights: undefined };
   const search = state.search && { ...state.search, gates: undefined };
-  const trimtab = JSON.stringify(stamp(FORMAT, { ...state, search, optimizer, sha256: digestOf(tensors) }));
+  const trimtab = JSON.stringify(
+    stamp(FORMAT, { ...state, search, best, optimizer, sha256: digestOf(tensors) }),
+  );
   writeAtomic(path, encodeSafetensors({ tensors, metadata: { trimtab } }));
 }
 
@@ -123,6 +152,12 @@ export function readCheckpoint(path: string): Checkpoint {
       optimizer.set(weight, { ...memory, slots: names.map((name) => tensors.get(name)!.values) });
       names.forEach((name) => weights.delete(name));
     }
+    const best = [...weights].filter(([name]) => name.startsWith(BEST));
+    for (const [name] of best) weights.delete(name);
+    if (best.length > 0)
+      Object.assign(state.best!, {
+        weights: new Map(best.map(([name, values]) => [name.slice(BEST.length), values])),
+      });
     if (!weights.has(gateName('logits'))) return { state, learned: { weights, optimizer } };
     const arrays = [...GATE_ARRAYS, 'starts'].filter((array) => weights.has(gateName(array)));
     const gates = Object.fromEntries(

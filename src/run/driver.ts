@@ -17,8 +17,16 @@ import { meterFor, triedCriteria } from './grading.js';
 import type { RunPlan, RunRequest } from './method.js';
 import { RunFolder } from './run-folder.js';
 import { measureResult, saveTables } from './targets.js';
-import { runEpochs, saveCheckpoint, saveTrainer, withTrainer, type RunContext } from './training.js';
+import {
+  plainSteps,
+  runEpochs,
+  saveCheckpoint,
+  saveTrainer,
+  withTrainer,
+  type RunContext,
+} from './training.js';
 import { learnedAnswer } from './transfer.js';
+import { tune } from './tuning.js';
 
 const CHECKED_IMAGES = 32;
 
@@ -57,7 +65,7 @@ async function settle(
     assignment = {},
     weights,
   } = await plan.settle!(state.search!, learned);
-  const search = { ...state.search!, gates: undefined };
+  const search = state.search && { ...state.search, gates: undefined };
   return [
     architecture,
     {
@@ -68,13 +76,15 @@ async function settle(
 }
 
 /** Trains the network for the epochs that it still lacks, and scores it. */
-function recover(context: RunContext, architecture: Architecture, start: Checkpoint): Promise<Trained> {
+async function recover(context: RunContext, architecture: Architecture, given: Checkpoint): Promise<Trained> {
   const { data, settings, onProgress } = context;
   const { batchSize, sgs, sgsEvery = SGS_DEFAULTS.every, epochs } = settings;
+  const isRefitted = given.state.refit !== undefined;
+  const start = isRefitted ? await tune(context, architecture, given) : given;
   return withTrainer(context, architecture, start.learned, async (trainer) => {
-    const state = await runEpochs(context, 'train', trainer, start.state, () => ({
-      step: ({ batch, rate }) => ({ loss: trainer.step(batch, rate) }),
-    }));
+    const state = isRefitted
+      ? start.state
+      : await runEpochs(context, 'train', trainer, start.state, plainSteps(trainer));
     await estimateStatistics(trainer, data.train, settings, onProgress);
     const validation = await evaluate(trainer, data.validation, batchSize, 'Validating', onProgress);
     const meter = meterFor(context, architecture.graph);
@@ -108,23 +118,28 @@ function store(
 }
 
 async function follow(plan: RunPlan): Promise<RunResult> {
-  const { context, targets } = plan;
+  const { context } = plan;
   const { run, onProgress } = context;
   // A plan that delivers by itself has no one network to try them on.
   context.criteria = await triedCriteria(context, plan.deliver ? undefined : plan.graph);
   run.begin(plan.config ?? context.settings);
   if (context.data.tokenizer)
     run.keepTokenizer(context.data.tokenizer.filesFor(learnedAnswer(context, plan.graph)));
-  saveTables(run, targets);
+  saveTables(run, plan.targets);
   let checkpoint = run.checkpoint ?? firstCheckpoint(plan);
   let architecture = plan.architecture ?? context.settled;
   store(plan, architecture, checkpoint);
+  if (plan.next) {
+    plan = await plan.next();
+    saveTables(run, plan.targets);
+    store(plan, architecture, (checkpoint = firstCheckpoint(plan)));
+  }
   if (plan.settle && !checkpoint.state.assignment) {
     [architecture, checkpoint] = await settle(plan, await learn(plan, checkpoint));
     store(plan, architecture, checkpoint);
   }
   if (plan.deliver) return plan.deliver(checkpoint);
-  for (const target of targets) await measureResult(target, architecture!.graph, onProgress);
+  for (const target of plan.targets) await measureResult(target, architecture!.graph, onProgress);
   const findings = plan.findings?.(checkpoint.state.search!, checkpoint.learned.weights);
   return deliver(context, await recover(context, architecture!, checkpoint), plan, findings);
 }

@@ -54,6 +54,8 @@ export interface RunPlan extends Budgeted {
   architecture?: Architecture;
   /** The weights and the state of a new run. */
   init(): { weights: Weights } & Partial<RunState>;
+  /** Work that comes before any step and changes the graph. The run starts afresh with the plan that it gives. */
+  next?(): Promise<RunPlan>;
   /** Weights that the search moves with an optimiser of their own. */
   groups?: TrainerParts['groups'];
   /** The steps of one epoch of the search, which advance `state` in place. */

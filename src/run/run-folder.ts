@@ -281,6 +281,10 @@ export class RunFolder {
     for (const folder of new Set(this.replaced.map((name) => dirname(name))))
       if (folder !== '.') removeEmpty(join(this.path, folder), join(this.path, folder));
     unmarkReplacing(this.path);
+    this.saveOptions(options);
+  }
+
+  saveOptions(options: RunOptions): void {
     writeConfig(this.file('config'), savedForm(this.schema, options));
   }
 

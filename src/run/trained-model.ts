@@ -2,6 +2,7 @@
 import { RGB } from '../data/pixels/convert.js';
 import type { Tokenizer } from '../data/text/tokenizer.js';
 import { cardOf } from '../graph/card.js';
+import { smallerResolutions, type Resolution } from '../graph/elastic.js';
 import { headOf } from '../graph/head.js';
 import type { Model, Shape } from '../graph/ir.js';
 import { channelAxis, formatShape, sameShape } from '../graph/ops.js';
@@ -91,6 +92,11 @@ function withoutEmptyMasks({ graph, weights }: Model): Model {
   const nodes = unmasked.filter(({ outputs: [name] }) => !masks.has(name) || read.has(name));
   const result = withUsedWeights({ ...graph, nodes });
   return { graph: result, weights: weightsFor(result, weights) };
+}
+
+/** The model behind its own input, at each smaller size of image that it can follow. */
+export function dropInResolutions(model: Model): Resolution[] {
+  return smallerResolutions(withoutEmptyMasks(model), { isDropIn: true });
 }
 
 /** A head that read a whole map cannot follow. It is left at 0, unless it has to stay. */

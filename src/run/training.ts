@@ -177,6 +177,17 @@ export interface EpochStart {
   save: () => void;
 }
 
+/** The steps of a training that decides nothing. */
+export function plainSteps(trainer: Trainer): () => Steps {
+  return () => ({ step: ({ batch, rate }) => ({ loss: trainer.step(batch, rate) }) });
+}
+
+/** For a phase that looks at each epoch's result before it is saved, and may end early. */
+interface Watch {
+  judged(state: RunState): Promise<RunState>;
+  isOver(state: RunState): boolean;
+}
+
 /** Runs the epochs that a phase still lacks, with a checkpoint after each, when one is due, and when it is stopped. */
 export async function runEpochs(
   context: RunContext,
@@ -184,6 +195,7 @@ export async function runEpochs(
   trainer: Trainer,
   start: RunState,
   stepsOf: (start: EpochStart) => Steps | Promise<Steps>,
+  watch?: Watch,
 ): Promise<RunState> {
   const { data, settings, onProgress } = context;
   const { batchSize, checkpointEvery } = settings;
@@ -194,7 +206,7 @@ export async function runEpochs(
     savedAt = performance.now();
   }
   const isDue = (): boolean => performance.now() - savedAt >= 1000 * checkpointEvery;
-  for (let epoch = epochsDone(state, phase); epoch < epochs; epoch++) {
+  for (let epoch = epochsDone(state, phase); epoch < epochs && !watch?.isOver(state); epoch++) {
     const { position } = state;
     // At another batch size, the epoch begins again.
     const from =
@@ -207,6 +219,7 @@ export async function runEpochs(
       position: undefined,
       history: [...state.history, { phase, ...result, ...record?.(result.curve) }],
     };
+    if (watch) state = await watch.judged(state);
     save();
   }
   return state;

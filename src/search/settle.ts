@@ -5,6 +5,7 @@ import type { Assignment, Graph, Network } from '../graph/ir.js';
 import { survivors } from '../graph/survivors.js';
 import { argMax, range } from '../support/numbers.js';
 import type { OnProgress } from '../support/progress.js';
+import { allocateMasks } from './allocate.js';
 import type { Beliefs } from './beliefs.js';
 import { AIMS, settleByClock, type Budget } from './budget.js';
 import {
@@ -33,8 +34,11 @@ export interface Settlement {
   space: Graph;
   budgets: Budget<Cost>[];
   logits: number[][];
-  /** Present where channels are cut. `open` is how far each gate is expected to be open, if it was learned. */
-  channels?: { grid: Grid; scores: Float32Array; open?: Float32Array };
+  /**
+   * Present where channels are cut. `open` is how far each gate is expected to be open, if it was learned. `errors` is
+   * what each width of each group costs the outputs, if that was surveyed.
+   */
+  channels?: { grid: Grid; scores: Float32Array; open?: Float32Array; errors?: number[][] };
   /** Whether to use up the budget, or only to keep it. */
   spend: boolean;
 }
@@ -86,19 +90,18 @@ function roughCost(space: Graph, cost: Cost, { assignment, masks }: Omit<Design,
 }
 
 /** The design within these budgets, by the costs alone. */
-function designWithin(settlement: Settlement, budgets: Budget<Cost>[]): Design {
+export function designWithin(settlement: Settlement, budgets = settlement.budgets): Design {
   const { space, channels, spend } = settlement;
   const caps = channels?.open && !spend ? expectedWidths(space, channels.open) : undefined;
   const assignment = choosePaths(settlement, budgets);
   const aims = budgets.map(({ cost, amount }) => AIMS[cost.unit].high * amount);
   let [room, mayClose] = [aims, true];
   for (let attempt = 1; ; attempt++) {
-    const masks =
-      channels &&
-      fitMasks(
-        { graph: space, assignment, ...channels, mayClose, caps },
-        budgets.map(({ cost }, index) => ({ cost, amount: room[index] })),
-      );
+    const fitting = channels && { graph: space, assignment, ...channels, mayClose, caps };
+    const within = budgets.map(({ cost }, index) => ({ cost, amount: room[index] }));
+    const masks = fitting?.errors
+      ? allocateMasks(fitting, fitting.errors, within)
+      : fitting && fitMasks(fitting, within);
     const design = { assignment, masks, network: deriveGraph(space, assignment, masks) };
     const exact = budgets.map((budget) => budget.cost.exact(networkOf(design, budget)));
     // A branch that goes can leave a kernel of a new kind. Only a target that is here can vouch for that.

@@ -53,6 +53,8 @@ export const epochSchema = z.strictObject({
   /** The mean loss of the epoch's training batches. */
   loss: z.number(),
   images: z.int().nonnegative(),
+  /** At the end of an epoch that follows a refit: the same loss on validation examples. */
+  heldOutLoss: z.number().optional(),
   /** At the end of an epoch of the search. */
   expectedMs: z.number().optional(),
   lambda: z.number().optional(),

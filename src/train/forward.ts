@@ -61,8 +61,14 @@ const planOf = cached((graph: Graph): Plan => {
   return { shapeOf, orders, layouts, block: { ...graph, nodes } };
 });
 
+/** The nodes that a pass runs, in its order, and the order in which it holds the axes of each value. */
+export function scheduleOf(graph: Graph): { nodes: Node[]; orders: ReadonlyMap<string, Order> } {
+  const { block, orders } = planOf(graph);
+  return { nodes: block.nodes, orders };
+}
+
 /** One pass over one batch. */
-class Run {
+export class Run {
   private readonly plan: Plan;
   private readonly opaque: OpaqueValues;
 
@@ -76,7 +82,7 @@ class Run {
   }
 
   /** A value with its axes in an order, which may have further ones in front. */
-  private read(values: Values, name: string, wanted: Order | undefined): tf.Tensor {
+  read(values: Values, name: string, wanted: Order | undefined): tf.Tensor {
     const { orders, shapeOf } = this.plan;
     if (!values.has(name)) values.set(name, this.opaque.tensor(name, shapeOf(name)));
     const [x, order] = [values.get(name)!, orders.get(name)!];
@@ -103,10 +109,15 @@ class Run {
   }
 
   /** With `routes`, only the nodes that have one run. */
-  private block(block: Block, values: Values, routes?: Map<Node, Routing>): void {
+  private block(
+    block: Block,
+    values: Values,
+    routes?: Map<Node, Routing>,
+    [first, end] = [0, block.nodes.length],
+  ): void {
     const { orders, shapeOf } = this.plan;
     const fused = fusedActivations(block);
-    for (let index = 0; index < block.nodes.length; index++) {
+    for (let index = first; index < end; index++) {
       const node = block.nodes[index];
       const routing = routes ? routes.get(node) : this.pass;
       if (!routing) continue;
@@ -127,12 +138,23 @@ class Run {
     }
   }
 
+  /** Adds to `values` the results of a stretch of the schedule, in a graph without choices. */
+  advance(values: Values, first: number, end: number): void {
+    this.block(this.plan.block, values, undefined, [first, end]);
+  }
+
   outputs(weights: Values, inputs: tf.Tensor[]): tf.Tensor[] {
-    const { graph, plan, count } = this;
+    const { graph, plan } = this;
     const values = new Map(weights);
     graph.inputs.forEach(({ name }, index) => values.set(name, inputs[index]));
     this.block(plan.block, values, graph.wiring && routesThrough(graph, this.pass));
-    return graph.outputs.map((name) => {
+    return this.results(values);
+  }
+
+  /** The graph's outputs, once all its nodes have run. */
+  results(values: Values, names = this.graph.outputs): tf.Tensor[] {
+    const { plan, count } = this;
+    return names.map((name) => {
       const y = this.read(values, name, valueAxes(plan.shapeOf(name).length));
       return y.shape[0] === 1 && count > 1 ? broadcastTo(y, y.shape.with(0, count)) : y;
     });

@@ -82,18 +82,19 @@ function crossEntropy(scores: tf.Tensor, labels: Int32Array | Float32Array, smoo
 }
 
 /** The mean of T² · KL(teacher ‖ student), whose gradient has the size of a cross-entropy's at any temperature T. With `isToken`, it is over those rows alone. */
-function softDivergence(
+export function softDivergence(
   logits: tf.Tensor,
   teacher: tf.Tensor,
   rows: number,
   isToken?: Uint8Array,
+  temperature = TEMPERATURE,
 ): tf.Scalar {
   const [own, wanted] = [logits, teacher].map((each) =>
-    tf.logSoftmax(tf.mul(tf.reshape(each, [rows, -1]), 1 / TEMPERATURE)),
+    tf.logSoftmax(tf.mul(tf.reshape(each, [rows, -1]), 1 / temperature)),
   );
   const terms = tf.mul(tf.exp(wanted), tf.sub(wanted, own));
   const summed = tf.sum(isToken ? tf.mul(terms, tf.tensor(Float32Array.from(isToken), [rows, 1])) : terms);
-  return tf.mul(summed, TEMPERATURE ** 2 / (isToken ? isToken.filter(Boolean).length || 1 : rows));
+  return tf.mul(summed, temperature ** 2 / (isToken ? isToken.filter(Boolean).length || 1 : rows));
 }
 
 function meanSquare(x: tf.Tensor, weights?: Float32Array): tf.Scalar {

@@ -408,7 +408,7 @@ function knobsOf({ knobs }: Member): Values {
 }
 
 /** A loss whose gradient by each output is its direction. */
-function pulled(outputs: tf.Tensor[], directions: Float32Array[]): tf.Scalar {
+export function pulled(outputs: tf.Tensor[], directions: Float32Array[]): tf.Scalar {
   return outputs
     .map((output, index): tf.Scalar => tf.sum(tf.mul(output, tf.tensor(directions[index], output.shape))))
     .reduce((total, part) => tf.add(total, part));

@@ -92,11 +92,75 @@ test('two tables and a count hold at once', async () => {
 
 test('a stopped run ends as if it had never stopped', async () => {
   const out = scratch('run');
-  await expect(run({ out }, stopAt('Searching', 'epoch 2'))).rejects.toThrow('stopped');
+  await expect(run({ out }, stopAt('Refitting', ''))).rejects.toThrow('stopped');
+  await expect(prune({ out, resume: true }, stopAt('Searching', 'epoch 2'))).rejects.toThrow('stopped');
   await expect(prune({ out, resume: true }, stopAt('Training', 'epoch 2'))).rejects.toThrow('stopped');
   await expect(prune({ out, resume: true, model: first.files.model })).rejects.toThrow('another MODEL');
   await expect(train({ out, resume: true })).rejects.toThrow('is a run of "trimtab prune"');
   expect(bytesOf(await prune({ out, resume: true }))).toBe(bytesOf(first));
+});
+
+describe('a refit', () => {
+  const ALONE = { epochs: 0, searchEpochs: undefined };
+  const errorOf = ({ metrics }) => metrics.outputErrors[0].relativeError;
+
+  test('takes no step, needs no label, beats the largest weights, and can be fine-tuned later', async () => {
+    const options = { ...ALONE, budget: '40%', resize: false };
+    const [cut, plain] = [await run(options), await run({ ...options, strategy: 'magnitude' })];
+    expect(cut).toMatchObject({ history: [], imagesSeen: 0, refit: {}, targets: [{ met: true }] });
+    expect(errorOf(cut)).toBeLessThan(0.5 * errorOf(plain));
+    const before = bytesOf(cut);
+    expect(bytesOf(await run({ ...options, labels: false }))).toBe(before);
+    // A fine-tuning that only does harm is undone.
+    const spoilt = await prune({ out: cut.out, resume: true, epochs: 1, learningRate: 0.1 });
+    expect(spoilt.history).toMatchObject([{ phase: 'train', heldOutLoss: expect.any(Number) }]);
+    expect(bytesOf(spoilt)).toBe(before);
+  });
+
+  test('is left out by --no-refit', async () => {
+    const result = await run({ refit: false, searchEpochs: 1, epochs: 0 });
+    expect([result.refit, result.history.length]).toEqual([undefined, 1]);
+  });
+
+  test('ends a fine-tuning of the default length that has stopped helping', async () => {
+    const result = await run({ searchEpochs: 0, epochs: undefined, learningRate: 1e-12 });
+    expect(result.history).toHaveLength(7);
+    expect((await prune({ out: result.out, resume: true })).history).toEqual(result.history);
+  });
+
+  test('shrinks images of one grey inside, which costs nothing, and keeps all channels', async () => {
+    const b = new GraphBuilder('pointwise');
+    const layer = (x) => b.op('Relu', [b.batchNorm(b.conv(x, { channels: 6 }))], {});
+    const pooled = b.op('GlobalAveragePool', [layer(layer(b.input('input', [1, 32, 32])))], {});
+    const graph = b.build({ y: b.linear(b.op('Flatten', [pooled], {}), 5) });
+    const file = saved('pooled.onnx', exportOnnx({ graph, weights: scrambledWeights(graph, 0) }));
+    const options = { ...ALONE, model: file, table: undefined, profile: hastyProfile(), verify: false };
+    const result = await run({
+      ...options,
+      data: stripesFolder({ side: 1 }),
+      budget: '40%macs',
+      widthStep: 1,
+    });
+    expect(result.refit.size).toEqual([20, 20]);
+    expect(errorOf(result)).toBeLessThan(1e-4);
+    expect(result.limits).toMatchObject([{ met: true }]);
+    expect((await graphOf(result.files.model)).inputs).toEqual((await graphOf(file)).inputs);
+  });
+
+  test('by --max-loss alone takes the fastest point of its curve that keeps it', async () => {
+    const onProgress = vi.fn();
+    const result = await run({ ...ALONE, budget: undefined, maxLoss: 1 }, { onProgress });
+    const { curve } = result.refit;
+    const taken = curve.find(({ met }) => met);
+    expect(taken).toMatchObject({ isTaken: true, metric: 'accuracy', macs: result.macs, isMeasured: false });
+    expect(taken.share).toBeLessThan(0.6);
+    expect(taken.ms).toBeCloseTo(result.targets[0].predictedMs, 3);
+    expect(taken.lowLost).toBeLessThan(taken.highLost);
+    expect(result.targets).toMatchObject([{ budgetMs: null, met: true }]);
+    expect(messages(onProgress)).toMatch(/\d+ held-out examples are too few .* About [\d,]+ would tell/);
+    expect(readFileSync(result.files.report, 'utf8')).toContain('Quality against time');
+    expect((await prune({ out: result.out, resume: true })).refit).toEqual(result.refit);
+  });
 });
 
 test('wrong preprocessing is noticed, and keeps the labels out of the training', async () => {
@@ -247,6 +311,9 @@ test.each([
   [{ budget: '3params' }, /The minimum is \d+ parameters/],
   [{ budget: ['50%', '60%'] }, /2 budgets of time and 1 target/],
   [{ sparsity: 0.5 }, /Give it or --budget/],
+  [{ refit: true, strategy: 'uniform' }, /--refit chooses the channels itself, but --strategy uniform/],
+  [{ refit: false, searchEpochs: 0 }, /--search-epochs must be 1 or more/],
+  [{ maxLoss: 1, budget: undefined }, /Leave --search-epochs out, or add --budget/],
   [{ strategy: 'proxyless' }, /--strategy must be one of figs/],
   [{ mean: '0.5,0.5,0.5' }, /--mean has 3 values, but the model's images have 1 channel/],
   [{ mean: 127.5 }, /applies to pixels in 0..1.* --mean 127.5.255/],

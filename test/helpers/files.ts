@@ -62,7 +62,7 @@ export function hastyProfile(provider = 'cpu', fields = {}) {
 export function stopAt(stage, detail) {
   return {
     onProgress(event) {
-      if (event.stage === stage && event.detail?.startsWith(detail)) throw new Error('stopped');
+      if (event.stage === stage && (event.detail ?? '').startsWith(detail)) throw new Error('stopped');
     },
   };
 }

@@ -27,9 +27,9 @@ import { hasSearch, type Strategy } from '../../search/strategy.js';
 import { Random } from '../../support/random.js';
 import { estimateStatistics } from '../../train/evaluate.js';
 import type { Learned } from '../../train/trainer.js';
-import { supernetBudgets } from './budgets.js';
+import { supernetBudgets, type SupernetBudgets } from './budgets.js';
 
-interface Job {
+export interface Job {
   subject: Subject;
   /** The part of the subject that is left to decide. */
   graph: Graph;
@@ -40,7 +40,7 @@ interface Job {
   init: RunPlan['init'];
 }
 
-type Settings = Search['settings'] &
+export type Settings = Search['settings'] &
   Parameters<typeof supernetBudgets>[2] & { sparsity?: number; repair?: boolean };
 
 /** A branch that goes leaves a constant, which depends on its batch norms' statistics under the masks. */
@@ -63,7 +63,7 @@ async function weightsUnder(
 }
 
 /** Of the groups on the chosen paths. One whose branch is gone has none left. */
-function describeWidths(
+export function describeWidths(
   graph: Graph,
   { assignment, masks }: Pick<Design, 'assignment' | 'masks'>,
 ): Architecture['widths'] {
@@ -82,10 +82,19 @@ function describeWidths(
 }
 
 export async function planSupernet(context: RunContext & { settings: Settings }, job: Job): Promise<RunPlan> {
+  const { settings, onProgress } = context;
+  await profileTargets(job.targets, job.subject, onProgress);
+  return planGates(context, job, supernetBudgets(job, job.targets, settings, onProgress));
+}
+
+/** The same, once the targets have their tables. */
+export function planGates(
+  context: RunContext & { settings: Settings },
+  job: Job,
+  { targets, budgets, grid, binds }: SupernetBudgets,
+): RunPlan {
   const { data, task, settings, onProgress } = context;
-  const [{ subject, graph, strategy, choices = {} }, { sparsity, seed }] = [job, settings];
-  await profileTargets(job.targets, subject, onProgress);
-  const { targets, budgets, grid, binds } = supernetBudgets(job, job.targets, settings, onProgress);
+  const [{ graph, strategy, choices = {} }, { sparsity, seed }] = [job, settings];
   const lambda = settings.lambda ?? (sparsity || binds ? undefined : 0);
   const gating = sparsity ? weightGating(graph) : channelGating(graph);
   const isTrained = task.teacher !== undefined;

@@ -5,7 +5,7 @@ const LONG = 'test/**/*.long.test.ts';
 
 export default defineConfig({
   test: {
-    env: { ORT_DISABLE_TELEMETRY: '1' },
+    env: { ORT_DISABLE_TELEMETRY: '1', TRIMTAB_TENSORFLOW: '' },
     // The default leaves a core free, which on two cores is half of them.
     maxWorkers: Math.max(2, availableParallelism() - 1),
     // Generous, because they only catch hangs: no test asserts a speed.

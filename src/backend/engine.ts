@@ -1,5 +1,6 @@
 import * as tf from '@tensorflow/tfjs';
 import type { Taps } from '../graph/ops/taps.js';
+import { InputError } from '../support/errors.js';
 import { product, range } from '../support/numbers.js';
 import { CURVES, type Curve, type Line } from './curves.js';
 import { differentiable } from './differentiable.js';
@@ -11,6 +12,44 @@ export interface Capabilities {
   anyPadding: boolean;
   /** Whether a depthwise convolution may have unequal strides, and several filters for each channel. */
   depthwise: { unequalStrides: boolean; multiplier: boolean };
+  /** Whether tensors may lie on a device, so that reading one waits for it, and work on the host holds it up. */
+  isRemote?: boolean;
+}
+
+export interface Convolution {
+  strides: [number, number];
+  /** Top, left, bottom and right. */
+  pads: number[];
+  isDepthwise: boolean;
+}
+
+type Pair = [number, number];
+
+export function paddingsOf([top, left, bottom, right]: number[]): [Pair, Pair, Pair, Pair] {
+  return [
+    [0, 0],
+    [top, bottom],
+    [left, right],
+    [0, 0],
+  ];
+}
+
+export function padded(x: tf.Tensor4D, pads: number[], value = 0): tf.Tensor4D {
+  return pads.some((pad) => pad > 0) ? tf.pad(x, paddingsOf(pads), value) : x;
+}
+
+/** Negative indices count from the end. */
+export function checkIndices(indices: Int32Array | number[], length: number): void {
+  const outside = indices.find((index) => index < -length || index >= length);
+  if (outside === undefined) return;
+  throw new InputError(
+    `The model looks up entry ${outside} of a table that has ${length}. Check that the data's ids are those that the model was made for.`,
+  );
+}
+
+export function positionsOf(indices: Int32Array, length: number): Int32Array {
+  checkIndices(indices, length);
+  return indices.map((index) => (index < 0 ? index + length : index));
 }
 
 /** The bounds of an activation: [0, Infinity] is ReLU and [0, 6] is ReLU6. */
@@ -70,8 +109,8 @@ export function around({ shape }: tf.TensorInfo, axis: number): { outer: number;
 }
 
 /**
- * What training needs beyond tfjs's own ops, written in those ops so that it runs on any backend that has
- * tfjs-node's kernels. A faster engine overrides what it fuses.
+ * What training needs beyond tfjs's own ops, written in those ops so that it runs on any of its backends. A faster
+ * engine overrides what it fuses.
  */
 export class Engine {
   readonly capabilities: Capabilities = {
@@ -96,7 +135,15 @@ export class Engine {
     return this.clip(offset ? tf.add(scaled, offset) : scaled, bounds);
   }
 
-  /** Normalises the last axis by the statistics of this batch. tfjs-node's FusedBatchNorm is for inference only. */
+  /** `filter` is [height, width, inputs, outputs], or for a depthwise one [height, width, channels, multiplier]. */
+  convolve(x: tf.Tensor4D, filter: tf.Tensor4D, { strides, pads, isDepthwise }: Convolution): tf.Tensor4D {
+    const [input, pad] = this.capabilities.anyPadding
+      ? [x, paddingsOf(pads)]
+      : [padded(x, pads), 'valid' as const];
+    return (isDepthwise ? tf.depthwiseConv2d : tf.conv2d)(input, filter, strides, pad);
+  }
+
+  /** Normalises the last axis by the statistics of this batch. */
   batchNormTraining(x: tf.Tensor, scale: tf.Tensor, offset: tf.Tensor, norm: BatchNorm): tf.Tensor {
     const axes = range(x.rank - 1);
     const mean = tf.mean(x, axes);
@@ -147,6 +194,42 @@ export class Engine {
     }));
   }
 
+  /** The rows of `table` at `indices`, which are whole numbers held as floats, one after the other. */
+  lookUp(table: tf.Tensor, indices: tf.Tensor): tf.Tensor {
+    return this.gather(table, positionsOf(Int32Array.from(indices.dataSync()), table.shape[0]), 0);
+  }
+
+  /**
+   * The mean over the examples, or over each position of their maps. The label has the probability 1 − smoothing, and all
+   * classes share the rest. A negative label marks padding, which does not count.
+   */
+  crossEntropy(scores: tf.Tensor, labels: Int32Array | Float32Array, smoothing: number): tf.Scalar {
+    // One pass over plain arrays, since the kernels behind `logSoftmax` are slow.
+    const logits = scores.dataSync<'float32'>();
+    const classes = logits.length / labels.length;
+    const slopes = new Float32Array(logits.length);
+    const count = Math.max(1, labels.filter((label) => label >= 0).length);
+    const floor = smoothing / (count * classes);
+    let total = 0;
+    labels.forEach((label, position) => {
+      if (label < 0) return;
+      const [first, end] = [position * classes, (position + 1) * classes];
+      let [most, mass, sum] = [-Infinity, 0, 0];
+      for (let i = first; i < end; i++) most = Math.max(most, logits[i]);
+      for (let i = first; i < end; i++) mass += slopes[i] = Math.exp(logits[i] - most);
+      for (let i = first; i < end; i++) {
+        slopes[i] = slopes[i] / (mass * count) - floor;
+        sum += logits[i];
+      }
+      slopes[first + label] -= (1 - smoothing) / count;
+      total += most + Math.log(mass) - (1 - smoothing) * logits[first + label] - (smoothing * sum) / classes;
+    });
+    return tf.customGrad<tf.Scalar>(() => ({
+      value: tf.scalar(total / count),
+      gradFunc: (dy: tf.Tensor) => tf.mul(tf.tensor(slopes, scores.shape), dy),
+    }))(scores);
+  }
+
   /** A matrix of [in, out] times every line along `axis`. */
   matMulAlong(x: tf.Tensor, axis: number, matrix: tf.Tensor): tf.Tensor {
     const [{ outer, inner }, [length, count]] = [around(x, axis), matrix.shape];
@@ -166,6 +249,11 @@ export class Engine {
   }
 
   // The methods above are differentiable. Those below are not: `ops.ts` builds its gradients from them.
+
+  /** The values of each tensor. A step reads all that it needs in one call. */
+  read(tensors: tf.Tensor[]): Float32Array[] {
+    return tensors.map((tensor) => tensor.dataSync<'float32'>());
+  }
 
   /** Along the last axis. */
   softmax(x: tf.Tensor, isLog: boolean): tf.Tensor {

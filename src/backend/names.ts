@@ -1,4 +1,4 @@
-/** The training backends, in the order that `auto` tries them. This file does not load tfjs. */
+/** The training backends. This file does not load tfjs. */
 export const BACKEND_NAMES = ['tfjs-node-gpu', 'tfjs-node', 'builtin', 'native', 'wasm'] as const;
 
 export type BackendName = (typeof BACKEND_NAMES)[number];

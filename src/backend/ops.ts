@@ -1,8 +1,8 @@
 /** The arithmetic of training, on float32 tensors and whichever engine is current. */
 import * as tf from '@tensorflow/tfjs';
-import { InputError } from '../support/errors.js';
 import type { Curve, Line } from './curves.js';
-import { engine, type Engine, type LayerNorm } from './engine.js';
+import { differentiable } from './differentiable.js';
+import { engine, positionsOf, type Engine, type LayerNorm } from './engine.js';
 
 export type { Curve };
 export { attention, logSoftmax, softmax } from './attention.js';
@@ -15,8 +15,11 @@ export const batchNormStored: Engine['batchNormStored'] = (...args) => engine().
 export const batchNormTraining: Engine['batchNormTraining'] = (...args) =>
   engine().batchNormTraining(...args);
 export const clip: Engine['clip'] = (...args) => engine().clip(...args);
+export const crossEntropy: Engine['crossEntropy'] = (...args) => engine().crossEntropy(...args);
 export const layerNorm: Engine['layerNorm'] = (...args) => engine().layerNorm(...args);
+export const lookUp: Engine['lookUp'] = (...args) => engine().lookUp(...args);
 export const matMulAlong: Engine['matMulAlong'] = (...args) => engine().matMulAlong(...args);
+export const read: Engine['read'] = (...args) => engine().read(...args);
 export const resample: Engine['resample'] = (...args) => engine().resample(...args);
 export const sgdUpdate: Engine['sgd'] = (...args) => engine().sgd(...args);
 
@@ -35,15 +38,18 @@ export function normalise(x: tf.Tensor, norm: LayerNorm): tf.Tensor {
 
 /** The slices at `indices` along `axis`, which takes their number as its length. Negative ones count from the end. */
 export function gather(x: tf.Tensor, indices: Int32Array, axis: number): tf.Tensor {
-  const length = x.shape.at(axis)!;
-  const outside = indices.find((index) => index < -length || index >= length);
-  if (outside !== undefined) {
-    throw new InputError(
-      `The model looks up entry ${outside} of a table that has ${length}. Check that the data's ids are those that the model was made for.`,
-    );
-  }
-  const positions = indices.map((index) => (index < 0 ? index + length : index));
+  const positions = positionsOf(indices, x.shape.at(axis)!);
   return engine().gather(x, positions, axis < 0 ? axis + x.rank : axis);
+}
+
+/** Whether `value` is in `x`, or else finding that out would hold up a device. */
+export function mayHold(x: tf.Tensor, value: number): boolean {
+  return engine().capabilities.isRemote || x.dataSync().includes(value);
+}
+
+/** 1 where x is above `bound`, and 0 elsewhere. Its gradient is 0. */
+export function isAbove(x: tf.Tensor, bound: number): tf.Tensor {
+  return differentiable([], () => ({ value: tf.cast(tf.greater(x, bound), 'float32'), gradients: () => [] }));
 }
 
 /** a · b with broadcasting, fused where one of them scales the channels of the other. */

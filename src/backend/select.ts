@@ -1,78 +1,79 @@
-import { createRequire } from 'node:module';
 import { availableParallelism } from 'node:os';
 import * as tf from '@tensorflow/tfjs';
 import { InputError, messageOf } from '../support/errors.js';
 import { ignoreProgress, type OnProgress } from '../support/progress.js';
 import { useBuiltin } from './builtin/register.js';
-import { BACKEND_NAMES, type BackendName } from './names.js';
+import { checkBackend } from './check.js';
+import type { BackendName } from './names.js';
+import type { NodeBackend } from './tensorflow/binding.js';
+import { loadTensorflow } from './tensorflow/load.js';
+import { bindCommand, findPackage, type TensorflowName } from './tensorflow/packages.js';
+import { tryPackage, type Trial } from './tensorflow/trial.js';
 
 /** A batch's sums are cut into 16 parts, and idle threads spin: more than this gains little. */
 const MOST_DEFAULT_THREADS = 8;
+const GPU = 'tfjs-node-gpu';
+/** Without CUDA's libraries, tfjs-node-gpu loads all the same and computes on the CPU. */
+const NO_GPU = 'it finds no GPU';
 
-export type RequireModule = ((name: string) => unknown) & { resolve(name: string): string };
+/** By the package's main file. */
+const trials = new Map<string, Trial>();
 
-function isInstalled(require: RequireModule, module: string): boolean {
+async function useTensorflow(name: TensorflowName, threads: number | undefined): Promise<NodeBackend> {
+  const file = findPackage(name);
+  if (!file) {
+    throw new InputError(
+      `--backend ${name} is not installed. Run "${bindCommand(name)}" or "npm install @tensorflow/${name}", or use builtin.`,
+    );
+  }
   try {
-    return Boolean(require.resolve(module));
-  } catch {
-    return false;
+    return await loadTensorflow(name, file, threads);
+  } catch (error) {
+    throw new InputError(
+      `@tensorflow/${name} is installed but does not load: ${messageOf(error).split('\n')[0]}`,
+    );
   }
 }
 
-async function loadTensorflow(require: RequireModule, module: string): Promise<void> {
-  // tfjs-node calls two functions that Node 23 removed.
-  const util = require('node:util') as Record<string, unknown>;
-  util.isNullOrUndefined ??= (value: unknown) => value === null || value === undefined;
-  util.isArray ??= Array.isArray;
-  // Newer GPUs round products to 10 bits by default, and the export would then fail its check.
-  process.env.NVIDIA_TF32_OVERRIDE ??= '0';
-  require(module);
-  if (!(await tf.setBackend('tensorflow'))) throw new Error('its backend did not start');
+/** Takes the GPU if a training step comes out right on it. Whoever installed its package is told why not. */
+async function tookGpu(threads: number | undefined, onProgress: OnProgress): Promise<boolean> {
+  const file = findPackage(GPU);
+  if (!file) return false;
+  const trial = trials.get(file) ?? (await tryPackage(GPU, file));
+  trials.set(file, trial);
+  let fault = 'fault' in trial ? trial.fault : trial.onGpu ? undefined : NO_GPU;
+  fault ??= await loadTensorflow(GPU, file, threads).then(() => undefined, messageOf);
+  if (fault)
+    onProgress({
+      type: 'warning',
+      message: `${GPU} is installed, but training runs on the built-in backend: ${fault}`,
+    });
+  return !fault;
 }
 
-/** Makes a backend the current one of tfjs, and returns its description. */
+/**
+ * Makes a backend the current one of tfjs, and returns its description. `auto` takes TensorFlow only for a GPU.
+ */
 export async function selectBackend(
   options: { backend: BackendName | 'auto'; threads?: number },
   onProgress: OnProgress,
-  require: RequireModule = createRequire(import.meta.url),
 ): Promise<string> {
-  const automatic = options.backend === 'auto';
-  for (const name of BACKEND_NAMES) {
-    if (!name.startsWith('tfjs') || (!automatic && name !== options.backend)) continue;
-    const module = `@tensorflow/${name}`;
-    if (!isInstalled(require, module)) {
-      if (automatic) continue;
-      throw new InputError(
-        `--backend ${name} is not installed. Run "npm install ${module}", or use builtin.`,
-      );
-    }
-    try {
-      await loadTensorflow(require, module);
-      return name;
-    } catch (error) {
-      const message = `${module} is installed but does not load: ${messageOf(error).split('\n')[0]}`;
-      if (!automatic) throw new InputError(message);
-      onProgress({ type: 'warning', message });
-    }
+  const { backend } = options;
+  if (backend === 'auto' && (await tookGpu(options.threads, onProgress))) return GPU;
+  if (backend === GPU || backend === 'tfjs-node') {
+    const { isUsingGpuDevice } = await useTensorflow(backend, options.threads);
+    if (backend === GPU && !isUsingGpuDevice)
+      onProgress({ type: 'warning', message: `${GPU} computes on the CPU: ${NO_GPU}.` });
+    return backend;
   }
   const threads = options.threads ?? Math.min(availableParallelism(), MOST_DEFAULT_THREADS);
-  return useBuiltin(options.backend, threads, onProgress);
+  return useBuiltin(backend, threads, onProgress);
 }
 
-/** Takes the gradient of a convolution on a backend, and returns the backend's description. */
+/** Checks a training step on a backend, and returns the backend's description. */
 export async function tryBackend(backend: BackendName): Promise<string> {
   const description = await selectBackend({ backend }, ignoreProgress);
-  const gradient = tf.tidy(() => {
-    const loss = (filter: tf.Tensor): tf.Tensor =>
-      tf.sum(tf.conv2d(tf.ones<tf.Rank.R4>([1, 4, 4, 1]), filter as tf.Tensor4D, 1, 'valid'));
-    return tf
-      .grad(loss)(tf.ones([3, 3, 1, 1]))
-      .dataSync();
-  });
-  // Each weight meets an input of 1 at each of the four outputs.
-  if (gradient.some((value) => value !== 4)) throw new Error('it computes a wrong gradient');
-  // Without CUDA's libraries, tfjs-node-gpu loads all the same and computes on the CPU.
-  const { isUsingGpuDevice } = tf.backend() as { isUsingGpuDevice?: boolean };
-  if (backend === 'tfjs-node-gpu' && isUsingGpuDevice === false) throw new Error('it finds no GPU');
+  await checkBackend();
+  if (backend === GPU && !(tf.backend() as NodeBackend).isUsingGpuDevice) throw new Error(NO_GPU);
   return description;
 }

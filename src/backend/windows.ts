@@ -1,33 +1,18 @@
 /**
- * Convolution and pooling with ONNX's semantics on NHWC tensors, for every backend. tfjs-node takes
- * only 'same' and 'valid' padding, tfjs's 'same' is not symmetric at stride 2, and no backend has a gradient
- * for dilation; so padding and dilation are spelled out here.
+ * Convolution and pooling with ONNX's semantics on NHWC tensors, for every backend. tfjs has no groups and no gradient
+ * for dilation, and tfjs-node pools only with 'same' and 'valid' padding; so those are spelled out here.
  */
 import * as tf from '@tensorflow/tfjs';
 import type { Attributes } from '../graph/ir.js';
 import { slide } from '../graph/ops.js';
 import type { Taps } from '../graph/ops/taps.js';
 import { range } from '../support/numbers.js';
-import { around, engine } from './engine.js';
+import { around, engine, padded, paddingsOf } from './engine.js';
 
 type Pair = [number, number];
-type Paddings = [Pair, Pair, Pair, Pair];
 
 /** Finite, so that no backend meets ∞ − ∞. */
 const BELOW_ANY_ACTIVATION = -3e38;
-
-function paddingsOf([top, left, bottom, right]: number[]): Paddings {
-  return [
-    [0, 0],
-    [top, bottom],
-    [left, right],
-    [0, 0],
-  ];
-}
-
-function padded(x: tf.Tensor4D, pads: number[], value = 0): tf.Tensor4D {
-  return pads.some((pad) => pad > 0) ? tf.pad(x, paddingsOf(pads), value) : x;
-}
 
 /** Spreads the rows and columns apart with zeros. They are axes `axis` and `axis + 1`. */
 function spread(x: tf.Tensor4D, axis: number, [dy, dx]: number[]): tf.Tensor4D {
@@ -46,9 +31,9 @@ export function convolve(x: tf.Tensor4D, filter: tf.Tensor4D, attributes: Attrib
   const strides = attributes.strides as Pair;
   const taps = spread(filter, 0, attributes.dilations);
   const [height, width, inputs] = taps.shape;
-  const { anyPadding, depthwise } = engine().capabilities;
-  const [input, pad] = anyPadding ? [x, paddingsOf(pads)] : [padded(x, pads), 'valid' as const];
-  if (group === 1) return tf.conv2d(input, taps, strides, pad);
+  const { depthwise } = engine().capabilities;
+  const dense = { strides, pads, isDepthwise: false };
+  if (group === 1) return engine().convolve(x, taps, dense);
   if (inputs === 1 && taps.shape[3] > group && !depthwise.multiplier) {
     const outputs = taps.shape[3];
     const copies: Taps = range(outputs).map((output) => [[Math.floor((output * group) / outputs), 1]]);
@@ -60,14 +45,15 @@ export function convolve(x: tf.Tensor4D, filter: tf.Tensor4D, attributes: Attrib
   if (inputs === 1) {
     const perChannel = tf.reshape<tf.Rank.R4>(taps, [height, width, group, -1]);
     if (strides[0] === strides[1] || depthwise.unequalStrides)
-      return tf.depthwiseConv2d(input, perChannel, strides, pad);
+      return engine().convolve(x, perChannel, { strides, pads, isDepthwise: true });
     // Pooling single pixels picks the strided ones out afterwards.
-    return tf.avgPool(tf.depthwiseConv2d(input, perChannel, 1, pad), 1, strides, 'valid');
+    const whole = engine().convolve(x, perChannel, { strides: [1, 1], pads, isDepthwise: true });
+    return tf.avgPool(whole, 1, strides, 'valid');
   }
   const filters = tf.split<tf.Tensor4D>(taps, group, 3);
   const groups = tf
-    .split<tf.Tensor4D>(input, group, 3)
-    .map((part, i) => tf.conv2d(part, filters[i], strides, pad));
+    .split<tf.Tensor4D>(x, group, 3)
+    .map((part, i) => engine().convolve(part, filters[i], dense));
   return tf.concat(groups, 3);
 }
 

@@ -11,6 +11,7 @@ import { showEstimates } from './show-estimate.js';
 import { showRun } from './show-run.js';
 import { showSweep, sweepHasFailures, sweepMissedBudget, worstQualityOf } from './show-sweep.js';
 import {
+  showBinding,
   showComparison,
   showDiagnosis,
   showExport,
@@ -248,5 +249,16 @@ export const COMMANDS: Command[] = [
     examples: ['trimtab doctor', 'trimtab doctor --profile cuda'],
     load: () => import('../commands/doctor.js').then((m) => ({ schema: m.doctorOptions, run: m.doctor })),
     show: showDiagnosis,
+  },
+  {
+    usage: 'bind-tensorflow',
+    summary: 'Install tfjs-node on a current libtensorflow, to train on an NVIDIA GPU',
+    examples: ['trimtab bind-tensorflow --cuda', 'trimtab bind-tensorflow --library /opt/libtensorflow'],
+    load: () =>
+      import('../commands/bind-tensorflow.js').then((m) => ({
+        schema: m.bindTensorflowOptions,
+        run: m.bindTensorflow,
+      })),
+    show: showBinding,
   },
 ];

@@ -1,4 +1,5 @@
 /** Results as text for people. */
+import type { Bound } from '../commands/bind-tensorflow.js';
 import type { CompareResult } from '../commands/compare.js';
 import type { Diagnosis } from '../commands/doctor.js';
 import type { ExportResult } from '../commands/export.js';
@@ -106,6 +107,19 @@ export function showDiagnosis({ providers, backends }: Diagnosis): string {
     return [title, ...lines].join('\n');
   };
   return `${section('Profiles (--profile)', providers)}\n\n${section('Training backends (--backend)', backends)}`;
+}
+
+export function showBinding({ backend, folder, library, version, onGpu }: Bound): string {
+  const isAutomatic = onGpu && backend === 'tfjs-node-gpu';
+  return columns([
+    ['Bound', `${backend} to TensorFlow ${version}, in ${folder}`],
+    ['Library', library],
+    [
+      'Checked',
+      `a training step on the ${onGpu ? 'GPU' : `CPU${backend === 'tfjs-node-gpu' ? ', since it finds no GPU' : ''}`}`,
+    ],
+    ['Use', isAutomatic ? 'training now takes it by default' : `--backend ${backend}`],
+  ]);
 }
 
 export function showExport(result: ExportResult): string {

@@ -27,7 +27,7 @@ type Finding<Details> = { name: string } & (
 
 export interface Diagnosis {
   providers: (Finding<{ device: Device }> & { provider: string })[];
-  /** In the order in which `--backend auto` tries them. */
+  /** `--backend auto` takes tfjs-node-gpu if that is available, and else the built-in backend. */
   backends: Finding<{ description: string }>[];
 }
 
@@ -35,9 +35,8 @@ export interface Diagnosis {
 const LANES = Math.min(4, Math.max(2, availableParallelism()));
 const SLOW_ADVICE = 'It may only be slow, or the machine busy. A larger --wait gives it longer.';
 const BACKEND_ADVICE: Record<BackendName, string> = {
-  'tfjs-node-gpu':
-    'It needs an NVIDIA GPU, CUDA 11.2, cuDNN 8.1 and "npm install @tensorflow/tfjs-node-gpu@4.22.0".',
-  'tfjs-node': 'Run "npm install @tensorflow/tfjs-node@4.22.0", which downloads libtensorflow.',
+  'tfjs-node-gpu': 'It needs an NVIDIA GPU with its driver, and "trimtab bind-tensorflow --cuda".',
+  'tfjs-node': 'Nothing needs it. To compare with TensorFlow on the CPU, run "trimtab bind-tensorflow".',
   builtin: 'It needs a CPU with SSE4.1 or NEON. In a checkout, run "npm run build".',
   native:
     'It needs Linux or macOS, a processor with AVX2 or NEON, and GCC or Clang. Without it, training runs on wasm.',
@@ -81,7 +80,7 @@ async function examineBackend(name: BackendName, waitMs: number): Promise<Diagno
   }
 }
 
-/** Runs a convolution on each provider, and takes its gradient on each training backend. */
+/** Runs a convolution on each provider, and checks a training step on each training backend. */
 export async function doctor(
   options: DoctorOptions = {},
   { onProgress = ignoreProgress }: Hooks = {},

@@ -96,7 +96,7 @@ export const runOptions = z.strictObject({
     .meta({ ...OF_THE_MACHINE, isIncidental: true }),
   threads: whole(1, 64)
     .optional()
-    .describe('Threads of the built-in backend [default: the cores, up to 8]')
+    .describe('Threads of the training backend [default: the cores, up to 8]')
     .meta({ ...OF_THE_MACHINE, isIncidental: true }),
   checkpointEvery: notNegative
     .default(60)

@@ -1,5 +1,6 @@
 /** What a student imitates of outputs that no label explains: each part at its own scale, and most where objects are. */
 import * as tf from '@tensorflow/tfjs';
+import { activate, clip, read, reduceMax } from '../backend/ops.js';
 import type { Padding } from '../data/padding.js';
 import { allOps, type Graph, type OpNode, type Shape } from '../graph/ir.js';
 import { hasTrait, operandsOf, sameShape } from '../graph/ops.js';
@@ -51,39 +52,35 @@ const scoresIn = cached((graph: Graph): boolean[] => {
   return graph.outputs.map((name) => logits.has(name));
 });
 
-/** The largest of each run of `channels` values. */
-function peaksOf(values: Float32Array, channels: number): Float32Array {
-  const peaks = new Float32Array(values.length / channels);
-  for (let at = 0; at < values.length; at++) {
-    const position = Math.floor(at / channels);
-    if (values[at] > peaks[position]) peaks[position] = values[at];
-  }
-  return peaks;
+function times(x: tf.Tensor, factor: tf.Tensor | undefined): tf.Tensor {
+  return factor ? tf.mul(x, factor) : x;
 }
 
 /**
- * A weight for each value of the teacher's outputs, with a mean of 1; undefined where all are even. Among thousands of
- * anchors a detector scores a few highly, and an even loss would give those up first. So a score counts by its own size,
- * and any value by the highest scores that other parts have at its position: boxes matter only where an object is.
+ * A weight for each value of the teacher's outputs, or for each position, with a mean of 1 under `tokens`; undefined
+ * where all are even. Among thousands of anchors a detector scores a few highly, and an even loss would give those up
+ * first. So a score counts by its own size, and any value by the highest scores that other parts have at its position:
+ * boxes matter only where an object is.
  */
-function weightsOf(taught: tf.Tensor[], graph: Graph, padding?: Padding): (Float32Array | undefined)[] {
+function weightsOf(
+  taught: tf.Tensor[],
+  graph: Graph,
+  tokens: (tf.Tensor | undefined)[],
+): (tf.Tensor | undefined)[] {
   const scores = taught.map((logits, slot) =>
-    scoresIn(graph)[slot]
-      ? logits.dataSync<'float32'>().map((logit) => 1 / (1 + Math.exp(-logit)))
-      : undefined,
+    scoresIn(graph)[slot] ? activate(logits, 'sigmoid') : undefined,
   );
-  const peaks = scores.map((each, slot) => each && peaksOf(each, taught[slot].shape.at(-1)!));
-  return taught.map(({ shape, size, rank }, slot) => {
+  const peaks = scores.map((each) => each && reduceMax(each, [each.rank - 1]));
+  return taught.map(({ shape, rank }, slot) => {
     const isBeside = (other: number): boolean =>
       other !== slot && rank > 2 && sameShape(taught[other].shape.slice(0, -1), shape.slice(0, -1));
-    const beside = peaks.filter((each, other) => each && isBeside(other)) as Float32Array[];
-    if (!scores[slot] && beside.length === 0) return undefined;
-    const [focus, channels] = [scores[slot] ?? new Float32Array(size).fill(1), shape.at(-1)!];
-    for (const each of beside) for (let at = 0; at < size; at++) focus[at] *= each[Math.floor(at / channels)];
-    const tokens = tokenWeights(taught[slot], padding, graph.outputs[slot]);
-    const mean = focus.reduce((total, value, at) => total + value * (tokens?.[at] ?? 1), 0) / size;
-    const even = 1 - (FOCUS * mean) / Math.max(mean, LEAST_SCORE);
-    return focus.map((value) => even + (FOCUS * value) / Math.max(mean, LEAST_SCORE));
+    const factors = [scores[slot], ...peaks.filter((_, other) => isBeside(other))].filter(
+      (each) => each !== undefined,
+    );
+    if (factors.length === 0) return undefined;
+    const focus = factors.reduce(times);
+    const mean = tf.mean(times(focus, tokens[slot]));
+    return tf.add(tf.mul(tf.sub(focus, mean), tf.div(FOCUS, clip(mean, [LEAST_SCORE, Infinity]))), 1);
   });
 }
 
@@ -99,26 +96,26 @@ export function tokenWeights(
   return Float32Array.from(mask, (each) => each * weight);
 }
 
-function varianceOf(x: tf.Tensor, weights?: Float32Array): number {
-  const weighted = (each: tf.Tensor): tf.Tensor =>
-    weights ? tf.mul(each, tf.tensor(weights, x.shape)) : each;
-  const centred = tf.sub(x, tf.mean(weighted(x)));
-  return Math.max(tf.sum(tf.mul(weighted(centred), centred)).dataSync()[0] / x.size, LEAST_VARIANCE);
+function varianceOf(x: tf.Tensor, weights: tf.Tensor | undefined): tf.Tensor {
+  const centred = tf.sub(x, tf.mean(times(x, weights)));
+  return clip(tf.mean(tf.mul(times(centred, weights), centred)), [LEAST_VARIANCE, Infinity]);
 }
 
-/** For each of the teacher's outputs: the weights of its values, and its variance. Padding counts in neither. */
+/** For each of the teacher's outputs: the weights of its values, and what their squares are a share of. Padding counts in neither. */
 function scalesOf(
   taught: tf.Tensor[],
   graph: Graph | undefined,
   padding: Padding | undefined,
-): { weights?: Float32Array; variance: number }[] {
-  const focus = graph ? weightsOf(taught, graph, padding) : [];
-  return taught.map((output, slot) => {
-    const tokens = tokenWeights(output, padding, graph?.outputs[slot]);
-    const weights =
-      tokens && focus[slot] ? tokens.map((each, at) => each * focus[slot]![at]) : (tokens ?? focus[slot]);
-    return { weights, variance: varianceOf(output, tokens) };
+): { weights?: tf.Tensor; whole: tf.Tensor }[] {
+  const tokens = taught.map((output, slot) => {
+    const values = tokenWeights(output, padding, graph?.outputs[slot]);
+    return values && tf.tensor(values, output.shape);
   });
+  const focus = graph ? weightsOf(taught, graph, tokens) : [];
+  return taught.map((output, slot) => ({
+    weights: tokens[slot] ? times(tokens[slot], focus[slot]) : focus[slot],
+    whole: tf.mul(varianceOf(output, tokens[slot]), output.size * taught.length),
+  }));
 }
 
 /**
@@ -134,9 +131,8 @@ export function distilledError(
   const scales = scalesOf(taught, graph, padding);
   const errors = outputs.map((output, slot): tf.Scalar => {
     const difference = tf.sub(output, taught[slot]);
-    const { weights, variance } = scales[slot];
-    const weighted = weights ? tf.mul(difference, tf.tensor(weights, output.shape)) : difference;
-    return tf.mul(tf.sum(tf.mul(weighted, difference)), 1 / (variance * output.size * outputs.length));
+    const { weights, whole } = scales[slot];
+    return tf.div(tf.sum(tf.mul(times(difference, weights), difference)), whole);
   });
   return errors.reduce((total, error) => tf.add(total, error));
 }
@@ -148,12 +144,13 @@ export function randomDirections(
   random: Random,
   padding?: Padding,
 ): Float32Array[] {
-  const scales = scalesOf(outputs, graph, padding);
-  return outputs.map((output, slot) => {
-    const { weights, variance } = scales[slot];
-    const size = 1 / Math.sqrt(variance * output.size * outputs.length);
+  const squares = read(
+    scalesOf(outputs, graph, padding).map(({ weights, whole }) => tf.div(weights ?? 1, whole)),
+  );
+  return outputs.map(({ size }, slot) => {
+    const run = size / squares[slot].length;
     return random
-      .floats(output.size)
-      .map((draw, at) => (draw < 0.5 ? -size : size) * Math.sqrt(weights?.[at] ?? 1));
+      .floats(size)
+      .map((draw, at) => (draw < 0.5 ? -1 : 1) * Math.sqrt(squares[slot][Math.floor(at / run)]));
   });
 }

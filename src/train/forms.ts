@@ -159,7 +159,7 @@ function attention([q, k, v, bias]: tf.Tensor[], { scale, guarded }: Attributes<
   const [queries, keys, values] = [q, k, v].map((x) =>
     withRows(tf.reshape(x, [x.shape[0], x.shape[1]!, -1]), rows),
   );
-  const isHard = guarded && bias?.dataSync().includes(-Infinity);
+  const isHard = guarded && bias && ops.mayHold(bias, -Infinity);
   const finite = isHard ? ops.clip(bias, [-3e38, Infinity]) : bias;
   const y = tf.reshape(ops.attention(queries, keys, values, { heads, scale, bias: finite }), [
     rows,
@@ -168,11 +168,7 @@ function attention([q, k, v, bias]: tf.Tensor[], { scale, guarded }: Attributes<
     -1,
   ]);
   if (!isHard) return y;
-  const top = ops.reduceMax(bias, [3]);
-  const isOpen = tf.tensor(
-    top.dataSync<'float32'>().map((most) => Number(most > -Infinity)),
-    top.shape,
-  );
+  const isOpen = ops.isAbove(ops.reduceMax(bias, [3]), -Infinity);
   return tf.mul(y, permuted(isOpen, [0, 2, 1, 3]));
 }
 
@@ -231,8 +227,7 @@ export const FORMS: { [O in TrainedOp]: Form<O> } = {
   BatchMatMul: { layout: plain, run: ([a, b]) => ops.matMul(a, b) },
   Embedding: {
     layout: ([indices], _, output) => ({ takes: [range(indices.shape.length)], gives: range(output.length) }),
-    run: ([indices, table]) =>
-      tf.reshape(ops.gather(table, Int32Array.from(indices.dataSync()), 0), [...indices.shape, -1]),
+    run: ([indices, table]) => tf.reshape(ops.lookUp(table, indices), [...indices.shape, -1]),
   },
   Attention: {
     layout: () => ({ takes: [[0, 2, 1, 3], [0, 3, 1, 2], [0, 2, 1, 3], range(4)], gives: [0, 2, 1, 3] }),

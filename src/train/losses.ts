@@ -1,5 +1,6 @@
 /** The loss of a task: cross-entropy with classes, the error of values, the distance from a teacher's outputs. */
 import * as tf from '@tensorflow/tfjs';
+import { crossEntropy, maximum, minimum } from '../backend/ops.js';
 import type { Batch } from '../data/batches.js';
 import { hasTargets } from '../data/form.js';
 import { paddingOf } from '../data/padding.js';
@@ -51,36 +52,6 @@ export function teachingGraph(teacher: Graph, student: Graph, task: Task): Graph
   return values.length === 0 ? graph : { ...graph, outputs: [...graph.outputs, ...values] };
 }
 
-/**
- * The mean over the examples, or over each position of their maps. The label has the probability 1 − smoothing, and all
- * classes share the rest. A negative label marks padding, which does not count. One pass over plain arrays, since the kernels behind `logSoftmax` are slow.
- */
-function crossEntropy(scores: tf.Tensor, labels: Int32Array | Float32Array, smoothing: number): tf.Scalar {
-  const logits = scores.dataSync<'float32'>();
-  const classes = logits.length / labels.length;
-  const slopes = new Float32Array(logits.length);
-  const count = Math.max(1, labels.filter((label) => label >= 0).length);
-  const floor = smoothing / (count * classes);
-  let total = 0;
-  labels.forEach((label, position) => {
-    if (label < 0) return;
-    const [first, end] = [position * classes, (position + 1) * classes];
-    let [most, mass, sum] = [-Infinity, 0, 0];
-    for (let i = first; i < end; i++) most = Math.max(most, logits[i]);
-    for (let i = first; i < end; i++) mass += slopes[i] = Math.exp(logits[i] - most);
-    for (let i = first; i < end; i++) {
-      slopes[i] = slopes[i] / (mass * count) - floor;
-      sum += logits[i];
-    }
-    slopes[first + label] -= (1 - smoothing) / count;
-    total += most + Math.log(mass) - (1 - smoothing) * logits[first + label] - (smoothing * sum) / classes;
-  });
-  return tf.customGrad<tf.Scalar>(() => ({
-    value: tf.scalar(total / count),
-    gradFunc: (dy: tf.Tensor) => tf.mul(tf.tensor(slopes, scores.shape), dy),
-  }))(scores);
-}
-
 /** The mean of T² · KL(teacher ‖ student), whose gradient has the size of a cross-entropy's at any temperature T. With `isToken`, it is over those rows alone. */
 export function softDivergence(
   logits: tf.Tensor,
@@ -107,7 +78,8 @@ function meanSquare(x: tf.Tensor, weights?: Float32Array): tf.Scalar {
  */
 function valueError(output: tf.Tensor, targets: tf.Tensor, weights?: Float32Array): tf.Scalar {
   const error = meanSquare(tf.sub(output, targets), weights);
-  return error.dataSync()[0] > 1 ? tf.sub(tf.mul(tf.sqrt(error), 2), 1) : error;
+  const one = tf.scalar(1);
+  return tf.add(minimum(error, one), tf.mul(tf.sub(tf.sqrt(maximum(error, one)), 1), 2));
 }
 
 function blended(own: tf.Scalar, distilled: tf.Scalar | undefined): tf.Scalar {

@@ -4,7 +4,7 @@
  */
 import * as tf from '@tensorflow/tfjs';
 import type { Shape } from '../graph/ir.js';
-import { toOnnxLayout, toTrainingLayout } from './layout.js';
+import { inverse, toTrainingLayout, weightAxes } from './layout.js';
 import { tensorOf } from './teacher.js';
 
 /**
@@ -20,11 +20,11 @@ export function maskTensor(shape: Shape, mask: Float32Array): tf.Tensor {
     : tensorOf(toTrainingLayout(shape, mask));
 }
 
-/** ∂L/∂m from the gradient by the masked weight m ∘ W. */
-function maskGradient(weight: tf.Tensor, gradient: tf.Tensor, mask: tf.Tensor): Float32Array {
+/** ∂L/∂m, laid out as in `LayerMasks`, from the gradient by the masked weight m ∘ W. */
+function maskGradient(weight: tf.Tensor, gradient: tf.Tensor, mask: tf.Tensor): tf.Tensor {
   const products = tf.mul(weight, gradient);
-  if (mask.size === weight.size) return toOnnxLayout(weight.shape, products.dataSync<'float32'>());
-  return tf.sum(tf.reshape(tf.sum(products, -1), [-1, mask.size]), 0).dataSync<'float32'>();
+  if (mask.size === weight.size) return tf.transpose(products, inverse(weightAxes(weight.rank)));
+  return tf.sum(tf.reshape(tf.sum(products, -1), [-1, mask.size]), 0);
 }
 
 /** The weights as a pass reads them, each times its mask and its gain, and the way back from their gradients. */
@@ -55,16 +55,16 @@ export class ScaledWeights {
     return times(times(tensor, this.masks.get(name)), this.gains.get(name));
   }
 
-  byMask(name: string, gradient: tf.Tensor): Float32Array | undefined {
+  byMask(name: string, gradient: tf.Tensor): tf.Tensor | undefined {
     const mask = this.masks.get(name);
     return mask && maskGradient(times(this.stored.get(name)!, this.gains.get(name)), gradient, mask);
   }
 
-  byGain(name: string, gradient: tf.Tensor): Float32Array | undefined {
+  byGain(name: string, gradient: tf.Tensor): tf.Tensor | undefined {
     const gain = this.gains.get(name);
     if (!gain) return undefined;
     const products = tf.mul(times(this.stored.get(name)!, this.masks.get(name)), gradient);
-    return tf.sum(tf.reshape(products, [-1, gain.size]), 0).dataSync<'float32'>();
+    return tf.sum(tf.reshape(products, [-1, gain.size]), 0);
   }
 }
 

@@ -146,20 +146,15 @@ export function preprocessingAt(
   return type === 'uint8' ? { mean: [0], std: [1 / 255], bgr: preprocessing?.bgr ?? false } : preprocessing;
 }
 
-/** Images or signals for an input of this shape, in the layout of training. */
-function imagesFor(
-  { shape, type }: { shape: Shape; type?: string },
-  task: Task,
-  images: BatchInput,
-): StoredTensor {
-  const [preprocessing, { standard }] = [preprocessingAt(type, task), task];
-  const values = preprocessing
-    ? preprocessed(images, preprocessing)
-    : standardised(images.values, standard?.inputs);
-  const [count, , width, channels] = images.shape;
-  if (isRowByRow(shape) && shape[1] !== channels)
-    return toChannelsLast({ shape: shape.with(0, count), values });
-  return { shape: shape.length === 3 ? [count, width, channels] : images.shape, values };
+/** What is done to a tensor of a batch on its way to an input, in this order. */
+export interface Passage {
+  tensor: BatchInput;
+  /** At most one of these two. */
+  preprocessing?: Preprocessing;
+  spread?: Spread;
+  shape: Shape;
+  /** Whether that shape is one of ONNX, which has yet to take the layout of training. */
+  isChannelsFirst: boolean;
 }
 
 function tensorFor(name: string, { inputs }: Batch): BatchInput {
@@ -168,11 +163,28 @@ function tensorFor(name: string, { inputs }: Batch): BatchInput {
   return tensor;
 }
 
+export function passagesOf(graph: Pick<Graph, 'inputs'>, task: Task, batch: Batch): Passage[] {
+  return graph.inputs.map(({ name, shape, type }) => {
+    const tensor = tensorFor(name, batch);
+    if (tensor.asIs) return { tensor, shape: tensor.shape, isChannelsFirst: true };
+    const preprocessing = preprocessingAt(type, task);
+    const scaled = { tensor, preprocessing, spread: preprocessing ? undefined : task.standard?.inputs };
+    const [count, , width, channels] = tensor.shape;
+    if (isRowByRow(shape) && shape[1] !== channels)
+      return { ...scaled, shape: shape.with(0, count), isChannelsFirst: true };
+    return {
+      ...scaled,
+      shape: shape.length === 3 ? [count, width, channels] : tensor.shape,
+      isChannelsFirst: false,
+    };
+  });
+}
+
 /** A tensor for each of the graph's inputs, in their order and in the layout of training. */
 export function inputsOf(graph: Pick<Graph, 'inputs'>, task: Task, batch: Batch): StoredTensor[] {
-  return graph.inputs.map((input) => {
-    const tensor = tensorFor(input.name, batch);
-    return tensor.asIs ? toChannelsLast(tensor) : imagesFor(input, task, tensor);
+  return passagesOf(graph, task, batch).map(({ tensor, preprocessing, spread, shape, isChannelsFirst }) => {
+    const values = preprocessing ? preprocessed(tensor, preprocessing) : standardised(tensor.values, spread);
+    return isChannelsFirst ? toChannelsLast({ shape, values }) : { shape, values };
   });
 }
 

@@ -1,4 +1,5 @@
 import * as tf from '@tensorflow/tfjs';
+import { read } from '../backend/ops.js';
 import type { Graph, Model } from '../graph/ir.js';
 import type { StoredTensor } from '../support/safetensors.js';
 import { forward } from './forward.js';
@@ -15,7 +16,8 @@ export function tensorOf({ shape, values }: StoredTensor): tf.Tensor {
 export function computed(work: () => tf.Tensor[]): StoredTensor[] {
   let results: StoredTensor[] = [];
   tf.tidy(() => {
-    results = work().map((tensor) => ({ shape: tensor.shape, values: tensor.dataSync<'float32'>() }));
+    const tensors = work();
+    results = read(tensors).map((values, at) => ({ shape: tensors[at].shape, values }));
   });
   return results;
 }

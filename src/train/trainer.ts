@@ -1,6 +1,6 @@
 import * as tf from '@tensorflow/tfjs';
 import { gradientsOf } from '../backend/gradients.js';
-import type { Moments } from '../backend/ops.js';
+import { read, type Moments } from '../backend/ops.js';
 import type { Batch } from '../data/batches.js';
 import { paddingOf } from '../data/padding.js';
 import { allOps, liveOps, type Assignment, type Graph, type OpNode, type Weights } from '../graph/ir.js';
@@ -11,6 +11,7 @@ import { mean, range } from '../support/numbers.js';
 import type { Random } from '../support/random.js';
 import type { StoredTensor } from '../support/safetensors.js';
 import { randomDirections } from './distillation.js';
+import { inputTensors } from './feed.js';
 import { forward, type Pass } from './forward.js';
 import { toChannelsFirst, toOnnxLayout, toTrainingLayout } from './layout.js';
 import { lossGraph, taskAccuracy, taskLoss } from './losses.js';
@@ -19,8 +20,8 @@ import type { Mixture, Routing, Values } from './mixing.js';
 import { bearableShares, Optimizer, variableOf, type Memory } from './optimizer.js';
 import type { OptimizerSettings } from './settings.js';
 import { SpatialScalings } from './sgs.js';
-import { CLASSIFICATION, inputsOf, type Task } from './task.js';
-import { computed, Teacher, tensorOf } from './teacher.js';
+import { CLASSIFICATION, type Task } from './task.js';
+import { computed, Teacher } from './teacher.js';
 
 /** Everything that training changes, as plain arrays. */
 export interface Learned {
@@ -97,6 +98,9 @@ interface Feed {
   taught?: tf.Tensor[];
 }
 
+/** The tensors that a step has yet to read, each with what becomes of its values. */
+type Readings = Map<tf.Tensor, (values: Float32Array) => unknown>;
+
 /** A network, with or without choices, whose parameters live on the current tfjs backend until `dispose`. */
 export class Trainer {
   readonly teacher?: Teacher;
@@ -165,7 +169,7 @@ export class Trainer {
 
   /** The teacher runs here, before any tape records. */
   private feed(batch: Batch, { graph, task = this.task }: Member, isTaught = false): Feed {
-    const inputs = inputsOf(graph, task, batch).map(tensorOf);
+    const inputs = inputTensors(graph, task, batch);
     return { batch, inputs, taught: isTaught ? this.teacher?.targets(inputs, task, graph) : undefined };
   }
 
@@ -192,7 +196,7 @@ export class Trainer {
     return tf.tidy(() => {
       const [feed, { values }] = [this.feed(batch, member, true), this.parametersOf(route, this.live(route))];
       const outputs = this.forward({ ...member, graph }, feed, route, values, knobsOf(member));
-      const [loss] = taskLoss(task, outputs, batch, feed.taught, graph).dataSync();
+      const [[loss]] = read([taskLoss(task, outputs, batch, feed.taught, graph)]);
       return { loss, accuracy: taskAccuracy(task, graph, outputs, batch) };
     });
   }
@@ -230,21 +234,21 @@ export class Trainer {
     tf.tidy(() => {
       const feed = this.feed(batch, routes[0].member ?? this.member, !wanted.pull);
       const sums: Values = new Map();
-      const losses = routes.map((route, index) => {
-        const [loss] = tf.tidy(() => {
-          const { value, grads } = this.valueAndGrad(feed, route, wanted, results[index]);
-          for (const [name, gradient] of grads) {
+      const readings: Readings = new Map();
+      routes.forEach((route, index) =>
+        tf.tidy(() => {
+          for (const [name, gradient] of this.valueAndGrad(feed, route, wanted, results[index], readings)) {
             const before = sums.get(name);
             sums.set(name, before ? tf.add(before, gradient) : gradient);
             before?.dispose();
           }
-          return [value, ...sums.values()];
-        });
-        return loss;
-      });
+          return [...readings.keys(), ...sums.values()];
+        }),
+      );
       for (const [name, sum] of sums) this.update(name, sum, this.rateOf(name, wanted)!);
-      // Last, since reading one may wait for all kernels before it.
-      losses.forEach((loss, index) => (results[index].loss = loss.dataSync()[0]));
+      // Last and together, since reading waits for all kernels before it.
+      const values = read([...readings.keys()]);
+      [...readings.values()].forEach((use, at) => use(values[at]));
     });
     return results;
   }
@@ -260,15 +264,16 @@ export class Trainer {
   }
 
   /**
-   * The loss of one route, and its gradient by each parameter that has a rate. All other gradients go into `result`.
-   * The backward pass ends at the first layer that any of them needs.
+   * The gradient of one route's loss by each parameter that has a rate. The loss and all other gradients go into
+   * `result`, once `readings` are read. The backward pass ends at the first layer that any of them needs.
    */
   private valueAndGrad(
     feed: Feed,
     route: Route,
     wanted: Wanted,
     result: Gradients,
-  ): { value: tf.Scalar; grads: Values } {
+    readings: Readings,
+  ): Values {
     const { options = [], factors = wanted.rate !== undefined, pull } = wanted;
     const { member = this.member } = route;
     const { task = this.task } = member;
@@ -302,24 +307,24 @@ export class Trainer {
 
     const [byName, byGate] = [names, gates].map(({ length }) => grads.splice(0, length));
     result.byOption = options.map((asked) => asked.map(() => 0));
-    byGate.forEach(
-      (gradient, at) => gradient && (result.byOption[gates[at].decision] = [...gradient.dataSync()]),
+    const later = (tensor: tf.Tensor | undefined, use: (values: Float32Array) => unknown): unknown =>
+      tensor && readings.set(tf.clone(tensor), use);
+    later(value, ([loss]) => (result.loss = loss));
+    gates.forEach(({ decision }, at) =>
+      later(byGate[at], (values) => (result.byOption[decision] = [...values])),
     );
-    [...knobs.keys()].forEach(
-      (name, at) => grads[at] && result.byKnob.set(name, grads[at].dataSync<'float32'>()),
-    );
+    [...knobs.keys()].forEach((name, at) => later(grads[at], (values) => result.byKnob.set(name, values)));
     const updates: Values = new Map();
     names.forEach((name, at) => {
       const gradient = byName[at];
       if (!gradient) return;
-      const [byMask, byGain] = [parameters.byMask(name, gradient), parameters.byGain(name, gradient)];
-      if (byMask) result.byMask.set(name, byMask);
-      if (byGain) result.byGain.set(name, byGain);
+      later(parameters.byMask(name, gradient), (values) => result.byMask.set(name, values));
+      later(parameters.byGain(name, gradient), (values) => result.byGain.set(name, values));
       if (returned.has(name))
-        result.byParameter.set(name, parameters.scaled(name, gradient).dataSync<'float32'>());
+        later(parameters.scaled(name, gradient), (values) => result.byParameter.set(name, values));
       if (this.rateOf(name, wanted) !== undefined) updates.set(name, parameters.scaled(name, gradient));
     });
-    return { value, grads: updates };
+    return updates;
   }
 
   private update(name: string, gradient: tf.Tensor, rate: number): void {

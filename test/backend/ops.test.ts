@@ -7,17 +7,17 @@ import { InputError } from '../../src/support/errors.js';
 import { product, range, sum } from '../../src/support/numbers.js';
 import { Random } from '../../src/support/random.js';
 import { expectClose } from '../helpers/compare.js';
-import { TENSORFLOW, loadTensorflow } from '../helpers/tensorflow.js';
+import { HAS_TENSORFLOW, TENSORFLOW, useTensorflow } from '../helpers/tensorflow.js';
 import { CASES, CURVES } from '../helpers/op-cases.js';
 import { registerTiers, TIERS } from '../helpers/tiers.js';
 
-const ENGINES = [TENSORFLOW, 'fused-2', ...TIERS.map((tier) => `${tier}-1`)];
+const ENGINES = [...(HAS_TENSORFLOW ? [TENSORFLOW] : []), 'fused-2', ...TIERS.map((tier) => `${tier}-1`)];
 /** The gradient of a larger input is checked at this many places. */
 const PLACES = 24;
 const STEP = 1e-6;
 
 beforeAll(async () => {
-  loadTensorflow();
+  if (HAS_TENSORFLOW) await useTensorflow();
   await registerTiers();
 });
 

@@ -1,121 +1,142 @@
+/** Every method, and a transformer, on the real tfjs-node. Each must follow the built-in backend. */
+import { readFileSync } from 'node:fs';
 import * as tf from '@tensorflow/tfjs';
-import { describe, expect, test, vi } from 'vitest';
+import { beforeEach, describe, expect, test } from 'vitest';
+import { selectBackend } from '../../src/backend/select.js';
 import { writeArchitecture } from '../../src/graph/architecture.js';
-import { InputError, search, train } from '../../src/index.js';
+import { prune, search, train } from '../../src/index.js';
+import { METHODS } from '../../src/methods/registry.js';
+import { importModel } from '../../src/runtime/import.js';
+import { STRATEGIES, STRATEGY_NAMES } from '../../src/search/registry.js';
+import { range } from '../../src/support/numbers.js';
+import { ignoreProgress } from '../../src/support/progress.js';
+import { Trainer } from '../../src/train/trainer.js';
 import { expectClose } from '../helpers/compare.js';
 import { hastyProfile, scratch, stripesFolder } from '../helpers/files.js';
 import { awkwardNetwork } from '../helpers/models.js';
-import { kernelsUsed, TENSORFLOW, loadTensorflow } from '../helpers/tensorflow.js';
-import { stripesTableFile } from '../helpers/simulated-device.js';
+import { abortAfterSteps, SMALL } from '../helpers/small-space.js';
+import { PACKAGE, traffic, useTensorflow } from '../helpers/tensorflow.js';
+import { ZOO, zooFiles } from '../helpers/zoo.js';
 
-/** `require` on a machine that has these packages. Each maps to what loading it does. */
-function machineWith(packages) {
-  const find = (name) => {
-    if (name === 'node:util') return () => ({});
-    if (name in packages) return packages[name];
-    throw new Error(`Cannot find module '${name}'`);
-  };
-  return Object.assign((name) => find(name)(), { resolve: (name) => find(name) && name });
+beforeEach(({ skip }) => useTensorflow(skip));
+
+const data = stripesFolder({ train: 40, test: 8 });
+const BRIEF = { data, profile: hastyProfile(), batchSize: 16, threads: 1 };
+const SEARCH = { ...BRIEF, verify: false, searchEpochs: 1, epochs: 0 };
+const IN_SPACE = { ...SEARCH, space: SMALL.space, budget: '70%macs', warmup: 0.5 };
+
+/** Only the first epoch is compared: later, a rounding may tip a draw or a ranking. */
+async function expectAsBuiltin(command, options) {
+  const tensors = tf.memory().numTensors;
+  const result = await command({ ...options, backend: PACKAGE, out: scratch('run') });
+  expect(tf.memory().numTensors).toBe(tensors);
+  const builtin = await command({ ...options, backend: 'builtin', out: scratch('run') });
+  expect(result.backend).toBe(PACKAGE);
+  expect(result.limits.every(({ met }) => met)).toBe(true);
+  for (const { outputDifference } of result.tasks ?? [result])
+    expect(outputDifference ?? 0).toBeLessThan(1e-4);
+  expectClose([result.history[0].loss], [builtin.history[0].loss], 2e-3);
+  return result;
 }
 
-vi.mock('../../src/backend/select.js', async (original) => {
-  const { selectBackend } = await original();
-  const withTfjsNode = () => machineWith({ '@tensorflow/tfjs-node': loadTensorflow });
-  return {
-    selectBackend: (options, onProgress, require = withTfjsNode()) =>
-      selectBackend(options, onProgress, require),
-  };
+test.each(STRATEGY_NAMES)('a search by %s', async (strategy) => {
+  const decisions = STRATEGIES[strategy].decides.at(-1);
+  const widths = decisions !== 'choices' && { widthStep: 4 };
+  await expectAsBuiltin(search, { ...IN_SPACE, ...widths, strategy, decisions, epochs: 1 });
 });
-const { selectBackend } = await import('../../src/backend/select.js');
 
-describe('choosing a backend', () => {
-  const noCuda = () => {
-    throw new Error('libcudart.so.11.0: cannot open shared object file');
-  };
+const OF_METHODS = {
+  dnarch: { ...SEARCH, searchEpochs: 2, budget: '60%macs', augment: 'none' },
+  xd: { ...SEARCH, backbone: 'lenet' },
+  interleaved: {
+    ...IN_SPACE,
+    data: undefined,
+    tasks: [`three=${data}`, `two=${stripesFolder({ train: 40, test: 8, classes: 2 })}`],
+    transferSets: 4,
+    transferViews: 2,
+  },
+};
 
-  test.each([
-    [
-      { '@tensorflow/tfjs-node-gpu': loadTensorflow, '@tensorflow/tfjs-node': loadTensorflow },
-      /^tfjs-node-gpu$/,
-      0,
-    ],
-    [{ '@tensorflow/tfjs-node-gpu': noCuda, '@tensorflow/tfjs-node': loadTensorflow }, /^tfjs-node$/, 1],
-    [{ '@tensorflow/tfjs-node-gpu': noCuda }, /^builtin/, 1],
-    [{}, /^builtin/, 0],
-  ])(
-    'auto takes the first that loads, and warns of those that do not (%#)',
-    async (packages, expected, warnings) => {
-      const onProgress = vi.fn();
-      expect(await selectBackend({ backend: 'auto' }, onProgress, machineWith(packages))).toMatch(expected);
-      expect(onProgress.mock.calls).toEqual(
-        Array(warnings).fill([{ type: 'warning', message: expect.stringContaining('libcudart') }]),
+test.each(Object.keys(METHODS))('the method %s', async (strategy) => {
+  expect(OF_METHODS).toHaveProperty(strategy);
+  await expectAsBuiltin(search, { ...OF_METHODS[strategy], strategy });
+});
+
+test('inpainting, with spatial gradient scaling and Adam', async () => {
+  const options = { task: 'inpainting', sgs: true, sgsEvery: 1, optimizer: 'adam', epochs: 1 };
+  await expectAsBuiltin(search, { ...IN_SPACE, ...options });
+});
+
+test('training with dilation, groups and padded pooling, and then pruning', async () => {
+  const architecture = scratch('architecture.json');
+  writeArchitecture(architecture, { choices: {}, graph: awkwardNetwork() });
+  const trained = await expectAsBuiltin(train, { ...BRIEF, architecture, epochs: 4, learningRate: 0.02 });
+  expect(trained.history.at(-1).loss).toBeLessThan(trained.history[0].loss);
+  const lenet = await train({
+    ...BRIEF,
+    architecture: 'lenet',
+    epochs: 3,
+    backend: PACKAGE,
+    out: scratch('run'),
+  });
+  await expectAsBuiltin(prune, { ...SEARCH, model: lenet.files.model, budget: '70%macs', epochs: 1 });
+});
+
+test('a stopped run resumes exactly, and also on the built-in backend', async () => {
+  const options = { ...BRIEF, architecture: 'lenet', epochs: 2, optimizer: 'adam', backend: PACKAGE };
+  const whole = await train({ ...options, out: scratch('run') });
+  const resumed = {};
+  for (const backend of [PACKAGE, 'builtin']) {
+    const out = scratch('run');
+    await expect(train({ ...options, out }, abortAfterSteps(3))).rejects.toThrow('enough');
+    resumed[backend] = await train({ out, resume: true, backend });
+  }
+  expect(readFileSync(resumed[PACKAGE].files.model).equals(readFileSync(whole.files.model))).toBe(true);
+  expectClose([resumed.builtin.history[1].loss], [whole.history[1].loss], 1e-3);
+});
+
+describe.each(['vit_timm-dynamo', 'minilm-dynamo', 'distilbert-torchscript'])(
+  'the transformer %s',
+  (name) => {
+    test('is distilled as on the built-in backend, with one read-back a step', async ({ skip }) => {
+      const { path, references } = await zooFiles(
+        ZOO.find((entry) => entry.name === name),
+        skip,
       );
-    },
-  );
+      const given = Object.entries(references.input);
+      const teacher = await importModel(
+        path,
+        given.map(([input, { shape }]) => `${input}=${shape.with(0, 1).join('x')}`),
+      );
+      const inputs = given.map(([input, tensor]) => ({ ...tensor, name: input, asIs: true }));
+      const batch = { inputs, labels: new Int32Array(inputs[0].shape[0]) };
+      const shrunk = (values) => values.map((value) => 0.8 * value);
+      const weights = new Map(
+        [...teacher.weights].map(([key, values]) => [key, values.length > 1000 ? shrunk(values) : values]),
+      );
+      const task = { teacher, labels: 'none', statistics: 'stored' };
+      const trainerOf = () =>
+        new Trainer(
+          teacher.graph,
+          { weights, optimizer: new Map() },
+          { optimizer: 'adam', weightDecay: 0.01 },
+          task,
+        );
+      const lossesOf = (trainer) => range(4).map(() => trainer.step(batch, 3e-4));
 
-  test.each([
-    [{}, /npm install @tensorflow\/tfjs-node-gpu/],
-    [{ '@tensorflow/tfjs-node-gpu': noCuda }, /does not load: libcudart/],
-  ])('one that was asked for by name is never replaced (%#)', async (packages, message) => {
-    const selection = selectBackend({ backend: 'tfjs-node-gpu' }, vi.fn(), machineWith(packages));
-    await expect(selection).rejects.toThrow(InputError);
-    await expect(selection).rejects.toThrow(message);
-  });
-});
-
-describe("on a backend with only tfjs-node's kernels and limits", () => {
-  test('the limits are enforced', async () => {
-    loadTensorflow();
-    await tf.setBackend(TENSORFLOW);
-    const [x, filter] = [tf.ones([1, 5, 5, 1]), tf.ones([3, 3, 1, 1])];
-    expect(() => tf.grad((input) => tf.conv2d(input, filter, 1, 1))(x)).toThrow("only 'same' and 'valid'");
-    expect(() => tf.maxPool(x, 3, 1, 1)).toThrow("only 'same' and 'valid'");
-    expect(() => tf.depthwiseConv2d(x, filter, 1, 'same', 'NHWC', 2)).toThrow('no dilation');
-    expect(() => tf.bitwiseAnd(tf.ones([1], 'int32'), tf.ones([1], 'int32'))).toThrow('not registered');
-  });
-
-  test.each([
-    ['two', 'sgd'],
-    ['all', 'adam'],
-  ])('a whole search runs, with %s paths and %s', async (paths, optimizer) => {
-    kernelsUsed.clear();
-    const data = stripesFolder({ side: 4, train: 10, test: 2 });
-    const options = {
-      data,
-      table: await stripesTableFile(4),
-      paths,
-      optimizer,
-      searchEpochs: 1,
-      warmup: 0.5,
-      epochs: 1,
-      batchSize: 4,
-    };
-    const result = await search({ ...options, out: scratch('run') });
-    expect(result.backend).toBe('tfjs-node');
-    expect(result.targets[0].met).toBe(true);
-    expect(result.outputDifference).toBeLessThan(1e-4);
-    expect([...kernelsUsed]).toEqual(
-      expect.arrayContaining(['Conv2DBackpropFilter', 'DepthwiseConv2dNativeBackpropInput', 'Pack']),
-    );
-  });
-
-  test('training with dilation, groups and padded pooling follows the built-in backend', async () => {
-    const architecture = scratch('architecture.json');
-    writeArchitecture(architecture, { choices: {}, graph: awkwardNetwork() });
-    const options = {
-      architecture,
-      data: stripesFolder(),
-      profile: hastyProfile(),
-      epochs: 2,
-      batchSize: 48,
-      learningRate: 0.02,
-    };
-    const tensorflow = await train({ ...options, backend: 'tfjs-node', out: scratch('run') });
-    const builtin = await train({ ...options, backend: 'builtin', out: scratch('run') });
-    expectClose(
-      tensorflow.history.map(({ loss }) => loss),
-      builtin.history.map(({ loss }) => loss),
-    );
-    expect(tensorflow.history[1].loss).toBeLessThan(tensorflow.history[0].loss);
-  });
-});
+      const trainer = trainerOf();
+      const losses = lossesOf(trainer);
+      expect(losses[3]).toBeLessThan(losses[0]);
+      expect(traffic(() => trainer.step(batch, 3e-4)).readBacks).toBe(1);
+      trainer.dispose();
+      await selectBackend({ backend: 'builtin', threads: 1 }, ignoreProgress);
+      const builtin = trainerOf();
+      expectClose(
+        lossesOf(builtin).map((loss, at) => loss / losses[at]),
+        [1, 1, 1, 1],
+        5e-3,
+      );
+      builtin.dispose();
+    });
+  },
+);

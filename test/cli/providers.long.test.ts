@@ -38,7 +38,7 @@ test('doctor tells what works from what does not', async () => {
     { name: ABSENT, available: false, advice: expect.stringMatching(/It needs/) },
   ]);
   expect(showDiagnosis(diagnosis)).toMatch(
-    /cpu +yes .*onnxruntime-node[^]*builtin +yes[^]*tfjs-node +no .*not installed\n.*npm install/,
+    /cpu +yes .*onnxruntime-node[^]*builtin +yes[^]*tfjs-node +no .*not installed\n.*bind-tensorflow/,
   );
 });
 

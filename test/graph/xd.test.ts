@@ -23,7 +23,7 @@ import { expectClose } from '../helpers/compare.js';
 import { fixture, saved } from '../helpers/files.js';
 import { importer, inTfjs, randomInputs, tensorsOf } from '../helpers/imported.js';
 import { scrambledWeights } from '../helpers/models.js';
-import { TENSORFLOW, loadTensorflow } from '../helpers/tensorflow.js';
+import { useTensorflow } from '../helpers/tensorflow.js';
 import { need } from '../helpers/tools.js';
 
 const { expectFaithful, inOnnxRuntime } = importer();
@@ -231,11 +231,10 @@ describe('away from the convolution', () => {
     for (const [exact, numerical] of derivatives(modelOf(seed))) expectClose([exact], [numerical], 5e-3);
   });
 
-  test("tfjs-node's kernels give the same gradients", async () => {
+  test('tfjs-node gives the same gradients', async ({ skip }) => {
     const exact = () => [0, 1, 2, 7].flatMap((seed) => derivatives(modelOf(seed)).map(([value]) => value));
     const [expected, builtin] = [exact(), tf.getBackend()];
-    loadTensorflow();
-    await tf.setBackend(TENSORFLOW);
+    await useTensorflow(skip);
     try {
       expectClose(exact(), expected);
     } finally {

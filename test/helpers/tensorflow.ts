@@ -1,39 +1,41 @@
-/** A stand-in for tfjs-node: tfjs's JavaScript kernels, cut down to those that it has and to their limits. */
-import { readFileSync } from 'node:fs';
+/** The real tfjs-node, as `trimtab bind-tensorflow` left it. */
 import * as tf from '@tensorflow/tfjs';
-import { MathBackendCPU } from '@tensorflow/tfjs-backend-cpu';
+import { selectBackend } from '../../src/backend/select.js';
+import { ignoreProgress } from '../../src/support/progress.js';
+import { boundTensorflow, need } from './tools.js';
 
-export const TENSORFLOW = 'tensorflow';
-export const kernelsUsed = new Set<string>();
+export { TENSORFLOW } from '../../src/backend/tensorflow/load.js';
 
-const ITS_KERNELS = JSON.parse(readFileSync(new URL('tfjs-node-kernels.json', import.meta.url), 'utf8'));
+/** A process holds only one of the two packages, so the other takes a run of its own. */
+export const PACKAGE = process.env.TRIMTAB_TEST_PACKAGE ?? 'tfjs-node';
 
-function enforceLimits(name, attrs) {
-  const needsNamedPadding = /Backprop|Pool/.test(name);
-  if (needsNamedPadding && attrs.pad !== 'same' && attrs.pad !== 'valid') {
-    throw new Error(`${name} takes only 'same' and 'valid' padding`);
-  }
-  if (/Depthwise|Backprop/.test(name) && [attrs.dilations ?? 1].flat().some((rate) => rate !== 1)) {
-    throw new Error(`${name} takes no dilation`);
-  }
-  if (/Depthwise/.test(name) && new Set([attrs.strides].flat()).size > 1) {
-    throw new Error(`${name} takes only equal strides`);
-  }
-  // It runs only in inference mode, which a kernel cannot tell from outside.
-  if (name === 'FusedBatchNorm') throw new Error('FusedBatchNorm cannot train');
+/** Whether tests that loop over engines can include it. `tensorflow.test.ts` says so where they cannot. */
+export const HAS_TENSORFLOW = Boolean(boundTensorflow(PACKAGE));
+
+/** Makes it the current backend, and lets commands find it. */
+export async function useTensorflow(skip = undefined) {
+  process.env.TRIMTAB_TENSORFLOW = need(PACKAGE, skip);
+  await selectBackend({ backend: PACKAGE, threads: 1 }, ignoreProgress);
+  // The engine then calls the ops that it would on a GPU, whichever device runs them.
+  if (PACKAGE === 'tfjs-node-gpu') tf.backend().isUsingGpuDevice = true;
 }
 
-export function loadTensorflow() {
-  if (tf.findBackendFactory(TENSORFLOW)) return;
-  tf.registerBackend(TENSORFLOW, () => Object.assign(new MathBackendCPU(), { firstUse: false }), 0);
-  for (const config of tf
-    .getKernelsForBackend('cpu')
-    .filter(({ kernelName }) => ITS_KERNELS.includes(kernelName))) {
-    const kernelFunc = (call) => {
-      kernelsUsed.add(config.kernelName);
-      enforceLimits(config.kernelName, call.attrs);
-      return config.kernelFunc(call);
-    };
-    tf.registerKernel({ ...config, backendName: TENSORFLOW, kernelFunc });
+/** What `work` asks of the binding: its ops, and the copies to and from the device. */
+export function traffic(work) {
+  const backend = tf.backend();
+  const { binding } = backend;
+  const seen = { ops: [], uploads: 0, readBacks: 0 };
+  const counted = (name, count) => ({ value: (...args) => (count(...args), binding[name](...args)) });
+  backend.binding = Object.create(binding, {
+    executeOp: counted('executeOp', (op) => seen.ops.push(op)),
+    // Integers stay on the host.
+    createTensor: counted('createTensor', (_, type) => type !== binding.TF_INT32 && seen.uploads++),
+    tensorDataSync: counted('tensorDataSync', () => seen.readBacks++),
+  });
+  try {
+    work();
+  } finally {
+    backend.binding = binding;
   }
+  return seen;
 }

@@ -2,6 +2,7 @@ import { execFileSync, spawnSync } from 'node:child_process';
 import { existsSync } from 'node:fs';
 import { devNull } from 'node:os';
 import { join } from 'node:path';
+import envPaths from 'env-paths';
 import { expect } from 'vitest';
 import { instructionsOf, packedAddon } from '../../src/backend/builtin/native.js';
 import { findChromium, findSwiftShader } from '../../src/runtime/browser/installs.js';
@@ -30,7 +31,16 @@ export function nativeInstructions() {
   return all.length > 0 && all;
 }
 
+/** The folder of bindings that has this package. Tests have a cache folder of their own, so commands do not see it. */
+export function boundTensorflow(name: string) {
+  const folder =
+    process.env.TRIMTAB_TEST_TENSORFLOW ?? join(envPaths('trimtab', { suffix: '' }).cache, 'tensorflow');
+  return existsSync(join(folder, name)) && folder;
+}
+
 const TOOLS = {
+  'tfjs-node': () => boundTensorflow('tfjs-node'),
+  'tfjs-node-gpu': () => boundTensorflow('tfjs-node-gpu'),
   'the native kernels': nativeInstructions,
   AddressSanitizer: () =>
     spawnSync('cc', ['-fsanitize=address,undefined', '-xc', '-', '-o', devNull], { input: 'int main(){}' })

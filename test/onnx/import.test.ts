@@ -16,12 +16,11 @@ import { expectClose } from '../helpers/compare.js';
 import { saved } from '../helpers/files.js';
 import { IMPORTABLE, signed } from '../helpers/importable.js';
 import { importer, inTfjs, randomInputs, tensorsOf } from '../helpers/imported.js';
-import { TENSORFLOW, loadTensorflow } from '../helpers/tensorflow.js';
+import { HAS_TENSORFLOW, useTensorflow } from '../helpers/tensorflow.js';
 import { input, ints, modelFile, node } from '../helpers/onnx-models.js';
 
 const { read, expectFaithful } = importer();
 const useBuiltin = () => selectBackend({ backend: 'builtin', threads: 2 }, ignoreProgress);
-beforeAll(loadTensorflow);
 
 /** Compares the gradient of each input and weight with central differences, along a random direction. */
 function expectGradients(model, given) {
@@ -64,7 +63,8 @@ describe("an import has ONNX Runtime's outputs, and the gradients of finite diff
     await useBuiltin();
     const expected = await expectFaithful(readFileSync(path), model, inputs);
     expectGradients(model, inputs);
-    await tf.setBackend(TENSORFLOW);
+    if (!HAS_TENSORFLOW) return;
+    await useTensorflow();
     inTfjs(model, inputs).forEach(({ values }, i) => expectClose(values, expected[i]));
     expectGradients(model, inputs);
   });

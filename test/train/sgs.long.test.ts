@@ -1,7 +1,7 @@
 import { spawnSync } from 'node:child_process';
 import { readFileSync } from 'node:fs';
 import * as tf from '@tensorflow/tfjs';
-import { beforeAll, describe, expect, test } from 'vitest';
+import { beforeAll, beforeEach, describe, expect, test } from 'vitest';
 import { selectBackend } from '../../src/backend/select.js';
 import { GraphBuilder } from '../../src/graph/builder.js';
 import { readArchitecture } from '../../src/graph/architecture.js';
@@ -15,7 +15,7 @@ import { Trainer } from '../../src/train/trainer.js';
 import { expectClose } from '../helpers/compare.js';
 import { hastyProfile, scratch, stopAt, stripesFolder } from '../helpers/files.js';
 import { randomBatch, scrambledWeights, trainerOf } from '../helpers/models.js';
-import { TENSORFLOW, loadTensorflow } from '../helpers/tensorflow.js';
+import { useTensorflow } from '../helpers/tensorflow.js';
 import { need } from '../helpers/tools.js';
 
 const useBuiltin = () => selectBackend({ backend: 'builtin', threads: 1 }, ignoreProgress);
@@ -37,7 +37,7 @@ function branched(kernels, input = [2, 7, 6]) {
 
 describe.each([
   ['the built-in backend', useBuiltin],
-  ["tfjs-node's kernels", () => (loadTensorflow(), tf.setBackend(TENSORFLOW))],
+  ['tfjs-node', useTensorflow],
 ])('Lemma 1 on %s', (_, activate) => {
   const KERNELS = [
     [3, 5],
@@ -46,7 +46,7 @@ describe.each([
     [1, 1],
   ];
   const BRANCHES_AT_TAP = [1, 2, 2, 2, 1, 2, 3, 4, 3, 2, 1, 2, 2, 2, 1];
-  beforeAll(activate);
+  beforeEach(({ skip }) => activate(skip));
 
   function merged(weights) {
     const filter = new Float32Array(8 * 15);

@@ -15,7 +15,7 @@ import { Trainer } from '../../src/train/trainer.js';
 import { expectClose } from '../helpers/compare.js';
 import { importer } from '../helpers/imported.js';
 import { scrambledWeights } from '../helpers/models.js';
-import { TENSORFLOW, loadTensorflow } from '../helpers/tensorflow.js';
+import { useTensorflow } from '../helpers/tensorflow.js';
 
 const { expectFaithful } = importer();
 const SETTINGS = { optimizer: 'sgd', momentum: 0.9, weightDecay: 0 };
@@ -294,7 +294,7 @@ test('a sized network learns from a teacher', () => {
   [plain, taught].forEach(({ trainer }) => trainer.dispose());
 });
 
-test('the kernels of tfjs-node give the same gradients', async () => {
+test('tfjs-node gives the same gradients', async ({ skip }) => {
   const gradients = () => {
     const { space, batch, trainer, resize } = setUp(SIGNALS, { sgs: true });
     resize({
@@ -309,7 +309,6 @@ test('the kernels of tfjs-node give the same gradients', async () => {
     return Object.values(bySize);
   };
   const builtin = gradients();
-  loadTensorflow();
-  await tf.setBackend(TENSORFLOW);
+  await useTensorflow(skip);
   expectClose(gradients(), builtin, 1e-5);
 });

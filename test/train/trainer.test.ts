@@ -1,6 +1,6 @@
 import { readFileSync } from 'node:fs';
 import * as tf from '@tensorflow/tfjs';
-import { beforeAll, describe, expect, onTestFinished, test, vi } from 'vitest';
+import { beforeAll, beforeEach, describe, expect, onTestFinished, test, vi } from 'vitest';
 import { Heap } from '../../src/backend/builtin/heap.js';
 import { selectBackend } from '../../src/backend/select.js';
 import { GraphBuilder } from '../../src/graph/builder.js';
@@ -17,14 +17,14 @@ import { expectClose } from '../helpers/compare.js';
 import { fixture } from '../helpers/files.js';
 import { gatedSum } from '../helpers/gated-sum.js';
 import { randomBatch, scrambledWeights, trainerOf } from '../helpers/models.js';
-import { TENSORFLOW, loadTensorflow } from '../helpers/tensorflow.js';
+import { useTensorflow } from '../helpers/tensorflow.js';
 
 const useBuiltin = () => selectBackend({ backend: 'builtin', threads: 2 }, ignoreProgress);
 const everyOp = await importModel(fixture('pytorch/every-op.onnx'));
 
 describe.each([
   ['the built-in backend', useBuiltin],
-  ["tfjs-node's kernels", () => (loadTensorflow(), tf.setBackend(TENSORFLOW))],
+  ['tfjs-node', useTensorflow],
 ])('a network with every op equals PyTorch on %s', (_, activate) => {
   const pytorch = JSON.parse(readFileSync(fixture('pytorch/every-op.json'), 'utf8'));
   const { graph, weights } = everyOp;
@@ -32,7 +32,7 @@ describe.each([
     inputs: [{ shape: [5, 11, 8, 3], values: Float32Array.from(pytorch.pixels) }],
     labels: Int32Array.from(pytorch.labels),
   };
-  beforeAll(activate);
+  beforeEach(({ skip }) => activate(skip));
 
   test('in its logits', () => {
     expectClose(trainerOf(graph, weights).outputs(batch)[0].values, pytorch.logits, 1e-5);

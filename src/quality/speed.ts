@@ -37,6 +37,12 @@ function summarised(trials: Trial[]): Pick<SpeedComparison, 'oldMs' | 'newMs' | 
   return { oldMs: timeOf('firstMs'), newMs: timeOf('secondMs'), ratio, low, high };
 }
 
+/** Being loaded and visited first may move a model's time, so the two take turns at that. */
+async function reversedTrialOf(target: LocalTarget, [old, current]: [Runnable, Runnable]): Promise<Trial> {
+  const { firstMs, secondMs, logRatio } = await trialOf(target, [current, old]);
+  return { firstMs: secondMs, secondMs: firstMs, logRatio: -logRatio };
+}
+
 /** Whether the noise could have given the other verdict. */
 export function isTooClose({ low, high, budget }: Pick<SpeedComparison, 'low' | 'high' | 'budget'>): boolean {
   return budget !== null && low <= budget && budget < high;
@@ -56,7 +62,7 @@ export async function compareSpeed(
   ) {
     const total = trials.length < TRIALS.fewest ? TRIALS.fewest : TRIALS.most;
     onProgress({ type: 'progress', stage: `Timing on ${name}`, done: trials.length, total });
-    trials.push(await trialOf(target, models));
+    trials.push(await (trials.length % 2 ? reversedTrialOf : trialOf)(target, models));
   }
   const times = summarised(trials);
   return {

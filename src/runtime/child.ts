@@ -9,6 +9,12 @@ import { captureStderr } from './log-file.js';
 import { answerCalls } from './process.js';
 import type { Profile } from './profile.js';
 import { PROVIDERS } from './providers.js';
+import { withoutWaits, type Clock } from './slices.js';
+
+function processorMs(): number {
+  const { user, system } = process.cpuUsage();
+  return (user + system) / 1000;
+}
 
 async function open(profile: Profile): Promise<Platform> {
   const isWasm = profile.provider === 'wasm';
@@ -17,10 +23,14 @@ async function open(profile: Profile): Promise<Platform> {
   const threads = profile.threads === 'all' ? physicalCores() : profile.threads;
   const { node } = process.versions;
   ort.env.wasm.numThreads = threads;
+  const clock = { now: () => performance.now(), stepMs: 0 };
+  const isOneThread = threads === 1 && !PROVIDERS[profile.provider].isAccelerator;
+  let workClock: Clock | undefined;
   return {
     ort,
     threads,
-    clock: { now: () => performance.now(), stepMs: 0 },
+    clock,
+    ...(isOneThread && { workClock: () => (workClock ??= withoutWaits(clock, processorMs)) }),
     captureLog: captureStderr,
     locate: ({ folder, files }) =>
       isWasm ? files.map((path) => ({ path, data: readFileSync(resolve(folder, path)) })) : resolve(folder),

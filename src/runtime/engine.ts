@@ -16,6 +16,8 @@ import { feedsFor, floatsIn, tensorsOf } from './tensors.js';
 export interface Platform {
   ort: typeof Ort;
   clock: Clock;
+  /** Where one thread does all of a run: a clock that leaves out its waits for the processor. */
+  workClock?: () => Clock;
   threads: number;
   /** Where a session finds a model's external data: in a folder, or file by file. */
   locate(data: NonNullable<Runnable['externalData']>): string | Ort.ExternalDataFileType[];
@@ -118,10 +120,11 @@ export class Engine {
   }
 
   /** Gives each model in turn a slice of time, and returns the milliseconds of its runs. */
-  async time(ids: number[], sliceMs: number): Promise<number[][]> {
+  async time(ids: number[], sliceMs: number, skipsWaits = false): Promise<number[][]> {
+    const clock = (skipsWaits && this.platform.workClock?.()) || this.platform.clock;
     const slices: number[][] = [];
     try {
-      for (const id of ids) slices.push(await timeSlice(this.loaded.get(id)!, sliceMs, this.platform.clock));
+      for (const id of ids) slices.push(await timeSlice(this.loaded.get(id)!, sliceMs, clock));
     } catch (error) {
       // Each of them has run before, on the same inputs.
       throw new Crash(messageOf(error));

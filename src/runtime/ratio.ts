@@ -19,7 +19,10 @@ const FEWEST_ROUNDS = 4;
 /** A slow model stops at those, once it has taken this long. */
 const ENOUGH_MS = 2000;
 
-/** Loads both models anew, and times them in turn. */
+/**
+ * Loads both models anew, and times them in turn. Waits for the processor are left out: a long run meets them every
+ * time and a short one seldom, so that they do not cancel in the ratio of medians.
+ */
 export function trialOf(target: LocalTarget, models: [Runnable, Runnable]): Promise<Trial> {
   const { rounds, sliceMs } = target.profile.effort;
   return withLoaded(target, models, async (ids) => {
@@ -27,7 +30,11 @@ export function trialOf(target: LocalTarget, models: [Runnable, Runnable]): Prom
     const pairs: number[][] = [];
     let spentMs = 0;
     while (pairs.length < FEWEST_ROUNDS || (pairs.length < 2 * rounds && spentMs < ENOUGH_MS)) {
-      const [a, b, secondB, secondA] = await target.time([...ids, ...ids.toReversed()], SLICES * sliceMs);
+      const [a, b, secondB, secondA] = await target.time(
+        [...ids, ...ids.toReversed()],
+        SLICES * sliceMs,
+        true,
+      );
       pairs.push([a, b].map(median), [secondA, secondB].map(median));
       for (const times of [a, b, secondB, secondA]) spentMs += times.reduce((total, ms) => total + ms, 0);
     }

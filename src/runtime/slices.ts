@@ -17,6 +17,8 @@ const SLOW_RUN_MS = 20;
 /** A sample is then off by at most 2.5%, and as often up as down. */
 const LEAST_STEPS = 40;
 const STEPS_WATCHED = 15;
+/** Windows and some sandboxes count processor time in ticks of 10 ms or more, which say nothing of one run. */
+const COARSEST_BUSY_MS = 0.05;
 
 /** Browsers coarsen their clocks, to between 5 µs and 1 ms, and add jitter. */
 export function clockOf(now: () => number): Clock {
@@ -27,6 +29,23 @@ export function clockOf(now: () => number): Clock {
     last = time;
   }
   return { now, stepMs: steps.sort((a, b) => a - b)[STEPS_WATCHED >> 1] };
+}
+
+/**
+ * A clock that stands still while other work has the processor. `busy` is the processor time of the process. It counts
+ * other threads too, such as the garbage collector's, so a span takes the lesser of the two.
+ */
+export function withoutWaits(clock: Clock, busy: () => number): Clock {
+  if (clockOf(busy).stepMs > COARSEST_BUSY_MS) return clock;
+  let [total, lastNow, lastBusy] = [0, clock.now(), busy()];
+  function now(): number {
+    const [time, worked] = [clock.now(), busy()];
+    total += Math.min(time - lastNow, worked - lastBusy);
+    // Reading the processor time takes microseconds, which belong to no run.
+    [lastNow, lastBusy] = [clock.now(), worked];
+    return total;
+  }
+  return { ...clock, now };
 }
 
 /**

@@ -78,7 +78,7 @@ export class Supervisor {
    * One call times them all, since messages between the slices would disturb them. If it fails, they are timed
    * one by one: that finds the model at fault, or shows that there is none.
    */
-  async time(ids: number[], sliceMs: number): Promise<number[][]> {
+  async time(ids: number[], sliceMs: number, skipsWaits = false): Promise<number[][]> {
     const entries = ids.map((id) => this.entry(id));
     const warmUpMs = WARM_UP_MS / ids.length;
     const restore = async (entry: Entry): Promise<void> => {
@@ -88,7 +88,7 @@ export class Supervisor {
       for (const entry of entries) await this.blaming(entry, () => restore(entry));
       try {
         if (entries.every(({ engine }) => engine === this.engine))
-          return await this.timeLoaded(entries, sliceMs);
+          return await this.timeLoaded(entries, sliceMs, skipsWaits);
       } catch (error) {
         if (!(error instanceof Crash)) throw error;
         this.onProgress({ type: 'note', message: `${causeIn(error)}. Trying its models one by one.` });
@@ -97,7 +97,7 @@ export class Supervisor {
     const slices: number[][] = [];
     for (const entry of entries) {
       const timeAlone = (): Promise<number[][]> =>
-        restore(entry).then(() => this.timeLoaded([entry], sliceMs));
+        restore(entry).then(() => this.timeLoaded([entry], sliceMs, skipsWaits));
       slices.push(...(await this.blaming(entry, timeAlone)));
     }
     return slices;
@@ -143,10 +143,10 @@ export class Supervisor {
     return true;
   }
 
-  private timeLoaded(entries: Entry[], sliceMs: number): Promise<number[][]> {
+  private timeLoaded(entries: Entry[], sliceMs: number, skipsWaits = false): Promise<number[][]> {
     const expectedMs = sum(entries.map(({ loadMs }) => sliceMs + RUNS_PAST_A_SLICE * loadMs));
     const ids = entries.map(({ id }) => id);
-    return this.engine.callWithin(this.timeoutMs + expectedMs, 'time', ids, sliceMs);
+    return this.engine.callWithin(this.timeoutMs + expectedMs, 'time', ids, sliceMs, skipsWaits);
   }
 
   /** Does something with one model in a live engine, and holds that model responsible for what goes wrong. */

@@ -38,8 +38,11 @@ interface Runner {
 
 export interface LocalTarget extends Runner {
   isRemote?: false;
-  /** Gives each model in turn a slice of time, and returns the milliseconds of its runs: at least one. */
-  time(ids: number[], sliceMs: number): Promise<number[][]>;
+  /**
+   * Gives each model in turn a slice of time, and returns the milliseconds of its runs: at least one. `skipsWaits`
+   * leaves out the time in which other work had the processor, where the target can tell.
+   */
+  time(ids: number[], sliceMs: number, skipsWaits?: boolean): Promise<number[][]>;
 }
 
 /** The workers of a device. They take whole measurements, so that no message falls between two slices. */
@@ -141,7 +144,7 @@ export async function withLocalTarget<T>(
       device: models.device,
       load: (model) => models.load(model),
       run: (id, inputs) => models.run(id, inputs),
-      time: (ids, sliceMs) => models.time(ids, sliceMs),
+      time: (ids, sliceMs, skipsWaits) => models.time(ids, sliceMs, skipsWaits),
       cpuFallback: (id) => models.cpuFallback(id),
       release: (id) => models.release(id),
       show: (event) => host.show?.(event),

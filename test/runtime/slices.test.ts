@@ -1,5 +1,5 @@
 import { expect, test } from 'vitest';
-import { clockOf, timeSlice } from '../../src/runtime/slices.js';
+import { clockOf, timeSlice, withoutWaits } from '../../src/runtime/slices.js';
 
 /** A model that takes `runMs`, under a clock that shows only multiples of `stepMs`. */
 function simulated(runMs, stepMs) {
@@ -14,6 +14,22 @@ test.each([0.005, 0.1, 1])('a clock with steps of %d ms still times a run of 37 
   const times = await timeSlice(model, 2, clock);
   expect(times.length).toBeGreaterThan(0);
   for (const ms of times) expect(Math.abs(ms / 0.037 - 1)).toBeLessThan(0.026);
+});
+
+test.each([
+  { runMs: 5, tickMs: 0.001, waitMs: 12, helpers: 0, wanted: 5 },
+  { runMs: 5, tickMs: 0.001, waitMs: 0, helpers: 1, wanted: 5 },
+  { runMs: 5, tickMs: 15.6, waitMs: 12, helpers: 0, wanted: 17 },
+])('waits for the processor are left out where its time is exact: %o', async (each) => {
+  let [nowMs, busyMs] = [0, 0];
+  async function run() {
+    nowMs += each.runMs + each.waitMs;
+    busyMs += each.runMs * (1 + each.helpers);
+  }
+  const busy = () => Math.floor((busyMs += 0.001) / each.tickMs) * each.tickMs;
+  const clock = withoutWaits({ now: () => nowMs, stepMs: 0 }, busy);
+  const times = await timeSlice({ lastRunMs: 0, run }, 40, clock);
+  expect(times).toEqual(times.map(() => expect.closeTo(each.wanted, 2)));
 });
 
 test.each([

@@ -143,6 +143,7 @@ export const COMMANDS: Command[] = [
     examples: [
       'trimtab prune model.onnx --data my-images --budget 60%',
       'trimtab prune model.onnx --data my-images --mean 0.5 --std 0.25 --no-labels',
+      'trimtab prune bert.onnx --tokenizer tokenizer.json --data reviews.csv --shape sequence_length=64',
     ],
     load: () => import('../fleet/commands.js').then((m) => ({ schema: m.pruneOptions, run: m.prune })),
     ...RUN,

@@ -38,7 +38,14 @@ function qualityRows({ metrics, original, data, qualityCheck }: RunResult): stri
     ],
   );
   if (testAccuracy === null) return errors;
-  const what = data?.task === 'dense' ? 'positions' : data?.shape.length === 2 ? 'signals' : 'images';
+  const what =
+    data?.task === 'dense'
+      ? 'positions'
+      : data?.arrays
+        ? 'examples'
+        : data?.shape.length === 2
+          ? 'signals'
+          : 'images';
   const before = original ? ` (the original: ${formatPercent(original.testAccuracy!)})` : '';
   return [
     [

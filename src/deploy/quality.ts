@@ -139,7 +139,7 @@ export async function assess(
   if (top1 !== null && isForeign && (before ?? top1) < LEAST_SKILL + (1 - LEAST_SKILL) / purpose!.classes) {
     warn(
       `The model is right on only ${formatPercent(before ?? top1)} of these ${imaging.inputs ? 'examples' : 'images'}, so the manifest may describe it wrongly. ` +
-        `Check ${imaging.inputs?.every(({ asIs }) => asIs) ? 'how the arrays were prepared' : '--mean, --std and --bgr'}, and that its classes are in the order of the data.`,
+        `Check ${data.test.read(0).text ? 'the tokenizer' : imaging.inputs?.every(({ asIs }) => asIs) ? 'how the arrays were prepared' : '--mean, --std and --bgr'}, and that its classes are in the order of the data.`,
     );
   }
   const measuredOn = {

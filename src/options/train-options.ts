@@ -35,6 +35,9 @@ export const trainOptions = z.strictObject({
   tokenizer: tokenizerOption,
   ...preprocessingOptions,
   ...runOptions.shape,
+  data: runOptions.shape.data.describe(
+    runOptions.shape.data.description!.replace(' [default', '; or texts, for a model of tokens [default'),
+  ),
   epochs: runOptions.shape.epochs
     .unwrap()
     .optional()

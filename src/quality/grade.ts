@@ -88,7 +88,7 @@ function adviceFor({ against, fault, examples }: Evidence, verdict: QualityCheck
       'For a model from elsewhere, check --mean, --std, --bgr and the order of its classes.'
     );
   return verdict === 'ruined'
-    ? 'Check --mean, --std and --bgr. Then prune or train again with a larger --budget, more --epochs and more --data.'
+    ? 'For images, check --mean, --std and --bgr. Prune or train again with a larger --budget, more --epochs and more --data.'
     : 'Train for more --epochs, which --resume adds to a run, or prune again with a larger --budget or more --data.';
 }
 

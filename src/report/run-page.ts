@@ -47,7 +47,10 @@ function setupSection({ result, options, architecture: { graph } }: Run): Sectio
             : classes.join(', ') || data?.classes || undefined,
         ],
         ['Seed', seed],
-        [data?.shape?.length === 2 ? 'Signals seen' : 'Images seen', imagesSeen > 0 && whole(imagesSeen)],
+        [
+          data?.arrays ? 'Examples seen' : data?.shape?.length === 2 ? 'Signals seen' : 'Images seen',
+          imagesSeen > 0 && whole(imagesSeen),
+        ],
         ['Trained with', backend],
         [
           result.int8 ? 'Export, in float32' : 'Export',

@@ -72,7 +72,7 @@ export function describeTask({ data }: Scored): string | undefined {
   if (!data?.task) return undefined;
   const { task, mask, outputs, classes } = data;
   if (task === 'inpainting') return `inpainting, with the ${mask} mask`;
-  if (task === 'classification') return task;
+  if (task === 'classification') return classes > 0 ? task : undefined;
   const each = classes > 0 ? `one of ${classes} classes` : `${outputs} ${outputs === 1 ? 'value' : 'values'}`;
   return task === 'dense' ? `dense prediction of ${each} at each position` : `regression of ${each}`;
 }

@@ -66,11 +66,11 @@ function scoresOf(graph: Graph): number {
   return product(inferShapes(graph)(graph.outputs[0]));
 }
 
-function hasFittingLabels({ graph }: Model, { classes }: Dataset, onProgress: OnProgress): boolean {
+function hasFittingLabels({ graph }: Model, { classes, train }: Dataset, onProgress: OnProgress): boolean {
   if (graph.outputs.length === 1 && Math.max(2, scoresOf(graph)) === classes) return true;
   const reason =
     classes === 0
-      ? 'The images have no labels'
+      ? `The ${train.inputs ? 'examples' : 'images'} have no labels`
       : `The model does not give one score for each of the data's ${classes} classes`;
   onProgress({
     type: 'note',
@@ -147,7 +147,7 @@ export async function examine(
     if (accuracy >= chance + LEAST_SKILL * (1 - chance))
       return { labels: isOneAgainstAll ? 'scored' : task.labels, difference };
     const advice = data.train.inputs
-      ? 'examples. Check how the arrays were prepared, and that their labels number the classes as it does'
+      ? `examples. Check ${data.train.read(0).text ? 'the tokenizer' : 'how the arrays were prepared'}, and that their labels number the classes as it does`
       : 'images. Check --mean, --std and --bgr, and that its classes are in the alphabetical order of the folders';
     const message = `The original is right on only ${formatPercent(accuracy)} of these ${advice}. The labels will play no part in the training.`;
     onProgress({ type: 'warning', message });

@@ -6,6 +6,7 @@ import { expect, test } from 'vitest';
 import { Tokenizer } from '../../src/data/text/tokenizer.js';
 import { compare, prune, train } from '../../src/index.js';
 import { argMax, dot, mean, range } from '../../src/support/numbers.js';
+import { int64s, npzFile } from '../helpers/arrays.js';
 import { browserExample, exported, runNode, withPackages } from '../helpers/bundles.js';
 import { folderOf } from '../helpers/data.js';
 import { fixture, hastyProfile } from '../helpers/files.js';
@@ -86,6 +87,26 @@ test('an encoder learns the labels of texts, and its run and bundle keep the tok
 
   const bare = await exported({ model: classifier.files.model, shape: 'sequence_length=8', batch: 2 });
   expect(await answerOf(bare, 'a dull story')).toBe('Class 1: sad');
+});
+
+test('a run is exported at another length than its own, with its record', async () => {
+  const longer = await exported({ model: dirname(classifier.source), shape: 'sequence_length=32' });
+  expect([longer.text.length, longer.warnings, longer.accuracy]).toEqual([32, '', classifier.accuracy]);
+});
+
+test('ids with a label for each token teach a tagger, whose bundle takes text all the same', async () => {
+  const [LENGTH, [, film]] = [10, tokenizer.encode({ text: 'film' }).ids];
+  const rows = reviews(160, 'tags').map((row) => tokenizer.encode(row, LENGTH).ids);
+  const filled = (valueOf) => int64s([rows.length, LENGTH], (row, at) => valueOf(rows[row][at]));
+  const data = npzFile({
+    input_ids: filled((id) => id ?? 0),
+    attention_mask: filled((id) => Number(id !== undefined)),
+    token_type_ids: filled(() => 0),
+    labels: filled((id) => Number(id === undefined || id === film)),
+  });
+  const run = await observed(train, { ...COMMON, architecture: BERT, data, epochs: 4, learningRate: 0.01 });
+  const bundle = await exported({ model: run.out });
+  expect(await answerOf(bundle, 'the film is dull')).toBe('[CLS]/0 the/0 film/1 is/0 dull/0 [SEP]/0');
 });
 
 test('the browser example reads a text', async ({ skip }) => {

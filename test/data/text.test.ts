@@ -180,17 +180,16 @@ test("labels that are the model's names get its numbers, and fractions are value
   expect(scored.form.task).toBe('regression');
 });
 
-test('the digest follows the texts, the length and the tokenizer, but not how a file is saved', async () => {
+test('the digest follows the texts and the tokenizer, but neither the length nor how a file is saved', async () => {
   const digest = async (content, options) => (await loaded(saved('a.csv', content), taken(options))).digest;
   const other = await Tokenizer.read(fixture('text/unigram.json'));
   const digests = await Promise.all([
     digest(PLAIN),
     digest(PLAIN.replace('très', 'tres')),
-    digest(PLAIN, { length: 13 }),
     digest(PLAIN, { tokenizer: other }),
   ]);
-  expect(new Set(digests).size).toBe(4);
-  expect(await digest(PLAIN.replaceAll('\n', '\r\n'))).toBe(digests[0]);
+  expect(new Set(digests).size).toBe(3);
+  expect(await digest(PLAIN.replaceAll('\n', '\r\n'), { length: 13 })).toBe(digests[0]);
 });
 
 test.each([

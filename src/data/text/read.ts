@@ -124,13 +124,12 @@ function valuesFor(role: Role, { ids, types }: Tokens, length: number, tokenizer
 function noteLengths(rows: TextRow[], length: number, tokenizer: Tokenizer, onProgress: OnProgress): void {
   const lengths = lengthsOf(rows, tokenizer);
   const cut = lengths.filter((each) => each > length).length / lengths.length;
-  const loss =
-    cut > 0
-      ? `${lengths.length < rows.length ? 'About ' : ''}${formatPercent(cut)} of them are longer, and are cut`
-      : 'None is cut';
+  const share = `${lengths.length < rows.length ? 'About ' : ''}${formatPercent(cut)}`;
   onProgress({
     type: cut > MANY_CUT ? 'warning' : 'note',
-    message: `${rows.length} texts become ${length} tokens each, by ${tokenizer.path}. ${cut === 0 && lengths.length < rows.length ? 'Few if any are cut' : loss}.`,
+    message:
+      `${rows.length} texts become ${length} tokens each, by ${tokenizer.path}` +
+      (cut > 0 ? `. ${share} of them are longer, and are cut; --shape gives another length.` : ''),
   });
 }
 
@@ -189,7 +188,8 @@ export async function readTexts(
     throw new InputError(`The training labels of ${source} are all the same; there is nothing to learn.`);
   noteLengths(rows, length, tokenizer, onProgress);
 
-  const hash = createHash('sha256').update(JSON.stringify([tokenizer.digest, inputs, classNames]));
+  // Without the length, which the model of a run fixes, and at which an export may differ from it.
+  const hash = createHash('sha256').update(JSON.stringify([tokenizer.digest, classNames]));
   rows.forEach(({ text, pair, split, label }, at) =>
     hash.update(JSON.stringify([text, pair, split, isRegression ? numberIn(label!) : labelling.labels[at]])),
   );

@@ -19,8 +19,9 @@ enum { MEAN, VARIANCE, GAIN, OFFSET, INVERSE_STD, SLOPE, BIAS };
   }
 #define EACH_ROW(at) for (size at = row * channels + c; at < stop; at += channels)
 
-/** Reads values of a large tensor, and asks for those of later rows. */
-#define READ(tensor) (prefetch(tensor, at + most(1024, ROWS_TOGETHER * channels)), load(tensor + at, lanes))
+/** A place in a large tensor. It also asks for the values of later rows. */
+#define AHEAD(tensor) (prefetch(tensor, at + most(1024, ROWS_TOGETHER * channels)), tensor + at)
+#define READ(tensor) load(AHEAD(tensor), lanes)
 
 /** A part has two rows of sums. This adds up one of them over all parts. */
 INLINE vec over_parts(const float *first, size count, size channels, size lanes) {
@@ -84,7 +85,7 @@ KERNEL(normApply) {
   const float low = REAL, high = REAL;
   BY_CHANNELS(from, to, {
     const vec mean = STAT(MEAN), gain = STAT(GAIN), offset = STAT(OFFSET);
-    EACH_ROW(at) store(y + at, within(madd(offset, gain, READ(x) - mean), low, high), lanes);
+    EACH_ROW(at) store(AHEAD(y), within(madd(offset, gain, READ(x) - mean), low, high), lanes);
   })
 }
 
@@ -150,7 +151,7 @@ KERNEL(affine) {
   for (size run = from / gain_rows; run * gain_rows < to; run++) {
     BY_CHANNELS(most(from, run * gain_rows), least(to, (run + 1) * gain_rows), {
       const vec gains = load_or(gain, run * channels + c, lanes, 1), offsets = load_or(offset, c, lanes, 0);
-      EACH_ROW(at) store(y + at, within(madd(offsets, gains, READ(x)), low, high), lanes);
+      EACH_ROW(at) store(AHEAD(y), within(madd(offsets, gains, READ(x)), low, high), lanes);
     })
   }
 }

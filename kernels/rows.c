@@ -1,4 +1,4 @@
-// What works along the last axis: softmax and layer norm. A row stays in the first-level cache between its passes.
+// What works along the last axis: softmax, cross-entropy and layer norm. A row stays in the first-level cache between its passes.
 #include "kernel.h"
 #include "maths.h"
 
@@ -45,6 +45,31 @@ KERNEL(softmaxGradient) {
     VECTORS(i, at, at + length, sums += load(dy + i, lanes));
     const vec total = splat(-total_of(sums));
     VECTORS(i, at, at + length, store(dx + i, madd(load(dy + i, lanes), decay(load(y + i, lanes)), total), lanes));
+  }
+}
+
+/** The loss of each row, and `share` times its gradient. A negative label marks padding. Items: rows. */
+KERNEL(crossEntropy) {
+  float *scores = TENSOR, *labels = TENSOR, *losses = TENSOR, *slopes = TENSOR;
+  const size classes = SIZE;
+  const float smoothing = REAL, share = REAL, even = smoothing / (float)classes;
+  for (size row = from; row < to; row++) {
+    float *out = slopes + row * classes;
+    if (!(labels[row] >= 0 && labels[row] < (float)classes)) {
+      losses[row] = labels[row] < 0 ? 0 : __builtin_nanf("");
+      set_all(out, classes, 0);
+      continue;
+    }
+    const size label = (size)labels[row];
+    softmax_row(out, scores + row * classes, classes, true);
+    const float own = out[label];
+    vec sums = ZERO;
+    VECTORS(i, 0, classes, {
+      sums += load(out + i, lanes);
+      store(out + i, (decay(load(out + i, lanes)) - even) * share, lanes);
+    });
+    out[label] -= (1 - smoothing) * share;
+    losses[row] = (smoothing - 1) * own - (even > 0 ? even * total_of(sums) : 0);
   }
 }
 

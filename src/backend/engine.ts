@@ -69,6 +69,9 @@ export interface Affine {
   isSpent?: boolean;
 }
 
+/** What follows the sums of a layer. */
+export type Activation = Pick<Affine, 'offset' | 'bounds'>;
+
 export type Moments = Record<'mean' | 'variance', Float32Array>;
 
 export interface BatchNorm {
@@ -143,6 +146,9 @@ export class Engine {
     return (isDepthwise ? tf.depthwiseConv2d : tf.conv2d)(input, filter, strides, pad);
   }
 
+  /** Where an engine has one kernel for it: a convolution, or without one a matrix along the last axis, then `affine`. */
+  layer?(operands: tf.Tensor[], activation: Activation, convolution?: Convolution): tf.Tensor | undefined;
+
   /** Normalises the last axis by the statistics of this batch. */
   batchNormTraining(x: tf.Tensor, scale: tf.Tensor, offset: tf.Tensor, norm: BatchNorm): tf.Tensor {
     const axes = range(x.rank - 1);
@@ -204,30 +210,16 @@ export class Engine {
    * classes share the rest. A negative label marks padding, which does not count.
    */
   crossEntropy(scores: tf.Tensor, labels: Int32Array | Float32Array, smoothing: number): tf.Scalar {
-    // One pass over plain arrays, since the kernels behind `logSoftmax` are slow.
-    const logits = scores.dataSync<'float32'>();
-    const classes = logits.length / labels.length;
-    const slopes = new Float32Array(logits.length);
+    const classes = scores.size / labels.length;
     const count = Math.max(1, labels.filter((label) => label >= 0).length);
-    const floor = smoothing / (count * classes);
-    let total = 0;
+    const wanted = new Float32Array(scores.size);
     labels.forEach((label, position) => {
       if (label < 0) return;
-      const [first, end] = [position * classes, (position + 1) * classes];
-      let [most, mass, sum] = [-Infinity, 0, 0];
-      for (let i = first; i < end; i++) most = Math.max(most, logits[i]);
-      for (let i = first; i < end; i++) mass += slopes[i] = Math.exp(logits[i] - most);
-      for (let i = first; i < end; i++) {
-        slopes[i] = slopes[i] / (mass * count) - floor;
-        sum += logits[i];
-      }
-      slopes[first + label] -= (1 - smoothing) / count;
-      total += most + Math.log(mass) - (1 - smoothing) * logits[first + label] - (smoothing * sum) / classes;
+      wanted.fill(smoothing / classes / count, position * classes, (position + 1) * classes);
+      wanted[position * classes + label] += (1 - smoothing) / count;
     });
-    return tf.customGrad<tf.Scalar>(() => ({
-      value: tf.scalar(total / count),
-      gradFunc: (dy: tf.Tensor) => tf.mul(tf.tensor(slopes, scores.shape), dy),
-    }))(scores);
+    const logs = tf.logSoftmax(tf.reshape(scores, [labels.length, classes]));
+    return tf.neg(tf.sum(tf.mul(logs, tf.tensor(wanted, logs.shape))));
   }
 
   /** A matrix of [in, out] times every line along `axis`. */

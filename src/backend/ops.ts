@@ -1,8 +1,9 @@
 /** The arithmetic of training, on float32 tensors and whichever engine is current. */
 import * as tf from '@tensorflow/tfjs';
+import { matMul } from './broadcast.js';
 import type { Curve, Line } from './curves.js';
 import { differentiable } from './differentiable.js';
-import { engine, positionsOf, type Engine, type LayerNorm } from './engine.js';
+import { engine, positionsOf, type Activation, type Engine, type LayerNorm } from './engine.js';
 
 export type { Curve };
 export { attention, logSoftmax, softmax } from './attention.js';
@@ -29,6 +30,13 @@ export function activate(
   { alpha = curve === 'elu' ? 1 : 1 / 6, beta = 0.5 }: Partial<Line> = {},
 ): tf.Tensor {
   return engine().activate(x, curve, { alpha, beta });
+}
+
+/** A matrix of [in, out] along the last axis, with its bias and its activation. */
+export function dense(x: tf.Tensor, matrix: tf.Tensor, activation: Activation): tf.Tensor {
+  return (
+    engine().layer?.([x, matrix], activation) ?? affine(matMul(x, matrix), { ...activation, isSpent: true })
+  );
 }
 
 /** A layer norm with no scale and no offset. */

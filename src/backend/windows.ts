@@ -7,7 +7,7 @@ import type { Attributes } from '../graph/ir.js';
 import { slide } from '../graph/ops.js';
 import type { Taps } from '../graph/ops/taps.js';
 import { range } from '../support/numbers.js';
-import { around, engine, padded, paddingsOf } from './engine.js';
+import { around, engine, padded, paddingsOf, type Activation, type Convolution } from './engine.js';
 
 type Pair = [number, number];
 
@@ -26,35 +26,43 @@ function spread(x: tf.Tensor4D, axis: number, [dy, dx]: number[]): tf.Tensor4D {
 }
 
 /** `filter` is [height, width, inputs of one group, outputs]. */
-export function convolve(x: tf.Tensor4D, filter: tf.Tensor4D, attributes: Attributes<'Conv'>): tf.Tensor4D {
+export function convolve(
+  x: tf.Tensor4D,
+  filter: tf.Tensor4D,
+  attributes: Attributes<'Conv'>,
+  activation: Activation = {},
+): tf.Tensor4D {
   const { pads, group } = attributes;
   const strides = attributes.strides as Pair;
   const taps = spread(filter, 0, attributes.dilations);
   const [height, width, inputs] = taps.shape;
   const { depthwise } = engine().capabilities;
   const dense = { strides, pads, isDepthwise: false };
-  if (group === 1) return engine().convolve(x, taps, dense);
+  const activated = (y: tf.Tensor): tf.Tensor4D =>
+    engine().affine(y, { ...activation, isSpent: true }) as tf.Tensor4D;
+  const layer = (weights: tf.Tensor4D, convolution: Convolution): tf.Tensor4D =>
+    (engine().layer?.([x, weights], activation, convolution) as tf.Tensor4D | undefined) ??
+    activated(engine().convolve(x, weights, convolution));
+  if (group === 1) return layer(taps, dense);
   if (inputs === 1 && taps.shape[3] > group && !depthwise.multiplier) {
     const outputs = taps.shape[3];
     const copies: Taps = range(outputs).map((output) => [[Math.floor((output * group) / outputs), 1]]);
-    return convolve(engine().resample(x, 3, copies) as tf.Tensor4D, filter, {
-      ...attributes,
-      group: outputs,
-    });
+    const copied = engine().resample(x, 3, copies) as tf.Tensor4D;
+    return convolve(copied, filter, { ...attributes, group: outputs }, activation);
   }
   if (inputs === 1) {
     const perChannel = tf.reshape<tf.Rank.R4>(taps, [height, width, group, -1]);
     if (strides[0] === strides[1] || depthwise.unequalStrides)
-      return engine().convolve(x, perChannel, { strides, pads, isDepthwise: true });
+      return layer(perChannel, { strides, pads, isDepthwise: true });
     // Pooling single pixels picks the strided ones out afterwards.
     const whole = engine().convolve(x, perChannel, { strides: [1, 1], pads, isDepthwise: true });
-    return tf.avgPool(whole, 1, strides, 'valid');
+    return activated(tf.avgPool(whole, 1, strides, 'valid'));
   }
   const filters = tf.split<tf.Tensor4D>(taps, group, 3);
   const groups = tf
     .split<tf.Tensor4D>(x, group, 3)
     .map((part, i) => engine().convolve(part, filters[i], dense));
-  return tf.concat(groups, 3);
+  return activated(tf.concat(groups, 3));
 }
 
 export type TransposedWindow = Record<'strides' | 'pads' | 'dilations', number[]> & {

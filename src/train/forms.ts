@@ -183,8 +183,9 @@ export const FORMS: { [O in TrainedOp]: Form<O> } = {
     layout: channelsLast,
     run([x, filter, offset], attributes, { node, settings, bounds }) {
       settings.watch?.(node, x);
-      const y = sliding(x, attributes, (images, window) => ops.convolve(images, tapsOf(filter), window));
-      return ops.affine(y, { offset, bounds, isSpent: true });
+      return sliding(x, attributes, (images, window) =>
+        ops.convolve(images, tapsOf(filter), window, { offset, bounds }),
+      );
     },
   },
   ConvTranspose: {
@@ -220,8 +221,7 @@ export const FORMS: { [O in TrainedOp]: Form<O> } = {
 
   Gemm: {
     layout: axisLast,
-    run: ([x, matrix, offset], _, { bounds }) =>
-      ops.affine(ops.matMul(x, matrix), { offset, bounds, isSpent: true }),
+    run: ([x, matrix, offset], _, { bounds }) => ops.dense(x, matrix, { offset, bounds }),
   },
   MatMul: { layout: channelsLast, run: ([x, matrix], { axis }) => ops.matMulAlong(x, axis - 1, matrix) },
   BatchMatMul: { layout: plain, run: ([a, b]) => ops.matMul(a, b) },

@@ -1,6 +1,7 @@
 import * as tf from '@tensorflow/tfjs';
 import { beforeAll, expect, test } from 'vitest';
 import { gradientsOf } from '../../src/backend/gradients.js';
+import { clip } from '../../src/backend/ops.js';
 import { selectBackend } from '../../src/backend/select.js';
 import { range } from '../../src/support/numbers.js';
 import { ignoreProgress } from '../../src/support/progress.js';
@@ -61,4 +62,21 @@ test.each(['forward', 'backward'])('an error in the %s pass frees what the tape 
   const before = tf.memory().numTensors;
   expect(() => tf.tidy(() => gradientsOf(() => last(tf.mul(tf.exp(x), x)), [x]))).toThrow('failed');
   expect([tf.memory().numTensors, tf.engine().isTapeOn()]).toEqual([before, false]);
+});
+
+test('a gradient is not overwritten while another branch or the caller still holds it', () => {
+  const found = tf.tidy(() => {
+    const x = tf.tensor([[-2, 1, 3]]);
+    const sources = [x];
+    const { grads } = gradientsOf(() => {
+      const [lower, upper] = [clip(x, [-Infinity, 2]), clip(x, [0, Infinity])];
+      sources.push(upper);
+      return tf.sum(tf.mul(tf.add(lower, upper), tf.tensor([[5, 7, 11]])));
+    }, sources);
+    return grads.map((gradient) => [...gradient.dataSync()]);
+  });
+  expect(found).toEqual([
+    [5, 14, 11],
+    [5, 7, 11],
+  ]);
 });

@@ -10,6 +10,8 @@ import {
   batchNormTraining,
   clip,
   convolve,
+  crossEntropy,
+  dense,
   matMulAlong,
   layerNorm,
   maxPool,
@@ -225,6 +227,41 @@ for (const bias of [undefined, [2, 1, 1, 37], [1, 3, 101, 1], [3, 101, 37]]) {
     `attention with a bias of ${bias}`,
     [[2, 101, 3 * 20], [2, 37, 3 * 20], [2, 37, 3 * 5], ...(bias ? [bias] : [])],
     (q, k, v, added) => attention(q, k, v, { heads: 3, scale: 0.7, bias: added }),
+  );
+}
+for (const activation of [
+  { bounds: [0, 0.5] },
+  { hasBias: true },
+  { hasBias: true, bounds: [0, Infinity] },
+]) {
+  const label = JSON.stringify(activation);
+  const [biasOf, finish] = [
+    (n) => (activation.hasBias ? [[n]] : []),
+    (offset) => ({ ...activation, offset }),
+  ];
+  add(`a dense layer with ${label}`, [[3, 5, 800], [800, 71], ...biasOf(71)], (x, w, b) =>
+    dense(tf.mul(x, 0.1), w, finish(b)),
+  );
+  for (const [group, stride] of [
+    [1, 1],
+    [1, 2],
+    [2, 1],
+    [14, 1],
+  ]) {
+    const window = { strides: [stride, stride], pads: [1, 1, 1, 1], dilations: [1, 1], group };
+    add(
+      `a convolution of ${group} groups at stride ${stride} with ${label}`,
+      [[2, 7, 8, 14], [3, 3, 14 / group, 14], ...biasOf(14)],
+      (x, w, b) => convolve(x, w, window, finish(b)),
+    );
+  }
+}
+for (const [classes, smoothing] of [
+  [2, 0],
+  [37, 0.1],
+]) {
+  add(`cross-entropy of ${classes} classes`, [[2, 2, classes]], (x) =>
+    crossEntropy(tf.mul(x, 9), Int32Array.of(1, -1, 0, classes - 1), smoothing),
   );
 }
 add('a large transpose', [[2, 37, 41]], (x) => tf.transpose(x, [0, 2, 1]));

@@ -6,7 +6,8 @@ import { attention } from '../kernels/attention.js';
 import { normStored, normTraining } from '../kernels/batch-norm.js';
 import { binary, numberOf, pointwise } from '../kernels/elementwise.js';
 import { gather, resample } from '../kernels/resample.js';
-import { layerNorm, runSoftmax } from '../kernels/rows.js';
+import { layer } from '../kernels/layer.js';
+import { crossEntropy, layerNorm, runSoftmax } from '../kernels/rows.js';
 import { VALUE_COST, type BuiltinBackend } from './backend.js';
 
 type Args<Name extends Exclude<keyof Engine, 'capabilities'>> = Parameters<NonNullable<Engine[Name]>>;
@@ -55,6 +56,14 @@ export class BuiltinEngine extends Engine {
       (vector.rank <= x.rank && vector.size === x.shape.at(-1) && vector.size === vector.shape.at(-1));
     if (fits(scale) && fits(offset)) return layerNorm(this.backend, x, [scale, offset], norm);
     return super.affine(layerNorm(this.backend, x, [], norm), { gain: scale, offset });
+  }
+
+  override layer(...args: Args<'layer'>): tf.Tensor | undefined {
+    return args[0].every(({ size }) => size > 0) ? layer(this.backend, ...args) : undefined;
+  }
+
+  override crossEntropy(...args: Args<'crossEntropy'>): tf.Scalar {
+    return crossEntropy(this.backend, ...args);
   }
 
   override attention(...args: Args<'attention'>): tf.Tensor {

@@ -20,6 +20,7 @@ export const KERNELS = [
   'clip',
   'clipGradient',
   'copyBox',
+  'crossEntropy',
   'depthwise',
   'depthwiseFilterGradient',
   'depthwiseInputGradient',

@@ -1,4 +1,4 @@
-/** What works along the last axis: softmax and layer norm. */
+/** What works along the last axis: softmax, cross-entropy and layer norm. */
 import * as tf from '@tensorflow/tfjs';
 import { product } from '../../support/numbers.js';
 import { roundUp, VALUE_COST, type BuiltinBackend } from '../builtin/backend.js';
@@ -19,6 +19,35 @@ export function runSoftmax(
   const [rows, length] = [product(info.shape.slice(0, -1)), info.shape.at(-1)!];
   backend.run(kernel, rows, 3 * length * VALUE_COST, ...operands, info, length, Number(isLog));
   return info;
+}
+
+/**
+ * One pass gives the losses and their slopes. The loss is read at once: were that left to the end of the step, the next
+ * batch could not be prepared while the backward pass runs.
+ */
+export function crossEntropy(
+  backend: BuiltinBackend,
+  scores: tf.Tensor,
+  labels: Int32Array | Float32Array,
+  smoothing: number,
+): tf.Scalar {
+  const [rows, classes] = [labels.length, scores.size / labels.length];
+  const count = Math.max(1, labels.filter((label) => label >= 0).length);
+  return differentiable([scores], () => {
+    const [losses, slopes] = [backend.tensor([rows]), backend.tensor(scores.shape)];
+    const args = [
+      scores,
+      tf.tensor(Float32Array.from(labels)),
+      losses,
+      slopes,
+      classes,
+      smoothing,
+      1 / count,
+    ];
+    backend.run('crossEntropy', rows, 4 * classes * VALUE_COST, ...args);
+    const value = tf.scalar(losses.dataSync<'float32'>().reduce((total, loss) => total + loss, 0) / count);
+    return { value, saved: [slopes], gradients: (dy, [each]) => [() => tf.mul(each, dy)] };
+  }) as tf.Scalar;
 }
 
 /** One pass each way. The scale and the offset have a value for each position of the last axis. */

@@ -86,6 +86,9 @@ interface Kind {
   count: number;
 }
 
+/** A sample of a model's classes has a label among the last of them. */
+const NEARLY_ALL = 0.9;
+
 /** Measurements seldom repeat, and classes do. */
 function mostRecur(kinds: Kind[]): boolean {
   return 2 * kinds.filter(({ count }) => count > 1).length > kinds.length;
@@ -135,8 +138,11 @@ export class Roster {
     this.ids.push(kind.id);
   }
 
-  /** `classNames` are those that the data gives its numbered classes. */
-  finish({ unlabelled, classNames }: { unlabelled?: boolean; classNames?: string[] }): Labelling {
+  /**
+   * `classNames` are those that the data gives its numbered classes. `output` is the shape of a model's scores, which
+   * count where labels are optional, since that model then keeps its head.
+   */
+  finish({ unlabelled, classNames, output }: { unlabelled?: boolean; classNames?: string[]; output?: readonly number[] }): Labelling {
     for (const [split, place] of this.gaps) {
       if (this.labelled.has(split))
         throw new InputError(`The label is missing at ${place}. Fill it in, or remove the row.`);
@@ -152,7 +158,10 @@ export class Roster {
       return { classes: 0, labels: new Uint32Array(splits.length), splits };
     }
     for (const split of this.gaps.keys()) warnUnlabelled(split, this.source, this.onProgress, this.noun);
-    const { numbers, ...classes } = this.classes(classNames);
+    const scores = unlabelled && !classNames && output?.length === 1 ? output[0] : 0;
+    const { numbers, ...classes } = this.areAmong(scores)
+      ? { numbers: [...this.kinds.keys()] as number[], classes: scores, classNames: undefined }
+      : this.classes(classNames);
     const trained = [...this.kinds.values()].filter(({ isTrained }) => isTrained);
     if (trained.length < 2) {
       throw new InputError(
@@ -193,6 +202,14 @@ export class Roster {
     this.onProgress({ type: 'note', message });
     const numbers = [...this.kinds.keys()] as number[];
     return this.named(kinds.toSorted((a, b) => numbers[a.id] - numbers[b.id]));
+  }
+
+  /** Whether the labels are a sample of so many numbered classes, as a few hundred photos are of ImageNet's. */
+  private areAmong(classes: number): boolean {
+    const labels = [...this.kinds.keys()];
+    if (!labels.every((label) => Number.isInteger(label) && Number(label) >= 0)) return false;
+    const reach = 1 + labels.reduce((most: number, label) => Math.max(most, Number(label)), 0);
+    return labels.length < reach && reach <= classes && reach > NEARLY_ALL * classes;
   }
 
   /** Such as 101 and 205, which as class numbers would give a model 206 outputs. */

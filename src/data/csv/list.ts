@@ -159,7 +159,7 @@ export async function layoutOfLists(source: string, lists: List[], options: Load
       paths.push(found?.locate(cell) ?? cell);
     }
   }
-  const labelling = roster.finish({ unlabelled });
+  const labelling = roster.finish({ unlabelled, output: options.output });
   const members = membersOf(labelling, (index, label) => ({ path: paths[index], label }));
   const { train, validation = [], test = [] } = members;
   warnOfRepeats(

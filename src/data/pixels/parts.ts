@@ -103,7 +103,7 @@ async function decode(job: PartsJob, sink: Sink, options: LoadOptions): Promise<
       await sink.add(smallerForm({ shape: arrangement.shape, pixels }, shape));
     }
   }
-  const labelling = roster.finish({ unlabelled: options.unlabelled, classNames: contents.classNames });
+  const labelling = roster.finish({ ...options, classNames: contents.classNames });
 
   const labels = membersOf(labelling, (_, label) => label);
   const hash = createHash('sha256').update(`${formatShape(arrangements[0].shape)} ${formatShape(shape)}`);

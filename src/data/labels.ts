@@ -142,7 +142,15 @@ export class Roster {
    * `classNames` are those that the data gives its numbered classes. `output` is the shape of a model's scores, which
    * count where labels are optional, since that model then keeps its head.
    */
-  finish({ unlabelled, classNames, output }: { unlabelled?: boolean; classNames?: string[]; output?: readonly number[] }): Labelling {
+  finish({
+    unlabelled,
+    classNames,
+    output,
+  }: {
+    unlabelled?: boolean;
+    classNames?: string[];
+    output?: readonly number[];
+  }): Labelling {
     for (const [split, place] of this.gaps) {
       if (this.labelled.has(split))
         throw new InputError(`The label is missing at ${place}. Fill it in, or remove the row.`);

@@ -61,7 +61,7 @@ export async function tune(
   const [{ weights, ...best }, done] = [state.best!, epochsDone(state, 'train')];
   const checkpoint = {
     state: { ...state, best },
-    learned: best.epoch === done ? learned : { weights: weights!, optimizer: new Map() },
+    learned: { ...learned, weights: weights! },
   };
   saveCheckpoint(context, architecture.graph, checkpoint);
   if (done < settings.epochs) run.saveOptions({ ...settings, epochs: done });

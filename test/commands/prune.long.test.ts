@@ -130,7 +130,7 @@ describe('a refit', () => {
 
   test('shrinks images of one grey inside, which costs nothing, and keeps all channels', async () => {
     const b = new GraphBuilder('pointwise');
-    const layer = (x) => b.op('Relu', [b.batchNorm(b.conv(x, { channels: 6 }))], {});
+    const layer = (x) => b.op('Tanh', [b.batchNorm(b.conv(x, { channels: 6 }))], {});
     const pooled = b.op('GlobalAveragePool', [layer(layer(b.input('input', [1, 32, 32])))], {});
     const graph = b.build({ y: b.linear(b.op('Flatten', [pooled], {}), 5) });
     const file = saved('pooled.onnx', exportOnnx({ graph, weights: scrambledWeights(graph, 0) }));

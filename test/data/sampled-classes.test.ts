@@ -10,7 +10,10 @@ function labelling(options) {
 }
 
 test("a few of a model's classes keep their numbers, and all of its classes count", () => {
-  expect(labelling({ output: [1000] })).toMatchObject({ classes: 1000, labels: Uint32Array.of(305, 883, 991, 993) });
+  expect(labelling({ output: [1000] })).toMatchObject({
+    classes: 1000,
+    labels: Uint32Array.of(305, 883, 991, 993),
+  });
 });
 
 test.each([{}, { output: [993] }, { output: [21843] }, { output: [1000], unlabelled: false }])(

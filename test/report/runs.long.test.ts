@@ -92,7 +92,7 @@ test('a pruning shows the channels that it kept and cut, and its gates', async (
   expect(ys(chart('Expected cost').series.Expected)).toEqual(
     near(curveOf(pruned, 'search', 'load').map((load) => 100 * load)),
   );
-  for (const [name] of widths) {
+  for (const name of Object.keys(pruned.history[0].openShares)) {
     const shares = pruned.history.slice(0, 2).map(({ openShares }) => 100 * openShares[name]);
     expect(ys(chart('The gates, epoch by epoch').series[name])).toEqual(near(shares));
   }

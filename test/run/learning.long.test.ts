@@ -117,6 +117,7 @@ test('gates that stay where their worth put them never moved, and leave the cut 
     strategy: 'arm',
     budget: '60%macs',
     gateLearningRate: 1e-9,
+    refit: false,
   });
   expect(run.warnings).toEqual(
     expect.arrayContaining(

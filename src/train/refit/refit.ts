@@ -111,7 +111,7 @@ class Fit {
     const start = moments.count > 4 * layer.columns ? 1 : 2;
     let change = changeAt(start);
     if (this.judging.length === 0) return change.every(Number.isFinite) ? change : undefined;
-    let [error, best] = [this.errorAfter(change) || Infinity, start];
+    let [error, best] = [this.errorAfter(change), start];
     for (const way of [1, -1]) {
       for (let step = start + way; step in RIDGES && (best - start) * way >= 0; step += way) {
         const tried = changeAt(step);

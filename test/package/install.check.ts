@@ -13,7 +13,8 @@ const LEFT_OUT = /^(node_modules|dist|runs|\.git)$/;
 /** Without what `npm run` adds, which would tie the commands to this checkout. */
 function outsideEnv() {
   const env = Object.entries(process.env).filter(
-    ([name]) => !/^(npm_(?!config_(registry|cache|cafile)$)|INIT_CWD|ONNXRUNTIME)/.test(name),
+    ([name]) =>
+      !/^(npm_(?!config_(registry|cache|cafile)$)|INIT_CWD|ONNXRUNTIME|TRIMTAB_NO_SKIPS)/.test(name),
   );
   const paths = process.env.PATH.split(delimiter).filter((path) => !path.includes('node_modules'));
   return { ...Object.fromEntries(env), PATH: paths.join(delimiter) };
@@ -37,13 +38,13 @@ async function mainJob(sh, folder) {
     `trimtab search --data "${data}" --search-epochs 1 --epochs 4 --batch-size 16 --out run --json`,
     [0, 3],
   );
-  const { metrics, targets } = JSON.parse(stdout);
+  const { metrics, targets, backend } = JSON.parse(stdout);
   expect(metrics.testAccuracy).toBeGreaterThan(0.9);
   expect(targets[0].measuredMs).toBeGreaterThan(0);
   await sh('trimtab export run --out bundle');
   expect(JSON.parse(readFileSync(join(folder, 'bundle/manifest.json'), 'utf8')).sha256).toHaveLength(64);
   expect(readFileSync(join(folder, 'run/report.html'), 'utf8')).toContain('<canvas');
-  return { profile: targets[0].profile, stderr };
+  return { profile: targets[0].profile, backend, stderr };
 }
 
 test('from npm pack, globally, with the line that keeps the native runtime', async () => {
@@ -56,7 +57,9 @@ test('from npm pack, globally, with the line that keeps the native runtime', asy
   await sh(`npm pack "${packagePath('.')}"`);
   await sh('ONNXRUNTIME_NODE_INSTALL=skip npm install --global --prefer-offline ./trimtab-*.tgz');
   expect((await sh('profile-device --help')).stdout).toContain('--out');
-  expect(await mainJob(sh, folder)).toMatchObject({ profile: 'cpu' });
+  const { profile, backend, stderr } = await mainJob(sh, folder);
+  expect([profile, backend]).toEqual(['cpu', expect.stringContaining('native')]);
+  expect(stderr).not.toContain('Compiling');
 });
 
 const PROGRAM = `
@@ -74,7 +77,7 @@ const { loss }: Estimate = arm({ gates: [50] }, seeded(1), { loss: ({ gates }) =
 console.log(provider, refusal instanceof InputError, loss);
 `;
 
-test("from a git URL, into a project, where onnxruntime-node's install script fails", async () => {
+test("from a git URL, into a project, without a compiler, and where onnxruntime-node's install script fails", async () => {
   const [repository, folder] = [scratch('repository'), scratch('user')];
   const root = packagePath('.');
   cpSync(root, repository, { recursive: true, filter: (path) => !LEFT_OUT.test(relative(root, path)) });
@@ -83,14 +86,22 @@ test("from a git URL, into a project, where onnxruntime-node's install script fa
   );
   const sh = shellIn(folder, {
     PATH: [join(folder, 'node_modules/.bin'), outsideEnv().PATH].join(delimiter),
+    CC: 'no-such-compiler',
+    TRIMTAB_CACHE_DIR: scratch('cache'),
   });
   writeFileSync(join(folder, 'package.json'), '{"type": "module"}');
   // The script fails on this value as it does offline, and without trying the network.
   await sh(`ONNXRUNTIME_NODE_INSTALL=fail npm install --prefer-offline "git+${pathToFileURL(repository)}"`);
   expect(existsSync(join(folder, 'node_modules/onnxruntime-node'))).toBe(false);
 
-  const { profile, stderr } = await mainJob(sh, folder);
-  expect(profile).toBe('wasm');
+  const { profile, backend, stderr } = await mainJob(sh, folder);
+  expect([profile, backend]).toEqual(['wasm', expect.stringContaining('WebAssembly')]);
+  const nativeWith = async (compiler) =>
+    JSON.parse(
+      (await sh(`CC=${compiler} trimtab doctor --profile wasm --wait 200 --json`)).stdout,
+    ).backends.find(({ name }) => name === 'native');
+  expect((await nativeWith('no-such-compiler')).reason).toContain('no C compiler called no-such-compiler');
+  expect(await nativeWith('cc')).toMatchObject({ available: true });
   expect(stderr.match(/the target is wasm, not cpu/g)).toHaveLength(1);
   expect((await sh('trimtab measure run/model.onnx --profile cpu', [2])).stderr).toContain(
     'is not installed',

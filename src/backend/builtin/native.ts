@@ -53,22 +53,28 @@ function systemBytes(): number {
 }
 
 export function nativeTier(addon: string, instructions: Instructions, mostBytes = systemBytes()): Tier {
-  let reserved = 0;
-  const heap = new Heap(mostBytes, (needed) => {
-    if (reserved + needed > mostBytes) {
-      throw new InputError(
-        `Training needs more than the ${Math.round(mostBytes / 2 ** 20)} MB of memory that this machine has. ${LESS_MEMORY}`,
-      );
-    }
-    const bytes = Math.max(needed, Math.min(REGION_BYTES, mostBytes - reserved));
-    const floats = granted(
-      () => new Float32Array(new SharedArrayBuffer(4 * Math.ceil((bytes + ALIGNMENT) / 4))),
-      refusalOf(reserved + bytes),
+  // The end of a region that no block has reached takes no memory.
+  let used = 0;
+  function checkRoom(more: number): void {
+    if (used + more <= mostBytes) return;
+    throw new InputError(
+      `Training needs more than the ${Math.round(mostBytes / 2 ** 20)} MB of memory that this machine has. ${LESS_MEMORY}`,
     );
-    const base = loadAddon(addon).adopt(floats);
+  }
+  const heap = new Heap(mostBytes, (needed) => {
+    checkRoom(needed);
+    const bytes = Math.max(needed, REGION_BYTES);
+    const buffer = granted(() => new SharedArrayBuffer(bytes + ALIGNMENT), refusalOf(used + bytes));
+    const base = granted(() => loadAddon(addon).adopt(new Float32Array(buffer)), refusalOf(used + bytes));
     const start = Math.ceil(base / ALIGNMENT) * ALIGNMENT;
-    reserved += bytes;
-    return { start, end: start + bytes, base, reach: () => floats.buffer };
+    let reached = start;
+    function reach(end: number): ArrayBufferLike {
+      if (end <= reached) return buffer;
+      checkRoom(end - reached);
+      [used, reached] = [used + end - reached, end];
+      return buffer;
+    }
+    return { start, end: start + bytes, base, reach };
   });
   return { code: { addon, instructions }, heap };
 }

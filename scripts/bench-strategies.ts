@@ -16,7 +16,7 @@ import { makeFolder } from '../src/support/files.js';
 import { mean, range, sum } from '../src/support/numbers.js';
 import { processorSeconds, spread, timeFiles, variance } from './figures.js';
 import { kept } from './kept.js';
-import { inProcesses } from './processes.js';
+import { inProcesses, peakMb } from './processes.js';
 
 const { values: flags } = parseArgs({
   options: {
@@ -92,7 +92,7 @@ async function runOnce(label: string, seed: number, out: string): Promise<Outcom
     },
   );
   const searchSeconds = seconds.length > 0 ? seconds.at(-1)! - seconds[0] : 0;
-  return { result, searchSeconds, peakMb: process.resourceUsage().maxRSS / 1024, warnings };
+  return { result, searchSeconds, peakMb: peakMb(), warnings };
 }
 
 function outcomeOf(run: string): Promise<Outcome> {

@@ -1,5 +1,7 @@
 import { execFile } from 'node:child_process';
+import { readFileSync } from 'node:fs';
 import { promisify } from 'node:util';
+import { ifPossible } from '../src/support/errors.js';
 import { range } from '../src/support/numbers.js';
 
 /** Starts this script again with `--run NAME` for each name, `jobs` of them at a time. */
@@ -14,4 +16,10 @@ export async function inProcesses(names: string[], jobs: number): Promise<void> 
       }
     }),
   );
+}
+
+/** The most memory that this process has held, in MiB. On Linux, `resourceUsage` would count its parent's too. */
+export function peakMb(): number {
+  const status = ifPossible(() => readFileSync('/proc/self/status', 'utf8'));
+  return (status ? Number(/VmHWM:\s*(\d+)/.exec(status)![1]) : process.resourceUsage().maxRSS) / 1024;
 }

@@ -8,9 +8,10 @@ With the arguments `export NAME FILE`, it writes that transformer as ONNX. With 
 """
 
 import json
-import resource
+import re
 import sys
 import time
+from pathlib import Path
 
 import numpy
 import torch
@@ -127,7 +128,7 @@ def train(path):
         start = time.perf_counter()
         losses = [step() for _ in range(int(line))]
         seconds = time.perf_counter() - start
-        peak_mb = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024
+        peak_mb = int(re.search(r"VmHWM:\s*(\d+)", Path("/proc/self/status").read_text())[1]) / 1024
         print(json.dumps({"losses": losses, "seconds": seconds, "peakMb": peak_mb}), flush=True)
 
 

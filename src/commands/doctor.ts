@@ -1,5 +1,6 @@
 import { availableParallelism } from 'node:os';
 import { z } from 'zod';
+import { findAddon } from '../backend/builtin/native.js';
 import { BACKEND_NAMES, type BackendName } from '../backend/names.js';
 import type { tryBackend } from '../backend/select.js';
 import { Timeout } from '../runtime/calls.js';
@@ -8,6 +9,7 @@ import { causeIn } from '../runtime/host.js';
 import { RemoteObject } from '../runtime/process.js';
 import { loadProfile, profileNames, type Profile } from '../runtime/profile.js';
 import { ProviderUnavailable, withTarget } from '../runtime/target.js';
+import { throwIfAborted } from '../support/call.js';
 import { ignoreProgress } from '../support/progress.js';
 import { listOf, parseOptions, profile, whole, type Hooks } from '../options/options.js';
 
@@ -86,6 +88,8 @@ export async function doctor(
   { onProgress = ignoreProgress }: Hooks = {},
 ): Promise<Diagnosis> {
   const { profile = profileNames(), wait } = parseOptions(doctorOptions, options);
+  // Compiling may take longer than a trial. If it fails, the trial of `native` says why.
+  await findAddon(onProgress).catch(throwIfAborted);
   const { providers, backends }: Diagnosis = { providers: [], backends: [] };
   const waiting = [
     ...profile.map(loadProfile).map((each, index) => ({

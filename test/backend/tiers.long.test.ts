@@ -96,6 +96,8 @@ test('an addon that does not load is built again, once, and a compiler that is a
   const instructions = need('the native kernels', skip);
   const [cache, foreign, onProgress] = [scratch('cache'), scratch('foreign.node'), vi.fn()];
   writeAtomic(foreign, 'Made for another system.');
+  vi.stubEnv('TRIMTAB_CACHE_DIR', foreign);
+  await expect(findAddon(onProgress, foreign)).rejects.toThrow('Name another folder in TRIMTAB_CACHE_DIR');
   vi.stubEnv('TRIMTAB_CACHE_DIR', cache);
   vi.stubEnv('CC', 'no-such-compiler');
   await expect(findAddon(onProgress, foreign)).rejects.toThrow(
@@ -104,7 +106,7 @@ test('an addon that does not load is built again, once, and a compiler that is a
   vi.stubEnv('CC', 'cc -include no-such-header.h');
   await expect(findAddon(vi.fn(), foreign)).rejects.toThrow(/cc cannot compile them: .*no-such-header/);
   vi.stubEnv('CC', '');
-  const path = await findAddon(onProgress, foreign);
+  const [path] = await Promise.all([findAddon(onProgress, foreign), findAddon(onProgress, foreign)]);
   expect(instructionsOf(path)).toEqual(instructions);
   expect(await findAddon(onProgress, foreign)).toBe(path);
   expect(onProgress).toHaveBeenCalledTimes(1);

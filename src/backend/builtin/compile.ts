@@ -1,5 +1,5 @@
 /** Builds the native tier from `kernels/`, with the system's C compiler. */
-import { execFile } from 'node:child_process';
+import { execFile, spawnSync } from 'node:child_process';
 import { mkdtempSync, readdirSync, readFileSync, rmSync } from 'node:fs';
 import { createRequire } from 'node:module';
 import { tmpdir } from 'node:os';
@@ -63,6 +63,9 @@ export async function compileAddon(path: string, options: Compilation = {}): Pro
       throw new Error(fault, { cause: error });
     }
   }
+  // Without its tools, macOS has a `cc` all the same, which opens a dialog.
+  if (process.platform === 'darwin' && command === 'cc' && spawnSync('xcode-select', ['-p']).status !== 0)
+    throw new Error('there is no C compiler. Run "xcode-select --install"');
   await compile('--version');
   onStart?.();
   const { include_dir } = createRequire(import.meta.url)('node-api-headers') as { include_dir: string };

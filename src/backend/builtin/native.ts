@@ -1,10 +1,12 @@
 /** The native tier: the addon that came with the package, or else one that is built here once. */
 import { existsSync } from 'node:fs';
 import { totalmem } from 'node:os';
-import { join } from 'node:path';
+import { dirname, join } from 'node:path';
 import { cacheFolder } from '../../support/cache-folder.js';
+import { throwIfAborted } from '../../support/call.js';
 import { InputError, messageOf } from '../../support/errors.js';
-import { packagePath } from '../../support/files.js';
+import { makeFolder, packagePath } from '../../support/files.js';
+import { awaitLock } from '../../support/lock.js';
 import type { OnProgress } from '../../support/progress.js';
 import { INSTRUCTIONS, loadAddon, type Instructions, type Tier } from './code.js';
 import { compileAddon, sourceDigest } from './compile.js';
@@ -32,8 +34,21 @@ export async function findAddon(onProgress: OnProgress, packed = packedAddon()):
   if (loads(packed)) return packed;
   const path = join(cacheFolder(), 'kernels', `${SYSTEM}-${sourceDigest()}.node`);
   if (loads(path)) return path;
-  const onStart = (): void => onProgress({ type: 'note', message: 'Compiling the native kernels, once.' });
-  await compileAddon(path, { onStart });
+  try {
+    makeFolder(dirname(path));
+  } catch (error) {
+    throw new Error(
+      `they must be compiled, but ${dirname(path)} cannot be written. Name another folder in TRIMTAB_CACHE_DIR`,
+      { cause: error },
+    );
+  }
+  const unlock = await awaitLock(path, throwIfAborted);
+  try {
+    const onStart = (): void => onProgress({ type: 'note', message: 'Compiling the native kernels, once.' });
+    if (!loads(path)) await compileAddon(path, { onStart });
+  } finally {
+    unlock();
+  }
   try {
     loadAddon(path);
   } catch (error) {
@@ -47,9 +62,10 @@ export function instructionsOf(addon: string): Instructions[] {
   return (Object.keys(INSTRUCTIONS) as Instructions[]).filter((name) => name in loadAddon(addon));
 }
 
-/** What the machine has, or its container. */
+/** Of what the machine has, or its container. The rest is for Node, the data and ONNX Runtime. */
 function systemBytes(): number {
-  return Math.min(totalmem(), process.constrainedMemory() || Infinity);
+  const all = Math.min(totalmem(), process.constrainedMemory() || Infinity);
+  return Math.floor(Math.max(all / 2, 0.9 * all - 2 ** 30));
 }
 
 export function nativeTier(addon: string, instructions: Instructions, mostBytes = systemBytes()): Tier {
@@ -58,7 +74,7 @@ export function nativeTier(addon: string, instructions: Instructions, mostBytes 
   function checkRoom(more: number): void {
     if (used + more <= mostBytes) return;
     throw new InputError(
-      `Training needs more than the ${Math.round(mostBytes / 2 ** 20)} MB of memory that this machine has. ${LESS_MEMORY}`,
+      `Training needs more than the ${Math.round(mostBytes / 2 ** 20)} MB of memory that this machine can spare. ${LESS_MEMORY}`,
     );
   }
   const heap = new Heap(mostBytes, (needed) => {

@@ -1,3 +1,4 @@
+import { isAborted } from '../../support/call.js';
 import { InputError, messageOf } from '../../support/errors.js';
 import type { OnProgress } from '../../support/progress.js';
 import { INSTRUCTIONS, type Tier } from './code.js';
@@ -27,6 +28,10 @@ export async function chooseTier(name: string, onProgress: OnProgress): Promise<
   try {
     return await (native ??= findNative(onProgress));
   } catch (error) {
+    if (isAborted()) {
+      native = undefined;
+      throw error;
+    }
     const reason = messageOf(error);
     if (name === 'native') throw new InputError(`The native kernels cannot run here: ${reason}.`);
     onProgress({

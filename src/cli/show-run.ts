@@ -1,4 +1,5 @@
 /** The result of a search, a pruning or a training, as text for people. */
+import { describeLayers } from '../onnx/layer-choice.js';
 import { basename } from 'node:path';
 import { unjoined, verdictRows } from '../quality/grade.js';
 import type { TargetResult } from '../quality/verdict.js';
@@ -67,19 +68,23 @@ function taskRows(result: RunResult): string[][] {
   ];
 }
 
-function int8Rows({ int8 }: RunResult): string[][] {
-  if (!int8) return [];
-  const { floatTestAccuracy, accuracyLost, outputError, floatMs, int8Ms, quantised, leftFloat } = int8;
+function precisionRows({ int8, float16 }: RunResult): string[][] {
+  const lowered = int8 ?? float16;
+  if (!lowered) return [];
+  const { floatTestAccuracy, accuracyLost, outputError, floatMs, leftFloat } = lowered;
+  const [title, count, ms] = int8 ? ['Int8', int8.quantised, int8.int8Ms] : ['Float16', float16!.converted, float16!.float16Ms];
+  if (count === 0) return [[title, 'no node: the model stays in float32']];
   const loss =
     accuracyLost === null
       ? `outputs differ from float32's by ${formatPercent(outputError)} (root mean square)`
       : `${Math.abs(100 * accuracyLost).toFixed(2)} points ${accuracyLost < 0 ? 'above' : 'below'} float32's ${formatPercent(floatTestAccuracy!)} on test images`;
   const speed =
-    floatMs && int8Ms
-      ? `${formatPercent(int8Ms / floatMs)} of float32's ${formatMs(floatMs)}${int8Ms > floatMs ? ': SLOWER' : ''}`
+    floatMs && ms
+      ? `${formatPercent(ms / floatMs)} of float32's ${formatMs(floatMs)}${ms > floatMs ? ': SLOWER' : ''}`
       : undefined;
   return [
-    ['Int8', `${quantised} of ${quantised + leftFloat.length} nodes; ${loss}`],
+    [title, `${count} of ${count + leftFloat.length} nodes; ${loss}`],
+    ...(int8?.layers ? [['', `Layers: ${describeLayers(int8.layers)}`]] : []),
     ...(speed ? [['', speed]] : []),
   ];
 }
@@ -131,12 +136,12 @@ export function showRun(result: RunResult): string {
     ...verdictRows(result.qualityCheck),
     ...taskRows(result),
     ...(result.tasks ? [] : qualityRows(result)),
-    ...int8Rows(result),
+    ...precisionRows(result),
     ...shapeRows(result),
     ['Size', `${size(result)}${original ? ` (the original: ${size(original)})` : ''}`],
     [
       'Outputs',
-      `${result.int8 ? 'In float32, ' : ''}ONNX Runtime matches training within ${outputDifference.toExponential(1)}`,
+      `${(result.int8 ?? result.float16) ? 'In float32, ' : ''}ONNX Runtime matches training within ${outputDifference.toExponential(1)}`,
     ],
     ...(result.tasks ? [] : [['Model', files.model]]),
     ['Files', `${out}: ${names.join(', ')}`],

@@ -28,7 +28,7 @@ import type { QualityCheck } from '../quality/grade.js';
 import { criteriaOf } from '../quality/meter.js';
 import { withChecker } from '../quality/reach.js';
 import { compareSpeed, isTooClose, type SpeedComparison } from '../quality/speed.js';
-import { score } from '../run/deliver-int8.js';
+import { score } from '../run/score.js';
 import { defaultProfile } from '../runtime/fallback.js';
 import { Inspection } from '../runtime/inspection.js';
 import { loadProfile, type Profile } from '../runtime/profile.js';

@@ -2,13 +2,14 @@ import { join } from 'node:path';
 import { z } from 'zod';
 import { mayBeText } from '../data/load.js';
 import type { Tokenizer } from '../data/text/tokenizer.js';
-import { checkShares, limitsOf, wantedTargets } from '../deploy/budgets.js';
+import { checkShares, limitsOf, wantedTargets, type Wanted } from '../deploy/budgets.js';
 import { layOut } from '../deploy/contents.js';
 import { atBatch, atOpset, inOnePiece, widened, type Converted } from '../deploy/convert.js';
 import { checkWeights } from '../deploy/grading.js';
 import { exampleInputs, imagingOf, type Imaging } from '../deploy/images.js';
 import { MANIFEST_FILE, MODEL_FILE, withDestination, type Contents } from '../deploy/publish.js';
-import { assess, inInt8, type Shipped } from '../deploy/quality.js';
+import { inFloat16, inInt8 } from '../deploy/precision.js';
+import { assess, type Shipped } from '../deploy/quality.js';
 import { opened, referenceOutputs, withNoise } from '../deploy/reference.js';
 import { findSource, trace, type Origin, type Source } from '../deploy/source.js';
 import { checkOn, deviceOf, timeOn, type Probe } from '../deploy/targets.js';
@@ -17,7 +18,7 @@ import { skimOnnxFile, type SkimmedFile } from '../onnx/file.js';
 import { FreeDimensions } from '../onnx/inputs.js';
 import type { Manifest } from '../onnx/manifest.js';
 import { OPSETS } from '../onnx/opset.js';
-import { precisionOf } from '../onnx/traits.js';
+import { precisionOf, type Precision } from '../onnx/traits.js';
 import type { Feed } from '../onnx/types.js';
 import { pathsIn } from '../options/config.js';
 import { shapesFromData, shapesFromGraph } from '../options/free-sizes.js';
@@ -29,7 +30,7 @@ import {
   parseOptions,
   path,
   positional,
-  precision,
+  deliveredPrecision,
   profile,
   reading,
   shape,
@@ -37,12 +38,13 @@ import {
   whole,
   type Hooks,
 } from '../options/options.js';
+import { precisionOptions } from '../options/precision-options.js';
 import { preprocessingOptions } from '../options/preprocessing.js';
 import { problemOptions } from '../options/problem.js';
 import { purposeOptions, qualityOptions } from '../options/quality-options.js';
 import { budget } from '../options/run-options.js';
 import { tokenizerFor, tokenizerOption } from '../options/text.js';
-import { criteriaOf } from '../quality/meter.js';
+import { criteriaOf, type Criteria } from '../quality/meter.js';
 import { Inspection } from '../runtime/inspection.js';
 import { waitingAtMost } from '../runtime/patience.js';
 import { atPrecision, loadProfile, type Profile } from '../runtime/profile.js';
@@ -81,9 +83,10 @@ export const exportOptions = z.strictObject({
     .describe(
       'Exit with 3 if the model is over 0.8ms, 3Mmacs, or 60% of what its run started from; repeatable',
     ),
-  precision: precision.describe(
+  precision: deliveredPrecision.describe(
     "Precision of the bundle, by default the model's own or that of an int8 --profile",
   ),
+  ...precisionOptions,
   opset: whole(OPSETS.least, OPSETS.most)
     .optional()
     .describe(
@@ -128,13 +131,13 @@ interface Request {
   tokenizer?: Tokenizer;
 }
 
-/** Whether the source is yet to be quantised. */
-function needsQuantising({ options, file, profiles }: Request): boolean {
+/** The precision that the source is yet to be given, if any. */
+function loweringOf({ options, file, profiles }: Request): Precision | undefined {
   const own = precisionOf(file);
   const wanted =
     options.precision ?? profiles?.find(({ precision }) => precision === 'int8')?.precision ?? own;
-  if (wanted === own) return false;
-  if (wanted === 'int8') return true;
+  if (wanted === own) return undefined;
+  if (wanted === 'int8' || own === 'float32') return wanted;
   throw new InputError(`${file.path} is ${own}, and cannot be made ${wanted}. Export its float32 original.`);
 }
 
@@ -143,14 +146,21 @@ async function convert(
   inspection: Inspection,
   request: Request,
   origin: Origin,
+  wanted: Wanted[],
   onProgress: OnProgress,
-): Promise<Shipped & { imaging?: Imaging; isAsGiven: boolean }> {
+): Promise<Shipped & { imaging?: Imaging; criteria: Criteria; isAsGiven: boolean }> {
   const { options, file, declared } = request;
   const size =
     options.batch === undefined || options.batch === 'free' ? options.batch : Number(options.batch);
   const reshaped = async (model: Converted, opset = options.opset): Promise<Converted> =>
     atBatch(inspection, await atOpset(inspection, model, opset), size);
-  const isQuantising = needsQuantising(request);
+  const precision = loweringOf(request);
+  const isQuantising = precision === 'int8';
+  if (!precision && (options.exclude ?? options.allowSlower))
+    throw new InputError(
+      `--exclude and --allow-slower are for lowering the precision of a float32 model, and ${file.path} is to stay ${precisionOf(file)}. ` +
+        (origin.floatPath ? `Export ${origin.floatPath} with --precision.` : 'Add --precision, or leave them out.'),
+    );
   const whole = await inOnePiece(inspection, file, declared, onProgress);
   const isHalf = precisionOf(file) === 'float16';
   const plain = isQuantising && isHalf ? await widened(inspection, whole, onProgress) : whole;
@@ -162,20 +172,22 @@ async function convert(
   checkWeights(model.file, outputs);
   const imaging = await imagingOf(origin, model, outputs, options, onProgress);
   const { run, floatPath, isProven } = origin;
-  if (isQuantising)
-    return {
-      ...(await inInt8(model, imaging, run?.result.seed ?? 0, onProgress)),
-      imaging,
-      isAsGiven: false,
-    };
+  const criteria = await criteriaOf(options, imaging?.data);
+  checkShares(origin, model, wanted);
+  if (precision) {
+    const lowering = { ...options, imaging, outputs, wanted, criteria, seed: run?.result.seed ?? 0 };
+    const lowered = isQuantising ? inInt8(model, lowering, onProgress) : inFloat16(inspection, model, lowering, onProgress);
+    return { ...(await lowered), imaging, criteria, isAsGiven: false };
+  }
 
   const made = isProven && precisionOf(file) === 'int8' ? run!.result.int8 : undefined;
   const float = floatPath && (await inOnePiece(inspection, skimOnnxFile(floatPath), declared, onProgress));
   return {
     model,
     float: float ? await reshaped(float) : undefined,
-    calibration: made && { calibrationImages: made.calibrationImages, leftFloat: made.leftFloat },
+    calibration: made && { calibrationImages: made.calibrationImages, leftFloat: made.leftFloat, layers: made.layers },
     imaging,
+    criteria,
     isAsGiven: model === plain,
   };
 }
@@ -214,11 +226,9 @@ async function bundle(
   const { options, source, declared, profiles, tokenizer } = request;
   const origin = { ...(await trace(inspection, source, declared, onProgress)), tokenizer };
   const wanted = await wantedTargets(origin, profiles, options.budget, onProgress);
-  const { imaging, isAsGiven, ...shipped } = await convert(inspection, request, origin, onProgress);
+  const { imaging, criteria, isAsGiven, ...shipped } = await convert(inspection, request, origin, wanted, onProgress);
   const { model } = shipped;
-  checkShares(origin, model, wanted);
   const limits = limitsOf(origin, model.counts, options.budget);
-  const criteria = await criteriaOf(options, imaging?.data);
   const probes = await probesOf(inspection, shipped, imaging);
   const held = Object.keys(await inspection.outputs({ ...model.file, readWeights: () => {} }, model.feeds));
 

@@ -1,8 +1,10 @@
 /** Turns the source into the file that ships. Every step is checked against the outputs before it. */
 import { batchSizeOf, withBatch, type BatchSize } from '../onnx/batch.js';
 import { flushDenormals } from '../onnx/denormals.js';
-import { readOnnxFile, type SkimmedFile } from '../onnx/file.js';
-import { cannotConvert, irVersionFor, withOpset } from '../onnx/opset.js';
+import { readOnnxFile, type OnnxFile, type SkimmedFile } from '../onnx/file.js';
+import { intOf, makeNode, opOf } from '../onnx/nodes.js';
+import { cannotConvert, irVersionFor, OPSET, withOpset } from '../onnx/opset.js';
+import type { Onnx } from '../onnx/proto.js';
 import { standalone } from '../onnx/standalone.js';
 import { precisionOf } from '../onnx/traits.js';
 import type { Feed } from '../onnx/types.js';
@@ -176,11 +178,28 @@ async function replaced(
   };
 }
 
+/** Before opset 13, a softmax spans all later axes. Only one that counts from the end is converted without reshaping. */
+async function withLastAxes(inspection: Inspection, { file, feeds }: Converted, opset: number): Promise<OnnxFile> {
+  const isFlattened = (node: Onnx.INodeProto): boolean => /^(Log)?Softmax$/.test(opOf(node)) && intOf(node, 'axis', 1) !== -1;
+  if (file.opsets[''] >= OPSET || opset < OPSET || !file.graph.node!.some(isFlattened)) return file;
+  const declared = feeds.map(({ name, type, shape }) => ({ name, type, shape }));
+  const whole = { ...withFunctionsInlined(file), readWeights: () => {} };
+  const values = await inspection.networkAt(whole, declared, () => []).then(valuesOf, (error: unknown) => {
+    if (!(error instanceof InputError)) throw error;
+  });
+  const node = file.graph.node!.map((each) =>
+    isFlattened(each) && values?.get(each.output![0])?.shape.length === intOf(each, 'axis', 1) + 1
+      ? { ...each, attribute: makeNode(each.opType!, [], [], { axis: -1 }).attribute }
+      : each,
+  );
+  return { ...file, graph: { ...file.graph, node } };
+}
+
 export async function atOpset(inspection: Inspection, model: Converted, opset?: number): Promise<Converted> {
   const { file, feeds } = model;
   if (opset === undefined || (opset === file.opsets[''] && file.irVersion <= irVersionFor(opset)))
     return model;
-  const content = withOpset(file, opset);
+  const content = withOpset(await withLastAxes(inspection, model, opset), opset);
   const expected = await referenceOutputs(inspection, file, feeds);
   return replaced(
     model,

@@ -6,7 +6,7 @@ import { FLOAT, numbersOf as storedNumbers } from '../onnx/proto.js';
 import { metadataOf } from '../onnx/signature.js';
 import { precisionOf } from '../onnx/traits.js';
 import { graded, isLikeness, worstOf, type Figure, type QualityCheck } from '../quality/grade.js';
-import { figureOfScores, judgedOf, QualityMeter, type Criteria } from '../quality/meter.js';
+import { figureOfScores, judgedOf, QualityMeter, type Criteria, type Judged } from '../quality/meter.js';
 import type { RunResult } from '../report/result.js';
 import { InputError, listSome } from '../support/errors.js';
 import type { Converted } from './convert.js';
@@ -18,20 +18,27 @@ import type { Origin } from './source.js';
 const SAME_FIGURE = 0.005;
 
 /** `outputs` are those of one run of the model, and `names` the ones that are followed. */
-export function meterOf(
+export function judgedFor(
   model: Pick<Converted, 'file' | 'feeds'>,
   { outputs, names }: { outputs: Outputs; names: string[] },
   imaging: Imaging | undefined,
-  against: QualityCheck['against'],
-  criteria: Criteria,
-): QualityMeter {
+): Judged {
   const about = {
     task: imaging?.task ?? { labels: 'none' as const },
     data: imaging?.data,
     classNames: cardOf(metadataOf(model.file))?.classNames,
   };
-  const judged = judgedOf(endsOf(model, names), (name) => outputs[name]?.shape ?? [], about);
-  return new QualityMeter(judged, against, criteria);
+  return judgedOf(endsOf(model, names), (name) => outputs[name]?.shape ?? [], about);
+}
+
+export function meterOf(
+  model: Pick<Converted, 'file' | 'feeds'>,
+  followed: { outputs: Outputs; names: string[] },
+  imaging: Imaging | undefined,
+  against: QualityCheck['against'],
+  criteria: Criteria,
+): QualityMeter {
+  return new QualityMeter(judgedFor(model, followed, imaging), against, criteria);
 }
 
 function brokenOutput(outputs: Outputs): string | undefined {
@@ -79,7 +86,8 @@ function earlierFigures({ metrics, original, data, int8 }: RunResult, isFloat: b
 function checkOfRun({ run, isProven }: Origin, isFloat: boolean, maxLoss?: number): QualityCheck | undefined {
   if (!run || !isProven) return undefined;
   const { result } = run;
-  const stored = result.int8 && isFloat ? result.int8.floatQualityCheck : result.qualityCheck;
+  const lowered = result.int8 ?? result.float16;
+  const stored = lowered && isFloat ? lowered.floatQualityCheck : result.qualityCheck;
   if (stored) return graded(stored, maxLoss);
   const [figure] = earlierFigures(result, isFloat);
   return figure && graded({ ...figure, against: 'original', examples: null }, maxLoss);
@@ -89,7 +97,7 @@ function checkOfRun({ run, isProven }: Origin, isFloat: boolean, maxLoss?: numbe
 function chained(ofRun: QualityCheck, fresh: QualityCheck, maxLoss?: number): QualityCheck[] {
   if (ofRun.against !== 'original' || fresh.against !== 'float32' || ofRun.metric !== fresh.metric) return [];
   const { metric, before, chance } = ofRun;
-  const detail = `pruning lost ${ofRun.lost}, and int8 ${fresh.lost}`;
+  const detail = `pruning lost ${ofRun.lost}, and the lower precision ${fresh.lost}`;
   const after = isLikeness(fresh) ? Math.max(0, ofRun.after + fresh.after - 1) : fresh.after;
   if (!isLikeness(fresh) && Math.abs(ofRun.after - fresh.before) > SAME_FIGURE) return [];
   return [
@@ -110,8 +118,8 @@ export function checkOfBundle(
   { fresh, fault }: Findings,
   { maxLoss, metric, truths, outputKind }: Criteria,
 ): QualityCheck | null {
-  const isRunsInt8 = precisionOf(file) === 'int8' && origin.floatPath !== undefined;
-  const isFloat = !isRunsInt8 && (precisionOf(file) !== 'int8' || fresh?.against === 'float32');
+  const isRunsOwn = precisionOf(file) !== 'float32' && origin.floatPath !== undefined;
+  const isFloat = !isRunsOwn && (precisionOf(file) !== 'int8' || fresh?.against === 'float32');
   const ofRun = checkOfRun(origin, isFloat, maxLoss);
   const isPruned = origin.isProven && origin.run!.result.original !== undefined;
   const likeness = { metric: 'fidelity', before: 1, chance: 0, against: 'source', examples: 0 } as const;

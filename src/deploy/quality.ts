@@ -1,21 +1,20 @@
-/** Quantises a bundle's model, and finds how accurate the file that ships is. */
+/** Finds how accurate the file that ships is. */
 import { basename } from 'node:path';
 import type { Manifest } from '../onnx/manifest.js';
 import { precisionOf } from '../onnx/traits.js';
 import type { Criteria } from '../quality/meter.js';
 import type { Profile } from '../runtime/profile.js';
-import { InputError } from '../support/errors.js';
 import { formatPercent, roundTo } from '../support/numbers.js';
 import type { OnProgress } from '../support/progress.js';
 import { baselineOf, type Quality } from '../train/evaluate.js';
 import { LEAST_SKILL } from '../train/task.js';
-import { calibration, int8Loss, score, scoreLoss } from '../run/deliver-int8.js';
-import { quantiseModel } from '../quality/int8.js';
+import { int8Loss, scoreLoss } from '../run/deliver-lowered.js';
+import { score } from '../run/score.js';
 import { withChecker } from '../quality/reach.js';
 import type { Converted } from './convert.js';
 import { checkOfBundle, faultIn, meterOf } from './grading.js';
 import { endsOf, SAMPLE_NAME, type Imaging } from './images.js';
-import { opened, type Outputs } from './reference.js';
+import type { Outputs } from './reference.js';
 import type { Origin } from './source.js';
 import { runnableOf } from './targets.js';
 
@@ -23,33 +22,10 @@ const BASELINE_BATCH = 64;
 
 export interface Shipped {
   model: Converted;
-  /** The float32 model of an int8 one, where it is known. */
+  /** The float32 model that it was to be quantised from, where that is known. The two may be one. */
   float?: Converted;
   /** Of a model that this export quantised, or that a run did. */
-  calibration?: Pick<NonNullable<Manifest['int8']>, 'calibrationImages' | 'leftFloat'>;
-}
-
-export async function inInt8(
-  float: Converted,
-  imaging: Imaging | undefined,
-  seed: number,
-  onProgress: OnProgress,
-): Promise<Shipped> {
-  const { path } = float.file;
-  if (!imaging?.data)
-    throw new InputError(
-      `int8 is calibrated on examples like those that ${path} will see. Name some with --data.`,
-    );
-  const { feeds, count } = calibration(endsOf(float, []), imaging.task, imaging.data.train, seed);
-  const { content, leftFloat } = await quantiseModel(
-    { name: path, content: float.content, feeds },
-    onProgress,
-  );
-  return {
-    model: { ...float, ...opened(path, content) },
-    float,
-    calibration: { calibrationImages: count, leftFloat },
-  };
+  calibration?: Pick<NonNullable<Manifest['int8']>, 'calibrationImages' | 'leftFloat' | 'layers'>;
 }
 
 type Figures = Pick<Manifest, 'accuracy' | 'quality'>;
@@ -76,12 +52,13 @@ function figuresOf(own: Quality, circumstances: Circumstances, float?: Quality):
 function figuresOfRun({ run, isProven }: Origin, model: Converted): Figures {
   if (!run || !isProven || precisionOf(model.file) !== 'float32') return { accuracy: null, quality: null };
   const {
-    result: { int8, metrics, backend },
+    result: { int8, float16, metrics, backend },
     config,
   } = run;
-  // The metrics of an int8 run are those of its int8 model.
-  const own = int8
-    ? { accuracy: int8.floatTestAccuracy, scores: int8.floatTest }
+  // The metrics of such a run are those of its coarser model.
+  const lowered = int8 ?? float16;
+  const own = lowered
+    ? { accuracy: lowered.floatTestAccuracy, scores: lowered.floatTest }
     : { accuracy: metrics.testAccuracy, scores: metrics.test };
   const data = typeof config.data === 'string' ? basename(config.data) : SAMPLE_NAME;
   return figuresOf(own, {

@@ -4,19 +4,23 @@ import { join } from 'node:path';
 import { isDeepStrictEqual } from 'node:util';
 import type { Tokenizer } from '../data/text/tokenizer.js';
 import { readOnnxFile, type OnnxFile } from '../onnx/file.js';
+import { intOf } from '../onnx/nodes.js';
 import { dimsOf } from '../onnx/proto.js';
+import { FoldedGraph } from '../onnx/quantise-fold.js';
+import { quantiseLayer } from '../onnx/quantise-values.js';
 import { precisionOf } from '../onnx/traits.js';
 import { ELEMENT_TYPES, type Feed } from '../onnx/types.js';
 import type { Inspection } from '../runtime/inspection.js';
-import { inPrecision, runnableModel } from '../runtime/runnable.js';
+import { runnableModel } from '../runtime/runnable.js';
 import { sha256Of } from '../support/digest.js';
 import { InputError } from '../support/errors.js';
-import { isFolder } from '../support/files.js';
+import { isFolder, readBytes } from '../support/files.js';
 import type { OnProgress } from '../support/progress.js';
 import { CLASSIFICATION } from '../train/task.js';
 import { toOwnUnits } from '../train/units.js';
 import { OUTPUT_TOLERANCE } from '../quality/check.js';
 import { readCheckpoint } from '../run/checkpoint.js';
+import { digestOfWeights } from '../run/deliver-lowered.js';
 import { FILES } from '../run/run-folder.js';
 import { isRun, readRun, type StoredRun } from '../run/stored-run.js';
 import { largestDifference, opened, referenceOutputs } from './reference.js';
@@ -60,17 +64,30 @@ export function findSource(model: string, precision: string | undefined, onProgr
     const folders = run.result.tasks.map(({ name }) => join(model, name));
     throw new InputError(`${model} has a model for each task. Export one of: ${folders.join(', ')}.`);
   }
-  if (!run?.result.int8) return { path, run };
-  if (precision === 'float32') return { path: float, run };
-  return { path, run, floatPath: existsSync(float) ? float : undefined };
+  const { int8, float16 } = run?.result ?? {};
+  if (!int8 && !float16) return { path, run };
+  const own = int8?.quantised ? 'int8' : float16?.converted ? 'float16' : 'float32';
+  if (precision && precision !== own) return { path: float, run };
+  return { path, run, floatPath: own !== 'float32' && existsSync(float) ? float : undefined };
 }
 
-/** Unlike the ranges of activations, these follow from the float weights alone. */
+/** Of an activation. It matters only to a channel whose weights are all but 0. */
+const USUAL_SCALE = 1 / 32;
+
 function int8Weights({ graph }: OnnxFile): string[] {
   return graph
     .initializer!.filter((tensor) => tensor.dataType === ELEMENT_TYPES.int8.code && dimsOf(tensor).length > 1)
     .map(({ rawData }) => sha256Of(rawData!))
     .sort();
+}
+
+/** What release 0.1, which recorded no digests, made of a float model's weights. They follow from nothing else. */
+function earlierInt8Weights(float: OnnxFile): string[] {
+  const digests = [...new FoldedGraph(float).layers].map(([node, layer]) => {
+    const rounding = { groups: intOf(node, 'group', 1), inputScale: USUAL_SCALE, isNarrow: true };
+    return sha256Of(new Uint8Array(quantiseLayer(layer, rounding).weights.buffer));
+  });
+  return digests.sort();
 }
 
 /** Compares the source with the weights in its run's checkpoint. One that was replaced counts as a bare model. */
@@ -97,12 +114,14 @@ export async function trace(
   const isWhole = Object.entries(graph.weights).every(([name]) => weights.has(name));
   const task = { ...CLASSIFICATION, standard: run.result.data?.standard };
   const isTrained = async (candidate: string): Promise<boolean> => {
+    const digests = candidate === join(run.folder, FILES.model) && (run.result.int8 ?? run.result.float16)?.digests;
+    if (digests)
+      return digests.model === sha256Of(readBytes(candidate, 'model')) && digests.weights === digestOfWeights(graph, weights);
     const file = readOnnxFile(candidate);
     const trained = runnableModel(toOwnUnits({ graph, weights }, task, !run.result.int8));
     if (precisionOf(file) === 'int8') {
       if (!run.result.int8 || candidate !== join(run.folder, FILES.model)) return false;
-      const { source } = inPrecision(trained, { precision: 'int8' });
-      return isDeepStrictEqual(int8Weights(file), int8Weights(opened(candidate, source).file));
+      return isDeepStrictEqual(int8Weights(file), earlierInt8Weights(opened(candidate, trained.source).file));
     }
     // The record of an int8 run is not that of a float model in its place.
     if (run.result.int8 && candidate === join(run.folder, FILES.model)) return false;

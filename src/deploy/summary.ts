@@ -1,4 +1,5 @@
 /** A manifest as text for people: for the terminal, and as the model card in the bundle. */
+import { describeLayers } from '../onnx/layer-choice.js';
 import type { Manifest } from '../onnx/manifest.js';
 import { verdictRows } from '../quality/grade.js';
 import { scoreRows } from '../report/scores.js';
@@ -79,6 +80,7 @@ export function summaryOf(facts: Facts): string {
     task && task !== 'classification' ? [['Task', mask ? `${task}, with the ${mask} mask` : task]] : [];
   const rows: Row[] = [
     ['Model', `${precision}${opset ? `, opset ${opset}` : ''}, ${bytes.toLocaleString('en')} bytes`],
+    ...(facts.int8?.layers ? [['Layers', describeLayers(facts.int8.layers)] satisfies Row] : []),
     ...tasks,
     ...inputs.map((port): Row => ['Input', describePort(port)]),
     ...outputs.map((port): Row => [

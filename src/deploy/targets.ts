@@ -50,7 +50,7 @@ export function toleranceOf(model: Converted, probes: Probe[], name: string, isO
   const values = probes.map(({ outputs }) => numbersOf(outputs[name])!);
   const largest = Math.max(...values.map(largestOf));
   let tolerance = largest * Math.max(SHARES[precision], isOnGpu ? SHARES.float16 : 0);
-  if (probes[0].floatOutputs?.[name]) {
+  if (precision === 'int8' && probes[0].floatOutputs?.[name]) {
     const noises = probes.map(({ floatOutputs }, index) =>
       distance(values[index], numbersOf(floatOutputs![name])),
     );
@@ -86,6 +86,13 @@ function forNumbers(model: Converted, { inputs, outputs }: Probe): Runnable {
     output: file.graph.output!.filter(({ name }) => names.includes(name!)),
   });
   return { ...runnable, source };
+}
+
+function adviceOn({ file }: Converted, { profile }: Target): string {
+  const cause = `The kernels of ${profile.name} compute something else than the model's nodes do one by one.`;
+  return precisionOf(file) === 'float32'
+    ? `${cause} Try another --opset or --profile.`
+    : `${cause} Start from the float32 model, and keep the nodes before that output in float32 with --exclude.`;
 }
 
 /** Throws unless every output is within its tolerance. Those that follow a ranking or a step are reported, but may differ. */
@@ -125,10 +132,17 @@ export async function checkOn(
     const isCloseOnAverage =
       mean(pairs.map((pair) => meanDistance(...pair))) <=
       share * Math.max(1, ...pairs.map(([values]) => largestOf(values)));
-    if (!ranked.has(output) && !(stepped.has(output) && isCloseOnAverage))
-      throw new Error(`${fault} No bundle was written.`);
-    const cause = ranked.has(output) ? 'a ranking' : 'a threshold or a cast to whole numbers';
-    const message = `${fault} It follows ${cause}, which rounding can change, so it is left out of the sample.`;
+    const floats = probes.flatMap(({ floatOutputs }) => (floatOutputs?.[output] ? [numbersOf(floatOutputs[output])!] : []));
+    const [ownNoise, noise] = [1, 0].map((side) => mean(floats.map((values, index) => meanDistance(values, pairs[index][side]))));
+    const cause = ranked.has(output)
+      ? 'It follows a ranking, which rounding can change'
+      : stepped.has(output) && isCloseOnAverage
+        ? 'It follows a threshold or a cast to whole numbers, which rounding can change'
+        : noise > 0 && ownNoise <= INT8.timesNoise * noise
+          ? 'Both lie about as close to float32, and only round otherwise'
+          : undefined;
+    if (!cause) throw new Error(`${fault} ${adviceOn(model, target)} No bundle was written.`);
+    const message = `${fault} ${cause}, so it is left out of the sample.`;
     onProgress({ type: 'warning', message });
     return [];
   });
@@ -142,6 +156,11 @@ export function timedBatch(
   const own = batchSizeOf(file);
   if (own === null) return null;
   return own === 'free' && batch > 1 ? batch : feeds[0].shape[0];
+}
+
+export function timedInputs(model: Pick<Converted, 'file' | 'feeds'>, profile: Profile): Feed[] {
+  const batch = timedBatch(model, profile);
+  return batch === null || batch === model.feeds[0].shape[0] ? model.feeds : feedsAt(model.feeds, batch);
 }
 
 /** `float` is the float32 model of an int8 one. `held` are the outputs that can be fetched. */
@@ -161,8 +180,7 @@ export async function timeOn(
       );
     return { ...place, measuredMs: null, met: true, p90Ms: null, p99Ms: null, cpuFallback: [] };
   }
-  const inputs =
-    batch === null || batch === model.feeds[0].shape[0] ? model.feeds : feedsAt(model.feeds, batch);
+  const inputs = timedInputs(model, target.profile);
   const runnables = [model, ...(float ? [float] : [])].map((each) => runnableOf(each, held, inputs));
   const [timing, other] = await timeModels(target, runnables, onProgress);
   const { medianMs, p90Ms, p99Ms } = timing;
@@ -171,9 +189,10 @@ export async function timeOn(
     warn(
       `${name} leaves part of the model to the CPU:\n${listSome(cpuFallback)}${fallbackAdvice(timing.cpuFallback)}`,
     );
-  if (other && medianMs > other.medianMs) {
+  const precision = precisionOf(model.file);
+  if (other && medianMs > other.medianMs && precision !== 'float32') {
     warn(
-      `On ${name}, int8 is slower than float32: ${formatMs(medianMs)} against ${formatMs(other.medianMs)}. ` +
+      `On ${name}, ${precision} is slower than float32: ${formatMs(medianMs)} against ${formatMs(other.medianMs)}. ` +
         "Unless the file's size matters more, use --precision float32.",
     );
   }

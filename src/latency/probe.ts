@@ -9,6 +9,7 @@ import type { Network } from '../graph/ir.js';
 import { hasTrait } from '../graph/ops.js';
 import { macsOf } from '../onnx/macs.js';
 import { renamed } from '../onnx/nodes.js';
+import type { Mode } from '../onnx/quantise-plan.js';
 import type { Profile } from '../runtime/profile.js';
 import type { Trial } from '../runtime/readings.js';
 import { inPrecision, type Runnable } from '../runtime/runnable.js';
@@ -69,7 +70,7 @@ function computedOperands({ operands, values }: Kernel): string[] {
   return operands.filter((name) => values.get(name)!.kind === 'computed');
 }
 
-function probe(kernel: Kernel, lanes: number, hasKernel: boolean, precision: Profile['precision']): Runnable {
+function probe(kernel: Kernel, lanes: number, hasKernel: boolean, precision: Profile['precision'], mode?: Mode): Runnable {
   const { key, network, values, results, plain } = kernel;
   const scaffold = new Scaffold(`a probe of ${key}`, network);
   const operands = computedOperands(kernel);
@@ -95,14 +96,14 @@ function probe(kernel: Kernel, lanes: number, hasKernel: boolean, precision: Pro
       else scaffold.end(end, values.get(original), turn);
     }
   }
-  return inPrecision(scaffold.finish(), { precision });
+  return inPrecision(scaffold.finish(), { precision }, mode);
 }
 
-export function kernelTrial(kernel: Kernel, precision: Profile['precision'] = 'float32'): Trial {
+export function kernelTrial(kernel: Kernel, precision: Profile['precision'] = 'float32', mode?: Mode): Trial {
   const copies = lanesFor(kernel);
   return {
-    model: probe(kernel, copies, true, precision),
-    twin: probe(kernel, copies, false, precision),
+    model: probe(kernel, copies, true, precision, mode),
+    twin: probe(kernel, copies, false, precision, mode),
     copies,
   };
 }

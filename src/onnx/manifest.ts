@@ -6,6 +6,7 @@ import { readJson, unstamp, type Format } from '../support/formats.js';
 import type { Onnx } from './proto.js';
 import { qualityCheckSchema } from './quality-check.js';
 import { declaredDims } from './signature.js';
+import { layerChoiceSchema } from './layer-choice.js';
 import { PRECISIONS, SCORES } from './traits.js';
 import { typeOfCode } from './types.js';
 
@@ -117,6 +118,7 @@ const secondVersion = firstVersion.extend({
       calibrationImages: z.int(),
       /** The nodes that still compute in float32. */
       leftFloat: z.array(z.string()),
+      layers: z.array(layerChoiceSchema).optional(),
       /** On the images of `accuracy`. */
       float32Top1: figure,
       top1Lost: figure,

@@ -12,6 +12,15 @@ export function opOf({ domain, opType }: Onnx.INodeProto): string {
   return domain && domain !== 'ai.onnx' ? `${domain}.${opType}` : opType!;
 }
 
+export function nameOf({ name, output }: Onnx.INodeProto): string {
+  return name || output![0];
+}
+
+/** For lists that a user reads. */
+export function labelOf(node: Onnx.INodeProto): string {
+  return `${opOf(node)} ${nameOf(node)}`;
+}
+
 export function protoHas(node: Onnx.INodeProto, trait: Trait): boolean {
   return onnxHas(opOf(node), trait);
 }
@@ -128,4 +137,15 @@ export function inExecutionOrder(nodes: Onnx.INodeProto[]): Onnx.INodeProto[] {
     }
   }
   return [...ordered];
+}
+
+/** The values that depend on the inputs' numbers, and not on constants and shapes alone. */
+export function dataValuesOf({ node: nodes, input, initializer }: Onnx.IGraphProto): Set<string> {
+  const stored = new Set(initializer!.map(({ name }) => name));
+  const data = new Set(input!.flatMap(({ name }) => (stored.has(name) ? [] : name!)));
+  for (const node of inExecutionOrder(nodes!)) {
+    if (!protoHas(node, 'shapeOnly') && readsOf(node).some((name) => data.has(name)))
+      for (const name of resultsOf(node)) data.add(name);
+  }
+  return data;
 }

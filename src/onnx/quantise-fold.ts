@@ -3,6 +3,7 @@ import { product } from '../support/numbers.js';
 import { floatsOf } from '../support/safetensors.js';
 import { inline } from './external.js';
 import { storedValues, type OnnxFile } from './file.js';
+import { withFunctionsInlined } from './functions.js';
 import { attributeOf, inExecutionOrder, intOf, opOf, protoHas, readsOf, resultsOf } from './nodes.js';
 import { dimsOf, infoOf, type Onnx } from './proto.js';
 
@@ -18,26 +19,31 @@ export interface Layer extends Floats {
   /** Along which the weights have their output channels. */
   axis: number;
   bias?: Float32Array;
+  /** The file's own nodes: the layer, and then those that were folded into it. */
+  spelling: Node[];
 }
 
 const DEFAULT_EPSILON = 1e-5;
 
 /** The output channel of each weight, by its index. */
-export function channelsOfWeights({ shape, axis }: Layer): (index: number) => number {
+function channelsOfWeights({ shape, axis }: Layer): (index: number) => number {
   const inner = product(shape.slice(axis + 1));
   return (index) => Math.floor(index / inner) % shape[axis];
 }
 
 export class FoldedGraph {
-  /** In execution order. */
+  readonly file: OnnxFile;
+  /** In execution order. A layer is a copy of the file's node, which gives the result of the last that was folded. */
   readonly nodes: Node[];
   readonly layers = new Map<Node, Layer>();
   private readonly stored: Map<string, Onnx.ITensorProto>;
   private readonly readers = new Map<string, Node[]>();
   private readonly exported: Set<string>;
 
-  constructor(private readonly file: OnnxFile) {
-    const nodes = inExecutionOrder(file.graph.node!);
+  constructor(source: OnnxFile) {
+    const file = (this.file = withFunctionsInlined(source));
+    const originals = new Map(inExecutionOrder(file.graph.node!).map((node) => [{ ...node }, node]));
+    const nodes = [...originals.keys()];
     this.stored = storedValues(file);
     this.exported = new Set(file.graph.output!.map(({ name }) => name!));
     for (const node of nodes) {
@@ -51,15 +57,26 @@ export class FoldedGraph {
     }
     const folded = new Set<Node>();
     for (const node of nodes) {
-      const layer = this.layerOf(node);
-      if (!layer) continue;
+      const weights = this.weightsOf(node);
+      if (!weights) continue;
+      const layer = { ...weights, spelling: [originals.get(node)!] };
       this.layers.set(node, layer);
       for (let next; (next = this.onlyReader(node.output![0])) && this.fold(node, layer, next);) {
         folded.add(next);
+        layer.spelling.push(next);
         node.output = resultsOf(next);
       }
     }
     this.nodes = nodes.filter((node) => !folded.has(node));
+  }
+
+  writerOf(name: string): Node | undefined {
+    return this.nodes.find(({ output }) => output![0] === name);
+  }
+
+  /** Whether a product reads the value, whose channels are then its last axis, and not a convolution's second. */
+  isMultiplied(name: string): boolean {
+    return this.readersOf(name).some((node) => this.layers.has(node) && protoHas(node, 'product'));
   }
 
   readersOf(name: string): Node[] {
@@ -83,12 +100,13 @@ export class FoldedGraph {
     return isWhole && values.every(Number.isFinite) ? { shape, values } : undefined;
   }
 
-  private layerOf(node: Node): Layer | undefined {
+  private weightsOf(node: Node): Omit<Layer, 'spelling'> | undefined {
     const [op, [input, weightName, biasName]] = [opOf(node), node.input!];
     if ((op !== 'Conv' && !protoHas(node, 'product')) || this.stored.has(input)) return undefined;
     const weights = this.floats(weightName);
     if (!weights || (op !== 'Conv' && weights.shape.length !== 2)) return undefined;
     if (['alpha', 'beta'].some((name) => (attributeOf(node, name)?.f ?? 1) !== 1)) return undefined;
+    if (intOf(node, 'transA', 0)) return undefined;
     const axis = op === 'Conv' || intOf(node, 'transB', 0) ? 0 : 1;
     if (!biasName) return { ...weights, axis };
     const bias = this.floats(biasName);
@@ -101,7 +119,10 @@ export class FoldedGraph {
     const [op, channels] = [opOf(next), layer.shape[layer.axis]];
     const operands = next.input!.filter((name) => name !== node.output![0]).map((name) => this.floats(name));
     const arePerChannel = operands.every((each): each is Floats => each?.values.length === channels);
-    if (!protoHas(node, 'affine') || !arePerChannel || resultsOf(next).length > 1) return undefined;
+    if (!arePerChannel || resultsOf(next).length > 1) return undefined;
+    // A MatMul has any rank, so only a vector is sure to lie along its channels.
+    const isBias = op === 'Add' && !layer.bias && operands[0]?.shape.length === 1;
+    if (!protoHas(node, 'affine') && !isBias) return undefined;
     if (op === 'BatchNormalization' && operands.length === 4) {
       const [scale, offset, mean, variance] = operands.map(({ values }) => values);
       const epsilon = attributeOf(next, 'epsilon')?.f ?? DEFAULT_EPSILON;
@@ -109,6 +130,7 @@ export class FoldedGraph {
       return [factors, offset.map((beta, c) => beta - mean[c] * factors[c])];
     }
     if (op !== 'Add' && op !== 'Mul') return undefined;
+    if (operands.length !== 1) return undefined;
     const [{ shape, values }] = operands;
     const rank = layer.shape.length;
     if (shape.length > rank || shape.at(1 - rank) !== channels) return undefined;
@@ -119,6 +141,7 @@ export class FoldedGraph {
     const affine = this.affineOf(node, layer, next);
     if (!affine?.every((vector) => vector.every(Number.isFinite))) return false;
     const [[factors, terms], channelOf] = [affine, channelsOfWeights(layer)];
+    if (factors.some((factor) => factor !== 1))
     layer.values = layer.values.map((value, index) => value * factors[channelOf(index)]);
     layer.bias = terms.map((term, c) => (layer.bias?.[c] ?? 0) * factors[c] + term);
     return true;

@@ -1,10 +1,9 @@
-/** Which nodes of a model run in int8: those that ONNX Runtime has an integer kernel for, where that pays. */
+/** Which nodes of a model run in int8, once each of its layers has a precision. */
 import { InputError } from '../support/errors.js';
 import type { OnnxFile } from './file.js';
-import { withFunctionsInlined } from './functions.js';
-import { opOf, protoHas, readsOf, resultsOf, subgraphsOf, textOf } from './nodes.js';
+import { dataValuesOf, opOf, protoHas, resultsOf, subgraphsOf, textOf } from './nodes.js';
 import type { Onnx } from './proto.js';
-import { FoldedGraph } from './quantise-fold.js';
+import type { FoldedGraph } from './quantise-fold.js';
 import { UNBOUNDED, type Range } from './quantise-values.js';
 
 type Node = Onnx.INodeProto;
@@ -26,43 +25,70 @@ export function isQuantised({ graph }: Pick<OnnxFile, 'graph'>): boolean {
   return graph.node!.some((node) => protoHas(node, 'quantised'));
 }
 
+/** `static` rounds a layer's input by a calibrated range, and `dynamic` by the range that it has in each run. */
+export type Mode = 'static' | 'dynamic';
+/** By the layers of a `FoldedGraph`. One that is absent stays in float32. */
+export type Modes = Map<Node, Mode>;
+
+/** The usual one first. The runtime's dynamic convolution is slower than its float one. */
+export function modesFor(layer: Node): Mode[] {
+  const op = opOf(layer);
+  return op === 'Conv' ? ['static'] : op === 'MatMul' ? ['dynamic', 'static'] : ['static', 'dynamic'];
+}
+
+/** Every layer in `wanted` where it can be, and otherwise in its usual mode. */
+export function usualModes({ layers }: FoldedGraph, wanted?: Mode): Modes {
+  return new Map(
+    [...layers.keys()].map((node) => [node, modesFor(node).find((mode) => mode === wanted) ?? modesFor(node)[0]]),
+  );
+}
+
+export function checkOpset({ path, opsets }: OnnxFile): void {
+  if ((opsets[''] ?? 0) >= PER_CHANNEL_OPSET) return;
+  throw new InputError(
+    `${path} has opset ${opsets[''] ?? 'none'}, and int8 weights with a scale for each channel need ` +
+      `${PER_CHANNEL_OPSET} or later. Export it again for such an opset, which "trimtab export" can do for most CNNs.`,
+  );
+}
+
 export class QuantisationPlan {
-  readonly file: OnnxFile;
-  readonly graph: FoldedGraph;
   readonly activations = new Map<string, Activation>();
-  /** The int8 nodes, each with the inputs that it takes in 8 bits. */
+  /** The nodes in the QDQ form, each with the inputs that it takes in 8 bits. */
   readonly inputs = new Map<Node, string[]>();
+  /** The products that take floats and give floats, and multiply integers in between. */
+  readonly products: Modes = new Map();
   /** The nodes that compute on data, and stay in float32. */
   readonly leftFloat: Node[];
-  /** The values that depend on the inputs' numbers, and not on constants and shapes alone. */
-  private readonly data = new Set<string>();
+  private readonly data: Set<string>;
+  /** The values from which ops with integer kernels lead to a layer in the QDQ form. */
   private readonly beforeLayers = new Set<string>();
   private readonly absorbed = new Set<Node>();
 
-  /** Changes the nodes of `file`. */
-  constructor(file: OnnxFile) {
-    if ((file.opsets[''] ?? 0) < PER_CHANNEL_OPSET) {
-      throw new InputError(
-        `${file.path} has opset ${file.opsets[''] ?? 'none'}, and int8 weights with a scale for each channel need ` +
-          `${PER_CHANNEL_OPSET} or later. Export it again for such an opset, which "trimtab export" can do for most CNNs.`,
-      );
-    }
-    this.file = withFunctionsInlined(file);
-    this.graph = new FoldedGraph(this.file);
-    const { nodes, layers } = this.graph;
-    const stored = new Set(file.graph.initializer!.map(({ name }) => name));
-    for (const { name } of file.graph.input!) if (!stored.has(name)) this.data.add(name!);
-    const working = nodes.filter((node) => {
-      const isData = !protoHas(node, 'shapeOnly') && readsOf(node).some((name) => this.data.has(name));
-      if (isData) for (const name of resultsOf(node)) this.data.add(name);
-      return isData;
-    });
+  /** `excluded` are further nodes to leave in float32. */
+  constructor(
+    readonly graph: FoldedGraph,
+    private readonly modes: Modes,
+    private readonly excluded = new Set<Node>(),
+  ) {
+    this.data = dataValuesOf(graph.file.graph);
+    const working = graph.nodes.filter((node) => resultsOf(node).some((name) => this.data.has(name)));
     for (const node of working.toReversed()) {
-      if (layers.has(node) || this.leadsToLayer(node))
-        for (const name of readsOf(node)) this.beforeLayers.add(name);
+      const mode = modes.get(node);
+      if (mode === 'dynamic' || (mode && opOf(node) === 'MatMul')) this.products.set(node, mode);
+      const passed = this.boundsOf(node) && this.leadsToLayer(node) ? [node.input![0]] : [];
+      for (const name of this.operandsOf(node) ?? passed) this.beforeLayers.add(name);
     }
     for (const node of working) this.place(node);
-    this.leftFloat = working.filter((node) => !this.inputs.has(node) && !this.absorbed.has(node));
+    this.leftFloat = working.filter((node) => !this.isInt8(node) && !this.absorbed.has(node));
+  }
+
+  isInt8(node: Node): boolean {
+    return this.inputs.has(node) || this.products.has(node);
+  }
+
+  /** The number of nodes that run in int8. */
+  get size(): number {
+    return this.inputs.size + this.products.size;
   }
 
   /** The values whose ranges have to be known. */
@@ -75,13 +101,14 @@ export class QuantisationPlan {
   }
 
   /**
-   * Undefined for a node that cannot run in int8. Nor does any after the last layer: there a detector joins boxes
-   * and scores, which one scale would ruin.
+   * Undefined for a node that cannot take the QDQ form. Nor does any whose result only floats are made of: a detector
+   * joins boxes and scores there, and a transformer carries its residual, which one scale would ruin.
    */
   private operandsOf(node: Node): string[] | undefined {
     const [op, inputs] = [opOf(node), node.input!];
-    if (this.graph.layers.has(node)) return [inputs[0]];
-    if (!this.leadsToLayer(node) || subgraphsOf(node).length > 0) return undefined;
+    if (this.graph.layers.has(node))
+      return this.modes.has(node) && !this.products.has(node) ? [inputs[0]] : undefined;
+    if (!this.leadsToLayer(node) || this.excluded.has(node) || subgraphsOf(node).length > 0) return undefined;
     if (protoHas(node, 'computesInt8'))
       return inputs.every((name) => this.data.has(name)) ? inputs : undefined;
     if (op === 'MaxPool' && resultsOf(node).length > 1) return undefined;
@@ -90,6 +117,7 @@ export class QuantisationPlan {
   }
 
   private boundsOf(node: Node): Range | undefined {
+    if (this.excluded.has(node)) return undefined;
     if (opOf(node) === 'Relu') return { low: 0, high: Infinity };
     if (opOf(node) !== 'Clip') return undefined;
     const [low, high] = [-Infinity, Infinity].map((absent, slot) => {

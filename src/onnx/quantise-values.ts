@@ -1,6 +1,6 @@
 /** The arithmetic of quantising: uint8 activations with a zero point, and int8 weights without one. */
-import { clamp } from '../support/numbers.js';
-import { channelsOfWeights, type Layer } from './quantise-fold.js';
+import { product } from '../support/numbers.js';
+import type { Layer } from './quantise-fold.js';
 
 export interface Range {
   low: number;
@@ -17,10 +17,10 @@ export const UNBOUNDED: Range = { low: -Infinity, high: Infinity };
 export const STEPS = 255;
 
 /**
- * Without VNNI, x64 adds two products of a uint8 and an int8 in 16 bits, and saturates. 2 × 255 × 64 still fits,
- * so every CPU computes the same. Depthwise kernels widen first, and can have all 8 bits.
+ * Without VNNI, x64 adds the products of two neighbouring input channels in 16 bits, and saturates. They fit while the
+ * two weights add up to at most 128, so every CPU computes the same. Depthwise kernels widen first.
  */
-const LARGEST_WEIGHT = { paired: 64, depthwise: 127 };
+const LARGEST_WEIGHT = { alone: 127, half: 64 };
 /** Leaves half of an int32 for the products. */
 const LARGEST_BIAS = 2 ** 30;
 /** The product of two scales stays a normal float. */
@@ -40,27 +40,71 @@ export function gridOf(range: Range, bounds: Range = UNBOUNDED): Grid {
 export interface IntegerLayer {
   weights: Int8Array;
   scales: Float32Array;
-  bias?: { values: Int32Array; scales: Float32Array };
+  bias?: Float32Array;
+  integerBias?: { values: Int32Array; scales: Float32Array };
 }
 
-export function quantiseLayer(layer: Layer, inputScale: number, isDepthwise: boolean): IntegerLayer {
+export interface Rounding {
+  /** The groups of a convolution. */
+  groups?: number;
+  /** Gives the bias as integers. */
+  inputScale?: number;
+  /** Of each input channel. The bias then makes up for what rounding the weights adds on average. */
+  means?: ArrayLike<number>;
+  /** By which each input channel was divided. */
+  factors?: ArrayLike<number>;
+  /** Holds any two weights to the limit, and not neighbours alone. */
+  isNarrow?: boolean;
+}
+
+/** Calls `visit` for each run of taps, in the order of memory. */
+function eachRun({ shape, axis }: Layer, visit: (at: number, output: number, input: number) => void): void {
+  const taps = product(shape.slice(2));
+  for (let row = 0, at = 0; row < shape[0]; row++)
+    for (let column = 0; column < shape[1]; column++, at += taps)
+      visit(at, axis === 0 ? row : column, axis === 0 ? column : row);
+}
+
+function scalesOf(layer: Layer, { groups = 1, inputScale, isNarrow }: Rounding): Float32Array {
   const { values, shape, axis, bias } = layer;
-  const channelOf = channelsOfWeights(layer);
-  const most = LARGEST_WEIGHT[isDepthwise ? 'depthwise' : 'paired'];
-  const largest = new Float32Array(shape[axis]);
-  for (let i = 0; i < values.length; i++) {
-    const channel = channelOf(i);
-    largest[channel] = Math.max(largest[channel], Math.abs(values[i]));
-  }
+  const [outputs, inputs, taps] = [shape[axis], shape[1 - axis], product(shape.slice(2))];
+  const isDepthwise = groups > 1 && groups === outputs && inputs === 1;
+  // With an odd number of channels, a pair may span two taps.
+  const hasPairs = !isDepthwise && !isNarrow && (inputs % 2 === 0 || taps === 1);
+  const [largest, neighbour] = [new Float32Array(outputs), axis === 0 ? taps : outputs];
+  eachRun(layer, (first, output, input) => {
+    const isPaired = hasPairs && input % 2 === 1;
+    for (let at = first; at < first + taps; at++) {
+      const pair = isPaired ? Math.abs(values[at] + values[at - neighbour]) : 0;
+      largest[output] = Math.max(largest[output], Math.abs(values[at]), pair);
+    }
+  });
+  const most = LARGEST_WEIGHT[isDepthwise || hasPairs ? 'alone' : 'half'];
   // A dead channel has next to no weights, and at their scale its bias would overflow.
-  const scales = largest.map((value, c) =>
-    Math.max(value / most, Math.abs(bias?.[c] ?? 0) / inputScale / LARGEST_BIAS, LEAST_SCALE),
-  );
-  const weights = new Int8Array(values.length);
-  for (let i = 0; i < values.length; i++)
-    weights[i] = clamp(Math.round(values[i] / scales[channelOf(i)]), -most, most);
-  if (!bias) return { weights, scales };
+  const least = (output: number): number =>
+    bias && inputScale ? Math.abs(bias[output]) / inputScale / LARGEST_BIAS : 0;
+  return largest.map((value, output) => Math.max(value / most, least(output), LEAST_SCALE));
+}
+
+export function quantiseLayer(given: Layer, rounding: Rounding): IntegerLayer {
+  const { groups = 1, inputScale, means, factors } = rounding;
+  const layer = factors ? { ...given, values: given.values.slice() } : given;
+  const { values, shape, axis } = layer;
+  if (factors) eachRun(layer, (at, _, input) => (values[at] *= factors[input]));
+  const [scales, weights] = [scalesOf(layer, rounding), new Int8Array(values.length)];
+  const [taps, drifts] = [product(shape.slice(2)), new Float64Array(scales.length)];
+  const [inputs, outputsInGroup] = [shape[1 - axis], scales.length / groups];
+  eachRun(layer, (first, output, input) => {
+    const channel = groups === 1 ? input : Math.floor(output / outputsInGroup) * inputs + input;
+    const mean = means ? means[channel] / (factors ? factors[channel] : 1) : 0;
+    for (let at = first; at < first + taps; at++) {
+      weights[at] = Math.round(values[at] / scales[output]);
+      drifts[output] += (weights[at] * scales[output] - values[at]) * mean;
+    }
+  });
+  const bias = layer.bias?.map((value, output) => value - drifts[output]);
+  if (!bias || !inputScale) return { weights, scales, bias };
   const biasScales = scales.map((scale) => scale * inputScale);
-  const integers = Int32Array.from(bias, (value, c) => Math.round(value / biasScales[c]));
-  return { weights, scales, bias: { values: integers, scales: biasScales } };
+  const integers = Int32Array.from(bias, (value, output) => Math.round(value / biasScales[output]));
+  return { weights, scales, bias, integerBias: { values: integers, scales: biasScales } };
 }

@@ -61,6 +61,11 @@ export const precision = oneOf(['float32', 'int8'])
   .optional()
   .describe("Precision of the target's models, in place of its profile's")
   .meta(FIXED);
+/** For a command that delivers a model. No table is of float16, so a run is priced in float32 then. */
+export const deliveredPrecision = oneOf(['float32', 'float16', 'int8'])
+  .optional()
+  .describe("Precision of the model, in place of its profile's. float16 is for GPUs")
+  .meta(FIXED);
 
 const SHAPE = "an input's name and sizes, such as input=1x3x320x320";
 export const shape = listOf(text(SHAPE).refine(parseShapeOption, { error: SHAPE }), SHAPE)

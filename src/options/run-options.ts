@@ -19,7 +19,7 @@ import {
   oneOf,
   path,
   positive,
-  precision,
+  deliveredPrecision,
   profile,
   real,
   seed,
@@ -27,6 +27,7 @@ import {
   text,
   whole,
 } from './options.js';
+import { precisionOptions } from './precision-options.js';
 import { problemOptions } from './problem.js';
 import { qualityOptions } from './quality-options.js';
 import { deviceName, fleetOptions } from './sites.js';
@@ -49,7 +50,8 @@ export const runOptions = z.strictObject({
     .describe(
       "Target: a name that doctor lists, or a profile file; repeatable [default: the table's, or cpu]",
     ),
-  precision,
+  precision: deliveredPrecision,
+  ...precisionOptions,
   table: listOf(tablePath, 'a path').optional().describe('Latency table from profile-device; repeatable'),
   maxWait,
   out: path.optional().describe('Folder of the run [default: a new one in runs/]').meta({ stays: 'call' }),

@@ -3,6 +3,7 @@ import { z } from 'zod';
 import type { Input } from '../data/dataset.js';
 import type { MaskName, TaskName } from '../data/form.js';
 import type { Measure } from '../graph/extents.js';
+import type { LayerChoice } from '../onnx/layer-choice.js';
 import type { RangeMethod } from '../onnx/quantise-ranges.js';
 import type { QualityCheck } from '../quality/grade.js';
 import type { Answered } from '../quality/meter.js';
@@ -52,6 +53,8 @@ export interface RunResult extends Size, Findings {
   answers?: (Answered & { image?: string; text?: string })[];
   /** Present where `model.onnx` is quantised. `metrics` are then those of that model in ONNX Runtime. */
   int8?: Int8Result;
+  /** The same for `--precision float16`. */
+  float16?: Float16Result;
   /** The model that was pruned. */
   original?: Size & Metrics;
   /** In all weight and architecture steps, of the search too. */
@@ -76,28 +79,42 @@ export interface RunResult extends Size, Findings {
   files: Record<string, string>;
 }
 
-/** What quantising did to the model of a run. */
-export interface Int8Result {
+/** What a lower precision did to the model of a run. */
+export interface LoweredResult {
   /** Of `model-float32.onnx`, on the same images as `metrics.testAccuracy`. Null without labels. */
   floatTestAccuracy: number | null;
-  /** That less the int8 model's, as a fraction of 1. It can be negative. */
+  /** That less the delivered model's, as a fraction of 1. It can be negative. */
   accuracyLost: number | null;
   /** The root mean square of the change in an output on the test images, as a share of that output's: the largest. */
   outputError: number;
   /** The first target, on which both models were timed in the same rounds. The times are null if they were not. */
   profile: string;
   floatMs: number | null;
-  int8Ms: number | null;
-  calibrationImages: number;
-  /** The number of nodes that run in int8, and the op and name of each that does not. */
-  quantised: number;
+  /** The op and the name of each node that computes in float32. */
   leftFloat: string[];
-  /** How the ranges of activations were found. */
-  method: RangeMethod;
+  /** Tie `model.onnx` to the weights and the options that it was made from. Release 0.1 lacks them. */
+  digests?: Record<'model' | 'weights' | 'options', string>;
   /** The test scores of `model-float32.onnx`, where the task has targets. */
   floatTest?: Scores;
   /** The check of `model-float32.onnx`. */
   floatQualityCheck?: QualityCheck;
+}
+
+export interface Int8Result extends LoweredResult {
+  int8Ms: number | null;
+  calibrationImages: number;
+  /** The number of nodes that run in int8. It is 0 where float32 is the faster, or nothing else keeps the quality. */
+  quantised: number;
+  /** The precision of each layer. Release 0.1 had every one in static int8, and lacks this. */
+  layers?: LayerChoice[];
+  /** How the ranges of activations were found. */
+  method: RangeMethod;
+}
+
+export interface Float16Result extends LoweredResult {
+  float16Ms: number | null;
+  /** The number of nodes that compute in float16. */
+  converted: number;
 }
 
 /** What a method adds to the result of its run. */

@@ -53,7 +53,7 @@ function setupSection({ result, options, architecture: { graph } }: Run): Sectio
         ],
         ['Trained with', backend],
         [
-          result.int8 ? 'Export, in float32' : 'Export',
+          (result.int8 ?? result.float16) ? 'Export, in float32' : 'Export',
           outputDifference >= 0 &&
             `ONNX Runtime matches training ${outputDifference ? `within ${Number(outputDifference).toExponential(1)}` : 'exactly'}`,
         ],

@@ -1,4 +1,5 @@
 /** The top of a run's page: whether it kept its budgets, at what accuracy, and what that rests on. */
+import { describeLayers } from '../onnx/layer-choice.js';
 import { predict } from '../latency/predict.js';
 import type { Table } from '../latency/table.js';
 import { describeQuality, formatFigure, labelOf, nameOfPart, unjoined } from '../quality/grade.js';
@@ -269,17 +270,19 @@ export function verdictSection(run: Run): Section {
         remark(note),
         table(columns, rows),
       ]),
-      int8Part(result),
+      precisionPart(result),
       outputErrors(result),
     ],
   };
 }
 
-/** What quantising cost in accuracy, and what it bought in time. */
-function int8Part({ int8, metrics: { testAccuracy } }: RunResult): Content {
-  if (!int8) return false;
-  const { floatTestAccuracy, accuracyLost, outputError, profile, floatMs, int8Ms, leftFloat } = int8;
-  const isTimed = floatMs !== null && int8Ms !== null;
+/** What a lower precision cost in accuracy, and what it bought in time. */
+function precisionPart({ int8, float16, metrics: { testAccuracy } }: RunResult): Content {
+  const lowered = int8 ?? float16;
+  if (!lowered) return false;
+  const { floatTestAccuracy, accuracyLost, outputError, profile, floatMs, leftFloat } = lowered;
+  const [name, count, ms] = int8 ? ['int8', int8.quantised, int8.int8Ms] : ['float16', float16!.converted, float16!.float16Ms];
+  const isTimed = floatMs !== null && ms !== null;
   const rows: string[][] = [];
   if (floatTestAccuracy !== null && testAccuracy !== null && accuracyLost !== null) {
     const change =
@@ -288,18 +291,19 @@ function int8Part({ int8, metrics: { testAccuracy } }: RunResult): Content {
   }
   if (isTimed) {
     const change =
-      int8Ms > floatMs ? `${digits(int8Ms / floatMs)}x the time` : `${digits(floatMs / int8Ms)}x as fast`;
-    rows.push([`Latency on ${profile}`, formatMs(floatMs), formatMs(int8Ms), change]);
+      ms > floatMs ? `${digits(ms / floatMs)}x the time` : `${digits(floatMs / ms)}x as fast`;
+    rows.push([`Latency on ${profile}`, formatMs(floatMs), formatMs(ms), change]);
   }
   return [
-    heading('int8 against float32'),
+    heading(`${name} against float32`),
     remark([
-      `${counted(int8.quantised, 'node')} in int8, calibrated on ${counted(int8.calibrationImages, 'image')}. `,
-      `Quantising changes the outputs by ${formatPercent(outputError)} (root mean square). `,
+      `${counted(count, 'node')} in ${name}${int8 ? `, calibrated on ${counted(int8.calibrationImages, 'image')}` : ''}. `,
+      int8?.layers ? `Layers: ${describeLayers(int8.layers)}. ` : '',
+      `${int8 ? 'Quantising' : 'It'} changes the outputs by ${formatPercent(outputError)} (root mean square). `,
       isTimed ? 'Both models were timed in the same rounds.' : 'The two models were not timed.',
     ]),
-    rows.length > 0 && table(['', 'float32', 'int8', 'Change'], rows),
-    isTimed && int8Ms > floatMs && caution(`On ${profile}, int8 is slower than float32.`),
+    rows.length > 0 && table(['', 'float32', name, 'Change'], rows),
+    isTimed && ms > floatMs && count > 0 && caution(`On ${profile}, ${name} is slower than float32.`),
     leftFloat.length > 0 &&
       folded(`${counted(leftFloat.length, 'node')} left in float32`, code(leftFloat.join(', '))),
   ];

@@ -22,7 +22,7 @@ import { baselineOf, evaluate, metricsOf } from '../train/evaluate.js';
 import { feedsOf, inOwnUnits, type Task } from '../train/task.js';
 import { toOwnUnits } from '../train/units.js';
 import type { RunState } from './checkpoint.js';
-import { quantiseRun, timeBothPrecisions } from './deliver-int8.js';
+import { digestOfWeights, lowerRun, resultOf, timeBothPrecisions } from './deliver-lowered.js';
 import { illustrated } from './grading.js';
 import { writeRunReport, withEarlierTimes } from './stored-run.js';
 import { saveTables, type Budgeted } from './targets.js';
@@ -123,9 +123,9 @@ export async function deliver(
   const { run, data, task, settings, backend, onProgress } = context;
   const { architecture, state, weights, validation, test, meter } = trained;
   const { graph, choices, widths, masks } = architecture;
-  const isInt8 = targets[0].profile.precision === 'int8';
+  const isLowered = targets[0].profile.precision === 'int8' || settings.precision === 'float16';
   // One int8 scale for channels of unlike units would lose the smaller ones.
-  const model = toOwnUnits({ graph, weights }, task, !isInt8);
+  const model = toOwnUnits({ graph, weights }, task, !isLowered);
   const floats = targets.map(({ profile }) => runnableModel(model, profile.batch));
   const difference = await checkExports(task, trained, targets, floats);
   // A first model is saved at once. One that was trained further waits for the result that describes it.
@@ -139,19 +139,20 @@ export async function deliver(
     if (hasEarlier) waiting.push(write);
     else write();
   };
-  if (isInt8) saveModel('floatModel', floats[0].source);
+  if (isLowered) saveModel('floatModel', floats[0].source);
   const baseline = baselineOf(task, data.test, settings.batchSize);
   const floatCheck = meter.check({ after: test.scores, before: test.original?.scores, baseline });
-  const quantised = isInt8 ? await quantiseRun(context, model, targets[0], { ...test, baseline }) : undefined;
-  const models = floats.map((float) => ({ ...float, source: quantised?.content ?? float.source }));
+  const lowered = isLowered ? await lowerRun(context, model, targets, digestOfWeights(graph, weights), { ...test, baseline }) : undefined;
+  const models = floats.map((float) => ({ ...float, source: lowered?.content ?? float.source }));
   saveModel('model', models[0].source);
 
+  let bothTimes: number[] = [];
   const judged: Awaited<ReturnType<typeof judge>>[] = [];
   for (const [index, target] of targets.entries()) {
     const judgeOn = async (runtime?: Target): ReturnType<typeof judge> => {
       const outcome = await judge(runtime, target, graph, models[index], onProgress);
-      if (quantised && runtime && index === 0)
-        Object.assign(quantised.int8, await timeBothPrecisions(runtime, floats[0], models[0], onProgress));
+      if (lowered && runtime && index === 0)
+        bothTimes = await timeBothPrecisions(runtime, lowered, [floats[0], models[0]], onProgress);
       return outcome;
     };
     judged.push(await (target.isTimed ? withTarget(target.profile, judgeOn, { onProgress }) : judgeOn()));
@@ -161,7 +162,7 @@ export async function deliver(
     judged.map(({ verdict }) => verdict),
     onProgress,
   );
-  const answers = await illustrated((quantised?.meter ?? meter).answers, data.test);
+  const answers = await illustrated((lowered?.meter ?? meter).answers, data.test);
   saveTables(run, judged);
   for (const write of waiting) write();
   const size = sizeOf(graph);
@@ -171,15 +172,15 @@ export async function deliver(
       unit === 'ms' ? [] : { unit, budget: amount, value: size[unit], met: size[unit] <= amount },
     ),
     metrics: {
-      ...(quantised?.metrics ?? {
+      ...(lowered?.metrics ?? {
         ...metricsOf(test, validation),
         ...(test.original && { outputErrors: test.original.outputs }),
       }),
       ...(baseline && { baseline }),
     },
-    qualityCheck: quantised ? quantised.qualityCheck : floatCheck,
+    qualityCheck: lowered ? lowered.qualityCheck : floatCheck,
     ...(answers.length > 0 && { answers }),
-    ...(quantised && { int8: { ...quantised.int8, floatQualityCheck: floatCheck } }),
+    ...(lowered && resultOf(lowered, bothTimes, floatCheck)),
     ...size,
     ...(task.teacher && {
       original: {

@@ -5,7 +5,7 @@ import type { Graph } from '../graph/ir.js';
 import { inferShapes } from '../graph/shapes.js';
 import { batchOf } from '../quality/check.js';
 import type { QualityCheck } from '../quality/grade.js';
-import { criteriaOf, judgedOf, QualityMeter, type Answered, type Criteria } from '../quality/meter.js';
+import { criteriaOf, judgedOf, QualityMeter, type Answered, type Criteria, type Judged } from '../quality/meter.js';
 import type { RunResult } from '../report/result.js';
 import { product } from '../support/numbers.js';
 import { inOwnUnits, inputsOf } from '../train/task.js';
@@ -14,14 +14,17 @@ import type { RunContext } from './training.js';
 const THUMBNAIL = { side: 160, quality: 70 };
 const MOST_LETTERS = 200;
 
+export function judgedIn({ data, task }: RunContext, graph: Graph): Judged {
+  return judgedOf(graph, inferShapes(graph), { task, data, classNames: cardOf(graph.metadata)?.classNames });
+}
+
 /** By default, the network is compared with the run's original, or else with the trivial baseline. */
 export function meterFor(
-  { data, task, criteria }: RunContext,
+  context: RunContext,
   graph: Graph,
-  against: QualityCheck['against'] = task.teacher ? 'original' : 'baseline',
+  against: QualityCheck['against'] = context.task.teacher ? 'original' : 'baseline',
 ): QualityMeter {
-  const classNames = cardOf(graph.metadata)?.classNames;
-  return new QualityMeter(judgedOf(graph, inferShapes(graph), { task, data, classNames }), against, criteria);
+  return new QualityMeter(judgedIn(context, graph), against, context.criteria);
 }
 
 /** Reads the user's metric and labels, and tries them on one example, so that no training is spent before a refusal. */

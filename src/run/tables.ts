@@ -15,6 +15,7 @@ import { isTrusted } from '../quality/trust.js';
 import { describeDevice, type Device } from '../runtime/device.js';
 import { defaultProfile } from '../runtime/fallback.js';
 import { physicalCores } from '../runtime/hardware.js';
+import type { Precision } from '../onnx/traits.js';
 import { atPrecision, loadProfile, runsAlike, type Profile } from '../runtime/profile.js';
 import { DISTURBED } from '../runtime/rounds.js';
 import type { Runnable } from '../runtime/runnable.js';
@@ -46,11 +47,11 @@ function withThreadsOf({ threads }: Device, profile: Profile): Profile {
 export function profileFor(
   name: string | undefined,
   given: { path: string; table: Pick<Table, 'profile' | 'device'> } | undefined,
-  precision?: Profile['precision'],
+  precision?: Precision,
 ): Profile {
   const profile = atPrecision(
     name ? loadProfile(name) : (given?.table.profile ?? defaultProfile()),
-    precision,
+    precision === 'float16' ? 'float32' : precision,
   );
   if (!given) return profile;
   if (runsAlike(profile, given.table.profile)) return withThreadsOf(given.table.device, profile);

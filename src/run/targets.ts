@@ -5,10 +5,10 @@ import { kernelsOf, type Kernel } from '../latency/kernels.js';
 import { missingKeys, predict } from '../latency/predict.js';
 import { hasSurveyed, remainingOf } from '../latency/surveys.js';
 import { writeTable } from '../latency/table.js';
+import type { Precision } from '../onnx/traits.js';
 import { isRemote, placed, type FleetOptions } from '../options/sites.js';
 import { isAtHand } from '../quality/reach.js';
 import { timeForBudget, type RunTarget } from '../quality/verdict.js';
-import type { Profile } from '../runtime/profile.js';
 import { inPrecision, runnableGraph } from '../runtime/runnable.js';
 import { withTarget } from '../runtime/target.js';
 import { amountOf, COUNTS, parseBudget, shareOf, type Budget, type Meter } from '../search/budget.js';
@@ -22,7 +22,7 @@ interface Options extends FleetOptions {
   device?: string[];
   table?: string[];
   profile?: string[];
-  precision?: Profile['precision'];
+  precision?: Precision;
   budget?: string[];
   verify?: boolean;
 }

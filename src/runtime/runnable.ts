@@ -12,6 +12,7 @@ import {
 } from '../onnx/file.js';
 import { makeNode } from '../onnx/nodes.js';
 import { dimsOf } from '../onnx/proto.js';
+import type { Mode } from '../onnx/quantise-plan.js';
 import { quantisedForTiming } from '../onnx/quantise.js';
 import type { Feed } from '../onnx/types.js';
 import { encodeOnnx, exportOnnx } from '../onnx/write.js';
@@ -87,7 +88,7 @@ export function runnableGraph(network: Network, batch = 1): Runnable {
 }
 
 /** For timing: under an int8 profile a float model is quantised, without calibration. Any other is returned as it is. */
-export function inPrecision(model: Runnable, { precision }: Pick<Profile, 'precision'>): Runnable {
-  const source = precision === 'int8' && quantisedForTiming(model.name, model.source);
+export function inPrecision(model: Runnable, { precision }: Pick<Profile, 'precision'>, mode?: Mode): Runnable {
+  const source = precision === 'int8' && quantisedForTiming(model.name, model.source, mode);
   return source ? { ...model, source } : model;
 }

@@ -1,4 +1,5 @@
 /** The targets of a sweep, from its file and `--device`. */
+import type { Precision } from '../onnx/traits.js';
 import { readTable, type Table } from '../latency/table.js';
 import { besideFile, withPaths } from '../options/config.js';
 import { isRemote } from '../options/sites.js';
@@ -32,7 +33,7 @@ export interface Target {
 interface Setting {
   queue?: string;
   device?: string[];
-  precision?: Profile['precision'];
+  precision?: Precision;
 }
 
 function resolved(entry: TargetEntry, { queue, precision }: Setting): Target {

@@ -86,7 +86,7 @@ test('a model of an image and a table is trained, pruned and exported at the siz
   expect(pruned.metrics.testAccuracy).toBeGreaterThan(0.9);
   expect(await accuracyOf(pruned.files.model, arrays)).toBeCloseTo(pruned.metrics.testAccuracy, 6);
 
-  const bundle = await exported({ model: pruned.out, precision: 'int8' });
+  const bundle = await exported({ model: pruned.out, precision: 'int8', allowSlower: true });
   expect(bundle.accuracy.top1).toBeCloseTo(await accuracyOf(bundle.files.model, arrays), 6);
   expect([bundle.classes, bundle.preprocessing]).toEqual([4, null]);
   expect(bundle.inputs[1].description).toContain('"features" of the data, as they are');
@@ -148,7 +148,7 @@ test('a model of token ids learns a class for each token, and keeps its free len
   expect(pruned.metrics.testAccuracy).toBeGreaterThan(0.9);
   expect(await accuracyOf(pruned.files.model, arrays)).toBeCloseTo(pruned.metrics.testAccuracy, 6);
 
-  const bundle = await exported({ model: pruned.out, precision: 'int8' });
+  const bundle = await exported({ model: pruned.out, precision: 'int8', allowSlower: true });
   expect(bundle.quality.scores.accuracy).toBeCloseTo(await accuracyOf(bundle.files.model, arrays), 6);
   expect(bundle.inputs.map(({ type, shape }) => [type, ...shape].join())).toEqual([
     'int64,n,tokens',
@@ -193,7 +193,7 @@ test.each([
       for (const index of range(20))
         put(data, `${name}/${index}.png`, await plain(colour.with(1, index)).png().toBuffer());
     const trained = await observed(train, { ...LEARNING, architecture: model, data });
-    const bundle = await exported({ model: trained.out, precision: 'int8' });
+    const bundle = await exported({ model: trained.out, precision: 'int8', allowSlower: true });
     expect([trained.metrics.testAccuracy, bundle.accuracy.top1, bundle.precision]).toEqual([1, 1, 'int8']);
     expect(bundle.preprocessing.steps.at(-1)).toContain(`as ${type} in NCHW`);
     for (const name of ['blue', 'red'])

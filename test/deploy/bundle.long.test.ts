@@ -288,6 +288,7 @@ describe('int8', () => {
     int8 = await exported({
       model: run.out,
       precision: 'int8',
+      allowSlower: true,
       opset: 13,
       profile: [hastyProfile(), hastyProfile('wasm')],
     });
@@ -334,7 +335,7 @@ describe('int8', () => {
       files,
       metrics,
       int8: made,
-    } = await train({ ...options, epochs: 2, profile, out: scratch('run') });
+    } = await train({ ...options, epochs: 2, profile, allowSlower: true, out: scratch('run') });
     const own = await exported({ model });
     expect(readFileSync(own.files.model).equals(readFileSync(files.model))).toBe(true);
     expect(own).toMatchObject({

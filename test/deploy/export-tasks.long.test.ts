@@ -73,14 +73,14 @@ describe('a regression', () => {
 
   test('is scored as a bare model, and in int8 beside float32', async () => {
     const { data, run } = made;
-    const bundle = await exported({ model: run.files.model, data, precision: 'int8' });
+    const bundle = await exported({ model: run.files.model, data, precision: 'int8', allowSlower: true });
     expect(bundle).toMatchObject({ task: 'regression', int8: { top1Lost: null } });
     expectScoresOfRun({ ...bundle, quality: { scores: bundle.quality.float32 } }, run);
     expect(bundle.quality.scores.mse).not.toBe(bundle.quality.float32.mse);
   });
 
   test('is quantised before its units are changed, where the run is at hand', async () => {
-    const { quality, files } = await exported({ model: made.run.out, precision: 'int8' });
+    const { quality, files } = await exported({ model: made.run.out, precision: 'int8', allowSlower: true });
     expectScoresOfRun({ quality: { scores: quality.float32 }, accuracy: null }, made.run);
     expect(readOnnxFile(files.model).graph.node.at(-1).opType).toBe('Add');
   });

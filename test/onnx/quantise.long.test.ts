@@ -5,6 +5,7 @@ import ort from 'onnxruntime-node';
 import { describe, expect, test, vi } from 'vitest';
 import { floatTensor, onnx } from '../../src/onnx/proto.js';
 import { Histogram } from '../../src/onnx/quantise-ranges.js';
+import { quantiseLayer } from '../../src/onnx/quantise-values.js';
 import { exportOnnx } from '../../src/onnx/write.js';
 import { quantiseModel } from '../../src/quality/int8.js';
 import { buildArchitecture } from '../../src/spaces/registry.js';
@@ -14,6 +15,7 @@ import { Random } from '../../src/support/random.js';
 import { saved, scratch } from '../helpers/files.js';
 import { scrambledWeights } from '../helpers/models.js';
 import { floats, graphOf, input, ints, modelBytes, node } from '../helpers/onnx-models.js';
+import { relativeError } from '../helpers/precision.js';
 import { need } from '../helpers/tools.js';
 
 const SHAPE = [2, 4, 8, 8];
@@ -54,10 +56,6 @@ async function run(content, feed, graphOptimizationLevel = 'all') {
     values: [...data],
     ops: graph.node.map(({ opType }) => opType).filter((op) => op !== 'Transpose'),
   };
-}
-
-function relativeError(actual, expected) {
-  return Math.sqrt(sum(actual.map((x, i) => (x - expected[i]) ** 2)) / sum(expected.map((x) => x ** 2)));
 }
 
 const WINDOW = { kernel_shape: [2, 2], strides: [2, 2] };
@@ -126,7 +124,8 @@ const CASES = {
       { shape: ints([2, 8, 64]), m1: signed(64, 6), m2: signed(6, 5) },
       { rank: 3 },
     ),
-    'QLinearConv Reshape QLinearMatMul MatMulIntegerToFloat',
+    'QLinearConv DequantizeLinear Reshape DynamicQuantizeMatMul Relu DynamicQuantizeMatMul',
+    ['Reshape r', 'Relu a'],
   ],
   'an op without an integer kernel': [
     model(['Conv x w b > c', 'Softsign c > s', 'Conv s v > y']),
@@ -208,7 +207,7 @@ test('wasm fuses them as cpu does', async () => {
     maxBuffer: 2 ** 26,
   });
   const executed = [...(stdout + stderr).matchAll(/"op_name" *: *"(\w+)"/g)].map(([, op]) => op);
-  const integer = (ops) => ops.filter((op) => /^Q|Dequantize|Integer/.test(op)).sort();
+  const integer = (ops) => ops.filter((op) => /^Q|Dequantize|Dynamic|Integer/.test(op)).sort();
   expect(integer(executed)).toEqual(integer(expected));
 });
 
@@ -243,6 +242,30 @@ test.each([
   const feed = { x: { shape: size, values: new Float32Array(product(size)).fill(1) } };
   const { values } = await run((await quantise(content, [feed])).content, feed);
   for (const value of values) expect(value / product(shape.slice(1))).toBeCloseTo(1, 2);
+});
+
+test.each([
+  ['a convolution', [6, 8, 3, 3], 0, 9],
+  ['a Gemm', [6, 31], 0, 1],
+  ['a MatMul', [32, 6], 1, 6],
+])('the weights of %s take 8 bits, but no two neighbours add up to over 128', (_, shape, axis, step) => {
+  const values = new Random('weights').floats(product(shape), -1, 1).map((value) => value ** 5);
+  const { weights } = quantiseLayer({ shape, axis, values }, {});
+  const inputOf = (at) => Math.floor(at / step) % shape[1 - axis];
+  const pairs = [...weights].flatMap((weight, at) => (inputOf(at) % 2 ? Math.abs(weight + weights[at - step]) : []));
+  expect(Math.max(...pairs)).toBeLessThanOrEqual(128);
+  expect(Math.max(...[...weights].map(Math.abs))).toBeGreaterThan(100);
+});
+
+test('the bias makes up for what rounding the weights adds on average', () => {
+  const [values, means] = [new Random('weights').floats(4 * 64, -1, 1), new Random('means').floats(128, 1, 9)];
+  const layer = { shape: [4, 64, 1, 1], axis: 0, values, bias: new Float32Array(4) };
+  const { weights, scales, bias } = quantiseLayer(layer, { groups: 2, means });
+  for (const row of range(4)) {
+    const total = (weightAt) => sum(range(64).map((k) => weightAt(64 * row + k) * means[64 * (row >> 1) + k]));
+    expect(total((at) => weights[at] * scales[row]) + bias[row]).toBeCloseTo(total((at) => values[at]), 4);
+    expect(Math.abs(bias[row])).toBeGreaterThan(1e-3);
+  }
 });
 
 test('ranges cover all that was seen, or leave out a rare outlier', () => {

@@ -10,18 +10,20 @@ import { kernelsOf } from '../../src/latency/kernels.js';
 import { kernelTrial } from '../../src/latency/probe.js';
 import { readTable, writeTable } from '../../src/latency/table.js';
 import { onnx } from '../../src/onnx/proto.js';
-import { timeBothPrecisions } from '../../src/run/deliver-int8.js';
+import { timeBothPrecisions } from '../../src/run/deliver-lowered.js';
 import { loadProfile } from '../../src/runtime/profile.js';
 import { Supervisor } from '../../src/runtime/supervisor.js';
 import { buildArchitecture } from '../../src/spaces/registry.js';
 import { argMax, range } from '../../src/support/numbers.js';
+import { exported } from '../helpers/bundles.js';
 import { residualNetwork } from '../helpers/costs.js';
 import { fixture, hastyProfile, saved, scratch, stripesFolder } from '../helpers/files.js';
+import { executedOps } from '../helpers/precision.js';
 import { simulatedTarget } from '../helpers/simulated-device.js';
 
 const data = stripesFolder({ test: 61 });
 const profile = hastyProfile('cpu', { version: 2, name: 'hasty-int8', precision: 'int8' });
-const QUICK = { data, epochs: 2, batchSize: 16, threads: 1 };
+const QUICK = { data, epochs: 2, batchSize: 16, threads: 1, allowSlower: true };
 const opsOf = (source) => onnx.ModelProto.decode(source).graph.node.map(({ opType }) => opType);
 const isInt8 = (source) => opsOf(source).includes('QuantizeLinear');
 const messages = (onProgress) => onProgress.mock.calls.map(([{ message }]) => message ?? '').join('\n');
@@ -160,6 +162,26 @@ test('a pruning compares the int8 model with its original, also at a fixed batch
   expect(metrics.outputErrors[0].relativeError / errorOf(pruned, original)).toBeCloseTo(1, 2);
 });
 
+test('a run chooses each layer by its time, keeps that choice, and delivers float16 on request', async () => {
+  const [architecture, onProgress] = [scratch('architecture.json'), vi.fn()];
+  writeArchitecture(architecture, { choices: {}, graph: residualNetwork() });
+  const options = { ...QUICK, architecture, epochs: 1 };
+  const first = await train({ ...options, profile, allowSlower: undefined, exclude: 'nowhere', out: scratch('run') }, { onProgress });
+  const content = readFileSync(first.files.model);
+  expect(messages(onProgress)).toMatch('--exclude "nowhere" names no node');
+  expect(first.int8.layers.every(({ savedMs }) => savedMs !== undefined)).toBe(true);
+  expect(isInt8(content)).toBe(first.int8.quantised > 0);
+  expect((await train({ out: first.out, resume: true })).int8.layers).toEqual(first.int8.layers);
+  expect((await exported({ model: first.out })).sha256).toBe(first.int8.digests.model);
+
+  const half = await train({ ...options, profile: hastyProfile(), precision: 'float16', out: scratch('run') });
+  expect(half.float16).toMatchObject({ leftFloat: [], float16Ms: expect.any(Number) });
+  expect(half.metrics.testAccuracy).toBe((await scoresOf(half.files.model)).accuracy);
+  expect(showRun(half)).toMatch(/Float16 +(\d+) of \1 nodes/);
+  expect(await exported({ model: half.out })).toMatchObject({ precision: 'float16', runTargets: [{}] });
+  expect(await exported({ model: half.out, precision: 'float32' })).toMatchObject({ precision: 'float32' });
+});
+
 test('targets of two precisions are refused before any work', async () => {
   const options = {
     ...QUICK,
@@ -181,18 +203,12 @@ test.each([
     time: async (ids) => ids.map((id) => [times[id]]),
   };
   const [onProgress, models] = [vi.fn(), [floatMs, int8Ms].map((ms) => ({ ms, bytes: 1 }))];
-  expect(await timeBothPrecisions(target, ...models, onProgress)).toEqual({ floatMs, int8Ms });
+  expect(await timeBothPrecisions(target, { facts: { quantised: 1 } }, models, onProgress)).toEqual([floatMs, int8Ms]);
   expect(messages(onProgress).includes('int8 is slower than float32: 2 ms against 1 ms')).toBe(warns);
 });
 
 test('a probe differs from its twin by the integer kernel alone', async () => {
-  const executed = async ({ source }) => {
-    const optimizedModelFilePath = scratch('optimised.onnx');
-    await (
-      await ort.InferenceSession.create(source, { optimizedModelFilePath, logSeverityLevel: 3 })
-    ).release();
-    return opsOf(readFileSync(optimizedModelFilePath));
-  };
+  const executed = ({ source }) => executedOps(source);
   const kernels = kernelsOf(buildArchitecture('reference-28'));
   for (const [start, added] of [
     ['Conv+Clip in=48x14x14 out=48', ['QLinearConv']],

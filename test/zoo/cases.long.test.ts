@@ -144,6 +144,7 @@ test('half_precision is pruned, and exported as int8', async () => {
   await pruned('half_precision');
   const { files } = await exported(fileOf('half_precision'), {
     precision: 'int8',
+    allowSlower: true,
     data: join(folder, 'images'),
   });
   expect(readOnnxFile(files.model).graph.node.map(({ opType }) => opType)).toContain('DequantizeLinear');

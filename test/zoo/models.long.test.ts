@@ -17,6 +17,7 @@ import { toChannelsFirst, toChannelsLast, toOnnxLayout, transposed } from '../..
 import { expectClose } from '../helpers/compare.js';
 import { inTfjs, tensorsOf } from '../helpers/imported.js';
 import { maskedWeights } from '../helpers/masked.js';
+import { executedOps } from '../helpers/precision.js';
 import { ZOO, zooFiles, type References, type ZooModel } from '../helpers/zoo.js';
 
 type Named = Record<string, StoredTensor>;
@@ -217,6 +218,22 @@ describe.each(ZOO)('$name', (entry) => {
   });
 
   if (entry.feedForward) {
+    test('is fused as its source is, with another number of heads in each layer', async ({ skip }) => {
+      const { path, model } = await read(skip);
+      const [{ graph, weights }, heads] = [model, [1, 3]];
+      const masks = channelsOf(graph).groups.map(({ size, channelsPerGate }) =>
+        range(size === 4 && channelsPerGate % 12 === 0 ? heads.pop() : size),
+      );
+      const [source, cut] = [await executedOps(path), await executedOps(exportOnnx(derive(graph, weights, {}, masks)))];
+      const count = (ops: string[], pattern: RegExp): number => ops.filter((op) => pattern.test(op)).length;
+      expect(heads).toEqual([]);
+      // A norm that takes in the sum before it counts as any other: that kernel is the slower on a CPU.
+      for (const fused of [/Gelu$/, /^BiasGelu$/, /LayerNormalization$/, /^FusedMatMul$|Attention$/])
+        expect(count(cut, fused), String(fused)).toBeGreaterThanOrEqual(count(source, fused));
+      expect([count(cut, /^(Erf|ReduceMean|Pow|Sqrt)$/), count(cut, /^FusedMatMul$/)]).toEqual([0, 2]);
+      expect(count(cut, /^Transpose$/)).toBeLessThanOrEqual(count(source, /^Transpose$/));
+    });
+
     test('has a group of heads and one of feed-forward units in each layer', async ({ skip }) => {
       const { groups } = channelsOf((await read(skip)).model.graph);
       // Where one layer makes queries, keys and values, a head has three times its channels.

@@ -40,7 +40,16 @@ const text = { type: 'string' } as const;
 const { values: flags, positionals } = parseArgs({
   allowPositionals: true,
   options: {
-    ...{ data: text, out: text, python: text, only: text, tokenizer: text, mean: text, std: text, crop: text },
+    ...{
+      data: text,
+      out: text,
+      python: text,
+      only: text,
+      tokenizer: text,
+      mean: text,
+      std: text,
+      crop: text,
+    },
     rival: { type: 'string', multiple: true, default: [] },
     profile: { type: 'string', default: 'cpu' },
     shape: { type: 'string', multiple: true },
@@ -82,15 +91,22 @@ if (missing.length > 0) {
   );
   writeFileSync(join(out, 'feeds.json'), JSON.stringify(listed));
   const script = fileURLToPath(new URL('ort-quantise.py', import.meta.url));
-  execFileSync(python ?? 'python3', [script, model, out, ...missing], { stdio: ['ignore', 'ignore', 'inherit'] });
+  execFileSync(python ?? 'python3', [script, model, out, ...missing], {
+    stdio: ['ignore', 'ignore', 'inherit'],
+  });
 }
 
 const paths = { float32: model, trimtab: join(bundle, 'model.onnx') };
-const models = [...Object.entries(paths), ...rivals.map((name) => [name, join(out, `${name}.onnx`)])].map(([name, path]) => {
-  const source = readFileSync(path);
-  return { name, source, bytes: source.length, inputs: feeds };
-});
-const rows = models.map(({ name, bytes }): Record<string, string | number> => ({ name, MB: roundTo(bytes / 1e6, 3) }));
+const models = [...Object.entries(paths), ...rivals.map((name) => [name, join(out, `${name}.onnx`)])].map(
+  ([name, path]) => {
+    const source = readFileSync(path);
+    return { name, source, bytes: source.length, inputs: feeds };
+  },
+);
+const rows = models.map(({ name, bytes }): Record<string, string | number> => ({
+  name,
+  MB: roundTo(bytes / 1e6, 3),
+}));
 if (only !== 'times') {
   const meters = models.map(() => meterOf({ file, feeds }, { outputs, names }, imaging, 'float32', {}));
   await withTarget(loadProfile('cpu'), (target) =>
@@ -102,13 +118,16 @@ if (only !== 'times') {
   );
   meters.forEach((meter, index) => {
     const { metric, after, also } = meter.check()!;
-    for (const [name, value] of Object.entries({ [metric]: after, ...also })) rows[index][name] = roundTo(value, 4);
+    for (const [name, value] of Object.entries({ [metric]: after, ...also }))
+      rows[index][name] = roundTo(value, 4);
   });
 }
 if (only !== 'quality') {
   const timings = await withTarget(loadProfile(profile), (target) => timeGroup(target, models, () => {}));
   const times = timings.map((timing) => orThrow(timing).medianMs);
-  times.forEach((ms, index) => Object.assign(rows[index], { ms: roundTo(ms, 3), share: roundTo(ms / times[0], 3) }));
+  times.forEach((ms, index) =>
+    Object.assign(rows[index], { ms: roundTo(ms, 3), share: roundTo(ms / times[0], 3) }),
+  );
 }
 console.log(`On ${data.test.count} test examples, and timed on ${profile}:`);
 console.table(rows);

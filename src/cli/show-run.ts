@@ -72,7 +72,9 @@ function precisionRows({ int8, float16 }: RunResult): string[][] {
   const lowered = int8 ?? float16;
   if (!lowered) return [];
   const { floatTestAccuracy, accuracyLost, outputError, floatMs, leftFloat } = lowered;
-  const [title, count, ms] = int8 ? ['Int8', int8.quantised, int8.int8Ms] : ['Float16', float16!.converted, float16!.float16Ms];
+  const [title, count, ms] = int8
+    ? ['Int8', int8.quantised, int8.int8Ms]
+    : ['Float16', float16!.converted, float16!.float16Ms];
   if (count === 0) return [[title, 'no node: the model stays in float32']];
   const loss =
     accuracyLost === null

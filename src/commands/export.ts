@@ -159,7 +159,9 @@ async function convert(
   if (!precision && (options.exclude ?? options.allowSlower))
     throw new InputError(
       `--exclude and --allow-slower are for lowering the precision of a float32 model, and ${file.path} is to stay ${precisionOf(file)}. ` +
-        (origin.floatPath ? `Export ${origin.floatPath} with --precision.` : 'Add --precision, or leave them out.'),
+        (origin.floatPath
+          ? `Export ${origin.floatPath} with --precision.`
+          : 'Add --precision, or leave them out.'),
     );
   const whole = await inOnePiece(inspection, file, declared, onProgress);
   const isHalf = precisionOf(file) === 'float16';
@@ -176,7 +178,9 @@ async function convert(
   checkShares(origin, model, wanted);
   if (precision) {
     const lowering = { ...options, imaging, outputs, wanted, criteria, seed: run?.result.seed ?? 0 };
-    const lowered = isQuantising ? inInt8(model, lowering, onProgress) : inFloat16(inspection, model, lowering, onProgress);
+    const lowered = isQuantising
+      ? inInt8(model, lowering, onProgress)
+      : inFloat16(inspection, model, lowering, onProgress);
     return { ...(await lowered), imaging, criteria, isAsGiven: false };
   }
 
@@ -185,7 +189,11 @@ async function convert(
   return {
     model,
     float: float ? await reshaped(float) : undefined,
-    calibration: made && { calibrationImages: made.calibrationImages, leftFloat: made.leftFloat, layers: made.layers },
+    calibration: made && {
+      calibrationImages: made.calibrationImages,
+      leftFloat: made.leftFloat,
+      layers: made.layers,
+    },
     imaging,
     criteria,
     isAsGiven: model === plain,
@@ -226,7 +234,13 @@ async function bundle(
   const { options, source, declared, profiles, tokenizer } = request;
   const origin = { ...(await trace(inspection, source, declared, onProgress)), tokenizer };
   const wanted = await wantedTargets(origin, profiles, options.budget, onProgress);
-  const { imaging, criteria, isAsGiven, ...shipped } = await convert(inspection, request, origin, wanted, onProgress);
+  const { imaging, criteria, isAsGiven, ...shipped } = await convert(
+    inspection,
+    request,
+    origin,
+    wanted,
+    onProgress,
+  );
   const { model } = shipped;
   const limits = limitsOf(origin, model.counts, options.budget);
   const probes = await probesOf(inspection, shipped, imaging);

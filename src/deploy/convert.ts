@@ -179,14 +179,21 @@ async function replaced(
 }
 
 /** Before opset 13, a softmax spans all later axes. Only one that counts from the end is converted without reshaping. */
-async function withLastAxes(inspection: Inspection, { file, feeds }: Converted, opset: number): Promise<OnnxFile> {
-  const isFlattened = (node: Onnx.INodeProto): boolean => /^(Log)?Softmax$/.test(opOf(node)) && intOf(node, 'axis', 1) !== -1;
+async function withLastAxes(
+  inspection: Inspection,
+  { file, feeds }: Converted,
+  opset: number,
+): Promise<OnnxFile> {
+  const isFlattened = (node: Onnx.INodeProto): boolean =>
+    /^(Log)?Softmax$/.test(opOf(node)) && intOf(node, 'axis', 1) !== -1;
   if (file.opsets[''] >= OPSET || opset < OPSET || !file.graph.node!.some(isFlattened)) return file;
   const declared = feeds.map(({ name, type, shape }) => ({ name, type, shape }));
   const whole = { ...withFunctionsInlined(file), readWeights: () => {} };
-  const values = await inspection.networkAt(whole, declared, () => []).then(valuesOf, (error: unknown) => {
-    if (!(error instanceof InputError)) throw error;
-  });
+  const values = await inspection
+    .networkAt(whole, declared, () => [])
+    .then(valuesOf, (error: unknown) => {
+      if (!(error instanceof InputError)) throw error;
+    });
   const node = file.graph.node!.map((each) =>
     isFlattened(each) && values?.get(each.output![0])?.shape.length === intOf(each, 'axis', 1) + 1
       ? { ...each, attribute: makeNode(each.opType!, [], [], { axis: -1 }).attribute }

@@ -15,7 +15,14 @@ import type { Converted } from './convert.js';
 import { judgedFor } from './grading.js';
 import { endsOf, type Imaging } from './images.js';
 import type { Shipped } from './quality.js';
-import { largestDifference, numbersOf, opened, referenceOutputs, withNoise, type Outputs } from './reference.js';
+import {
+  largestDifference,
+  numbersOf,
+  opened,
+  referenceOutputs,
+  withNoise,
+  type Outputs,
+} from './reference.js';
 import { timedInputs } from './targets.js';
 
 export interface Lowering {
@@ -74,14 +81,22 @@ export async function inInt8(float: Converted, lowering: Lowering, onProgress: O
   };
 }
 
-export async function inFloat16(inspection: Inspection, float: Converted, lowering: Lowering, onProgress: OnProgress): Promise<Shipped> {
+export async function inFloat16(
+  inspection: Inspection,
+  float: Converted,
+  lowering: Lowering,
+  onProgress: OnProgress,
+): Promise<Shipped> {
   const { imaging, outputs, wanted, seed, exclude, allowSlower } = lowering;
   const [{ path }, names] = [float.file, Object.keys(outputs)];
   const generated = (): Record<string, StoredTensor>[] => [
     Object.fromEntries(
       withNoise(float.feeds, 0).map((input) => [
         input.name,
-        { shape: input.shape, values: numbersOf(input) ?? refuse(`${path} takes strings, and cannot be made float16.`) },
+        {
+          shape: input.shape,
+          values: numbersOf(input) ?? refuse(`${path} takes strings, and cannot be made float16.`),
+        },
       ]),
     ),
   ];
@@ -93,7 +108,10 @@ export async function inFloat16(inspection: Inspection, float: Converted, loweri
     ? calibrationOf({ graph: endsOf(float, names), task: imaging.task, data: imaging.data, seed }).feeds
     : generated;
   const timed = allowSlower || names.length === 0 ? [] : timedOn(float, wanted);
-  const { content } = await toFloat16({ name: path, content: float.content, feeds, timed, exclude, onMistake: refuse }, onProgress);
+  const { content } = await toFloat16(
+    { name: path, content: float.content, feeds, timed, exclude, onMistake: refuse },
+    onProgress,
+  );
   const half = opened(path, content);
   const change = largestDifference(outputs, await referenceOutputs(inspection, half.file, float.feeds));
   const difference = float.difference === null ? null : float.difference + change;

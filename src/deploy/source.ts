@@ -114,9 +114,13 @@ export async function trace(
   const isWhole = Object.entries(graph.weights).every(([name]) => weights.has(name));
   const task = { ...CLASSIFICATION, standard: run.result.data?.standard };
   const isTrained = async (candidate: string): Promise<boolean> => {
-    const digests = candidate === join(run.folder, FILES.model) && (run.result.int8 ?? run.result.float16)?.digests;
+    const digests =
+      candidate === join(run.folder, FILES.model) && (run.result.int8 ?? run.result.float16)?.digests;
     if (digests)
-      return digests.model === sha256Of(readBytes(candidate, 'model')) && digests.weights === digestOfWeights(graph, weights);
+      return (
+        digests.model === sha256Of(readBytes(candidate, 'model')) &&
+        digests.weights === digestOfWeights(graph, weights)
+      );
     const file = readOnnxFile(candidate);
     const trained = runnableModel(toOwnUnits({ graph, weights }, task, !run.result.int8));
     if (precisionOf(file) === 'int8') {

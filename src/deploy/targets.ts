@@ -132,8 +132,12 @@ export async function checkOn(
     const isCloseOnAverage =
       mean(pairs.map((pair) => meanDistance(...pair))) <=
       share * Math.max(1, ...pairs.map(([values]) => largestOf(values)));
-    const floats = probes.flatMap(({ floatOutputs }) => (floatOutputs?.[output] ? [numbersOf(floatOutputs[output])!] : []));
-    const [ownNoise, noise] = [1, 0].map((side) => mean(floats.map((values, index) => meanDistance(values, pairs[index][side]))));
+    const floats = probes.flatMap(({ floatOutputs }) =>
+      floatOutputs?.[output] ? [numbersOf(floatOutputs[output])!] : [],
+    );
+    const [ownNoise, noise] = [1, 0].map((side) =>
+      mean(floats.map((values, index) => meanDistance(values, pairs[index][side]))),
+    );
     const cause = ranked.has(output)
       ? 'It follows a ranking, which rounding can change'
       : stepped.has(output) && isCloseOnAverage

@@ -70,7 +70,13 @@ function computedOperands({ operands, values }: Kernel): string[] {
   return operands.filter((name) => values.get(name)!.kind === 'computed');
 }
 
-function probe(kernel: Kernel, lanes: number, hasKernel: boolean, precision: Profile['precision'], mode?: Mode): Runnable {
+function probe(
+  kernel: Kernel,
+  lanes: number,
+  hasKernel: boolean,
+  precision: Profile['precision'],
+  mode?: Mode,
+): Runnable {
   const { key, network, values, results, plain } = kernel;
   const scaffold = new Scaffold(`a probe of ${key}`, network);
   const operands = computedOperands(kernel);

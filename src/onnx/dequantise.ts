@@ -19,7 +19,8 @@ function withFloatProducts(network: Network<'Onnx'>, values: Values): Node[] {
   for (const { attributes, inputs, outputs } of network.nodes) {
     const [rounding, weights] = [writers.get(inputs[0]), values.get(inputs[1])];
     const result = attributes.type === 'MatMulInteger' && after(after(outputs[0], 'Cast'), 'Mul');
-    if (!result || !rounding?.attributes.type.endsWith('QuantizeLinear') || weights?.kind !== 'constant') continue;
+    if (!result || !rounding?.attributes.type.endsWith('QuantizeLinear') || weights?.kind !== 'constant')
+      continue;
     const smoothing = writers.get(rounding.inputs[0])?.inputs;
     const x = smoothing?.[1]?.endsWith('.smoothing') ? smoothing[0] : rounding.inputs[0];
     values.set(inputs[1], { type: 'float32', shape: weights.shape, kind: 'constant' });
@@ -28,12 +29,15 @@ function withFloatProducts(network: Network<'Onnx'>, values: Values): Node[] {
   const nodes = network.nodes.map(({ attributes: { type, proto }, inputs, outputs }) =>
     type === 'Sum' && inputs.length === 2 ? { ...proto, opType: 'Add' } : (products.get(outputs[0]) ?? proto),
   );
-  return products.size === 0 ? nodes : feeding([...network.outputs], nodes, (node) => [readsOf(node), resultsOf(node)]);
+  return products.size === 0
+    ? nodes
+    : feeding([...network.outputs], nodes, (node) => [readsOf(node), resultsOf(node)]);
 }
 
 /** Drops each pair of QuantizeLinear and DequantizeLinear, and takes dequantised weights as stored ones. */
 export function dequantised(network: Network<'Onnx'>): Network<'Onnx'> {
-  if (!network.nodes.some(({ attributes }) => /^(Deq|Q|DynamicQ)uantizeLinear$/.test(attributes.type))) return network;
+  if (!network.nodes.some(({ attributes }) => /^(Deq|Q|DynamicQ)uantizeLinear$/.test(attributes.type)))
+    return network;
   const values = new Map(valuesOf(network));
   const [rounded, aliases] = [new Map<string, string>(), new Map<string, string>()];
   const resolve = (name: string): string => aliases.get(name) ?? name;

@@ -37,8 +37,12 @@ export function exclusionOf(
   const mistakes = patterns.flatMap((pattern, index) => {
     if (found[index].length > 0) return [];
     const meant = nearest(pattern, nodes.flatMap(namesOf));
-    const some = nodes.filter((node) => protoHas(node, 'layer')).slice(0, MOST_LISTED).map(nameOf);
-    const hint = meant === undefined ? `Its first layers are ${some.join(', ')}.` : `Did you mean "${meant}"?`;
+    const some = nodes
+      .filter((node) => protoHas(node, 'layer'))
+      .slice(0, MOST_LISTED)
+      .map(nameOf);
+    const hint =
+      meant === undefined ? `Its first layers are ${some.join(', ')}.` : `Did you mean "${meant}"?`;
     return `--exclude "${pattern}" names no node, op or value of the model. ${hint}`;
   });
   return { nodes: new Set(found.flat()), mistakes };

@@ -39,7 +39,9 @@ function hasHalfForm(node: Node): boolean {
 /** The values whose sizes `halved` has to know. */
 export function valuesToWatch(file: OnnxFile): string[] {
   const stored = storedValues(file);
-  const names = file.graph.node!.filter(hasHalfForm).flatMap((node) => [...readsOf(node), ...resultsOf(node)]);
+  const names = file.graph
+    .node!.filter(hasHalfForm)
+    .flatMap((node) => [...readsOf(node), ...resultsOf(node)]);
   return [...new Set(names)].filter((name) => !stored.has(name));
 }
 
@@ -84,7 +86,9 @@ class Halver extends Editor {
     if (!hasHalfForm(node) || !this.isFloat(result) || !this.data.has(result)) return false;
     if (resultsOf(node).length > 1 && opOf(node) !== 'Split') return false;
     const follows = floats.every((name) => this.narrow.has(name) || !this.data.has(name));
-    return (LAYERS.test(opOf(node)) || follows) && [...floats, ...resultsOf(node)].every((name) => this.fits(name));
+    return (
+      (LAYERS.test(opOf(node)) || follows) && [...floats, ...resultsOf(node)].every((name) => this.fits(name))
+    );
   }
 
   private half(name: string): string {
@@ -92,7 +96,10 @@ class Halver extends Editor {
     const [tensor, label] = [this.stored.get(name), `${name}.float16`];
     const bits = tensor && Uint16Array.from(numbersOf(tensor), toHalf);
     const made = bits
-      ? this.store(label, tensorProto({ type: 'float16', shape: dimsOf(tensor), data: new Uint8Array(bits.buffer) }))
+      ? this.store(
+          label,
+          tensorProto({ type: 'float16', shape: dimsOf(tensor), data: new Uint8Array(bits.buffer) }),
+        )
       : this.add('Cast', [name], this.fresh(label), { to: ELEMENT_TYPES.float16.code });
     this.halves.set(name, made);
     return made;
@@ -122,7 +129,8 @@ class Halver extends Editor {
     for (const node of inExecutionOrder(graph.node!)) {
       const [[first], [result]] = [node.input!, node.output!];
       // PyTorch writes equal weights once, and copies them.
-      if (opOf(node) === 'Identity' && this.stored.has(first)) this.stored.set(result, this.stored.get(first)!);
+      if (opOf(node) === 'Identity' && this.stored.has(first))
+        this.stored.set(result, this.stored.get(first)!);
       if (!excluded.has(node) && this.isWorthHalving(node)) {
         this.writeHalf(node);
         converted++;
@@ -130,7 +138,8 @@ class Halver extends Editor {
         this.nodes.push({ ...node, input: [this.halves.get(first)!] });
       else {
         for (const name of readsOf(node)) this.widen(name);
-        if (this.data.has(result) && [...readsOf(node), result].some((name) => this.peaks.has(name))) leftFloat.push(node);
+        if (this.data.has(result) && [...readsOf(node), result].some((name) => this.peaks.has(name)))
+          leftFloat.push(node);
         this.nodes.push(node);
       }
     }

@@ -142,7 +142,7 @@ export class FoldedGraph {
     if (!affine?.every((vector) => vector.every(Number.isFinite))) return false;
     const [[factors, terms], channelOf] = [affine, channelsOfWeights(layer)];
     if (factors.some((factor) => factor !== 1))
-    layer.values = layer.values.map((value, index) => value * factors[channelOf(index)]);
+      layer.values = layer.values.map((value, index) => value * factors[channelOf(index)]);
     layer.bias = terms.map((term, c) => (layer.bias?.[c] ?? 0) * factors[c] + term);
     return true;
   }

@@ -39,7 +39,10 @@ export function modesFor(layer: Node): Mode[] {
 /** Every layer in `wanted` where it can be, and otherwise in its usual mode. */
 export function usualModes({ layers }: FoldedGraph, wanted?: Mode): Modes {
   return new Map(
-    [...layers.keys()].map((node) => [node, modesFor(node).find((mode) => mode === wanted) ?? modesFor(node)[0]]),
+    [...layers.keys()].map((node) => [
+      node,
+      modesFor(node).find((mode) => mode === wanted) ?? modesFor(node)[0],
+    ]),
   );
 }
 

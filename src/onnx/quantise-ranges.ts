@@ -102,9 +102,9 @@ export class ChannelTally {
     const { means, meanSquares } = sums;
     const run = this.axis === -1 ? 1 : product(shape.slice(this.axis + 1));
     const share = values.length / (shape.length > 1 ? shape[0] : 1);
-    for (let at = 0; at < values.length; ) {
+    for (let at = 0; at < values.length;) {
       const [lows, highs] = [new Float64Array(size), new Float64Array(size)];
-      for (const end = at + share; at < end; ) {
+      for (const end = at + share; at < end;) {
         if (mask && !mask[at]) {
           at += size * run;
           continue;
@@ -139,7 +139,9 @@ export class ChannelTally {
 
   get channels(): Channels {
     const { sums, positions } = this;
-    const [means, meanSquares] = [sums.means, sums.meanSquares].map((totals) => totals.map((total) => total / (positions || 1)));
+    const [means, meanSquares] = [sums.means, sums.meanSquares].map((totals) =>
+      totals.map((total) => total / (positions || 1)),
+    );
     return { ...sums, means, meanSquares };
   }
 }

@@ -51,14 +51,18 @@ function powersOf(graph: FoldedGraph, readers: Node[], size: number): Float64Arr
 /** In proportion to the squared error that rounding the input and the weights adds to the results. */
 function noiseOf(channels: Channels, powers: Float64Array, mode: Mode, factors?: Float32Array): number {
   const { meanSquares, examples } = channels;
-  const ranges = (mode === 'static' ? [channels] : examples).map(({ lows, highs }) => rangeAfter(lows, highs, factors));
+  const ranges = (mode === 'static' ? [channels] : examples).map(({ lows, highs }) =>
+    rangeAfter(lows, highs, factors),
+  );
   let [power, meanSquare] = [0, 0];
   for (let channel = 0; channel < powers.length; channel++) {
     const square = (factors?.[channel] ?? 1) ** 2;
     power += powers[channel] * square;
     meanSquare += meanSquares[channel] / square / powers.length;
   }
-  return power * (mean(ranges.map(({ low, high }) => ((high - low) / STEPS) ** 2)) + WEIGHT_STEP ** 2 * meanSquare);
+  return (
+    power * (mean(ranges.map(({ low, high }) => ((high - low) / STEPS) ** 2)) + WEIGHT_STEP ** 2 * meanSquare)
+  );
 }
 
 /** The scale and the offset that make `x`, if nothing but `readers` would see them change. */
@@ -67,7 +71,7 @@ function normBefore(graph: FoldedGraph, x: string, readers: Node[], size: number
   if (!isPrivate || graph.file.graph.output!.some(({ name }) => name === x)) return undefined;
   const isVector = (name: string): boolean => graph.floats(name)?.shape.join() === String(size);
   const norm = new Map<Node, string[]>();
-  for (let node = graph.writerOf(x); node; ) {
+  for (let node = graph.writerOf(x); node;) {
     const [op, inputs] = [opOf(node), node.input!.filter(Boolean)];
     const vectors = inputs.filter(isVector);
     if (!['LayerNormalization', 'Mul', 'Add'].includes(op) || vectors.length !== inputs.length - 1) break;
@@ -97,7 +101,9 @@ export function smoothingOf(graph: FoldedGraph, readers: Node[], channels?: Chan
   const plain = noiseOf(channels, powers, 'dynamic');
   const gains = candidates.map((factors) => plain / noiseOf(channels, powers, 'dynamic', factors));
   const [best, norm] = [argMax(gains), normBefore(graph, x, readers, size)];
-  return gains[best] >= LEAST_GAIN[norm ? 'inNorm' : 'multiplied'] ? { factors: candidates[best], norm } : undefined;
+  return gains[best] >= LEAST_GAIN[norm ? 'inNorm' : 'multiplied']
+    ? { factors: candidates[best], norm }
+    : undefined;
 }
 
 /** How many times the squared error of dynamic quantisation a calibrated range gives to these products. */

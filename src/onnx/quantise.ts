@@ -72,7 +72,11 @@ class Writer extends Editor {
     const [channels, label] = [layer.shape[layer.axis], node.output![0]];
     const [x] = node.input!;
     const isOwnAxis = opOf(node) !== 'Conv' || !this.plan.graph.isMultiplied(x);
-    const { weights, scales, integerBias: bias } = quantiseLayer(layer, {
+    const {
+      weights,
+      scales,
+      integerBias: bias,
+    } = quantiseLayer(layer, {
       groups: intOf(node, 'group', 1),
       inputScale: this.gridFor(x).scale,
       means: isOwnAxis ? this.statistics.channels.get(x)?.means : undefined,
@@ -101,13 +105,19 @@ class Writer extends Editor {
     let from = x;
     if (smoothing && !smoothing.norm) {
       const { factors } = smoothing;
-      const inverse = floatTensor([factors.length], factors.map((factor) => 1 / factor));
+      const inverse = floatTensor(
+        [factors.length],
+        factors.map((factor) => 1 / factor),
+      );
       from = this.add('Mul', [x, this.store(`${x}.smoothing`, inverse)], this.fresh(`${x}.smoothed`));
     }
     const names = ['uint8', 'step'].map((role) => this.fresh(`${x}.${role}`));
     if (mode === 'dynamic') {
       names.push(this.fresh(`${x}.zero`));
-      this.nodes.push({ ...makeNode('DynamicQuantizeLinear', [from], names), name: this.fresh(`${x}.dynamic`) });
+      this.nodes.push({
+        ...makeNode('DynamicQuantizeLinear', [from], names),
+        name: this.fresh(`${x}.dynamic`),
+      });
     } else {
       const range = channels ? rangeAfter(channels.lows, channels.highs, smoothing?.factors) : madeUpRange(0);
       const [scale, zero] = this.storeGrid(x, gridOf(range));
@@ -129,7 +139,9 @@ class Writer extends Editor {
     });
     const [outputs, inputs] = [scales.length, weights.length / scales.length];
     const matrix =
-      layer.axis === 1 ? weights : weights.map((_, at) => weights[(at % outputs) * inputs + Math.floor(at / outputs)]);
+      layer.axis === 1
+        ? weights
+        : weights.map((_, at) => weights[(at % outputs) * inputs + Math.floor(at / outputs)]);
     const [integers, step, zero] = this.integersOf(x, mode);
     const named = (role: string): string => this.fresh(`${result}.${role}`);
     const stored = this.store(`${result}.weight.int8`, integerTensor('int8', [inputs, outputs], matrix));

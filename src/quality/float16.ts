@@ -29,7 +29,10 @@ export interface Halved {
 /** The limit has a margin, so a few batches show which values come near it. */
 const BATCHES = 4;
 
-export async function toFloat16(request: HalfRequest, onProgress: OnProgress = ignoreProgress): Promise<Halved> {
+export async function toFloat16(
+  request: HalfRequest,
+  onProgress: OnProgress = ignoreProgress,
+): Promise<Halved> {
   const { name, content, feeds, timed } = request;
   const file = withFunctionsInlined(parseOnnx(name, content));
   const exclusion = exclusionOf(file.graph.node!, request.exclude);
@@ -40,7 +43,8 @@ export async function toFloat16(request: HalfRequest, onProgress: OnProgress = i
       await observer.call('open', [rewritten(file, { output, valueInfo: statedTypes(file) })]);
       let done = 0;
       for (const feed of feeds()) {
-        for (const [value, peak] of await observer.call('peaks', feed)) peaks.set(value, Math.max(peak, peaks.get(value) ?? 0));
+        for (const [value, peak] of await observer.call('peaks', feed))
+          peaks.set(value, Math.max(peak, peaks.get(value) ?? 0));
         if (++done === BATCHES) break;
       }
     });
@@ -58,5 +62,9 @@ export async function toFloat16(request: HalfRequest, onProgress: OnProgress = i
       ? 'It has no layer that is not excluded and whose values fit in float16.'
       : `On ${where}, float16 ${share === Infinity ? 'does not run' : `takes ${formatPercent(share)} of its time`}. ${advice}`;
   onProgress({ type: 'warning', message: `The model stays in float32. ${cause}` });
-  return { content, converted: 0, leftFloat: halved(file, peaks, new Set(file.graph.node)).leftFloat.map(labelOf) };
+  return {
+    content,
+    converted: 0,
+    leftFloat: halved(file, peaks, new Set(file.graph.node)).leftFloat.map(labelOf),
+  };
 }

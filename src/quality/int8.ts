@@ -54,7 +54,8 @@ const ENOUGH = { numbers: 5e8, batches: 8 };
 /** The layers of a model that can be made int8. Any other model is refused. */
 export function layersOf({ name, content }: Pick<FloatModel, 'name' | 'content'>): FoldedGraph {
   const file = parseOnnx(name, content);
-  if (isQuantised(file)) throw new InputError(`${name} is quantised already. Start from its float32 original.`);
+  if (isQuantised(file))
+    throw new InputError(`${name} is quantised already. Start from its float32 original.`);
   if (file.externalData)
     throw new InputError(`${name} keeps its weights in other files. Export it as one file first.`);
   checkOpset(file);
@@ -66,7 +67,10 @@ export function layersOf({ name, content }: Pick<FloatModel, 'name' | 'content'>
   );
 }
 
-export async function withObserver<T>(name: string, use: (observer: RemoteObject<Observer>) => Promise<T>): Promise<T> {
+export async function withObserver<T>(
+  name: string,
+  use: (observer: RemoteObject<Observer>) => Promise<T>,
+): Promise<T> {
   const observer = new RemoteObject<Observer>('observer', 'calibrating', { timeoutMs: TIMEOUT_MS });
   try {
     return await use(observer);
@@ -87,7 +91,7 @@ async function observe(
 ): Promise<number> {
   const { file, layers } = widest.graph;
   let [done, count, numbers] = [0, 0, 0];
-  for (const batches = feeds()[Symbol.iterator](); !batches.next().done; ) count++;
+  for (const batches = feeds()[Symbol.iterator](); !batches.next().done;) count++;
   if (count === 0)
     throw new InputError(`There are no images to calibrate ${name} on. Name some with --data.`);
   const watched: Watched = { ranges: new Set(widest.observed), channels: new Map() };
@@ -96,7 +100,9 @@ async function observe(
     if (widest.isInt8(node)) watched.channels.set(x, widest.graph.isMultiplied(x) ? -1 : 1);
   }
   // The file's own nodes compute these too, since a folded layer takes the name of its last result.
-  const output = [...new Set([...watched.ranges, ...watched.channels.keys()])].map((value) => ({ name: value }));
+  const output = [...new Set([...watched.ranges, ...watched.channels.keys()])].map((value) => ({
+    name: value,
+  }));
   await observer.call('open', [rewritten(file, { output, valueInfo: statedTypes(file) })]);
   for (const feed of feeds()) {
     const seen = await observer.call('observe', feed, watched, paddingOf?.(feed));
@@ -154,10 +160,12 @@ export function calibrate(
     for (const method of methods) {
       const statistics = await observer.call('statistics', method);
       // What is only moved from an int8 value has its own range once that value stays in float32.
-      for (const [name, { source }] of widest.activations) statistics.ranges.set(name, statistics.ranges.get(source)!);
+      for (const [name, { source }] of widest.activations)
+        statistics.ranges.set(name, statistics.ranges.get(source)!);
       all.push(statistics);
     }
-    const candidates = methods.length > 1 ? all.map((statistics) => quantised(widest, statistics)) : undefined;
+    const candidates =
+      methods.length > 1 ? all.map((statistics) => quantised(widest, statistics)) : undefined;
     const best = candidates
       ? await closest(observer, model, candidates, batches, (done) => report(batches + done, batches))
       : 0;

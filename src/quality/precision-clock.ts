@@ -19,7 +19,9 @@ import type { Clock, LayerTimes } from './precision.js';
 type Node = Onnx.INodeProto;
 
 /** A layer's time only proposes, and that of the whole model decides, so no disturbance is waited out for long. */
-const LAYER_EFFORT: Effort = { leastShare: 0.2, patienceMs: 1000, waitShare: 0.1 };
+const LAYER_EFFORT: Effort = { leastShare: 0.5, patienceMs: 1000, waitShare: 0.1 };
+
+const MOST_ROUNDS = 8;
 
 export interface Timed {
   profile: Placed;
@@ -28,7 +30,11 @@ export interface Timed {
 }
 
 /** The kernel that each layer heads. None for a model whose shapes cannot be found. */
-async function kernelsAt({ file }: FoldedGraph, layers: Map<string, Node>, { inputs }: Runnable): Promise<Map<Node, Kernel>> {
+async function kernelsAt(
+  { file }: FoldedGraph,
+  layers: Map<string, Node>,
+  { inputs }: Runnable,
+): Promise<Map<Node, Kernel>> {
   const declared = inputs.map(({ name, type, shape }) => ({ name, type, shape }));
   try {
     const network = await Inspection.with(new FreeDimensions(), (inspection) =>
@@ -66,19 +72,25 @@ async function timeKernels(
 }
 
 /** The time of each of `contents` as a share of the float32 model's in the same rounds: the largest over the targets. */
-export async function sharesOn(targets: Timed[], contents: Uint8Array[], onProgress: OnProgress): Promise<number[]> {
+export async function sharesOn(
+  targets: Timed[],
+  contents: Uint8Array[],
+  onProgress: OnProgress,
+): Promise<number[]> {
   const shares = range(contents.length).fill(0);
   for (const { profile, float } of targets) {
     const models = [float, ...contents.map((source) => ({ ...float, source, bytes: source.length }))];
     const stage = `Timing precisions on ${profile.name}`;
-    const report = (done: number, detail?: string): void => onProgress({ type: 'progress', stage, done, total: 1, detail });
+    const report = (done: number, detail?: string): void =>
+      onProgress({ type: 'progress', stage, done, total: 1, detail });
     const [[own, ...others], { softwareAdapter }] = await withTarget(
       profile,
       async (target) => [await timeGroup(target, models, report), target.device] as const,
     );
     // What a target cannot run is not faster there. The times of an emulated GPU say nothing.
     others.forEach((timing, index) => {
-      const share = timing instanceof Error ? Infinity : softwareAdapter ? 0 : timing.medianMs / orThrow(own).medianMs;
+      const share =
+        timing instanceof Error ? Infinity : softwareAdapter ? 0 : timing.medianMs / orThrow(own).medianMs;
       shares[index] = Math.max(shares[index], share);
     });
   }
@@ -90,9 +102,12 @@ export function clockOf(graph: FoldedGraph, targets: Timed[], onProgress: OnProg
   return {
     async layers(layers) {
       const [{ profile, float }] = targets;
-      const byResult = new Map(layers.map((layer) => [graph.layers.get(layer)!.spelling[0].output![0], layer]));
+      const byResult = new Map(
+        layers.map((layer) => [graph.layers.get(layer)!.spelling[0].output![0], layer]),
+      );
       const kernels = await kernelsAt(graph, byResult, float);
-      return withTarget(profile, (target) => timeKernels(target, kernels, onProgress));
+      const effort = { ...profile.effort, rounds: Math.min(MOST_ROUNDS, profile.effort.rounds) };
+      return withTarget({ ...profile, effort }, (target) => timeKernels(target, kernels, onProgress));
     },
     shares: (contents) => sharesOn(targets, contents, onProgress),
   };

@@ -93,9 +93,13 @@ class Chooser {
     for (const [x, readers] of grouped(products, ({ input }) => input![0])) {
       if (activations.get(x)?.isComputedInInt8) continue;
       const lead = sum(
-        readers.map((layer) => (this.savingOf(layer, 'static') ?? 0) - (this.savingOf(layer, 'dynamic') ?? 0)),
+        readers.map(
+          (layer) => (this.savingOf(layer, 'static') ?? 0) - (this.savingOf(layer, 'dynamic') ?? 0),
+        ),
       );
-      const isStatic = lead >= -TIE * sum(readers.map((layer) => this.times.get(layer)?.float32 ?? 0)) && staticNoise(graph, readers, calibrated.channels.get(x)!) <= MOST_STATIC_NOISE;
+      const isStatic =
+        lead >= -TIE * sum(readers.map((layer) => this.times.get(layer)?.float32 ?? 0)) &&
+        staticNoise(graph, readers, calibrated.channels.get(x)!) <= MOST_STATIC_NOISE;
       for (const layer of readers) modes.set(layer, isStatic ? 'static' : 'dynamic');
     }
     return modes;
@@ -136,7 +140,12 @@ class Chooser {
       for (const each of new Set([mode, ...modesFor(layer).filter((other) => other === 'dynamic')]))
         harms[each] = await judge.harmOf(this.contentOf(new Map([[layer, each]])));
       this.harms.set(layer, harms);
-      onProgress({ type: 'progress', stage: 'Finding the layers that int8 harms', done: this.harms.size, total: modes.size });
+      onProgress({
+        type: 'progress',
+        stage: 'Finding the layers that int8 harms',
+        done: this.harms.size,
+        total: modes.size,
+      });
     }
   }
 
@@ -152,7 +161,9 @@ class Chooser {
     const [left, ladder] = [new Map(modes), [] as Step[]];
     while (left.size > 0) {
       const steps = [...left].flatMap(([layer, mode]): Step[] =>
-        mode === 'static' && modesFor(layer).length > 1 ? [{ layer }, { layer, mode: 'dynamic' }] : [{ layer }],
+        mode === 'static' && modesFor(layer).length > 1
+          ? [{ layer }, { layer, mode: 'dynamic' }]
+          : [{ layer }],
       );
       const step = steps[argMax(steps.map((each) => worthOf(each, left.get(each.layer)!)))];
       ladder.push(step);
@@ -190,9 +201,18 @@ class Chooser {
     return affordable;
   }
 
-  private describe(layer: Node, stages: { first: Modes; fast: Modes; exact: Modes; last: Modes }): LayerChoice {
+  private describe(
+    layer: Node,
+    stages: { first: Modes; fast: Modes; exact: Modes; last: Modes },
+  ): LayerChoice {
     const [first, fast, exact, last] = Object.values(stages).map((modes) => modes.get(layer));
-    const reason = !first ? 'excluded' : !fast || last !== exact ? 'time' : exact !== fast ? 'quality' : undefined;
+    const reason = !first
+      ? 'excluded'
+      : !fast || last !== exact
+        ? 'time'
+        : exact !== fast
+          ? 'quality'
+          : undefined;
     const savings = modesFor(layer).flatMap((mode) => this.savingOf(layer, mode) ?? []);
     const harm = fast && this.harms.get(layer)?.[fast];
     return {
@@ -221,8 +241,12 @@ class Chooser {
             ? 'Its quality holds with no layer in int8'
             : `Its quality holds only with ${formatPercent(1 - exact.size / fast.size)} of the layers in float32, and the rest would make it no faster`;
       const advice = fast.size === 0 ? '' : 'A larger --max-loss or more typical --data may help. ';
-      const size = exact.size > 0 || fast.size === 0 ? '--allow-slower writes int8 all the same, which is smaller.' : '';
-      onProgress({ type: 'warning', message: `The model stays in float32. ${cause}. ${advice}${size}`.trim() });
+      const size =
+        exact.size > 0 || fast.size === 0 ? '--allow-slower writes int8 all the same, which is smaller.' : '';
+      onProgress({
+        type: 'warning',
+        message: `The model stays in float32. ${cause}. ${advice}${size}`.trim(),
+      });
     }
     return {
       ...calibrated.write(last),

@@ -281,7 +281,9 @@ function precisionPart({ int8, float16, metrics: { testAccuracy } }: RunResult):
   const lowered = int8 ?? float16;
   if (!lowered) return false;
   const { floatTestAccuracy, accuracyLost, outputError, profile, floatMs, leftFloat } = lowered;
-  const [name, count, ms] = int8 ? ['int8', int8.quantised, int8.int8Ms] : ['float16', float16!.converted, float16!.float16Ms];
+  const [name, count, ms] = int8
+    ? ['int8', int8.quantised, int8.int8Ms]
+    : ['float16', float16!.converted, float16!.float16Ms];
   const isTimed = floatMs !== null && ms !== null;
   const rows: string[][] = [];
   if (floatTestAccuracy !== null && testAccuracy !== null && accuracyLost !== null) {
@@ -290,8 +292,7 @@ function precisionPart({ int8, float16, metrics: { testAccuracy } }: RunResult):
     rows.push(['Test accuracy', formatPercent(floatTestAccuracy), formatPercent(testAccuracy), change]);
   }
   if (isTimed) {
-    const change =
-      ms > floatMs ? `${digits(ms / floatMs)}x the time` : `${digits(floatMs / ms)}x as fast`;
+    const change = ms > floatMs ? `${digits(ms / floatMs)}x the time` : `${digits(floatMs / ms)}x as fast`;
     rows.push([`Latency on ${profile}`, formatMs(floatMs), formatMs(ms), change]);
   }
   return [

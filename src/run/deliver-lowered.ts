@@ -70,9 +70,13 @@ type Made = Facts & { content: Uint8Array };
 
 /** A choice by the clock may fall otherwise the next time, so a run that is resumed with nothing new keeps its model. */
 function madeBefore({ run }: RunContext, weights: string, options: string): Made | undefined {
-  const [result, content] = [ifPossible(() => readRun(run.path).result), ifPossible(() => readFileSync(run.file('model')))];
+  const [result, content] = [
+    ifPossible(() => readRun(run.path).result),
+    ifPossible(() => readFileSync(run.file('model'))),
+  ];
   const before = result?.int8 ?? result?.float16;
-  const isSame = content && isDeepStrictEqual(before?.digests, { model: sha256Of(content), weights, options });
+  const isSame =
+    content && isDeepStrictEqual(before?.digests, { model: sha256Of(content), weights, options });
   return isSame ? { ...before!, content } : undefined;
 }
 
@@ -80,18 +84,26 @@ function madeBefore({ run }: RunContext, weights: string, options: string): Made
 async function meetsBudgets(targets: RunTarget[], model: Model, source: Uint8Array): Promise<boolean> {
   for (const target of targets) {
     const runnable = { ...runnableModel(model, target.profile.batch), source };
-    const { verdict } = await withTarget(target.profile, (runtime) => judge(runtime, target, model.graph, runnable, ignoreProgress));
+    const { verdict } = await withTarget(target.profile, (runtime) =>
+      judge(runtime, target, model.graph, runnable, ignoreProgress),
+    );
     if (!verdict.met) return false;
   }
   return true;
 }
 
-function make(context: RunContext, model: Model, targets: RunTarget[], [float, original]: Runnable[]): Promise<Made> {
+function make(
+  context: RunContext,
+  model: Model,
+  targets: RunTarget[],
+  [float, original]: Runnable[],
+): Promise<Made> {
   const { data, task, settings, criteria = {}, onProgress } = context;
   const timed = targets.filter(({ isTimed }) => isTimed);
   const budgeted = timed.filter(({ budgetMs }) => budgetMs !== undefined && criteria.maxLoss === undefined);
   if (timed.length === 0 && !settings.allowSlower) {
-    const message = 'No target is timed here, so a lower precision may be slower than float32. "trimtab compare" on the device tells.';
+    const message =
+      'No target is timed here, so a lower precision may be slower than float32. "trimtab compare" on the device tells.';
     onProgress({ type: 'note', message });
   }
   const request: Int8Request = {
@@ -99,14 +111,19 @@ function make(context: RunContext, model: Model, targets: RunTarget[], [float, o
     judged: judgedIn(context, model.graph),
     seed: settings.seed,
     exclude: settings.exclude,
-    timed: settings.allowSlower ? [] : timed.map(({ profile }) => ({ profile, float: runnableModel(model, profile.batch) })),
+    timed: settings.allowSlower
+      ? []
+      : timed.map(({ profile }) => ({ profile, float: runnableModel(model, profile.batch) })),
     fits: budgeted.length > 0 ? (content) => meetsBudgets(budgeted, model, content) : undefined,
     // A mistyped name must not cost the training.
     onMistake: (mistake) =>
       onProgress({ type: 'warning', message: `${mistake} --resume with another --exclude chooses again.` }),
   };
   if (settings.precision !== 'float16') return toInt8(request);
-  return toFloat16({ ...request, ...calibrationOf(request), name: float.name, content: float.source }, onProgress);
+  return toFloat16(
+    { ...request, ...calibrationOf(request), name: float.name, content: float.source },
+    onProgress,
+  );
 }
 
 /**
@@ -124,8 +141,11 @@ export async function lowerRun(
   const float = runnableModel(model);
   const rivals = [float, ...(task.teacher ? [runnableModel(toOwnUnits(task.teacher, task))] : [])];
   const { exclude, allowSlower, maxLoss } = settings;
-  const options = sha256Of(JSON.stringify([exclude, allowSlower, maxLoss, targets.map(({ profile }) => profile.name)]));
-  const { content, ...facts } = madeBefore(context, trained, options) ?? (await make(context, model, targets, rivals));
+  const options = sha256Of(
+    JSON.stringify([exclude, allowSlower, maxLoss, targets.map(({ profile }) => profile.name)]),
+  );
+  const { content, ...facts } =
+    madeBefore(context, trained, options) ?? (await make(context, model, targets, rivals));
   const [lowered, precision] = [{ ...float, source: content }, 'converted' in facts ? 'float16' : 'int8'];
   const [ofRun, ofLowering] = [meterFor(context, graph), meterFor(context, graph, 'float32')];
   const follow: Scoring['follow'] = (batch, [outputs, floats, originals]) => {
@@ -133,7 +153,10 @@ export async function lowerRun(
     ofLowering.add(batch, outputs, floats);
   };
   const [validation, test] = await withChecker(runTarget, async (target) => [
-    await score(context, target, graph, [lowered], { images: data.validation, stage: `Validating in ${precision}` }),
+    await score(context, target, graph, [lowered], {
+      images: data.validation,
+      stage: `Validating in ${precision}`,
+    }),
     await score(context, target, graph, [lowered, ...rivals], {
       images: data.test,
       stage: `Testing in ${precision}`,
@@ -152,7 +175,8 @@ export async function lowerRun(
     digests: { model: sha256Of(content), weights: trained, options },
   };
   const loss = scoreLoss(floatTest, test.qualities[0].scores) ?? int8Loss(result);
-  if (loss) onProgress({ type: 'warning', message: `${precision} ${loss}. The run keeps the float32 model too.` });
+  if (loss)
+    onProgress({ type: 'warning', message: `${precision} ${loss}. The run keeps the float32 model too.` });
   const metrics = {
     ...metricsOf(test.qualities[0], validation.qualities[0]),
     ...(fromOriginal && { outputErrors: fromOriginal }),

@@ -142,7 +142,9 @@ export async function deliver(
   if (isLowered) saveModel('floatModel', floats[0].source);
   const baseline = baselineOf(task, data.test, settings.batchSize);
   const floatCheck = meter.check({ after: test.scores, before: test.original?.scores, baseline });
-  const lowered = isLowered ? await lowerRun(context, model, targets, digestOfWeights(graph, weights), { ...test, baseline }) : undefined;
+  const lowered = isLowered
+    ? await lowerRun(context, model, targets, digestOfWeights(graph, weights), { ...test, baseline })
+    : undefined;
   const models = floats.map((float) => ({ ...float, source: lowered?.content ?? float.source }));
   saveModel('model', models[0].source);
 

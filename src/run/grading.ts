@@ -5,7 +5,14 @@ import type { Graph } from '../graph/ir.js';
 import { inferShapes } from '../graph/shapes.js';
 import { batchOf } from '../quality/check.js';
 import type { QualityCheck } from '../quality/grade.js';
-import { criteriaOf, judgedOf, QualityMeter, type Answered, type Criteria, type Judged } from '../quality/meter.js';
+import {
+  criteriaOf,
+  judgedOf,
+  QualityMeter,
+  type Answered,
+  type Criteria,
+  type Judged,
+} from '../quality/meter.js';
 import type { RunResult } from '../report/result.js';
 import { product } from '../support/numbers.js';
 import { inOwnUnits, inputsOf } from '../train/task.js';

@@ -56,7 +56,8 @@ function heldOut({ data: { validation, train }, judged, seed }: Judging): Images
   return {
     ...validation,
     count: Math.min(wanted, first.count + rest.count),
-    read: (index) => (index < first.count ? first.read(index) : rest.read(rest.count - 1 - index + first.count)),
+    read: (index) =>
+      index < first.count ? first.read(index) : rest.read(rest.count - 1 - index + first.count),
   };
 }
 
@@ -68,10 +69,12 @@ function criteriaFor({ maxLoss, outputKind, metric, truths }: Criteria): Criteri
 function verdictOf(check: QualityCheck, { maxLoss }: Criteria): QualityCheck['verdict'] {
   const { metric, before, after, low = 0, high = 0, also, verdict } = check;
   if (verdict === 'ruined') return verdict;
-  const isKept = (change: Partial<QualityCheck>): boolean => graded({ ...check, ...change }, maxLoss).verdict === 'kept';
+  const isKept = (change: Partial<QualityCheck>): boolean =>
+    graded({ ...check, ...change }, maxLoss).verdict === 'kept';
   // A few answers that flip by chance make a point. So one standard error is forgiven, if the two models agree.
   const agreement = metric === 'accuracy' && maxLoss === undefined ? also?.agreement : undefined;
-  if (agreement !== undefined && !isKept({ metric: 'agreement', before: 1, after: agreement })) return 'degraded';
+  if (agreement !== undefined && !isKept({ metric: 'agreement', before: 1, after: agreement }))
+    return 'degraded';
   const lost = before - after - (agreement === undefined ? 0 : (high - low) / 4);
   return isKept({ after: before - lost / SHARE_SPENT }) ? 'kept' : 'degraded';
 }
@@ -96,7 +99,11 @@ class HeldOut implements Judge {
   private async run(model: Runnable, images: Images, follow: Scoring['follow']): Promise<Scores | undefined> {
     const { graph, task, onProgress } = this.given;
     const context = { task, onProgress: images === this.few ? ignoreProgress : onProgress };
-    const { qualities } = await score(context, this.target, graph, [model], { images, stage: 'Validating precisions', follow });
+    const { qualities } = await score(context, this.target, graph, [model], {
+      images,
+      stage: 'Validating precisions',
+      follow,
+    });
     return qualities[0].scores;
   }
 
@@ -104,7 +111,10 @@ class HeldOut implements Judge {
     const kept = this.kept.get(images)!;
     if (!kept.has(model)) {
       const batches: Answers['batches'] = [];
-      kept.set(model, { batches, scores: await this.run(model, images, (_, [outputs]) => batches.push(outputs)) });
+      kept.set(model, {
+        batches,
+        scores: await this.run(model, images, (_, [outputs]) => batches.push(outputs)),
+      });
     }
     return kept.get(model)!;
   }
@@ -118,8 +128,15 @@ class HeldOut implements Judge {
     criteria: Criteria,
   ): Promise<(QualityCheck | undefined)[]> {
     const { float, judged, task, data } = this.given;
-    const about = { ...judged, task: { ...judged.task, labels }, data: { test: images, classes: data.classes } };
-    const [meters, answers] = [others.map(() => new QualityMeter(about, 'float32', criteria)), [] as Answers[]];
+    const about = {
+      ...judged,
+      task: { ...judged.task, labels },
+      data: { test: images, classes: data.classes },
+    };
+    const [meters, answers] = [
+      others.map(() => new QualityMeter(about, 'float32', criteria)),
+      [] as Answers[],
+    ];
     for (const other of others) answers.push(await this.answersOf(other, images));
     let step = 0;
     const after = await this.run({ ...float, source, bytes: source.length }, images, (batch, [outputs]) => {
@@ -144,12 +161,16 @@ class HeldOut implements Judge {
   }
 
   async harmOf(content: Uint8Array): Promise<number> {
-    const [check] = await this.checks(content, [this.given.float], this.few, 'none', { outputKind: 'values' });
+    const [check] = await this.checks(content, [this.given.float], this.few, 'none', {
+      outputKind: 'values',
+    });
     return check?.fault ? 1 : (1 - (check?.after ?? 1)) ** 2;
   }
 }
 
 /** On this machine's CPU, whatever the target: integer kernels give the same quality everywhere. */
 export function withJudge<T>(judging: Judging, use: (judge: Judge) => Promise<T>): Promise<T> {
-  return withChecker({ profile: loadProfile('cpu'), isAtHand: false }, (target) => use(new HeldOut(target, judging)));
+  return withChecker({ profile: loadProfile('cpu'), isAtHand: false }, (target) =>
+    use(new HeldOut(target, judging)),
+  );
 }

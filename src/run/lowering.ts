@@ -22,7 +22,14 @@ export interface Int8Request extends Judging, Pick<Choosing, 'fits'> {
 const CALIBRATION_IMAGES = 512;
 
 /** A seeded draw from the training examples. */
-export function calibrationOf({ graph, task, data, seed }: Pick<Judging, 'graph' | 'task' | 'data' | 'seed'>): Pick<FloatModel, 'feeds' | 'paddingOf'> & { count: number } {
+export function calibrationOf({
+  graph,
+  task,
+  data,
+  seed,
+}: Pick<Judging, 'graph' | 'task' | 'data' | 'seed'>): Pick<FloatModel, 'feeds' | 'paddingOf'> & {
+  count: number;
+} {
   const images = subset(drawn(data.train, seed), range(Math.min(CALIBRATION_IMAGES, data.train.count)));
   const batches = new WeakMap<object, Batch>();
   return {
@@ -41,7 +48,11 @@ export async function toInt8(request: Int8Request): Promise<Chosen & { calibrati
   const { graph: ends, float, timed, fits, onProgress } = request;
   const model = { name: float.name, content: float.source, ...calibrationOf(request) };
   const graph = layersOf(model);
-  const exclusion = exclusionOf(graph.nodes, request.exclude, (node) => graph.layers.get(node)?.spelling ?? [node]);
+  const exclusion = exclusionOf(
+    graph.nodes,
+    request.exclude,
+    (node) => graph.layers.get(node)?.spelling ?? [node],
+  );
   exclusion.mistakes.forEach(request.onMistake);
   const calibrated = await calibrate(model, graph, exclusion.nodes, onProgress);
   const clock = timed.length > 0 ? clockOf(graph, timed, onProgress) : undefined;

@@ -23,13 +23,19 @@ export interface Watched {
 }
 
 /** The outputs that are tensors of floats. */
-async function run(session: Ort.InferenceSession, inputs: Inputs, types = /^float/): Promise<Map<string, StoredTensor>> {
+async function run(
+  session: Ort.InferenceSession,
+  inputs: Inputs,
+  types = /^float/,
+): Promise<Map<string, StoredTensor>> {
   const { ort } = await runtime;
   const names = session.outputMetadata.flatMap((each) =>
     each.isTensor && types.test(each.type) ? each.name : [],
   );
   const outputs = names.length > 0 ? await session.run(feedsFor(ort, session, inputs), names) : {};
-  return new Map(names.map((name) => [name, { shape: [...outputs[name].dims], values: floatsIn(outputs[name]) }]));
+  return new Map(
+    names.map((name) => [name, { shape: [...outputs[name].dims], values: floatsIn(outputs[name]) }]),
+  );
 }
 
 /** As a share of the squares of `expected`. 0 where the two cannot be compared. */
@@ -69,7 +75,9 @@ const observer = {
   /** The largest size of each of the first model's float32 outputs. */
   async peaks(inputs: Inputs): Promise<Map<string, number>> {
     const outputs = [...(await run(sessions[0], inputs, /^float32$/))];
-    return new Map(outputs.map(([name, { values }]) => [name, values.reduce((most, x) => Math.max(most, Math.abs(x)), 0)]));
+    return new Map(
+      outputs.map(([name, { values }]) => [name, values.reduce((most, x) => Math.max(most, Math.abs(x)), 0)]),
+    );
   },
 
   statistics: (method: RangeMethod): Promise<Statistics> =>
@@ -84,7 +92,9 @@ const observer = {
     const errors: number[] = [];
     for (const session of sessions.slice(1)) {
       const outputs = await run(session, inputs);
-      errors.push(sum([...expected].map(([name, { values }]) => squaredError(values, outputs.get(name)!.values))));
+      errors.push(
+        sum([...expected].map(([name, { values }]) => squaredError(values, outputs.get(name)!.values))),
+      );
     }
     return errors;
   },

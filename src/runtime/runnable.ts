@@ -88,7 +88,11 @@ export function runnableGraph(network: Network, batch = 1): Runnable {
 }
 
 /** For timing: under an int8 profile a float model is quantised, without calibration. Any other is returned as it is. */
-export function inPrecision(model: Runnable, { precision }: Pick<Profile, 'precision'>, mode?: Mode): Runnable {
+export function inPrecision(
+  model: Runnable,
+  { precision }: Pick<Profile, 'precision'>,
+  mode?: Mode,
+): Runnable {
   const source = precision === 'int8' && quantisedForTiming(model.name, model.source, mode);
   return source ? { ...model, source } : model;
 }

@@ -184,7 +184,11 @@ test('a pruning scores the original and the result', async () => {
 });
 
 test('int8 keeps channels of unlike scales, and is scored as it is', async () => {
-  const result = await run({ data: VALUES.data, profile: hastyProfile('cpu', { precision: 'int8' }), allowSlower: true });
+  const result = await run({
+    data: VALUES.data,
+    profile: hastyProfile('cpu', { precision: 'int8' }),
+    allowSlower: true,
+  });
   const { x_test, y_test } = VALUES.arrays;
   expect(result.int8.floatTest).toEqual(values.metrics.test);
   expect(explained(await outputsOf(result, x_test), y_test, 2)).toBeCloseTo(result.metrics.test.r2, 3);

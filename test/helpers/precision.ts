@@ -10,13 +10,17 @@ import { input, modelBytes, node } from './onnx-models.js';
 export const [TOKENS, WIDTH] = [6, 32];
 
 const drawn = (name: string, ...shape: number[]) => new Random(name).floats(product(shape), -0.3, 0.3);
-const matrix = (name: string, rows: number, columns: number) => floatTensor([rows, columns], drawn(name, rows, columns));
+const matrix = (name: string, rows: number, columns: number) =>
+  floatTensor([rows, columns], drawn(name, rows, columns));
 
 /** One channel of the norm's result, and one of the hidden layer, are `outlier` times as large, and weigh that much less. */
 export function block(outlier = 1) {
   const inflated = (size: number) => range(size).map((at) => (at === 3 ? outlier : 1));
   const deflated = (name: string, rows: number, columns: number) =>
-    floatTensor([rows, columns], drawn(name, rows, columns).map((x, at) => x / inflated(rows)[Math.floor(at / columns)]));
+    floatTensor(
+      [rows, columns],
+      drawn(name, rows, columns).map((x, at) => x / inflated(rows)[Math.floor(at / columns)]),
+    );
   return modelBytes({
     opset: 17,
     inputs: [input('x', ['batch', TOKENS, WIDTH])],
@@ -49,7 +53,9 @@ export function block(outlier = 1) {
 }
 
 export function tokens(seed: number, batch = 4) {
-  return { x: { shape: [batch, TOKENS, WIDTH], values: new Random('x', seed).floats(batch * TOKENS * WIDTH, -1, 1) } };
+  return {
+    x: { shape: [batch, TOKENS, WIDTH], values: new Random('x', seed).floats(batch * TOKENS * WIDTH, -1, 1) },
+  };
 }
 
 /** The ops that the runtime really executes. */

@@ -252,18 +252,27 @@ test.each([
   const values = new Random('weights').floats(product(shape), -1, 1).map((value) => value ** 5);
   const { weights } = quantiseLayer({ shape, axis, values }, {});
   const inputOf = (at) => Math.floor(at / step) % shape[1 - axis];
-  const pairs = [...weights].flatMap((weight, at) => (inputOf(at) % 2 ? Math.abs(weight + weights[at - step]) : []));
+  const pairs = [...weights].flatMap((weight, at) =>
+    inputOf(at) % 2 ? Math.abs(weight + weights[at - step]) : [],
+  );
   expect(Math.max(...pairs)).toBeLessThanOrEqual(128);
   expect(Math.max(...[...weights].map(Math.abs))).toBeGreaterThan(100);
 });
 
 test('the bias makes up for what rounding the weights adds on average', () => {
-  const [values, means] = [new Random('weights').floats(4 * 64, -1, 1), new Random('means').floats(128, 1, 9)];
+  const [values, means] = [
+    new Random('weights').floats(4 * 64, -1, 1),
+    new Random('means').floats(128, 1, 9),
+  ];
   const layer = { shape: [4, 64, 1, 1], axis: 0, values, bias: new Float32Array(4) };
   const { weights, scales, bias } = quantiseLayer(layer, { groups: 2, means });
   for (const row of range(4)) {
-    const total = (weightAt) => sum(range(64).map((k) => weightAt(64 * row + k) * means[64 * (row >> 1) + k]));
-    expect(total((at) => weights[at] * scales[row]) + bias[row]).toBeCloseTo(total((at) => values[at]), 4);
+    const total = (weightAt) =>
+      sum(range(64).map((k) => weightAt(64 * row + k) * means[64 * (row >> 1) + k]));
+    expect(total((at) => weights[at] * scales[row]) + bias[row]).toBeCloseTo(
+      total((at) => values[at]),
+      4,
+    );
     expect(Math.abs(bias[row])).toBeGreaterThan(1e-3);
   }
 });

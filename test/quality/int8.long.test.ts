@@ -166,7 +166,10 @@ test('a run chooses each layer by its time, keeps that choice, and delivers floa
   const [architecture, onProgress] = [scratch('architecture.json'), vi.fn()];
   writeArchitecture(architecture, { choices: {}, graph: residualNetwork() });
   const options = { ...QUICK, architecture, epochs: 1 };
-  const first = await train({ ...options, profile, allowSlower: undefined, exclude: 'nowhere', out: scratch('run') }, { onProgress });
+  const first = await train(
+    { ...options, profile, allowSlower: undefined, exclude: 'nowhere', out: scratch('run') },
+    { onProgress },
+  );
   const content = readFileSync(first.files.model);
   expect(messages(onProgress)).toMatch('--exclude "nowhere" names no node');
   expect(first.int8.layers.every(({ savedMs }) => savedMs !== undefined)).toBe(true);
@@ -174,7 +177,12 @@ test('a run chooses each layer by its time, keeps that choice, and delivers floa
   expect((await train({ out: first.out, resume: true })).int8.layers).toEqual(first.int8.layers);
   expect((await exported({ model: first.out })).sha256).toBe(first.int8.digests.model);
 
-  const half = await train({ ...options, profile: hastyProfile(), precision: 'float16', out: scratch('run') });
+  const half = await train({
+    ...options,
+    profile: hastyProfile(),
+    precision: 'float16',
+    out: scratch('run'),
+  });
   expect(half.float16).toMatchObject({ leftFloat: [], float16Ms: expect.any(Number) });
   expect(half.metrics.testAccuracy).toBe((await scoresOf(half.files.model)).accuracy);
   expect(showRun(half)).toMatch(/Float16 +(\d+) of \1 nodes/);
@@ -203,7 +211,10 @@ test.each([
     time: async (ids) => ids.map((id) => [times[id]]),
   };
   const [onProgress, models] = [vi.fn(), [floatMs, int8Ms].map((ms) => ({ ms, bytes: 1 }))];
-  expect(await timeBothPrecisions(target, { facts: { quantised: 1 } }, models, onProgress)).toEqual([floatMs, int8Ms]);
+  expect(await timeBothPrecisions(target, { facts: { quantised: 1 } }, models, onProgress)).toEqual([
+    floatMs,
+    int8Ms,
+  ]);
   expect(messages(onProgress).includes('int8 is slower than float32: 2 ms against 1 ms')).toBe(warns);
 });
 

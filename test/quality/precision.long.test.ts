@@ -25,7 +25,8 @@ import { block, executedOps, outputOf, relativeError, tokens, TOKENS, WIDTH } fr
 
 const feeds = () => range(8).map((seed) => tokens(seed));
 const UNSEEN = tokens(99);
-const namesIn = (content) => parseOnnx('m', content).graph.node.map(({ opType, name }) => `${opType} ${name}`);
+const namesIn = (content) =>
+  parseOnnx('m', content).graph.node.map(({ opType, name }) => `${opType} ${name}`);
 
 async function prepared(content) {
   const model = { name: 'm.onnx', content, feeds };
@@ -37,22 +38,27 @@ describe('a transformer block with outliers', () => {
   let given;
   beforeAll(async () => void (given = await prepared(block(100))));
 
-  test.for(['dynamic', 'static'])('in %s int8 has fused products, and keeps its outputs', async (mode, { skip }) => {
-    const { content } = given.calibrated.write(usualModes(given.graph, mode));
-    const ops = await executedOps(content);
-    const product = mode === 'dynamic' ? 'DynamicQuantizeMatMul' : 'MatMulIntegerToFloat';
-    expect(ops.filter((op) => /MatMul|Gemm|Add|Cast|Skip/.test(op))).toEqual([product, product, product]);
-    // The norm takes over the smoothing of its result, and the hidden layer needs a Mul beside its own.
-    expect(ops.filter((op) => op === 'Mul')).toHaveLength(2);
-    const expected = await outputOf(given.content, UNSEEN);
-    expect(relativeError(await outputOf(content, UNSEEN), expected)).toBeLessThan(0.03);
-    const unsmoothed = await outputOf(quantisedForTiming('m', given.content), UNSEEN);
-    expect(relativeError(unsmoothed, expected)).toBeGreaterThan(0.15);
-    expectOfficiallyValid([saved('q.onnx', content)], skip);
-  });
+  test.for(['dynamic', 'static'])(
+    'in %s int8 has fused products, and keeps its outputs',
+    async (mode, { skip }) => {
+      const { content } = given.calibrated.write(usualModes(given.graph, mode));
+      const ops = await executedOps(content);
+      const product = mode === 'dynamic' ? 'DynamicQuantizeMatMul' : 'MatMulIntegerToFloat';
+      expect(ops.filter((op) => /MatMul|Gemm|Add|Cast|Skip/.test(op))).toEqual([product, product, product]);
+      // The norm takes over the smoothing of its result, and the hidden layer needs a Mul beside its own.
+      expect(ops.filter((op) => op === 'Mul')).toHaveLength(2);
+      const expected = await outputOf(given.content, UNSEEN);
+      expect(relativeError(await outputOf(content, UNSEEN), expected)).toBeLessThan(0.03);
+      const unsmoothed = await outputOf(quantisedForTiming('m', given.content), UNSEEN);
+      expect(relativeError(unsmoothed, expected)).toBeGreaterThan(0.15);
+      expectOfficiallyValid([saved('q.onnx', content)], skip);
+    },
+  );
 
   test('has the kernels of its float model in an int8 table', async () => {
-    const forms = ['dynamic', 'static'].map((mode) => given.calibrated.write(usualModes(given.graph, mode)).content);
+    const forms = ['dynamic', 'static'].map(
+      (mode) => given.calibrated.write(usualModes(given.graph, mode)).content,
+    );
     const [float, ...others] = await Inspection.with(new FreeDimensions(), async (inspection) => {
       const all = [];
       for (const content of [given.content, ...forms]) {
@@ -69,7 +75,9 @@ describe('a transformer block with outliers', () => {
     const float = { name: 'm', source: given.content, bytes: 1, inputs };
     const clock = clockOf(given.graph, [{ profile: loadProfile(hastyProfile()), float }], ignoreProgress);
     const times = await clock.layers([...given.graph.layers.keys()]);
-    expect([...times.values()].map(Object.keys)).toEqual(range(3).map(() => ['float32', 'dynamic', 'static']));
+    expect([...times.values()].map(Object.keys)).toEqual(
+      range(3).map(() => ['float32', 'dynamic', 'static']),
+    );
   });
 });
 
@@ -83,32 +91,44 @@ describe('the choice', () => {
     const { node: nodes } = parseOnnx('m', content).graph;
     const writers = new Map(nodes.map((each) => [each.output[0], each.opType]));
     const products = nodes.filter(({ opType }) => opType === 'MatMulInteger');
-    return products.map(({ name, input: [x] }) => [name, writers.get(x) === 'QuantizeLinear' ? 'static' : 'dynamic']);
+    return products.map(({ name, input: [x] }) => [
+      name,
+      writers.get(x) === 'QuantizeLinear' ? 'static' : 'dynamic',
+    ]);
   }
 
   /** Each layer takes 10 ms in float32, and has a time and a harm for each mode. A harm of 10 in all is allowed. */
   async function chosen(layers, { overheadMs = 0, mostMs, excluded = [] } = {}) {
     const of = (name, mode) => ({ ms: 5, harm: 1, ...layers[name], ...layers[name]?.[mode] });
     const harmOf = (content) => sum(modesIn(content).map(([name, mode]) => of(name, mode).harm));
-    const msOf = (content) => 30 + overheadMs + sum(modesIn(content).map(([name, mode]) => of(name, mode).ms - 10));
+    const msOf = (content) =>
+      30 + overheadMs + sum(modesIn(content).map(([name, mode]) => of(name, mode).ms - 10));
     const onProgress = vi.fn();
     const result = await choosePrecisions({
       ...given,
       excluded: exclusionOf(given.graph.nodes, excluded).nodes,
       judge: {
         harmOf: async (content) => harmOf(content),
-        verdictOn: async (content) => (harmOf(content) > 100 ? 'ruined' : harmOf(content) > 10 ? 'degraded' : 'kept'),
+        verdictOn: async (content) =>
+          harmOf(content) > 100 ? 'ruined' : harmOf(content) > 10 ? 'degraded' : 'kept',
       },
       clock: {
         layers: async (nodes) =>
-          new Map(nodes.map((each) => [each, { float32: 10, static: of(each.name, 'static').ms, dynamic: of(each.name, 'dynamic').ms }])),
+          new Map(
+            nodes.map((each) => [
+              each,
+              { float32: 10, static: of(each.name, 'static').ms, dynamic: of(each.name, 'dynamic').ms },
+            ]),
+          ),
         shares: async (contents) => contents.map((content) => msOf(content) / 30),
       },
       fits: mostMs && (async (content) => msOf(content) <= mostMs),
       onProgress,
     });
     const written = new Map(modesIn(result.content));
-    expect(result.layers.map(({ precision }) => precision)).toEqual(NAMES.map((name) => written.get(name) ?? 'float32'));
+    expect(result.layers.map(({ precision }) => precision)).toEqual(
+      NAMES.map((name) => written.get(name) ?? 'float32'),
+    );
     return {
       ...result,
       choice: result.layers.map(({ precision, reason }) => [precision, reason].join(' ').trim()),
@@ -117,7 +137,11 @@ describe('the choice', () => {
   }
 
   test('takes the fastest form of each layer', async () => {
-    const { choice } = await chosen({ up: { static: { ms: 4 } }, down: { dynamic: { ms: 4 } }, y: { ms: 11 } });
+    const { choice } = await chosen({
+      up: { static: { ms: 4 } },
+      down: { dynamic: { ms: 4 } },
+      y: { ms: 11 },
+    });
     expect(choice).toEqual(['static', 'dynamic', 'float32 time']);
   });
 
@@ -134,8 +158,18 @@ describe('the choice', () => {
 
   test.each([
     ['is slower as a whole', {}, 16, /no faster than float32.*--allow-slower/],
-    ['gains nothing once its quality holds', { up: { harm: 20 }, down: { harm: 20 } }, 6, /quality holds only with/],
-    ['has no harmless layer', { up: { harm: 20 }, down: { harm: 20 }, y: { harm: 20 } }, 0, /no layer in int8/],
+    [
+      'gains nothing once its quality holds',
+      { up: { harm: 20 }, down: { harm: 20 } },
+      6,
+      /quality holds only with/,
+    ],
+    [
+      'has no harmless layer',
+      { up: { harm: 20 }, down: { harm: 20 }, y: { harm: 20 } },
+      0,
+      /no layer in int8/,
+    ],
   ])('keeps the float32 file where int8 %s', async (_, layers, overheadMs, message) => {
     const { content, quantised, warnings } = await chosen(layers, { overheadMs });
     expect([content, quantised]).toEqual([given.content, 0]);
@@ -151,13 +185,20 @@ describe('the choice', () => {
   });
 
   test('leaves out what is excluded', async () => {
-    expect((await chosen({}, { excluded: ['d*n'] })).choice).toEqual(['static', 'float32 excluded', 'static']);
+    expect((await chosen({}, { excluded: ['d*n'] })).choice).toEqual([
+      'static',
+      'float32 excluded',
+      'static',
+    ]);
   });
 });
 
 test.each([
   [['MatMul'], ['up', 'down', 'y']],
-  [['*ed', 'last'], ['normed', 'biased', 'gated', 'last']],
+  [
+    ['*ed', 'last'],
+    ['normed', 'biased', 'gated', 'last'],
+  ],
   [['*s*d*'], ['biased', 'residual']],
   [['up*p', '.*'], []],
 ])('--exclude %j names %j', (patterns, names) => {
@@ -180,7 +221,12 @@ describe('float16', () => {
 
   test('is cast once at each end, and around an op that lacks it', async ({ skip }) => {
     const { content, leftFloat } = await halve(block());
-    expect(leftFloat).toEqual(['LayerNormalization normed', 'Abs positive', 'Add residual', 'LayerNormalization last']);
+    expect(leftFloat).toEqual([
+      'LayerNormalization normed',
+      'Abs positive',
+      'Add residual',
+      'LayerNormalization last',
+    ]);
     expect(namesIn(content).filter((name) => name.startsWith('Cast'))).toHaveLength(6);
     expect(content.length).toBeLessThan(0.6 * block().length);
     const error = relativeError(await outputOf(content, UNSEEN), await outputOf(block(), UNSEEN));
@@ -202,7 +248,12 @@ describe('float16', () => {
         epsilon: floatTensor([], [1e-9]),
       },
     });
-    expect((await halve(content, feeds, ['f'])).leftFloat).toEqual(['Mul b', 'MatMul c', 'Add e', 'MatMul f']);
+    expect((await halve(content, feeds, ['f'])).leftFloat).toEqual([
+      'Mul b',
+      'MatMul c',
+      'Add e',
+      'MatMul f',
+    ]);
   });
 });
 
@@ -217,7 +268,10 @@ describe('export', () => {
   test('is never slower than float32 unless it is told to be', async () => {
     const { precision, int8, warnings, files } = await exported({ ...given, precision: 'int8' });
     const isFloat = int8.layers.every((layer) => layer.precision === 'float32');
-    expect([precision, warnings.includes('stays in float32')]).toEqual([isFloat ? 'float32' : 'int8', isFloat]);
+    expect([precision, warnings.includes('stays in float32')]).toEqual([
+      isFloat ? 'float32' : 'int8',
+      isFloat,
+    ]);
     expect(precisionOf(parseOnnx('m', readFileSync(files.model)))).toBe(precision);
     for (const layer of int8.layers) expect(layer.savedMs).toEqual(expect.any(Number));
   });
@@ -228,7 +282,9 @@ describe('export', () => {
     const maxLoss = all.qualityCheck.lost / 1.5;
     const some = await exported({ ...options, maxLoss, exclude: 'y' });
     expect(all.int8.layers.map(({ reason }) => reason)).toEqual([undefined, undefined, undefined]);
-    expect(some.int8.layers.map(({ reason }) => reason)).toEqual(expect.arrayContaining(['quality', 'excluded']));
+    expect(some.int8.layers.map(({ reason }) => reason)).toEqual(
+      expect.arrayContaining(['quality', 'excluded']),
+    );
     expect(some.qualityCheck).toMatchObject({ met: true, against: 'float32' });
   });
 

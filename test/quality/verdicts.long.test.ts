@@ -74,13 +74,20 @@ test('the status is 4 only with --max-loss, and the bundle keeps the verdict of 
 
 test('int8 does not hide what pruning lost, nor does a result without the check', async () => {
   const wanted = { before: ruined.qualityCheck.before, against: 'original', verdict: 'ruined' };
-  expect((await exported({ model: ruined.out, precision: 'int8', allowSlower: true })).qualityCheck).toMatchObject(wanted);
+  expect(
+    (await exported({ model: ruined.out, precision: 'int8', allowSlower: true })).qualityCheck,
+  ).toMatchObject(wanted);
   writeFileSync(
     ruined.files.result,
     JSON.stringify({ ...ruined, qualityCheck: undefined, answers: undefined }),
   );
   expect((await exported({ model: ruined.out })).qualityCheck).toMatchObject(wanted);
-  const { qualityCheck, int8 } = await exported({ model: trained.files.model, data, precision: 'int8', allowSlower: true });
+  const { qualityCheck, int8 } = await exported({
+    model: trained.files.model,
+    data,
+    precision: 'int8',
+    allowSlower: true,
+  });
   expect(qualityCheck).toMatchObject({ against: 'float32', before: expect.closeTo(int8.float32Top1, 5) });
 });
 

@@ -224,7 +224,10 @@ describe.each(ZOO)('$name', (entry) => {
       const masks = channelsOf(graph).groups.map(({ size, channelsPerGate }) =>
         range(size === 4 && channelsPerGate % 12 === 0 ? heads.pop() : size),
       );
-      const [source, cut] = [await executedOps(path), await executedOps(exportOnnx(derive(graph, weights, {}, masks)))];
+      const [source, cut] = [
+        await executedOps(path),
+        await executedOps(exportOnnx(derive(graph, weights, {}, masks))),
+      ];
       const count = (ops: string[], pattern: RegExp): number => ops.filter((op) => pattern.test(op)).length;
       expect(heads).toEqual([]);
       // A norm that takes in the sum before it counts as any other: that kernel is the slower on a CPU.

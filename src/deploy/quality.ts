@@ -103,6 +103,7 @@ export async function assess(
     ...(await score({ task, onProgress }, target, endsOf(model, held), runnables, {
       images: data.test,
       stage: 'Testing',
+      shapeOf: (name) => outputs[name]?.shape ?? [1],
       follow: (batch, [own, floats]) => meter.add(batch, own, floats),
     })),
     runtime: target.device.runtime,

@@ -2,6 +2,7 @@
 import { readFileSync } from 'node:fs';
 import { isDeepStrictEqual } from 'node:util';
 import type { Model, Network, Weights } from '../graph/ir.js';
+import { inferShapes } from '../graph/shapes.js';
 import { toFloat16 } from '../quality/float16.js';
 import { worstOf, type QualityCheck } from '../quality/grade.js';
 import type { QualityMeter } from '../quality/meter.js';
@@ -160,6 +161,7 @@ export async function lowerRun(
     await score(context, target, graph, [lowered, ...rivals], {
       images: data.test,
       stage: `Testing in ${precision}`,
+      shapeOf: inferShapes(graph),
       follow,
     }),
   ]);

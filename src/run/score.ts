@@ -1,7 +1,8 @@
 /** Scores exported models side by side in ONNX Runtime. */
 import type { Batch } from '../data/batches.js';
 import { subset, type Images } from '../data/dataset.js';
-import { fixedBatch, type Network } from '../graph/ir.js';
+import { outputWithoutPadding, paddingOf } from '../data/padding.js';
+import { fixedBatch, type Network, type Shape } from '../graph/ir.js';
 import { batchOf } from '../quality/check.js';
 import { withLoaded } from '../runtime/rounds.js';
 import type { Runnable } from '../runtime/runnable.js';
@@ -35,6 +36,8 @@ export type Rival = Runnable & { names?: { inputs: string[]; outputs: string[] }
 export interface Scoring {
   images: Images;
   stage: string;
+  /** The shape of an output, at any batch size. With it, the differences leave padding out. */
+  shapeOf?: (name: string) => Shape;
   /** Sees each batch with the outputs of every model. */
   follow?: (batch: Batch, outputs: Float32Array[][]) => void;
 }
@@ -45,7 +48,7 @@ export function score(
   target: Target,
   graph: Network,
   models: Rival[],
-  { images, stage, follow }: Scoring,
+  { images, stage, shapeOf, follow }: Scoring,
 ): Promise<{ accuracies: (number | null)[]; qualities: Quality[]; errors: OutputError[][] }> {
   return withLoaded(target, models, async (ids) => {
     const differences = ids.slice(1).map(() => graph.outputs.map((name) => new Difference(name)));
@@ -68,7 +71,14 @@ export function score(
       const all: Float32Array[][] = [];
       for (const id of ids) all.push(await outputsOf(id));
       follow?.(own, all);
-      const [outputs, ...others] = all;
+      const padding = shapeOf && paddingOf(own);
+      const counted = (values: Float32Array, slot: number): Float32Array => {
+        const name = graph.outputs[slot];
+        return padding
+          ? outputWithoutPadding(name, { shape: shapeOf(name).with(0, count), values }, padding)
+          : values;
+      };
+      const [outputs, ...others] = all.map((each) => each.map(counted));
       for (const [index, other] of others.entries())
         other.forEach((values, slot) => differences[index][slot].add(outputs[slot], values));
       for (const [index, [values]] of all.entries()) tallies[index].add({ values }, own);

@@ -160,3 +160,33 @@ test('an encoder is pruned on lines of text, judged by its tokens alone, and tak
     }
   }
 });
+
+test('the error of int8 is that of the tokens, and the model in int8 takes any length', async () => {
+  const options = { model: BERT, data: reviewsFolder(), shape: 'sequence_length=32', precision: 'int8' };
+  const bundle = await exported({ ...options, allowSlower: true, maxLoss: 20 });
+  expect(bundle.precision).toBe('int8');
+  // Dynamic int8 scales by all of a batch, so these are fed as the export fed them.
+  const [before, after] = await Promise.all(
+    [BERT, bundle.files.model].map(async (model) => {
+      const session = await ort.InferenceSession.create(model, { intraOpNumThreads: 1 });
+      const tokens = [];
+      for (let first = 0; first < TESTS.length; first += 8) {
+        const rows = TESTS.slice(first, first + 8).map((row) => tokenizer.encode(row).ids);
+        const ids = rows.flatMap((row) => range(32).map((at) => row[at] ?? 0));
+        const tensor = (valueOf) => new ort.Tensor(BigInt64Array.from(ids.map(valueOf), BigInt), [8, 32]);
+        const feeds = {
+          input_ids: tensor(Number),
+          attention_mask: tensor(Math.sign),
+          token_type_ids: tensor(() => 0),
+        };
+        const { data } = (await session.run(feeds)).last_hidden_state;
+        tokens.push(...data.filter((_, at) => ids[Math.floor(at / 16)] > 0));
+      }
+      await session.release();
+      return tokens;
+    }),
+  );
+  const error = Math.hypot(...after.map((value, at) => value - before[at])) / Math.hypot(...before);
+  expect(Math.abs(bundle.int8.outputError / error - 1)).toBeLessThan(0.005);
+  expect(await answerOf(bundle, 'a dull plot')).toContain('Embedding of 16 values');
+});

@@ -1,9 +1,9 @@
 /** Predictions as text for people. */
 import type { Estimate } from '../commands/estimate.js';
-import { parseKey } from '../latency/keys.js';
+import { parseKey, partsOf } from '../latency/keys.js';
 import { verdictText } from '../report/words.js';
 import { listSome } from '../support/errors.js';
-import { formatMs, formatPercent, sum } from '../support/numbers.js';
+import { formatMs, formatPercent, grouped, sum } from '../support/numbers.js';
 import { columns, labelOf, onCpu, remarked } from './show.js';
 
 const COSTLIEST = 10;
@@ -36,11 +36,16 @@ function breakdown({ latencyMs, overheadMs, kernels, missing }: Estimate, isFull
     const rows = kernels.map(({ latencyMs, name = '', source, key }) => row(latencyMs, name, source, key));
     return columns([...rows, row(overheadMs, 'overhead of a call', '', '')]);
   }
-  const costliest = kernels.toSorted((a, b) => b.latencyMs - a.latencyMs).slice(0, COSTLIEST);
-  const rows = costliest.map(({ latencyMs, name = '', key }) =>
-    row(latencyMs, name, parseKey(key).ops.join('+')),
-  );
-  const others = kernels.length - costliest.length;
+  // A transformer repeats its layers, which would fill the list with one.
+  const costliest = [...grouped(kernels, ({ key }) => key).values()]
+    .map((alike) => ({ ...alike[0], count: alike.length, latencyMs: sum(alike.map((each) => each.latencyMs)) }))
+    .sort((a, b) => b.latencyMs - a.latencyMs)
+    .slice(0, COSTLIEST);
+  const rows = costliest.map(({ latencyMs, name = '', key, count }) => {
+    const ops = partsOf(key).flatMap((part) => parseKey(part).ops.map((op) => op.split('(')[0]));
+    return row(latencyMs, count > 1 ? `${name} and ${count - 1} like it` : name, ops.join('+'));
+  });
+  const others = kernels.length - sum(costliest.map(({ count }) => count));
   const restMs = latencyMs - sum(costliest.map((kernel) => kernel.latencyMs));
   const rest =
     others > 0 ? [`${others} more, and the call`, '--kernels lists them all'] : ['overhead of a call', ''];

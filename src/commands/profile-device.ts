@@ -9,7 +9,7 @@ import { distinct, kernelsFor, kernelsOf, type Kernel } from '../latency/kernels
 import { neededContents } from '../latency/probe.js';
 import type { Profiled, ProfilingJob } from '../latency/profiler.js';
 import { checkSeams } from '../latency/seams.js';
-import { commonSurvey, pruningSurvey, widthSurvey, type Survey } from '../latency/surveys.js';
+import { commonSurvey, modernSurvey, pruningSurvey, widthSurvey, type Survey } from '../latency/surveys.js';
 import { readTable, writeTable, type Table } from '../latency/table.js';
 import { FreeDimensions } from '../onnx/inputs.js';
 import { pathsIn } from '../options/config.js';
@@ -58,7 +58,7 @@ export const profileDeviceOptions = z.strictObject({
   space: listOf(space, 'a space')
     .optional()
     .describe(
-      `Space to measure: ${COMMON} for usual CNN kernels, ${SPACES}; repeatable [default: mbconv, without --model]`,
+      `Space to measure: ${COMMON} for usual kernels of CNNs and transformers, ${SPACES}; repeatable [default: mbconv, without --model]`,
     ),
   widths: flag.default(true).describe('Measure a space at other widths too; --no-widths is quicker'),
   model: listOf(modelPath, 'an ONNX file')
@@ -149,7 +149,7 @@ async function jobOf(
     kernels: distinct([...whole, ...pruned.kernels]),
     surveys: [
       ...(options.widths ? spaces.map(({ space, problem }) => widthSurvey(space, problem, batch)) : []),
-      ...(names.includes(COMMON) ? [commonSurvey(batch)] : []),
+      ...(names.includes(COMMON) ? [commonSurvey(batch), modernSurvey(batch)] : []),
       ...pruned.surveys,
     ],
     general: options.model !== undefined || names.includes(COMMON),

@@ -81,6 +81,8 @@ export interface Graph {
     given: Map<string, Value>;
     /** Where it was lowered from a graph: by each result of a node, the node of that graph which it spells. */
     origins?: Map<string, OpNode>;
+    /** Where a file leaves dimensions free: the results of the sums whose sides the runtime cannot see to be of one shape. */
+    unmatchedSums?: Set<string>;
   };
 }
 

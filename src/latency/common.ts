@@ -3,85 +3,18 @@
  * their sizes are drawn from the ranges that image models use.
  */
 import { floatTensor, int64Tensor } from '../onnx/proto.js';
-import { Sketch, type Sketched } from '../onnx/sketch.js';
-import { clamp, product, range } from '../support/numbers.js';
-import { Random } from '../support/random.js';
-import { distinct, kernelsOf, type Kernel } from './kernels.js';
-import { macsOf } from '../onnx/macs.js';
+import type { Sketched } from '../onnx/sketch.js';
+import { range } from '../support/numbers.js';
+import { chain, drawnKernels, gated, norm, onMap, perChannel, relu, reshaped, residual, scalar, transposed, unary, type Draw, type Maker, type Step } from './draw.js';
+import type { Kernel } from './kernels.js';
 
 export const COMMON = 'common';
 
 const PIECES = 4000;
-const SIDES = [
-  4, 5, 7, 7, 8, 10, 13, 14, 14, 16, 20, 27, 28, 28, 32, 40, 55, 56, 56, 64, 80, 112, 112, 160, 224,
-];
 /** Larger kernels are rare, slow to time, and in proportion to these. */
 const MOST_MACS = 1.2e9;
-const MOST_ELEMENTS = 3.3e6;
-const MOST_WEIGHTS = 6e7;
 
-class Draw extends Random {
-  readonly sketch = new Sketch();
-
-  constructor(
-    index: number,
-    readonly batch: number,
-  ) {
-    super(COMMON, index);
-  }
-
-  pick<T>(items: readonly T[]): T {
-    return items[this.below(items.length)];
-  }
-
-  between(low: number, high: number): number {
-    return Math.round(low * (high / low) ** this.uniform());
-  }
-
-  /** Most networks keep their widths to multiples of 8 or 16; pruned ones do not. */
-  width(channels: number): number {
-    const step = this.pick([16, 16, 16, 8, 8, 4, 1, 1]);
-    return Math.max(step, 5, step * Math.round(Math.min(channels, 2560) / step));
-  }
-
-  /** A feature map: the smaller its side, the more channels it has. */
-  map(side = this.pick(SIDES)): Sketched {
-    const channels = this.width(this.between(clamp(200 / side, 6, 24), clamp(16_000 / side, 64, 2560)));
-    return this.sketch.input([this.batch, channels, side, side]);
-  }
-
-  outWidth({ shape }: Sketched): number {
-    return this.width(shape[1] * 2 ** (this.pick([0, 1, 2.7, 2.7]) * (2 * this.uniform() - 1)));
-  }
-}
-
-type Step = (draw: Draw, x: Sketched) => Sketched;
-
-const unary =
-  (op: string): Step =>
-  ({ sketch }, x) =>
-    sketch.op(op, [x]);
-const gated =
-  (op: string): Step =>
-  ({ sketch }, x) =>
-    sketch.op('Mul', [x, sketch.op(op, [x])]);
-const perChannel =
-  (op: string): Step =>
-  ({ sketch }, x) =>
-    sketch.op(op, [x, sketch.weight(x.shape[1], 1, 1)]);
-const scalar =
-  (op: string): Step =>
-  ({ sketch }, x) =>
-    sketch.op(op, [x, sketch.constant(floatTensor([], [3]))]);
-const chain =
-  (...steps: Step[]): Step =>
-  (draw, x) =>
-    steps.reduce((value, step) => step(draw, value), x);
-const relu = unary('Relu');
 const relu6: Step = ({ sketch }, x) => sketch.relu6(x);
-const residual: Step = ({ sketch }, x) => sketch.op('Add', [x, sketch.input(x.shape)]);
-const norm: Step = ({ sketch }, x) =>
-  sketch.op('BatchNormalization', [x, ...range(4).map(() => sketch.weight(x.shape[1]))]);
 /** As exporters write it before opset 14. */
 const spelledHardSwish: Step = (draw, x) =>
   scalar('Div')(draw, draw.sketch.op('Mul', [x, chain(scalar('Add'), relu6)(draw, x)]));
@@ -187,19 +120,6 @@ const concat: Step = (draw, x) => {
   return draw.sketch.op('Concat', [x, ...others], x.shape.with(1, channels), { axis: 1 });
 };
 
-function reshaped({ sketch }: Draw, x: Sketched, shape: readonly number[]): Sketched {
-  return sketch.op('Reshape', [x, sketch.constant(int64Tensor(shape))], shape);
-}
-
-function transposed({ sketch }: Draw, x: Sketched, perm: number[]): Sketched {
-  return sketch.op(
-    'Transpose',
-    [x],
-    perm.map((axis) => x.shape[axis]),
-    { perm },
-  );
-}
-
 function inFours(draw: Draw): Sketched {
   const { shape } = draw.map();
   return draw.sketch.input(shape.with(1, 4 * Math.ceil(shape[1] / 4)));
@@ -280,17 +200,12 @@ function detector(draw: Draw): Sketched {
   return draw.pick([unary('Sigmoid'), unary('Softmax'), chain()])(draw, list);
 }
 
-const onMap =
-  (...steps: Step[]) =>
-  (draw: Draw): Sketched =>
-    chain(...steps)(draw, draw.map());
 const ended =
   (make: (draw: Draw) => Sketched) =>
   (draw: Draw): Sketched =>
     end(draw, make(draw));
 
-/** Each with how often it is drawn. */
-const MAKERS: [number, (draw: Draw) => Sketched][] = [
+const MAKERS: Maker[] = [
   [26, onMap(pointwise, end)],
   [21, onMap(dense, end)],
   [14, onMap(depthwise, end)],
@@ -308,23 +223,6 @@ const MAKERS: [number, (draw: Draw) => Sketched][] = [
   [1.2, detector],
 ];
 
-function isAffordable(kernel: Kernel, batch: number): boolean {
-  const isSmall = (name: string): boolean => {
-    const { kind, shape } = kernel.values.get(name)!;
-    return product(shape) <= (kind === 'computed' ? batch * MOST_ELEMENTS : MOST_WEIGHTS);
-  };
-  return macsOf(kernel) <= batch * MOST_MACS && [...kernel.operands, ...kernel.results].every(isSmall);
-}
-
-/** Always the same, in an order that has no pattern. Profiling measures those that tell it most. */
 export function commonKernels(batch: number): Kernel[] {
-  const kernels = range(PIECES).flatMap((index) => {
-    const draw = new Draw(index, batch);
-    const y = MAKERS[draw.categorical(MAKERS.map(([weight]) => weight))][1](draw);
-    // In a network, a layer reads the feature map next.
-    const reader = y.shape.length === 4 ? draw.sketch.conv(y, 1) : undefined;
-    const all = kernelsOf(draw.sketch.network(COMMON, reader ?? y));
-    return reader ? all.slice(0, -1) : all;
-  });
-  return distinct(kernels.filter((kernel) => isAffordable(kernel, batch)));
+  return drawnKernels({ name: COMMON, pieces: PIECES, makers: MAKERS, mostMacs: MOST_MACS }, batch);
 }

@@ -1,22 +1,26 @@
 /** Reads a key as a point among kernels of its kind, so that times can be interpolated between such points. */
 import { onnxHas } from '../graph/ops.js';
-import { synonymOf } from '../graph/ops/traits.js';
 import type { Profile } from '../runtime/profile.js';
-import { product, sum } from '../support/numbers.js';
-import { parseKey } from './keys.js';
-import { numbers, windowOf, type Fields } from './window.js';
+import { clamp, product, sum } from '../support/numbers.js';
+import { parseKey, partsOf } from './keys.js';
+import { isPointwise, labelsOf } from './labels.js';
+import { numbers, tensorsIn, windowOf, type Fields } from './window.js';
 
 export interface Features {
   /** Kernels of different families take different paths through a runtime, and say nothing of each other. */
   family: string;
+  /** A wider family, which answers where its own cannot. */
+  kin?: string;
   /** How far it can be from what was measured is judged on these. */
   sizes: number[];
   /** Where it lies in its family, in doublings. Widths are padded, so one step of the staircase is one place. */
   place: number[];
   /** Amounts of work, each of which has a cost that is fitted. */
   terms: Record<string, number>;
-  /** Its pointwise ops, each of which is a term too. */
+  /** Its pointwise ops and those that are fused into it, each of which is a term too. */
   pointwise: string[];
+  /** It only passes over a few values, as a norm of one token does. */
+  isTiny?: boolean;
   /** Of its result. */
   elements: number;
 }
@@ -40,6 +44,11 @@ const BLOCKS_IN_A_PASS = 4;
 const INTEGER_LANES = 8;
 /** The columns that a matrix product takes at a time. */
 const PRODUCT_LANES = 16;
+
+/** Past these, no cache holds the operands and time grows in proportion, so a larger kernel lies where these do. */
+export const PROPORTIONAL = { rows: 1024, weights: 2 ** 23, elements: 2 ** 22 };
+
+const FEW_ELEMENTS = 4096;
 
 const log = Math.log2;
 
@@ -176,13 +185,65 @@ function linear({ batch, channels, extent, padded }: Input, fields: Fields): Hea
     padded(Number(fields.out)),
   ];
   const weights = reads * writes;
+  const isOfTokens = rows > batch;
+  const extents = isOfTokens ? [Math.min(rows, PROPORTIONAL.rows), Math.min(weights, PROPORTIONAL.weights)] : [rows, weights];
   return {
-    family: '',
-    sizes: [rows, weights],
+    family: isOfTokens ? 'of tokens' : '',
+    sizes: extents,
     // Above all, it matters which cache the weights fit in.
-    place: [log(rows), log(weights), 0.3 * log(reads / writes)],
+    place: [...extents.map(log), 0.3 * log(reads / writes)],
     terms: { macs: rows * weights, weights, read: rows * reads, written: rows * writes },
     elements: rows * writes,
+  };
+}
+
+/** A product of two computed stacks of matrices, as in attention. */
+function stacked({ batch, channels, extent }: Input, fields: Fields): Head | undefined {
+  const [[other], [{ shape }]] = [tensorsIn(fields.with), tensorsIn(fields.to)];
+  if (!other || other.isConstant || shape.length < 2) return undefined;
+  const [planes, [rows, columns], depth] = [product(shape.slice(0, -2)), shape.slice(-2), extent.at(-1) ?? channels];
+  const vectors = Math.ceil(columns / PRODUCT_LANES);
+  const lengths = [rows, depth, columns].map((length) => Math.min(length, PROPORTIONAL.rows / 2));
+  const elements = planes * rows * columns;
+  return {
+    family: '',
+    sizes: lengths.map(Math.sqrt),
+    place: [0.3 * log(planes), ...lengths.map((length) => 0.7 * log(length))],
+    terms: {
+      macs: elements * depth,
+      paddedMacs: planes * rows * vectors * depth,
+      planes,
+      packed: planes * depth * vectors,
+      rows: planes * rows,
+      read: batch * channels * product(extent),
+      written: elements,
+    },
+    elements,
+  };
+}
+
+/** A product that gives each input position a whole window, and a pass that adds those up. */
+function transposedConvolution({ batch, channels, extent }: Input, fields: Fields): Head | undefined {
+  const [[filter], [{ shape }]] = [tensorsIn(fields.with), tensorsIn(fields.to)];
+  if (!filter?.isConstant) return undefined;
+  const [positions, area, elements] = [batch * product(extent), product(filter.shape.slice(2)), product(shape)];
+  const [group, out] = [Number(fields['@group'] ?? 1), shape[1]];
+  const windows = positions * out * area;
+  return {
+    family: group > 1 ? 'grouped' : '',
+    sizes: [channels, Math.sqrt(out), Math.sqrt(positions), Math.sqrt(area)],
+    place: [0.7 * log(channels), 0.7 * log(out), 0.7 * log(positions), log(area), log(elements / windows)],
+    terms: {
+      macs: (windows * channels) / group,
+      windows,
+      weights: product(filter.shape),
+      groups: batch * group,
+      read: positions * channels,
+      written: elements,
+      fromLayer: fields.plain?.includes('in') ? 0 : positions * channels,
+      toLayer: fields.plain?.includes('out') ? 0 : elements,
+    },
+    elements,
   };
 }
 
@@ -216,7 +277,8 @@ function planewise({ batch, channels, extent }: Input, fields: Fields): Head | u
 function streaming(op: string, { batch, channels, extent, block }: Input, fields: Fields): Head {
   const read = batch * channels * product(extent);
   const widths = [channels, ...(op === 'Concat' && !fields.to && fields.with ? numbers(fields.with)! : [])];
-  const made = fields.to?.split(',').map((shape) => product(numbers(shape)!));
+  const results = tensorsIn(fields.to);
+  const made = fields.to && results.map(({ shape }) => product(shape));
   const elements = made
     ? sum(made)
     : op.startsWith('Global')
@@ -224,15 +286,16 @@ function streaming(op: string, { batch, channels, extent, block }: Input, fields
       : (read / channels) * sum(widths);
   const isAligned = extent.length !== 2 || widths.every((width) => width % block === 0);
   const [fromLayer, toLayer] = ['in', 'out'].map((side, slot) => {
-    const rank = slot === 0 || !fields.to ? 2 + extent.length : numbers(fields.to.split(',')[0])!.length;
+    const rank = slot === 0 || !fields.to ? 2 + extent.length : results[0].shape.length;
     return Number(rank === 4 && !fields.plain?.includes(side));
   });
   const moved = Math.max(read, elements);
   return {
     family: '',
-    sizes: [Math.sqrt(Math.max(moved, 4096))],
+    sizes: [Math.sqrt(clamp(moved, FEW_ELEMENTS, PROPORTIONAL.elements))],
+    isTiny: moved <= FEW_ELEMENTS,
     place: [
-      0.7 * log(moved),
+      0.7 * log(Math.min(moved, PROPORTIONAL.elements)),
       0.5 * log(extent.at(-1) ?? 1),
       0.7 * log(elements / read),
       2 * fromLayer,
@@ -256,8 +319,30 @@ function streaming(op: string, { batch, channels, extent, block }: Input, fields
 const MODES = ['@mode', '@size', '@perm'];
 const USUAL_MODES = ['constant', 'nearest'];
 
-export function isPointwise(label: string): boolean {
-  return onnxHas(label.split('(')[0], 'fuses');
+const MASK_TYPES = ['bool', 'int64'];
+/** These move or test floats, whatever the type of their first input or their result. */
+const ON_FLOATS = ['Where', 'IsNaN', 'Gather'];
+
+/** The many small steps that prepare a mask or indices cost too little to be told apart. */
+function isOnMasks(op: string, fields: Fields): boolean {
+  const [from, to = from] = [fields.type ?? 'float32', tensorsIn(fields.to)[0]?.type];
+  if (!isPointwise(op) && !onnxHas(op, 'view') && !onnxHas(op, 'streams')) return false;
+  if (ON_FLOATS.includes(op)) return MASK_TYPES.includes(from) && MASK_TYPES.includes(to);
+  return MASK_TYPES.includes(from) || MASK_TYPES.includes(to);
+}
+
+function masking({ batch, channels, extent }: Input, fields: Fields): Features {
+  const read = batch * channels * product(extent);
+  const elements = Math.max(read, ...tensorsIn(fields.to).map(({ shape }) => product(shape)));
+  const size = clamp(elements, 256, PROPORTIONAL.elements / 8);
+  const terms = { start: 1, read, written: elements };
+  return { family: 'masks', sizes: [Math.sqrt(size)], place: [0.7 * log(size)], terms, pointwise: [], elements };
+}
+
+/** A transposition copies whole rows if it leaves the last axis in place, and else single values. */
+function kinOf(op: string, fields: Fields): string | undefined {
+  const perm = op === 'Transpose' ? numbers(fields['@perm']) : undefined;
+  return perm && `Transpose of ${perm.at(-1) === perm.length - 1 ? 'rows' : 'values'}`;
 }
 
 function headOf(op: string, input: Input, fields: Fields): { name: string; head: Head } | undefined {
@@ -267,6 +352,10 @@ function headOf(op: string, input: Input, fields: Fields): { name: string; head:
     const modes = MODES.flatMap((name) => fields[name] ?? []).filter((mode) => !USUAL_MODES.includes(mode));
     return { name: [op, ...modes].join(' '), head: streaming(op, input, fields) };
   }
+  const stack = onnxHas(op, 'product') && fields.to ? stacked(input, fields) : undefined;
+  if (stack) return { name: 'MatMul of stacks', head: stack };
+  const spread = op === 'ConvTranspose' ? transposedConvolution(input, fields) : undefined;
+  if (spread) return { name: `${op} ${input.extent.length}-D`, head: spread };
   const planes = onnxHas(op, 'product') && fields.to ? planewise(input, fields) : undefined;
   if (planes) return { name: 'MatMul by plane', head: planes };
   // A key in the general form is of an unusual variant.
@@ -286,10 +375,7 @@ export function featuresOf(
   precision: Profile['precision'] = 'float32',
 ): Features | undefined {
   const { ops, fields } = parseKey(key);
-  // The runtime merges padding into the window that follows it.
-  const labels = (ops[0] === 'Pad' && ops.length > 1 ? ops.slice(1) : ops).map(synonymOf);
-  // It also merges a bias into the product before it.
-  if (onnxHas(labels[0], 'product') && /^Add\(const-(full|row)\)$/.test(labels[1])) labels.splice(1, 1);
+  const { labels, transposes } = labelsOf(ops, fields);
   const [channels, ...extent] = numbers(fields.in ?? fields.length?.replace('scalar', '1')) ?? [];
   // An op that follows another may be fused into it, and cost far less than it does in front.
   const pointwise = labels.flatMap((label, index) =>
@@ -297,15 +383,20 @@ export function featuresOf(
   );
   if (!channels || labels.slice(1).some((label) => !isPointwise(label))) return undefined;
   const padded = (count: number): number => block * Math.ceil(count / block);
-  const found = headOf(
-    labels[0],
-    { batch: Number(fields.batch ?? 1), channels, extent, padded, block, precision },
-    fields,
-  );
+  const input = { batch: Number(fields.batch ?? 1), channels, extent, padded, block, precision };
+  if (isOnMasks(labels[0], fields)) return masking(input, fields);
+  const found = headOf(labels[0], input, fields);
   if (!found?.head.place.every(Number.isFinite)) return undefined;
-  const { family, sizes, place, terms, elements } = found.head;
+  const { family, terms, ...rest } = found.head;
   const all: Record<string, number> = { ...terms, start: 1, nodes: labels.length };
-  for (const label of pointwise) all[label] = (all[label] ?? 0) + elements;
-  const name = [found.name, family, fields.type, fields.weights].filter(Boolean).join(' ');
-  return { family: name, sizes, place, terms: all, pointwise, elements };
+  if (transposes > 0) {
+    // As one of its ops, it is answered only where such kernels were measured.
+    pointwise.push('Transpose');
+    all.transposed = sum(tensorsIn(fields.from).map(({ shape }) => product(shape)));
+  }
+  for (const part of partsOf(key).slice(1).map(parseKey)) pointwise.push(`&${labelsOf(part.ops, part.fields).labels[0]}`);
+  for (const label of pointwise) all[label] = (all[label] ?? 0) + rest.elements;
+  const named = (...parts: string[]): string => [...parts, fields.type, fields.weights].filter(Boolean).join(' ');
+  const kin = kinOf(labels[0], fields);
+  return { ...rest, family: named(found.name, family), kin: kin && named(kin), terms: all, pointwise };
 }

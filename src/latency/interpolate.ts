@@ -3,8 +3,9 @@
  * staircase; kriging over the nearest measured kernels then corrects it for caches and tiles.
  */
 import { dot, grouped, mean, sum } from '../support/numbers.js';
-import { featuresOf, isPointwise, type Features } from './features.js';
-import { parseKey } from './keys.js';
+import { featuresOf, PROPORTIONAL, type Features } from './features.js';
+import { parseKey, partsOf } from './keys.js';
+import { isPointwise } from './labels.js';
 import { distance, fitCosts, krige, type Sample } from './regression.js';
 import type { Table } from './table.js';
 
@@ -28,7 +29,7 @@ const MOST_EXTRAPOLATION = 2;
 const NEGLIGIBLE = 10;
 /** An op's cost for each element is trusted up to this many times the second largest result that it was measured on. */
 const MOST_OP_EXTRAPOLATION = 16;
-/** Nor may the nearest measured kernel be further away than this, in doublings. */
+/** Nor may the nearest measured kernel be further away than this, in doublings, unless the kernel is a tiny one that costs as little. */
 const MOST_DISTANCE = 4;
 /** These come from cross-validation within tables, whose errors hardly move with any of them. */
 const NEIGHBOURS = 24;
@@ -37,6 +38,8 @@ const LEAST_NOISE = 0.03;
 const RIDGE = 1e-3;
 /** One instruction for each element, after a layer. */
 const SIMPLEST_OPS = ['+Relu', '+Clip', '+Add'];
+/** Without a layer before it, each of these is one pass over the memory, whatever its other operand. */
+const ARITHMETIC = /^(\+?)(Add|Sub|Mul)(\(.*\))?$/;
 /** How far apart a difference in one pointwise op sets two kernels. */
 const OP_DISTANCE = 0.3;
 
@@ -88,7 +91,8 @@ class Family {
     this.reaches = new Map(
       this.ops.map((op) => {
         const sizes = points.flatMap(({ pointwise, elements }) => (pointwise.includes(op) ? elements : []));
-        return [op, MOST_OP_EXTRAPOLATION * (sizes.sort((a, b) => b - a)[1] ?? 0)];
+        const reach = MOST_OP_EXTRAPOLATION * (sizes.sort((a, b) => b - a)[1] ?? 0);
+        return [op, reach < PROPORTIONAL.elements ? reach : Infinity];
       }),
     );
     // Few points fit closely by luck.
@@ -113,10 +117,11 @@ class Family {
   /** Where one of the simplest ops was never measured in this family, another of them stands in for it. */
   private withKnownOps(features: Features): Features {
     const isKnown = (op: string): boolean => features.elements <= (this.reaches.get(op) ?? 0);
-    const standIn = SIMPLEST_OPS.find(isKnown);
-    const pointwise = features.pointwise.map((op) =>
-      standIn && SIMPLEST_OPS.includes(op) && !isKnown(op) ? standIn : op,
-    );
+    const standInFor = (op: string): string | undefined => {
+      if (SIMPLEST_OPS.includes(op)) return SIMPLEST_OPS.find(isKnown);
+      return features.family === 'pointwise' ? op.replace(ARITHMETIC, '$1Add') : undefined;
+    };
+    const pointwise = features.pointwise.map((op) => (isKnown(op) ? op : (standInFor(op) ?? op)));
     const terms = { ...features.terms };
     for (const op of [...features.pointwise, ...pointwise]) terms[op] = 0;
     for (const op of pointwise) terms[op] += features.elements;
@@ -128,14 +133,15 @@ class Family {
     const { sizes, pointwise, elements } = features;
     const isTooLarge = this.bounds.some(([, high], axis) => sizes[axis] > high * MOST_EXTRAPOLATION);
     const isTooSmall = this.bounds.some(([low], axis) => sizes[axis] < low / MOST_EXTRAPOLATION);
-    if (isTooLarge || (isTooSmall && this.trend.at(features) > NEGLIGIBLE * this.floorMs)) return undefined;
+    const isNegligible = this.trend.at(features) <= NEGLIGIBLE * this.floorMs;
+    if (isTooLarge || (isTooSmall && !isNegligible)) return undefined;
     if (pointwise.some((op) => elements > (this.reaches.get(op) ?? 0))) return undefined;
     const place = this.placeOf(features);
     const nearest = this.samples
       .map((sample) => ({ sample, away: distance(sample.place, place) }))
       .sort((a, b) => a.away - b.away)
       .slice(0, NEIGHBOURS);
-    if (nearest[0].away > MOST_DISTANCE) return undefined;
+    if (nearest[0].away > MOST_DISTANCE && !(isNegligible && features.isTiny)) return undefined;
     const { value, unknown } = krige(
       nearest.map(({ sample }) => sample),
       place,
@@ -150,7 +156,8 @@ function pointsByFamily({ kernels, profile }: Table, block: number, prefix = '')
   const points = Object.entries(kernels).flatMap(([key, { latencyMs, errorMs = 0, cpuFallback }]) => {
     // A kernel that left the accelerator says nothing of those that stay on it.
     const features = key.startsWith(prefix) && !cpuFallback && featuresOf(key, block, profile.precision);
-    return features ? { ...features, ms: latencyMs, errorMs } : [];
+    if (!features) return [];
+    return [features.family, features.kin ?? []].flat().map((family) => ({ ...features, family, ms: latencyMs, errorMs }));
   });
   return grouped(points, ({ family }) => family);
 }
@@ -210,11 +217,13 @@ export class Interpolator {
 
   private whole(key: string): Interpolation | undefined {
     const features = featuresOf(key, this.block, this.precision);
-    return features && this.family(features.family)?.at(features);
+    if (!features) return undefined;
+    return this.family(features.family)?.at(features) ?? this.family(features.kin ?? '')?.at(features);
   }
 
   /** A layer with an activation that was never measured after it costs the two apart. */
   private inParts(key: string): Interpolation | undefined {
+    if (partsOf(key).length > 1) return undefined;
     const parts = splitKey(key, this.block)?.map((part) => this.whole(part));
     if (!parts?.every((part) => part !== undefined)) return undefined;
     return {

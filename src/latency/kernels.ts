@@ -8,6 +8,7 @@ import { intOf } from '../onnx/nodes.js';
 import { spelled, spellerOf } from '../onnx/spelled.js';
 import type { Profile } from '../runtime/profile.js';
 import { distinctBy, product } from '../support/numbers.js';
+import { fused } from './fusions.js';
 import { keyOf } from './keys.js';
 import { partition, type Group, type Piece } from './partition.js';
 import { possibleRuns } from './runs.js';
@@ -92,8 +93,8 @@ export function piecesOf(network: Network<'Onnx'>): (group: Group) => Piece {
 /** In execution order. `batch` is for a network that has no batch size of its own. */
 export function kernelsOf(source: Network, batch = 1): Kernel[] {
   const network = spelled(source, batch);
-  return partition(network)
-    .map(piecesOf(network))
+  const describe = piecesOf(network);
+  return fused(network, partition(network).map(describe), describe)
     .map((piece) => Object.assign(piece, { key: keyOf(piece) }));
 }
 

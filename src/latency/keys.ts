@@ -14,6 +14,7 @@ type Node = OpNode<'Onnx'>;
 /** A field that is undefined has its default, and is left out. */
 type Fields = Record<string, string | number | undefined>;
 
+const FUSED = ' & ';
 const { INT, INTS, STRING, FLOAT } = onnx.AttributeProto.AttributeType;
 
 function unlessAll(values: readonly number[], usual: number, separator: string): string | undefined {
@@ -177,6 +178,7 @@ function mainFields(value: Value | undefined): Fields {
 }
 
 export function keyOf(piece: Piece): string {
+  if (piece.parts) return piece.parts.map(keyOf).join(FUSED);
   const { head, nodes, main, operands, results, values, plain } = piece;
   const [inputs, output] = [head.inputs.map((name) => values.get(name)!), values.get(head.outputs[0])];
   const described = output && inputs.every(Boolean) ? describerOf(head)?.(head, inputs, output) : undefined;
@@ -203,8 +205,14 @@ export function keyOf(piece: Piece): string {
   return parts.join(' ');
 }
 
+/** The keys of the pieces that were fused into a kernel, or else its own. */
+export function partsOf(key: string): string[] {
+  return key.split(FUSED);
+}
+
+/** Of a fused kernel, its first part. */
 export function parseKey(key: string): { ops: string[]; fields: Record<string, string | undefined> } {
-  const [ops, ...fields] = key.split(' ');
+  const [ops, ...fields] = partsOf(key)[0].split(' ');
   const entries = fields.map((field) => [
     field.slice(0, field.indexOf('=')),
     field.slice(field.indexOf('=') + 1),

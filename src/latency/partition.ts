@@ -24,6 +24,8 @@ export interface Piece extends Group {
   results: string[];
   /** Those of its feature maps that cross its edge in ONNX's own layout, since neither side could use another. */
   plain: Set<string>;
+  /** The pieces that were fused into it, if any. That of its head comes first. */
+  parts?: Piece[];
 }
 
 /** Enough for a layer norm or a GELU that is written out in single ops. */

@@ -3,10 +3,10 @@ import { livenessOf } from '../graph/liveness.js';
 import { onnxHas } from '../graph/ops.js';
 import { spelled, spellerOf } from '../onnx/spelled.js';
 import { isAccelerator } from '../runtime/profile.js';
-import { mean, sum } from '../support/numbers.js';
+import { grouped, mean, sum } from '../support/numbers.js';
 import { Interpolator } from './interpolate.js';
 import { distinct, kernelsFor, listKernels, spaceKernelsOf, type Kernel } from './kernels.js';
-import { parseKey, withoutSizes } from './keys.js';
+import { parseKey, partsOf, withoutSizes } from './keys.js';
 import { fetchTimes } from './memory.js';
 import { callMsOf } from './overheads.js';
 import { AT_OTHER_SIZES, AT_OTHER_WIDTHS, GENERAL, type Calibration, type Table } from './table.js';
@@ -79,9 +79,14 @@ function shrinksItsImage(kernels: Kernel[]): boolean {
 }
 
 /** Some exporters number their nodes, and leave the names of layers only on the weights. */
-function layerNameOf({ head, operands }: Kernel): string {
-  const named = operands.map((name) => /^(.+)\.(weight|bias)$/.exec(name)?.[1]).find(Boolean);
-  return /[./]/.test(head.name) ? head.name : (named ?? head.name);
+function layerNamesOf(kernels: Kernel[]): string[] {
+  const uses = grouped(kernels.flatMap(({ operands }) => operands), (name) => name);
+  return kernels.map(({ head, operands, parts }) => {
+    // Equal weights are stored once, under the name of the first.
+    const own = (parts?.[0].operands ?? operands).filter((name) => uses.get(name)?.length === 1);
+    const named = own.map((name) => /^(.+)\.(weight|bias)$/.exec(name)?.[1]).find(Boolean);
+    return /[./]/.test(head.name) ? head.name : (named ?? head.name);
+  });
 }
 
 /** The kernels that an accelerator has to be told to start. */
@@ -103,13 +108,28 @@ export class Predictor {
   timeOf(key: string): KernelCost | undefined {
     const { table } = this;
     const measured = Object.hasOwn(table.kernels, key) ? table.kernels[key] : undefined;
-    const time = measured ?? this.interpolator.at(key);
-    if (!time) return undefined;
+    const parts = partsOf(key);
+    const hasParts = parts.length > 1 && parts.every((part) => Object.hasOwn(table.kernels, part));
+    const time = measured ?? (hasParts ? undefined : this.interpolator.at(key));
+    if (!time) return parts.length > 1 ? this.inParts(key, parts) : undefined;
     // In a probe, a small kernel can hide behind the dispatch of its neighbours. In a network, all of them cannot.
     const leastMs = isAccelerator(table.profile) && !isView(key) ? table.dispatchMs : 0;
     const cpuFallback = measured?.cpuFallback;
     const source = measured ? 'measured' : 'interpolated';
     return { key, latencyMs: Math.max(leastMs, time.latencyMs), source, ...(cpuFallback && { cpuFallback }) };
+  }
+
+  /** For a table that was made before these were cut as one kernel, or that has nothing like it. */
+  private inParts(key: string, parts: string[]): KernelCost | undefined {
+    const costs = parts.map((part) => this.timeOf(part));
+    if (!costs.every((cost) => cost !== undefined)) return undefined;
+    const cpuFallback = costs.flatMap((cost) => cost.cpuFallback ?? []);
+    return {
+      key,
+      latencyMs: sum(costs.map(({ latencyMs }) => latencyMs)),
+      source: costs.every(({ source }) => source === 'measured') ? 'measured' : 'interpolated',
+      ...(cpuFallback.length > 0 && { cpuFallback }),
+    };
   }
 
   /** The table must have a time for each. */
@@ -178,9 +198,10 @@ export class Predictor {
 
   private costsOf(kernels: Kernel[], line: Line): KernelCost[] {
     const fetchMs = line.fetchShare ? fetchTimes(this.table, kernels) : [];
-    return kernels.flatMap((kernel, index) => {
-      const cost = this.costOf(kernel.key, line, fetchMs[index]);
-      return cost ? { name: layerNameOf(kernel), ...cost } : [];
+    const names = layerNamesOf(kernels);
+    return kernels.flatMap(({ key }, index) => {
+      const cost = this.costOf(key, line, fetchMs[index]);
+      return cost ? { name: names[index], ...cost } : [];
     });
   }
 

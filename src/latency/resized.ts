@@ -6,6 +6,7 @@ import { spelledNode, valuesOfSteps } from '../onnx/spelled.js';
 import { stepsOf } from '../onnx/steps.js';
 import type { Kernel } from './kernels.js';
 import { keyOf } from './keys.js';
+import type { Piece } from './partition.js';
 
 /** The nodes of the graph that a kernel spells, in whole or in part. That of its head comes first. */
 export function sourcesOf({ head, nodes, network }: Kernel): OpNode[] {
@@ -54,6 +55,9 @@ export function keyAt(kernel: Kernel, channels: Channels, widths: Widths, opset:
     for (const node of steps.nodes.map((proto) => spelledNode(proto, values)))
       spelled.set(node.outputs[0], node);
   }
-  const [head, ...nodes] = [kernel.head, ...kernel.nodes].map((node) => spelled.get(node.outputs[0])!);
-  return keyOf({ ...kernel, head, nodes, values, main });
+  function resized(piece: Piece): Piece {
+    const [head, ...nodes] = [piece.head, ...piece.nodes].map((node) => spelled.get(node.outputs[0])!);
+    return { ...piece, head, nodes, values, parts: piece.parts?.map(resized) };
+  }
+  return keyOf({ ...resized(kernel), main });
 }

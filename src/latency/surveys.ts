@@ -20,6 +20,7 @@ import { COMMON, commonKernels } from './common.js';
 import { featuresOf } from './features.js';
 import { fitChannelBlock, Interpolator } from './interpolate.js';
 import { allKernelsOf, distinct, kernelsOf, type Kernel } from './kernels.js';
+import { modernKernels } from './modern.js';
 import { sizeCandidates } from './sizes.js';
 import { AT_OTHER_WIDTHS, type Table } from './table.js';
 
@@ -36,6 +37,7 @@ export interface Survey {
 /** Candidates are looked at this many times as fast as they are measured. */
 const CHOICE = 3;
 const COMMON_COUNT = 1200;
+const MODERN_COUNT = 700;
 const WIDTH_COUNT = 450;
 const SIZE_COUNT = 600;
 const WIDTH_ARCHITECTURES = 100;
@@ -54,6 +56,11 @@ function surveyOf(name: string, kernels: Kernel[], count: number): Survey {
 
 export function commonSurvey(batch: number): Survey {
   return surveyOf(`${COMMON} kernels`, commonKernels(batch), COMMON_COUNT);
+}
+
+/** A survey of its own, so that a table which has the other keeps its count. */
+export function modernSurvey(batch: number): Survey {
+  return surveyOf('kernels of transformers and newer layers', modernKernels(batch), MODERN_COUNT);
 }
 
 function pruned(graph: Graph, stream: string, index: number): Network {

@@ -3,7 +3,7 @@ import type { Network, Shape, Value } from '../graph/ir.js';
 import { product } from '../support/numbers.js';
 import { makeNode, type NodeAttributes } from './nodes.js';
 import { floatTensor, type Onnx } from './proto.js';
-import { constantOf, spelledNetwork } from './spelled.js';
+import { computedOf, constantOf, spelledNetwork } from './spelled.js';
 
 export interface Sketched {
   name: string;
@@ -37,8 +37,9 @@ function slid(x: Sketched, channels: number, window: Window): { shape: Shape; at
   };
 }
 
-/** Writes a network of float32 values. The caller states the shape of whatever does not keep that of its first input. */
+/** Writes a network of values that are float32 unless `typed`. The caller states the shape of whatever does not keep that of its first input. */
 export class Sketch {
+  opset = SKETCH_OPSET;
   private readonly values = new Map<string, Value>();
   private readonly nodes: Onnx.INodeProto[] = [];
   private readonly inputs: string[] = [];
@@ -52,6 +53,11 @@ export class Sketch {
   input(shape: Shape): Sketched {
     const value = this.add({ type: 'float32', shape, kind: 'computed' });
     this.inputs.push(value.name);
+    return value;
+  }
+
+  typed(type: Value['type'], value: Sketched): Sketched {
+    this.values.set(value.name, computedOf({ type, shape: value.shape }));
     return value;
   }
 
@@ -121,7 +127,7 @@ export class Sketch {
       name,
       inputs,
       outputs: [output.name],
-      opsets: { '': SKETCH_OPSET },
+      opsets: { '': this.opset },
     });
   }
 }

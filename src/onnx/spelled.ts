@@ -30,9 +30,10 @@ export function spelledNetwork(
     opsets: Record<string, number>;
     irVersion?: number;
     origins?: Map<string, OpNode>;
+    unmatchedSums?: Set<string>;
   },
 ): Network<'Onnx'> {
-  const { name, inputs, outputs, opsets, irVersion = irVersionFor(opsets['']), origins } = frame;
+  const { name, inputs, outputs, opsets, irVersion = irVersionFor(opsets['']), origins, unmatchedSums } = frame;
   const nodes = protos.map((proto) => spelledNode(proto, values));
   const given = new Map(values);
   for (const node of nodes) for (const result of node.outputs) given.delete(result);
@@ -49,7 +50,7 @@ export function spelledNetwork(
     weights: Object.fromEntries(weights.map(([weight, { shape }]) => [weight, shape])),
     decisions: [],
     opsets,
-    spelling: { irVersion, given, origins },
+    spelling: { irVersion, given, origins, unmatchedSums },
   };
 }
 
@@ -58,7 +59,7 @@ export function constantOf(content: Onnx.ITensorProto): Value {
 }
 
 /** A probe feeds noise to floats alone. Zeros are valid as indices and as masks. */
-function computedOf(info: TensorInfo, content?: Onnx.ITensorProto): Value {
+export function computedOf(info: TensorInfo, content?: Onnx.ITensorProto): Value {
   if (info.type === 'float32' && !content) return { ...info, kind: 'computed' };
   return {
     ...info,
@@ -121,6 +122,8 @@ export function spellerOf(
     );
   }
   const inputs = graph.inputs.map(({ name }) => name);
+  // The runtime loses track of free dimensions in arithmetic on sizes.
+  const computesSizes = allOps(graph).some(({ op }) => op === 'Sizes');
   return (sources, outputs) => {
     const values = new Map([...inputs, ...outputs].map((name) => [name, valueOf(name)]));
     const origins = new Map<string, OpNode>();
@@ -143,7 +146,10 @@ export function spellerOf(
     const isInput = (name: string): boolean => values.get(name)!.kind === 'computed' && !origins.has(name);
     const outer = sources.flatMap(operandsOf).filter((name) => values.has(name) && isInput(name));
     const fed = [...new Set([...inputs, ...outer])];
-    return spelledNetwork(nodes, values, { name: graph.name, inputs: fed, outputs, opsets, origins });
+    const unmatchedSums = computesSizes
+      ? new Set(nodes.flatMap((node) => (node.opType === 'Add' ? node.output! : [])))
+      : undefined;
+    return spelledNetwork(nodes, values, { name: graph.name, inputs: fed, outputs, opsets, origins, unmatchedSums });
   };
 }
 

@@ -1,5 +1,6 @@
 /** Opens any ONNX model. Its shapes come from the runtime: inferred where it can, and else seen in one run. */
 import type { Network, Value } from '../graph/ir.js';
+import { valuesOf } from '../graph/values.js';
 import { inline } from '../onnx/external.js';
 import { withValidValues } from '../onnx/feeds.js';
 import {
@@ -119,6 +120,21 @@ function openLoopIn(
   return undefined;
 }
 
+/** The lists of a graph that has these inputs, and its large weights as further ones. */
+function withoutWeights(file: OnnxFile, inputs: Onnx.IValueInfoProto[]): Onnx.IGraphProto {
+  const { graph, externalData } = file;
+  const isLarge = (tensor: Onnx.ITensorProto): boolean =>
+    !!infoOf(tensor) && byteSize(infoOf(tensor)!) > MOST_INFERRED_BYTES;
+  // Old versions demand that every weight be listed as an input.
+  const listed = graph
+    .initializer!.filter((tensor) => isLarge(tensor) || (file.irVersion < DEFAULTS_IR_VERSION && infoOf(tensor)))
+    .map((tensor) => valueInfo(tensor.name!, infoOf(tensor)!));
+  return {
+    input: [...inputs, ...listed],
+    initializer: graph.initializer!.filter((tensor) => !isLarge(tensor)).map((tensor) => inline(tensor, externalData)),
+  };
+}
+
 export class Inspection {
   private constructor(
     private readonly inspector: RemoteObject<Inspector>,
@@ -171,21 +187,8 @@ export class Inspection {
       checkSize(`The tensor "${values!.name}" of ${path}`, byteSize(info), 'one tensor');
       shapes.set(values!.name!, { type: info.type, shape: [...info.shape] });
     }
-    const isLarge = (tensor: Onnx.ITensorProto): boolean =>
-      !!infoOf(tensor) && byteSize(infoOf(tensor)!) > MOST_INFERRED_BYTES;
-    // Old versions demand that every weight be listed as an input.
-    const listed = graph
-      .initializer!.filter(
-        (tensor) => isLarge(tensor) || (file.irVersion < DEFAULTS_IR_VERSION && infoOf(tensor)),
-      )
-      .map((tensor) => ({ name: tensor.name!, ...infoOf(tensor)! }));
-    const lists = {
-      input: [...inputs, ...listed].map((input) => valueInfo(input.name, input)),
-      initializer: graph
-        .initializer!.filter((tensor) => !isLarge(tensor))
-        .map((tensor) => inline(tensor, externalData)),
-      valueInfo: statedTypes(file),
-    };
+    const given = inputs.map((input) => valueInfo(input.name, input));
+    const lists = { ...withoutWeights(file, given), valueInfo: statedTypes(file) };
     // One output of a type that JavaScript lacks makes the binding refuse them all, and it does not say which.
     const declare = async (names: string[]): Promise<Declared[]> => {
       const source = rewritten(file, { ...lists, output: names.map((name) => ({ name })) });
@@ -295,7 +298,30 @@ export class Inspection {
   /** The nodes that run on each call, as the file spells them. Large weights are read only where `contentsOf` needs them. */
   async network(path: string, contentsOf: ContentsOf = () => []): Promise<Network<'Onnx'>> {
     const file = withFunctionsInlined(skimOnnxFile(path));
-    return this.networkAt(file, this.dimensions.inputsOf(file), contentsOf);
+    const inputs = this.dimensions.inputsOf(file);
+    const network = await this.networkAt(file, inputs, contentsOf);
+    network.spelling!.unmatchedSums = await this.unmatchedSums(file, inputs, network);
+    return network;
+  }
+
+  /** The runtime fuses a residual into a layer norm only where it sees, in the file as it is shipped, that both sides agree. */
+  private async unmatchedSums(file: OnnxFile, inputs: Feed[], network: Network<'Onnx'>): Promise<Set<string> | undefined> {
+    const declared = file.graph.input!.filter(({ name }) => inputs.some((input) => input.name === name));
+    if (declared.every((input) => declaredDims(input)?.every((dim) => typeof dim === 'number'))) return undefined;
+    const values = valuesOf(network);
+    const isSequence = (name: string): boolean => values.get(name)?.kind === 'computed' && values.get(name)!.shape.length === 3;
+    const sums = network.nodes.filter(({ attributes, inputs }) => attributes.type === 'Add' && inputs.every(isSequence));
+    if (sums.length === 0) return undefined;
+    const output = [...new Set(sums.flatMap(({ inputs }) => inputs))].map((name) => ({ name }));
+    const source = rewritten(file, { ...withoutWeights(file, declared), output });
+    const sides = await this.inspector.call('infer', { source, externalData: file.externalData, inputs }).catch((error: unknown) => {
+      // The shapes that it states contradict each other.
+      if (error instanceof Refusal) return [];
+      throw error;
+    });
+    const shapes = new Map(sides.map(({ name, namedShape }) => [name, namedShape]));
+    const unmatched = sums.filter(({ inputs: [a, b] }) => !shapes.get(a) || shapes.get(a) !== shapes.get(b));
+    return new Set(unmatched.map(({ outputs }) => outputs[0]));
   }
 
   /** The same for a file without functions, and inputs of these shapes. `withSizing` is that of `outlineOf`. */

@@ -15,6 +15,8 @@ export interface Declared {
   name: string;
   /** Absent for a sequence or a map. An unknown rank looks like a scalar. */
   tensor?: { type: ElementType; shape: (number | undefined)[] };
+  /** Its shape with the names of its free dimensions, if each has one. */
+  namedShape?: string;
 }
 
 const runtime = cpuRuntime();
@@ -73,7 +75,8 @@ const inspector = {
       outputMetadata.map((output) => {
         if (!output.isTensor) return { name: output.name };
         const shape = output.shape.map((size) => (typeof size === 'number' ? size : undefined));
-        return { name: output.name, tensor: { type: output.type, shape } };
+        const namedShape = shape.length === 0 || output.shape.includes('') ? undefined : JSON.stringify(output.shape);
+        return { name: output.name, tensor: { type: output.type, shape }, namedShape };
       }),
     ),
 

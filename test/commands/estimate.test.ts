@@ -21,7 +21,8 @@ test('the total comes first, then the costliest layers by name, which with the r
   const [first, ...rows] = showEstimates(estimates).split('\n');
   expect(first).toMatch(/reference.onnx: [\d.]+ ms/);
   expect(rows).toHaveLength(11);
-  const costliest = kernels.reduce((a, b) => (b.latencyMs > a.latencyMs ? b : a));
+  const totalOf = ({ key, latencyMs }) => latencyMs * kernels.filter((each) => each.key === key).length;
+  const costliest = kernels.reduce((a, b) => (totalOf(b) > totalOf(a) ? b : a));
   expect(graph.nodes.map(({ name }) => name)).toContain(costliest.name);
   expect(rows[0]).toContain(` ${costliest.name} `);
   expect(rows.reduce((total, row) => total + parseFloat(/[\d.]+%/.exec(row)[0]), 0)).toBeCloseTo(100, -0.5);

@@ -30,7 +30,9 @@ test.each([
   ],
   [
     'streams',
-    'Concat Split Slice Pad GlobalAveragePool GlobalMaxPool ReduceMean Softmax LRN Resize Upsample Transpose',
+    `Concat Split Slice Pad GlobalAveragePool GlobalMaxPool Softmax LogSoftmax LRN Resize Upsample Transpose Where Gather
+     Expand Cast CastLike DepthToSpace LayerNormalization RMSNormalization InstanceNormalization GroupNormalization ReduceMean
+     ReduceSum ReduceMax ReduceMin ReduceL1 ReduceL2 ReduceSumSquare ReduceLogSum ReduceLogSumExp`,
   ],
   ['computesInt8', 'Add Mul Concat AveragePool GlobalAveragePool LeakyRelu Sigmoid'],
   [

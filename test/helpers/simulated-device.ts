@@ -31,7 +31,27 @@ export function shapedNodes({ source, inputs }) {
         x[2 + axis] + pads[axis] + pads[2 + axis] - dilations[axis] * (kernel[axis] - 1) - 1;
       return [x[0], channels, ...[0, 1].map((axis) => Math.floor(room(axis) / strides[axis]) + 1)];
     };
+    const stored = (slot) => graph.initializer.find((each) => each.name === input[slot]);
+    const listed = (slot) => int64sOf(stored(slot)).map(Number);
+    const reduced = () => {
+      const axes = (ints('axes') ?? listed(1)).map((axis) => (axis + x.length) % x.length);
+      return x.flatMap((size, axis) => (!axes.includes(axis) ? size : int('keepdims') ? 1 : []));
+    };
+    const largest = () => reads.reduce((a, b) => (product(a) < product(b) || a.length < b.length ? b : a));
     const rules = {
+      ...{ ReduceMean: reduced, ReduceSum: reduced, ReduceMax: reduced, ReduceL2: reduced },
+      Where: largest,
+      Expand: () => listed(1),
+      Transpose: () => ints('perm').map((axis) => x[axis]),
+      Split: () => x.with(int('axis'), x[int('axis')] / output.length),
+      Pad: () => x.map((size, axis) => size + listed(1)[axis] + listed(1)[x.length + axis]),
+      DepthToSpace: () => [x[0], x[1] / int('blocksize') ** 2, ...x.slice(2).map((size) => size * int('blocksize'))],
+      Resize: () => x.map((size, axis) => Math.floor(size * Buffer.from(stored(2).rawData).readFloatLE(4 * axis))),
+      ConvTranspose: () => [
+        x[0],
+        weight[1],
+        ...[0, 1].map((axis) => ints('strides')[axis] * (x[2 + axis] - 1) + weight[2 + axis] - 2 * (ints('pads')?.[axis] ?? 0)),
+      ],
       Conv: () => slid(weight[0], weight.slice(2)),
       MaxPool: () => slid(x[1], ints('kernel_shape')),
       AveragePool: () => slid(x[1], ints('kernel_shape')),
@@ -39,9 +59,12 @@ export function shapedNodes({ source, inputs }) {
       GlobalAveragePool: () => [x[0], x[1], 1, 1],
       Flatten: () => [x[0], product(x.slice(1))],
       Add: () => (product(x) < product(reads[1]) ? reads[1] : x),
-      Reshape: () => [product(x)],
-      Gather: () => [1],
-      MatMul: () => (x.length === 2 ? weight.with(-2, x[0]) : x.with(-1, weight[1])),
+      Reshape() {
+        const sizes = stored(1) ? listed(1).map((size, axis) => size || x[axis]) : [-1];
+        return sizes.map((size) => (size < 0 ? product(x) / -product(sizes) : size));
+      },
+      Gather: () => x.toSpliced(attribute.length > 0 ? int('axis') : 0, 1, ...reads[1]),
+      MatMul: () => (x.length === 2 ? weight.with(-2, x[0]) : x.with(-1, weight.at(-1))),
       Slice() {
         const [start, end, axis] = input
           .slice(1)
@@ -51,12 +74,12 @@ export function shapedNodes({ source, inputs }) {
       Concat: () => x.with(int('axis'), sum(reads.map((shape) => shape[int('axis')]))),
     };
     const y = rules[op]?.() ?? x;
-    shapes.set(output[0], y);
+    for (const name of output) shapes.set(name, y);
     return {
       op,
       name,
       x,
-      weight: op === 'Conv' || op === 'Gemm' ? weight : undefined,
+      weight: ['Conv', 'ConvTranspose', 'Gemm'].includes(op) ? weight : undefined,
       y,
       group: int('group'),
     };
@@ -84,6 +107,17 @@ export const DEVICES = {
   cached(nodes) {
     const megabytes = sum(nodes.map(({ weight }) => (weight ? (4 * product(weight)) / 2 ** 20 : 0)));
     return (DEVICES.plain(nodes) + megabytes * (megabytes > 8 ? 3 : 1)) / 10;
+  },
+  /** Products work on 16 columns at a time, and each pass over the memory has a price of its own for each value. */
+  modern(nodes) {
+    const prices = { Softmax: 9, LayerNormalization: 5, InstanceNormalization: 4, Erf: 12, Transpose: 2, Resize: 6 };
+    function work({ op, x, weight, y }) {
+      if (op === 'MatMul') return (product(y.slice(0, -1)) * 16 * Math.ceil(y.at(-1) / 16) * x.at(-1)) / 20;
+      if (op === 'ConvTranspose') return (product(x) * product(weight.slice(1))) / 20 + 3 * product(y);
+      if (weight) return (product(y) * product(weight.slice(1))) / 20;
+      return op === 'Reshape' ? 0 : (prices[op] ?? 1) * product(op.startsWith('Reduce') ? x : y);
+    }
+    return CALL_MS + sum(nodes.map((node) => 0.001 + 1e-6 * work(node)));
   },
   /** The host queues a kernel every 0.03 ms, while the GPU works off the queue. Activations are fused. */
   gpu(nodes) {

@@ -1,5 +1,6 @@
 /** What the release stored opens whole, and goes on to the result that the release itself reached. */
-import { existsSync, readFileSync } from 'node:fs';
+import { existsSync, readFileSync, writeFileSync } from 'node:fs';
+import { arch, cpus, platform } from 'node:os';
 import { afterAll, beforeEach, describe, expect, test } from 'vitest';
 import * as trimtab from '../../src/index.js';
 import { expectClose } from '../helpers/compare.js';
@@ -85,7 +86,11 @@ test('the stored table is described as it was, and predicts what it did', async 
 });
 
 test('the stored table lacks no kernel of the space and the model that it was made for', async () => {
-  const profiling = { profile: 'hasty.json', out: 'table.json' };
+  // As if it had been made on this machine, whose processor may be another.
+  const table = JSON.parse(readFileSync('table.json', 'utf8'));
+  const device = { cpu: cpus()[0].model.trim(), platform: `${platform()}-${arch()}`, runtime: table.device.runtime };
+  writeFileSync('own-table.json', JSON.stringify({ ...table, device }));
+  const profiling = { profile: 'hasty.json', out: 'own-table.json', force: true };
   const ofSpace = await trimtab.profileDevice({
     ...profiling,
     space: 'space.json',

@@ -145,7 +145,7 @@ export const ACTIVATIONS = {
   /** From any type of number to float32. */
   Cast: unary({
     attributes: none,
-    traits: ['passes'],
+    traits: ['passes', 'streams'],
     pointwise: () => (x) => x,
     read: { Cast: cast, CastLike: cast },
     write: (w) => w.op('Cast', w.inputs, { to: 1 }),

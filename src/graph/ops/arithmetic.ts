@@ -166,10 +166,10 @@ export const ARITHMETIC = {
           {},
         ),
     },
-    [],
+    ['streams'],
   ),
   Softmax: softmax('Softmax', 'streams'),
-  LogSoftmax: softmax('LogSoftmax'),
+  LogSoftmax: softmax('LogSoftmax', 'streams'),
   Reduce: op({
     attributes: z.strictObject({
       kind: z.enum(REDUCTIONS),
@@ -198,6 +198,7 @@ export const ARITHMETIC = {
         return s.add('Div', [s.input(), s.add('Clip', [length], { min: 1e-30, max: 3e38 }, 'positive')], {});
       },
     },
+    traits: ['streams'],
     variants: { ReduceMean: ['averages', 'streams'], LpNormalization: ['rounds'] },
     write: (w, { kind, axes, keepdims }) =>
       writeReduction(w, `Reduce${kind}`, w.inputs[0], axes, Number(keepdims)),

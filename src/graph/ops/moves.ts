@@ -352,6 +352,7 @@ export const MOVES = {
   Gather: op({
     attributes: z.strictObject({ axis: index, indices: z.array(index).min(1) }),
     arity: [1, 1],
+    traits: ['streams'],
     shape([x], { axis, indices }) {
       expectAxis(x, axis);
       if (indices.every((at) => at < x[axis])) return x.with(axis, indices.length);
@@ -365,6 +366,7 @@ export const MOVES = {
   Expand: op({
     attributes: z.strictObject({ shape: z.array(size), sized }),
     arity: [1, 1],
+    traits: ['streams'],
     shape: ([x], { shape }) => broadcast([x, shape]),
     axes: (sizes, { shape }) => ({
       links: broadcasting(sizes).links.map((link, axis) => (shape[axis] === 1 ? link : undefined)),
@@ -378,7 +380,7 @@ export const MOVES = {
   DepthToSpace: op({
     attributes: z.strictObject({ blocksize: size, mode: z.enum(['DCR', 'CRD']) }),
     arity: [1, 1],
-    traits: ['movesInt8'],
+    traits: ['streams', 'movesInt8'],
     shape([x], { blocksize }) {
       expectRank('an input', x, 4);
       return reshaped(x, [0, -1, x[2] * blocksize, x[3] * blocksize]);

@@ -91,7 +91,7 @@ export const NORMS = {
     attributes: z.strictObject({ axis: size, epsilon, rms: z.literal(true).optional() }),
     arity: [2, 3],
     weights: ['scale', 'offset'],
-    traits: ['followsOpset', 'rounds'],
+    traits: ['followsOpset', 'rounds', 'streams'],
     shape: (inputs, { axis }) => normalised(inputs, axis),
     axes: (sizes, { axis }) => keeping(sizes, { [axis]: { kind: 'same', from: [[0, axis]], parts: 1 } }),
     read: { LayerNormalization: (s) => layerNorm(s), RMSNormalization: (s) => layerNorm(s, true) },
@@ -112,7 +112,7 @@ export const NORMS = {
     attributes: z.strictObject({ groups: size.optional(), epsilon }),
     arity: [3, 3],
     weights: ['scale', 'offset'],
-    traits: ['rounds'],
+    traits: ['rounds', 'streams'],
     shape(inputs, { groups = 1 }) {
       if (inputs[0][1] % groups !== 0)
         throw new Error(`${inputs[0][1]} channels do not split into ${groups} groups`);

@@ -38,7 +38,11 @@ function breakdown({ latencyMs, overheadMs, kernels, missing }: Estimate, isFull
   }
   // A transformer repeats its layers, which would fill the list with one.
   const costliest = [...grouped(kernels, ({ key }) => key).values()]
-    .map((alike) => ({ ...alike[0], count: alike.length, latencyMs: sum(alike.map((each) => each.latencyMs)) }))
+    .map((alike) => ({
+      ...alike[0],
+      count: alike.length,
+      latencyMs: sum(alike.map((each) => each.latencyMs)),
+    }))
     .sort((a, b) => b.latencyMs - a.latencyMs)
     .slice(0, COSTLIEST);
   const rows = costliest.map(({ latencyMs, name = '', key, count }) => {

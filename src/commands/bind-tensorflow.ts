@@ -1,4 +1,4 @@
-import { existsSync, renameSync, rmSync } from 'node:fs';
+import { existsSync, rmSync } from 'node:fs';
 import { join, resolve } from 'node:path';
 import { z } from 'zod';
 import { checkTools, compileBinding, installPackage } from '../backend/tensorflow/build.js';
@@ -10,6 +10,7 @@ import { InputError } from '../support/errors.js';
 import { isInside, makeFolder } from '../support/files.js';
 import { awaitLock } from '../support/lock.js';
 import { ignoreProgress } from '../support/progress.js';
+import { rename } from '../support/write.js';
 
 const RELEASE = 'a release of TensorFlow 2, such as 2.18';
 
@@ -91,7 +92,7 @@ export async function bindTensorflow(
       );
     }
     rmSync(folder, { recursive: true, force: true });
-    renameSync(draft, folder);
+    rename(draft, folder);
     report(STEPS.length, 'done');
     return { backend, folder, library, ...trial };
   } finally {

@@ -5,7 +5,23 @@
 import { floatTensor, int64Tensor } from '../onnx/proto.js';
 import type { Sketched } from '../onnx/sketch.js';
 import { range } from '../support/numbers.js';
-import { chain, drawnKernels, gated, norm, onMap, perChannel, relu, reshaped, residual, scalar, transposed, unary, type Draw, type Maker, type Step } from './draw.js';
+import {
+  chain,
+  drawnKernels,
+  gated,
+  norm,
+  onMap,
+  perChannel,
+  relu,
+  reshaped,
+  residual,
+  scalar,
+  transposed,
+  unary,
+  type Draw,
+  type Maker,
+  type Step,
+} from './draw.js';
 import type { Kernel } from './kernels.js';
 
 export const COMMON = 'common';

@@ -107,7 +107,13 @@ function isAffordable(kernel: Kernel, batch: number, mostMacs: number): boolean 
 
 /** Always the same, in an order that has no pattern. Profiling measures those that tell it most. */
 export function drawnKernels(
-  { name, pieces, makers, mostMacs, opset }: { name: string; pieces: number; makers: Maker[]; mostMacs: number; opset?: number },
+  {
+    name,
+    pieces,
+    makers,
+    mostMacs,
+    opset,
+  }: { name: string; pieces: number; makers: Maker[]; mostMacs: number; opset?: number },
   batch: number,
 ): Kernel[] {
   const kernels = range(pieces).flatMap((index) => {

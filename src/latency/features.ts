@@ -186,7 +186,9 @@ function linear({ batch, channels, extent, padded }: Input, fields: Fields): Hea
   ];
   const weights = reads * writes;
   const isOfTokens = rows > batch;
-  const extents = isOfTokens ? [Math.min(rows, PROPORTIONAL.rows), Math.min(weights, PROPORTIONAL.weights)] : [rows, weights];
+  const extents = isOfTokens
+    ? [Math.min(rows, PROPORTIONAL.rows), Math.min(weights, PROPORTIONAL.weights)]
+    : [rows, weights];
   return {
     family: isOfTokens ? 'of tokens' : '',
     sizes: extents,
@@ -201,7 +203,11 @@ function linear({ batch, channels, extent, padded }: Input, fields: Fields): Hea
 function stacked({ batch, channels, extent }: Input, fields: Fields): Head | undefined {
   const [[other], [{ shape }]] = [tensorsIn(fields.with), tensorsIn(fields.to)];
   if (!other || other.isConstant || shape.length < 2) return undefined;
-  const [planes, [rows, columns], depth] = [product(shape.slice(0, -2)), shape.slice(-2), extent.at(-1) ?? channels];
+  const [planes, [rows, columns], depth] = [
+    product(shape.slice(0, -2)),
+    shape.slice(-2),
+    extent.at(-1) ?? channels,
+  ];
   const vectors = Math.ceil(columns / PRODUCT_LANES);
   const lengths = [rows, depth, columns].map((length) => Math.min(length, PROPORTIONAL.rows / 2));
   const elements = planes * rows * columns;
@@ -226,7 +232,11 @@ function stacked({ batch, channels, extent }: Input, fields: Fields): Head | und
 function transposedConvolution({ batch, channels, extent }: Input, fields: Fields): Head | undefined {
   const [[filter], [{ shape }]] = [tensorsIn(fields.with), tensorsIn(fields.to)];
   if (!filter?.isConstant) return undefined;
-  const [positions, area, elements] = [batch * product(extent), product(filter.shape.slice(2)), product(shape)];
+  const [positions, area, elements] = [
+    batch * product(extent),
+    product(filter.shape.slice(2)),
+    product(shape),
+  ];
   const [group, out] = [Number(fields['@group'] ?? 1), shape[1]];
   const windows = positions * out * area;
   return {
@@ -336,7 +346,14 @@ function masking({ batch, channels, extent }: Input, fields: Fields): Features {
   const elements = Math.max(read, ...tensorsIn(fields.to).map(({ shape }) => product(shape)));
   const size = clamp(elements, 256, PROPORTIONAL.elements / 8);
   const terms = { start: 1, read, written: elements };
-  return { family: 'masks', sizes: [Math.sqrt(size)], place: [0.7 * log(size)], terms, pointwise: [], elements };
+  return {
+    family: 'masks',
+    sizes: [Math.sqrt(size)],
+    place: [0.7 * log(size)],
+    terms,
+    pointwise: [],
+    elements,
+  };
 }
 
 /** A transposition copies whole rows if it leaves the last axis in place, and else single values. */
@@ -394,9 +411,11 @@ export function featuresOf(
     pointwise.push('Transpose');
     all.transposed = sum(tensorsIn(fields.from).map(({ shape }) => product(shape)));
   }
-  for (const part of partsOf(key).slice(1).map(parseKey)) pointwise.push(`&${labelsOf(part.ops, part.fields).labels[0]}`);
+  for (const part of partsOf(key).slice(1).map(parseKey))
+    pointwise.push(`&${labelsOf(part.ops, part.fields).labels[0]}`);
   for (const label of pointwise) all[label] = (all[label] ?? 0) + rest.elements;
-  const named = (...parts: string[]): string => [...parts, fields.type, fields.weights].filter(Boolean).join(' ');
+  const named = (...parts: string[]): string =>
+    [...parts, fields.type, fields.weights].filter(Boolean).join(' ');
   const kin = kinOf(labels[0], fields);
   return { ...rest, family: named(found.name, family), kin: kin && named(kin), terms: all, pointwise };
 }

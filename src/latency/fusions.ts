@@ -24,7 +24,9 @@ function endsInResidual({ nodes, values, network }: Piece): boolean {
   const last = nodes.at(-1)!;
   if (network.spelling?.unmatchedSums?.has(last.outputs[0])) return false;
   const [a, b] = last.inputs.map((name) => values.get(name));
-  return typeOf(last) === 'Add' && a?.kind === 'computed' && b?.kind === 'computed' && sameShape(a.shape, b.shape);
+  return (
+    typeOf(last) === 'Add' && a?.kind === 'computed' && b?.kind === 'computed' && sameShape(a.shape, b.shape)
+  );
 }
 
 function isOfStacks({ head, values }: Piece): boolean {
@@ -40,7 +42,9 @@ function foldsIntoProduct({ head, nodes, values }: Piece): boolean {
   if (typeOf(head) === 'Div') return isFactor(head.inputs[1]);
   const perm = typeOf(head) === 'Transpose' ? intsOf(head.attributes.proto, 'perm') : undefined;
   if (!perm || perm.length < 2) return false;
-  return perm.every((axis, place) => axis === (place < perm.length - 2 ? place : 2 * perm.length - 3 - place));
+  return perm.every(
+    (axis, place) => axis === (place < perm.length - 2 ? place : 2 * perm.length - 3 - place),
+  );
 }
 
 /** `pieces` are in execution order. `describe` makes a piece of any nodes. */
@@ -60,7 +64,8 @@ export function fused(network: Network<'Onnx'>, pieces: Piece[], describe: (grou
     const feedsProduct = host !== reader || host.head.inputs.includes(piece.results[0]);
     // `SkipLayerNormalization` takes in the bias and the residual, and `FusedMatMul` its operands' factors and swaps.
     if (isLayerNorm(reader) && endsInResidual(piece)) hosts.set(reader, piece);
-    else if (isOfStacks(host) && feedsProduct && !isLayerNorm(reader) && foldsIntoProduct(piece)) hosts.set(piece, host);
+    else if (isOfStacks(host) && feedsProduct && !isLayerNorm(reader) && foldsIntoProduct(piece))
+      hosts.set(piece, host);
   }
   const guests = grouped(
     pieces.filter((piece) => hosts.has(piece)),
@@ -71,6 +76,9 @@ export function fused(network: Network<'Onnx'>, pieces: Piece[], describe: (grou
     const parts = [piece, ...(guests.get(piece.head.outputs[0]) ?? [])];
     if (parts.length === 1) return piece;
     const members = new Set(parts.flatMap(({ nodes }) => nodes));
-    return { ...describe({ head: piece.head, nodes: network.nodes.filter((node) => members.has(node)) }), parts };
+    return {
+      ...describe({ head: piece.head, nodes: network.nodes.filter((node) => members.has(node)) }),
+      parts,
+    };
   });
 }

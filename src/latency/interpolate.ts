@@ -157,7 +157,9 @@ function pointsByFamily({ kernels, profile }: Table, block: number, prefix = '')
     // A kernel that left the accelerator says nothing of those that stay on it.
     const features = key.startsWith(prefix) && !cpuFallback && featuresOf(key, block, profile.precision);
     if (!features) return [];
-    return [features.family, features.kin ?? []].flat().map((family) => ({ ...features, family, ms: latencyMs, errorMs }));
+    return [features.family, features.kin ?? []]
+      .flat()
+      .map((family) => ({ ...features, family, ms: latencyMs, errorMs }));
   });
   return grouped(points, ({ family }) => family);
 }

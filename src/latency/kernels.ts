@@ -94,8 +94,9 @@ export function piecesOf(network: Network<'Onnx'>): (group: Group) => Piece {
 export function kernelsOf(source: Network, batch = 1): Kernel[] {
   const network = spelled(source, batch);
   const describe = piecesOf(network);
-  return fused(network, partition(network).map(describe), describe)
-    .map((piece) => Object.assign(piece, { key: keyOf(piece) }));
+  return fused(network, partition(network).map(describe), describe).map((piece) =>
+    Object.assign(piece, { key: keyOf(piece) }),
+  );
 }
 
 /** Those that a table of this profile has times for. An int8 table knows a quantised model by its float form. */

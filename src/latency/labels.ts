@@ -16,7 +16,9 @@ const GELU = pattern('(?:Mul(c) )?(?:Div|Mul)(c) Erf Add(c) (?:Mul(own) Mul(c)|M
 const TANH_GELU = pattern(
   '(?:Mul(c) )?Pow(c) Mul(c) Add(own) Mul(c) Tanh Add(c) (?:Mul(own) Mul(c)|Mul(c) Mul(own)|Mul(own))',
 );
-const LAYER_NORM = pattern('ReduceMean Sub(own) Pow(c) ReduceMean Add(c) Sqrt Div(own) Mul(const-row) Add(const-row)');
+const LAYER_NORM = pattern(
+  'ReduceMean Sub(own) Pow(c) ReduceMean Add(c) Sqrt Div(own) Mul(const-row) Add(const-row)',
+);
 
 export function isPointwise(label: string): boolean {
   return onnxHas(label.split('(')[0], 'fuses');

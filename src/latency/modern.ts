@@ -62,7 +62,9 @@ const constant =
 const reduced =
   (op: string, axes: number[]): Step =>
   ({ sketch }, x) => {
-    const shape = x.shape.map((size, axis) => (axes.includes(axis) || axes.includes(axis - x.shape.length) ? 1 : size));
+    const shape = x.shape.map((size, axis) =>
+      axes.includes(axis) || axes.includes(axis - x.shape.length) ? 1 : size,
+    );
     return op === 'ReduceSum'
       ? sketch.op(op, [x, sketch.constant(int64Tensor(axes))], shape)
       : sketch.op(op, [x], shape, { axes });
@@ -85,12 +87,19 @@ const gate: Step = ({ sketch }, x) => sketch.op('Mul', [x, sketch.input(x.shape)
 const ACTIVATIONS = [gelu, gelu, gelu, tanhGelu, quickGelu, gated('Sigmoid'), relu];
 
 const layerNorm: Step = ({ sketch }, x) =>
-  sketch.op('LayerNormalization', [x, ...range(2).map(() => sketch.weight(x.shape.at(-1)!))], x.shape, { axis: -1 });
+  sketch.op('LayerNormalization', [x, ...range(2).map(() => sketch.weight(x.shape.at(-1)!))], x.shape, {
+    axis: -1,
+  });
 const rmsNorm: Step = ({ sketch }, x) => {
   sketch.opset = RMS_OPSET;
   return sketch.op('RMSNormalization', [x, sketch.weight(x.shape.at(-1)!)], x.shape, { axis: -1 });
 };
-const rootMeanSquare = chain(constant('Pow', 2), reduced('ReduceMean', [-1]), constant('Add', 1e-6), unary('Sqrt'));
+const rootMeanSquare = chain(
+  constant('Pow', 2),
+  reduced('ReduceMean', [-1]),
+  constant('Add', 1e-6),
+  unary('Sqrt'),
+);
 const spelledRmsNorm: Step = (draw, x) =>
   chain(
     draw.pick([
@@ -117,7 +126,10 @@ function projected({ sketch }: Draw, x: Sketched, features: number): Sketched {
 
 function linear(draw: Draw): Sketched {
   const x = draw.uniform() < 0.15 ? turnedMap(draw) : tokens(draw);
-  const features = draw.uniform() < 0.04 ? draw.between(4000, 32_000) : x.shape.at(-1)! * draw.pick([1, 1, 3, 4, 4, 1 / 4, 1 / 4]);
+  const features =
+    draw.uniform() < 0.04
+      ? draw.between(4000, 32_000)
+      : x.shape.at(-1)! * draw.pick([1, 1, 3, 4, 4, 1 / 4, 1 / 4]);
   const y = projected(draw, x, Math.max(2, Math.round(features)));
   const end = draw.pick([
     ...[chain(), chain(), chain(), residual, residual, residual, ...ACTIVATIONS],
@@ -130,15 +142,21 @@ function linear(draw: Draw): Sketched {
 
 function attention(draw: Draw): Sketched {
   const { sketch } = draw;
-  const [heads, size] = [draw.pick([1, 2, 3, 4, 6, 8, 12, 12, 16]), draw.pick([8, 16, 24, 32, 32, 48, 64, 64, 64, 128])];
+  const [heads, size] = [
+    draw.pick([1, 2, 3, 4, 6, 8, 12, 12, 16]),
+    draw.pick([8, 16, 24, 32, 32, 48, 64, 64, 64, 128]),
+  ];
   const queries = lengthOf(draw);
   const keys = draw.uniform() < 0.8 ? queries : lengthOf(draw);
   // Attention within windows has them as its batch.
   const batch = draw.batch * (queries <= 64 ? draw.pick([1, 1, 1, 4, 16, 64]) : 1);
   const headsOf = (length: number, perm: number[]): Sketched =>
     transposed(draw, sketch.input([batch, length, heads, size]), perm);
-  const times = (a: Sketched, b: Sketched): Sketched => sketch.op('MatMul', [a, b], a.shape.with(-1, b.shape.at(-1)!));
-  const q = draw.pick([true, false]) ? headsOf(queries, [0, 2, 1, 3]) : sketch.input([batch, heads, queries, size]);
+  const times = (a: Sketched, b: Sketched): Sketched =>
+    sketch.op('MatMul', [a, b], a.shape.with(-1, b.shape.at(-1)!));
+  const q = draw.pick([true, false])
+    ? headsOf(queries, [0, 2, 1, 3])
+    : sketch.input([batch, heads, queries, size]);
   const k = draw.pick([
     () => headsOf(keys, [0, 2, 3, 1]),
     () => transposed(draw, sketch.input([batch, heads, keys, size]), [0, 1, 3, 2]),
@@ -156,7 +174,9 @@ function attention(draw: Draw): Sketched {
     () => sketch.weight(1, draw.pick([1, heads]), queries, keys),
   ])();
   const zero = sketch.constant(floatTensor([], [0]));
-  let shares = sketch.op('Softmax', [bias ? sketch.op('Add', [scores, bias]) : scores], scores.shape, { axis: -1 });
+  let shares = sketch.op('Softmax', [bias ? sketch.op('Add', [scores, bias]) : scores], scores.shape, {
+    axis: -1,
+  });
   if (draw.uniform() < 0.3)
     shares = sketch.op('Where', [sketch.typed('bool', sketch.op('IsNaN', [shares])), zero, shares]);
   const v = draw.pick([true, false]) ? headsOf(keys, [0, 2, 1, 3]) : sketch.input([batch, heads, keys, size]);
@@ -170,16 +190,39 @@ function rearranged(draw: Draw): Sketched {
   const [length, heads, size] = [lengthOf(draw), draw.pick([2, 3, 4, 6, 12]), draw.pick([16, 32, 64])];
   const windows = draw.pick([1, 2, 4, 8]);
   const [shape, perm] = draw.pick([
-    [[batch, length, 3, heads, size], [2, 0, 3, 1, 4]],
-    [[batch, length, 3, heads, size], [2, 0, 3, 1, 4]],
-    [[batch * heads, length, size], [0, 2, 1]],
-    [[batch, heads, length, size], [0, 1, 3, 2]],
-    [[batch, length, heads, size], [0, 2, 3, 1]],
-    [[batch, windows, 7, windows, 7, heads * size], [0, 1, 3, 2, 4, 5]],
+    [
+      [batch, length, 3, heads, size],
+      [2, 0, 3, 1, 4],
+    ],
+    [
+      [batch, length, 3, heads, size],
+      [2, 0, 3, 1, 4],
+    ],
+    [
+      [batch * heads, length, size],
+      [0, 2, 1],
+    ],
+    [
+      [batch, heads, length, size],
+      [0, 1, 3, 2],
+    ],
+    [
+      [batch, length, heads, size],
+      [0, 2, 3, 1],
+    ],
+    [
+      [batch, windows, 7, windows, 7, heads * size],
+      [0, 1, 3, 2, 4, 5],
+    ],
   ]);
   const y = transposed(draw, reshaped(draw, sketch.input(shape), shape), perm);
   if (perm[0] !== 2) return reshaped(draw, y, y.shape);
-  const [part] = sketch.split('Split', [y], range(3).map(() => y.shape.with(0, 1)), { axis: 0 });
+  const [part] = sketch.split(
+    'Split',
+    [y],
+    range(3).map(() => y.shape.with(0, 1)),
+    { axis: 0 },
+  );
   return reshaped(draw, part, part.shape.slice(1));
 }
 
@@ -187,7 +230,11 @@ function rearranged(draw: Draw): Sketched {
 function patches(draw: Draw): Sketched {
   const kernel = draw.pick([8, 14, 16, 16, 32]);
   const side = kernel * draw.between(4, 24);
-  return draw.sketch.conv(draw.sketch.input([draw.batch, 3, side, side]), widthOf(draw), { kernel, stride: kernel, pad: 0 });
+  return draw.sketch.conv(draw.sketch.input([draw.batch, 3, side, side]), widthOf(draw), {
+    kernel,
+    stride: kernel,
+    pad: 0,
+  });
 }
 
 /** Up to whole windows, with the channels last. */
@@ -202,9 +249,19 @@ function lookup(draw: Draw): Sketched {
   const { sketch, batch } = draw;
   const [length, features] = [lengthOf(draw), widthOf(draw)];
   const ids = sketch.typed('int64', sketch.input([batch, length]));
-  const rows = sketch.op('Gather', [sketch.weight(draw.between(2, 4000), features), ids], [batch, length, features]);
+  const rows = sketch.op(
+    'Gather',
+    [sketch.weight(draw.between(2, 4000), features), ids],
+    [batch, length, features],
+  );
   const positions: Step = (_, x) => sketch.op('Add', [x, sketch.weight(1, length, features)]);
-  return draw.pick([positions, positions, chain(residual, positions), chain(scalar('Mul'), positions), residual])(draw, rows);
+  return draw.pick([
+    positions,
+    positions,
+    chain(residual, positions),
+    chain(scalar('Mul'), positions),
+    residual,
+  ])(draw, rows);
 }
 
 /** A class token joins the others, or is taken from them. */
@@ -213,8 +270,14 @@ function classToken(draw: Draw): Sketched {
   const x = tokens(draw);
   const [batch, length, features] = x.shape;
   return draw.pick([
-    () => sketch.op('Gather', [x, sketch.constant({ ...int64Tensor([0]), dims: [] })], [batch, features], { axis: 1 }),
-    () => sketch.op('Concat', [sketch.input([batch, 1, features]), x], [batch, length + 1, features], { axis: 1 }),
+    () =>
+      sketch.op('Gather', [x, sketch.constant({ ...int64Tensor([0]), dims: [] })], [batch, features], {
+        axis: 1,
+      }),
+    () =>
+      sketch.op('Concat', [sketch.input([batch, 1, features]), x], [batch, length + 1, features], {
+        axis: 1,
+      }),
   ])();
 }
 
@@ -225,12 +288,20 @@ function mask(draw: Draw): Sketched {
   const [row, square] = [1, length].map((rows) => [batch, 1, rows, length]);
   const given = sketch.typed('int64', sketch.input([batch, length]));
   const flags = sketch.typed('bool', sketch.op('Cast', [given], given.shape, { to: 9 }));
-  const spread = sketch.op('Expand', [sketch.typed('bool', reshaped(draw, flags, row)), sketch.constant(int64Tensor(square))], square);
+  const spread = sketch.op(
+    'Expand',
+    [sketch.typed('bool', reshaped(draw, flags, row)), sketch.constant(int64Tensor(square))],
+    square,
+  );
   const both = sketch.op('And', [sketch.typed('bool', spread), sketch.typed('bool', sketch.input(square))]);
   const [open, closed] = [0, -1e4].map((value) => sketch.constant(floatTensor([], [value])));
   const bias = draw.pick([
     () => sketch.op('Where', [sketch.typed('bool', both), open, closed]),
-    () => chain(scalar('Sub'), draw.pick([chain(), scalar('Mul')]))(draw, sketch.op('Cast', [sketch.typed('bool', both)], square, { to: 1 })),
+    () =>
+      chain(scalar('Sub'), draw.pick([chain(), scalar('Mul')]))(
+        draw,
+        sketch.op('Cast', [sketch.typed('bool', both)], square, { to: 1 }),
+      ),
   ])();
   return reshaped(draw, bias, [batch, length, length]);
 }
@@ -252,7 +323,11 @@ const transposedConvolution: Step = (draw, x) => {
   ]);
   const channels = draw.uniform() < 0.15 ? draw.pick([1, 3]) : draw.width(x.shape[1] / draw.pick([1, 2, 2]));
   const extent = x.shape.slice(2).map((size) => stride * (size - 1) + kernel - 2 * pad);
-  const operands = [x, draw.sketch.weight(x.shape[1], channels, kernel, kernel), draw.sketch.weight(channels)];
+  const operands = [
+    x,
+    draw.sketch.weight(x.shape[1], channels, kernel, kernel),
+    draw.sketch.weight(channels),
+  ];
   const y = draw.sketch.op('ConvTranspose', operands, [x.shape[0], channels, ...extent], {
     strides: [stride, stride],
     pads: [pad, pad, pad, pad],
@@ -265,7 +340,10 @@ const resize: Step = (draw, x) => {
   const shape = x.shape.map((size, axis) => (axis < 2 ? size : Math.floor(scale * size)));
   const scales = draw.sketch.constant(floatTensor([4], [1, 1, scale, scale]));
   const mode = draw.pick(['nearest', 'linear', 'linear', 'cubic']);
-  const rounding = mode === 'nearest' && { nearest_mode: 'floor', coordinate_transformation_mode: 'asymmetric' };
+  const rounding = mode === 'nearest' && {
+    nearest_mode: 'floor',
+    coordinate_transformation_mode: 'asymmetric',
+  };
   return draw.sketch.op('Resize', [x, undefined, scales], shape, { mode, ...rounding });
 };
 
@@ -277,7 +355,8 @@ function pixelShuffle(draw: Draw): Sketched {
   return unlaid(draw, draw.sketch.op('DepthToSpace', [unlaid(draw, x)], shape, { blocksize, mode: 'CRD' }));
 }
 
-const convolution: Step = (draw, x) => draw.sketch.conv(x, draw.outWidth(x), { kernel: draw.pick([1, 1, 3]) });
+const convolution: Step = (draw, x) =>
+  draw.sketch.conv(x, draw.outWidth(x), { kernel: draw.pick([1, 1, 3]) });
 const oneOf =
   (...steps: Step[]): Step =>
   (draw, x) =>
@@ -292,7 +371,11 @@ const MAKERS: Maker[] = [
   [30, linear],
   [9, attention],
   [4, onTokens(oneOf(layerNorm, chain(residual, layerNorm), rmsNorm, spelledRmsNorm))],
-  [2, (draw) => chain(layerNorm, turnedBack, oneOf(chain(), chain(perChannel('Mul'), residual)))(draw, turnedMap(draw))],
+  [
+    2,
+    (draw) =>
+      chain(layerNorm, turnedBack, oneOf(chain(), chain(perChannel('Mul'), residual)))(draw, turnedMap(draw)),
+  ],
   [2.5, onAnyMap(oneOf(instanceNorm, groupNorm))],
   [4, rearranged],
   [2.5, patches],
@@ -310,7 +393,10 @@ const MAKERS: Maker[] = [
 ];
 
 export function modernKernels(batch: number): Kernel[] {
-  const kernels = drawnKernels({ name: 'modern', pieces: PIECES, makers: MAKERS, mostMacs: MOST_MACS, opset: OPSET }, batch);
+  const kernels = drawnKernels(
+    { name: 'modern', pieces: PIECES, makers: MAKERS, mostMacs: MOST_MACS, opset: OPSET },
+    batch,
+  );
   // The first part has enough of these.
   return kernels.filter(({ key }) => featuresOf(key, 1)?.family !== 'view');
 }

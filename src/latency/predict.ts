@@ -80,7 +80,10 @@ function shrinksItsImage(kernels: Kernel[]): boolean {
 
 /** Some exporters number their nodes, and leave the names of layers only on the weights. */
 function layerNamesOf(kernels: Kernel[]): string[] {
-  const uses = grouped(kernels.flatMap(({ operands }) => operands), (name) => name);
+  const uses = grouped(
+    kernels.flatMap(({ operands }) => operands),
+    (name) => name,
+  );
   return kernels.map(({ head, operands, parts }) => {
     // Equal weights are stored once, under the name of the first.
     const own = (parts?.[0].operands ?? operands).filter((name) => uses.get(name)?.length === 1);

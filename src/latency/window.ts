@@ -7,7 +7,9 @@ export type Fields = ReturnType<typeof parseKey>['fields'];
 export const numbers = (text: string | undefined): number[] | undefined => text?.split(/[x,]/).map(Number);
 
 /** The tensors of a field such as `with=const:int64:4,1x16x48`. */
-export function tensorsIn(field: string | undefined): { isConstant: boolean; type: string; shape: number[] }[] {
+export function tensorsIn(
+  field: string | undefined,
+): { isConstant: boolean; type: string; shape: number[] }[] {
   return (field?.split(',') ?? []).map((text) => {
     const [, constant, type = 'float32', shape] = /^(const:)?(?:(\w+):)?(.*)$/.exec(text)!;
     return { isConstant: Boolean(constant), type, shape: shape === 'scalar' ? [] : numbers(shape)! };

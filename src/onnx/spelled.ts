@@ -33,7 +33,15 @@ export function spelledNetwork(
     unmatchedSums?: Set<string>;
   },
 ): Network<'Onnx'> {
-  const { name, inputs, outputs, opsets, irVersion = irVersionFor(opsets['']), origins, unmatchedSums } = frame;
+  const {
+    name,
+    inputs,
+    outputs,
+    opsets,
+    irVersion = irVersionFor(opsets['']),
+    origins,
+    unmatchedSums,
+  } = frame;
   const nodes = protos.map((proto) => spelledNode(proto, values));
   const given = new Map(values);
   for (const node of nodes) for (const result of node.outputs) given.delete(result);
@@ -149,7 +157,14 @@ export function spellerOf(
     const unmatchedSums = computesSizes
       ? new Set(nodes.flatMap((node) => (node.opType === 'Add' ? node.output! : [])))
       : undefined;
-    return spelledNetwork(nodes, values, { name: graph.name, inputs: fed, outputs, opsets, origins, unmatchedSums });
+    return spelledNetwork(nodes, values, {
+      name: graph.name,
+      inputs: fed,
+      outputs,
+      opsets,
+      origins,
+      unmatchedSums,
+    });
   };
 }
 

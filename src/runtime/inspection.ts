@@ -127,11 +127,15 @@ function withoutWeights(file: OnnxFile, inputs: Onnx.IValueInfoProto[]): Onnx.IG
     !!infoOf(tensor) && byteSize(infoOf(tensor)!) > MOST_INFERRED_BYTES;
   // Old versions demand that every weight be listed as an input.
   const listed = graph
-    .initializer!.filter((tensor) => isLarge(tensor) || (file.irVersion < DEFAULTS_IR_VERSION && infoOf(tensor)))
+    .initializer!.filter(
+      (tensor) => isLarge(tensor) || (file.irVersion < DEFAULTS_IR_VERSION && infoOf(tensor)),
+    )
     .map((tensor) => valueInfo(tensor.name!, infoOf(tensor)!));
   return {
     input: [...inputs, ...listed],
-    initializer: graph.initializer!.filter((tensor) => !isLarge(tensor)).map((tensor) => inline(tensor, externalData)),
+    initializer: graph
+      .initializer!.filter((tensor) => !isLarge(tensor))
+      .map((tensor) => inline(tensor, externalData)),
   };
 }
 
@@ -305,20 +309,30 @@ export class Inspection {
   }
 
   /** The runtime fuses a residual into a layer norm only where it sees, in the file as it is shipped, that both sides agree. */
-  private async unmatchedSums(file: OnnxFile, inputs: Feed[], network: Network<'Onnx'>): Promise<Set<string> | undefined> {
+  private async unmatchedSums(
+    file: OnnxFile,
+    inputs: Feed[],
+    network: Network<'Onnx'>,
+  ): Promise<Set<string> | undefined> {
     const declared = file.graph.input!.filter(({ name }) => inputs.some((input) => input.name === name));
-    if (declared.every((input) => declaredDims(input)?.every((dim) => typeof dim === 'number'))) return undefined;
+    if (declared.every((input) => declaredDims(input)?.every((dim) => typeof dim === 'number')))
+      return undefined;
     const values = valuesOf(network);
-    const isSequence = (name: string): boolean => values.get(name)?.kind === 'computed' && values.get(name)!.shape.length === 3;
-    const sums = network.nodes.filter(({ attributes, inputs }) => attributes.type === 'Add' && inputs.every(isSequence));
+    const isSequence = (name: string): boolean =>
+      values.get(name)?.kind === 'computed' && values.get(name)!.shape.length === 3;
+    const sums = network.nodes.filter(
+      ({ attributes, inputs }) => attributes.type === 'Add' && inputs.every(isSequence),
+    );
     if (sums.length === 0) return undefined;
     const output = [...new Set(sums.flatMap(({ inputs }) => inputs))].map((name) => ({ name }));
     const source = rewritten(file, { ...withoutWeights(file, declared), output });
-    const sides = await this.inspector.call('infer', { source, externalData: file.externalData, inputs }).catch((error: unknown) => {
-      // The shapes that it states contradict each other.
-      if (error instanceof Refusal) return [];
-      throw error;
-    });
+    const sides = await this.inspector
+      .call('infer', { source, externalData: file.externalData, inputs })
+      .catch((error: unknown) => {
+        // The shapes that it states contradict each other.
+        if (error instanceof Refusal) return [];
+        throw error;
+      });
     const shapes = new Map(sides.map(({ name, namedShape }) => [name, namedShape]));
     const unmatched = sums.filter(({ inputs: [a, b] }) => !shapes.get(a) || shapes.get(a) !== shapes.get(b));
     return new Set(unmatched.map(({ outputs }) => outputs[0]));

@@ -75,7 +75,8 @@ const inspector = {
       outputMetadata.map((output) => {
         if (!output.isTensor) return { name: output.name };
         const shape = output.shape.map((size) => (typeof size === 'number' ? size : undefined));
-        const namedShape = shape.length === 0 || output.shape.includes('') ? undefined : JSON.stringify(output.shape);
+        const namedShape =
+          shape.length === 0 || output.shape.includes('') ? undefined : JSON.stringify(output.shape);
         return { name: output.name, tensor: { type: output.type, shape }, namedShape };
       }),
     ),

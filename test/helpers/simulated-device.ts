@@ -45,12 +45,20 @@ export function shapedNodes({ source, inputs }) {
       Transpose: () => ints('perm').map((axis) => x[axis]),
       Split: () => x.with(int('axis'), x[int('axis')] / output.length),
       Pad: () => x.map((size, axis) => size + listed(1)[axis] + listed(1)[x.length + axis]),
-      DepthToSpace: () => [x[0], x[1] / int('blocksize') ** 2, ...x.slice(2).map((size) => size * int('blocksize'))],
-      Resize: () => x.map((size, axis) => Math.floor(size * Buffer.from(stored(2).rawData).readFloatLE(4 * axis))),
+      DepthToSpace: () => [
+        x[0],
+        x[1] / int('blocksize') ** 2,
+        ...x.slice(2).map((size) => size * int('blocksize')),
+      ],
+      Resize: () =>
+        x.map((size, axis) => Math.floor(size * Buffer.from(stored(2).rawData).readFloatLE(4 * axis))),
       ConvTranspose: () => [
         x[0],
         weight[1],
-        ...[0, 1].map((axis) => ints('strides')[axis] * (x[2 + axis] - 1) + weight[2 + axis] - 2 * (ints('pads')?.[axis] ?? 0)),
+        ...[0, 1].map(
+          (axis) =>
+            ints('strides')[axis] * (x[2 + axis] - 1) + weight[2 + axis] - 2 * (ints('pads')?.[axis] ?? 0),
+        ),
       ],
       Conv: () => slid(weight[0], weight.slice(2)),
       MaxPool: () => slid(x[1], ints('kernel_shape')),
@@ -110,7 +118,14 @@ export const DEVICES = {
   },
   /** Products work on 16 columns at a time, and each pass over the memory has a price of its own for each value. */
   modern(nodes) {
-    const prices = { Softmax: 9, LayerNormalization: 5, InstanceNormalization: 4, Erf: 12, Transpose: 2, Resize: 6 };
+    const prices = {
+      Softmax: 9,
+      LayerNormalization: 5,
+      InstanceNormalization: 4,
+      Erf: 12,
+      Transpose: 2,
+      Resize: 6,
+    };
     function work({ op, x, weight, y }) {
       if (op === 'MatMul') return (product(y.slice(0, -1)) * 16 * Math.ceil(y.at(-1) / 16) * x.at(-1)) / 20;
       if (op === 'ConvTranspose') return (product(x) * product(weight.slice(1))) / 20 + 3 * product(y);

@@ -31,7 +31,9 @@ export function encoderFile({ length, width, heads, isPreNorm = false, batch = 1
       [0, 2, 3, 1],
     ].map((perm) => op(`Mul ${headsOf(x, perm)} scale`));
     const shares = op(`Softmax ${op(`Add ${op(`MatMul ${q} ${k}`)} bias`)}`, { axis: -1 });
-    const mixed = op(`Transpose ${op(`MatMul ${shares} ${headsOf(x, [0, 2, 1, 3])}`)}`, { perm: [0, 2, 1, 3] });
+    const mixed = op(`Transpose ${op(`MatMul ${shares} ${headsOf(x, [0, 2, 1, 3])}`)}`, {
+      perm: [0, 2, 1, 3],
+    });
     return linear(op(`Reshape ${mixed} join`), width, width);
   }
   function feedForward(x) {
@@ -42,7 +44,10 @@ export function encoderFile({ length, width, heads, isPreNorm = false, batch = 1
   if (hidesShapes) nodes.push(node('Shape x > sizes'), node('Abs sizes > join'));
   const last = range(2)
     .flatMap(() => [attention, feedForward])
-    .reduce((x, part) => (isPreNorm ? op(`Add ${part(norm(x))} ${x}`) : norm(op(`Add ${part(x)} ${x}`))), 'x');
+    .reduce(
+      (x, part) => (isPreNorm ? op(`Add ${part(norm(x))} ${x}`) : norm(op(`Add ${part(x)} ${x}`))),
+      'x',
+    );
   nodes.push(node(`ReduceMean ${last} > y`, { axes: [1] }));
   const inputs = [input('x', [batch, length, width]), input('bias', [batch, 1, 1, length])];
   return modelFile({ nodes, inputs, weights, opset: 17 });
@@ -59,7 +64,11 @@ export function decoderFile({ channels, side }) {
       node('ReduceMax d > y', { axes: [2, 3] }),
     ],
     inputs: [input('x', [1, channels, side, side])],
-    weights: { filter: floats(channels, half, 2, 2), scale: floats(half), twice: floatTensor([4], [1, 1, 2, 2]) },
+    weights: {
+      filter: floats(channels, half, 2, 2),
+      scale: floats(half),
+      twice: floatTensor([4], [1, 1, 2, 2]),
+    },
     opset: 17,
   });
 }

@@ -68,7 +68,9 @@ test('a search knows the key that a fused kernel has once channels are cut', asy
   const channels = channelsOf(graph);
   const masks = channels.groups.map(({ size }) => range(size / 2));
   const fusedKeys = (keys) => keys.filter((key) => partsOf(key).length > 1);
-  const [whole, cut] = [graph, deriveGraph(graph, {}, masks)].map((each) => fusedKeys(kernelsOf(each).map(({ key }) => key)));
+  const [whole, cut] = [graph, deriveGraph(graph, {}, masks)].map((each) =>
+    fusedKeys(kernelsOf(each).map(({ key }) => key)),
+  );
   const widths = widthsOf(masks);
   expect(cut).toHaveLength(whole.length);
   expect(cut).not.toEqual(whole);
@@ -76,7 +78,11 @@ test('a search knows the key that a fused kernel has once channels are cut', asy
 });
 
 test.each([
-  ['MatMul+Add(const-row)+Gelu', 'MatMul+Add(const-row)+Div(const-scalar)+Erf+Add(const-scalar)+Mul(own)+Mul(const-scalar)', 'in=64x96 out=384'],
+  [
+    'MatMul+Add(const-row)+Gelu',
+    'MatMul+Add(const-row)+Div(const-scalar)+Erf+Add(const-scalar)+Mul(own)+Mul(const-scalar)',
+    'in=64x96 out=384',
+  ],
   [
     'LayerNormalization',
     'ReduceMean+Sub(own)+Pow(const-scalar)+ReduceMean+Add(const-scalar)+Sqrt+Div(own)+Mul(const-row)+Add(const-row)',
@@ -89,7 +95,10 @@ test.each([
 
 test('the runtime takes a probe of each family in the survey', async () => {
   const kindOf = ({ key }) => [featuresOf(key, 8).family, partsOf(key).length].join();
-  const kernels = distinctBy(survey.candidates.toSorted((a, b) => workOf(a) - workOf(b)), kindOf);
+  const kernels = distinctBy(
+    survey.candidates.toSorted((a, b) => workOf(a) - workOf(b)),
+    kindOf,
+  );
   expect(kernels.length).toBeGreaterThan(35);
   await withTarget(loadProfile('cpu'), async (target) => {
     for (const { model, twin } of kernels.map((kernel) => kernelTrial(kernel)))
@@ -103,7 +112,9 @@ describe('on a simulated device, the survey predicts', () => {
     const common = commonSurvey(1);
     const candidates = common.candidates.filter(({ key }) => featuresOf(key, 8).family === 'view');
     const surveys = [{ ...common, candidates, count: 20 }, survey];
-    predictor = new Predictor(await simulatedTable([], simulatedTarget(undefined, DEVICES.modern), { surveys }));
+    predictor = new Predictor(
+      await simulatedTable([], simulatedTarget(undefined, DEVICES.modern), { surveys }),
+    );
   });
 
   test.each([

@@ -88,7 +88,11 @@ test('the stored table is described as it was, and predicts what it did', async 
 test('the stored table lacks no kernel of the space and the model that it was made for', async () => {
   // As if it had been made on this machine, whose processor may be another.
   const table = JSON.parse(readFileSync('table.json', 'utf8'));
-  const device = { cpu: cpus()[0].model.trim(), platform: `${platform()}-${arch()}`, runtime: table.device.runtime };
+  const device = {
+    cpu: cpus()[0].model.trim(),
+    platform: `${platform()}-${arch()}`,
+    runtime: table.device.runtime,
+  };
   writeFileSync('own-table.json', JSON.stringify({ ...table, device }));
   const profiling = { profile: 'hasty.json', out: 'own-table.json', force: true };
   const ofSpace = await trimtab.profileDevice({

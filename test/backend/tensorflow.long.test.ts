@@ -79,7 +79,8 @@ test('training with dilation, groups and padded pooling, and then pruning', asyn
     backend: PACKAGE,
     out: scratch('run'),
   });
-  await expectAsBuiltin(prune, { ...SEARCH, model: lenet.files.model, budget: '70%macs', epochs: 1 });
+  const cut = { ...SEARCH, model: lenet.files.model, budget: '70%macs', epochs: 1 };
+  for (const refit of [true, false]) await expectAsBuiltin(prune, { ...cut, refit });
 });
 
 test('a stopped run resumes exactly, and also on the built-in backend', async () => {

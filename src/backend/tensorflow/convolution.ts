@@ -8,8 +8,8 @@ import type { Attributes, Binding } from './binding.js';
 function paddingOf(x: tf.Tensor, filter: tf.Tensor, { strides, pads }: Convolution): Attributes {
   if (pads.every((pad) => pad === 0)) return { padding: 'VALID' };
   const isSame = strides.every((stride, axis) => {
-    const length = x.shape[1 + axis]!;
-    const total = Math.max(0, (Math.ceil(length / stride) - 1) * stride + filter.shape[axis]! - length);
+    const length = x.shape[1 + axis];
+    const total = Math.max(0, (Math.ceil(length / stride) - 1) * stride + filter.shape[axis] - length);
     return pads[axis] === total >> 1 && pads[2 + axis] === total - pads[axis];
   });
   const [top, left, bottom, right] = pads;

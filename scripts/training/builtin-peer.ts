@@ -10,7 +10,8 @@ for await (const line of createInterface(process.stdin)) {
   const start = performance.now();
   const losses = range(Number(line)).map(step);
   // A step returns once its loss is known, and may leave kernels to run beside the next one's preparation.
-  pool.finish();
+  // TensorFlow has no pool.
+  pool?.finish();
   const seconds = (performance.now() - start) / 1000;
   console.log(JSON.stringify({ losses, seconds, peakMb: peakMb() }));
 }

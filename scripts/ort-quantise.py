@@ -9,8 +9,9 @@ import sys
 from pathlib import Path
 
 import numpy as np
-import onnx
 from onnxruntime import quantization as q
+
+import onnx
 
 PRODUCTS = ["MatMul", "Gemm"]
 STATIC = {"per_channel": True, "activation_type": q.QuantType.QUInt8, "weight_type": q.QuantType.QInt8}
@@ -30,12 +31,12 @@ class Feeds(q.CalibrationDataReader):
         self.folder = folder
         self.batches = iter(json.loads((folder / "feeds.json").read_text()))
 
+    def tensor(self, file, shape, type, **_):
+        return np.fromfile(self.folder / file, np.float32).reshape(shape).astype(type)
+
     def get_next(self):
         batch = next(self.batches, None)
-        return batch and {
-            each["name"]: np.fromfile(self.folder / each["file"], np.float32).reshape(each["shape"]).astype(each["type"])
-            for each in batch
-        }
+        return batch and {each["name"]: self.tensor(**each) for each in batch}
 
 
 def prepared(model, folder, is_static):

@@ -36,7 +36,9 @@ interface Answers {
   scores?: Scores;
 }
 
-const EXAMPLES = { most: 256, fewest: 32, forHarm: 8 };
+const EXAMPLES = { most: 256, fewest: 32 };
+/** Each layer's harm is found on a few of them, and on fewer where they give this many numbers. */
+const FOR_HARM = { most: 8, fewest: 2, numbers: 5e5 };
 /** The outputs of the float32 model are kept in memory. */
 const MOST_KEPT_NUMBERS = 3e7;
 /** Of the loss that is allowed. The choice stops where these examples just pass, and others would then just fail. */
@@ -48,10 +50,14 @@ export function drawn(train: Images, seed: number): Images {
   return subset(train, new Random(seed, 'int8').shuffled(range(train.count)));
 }
 
+/** In the outputs for one example. */
+function numbersIn({ outputs }: Judged): number {
+  return sum(outputs.map(({ shape }) => product(shape)));
+}
+
 /** The validation split, and then the training examples that calibration reaches last. */
 function heldOut({ data: { validation, train }, judged, seed }: Judging): Images {
-  const numbers = sum(judged.outputs.map(({ shape }) => product(shape)));
-  const wanted = clamp(Math.floor(MOST_KEPT_NUMBERS / numbers), EXAMPLES.fewest, EXAMPLES.most);
+  const wanted = clamp(Math.floor(MOST_KEPT_NUMBERS / numbersIn(judged)), EXAMPLES.fewest, EXAMPLES.most);
   const [first, rest] = [drawn(validation, seed), drawn(train, seed)];
   return {
     ...validation,
@@ -91,7 +97,8 @@ class HeldOut implements Judge {
     private readonly given: Judging,
   ) {
     this.images = heldOut(given);
-    this.few = subset(this.images, range(Math.min(EXAMPLES.forHarm, this.images.count)));
+    const few = clamp(Math.ceil(FOR_HARM.numbers / numbersIn(given.judged)), FOR_HARM.fewest, FOR_HARM.most);
+    this.few = subset(this.images, range(Math.min(few, this.images.count)));
     this.criteria = criteriaFor(given.criteria);
     for (const images of [this.images, this.few]) this.kept.set(images, new Map());
   }

@@ -96,7 +96,7 @@ export function summaryOf(facts: Facts): string {
         ]
       : []),
     ...qualityRows(facts, noun),
-    ...accuracyRows(facts, noun),
+    ...accuracyRows(precision === 'float32' ? { ...facts, int8: null } : facts, noun),
     ...verdictRows(facts.qualityCheck),
     ...targets.flatMap(targetRows),
     ...limits.map(({ unit, budget, value, met }): Row => [

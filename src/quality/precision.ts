@@ -69,6 +69,8 @@ class Chooser {
   private times = new Map<Node, LayerTimes>();
   private readonly harms = new Map<Node, Partial<Record<Mode, number>>>();
   private readonly layers: Node[];
+  /** Of float32's time, for the fastest int8 model that was last timed. */
+  private bestShare = Infinity;
 
   constructor(private readonly given: Choosing) {
     const plan = new QuantisationPlan(given.graph, usualModes(given.graph));
@@ -127,9 +129,11 @@ class Chooser {
 
   /** Of those that are about as fast as the fastest, the one with the fewest layers in int8. That may be none. */
   private async fastest(clock: Clock, candidates: Modes[]): Promise<Modes> {
+    this.bestShare = Infinity;
     if (candidates.length === 0) return new Map();
     const shares = [1, ...(await clock.shares(candidates.map((modes) => this.contentOf(modes))))];
     const least = Math.min(...shares);
+    this.bestShare = Math.min(...shares.slice(1));
     return candidates[shares.findIndex((share) => share <= least * (1 + LEAST_GAIN)) - 1] ?? new Map();
   }
 
@@ -240,12 +244,13 @@ class Chooser {
           : exact.size === 0
             ? 'Its quality holds with no layer in int8'
             : `Its quality holds only with ${formatPercent(1 - exact.size / fast.size)} of the layers in float32, and the rest would make it no faster`;
+      const time = this.bestShare < Infinity ? `: at best ${formatPercent(this.bestShare)} of its time` : '';
       const advice = fast.size === 0 ? '' : 'A larger --max-loss or more typical --data may help. ';
       const size =
         exact.size > 0 || fast.size === 0 ? '--allow-slower writes int8 all the same, which is smaller.' : '';
       onProgress({
         type: 'warning',
-        message: `The model stays in float32. ${cause}. ${advice}${size}`.trim(),
+        message: `The model stays in float32. ${cause}${time}. ${advice}${size}`.trim(),
       });
     }
     return {

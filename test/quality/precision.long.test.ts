@@ -157,7 +157,7 @@ describe('the choice', () => {
   });
 
   test.each([
-    ['is slower as a whole', {}, 16, /no faster than float32.*--allow-slower/],
+    ['is slower as a whole', {}, 16, /no faster than float32: at best 103.3% of its time.*--allow-slower/],
     [
       'gains nothing once its quality holds',
       { up: { harm: 20 }, down: { harm: 20 } },

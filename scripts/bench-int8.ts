@@ -4,7 +4,7 @@
  *
  * Usage: npm run bench:int8 -- MODEL --data D --out DIR [--python PYTHON --rival NAME...] [--profile cpu]
  *          [--only quality|times] [--tokenizer, --shape, --mean, --std, --crop and --bgr as for export]
- * The rivals' names are in ort-quantise.py.
+ * A bundle from `trimtab export --out DIR/trimtab-cpu` is taken too. The rivals' names are in ort-quantise.py.
  */
 import { execFileSync } from 'node:child_process';
 import { existsSync, mkdirSync, readFileSync, writeFileSync } from 'node:fs';

@@ -1,7 +1,7 @@
 /** Calibrates any float model in ONNX Runtime, and then writes it with any choice of its layers in int8. */
 import type { Padding } from '../data/padding.js';
 import { parseOnnx, rewritten, statedTypes } from '../onnx/file.js';
-import { labelOf, opOf } from '../onnx/nodes.js';
+import { labelOf } from '../onnx/nodes.js';
 import type { Onnx } from '../onnx/proto.js';
 import { FoldedGraph } from '../onnx/quantise-fold.js';
 import { checkOpset, isQuantised, QuantisationPlan, usualModes, type Modes } from '../onnx/quantise-plan.js';

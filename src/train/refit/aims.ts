@@ -49,7 +49,7 @@ function joinsOf(whole: Network, member: Network, masks: Masks): Map<string, str
 
 /** In the order in which the layers run. Those that still compute what they did are left out. */
 export function aimsOf(whole: Network, member: Network, masks: Masks): Aim[] {
-  const [{ groups, gatesOf, shapeOf: before }, shapeOf] = [channelsOf(whole), inferShapes(member)];
+  const [{ groups, shapeOf: before }, shapeOf] = [channelsOf(whole), inferShapes(member)];
   const open = new Set(groups.flatMap(({ offset }, group) => masks[group].map((gate) => offset + gate)));
   const [changed, joins] = [changedValues(whole, member), joinsOf(whole, member, masks)];
   const nodes = scheduleOf(member).nodes as OpNode[];
@@ -79,7 +79,7 @@ export function aimsOf(whole: Network, member: Network, masks: Masks): Aim[] {
     let target = value;
     while (joins.has(target)) target = joins.get(target)!;
     if (!changed.has(value) && target === value) return [];
-    const gates = gatesOf(target, axis);
+    const gates = channelsOf(whole).gatesOf(target, axis);
     const channels = range(before(target)[axis]).filter(
       (at) => !gates || gates[at] < 0 || open.has(gates[at]),
     );

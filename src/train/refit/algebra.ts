@@ -1,6 +1,7 @@
 /** Dense linear algebra as large matrix products, so that it runs at the engine's speed. */
 import * as tf from '@tensorflow/tfjs';
 import { gather } from '../../backend/ops.js';
+import { computed } from '../teacher.js';
 
 /** Up to this size, a matrix is factored in plain loops, and in double precision. */
 const SMALL = 64;
@@ -41,7 +42,7 @@ export function blockAt(matrix: tf.Tensor, rows: number[], columns: number[]): t
 export function diagonalOf(matrix: tf.Tensor, side = 1): Float32Array {
   const [size] = matrix.shape;
   const runs = new Int32Array(size).map((_, row) => (row * size) / side + Math.floor(row / side));
-  return tf.tidy(() => gather(tf.reshape(matrix, [-1, side]), runs, 0).dataSync<'float32'>());
+  return computed(() => [gather(tf.reshape(matrix, [-1, side]), runs, 0)])[0].values;
 }
 
 function smallInverseFactor(values: Float32Array, damping: Float64Array): Float32Array {

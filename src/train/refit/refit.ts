@@ -32,10 +32,10 @@ async function withMeans(
   calibration: Calibration,
   shelf: Shelf,
 ): Promise<Weights> {
-  const { shapeAt } = channelsOf(whole.graph);
+  const channels = channelsOf(whole.graph);
   const widths = masks.map(({ length }) => length);
   const idle = layersOf(whole.graph).filter(
-    ({ node, bias }) => bias && shapeAt(node.inputs[1], widths)[1] === 0,
+    ({ node, bias }) => bias && channels.shapeAt(node.inputs[1], widths)[1] === 0,
   );
   if (idle.length === 0) return whole.weights;
   const outputs = idle.map(({ node }) => node.outputs[0]);

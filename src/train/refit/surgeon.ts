@@ -4,6 +4,7 @@
  */
 import * as tf from '@tensorflow/tfjs';
 import { argMax, clamp, range, sum } from '../../support/numbers.js';
+import { computed } from '../teacher.js';
 import { blockAt, diagonalOf, gram, inverseFactor, rowsAt } from './algebra.js';
 import { pause } from './walk.js';
 
@@ -75,9 +76,9 @@ function columnsOf(gates: number[], side: number): number[] {
 /** Of each gate alone. */
 function lossesOf({ inverse, matrix }: Reader, side: number): number[] {
   const blocks = diagonalOf(inverse, side);
-  const products = tf.tidy(() => {
+  const [{ values: products }] = computed(() => {
     const rows = tf.reshape(matrix, [-1, side, matrix.shape[1]!]);
-    return (side === 1 ? tf.sum(tf.mul(matrix, matrix), 1) : tf.matMul(rows, rows, false, true)).dataSync();
+    return [side === 1 ? tf.sum(tf.mul(matrix, matrix), 1) : tf.matMul(rows, rows, false, true)];
   });
   return range(inverse.shape[0] / side).map((gate) => {
     const [first, end] = [gate * side ** 2, (gate + 1) * side ** 2];
@@ -87,11 +88,11 @@ function lossesOf({ inverse, matrix }: Reader, side: number): number[] {
 
 function poolOf({ inverse, matrix }: Reader, side: number, gates: number[]): Pool {
   const columns = columnsOf(gates, side);
-  const [block, products] = tf.tidy(() => {
+  const [block, products] = computed(() => {
     const rows = rowsAt(matrix, columns);
-    return [blockAt(inverse, columns, columns).dataSync(), tf.matMul(rows, rows, false, true).dataSync()];
+    return [blockAt(inverse, columns, columns), tf.matMul(rows, rows, false, true)];
   });
-  return new Pool(block, products, side);
+  return new Pool(block.values, products.values, side);
 }
 
 function without({ inverse, matrix }: Reader, side: number, gone: number[], left: number[]): Reader {

@@ -8,6 +8,7 @@ import * as ops from './ops.js';
 
 const [SIDE, CHANNELS, CLASSES] = [6, 4, 3];
 const LABELS = Int32Array.of(0, 2, 1, 2);
+const CURVES = ['gelu', 'tanh', 'silu', 'exp'] as const;
 const TOLERANCE = 1e-3;
 
 /** A step of each optimiser on a small network that needs cuDNN and cuBLAS on a GPU. It gives all that they computed. */
@@ -23,7 +24,14 @@ function stepped(): number[] {
     const x = ops.convolve(images, dense as tf.Tensor4D, { ...window, strides: [2, 2], group: 1 });
     const y = ops.convolve(x, depthwise as tf.Tensor4D, { ...window, strides: [1, 1], group: CHANNELS });
     const z = ops.batchNormTraining(y, scale, offset, { epsilon: 1e-5, bounds: [0, 6] });
-    return ops.crossEntropy(ops.matMul(tf.mean(z, [1, 2]), matrix), LABELS, 0);
+    // TensorFlow compiles the GPU kernels of these as it runs.
+    const row = ops.lookUp(tf.reshape(dense, [-1, CHANNELS]), tf.add(tf.zeros([1]), 2));
+    const normed = ops.layerNorm(tf.add(tf.mean(z, [1, 2]), row), scale, offset, {
+      epsilon: 0.1,
+      centred: true,
+    });
+    const features = CURVES.reduce((value, curve) => ops.activate(value, curve), normed);
+    return ops.crossEntropy(ops.matMul(features, matrix), LABELS, 0);
   }, weights);
   const variables = [0, 1, 2, 3].map((at) =>
     tf.variable(at === 0 ? drawn(...matrix.shape) : tf.zeros(matrix.shape)),

@@ -1,9 +1,9 @@
-import { existsSync, rmSync } from 'node:fs';
+import { existsSync, rmSync, symlinkSync } from 'node:fs';
 import { join, resolve } from 'node:path';
 import { z } from 'zod';
 import { checkTools, compileBinding, installPackage } from '../backend/tensorflow/build.js';
-import { fetchLibrary, libraryIn, newestRelease } from '../backend/tensorflow/library.js';
-import { bindingsFolder, packageIn, type TensorflowName } from '../backend/tensorflow/packages.js';
+import { cudaDataOf, fetchLibrary, libraryIn, newestRelease } from '../backend/tensorflow/library.js';
+import { bindingsFolder, CUDA_DATA, packageIn, type TensorflowName } from '../backend/tensorflow/packages.js';
 import { tryPackage } from '../backend/tensorflow/trial.js';
 import { flag, parseOptions, path, text, type Hooks } from '../options/options.js';
 import { InputError } from '../support/errors.js';
@@ -80,6 +80,8 @@ export async function bindTensorflow(
     await installPackage(draft, backend);
     report(2);
     await compileBinding(draft, backend, libraryIn(library));
+    const cudaData = cuda && cudaDataOf(library);
+    if (cudaData) symlinkSync(cudaData, join(packageIn(draft, backend), CUDA_DATA));
     report(3);
     const trial = await tryPackage(backend, packageIn(draft, backend));
     if ('fault' in trial) {
@@ -91,6 +93,12 @@ export async function bindTensorflow(
         `${backend} does not train on the libtensorflow in ${library}: ${trial.fault}.${advice}`,
       );
     }
+    const earlier =
+      cuda && !trial.onGpu && existsSync(folder) && (await tryPackage(backend, packageIn(folder, backend)));
+    if (earlier && 'onGpu' in earlier && earlier.onGpu)
+      throw new InputError(
+        `The libtensorflow in ${library} finds no GPU, so the binding that does find one stays.`,
+      );
     rmSync(folder, { recursive: true, force: true });
     rename(draft, folder);
     report(STEPS.length, 'done');

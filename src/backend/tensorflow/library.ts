@@ -1,5 +1,5 @@
 /** A libtensorflow to bind to: one that the user has, or conda-forge's. */
-import { existsSync, readFileSync, realpathSync, rmSync, writeFileSync } from 'node:fs';
+import { existsSync, readFileSync, rmSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { ifPossible, InputError } from '../../support/errors.js';
 import { bindingsFolder } from './packages.js';
@@ -29,15 +29,22 @@ export function libraryIn(folder: string): Library {
   );
 }
 
+/** TensorFlow compiles some GPU kernels as it runs, and does not find `libdevice` by itself where conda or pip put it. */
+export function cudaDataOf(folder: string): string | undefined {
+  return [folder, join(folder, '../nvidia/cuda_nvcc')].find((each) =>
+    existsSync(join(each, 'nvvm/libdevice')),
+  );
+}
+
 /**
  * conda-forge's 2.19 needs the C++ library of GCC 14. Its own copy is of no use, since Node.js has loaded the
  * system's by then.
  */
 export function newestRelease(): string {
-  const loaded = ifPossible(
-    () => /\/\S*libstdc\+\+\.so\S*/.exec(readFileSync('/proc/self/maps', 'utf8'))?.[0],
+  const loaded = ifPossible(() =>
+    readFileSync(/\/.*libstdc\+\+\.so\S*/.exec(readFileSync('/proc/self/maps', 'utf8'))![0]),
   );
-  return !loaded || readFileSync(realpathSync(loaded)).includes('CXXABI_1.3.15') ? '2.19' : '2.18';
+  return !loaded || loaded.includes('CXXABI_1.3.15') ? '2.19' : '2.18';
 }
 
 /** Installs a release from conda-forge unless that is done, and gives its folder. */

@@ -1,10 +1,12 @@
+import { existsSync } from 'node:fs';
 import { createRequire } from 'node:module';
+import { join } from 'node:path';
 import * as tf from '@tensorflow/tfjs';
 import { ENGINES } from '../engine.js';
 import { Binding, type NodeBackend } from './binding.js';
 import { widenBroadcasting } from './broadcasting.js';
 import { TensorflowEngine } from './engine.js';
-import { SHARED_TFJS, type TensorflowName } from './packages.js';
+import { CUDA_DATA, SHARED_TFJS, type TensorflowName } from './packages.js';
 
 /** What both packages call their backend in tfjs. */
 export const TENSORFLOW = 'tensorflow';
@@ -22,6 +24,8 @@ function requirePackage(file: string, threads: number | undefined): void {
   process.env.TF_CPP_MIN_LOG_LEVEL ??= '1';
   // TensorFlow turns oneDNN's kernels on only for some makes of processor.
   if (process.arch === 'x64') process.env.TF_ENABLE_ONEDNN_OPTS ??= '1';
+  const cuda = join(require.resolve(file), '../..', CUDA_DATA);
+  if (existsSync(cuda)) process.env.XLA_FLAGS ??= `--xla_gpu_cuda_data_dir="${cuda}"`;
   if (threads) process.env.TF_NUM_INTRAOP_THREADS = String(threads);
   Object.assign(globalThis, { [Symbol.for(SHARED_TFJS)]: require('@tensorflow/tfjs') as unknown });
   require(file);

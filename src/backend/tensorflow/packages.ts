@@ -14,6 +14,9 @@ export function bindingsFolder(): string {
   return resolve(process.env.TRIMTAB_TENSORFLOW || join(cacheFolder(), 'tensorflow'));
 }
 
+/** In a bound package, a link to the folder of CUDA that holds `nvvm/libdevice`. */
+export const CUDA_DATA = 'cuda-data';
+
 export function packageIn(folder: string, name: TensorflowName): string {
   return join(folder, 'node_modules', '@tensorflow', name);
 }

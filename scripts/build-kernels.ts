@@ -43,11 +43,11 @@ async function native(): Promise<void> {
 async function wasm(build: Build): Promise<void> {
   const flags = [...WASM_FLAGS, ...(build === 'fused' ? ['-mrelaxed-simd'] : [])];
   await ensure(wasmPath(build), flags, async () => {
-    const { runClang } = await import('@yowasp/clang');
-    const args = ['clang', ...C_FLAGS, ...flags, 'all.c', '-o', 'out.wasm'];
+    const { commands } = await import('@yowasp/clang');
+    const args = [...C_FLAGS, ...flags, 'all.c', '-o', 'out.wasm'];
     // Loading it first is the only way to keep it from printing its progress.
-    await runClang(undefined, {}, { fetchProgress: () => undefined });
-    const files = await runClang(args, sourceFiles());
+    await commands.clang(undefined, {}, { fetchProgress: () => undefined });
+    const files = await commands.clang(args, sourceFiles());
     writeAtomic(wasmPath(build), files!['out.wasm'] as Uint8Array);
   });
 }

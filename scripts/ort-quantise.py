@@ -18,6 +18,8 @@ STATIC = {"per_channel": True, "activation_type": q.QuantType.QUInt8, "weight_ty
 SETTINGS = {
     "dynamic": {"op_types_to_quantize": PRODUCTS},
     "dynamic-channels": {"op_types_to_quantize": PRODUCTS, "per_channel": True},
+    # Preparing adds shapes, with which the runtime fuses a kernel that is slower on a CPU.
+    "dynamic-channels-unprepared": {"op_types_to_quantize": PRODUCTS, "per_channel": True},
     "dynamic-channels-7-bits": {"op_types_to_quantize": PRODUCTS, "per_channel": True, "reduce_range": True},
     "static": STATIC,
     "static-7-bits": {**STATIC, "reduce_range": True},
@@ -57,7 +59,8 @@ def prepared(model, folder, is_static):
 def main(model, folder, names):
     for name in names:
         is_static = name.startswith("static")
-        source, result = prepared(model, folder, is_static), folder / f"{name}.onnx"
+        source = model if name.endswith("unprepared") else prepared(model, folder, is_static)
+        result = folder / f"{name}.onnx"
         if is_static:
             q.quantize_static(source, result, Feeds(folder), **SETTINGS[name])
         else:

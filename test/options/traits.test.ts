@@ -32,7 +32,7 @@ const RELEASED = {
     force queue queueWait device backend threads`),
 };
 const PATHS = words('data tasks space table profile architecture backbone model');
-const LATER_PATHS = words('metric boxes old new');
+const LATER_PATHS = words('metric boxes old new tokenizer');
 const STAYING = [...PATHS, ...words('out resume force queue queueWait device backend threads')];
 
 describe.each(Object.keys(RUNS))('the released options of %s', (command) => {
@@ -57,7 +57,7 @@ test.each(['search', 'prune'])('no setting of a %s that a worker takes can be a 
   const schema = settingsSchema(command);
   const open = SETTINGS.filter((name) => schema.safeParse({ [name]: '../secret.json' }).success);
   // These are names of layers.
-  expect(open).toEqual(command === 'search' ? ['xdLayers'] : []);
+  expect(open).toEqual(command === 'search' ? ['exclude', 'xdLayers'] : ['exclude']);
 });
 
 test.each(COMMANDS.map((command) => [nameOf(command), command]))(

@@ -1,6 +1,6 @@
 /** What a step of each strategy runs. */
-import * as tf from '@tensorflow/tfjs';
 import { beforeAll, describe, expect, test, vi } from 'vitest';
+import * as dense from '../../src/backend/kernels/dense.js';
 import { selectBackend } from '../../src/backend/select.js';
 import { gappedStraightThrough } from '../../src/estimators/gst.js';
 import { gumbelSoftmax } from '../../src/estimators/gumbel.js';
@@ -15,6 +15,7 @@ import { randomBatch, trainerOf } from '../helpers/models.js';
 import { plantedSupernet, searchPlanted } from '../helpers/planted.js';
 
 vi.mock('../../src/estimators/gst.js', { spy: true });
+vi.mock('../../src/backend/kernels/dense.js', { spy: true });
 vi.mock('../../src/estimators/gumbel.js', { spy: true });
 vi.mock('../../src/estimators/reinforce.js', { spy: true });
 
@@ -35,14 +36,15 @@ function stepOf(name, { candidates = 2, tuning = {}, learning = {} } = {}) {
   const [graph, random, { rule }] = [twoChoicesOf(candidates), new Random('step'), STRATEGIES[name]];
   const trainer = trainerOf(graph, initialWeights(graph, 0));
   const [batch, validation] = range(2).map(() => randomBatch(graph, 8, random));
-  const kernels = vi.spyOn(tf.engine(), 'runKernel');
+  const kernels = [dense.convolve, dense.inputGradient, dense.filterGradient];
   const passes = [];
   const watched = (method) => (images, route, wanted) => {
-    kernels.mockClear();
+    for (const kernel of kernels) kernel.mockClear();
     const result = trainer[method](images, route, wanted);
-    const names = kernels.mock.calls.map(([kernel]) => kernel).filter((kernel) => kernel.includes('Conv'));
-    const backward = names.filter((kernel) => kernel.includes('Backprop')).length;
-    passes.push({ images, route, wanted, result, forward: names.length - backward, backward });
+    const [forward, byInput, byFilter] = kernels.map(
+      ({ mock }) => mock.calls.filter(([, { filterWidth }]) => filterWidth === 3).length,
+    );
+    passes.push({ images, route, wanted, result, forward, backward: byInput + byFilter });
     return result;
   };
   const costs = { fixed: 1, options: range(2).map(() => range(candidates).fill(0)) };
@@ -62,7 +64,6 @@ function stepOf(name, { candidates = 2, tuning = {}, learning = {} } = {}) {
       ...learning,
     },
   });
-  kernels.mockRestore();
   trainer.dispose();
   return { passes, batch, validation };
 }

@@ -37,7 +37,10 @@ test.each(Object.keys(FORMS))("the scores of %s, batch by batch, are PyTorch's",
 test("the loss of classes by position, and its gradient, are PyTorch's", async () => {
   await selectBackend({ backend: 'builtin', threads: 1 }, () => undefined);
   const { outputs, targets, loss, gradient } = peer.classes;
-  const [task, batch] = [taskOf({ form: FORMS.classes }), { targets: Float32Array.from(targets) }];
+  const [task, batch] = [
+    taskOf({ form: FORMS.classes }),
+    { inputs: [], targets: Float32Array.from(targets) },
+  ];
   const { value, grad } = tf.valueAndGrad((x) => taskLoss(task, [x], batch))(
     tf.tensor(outputs, [4, 13, 17, 3]),
   );

@@ -21,10 +21,11 @@ function seconds(ms: number): string {
 }
 
 export class Patience {
+  waited: Waited = { ms: 0, attempts: 0 };
+
   constructor(
     readonly limitMs: number,
     private readonly onProgress: OnProgress = ignoreProgress,
-    public waited: Waited = { ms: 0, attempts: 0 },
   ) {}
 
   /** Whether another attempt may begin, for work that has this share of the limit. */

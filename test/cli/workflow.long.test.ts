@@ -71,6 +71,7 @@ test.each(['cpu', 'wasm'])(
     for (const estimate of await json(['estimate', ...models, '--table', table], { env })) {
       expect(estimate).toMatchObject({ model: expect.any(String), missing: [] });
       expect(estimate.kernels[0]).toEqual({
+        name: expect.stringMatching(/^stem/),
         key: expect.stringMatching(/^Conv\+Clip in=1x8x8/),
         latencyMs: expect.any(Number),
         source: 'measured',

@@ -153,7 +153,7 @@ test('a job that kills one worker after another is given up', async ({ skip }) =
   const bull = queue.bull(deviceLane('pi'));
   for (const death of [1, 2, 3, 4]) {
     await until(async () =>
-      (await bull.getActive()).some((job) => job?.name === 'pace' && job.attemptsStarted === death),
+      (await bull.getActive()).some((job) => job?.name === 'pace-patiently' && job.attemptsStarted === death),
     );
     await worker.kill();
     worker = await queue.worker(args);

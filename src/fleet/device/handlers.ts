@@ -11,7 +11,7 @@ import type { Stopwatch, Trial } from '../../runtime/readings.js';
 import type { Runnable } from '../../runtime/runnable.js';
 import { ProviderUnavailable, withLocalTarget, type LocalTarget } from '../../runtime/target.js';
 import { InputError } from '../../support/errors.js';
-import { ignoreProgress, type OnProgress } from '../../support/progress.js';
+import type { OnProgress } from '../../support/progress.js';
 import { bytesOf } from '../../support/safetensors.js';
 import type { Presence } from '../presence.js';
 import { handler, type Handler } from '../protocol.js';
@@ -121,14 +121,14 @@ class OpenRuntime {
 /** Then the runtime's memory is given back, and the pace that it knew is too old. */
 const IDLE_MS = 30_000;
 
-/** The sender tells its user of the waiting. */
-const patientHandler: typeof handler = (kind, run) =>
-  handler(patient(kind), async ({ job, limitMs, waited: before }, context) => {
-    const patience = new Patience(limitMs, ignoreProgress, before);
-    const result = await withPatience(patience, () => run(job, context));
-    const { ms, attempts } = patience.waited;
-    return { result, waited: { ms: ms - before.ms, attempts: attempts - before.attempts } };
+/** The sender tells its user of the waiting. Release 0.1 sends the plain kind, which has the default limit. */
+function patientHandlers<In, Out>(...[kind, run]: Parameters<typeof handler<In, Out>>): Handler[] {
+  const bounded = handler(patient(kind), async ({ job, limitMs }, context) => {
+    const patience = new Patience(limitMs);
+    return { result: await withPatience(patience, () => run(job, context)), waited: patience.waited };
   });
+  return [handler(kind, run), bounded];
+}
 
 function shareTo(onProgress: OnProgress): (done: number, detail?: string) => void {
   return (done, detail) => onProgress({ type: 'progress', stage: 'Timing', done, total: 1, detail });
@@ -204,14 +204,14 @@ export class DeviceWork {
 
   readonly handlers: Handler[] = [
     handler(DESCRIBE, (job) => this.at(job, ({ target }) => target.device)),
-    patientHandler(PACE, ({ until, ...job }, { onProgress }) =>
+    ...patientHandlers(PACE, ({ until, ...job }, { onProgress }) =>
       this.at(job, async (runtime) => {
         const stopwatch = await this.stopwatchOf(runtime, !until);
-        if (until) await stopwatch.waitFor(until.usualMs, until.effort, onProgress);
+        if (until) await stopwatch.waitFor(until.usualMs, { ...until, leastShare: 1 }, onProgress);
         return this.paceOf(runtime, stopwatch);
       }),
     ),
-    patientHandler(READ, (job, { onProgress }) =>
+    ...patientHandlers(READ, (job, { onProgress }) =>
       this.at(job, (runtime) =>
         runtime.withModels(async (unpack) => {
           const trials: Trial[] = [];
@@ -223,7 +223,7 @@ export class DeviceWork {
         }),
       ),
     ),
-    patientHandler(TIME, (job, { onProgress }) =>
+    ...patientHandlers(TIME, (job, { onProgress }) =>
       this.at(job, (runtime) =>
         runtime.withModels(async (unpack) => {
           const models: Runnable[] = [];

@@ -64,11 +64,9 @@ export async function unpackModel({ files, ...model }: PackedModel, scratch: str
 
 const MOST_MODELS = 100;
 const amount = z.number().nonnegative();
-const effort = z.strictObject({
-  leastShare: amount.max(1),
-  patienceMs: amount.max(600_000),
-  waitShare: amount.max(1),
-});
+const patience = { patienceMs: amount.max(600_000), waitShare: amount.max(1).default(1) };
+/** Release 0.1 sends `allPatienceMs` in place of a share. */
+const effort = z.strictObject({ leastShare: amount.max(1), ...patience, allPatienceMs: amount.optional() });
 const waited = z.strictObject({ ms: amount, attempts: z.int().nonnegative() });
 const placedNodes = z.array(z.strictObject({ name: z.string(), op: z.string() }));
 /** A model that was refused, or that crashed or hung the runtime, spoils no other of its job. */
@@ -94,15 +92,18 @@ function kind<In, Out>(name: string, input: z.ZodType<In>, output: z.ZodType<Out
   return { name, input, output };
 }
 
-/** A job that may wait for a quiet machine. It takes along what its run has waited so far, and answers with what it added. */
+/**
+ * A job that may wait so long for a quiet machine, and answers with what it waited. What its run has waited so far is
+ * no part of it, or a run that is started again would not find the job that it left.
+ */
 export function patient<In, Out>({
   name,
   input,
   output,
-}: JobKind<In, Out>): JobKind<{ job: In; limitMs: number; waited: Waited }, { result: Out; waited: Waited }> {
+}: JobKind<In, Out>): JobKind<{ job: In; limitMs: number }, { result: Out; waited: Waited }> {
   return kind(
-    name,
-    z.strictObject({ job: input, limitMs: amount, waited }),
+    `${name}-patiently`,
+    z.strictObject({ job: input, limitMs: amount }),
     z.strictObject({ result: output, waited }),
   );
 }
@@ -112,7 +113,7 @@ export const DESCRIBE = kind('describe', z.strictObject({ profile: profileSchema
 /** Times the reference afresh, or until it is as fast as it was. */
 export const PACE = kind(
   'pace',
-  z.strictObject({ ...setting, until: z.strictObject({ usualMs: amount, effort }).optional() }),
+  z.strictObject({ ...setting, until: z.strictObject({ usualMs: amount, ...patience }).optional() }),
   pace,
 );
 

@@ -58,10 +58,16 @@ export class SharedStopwatch implements Stopwatch {
     return reading.referenceMs > DISTURBED * this.usualMs.get(this.takers.get(reading)!)!;
   }
 
-  async waitFor(usualMs: number, effort: Effort): Promise<void> {
+  async waitFor(usualMs: number, { patienceMs, waitShare }: Effort): Promise<void> {
     if (this.referenceMs <= DISTURBED * usualMs) return;
     const { setting, submit } = this.crew;
-    this.note(await submit(PACE, { ...setting, until: { usualMs, effort } }, 'Wait for the usual speed'));
+    this.note(
+      await submit(
+        PACE,
+        { ...setting, until: { usualMs, patienceMs, waitShare } },
+        'Wait for the usual speed',
+      ),
+    );
   }
 
   async read(

@@ -52,6 +52,10 @@ export async function checkSample({ ort, read, manifest: { sample }, session }) 
 `;
 }
 
+const HALVES_AS_BITS = `
+// onnxruntime-node cannot read a Float16Array, and uses bits where there is none.
+delete globalThis.Float16Array;`;
+
 const WRITE_HALF = `
 // The bits of the nearest float16.
 function toHalf(value) {
@@ -193,7 +197,8 @@ function imports(taken: Taken): string {
   return `import { checkSample, load${taken ? more[taken] : ''} } from './example-shared.mjs';`;
 }
 
-function forNode(taken: Taken, restores: boolean): string {
+function forNode(taken: Taken, { task, sample }: Described): string {
+  const restores = task === 'inpainting';
   const {
     needs = '',
     takes = '',
@@ -212,7 +217,7 @@ function forNode(taken: Taken, restores: boolean): string {
 import { readFile } from 'node:fs/promises';
 ${imports(taken)}
 
-process.env.ORT_DISABLE_TELEMETRY ??= '1';
+process.env.ORT_DISABLE_TELEMETRY ??= '1';${sample.inputs.some(({ type }) => type === 'float16') ? HALVES_AS_BITS : ''}
 // onnxruntime-web runs in Node too, where the native package does not.
 const ort = await import('onnxruntime-node').catch((error) => import('onnxruntime-web').catch(() => Promise.reject(error)));
 const model = await load(ort, (name) => readFile(new URL(name, import.meta.url)));
@@ -258,7 +263,7 @@ function describing({ task, classes, text }: Described): string {
 
 /** By file name. */
 export function snippetsFor(described: Described): [string, string][] {
-  const { preprocessing, task, text } = described;
+  const { preprocessing, text } = described;
   const taken = text ? 'text' : preprocessing && preprocessing.colour !== 'other' ? 'image' : undefined;
   const own = {
     image: () => predicting(described) + describing(described),
@@ -267,7 +272,7 @@ export function snippetsFor(described: Described): [string, string][] {
   };
   return [
     ['example-shared.mjs', shared(described) + (taken ? own[taken]() : '')],
-    ['example-node.mjs', forNode(taken, task === 'inpainting')],
+    ['example-node.mjs', forNode(taken, described)],
     ['example-browser.html', forBrowsers(taken)],
   ];
 }

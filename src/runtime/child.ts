@@ -10,6 +10,7 @@ import { answerCalls } from './process.js';
 import type { Profile } from './profile.js';
 import { PROVIDERS } from './providers.js';
 import { withoutWaits, type Clock } from './slices.js';
+import { keepHalvesAsBits } from './tensors.js';
 
 function processorMs(): number {
   const { user, system } = process.cpuUsage();
@@ -19,6 +20,7 @@ function processorMs(): number {
 async function open(profile: Profile): Promise<Platform> {
   const isWasm = profile.provider === 'wasm';
   const name = isWasm ? 'onnxruntime-web' : 'onnxruntime-node';
+  keepHalvesAsBits();
   const ort = (await import(name)) as typeof Ort;
   const threads = profile.threads === 'all' ? physicalCores() : profile.threads;
   const { node } = process.versions;

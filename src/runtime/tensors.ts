@@ -21,6 +21,14 @@ export const ARRAYS = {
   int4: Uint8Array,
 } satisfies Record<Exclude<ElementType, 'string'>, unknown>;
 
+/**
+ * onnxruntime-node reads nothing from a Float16Array, into which its own tensors turn bits from Node 24 on. Call this
+ * before the first tensor, in a process of our own.
+ */
+export function keepHalvesAsBits(): void {
+  Reflect.deleteProperty(globalThis, 'Float16Array');
+}
+
 /** The values of an input that takes any floats. A linear congruential generator is enough for them. */
 export function noise(count: number): Float32Array {
   const values = new Float32Array(count);

@@ -3,6 +3,7 @@ import * as tf from '@tensorflow/tfjs';
 import { InferenceSession, Tensor } from 'onnxruntime-node';
 import { beforeAll, describe, expect, test } from 'vitest';
 import { selectBackend } from '../../src/backend/select.js';
+import { keepHalvesAsBits } from '../../src/runtime/tensors.js';
 import { channelsOf } from '../../src/graph/channels.js';
 import { derive } from '../../src/graph/derive.js';
 import { networkSchema } from '../../src/graph/ir.js';
@@ -26,6 +27,7 @@ import { signed } from '../helpers/importable.js';
 import { importer, tensorsOf } from '../helpers/imported.js';
 import { floats, input, ints, modelFile, node } from '../helpers/onnx-models.js';
 
+keepHalvesAsBits();
 const { read } = importer();
 beforeAll(() => selectBackend({ backend: 'builtin', threads: 1 }, ignoreProgress));
 

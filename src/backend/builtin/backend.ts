@@ -14,8 +14,10 @@ type DataId = tf.TensorInfo['dataId'];
 /** What moving one value through memory costs beside a multiply-add, for `Pool.run`. */
 export const VALUE_COST = 8;
 
-/** By default to the lanes of the widest vectors, which is the PADDING of `kernels/kernel.h`. */
-export function roundUp(value: number, multiple = 16): number {
+/** The lanes of the widest vectors, as in `kernels/kernel.h`. */
+export const PADDING = 16;
+
+export function roundUp(value: number, multiple = PADDING): number {
   return Math.ceil(value / multiple) * multiple;
 }
 
@@ -27,8 +29,8 @@ export interface BuiltinOptions {
 }
 
 /**
- * tfjs's JavaScript CPU backend, with its tensors in the memory that the kernels' threads share. They stay ordinary typed arrays, so
- * every CPU kernel still works on them, and the SIMD kernels replace only the hot ones.
+ * tfjs's JavaScript CPU backend, with its tensors in the memory that the kernels' threads share. They stay ordinary
+ * typed arrays, so every CPU kernel still works on them, and the SIMD kernels replace only the hot ones.
  */
 export class BuiltinBackend extends MathBackendCPU {
   readonly heap: Allocator;

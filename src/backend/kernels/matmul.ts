@@ -29,7 +29,7 @@ const BLOCK_ROWS = 96;
 /** The values of B in a block. */
 const BLOCK_VALUES = 2 ** 16;
 /** With fewer items, some threads would idle. */
-const FEWEST_ITEMS = 8;
+export const FEWEST_ITEMS = 8;
 
 /** Where B's values lie. Its rows come as [*, across, run]. */
 export type Layout = [

@@ -1,16 +1,15 @@
 /** The 3x3 convolutions that `kernels/winograd.c` computes, and how their work is cut up. */
 import { clamp } from '../../support/numbers.js';
-import { roundUp, VALUE_COST, type BuiltinBackend } from '../builtin/backend.js';
+import { PADDING, roundUp, VALUE_COST, type BuiltinBackend } from '../builtin/backend.js';
 import type { Finish } from './kernel.js';
-import { evenly, summing } from './matmul.js';
+import { evenly, FEWEST_ITEMS, summing } from './matmul.js';
 import { windowOf, type Geometry } from './window.js';
 
-const [POINTS, CHUNK, PADDING] = [36, 64, 16];
+const [POINTS, CHUNK] = [36, 64];
 /** With fewer channels on either side, the transforms cost more than they save. */
 const FEWEST_CHANNELS = 12;
 /** The tiles of a block, whose spectrum is made in the cache, or else is read from a whole one. */
 const [MADE_TILES, READ_TILES] = [24, 144];
-const FEWEST_ITEMS = 8;
 
 const tilesOf = (g: Geometry): number => g.batchSize * Math.ceil(g.outHeight / 4) * Math.ceil(g.outWidth / 4);
 const chunksOf = (channels: number): number => Math.ceil(channels / CHUNK);

@@ -1,7 +1,7 @@
 /**
  * Loads data of the usual size and of ten times that in each format, and reports the time and the peak memory.
  * Each load has a process of its own, which then reads every image once in shuffled order.
- * Usage: npm run build && npx tsx scripts/bench-data.ts [--folder DIR [--prepare]] [format...]
+ * Usage: npm run bench -- data [--folder DIR [--prepare]] [format...]
  * The files take up to 2.7 GB a format. --folder keeps them for the next time; --prepare only writes them.
  */
 import { execFileSync } from 'node:child_process';
@@ -61,22 +61,23 @@ function measure(folder: string): Figures {
 }
 
 try {
-  const rows: Record<string, object> = {};
+  const rows: object[] = [];
   for (const name of names) {
     const { usual } = FORMATS[name];
     const folders = [await written(name, usual), await written(name, 10 * usual)];
     if (values.prepare) continue;
     const [small, large, again] = [folders[0], folders[1], folders[1]].map(measure);
-    rows[name] = {
-      'images at 1x': usual,
-      '1x s': +small.seconds.toFixed(2),
-      '10x s': +large.seconds.toFixed(2),
-      ratio: +(large.seconds / small.seconds).toFixed(1),
-      '10x cached s': +again.seconds.toFixed(2),
-      '1x MB': Math.round(small.peakMb),
-      '10x MB': Math.round(large.peakMb),
-      '10x reads/s': Math.round(large.imagesPerSecond),
-    };
+    rows.push({
+      Format: name,
+      Images: usual,
+      Seconds: small.seconds.toFixed(2),
+      'Ten times as many': large.seconds.toFixed(2),
+      'Those from the cache': again.seconds.toFixed(2),
+      'Their peak, MB': Math.round(large.peakMb),
+    });
+    console.error(
+      `${name}: the smaller load peaks at ${Math.round(small.peakMb)} MB, and the larger gives ${Math.round(large.imagesPerSecond)} images a second.`,
+    );
     rmSync(scratch, { recursive: true, force: true });
   }
   if (!values.prepare) console.table(rows);

@@ -5,7 +5,7 @@
  * The stages `table` and `measure` need a quiet machine. `train` goes by the table alone, unless `--verify` lets each
  * search time its network when it settles, as it does by default outside this script.
  *
- * Usage: npm run bench:dnarch -- [--stage table|train|measure]... [--verify] [--data DIR] [--input 1x14x14] [--budget 100%]
+ * Usage: npm run bench -- dnarch [--stage table|train|measure]... [--verify] [--data DIR] [--input 1x14x14] [--budget 100%]
  *   [--adam] [--epochs 4] [--seeds 3] [--out DIR]
  */
 import { existsSync } from 'node:fs';
@@ -15,7 +15,7 @@ import { profileDevice, search, type RunResult } from '../src/index.js';
 import { readTable } from '../src/latency/table.js';
 import { makeFolder } from '../src/support/files.js';
 import { range } from '../src/support/numbers.js';
-import { spread, timeFiles } from './figures.js';
+import { accuracies, spread, timeFiles } from './figures.js';
 import { kept } from './kept.js';
 
 const { values: flags } = parseArgs({
@@ -65,8 +65,6 @@ async function compare(): Promise<void> {
   }
   const times = stage.includes('measure') ? await timeAll([...bases, ...searches]) : undefined;
   const costs = searches.map(({ dnarch }) => dnarch!.costs[0]);
-  const accuracies = (results: RunResult[]): number[] =>
-    results.map(({ metrics }) => 100 * metrics.testAccuracy!);
   const ofTarget = (amounts: number[]): number[] =>
     amounts.map((amount, seed) => (100 * amount) / costs[seed].budget);
   const columns: Record<string, number[]> = {
@@ -79,15 +77,13 @@ async function compare(): Promise<void> {
       'Base measured, % of target': ofTarget(times.slice(0, seeds.length)),
     }),
   };
-  const all = Object.values(columns);
-  const rows = [
-    ['Seed', ...Object.keys(columns)],
-    range(1 + all.length).map(() => '---'),
-    ...seeds.map((seed) => [seed, ...all.map((values) => values[seed].toFixed(1))]),
-    ['Mean', ...all.map((values) => spread(values, 1))],
-  ];
-  console.log(rows.map((row) => `| ${row.join(' | ')} |`).join('\n'));
-  console.log(`\nThe target is ${costs[0].budget.toPrecision(3)} ms, and ± is the standard deviation.`);
+  const cells = (cellOf: (values: number[]) => string): object =>
+    Object.fromEntries(Object.entries(columns).map(([name, values]) => [name, cellOf(values)]));
+  console.table([
+    ...seeds.map((seed) => ({ Seed: seed, ...cells((values) => values[seed].toFixed(1)) })),
+    { Seed: 'Mean', ...cells((values) => spread(values, 1)) },
+  ]);
+  console.log(`The target is ${costs[0].budget.toPrecision(3)} ms.`);
 }
 
 makeFolder(folder);

@@ -2,7 +2,7 @@
  * Fine-tunes one of timm's models with the defaults of `train`, and then in PyTorch with the same split, recipe and
  * steps. Finished runs are read back, and one of `train` that was stopped goes on from its checkpoint.
  *
- * Usage: npm run bench:fine-tuning -- DIR [--seeds 0,1,2] [--python python3], where DIR has a folder for each class.
+ * Usage: npm run bench -- fine-tuning DIR [--seeds 0,1,2] [--python python3], where DIR has a folder for each class.
  */
 import { execFileSync } from 'node:child_process';
 import { existsSync } from 'node:fs';
@@ -14,6 +14,7 @@ import { layoutOf } from '../src/data/images/layout.js';
 import { tidied } from '../src/data/images/tidy.js';
 import { completeSplits } from '../src/data/splits.js';
 import { train, type RunResult } from '../src/index.js';
+import { InputError } from '../src/support/errors.js';
 import { packagePath } from '../src/support/files.js';
 import { readJson } from '../src/support/formats.js';
 import { mean } from '../src/support/numbers.js';
@@ -22,6 +23,7 @@ import { writeJson } from '../src/support/write.js';
 import { RIDGE } from '../src/train/linear-fit.js';
 import { spread } from './figures.js';
 import { kept } from './kept.js';
+import { KEEP_MEMORY } from './processes.js';
 
 const { values: flags, positionals } = parseArgs({
   allowPositionals: true,
@@ -34,6 +36,7 @@ const { values: flags, positionals } = parseArgs({
     out: { type: 'string', default: 'runs/bench-fine-tuning' },
   },
 });
+if (!positionals[0]) throw new InputError('Give DIR, which has a folder for each class.');
 const data = resolve(positionals[0]);
 const folder = join(
   flags.out,
@@ -42,8 +45,6 @@ const folder = join(
     .map((part) => basename(part))
     .join('-'),
 );
-/** Without these, PyTorch spends much of its time in page faults. */
-const KEEP_MEMORY = { MALLOC_MMAP_THRESHOLD_: String(2 ** 30), MALLOC_TRIM_THRESHOLD_: String(2 ** 32) };
 
 interface Outcome {
   validationAccuracy: number;
@@ -119,15 +120,17 @@ for (const seed of flags.seeds.split(',').map(Number)) {
   console.error(`Seed ${seed}: ${figures.join(', ')}`);
 }
 
-console.log('| Framework | Test accuracy, % | Validation accuracy, % | Seconds |\n| --- | --- | --- | --- |');
-for (const [name, each] of Object.entries(outcomes)) {
-  const [test, validation] = (['testAccuracy', 'validationAccuracy'] as const).map((figure) =>
-    spread(
-      each.map((outcome) => 100 * outcome[figure]),
+console.table(
+  Object.entries(outcomes).map(([name, each]) => ({
+    Framework: name,
+    'Test accuracy, %': spread(
+      each.map(({ testAccuracy }) => 100 * testAccuracy),
       1,
     ),
-  );
-  console.log(
-    `| ${name} | ${test} | ${validation} | ${mean(each.flatMap(({ seconds }) => seconds ?? [])).toFixed(0)} |`,
-  );
-}
+    'Validation accuracy, %': spread(
+      each.map(({ validationAccuracy }) => 100 * validationAccuracy),
+      1,
+    ),
+    Seconds: mean(each.flatMap(({ seconds }) => seconds ?? [])).toFixed(0),
+  })),
+);

@@ -2,7 +2,7 @@
  * What a queue costs. It starts its own redis-server and workers on this machine, and runs the built package, so
  * build first. Finished steps are read back.
  *
- * Usage: npm run bench:fleet -- [--pairs 4] [--space proxyless] [--least-effort] [--jobs 1000] [--out DIR]
+ * Usage: npm run bench -- fleet [--pairs 4] [--space proxyless] [--least-effort] [--jobs 1000] [--out DIR]
  */
 import { spawn, type ChildProcess } from 'node:child_process';
 import { once } from 'node:events';
@@ -119,7 +119,7 @@ async function profile(name: string, redis: Redis | undefined): Promise<Profilin
 }
 
 async function overhead(redis: Redis): Promise<void> {
-  const lines = ['| Pair | Local, s | Queued, s | Overhead | Reference, ms | Mean error | Sent, MB |'];
+  const rows: object[] = [];
   const ratios: number[] = [];
   for (const pair of range(Number(flags.pairs))) {
     // A pair is measured together, and in turns as to which goes first, so that drift favours neither.
@@ -130,17 +130,22 @@ async function overhead(redis: Redis): Promise<void> {
       return runs;
     });
     ratios.push(queued.seconds / local.seconds);
-    const cells = [
-      `${pair + 1} (${local.kernels}, ${queued.kernels} kernels)`,
-      ...[local, queued].map(({ seconds }) => seconds.toFixed(1)),
-      formatPercent(ratios[pair] - 1),
-      [local, queued].map(({ referenceMs }) => referenceMs.toFixed(3)).join(', '),
-      [local, queued].map(({ meanError }) => formatPercent(meanError)).join(', '),
-      queued.megabytes.toFixed(0),
-    ];
-    lines.push(`| ${cells.join(' | ')} |`);
+    rows.push({
+      Pair: pair + 1,
+      'Local, s': local.seconds.toFixed(1),
+      'Queued, s': queued.seconds.toFixed(1),
+      Overhead: formatPercent(ratios[pair] - 1),
+      'Mean error: local, queued': [local, queued]
+        .map(({ meanError }) => formatPercent(meanError))
+        .join(', '),
+    });
+    const details = [local, queued].map(
+      (run) => `${run.kernels} kernels beside a reference of ${run.referenceMs.toFixed(3)} ms`,
+    );
+    console.log(`Pair ${pair + 1}: ${details.join(', and ')}; ${queued.megabytes.toFixed(0)} MB were sent.`);
   }
-  console.log([...lines, `Median overhead: ${formatPercent(median(ratios) - 1)}`].join('\n'));
+  console.table(rows);
+  console.log(`Median overhead: ${formatPercent(median(ratios) - 1)}`);
 }
 
 /** Each job runs a model of one Relu on a value of its own, and its answer is checked. */
@@ -203,14 +208,13 @@ try {
   else redis.disconnect();
   const fleet = await Fleet.open(queue, 60);
   try {
-    console.log(
-      `Jobs a second, all queued at once: ${await repeated('at-once', () => throughput(fleet, true))}`,
-    );
-    console.log(
-      `Jobs a second, one after another: ${await repeated('in-turn', () => throughput(fleet, false))}`,
-    );
-    console.log(
-      `Seconds until a killed worker's job runs again: ${await repeated('takeover', () => takeover(fleet))}`,
+    const figures = {
+      'Jobs a second, queued at once': await repeated('at-once', () => throughput(fleet, true)),
+      'Jobs a second, one after another': await repeated('in-turn', () => throughput(fleet, false)),
+      "Seconds until a killed worker's job runs again": await repeated('takeover', () => takeover(fleet)),
+    };
+    console.table(
+      Object.entries(figures).map(([what, runs]) => ({ 'With one worker': what, 'Three runs': runs })),
     );
   } finally {
     await fleet.close();

@@ -2,7 +2,7 @@
  * Trimtab's int8 beside float32 and beside onnxruntime.quantization: quality on the test split, and times in the same
  * rounds. Models that are in --out already are used again, so that `--only times` can wait for a quiet machine.
  *
- * Usage: npm run bench:int8 -- MODEL --data D --out DIR [--python PYTHON --rival NAME...] [--profile cpu]
+ * Usage: npm run bench -- int8 MODEL --data D --out DIR [--python PYTHON --rival NAME...] [--profile cpu]
  *          [--only quality|times] [--tokenizer, --shape, --mean, --std, --crop and --bgr as for export]
  * A bundle from `trimtab export --out DIR/trimtab-cpu` is taken too. The rivals' names are in ort-quantise.py.
  */
@@ -27,7 +27,7 @@ import { Inspection } from '../src/runtime/inspection.js';
 import { timeGroup } from '../src/runtime/measure.js';
 import { loadProfile } from '../src/runtime/profile.js';
 import { withTarget } from '../src/runtime/target.js';
-import { orThrow } from '../src/support/errors.js';
+import { InputError, orThrow } from '../src/support/errors.js';
 import { range, roundTo } from '../src/support/numbers.js';
 import { ignoreProgress } from '../src/support/progress.js';
 import { bytesOf } from '../src/support/safetensors.js';
@@ -57,7 +57,7 @@ const { values: flags, positionals } = parseArgs({
   },
 });
 const [[model], { out, python, rival: rivals, only, profile, crop, ...rest }] = [positionals, flags];
-if (!model || !out || !flags.data) throw new Error('Give MODEL, --data and --out.');
+if (!model || !out || !flags.data) throw new InputError('Give MODEL, --data and --out.');
 const options = { ...rest, ...(crop && { crop: Number(crop) }) };
 mkdirSync(out, { recursive: true });
 

@@ -4,19 +4,21 @@
  * trained from fresh weights, which tells its worth from that of the weights that it inherits. Finished runs are read
  * back.
  *
- * Usage: npm run bench:interleaved -- --cifar DIR [--out DIR] [--seeds 3] [--method transfer]...
+ * Usage: npm run bench -- interleaved --cifar DIR [--out DIR] [--seeds 3] [--method transfer]...
  * DIR has train/CLASS and test/CLASS folders of images.
  */
-import { copyFileSync, existsSync, readdirSync, rmSync } from 'node:fs';
+import { existsSync, rmSync } from 'node:fs';
 import { join } from 'node:path';
 import { parseArgs } from 'node:util';
 import { npz, type NumpyValues } from '../examples/derive-data.mjs';
 import { loadDataset } from '../src/data/load.js';
 import { search, train, type RunResult, type SearchOptions } from '../src/index.js';
-import { makeFolder, packagePath } from '../src/support/files.js';
+import { InputError } from '../src/support/errors.js';
+import { packagePath } from '../src/support/files.js';
 import { mean, range } from '../src/support/numbers.js';
 import { writeAtomic } from '../src/support/write.js';
-import { processorSeconds, spread } from './figures.js';
+import { linkImages } from './bench/images.js';
+import { processorSeconds, searchClock, spread } from './figures.js';
 import { kept } from './kept.js';
 
 const TASKS = {
@@ -43,9 +45,9 @@ const { values: flags } = parseArgs({
   },
 });
 const { cifar } = flags;
-if (!cifar) throw new Error('Give --cifar, a folder with train/CLASS and test/CLASS.');
+if (!cifar) throw new InputError('Give --cifar, a folder with train/CLASS and test/CLASS.');
 if (flags.method.some((method) => !(method in METHODS)))
-  throw new Error(`--method is one of: ${Object.keys(METHODS).join('; ')}.`);
+  throw new InputError(`--method is one of: ${Object.keys(METHODS).join('; ')}.`);
 
 const TRAINING = {
   epochs: 4,
@@ -63,22 +65,13 @@ const SEARCH = {
   verify: false,
 };
 
-/** Copies the first images of each class. The validation images follow the training images. */
+/** Links the first images of each class. The validation images follow the training images. */
 function taskFolder(source: string, name: string, classes: string[]): string {
   const folder = join(flags.out, 'data', name);
   for (const [split, count] of Object.entries(COUNTS)) {
-    for (const label of classes) {
-      const [from, to] = [
-        join(source, split === 'test' ? 'test' : 'train', label),
-        join(folder, split, label),
-      ];
-      const first = split === 'validation' ? COUNTS.train / classes.length : 0;
-      makeFolder(to);
-      for (const file of readdirSync(from)
-        .sort()
-        .slice(first, first + count / classes.length))
-        copyFileSync(join(from, file), join(to, file));
-    }
+    const from = join(source, split === 'test' ? 'test' : 'train');
+    const first = split === 'validation' ? COUNTS.train / classes.length : 0;
+    linkImages(from, join(folder, split), classes, first, first + count / classes.length);
   }
   return folder;
 }
@@ -119,15 +112,9 @@ async function runOnce(method: string, seed: number, out: string): Promise<Outco
   const start = processorSeconds();
   let searchSeconds = 0;
   async function timed(options: SearchOptions): Promise<RunResult> {
-    const times: number[] = [];
-    const result = await search(
-      { ...SEARCH, seed, ...options },
-      {
-        onProgress: (event) =>
-          void ('stage' in event && event.stage === 'Searching' && times.push(processorSeconds())),
-      },
-    );
-    searchSeconds += times.at(-1)! - times[0];
+    const clock = searchClock();
+    const result = await search({ ...SEARCH, seed, ...options }, { onProgress: clock.onProgress });
+    searchSeconds += clock.seconds();
     return result;
   }
   const models: Pick<RunResult, 'out' | 'metrics' | 'limits'>[] = [];
@@ -148,17 +135,6 @@ async function runOnce(method: string, seed: number, out: string): Promise<Outco
   };
 }
 
-/** Every seed, then the mean and the standard deviation. */
-function cell(values: number[]): string {
-  return `${values.map((value) => value.toFixed(1)).join(', ')}: ${spread(values, 1)}`;
-}
-
-function printTable(title: string, header: string[], rowOf: (own: Outcome[]) => string[]): void {
-  const rows = [...outcomes].map(([method, own]) => [method, ...rowOf(own)]);
-  const lines = [['Method', ...header], ['---', ...header.map(() => '---')], ...rows];
-  console.log(`${title}\n\n${lines.map((line) => `| ${line.join(' | ')} |`).join('\n')}\n`);
-}
-
 const outcomes = new Map(flags.method.map((method) => [method, [] as Outcome[]]));
 for (const seed of range(Number(flags.seeds))) {
   for (const [method, own] of outcomes) {
@@ -167,21 +143,21 @@ for (const seed of range(Number(flags.seeds))) {
     console.error(`${method}, seed ${seed}, is done.`);
   }
 }
-for (const split of ['validation', 'test'] as const) {
-  const percent = (metrics: RunResult['metrics'][]): number =>
-    100 * mean(metrics.map((each) => each[`${split}Accuracy`]!));
-  printTable(
-    `Accuracy on ${split} images, %`,
-    [...Object.keys(TASKS), 'mean', 'mean, from fresh weights'],
-    (own) => [
-      ...files.map((_, task) => cell(own.map(({ inherited }) => percent([inherited[task]])))),
-      cell(own.map(({ inherited }) => percent(inherited))),
-      cell(own.map(({ fresh }) => percent(fresh))),
-    ],
-  );
-}
-printTable('Cost', ['% of the budget', 'search, processor s', 'all, processor s'], (own) => [
-  cell(own.map(({ share }) => 100 * share)),
-  cell(own.map(({ searchSeconds }) => searchSeconds)),
-  cell(own.map(({ seconds }) => seconds)),
-]);
+console.table(
+  [...outcomes].map(([method, own]) => {
+    const overTasks = (weights: 'inherited' | 'fresh', split: 'test' | 'validation'): string =>
+      spread(
+        own.map((outcome) => 100 * mean(outcome[weights].map((each) => each[`${split}Accuracy`]!))),
+        1,
+      );
+    return {
+      Method: method,
+      'Accuracy, %': overTasks('inherited', 'test'),
+      'On validation images': overTasks('inherited', 'validation'),
+      'From fresh weights': overTasks('fresh', 'test'),
+      'Most of the budget, %': (100 * Math.max(...own.map(({ share }) => share))).toFixed(1),
+      'Search, s': mean(own.map(({ searchSeconds }) => searchSeconds)).toFixed(0),
+      'In all, s': mean(own.map(({ seconds }) => seconds)).toFixed(0),
+    };
+  }),
+);

@@ -2,7 +2,7 @@
  * How well tables predict, beside three baselines, and what they cost. Each finished step is kept in --out, so a
  * stopped run goes on where it was.
  *
- * Usage: npm run bench:latency -- [--part mbconv|mobilenet|proxyless|models|cost]... [--profile cpu]... [MODEL...]
+ * Usage: npm run bench -- latency [--part mbconv|mobilenet|proxyless|models|cost]... [--profile cpu]... [MODEL...]
  * The part `models` takes outside ONNX files, with --shape for free dimensions; `cost` times `estimate` on those
  * whose name has "resnet50" in it.
  */
@@ -15,7 +15,7 @@ import { makeFolder } from '../src/support/files.js';
 import { formatMs, formatPercent } from '../src/support/numbers.js';
 import { kept } from './kept.js';
 import { costOf, printScaling, usualCostOf } from './latency/cost.js';
-import { gather, printScores, type Subjects } from './latency/scoring.js';
+import { gather, scoresOf, type Subjects } from './latency/scoring.js';
 
 const { values: flags, positionals: outsideModels } = parseArgs({
   allowPositionals: true,
@@ -32,9 +32,13 @@ const passes = Number(flags.passes);
 
 /** Architectures in each set. */
 const COUNTS: Record<string, number> = { mbconv: 100, mobilenet: 100, proxyless: 40 };
-const WIDTH_SETS = { 'usual widths': undefined, 'random multiples of 8': 8, 'random widths': 1 };
+const WIDTH_SETS = { Usual: undefined, 'Multiples of 8': 8, Any: 1 };
 /** Networks of random widths share no kernels, so timing each kernel alone is done for this many. */
 const ISOLATED_NETWORKS = 8;
+
+const spaceRows: object[] = [];
+/** By method, with two columns for each profile. */
+const modelRows: Record<string, object> = {};
 
 /** Profiles into a new table, and returns its path. */
 async function tableOf(profile: string, name: string, args: string[]): Promise<string> {
@@ -77,7 +81,18 @@ async function benchSpace(profile: string, space: string): Promise<void> {
       together: 20,
       isolatedCount: widthStep ? ISOLATED_NETWORKS : Infinity,
     });
-    printScores(`${space} on ${profile}, ${name}`, evidence, { table: await predictions(path, subjects) });
+    const scores = scoresOf(`${space} on ${profile}, ${name}`, evidence, {
+      Table: await predictions(path, subjects),
+    });
+    const errors = Object.entries(scores).map(
+      ([method, { meanError }]) => [method, formatPercent(meanError)] as const,
+    );
+    spaceRows.push({
+      'Space, profile': `${space}, ${profile}`,
+      Widths: name,
+      ...Object.fromEntries(errors),
+      'Table within 5%': formatPercent(scores.Table.within5),
+    });
   }
 }
 
@@ -95,23 +110,23 @@ async function benchModels(profile: string): Promise<void> {
   });
   const common = await tableOf(profile, 'common', ['--space', 'common']);
   const methods = {
-    'by their own kernels': await predictions(own, subjects),
-    'by the common table': await predictions(common, subjects),
+    'Their own kernels': await predictions(own, subjects),
+    'The generic table': await predictions(common, subjects),
   };
-  printScores(`Outside models on ${profile}`, evidence, methods);
-  const columns = Object.entries({ ...methods, 'measuring twice': evidence.again.map(({ ms }) => ms) });
-  console.table(
-    evidence.measured.map(({ ms }, index) => ({
-      model: basename(outsideModels[index]),
-      measured: formatMs(ms),
-      ...Object.fromEntries(
-        columns.map(([name, times]) => [
-          name,
-          times[index] === null ? 'missing' : formatPercent(times[index] / ms - 1),
-        ]),
-      ),
-    })),
-  );
+  for (const [method, score] of Object.entries(scoresOf(`Outside models on ${profile}`, evidence, methods))) {
+    modelRows[method] = {
+      ...modelRows[method],
+      [`${profile}, mean error`]: formatPercent(score.meanError),
+      [`${profile}, worst`]: formatPercent(score.worstError),
+    };
+  }
+  evidence.measured.forEach(({ ms }, index) => {
+    const errors = Object.entries(methods).map(
+      ([name, times]) =>
+        `${name}: ${times[index] === null ? 'missing' : formatPercent(times[index] / ms - 1)}`,
+    );
+    console.log(`${basename(outsideModels[index])} takes ${formatMs(ms)}. ${errors.join('. ')}`);
+  });
 }
 
 async function benchCost(): Promise<void> {
@@ -135,3 +150,5 @@ for (const part of flags.part) {
     for (const profile of flags.profile)
       await (part === 'models' ? benchModels(profile) : benchSpace(profile, part));
 }
+console.table(spaceRows);
+console.table(Object.entries(modelRows).map(([method, cells]) => ({ Method: method, ...cells })));

@@ -2,9 +2,8 @@
  * Spatial gradient scaling against plain training of a small VGG, with the same seeds. `--time` gives its cost instead:
  * two trainers take the same steps in turns. Finished runs are read back.
  *
- * Usage: npm run bench:sgs -- --data DIR [--seeds 3] [--epochs 5] [--per-class N] [--time] [--out DIR]
+ * Usage: npm run bench -- sgs --data DIR [--seeds 3] [--epochs 5] [--per-class N] [--time] [--out DIR]
  */
-import { cpSync, readdirSync } from 'node:fs';
 import { join } from 'node:path';
 import { parseArgs } from 'node:util';
 import { selectBackend } from '../src/backend/select.js';
@@ -14,7 +13,7 @@ import { GraphBuilder } from '../src/graph/builder.js';
 import { deriveGraph } from '../src/graph/derive.js';
 import type { Network } from '../src/graph/ir.js';
 import { initialWeights } from '../src/graph/weights.js';
-import { train } from '../src/index.js';
+import { train, type RunResult } from '../src/index.js';
 import { dataFor } from '../src/options/problem.js';
 import { convNormRelu6 } from '../src/spaces/blocks.js';
 import { buildArchitecture } from '../src/spaces/registry.js';
@@ -24,6 +23,8 @@ import { ignoreProgress } from '../src/support/progress.js';
 import { Random } from '../src/support/random.js';
 import { SGS_DEFAULTS } from '../src/train/settings.js';
 import { Trainer } from '../src/train/trainer.js';
+import { classesOf, fewerImages } from './bench/images.js';
+import { accuracies } from './figures.js';
 import { kept } from './kept.js';
 
 const { values: flags } = parseArgs({
@@ -37,21 +38,11 @@ const { values: flags } = parseArgs({
   },
 });
 
-/** A copy of an image folder with only the first training images of each class. */
-function fewerImages(folder: string, count: number): string {
-  const copy = join(flags.out, `first-${count}`);
-  cpSync(join(folder, 'test'), join(copy, 'test'), { recursive: true, force: false });
-  for (const name of readdirSync(join(folder, 'train'))) {
-    for (const file of readdirSync(join(folder, 'train', name))
-      .sort()
-      .slice(0, count))
-      cpSync(join(folder, 'train', name, file), join(copy, 'train', name, file), { force: false });
-  }
-  return copy;
-}
-
+const count = flags['per-class'];
 const source =
-  flags.data && flags['per-class'] ? fewerImages(flags.data, Number(flags['per-class'])) : flags.data;
+  flags.data && count
+    ? fewerImages(flags.data, join(flags.out, `first-${count}`), classesOf(flags.data), Number(count))
+    : flags.data;
 const data = await dataFor({ data: source });
 const problem = { input: data.train.shape, classes: data.classes };
 const STAGES = [[16], [32], [32, 64], [64]];
@@ -74,26 +65,24 @@ async function compareAccuracy(): Promise<void> {
   const architecture = join(folder, 'small-vgg.json');
   makeFolder(folder);
   writeArchitecture(architecture, { choices: {}, graph: smallVgg() });
-  const rows: { seed: number | string; plain: number; sgs: number }[] = [];
+  const results: RunResult[][] = [[], []];
   for (const seed of range(Number(flags.seeds))) {
-    const accuracy = async (sgs: boolean): Promise<number> => {
+    for (const sgs of [false, true]) {
       const out = join(folder, `${sgs ? 'sgs' : 'plain'}@${seed}`);
       const options = { architecture, data: source, seed, sgs, out, epochs: Number(flags.epochs) };
-      const { metrics } = await kept(`${out}.json`, () =>
-        train({ ...options, augment: 'shift-flip', threads: 1, force: true }),
+      results[Number(sgs)].push(
+        await kept(`${out}.json`, () =>
+          train({ ...options, augment: 'shift-flip', threads: 1, force: true }),
+        ),
       );
-      return 100 * metrics.testAccuracy!;
-    };
-    rows.push({ seed, plain: await accuracy(false), sgs: await accuracy(true) });
+    }
   }
-  rows.push({
-    seed: 'mean',
-    plain: mean(rows.map(({ plain }) => plain)),
-    sgs: mean(rows.map(({ sgs }) => sgs)),
-  });
-  console.log('| Seed | Plain | SGS | Gain |\n| --- | --- | --- | --- |');
-  for (const { seed, plain, sgs } of rows)
-    console.log(`| ${seed} | ${[plain, sgs, sgs - plain].map((value) => value.toFixed(2)).join(' | ')} |`);
+  const [plain, scaled] = results.map((own) => accuracies(own));
+  const bySeed = (values: number[]): string => values.map((value) => value.toFixed(1)).join(', ');
+  const gain = (mean(scaled) - mean(plain)).toFixed(1);
+  console.table([
+    { 'Plain by seed, %': bySeed(plain), 'SGS by seed, %': bySeed(scaled), 'Gain, points': gain },
+  ]);
 }
 
 function addedShare(graph: Network, optimizer: 'sgd' | 'adam'): number {

@@ -1,7 +1,7 @@
 /**
  * What a step of each strategy costs, against a step of the plain network. All candidates of the supernet are the same
  * block, so every path is that network, and only their number varies. Rounds of all of them alternate.
- * Usage: npm run bench:steps [-- --candidates 2 --candidates 7 --strategy pdas --arch-every 4 --rounds 5 --threads 2]
+ * Usage: npm run bench -- steps [--candidates 2 --candidates 7 --strategy pdas --arch-every 4 --rounds 5 --threads 2]
  */
 import { parseArgs } from 'node:util';
 import * as tf from '@tensorflow/tfjs';

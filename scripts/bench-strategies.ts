@@ -2,7 +2,7 @@
  * Every strategy on one space, table and budget, with the same training. Each search has a process and one thread of
  * its own, and goes by the table alone. Then all results are timed together. Finished runs are read back.
  *
- * Usage: npm run bench:strategies -- [--data DIR] [--input 1x20x20] [--space mobilenet] [--profile cpu] [--budget 50%] [--seeds 3]
+ * Usage: npm run bench -- strategies [--data DIR] [--input 1x20x20] [--space mobilenet] [--profile cpu] [--budget 50%] [--seeds 3]
  *   [--strategy pdas]... [--search-epochs 2] [--epochs 2] [--batch-size 32] [--jobs 2]
  */
 import { existsSync } from 'node:fs';
@@ -14,7 +14,7 @@ import { hasSearch } from '../src/search/strategy.js';
 import { STRATEGIES, STRATEGY_NAMES, type StrategyName } from '../src/search/registry.js';
 import { makeFolder } from '../src/support/files.js';
 import { mean, range, sum } from '../src/support/numbers.js';
-import { processorSeconds, spread, timeFiles, variance } from './figures.js';
+import { searchClock, spread, timeFiles, variance } from './figures.js';
 import { kept } from './kept.js';
 import { inProcesses, peakMb } from './processes.js';
 
@@ -75,7 +75,7 @@ async function tableFile(): Promise<string> {
 
 async function runOnce(label: string, seed: number, out: string): Promise<Outcome> {
   const strategy = label.replace(SHORT, '') as StrategyName;
-  const seconds: number[] = [];
+  const clock = searchClock();
   const warnings: string[] = [];
   const result = await search(
     {
@@ -87,12 +87,11 @@ async function runOnce(label: string, seed: number, out: string): Promise<Outcom
     {
       onProgress(event) {
         if (event.type === 'warning') warnings.push(event.message);
-        if (event.type === 'progress' && event.stage === 'Searching') seconds.push(processorSeconds());
+        clock.onProgress(event);
       },
     },
   );
-  const searchSeconds = seconds.length > 0 ? seconds.at(-1)! - seconds[0] : 0;
-  return { result, searchSeconds, peakMb: peakMb(), warnings };
+  return { result, searchSeconds: clock.seconds(), peakMb: peakMb(), warnings };
 }
 
 function outcomeOf(run: string): Promise<Outcome> {

@@ -2,7 +2,7 @@
  * Times SGD steps on the built-in backend and in each PyTorch that is named, in alternating rounds on the same cores, from the
  * same weights and batch. With --epoch, it then times whole `train` processes on that data, between rounds of PyTorch.
  *
- * Usage: npm run bench:training -- [--python python3]... [--backend native]... [--network reference-28]...
+ * Usage: npm run bench -- training [--python python3]... [--backend native]... [--network reference-28]...
  *   [--threads 2]... [--rounds 12] [--products] [--epoch /usr/share/datasets/fashion-mnist] [--repeats 3]
  */
 import { execFile } from 'node:child_process';
@@ -50,31 +50,33 @@ function speedsOf(rounds: Round[], network: string): number[] {
   return rounds.map(({ losses, seconds }) => (losses.length * NETWORKS[network].batchSize) / seconds);
 }
 
-async function compareSteps(network: string, threads: number): Promise<void> {
+/** The row has the fastest PyTorch, by medians, and the one with the least memory. */
+async function compareSteps(network: string, threads: number): Promise<object> {
   const peers = await pytorch(network, threads, flags.python, folder);
   const engines = [...flags.backend.map((backend) => builtin(network, backend, threads)), ...peers];
   try {
     const warming = await alternate(engines, network, WARMING_ROUNDS);
     const rounds = await alternate(engines, network, Number(flags.rounds));
     const speeds = rounds.map((own) => speedsOf(own, network));
-    console.table(
-      engines.map(({ name }, index) => ({
-        engine: name,
-        'examples/s, median': roundTo(median(speeds[index]), 4),
-        best: roundTo(Math.max(...speeds[index]), 4),
-        'peak MB': Math.round(rounds[index].at(-1)!.peakMb),
-        'first losses': warming[index][0].losses
-          .slice(0, 3)
-          .map((loss) => loss.toFixed(4))
-          .join(' '),
-      })),
-    );
-    const medians = speeds.map(median);
+    const medians = speeds.map((own) => roundTo(median(own), 4));
+    const peaks = rounds.map((own) => Math.round(own.at(-1)!.peakMb));
+    engines.forEach(({ name }, index) => {
+      const losses = warming[index][0].losses.slice(0, 3).map((loss) => loss.toFixed(4));
+      console.log(
+        `${network} on ${name}: ${medians[index]} examples a second, at best ${roundTo(Math.max(...speeds[index]), 4)}, in ${peaks[index]} MB. First losses: ${losses.join(' ')}`,
+      );
+    });
     const fastest = Math.max(...medians.slice(flags.backend.length));
-    const ratios = flags.backend.map((name, index) => `${name} ${roundTo(medians[index] / fastest, 3)}x`);
-    console.log(
-      `${network}, ${threads} threads, against the fastest PyTorch by medians: ${ratios.join(', ')}`,
-    );
+    return {
+      Network: network,
+      ...(flags.threads.length > 1 && { Threads: threads }),
+      Batch: NETWORKS[network].batchSize,
+      ...Object.fromEntries(flags.backend.map((name, index) => [name, medians[index]])),
+      PyTorch: fastest,
+      Ratio: roundTo(medians[0] / fastest, 3),
+      [`${flags.backend[0]}, MB`]: peaks[0],
+      'PyTorch, MB': Math.min(...peaks.slice(flags.backend.length)),
+    };
   } finally {
     for (const each of engines) each.stop();
   }
@@ -112,8 +114,10 @@ async function compareEpochs(data: string, threads: number): Promise<void> {
 
 try {
   if (flags.products) await compareProducts(flags.backend as BackendName[], flags.python, folder);
+  const rows: object[] = [];
   for (const network of Number(flags.rounds) > 0 ? flags.network : [])
-    for (const threads of flags.threads) await compareSteps(network, Number(threads));
+    for (const threads of flags.threads) rows.push(await compareSteps(network, Number(threads)));
+  console.table(rows);
   if (flags.epoch) await compareEpochs(flags.epoch, Number(flags.threads[0]));
 } finally {
   rmSync(folder, { recursive: true });

@@ -3,9 +3,8 @@
  * the first half of the classes and masked there. Each mask is then trained from fresh weights on a few images of
  * the other half. Finished steps are read back.
  *
- * Usage: npm run bench:transfer -- DIR, where DIR has train/ and test/ with a folder for each class.
+ * Usage: npm run bench -- transfer DIR, where DIR has train/ and test/ with a folder for each class.
  */
-import { existsSync, readdirSync, symlinkSync } from 'node:fs';
 import { basename, join, resolve } from 'node:path';
 import { parseArgs } from 'node:util';
 import { writeArchitecture } from '../src/graph/architecture.js';
@@ -13,8 +12,10 @@ import { GraphBuilder } from '../src/graph/builder.js';
 import { deriveGraph } from '../src/graph/derive.js';
 import type { Network } from '../src/graph/ir.js';
 import { prune, train, type RunResult } from '../src/index.js';
-import { makeFolder } from '../src/support/files.js';
-import { mean, range, sum } from '../src/support/numbers.js';
+import { InputError } from '../src/support/errors.js';
+import { range } from '../src/support/numbers.js';
+import { classesOf, fewerImages } from './bench/images.js';
+import { accuracies, spread } from './figures.js';
 import { kept } from './kept.js';
 
 const { values: flags, positionals } = parseArgs({
@@ -25,26 +26,11 @@ const { values: flags, positionals } = parseArgs({
     out: { type: 'string', default: 'runs/bench-transfer' },
   },
 });
+if (!positionals[0]) throw new InputError('Give DIR, which has train/CLASS and test/CLASS.');
 const source = resolve(positionals[0]);
 const out = join(flags.out, basename(source));
 const NEW_IMAGES_A_CLASS = 100;
 const INPUT = '3x16x16';
-
-/** Links to the first `count` training images of some classes, and to all their test images. */
-function linked(name: string, classes: string[], count: number): string {
-  const folder = join(out, name);
-  for (const split of ['train', 'test']) {
-    for (const label of classes) {
-      makeFolder(join(folder, split, label));
-      const files = readdirSync(join(source, split, label)).sort();
-      for (const file of split === 'train' ? files.slice(0, count) : files) {
-        const link = join(folder, split, label, file);
-        if (!existsSync(link)) symlinkSync(join(source, split, label, file), link);
-      }
-    }
-  }
-  return folder;
-}
 
 function parent(classes: number): Network {
   const b = new GraphBuilder('vgg');
@@ -69,11 +55,11 @@ function step(
   return kept(join(out, `${name}.json`), () => run({ out: join(out, name), resume: true }));
 }
 
-const classes = readdirSync(join(source, 'train')).sort();
+const classes = classesOf(source);
 const half = classes.length >> 1;
 const [known, fresh] = [
-  linked('known', classes.slice(0, half), Infinity),
-  linked('new', classes.slice(half), NEW_IMAGES_A_CLASS),
+  fewerImages(source, join(out, 'known'), classes.slice(0, half), Infinity),
+  fewerImages(source, join(out, 'new'), classes.slice(half), NEW_IMAGES_A_CLASS),
 ];
 const dense = join(out, 'vgg.json');
 writeArchitecture(dense, { choices: {}, graph: parent(half) });
@@ -83,7 +69,7 @@ const { files } = await step('parent', (place) =>
 );
 
 async function transferred(name: string, architecture: string, reshuffle = false): Promise<string> {
-  const accuracies: number[] = [];
+  const results: RunResult[] = [];
   for (const seed of range(Number(flags.seeds))) {
     const options = {
       ...common,
@@ -95,11 +81,9 @@ async function transferred(name: string, architecture: string, reshuffle = false
       reshuffle,
       seed,
     };
-    const { metrics } = await step(`${name}-${seed}`, (place) => train({ ...options, ...place }));
-    accuracies.push(100 * metrics.testAccuracy!);
+    results.push(await step(`${name}-${seed}`, (place) => train({ ...options, ...place })));
   }
-  const variance = sum(accuracies.map((each) => (each - mean(accuracies)) ** 2)) / (accuracies.length - 1);
-  return `${mean(accuracies).toFixed(1)}% ± ${Math.sqrt(variance).toFixed(1)}`;
+  return spread(accuracies(results), 1);
 }
 
 const rows: Record<string, string>[] = [];

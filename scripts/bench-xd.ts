@@ -3,7 +3,7 @@
  * as they are for reference. All get the same epochs, on one thread and without augmentation. Finished runs are read
  * back, but the models are timed anew at each call: run it again on a quiet machine for the latency alone.
  *
- * Usage: npm run bench:xd -- [--data DIR] [--input 3x14x14] [--seeds 3] [--epochs 10] [--depth 1] [--out DIR]
+ * Usage: npm run bench -- xd [--data DIR] [--input 3x14x14] [--seeds 3] [--epochs 10] [--depth 1] [--out DIR]
  */
 import { join, parse } from 'node:path';
 import { parseArgs } from 'node:util';
@@ -15,7 +15,7 @@ import { makeFolder } from '../src/support/files.js';
 import { mean, range } from '../src/support/numbers.js';
 import { ignoreProgress } from '../src/support/progress.js';
 import { writeAtomic } from '../src/support/write.js';
-import { processorSeconds, spread } from './figures.js';
+import { accuracies, processorSeconds, spread } from './figures.js';
 import { kept } from './kept.js';
 
 const { values: flags } = parseArgs({
@@ -100,30 +100,22 @@ const times = await measure({ models: runs.map(({ out }) => join(out, 'model.onn
 const timesOf = (name: string): number[] =>
   times.filter((_, index) => runs[index].method === name).map(({ medianMs }) => medianMs);
 
-console.log(
-  '| Network | Test accuracy by seed, % | Mean | Validation | Moved, by layer | Latency, ms | Training, s |',
+console.table(
+  Object.keys(METHODS).map((name) => {
+    const own = runs.filter(({ method }) => method === name);
+    const results = own.map(({ result }) => result);
+    const moved = results[0].xd?.layers.map((_, layer) =>
+      mean(results.map(({ xd }) => xd!.layers[layer].moved)),
+    );
+    return {
+      Network: name,
+      'Accuracy, %': spread(accuracies(results), 1),
+      'On validation images': spread(accuracies(results, 'validation'), 1),
+      'Latency, ms': mean(timesOf(name)).toFixed(4),
+      'Training, s': mean(own.map(({ seconds }) => seconds)).toFixed(0),
+      'Moved, by layer': moved?.map((value) => value.toFixed(2)).join(', '),
+    };
+  }),
 );
-console.log(`|${' --- |'.repeat(7)}`);
-for (const name of Object.keys(METHODS)) {
-  const own = runs.filter(({ method }) => method === name);
-  const [test, validation] = (['testAccuracy', 'validationAccuracy'] as const).map((metric) =>
-    own.map(({ result }) => 100 * result.metrics[metric]!),
-  );
-  const moved = own[0].result.xd?.layers.map((_, layer) =>
-    mean(own.map(({ result }) => result.xd!.layers[layer].moved)).toFixed(2),
-  );
-  const cells = [
-    name,
-    test.map((value) => value.toFixed(1)).join(', '),
-    spread(test, 1),
-    spread(validation, 1),
-    moved?.join(', ') ?? '',
-    spread(timesOf(name), 4),
-    mean(own.map(({ seconds }) => seconds)).toFixed(0),
-  ];
-  console.log(`| ${cells.join(' | ')} |`);
-}
 const ratio = mean(timesOf('XD, permuted')) / mean(timesOf('backbone, permuted'));
-console.log(
-  `\nTimed together on cpu, the XD network takes ${ratio.toFixed(2)} times as long as its backbone.`,
-);
+console.log(`Timed together on cpu, the XD network takes ${ratio.toFixed(2)} times as long as its backbone.`);

@@ -1,4 +1,4 @@
-"""Exports untrained torchvision models to DIR/NAME.onnx, for bench:latency and for the tests of importing."""
+"""Exports untrained torchvision models to DIR/NAME.onnx, for bench-latency.ts and for the tests of importing."""
 import argparse
 import pathlib
 

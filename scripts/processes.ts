@@ -23,3 +23,9 @@ export function peakMb(): number {
   const status = ifPossible(() => readFileSync('/proc/self/status', 'utf8'));
   return (status ? Number(/VmHWM:\s*(\d+)/.exec(status)![1]) : process.resourceUsage().maxRSS) / 1024;
 }
+
+/** For PyTorch's process, which without these spends most of its time in page faults. */
+export const KEEP_MEMORY = {
+  MALLOC_MMAP_THRESHOLD_: String(2 ** 30),
+  MALLOC_TRIM_THRESHOLD_: String(2 ** 32),
+};

@@ -4,7 +4,7 @@ import { distinct, kernelsOf } from '../../src/latency/kernels.js';
 import { isolated, neededContents } from '../../src/latency/probe.js';
 import { macsOf } from '../../src/onnx/macs.js';
 import { KERNEL_EFFORT, startStopwatch } from '../../src/latency/stopwatch.js';
-import type { Table } from '../../src/latency/table.js';
+import type { Accuracy, Table } from '../../src/latency/table.js';
 import { timeWhenQuiet } from '../../src/latency/verify.js';
 import { FreeDimensions } from '../../src/onnx/inputs.js';
 import { Inspection } from '../../src/runtime/inspection.js';
@@ -140,34 +140,12 @@ function byMacs({ macs, again }: Evidence): number[] {
   });
 }
 
-/** A model without a prediction counts as 100% wrong. */
-export function printScores(
+/** By method. A model without a prediction counts as 100% wrong. */
+export function scoresOf(
   title: string,
   evidence: Evidence,
   predictions: Record<string, (number | null)[]>,
-): void {
-  const methods = {
-    ...predictions,
-    'calibrated MACs': byMacs(evidence),
-    'sum of isolated kernels': evidence.isolated,
-    'measuring twice': evidence.again.map(({ ms }) => ms),
-  };
-  console.log(title);
-  console.table(
-    Object.entries(methods).map(([method, times]) => {
-      const accuracy = accuracyOf(
-        times.map((ms) => ms ?? 0),
-        evidence.measured.map(({ ms }) => ms),
-      );
-      const shares = Object.entries(accuracy).map(([name, share]) => [name, formatPercent(share)] as const);
-      return {
-        method,
-        models: times.length,
-        missing: times.filter((ms) => ms === null).length,
-        ...Object.fromEntries(shares),
-      };
-    }),
-  );
+): Record<string, Accuracy> {
   for (const [method, times] of Object.entries(predictions)) {
     const ratios = times.map((ms, index) => (ms ?? 0) / evidence.measured[index].ms);
     const factor = median(ratios);
@@ -176,7 +154,24 @@ export function printScores(
       ratios.map(() => factor),
     );
     console.log(
-      `Not a prediction: "${method}" is ${formatPercent(factor - 1)} off for the median model. Without that factor, which is the machine's drift or a bias, ${formatPercent(rest.within5)} are within 5%.`,
+      `${title}: "${method}" misses ${times.filter((ms) => ms === null).length} of ${times.length} models, and is ${formatPercent(factor - 1)} off for the median one. ` +
+        `Without that factor, which is the machine's drift or a bias and no prediction, ${formatPercent(rest.within5)} are within 5%.`,
     );
   }
+  const methods = {
+    ...predictions,
+    'Calibrated MACs': byMacs(evidence),
+    'Isolated kernels': evidence.isolated,
+    'Measuring twice': evidence.again.map(({ ms }) => ms),
+  };
+  const measured = evidence.measured.map(({ ms }) => ms);
+  return Object.fromEntries(
+    Object.entries(methods).map(([method, times]) => [
+      method,
+      accuracyOf(
+        times.map((ms) => ms ?? 0),
+        measured,
+      ),
+    ]),
+  );
 }

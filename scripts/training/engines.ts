@@ -6,10 +6,9 @@ import { createInterface } from 'node:readline';
 import { setTimeout } from 'node:timers/promises';
 import { packagePath } from '../../src/support/files.js';
 import { writeJson } from '../../src/support/write.js';
+import { KEEP_MEMORY } from '../processes.js';
 import { NETWORKS, PEER, RATE, SETTINGS, workload } from './workloads.js';
 
-/** Without these, PyTorch spends most of its time in page faults. */
-const KEEP_MEMORY = { MALLOC_MMAP_THRESHOLD_: '1073741824', MALLOC_TRIM_THRESHOLD_: '4294967296' };
 /** Lets the idle threads of one engine stop spinning before the next is timed. */
 const PAUSE_MS = 250;
 

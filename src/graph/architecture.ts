@@ -19,8 +19,9 @@ const schema = z.strictObject({
   /** The channels left in each group. For people too. */
   widths: z.record(z.string(), width).optional(),
   graph: networkSchema,
+  /** By filter or matrix: a bit for each weight in ONNX's layout, 1 where it is kept. */
   masks: z.record(z.string(), z.base64()).optional(),
-  /** The values that training never changes, such as a normalisation of the input. */
+  /** The values that training never changes, such as a normalisation of the input. Little-endian float32. */
   constants: z.record(z.string(), z.base64()).optional(),
 });
 

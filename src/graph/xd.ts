@@ -3,7 +3,9 @@
  * C[i, j] · Real(K diag(L w[i, j] + b) M x[j]). Each of K, L and M is a Kronecker product of one K-matrix an axis.
  *
  * K is stored as its conjugate transpose, so that all three lead from positions to frequencies. Padding, dilation and
- * stride then only choose which of their columns are used.
+ * stride then only choose which of their columns are used. So every convolution needs only depth 1, where the paper
+ * needs 3 for dilation. The gates C are real. A K-matrix is applied as a dense one, since no standard op is quick at
+ * its n log n factors.
  */
 import { product, range, sum } from '../support/numbers.js';
 import { countTwiddles, fourierTwiddles, type Butterflies } from './butterfly.js';

@@ -1,6 +1,10 @@
 /**
  * A kernel's key says all that its time depends on, such as `Conv+Clip in=16x14x14 out=48 kernel=1x1`. Keys are
  * stored in tables, so a change here needs a migration of them.
+ *
+ * Pads are top, left, bottom, right. `@name` is an ONNX attribute. `with`, `to` and `from` are the shapes of other
+ * operands, of the results, and of what a merged `Pad` or dequantisation reads. `weights=inputs` means that the runtime
+ * may not rearrange the weights, and `plain` names the sides on which a feature map is in ONNX's own layout.
  */
 import type { OpNode, Shape, Value } from '../graph/ir.js';
 import { formatShape, hasTrait, sameShape } from '../graph/ops.js';

@@ -1,4 +1,8 @@
-/** Spatial gradient scaling (Detkov et al., 2023, Eqs. 6 to 8): from a layer's input to a factor for each tap. */
+/**
+ * Spatial gradient scaling (Detkov et al., 2023, Eqs. 6 to 8): from a layer's input to a factor for each tap. That
+ * equals training parallel branches of smaller kernels (Lemma 1). It measures on the step's own batch, where the paper
+ * takes 2 to 20 batches every few epochs, and counts pairs of nearly equal values, which the paper drops on ImageNet.
+ */
 import type * as tf from '@tensorflow/tfjs';
 import type { Graph, OpNode } from '../graph/ir.js';
 import { mean, product, range } from '../support/numbers.js';

@@ -1,4 +1,4 @@
-/** The manual's Python follows the manifest's steps, and must give the pixels that training sees. */
+/** The example in Python follows the manifest's steps, and must give the pixels that training sees. */
 import { execFileSync } from 'node:child_process';
 import { readFileSync } from 'node:fs';
 import sharp from 'sharp';
@@ -28,9 +28,7 @@ async function waves(size, extension) {
 
 test('Pillow prepares an image as training does', async ({ skip }) => {
   const python = need('Pillow', skip);
-  const [, code] = /```python\n(from PIL[^`]*)```/.exec(
-    readFileSync(packagePath('docs/deploying.md'), 'utf8'),
-  );
+  const code = readFileSync(packagePath('examples/prepare-image.py'), 'utf8');
   const paths = await Promise.all(SIZES.flatMap((size) => [waves(size, 'png'), waves(size, 'jpg')]));
   const program = `${code}\nimport sys\nfor path in sys.argv[1:]: sys.stdout.buffer.write(covered(path, 64, 48).tobytes())`;
   const prepared = execFileSync(python, ['-c', program, ...paths]);

@@ -41,6 +41,20 @@ function brokenLinks(text, page) {
   });
 }
 
+/** The first row of each table that would not show as it was meant: without its rule, or with rows of unlike widths. */
+function brokenTables(text) {
+  const widthOf = (row) => row.replaceAll('\\|', '').split('|').length;
+  const paragraphs = prose(text)
+    .split(/\n{2,}/)
+    .map((paragraph) => paragraph.trim().split('\n'));
+  const tables = paragraphs.filter((rows) => rows.some((row) => row.startsWith('|')));
+  const isSound = (rows) =>
+    rows.length > 2 &&
+    /^(\| *:?-+:? *)+\|$/.test(rows[1]) &&
+    rows.every((row) => /^\|.*\|$/.test(row) && widthOf(row) === widthOf(rows[0]));
+  return tables.filter((rows) => !isSound(rows)).map(([header]) => header);
+}
+
 /** The arguments of `trimtab` for each use of either bin in the `sh` blocks. */
 function commandLines(text) {
   const scripts = [...text.matchAll(CODE_BLOCK)].flatMap(([, kind, code]) => (kind === 'sh' ? code : []));
@@ -73,14 +87,37 @@ describe.each(PAGES)('%s', (name) => {
     expect(brokenLinks(read(page), page)).toEqual([]);
   });
 
+  test('has tables whose rows fit their headers', () => {
+    expect(brokenTables(read(page))).toEqual([]);
+  });
+
+  test('names scripts that exist', () => {
+    const named = [...read(page).matchAll(/npm run ([\w:-]+)/g)].map(([, script]) => script);
+    const { scripts } = JSON.parse(read(packagePath('package.json')));
+    expect(Object.keys(scripts)).toEqual(expect.arrayContaining(named));
+  });
+
   test('shows commands and flags that exist', async () => {
     expect(await unknownWords(read(page))).toEqual([]);
   });
 });
 
+test('the README links to every page', () => {
+  const readme = read(packagePath('README.md'));
+  expect(PAGES.filter((name) => name.startsWith('docs/') && !readme.includes(`](${name})`))).toEqual([]);
+});
+
 test('the checks find what is wrong', async () => {
   const links = '[a](docs/api.md#functions) [b](docs/none.md) [c](docs/api.md#none) [d](#none)';
   expect(brokenLinks(links, packagePath('README.md'))).toEqual(['docs/none.md', 'docs/api.md#none', '#none']);
+
+  const tables = [
+    '| sound | b |\n| --- | --: |\n| x \\| y | |',
+    '| wide | b |\n| --- | --- |\n| `x | y` | z |',
+    '| no rule | b |\n| x | y |\n| x | y |',
+    '| wrapped | b |\n| --- | --- |\n| x | y\nz |',
+  ];
+  expect(brokenTables(tables.join('\n\n'))).toEqual(['| wide | b |', '| no rule | b |', '| wrapped | b |']);
 
   const script = [
     '```sh',

@@ -24,6 +24,7 @@ function requirePackage(file: string, threads: number | undefined): void {
   process.env.TF_CPP_MIN_LOG_LEVEL ??= '1';
   // TensorFlow turns oneDNN's kernels on only for some makes of processor.
   if (process.arch === 'x64') process.env.TF_ENABLE_ONEDNN_OPTS ??= '1';
+  // Some kernels are compiled as they run, and need the library's libdevice.
   const cuda = join(require.resolve(file), '../..', CUDA_DATA);
   if (existsSync(cuda)) process.env.XLA_FLAGS ??= `--xla_gpu_cuda_data_dir="${cuda}"`;
   if (threads) process.env.TF_NUM_INTRAOP_THREADS = String(threads);

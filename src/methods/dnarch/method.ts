@@ -1,4 +1,10 @@
-/** `--strategy dnarch`: learns the kernel sizes, resolutions, widths and depth of the space `ccnn`. */
+/**
+ * `--strategy dnarch`: learns the kernel sizes, resolutions, widths and depth of the space `ccnn`.
+ *
+ * Unlike the paper (Romero and Zeghidour, 2023), it convolves directly, as runtimes do, so the base kernels are local.
+ * It has ReLU for GELU, batch norms after the pointwise layers and no dropout, so that masks and norms fold into the
+ * weights. It learns the trunk's width too, so that no channel is carried along unused.
+ */
 import { countsOf, initialSizes, MEASURES, type Extent, type Measure } from '../../graph/extents.js';
 import type { SizedSpace } from '../../graph/sized.js';
 import { predict } from '../../latency/predict.js';

@@ -1,4 +1,10 @@
-/** `--strategy interleaved`: one architecture for several tasks, and a model for each. */
+/**
+ * `--strategy interleaved`: one architecture for several tasks, and a model for each.
+ *
+ * Unlike the paper, it runs one sampled path rather than a mixture, and each stage stores its weights, with no
+ * hypernetwork. The transfer has fewer views than the paper's 20 sets of 20. Its threshold is the teacher's mean MMD:
+ * no MMD of an RBF kernel exceeds 2, so at the paper's τ = 5 the hinge would always be 0.
+ */
 import { usualAugmentation } from '../../data/batches.js';
 import { writeArchitecture } from '../../graph/architecture.js';
 import { derive, describeAssignment } from '../../graph/derive.js';

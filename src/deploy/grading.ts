@@ -5,6 +5,7 @@ import { storedTensors } from '../onnx/nodes.js';
 import { FLOAT, numbersOf as storedNumbers } from '../onnx/proto.js';
 import { metadataOf } from '../onnx/signature.js';
 import { precisionOf } from '../onnx/traits.js';
+import { fileGivesRank } from '../quality/class-number.js';
 import { graded, isLikeness, worstOf, type Figure, type QualityCheck } from '../quality/grade.js';
 import { figureOfScores, judgedOf, QualityMeter, type Criteria, type Judged } from '../quality/meter.js';
 import type { RunResult } from '../report/result.js';
@@ -28,7 +29,8 @@ export function judgedFor(
     data: imaging?.data,
     classNames: cardOf(metadataOf(model.file))?.classNames,
   };
-  return judgedOf(endsOf(model, names), (name) => outputs[name]?.shape ?? [], about);
+  const judged = judgedOf(endsOf(model, names), (name) => outputs[name]?.shape ?? [], about);
+  return { ...judged, givesRank: fileGivesRank(model.file, names[0]) };
 }
 
 export function meterOf(

@@ -54,6 +54,8 @@ function commonestShare(labels: number[]): { label: number; share: number } {
 export interface Classifier {
   /** A single score means the second class above this. */
   threshold: number;
+  /** The single value is the number of the class, and no score. */
+  isNamed?: boolean;
   hasLabels: boolean;
   /** Without one, `before` is ignored, and the commonest label takes its place. */
   hasOriginal: boolean;
@@ -61,10 +63,10 @@ export interface Classifier {
 }
 
 /** Accuracy where there are labels, and agreement where there is an original. */
-export function classMeasure({ threshold, hasLabels, hasOriginal, nameOf }: Classifier): Measure {
+export function classMeasure({ threshold, isNamed, hasLabels, hasOriginal, nameOf }: Classifier): Measure {
   const [labels, befores, afters]: number[][] = [[], [], []];
   const classOf = ([{ values }]: StoredTensor[]): number =>
-    values.length === 1 ? Number(values[0] > threshold) : argMax(values);
+    values.length > 1 ? argMax(values) : isNamed ? values[0] : Number(values[0] > threshold);
   const countOf = (test: (at: number) => boolean): number => range(labels.length).filter(test).length;
   function accuracy(): Figure {
     const [commonest, count] = [commonestShare(labels), labels.length];

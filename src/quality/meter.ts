@@ -14,6 +14,7 @@ import { trivialOutputs, type Scores } from '../train/scores.js';
 import { LEAST_SKILL, type Task } from '../train/task.js';
 import { readBoxLabels } from './box-labels.js';
 import type { Truth } from './boxes.js';
+import { graphGivesRank } from './class-number.js';
 import { detectorFor } from './detectors.js';
 import {
   formatFigure,
@@ -75,6 +76,8 @@ export interface Judged {
   outputs: { name: string; shape: Shape }[];
   /** Its first output comes from a sigmoid or a softmax. */
   givesProbabilities: boolean;
+  /** Its first output comes from an ArgMax. */
+  givesRank?: boolean;
   classNames?: string[];
   task: Pick<Task, 'labels' | 'form'>;
   data?: Pick<Dataset, 'test' | 'testFiles' | 'classes'>;
@@ -91,6 +94,7 @@ export function judgedOf(
     givesProbabilities: allOps(graph).some(
       (node) => node.outputs[0] === graph.outputs[0] && hasTrait(node, 'squashes'),
     ),
+    givesRank: graphGivesRank(graph),
     classNames: (task.labels !== 'none' && data?.classNames) || classNames,
     task,
     data,
@@ -136,6 +140,11 @@ export function isKnownToScore({
   return givesProbabilities || classNames?.length === product(shape) || SCORING.test(name);
 }
 
+/** It names one class for each example, and gives no scores first. */
+function namesClass({ givesRank }: Judged, [{ values }]: StoredTensor[]): boolean {
+  return givesRank === true && values.length === 1;
+}
+
 function kindOfVector(judged: Judged, values: Float32Array): OutputKind {
   if (isKnownToScore(judged)) return 'classes';
   if (values.length === 1) return 'values';
@@ -172,6 +181,7 @@ function areIndependent({ givesProbabilities }: Judged, { values }: StoredTensor
 /** What anything but a detector gives, as the outputs for one example suggest. */
 function kindOf(judged: Judged, outputs: StoredTensor[]): OutputKind {
   const [[{ shape, values }], image] = [outputs, judged.data?.test.shape];
+  if (image && namesClass(judged, outputs)) return 'classes';
   if (outputs.length > 1 || !image) return 'values';
   if (shape.filter((size) => size > 1).length <= 1) return kindOfVector(judged, values);
   const map = mapLayoutOf(judged, outputs[0]);
@@ -232,7 +242,7 @@ export class QualityMeter {
     const [outputs, isByToken] = [pair.before, pair.byToken?.[0]];
     const { outputKind, truths } = criteria;
     const [threshold, [{ shape }]] = [judged.givesProbabilities ? 0.5 : 0, outputs];
-    const classes = (): Measure => classMeasure({ threshold, hasLabels: hasClasses, hasOriginal, nameOf });
+    const classes = (): Measure => classMeasure({ threshold, isNamed: namesClass(judged, outputs), hasLabels: hasClasses, hasOriginal, nameOf });
     const named =
       outputKind ?? (hasClasses ? 'classes' : hasTargets(judged.task.form) ? 'values' : undefined);
     if (!hasOriginal) return hasClasses ? [classes()] : [];
@@ -274,6 +284,7 @@ export class QualityMeter {
       isLayout(this.kind) ||
       (this.kind === 'embedding' && pair.byToken?.[0] === true) ||
       this.hasClasses ||
+      namesClass(judged, pair.before) ||
       (isKnownToScore(judged) && !isMultiLabel);
   }
 

@@ -1,11 +1,16 @@
 /** Quality as the commands report it, and gate on it. */
 import { existsSync, readFileSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
+import { onnx } from 'onnx-proto';
+import { InferenceSession, Tensor } from 'onnxruntime-node';
 import { beforeAll, describe, expect, test } from 'vitest';
+import { orderedBatches } from '../../src/data/batches.js';
+import { loadDataset } from '../../src/data/load.js';
 import { writeArchitecture } from '../../src/graph/architecture.js';
 import { compare, InputError, prune, train } from '../../src/index.js';
 import { readManifest } from '../../src/onnx/manifest.js';
 import { floatTensor } from '../../src/onnx/proto.js';
+import { toChannelsFirst } from '../../src/train/layout.js';
 import { exported } from '../helpers/bundles.js';
 import { runBin } from '../helpers/cli.js';
 import { hastyProfile, saved, scratch, stripesFolder } from '../helpers/files.js';
@@ -131,6 +136,31 @@ test('NaN is refused with the weight that causes it, or else ruined', async () =
     verdict: 'ruined',
     fault: 'The output "y" is NaN on generated inputs.',
   });
+});
+
+test('a classifier that ends in ArgMax is judged by the agreement of its classes', async () => {
+  function naming(...ends) {
+    const file = onnx.ModelProto.decode(readFileSync(trained.files.model));
+    const [{ name }] = file.graph.output;
+    file.graph.node.push(...ends.map(([text, attributes]) => node(text.replace('scores', name), attributes)));
+    file.graph.output = [input('named', ['n'], 'int32')];
+    return saved('model.onnx', onnx.ModelProto.encode(file).finish());
+  }
+  const [best, worst] = ['ArgMax', 'ArgMin'].map((op) =>
+    naming([`${op} scores > best`, { axis: 1, keepdims: 0 }], ['Cast best > named', { to: 6 }]),
+  );
+  const checkOf = async (old, other) => (await compare({ old, new: other, data, profile })).qualityCheck;
+  expect(await checkOf(best, worst)).toMatchObject({ metric: 'agreement', after: 0, verdict: 'ruined' });
+  const cut = { budget: '15%macs', epochs: 0, resize: false, verify: false };
+  const { qualityCheck, files } = await prune({ ...QUICK, ...cut, model: best, out: scratch('run') });
+  const sessions = await Promise.all([best, files.model].map((path) => InferenceSession.create(path)));
+  const [batch] = orderedBatches((await loadDataset(data)).test, 60);
+  const { shape, values } = toChannelsFirst(batch.inputs[0]);
+  const [before, after] = await Promise.all(
+    sessions.map(async (each) => (await each.run({ [each.inputNames[0]]: new Tensor(values, shape) })).named.data),
+  );
+  const agreement = before.filter((label, at) => label === after[at]).length / 60;
+  expect(qualityCheck).toMatchObject({ metric: 'agreement', after: expect.closeTo(agreement, 5) });
 });
 
 describe('compare', () => {

@@ -242,7 +242,14 @@ export class QualityMeter {
     const [outputs, isByToken] = [pair.before, pair.byToken?.[0]];
     const { outputKind, truths } = criteria;
     const [threshold, [{ shape }]] = [judged.givesProbabilities ? 0.5 : 0, outputs];
-    const classes = (): Measure => classMeasure({ threshold, isNamed: namesClass(judged, outputs), hasLabels: hasClasses, hasOriginal, nameOf });
+    const classes = (): Measure =>
+      classMeasure({
+        threshold,
+        isNamed: namesClass(judged, outputs),
+        hasLabels: hasClasses,
+        hasOriginal,
+        nameOf,
+      });
     const named =
       outputKind ?? (hasClasses ? 'classes' : hasTargets(judged.task.form) ? 'values' : undefined);
     if (!hasOriginal) return hasClasses ? [classes()] : [];

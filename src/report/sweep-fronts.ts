@@ -73,7 +73,7 @@ export function frontSection(sweep: Sweep): Section {
             `A model is on the front if no other is as fast and has a better validation ${noun}. Test figures play no part in that.`,
           )
         : caution(
-            "Without labels there is no validation figure. These fronts go by the difference from the original's outputs on the test images, so their figures are a little optimistic.",
+            'Without labels there is no validation figure. These fronts go by a comparison with the original on the test images, so their figures are a little optimistic.',
           ),
       sweep.targets.map((target) => frontOf(sweep, target)),
     ],

@@ -1,4 +1,5 @@
 /** A sweep's findings, in words that the terminal and the page share. */
+import { labelOf } from '../quality/grade.js';
 import { formatAmount } from '../search/budget.js';
 import { formatMs, mean } from '../support/numbers.js';
 import { isShare, QUALITIES } from './scores.js';
@@ -23,6 +24,7 @@ export function scoreText({ score }: Sweep, value: number | null): string {
 
 /** To follow "validation" or "test". */
 export function scoreNoun({ score }: Sweep): string {
+  if (score.check) return `loss of ${labelOf(score.check)}`;
   return QUALITIES[score.name].label.replace(/^[A-Z](?=[a-z])/, (letter) => letter.toLowerCase());
 }
 

@@ -92,7 +92,12 @@ const schema = z
     /** Those that all runs share, by the names of their flags. */
     options: z.record(z.string(), z.unknown()),
     /** Only a pruning without labels, which has no validation figure, is `chosenOn` its test images. */
-    score: z.object({ name: z.enum(QUALITY_NAMES), chosenOn: z.enum(['validation', 'test']) }),
+    score: z.object({
+      name: z.enum(QUALITY_NAMES),
+      chosenOn: z.enum(['validation', 'test']),
+      /** With this, `outputError` is how far the `metric` of a run's quality check lies below the original's. */
+      check: z.object({ metric: z.string(), before: z.number() }).optional(),
+    }),
     runs: z.array(runSchema),
     targets: z.array(targetSchema),
     /** The finished runs that differ only in their seed. */

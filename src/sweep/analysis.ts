@@ -1,6 +1,6 @@
 /** What the finished runs of a sweep say together: fronts, gains and the spread over seeds. */
 import type { RunResult } from '../report/result.js';
-import { QUALITY_NAMES, signOf, type QualityName } from '../report/scores.js';
+import { QUALITY_NAMES, signOf } from '../report/scores.js';
 import {
   latencyOf,
   type FinishedRun,
@@ -9,12 +9,26 @@ import {
   type Spread,
   type Sweep,
 } from '../report/sweep.js';
-import { grouped, mean, sum } from '../support/numbers.js';
+import { grouped, mean, roundTo, sum } from '../support/numbers.js';
 
-type Metrics = RunResult['metrics'];
+type Result = Pick<RunResult, 'metrics' | 'qualityCheck'>;
 type Score = Sweep['score'];
 
-export function qualityOf(metrics: Metrics, name: QualityName): Record<'validation' | 'test', number | null> {
+/** The figure of a run's check against its original, also where another metric decided its verdict. */
+function figureOf({ qualityCheck: check }: Result, metric: string): number | undefined {
+  if (check?.against !== 'original') return undefined;
+  return check.metric === metric ? check.after : check.also?.[metric];
+}
+
+export function qualityOf(
+  result: Result,
+  { name, check }: Score,
+): Record<'validation' | 'test', number | null> {
+  const { metrics } = result;
+  if (check) {
+    const figure = result.qualityCheck?.fault ? undefined : figureOf(result, check.metric);
+    return { validation: null, test: figure === undefined ? null : roundTo(check.before - figure, 6) };
+  }
   if (name === 'accuracy') return { validation: metrics.validationAccuracy, test: metrics.testAccuracy };
   if (name !== 'outputError')
     return { validation: metrics.validation?.[name] ?? null, test: metrics.test?.[name] ?? null };
@@ -22,13 +36,25 @@ export function qualityOf(metrics: Metrics, name: QualityName): Record<'validati
   return { validation: null, test: errors?.length ? Math.max(...errors) : null };
 }
 
-/** The headline score of the task, among those that every run has. */
-export function scoreOf(all: Metrics[]): Score {
+/** The metric of the best run's check, since a ruined one may have been caught by a cruder metric. */
+function sharedCheck(all: Result[]): Score['check'] {
+  const sound = all.filter(({ qualityCheck }) => !qualityCheck?.fault);
+  const check = sound
+    .flatMap(({ qualityCheck }) => qualityCheck ?? [])
+    .sort((a, b) => Number(a.verdict === 'ruined') - Number(b.verdict === 'ruined'))
+    .find(({ metric }) => sound.every((result) => figureOf(result, metric) !== undefined));
+  return check && { metric: check.metric, before: check.before };
+}
+
+/** The headline score of the task, among those that every run has. Without one, it is what their checks found lost. */
+export function scoreOf(all: Result[]): Score {
   if (all.length === 0) return { name: 'accuracy', chosenOn: 'validation' };
   const name = QUALITY_NAMES.find((each) =>
-    all.every((metrics) => qualityOf(metrics, each).validation !== null),
+    all.every((result) => qualityOf(result, { name: each, chosenOn: 'validation' }).validation !== null),
   );
-  return name ? { name, chosenOn: 'validation' } : { name: 'outputError', chosenOn: 'test' };
+  if (name) return { name, chosenOn: 'validation' };
+  const check = sharedCheck(all);
+  return { name: 'outputError', chosenOn: 'test', ...(check && { check }) };
 }
 
 export interface Point {

@@ -38,7 +38,7 @@ export function writeSweepCsv(file: string, sweep: Sweep): void {
     if (!run) return [[...start, ...[...MODEL_COLUMNS, ...TARGET_COLUMNS].map(() => ''), error]];
     const { validation, test, params, macs, budgetMs, met } = run.model;
     const figures = [
-      sweep.score.name,
+      sweep.score.check ? `${sweep.score.check.metric}Lost` : sweep.score.name,
       validation ?? '',
       test ?? '',
       params,
@@ -98,13 +98,13 @@ export function resultsOf(plan: Plan, folder: SweepFolder, times: Map<Target, Ti
     .filter((_, index) => sweep.runs[index].status === 'finished')
     .map((cell) => ({ cell, result: readRun(folder.runFolder(cell)).result }));
   const madeFor = (target: Target): typeof finished => finished.filter(({ cell }) => cell.target === target);
-  const score = scoreOf(finished.map(({ result }) => result.metrics));
+  const score = scoreOf(finished.map(({ result }) => result));
   const runs = sweep.runs.map((run): SweepRun => {
     const own = finished.find(({ cell }) => cell.name === run.name);
     if (!own) return run;
-    const { metrics, params, macs, qualityCheck } = own.result;
+    const { params, macs, qualityCheck } = own.result;
     const model = {
-      ...qualityOf(metrics, score.name),
+      ...qualityOf(own.result, score),
       ...{ params, macs, ...verdictOf(own, timed(own.cell.target)) },
       ...(qualityCheck && { qualityCheck }),
       latencyMs: Object.fromEntries(

@@ -157,7 +157,9 @@ test('a classifier that ends in ArgMax is judged by the agreement of its classes
   const [batch] = orderedBatches((await loadDataset(data)).test, 60);
   const { shape, values } = toChannelsFirst(batch.inputs[0]);
   const [before, after] = await Promise.all(
-    sessions.map(async (each) => (await each.run({ [each.inputNames[0]]: new Tensor(values, shape) })).named.data),
+    sessions.map(
+      async (each) => (await each.run({ [each.inputNames[0]]: new Tensor(values, shape) })).named.data,
+    ),
   );
   const agreement = before.filter((label, at) => label === after[at]).length / 60;
   expect(qualityCheck).toMatchObject({ metric: 'agreement', after: expect.closeTo(agreement, 5) });

@@ -1,9 +1,9 @@
 import { expect, test } from 'vitest';
-import { gainText, limitText, studentTail } from '../../src/report/sweep-words.js';
+import { gainText, limitText, scoreNoun, studentTail } from '../../src/report/sweep-words.js';
 import { rivalsOn } from '../../src/report/sweep.js';
 import { range } from '../../src/support/numbers.js';
 import { Random } from '../../src/support/random.js';
-import { gainsOn, groupsOf, paretoFront, pointsOf, scoreOf } from '../../src/sweep/analysis.js';
+import { gainsOn, groupsOf, paretoFront, pointsOf, qualityOf, scoreOf } from '../../src/sweep/analysis.js';
 import { allowancesOf, verdictOf } from '../../src/sweep/budgets.js';
 
 const ACCURACY = { name: 'accuracy', chosenOn: 'validation' };
@@ -53,7 +53,28 @@ test.each([
   [{ validationAccuracy: null, validation: { mse: 1, mae: 1 } }, 'mse', 'validation'],
   [{ validationAccuracy: null, outputErrors: [{ relativeError: 0.1 }] }, 'outputError', 'test'],
 ])('%j is ranked by %s', (metrics, name, chosenOn) => {
-  expect(scoreOf([metrics])).toEqual({ name, chosenOn });
+  expect(scoreOf([{ metrics }])).toEqual({ name, chosenOn });
+});
+
+test('without labels, runs are ranked by their quality checks, whatever the error of an output says', () => {
+  const pruned = (relativeError, check) => ({
+    metrics: { validationAccuracy: null, outputErrors: [{ relativeError }] },
+    qualityCheck: check && { against: 'original', before: 1, verdict: 'degraded', ...check },
+  });
+  const results = [
+    pruned(0.001, { metric: 'fidelity', after: 0.3, verdict: 'ruined', also: { boxAgreement: 0.6 } }),
+    pruned(0.02, { metric: 'boxAgreement', after: 0.85, also: { fidelity: 0.7 } }),
+    pruned(0.007, { metric: 'boxAgreement', after: 0.7, also: { fidelity: 0.9 } }),
+    pruned(0, { metric: 'boxAgreement', after: 1, fault: 'NaN', verdict: 'ruined' }),
+  ];
+  const score = scoreOf(results);
+  expect(scoreNoun({ score })).toBe('loss of agreement of boxes (F1)');
+  const losses = results.map((result) => qualityOf(result, score).test);
+  expect(losses).toEqual([0.4, 0.15, 0.3, null]);
+  const runs = losses.map((loss, at) => run(`a${at}`, at + 1, null, loss));
+  expect(frontOf(runs, score)).toEqual(['a0', 'a1']);
+  // A run of an earlier release has no check.
+  expect(scoreOf([...results, pruned(0.1)])).toEqual({ name: 'outputError', chosenOn: 'test' });
 });
 
 test('a gain compares the best of each side within the budget, and can be a loss', () => {

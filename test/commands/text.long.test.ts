@@ -11,37 +11,12 @@ import { browserExample, exported, runNode, withPackages } from '../helpers/bund
 import { folderOf } from '../helpers/data.js';
 import { fixture, hastyProfile } from '../helpers/files.js';
 import { observed } from '../helpers/small-space.js';
-import { BERT, BERT_TOKENIZER, reviews, reviewsFolder } from '../helpers/texts.js';
+import { BERT, BERT_TOKENIZER, embeddingsOf, outputsOf, reviews, reviewsFolder } from '../helpers/texts.js';
 
 const COMMON = { profile: hastyProfile(), batchSize: 16, backend: 'builtin', threads: 1 };
 const TESTS = reviews(40, 'test');
 const tokenizer = await Tokenizer.read(BERT_TOKENIZER);
 const jsonAt = (...path) => JSON.parse(readFileSync(join(...path), 'utf8'));
-
-/** The first output for each text, from ONNX Runtime, at the text's own length and so without any padding. */
-async function outputsOf(model, texts) {
-  const session = await ort.InferenceSession.create(model, { intraOpNumThreads: 1 });
-  const outputs = [];
-  for (const text of texts) {
-    const { ids, types } = tokenizer.encode(text, 40);
-    const tensor = (values) => new ort.Tensor(BigInt64Array.from(values, BigInt), [1, ids.length]);
-    const feeds = {
-      input_ids: tensor(ids),
-      attention_mask: tensor(ids.map(() => 1)),
-      token_type_ids: tensor(types),
-    };
-    outputs.push(Object.values(await session.run(feeds))[0]);
-  }
-  await session.release();
-  return outputs;
-}
-
-async function embeddingsOf(model, texts) {
-  return (await outputsOf(model, texts)).map(({ data, dims: [, tokens, width] }) => {
-    const vector = range(width).map((c) => mean(range(tokens).map((at) => data[at * width + c])));
-    return vector.map((value) => value / Math.hypot(...vector));
-  });
-}
 
 async function answerOf({ out }, ...texts) {
   if (!existsSync(join(out, 'node_modules'))) withPackages(out);

@@ -67,6 +67,11 @@ const TOOLS = {
     pythonWith('import numpy, PIL.Image', [process.env.TRIMTAB_TEST_PYTHON ?? 'python3', '/usr/bin/python3']),
   NumPy: () => pythonWith('import numpy'),
   'ONNX for Python': () => pythonWith('import onnx'),
+  'bash and git': () =>
+    process.platform !== 'win32' && spawnSync('bash', ['-c', 'git --version']).status === 0,
+  // Not a dependency, since it brings other releases of ONNX Runtime. This is the node_modules that holds it.
+  'Transformers.js': () =>
+    [process.env.TRIMTAB_TEST_TRANSFORMERS_JS ?? ''].find((folder) => folder && existsSync(folder)),
   ps: () => spawnSync('ps', ['-A']).status === 0,
 };
 

@@ -3,16 +3,14 @@ import { copyFileSync, existsSync, readFileSync, statSync } from 'node:fs';
 import { join } from 'node:path';
 import { InferenceSession, Tensor } from 'onnxruntime-node';
 import { beforeEach, expect, test } from 'vitest';
-import { orderedBatches } from '../../src/data/batches.js';
-import { loadDataset } from '../../src/data/load.js';
 import { describeChannels, exportModel, prune, train, type RunResult } from '../../src/index.js';
 import { readOnnxFile } from '../../src/onnx/file.js';
 import { onnx } from '../../src/onnx/proto.js';
-import { argMax, sum } from '../../src/support/numbers.js';
+import { sum } from '../../src/support/numbers.js';
 import { Random } from '../../src/support/random.js';
-import { toChannelsFirst } from '../../src/train/layout.js';
 import { array, npzFile } from '../helpers/arrays.js';
 import { runBin } from '../helpers/cli.js';
+import { shareFoundAlike } from '../helpers/detections.js';
 import { hastyProfile, saved, scratch, stripesFolder } from '../helpers/files.js';
 import { casesFolder } from '../helpers/zoo.js';
 
@@ -169,29 +167,15 @@ test.each([
   expect(JSON.parse(stdout).limits).toMatchObject([{ value: 50_331_648 }]);
 });
 
-test.each([
-  ['joined_detector', 'yolo'],
-  ['joined_detector_twin', 'two-output'],
-])('%s still finds its objects once it is pruned, and is judged by them', async (name, layout) => {
-  const given = { model: fileOf(name), data: join(folder, 'images'), budget: '0.17Mmacs', verify: false };
+// Its twin with one output is pruned in test/docs/walk-throughs.long.test.ts.
+test('joined_detector_twin still finds its objects once it is pruned, and is judged by them', async () => {
+  const [model, data] = [fileOf('joined_detector_twin'), join(folder, 'images')];
+  const given = { model, data, budget: '0.17Mmacs', verify: false };
   const { files, qualityCheck } = await prune({ ...given, profile, threads: 1, out: scratch('run') });
   expect(qualityCheck).toMatchObject({
     metric: 'boxAgreement',
     verdict: 'kept',
-    detail: expect.stringContaining(layout),
+    detail: expect.stringContaining('two-output'),
   });
-  const { test: images } = await loadDataset(given.data, { unlabelled: true });
-  const sessions = await Promise.all([given.model, files.model].map((path) => InferenceSession.create(path)));
-  let found = 0;
-  for (const batch of orderedBatches(images, 1)) {
-    const { shape, values } = toChannelsFirst(batch.inputs[0]);
-    const classes = [];
-    for (const session of sessions) {
-      const outputs = await session.run({ [session.inputNames[0]]: new Tensor(values, shape) });
-      const scores = outputs[session.outputNames.at(-1)].data.slice(-3 * 16);
-      classes.push(Math.max(...scores) > 0.5 ? Math.floor(argMax(scores) / 16) : NaN);
-    }
-    found += Number(classes[0] === classes[1]);
-  }
-  expect(found / images.count).toBeGreaterThanOrEqual(0.98);
+  expect(await shareFoundAlike(model, files.model, data)).toBeGreaterThanOrEqual(0.98);
 });

@@ -1,24 +1,31 @@
 /**
  * What can be taken from a trained model. Its widths and heads are its channel groups, and a residual branch goes
- * when its group closes, so a member is an input size and a mask for each group.
+ * when its group closes, so a member is an input size, the place of its head, and a mask for each group.
  */
 import { ifPossible } from '../support/errors.js';
-import { product, range } from '../support/numbers.js';
+import { product, range, sum } from '../support/numbers.js';
 import { channelsOf, type Masks } from './channels.js';
-import { neededOps, type Model, type Network, type OpNode } from './ir.js';
-import { operandsOf, sameShape } from './ops.js';
+import { countReaders, neededOps, type Model, type Network, type OpNode } from './ir.js';
+import { hasTrait, opMacs, operandsOf, sameShape } from './ops.js';
 import { withInput } from './resolution.js';
 import { inferShapes } from './shapes.js';
+import { trainedInputs } from './weights.js';
 
 const MOST_IMAGE_CHANNELS = 4;
 const LEAST_SCALE = 0.4;
 const MOST_SIZES = 8;
 /** A last map with fewer cells along a side would leave too few sizes to choose from, so half cells count too. */
 const FEW_CELLS = 10;
+/** A model that need not keep its input goes on down to this side, in steps of at least this share. */
+const SMALLEST = { side: 32, step: 0.08 };
+/** An exit has this share of the MACs before it, and this share of the MACs or the parameters up to the next. */
+const EXITS = { before: 0.25, apart: 0.06 };
 
 export interface Member {
   /** The height and width at which it works, where those are not the model's own. */
   size?: number[];
+  /** The value at which a new head attaches. */
+  exit?: string;
   masks: Masks;
 }
 
@@ -37,7 +44,7 @@ function imageOf(graph: Network): string | undefined {
 }
 
 /** Downwards, in steps of the network's whole stride. */
-function smallerSizes(graph: Network, image: string): number[][] {
+function smallerSizes(graph: Network, image: string, isDropIn: boolean): number[][] {
   const shapeOf = inferShapes(graph);
   const own = shapeOf(image).slice(2);
   const maps = graph.nodes.filter(({ op }) => op === 'Conv').map(({ outputs }) => shapeOf(outputs[0])[2]);
@@ -45,10 +52,12 @@ function smallerSizes(graph: Network, image: string): number[][] {
   const stride = Math.round(own[0] / cells);
   const fine = cells < FEW_CELLS && stride % 2 === 0 ? stride / 2 : stride;
   const step = fine * Math.ceil(Math.floor(((1 - LEAST_SCALE) * own[0]) / fine) / MOST_SIZES || 1);
-  const heights = range(MOST_SIZES).map((index) => own[0] - (index + 1) * step);
-  return heights
-    .filter((height) => height >= LEAST_SCALE * own[0])
-    .map((height) => [height, own[1] - fine * Math.round((own[1] * (1 - height / own[0])) / fine)]);
+  const heights = range(MOST_SIZES)
+    .map((index) => own[0] - (index + 1) * step)
+    .filter((height) => height >= LEAST_SCALE * own[0]);
+  for (let height = (heights.at(-1) ?? own[0]) - fine; !isDropIn && height >= SMALLEST.side; height -= fine)
+    if (height <= (1 - SMALLEST.step) * (heights.at(-1) ?? own[0])) heights.push(height);
+  return heights.map((height) => [height, own[1] - fine * Math.round((own[1] * (1 - height / own[0])) / fine)]);
 }
 
 function withImage(model: Model, image: string, size: number[]): Model {
@@ -111,7 +120,7 @@ export function smallerResolutions(model: Model, { isDropIn }: { isDropIn: boole
   if (!image) return [];
   const groupsOf = ({ graph }: Model): string =>
     JSON.stringify(channelsOf(graph).groups.map(({ name, size }) => [name, size]));
-  return smallerSizes(model.graph, image).flatMap((size) => {
+  return smallerSizes(model.graph, image, isDropIn).flatMap((size) => {
     const resolution = ifPossible(() => {
       const resized = withImage(model, image, size);
       const whole = isDropIn ? resizingInside(model, resized, image) : resized;
@@ -119,4 +128,34 @@ export function smallerResolutions(model: Model, { isDropIn }: { isDropIn: boole
     });
     return resolution ?? [];
   });
+}
+
+/**
+ * The values of a body at which a new head can attach, ending with its own features: those that end a block, and
+ * through which everything later passes.
+ */
+export function exitsOf(graph: Network): string[] {
+  const [shapeOf, readers, { nodes }] = [inferShapes(graph), countReaders(graph), graph];
+  const works = [
+    nodes.map((node) => opMacs(node, node.inputs.map(shapeOf), shapeOf(node.outputs[0]))),
+    nodes.map((node) => sum(trainedInputs(node).map((name) => product(shapeOf(name))))),
+  ];
+  const shareOf = (work: number[], from: number, to: number): number => sum(work.slice(from, to)) / sum(work);
+  const isLayerBefore = new Set<string>();
+  for (const node of nodes)
+    if (hasTrait(node, 'layer') || operandsOf(node).some((name) => isLayerBefore.has(name)))
+      for (const name of node.outputs) isLayerBefore.add(name);
+
+  const [exits, open] = [[graph.outputs[0]], new Set(graph.outputs)];
+  for (let at = nodes.length - 1, next = nodes.length; shareOf(works[0], 0, at) >= EXITS.before; at--) {
+    for (const name of nodes[at].outputs) open.delete(name);
+    for (const name of operandsOf(nodes[at])) if (isLayerBefore.has(name)) open.add(name);
+    const [value] = open;
+    const endsBlock = hasTrait(nodes[at], 'layer') || readers.get(value)! > 1;
+    if (open.size !== 1 || !nodes[at - 1].outputs.includes(value) || !endsBlock) continue;
+    if (shapeOf(value).length < 3 || works.every((work) => shareOf(work, at, next) < EXITS.apart)) continue;
+    exits.unshift(value);
+    next = at;
+  }
+  return exits;
 }

@@ -91,6 +91,12 @@ export function bodyOf(model: Model): Body {
   );
 }
 
+/** The part of a body that ends at one of its values. */
+export function bodyUpTo(body: Body, exit: string): Body {
+  if (exit === body.graph.outputs[0]) return body;
+  return { ...upTo(body, exit), axis: featureAxisOf(body.graph, exit), ending: body.ending };
+}
+
 function hasFreeSizes({ inputs, signature }: Network): boolean {
   return inputs.some(({ name }) => signature?.[name]?.slice(1).some((dim) => typeof dim === 'string'));
 }
@@ -117,6 +123,10 @@ class Extension {
     const [matrix, bias] = ['matrix', 'bias'].map((role) => this.fresh(`head/${role}`));
     Object.assign(this.shapes, { [matrix]: [count, features], [bias]: [count] });
     return this.op('Gemm', [x, matrix, bias], attributes);
+  }
+
+  giving(outputs: string[]): Model {
+    return { graph: { ...this.body.graph, nodes: this.nodes, outputs }, weights: this.body.weights };
   }
 
   /** The last node gives the output. The new weights are fresh. */
@@ -174,6 +184,12 @@ function pooled(head: Extension, { graph, axis }: Body): [value: string, width: 
       )
     : over('Mean', features);
   return [head.op('Concat', [first, mean], {}), 2 * shape[axis]];
+}
+
+/** With an output for each exit: the features that a pooled head would read there. */
+export function withPooledFeatures(body: Body, exits: string[]): Model {
+  const head = new Extension(bodyUpTo(body, exits.at(-1)!));
+  return head.giving(exits.map((exit) => pooled(head, bodyUpTo(body, exit))[0]));
 }
 
 /** Makes `count` outputs of the features of each token. */

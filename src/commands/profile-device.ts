@@ -9,7 +9,7 @@ import { distinct, kernelsFor, kernelsOf, type Kernel } from '../latency/kernels
 import { neededContents } from '../latency/probe.js';
 import type { Profiled, ProfilingJob } from '../latency/profiler.js';
 import { checkSeams } from '../latency/seams.js';
-import { commonSurvey, modernSurvey, pruningSurvey, widthSurvey, type Survey } from '../latency/surveys.js';
+import { commonSurvey, modernSurvey, memberSurvey, pruningSurvey, widthSurvey, type Survey } from '../latency/surveys.js';
 import { readTable, writeTable, type Table } from '../latency/table.js';
 import { FreeDimensions } from '../onnx/inputs.js';
 import { pathsIn } from '../options/config.js';
@@ -33,7 +33,7 @@ import { problemOf, problemOptions } from '../options/problem.js';
 import { deviceOptions, resolveTarget, serveOptions, withShownProgress } from '../options/serve-options.js';
 import { warnIfUntrusted, warnOfFallback } from '../quality/trust.js';
 import { extendAtUsualSpeed, profileFor } from '../run/tables.js';
-import { dropInResolutions } from '../run/trained-model.js';
+import { dropInResolutions, withoutEmptyMasks } from '../run/trained-model.js';
 import { describeDevice, isSameDevice } from '../runtime/device.js';
 import { importModel } from '../runtime/import.js';
 import { Inspection } from '../runtime/inspection.js';
@@ -43,7 +43,8 @@ import type { Target } from '../runtime/target.js';
 import type { Problem } from '../spaces/blocks.js';
 import { loadSpace } from '../spaces/load.js';
 import { buildSpace, type Space } from '../spaces/registry.js';
-import { InputError } from '../support/errors.js';
+import { Trunks } from '../graph/trunks.js';
+import { ifPossible, InputError } from '../support/errors.js';
 import { makeFolder } from '../support/files.js';
 import { withLock } from '../support/lock.js';
 import { distinctBy, roundTo } from '../support/numbers.js';
@@ -66,7 +67,7 @@ export const profileDeviceOptions = z.strictObject({
     .describe('ONNX file, URL or hub name of a model whose kernels to measure; repeatable'),
   prunable: flag
     .default(false)
-    .describe('Measure each --model at narrower widths and smaller resolutions too, for prune'),
+    .describe('Measure each --model at narrower widths and smaller resolutions too, for prune and search --from'),
   shape,
   like: path
     .optional()
@@ -106,7 +107,7 @@ async function kernelsOfModels({ model: models = [], shape }: Options, profile: 
   });
 }
 
-/** What `prune` can leave of each model: other widths, and its kernels at smaller resolutions. */
+/** What `prune` and `search --from` can leave of each model: other widths, and its kernels at smaller resolutions. */
 async function prunedModels(
   { model: models, prunable, shape }: Options,
   batch: number,
@@ -117,7 +118,10 @@ async function prunedModels(
   for (const model of models) {
     const { graph, weights } = await importModel(model, shape);
     surveys.push(pruningSurvey({ ...graph, name: parse(model).name }, batch));
-    kernels.push(...dropInResolutions({ graph, weights }).flatMap((each) => kernelsOf(each.graph, batch)));
+    const resolutions = dropInResolutions({ graph, weights });
+    kernels.push(...resolutions.flatMap((each) => kernelsOf(each.graph, batch)));
+    const trunks = resolutions.length > 0 ? ifPossible(() => new Trunks(withoutEmptyMasks({ graph, weights }))) : undefined;
+    surveys.push(...[(trunks && memberSurvey(trunks, batch)) ?? []].flat());
   }
   return { surveys, kernels };
 }

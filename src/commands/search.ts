@@ -1,6 +1,9 @@
 import { existsSync } from 'node:fs';
 import { z } from 'zod';
 import { methodNamed, METHODS, searchOptions } from '../methods/registry.js';
+import { withFront } from '../methods/pretrained/front.js';
+import { pretrainedMethod } from '../methods/pretrained/method.js';
+import { PRETRAINED_STRATEGIES } from '../methods/pretrained/options.js';
 import { ONLY_CHOICES, supernetMethod } from '../methods/supernet/method.js';
 import type { Config } from '../options/config.js';
 import { kebabCase, type Hooks } from '../options/options.js';
@@ -13,15 +16,20 @@ import { InputError } from '../support/errors.js';
 export { searchOptions };
 export type SearchOptions = z.input<typeof searchOptions>;
 
-function prepare(request: RunRequest<z.output<typeof searchOptions>>): Promise<RunPlan> {
+async function prepare(request: RunRequest<z.output<typeof searchOptions>>): Promise<RunPlan> {
   const { run, options, given, onProgress } = request;
   if (options.tasks && options.strategy !== 'interleaved')
     throw new InputError(
       '--tasks is for --strategy interleaved. Add that, or give one data set with --data.',
     );
-  const asked =
-    options.strategy ?? (SPACE_NAMES.includes(options.space) ? spaceOf(options.space).strategy : undefined);
   const isSet = (values: Config, name: string): boolean => values[name] !== undefined;
+  const stray = PRETRAINED_STRATEGIES.some((name) => name === options.strategy)
+    ? `strategy ${options.strategy}`
+    : Object.keys(pretrainedMethod.options).find((name) => isSet(options, name));
+  if (stray && !options.from)
+    throw new InputError(`--${stray} is for a search inside a trained model. Name one with --from, or leave it out.`);
+  const asked =
+    options.strategy ?? (!options.from && SPACE_NAMES.includes(options.space) ? spaceOf(options.space).strategy : undefined);
   // As with the options of another strategy, a warning is all, so that one config serves them all.
   for (const [owner, method] of Object.entries(METHODS)) {
     for (const name of Object.keys(method.options).filter((each) => owner !== asked && isSet(options, each)))
@@ -30,16 +38,17 @@ function prepare(request: RunRequest<z.output<typeof searchOptions>>): Promise<R
         message: `--${kebabCase(name)} has no effect without --strategy ${owner}.`,
       });
   }
-  const method = methodNamed(asked);
+  const method = options.from ? pretrainedMethod : methodNamed(asked);
   if (!method) return supernetMethod.prepare(request);
-  if (options.priceBy === 'macs') throw new InputError(ONLY_CHOICES);
+  if (options.priceBy === 'macs' && !options.from) throw new InputError(ONLY_CHOICES);
   // The saved config of a resumed run has the method's defaults already.
   const isSaved = options.resume && !options.force && existsSync(run.file('config'));
   const defaults = Object.entries(method.defaults ?? {}).filter(([name]) => !isSaved && !isSet(given, name));
-  return method.prepare({
+  const plan = await method.prepare({
     ...request,
     options: { ...options, ...Object.fromEntries(defaults), strategy: asked },
   });
+  return options.front ? { ...plan, after: (result) => withFront(request, plan, result, search) } : plan;
 }
 
 /** Finds an architecture within the budgets, trains it, exports it, checks its outputs and times it. */

@@ -3,6 +3,7 @@ import type { Shape } from '../graph/ir.js';
 import { clamp } from '../support/numbers.js';
 import type { Random } from '../support/random.js';
 import type { Images, Item } from './dataset.js';
+import { resized } from './pixels/resize.js';
 
 /** In shares of the image's sides. */
 export interface Crop {
@@ -78,6 +79,20 @@ export function copyCropped(
 /** The shape that images are scaled to, so that `shape` is the share `crop` of each side. The margins are equal. */
 export function shapeBeforeCrop([channels, ...sides]: Shape, crop: number): Shape {
   return [channels, ...sides.map((side) => side + 2 * Math.round((side / crop - side) / 2))];
+}
+
+/** The pixels at another height and width, if one is given. */
+export function resizedImages(images: Images, size?: number[]): Images {
+  if (!size) return images;
+  return {
+    ...images,
+    shape: [images.shape[0], ...size],
+    read(index) {
+      const item = images.read(index);
+      const { pixels } = resized({ shape: images.shape, pixels: item.pixels as Uint8Array }, size[0], size[1]);
+      return { ...item, pixels, uncropped: undefined };
+    },
+  };
 }
 
 /** The middle of each image. Random crops are still taken from all of it. */

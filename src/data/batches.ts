@@ -19,6 +19,8 @@ export interface Batch {
   labels: Int32Array;
   /** Values in the user's own units, or the class of each position. Channels come last. */
   targets?: Float32Array;
+  /** A teacher's outputs, where the examples carry them. */
+  taught?: StoredTensor;
 }
 
 interface Shift {
@@ -81,8 +83,9 @@ function assemble(
   const inputs = held.map((input) => emptyTensor(input, indices.length));
   const labels = new Int32Array(indices.length);
   let targets: Float32Array | undefined;
+  let taught: StoredTensor | undefined;
   indices.forEach((index, slot) => {
-    const { pixels, uncropped, others = [], label, target, map, hidden } = images.read(index);
+    const { pixels, uncropped, others = [], label, target, map, hidden, taught: answer } = images.read(index);
     const placement = place();
     const [first] = [pixels, ...others].map((source, at) => {
       const { shape, asIs } = held[at];
@@ -95,6 +98,10 @@ function assemble(
     });
     const length = hidden ? first.length : ((map ?? target)?.length ?? 0);
     labels[slot] = label;
+    if (answer) {
+      taught ??= { shape: [indices.length, answer.length], values: new Float32Array(indices.length * answer.length) };
+      taught.values.set(answer, slot * answer.length);
+    }
     if (length === 0) return;
     targets ??= new Float32Array(indices.length * length);
     const [into, { shape }] = [targets.subarray(slot * length), images];
@@ -103,11 +110,11 @@ function assemble(
     else copyPlaced(map, into, shape, placement, true);
     hidden?.(masks).forEach((isHidden, at) => isHidden && first.fill(0, at * channels, (at + 1) * channels));
   });
-  return { inputs, labels, ...(targets && { targets }) };
+  return { inputs, labels, ...(targets && { targets }), ...(taught && { taught }) };
 }
 
 /** The examples from `start` up to `end`, without a copy. */
-export function sliceOf({ inputs, labels, targets }: Batch, start: number, end: number): Batch {
+export function sliceOf({ inputs, labels, targets, taught }: Batch, start: number, end: number): Batch {
   const rowsOf = (values: Float32Array): Float32Array =>
     values.subarray((start * values.length) / labels.length, (end * values.length) / labels.length);
   return {
@@ -118,6 +125,7 @@ export function sliceOf({ inputs, labels, targets }: Batch, start: number, end: 
     })),
     labels: labels.subarray(start, end),
     ...(targets && { targets: rowsOf(targets) }),
+    ...(taught && { taught: { shape: taught.shape.with(0, end - start), values: rowsOf(taught.values) } }),
   };
 }
 

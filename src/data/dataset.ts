@@ -2,6 +2,7 @@ import type { Shape } from '../graph/ir.js';
 import { grouped, range } from '../support/numbers.js';
 import type { OnProgress } from '../support/progress.js';
 import { Random } from '../support/random.js';
+import type { StoredTensor } from '../support/safetensors.js';
 import type { Form, MaskName, TaskName } from './form.js';
 import type { Text, Tokenizer } from './text/tokenizer.js';
 
@@ -30,6 +31,8 @@ export interface Item {
   text?: Text;
   /** The values of a regression; or beside named inputs, those at each position of the output. */
   target?: Float32Array;
+  /** What a teacher answers for the example as it is. */
+  taught?: Float32Array;
   /** The values, or the class, at each position. */
   map?: Float32Array;
   /** For inpainting: 1 at each position that is hidden. Without a generator, it is the same at every call. */
@@ -129,6 +132,17 @@ export function inputShapeOf({ train: { shape }, form }: Dataset): Shape {
 
 export function subset(images: Images, indices: readonly number[]): Images {
   return { ...images, count: indices.length, read: (index) => images.read(indices[index]) };
+}
+
+export function joined(first: Images, second: Images): Images {
+  const read: Images['read'] = (index) => (index < first.count ? first.read(index) : second.read(index - first.count));
+  return { ...first, count: first.count + second.count, read };
+}
+
+/** `outputs` has a row for each example. */
+export function withTaught(images: Images, { shape: [, width], values }: StoredTensor): Images {
+  const rowOf = (index: number): Float32Array => values.subarray(index * width, (index + 1) * width);
+  return { ...images, read: (index) => ({ ...images.read(index), taught: rowOf(index) }) };
 }
 
 /** The split ignores `--seed`, so that runs with different seeds are judged on the same images. */

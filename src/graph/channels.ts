@@ -1,5 +1,6 @@
 /** The channel groups of a graph, and its shapes as functions of their widths. */
 import { cached } from '../support/cached.js';
+import { grouped } from '../support/numbers.js';
 import { groupChannels, tally, type Gate, type Grouping, type Whole } from './groups.js';
 import type { Graph, OpNode, Shape } from './ir.js';
 import { recordOf, sizesOf } from './ops.js';
@@ -111,4 +112,18 @@ export const channelsOf = cached(findChannels);
 
 export function widthsOf(masks: Masks): number[] {
   return masks.map((kept) => kept.length);
+}
+
+/** The gates of `whole` that are left when its `member`, which keeps `outer`, is cut again to `inner`. */
+export function masksWithin(whole: Graph, outer: Masks, member: Graph, inner: Masks): Masks {
+  // A name may end in the range of its channels, which the first cut has moved.
+  const layerOf = ({ name }: Pick<Gate, 'name'>): string => name.replace(/\[\d+:\d+\](\.\d+)?$/, '');
+  const left = grouped(
+    channelsOf(member).groups.map((group, at) => ({ ...group, kept: inner[at] })),
+    layerOf,
+  );
+  return channelsOf(whole).groups.map((group, at) => {
+    const own = outer[at].length > 0 ? left.get(layerOf(group))?.shift() : undefined;
+    return own?.size === outer[at].length ? own.kept.map((gate) => outer[at][gate]) : outer[at];
+  });
 }

@@ -111,6 +111,16 @@ function resizingInside(model: Model, resized: Model, image: string): Model {
   return { graph: { ...graph, nodes: [...lead, shrink, ...moved], weights: shapes }, weights };
 }
 
+/** Throws where the model cannot follow this size of image. */
+export function withImageSize(model: Model, size: number[]): Model {
+  return withImage(model, imageOf(model.graph)!, size);
+}
+
+/** The `small` model with the input of the `large` one, which is a member of the same model. */
+export function behindInputOf(large: Model, small: Model): Model {
+  return resizingInside(large, small, imageOf(large.graph)!);
+}
+
 /**
  * The model at each smaller size of image that it can follow, from the largest. A drop-in replacement keeps its input
  * and the shapes of its outputs, and resizes inside.

@@ -3,6 +3,7 @@ import { createHash } from 'node:crypto';
 import { deriveGraph } from '../graph/derive.js';
 import type { Graph, Network } from '../graph/ir.js';
 import { randomMasks } from '../graph/random-masks.js';
+import type { Trunks } from '../graph/trunks.js';
 import type { Problem } from '../spaces/blocks.js';
 import {
   buildSpace,
@@ -13,16 +14,17 @@ import {
   widestSpace,
   type SpaceSource,
 } from '../spaces/registry.js';
-import { clamp, grouped, range } from '../support/numbers.js';
+import { clamp, distinctBy, grouped, range } from '../support/numbers.js';
 import { Random } from '../support/random.js';
 import { calibrationName, widthsPlan, type CalibrationPlan } from './calibrate.js';
 import { COMMON, commonKernels } from './common.js';
 import { featuresOf } from './features.js';
 import { fitChannelBlock, Interpolator } from './interpolate.js';
 import { allKernelsOf, distinct, kernelsOf, type Kernel } from './kernels.js';
+import { withoutSizes } from './keys.js';
 import { modernKernels } from './modern.js';
 import { sizeCandidates } from './sizes.js';
-import { AT_OTHER_WIDTHS, type Table } from './table.js';
+import { AT_OTHER_SIZES, AT_OTHER_WIDTHS, type Table } from './table.js';
 
 export interface Survey {
   name: string;
@@ -48,6 +50,9 @@ const PRUNED_STEPS = [8, 4, 1, 8, 16, 4];
 const WIDTHS_OF_A_KERNEL = 14;
 const FEWEST_PRUNED = 200;
 const WIDENED_ARCHITECTURES = 20;
+const LEAST_SURVEYED_SIDE = 80;
+/** A table is made before the data is known. */
+const CLASSES = [2, 10, 32, 100, 1000];
 
 function surveyOf(name: string, kernels: Kernel[], count: number): Survey {
   const candidates = kernels.filter(({ key }) => featuresOf(key, 1));
@@ -63,6 +68,11 @@ export function modernSurvey(batch: number): Survey {
   return surveyOf('kernels of transformers and newer layers', modernKernels(batch), MODERN_COUNT);
 }
 
+/** Files of different models often have one name. */
+function digestOfKeys(keys: string[]): string {
+  return createHash('sha256').update(keys.join()).digest('hex').slice(0, 6);
+}
+
 function pruned(graph: Graph, stream: string, index: number): Network {
   const step = PRUNED_STEPS[index % PRUNED_STEPS.length];
   return deriveGraph(graph, {}, randomMasks(graph, {}, new Random(stream, index), step));
@@ -75,12 +85,37 @@ export function pruningSurvey(graph: Graph, batch: number, others: Kernel[] = []
   const count = clamp(WIDTHS_OF_A_KERNEL * keys.length, FEWEST_PRUNED, WIDTH_COUNT);
   const drawn = range(clamp(Math.ceil((2 * CHOICE * count) / keys.length), 10, WIDTH_ARCHITECTURES));
   const kernels = distinct([...drawn.flatMap((index) => kernelsOf(draw('pruned', index), batch)), ...others]);
-  // Files of different models often have one name.
-  const digest = createHash('sha256').update(keys.join()).digest('hex').slice(0, 6);
   return {
     ...surveyOf(`other widths of ${graph.name}`, new Random('pruned').shuffled(kernels), count),
     // The whole graph has no calibration of its own, so this one lists its kernels.
-    plan: { ...widthsPlan(`${graph.name} #${digest}`, (index) => draw('calibration pruned', index)), keys },
+    plan: { ...widthsPlan(`${graph.name} #${digestOfKeys(keys)}`, (index) => draw('calibration pruned', index)), keys },
+  };
+}
+
+/**
+ * The kernels of a trained model under a new head, at any of its resolutions, exits and widths. Undefined where its
+ * images are too small, or fixed, for those to lie far from the kernels that pruning leaves.
+ */
+export function memberSurvey(trunks: Trunks, batch: number): Survey | undefined {
+  const { places, sizes, whole } = trunks;
+  if ((sizes.at(1)?.[0] ?? 0) < LEAST_SURVEYED_SIDE) return undefined;
+  function draw(stream: string, index: number): Network {
+    const random = new Random(stream, 'place', index);
+    const { graph } = trunks.at(places[random.below(places.length)], CLASSES[random.below(CLASSES.length)]);
+    return pruned(graph, stream, index);
+  }
+  const { graph } = trunks.at(whole, CLASSES[0]);
+  const keys = allKernelsOf(graph, batch).map(({ key }) => key);
+  const kernels = distinct(range(WIDTH_ARCHITECTURES).flatMap((index) => kernelsOf(draw('members', index), batch)));
+  const count = clamp(WIDTHS_OF_A_KERNEL * keys.length, FEWEST_PRUNED, WIDTH_COUNT);
+  return {
+    ...surveyOf('kernels of smaller members', new Random('members').shuffled(kernels), count),
+    plan: {
+      ...widthsPlan('', (index) => draw('calibration members', index)),
+      name: `members #${digestOfKeys(keys)}${AT_OTHER_SIZES}`,
+      // One of each kind, by which a member is known at any size.
+      keys: distinctBy(kernels.map(({ key }) => key), withoutSizes),
+    },
   };
 }
 

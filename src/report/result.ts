@@ -55,7 +55,7 @@ export interface RunResult extends Size, Findings {
   int8?: Int8Result;
   /** The same for `--precision float16`. */
   float16?: Float16Result;
-  /** The model that was pruned. */
+  /** The model that was pruned; or with `--from`, the whole model under a head that was fitted to the data. */
   original?: Size & Metrics;
   /** In all weight and architecture steps, of the search too. */
   imagesSeen: number;
@@ -127,6 +127,44 @@ export interface Findings {
   xd?: XdFindings;
   /** Present in a pruning that began with a refit. */
   refit?: RefitFindings;
+  /** Present in a search inside a trained model. */
+  from?: FromFindings;
+}
+
+/** A member that a search judged before any training, by a linear head on examples that each fit left out. */
+export const triedMemberSchema = z.strictObject({
+  /** The whole model at a resolution, the same up to an earlier exit, or one that was cut to the budget and refitted. */
+  kind: z.enum(['whole', 'exit', 'refitted']),
+  size: z.array(z.number()).optional(),
+  exit: z.string(),
+  macs: z.number(),
+  /** By the table of the first target. */
+  ms: z.number().optional(),
+  /** The cross-entropy, or the mean square error of standardised values. */
+  loss: z.number(),
+  accuracy: z.number().optional(),
+});
+export type TriedMember = z.infer<typeof triedMemberSchema>;
+
+/** `out` is its own run folder. */
+export interface FrontModel
+  extends Pick<RunResult, 'out' | 'targets' | 'metrics' | 'qualityCheck' | 'params' | 'macs'>,
+    Pick<FromFindings, 'size' | 'exit'> {
+  budget: string[];
+  /** Whether it keeps every budget. */
+  met: boolean;
+}
+
+export interface FromFindings {
+  model: string;
+  /** The height and width of the result's input, where those are not the model's own. */
+  size?: number[];
+  /** The value of the model that the new head reads, and all at which one could attach. */
+  exit: string;
+  exits: string[];
+  tried: TriedMember[];
+  /** With `--front`: the run's own model, and then the others. */
+  front?: FrontModel[];
 }
 
 /** One refitted model, with its quality on held-out examples. Losses are in points. */

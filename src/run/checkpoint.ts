@@ -2,7 +2,7 @@
 import { createHash } from 'node:crypto';
 import { z } from 'zod';
 import type { Graph, Weights } from '../graph/ir.js';
-import { curvePointSchema } from '../report/result.js';
+import { curvePointSchema, triedMemberSchema } from '../report/result.js';
 import { GATE_ARRAYS, type GateState } from '../search/gating.js';
 import { searchStateSchema, type SearchState } from '../search/loop.js';
 import { constantsOf } from '../graph/weights.js';
@@ -28,6 +28,23 @@ const refitSchema = z.strictObject({
 });
 export type RefitState = z.infer<typeof refitSchema>;
 
+const memberSchema = z.strictObject({
+  size: z.array(z.int().positive()).optional(),
+  exit: z.string(),
+  masks: masksSchema,
+});
+
+const fromSchema = z.strictObject({
+  /** That of the trained model. */
+  digest: z.string(),
+  /** While a strategy learns: the members that it chooses from and cuts further. The weights are theirs. */
+  finalists: z.array(memberSchema).optional(),
+  /** Set once it has been chosen. Until then, and without finalists, there are no weights. */
+  member: memberSchema.optional(),
+  tried: z.array(triedMemberSchema).optional(),
+});
+export type FromState = z.infer<typeof fromSchema>;
+
 const stateSchema = z.strictObject({
   dataDigest: z.string(),
   /** For a pruning: a digest of the model that it started from, what it makes of the labels, and how far rounding moves its outputs. */
@@ -40,7 +57,9 @@ const stateSchema = z.strictObject({
     .optional(),
   /** Present in a pruning that starts with a refit. */
   refit: refitSchema.optional(),
-  /** Of its fine-tuning: the epoch with the least loss on held-out examples, where 0 is the start. */
+  /** Present in a search inside a trained model. */
+  from: fromSchema.optional(),
+  /** Of the fine-tuning of either: the epoch with the least loss on held-out examples, where 0 is the start. */
   best: z.strictObject({ epoch: z.int().nonnegative(), loss: z.number() }).optional(),
   /** By weight, a factor of the learning rate, where the weights that the run started from called for one. */
   rateFactors: z.record(z.string(), z.number()).optional(),

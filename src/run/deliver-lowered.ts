@@ -17,8 +17,9 @@ import { ifPossible } from '../support/errors.js';
 import { formatMs, formatPercent, roundTo } from '../support/numbers.js';
 import { ignoreProgress, type OnProgress } from '../support/progress.js';
 import { bytesOf } from '../support/safetensors.js';
-import { metricsOf, type Metrics, type OutputError, type Quality } from '../train/evaluate.js';
+import { metricsOf, type Metrics, type OutputError, type Evaluation } from '../train/evaluate.js';
 import type { Scores } from '../train/scores.js';
+import { inOwnUnits, originalOf } from '../train/task.js';
 import { toOwnUnits } from '../train/units.js';
 import { judgedIn, meterFor } from './grading.js';
 import { calibrationOf, toInt8, type Int8Request } from './lowering.js';
@@ -136,7 +137,7 @@ export async function lowerRun(
   model: Model,
   targets: RunTarget[],
   trained: string,
-  { accuracy: floatTestAccuracy, scores: floatTest, baseline }: Quality & { baseline?: Scores },
+  { accuracy: floatTestAccuracy, scores: floatTest, baseline, original }: Evaluation & { baseline?: Scores },
 ): Promise<LoweredRun> {
   const [{ data, task, settings, onProgress }, { graph }, [runTarget]] = [context, model, targets];
   const float = runnableModel(model);
@@ -150,7 +151,7 @@ export async function lowerRun(
   const [lowered, precision] = [{ ...float, source: content }, 'converted' in facts ? 'float16' : 'int8'];
   const [ofRun, ofLowering] = [meterFor(context, graph), meterFor(context, graph, 'float32')];
   const follow: Scoring['follow'] = (batch, [outputs, floats, originals]) => {
-    ofRun.add(batch, outputs, originals);
+    ofRun.add(batch, outputs, batch.taught ? [inOwnUnits(task, batch.taught).values] : originals);
     ofLowering.add(batch, outputs, floats);
   };
   const [validation, test] = await withChecker(runTarget, async (target) => [
@@ -183,13 +184,13 @@ export async function lowerRun(
     ...metricsOf(test.qualities[0], validation.qualities[0]),
     ...(fromOriginal && { outputErrors: fromOriginal }),
   };
-  const [after, floatScores, before] = test.qualities.map(({ scores }) => scores);
+  const [after, floatScores, before = original?.scores] = test.qualities.map(({ scores }) => scores);
   const checks = [
     ofRun.check({ after, before, baseline }),
     ofLowering.check({ after, before: floatScores, baseline }),
   ].flatMap((check) => check ?? []);
   const qualityCheck = checks.length > 0 ? worstOf(checks) : undefined;
-  return { content, metrics, facts: result, qualityCheck, meter: task.teacher ? ofRun : ofLowering };
+  return { content, metrics, facts: result, qualityCheck, meter: originalOf(task) ? ofRun : ofLowering };
 }
 
 /** Times a model in both precisions, in the same rounds, and warns if the lower is the slower. */

@@ -19,7 +19,7 @@ import { roundTo, sum } from '../support/numbers.js';
 import type { StoredTensor } from '../support/safetensors.js';
 import { writeAtomic, writeJson } from '../support/write.js';
 import { baselineOf, evaluate, metricsOf } from '../train/evaluate.js';
-import { feedsOf, inOwnUnits, type Task } from '../train/task.js';
+import { feedsOf, inOwnUnits, originalOf, type Task } from '../train/task.js';
 import { toOwnUnits } from '../train/units.js';
 import type { RunState } from './checkpoint.js';
 import { digestOfWeights, lowerRun, resultOf, timeBothPrecisions } from './deliver-lowered.js';
@@ -167,7 +167,7 @@ export async function deliver(
   const answers = await illustrated((lowered?.meter ?? meter).answers, data.test);
   saveTables(run, judged);
   for (const write of waiting) write();
-  const size = sizeOf(graph);
+  const [size, original] = [sizeOf(graph), originalOf(task)];
   return saveWithReport(context, {
     targets: verdicts,
     limits: budgets.flatMap(({ cost: { unit }, amount }) =>
@@ -184,9 +184,9 @@ export async function deliver(
     ...(answers.length > 0 && { answers }),
     ...(lowered && resultOf(lowered, bothTimes, floatCheck)),
     ...size,
-    ...(task.teacher && {
+    ...(original && {
       original: {
-        ...sizeOf(task.teacher.graph),
+        ...sizeOf(original),
         ...metricsOf(test.original!, validation.original!),
       },
     }),

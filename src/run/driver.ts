@@ -59,17 +59,20 @@ async function learn(plan: RunPlan, { state, learned }: Checkpoint): Promise<Che
 async function settle(
   plan: RunPlan,
   { state, learned }: Checkpoint,
-): Promise<[Architecture | undefined, Checkpoint]> {
+): Promise<[RunPlan, Architecture | undefined, Checkpoint]> {
   const {
     architecture = plan.architecture,
     assignment = {},
+    context = plan.context,
+    state: changed,
     weights,
   } = await plan.settle!(state.search!, learned);
   const search = state.search && { ...state.search, gates: undefined };
   return [
+    { ...plan, context },
     architecture,
     {
-      state: { ...state, position: undefined, search, assignment },
+      state: { ...state, ...changed, position: undefined, search, assignment },
       learned: { weights, optimizer: new Map() },
     },
   ];
@@ -79,7 +82,7 @@ async function settle(
 async function recover(context: RunContext, architecture: Architecture, given: Checkpoint): Promise<Trained> {
   const { data, settings, onProgress } = context;
   const { batchSize, sgs, sgsEvery = SGS_DEFAULTS.every, epochs } = settings;
-  const isRefitted = given.state.refit !== undefined;
+  const isRefitted = (given.state.refit ?? given.state.from) !== undefined;
   const start = isRefitted ? await tune(context, architecture, given) : given;
   return withTrainer(context, architecture, start.learned, async (trainer) => {
     const state = isRefitted
@@ -118,7 +121,7 @@ function store(
 }
 
 async function follow(plan: RunPlan): Promise<RunResult> {
-  const { context } = plan;
+  const { context, after } = plan;
   const { run, onProgress } = context;
   // A plan that delivers by itself has no one network to try them on.
   context.criteria = await triedCriteria(context, plan.deliver ? undefined : plan.graph);
@@ -135,13 +138,14 @@ async function follow(plan: RunPlan): Promise<RunResult> {
     store(plan, architecture, (checkpoint = firstCheckpoint(plan)));
   }
   if (plan.settle && !checkpoint.state.assignment) {
-    [architecture, checkpoint] = await settle(plan, await learn(plan, checkpoint));
+    [plan, architecture, checkpoint] = await settle(plan, await learn(plan, checkpoint));
     store(plan, architecture, checkpoint);
   }
   if (plan.deliver) return plan.deliver(checkpoint);
   for (const target of plan.targets) await measureResult(target, architecture!.graph, onProgress);
   const findings = plan.findings?.(checkpoint.state.search!, checkpoint.learned.weights);
-  return deliver(context, await recover(context, architecture!, checkpoint), plan, findings);
+  const result = await deliver(plan.context, await recover(plan.context, architecture!, checkpoint), plan, findings);
+  return after ? after(result) : result;
 }
 
 /** Opens or resumes the folder of a run, lets `prepare` plan it, and takes it from wherever it stands to its result. */

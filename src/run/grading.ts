@@ -15,7 +15,7 @@ import {
 } from '../quality/meter.js';
 import type { RunResult } from '../report/result.js';
 import { product } from '../support/numbers.js';
-import { inOwnUnits, inputsOf } from '../train/task.js';
+import { inOwnUnits, inputsOf, originalOf } from '../train/task.js';
 import type { RunContext } from './training.js';
 
 const THUMBNAIL = { side: 160, quality: 70 };
@@ -29,7 +29,7 @@ export function judgedIn({ data, task }: RunContext, graph: Graph): Judged {
 export function meterFor(
   context: RunContext,
   graph: Graph,
-  against: QualityCheck['against'] = context.task.teacher ? 'original' : 'baseline',
+  against: QualityCheck['against'] = originalOf(context.task) ? 'original' : 'baseline',
 ): QualityMeter {
   return new QualityMeter(judgedIn(context, graph), against, context.criteria);
 }
@@ -44,10 +44,8 @@ export async function triedCriteria(context: RunContext, graph?: Graph): Promise
     batchOf(data.test, 1),
   ];
   if (!task.teacher) {
-    meter.add(
-      batch,
-      graph.outputs.map((name) => new Float32Array(product(inferShapes(graph)(name)))),
-    );
+    const zeros = graph.outputs.map((name) => new Float32Array(product(inferShapes(graph)(name))));
+    meter.add(batch, zeros, task.original && zeros);
     return criteria;
   }
   const { Teacher } = await import('../train/teacher.js');

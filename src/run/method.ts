@@ -54,7 +54,7 @@ export interface RunPlan extends Budgeted {
   architecture?: Architecture;
   /** The weights and the state of a new run. */
   init(): { weights: Weights } & Partial<RunState>;
-  /** Work that comes before any step and changes the graph. The run starts afresh with the plan that it gives. */
+  /** Work that comes before any step and changes the graph, and perhaps the data. The run starts afresh with the plan that it gives. */
   next?(): Promise<RunPlan>;
   /** Weights that the search moves with an optimiser of their own. */
   groups?: TrainerParts['groups'];
@@ -68,6 +68,8 @@ export interface RunPlan extends Budgeted {
   findings?(state: SearchState, weights: Weights): Findings;
   /** Takes the place of recovery and delivery, in a run of several models. */
   deliver?(settled: Checkpoint): Promise<RunResult>;
+  /** Work that follows the delivery, and adds to its result. */
+  after?(result: RunResult): Promise<RunResult>;
 }
 
 export interface Settled {
@@ -75,4 +77,7 @@ export interface Settled {
   architecture?: Architecture;
   assignment?: Assignment;
   weights: Weights;
+  /** What else changes with the network: its data, where it takes another size, and a part of the run's state. */
+  context?: RunContext;
+  state?: Partial<RunState>;
 }

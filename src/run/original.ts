@@ -110,6 +110,31 @@ function checkNumbers({ graph, weights }: Model, name: string, outputs: StoredTe
   );
 }
 
+/** Throws unless the model gives what its file gives in ONNX Runtime. Returns the difference. */
+export async function checkReading(
+  model: Model,
+  { data, task }: Pick<RunContext, 'data' | 'task'>,
+  original: Runnable,
+  runTarget: Pick<RunTarget, 'profile' | 'isAtHand'>,
+): Promise<number> {
+  const [{ graph }, batch] = [model, batchOf(data.train, original.inputs[0].shape[0])];
+  const teacher = new (await import('../train/teacher.js')).Teacher(model);
+  let expected: StoredTensor[];
+  try {
+    expected = teacher.outputs(inputsOf(graph, task, batch)).map((output) => inOwnUnits(task, output));
+  } finally {
+    teacher.dispose();
+  }
+  checkNumbers(model, original.name, expected);
+  const difference = await withChecker(runTarget, (target) =>
+    outputDifference(target, graph, original, feedsOf(graph, task, batch), expected),
+  );
+  if (difference <= READING_TOLERANCE) return difference;
+  throw new Error(
+    `As Trimtab reads it, ${original.name} gives other outputs than in ONNX Runtime, by ${difference}. It cannot be pruned.`,
+  );
+}
+
 /** Checks that the model was read rightly, and finds whether the labels are fit to learn from. */
 export async function examine(
   { data, task, settings, onProgress }: RunContext,
@@ -118,20 +143,10 @@ export async function examine(
 ): Promise<{ labels: Task['labels']; difference: number }> {
   const model = task.teacher!;
   const { graph } = model;
+  const difference = await checkReading(model, { data, task }, original, runTarget);
   const { Teacher } = await import('../train/teacher.js');
   const teacher = new Teacher(model);
   try {
-    const batch = batchOf(data.train, original.inputs[0].shape[0]);
-    const expected = teacher.outputs(inputsOf(graph, task, batch)).map((output) => inOwnUnits(task, output));
-    checkNumbers(model, original.name, expected);
-    const difference = await withChecker(runTarget, (target) =>
-      outputDifference(target, graph, original, feedsOf(graph, task, batch), expected),
-    );
-    if (!(difference <= READING_TOLERANCE)) {
-      throw new Error(
-        `As Trimtab reads it, ${original.name} gives other outputs than in ONNX Runtime, by ${difference}. It cannot be pruned.`,
-      );
-    }
     if (hasTargets(data.form)) return { labels: useOfTargets(model, data, onProgress), difference };
     if (!hasFittingLabels(model, data, onProgress)) return { labels: 'none', difference };
     const images = subset(

@@ -51,6 +51,10 @@ export function tableName(target: number): string {
   return target === 0 ? FILES.table : `table-${target + 1}.json`;
 }
 
+export function frontFolder(index: number): string {
+  return `front-${index + 1}`;
+}
+
 /** Makes paths absolute, so that the saved config works from any folder. */
 function savedForm(schema: z.ZodObject, options: object): Config {
   const config = layered({}, options);
@@ -77,24 +81,35 @@ function unbegunOptions(out: string, schema: z.ZodObject, given: Config): Config
   return ALWAYS_SAVED.every((name) => name in saved) ? saved : undefined;
 }
 
-/** The folders in `out` of these tasks, and of those of the run that it holds. */
-function taskFolders(out: string, tasks: string[] = []): string[] {
-  let earlier: unknown;
+/** The options that name runs within a run. */
+interface Nesting {
+  tasks?: unknown;
+  front?: unknown;
+}
+
+/** The folders in `out` of the tasks and the front of a new run, and of the run that it holds. */
+function innerFolders(out: string, options: Nesting): string[] {
+  let earlier: Nesting | null = null;
   try {
-    earlier = (readJson(join(out, FILES.config), 'config file') as Config | null)?.tasks;
+    earlier = readJson(join(out, FILES.config), 'config file') as Nesting | null;
   } catch (error) {
     if (!(error instanceof InputError)) throw error;
   }
-  const items = [earlier, tasks].flat().filter((item) => typeof item === 'string');
-  const names = new Set(items.map((item) => parseTask(item).name));
+  const itemsOf = (list: unknown): string[] => [list].flat().filter((item) => typeof item === 'string');
+  const names = new Set(
+    [earlier, options].flatMap((each) => [
+      ...itemsOf(each?.tasks).map((item) => parseTask(item).name),
+      ...itemsOf(each?.front).map((_, index) => frontFolder(index)),
+    ]),
+  );
   return [...names].filter((name) => isTaskName(name) && isFolder(join(out, name)));
 }
 
 /** The files in `out` that a new run would replace, in the order in which they are to go. */
-function filesInTheWay(out: string, tasks?: string[]): string[] {
+function filesInTheWay(out: string, options: Nesting = {}): string[] {
   // At every moment, what is left is either a run that can be resumed, or one that has not begun.
   const order: RunFile[] = ['checkpoint', 'architecture', 'table'];
-  const ofTasks = taskFolders(out, tasks).flatMap((folder) =>
+  const ofTasks = innerFolders(out, options).flatMap((folder) =>
     filesInTheWay(join(out, folder)).map((name) => join(folder, name)),
   );
   const further = existsSync(out) ? readdirSync(out).filter((name) => FURTHER_TABLE.test(name)) : [];
@@ -120,7 +135,7 @@ function withoutInputs(out: string, names: string[], schema: z.ZodObject, option
   const inputsOf = (option: string): string[] => pathsIn(schema, only(options, [option]));
   const written = [...new Set([...Object.values(FILES), ...names])];
   for (const option of Object.keys(options)) {
-    const what = option === 'architecture' ? 'model' : option;
+    const what = option === 'architecture' || option === 'from' ? 'model' : option;
     checkSpared(
       written.filter((name) => copiedFrom(name) !== option).map((name) => join(out, name)),
       inputsOf(option),
@@ -231,7 +246,7 @@ export class RunFolder {
   ): Opened<S> {
     const saved = given.resume && !given.force ? unbegunOptions(out, schema, given) : undefined;
     const options: z.output<S> & Options = parseOptions(schema, saved ? layered(saved, given) : given);
-    const inTheWay = filesInTheWay(out, (options as { tasks?: string[] }).tasks);
+    const inTheWay = filesInTheWay(out, options as Nesting);
     const replaced = withoutInputs(out, inTheWay, schema, options);
     if (!options.force && !saved && replaced.length > 0) {
       const advice = replaced.includes(FILES.checkpoint)
@@ -249,7 +264,8 @@ export class RunFolder {
     out: string,
   ): Opened<S> {
     const checkpoint = readCheckpoint(join(out, FILES.checkpoint));
-    const startedBy = checkpoint.state.original ? 'prune' : checkpoint.state.search ? 'search' : 'train';
+    const { original, search, from } = checkpoint.state;
+    const startedBy = original ? 'prune' : (search ?? from) ? 'search' : 'train';
     if (startedBy !== command)
       throw new InputError(`${out} is a run of "trimtab ${startedBy}". Resume it with that command.`);
     const saved = readConfig(join(out, FILES.config), schema, { ...given });

@@ -33,6 +33,8 @@ export interface TrainedModel extends Model {
   /** Its head did not survive that. */
   needsHead?: boolean;
   tokenizer?: Tokenizer;
+  /** The values of `--shape` at which it was read, where it has its own size. */
+  shapes?: string[];
 }
 
 interface Source {
@@ -73,7 +75,7 @@ function shapeFor(file: OnnxFile, name: string, asked: Shape): Shape | undefined
 }
 
 /** Transformers exports a mask of zeros for an image's tokens. It hides nothing, and holds for one number of them. */
-function withoutEmptyMasks({ graph, weights }: Model): Model {
+export function withoutEmptyMasks({ graph, weights }: Model): Model {
   function isZero(name: string): boolean {
     const node = producerOf(graph, name);
     const content = node?.op === 'Sizes' ? contentOf(node.attributes.results[0]) : undefined;
@@ -135,15 +137,16 @@ export async function readTrainedModel(
       reading,
     );
   const own = cardOf(metadataOf(file))?.input;
+  const shapes = wanted ? undefined : await shapesFromData(file, { shape, data }, tokenizer);
   const { notes, graph, weights } = wanted
     ? await at(wanted).catch((error: unknown) => {
         // Many vision transformers declare free sizes, and yet take only their own.
         if (error instanceof InputError && own?.length === wanted.length) return at(own);
         throw error;
       })
-    : await importModel(path, await shapesFromData(file, { shape, data }, tokenizer), reading);
+    : await importModel(path, shapes, reading);
   const isAsRead = !wanted || sameShape(wanted, graph.inputs[0].shape.slice(1));
   if (!isAsRead) return resized(withoutEmptyMasks({ graph, weights }), wanted, source);
   for (const message of notes) onProgress({ type: 'note', message });
-  return { graph, weights, tokenizer };
+  return { graph, weights, tokenizer, shapes };
 }

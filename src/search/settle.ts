@@ -25,7 +25,7 @@ import { repairAll } from './repair.js';
 import type { Grid } from './widths.js';
 
 /** A model that measures this close to its budget would be over it at the next drift of the machine. */
-const SAFE_SHARE = 0.975;
+export const SAFE_SHARE = 0.975;
 /** Below this, the channels that were cut are worth taking back. */
 const WASTEFUL_SHARE = 0.89;
 const MOST_CORRECTIONS = 8;

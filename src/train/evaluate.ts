@@ -13,7 +13,7 @@ import { toChannelsLast } from './layout.js';
 import type { LayerMasks } from './masking.js';
 import { scorerOf, trivialOutputs, type Scores } from './scores.js';
 import type { TrainingSettings } from './settings.js';
-import { countCorrect, inOwnUnits, inputsOf, type Task } from './task.js';
+import { countCorrect, inOwnUnits, inputsOf, originalOf, type Task } from './task.js';
 import type { Trainer } from './trainer.js';
 
 /** Puts the error of a mean near 2% of a standard deviation, even for a layer with one value an image. */
@@ -165,7 +165,7 @@ export async function evaluate(
     const outputs = trainer.outputs(batch);
     if (!outputs.every(({ values }) => values.every(Number.isFinite)))
       throw new DivergenceError("The trained model's outputs are NaN or infinite.");
-    const originals = teacher?.outputs(inputsOf(graph, task, batch));
+    const originals = batch.taught ? [batch.taught] : teacher?.outputs(inputsOf(graph, task, batch));
     const padding = paddingOf(batch);
     originals?.forEach((original, index) => {
       const counted = (output: StoredTensor): Float32Array =>
@@ -178,6 +178,6 @@ export async function evaluate(
   }
   return {
     ...own.result(),
-    original: teacher && { ...before.result(), outputs: differences.map(({ error }) => error) },
+    original: originalOf(task) && { ...before.result(), outputs: differences.map(({ error }) => error) },
   };
 }

@@ -4,10 +4,12 @@ import { subset, type Images } from '../data/dataset.js';
 import { hasTargets } from '../data/form.js';
 import { headOf, upTo } from '../graph/head.js';
 import type { Model, Weights } from '../graph/ir.js';
+import { inferShapes } from '../graph/shapes.js';
 import { InputError } from '../support/errors.js';
-import { grouped, range } from '../support/numbers.js';
+import { grouped, product, range } from '../support/numbers.js';
 import type { OnProgress } from '../support/progress.js';
 import { Random } from '../support/random.js';
+import type { StoredTensor } from '../support/safetensors.js';
 import { reported } from './evaluate.js';
 import { fitLinear } from './linear-fit.js';
 import { inputsOf, standardised, type Task } from './task.js';
@@ -19,7 +21,7 @@ const MOST_VALUES = 2 ** 26;
 const START = { examples: 2048, ofEachClass: 10 };
 
 /** At most `most` examples. The classes take turns, so that a rare one is not left out. */
-function sampleOf(images: Images, most: number, seed: number): Images {
+export function sampleOf(images: Images, most: number, seed: number): Images {
   if (images.count <= most) return images;
   const order = new Random(seed, 'head').shuffled(range(images.count));
   const classes = [...grouped(order, (index) => String(images.read(index).label)).values()];
@@ -33,6 +35,37 @@ function sampleOf(images: Images, most: number, seed: number): Images {
       .slice(0, most)
       .map(({ index }) => index),
   );
+}
+
+/** Each output of `body` and the targets, with a row for each example. Classes become probabilities. */
+export async function featuresOf(
+  body: Model,
+  task: Task,
+  images: Images,
+  { outputs, batchSize, stage }: { outputs: number; batchSize: number; stage: string },
+  onProgress: OnProgress,
+): Promise<{ features: StoredTensor[]; targets: StoredTensor }> {
+  const [{ count }, { graph }, smoothing] = [images, body, task.labelSmoothing ?? 0];
+  const rowsOf = (width: number): StoredTensor => ({ shape: [count, width], values: new Float32Array(count * width) });
+  const [features, targets] = [graph.outputs.map((name) => rowsOf(product(inferShapes(graph)(name)))), rowsOf(outputs)];
+  targets.values.fill(smoothing / outputs);
+  const runner = new Teacher(body);
+  try {
+    let row = 0;
+    for await (const batch of reported(orderedBatches(images, batchSize), Math.ceil(count / batchSize), stage, onProgress)) {
+      runner.outputs(inputsOf(graph, task, batch)).forEach(({ values }, slot) => features[slot].values.set(values, row * features[slot].shape[1]));
+      if (hasTargets(task.form))
+        targets.values.set(standardised(batch.targets!, task.standard?.outputs), row * outputs);
+      else
+        batch.labels.forEach((label, slot) => (targets.values[(row + slot) * outputs + label] += 1 - smoothing));
+      row += batch.labels.length;
+    }
+  } finally {
+    runner.dispose();
+  }
+  if (!features.every(({ values }) => values.every(Number.isFinite)))
+    throw new InputError(`The features of ${graph.name} are NaN or infinite for this data. Check --mean and --std.`);
+  return { features, targets };
 }
 
 /**
@@ -58,40 +91,10 @@ export async function withFittedHead(
       message: `The head is fitted to the ${count} of ${training.count} examples whose features fit in memory.`,
     });
 
-  const smoothing = task.labelSmoothing ?? 0;
-  const features = { shape: [count, width], values: new Float32Array(count * width) };
-  const targets = {
-    shape: [count, outputs],
-    values: new Float32Array(count * outputs).fill(smoothing / outputs),
-  };
-  const body = new Teacher(upTo(model, source));
-  try {
-    let row = 0;
-    const batches = orderedBatches(images, batchSize);
-    for await (const batch of reported(
-      batches,
-      Math.ceil(count / batchSize),
-      'Computing features',
-      onProgress,
-    )) {
-      features.values.set(body.outputs(inputsOf(model.graph, task, batch))[0].values, row * width);
-      if (hasTargets(task.form))
-        targets.values.set(standardised(batch.targets!, task.standard?.outputs), row * outputs);
-      else
-        batch.labels.forEach(
-          (label, slot) => (targets.values[(row + slot) * outputs + label] += 1 - smoothing),
-        );
-      row += batch.labels.length;
-    }
-  } finally {
-    body.dispose();
-  }
-  if (!features.values.every(Number.isFinite))
-    throw new InputError(
-      `The features of ${model.graph.name} are NaN or infinite for this data. Check --mean and --std.`,
-    );
+  const how = { outputs, batchSize, stage: 'Computing features' };
+  const { features, targets } = await featuresOf(upTo(model, source), task, images, how, onProgress);
   const layer = await fitLinear(
-    features,
+    features[0],
     targets,
     hasTargets(task.form) ? 'squares' : 'crossEntropy',
     onProgress,

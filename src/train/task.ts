@@ -2,7 +2,7 @@
 import type { Batch, BatchInput } from '../data/batches.js';
 import type { Dataset } from '../data/dataset.js';
 import type { Form, Spread } from '../data/form.js';
-import type { Graph, Model, Shape } from '../graph/ir.js';
+import type { Graph, Model, Network, Shape } from '../graph/ir.js';
 import { argMax, product } from '../support/numbers.js';
 import type { StoredTensor } from '../support/safetensors.js';
 import { toChannelsFirst, toChannelsLast } from './layout.js';
@@ -27,6 +27,8 @@ export interface Task extends FineTuning {
   preprocessing?: Preprocessing;
   /** The model whose outputs are to be imitated. */
   teacher?: Model;
+  /** In its place: the model whose outputs the examples carry, and which does not run. */
+  original?: Network;
   /** Labels that are only `scored` give an accuracy, and play no part in the loss. */
   labels: 'learned' | 'scored' | 'none';
   /** Whether batch norm learns from each batch, or keeps the statistics that it came with. */
@@ -39,6 +41,11 @@ export interface Task extends FineTuning {
 
 /** Of the way from guessing to perfect. Below it, the labels do not mean what the model's outputs do. */
 export const LEAST_SKILL = 0.2;
+
+/** The network that the result is compared with, where there is one. */
+export function originalOf({ teacher, original }: Task): Network | undefined {
+  return teacher?.graph ?? original;
+}
 
 export const CLASSIFICATION: Task = { labels: 'learned', statistics: 'batch' };
 

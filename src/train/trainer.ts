@@ -21,7 +21,7 @@ import { bearableShares, Optimizer, variableOf, type Memory } from './optimizer.
 import type { OptimizerSettings } from './settings.js';
 import { SpatialScalings } from './sgs.js';
 import { CLASSIFICATION, type Task } from './task.js';
-import { computed, Teacher } from './teacher.js';
+import { computed, Teacher, tensorOf } from './teacher.js';
 
 /** Everything that training changes, as plain arrays. */
 export interface Learned {
@@ -170,7 +170,9 @@ export class Trainer {
   /** The teacher runs here, before any tape records. */
   private feed(batch: Batch, { graph, task = this.task }: Member, isTaught = false): Feed {
     const inputs = inputTensors(graph, task, batch);
-    return { batch, inputs, taught: isTaught ? this.teacher?.targets(inputs, task, graph) : undefined };
+    if (!isTaught) return { batch, inputs };
+    const taught = batch.taught ? [tensorOf(batch.taught)] : this.teacher?.targets(inputs, task, graph);
+    return { batch, inputs, taught };
   }
 
   private forward(

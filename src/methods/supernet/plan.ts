@@ -26,6 +26,7 @@ import { likeliest, settle, type Design } from '../../search/settle.js';
 import { hasSearch, type Strategy } from '../../search/strategy.js';
 import { Random } from '../../support/random.js';
 import { estimateStatistics } from '../../train/evaluate.js';
+import { originalOf } from '../../train/task.js';
 import type { Learned } from '../../train/trainer.js';
 import { supernetBudgets, type SupernetBudgets } from './budgets.js';
 
@@ -97,12 +98,12 @@ export function planGates(
   const [{ graph, strategy, choices = {} }, { sparsity, seed }] = [job, settings];
   const lambda = settings.lambda ?? (sparsity || binds ? undefined : 0);
   const gating = sparsity ? weightGating(graph) : channelGating(graph);
-  const isTrained = task.teacher !== undefined;
+  const isTrained = originalOf(task) !== undefined;
   const search: Search = {
     strategy,
     data,
     gating,
-    cutsTrained: isTrained && !sparsity,
+    cutsTrained: isTrained && !sparsity && graph.decisions.length === 0,
     pricing: sparsity ? sparsityPricing(gating.count, sparsity) : budgetPricing(graph, budgets, grid ?? []),
     settings: { ...settings, lambda },
   };

@@ -31,12 +31,10 @@ const COUNTED_EXAMPLES = 128;
 export interface CalibrationOptions extends Examples {
   /** Its one output scores classes that exclude each other. */
   isClassifier: boolean;
+  /** Steps of training follow that mend what is left, so half the rows will do. */
+  isBrief?: boolean;
   seed: number;
   onProgress: OnProgress;
-}
-
-export function rowsFor({ columns }: Layer, { perColumn }: Effort): number {
-  return perColumn * Math.max(columns, clamp(4 * columns, ...NARROW_COLUMNS));
 }
 
 export class Calibration {
@@ -67,9 +65,17 @@ export class Calibration {
     return this.examples(subset(this.options.images, this.order.slice(-count)));
   }
 
+  private spent({ perColumn, examples }: Effort): Effort {
+    return { perColumn: this.options.isBrief ? perColumn / 2 : perColumn, examples };
+  }
+
+  rowsFor({ columns }: Layer, effort: Effort): number {
+    return this.spent(effort).perColumn * Math.max(columns, clamp(4 * columns, ...NARROW_COLUMNS));
+  }
+
   /** As many examples as give the widest layer its rows. */
-  sampleFor(graph: Network, effort: Effort): Examples {
-    const { images } = this.options;
+  sampleFor(graph: Network, usual: Effort): Examples {
+    const [{ images }, effort] = [this.options, this.spent(usual)];
     const [batch] = orderedBatches(subset(images, this.order.slice(0, COUNTED_EXAMPLES)), COUNTED_EXAMPLES);
     const padding = paddingOf(batch);
     const tokens = padding && padding.isToken.reduce((a, b) => a + b, 0) / padding.count;

@@ -11,7 +11,7 @@ import type { StoredTensor } from '../../support/safetensors.js';
 import { computed, tensorOf } from '../teacher.js';
 import { aimsOf, type Aim } from './aims.js';
 import { solve, sumOfSquares } from './algebra.js';
-import { rowsFor, type Calibration, type Effort } from './calibration.js';
+import type { Calibration, Effort } from './calibration.js';
 import { addToMatrix, layersOf, matrixOf, ownWeights, rowsOf, sourcesOf, type Layer } from './linear.js';
 import { counts, drawRows, Moments, ridgeOf, uncentred, type Drawn, type Rows } from './moments.js';
 import { Shelf } from './shelf.js';
@@ -220,7 +220,7 @@ export async function refit(whole: Model, masks: Masks, calibration: Calibration
         layer,
         own.lots,
         important,
-        rowsFor(layer, EFFORT),
+        calibration.rowsFor(layer, EFFORT),
         calibration.random('refit', source),
       );
       const weights = await fitted(aim, walks, drawn, member.weights);

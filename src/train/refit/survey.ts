@@ -6,7 +6,7 @@ import { closableGroups } from '../../graph/survivors.js';
 import { along, clamp, product, range, sum } from '../../support/numbers.js';
 import { computed, tensorOf } from '../teacher.js';
 import { blockAt, gram, inverseFactor, rowsAt, solve } from './algebra.js';
-import { rowsFor, type Calibration, type Effort } from './calibration.js';
+import type { Calibration, Effort } from './calibration.js';
 import { comparedGraph, divergence } from './divergence.js';
 import { weighted, type Importance } from './importance.js';
 import { addToMatrix, layersOf, matrixOf, ownWeights, rowsOf, sourcesOf, type Layer } from './linear.js';
@@ -59,7 +59,7 @@ async function problemsOf(model: Model, calibration: Calibration, shelf: Shelf):
       await walk.advance(walk.placeOf(node.outputs[0]));
       const important = importance.get(node.outputs[0])?.positions ?? new Float32Array(positions).fill(1);
       const random = calibration.random('survey', node.outputs[0]);
-      const drawn = drawRows(layer, walk.lots, important, rowsFor(layer, EFFORT), random);
+      const drawn = drawRows(layer, walk.lots, important, calibration.rowsFor(layer, EFFORT), random);
       const [sources, moments] = [sourcesOf(graph, layer), range(parts).map(() => new Moments(layer))];
       try {
         for (const [at, lot] of walk.lots.entries()) {

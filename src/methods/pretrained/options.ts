@@ -1,0 +1,27 @@
+import { FIXED, modelPath, listOf, shape, text } from '../../options/options.js';
+import { preprocessingOptions } from '../../options/preprocessing.js';
+import { tokenizerOption } from '../../options/text.js';
+import type { SearchRequest } from '../../run/method.js';
+import { parseBudget } from '../../search/budget.js';
+
+const FRONT = 'a positive time, share or count, such as 0.8ms, 10% or 3Mmacs';
+
+/** Only `--from` has these. The first is its default, and the second a baseline. */
+export const PRETRAINED_STRATEGIES = ['refit', 'resolution'] as const;
+
+export const pretrainedOptions = {
+  from: modelPath
+    .optional()
+    .describe(
+      "Search inside this trained model, in place of a space: an ONNX file, a URL or a hub name. A share is of its time",
+    ),
+  front: listOf(text(FRONT).refine(parseBudget, { error: FRONT }), FRONT)
+    .optional()
+    .describe('With --from, a further budget that gets a model of its own in a subfolder; repeatable')
+    .meta({ ...FIXED, notInSweep: 'the runs of a sweep make a front already. List these under "budgets".' }),
+  shape,
+  tokenizer: tokenizerOption,
+  ...preprocessingOptions,
+};
+
+export type PretrainedRequest = SearchRequest<typeof pretrainedOptions>;

@@ -8,6 +8,7 @@ import type { Hooks } from '../options/options.js';
 import type { QualityCheck } from '../quality/grade.js';
 import { showChannels } from './show-channels.js';
 import { showEstimates } from './show-estimate.js';
+import type { RunResult } from '../report/result.js';
 import { showRun } from './show-run.js';
 import { showSweep, sweepHasFailures, sweepMissedBudget, worstQualityOf } from './show-sweep.js';
 import {
@@ -62,7 +63,7 @@ function qualityOf({
 const RUN = {
   afterStop: 'Nothing was learned since the last start. Run the same command again.',
   show: showRun,
-  missedBudget,
+  missedBudget: (result: RunResult) => missedBudget(result) || (result.from?.front ?? []).some(({ met }) => !met),
   qualityOf,
 };
 

@@ -104,7 +104,7 @@ function choiceRows(choices: RunResult['choices']): string[][] {
   });
 }
 
-function shapeRows({ choices, widths, sparsity, refit }: RunResult): string[][] {
+function shapeRows({ choices, widths, sparsity, refit, from }: RunResult): string[][] {
   const groups = Object.values(widths ?? {});
   const [kept, all] = [sum(groups.map(({ kept }) => kept)), sum(groups.map(({ of }) => of))];
   const gone = groups.filter(({ kept }) => kept === 0).length;
@@ -118,6 +118,7 @@ function shapeRows({ choices, widths, sparsity, refit }: RunResult): string[][] 
           ],
         ]
       : []),
+    ...(from ? [['Taken', `${from.model} up to ${from.exit}${from.size ? `, with images of ${from.size.join('x')}` : ''}`]] : []),
     ...(refit?.size ? [['Resolution', `it shrinks its images to ${refit.size.join('x')} inside`]] : []),
     ...(sparsity === undefined ? [] : [['Sparsity', `${formatPercent(sparsity)} of the weights are 0`]]),
   ];

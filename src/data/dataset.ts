@@ -139,6 +139,16 @@ export function joined(first: Images, second: Images): Images {
   return { ...first, count: first.count + second.count, read };
 }
 
+/** Keeps each example that it has read, for those that are read often and take long to make. */
+export function remembered(images: Images): Images {
+  const items = new Map<number, Item>();
+  function read(index: number): Item {
+    if (!items.has(index)) items.set(index, { ...images.read(index), uncropped: undefined });
+    return items.get(index)!;
+  }
+  return { ...images, read };
+}
+
 /** `outputs` has a row for each example. */
 export function withTaught(images: Images, { shape: [, width], values }: StoredTensor): Images {
   const rowOf = (index: number): Float32Array => values.subarray(index * width, (index + 1) * width);

@@ -1,8 +1,9 @@
-/** What DNArch, XD, an interleaved search and `--max-loss` found, as tables of text that the terminal and the page share. */
+/** What DNArch, XD, an interleaved search, `--front` and `--max-loss` found, as tables of text that the terminal and the page share. */
+import { basename } from 'node:path';
 import { formatFigure, labelOf } from '../quality/grade.js';
 import { formatAmount, type Unit } from '../search/budget.js';
 import { formatMs, formatPercent, range } from '../support/numbers.js';
-import type { CurvePoint, NetworkSizes, RunResult } from './result.js';
+import type { CurvePoint, FrontModel, NetworkSizes, RunResult } from './result.js';
 import { headlineScore } from './scores.js';
 import { compact, digits } from './words.js';
 
@@ -69,26 +70,40 @@ function xdFinding(
   };
 }
 
+function timesOf({ targets }: Pick<RunResult, 'targets'>): string {
+  const times = targets.map(({ measuredMs, predictedMs, budgetMs }) => {
+    const ms = measuredMs ?? predictedMs;
+    if (ms === null) return 'unknown';
+    const share = budgetMs === null ? '' : `, ${formatPercent(ms / budgetMs)} of its budget`;
+    return `${formatMs(ms)}${measuredMs === null ? ' predicted' : ''}${share}`;
+  });
+  return times.join('; ');
+}
+
 function taskFinding(tasks: NonNullable<RunResult['tasks']>): Finding {
   return {
     title: 'Tasks',
     note: 'Each has its model and report in the folder of its name. The budgets above show the tightest task, and the size the largest.',
     columns: ['Task', 'On its test split', 'Latency', 'MACs', 'Budget'],
-    rows: tasks.map((task) => {
-      const times = task.targets.map(({ measuredMs, predictedMs, budgetMs }) => {
-        const ms = measuredMs ?? predictedMs;
-        if (ms === null) return 'unknown';
-        const share = budgetMs === null ? '' : `, ${formatPercent(ms / budgetMs)} of its budget`;
-        return `${formatMs(ms)}${measuredMs === null ? ' predicted' : ''}${share}`;
-      });
-      return [
-        task.name,
-        headlineScore(task),
-        times.join('; '),
-        compact(task.macs),
-        task.met ? 'met' : 'NOT MET',
-      ];
-    }),
+    rows: tasks.map((task) => [task.name, headlineScore(task), timesOf(task), compact(task.macs), task.met ? 'met' : 'NOT MET']),
+  };
+}
+
+function frontFinding(front: FrontModel[], { data }: RunResult): Finding {
+  return {
+    title: 'Front',
+    note: "The first is this run's own model. Each other has its model and report in its folder.",
+    columns: ['Budget', 'On the test split', 'Latency', 'MACs', 'Input', 'Exit', 'Verdict', 'Folder'],
+    rows: front.map((model, index) => [
+      model.budget.join(' + '),
+      headlineScore({ ...model, data }),
+      timesOf(model),
+      compact(model.macs),
+      model.size?.join('x') ?? 'its own',
+      model.exit,
+      model.met ? 'met' : 'NOT MET',
+      index === 0 ? '.' : basename(model.out),
+    ]),
   };
 }
 
@@ -119,11 +134,12 @@ function curveFinding(curve: CurvePoint[]): Finding {
 }
 
 export function findingsOf(result: RunResult): Finding[] {
-  const { dnarch, xd, tasks, refit } = result;
+  const { dnarch, xd, tasks, refit, from } = result;
   return [
     ...(dnarch ? sizeFindings(dnarch) : []),
     ...(xd ? [xdFinding(xd, result)] : []),
     ...(refit?.curve ? [curveFinding(refit.curve)] : []),
+    ...(from?.front ? [frontFinding(from.front, result)] : []),
     ...(tasks ? [taskFinding(tasks)] : []),
   ];
 }

@@ -162,6 +162,8 @@ export interface FromFindings {
   /** The value of the model that the new head reads, and all at which one could attach. */
   exit: string;
   exits: string[];
+  /** Those of the original's layers that have weights, apart from its head. */
+  layers: { name: string; output: string; params: number; macs: number }[];
   tried: TriedMember[];
   /** With `--front`: the run's own model, and then the others. */
   front?: FrontModel[];

@@ -9,6 +9,7 @@ import { architectureSection } from './run-architecture.js';
 import { budgetSection, trainingSection } from './run-curves.js';
 import { decisionsSection } from './run-decisions.js';
 import { kernelsSection } from './run-kernels.js';
+import { originSection } from './run-origin.js';
 import { verdictSection } from './run-verdict.js';
 import type { Run } from './run.js';
 import { describeTask } from './scores.js';
@@ -74,12 +75,12 @@ function withDevices({ result, ...run }: Run): Run {
 export function runPage(stored: Run): string {
   const run = withDevices(stored);
   const { result, options, architecture } = run;
-  const kind = result.original ? 'Pruning' : options.space ? 'Search' : 'Training';
+  const kind = result.original && !result.from ? 'Pruning' : options.space || result.from ? 'Search' : 'Training';
   const given = result.tasks?.map(({ name }) => name) ?? options.data;
   const data = given === undefined ? 'the bundled sample of Fashion-MNIST' : optionText(given);
   const summary = [
     kind === 'Search'
-      ? `A search of ${result.xd?.backbone.name ?? optionText(options.space)}`
+      ? `A search of ${result.from?.model ?? result.xd?.backbone.name ?? optionText(options.space)}`
       : `A ${kind.toLowerCase()} of ${architecture.graph.name}`,
     options.strategy !== undefined && ` by ${optionText(options.strategy)}`,
     `, on ${data}.`,
@@ -87,6 +88,7 @@ export function runPage(stored: Run): string {
   const sections = [
     verdictSection,
     answersSection,
+    originSection,
     architectureSection,
     kernelsSection,
     trainingSection,
@@ -94,5 +96,5 @@ export function runPage(stored: Run): string {
     decisionsSection,
     setupSection,
   ];
-  return renderPage({ kind, name: run.name, summary, sections: sections.map((section) => section(run)) });
+  return renderPage({ kind, name: run.name, summary, sections: sections.flatMap((section) => section(run) ?? []) });
 }

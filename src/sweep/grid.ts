@@ -2,6 +2,7 @@
 import type { z } from 'zod';
 import { pruneOptions } from '../commands/prune.js';
 import { methodNamed, searchOptions } from '../methods/registry.js';
+import { checkedStrategy, isOnlyPretrained, PRETRAINED_STRATEGIES } from '../methods/pretrained/options.js';
 import { usualStrategy } from '../methods/supernet/method.js';
 import { pair } from '../options/pairing.js';
 import { budgetsOf } from '../options/run-options.js';
@@ -87,10 +88,15 @@ async function strategiesOf(
     const items = orUsual(pruneOptions.shape.strategy.parse(undefined));
     return items.map((item) => ({ ...item, value: { name: item.value, need, usualBudget } }));
   }
+  if (shared.from !== undefined) {
+    const strategyOf = (name: string): Strategy => ({ name: checkedStrategy(name), need: { widths: true }, usualBudget });
+    return orUsual(PRETRAINED_STRATEGIES[0]).map((item) => ({ ...item, value: about(item, strategyOf) }));
+  }
   const { space: spaceName = 'mbconv' } = shared;
   const space = await loadSpace(spaceName);
   const graph = buildSpace(space);
   function strategyOf(name: string): Strategy {
+    if (isOnlyPretrained(name)) throw new InputError(`${name} searches inside a trained model. Name one under "from".`);
     const method = methodNamed(name);
     if (method) {
       const { space, budget } = method.inSweep?.(shared) ?? {};

@@ -22,7 +22,7 @@ function covers(had: Need, need: Need): boolean {
 /** By its shapes, since the data may be only on the training workers. */
 function subjectOf(
   { space, widths }: Need,
-  { model, shape }: Shared,
+  { from, model = from, shape }: Shared,
   problem?: Problem,
 ): Partial<ProfileDeviceOptions> {
   if (model !== undefined) return { model, shape, prunable: widths };

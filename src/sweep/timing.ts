@@ -2,6 +2,7 @@
 import { basename, join } from 'node:path';
 import { measure } from '../fleet/commands.js';
 import { estimate } from '../commands/estimate.js';
+import { modelFiles } from '../hub/models.js';
 import type { Hooks } from '../options/options.js';
 import { isAtHand } from '../quality/reach.js';
 import { FILES } from '../run/run-folder.js';
@@ -31,7 +32,7 @@ interface Outcome {
   error?: string;
 }
 
-/** The `original` of a pruning comes last, and only where it can be measured. */
+/** The `original`, if any, comes last, and only where it can be measured. */
 async function outcomesOn(
   context: Context,
   target: Target,
@@ -70,7 +71,8 @@ async function outcomesOn(
 export async function timeOnTargets(context: Context, cells: Cell[]): Promise<Map<Target, Timed>> {
   const { plan, folder } = context;
   const files = cells.map((cell) => join(folder.runFolder(cell), FILES.model));
-  const original = cells.some(shareOfTime) ? [plan.shared.model ?? []].flat() : [];
+  const named = cells.some(shareOfTime) ? [plan.shared.model ?? plan.shared.from ?? []].flat() : [];
+  const original = await modelFiles(named, context.hooks.onProgress);
   const digests = cells.map(({ name }, index) => `${name} ${digestOfFile(files[index])}`);
   const models = sha256Of([...digests.sort(), ...original.map(digestOfFile)].join());
   const timed = new Map<Target, Timed>();

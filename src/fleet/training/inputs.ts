@@ -40,7 +40,7 @@ export function checkNotModule(path: string): void {
 }
 
 function isModel(option: InputName, name: string): boolean {
-  return option === 'model' || (option === 'backbone' && /\.onnx$/i.test(name));
+  return option === 'model' || option === 'from' || (option === 'backbone' && /\.onnx$/i.test(name));
 }
 
 function contentOfModel(path: string): Omit<InputFile, 'name'> {
@@ -76,7 +76,7 @@ export async function readInputs(options: Config, named: string[]): Promise<Inpu
     const read = [];
     for (const name of [paths].flat()) {
       // A worker is sent the file, and downloads no model.
-      const path = option === 'model' ? await modelFile(name, tellCaller) : name;
+      const path = option === 'model' || option === 'from' ? await modelFile(name, tellCaller) : name;
       read.push(await readInput(option, path, named.includes(option)));
     }
     inputs[option] = Array.isArray(paths) ? read : read[0];

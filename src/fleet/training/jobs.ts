@@ -42,6 +42,7 @@ function builtInOrFile(names: string[]): z.ZodType<string | InputFile> {
 const inputs = z.strictObject({
   space: builtInOrFile(SPACE_NAMES).optional(),
   model: file.optional(),
+  from: file.optional(),
   backbone: builtInOrFile(ARCHITECTURE_NAMES).optional(),
   table: z.array(file).max(MOST_ITEMS).optional(),
   profile: z.array(builtInOrFile(profileNames())).max(MOST_ITEMS).optional(),

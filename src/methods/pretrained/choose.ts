@@ -93,20 +93,23 @@ export class Chooser {
     return dear.filter(({ load }, at) => load <= LOADS.most || at === 0);
   }
 
-  /** Each is better than all that cost less. */
+  /** Each is better than all that cost less. Resolutions are tried from the smallest, until one brings no gain. */
   private async candidates(): Promise<Candidate[]> {
     const { supernet, pricing } = this.job;
-    const [near, front] = [this.near(), [] as Candidate[]];
-    for (const { place, load } of near) {
-      const score = await supernet.scoreOf(place);
-      if (front.every((each) => score.loss < each.score.loss)) front.push({ place, load, score });
+    const [{ sizes, places, whole }, near, scored] = [supernet.trunks, this.near(), [] as Candidate[]];
+    let least = Infinity;
+    for (const size of sizes.toReversed().filter((each) => near.some(({ place }) => place.size === each))) {
+      for (const place of places.filter((each) => each.size === size))
+        this.record(place.exit === whole.exit ? 'whole' : 'exit', place, pricing.graphAt(place), await supernet.scoreOf(place));
+      const own: Candidate[] = [];
+      for (const each of near.filter(({ place }) => place.size === size))
+        own.push({ ...each, score: await supernet.scoreOf(each.place) });
+      scored.push(...own);
+      const expected = Math.min(...own.map(({ score, load }) => score.loss + USUAL_HARM * squaredLog(load)));
+      if (expected > least) break;
+      least = expected;
     }
-    for (const place of supernet.trunks.places) {
-      if (!near.some((each) => each.place.size === place.size)) continue;
-      const kind = place.exit === supernet.trunks.whole.exit ? 'whole' : 'exit';
-      this.record(kind, place, pricing.graphAt(place), await supernet.scoreOf(place));
-    }
-    return front;
+    return scored.filter(({ load, score }) => !scored.some((other) => other.load <= load && other.score.loss < score.loss));
   }
 
   /** At this multiple of the budgets. */

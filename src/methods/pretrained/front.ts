@@ -8,6 +8,7 @@ import { saveWithReport } from '../../run/deliver.js';
 import type { RunPlan } from '../../run/method.js';
 import { FILES, frontFolder } from '../../run/run-folder.js';
 import { parseBudget } from '../../search/budget.js';
+import { distinctBy } from '../../support/numbers.js';
 import type { OnProgress } from '../../support/progress.js';
 import type { PretrainedRequest } from './options.js';
 
@@ -32,7 +33,7 @@ export async function withFront(
   search: Search,
 ): Promise<RunResult> {
   const { budget: own = [], ...settings } = context.settings as RunOptions & { budget?: string[] };
-  const front = [modelOf(own, result)];
+  const [front, tried] = [[modelOf(own, result)], [...result.from!.tried]];
   // Only this folder resumes them all, so it is the one to be told of.
   const relay: OnProgress = (event) =>
     onProgress(event.type === 'checkpoint' ? { ...event, out: run.path, message: `The run is saved in ${run.path}.` } : event);
@@ -41,7 +42,10 @@ export async function withFront(
     onProgress({ type: 'note', message: `The model for ${further}, in ${out}` });
     const resume = existsSync(join(out, FILES.checkpoint));
     const asked = { ...(resume ? given : { ...settings, space: undefined }), front: undefined, budget };
-    front.push(modelOf(budget, await search({ ...asked, out, resume, force: !resume }, { onProgress: relay })));
+    const found = await search({ ...asked, out, resume, force: !resume }, { onProgress: relay });
+    front.push(modelOf(budget, found));
+    tried.push(...found.from!.tried);
   }
-  return saveWithReport(context, { ...result, from: { ...result.from!, front } });
+  const distinct = distinctBy(tried, ({ kind, size, exit, macs }) => [kind, size, exit, macs].join());
+  return saveWithReport(context, { ...result, from: { ...result.from!, tried: distinct, front } });
 }

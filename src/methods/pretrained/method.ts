@@ -18,13 +18,13 @@ import { profileTargets, targetsOf } from '../../run/targets.js';
 import { readTrainedModel, withoutEmptyMasks } from '../../run/trained-model.js';
 import { prepareTraining } from '../../run/training.js';
 import { augmentationFor, ratesOf } from '../../run/transfer.js';
-import { STRATEGIES, type StrategyName } from '../../search/registry.js';
+import type { StrategyName } from '../../search/registry.js';
 import { InputError, messageOf } from '../../support/errors.js';
 import { clamp, roundTo } from '../../support/numbers.js';
 import { TRANSFER } from '../../train/settings.js';
 import type { Task } from '../../train/task.js';
 import { toStandardUnits } from '../../train/units.js';
-import { PRETRAINED_STRATEGIES, pretrainedOptions, type PretrainedRequest } from './options.js';
+import { checkedStrategy, PRETRAINED_STRATEGIES, pretrainedOptions, type PretrainedRequest } from './options.js';
 import { planMember } from './plan.js';
 
 /** A member has more to mend than a whole model has, and takes steps of this many times the size. */
@@ -34,17 +34,13 @@ const SGD_FACTOR = 0.01;
 /** By default, each phase takes about this many steps. */
 const STEPS = { search: 200, training: 400 };
 
-function checkOptions({ options, given }: PretrainedRequest, strategy: string): void {
+function checkOptions({ options, given }: PretrainedRequest): void {
   const refusals = [
     [given.space !== undefined && !options.resume, 'the model is the space. Leave --space out'],
     [!options.data, 'it learns the task of your data. Name that with --data'],
     [options.input, 'it chooses the size of the input. Leave --input out, or use "trimtab train"'],
     [options.sparsity, 'it cuts whole channels. Leave --sparsity out, or use "trimtab prune"'],
     [options.lambda !== undefined || options.repair === false, 'it always fits its result to the budget. Leave --lambda and --no-repair out'],
-    [
-      strategy === 'magnitude' || !(strategy in STRATEGIES || PRETRAINED_STRATEGIES.some((each) => each === strategy)),
-      `--strategy ${strategy} cannot search inside a trained model. Leave it out`,
-    ],
   ] as const;
   const [, cause] = refusals.find(([isSo]) => isSo) ?? [];
   if (cause) throw new InputError(`With --from, ${cause}.`);
@@ -62,8 +58,8 @@ function trunksOf(model: Model, name: string, { train }: Dataset): Trunks {
 async function prepare(request: PretrainedRequest): Promise<RunPlan> {
   const { run, given, onProgress } = request;
   const { from: name = '', strategy = PRETRAINED_STRATEGIES[0] } = request.options;
-  checkOptions(request, strategy);
-  const options = { ...request.options, strategy, budget: budgetsOf(request.options) };
+  checkOptions(request);
+  const options = { ...request.options, strategy: checkedStrategy(strategy), budget: budgetsOf(request.options) };
   const file = await modelFile(name, onProgress);
   const read = await readTrainedModel({ ...options, architecture: file }, onProgress);
   const original = { graph: { ...read.graph, name: read.graph.name || parse(file).name }, weights: read.weights };

@@ -3,11 +3,23 @@ import { preprocessingOptions } from '../../options/preprocessing.js';
 import { tokenizerOption } from '../../options/text.js';
 import type { SearchRequest } from '../../run/method.js';
 import { parseBudget } from '../../search/budget.js';
+import { STRATEGIES } from '../../search/registry.js';
+import { InputError } from '../../support/errors.js';
 
 const FRONT = 'a positive time, share or count, such as 0.8ms, 10% or 3Mmacs';
 
 /** Only `--from` has these. The first is its default, and the second a baseline. */
 export const PRETRAINED_STRATEGIES = ['refit', 'resolution'] as const;
+
+export function isOnlyPretrained(strategy: string | undefined): boolean {
+  return PRETRAINED_STRATEGIES.some((name) => name === strategy);
+}
+
+export function checkedStrategy(name: string): string {
+  // Channels are in the order of their worth already, which is what `magnitude` guesses at.
+  if (isOnlyPretrained(name) || (name in STRATEGIES && name !== 'magnitude')) return name;
+  throw new InputError(`The strategy ${name} cannot search inside a trained model. Leave it out, for ${PRETRAINED_STRATEGIES[0]}.`);
+}
 
 export const pretrainedOptions = {
   from: modelPath

@@ -9,6 +9,7 @@ import { nameOfPlace, type Place } from '../../graph/trunks.js';
 import { kernelsOf } from '../../latency/kernels.js';
 import { Predictor } from '../../latency/predict.js';
 import { checkTuning, pair } from '../../options/pairing.js';
+import { layersOf } from '../../report/layers.js';
 import type { Findings } from '../../report/result.js';
 import type { FromState } from '../../run/checkpoint.js';
 import type { RunPlan, Settled } from '../../run/method.js';
@@ -118,7 +119,10 @@ class Planner {
     const { subject, trunks } = this.job;
     const exits = { exit: member!.exit, exits: trunks.exits };
     const size = member!.size && { size: member!.size };
-    return { from: { model: subject.graph.name, ...size, ...exits, tried: tried ?? [] } };
+    const layers = layersOf(trunks.bodyAt(undefined).graph).flatMap(({ name, output, params, macs }) =>
+      params > 0 ? { name, output, params, macs } : [],
+    );
+    return { from: { model: subject.graph.name, ...size, ...exits, layers, tried: tried ?? [] } };
   }
 
   /** The work before any step, and the plan that goes on from it. */

@@ -2,7 +2,7 @@
  * A trained model as the supernet for one data set: its teacher, a head for each resolution and exit, and the order and
  * worth of its channels. None of that depends on a budget, a target or a seed, so each part is made once and stored.
  */
-import { joined, type Dataset, type Images } from '../../data/dataset.js';
+import { joined, remembered, type Dataset, type Images } from '../../data/dataset.js';
 import { hasTargets } from '../../data/form.js';
 import { resizedImages } from '../../data/augment.js';
 import { SPLITS, type Split } from '../../data/splits.js';
@@ -49,6 +49,8 @@ export class Supernet {
   private readonly outputs: number;
   private readonly areClasses: boolean;
   private readonly store: Store;
+  private own?: Images;
+  private last?: Pick<Place, 'size'> & { images: Images };
 
   constructor(private readonly source: Source) {
     const { trunks, data, task, digest } = source;
@@ -60,9 +62,13 @@ export class Supernet {
     return sampleOf(images, Math.max(JUDGED.examples, JUDGED.ofEachClass * this.outputs), 0);
   }
 
+  /** The examples that heads are judged on, and that refits go by. */
   private judged(size: Place['size']): Images {
     const { train, validation } = this.source.data;
-    return resizedImages(this.sample(joined(train, validation)), size);
+    this.own ??= remembered(this.sample(joined(train, validation)));
+    if (!this.last || this.last.size?.join() !== size?.join())
+      this.last = { size, images: remembered(resizedImages(this.own, size)) };
+    return this.last.images;
   }
 
   private async fits(features: Model, images: Images, stage: string): Promise<RidgeFit[]> {
@@ -104,8 +110,7 @@ export class Supernet {
   }
 
   private calibration(size: Place['size'], seed: number): Calibration {
-    const { data, task, batchSize, onProgress } = this.source;
-    const images = resizedImages(data.train, size);
+    const [{ task, batchSize, onProgress }, images] = [this.source, this.judged(size)];
     // A calibration halves the batch of a step.
     const options = { images, task, batchSize: 2 * batchSize, seed, onProgress };
     return new Calibration({ ...options, isClassifier: this.areClasses, isBrief: true });

@@ -1,0 +1,142 @@
+/**
+ * A search inside a pretrained model, beside its baselines. Runs resume, and finished ones are read back.
+ *
+ * Usage: npm run bench -- from --data DIR [--model NAME] [--case wasm:15%]... [--seed 0]... [--way refit]...
+ *
+ * The ways are `refit` (the default search), `resolution`, `uniform`, `random`, `macs` (the default search, priced by
+ * MACs), `two-thirds` (the default search at two thirds of the time of the faster of `resolution` and `uniform`), and
+ * any other strategy. All share one supernet and its teacher, whose parts are made by the first run that needs them. A baseline tries
+ * further rates and lengths until it has had the processor time of the search, and keeps the best by validation loss.
+ * --mean, --std, --crop and --threads go to each run.
+ */
+import { basename, join } from 'node:path';
+import { parseArgs } from 'node:util';
+import { profileDevice, search, type SearchOptions } from '../src/index.js';
+import { readRun } from '../src/run/stored-run.js';
+import { makeFolder } from '../src/support/files.js';
+import { mean, roundTo, sum } from '../src/support/numbers.js';
+import { kept } from './kept.js';
+
+const { values: flags } = parseArgs({
+  options: {
+    data: { type: 'string', default: 'caltech30' },
+    model: { type: 'string', default: 'timm/resnet18.a1_in1k' },
+    case: { type: 'string', multiple: true, default: ['wasm:15%', 'wasm:5%', 'cpu:15%'] },
+    seed: { type: 'string', multiple: true, default: ['0', '1', '2'] },
+    way: {
+      type: 'string',
+      multiple: true,
+      default: ['refit', 'resolution', 'uniform', 'random', 'macs', 'two-thirds'],
+    },
+    mean: { type: 'string' },
+    std: { type: 'string' },
+    crop: { type: 'string' },
+    threads: { type: 'string' },
+    out: { type: 'string', default: 'runs/bench-from' },
+  },
+});
+
+/** Factors of the default rate and number of epochs, in the order in which a baseline tries them. */
+const TRIALS = [
+  [1, 1],
+  [0.25, 1],
+  [0.5, 2],
+  [2, 2],
+];
+const BASELINES = ['resolution', 'uniform', 'random', 'macs'];
+/** A baseline that has had this share of the search's processor time starts no further trial. */
+const ENOUGH = 0.85;
+
+interface Outcome {
+  /** As a share of the original's, in the same rounds. */
+  time: number;
+  met: boolean;
+  test: number;
+  teacher: number;
+  validationLoss: number;
+  member: string;
+  learningRate: number;
+  epochs: number;
+  /** Of this process, which leaves the timing out. */
+  processorSeconds: number;
+}
+
+const numberOf = (text?: string): number | undefined => (text === undefined ? undefined : Number(text));
+const folder = join(flags.out, `${basename(flags.model)}-${basename(flags.data)}`);
+
+async function tableFor(profile: string): Promise<string> {
+  const out = join(folder, `${profile}.json`);
+  await kept(join(folder, `${profile}-profiled.json`), async () => {
+    const start = performance.now();
+    await profileDevice({ model: flags.model, prunable: true, profile, out });
+    return { seconds: Math.round((performance.now() - start) / 1000) };
+  });
+  return out;
+}
+
+function run(name: string, options: SearchOptions): Promise<Outcome> {
+  const out = join(folder, name);
+  return kept(`${out}.json`, async () => {
+    const { model: from, data, mean, std } = flags;
+    const usual = { from, data, mean, std, crop: numberOf(flags.crop), threads: numberOf(flags.threads) };
+    const start = process.cpuUsage();
+    const result = await search({ ...usual, maxWait: 0, ...options, out, resume: true });
+    const [{ user, system }, [{ measuredMs, originalMs, met }]] = [process.cpuUsage(start), result.targets];
+    const { learningRate, epochs } = readRun(out).config as Pick<Outcome, 'learningRate' | 'epochs'>;
+    const outcome = {
+      ...{ time: measuredMs! / originalMs!, met, learningRate, epochs },
+      test: result.metrics.testAccuracy!,
+      teacher: result.original!.testAccuracy!,
+      validationLoss: Math.min(...result.history.flatMap(({ heldOutLoss }) => heldOutLoss ?? [])),
+      member: `${result.from!.size?.[0] ?? 'own'} px to ${result.from!.exit}`,
+      processorSeconds: Math.round((user + system) / 1e6),
+    };
+    console.error(name, JSON.stringify(outcome));
+    return outcome;
+  });
+}
+
+async function outcomeOf(each: string, way: string, seed: string): Promise<Outcome> {
+  const [profile, budget] = each.split(':');
+  const name = `${profile}-${parseFloat(budget)}-${way}-${seed}`;
+  const own = way === 'macs' ? { priceBy: 'macs' } : way === 'two-thirds' ? {} : { strategy: way };
+  const options = { table: await tableFor(profile), budget, seed: Number(seed), ...own } as SearchOptions;
+  if (way === 'two-thirds') {
+    const simple = [await outcomeOf(each, 'resolution', seed), await outcomeOf(each, 'uniform', seed)];
+    options.budget = `${roundTo((200 / 3) * Math.min(...simple.map(({ time }) => time)), 3)}%`;
+  }
+  if (!BASELINES.includes(way)) return run(name, options);
+  const [searched, trials] = [await outcomeOf(each, 'refit', seed), [] as Outcome[]];
+  const spent = (): number => sum(trials.map(({ processorSeconds }) => processorSeconds));
+  for (const [trial, [rate, length]] of TRIALS.entries()) {
+    if (spent() >= ENOUGH * searched.processorSeconds) break;
+    const recipe = { learningRate: rate * searched.learningRate, epochs: length * searched.epochs };
+    trials.push(await run(`${name}-${trial}`, { ...options, ...recipe }));
+  }
+  const best = trials.reduce((a, b) => (b.validationLoss < a.validationLoss ? b : a));
+  return { ...best, processorSeconds: spent() };
+}
+
+makeFolder(folder);
+const outcomes = new Map<string, Outcome[]>();
+for (const seed of flags.seed) {
+  for (const each of flags.case) {
+    for (const way of flags.way) {
+      const key = `${each} ${way}`;
+      outcomes.set(key, [...(outcomes.get(key) ?? []), await outcomeOf(each, way, seed)]);
+    }
+  }
+}
+console.table(
+  [...outcomes].map(([key, all]) => {
+    const percent = (valueOf: (outcome: Outcome) => number): string => (100 * mean(all.map(valueOf))).toFixed(1);
+    return {
+      Budget: key.split(' ')[0].replace(':', ' '),
+      Way: key.split(' ')[1],
+      'Time (%)': percent(({ time }) => time),
+      'Test (%)': percent(({ test }) => test),
+      'By seed': all.map(({ test }) => (100 * test).toFixed(1)).join(', '),
+      'Processor (s)': Math.round(mean(all.map(({ processorSeconds }) => processorSeconds))),
+    };
+  }),
+);

@@ -1,0 +1,174 @@
+import { existsSync, readdirSync, readFileSync, rmSync, writeFileSync } from 'node:fs';
+import { join } from 'node:path';
+import ort from 'onnxruntime-node';
+import { expect, test } from 'vitest';
+import { loadDataset } from '../../src/data/load.js';
+import { countMacs } from '../../src/graph/shapes.js';
+import { exportModel, InputError, search, sweep } from '../../src/index.js';
+import { exportOnnx } from '../../src/onnx/write.js';
+import { batchOf } from '../../src/quality/check.js';
+import { argMax, range } from '../../src/support/numbers.js';
+import { toChannelsFirst } from '../../src/train/layout.js';
+import { hastyProfile, saved, scratch } from '../helpers/files.js';
+import { residualModel, stripedPhotos } from '../helpers/pretrained.js';
+import { abortAfterSteps, observed } from '../helpers/small-space.js';
+import { BERT, reviewsFolder } from '../helpers/texts.js';
+
+const model = residualModel();
+const [from, data] = [saved('residual.onnx', exportOnnx(model)), await stripedPhotos()];
+const COMMON = { profile: hastyProfile(), backend: 'builtin', threads: 1, maxWait: 0 };
+const QUICK = { ...COMMON, from, data, budget: '20%macs', epochs: 2, augment: 'none' };
+const bytesOf = ({ files }) => readFileSync(files.model);
+const stagesOf = ({ events }) => [...new Set(events.map(({ stage }) => stage))].join();
+const stores = () => join(process.env.TRIMTAB_CACHE_DIR, 'supernets');
+
+let made;
+const first = async () => (made ??= await observed(search, QUICK));
+
+test('the result keeps the budget, takes smaller images, and scores in ONNX Runtime as it says', async () => {
+  const result = await first();
+  const { size, exit, exits, tried, layers } = result.from;
+  expect(result.limits).toEqual([{ unit: 'macs', budget: Math.floor(0.2 * countMacs(model.graph)), value: result.macs, met: true }]);
+  expect(exits).toContain(exit);
+  expect(new Set(tried.map(({ kind }) => kind))).toEqual(new Set(['whole', 'exit', 'refitted']));
+  expect(layers).toHaveLength(16);
+  expect(result.data.shape).toEqual([3, ...size]);
+  expect(result.qualityCheck).toMatchObject({ against: 'original', before: result.original.testAccuracy });
+  expect(result.metrics.testAccuracy).toBeGreaterThan(0.9);
+
+  const { test: images } = await loadDataset(data, { shape: [3, ...size] });
+  const batch = batchOf(images, images.count);
+  const { shape, values } = toChannelsFirst(batch.inputs[0]);
+  const session = await ort.InferenceSession.create(result.files.model, { intraOpNumThreads: 1 });
+  const { logits } = await session.run({ image: new ort.Tensor('float32', values, shape) });
+  const right = range(images.count).filter((at) => argMax(logits.data.slice(3 * at, 3 * at + 3)) === batch.labels[at]);
+  expect(right.length / images.count).toBe(result.metrics.testAccuracy);
+
+  const page = readFileSync(result.files.report, 'utf8');
+  for (const text of ['From the original', 'The front beside the baselines', 'Layer by layer', 'block21b']) expect(page).toContain(text);
+  const bundle = await exportModel({ model: result.out, out: scratch('bundle'), data, profile: COMMON.profile });
+  expect(bundle.qualityCheck.after).toBe(result.metrics.testAccuracy);
+});
+
+test('a second search finds the supernet stored, and one that is damaged or gone is made again', async () => {
+  const result = await first();
+  expect(stagesOf(result)).toMatch(/Trying heads.*Fitting the teacher/);
+  const again = await observed(search, QUICK);
+  expect(stagesOf(again)).not.toMatch(/Trying|teacher/);
+  expect(bytesOf(again)).toEqual(bytesOf(result));
+
+  const [folder] = readdirSync(stores()).map((name) => join(stores(), name));
+  readdirSync(folder).forEach((name, at) => {
+    const bytes = readFileSync(join(folder, name));
+    if (at === 0) rmSync(join(folder, name));
+    else writeFileSync(join(folder, name), bytes.fill(7, bytes.length - 4));
+  });
+  expect(bytesOf(await observed(search, QUICK))).toEqual(bytesOf(result));
+});
+
+test('a run that is stopped while it chooses, and again while it trains, ends as one that was not', async () => {
+  const out = scratch('run');
+  const stop = ({ stage }) => {
+    if (stage === 'Judging the member') throw new Error('stopped');
+  };
+  await expect(search({ ...QUICK, out }, { onProgress: stop })).rejects.toThrow('stopped');
+  await expect(search({ out, resume: true }, abortAfterSteps(7))).rejects.toThrow('enough');
+  expect(bytesOf(await search({ out, resume: true }))).toEqual(bytesOf(await first()));
+  const other = saved('other.onnx', exportOnnx(residualModel(48)));
+  await expect(search({ out, resume: true, from: other })).rejects.toThrow('another model');
+});
+
+test.each(['uniform', 'random', 'resolution'])('the baseline %s keeps the budget too', async (strategy) => {
+  const result = await observed(search, { ...QUICK, budget: '40%macs', strategy, epochs: 0 });
+  expect(result.limits[0].met).toBe(true);
+  if (strategy !== 'random') expect(result.from.exit).toBe(result.from.exits.at(-1));
+  if (strategy !== 'resolution') return;
+  // 40 px would have 42% of the MACs.
+  expect(result.from.size).toEqual([32, 32]);
+  expect(Object.values(result.widths).filter(({ kept, of }) => kept < of)).toEqual([]);
+});
+
+test.each(['proxyless+two-temperature', 'two-temperature', 'proxyless', 'gumbel'])(
+  '%s learns in the refitted members, and resumes exactly',
+  async (strategy) => {
+    const options = { ...QUICK, budget: '12%macs', strategy, searchEpochs: 2, epochs: 1 };
+    const result = await observed(search, options);
+    expect(result.history.map(({ phase }) => phase)).toEqual(['search', 'search', 'train']);
+    expect(result.limits[0].met).toBe(true);
+    expect(result.data.shape).toEqual([3, ...(result.from.size ?? [64, 64])]);
+    const out = scratch('run');
+    await expect(search({ ...options, out }, abortAfterSteps(4))).rejects.toThrow('enough');
+    await expect(search({ out, resume: true }, abortAfterSteps(10))).rejects.toThrow('enough');
+    const resumed = await search({ out, resume: true });
+    expect(bytesOf(resumed)).toEqual(bytesOf(result));
+    expect(resumed.widths).toEqual(result.widths);
+  },
+);
+
+test('--front gives each further budget the model that a run of its own would, and --force clears them', async () => {
+  const result = await observed(search, { ...QUICK, budget: '35%macs', front: ['20%macs', '8%macs'] });
+  const { front } = result.from;
+  expect(front.map(({ budget, met }) => [budget, met])).toEqual(['35%macs', '20%macs', '8%macs'].map((each) => [[each], true]));
+  expect(readFileSync(join(front[1].out, 'model.onnx'))).toEqual(bytesOf(await first()));
+  expect(readFileSync(result.files.report, 'utf8')).toContain('front-2');
+  const resumed = await search({ out: result.out, resume: true });
+  expect(resumed.from.front.map(({ metrics }) => metrics)).toEqual(front.map(({ metrics }) => metrics));
+  await search({ ...QUICK, out: result.out, force: true, epochs: 0 });
+  expect(existsSync(front[1].out)).toBe(false);
+});
+
+test('a share of time is of the original, in the same rounds, whether it is priced by the table or by MACs', async () => {
+  for (const priceBy of ['latency', 'macs']) {
+    const { targets: [target] } = await observed(search, { ...QUICK, budget: '60%', epochs: 0, priceBy });
+    expect(target.budgetMs).toBeCloseTo(0.6 * target.originalMs, 6);
+    expect(target.predictedMs).toBeGreaterThan(0);
+  }
+});
+
+test('an int8 result is judged against the teacher', async () => {
+  const result = await observed(search, { ...QUICK, precision: 'int8', allowSlower: true });
+  expect(result.int8.floatQualityCheck).toMatchObject({ against: 'original', before: result.original.testAccuracy });
+});
+
+test('a text encoder is searched for its exit, heads and units', async () => {
+  const result = await observed(search, { ...COMMON, from: BERT, data: reviewsFolder(), budget: '40%macs', epochs: 1 });
+  expect(result.limits[0].met).toBe(true);
+  expect(result.from.size).toBeUndefined();
+  expect(result.data.classNames).toEqual(['glad', 'sad']);
+});
+
+test('the runs of a sweep share one supernet', async () => {
+  await first();
+  const grid = { from, data, budgets: ['20%macs', '30%macs'], strategies: ['refit', 'uniform'], epochs: 0, targets: [COMMON.profile], threads: 1 };
+  const stages = new Set();
+  const { runs } = await sweep({ file: saved('grid.json', JSON.stringify(grid)), out: scratch('sweep') }, { onProgress: ({ stage }) => stages.add(stage) });
+  expect(runs.map(({ status }) => status)).toEqual(range(4).map(() => 'finished'));
+  expect([...stages].join()).not.toMatch(/teacher/);
+});
+
+test.each([
+  [{ space: 'lenet' }, 'Leave --space out'],
+  [{ data: undefined }, '--data'],
+  [{ input: '3x32x32' }, 'chooses the size'],
+  [{ strategy: 'xd' }, 'cannot search inside'],
+  [{ budget: '1macs' }, 'The minimum is'],
+  [{ from: undefined, strategy: 'refit' }, 'Name one with --from'],
+  [{ from: undefined, front: '5%' }, '--front is for'],
+])('%o is refused before anything is written', async (options, cause) => {
+  const out = scratch('run');
+  const error = await search({ ...QUICK, ...options, out }).catch((thrown) => thrown);
+  expect(error).toBeInstanceOf(InputError);
+  expect(error.message).toContain(cause);
+  expect(existsSync(join(out, 'config.json'))).toBe(false);
+});
+
+test('a search from scratch on few photos gives the command with --from', async () => {
+  const notes = [];
+  const onProgress = ({ type, message }) => {
+    if (type === 'checkpoint') throw new Error('begun');
+    notes.push(message);
+  };
+  const options = { ...COMMON, data, input: '3x48x48', space: 'mbconv', budget: '9Mmacs', out: scratch('run') };
+  await expect(search(options, { onProgress })).rejects.toThrow('begun');
+  expect(notes.join('\n')).toContain(`trimtab search --from timm/resnet18.a1_in1k --data ${data} --budget 9000000macs`);
+});

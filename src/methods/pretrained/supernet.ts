@@ -26,6 +26,9 @@ const JUDGED = { examples: 1536, ofEachClass: 10 };
 /** Channels are surveyed at the resolution nearest to this share of the model's side, and no smaller than this. */
 const SURVEYED = { share: 0.43, side: 96 };
 
+/** Brings the teacher's logits to the scale of a head that was fitted to smoothed labels, or steps go into rescaling. */
+const SOFTENING = 0.5;
+
 /** How well a head does on each example when it is fitted to all the others. */
 export type Score = Pick<RidgeFit, 'loss' | 'accuracy'>;
 
@@ -168,6 +171,8 @@ export class Supernet {
       }
       return made;
     });
-    return Object.fromEntries(piece) as Record<Split, StoredTensor>;
+    const factor = this.areClasses ? SOFTENING : 1;
+    const softened = [...piece].map(([split, { shape, values }]) => [split, { shape, values: values.map((value) => factor * value) }]);
+    return Object.fromEntries(softened) as Record<Split, StoredTensor>;
   }
 }

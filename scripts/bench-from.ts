@@ -129,7 +129,8 @@ for (const seed of flags.seed) {
 }
 console.table(
   [...outcomes].map(([key, all]) => {
-    const percent = (valueOf: (outcome: Outcome) => number): string => (100 * mean(all.map(valueOf))).toFixed(1);
+    const percent = (valueOf: (outcome: Outcome) => number): string =>
+      (100 * mean(all.map(valueOf))).toFixed(1);
     return {
       Budget: key.split(' ')[0].replace(':', ' '),
       Way: key.split(' ')[1],

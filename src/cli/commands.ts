@@ -63,7 +63,8 @@ function qualityOf({
 const RUN = {
   afterStop: 'Nothing was learned since the last start. Run the same command again.',
   show: showRun,
-  missedBudget: (result: RunResult) => missedBudget(result) || (result.from?.front ?? []).some(({ met }) => !met),
+  missedBudget: (result: RunResult) =>
+    missedBudget(result) || (result.from?.front ?? []).some(({ met }) => !met),
   qualityOf,
 };
 

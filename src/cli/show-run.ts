@@ -118,7 +118,14 @@ function shapeRows({ choices, widths, sparsity, refit, from }: RunResult): strin
           ],
         ]
       : []),
-    ...(from ? [['Taken', `${from.model} up to ${from.exit}${from.size ? `, with images of ${from.size.join('x')}` : ''}`]] : []),
+    ...(from
+      ? [
+          [
+            'Taken',
+            `${from.model} up to ${from.exit}${from.size ? `, with images of ${from.size.join('x')}` : ''}`,
+          ],
+        ]
+      : []),
     ...(refit?.size ? [['Resolution', `it shrinks its images to ${refit.size.join('x')} inside`]] : []),
     ...(sparsity === undefined ? [] : [['Sparsity', `${formatPercent(sparsity)} of the weights are 0`]]),
   ];

@@ -9,7 +9,14 @@ import { distinct, kernelsFor, kernelsOf, type Kernel } from '../latency/kernels
 import { neededContents } from '../latency/probe.js';
 import type { Profiled, ProfilingJob } from '../latency/profiler.js';
 import { checkSeams } from '../latency/seams.js';
-import { commonSurvey, modernSurvey, memberSurvey, pruningSurvey, widthSurvey, type Survey } from '../latency/surveys.js';
+import {
+  commonSurvey,
+  modernSurvey,
+  memberSurvey,
+  pruningSurvey,
+  widthSurvey,
+  type Survey,
+} from '../latency/surveys.js';
 import { readTable, writeTable, type Table } from '../latency/table.js';
 import { FreeDimensions } from '../onnx/inputs.js';
 import { pathsIn } from '../options/config.js';
@@ -67,7 +74,9 @@ export const profileDeviceOptions = z.strictObject({
     .describe('ONNX file, URL or hub name of a model whose kernels to measure; repeatable'),
   prunable: flag
     .default(false)
-    .describe('Measure each --model at narrower widths and smaller resolutions too, for prune and search --from'),
+    .describe(
+      'Measure each --model at narrower widths and smaller resolutions too, for prune and search --from',
+    ),
   shape,
   like: path
     .optional()
@@ -120,7 +129,10 @@ async function prunedModels(
     surveys.push(pruningSurvey({ ...graph, name: parse(model).name }, batch));
     const resolutions = dropInResolutions({ graph, weights });
     kernels.push(...resolutions.flatMap((each) => kernelsOf(each.graph, batch)));
-    const trunks = resolutions.length > 0 ? ifPossible(() => new Trunks(withoutEmptyMasks({ graph, weights }))) : undefined;
+    const trunks =
+      resolutions.length > 0
+        ? ifPossible(() => new Trunks(withoutEmptyMasks({ graph, weights })))
+        : undefined;
     surveys.push(...[(trunks && memberSurvey(trunks, batch)) ?? []].flat());
   }
   return { surveys, kernels };

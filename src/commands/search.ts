@@ -22,15 +22,40 @@ export type SearchOptions = z.input<typeof searchOptions>;
 /** Below this many, photos cannot teach a network what a pretrained one knows. */
 const FEW_PHOTOS = { count: 10_000, leastSide: 48, channels: 3 };
 
-function withAdviceOnPhotos(plan: RunPlan, { data: path, profile = [], table = [] }: z.output<typeof searchOptions>): RunPlan {
+function withAdviceOnPhotos(
+  plan: RunPlan,
+  { data: path, profile = [], table = [] }: z.output<typeof searchOptions>,
+): RunPlan {
   const { data, onProgress } = plan.context;
-  const { count, shape: [channels, ...sides] } = data.train;
-  const arePhotos = data.testFiles && !isDense(data.form) && channels === FEW_PHOTOS.channels && Math.min(...sides) >= FEW_PHOTOS.leastSide;
+  const {
+    count,
+    shape: [channels, ...sides],
+  } = data.train;
+  const arePhotos =
+    data.testFiles &&
+    !isDense(data.form) &&
+    channels === FEW_PHOTOS.channels &&
+    Math.min(...sides) >= FEW_PHOTOS.leastSide;
   if (!arePhotos || count >= FEW_PHOTOS.count) return plan;
-  const budgets = plan.budgets.flatMap(({ amount, cost: { unit } }) => ['--budget', `${roundTo(amount, 3)}${unit}`]);
+  const budgets = plan.budgets.flatMap(({ amount, cost: { unit } }) => [
+    '--budget',
+    `${roundTo(amount, 3)}${unit}`,
+  ]);
   const targets = table.length > 0 ? plan.targets.map((target) => target.profile.name) : profile;
-  const command = commandLine(['trimtab', 'search', '--from', 'timm/resnet18.a1_in1k', '--data', path!, ...budgets, ...targets.flatMap((name) => ['--profile', name])]);
-  onProgress({ type: 'note', message: `On ${count.toLocaleString('en')} photos, a search inside a pretrained model does far better than one from scratch:\n  ${command}` });
+  const command = commandLine([
+    'trimtab',
+    'search',
+    '--from',
+    'timm/resnet18.a1_in1k',
+    '--data',
+    path!,
+    ...budgets,
+    ...targets.flatMap((name) => ['--profile', name]),
+  ]);
+  onProgress({
+    type: 'note',
+    message: `On ${count.toLocaleString('en')} photos, a search inside a pretrained model does far better than one from scratch:\n  ${command}`,
+  });
   return plan;
 }
 
@@ -45,9 +70,12 @@ async function prepare(request: RunRequest<z.output<typeof searchOptions>>): Pro
     ? `strategy ${options.strategy}`
     : Object.keys(pretrainedMethod.options).find((name) => isSet(options, name));
   if (stray && !options.from)
-    throw new InputError(`--${stray} is for a search inside a trained model. Name one with --from, or leave it out.`);
+    throw new InputError(
+      `--${stray} is for a search inside a trained model. Name one with --from, or leave it out.`,
+    );
   const asked =
-    options.strategy ?? (!options.from && SPACE_NAMES.includes(options.space) ? spaceOf(options.space).strategy : undefined);
+    options.strategy ??
+    (!options.from && SPACE_NAMES.includes(options.space) ? spaceOf(options.space).strategy : undefined);
   // As with the options of another strategy, a warning is all, so that one config serves them all.
   for (const [owner, method] of Object.entries(METHODS)) {
     for (const name of Object.keys(method.options).filter((each) => owner !== asked && isSet(options, each)))

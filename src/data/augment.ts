@@ -89,7 +89,11 @@ export function resizedImages(images: Images, size?: number[]): Images {
     shape: [images.shape[0], ...size],
     read(index) {
       const item = images.read(index);
-      const { pixels } = resized({ shape: images.shape, pixels: item.pixels as Uint8Array }, size[0], size[1]);
+      const { pixels } = resized(
+        { shape: images.shape, pixels: item.pixels as Uint8Array },
+        size[0],
+        size[1],
+      );
       return { ...item, pixels, uncropped: undefined };
     },
   };

@@ -99,7 +99,10 @@ function assemble(
     const length = hidden ? first.length : ((map ?? target)?.length ?? 0);
     labels[slot] = label;
     if (answer) {
-      taught ??= { shape: [indices.length, answer.length], values: new Float32Array(indices.length * answer.length) };
+      taught ??= {
+        shape: [indices.length, answer.length],
+        values: new Float32Array(indices.length * answer.length),
+      };
       taught.values.set(answer, slot * answer.length);
     }
     if (length === 0) return;

@@ -135,7 +135,8 @@ export function subset(images: Images, indices: readonly number[]): Images {
 }
 
 export function joined(first: Images, second: Images): Images {
-  const read: Images['read'] = (index) => (index < first.count ? first.read(index) : second.read(index - first.count));
+  const read: Images['read'] = (index) =>
+    index < first.count ? first.read(index) : second.read(index - first.count);
   return { ...first, count: first.count + second.count, read };
 }
 

@@ -53,7 +53,9 @@ async function run(command: Command, given: Config, hooks: Hooks): Promise<RunRe
         'A training worker takes neither --metric nor --boxes. Leave them out, and give them to "trimtab compare" afterwards.',
       );
     if (given.front)
-      throw new InputError('A training worker makes one model for each run. Leave --front out, and list the budgets in a sweep.');
+      throw new InputError(
+        'A training worker makes one model for each run. Leave --front out, and list the budgets in a sweep.',
+      );
     if (given.tokenizer)
       throw new InputError(
         'A training worker takes no tokenizer. Leave --tokenizer out, and name an .npz of token ids as --data.',

@@ -57,7 +57,10 @@ function smallerSizes(graph: Network, image: string, isDropIn: boolean): number[
     .filter((height) => height >= LEAST_SCALE * own[0]);
   for (let height = (heights.at(-1) ?? own[0]) - fine; !isDropIn && height >= SMALLEST.side; height -= fine)
     if (height <= (1 - SMALLEST.step) * (heights.at(-1) ?? own[0])) heights.push(height);
-  return heights.map((height) => [height, own[1] - fine * Math.round((own[1] * (1 - height / own[0])) / fine)]);
+  return heights.map((height) => [
+    height,
+    own[1] - fine * Math.round((own[1] * (1 - height / own[0])) / fine),
+  ]);
 }
 
 function withImage(model: Model, image: string, size: number[]): Model {

@@ -41,7 +41,8 @@ export class Trunks {
   /** At any size that it can follow, whether or not that is one of `sizes`. */
   bodyAt(size: Place['size']): Body {
     const own = this.bodies.get(undefined)!;
-    if (!this.bodies.has(size?.join())) this.bodies.set(size!.join(), { ...own, ...withImageSize(own, size!) });
+    if (!this.bodies.has(size?.join()))
+      this.bodies.set(size!.join(), { ...own, ...withImageSize(own, size!) });
     return this.bodies.get(size?.join())!;
   }
 

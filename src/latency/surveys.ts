@@ -88,7 +88,10 @@ export function pruningSurvey(graph: Graph, batch: number, others: Kernel[] = []
   return {
     ...surveyOf(`other widths of ${graph.name}`, new Random('pruned').shuffled(kernels), count),
     // The whole graph has no calibration of its own, so this one lists its kernels.
-    plan: { ...widthsPlan(`${graph.name} #${digestOfKeys(keys)}`, (index) => draw('calibration pruned', index)), keys },
+    plan: {
+      ...widthsPlan(`${graph.name} #${digestOfKeys(keys)}`, (index) => draw('calibration pruned', index)),
+      keys,
+    },
   };
 }
 
@@ -106,7 +109,9 @@ export function memberSurvey(trunks: Trunks, batch: number): Survey | undefined 
   }
   const { graph } = trunks.at(whole, CLASSES[0]);
   const keys = allKernelsOf(graph, batch).map(({ key }) => key);
-  const kernels = distinct(range(WIDTH_ARCHITECTURES).flatMap((index) => kernelsOf(draw('members', index), batch)));
+  const kernels = distinct(
+    range(WIDTH_ARCHITECTURES).flatMap((index) => kernelsOf(draw('members', index), batch)),
+  );
   const count = clamp(WIDTHS_OF_A_KERNEL * keys.length, FEWEST_PRUNED, WIDTH_COUNT);
   return {
     ...surveyOf('kernels of smaller members', new Random('members').shuffled(kernels), count),
@@ -114,7 +119,10 @@ export function memberSurvey(trunks: Trunks, batch: number): Survey | undefined 
       ...widthsPlan('', (index) => draw('calibration members', index)),
       name: `members #${digestOfKeys(keys)}${AT_OTHER_SIZES}`,
       // One of each kind, by which a member is known at any size.
-      keys: distinctBy(kernels.map(({ key }) => key), withoutSizes),
+      keys: distinctBy(
+        kernels.map(({ key }) => key),
+        withoutSizes,
+      ),
     },
   };
 }

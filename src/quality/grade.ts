@@ -89,7 +89,7 @@ function adviceFor({ against, fault, examples }: Evidence, verdict: QualityCheck
     );
   return verdict === 'ruined'
     ? 'For images, check --mean, --std and --bgr. Prune or train again with a larger --budget, more --epochs and more --data.'
-    : 'Train for more --epochs, which --resume adds to a run, or prune again with a larger --budget or more --data.';
+    : 'Train for more --epochs, which --resume adds to a run, or start again with a larger --budget or more --data.';
 }
 
 /** `evidence` may be an earlier check, which is then graded anew. */

@@ -85,7 +85,13 @@ function taskFinding(tasks: NonNullable<RunResult['tasks']>): Finding {
     title: 'Tasks',
     note: 'Each has its model and report in the folder of its name. The budgets above show the tightest task, and the size the largest.',
     columns: ['Task', 'On its test split', 'Latency', 'MACs', 'Budget'],
-    rows: tasks.map((task) => [task.name, headlineScore(task), timesOf(task), compact(task.macs), task.met ? 'met' : 'NOT MET']),
+    rows: tasks.map((task) => [
+      task.name,
+      headlineScore(task),
+      timesOf(task),
+      compact(task.macs),
+      task.met ? 'met' : 'NOT MET',
+    ]),
   };
 }
 

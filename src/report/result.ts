@@ -148,7 +148,8 @@ export type TriedMember = z.infer<typeof triedMemberSchema>;
 
 /** `out` is its own run folder. */
 export interface FrontModel
-  extends Pick<RunResult, 'out' | 'targets' | 'metrics' | 'qualityCheck' | 'params' | 'macs'>,
+  extends
+    Pick<RunResult, 'out' | 'targets' | 'metrics' | 'qualityCheck' | 'params' | 'macs'>,
     Pick<FromFindings, 'size' | 'exit'> {
   budget: string[];
   /** Whether it keeps every budget. */

@@ -75,7 +75,8 @@ function withDevices({ result, ...run }: Run): Run {
 export function runPage(stored: Run): string {
   const run = withDevices(stored);
   const { result, options, architecture } = run;
-  const kind = result.original && !result.from ? 'Pruning' : options.space || result.from ? 'Search' : 'Training';
+  const kind =
+    result.original && !result.from ? 'Pruning' : options.space || result.from ? 'Search' : 'Training';
   const given = result.tasks?.map(({ name }) => name) ?? options.data;
   const data = given === undefined ? 'the bundled sample of Fashion-MNIST' : optionText(given);
   const summary = [
@@ -96,5 +97,10 @@ export function runPage(stored: Run): string {
     decisionsSection,
     setupSection,
   ];
-  return renderPage({ kind, name: run.name, summary, sections: sections.flatMap((section) => section(run) ?? []) });
+  return renderPage({
+    kind,
+    name: run.name,
+    summary,
+    sections: sections.flatMap((section) => section(run) ?? []),
+  });
 }

@@ -176,7 +176,7 @@ export async function deliver(
     metrics: {
       ...(lowered?.metrics ?? {
         ...metricsOf(test, validation),
-        ...(test.original && { outputErrors: test.original.outputs }),
+        ...(task.teacher && { outputErrors: test.original!.outputs }),
       }),
       ...(baseline && { baseline }),
     },

@@ -144,7 +144,12 @@ async function follow(plan: RunPlan): Promise<RunResult> {
   if (plan.deliver) return plan.deliver(checkpoint);
   for (const target of plan.targets) await measureResult(target, architecture!.graph, onProgress);
   const findings = plan.findings?.(checkpoint.state.search!, checkpoint.learned.weights);
-  const result = await deliver(plan.context, await recover(plan.context, architecture!, checkpoint), plan, findings);
+  const result = await deliver(
+    plan.context,
+    await recover(plan.context, architecture!, checkpoint),
+    plan,
+    findings,
+  );
   return after ? after(result) : result;
 }
 

@@ -98,7 +98,8 @@ export async function prepareTraining<O extends RunOptions>(
   if (run.checkpoint && run.checkpoint.state.dataDigest !== data.digest) {
     throw new InputError(`The run in ${run.path} was trained on other data. Resume it with the same --data.`);
   }
-  if (run.checkpoint && job.checksWeights !== false) checkWeightsFit(run.file('checkpoint'), run.checkpoint, graph);
+  if (run.checkpoint && job.checksWeights !== false)
+    checkWeightsFit(run.file('checkpoint'), run.checkpoint, graph);
   const { selectBackend } = await import('../backend/select.js');
   const backend = await selectBackend(options, onProgress);
   const { memoryBytes } = (await import('../backend/engine.js')).engine().capabilities;

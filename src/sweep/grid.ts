@@ -89,14 +89,19 @@ async function strategiesOf(
     return items.map((item) => ({ ...item, value: { name: item.value, need, usualBudget } }));
   }
   if (shared.from !== undefined) {
-    const strategyOf = (name: string): Strategy => ({ name: checkedStrategy(name), need: { widths: true }, usualBudget });
+    const strategyOf = (name: string): Strategy => ({
+      name: checkedStrategy(name),
+      need: { widths: true },
+      usualBudget,
+    });
     return orUsual(PRETRAINED_STRATEGIES[0]).map((item) => ({ ...item, value: about(item, strategyOf) }));
   }
   const { space: spaceName = 'mbconv' } = shared;
   const space = await loadSpace(spaceName);
   const graph = buildSpace(space);
   function strategyOf(name: string): Strategy {
-    if (isOnlyPretrained(name)) throw new InputError(`${name} searches inside a trained model. Name one under "from".`);
+    if (isOnlyPretrained(name))
+      throw new InputError(`${name} searches inside a trained model. Name one under "from".`);
     const method = methodNamed(name);
     if (method) {
       const { space, budget } = method.inSweep?.(shared) ?? {};

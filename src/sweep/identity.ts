@@ -42,7 +42,9 @@ export function changesSubject(before: State, now: State): boolean {
   const shapes = ({ problem }: State): unknown =>
     problem && [problem.input, problem.classes, !!problem.dense, !!problem.regression];
   return (
-    ['space', 'model', 'from', 'shape'].some((name) => !isDeepStrictEqual(before.options[name], now.options[name])) ||
+    ['space', 'model', 'from', 'shape'].some(
+      (name) => !isDeepStrictEqual(before.options[name], now.options[name]),
+    ) ||
     (before.problem !== undefined && !isDeepStrictEqual(shapes(before), shapes(now)))
   );
 }

@@ -46,25 +46,42 @@ export async function featuresOf(
   onProgress: OnProgress,
 ): Promise<{ features: StoredTensor[]; targets: StoredTensor }> {
   const [{ count }, { graph }, smoothing] = [images, body, task.labelSmoothing ?? 0];
-  const rowsOf = (width: number): StoredTensor => ({ shape: [count, width], values: new Float32Array(count * width) });
-  const [features, targets] = [graph.outputs.map((name) => rowsOf(product(inferShapes(graph)(name)))), rowsOf(outputs)];
+  const rowsOf = (width: number): StoredTensor => ({
+    shape: [count, width],
+    values: new Float32Array(count * width),
+  });
+  const [features, targets] = [
+    graph.outputs.map((name) => rowsOf(product(inferShapes(graph)(name)))),
+    rowsOf(outputs),
+  ];
   targets.values.fill(smoothing / outputs);
   const runner = new Teacher(body);
   try {
     let row = 0;
-    for await (const batch of reported(orderedBatches(images, batchSize), Math.ceil(count / batchSize), stage, onProgress)) {
-      runner.outputs(inputsOf(graph, task, batch)).forEach(({ values }, slot) => features[slot].values.set(values, row * features[slot].shape[1]));
+    for await (const batch of reported(
+      orderedBatches(images, batchSize),
+      Math.ceil(count / batchSize),
+      stage,
+      onProgress,
+    )) {
+      runner
+        .outputs(inputsOf(graph, task, batch))
+        .forEach(({ values }, slot) => features[slot].values.set(values, row * features[slot].shape[1]));
       if (hasTargets(task.form))
         targets.values.set(standardised(batch.targets!, task.standard?.outputs), row * outputs);
       else
-        batch.labels.forEach((label, slot) => (targets.values[(row + slot) * outputs + label] += 1 - smoothing));
+        batch.labels.forEach(
+          (label, slot) => (targets.values[(row + slot) * outputs + label] += 1 - smoothing),
+        );
       row += batch.labels.length;
     }
   } finally {
     runner.dispose();
   }
   if (!features.every(({ values }) => values.every(Number.isFinite)))
-    throw new InputError(`The features of ${graph.name} are NaN or infinite for this data. Check --mean and --std.`);
+    throw new InputError(
+      `The features of ${graph.name} are NaN or infinite for this data. Check --mean and --std.`,
+    );
   return { features, targets };
 }
 

@@ -25,15 +25,23 @@ export interface RidgeFit extends LinearLayer {
   accuracy?: number;
 }
 
-function momentsOf({ shape: [count, width], values }: StoredTensor): { means: number[]; variances: number[] } {
+function momentsOf({ shape: [count, width], values }: StoredTensor): {
+  means: number[];
+  variances: number[];
+} {
   const [means, variances] = [range(width).fill(0), range(width).fill(0)];
   for (let at = 0; at < values.length; at++) means[at % width] += values[at] / count;
-  for (let at = 0; at < values.length; at++) variances[at % width] += (values[at] - means[at % width]) ** 2 / count;
+  for (let at = 0; at < values.length; at++)
+    variances[at % width] += (values[at] - means[at % width]) ** 2 / count;
   return { means, variances };
 }
 
 /** The mean cross-entropy of `gain` times the scores, and its slope in the gain. */
-function crossEntropyAt(gain: number, scores: Float32Array, { shape, values }: StoredTensor): [number, number] {
+function crossEntropyAt(
+  gain: number,
+  scores: Float32Array,
+  { shape, values }: StoredTensor,
+): [number, number] {
   const [count, classes] = shape;
   let [loss, slope] = [0, 0];
   for (let start = 0; start < scores.length; start += classes) {

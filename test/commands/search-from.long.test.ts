@@ -28,7 +28,9 @@ const first = async () => (made ??= await observed(search, QUICK));
 test('the result keeps the budget, takes smaller images, and scores in ONNX Runtime as it says', async () => {
   const result = await first();
   const { size, exit, exits, tried, layers } = result.from;
-  expect(result.limits).toEqual([{ unit: 'macs', budget: Math.floor(0.2 * countMacs(model.graph)), value: result.macs, met: true }]);
+  expect(result.limits).toEqual([
+    { unit: 'macs', budget: Math.floor(0.2 * countMacs(model.graph)), value: result.macs, met: true },
+  ]);
   expect(exits).toContain(exit);
   expect(new Set(tried.map(({ kind }) => kind))).toEqual(new Set(['whole', 'exit', 'refitted']));
   expect(layers).toHaveLength(16);
@@ -41,12 +43,20 @@ test('the result keeps the budget, takes smaller images, and scores in ONNX Runt
   const { shape, values } = toChannelsFirst(batch.inputs[0]);
   const session = await ort.InferenceSession.create(result.files.model, { intraOpNumThreads: 1 });
   const { logits } = await session.run({ image: new ort.Tensor('float32', values, shape) });
-  const right = range(images.count).filter((at) => argMax(logits.data.slice(3 * at, 3 * at + 3)) === batch.labels[at]);
+  const right = range(images.count).filter(
+    (at) => argMax(logits.data.slice(3 * at, 3 * at + 3)) === batch.labels[at],
+  );
   expect(right.length / images.count).toBe(result.metrics.testAccuracy);
 
   const page = readFileSync(result.files.report, 'utf8');
-  for (const text of ['From the original', 'The front beside the baselines', 'Layer by layer', 'block21b']) expect(page).toContain(text);
-  const bundle = await exportModel({ model: result.out, out: scratch('bundle'), data, profile: COMMON.profile });
+  for (const text of ['From the original', 'The front beside the baselines', 'Layer by layer', 'block21b'])
+    expect(page).toContain(text);
+  const bundle = await exportModel({
+    model: result.out,
+    out: scratch('bundle'),
+    data,
+    profile: COMMON.profile,
+  });
   expect(bundle.qualityCheck.after).toBe(result.metrics.testAccuracy);
 });
 
@@ -108,7 +118,9 @@ test.each(['proxyless+two-temperature', 'two-temperature', 'proxyless', 'gumbel'
 test('--front gives each further budget the model that a run of its own would, and --force clears them', async () => {
   const result = await observed(search, { ...QUICK, budget: '35%macs', front: ['20%macs', '8%macs'] });
   const { front } = result.from;
-  expect(front.map(({ budget, met }) => [budget, met])).toEqual(['35%macs', '20%macs', '8%macs'].map((each) => [[each], true]));
+  expect(front.map(({ budget, met }) => [budget, met])).toEqual(
+    ['35%macs', '20%macs', '8%macs'].map((each) => [[each], true]),
+  );
   expect(readFileSync(join(front[1].out, 'model.onnx'))).toEqual(bytesOf(await first()));
   expect(readFileSync(result.files.report, 'utf8')).toContain('front-2');
   const resumed = await search({ out: result.out, resume: true });
@@ -119,7 +131,9 @@ test('--front gives each further budget the model that a run of its own would, a
 
 test('a share of time is of the original, in the same rounds, whether it is priced by the table or by MACs', async () => {
   for (const priceBy of ['latency', 'macs']) {
-    const { targets: [target] } = await observed(search, { ...QUICK, budget: '60%', epochs: 0, priceBy });
+    const {
+      targets: [target],
+    } = await observed(search, { ...QUICK, budget: '60%', epochs: 0, priceBy });
     expect(target.budgetMs).toBeCloseTo(0.6 * target.originalMs, 6);
     expect(target.predictedMs).toBeGreaterThan(0);
   }
@@ -127,11 +141,20 @@ test('a share of time is of the original, in the same rounds, whether it is pric
 
 test('an int8 result is judged against the teacher', async () => {
   const result = await observed(search, { ...QUICK, precision: 'int8', allowSlower: true });
-  expect(result.int8.floatQualityCheck).toMatchObject({ against: 'original', before: result.original.testAccuracy });
+  expect(result.int8.floatQualityCheck).toMatchObject({
+    against: 'original',
+    before: result.original.testAccuracy,
+  });
 });
 
 test('a text encoder is searched for its exit, heads and units', async () => {
-  const result = await observed(search, { ...COMMON, from: BERT, data: reviewsFolder(), budget: '40%macs', epochs: 1 });
+  const result = await observed(search, {
+    ...COMMON,
+    from: BERT,
+    data: reviewsFolder(),
+    budget: '40%macs',
+    epochs: 1,
+  });
   expect(result.limits[0].met).toBe(true);
   expect(result.from.size).toBeUndefined();
   expect(result.data.classNames).toEqual(['glad', 'sad']);
@@ -139,9 +162,20 @@ test('a text encoder is searched for its exit, heads and units', async () => {
 
 test('the runs of a sweep share one supernet', async () => {
   await first();
-  const grid = { from, data, budgets: ['20%macs', '30%macs'], strategies: ['refit', 'uniform'], epochs: 0, targets: [COMMON.profile], threads: 1 };
+  const grid = {
+    from,
+    data,
+    budgets: ['20%macs', '30%macs'],
+    strategies: ['refit', 'uniform'],
+    epochs: 0,
+    targets: [COMMON.profile],
+    threads: 1,
+  };
   const stages = new Set();
-  const { runs } = await sweep({ file: saved('grid.json', JSON.stringify(grid)), out: scratch('sweep') }, { onProgress: ({ stage }) => stages.add(stage) });
+  const { runs } = await sweep(
+    { file: saved('grid.json', JSON.stringify(grid)), out: scratch('sweep') },
+    { onProgress: ({ stage }) => stages.add(stage) },
+  );
   expect(runs.map(({ status }) => status)).toEqual(range(4).map(() => 'finished'));
   expect([...stages].join()).not.toMatch(/teacher/);
 });
@@ -168,7 +202,16 @@ test('a search from scratch on few photos gives the command with --from', async 
     if (type === 'checkpoint') throw new Error('begun');
     notes.push(message);
   };
-  const options = { ...COMMON, data, input: '3x48x48', space: 'mbconv', budget: '9Mmacs', out: scratch('run') };
+  const options = {
+    ...COMMON,
+    data,
+    input: '3x48x48',
+    space: 'mbconv',
+    budget: '9Mmacs',
+    out: scratch('run'),
+  };
   await expect(search(options, { onProgress })).rejects.toThrow('begun');
-  expect(notes.join('\n')).toContain(`trimtab search --from timm/resnet18.a1_in1k --data ${data} --budget 9000000macs`);
+  expect(notes.join('\n')).toContain(
+    `trimtab search --from timm/resnet18.a1_in1k --data ${data} --budget 9000000macs`,
+  );
 });

@@ -22,7 +22,9 @@ const trunks = new Trunks(residualModel());
 
 function outputsOf(model, side) {
   const teacher = new Teacher(model);
-  const outputs = teacher.outputs([{ shape: [2, side, side, 3], values: new Random('image').floats(6 * side * side) }]);
+  const outputs = teacher.outputs([
+    { shape: [2, side, side, 3], values: new Random('image').floats(6 * side * side) },
+  ]);
   teacher.dispose();
   return outputs.map(({ values }) => values);
 }
@@ -61,7 +63,9 @@ test('two cuts in a row keep what one cut to the composed masks keeps', () => {
   for (const seed of range(6)) {
     const outer = randomMasks(whole.graph, {}, new Random('outer', seed), 2);
     const member = derive(whole.graph, whole.weights, {}, outer);
-    const inner = channelsOf(member.graph).groups.map(({ size }) => range(size).filter((gate) => gate % 3 !== 1));
+    const inner = channelsOf(member.graph).groups.map(({ size }) =>
+      range(size).filter((gate) => gate % 3 !== 1),
+    );
     const twice = derive(member.graph, member.weights, {}, inner);
     const once = derive(whole.graph, whole.weights, {}, masksWithin(whole.graph, outer, member.graph, inner));
     expectClose(outputsOf(once, 64)[0], outputsOf(twice, 64)[0], 1e-4);
@@ -69,7 +73,11 @@ test('two cuts in a row keep what one cut to the composed masks keeps', () => {
 });
 
 test('a supernet of finalists computes each of them, and gives back its weights and gates', () => {
-  const places = [{ size: [48, 48], exit: trunks.exits[1] }, { size: [48, 48], exit: trunks.exits.at(-1) }, { size: [32, 32], exit: trunks.exits[2] }];
+  const places = [
+    { size: [48, 48], exit: trunks.exits[1] },
+    { size: [48, 48], exit: trunks.exits.at(-1) },
+    { size: [32, 32], exit: trunks.exits[2] },
+  ];
   const finalists = new Finalists(places.map((place) => ({ place, ...trunks.at(place, 3) })));
   const joint = channelsOf(finalists.graph);
   const gates = Float32Array.from(range(joint.count));

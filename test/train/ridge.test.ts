@@ -38,12 +38,19 @@ test('features that say nothing score as chance does, though a fit knows its exa
 
 test('the logits of classes that overlap are as sure as they are right', () => {
   const random = new Random('classes');
-  const draw = (count) => range(count).map((at) => [...random.floats(6)].map((value, k) => value + 0.5 * (k === at % 3)));
+  const draw = (count) =>
+    range(count).map((at) => [...random.floats(6)].map((value, k) => value + 0.5 * (k === at % 3)));
   const x = draw(600);
-  const fit = fitRidge(tensorOf(x), tensorOf(x.map((_, at) => range(3).map((k) => Number(k === at % 3)))), true);
+  const fit = fitRidge(
+    tensorOf(x),
+    tensorOf(x.map((_, at) => range(3).map((k) => Number(k === at % 3)))),
+    true,
+  );
   const logits = draw(3000).map((row) => answerOf(fit, row));
   const right = mean(logits.map((row, at) => Number(argMax(row) === at % 3)));
-  const sure = mean(logits.map((row) => 1 / row.reduce((total, logit) => total + Math.exp(logit - Math.max(...row)), 0)));
+  const sure = mean(
+    logits.map((row) => 1 / row.reduce((total, logit) => total + Math.exp(logit - Math.max(...row)), 0)),
+  );
   expect(Math.abs(fit.accuracy - right)).toBeLessThan(0.05);
   expect(Math.abs(sure - right)).toBeLessThan(0.04);
 });

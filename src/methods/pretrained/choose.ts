@@ -87,7 +87,10 @@ export class Chooser {
   private near(): Omit<Candidate, 'score'>[] {
     const { supernet, pricing, widths } = this.job;
     const { places, whole } = supernet.trunks;
-    const all = pricedPlaces(pricing, widths === 'uniform' ? places.filter(({ exit }) => exit === whole.exit) : places);
+    const all = pricedPlaces(
+      pricing,
+      widths === 'uniform' ? places.filter(({ exit }) => exit === whole.exit) : places,
+    );
     const least = Math.min(widths === 'random' ? 1 : LOADS.least, all.at(-1)!.load);
     const dear = all.filter(({ load }) => load >= least);
     return dear.filter(({ load }, at) => load <= LOADS.most || at === 0);
@@ -100,7 +103,12 @@ export class Chooser {
     let least = Infinity;
     for (const size of sizes.toReversed().filter((each) => near.some(({ place }) => place.size === each))) {
       for (const place of places.filter((each) => each.size === size))
-        this.record(place.exit === whole.exit ? 'whole' : 'exit', place, pricing.graphAt(place), await supernet.scoreOf(place));
+        this.record(
+          place.exit === whole.exit ? 'whole' : 'exit',
+          place,
+          pricing.graphAt(place),
+          await supernet.scoreOf(place),
+        );
       const own: Candidate[] = [];
       for (const each of near.filter(({ place }) => place.size === size))
         own.push({ ...each, score: await supernet.scoreOf(each.place) });
@@ -109,7 +117,9 @@ export class Chooser {
       if (expected > least) break;
       least = expected;
     }
-    return scored.filter(({ load, score }) => !scored.some((other) => other.load <= load && other.score.loss < score.loss));
+    return scored.filter(
+      ({ load, score }) => !scored.some((other) => other.load <= load && other.score.loss < score.loss),
+    );
   }
 
   /** At this multiple of the budgets. */
@@ -147,7 +157,8 @@ export class Chooser {
     const { supernet, pricing } = this.job;
     let [open, harm] = [await this.candidates(), USUAL_HARM];
     const harms = new Map<Candidate, number>();
-    const expectedOf = (each: Candidate): number => each.score.loss + (harms.get(each) ?? harm * squaredLog(each.load));
+    const expectedOf = (each: Candidate): number =>
+      each.score.loss + (harms.get(each) ?? harm * squaredLog(each.load));
     for (;;) {
       open.sort((a, b) => expectedOf(a) - expectedOf(b));
       const leaders = open.slice(0, FINALISTS.count);
@@ -160,9 +171,13 @@ export class Chooser {
         open = open.filter((each) => each !== next);
         continue;
       }
-      if (!this.surveyed.has(next.place.exit) && expectedOf(next) > FINALISTS.within * expectedOf(open[0])) break;
+      if (!this.surveyed.has(next.place.exit) && expectedOf(next) > FINALISTS.within * expectedOf(open[0]))
+        break;
       const masks = await this.masksAt(next.place);
-      harms.set(next, LASTING_SHARE * totalError((await supernet.worthOf(next.place.exit)).errors, widthsOf(masks)));
+      harms.set(
+        next,
+        LASTING_SHARE * totalError((await supernet.worthOf(next.place.exit)).errors, widthsOf(masks)),
+      );
       // One more of the usual kind keeps a single slight cut from setting the rate.
       const logs = [...harms.keys()].map(({ load }) => squaredLog(load));
       harm = (sum([...harms.values()]) + USUAL_HARM * squaredLog(1.5)) / (sum(logs) + squaredLog(1.5));
@@ -194,7 +209,10 @@ export class Chooser {
   }
 
   async member(place: Place, masks: Masks): Promise<Chosen> {
-    return { ...(await this.job.supernet.refitted(place, masks, this.job.seed)), member: { ...place, masks } };
+    return {
+      ...(await this.job.supernet.refitted(place, masks, this.job.seed)),
+      member: { ...place, masks },
+    };
   }
 
   /** Within the budgets by the clock, where there is one. */
@@ -202,7 +220,10 @@ export class Chooser {
     const { pricing, onProgress } = this.job;
     const graph = pricing.graphAt(place);
     const isWhole = pricing.loadOf(graph)! <= 1 && (await this.fits(graph));
-    return this.member(place, isWhole ? allOf(graph) : (await settle(await this.settlementAt(place), onProgress)).masks!);
+    return this.member(
+      place,
+      isWhole ? allOf(graph) : (await settle(await this.settlementAt(place), onProgress)).masks!,
+    );
   }
 
   /** The finalist whose refitted features carry the best head. */
@@ -230,6 +251,8 @@ export class Chooser {
       if (!graph || !((pricing.loadOf(graph) ?? Infinity) < 1.25) || !(await this.fits(graph))) continue;
       return { ...supernet.trunks.at(place, outputs), member: { ...place, masks: allOf(graph) } };
     }
-    throw new InputError('The whole model keeps the budget at none of its resolutions. Leave --strategy out, or raise --budget.');
+    throw new InputError(
+      'The whole model keeps the budget at none of its resolutions. Leave --strategy out, or raise --budget.',
+    );
   }
 }

@@ -24,12 +24,17 @@ export class Finalists {
       [this.graph, this.weights] = [largest.graph, largest.weights];
       return;
     }
-    const models = members.map((each) => (sideOf(each) === sideOf(largest) ? each : behindInputOf(largest, each)));
+    const models = members.map((each) =>
+      sideOf(each) === sideOf(largest) ? each : behindInputOf(largest, each),
+    );
     const candidates = models.map(({ graph }, option) => {
       const rename = (name: string): string => this.nameIn(option, name);
-      const nodes = graph.nodes.map(
-        (node): OpNode => ({ ...node, name: rename(node.name), inputs: node.inputs.map(rename), outputs: node.outputs.map(rename) }),
-      );
+      const nodes = graph.nodes.map((node): OpNode => ({
+        ...node,
+        name: rename(node.name),
+        inputs: node.inputs.map(rename),
+        outputs: node.outputs.map(rename),
+      }));
       return { nodes, output: rename(graph.outputs[0]) };
     });
     const named = <T>(entriesOf: (model: Model) => Iterable<[string, T]>): [string, T][] =>
@@ -41,19 +46,27 @@ export class Finalists {
       ...largest.graph,
       nodes: [{ op: 'Choice', name: DECISION, decision: DECISION, candidates, outputs }],
       weights: Object.fromEntries(named(({ graph }) => Object.entries(graph.weights))),
-      decisions: [{ kind: 'choice', name: DECISION, options: members.map(({ place }) => nameOfPlace(place)) }],
+      decisions: [
+        { kind: 'choice', name: DECISION, options: members.map(({ place }) => nameOfPlace(place)) },
+      ],
     };
     this.weights = new Map(named(({ weights }) => weights));
   }
 
   /** What the supernet calls a value, a weight or a group of one member. */
   nameIn(option: number, name: string): string {
-    const isShared = !name || this.members.length === 1 || this.members[0].graph.inputs.some((input) => input.name === name);
+    const isShared =
+      !name || this.members.length === 1 || this.members[0].graph.inputs.some((input) => input.name === name);
     return isShared ? name : `${option}/${name}`;
   }
 
   weightsOf(option: number, all: Weights): Weights {
-    return new Map(Object.keys(this.members[option].graph.weights).map((name) => [name, all.get(this.nameIn(option, name))!]));
+    return new Map(
+      Object.keys(this.members[option].graph.weights).map((name) => [
+        name,
+        all.get(this.nameIn(option, name))!,
+      ]),
+    );
   }
 
   /** One member's part of a value for each of the supernet's gates. */

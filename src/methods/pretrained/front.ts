@@ -19,7 +19,10 @@ function budgetsWith(own: string[], further: string): string[] {
   return [further, ...own.filter((each) => parseBudget(each)!.unit !== parseBudget(further)!.unit)];
 }
 
-function modelOf(budget: string[], { out, targets, limits, metrics, qualityCheck, params, macs, from }: RunResult): FrontModel {
+function modelOf(
+  budget: string[],
+  { out, targets, limits, metrics, qualityCheck, params, macs, from }: RunResult,
+): FrontModel {
   const met = [...targets, ...limits].every((verdict) => verdict.met);
   const place = { ...(from!.size && { size: from!.size }), exit: from!.exit };
   return { budget, out, met, targets, metrics, qualityCheck, params, macs, ...place };
@@ -36,7 +39,11 @@ export async function withFront(
   const [front, tried] = [[modelOf(own, result)], [...result.from!.tried]];
   // Only this folder resumes them all, so it is the one to be told of.
   const relay: OnProgress = (event) =>
-    onProgress(event.type === 'checkpoint' ? { ...event, out: run.path, message: `The run is saved in ${run.path}.` } : event);
+    onProgress(
+      event.type === 'checkpoint'
+        ? { ...event, out: run.path, message: `The run is saved in ${run.path}.` }
+        : event,
+    );
   for (const [index, further] of options.front!.entries()) {
     const [out, budget] = [join(run.path, frontFolder(index)), budgetsWith(own, further)];
     onProgress({ type: 'note', message: `The model for ${further}, in ${out}` });

@@ -24,7 +24,12 @@ import { clamp, roundTo } from '../../support/numbers.js';
 import { TRANSFER } from '../../train/settings.js';
 import type { Task } from '../../train/task.js';
 import { toStandardUnits } from '../../train/units.js';
-import { checkedStrategy, PRETRAINED_STRATEGIES, pretrainedOptions, type PretrainedRequest } from './options.js';
+import {
+  checkedStrategy,
+  PRETRAINED_STRATEGIES,
+  pretrainedOptions,
+  type PretrainedRequest,
+} from './options.js';
 import { planMember } from './plan.js';
 
 /** A member has more to mend than a whole model has, and takes steps of this many times the size. */
@@ -40,7 +45,10 @@ function checkOptions({ options, given }: PretrainedRequest): void {
     [!options.data, 'it learns the task of your data. Name that with --data'],
     [options.input, 'it chooses the size of the input. Leave --input out, or use "trimtab train"'],
     [options.sparsity, 'it cuts whole channels. Leave --sparsity out, or use "trimtab prune"'],
-    [options.lambda !== undefined || options.repair === false, 'it always fits its result to the budget. Leave --lambda and --no-repair out'],
+    [
+      options.lambda !== undefined || options.repair === false,
+      'it always fits its result to the budget. Leave --lambda and --no-repair out',
+    ],
   ] as const;
   const [, cause] = refusals.find(([isSo]) => isSo) ?? [];
   if (cause) throw new InputError(`With --from, ${cause}.`);
@@ -51,7 +59,9 @@ function trunksOf(model: Model, name: string, { train }: Dataset): Trunks {
     // Only pixels can be resized.
     return new Trunks(withoutEmptyMasks(model), !train.inputs && train.read(0).pixels instanceof Uint8Array);
   } catch (error) {
-    throw new InputError(`${name} cannot be given a head for this data: ${messageOf(error).replace(/\.$/, '')}.`);
+    throw new InputError(
+      `${name} cannot be given a head for this data: ${messageOf(error).replace(/\.$/, '')}.`,
+    );
   }
 }
 
@@ -59,22 +69,42 @@ async function prepare(request: PretrainedRequest): Promise<RunPlan> {
   const { run, given, onProgress } = request;
   const { from: name = '', strategy = PRETRAINED_STRATEGIES[0] } = request.options;
   checkOptions(request);
-  const options = { ...request.options, strategy: checkedStrategy(strategy), budget: budgetsOf(request.options) };
+  const options = {
+    ...request.options,
+    strategy: checkedStrategy(strategy),
+    budget: budgetsOf(request.options),
+  };
   const file = await modelFile(name, onProgress);
   const read = await readTrainedModel({ ...options, architecture: file }, onProgress);
-  const original = { graph: { ...read.graph, name: read.graph.name || parse(file).name }, weights: read.weights };
+  const original = {
+    graph: { ...read.graph, name: read.graph.name || parse(file).name },
+    weights: read.weights,
+  };
   const [digest, before] = [digestOf(original), run.checkpoint?.state.from];
   if (before && before.digest !== digest)
-    throw new InputError(`The run in ${run.path} was started from another model than ${name} holds now. Name that model with --from to resume it.`);
+    throw new InputError(
+      `The run in ${run.path} was started from another model than ${name} holds now. Name that model with --from to resume it.`,
+    );
 
   const { tokenizer } = read;
-  const data = await dataFor(options, { ...takenBy(original.graph), tokenizer, digest: run.dataDigest, onProgress });
+  const data = await dataFor(options, {
+    ...takenBy(original.graph),
+    tokenizer,
+    digest: run.dataDigest,
+    onProgress,
+  });
   if (isDense(data.form) || data.form?.output)
-    throw new InputError(`--from finds a model with one answer for each example, but ${options.data} has a target at each position. Use "trimtab train", and then "trimtab prune".`);
+    throw new InputError(
+      `--from finds a model with one answer for each example, but ${options.data} has a target at each position. Use "trimtab train", and then "trimtab prune".`,
+    );
   const outputs = problemOfData(data, options).classes;
   const usual = taskFor(options, data, true, original.graph.metadata);
   // A new head starts in standard units.
-  const trunks = trunksOf(toStandardUnits(original, { ...usual, standard: { inputs: usual.standard?.inputs } }), name, data);
+  const trunks = trunksOf(
+    toStandardUnits(original, { ...usual, standard: { inputs: usual.standard?.inputs } }),
+    name,
+    data,
+  );
   const whole = trunks.at(trunks.whole, outputs);
   const rates = ratesOf({ ...whole, head: 'pooled' });
   const task: Task = {
@@ -92,11 +122,21 @@ async function prepare(request: PretrainedRequest): Promise<RunPlan> {
   };
   const targets = await targetsOf(request, options, subject);
   const context = await prepareTraining(
-    { run, data, task, graph: whole.graph, usualBatch: TRANSFER.batchSize, rateFactor: SGD_FACTOR, checksWeights: false },
+    {
+      run,
+      data,
+      task,
+      graph: whole.graph,
+      usualBatch: TRANSFER.batchSize,
+      rateFactor: SGD_FACTOR,
+      checksWeights: false,
+    },
     {
       ...options,
       epochs: 0,
-      learningRate: options.learningRate ?? (options.optimizer === 'adam' ? roundTo(RATE_FACTOR * rates.rate, 2) : undefined),
+      learningRate:
+        options.learningRate ??
+        (options.optimizer === 'adam' ? roundTo(RATE_FACTOR * rates.rate, 2) : undefined),
       augment: options.augment ?? augmentationFor(data),
     },
     onProgress,
@@ -106,7 +146,13 @@ async function prepare(request: PretrainedRequest): Promise<RunPlan> {
     clamp(Math.round(steps / stepsPerEpoch(data.train, settings.batchSize)), 1, TRANSFER.mostEpochs);
   settings.epochs = options.epochs ?? epochsOf(STEPS.training);
   if (given.searchEpochs === undefined && !run.checkpoint) settings.searchEpochs = epochsOf(STEPS.search);
-  if (!before) await checkReading(original, { data, task: { ...usual, standard: undefined } }, await subject.original(1), targets[0]);
+  if (!before)
+    await checkReading(
+      original,
+      { data, task: { ...usual, standard: undefined } },
+      await subject.original(1),
+      targets[0],
+    );
   await profileTargets(targets, subject, onProgress);
   const dataAt = async (size: number[] | undefined): Promise<Dataset> => {
     if (!size) return data;
@@ -114,7 +160,15 @@ async function prepare(request: PretrainedRequest): Promise<RunPlan> {
     const taken = takenBy(trunks.bodyAt(size).graph);
     return { ...(await dataFor(options, { ...taken, digest: undefined })), digest: data.digest };
   };
-  return planMember(context, { subject, targets, trunks, outputs, digest, dataAt, strategy: strategy as StrategyName });
+  return planMember(context, {
+    subject,
+    targets,
+    trunks,
+    outputs,
+    digest,
+    dataAt,
+    strategy: strategy as StrategyName,
+  });
 }
 
 export const pretrainedMethod: Method<typeof pretrainedOptions> = {

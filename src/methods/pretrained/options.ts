@@ -18,14 +18,16 @@ export function isOnlyPretrained(strategy: string | undefined): boolean {
 export function checkedStrategy(name: string): string {
   // Channels are in the order of their worth already, which is what `magnitude` guesses at.
   if (isOnlyPretrained(name) || (name in STRATEGIES && name !== 'magnitude')) return name;
-  throw new InputError(`The strategy ${name} cannot search inside a trained model. Leave it out, for ${PRETRAINED_STRATEGIES[0]}.`);
+  throw new InputError(
+    `The strategy ${name} cannot search inside a trained model. Leave it out, for ${PRETRAINED_STRATEGIES[0]}.`,
+  );
 }
 
 export const pretrainedOptions = {
   from: modelPath
     .optional()
     .describe(
-      "Search inside this trained model, in place of a space: an ONNX file, a URL or a hub name. A share is of its time",
+      'Search inside this trained model, in place of a space: an ONNX file, a URL or a hub name. A share is of its time',
     ),
   front: listOf(text(FRONT).refine(parseBudget, { error: FRONT }), FRONT)
     .optional()

@@ -73,7 +73,11 @@ class Planner {
     for (const target of job.targets.filter(({ asked }) => asked)) {
       const predictor = new Predictor(target.table!);
       const kernels = graphs.flatMap((graph) => kernelsOf(graph, target.profile.batch));
-      await measureMissing(target, kernels.filter(({ key }) => !predictor.timeOf(key)), context.onProgress);
+      await measureMissing(
+        target,
+        kernels.filter(({ key }) => !predictor.timeOf(key)),
+        context.onProgress,
+      );
     }
     this.pricing = new Pricing({ ...job, ...context });
     const cheapest = pricedPlaces(this.pricing, job.trunks.places).at(0);
@@ -106,7 +110,10 @@ class Planner {
 
   private settled({ data, task }: Context, member: Member, { graph, weights }: Model): Settled {
     const widths = this.widthsOf(member, member.masks);
-    return { architecture: { choices: {}, widths, graph: withCardOfRun(graph, data, task, namesOf(data)) }, weights };
+    return {
+      architecture: { choices: {}, widths, graph: withCardOfRun(graph, data, task, namesOf(data)) },
+      weights,
+    };
   }
 
   private async withHead({ data, task, settings, onProgress }: Context, model: Model): Promise<Model> {
@@ -138,7 +145,10 @@ class Planner {
       const places = (await chooser.finalists()).slice(0, decisions === 'channels' ? 1 : undefined);
       const [finalists, models] = [[] as Member[], [] as Weights[]];
       for (const place of places) {
-        const chosen = await chooser.member(place, await chooser.masksAt(place, decisions === 'choices' ? 1 : ROOM));
+        const chosen = await chooser.member(
+          place,
+          await chooser.masksAt(place, decisions === 'choices' ? 1 : ROOM),
+        );
         for (const target of job.targets) await measureResult(target, chosen.graph, ignoreProgress);
         finalists.push(chosen.member);
         models.push((await this.withHead(await this.contextAt(place.size), chosen)).weights);
@@ -172,14 +182,23 @@ class Planner {
     const { gates, decides } = STRATEGIES[name];
     const decisions = settings.decisions ?? (decides.includes('both') ? 'both' : decides[0]);
     if (finalists.members.length > 1 || decides.includes('channels'))
-      return pair(name, finalists.graph, { ...settings, decisions: finalists.members.length > 1 ? decisions : 'channels' }, ignoreProgress).strategy;
+      return pair(
+        name,
+        finalists.graph,
+        { ...settings, decisions: finalists.members.length > 1 ? decisions : 'channels' },
+        ignoreProgress,
+      ).strategy;
     return { gates };
   }
 
   private async learning(state: FromState, weights?: Weights[]): Promise<RunPlan> {
     const { job } = this;
     const finalists = new Finalists(
-      state.finalists!.map((member, at): Finalist => ({ place: placeOf(member), ...this.unfitted(member), ...(weights && { weights: weights[at] }) })),
+      state.finalists!.map((member, at): Finalist => ({
+        place: placeOf(member),
+        ...this.unfitted(member),
+        ...(weights && { weights: weights[at] }),
+      })),
     );
     const { graph } = finalists;
     const sized = await this.contextAt(finalists.size);
@@ -189,7 +208,12 @@ class Planner {
     const context = { ...sized, task: { ...sized.task, rateFactors: new Map(factors) } };
     const strategy = this.strategyFor(finalists);
     const init: RunPlan['init'] = () => ({ weights: finalists.weights, from: state });
-    const priced = supernetBudgets({ ...job, graph }, job.targets, { ...context.settings, priceBy: undefined }, ignoreProgress);
+    const priced = supernetBudgets(
+      { ...job, graph },
+      job.targets,
+      { ...context.settings, priceBy: undefined },
+      ignoreProgress,
+    );
     const gates = planGates(context, { ...job, graph, strategy, init }, priced);
     let taken = state;
     return {
@@ -197,7 +221,13 @@ class Planner {
       ...this.pricing.budgeted,
       findings: () => this.findings(taken),
       settle: async (search, learned) => {
-        const { member, model } = await this.learnedMember(state, finalists, strategy, search, learned.weights);
+        const { member, model } = await this.learnedMember(
+          state,
+          finalists,
+          strategy,
+          search,
+          learned.weights,
+        );
         const own = await this.contextAt(member.size);
         taken = { ...state, member, finalists: undefined };
         return { ...this.settled(own, member, model), context: own, state: { from: taken } };
@@ -221,11 +251,20 @@ class Planner {
     const [{ job, context }, { choices, gates }] = [this, beliefsOf(strategy, search)];
     const option = choices.length > 0 ? argMax(choices[0]) : 0;
     const [roomy, { graph }] = [state.finalists![option], finalists.members[option]];
-    const { budgets, grid } = supernetBudgets({ ...job, graph }, job.targets, { ...context.settings, priceBy: undefined }, ignoreProgress);
-    const folded = strategy.rule?.folded?.(search.strategy, finalists.graph, learned, context.settings) ?? learned;
+    const { budgets, grid } = supernetBudgets(
+      { ...job, graph },
+      job.targets,
+      { ...context.settings, priceBy: undefined },
+      ignoreProgress,
+    );
+    const folded =
+      strategy.rule?.folded?.(search.strategy, finalists.graph, learned, context.settings) ?? learned;
     const weights = finalists.weightsOf(option, folded);
     const scores = gates ? finalists.gatesOf(option, gates) : channelMagnitudes(graph, weights);
-    const { masks } = await settle({ space: graph, budgets, logits: [], channels: { grid: grid!, scores }, spend: true }, context.onProgress);
+    const { masks } = await settle(
+      { space: graph, budgets, logits: [], channels: { grid: grid!, scores }, spend: true },
+      context.onProgress,
+    );
     const within = masksWithin(this.pricing.graphAt(roomy), roomy.masks, graph, masks!);
     return { member: { ...roomy, masks: within }, model: derive(graph, weights, {}, masks) };
   }
@@ -243,7 +282,9 @@ class Planner {
         init: () => ({ weights: new Map(), from: { digest: job.digest } }),
         next: () => this.choose(),
       };
-    const plan = state.member ? this.training(await this.contextAt(state.member.size), state) : await this.learning(state);
+    const plan = state.member
+      ? this.training(await this.contextAt(state.member.size), state)
+      : await this.learning(state);
     checkWeightsFit(context.run.file('checkpoint'), checkpoint!, plan.graph);
     return plan;
   }
@@ -252,7 +293,11 @@ class Planner {
 export async function planMember(context: Context, job: MemberJob): Promise<RunPlan> {
   const { Supernet } = await import('./supernet.js');
   const { data, task, settings, onProgress } = context;
-  const planner = new Planner(context, job, new Supernet({ ...job, data, task, batchSize: settings.batchSize, onProgress }));
+  const planner = new Planner(
+    context,
+    job,
+    new Supernet({ ...job, data, task, batchSize: settings.batchSize, onProgress }),
+  );
   await planner.measureStrangers();
   return planner.plan();
 }

@@ -28,7 +28,10 @@ export interface PricingJob {
 /** MACs in place of a time, at the original's time for each. The clock, or else the table, then corrects that. */
 function byMacs(budget: Budget<Cost> & { whole: number }, graph: Network, original: Network): typeof budget {
   const [macs, rate] = [countedCost(graph, 'macs'), budget.whole / countMacs(original)];
-  const terms = macs.terms.map((term) => ({ ...term, at: (widths: readonly number[]) => rate * term.at(widths)! }));
+  const terms = macs.terms.map((term) => ({
+    ...term,
+    at: (widths: readonly number[]) => rate * term.at(widths)!,
+  }));
   return {
     ...budget,
     cost: { unit: 'ms', fixed: 0, terms, exact: (network) => rate * countMacs(network) },
@@ -44,7 +47,10 @@ export class Pricing {
 
   constructor(private readonly job: PricingJob) {
     const { subject, targets, settings, onProgress } = job;
-    const metered = (cost: Meter): { cost: Meter; whole: number } => ({ cost, whole: cost.exact(subject.graph)! });
+    const metered = (cost: Meter): { cost: Meter; whole: number } => ({
+      cost,
+      whole: cost.exact(subject.graph)!,
+    });
     const meters = {
       time({ table }: RunTarget) {
         const predictor = new Predictor(table!);
@@ -82,13 +88,20 @@ export class Pricing {
     const [{ subject, targets, settings }, name, graph] = [this.job, nameOfPlace(place), this.graphAt(place)];
     if (this.cuts.has(name)) return this.cuts.get(name)!;
     try {
-      const own = supernetBudgets({ subject, graph }, targets, { ...settings, priceBy: undefined }, ignoreProgress);
+      const own = supernetBudgets(
+        { subject, graph },
+        targets,
+        { ...settings, priceBy: undefined },
+        ignoreProgress,
+      );
       this.cuts.set(
         name,
         settings.priceBy === 'macs'
           ? {
               ...own,
-              budgets: own.budgets.map((each) => (each.cost.unit === 'ms' ? byMacs(each, graph, subject.graph) : each)),
+              budgets: own.budgets.map((each) =>
+                each.cost.unit === 'ms' ? byMacs(each, graph, subject.graph) : each,
+              ),
               grid: steppedWidths(graph, settings.widthStep ?? MACS_STEP),
             }
           : own,

@@ -57,7 +57,11 @@ export class Supernet {
 
   constructor(private readonly source: Source) {
     const { trunks, data, task, digest } = source;
-    [this.trunks, this.outputs, this.areClasses] = [trunks, data.form?.outputs ?? data.classes, !hasTargets(data.form)];
+    [this.trunks, this.outputs, this.areClasses] = [
+      trunks,
+      data.form?.outputs ?? data.classes,
+      !hasTargets(data.form),
+    ];
     this.store = new Store([digest, data.digest, task.preprocessing, task.standard, task.form]);
   }
 
@@ -96,7 +100,9 @@ export class Supernet {
   }
 
   async scoreOf({ size, exit }: Place): Promise<Score> {
-    const [loss, accuracy] = (await this.headsAt(size)).get(`score ${this.trunks.exits.indexOf(exit)}`)!.values;
+    const [loss, accuracy] = (await this.headsAt(size)).get(
+      `score ${this.trunks.exits.indexOf(exit)}`,
+    )!.values;
     return { loss, ...(this.areClasses && { accuracy }) };
   }
 
@@ -125,7 +131,10 @@ export class Supernet {
       const side = Math.max(SURVEYED.side, SURVEYED.share * this.source.data.train.shape[1]);
       const size = this.trunks.sizes.findLast((each) => !each || each[0] >= Math.floor(side));
       const place = { size, exit };
-      this.source.onProgress({ type: 'note', message: `Surveying the channels up to ${nameOfPlace(place)}.` });
+      this.source.onProgress({
+        type: 'note',
+        message: `Surveying the channels up to ${nameOfPlace(place)}.`,
+      });
       const { ranks, errors } = await survey(await this.trunk(place), this.calibration(size, 0));
       return new Map(
         ranks.flatMap((gates, group) => [
@@ -172,7 +181,10 @@ export class Supernet {
       return made;
     });
     const factor = this.areClasses ? SOFTENING : 1;
-    const softened = [...piece].map(([split, { shape, values }]) => [split, { shape, values: values.map((value) => factor * value) }]);
+    const softened = [...piece].map(([split, { shape, values }]) => [
+      split,
+      { shape, values: values.map((value) => factor * value) },
+    ]);
     return Object.fromEntries(softened) as Record<Split, StoredTensor>;
   }
 }

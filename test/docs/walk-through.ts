@@ -12,7 +12,8 @@ const PRELUDE = `
 set -euo pipefail
 trimtab() {
   local small="SMALL_$1"
-  node "$TRIMTAB" "$@" --profile "$PROFILE" \${!small:-} || { local status=$?; [ $status = 3 ] || return $status; }
+  [[ " $* " == *" --profile "* ]] || set -- "$@" --profile "$PROFILE"
+  node "$TRIMTAB" "$@" \${!small:-} || { local status=$?; [ $status = 3 ] || return $status; }
 }
 npm() {
   [ "$1" = install ]
@@ -21,9 +22,11 @@ npm() {
 }
 `;
 
-/** The cut of a tiny model cannot go by the clock, so a run's share of time becomes one of MACs. */
-function byMacs(script: string) {
-  return script.replace(/^(trimtab (?:prune|search) .*--budget \d+%)/gm, '$1macs');
+/** The cut of a tiny model cannot go by the clock, so a run's share of time becomes one of MACs. Timings are brief. */
+function quickened(script: string) {
+  return script
+    .replace(/^(trimtab (?:prune|search) .*--budget \d+%)/gm, '$1macs')
+    .replace(/--profile (\w+)/g, (_, provider) => `--profile "${hastyProfile(provider)}"`);
 }
 
 /**
@@ -45,7 +48,7 @@ export function stepsOf(title: string, { cwd, small = {}, packages = packagePath
     ([, script]) =>
       (expected = 0) =>
         new Promise<string>((resolve, reject) => {
-          execFile('bash', ['-c', PRELUDE + byMacs(script)], { cwd, env }, (error, stdout, stderr) => {
+          execFile('bash', ['-c', PRELUDE + quickened(script)], { cwd, env }, (error, stdout, stderr) => {
             const status = error ? (error.signal ?? error.code) : 0;
             if (status === expected) resolve(stdout);
             else reject(new Error(`${script}ended with ${status}, not ${expected}:\n${stdout}${stderr}`));

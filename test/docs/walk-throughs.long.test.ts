@@ -4,16 +4,48 @@ import { dirname, join } from 'node:path';
 import { expect, test } from 'vitest';
 import { prune } from '../../src/index.js';
 import { readManifest } from '../../src/onnx/manifest.js';
+import { exportOnnx } from '../../src/onnx/write.js';
 import { dot } from '../../src/support/numbers.js';
-import { exported } from '../helpers/bundles.js';
+import { browserExample, exported } from '../helpers/bundles.js';
 import { folderOf } from '../helpers/data.js';
 import { shareFoundAlike } from '../helpers/detections.js';
 import { hastyProfile, scratch } from '../helpers/files.js';
 import { mockHub } from '../helpers/hub.js';
+import { residualModel, stripedPhotos } from '../helpers/pretrained.js';
 import { BERT, embeddingsOf, reviews } from '../helpers/texts.js';
 import { need } from '../helpers/tools.js';
 import { casesFolder } from '../helpers/zoo.js';
 import { stepsOf } from './walk-through.js';
+
+test('from photos to a classifier in the browser', async ({ skip }) => {
+  need('bash and git', skip);
+  need('Chromium', skip);
+  const card = {
+    input_size: [3, 64, 64],
+    mean: [0.485, 0.456, 0.406],
+    std: [0.229, 0.224, 0.225],
+    crop_pct: 0.95,
+  };
+  const config = JSON.stringify({ architecture: 'resnet18', pretrained_cfg: card });
+  await mockHub({
+    'timm/resnet18.a1_in1k': { 'model.onnx': exportOnnx(residualModel()), 'config.json': config },
+  });
+  const cwd = folderOf({}, {});
+  cpSync(await stripedPhotos(), join(cwd, 'photos'), { recursive: true });
+  const small = { search: '--epochs 2 --augment none --threads 1 --max-wait 0' };
+  const [search, bundle] = stepsOf('From photos to a classifier in the browser', { cwd, small });
+
+  await search();
+  await bundle();
+  const { preprocessing } = readManifest(join(cwd, 'bundle/manifest.json'));
+  expect(preprocessing).toMatchObject({ mean: card.mean, std: card.std });
+  const { page, status } = await browserExample(() => join(cwd, 'bundle'), skip);
+  expect(await status(/\./)).toBe('The sample gives the expected output.');
+  for (const [label, name] of ['flat', 'slanted', 'upright'].entries()) {
+    await page.setInputFiles('input', join(cwd, 'photos', name, '0.png'));
+    expect(await status(`Class ${label}`)).toBe(`Class ${label}: ${name}`);
+  }
+});
 
 test('a faster text model for Transformers.js', async ({ skip }) => {
   need('bash and git', skip);

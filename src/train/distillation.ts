@@ -1,5 +1,6 @@
 /** What a student imitates of outputs that no label explains: each part at its own scale, and most where objects are. */
 import * as tf from '@tensorflow/tfjs';
+import { differentiable } from '../backend/differentiable.js';
 import { activate, clip, read, reduceMax } from '../backend/ops.js';
 import type { Padding } from '../data/padding.js';
 import { allOps, type Graph, type OpNode, type Shape } from '../graph/ir.js';
@@ -52,35 +53,64 @@ const scoresIn = cached((graph: Graph): boolean[] => {
   return graph.outputs.map((name) => logits.has(name));
 });
 
+/** Whether its outputs hold scores for the positions of a map, of which each example has its own few that matter. */
+export const scoresPositions = cached((graph: Graph): boolean =>
+  graph.outputs.some((name, slot) => scoresIn(graph)[slot] && inferShapes(graph)(name).length > 2),
+);
+
 function times(x: tf.Tensor, factor: tf.Tensor | undefined): tf.Tensor {
   return factor ? tf.mul(x, factor) : x;
 }
 
 /**
- * A weight for each value of the teacher's outputs, or for each position, with a mean of 1 under `tokens`; undefined
- * where all are even. Among thousands of anchors a detector scores a few highly, and an even loss would give those up
- * first. So a score counts by its own size, and any value by the highest scores that other parts have at its position:
- * boxes matter only where an object is.
+ * How much each value of the outputs matters, or each position; undefined where all do alike. Among thousands of anchors
+ * a detector scores a few highly, and an even loss would give those up first. So a score counts by its own size, and any
+ * value by the highest scores that other parts have at its position: boxes matter only where an object is.
  */
-function weightsOf(
-  taught: tf.Tensor[],
-  graph: Graph,
-  tokens: (tf.Tensor | undefined)[],
-): (tf.Tensor | undefined)[] {
-  const scores = taught.map((logits, slot) =>
-    scoresIn(graph)[slot] ? activate(logits, 'sigmoid') : undefined,
+function fociOf(outputs: tf.Tensor[], graph: Graph): (tf.Tensor | undefined)[] {
+  // No gradient may lower a loss by way of its weights.
+  const scores = outputs.map((logits, slot) =>
+    scoresIn(graph)[slot]
+      ? differentiable([], () => ({ value: activate(logits, 'sigmoid'), gradients: () => [] }))
+      : undefined,
   );
   const peaks = scores.map((each) => each && reduceMax(each, [each.rank - 1]));
-  return taught.map(({ shape, rank }, slot) => {
+  return outputs.map(({ shape, rank }, slot) => {
     const isBeside = (other: number): boolean =>
-      other !== slot && rank > 2 && sameShape(taught[other].shape.slice(0, -1), shape.slice(0, -1));
+      other !== slot && rank > 2 && sameShape(outputs[other].shape.slice(0, -1), shape.slice(0, -1));
     const factors = [scores[slot], ...peaks.filter((_, other) => isBeside(other))].filter(
       (each) => each !== undefined,
     );
-    if (factors.length === 0) return undefined;
-    const focus = factors.reduce(times);
-    const mean = tf.mean(times(focus, tokens[slot]));
-    return tf.add(tf.mul(tf.sub(focus, mean), tf.div(FOCUS, clip(mean, [LEAST_SCORE, Infinity]))), 1);
+    return factors.length > 0 ? factors.reduce(times) : undefined;
+  });
+}
+
+/**
+ * A weight for each value of the teacher's outputs, or for each position. The levels of a pyramid share their focus by
+ * the objects that each holds. A student's scores on a map count as the teacher's do, or it would gain by finding too much.
+ */
+function weightsOf(
+  [taught, own]: [taught: tf.Tensor[], own?: tf.Tensor[]],
+  graph: Graph,
+  tokens: (tf.Tensor | undefined)[],
+  variances: tf.Tensor[],
+): (tf.Tensor | undefined)[] {
+  const [foci, owns] = [fociOf(taught, graph), own && scoresPositions(graph) ? fociOf(own, graph) : []];
+  const masses = foci.map(
+    (focus, slot) => focus && tf.mul(tf.mean(times(focus, tokens[slot])), taught[slot].size),
+  );
+  const kinds = taught.map(({ shape, rank }, slot) =>
+    rank > 2 && foci[slot] ? [rank, shape.at(-1), scoresIn(graph)[slot]].join() : slot,
+  );
+  return foci.map((focus, slot) => {
+    if (!focus) return undefined;
+    const levels = masses.filter((_, other) => kinds[other] === kinds[slot]) as tf.Tensor[];
+    const mass = levels.reduce((total, each) => tf.add(total, each));
+    const mean = clip(tf.div(mass, levels.length * taught[slot].size), [LEAST_SCORE, Infinity]);
+    // A threshold feels a logit's error in its own units, however widely those of the background are spread.
+    const unit = scoresIn(graph)[slot] && taught[slot].rank > 2 ? clip(variances[slot], [1, Infinity]) : 1;
+    const both = owns[slot] ? tf.mul(tf.add(focus, owns[slot]), 0.5) : focus;
+    return tf.add(tf.mul(both, tf.div(tf.mul(unit, FOCUS), mean)), 1 - FOCUS);
   });
 }
 
@@ -106,15 +136,17 @@ function scalesOf(
   taught: tf.Tensor[],
   graph: Graph | undefined,
   padding: Padding | undefined,
+  own?: tf.Tensor[],
 ): { weights?: tf.Tensor; whole: tf.Tensor }[] {
   const tokens = taught.map((output, slot) => {
     const values = tokenWeights(output, padding, graph?.outputs[slot]);
     return values && tf.tensor(values, output.shape);
   });
-  const focus = graph ? weightsOf(taught, graph, tokens) : [];
+  const variances = taught.map((output, slot) => varianceOf(output, tokens[slot]));
+  const focus = graph ? weightsOf([taught, own], graph, tokens, variances) : [];
   return taught.map((output, slot) => ({
     weights: tokens[slot] ? times(tokens[slot], focus[slot]) : focus[slot],
-    whole: tf.mul(varianceOf(output, tokens[slot]), output.size * taught.length),
+    whole: tf.mul(variances[slot], output.size * taught.length),
   }));
 }
 
@@ -128,7 +160,7 @@ export function distilledError(
   graph?: Graph,
   padding?: Padding,
 ): tf.Scalar {
-  const scales = scalesOf(taught, graph, padding);
+  const scales = scalesOf(taught, graph, padding, outputs);
   const errors = outputs.map((output, slot): tf.Scalar => {
     const difference = tf.sub(output, taught[slot]);
     const { weights, whole } = scales[slot];

@@ -1,12 +1,14 @@
 import * as tf from '@tensorflow/tfjs';
 import { beforeAll, expect, test } from 'vitest';
 import { selectBackend } from '../../src/backend/select.js';
+import { GraphBuilder } from '../../src/graph/builder.js';
 import { inferShapes } from '../../src/graph/shapes.js';
 import { importModel } from '../../src/runtime/import.js';
 import { mean, range, sum } from '../../src/support/numbers.js';
 import { Random } from '../../src/support/random.js';
 import { distilledError, randomDirections } from '../../src/train/distillation.js';
 import { lossGraph } from '../../src/train/losses.js';
+import { drawRows } from '../../src/train/refit/moments.js';
 import { floats, input, ints, modelFile, node } from '../helpers/onnx-models.js';
 
 let graph, task;
@@ -59,29 +61,78 @@ test('a joined output is distilled part by part, before its sigmoids, unless lab
   expect(lossGraph(task.teacher.graph, { ...task, labels: 'learned' }).outputs).toEqual(['y']);
 });
 
-test('each part counts at its own scale, and half of its weight follows the scores', () => {
-  const [objects, classes] = TAUGHT.slice(1).map((part) => part.map((logit) => 1 / (1 + Math.exp(-logit))));
+const varianceOf = (part) => mean(part.map((value) => (value - mean(part)) ** 2));
+
+function focusOf(parts) {
+  const [objects, classes] = parts.slice(1).map((part) => part.map((logit) => 1 / (1 + Math.exp(-logit))));
   const sureness = range(4).map((cell) => objects[cell] * Math.max(classes[2 * cell], classes[2 * cell + 1]));
-  const focus = [
-    range(16).map((at) => sureness[at >> 2]),
-    sureness,
-    classes.map((p, at) => p * objects[at >> 1]),
-  ];
-  const errors = TAUGHT.map((part, slot) => {
-    const variance = mean(part.map((value) => (value - mean(part)) ** 2));
-    return (
-      mean(
-        CHANGES[slot].map((change, at) => (0.5 + (0.5 * focus[slot][at]) / mean(focus[slot])) * change ** 2),
-      ) / variance
-    );
+  return [range(16).map((at) => sureness[at >> 2]), sureness, classes.map((p, at) => p * objects[at >> 1])];
+}
+
+const changed = (changes) => TAUGHT.map((part, slot) => part.map((value, at) => value + changes[slot][at]));
+
+/** Of each squared change. */
+function weightsOf(changes) {
+  const [wanted, own] = [TAUGHT, changed(changes)].map(focusOf);
+  return TAUGHT.map((part, slot) => {
+    const [variance, usual] = [varianceOf(part), mean(wanted[slot])];
+    const unit = slot === 0 ? variance : Math.min(1, variance);
+    const focus = wanted[slot].map((each, at) => (each + own[slot][at]) / 2 / usual);
+    return focus.map((each) => (0.5 / variance + (0.5 * each) / unit) / (3 * part.length));
   });
-  expect(errorOf(CHANGES)).toBeCloseTo(mean(errors), 5);
+}
+
+test('each part counts at its own scale, and most where either model has high scores', () => {
+  const terms = weightsOf(CHANGES).flatMap((part, slot) =>
+    part.map((each, at) => each * CHANGES[slot][at] ** 2),
+  );
+  expect(errorOf(CHANGES)).toBeCloseTo(sum(terms), 4);
 });
 
-test('the mean square of a change along random directions is that loss', () => {
+test("no gradient passes the weights that the student's scores give", () => {
+  const found = tf.grads((...own) => distilledError(own, tensors(TAUGHT), graph))(tensors(changed(CHANGES)));
+  weightsOf(CHANGES).forEach((part, slot) =>
+    expect([...found[slot].dataSync()]).toEqual(
+      part.map((each, at) => expect.closeTo(2 * each * CHANGES[slot][at], 4)),
+    ),
+  );
+});
+
+test('of two levels, the one without objects gets none of the focus', () => {
+  const b = new GraphBuilder('levels');
+  const x = b.input('x', [3, 4, 4]);
+  const [near, far] = [1, 2].map((stride) => b.op('Sigmoid', [b.conv(x, { channels: 1, stride })], {}));
+  const levels = b.build({ near, far });
+  const compared = lossGraph(levels, { teacher: { graph: levels }, labels: 'none' });
+  const logits = [Array(16).fill(-12).with(1, 4), [-12, -8, -16, -12]];
+  const maps = (both) => both.map((values, level) => tf.tensor(values, [1, 4 >> level, 4 >> level, 1]));
+  const [full, empty] = range(2).map((level) => {
+    const own = logits.with(level, logits[level].with(1, logits[level][1] + 0.1));
+    return distilledError(maps(own), maps(logits), compared).dataSync()[0];
+  });
+  expect(full / empty).toBeGreaterThan(40);
+});
+
+test('the mean square of a change along random directions is that loss, while it is small', () => {
   const squares = range(800).map(() => {
     const directions = tf.tidy(() => randomDirections(tensors(TAUGHT), graph, random));
     return sum(CHANGES.flatMap((part, slot) => part.map((change, at) => change * directions[slot][at]))) ** 2;
   });
-  expect(Math.abs(mean(squares) / errorOf(CHANGES) - 1)).toBeLessThan(0.15);
+  const small = 1e4 * errorOf(CHANGES.map((part) => part.map((change) => change / 100)));
+  expect(Math.abs(mean(squares) / small - 1)).toBeLessThan(0.15);
+});
+
+test("a refit always draws the rows of each example's own objects, and its weights undo the drawing", () => {
+  const [positions, lots] = [100, range(10).map((lot) => ({ first: 4 * lot, count: 4 }))];
+  // The last ten examples were not looked at.
+  const rows = new Float32Array(30 * positions).fill(0.25);
+  for (const example of range(30)) rows[example * positions + example] = 75.25;
+  const importance = { positions: new Float32Array(positions).fill(1), rows };
+  const drawn = drawRows({ positions }, lots, importance, 400, new Random('rows'));
+  const all = drawn.flatMap((each, lot) => each.rows.map((row) => row + 4 * lot * positions));
+  expect(all).toEqual(expect.arrayContaining(range(30).map((example) => example * (positions + 1))));
+  expect(Math.abs(all.length / 400 - 1)).toBeLessThan(0.15);
+  expect(
+    Math.abs(sum(drawn.flatMap(({ scales }) => scales.map((scale) => scale ** 2))) - positions),
+  ).toBeLessThan(7);
 });

@@ -4,10 +4,12 @@ import { subset, type Images } from '../../data/dataset.js';
 import { paddingOf } from '../../data/padding.js';
 import type { Model, Network } from '../../graph/ir.js';
 import { countMacs } from '../../graph/shapes.js';
-import { clamp, range } from '../../support/numbers.js';
+import { clamp, range, sum } from '../../support/numbers.js';
 import type { OnProgress } from '../../support/progress.js';
 import { Random } from '../../support/random.js';
+import { scoresPositions } from '../distillation.js';
 import type { Task } from '../task.js';
+import { comparedGraph } from './divergence.js';
 import { importanceOf, type Importance } from './importance.js';
 import { layersOf, type Layer } from './linear.js';
 import type { Examples } from './walk.js';
@@ -27,6 +29,8 @@ const CHEAP_MACS = 4e9;
 const LEAST_POSITIONS = 8;
 const MOST_IN_A_BATCH = 16;
 const COUNTED_EXAMPLES = 128;
+/** A detector's rows are weighed one by one, in the first examples of every sample, up to these numbers. */
+const WEIGHED = { examples: 256, rows: 2 ** 26 };
 
 export interface CalibrationOptions extends Examples {
   /** Its one output scores classes that exclude each other. */
@@ -90,10 +94,20 @@ export class Calibration {
     return this.examples(subset(images, this.order.slice(0, count)));
   }
 
+  private weighed(graph: Network): Examples | undefined {
+    if (!scoresPositions(comparedGraph(graph, this.task))) return undefined;
+    const rows = sum(layersOf(graph).map(({ positions }) => positions));
+    const count = clamp(Math.floor(WEIGHED.rows / rows), PROBES.usual, WEIGHED.examples);
+    return this.examples(subset(this.options.images, this.order.slice(0, count)));
+  }
+
   /** It is found once for each graph. */
   async importanceIn(model: Model): Promise<Map<string, Importance>> {
-    if (!this.importances.has(model.graph))
-      this.importances.set(model.graph, await importanceOf(model, this.probes, this.random('directions')));
+    if (!this.importances.has(model.graph)) {
+      const [weighed, random] = [this.weighed(model.graph), this.random('directions')];
+      const how = { isByRow: weighed !== undefined, onProgress: this.options.onProgress };
+      this.importances.set(model.graph, await importanceOf(model, weighed ?? this.probes, random, how));
+    }
     return this.importances.get(model.graph)!;
   }
 }

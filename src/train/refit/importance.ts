@@ -3,6 +3,7 @@ import * as tf from '@tensorflow/tfjs';
 import { gradientsOf } from '../../backend/gradients.js';
 import type { Model } from '../../graph/ir.js';
 import { range } from '../../support/numbers.js';
+import type { OnProgress } from '../../support/progress.js';
 import type { Random } from '../../support/random.js';
 import type { StoredTensor } from '../../support/safetensors.js';
 import { randomDirections } from '../distillation.js';
@@ -23,6 +24,8 @@ const MOST_MIXED = 1024;
 export interface Importance {
   /** With a mean of 1. A class token gets far more than the other tokens. */
   positions: Float32Array;
+  /** Where each example has positions of its own that matter: the same for each row of the examples in turn. */
+  rows?: Float32Array;
   /** The mean of g gᵀ over the rows, where g is the gradient by a row of the result; or its diagonal alone. */
   curvature: StoredTensor;
 }
@@ -32,7 +35,10 @@ class Tally {
   private readonly seen: Float64Array;
   private curvature?: StoredTensor;
 
-  constructor(private readonly layer: Layer) {
+  constructor(
+    private readonly layer: Layer,
+    private readonly byRow?: Float32Array,
+  ) {
     [this.squares, this.seen] = [new Float64Array(layer.positions), new Float64Array(layer.positions)];
   }
 
@@ -50,6 +56,7 @@ class Tally {
       return [tf.sum(squares, 1), this.curvature ? tf.add(tensorOf(this.curvature), own) : own];
     });
     this.curvature = curvature;
+    this.byRow?.set(byRow.values, lot.first * positions);
     counted.forEach((isCounted, row) => {
       this.squares[row % positions] += byRow.values[row];
       this.seen[row % positions] += isCounted;
@@ -63,7 +70,12 @@ class Tally {
       this.seen[at] ? EVEN.positions + ((1 - EVEN.positions) * squares * rows) / (this.seen[at] * total) : 1,
     );
     const { shape, values } = this.curvature!;
-    return { positions, curvature: { shape, values: values.map((value) => value / rows) } };
+    const curvature = { shape, values: values.map((value) => value / rows) };
+    if (!this.byRow) return { positions, curvature };
+    const each = this.byRow.map(
+      (squares) => EVEN.positions + ((1 - EVEN.positions) * squares * rows) / total,
+    );
+    return { positions, rows: each, curvature };
   }
 }
 
@@ -72,11 +84,15 @@ export async function importanceOf(
   model: Model,
   examples: Examples,
   random: Random,
+  { isByRow, onProgress }: { isByRow: boolean; onProgress: OnProgress },
 ): Promise<Map<string, Importance>> {
   const compared = comparedGraph(model.graph, examples.task);
   const layers = layersOf(model.graph);
   const results = layers.map(({ node }) => node.outputs[0]);
-  const tallies = layers.map((layer) => new Tally(layer));
+  const tallies = layers.map(
+    (layer) =>
+      new Tally(layer, isByRow ? new Float32Array(examples.images.count * layer.positions) : undefined),
+  );
   const shelf = new Shelf();
   // As outputs, the results are not fused with their activations.
   const graph = { ...compared, outputs: [...compared.outputs, ...results] };
@@ -84,6 +100,7 @@ export async function importanceOf(
   try {
     for (const lot of walk.lots) {
       await pause();
+      const [done, total] = [lot.first + lot.count, examples.images.count];
       tf.tidy(() => {
         const [values, sources] = [walk.start(lot), [] as tf.Tensor[]];
         const { grads } = gradientsOf(() => {
@@ -99,6 +116,7 @@ export async function importanceOf(
           tf.tidy(() => tallies[at].add(lot, lot.run.read(own, results[at], layers[at].order)));
         });
       });
+      if (isByRow) onProgress({ type: 'progress', stage: 'Finding the objects', done, total });
     }
   } finally {
     walk.dispose();

@@ -5,6 +5,7 @@ import type { Random } from '../../support/random.js';
 import type { StoredTensor } from '../../support/safetensors.js';
 import { tensorOf } from '../teacher.js';
 import { diagonalOf, gram } from './algebra.js';
+import type { Importance } from './importance.js';
 import type { Layer } from './linear.js';
 import type { Lot } from './walk.js';
 
@@ -26,32 +27,38 @@ export function counts({ positions }: Layer, { padding }: Pick<Lot, 'padding'>, 
 }
 
 /**
- * By batch, about `wanted` rows in all, each as likely as its position is `important`. Their weights undo the drawing,
+ * By batch, about `wanted` rows in all, each as likely as it is important. Their weights undo the drawing,
  * so that a weighted sum over them estimates that over one example.
  */
 export function drawRows(
   layer: Layer,
   lots: Lot[],
-  important: Float32Array,
+  importance: Pick<Importance, 'positions' | 'rows'> | undefined,
   wanted: number,
   random: Random,
 ): Drawn[] {
   const { positions } = layer;
   const [seen, examples] = [new Float64Array(positions), sum(lots.map(({ count }) => count))];
+  const important = importance?.positions ?? new Float32Array(positions).fill(1);
+  const own = importance?.rows?.subarray(0, examples * positions) ?? new Float32Array();
   for (const lot of lots)
-    for (let row = 0; row < lot.count * positions; row++)
+    for (let row = Math.max(0, own.length - lot.first * positions); row < lot.count * positions; row++)
       seen[row % positions] += Number(counts(layer, lot, row));
   let rate = wanted / (examples * positions);
-  for (let round = 0; round < ROUNDS; round++)
-    rate *=
-      wanted / (seen.reduce((total, count, at) => total + count * Math.min(1, rate * important[at]), 0) || 1);
+  for (let round = 0; round < ROUNDS; round++) {
+    let expected = seen.reduce((total, count, at) => total + count * Math.min(1, rate * important[at]), 0);
+    for (let at = 0; at < own.length; at++) expected += Math.min(1, rate * own[at]);
+    rate *= wanted / (expected || 1);
+  }
   return lots.map((lot) => {
     const drawn: Drawn = { rows: [], scales: [] };
     for (let row = 0; row < lot.count * positions; row++) {
-      const chance = Math.min(1, rate * important[row % positions]);
+      const at = lot.first * positions + row;
+      const weight = at < own.length ? own[at] : important[row % positions];
+      const chance = Math.min(1, rate * weight);
       if (!counts(layer, lot, row) || (chance < 1 && random.uniform() >= chance)) continue;
       drawn.rows.push(row);
-      drawn.scales.push(Math.sqrt(important[row % positions] / (chance * examples)));
+      drawn.scales.push(Math.sqrt(weight / (chance * examples)));
     }
     return drawn;
   });

@@ -215,11 +215,10 @@ export async function refit(whole: Model, masks: Masks, calibration: Calibration
       const { layer, target, source } = aim;
       await own.advance(own.placeOf(layer.node.outputs[0]));
       await original.advance(original.placeOf(target) + 1);
-      const important = importance.get(source)?.positions ?? new Float32Array(layer.positions).fill(1);
       const drawn = drawRows(
         layer,
         own.lots,
-        important,
+        importance.get(source),
         calibration.rowsFor(layer, EFFORT),
         calibration.random('refit', source),
       );

@@ -55,9 +55,9 @@ async function problemsOf(model: Model, calibration: Calibration, shelf: Shelf):
   try {
     for (const [done, layer] of layers.entries()) {
       report(done);
-      const { node, parts, channels, taps, columns, positions } = layer;
+      const { node, parts, channels, taps, columns } = layer;
       await walk.advance(walk.placeOf(node.outputs[0]));
-      const important = importance.get(node.outputs[0])?.positions ?? new Float32Array(positions).fill(1);
+      const important = importance.get(node.outputs[0]);
       const random = calibration.random('survey', node.outputs[0]);
       const drawn = drawRows(layer, walk.lots, important, calibration.rowsFor(layer, EFFORT), random);
       const [sources, moments] = [sourcesOf(graph, layer), range(parts).map(() => new Moments(layer))];

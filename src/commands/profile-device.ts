@@ -2,6 +2,7 @@ import { existsSync } from 'node:fs';
 import { dirname, parse } from 'node:path';
 import { z } from 'zod';
 import { companionsOf } from '../data/companions.js';
+import { streamlined } from '../graph/streamline.js';
 import { modelFiles } from '../hub/models.js';
 import { readBlockTable } from '../latency/block-tables.js';
 import { COMMON } from '../latency/common.js';
@@ -116,7 +117,7 @@ async function kernelsOfModels({ model: models = [], shape }: Options, profile: 
   });
 }
 
-/** What `prune` and `search --from` can leave of each model: other widths, and its kernels at smaller resolutions. */
+/** What `prune` and `search --from` can leave of each model: other widths, and its kernels at smaller resolutions or rewritten. */
 async function prunedModels(
   { model: models, prunable, shape }: Options,
   batch: number,
@@ -128,7 +129,9 @@ async function prunedModels(
     const { graph, weights } = await importModel(model, shape);
     surveys.push(pruningSurvey({ ...graph, name: parse(model).name }, batch));
     const resolutions = dropInResolutions({ graph, weights });
-    kernels.push(...resolutions.flatMap((each) => kernelsOf(each.graph, batch)));
+    const rewritten = streamlined({ graph, weights });
+    const others = rewritten.graph === graph ? [] : [rewritten, ...dropInResolutions(rewritten)];
+    kernels.push(...[...resolutions, ...others].flatMap((each) => kernelsOf(each.graph, batch)));
     const trunks =
       resolutions.length > 0
         ? ifPossible(() => new Trunks(withoutEmptyMasks({ graph, weights })))

@@ -38,14 +38,15 @@ import {
   runOptions,
 } from '../options/run-options.js';
 import { tokenizerFor, tokenizerOption } from '../options/text.js';
+import { batchOf } from '../quality/check.js';
 import type { RunResult } from '../report/result.js';
 import { drive } from '../run/driver.js';
 import type { RunPlan, RunRequest } from '../run/method.js';
 import { digestOf, examine, importOriginal, runnableOriginal, scaledTask } from '../run/original.js';
 import { taskFor } from '../run/starting-point.js';
 import { targetsOf } from '../run/targets.js';
-import { prepareTraining } from '../run/training.js';
-import { withCardOfRun } from '../run/transfer.js';
+import { prepareTraining, type RunContext } from '../run/training.js';
+import { augmentationFor, withCardOfRun } from '../run/transfer.js';
 import { CHANNEL_STRATEGIES, channelStrategyOptions, STRATEGIES } from '../search/registry.js';
 import { hasSearch } from '../search/strategy.js';
 import { InputError } from '../support/errors.js';
@@ -62,6 +63,7 @@ const TUNING = { steps: 1800, epochs: 50 };
 const AFTER_REFIT = 1 / 3;
 /** Of the optimisers' rates for fresh weights. Without batch norm to absorb it, SGD survives no large step. */
 const RATE_FACTORS = { adam: 0.25, sgd: 0.01 };
+const SHAKEN_EXAMPLES = 4;
 /** Above this many pixels, fewer images make as good a step. */
 const LARGE_IMAGE = { pixels: 96 * 96, batchSize: 16 };
 
@@ -122,11 +124,14 @@ export const pruneOptions = z.strictObject({
     .describe(
       `Epochs of the fine-tuning; 0 stops at the refit [default: up to about ${AFTER_REFIT * TUNING.steps} steps; without a refit ${TUNING.steps}, and those of the search if there is none]`,
     ),
+  augment: runOptions.shape.augment.describe(
+    'Augmentation of training images [default: shift; crop-flip for large ones where no labels are learned]',
+  ),
   optimizer: runOptions.shape.optimizer.default('adam').describe('Optimiser of the weights'),
   learningRate: positive
     .optional()
     .describe(
-      `Peak of the cosine schedule [default: ${defaultRate('adam')} for adam, ${defaultRate('sgd')} for sgd]`,
+      `Peak of the cosine schedule [default: ${defaultRate('adam')} for adam, ${defaultRate('sgd')} for sgd; less for adam where the model is too sensitive]`,
     )
     .meta(FIXED_WHEN_FINISHED),
   weightDecay: notNegative.default(0).describe('Decay of filters and matrices').meta(FIXED_WHEN_FINISHED),
@@ -156,6 +161,25 @@ function startsWithRefit({ run, options }: Request): boolean {
   if (refit && rival)
     throw new InputError(`--refit chooses the channels itself, but ${rival}. Leave one of them out.`);
   return refit ?? !rival;
+}
+
+/** The default rate of Adam is lowered for a model that cannot bear it. A resumed run keeps what it found. */
+async function adaptRates(
+  context: RunContext,
+  { learningRate, optimizer }: Request['options'],
+): Promise<void> {
+  const { run, data, task, settings, onProgress } = context;
+  let factors = run.checkpoint?.state.rateFactors;
+  if (!run.checkpoint && learningRate === undefined && optimizer === 'adam') {
+    const { bearableRates } = await import('../run/step-size.js');
+    const batch = batchOf(data.train, Math.min(SHAKEN_EXAMPLES, settings.batchSize));
+    const rates = bearableRates(task.teacher!, task, batch, settings.learningRate);
+    if (!rates) return;
+    const message = `Steps of ${settings.learningRate} would harm this model, so its layers learn at ${rates.rate} at most, and the sensitive ones more slowly.`;
+    onProgress({ type: 'note', message });
+    [settings.learningRate, factors] = [rates.rate, rates.factors];
+  }
+  if (factors) task.rateFactors = new Map(Object.entries(factors));
 }
 
 async function prepare(request: Request): Promise<RunPlan> {
@@ -210,8 +234,8 @@ async function prepare(request: Request): Promise<RunPlan> {
     digest: run.dataDigest,
     onProgress,
   });
-  const usualBatch =
-    product(data.train.shape.slice(1)) > LARGE_IMAGE.pixels ? LARGE_IMAGE.batchSize : DEFAULT_BATCH_SIZE;
+  const isLarge = product(data.train.shape.slice(1)) > LARGE_IMAGE.pixels;
+  const usualBatch = isLarge ? LARGE_IMAGE.batchSize : DEFAULT_BATCH_SIZE;
   const [share, each] = [
     isRefitted ? AFTER_REFIT : 1,
     stepsPerEpoch(data.train, options.batchSize ?? usualBatch),
@@ -250,6 +274,10 @@ async function prepare(request: Request): Promise<RunPlan> {
   if (needsLabels && task.labels !== 'learned')
     throw lackingLabels(options.strategy, `${options.data} has none that are the classes of ${file}`);
   const original = { ...findings, digest };
+  await adaptRates(context, options);
+  // A shift hardly changes a large image, and the original can answer for any crop.
+  if (isLarge && task.labels !== 'learned' && !run.checkpoint)
+    context.settings.augment = options.augment ?? augmentationFor(data);
   if (isRefitted)
     return planRefit(context, {
       subject,

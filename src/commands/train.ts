@@ -92,7 +92,7 @@ async function prepare(request: RunRequest<Options>): Promise<RunPlan> {
     const how = { batchSize, seed, isFinal: epochs === 0 || options.freeze === true };
     weights = await withFittedHead({ graph, weights }, task, data.train, how, onProgress);
   }
-  const init: RunPlan['init'] = () => ({ weights: weights ?? firstWeights(architecture, seed), rateFactors });
+  const init: RunPlan['init'] = () => ({ weights: weights ?? firstWeights(architecture, seed) });
   return { context, ...budgeted, graph, architecture, init };
 }
 

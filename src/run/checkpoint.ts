@@ -20,6 +20,8 @@ const masksSchema = z.array(z.array(z.int().nonnegative()));
 const refitSchema = z.strictObject({
   /** Set once the model has been cut. From then on the weights are that member's, or those of the `roomy` one. */
   member: z.strictObject({ size: z.array(z.int().positive()).optional(), masks: masksSchema }).optional(),
+  /** The edition of `graph/streamline.ts` that rewrote the model before the cut, if any did. */
+  streamlined: z.literal(1).optional(),
   /** The wider member, at the same size, in which masks are learned. */
   roomy: masksSchema.optional(),
   curve: z.array(curvePointSchema).optional(),

@@ -31,10 +31,11 @@ import { tune } from './tuning.js';
 const CHECKED_IMAGES = 32;
 
 function firstCheckpoint(plan: RunPlan): Checkpoint {
-  const { data, fixed } = plan.context;
+  const { data, fixed, task } = plan.context;
+  const rateFactors = task.rateFactors && Object.fromEntries(task.rateFactors);
   const { weights, ...own } = plan.init();
   return {
-    state: { dataDigest: data.digest, options: fixed, history: [], ...own },
+    state: { dataDigest: data.digest, options: fixed, history: [], rateFactors, ...own },
     learned: { weights, optimizer: new Map() },
   };
 }

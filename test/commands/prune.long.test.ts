@@ -4,18 +4,24 @@ import { beforeAll, describe, expect, test, vi } from 'vitest';
 import { readArchitecture, writeArchitecture } from '../../src/graph/architecture.js';
 import { GraphBuilder } from '../../src/graph/builder.js';
 import { countKept } from '../../src/graph/sparsity.js';
+import { streamlined } from '../../src/graph/streamline.js';
 import { estimate, InputError, prune, train } from '../../src/index.js';
 import { pruningSurvey } from '../../src/latency/surveys.js';
 import { writeTable } from '../../src/latency/table.js';
+import { floatTensor } from '../../src/onnx/proto.js';
 import { exportOnnx } from '../../src/onnx/write.js';
+import { readCheckpoint } from '../../src/run/checkpoint.js';
 import { importModel } from '../../src/runtime/import.js';
 import { magnitude } from '../../src/search/baselines.js';
 import { sum } from '../../src/support/numbers.js';
+import { Random } from '../../src/support/random.js';
 import { exported } from '../helpers/bundles.js';
 import { runBin } from '../helpers/cli.js';
 import { residualNetwork } from '../helpers/costs.js';
 import { hastyProfile, saved, scratch, stopAt, stripesFolder } from '../helpers/files.js';
 import { scrambledWeights } from '../helpers/models.js';
+import { input, modelFile, node } from '../helpers/onnx-models.js';
+import { phases, signed } from '../helpers/pyramid.js';
 import { DEVICES, simulatedTable, simulatedTarget, trueMs } from '../helpers/simulated-device.js';
 
 const data = stripesFolder({ train: 320 });
@@ -98,6 +104,64 @@ test('a stopped run ends as if it had never stopped', async () => {
   await expect(prune({ out, resume: true, model: first.files.model })).rejects.toThrow('another MODEL');
   await expect(train({ out, resume: true })).rejects.toThrow('is a run of "trimtab prune"');
   expect(bytesOf(await prune({ out, resume: true }))).toBe(bytesOf(first));
+});
+
+describe('a model that slices pixels of 0 to 255 into phases', () => {
+  const stem = phases(['0,0', '1,0', '0,1', '1,1']);
+  const fine = new Random('fine').floats(36, -0.004, 0.004);
+  const sensitive = modelFile({
+    inputs: [input('x', ['n', 1, 8, 8])],
+    nodes: [
+      ...stem.nodes,
+      node('Conv phases w > a', { pads: [1, 1, 1, 1] }),
+      node('Tanh a > b'),
+      node('Conv b v > c'),
+      node('Tanh c > d'),
+      node('Conv d u > y'),
+    ],
+    weights: {
+      ...stem.weights,
+      w: floatTensor([1, 4, 3, 3], fine),
+      v: signed(16, 1, 3, 3),
+      u: signed(2, 16, 1, 1),
+    },
+  });
+  const GIVEN = { model: sensitive, std: '1/255', searchEpochs: 0, epochs: 2, resize: false };
+  const factorsOf = ({ files }) => readCheckpoint(files.checkpoint).state.rateFactors;
+
+  const path = scratch('table.json');
+  let imported;
+
+  beforeAll(async () => {
+    imported = await importModel(sensitive);
+    const [graphs, surveys] = [
+      [imported.graph, streamlined(imported).graph],
+      [pruningSurvey(imported.graph, 1)],
+    ];
+    writeTable(path, await simulatedTable(graphs, simulatedTarget(), { surveys }));
+  });
+
+  test('is rewritten, learns at a lower rate, and resumes as it began', async () => {
+    // No cut alone could reach this.
+    const given = { ...GIVEN, table: path, budget: '90%' };
+    const whole = await run(given);
+    const pruned = await graphOf(whole.files.model);
+    expect(pruned.nodes.map(({ op }) => op)).not.toContain('Slice');
+    expect(trueMs(pruned) / trueMs(imported.graph)).toBeLessThan(0.9);
+    // The stem's weights are about a hundredth of the others.
+    expect(factorsOf(whole).w).toBeLessThan(0.05);
+    expect(factorsOf(first)).toBeUndefined();
+    const out = scratch('run');
+    await expect(run({ ...given, out }, stopAt('Training', 'epoch 2'))).rejects.toThrow('stopped');
+    const resumed = await prune({ out, resume: true });
+    expect([bytesOf(resumed), resumed.history]).toEqual([bytesOf(whole), whole.history]);
+  });
+
+  test('stays as it is where the rewrites save nothing of the budget, and keeps a rate that was given', async () => {
+    const result = await run({ ...GIVEN, table: path, budget: '70%params', epochs: 0, learningRate: 0.001 });
+    expect((await graphOf(result.files.model)).nodes.map(({ op }) => op)).toContain('Slice');
+    expect(factorsOf(result)).toBeUndefined();
+  });
 });
 
 describe('a refit', () => {

@@ -38,7 +38,7 @@ import {
 /** Past the end of any axis. */
 const OPEN_END = 2 ** 31 - 1;
 /** The least that exporters write for that. */
-const FAR_END = 1e9;
+export const FAR_END = 1e9;
 
 /** `fixed` are the axes of the result that cannot be cut. */
 function regrouping({ inputs: [x], output }: Sizes, keepsBatch: boolean, fixed: Shape = []): AxisRule {

@@ -8,6 +8,7 @@ import { deriveGraph } from '../../graph/derive.js';
 import type { Member, Resolution } from '../../graph/elastic.js';
 import type { Model, Network } from '../../graph/ir.js';
 import { inferShapes } from '../../graph/shapes.js';
+import { streamlined } from '../../graph/streamline.js';
 import { kernelsOf } from '../../latency/kernels.js';
 import { isKnownToScore, judgedOf } from '../../quality/meter.js';
 import type { RunTarget } from '../../quality/verdict.js';
@@ -19,7 +20,7 @@ import { dropInResolutions } from '../../run/trained-model.js';
 import { withTrainer, type RunContext } from '../../run/training.js';
 import { heldOutLoss } from '../../run/tuning.js';
 import { InputError } from '../../support/errors.js';
-import { grouped, product, range, sum } from '../../support/numbers.js';
+import { formatPercent, grouped, product, range, sum } from '../../support/numbers.js';
 import { ignoreProgress } from '../../support/progress.js';
 import { Random } from '../../support/random.js';
 import { endsInSigmoid } from '../../train/task.js';
@@ -42,7 +43,8 @@ export interface RefitJob extends Pick<Job, 'subject' | 'strategy' | 'targets'> 
   mayStop: boolean;
 }
 
-function resolutionsOf(model: Model): Resolution[] {
+function resolutionsOf(original: Model, state: RefitState): Resolution[] {
+  const model = state.streamlined ? streamlined(original) : original;
   return [model, ...dropInResolutions(model)];
 }
 
@@ -51,9 +53,10 @@ function wholeAt(resolutions: Resolution[], { size }: Member): Resolution {
 }
 
 /** The network whose weights are in the checkpoint of a run that has been cut, and has not settled. */
-export function refittedGraph(model: Model, { member, roomy }: RefitState = {}): Network {
+export function refittedGraph(model: Model, state: RefitState = {}): Network {
+  const { member, roomy } = state;
   return member
-    ? deriveGraph(wholeAt(resolutionsOf(model), member).graph, {}, roomy ?? member.masks)
+    ? deriveGraph(wholeAt(resolutionsOf(model, state), member).graph, {}, roomy ?? member.masks)
     : model.graph;
 }
 
@@ -99,15 +102,16 @@ function widthsWithin(
 }
 
 class Refitting {
-  private readonly resolutions: Resolution[];
+  readonly resolutions: Resolution[];
   private cutter?: Cutter;
 
   constructor(
     private readonly context: Context & { settings: { resize?: boolean } },
     private readonly job: RefitJob,
+    private readonly begun: RefitState,
   ) {
-    const model = context.task.teacher!;
-    this.resolutions = context.settings.resize === false ? [model] : resolutionsOf(model);
+    const all = resolutionsOf(context.task.teacher!, begun);
+    this.resolutions = context.settings.resize === false ? all.slice(0, 1) : all;
   }
 
   /** Undefined where a table has no answer for this graph, or it cannot reach the budgets. */
@@ -141,22 +145,36 @@ class Refitting {
     return (this.cutter = new Cutter(priced, new Calibration(options), heldOut));
   }
 
-  private async measureResolutions(): Promise<void> {
+  private async measure(wholes: Model[]): Promise<void> {
     for (const target of this.job.targets) {
       // Without timing, a table that was given stays as it is.
       if (!target.asked || (!target.isTimed && this.context.settings.table)) continue;
-      const kernels = this.resolutions
-        .slice(1)
-        .flatMap(({ graph }) => kernelsOf(graph, target.profile.batch));
+      const kernels = wholes.flatMap(({ graph }) => kernelsOf(graph, target.profile.batch));
       await measureMissing(target, kernels, this.context.onProgress);
     }
+  }
+
+  /** Time that exact rewrites save need not be cut. They are taken if no budget finds them dearer, and one cheaper. */
+  async cheapest(): Promise<Refitting> {
+    const { context, job } = this;
+    const [original] = this.resolutions;
+    const rewritten = streamlined(original);
+    if (rewritten === original) return this;
+    await this.measure([rewritten]);
+    const shares = this.pricing(rewritten.graph)?.budgets.map(
+      ({ cost, whole }) => (cost.exact(rewritten.graph) ?? Infinity) / (cost.exact(original.graph) ?? whole),
+    );
+    if (!shares || Math.max(...shares) > 1 || Math.min(...shares) >= 1) return this;
+    const message = `Exact rewrites bring the model to ${formatPercent(Math.min(...shares))} of its cost before any cut.`;
+    context.onProgress({ type: 'note', message });
+    return new Refitting(context, job, { streamlined: 1 });
   }
 
   /** Cuts and refits, and gives the plan that goes on from there. */
   async cut(): Promise<RunPlan> {
     const { context, job } = this;
     const { data, settings, onProgress } = context;
-    await this.measureResolutions();
+    await this.measure(this.resolutions.slice(1));
     const mayStopWithin = job.mayStop ? settings.epochs : undefined;
     if (job.isByLoss) {
       const [{ images, heldOut }, { fastestWithin }] = [splitForCurve(data), await import('./curve.js')];
@@ -204,7 +222,11 @@ class Refitting {
       architecture: { choices: {}, widths: widthsOf(member.masks), graph: own },
       weights,
     });
-    const init: RunPlan['init'] = () => ({ weights: start!.weights, original: job.original, refit: state });
+    const init: RunPlan['init'] = () => ({
+      weights: start!.weights,
+      original: job.original,
+      refit: { ...this.begun, ...state },
+    });
     const findings = (): Findings => ({
       refit: { ...(member.size && { size: member.size }), ...(curve && { curve }) },
     });
@@ -239,14 +261,16 @@ export async function planRefit(context: Context, job: RefitJob): Promise<RunPla
   const { run, task, settings, onProgress } = context;
   const { graph, weights } = task.teacher!;
   await profileTargets(job.targets, job.subject, onProgress);
+  const state = run.checkpoint?.state.refit ?? {};
+  const plain = new Refitting(context, job, state);
+  const refitting = state.member ? plain : await plain.cheapest();
   const budgeted = supernetBudgets(
-    { ...job, graph },
+    { ...job, graph: refitting.resolutions[0].graph },
     job.targets,
     settings,
     job.isByLoss ? ignoreProgress : onProgress,
   );
-  const [refitting, state] = [new Refitting(context, job), run.checkpoint?.state.refit];
-  if (state?.member) return refitting.from(state);
+  if (state.member) return refitting.from(state);
   return {
     context,
     ...budgeted,

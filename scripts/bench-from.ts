@@ -12,7 +12,9 @@
 import { basename, join } from 'node:path';
 import { parseArgs } from 'node:util';
 import { profileDevice, search, type SearchOptions } from '../src/index.js';
+import { readCheckpoint } from '../src/run/checkpoint.js';
 import { readRun } from '../src/run/stored-run.js';
+import { InputError } from '../src/support/errors.js';
 import { makeFolder } from '../src/support/files.js';
 import { mean, roundTo, sum } from '../src/support/numbers.js';
 import { kept } from './kept.js';
@@ -74,20 +76,24 @@ async function tableFor(profile: string): Promise<string> {
   return out;
 }
 
-function run(name: string, options: SearchOptions): Promise<Outcome> {
+function run(name: string, options: SearchOptions): Promise<Outcome | null> {
   const out = join(folder, name);
   return kept(`${out}.json`, async () => {
     const { model: from, data, mean, std } = flags;
     const usual = { from, data, mean, std, crop: numberOf(flags.crop), threads: numberOf(flags.threads) };
     const start = process.cpuUsage();
-    const result = await search({ ...usual, maxWait: 0, ...options, out, resume: true });
+    const result = await search({ ...usual, maxWait: 0, ...options, out, resume: true }).catch((error: unknown) => {
+      if (options.strategy !== 'resolution' || !(error instanceof InputError)) throw error;
+      console.error(name, error.message);
+    });
+    if (!result) return null;
     const [{ user, system }, [{ measuredMs, originalMs, met }]] = [process.cpuUsage(start), result.targets];
     const { learningRate, epochs } = readRun(out).config as Pick<Outcome, 'learningRate' | 'epochs'>;
     const outcome = {
       ...{ time: measuredMs! / originalMs!, met, learningRate, epochs },
       test: result.metrics.testAccuracy!,
       teacher: result.original!.testAccuracy!,
-      validationLoss: Math.min(...result.history.flatMap(({ heldOutLoss }) => heldOutLoss ?? [])),
+      validationLoss: readCheckpoint(result.files.checkpoint).state.best!.loss,
       member: `${result.from!.size?.[0] ?? 'own'} px to ${result.from!.exit}`,
       processorSeconds: Math.round((user + system) / 1e6),
     };
@@ -96,22 +102,25 @@ function run(name: string, options: SearchOptions): Promise<Outcome> {
   });
 }
 
-async function outcomeOf(each: string, way: string, seed: string): Promise<Outcome> {
+/** Null where the whole model is too slow at every resolution. */
+async function outcomeOf(each: string, way: string, seed: string): Promise<Outcome | null> {
   const [profile, budget] = each.split(':');
   const name = `${profile}-${parseFloat(budget)}-${way}-${seed}`;
   const own = way === 'macs' ? { priceBy: 'macs' } : way === 'two-thirds' ? {} : { strategy: way };
   const options = { table: await tableFor(profile), budget, seed: Number(seed), ...own } as SearchOptions;
   if (way === 'two-thirds') {
     const simple = [await outcomeOf(each, 'resolution', seed), await outcomeOf(each, 'uniform', seed)];
-    options.budget = `${roundTo((200 / 3) * Math.min(...simple.map(({ time }) => time)), 3)}%`;
+    options.budget = `${roundTo((200 / 3) * Math.min(...simple.flatMap((outcome) => outcome?.time ?? [])), 3)}%`;
   }
   if (!BASELINES.includes(way)) return run(name, options);
-  const [searched, trials] = [await outcomeOf(each, 'refit', seed), [] as Outcome[]];
+  const [searched, trials] = [(await outcomeOf(each, 'refit', seed))!, [] as Outcome[]];
   const spent = (): number => sum(trials.map(({ processorSeconds }) => processorSeconds));
   for (const [trial, [rate, length]] of TRIALS.entries()) {
     if (spent() >= ENOUGH * searched.processorSeconds) break;
     const recipe = { learningRate: rate * searched.learningRate, epochs: length * searched.epochs };
-    trials.push(await run(`${name}-${trial}`, { ...options, ...recipe }));
+    const outcome = await run(`${name}-${trial}`, { ...options, ...recipe });
+    if (!outcome) return null;
+    trials.push(outcome);
   }
   const best = trials.reduce((a, b) => (b.validationLoss < a.validationLoss ? b : a));
   return { ...best, processorSeconds: spent() };
@@ -123,7 +132,8 @@ for (const seed of flags.seed) {
   for (const each of flags.case) {
     for (const way of flags.way) {
       const key = `${each} ${way}`;
-      outcomes.set(key, [...(outcomes.get(key) ?? []), await outcomeOf(each, way, seed)]);
+      const outcome = await outcomeOf(each, way, seed);
+      if (outcome) outcomes.set(key, [...(outcomes.get(key) ?? []), outcome]);
     }
   }
 }
@@ -135,6 +145,7 @@ console.table(
       Budget: key.split(' ')[0].replace(':', ' '),
       Way: key.split(' ')[1],
       'Time (%)': percent(({ time }) => time),
+      Met: `${all.filter(({ met }) => met).length} of ${all.length}`,
       'Test (%)': percent(({ test }) => test),
       'By seed': all.map(({ test }) => (100 * test).toFixed(1)).join(', '),
       'Processor (s)': Math.round(mean(all.map(({ processorSeconds }) => processorSeconds))),

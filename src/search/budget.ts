@@ -108,7 +108,7 @@ export async function settleByClock<D extends { costs: number[] }>(
   budgets: Budget[],
   { propose, networkOf, low, high }: Clocked<D>,
   onProgress: OnProgress,
-): Promise<D> {
+): Promise<D & { isOver?: boolean }> {
   let design = propose(budgets.map(() => 1));
   if (budgets.every(({ measure }) => !measure)) return design;
   const tried: { design: D; share: number }[] = [];
@@ -128,5 +128,6 @@ export async function settleByClock<D extends { costs: number[] }>(
     onProgress({ type: 'note', message });
   }
   // The one that uses the most of the budget and keeps it; failing that, the fastest.
-  return tried[argMax(tried.map(({ share }) => (share <= high ? share : -share)))].design;
+  const best = tried[argMax(tried.map(({ share }) => (share <= high ? share : -share)))];
+  return best.share > 1 ? { ...best.design, isOver: true } : best.design;
 }

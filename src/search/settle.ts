@@ -49,6 +49,8 @@ export interface Design {
   network: Network;
   /** By each budget. */
   costs: number[];
+  /** It is the fastest that was timed, and still over a budget. */
+  isOver?: boolean;
 }
 
 /** The most probable paths within `budgets`, at the widths that the gates expect. */

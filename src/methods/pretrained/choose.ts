@@ -5,7 +5,7 @@ import { countMacs } from '../../graph/shapes.js';
 import type { Place } from '../../graph/trunks.js';
 import type { TriedMember } from '../../report/result.js';
 import { totalError } from '../../search/allocate.js';
-import { designWithin, SAFE_SHARE, settle, type Settlement } from '../../search/settle.js';
+import { designWithin, SAFE_SHARE, settle, type Design, type Settlement } from '../../search/settle.js';
 import { ifPossible, InputError, orThrow } from '../../support/errors.js';
 import { range, roundTo, sum } from '../../support/numbers.js';
 import type { OnProgress } from '../../support/progress.js';
@@ -215,22 +215,22 @@ export class Chooser {
     };
   }
 
-  /** Within the budgets by the clock, where there is one. */
-  private async settledAt(place: Place): Promise<Chosen> {
+  /** As near to the budgets as the clock, where there is one, shows it can come. */
+  private async settledAt(place: Place): Promise<Pick<Design, 'masks' | 'isOver'>> {
     const { pricing, onProgress } = this.job;
     const graph = pricing.graphAt(place);
-    const isWhole = pricing.loadOf(graph)! <= 1 && (await this.fits(graph));
-    return this.member(
-      place,
-      isWhole ? allOf(graph) : (await settle(await this.settlementAt(place), onProgress)).masks!,
-    );
+    if (pricing.loadOf(graph)! <= 1 && (await this.fits(graph))) return { masks: allOf(graph) };
+    return settle(await this.settlementAt(place), onProgress);
   }
 
-  /** The finalist whose refitted features carry the best head. */
+  /** Of the finalists that keep the budgets, the one whose refitted features carry the best head. */
   async best(): Promise<Chosen> {
+    const settled: (Pick<Design, 'masks' | 'isOver'> & { place: Place })[] = [];
+    for (const place of await this.finalists()) settled.push({ ...(await this.settledAt(place)), place });
+    const fitting = settled.filter(({ isOver }) => !isOver);
     let best: { chosen: Chosen; loss: number } | undefined;
-    for (const place of await this.finalists()) {
-      const chosen = await this.settledAt(place);
+    for (const { place, masks } of fitting.length > 0 ? fitting : settled) {
+      const chosen = await this.member(place, masks!);
       const score = await this.job.supernet.scored(chosen, place.size);
       this.record('refitted', place, chosen.graph, score);
       if (!best || score.loss < best.loss) best = { chosen, loss: score.loss };

@@ -5,7 +5,7 @@ import type { Fingerprint } from '../commands/fingerprint.js';
 import type { Measurement } from '../commands/measure.js';
 import type { ProfileDeviceResult } from '../commands/profile-device.js';
 import type { Hooks } from '../options/options.js';
-import type { QualityCheck } from '../quality/grade.js';
+import { worstOf, type QualityCheck } from '../quality/grade.js';
 import { showChannels } from './show-channels.js';
 import { showEstimates } from './show-estimate.js';
 import type { RunResult } from '../report/result.js';
@@ -65,7 +65,10 @@ const RUN = {
   show: showRun,
   missedBudget: (result: RunResult) =>
     missedBudget(result) || (result.from?.front ?? []).some(({ met }) => !met),
-  qualityOf,
+  qualityOf({ qualityCheck, from }: RunResult) {
+    const checks = from?.front?.flatMap((model) => model.qualityCheck ?? []) ?? [];
+    return checks.length > 0 ? worstOf(checks) : qualityCheck;
+  },
 };
 
 export const COMMANDS: Command[] = [

@@ -121,7 +121,8 @@ export function withImageSize(model: Model, size: number[]): Model {
 
 /** The `small` model with the input of the `large` one, which is a member of the same model. */
 export function behindInputOf(large: Model, small: Model): Model {
-  return resizingInside(large, small, imageOf(large.graph)!);
+  // It is never exported, and so need not take other sizes.
+  return resizingInside({ ...large, graph: { ...large.graph, signature: undefined } }, small, imageOf(large.graph)!);
 }
 
 /**

@@ -20,8 +20,8 @@ export class Trunks {
   /** Throws where the model gives no features. */
   constructor(model: Model, mayResize = true) {
     const { ending, ...rest } = bodyOf(model);
-    // Whatever squashed the old scores goes, since the new ones are compared as logits.
-    const body = { ...rest, ending: ending && { output: ending.output } };
+    // Whatever squashed the old scores goes, with the name of its result, since the new ones are logits.
+    const body = { ...rest, ending: ending?.squash ? undefined : ending };
     this.exits = exitsOf(body.graph);
     this.bodies.set(undefined, body);
     for (const { size, graph, weights } of mayResize ? smallerResolutions(body, { isDropIn: false }) : []) {

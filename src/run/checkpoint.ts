@@ -37,8 +37,9 @@ const memberSchema = z.strictObject({
 });
 
 const fromSchema = z.strictObject({
-  /** That of the trained model. */
+  /** That of the trained model, and how far rounding moves its outputs. */
   digest: z.string(),
+  difference: z.number(),
   /** While a strategy learns: the members that it chooses from and cuts further. The weights are theirs. */
   finalists: z.array(memberSchema).optional(),
   /** Set once it has been chosen. Until then, and without finalists, there are no weights. */

@@ -70,7 +70,7 @@ async function settle(
   } = await plan.settle!(state.search!, learned);
   const search = state.search && { ...state.search, gates: undefined };
   return [
-    { ...plan, context },
+    { ...plan, context: { ...context, criteria: plan.context.criteria } },
     architecture,
     {
       state: { ...state, ...changed, position: undefined, search, assignment },

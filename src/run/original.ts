@@ -131,7 +131,7 @@ export async function checkReading(
   );
   if (difference <= READING_TOLERANCE) return difference;
   throw new Error(
-    `As Trimtab reads it, ${original.name} gives other outputs than in ONNX Runtime, by ${difference}. It cannot be pruned.`,
+    `As Trimtab reads it, ${original.name} gives other outputs than in ONNX Runtime, by ${difference}. It cannot be cut.`,
   );
 }
 

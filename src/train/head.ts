@@ -3,7 +3,7 @@ import { orderedBatches } from '../data/batches.js';
 import { subset, type Images } from '../data/dataset.js';
 import { hasTargets } from '../data/form.js';
 import { headOf, upTo } from '../graph/head.js';
-import type { Model, Weights } from '../graph/ir.js';
+import type { Model, Network, Weights } from '../graph/ir.js';
 import { inferShapes } from '../graph/shapes.js';
 import { InputError } from '../support/errors.js';
 import { grouped, product, range } from '../support/numbers.js';
@@ -35,6 +35,12 @@ export function sampleOf(images: Images, most: number, seed: number): Images {
       .slice(0, most)
       .map(({ index }) => index),
   );
+}
+
+/** For how many examples the features and targets of a network's head fit in memory. */
+export function roomForFeatures(graph: Network): number {
+  const [outputs, width] = graph.weights[headOf(graph)!.layer.inputs[1]];
+  return Math.floor(MOST_VALUES / (width + outputs));
 }
 
 /** Each output of `body` and the targets, with a row for each example. Classes become probabilities. */
@@ -97,8 +103,7 @@ export async function withFittedHead(
   onProgress: OnProgress,
 ): Promise<Weights> {
   const [source, matrix, bias] = headOf(model.graph)!.layer.inputs;
-  const [outputs, width] = model.graph.weights[matrix];
-  const room = Math.floor(MOST_VALUES / (width + outputs));
+  const [[outputs], room] = [model.graph.weights[matrix], roomForFeatures(model.graph)];
   const wanted = isFinal ? Infinity : Math.max(START.examples, START.ofEachClass * outputs);
   const images = sampleOf(training, Math.min(room, wanted), seed);
   const { count } = images;

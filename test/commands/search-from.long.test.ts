@@ -5,6 +5,8 @@ import { expect, test } from 'vitest';
 import { loadDataset } from '../../src/data/load.js';
 import { countMacs } from '../../src/graph/shapes.js';
 import { exportModel, InputError, search, sweep } from '../../src/index.js';
+import { searchOptions } from '../../src/methods/registry.js';
+import { readConfig } from '../../src/options/config.js';
 import { exportOnnx } from '../../src/onnx/write.js';
 import { batchOf } from '../../src/quality/check.js';
 import { argMax, range } from '../../src/support/numbers.js';
@@ -101,7 +103,7 @@ test.each(['uniform', 'random', 'resolution'])('the baseline %s keeps the budget
 test.each(['proxyless+two-temperature', 'two-temperature', 'proxyless', 'gumbel'])(
   '%s learns in the refitted members, and resumes exactly',
   async (strategy) => {
-    const options = { ...QUICK, budget: '12%macs', strategy, searchEpochs: 2, epochs: 1 };
+    const options = { ...QUICK, budget: '12%macs', strategy, searchEpochs: 2, epochs: 1, maxLoss: 50 };
     const result = await observed(search, options);
     expect(result.history.map(({ phase }) => phase)).toEqual(['search', 'search', 'train']);
     expect(result.limits[0].met).toBe(true);
@@ -112,6 +114,7 @@ test.each(['proxyless+two-temperature', 'two-temperature', 'proxyless', 'gumbel'
     const resumed = await search({ out, resume: true });
     expect(bytesOf(resumed)).toEqual(bytesOf(result));
     expect(resumed.widths).toEqual(result.widths);
+    expect(resumed.qualityCheck).toMatchObject({ maxLoss: 50, met: result.qualityCheck.met });
   },
 );
 
@@ -137,6 +140,14 @@ test('a share of time is of the original, in the same rounds, whether it is pric
     expect(target.budgetMs).toBeCloseTo(0.6 * target.originalMs, 6);
     expect(target.predictedMs).toBeGreaterThan(0);
   }
+});
+
+test('its config repeats a run, and its preprocessing flags bring no warning', async () => {
+  const result = await observed(search, { ...QUICK, mean: '0.5', epochs: 0 });
+  const config = readConfig(result.files.config, searchOptions, {});
+  const again = await observed(search, config);
+  expect([result.warnings, again.warnings]).toEqual([[], []]);
+  expect(bytesOf(again)).toEqual(bytesOf(result));
 });
 
 test('an int8 result is judged against the teacher', async () => {
@@ -181,7 +192,9 @@ test('the runs of a sweep share one supernet', async () => {
 });
 
 test.each([
-  [{ space: 'lenet' }, 'Leave --space out'],
+  [{ front: '1macs' }, 'Raise --front'],
+  [{ strategy: 'figs', decisions: 'both' }, 'cannot decide both'],
+  [{ strategy: 'gumbel', priceBy: 'macs' }, 'learns by the table'],
   [{ data: undefined }, '--data'],
   [{ input: '3x32x32' }, 'chooses the size'],
   [{ strategy: 'xd' }, 'cannot search inside'],

@@ -90,3 +90,12 @@ test('a supernet of finalists computes each of them, and gives back its weights 
   });
   expect(taken.sort((a, b) => a - b)).toEqual([...gates]);
 });
+
+test('finalists of a model with free sizes may have its own size and a smaller one', () => {
+  const { graph, weights } = residualModel();
+  const signature = { image: ['batch', 3, 'height', 'width'], logits: ['batch', 7] };
+  const free = new Trunks({ graph: { ...graph, signature }, weights });
+  const places = [{ exit: free.exits[1] }, { ...free.whole, size: [32, 32] }];
+  const finalists = new Finalists(places.map((place) => ({ place, ...free.at(place, 3) })));
+  expect(outputsOf(derive(finalists.graph, finalists.weights, { trunk: 1 }), 64)[0]).toHaveLength(6);
+});

@@ -15,7 +15,7 @@ import type { PretrainedRequest } from './options.js';
 type Search = (options: Config, hooks: { onProgress: OnProgress }) => Promise<RunResult>;
 
 /** The further budget takes the place of those of its kind. */
-function budgetsWith(own: string[], further: string): string[] {
+export function budgetsWith(own: string[], further: string): string[] {
   return [further, ...own.filter((each) => parseBudget(each)!.unit !== parseBudget(further)!.unit)];
 }
 
@@ -48,7 +48,7 @@ export async function withFront(
     const [out, budget] = [join(run.path, frontFolder(index)), budgetsWith(own, further)];
     onProgress({ type: 'note', message: `The model for ${further}, in ${out}` });
     const resume = existsSync(join(out, FILES.checkpoint));
-    const asked = { ...(resume ? given : { ...settings, space: undefined }), front: undefined, budget };
+    const asked = { ...(resume ? given : settings), front: undefined, budget };
     const found = await search({ ...asked, out, resume, force: !resume }, { onProgress: relay });
     front.push(modelOf(budget, found));
     tried.push(...found.from!.tried);

@@ -8,9 +8,11 @@ import type { Model } from '../../graph/ir.js';
 import { modelFile } from '../../hub/models.js';
 import { modelFlags } from '../../latency/advice.js';
 import { memberSurvey, pruningSurvey } from '../../latency/surveys.js';
+import { defaultOf } from '../../options/options.js';
 import { takenBy } from '../../options/preprocessing.js';
 import { dataFor, problemOfData } from '../../options/problem.js';
 import { budgetsOf } from '../../options/run-options.js';
+import { searchShape } from '../../options/search-options.js';
 import type { Method, RunPlan } from '../../run/method.js';
 import { checkReading, digestOf, runnableOriginal } from '../../run/original.js';
 import { taskFor } from '../../run/starting-point.js';
@@ -18,14 +20,13 @@ import { profileTargets, targetsOf } from '../../run/targets.js';
 import { readTrainedModel, withoutEmptyMasks } from '../../run/trained-model.js';
 import { prepareTraining } from '../../run/training.js';
 import { augmentationFor, ratesOf } from '../../run/transfer.js';
-import type { StrategyName } from '../../search/registry.js';
+import { STRATEGIES, type StrategyName } from '../../search/registry.js';
 import { InputError, messageOf } from '../../support/errors.js';
 import { clamp, roundTo } from '../../support/numbers.js';
 import { TRANSFER } from '../../train/settings.js';
 import type { Task } from '../../train/task.js';
 import { toStandardUnits } from '../../train/units.js';
-import {
-  checkedStrategy,
+import { checkedStrategy, decisionsOf,
   PRETRAINED_STRATEGIES,
   pretrainedOptions,
   type PretrainedRequest,
@@ -39,9 +40,9 @@ const SGD_FACTOR = 0.01;
 /** By default, each phase takes about this many steps. */
 const STEPS = { search: 200, training: 400 };
 
-function checkOptions({ options, given }: PretrainedRequest): void {
+function checkOptions({ options, given, onProgress }: PretrainedRequest, strategy: string): void {
+  const decisions = decisionsOf(strategy, options.decisions);
   const refusals = [
-    [given.space !== undefined && !options.resume, 'the model is the space. Leave --space out'],
     [!options.data, 'it learns the task of your data. Name that with --data'],
     [options.input, 'it chooses the size of the input. Leave --input out, or use "trimtab train"'],
     [options.sparsity, 'it cuts whole channels. Leave --sparsity out, or use "trimtab prune"'],
@@ -49,9 +50,18 @@ function checkOptions({ options, given }: PretrainedRequest): void {
       options.lambda !== undefined || options.repair === false,
       'it always fits its result to the budget. Leave --lambda and --no-repair out',
     ],
+    [decisions && options.priceBy === 'macs', `${strategy} learns by the table. Leave --price-by or --strategy out`],
+    [
+      options.decisions && !(decisions && STRATEGIES[strategy as StrategyName].decides.includes(decisions)),
+      `${strategy} cannot decide ${options.decisions}. Leave --decisions out`,
+    ],
   ] as const;
   const [, cause] = refusals.find(([isSo]) => isSo) ?? [];
   if (cause) throw new InputError(`With --from, ${cause}.`);
+  const isOwn = (name: 'space' | 'searchEpochs'): boolean => ![undefined, defaultOf(searchShape[name])].includes(given[name]);
+  if (isOwn('space')) onProgress({ type: 'warning', message: '--space has no effect with --from.' });
+  if (isOwn('searchEpochs') && !decisions)
+    onProgress({ type: 'warning', message: `--search-epochs has no effect on ${strategy}.` });
 }
 
 function trunksOf(model: Model, name: string, { train }: Dataset): Trunks {
@@ -68,11 +78,10 @@ function trunksOf(model: Model, name: string, { train }: Dataset): Trunks {
 async function prepare(request: PretrainedRequest): Promise<RunPlan> {
   const { run, given, onProgress } = request;
   const { from: name = '', strategy = PRETRAINED_STRATEGIES[0] } = request.options;
-  checkOptions(request);
+  checkOptions(request, checkedStrategy(strategy));
   const options = {
     ...request.options,
-    strategy: checkedStrategy(strategy),
-    budget: budgetsOf(request.options),
+    strategy, budget: budgetsOf(request.options),
   };
   const file = await modelFile(name, onProgress);
   const read = await readTrainedModel({ ...options, architecture: file }, onProgress);
@@ -145,8 +154,8 @@ async function prepare(request: PretrainedRequest): Promise<RunPlan> {
   const epochsOf = (steps: number): number =>
     clamp(Math.round(steps / stepsPerEpoch(data.train, settings.batchSize)), 1, TRANSFER.mostEpochs);
   settings.epochs = options.epochs ?? epochsOf(STEPS.training);
-  if (given.searchEpochs === undefined && !run.checkpoint) settings.searchEpochs = epochsOf(STEPS.search);
-  if (!before)
+  if (given.searchEpochs === undefined && !run.checkpoint && decisionsOf(strategy)) settings.searchEpochs = epochsOf(STEPS.search);
+  const difference = before?.difference ??
     await checkReading(
       original,
       { data, task: { ...usual, standard: undefined } },
@@ -166,6 +175,7 @@ async function prepare(request: PretrainedRequest): Promise<RunPlan> {
     trunks,
     outputs,
     digest,
+    difference,
     dataAt,
     strategy: strategy as StrategyName,
   });

@@ -3,7 +3,8 @@ import { preprocessingOptions } from '../../options/preprocessing.js';
 import { tokenizerOption } from '../../options/text.js';
 import type { SearchRequest } from '../../run/method.js';
 import { parseBudget } from '../../search/budget.js';
-import { STRATEGIES } from '../../search/registry.js';
+import { STRATEGIES, type StrategyName } from '../../search/registry.js';
+import type { Decisions } from '../../search/strategy.js';
 import { InputError } from '../../support/errors.js';
 
 const FRONT = 'a positive time, share or count, such as 0.8ms, 10% or 3Mmacs';
@@ -21,6 +22,12 @@ export function checkedStrategy(name: string): string {
   throw new InputError(
     `The strategy ${name} cannot search inside a trained model. Leave it out, for ${PRETRAINED_STRATEGIES[0]}.`,
   );
+}
+
+/** What a strategy learns in the finalists, unless it is one that learns nothing. */
+export function decisionsOf(strategy: string, asked?: Decisions): Decisions | undefined {
+  const { rule, gates, decides } = STRATEGIES[strategy as StrategyName] ?? {};
+  return (rule ?? gates) && (asked ?? (decides.includes('both') ? 'both' : decides[0]));
 }
 
 export const pretrainedOptions = {

@@ -7,8 +7,9 @@ import { derive, deriveGraph } from '../../graph/derive.js';
 import type { Model, Network, Weights } from '../../graph/ir.js';
 import { nameOfPlace, type Place } from '../../graph/trunks.js';
 import { kernelsOf } from '../../latency/kernels.js';
-import { Predictor } from '../../latency/predict.js';
+import { predict, Predictor } from '../../latency/predict.js';
 import { checkTuning, pair } from '../../options/pairing.js';
+import { warnIfUntrusted } from '../../quality/trust.js';
 import { layersOf } from '../../report/layers.js';
 import type { Findings } from '../../report/result.js';
 import type { FromState } from '../../run/checkpoint.js';
@@ -18,17 +19,20 @@ import { measureMissing, measureResult } from '../../run/targets.js';
 import type { RunContext } from '../../run/training.js';
 import { namesOf, withCardOfRun } from '../../run/transfer.js';
 import { channelMagnitudes } from '../../search/baselines.js';
+import { parseBudget } from '../../search/budget.js';
 import { beliefsOf, type SearchState } from '../../search/loop.js';
 import { STRATEGIES, type StrategyName } from '../../search/registry.js';
 import { settle } from '../../search/settle.js';
 import type { Decisions, Strategy } from '../../search/strategy.js';
 import { InputError, orThrow } from '../../support/errors.js';
-import { argMax } from '../../support/numbers.js';
+import { argMax, formatMs } from '../../support/numbers.js';
 import { ignoreProgress } from '../../support/progress.js';
 import { supernetBudgets } from '../supernet/budgets.js';
 import { describeWidths, planGates, type Settings } from '../supernet/plan.js';
 import { Chooser, pricedPlaces, type Widths } from './choose.js';
 import { Finalists, type Finalist } from './finalists.js';
+import { budgetsWith } from './front.js';
+import { decisionsOf } from './options.js';
 import { Pricing, type PricingJob } from './pricing.js';
 import type { Supernet } from './supernet.js';
 
@@ -36,12 +40,10 @@ import type { Supernet } from './supernet.js';
 const ROOM = 1.2;
 const WIDTHS: Record<string, Widths | undefined> = { uniform: 'uniform', random: 'random' };
 
-type Context = RunContext & { settings: Settings & { decisions?: Decisions } };
+type Context = RunContext & { settings: Settings & { decisions?: Decisions; front?: string[] } };
 type Member = NonNullable<FromState['member']>;
 
-export interface MemberJob extends Omit<PricingJob, 'settings' | 'onProgress'> {
-  /** That of the model. */
-  digest: string;
+export interface MemberJob extends Omit<PricingJob, 'settings' | 'onProgress'>, Pick<FromState, 'digest' | 'difference'> {
   /** One of `STRATEGIES`, or of `PRETRAINED_STRATEGIES`. */
   strategy: StrategyName;
   dataAt(size: Place['size']): Promise<Dataset>;
@@ -53,7 +55,8 @@ function placeOf({ size, exit }: Place): Place {
 
 class Planner {
   private pricing: Pricing;
-  private readonly learns: boolean;
+  /** Undefined for a strategy that learns nothing. */
+  private readonly decisions?: Decisions;
 
   constructor(
     private readonly context: Context,
@@ -61,9 +64,8 @@ class Planner {
     private readonly supernet: Supernet,
   ) {
     this.pricing = new Pricing({ ...job, ...context });
-    const entry = STRATEGIES[job.strategy] ?? { decides: [] };
-    this.learns = Boolean(entry.rule ?? entry.gates);
-    checkTuning(job.strategy, entry, context.settings, context.onProgress);
+    this.decisions = decisionsOf(job.strategy, context.settings.decisions);
+    checkTuning(job.strategy, STRATEGIES[job.strategy] ?? { decides: [] }, context.settings, context.onProgress);
   }
 
   /** A head that reads another exit may need kernels that nothing in the table is like. */
@@ -80,12 +82,33 @@ class Planner {
       );
     }
     this.pricing = new Pricing({ ...job, ...context });
-    const cheapest = pricedPlaces(this.pricing, job.trunks.places).at(0);
+  }
+
+  /** Refuses a budget that no member keeps, one of the front included, and says what the times rest on. */
+  checkBudgets(): void {
+    const [{ job, pricing }, { settings, onProgress }] = [this, this.context];
+    const cheapest = pricedPlaces(pricing, job.trunks.places).at(0);
     if (!cheapest)
       throw new InputError(
         `The table has no kernels near those of ${job.subject.graph.name} under a new head. To add them, run on its device: profile-device ${job.subject.flags}`,
       );
-    if (cheapest.load > 1) orThrow(this.pricing.cutsAt(cheapest.place));
+    const graph = pricing.graphAt(cheapest.place);
+    const refusalBy = (own: Pricing): unknown => own.loadOf(graph)! > 1 && own.cutsAt(cheapest.place);
+    orThrow(refusalBy(pricing));
+    for (const further of settings.front ?? []) {
+      const asked = parseBudget(further)!;
+      // Without a budget of time, there is no table yet to tell by.
+      if (asked.unit === 'ms' && job.targets.some(({ table }) => !table)) continue;
+      const targets = job.targets.map((target) => (asked.unit === 'ms' ? { ...target, asked } : target));
+      const budget = budgetsWith(settings.budget!, further);
+      const refusal = refusalBy(new Pricing({ ...job, targets, settings: { ...settings, budget }, onProgress }));
+      if (refusal instanceof InputError) throw new InputError(refusal.message.replace('--budget', '--front'));
+    }
+    for (const { table, budgetMs, profile } of pricing.budgeted.targets) {
+      if (budgetMs === undefined) continue;
+      onProgress({ type: 'note', message: `The budget is about ${formatMs(budgetMs)} on ${profile.name}.` });
+      warnIfUntrusted(table!, [predict(table!, graph).calibration], onProgress);
+    }
   }
 
   /** With the data at this size, whose examples carry the teacher's outputs. */
@@ -108,10 +131,14 @@ class Planner {
     return { ...Object.fromEntries(all), ...describeWidths(own, { assignment: {}, masks }) };
   }
 
-  private settled({ data, task }: Context, member: Member, { graph, weights }: Model): Settled {
+  private withCard({ data, task }: Context, graph: Network): Network {
+    return withCardOfRun(graph, data, task, namesOf(data));
+  }
+
+  private settled(context: Context, member: Member, { graph, weights }: Model): Settled {
     const widths = this.widthsOf(member, member.masks);
     return {
-      architecture: { choices: {}, widths, graph: withCardOfRun(graph, data, task, namesOf(data)) },
+      architecture: { choices: {}, widths, graph: this.withCard(context, graph) },
       weights,
     };
   }
@@ -134,14 +161,12 @@ class Planner {
 
   /** The work before any step, and the plan that goes on from it. */
   async choose(): Promise<RunPlan> {
-    const { job, supernet, pricing, context } = this;
+    const { job, supernet, pricing, context, decisions } = this;
     const { settings, onProgress } = context;
     const widths = WIDTHS[job.strategy] ?? 'allocated';
     const chooser = new Chooser({ supernet, pricing, widths, seed: settings.seed, onProgress });
-    const state = { digest: job.digest, tried: chooser.tried };
-    if (this.learns) {
-      const { decides } = STRATEGIES[job.strategy];
-      const decisions = settings.decisions ?? (decides.includes('both') ? 'both' : decides[0]);
+    const state = { digest: job.digest, difference: job.difference, tried: chooser.tried };
+    if (decisions) {
       const places = (await chooser.finalists()).slice(0, decisions === 'channels' ? 1 : undefined);
       const [finalists, models] = [[] as Member[], [] as Weights[]];
       for (const place of places) {
@@ -153,6 +178,8 @@ class Planner {
         finalists.push(chosen.member);
         models.push((await this.withHead(await this.contextAt(place.size), chosen)).weights);
       }
+      // The tables may have grown.
+      this.pricing = new Pricing({ ...job, ...context });
       return this.learning({ ...state, finalists }, models);
     }
     const isShrunk = (job.strategy as string) === 'resolution';
@@ -180,7 +207,7 @@ class Planner {
   private strategyFor(finalists: Finalists): Strategy {
     const [{ strategy: name }, { settings }] = [this.job, this.context];
     const { gates, decides } = STRATEGIES[name];
-    const decisions = settings.decisions ?? (decides.includes('both') ? 'both' : decides[0]);
+    const { decisions } = this;
     if (finalists.members.length > 1 || decides.includes('channels'))
       return pair(
         name,
@@ -278,8 +305,8 @@ class Planner {
         context,
         ...this.pricing.budgeted,
         // Nothing has been learned yet, so the first checkpoint has no weights.
-        graph: { ...this.pricing.graphAt(job.trunks.whole), weights: {} },
-        init: () => ({ weights: new Map(), from: { digest: job.digest } }),
+        graph: this.withCard(context, { ...this.pricing.graphAt(job.trunks.whole), weights: {} }),
+        init: () => ({ weights: new Map(), from: { digest: job.digest, difference: job.difference } }),
         next: () => this.choose(),
       };
     const plan = state.member
@@ -299,5 +326,6 @@ export async function planMember(context: Context, job: MemberJob): Promise<RunP
     new Supernet({ ...job, data, task, batchSize: settings.batchSize, onProgress }),
   );
   await planner.measureStrangers();
+  planner.checkBudgets();
   return planner.plan();
 }

@@ -5,8 +5,8 @@ import { nameOfPlace, type Place, type Trunks } from '../../graph/trunks.js';
 import { Predictor } from '../../latency/predict.js';
 import type { RunTarget } from '../../quality/verdict.js';
 import type { Subject } from '../../run/tables.js';
-import { withBudgets, type Budgeted } from '../../run/targets.js';
-import { AIMS, COUNTS, type Budget, type Meter } from '../../search/budget.js';
+import { metersOf, withBudgets, type Budgeted, type Meters } from '../../run/targets.js';
+import { AIMS, type Budget, type Meter } from '../../search/budget.js';
 import { countedCost, type Cost } from '../../search/cost.js';
 import { steppedWidths } from '../../search/widths.js';
 import { InputError } from '../../support/errors.js';
@@ -47,18 +47,13 @@ export class Pricing {
 
   constructor(private readonly job: PricingJob) {
     const { subject, targets, settings, onProgress } = job;
-    const metered = (cost: Meter): { cost: Meter; whole: number } => ({
-      cost,
-      whole: cost.exact(subject.graph)!,
-    });
-    const meters = {
-      time({ table }: RunTarget) {
-        const predictor = new Predictor(table!);
-        return metered({ unit: 'ms', exact: (network) => predictor.predict(network).latencyMs });
-      },
-      count: (unit: keyof typeof COUNTS) => metered({ unit, exact: COUNTS[unit] }),
-    };
-    this.budgeted = withBudgets(targets, settings.budget, meters, onProgress);
+    function time(target: RunTarget): ReturnType<Meters<Meter>['time']> {
+      // One predictor serves all places, since fitting its interpolation takes a while.
+      const predictor = new Predictor(target.table!);
+      const exact = (network: Network): number | null => predictor.predict(network).latencyMs;
+      return { cost: { unit: 'ms', exact }, whole: exact(subject.graph)! };
+    }
+    this.budgeted = withBudgets(targets, settings.budget, { ...metersOf(subject.graph), time }, onProgress);
   }
 
   graphAt(place: Place): Network {

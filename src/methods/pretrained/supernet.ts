@@ -13,7 +13,7 @@ import { nameOfPlace, type Place, type Trunks } from '../../graph/trunks.js';
 import { range } from '../../support/numbers.js';
 import type { OnProgress } from '../../support/progress.js';
 import type { StoredTensor } from '../../support/safetensors.js';
-import { featuresOf, sampleOf } from '../../train/head.js';
+import { featuresOf, roomForFeatures, sampleOf } from '../../train/head.js';
 import { Calibration } from '../../train/refit/calibration.js';
 import { refit } from '../../train/refit/refit.js';
 import { survey, type Worth } from '../../train/refit/survey.js';
@@ -65,14 +65,10 @@ export class Supernet {
     this.store = new Store([digest, data.digest, task.preprocessing, task.standard, task.form]);
   }
 
-  private sample(images: Images): Images {
-    return sampleOf(images, Math.max(JUDGED.examples, JUDGED.ofEachClass * this.outputs), 0);
-  }
-
   /** The examples that heads are judged on, and that refits go by. */
   private judged(size: Place['size']): Images {
     const { train, validation } = this.source.data;
-    this.own ??= remembered(this.sample(joined(train, validation)));
+    this.own ??= remembered(sampleOf(joined(train, validation), Math.max(JUDGED.examples, JUDGED.ofEachClass * this.outputs), 0));
     if (!this.last || this.last.size?.join() !== size?.join())
       this.last = { size, images: remembered(resizedImages(this.own, size)) };
     return this.last.images;
@@ -162,14 +158,14 @@ export class Supernet {
   }
 
   /**
-   * The outputs of the whole model for each example, under a head that is fitted to the training split. Those that the
-   * head was fitted to get the answer of a fit without them, which holds the teacher's real doubts.
+   * The outputs of the whole model for each example, under a head that is fitted to the training split. Where that split's
+   * features fit in memory, each of its examples gets the answer of a fit without it, which holds real doubts.
    */
   async taught(): Promise<Record<Split, StoredTensor>> {
     const piece = await this.store.piece('teacher', async () => {
       const { data, task, batchSize, onProgress } = this.source;
       const fresh = this.trunks.at(this.trunks.whole, this.outputs);
-      const sample = this.sample(data.train);
+      const sample = sampleOf(data.train, roomForFeatures(fresh.graph), 0);
       const body = upTo(fresh, headOf(fresh.graph)!.layer.inputs[0]);
       const [fit] = await this.fits(body, sample, 'Fitting the teacher');
       const made: Piece = new Map(sample === data.train ? [['train', fit.answers]] : []);

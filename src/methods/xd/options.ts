@@ -3,7 +3,6 @@ import { z } from 'zod';
 import {
   FIXED,
   FIXED_AFTER_SEARCH,
-  flag,
   fraction,
   listOf,
   oneOf,
@@ -75,5 +74,4 @@ export const xdOptions = {
     .meta(FIXED_AFTER_SEARCH),
   shape,
   ...preprocessingOptions,
-  bgr: flag.optional().describe('The backbone of xd takes its channels as blue, green, red').meta(FIXED),
 };

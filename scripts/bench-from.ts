@@ -82,10 +82,12 @@ function run(name: string, options: SearchOptions): Promise<Outcome | null> {
     const { model: from, data, mean, std } = flags;
     const usual = { from, data, mean, std, crop: numberOf(flags.crop), threads: numberOf(flags.threads) };
     const start = process.cpuUsage();
-    const result = await search({ ...usual, maxWait: 0, ...options, out, resume: true }).catch((error: unknown) => {
-      if (options.strategy !== 'resolution' || !(error instanceof InputError)) throw error;
-      console.error(name, error.message);
-    });
+    const result = await search({ ...usual, maxWait: 0, ...options, out, resume: true }).catch(
+      (error: unknown) => {
+        if (options.strategy !== 'resolution' || !(error instanceof InputError)) throw error;
+        console.error(name, error.message);
+      },
+    );
     if (!result) return null;
     const [{ user, system }, [{ measuredMs, originalMs, met }]] = [process.cpuUsage(start), result.targets];
     const { learningRate, epochs } = readRun(out).config as Pick<Outcome, 'learningRate' | 'epochs'>;

@@ -24,7 +24,9 @@ async function prepare(request: RunRequest<z.output<typeof searchOptions>>): Pro
       '--tasks is for --strategy interleaved. Add that, or give one data set with --data.',
     );
   const isSet = (values: Config, name: string): boolean => values[name] !== undefined;
-  const stray = isOnlyPretrained(options.strategy) ? `strategy ${options.strategy}` : ['front', 'tokenizer'].find((name) => isSet(options, name));
+  const stray = isOnlyPretrained(options.strategy)
+    ? `strategy ${options.strategy}`
+    : ['front', 'tokenizer'].find((name) => isSet(options, name));
   if (stray && !options.from)
     throw new InputError(
       `--${stray} is for a search inside a trained model. Name one with --from, or leave it out.`,

@@ -5,13 +5,12 @@
 import { ifPossible } from '../support/errors.js';
 import { product, range, sum } from '../support/numbers.js';
 import { channelsOf, type Masks } from './channels.js';
-import { countReaders, neededOps, type Model, type Network, type OpNode } from './ir.js';
+import { countReaders, MOST_IMAGE_CHANNELS, neededOps, type Model, type Network, type OpNode } from './ir.js';
 import { hasTrait, opMacs, operandsOf, sameShape } from './ops.js';
 import { withInput } from './resolution.js';
 import { inferShapes } from './shapes.js';
 import { trainedInputs } from './weights.js';
 
-const MOST_IMAGE_CHANNELS = 4;
 const LEAST_SCALE = 0.4;
 const MOST_SIZES = 8;
 /** A last map with fewer cells along a side would leave too few sizes to choose from, so half cells count too. */
@@ -122,7 +121,11 @@ export function withImageSize(model: Model, size: number[]): Model {
 /** The `small` model with the input of the `large` one, which is a member of the same model. */
 export function behindInputOf(large: Model, small: Model): Model {
   // It is never exported, and so need not take other sizes.
-  return resizingInside({ ...large, graph: { ...large.graph, signature: undefined } }, small, imageOf(large.graph)!);
+  return resizingInside(
+    { ...large, graph: { ...large.graph, signature: undefined } },
+    small,
+    imageOf(large.graph)!,
+  );
 }
 
 /**

@@ -98,6 +98,9 @@ export interface Path {
   results: string[];
 }
 
+/** An axis that is longer than this is not the colours of an image. */
+export const MOST_IMAGE_CHANNELS = 4;
+
 export type Weights = Map<string, Float32Array>;
 
 export interface Model {

@@ -2,7 +2,14 @@
 import { messageOf } from '../support/errors.js';
 import { product, range } from '../support/numbers.js';
 import type { StoredTensor } from '../support/safetensors.js';
-import type { Model, Network, OpNode, Shape, Weights } from './ir.js';
+import {
+  MOST_IMAGE_CHANNELS,
+  type Model,
+  type Network,
+  type OpNode,
+  type Shape,
+  type Weights,
+} from './ir.js';
 import { formatShape, hasTrait, inputRole, operandsOf, resultsOf, sameShape } from './ops.js';
 import { atRank, segmentsOf } from './ops/sizes.js';
 import { resizeTaps, type Method, type Taps } from './ops/taps.js';
@@ -19,7 +26,6 @@ const BICUBIC: Method = {
 };
 /** Class, distillation and register tokens, which come before those of the patches. */
 const MOST_PREFIX = 16;
-const MOST_IMAGE_CHANNELS = 4;
 
 /** The neighbouring axes of some value, before and now. */
 interface Change {

@@ -99,7 +99,17 @@ function frontFinding(front: FrontModel[], { data }: RunResult): Finding {
   return {
     title: 'Front',
     note: "The first is this run's own model. Each other has its model and report in its folder.",
-    columns: ['Budget', 'On the test split', 'Latency', 'MACs', 'Input', 'Exit', 'Kept to it', 'Quality', 'Folder'],
+    columns: [
+      'Budget',
+      'On the test split',
+      'Latency',
+      'MACs',
+      'Input',
+      'Exit',
+      'Kept to it',
+      'Quality',
+      'Folder',
+    ],
     rows: front.map((model, index) => [
       model.budget.join(' + '),
       headlineScore({ ...model, data }),

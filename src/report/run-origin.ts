@@ -46,8 +46,8 @@ function frontPart({ result }: Run, { tried, front }: FromFindings): Content {
     x: { title: isTimed ? 'Predicted latency (ms)' : 'Millions of MACs', isLog: true },
     y: { title: hasClasses ? 'Accuracy (%)' : 'Mean square error, standardised' },
     series: [
-      { name: 'Delivered, on the test split', mark: 'dots', color: colorOf(0), points: delivered },
       ...series,
+      { name: 'Delivered, on the test split', mark: 'dots', color: colorOf(0), points: delivered },
     ],
     text: table(
       ['Member', 'Kind', isTimed ? 'Predicted (ms)' : 'M MACs', hasClasses ? 'Accuracy (%)' : 'Error'],

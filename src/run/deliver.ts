@@ -92,7 +92,10 @@ async function checkExports(
   targets: RunTarget[],
   floats: Runnable[],
 ): Promise<number> {
-  const tolerance = Math.max(toleranceFor(graph), ROUNDING_MARGIN * ((state.original ?? state.from)?.difference ?? 0));
+  const tolerance = Math.max(
+    toleranceFor(graph),
+    ROUNDING_MARGIN * ((state.original ?? state.from)?.difference ?? 0),
+  );
   const differences: number[] = [];
   for (const [index, target] of targets.entries()) {
     await withChecker(target, async (runtime) => {

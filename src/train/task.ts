@@ -2,7 +2,7 @@
 import type { Batch, BatchInput } from '../data/batches.js';
 import type { Dataset } from '../data/dataset.js';
 import type { Form, Spread } from '../data/form.js';
-import type { Graph, Model, Network, Shape } from '../graph/ir.js';
+import { MOST_IMAGE_CHANNELS, type Graph, type Model, type Network, type Shape } from '../graph/ir.js';
 import { argMax, product } from '../support/numbers.js';
 import type { StoredTensor } from '../support/safetensors.js';
 import { toChannelsFirst, toChannelsLast } from './layout.js';
@@ -49,7 +49,6 @@ export function originalOf({ teacher, original }: Task): Network | undefined {
 
 export const CLASSIFICATION: Task = { labels: 'learned', statistics: 'batch' };
 
-const MOST_IMAGE_CHANNELS = 4;
 /** In standard deviations. Taking a mean off the inputs costs the export an op, so a nearer one stays. */
 const FAR_MEAN = 3;
 

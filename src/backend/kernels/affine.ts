@@ -2,8 +2,7 @@ import * as tf from '@tensorflow/tfjs';
 import { roundUp, VALUE_COST, type BuiltinBackend } from '../builtin/backend.js';
 import { differentiable } from '../differentiable.js';
 import { isBounded, UNBOUNDED, type Affine } from '../engine.js';
-
-const MOST_PARTS = 32;
+import { MOST_SUMS } from './kernel.js';
 
 /**
  * The gradients of x, the gain and the offset, in one pass. They need x where there is a gain, and y where that was
@@ -18,7 +17,7 @@ export function affineGradients(
   const [rows, runs] = [dy.size / channels, gain ? gain.size / channels : 1];
   const dx = (gain ?? y) && backend.inPlaceOf(dy);
   const [dGain, dOffset] = [gain, offset].map((of) => of && backend.tensor(of.shape));
-  const partRows = runs > 1 ? rows / runs : roundUp(rows / MOST_PARTS, 32);
+  const partRows = runs > 1 ? rows / runs : roundUp(rows / MOST_SUMS, 32);
   const count = Math.ceil(rows / partRows);
   backend.withScratch(2 * count * channels, (parts) => {
     const args = [x, y, dy, gain, dx, parts, rows, channels, partRows, rows / runs, ...bounds];

@@ -3,16 +3,16 @@ import { product } from '../../support/numbers.js';
 import { roundUp, VALUE_COST, type BuiltinBackend } from '../builtin/backend.js';
 import { differentiable } from '../differentiable.js';
 import type { BatchNorm, Bounds, Moments } from '../engine.js';
+import { MOST_SUMS } from './kernel.js';
 
 /** The rows that `kernels/channels.c` keeps; the first two are mean and variance. */
 const STATS_ROWS = 7;
-const MOST_PARTS = 32;
-const CHANNEL_COST = MOST_PARTS;
+const CHANNEL_COST = MOST_SUMS;
 
 function layout(x: tf.TensorInfo): Record<'rows' | 'channels' | 'partRows' | 'count', number> {
   const channels = x.shape.at(-1)!;
   const rows = product(x.shape) / channels;
-  const partRows = roundUp(rows / MOST_PARTS, 32);
+  const partRows = roundUp(rows / MOST_SUMS, 32);
   return { rows, channels, partRows, count: Math.ceil(rows / partRows) };
 }
 

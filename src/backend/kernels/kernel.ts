@@ -1,6 +1,9 @@
 import type * as tf from '@tensorflow/tfjs';
 import type { BuiltinBackend } from '../builtin/backend.js';
 
+/** A sum over rows is cut into at most this many parts, which threads share out. */
+export const MOST_SUMS = 32;
+
 /**
  * A SIMD replacement for a tfjs kernel. It gets non-empty float32 inputs only, and returns undefined for a
  * variant that it does not cover, which tfjs's CPU kernel then computes.

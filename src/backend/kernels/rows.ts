@@ -4,9 +4,7 @@ import { product } from '../../support/numbers.js';
 import { roundUp, VALUE_COST, type BuiltinBackend } from '../builtin/backend.js';
 import { differentiable } from '../differentiable.js';
 import { sharesOf, type LayerNorm } from '../engine.js';
-import type { FastKernel, FastKernels } from './kernel.js';
-
-const MOST_PARTS = 32;
+import { MOST_SUMS, type FastKernel, type FastKernels } from './kernel.js';
 
 /** `softmax` takes x, and `softmaxGradient` takes y and dy. */
 export function runSoftmax(
@@ -63,7 +61,7 @@ export function layerNorm(
   function gradients(dy: tf.Tensor, saved: tf.Tensor[]): (() => tf.Tensor | undefined)[] {
     const dx = backend.inPlaceOf(dy);
     const [dScale, dOffset] = [scale, offset].map((of) => of && backend.tensor(of.shape));
-    const partRows = roundUp(rows / MOST_PARTS, 8);
+    const partRows = roundUp(rows / MOST_SUMS, 8);
     const count = Math.ceil(rows / partRows);
     backend.withScratch(2 * count * length, (parts) => {
       const args = [...saved, dy, dx, parts, rows, length, partRows, Number(centred)];

@@ -18,11 +18,25 @@ export function adviseOnPhotos({ context, budgets, targets }: RunPlan, profiles:
   const where = targets.flatMap(({ profile: { name }, isAtHand }, index) => {
     const [profile, table] = [profiles.at(index) ?? name, `resnet-${index + 1}.json`];
     if (isAtHand) return ['--profile', profile];
-    profiling.push(`${commandLine(['profile-device', '--model', MODEL, '--prunable', '--profile', profile, '--out', table])}   # on that device`);
+    profiling.push(
+      `${commandLine(['profile-device', '--model', MODEL, '--prunable', '--profile', profile, '--out', table])}   # on that device`,
+    );
     return ['--table', table];
   });
-  const amounts = budgets.flatMap(({ amount, cost: { unit } }) => ['--budget', `${roundTo(amount, 3)}${unit}`]);
-  const command = commandLine(['trimtab', 'search', '--from', MODEL, '--data', settings.data!, ...amounts, ...where]);
+  const amounts = budgets.flatMap(({ amount, cost: { unit } }) => [
+    '--budget',
+    `${roundTo(amount, 3)}${unit}`,
+  ]);
+  const command = commandLine([
+    'trimtab',
+    'search',
+    '--from',
+    MODEL,
+    '--data',
+    settings.data!,
+    ...amounts,
+    ...where,
+  ]);
   const lead = `On ${count.toLocaleString('en')} photos, a search inside a pretrained model does far better than one from scratch:`;
   onProgress({ type: 'note', message: [lead, ...profiling, command].join('\n  ') });
 }

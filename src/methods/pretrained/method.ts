@@ -26,7 +26,9 @@ import { clamp, roundTo } from '../../support/numbers.js';
 import { TRANSFER } from '../../train/settings.js';
 import type { Task } from '../../train/task.js';
 import { toStandardUnits } from '../../train/units.js';
-import { checkedStrategy, decisionsOf,
+import {
+  checkedStrategy,
+  decisionsOf,
   PRETRAINED_STRATEGIES,
   pretrainedOptions,
   type PretrainedRequest,
@@ -50,7 +52,10 @@ function checkOptions({ options, given, onProgress }: PretrainedRequest, strateg
       options.lambda !== undefined || options.repair === false,
       'it always fits its result to the budget. Leave --lambda and --no-repair out',
     ],
-    [decisions && options.priceBy === 'macs', `${strategy} learns by the table. Leave --price-by or --strategy out`],
+    [
+      decisions && options.priceBy === 'macs',
+      `${strategy} learns by the table. Leave --price-by or --strategy out`,
+    ],
     [
       options.decisions && !(decisions && STRATEGIES[strategy as StrategyName].decides.includes(decisions)),
       `${strategy} cannot decide ${options.decisions}. Leave --decisions out`,
@@ -58,7 +63,8 @@ function checkOptions({ options, given, onProgress }: PretrainedRequest, strateg
   ] as const;
   const [, cause] = refusals.find(([isSo]) => isSo) ?? [];
   if (cause) throw new InputError(`With --from, ${cause}.`);
-  const isOwn = (name: 'space' | 'searchEpochs'): boolean => ![undefined, defaultOf(searchShape[name])].includes(given[name]);
+  const isOwn = (name: 'space' | 'searchEpochs'): boolean =>
+    ![undefined, defaultOf(searchShape[name])].includes(given[name]);
   if (isOwn('space')) onProgress({ type: 'warning', message: '--space has no effect with --from.' });
   if (isOwn('searchEpochs') && !decisions)
     onProgress({ type: 'warning', message: `--search-epochs has no effect on ${strategy}.` });
@@ -81,7 +87,8 @@ async function prepare(request: PretrainedRequest): Promise<RunPlan> {
   checkOptions(request, checkedStrategy(strategy));
   const options = {
     ...request.options,
-    strategy, budget: budgetsOf(request.options),
+    strategy,
+    budget: budgetsOf(request.options),
   };
   const file = await modelFile(name, onProgress);
   const read = await readTrainedModel({ ...options, architecture: file }, onProgress);
@@ -154,14 +161,16 @@ async function prepare(request: PretrainedRequest): Promise<RunPlan> {
   const epochsOf = (steps: number): number =>
     clamp(Math.round(steps / stepsPerEpoch(data.train, settings.batchSize)), 1, TRANSFER.mostEpochs);
   settings.epochs = options.epochs ?? epochsOf(STEPS.training);
-  if (given.searchEpochs === undefined && !run.checkpoint && decisionsOf(strategy)) settings.searchEpochs = epochsOf(STEPS.search);
-  const difference = before?.difference ??
-    await checkReading(
+  if (given.searchEpochs === undefined && !run.checkpoint && decisionsOf(strategy))
+    settings.searchEpochs = epochsOf(STEPS.search);
+  const difference =
+    before?.difference ??
+    (await checkReading(
       original,
       { data, task: { ...usual, standard: undefined } },
       await subject.original(1),
       targets[0],
-    );
+    ));
   await profileTargets(targets, subject, onProgress);
   const dataAt = async (size: number[] | undefined): Promise<Dataset> => {
     if (!size) return data;

@@ -43,7 +43,8 @@ const WIDTHS: Record<string, Widths | undefined> = { uniform: 'uniform', random:
 type Context = RunContext & { settings: Settings & { decisions?: Decisions; front?: string[] } };
 type Member = NonNullable<FromState['member']>;
 
-export interface MemberJob extends Omit<PricingJob, 'settings' | 'onProgress'>, Pick<FromState, 'digest' | 'difference'> {
+export interface MemberJob
+  extends Omit<PricingJob, 'settings' | 'onProgress'>, Pick<FromState, 'digest' | 'difference'> {
   /** One of `STRATEGIES`, or of `PRETRAINED_STRATEGIES`. */
   strategy: StrategyName;
   dataAt(size: Place['size']): Promise<Dataset>;
@@ -65,7 +66,12 @@ class Planner {
   ) {
     this.pricing = new Pricing({ ...job, ...context });
     this.decisions = decisionsOf(job.strategy, context.settings.decisions);
-    checkTuning(job.strategy, STRATEGIES[job.strategy] ?? { decides: [] }, context.settings, context.onProgress);
+    checkTuning(
+      job.strategy,
+      STRATEGIES[job.strategy] ?? { decides: [] },
+      context.settings,
+      context.onProgress,
+    );
   }
 
   /** A head that reads another exit may need kernels that nothing in the table is like. */
@@ -101,7 +107,9 @@ class Planner {
       if (asked.unit === 'ms' && job.targets.some(({ table }) => !table)) continue;
       const targets = job.targets.map((target) => (asked.unit === 'ms' ? { ...target, asked } : target));
       const budget = budgetsWith(settings.budget!, further);
-      const refusal = refusalBy(new Pricing({ ...job, targets, settings: { ...settings, budget }, onProgress }));
+      const refusal = refusalBy(
+        new Pricing({ ...job, targets, settings: { ...settings, budget }, onProgress }),
+      );
       if (refusal instanceof InputError) throw new InputError(refusal.message.replace('--budget', '--front'));
     }
     for (const { table, budgetMs, profile } of pricing.budgeted.targets) {

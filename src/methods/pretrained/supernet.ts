@@ -68,7 +68,9 @@ export class Supernet {
   /** The examples that heads are judged on, and that refits go by. */
   private judged(size: Place['size']): Images {
     const { train, validation } = this.source.data;
-    this.own ??= remembered(sampleOf(joined(train, validation), Math.max(JUDGED.examples, JUDGED.ofEachClass * this.outputs), 0));
+    this.own ??= remembered(
+      sampleOf(joined(train, validation), Math.max(JUDGED.examples, JUDGED.ofEachClass * this.outputs), 0),
+    );
     if (!this.last || this.last.size?.join() !== size?.join())
       this.last = { size, images: remembered(resizedImages(this.own, size)) };
     return this.last.images;

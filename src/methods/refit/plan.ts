@@ -1,5 +1,5 @@
 /** `prune` as it goes by default: cut and refit, and then learned masks and distillation for as long as they help. */
-import { subset, type Dataset, type Images } from '../../data/dataset.js';
+import { joined, subset, type Dataset, type Images } from '../../data/dataset.js';
 import { hasTargets } from '../../data/form.js';
 import type { Architecture } from '../../graph/architecture.js';
 import { cardOf } from '../../graph/card.js';
@@ -78,11 +78,10 @@ function splitForCurve({ train, validation }: Dataset): { images: Images; heldOu
   );
   const order = new Random('curve').shuffled(range(train.count));
   const [more, images] = [order.slice(0, Math.max(0, wanted)), order.slice(Math.max(0, wanted))];
-  const read: Images['read'] = (index) =>
-    index < validation.count ? validation.read(index) : train.read(more[index - validation.count]);
+  const heldOut = joined(validation, subset(train, more));
   return {
     images: subset(train, images),
-    heldOut: { ...validation, count: Math.min(FOR_THE_CURVE.examples, validation.count + more.length), read },
+    heldOut: { ...heldOut, count: Math.min(FOR_THE_CURVE.examples, heldOut.count) },
   };
 }
 

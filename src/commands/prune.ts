@@ -171,7 +171,7 @@ async function adaptRates(
   const { run, data, task, settings, onProgress } = context;
   let factors = run.checkpoint?.state.rateFactors;
   if (!run.checkpoint && learningRate === undefined && optimizer === 'adam') {
-    const { bearableRates } = await import('../run/step-size.js');
+    const { bearableRates } = await import('../train/step-size.js');
     const batch = batchOf(data.train, Math.min(SHAKEN_EXAMPLES, settings.batchSize));
     const rates = bearableRates(task.teacher!, task, batch, settings.learningRate);
     if (!rates) return;

@@ -8,12 +8,12 @@ import { isTrainable, weightRoles } from '../graph/weights.js';
 import { median, product, roundTo } from '../support/numbers.js';
 import { Random } from '../support/random.js';
 import type { StoredTensor } from '../support/safetensors.js';
-import { distilledError } from '../train/distillation.js';
-import { forward } from '../train/forward.js';
-import { toTrainingLayout } from '../train/layout.js';
-import { comparedGraph } from '../train/refit/divergence.js';
-import { inputsOf, type Task } from '../train/task.js';
-import { computed, Teacher, tensorOf } from '../train/teacher.js';
+import { distilledError } from './distillation.js';
+import { forward } from './forward.js';
+import { toTrainingLayout } from './layout.js';
+import { comparedGraph } from './refit/divergence.js';
+import { inputsOf, type Task } from './task.js';
+import { computed, Teacher, tensorOf } from './teacher.js';
 
 /** The loss of distillation from one step in a random direction: the most that is borne, and what a lower rate aims at. */
 const HARM = { most: 0.002, aim: 0.0004 };

@@ -69,7 +69,7 @@ export interface RunPlan extends Budgeted {
   /** Takes the place of recovery and delivery, in a run of several models. */
   deliver?(settled: Checkpoint): Promise<RunResult>;
   /** Work that follows the delivery, and adds to its result. */
-  after?(result: RunResult): Promise<RunResult>;
+  after?: (result: RunResult) => Promise<RunResult>;
 }
 
 export interface Settled {

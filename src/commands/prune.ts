@@ -62,7 +62,7 @@ const TUNING = { steps: 1800, epochs: 50 };
 /** A refit leaves them this share of that work. */
 const AFTER_REFIT = 1 / 3;
 /** Of the optimisers' rates for fresh weights. Without batch norm to absorb it, SGD survives no large step. */
-const RATE_FACTORS = { adam: 0.25, sgd: 0.01 };
+const RATE_FACTORS = { adam: 0.25, sgd: 0.01, muon: 0.01 };
 const SHAKEN_EXAMPLES = 4;
 /** Above this many pixels, fewer images make as good a step. */
 const LARGE_IMAGE = { pixels: 96 * 96, batchSize: 16 };
@@ -131,7 +131,7 @@ export const pruneOptions = z.strictObject({
   learningRate: positive
     .optional()
     .describe(
-      `Peak of the cosine schedule [default: ${defaultRate('adam')} for adam, ${defaultRate('sgd')} for sgd; less for adam where the model is too sensitive]`,
+      `Peak of the schedule [default: ${defaultRate('adam')} for adam, ${defaultRate('sgd')} for sgd, ${defaultRate('muon')} for muon; less for adam where the model is too sensitive]`,
     )
     .meta(FIXED_WHEN_FINISHED),
   weightDecay: notNegative.default(0).describe('Decay of filters and matrices').meta(FIXED_WHEN_FINISHED),

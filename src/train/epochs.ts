@@ -8,7 +8,7 @@ import { DivergenceError } from '../support/errors.js';
 import { roundTo } from '../support/numbers.js';
 import type { OnProgress } from '../support/progress.js';
 import { Random } from '../support/random.js';
-import { cosineSchedule, type TrainingSettings } from './settings.js';
+import { rateAt, type TrainingSettings } from './settings.js';
 
 const STAGES = { search: 'Searching', train: 'Training' };
 
@@ -152,7 +152,7 @@ export async function runEpoch(
   while (position.steps < steps) {
     const index = epoch * steps + position.steps;
     const batch = batches.next().value;
-    const rate = settings.learningRate * cosineSchedule(index, total);
+    const rate = rateAt(settings, index, total);
     const { loss, detail, otherImages = 0, cost } = step({ batch, rate, index, random });
     checkLoss(loss, `at step ${++position.steps} of epoch ${epoch + 1}`);
     position.losses += loss;

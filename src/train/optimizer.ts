@@ -4,6 +4,7 @@ import type { Model } from '../graph/ir.js';
 import { product } from '../support/numbers.js';
 import type { StoredTensor } from '../support/safetensors.js';
 import { toOnnxLayout, toTrainingLayout } from './layout.js';
+import { muonUpdate } from './muon.js';
 import type { OptimizerName, OptimizerSettings } from './settings.js';
 
 /** What an optimiser remembers of one weight, in the ONNX layout. */
@@ -33,6 +34,7 @@ interface Rule {
 const RULES: Record<OptimizerName, Rule> = {
   sgd: { slots: 1, update: sgdUpdate },
   adam: { slots: 2, update: adamUpdate },
+  muon: { slots: 1, update: muonUpdate },
 };
 
 /** The root mean square below which a trained filter is too fine for Adam's usual steps. */
@@ -100,9 +102,9 @@ export class Optimizer {
     if (!factors) RULES[optimizer].update(weight, gradient, state.slots, step);
     else if (optimizer === 'sgd') sgdUpdate(weight, tf.mul(gradient, factors), state.slots, step);
     else {
-      // Adam divides a factor of the gradient out again. Parallel branches would multiply its step.
+      // Adam and Muon divide a factor of the gradient out again. Parallel branches would multiply their step.
       const move = variableOf({ shape: weight.shape, values: new Float32Array(weight.size) });
-      adamUpdate(move, gradient, state.slots, step);
+      RULES[optimizer].update(move, gradient, state.slots, step);
       weight.assign(tf.add(tf.mul(weight, 1 - rate * decay), tf.mul(move, factors)));
       move.dispose();
     }

@@ -1,7 +1,7 @@
 /** What training can be told. This file does not load tfjs. */
 import type { Augmentation } from '../data/batches.js';
 
-export const OPTIMIZERS = ['sgd', 'adam'] as const;
+export const OPTIMIZERS = ['sgd', 'adam', 'muon'] as const;
 export type OptimizerName = (typeof OPTIMIZERS)[number];
 
 export interface OptimizerSettings {
@@ -37,16 +37,26 @@ export interface TrainingSettings extends OptimizerSettings {
   seed: number;
 }
 
-/** Adam's decay is decoupled from the gradient, which puts it on another scale than SGD's. */
+/** The decay of Adam and Muon is decoupled from the gradient, which puts it on another scale than SGD's. */
 export const OPTIMIZER_DEFAULTS = {
   sgd: { learningRate: 0.1, weightDecay: 5e-4 },
   adam: { learningRate: 0.004, weightDecay: 0.05 },
+  muon: { learningRate: 0.1, weightDecay: 0.05 },
 } satisfies Record<OptimizerName, object>;
 
 const RAMP_SHARE = 0.03;
 
+function rampAt(step: number, total: number): number {
+  return Math.min(1, (step + 1) / Math.ceil(RAMP_SHARE * total));
+}
+
 /** The share of the peak learning rate at `step` of `total`: a short linear ramp, times a cosine to 0. */
 export function cosineSchedule(step: number, total: number): number {
-  const ramp = Math.min(1, (step + 1) / Math.ceil(RAMP_SHARE * total));
-  return (ramp * (1 + Math.cos((Math.PI * step) / total))) / 2;
+  return (rampAt(step, total) * (1 + Math.cos((Math.PI * step) / total))) / 2;
+}
+
+/** Muon's rate falls in a straight line, and that of the others along the cosine. */
+export function rateAt({ optimizer, learningRate }: TrainingSettings, step: number, total: number): number {
+  const share = optimizer === 'muon' ? rampAt(step, total) * (1 - step / total) : cosineSchedule(step, total);
+  return learningRate * share;
 }

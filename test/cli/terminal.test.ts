@@ -57,10 +57,10 @@ test('a misspelt flag or command gets a suggestion', async () => {
 test.each([
   ['trimtab pr', ['profile-device', 'prune']],
   ['trimtab search --no-v', ['--no-verify']],
-  ['trimtab search --optimizer ', ['sgd', 'adam']],
+  ['trimtab search --optimizer ', ['sgd', 'adam', 'muon']],
   ['trimtab search --space mbc', ['mbconv']],
   ['trimtab search --optimizer=a', ['--optimizer=adam']],
-  ['trimtab search --optimizer =', ['sgd', 'adam']],
+  ['trimtab search --optimizer =', ['sgd', 'adam', 'muon']],
   ['trimtab search --space p', expect.arrayContaining(['proxyless', 'package.json'])],
   ['profile-device --space com', ['common']],
   ['trimtab train ref', ['reference-28']],

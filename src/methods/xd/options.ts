@@ -13,7 +13,6 @@ import {
 } from '../../options/options.js';
 import { preprocessingOptions } from '../../options/preprocessing.js';
 import { ARCHITECTURE_NAMES } from '../../spaces/registry.js';
-import { OPTIMIZERS } from '../../train/settings.js';
 
 export const XD_DEFAULTS = {
   depth: '1',
@@ -58,7 +57,7 @@ export const xdOptions = {
       `Depth of the K-matrices: one number, or those of K, L and M as 1,1,3 [default: ${usual.depth}]`,
     )
     .meta(FIXED),
-  xdOptimizer: oneOf(OPTIMIZERS)
+  xdOptimizer: oneOf(['sgd', 'adam'])
     .optional()
     .describe(`Optimiser of the XD-operations [default: ${usual.optimizer}]`)
     .meta(FIXED),

@@ -51,8 +51,9 @@ export function addFlags(parser: Argv, schema: z.ZodObject): Argv {
       field.type === 'boolean'
         ? { boolean: true }
         : { string: true, number: isNumeric(field), requiresArg: true };
-    const defaultDescription =
-      field.default === undefined || field.default === false ? undefined : String(field.default);
+    const isUnstated =
+      field.default === undefined || field.default === false || describe.includes('[default: ');
+    const defaultDescription = isUnstated ? undefined : String(field.default);
     parser.option(kebabCase(name), { ...kind, describe, defaultDescription });
   }
   return parser;

@@ -50,7 +50,7 @@ import type { Profile } from '../runtime/profile.js';
 import type { Target } from '../runtime/target.js';
 import type { Problem } from '../spaces/blocks.js';
 import { loadSpace } from '../spaces/load.js';
-import { buildSpace, type Space } from '../spaces/registry.js';
+import { buildSpace, FORMER_SPACE, usualSpace, type Space } from '../spaces/registry.js';
 import { Trunks } from '../graph/trunks.js';
 import { ifPossible, InputError } from '../support/errors.js';
 import { makeFolder } from '../support/files.js';
@@ -67,7 +67,7 @@ export const profileDeviceOptions = z.strictObject({
   space: listOf(space, 'a space')
     .optional()
     .describe(
-      `Space to measure: ${COMMON} for usual kernels of CNNs and transformers, ${SPACES}; repeatable [default: mbconv, without --model]`,
+      `Space to measure: ${COMMON} for usual kernels of CNNs and transformers, ${SPACES}; repeatable [default: scalable and mbconv, without --model]`,
     ),
   widths: flag.default(true).describe('Measure a space at other widths too; --no-widths is quicker'),
   model: listOf(modelPath, 'an ONNX file')
@@ -147,7 +147,8 @@ async function jobOf(
   onProgress: OnProgress,
 ): Promise<Omit<ProfilingJob, 'save'>> {
   const { batch } = profile;
-  const names = [...new Set(options.space ?? (options.model ? [] : ['mbconv']))];
+  const isUsual = !options.space && !options.model;
+  const names = [...new Set(options.space ?? (isUsual ? [FORMER_SPACE] : []))];
   const loaded = await Promise.all(
     names.filter((name) => name !== COMMON).map((name) => loadSpace(name, [COMMON])),
   );
@@ -161,10 +162,13 @@ async function jobOf(
   });
   const spaces = distinctBy(built, ({ graph }) => graph.name);
   for (const { space, graph } of spaces) checkSeams(space, graph);
+  const graphs = spaces.map(({ graph }) => graph);
+  // A search takes either, by its strategy. The widths of scalable are choices, and need no survey.
+  if (isUsual) graphs.push(buildSpace(usualSpace(spaces[0].problem), spaces[0].problem));
   const whole = await kernelsOfModels(options, profile);
   const pruned = await prunedModels(options, batch);
   return {
-    graphs: spaces.map(({ graph }) => graph),
+    graphs: distinctBy(graphs, ({ name }) => name),
     kernels: distinct([...whole, ...pruned.kernels]),
     surveys: [
       ...(options.widths ? spaces.map(({ space, problem }) => widthSurvey(space, problem, batch)) : []),

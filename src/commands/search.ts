@@ -1,10 +1,10 @@
-import { existsSync } from 'node:fs';
 import { z } from 'zod';
 import { methodNamed, METHODS, searchOptions } from '../methods/registry.js';
 import { adviseOnPhotos } from '../methods/pretrained/advice.js';
 import { withFront } from '../methods/pretrained/front.js';
 import { pretrainedMethod } from '../methods/pretrained/method.js';
 import { isOnlyPretrained } from '../methods/pretrained/options.js';
+import { isLeftOpen } from '../methods/supernet/defaults.js';
 import { ONLY_CHOICES, supernetMethod } from '../methods/supernet/method.js';
 import type { Config } from '../options/config.js';
 import { kebabCase, type Hooks } from '../options/options.js';
@@ -18,7 +18,7 @@ export { searchOptions };
 export type SearchOptions = z.input<typeof searchOptions>;
 
 async function prepare(request: RunRequest<z.output<typeof searchOptions>>): Promise<RunPlan> {
-  const { run, options, given, onProgress } = request;
+  const { options, onProgress } = request;
   if (options.tasks && options.strategy !== 'interleaved')
     throw new InputError(
       '--tasks is for --strategy interleaved. Add that, or give one data set with --data.',
@@ -50,9 +50,7 @@ async function prepare(request: RunRequest<z.output<typeof searchOptions>>): Pro
     return plan;
   }
   if (options.priceBy === 'macs' && !options.from) throw new InputError(ONLY_CHOICES);
-  // The saved config of a resumed run has the method's defaults already.
-  const isSaved = options.resume && !options.force && existsSync(run.file('config'));
-  const defaults = Object.entries(method.defaults ?? {}).filter(([name]) => !isSaved && !isSet(given, name));
+  const defaults = Object.entries(method.defaults ?? {}).filter(([name]) => isLeftOpen(request, name));
   const plan = await method.prepare({
     ...request,
     options: { ...options, ...Object.fromEntries(defaults), strategy: asked },

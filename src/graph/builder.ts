@@ -38,6 +38,7 @@ export class GraphBuilder {
   private nodes: Node[] = [];
   private prefix = '';
   private wiring: Graph['wiring'];
+  private parts: Graph['parts'];
 
   constructor(private readonly name: string) {}
 
@@ -61,8 +62,10 @@ export class GraphBuilder {
     return result;
   }
 
-  weight(label: string, shape: Shape): Value {
+  /** With `whole`, it is the leading part of that weight. */
+  weight(label: string, shape: Shape, whole?: Value): Value {
     const name = this.fresh(label);
+    if (whole) (this.parts ??= {})[name] = whole.name;
     this.weights[name] = shape;
     return { name, shape };
   }
@@ -123,8 +126,8 @@ export class GraphBuilder {
   }
 
   /** Declares a decision for choices to share. */
-  decision(name: string, options: string[]): void {
-    this.decisions.push({ kind: 'choice', name, options });
+  decision(name: string, options: string[], prior?: number[]): void {
+    this.decisions.push({ kind: 'choice', name, options, ...(prior && { prior }) });
   }
 
   /** Lets decisions connect nodes, so that only what is read runs. Choices can share `implied` like decisions. */
@@ -158,7 +161,7 @@ export class GraphBuilder {
     for (const [name, value] of Object.entries(outputs)) {
       nodes = nodes.map((node) => (node.outputs[0] === value.name ? { ...node, outputs: [name] } : node));
     }
-    const { name, inputs, weights, decisions, wiring } = this;
+    const { name, inputs, weights, decisions, wiring, parts } = this;
     const graph = {
       name,
       inputs,
@@ -167,6 +170,7 @@ export class GraphBuilder {
       weights,
       decisions,
       ...(wiring && { wiring }),
+      ...(parts && { parts }),
     };
     inferShapes(graph);
     return graph;

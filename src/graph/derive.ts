@@ -9,6 +9,7 @@ import { weightsFor, withUsedWeights } from './weights.js';
 function networkOf(graph: Graph, path: Path, weights = graph.weights): Network {
   const network = withUsedWeights({ ...graph, nodes: withPublicNames(graph, path), weights, decisions: [] });
   delete network.wiring;
+  delete network.parts;
   delete network.extents;
   delete network.isPositional;
   inferShapes(network);

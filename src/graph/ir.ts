@@ -37,6 +37,8 @@ export interface Decision {
   kind: 'choice';
   name: string;
   options: string[];
+  /** By option, a logit for what a short search cannot see. The search starts from it, and its result counts it again. */
+  prior?: number[];
 }
 
 /** A choice of two that is not learned. It takes its second candidate unless one of these options is taken. */
@@ -61,6 +63,8 @@ export interface Graph {
   /** In execution order. */
   nodes: Node[];
   weights: Record<string, Shape>;
+  /** By weight of a supernet: the larger one whose leading values along every axis it is. Training moves only that. */
+  parts?: Record<string, string>;
   decisions: Decision[];
   /** The sizes that DNArch can learn. The nodes are then those of the base network. */
   extents?: Extent[];

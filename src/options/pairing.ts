@@ -73,6 +73,10 @@ export function checkTuning(
 export function pair(name: StrategyName, graph: Graph, request: Request, onProgress: OnProgress): Pairing {
   const entry = STRATEGIES[name];
   const decisions = decisionsFor(name, graph, request);
+  if (decisions === 'both' && graph.parts)
+    throw new InputError(
+      `${graph.name} learns its widths as choices, so ${name} has no channels to decide beside them. Give --decisions choices with a strategy that takes it, or --space mbconv.`,
+    );
   const supernet = decisions === 'channels' ? undefined : (entry.narrowed?.(graph) ?? graph);
   if (
     entry.narrowed &&

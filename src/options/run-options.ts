@@ -33,7 +33,7 @@ import { qualityOptions } from './quality-options.js';
 import { deviceName, fleetOptions } from './sites.js';
 
 const BUDGET = 'a positive time, share or count, such as 0.8ms, 60%, 3Mmacs or 50kparams';
-const { sgd, adam } = OPTIMIZER_DEFAULTS;
+const { sgd, adam, muon } = OPTIMIZER_DEFAULTS;
 
 export const DEFAULT_BATCH_SIZE = 64;
 export const budget = listOf(text(BUDGET).refine(parseBudget, { error: BUDGET }), BUDGET).meta(FIXED);
@@ -65,14 +65,14 @@ export const runOptions = z.strictObject({
   learningRate: positive
     .optional()
     .describe(
-      `Peak of the cosine schedule [default: ${sgd.learningRate} for sgd, ${adam.learningRate} for adam]`,
+      `Peak of the schedule [default: ${sgd.learningRate} for sgd, ${adam.learningRate} for adam, ${muon.learningRate} for muon]`,
     )
     .meta(FIXED_WHEN_FINISHED),
-  momentum: fraction.default(0.9).describe('Nesterov momentum of sgd').meta(FIXED_WHEN_FINISHED),
+  momentum: fraction.default(0.9).describe('Nesterov momentum of sgd and muon').meta(FIXED_WHEN_FINISHED),
   weightDecay: notNegative
     .optional()
     .describe(
-      `Decay of filters and matrices [default: ${sgd.weightDecay} for sgd, ${adam.weightDecay} for adam]`,
+      `Decay of filters and matrices [default: ${sgd.weightDecay} for sgd, ${adam.weightDecay} for adam, ${muon.weightDecay} for muon]`,
     )
     .meta(FIXED_WHEN_FINISHED),
   augment: oneOf(AUGMENTATIONS)
@@ -155,16 +155,13 @@ export const learningOptions = {
     .describe('Device of the queue whose workers profile, check and time; repeatable [default: local]'),
 };
 
-const DEFAULT_BUDGET = '50%';
+export const DEFAULT_BUDGET = '50%';
 
-export function budgetsOf({
-  budget,
-  sparsity,
-}: {
-  budget?: string[];
-  sparsity?: number;
-}): string[] | undefined {
-  if (!sparsity) return budget ?? [DEFAULT_BUDGET];
+export function budgetsOf(
+  { budget, sparsity }: { budget?: string[]; sparsity?: number },
+  usual = DEFAULT_BUDGET,
+): string[] | undefined {
+  if (!sparsity) return budget ?? [usual];
   if (!budget) return undefined;
   throw new InputError(
     '--sparsity sets weights to 0, which saves neither time nor size. Give it or --budget, not both.',

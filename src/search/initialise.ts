@@ -58,7 +58,7 @@ export function supernetWeights(space: Graph, seed: number): Weights {
   for (const choice of space.nodes.filter((node) => node.op === 'Choice'))
     alignCandidates(space, choice, weights, seed);
   // The sums of a cell have no skip to fall back on.
-  if (space.wiring) return weights;
+  if (space.wiring && !space.parts) return weights;
   // A batch norm just before an addition ends a residual branch, which a scale of 0 silences.
   const ops = allOps(space);
   const feeds = (index: number, op: Op): boolean =>

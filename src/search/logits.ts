@@ -21,6 +21,12 @@ export function levelLogits({ decisions }: Graph, logit = 0): number[][] {
   return decisions.map(({ options }) => options.map(() => logit));
 }
 
+export function withPriors(graph: Graph, logits = levelLogits(graph)): number[][] {
+  return logits.map((row, decision) =>
+    row.map((logit, option) => logit + (graph.decisions[decision].prior?.[option] ?? 0)),
+  );
+}
+
 export function startingOptions(space: Graph, logits = levelLogits(space)): Options {
   return logits.map((row) => row.map((logit) => ({ logit, ...NO_MOMENTS })));
 }

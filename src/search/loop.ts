@@ -23,6 +23,7 @@ import { controllerSchema, hasArrived, INITIAL_CONTROLLER, steer } from './contr
 import { expectedCost } from './expected.js';
 import { gated, initialGates } from './gates.js';
 import type { GateState, Gating } from './gating.js';
+import { withPriors } from './logits.js';
 import { budgetPrior, type Pricing, type Quote } from './pricing.js';
 import { placesByWorth, sensitivities } from './sensitivity.js';
 import type { Learning, StepContext, Strategy, Supernet, Tuning } from './strategy.js';
@@ -68,7 +69,9 @@ export function initialSearchState(
   graph: Graph,
 ): SearchState {
   // Gates make a part of the cut themselves, and a fixed λ has no budget to start at.
-  const prior = strategy.gates || settings.lambda !== undefined ? undefined : budgetPrior(graph, pricing);
+  const affordable =
+    strategy.gates || settings.lambda !== undefined ? undefined : budgetPrior(graph, pricing);
+  const prior = affordable ?? withPriors(graph);
   return {
     strategy: (strategy.rule ?? noPaths).init(graph, settings, prior),
     controller: INITIAL_CONTROLLER,

@@ -1,5 +1,5 @@
 /** The parts of MobileNetV2-style networks. */
-import { GraphBuilder, type ConvOptions, type Value } from '../graph/builder.js';
+import { GraphBuilder, perAxis, type ConvOptions, type Value } from '../graph/builder.js';
 import type { Graph, Shape } from '../graph/ir.js';
 import { product } from '../support/numbers.js';
 import { denseHead, pooledHead } from './heads.js';
@@ -47,6 +47,12 @@ export function convNorm(b: GraphBuilder, name: string, x: Value, options: ConvO
 export function convNormRelu6(b: GraphBuilder, name: string, x: Value, options: ConvOptions): Value {
   const normalised = convNorm(b, name, x, options);
   return b.scope(name, () => b.relu6(normalised));
+}
+
+/** Keeps the largest of each 2x2. Like a stride, it rounds an odd size up. */
+export function halved(b: GraphBuilder, x: Value): Value {
+  const pads = [...perAxis(x, 0), ...x.shape.slice(2).map((size) => size % 2)];
+  return b.op('MaxPool', [x], { kernel_shape: perAxis(x, 2), strides: perAxis(x, 2), pads });
 }
 
 export function keepsShape(x: Value, channels: number, stride: number): boolean {

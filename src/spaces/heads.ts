@@ -5,7 +5,7 @@ import { clamp } from '../support/numbers.js';
 
 const DENSE_WIDTHS = { least: 16, most: 64, step: 8 };
 
-const extentOf = ({ shape }: Value): readonly number[] => shape.slice(2);
+const extentOf = ({ shape }: Pick<Value, 'shape'>): readonly number[] => shape.slice(2);
 
 /** ONNX rounds the scaled length down, and in single precision `to / from` can fall just short. */
 function scaleBetween(from: number, to: number): number {
@@ -14,7 +14,12 @@ function scaleBetween(from: number, to: number): number {
 }
 
 /** `x` at the resolution of `like`. */
-export function enlarged(b: GraphBuilder, x: Value, like: Value, mode: 'nearest' | 'linear'): Value {
+export function enlarged(
+  b: GraphBuilder,
+  x: Value,
+  like: Pick<Value, 'shape'>,
+  mode: 'nearest' | 'linear',
+): Value {
   if (sameShape(extentOf(x), extentOf(like))) return x;
   return b.op('Resize', [x], {
     mode,

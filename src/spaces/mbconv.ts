@@ -5,13 +5,14 @@
  * less time. Unlike candidates would hand the next layer unlike features, and its supernet would hardly learn. So
  * each of its choices either adds a branch to its input, or runs one shared filter in one of two ways.
  */
-import { perAxis, type GraphBuilder, type Value } from '../graph/builder.js';
+import type { GraphBuilder, Value } from '../graph/builder.js';
 import type { Decision, Graph } from '../graph/ir.js';
 import {
   blocksOf,
   classifier,
   convNorm,
   convNormRelu6,
+  halved,
   invertedBottlenecks,
   searchableStages,
   unchanged,
@@ -28,12 +29,6 @@ const HEAD = 256;
 const FUSED_EXPANSION = 2;
 /** The block of MobileNetV2. */
 export const PLAIN_OPTION = 'k3e6';
-
-/** Keeps the largest of each 2x2. Like a stride, it rounds an odd size up. */
-function halved(b: GraphBuilder, x: Value): Value {
-  const pads = [...perAxis(x, 0), ...x.shape.slice(2).map((size) => size % 2)];
-  return b.op('MaxPool', [x], { kernel_shape: perAxis(x, 2), strides: perAxis(x, 2), pads });
-}
 
 /** Halves the map: by the stride of a 3x3 convolution, or by pooling after it, for four times its MACs. */
 function halvingChoice(b: GraphBuilder, label: string, x: Value, channels: number): Value {

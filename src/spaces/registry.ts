@@ -14,6 +14,7 @@ import { fbnet, FBNET_OPERATORS } from './fbnet.js';
 import { lenet } from './lenet.js';
 import { mbconvSpace, mobilenetSpace, PLAIN_OPTION, plainMbconvOption } from './mbconv.js';
 import { ONE_SHOT_OPERATORS, oneShot } from './one-shot.js';
+import { plainScalableOption, scalable, SCALABLE_RECIPE } from './scalable.js';
 
 export interface Space {
   defaults: Problem;
@@ -22,6 +23,8 @@ export interface Space {
   task?: 'inpainting';
   /** The strategy that searches it unless `--strategy` says otherwise, if that is not the usual one. */
   strategy?: string;
+  /** The defaults of its search, where those are not the usual ones. */
+  recipe?: typeof SCALABLE_RECIPE;
   /** Where operators run side by side and gates select among them: their scopes, the plainest first. */
   operators?: string[];
   /** The option that each decision takes in the plain member, where that is not the block of MobileNetV2. */
@@ -44,6 +47,12 @@ export const SMALL_PROBLEM: Problem = { input: [1, 28, 28], classes: 10 };
 const USUAL_WIDTH_STEP = 4;
 
 const SPACES: Record<string, Space> = {
+  scalable: {
+    defaults: SMALL_PROBLEM,
+    build: scalable,
+    plainOption: plainScalableOption,
+    recipe: SCALABLE_RECIPE,
+  },
   mbconv: { defaults: SMALL_PROBLEM, build: mbconvSpace, plainOption: plainMbconvOption },
   mobilenet: { defaults: SMALL_PROBLEM, build: mobilenetSpace },
   /** The ImageNet space of ProxylessNAS: a fixed first block, then 21 choices. */
@@ -117,6 +126,14 @@ const ARCHITECTURES: Record<string, Space> = {
 
 export const SPACE_NAMES = Object.keys(SPACES);
 export const ARCHITECTURE_NAMES = Object.keys(ARCHITECTURES);
+
+/** The default of release 0.1, and still wherever `scalable` does not serve. */
+export const FORMER_SPACE = 'mbconv';
+
+/** A smaller resolution suits images, with one answer for each. */
+export function usualSpace({ input = SMALL_PROBLEM.input, dense }: Partial<Problem>): string {
+  return input.length === 3 && !dense ? 'scalable' : FORMER_SPACE;
+}
 
 function lookUp(kind: string, registry: Record<string, Space>, name: string): Space {
   if (Object.hasOwn(registry, name)) return registry[name];

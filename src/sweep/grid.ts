@@ -9,7 +9,7 @@ import { budgetsOf } from '../options/run-options.js';
 import { parseBudget, shareOf } from '../search/budget.js';
 import type { StrategyName } from '../search/registry.js';
 import { loadSpace } from '../spaces/load.js';
-import { buildSpace } from '../spaces/registry.js';
+import { buildSpace, FORMER_SPACE } from '../spaces/registry.js';
 import { InputError } from '../support/errors.js';
 import { product, roundTo } from '../support/numbers.js';
 import { ignoreProgress } from '../support/progress.js';
@@ -96,7 +96,8 @@ async function strategiesOf(
     });
     return orUsual(PRETRAINED_STRATEGIES[0]).map((item) => ({ ...item, value: about(item, strategyOf) }));
   }
-  const { space: spaceName = 'mbconv' } = shared;
+  // The strategies of a sweep share one space, which must suit those that cut channels too.
+  const { space: spaceName = FORMER_SPACE } = shared;
   const space = await loadSpace(spaceName);
   const graph = buildSpace(space);
   function strategyOf(name: string): Strategy {
@@ -111,7 +112,7 @@ async function strategiesOf(
     return {
       name,
       need: { space: spaceName, widths: !shared.sparsity && decisions !== 'choices' },
-      usualBudget,
+      usualBudget: budgetsOf({ sparsity: shared.sparsity }, space.recipe?.budget),
     };
   }
   const items = orUsual(space.strategy ?? usualStrategy(graph, shared));

@@ -17,6 +17,7 @@ function optionsOf({ plan, folder }: Context, cell: Cell, fingerprint: string): 
   const where =
     need || target.table ? { table: folder.tableFile(target) } : { profile: folder.profileFile(target) };
   return {
+    ...(need?.space && !folder.hasBegun(cell.name) && { space: need.space }),
     ...plan.shared,
     // A run that has begun keeps its own copy of a table that may have grown since, and its spelling of the budget.
     ...(!folder.has(cell, 'checkpoint') && { ...where, budget }),

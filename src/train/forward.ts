@@ -67,6 +67,17 @@ export function scheduleOf(graph: Graph): { nodes: Node[]; orders: ReadonlyMap<s
   return { nodes: block.nodes, orders };
 }
 
+/** The weight `name`, if it is a part of one among `values`. */
+export function partOf({ parts, weights }: Graph, values: Values, name: string): tf.Tensor | undefined {
+  if (!parts || !Object.hasOwn(parts, name)) return undefined;
+  const sizes = weightAxes(weights[name].length).map((axis) => weights[name][axis]);
+  return tf.slice(
+    values.get(parts[name])!,
+    sizes.map(() => 0),
+    sizes,
+  );
+}
+
 /** One pass over one batch. */
 export class Run {
   private readonly plan: Plan;
@@ -84,7 +95,8 @@ export class Run {
   /** A value with its axes in an order, which may have further ones in front. */
   read(values: Values, name: string, wanted: Order | undefined): tf.Tensor {
     const { orders, shapeOf } = this.plan;
-    if (!values.has(name)) values.set(name, this.opaque.tensor(name, shapeOf(name)));
+    if (!values.has(name))
+      values.set(name, partOf(this.graph, values, name) ?? this.opaque.tensor(name, shapeOf(name)));
     const [x, order] = [values.get(name)!, orders.get(name)!];
     if (!wanted || wanted === order) return x;
     const added = wanted.length - order.length;
@@ -125,6 +137,10 @@ export class Run {
         this.opaque.run(node, (name) => this.read(values, name, range(shapeOf(name).length)));
         continue;
       }
+      // A closed candidate runs in the backward pass, where nothing is left to cut its weights from.
+      if (node.op === 'Choice' && this.graph.parts)
+        for (const option of routing.gates?.[node.decision]?.options ?? [])
+          for (const name of outerValues(node.candidates[option])) this.read(values, name, undefined);
       const follower = fused.get(node);
       if (follower) index++;
       const result =

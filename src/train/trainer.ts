@@ -12,7 +12,7 @@ import type { Random } from '../support/random.js';
 import type { StoredTensor } from '../support/safetensors.js';
 import { randomDirections } from './distillation.js';
 import { inputTensors } from './feed.js';
-import { forward, type Pass } from './forward.js';
+import { forward, partOf, type Pass } from './forward.js';
 import { toChannelsFirst, toOnnxLayout, toTrainingLayout } from './layout.js';
 import { lossGraph, taskAccuracy, taskLoss } from './losses.js';
 import { maskTensor, ScaledWeights, type LayerMasks } from './masking.js';
@@ -129,9 +129,10 @@ export class Trainer {
       this.groups.has(name) ? groups[this.groups.get(name)!].settings : settings,
     );
     if (settings.sgs) this.scalings = new SpatialScalings(settings, (name) => this.optimizer.stepsOf(name));
-    if (task.teacher && settings.optimizer === 'adam') this.rateShares = bearableShares(task.teacher);
+    if (task.teacher && settings.optimizer !== 'sgd') this.rateShares = bearableShares(task.teacher);
     this.teacher = task.teacher && new Teacher(task.teacher);
     for (const [name, shape] of Object.entries(graph.weights)) {
+      if (graph.parts?.[name]) continue;
       this.variables.set(name, variableOf(toTrainingLayout(shape, learned.weights.get(name)!)));
       const memory = learned.optimizer.get(name);
       if (memory) this.optimizer.restore(name, shape, memory);
@@ -146,7 +147,9 @@ export class Trainer {
     const isSoft = Object.values(mixture).some((row) => row.filter((weight) => weight !== 0).length > 1);
     const ops = isSoft ? allOps(member.graph) : liveOps(member.graph, assignment);
     const trainable = trainableWeights(member.graph);
-    return [...new Set(ops.flatMap((node) => node.inputs))].filter((name) => trainable.has(name));
+    const read = ops.flatMap((node) => node.inputs).filter((name) => trainable.has(name));
+    const { parts } = member.graph;
+    return [...new Set(parts ? read.map((name) => parts[name] ?? name) : read)];
   }
 
   /** A parameter, in the layout of training. */
@@ -388,7 +391,10 @@ export class Trainer {
   weightsOf(member: Member): Weights {
     const weights: Weights = new Map();
     tf.tidy(() => {
-      for (const [name, weight] of member.weights?.(this.variables, knobsOf(member)) ?? this.variables)
+      const made = new Map(member.weights?.(this.variables, knobsOf(member)) ?? this.variables);
+      for (const name of Object.keys(member.graph.parts ?? {}))
+        made.set(name, partOf(member.graph, made, name)!);
+      for (const [name, weight] of made)
         weights.set(name, toOnnxLayout(weight.shape, weight.dataSync<'float32'>()));
     });
     return weights;

@@ -53,10 +53,13 @@ test.each(['cpu', 'wasm'])(
       scratch('models'),
       hastyProfile(provider),
     ];
-    const profiled = await json(['--profile', profile, '--data', data, '--no-widths', '--out', table], {
-      bin: 'profile-device',
-      env,
-    });
+    const profiled = await json(
+      ['--profile', profile, '--data', data, '--space', 'mbconv', '--no-widths', '--out', table],
+      {
+        bin: 'profile-device',
+        env,
+      },
+    );
     expect(profiled.device.runtime).toMatch(
       provider === 'cpu' ? /^onnxruntime-node 1\./ : /^onnxruntime-web 1\./,
     );
@@ -136,7 +139,18 @@ describe('search', () => {
   test('profiles this machine once, caches the table, and prints what it delivered', async () => {
     const { env, processes } = spy();
     env.TRIMTAB_CACHE_DIR = scratch('cache');
-    const args = ['search', ...QUICK, '--search-epochs', '1', '--budget', '10s', '--profile', hastyProfile()];
+    const args = [
+      'search',
+      ...QUICK,
+      '--space',
+      'mbconv',
+      '--search-epochs',
+      '1',
+      '--budget',
+      '10s',
+      '--profile',
+      hastyProfile(),
+    ];
     const first = await runBin(args, { env });
     expect(first.status, first.stderr).toBe(0);
     expect(first.stderr).toMatch(

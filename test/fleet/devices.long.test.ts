@@ -35,7 +35,7 @@ test('two identical devices share a table, which is theirs and has all that a lo
 }) => {
   const queue = await testQueue(skip);
   const workers = await Promise.all([1, 2].map(() => queue.worker(['--device', 'pi'], disguised('Pi'))));
-  const options = { profile, widths: false };
+  const options = { profile, space: 'mbconv', widths: false };
   const [remote, local] = [scratch('pi.json'), scratch('here.json')];
   const result = await profileDevice({ ...options, out: remote, queue: queue.url, device: 'pi' });
   await profileDevice({ ...options, out: local });

@@ -62,7 +62,9 @@ describe('a search for an int8 table', () => {
   const table = scratch('table.json');
   let probes, first, timed;
   beforeAll(async () => {
-    ({ models: probes } = await loadedBy(() => profileDevice({ profile, data, widths: false, out: table })));
+    ({ models: probes } = await loadedBy(() =>
+      profileDevice({ profile, data, space: 'mbconv', widths: false, out: table }),
+    ));
     ({ result: first, models: timed } = await loadedBy(() =>
       search({ ...QUICK, table, searchEpochs: 1, budget: '80%', out: scratch('run') }),
     ));

@@ -34,6 +34,8 @@ const CASES = [
   ['mbconv', { input: [1, 13, 18], classes: 5, dense: true }],
   ['mbconv', { ...signal, dense: true }],
   ['mbconv', { ...signal, classes: 1, regression: true }],
+  ['scalable', { input: [3, 60, 71], classes: 4 }],
+  ['scalable', { ...signal, dense: true }],
   ['fbnet', { input: [1, 9, 12], classes: 2, dense: true }],
   ['one-shot', { ...signal, dense: true }],
   ['pdas-cell', { input: [1, 9, 12], classes: 6, dense: true }],

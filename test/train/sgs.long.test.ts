@@ -212,7 +212,7 @@ describe('--sgs', () => {
 
   test('works in a search and in a pruning', async () => {
     const options = { ...SCALED, searchEpochs: 1, epochs: 1 };
-    const found = await search({ ...options, budget: '0.2Mmacs', out: scratch('run') });
+    const found = await search({ ...options, space: 'mbconv', budget: '0.2Mmacs', out: scratch('run') });
     const pruned = await prune({
       ...options,
       model: whole.files.model,

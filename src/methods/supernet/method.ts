@@ -7,12 +7,13 @@ import { checkSeams } from '../../latency/seams.js';
 import { widthSurvey } from '../../latency/surveys.js';
 import { pair } from '../../options/pairing.js';
 import { dataFor, problemFlags, problemOfData } from '../../options/problem.js';
-import { budgetsOf } from '../../options/run-options.js';
+import { budgetsOf, DEFAULT_BUDGET } from '../../options/run-options.js';
 import { DEFAULT_EPOCHS } from '../../options/search-options.js';
 import type { Method, RunPlan, SearchRequest } from '../../run/method.js';
 import { checkSameSpace } from '../../run/resume.js';
-import { targetsOf } from '../../run/targets.js';
+import { profileTargets, targetsOf } from '../../run/targets.js';
 import { prepareTraining } from '../../run/training.js';
+import { parseBudget } from '../../search/budget.js';
 import { countedCost, extremeMember } from '../../search/cost.js';
 import { supernetWeights } from '../../search/initialise.js';
 import type { StrategyName } from '../../search/registry.js';
@@ -21,7 +22,9 @@ import type { Problem } from '../../spaces/blocks.js';
 import { loadSpace } from '../../spaces/load.js';
 import { buildSpace, masksWithout, plainMember, widestSpace, type Space } from '../../spaces/registry.js';
 import { InputError } from '../../support/errors.js';
-import { planSupernet } from './plan.js';
+import { supernetBudgets } from './budgets.js';
+import { isLeftOpen, leavesRoom, spaceNameFor, withRecipe } from './defaults.js';
+import { planGates } from './plan.js';
 
 export const ONLY_CHOICES =
   '--price-by macs is for a search of the choices of one space alone. For any other, give a budget in MACs, such as 3Mmacs.';
@@ -50,10 +53,16 @@ export function usualStrategy(
 
 async function prepare(request: SearchRequest): Promise<RunPlan> {
   const { run, onProgress } = request;
-  const options = { ...request.options, budget: budgetsOf(request.options) };
-  const space = await loadSpace(options.space);
-  const data = await dataFor(options, { digest: run.dataDigest, usualTask: space.task, onProgress });
-  const problem = problemOfData(data, options);
+  // Options that contradict each other are refused before the data is read.
+  budgetsOf(request.options);
+  const named = await loadSpace(request.options.space);
+  const data = await dataFor(request.options, { digest: run.dataDigest, usualTask: named.task, onProgress });
+  const problem = problemOfData(data, request.options);
+  const spaceName = spaceNameFor(request, problem);
+  const space = spaceName === request.options.space ? named : await loadSpace(spaceName);
+  const { recipe } = space;
+  const { options: completed, usualBatch } = withRecipe(request, space, data.train.count);
+  const options = { ...completed, space: spaceName, budget: budgetsOf(completed, recipe?.budget) };
   const supernet = buildSpace(space, problem);
   checkSeams(space, supernet);
   const name = (options.strategy as StrategyName | undefined) ?? usualStrategy(supernet, options);
@@ -71,19 +80,31 @@ async function prepare(request: SearchRequest): Promise<RunPlan> {
     survey: isCut ? (batch: number) => widthSurvey(space, problem, batch) : undefined,
   };
   const targets = await targetsOf(request, options, subject);
-  const epochs = options.epochs ?? DEFAULT_EPOCHS + (hasSearch(strategy, false) ? 0 : options.searchEpochs);
+  const epochs =
+    options.epochs ??
+    (recipe?.epochs ?? DEFAULT_EPOCHS) + (hasSearch(strategy, false) ? 0 : options.searchEpochs);
   const context = await prepareTraining(
     {
       run,
       data,
       graph,
+      usualBatch,
       isMixed: open && strategy.rule?.mixes?.(options),
     },
     { ...options, strategy: name, epochs },
     onProgress,
   );
   const init = (): { weights: Weights } => ({ weights: supernetWeights(graph, options.seed) });
-  return planSupernet(context, { subject, graph, strategy, targets, choices, init });
+  await profileTargets(targets, subject, onProgress);
+  if (recipe && isLeftOpen(request, 'budget') && !options.sparsity && !leavesRoom(supernet, targets)) {
+    const message = `At ${recipe.budget}, ${supernet.name} has hardly a layer on this target, so the budget is ${DEFAULT_BUDGET}.`;
+    onProgress({ type: 'note', message });
+    context.settings.budget = [DEFAULT_BUDGET];
+    context.fixed.budget = DEFAULT_BUDGET;
+    for (const target of targets) target.asked = parseBudget(DEFAULT_BUDGET);
+  }
+  const job = { subject, graph, strategy, targets, choices, init };
+  return planGates(context, job, supernetBudgets(job, targets, context.settings, onProgress));
 }
 
 export const supernetMethod: Method = { options: {}, prepare };

@@ -11,6 +11,7 @@ import type { Subject } from '../../run/tables.js';
 import { profileTargets } from '../../run/targets.js';
 import { withTrainer, type RunContext } from '../../run/training.js';
 import { channelMagnitudes, randomLogits, weightMagnitudes } from '../../search/baselines.js';
+import { withPriors } from '../../search/logits.js';
 import { channelGating, sparseMasks, weightGating } from '../../search/gating.js';
 import {
   beliefsOf,
@@ -121,7 +122,7 @@ export function planGates(
     const beliefs = beliefsOf(strategy, state);
     if (settings.repair === false) return likeliest(graph, beliefs);
     const counts = graph.decisions.map(({ options }) => options.length);
-    const logits = strategy.rule ? beliefs.choices : randomLogits(counts, seed);
+    const logits = strategy.rule ? withPriors(graph, beliefs.choices) : randomLogits(counts, seed);
     const channels = grid && {
       grid,
       scores: scoresOf(state, weights),

@@ -93,7 +93,7 @@ async function prepare(request: PretrainedRequest): Promise<RunPlan> {
   const file = await modelFile(name, onProgress);
   const read = await readTrainedModel({ ...options, architecture: file }, onProgress);
   const original = {
-    graph: { ...read.graph, name: read.graph.name || parse(file).name },
+    graph: { ...read.graph, name: parse(file).name },
     weights: read.weights,
   };
   const [digest, before] = [digestOf(original), run.checkpoint?.state.from];

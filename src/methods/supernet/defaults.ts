@@ -26,10 +26,9 @@ export function isLeftOpen({ run, options, given }: SearchRequest, name: string)
 
 /** Whether it draws one path at a time, of any kind of choice, and cuts nothing. */
 function picksPaths(options: Options): boolean {
-  const { decides, narrowed, rule } =
-    STRATEGIES[(options.strategy as StrategyName | undefined) ?? 'proxyless'];
-  const decisions = options.decisions ?? decides[0];
-  return decisions === 'choices' && !options.sparsity && !narrowed && !rule?.mixes?.(options);
+  const entry = STRATEGIES[(options.strategy as StrategyName | undefined) ?? 'proxyless'];
+  const decisions = options.decisions ?? entry.decides[0];
+  return decisions === 'choices' && !options.sparsity && !entry.narrowed && !entry.rule?.mixes?.(options);
 }
 
 export function spaceNameFor(request: SearchRequest, problem: Problem): string {

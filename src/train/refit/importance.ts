@@ -11,8 +11,7 @@ import { computed, tensorOf } from '../teacher.js';
 import { pulled } from '../trainer.js';
 import { gram, inverseFactor } from './algebra.js';
 import { comparedGraph } from './divergence.js';
-import { layersOf, type Layer } from './linear.js';
-import { counts } from './moments.js';
+import { counts, layersOf, type Layer } from './linear.js';
 import { Shelf } from './shelf.js';
 import { pause, Walk, type Examples, type Lot } from './walk.js';
 

@@ -1,4 +1,5 @@
 /** A layer as one matrix product: a row for each position of its result, and a column for each value that it reads there. */
+import type { Padding } from '../../data/padding.js';
 import { batchedValues } from '../../graph/batch.js';
 import { countReaders, type Network, type OpNode, type Weights } from '../../graph/ir.js';
 import { channelAxis } from '../../graph/ops.js';
@@ -45,6 +46,11 @@ export const layersOf = cached((graph: Network): Layer[] => {
     return [{ node, order, parts, channels, taps, outputs: outputs / parts, columns, bias, positions }];
   });
 });
+
+/** Whether a row of a batch is no padding. */
+export function counts({ positions }: Layer, { padding }: { padding?: Padding }, row: number): boolean {
+  return padding?.length !== positions || padding.isToken[row] === 1;
+}
 
 /** By position of the result and tap: the position of the input that it reads, or -1 for a zero. */
 export function sourcesOf(graph: Network, { node, positions }: Layer): Int32Array {

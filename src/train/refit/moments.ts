@@ -6,7 +6,7 @@ import type { StoredTensor } from '../../support/safetensors.js';
 import { tensorOf } from '../teacher.js';
 import { diagonalOf, gram } from './algebra.js';
 import type { Importance } from './importance.js';
-import type { Layer } from './linear.js';
+import { counts, type Layer } from './linear.js';
 import type { Lot } from './walk.js';
 
 /** Fewer rows at a time would spend more on adding matrices than on multiplying them. */
@@ -19,11 +19,6 @@ export interface Drawn {
   rows: number[];
   /** The root of each one's weight. */
   scales: number[];
-}
-
-/** Whether a row of a batch is no padding. */
-export function counts({ positions }: Layer, { padding }: Pick<Lot, 'padding'>, row: number): boolean {
-  return padding?.length !== positions || padding.isToken[row] === 1;
 }
 
 /**

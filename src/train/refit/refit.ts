@@ -12,8 +12,17 @@ import { computed, tensorOf } from '../teacher.js';
 import { aimsOf, type Aim } from './aims.js';
 import { solve, sumOfSquares } from './algebra.js';
 import type { Calibration, Effort } from './calibration.js';
-import { addToMatrix, layersOf, matrixOf, ownWeights, rowsOf, sourcesOf, type Layer } from './linear.js';
-import { counts, drawRows, Moments, ridgeOf, uncentred, type Drawn, type Rows } from './moments.js';
+import {
+  addToMatrix,
+  counts,
+  layersOf,
+  matrixOf,
+  ownWeights,
+  rowsOf,
+  sourcesOf,
+  type Layer,
+} from './linear.js';
+import { drawRows, Moments, ridgeOf, uncentred, type Drawn, type Rows } from './moments.js';
 import { Shelf } from './shelf.js';
 import { pause, Walk } from './walk.js';
 

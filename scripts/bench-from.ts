@@ -4,7 +4,7 @@
  * Usage: npm run bench -- from --data DIR [--model NAME] [--case wasm:15%]... [--seed 0]... [--way refit]...
  *
  * The ways are `refit` (the default search), `resolution`, `uniform`, `random`, `macs` (the default search, priced by
- * MACs), `two-thirds` (the default search at two thirds of the time of the faster of `resolution` and `uniform`), and
+ * MACs), `two-thirds` (the default search at two thirds of the time of the better of `resolution` and `uniform`), and
  * any other strategy. All share one supernet and its teacher, whose parts are made by the first run that needs them. A baseline tries
  * further rates and lengths until it has had the processor time of the search, and keeps the best by validation loss.
  * --mean, --std, --crop and --threads go to each run.
@@ -104,6 +104,10 @@ function run(name: string, options: SearchOptions): Promise<Outcome | null> {
   });
 }
 
+function bestOf(outcomes: Outcome[]): Outcome {
+  return outcomes.reduce((a, b) => (b.validationLoss < a.validationLoss ? b : a));
+}
+
 /** Null where the whole model is too slow at every resolution. */
 async function outcomeOf(each: string, way: string, seed: string): Promise<Outcome | null> {
   const [profile, budget] = each.split(':');
@@ -112,7 +116,7 @@ async function outcomeOf(each: string, way: string, seed: string): Promise<Outco
   const options = { table: await tableFor(profile), budget, seed: Number(seed), ...own } as SearchOptions;
   if (way === 'two-thirds') {
     const simple = [await outcomeOf(each, 'resolution', seed), await outcomeOf(each, 'uniform', seed)];
-    options.budget = `${roundTo((200 / 3) * Math.min(...simple.flatMap((outcome) => outcome?.time ?? [])), 3)}%`;
+    options.budget = `${roundTo((200 / 3) * bestOf(simple.flatMap((outcome) => outcome ?? [])).time, 3)}%`;
   }
   if (!BASELINES.includes(way)) return run(name, options);
   const [searched, trials] = [(await outcomeOf(each, 'refit', seed))!, [] as Outcome[]];
@@ -124,8 +128,7 @@ async function outcomeOf(each: string, way: string, seed: string): Promise<Outco
     if (!outcome) return null;
     trials.push(outcome);
   }
-  const best = trials.reduce((a, b) => (b.validationLoss < a.validationLoss ? b : a));
-  return { ...best, processorSeconds: spent() };
+  return { ...bestOf(trials), processorSeconds: spent() };
 }
 
 makeFolder(folder);

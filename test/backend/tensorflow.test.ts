@@ -116,8 +116,14 @@ describe('a training step', () => {
 
 test('the loss of a detector is weighted on the device', async () => {
   const detector = {
+    inputs: [
+      { name: 'scores', shape: [1, 3, 5] },
+      { name: 'boxes', shape: [1, 4, 5] },
+    ],
     outputs: ['scores', 'boxes'],
-    nodes: [{ op: 'Sigmoid', inputs: ['scores'], outputs: ['p'] }],
+    nodes: [{ op: 'Sigmoid', name: 'p', inputs: ['scores'], outputs: ['p'], attributes: {} }],
+    weights: {},
+    decisions: [],
   };
   const shapes = [3, 4].map((channels) => [2, 5, channels]);
   const loss = (...outputs) =>

@@ -92,7 +92,7 @@ test.concurrent.for([
 test('help lists the flags with their defaults, and runs nothing', async () => {
   const { status, stdout, stderr } = await runBin(['search', '--help']);
   expect({ status, stderr }).toEqual({ status: 0, stderr: '' });
-  expect(stdout).toMatch(/--search-epochs .*\[number\] \[default: 5\]/);
+  expect(stdout).toMatch(/--search-epochs [^[]*\[number\] \[default: 5\]/);
 });
 
 describe('a config file', () => {

@@ -1,6 +1,6 @@
 /** The channel groups of a graph, and its shapes as functions of their widths. */
 import { cached } from '../support/cached.js';
-import { grouped } from '../support/numbers.js';
+import { grouped, range } from '../support/numbers.js';
 import { groupChannels, tally, type Gate, type Grouping, type Whole } from './groups.js';
 import type { Graph, OpNode, Shape } from './ir.js';
 import { recordOf, sizesOf } from './ops.js';
@@ -109,6 +109,11 @@ function findChannels(graph: Graph): Channels {
 
 /** In a supernet, the results of all the candidates of a choice are cut together. */
 export const channelsOf = cached(findChannels);
+
+/** Those that cut nothing. */
+export function wholeMasks(graph: Graph): Masks {
+  return channelsOf(graph).groups.map(({ size }) => range(size));
+}
 
 export function widthsOf(masks: Masks): number[] {
   return masks.map((kept) => kept.length);

@@ -20,6 +20,7 @@ import { isFolder, makeFolder, removeEmpty } from '../support/files.js';
 import { readJson } from '../support/formats.js';
 import { withLock } from '../support/lock.js';
 import { checkSpared, isSameFile } from '../support/overwrite.js';
+import type { OnProgress } from '../support/progress.js';
 import { removeUnfinished, writeAtomic } from '../support/write.js';
 import { readCheckpoint, type Checkpoint } from './checkpoint.js';
 import { checkResumedOptions } from './resume.js';
@@ -279,6 +280,12 @@ export class RunFolder {
     const options = parseOptions(schema, merged);
     checkResumedOptions(schema, out, checkpoint, saved, options, existsSync(join(out, FILES.result)));
     return { run: new RunFolder(out, schema, [], checkpoint), options };
+  }
+
+  /** For the runs inside this one. Only this folder resumes them all, so it is the one to be told of. */
+  relayTo(onProgress: OnProgress): OnProgress {
+    const saved = { out: this.path, message: `The run is saved in ${this.path}.` };
+    return (event) => onProgress(event.type === 'checkpoint' ? { ...event, ...saved } : event);
   }
 
   file(name: RunFile): string {

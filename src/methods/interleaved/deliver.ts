@@ -16,7 +16,6 @@ import { FILES } from '../../run/run-folder.js';
 import { prepareTraining, type RunContext } from '../../run/training.js';
 import { DivergenceError } from '../../support/errors.js';
 import { argMax, mean, roundTo, sum } from '../../support/numbers.js';
-import type { OnProgress } from '../../support/progress.js';
 import type { Epoch } from '../../train/epochs.js';
 import type { InterleavedRequest } from './options.js';
 import type { SearchTask } from './tasks.js';
@@ -33,13 +32,7 @@ export function deliverTask(
   const budget = plan.budgets.map(({ amount, cost: { unit } }) => `${roundTo(amount, 12)}${unit}`);
   const given = { ...own, architecture: join(out, FILES.architecture), budget };
   onProgress({ type: 'note', message: `Task ${name}: the final training, in ${out}` });
-  // Only the search's folder resumes all tasks, so that is the one to be told of.
-  const relay: OnProgress = (event) =>
-    onProgress(
-      event.type === 'checkpoint'
-        ? { ...event, out: parent.path, message: `The run is saved in ${parent.path}.` }
-        : event,
-    );
+  const relay = parent.relayTo(onProgress);
   return drive('train', trainOptions, given, { onProgress: relay }, async ({ run, options }) => {
     const context = await prepareTraining({ run, data, graph: plan.graph }, options as RunOptions, relay);
     // The search's result describes the earlier models, and must not outlast them.

@@ -1,5 +1,5 @@
 /** Finds the best members of a supernet within the budgets, with no gradient step. */
-import { channelsOf, widthsOf, type Masks } from '../../graph/channels.js';
+import { channelsOf, wholeMasks, widthsOf, type Masks } from '../../graph/channels.js';
 import type { Model, Network } from '../../graph/ir.js';
 import { countMacs } from '../../graph/shapes.js';
 import type { Place } from '../../graph/trunks.js';
@@ -44,10 +44,6 @@ export interface Choosing {
   widths: Widths;
   seed: number;
   onProgress: OnProgress;
-}
-
-function allOf(graph: Network): Masks {
-  return channelsOf(graph).groups.map(({ size }) => range(size));
 }
 
 function squaredLog(load: number): number {
@@ -219,7 +215,7 @@ export class Chooser {
   private async settledAt(place: Place): Promise<Pick<Design, 'masks' | 'isOver'>> {
     const { pricing, onProgress } = this.job;
     const graph = pricing.graphAt(place);
-    if (pricing.loadOf(graph)! <= 1 && (await this.fits(graph))) return { masks: allOf(graph) };
+    if (pricing.loadOf(graph)! <= 1 && (await this.fits(graph))) return { masks: wholeMasks(graph) };
     return settle(await this.settlementAt(place), onProgress);
   }
 
@@ -249,7 +245,7 @@ export class Chooser {
     for (const place of [whole, ...finer.map((size) => ({ ...whole, size }))]) {
       const graph = ifPossible(() => pricing.graphAt(place));
       if (!graph || !((pricing.loadOf(graph) ?? Infinity) < 1.25) || !(await this.fits(graph))) continue;
-      return { ...supernet.trunks.at(place, outputs), member: { ...place, masks: allOf(graph) } };
+      return { ...supernet.trunks.at(place, outputs), member: { ...place, masks: wholeMasks(graph) } };
     }
     throw new InputError(
       'The whole model keeps the budget at none of its resolutions. Leave --strategy out, or raise --budget.',

@@ -37,13 +37,7 @@ export async function withFront(
 ): Promise<RunResult> {
   const { budget: own = [], ...settings } = context.settings as RunOptions & { budget?: string[] };
   const [front, tried] = [[modelOf(own, result)], [...result.from!.tried]];
-  // Only this folder resumes them all, so it is the one to be told of.
-  const relay: OnProgress = (event) =>
-    onProgress(
-      event.type === 'checkpoint'
-        ? { ...event, out: run.path, message: `The run is saved in ${run.path}.` }
-        : event,
-    );
+  const relay = run.relayTo(onProgress);
   for (const [index, further] of options.front!.entries()) {
     const [out, budget] = [join(run.path, frontFolder(index)), budgetsWith(own, further)];
     onProgress({ type: 'note', message: `The model for ${further}, in ${out}` });

@@ -27,7 +27,7 @@ import type { Decisions, Strategy } from '../../search/strategy.js';
 import { InputError, orThrow } from '../../support/errors.js';
 import { argMax, formatMs } from '../../support/numbers.js';
 import { ignoreProgress } from '../../support/progress.js';
-import { supernetBudgets } from '../supernet/budgets.js';
+import { ROOM, supernetBudgets } from '../supernet/budgets.js';
 import { describeWidths, planGates, type Settings } from '../supernet/plan.js';
 import { Chooser, pricedPlaces, type Widths } from './choose.js';
 import { Finalists, type Finalist } from './finalists.js';
@@ -36,8 +36,6 @@ import { decisionsOf } from './options.js';
 import { Pricing, type PricingJob } from './pricing.js';
 import type { Supernet } from './supernet.js';
 
-/** Masks start from members that may cost this much more than the budgets, and learn which of it to cut. */
-const ROOM = 1.2;
 const WIDTHS: Record<string, Widths | undefined> = { uniform: 'uniform', random: 'random' };
 
 type Context = RunContext & { settings: Settings & { decisions?: Decisions; front?: string[] } };
@@ -48,10 +46,6 @@ export interface MemberJob
   /** One of `STRATEGIES`, or of `PRETRAINED_STRATEGIES`. */
   strategy: StrategyName;
   dataAt(size: Place['size']): Promise<Dataset>;
-}
-
-function placeOf({ size, exit }: Place): Place {
-  return { ...(size && { size }), exit };
 }
 
 class Planner {
@@ -77,6 +71,7 @@ class Planner {
   /** A head that reads another exit may need kernels that nothing in the table is like. */
   async measureStrangers(): Promise<void> {
     const { job, context, pricing } = this;
+    const tables = job.targets.map(({ table }) => table);
     const graphs = job.trunks.places.map((place) => pricing.graphAt(place));
     for (const target of job.targets.filter(({ asked }) => asked)) {
       const predictor = new Predictor(target.table!);
@@ -87,7 +82,8 @@ class Planner {
         context.onProgress,
       );
     }
-    this.pricing = new Pricing({ ...job, ...context });
+    if (job.targets.some(({ table }, at) => table !== tables[at]))
+      this.pricing = new Pricing({ ...job, ...context });
   }
 
   /** Refuses a budget that no member keeps, one of the front included, and says what the times rest on. */
@@ -230,7 +226,7 @@ class Planner {
     const { job } = this;
     const finalists = new Finalists(
       state.finalists!.map((member, at): Finalist => ({
-        place: placeOf(member),
+        place: member,
         ...this.unfitted(member),
         ...(weights && { weights: weights[at] }),
       })),
@@ -243,12 +239,7 @@ class Planner {
     const context = { ...sized, task: { ...sized.task, rateFactors: new Map(factors) } };
     const strategy = this.strategyFor(finalists);
     const init: RunPlan['init'] = () => ({ weights: finalists.weights, from: state });
-    const priced = supernetBudgets(
-      { ...job, graph },
-      job.targets,
-      { ...context.settings, priceBy: undefined },
-      ignoreProgress,
-    );
+    const priced = supernetBudgets({ ...job, graph }, job.targets, context.settings, ignoreProgress);
     const gates = planGates(context, { ...job, graph, strategy, init }, priced);
     let taken = state;
     return {
@@ -289,7 +280,7 @@ class Planner {
     const { budgets, grid } = supernetBudgets(
       { ...job, graph },
       job.targets,
-      { ...context.settings, priceBy: undefined },
+      context.settings,
       ignoreProgress,
     );
     const folded =

@@ -1,13 +1,13 @@
 /** `--max-loss` without a budget: finds the fastest refitted member that held-out examples show to keep it. */
 import type { Images } from '../../data/dataset.js';
-import { channelsOf } from '../../graph/channels.js';
+import { wholeMasks } from '../../graph/channels.js';
 import { countMacs } from '../../graph/shapes.js';
 import { labelOf, type QualityCheck } from '../../quality/grade.js';
 import type { CurvePoint } from '../../report/result.js';
 import { meterFor } from '../../run/grading.js';
 import { withTrainer, type RunContext } from '../../run/training.js';
 import { InputError } from '../../support/errors.js';
-import { formatPercent, range, roundTo } from '../../support/numbers.js';
+import { formatPercent, roundTo } from '../../support/numbers.js';
 import { baselineOf, evaluate } from '../../train/evaluate.js';
 import type { Cut, Cutter } from './cutter.js';
 
@@ -132,6 +132,5 @@ export async function fastestWithin(
     message:
       `No faster model was shown to keep --max-loss ${maxLoss}, so nothing is cut. With a --budget, the fine-tuning may win back what a cut loses. ${doubtAbout({ ...curve.at(-1)!, lost: 0 }, maxLoss) ?? ''}`.trim(),
   });
-  const { groups } = channelsOf(cutter.resolutions[0].whole.graph);
-  return { cut: await cutter.refitted({ masks: groups.map(({ size }) => range(size)) }), curve };
+  return { cut: await cutter.refitted({ masks: wholeMasks(cutter.resolutions[0].whole.graph) }), curve };
 }

@@ -24,12 +24,10 @@ import { formatPercent, grouped, product, range, sum } from '../../support/numbe
 import { ignoreProgress } from '../../support/progress.js';
 import { Random } from '../../support/random.js';
 import { endsInSigmoid } from '../../train/task.js';
-import { supernetBudgets, type SupernetBudgets } from '../supernet/budgets.js';
+import { ROOM, supernetBudgets, type SupernetBudgets } from '../supernet/budgets.js';
 import { describeWidths, planGates, type Job, type Settings } from '../supernet/plan.js';
 import type { Cut, Cutter } from './cutter.js';
 
-/** The masks start from a member that may cost this much more than the budgets, and learn which of it to cut. */
-const ROOM = 1.2;
 /** To judge a loss of points, so many examples are held out, if that takes at most this share of the training's. */
 const FOR_THE_CURVE = { examples: 2000, share: 0.3 };
 

@@ -26,6 +26,9 @@ import { Random } from '../../support/random.js';
 /** Vector code takes channels in fours, and falls back on far slower code for other widths. */
 const USUAL_STEP = 4;
 
+/** Masks start from a refitted member that may cost this much more than the budgets, and learn which of it to cut. */
+export const ROOM = 1.2;
+
 export interface SupernetBudgets extends Budgeted<Cost> {
   /** Present where channels are cut. */
   grid?: Grid;

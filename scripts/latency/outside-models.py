@@ -29,6 +29,7 @@ DEVELOPMENT = [
 # Where a default configuration is not the smallest published one.
 SETTINGS = {
     "Albert": {"hidden_size": 768, "num_attention_heads": 12, "intermediate_size": 3072},
+    "T5Encoder": {"attn_implementation": "eager"},
     "GPT2": {"n_layer": 6, "use_cache": False},
     "Bert": {"hidden_size": 384, "num_hidden_layers": 6, "intermediate_size": 1536},
     "Llama": {

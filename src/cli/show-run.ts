@@ -6,14 +6,14 @@ import type { TargetResult } from '../quality/verdict.js';
 import { findingsOf } from '../report/findings.js';
 import type { RunResult } from '../report/result.js';
 import { describeTask, scoreRows } from '../report/scores.js';
-import { verdictText } from '../report/words.js';
+import { disturbanceRows, verdictText } from '../report/words.js';
 import { formatAmount } from '../search/budget.js';
 import { describeCells } from '../spaces/cell.js';
 import { formatMs, formatPercent, grouped, sum } from '../support/numbers.js';
 import { columns, size } from './show.js';
 
 function targetRows(
-  { profile, device, budgetMs, predictedMs, measuredMs, originalMs, met }: TargetResult,
+  { profile, device, budgetMs, predictedMs, measuredMs, medianMs, judgedBy, originalMs, met }: TargetResult,
   original: string,
 ): string[][] {
   const time = (ms: number): string =>
@@ -27,6 +27,7 @@ function targetRows(
     ...(budgetMs === null ? [] : [['Budget', `${formatMs(budgetMs)}: ${verdict}`]]),
     ...(predictedMs === null ? [] : [['Predicted', time(predictedMs)]]),
     ['Measured', measuredMs === null ? 'no: run "trimtab measure" on the target' : time(measuredMs) + before],
+ ...disturbanceRows({ measuredMs, medianMs, judgedBy }),
   ];
 }
 

@@ -1,8 +1,9 @@
 import { z } from 'zod';
 import { modelFiles } from '../hub/models.js';
-import { modelFlags, profilingAdvice } from '../latency/advice.js';
+import { modelFlags, profilingAdvice, transferAdvice, isShipped } from '../latency/advice.js';
+import { intervalOf } from '../latency/interval.js';
 import { Predictor, type Prediction } from '../latency/predict.js';
-import { readTable } from '../latency/table.js';
+import { atSpeeds, readTable, type Table } from '../latency/table.js';
 import { FreeDimensions } from '../onnx/inputs.js';
 import {
   flag,
@@ -15,10 +16,13 @@ import {
   type Hooks,
 } from '../options/options.js';
 import { warnIfUntrusted, warnOfFallback } from '../quality/trust.js';
+import { describeDevice, isSameDevice } from '../runtime/device.js';
 import { Inspection } from '../runtime/inspection.js';
+import { currentSpeeds } from '../runtime/references.js';
+import { withLocalTarget } from '../runtime/target.js';
 import { parseBudget } from '../search/budget.js';
 import { InputError } from '../support/errors.js';
-import { distinctBy } from '../support/numbers.js';
+import { distinctBy, roundTo } from '../support/numbers.js';
 import { ignoreProgress, type OnProgress } from '../support/progress.js';
 
 const TIME = 'a positive time, such as 0.8ms or 800us';
@@ -35,6 +39,9 @@ export const estimateOptions = z.strictObject({
   budget: listOf(text(TIME).refine(msOf, { error: TIME }), TIME)
     .optional()
     .describe('Exit with 3 if a model is over this time, or unknown; repeatable, once for each table'),
+  now: flag
+    .default(false)
+    .describe("Scale to this machine as it is now, which must be the table's; by default, times are for the undisturbed device"),
   kernels: flag
     .default(false)
     .describe('List every kernel, and not just the costliest layers; the JSON always does'),
@@ -47,6 +54,11 @@ export interface Estimate extends Prediction {
   /** Those of the `shape` options that it is predicted at, where one name was given several. */
   shape?: string[];
   table: string;
+  /** The time lies between these about nine times in ten. They are null where it is. */
+  lowMs: number | null;
+  highMs: number | null;
+  /** With `now`: the time as a multiple of that on the undisturbed device. */
+  slowness?: number;
   /** The table is of a GPU that was emulated in software. */
   softwareAdapter: boolean;
   /** Both are absent without a budget. An unknown time does not meet one. */
@@ -54,10 +66,20 @@ export interface Estimate extends Prediction {
   met?: boolean;
 }
 
+async function asItIsNow(path: string, table: Table): Promise<Table> {
+  return withLocalTarget(table.profile, async (target) => {
+    if (isSameDevice(table.device, target.device)) return atSpeeds(table, await currentSpeeds(target));
+    throw new InputError(
+      `--now is for the table's own machine, but ${path} was measured on ${describeDevice(table.device)}, and this is ${describeDevice(target.device)}. ` +
+        `To fit it to this one, run: ${transferAdvice(path, table)}`,
+    );
+  });
+}
+
 /** `files` are those of `models`. */
 async function estimateBy(
   tablePath: string,
-  { models, shape }: z.output<typeof estimateOptions>,
+  { models, shape, now }: z.output<typeof estimateOptions>,
   files: string[],
   onProgress: OnProgress,
 ): Promise<Estimate[]> {
@@ -65,13 +87,20 @@ async function estimateBy(
   const dimensions = new FreeDimensions(shape);
   const table = await Inspection.with(dimensions, async (inspection) => {
     // The table is read and fitted while the runtime starts.
-    const table = readTable(tablePath);
+    const stored = readTable(tablePath);
+    const table = now ? await asItIsNow(tablePath, stored) : stored;
+    const undisturbed = now ? new Predictor(stored) : undefined;
     const [predictor, { softwareAdapter }] = [new Predictor(table), table.device];
     dimensions.batch = table.profile.batch;
     predictor.interpolator.fitAll();
     for (const [index, model] of models.entries()) {
       for (const { value, ...size } of await dimensions.atEachSize(() => inspection.network(files[index])))
-        estimates.push({ model, ...size, table: tablePath, ...predictor.predict(value), softwareAdapter });
+{
+        const [prediction, quietMs] = [predictor.predict(value), undisturbed?.predict(value).latencyMs];
+        estimates.push({
+          model, ...size, table: tablePath, ...prediction, ...intervalOf(table, predictor, prediction),
+          ...(quietMs && { slowness: roundTo(prediction.latencyMs! / quietMs, 3) }), softwareAdapter });
+}
     }
     return table;
   });
@@ -87,6 +116,10 @@ async function estimateBy(
   );
   if (table.device.softwareAdapter)
     warn('The table is of a software adapter. Its times say nothing of a real GPU.');
+  if (isShipped(tablePath) && !now) {
+    const message = `This table is of another machine. To fit it to this one in a few seconds, run: ${transferAdvice(tablePath, table)}`;
+    onProgress({ type: 'note', message });
+  }
   const lacking = estimates.flatMap(({ model, missing }) => (missing.length > 0 ? model : []));
   if (lacking.length > 0) {
     // A shape that fits none of the models would be refused.

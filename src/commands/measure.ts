@@ -14,13 +14,15 @@ import {
 } from '../options/options.js';
 import { deviceOptions, resolveTarget, serveOptions, withShownProgress } from '../options/serve-options.js';
 import { Inspection } from '../runtime/inspection.js';
-import { isNoisy, timeEach } from '../runtime/measure.js';
+import { isCorrected, isNoisy, timeEach } from '../runtime/measure.js';
 import { waitingAtMost } from '../runtime/patience.js';
 import { fallbackAdvice } from '../runtime/placement.js';
 import { loadProfile } from '../runtime/profile.js';
+import { DISTURBED } from '../runtime/quiet.js';
 import { inPrecision, type Runnable } from '../runtime/runnable.js';
-import type { Timing } from '../runtime/target.js';
+import type { Timed, Timing } from '../runtime/target.js';
 import { InputError, listSome } from '../support/errors.js';
+import { formatPercent } from '../support/numbers.js';
 import { ignoreProgress, type OnProgress } from '../support/progress.js';
 
 export const measureOptions = z.strictObject({
@@ -47,11 +49,19 @@ export interface Measurement extends Timing {
   softwareAdapter: boolean;
   /** The file is a float model, and an int8 profile timed it as it would be once quantised. */
   quantisedForTiming?: true;
+  /** The machine had no quiet moment, so `quietMs` is inferred from the reference models. */
+  corrected?: true;
   /** The model crashed or hung the runtime. Its times are then NaN, which is null in JSON. */
   error?: string;
 }
 
-const UNTIMED: Timing = { medianMs: NaN, p90Ms: NaN, p99Ms: NaN, minMs: NaN, runs: 0, cpuFallback: [] };
+const UNTIMED: Timing = { quietMs: NaN, slowness: NaN, medianMs: NaN, p90Ms: NaN, p99Ms: NaN, minMs: NaN, runs: 0, cpuFallback: [] };
+
+function shown(timed: Timed): Timing & Pick<Measurement, 'corrected'> {
+  const { quietMs, slowness, medianMs, p90Ms, p99Ms, minMs, runs, cpuFallback } = timed;
+  const timing = { quietMs, slowness, medianMs, p90Ms, p99Ms, minMs, runs, cpuFallback };
+  return isCorrected(timed) ? { ...timing, corrected: true } : timing;
+}
 
 /** `files` are those of `models`. */
 async function measureOn(
@@ -84,7 +94,7 @@ async function measureOn(
     const refusal = outcomes.find((outcome) => outcome instanceof InputError);
     if (refusal) throw refusal;
     return outcomes.map((outcome, index): Measurement => {
-      const timing = outcome instanceof Error ? { ...UNTIMED, error: outcome.message } : outcome;
+      const timing = outcome instanceof Error ? { ...UNTIMED, error: outcome.message } : shown(outcome);
       return {
         ...subjects[index],
         profile: name,
@@ -108,7 +118,13 @@ async function measureOn(
         `${provider} left these nodes of ${model} to the CPU:\n${listSome(nodes)}${fallbackAdvice(cpuFallback)}`,
       );
   }
-  if (measurements.some(isNoisy))
+  const slowness = Math.max(...measurements.map((each) => each.slowness || 0));
+  if (slowness > DISTURBED) {
+    const how = measurements.some(({ corrected }) => corrected)
+      ? 'It had no quiet moment, so the quiet time is corrected by the reference models, and is good to about a tenth.'
+      : 'The quiet time is that of its quiet moments.';
+    warn(`The machine is busy, hot or saving power: runs took up to ${formatPercent(slowness)} of their undisturbed time. ${how}`);
+  } else if (measurements.some(isNoisy))
     warn('The times vary widely, so the machine may be busy. Stop other work and measure again.');
   return measurements;
 }

@@ -4,11 +4,11 @@ import { z } from 'zod';
 import { companionsOf } from '../data/companions.js';
 import { streamlined } from '../graph/streamline.js';
 import { modelFiles } from '../hub/models.js';
+import { shippedTable } from '../latency/advice.js';
 import { readBlockTable } from '../latency/block-tables.js';
-import { COMMON } from '../latency/common.js';
 import { distinct, kernelsFor, kernelsOf, type Kernel } from '../latency/kernels.js';
 import { neededContents } from '../latency/probe.js';
-import type { Profiled, ProfilingJob } from '../latency/profiler.js';
+import { extendTable, type Profiled, type ProfilingJob } from '../latency/profiler.js';
 import { checkSeams } from '../latency/seams.js';
 import {
   commonSurvey,
@@ -18,7 +18,8 @@ import {
   widthSurvey,
   type Survey,
 } from '../latency/surveys.js';
-import { readTable, writeTable, type Table } from '../latency/table.js';
+import { COMMON, readTable, writeTable, type Table } from '../latency/table.js';
+import { transferTable } from '../latency/transfer.js';
 import { FreeDimensions } from '../onnx/inputs.js';
 import { pathsIn } from '../options/config.js';
 import {
@@ -34,13 +35,14 @@ import {
   shape,
   space,
   SPACES,
+  tablePath,
   TARGETS,
   type Hooks,
 } from '../options/options.js';
 import { problemOf, problemOptions } from '../options/problem.js';
 import { deviceOptions, resolveTarget, serveOptions, withShownProgress } from '../options/serve-options.js';
 import { warnIfUntrusted, warnOfFallback } from '../quality/trust.js';
-import { extendAtUsualSpeed, profileFor } from '../run/tables.js';
+import { profileFor } from '../run/tables.js';
 import { dropInResolutions, withoutEmptyMasks } from '../run/trained-model.js';
 import { describeDevice, isSameDevice } from '../runtime/device.js';
 import { importModel } from '../runtime/import.js';
@@ -82,13 +84,17 @@ export const profileDeviceOptions = z.strictObject({
   like: path
     .optional()
     .describe('ProxylessNAS or Once-for-All table whose blocks to measure, into the same format'),
+  transfer: tablePath
+    .optional()
+    .describe(`Table of another machine to fit to this one in a few seconds, or the name of a shipped one, such as ${COMMON}`),
+  reuse: flag.default(true).describe("Take over the kernels that this device's other tables have; --no-reuse measures all anew"),
   ...problemOptions,
   out: path.describe('Table to write, or to extend'),
   csv,
   force: flag
     .default(false)
     .describe(
-      'Extend the table even if the speed suggests another machine, and let --csv replace another file',
+      'Extend the table even if the speed suggests another machine, and let --csv and --transfer replace a file',
     ),
   maxWait,
   ...deviceOptions,
@@ -177,6 +183,7 @@ async function jobOf(
     ],
     general: options.model !== undefined || names.includes(COMMON),
     force: options.force,
+ reuse: options.reuse,
   };
 }
 
@@ -205,8 +212,6 @@ function checkSameDevice({ out, serve }: Options, existing: Origin | undefined, 
 
 async function profileKernels(options: Options, onProgress: OnProgress): Promise<ProfileDeviceResult> {
   const { out, csv } = options;
-  if (/\.csv$/i.test(out))
-    throw new InputError(`A table is JSON. For CSV too, pass --out TABLE.json --csv ${out}.`);
   if (existsSync(out) && readBlockTable(out, 'latency table'))
     throw new InputError(`${out} holds blocks. Give --like to extend it, or name another --out.`);
   const existing = existsSync(out) ? readTable(out) : undefined;
@@ -215,7 +220,7 @@ async function profileKernels(options: Options, onProgress: OnProgress): Promise
   makeFolder(dirname(out));
   const { table, failed, slowness } = await withShownProgress(where, onProgress, (target, onProgress) => {
     checkSameDevice(options, existing, target);
-    return extendAtUsualSpeed(
+    return extendTable(
       target,
       { ...job, table: existing, save: (grown) => writeTable(out, grown) },
       onProgress,
@@ -236,14 +241,35 @@ async function profileKernels(options: Options, onProgress: OnProgress): Promise
   };
 }
 
+/** The options that say what to measure. */
+const SUBJECTS = ['space', 'model', 'prunable', 'shape', 'data', 'input', 'classes', 'task', 'mask'] as const;
+
+async function transferred(options: Options, from: string, onProgress: OnProgress): Promise<ProfileDeviceResult> {
+  const { out, csv } = options;
+  const stray = SUBJECTS.find((name) => options[name]);
+  if (stray) throw new InputError(`--transfer fits the kernels that its table has, and does not go with --${kebabCase(stray)}. Extend the result with a second command.`);
+  // Only a table is ever replaced.
+  if (existsSync(out) && readTable(out) && !options.force)
+    throw new InputError(`--transfer writes a new table, and ${out} exists. Name another --out, or pass --force.`);
+  const path = existsSync(from) ? from : shippedTable(from, options.profile);
+  const source = readTable(path);
+  const where = resolveTarget(options, profileFor(options.profile, { path, table: source }, options.precision));
+  makeFolder(dirname(out));
+  const { table, ...outcome } = await withShownProgress(where, onProgress, (target, onProgress) =>
+    transferTable(target, source, onProgress),
+  );
+  writeTable(out, table);
+  warnIfUntrusted(table, table.calibrations.map(({ name }) => name), onProgress);
+  if (csv) writeCsv(csv, table);
+  return { ...summaryOf(out, table), added: Object.keys(table.kernels).length, ...outcome };
+}
+
 async function profileBlocks(
   options: Options,
   like: string,
   onProgress: OnProgress,
 ): Promise<ProfileDeviceResult> {
-  const stray = (
-    ['space', 'model', 'prunable', 'shape', 'data', 'input', 'classes', 'task', 'mask'] as const
-  ).find((name) => options[name]);
+  const stray = [...SUBJECTS, 'transfer' as const].find((name) => options[name]);
   if (stray)
     throw new InputError(
       `--like measures the blocks of its table alone, and does not go with --${kebabCase(stray)}.`,
@@ -269,15 +295,17 @@ export async function profileDevice(
   { onProgress = ignoreProgress }: Hooks = {},
 ): Promise<ProfileDeviceResult> {
   const options = parseOptions(profileDeviceOptions, given);
-  const { out, like, data, cert, key, model = [], csv } = options;
+  const { out, like, transfer, data, cert, key, model = [], csv } = options;
   const inputs = [pathsIn(profileDeviceOptions, options), cert ?? [], key ?? []].flat();
   checkSpared([out], inputs, (input) => `--out would overwrite ${input}. Name another file.`);
+  if (!like && /\.csv$/i.test(out))
+    throw new InputError(`A table is JSON. For CSV too, pass --out TABLE.json --csv ${out}.`);
   const splits = data && existsSync(data) ? companionsOf(data) : [];
   if (csv) checkCsvPath(csv, [out, like ?? [], inputs, splits].flat(), options.force);
-  if (options.model && !like) options.model = await modelFiles(model, onProgress);
+  if (options.model && !like && !transfer) options.model = await modelFiles(model, onProgress);
   const result = await withLock(out, `The table ${out}`, () =>
     waitingAtMost(options, onProgress, () =>
-      like ? profileBlocks(options, like, onProgress) : profileKernels(options, onProgress),
+      like ? profileBlocks(options, like, onProgress) : transfer ? transferred(options, transfer, onProgress) : profileKernels(options, onProgress),
     ),
   );
   warnOfFallback(result.cpuFallback, onProgress);

@@ -7,11 +7,13 @@ import {
   writeBlockTable,
   type BlockTable,
 } from '../latency/block-tables.js';
+import { checkSpeed } from '../latency/check-speed.js';
 import { kernelTrial } from '../latency/probe.js';
 import { fallenOps, type Profiled } from '../latency/profiler.js';
-import { NETWORK_EFFORT, reporter, startStopwatch } from '../latency/stopwatch.js';
+import { reporter, SINGLE_EFFORT, withStopwatch } from '../latency/stopwatch.js';
 import { storedMs } from '../latency/table.js';
-import { checkSpeed } from '../latency/verify.js';
+import { factorTo, SMALL } from '../runtime/quiet.js';
+import type { Stopwatch } from '../runtime/readings.js';
 import type { Target } from '../runtime/target.js';
 import { InputError } from '../support/errors.js';
 import type { OnProgress } from '../support/progress.js';
@@ -46,11 +48,9 @@ export function planLike(
   const inOrder = (times: BlockTable['times']): BlockTable['times'] =>
     new Map([...times].sort(([a], [b]) => (places.get(a) ?? -1) - (places.get(b) ?? -1)));
 
-  return async (target, onProgress) => {
-    const { profile, device } = target;
-    const stopwatch = await startStopwatch(target);
+  async function measure({ profile, device }: Target, stopwatch: Stopwatch, onProgress: OnProgress): Promise<Outcome> {
     if (existing) await checkSpeed(stopwatch, existing.referenceMs, force, onProgress);
-    const referenceMs = existing?.referenceMs ?? storedMs(stopwatch.referenceMs);
+    const referenceMs = existing?.referenceMs ?? storedMs(stopwatch.quiet[SMALL]);
     const table: BlockTable = structuredClone(existing) ?? {
       dialect,
       spreads,
@@ -69,7 +69,7 @@ export function planLike(
     for await (const group of stopwatch.readAll(
       pending,
       (block) => kernelTrial(block, profile.precision),
-      NETWORK_EFFORT,
+      SINGLE_EFFORT,
       report,
     )) {
       for (const [{ key }, reading] of group) {
@@ -78,7 +78,9 @@ export function planLike(
           onProgress({ type: 'warning', message: reading.message });
           continue;
         }
-        table.times.set(key, blockTimeOf(reading.samples.map((sample) => sample * referenceMs)));
+        // The format has room for one reference, so the others go with it.
+        const speeds = stopwatch.quiet.map((ms) => (ms * referenceMs) / stopwatch.quiet[SMALL]);
+        table.times.set(key, blockTimeOf(reading.samples.map((ms) => ms * factorTo(speeds, reading.taken))));
         const fallen = fallenOps(reading);
         if (fallen) table.cpuFallback[key] = fallen;
       }
@@ -89,7 +91,9 @@ export function planLike(
       table,
       added: pending.length - failed.length,
       failed,
-      slowness: stopwatch.referenceMs / referenceMs,
+      slowness: stopwatch.seen[SMALL] / referenceMs,
     };
-  };
+  }
+  return (target, onProgress) =>
+    withStopwatch(target, existing && [existing.referenceMs], (stopwatch) => measure(target, stopwatch, onProgress));
 }

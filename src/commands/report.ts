@@ -4,7 +4,7 @@ import { z } from 'zod';
 import { readBlockTable, readForeignBlockTable } from '../latency/block-tables.js';
 import { readTable } from '../latency/table.js';
 import { flag, parseOptions, path, positional, text, type Hooks } from '../options/options.js';
-import { isTrusted } from '../quality/trust.js';
+import { isTrusted } from '../latency/calibrate.js';
 import { blockPage } from '../report/block-page.js';
 import { PAGE_START } from '../report/page.js';
 import { sweepPage } from '../report/sweep-page.js';

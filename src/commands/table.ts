@@ -30,6 +30,8 @@ export interface TableSummary {
   softwareAdapter: boolean;
   /** Or blocks, in a table of `--like`. */
   kernels: number;
+  /** The device of the table that `--transfer` fitted it from. */
+  transferredFrom?: string;
   /** The keys of those that an accelerator ran on the CPU, wholly or in part. */
   cpuFallback: string[];
   /** For each space in the table: how well it predicts networks that it was not fitted to, and how well MACs do. */
@@ -46,9 +48,10 @@ export function summaryOf(file: string, table: Table | BlockTable): TableSummary
       cpuFallback: Object.keys(table.cpuFallback),
       validation: [],
     };
-  const { kernels, calibrations } = table;
+  const { kernels, calibrations, transferredFrom } = table;
   return {
     ...origin,
+ ...(transferredFrom && { transferredFrom }),
     kernels: Object.keys(kernels).length,
     cpuFallback: Object.keys(kernels).filter((key) => kernels[key].cpuFallback),
     validation: calibrations.map(({ name, validatedOn, validation }) => ({

@@ -47,10 +47,10 @@ function timedOn(float: Converted, wanted: Wanted[]): Timed[] {
 
 async function meetsBudgets(model: Converted, wanted: Wanted[]): Promise<boolean> {
   for (const each of wanted) {
-    const [{ medianMs }] = await withTarget(each.profile, (target) =>
+    const [{ quietMs }] = await withTarget(each.profile, (target) =>
       timeModels(target, [runnableOn(model, each)], ignoreProgress),
     );
-    if (medianMs > each.budgetMs!) return false;
+    if (quietMs > each.budgetMs!) return false;
   }
   return true;
 }

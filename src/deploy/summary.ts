@@ -3,7 +3,7 @@ import { describeLayers } from '../onnx/layer-choice.js';
 import type { Manifest } from '../onnx/manifest.js';
 import { verdictRows } from '../quality/grade.js';
 import { scoreRows } from '../report/scores.js';
-import { verdictText } from '../report/words.js';
+import { disturbanceRows, verdictText } from '../report/words.js';
 import { formatAmount } from '../search/budget.js';
 import { formatMs, formatPercent } from '../support/numbers.js';
 import { escapedAll } from '../support/escape.js';
@@ -59,6 +59,7 @@ function targetRows(target: Facts['targets'][number]): Row[] {
       `${formatMs(measuredMs)}${batch && batch > 1 ? ` for a batch of ${batch}` : ''}${against}`,
     ]);
   }
+  rows.push(...disturbanceRows(target));
   if (budgetMs !== null) rows.push(['  Budget', `${formatMs(budgetMs)}: ${verdictText(met)}`]);
   const load = ({ difference, tolerance }: (typeof checks)[number]): number => difference / tolerance || 0;
   const [worst] = checks.toSorted((a, b) => load(b) - load(a));

@@ -5,8 +5,9 @@ import type { Manifest } from '../onnx/manifest.js';
 import { tensorProto } from '../onnx/proto.js';
 import { precisionOf, rankedValues, steppedValues } from '../onnx/traits.js';
 import type { Feed } from '../onnx/types.js';
+import { judgedOn } from '../quality/verdict.js';
 import { describeDevice, type Device } from '../runtime/device.js';
-import { isNoisy, timeModels } from '../runtime/measure.js';
+import { timeModels } from '../runtime/measure.js';
 import { fallbackAdvice } from '../runtime/placement.js';
 import { isAccelerator, type Profile } from '../runtime/profile.js';
 import { withLoaded } from '../runtime/rounds.js';
@@ -187,29 +188,27 @@ export async function timeOn(
   const inputs = timedInputs(model, target.profile);
   const runnables = [model, ...(float ? [float] : [])].map((each) => runnableOf(each, held, inputs));
   const [timing, other] = await timeModels(target, runnables, onProgress);
-  const { medianMs, p90Ms, p99Ms } = timing;
+  const { quietMs, p90Ms, p99Ms } = timing;
   const cpuFallback = timing.cpuFallback.map((node) => `${node.op} ${node.name}`.trim());
   if (cpuFallback.length > 0)
     warn(
       `${name} leaves part of the model to the CPU:\n${listSome(cpuFallback)}${fallbackAdvice(timing.cpuFallback)}`,
     );
   const precision = precisionOf(model.file);
-  if (other && medianMs > other.medianMs && precision !== 'float32') {
+  if (other && quietMs > other.quietMs && precision !== 'float32') {
     warn(
-      `On ${name}, ${precision} is slower than float32: ${formatMs(medianMs)} against ${formatMs(other.medianMs)}. ` +
+      `On ${name}, ${precision} is slower than float32: ${formatMs(quietMs)} against ${formatMs(other.quietMs)}. ` +
         "Unless the file's size matters more, use --precision float32.",
     );
   }
-  const met = budgetMs === null || medianMs <= budgetMs;
-  if (!met && isNoisy(timing))
-    warn(`The times on ${name} vary widely, so the machine may be busy. Stop other work and export again.`);
   return {
     ...place,
-    measuredMs: medianMs,
-    met,
+    measuredMs: quietMs,
+ ...judgedOn(target, timing, budgetMs, onProgress),
+ met: budgetMs === null || quietMs <= budgetMs,
     p90Ms,
     p99Ms,
-    ...(other && { float32Ms: other.medianMs }),
+    ...(other && { float32Ms: other.quietMs }),
     cpuFallback,
   };
 }

@@ -21,7 +21,7 @@ import {
   type TimedNetwork,
 } from './table.js';
 
-const FITTED_NETWORKS = 16;
+const FITTED_NETWORKS = 12;
 const VALIDATION_NETWORKS = 16;
 /** At the ends of the range, a decision's fastest option is e⁴ times as likely as its slowest, or the reverse. */
 const STEEPEST_TILT = 4;
@@ -125,6 +125,13 @@ export function accuracyOf(predicted: number[], measured: number[]): Accuracy {
   };
 }
 
+/** The share of predictions within 10% below which a table is not to be trusted. */
+const TRUSTED_SHARE = 0.9;
+
+export function isTrusted({ validation }: Calibration): boolean {
+  return validation.table.within10 >= TRUSTED_SHARE;
+}
+
 type Costs = Pick<Calibration, 'scale' | 'overheadMs' | 'perKernelMs' | 'fetchShare'>;
 
 /** A network with what a call of it, and fetching its weights, would cost by the table. */
@@ -134,7 +141,7 @@ export interface Observed extends TimedNetwork {
   fetchMs: number;
 }
 
-const column = (networks: Observed[], name: keyof Observed): number[] =>
+const column = (networks: Observed[], name: Exclude<keyof Observed, 'taken'>): number[] =>
   networks.map((network) => network[name]);
 
 function fitSpace(networks: Observed[], profile: Profile): Costs {
@@ -180,11 +187,7 @@ export function calibrate(
   const line = fitLine(column(fitted, 'macs'), column(fitted, 'measuredMs'));
   const validate = (predict: (network: Observed) => number): Accuracy =>
     accuracyOf(heldOut.map(predict), column(heldOut, 'measuredMs'));
-  const stored = ({ macs, kernelsMs, measuredMs }: Observed): TimedNetwork => ({
-    macs,
-    kernelsMs,
-    measuredMs,
-  });
+  const stored = ({ macs, kernelsMs, measuredMs, taken }: Observed): TimedNetwork => ({ macs, kernelsMs, measuredMs, taken });
   return {
     name,
     ...costs,

@@ -2,6 +2,7 @@
 import type { Network } from '../graph/ir.js';
 import { countMacs } from '../graph/shapes.js';
 import { spelled } from '../onnx/spelled.js';
+import { DISTURBED, SMALL, statedMs } from '../runtime/quiet.js';
 import type { Reading, Stopwatch, Trial } from '../runtime/readings.js';
 import { inPrecision, runnableGraph } from '../runtime/runnable.js';
 import { sum } from '../support/numbers.js';
@@ -13,7 +14,7 @@ import { fetchTimes } from './memory.js';
 import { callMsOf } from './overheads.js';
 import { countDispatches, Predictor } from './predict.js';
 import { NETWORK_EFFORT, reporter } from './stopwatch.js';
-import { storedMs, type Calibration, type Table } from './table.js';
+import { speedsOf, storedMs, storedTaken, type Calibration, type Table } from './table.js';
 
 const AT_A_TIME = 4;
 
@@ -33,6 +34,10 @@ export class Calibrator {
     this.networks = new Random('calibration order').shuffled([...plan.toFit, ...plan.toValidate]);
   }
 
+  private slownessOf(reading: Reading | Error): number {
+    return reading instanceof Error ? NaN : this.stopwatch.slownessOf(reading);
+  }
+
   private async time(networks: Network[], onDone: (count: number) => void = () => {}): Promise<void> {
     const { profile } = this.table;
     const trialOf = (network: Network): Trial => ({
@@ -40,7 +45,10 @@ export class Calibrator {
       copies: 1,
     });
     for await (const group of this.stopwatch.readAll(networks, trialOf, NETWORK_EFFORT, onDone)) {
-      for (const [network, reading] of group) this.readings.set(network, reading);
+      for (const [network, reading] of group) {
+        const before = this.readings.get(network);
+        if (!before || this.slownessOf(reading) < this.slownessOf(before)) this.readings.set(network, reading);
+      }
     }
   }
 
@@ -50,7 +58,8 @@ export class Calibrator {
     await this.time(this.networks.slice(this.readings.size, due));
   }
 
-  private observed(network: Network, { value }: Reading, predictor: Predictor): Observed | undefined {
+  private observed(network: Network, reading: Reading, predictor: Predictor): Observed | undefined {
+ const taken = storedTaken(reading.taken);
     const { table } = this;
     const lowered = spelled(network, table.profile.batch);
     const kernels = kernelsOf(lowered);
@@ -61,22 +70,26 @@ export class Calibrator {
       kernelsMs: storedMs(predictor.summedMs(kernels)),
       callMs: callMsOf(table, lowered),
       fetchMs: sum(fetchTimes(table, kernels)),
-      measuredMs: storedMs(value * table.referenceMs),
+      measuredMs: storedMs(statedMs(taken, speedsOf(table))),
+ taken,
     };
   }
 
-  /** Times the rest, and those that met a disturbance. A network that fails or lacks a kernel is left out. */
-  async finish(onProgress: OnProgress): Promise<Calibration | undefined> {
+  /** Times the rest, and again those that met a disturbance. It waits for a quiet moment only if most did. */
+  async complete(onProgress: OnProgress): Promise<void> {
     const { stopwatch, networks, readings, plan } = this;
-    const stage = `Calibrating on ${networks.length} networks for ${plan.name}`;
-    const open = networks.filter((network) => {
-      const reading = readings.get(network);
-      return (
-        !reading || (!(reading instanceof Error) && stopwatch.isQuiet && stopwatch.wasDisturbed(reading))
-      );
-    });
-    await this.time(open, reporter(stopwatch, stage, open.length, onProgress));
+    const timeAll = (stage: string, open: Network[]): Promise<void> =>
+      this.time(open, reporter(stopwatch, stage, open.length, onProgress));
+    await timeAll(`Calibrating on ${networks.length} networks for ${plan.name}`, networks.slice(readings.size));
+    const disturbed = networks.filter((network) => this.slownessOf(readings.get(network)!) > DISTURBED);
+    if (2 * disturbed.length > networks.length)
+      await stopwatch.waitFor(DISTURBED * stopwatch.quiet[SMALL], onProgress);
+    if (stopwatch.isQuiet) await timeAll(`Timing ${disturbed.length} disturbed networks again`, disturbed);
+  }
 
+  /** A network that failed or lacks a kernel is left out. */
+  fit(onProgress: OnProgress): Calibration | undefined {
+    const { readings, plan } = this;
     const predictor = new Predictor(this.table);
     const [fitted, heldOut] = [plan.toFit, plan.toValidate].map((set) =>
       set.flatMap((network) => {

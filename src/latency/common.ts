@@ -23,8 +23,7 @@ import {
   type Step,
 } from './draw.js';
 import type { Kernel } from './kernels.js';
-
-export const COMMON = 'common';
+import { COMMON } from './table.js';
 
 const PIECES = 4000;
 /** Larger kernels are rare, slow to time, and in proportion to these. */

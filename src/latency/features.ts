@@ -48,6 +48,8 @@ const PRODUCT_LANES = 16;
 /** Past these, no cache holds the operands and time grows in proportion, so a larger kernel lies where these do. */
 export const PROPORTIONAL = { rows: 1024, weights: 2 ** 23, elements: 2 ** 22 };
 
+/** A product with more rows is no longer limited by reading its weights, whether they are a batch or tokens. */
+const MOST_VECTORS = 4;
 const FEW_ELEMENTS = 4096;
 
 const log = Math.log2;
@@ -177,15 +179,15 @@ function pooling(input: Input, fields: Fields): Head {
   };
 }
 
-function linear({ batch, channels, extent, padded }: Input, fields: Fields): Head {
+function linear({ batch, channels, extent, padded }: Input, out: number): Head {
   const sizes = [channels, ...extent];
   const [rows, reads, writes] = [
     batch * product(sizes.slice(0, -1)),
     sizes.at(-1)!,
-    padded(Number(fields.out)),
+    padded(out),
   ];
   const weights = reads * writes;
-  const isOfTokens = rows > batch;
+  const isOfTokens = rows > Math.min(batch, MOST_VECTORS);
   const extents = isOfTokens
     ? [Math.min(rows, PROPORTIONAL.rows), Math.min(weights, PROPORTIONAL.weights)]
     : [rows, weights];
@@ -356,8 +358,9 @@ function masking({ batch, channels, extent }: Input, fields: Fields): Features {
   };
 }
 
-/** A transposition copies whole rows if it leaves the last axis in place, and else single values. */
+/** Exporters write the product of tokens either way. A transposition copies whole rows if it leaves the last axis in place. */
 function kinOf(op: string, fields: Fields): string | undefined {
+  if (op === 'Gemm' && Number(fields.batch) > MOST_VECTORS) return 'MatMul of tokens';
   const perm = op === 'Transpose' ? numbers(fields['@perm']) : undefined;
   return perm && `Transpose of ${perm.at(-1) === perm.length - 1 ? 'rows' : 'values'}`;
 }
@@ -375,6 +378,8 @@ function headOf(op: string, input: Input, fields: Fields): { name: string; head:
   if (spread) return { name: `${op} ${input.extent.length}-D`, head: spread };
   const planes = onnxHas(op, 'product') && fields.to ? planewise(input, fields) : undefined;
   if (planes) return { name: 'MatMul by plane', head: planes };
+  const [matrix] = op === 'MatMulInteger' ? tensorsIn(fields.with) : [];
+  if (matrix?.isConstant && matrix.shape.length === 2) return { name: op, head: linear(input, matrix.shape[1]) };
   // A key in the general form is of an unusual variant.
   if (fields.to) return undefined;
   if (op === 'Conv') {
@@ -382,7 +387,7 @@ function headOf(op: string, input: Input, fields: Fields): { name: string; head:
     return { name: `Conv ${input.extent.length}-D`, head };
   }
   if (onnxHas(op, 'pool')) return { name: `${op} ${input.extent.length}-D`, head: pooling(input, fields) };
-  return onnxHas(op, 'product') ? { name: op, head: linear(input, fields) } : undefined;
+  return onnxHas(op, 'product') ? { name: op, head: linear(input, Number(fields.out)) } : undefined;
 }
 
 /** Undefined for a kernel whose time cannot be told from others. `block` is the runtime's block of channels. */
@@ -411,8 +416,12 @@ export function featuresOf(
     pointwise.push('Transpose');
     all.transposed = sum(tensorsIn(fields.from).map(({ shape }) => product(shape)));
   }
-  for (const part of partsOf(key).slice(1).map(parseKey))
-    pointwise.push(`&${labelsOf(part.ops, part.fields).labels[0]}`);
+  for (const part of partsOf(key).slice(1).map(parseKey)) {
+    const [first, ...others] = labelsOf(part.ops, part.fields).labels;
+    // What scales an integer product is part of it, however it is spread. Its bias comes with that.
+    if (labels[0] !== 'MatMulInteger' || !/^(Cast|Mul)/.test(first)) pointwise.push(`&${first}`);
+    pointwise.push(...others.filter((label) => label !== 'Add(const-row)').map((label) => `+${label}`));
+  }
   for (const label of pointwise) all[label] = (all[label] ?? 0) + rest.elements;
   const named = (...parts: string[]): string =>
     [...parts, fields.type, fields.weights].filter(Boolean).join(' ');

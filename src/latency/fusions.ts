@@ -47,9 +47,11 @@ function foldsIntoProduct({ head, nodes, values }: Piece): boolean {
   );
 }
 
+const isInteger = ({ head }: Piece): boolean => typeOf(head) === 'MatMulInteger';
+
 /** `pieces` are in execution order. `describe` makes a piece of any nodes. */
 export function fused(network: Network<'Onnx'>, pieces: Piece[], describe: (group: Group) => Piece): Piece[] {
-  if (!pieces.some((piece) => isOfStacks(piece) || isLayerNorm(piece))) return pieces;
+  if (!pieces.some((piece) => isOfStacks(piece) || isLayerNorm(piece) || isInteger(piece))) return pieces;
   const readings = pieces.flatMap((piece) => piece.operands.map((name) => ({ name, piece })));
   const readers = grouped(readings, ({ name }) => name);
   const onlyReader = ({ results: [name, ...others] }: Piece): Piece | undefined =>
@@ -66,6 +68,14 @@ export function fused(network: Network<'Onnx'>, pieces: Piece[], describe: (grou
     if (isLayerNorm(reader) && endsInResidual(piece)) hosts.set(reader, piece);
     else if (isOfStacks(host) && feedsProduct && !isLayerNorm(reader) && foldsIntoProduct(piece))
       hosts.set(piece, host);
+  }
+  // `MatMulIntegerToFloat` takes in the cast of the sums, their scaling and the bias.
+  for (const piece of pieces.filter(isInteger)) {
+    const cast = onlyReader(piece);
+    const scaling = cast && typeOf(cast.head) === 'Cast' ? onlyReader(cast) : undefined;
+    if (!scaling || typeOf(scaling.head) !== 'Mul' || hosts.has(scaling)) continue;
+    const norms = pieces.filter((each) => hosts.get(each) === scaling);
+    for (const guest of [cast!, scaling, ...norms]) hosts.set(guest, piece);
   }
   const guests = grouped(
     pieces.filter((piece) => hosts.has(piece)),

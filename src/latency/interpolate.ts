@@ -2,12 +2,13 @@
  * Times for kernels that were not measured. Within a family, a sum of costs for padded work gives the trend and its
  * staircase; kriging over the nearest measured kernels then corrects it for caches and tiles.
  */
-import { dot, grouped, mean, sum } from '../support/numbers.js';
+import { dot, grouped, mean, product, sum } from '../support/numbers.js';
 import { featuresOf, PROPORTIONAL, type Features } from './features.js';
 import { parseKey, partsOf } from './keys.js';
-import { isPointwise } from './labels.js';
+import { isPointwise, labelsOf } from './labels.js';
 import { distance, fitCosts, krige, type Sample } from './regression.js';
-import type { Table } from './table.js';
+import { COMMON, type Table } from './table.js';
+import { numbers } from './window.js';
 
 export interface Interpolation {
   latencyMs: number;
@@ -42,6 +43,10 @@ const SIMPLEST_OPS = ['+Relu', '+Clip', '+Add'];
 const ARITHMETIC = /^(\+?)(Add|Sub|Mul)(\(.*\))?$/;
 /** How far apart a difference in one pointwise op sets two kernels. */
 const OP_DISTANCE = 0.3;
+
+/** Where nothing is near, a table of `common` kernels answers roughly. These cost about one pass over the memory. */
+const CHEAP_OPS = /^(Add|Sub|Mul|Neg|Abs|Relu|Clip|Min|Max|Sum|BatchNormalization|Transpose|DequantizeLinear)$/;
+const ROUGH = { extrapolation: 4, doubt: 0.4 };
 
 /** The trend of a family. `floorMs` keeps kernels that cost next to nothing from ruling a fit of relative errors. */
 class Trend {
@@ -128,20 +133,35 @@ class Family {
     return { ...features, pointwise, terms };
   }
 
-  at(asked: Features): Interpolation | undefined {
-    const features = this.withKnownOps(asked);
-    const { sizes, pointwise, elements } = features;
-    const isTooLarge = this.bounds.some(([, high], axis) => sizes[axis] > high * MOST_EXTRAPOLATION);
+  /** Those of its pointwise ops that were not measured here at such a size. */
+  unknownOps(asked: Features): string[] {
+    const { pointwise, elements } = this.withKnownOps(asked);
+    return asked.pointwise.filter((_, index) => elements > (this.reaches.get(pointwise[index]) ?? 0));
+  }
+
+  /** Whether it lies within the sizes and the ops that were measured. Roughly, any smaller one does. */
+  spans(asked: Features, isRough = false): boolean {
+    const { sizes } = asked;
+    const most = isRough ? ROUGH.extrapolation : MOST_EXTRAPOLATION;
+    if (this.bounds.some(([, high], axis) => sizes[axis] > high * most)) return false;
+    if (this.unknownOps(asked).length > 0) return false;
     const isTooSmall = this.bounds.some(([low], axis) => sizes[axis] < low / MOST_EXTRAPOLATION);
-    const isNegligible = this.trend.at(features) <= NEGLIGIBLE * this.floorMs;
-    if (isTooLarge || (isTooSmall && !isNegligible)) return undefined;
-    if (pointwise.some((op) => elements > (this.reaches.get(op) ?? 0))) return undefined;
+    return isRough || !isTooSmall || this.isNegligible(this.withKnownOps(asked));
+  }
+
+  private isNegligible(features: Features): boolean {
+    return this.trend.at(features) <= NEGLIGIBLE * this.floorMs;
+  }
+
+  at(asked: Features, isRough = false): Interpolation | undefined {
+    if (!this.spans(asked, isRough)) return undefined;
+    const features = this.withKnownOps(asked);
     const place = this.placeOf(features);
     const nearest = this.samples
       .map((sample) => ({ sample, away: distance(sample.place, place) }))
       .sort((a, b) => a.away - b.away)
       .slice(0, NEIGHBOURS);
-    if (nearest[0].away > MOST_DISTANCE && !(isNegligible && features.isTiny)) return undefined;
+    if (nearest[0].away > MOST_DISTANCE && !isRough && !(features.isTiny && this.isNegligible(features))) return undefined;
     const { value, unknown } = krige(
       nearest.map(({ sample }) => sample),
       place,
@@ -176,7 +196,7 @@ function splitKey(key: string, block: number): string[] | undefined {
   return [head, [ops.slice(count).join('+'), `in=${fields.out}x${side}x${side}`, ...rest].join(' ')];
 }
 
-function floorMsOf({ callMs, referenceMs }: Table): number {
+export function floorMsOf({ callMs, referenceMs }: Table): number {
   return Math.max(callMs / 20, referenceMs / 1000);
 }
 
@@ -192,6 +212,8 @@ export function fitChannelBlock(table: Table): number {
 export class Interpolator {
   private readonly floorMs: number;
   private readonly precision: Table['profile']['precision'];
+  /** The table has surveyed usual kernels, and so stands for what any of them costs. */
+  private readonly isGeneric: boolean;
   private readonly points: Map<string, Point[]>;
   private readonly families = new Map<string, Family>();
   private readonly answers = new Map<string, Interpolation | undefined>();
@@ -202,6 +224,7 @@ export class Interpolator {
   ) {
     this.floorMs = floorMsOf(table);
     this.precision = table.profile.precision;
+    this.isGeneric = table.surveyed?.some((name) => name.startsWith(COMMON)) ?? false;
     this.points = pointsByFamily(table, block);
   }
 
@@ -234,9 +257,48 @@ export class Interpolator {
     };
   }
 
+  /** A pointwise op as a pass of its own over so many values, in the nearest form that was measured. */
+  private pass(label: string, elements: number): Interpolation | undefined {
+    const [, form, op] = /^\+?((\w+).*)$/.exec(label) ?? [];
+    const side = Math.max(1, Math.round(Math.sqrt(elements / 16)));
+    for (const each of [form, op, `${op}(const-scalar)`, ...(CHEAP_OPS.test(op) ? ['Add'] : [])]) {
+      const features = featuresOf(`${each} in=16x${side}x${side} plain=in,out`, this.block, this.precision);
+      const time = features && this.family(features.family)?.at(features, true);
+      if (time) return time;
+    }
+    return undefined;
+  }
+
+  /** By its family's trend alone, with a pass for each pointwise op that the family does not know. */
+  private roughly(key: string): Interpolation | undefined {
+    if (!this.isGeneric || partsOf(key).length > 1) return undefined;
+    const { ops, fields } = parseKey(key);
+    const features = featuresOf(key, this.block, this.precision);
+    const family = features && (this.family(features.family) ?? this.family(features.kin ?? ''));
+    const { labels } = labelsOf(ops, fields);
+    let parts: (Interpolation | undefined)[];
+    if (labels.every((label) => isPointwise(label) || CHEAP_OPS.test(label))) {
+      const elements = Number(fields.batch ?? 1) * product(numbers(fields.in ?? fields.length) ?? []) || 1;
+      parts = labels.map((label) => this.pass(label, features?.elements ?? elements));
+    } else if (family) {
+      const unknown = family.unknownOps(features);
+      const terms = { ...features.terms, ...Object.fromEntries(unknown.map((op) => [op, 0])) };
+      const pointwise = features.pointwise.filter((op) => !unknown.includes(op));
+      parts = [family.at({ ...features, terms, pointwise }, true), ...unknown.map((op) => this.pass(op, features.elements))];
+    } else return undefined;
+    if (!parts.every((part) => part !== undefined)) return undefined;
+    return { latencyMs: sum(parts.map(({ latencyMs }) => latencyMs)), doubt: ROUGH.doubt };
+  }
+
+  /** A quick look, which may miss that a kernel lies far from all others. */
+  spans(key: string): boolean {
+    const features = featuresOf(key, this.block, this.precision);
+    return [features?.family, features?.kin].some((name) => name && this.family(name)?.spans(features!));
+  }
+
   /** Undefined where nothing near enough was measured. */
   at(key: string): Interpolation | undefined {
-    if (!this.answers.has(key)) this.answers.set(key, this.whole(key) ?? this.inParts(key));
+    if (!this.answers.has(key)) this.answers.set(key, this.whole(key) ?? this.inParts(key) ?? this.roughly(key));
     return this.answers.get(key);
   }
 }

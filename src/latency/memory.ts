@@ -5,13 +5,14 @@
 import { GraphBuilder } from '../graph/builder.js';
 import { deriveGraph } from '../graph/derive.js';
 import { byteSize } from '../onnx/types.js';
+import { statedMs, type Speeds } from '../runtime/quiet.js';
 import type { Stopwatch, Trial } from '../runtime/readings.js';
 import { runnableGraph, type Runnable } from '../runtime/runnable.js';
 import { MEGABYTE } from '../support/files.js';
 import { along, range, sum } from '../support/numbers.js';
 import type { OnProgress } from '../support/progress.js';
 import type { Kernel } from './kernels.js';
-import { lanesFor } from './probe.js';
+import { lanesFor, workOfAProbe } from './probe.js';
 import { NETWORK_EFFORT, reporter } from './stopwatch.js';
 import { storedMs, type Table } from './table.js';
 
@@ -33,7 +34,7 @@ function stream(layers: number): Runnable {
 /** A device that cannot hold the largest probes gets a shorter curve. */
 export async function measureMemory(
   stopwatch: Stopwatch,
-  referenceMs: number,
+  speeds: Speeds,
   onProgress: OnProgress,
 ): Promise<Table['memory']> {
   const trialOf = (layers: number): Trial => ({
@@ -46,7 +47,7 @@ export async function measureMemory(
   for await (const group of stopwatch.readAll(LAYERS, trialOf, NETWORK_EFFORT, report)) {
     for (const [layers, reading] of group) {
       if (reading instanceof Error) continue;
-      curve.push({ bytes: layers * LAYER_BYTES, msPerMb: storedMs(reading.value * referenceMs) });
+      curve.push({ bytes: layers * LAYER_BYTES, msPerMb: storedMs(statedMs(reading.taken, speeds)) });
     }
   }
   // Only noise can make less memory slower.
@@ -62,7 +63,8 @@ function bytesOf({ operands, results, values }: Kernel, areWeights: boolean): nu
 }
 
 /** For each kernel of a network, how much longer reading its weights takes there than in its probe. */
-export function fetchTimes({ memory, profile }: Table, kernels: Kernel[]): number[] {
+export function fetchTimes(table: Table, kernels: Kernel[]): number[] {
+ const { memory, profile } = table;
   if (memory.length === 0) return kernels.map(() => 0);
   const curve = memory.map(({ bytes, msPerMb }) => [Math.log(bytes), msPerMb] as const);
   const msPerMb = (footprint: number): number => along(curve, Math.log(footprint));
@@ -75,7 +77,7 @@ export function fetchTimes({ memory, profile }: Table, kernels: Kernel[]): numbe
   const maps = kernels.map((kernel) => share * bytesOf(kernel, false));
   const inNetwork = msPerMb(sum(weights) + maps.reduce((a, b) => Math.max(a, b), 0));
   return kernels.map((kernel, index) => {
-    const inProbe = msPerMb(lanesFor(kernel) * weights[index] + maps[index]);
+    const inProbe = msPerMb(lanesFor(kernel, workOfAProbe(table)) * weights[index] + maps[index]);
     return (weights[index] / MEGABYTE) * (inNetwork - inProbe);
   });
 }

@@ -4,7 +4,7 @@
  */
 import { floatTensor, int64Tensor } from '../onnx/proto.js';
 import type { Sketched } from '../onnx/sketch.js';
-import { clamp, range } from '../support/numbers.js';
+import { clamp, product, range } from '../support/numbers.js';
 import {
   chain,
   drawnKernels,
@@ -23,9 +23,10 @@ import {
   type Step,
 } from './draw.js';
 import { featuresOf } from './features.js';
+import { dynamicProduct } from './integers.js';
 import type { Kernel } from './kernels.js';
 
-const PIECES = 1500;
+const PIECES = 2200;
 /** A larger product is in proportion to these. */
 const MOST_MACS = 6e8;
 /** The first with `LayerNormalization`, the last where `ReduceMean` has its axes as an attribute. */
@@ -124,13 +125,13 @@ function projected({ sketch }: Draw, x: Sketched, features: number): Sketched {
   return sketch.op('MatMul', [x, sketch.weight(x.shape.at(-1)!, features)], x.shape.with(-1, features));
 }
 
-function linear(draw: Draw): Sketched {
-  const x = draw.uniform() < 0.15 ? turnedMap(draw) : tokens(draw);
+function linear(draw: Draw, project = projected): Sketched {
+  const x = project === projected && draw.uniform() < 0.15 ? turnedMap(draw) : tokens(draw);
   const features =
-    draw.uniform() < 0.04
+    project === projected && draw.uniform() < 0.04
       ? draw.between(4000, 32_000)
       : x.shape.at(-1)! * draw.pick([1, 1, 3, 4, 4, 1 / 4, 1 / 4]);
-  const y = projected(draw, x, Math.max(2, Math.round(features)));
+  const y = project(draw, x, Math.max(2, Math.round(features)));
   const end = draw.pick([
     ...[chain(), chain(), chain(), residual, residual, residual, ...ACTIVATIONS],
     ...[chain(gated('Sigmoid'), gate), chain(perFeature('Mul'), residual), scalar('Mul')],
@@ -367,8 +368,48 @@ const onTokens =
   (draw: Draw): Sketched =>
     step(draw, tokens(draw));
 
+/** Ops that a runtime fuses into nothing. Each is a pass of its own, wherever it stands. */
+const SINGLE_OPS = oneOf(
+  ...['Sqrt', 'Reciprocal', 'Neg', 'Abs', 'Exp', 'Log', 'Erf', 'Tanh', 'Sigmoid', 'HardSwish', 'Softplus'].map(unary),
+  ...[constant('Pow', 2), scalar('Div'), scalar('Mul'), perFeature('Div'), residual, relu, norm],
+  ({ sketch }, x) => sketch.op('Div', [x, sketch.input(x.shape)]),
+);
+
+/** Tokens, or the heads of tokens, are cut, joined or repeated along one of their axes. */
+function moved(draw: Draw): Sketched {
+  const { sketch, batch } = draw;
+  const heads = [batch, draw.pick([2, 4, 8]), lengthOf(draw), draw.pick([16, 32, 64])];
+  const x = draw.pick([true, false]) ? tokens(draw) : reshaped(draw, sketch.input(heads), heads);
+  const axis = 1 + draw.below(x.shape.length - 1);
+  const size = x.shape[axis];
+  const part = x.shape.with(axis, draw.pick([size - 1, size >> 1]));
+  const list = (...values: number[]): Sketched => sketch.constant(int64Tensor(values));
+  const y = draw.pick([
+    () => sketch.op('Slice', [x, list(0), list(part[axis]), list(axis)], part),
+    () => sketch.op('Concat', [x, sketch.input(part)], x.shape.with(axis, size + part[axis]), { axis }),
+    () => sketch.op('Expand', [sketch.input(x.shape.with(axis, 1)), list(...x.shape)], x.shape),
+  ])();
+  return reshaped(draw, y, [batch, product(y.shape.slice(1))]);
+}
+
+/** Windows that the first part lacks: very small or large depthwise ones, with several filters a channel, and patches of a map. */
+const unusualConvolution: Step = (draw, x) => {
+  const [{ sketch }, [, channels, side]] = [draw, x.shape];
+  const patch = Math.min(side, draw.pick([2, 4, 4, 8]));
+  const window = { kernel: draw.pick([1, 3, 3, 7, 9, 11]), stride: draw.pick([1, 1, 2]), group: channels };
+  return draw.pick([
+    () => sketch.conv(x, channels, window),
+    () => sketch.conv(x, 2 * channels, window),
+    () => sketch.conv(x, draw.outWidth(x), { kernel: patch, stride: patch, pad: 0 }),
+  ])();
+};
+
 const MAKERS: Maker[] = [
   [30, linear],
+  [7, (draw) => linear(draw, dynamicProduct)],
+  [9, onTokens(SINGLE_OPS)],
+  [4, moved],
+  [6, onMap(unusualConvolution, oneOf(chain(), chain(), gelu, residual))],
   [9, attention],
   [4, onTokens(oneOf(layerNorm, chain(residual, layerNorm), rmsNorm, spelledRmsNorm))],
   [

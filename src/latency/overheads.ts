@@ -2,6 +2,7 @@
 import type { Network, Value } from '../graph/ir.js';
 import { valuesOf } from '../graph/values.js';
 import { byteSize } from '../onnx/types.js';
+import { statedMs, type Speeds } from '../runtime/quiet.js';
 import type { Stopwatch, Trial } from '../runtime/readings.js';
 import type { Runnable } from '../runtime/runnable.js';
 import { orThrow } from '../support/errors.js';
@@ -11,7 +12,7 @@ import { Scaffold } from './scaffold.js';
 import { NETWORK_EFFORT, reporter } from './stopwatch.js';
 import { storedMs, type Table } from './table.js';
 
-type Overheads = Pick<Table, 'referenceMs' | 'callMs' | 'dispatchMs' | 'transfers'>;
+type Overheads = Pick<Table, 'callMs' | 'dispatchMs' | 'transfers'>;
 
 const DISPATCHES = 32;
 /** An allocator reuses small buffers and maps large ones afresh, so the cost of a byte depends on the size. */
@@ -62,7 +63,7 @@ function transferTrials(value: Value): Trial[] {
   ];
 }
 
-export async function measureOverheads(stopwatch: Stopwatch, onProgress: OnProgress): Promise<Overheads> {
+export async function measureOverheads(stopwatch: Stopwatch, speeds: Speeds, onProgress: OnProgress): Promise<Overheads> {
   const trials = [
     { model: emptyModel(), copies: 1 },
     { model: chain(1 + DISPATCHES), twin: chain(1), copies: DISPATCHES },
@@ -73,16 +74,15 @@ export async function measureOverheads(stopwatch: Stopwatch, onProgress: OnProgr
     NETWORK_EFFORT,
     reporter(stopwatch, 'Timing calls and transfers', 1, onProgress),
   );
-  const referenceMs = storedMs(stopwatch.referenceMs);
   const [callMs, dispatchMs, ...moves] = readings.map((reading) =>
-    storedMs(orThrow(reading).value * referenceMs),
+    storedMs(statedMs(orThrow(reading).taken, speeds)),
   );
   const transfers = TRANSFERRED.map((value, index) => ({
     bytes: byteSize(value),
     inputMs: moves[2 * index],
     outputMs: moves[2 * index + 1],
   }));
-  return { referenceMs, callMs, dispatchMs, transfers };
+  return { callMs, dispatchMs, transfers };
 }
 
 /** Linear between the measured sizes, and in proportion beyond them. */

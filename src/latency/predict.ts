@@ -118,7 +118,7 @@ export class Predictor {
     // In a probe, a small kernel can hide behind the dispatch of its neighbours. In a network, all of them cannot.
     const leastMs = isAccelerator(table.profile) && !isView(key) ? table.dispatchMs : 0;
     const cpuFallback = measured?.cpuFallback;
-    const source = measured ? 'measured' : 'interpolated';
+    const source = measured && (measured.taken || !table.transferredFrom) ? 'measured' : 'interpolated';
     return { key, latencyMs: Math.max(leastMs, time.latencyMs), source, ...(cpuFallback && { cpuFallback }) };
   }
 

@@ -10,16 +10,18 @@ import { hasTrait } from '../graph/ops.js';
 import { macsOf } from '../onnx/macs.js';
 import { renamed } from '../onnx/nodes.js';
 import type { Mode } from '../onnx/quantise-plan.js';
-import type { Profile } from '../runtime/profile.js';
+import { isAccelerator, type Profile } from '../runtime/profile.js';
 import type { Trial } from '../runtime/readings.js';
 import { inPrecision, type Runnable } from '../runtime/runnable.js';
 import { clamp, product, range, sum } from '../support/numbers.js';
 import { isFeatureMap, kernelsOf, type Kernel } from './kernels.js';
 import { Scaffold } from './scaffold.js';
+import type { Table } from './table.js';
 
 const MOST_LANES = 8;
 /** In MACs: well above the noise of a call. */
-const WORK_OF_A_PROBE = 1.2e7;
+const WORK_OF_A_PROBE = 8e6;
+const FAST_REFERENCE_MS = 0.25;
 /** Moving an element takes about as long as this many MACs. */
 const WORK_OF_AN_ELEMENT = 16;
 /** A float constant up to this size may be a bound, an exponent or a scale, and keeps its value. */
@@ -47,8 +49,13 @@ export function workOf(kernel: Kernel): number {
   return macsOf(kernel) + WORK_OF_AN_ELEMENT * sum(elements);
 }
 
-export function lanesFor(kernel: Kernel): number {
-  return clamp(Math.round(WORK_OF_A_PROBE / workOf(kernel)), 1, MOST_LANES);
+/** A slow processor gets less, since its calls are no slower. */
+export function workOfAProbe({ profile, referenceMs }: Pick<Table, 'profile' | 'referenceMs'>): number {
+  return WORK_OF_A_PROBE * (isAccelerator(profile) ? 1 : clamp(FAST_REFERENCE_MS / referenceMs, 1 / 8, 1));
+}
+
+export function lanesFor(kernel: Kernel, work = WORK_OF_A_PROBE): number {
+  return clamp(Math.round(work / workOf(kernel)), 1, MOST_LANES);
 }
 
 /** Adds the kernel's nodes, reading `operands`, and returns the names of its results. */
@@ -105,8 +112,8 @@ function probe(
   return inPrecision(scaffold.finish(), { precision }, mode);
 }
 
-export function kernelTrial(kernel: Kernel, precision: Profile['precision'] = 'float32', mode?: Mode): Trial {
-  const copies = lanesFor(kernel);
+export function kernelTrial(kernel: Kernel, precision: Profile['precision'] = 'float32', { mode, work }: { mode?: Mode; work?: number } = {}): Trial {
+  const copies = lanesFor(kernel, work);
   return {
     model: probe(kernel, copies, true, precision, mode),
     twin: probe(kernel, copies, false, precision, mode),

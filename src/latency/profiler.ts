@@ -1,23 +1,24 @@
 import type { Graph } from '../graph/ir.js';
 import { waitingAtMost } from '../runtime/patience.js';
 import { PROVIDERS } from '../runtime/providers.js';
+import { DISTURBED, factorTo, SMALL, statedMs } from '../runtime/quiet.js';
 import type { Stopwatch, Reading, Trial } from '../runtime/readings.js';
-import { DISTURBED } from '../runtime/rounds.js';
-import { nameOfMachine, type Target } from '../runtime/target.js';
+import type { Target } from '../runtime/target.js';
 import { formatPercent, roundTo, sum } from '../support/numbers.js';
 import type { OnProgress } from '../support/progress.js';
 import { calibrationName, generalPlan, spacePlan } from './calibrate.js';
 import { Calibrator } from './calibrator.js';
+import { checkSpeed, wasTooSlow } from './check-speed.js';
 import { fitChannelBlock } from './interpolate.js';
 import { allKernelsOf, distinct, type Kernel } from './kernels.js';
 import { measureMemory } from './memory.js';
 import { measureOverheads } from './overheads.js';
 import { Predictor, spaceCosts } from './predict.js';
-import { KERNEL_PREFIX, kernelTrial } from './probe.js';
-import { KERNEL_EFFORT, MOST_IN_A_GROUP, NETWORK_EFFORT, reporter, startStopwatch } from './stopwatch.js';
-import { hasSurveyed, leastSure, remainingOf, type Survey } from './surveys.js';
-import { atSpeed, GENERAL, storedMs, type Table } from './table.js';
-import { checkSpeed } from './verify.js';
+import { KERNEL_PREFIX, kernelTrial, workOfAProbe } from './probe.js';
+import { recallKernels, rememberKernels } from './reuse.js';
+import { KERNEL_EFFORT, MOST_IN_A_GROUP, reporter, withStopwatch } from './stopwatch.js';
+import { hasSurveyed, leastSure, recordOf, remainingOf, type Survey } from './surveys.js';
+import { atSpeeds, GENERAL, speedsOf, storedMs, storedSpeeds, storedTaken, type Table } from './table.js';
 
 export interface ProfilingJob {
   /** Spaces, which are calibrated too, and plain networks. */
@@ -31,8 +32,10 @@ export interface ProfilingJob {
   table?: Table;
   /** Extends it even where the reference suggests another machine. */
   force?: boolean;
-  /** The reference's time when this machine was last seen quiet, which a new table waits for. */
-  usualMs?: number;
+  /** Its times stay as they are, even if the machine proves to have been disturbed for all of them. */
+  keepsSpeed?: boolean;
+  /** False to measure anew what the device's other tables have. */
+  reuse?: boolean;
   /** Called as the table grows. */
   save: (table: Table) => void;
 }
@@ -41,7 +44,7 @@ export interface Profiled {
   table: Table;
   /** The kernels that the runtime refused, or that crashed or hung it. */
   failed: { key: string; error: string }[];
-  /** The reference's time now, as a multiple of the table's. */
+  /** The first reference's best time now, as a multiple of the table's. */
   slowness: number;
 }
 
@@ -64,10 +67,11 @@ function fallenScaffold({ cpuFallback }: Reading): string[] {
 }
 
 /** Measures kernels into a table. */
-class Profiler {
+export class Profiler {
   readonly failed: Profiled['failed'] = [];
   /** Those of this run. */
   private readonly measured = new Map<Kernel, Reading>();
+  reused = 0;
   private saveAfter = 0;
 
   constructor(
@@ -75,7 +79,19 @@ class Profiler {
     private readonly table: Table,
     private readonly save: ProfilingJob['save'],
     private readonly onProgress: OnProgress,
+    /** Those that the device's other tables have, at this one's speeds. */
+    private readonly known: Table['kernels'] = {},
   ) {}
+
+  /** Takes over those of the kernels that are known, and returns the ones that the table still lacks. */
+  lacking(kernels: Kernel[]): Kernel[] {
+    const { table, known } = this;
+    const open = kernels.filter(({ key }) => !Object.hasOwn(table.kernels, key));
+    const reused = open.filter(({ key }) => Object.hasOwn(known, key));
+    for (const { key } of reused) table.kernels[key] = known[key];
+    this.reused += reused.length;
+    return open.filter(({ key }) => !Object.hasOwn(known, key));
+  }
 
   private saveIfDue(): void {
     const start = performance.now();
@@ -89,12 +105,14 @@ class Profiler {
       this.failed.push({ key: kernel.key, error: reading.message });
       return this.onProgress({ type: 'warning', message: reading.message });
     }
-    const { referenceMs, kernels } = this.table;
-    const cpuFallback = fallenOps(reading);
-    kernels[kernel.key] = {
-      latencyMs: storedMs(reading.value * referenceMs),
-      errorMs: roundTo(reading.error * referenceMs, 2),
+    const before = this.measured.get(kernel);
+    if (before && this.stopwatch.slownessOf(before) < this.stopwatch.slownessOf(reading)) return;
+    const [taken, speeds, cpuFallback] = [storedTaken(reading.taken), speedsOf(this.table), fallenOps(reading)];
+    this.table.kernels[kernel.key] = {
+      latencyMs: storedMs(statedMs(taken, speeds)),
+      errorMs: roundTo(reading.errorMs * factorTo(speeds, taken), 2),
       rounds: reading.samples.length,
+      taken,
       ...(cpuFallback && { cpuFallback }),
     };
     this.measured.set(kernel, reading);
@@ -111,7 +129,7 @@ class Profiler {
     let finished = 0;
     const reportAll = reporter(this.stopwatch, stage, total, this.onProgress);
     const report = (done: number): void => reportAll(finished + done);
-    const trialOf = (kernel: Kernel): Trial => kernelTrial(kernel, this.table.profile.precision);
+    const trialOf = (kernel: Kernel): Trial => kernelTrial(kernel, this.table.profile.precision, { work: workOfAProbe(this.table) });
     let aside = Promise.resolve();
     for (const batch of batches) {
       for await (const group of this.stopwatch.readAll(batch, trialOf, KERNEL_EFFORT, report)) {
@@ -125,6 +143,7 @@ class Profiler {
       else await aside;
     }
     await aside;
+ if (finished < total) reportAll(total);
     this.save(this.table);
   }
 
@@ -137,15 +156,15 @@ class Profiler {
     this.onProgress({ type: 'warning', message });
   }
 
-  /** Relative to the reference, a neighbour still shifts a kernel's time by a tenth or so. */
+  /** Once corrected, a kernel's time can still be off by a tenth or so. */
   async repeatDisturbed(): Promise<void> {
     const { stopwatch, measured, table } = this;
     const disturbed = (): Kernel[] =>
-      [...measured].flatMap(([kernel, reading]) => (stopwatch.wasDisturbed(reading) ? kernel : []));
+      [...measured].flatMap(([kernel, reading]) => (stopwatch.slownessOf(reading) > DISTURBED ? kernel : []));
     const again = stopwatch.isQuiet ? disturbed() : [];
     await this.add(`Timing ${again.length} disturbed kernels again`, [again], again.length);
     const noisy = [...measured.values()].filter(
-      ({ value, error }) => error > NOISY_ERROR * Math.max(value, table.callMs / table.referenceMs),
+      ({ taken, errorMs }) => errorMs > NOISY_ERROR * Math.max(taken.ms, table.callMs),
     );
     const share = Math.max(noisy.length, disturbed().length) / measured.size;
     if (share > MOST_NOISY_SHARE) {
@@ -157,15 +176,17 @@ class Profiler {
   }
 }
 
-async function emptyTable(
+export async function emptyTable(
   { profile, device }: Target,
   stopwatch: Stopwatch,
   onProgress: OnProgress,
 ): Promise<Table> {
+  const speeds = storedSpeeds(stopwatch.quiet);
   return {
     profile,
     device,
-    ...(await measureOverheads(stopwatch, onProgress)),
+    ...speeds,
+    ...(await measureOverheads(stopwatch, speedsOf(speeds), onProgress)),
     memory: [],
     kernels: {},
     calibrations: [],
@@ -189,20 +210,24 @@ export function needsCalibration(table: Table, graph: Graph): boolean {
   return graph.decisions.length > 0 && !hasCalibration(table, calibrationName(graph));
 }
 
-async function extend(target: Target, job: ProfilingJob, onProgress: OnProgress): Promise<Profiled> {
+async function extend(target: Target, stopwatch: Stopwatch, job: ProfilingJob, onProgress: OnProgress): Promise<Profiled> {
   const { graphs, surveys = [], save } = job;
   const { name, batch } = target.profile;
-  const stopwatch = await startStopwatch(target);
   if (job.table) await checkSpeed(stopwatch, job.table.referenceMs, job.force ?? false, onProgress);
-  else if (job.usualMs) await stopwatch.waitFor(job.usualMs, NETWORK_EFFORT, onProgress);
   const table = structuredClone(job.table) ?? (await emptyTable(target, stopwatch, onProgress));
-  const profiler = new Profiler(stopwatch, table, save, onProgress);
+  const earlier = job.reuse === false ? undefined : recallKernels(target);
+  const known = earlier && atSpeeds(earlier, speedsOf(table));
+  const profiler = new Profiler(stopwatch, table, save, onProgress, known?.kernels);
 
   const yardsticks =
     job.general && !hasCalibration(table, GENERAL) ? generalPlan(table.referenceMs) : undefined;
   const kernelsIn = (some: Graph[] = []): Kernel[] => some.flatMap((graph) => allKernelsOf(graph, batch));
   const wanted = distinct([...kernelsIn(graphs), ...(job.kernels ?? []), ...kernelsIn(yardsticks?.toFit)]);
-  const pending = wanted.filter(({ key }) => !Object.hasOwn(table.kernels, key));
+  const pending = profiler.lacking(wanted);
+  const open = surveys.filter((survey) => remainingOf(survey, table) > 0);
+  for (const { candidates } of open) profiler.lacking(candidates);
+  if (profiler.reused > 0)
+    onProgress({ type: 'note', message: `Taking ${profiler.reused} kernels from this device's other tables.` });
   warnOfEngines(
     target,
     pending.length + sum(surveys.map((survey) => remainingOf(survey, table))),
@@ -219,8 +244,11 @@ async function extend(target: Target, job: ProfilingJob, onProgress: OnProgress)
   const calibrators = graphs
     .filter((graph) => needsCalibration(table, graph) && isCovered(graph.name, [graph]))
     .map((space) => new Calibrator(stopwatch, table, spacePlan(space, spaceCosts(table, space), batch)));
-  if (yardsticks && isCovered('other models', yardsticks.toFit)) {
-    table.memory = await measureMemory(stopwatch, table.referenceMs, onProgress);
+  if (yardsticks && known && hasCalibration(known, GENERAL)) {
+    table.memory = known.memory;
+    table.calibrations.push(...known.calibrations);
+  } else if (yardsticks && isCovered('other models', yardsticks.toFit)) {
+    table.memory = await measureMemory(stopwatch, speedsOf(table), onProgress);
     calibrators.push(new Calibrator(stopwatch, table, yardsticks));
   }
 
@@ -234,7 +262,7 @@ async function extend(target: Target, job: ProfilingJob, onProgress: OnProgress)
   for (const survey of surveys) {
     const count = remainingOf(survey, table);
     await profiler.add(
-      `Profiling ${count} ${survey.name} on ${name}`,
+      `Profiling up to ${count} ${survey.name} on ${name}`,
       leastSure(survey, table, MOST_IN_A_GROUP),
       count,
       async (done) => {
@@ -242,28 +270,22 @@ async function extend(target: Target, job: ProfilingJob, onProgress: OnProgress)
         for (const calibrator of calibrators) await calibrator.advance(surveyed / total);
       },
     );
+    if (open.length > 0) table.surveyed = [...new Set([...(table.surveyed ?? []), recordOf(survey)])];
   }
   await profiler.repeatDisturbed();
   profiler.warnOfScaffold();
-  if (pending.length + total > 0) save(Object.assign(table, { channelBlock: fitChannelBlock(table) }));
-  for (const calibrator of calibrators) {
-    const calibration = await calibrator.finish(onProgress);
-    if (calibration) table.calibrations.push(calibration);
-    save(table);
-  }
-  // By now the machine's usual speed is known better than from the first second.
-  const finished = job.table ? table : atSpeed(table, stopwatch.referenceMs);
-  if (!job.table) save(finished);
-  if (!job.table && job.usualMs && finished.referenceMs > DISTURBED * job.usualMs) {
-    const message =
-      `${nameOfMachine(target)} took ${formatPercent(finished.referenceMs / job.usualMs)} of its earlier times throughout, and the table holds that speed. ` +
-      'If it was busy, hot or on battery, profile again into a new table.';
-    onProgress({ type: 'warning', message });
-  }
-  return { table: finished, failed: profiler.failed, slowness: stopwatch.referenceMs / finished.referenceMs };
+  if (pending.length + profiler.reused + total > 0) save(Object.assign(table, { channelBlock: fitChannelBlock(table) }));
+  for (const calibrator of calibrators) await calibrator.complete(onProgress);
+  // By now the undisturbed speeds are known better than from the first second.
+  if (!job.table || (!job.keepsSpeed && wasTooSlow(table, stopwatch.quiet, onProgress)))
+    Object.assign(table, atSpeeds(table, stopwatch.quiet));
+  table.calibrations.push(...calibrators.flatMap((calibrator) => calibrator.fit(onProgress) ?? []));
+  save(table);
+  rememberKernels(target, table);
+  return { table, failed: profiler.failed, slowness: stopwatch.seen[SMALL] / table.referenceMs };
 }
 
 /** Measures what a table lacks for a job. What it already holds stays as it is. */
 export function extendTable(target: Target, job: ProfilingJob, onProgress: OnProgress): Promise<Profiled> {
-  return waitingAtMost({}, onProgress, () => extend(target, job, onProgress));
+  return waitingAtMost({}, onProgress, () => withStopwatch(target, job.table && speedsOf(job.table), (stopwatch) => extend(target, stopwatch, job, onProgress)));
 }

@@ -14,32 +14,38 @@ import {
   widestSpace,
   type SpaceSource,
 } from '../spaces/registry.js';
-import { clamp, distinctBy, grouped, range } from '../support/numbers.js';
+import { clamp, distinctBy, dot, grouped, range, sum } from '../support/numbers.js';
 import { Random } from '../support/random.js';
 import { calibrationName, widthsPlan, type CalibrationPlan } from './calibrate.js';
-import { COMMON, commonKernels } from './common.js';
+import { commonKernels } from './common.js';
 import { featuresOf } from './features.js';
 import { fitChannelBlock, Interpolator } from './interpolate.js';
 import { allKernelsOf, distinct, kernelsOf, type Kernel } from './kernels.js';
 import { withoutSizes } from './keys.js';
 import { modernKernels } from './modern.js';
 import { sizeCandidates } from './sizes.js';
-import { AT_OTHER_SIZES, AT_OTHER_WIDTHS, type Table } from './table.js';
+import { AT_OTHER_SIZES, AT_OTHER_WIDTHS, COMMON, type Table } from './table.js';
 
 export interface Survey {
   name: string;
   /** Always the same, so that a table itself tells how far a survey has come. */
   candidates: Kernel[];
-  /** How many of them to measure. */
+  /** The most of them to measure. */
   count: number;
+  /** It ends sooner, once the doubt of the other candidates' times has fallen to this. */
+  doubt: number;
   /** The calibration that goes with it. */
   plan?: CalibrationPlan;
 }
 
 /** Candidates are looked at this many times as fast as they are measured. */
 const CHOICE = 3;
+/** A network's many kernels average out their errors. Pruning compares single widths, and a transformer repeats a few kernels. */
+const DOUBTS = { space: 0.045, single: 0.03 };
+/** Fewer kernels fit closely by luck. */
+const FEWEST_SURVEYED = 128;
 const COMMON_COUNT = 1200;
-const MODERN_COUNT = 700;
+const MODERN_COUNT = 1000;
 const WIDTH_COUNT = 450;
 const SIZE_COUNT = 600;
 const WIDTH_ARCHITECTURES = 100;
@@ -54,9 +60,9 @@ const LEAST_SURVEYED_SIDE = 80;
 /** A table is made before the data is known. */
 const CLASSES = [2, 10, 32, 100, 1000];
 
-function surveyOf(name: string, kernels: Kernel[], count: number): Survey {
+function surveyOf(name: string, kernels: Kernel[], count: number, doubt = DOUBTS.single): Survey {
   const candidates = kernels.filter(({ key }) => featuresOf(key, 1));
-  return { name, candidates, count: Math.min(count, candidates.length) };
+  return { name, candidates, count: Math.min(count, candidates.length), doubt };
 }
 
 export function commonSurvey(batch: number): Survey {
@@ -169,13 +175,21 @@ export function widthSurvey(space: SpaceSource, problem: Partial<Problem>, batch
       `other widths of ${whole.name}`,
       new Random('widths').shuffled(distinct([...kernels, ...widened])),
       WIDTH_COUNT,
+ DOUBTS.space,
     ),
     plan: widthsPlan(calibrationName(whole), (index) => draw('calibration widths', index)),
   };
 }
 
-export function remainingOf({ candidates, count }: Survey, table: Table): number {
-  return Math.max(0, count - candidates.filter(({ key }) => Object.hasOwn(table.kernels, key)).length);
+/** What a table lists it as, once it is complete. */
+export function recordOf({ name, candidates }: Survey): string {
+  return `${name} #${digestOfKeys(candidates.map(({ key }) => key))}`;
+}
+
+/** At most. */
+export function remainingOf(survey: Survey, table: Table): number {
+  if (table.surveyed?.includes(recordOf(survey))) return 0;
+  return Math.max(0, survey.count - survey.candidates.filter(({ key }) => Object.hasOwn(table.kernels, key)).length);
 }
 
 /** Each kernel's place among those of its family, from 0 for one that cannot be interpolated to 1 for the surest. */
@@ -191,18 +205,38 @@ function ranksOf(kernels: Kernel[], interpolator: Interpolator): Map<Kernel, num
   return ranks;
 }
 
+/** Of those that can be interpolated, each by its time. */
+function doubtOf(kernels: Kernel[], interpolator: Interpolator): number {
+  const answers = kernels.flatMap(({ key }) => interpolator.at(key) ?? []);
+  const [times, doubts] = [answers.map(({ latencyMs }) => latencyMs), answers.map(({ doubt }) => doubt)];
+  return dot(times, doubts) / sum(times);
+}
+
 /**
  * Yields batches to measure into `table`. Each holds those of the next few candidates of which the table is least
- * sure by then. Families keep their shares, or the cheap and noisy kernels would crowd out those that matter.
+ * sure by then. Families keep their shares, or the cheap and noisy kernels would crowd out those that matter. Once the
+ * table is sure enough, or near its count, the last batches close the gaps that chance has left among all candidates.
  */
 export function* leastSure(survey: Survey, table: Table, batchSize: number): Generator<Kernel[]> {
-  const queue = survey.candidates.filter(({ key }) => !Object.hasOwn(table.kernels, key));
-  for (let remaining = remainingOf(survey, table); remaining > 0; remaining -= batchSize) {
-    // The last batches look at all candidates, to close the gaps that chance has left.
-    const next = queue.splice(0, remaining > 2 * batchSize ? CHOICE * batchSize : Infinity);
-    const ranks = ranksOf(next, new Interpolator(table, fitChannelBlock(table)));
-    next.sort((a, b) => ranks.get(a)! - ranks.get(b)!);
-    yield next.splice(0, Math.min(remaining, batchSize));
-    queue.push(...next);
+  let queue = survey.candidates.filter(({ key }) => !Object.hasOwn(table.kernels, key));
+  let [remaining, isClosing] = [remainingOf(survey, table), false];
+  while (remaining > 0) {
+    const interpolator = new Interpolator({ ...table, surveyed: [] }, fitChannelBlock(table));
+    const next = queue.slice(0, CHOICE * batchSize);
+    const isSure = (): boolean =>
+      survey.count - remaining >= FEWEST_SURVEYED && doubtOf(next, interpolator) <= survey.doubt;
+    isClosing ||= remaining <= 2 * batchSize || isSure();
+    let batch: Kernel[];
+    if (isClosing) {
+      queue = queue.filter(({ key }) => !interpolator.spans(key));
+      batch = queue.splice(0, Math.min(remaining, batchSize / 2));
+    } else {
+      const ranks = ranksOf(next, interpolator);
+      batch = next.sort((a, b) => ranks.get(a)! - ranks.get(b)!).splice(0, batchSize);
+      queue = [...queue.slice(CHOICE * batchSize), ...next];
+    }
+    if (batch.length === 0) return;
+    yield batch;
+    remaining -= batch.length;
   }
 }

@@ -2,11 +2,12 @@ import { existsSync } from 'node:fs';
 import { z } from 'zod';
 import { deviceSchema } from '../runtime/device.js';
 import { profileSchema } from '../runtime/profile.js';
+import { factorTo, statedMs, type Speeds, type Taken } from '../runtime/quiet.js';
 import { InputError } from '../support/errors.js';
 import { readText } from '../support/files.js';
-import { writeJson } from '../support/write.js';
+import { writeAtomic } from '../support/write.js';
 import { readJson, stamp, unstamp, type Format } from '../support/formats.js';
-import { roundTo } from '../support/numbers.js';
+import { mean, roundTo, sum } from '../support/numbers.js';
 
 const ms = z.number().nonnegative();
 const share = z.number().nonnegative();
@@ -17,11 +18,19 @@ const accuracySchema = z.strictObject({
   within5: share,
   within10: share,
 });
+/** A time as the clock gave it, beside the references. The time that it goes with is stated from it. */
+const takenSchema = z
+  .strictObject({ ms, beside: z.array(ms.positive()).min(1), mix: z.array(share) })
+  .refine(({ beside, mix }) => mix.length === beside.length && mix.some(Boolean), {
+    error: 'expected a share for each reference',
+  });
+
 /** A whole network: the sum of its kernels' times, and its own. */
 const networkSchema = z.strictObject({
   macs: z.int().nonnegative(),
   kernelsMs: ms,
   measuredMs: ms,
+  taken: takenSchema.optional(),
 });
 
 const calibrationSchema = z.strictObject({
@@ -46,6 +55,7 @@ const kernelSchema = z.strictObject({
   /** The standard error of that time, and the rounds that it took. */
   errorMs: ms.optional(),
   rounds: z.int().positive().optional(),
+  taken: takenSchema.optional(),
   /** Its ops that the accelerator left to the CPU. */
   cpuFallback: z.array(z.string()).optional(),
 });
@@ -53,8 +63,10 @@ const kernelSchema = z.strictObject({
 const schema = z.strictObject({
   profile: profileSchema,
   device: deviceSchema,
-  /** The time of reference-28 at the speed that the machine had for all the times here. */
+  /** The time of reference-28 on the undisturbed device, for which all times here are stated. */
   referenceMs: ms.positive(),
+  /** Those of the further references. */
+  otherReferencesMs: z.array(ms.positive()).optional(),
   /** The time of an empty model. */
   callMs: ms,
   /** What one more input, and one more output, add to a call. By rising size. */
@@ -65,10 +77,16 @@ const schema = z.strictObject({
   dispatchMs: ms.default(0),
   /** The step of the staircase over channels. Where it is absent, reading the table has to fit it. */
   channelBlock: z.int().positive().optional(),
+  /** The device of the table that this one was fitted from. Only the kernels with `taken` were measured here. */
+  transferredFrom: z.string().optional(),
+  /** The surveys that are complete. */
+  surveyed: z.array(z.string()).optional(),
   kernels: z.record(z.string(), kernelSchema),
   calibrations: z.array(calibrationSchema),
 });
 
+/** The space of usual kernels, whose name begins that of its survey. */
+export const COMMON = 'common';
 export const GENERAL = 'general';
 /** Ends the name of a space's second calibration. */
 export const AT_OTHER_WIDTHS = ' at other widths';
@@ -82,21 +100,31 @@ export type TimedNetwork = z.infer<typeof networkSchema>;
 /** Errors and shares are fractions of 1. */
 export type Accuracy = z.infer<typeof accuracySchema>;
 
-/** Version 2 only adds fields, whose defaults are what version 1 meant. Version 3 adds int8. */
+/** Version 2 only adds fields, whose defaults are what version 1 meant. Version 3 adds int8, and 4 the times as they were taken. */
 const FORMAT: Format<Table> = {
   what: 'latency table',
   name: 'trimtab-latency-table',
-  version: 3,
+  version: 4,
   oldest: 1,
   schema,
 };
 
-/** So that the releases which know no int8 go on reading a float32 table. */
-const FLOAT_FORMAT = { ...FORMAT, version: 2 };
-
 /** Five digits are more than any measurement has, and a table in memory equals its file. */
 export function storedMs(value: number): number {
   return roundTo(value, 5);
+}
+
+export function storedTaken({ ms, beside, mix }: Taken): Taken {
+  return { ms: storedMs(ms), beside: beside.map(storedMs), mix: mix.map((part) => Number(part.toFixed(2))) };
+}
+
+export function speedsOf({ referenceMs, otherReferencesMs = [] }: Pick<Table, 'referenceMs' | 'otherReferencesMs'>): Speeds {
+  return [referenceMs, ...otherReferencesMs];
+}
+
+export function storedSpeeds(speeds: Speeds): Pick<Table, 'referenceMs' | 'otherReferencesMs'> {
+  const [referenceMs, ...otherReferencesMs] = speeds.map(storedMs);
+  return { referenceMs, otherReferencesMs };
 }
 
 /** A calibration of `mbconv` that lists no max pool is of the space that is now called `mobilenet`. */
@@ -129,26 +157,58 @@ export function sortedKernels({ kernels }: Table): [string, KernelTime][] {
   return Object.entries(kernels).sort(([a], [b]) => order.compare(a, b));
 }
 
-export function writeTable(path: string, table: Table): void {
-  const format = table.profile.precision === 'float32' ? FLOAT_FORMAT : FORMAT;
-  // In the order of the schema, however the table was put together.
-  writeJson(
-    path,
-    stamp(format, schema.parse({ ...table, kernels: Object.fromEntries(sortedKernels(table)) })),
-  );
+/** The oldest version that can hold it, so that the release which wrote a table goes on reading its copies. */
+function versionOf({ profile, otherReferencesMs, surveyed, kernels }: Table): number {
+  if (otherReferencesMs || surveyed || Object.values(kernels).some(({ taken }) => taken)) return FORMAT.version;
+  return profile.precision === 'float32' ? 2 : 3;
 }
 
-/** The same table for a moment at which the machine runs the reference in `referenceMs`. */
-export function atSpeed(table: Table, referenceMs: number): Table {
-  const scaled = (value: number): number => storedMs((value * referenceMs) / table.referenceMs);
-  const scaledNetwork = ({ kernelsMs, measuredMs, ...rest }: TimedNetwork): TimedNetwork => ({
-    ...rest,
-    kernelsMs: scaled(kernelsMs),
-    measuredMs: scaled(measuredMs),
+export function writeTable(path: string, table: Table): void {
+  // In the order of the schema, however the table was put together.
+  const content = schema.parse({ ...table, kernels: Object.fromEntries(sortedKernels(table)) });
+  const text = JSON.stringify(stamp({ ...FORMAT, version: versionOf(table) }, content), null, 2);
+  writeAtomic(path, `${text.replace(/(?<=\n *"taken": )\{\n[^}]*\}/g, (taken) => taken.replace(/\s+/g, ''))}\n`);
+}
+
+/**
+ * The same table for the machine at other speeds. Each time that was kept as it was taken is stated anew from that, and
+ * any other goes with the first reference.
+ */
+export function atSpeeds(table: Table, speeds: Speeds): Table {
+  const stored = storedSpeeds(speeds);
+  const plain = stored.referenceMs / table.referenceMs;
+  const factorOf = (taken?: Taken): number =>
+    taken ? factorTo(speedsOf(stored), taken) / factorTo(speedsOf(table), taken) : plain;
+  const restated = (value: number, taken?: Taken): number =>
+    storedMs(taken ? statedMs(taken, speedsOf(stored)) : plain * value);
+  const scaled = (value: number): number => restated(value);
+  const all = Object.values(table.kernels);
+  const totalMs = sum(all.map(({ latencyMs }) => latencyMs));
+  const ofKernels = totalMs ? sum(all.map(({ latencyMs, taken }) => latencyMs * factorOf(taken))) / totalMs : plain;
+  const network = (each: TimedNetwork): TimedNetwork => ({
+    ...each,
+    kernelsMs: storedMs(ofKernels * each.kernelsMs),
+    measuredMs: restated(each.measuredMs, each.taken),
+  });
+  function calibration(each: Calibration): Calibration {
+    const ofNetworks = each.fittedOn.length > 0 ? mean(each.fittedOn.map(({ taken }) => factorOf(taken))) : plain;
+    return {
+      ...each,
+      scale: storedMs((each.scale * ofNetworks) / ofKernels),
+      overheadMs: storedMs(ofNetworks * each.overheadMs),
+      perKernelMs: storedMs(ofNetworks * each.perKernelMs),
+      fittedOn: each.fittedOn.map(network),
+      validatedOn: each.validatedOn.map(network),
+    };
+  }
+  const kernel = (each: KernelTime): KernelTime => ({
+    ...each,
+    latencyMs: restated(each.latencyMs, each.taken),
+    ...(each.errorMs && { errorMs: roundTo(factorOf(each.taken) * each.errorMs, 2) }),
   });
   return {
     ...table,
-    referenceMs: storedMs(referenceMs),
+    ...stored,
     callMs: scaled(table.callMs),
     transfers: table.transfers.map(({ bytes, inputMs, outputMs }) => ({
       bytes,
@@ -157,22 +217,7 @@ export function atSpeed(table: Table, referenceMs: number): Table {
     })),
     memory: table.memory.map(({ bytes, msPerMb }) => ({ bytes, msPerMb: scaled(msPerMb) })),
     dispatchMs: scaled(table.dispatchMs),
-    kernels: Object.fromEntries(
-      Object.entries(table.kernels).map(([key, kernel]) => [
-        key,
-        {
-          ...kernel,
-          latencyMs: scaled(kernel.latencyMs),
-          ...(kernel.errorMs && { errorMs: scaled(kernel.errorMs) }),
-        },
-      ]),
-    ),
-    calibrations: table.calibrations.map((calibration) => ({
-      ...calibration,
-      overheadMs: scaled(calibration.overheadMs),
-      perKernelMs: scaled(calibration.perKernelMs),
-      fittedOn: calibration.fittedOn.map(scaledNetwork),
-      validatedOn: calibration.validatedOn.map(scaledNetwork),
-    })),
+    kernels: Object.fromEntries(Object.entries(table.kernels).map(([key, each]) => [key, kernel(each)])),
+    calibrations: table.calibrations.map(calibration),
   };
 }

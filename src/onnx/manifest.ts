@@ -81,13 +81,27 @@ const verdict = z.strictObject({
   met: z.boolean(),
 });
 
+/** Results of release 0.1 lack both. */
+const judged = z.object({
+  /**
+   * The time that the verdict rests on: that of the machine's `quiet` moments, one that was `corrected` by the
+   * references for want of such moments, or the table's `prediction`.
+   */
+  judgedBy: z.enum(['quiet', 'corrected', 'prediction']).optional(),
+  /** The median as the clock gave it, on the machine as it was. */
+  medianMs: z.number().optional(),
+});
+
+export type Judged = z.infer<typeof judged>;
+
 const target = verdict.extend({
+  ...judged.shape,
   provider: z.string(),
   device,
   batch: z.int().nullable(),
   p90Ms: figure,
   p99Ms: figure,
-  /** For an int8 model: the median of its float32 model, in the same rounds. */
+  /** For an int8 model: the time of its float32 model, in the same rounds. */
   float32Ms: z.number().optional(),
   /** The nodes that an accelerator left to the CPU. */
   cpuFallback: z.array(z.string()),

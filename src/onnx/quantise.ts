@@ -6,15 +6,19 @@ import { grouped } from '../support/numbers.js';
 import { Editor } from './editor.js';
 import { parseOnnx } from './file.js';
 import { intOf, makeNode, opOf } from './nodes.js';
+import { OPSET, withOpset } from './opset.js';
 import { FLOAT, floatTensor, tensorProto, type Onnx } from './proto.js';
 import { FoldedGraph, type Layer } from './quantise-fold.js';
-import { checkOpset, isQuantised, QuantisationPlan, usualModes, type Mode } from './quantise-plan.js';
+import { isQuantised, QuantisationPlan, usualModes, type Mode } from './quantise-plan.js';
 import type { Statistics } from './quantise-ranges.js';
 import { rangeAfter, smoothingOf, type Smoothing } from './quantise-smooth.js';
 import { gridOf, quantiseLayer, UNBOUNDED, type Grid, type Range } from './quantise-values.js';
 import type { ElementType } from './types.js';
 
 type Node = Onnx.INodeProto;
+
+/** The first opset with `DynamicQuantizeLinear`. */
+const DYNAMIC_OPSET = 11;
 
 function integerTensor(type: ElementType, shape: number[], values: ArrayBufferView): Onnx.ITensorProto {
   return tensorProto({ type, shape, data: new Uint8Array(values.buffer) });
@@ -217,10 +221,12 @@ function madeUpRange(index: number, bounds = UNBOUNDED): Range {
 export function quantisedForTiming(name: string, content: Uint8Array, mode?: Mode): Uint8Array | undefined {
   const file = parseOnnx(name, content);
   if (isQuantised(file)) return undefined;
-  checkOpset(file);
   const graph = new FoldedGraph(file);
   const plan = new QuantisationPlan(graph, usualModes(graph, mode));
   if (plan.size === 0) return undefined;
+  // A model that needs no later opset keeps its own, in which the runtime may fuse more of it.
+  const least = plan.inputs.size > 0 ? OPSET : DYNAMIC_OPSET;
+  if (file.opsets[''] < least) return quantisedForTiming(name, withOpset(file, OPSET), mode);
   const ranges = plan.observed.map(
     (value, index) => [value, madeUpRange(index, plan.activations.get(value)!.bounds)] as const,
   );

@@ -1,14 +1,15 @@
 /** Times a model's layers in each precision, and the model whole, on its targets. */
 import { kernelsOf, type Kernel } from '../latency/kernels.js';
 import { kernelTrial, neededContents } from '../latency/probe.js';
-import { reporter, startStopwatch } from '../latency/stopwatch.js';
+import { reporter, withStopwatch } from '../latency/stopwatch.js';
 import { FreeDimensions } from '../onnx/inputs.js';
 import type { Onnx } from '../onnx/proto.js';
 import type { FoldedGraph } from '../onnx/quantise-fold.js';
 import { modesFor } from '../onnx/quantise-plan.js';
 import { Inspection } from '../runtime/inspection.js';
 import { timeGroup } from '../runtime/measure.js';
-import type { Effort, Trial } from '../runtime/readings.js';
+import { statedMs } from '../runtime/quiet.js';
+import type { Effort, Stopwatch, Trial } from '../runtime/readings.js';
 import type { Runnable } from '../runtime/runnable.js';
 import { withTarget, type Placed, type Target } from '../runtime/target.js';
 import { InputError, orThrow } from '../support/errors.js';
@@ -18,10 +19,8 @@ import type { Clock, LayerTimes } from './precision.js';
 
 type Node = Onnx.INodeProto;
 
-/** A layer's time only proposes, and that of the whole model decides, so no disturbance is waited out for long. */
-const LAYER_EFFORT: Effort = { leastShare: 0.5, patienceMs: 1000, waitShare: 0.1 };
-
-const MOST_ROUNDS = 8;
+/** A layer's time only proposes, and that of the whole model decides. */
+const LAYER_EFFORT: Effort = { leastShare: 0.2, mostShare: 0.4, sliceShare: 1 };
 
 export interface Timed {
   profile: Placed;
@@ -50,6 +49,7 @@ async function kernelsAt(
 
 async function timeKernels(
   target: Target,
+ stopwatch: Stopwatch,
   kernels: Map<Node, Kernel>,
   onProgress: OnProgress,
 ): Promise<Map<Node, LayerTimes>> {
@@ -57,14 +57,13 @@ async function timeKernels(
     (['float32', ...modesFor(layer)] as const).map((form) => ({ kernel, form })),
   );
   const trialOf = ({ kernel, form }: (typeof forms)[number]): Trial =>
-    form === 'float32' ? kernelTrial(kernel) : kernelTrial(kernel, 'int8', form);
-  const stopwatch = await startStopwatch(target);
+    form === 'float32' ? kernelTrial(kernel) : kernelTrial(kernel, 'int8', { mode: form });
   const report = reporter(stopwatch, `Timing layers on ${target.profile.name}`, forms.length, onProgress);
-  const [byKey, { referenceMs }] = [new Map<string, Partial<LayerTimes>>(), stopwatch];
+  const [byKey, { quiet }] = [new Map<string, Partial<LayerTimes>>(), stopwatch];
   for await (const group of stopwatch.readAll(forms, trialOf, LAYER_EFFORT, report)) {
     for (const [{ kernel, form }, reading] of group) {
       if (!(reading instanceof Error))
-        byKey.set(kernel.key, { ...byKey.get(kernel.key), [form]: reading.value * referenceMs });
+        byKey.set(kernel.key, { ...byKey.get(kernel.key), [form]: statedMs(reading.taken, quiet) });
     }
   }
   const timed = [...kernels].map(([layer, { key }]) => [layer, byKey.get(key)] as const);
@@ -90,7 +89,7 @@ export async function sharesOn(
     // What a target cannot run is not faster there. The times of an emulated GPU say nothing.
     others.forEach((timing, index) => {
       const share =
-        timing instanceof Error ? Infinity : softwareAdapter ? 0 : timing.medianMs / orThrow(own).medianMs;
+        timing instanceof Error ? Infinity : softwareAdapter ? 0 : timing.quietMs / orThrow(own).quietMs;
       shares[index] = Math.max(shares[index], share);
     });
   }
@@ -106,8 +105,7 @@ export function clockOf(graph: FoldedGraph, targets: Timed[], onProgress: OnProg
         layers.map((layer) => [graph.layers.get(layer)!.spelling[0].output![0], layer]),
       );
       const kernels = await kernelsAt(graph, byResult, float);
-      const effort = { ...profile.effort, rounds: Math.min(MOST_ROUNDS, profile.effort.rounds) };
-      return withTarget({ ...profile, effort }, (target) => timeKernels(target, kernels, onProgress));
+      return withTarget(profile, (target) => withStopwatch(target, undefined, (stopwatch) => timeKernels(target, stopwatch, kernels, onProgress)));
     },
     shares: (contents) => sharesOn(targets, contents, onProgress),
   };

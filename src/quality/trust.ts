@@ -1,19 +1,13 @@
 /** Warnings about what a table's times can be trusted for. */
-import type { Calibration, Table } from '../latency/table.js';
+import { isTrusted } from '../latency/calibrate.js';
+import type { Table } from '../latency/table.js';
 import { listSome } from '../support/errors.js';
 import { formatPercent } from '../support/numbers.js';
 import type { OnProgress } from '../support/progress.js';
 
-/** The share of predictions within 10% below which a table is not to be trusted. */
-const TRUSTED_SHARE = 0.9;
-
-export function isTrusted({ validation }: Calibration): boolean {
-  return validation.table.within10 >= TRUSTED_SHARE;
-}
-
 /** Warns wherever a calibration that failed its own validation is made or used. */
 export function warnIfUntrusted(
-  { calibrations }: Table,
+  { calibrations, transferredFrom }: Table,
   used: (string | null)[],
   onProgress: OnProgress,
 ): void {
@@ -22,7 +16,9 @@ export function warnIfUntrusted(
   )) {
     const message =
       `Only ${formatPercent(validation.table.within10)} of this table's predictions for ${name} were within 10%. ` +
-      'Its device was probably busy: profile it again, into a new table, when it is idle.';
+      (transferredFrom
+ ? 'The machine that it was transferred from is too unlike this one: profile without --transfer.'
+ : 'Its device was probably busy: profile it again, into a new table, when it is idle.');
     onProgress({ type: 'warning', message });
   }
 }

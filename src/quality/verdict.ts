@@ -1,19 +1,20 @@
 /** Times a model on its target, and judges it against its budget. */
 import type { Network } from '../graph/ir.js';
 import { predict } from '../latency/predict.js';
-import { atSpeed, type Table } from '../latency/table.js';
-import { timeWhenQuiet, USUAL_DRIFT } from '../latency/verify.js';
+import { atSpeeds, speedsOf, type Table } from '../latency/table.js';
 import { describeDevice } from '../runtime/device.js';
-import { timeModels } from '../runtime/measure.js';
+import { isCorrected, knowing, timeModels } from '../runtime/measure.js';
 import { fallbackAdvice } from '../runtime/placement.js';
+import type { Judged } from '../onnx/manifest.js';
 import { isAccelerator } from '../runtime/profile.js';
-import { DISTURBED, withLoaded } from '../runtime/rounds.js';
+import { apart, DISTURBED, DRIFT, factorTo, SMALL, type Speeds } from '../runtime/quiet.js';
+import { withLoaded } from '../runtime/rounds.js';
 import type { Runnable } from '../runtime/runnable.js';
-import { nameOfMachine, type Placed, type Target } from '../runtime/target.js';
+import { nameOfMachine, type Placed, type Target, type Timed } from '../runtime/target.js';
 import { shareOf, type ParsedBudget } from '../search/budget.js';
 import { listSome } from '../support/errors.js';
 import { MEGABYTE } from '../support/files.js';
-import { formatMs, formatPercent, median, range } from '../support/numbers.js';
+import { formatMs, formatPercent, range } from '../support/numbers.js';
 import type { OnProgress } from '../support/progress.js';
 
 /** One target of a run, with what is known of it and asked of it. */
@@ -31,7 +32,7 @@ export interface RunTarget {
   budgetMs?: number;
   /**
    * The budget is a share, and no table was given to pin it to a time. It is then a ratio of two networks on this
-   * machine, and moves with the machine's speed as both of them do.
+   * machine, and moves with its undisturbed speed as both of them do.
    */
   isRelative?: boolean;
   /** The result aims so near its budget that it is timed in several sessions, and each of its kernels by itself. */
@@ -40,7 +41,7 @@ export interface RunTarget {
   original?: Runnable;
 }
 
-export interface TargetResult {
+export interface TargetResult extends Judged {
   profile: string;
   /** The name of the device in a fleet, where it is not this machine. */
   device?: string;
@@ -48,9 +49,9 @@ export interface TargetResult {
   budgetMs: number | null;
   /** Null for a training without `--table`. */
   predictedMs: number | null;
-  /** The median. Null when the table is of another device, or with `--no-verify`. */
+  /** On the undisturbed device. Null when the table is of another device, or with `--no-verify`. */
   measuredMs: number | null;
-  /** For a pruning: the median of the original, in the same rounds. */
+  /** For a pruning: the time of the original, in the same rounds. */
   originalMs?: number;
   /** Present where the times are those of a GPU that is emulated in software. */
   softwareAdapter?: true;
@@ -66,38 +67,30 @@ function copiesFor({ bytes }: Runnable): number {
   return bytes > MOST_COPIED_BYTES ? 1 : COPIES;
 }
 
-/** The model's median time, the machine's `slowness` beside the table, and the factor by which the budget follows that. */
-async function timeBesideTable(
-  runtime: Target,
-  target: RunTarget & { table: Table },
-  model: Runnable,
-  onProgress: OnProgress,
-): Promise<{ measuredMs: number; slowness: number; factor: number }> {
-  const tolerated = target.isRelative ? DISTURBED : 1 + USUAL_DRIFT;
-  const copies = range(target.isTight ? copiesFor(model) : 1).map(() => ({ ...model }));
-  const { timings, slowness } = await timeWhenQuiet(runtime, target.table, copies, tolerated, onProgress);
-  const follows = target.isRelative && Math.abs(slowness - 1) > USUAL_DRIFT;
-  return {
-    measuredMs: median(timings.map(({ medianMs }) => medianMs)),
-    slowness,
-    factor: follows ? slowness : 1,
-  };
+/** Of several sessions of one model, the middle one. */
+function middleOf(timings: Timed[]): Timed {
+  return timings.toSorted((a, b) => a.quietMs - b.quietMs)[timings.length >> 1];
 }
 
-/** Both in the same rounds, so that their ratio holds whatever the machine's speed. */
-async function timeBesideOriginal(
+/** Times the model, and in the same rounds any original, so that their ratio holds whatever the machine's speed. */
+async function timeOn(
   runtime: Target,
-  { table, original }: RunTarget,
+  { table, original, isTight }: RunTarget,
   model: Runnable,
   onProgress: OnProgress,
-): Promise<{ measuredMs: number; originalMs: number }> {
-  const copies = copiesFor(original!);
-  const models = [model, original!].flatMap((each) => range(copies).map(() => ({ ...each })));
-  const timings = table
-    ? (await timeWhenQuiet(runtime, table, models, DISTURBED, onProgress)).timings
-    : await timeModels(runtime, models, onProgress);
-  const times = timings.map(({ medianMs }) => medianMs);
-  return { measuredMs: median(times.slice(0, copies)), originalMs: median(times.slice(copies)) };
+): Promise<{ own: Timed; original?: Timed }> {
+  const copies = original || isTight ? copiesFor(original ?? model) : 1;
+  const models = [model, original ?? []].flat().flatMap((each) => range(copies).map(() => ({ ...each })));
+  const timings = (await timeModels(runtime, models, onProgress)).map((timed) =>
+    table ? knowing(speedsOf(table), timed) : timed,
+  );
+  return { own: middleOf(timings.slice(0, copies)), original: original && middleOf(timings.slice(copies)) };
+}
+
+/** The factor by which the undisturbed device is not that of the table: it is another machine, or was busy for the table. */
+function changeSince(table: Table, { taken, quiet }: Timed): number {
+  const stated: Speeds = speedsOf(table);
+  return apart(quiet, stated) > DRIFT ? factorTo(quiet, taken) / factorTo(stated, taken) : 1;
 }
 
 /** The model's time, at the speed of the machine for which the target's budget is stated. */
@@ -108,12 +101,30 @@ export async function timeForBudget(
   onProgress: OnProgress,
 ): Promise<number> {
   const share = target.original && shareOf(target.asked);
-  if (share === undefined) {
-    const { measuredMs, factor } = await timeBesideTable(runtime, target, model, onProgress);
-    return measuredMs / factor;
+  const subject = share === undefined ? { ...target, original: undefined } : target;
+  const { own, original } = await timeOn(runtime, subject, model, onProgress);
+  if (original) return (own.quietMs * target.budgetMs!) / (share! * original.quietMs);
+  return own.quietMs / (target.isRelative ? changeSince(target.table, own) : 1);
+}
+
+/** Says which time a budget was judged by, and tells a busy machine from a slow model. */
+export function judgedOn(runtime: Target, timed: Timed, budgetMs: number | null, onProgress: OnProgress): Required<Judged> {
+  const { quietMs, medianMs, slowness } = timed;
+  const judgedBy = isCorrected(timed) ? 'corrected' : 'quiet';
+  const isClose = budgetMs !== null && quietMs > budgetMs && quietMs <= DISTURBED * budgetMs;
+  if (budgetMs !== null && (slowness > DISTURBED || (slowness > DRIFT && quietMs <= budgetMs && medianMs > budgetMs))) {
+    const whose =
+      quietMs <= budgetMs
+        ? 'The budget is kept once the machine is quiet.'
+        : isClose && judgedBy === 'corrected'
+          ? 'The miss is within the error of that correction: stop other work, and time it again.'
+          : 'It would miss the budget on a quiet machine too.';
+    const message =
+      `${nameOfMachine(runtime)} was busy, hot or saving power. On ${runtime.profile.name} the model took ${formatMs(medianMs)}, and is judged by ` +
+      `${formatMs(quietMs)}, ${judgedBy === 'quiet' ? 'its time in the quiet moments' : 'its time once corrected by the reference models'}. ${whose}`;
+    onProgress({ type: slowness > DISTURBED ? 'warning' : 'note', message });
   }
-  const { measuredMs, originalMs } = await timeBesideOriginal(runtime, target, model, onProgress);
-  return (measuredMs * target.budgetMs!) / (share * originalMs);
+  return { judgedBy, medianMs };
 }
 
 async function warnOfFallback(runtime: Target, model: Runnable, onProgress: OnProgress): Promise<void> {
@@ -127,47 +138,21 @@ async function warnOfFallback(runtime: Target, model: Runnable, onProgress: OnPr
   });
 }
 
-/** Returns the measurement, and the target as it stood at that moment. */
-async function measureAgainst(
-  runtime: Target | undefined,
-  target: RunTarget,
-  model: Runnable,
-  onProgress: OnProgress,
-): Promise<RunTarget & { measuredMs: number | null; originalMs?: number }> {
-  const { table } = target;
-  if (!runtime && target.isAtHand) return { ...target, measuredMs: null };
-  if (!runtime) {
-    const message = `The table is of another device (${describeDevice(table!.device)}). Run "trimtab measure" on the model there.`;
-    onProgress({ type: 'note', message });
-    return { ...target, measuredMs: null };
+/** The target as it stands once its model is timed. */
+function restated(runtime: Target, target: RunTarget, own: Timed, original: Timed | undefined, onProgress: OnProgress): RunTarget {
+  const [{ table, budgetMs }, share] = [target, shareOf(target.asked)];
+  if (original) return share === undefined ? target : { ...target, budgetMs: share * original.quietMs };
+  const factor = table ? changeSince(table, own) : 1;
+  if (factor === 1) return target;
+  const change = `${nameOfMachine(runtime)} now takes ${formatPercent(own.quiet[SMALL] / table!.referenceMs)} of the table's times`;
+  if (!target.isRelative) {
+    if (Math.max(factor, 1 / factor) > DISTURBED)
+      onProgress({ type: 'warning', message: `${change}, at its best. Profile it again for a table that holds.` });
+    return target;
   }
-  await warnOfFallback(runtime, model, onProgress);
-  if (target.original) {
-    const times = await timeBesideOriginal(runtime, target, model, onProgress);
-    const share = shareOf(target.asked);
-    return {
-      ...target,
-      ...times,
-      budgetMs: share === undefined ? target.budgetMs : share * times.originalMs,
-    };
-  }
-  if (!table) return { ...target, measuredMs: (await timeModels(runtime, [model], onProgress))[0].medianMs };
-  const { measuredMs, slowness, factor } = await timeBesideTable(
-    runtime,
-    { ...target, table },
-    model,
-    onProgress,
-  );
-  const change = `${nameOfMachine(runtime)} now takes ${formatPercent(slowness)} of the table's times`;
-  if (factor === 1) {
-    if (Math.abs(slowness - 1) > 2 * USUAL_DRIFT)
-      onProgress({ type: 'warning', message: `${change}. Other work or its power settings may be why.` });
-    return { ...target, measuredMs };
-  }
-  const budgetMs = factor * target.budgetMs!;
-  const message = `${change}, so the same share is ${formatMs(budgetMs)}, not ${formatMs(target.budgetMs!)}.`;
-  onProgress({ type: slowness > DISTURBED ? 'warning' : 'note', message });
-  return { ...target, table: atSpeed(table, factor * table.referenceMs), budgetMs, measuredMs };
+  const message = `${change}, so the same share is ${formatMs(factor * budgetMs!)}, not ${formatMs(budgetMs!)}.`;
+  onProgress({ type: factor > DISTURBED ? 'warning' : 'note', message });
+  return { ...target, table: atSpeeds(table!, own.quiet), budgetMs: factor * budgetMs! };
 }
 
 /** Without a runtime, it judges by the table. It also returns the table that the figures rest on. */
@@ -178,14 +163,14 @@ export async function judge(
   model: Runnable,
   onProgress: OnProgress,
 ): Promise<{ verdict: TargetResult; table?: Table }> {
-  const {
-    table,
-    budgetMs = null,
-    measuredMs,
-    originalMs,
-  } = await measureAgainst(runtime, target, model, onProgress);
-  const predictedMs = table ? predict(table, graph).latencyMs : null;
-  const met = budgetMs === null || (measuredMs ?? predictedMs ?? Infinity) <= budgetMs;
+  if (runtime) await warnOfFallback(runtime, model, onProgress);
+  else if (!target.isAtHand) {
+    const message = `The table is of another device (${describeDevice(target.table!.device)}). Run "trimtab measure" on the model there.`;
+    onProgress({ type: 'note', message });
+  }
+  const { own, original } = runtime ? await timeOn(runtime, target, model, onProgress) : { own: undefined, original: undefined };
+  const { table, budgetMs = null } = own ? restated(runtime!, target, own, original, onProgress) : target;
+  const [predictedMs, measuredMs] = [table ? predict(table, graph).latencyMs : null, own?.quietMs ?? null];
   return {
     verdict: {
       profile: target.profile.name,
@@ -193,9 +178,10 @@ export async function judge(
       budgetMs,
       predictedMs,
       measuredMs,
-      ...(originalMs && { originalMs }),
+      ...(own ? judgedOn(runtime!, own, budgetMs, onProgress) : { judgedBy: 'prediction' }),
+      ...(original && { originalMs: original.quietMs }),
       ...((runtime ?? table)?.device.softwareAdapter && { softwareAdapter: true }),
-      met,
+      met: budgetMs === null || (measuredMs ?? predictedMs ?? Infinity) <= budgetMs,
     },
     table,
   };

@@ -27,7 +27,7 @@ import {
 import type { RunResult } from './result.js';
 import type { Run } from './run.js';
 import { scoreRows } from './scores.js';
-import { compact, counted, digits, points, whole } from './words.js';
+import { compact, counted, digits, disturbanceOf, points, whole } from './words.js';
 
 function timeOf({ measuredMs, predictedMs }: TargetResult): number | null {
   return measuredMs ?? predictedMs;
@@ -196,12 +196,14 @@ function targetPart(run: Run, target: TargetResult, index: number): Content {
       : 'the table is of another device than the one that trained';
   const state =
     budgetMs !== null && html`: <span class="state ${met ? 'good' : 'bad'}">${met ? 'met' : 'missed'}</span>`;
+  const disturbance = disturbanceOf(target);
   if (!bars && !table && measuredMs !== null) return false;
   return [
     heading(html`On ${profile}${state}`),
     table &&
       remark(`${describeDevice(table.device)}, batch ${table.profile.batch}, ${table.profile.precision}`),
     bars,
+ disturbance && remark(`Of the measurement: ${disturbance}.`),
     measuredMs === null &&
       caution(
         html`The model was not timed, since ${cause}. Run ${code('trimtab measure model.onnx')} on the target

@@ -1,5 +1,7 @@
 /** Numbers and verdicts as the pages and the terminal write them. */
-import { formatPercent, roundTo } from '../support/numbers.js';
+import type { Judged } from '../onnx/manifest.js';
+import { DRIFT } from '../runtime/quiet.js';
+import { formatMs, formatPercent, roundTo } from '../support/numbers.js';
 
 export function whole(value: number): string {
   return Math.round(value).toLocaleString('en');
@@ -53,4 +55,16 @@ export function unitFor(times: number[]): TimeUnit {
 /** The query of a URL may be a signature. */
 export function withoutQueries(text: string): string {
   return text.replace(/(https?:\/\/[^\s?#]*)[?#]\S*/gi, '$1');
+}
+
+/** Which time `measuredMs` is, where the machine was disturbed enough for that to matter. */
+export function disturbanceOf({ measuredMs, medianMs, judgedBy }: Judged & { measuredMs: number | null }): string | undefined {
+  if (measuredMs === null || medianMs === undefined || medianMs <= DRIFT * measuredMs) return undefined;
+  const which = judgedBy === 'corrected' ? 'corrected for a busy machine' : "of the machine's quiet moments";
+  return `that time is ${which}; the median of all runs was ${formatMs(medianMs)}`;
+}
+
+export function disturbanceRows(target: Parameters<typeof disturbanceOf>[0]): [string, string][] {
+  const text = disturbanceOf(target);
+  return text ? [['', text]] : [];
 }

@@ -200,7 +200,7 @@ export async function timeBothPrecisions(
   models: [float: Runnable, lowered: Runnable],
   onProgress: OnProgress,
 ): Promise<[floatMs: number, loweredMs: number]> {
-  const [floatMs, ms] = (await timeModels(target, models, onProgress)).map((each) => each.medianMs);
+  const [floatMs, ms] = (await timeModels(target, models, onProgress)).map((each) => each.quietMs);
   const [precision, nodes] = 'converted' in facts ? ['float16', facts.converted] : ['int8', facts.quantised];
   if (ms > floatMs && nodes > 0) {
     const message =

@@ -7,7 +7,7 @@ import { readTable, type Table } from '../latency/table.js';
 import { qualityCheckSchema } from '../onnx/quality-check.js';
 import type { Config } from '../options/config.js';
 import { camelCase, kebabCase } from '../options/options.js';
-import { isTrusted } from '../quality/trust.js';
+import { isTrusted } from '../latency/calibrate.js';
 import type { TargetResult } from '../quality/verdict.js';
 import type { RunResult } from '../report/result.js';
 import { runPage } from '../report/run-page.js';

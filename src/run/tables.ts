@@ -1,33 +1,29 @@
 /** Where a run gets its latency table: from the user, or from this machine by way of a cache. */
 import { existsSync } from 'node:fs';
 import { availableParallelism } from 'node:os';
-import { dirname, join } from 'node:path';
-import { z } from 'zod';
+import { dirname } from 'node:path';
 import type { Graph } from '../graph/ir.js';
 import { profilingAdvice } from '../latency/advice.js';
 import { allKernelsOf } from '../latency/kernels.js';
 import { missingKeys, Predictor } from '../latency/predict.js';
-import { extendTable, needsCalibration, type Profiled, type ProfilingJob } from '../latency/profiler.js';
+import { extendTable, needsCalibration, type ProfilingJob } from '../latency/profiler.js';
+import { cachePath } from '../latency/reuse.js';
+import { withStopwatch } from '../latency/stopwatch.js';
 import { hasSurveyed, type Survey } from '../latency/surveys.js';
-import { atSpeed, readTable, writeTable, type Table } from '../latency/table.js';
-import { timeWhenQuiet, USUAL_DRIFT } from '../latency/verify.js';
-import { isTrusted } from '../quality/trust.js';
-import { describeDevice, type Device } from '../runtime/device.js';
+import { atSpeeds, readTable, speedsOf, writeTable, type Table } from '../latency/table.js';
+import { isTrusted } from '../latency/calibrate.js';
+import type { Device } from '../runtime/device.js';
 import { defaultProfile } from '../runtime/fallback.js';
 import { physicalCores } from '../runtime/hardware.js';
 import type { Precision } from '../onnx/traits.js';
 import { atPrecision, loadProfile, runsAlike, type Profile } from '../runtime/profile.js';
-import { DISTURBED } from '../runtime/rounds.js';
+import { apart, DRIFT, SMALL } from '../runtime/quiet.js';
 import type { Runnable } from '../runtime/runnable.js';
 import { nameOfMachine, withTarget, type Placed, type Target } from '../runtime/target.js';
-import { cacheFolder } from '../support/cache-folder.js';
-import { sha256Of } from '../support/digest.js';
-import { ifPossible, InputError, listSome, messageOf } from '../support/errors.js';
+import { InputError, listSome, messageOf } from '../support/errors.js';
 import { makeFolder } from '../support/files.js';
-import { readJson } from '../support/formats.js';
 import { formatPercent } from '../support/numbers.js';
 import type { OnProgress } from '../support/progress.js';
-import { writeJson } from '../support/write.js';
 import { checkSameInput } from './resume.js';
 import type { RunFolder } from './run-folder.js';
 
@@ -125,8 +121,8 @@ export async function completed(
   job: Pick<ProfilingJob, 'kernels' | 'surveys'>,
   onProgress: OnProgress,
 ): Promise<Table> {
-  const extension = { ...job, graphs: [], table, force: true, save: () => {} };
-  return (await withTarget(profile, (target) => extendAtUsualSpeed(target, extension, onProgress))).table;
+  const extension = { ...job, graphs: [], table, force: true, keepsSpeed: true, save: () => {} };
+  return (await withTarget(profile, (target) => extendTable(target, extension, onProgress))).table;
 }
 
 /** This machine's table. */
@@ -154,7 +150,8 @@ export async function localTable(
     });
 
   let table = existsSync(path) ? attempt(() => readTable(path)) : undefined;
-  if (table && !table.calibrations.every(isTrusted)) {
+  const reuse = table?.calibrations.every(isTrusted) ?? true;
+  if (!reuse) {
     onProgress({
       type: 'note',
       message: 'The cached table predicted badly, so the target is profiled again.',
@@ -163,11 +160,11 @@ export async function localTable(
   }
   if (table) {
     onProgress({ type: 'note', message: `Using the cached table ${path}` });
-    const { slowness } = await timeWhenQuiet(target, table, [], DISTURBED, onProgress);
-    if (Math.abs(slowness - 1) > USUAL_DRIFT) {
-      const message = `${nameOfMachine(target)} now takes ${formatPercent(slowness)} of the table's times; scaling them to match.`;
+    const quiet = await withStopwatch(target, speedsOf(table), (stopwatch) => Promise.resolve(stopwatch.quiet));
+    if (apart(quiet, speedsOf(table)) > DRIFT) {
+      const message = `${nameOfMachine(target)} now takes ${formatPercent(quiet[SMALL] / table.referenceMs)} of the table's times; scaling them to match.`;
       onProgress({ type: 'note', message });
-      save((table = atSpeed(table, slowness * table.referenceMs)));
+      save((table = atSpeeds(table, quiet)));
     }
   }
   const lacking = (made: Table): string[] => missingKeys(made, allKernelsOf(space, made.profile.batch));
@@ -177,9 +174,9 @@ export async function localTable(
     !needsCalibration(made, space) &&
     surveys.every((each) => hasSurveyed(made, each));
   if (table && isComplete(table)) return table;
-  ({ table } = await extendAtUsualSpeed(
+  ({ table } = await extendTable(
     target,
-    { graphs: [space], surveys, table, force: true, save },
+    { graphs: [space], surveys, table, reuse, force: true, save },
     onProgress,
   ));
   if (lacking(table).length === 0) return table;
@@ -188,35 +185,3 @@ export async function localTable(
   );
 }
 
-/** So that a machine which has become slower for good stops being waited for. */
-const SPEEDS_KEPT = 5;
-
-/** A cache that cannot be read or written costs time, never the run. */
-export function cachePath(target: Target, subfolder = ''): string {
-  const { profile, device } = target;
-  // Devices of two names may describe themselves alike, and yet be set to different speeds.
-  const digest = sha256Of(
-    JSON.stringify([profile, describeDevice(device), ...(target.isRemote ? [target.name] : [])]),
-  );
-  return join(cacheFolder(), subfolder, `${profile.provider}-${digest.slice(0, 12)}.json`);
-}
-
-/**
- * A disturbance that lasts through a whole profiling looks like the machine's own speed. Only the reference's times
- * in earlier profilings can show it.
- */
-export async function extendAtUsualSpeed(
-  target: Target,
-  job: ProfilingJob,
-  onProgress: OnProgress,
-): Promise<Profiled> {
-  const path = cachePath(target, 'speeds');
-  const earlier = ifPossible(() => z.array(z.number().positive()).parse(readJson(path, 'cache file'))) ?? [];
-  const usualMs = earlier.length > 0 ? Math.min(...earlier) : undefined;
-  const profiled = await extendTable(target, { ...job, usualMs }, onProgress);
-  ifPossible(() => {
-    makeFolder(dirname(path));
-    writeJson(path, [...earlier, profiled.slowness * profiled.table.referenceMs].slice(-SPEEDS_KEPT));
-  });
-  return profiled;
-}

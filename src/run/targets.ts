@@ -119,7 +119,7 @@ export async function profileTargets(
       target.table = await withTarget(profile, (runtime) => localTable(runtime, subject, onProgress));
     else if (!survey || hasSurveyed(table, survey)) continue;
     else if (isTimed) {
-      const message = `${lack}. Measuring ${remainingOf(survey, table)} kernels into the run's own copy, which can take minutes. --no-verify goes by the table as it is.`;
+      const message = `${lack}. Measuring up to ${remainingOf(survey, table)} kernels into the run's own copy, which can take minutes. --no-verify goes by the table as it is.`;
       onProgress({ type: 'note', message });
       target.table = await completed(profile, table, { surveys: [survey] }, onProgress);
     } else {

@@ -9,7 +9,7 @@ import { captureStderr } from './log-file.js';
 import { answerCalls } from './process.js';
 import type { Profile } from './profile.js';
 import { PROVIDERS } from './providers.js';
-import { withoutWaits, type Clock } from './slices.js';
+import { busyClockOf } from './slices.js';
 import { keepHalvesAsBits } from './tensors.js';
 
 function processorMs(): number {
@@ -25,14 +25,11 @@ async function open(profile: Profile): Promise<Platform> {
   const threads = profile.threads === 'all' ? physicalCores() : profile.threads;
   const { node } = process.versions;
   ort.env.wasm.numThreads = threads;
-  const clock = { now: () => performance.now(), stepMs: 0 };
   const isOneThread = threads === 1 && !PROVIDERS[profile.provider].isAccelerator;
-  let workClock: Clock | undefined;
   return {
     ort,
     threads,
-    clock,
-    ...(isOneThread && { workClock: () => (workClock ??= withoutWaits(clock, processorMs)) }),
+    clock: { now: () => performance.now(), stepMs: 0, busy: isOneThread ? busyClockOf(processorMs) : undefined },
     captureLog: captureStderr,
     locate: ({ folder, files }) =>
       isWasm ? files.map((path) => ({ path, data: readFileSync(resolve(folder, path)) })) : resolve(folder),

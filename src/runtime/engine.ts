@@ -9,15 +9,13 @@ import { nodesOnCpu, type PlacedNode } from './placement.js';
 import type { Profile } from './profile.js';
 import { PROVIDERS } from './providers.js';
 import type { Runnable } from './runnable.js';
-import { timeSlice, type Clock, type Timed } from './slices.js';
+import { timeSlice, type Clock, type Slice, type Timed } from './slices.js';
 import { feedsFor, floatsIn, tensorsOf } from './tensors.js';
 
 /** What differs between Node and a browser. */
 export interface Platform {
   ort: typeof Ort;
   clock: Clock;
-  /** Where one thread does all of a run: a clock that leaves out its waits for the processor. */
-  workClock?: () => Clock;
   threads: number;
   /** Where a session finds a model's external data: in a folder, or file by file. */
   locate(data: NonNullable<Runnable['externalData']>): string | Ort.ExternalDataFileType[];
@@ -119,12 +117,14 @@ export class Engine {
     });
   }
 
-  /** Gives each model in turn a slice of time, and returns the milliseconds of its runs. */
-  async time(ids: number[], sliceMs: number, skipsWaits = false): Promise<number[][]> {
-    const clock = (skipsWaits && this.platform.workClock?.()) || this.platform.clock;
-    const slices: number[][] = [];
+  /** Gives each model in turn its slice of time. */
+  async time(ids: number[], sliceMs: number | number[]): Promise<Slice[]> {
+    const slices: Slice[] = [];
     try {
-      for (const id of ids) slices.push(await timeSlice(this.loaded.get(id)!, sliceMs, clock));
+      for (const [visit, id] of ids.entries()) {
+        const ms = Array.isArray(sliceMs) ? sliceMs[visit] : sliceMs;
+        slices.push(await timeSlice(this.loaded.get(id)!, ms, this.platform.clock));
+      }
     } catch (error) {
       // Each of them has run before, on the same inputs.
       throw new Crash(messageOf(error));

@@ -1,21 +1,33 @@
+/** Times whole models, as their caller sees them, and for the undisturbed device. */
 import { orThrow } from '../support/errors.js';
-import { lazily, mean, median, quantile, roundTo } from '../support/numbers.js';
+import { lazily, mean, median, quantile, range, roundTo } from '../support/numbers.js';
 import type { OnProgress } from '../support/progress.js';
 import { Random } from '../support/random.js';
 import { currentPatience } from './patience.js';
-import { DISTURBED, inGroups, Loaded, warmUpSliceMs } from './rounds.js';
+import {
+  DISTURBED,
+  quietest,
+  slownessOf,
+  statedMs,
+  takenFrom,
+  type Speeds,
+  type Taken,
+  type Visit,
+} from './quiet.js';
+import { References } from './references.js';
+import { inGroups, Loaded, runMsOf, warmUpSliceMs } from './rounds.js';
 import type { Runnable } from './runnable.js';
-import type { LocalTarget, PlacedNode, Target, Timing } from './target.js';
+import type { LocalTarget, Target, Timed, Timing } from './target.js';
 
 const MOST_MODELS = 100;
-/** A lone model gets this many slices a round: about 2 seconds in all, which outlasts most disturbances. */
+/** A lone model gets this many slices a round: about 2 seconds in all. */
 const SLICES_IN_A_ROUND = 25;
-/** Disturbances prolong a measurement to at most this many times its rounds. */
-const MOST_PROLONGED = 4;
+/** Without a quiet moment, a measurement goes on to at most this many times its rounds, and is then corrected. */
+const MOST_PROLONGED = 3;
 /** A slow model makes do with a quarter of the rounds, once they have taken this many slices. */
 const ENOUGH_SLICES = 1500;
-/** With no more of the slices disturbed, the median lies among the quiet runs. */
-const MOST_DISTURBED_SHARE = 0.25;
+/** The references are visited after about this many slices. */
+const SLICES_IN_A_BLOCK = 15;
 /** On a quiet machine, the minimum and the 90th percentile lie within about a tenth of the median. */
 const NOISY_SPREAD = 1.3;
 
@@ -24,18 +36,19 @@ export function isNoisy({ minMs, medianMs, p90Ms }: Timing): boolean {
   return p90Ms > NOISY_SPREAD * medianMs || medianMs > NOISY_SPREAD * minMs;
 }
 
-/** `medians` are those of each model's slices. */
-function isDisturbed(medians: number[][]): boolean {
-  const shares = medians.map((times) => {
-    const limit = DISTURBED * quantile(times, 0.1);
-    return mean(times.map((time) => Number(time > limit)));
-  });
-  return mean(shares) > MOST_DISTURBED_SHARE;
+/** The machine had no quiet moment, so the undisturbed time is inferred from the references. */
+export function isCorrected({ taken, quiet }: Pick<Timed, 'taken' | 'quiet'>): boolean {
+  return slownessOf(taken, quiet) > DISTURBED;
 }
 
-function summarise(times: number[], cpuFallback: PlacedNode[]): Timing {
-  const [medianMs, p90Ms, p99Ms, minMs] = [0.5, 0.9, 0.99, 0].map((q) => roundTo(quantile(times, q), 5));
-  return { medianMs, p90Ms, p99Ms, minMs, runs: times.length, cpuFallback };
+function stated(medianMs: number, taken: Taken, quiet: Speeds): Pick<Timed, 'quietMs' | 'slowness' | 'taken' | 'quiet'> {
+  const quietMs = roundTo(statedMs(taken, quiet), 5);
+  return { quietMs, slowness: roundTo(medianMs / quietMs, 3), taken, quiet };
+}
+
+/** The same timing, given that the device is also known to reach the speeds `known`. */
+export function knowing(known: Speeds, timed: Timed): Timed {
+  return { ...timed, ...stated(timed.medianMs, timed.taken, quietest(timed.quiet, known)) };
 }
 
 async function timeLoaded(
@@ -43,39 +56,56 @@ async function timeLoaded(
   group: Runnable[],
   loaded: Loaded,
   report: (share: number, detail?: string) => void,
-): Promise<(Timing | Error)[]> {
+): Promise<(Timed | Error)[]> {
   const { effort } = target.profile;
   const sliceMs = effort.sliceMs * Math.max(2, SLICES_IN_A_ROUND / group.length);
-  const random = new Random('measure');
+  const [random, references] = [new Random('measure'), await References.load(target)];
   const working = (): Runnable[] => group.filter((model) => !loaded.failureOf(model));
-  const slices = new Map(group.map((model) => [model, [] as number[][]]));
-  const medians = new Map(group.map((model) => [model, [] as number[]]));
+  const records = new Map(group.map((model) => [model, { runs: [] as number[][], visits: [] as Visit[] }]));
+  const takenOf = (model: Runnable): Taken => takenFrom(records.get(model)!.visits, model.bytes).taken;
   const warm = await loaded.time(working(), warmUpSliceMs(target, group.length));
-  const affordable = (ENOUGH_SLICES * effort.sliceMs) / mean(warm?.length ? warm.map(median) : [0]);
+  const runMs = mean(warm?.length ? warm.map(({ times }) => median(times)) : [0]);
+  const affordable = (ENOUGH_SLICES * effort.sliceMs) / runMs;
   const rounds = Math.min(2 * effort.rounds, Math.ceil(Math.max(effort.rounds / 2, 6, affordable)));
+  const together = Math.ceil((SLICES_IN_A_BLOCK * effort.sliceMs) / (sliceMs + runMs));
   const patience = currentPatience();
-  for (let round = 0; working().length > 0;) {
+  for (let round = 0; working().length > 0; ) {
     const [order, start] = [random.shuffled(working()), performance.now()];
-    const times = await loaded.time(order, sliceMs);
-    if (!times) continue;
-    order.forEach((model, index) => {
-      slices.get(model)!.push(times[index]);
-      medians.get(model)!.push(median(times[index]));
-    });
+    const blocks = range(Math.ceil(order.length / together)).map((block) =>
+      order.slice(block * together, (block + 1) * together),
+    );
+    const timed = await references.beside(loaded, blocks, sliceMs);
+    if (!timed) continue;
+    timed.forEach(({ slices, ...moment }, block) =>
+      slices.forEach((slice, index) => {
+        const { runs, visits } = records.get(blocks[block][index])!;
+        runs.push(slice.times);
+        visits.push({ ms: runMsOf(slice), wholeMs: runMsOf(slice), ...moment });
+      }),
+    );
     // All the further rounds are one attempt.
     if (++round > rounds) patience.spend(performance.now() - start, 0);
     const mayWait = round < MOST_PROLONGED * rounds && patience.allows();
-    if (round >= rounds && !(mayWait && isDisturbed(order.map((model) => medians.get(model)!)))) {
+    const lacksQuiet = (model: Runnable): boolean =>
+      isCorrected({ taken: takenOf(model), quiet: references.pace.quiet });
+    if (round >= rounds && !(mayWait && order.some(lacksQuiet))) {
       if (round > rounds) patience.spend(0);
       break;
     }
     report(Math.min(round, rounds - 1) / rounds, round >= rounds ? patience.status : undefined);
   }
   report(1);
-  const results: (Timing | Error)[] = [];
+  await references.release();
+  const results: (Timed | Error)[] = [];
   for (const model of group) {
-    const cpuFallback = await loaded.cpuFallback(model);
-    results.push(loaded.failureOf(model) ?? summarise(slices.get(model)!.flat(), cpuFallback));
+    const [cpuFallback, times] = [await loaded.cpuFallback(model), records.get(model)!.runs.flat()];
+    const [medianMs, p90Ms, p99Ms, minMs] = [0.5, 0.9, 0.99, 0].map((q) => roundTo(quantile(times, q), 5));
+    results.push(
+      loaded.failureOf(model) ?? {
+        ...stated(medianMs, takenOf(model), references.pace.quiet),
+        ...{ medianMs, p90Ms, p99Ms, minMs, runs: times.length, cpuFallback },
+      },
+    );
   }
   return results;
 }
@@ -85,22 +115,19 @@ export function timeGroup(
   target: Target,
   group: Runnable[],
   report: (share: number, detail?: string) => void,
-): Promise<(Timing | Error)[]> {
+): Promise<(Timed | Error)[]> {
   if (target.isRemote) return target.timeGroup(group, report);
   return Loaded.with(target, group, (loaded) => timeLoaded(target, group, loaded, report));
 }
 
-/**
- * Times whole models, as their caller sees them. Every run counts, and none is corrected: a disturbance is
- * answered with more rounds. A model that is refused, crashes or hangs gets its error in place of a timing.
- */
+/** A model that is refused, crashes or hangs gets its error in place of a timing. */
 export async function timeEach(
   target: Target,
   models: (() => Runnable)[],
   onProgress: OnProgress,
-): Promise<(Timing | Error)[]> {
+): Promise<(Timed | Error)[]> {
   const stage = `Timing on ${target.profile.name}`;
-  const results: (Timing | Error)[] = [];
+  const results: (Timed | Error)[] = [];
   const report = (done: number, detail?: string): void =>
     onProgress({ type: 'progress', stage, done, total: models.length, detail });
   report(0);
@@ -122,7 +149,7 @@ export async function timeModels(
   target: Target,
   models: Runnable[],
   onProgress: OnProgress,
-): Promise<Timing[]> {
+): Promise<Timed[]> {
   return (
     await timeEach(
       target,

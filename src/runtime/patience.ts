@@ -1,6 +1,6 @@
 /**
  * All the waiting of a run for a quiet machine comes out of one account, which is kept with the asynchronous context.
- * Each place that waits has its own idea of how long a disturbance lasts, and asks here before every attempt.
+ * Each place that waits asks here before every attempt.
  */
 import { AsyncLocalStorage } from 'node:async_hooks';
 import { ignoreProgress, type OnProgress } from '../support/progress.js';
@@ -28,9 +28,9 @@ export class Patience {
     private readonly onProgress: OnProgress = ignoreProgress,
   ) {}
 
-  /** Whether another attempt may begin, for work that has this share of the limit. */
-  allows(share = 1): boolean {
-    return this.waited.ms < share * this.limitMs;
+  /** Whether another attempt may begin. */
+  allows(): boolean {
+    return this.waited.ms < this.limitMs;
   }
 
   spend(ms: number, attempts = 1): void {
@@ -40,12 +40,12 @@ export class Patience {
     if (passes(this.limitMs)) {
       const message =
         `${WAITING} has used up its ${seconds(this.limitMs)}, by attempt ${Math.max(before.attempts + 1, this.waited.attempts)}. ` +
-        'Times are now taken as they come, and may be too high. Stop other work, or raise --max-wait.';
+        'Times are now corrected by the references, which is less exact. Stop other work, or raise --max-wait.';
       this.onProgress({ type: 'warning', message });
     } else if (passes(SILENT_MS) && this.allows()) {
       const message =
         `The machine is busy. Waiting for it takes at most ${seconds(this.limitMs)} in all. ` +
-        'Stop other work, or give --max-wait 0 to take the times as they come.';
+        'Stop other work, or give --max-wait 0 to have the times corrected.';
       this.onProgress({ type: 'note', message });
     }
   }

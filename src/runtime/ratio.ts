@@ -1,6 +1,6 @@
 /** The ratio of two models' times, from visits that follow each other, so that whatever slows one slows the other. */
-import { median, range } from '../support/numbers.js';
-import { warmUp, withLoaded } from './rounds.js';
+import { median, range, sum } from '../support/numbers.js';
+import { runMsOf, warmUp, withLoaded } from './rounds.js';
 import type { Runnable } from './runnable.js';
 import type { LocalTarget } from './target.js';
 
@@ -30,13 +30,10 @@ export function trialOf(target: LocalTarget, models: [Runnable, Runnable]): Prom
     const pairs: number[][] = [];
     let spentMs = 0;
     while (pairs.length < FEWEST_ROUNDS || (pairs.length < 2 * rounds && spentMs < ENOUGH_MS)) {
-      const [a, b, secondB, secondA] = await target.time(
-        [...ids, ...ids.toReversed()],
-        SLICES * sliceMs,
-        true,
-      );
-      pairs.push([a, b].map(median), [secondA, secondB].map(median));
-      for (const times of [a, b, secondB, secondA]) spentMs += times.reduce((total, ms) => total + ms, 0);
+      const slices = await target.time([...ids, ...ids.toReversed()], SLICES * sliceMs);
+      const [a, b, secondB, secondA] = slices.map(runMsOf);
+      pairs.push([a, b], [secondA, secondB]);
+      spentMs += sum(slices.flatMap(({ times }) => times));
     }
     const [firstMs, secondMs] = range(2).map((model) => median(pairs.map((pair) => pair[model])));
     return { firstMs, secondMs, logRatio: median(pairs.map(([first, second]) => Math.log(second / first))) };

@@ -1,6 +1,7 @@
-/** Timing relative to a reference model, as a table needs it. `latency/stopwatch.ts` has the method. */
+/** Timing beside the references, as a table needs it. `latency/stopwatch.ts` has the method. */
 import type { OnProgress } from '../support/progress.js';
 import type { PlacedNode } from './placement.js';
+import type { Speeds, Taken } from './quiet.js';
 import type { Runnable } from './runnable.js';
 
 /** Something to time: a model, less its twin, for each of the `copies` that it holds. */
@@ -10,37 +11,35 @@ export interface Trial {
   copies: number;
 }
 
-/** Times are multiples of the reference's. */
 export interface Reading {
-  /** One for each round that counted. */
+  /** Noise can take what costs nothing below 0, which reads as 0. */
+  taken: Taken;
+  /** One for each round that counted, and the standard error of their median. Both are at the speeds of `taken`. */
   samples: number[];
-  /** Their median, and its standard error. Noise can take what costs nothing below 0, which reads as 0. */
-  value: number;
-  error: number;
-  /** The reference's own time at those moments. */
-  referenceMs: number;
+  errorMs: number;
   cpuFallback: PlacedNode[];
 }
 
+/** As shares of the profile's. */
 export interface Effort {
-  /** The share of the profile's rounds after which a precise reading may end. */
+  /** The rounds after which a precise reading may end, and after which any does. */
   leastShare: number;
-  /** How long one disturbance is waited out. */
-  patienceMs: number;
-  /** The share of the run's whole bound on waiting, past which none is. */
-  waitShare: number;
+  mostShare: number;
+  sliceShare: number;
 }
 
 export interface Stopwatch {
-  /** The reference's median time, over all the undisturbed moments so far. */
-  readonly referenceMs: number;
+  /** The undisturbed speeds, by all that is known so far. */
+  readonly quiet: Speeds;
+  /** The best since it started. */
+  readonly seen: Speeds;
   readonly isQuiet: boolean;
   /** A reading may be asked for while another is under way, and then waits its turn. */
   readonly hasQueue: boolean;
-  /** By what is known now of the machine's usual speed. */
-  wasDisturbed(reading: Reading): boolean;
-  /** Times the reference until it is as fast as `usualMs` has it, or the effort allows no more waiting. */
-  waitFor(usualMs: number, effort: Effort, onProgress: OnProgress): Promise<void>;
+  /** How many times as long it took as on the undisturbed device. */
+  slownessOf(reading: Reading): number;
+  /** Times the references until the first takes at most `limitMs`, or the run may wait no longer. */
+  waitFor(limitMs: number, onProgress: OnProgress): Promise<void>;
   /** A reading of each trial, or the error that it met. `onShare` hears how much of the work is done. */
   read(trials: Trial[], effort: Effort, onShare?: (share: number) => void): Promise<(Reading | Error)[]>;
   /** Reads any number of things, a group at a time and in their order. `onDone` hears how many are finished. */
@@ -50,4 +49,6 @@ export interface Stopwatch {
     effort: Effort,
     onDone: (count: number) => void,
   ): AsyncGenerator<[T, Reading | Error][]>;
+  /** Frees its references. */
+  stop(): Promise<void>;
 }

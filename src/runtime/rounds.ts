@@ -1,11 +1,11 @@
 /** Interleaved timing: many short visits in shuffled order, so that drift and noise hit all models alike. */
 import { InputError } from '../support/errors.js';
 import { MEGABYTE } from '../support/files.js';
+import { median } from '../support/numbers.js';
 import type { Runnable } from './runnable.js';
+import type { Slice } from './slices.js';
 import { RuntimeFailure, type LocalTarget, type PlacedNode, type Target } from './target.js';
 
-/** A time this far above the usual is past the drift of a quiet machine, and well short of a neighbour's effect. */
-export const DISTURBED = 1.12;
 /** Bounds the memory of the runtime, which holds each weight several times over. */
 const MOST_GROUP_BYTES = 100 * MEGABYTE;
 /** V8 takes a few hundred milliseconds to optimise the JavaScript and WebAssembly of a run. */
@@ -46,6 +46,14 @@ export async function warmUp(target: LocalTarget, ids: number[]): Promise<void> 
 
 export function warmUpSliceMs({ profile }: Target, models: number): number {
   return (WARM_UP_SLICES * profile.effort.sliceMs) / models;
+}
+
+/**
+ * A run's time without its waits for the processor. Short runs seldom meet one, so their median has none, but a long
+ * run meets them every time.
+ */
+export function runMsOf({ times, workMs = Infinity }: Slice): number {
+  return Math.min(median(times), workMs || Infinity);
 }
 
 /** Models on a target, of which any may be refused, crash or hang without harm to the others. */
@@ -94,8 +102,8 @@ export class Loaded {
     return (await this.guarded([model], () => this.target.cpuFallback(this.ids.get(model)!), model)) ?? [];
   }
 
-  /** The times of each visit's runs, or nothing if one of the models failed. A number is a model loaded elsewhere. */
-  time(visits: (Runnable | number)[], sliceMs: number): Promise<number[][] | undefined> {
+  /** The slice of each visit, or nothing if one of the models failed. A number is a model loaded elsewhere. */
+  time(visits: (Runnable | number)[], sliceMs: number | number[]): Promise<Slice[] | undefined> {
     const ids = visits.map((visit) => (typeof visit === 'number' ? visit : this.ids.get(visit)!));
     return this.guarded([...this.ids.keys()], () => this.target.time(ids, sliceMs));
   }

@@ -4,6 +4,15 @@ export interface Clock {
   now(): number;
   /** The smallest step that it shows. */
   stepMs: number;
+  /** Where one thread does all of a run: the processor time of the process. */
+  busy?: () => number;
+}
+
+export interface Slice {
+  /** The milliseconds of its runs: at least one. */
+  times: number[];
+  /** The processor time of a run, where that is known. It counts other threads too, such as the garbage collector's. */
+  workMs?: number;
 }
 
 export interface Timed {
@@ -12,8 +21,8 @@ export interface Timed {
   lastRunMs: number;
 }
 
-/** Refilling the caches is a negligible part of a run that takes longer. */
-const SLOW_RUN_MS = 20;
+/** Refilling the caches is a negligible part of a run that takes longer than either. */
+const SLOW_RUN = { ms: 20, slices: 10 };
 /** A sample is then off by at most 2.5%, and as often up as down. */
 const LEAST_STEPS = 40;
 const STEPS_WATCHED = 15;
@@ -31,40 +40,26 @@ export function clockOf(now: () => number): Clock {
   return { now, stepMs: steps.sort((a, b) => a - b)[STEPS_WATCHED >> 1] };
 }
 
-/**
- * A clock that stands still while other work has the processor. `busy` is the processor time of the process. It counts
- * other threads too, such as the garbage collector's, so a span takes the lesser of the two.
- */
-export function withoutWaits(clock: Clock, busy: () => number): Clock {
-  if (clockOf(busy).stepMs > COARSEST_BUSY_MS) return clock;
-  let [total, lastNow, lastBusy] = [0, clock.now(), busy()];
-  function now(): number {
-    const [time, worked] = [clock.now(), busy()];
-    total += Math.min(time - lastNow, worked - lastBusy);
-    // Reading the processor time takes microseconds, which belong to no run.
-    [lastNow, lastBusy] = [clock.now(), worked];
-    return total;
-  }
-  return { ...clock, now };
+/** Undefined where the processor time of the process is too coarse to say anything of a slice. */
+export function busyClockOf(busy: () => number): Clock['busy'] {
+  return clockOf(busy).stepMs > COARSEST_BUSY_MS ? undefined : busy;
 }
 
-/**
- * The milliseconds of each run. Where the clock is too coarse for one run, a sample is the mean of several.
- * The first run of a fast model is not counted: it refills the caches.
- */
-export async function timeSlice(model: Timed, sliceMs: number, clock: Clock): Promise<number[]> {
-  if (model.lastRunMs <= SLOW_RUN_MS) await model.run();
+/** Where the clock is too coarse for one run, a sample is the mean of several. The first run of a fast model is not counted. */
+export async function timeSlice(model: Timed, sliceMs: number, clock: Clock): Promise<Slice> {
+  if (model.lastRunMs <= Math.min(SLOW_RUN.ms, SLOW_RUN.slices * sliceMs)) await model.run();
   const times: number[] = [];
+  const busyBefore = clock.busy?.();
   const first = clock.now();
-  let [start, runs] = [first, 0];
+  let [start, runs, allRuns] = [first, 0, 0];
   while (times.length === 0 || start - first < sliceMs) {
     await model.run();
     const end = clock.now();
-    runs++;
+    [runs, allRuns] = [runs + 1, allRuns + 1];
     if (end - start < LEAST_STEPS * clock.stepMs) continue;
     times.push((end - start) / runs);
     [start, runs] = [end, 0];
   }
   model.lastRunMs = times.at(-1)!;
-  return times;
+  return { times, ...(clock.busy && { workMs: (clock.busy() - busyBefore!) / allRuns }) };
 }

@@ -9,6 +9,7 @@ import { causeIn, type Host, type Started } from './host.js';
 import type { PlacedNode } from './placement.js';
 import { timeoutMsOf, type Profile } from './profile.js';
 import type { Runnable } from './runnable.js';
+import type { Slice } from './slices.js';
 
 /** `model` crashed the runtime, or hung it. The target goes on working, and the other models stay loaded. */
 export class RuntimeFailure extends Error {
@@ -78,26 +79,27 @@ export class Supervisor {
    * One call times them all, since messages between the slices would disturb them. If it fails, they are timed
    * one by one: that finds the model at fault, or shows that there is none.
    */
-  async time(ids: number[], sliceMs: number, skipsWaits = false): Promise<number[][]> {
+  async time(ids: number[], sliceMs: number | number[]): Promise<Slice[]> {
+ const lengths = Array.isArray(sliceMs) ? sliceMs : ids.map(() => sliceMs);
     const entries = ids.map((id) => this.entry(id));
     const warmUpMs = WARM_UP_MS / ids.length;
     const restore = async (entry: Entry): Promise<void> => {
-      if (await this.place(entry)) await this.timeLoaded([entry], warmUpMs);
+      if (await this.place(entry)) await this.timeLoaded([entry], [warmUpMs]);
     };
     if (entries.length > 1) {
       for (const entry of entries) await this.blaming(entry, () => restore(entry));
       try {
         if (entries.every(({ engine }) => engine === this.engine))
-          return await this.timeLoaded(entries, sliceMs, skipsWaits);
+          return await this.timeLoaded(entries, lengths);
       } catch (error) {
         if (!(error instanceof Crash)) throw error;
         this.onProgress({ type: 'note', message: `${causeIn(error)}. Trying its models one by one.` });
       }
     }
-    const slices: number[][] = [];
-    for (const entry of entries) {
-      const timeAlone = (): Promise<number[][]> =>
-        restore(entry).then(() => this.timeLoaded([entry], sliceMs, skipsWaits));
+    const slices: Slice[] = [];
+    for (const [visit, entry] of entries.entries()) {
+      const timeAlone = (): Promise<Slice[]> =>
+        restore(entry).then(() => this.timeLoaded([entry], [lengths[visit]]));
       slices.push(...(await this.blaming(entry, timeAlone)));
     }
     return slices;
@@ -143,10 +145,10 @@ export class Supervisor {
     return true;
   }
 
-  private timeLoaded(entries: Entry[], sliceMs: number, skipsWaits = false): Promise<number[][]> {
-    const expectedMs = sum(entries.map(({ loadMs }) => sliceMs + RUNS_PAST_A_SLICE * loadMs));
+  private timeLoaded(entries: Entry[], lengths: number[]): Promise<Slice[]> {
+    const expectedMs = sum(lengths) + RUNS_PAST_A_SLICE * sum(entries.map(({ loadMs }) => loadMs));
     const ids = entries.map(({ id }) => id);
-    return this.engine.callWithin(this.timeoutMs + expectedMs, 'time', ids, sliceMs, skipsWaits);
+    return this.engine.callWithin(this.timeoutMs + expectedMs, 'time', ids, lengths);
   }
 
   /** Does something with one model in a live engine, and holds that model responsible for what goes wrong. */

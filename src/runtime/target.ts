@@ -9,8 +9,11 @@ import type { Host } from './host.js';
 import { nodeHost } from './node-host.js';
 import type { PlacedNode } from './placement.js';
 import type { Profile } from './profile.js';
+import type { Speeds, Taken } from './quiet.js';
 import type { Stopwatch } from './readings.js';
 import type { Runnable } from './runnable.js';
+import type { Slice } from './slices.js';
+import { speedMemoryOf, type SpeedMemory } from './speed-memory.js';
 import { Supervisor } from './supervisor.js';
 
 export type { ServeOptions } from './browser/server.js';
@@ -38,22 +41,25 @@ interface Runner {
 
 export interface LocalTarget extends Runner {
   isRemote?: false;
-  /**
-   * Gives each model in turn a slice of time, and returns the milliseconds of its runs: at least one. `skipsWaits`
-   * leaves out the time in which other work had the processor, where the target can tell.
-   */
-  time(ids: number[], sliceMs: number, skipsWaits?: boolean): Promise<number[][]>;
+  /** Gives each model in turn a slice of time, of one length or each of its own. */
+  time(ids: number[], sliceMs: number | number[]): Promise<Slice[]>;
+  /** Absent for a served page, which may be open on any device. */
+  memory?: SpeedMemory;
 }
 
 /** The workers of a device. They take whole measurements, so that no message falls between two slices. */
 export interface RemoteTarget extends Runner {
   isRemote: true;
   name: string;
-  timeGroup(group: Runnable[], report: (share: number, detail?: string) => void): Promise<(Timing | Error)[]>;
+  timeGroup(group: Runnable[], report: (share: number, detail?: string) => void): Promise<(Timed | Error)[]>;
   startStopwatch(): Promise<Stopwatch>;
 }
 
 export interface Timing {
+  /** The time on the undisturbed device. The percentiles are of all runs, as the clock gave them. */
+  quietMs: number;
+  /** How disturbed the machine was: the median as a multiple of `quietMs`. */
+  slowness: number;
   medianMs: number;
   p90Ms: number;
   p99Ms: number;
@@ -61,6 +67,12 @@ export interface Timing {
   runs: number;
   /** The nodes that an accelerator left to the CPU. */
   cpuFallback: PlacedNode[];
+}
+
+/** A timing with what it rests on: its quietest moments, and the undisturbed speeds that it is stated for. */
+export interface Timed extends Timing {
+  taken: Taken;
+  quiet: Speeds;
 }
 
 export type Target = LocalTarget | RemoteTarget;
@@ -144,7 +156,8 @@ export async function withLocalTarget<T>(
       device: models.device,
       load: (model) => models.load(model),
       run: (id, inputs) => models.run(id, inputs),
-      time: (ids, sliceMs, skipsWaits) => models.time(ids, sliceMs, skipsWaits),
+      time: (ids, sliceMs) => models.time(ids, sliceMs),
+ memory: serve ? undefined : speedMemoryOf(profile, models.device),
       cpuFallback: (id) => models.cpuFallback(id),
       release: (id) => models.release(id),
       show: (event) => host.show?.(event),

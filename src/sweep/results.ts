@@ -14,7 +14,7 @@ import {
   type SweepRun,
 } from '../report/sweep.js';
 import { readRun } from '../run/stored-run.js';
-import { DISTURBED } from '../runtime/rounds.js';
+import { DISTURBED } from '../runtime/quiet.js';
 import { stamp } from '../support/formats.js';
 import { formatPercent } from '../support/numbers.js';
 import { writeAtomic, writeJson } from '../support/write.js';

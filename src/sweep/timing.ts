@@ -49,7 +49,7 @@ async function outcomesOn(
     );
     // Of several shapes for one name, the runs took the last.
     const rows = measured.filter(({ model, shape }, index) => !shape || measured[index + 1]?.model !== model);
-    return ['measured', rows.map((each) => ({ ...each, ms: each.error ? null : each.medianMs }))];
+    return ['measured', rows.map((each) => ({ ...each, ms: each.error ? null : each.quietMs }))];
   }
   const predicted = await estimate({ models, table: folder.tableFile(target) }, hooks);
   return [

@@ -7,6 +7,7 @@ import { describeDevice, isSameDevice } from '../../runtime/device.js';
 import { timeGroup } from '../../runtime/measure.js';
 import { Patience, withPatience } from '../../runtime/patience.js';
 import type { Profile } from '../../runtime/profile.js';
+import { SMALL } from '../../runtime/quiet.js';
 import type { Stopwatch, Trial } from '../../runtime/readings.js';
 import type { Runnable } from '../../runtime/runnable.js';
 import { ProviderUnavailable, withLocalTarget, type LocalTarget } from '../../runtime/target.js';
@@ -29,6 +30,7 @@ import {
   type PackedModel,
   type Setting,
 } from './jobs.js';
+import { formerHandlers, type Work } from './former-jobs.js';
 import { atSiblingsSpeed, checkLikeSiblings, keyOf, unfit } from './likeness.js';
 
 /** A check runs a model beside its float form and its original. */
@@ -38,7 +40,7 @@ const MOST_KEPT = 3;
 class OpenRuntime {
   /** By digest, the oldest first. */
   private readonly kept = new Map<string, { id: number; model: Runnable }>();
-  private pace?: { stopwatch: Stopwatch; reference: number[] };
+  private running?: Stopwatch;
 
   private constructor(
     readonly profile: Profile,
@@ -63,21 +65,9 @@ class OpenRuntime {
   }
 
   async stopwatch(isFresh = false): Promise<Stopwatch> {
-    if (this.pace && !isFresh) return this.pace.stopwatch;
-    const { target } = this;
-    for (const id of this.pace?.reference ?? []) await target.release(id);
-    // A stopwatch has no end of its own, so its reference model is noted here, to be released with it.
-    const reference: number[] = [];
-    let isStarting = true;
-    const load = async (model: Runnable): Promise<number> => {
-      const id = await target.load(model);
-      if (isStarting) reference.push(id);
-      return id;
-    };
-    const stopwatch = await startStopwatch({ ...target, load });
-    isStarting = false;
-    this.pace = { stopwatch, reference };
-    return stopwatch;
+    if (this.running && !isFresh) return this.running;
+    await this.running?.stop();
+    return (this.running = await startStopwatch(this.target));
   }
 
   private discard({ externalData }: Runnable): void {
@@ -121,13 +111,12 @@ class OpenRuntime {
 /** Then the runtime's memory is given back, and the pace that it knew is too old. */
 const IDLE_MS = 30_000;
 
-/** The sender tells its user of the waiting. Release 0.1 sends the plain kind, which has the default limit. */
-function patientHandlers<In, Out>(...[kind, run]: Parameters<typeof handler<In, Out>>): Handler[] {
-  const bounded = handler(patient(kind), async ({ job, limitMs }, context) => {
+/** The sender tells its user of the waiting. */
+function patientHandler<In, Out>(...[kind, run]: Parameters<typeof handler<In, Out>>): Handler {
+  return handler(patient(kind), async ({ job, limitMs }, context) => {
     const patience = new Patience(limitMs);
     return { result: await withPatience(patience, () => run(job, context)), waited: patience.waited };
   });
-  return [handler(kind, run), bounded];
 }
 
 function shareTo(onProgress: OnProgress): (done: number, detail?: string) => void {
@@ -196,42 +185,46 @@ export class DeviceWork {
     return atSiblingsSpeed(this.presence, keyOf(runtime.profile), first, () => runtime.stopwatch(true));
   }
 
-  private paceOf({ profile }: OpenRuntime, { referenceMs, isQuiet }: Stopwatch): Pace {
+  private paceOf({ profile }: OpenRuntime, { quiet, seen, isQuiet }: Stopwatch): Pace {
     const { own } = this.presence;
-    own.runtimes[keyOf(profile)].referenceMs = referenceMs;
-    return { worker: own.name, referenceMs, isQuiet };
+    own.runtimes[keyOf(profile)].referenceMs = quiet[SMALL];
+    return { worker: own.name, quiet, seen, isQuiet };
   }
+
+  private readonly pace: Work<typeof PACE> = ({ untilMs, ...job }, { onProgress }) =>
+    this.at(job, async (runtime) => {
+      const stopwatch = await this.stopwatchOf(runtime, untilMs === undefined);
+      if (untilMs !== undefined) await stopwatch.waitFor(untilMs, onProgress);
+      return this.paceOf(runtime, stopwatch);
+    });
+
+  private readonly read: Work<typeof READ> = (job, { onProgress }) =>
+    this.at(job, (runtime) =>
+      runtime.withModels(async (unpack) => {
+        const trials: Trial[] = [];
+        for (const { model, twin, copies } of job.trials)
+          trials.push({ model: await unpack(model), twin: twin && (await unpack(twin)), copies });
+        const stopwatch = await this.stopwatchOf(runtime, false);
+        const readings = await stopwatch.read(trials, job.effort, shareTo(onProgress));
+        return { pace: this.paceOf(runtime, stopwatch), readings: readings.map(packOutcome) };
+      }),
+    );
+
+  private readonly time: Work<typeof TIME> = (job, { onProgress }) =>
+    this.at(job, (runtime) =>
+      runtime.withModels(async (unpack) => {
+        const models: Runnable[] = [];
+        for (const model of job.models) models.push(await unpack(model));
+        return (await timeGroup(runtime.target, models, shareTo(onProgress))).map(packOutcome);
+      }),
+    );
 
   readonly handlers: Handler[] = [
     handler(DESCRIBE, (job) => this.at(job, ({ target }) => target.device)),
-    ...patientHandlers(PACE, ({ until, ...job }, { onProgress }) =>
-      this.at(job, async (runtime) => {
-        const stopwatch = await this.stopwatchOf(runtime, !until);
-        if (until) await stopwatch.waitFor(until.usualMs, { ...until, leastShare: 1 }, onProgress);
-        return this.paceOf(runtime, stopwatch);
-      }),
-    ),
-    ...patientHandlers(READ, (job, { onProgress }) =>
-      this.at(job, (runtime) =>
-        runtime.withModels(async (unpack) => {
-          const trials: Trial[] = [];
-          for (const { model, twin, copies } of job.trials)
-            trials.push({ model: await unpack(model), twin: twin && (await unpack(twin)), copies });
-          const stopwatch = await this.stopwatchOf(runtime, false);
-          const readings = await stopwatch.read(trials, job.effort, shareTo(onProgress));
-          return { pace: this.paceOf(runtime, stopwatch), readings: readings.map(packOutcome) };
-        }),
-      ),
-    ),
-    ...patientHandlers(TIME, (job, { onProgress }) =>
-      this.at(job, (runtime) =>
-        runtime.withModels(async (unpack) => {
-          const models: Runnable[] = [];
-          for (const model of job.models) models.push(await unpack(model));
-          return (await timeGroup(runtime.target, models, shareTo(onProgress))).map(packOutcome);
-        }),
-      ),
-    ),
+    patientHandler(PACE, this.pace),
+    patientHandler(READ, this.read),
+    patientHandler(TIME, this.time),
+    ...formerHandlers({ pace: this.pace, read: this.read, time: this.time }),
     handler(RUN, ({ digest, model, inputs, ...job }) =>
       this.at(job, async (runtime) => {
         const id = await runtime.keep(digest, model);

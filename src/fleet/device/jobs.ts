@@ -64,16 +64,20 @@ export async function unpackModel({ files, ...model }: PackedModel, scratch: str
 
 const MOST_MODELS = 100;
 const amount = z.number().nonnegative();
-const patience = { patienceMs: amount.max(600_000), waitShare: amount.max(1).default(1) };
-/** Release 0.1 sends `allPatienceMs` in place of a share. */
-const effort = z.strictObject({ leastShare: amount.max(1), ...patience, allPatienceMs: amount.optional() });
+const effort = z.strictObject({ leastShare: amount.max(1), mostShare: amount.max(1), sliceShare: amount.positive().max(1) });
+const speeds = z.array(amount.positive()).min(1);
+const taken = z.strictObject({ ms: amount, beside: speeds, mix: z.array(amount) });
 const waited = z.strictObject({ ms: amount, attempts: z.int().nonnegative() });
 const placedNodes = z.array(z.strictObject({ name: z.string(), op: z.string() }));
 /** A model that was refused, or that crashed or hung the runtime, spoils no other of its job. */
 const failure = z.strictObject({ failure: z.string(), isRefusal: z.boolean() });
 /** `device` is what the work began on. */
-const setting = { profile: profileSchema, device: deviceSchema };
-const pace = z.strictObject({ worker: z.string(), referenceMs: amount.positive(), isQuiet: z.boolean() });
+export const setting = { profile: profileSchema, device: deviceSchema };
+const pace = z.strictObject({ worker: z.string(), quiet: speeds.readonly(), seen: speeds.readonly(), isQuiet: z.boolean() });
+
+export const trials = z
+  .array(z.strictObject({ model: packedModel, twin: packedModel.optional(), copies: amount.positive() }))
+  .max(MOST_MODELS);
 
 export type Failure = z.infer<typeof failure>;
 export type Pace = z.infer<typeof pace>;
@@ -88,7 +92,7 @@ export function unpackOutcome<T extends object>(outcome: T | Failure): T | Error
   return 'failure' in outcome ? new (outcome.isRefusal ? InputError : Error)(outcome.failure) : outcome;
 }
 
-function kind<In, Out>(name: string, input: z.ZodType<In>, output: z.ZodType<Out>): JobKind<In, Out> {
+export function kind<In, Out>(name: string, input: z.ZodType<In>, output: z.ZodType<Out>): JobKind<In, Out> {
   return { name, input, output };
 }
 
@@ -110,21 +114,19 @@ export function patient<In, Out>({
 
 export const DESCRIBE = kind('describe', z.strictObject({ profile: profileSchema }), deviceSchema);
 
-/** Times the reference afresh, or until it is as fast as it was. */
+/** Times the references afresh, or until the first takes no longer than `untilMs`. */
 export const PACE = kind(
   'pace',
-  z.strictObject({ ...setting, until: z.strictObject({ usualMs: amount, ...patience }).optional() }),
+  z.strictObject({ ...setting, untilMs: amount.optional() }),
   pace,
 );
 
-/** Times a group of trials, each relative to the reference on the same device at the same moment. */
+/** Times a group of trials, each beside the references on the same device at the same moment. */
 export const READ = kind(
   'read',
   z.strictObject({
     ...setting,
-    trials: z
-      .array(z.strictObject({ model: packedModel, twin: packedModel.optional(), copies: amount.positive() }))
-      .max(MOST_MODELS),
+    trials,
     effort,
   }),
   z.strictObject({
@@ -133,9 +135,8 @@ export const READ = kind(
       failure.or(
         z.strictObject({
           samples: z.array(z.number()),
-          value: amount,
-          error: amount,
-          referenceMs: amount,
+taken,
+ errorMs: amount,
           cpuFallback: placedNodes,
         }),
       ),
@@ -150,7 +151,11 @@ export const TIME = kind(
   z.array(
     failure.or(
       z.strictObject({
-        medianMs: amount,
+quietMs: amount,
+ slowness: amount,
+ taken,
+ quiet: speeds.readonly(),
+ medianMs: amount,
         p90Ms: amount,
         p99Ms: amount,
         minMs: amount,

@@ -1,14 +1,14 @@
 /** The workers of one name must be alike, since their times go into one table. */
-import { ANOTHER_MACHINE } from '../../latency/verify.js';
 import { describeDevice, isSameDevice, type Device } from '../../runtime/device.js';
 import type { Profile } from '../../runtime/profile.js';
+import { ANOTHER_MACHINE, SMALL } from '../../runtime/quiet.js';
 import type { Stopwatch } from '../../runtime/readings.js';
 import { formatMs } from '../../support/numbers.js';
 import { Unfit } from '../protocol.js';
 import type { Presence, WorkerRecord } from '../presence.js';
 
 /** At the default effort this is half a minute, which outlasts most spells of a neighbour. */
-const SLOW_ATTEMPTS = 40;
+const SLOW_ATTEMPTS = 60;
 
 /** Profiles that run a model the same way have one key. */
 export function keyOf({ runtime, provider, providerOptions, threads }: Profile): string {
@@ -47,7 +47,7 @@ export async function atSiblingsSpeed(
 ): Promise<Stopwatch> {
   const speedOf = ({ runtimes }: WorkerRecord): number => runtimes[key]?.referenceMs ?? Infinity;
   for (let [stopwatch, attempt] = [first, 1]; ; [stopwatch, attempt] = [await restart(), attempt + 1]) {
-    const { referenceMs } = stopwatch;
+    const referenceMs = stopwatch.quiet[SMALL];
     const faster = presence.siblings.find((sibling) => referenceMs > ANOTHER_MACHINE * speedOf(sibling));
     if (!faster) return stopwatch;
     const difference = `the reference model takes ${formatMs(referenceMs)} here, and ${formatMs(speedOf(faster))} there`;

@@ -1,11 +1,11 @@
 /**
- * A stopwatch over all the workers of a device. Each reading is a multiple of the reference's time on the worker
+ * A stopwatch over all the workers of a device. Each reading is beside the references on the worker
  * that took it, so those of a faster and a slower specimen agree, and the table is stated for the middle one.
  */
 import { FEWEST_IN_A_GROUP, groupSizeAt } from '../../latency/stopwatch.js';
-import { ANOTHER_MACHINE } from '../../latency/verify.js';
+import { ANOTHER_MACHINE, combined, slownessOf, SMALL, type Speeds } from '../../runtime/quiet.js';
 import type { Effort, Reading, Stopwatch, Trial } from '../../runtime/readings.js';
-import { DISTURBED, inGroups } from '../../runtime/rounds.js';
+import { inGroups } from '../../runtime/rounds.js';
 import { clamp, lazily, median, sum } from '../../support/numbers.js';
 import type { JobKind } from '../protocol.js';
 import { PACE, packModel, READ, unpackOutcome, type Pace, type Setting } from './jobs.js';
@@ -32,42 +32,52 @@ interface Group {
 export class SharedStopwatch implements Stopwatch {
   readonly hasQueue = true;
   isQuiet = true;
-  private readonly usualMs = new Map<string, number>();
+  private readonly paces = new Map<string, Pace>();
   private readonly takers = new WeakMap<Reading, string>();
 
   private constructor(private readonly crew: Crew) {}
 
   static async start(crew: Crew): Promise<Stopwatch> {
     const stopwatch = new SharedStopwatch(crew);
-    stopwatch.note(await crew.submit(PACE, crew.setting, 'Time the reference'));
+    stopwatch.note(await crew.submit(PACE, crew.setting, 'Time the references'));
     return stopwatch;
   }
 
-  private note({ worker, referenceMs, isQuiet }: Pace): void {
-    this.usualMs.set(worker, referenceMs);
-    this.isQuiet = isQuiet;
+  private note(pace: Pace): void {
+    this.paces.set(pace.worker, pace);
+    this.isQuiet = pace.isQuiet;
   }
 
   /** A worker far slower than another is refused, but may have answered before either knew. */
-  get referenceMs(): number {
-    const all = [...this.usualMs.values()];
-    return median(all.filter((ms) => ms <= ANOTHER_MACHINE * Math.min(...all)));
-  }
-
-  wasDisturbed(reading: Reading): boolean {
-    return reading.referenceMs > DISTURBED * this.usualMs.get(this.takers.get(reading)!)!;
-  }
-
-  async waitFor(usualMs: number, { patienceMs, waitShare }: Effort): Promise<void> {
-    if (this.referenceMs <= DISTURBED * usualMs) return;
-    const { setting, submit } = this.crew;
-    this.note(
-      await submit(
-        PACE,
-        { ...setting, until: { usualMs, patienceMs, waitShare } },
-        'Wait for the usual speed',
-      ),
+  private middle(kind: 'quiet' | 'seen'): Speeds {
+    const all = [...this.paces.values()].map((pace) => pace[kind]);
+    const limitMs = ANOTHER_MACHINE * Math.min(...all.map((speeds) => speeds[SMALL]));
+    return combined(
+      all.filter((speeds) => speeds[SMALL] <= limitMs),
+      median,
     );
+  }
+
+  get quiet(): Speeds {
+    return this.middle('quiet');
+  }
+
+  get seen(): Speeds {
+    return this.middle('seen');
+  }
+
+  slownessOf(reading: Reading): number {
+    return slownessOf(reading.taken, this.paces.get(this.takers.get(reading)!)!.quiet);
+  }
+
+  async waitFor(untilMs: number): Promise<void> {
+    if (this.isQuiet && this.seen[SMALL] <= untilMs) return;
+    this.note(await this.crew.submit(PACE, { ...this.crew.setting, untilMs }, 'Wait for the usual speed'));
+  }
+
+  /** The workers keep their references for later jobs. */
+  stop(): Promise<void> {
+    return Promise.resolve();
   }
 
   async read(
@@ -104,7 +114,7 @@ export class SharedStopwatch implements Stopwatch {
   ): AsyncGenerator<[T, Reading | Error][]> {
     const countWorkers = async (): Promise<number> => Math.max(1, await this.crew.count());
     const even = Math.ceil(things.length / (await countWorkers()));
-    const most = clamp(even, FEWEST_IN_A_GROUP, groupSizeAt(this.referenceMs));
+    const most = clamp(even, FEWEST_IN_A_GROUP, groupSizeAt(this.quiet));
     const rest = inGroups(lazily(things, trialOf), ({ model }) => model.bytes, most);
     const open: Group[] = [];
     let [sent, finished, shown] = [0, 0, 0];

@@ -1,7 +1,6 @@
 /** The workers of a device, as the target of a command. */
 import { currentPatience } from '../../runtime/patience.js';
 import type { Profile } from '../../runtime/profile.js';
-import type { Effort } from '../../runtime/readings.js';
 import type { Runnable } from '../../runtime/runnable.js';
 import { warnOfLimits, withEffortFor, type RemoteTarget } from '../../runtime/target.js';
 import { tellCaller } from '../../support/call.js';
@@ -62,8 +61,7 @@ export async function remoteTarget(
     });
   const submitPatient: Crew['submit'] = async (kind, job, label, report) => {
     const patience = currentPatience();
-    const mayWait = patience.allows((job as { effort?: Effort }).effort?.waitShare);
-    const input = { job, limitMs: mayWait ? patience.limitMs : 0 };
+    const input = { job, limitMs: patience.allows() ? patience.limitMs : 0 };
     const { result, waited } = await submit(patient(kind), input, label, report);
     patience.spend(waited.ms, waited.attempts);
     return result;

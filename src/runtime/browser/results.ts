@@ -8,7 +8,7 @@ const LONGEST_TEXT = 2000;
 const DAY_MS = 86_400_000;
 
 const floats = z.array(z.uint32()).transform((bits) => new Float32Array(Uint32Array.from(bits).buffer));
-const slices = z.array(z.array(z.number().positive().max(DAY_MS)).min(1));
+const slices = z.array(z.strictObject({ times: z.array(z.number().positive().max(DAY_MS)).min(1) }));
 
 const RESULTS: { [M in keyof Engine]: (args: unknown[]) => z.ZodType<Awaited<ReturnType<Engine[M]>>> } = {
   start: () => deviceSchema,

@@ -49,12 +49,11 @@ function runOf(isBase: boolean, seed: number): Promise<RunResult> {
 }
 
 /** All in the same rounds, and at the speed that the machine had for the table. */
-async function timeAll(results: RunResult[]): Promise<number[]> {
-  const { timings, slowness } = await timeFiles(
+function timeAll(results: RunResult[]): Promise<number[]> {
+  return timeFiles(
     readTable(table),
     results.map(({ out }) => join(out, 'model.onnx')),
   );
-  return timings.map(({ medianMs }) => medianMs / slowness);
 }
 
 async function compare(): Promise<void> {

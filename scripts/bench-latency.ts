@@ -1,154 +1,135 @@
 /**
- * How well tables predict, beside three baselines, and what they cost. Each finished step is kept in --out, so a
+ * How well tables predict, beside their baselines, and what they cost. Each finished step is kept in --out, so a
  * stopped run goes on where it was.
  *
- * Usage: npm run bench -- latency [--part mbconv|mobilenet|proxyless|models|cost]... [--profile cpu]... [MODEL...]
- * The part `models` takes outside ONNX files, with --shape for free dimensions; `cost` times `estimate` on those
- * whose name has "resnet50" in it.
+ * Usage: npm run bench -- latency [--part mbconv|proxyless|models|cost]... [--profile cpu]... [--seed 100] [--neighbour] [MODEL...]
+ *
+ * A part is any built-in space. `models` takes outside ONNX files, such as those of latency/outside-models.py, with
+ * --shape for free dimensions; `cost` times `estimate` on the first of them. --neighbour runs a process that disturbs
+ * the machine in spells. The cache is a new one in --out, so the machine's speeds are known only from this run.
  */
+import { spawn } from 'node:child_process';
 import { rmSync } from 'node:fs';
-import { basename, join } from 'node:path';
+import { basename, join, resolve } from 'node:path';
 import { parseArgs } from 'node:util';
-import { estimate, sample } from '../src/index.js';
+import { estimate, sample, type Estimate } from '../src/index.js';
 import { readTable } from '../src/latency/table.js';
-import { makeFolder } from '../src/support/files.js';
+import { makeFolder, packagePath } from '../src/support/files.js';
 import { formatMs, formatPercent } from '../src/support/numbers.js';
 import { kept } from './kept.js';
-import { costOf, printScaling, usualCostOf } from './latency/cost.js';
-import { gather, scoresOf, type Subjects } from './latency/scoring.js';
+import { costOf, printScaling, usualCostOf, type Cost } from './latency/cost.js';
+import { profiledMs } from './latency/ort-profiler.js';
+import { calibrated, errorsOf, gather, intervalsOf } from './latency/scoring.js';
 
 const { values: flags, positionals: outsideModels } = parseArgs({
   allowPositionals: true,
   options: {
-    part: { type: 'string', multiple: true, default: ['mbconv', 'mobilenet', 'proxyless', 'models', 'cost'] },
+    part: { type: 'string', multiple: true, default: ['mbconv', 'proxyless'] },
     profile: { type: 'string', multiple: true, default: ['cpu', 'wasm'] },
     shape: { type: 'string', multiple: true },
-    passes: { type: 'string', default: '2' },
+    seed: { type: 'string', default: '100' },
+    neighbour: { type: 'boolean', default: false },
     out: { type: 'string', default: 'runs/bench-latency' },
   },
 });
-const { out } = flags;
-const passes = Number(flags.passes);
+const out = join(flags.out, flags.neighbour ? 'disturbed' : 'alone');
 
-/** Architectures in each set. */
-const COUNTS: Record<string, number> = { mbconv: 100, mobilenet: 100, proxyless: 40 };
-const WIDTH_SETS = { Usual: undefined, 'Multiples of 8': 8, Any: 1 };
-/** Networks of random widths share no kernels, so timing each kernel alone is done for this many. */
-const ISOLATED_NETWORKS = 8;
+/** The networks of a space: a third each at its usual widths, at multiples of 8, and at any. */
+const WIDTH_STEPS = [undefined, 8, 1];
+const countOf = (space: string): number => (space === 'proxyless' ? 20 : 40);
+const timesOf = (estimates: Estimate[]): (number | null)[] => estimates.map(({ latencyMs }) => latencyMs);
 
-const spaceRows: object[] = [];
-/** By method, with two columns for each profile. */
-const modelRows: Record<string, object> = {};
+const [spaceRows, modelRows]: object[][] = [[], []];
 
-/** Profiles into a new table, and returns its path. */
-async function tableOf(profile: string, name: string, args: string[]): Promise<string> {
-  const path = join(out, `${profile}-${name}.json`);
-  const { seconds, peakMb } = await kept(join(out, `${profile}-${name}-cost.json`), () => {
-    rmSync(path, { force: true });
-    return costOf(['profile-device', '--profile', profile, ...args, '--out', path]);
+/** Profiles into a new table. */
+async function tableOf(profile: string, name: string, args: string[]): Promise<Cost & { table: string }> {
+  const table = join(out, `${profile}-${name}.json`);
+  const cost = await kept(join(out, `${profile}-${name}-cost.json`), () => {
+    rmSync(table, { force: true });
+    return costOf(['profile-device', '--profile', profile, ...args, '--no-reuse', '--out', table]);
   });
-  const { kernels, referenceMs } = readTable(path);
-  console.log(
-    `\n${name} on ${profile}: ${Object.keys(kernels).length} kernels in ${seconds} s and ${peakMb} MB, with the reference at ${formatMs(referenceMs)}`,
-  );
-  return path;
-}
-
-async function predictions(table: string, subjects: Subjects): Promise<(number | null)[]> {
-  return (await estimate({ ...subjects, table })).map(({ latencyMs }) => latencyMs);
+  const kernels = Object.keys(readTable(table).kernels).length;
+  console.log(`${name} on ${profile}: ${kernels} kernels in ${cost.seconds} s and ${cost.peakMb} MB`);
+  return { table, ...cost };
 }
 
 async function benchSpace(profile: string, space: string): Promise<void> {
-  const path = await tableOf(profile, space, ['--space', space]);
-  const table = readTable(path);
-  for (const [name, widthStep] of Object.entries(WIDTH_SETS)) {
-    const set = `${space}-${widthStep ?? 'usual'}`;
-    const drawn = await sample({
-      space,
-      widthStep,
-      count: COUNTS[space],
-      seed: 100 + (widthStep ?? 0),
-      out: join(out, set),
-    });
-    // Equal MACs would give away an architecture that the calibration happened to draw too.
-    const unseen = drawn.filter(
-      ({ macs }) =>
-        !table.calibrations.some(({ fittedOn }) => fittedOn.some((network) => network.macs === macs)),
+  const { table, seconds } = await tableOf(profile, space, ['--space', space]);
+  // Equal MACs would give away an architecture that the calibration happened to draw too.
+  const seen = new Set(readTable(table).calibrations.flatMap(({ fittedOn }) => fittedOn.map(({ macs }) => macs)));
+  const models = [];
+  for (const widthStep of WIDTH_STEPS) {
+    const folder = join(flags.out, `${space}-${widthStep ?? 'usual'}`);
+    const drawn = await kept(`${folder}.json`, () =>
+      sample({ space, widthStep, count: countOf(space), seed: Number(flags.seed) + (widthStep ?? 0), out: folder }),
     );
-    const subjects = { models: unseen.map(({ model }) => model) };
-    const evidence = await gather(join(out, `${profile}-${set}`), table, subjects, {
-      passes,
-      together: 20,
-      isolatedCount: widthStep ? ISOLATED_NETWORKS : Infinity,
-    });
-    const scores = scoresOf(`${space} on ${profile}, ${name}`, evidence, {
-      Table: await predictions(path, subjects),
-    });
-    const errors = Object.entries(scores).map(
-      ([method, { meanError }]) => [method, formatPercent(meanError)] as const,
-    );
-    spaceRows.push({
-      'Space, profile': `${space}, ${profile}`,
-      Widths: name,
-      ...Object.fromEntries(errors),
-      'Table within 5%': formatPercent(scores.Table.within5),
-    });
+    models.push(...drawn.flatMap(({ model, macs }) => (seen.has(macs) ? [] : model)));
   }
+  const evidence = await gather(join(out, `${profile}-${space}`), profile, { models }, 10);
+  const estimates = await estimate({ models, table });
+  spaceRows.push({
+    'Space, profile': `${space}, ${profile}`,
+    'Table, s': Math.round(seconds),
+    ...errorsOf(timesOf(estimates), evidence.quietMs),
+    ...intervalsOf(estimates, evidence),
+    'Medians within 10%': errorsOf(timesOf(estimates), evidence.medianMs)['Within 10%'],
+    'MACs, mean error': errorsOf(calibrated(evidence.macs, evidence), evidence.quietMs)['Mean error'],
+  });
 }
 
 async function benchModels(profile: string): Promise<void> {
   const subjects = { models: outsideModels, shape: flags.shape };
-  const args = [
-    ...outsideModels.flatMap((model) => ['--model', model]),
-    ...(flags.shape ?? []).flatMap((shape) => ['--shape', shape]),
-  ];
-  const own = await tableOf(profile, 'models', args);
-  const evidence = await gather(join(out, `${profile}-models`), readTable(own), subjects, {
-    passes,
-    together: 1,
-    isolatedCount: Infinity,
-  });
-  const common = await tableOf(profile, 'common', ['--space', 'common']);
-  const methods = {
-    'Their own kernels': await predictions(own, subjects),
-    'The generic table': await predictions(common, subjects),
+  const { table } = await tableOf(profile, 'common', ['--space', 'common']);
+  const evidence = await gather(join(out, `${profile}-models`), profile, subjects, 1);
+  const estimates = await estimate({ ...subjects, table });
+  const methods: Record<string, (number | null)[]> = {
+    'The generic table': timesOf(estimates),
+    'Calibrated MACs': calibrated(evidence.macs, evidence),
   };
-  for (const [method, score] of Object.entries(scoresOf(`Outside models on ${profile}`, evidence, methods))) {
-    modelRows[method] = {
-      ...modelRows[method],
-      [`${profile}, mean error`]: formatPercent(score.meanError),
-      [`${profile}, worst`]: formatPercent(score.worstError),
-    };
+  if (profile === 'cpu') {
+    const sums = [];
+    for (const model of outsideModels)
+      sums.push(await kept(join(out, `profiler-${basename(model)}.json`), () => profiledMs(model, flags.shape)));
+    methods["ONNX Runtime's profiler, which runs the model"] = sums;
   }
-  evidence.measured.forEach(({ ms }, index) => {
-    const errors = Object.entries(methods).map(
-      ([name, times]) =>
-        `${name}: ${times[index] === null ? 'missing' : formatPercent(times[index] / ms - 1)}`,
-    );
-    console.log(`${basename(outsideModels[index])} takes ${formatMs(ms)}. ${errors.join('. ')}`);
+  for (const [Method, times] of Object.entries(methods))
+    modelRows.push({ Profile: profile, Method, ...errorsOf(times, evidence.quietMs) });
+  estimates.forEach(({ model, latencyMs }, index) => {
+    const error = latencyMs === null ? 'unknown' : formatPercent(latencyMs / evidence.quietMs[index] - 1);
+    console.log(`${basename(model)} takes ${formatMs(evidence.quietMs[index])} on ${profile}: ${error}`);
   });
+  console.log(intervalsOf(estimates, evidence));
 }
 
 async function benchCost(): Promise<void> {
-  for (const model of outsideModels.filter((path) => basename(path).includes('resnet50'))) {
-    const table = await tableOf('cpu', 'common', ['--space', 'common']);
+  for (const model of outsideModels.slice(0, 1)) {
+    const { table } = await tableOf('cpu', 'common', ['--space', 'common']);
     const { seconds, peakMb } = await kept(join(out, `estimate-${basename(model)}.json`), () =>
       usualCostOf(['estimate', model, '--table', table]),
     );
     console.log(`estimate ${basename(model)}: ${seconds} s, ${peakMb} MB`);
   }
-  // The first is about the size of the proxyless table.
   await printScaling(out, [550, 1750, 5500]);
 }
 
 makeFolder(out);
-for (const part of flags.part) {
-  if (part === 'cost') await benchCost();
-  else if (part === 'models' && outsideModels.length < 3)
-    console.log('The part "models" needs three or more ONNX files.');
-  else
-    for (const profile of flags.profile)
-      await (part === 'models' ? benchModels(profile) : benchSpace(profile, part));
+const neighbour =
+  flags.neighbour &&
+  spawn(process.execPath, [...process.execArgv, packagePath('scripts/latency/neighbour.ts')], {
+    stdio: ['pipe', 'inherit', 'inherit'],
+  });
+process.env.TRIMTAB_CACHE_DIR = resolve(out, 'cache');
+try {
+  for (const part of flags.part) {
+    if (part === 'cost') await benchCost();
+    else if (part === 'models' && outsideModels.length < 3)
+      console.log('The part "models" needs three or more ONNX files.');
+    else
+      for (const profile of flags.profile)
+        await (part === 'models' ? benchModels(profile) : benchSpace(profile, part));
+  }
+} finally {
+  if (neighbour) neighbour.stdin.end();
 }
 console.table(spaceRows);
-console.table(Object.entries(modelRows).map(([method, cells]) => ({ Method: method, ...cells })));
+console.table(modelRows);

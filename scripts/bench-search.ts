@@ -151,14 +151,14 @@ function resultOf(run: string): Promise<TimedResult> {
 async function show(profile: string): Promise<void> {
   const own = rows.filter((row) => (row.profile ?? profile) === profile);
   const files = own.flatMap(runsOf).map((run) => join(folder, run, 'model.onnx'));
-  const { timings } = await timeFiles(readTable(tableOf(profile)), files);
+  const timings = await timeFiles(readTable(tableOf(profile)), files);
   const points = await Promise.all(
     own.map(async (row, index) => {
       const results = await Promise.all(runsOf(row).map(resultOf));
       const accuracies = results.map(
         ({ metrics }) => 100 * (flags.split === 'test' ? metrics.testAccuracy : metrics.validationAccuracy)!,
       );
-      const times = seeds.map((seed) => timings[index * seeds.length + seed].medianMs);
+      const times = seeds.map((seed) => timings[index * seeds.length + seed]);
       return { row, results, accuracies, times, accuracy: mean(accuracies), latencyMs: mean(times) };
     }),
   );

@@ -109,7 +109,7 @@ async function compare(): Promise<void> {
   const waiting = runs.filter((run) => !existsSync(join(folder, `${run}.json`)));
   await inProcesses(waiting, Number(flags.jobs));
   const outcomes = await Promise.all(runs.map(outcomeOf));
-  const { timings: times } = await timeFiles(
+  const times = await timeFiles(
     readTable(await tableFile()),
     runs.map((run) => join(folder, run, 'model.onnx')),
   );
@@ -118,13 +118,13 @@ async function compare(): Promise<void> {
     const of = (value: (outcome: Outcome) => number): number[] => own.map((index) => value(outcomes[index]));
     const accuracies = of(({ result }) => 100 * result.metrics.testAccuracy!);
     const shares = own.map(
-      (index) => (100 * times[index].medianMs) / outcomes[index].result.targets[0].budgetMs!,
+      (index) => (100 * times[index]) / outcomes[index].result.targets[0].budgetMs!,
     );
     const row = {
       strategy,
       'accuracy, %': spread(accuracies, 1),
       'measured, ms': spread(
-        own.map((index) => times[index].medianMs),
+        own.map((index) => times[index]),
         3,
       ),
       '% of budget': `${Math.min(...shares).toFixed(0)} to ${Math.max(...shares).toFixed(0)}`,

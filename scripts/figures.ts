@@ -1,9 +1,10 @@
 /** What the benchmarks over several seeds have in common. */
 import type { RunResult } from '../src/index.js';
-import type { Table } from '../src/latency/table.js';
-import { timeWhenQuiet, USUAL_DRIFT } from '../src/latency/verify.js';
+import { speedsOf, type Table } from '../src/latency/table.js';
 import { FreeDimensions } from '../src/onnx/inputs.js';
 import { Inspection } from '../src/runtime/inspection.js';
+import { timeModels } from '../src/runtime/measure.js';
+import { statedMs } from '../src/runtime/quiet.js';
 import type { Runnable } from '../src/runtime/runnable.js';
 import { withTarget } from '../src/runtime/target.js';
 import { mean, sum } from '../src/support/numbers.js';
@@ -42,15 +43,12 @@ export function searchClock(): { onProgress: OnProgress; seconds(): number } {
   };
 }
 
-/** In the same rounds as the table's reference model, and again while that shows the machine to be slow. */
-export async function timeFiles(table: Table, files: string[]): ReturnType<typeof timeWhenQuiet> {
+/** In the same rounds, and for the undisturbed device of the table. */
+export async function timeFiles(table: Table, files: string[]): Promise<number[]> {
   const models: Runnable[] = [];
   await Inspection.with(new FreeDimensions(undefined, table.profile.batch), async (inspection) => {
     for (const file of files) models.push((await inspection.runnable(file))());
   });
-  const timed = await withTarget(table.profile, (target) =>
-    timeWhenQuiet(target, table, models, 1 + USUAL_DRIFT, ignoreProgress),
-  );
-  console.log(`The reference model took ${timed.slowness.toFixed(3)} times as long as in the table.`);
-  return timed;
+  const timings = await withTarget(table.profile, (target) => timeModels(target, models, ignoreProgress));
+  return timings.map(({ taken }) => statedMs(taken, speedsOf(table)));
 }

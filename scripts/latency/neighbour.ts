@@ -15,6 +15,7 @@ let isOver = false;
 process.stdin.on('close', () => (isOver = true)).resume();
 
 // On all cores, so that it also takes turns with whatever is being measured.
+await withLocalTarget(loadProfile('cpu-threads'), async (target) => {
   const id = await target.load(referenceModels()[LARGE]);
   const sweep = (): Promise<unknown> => setImmediate(buffer.copy(buffer, 0, buffer.length / 2));
   for (let spell = 0; !isOver; spell++) {

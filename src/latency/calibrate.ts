@@ -21,8 +21,8 @@ import {
   type TimedNetwork,
 } from './table.js';
 
-const FITTED_NETWORKS = 12;
-const VALIDATION_NETWORKS = 16;
+/** To fit on, and as many to validate. Large networks take longer to time, and scatter less. */
+const NETWORKS = { small: 16, large: 12, largeMacs: 5e7 };
 /** At the ends of the range, a decision's fastest option is e⁴ times as likely as its slowest, or the reverse. */
 const STEEPEST_TILT = 4;
 /** Where dispatch explains everything, a kernel's own time still breaks ties. */
@@ -42,6 +42,10 @@ export interface CalibrationPlan {
   toValidate: Network[];
 }
 
+function countLike(network: Network): number {
+ return countMacs(network) > NETWORKS.largeMacs ? NETWORKS.large : NETWORKS.small;
+}
+
 export function calibrationName(space: Graph): string {
   const classes = inferShapes(space)(space.outputs[0])[1];
   return `${space.name} (${formatShape(space.inputs[0].shape.slice(1))}, ${classes} classes)`;
@@ -53,8 +57,9 @@ export function calibrationName(space: Graph): string {
  */
 export function spacePlan(space: Graph, { optionMs }: SpaceCosts, batch: number): CalibrationPlan {
   const random = new Random('calibration');
-  const tilted = range(FITTED_NETWORKS).map((index) => {
-    const tilt = STEEPEST_TILT * ((2 * index) / (FITTED_NETWORKS - 1) - 1);
+  const count = countLike(deriveGraph(space, assign(space, () => 0)));
+  const tilted = range(count).map((index) => {
+    const tilt = STEEPEST_TILT * ((2 * index) / (count - 1) - 1);
     return assign(space, (decision) => {
       const [low, high] = [Math.min(...optionMs[decision]), Math.max(...optionMs[decision])];
       return random.categorical(
@@ -62,7 +67,7 @@ export function spacePlan(space: Graph, { optionMs }: SpaceCosts, batch: number)
       );
     });
   });
-  const uniform = range(VALIDATION_NETWORKS).map(() => randomAssignment(space, random));
+  const uniform = range(count).map(() => randomAssignment(space, random));
   const [toFit, toValidate] = [tilted, uniform].map((assignments) =>
     assignments.map((assignment) => deriveGraph(space, assignment)),
   );
@@ -76,8 +81,9 @@ export function spacePlan(space: Graph, { optionMs }: SpaceCosts, batch: number)
 
 /** Other widths span more sizes than a space does, and their kernels are interpolated: this fits and validates that. */
 export function widthsPlan(subject: string, draw: (index: number) => Network): CalibrationPlan {
-  const networks = range(FITTED_NETWORKS + VALIDATION_NETWORKS).map(draw);
-  const [toFit, toValidate] = [networks.slice(0, FITTED_NETWORKS), networks.slice(FITTED_NETWORKS)];
+  const count = countLike(draw(0));
+  const networks = range(2 * count).map((index) => draw(index));
+  const [toFit, toValidate] = [networks.slice(0, count), networks.slice(count)];
   return { name: subject + AT_OTHER_WIDTHS, keys: [], toFit, toValidate };
 }
 
@@ -128,8 +134,9 @@ export function accuracyOf(predicted: number[], measured: number[]): Accuracy {
 /** The share of predictions within 10% below which a table is not to be trusted. */
 const TRUSTED_SHARE = 0.9;
 
-export function isTrusted({ validation }: Calibration): boolean {
-  return validation.table.within10 >= TRUSTED_SHARE;
+/** Among a few networks, one miss says little. */
+export function isTrusted({ validation: { table }, validatedOn }: Calibration): boolean {
+  return table.within10 >= TRUSTED_SHARE || Math.round((1 - table.within10) * validatedOn.length) === 1;
 }
 
 type Costs = Pick<Calibration, 'scale' | 'overheadMs' | 'perKernelMs' | 'fetchShare'>;

@@ -331,6 +331,8 @@ function streaming(op: string, { batch, channels, extent, block }: Input, fields
 const MODES = ['@mode', '@size', '@perm'];
 const USUAL_MODES = ['constant', 'nearest'];
 
+/** It starts anew for each channel, and may need another layout than its neighbours. */
+const GATE = 'Mul(channel)';
 const MASK_TYPES = ['bool', 'int64'];
 /** These move or test floats, whatever the type of their first input or their result. */
 const ON_FLOATS = ['Where', 'IsNaN', 'Gather'];
@@ -358,14 +360,23 @@ function masking({ batch, channels, extent }: Input, fields: Fields): Features {
   };
 }
 
-/** Exporters write the product of tokens either way. A transposition copies whole rows if it leaves the last axis in place. */
+/** A runtime has fast code for a transposition that leaves the last axis in place, and for one that moves a single axis. */
+function kindOfTransposition(perm: number[]): string {
+  if (perm.at(-1) === perm.length - 1) return 'rows';
+  const isSorted = (axes: number[]): boolean => axes.every((axis, place) => place === 0 || axis > axes[place - 1]);
+  return perm.some((_, place) => isSorted(perm.toSpliced(place, 1))) ? 'one axis' : 'values';
+}
+
 function kinOf(op: string, fields: Fields): string | undefined {
+  // Exporters write the product of tokens either way.
   if (op === 'Gemm' && Number(fields.batch) > MOST_VECTORS) return 'MatMul of tokens';
+  if (op === GATE) return 'pointwise';
   const perm = op === 'Transpose' ? numbers(fields['@perm']) : undefined;
-  return perm && `Transpose of ${perm.at(-1) === perm.length - 1 ? 'rows' : 'values'}`;
+  return perm && `Transpose of ${kindOfTransposition(perm)}`;
 }
 
 function headOf(op: string, input: Input, fields: Fields): { name: string; head: Head } | undefined {
+  if (op === GATE) return { name: 'gate', head: streaming(op, input, fields) };
   if (isPointwise(op)) return { name: 'pointwise', head: streaming(op, input, fields) };
   if (onnxHas(op, 'view')) return { name: 'view', head: streaming(op, input, fields) };
   if (onnxHas(op, 'streams')) {

@@ -24,6 +24,8 @@ interface Point extends Features {
 /** Channel blocks that runtimes use. */
 const BLOCKS = [4, 8, 16];
 const FEWEST_POINTS = 4;
+/** A family has about as many terms, which fewer points cannot tell apart. */
+const ENOUGH_POINTS = 10;
 /** No size may lie further than this factor outside the measured ones of its family. */
 const MOST_EXTRAPOLATION = 2;
 /** The exception is a smaller kernel that costs under this many floors, which is about half an empty call. */
@@ -290,10 +292,12 @@ export class Interpolator {
     return { latencyMs: sum(parts.map(({ latencyMs }) => latencyMs)), doubt: ROUGH.doubt };
   }
 
-  /** A quick look, which may miss that a kernel lies far from all others. */
+  /** Whether enough kernels lie around it. This is a quick look, which may miss that all are far. */
   spans(key: string): boolean {
     const features = featuresOf(key, this.block, this.precision);
-    return [features?.family, features?.kin].some((name) => name && this.family(name)?.spans(features!));
+    const isEnough = (name = ''): boolean =>
+      (this.points.get(name)?.length ?? 0) >= ENOUGH_POINTS && this.family(name)!.spans(features!);
+    return features !== undefined && (isEnough(features.family) || isEnough(features.kin));
   }
 
   /** Undefined where nothing near enough was measured. */

@@ -4,7 +4,7 @@ import type { Prediction, Predictor } from './predict.js';
 import { GENERAL, type Table } from './table.js';
 
 /** In standard deviations. Errors have heavier tails than the normal's, so this is meant to hold nine times in ten. */
-const WIDTH = 1.9;
+const WIDTH = 1.7;
 const DEVIATION_PER_MEAN_ERROR = Math.sqrt(Math.PI / 2);
 /** Standard deviations of a time's logarithm that no validation within one process shows. */
 const UNSEEN = {

@@ -188,7 +188,7 @@ function attention(draw: Draw): Sketched {
 /** The moves between a layer, heads, windows and a feature map. */
 function rearranged(draw: Draw): Sketched {
   const { sketch, batch } = draw;
-  const [length, heads, size] = [lengthOf(draw), draw.pick([2, 3, 4, 6, 12]), draw.pick([16, 32, 64])];
+  const [length, heads, size] = [lengthOf(draw), draw.pick([2, 3, 4, 6, 12]), draw.pick([8, 16, 32, 64])];
   const windows = draw.pick([1, 2, 4, 8]);
   const [shape, perm] = draw.pick([
     [
@@ -392,6 +392,18 @@ function moved(draw: Draw): Sketched {
   return reshaped(draw, y, [batch, product(y.shape.slice(1))]);
 }
 
+/** Any order of three to six axes, of which some are as short as the side of a patch. */
+function permuted(draw: Draw): Sketched {
+  const sizes = range(2 + draw.below(4)).map((axis) => (axis < 2 ? draw.between(8, 200) : draw.pick([2, 2, 3, 4, 8, 16])));
+  const shape = [draw.batch, ...draw.shuffled(sizes)];
+  const perm = draw.shuffled(range(shape.length));
+  const y = transposed(draw, reshaped(draw, draw.sketch.input(shape), shape), perm);
+  return reshaped(draw, y, [draw.batch, product(sizes)]);
+}
+
+const channelGate: Step = ({ sketch }, x) =>
+  sketch.op('Mul', [x, sketch.op('Sigmoid', [sketch.input([...x.shape.slice(0, 2), 1, 1])])]);
+
 /** Windows that the first part lacks: very small or large depthwise ones, with several filters a channel, and patches of a map. */
 const unusualConvolution: Step = (draw, x) => {
   const [{ sketch }, [, channels, side]] = [draw, x.shape];
@@ -409,6 +421,8 @@ const MAKERS: Maker[] = [
   [7, (draw) => linear(draw, dynamicProduct)],
   [9, onTokens(SINGLE_OPS)],
   [4, moved],
+  [5, permuted],
+  [4, onMap(channelGate)],
   [6, onMap(unusualConvolution, oneOf(chain(), chain(), gelu, residual))],
   [9, attention],
   [4, onTokens(oneOf(layerNorm, chain(residual, layerNorm), rmsNorm, spelledRmsNorm))],

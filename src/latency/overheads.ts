@@ -71,7 +71,7 @@ export async function measureOverheads(stopwatch: Stopwatch, speeds: Speeds, onP
   ];
   const readings = await stopwatch.read(
     trials,
-    NETWORK_EFFORT,
+    { ...NETWORK_EFFORT, sliceShare: 0.5 },
     reporter(stopwatch, 'Timing calls and transfers', 1, onProgress),
   );
   const [callMs, dispatchMs, ...moves] = readings.map((reading) =>

@@ -120,15 +120,3 @@ export function kernelTrial(kernel: Kernel, precision: Profile['precision'] = 'f
     copies,
   };
 }
-
-/** The kernel as a model of its own, which is how most latency tables are made. */
-export function isolated(kernel: Kernel): Runnable {
-  const scaffold = new Scaffold(`${kernel.key} alone`, kernel.network);
-  const inputs = computedOperands(kernel).map(
-    (name) => [name, scaffold.input(kernel.values.get(name)!)] as const,
-  );
-  addKernel(scaffold, kernel, new Map(inputs)).forEach((name, slot) =>
-    scaffold.output(name, kernel.values.has(kernel.results[slot])),
-  );
-  return scaffold.finish();
-}

@@ -52,7 +52,7 @@ export interface Profiled {
 const SAVING_SHARE = 0.05;
 /** A kernel is noisy when its standard error is this share of its time, and of that of a call. */
 const NOISY_ERROR = 0.1;
-const MOST_NOISY_SHARE = 0.1;
+const MOST_SHARES = { noisy: 0.1, corrected: 0.5 };
 const FEW_ENGINES = 50;
 
 /** The ops of a probe's kernel that ran on the CPU, if any. A node without a name stands for the whole probe. */
@@ -166,10 +166,10 @@ export class Profiler {
     const noisy = [...measured.values()].filter(
       ({ taken, errorMs }) => errorMs > NOISY_ERROR * Math.max(taken.ms, table.callMs),
     );
-    const share = Math.max(noisy.length, disturbed().length) / measured.size;
-    if (share > MOST_NOISY_SHARE) {
+    const shares = [noisy, disturbed()].map(({ length }) => length / measured.size);
+    if (shares[0] > MOST_SHARES.noisy || shares[1] > MOST_SHARES.corrected) {
       const message =
-        `${formatPercent(share)} of the kernels were timed amid noise, so the machine may be busy. ` +
+        `${formatPercent(Math.max(...shares))} of the kernels were timed amid noise, so the machine may be busy. ` +
         'For a better table, stop other work and profile into a new one.';
       this.onProgress({ type: 'warning', message });
     }
@@ -272,10 +272,10 @@ async function extend(target: Target, stopwatch: Stopwatch, job: ProfilingJob, o
     );
     if (open.length > 0) table.surveyed = [...new Set([...(table.surveyed ?? []), recordOf(survey)])];
   }
+  for (const calibrator of calibrators) await calibrator.complete(onProgress);
   await profiler.repeatDisturbed();
   profiler.warnOfScaffold();
   if (pending.length + profiler.reused + total > 0) save(Object.assign(table, { channelBlock: fitChannelBlock(table) }));
-  for (const calibrator of calibrators) await calibrator.complete(onProgress);
   // By now the undisturbed speeds are known better than from the first second.
   if (!job.table || (!job.keepsSpeed && wasTooSlow(table, stopwatch.quiet, onProgress)))
     Object.assign(table, atSpeeds(table, stopwatch.quiet));

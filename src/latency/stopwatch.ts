@@ -19,9 +19,9 @@ import type { OnProgress } from '../support/progress.js';
 import { Random } from '../support/random.js';
 
 /** The errors of kernels average out in a network. */
-export const KERNEL_EFFORT: Effort = { leastShare: 0.15, mostShare: 0.4, sliceShare: 0.2 };
+export const KERNEL_EFFORT: Effort = { leastShare: 0.15, mostShare: 0.25, sliceShare: 0.4 };
 /** An error here is in every prediction. */
-export const NETWORK_EFFORT: Effort = { leastShare: 0.2, mostShare: 0.5, sliceShare: 0.5 };
+export const NETWORK_EFFORT: Effort = { leastShare: 0.2, mostShare: 0.5, sliceShare: 1 };
 /** For a time that stands alone. */
 export const SINGLE_EFFORT: Effort = { leastShare: 0.5, mostShare: 1, sliceShare: 1 };
 
@@ -51,25 +51,27 @@ class Tally {
   }
 
   /** Takes its own slices from the front of the block's. */
-  add({ slices, ...moment }: Block): void {
+  add({ slices, beside }: Block): void {
     const [wholeMs, twinMs = 0] = slices.splice(0, this.models.length).map(runMsOf);
-    this.visits.push({ ms: (wholeMs - twinMs) / this.trial.copies, wholeMs, ...moment });
+    this.visits.push({ ms: (wholeMs - twinMs) / this.trial.copies, wholeMs, beside });
   }
 
   get reading(): Omit<Reading, 'cpuFallback'> {
-    const { taken, samples } = takenFrom(this.visits, this.trial.model.bytes);
+    const { taken, samples } = takenFrom(this.visits, this.trial.model.bytes, this.trial.twin !== undefined);
     const deviation = median(samples.map((sample) => Math.abs(sample - taken.ms)));
     const errorMs = (ERROR_PER_DEVIATION * deviation) / Math.sqrt(samples.length);
     return { taken: { ...taken, ms: Math.max(0, taken.ms) }, samples, errorMs };
   }
 
-  /** How far it has come: rounds are added while the spread is high. */
-  share(least: number, most: number): number {
+  /** How far it has come. Rounds are added while the spread is high, and while they cost little more than their slices. */
+  share(least: number, most: number, sliceMs: number): number {
     const count = this.visits.length;
     if (count < least) return count / (least + 1);
+    if (count >= most) return 1;
+    const wholeMs = median(this.visits.map((visit) => visit.wholeMs));
     const { taken, errorMs } = this.reading;
-    const probeMs = median(this.visits.map(({ wholeMs }) => wholeMs)) / this.trial.copies;
-    return errorMs <= PRECISION * Math.max(taken.ms, probeMs / 5) || count >= most ? 1 : least / (least + 1);
+    const isPrecise = errorMs <= PRECISION * Math.max(taken.ms, wholeMs / this.trial.copies / 5);
+    return isPrecise && count * wholeMs >= most * sliceMs ? 1 : least / (least + 1);
   }
 }
 
@@ -155,7 +157,7 @@ class LocalStopwatch implements Stopwatch {
       async (loaded) => {
         const failureOf = ({ models }: Tally): Error | undefined =>
           models.map((model) => loaded.failureOf(model)).find(Boolean);
-        const shareOf = (tally: Tally): number => (failureOf(tally) ? 1 : tally.share(least, most));
+        const shareOf = (tally: Tally): number => (failureOf(tally) ? 1 : tally.share(least, most, effort.sliceShare * sliceMs));
         const fallbacks: PlacedNode[][] = [];
         for (const { model } of trials) fallbacks.push(await loaded.cpuFallback(model));
         this.references.restart();

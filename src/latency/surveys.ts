@@ -41,11 +41,12 @@ export interface Survey {
 /** Candidates are looked at this many times as fast as they are measured. */
 const CHOICE = 3;
 /** A network's many kernels average out their errors. Pruning compares single widths, and a transformer repeats a few kernels. */
-const DOUBTS = { space: 0.045, single: 0.03 };
+const DOUBTS = { space: 0.04, single: 0.03 };
 /** Fewer kernels fit closely by luck. */
 const FEWEST_SURVEYED = 128;
+const CLOSING_TURNS = 4;
 const COMMON_COUNT = 1200;
-const MODERN_COUNT = 1000;
+const MODERN_COUNT = 1100;
 const WIDTH_COUNT = 450;
 const SIZE_COUNT = 600;
 const WIDTH_ARCHITECTURES = 100;
@@ -194,7 +195,7 @@ export function remainingOf(survey: Survey, table: Table): number {
 
 /** Each kernel's place among those of its family, from 0 for one that cannot be interpolated to 1 for the surest. */
 function ranksOf(kernels: Kernel[], interpolator: Interpolator): Map<Kernel, number> {
-  const doubtOf = ({ key }: Kernel): number => interpolator.at(key)?.doubt ?? Infinity;
+  const doubtOf = ({ key }: Kernel): number => (interpolator.spans(key) ? interpolator.at(key)?.doubt : undefined) ?? Infinity;
   const ranks = new Map(kernels.map((kernel) => [kernel, 0]));
   const covered = kernels
     .filter((kernel) => doubtOf(kernel) < Infinity)
@@ -229,7 +230,11 @@ export function* leastSure(survey: Survey, table: Table, batchSize: number): Gen
     let batch: Kernel[];
     if (isClosing) {
       queue = queue.filter(({ key }) => !interpolator.spans(key));
-      batch = queue.splice(0, Math.min(remaining, batchSize / 2));
+      // Each family takes its turn, since a few kernels may be all that one needs.
+      const families = [...grouped(queue, ({ key }) => featuresOf(key, interpolator.block)!.family).values()];
+      const turns = range(CLOSING_TURNS).flatMap((turn) => families.flatMap((family) => family[turn] ?? []));
+      batch = turns.slice(0, Math.min(remaining, batchSize));
+      queue = queue.filter((kernel) => !batch.includes(kernel));
     } else {
       const ranks = ranksOf(next, interpolator);
       batch = next.sort((a, b) => ranks.get(a)! - ranks.get(b)!).splice(0, batchSize);

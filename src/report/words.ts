@@ -59,7 +59,7 @@ export function withoutQueries(text: string): string {
 
 /** Which time `measuredMs` is, where the machine was disturbed enough for that to matter. */
 export function disturbanceOf({ measuredMs, medianMs, judgedBy }: Judged & { measuredMs: number | null }): string | undefined {
-  if (measuredMs === null || medianMs === undefined || medianMs <= DRIFT * measuredMs) return undefined;
+  if (measuredMs === null || medianMs === undefined || medianMs <= DRIFT ** 2 * measuredMs) return undefined;
   const which = judgedBy === 'corrected' ? 'corrected for a busy machine' : "of the machine's quiet moments";
   return `that time is ${which}; the median of all runs was ${formatMs(medianMs)}`;
 }

@@ -76,11 +76,11 @@ async function timeLoaded(
     );
     const timed = await references.beside(loaded, blocks, sliceMs);
     if (!timed) continue;
-    timed.forEach(({ slices, ...moment }, block) =>
+    timed.forEach(({ slices, beside }, block) =>
       slices.forEach((slice, index) => {
         const { runs, visits } = records.get(blocks[block][index])!;
         runs.push(slice.times);
-        visits.push({ ms: runMsOf(slice), wholeMs: runMsOf(slice), ...moment });
+        visits.push({ ms: runMsOf(slice), wholeMs: runMsOf(slice), beside });
       }),
     );
     // All the further rounds are one attempt.

@@ -2,7 +2,7 @@
  * The policy on a device whose speed moves. Every time is stated for the undisturbed device. It is kept as it was
  * taken, with the times of the references at that moment, and is scaled by those that are limited by the same thing.
  */
-import { median, quantile, range, sum } from '../support/numbers.js';
+import { clamp, median, quantile, range, sum } from '../support/numbers.js';
 
 /** The milliseconds of the references of `references.ts`, in their order. All but the first may be absent. */
 export type Speeds = readonly number[];
@@ -20,8 +20,6 @@ export interface Visit {
   ms: number;
   wholeMs: number;
   beside: Speeds;
-  /** The factor between the first reference's times before and after it. */
-  wobble: number;
 }
 
 export const [SMALL, DISPATCH, LARGE, MEMORY] = range(4);
@@ -40,10 +38,9 @@ export const FEWEST_VISITS = 3;
 
 /** A state that a machine has for a smaller share of the time is taken for a fluke. */
 const RAREST_STATE = 0.03;
-/** Weights that the core's own cache holds lose nothing to other cores. Far more than the reference's never fit in any. */
-const SHARED_CACHE_BYTES = { least: MEMORY_BYTES / 16, most: 2 * MEMORY_BYTES };
 /** Past this, every other time is forgotten, so that a long profiling costs no more for each kernel. */
 const MOST_KEPT = 4000;
+const LOW_SAMPLE = 0.3;
 const RECENT = 9;
 
 /** The usual time of the fastest state among these. */
@@ -75,26 +72,30 @@ export function quietest(seen: Speeds, known?: Speeds): Speeds {
 
 /**
  * What limits a model of this time and these bytes of weights. The time to read its weights moves with the memory.
- * The rest moves with the two references nearest to it in length, since a short run is more dispatch, and a long one
- * waits more for its feature maps.
+ * The rest moves with the references nearest to it in length: a short run has more dispatch in it than the first has,
+ * and a long one has larger feature maps.
  */
 export function mixOf(wholeMs: number, bytes: number, speeds: Speeds): number[] {
-  const mix = speeds.map(() => 0);
-  const exposed = bytes < SHARED_CACHE_BYTES.least ? 0 : Math.min(bytes, SHARED_CACHE_BYTES.most);
-  if (MEMORY in mix) mix[MEMORY] = Math.min(1, ((exposed / MEMORY_BYTES) * speeds[MEMORY]) / wholeMs);
-  const rest = 1 - sum(mix);
-  const ladder = range(Math.min(speeds.length, MEMORY)).sort((a, b) => speeds[a] - speeds[b]);
-  const below = ladder.findLast((index) => speeds[index] <= wholeMs) ?? ladder[0];
-  const above = ladder.find((index) => speeds[index] > wholeMs) ?? below;
-  const way = above === below ? 0 : Math.log(wholeMs / speeds[below]) / Math.log(speeds[above] / speeds[below]);
-  mix[below] += rest * (1 - way);
-  mix[above] += rest * way;
-  return mix;
+  const [small, dispatch, large, memory = 0] = speeds;
+  // Few weights are read again before a neighbour has evicted them. Far more than the reference's are in no cache anyway.
+  const exposed = Math.min((bytes / MEMORY_BYTES) ** 2, bytes / MEMORY_BYTES, 2);
+  const ofMemory = Math.min(1, (exposed * memory) / wholeMs);
+  const ofDispatch = dispatch < small ? clamp((small / wholeMs - 1) / (small / dispatch - 1), 0, 1) : 0;
+  const ofLarge = large > small ? clamp(Math.log(wholeMs / small) / Math.log(large / small), 0, 1) : 0;
+  const rest = [1 - ofDispatch - ofLarge, ofDispatch, ofLarge].map((share) => share * (1 - ofMemory));
+  return [...rest, ofMemory].slice(0, speeds.length);
 }
 
-/** What turns a time that was taken into the time at `speeds`. The first reference stands in for any that they lack. */
+/**
+ * What turns a time that was taken into the time at `speeds`. The first reference stands in for any that they lack.
+ * It also bounds those that compute as it does: one session of a runtime can be a tenth slower for causes of its own.
+ */
 export function factorTo(speeds: Speeds, { beside, mix }: Omit<Taken, 'ms'>): number {
-  const ratioOf = (index: number): number => (index in speeds ? speeds[index] / beside[index] : ratioOf(SMALL));
+  const first = speeds[SMALL] / beside[SMALL];
+  function ratioOf(index: number): number {
+    const own = index in speeds ? speeds[index] / beside[index] : first;
+    return index === MEMORY ? own : median([1, own, first]);
+  }
   return sum(mix.map((share, index) => share * ratioOf(index))) / sum(mix);
 }
 
@@ -108,10 +109,11 @@ export function slownessOf(taken: Taken, quiet: Speeds): number {
 }
 
 /**
- * A time from the quietest of its visits, which are told by the references alone. The `samples` are those visits, each
- * brought to the speeds that the time is beside.
+ * A time from the visits that the references show to be the quietest. The `samples` are those visits, each brought to
+ * the speeds that the time is beside. A disturbance that the references miss only adds to a whole model's time, so a
+ * low one of the samples is taken. It can move a difference of two times either way.
  */
-export function takenFrom(visits: readonly Visit[], bytes: number): { taken: Taken; samples: number[] } {
+export function takenFrom(visits: readonly Visit[], bytes: number, isDifference = false): { taken: Taken; samples: number[] } {
   function summary(some: readonly Visit[]): Omit<Taken, 'ms'> {
     const beside = combined(
       some.map((visit) => visit.beside),
@@ -120,12 +122,12 @@ export function takenFrom(visits: readonly Visit[], bytes: number): { taken: Tak
     return { beside, mix: mixOf(median(some.map(({ wholeMs }) => wholeMs)), bytes, beside) };
   }
   const usual = summary(visits);
-  const slownesses = visits.map(({ beside, wobble }) => factorTo(beside, usual) * Math.sqrt(wobble));
-  const limit = DRIFT * slownesses.toSorted((a, b) => a - b)[Math.min(visits.length, FEWEST_VISITS) - 1];
+  const slownesses = visits.map(({ beside }) => factorTo(beside, usual));
+  const limit = DISTURBED * slownesses.toSorted((a, b) => a - b)[Math.min(visits.length, FEWEST_VISITS) - 1];
   const best = visits.filter((_, index) => slownesses[index] <= limit);
   const moment = summary(best);
   const samples = best.map(({ ms, beside }) => ms / factorTo(beside, moment));
-  return { taken: { ms: median(samples), ...moment }, samples };
+  return { taken: { ms: quantile(samples, isDifference ? 0.5 : LOW_SAMPLE), ...moment }, samples };
 }
 
 /** The speed of a machine, from the times of its references. */

@@ -8,8 +8,8 @@ import type { Feed } from '../onnx/types.js';
 import { assemble, encodeGraph } from '../onnx/wire.js';
 import { buildArchitecture } from '../spaces/registry.js';
 import { InputError } from '../support/errors.js';
-import { mean, median, range, sum } from '../support/numbers.js';
-import { combined, MEMORY_BYTES, Pace, SMALL, type Speeds, type Visit } from './quiet.js';
+import { median, range, sum } from '../support/numbers.js';
+import { combined, MEMORY_BYTES, Pace, SMALL, type Speeds } from './quiet.js';
 import { runMsOf, warmUpSliceMs, type Loaded } from './rounds.js';
 import { runnableGraph, type Runnable } from './runnable.js';
 import type { Slice } from './slices.js';
@@ -73,7 +73,10 @@ export function referenceModels(): Runnable[] {
 }
 
 /** The slices of a block of models, and the moment in which they ran. */
-export type Block = Pick<Visit, 'beside' | 'wobble'> & { slices: Slice[] };
+export interface Block {
+ slices: Slice[];
+ beside: Speeds;
+}
 
 export class References {
   /** The latest time of each. */
@@ -147,10 +150,11 @@ export class References {
       block.forEach((model, index) => lastRunMs.set(model, runMsOf(own[index])));
       return { speeds: [...this.latest], own };
     });
-    return timed.slice(0, -1).map(({ speeds, own }, index) => {
-      const sides = [speeds[SMALL], timed[index + 1].speeds[SMALL]];
-      return { slices: own, beside: speeds.with(SMALL, mean(sides)), wobble: Math.max(...sides) / Math.min(...sides) };
-    });
+    // Only a disturbance that shows on both sides of a block is sure to have met it.
+    return timed.slice(0, -1).map(({ speeds, own }, index) => ({
+      slices: own,
+      beside: speeds.with(SMALL, Math.min(speeds[SMALL], timed[index + 1].speeds[SMALL])),
+    }));
   }
 
   /** The machine remembers the best that was seen. */

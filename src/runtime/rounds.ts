@@ -1,7 +1,7 @@
 /** Interleaved timing: many short visits in shuffled order, so that drift and noise hit all models alike. */
 import { InputError } from '../support/errors.js';
 import { MEGABYTE } from '../support/files.js';
-import { median } from '../support/numbers.js';
+import { quantile } from '../support/numbers.js';
 import type { Runnable } from './runnable.js';
 import type { Slice } from './slices.js';
 import { RuntimeFailure, type LocalTarget, type PlacedNode, type Target } from './target.js';
@@ -49,11 +49,11 @@ export function warmUpSliceMs({ profile }: Target, models: number): number {
 }
 
 /**
- * A run's time without its waits for the processor. Short runs seldom meet one, so their median has none, but a long
- * run meets them every time.
+ * A run's time once the caches are warm, and without its waits for the processor. Short runs seldom meet one, so the
+ * faster ones have none, but a long run meets them every time.
  */
 export function runMsOf({ times, workMs = Infinity }: Slice): number {
-  return Math.min(median(times), workMs || Infinity);
+  return Math.min(quantile(times, 0.25), workMs || Infinity);
 }
 
 /** Models on a target, of which any may be refused, crash or hang without harm to the others. */

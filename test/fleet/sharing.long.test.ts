@@ -12,7 +12,7 @@ import { simulatedTable, simulatedTarget } from '../helpers/simulated-device.js'
 /** Jobs go to the devices in turn, and every other one is answered late. */
 async function crewOf(speeds) {
   const targets = speeds.map((speed) => simulatedTarget(() => speed));
-  const stopwatches = await Promise.all(targets.map(startStopwatch));
+  const stopwatches = await Promise.all(targets.map((target) => startStopwatch(target)));
   const [names, probes] = [[], speeds.map(() => 0)];
   let jobs = 0;
   const crew = {
@@ -20,7 +20,7 @@ async function crewOf(speeds) {
     count: async () => speeds.length,
     async submit(kind, { trials, effort }) {
       const [turn, at] = [jobs, jobs++ % speeds.length];
-      const pace = { worker: `worker ${at}`, referenceMs: stopwatches[at].referenceMs, isQuiet: true };
+      const pace = { worker: `worker ${at}`, quiet: stopwatches[at].quiet, seen: stopwatches[at].seen, isQuiet: true };
       if (kind === PACE) return pace;
       probes[at] += trials.length;
       names.push(...trials.map(({ model }) => model.name));
@@ -82,8 +82,8 @@ test('a worker that stays far slower than its siblings is refused, and one that 
     siblings: [{ name: 'quick', runtimes: { cpu: { referenceMs: 1 } } }],
   };
   const after = (...times) =>
-    atSiblingsSpeed(presence, 'cpu', { referenceMs: 3 }, async () => ({ referenceMs: times.shift() ?? 3 }));
-  expect(await after(4, 2)).toEqual({ referenceMs: 2 });
+    atSiblingsSpeed(presence, 'cpu', { quiet: [3] }, async () => ({ quiet: [times.shift() ?? 3] }));
+  expect(await after(4, 2)).toEqual({ quiet: [2] });
   await expect(after()).rejects.toThrow(Unfit);
   await expect(after()).rejects.toThrow(/unlike quick.*3.* ms here, and 1.* ms there/);
 });

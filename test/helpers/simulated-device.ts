@@ -41,6 +41,9 @@ export function shapedNodes({ source, inputs }) {
     const rules = {
       ...{ ReduceMean: reduced, ReduceSum: reduced, ReduceMax: reduced, ReduceL2: reduced },
       Where: largest,
+ ConstantOfShape: () => listed(0),
+ MatMulInteger: () => x.with(-1, weight.at(-1)),
+ Mul: largest,
       Expand: () => listed(1),
       Transpose: () => ints('perm').map((axis) => x[axis]),
       Split: () => x.with(int('axis'), x[int('axis')] / output.length),
@@ -82,7 +85,7 @@ export function shapedNodes({ source, inputs }) {
       Concat: () => x.with(int('axis'), sum(reads.map((shape) => shape[int('axis')]))),
     };
     const y = rules[op]?.() ?? x;
-    for (const name of output) shapes.set(name, y);
+    output.forEach((name, slot) => shapes.set(name, op === 'DynamicQuantizeLinear' && slot > 0 ? [] : y));
     return {
       op,
       name,
@@ -99,7 +102,7 @@ export function shapedNodes({ source, inputs }) {
  * `block`, layers work on whole blocks of channels.
  */
 export function nodeMs({ op, x, weight, y, group }, block = 1) {
-  if (op === 'BatchNormalization' || op === 'Reshape') return 0;
+  if (['BatchNormalization', 'Reshape', 'ConstantOfShape'].includes(op)) return 0;
   if (op === 'MatMul') return 0.001 + 1e-6 * product(y) * x.at(-1);
   if (!weight) return 0.001 + 1e-6 * product(y);
   const padded = (count) => (count < 4 ? count : block * Math.ceil(count / block));
@@ -116,6 +119,11 @@ export const DEVICES = {
     const megabytes = sum(nodes.map(({ weight }) => (weight ? (4 * product(weight)) / 2 ** 20 : 0)));
     return (DEVICES.plain(nodes) + megabytes * (megabytes > 8 ? 3 : 1)) / 10;
   },
+  /** Arithmetic, and the reading of weights, each of which can be slowed by its own factor. */
+  streaming(nodes, { arithmetic = 1, memory = 1 } = {}) {
+    const megabytes = sum(nodes.map(({ weight }) => (weight ? (4 * product(weight)) / 2 ** 20 : 0)));
+    return (arithmetic * DEVICES.plain(nodes)) / 50 + (memory * megabytes) / 30;
+  },
   /** Products work on 16 columns at a time, and each pass over the memory has a price of its own for each value. */
   modern(nodes) {
     const prices = {
@@ -128,6 +136,7 @@ export const DEVICES = {
     };
     function work({ op, x, weight, y }) {
       if (op === 'MatMul') return (product(y.slice(0, -1)) * 16 * Math.ceil(y.at(-1) / 16) * x.at(-1)) / 20;
+      if (op === 'MatMulInteger') return (product(y) * x.at(-1)) / 50;
       if (op === 'ConvTranspose') return (product(x) * product(weight.slice(1))) / 20 + 3 * product(y);
       if (weight) return (product(y) * product(weight.slice(1))) / 20;
       return op === 'Reshape' ? 0 : (prices[op] ?? 1) * product(op.startsWith('Reduce') ? x : y);
@@ -151,9 +160,9 @@ export function trueMs(graph, device = DEVICES.plain, batch = 1) {
   return device(shapedNodes(runnableGraph(graph, batch)));
 }
 
-/** A target without a clock. `slowness` is asked once for each slice, with the slices so far and the true time. */
+/** A target without a clock. `slowness` is asked once for each slice, with the slices so far and the true time. It gives a factor, or those that `device` takes. */
 export function simulatedTarget(
-  slowness: (slice: number, ms: number) => number = () => 1,
+  slowness: (slice: number, ms: number) => number | object = () => 1,
   device = DEVICES.plain,
 ) {
   const loaded = new Map();
@@ -175,7 +184,12 @@ export function simulatedTarget(
       loaded.set(nextId, { model, nodes, ms: device(nodes) });
       return nextId++;
     },
-    time: async (ids) => ids.map((id) => [loaded.get(id).ms * slowness(slices++, loaded.get(id).ms)]),
+    time: async (ids) =>
+      ids.map((id) => {
+        const { ms, nodes } = loaded.get(id);
+        const factor = slowness(slices++, ms);
+        return { times: [typeof factor === 'number' ? factor * ms : device(nodes, factor)] };
+      }),
     cpuFallback: async () => [],
     release: async (id) => void loaded.delete(id),
   };

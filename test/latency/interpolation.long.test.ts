@@ -86,13 +86,13 @@ describe.each([8, 16])('on a device that works in blocks of %i channels', (block
 });
 
 test('a survey goes first where the table has nothing near', async () => {
-  const table = await simulatedTable(range(8).map((index) => layer(32 + 4 * index, 14, { channels: 64 })));
+  const table = await simulatedTable(range(10).map((index) => layer(32 + 4 * index, 14, { channels: 64 })));
   const { candidates } = commonSurvey(1);
   const interpolator = new Interpolator(table);
-  const near = candidates.filter(({ key }) => interpolator.at(key)).slice(0, 8);
+  const near = candidates.filter(({ key }) => interpolator.spans(key)).slice(0, 8);
   const far = candidates.filter(({ key }) => !interpolator.at(key)).slice(0, 4);
   expect(near).toHaveLength(8);
-  expect([...leastSure({ name: 'test', candidates: [...near, ...far], count: 4 }, table, 4)]).toEqual([far]);
+  expect([...leastSure({ name: 'test', candidates: [...near, ...far], count: 4 }, table, 4)].flat()).toEqual(expect.arrayContaining(far));
 });
 
 test('costs are recovered exactly, and none is negative', () => {

@@ -3,14 +3,12 @@ import { accuracyOf } from '../../src/latency/calibrate.js';
 import { allKernelsOf } from '../../src/latency/kernels.js';
 import { predict } from '../../src/latency/predict.js';
 import { extendTable } from '../../src/latency/profiler.js';
-import { extendAtUsualSpeed } from '../../src/run/tables.js';
 import { loadProfile } from '../../src/runtime/profile.js';
 import { RuntimeFailure } from '../../src/runtime/target.js';
 import { buildArchitecture, buildSpace, randomArchitecture } from '../../src/spaces/registry.js';
 import { InputError } from '../../src/support/errors.js';
 import { mean, range } from '../../src/support/numbers.js';
 import { Random } from '../../src/support/random.js';
-import { scratch } from '../helpers/files.js';
 import { awkwardNetwork } from '../helpers/models.js';
 import { DEVICES, simulatedTable, simulatedTarget, trueMs } from '../helpers/simulated-device.js';
 
@@ -24,9 +22,9 @@ const worstError = (table, networks, device?, batch?) =>
     networks.map((network) => trueMs(network, device, batch)),
   ).worstError;
 
-async function profile(target, job = {}, extend = extendTable) {
+async function profile(target, job = {}) {
   const warnings = [];
-  const result = await extend(target, { graphs: [reference], save() {}, ...job }, (event) => {
+  const result = await extendTable(target, { graphs: [reference], save() {}, ...job }, (event) => {
     if (event.type === 'warning') warnings.push(event.message);
   });
   return { ...result, warnings };
@@ -61,16 +59,14 @@ test('a kernel whose times spread gets more rounds than the others, and noise is
   const noisyOn = (isNoisy) => {
     const target = simulatedTarget();
     const time = async (ids) =>
-      (await target.time(ids)).map(([ms], visit) => [
-        ms * (isNoisy(target.loaded.get(ids[visit]).model.name) ? Math.exp(random.normal() / 2) : 1),
-      ]);
+      (await target.time(ids)).map(({ times: [ms] }, visit) => ({ times: [ms * (isNoisy(target.loaded.get(ids[visit]).model.name) ? Math.exp(random.normal() / 2) : 1)] }));
     return profile({ ...target, time });
   };
-  const one = await noisyOn((name) => name.endsWith(keys[1]));
-  expect(keys.map((key) => one.table.kernels[key].rounds)).toEqual(
-    keys.map((_, index) => (index === 1 ? 20 : 5)),
-  );
-  expect(one.table.kernels[keys[1]].errorMs).toBeGreaterThan(one.table.kernels[keys[2]].errorMs);
+  const [none, one] = [await noisyOn(() => false), await noisyOn((name) => name.endsWith(keys[2]))];
+  const rounds = ({ table }) => keys.map((key) => table.kernels[key].rounds);
+  expect(rounds(none)[2]).toBe(3);
+  expect(rounds(one)).toEqual(rounds(none).with(2, 5));
+  expect(one.table.kernels[keys[2]].errorMs).toBeGreaterThan(one.table.kernels[keys[1]].errorMs);
   expect(one.warnings).toEqual([]);
   expect((await noisyOn((name) => name.startsWith('a probe'))).warnings).toEqual([
     expect.stringContaining('amid noise'),
@@ -88,17 +84,6 @@ test('kernels that were timed before the machine showed its real speed are timed
   expect(mean(ratios)).toBeCloseTo(1, 3);
 });
 
-test('a new table waits for the speed that the machine is remembered to have, and says if it never came', async () => {
-  process.env.TRIMTAB_CACHE_DIR = scratch('cache');
-  const make = (slowness) => profile(simulatedTarget(slowness), {}, extendAtUsualSpeed);
-  const { referenceMs } = (await make(() => 1)).table;
-  expect(await make((slice) => (slice < 1000 ? 1.5 : 1))).toMatchObject({
-    table: { referenceMs },
-    warnings: [],
-  });
-  expect((await make(() => 1.5)).warnings).toEqual([expect.stringContaining('150.0% of its earlier times')]);
-});
-
 describe('before a table is extended, the reference', async () => {
   const table = await simulatedTable([reference]);
   const extend = (slowness, force = false) =>
@@ -108,7 +93,7 @@ describe('before a table is extended, the reference', async () => {
     expect(await extend(() => 1.02)).toMatchObject({ warnings: [] });
     expect(await extend(() => 1.3)).toMatchObject({
       slowness: expect.closeTo(1.3, 3),
-      warnings: [expect.stringContaining('drifted')],
+      warnings: [expect.stringContaining('drifted'), expect.stringContaining('100.0% of the kernels')],
     });
   });
 

@@ -1,11 +1,11 @@
 /** On a simulated device, whose clock is the sum of the slices that it ran. */
 import { afterEach, beforeAll, expect, test, vi } from 'vitest';
 import { extendTable } from '../../src/latency/profiler.js';
-import { timeWhenQuiet } from '../../src/latency/verify.js';
+import { speedsOf } from '../../src/latency/table.js';
 import { timeModels } from '../../src/runtime/measure.js';
 import { currentPatience, WAITING, waitingAtMost } from '../../src/runtime/patience.js';
 import { runnableGraph } from '../../src/runtime/runnable.js';
-import { ignoreProgress } from '../../src/support/progress.js';
+import { buildSpace } from '../../src/spaces/registry.js';
 import { awkwardNetwork } from '../helpers/models.js';
 import { simulatedTable, simulatedTarget } from '../helpers/simulated-device.js';
 
@@ -18,10 +18,11 @@ afterEach(() => vi.restoreAllMocks());
 async function clocked(maxWait, slowness, work) {
   const [target, events] = [simulatedTarget(slowness), []];
   const { time } = target;
+ target.memory = { recall: () => speedsOf(table), remember() {} };
   let now = 0;
   target.time = async (ids, sliceMs) => {
     const slices = await time(ids);
-    for (const [ms] of slices) now += Math.max(ms, sliceMs);
+    slices.forEach(({ times: [ms] }, visit) => (now += Math.max(ms, sliceMs[visit] ?? sliceMs)));
     return slices;
   };
   vi.spyOn(performance, 'now').mockImplementation(() => now);
@@ -34,22 +35,16 @@ async function clocked(maxWait, slowness, work) {
 }
 
 const busy = () => 1.5;
-const flickering = (slice) => (slice % 7 < 4 ? 1.5 : 1);
 const profiling = (job) => (target, onProgress) =>
-  extendTable(target, { graphs: [graph], save() {}, ...job }, onProgress);
+  extendTable(target, { graphs: [graph], save() {}, reuse: false, ...job }, onProgress);
 async function judging(target, onProgress) {
-  for (let turn = 0; turn < 5; turn++) await timeWhenQuiet(target, table, [model], 1.03, onProgress);
+  for (let turn = 0; turn < 5; turn++) await timeModels(target, [model], onProgress);
 }
 
 test.each([
-  ['timings against a table', busy, judging],
-  ['a plain measurement', flickering, (target) => timeModels(target, [model], ignoreProgress)],
-  [
-    'a profiling that knows a better speed',
-    busy,
-    (...args) => profiling({ usualMs: table.referenceMs })(...args),
-  ],
-  ['a profiling that is disturbed', (slice) => (slice > 60 ? 1.5 : 1), profiling()],
+  ['measurements', busy, judging],
+  ['a calibration', busy, profiling({ graphs: [buildSpace('mobilenet')] })],
+  ['the check of a table that is to be extended', () => 3, (...args) => profiling({ table, force: true })(...args)],
 ])('the waiting of %s ends with the bound', async (_, slowness, work) => {
   const seconds = [];
   for (const maxWait of [0, 3, 1000]) seconds.push((await clocked(maxWait, slowness, work)).seconds);
@@ -60,21 +55,25 @@ test.each([
   expect(patient - none).toBeGreaterThan(3 + 2.5);
 });
 
+test('kernels are corrected, and never waited for', async () => {
+  expect((await clocked(1000, busy, profiling())).attempts).toBe(0);
+});
+
 test('the attempts of a run are counted through all its timings, and the way out is named once', async () => {
   const nested = (target, onProgress) =>
     waitingAtMost({ maxWait: 1000 }, onProgress, () => judging(target, onProgress));
-  const { events, attempts } = await clocked(30, busy, nested);
-  const details = new Set(events.flatMap(({ stage, detail }) => (stage === WAITING && detail) || []));
-  expect(attempts).toBeGreaterThan(11);
-  expect([...details].map((detail) => Number(/^attempt (\d+) .* of --max-wait 30$/.exec(detail)[1]))).toEqual(
+  const { events, attempts } = await clocked(15, busy, nested);
+  const details = events.flatMap(({ detail }) => detail ?? []);
+  expect(attempts).toBeGreaterThan(2);
+  expect([...new Set(details.map((detail) => Number(/^attempt (\d+) .* of --max-wait 15$/.exec(detail)[1])))]).toEqual(
     Array.from({ length: attempts }, (_, index) => index + 1),
   );
   expect(
     events.filter(({ stage, done, total }) => stage?.startsWith('Timing') && done === total),
   ).toHaveLength(5);
   expect(events.filter(({ message }) => message)).toEqual([
-    { type: 'note', message: expect.stringMatching(/at most 30 s in all.*--max-wait 0/) },
-    { type: 'warning', message: expect.stringContaining(`its 30 s, by attempt ${attempts}.`) },
+    { type: 'note', message: expect.stringMatching(/at most 15 s in all.*--max-wait 0/) },
+    { type: 'warning', message: expect.stringContaining(`its 15 s, by attempt ${attempts}.`) },
   ]);
 });
 

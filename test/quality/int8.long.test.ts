@@ -209,8 +209,8 @@ test.each([
   const times = [];
   const target = {
     ...simulatedTarget(),
-    load: async ({ ms }) => times.push(ms) - 1,
-    time: async (ids) => ids.map((id) => [times[id]]),
+    load: async ({ ms = 1 }) => times.push(ms) - 1,
+    time: async (ids) => ids.map((id) => ({ times: [times[id]] })),
   };
   const [onProgress, models] = [vi.fn(), [floatMs, int8Ms].map((ms) => ({ ms, bytes: 1 }))];
   expect(await timeBothPrecisions(target, { facts: { quantised: 1 } }, models, onProgress)).toEqual([

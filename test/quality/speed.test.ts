@@ -16,7 +16,7 @@ function sharedRunner(seed) {
     time: async (ids) =>
       ids.map((id) => {
         if (random.uniform() < 0.1) slowness = 1 + 3 * random.uniform();
-        return [times[id] * slowness * Math.exp(0.03 * random.normal())];
+        return { times: [times[id] * slowness * Math.exp(0.03 * random.normal())] };
       }),
   };
 }

@@ -91,17 +91,17 @@ test('only a possible answer to the current call is taken', async () => {
   for (const body of [
     '',
     'null',
-    '{"result":[[1]]}',
-    '{"result":[[1],[]]}',
-    '{"result":[[1],[-1]]}',
+    '{"result":[{"times":[1]}]}',
+    '{"result":[{"times":[1]},{"times":[]}]}',
+    '{"result":[{"times":[1]},{"times":[-1]}]}',
     '{"error":1}',
   ])
     expect(await post('answers/0', body), body).toBe(400);
   expect(await post('answers/0', '', { 'content-length': 2 ** 30 })).toBe(413);
   expect(await post('hidden', 'padding', { 'transfer-encoding': 'chunked' })).toBe(413);
-  expect(await post('answers/1', '{"result":[[1],[1]]}')).toBe(409);
-  expect(await post('answers/0', '{"result":[[1],[2,3]]}')).toBe(204);
-  expect(await slices).toEqual([[1], [2, 3]]);
+  expect(await post('answers/1', '{"result":[{"times":[1]},{"times":[1]}]}')).toBe(409);
+  expect(await post('answers/0', '{"result":[{"times":[1]},{"times":[2,3]}]}')).toBe(204);
+  expect(await slices).toEqual([{ times: [1] }, { times: [2, 3] }]);
 });
 
 test("a page's text reaches the terminal without control characters", async () => {

@@ -1,5 +1,6 @@
 import { expect, test } from 'vitest';
-import { clockOf, timeSlice, withoutWaits } from '../../src/runtime/slices.js';
+import { runMsOf } from '../../src/runtime/rounds.js';
+import { busyClockOf, clockOf, timeSlice } from '../../src/runtime/slices.js';
 
 /** A model that takes `runMs`, under a clock that shows only multiples of `stepMs`. */
 function simulated(runMs, stepMs) {
@@ -11,7 +12,7 @@ function simulated(runMs, stepMs) {
 
 test.each([0.005, 0.1, 1])('a clock with steps of %d ms still times a run of 37 µs', async (stepMs) => {
   const { model, clock } = simulated(0.037, stepMs);
-  const times = await timeSlice(model, 2, clock);
+  const { times } = await timeSlice(model, 2, clock);
   expect(times.length).toBeGreaterThan(0);
   for (const ms of times) expect(Math.abs(ms / 0.037 - 1)).toBeLessThan(0.026);
 });
@@ -27,9 +28,9 @@ test.each([
     busyMs += each.runMs * (1 + each.helpers);
   }
   const busy = () => Math.floor((busyMs += 0.001) / each.tickMs) * each.tickMs;
-  const clock = withoutWaits({ now: () => nowMs, stepMs: 0 }, busy);
-  const times = await timeSlice({ lastRunMs: 0, run }, 40, clock);
-  expect(times).toEqual(times.map(() => expect.closeTo(each.wanted, 2)));
+  const slice = await timeSlice({ lastRunMs: 0, run }, 40, { now: () => nowMs, stepMs: 0, busy: busyClockOf(busy) });
+  expect(slice.times).toEqual(slice.times.map(() => each.runMs + each.waitMs));
+  expect(runMsOf(slice)).toBeCloseTo(each.wanted, 2);
 });
 
 test.each([
@@ -37,6 +38,6 @@ test.each([
   [50, 0],
 ])('a model of %d ms gets %d uncounted runs', async (runMs, uncounted) => {
   const { model, clock } = simulated(runMs, 0.001);
-  const times = await timeSlice(model, 10, clock);
+  const { times } = await timeSlice(model, 10, clock);
   expect(model.runs - times.length).toBe(uncounted);
 });

@@ -2,7 +2,7 @@
  * How well tables predict, beside their baselines, and what they cost. Each finished step is kept in --out, so a
  * stopped run goes on where it was.
  *
- * Usage: npm run bench -- latency [--part mbconv|proxyless|models|cost]... [--profile cpu]... [--seed 100] [--neighbour] [MODEL...]
+ * Usage: npm run bench -- latency [--part mbconv|proxyless|models|cost]... [--profile cpu]... [--seed 200] [--neighbour] [MODEL...]
  *
  * A part is any built-in space. `models` takes outside ONNX files, such as those of latency/outside-models.py, with
  * --shape for free dimensions; `cost` times `estimate` on the first of them. --neighbour runs a process that disturbs
@@ -27,7 +27,7 @@ const { values: flags, positionals: outsideModels } = parseArgs({
     part: { type: 'string', multiple: true, default: ['mbconv', 'proxyless'] },
     profile: { type: 'string', multiple: true, default: ['cpu', 'wasm'] },
     shape: { type: 'string', multiple: true },
-    seed: { type: 'string', default: '100' },
+    seed: { type: 'string', default: '200' },
     neighbour: { type: 'boolean', default: false },
     out: { type: 'string', default: 'runs/bench-latency' },
   },
@@ -56,12 +56,20 @@ async function tableOf(profile: string, name: string, args: string[]): Promise<C
 async function benchSpace(profile: string, space: string): Promise<void> {
   const { table, seconds } = await tableOf(profile, space, ['--space', space]);
   // Equal MACs would give away an architecture that the calibration happened to draw too.
-  const seen = new Set(readTable(table).calibrations.flatMap(({ fittedOn }) => fittedOn.map(({ macs }) => macs)));
+  const seen = new Set(
+    readTable(table).calibrations.flatMap(({ fittedOn }) => fittedOn.map(({ macs }) => macs)),
+  );
   const models = [];
   for (const widthStep of WIDTH_STEPS) {
     const folder = join(flags.out, `${space}-${widthStep ?? 'usual'}`);
     const drawn = await kept(`${folder}.json`, () =>
-      sample({ space, widthStep, count: countOf(space), seed: Number(flags.seed) + (widthStep ?? 0), out: folder }),
+      sample({
+        space,
+        widthStep,
+        count: countOf(space),
+        seed: Number(flags.seed) + (widthStep ?? 0),
+        out: folder,
+      }),
     );
     models.push(...drawn.flatMap(({ model, macs }) => (seen.has(macs) ? [] : model)));
   }
@@ -89,7 +97,9 @@ async function benchModels(profile: string): Promise<void> {
   if (profile === 'cpu') {
     const sums = [];
     for (const model of outsideModels)
-      sums.push(await kept(join(out, `profiler-${basename(model)}.json`), () => profiledMs(model, flags.shape)));
+      sums.push(
+        await kept(join(out, `profiler-${basename(model)}.json`), () => profiledMs(model, flags.shape)),
+      );
     methods["ONNX Runtime's profiler, which runs the model"] = sums;
   }
   for (const [Method, times] of Object.entries(methods))

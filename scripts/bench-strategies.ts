@@ -117,9 +117,7 @@ async function compare(): Promise<void> {
     const own = seeds.map((seed) => runs.indexOf(`${strategy}@${seed}`));
     const of = (value: (outcome: Outcome) => number): number[] => own.map((index) => value(outcomes[index]));
     const accuracies = of(({ result }) => 100 * result.metrics.testAccuracy!);
-    const shares = own.map(
-      (index) => (100 * times[index]) / outcomes[index].result.targets[0].budgetMs!,
-    );
+    const shares = own.map((index) => (100 * times[index]) / outcomes[index].result.targets[0].budgetMs!);
     const row = {
       strategy,
       'accuracy, %': spread(accuracies, 1),

@@ -91,7 +91,8 @@ export async function printScaling(out: string, counts: number[]): Promise<void>
         writeChain(seen, 1, 0),
         '--out',
         base,
-        '--force', '--no-reuse',
+        '--force',
+        '--no-reuse',
       ]);
       rmSync(table, { force: true });
       copyFileSync(base, table);
@@ -101,7 +102,8 @@ export async function printScaling(out: string, counts: number[]): Promise<void>
         writeChain(seen, kernels, 0),
         '--out',
         table,
-        '--force', '--no-reuse',
+        '--force',
+        '--no-reuse',
       ]);
       const estimating = await usualCostOf(['estimate', writeChain(unseen, kernels, 1), '--table', table]);
       return {

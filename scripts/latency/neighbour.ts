@@ -19,7 +19,7 @@ await withLocalTarget(loadProfile('cpu-threads'), async (target) => {
   const id = await target.load(referenceModels()[LARGE]);
   const sweep = (): Promise<unknown> => setImmediate(buffer.copy(buffer, 0, buffer.length / 2));
   for (let spell = 0; !isOver; spell++) {
-    for (const end = performance.now() + spellMs(); performance.now() < end && !isOver; )
+    for (const end = performance.now() + spellMs(); performance.now() < end && !isOver;)
       await (spell % 2 === 0 ? sweep() : target.time([id], 100));
     if (!isOver) await setTimeout(spellMs());
   }

@@ -12,17 +12,34 @@ const RUNS = 7;
 export async function profiledMs(model: string, shape?: string[]): Promise<number> {
   process.env.ORT_DISABLE_TELEMETRY = '1';
   const ort = await import('onnxruntime-node');
-  const { inputs } = (await Inspection.with(new FreeDimensions(shape), (inspection) => inspection.runnable(model)))();
-  const [path, before, folder] = [resolve(model), process.cwd(), mkdtempSync(join(tmpdir(), 'trimtab-profiler-'))];
+  const { inputs } = (
+    await Inspection.with(new FreeDimensions(shape), (inspection) => inspection.runnable(model))
+  )();
+  const [path, before, folder] = [
+    resolve(model),
+    process.cwd(),
+    mkdtempSync(join(tmpdir(), 'trimtab-profiler-')),
+  ];
   // The binding writes its file into the working folder, whatever prefix it is given.
   process.chdir(folder);
   try {
-    const session = await ort.InferenceSession.create(path, { intraOpNumThreads: 1, enableProfiling: true, logSeverityLevel: 4 });
+    const session = await ort.InferenceSession.create(path, {
+      intraOpNumThreads: 1,
+      enableProfiling: true,
+      logSeverityLevel: 4,
+    });
     for (let run = 0; run < RUNS; run++) await session.run(tensorsOf(ort, inputs));
     session.endProfiling();
     await session.release();
-    const events = JSON.parse(readFileSync(readdirSync(folder)[0], 'utf8')) as { cat: string; name: string; dur: number }[];
-    const nodes = grouped(events.filter(({ cat }) => cat === 'Node'), ({ name }) => name);
+    const events = JSON.parse(readFileSync(readdirSync(folder)[0], 'utf8')) as {
+      cat: string;
+      name: string;
+      dur: number;
+    }[];
+    const nodes = grouped(
+      events.filter(({ cat }) => cat === 'Node'),
+      ({ name }) => name,
+    );
     return sum([...nodes.values()].map((runs) => median(runs.map(({ dur }) => dur)))) / 1000;
   } finally {
     process.chdir(before);

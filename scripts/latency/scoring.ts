@@ -23,13 +23,26 @@ export interface Evidence {
 const ROUNDS = 5;
 
 /** Runs `measure` on `together` models at a time, each time in a new process. Files start with `prefix`. */
-export async function gather(prefix: string, provider: string, { models, shape }: Subjects, together: number): Promise<Evidence> {
+export async function gather(
+  prefix: string,
+  provider: string,
+  { models, shape }: Subjects,
+  together: number,
+): Promise<Evidence> {
   const profile = `${prefix}-profile.json`;
-  writeJson(profile, { format: 'trimtab-profile', version: 1, name: provider, provider, effort: { rounds: ROUNDS } });
+  writeJson(profile, {
+    format: 'trimtab-profile',
+    version: 1,
+    name: provider,
+    provider,
+    effort: { rounds: ROUNDS },
+  });
   const timings = [];
   for (const group of range(Math.ceil(models.length / together))) {
     const some = models.slice(group * together, (group + 1) * together);
-    timings.push(...(await kept(`${prefix}-times-${group}.json`, () => measure({ models: some, shape, profile }))));
+    timings.push(
+      ...(await kept(`${prefix}-times-${group}.json`, () => measure({ models: some, shape, profile }))),
+    );
   }
   const macs = await kept(`${prefix}-macs.json`, () =>
     Inspection.with(new FreeDimensions(shape), async (inspection) => {
@@ -38,7 +51,11 @@ export async function gather(prefix: string, provider: string, { models, shape }
       return all;
     }),
   );
-  return { quietMs: timings.map(({ quietMs }) => quietMs), medianMs: timings.map(({ medianMs }) => medianMs), macs };
+  return {
+    quietMs: timings.map(({ quietMs }) => quietMs),
+    medianMs: timings.map(({ medianMs }) => medianMs),
+    macs,
+  };
 }
 
 /** Each by a line through all the other models' times, which is the most that a count or a sum can do. */
@@ -60,7 +77,9 @@ export function errorsOf(times: (number | null)[], measured: number[]): Record<s
 }
 
 export function intervalsOf(estimates: Estimate[], { quietMs }: Evidence): Record<string, string> {
-  const holds = estimates.map(({ lowMs, highMs }, index) => Number(lowMs! <= quietMs[index] && quietMs[index] <= highMs!));
+  const holds = estimates.map(({ lowMs, highMs }, index) =>
+    Number(lowMs! <= quietMs[index] && quietMs[index] <= highMs!),
+  );
   const widths = estimates.flatMap(({ latencyMs, highMs }) => (latencyMs ? highMs! / latencyMs - 1 : []));
   return { 'In interval': formatPercent(mean(holds)), Interval: `±${formatPercent(Math.max(...widths))}` };
 }

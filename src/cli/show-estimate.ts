@@ -9,13 +9,14 @@ import { columns, labelOf, onCpu, remarked } from './show.js';
 const COSTLIEST = 10;
 
 function headline(label: string, estimate: Estimate): string {
-  const { latencyMs, lowMs, highMs, slowness, kernels, calibration, softwareAdapter, budgetMs, met } = estimate;
+  const { latencyMs, lowMs, highMs, slowness, kernels, calibration, softwareAdapter, budgetMs, met } =
+    estimate;
   const verdict = budgetMs === undefined ? '' : `; budget ${formatMs(budgetMs)}: ${verdictText(met!)}`;
   if (latencyMs === null) return `${label}: unknown${verdict}`;
   const interpolated = kernels.filter(({ source }) => source === 'interpolated').length;
   const time = remarked(formatMs(latencyMs), [
     `${formatMs(lowMs!)} to ${formatMs(highMs!)}`,
- slowness !== undefined && `${formatPercent(slowness)} of its undisturbed time`,
+    slowness !== undefined && `${formatPercent(slowness)} of its undisturbed time`,
     interpolated > 0 && `${interpolated} of ${kernels.length} kernels interpolated`,
     calibration === null && 'uncalibrated',
     softwareAdapter && 'software adapter',

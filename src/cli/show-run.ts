@@ -27,7 +27,7 @@ function targetRows(
     ...(budgetMs === null ? [] : [['Budget', `${formatMs(budgetMs)}: ${verdict}`]]),
     ...(predictedMs === null ? [] : [['Predicted', time(predictedMs)]]),
     ['Measured', measuredMs === null ? 'no: run "trimtab measure" on the target' : time(measuredMs) + before],
- ...disturbanceRows({ measuredMs, medianMs, judgedBy }),
+    ...disturbanceRows({ measuredMs, medianMs, judgedBy }),
   ];
 }
 

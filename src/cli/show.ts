@@ -40,7 +40,17 @@ function accuracyRow(method: string, { meanError, worstError, within5, within10 
 }
 
 export function showTable(result: TableSummary & Partial<ProfileDeviceResult>): string {
-  const { table, profile, device, kernels, added, failed = [], validation, cpuFallback, transferredFrom } = result;
+  const {
+    table,
+    profile,
+    device,
+    kernels,
+    added,
+    failed = [],
+    validation,
+    cpuFallback,
+    transferredFrom,
+  } = result;
   const checks = validation.map(({ space, networks, table, macs }) => {
     const header = ['', 'mean error', 'worst', 'within 5%', 'within 10%'];
     return `${space}, on ${networks} held-out networks:\n${columns([header, accuracyRow('this table', table), accuracyRow('calibrated MACs', macs)])}`;
@@ -77,12 +87,27 @@ export function labelOf<Row extends Pick<Measurement, 'model' | 'shape'>>(
 
 export function showMeasurements(measurements: Measurement[]): string {
   const rows = measurements.map(
-    ({ provider, quietMs, slowness, medianMs, p90Ms, p99Ms, minMs, runs, softwareAdapter, cpuFallback, error }, index) => [
+    (
+      {
+        provider,
+        quietMs,
+        slowness,
+        medianMs,
+        p90Ms,
+        p99Ms,
+        minMs,
+        runs,
+        softwareAdapter,
+        cpuFallback,
+        error,
+      },
+      index,
+    ) => [
       labelOf(measurements[index], measurements, ({ profile }) => profile),
       remarked(provider, [softwareAdapter && 'software adapter', onCpu(cpuFallback.length, 'node')]),
       ...[medianMs, p90Ms, p99Ms, minMs].map((ms) => (error ? 'failed' : formatMs(ms))),
       String(runs),
- ...(error ? ['', ''] : [formatMs(quietMs), `${slowness.toFixed(2)}x`]),
+      ...(error ? ['', ''] : [formatMs(quietMs), `${slowness.toFixed(2)}x`]),
     ],
   );
   return columns([['model', 'provider', 'median', 'p90', 'p99', 'min', 'runs', 'quiet', 'slowed'], ...rows]);

@@ -41,7 +41,9 @@ export const estimateOptions = z.strictObject({
     .describe('Exit with 3 if a model is over this time, or unknown; repeatable, once for each table'),
   now: flag
     .default(false)
-    .describe("Scale to this machine as it is now, which must be the table's; by default, times are for the undisturbed device"),
+    .describe(
+      "Scale to this machine as it is now, which must be the table's; by default, times are for the undisturbed device",
+    ),
   kernels: flag
     .default(false)
     .describe('List every kernel, and not just the costliest layers; the JSON always does'),
@@ -94,13 +96,18 @@ async function estimateBy(
     dimensions.batch = table.profile.batch;
     predictor.interpolator.fitAll();
     for (const [index, model] of models.entries()) {
-      for (const { value, ...size } of await dimensions.atEachSize(() => inspection.network(files[index])))
-{
+      for (const { value, ...size } of await dimensions.atEachSize(() => inspection.network(files[index]))) {
         const [prediction, quietMs] = [predictor.predict(value), undisturbed?.predict(value).latencyMs];
         estimates.push({
-          model, ...size, table: tablePath, ...prediction, ...intervalOf(table, predictor, prediction),
-          ...(quietMs && { slowness: roundTo(prediction.latencyMs! / quietMs, 3) }), softwareAdapter });
-}
+          model,
+          ...size,
+          table: tablePath,
+          ...prediction,
+          ...intervalOf(table, predictor, prediction),
+          ...(quietMs && { slowness: roundTo(prediction.latencyMs! / quietMs, 3) }),
+          softwareAdapter,
+        });
+      }
     }
     return table;
   });

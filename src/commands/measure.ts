@@ -55,7 +55,16 @@ export interface Measurement extends Timing {
   error?: string;
 }
 
-const UNTIMED: Timing = { quietMs: NaN, slowness: NaN, medianMs: NaN, p90Ms: NaN, p99Ms: NaN, minMs: NaN, runs: 0, cpuFallback: [] };
+const UNTIMED: Timing = {
+  quietMs: NaN,
+  slowness: NaN,
+  medianMs: NaN,
+  p90Ms: NaN,
+  p99Ms: NaN,
+  minMs: NaN,
+  runs: 0,
+  cpuFallback: [],
+};
 
 function shown(timed: Timed): Timing & Pick<Measurement, 'corrected'> {
   const { quietMs, slowness, medianMs, p90Ms, p99Ms, minMs, runs, cpuFallback } = timed;
@@ -123,7 +132,9 @@ async function measureOn(
     const how = measurements.some(({ corrected }) => corrected)
       ? 'It had no quiet moment, so the quiet time is corrected by the reference models, and is good to about a tenth.'
       : 'The quiet time is that of its quiet moments.';
-    warn(`The machine is busy, hot or saving power: runs took up to ${formatPercent(slowness)} of their undisturbed time. ${how}`);
+    warn(
+      `The machine is busy, hot or saving power: runs took up to ${formatPercent(slowness)} of their undisturbed time. ${how}`,
+    );
   } else if (measurements.some(isNoisy))
     warn('The times vary widely, so the machine may be busy. Stop other work and measure again.');
   return measurements;

@@ -86,8 +86,12 @@ export const profileDeviceOptions = z.strictObject({
     .describe('ProxylessNAS or Once-for-All table whose blocks to measure, into the same format'),
   transfer: tablePath
     .optional()
-    .describe(`Table of another machine to fit to this one in a few seconds, or the name of a shipped one, such as ${COMMON}`),
-  reuse: flag.default(true).describe("Take over the kernels that this device's other tables have; --no-reuse measures all anew"),
+    .describe(
+      `Table of another machine to fit to this one in a few seconds, or the name of a shipped one, such as ${COMMON}`,
+    ),
+  reuse: flag
+    .default(true)
+    .describe("Take over the kernels that this device's other tables have; --no-reuse measures all anew"),
   ...problemOptions,
   out: path.describe('Table to write, or to extend'),
   csv,
@@ -183,7 +187,7 @@ async function jobOf(
     ],
     general: options.model !== undefined || names.includes(COMMON),
     force: options.force,
- reuse: options.reuse,
+    reuse: options.reuse,
   };
 }
 
@@ -244,22 +248,38 @@ async function profileKernels(options: Options, onProgress: OnProgress): Promise
 /** The options that say what to measure. */
 const SUBJECTS = ['space', 'model', 'prunable', 'shape', 'data', 'input', 'classes', 'task', 'mask'] as const;
 
-async function transferred(options: Options, from: string, onProgress: OnProgress): Promise<ProfileDeviceResult> {
+async function transferred(
+  options: Options,
+  from: string,
+  onProgress: OnProgress,
+): Promise<ProfileDeviceResult> {
   const { out, csv } = options;
   const stray = SUBJECTS.find((name) => options[name]);
-  if (stray) throw new InputError(`--transfer fits the kernels that its table has, and does not go with --${kebabCase(stray)}. Extend the result with a second command.`);
+  if (stray)
+    throw new InputError(
+      `--transfer fits the kernels that its table has, and does not go with --${kebabCase(stray)}. Extend the result with a second command.`,
+    );
   // Only a table is ever replaced.
   if (existsSync(out) && readTable(out) && !options.force)
-    throw new InputError(`--transfer writes a new table, and ${out} exists. Name another --out, or pass --force.`);
+    throw new InputError(
+      `--transfer writes a new table, and ${out} exists. Name another --out, or pass --force.`,
+    );
   const path = existsSync(from) ? from : shippedTable(from, options.profile);
   const source = readTable(path);
-  const where = resolveTarget(options, profileFor(options.profile, { path, table: source }, options.precision));
+  const where = resolveTarget(
+    options,
+    profileFor(options.profile, { path, table: source }, options.precision),
+  );
   makeFolder(dirname(out));
   const { table, ...outcome } = await withShownProgress(where, onProgress, (target, onProgress) =>
     transferTable(target, source, onProgress),
   );
   writeTable(out, table);
-  warnIfUntrusted(table, table.calibrations.map(({ name }) => name), onProgress);
+  warnIfUntrusted(
+    table,
+    table.calibrations.map(({ name }) => name),
+    onProgress,
+  );
   if (csv) writeCsv(csv, table);
   return { ...summaryOf(out, table), added: Object.keys(table.kernels).length, ...outcome };
 }
@@ -305,7 +325,11 @@ export async function profileDevice(
   if (options.model && !like && !transfer) options.model = await modelFiles(model, onProgress);
   const result = await withLock(out, `The table ${out}`, () =>
     waitingAtMost(options, onProgress, () =>
-      like ? profileBlocks(options, like, onProgress) : transfer ? transferred(options, transfer, onProgress) : profileKernels(options, onProgress),
+      like
+        ? profileBlocks(options, like, onProgress)
+        : transfer
+          ? transferred(options, transfer, onProgress)
+          : profileKernels(options, onProgress),
     ),
   );
   warnOfFallback(result.cpuFallback, onProgress);

@@ -48,7 +48,11 @@ export function planLike(
   const inOrder = (times: BlockTable['times']): BlockTable['times'] =>
     new Map([...times].sort(([a], [b]) => (places.get(a) ?? -1) - (places.get(b) ?? -1)));
 
-  async function measure({ profile, device }: Target, stopwatch: Stopwatch, onProgress: OnProgress): Promise<Outcome> {
+  async function measure(
+    { profile, device }: Target,
+    stopwatch: Stopwatch,
+    onProgress: OnProgress,
+  ): Promise<Outcome> {
     if (existing) await checkSpeed(stopwatch, existing.referenceMs, force, onProgress);
     const referenceMs = existing?.referenceMs ?? storedMs(stopwatch.quiet[SMALL]);
     const table: BlockTable = structuredClone(existing) ?? {
@@ -95,5 +99,7 @@ export function planLike(
     };
   }
   return (target, onProgress) =>
-    withStopwatch(target, existing && [existing.referenceMs], (stopwatch) => measure(target, stopwatch, onProgress));
+    withStopwatch(target, existing && [existing.referenceMs], (stopwatch) =>
+      measure(target, stopwatch, onProgress),
+    );
 }

@@ -51,7 +51,7 @@ export function summaryOf(file: string, table: Table | BlockTable): TableSummary
   const { kernels, calibrations, transferredFrom } = table;
   return {
     ...origin,
- ...(transferredFrom && { transferredFrom }),
+    ...(transferredFrom && { transferredFrom }),
     kernels: Object.keys(kernels).length,
     cpuFallback: Object.keys(kernels).filter((key) => kernels[key].cpuFallback),
     validation: calibrations.map(({ name, validatedOn, validation }) => ({

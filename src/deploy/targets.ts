@@ -204,8 +204,8 @@ export async function timeOn(
   return {
     ...place,
     measuredMs: quietMs,
- ...judgedOn(target, timing, budgetMs, onProgress),
- met: budgetMs === null || quietMs <= budgetMs,
+    ...judgedOn(target, timing, budgetMs, onProgress),
+    met: budgetMs === null || quietMs <= budgetMs,
     p90Ms,
     p99Ms,
     ...(other && { float32Ms: other.quietMs }),

@@ -13,10 +13,14 @@ export function isShipped(path: string): boolean {
 
 /** The path of the table that ships for a space, such as `common`. */
 export function shippedTable(space: string, profile = 'cpu'): string {
-  const names = readdirSync(packagePath('latency-tables')).flatMap((file) => /^(.+)\.json$/.exec(file)?.[1] ?? []);
+  const names = readdirSync(packagePath('latency-tables')).flatMap(
+    (file) => /^(.+)\.json$/.exec(file)?.[1] ?? [],
+  );
   const name = [space, `${profile}-${space}`].find((each) => names.includes(each));
   if (name) return join(packagePath('latency-tables'), `${name}.json`);
-  throw new InputError(`There is no file ${space}, and no such table ships for ${profile}. Those that ship are ${names.join(', ')}.`);
+  throw new InputError(
+    `There is no file ${space}, and no such table ships for ${profile}. Those that ship are ${names.join(', ')}.`,
+  );
 }
 
 export function modelFlags(models: string[], shapes: string[] = []): string {

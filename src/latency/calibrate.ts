@@ -43,7 +43,7 @@ export interface CalibrationPlan {
 }
 
 function countLike(network: Network): number {
- return countMacs(network) > NETWORKS.largeMacs ? NETWORKS.large : NETWORKS.small;
+  return countMacs(network) > NETWORKS.largeMacs ? NETWORKS.large : NETWORKS.small;
 }
 
 export function calibrationName(space: Graph): string {
@@ -57,7 +57,12 @@ export function calibrationName(space: Graph): string {
  */
 export function spacePlan(space: Graph, { optionMs }: SpaceCosts, batch: number): CalibrationPlan {
   const random = new Random('calibration');
-  const count = countLike(deriveGraph(space, assign(space, () => 0)));
+  const count = countLike(
+    deriveGraph(
+      space,
+      assign(space, () => 0),
+    ),
+  );
   const tilted = range(count).map((index) => {
     const tilt = STEEPEST_TILT * ((2 * index) / (count - 1) - 1);
     return assign(space, (decision) => {
@@ -194,7 +199,12 @@ export function calibrate(
   const line = fitLine(column(fitted, 'macs'), column(fitted, 'measuredMs'));
   const validate = (predict: (network: Observed) => number): Accuracy =>
     accuracyOf(heldOut.map(predict), column(heldOut, 'measuredMs'));
-  const stored = ({ macs, kernelsMs, measuredMs, taken }: Observed): TimedNetwork => ({ macs, kernelsMs, measuredMs, taken });
+  const stored = ({ macs, kernelsMs, measuredMs, taken }: Observed): TimedNetwork => ({
+    macs,
+    kernelsMs,
+    measuredMs,
+    taken,
+  });
   return {
     name,
     ...costs,

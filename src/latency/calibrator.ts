@@ -47,7 +47,8 @@ export class Calibrator {
     for await (const group of this.stopwatch.readAll(networks, trialOf, NETWORK_EFFORT, onDone)) {
       for (const [network, reading] of group) {
         const before = this.readings.get(network);
-        if (!before || this.slownessOf(reading) < this.slownessOf(before)) this.readings.set(network, reading);
+        if (!before || this.slownessOf(reading) < this.slownessOf(before))
+          this.readings.set(network, reading);
       }
     }
   }
@@ -59,7 +60,7 @@ export class Calibrator {
   }
 
   private observed(network: Network, reading: Reading, predictor: Predictor): Observed | undefined {
- const taken = storedTaken(reading.taken);
+    const taken = storedTaken(reading.taken);
     const { table } = this;
     const lowered = spelled(network, table.profile.batch);
     const kernels = kernelsOf(lowered);
@@ -71,7 +72,7 @@ export class Calibrator {
       callMs: callMsOf(table, lowered),
       fetchMs: sum(fetchTimes(table, kernels)),
       measuredMs: storedMs(statedMs(taken, speedsOf(table))),
- taken,
+      taken,
     };
   }
 
@@ -80,7 +81,10 @@ export class Calibrator {
     const { stopwatch, networks, readings, plan } = this;
     const timeAll = (stage: string, open: Network[]): Promise<void> =>
       this.time(open, reporter(stopwatch, stage, open.length, onProgress));
-    await timeAll(`Calibrating on ${networks.length} networks for ${plan.name}`, networks.slice(readings.size));
+    await timeAll(
+      `Calibrating on ${networks.length} networks for ${plan.name}`,
+      networks.slice(readings.size),
+    );
     const disturbed = networks.filter((network) => this.slownessOf(readings.get(network)!) > DISTURBED);
     if (2 * disturbed.length > networks.length)
       await stopwatch.waitFor(DISTURBED * stopwatch.quiet[SMALL], onProgress);

@@ -181,11 +181,7 @@ function pooling(input: Input, fields: Fields): Head {
 
 function linear({ batch, channels, extent, padded }: Input, out: number): Head {
   const sizes = [channels, ...extent];
-  const [rows, reads, writes] = [
-    batch * product(sizes.slice(0, -1)),
-    sizes.at(-1)!,
-    padded(out),
-  ];
+  const [rows, reads, writes] = [batch * product(sizes.slice(0, -1)), sizes.at(-1)!, padded(out)];
   const weights = reads * writes;
   const isOfTokens = rows > Math.min(batch, MOST_VECTORS);
   const extents = isOfTokens
@@ -363,7 +359,8 @@ function masking({ batch, channels, extent }: Input, fields: Fields): Features {
 /** A runtime has fast code for a transposition that leaves the last axis in place, and for one that moves a single axis. */
 function kindOfTransposition(perm: number[]): string {
   if (perm.at(-1) === perm.length - 1) return 'rows';
-  const isSorted = (axes: number[]): boolean => axes.every((axis, place) => place === 0 || axis > axes[place - 1]);
+  const isSorted = (axes: number[]): boolean =>
+    axes.every((axis, place) => place === 0 || axis > axes[place - 1]);
   return perm.some((_, place) => isSorted(perm.toSpliced(place, 1))) ? 'one axis' : 'values';
 }
 
@@ -390,7 +387,8 @@ function headOf(op: string, input: Input, fields: Fields): { name: string; head:
   const planes = onnxHas(op, 'product') && fields.to ? planewise(input, fields) : undefined;
   if (planes) return { name: 'MatMul by plane', head: planes };
   const [matrix] = op === 'MatMulInteger' ? tensorsIn(fields.with) : [];
-  if (matrix?.isConstant && matrix.shape.length === 2) return { name: op, head: linear(input, matrix.shape[1]) };
+  if (matrix?.isConstant && matrix.shape.length === 2)
+    return { name: op, head: linear(input, matrix.shape[1]) };
   // A key in the general form is of an unusual variant.
   if (fields.to) return undefined;
   if (op === 'Conv') {

@@ -47,7 +47,8 @@ const ARITHMETIC = /^(\+?)(Add|Sub|Mul)(\(.*\))?$/;
 const OP_DISTANCE = 0.3;
 
 /** Where nothing is near, a table of `common` kernels answers roughly. These cost about one pass over the memory. */
-const CHEAP_OPS = /^(Add|Sub|Mul|Neg|Abs|Relu|Clip|Min|Max|Sum|BatchNormalization|Transpose|DequantizeLinear)$/;
+const CHEAP_OPS =
+  /^(Add|Sub|Mul|Neg|Abs|Relu|Clip|Min|Max|Sum|BatchNormalization|Transpose|DequantizeLinear)$/;
 const ROUGH = { extrapolation: 4, doubt: 0.4 };
 
 /** The trend of a family. `floorMs` keeps kernels that cost next to nothing from ruling a fit of relative errors. */
@@ -163,7 +164,8 @@ class Family {
       .map((sample) => ({ sample, away: distance(sample.place, place) }))
       .sort((a, b) => a.away - b.away)
       .slice(0, NEIGHBOURS);
-    if (nearest[0].away > MOST_DISTANCE && !isRough && !(features.isTiny && this.isNegligible(features))) return undefined;
+    if (nearest[0].away > MOST_DISTANCE && !isRough && !(features.isTiny && this.isNegligible(features)))
+      return undefined;
     const { value, unknown } = krige(
       nearest.map(({ sample }) => sample),
       place,
@@ -286,7 +288,10 @@ export class Interpolator {
       const unknown = family.unknownOps(features);
       const terms = { ...features.terms, ...Object.fromEntries(unknown.map((op) => [op, 0])) };
       const pointwise = features.pointwise.filter((op) => !unknown.includes(op));
-      parts = [family.at({ ...features, terms, pointwise }, true), ...unknown.map((op) => this.pass(op, features.elements))];
+      parts = [
+        family.at({ ...features, terms, pointwise }, true),
+        ...unknown.map((op) => this.pass(op, features.elements)),
+      ];
     } else return undefined;
     if (!parts.every((part) => part !== undefined)) return undefined;
     return { latencyMs: sum(parts.map(({ latencyMs }) => latencyMs)), doubt: ROUGH.doubt };
@@ -302,7 +307,8 @@ export class Interpolator {
 
   /** Undefined where nothing near enough was measured. */
   at(key: string): Interpolation | undefined {
-    if (!this.answers.has(key)) this.answers.set(key, this.whole(key) ?? this.inParts(key) ?? this.roughly(key));
+    if (!this.answers.has(key))
+      this.answers.set(key, this.whole(key) ?? this.inParts(key) ?? this.roughly(key));
     return this.answers.get(key);
   }
 }

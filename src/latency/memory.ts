@@ -64,7 +64,7 @@ function bytesOf({ operands, results, values }: Kernel, areWeights: boolean): nu
 
 /** For each kernel of a network, how much longer reading its weights takes there than in its probe. */
 export function fetchTimes(table: Table, kernels: Kernel[]): number[] {
- const { memory, profile } = table;
+  const { memory, profile } = table;
   if (memory.length === 0) return kernels.map(() => 0);
   const curve = memory.map(({ bytes, msPerMb }) => [Math.log(bytes), msPerMb] as const);
   const msPerMb = (footprint: number): number => along(curve, Math.log(footprint));

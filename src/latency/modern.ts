@@ -370,7 +370,19 @@ const onTokens =
 
 /** Ops that a runtime fuses into nothing. Each is a pass of its own, wherever it stands. */
 const SINGLE_OPS = oneOf(
-  ...['Sqrt', 'Reciprocal', 'Neg', 'Abs', 'Exp', 'Log', 'Erf', 'Tanh', 'Sigmoid', 'HardSwish', 'Softplus'].map(unary),
+  ...[
+    'Sqrt',
+    'Reciprocal',
+    'Neg',
+    'Abs',
+    'Exp',
+    'Log',
+    'Erf',
+    'Tanh',
+    'Sigmoid',
+    'HardSwish',
+    'Softplus',
+  ].map(unary),
   ...[constant('Pow', 2), scalar('Div'), scalar('Mul'), perFeature('Div'), residual, relu, norm],
   ({ sketch }, x) => sketch.op('Div', [x, sketch.input(x.shape)]),
 );
@@ -394,7 +406,9 @@ function moved(draw: Draw): Sketched {
 
 /** Any order of three to six axes, of which some are as short as the side of a patch. */
 function permuted(draw: Draw): Sketched {
-  const sizes = range(2 + draw.below(4)).map((axis) => (axis < 2 ? draw.between(8, 200) : draw.pick([2, 2, 3, 4, 8, 16])));
+  const sizes = range(2 + draw.below(4)).map((axis) =>
+    axis < 2 ? draw.between(8, 200) : draw.pick([2, 2, 3, 4, 8, 16]),
+  );
   const shape = [draw.batch, ...draw.shuffled(sizes)];
   const perm = draw.shuffled(range(shape.length));
   const y = transposed(draw, reshaped(draw, draw.sketch.input(shape), shape), perm);

@@ -63,7 +63,11 @@ function transferTrials(value: Value): Trial[] {
   ];
 }
 
-export async function measureOverheads(stopwatch: Stopwatch, speeds: Speeds, onProgress: OnProgress): Promise<Overheads> {
+export async function measureOverheads(
+  stopwatch: Stopwatch,
+  speeds: Speeds,
+  onProgress: OnProgress,
+): Promise<Overheads> {
   const trials = [
     { model: emptyModel(), copies: 1 },
     { model: chain(1 + DISPATCHES), twin: chain(1), copies: DISPATCHES },

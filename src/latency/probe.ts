@@ -112,7 +112,11 @@ function probe(
   return inPrecision(scaffold.finish(), { precision }, mode);
 }
 
-export function kernelTrial(kernel: Kernel, precision: Profile['precision'] = 'float32', { mode, work }: { mode?: Mode; work?: number } = {}): Trial {
+export function kernelTrial(
+  kernel: Kernel,
+  precision: Profile['precision'] = 'float32',
+  { mode, work }: { mode?: Mode; work?: number } = {},
+): Trial {
   const copies = lanesFor(kernel, work);
   return {
     model: probe(kernel, copies, true, precision, mode),

@@ -107,7 +107,11 @@ export class Profiler {
     }
     const before = this.measured.get(kernel);
     if (before && this.stopwatch.slownessOf(before) < this.stopwatch.slownessOf(reading)) return;
-    const [taken, speeds, cpuFallback] = [storedTaken(reading.taken), speedsOf(this.table), fallenOps(reading)];
+    const [taken, speeds, cpuFallback] = [
+      storedTaken(reading.taken),
+      speedsOf(this.table),
+      fallenOps(reading),
+    ];
     this.table.kernels[kernel.key] = {
       latencyMs: storedMs(statedMs(taken, speeds)),
       errorMs: roundTo(reading.errorMs * factorTo(speeds, taken), 2),
@@ -129,7 +133,8 @@ export class Profiler {
     let finished = 0;
     const reportAll = reporter(this.stopwatch, stage, total, this.onProgress);
     const report = (done: number): void => reportAll(finished + done);
-    const trialOf = (kernel: Kernel): Trial => kernelTrial(kernel, this.table.profile.precision, { work: workOfAProbe(this.table) });
+    const trialOf = (kernel: Kernel): Trial =>
+      kernelTrial(kernel, this.table.profile.precision, { work: workOfAProbe(this.table) });
     let aside = Promise.resolve();
     for (const batch of batches) {
       for await (const group of this.stopwatch.readAll(batch, trialOf, KERNEL_EFFORT, report)) {
@@ -143,7 +148,7 @@ export class Profiler {
       else await aside;
     }
     await aside;
- if (finished < total) reportAll(total);
+    if (finished < total) reportAll(total);
     this.save(this.table);
   }
 
@@ -210,7 +215,12 @@ export function needsCalibration(table: Table, graph: Graph): boolean {
   return graph.decisions.length > 0 && !hasCalibration(table, calibrationName(graph));
 }
 
-async function extend(target: Target, stopwatch: Stopwatch, job: ProfilingJob, onProgress: OnProgress): Promise<Profiled> {
+async function extend(
+  target: Target,
+  stopwatch: Stopwatch,
+  job: ProfilingJob,
+  onProgress: OnProgress,
+): Promise<Profiled> {
   const { graphs, surveys = [], save } = job;
   const { name, batch } = target.profile;
   if (job.table) await checkSpeed(stopwatch, job.table.referenceMs, job.force ?? false, onProgress);
@@ -227,7 +237,10 @@ async function extend(target: Target, stopwatch: Stopwatch, job: ProfilingJob, o
   const open = surveys.filter((survey) => remainingOf(survey, table) > 0);
   for (const { candidates } of open) profiler.lacking(candidates);
   if (profiler.reused > 0)
-    onProgress({ type: 'note', message: `Taking ${profiler.reused} kernels from this device's other tables.` });
+    onProgress({
+      type: 'note',
+      message: `Taking ${profiler.reused} kernels from this device's other tables.`,
+    });
   warnOfEngines(
     target,
     pending.length + sum(surveys.map((survey) => remainingOf(survey, table))),
@@ -275,7 +288,8 @@ async function extend(target: Target, stopwatch: Stopwatch, job: ProfilingJob, o
   for (const calibrator of calibrators) await calibrator.complete(onProgress);
   await profiler.repeatDisturbed();
   profiler.warnOfScaffold();
-  if (pending.length + profiler.reused + total > 0) save(Object.assign(table, { channelBlock: fitChannelBlock(table) }));
+  if (pending.length + profiler.reused + total > 0)
+    save(Object.assign(table, { channelBlock: fitChannelBlock(table) }));
   // By now the undisturbed speeds are known better than from the first second.
   if (!job.table || (!job.keepsSpeed && wasTooSlow(table, stopwatch.quiet, onProgress)))
     Object.assign(table, atSpeeds(table, stopwatch.quiet));
@@ -287,5 +301,9 @@ async function extend(target: Target, stopwatch: Stopwatch, job: ProfilingJob, o
 
 /** Measures what a table lacks for a job. What it already holds stays as it is. */
 export function extendTable(target: Target, job: ProfilingJob, onProgress: OnProgress): Promise<Profiled> {
-  return waitingAtMost({}, onProgress, () => withStopwatch(target, job.table && speedsOf(job.table), (stopwatch) => extend(target, stopwatch, job, onProgress)));
+  return waitingAtMost({}, onProgress, () =>
+    withStopwatch(target, job.table && speedsOf(job.table), (stopwatch) =>
+      extend(target, stopwatch, job, onProgress),
+    ),
+  );
 }

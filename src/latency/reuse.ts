@@ -37,7 +37,8 @@ export function recallKernels(target: Target): Table | undefined {
 /** Keeps the times that were taken in quiet moments, unless the table predicts badly. */
 export function rememberKernels(target: Target, table: Table): void {
   const path = pathOf(target);
-  if (!path || !table.otherReferencesMs || table.transferredFrom || !table.calibrations.every(isTrusted)) return;
+  if (!path || !table.otherReferencesMs || table.transferredFrom || !table.calibrations.every(isTrusted))
+    return;
   const earlier = recallKernels(target);
   const before = earlier && atSpeeds(earlier, speedsOf(table));
   const kernels = [table, before]

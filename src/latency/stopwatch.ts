@@ -104,8 +104,8 @@ class LocalStopwatch implements Stopwatch {
   }
 
   get seen(): Speeds {
- return this.references.pace.seen;
- }
+    return this.references.pace.seen;
+  }
 
   get isQuiet(): boolean {
     return this.references.pace.isQuiet;
@@ -157,11 +157,12 @@ class LocalStopwatch implements Stopwatch {
       async (loaded) => {
         const failureOf = ({ models }: Tally): Error | undefined =>
           models.map((model) => loaded.failureOf(model)).find(Boolean);
-        const shareOf = (tally: Tally): number => (failureOf(tally) ? 1 : tally.share(least, most, effort.sliceShare * sliceMs));
+        const shareOf = (tally: Tally): number =>
+          failureOf(tally) ? 1 : tally.share(least, most, effort.sliceShare * sliceMs);
         const fallbacks: PlacedNode[][] = [];
         for (const { model } of trials) fallbacks.push(await loaded.cpuFallback(model));
         this.references.restart();
-        for (let open = tallies; open.length > 0; ) {
+        for (let open = tallies; open.length > 0;) {
           const working = open.filter((tally) => !failureOf(tally));
           await this.round(loaded, working, effort.sliceShare * sliceMs);
           open = open.filter((tally) => shareOf(tally) < 1);

@@ -40,8 +40,8 @@ export interface Survey {
 
 /** Candidates are looked at this many times as fast as they are measured. */
 const CHOICE = 3;
-/** A network's many kernels average out their errors. Pruning compares single widths, and a transformer repeats a few kernels. */
-const DOUBTS = { space: 0.04, single: 0.03 };
+/** A network's many kernels average out their errors. Pruning compares single widths, and an outside model may be mostly of one rare kind. */
+const DOUBTS = { space: 0.04, single: 0.03, generic: 0 };
 /** Fewer kernels fit closely by luck. */
 const FEWEST_SURVEYED = 128;
 const CLOSING_TURNS = 4;
@@ -67,12 +67,17 @@ function surveyOf(name: string, kernels: Kernel[], count: number, doubt = DOUBTS
 }
 
 export function commonSurvey(batch: number): Survey {
-  return surveyOf(`${COMMON} kernels`, commonKernels(batch), COMMON_COUNT);
+  return surveyOf(`${COMMON} kernels`, commonKernels(batch), COMMON_COUNT, DOUBTS.generic);
 }
 
 /** A survey of its own, so that a table which has the other keeps its count. */
 export function modernSurvey(batch: number): Survey {
-  return surveyOf('kernels of transformers and newer layers', modernKernels(batch), MODERN_COUNT);
+  return surveyOf(
+    'kernels of transformers and newer layers',
+    modernKernels(batch),
+    MODERN_COUNT,
+    DOUBTS.generic,
+  );
 }
 
 /** Files of different models often have one name. */
@@ -176,7 +181,7 @@ export function widthSurvey(space: SpaceSource, problem: Partial<Problem>, batch
       `other widths of ${whole.name}`,
       new Random('widths').shuffled(distinct([...kernels, ...widened])),
       WIDTH_COUNT,
- DOUBTS.space,
+      DOUBTS.space,
     ),
     plan: widthsPlan(calibrationName(whole), (index) => draw('calibration widths', index)),
   };
@@ -190,12 +195,16 @@ export function recordOf({ name, candidates }: Survey): string {
 /** At most. */
 export function remainingOf(survey: Survey, table: Table): number {
   if (table.surveyed?.includes(recordOf(survey))) return 0;
-  return Math.max(0, survey.count - survey.candidates.filter(({ key }) => Object.hasOwn(table.kernels, key)).length);
+  return Math.max(
+    0,
+    survey.count - survey.candidates.filter(({ key }) => Object.hasOwn(table.kernels, key)).length,
+  );
 }
 
 /** Each kernel's place among those of its family, from 0 for one that cannot be interpolated to 1 for the surest. */
 function ranksOf(kernels: Kernel[], interpolator: Interpolator): Map<Kernel, number> {
-  const doubtOf = ({ key }: Kernel): number => (interpolator.spans(key) ? interpolator.at(key)?.doubt : undefined) ?? Infinity;
+  const doubtOf = ({ key }: Kernel): number =>
+    (interpolator.spans(key) ? interpolator.at(key)?.doubt : undefined) ?? Infinity;
   const ranks = new Map(kernels.map((kernel) => [kernel, 0]));
   const covered = kernels
     .filter((kernel) => doubtOf(kernel) < Infinity)

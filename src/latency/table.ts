@@ -118,7 +118,10 @@ export function storedTaken({ ms, beside, mix }: Taken): Taken {
   return { ms: storedMs(ms), beside: beside.map(storedMs), mix: mix.map((part) => Number(part.toFixed(2))) };
 }
 
-export function speedsOf({ referenceMs, otherReferencesMs = [] }: Pick<Table, 'referenceMs' | 'otherReferencesMs'>): Speeds {
+export function speedsOf({
+  referenceMs,
+  otherReferencesMs = [],
+}: Pick<Table, 'referenceMs' | 'otherReferencesMs'>): Speeds {
   return [referenceMs, ...otherReferencesMs];
 }
 
@@ -159,7 +162,8 @@ export function sortedKernels({ kernels }: Table): [string, KernelTime][] {
 
 /** The oldest version that can hold it, so that the release which wrote a table goes on reading its copies. */
 function versionOf({ profile, otherReferencesMs, surveyed, kernels }: Table): number {
-  if (otherReferencesMs || surveyed || Object.values(kernels).some(({ taken }) => taken)) return FORMAT.version;
+  if (otherReferencesMs || surveyed || Object.values(kernels).some(({ taken }) => taken))
+    return FORMAT.version;
   return profile.precision === 'float32' ? 2 : 3;
 }
 
@@ -167,7 +171,10 @@ export function writeTable(path: string, table: Table): void {
   // In the order of the schema, however the table was put together.
   const content = schema.parse({ ...table, kernels: Object.fromEntries(sortedKernels(table)) });
   const text = JSON.stringify(stamp({ ...FORMAT, version: versionOf(table) }, content), null, 2);
-  writeAtomic(path, `${text.replace(/(?<=\n *"taken": )\{\n[^}]*\}/g, (taken) => taken.replace(/\s+/g, ''))}\n`);
+  writeAtomic(
+    path,
+    `${text.replace(/(?<=\n *"taken": )\{\n[^}]*\}/g, (taken) => taken.replace(/\s+/g, ''))}\n`,
+  );
 }
 
 /**
@@ -184,14 +191,17 @@ export function atSpeeds(table: Table, speeds: Speeds): Table {
   const scaled = (value: number): number => restated(value);
   const all = Object.values(table.kernels);
   const totalMs = sum(all.map(({ latencyMs }) => latencyMs));
-  const ofKernels = totalMs ? sum(all.map(({ latencyMs, taken }) => latencyMs * factorOf(taken))) / totalMs : plain;
+  const ofKernels = totalMs
+    ? sum(all.map(({ latencyMs, taken }) => latencyMs * factorOf(taken))) / totalMs
+    : plain;
   const network = (each: TimedNetwork): TimedNetwork => ({
     ...each,
     kernelsMs: storedMs(ofKernels * each.kernelsMs),
     measuredMs: restated(each.measuredMs, each.taken),
   });
   function calibration(each: Calibration): Calibration {
-    const ofNetworks = each.fittedOn.length > 0 ? mean(each.fittedOn.map(({ taken }) => factorOf(taken))) : plain;
+    const ofNetworks =
+      each.fittedOn.length > 0 ? mean(each.fittedOn.map(({ taken }) => factorOf(taken))) : plain;
     return {
       ...each,
       scale: storedMs((each.scale * ofNetworks) / ofKernels),

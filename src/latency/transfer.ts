@@ -78,35 +78,58 @@ function sampleOf(kernels: Kernel[], source: Table, familyOf: (key: string) => s
 }
 
 /** The time here of each of the source's kernels, by a ridge regression of the ratios that were `measured`. */
-function carriedOver(source: Table, measured: Table['kernels'], familyOf: (key: string) => string): Table['kernels'] {
+function carriedOver(
+  source: Table,
+  measured: Table['kernels'],
+  familyOf: (key: string) => string,
+): Table['kernels'] {
   const [keys, floorMs] = [Object.keys(measured), floorMsOf(source)];
   const logMs = (key: string, from = source.kernels): number => Math.log(from[key].latencyMs + floorMs);
-  const [middle, usual] = [mean(keys.map((key) => logMs(key))), mean(keys.map((key) => logMs(key, measured) - logMs(key)))];
+  const [middle, usual] = [
+    mean(keys.map((key) => logMs(key))),
+    mean(keys.map((key) => logMs(key, measured) - logMs(key))),
+  ];
   const opOf = (key: string): string => familyOf(key).split(' ')[0];
   const [families, ops] = [familyOf, opOf].map((of) => [...new Set(keys.map(of))]);
   function termsOf(key: string): number[] {
     const [family, op, size] = [familyOf(key), opOf(key), (logMs(key) - middle) / 3];
-    const own = [true, ...families.map((each) => each === family), ...ops.map((each) => each === op)].map(Number);
+    const own = [true, ...families.map((each) => each === family), ...ops.map((each) => each === op)].map(
+      Number,
+    );
     return [...own, ...own.map((is) => is * size)];
   }
   const rows = keys.map(termsOf);
   const gram = rows.map((a, i) => rows.map((b, j) => dot(a, b) + (i === j ? RIDGE : 0)));
-  const duals = solve(gram, keys.map((key) => [logMs(key, measured) - logMs(key) - usual])).to1DArray();
+  const duals = solve(
+    gram,
+    keys.map((key) => [logMs(key, measured) - logMs(key) - usual]),
+  ).to1DArray();
   const slopes = rows[0].map((_, term) => sum(rows.map((row, index) => row[term] * duals[index])));
   return Object.fromEntries(
     Object.entries(source.kernels).map(([key, { cpuFallback }]) => {
       const ms = Math.exp(logMs(key) + usual + dot(termsOf(key), slopes)) - floorMs;
-      return [key, measured[key] ?? { latencyMs: storedMs(Math.max(0, ms)), ...(cpuFallback && { cpuFallback }) }];
+      return [
+        key,
+        measured[key] ?? { latencyMs: storedMs(Math.max(0, ms)), ...(cpuFallback && { cpuFallback }) },
+      ];
     }),
   );
 }
 
-async function transfer(target: Target, stopwatch: Stopwatch, given: Table, onProgress: OnProgress): Promise<Profiled> {
+async function transfer(
+  target: Target,
+  stopwatch: Stopwatch,
+  given: Table,
+  onProgress: OnProgress,
+): Promise<Profiled> {
   const { kernels, plans } = subjectsOf(given);
-  const familyOf = (key: string): string => featuresOf(key, given.channelBlock ?? 1, given.profile.precision)?.family ?? '';
+  const familyOf = (key: string): string =>
+    featuresOf(key, given.channelBlock ?? 1, given.profile.precision)?.family ?? '';
   const sample = sampleOf(kernels, given, familyOf);
   if (sample.length < KERNELS / 4)
-    throw new InputError('Only a table of --space common, or of a built-in space of classifiers, can be transferred.');
+    throw new InputError(
+      'Only a table of --space common, or of a built-in space of classifiers, can be transferred.',
+    );
   const table = await emptyTable(target, stopwatch, onProgress);
   const profiler = new Profiler(stopwatch, table, () => {}, onProgress);
   await profiler.add(`Timing ${sample.length} of the table's kernels`, [sample], sample.length);
@@ -116,13 +139,21 @@ async function transfer(target: Target, stopwatch: Stopwatch, given: Table, onPr
   const memory = MEMORY in here && MEMORY in there ? MEMORY : SMALL;
   Object.assign(table, {
     kernels: carriedOver(atSpeeds(given, here), table.kernels, familyOf),
-    memory: given.memory.map(({ bytes, msPerMb }) => ({ bytes, msPerMb: storedMs((msPerMb * here[memory]) / there[memory]) })),
+    memory: given.memory.map(({ bytes, msPerMb }) => ({
+      bytes,
+      msPerMb: storedMs((msPerMb * here[memory]) / there[memory]),
+    })),
     channelBlock: given.channelBlock,
     surveyed: given.surveyed,
     transferredFrom: given.transferredFrom ?? describeDevice(given.device),
   });
   const calibrators = plans.map(
-    (plan) => new Calibrator(stopwatch, table, { ...plan, toFit: some(plan.toFit, NETWORKS), toValidate: some(plan.toValidate, NETWORKS) }),
+    (plan) =>
+      new Calibrator(stopwatch, table, {
+        ...plan,
+        toFit: some(plan.toFit, NETWORKS),
+        toValidate: some(plan.toValidate, NETWORKS),
+      }),
   );
   for (const calibrator of calibrators) await calibrator.complete(onProgress);
   Object.assign(table, atSpeeds(table, stopwatch.quiet));

@@ -49,7 +49,7 @@ async function kernelsAt(
 
 async function timeKernels(
   target: Target,
- stopwatch: Stopwatch,
+  stopwatch: Stopwatch,
   kernels: Map<Node, Kernel>,
   onProgress: OnProgress,
 ): Promise<Map<Node, LayerTimes>> {
@@ -105,7 +105,9 @@ export function clockOf(graph: FoldedGraph, targets: Timed[], onProgress: OnProg
         layers.map((layer) => [graph.layers.get(layer)!.spelling[0].output![0], layer]),
       );
       const kernels = await kernelsAt(graph, byResult, float);
-      return withTarget(profile, (target) => withStopwatch(target, undefined, (stopwatch) => timeKernels(target, stopwatch, kernels, onProgress)));
+      return withTarget(profile, (target) =>
+        withStopwatch(target, undefined, (stopwatch) => timeKernels(target, stopwatch, kernels, onProgress)),
+      );
     },
     shares: (contents) => sharesOn(targets, contents, onProgress),
   };

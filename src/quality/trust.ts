@@ -17,8 +17,8 @@ export function warnIfUntrusted(
     const message =
       `Only ${formatPercent(validation.table.within10)} of this table's predictions for ${name} were within 10%. ` +
       (transferredFrom
- ? 'The machine that it was transferred from is too unlike this one: profile without --transfer.'
- : 'Its device was probably busy: profile it again, into a new table, when it is idle.');
+        ? 'The machine that it was transferred from is too unlike this one: profile without --transfer.'
+        : 'Its device was probably busy: profile it again, into a new table, when it is idle.');
     onProgress({ type: 'warning', message });
   }
 }

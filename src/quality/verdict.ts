@@ -108,11 +108,19 @@ export async function timeForBudget(
 }
 
 /** Says which time a budget was judged by, and tells a busy machine from a slow model. */
-export function judgedOn(runtime: Target, timed: Timed, budgetMs: number | null, onProgress: OnProgress): Required<Judged> {
+export function judgedOn(
+  runtime: Target,
+  timed: Timed,
+  budgetMs: number | null,
+  onProgress: OnProgress,
+): Required<Judged> {
   const { quietMs, medianMs, slowness } = timed;
   const judgedBy = isCorrected(timed) ? 'corrected' : 'quiet';
   const isClose = budgetMs !== null && quietMs > budgetMs && quietMs <= DISTURBED * budgetMs;
-  if (budgetMs !== null && (slowness > DISTURBED || (slowness > DRIFT && quietMs <= budgetMs && medianMs > budgetMs))) {
+  if (
+    budgetMs !== null &&
+    (slowness > DISTURBED || (slowness > DRIFT && quietMs <= budgetMs && medianMs > budgetMs))
+  ) {
     const whose =
       quietMs <= budgetMs
         ? 'The budget is kept once the machine is quiet.'
@@ -139,7 +147,13 @@ async function warnOfFallback(runtime: Target, model: Runnable, onProgress: OnPr
 }
 
 /** The target as it stands once its model is timed. */
-function restated(runtime: Target, target: RunTarget, own: Timed, original: Timed | undefined, onProgress: OnProgress): RunTarget {
+function restated(
+  runtime: Target,
+  target: RunTarget,
+  own: Timed,
+  original: Timed | undefined,
+  onProgress: OnProgress,
+): RunTarget {
   const [{ table, budgetMs }, share] = [target, shareOf(target.asked)];
   if (original) return share === undefined ? target : { ...target, budgetMs: share * original.quietMs };
   const factor = table ? changeSince(table, own) : 1;
@@ -147,7 +161,10 @@ function restated(runtime: Target, target: RunTarget, own: Timed, original: Time
   const change = `${nameOfMachine(runtime)} now takes ${formatPercent(own.quiet[SMALL] / table!.referenceMs)} of the table's times`;
   if (!target.isRelative) {
     if (Math.max(factor, 1 / factor) > DISTURBED)
-      onProgress({ type: 'warning', message: `${change}, at its best. Profile it again for a table that holds.` });
+      onProgress({
+        type: 'warning',
+        message: `${change}, at its best. Profile it again for a table that holds.`,
+      });
     return target;
   }
   const message = `${change}, so the same share is ${formatMs(factor * budgetMs!)}, not ${formatMs(budgetMs!)}.`;
@@ -168,7 +185,9 @@ export async function judge(
     const message = `The table is of another device (${describeDevice(target.table!.device)}). Run "trimtab measure" on the model there.`;
     onProgress({ type: 'note', message });
   }
-  const { own, original } = runtime ? await timeOn(runtime, target, model, onProgress) : { own: undefined, original: undefined };
+  const { own, original } = runtime
+    ? await timeOn(runtime, target, model, onProgress)
+    : { own: undefined, original: undefined };
   const { table, budgetMs = null } = own ? restated(runtime!, target, own, original, onProgress) : target;
   const [predictedMs, measuredMs] = [table ? predict(table, graph).latencyMs : null, own?.quietMs ?? null];
   return {

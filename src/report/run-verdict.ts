@@ -203,7 +203,7 @@ function targetPart(run: Run, target: TargetResult, index: number): Content {
     table &&
       remark(`${describeDevice(table.device)}, batch ${table.profile.batch}, ${table.profile.precision}`),
     bars,
- disturbance && remark(`Of the measurement: ${disturbance}.`),
+    disturbance && remark(`Of the measurement: ${disturbance}.`),
     measuredMs === null &&
       caution(
         html`The model was not timed, since ${cause}. Run ${code('trimtab measure model.onnx')} on the target

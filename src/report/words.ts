@@ -58,7 +58,11 @@ export function withoutQueries(text: string): string {
 }
 
 /** Which time `measuredMs` is, where the machine was disturbed enough for that to matter. */
-export function disturbanceOf({ measuredMs, medianMs, judgedBy }: Judged & { measuredMs: number | null }): string | undefined {
+export function disturbanceOf({
+  measuredMs,
+  medianMs,
+  judgedBy,
+}: Judged & { measuredMs: number | null }): string | undefined {
   if (measuredMs === null || medianMs === undefined || medianMs <= DRIFT ** 2 * measuredMs) return undefined;
   const which = judgedBy === 'corrected' ? 'corrected for a busy machine' : "of the machine's quiet moments";
   return `that time is ${which}; the median of all runs was ${formatMs(medianMs)}`;

@@ -160,7 +160,9 @@ export async function localTable(
   }
   if (table) {
     onProgress({ type: 'note', message: `Using the cached table ${path}` });
-    const quiet = await withStopwatch(target, speedsOf(table), (stopwatch) => Promise.resolve(stopwatch.quiet));
+    const quiet = await withStopwatch(target, speedsOf(table), (stopwatch) =>
+      Promise.resolve(stopwatch.quiet),
+    );
     if (apart(quiet, speedsOf(table)) > DRIFT) {
       const message = `${nameOfMachine(target)} now takes ${formatPercent(quiet[SMALL] / table.referenceMs)} of the table's times; scaling them to match.`;
       onProgress({ type: 'note', message });
@@ -184,4 +186,3 @@ export async function localTable(
     `${target.profile.name} cannot run these kernels of ${space.name}:\n${listSome(lacking(table))}`,
   );
 }
-

@@ -29,7 +29,11 @@ async function open(profile: Profile): Promise<Platform> {
   return {
     ort,
     threads,
-    clock: { now: () => performance.now(), stepMs: 0, busy: isOneThread ? busyClockOf(processorMs) : undefined },
+    clock: {
+      now: () => performance.now(),
+      stepMs: 0,
+      busy: isOneThread ? busyClockOf(processorMs) : undefined,
+    },
     captureLog: captureStderr,
     locate: ({ folder, files }) =>
       isWasm ? files.map((path) => ({ path, data: readFileSync(resolve(folder, path)) })) : resolve(folder),

@@ -41,7 +41,11 @@ export function isCorrected({ taken, quiet }: Pick<Timed, 'taken' | 'quiet'>): b
   return slownessOf(taken, quiet) > DISTURBED;
 }
 
-function stated(medianMs: number, taken: Taken, quiet: Speeds): Pick<Timed, 'quietMs' | 'slowness' | 'taken' | 'quiet'> {
+function stated(
+  medianMs: number,
+  taken: Taken,
+  quiet: Speeds,
+): Pick<Timed, 'quietMs' | 'slowness' | 'taken' | 'quiet'> {
   const quietMs = roundTo(statedMs(taken, quiet), 5);
   return { quietMs, slowness: roundTo(medianMs / quietMs, 3), taken, quiet };
 }
@@ -69,7 +73,7 @@ async function timeLoaded(
   const rounds = Math.min(2 * effort.rounds, Math.ceil(Math.max(effort.rounds / 2, 6, affordable)));
   const together = Math.ceil((SLICES_IN_A_BLOCK * effort.sliceMs) / (sliceMs + runMs));
   const patience = currentPatience();
-  for (let round = 0; working().length > 0; ) {
+  for (let round = 0; working().length > 0;) {
     const [order, start] = [random.shuffled(working()), performance.now()];
     const blocks = range(Math.ceil(order.length / together)).map((block) =>
       order.slice(block * together, (block + 1) * together),

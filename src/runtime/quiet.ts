@@ -113,7 +113,11 @@ export function slownessOf(taken: Taken, quiet: Speeds): number {
  * the speeds that the time is beside. A disturbance that the references miss only adds to a whole model's time, so a
  * low one of the samples is taken. It can move a difference of two times either way.
  */
-export function takenFrom(visits: readonly Visit[], bytes: number, isDifference = false): { taken: Taken; samples: number[] } {
+export function takenFrom(
+  visits: readonly Visit[],
+  bytes: number,
+  isDifference = false,
+): { taken: Taken; samples: number[] } {
   function summary(some: readonly Visit[]): Omit<Taken, 'ms'> {
     const beside = combined(
       some.map((visit) => visit.beside),

@@ -74,8 +74,8 @@ export function referenceModels(): Runnable[] {
 
 /** The slices of a block of models, and the moment in which they ran. */
 export interface Block {
- slices: Slice[];
- beside: Speeds;
+  slices: Slice[];
+  beside: Speeds;
 }
 
 export class References {
@@ -141,7 +141,10 @@ export class References {
     });
     const slices = await loaded.time(
       stops.flatMap(({ references, block }) => [...references, ...block]),
-      stops.flatMap(({ references, block }) => [...references.map(() => ownSliceMs), ...block.map(() => sliceMs)]),
+      stops.flatMap(({ references, block }) => [
+        ...references.map(() => ownSliceMs),
+        ...block.map(() => sliceMs),
+      ]),
     );
     if (!slices) return void this.restart();
     const timed = stops.map(({ references, block }) => {

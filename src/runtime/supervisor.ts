@@ -80,7 +80,7 @@ export class Supervisor {
    * one by one: that finds the model at fault, or shows that there is none.
    */
   async time(ids: number[], sliceMs: number | number[]): Promise<Slice[]> {
- const lengths = Array.isArray(sliceMs) ? sliceMs : ids.map(() => sliceMs);
+    const lengths = Array.isArray(sliceMs) ? sliceMs : ids.map(() => sliceMs);
     const entries = ids.map((id) => this.entry(id));
     const warmUpMs = WARM_UP_MS / ids.length;
     const restore = async (entry: Entry): Promise<void> => {

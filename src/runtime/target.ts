@@ -157,7 +157,7 @@ export async function withLocalTarget<T>(
       load: (model) => models.load(model),
       run: (id, inputs) => models.run(id, inputs),
       time: (ids, sliceMs) => models.time(ids, sliceMs),
- memory: serve ? undefined : speedMemoryOf(profile, models.device),
+      memory: serve ? undefined : speedMemoryOf(profile, models.device),
       cpuFallback: (id) => models.cpuFallback(id),
       release: (id) => models.release(id),
       show: (event) => host.show?.(event),

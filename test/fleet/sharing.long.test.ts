@@ -20,7 +20,12 @@ async function crewOf(speeds) {
     count: async () => speeds.length,
     async submit(kind, { trials, effort }) {
       const [turn, at] = [jobs, jobs++ % speeds.length];
-      const pace = { worker: `worker ${at}`, quiet: stopwatches[at].quiet, seen: stopwatches[at].seen, isQuiet: true };
+      const pace = {
+        worker: `worker ${at}`,
+        quiet: stopwatches[at].quiet,
+        seen: stopwatches[at].seen,
+        isQuiet: true,
+      };
       if (kind === PACE) return pace;
       probes[at] += trials.length;
       names.push(...trials.map(({ model }) => model.name));

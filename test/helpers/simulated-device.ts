@@ -41,9 +41,9 @@ export function shapedNodes({ source, inputs }) {
     const rules = {
       ...{ ReduceMean: reduced, ReduceSum: reduced, ReduceMax: reduced, ReduceL2: reduced },
       Where: largest,
- ConstantOfShape: () => listed(0),
- MatMulInteger: () => x.with(-1, weight.at(-1)),
- Mul: largest,
+      ConstantOfShape: () => listed(0),
+      MatMulInteger: () => x.with(-1, weight.at(-1)),
+      Mul: largest,
       Expand: () => listed(1),
       Transpose: () => ints('perm').map((axis) => x[axis]),
       Split: () => x.with(int('axis'), x[int('axis')] / output.length),

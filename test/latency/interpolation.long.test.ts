@@ -92,7 +92,9 @@ test('a survey goes first where the table has nothing near', async () => {
   const near = candidates.filter(({ key }) => interpolator.spans(key)).slice(0, 8);
   const far = candidates.filter(({ key }) => !interpolator.at(key)).slice(0, 4);
   expect(near).toHaveLength(8);
-  expect([...leastSure({ name: 'test', candidates: [...near, ...far], count: 4 }, table, 4)].flat()).toEqual(expect.arrayContaining(far));
+  expect([...leastSure({ name: 'test', candidates: [...near, ...far], count: 4 }, table, 4)].flat()).toEqual(
+    expect.arrayContaining(far),
+  );
 });
 
 test('costs are recovered exactly, and none is negative', () => {

@@ -82,12 +82,10 @@ describe('on a simulated device', () => {
   test('each kernel gets its own cost, without the cost of a call', () => {
     for (const kernel of allKernelsOf(space).filter(({ key }) => key.startsWith('Conv'))) {
       const [{ key }, { model, copies }] = [kernel, kernelTrial(kernel)];
- const own = shapedNodes(model).filter(({ name }) => name.startsWith('kernel:'));
+      const own = shapedNodes(model).filter(({ name }) => name.startsWith('kernel:'));
       // A probe's consumers read the kernel's output in one model, and its input in the other.
       expect(
-        Math.abs(
-          table.kernels[key].latencyMs - sum(own.map((node) => nodeMs(node))) / copies,
-        ),
+        Math.abs(table.kernels[key].latencyMs - sum(own.map((node) => nodeMs(node))) / copies),
         key,
       ).toBeLessThan(0.0005);
     }
@@ -130,7 +128,9 @@ describe('on a simulated device', () => {
   test('drift, noise, and a neighbour that takes a third of the time do not spoil the table', async () => {
     const random = new Random('noise');
     const slowness = (slice) =>
-      (1 + 0.03 * Math.sin(slice / 170) ** 2) * (1 + 0.01 * random.normal()) * (slice % 1500 >= 1000 ? 1.5 : 1);
+      (1 + 0.03 * Math.sin(slice / 170) ** 2) *
+      (1 + 0.01 * random.normal()) *
+      (slice % 1500 >= 1000 ? 1.5 : 1);
     expect(accuracyOn(await simulatedTable([space], simulatedTarget(slowness))).worstError).toBeLessThan(
       0.03,
     );
@@ -238,15 +238,14 @@ describe('on a simulated device', () => {
       ignoreProgress,
     );
     const { minMs, medianMs, p90Ms, p99Ms } = timings[0];
- const first = [minMs, medianMs, p90Ms, p99Ms].map((ms) => ms / trueMs(networks[0]));
+    const first = [minMs, medianMs, p90Ms, p99Ms].map((ms) => ms / trueMs(networks[0]));
     timings.forEach(({ medianMs, minMs, p90Ms, p99Ms, runs }, index) => {
       const times = [minMs, medianMs, p90Ms, p99Ms].map((ms) => ms / trueMs(networks[index]));
       expect(times).toEqual(first.map((share) => expect.closeTo(share, 2)));
- expect(times[3] - times[0]).toBeGreaterThan(0.09);
+      expect(times[3] - times[0]).toBeGreaterThan(0.09);
       expect(runs).toBe(40);
     });
   });
-
 });
 
 test('a line is fitted exactly to points on it, and never falls', () => {

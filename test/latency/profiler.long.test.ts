@@ -59,7 +59,9 @@ test('a kernel whose times spread gets more rounds than the others, and noise is
   const noisyOn = (isNoisy) => {
     const target = simulatedTarget();
     const time = async (ids) =>
-      (await target.time(ids)).map(({ times: [ms] }, visit) => ({ times: [ms * (isNoisy(target.loaded.get(ids[visit]).model.name) ? Math.exp(random.normal() / 2) : 1)] }));
+      (await target.time(ids)).map(({ times: [ms] }, visit) => ({
+        times: [ms * (isNoisy(target.loaded.get(ids[visit]).model.name) ? Math.exp(random.normal() / 2) : 1)],
+      }));
     return profile({ ...target, time });
   };
   const [none, one] = [await noisyOn(() => false), await noisyOn((name) => name.endsWith(keys[2]))];

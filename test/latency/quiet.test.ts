@@ -91,7 +91,8 @@ describe('a measurement', () => {
 test('a reference that is slow by itself corrects nothing', () => {
   const quiet = [1, 0.1, 5, 2];
   const beside = [1, 0.13, 5.6, 2];
-  for (const ms of [0.2, 3, 50]) expect(factorTo(quiet, { beside, mix: mixOf(ms, 0, beside) })).toBeCloseTo(1, 9);
+  for (const ms of [0.2, 3, 50])
+    expect(factorTo(quiet, { beside, mix: mixOf(ms, 0, beside) })).toBeCloseTo(1, 9);
 });
 
 test('the shares of a time add up to 1, with any number of references', () => {
@@ -99,7 +100,11 @@ test('the shares of a time add up to 1, with any number of references', () => {
   for (const index of range(200)) {
     const speeds = range(1 + (index % 4)).map(() => Math.exp(2 * random.normal()));
     const mix = mixOf(Math.exp(3 * random.normal()), 2 ** (30 * random.uniform()), speeds);
-    expect([mix.length, sum(mix), Math.min(...mix) >= 0]).toEqual([speeds.length, expect.closeTo(1, 9), true]);
+    expect([mix.length, sum(mix), Math.min(...mix) >= 0]).toEqual([
+      speeds.length,
+      expect.closeTo(1, 9),
+      true,
+    ]);
   }
 });
 
@@ -136,7 +141,10 @@ describe('a table', () => {
     const taken = ({ kernels }) => Object.values(kernels).map((kernel) => kernel.taken);
     expect(taken(table)).toEqual(taken(busy));
     expect(predictions(table)).toEqual(predictions(quiet).map(near(0.04)));
-    expect(onProgress).toHaveBeenCalledWith({ type: 'note', message: expect.stringContaining('now stated for') });
+    expect(onProgress).toHaveBeenCalledWith({
+      type: 'note',
+      message: expect.stringContaining('now stated for'),
+    });
   });
 
   test('scales each model in its own way to the machine as it is now, and back', async () => {
@@ -162,19 +170,28 @@ describe('a table', () => {
 });
 
 test('intervals hold nine networks in ten, and widen with what the table cannot explain', async () => {
-  const networks = range(60).map((seed) => randomArchitecture('mbconv', {}, new Random('interval', seed)).network);
+  const networks = range(60).map(
+    (seed) => randomArchitecture('mbconv', {}, new Random('interval', seed)).network,
+  );
   const widths = [];
   for (const spread of [0.02, 0.08]) {
     // Each whole network has a factor of its own, which no sum of kernels can know.
     const quirky = (nodes) => {
       const ms = DEVICES.plain(nodes);
-      return ms * (nodes.some(({ name }) => name.startsWith('probe')) ? 1 : Math.exp(spread * new Random(`${ms}`).normal()));
+      return (
+        ms *
+        (nodes.some(({ name }) => name.startsWith('probe'))
+          ? 1
+          : Math.exp(spread * new Random(`${ms}`).normal()))
+      );
     };
     const table = await simulatedTable([buildSpace('mbconv')], simulatedTarget(undefined, quirky));
     const predictor = new Predictor(table);
     const intervals = networks.map((network) => intervalOf(table, predictor, predictor.predict(network)));
     const truth = networks.map((network) => trueMs(network, quirky));
-    const held = mean(intervals.map(({ lowMs, highMs }, index) => Number(lowMs <= truth[index] && truth[index] <= highMs)));
+    const held = mean(
+      intervals.map(({ lowMs, highMs }, index) => Number(lowMs <= truth[index] && truth[index] <= highMs)),
+    );
     expect(held).toBeGreaterThan(0.8);
     widths.push(Math.sqrt(intervals[0].highMs / intervals[0].lowMs) - 1);
   }

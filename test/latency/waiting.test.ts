@@ -18,7 +18,7 @@ afterEach(() => vi.restoreAllMocks());
 async function clocked(maxWait, slowness, work) {
   const [target, events] = [simulatedTarget(slowness), []];
   const { time } = target;
- target.memory = { recall: () => speedsOf(table), remember() {} };
+  target.memory = { recall: () => speedsOf(table), remember() {} };
   let now = 0;
   target.time = async (ids, sliceMs) => {
     const slices = await time(ids);
@@ -44,7 +44,11 @@ async function judging(target, onProgress) {
 test.each([
   ['measurements', busy, judging],
   ['a calibration', busy, profiling({ graphs: [buildSpace('mobilenet')] })],
-  ['the check of a table that is to be extended', () => 3, (...args) => profiling({ table, force: true })(...args)],
+  [
+    'the check of a table that is to be extended',
+    () => 3,
+    (...args) => profiling({ table, force: true })(...args),
+  ],
 ])('the waiting of %s ends with the bound', async (_, slowness, work) => {
   const seconds = [];
   for (const maxWait of [0, 3, 1000]) seconds.push((await clocked(maxWait, slowness, work)).seconds);
@@ -65,9 +69,9 @@ test('the attempts of a run are counted through all its timings, and the way out
   const { events, attempts } = await clocked(15, busy, nested);
   const details = events.flatMap(({ detail }) => detail ?? []);
   expect(attempts).toBeGreaterThan(2);
-  expect([...new Set(details.map((detail) => Number(/^attempt (\d+) .* of --max-wait 15$/.exec(detail)[1])))]).toEqual(
-    Array.from({ length: attempts }, (_, index) => index + 1),
-  );
+  expect([
+    ...new Set(details.map((detail) => Number(/^attempt (\d+) .* of --max-wait 15$/.exec(detail)[1]))),
+  ]).toEqual(Array.from({ length: attempts }, (_, index) => index + 1));
   expect(
     events.filter(({ stage, done, total }) => stage?.startsWith('Timing') && done === total),
   ).toHaveLength(5);

@@ -19,9 +19,27 @@ async function judged(slowness, share, isRelative) {
 test.each([
   { slowness: 1, share: 0.93, met: true, judgedBy: 'quiet', said: [] },
   { slowness: 1, share: 1.05, met: false, judgedBy: 'quiet', said: [] },
-  { slowness: 1.1, share: 0.93, met: true, judgedBy: 'quiet', said: [/^note: .*kept once the machine is quiet/] },
-  { slowness: 1.5, share: 0.93, met: true, judgedBy: 'corrected', said: [/^warning: .*busy.*corrected.*kept once/] },
-  { slowness: 1.5, share: 1.05, met: false, judgedBy: 'corrected', said: [/within the error of that correction/] },
+  {
+    slowness: 1.1,
+    share: 0.93,
+    met: true,
+    judgedBy: 'quiet',
+    said: [/^note: .*kept once the machine is quiet/],
+  },
+  {
+    slowness: 1.5,
+    share: 0.93,
+    met: true,
+    judgedBy: 'corrected',
+    said: [/^warning: .*busy.*corrected.*kept once/],
+  },
+  {
+    slowness: 1.5,
+    share: 1.05,
+    met: false,
+    judgedBy: 'corrected',
+    said: [/within the error of that correction/],
+  },
   { slowness: 1.5, share: 1.3, met: false, judgedBy: 'corrected', said: [/on a quiet machine too/] },
 ])('a busy machine is told from a slow model (%o)', async ({ slowness, share, met, judgedBy, said }) => {
   for (const isRelative of [false, true]) {
@@ -43,7 +61,14 @@ test.each([
 test.each([
   { isRelative: true, speed: 0.8, share: 1.05, factor: 0.8, met: false, said: [/^note: .*the same share/] },
   { isRelative: true, speed: 3, share: 0.93, factor: 3, met: true, said: [/^warning: .*the same share/] },
-  { isRelative: false, speed: 0.8, share: 1.05, factor: 1, met: true, said: [/^warning: .*Profile it again/] },
+  {
+    isRelative: false,
+    speed: 0.8,
+    share: 1.05,
+    factor: 1,
+    met: true,
+    said: [/^warning: .*Profile it again/],
+  },
   { isRelative: false, speed: 3, share: 0.93, factor: 1, met: false, said: [/^warning: .*Profile it again/] },
 ])(
   "where the undisturbed machine is not the table's, only a relative budget follows it (%o)",

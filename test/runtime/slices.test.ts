@@ -28,7 +28,11 @@ test.each([
     busyMs += each.runMs * (1 + each.helpers);
   }
   const busy = () => Math.floor((busyMs += 0.001) / each.tickMs) * each.tickMs;
-  const slice = await timeSlice({ lastRunMs: 0, run }, 40, { now: () => nowMs, stepMs: 0, busy: busyClockOf(busy) });
+  const slice = await timeSlice({ lastRunMs: 0, run }, 40, {
+    now: () => nowMs,
+    stepMs: 0,
+    busy: busyClockOf(busy),
+  });
   expect(slice.times).toEqual(slice.times.map(() => each.runMs + each.waitMs));
   expect(runMsOf(slice)).toBeCloseTo(each.wanted, 2);
 });

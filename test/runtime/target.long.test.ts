@@ -47,7 +47,10 @@ test.for(['cpu', 'cpu-threads', 'wasm', 'wasm-threads', 'webgpu', 'browser-wasm'
       expect(await target.cpuFallback(ids[0])).toEqual([]);
       expect(new Set(await target.cpuFallback(ids[1]))).toEqual(new Set(isAccelerator(profile) ? onCpu : []));
       const slices = await target.time(ids, 0.001);
-      expect(slices.map(({ times }) => times.length > 0 && times.every((ms) => ms > 0))).toEqual([true, true]);
+      expect(slices.map(({ times }) => times.length > 0 && times.every((ms) => ms > 0))).toEqual([
+        true,
+        true,
+      ]);
       const effort = target.device.softwareAdapter ? { rounds: 3, sliceMs: 1 } : profile.effort;
       expect(target.profile).toEqual({ ...profile, effort });
       return target.device;

@@ -9,7 +9,10 @@ export type Work<Kind> =
   Kind extends JobKind<infer In, infer Out> ? (input: In, context: JobContext) => Promise<Out> : never;
 
 const share = z.number().min(0).max(1);
-const pace = z.strictObject({ ...setting, until: z.object({ usualMs: z.number().nonnegative() }).optional() });
+const pace = z.strictObject({
+  ...setting,
+  until: z.object({ usualMs: z.number().nonnegative() }).optional(),
+});
 const read = z.strictObject({ ...setting, trials, effort: z.object({ leastShare: share }) });
 
 function formerPace({ worker, quiet, isQuiet }: Pace): object {

@@ -64,7 +64,11 @@ export async function unpackModel({ files, ...model }: PackedModel, scratch: str
 
 const MOST_MODELS = 100;
 const amount = z.number().nonnegative();
-const effort = z.strictObject({ leastShare: amount.max(1), mostShare: amount.max(1), sliceShare: amount.positive().max(1) });
+const effort = z.strictObject({
+  leastShare: amount.max(1),
+  mostShare: amount.max(1),
+  sliceShare: amount.positive().max(1),
+});
 const speeds = z.array(amount.positive()).min(1);
 const taken = z.strictObject({ ms: amount, beside: speeds, mix: z.array(amount) });
 const waited = z.strictObject({ ms: amount, attempts: z.int().nonnegative() });
@@ -73,7 +77,12 @@ const placedNodes = z.array(z.strictObject({ name: z.string(), op: z.string() })
 const failure = z.strictObject({ failure: z.string(), isRefusal: z.boolean() });
 /** `device` is what the work began on. */
 export const setting = { profile: profileSchema, device: deviceSchema };
-const pace = z.strictObject({ worker: z.string(), quiet: speeds.readonly(), seen: speeds.readonly(), isQuiet: z.boolean() });
+const pace = z.strictObject({
+  worker: z.string(),
+  quiet: speeds.readonly(),
+  seen: speeds.readonly(),
+  isQuiet: z.boolean(),
+});
 
 export const trials = z
   .array(z.strictObject({ model: packedModel, twin: packedModel.optional(), copies: amount.positive() }))
@@ -115,11 +124,7 @@ export function patient<In, Out>({
 export const DESCRIBE = kind('describe', z.strictObject({ profile: profileSchema }), deviceSchema);
 
 /** Times the references afresh, or until the first takes no longer than `untilMs`. */
-export const PACE = kind(
-  'pace',
-  z.strictObject({ ...setting, untilMs: amount.optional() }),
-  pace,
-);
+export const PACE = kind('pace', z.strictObject({ ...setting, untilMs: amount.optional() }), pace);
 
 /** Times a group of trials, each beside the references on the same device at the same moment. */
 export const READ = kind(
@@ -135,8 +140,8 @@ export const READ = kind(
       failure.or(
         z.strictObject({
           samples: z.array(z.number()),
-taken,
- errorMs: amount,
+          taken,
+          errorMs: amount,
           cpuFallback: placedNodes,
         }),
       ),
@@ -151,11 +156,11 @@ export const TIME = kind(
   z.array(
     failure.or(
       z.strictObject({
-quietMs: amount,
- slowness: amount,
- taken,
- quiet: speeds.readonly(),
- medianMs: amount,
+        quietMs: amount,
+        slowness: amount,
+        taken,
+        quiet: speeds.readonly(),
+        medianMs: amount,
         p90Ms: amount,
         p99Ms: amount,
         minMs: amount,

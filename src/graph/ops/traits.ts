@@ -7,7 +7,9 @@ const named = (names: string): RegExp => new RegExp(`^(${names.split(' ').join('
 /** For the ops that no record reads. A pattern takes in the ops of other domains too. An op with no trait is a kernel of its own. */
 const WITHOUT_RECORD: { [T in Trait]?: RegExp } = {
   fuses: named('Swish'),
-  streams: named('LRN IsNaN And Or Xor Not Equal Greater GreaterOrEqual Less LessOrEqual GatherND CumSum DynamicQuantizeLinear'),
+  streams: named(
+    'LRN IsNaN And Or Xor Not Equal Greater GreaterOrEqual Less LessOrEqual GatherND CumSum DynamicQuantizeLinear',
+  ),
   valueDependent: named(
     'If Loop Scan NonMaxSuppression NonZero RoiAlign MaxRoiPool GridSample TopK Unique Range OneHot',
   ),

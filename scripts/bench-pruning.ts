@@ -80,7 +80,10 @@ const CASES: Record<string, Case> = {
     ways: PLAIN,
   },
   'resnet-18': { options: { ...PHOTOS, model: 'timm/resnet18.a1_in1k', budget: '60%' }, ways: SIZED },
-  vit: { options: { ...PHOTOS, model: own('vit/model.onnx'), budget: '50%' }, ways: SIZED },
+  vit: {
+    options: { ...PHOTOS, model: own('vit/model.onnx'), mean: '0.5', std: '0.5', crop: 0.9, budget: '50%' },
+    ways: SIZED,
+  },
   'cifar-resnet': {
     options: { model: own('cifar-resnet.onnx'), data: set('cifar10'), budget: '60%', augment: 'shift-flip' },
     ways: ['default', 'refit', 'largest', 'two-temperature'],

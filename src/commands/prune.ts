@@ -64,6 +64,8 @@ const AFTER_REFIT = 1 / 3;
 /** Of the optimisers' rates for fresh weights. Without batch norm to absorb it, SGD survives no large step. */
 const RATE_FACTORS = { adam: 0.25, sgd: 0.01, muon: 0.01 };
 const SHAKEN_EXAMPLES = 4;
+/** With fewer examples of each class, learning their labels makes a model forget the rest of that class. */
+const LEAST_OF_A_CLASS = 4;
 /** Above this many pixels, fewer images make as good a step. */
 const LARGE_IMAGE = { pixels: 96 * 96, batchSize: 16 };
 
@@ -251,10 +253,11 @@ async function prepare(request: Request): Promise<RunPlan> {
   const card = cardOf(graph.metadata);
   if (card) graph.metadata = withCardOfRun(graph, data, scaled, card.classNames).metadata;
   const teacher = { graph, weights: toStandardUnits({ graph, weights }, scaled).weights };
+  const hasEnoughLabels = data.train.count >= LEAST_OF_A_CLASS * data.classes;
   const task: Task = {
     ...scaled,
     teacher,
-    labels: options.labels ? 'learned' : 'scored',
+    labels: options.labels && (needsLabels || hasEnoughLabels) ? 'learned' : 'scored',
     statistics: 'stored',
   };
   const context = await prepareTraining(

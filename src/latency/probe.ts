@@ -21,6 +21,8 @@ import type { Table } from './table.js';
 const MOST_LANES = 8;
 /** In MACs: well above the noise of a call. */
 const WORK_OF_A_PROBE = 8e6;
+/** That of the probes of a table which knows one reference alone. */
+const FORMER_WORK = 1.2e7;
 const FAST_REFERENCE_MS = 0.25;
 /** Moving an element takes about as long as this many MACs. */
 const WORK_OF_AN_ELEMENT = 16;
@@ -50,7 +52,8 @@ export function workOf(kernel: Kernel): number {
 }
 
 /** A slow processor gets less, since its calls are no slower. */
-export function workOfAProbe({ profile, referenceMs }: Pick<Table, 'profile' | 'referenceMs'>): number {
+export function workOfAProbe({ profile, referenceMs, otherReferencesMs }: Table): number {
+  if (!otherReferencesMs) return FORMER_WORK;
   return WORK_OF_A_PROBE * (isAccelerator(profile) ? 1 : clamp(FAST_REFERENCE_MS / referenceMs, 1 / 8, 1));
 }
 

@@ -18,7 +18,7 @@ import { KERNEL_PREFIX, kernelTrial, workOfAProbe } from './probe.js';
 import { recallKernels, rememberKernels } from './reuse.js';
 import { KERNEL_EFFORT, MOST_IN_A_GROUP, reporter, withStopwatch } from './stopwatch.js';
 import { hasSurveyed, leastSure, recordOf, remainingOf, type Survey } from './surveys.js';
-import { atSpeeds, GENERAL, speedsOf, storedMs, storedSpeeds, storedTaken, type Table } from './table.js';
+import { atSpeeds, GENERAL, isNoisyKernel, speedsOf, storedMs, storedSpeeds, storedTaken, type Table } from './table.js';
 
 export interface ProfilingJob {
   /** Spaces, which are calibrated too, and plain networks. */
@@ -50,8 +50,6 @@ export interface Profiled {
 
 /** Saving takes at most about this share of the time, however large the table is. */
 const SAVING_SHARE = 0.05;
-/** A kernel is noisy when its standard error is this share of its time, and of that of a call. */
-const NOISY_ERROR = 0.1;
 const MOST_SHARES = { noisy: 0.1, corrected: 0.5 };
 const FEW_ENGINES = 50;
 
@@ -83,10 +81,12 @@ export class Profiler {
     private readonly known: Table['kernels'] = {},
   ) {}
 
-  /** Takes over those of the kernels that are known, and returns the ones that the table still lacks. */
+  /** Takes over those of the kernels that are known, and returns the ones that this device has yet to measure. */
   lacking(kernels: Kernel[]): Kernel[] {
     const { table, known } = this;
-    const open = kernels.filter(({ key }) => !Object.hasOwn(table.kernels, key));
+    const open = kernels.filter(
+      ({ key }) => !Object.hasOwn(table.kernels, key) || (table.transferredFrom && !table.kernels[key].taken),
+    );
     const reused = open.filter(({ key }) => Object.hasOwn(known, key));
     for (const { key } of reused) table.kernels[key] = known[key];
     this.reused += reused.length;
@@ -168,14 +168,12 @@ export class Profiler {
       [...measured].flatMap(([kernel, reading]) => (stopwatch.slownessOf(reading) > DISTURBED ? kernel : []));
     const again = stopwatch.isQuiet ? disturbed() : [];
     await this.add(`Timing ${again.length} disturbed kernels again`, [again], again.length);
-    const noisy = [...measured.values()].filter(
-      ({ taken, errorMs }) => errorMs > NOISY_ERROR * Math.max(taken.ms, table.callMs),
-    );
+    const noisy = [...measured.keys()].filter(({ key }) => isNoisyKernel(table.kernels[key], table));
     const shares = [noisy, disturbed()].map(({ length }) => length / measured.size);
     if (shares[0] > MOST_SHARES.noisy || shares[1] > MOST_SHARES.corrected) {
       const message =
         `${formatPercent(Math.max(...shares))} of the kernels were timed amid noise, so the machine may be busy. ` +
-        'For a better table, stop other work and profile into a new one.';
+        'For a better table, stop other work and profile into a new one, with --no-reuse.';
       this.onProgress({ type: 'warning', message });
     }
   }
@@ -213,6 +211,11 @@ function hasCalibration({ calibrations }: Table, wanted: string): boolean {
 
 export function needsCalibration(table: Table, graph: Graph): boolean {
   return graph.decisions.length > 0 && !hasCalibration(table, calibrationName(graph));
+}
+
+/** Its profiling was stopped before the first calibration. */
+function isBegun({ otherReferencesMs, calibrations }: Table): boolean {
+  return otherReferencesMs !== undefined && calibrations.length === 0;
 }
 
 async function extend(
@@ -291,7 +294,8 @@ async function extend(
   if (pending.length + profiler.reused + total > 0)
     save(Object.assign(table, { channelBlock: fitChannelBlock(table) }));
   // By now the undisturbed speeds are known better than from the first second.
-  if (!job.table || (!job.keepsSpeed && wasTooSlow(table, stopwatch.quiet, onProgress)))
+  const isUnfinished = !job.table || (!job.keepsSpeed && isBegun(job.table));
+  if (isUnfinished || (!job.keepsSpeed && wasTooSlow(table, stopwatch.quiet, onProgress)))
     Object.assign(table, atSpeeds(table, stopwatch.quiet));
   table.calibrations.push(...calibrators.flatMap((calibrator) => calibrator.fit(onProgress) ?? []));
   save(table);
@@ -299,7 +303,7 @@ async function extend(
   return { table, failed: profiler.failed, slowness: stopwatch.seen[SMALL] / table.referenceMs };
 }
 
-/** Measures what a table lacks for a job. What it already holds stays as it is. */
+/** Measures what a table lacks for a job. What it already holds is not measured again. */
 export function extendTable(target: Target, job: ProfilingJob, onProgress: OnProgress): Promise<Profiled> {
   return waitingAtMost({}, onProgress, () =>
     withStopwatch(target, job.table && speedsOf(job.table), (stopwatch) =>

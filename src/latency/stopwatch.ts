@@ -93,10 +93,12 @@ class LocalStopwatch implements Stopwatch {
   /** Returns how long that took. */
   private async timeReferences(): Promise<number> {
     const { rounds, sliceMs } = this.target.profile.effort;
+    const start = performance.now();
     let spentMs = 0;
     for (let round = 0; round < Math.max(FEWEST_VISITS, rounds / 2); round++)
       spentMs += sum((await this.references.visit()).map((ms) => Math.max(ms, sliceMs)));
-    return spentMs;
+    // A coarse clock needs longer than its slices.
+    return Math.max(spentMs, performance.now() - start);
   }
 
   get quiet(): Speeds {

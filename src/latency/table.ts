@@ -118,6 +118,11 @@ export function storedTaken({ ms, beside, mix }: Taken): Taken {
   return { ms: storedMs(ms), beside: beside.map(storedMs), mix: mix.map((part) => Number(part.toFixed(2))) };
 }
 
+/** Its standard error is over a tenth of its time, and of that of a call. */
+export function isNoisyKernel({ latencyMs, errorMs = 0 }: KernelTime, { callMs }: Table): boolean {
+  return errorMs > 0.1 * Math.max(latencyMs, callMs);
+}
+
 export function speedsOf({
   referenceMs,
   otherReferencesMs = [],
@@ -161,9 +166,9 @@ export function sortedKernels({ kernels }: Table): [string, KernelTime][] {
 }
 
 /** The oldest version that can hold it, so that the release which wrote a table goes on reading its copies. */
-function versionOf({ profile, otherReferencesMs, surveyed, kernels }: Table): number {
-  if (otherReferencesMs || surveyed || Object.values(kernels).some(({ taken }) => taken))
-    return FORMAT.version;
+function versionOf({ profile, otherReferencesMs, surveyed, kernels, calibrations }: Table): number {
+  const times = [...Object.values(kernels), ...calibrations.flatMap(({ fittedOn }) => fittedOn)];
+  if (otherReferencesMs || surveyed || times.some(({ taken }) => taken)) return FORMAT.version;
   return profile.precision === 'float32' ? 2 : 3;
 }
 

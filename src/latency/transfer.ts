@@ -33,13 +33,13 @@ const LONGEST_KERNEL = 12;
 const RIDGE = 0.5;
 
 /** What a table is of, as far as that can be made again from the names of its calibrations. */
-function subjectsOf(source: Table): { kernels: Kernel[]; plans: CalibrationPlan[] } {
+function subjectsOf(source: Table, referenceMs: number): { kernels: Kernel[]; plans: CalibrationPlan[] } {
   const [{ batch }, names] = [source.profile, source.calibrations.map(({ name }) => name)];
   const [kernels, plans]: [Kernel[][], CalibrationPlan[]] = [[], []];
   for (const name of names) {
     if (name === GENERAL) {
       kernels.push(commonSurvey(batch).candidates, modernSurvey(batch).candidates);
-      plans.push(generalPlan(source.referenceMs));
+      plans.push(generalPlan(Math.max(referenceMs, source.referenceMs)));
     }
     const [, space, input, classes] = /^(\S+) \(([\dx]+), (\d+) classes\)$/.exec(name) ?? [];
     if (!SPACE_NAMES.includes(space)) continue;
@@ -122,7 +122,7 @@ async function transfer(
   given: Table,
   onProgress: OnProgress,
 ): Promise<Profiled> {
-  const { kernels, plans } = subjectsOf(given);
+  const { kernels, plans } = subjectsOf(given, stopwatch.quiet[SMALL]);
   const familyOf = (key: string): string =>
     featuresOf(key, given.channelBlock ?? 1, given.profile.precision)?.family ?? '';
   const sample = sampleOf(kernels, given, familyOf);

@@ -18,7 +18,7 @@ export function warnIfUntrusted(
       `Only ${formatPercent(validation.table.within10)} of this table's predictions for ${name} were within 10%. ` +
       (transferredFrom
         ? 'The machine that it was transferred from is too unlike this one: profile without --transfer.'
-        : 'Its device was probably busy: profile it again, into a new table, when it is idle.');
+        : 'Its device was probably busy: profile it again, into a new table and with --no-reuse, when it is idle.');
     onProgress({ type: 'warning', message });
   }
 }

@@ -123,7 +123,8 @@ export function judgedOn(
   ) {
     const whose =
       quietMs <= budgetMs
-        ? 'The budget is kept once the machine is quiet.'
+        ? 'The budget is kept once the machine is quiet.' +
+          (judgedBy === 'corrected' ? ' If it has become slower for good, go by the time that the model took.' : '')
         : isClose && judgedBy === 'corrected'
           ? 'The miss is within the error of that correction: stop other work, and time it again.'
           : 'It would miss the budget on a quiet machine too.';
@@ -163,7 +164,7 @@ function restated(
     if (Math.max(factor, 1 / factor) > DISTURBED)
       onProgress({
         type: 'warning',
-        message: `${change}, at its best. Profile it again for a table that holds.`,
+        message: `${change}, at its best. Profile it again, with --no-reuse, for a table that holds.`,
       });
     return target;
   }

@@ -37,7 +37,7 @@ function banner(table: Table, untrusted: Calibration[]): Markup {
     );
     return verdict('bad', 'Not to be trusted', [
       failures,
-      'The device was probably busy. Profile it again, into a new table, when it is idle.',
+      'The device was probably busy. Profile it again, into a new table and with --no-reuse, when it is idle.',
     ]);
   }
   const reason = `On ${counted(heldOut(table), 'network')} that it was not fitted to, ${overall(table, 'table', 'within10')} of its predictions were within 10% of the measured time.`;

@@ -97,7 +97,8 @@ export function readTableFor(
 function asGiven(kept: Table, given: Table): Table {
   const kernels = Object.entries(kept.kernels).filter(([key]) => Object.hasOwn(given.kernels, key));
   const calibrations = kept.calibrations.slice(0, given.calibrations.length);
-  return { ...kept, kernels: Object.fromEntries(kernels), calibrations, channelBlock: given.channelBlock };
+  const { channelBlock, surveyed } = given;
+  return { ...kept, kernels: Object.fromEntries(kernels), calibrations, channelBlock, surveyed };
 }
 
 /** On resuming, the run's own copy of a target's table; else the table that the user named, if any. */
@@ -160,9 +161,8 @@ export async function localTable(
   }
   if (table) {
     onProgress({ type: 'note', message: `Using the cached table ${path}` });
-    const quiet = await withStopwatch(target, speedsOf(table), (stopwatch) =>
-      Promise.resolve(stopwatch.quiet),
-    );
+    // Not by the table's own speeds, which would hide for ever that the machine has become slower.
+    const quiet = await withStopwatch(target, undefined, (stopwatch) => Promise.resolve(stopwatch.quiet));
     if (apart(quiet, speedsOf(table)) > DRIFT) {
       const message = `${nameOfMachine(target)} now takes ${formatPercent(quiet[SMALL] / table.referenceMs)} of the table's times; scaling them to match.`;
       onProgress({ type: 'note', message });

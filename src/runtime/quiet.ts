@@ -22,7 +22,8 @@ export interface Visit {
   beside: Speeds;
 }
 
-export const [SMALL, DISPATCH, LARGE, MEMORY] = range(4);
+/** Places in `Speeds`. The second is that of the reference for dispatch. */
+export const [SMALL, LARGE, MEMORY] = [0, 2, 3];
 export const MEMORY_BYTES = 2 ** 24;
 
 /** The undisturbed time is steady to about this between processes. */

@@ -13,7 +13,7 @@ import { combined, MEMORY_BYTES, Pace, SMALL, type Speeds } from './quiet.js';
 import { runMsOf, warmUpSliceMs, type Loaded } from './rounds.js';
 import { runnableGraph, type Runnable } from './runnable.js';
 import type { Slice } from './slices.js';
-import type { LocalTarget } from './target.js';
+import { RuntimeFailure, type LocalTarget } from './target.js';
 
 const DISPATCHES = 32;
 /** A device on which the first reference takes longer is spared the others. */
@@ -72,6 +72,20 @@ export function referenceModels(): Runnable[] {
   ]);
 }
 
+/** Undefined where the device cannot run it. */
+async function loadedAndWarm(target: LocalTarget, model: Runnable): Promise<number | undefined> {
+  let id;
+  try {
+    id = await target.load(model);
+    await target.time([id], warmUpSliceMs(target, referenceModels().length));
+    return id;
+  } catch (error) {
+    if (!(error instanceof InputError || error instanceof RuntimeFailure)) throw error;
+    if (id !== undefined) await target.release(id);
+    return undefined;
+  }
+}
+
 /** The slices of a block of models, and the moment in which they ran. */
 export interface Block {
   slices: Slice[];
@@ -96,13 +110,11 @@ export class References {
     const [first, ...others] = referenceModels();
     const ids = [await target.load(first)];
     const [warm] = await target.time(ids, warmUpSliceMs(target, 2));
-    try {
-      if (runMsOf(warm) <= SLOW_MS && !target.device.softwareAdapter)
-        for (const model of others) ids.push(await target.load(model));
-    } catch (error) {
-      if (!(error instanceof InputError)) throw error;
+    for (const model of runMsOf(warm) > SLOW_MS || target.device.softwareAdapter ? [] : others) {
+      const id = await loadedAndWarm(target, model);
+      if (id === undefined) break;
+      ids.push(id);
     }
-    await target.time(ids, warmUpSliceMs(target, 2 * ids.length));
     const earlier = [known, target.memory?.recall()].filter((speeds) => speeds !== undefined);
     const best = earlier.length > 0 ? combined(earlier, (times) => Math.min(...times)) : undefined;
     return new References(target, ids, new Pace(best));

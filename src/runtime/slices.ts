@@ -30,19 +30,20 @@ const STEPS_WATCHED = 15;
 const COARSEST_BUSY_MS = 0.05;
 
 /** Browsers coarsen their clocks, to between 5 µs and 1 ms, and add jitter. */
-export function clockOf(now: () => number): Clock {
+export function clockOf(now: () => number, watched = STEPS_WATCHED): Clock {
   const steps: number[] = [];
-  for (let last = now(); steps.length < STEPS_WATCHED;) {
+  for (let last = now(); steps.length < watched;) {
     const time = now();
     if (time > last) steps.push(time - last);
     last = time;
   }
-  return { now, stepMs: steps.sort((a, b) => a - b)[STEPS_WATCHED >> 1] };
+  return { now, stepMs: steps.sort((a, b) => a - b)[watched >> 1] };
 }
 
 /** Undefined where the processor time of the process is too coarse to say anything of a slice. */
 export function busyClockOf(busy: () => number): Clock['busy'] {
-  return clockOf(busy).stepMs > COARSEST_BUSY_MS ? undefined : busy;
+  // A coarse one takes a tick for each step that is watched.
+  return clockOf(busy, 3).stepMs > COARSEST_BUSY_MS ? undefined : busy;
 }
 
 /** Where the clock is too coarse for one run, a sample is the mean of several. The first run of a fast model is not counted. */

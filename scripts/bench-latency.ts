@@ -6,14 +6,15 @@
  *
  * A part is any built-in space. `models` takes outside ONNX files, such as those of latency/outside-models.py, with
  * --shape for free dimensions; `cost` times `estimate` on the first of them. --neighbour runs a process that disturbs
- * the machine in spells. The cache is a new one in --out, so the machine's speeds are known only from this run.
+ * the machine in spells. --foreign names the latency-tables folder of another machine, whose tables of the spaces are
+ * scored before and after a transfer. The cache is a new one in --out, so the machine's speeds are known only from this run.
  */
 import { spawn } from 'node:child_process';
 import { rmSync } from 'node:fs';
 import { basename, join, resolve } from 'node:path';
 import { parseArgs } from 'node:util';
 import { estimate, sample, type Estimate } from '../src/index.js';
-import { readTable } from '../src/latency/table.js';
+import { readTable, writeTable } from '../src/latency/table.js';
 import { makeFolder, packagePath } from '../src/support/files.js';
 import { formatMs, formatPercent } from '../src/support/numbers.js';
 import { kept } from './kept.js';
@@ -28,6 +29,7 @@ const { values: flags, positionals: outsideModels } = parseArgs({
     profile: { type: 'string', multiple: true, default: ['cpu', 'wasm'] },
     shape: { type: 'string', multiple: true },
     seed: { type: 'string', default: '200' },
+    foreign: { type: 'string' },
     neighbour: { type: 'boolean', default: false },
     out: { type: 'string', default: 'runs/bench-latency' },
   },
@@ -39,7 +41,7 @@ const WIDTH_STEPS = [undefined, 8, 1];
 const countOf = (space: string): number => (space === 'proxyless' ? 20 : 40);
 const timesOf = (estimates: Estimate[]): (number | null)[] => estimates.map(({ latencyMs }) => latencyMs);
 
-const [spaceRows, modelRows]: object[][] = [[], []];
+const [spaceRows, transferRows, modelRows]: object[][] = [[], [], []];
 
 /** Profiles into a new table. */
 async function tableOf(profile: string, name: string, args: string[]): Promise<Cost & { table: string }> {
@@ -83,6 +85,20 @@ async function benchSpace(profile: string, space: string): Promise<void> {
     'Medians within 10%': errorsOf(timesOf(estimates), evidence.medianMs)['Within 10%'],
     'MACs, mean error': errorsOf(calibrated(evidence.macs, evidence), evidence.quietMs)['Mean error'],
   });
+  if (!flags.foreign) return;
+  const foreign = join(flags.foreign, `${profile}-${space}.json`);
+  const transferred = await tableOf(profile, `${space}-transferred`, ['--transfer', foreign]);
+  const [before, after] = [
+    await estimate({ models, table: foreign }),
+    await estimate({ models, table: transferred.table }),
+  ];
+  transferRows.push({
+    'Space, profile': `${space}, ${profile}`,
+    'Mean error before': errorsOf(timesOf(before), evidence.quietMs)['Mean error'],
+    'Transfer, s': Math.round(transferred.seconds),
+    ...errorsOf(timesOf(after), evidence.quietMs),
+    ...intervalsOf(after, evidence),
+  });
 }
 
 async function benchModels(profile: string): Promise<void> {
@@ -94,6 +110,15 @@ async function benchModels(profile: string): Promise<void> {
     'The generic table': timesOf(estimates),
     'Calibrated MACs': calibrated(evidence.macs, evidence),
   };
+  const shipped = packagePath(`latency-tables/${profile === 'cpu' ? 'wasm' : 'cpu'}-common.json`);
+  const foreign = join(out, `${profile}-foreign.json`);
+  // As unlike as another machine's: that of another runtime, under this one's name.
+  writeTable(foreign, { ...readTable(shipped), profile: readTable(table).profile });
+  const transferred = await tableOf(profile, 'transferred', ['--transfer', foreign]);
+  methods["The other provider's shipped table"] = timesOf(await estimate({ ...subjects, table: foreign }));
+  methods[`That table, transferred in ${Math.round(transferred.seconds)} s`] = timesOf(
+    await estimate({ ...subjects, table: transferred.table }),
+  );
   if (profile === 'cpu') {
     const sums = [];
     for (const model of outsideModels)
@@ -142,4 +167,5 @@ try {
   if (neighbour) neighbour.stdin.end();
 }
 console.table(spaceRows);
+console.table(transferRows);
 console.table(modelRows);

@@ -109,9 +109,11 @@ async function pruned(options: Case['options'], way: string, out: string): Promi
   const start = process.cpuUsage();
   const threads = numberOf(flags.threads);
   const result = await prune({ ...options, ...optionsFor(way), threads, out, resume: true });
-  const [{ user, system }, [{ measuredMs, originalMs }]] = [process.cpuUsage(start), result.targets];
+  const [{ user, system }, { model, profile, shape }] = [process.cpuUsage(start), options];
+  // Against the float file, where a budget in int8 is a share of the quantised one.
+  const { targets } = await compare({ old: model, new: result.files.model, profile, shape });
   return {
-    time: measuredMs! / originalMs!,
+    time: targets[0].ratio,
     macs: result.macs / result.original!.macs,
     size: result.refit?.size,
     quality: result.qualityCheck!,
@@ -120,7 +122,8 @@ async function pruned(options: Case['options'], way: string, out: string): Promi
 }
 
 /** The whole model at the largest size that keeps the budget. */
-async function shrunk({ model, data, profile, budget }: Case['options'], out: string): Promise<Outcome> {
+async function shrunk(options: Case['options'], out: string): Promise<Outcome> {
+  const { model, data, profile, budget, mean, std, crop } = options;
   const [whole, asked] = [
     await readTrainedModel({ architecture: model, data }, ignoreProgress),
     parseBudget(budget)!,
@@ -130,7 +133,7 @@ async function shrunk({ model, data, profile, budget }: Case['options'], out: st
     writeAtomic(file, exportOnnx(resolution));
     const pair = { old: model, new: file, profile };
     if ((asked.unit === 'ms' ? (await compare(pair)).targets[0].ratio : macs) > shareOf(asked)!) continue;
-    const { targets, qualityCheck } = await compare({ ...pair, data });
+    const { targets, qualityCheck } = await compare({ ...pair, data, mean, std, crop });
     return { time: targets[0].ratio, macs, size: resolution.size, quality: qualityCheck! };
   }
   throw new Error(`No resolution of ${model} keeps ${budget}.`);

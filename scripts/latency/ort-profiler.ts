@@ -1,7 +1,7 @@
 /** The peer: the sum of the nodes' times by ONNX Runtime's own profiler, on one thread of `cpu`. It has to run the model. */
 import { mkdtempSync, readdirSync, readFileSync, rmSync } from 'node:fs';
 import { tmpdir } from 'node:os';
-import { join, resolve } from 'node:path';
+import { join } from 'node:path';
 import { FreeDimensions } from '../../src/onnx/inputs.js';
 import { Inspection } from '../../src/runtime/inspection.js';
 import { tensorsOf } from '../../src/runtime/tensors.js';
@@ -15,23 +15,18 @@ export async function profiledMs(model: string, shape?: string[]): Promise<numbe
   const { inputs } = (
     await Inspection.with(new FreeDimensions(shape), (inspection) => inspection.runnable(model))
   )();
-  const [path, before, folder] = [
-    resolve(model),
-    process.cwd(),
-    mkdtempSync(join(tmpdir(), 'trimtab-profiler-')),
-  ];
-  // The binding writes its file into the working folder, whatever prefix it is given.
-  process.chdir(folder);
+  const folder = mkdtempSync(join(tmpdir(), 'trimtab-profiler-'));
   try {
-    const session = await ort.InferenceSession.create(path, {
+    const session = await ort.InferenceSession.create(model, {
       intraOpNumThreads: 1,
       enableProfiling: true,
+      profileFilePrefix: join(folder, 'profile'),
       logSeverityLevel: 4,
     });
     for (let run = 0; run < RUNS; run++) await session.run(tensorsOf(ort, inputs));
     session.endProfiling();
     await session.release();
-    const events = JSON.parse(readFileSync(readdirSync(folder)[0], 'utf8')) as {
+    const events = JSON.parse(readFileSync(join(folder, readdirSync(folder)[0]), 'utf8')) as {
       cat: string;
       name: string;
       dur: number;
@@ -42,7 +37,6 @@ export async function profiledMs(model: string, shape?: string[]): Promise<numbe
     );
     return sum([...nodes.values()].map((runs) => median(runs.map(({ dur }) => dur)))) / 1000;
   } finally {
-    process.chdir(before);
     rmSync(folder, { recursive: true });
   }
 }

@@ -161,7 +161,7 @@ describe('search', () => {
     );
     expect(processes().filter(({ tfjs }) => tfjs)).toHaveLength(1);
 
-    const cached = join(env.TRIMTAB_CACHE_DIR, readdirSync(env.TRIMTAB_CACHE_DIR)[0]);
+    const cached = join(env.TRIMTAB_CACHE_DIR, readdirSync(env.TRIMTAB_CACHE_DIR).find((name) => name.endsWith('.json')));
     const validatedAt = (share) =>
       writeFileSync(
         cached,
@@ -177,6 +177,7 @@ describe('search', () => {
     expect((await runBin(args, { env })).stderr).toMatch(/predicted badly[^]*Profiling/);
 
     writeFileSync(cached, '{"format": "trimtab-lat');
+    rmSync(join(env.TRIMTAB_CACHE_DIR, 'kernels'), { recursive: true, force: true });
     const third = await runBin(args, { env });
     expect(third).toMatchObject({
       status: 0,

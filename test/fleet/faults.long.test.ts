@@ -159,7 +159,7 @@ test('a job that kills one worker after another is given up', async ({ skip }) =
     worker = await queue.worker(args);
   }
   expect((await failure).message).toMatch(
-    /"Time the reference" was given up, since one worker after another died/,
+    /"Time the references" was given up, since one worker after another died/,
   );
 });
 

@@ -94,7 +94,7 @@ export class Engine {
         const run: Loaded['run'] = (feeds = inputs) => session.run(feeds, fetched);
         const start = clock.now();
         await run();
-        this.loaded.set(id, { session, run, lastRunMs: clock.now() - start });
+        this.loaded.set(id, { session, run, lastRunMs: clock.now() - start, bytes: model.bytes });
         return { fallsBack: whole === undefined };
       } catch (error) {
         if (!(crashOrRefusal(error) instanceof Crash)) await session.release();

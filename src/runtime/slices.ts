@@ -19,10 +19,13 @@ export interface Timed {
   /** Resolves when the outputs are in the CPU's memory, so a GPU has finished by then. */
   run(): Promise<unknown>;
   lastRunMs: number;
+  bytes: number;
 }
 
 /** Refilling the caches is a negligible part of a run that takes longer than either. */
 const SLOW_RUN = { ms: 20, slices: 10 };
+/** Weights that outgrow a core's own cache take several runs to settle in the shared one: the second is still a tenth slower. */
+const HEAVY = { bytes: 2 ** 21, runs: 3 };
 /** A sample is then off by at most 2.5%, and as often up as down. */
 const LEAST_STEPS = 40;
 const STEPS_WATCHED = 15;
@@ -46,9 +49,11 @@ export function busyClockOf(busy: () => number): Clock['busy'] {
   return clockOf(busy, 3).stepMs > COARSEST_BUSY_MS ? undefined : busy;
 }
 
-/** Where the clock is too coarse for one run, a sample is the mean of several. The first run of a fast model is not counted. */
+/** Where the clock is too coarse for one run, a sample is the mean of several. The first runs of a fast model are not counted. */
 export async function timeSlice(model: Timed, sliceMs: number, clock: Clock): Promise<Slice> {
-  if (model.lastRunMs <= Math.min(SLOW_RUN.ms, SLOW_RUN.slices * sliceMs)) await model.run();
+  const affordable = Math.min(SLOW_RUN.ms, SLOW_RUN.slices * sliceMs) / model.lastRunMs;
+  const uncounted = Math.min(affordable, model.bytes > HEAVY.bytes ? HEAVY.runs : 1);
+  for (let run = 1; run <= uncounted; run++) await model.run();
   const times: number[] = [];
   const busyBefore = clock.busy?.();
   const first = clock.now();

@@ -1,5 +1,5 @@
 /** The commands as users run them, on the real ONNX Runtime. No assertion depends on how fast it is. */
-import { readdirSync, readFileSync, writeFileSync } from 'node:fs';
+import { readdirSync, readFileSync, rmSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { pathToFileURL } from 'node:url';
 import { describe, expect, test } from 'vitest';

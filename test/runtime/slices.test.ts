@@ -38,10 +38,13 @@ test.each([
 });
 
 test.each([
-  [3, 1],
-  [50, 0],
-])('a model of %d ms gets %d uncounted runs', async (runMs, uncounted) => {
+  [3, 1, 1],
+  [3, 10, 3],
+  [8, 10, 2],
+  [50, 10, 0],
+])('a model of %d ms and %d MB gets %d uncounted runs', async (runMs, megabytes, uncounted) => {
   const { model, clock } = simulated(runMs, 0.001);
+  model.bytes = megabytes * 2 ** 20;
   const { times } = await timeSlice(model, 10, clock);
   expect(model.runs - times.length).toBe(uncounted);
 });

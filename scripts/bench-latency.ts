@@ -110,12 +110,12 @@ async function benchModels(profile: string): Promise<void> {
     'The generic table': timesOf(estimates),
     'Calibrated MACs': calibrated(evidence.macs, evidence),
   };
-  const shipped = packagePath(`latency-tables/${profile === 'cpu' ? 'wasm' : 'cpu'}-common.json`);
+  const other = await tableOf(profile === 'cpu' ? 'wasm' : 'cpu', 'common', ['--space', 'common']);
   const foreign = join(out, `${profile}-foreign.json`);
   // As unlike as another machine's: that of another runtime, under this one's name.
-  writeTable(foreign, { ...readTable(shipped), profile: readTable(table).profile });
+  writeTable(foreign, { ...readTable(other.table), profile: readTable(table).profile });
   const transferred = await tableOf(profile, 'transferred', ['--transfer', foreign]);
-  methods["The other provider's shipped table"] = timesOf(await estimate({ ...subjects, table: foreign }));
+  methods["The other provider's table"] = timesOf(await estimate({ ...subjects, table: foreign }));
   methods[`That table, transferred in ${Math.round(transferred.seconds)} s`] = timesOf(
     await estimate({ ...subjects, table: transferred.table }),
   );

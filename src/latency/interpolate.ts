@@ -4,7 +4,7 @@
  */
 import { dot, grouped, mean, product, sum } from '../support/numbers.js';
 import { featuresOf, PROPORTIONAL, type Features } from './features.js';
-import { parseKey, partsOf } from './keys.js';
+import { parseKey, partsOf, withoutWidths } from './keys.js';
 import { isPointwise, labelsOf } from './labels.js';
 import { distance, fitCosts, krige, type Sample } from './regression.js';
 import { COMMON, type Table } from './table.js';
@@ -218,6 +218,8 @@ export class Interpolator {
   private readonly precision: Table['profile']['precision'];
   /** The table has surveyed usual kernels, and so stands for what any of them costs. */
   private readonly isGeneric: boolean;
+  /** The layers whose widths it has surveyed. A survey ends once it is sure, and may not have met the rarest. */
+  private readonly surveyedLayers: Set<string>;
   private readonly points: Map<string, Point[]>;
   private readonly families = new Map<string, Family>();
   private readonly answers = new Map<string, Interpolation | undefined>();
@@ -229,6 +231,7 @@ export class Interpolator {
     this.floorMs = floorMsOf(table);
     this.precision = table.profile.precision;
     this.isGeneric = table.surveyed?.some((name) => name.startsWith(COMMON)) ?? false;
+    this.surveyedLayers = new Set(table.surveyed?.length ? Object.keys(table.kernels).map(withoutWidths) : []);
     this.points = pointsByFamily(table, block);
   }
 
@@ -275,7 +278,8 @@ export class Interpolator {
 
   /** By its family's trend alone, with a pass for each pointwise op that the family does not know. */
   private roughly(key: string): Interpolation | undefined {
-    if (!this.isGeneric || partsOf(key).length > 1) return undefined;
+    const mayGuess = this.isGeneric || this.surveyedLayers.has(withoutWidths(key));
+    if (!mayGuess || partsOf(key).length > 1) return undefined;
     const { ops, fields } = parseKey(key);
     const features = featuresOf(key, this.block, this.precision);
     const family = features && (this.family(features.family) ?? this.family(features.kin ?? ''));

@@ -228,3 +228,7 @@ export function parseKey(key: string): { ops: string[]; fields: Record<string, s
 export function withoutSizes(key: string): string {
   return key.replace(/ plain=\S+/, '').replace(/\d+/g, '');
 }
+
+export function withoutWidths(key: string): string {
+  return key.replace(/\b(in|out|group)=\d+/g, '$1=');
+}

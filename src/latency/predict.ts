@@ -6,7 +6,7 @@ import { isAccelerator } from '../runtime/profile.js';
 import { grouped, mean, sum } from '../support/numbers.js';
 import { Interpolator } from './interpolate.js';
 import { distinct, kernelsFor, listKernels, spaceKernelsOf, type Kernel } from './kernels.js';
-import { parseKey, partsOf, withoutSizes } from './keys.js';
+import { parseKey, partsOf, withoutSizes, withoutWidths } from './keys.js';
 import { fetchTimes } from './memory.js';
 import { callMsOf } from './overheads.js';
 import { AT_OTHER_SIZES, AT_OTHER_WIDTHS, GENERAL, type Calibration, type Table } from './table.js';
@@ -61,10 +61,6 @@ const LIKENESS = 0.95;
 /** The kernels that were not measured. */
 export function missingKeys(table: Table, kernels: Kernel[]): string[] {
   return distinct(kernels).flatMap(({ key }) => (Object.hasOwn(table.kernels, key) ? [] : key));
-}
-
-function withoutWidths(key: string): string {
-  return key.replace(/\b(in|out|group)=\d+/g, '$1=');
 }
 
 function isView(key: string): boolean {

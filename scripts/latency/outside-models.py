@@ -47,7 +47,7 @@ class Outputs(torch.nn.Module):
         self.model, self.names = model, names
 
     def forward(self, *inputs):
-        return next(iter(self.model(**dict(zip(self.names, inputs))).values()))
+        return next(iter(self.model(**dict(zip(self.names, inputs, strict=True))).values()))
 
 
 def build(name):

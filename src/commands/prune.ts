@@ -66,6 +66,8 @@ const RATE_FACTORS = { adam: 0.25, sgd: 0.01, muon: 0.01 };
 const SHAKEN_EXAMPLES = 4;
 /** With fewer examples of each class, learning their labels makes a model forget the rest of that class. */
 const LEAST_OF_A_CLASS = 4;
+/** Of the usual rate, which would make it forget even without those labels. */
+const SCARCE_RATE_FACTOR = 0.25;
 /** Above this many pixels, fewer images make as good a step. */
 const LARGE_IMAGE = { pixels: 96 * 96, batchSize: 16 };
 
@@ -133,7 +135,7 @@ export const pruneOptions = z.strictObject({
   learningRate: positive
     .optional()
     .describe(
-      `Peak of the schedule [default: ${defaultRate('adam')} for adam, ${defaultRate('sgd')} for sgd, ${defaultRate('muon')} for muon; less for adam where the model is too sensitive]`,
+      `Peak of the schedule [default: ${defaultRate('adam')} for adam, ${defaultRate('sgd')} for sgd, ${defaultRate('muon')} for muon; less where examples are few or the model is too sensitive]`,
     )
     .meta(FIXED_WHEN_FINISHED),
   weightDecay: notNegative.default(0).describe('Decay of filters and matrices').meta(FIXED_WHEN_FINISHED),
@@ -267,7 +269,7 @@ async function prepare(request: Request): Promise<RunPlan> {
       task,
       graph: refittedGraph(teacher, run.checkpoint?.state.refit),
       usualBatch,
-      rateFactor: RATE_FACTORS[options.optimizer],
+      rateFactor: RATE_FACTORS[options.optimizer] * (hasEnoughLabels ? 1 : SCARCE_RATE_FACTOR),
     },
     { ...options, budget: isByLoss ? undefined : budget, searchEpochs, epochs },
     onProgress,

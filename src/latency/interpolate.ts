@@ -231,7 +231,9 @@ export class Interpolator {
     this.floorMs = floorMsOf(table);
     this.precision = table.profile.precision;
     this.isGeneric = table.surveyed?.some((name) => name.startsWith(COMMON)) ?? false;
-    this.surveyedLayers = new Set(table.surveyed?.length ? Object.keys(table.kernels).map(withoutWidths) : []);
+    this.surveyedLayers = new Set(
+      table.surveyed?.length ? Object.keys(table.kernels).map(withoutWidths) : [],
+    );
     this.points = pointsByFamily(table, block);
   }
 

@@ -18,7 +18,16 @@ import { KERNEL_PREFIX, kernelTrial, workOfAProbe } from './probe.js';
 import { recallKernels, rememberKernels } from './reuse.js';
 import { KERNEL_EFFORT, MOST_IN_A_GROUP, reporter, withStopwatch } from './stopwatch.js';
 import { hasSurveyed, leastSure, recordOf, remainingOf, type Survey } from './surveys.js';
-import { atSpeeds, GENERAL, isNoisyKernel, speedsOf, storedMs, storedSpeeds, storedTaken, type Table } from './table.js';
+import {
+  atSpeeds,
+  GENERAL,
+  isNoisyKernel,
+  speedsOf,
+  storedMs,
+  storedSpeeds,
+  storedTaken,
+  type Table,
+} from './table.js';
 
 export interface ProfilingJob {
   /** Spaces, which are calibrated too, and plain networks. */

@@ -124,7 +124,9 @@ export function judgedOn(
     const whose =
       quietMs <= budgetMs
         ? 'The budget is kept once the machine is quiet.' +
-          (judgedBy === 'corrected' ? ' If it has become slower for good, go by the time that the model took.' : '')
+          (judgedBy === 'corrected'
+            ? ' If it has become slower for good, go by the time that the model took.'
+            : '')
         : isClose && judgedBy === 'corrected'
           ? 'The miss is within the error of that correction: stop other work, and time it again.'
           : 'It would miss the budget on a quiet machine too.';

@@ -161,7 +161,10 @@ describe('search', () => {
     );
     expect(processes().filter(({ tfjs }) => tfjs)).toHaveLength(1);
 
-    const cached = join(env.TRIMTAB_CACHE_DIR, readdirSync(env.TRIMTAB_CACHE_DIR).find((name) => name.endsWith('.json')));
+    const cached = join(
+      env.TRIMTAB_CACHE_DIR,
+      readdirSync(env.TRIMTAB_CACHE_DIR).find((name) => name.endsWith('.json')),
+    );
     const validatedAt = (share) =>
       writeFileSync(
         cached,

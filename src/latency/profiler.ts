@@ -303,8 +303,10 @@ async function extend(
   if (pending.length + profiler.reused + total > 0)
     save(Object.assign(table, { channelBlock: fitChannelBlock(table) }));
   // By now the undisturbed speeds are known better than from the first second.
-  const isUnfinished = !job.table || (!job.keepsSpeed && isBegun(job.table));
-  if (isUnfinished || (!job.keepsSpeed && wasTooSlow(table, stopwatch.quiet, onProgress)))
+  if (
+    !job.table ||
+    (!job.keepsSpeed && (wasTooSlow(table, stopwatch.quiet, onProgress) || isBegun(job.table)))
+  )
     Object.assign(table, atSpeeds(table, stopwatch.quiet));
   table.calibrations.push(...calibrators.flatMap((calibrator) => calibrator.fit(onProgress) ?? []));
   save(table);

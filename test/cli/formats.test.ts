@@ -116,7 +116,7 @@ test('the table of an absent GPU is described, exported and used, with what fell
   const estimated = await runBin(['estimate', JSON.parse(sampled.stdout)[0].model, '--table', file]);
   expect(estimated).toMatchObject({
     status: 0,
-    stdout: expect.stringContaining('ms (software adapter, 1 kernel on the CPU)'),
+    stdout: expect.stringMatching(/ms \([\d.]+ ms to [\d.]+ ms, software adapter, 1 kernel on the CPU\)/),
     stderr: expect.stringContaining(stem),
   });
 });

@@ -67,6 +67,7 @@ test('an unknown time meets no budget, and the advice can be pasted and spares a
   );
   expect(estimates).toMatchObject([0, 1].map(() => ({ latencyMs: null, met: false })));
   expect(advice).toEqual([
+    `profile-device --transfer ${SHIPPED} --out my-cpu.json`,
     `profile-device --model '${odd}' --shape n=4 --profile cpu --out my-cpu.json`,
     `profile-device --model '${odd}' --shape n=4 --out '${own}'`,
   ]);
@@ -87,6 +88,6 @@ test('a run with a table and --no-verify measures no other widths, and says how 
   await expect(profiled(true)).rejects.toThrow('it measured');
   expect(events).toEqual([
     { type: 'warning', message: expect.stringMatching(/--prunable --profile cpu --out my-cpu.json$/) },
-    { type: 'note', message: expect.stringMatching(/Measuring 200 kernels .* minutes. --no-verify/) },
+    { type: 'note', message: expect.stringMatching(/Measuring up to 200 kernels .* minutes. --no-verify/) },
   ]);
 });

@@ -70,7 +70,7 @@ export async function openReport(source: string, skip) {
     ]),
   ).toEqual([360, 2, 0]);
   expect(charts.filter(({ isDrawn }) => !isDrawn)).toEqual([]);
-  expect(text).not.toMatch(/NaN|undefined|Infinity|∞|\bnull\b|\[object/);
+  expect(text).not.toMatch(/(?<!Is)NaN|undefined|Infinity|∞|\bnull\b|\[object/);
   return {
     page,
     text,

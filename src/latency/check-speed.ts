@@ -26,10 +26,14 @@ export async function checkSpeed(
   onProgress({ type: 'warning', message });
 }
 
-/** Whether a table was made while the machine was disturbed throughout, which is said. */
-export function wasTooSlow(table: Table, quiet: Speeds, onProgress: OnProgress): boolean {
+/**
+ * Whether a table of this machine was made while that was disturbed throughout, which is said, or was stopped before
+ * its first calibration.
+ */
+export function needsRestating(table: Table, quiet: Speeds, onProgress: OnProgress): boolean {
+  if (apart(quiet, speedsOf(table)) > ANOTHER_MACHINE) return false;
   const slowness = table.referenceMs / quiet[SMALL];
-  if (slowness <= DISTURBED || apart(quiet, speedsOf(table)) > ANOTHER_MACHINE) return false;
+  if (slowness <= DISTURBED) return table.otherReferencesMs !== undefined && table.calibrations.length === 0;
   const message = `When this table was made, the machine took ${formatPercent(slowness)} of its undisturbed times. The table is now stated for those.`;
   onProgress({ type: 'note', message });
   return true;

@@ -39,6 +39,8 @@ const NEIGHBOURS = 24;
 const REACH = 6;
 const LEAST_NOISE = 0.03;
 const RIDGE = 1e-3;
+/** Where nearly all of a family stand beside layers, its own work must not pass for the change of layout. */
+const LAYOUT = { terms: ['fromLayer', 'toLayer'], ridge: 0.03 };
 /** One instruction for each element, after a layer. */
 const SIMPLEST_OPS = ['+Relu', '+Clip', '+Add'];
 /** Without a layer before it, each of these is one pass over the memory, whatever its other operand. */
@@ -66,7 +68,7 @@ class Trend {
     this.costs = fitCosts(
       points.map((point) => this.rowOf(point)),
       times,
-      RIDGE,
+      this.names.map((name) => (LAYOUT.terms.includes(name) ? LAYOUT.ridge : RIDGE)),
     );
     this.residuals = points.map((point, index) => Math.log(times[index] / this.at(point)));
   }

@@ -8,7 +8,7 @@ import { formatPercent, roundTo, sum } from '../support/numbers.js';
 import type { OnProgress } from '../support/progress.js';
 import { calibrationName, generalPlan, spacePlan } from './calibrate.js';
 import { Calibrator } from './calibrator.js';
-import { checkSpeed, wasTooSlow } from './check-speed.js';
+import { checkSpeed, needsRestating } from './check-speed.js';
 import { fitChannelBlock } from './interpolate.js';
 import { allKernelsOf, distinct, type Kernel } from './kernels.js';
 import { measureMemory } from './memory.js';
@@ -222,11 +222,6 @@ export function needsCalibration(table: Table, graph: Graph): boolean {
   return graph.decisions.length > 0 && !hasCalibration(table, calibrationName(graph));
 }
 
-/** Its profiling was stopped before the first calibration. */
-function isBegun({ otherReferencesMs, calibrations }: Table): boolean {
-  return otherReferencesMs !== undefined && calibrations.length === 0;
-}
-
 async function extend(
   target: Target,
   stopwatch: Stopwatch,
@@ -303,10 +298,7 @@ async function extend(
   if (pending.length + profiler.reused + total > 0)
     save(Object.assign(table, { channelBlock: fitChannelBlock(table) }));
   // By now the undisturbed speeds are known better than from the first second.
-  if (
-    !job.table ||
-    (!job.keepsSpeed && (wasTooSlow(table, stopwatch.quiet, onProgress) || isBegun(job.table)))
-  )
+  if (!job.table || (!job.keepsSpeed && needsRestating(table, stopwatch.quiet, onProgress)))
     Object.assign(table, atSpeeds(table, stopwatch.quiet));
   table.calibrations.push(...calibrators.flatMap((calibrator) => calibrator.fit(onProgress) ?? []));
   save(table);

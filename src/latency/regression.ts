@@ -7,13 +7,15 @@ const WORK = 2e5;
 
 /**
  * Costs c ≥ 0 for which row · c comes nearest to each time, in relative error. `ridge` shares a cost among terms
- * that the rows cannot tell apart. Coordinate descent converges for any rows, however few or alike.
+ * that the rows cannot tell apart, and may be given for each. Coordinate descent converges for any rows, however few or alike.
  */
-export function fitCosts(rows: number[][], times: number[], ridge: number): number[] {
+export function fitCosts(rows: number[][], times: number[], ridge: number | number[]): number[] {
   const raw = rows[0].map((_, term) => rows.map((row, index) => row[term] / times[index]));
   const norms = raw.map((column) => Math.sqrt(dot(column, column)) || 1);
   const columns = raw.map((column, term) => column.map((value) => value / norms[term]));
-  const gram = columns.map((a, i) => columns.map((b, j) => (i === j ? 1 + ridge : dot(a, b))));
+  const gram = columns.map((a, i) =>
+    columns.map((b, j) => (i === j ? 1 + (Array.isArray(ridge) ? ridge[i] : ridge) : dot(a, b))),
+  );
   const targets = columns.map(sum);
   const costs = columns.map(() => 0);
   for (let sweep = 0, change = 1; sweep < WORK / costs.length ** 2 && change > 1e-9; sweep++) {

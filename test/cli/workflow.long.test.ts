@@ -157,7 +157,7 @@ describe('search', () => {
       /Training backend: builtin[^]*Profiling \d+ kernels[^]*Searching[^]*Training[^]*Timing/,
     );
     expect(first.stdout).toMatch(
-      /Budget +10000 ms: met\nPredicted .* ms.*\nMeasured .* ms.*\nQuality +kept.*\nAccuracy .*% on test[^]*runs.search-1.model.onnx/,
+      /Budget +10000 ms: met\nPredicted .* ms.*\nMeasured .* ms.*\n( +that time is .*\n)?Quality +kept.*\nAccuracy .*% on test[^]*runs.search-1.model.onnx/,
     );
     expect(processes().filter(({ tfjs }) => tfjs)).toHaveLength(1);
 

@@ -24,7 +24,15 @@ beforeAll(async () => void (first = await run({ optimizer: 'adam' })));
 test('a named architecture learns the task, and is timed', () => {
   expect(first.metrics.testAccuracy).toBeGreaterThan(0.9);
   expect(first.targets).toEqual([
-    { profile: 'hasty-cpu', budgetMs: null, predictedMs: null, measuredMs: expect.any(Number), met: true },
+    {
+      profile: 'hasty-cpu',
+      budgetMs: null,
+      predictedMs: null,
+      measuredMs: expect.any(Number),
+      medianMs: expect.any(Number),
+      judgedBy: expect.stringMatching(/^(quiet|corrected)$/),
+      met: true,
+    },
   ]);
 });
 
@@ -44,7 +52,14 @@ test("with another device's table, the budget is judged by the prediction", asyn
     epochs: 0,
   });
   expect(targets).toEqual([
-    { profile: 'cpu', budgetMs: 0.1, predictedMs: expect.any(Number), measuredMs: null, met: false },
+    {
+      profile: 'cpu',
+      budgetMs: 0.1,
+      predictedMs: expect.any(Number),
+      measuredMs: null,
+      judgedBy: 'prediction',
+      met: false,
+    },
   ]);
 });
 

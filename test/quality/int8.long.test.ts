@@ -12,6 +12,7 @@ import { readTable, writeTable } from '../../src/latency/table.js';
 import { onnx } from '../../src/onnx/proto.js';
 import { timeBothPrecisions } from '../../src/run/deliver-lowered.js';
 import { loadProfile } from '../../src/runtime/profile.js';
+import { referenceModels } from '../../src/runtime/references.js';
 import { Supervisor } from '../../src/runtime/supervisor.js';
 import { buildArchitecture } from '../../src/spaces/registry.js';
 import { argMax, range } from '../../src/support/numbers.js';
@@ -26,6 +27,7 @@ const profile = hastyProfile('cpu', { version: 2, name: 'hasty-int8', precision:
 const QUICK = { data, epochs: 2, batchSize: 16, threads: 1, allowSlower: true };
 const opsOf = (source) => onnx.ModelProto.decode(source).graph.node.map(({ opType }) => opType);
 const isInt8 = (source) => opsOf(source).includes('QuantizeLinear');
+const isReference = (name) => referenceModels().some((model) => model.name === name);
 const messages = (onProgress) => onProgress.mock.calls.map(([{ message }]) => message ?? '').join('\n');
 
 /** Every model that a target loads while `action` runs. */
@@ -72,7 +74,7 @@ describe('a search for an int8 table', () => {
 
   test('has timed quantised probes and networks', () => {
     const convolving = probes.filter(
-      ({ name, source }) => name !== 'reference-28' && opsOf(source).includes('Conv'),
+      ({ name, source }) => !isReference(name) && opsOf(source).includes('Conv'),
     );
     expect(convolving.length).toBeGreaterThan(100);
     expect(convolving.filter(({ source }) => !isInt8(source))).toEqual([]);
@@ -97,7 +99,7 @@ describe('a search for an int8 table', () => {
   });
 
   test('times nothing else in float32', () => {
-    const floats = timed.filter(({ name, source }) => name !== 'reference-28' && !isInt8(source));
+    const floats = timed.filter(({ name, source }) => !isReference(name) && !isInt8(source));
     expect(timed.filter(({ source }) => isInt8(source)).length).toBeGreaterThan(3);
     for (const { source } of floats) expect(readFileSync(first.files.floatModel).equals(source)).toBe(true);
   });

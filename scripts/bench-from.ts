@@ -7,17 +7,19 @@
  * MACs), `two-thirds` (the default search at two thirds of the time of the better of `resolution` and `uniform`), and
  * any other strategy. All share one supernet and its teacher, whose parts are made by the first run that needs them. A baseline tries
  * further rates and lengths until it has had the processor time of the search, and keeps the best by validation loss.
- * --mean, --std, --crop and --threads go to each run.
+ * A second table tells how well the supernet ranks those members, before any step. --mean, --std, --crop and --threads go to each run.
  */
 import { basename, join } from 'node:path';
 import { parseArgs } from 'node:util';
 import { profileDevice, search, type SearchOptions } from '../src/index.js';
+import type { TriedMember } from '../src/report/result.js';
 import { readCheckpoint } from '../src/run/checkpoint.js';
 import { readRun } from '../src/run/stored-run.js';
 import { InputError } from '../src/support/errors.js';
 import { makeFolder } from '../src/support/files.js';
-import { mean, roundTo, sum } from '../src/support/numbers.js';
+import { grouped, mean, roundTo, sum } from '../src/support/numbers.js';
 import { kept } from './kept.js';
+import { rankCorrelation } from './search/ranks.js';
 
 const { values: flags } = parseArgs({
   options: {
@@ -108,10 +110,25 @@ function bestOf(outcomes: Outcome[]): Outcome {
   return outcomes.reduce((a, b) => (b.validationLoss < a.validationLoss ? b : a));
 }
 
+function nameOf(each: string, way: string, seed: string): string {
+  const [profile, budget] = each.split(':');
+  return `${profile}-${parseFloat(budget)}-${way}-${seed}`;
+}
+
+/** The loss by which the supernet chose a run's member, and that member's accuracy after the default recipe. */
+function scoresOf(each: string, way: string, seed: string): { loss: number; test: number } {
+  const { from, metrics } = readRun(
+    join(folder, nameOf(each, way, seed) + (BASELINES.includes(way) ? '-0' : '')),
+  ).result;
+  const isChosen = ({ kind, size, exit }: TriedMember): boolean =>
+    kind === 'refitted' && exit === from!.exit && String(size) === String(from!.size);
+  return { loss: from!.tried.find(isChosen)!.loss, test: metrics.testAccuracy! };
+}
+
 /** Null where the whole model is too slow at every resolution. */
 async function outcomeOf(each: string, way: string, seed: string): Promise<Outcome | null> {
   const [profile, budget] = each.split(':');
-  const name = `${profile}-${parseFloat(budget)}-${way}-${seed}`;
+  const name = nameOf(each, way, seed);
   const own = way === 'macs' ? { priceBy: 'macs' } : way === 'two-thirds' ? {} : { strategy: way };
   const options = { table: await tableFor(profile), budget, seed: Number(seed), ...own } as SearchOptions;
   if (way === 'two-thirds') {
@@ -155,5 +172,20 @@ console.table(
       'By seed': all.map(({ test }) => (100 * test).toFixed(1)).join(', '),
       'Processor (s)': Math.round(mean(all.map(({ processorSeconds }) => processorSeconds))),
     };
+  }),
+);
+const refitted = flags.way.filter((way) =>
+  ['refit', 'uniform', 'random', 'macs', 'two-thirds'].includes(way),
+);
+console.table(
+  [...grouped(flags.case, (each) => each.split(':')[1])].map(([Budget, cases]) => {
+    const members = cases.flatMap((each) =>
+      refitted.flatMap((way) => flags.seed.map((seed) => scoresOf(each, way, seed))),
+    );
+    const correlation = rankCorrelation(
+      members.map(({ loss }) => -loss),
+      members.map(({ test }) => test),
+    );
+    return { Budget, Members: members.length, "Spearman's correlation": correlation.toFixed(2) };
   }),
 );

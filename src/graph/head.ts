@@ -38,6 +38,16 @@ export function headOf(graph: Network): Head | undefined {
   return undefined;
 }
 
+/** The weights that the logits are in proportion to. None unless the head gives those itself, from weights of its own. */
+export function logitWeights(graph: Network): string[] {
+  const { layer, squash } = headOf(graph) ?? {};
+  if (!layer || layer.outputs[0] !== (squash?.inputs[0] ?? graph.outputs[0])) return [];
+  const names = layer.inputs.slice(1).filter(Boolean);
+  const isOwn = (name: string): boolean =>
+    name in graph.weights && graph.nodes.every((node) => node === layer || !node.inputs.includes(name));
+  return names.every(isOwn) ? names : [];
+}
+
 /** What computes `output`, and nothing else. */
 export function upTo({ graph, weights }: Model, output: string): Model {
   const needed = new Set([output]);

@@ -295,3 +295,30 @@ test.each(range(6))('any member of random graph %i comes no farther from it by a
     1.05 * plain + 1e-6,
   );
 });
+
+describe("the scale of a classifier's logits", () => {
+  const classifier = modelOf((b, x) => b.linear(b.op('Relu', [b.linear(x, 8)], {}), 5), [6]);
+  const head = classifier.graph.nodes.at(-1).inputs.slice(1);
+  const louder = {
+    ...classifier,
+    weights: new Map(
+      [...classifier.weights].map(([name, values]) => [
+        name,
+        values.map((value) => (head.includes(name) ? Math.SQRT2 : 1) * value),
+      ]),
+    ),
+  };
+  const examples = { images: examplesFor(classifier.graph, 32, 'unseen'), task: TASK, batchSize: 32 };
+
+  test('is taken out of its last layer', async () => {
+    const judge = new Judge(classifier, examples, true);
+    const { model, error } = await judge.tempered(louder);
+    expect(error).toBeLessThan(0.01 * (await judge.divergenceOf(louder)));
+    for (const [name, values] of classifier.weights) expectClose(model.weights.get(name), values, 1e-6);
+  });
+
+  test('is left alone in any other model', async () => {
+    const judge = new Judge(classifier, examples, false);
+    expect(await judge.tempered(louder)).toEqual({ model: louder, error: await judge.divergenceOf(louder) });
+  });
+});

@@ -31,6 +31,8 @@ interface Proposal {
   priced: Priced;
   design: Design;
   error: number;
+  /** It fits with no cut. */
+  isWhole: boolean;
 }
 
 export class Cutter {
@@ -80,7 +82,7 @@ export class Cutter {
       const settlement = await this.settlementOf(priced, factor);
       this.calibration.options.onProgress({ type: 'progress', stage: 'Sharing out the budget', done, total });
       if (!this.errors.has(priced))
-        this.errors.set(priced, await this.judges.resolutions.divergenceOf(priced.whole));
+        this.errors.set(priced, (await this.judges.resolutions.tempered(priced.whole)).error);
       // A smaller image does more harm still.
       if (found.some(({ error }) => RIVAL * error < this.errors.get(priced)!)) break;
       const design = designWithin(settlement);
@@ -89,8 +91,9 @@ export class Cutter {
       const fits = settlement.budgets.every(
         ({ cost, amount }, at) => design.costs[at] <= AIMS[cost.unit].high * amount,
       );
-      found.push({ priced, design, error: fits ? error : Number.MAX_VALUE });
-      if (fits && sum(widths) === channelsOf(priced.whole.graph).count) break;
+      const isWhole = fits && sum(widths) === channelsOf(priced.whole.graph).count;
+      found.push({ priced, design, error: fits ? error : Number.MAX_VALUE, isWhole });
+      if (isWhole) break;
     }
     this.calibration.options.onProgress({
       type: 'progress',
@@ -102,7 +105,8 @@ export class Cutter {
   }
 
   async refitted(member: Member): Promise<Cut> {
-    return { ...(await refit(this.pricedAt(member.size).whole, member.masks, this.calibration)), member };
+    const model = await refit(this.pricedAt(member.size).whole, member.masks, this.calibration);
+    return { ...(member.size ? (await this.judges.resolutions.tempered(model)).model : model), member };
   }
 
   pricedAt(size: Member['size']): Priced {
@@ -120,12 +124,12 @@ export class Cutter {
     return { size: priced.whole.size, masks: design.masks! };
   }
 
-  /** Within the budgets by the clock, where there is one. Of two that promise alike, the better on held-out examples. */
+  /** Within the budgets by the clock, where there is one. Held-out examples choose among two that promise alike, and one that needs no cut. */
   async best(): Promise<Cut> {
     const proposals = await this.proposals(1);
-    const finalists = proposals
-      .slice(0, 2)
-      .filter(({ error }, at) => at === 0 || error < RIVAL * proposals[0].error);
+    const finalists = proposals.filter(
+      ({ error, isWhole }, at) => at === 0 || isWhole || (at === 1 && error < RIVAL * proposals[0].error),
+    );
     let best: { cut: Cut; error: number } | undefined;
     for (const { priced } of finalists) {
       const { masks } = await settle(await this.settlementOf(priced, 1), this.calibration.options.onProgress);

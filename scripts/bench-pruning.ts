@@ -67,7 +67,7 @@ const [PLAIN, SIZED] = [
 
 const CASES: Record<string, Case> = {
   distilbert: { options: { ...BERT, budget: '50%' }, ways: ['refit', 'largest'] },
-  'distilbert-int8': { options: { ...BERT, budget: '50%', precision: 'int8' }, ways: PLAIN },
+  'distilbert-int8': { options: { ...BERT, budget: '50%', precision: 'int8' }, ways: ['refit', 'largest'] },
   minilm: {
     options: {
       ...TEXT,

@@ -120,7 +120,8 @@ test('a submitter that is killed and run again keeps its table, and finds its jo
   const result = profileDevice({ space: SPACE, widths: false, out, queue: queue.url, device: 'pi' });
   await expectComplete({ out, result }, KEYS.length - Object.keys(saved).length);
   const { kernels } = readTable(out);
-  for (const [key, { taken }] of Object.entries(saved)) expect(kernels[key].taken.ms).toBe(taken.ms);
+  for (const [key, { taken, rounds }] of Object.entries(saved))
+    expect(kernels[key]).toMatchObject({ taken, rounds });
   expect(await historyOf(queue, id)).toEqual(['added', 'active', 'completed']);
   expect(await queue.payloads()).toEqual([]);
 });

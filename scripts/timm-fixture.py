@@ -26,6 +26,9 @@ MODELS = {
     "seresnext26d_32x4d": {"layers": (1, 1, 1, 1), "channels": (16, 32, 32, 48)},
     "mobilenetv3_small_050": {},
     "mobilenetv3_large_075": {},
+    "mobilenetv2_050": {},
+    "mobilenetv4_conv_small_035": {},
+    "efficientnet_b0": {},
 }
 # Odd sizes show how the pooling of a shortcut rounds.
 IMAGE = (1, 3, 67, 44)

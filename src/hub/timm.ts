@@ -1,4 +1,4 @@
-/** Builds timm's ResNets and MobileNetV3s from the names and shapes of their weights. */
+/** Builds timm's ResNets, MobileNets and EfficientNets from the names and shapes of their weights. */
 import { GraphBuilder, type Value } from '../graph/builder.js';
 import { withCard } from '../graph/card.js';
 import type { Model, Network, Weights } from '../graph/ir.js';
@@ -7,7 +7,16 @@ import type { StoredTensor } from '../support/safetensors.js';
 import { timmCard, type TimmConfig } from './configs.js';
 
 type Tensors = Map<string, StoredTensor>;
-type Activation = 'Relu' | 'HardSwish';
+type Activation = keyof typeof ACTIVATIONS;
+
+const ACTIVATIONS = {
+  Relu: (b, x) => b.op('Relu', [x], {}),
+  Relu6: (b, x) => b.relu6(x),
+  HardSwish: (b, x) => b.op('HardSwish', [x], {}),
+  Silu: (b, x) => b.op('Mul', [x, b.op('Sigmoid', [x], {})], {}),
+  Sigmoid: (b, x) => b.op('Sigmoid', [x], {}),
+  HardSigmoid: (b, x) => b.op('HardSigmoid', [x], { alpha: 1 / 6, beta: 0.5 }),
+} satisfies Record<string, (b: GraphBuilder, x: Value) => Value>;
 
 /** Writes the modules of a state dict, by their names in it. */
 class Modules {
@@ -65,16 +74,16 @@ class Modules {
     );
     return this.b.scope(norm, () => {
       const normalised = this.b.batchNorm(y, vectors);
-      return activation ? this.b.op(activation, [normalised], {}) : normalised;
+      return activation ? ACTIVATIONS[activation](this.b, normalised) : normalised;
     });
   }
 
   /** Squeeze-and-excitation, where the block has it. */
-  excite(x: Value, [reduce, expand]: string[], gate: (x: Value) => Value): Value {
+  excite(x: Value, [reduce, expand]: string[], [inner, gate]: Activation[]): Value {
     if (!this.rankOf(reduce)) return x;
     const { b } = this;
-    const squeezed = b.op('Relu', [this.conv(b.op('GlobalAveragePool', [x], {}), reduce)], {});
-    return b.op('Mul', [x, gate(this.conv(squeezed, expand))], {});
+    const squeezed = ACTIVATIONS[inner](b, this.conv(b.op('GlobalAveragePool', [x], {}), reduce));
+    return b.op('Mul', [x, ACTIVATIONS[gate](b, this.conv(squeezed, expand))], {});
   }
 
   /** A model that was saved without its classifier gives its features. */
@@ -108,7 +117,7 @@ function residualBlock(m: Modules, x: Value, block: string, stride: number): Val
       n < count ? 'Relu' : undefined,
       n === count - 1 ? stride : 1,
     );
-  y = m.excite(y, [`${block}.se.fc1`, `${block}.se.fc2`], (gate) => m.b.op('Sigmoid', [gate], {}));
+  y = m.excite(y, [`${block}.se.fc1`, `${block}.se.fc2`], ['Relu', 'Sigmoid']);
   const skipped = shortcut(m, x, `${block}.downsample`, stride);
   return m.b.scope(block, () => m.b.op('Relu', [m.b.op('Add', [y, skipped], {})], {}));
 }
@@ -129,41 +138,67 @@ function resNet(m: Modules, image: Value): Record<string, Value> {
   return m.classify(m.b.op('GlobalAveragePool', [x], {}), 'fc');
 }
 
+function withSkip(m: Modules, x: Value, y: Value, block: string, stride: number): Value {
+  return stride === 1 && y.shape[1] === x.shape[1] ? m.b.scope(block, () => m.b.op('Add', [y, x], {})) : y;
+}
+
+/** MobileNetV4's bottleneck may have a depthwise filter before its expansion, and one after. The last has the stride. */
+function universalBlock(m: Modules, x: Value, block: string, stride: number): Value {
+  const has = (part: string): boolean => m.rankOf(`${block}.${part}.conv`) > 0;
+  const apply = (y: Value, part: string, activation?: Activation, own = 1): Value =>
+    has(part) ? m.layer(y, `${block}.${part}.conv`, `${block}.${part}.bn`, activation, own) : y;
+  const expanded = apply(apply(x, 'dw_start', undefined, has('dw_mid') ? 1 : stride), 'pw_exp', 'Relu');
+  return withSkip(m, x, apply(apply(expanded, 'dw_mid', 'Relu', stride), 'pw_proj'), block, stride);
+}
+
 function mobileBlock(m: Modules, x: Value, block: string, activation: Activation, stride: number): Value {
   if (m.rankOf(`${block}.conv`)) return m.layer(x, `${block}.conv`, `${block}.bn1`, activation, stride);
+  if (m.rankOf(`${block}.pw_exp.conv`)) return universalBlock(m, x, block, stride);
   const expands = m.rankOf(`${block}.conv_pwl`) > 0;
   const [depthwiseNorm, projection, lastNorm] = expands
     ? ['bn2', 'conv_pwl', 'bn3']
     : ['bn1', 'conv_pw', 'bn2'];
   let y = expands ? m.layer(x, `${block}.conv_pw`, `${block}.bn1`, activation) : x;
   y = m.layer(y, `${block}.conv_dw`, `${block}.${depthwiseNorm}`, activation, stride);
-  y = m.excite(y, [`${block}.se.conv_reduce`, `${block}.se.conv_expand`], (gate) =>
-    m.b.op('HardSigmoid', [gate], { alpha: 1 / 6, beta: 0.5 }),
+  y = m.excite(
+    y,
+    [`${block}.se.conv_reduce`, `${block}.se.conv_expand`],
+    activation === 'Silu' ? ['Silu', 'Sigmoid'] : ['Relu', 'HardSigmoid'],
   );
-  y = m.layer(y, `${block}.${projection}`, `${block}.${lastNorm}`);
-  return stride === 1 && y.shape[1] === x.shape[1] ? m.b.scope(block, () => m.b.op('Add', [y, x], {})) : y;
+  return withSkip(m, x, m.layer(y, `${block}.${projection}`, `${block}.${lastNorm}`), block, stride);
 }
 
-/** What weights cannot show: the stride of each stage, and how many of the first stages use ReLU. */
-function mobileNet(strides: number[], reluStages: number): typeof resNet {
+/** What weights cannot show: the stride of each stage, the activation, and how many of the first stages use ReLU instead. */
+function mobileNet(strides: number[], activation: Activation, reluStages = 0): typeof resNet {
   return (m, image) => {
-    let x = m.layer(image, 'conv_stem', 'bn1', 'HardSwish', 2);
+    let x = m.layer(image, 'conv_stem', 'bn1', activation, 2);
     for (const [stage, stride] of strides.entries())
       for (const [index, block] of m.members(`blocks.${stage}`).entries())
-        x = mobileBlock(m, x, block, stage < reluStages ? 'Relu' : 'HardSwish', index === 0 ? stride : 1);
-    const hidden = m.conv(m.b.op('GlobalAveragePool', [x], {}), 'conv_head');
-    return m.classify(m.b.op('HardSwish', [hidden], {}), 'classifier');
+        x = mobileBlock(m, x, block, stage < reluStages ? 'Relu' : activation, index === 0 ? stride : 1);
+    const pooled = (map: Value): Value => m.b.op('GlobalAveragePool', [map], {});
+    // From MobileNetV3 on, the last convolution comes after the pooling.
+    if (m.rankOf('bn2')) return m.classify(pooled(m.layer(x, 'conv_head', 'bn2', activation)), 'classifier');
+    const hidden = m.rankOf('norm_head')
+      ? m.layer(pooled(x), 'conv_head', 'norm_head', activation)
+      : ACTIVATIONS[activation](m.b, m.conv(pooled(x), 'conv_head'));
+    return m.classify(hidden, 'classifier');
   };
 }
+
+const SEVEN_STAGES = [1, 2, 2, 2, 1, 2, 1];
 
 /** By name, since some other variants have the same weights and other ops. */
 const FAMILIES: [RegExp, typeof resNet][] = [
   [/^(wide_|se)?resne(t|xt)\d+[cdst]?(_2|_\d+x\d+d)?$/, resNet],
-  [/^mobilenetv3_small_\d+$/, mobileNet([2, 2, 2, 1, 2, 1], 2)],
-  [/^mobilenetv3_large_\d+d?$/, mobileNet([1, 2, 2, 2, 1, 2, 1], 3)],
+  [/^mobilenetv3_small_\d+$/, mobileNet([2, 2, 2, 1, 2, 1], 'HardSwish', 2)],
+  [/^mobilenetv3_large_\d+d?$/, mobileNet(SEVEN_STAGES, 'HardSwish', 3)],
+  [/^mobilenetv2_\d+d?$/, mobileNet(SEVEN_STAGES, 'Relu6')],
+  [/^mobilenetv4_conv_small(_\d+)?$/, mobileNet([2, 2, 2, 2, 1], 'Relu')],
+  [/^efficientnet_b[0-4]$/, mobileNet(SEVEN_STAGES, 'Silu')],
 ];
 
-export const BUILT_FAMILIES = "timm's ResNet, ResNeXt, Wide ResNet, SE-ResNet and MobileNetV3";
+export const BUILT_FAMILIES =
+  "timm's ResNet, ResNeXt, Wide ResNet, SE-ResNet, MobileNetV2, MobileNetV3, MobileNetV4-Conv-Small and EfficientNet-B0 to B4";
 /** These change nothing that the weights do not show. */
 const HARMLESS_ARGUMENTS = /^(num_classes|in_chans|drop_\w*rate)$/;
 

@@ -2,6 +2,9 @@
  * Spatial gradient scaling (Detkov et al., 2023, Eqs. 6 to 8): from a layer's input to a factor for each tap. That
  * equals training parallel branches of smaller kernels (Lemma 1). It measures on the step's own batch, where the paper
  * takes 2 to 20 batches every few epochs, and counts pairs of nearly equal values, which the paper drops on ImageNet.
+ *
+ * The paper leaves open how the information is estimated. As in its authors' code, each channel is measured alone, on
+ * its own range and with the layer's padding. One histogram for all channels starves the outer taps of deep layers.
  */
 import type * as tf from '@tensorflow/tfjs';
 import type { Graph, OpNode } from '../graph/ir.js';
@@ -16,22 +19,40 @@ export interface FeatureMaps {
 
 type Pair = readonly [number, number];
 
-const BINS = 32;
-/** Counting fewer pairs overstates the information by about BINS² / (2 × pairs) nats: here 0.016. */
-const COUNTED_PAIRS = 2 ** 15;
+/** For each channel. */
+const COUNTED_PAIRS = 2 ** 13;
+const MOST_CHANNELS = 32;
 /** No tap may stop learning. */
 const LEAST_DEPENDENCE = 1e-3;
 
-function binned(values: Float32Array): Uint8Array {
-  let [least, most] = [Infinity, -Infinity];
-  for (let i = 0; i < values.length; i++) {
-    if (values[i] < least) least = values[i];
-    if (values[i] > most) most = values[i];
+/** One channel of some padded maps, as the number of each value's bin. */
+interface Plane {
+  bins: Uint8Array;
+  binCount: number;
+  shape: readonly [count: number, height: number, width: number];
+}
+
+function planeOf(
+  { values, shape: [count, height, width, channels] }: FeatureMaps,
+  channel: number,
+  [top, left]: Pair,
+): Plane {
+  const shape = [count, height + 2 * top, width + 2 * left] as const;
+  let [least, most] = top + left > 0 ? [0, 0] : [Infinity, -Infinity];
+  for (let at = channel; at < values.length; at += channels) {
+    if (values[at] < least) least = values[at];
+    if (values[at] > most) most = values[at];
   }
-  const gain = BINS / (most - least || 1);
-  const bins = new Uint8Array(values.length);
-  for (let i = 0; i < values.length; i++) bins[i] = Math.min(BINS - 1, (values[i] - least) * gain);
-  return bins;
+  // Sturges' rule.
+  const binCount = 1 + Math.ceil(Math.log2(Math.min(COUNTED_PAIRS, product(shape))));
+  const gain = binCount / (most - least || 1);
+  const binOf = (value: number): number => Math.min(binCount - 1, (value - least) * gain);
+  const bins = new Uint8Array(product(shape)).fill(binOf(0));
+  for (let line = 0, at = channel; line < count * height; line++) {
+    const start = (Math.floor(line / height) * shape[1] + (line % height) + top) * shape[2] + left;
+    for (let x = 0; x < width; x++, at += channels) bins[start + x] = binOf(values[at]);
+  }
+  return { bins, binCount, shape };
 }
 
 function entropy(counts: Uint32Array, total: number): number {
@@ -42,55 +63,66 @@ function entropy(counts: Uint32Array, total: number): number {
 }
 
 /**
- * The mutual information of a value and the one `down` and `right` of it in its channel, over their joint entropy:
- * 0 where they are independent or there are no such pairs, and 1 where each fixes the other.
+ * The mutual information of a value and the one `down` and `right` of it, over their joint entropy: 0 where they are
+ * independent or there are no such pairs, and 1 where each fixes the other.
  */
-function dependence(bins: Uint8Array, shape: FeatureMaps['shape'], [down, right]: Pair): number {
-  const [count, height, width, channels] = shape;
+function dependence({ bins, binCount, shape: [count, height, width] }: Plane, [down, right]: Pair): number {
   const [rows, columns] = [height - down, width - Math.abs(right)];
   if (rows <= 0 || columns <= 0) return 0;
-  const [joint, own, other] = [BINS * BINS, BINS, BINS].map((size) => new Uint32Array(size));
+  const [joint, own, other] = [binCount ** 2, binCount, binCount].map((size) => new Uint32Array(size));
   const places = count * rows * columns;
-  const taken = Math.min(places, Math.ceil(COUNTED_PAIRS / channels));
-  const offset = (down * width + right) * channels;
+  const taken = Math.min(places, COUNTED_PAIRS);
   for (let i = 0; i < taken; i++) {
     // Steps of the golden ratio, since even ones could meet the same place in every image.
     const place = taken === places ? i : Math.floor(((i * 0.618033988749895) % 1) * places);
     const line = Math.floor(place / columns);
-    const y = Math.floor(line / rows) * height + (line % rows);
-    const first = (y * width + (place % columns) + Math.max(0, -right)) * channels;
-    for (let at = first; at < first + channels; at++) joint[bins[at] * BINS + bins[at + offset]]++;
+    const at =
+      (Math.floor(line / rows) * height + (line % rows)) * width + (place % columns) + Math.max(0, -right);
+    joint[bins[at] * binCount + bins[at + down * width + right]]++;
   }
   joint.forEach((pairs, cell) => {
-    own[Math.floor(cell / BINS)] += pairs;
-    other[cell % BINS] += pairs;
+    own[Math.floor(cell / binCount)] += pairs;
+    other[cell % binCount] += pairs;
   });
-  const [both, first, second] = [joint, own, other].map((counts) => entropy(counts, taken * channels));
+  const [both, first, second] = [joint, own, other].map((counts) => entropy(counts, taken));
   return both === 0 ? 1 : (first + second - both) / both;
 }
 
-/** For each tap of a filter, row by row: how far what it reads depends on what the middle tap reads. */
-export function spatialDependence({ values, shape }: FeatureMaps, taps: Pair, dilations: Pair): number[] {
-  const bins = binned(values);
-  const known = new Map<string, number>([['0,0', 1]]);
+/**
+ * For evenly spaced channels, and each tap of a filter, row by row: how far what the tap reads depends on what the
+ * middle one reads. A constant channel tells nothing, and is left out unless all are.
+ */
+export function spatialDependence(
+  maps: FeatureMaps,
+  taps: Pair,
+  dilations: Pair,
+  pads: Pair = [0, 0],
+): number[][] {
   const [downs, rights] = taps.map((length, axis) =>
     range(length).map((tap) => (tap - ((length - 1) >> 1)) * dilations[axis]),
   );
-  return downs.flatMap((down) =>
-    rights.map((right) => {
-      // Opposite steps give the same pairs.
-      const step: Pair = down < 0 || (down === 0 && right < 0) ? [-down, -right] : [down, right];
-      if (!known.has(String(step))) known.set(String(step), dependence(bins, shape, step));
-      return known.get(String(step))!;
-    }),
-  );
+  const count = Math.min(MOST_CHANNELS, maps.shape[3]);
+  const planes = range(count).map((at) => planeOf(maps, Math.floor((at * maps.shape[3]) / count), pads));
+  const varied = planes.filter(({ bins }) => bins.some((bin) => bin !== bins[0]));
+  return (varied.length > 0 ? varied : planes).map((plane) => {
+    const known = new Map<string, number>([['0,0', 1]]);
+    return downs.flatMap((down) =>
+      rights.map((right) => {
+        // Opposite steps give the same pairs.
+        const step: Pair = down < 0 || (down === 0 && right < 0) ? [-down, -right] : [down, right];
+        if (!known.has(String(step))) known.set(String(step), dependence(plane, step));
+        return known.get(String(step))!;
+      }),
+    );
+  });
 }
 
-/** Positive factors with a mean of 1. A larger `k` makes them more alike. */
-export function scalingOf(dependences: number[], k: number): number[] {
-  const factors = dependences
-    .map((value) => Math.max(value, LEAST_DEPENDENCE))
-    .map((value) => (k * value) / ((k - 1) * value + 1));
+/** Positive factors with a mean of 1, from the dependences in each channel. A larger `k` makes them more alike. */
+export function scalingOf(dependences: number[][], k: number): number[] {
+  const factorOf = (value: number): number => (k * value) / ((k - 1) * value + 1);
+  const factors = dependences[0].map((_, tap) =>
+    mean(dependences.map((channel) => factorOf(Math.max(channel[tap], LEAST_DEPENDENCE)))),
+  );
   const usual = mean(factors);
   return factors.map((factor) => factor / usual);
 }
@@ -118,7 +150,8 @@ export class SpatialScalings {
     const inPlane = (sizes: readonly number[]): Pair => [sizes.at(-2) ?? 1, sizes.at(-1)!];
     const shape = [x.shape[0], ...inPlane(x.shape.slice(1, -1)), x.shape.at(-1)!] as const;
     const maps = { values: x.dataSync<'float32'>(), shape };
-    const dependences = spatialDependence(maps, inPlane(taps), inPlane(attributes.dilations));
+    const pads = [taps.length > 1 ? attributes.pads[0] : 0, attributes.pads[taps.length - 1]] as const;
+    const dependences = spatialDependence(maps, inPlane(taps), inPlane(attributes.dilations), pads);
     return scalingOf(dependences, this.settings.sgsK ?? SGS_DEFAULTS.k);
   }
 

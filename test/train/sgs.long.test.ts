@@ -103,27 +103,28 @@ function streaks(shape, reach) {
 const NUMPY = `
 import json, sys, numpy as np
 job = json.load(sys.stdin)
-x = np.array(job['values']).reshape(job['shape'])
-H, W = x.shape[1:3]
+maps = np.pad(np.array(job['values']).reshape(job['shape']), [(0, 0), (1, 1), (4, 4), (0, 0)])
+H, W = maps.shape[1:3]
+bins = 1 + int(np.ceil(np.log2(min(2 ** 13, maps[..., 0].size))))
 def entropy(p):
     p = p[p > 0] / p.sum()
     return -(p * np.log(p)).sum()
-def dependence(i, j):
+def dependence(x, i, j):
     p = x[:, max(0, -i):H - max(0, i), max(0, -j):W - max(0, j)]
     q = x[:, max(0, i):H - max(0, -i), max(0, j):W - max(0, -j)]
-    joint = np.histogram2d(p.ravel(), q.ravel(), 32, [[x.min(), x.max()]] * 2)[0]
+    joint = np.histogram2d(p.ravel(), q.ravel(), bins, [[x.min(), x.max()]] * 2)[0]
     return (entropy(joint.sum(0)) + entropy(joint.sum(1))) / entropy(joint) - 1
-print(json.dumps([dependence(i, 2 * j) for i in (-1, 0, 1) for j in (-2, -1, 0, 1, 2)]))`;
+print(json.dumps([dependence(x, i, 2 * j) for x in np.moveaxis(maps, 3, 0) for i in (-1, 0, 1) for j in (-2, -1, 0, 1, 2)]))`;
 
 describe('the scaling of a feature map', () => {
   test.for([
     ['all its pairs', [6, 9, 12, 3], 1e-6],
-    ['a sample of them', [40, 12, 24, 8], 5e-3],
+    ['a sample of them', [40, 12, 24, 8], 1e-2],
   ])("equals NumPy's, from %s", ([, shape, tolerance], { skip }) => {
     const maps = streaks(shape, 12);
     const input = JSON.stringify({ shape, values: [...maps.values] });
     const { stdout } = spawnSync(need('NumPy', skip), ['-c', NUMPY], { input, encoding: 'utf8' });
-    expectClose(spatialDependence(maps, [3, 5], [1, 2]), JSON.parse(stdout), tolerance);
+    expectClose(spatialDependence(maps, [3, 5], [1, 2], [1, 4]).flat(), JSON.parse(stdout), tolerance);
   });
 
   test('favours the taps that depend on the middle one', () => {
@@ -133,10 +134,24 @@ describe('the scaling of a feature map', () => {
     expect(taps[3]).toBeGreaterThan(10 * taps[1]);
   });
 
-  test('follows Eq. 8', () => {
+  test("does not depend on a channel's scale, or on channels that are dead", () => {
+    const maps = streaks([8, 8, 8, 3], 4);
+    const changed = { ...maps, values: maps.values.map((value, at) => [1024, 1, 0][at % 3] * value) };
+    expect(spatialDependence(changed, [3, 3], [1, 1], [1, 1])).toEqual(
+      spatialDependence(maps, [3, 3], [1, 1], [1, 1]).slice(0, 2),
+    );
+  });
+
+  test('follows Eq. 8 in each channel', () => {
     expectClose(
-      scalingOf([1, 0.25, 0.0625], 5),
-      [1, 0.625, 0.25].map((value) => value / 0.625),
+      scalingOf(
+        [
+          [1, 0.25, 0.0625],
+          [1, 0.25, 1],
+        ],
+        5,
+      ),
+      [1, 0.625, 0.625].map((value) => value / 0.75),
       1e-12,
     );
   });
@@ -174,7 +189,15 @@ describe('a trainer', () => {
       (batch) => (trainer.step(batch, 0.01), trainer.save().optimizer.get('filter0').scaling),
     );
     const [third, fifth] = [batches[2], batches[4]].map(({ inputs: [images] }) =>
-      scalingOf(spatialDependence(images, [kernel.at(-2) ?? 1, kernel.at(-1)], [1, 1]), 3),
+      scalingOf(
+        spatialDependence(
+          images,
+          [kernel.at(-2) ?? 1, kernel.at(-1)],
+          [1, 1],
+          [(kernel.at(-2) ?? 1) >> 1, kernel.at(-1) >> 1],
+        ),
+        3,
+      ),
     );
     expect(scalings).toEqual([undefined, undefined, third, third, fifth, fifth]);
     trainer.dispose();

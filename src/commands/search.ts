@@ -26,7 +26,10 @@ async function prepare(request: RunRequest<z.output<typeof searchOptions>>): Pro
   const isSet = (values: Config, name: string): boolean => values[name] !== undefined;
   const stray = isOnlyPretrained(options.strategy)
     ? `strategy ${options.strategy}`
-    : ['front', 'tokenizer'].find((name) => isSet(options, name));
+    : ['orFrom', 'front', 'tokenizer']
+        .filter((name) => isSet(options, name))
+        .map(kebabCase)
+        .at(0);
   if (stray && !options.from)
     throw new InputError(
       `--${stray} is for a search inside a trained model. Name one with --from, or leave it out.`,

@@ -56,6 +56,10 @@ async function run(command: Command, given: Config, hooks: Hooks): Promise<RunRe
       throw new InputError(
         'A training worker makes one model for each run. Leave --front out, and list the budgets in a sweep.',
       );
+    if (given.orFrom)
+      throw new InputError(
+        'A training worker takes one model. Leave --or-from out, or pass --train-on here.',
+      );
     if (given.tokenizer)
       throw new InputError(
         'A training worker takes no tokenizer. Leave --tokenizer out, and name an .npz of token ids as --data.',

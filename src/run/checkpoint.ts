@@ -45,6 +45,8 @@ const fromSchema = z.strictObject({
   /** Set once it has been chosen. Until then, and without finalists, there are no weights. */
   member: memberSchema.optional(),
   tried: z.array(triedMemberSchema).optional(),
+  /** Of the learning rate, for a member that was hardly cut. */
+  rateShare: z.number().optional(),
 });
 export type FromState = z.infer<typeof fromSchema>;
 

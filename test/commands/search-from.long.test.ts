@@ -9,6 +9,7 @@ import { searchOptions } from '../../src/methods/registry.js';
 import { readConfig } from '../../src/options/config.js';
 import { exportOnnx } from '../../src/onnx/write.js';
 import { batchOf } from '../../src/quality/check.js';
+import { readCheckpoint } from '../../src/run/checkpoint.js';
 import { argMax, range } from '../../src/support/numbers.js';
 import { toChannelsFirst } from '../../src/train/layout.js';
 import { hastyProfile, saved, scratch } from '../helpers/files.js';
@@ -132,6 +133,44 @@ test('--front gives each further budget the model that a run of its own would, a
   expect(existsSync(front[1].out)).toBe(false);
 });
 
+test('a member that needs no cut takes steps of a quarter of the size, also once it is resumed', async () => {
+  const options = { ...QUICK, budget: '40%macs', strategy: 'resolution', optimizer: 'adam', weightDecay: 0 };
+  const [out, learningRate] = [scratch('run'), 0.001];
+  const stem = () =>
+    readCheckpoint(join(out, 'checkpoint.safetensors')).learned.weights.get('stem/stem.weight');
+  await expect(search({ ...options, learningRate, out }, abortAfterSteps(1))).rejects.toThrow('enough');
+  const { position, rateFactors } = readCheckpoint(join(out, 'checkpoint.safetensors')).state;
+  // Adam's first step moves each weight by its rate.
+  const moves = stem().map((value, at) => Math.abs(value - model.weights.get('stem/stem.weight')[at]));
+  expect([position.steps, rateFactors['stem/stem.weight']]).toEqual([1, 0.25]);
+  expect(Math.max(...moves)).toBeCloseTo(learningRate / 4, 6);
+  const whole = await observed(search, { ...options, learningRate });
+  expect(bytesOf(await search({ out, resume: true }))).toEqual(bytesOf(whole));
+});
+
+test('--or-from searches the model whose features tell the classes apart, in whichever place it stands', async () => {
+  const weights = new Map(model.weights).set('stem/stem.weight', new Float32Array(8 * 27).fill(1e-9));
+  expect(weights.size).toBe(model.weights.size);
+  const blind = saved('blind.onnx', exportOnnx({ ...model, weights }));
+  const alone = await first();
+  const options = { ...QUICK, budget: `${alone.limits[0].budget}macs`, from: blind, orFrom: from };
+  const result = await observed(search, options);
+  expect(result.from.model).toBe('residual');
+  expect(bytesOf(result)).toEqual(bytesOf(alone));
+  const config = readConfig(result.files.config, searchOptions, {});
+  expect([config.from, config.orFrom]).toEqual([from, undefined]);
+
+  const out = scratch('run');
+  await expect(search({ ...options, out }, abortAfterSteps(3))).rejects.toThrow('enough');
+  expect(bytesOf(await search({ ...options, out, resume: true }))).toEqual(bytesOf(alone));
+  expect((await observed(search, { ...options, from, orFrom: blind, epochs: 0 })).from.model).toBe(
+    'residual',
+  );
+  await expect(observed(search, { ...options, budget: '1macs' })).rejects.toThrow(
+    /None of the models.*blind.*residual/s,
+  );
+});
+
 test('a share of time is of the original, in the same rounds, whether it is priced by the table or by MACs', async () => {
   for (const priceBy of ['latency', 'macs']) {
     const {
@@ -193,6 +232,9 @@ test('the runs of a sweep share one supernet', async () => {
 
 test.each([
   [{ front: '1macs' }, 'Raise --front'],
+  [{ orFrom: BERT }, 'a share would be another amount'],
+  [{ orFrom: 'absent.onnx', budget: '1Mmacs' }, 'absent.onnx'],
+  [{ from: undefined, orFrom: from }, '--or-from is for a search inside'],
   [{ strategy: 'figs', decisions: 'both' }, 'cannot decide both'],
   [{ strategy: 'gumbel', priceBy: 'macs' }, 'learns by the table'],
   [{ data: undefined }, '--data'],
@@ -225,6 +267,6 @@ test('a search from scratch on few photos gives the command with --from', async 
   };
   await expect(search(options, { onProgress })).rejects.toThrow('begun');
   expect(notes.join('\n')).toContain(
-    `trimtab search --from timm/resnet18.a1_in1k --data ${data} --budget 9000000macs`,
+    `trimtab search --from timm/mobilenetv3_small_100.lamb_in1k --data ${data} --budget 9000000macs`,
   );
 });

@@ -6,7 +6,7 @@ import { commandLine } from '../../support/text.js';
 
 /** Below this many, photos cannot teach a network what a pretrained one knows. */
 const FEW_PHOTOS = { count: 10_000, leastSide: 48, channels: 3 };
-const MODEL = 'timm/resnet18.a1_in1k';
+const MODEL = 'timm/mobilenetv3_small_100.lamb_in1k';
 
 /** `profiles` are the values of `--profile`. */
 export function adviseOnPhotos({ context, budgets, targets }: RunPlan, profiles: string[] = []): void {
@@ -16,7 +16,7 @@ export function adviseOnPhotos({ context, budgets, targets }: RunPlan, profiles:
   if (!data.testFiles || isDense(data.form) || !isSized || count >= FEW_PHOTOS.count) return;
   const profiling: string[] = [];
   const where = targets.flatMap(({ profile: { name }, isAtHand }, index) => {
-    const [profile, table] = [profiles.at(index) ?? name, `resnet-${index + 1}.json`];
+    const [profile, table] = [profiles.at(index) ?? name, `mobilenet-${index + 1}.json`];
     if (isAtHand) return ['--profile', profile];
     profiling.push(
       `${commandLine(['profile-device', '--model', MODEL, '--prunable', '--profile', profile, '--out', table])}   # on that device`,

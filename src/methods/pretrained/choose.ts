@@ -38,6 +38,11 @@ interface Candidate {
   score: Score;
 }
 
+export interface Prospect extends Candidate {
+  /** The loss of its head, and the harm of the cut that it needs. */
+  expected: number;
+}
+
 export interface Choosing {
   supernet: Supernet;
   pricing: Pricing;
@@ -149,7 +154,7 @@ export class Chooser {
    * From the most promising. The loss of each is that of its uncut head and the harm of its cut. That harm is a guess
    * from the load until the exit is surveyed, which happens when it leads.
    */
-  private async ranked(): Promise<(Candidate & { expected: number })[]> {
+  private async ranked(): Promise<Prospect[]> {
     const { supernet, pricing } = this.job;
     let [open, harm] = [await this.candidates(), USUAL_HARM];
     const harms = new Map<Candidate, number>();
@@ -179,6 +184,13 @@ export class Chooser {
       harm = (sum([...harms.values()]) + USUAL_HARM * squaredLog(1.5)) / (sum(logs) + squaredLog(1.5));
     }
     return open.map((each) => ({ ...each, expected: expectedOf(each) }));
+  }
+
+  /** The most promising place, before any survey. */
+  async prospect(): Promise<Prospect> {
+    return (await this.candidates())
+      .map((each) => ({ ...each, expected: each.score.loss + USUAL_HARM * squaredLog(each.load) }))
+      .reduce((best, each) => (each.expected < best.expected ? each : best));
   }
 
   /** The places that are worth a refit. */

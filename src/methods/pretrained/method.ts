@@ -23,9 +23,11 @@ import { augmentationFor, ratesOf } from '../../run/transfer.js';
 import { STRATEGIES, type StrategyName } from '../../search/registry.js';
 import { InputError, messageOf } from '../../support/errors.js';
 import { clamp, roundTo } from '../../support/numbers.js';
+import { ignoreProgress, type OnProgress } from '../../support/progress.js';
 import { TRANSFER } from '../../train/settings.js';
 import type { Task } from '../../train/task.js';
 import { toStandardUnits } from '../../train/units.js';
+import { chosenModel } from './audition.js';
 import {
   checkedStrategy,
   decisionsOf,
@@ -33,7 +35,7 @@ import {
   pretrainedOptions,
   type PretrainedRequest,
 } from './options.js';
-import { planMember } from './plan.js';
+import { planMember, prospectOf, type Context, type MemberJob } from './plan.js';
 
 /** A member has more to mend than a whole model has, and takes steps of this many times the size. */
 const RATE_FACTOR = 4;
@@ -81,21 +83,35 @@ function trunksOf(model: Model, name: string, { train }: Dataset): Trunks {
   }
 }
 
-async function prepare(request: PretrainedRequest): Promise<RunPlan> {
+async function originalOf(
+  name: string,
+  options: PretrainedRequest['options'],
+  onProgress: OnProgress,
+): Promise<{ file: string; read: Awaited<ReturnType<typeof readTrainedModel>>; original: Model }> {
+  const file = await modelFile(name, onProgress);
+  const read = await readTrainedModel({ ...options, architecture: file }, onProgress);
+  return {
+    file,
+    read,
+    original: { graph: { ...read.graph, name: parse(file).name }, weights: read.weights },
+  };
+}
+
+/** The run's options name this model alone, so that its config resumes and repeats it. */
+async function jobIn(
+  name: string,
+  request: PretrainedRequest,
+  strategy: string,
+): Promise<[Context, MemberJob]> {
   const { run, given, onProgress } = request;
-  const { from: name = '', strategy = PRETRAINED_STRATEGIES[0] } = request.options;
-  checkOptions(request, checkedStrategy(strategy));
   const options = {
     ...request.options,
+    from: name,
+    orFrom: undefined,
     strategy,
     budget: budgetsOf(request.options),
   };
-  const file = await modelFile(name, onProgress);
-  const read = await readTrainedModel({ ...options, architecture: file }, onProgress);
-  const original = {
-    graph: { ...read.graph, name: parse(file).name },
-    weights: read.weights,
-  };
+  const { file, read, original } = await originalOf(name, options, onProgress);
   const [digest, before] = [digestOf(original), run.checkpoint?.state.from];
   if (before && before.digest !== digest)
     throw new InputError(
@@ -178,16 +194,21 @@ async function prepare(request: PretrainedRequest): Promise<RunPlan> {
     const taken = takenBy(trunks.bodyAt(size).graph);
     return { ...(await dataFor(options, { ...taken, digest: undefined })), digest: data.digest };
   };
-  return planMember(context, {
-    subject,
-    targets,
-    trunks,
-    outputs,
-    digest,
-    difference,
-    dataAt,
-    strategy: strategy as StrategyName,
+  return [
+    context,
+    { subject, targets, trunks, outputs, digest, difference, dataAt, strategy: strategy as StrategyName },
+  ];
+}
+
+async function prepare(request: PretrainedRequest): Promise<RunPlan> {
+  const strategy = checkedStrategy(request.options.strategy ?? PRETRAINED_STRATEGIES[0]);
+  checkOptions(request, strategy);
+  const chosen = await chosenModel(request, {
+    digestOf: async (name) => digestOf((await originalOf(name, request.options, ignoreProgress)).original),
+    prospectOf: async (name, onProgress) =>
+      prospectOf(...(await jobIn(name, { ...request, onProgress }, strategy))),
   });
+  return planMember(...(await jobIn(chosen, request, strategy)));
 }
 
 export const pretrainedMethod: Method<typeof pretrainedOptions> = {

@@ -36,6 +36,12 @@ export const pretrainedOptions = {
     .describe(
       'Search inside this trained model, in place of a space: an ONNX file, a URL or a hub name. A share is of its time',
     ),
+  orFrom: listOf(modelPath, 'an ONNX file, a URL or a hub name')
+    .optional()
+    .describe('Another model that may serve in place of --from. The most promising is searched; repeatable')
+    .meta({
+      notInSweep: 'its runs share one model. Find the best with "trimtab search", and name that as "from".',
+    }),
   front: listOf(text(FRONT).refine(parseBudget, { error: FRONT }), FRONT)
     .optional()
     .describe('With --from, a further budget that gets a model of its own in a subfolder; repeatable')

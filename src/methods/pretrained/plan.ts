@@ -5,6 +5,7 @@ import type { Architecture } from '../../graph/architecture.js';
 import { channelsOf, masksWithin, type Masks } from '../../graph/channels.js';
 import { derive, deriveGraph } from '../../graph/derive.js';
 import type { Model, Network, Weights } from '../../graph/ir.js';
+import { countMacs } from '../../graph/shapes.js';
 import { nameOfPlace, type Place } from '../../graph/trunks.js';
 import { kernelsOf } from '../../latency/kernels.js';
 import { predict, Predictor } from '../../latency/predict.js';
@@ -25,20 +26,22 @@ import { STRATEGIES, type StrategyName } from '../../search/registry.js';
 import { settle } from '../../search/settle.js';
 import type { Decisions, Strategy } from '../../search/strategy.js';
 import { InputError, orThrow } from '../../support/errors.js';
-import { argMax, formatMs } from '../../support/numbers.js';
+import { argMax, clamp, formatMs, formatPercent, roundTo } from '../../support/numbers.js';
 import { ignoreProgress } from '../../support/progress.js';
 import { ROOM, supernetBudgets } from '../supernet/budgets.js';
 import { describeWidths, planGates, type Settings } from '../supernet/plan.js';
-import { Chooser, pricedPlaces, type Widths } from './choose.js';
+import { Chooser, pricedPlaces, type Prospect, type Widths } from './choose.js';
 import { Finalists, type Finalist } from './finalists.js';
 import { budgetsWith } from './front.js';
 import { decisionsOf } from './options.js';
 import { Pricing, type PricingJob } from './pricing.js';
 import type { Supernet } from './supernet.js';
 
+/** The run's rate suits a member that has lost this share of its MACs. An uncut one takes the plain fine-tuning's. */
+const MENDING = { cut: 0.4, leastShare: 0.25 };
 const WIDTHS: Record<string, Widths | undefined> = { uniform: 'uniform', random: 'random' };
 
-type Context = RunContext & { settings: Settings & { decisions?: Decisions; front?: string[] } };
+export type Context = RunContext & { settings: Settings & { decisions?: Decisions; front?: string[] } };
 type Member = NonNullable<FromState['member']>;
 
 export interface MemberJob
@@ -46,6 +49,14 @@ export interface MemberJob
   /** One of `STRATEGIES`, or of `PRETRAINED_STRATEGIES`. */
   strategy: StrategyName;
   dataAt(size: Place['size']): Promise<Dataset>;
+}
+
+function atRateShare(context: Context, graph: Network, share = 1): Context {
+  const { task } = context;
+  const factors = Object.keys(graph.weights).map(
+    (name) => [name, share * (task.rateFactors?.get(name) ?? 1)] as const,
+  );
+  return share === 1 ? context : { ...context, task: { ...task, rateFactors: new Map(factors) } };
 }
 
 class Planner {
@@ -163,6 +174,17 @@ class Planner {
     return { from: { model: subject.graph.name, ...size, ...exits, layers, tried: tried ?? [] } };
   }
 
+  prospect(): Promise<Prospect> {
+    const [{ supernet, pricing }, { settings, onProgress }] = [this, this.context];
+    return new Chooser({
+      supernet,
+      pricing,
+      widths: 'allocated',
+      seed: settings.seed,
+      onProgress,
+    }).prospect();
+  }
+
   /** The work before any step, and the plan that goes on from it. */
   async choose(): Promise<RunPlan> {
     const { job, supernet, pricing, context, decisions } = this;
@@ -190,15 +212,22 @@ class Planner {
     const chosen = isShrunk ? await chooser.shrunk(job.outputs) : await chooser.best();
     const { member } = chosen;
     onProgress({ type: 'note', message: `The model will end at ${nameOfPlace(member)}.` });
+    const cut = 1 - countMacs(chosen.graph) / countMacs(pricing.graphAt(member));
+    const rateShare = roundTo(clamp(cut / MENDING.cut, MENDING.leastShare, 1), 2);
+    if (rateShare < 1 && settings.epochs > 0)
+      onProgress({
+        type: 'note',
+        message: `It has little to mend, so it learns at ${formatPercent(rateShare)} of the rate.`,
+      });
     const own = await this.contextAt(member.size);
-    return this.training(own, { ...state, member }, (await this.withHead(own, chosen)).weights);
+    return this.training(own, { ...state, member, rateShare }, (await this.withHead(own, chosen)).weights);
   }
 
   /** For a run that has its member. A resumed one has the `weights` in its checkpoint. */
   private training(context: Context, state: FromState, weights?: Weights): RunPlan {
     const graph = context.settled?.graph ?? this.graphOf(state.member!);
     return {
-      context,
+      context: atRateShare(context, graph, state.rateShare),
       ...this.pricing.budgeted,
       graph,
       init: () => ({ weights: weights!, from: state }),
@@ -316,7 +345,7 @@ class Planner {
   }
 }
 
-export async function planMember(context: Context, job: MemberJob): Promise<RunPlan> {
+async function plannerOf(context: Context, job: MemberJob): Promise<Planner> {
   const { Supernet } = await import('./supernet.js');
   const { data, task, settings, onProgress } = context;
   const planner = new Planner(
@@ -325,6 +354,23 @@ export async function planMember(context: Context, job: MemberJob): Promise<RunP
     new Supernet({ ...job, data, task, batchSize: settings.batchSize, onProgress }),
   );
   await planner.measureStrangers();
+  return planner;
+}
+
+export async function planMember(context: Context, job: MemberJob): Promise<RunPlan> {
+  const planner = await plannerOf(context, job);
   planner.checkBudgets();
   return planner.plan();
+}
+
+/** Or why no member keeps the budgets. */
+export async function prospectOf(context: Context, job: MemberJob): Promise<Prospect | InputError> {
+  const planner = await plannerOf(context, job);
+  try {
+    planner.checkBudgets();
+  } catch (error) {
+    if (error instanceof InputError) return error;
+    throw error;
+  }
+  return planner.prospect();
 }

@@ -6,12 +6,12 @@
  * search time its network when it settles, as it does by default outside this script.
  *
  * Usage: npm run bench -- dnarch [--stage table|train|measure]... [--verify] [--data DIR] [--input 1x14x14] [--budget 100%]
- *   [--adam] [--epochs 4] [--seeds 3] [--out DIR]
+ *   [--adam] [--epochs 4] [--batch-size 32] [--augment shift-flip] [--seeds 3] [--out DIR]
  */
 import { existsSync } from 'node:fs';
 import { join, parse } from 'node:path';
 import { parseArgs } from 'node:util';
-import { profileDevice, search, type RunResult } from '../src/index.js';
+import { profileDevice, search, type RunResult, type SearchOptions } from '../src/index.js';
 import { readTable } from '../src/latency/table.js';
 import { makeFolder } from '../src/support/files.js';
 import { range } from '../src/support/numbers.js';
@@ -26,23 +26,29 @@ const { values: flags } = parseArgs({
     input: { type: 'string', default: '1x14x14' },
     budget: { type: 'string', default: '100%' },
     epochs: { type: 'string', default: '4' },
+    'batch-size': { type: 'string', default: '32' },
+    augment: { type: 'string' },
     adam: { type: 'boolean', default: false },
     seeds: { type: 'string', default: '3' },
     out: { type: 'string', default: 'runs/bench-dnarch' },
   },
 });
 const { data, input, budget, verify, stage } = flags;
+const [batchSize, augment] = [Number(flags['batch-size']), flags.augment as SearchOptions['augment']];
 const folder = join(flags.out, `${parse(data ?? 'sample').name}-${input}`);
 const table = join(folder, 'table.json');
 const seeds = range(Number(flags.seeds));
 
 function runOf(isBase: boolean, seed: number): Promise<RunResult> {
   const label = isBase ? 'base' : `dnarch-${budget}${verify ? '-verified' : ''}`;
-  const out = join(folder, `${label}-${flags.adam ? 'adam-' : ''}${flags.epochs}@${seed}`);
+  const out = join(
+    folder,
+    `${[label, flags.adam && 'adam', flags.epochs, batchSize, augment].filter(Boolean).join('-')}@${seed}`,
+  );
   const own = isBase ? ({ learn: 'none', verify: false } as const) : { table, budget, verify };
   // The paper's optimiser and its usual rate, for both networks.
   const optimizer = flags.adam ? ({ optimizer: 'adam', learningRate: 0.01 } as const) : {};
-  const training = { ...optimizer, searchEpochs: Number(flags.epochs), batchSize: 32, threads: 1, seed };
+  const training = { ...optimizer, searchEpochs: Number(flags.epochs), batchSize, augment, threads: 1, seed };
   return kept(`${out}.json`, () =>
     search({ strategy: 'dnarch', data, input, out, resume: true, ...training, ...own }),
   );

@@ -9,18 +9,14 @@ import { existsSync } from 'node:fs';
 import { basename, join, resolve } from 'node:path';
 import { parseArgs } from 'node:util';
 import { shapeBeforeCrop } from '../src/data/augment.js';
-import { listFolder } from '../src/data/files/listing.js';
-import { layoutOf } from '../src/data/images/layout.js';
-import { tidied } from '../src/data/images/tidy.js';
-import { completeSplits } from '../src/data/splits.js';
 import { train, type RunResult } from '../src/index.js';
 import { InputError } from '../src/support/errors.js';
 import { packagePath } from '../src/support/files.js';
 import { readJson } from '../src/support/formats.js';
 import { mean } from '../src/support/numbers.js';
-import { ignoreProgress } from '../src/support/progress.js';
 import { writeJson } from '../src/support/write.js';
 import { RIDGE } from '../src/train/linear-fit.js';
+import { splitsOf } from './bench/images.js';
 import { spread } from './figures.js';
 import { kept } from './kept.js';
 import { KEEP_MEMORY } from './processes.js';
@@ -76,10 +72,6 @@ async function inTrimtab(seed: number, out: string): Promise<Outcome> {
 function inPyTorch(seed: number, out: string): Promise<Outcome> {
   const config = readJson(join(out, 'config.json'), 'config') as Record<string, unknown>;
   const { shape, classes, preprocessing } = (readJson(join(out, 'result.json'), 'result') as RunResult).data!;
-  const [train, validation, test] = completeSplits(
-    layoutOf(tidied(listFolder(data), ignoreProgress), [], {}),
-    data,
-  );
   const job = `${out}-job.json`;
   writeJson(job, {
     model: flags.model,
@@ -93,9 +85,7 @@ function inPyTorch(seed: number, out: string): Promise<Outcome> {
     weightDecay: config['weight-decay'],
     labelSmoothing: config['label-smoothing'],
     ridge: RIDGE,
-    train,
-    validation,
-    test,
+    ...splitsOf(data),
   });
   const start = performance.now();
   const printed = execFileSync(flags.python, [packagePath('scripts/training/fine-tuning-peer.py'), job], {

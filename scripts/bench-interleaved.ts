@@ -26,7 +26,7 @@ const TASKS = {
   vehicles: ['airplane', 'automobile', 'ship', 'truck'],
 };
 /** The images of each task. */
-const COUNTS = { train: 2400, validation: 1200, test: 1800 };
+const COUNTS = { train: 6000, validation: 1200, test: 1800 };
 const SIDE = 20;
 const METHODS: Record<string, SearchOptions | undefined> = {
   transfer: { encoderLoss: 'transfer' },
@@ -50,8 +50,8 @@ if (flags.method.some((method) => !(method in METHODS)))
   throw new InputError(`--method is one of: ${Object.keys(METHODS).join('; ')}.`);
 
 const TRAINING = {
-  epochs: 4,
-  batchSize: 32,
+  epochs: 10,
+  batchSize: 64,
   augment: 'shift-flip',
   threads: 1,
   force: true,
@@ -60,7 +60,7 @@ const SEARCH = {
   ...TRAINING,
   space: packagePath('examples/multitask-space.yaml'),
   budget: '60%macs',
-  searchEpochs: 4,
+  searchEpochs: 6,
   archEvery: 2,
   verify: false,
 };

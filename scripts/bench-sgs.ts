@@ -1,5 +1,6 @@
 /**
- * Spatial gradient scaling against plain training of a small VGG, with the same seeds. `--time` gives its cost instead:
+ * Spatial gradient scaling against plain training of VGG-11 at a quarter of its width, with the paper's recipe and the
+ * same seeds. `--time` gives its cost instead:
  * two trainers take the same steps in turns. Finished runs are read back.
  *
  * Usage: npm run bench -- sgs --data DIR [--seeds 3] [--epochs 5] [--per-class N] [--time] [--out DIR]
@@ -18,13 +19,13 @@ import { dataFor } from '../src/options/problem.js';
 import { convNormRelu6 } from '../src/spaces/blocks.js';
 import { buildArchitecture } from '../src/spaces/registry.js';
 import { makeFolder } from '../src/support/files.js';
-import { mean, range } from '../src/support/numbers.js';
+import { range } from '../src/support/numbers.js';
 import { ignoreProgress } from '../src/support/progress.js';
 import { Random } from '../src/support/random.js';
 import { SGS_DEFAULTS } from '../src/train/settings.js';
 import { Trainer } from '../src/train/trainer.js';
 import { classesOf, fewerImages } from './bench/images.js';
-import { accuracies } from './figures.js';
+import { accuracies, spread } from './figures.js';
 import { kept } from './kept.js';
 
 const { values: flags } = parseArgs({
@@ -45,7 +46,8 @@ const source =
     : flags.data;
 const data = await dataFor({ data: source });
 const problem = { input: data.train.shape, classes: data.classes };
-const STAGES = [[16], [32], [32, 64], [64]];
+const STAGES = [[16], [32], [64, 64], [128, 128], [128, 128]];
+const RECIPE = { learningRate: 0.1, batchSize: 128, weightDecay: 5e-4, augment: 'shift-flip' } as const;
 /** Four whole intervals, after the one of the warm-up. */
 const TIMED_STEPS = 4 * SGS_DEFAULTS.every;
 
@@ -71,15 +73,16 @@ async function compareAccuracy(): Promise<void> {
       const out = join(folder, `${sgs ? 'sgs' : 'plain'}@${seed}`);
       const options = { architecture, data: source, seed, sgs, out, epochs: Number(flags.epochs) };
       results[Number(sgs)].push(
-        await kept(`${out}.json`, () =>
-          train({ ...options, augment: 'shift-flip', threads: 1, force: true }),
-        ),
+        await kept(`${out}.json`, () => train({ ...options, ...RECIPE, threads: 1, force: true })),
       );
     }
   }
   const [plain, scaled] = results.map((own) => accuracies(own));
   const bySeed = (values: number[]): string => values.map((value) => value.toFixed(1)).join(', ');
-  const gain = (mean(scaled) - mean(plain)).toFixed(1);
+  const gain = spread(
+    scaled.map((value, seed) => value - plain[seed]),
+    1,
+  );
   console.table([
     { 'Plain by seed, %': bySeed(plain), 'SGS by seed, %': bySeed(scaled), 'Gain, points': gain },
   ]);

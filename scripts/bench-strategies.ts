@@ -3,12 +3,12 @@
  * its own, and goes by the table alone. Then all results are timed together. Finished runs are read back.
  *
  * Usage: npm run bench -- strategies [--data DIR] [--input 1x20x20] [--space mobilenet] [--profile cpu] [--budget 50%] [--seeds 3]
- *   [--strategy pdas]... [--search-epochs 2] [--epochs 2] [--batch-size 32] [--jobs 2]
+ *   [--strategy pdas]... [--search-epochs 2] [--epochs 2] [--batch-size 32] [--optimizer muon] [--augment shift-flip] [--jobs 2]
  */
 import { existsSync } from 'node:fs';
 import { join, parse } from 'node:path';
 import { parseArgs } from 'node:util';
-import { search, type RunResult } from '../src/index.js';
+import { search, type RunResult, type SearchOptions } from '../src/index.js';
 import { readTable } from '../src/latency/table.js';
 import { hasSearch } from '../src/search/strategy.js';
 import { STRATEGIES, STRATEGY_NAMES, type StrategyName } from '../src/search/registry.js';
@@ -30,6 +30,8 @@ const { values: flags } = parseArgs({
     'search-epochs': { type: 'string', default: '2' },
     epochs: { type: 'string', default: '2' },
     'batch-size': { type: 'string', default: '32' },
+    optimizer: { type: 'string' },
+    augment: { type: 'string' },
     jobs: { type: 'string', default: '2' },
     out: { type: 'string', default: 'runs/bench-strategies' },
     /** For the process of one run: its strategy and seed. */
@@ -37,6 +39,7 @@ const { values: flags } = parseArgs({
   },
 });
 const { data, input, space, profile, budget } = flags;
+const recipe = { optimizer: flags.optimizer, augment: flags.augment } as SearchOptions;
 const [searchEpochs, epochs, batchSize] = [flags['search-epochs'], flags.epochs, flags['batch-size']].map(
   Number,
 );
@@ -51,12 +54,10 @@ const folder = join(
     searchEpochs,
     epochs,
     batchSize,
+    ...Object.values(recipe).filter(Boolean),
   ].join('-'),
 );
-const shared = { data, input, space, budget, batchSize, threads: 1, verify: false, force: true };
-
-/** Marks a baseline that gets the final training alone, and not the epochs of the search as well. */
-const SHORT = '-short';
+const shared = { ...recipe, data, input, space, budget, batchSize, threads: 1, verify: false, force: true };
 
 interface Outcome {
   result: RunResult;
@@ -73,8 +74,7 @@ async function tableFile(): Promise<string> {
   return join(out, 'table.json');
 }
 
-async function runOnce(label: string, seed: number, out: string): Promise<Outcome> {
-  const strategy = label.replace(SHORT, '') as StrategyName;
+async function runOnce(strategy: StrategyName, seed: number, out: string): Promise<Outcome> {
   const clock = searchClock();
   const warnings: string[] = [];
   const result = await search(
@@ -82,7 +82,7 @@ async function runOnce(label: string, seed: number, out: string): Promise<Outcom
       ...shared,
       ...{ strategy, seed, searchEpochs, out, table: await tableFile() },
       // A baseline has no search, and gets those epochs for its training.
-      epochs: hasSearch(STRATEGIES[strategy], false) || label !== strategy ? epochs : searchEpochs + epochs,
+      epochs: hasSearch(STRATEGIES[strategy], false) ? epochs : searchEpochs + epochs,
     },
     {
       onProgress(event) {
@@ -95,17 +95,16 @@ async function runOnce(label: string, seed: number, out: string): Promise<Outcom
 }
 
 function outcomeOf(run: string): Promise<Outcome> {
-  const [label, seed] = run.split('@');
-  return kept(join(folder, `${run}.json`), () => runOnce(label, Number(seed), join(folder, run)));
+  const [strategy, seed] = run.split('@');
+  return kept(join(folder, `${run}.json`), () =>
+    runOnce(strategy as StrategyName, Number(seed), join(folder, run)),
+  );
 }
 
 async function compare(): Promise<void> {
   await tableFile();
   const seeds = range(Number(flags.seeds));
-  const labels = flags.strategy.flatMap((name) =>
-    hasSearch(STRATEGIES[name as StrategyName], false) ? name : [name, name + SHORT],
-  );
-  const runs = seeds.flatMap((seed) => labels.map((strategy) => `${strategy}@${seed}`));
+  const runs = seeds.flatMap((seed) => flags.strategy.map((strategy) => `${strategy}@${seed}`));
   const waiting = runs.filter((run) => !existsSync(join(folder, `${run}.json`)));
   await inProcesses(waiting, Number(flags.jobs));
   const outcomes = await Promise.all(runs.map(outcomeOf));
@@ -113,7 +112,7 @@ async function compare(): Promise<void> {
     readTable(await tableFile()),
     runs.map((run) => join(folder, run, 'model.onnx')),
   );
-  const rows = labels.map((strategy) => {
+  const rows = flags.strategy.map((strategy) => {
     const own = seeds.map((seed) => runs.indexOf(`${strategy}@${seed}`));
     const of = (value: (outcome: Outcome) => number): number[] => own.map((index) => value(outcomes[index]));
     const accuracies = of(({ result }) => 100 * result.metrics.testAccuracy!);

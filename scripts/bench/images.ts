@@ -1,7 +1,19 @@
-/** Smaller image folders, cut from a larger one that has train/CLASS and test/CLASS. */
+/** Image folders that have train/CLASS and test/CLASS: their splits, and smaller folders that are cut from them. */
 import { existsSync, readdirSync, symlinkSync } from 'node:fs';
 import { join, resolve } from 'node:path';
+import { listFolder } from '../../src/data/files/listing.js';
+import { layoutOf } from '../../src/data/images/layout.js';
+import { tidied } from '../../src/data/images/tidy.js';
+import { completeSplits, type Split } from '../../src/data/splits.js';
 import { makeFolder } from '../../src/support/files.js';
+import { ignoreProgress } from '../../src/support/progress.js';
+
+/** The files of each split, as Trimtab divides them. */
+export function splitsOf(folder: string): Record<Split, { path: string; label: number }[]> {
+  const layout = layoutOf(tidied(listFolder(folder), ignoreProgress), [], {});
+  const [train, validation, test] = completeSplits(layout, folder);
+  return { train, validation, test };
+}
 
 export function classesOf(source: string): string[] {
   return readdirSync(join(source, 'train')).sort();

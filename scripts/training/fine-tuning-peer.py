@@ -1,12 +1,14 @@
 """Fine-tunes one of timm's models as `trimtab train` does, in PyTorch, and prints its accuracies as JSON.
 
-Usage: python3 scripts/training/fine-tuning-peer.py JOB.json, where bench-fine-tuning.ts writes the job.
+Usage: python3 scripts/training/fine-tuning-peer.py JOB.json, where a benchmark writes the job.
+If the job names a file as `out`, the model is exported to it.
 """
 
 import json
 import math
 import statistics
 import sys
+import time
 from pathlib import Path
 
 import timm
@@ -94,13 +96,22 @@ def fine_tune(images, labels):
             schedule.step()
 
 
-def accuracy_on(split):
+def scores_on(split):
     images, labels = read(split)
-    return (outputs_of(images).argmax(1) == labels).double().mean().item()
+    logits = outputs_of(images)
+    accuracy, loss = (logits.argmax(1) == labels).double().mean(), F.cross_entropy(logits, labels)
+    return {f"{split}Accuracy": accuracy.item(), f"{split}Loss": loss.item()}
 
 
+start = time.process_time()
 training = read("train")
 fit_head(*training)
 fine_tune(*training)
-accuracies = {f"{split}Accuracy": accuracy_on(split) for split in ("validation", "test")}
-print(json.dumps({"version": torch.__version__, **accuracies}))
+scores = scores_on("validation")
+scores["processorSeconds"] = time.process_time() - start
+if job["test"]:
+    scores.update(scores_on("test"))
+if "out" in job:
+    example = (torch.zeros(1, 3, *job["size"]),)
+    torch.onnx.export(model, example, job["out"], input_names=["input"], opset_version=20, dynamo=False)
+print(json.dumps({"version": torch.__version__, **scores}))

@@ -3,8 +3,9 @@
 import statistics
 
 import matplotlib.pyplot as plt
-from examples import read_job
 from matplotlib.ticker import NullLocator, ScalarFormatter
+
+from examples import read_job
 
 STYLES = {
     "Original": ("#777777", "s"),

@@ -6,7 +6,6 @@ import { loadProfile } from '../../src/runtime/profile.js';
 import type { Runnable } from '../../src/runtime/runnable.js';
 import { withTarget } from '../../src/runtime/target.js';
 import { orThrow } from '../../src/support/errors.js';
-import { ignoreProgress } from '../../src/support/progress.js';
 import { processorSeconds } from '../figures.js';
 import type { Python } from './python.js';
 
@@ -52,8 +51,6 @@ export async function timeTogether(
     await Inspection.with(new FreeDimensions(shape ? [shape] : []), async (inspection) => {
       models.push((await inspection.runnable(file))());
     });
-  const timings = await withTarget(loadProfile(profile), (target) =>
-    timeGroup(target, models, ignoreProgress),
-  );
+  const timings = await withTarget(loadProfile(profile), (target) => timeGroup(target, models, () => {}));
   return timings.map((timing) => orThrow(timing).quietMs);
 }

@@ -6,6 +6,7 @@ With `classes`, a timm model gets an untrained head for so many, and takes image
 from pathlib import Path
 
 import torch
+
 from examples import read_job
 
 job = read_job()

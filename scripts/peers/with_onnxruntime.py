@@ -6,11 +6,11 @@ import tempfile
 import time
 from pathlib import Path
 
-from examples import read_job
 from onnxruntime.quantization import quantize_dynamic
 from onnxruntime.transformers.optimizer import optimize_model
 
 import onnx
+from examples import read_job
 
 
 def optimised(path):

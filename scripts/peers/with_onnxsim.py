@@ -10,11 +10,11 @@ import sys
 import time
 
 import onnxsim
-from examples import divergence, feeds_of, logits_of, read_job, split_training
-from sweep import matching_ratio
 from with_onnxruntime import optimised, quantised
 
 import onnx
+from examples import divergence, feeds_of, logits_of, read_job, split_training
+from sweep import matching_ratio
 
 # A fit on more would take longer than Trimtab's run.
 EXAMPLES = {"ranking": 64, "fit": 256}

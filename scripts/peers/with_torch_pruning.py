@@ -16,11 +16,11 @@ import timm
 import torch
 import torch.nn.functional as F
 import torch_pruning as tp
-from examples import divergence, feeds_of, photos_of, read_job, split_training, timm_config
-from sweep import matching_ratio
 from torchvision.transforms import v2
 
 import onnx
+from examples import divergence, feeds_of, photos_of, read_job, split_training, timm_config
+from sweep import matching_ratio
 
 BATCH = 16
 RATES = (2e-4, 5e-5, 8e-4)

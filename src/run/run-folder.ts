@@ -136,7 +136,7 @@ function withoutInputs(out: string, names: string[], schema: z.ZodObject, option
   const inputsOf = (option: string): string[] => pathsIn(schema, only(options, [option]));
   const written = [...new Set([...Object.values(FILES), ...names])];
   for (const option of Object.keys(options)) {
-    const what = option === 'architecture' || option === 'from' ? 'model' : option;
+    const what = ['architecture', 'from', 'orFrom'].includes(option) ? 'model' : option;
     checkSpared(
       written.filter((name) => copiedFrom(name) !== option).map((name) => join(out, name)),
       inputsOf(option),

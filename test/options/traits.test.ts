@@ -32,7 +32,7 @@ const RELEASED = {
     force queue queueWait device backend threads`),
 };
 const PATHS = words('data tasks space table profile architecture backbone model');
-const LATER_PATHS = words('metric boxes old new tokenizer from transfer');
+const LATER_PATHS = words('metric boxes old new tokenizer from orFrom transfer');
 const STAYING = [...PATHS, ...words('out resume force queue queueWait device backend threads')];
 
 describe.each(Object.keys(RUNS))('the released options of %s', (command) => {

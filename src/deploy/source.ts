@@ -141,7 +141,10 @@ export async function trace(
     const float = floatPath && (await isOwn(floatPath)) ? floatPath : undefined;
     const unfolded =
       task.standard && (() => runnableModel(toOwnUnits({ graph, weights }, task, false)).source);
-    return { path, run, floatPath: float, isProven: true, dataDigest: checkpoint.state.dataDigest, unfolded };
+    const { from, dataDigest: own } = checkpoint.state;
+    // The data is read at the size that the model takes.
+    const dataDigest = from?.member?.size ? from.sizedDigest : own;
+    return { path, run, floatPath: float, isProven: true, dataDigest, unfolded };
   }
   warn(
     `${path} is not the model in the run's checkpoint: it was replaced, or the run has gone on since. ` +

@@ -45,6 +45,8 @@ const fromSchema = z.strictObject({
   /** Set once it has been chosen. Until then, and without finalists, there are no weights. */
   member: memberSchema.optional(),
   tried: z.array(triedMemberSchema).optional(),
+  /** That of the data at the member's size. The run's own is of the data at the model's. */
+  sizedDigest: z.string().optional(),
   /** Of the learning rate, for a member that was hardly cut. */
   rateShare: z.number().optional(),
 });

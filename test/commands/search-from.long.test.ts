@@ -54,13 +54,11 @@ test('the result keeps the budget, takes smaller images, and scores in ONNX Runt
   const page = readFileSync(result.files.report, 'utf8');
   for (const text of ['From the original', 'The front beside the baselines', 'Layer by layer', 'block21b'])
     expect(page).toContain(text);
-  const bundle = await exportModel({
-    model: result.out,
-    out: scratch('bundle'),
-    data,
-    profile: COMMON.profile,
-  });
+  const exported = (own) => observed(exportModel, { model: result.out, data: own, profile: COMMON.profile });
+  const [bundle, other] = [await exported(data), await exported(await stripedPhotos(20))];
   expect(bundle.qualityCheck.after).toBe(result.metrics.testAccuracy);
+  expect(bundle.warnings.join()).not.toContain('the data that the run had');
+  expect(other.warnings.join()).toContain('is not the data that the run had');
 });
 
 test('a second search finds the supernet stored, and one that is damaged or gone is made again', async () => {
@@ -182,7 +180,9 @@ test('a share of time is of the original, in the same rounds, whether it is pric
 });
 
 test('its config repeats a run, and its preprocessing flags bring no warning', async () => {
-  const result = await observed(search, { ...QUICK, mean: '0.5', epochs: 0 });
+  const result = await observed(search, { ...QUICK, mean: '0.5', crop: 0.875, epochs: 0 });
+  const bundle = await observed(exportModel, { model: result.out, profile: COMMON.profile });
+  expect(bundle.warnings.join()).not.toContain('has changed');
   const config = readConfig(result.files.config, searchOptions, {});
   const again = await observed(search, config);
   expect([result.warnings, again.warnings]).toEqual([[], []]);

@@ -192,7 +192,7 @@ async function jobIn(
     if (!size) return data;
     // Read anew, so that training sees the pixels that the manifest's steps give.
     const taken = takenBy(trunks.bodyAt(size).graph);
-    return { ...(await dataFor(options, { ...taken, digest: undefined })), digest: data.digest };
+    return dataFor(options, { ...taken, digest: undefined });
   };
   return [
     context,

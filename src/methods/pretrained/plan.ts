@@ -127,10 +127,15 @@ class Planner {
   }
 
   /** With the data at this size, whose examples carry the teacher's outputs. */
-  private async contextAt(size: Place['size']): Promise<Context> {
+  private async contextAt(size: Place['size']): Promise<Context & { sizedDigest: string }> {
     const [data, taught] = [await this.job.dataAt(size), await this.supernet.taught()];
     const splits = SPLITS.map((split) => [split, withTaught(data[split], taught[split])] as const);
-    return { ...this.context, data: { ...data, ...Object.fromEntries(splits) } };
+    const { digest } = this.context.data;
+    return {
+      ...this.context,
+      data: { ...data, ...Object.fromEntries(splits), digest },
+      sizedDigest: data.digest,
+    };
   }
 
   private graphOf(member: Member): Network {
@@ -220,7 +225,11 @@ class Planner {
         message: `It has little to mend, so it learns at ${formatPercent(rateShare)} of the rate.`,
       });
     const own = await this.contextAt(member.size);
-    return this.training(own, { ...state, member, rateShare }, (await this.withHead(own, chosen)).weights);
+    return this.training(
+      own,
+      { ...state, member, rateShare, sizedDigest: own.sizedDigest },
+      (await this.withHead(own, chosen)).weights,
+    );
   }
 
   /** For a run that has its member. A resumed one has the `weights` in its checkpoint. */
@@ -284,7 +293,7 @@ class Planner {
           learned.weights,
         );
         const own = await this.contextAt(member.size);
-        taken = { ...state, member, finalists: undefined };
+        taken = { ...state, member, finalists: undefined, sizedDigest: own.sizedDigest };
         return { ...this.settled(own, member, model), context: own, state: { from: taken } };
       },
     };

@@ -28,7 +28,10 @@ test('from photos to a classifier in the browser', async ({ skip }) => {
   };
   const config = JSON.stringify({ architecture: 'resnet18', pretrained_cfg: card });
   await mockHub({
-    'timm/mobilenetv3_small_100.lamb_in1k': { 'model.onnx': exportOnnx(residualModel()), 'config.json': config },
+    'timm/mobilenetv3_small_100.lamb_in1k': {
+      'model.onnx': exportOnnx(residualModel()),
+      'config.json': config,
+    },
   });
   const cwd = folderOf({}, {});
   cpSync(await stripedPhotos(), join(cwd, 'photos'), { recursive: true });

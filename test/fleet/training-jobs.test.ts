@@ -22,7 +22,7 @@ test('every option of search and prune either travels, or is known to stay', () 
   const all = new Set(Object.values(COMMAND_OPTIONS).flatMap(({ shape }) => Object.keys(shape)));
   const settings = SETTINGS.filter((name) => all.has(name));
   const ofTheJob = [...INPUT_NAMES, 'data', 'tasks', 'device', 'backend', 'threads'];
-  const staying = ['out', 'resume', 'force', 'queue', 'queueWait', 'metric', 'boxes', 'tokenizer'];
+  const staying = ['out', 'resume', 'force', 'queue', 'queueWait', 'metric', 'boxes', 'tokenizer', 'orFrom'];
   expect([...settings, ...ofTheJob, ...staying].sort()).toEqual([...all].sort());
 });
 

@@ -1,5 +1,5 @@
 /**
- * Trimtab beside the tools that users would pick instead, with the same models, data and processor time. Runs resume,
+ * Trimtab beside the tools that users would pick instead, with the same models and data. Runs resume,
  * and finished ones are read back. All results of a job are then timed in the same rounds, for which the machine should
  * be quiet.
  *

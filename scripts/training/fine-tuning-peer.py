@@ -109,8 +109,7 @@ fit_head(*training)
 fine_tune(*training)
 scores = scores_on("validation")
 scores["processorSeconds"] = time.process_time() - start
-if job["test"]:
-    scores.update(scores_on("test"))
+scores.update(scores_on("test"))
 if "out" in job:
     example = (torch.zeros(1, 3, *job["size"]),)
     torch.onnx.export(model, example, job["out"], input_names=["input"], opset_version=20, dynamo=False)

@@ -119,7 +119,7 @@ print(json.dumps([dependence(x, i, 2 * j) for x in np.moveaxis(maps, 3, 0) for i
 describe('the scaling of a feature map', () => {
   test.for([
     ['all its pairs', [6, 9, 12, 3], 1e-6],
-    ['a sample of them', [40, 12, 24, 8], 1e-2],
+    ['a sample of them', [40, 12, 24, 8], 5e-3],
   ])("equals NumPy's, from %s", ([, shape, tolerance], { skip }) => {
     const maps = streaks(shape, 12);
     const input = JSON.stringify({ shape, values: [...maps.values] });

@@ -55,6 +55,10 @@ function squaredLog(load: number): number {
   return Math.log(Math.max(1, load)) ** 2;
 }
 
+function guessedLoss({ score, load }: Candidate): number {
+  return score.loss + USUAL_HARM * squaredLog(load);
+}
+
 /** The places that can be priced, from the cheapest. */
 export function pricedPlaces(pricing: Pricing, places: Place[]): Omit<Candidate, 'score'>[] {
   return places
@@ -114,7 +118,7 @@ export class Chooser {
       for (const each of near.filter(({ place }) => place.size === size))
         own.push({ ...each, score: await supernet.scoreOf(each.place) });
       scored.push(...own);
-      const expected = Math.min(...own.map(({ score, load }) => score.loss + USUAL_HARM * squaredLog(load)));
+      const expected = Math.min(...own.map(guessedLoss));
       if (expected > least) break;
       least = expected;
     }
@@ -189,7 +193,7 @@ export class Chooser {
   /** The most promising place, before any survey. */
   async prospect(): Promise<Prospect> {
     return (await this.candidates())
-      .map((each) => ({ ...each, expected: each.score.loss + USUAL_HARM * squaredLog(each.load) }))
+      .map((each) => ({ ...each, expected: guessedLoss(each) }))
       .reduce((best, each) => (each.expected < best.expected ? each : best));
   }
 

@@ -52,11 +52,12 @@ export interface MemberJob
 }
 
 function atRateShare(context: Context, graph: Network, share = 1): Context {
+  if (share === 1) return context;
   const { task } = context;
   const factors = Object.keys(graph.weights).map(
     (name) => [name, share * (task.rateFactors?.get(name) ?? 1)] as const,
   );
-  return share === 1 ? context : { ...context, task: { ...task, rateFactors: new Map(factors) } };
+  return { ...context, task: { ...task, rateFactors: new Map(factors) } };
 }
 
 class Planner {
@@ -179,23 +180,20 @@ class Planner {
     return { from: { model: subject.graph.name, ...size, ...exits, layers, tried: tried ?? [] } };
   }
 
-  prospect(): Promise<Prospect> {
+  private chooser(widths: Widths): Chooser {
     const [{ supernet, pricing }, { settings, onProgress }] = [this, this.context];
-    return new Chooser({
-      supernet,
-      pricing,
-      widths: 'allocated',
-      seed: settings.seed,
-      onProgress,
-    }).prospect();
+    return new Chooser({ supernet, pricing, widths, seed: settings.seed, onProgress });
+  }
+
+  prospect(): Promise<Prospect> {
+    return this.chooser('allocated').prospect();
   }
 
   /** The work before any step, and the plan that goes on from it. */
   async choose(): Promise<RunPlan> {
-    const { job, supernet, pricing, context, decisions } = this;
+    const { job, pricing, context, decisions } = this;
     const { settings, onProgress } = context;
-    const widths = WIDTHS[job.strategy] ?? 'allocated';
-    const chooser = new Chooser({ supernet, pricing, widths, seed: settings.seed, onProgress });
+    const chooser = this.chooser(WIDTHS[job.strategy] ?? 'allocated');
     const state = { digest: job.digest, difference: job.difference, tried: chooser.tried };
     if (decisions) {
       const places = (await chooser.finalists()).slice(0, decisions === 'channels' ? 1 : undefined);

@@ -70,6 +70,8 @@ const stateSchema = z.strictObject({
   best: z.strictObject({ epoch: z.int().nonnegative(), loss: z.number() }).optional(),
   /** By weight, a factor of the learning rate, where the weights that the run started from called for one. */
   rateFactors: z.record(z.string(), z.number()).optional(),
+  /** How `--sgs` measures. A run with that flag and without this has one histogram for all channels. */
+  sgs: z.literal('by channel').optional(),
   /** Those that a resumed run cannot change. */
   options: z.record(z.string(), z.union([z.string(), z.number()])),
   /** The finished epochs. */

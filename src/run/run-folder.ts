@@ -197,6 +197,8 @@ export class RunFolder {
     private readonly replaced: string[],
     /** Present when the run is resumed. */
     readonly checkpoint?: Checkpoint,
+    /** The options with which that checkpoint was made. */
+    readonly saved?: Config,
   ) {}
 
   /** That of the data with which a resumed run began. */
@@ -279,7 +281,7 @@ export class RunFolder {
       merged.tokenizer = copy;
     const options = parseOptions(schema, merged);
     checkResumedOptions(schema, out, checkpoint, saved, options, existsSync(join(out, FILES.result)));
-    return { run: new RunFolder(out, schema, [], checkpoint), options };
+    return { run: new RunFolder(out, schema, [], checkpoint, saved), options };
   }
 
   /** For the runs inside this one. Only this folder resumes them all, so it is the one to be told of. */

@@ -126,8 +126,18 @@ export async function prepareTraining<O extends RunOptions>(
   return { run, data, task, settings, settled, fixed, backend, memoryBytes, onProgress };
 }
 
-export function saveCheckpoint({ run, onProgress }: RunContext, graph: Graph, checkpoint: Checkpoint): void {
-  writeCheckpoint(run.file('checkpoint'), graph, checkpoint);
+/** A resumed run ends as it would have without the stop, so it keeps the estimate that it began with. */
+function isSgsPooled({ saved, checkpoint }: RunFolder): boolean {
+  return saved?.sgs === true && !checkpoint?.state.sgs;
+}
+
+export function saveCheckpoint(
+  { run, settings, onProgress }: RunContext,
+  graph: Graph,
+  { state, learned }: Checkpoint,
+): void {
+  const sgs = settings.sgs && !isSgsPooled(run) ? 'by channel' : undefined;
+  writeCheckpoint(run.file('checkpoint'), graph, { state: { ...state, sgs }, learned });
   onProgress({ type: 'checkpoint', out: run.path, message: `The run is saved in ${run.path}.` });
 }
 
@@ -146,7 +156,8 @@ export async function withTrainer<T>(
   use: (trainer: Trainer) => T | Promise<T>,
 ): Promise<T> {
   const { Trainer } = await import('../train/trainer.js');
-  const trainer = new Trainer(graph, learned, settings, task, { sparsity: masks, groups });
+  const own = { ...settings, isSgsPooled: isSgsPooled(run) };
+  const trainer = new Trainer(graph, learned, own, task, { sparsity: masks, groups });
   try {
     return await use(trainer);
   } catch (error) {

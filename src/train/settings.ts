@@ -12,6 +12,8 @@ export interface OptimizerSettings {
   sgs?: boolean;
   sgsK?: number;
   sgsEvery?: number;
+  /** All channels share one histogram. Only a stored run that began that way asks for it. */
+  isSgsPooled?: boolean;
 }
 
 /** What a task can ask of the training of weights that were trained before. */

@@ -25,34 +25,49 @@ const MOST_CHANNELS = 32;
 /** No tap may stop learning. */
 const LEAST_DEPENDENCE = 1e-3;
 
-/** One channel of some padded maps, as the number of each value's bin. */
-interface Plane {
+/** The bins and pairs of the one histogram that an older run has for all channels. */
+const POOLED = { bins: 32, pairs: 2 ** 15 };
+
+/** Maps that share a histogram, as the number of each value's bin. */
+interface Binned {
   bins: Uint8Array;
   binCount: number;
-  shape: readonly [count: number, height: number, width: number];
+  shape: FeatureMaps['shape'];
+  /** The most that are counted. */
+  pairs: number;
+}
+
+/** Of every `step`th value from `first` on. */
+function rangeOf(values: Float32Array, first: number, step: number): Pair {
+  let [least, most] = [Infinity, -Infinity];
+  for (let at = first; at < values.length; at += step) {
+    if (values[at] < least) least = values[at];
+    if (values[at] > most) most = values[at];
+  }
+  return [least, most];
+}
+
+function binnerOf([least, most]: Pair, binCount: number): (value: number) => number {
+  const gain = binCount / (most - least || 1);
+  return (value) => Math.min(binCount - 1, (value - least) * gain);
 }
 
 function planeOf(
   { values, shape: [count, height, width, channels] }: FeatureMaps,
   channel: number,
   [top, left]: Pair,
-): Plane {
-  const shape = [count, height + 2 * top, width + 2 * left] as const;
-  let [least, most] = top + left > 0 ? [0, 0] : [Infinity, -Infinity];
-  for (let at = channel; at < values.length; at += channels) {
-    if (values[at] < least) least = values[at];
-    if (values[at] > most) most = values[at];
-  }
+): Binned {
+  const shape = [count, height + 2 * top, width + 2 * left, 1] as const;
+  const [least, most] = rangeOf(values, channel, channels);
   // Sturges' rule.
   const binCount = 1 + Math.ceil(Math.log2(Math.min(COUNTED_PAIRS, product(shape))));
-  const gain = binCount / (most - least || 1);
-  const binOf = (value: number): number => Math.min(binCount - 1, (value - least) * gain);
+  const binOf = binnerOf(top + left > 0 ? [Math.min(least, 0), Math.max(most, 0)] : [least, most], binCount);
   const bins = new Uint8Array(product(shape)).fill(binOf(0));
   for (let line = 0, at = channel; line < count * height; line++) {
     const start = (Math.floor(line / height) * shape[1] + (line % height) + top) * shape[2] + left;
     for (let x = 0; x < width; x++, at += channels) bins[start + x] = binOf(values[at]);
   }
-  return { bins, binCount, shape };
+  return { bins, binCount, shape, pairs: COUNTED_PAIRS };
 }
 
 function entropy(counts: Uint32Array, total: number): number {
@@ -66,55 +81,61 @@ function entropy(counts: Uint32Array, total: number): number {
  * The mutual information of a value and the one `down` and `right` of it, over their joint entropy: 0 where they are
  * independent or there are no such pairs, and 1 where each fixes the other.
  */
-function dependence({ bins, binCount, shape: [count, height, width] }: Plane, [down, right]: Pair): number {
+function dependence({ bins, binCount, shape, pairs: most }: Binned, [down, right]: Pair): number {
+  const [count, height, width, channels] = shape;
   const [rows, columns] = [height - down, width - Math.abs(right)];
   if (rows <= 0 || columns <= 0) return 0;
   const [joint, own, other] = [binCount ** 2, binCount, binCount].map((size) => new Uint32Array(size));
   const places = count * rows * columns;
-  const taken = Math.min(places, COUNTED_PAIRS);
+  const [taken, offset] = [Math.min(places, Math.ceil(most / channels)), (down * width + right) * channels];
   for (let i = 0; i < taken; i++) {
     // Steps of the golden ratio, since even ones could meet the same place in every image.
     const place = taken === places ? i : Math.floor(((i * 0.618033988749895) % 1) * places);
     const line = Math.floor(place / columns);
-    const at =
-      (Math.floor(line / rows) * height + (line % rows)) * width + (place % columns) + Math.max(0, -right);
-    joint[bins[at] * binCount + bins[at + down * width + right]]++;
+    const y = Math.floor(line / rows) * height + (line % rows);
+    const first = (y * width + (place % columns) + Math.max(0, -right)) * channels;
+    for (let at = first; at < first + channels; at++) joint[bins[at] * binCount + bins[at + offset]]++;
   }
   joint.forEach((pairs, cell) => {
     own[Math.floor(cell / binCount)] += pairs;
     other[cell % binCount] += pairs;
   });
-  const [both, first, second] = [joint, own, other].map((counts) => entropy(counts, taken));
+  const [both, first, second] = [joint, own, other].map((counts) => entropy(counts, taken * channels));
   return both === 0 ? 1 : (first + second - both) / both;
 }
 
-/**
- * For evenly spaced channels, and each tap of a filter, row by row: how far what the tap reads depends on what the
- * middle one reads. A constant channel tells nothing, and is left out unless all are.
- */
+/** For each tap of a filter, row by row: how far what it reads depends on what the middle one reads. */
+function tapDependences(maps: Binned, taps: Pair, dilations: Pair): number[] {
+  const known = new Map<string, number>([['0,0', 1]]);
+  const [downs, rights] = taps.map((length, axis) =>
+    range(length).map((tap) => (tap - ((length - 1) >> 1)) * dilations[axis]),
+  );
+  return downs.flatMap((down) =>
+    rights.map((right) => {
+      // Opposite steps give the same pairs.
+      const step: Pair = down < 0 || (down === 0 && right < 0) ? [-down, -right] : [down, right];
+      if (!known.has(String(step))) known.set(String(step), dependence(maps, step));
+      return known.get(String(step))!;
+    }),
+  );
+}
+
+/** For evenly spaced channels, and each tap. A constant channel tells nothing, and is left out unless all are. */
 export function spatialDependence(
   maps: FeatureMaps,
   taps: Pair,
   dilations: Pair,
   pads: Pair = [0, 0],
 ): number[][] {
-  const [downs, rights] = taps.map((length, axis) =>
-    range(length).map((tap) => (tap - ((length - 1) >> 1)) * dilations[axis]),
-  );
   const count = Math.min(MOST_CHANNELS, maps.shape[3]);
   const planes = range(count).map((at) => planeOf(maps, Math.floor((at * maps.shape[3]) / count), pads));
   const varied = planes.filter(({ bins }) => bins.some((bin) => bin !== bins[0]));
-  return (varied.length > 0 ? varied : planes).map((plane) => {
-    const known = new Map<string, number>([['0,0', 1]]);
-    return downs.flatMap((down) =>
-      rights.map((right) => {
-        // Opposite steps give the same pairs.
-        const step: Pair = down < 0 || (down === 0 && right < 0) ? [-down, -right] : [down, right];
-        if (!known.has(String(step))) known.set(String(step), dependence(plane, step));
-        return known.get(String(step))!;
-      }),
-    );
-  });
+  return (varied.length > 0 ? varied : planes).map((plane) => tapDependences(plane, taps, dilations));
+}
+
+function pooledDependence({ values, shape }: FeatureMaps, taps: Pair, dilations: Pair): number[][] {
+  const bins = Uint8Array.from(values, binnerOf(rangeOf(values, 0, 1), POOLED.bins));
+  return [tapDependences({ bins, binCount: POOLED.bins, shape, pairs: POOLED.pairs }, taps, dilations)];
 }
 
 /** Positive factors with a mean of 1, from the dependences in each channel. A larger `k` makes them more alike. */
@@ -133,7 +154,7 @@ export class SpatialScalings {
 
   /** In a supernet a filter trains only now and then, so each goes by the steps that it has had itself. */
   constructor(
-    private readonly settings: Pick<OptimizerSettings, 'sgsK' | 'sgsEvery'>,
+    private readonly settings: Pick<OptimizerSettings, 'sgsK' | 'sgsEvery' | 'isSgsPooled'>,
     private readonly stepsOf: (parameter: string) => number,
   ) {}
 
@@ -151,7 +172,8 @@ export class SpatialScalings {
     const shape = [x.shape[0], ...inPlane(x.shape.slice(1, -1)), x.shape.at(-1)!] as const;
     const maps = { values: x.dataSync<'float32'>(), shape };
     const pads = [taps.length > 1 ? attributes.pads[0] : 0, attributes.pads[taps.length - 1]] as const;
-    const dependences = spatialDependence(maps, inPlane(taps), inPlane(attributes.dilations), pads);
+    const estimate = this.settings.isSgsPooled ? pooledDependence : spatialDependence;
+    const dependences = estimate(maps, inPlane(taps), inPlane(attributes.dilations), pads);
     return scalingOf(dependences, this.settings.sgsK ?? SGS_DEFAULTS.k);
   }
 

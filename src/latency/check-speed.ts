@@ -17,7 +17,7 @@ export async function checkSpeed(
   const factor = apart(stopwatch.seen, [storedMs]);
   if (factor <= DISTURBED) return;
   const change = `The reference model now takes ${formatMs(stopwatch.seen[SMALL])}, and took ${formatMs(storedMs)} for this table`;
-  if (factor > ANOTHER_MACHINE && !force) {
+  if (apart(stopwatch.quiet, [storedMs]) > ANOTHER_MACHINE && !force) {
     throw new InputError(
       `${change}, so this seems to be a different machine. Name another --out, or pass --force.`,
     );

@@ -30,7 +30,7 @@ export const MEMORY_BYTES = 2 ** 24;
 export const DRIFT = 1.03;
 /** A time this far above the undisturbed one is past drift, and well short of the effect of a neighbour on the core. */
 export const DISTURBED = 1.12;
-/** Neighbours and power settings slow one machine by up to about 2 times. */
+/** Neighbours and power settings seldom slow one machine by over 2 times. */
 export const ANOTHER_MACHINE = 2.5;
 /** This outlasts most spells of a neighbour. */
 export const LONGEST_SPELL_MS = 25_000;
@@ -61,14 +61,19 @@ export function apart(a: Speeds, b: Speeds): number {
   return Math.max(a[SMALL] / b[SMALL], b[SMALL] / a[SMALL]);
 }
 
-/** The undisturbed speeds, from the best that were `seen` just now and those `known` from before. */
-export function quietest(seen: Speeds, known?: Speeds): Speeds {
-  if (!known || apart(seen, known) > ANOTHER_MACHINE) return seen;
+/** The undisturbed speeds, from the best that were `seen` just now and those `known` of the same machine. */
+function fasterOf(seen: Speeds, known?: Speeds): Speeds {
+  if (!known) return seen;
   // Where a session's buffers lie moves its time a little, so within the drift the session's own is the better one.
   return seen.map((ms, index) => {
     const before = known[index] ?? ms * Math.min(1, known[SMALL] / seen[SMALL]);
     return ms > DRIFT * before ? before : ms;
   });
+}
+
+/** The same, where those that are `known` come from a table, which may be another machine's. */
+export function quietest(seen: Speeds, known?: Speeds): Speeds {
+  return known && apart(seen, known) > ANOTHER_MACHINE ? seen : fasterOf(seen, known);
 }
 
 /**
@@ -141,7 +146,11 @@ export class Pace {
   private recent: number[] = [];
   private best?: Speeds;
 
-  constructor(private readonly known?: Speeds) {}
+  /** What the machine itself has `remembered` holds however slow it is now: a hungry neighbour can triple its times. */
+  constructor(
+    private readonly known?: Speeds,
+    private readonly remembered?: Speeds,
+  ) {}
 
   add(reference: number, ms: number): void {
     const times = (this.history[reference] ??= []);
@@ -156,7 +165,7 @@ export class Pace {
   }
 
   get quiet(): Speeds {
-    return quietest(this.seen, this.known);
+    return quietest(fasterOf(this.seen, this.remembered), this.known);
   }
 
   /** Of the first reference. */

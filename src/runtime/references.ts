@@ -115,9 +115,7 @@ export class References {
       if (id === undefined) break;
       ids.push(id);
     }
-    const earlier = [known, target.memory?.recall()].filter((speeds) => speeds !== undefined);
-    const best = earlier.length > 0 ? combined(earlier, (times) => Math.min(...times)) : undefined;
-    return new References(target, ids, new Pace(best));
+    return new References(target, ids, new Pace(known, target.memory?.recall()));
   }
 
   private note(slices: Slice[]): number {

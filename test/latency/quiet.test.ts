@@ -6,6 +6,7 @@ import { intervalOf } from '../../src/latency/interval.js';
 import { predict, Predictor } from '../../src/latency/predict.js';
 import { extendTable } from '../../src/latency/profiler.js';
 import { atSpeeds, readTable, speedsOf, writeTable } from '../../src/latency/table.js';
+import { localTable } from '../../src/run/tables.js';
 import { isCorrected, timeModels } from '../../src/runtime/measure.js';
 import { factorTo, mixOf } from '../../src/runtime/quiet.js';
 import { currentSpeeds } from '../../src/runtime/references.js';
@@ -58,6 +59,13 @@ describe('a measurement', () => {
     expect(timings.map(isCorrected)).toEqual([true, true]);
   });
 
+  test('is corrected however slow the machine is, if it remembers being faster', async () => {
+    const open = machine();
+    await measured(open(() => 1));
+    const timings = await measured(open(() => 3.4));
+    expect(timings.map(({ quietMs }) => quietMs)).toEqual(truths.map(near(0.04)));
+  });
+
   test('takes the quiet moments of a machine that is mostly busy, and keeps the others in its percentiles', async () => {
     const timings = await measured(machine()((slice) => (slice % 100 < 75 ? BUSY : 1)));
     expect(timings.map(({ quietMs }) => quietMs)).toEqual(truths.map(near(0.02)));
@@ -70,7 +78,6 @@ describe('a measurement', () => {
 
   test.each([
     ['has never been seen quiet', 1.5, () => {}],
-    ['is far too slow to be the same', 3, (open) => measured(open(() => 1))],
     [
       'was last quiet over a week ago',
       1.5,
@@ -123,6 +130,20 @@ describe('a table', () => {
     );
     expect(table.referenceMs).toBe(quiet.referenceMs);
     expect(predictions(table)).toEqual(predictions(quiet).map(near(0.04)));
+  });
+
+  test('keeps its times in the cache, and can be extended, while its machine is over three times as slow', async () => {
+    const [open, subject] = [machine(), { graph: convolutional, flags: '' }];
+    const first = await localTable(
+      open(() => 1),
+      subject,
+      ignoreProgress,
+    );
+    const slow = () => open(() => 3.4);
+    const table = await localTable(slow(), subject, ignoreProgress);
+    expect(predict(table, convolutional).latencyMs).toBe(predict(first, convolutional).latencyMs);
+    const extended = await extendTable(slow(), { graphs, table, save() {} }, ignoreProgress);
+    expect(predictions(extended.table)).toEqual(predictions(quiet).map(near(0.04)));
   });
 
   test('keeps its readings as they were taken, and is stated anew once the machine shows its real speed', async () => {

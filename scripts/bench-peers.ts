@@ -13,9 +13,9 @@ import { parseArgs } from 'node:util';
 import { InputError } from '../src/support/errors.js';
 import { makeFolder } from '../src/support/files.js';
 import { mean, range } from '../src/support/numbers.js';
-import { spread } from './figures.js';
+import { spread, timeTogether } from './figures.js';
 import { CLASSIFIER } from './peers/classifier.js';
-import { timeTogether, type Bench, type Contest, type Entry } from './peers/contest.js';
+import type { Bench, Contest, Entry } from './peers/contest.js';
 import { FASTER } from './peers/faster.js';
 import { peersPython } from './peers/python.js';
 

@@ -58,7 +58,6 @@ interface Outcome {
 
 const [own, set] = [flags.models, flags.data].map((folder) => (name: string) => join(folder, name));
 const TEXT = { data: set('sst2'), shape: 'input_ids=1x64' };
-const BERT = { ...TEXT, model: own('distilbert-sst2/model.onnx') };
 const PHOTOS = { data: set('imagenet-photos/train.csv') };
 const [PLAIN, SIZED] = [
   ['default', 'largest'],
@@ -66,8 +65,6 @@ const [PLAIN, SIZED] = [
 ];
 
 const CASES: Record<string, Case> = {
-  distilbert: { options: { ...BERT, budget: '50%' }, ways: ['refit', 'largest'] },
-  'distilbert-int8': { options: { ...BERT, budget: '50%', precision: 'int8' }, ways: ['refit', 'largest'] },
   minilm: {
     options: {
       ...TEXT,

@@ -3,10 +3,12 @@ import type { RunResult } from '../src/index.js';
 import { speedsOf, type Table } from '../src/latency/table.js';
 import { FreeDimensions } from '../src/onnx/inputs.js';
 import { Inspection } from '../src/runtime/inspection.js';
-import { timeModels } from '../src/runtime/measure.js';
+import { timeGroup, timeModels } from '../src/runtime/measure.js';
+import { loadProfile, type Profile } from '../src/runtime/profile.js';
 import { statedMs } from '../src/runtime/quiet.js';
 import type { Runnable } from '../src/runtime/runnable.js';
 import { withTarget } from '../src/runtime/target.js';
+import { orThrow } from '../src/support/errors.js';
 import { mean, sum } from '../src/support/numbers.js';
 import { ignoreProgress, type OnProgress } from '../src/support/progress.js';
 
@@ -43,12 +45,34 @@ export function searchClock(): { onProgress: OnProgress; seconds(): number } {
   };
 }
 
+interface Sized {
+  file: string;
+  shape?: string;
+}
+
+async function runnablesOf(files: Sized[], { batch }: Profile): Promise<Runnable[]> {
+  const models: Runnable[] = [];
+  for (const { file, shape } of files)
+    await Inspection.with(new FreeDimensions(shape ? [shape] : [], batch), async (inspection) => {
+      models.push((await inspection.runnable(file))());
+    });
+  return models;
+}
+
+/** In ms, for the undisturbed device. All are in the same rounds, however large they are. */
+export async function timeTogether(name: string, files: Sized[]): Promise<number[]> {
+  const profile = loadProfile(name);
+  const models = await runnablesOf(files, profile);
+  const timings = await withTarget(profile, (target) => timeGroup(target, models, () => {}));
+  return timings.map((timing) => orThrow(timing).quietMs);
+}
+
 /** In the same rounds, and for the undisturbed device of the table. */
 export async function timeFiles(table: Table, files: string[]): Promise<number[]> {
-  const models: Runnable[] = [];
-  await Inspection.with(new FreeDimensions(undefined, table.profile.batch), async (inspection) => {
-    for (const file of files) models.push((await inspection.runnable(file))());
-  });
+  const models = await runnablesOf(
+    files.map((file) => ({ file })),
+    table.profile,
+  );
   const timings = await withTarget(table.profile, (target) => timeModels(target, models, ignoreProgress));
   return timings.map(({ taken }) => statedMs(taken, speedsOf(table)));
 }

@@ -33,7 +33,7 @@ async function searched(bench: Bench, ms: number): Promise<Entry> {
           budget: `${ms}ms`,
           threads: 1,
           maxWait: 0,
-          resume: true,
+          force: true,
         });
         const { model, size = [224] } = result.from!;
         return {
@@ -47,10 +47,11 @@ async function searched(bench: Bench, ms: number): Promise<Entry> {
     runs.push(run);
     models = models.filter((file) => file.endsWith(`${run.model}.onnx`));
   }
-  const [{ model, side, seconds }] = runs;
+  const [{ model, seconds }] = runs;
+  const sides = [...new Set(runs.map(({ side }) => side))].sort((a, b) => a - b);
   return {
     tool: 'Trimtab',
-    how: `${ms} ms: inside ${model.split('.')[0]}, at ${side} px`,
+    how: `${ms} ms: inside ${model.split('.')[0]}, at ${sides.join(' or ')} px`,
     files: runs.map(({ file }) => file),
     accuracies: runs.map(({ accuracy }) => accuracy),
     seconds,
@@ -65,7 +66,10 @@ export const CLASSIFIER: Contest = {
       [`trimtab-${ms}`, (bench: Bench) => searched(bench, ms)],
       [
         `stock-${ms}`,
-        (bench: Bench) => bestStock(bench, { data: join(bench.data, SET), profile: PROFILE, ms }),
+        async (bench: Bench) => {
+          const { seconds } = await searched({ ...bench, seeds: bench.seeds.slice(0, 1) }, ms);
+          return bestStock(bench, { data: join(bench.data, SET), profile: PROFILE, ms, seconds: seconds! });
+        },
       ],
     ]),
   ),

@@ -53,7 +53,7 @@ function pruned(name: string, options: PruneOptions, how: string): Maker {
     return step(bench, model, name, (out) =>
       withSeconds(async () => {
         const data = join(bench.data, model.set, options.shape ? '' : 'train.csv');
-        const result = await prune({ model: file, data, ...options, threads: 1, out, resume: true });
+        const result = await prune({ model: file, data, ...options, threads: 1, out, force: true });
         const size = result.refit?.size;
         return { file: result.files.model, how: size ? `${how}, at ${size[0]} px` : how };
       }),
@@ -95,7 +95,7 @@ function photos(title: string, key: string, name: string, options: PruneOptions)
       original: ['Original', original],
       trimtab: ['Trimtab', ours],
       'torch-pruning': ['Torch-Pruning', peer('torch-pruning', 'with_torch_pruning', ours)],
-      onnxsim: ['onnxsim', peer('onnxsim', 'with_onnxsim', ours)],
+      onnxsim: ['onnxsim', peer('onnxsim', 'with_onnxsim', ours, { examples: 500 })],
     },
   );
   return { title, profile: 'cpu', entries };
@@ -121,11 +121,12 @@ function texts(): Contest {
     {
       original: ['Original', original],
       trimtab: ['Trimtab', float],
-      onnxsim: ['onnxsim', peer('onnxsim', 'with_onnxsim', float)],
+      // onnxsim gets as many texts as take it about Trimtab's processor time.
+      onnxsim: ['onnxsim', peer('onnxsim', 'with_onnxsim', float, { examples: 256 })],
       'trimtab-uncut': ['Trimtab', uncut],
       onnxruntime: ['ONNX Runtime', peer('onnxruntime', 'with_onnxruntime')],
       'trimtab-int8': ['Trimtab', both],
-      'onnxsim-int8': ['onnxsim', peer('onnxsim-int8', 'with_onnxsim', both, { int8: true })],
+      'onnxsim-int8': ['onnxsim', peer('onnxsim-int8', 'with_onnxsim', both, { int8: true, examples: 512 })],
     },
   );
   return { title: 'DistilBERT, SST-2', profile: 'cpu', shape, entries };

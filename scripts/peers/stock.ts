@@ -7,8 +7,9 @@ import { ignoreProgress } from '../../src/support/progress.js';
 import { RIDGE } from '../../src/train/linear-fit.js';
 import { TRANSFER } from '../../src/train/settings.js';
 import { classesOf, splitsOf } from '../bench/images.js';
+import { timeTogether } from '../figures.js';
 import { kept } from '../kept.js';
-import { timeTogether, type Bench, type Entry } from './contest.js';
+import type { Bench, Entry } from './contest.js';
 
 export const STOCK_MODELS = [
   'mobilenetv3_large_100.ra_in1k',
@@ -18,18 +19,13 @@ export const STOCK_MODELS = [
   'efficientnet_b0.ra_in1k',
   'resnet18.a1_in1k',
 ];
-const SIDES = range(13).map((step) => 32 + 16 * step);
+const SIDES = range(25).map((step) => 32 + 8 * step);
 const CROP = 0.875;
 const EPOCHS = 6;
-/** The rank of a model by its fitted head, and a rate. */
-const TRIALS = [
-  [0, 2.5e-4],
-  [1, 2.5e-4],
-  [0, 1e-3],
-  [0, 6e-5],
-  [1, 1e-3],
-  [2, 2.5e-4],
-];
+/** So many of the models with the best heads are fine-tuned, at the first rate. */
+const FINALISTS = 3;
+/** The best of them then tries its neighbours in this list, until both are worse. */
+const RATES = { first: 6e-5, all: [4e-6, 1.5e-5, 6e-5, 2.5e-4, 1e-3] };
 
 interface Recipe {
   model: string;
@@ -74,8 +70,7 @@ function tuned({ out, python }: Bench, data: string, recipe: Recipe, seed: numbe
   return kept(`${path}.json`, () =>
     Promise.resolve({
       ...python<Tuned>('training/fine-tuning-peer.py', `${path}-job.json`, job),
-      ...recipe,
-      file,
+      ...{ model, side, epochs, rate, file },
     }),
   );
 }
@@ -86,11 +81,11 @@ function byLoss(all: Tuned[]): Tuned[] {
 
 /**
  * Each model gets a fitted head at its largest side that fits. The best are then fine-tuned at several rates, and
- * validation loss picks the recipe that the other seeds repeat. Neither the timing nor those heads are counted.
+ * for ever longer until `seconds` are spent. Validation loss picks the recipe that the other seeds repeat.
  */
 export async function bestStock(
   bench: Bench,
-  { data, profile, ms }: { data: string; profile: string; ms: number },
+  { data, profile, ms, seconds }: { data: string; profile: string; ms: number; seconds: number },
 ): Promise<Entry> {
   const [first, heads, trials] = [bench.seeds[0], [] as Tuned[], [] as Tuned[]];
   for (const model of STOCK_MODELS) {
@@ -98,10 +93,20 @@ export async function bestStock(
     const side = SIDES.findLast((_, at) => times[at] <= ms);
     if (side) heads.push(await tuned(bench, data, { model, side, epochs: 0, rate: 0 }, first));
   }
-  for (const [rank, rate] of TRIALS) {
-    const { model, side } = byLoss(heads)[rank];
-    trials.push(await tuned(bench, data, { model, side, epochs: EPOCHS, rate }, first));
+  for (const head of byLoss(heads).slice(0, FINALISTS))
+    trials.push(await tuned(bench, data, { ...head, epochs: EPOCHS, rate: RATES.first }, first));
+  for (;;) {
+    const [best] = byLoss(trials);
+    const at = RATES.all.indexOf(best.rate);
+    const untried = [RATES.all[at - 1], RATES.all[at + 1]].find(
+      (rate) => rate && !trials.some((each) => each.model === best.model && each.rate === rate),
+    );
+    if (!untried) break;
+    trials.push(await tuned(bench, data, { ...best, rate: untried }, first));
   }
+  const spent = (): number => sum([...heads, ...trials].map(({ processorSeconds }) => processorSeconds));
+  for (let epochs = 2 * EPOCHS; spent() < seconds; epochs *= 2)
+    trials.push(await tuned(bench, data, { ...byLoss(trials)[0], epochs }, first));
   const [{ model, side, epochs, rate }] = byLoss([...heads, ...trials]);
   const runs: Tuned[] = [];
   for (const seed of bench.seeds) runs.push(await tuned(bench, data, { model, side, epochs, rate }, seed));
@@ -110,6 +115,6 @@ export async function bestStock(
     how: `${ms} ms: ${model.split('.')[0]}, at ${side} px`,
     files: runs.map(({ file }) => file),
     accuracies: runs.map(({ testAccuracy }) => 100 * testAccuracy),
-    seconds: sum(trials.map(({ processorSeconds }) => processorSeconds)),
+    seconds: spent(),
   };
 }

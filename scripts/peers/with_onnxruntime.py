@@ -16,6 +16,7 @@ from examples import read_job
 def optimised(path):
     config = json.loads((Path(path).parent / "config.json").read_text())
     sizes = {"num_heads": config["n_heads"], "hidden_size": config["dim"]}
+    # A higher level only adds passes that a session makes as it loads the model.
     model = optimize_model(path, model_type="bert", opt_level=0, **sizes).model
     model.opset_import.add(domain="com.microsoft", version=1)
     return model

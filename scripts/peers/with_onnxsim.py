@@ -2,7 +2,7 @@
 
 A text model first goes through ONNX Runtime's optimiser, without which onnxsim finds no heads, and with `int8` it is
 quantised last. The divergence on held-out examples chooses the recipe, and whether a fit is kept. The sweeps of the
-ratio are not counted.
+ratio are not counted. The fits read `examples` of the training split, and the ranking a quarter of those.
 """
 
 import json
@@ -16,14 +16,12 @@ import onnx
 from examples import divergence, feeds_of, logits_of, read_job, split_training
 from sweep import matching_ratio
 
-# A fit on more would take longer than Trimtab's run.
-EXAMPLES = {"ranking": 64, "fit": 256}
-
 job = read_job()
 training, held_out = split_training(job)
 is_text = "text" in training[0]
 timed = feeds_of(job, held_out[:1])[0]
-feeds, held_feeds = (feeds_of(job, rows[: EXAMPLES["fit"]], is_padded=False) for rows in (training, held_out))
+feeds, held_feeds = (feeds_of(job, rows[: job["examples"]], is_padded=False) for rows in (training, held_out))
+ranking = feeds[: len(feeds) // 4]
 wanted = logits_of(job["file"], held_feeds)
 if is_text:
     whole = optimised(job["file"])
@@ -40,7 +38,7 @@ elif any(node.op_type == "Softmax" for node in whole.graph.node):
 
 def pruned(recipe, ratio, is_ranked=True):
     """Ranking by Wanda's measure, which onnxsim advises, changes no shape. So a sweep goes without it."""
-    (heads, blocks), model, ranking = RECIPES[recipe], whole, feeds[: EXAMPLES["ranking"]]
+    (heads, blocks), model = RECIPES[recipe], whole
     if blocks:
         model = onnxsim.apply_transformer_block_pruning(model, ranking[:8], sparsity=blocks * ratio)
     if heads and is_ranked:
@@ -74,13 +72,14 @@ def with_matched_statistics(model):
 
     before = widths_of(whole)
     names = [name for name, width in widths_of(model).items() if width == before[name]]
-    how = {"calibration_data": feeds[: EXAMPLES["ranking"]], "target_model": whole}
+    how = {"calibration_data": ranking, "target_model": whole}
     return onnxsim.recover_batch_norm(model, names, **how) if len(names) > 1 else model
 
 
+# These keep widths at multiples of 16: those of a transformer's 768 channels or more, and of a CNN's 128 or more.
+steps = 48 if len(RECIPES) > 1 else 8
 swept = {
-    # In steps of a 48th, the widths stay multiples of 16 wherever a layer has 768 channels or a multiple of that.
-    recipe: matching_ratio(lambda ratio, own=recipe: finished(pruned(own, ratio, False)), job["rival"], timed, 48)
+    recipe: matching_ratio(lambda ratio, own=recipe: finished(pruned(own, ratio, False)), job["rival"], timed, steps)
     for recipe in RECIPES
 }
 print(swept, file=sys.stderr)

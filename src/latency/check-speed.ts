@@ -17,7 +17,8 @@ export async function checkSpeed(
   const factor = apart(stopwatch.seen, [storedMs]);
   if (factor <= DISTURBED) return;
   const change = `The reference model now takes ${formatMs(stopwatch.seen[SMALL])}, and took ${formatMs(storedMs)} for this table`;
-  if (apart(stopwatch.quiet, [storedMs]) > ANOTHER_MACHINE && !force) {
+  // It is only busy if it remembers being as fast as the table says.
+  if (Math.min(factor, apart(stopwatch.quiet, [storedMs])) > ANOTHER_MACHINE && !force) {
     throw new InputError(
       `${change}, so this seems to be a different machine. Name another --out, or pass --force.`,
     );

@@ -131,25 +131,38 @@ test('--front gives each further budget the model that a run of its own would, a
   expect(existsSync(front[1].out)).toBe(false);
 });
 
-test('a member that needs no cut takes steps of a quarter of the size, also once it is resumed', async () => {
-  const options = { ...QUICK, budget: '40%macs', strategy: 'resolution', optimizer: 'adam', weightDecay: 0 };
-  const [out, learningRate] = [scratch('run'), 0.001];
-  const stem = () =>
-    readCheckpoint(join(out, 'checkpoint.safetensors')).learned.weights.get('stem/stem.weight');
-  await expect(search({ ...options, learningRate, out }, abortAfterSteps(1))).rejects.toThrow('enough');
-  const { position, rateFactors } = readCheckpoint(join(out, 'checkpoint.safetensors')).state;
+const UNCUT = { ...QUICK, budget: '40%macs', strategy: 'resolution', weightDecay: 0 };
+
+async function afterOneStep(options) {
+  const out = scratch('run');
+  await expect(search({ ...UNCUT, ...options, out }, abortAfterSteps(1))).rejects.toThrow('enough');
+  const { learned, state } = readCheckpoint(join(out, 'checkpoint.safetensors'));
+  const [before, after] = [model, learned].map(({ weights }) => weights.get('stem/stem.weight'));
+  const { learningRate } = readConfig(join(out, 'config.json'), searchOptions, {});
   // Adam's first step moves each weight by its rate.
-  const moves = stem().map((value, at) => Math.abs(value - model.weights.get('stem/stem.weight')[at]));
-  expect([position.steps, rateFactors['stem/stem.weight']]).toEqual([1, 0.25]);
-  expect(Math.max(...moves)).toBeCloseTo(learningRate / 4, 6);
-  const whole = await observed(search, { ...options, learningRate });
-  expect(bytesOf(await search({ out, resume: true }))).toEqual(bytesOf(whole));
+  const move = Math.max(...after.map((value, at) => Math.abs(value - before[at])));
+  return { out, learningRate, move, share: state.from.rateShare };
+}
+
+test('a member that needs no cut takes a quarter of the default steps, also once it is resumed', async () => {
+  const { out, learningRate, move } = await afterOneStep({});
+  expect(move / learningRate).toBeCloseTo(1 / 4, 3);
+  expect(bytesOf(await search({ out, resume: true }))).toEqual(bytesOf(await observed(search, UNCUT)));
 });
 
+test("a rate that was given is kept, and so is SGD's", async () => {
+  expect((await afterOneStep({ learningRate: 0.00123 })).move).toBeCloseTo(0.00123, 6);
+  expect((await afterOneStep({ optimizer: 'sgd' })).share).toBe(1);
+});
+
+/** Its features are the same for every image. */
+function blinded(name, { graph, weights }) {
+  const stem = weights.get('stem/stem.weight').map(() => 1e-9);
+  return saved(name, exportOnnx({ graph, weights: new Map(weights).set('stem/stem.weight', stem) }));
+}
+
 test('--or-from searches the model whose features tell the classes apart, in whichever place it stands', async () => {
-  const weights = new Map(model.weights).set('stem/stem.weight', new Float32Array(8 * 27).fill(1e-9));
-  expect(weights.size).toBe(model.weights.size);
-  const blind = saved('blind.onnx', exportOnnx({ ...model, weights }));
+  const blind = blinded('blind.onnx', model);
   const alone = await first();
   const options = { ...QUICK, budget: `${alone.limits[0].budget}macs`, from: blind, orFrom: from };
   const result = await observed(search, options);
@@ -160,13 +173,35 @@ test('--or-from searches the model whose features tell the classes apart, in whi
 
   const out = scratch('run');
   await expect(search({ ...options, out }, abortAfterSteps(3))).rejects.toThrow('enough');
-  expect(bytesOf(await search({ ...options, out, resume: true }))).toEqual(bytesOf(alone));
   expect((await observed(search, { ...options, from, orFrom: blind, epochs: 0 })).from.model).toBe(
     'residual',
   );
-  await expect(observed(search, { ...options, budget: '1macs' })).rejects.toThrow(
-    /None of the models.*blind.*residual/s,
+  rmSync(blind);
+  expect(bytesOf(await search({ ...options, out, resume: true }))).toEqual(bytesOf(alone));
+});
+
+test('--or-from names each model that it refuses, and says once what is wrong for all', async () => {
+  const options = {
+    ...QUICK,
+    budget: '1Mmacs',
+    orFrom: blinded('narrow.onnx', residualModel(64, [4, 4, 4])),
+  };
+  const refusal = (own) => observed(search, { ...options, ...own }).catch(({ message }) => message);
+  expect(await refusal({ orFrom: BERT })).toContain(`${BERT}: The data folder`);
+  expect(await refusal({ budget: '1macs' })).toMatch(
+    /^None of the models.*residual.*minimum.*narrow.*minimum/s,
   );
+  expect(await refusal({ data: 'absent' })).toMatch(/^(?!None).*absent/);
+});
+
+test('--or-from judges a model by the members that the strategy can take', async () => {
+  const narrow = blinded('narrow.onnx', residualModel(64, [4, 4, 4]));
+  // Even at its smallest size, the other needs a cut.
+  const options = { ...QUICK, epochs: 0, orFrom: narrow, budget: '0.4Mmacs' };
+  expect((await observed(search, options)).from.model).toBe('residual');
+  const uncut = await observed(search, { ...options, strategy: 'resolution' });
+  expect(uncut.from.model).toBe('narrow');
+  expect(uncut.warnings).toContainEqual(expect.stringContaining(`${from} is left out. The whole model`));
 });
 
 test('a share of time is of the original, in the same rounds, whether it is priced by the table or by MACs', async () => {

@@ -5,7 +5,7 @@ import { Random } from '../../src/support/random.js';
 import { folderOf, painted } from './data.js';
 
 /** Three stages of two residual blocks, at 64 px. Its random filters tell stripes apart well enough. */
-export function residualModel(side = 64) {
+export function residualModel(side = 64, widths = [8, 16, 32]) {
   const b = new GraphBuilder('residual');
   const layer = (x, name, width, stride) =>
     b.scope(name, () => {
@@ -22,7 +22,7 @@ export function residualModel(side = 64) {
     });
   const relu = (x, name) => b.scope(name, () => b.op('Relu', [x], {}));
   let x = relu(layer(b.input('image', [3, side, side]), 'stem', 8, 2), 'stem');
-  for (const [stage, width] of [8, 16, 32].entries()) {
+  for (const [stage, width] of widths.entries()) {
     x = relu(layer(x, `down${stage}`, width, 2), `down${stage}`);
     for (const name of range(2).map((block) => `block${stage}${block}`)) {
       const branch = layer(relu(layer(x, `${name}a`, width, 1), `${name}a`), `${name}b`, width, 1);
@@ -31,7 +31,7 @@ export function residualModel(side = 64) {
   }
   const features = b.op('Flatten', [b.op('GlobalAveragePool', [x], {})], {});
   const graph = b.build({
-    logits: b.op('Gemm', [features, b.weight('fc.weight', [7, 32]), b.weight('fc.bias', [7])], {}),
+    logits: b.op('Gemm', [features, b.weight('fc.weight', [7, widths.at(-1)]), b.weight('fc.bias', [7])], {}),
   });
   return { graph, weights: initialWeights(graph, 1) };
 }

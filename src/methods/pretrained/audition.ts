@@ -3,14 +3,23 @@ import { modelFiles } from '../../hub/models.js';
 import { parseBudget, shareOf } from '../../search/budget.js';
 import { InputError } from '../../support/errors.js';
 import { formatPercent } from '../../support/numbers.js';
-import type { OnProgress } from '../../support/progress.js';
+import type { OnProgress, ProgressEvent } from '../../support/progress.js';
 import type { Prospect } from './choose.js';
+import type { Members } from './members.js';
 import type { PretrainedRequest } from './options.js';
+import { prospectOf } from './plan.js';
 
 export interface Auditioning {
   digestOf(name: string): Promise<string>;
-  /** Or why no member of the model keeps the budgets. */
-  prospectOf(name: string, onProgress: OnProgress): Promise<Prospect | InputError>;
+  membersIn(name: string, onProgress: OnProgress): Promise<Members>;
+}
+
+interface Auditioned {
+  name: string;
+  members: Members;
+  prospect: Prospect;
+  /** Passes on the notes that were held back, and all further ones. */
+  takeOver(): void;
 }
 
 function checkBudgets({ budget = [] }: PretrainedRequest['options']): void {
@@ -25,38 +34,73 @@ function describe({ place: { size }, score: { accuracy }, expected }: Prospect):
   return `promises a loss of ${expected.toPrecision(3)}${size ? ` at ${size.join('x')}` : ''}${scored}`;
 }
 
+function refusalOf(error: unknown): InputError {
+  if (error instanceof InputError) return error;
+  throw error;
+}
+
+/** Only the chosen model's notes are of interest, but the warnings about any bear on the choice. */
+async function audition(name: string, how: Auditioning, onProgress: OnProgress): Promise<Auditioned> {
+  let held: ProgressEvent[] | undefined = [];
+  const members = await how.membersIn(name, (event) => {
+    if (held && event.type === 'note') held.push(event);
+    else if (held && event.type === 'warning')
+      onProgress({ ...event, message: `For ${name}: ${event.message}` });
+    else onProgress(event);
+  });
+  function takeOver(): void {
+    for (const event of held!) onProgress(event);
+    held = undefined;
+  }
+  return { name, members, prospect: await prospectOf(members), takeOver };
+}
+
+/** The others may be gone by now, or unreadable with the tokenizer that the run has kept. */
+async function nameOfDigest(names: string[], digest: string, how: Auditioning): Promise<string> {
+  for (const name of names) if ((await how.digestOf(name).catch(refusalOf)) === digest) return name;
+  return names[0];
+}
+
 /** The heads of all models are judged on the same examples, so their losses compare. */
-export async function chosenModel(
+export async function auditioned(
   { run, options, onProgress }: PretrainedRequest,
   how: Auditioning,
-): Promise<string> {
+): Promise<Members> {
   const names = [...new Set([options.from!, ...(options.orFrom ?? [])])];
-  if (names.length === 1) return names[0];
+  if (names.length === 1) return how.membersIn(names[0], onProgress);
   const begun = run.checkpoint?.state.from;
-  if (begun) {
-    for (const name of names) if ((await how.digestOf(name)) === begun.digest) return name;
-    return names[0];
-  }
+  if (begun) return how.membersIn(await nameOfDigest(names, begun.digest, how), onProgress);
   checkBudgets(options);
   // A wrong name shows before the minutes that the others take.
   await modelFiles(names, onProgress);
-  for (const name of names) await how.digestOf(name);
+  for (const name of names) {
+    const read = await how.digestOf(name).catch(refusalOf);
+    if (read instanceof InputError)
+      throw read.message.includes(name) ? read : new InputError(`${name}: ${read.message}`);
+  }
 
-  const found: { name: string; expected: number }[] = [];
-  const refusals: string[] = [];
+  let best: Auditioned | undefined;
+  const refusals = new Map<string, string>();
   for (const name of names) {
     onProgress({ type: 'note', message: `Trying ${name}.` });
-    // The chosen model's notes and warnings come when it is searched.
-    const prospect = await how.prospectOf(name, (event) => event.type === 'progress' && onProgress(event));
-    if (prospect instanceof InputError) refusals.push(`${name}: ${prospect.message}`);
-    else found.push({ name, expected: prospect.expected });
-    const verdict =
-      prospect instanceof InputError ? `is left out. ${prospect.message}` : `${describe(prospect)}.`;
-    onProgress({ type: 'note', message: `${name} ${verdict}` });
+    const tried = await audition(name, how, onProgress).catch(refusalOf);
+    if (tried instanceof InputError) {
+      refusals.set(name, tried.message);
+      continue;
+    }
+    onProgress({ type: 'note', message: `${name} ${describe(tried.prospect)}.` });
+    if (!best || tried.prospect.expected < best.prospect.expected) best = tried;
   }
-  if (found.length === 0)
-    throw new InputError(`None of the models can keep the budget.\n${refusals.join('\n')}`);
-  const { name } = found.reduce((best, each) => (each.expected < best.expected ? each : best));
-  onProgress({ type: 'note', message: `The search goes on in ${name}.` });
-  return name;
+  if (!best) {
+    const causes = [...new Set(refusals.values())];
+    const each = [...refusals].map(([name, cause]) => `${name}: ${cause}`);
+    throw new InputError(
+      causes.length === 1 ? causes[0] : `None of the models can be searched.\n${each.join('\n')}`,
+    );
+  }
+  for (const [name, cause] of refusals)
+    onProgress({ type: 'warning', message: `${name} is left out. ${cause}` });
+  onProgress({ type: 'note', message: `The search goes on in ${best.name}.` });
+  best.takeOver();
+  return best.members;
 }

@@ -24,6 +24,8 @@ const MOST_SURVEYS = 2;
 const FINALISTS = { count: 2, within: 1.15 };
 /** The sizes between two resolutions that the baseline without cuts tries too. */
 const FINE_STEP = 4;
+const NO_RESOLUTION =
+  'The whole model keeps the budget at none of its resolutions. Leave --strategy out, or raise --budget.';
 
 /** How the widths are found: by their errors and costs, as one share of every group, or by chance. */
 export type Widths = 'allocated' | 'uniform' | 'random';
@@ -197,6 +199,17 @@ export class Chooser {
       .reduce((best, each) => (each.expected < best.expected ? each : best));
   }
 
+  /** The whole model, at the largest size that is predicted to fit. */
+  async uncutProspect(): Promise<Prospect> {
+    const { supernet, pricing } = this.job;
+    const { places, whole } = supernet.trunks;
+    const uncut = places.filter(({ exit }) => exit === whole.exit);
+    const fitting = pricedPlaces(pricing, uncut).findLast(({ load }) => load <= 1);
+    if (!fitting) throw new InputError(NO_RESOLUTION);
+    const score = await supernet.scoreOf(fitting.place);
+    return { ...fitting, score, expected: score.loss };
+  }
+
   /** The places that are worth a refit. */
   async finalists(): Promise<Place[]> {
     const { pricing, widths, seed } = this.job;
@@ -263,8 +276,6 @@ export class Chooser {
       if (!graph || !((pricing.loadOf(graph) ?? Infinity) < 1.25) || !(await this.fits(graph))) continue;
       return { ...supernet.trunks.at(place, outputs), member: { ...place, masks: wholeMasks(graph) } };
     }
-    throw new InputError(
-      'The whole model keeps the budget at none of its resolutions. Leave --strategy out, or raise --budget.',
-    );
+    throw new InputError(NO_RESOLUTION);
   }
 }

@@ -27,7 +27,8 @@ import { ignoreProgress, type OnProgress } from '../../support/progress.js';
 import { TRANSFER } from '../../train/settings.js';
 import type { Task } from '../../train/task.js';
 import { toStandardUnits } from '../../train/units.js';
-import { chosenModel } from './audition.js';
+import { auditioned } from './audition.js';
+import type { Members } from './members.js';
 import {
   checkedStrategy,
   decisionsOf,
@@ -35,7 +36,7 @@ import {
   pretrainedOptions,
   type PretrainedRequest,
 } from './options.js';
-import { planMember, prospectOf, type Context, type MemberJob } from './plan.js';
+import { membersOf, planMember } from './plan.js';
 
 /** A member has more to mend than a whole model has, and takes steps of this many times the size. */
 const RATE_FACTOR = 4;
@@ -98,11 +99,7 @@ async function originalOf(
 }
 
 /** The run's options name this model alone, so that its config resumes and repeats it. */
-async function jobIn(
-  name: string,
-  request: PretrainedRequest,
-  strategy: string,
-): Promise<[Context, MemberJob]> {
+async function membersIn(name: string, request: PretrainedRequest, strategy: string): Promise<Members> {
   const { run, given, onProgress } = request;
   const options = {
     ...request.options,
@@ -153,6 +150,7 @@ async function jobIn(
     original: (batch: number) => runnableOriginal(file, read.shapes, batch),
   };
   const targets = await targetsOf(request, options, subject);
+  const mendingRate = options.optimizer === 'adam' ? roundTo(RATE_FACTOR * rates.rate, 2) : undefined;
   const context = await prepareTraining(
     {
       run,
@@ -166,9 +164,7 @@ async function jobIn(
     {
       ...options,
       epochs: 0,
-      learningRate:
-        options.learningRate ??
-        (options.optimizer === 'adam' ? roundTo(RATE_FACTOR * rates.rate, 2) : undefined),
+      learningRate: options.learningRate ?? mendingRate,
       augment: options.augment ?? augmentationFor(data),
     },
     onProgress,
@@ -194,21 +190,22 @@ async function jobIn(
     const taken = takenBy(trunks.bodyAt(size).graph);
     return dataFor(options, { ...taken, digest: undefined });
   };
-  return [
-    context,
-    { subject, targets, trunks, outputs, digest, difference, dataAt, strategy: strategy as StrategyName },
-  ];
+  return membersOf(context, {
+    ...{ subject, targets, trunks, outputs, digest, difference, dataAt },
+    strategy: strategy as StrategyName,
+    // By its value, since a saved config names the default too.
+    hasMendingRate: settings.learningRate === mendingRate,
+  });
 }
 
 async function prepare(request: PretrainedRequest): Promise<RunPlan> {
   const strategy = checkedStrategy(request.options.strategy ?? PRETRAINED_STRATEGIES[0]);
   checkOptions(request, strategy);
-  const chosen = await chosenModel(request, {
+  const members = await auditioned(request, {
     digestOf: async (name) => digestOf((await originalOf(name, request.options, ignoreProgress)).original),
-    prospectOf: async (name, onProgress) =>
-      prospectOf(...(await jobIn(name, { ...request, onProgress }, strategy))),
+    membersIn: (name, onProgress) => membersIn(name, { ...request, onProgress }, strategy),
   });
-  return planMember(...(await jobIn(chosen, request, strategy)));
+  return planMember(members);
 }
 
 export const pretrainedMethod: Method<typeof pretrainedOptions> = {

@@ -7,6 +7,7 @@
  * MACs), `two-thirds` (the default search at two thirds of the time of the better of `resolution` and `uniform`), and
  * any other strategy. All share one supernet and its teacher, whose parts are made by the first run that needs them. A baseline tries
  * further rates and lengths until it has had the processor time of the search, and keeps the best by validation loss.
+ * A cell is the test accuracy, and in brackets the share of the original's time.
  * A second table tells how well the supernet ranks those members, before any step. --mean, --std, --crop and --threads go to each run.
  */
 import { basename, join } from 'node:path';
@@ -18,6 +19,7 @@ import { readRun } from '../src/run/stored-run.js';
 import { InputError } from '../src/support/errors.js';
 import { makeFolder } from '../src/support/files.js';
 import { grouped, mean, roundTo, sum } from '../src/support/numbers.js';
+import { spread } from './figures.js';
 import { kept } from './kept.js';
 import { rankCorrelation } from './search/ranks.js';
 
@@ -30,7 +32,7 @@ const { values: flags } = parseArgs({
     way: {
       type: 'string',
       multiple: true,
-      default: ['refit', 'resolution', 'uniform', 'random', 'macs', 'two-thirds'],
+      default: ['refit', 'two-thirds', 'uniform', 'resolution', 'random', 'macs'],
     },
     mean: { type: 'string' },
     std: { type: 'string' },
@@ -48,6 +50,13 @@ const TRIALS = [
   [2, 2],
 ];
 const BASELINES = ['resolution', 'uniform', 'random', 'macs'];
+const LABELS: Record<string, string | undefined> = {
+  refit: 'The search',
+  'two-thirds': "The search, at two thirds of a baseline's time",
+  uniform: '`uniform`: one width multiplier',
+  resolution: '`resolution`: the whole model',
+  macs: '`--price-by macs`',
+};
 /** A baseline that has had this share of the search's processor time starts no further trial. */
 const ENOUGH = 0.85;
 
@@ -159,20 +168,22 @@ for (const seed of flags.seed) {
     }
   }
 }
+function cellOf(all: Outcome[] | undefined): string {
+  if (!all) return 'None fits';
+  const accuracy = spread(
+    all.map(({ test }) => 100 * test),
+    1,
+  );
+  return `${accuracy} (${(100 * mean(all.map(({ time }) => time))).toFixed(1)})`;
+}
+
 console.table(
-  [...outcomes].map(([key, all]) => {
-    const percent = (valueOf: (outcome: Outcome) => number): string =>
-      (100 * mean(all.map(valueOf))).toFixed(1);
-    return {
-      Budget: key.split(' ')[0].replace(':', ' '),
-      Way: key.split(' ')[1],
-      'Time (%)': percent(({ time }) => time),
-      Met: `${all.filter(({ met }) => met).length} of ${all.length}`,
-      'Test (%)': percent(({ test }) => test),
-      'By seed': all.map(({ test }) => (100 * test).toFixed(1)).join(', '),
-      'Processor (s)': Math.round(mean(all.map(({ processorSeconds }) => processorSeconds))),
-    };
-  }),
+  flags.way.map((way) => ({
+    Way: LABELS[way] ?? `\`${way}\``,
+    ...Object.fromEntries(
+      flags.case.map((each) => [each.replace(/(.*):/, '`$1`, '), cellOf(outcomes.get(`${each} ${way}`))]),
+    ),
+  })),
 );
 const refitted = flags.way.filter((way) =>
   ['refit', 'uniform', 'random', 'macs', 'two-thirds'].includes(way),

@@ -7,7 +7,8 @@
  * In the first form, --data holds the folders sst2, imagenet-photos, cifar10 and fashion-mnist, and --models the files
  * that CASES names. A case whose model or data is not there is left out. A way is `default`, `refit` (no gradient
  * step), `largest` (by magnitude, with no refit and no step), `resolution` (nothing but a smaller image), or a strategy,
- * which runs without a refit. --search-epochs, --epochs, --augment and --threads go to each run.
+ * which runs without a refit. --search-epochs, --epochs, --augment and --threads go to each run. A cell is the
+ * quality, and in brackets the share of the original's time.
  */
 import { existsSync } from 'node:fs';
 import { basename, join } from 'node:path';
@@ -42,15 +43,14 @@ const { values: flags, positionals } = parseArgs({
 });
 
 interface Case {
+  title?: string;
   options: PruneOptions & { model: string; data: string; budget: string };
   ways: string[];
 }
 
 interface Outcome {
-  /** As shares of the original's. */
+  /** As a share of the original's. */
   time: number;
-  macs: number;
-  size?: number[];
   quality: QualityCheck;
   /** Of this process, in the call that finished the run. */
   processorSeconds?: number;
@@ -61,11 +61,12 @@ const TEXT = { data: set('sst2'), shape: 'input_ids=1x64' };
 const PHOTOS = { data: set('imagenet-photos/train.csv') };
 const [PLAIN, SIZED] = [
   ['default', 'largest'],
-  ['default', 'refit', 'largest', 'resolution'],
+  ['default', 'largest', 'resolution'],
 ];
 
 const CASES: Record<string, Case> = {
   minilm: {
+    title: 'MiniLM in int8 on `wasm`, without labels',
     options: {
       ...TEXT,
       model: 'Xenova/all-MiniLM-L6-v2',
@@ -76,19 +77,32 @@ const CASES: Record<string, Case> = {
     },
     ways: PLAIN,
   },
-  'resnet-18': { options: { ...PHOTOS, model: 'timm/resnet18.a1_in1k', budget: '60%' }, ways: SIZED },
+  'resnet-18': {
+    title: 'ResNet-18',
+    options: { ...PHOTOS, model: 'timm/resnet18.a1_in1k', budget: '60%' },
+    ways: SIZED,
+  },
   vit: {
+    title: 'ViT-Tiny',
     options: { ...PHOTOS, model: own('vit/model.onnx'), mean: '0.5', std: '0.5', crop: 0.9, budget: '50%' },
     ways: SIZED,
   },
   'cifar-resnet': {
+    title: 'A small ResNet, on `CIFAR`',
     options: { model: own('cifar-resnet.onnx'), data: set('cifar10'), budget: '60%', augment: 'shift-flip' },
-    ways: ['default', 'refit', 'largest', 'two-temperature'],
+    ways: PLAIN,
   },
   'fashion-mbconv': {
+    title: '`reference-28`, on Fashion-MNIST',
     options: { model: own('fashion-mbconv.onnx'), data: set('fashion-mnist'), budget: '60%' },
-    ways: ['default', 'refit', 'largest', 'two-temperature'],
+    ways: PLAIN,
   },
+};
+
+const COLUMNS: Record<string, string | undefined> = {
+  default: 'Trimtab',
+  largest: 'Magnitude',
+  resolution: 'A smaller image alone',
 };
 
 const numberOf = (text?: string): number | undefined => (text === undefined ? undefined : Number(text));
@@ -111,8 +125,6 @@ async function pruned(options: Case['options'], way: string, out: string): Promi
   const { targets } = await compare({ old: model, new: result.files.model, profile, shape });
   return {
     time: targets[0].ratio,
-    macs: result.macs / result.original!.macs,
-    size: result.refit?.size,
     quality: result.qualityCheck!,
     processorSeconds: Math.round((user + system) / 1e6),
   };
@@ -131,7 +143,7 @@ async function shrunk(options: Case['options'], out: string): Promise<Outcome> {
     const pair = { old: model, new: file, profile };
     if ((asked.unit === 'ms' ? (await compare(pair)).targets[0].ratio : macs) > shareOf(asked)!) continue;
     const { targets, qualityCheck } = await compare({ ...pair, data, mean, std, crop });
-    return { time: targets[0].ratio, macs, size: resolution.size, quality: qualityCheck! };
+    return { time: targets[0].ratio, quality: qualityCheck! };
   }
   throw new Error(`No resolution of ${model} keeps ${budget}.`);
 }
@@ -150,8 +162,12 @@ for (const [name, each] of cases) {
   const missing = [options.data, ...(options.model.endsWith('.onnx') ? [options.model] : [])].find(
     (path) => !existsSync(path),
   );
-  if (missing) console.error(`${name} is left out, since there is no ${missing}.`);
-  for (const way of missing ? [] : (flags.way ?? each.ways)) {
+  if (missing) {
+    console.error(`${name} is left out, since there is no ${missing}.`);
+    continue;
+  }
+  const row: Record<string, string> = { Model: each.title ?? name };
+  for (const way of flags.way ?? each.ways) {
     const parts = [
       name,
       basename(options.data),
@@ -161,12 +177,15 @@ for (const [name, each] of cases) {
       flags.epochs,
     ];
     const out = join(flags.out, parts.filter(Boolean).join('-'));
-    const { time, macs, size, quality, processorSeconds } = await kept(`${out}.json`, () =>
+    const { time, quality, processorSeconds } = await kept(`${out}.json`, () =>
       way === 'resolution' ? shrunk(options, out) : pruned(options, way, out),
     );
-    const { metric, before, after, lost } = quality;
-    const shares = { time: formatPercent(time), macs: formatPercent(macs) };
-    rows.push({ name, way, ...shares, size: size?.join('x'), metric, before, after, lost, processorSeconds });
+    const shown = (value: number): string =>
+      quality.metric === 'accuracy' ? (100 * value).toFixed(1) : value.toFixed(3);
+    row.Original ??= shown(quality.before);
+    row[COLUMNS[way] ?? `\`${way}\``] = `${shown(quality.after)} (${formatPercent(time)})`;
+    if (way === 'default') row['Processor, min'] = (processorSeconds! / 60).toFixed(1);
   }
+  rows.push(row);
 }
 console.table(rows);

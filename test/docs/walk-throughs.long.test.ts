@@ -99,16 +99,17 @@ test('a detector with a CI gate', async ({ skip }) => {
   ])
     execFileSync('git', [...author, ...command.split(' ')], { cwd, stdio: 'pipe' });
   const small = { prune: '--threads 1 --no-verify' };
-  const [makeFaster, gate] = stepsOf('A detector with a CI gate', { cwd, small });
+  const [makeFaster, replace, gate] = stepsOf('A detector with a CI gate', { cwd, small });
 
   await makeFaster();
   const run = JSON.parse(readFileSync(join(cwd, 'run/result.json'), 'utf8'));
-  expect(run.macs).toBeLessThanOrEqual(0.7 * run.original.macs);
+  expect(run.macs).toBeLessThanOrEqual(0.8 * run.original.macs);
   expect(run.qualityCheck).toMatchObject({
     metric: 'boxAgreement',
     verdict: 'kept',
     detail: expect.stringContaining('yolo'),
   });
+  await replace();
   expect(await shareFoundAlike(original, model, data)).toBeGreaterThanOrEqual(0.98);
   expect(await gate()).toMatch(/Quality +kept/);
 

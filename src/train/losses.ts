@@ -15,6 +15,8 @@ import { countCorrect, standardised, type Task } from './task.js';
 /** Distillation as in Hinton, Vinyals and Dean, 2015: soft targets at this temperature, and this share of the loss. */
 const TEMPERATURE = 4;
 const TEACHER_SHARE = 0.5;
+/** Without labels: soft enough for a few examples to tell, and sharp enough for the likely classes to count most. */
+const CLASS_TEMPERATURE = 2;
 /** A square curves more sharply than a cross-entropy. At full weight, the same learning rate overshoots. */
 const VALUE_WEIGHT = 0.25;
 
@@ -68,6 +70,11 @@ export function softDivergence(
   return tf.mul(summed, temperature ** 2 / (isToken ? isToken.filter(Boolean).length || 1 : rows));
 }
 
+/** How far a classifier lies from its original. */
+export function classDivergence(logits: tf.Tensor, original: tf.Tensor, rows: number): tf.Scalar {
+  return softDivergence(logits, original, rows, undefined, CLASS_TEMPERATURE);
+}
+
 function meanSquare(x: tf.Tensor, weights?: Float32Array): tf.Scalar {
   return tf.mul(tf.sum(tf.mul(weights ? tf.mul(x, tf.tensor(weights, x.shape)) : x, x)), 1 / x.size);
 }
@@ -100,8 +107,11 @@ export function taskLoss(
   graph?: Graph,
 ): tf.Scalar {
   const padding = paddingOf(batch);
-  if (task.labels !== 'learned') return distilledError(outputs, taught!, graph, padding);
-  const loss = labelledLoss(task, outputs, batch, taught);
+  const isLabelled = task.labels === 'learned';
+  if (!isLabelled && !task.imitatesClasses) return distilledError(outputs, taught!, graph, padding);
+  const loss = isLabelled
+    ? labelledLoss(task, outputs, batch, taught)
+    : classDivergence(outputs[0], taught![0], outputs[0].shape[0]);
   return taught && outputs.length > 1
     ? tf.add(
         loss,

@@ -31,6 +31,11 @@ export interface Task extends FineTuning {
   original?: Network;
   /** Labels that are only `scored` give an accuracy, and play no part in the loss. */
   labels: 'learned' | 'scored' | 'none';
+  /**
+   * Where labels are not learned, it imitates the teacher's probabilities. The squared error of logits is mostly that of
+   * classes that do not matter, and can fall while the accuracy does.
+   */
+  imitatesClasses?: boolean;
   /** Whether batch norm learns from each batch, or keeps the statistics that it came with. */
   statistics: 'batch' | 'stored';
   /** That of the data. Its targets play the part of labels. */

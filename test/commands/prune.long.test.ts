@@ -1,6 +1,8 @@
 import { existsSync, readFileSync } from 'node:fs';
 import { join } from 'node:path';
+import ort from 'onnxruntime-node';
 import { beforeAll, describe, expect, test, vi } from 'vitest';
+import { loadDataset } from '../../src/data/load.js';
 import { readArchitecture, writeArchitecture } from '../../src/graph/architecture.js';
 import { GraphBuilder } from '../../src/graph/builder.js';
 import { countKept } from '../../src/graph/sparsity.js';
@@ -10,11 +12,13 @@ import { pruningSurvey } from '../../src/latency/surveys.js';
 import { writeTable } from '../../src/latency/table.js';
 import { floatTensor } from '../../src/onnx/proto.js';
 import { exportOnnx } from '../../src/onnx/write.js';
+import { batchOf } from '../../src/quality/check.js';
 import { readCheckpoint } from '../../src/run/checkpoint.js';
 import { importModel } from '../../src/runtime/import.js';
 import { magnitude } from '../../src/search/baselines.js';
-import { sum } from '../../src/support/numbers.js';
+import { range, sum } from '../../src/support/numbers.js';
 import { Random } from '../../src/support/random.js';
+import { toChannelsFirst } from '../../src/train/layout.js';
 import { exported } from '../helpers/bundles.js';
 import { runBin } from '../helpers/cli.js';
 import { residualNetwork } from '../helpers/costs.js';
@@ -179,6 +183,24 @@ describe('a refit', () => {
     const spoilt = await prune({ out: cut.out, resume: true, epochs: 1, learningRate: 0.1 });
     expect(spoilt.history).toMatchObject([{ phase: 'train', heldOutLoss: expect.any(Number) }]);
     expect(bytesOf(spoilt)).toBe(before);
+  });
+
+  test("without labels, judges a classifier's epochs by its probabilities, as ONNX Runtime gives them", async () => {
+    const { files } = await run({ labels: false, searchEpochs: 0, epochs: 1, resize: false });
+    const { validation } = await loadDataset(data, { shape: original.inputs[0].shape.slice(1) });
+    const { shape, values } = toChannelsFirst(batchOf(validation, validation.count).inputs[0]);
+    async function softened(file) {
+      const session = await ort.InferenceSession.create(file, { intraOpNumThreads: 1 });
+      const feeds = { [session.inputNames[0]]: new ort.Tensor('float32', values, shape) };
+      const [{ data: logits, dims }] = Object.values(await session.run(feeds));
+      return range(dims[0]).flatMap((row) => {
+        const odds = range(dims[1]).map((at) => Math.exp(logits[row * dims[1] + at] / 2));
+        return odds.map((each) => each / sum(odds));
+      });
+    }
+    const [wanted, own] = [await softened(model), await softened(files.model)];
+    const divergence = (4 * sum(wanted.map((p, at) => p * Math.log(p / own[at])))) / validation.count;
+    expect(readCheckpoint(files.checkpoint).state.best.loss / divergence).toBeCloseTo(1, 2);
   });
 
   test('is left out by --no-refit', async () => {

@@ -257,6 +257,7 @@ class Refitting {
 export async function planRefit(context: Context, job: RefitJob): Promise<RunPlan> {
   const { run, task, settings, onProgress } = context;
   const { graph, weights } = task.teacher!;
+  task.imitatesClasses = isClassifier(context, graph);
   await profileTargets(job.targets, job.subject, onProgress);
   const state = run.checkpoint?.state.refit ?? {};
   const plain = new Refitting(context, job, state);

@@ -5,12 +5,9 @@ import type { Network } from '../../graph/ir.js';
 import { sum } from '../../support/numbers.js';
 import type { StoredTensor } from '../../support/safetensors.js';
 import { distilledError } from '../distillation.js';
-import { lossGraph, softDivergence } from '../losses.js';
+import { classDivergence, lossGraph } from '../losses.js';
 import type { Task } from '../task.js';
 import { tensorOf } from '../teacher.js';
-
-/** Soft enough for a few examples to tell, and sharp enough for the likely classes to count most. */
-const TEMPERATURE = 2;
 
 /** The graph with the outputs that distillation without labels compares. */
 export function comparedGraph(graph: Network, task: Task): Network {
@@ -28,7 +25,7 @@ export function divergence(
     tf.tidy(() => {
       const [own, wanted] = both.map((all) => all[at].map(tensorOf));
       const mean = isClassifier
-        ? softDivergence(own[0], wanted[0], count, undefined, TEMPERATURE)
+        ? classDivergence(own[0], wanted[0], count)
         : distilledError(own, wanted, graph, padding);
       return count * mean.dataSync()[0];
     }),

@@ -5,6 +5,8 @@ import { expect, test } from 'vitest';
 import { loadDataset } from '../../src/data/load.js';
 import { countMacs } from '../../src/graph/shapes.js';
 import { exportModel, InputError, search, sweep } from '../../src/index.js';
+import { pruningSurvey } from '../../src/latency/surveys.js';
+import { writeTable } from '../../src/latency/table.js';
 import { searchOptions } from '../../src/methods/registry.js';
 import { readConfig } from '../../src/options/config.js';
 import { exportOnnx } from '../../src/onnx/write.js';
@@ -14,6 +16,7 @@ import { argMax, range } from '../../src/support/numbers.js';
 import { toChannelsFirst } from '../../src/train/layout.js';
 import { hastyProfile, saved, scratch } from '../helpers/files.js';
 import { residualModel, stripedPhotos } from '../helpers/pretrained.js';
+import { DEVICES, simulatedTable, simulatedTarget } from '../helpers/simulated-device.js';
 import { abortAfterSteps, observed } from '../helpers/small-space.js';
 import { BERT, reviewsFolder } from '../helpers/texts.js';
 
@@ -208,10 +211,28 @@ test('a share of time is of the original, in the same rounds, whether it is pric
   for (const priceBy of ['latency', 'macs']) {
     const {
       targets: [target],
-    } = await observed(search, { ...QUICK, budget: '60%', epochs: 0, priceBy });
-    expect(target.budgetMs).toBeCloseTo(0.6 * target.originalMs, 6);
+    } = await observed(search, { ...QUICK, budget: '80%', epochs: 0, priceBy });
+    expect(target.budgetMs).toBeCloseTo(0.8 * target.originalMs, 6);
     expect(target.predictedMs).toBeGreaterThan(0);
   }
+});
+
+test('a member that its MACs flatter gives way to one that can keep the budget', async () => {
+  // Nearly all of this device's time is the dispatch of kernels, which only an early exit saves.
+  const device = (nodes) => 0.05 * nodes.length + DEVICES.plain(nodes) / 100;
+  const table = scratch('table.json');
+  const job = { surveys: [pruningSurvey(model.graph, 1)] };
+  writeTable(table, await simulatedTable([model.graph], simulatedTarget(undefined, device), job));
+  const options = { ...QUICK, profile: undefined, table, epochs: 0, priceBy: 'macs' };
+  for (const strategy of ['refit', 'random']) {
+    const { targets, from } = await observed(search, { ...options, budget: '25%', strategy });
+    expect(targets[0].predictedMs).toBeLessThanOrEqual(targets[0].budgetMs);
+    const judged = from.tried.map(({ kind, exit, size }) => [kind, exit, size].join());
+    expect(judged).toEqual([...new Set(judged)]);
+  }
+  const out = scratch('run');
+  await expect(search({ ...options, budget: '5%', out })).rejects.toThrow('The minimum is');
+  expect(existsSync(join(out, 'config.json'))).toBe(false);
 });
 
 test('its config repeats a run, and its preprocessing flags bring no warning', async () => {

@@ -2,7 +2,7 @@
 import { channelsOf, wholeMasks, widthsOf, type Masks } from '../../graph/channels.js';
 import type { Model, Network } from '../../graph/ir.js';
 import { countMacs } from '../../graph/shapes.js';
-import type { Place } from '../../graph/trunks.js';
+import { nameOfPlace, type Place } from '../../graph/trunks.js';
 import type { TriedMember } from '../../report/result.js';
 import { totalError } from '../../search/allocate.js';
 import { designWithin, SAFE_SHARE, settle, type Design, type Settlement } from '../../search/settle.js';
@@ -75,6 +75,7 @@ export class Chooser {
   /** Every member that was judged. */
   readonly tried: TriedMember[] = [];
   private readonly surveyed = new Set<string>();
+  private readonly unreachable = new Set<string>();
 
   constructor(private readonly job: Choosing) {}
 
@@ -90,15 +91,27 @@ export class Chooser {
     });
   }
 
-  /** Those near the budgets; or where none is, the nearest. */
-  private near(): Omit<Candidate, 'score'>[] {
+  /** Those that the strategy can take, and that are not ruled out. */
+  private allowed(): Omit<Candidate, 'score'>[] {
     const { supernet, pricing, widths } = this.job;
     const { places, whole } = supernet.trunks;
-    const all = pricedPlaces(
-      pricing,
-      widths === 'uniform' ? places.filter(({ exit }) => exit === whole.exit) : places,
-    );
-    const least = Math.min(widths === 'random' ? 1 : LOADS.least, all.at(-1)!.load);
+    const own = widths === 'uniform' ? places.filter(({ exit }) => exit === whole.exit) : places;
+    return pricedPlaces(pricing, own).filter(({ place }) => !this.unreachable.has(nameOfPlace(place)));
+  }
+
+  /** Whether no cut at this place keeps the budgets. Others then take its turn, unless it is the cheapest. */
+  private rulesOut(place: Place): boolean {
+    const refusal = this.job.pricing.refusalAt(place);
+    if (!refusal) return false;
+    if (nameOfPlace(place) === nameOfPlace(this.allowed()[0].place)) throw refusal;
+    this.unreachable.add(nameOfPlace(place));
+    return true;
+  }
+
+  /** Those near the budgets; or where none is, the nearest. */
+  private near(): Omit<Candidate, 'score'>[] {
+    const all = this.allowed();
+    const least = Math.min(this.job.widths === 'random' ? 1 : LOADS.least, all.at(-1)!.load);
     const dear = all.filter(({ load }) => load >= least);
     return dear.filter(({ load }, at) => load <= LOADS.most || at === 0);
   }
@@ -109,7 +122,8 @@ export class Chooser {
     const [{ sizes, places, whole }, near, scored] = [supernet.trunks, this.near(), [] as Candidate[]];
     let least = Infinity;
     for (const size of sizes.toReversed().filter((each) => near.some(({ place }) => place.size === each))) {
-      for (const place of places.filter((each) => each.size === size))
+      const isRecorded = this.tried.some((each) => each.size === size);
+      for (const place of isRecorded ? [] : places.filter((each) => each.size === size))
         this.record(
           place.exit === whole.exit ? 'whole' : 'exit',
           place,
@@ -161,7 +175,7 @@ export class Chooser {
    * from the load until the exit is surveyed, which happens when it leads.
    */
   private async ranked(): Promise<Prospect[]> {
-    const { supernet, pricing } = this.job;
+    const { supernet } = this.job;
     let [open, harm] = [await this.candidates(), USUAL_HARM];
     const harms = new Map<Candidate, number>();
     const expectedOf = (each: Candidate): number =>
@@ -169,12 +183,11 @@ export class Chooser {
     for (;;) {
       open.sort((a, b) => expectedOf(a) - expectedOf(b));
       const leaders = open.slice(0, FINALISTS.count);
+      if (leaders.some(({ place }) => this.rulesOut(place))) return this.ranked();
       const next = leaders.find((each) => each.load > 1 && !harms.has(each));
       if (!next) break;
-      const refusal = pricing.cutsAt(next.place);
       const isAffordable = this.surveyed.has(next.place.exit) || this.surveyed.size < MOST_SURVEYS;
-      if (refusal instanceof InputError && open.length === 1) throw refusal;
-      if (refusal instanceof InputError || !isAffordable) {
+      if (!isAffordable && open.length > 1) {
         open = open.filter((each) => each !== next);
         continue;
       }
@@ -212,10 +225,12 @@ export class Chooser {
 
   /** The places that are worth a refit. */
   async finalists(): Promise<Place[]> {
-    const { pricing, widths, seed } = this.job;
+    const { widths, seed } = this.job;
     if (widths === 'random') {
-      const places = new Random(seed, 'place').shuffled(this.near().map(({ place }) => place));
-      return [places.find((place) => !(pricing.cutsAt(place) instanceof InputError)) ?? places[0]];
+      const drawn = new Random(seed, 'place')
+        .shuffled(this.near())
+        .find(({ place }) => !this.rulesOut(place));
+      return drawn ? [drawn.place] : this.finalists();
     }
     const ranked = await this.ranked();
     return ranked

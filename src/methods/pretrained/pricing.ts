@@ -78,6 +78,15 @@ export class Pricing {
     return this.budgeted.budgets.find(({ cost }) => cost.unit === 'ms')?.cost.exact(graph) ?? undefined;
   }
 
+  /** Why no member at this place keeps the budgets, if none does. MACs may flatter a place, so its own costs count too. */
+  refusalAt(place: Place): InputError | undefined {
+    const graph = this.graphAt(place);
+    const fits = this.budgeted.budgets.every(({ cost, amount }) => (cost.exact(graph) ?? Infinity) <= amount);
+    if (fits && this.loadOf(graph)! <= 1) return undefined;
+    const cuts = this.cutsAt(place);
+    return cuts instanceof InputError ? cuts : undefined;
+  }
+
   /** The budgets on the widths at a place, or why they cannot be kept there. */
   cutsAt(place: Place): SupernetBudgets | InputError {
     const [{ subject, targets, settings }, name, graph] = [this.job, nameOfPlace(place), this.graphAt(place)];

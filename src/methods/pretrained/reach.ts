@@ -36,18 +36,16 @@ export function checkBudgets({ job, pricing, context: { settings, onProgress } }
       `The table has no kernels near those of ${job.subject.graph.name} under a new head. To add them, run on its device: profile-device ${job.subject.flags}`,
     );
   const graph = pricing.graphAt(cheapest.place);
-  const refusalBy = (own: Pricing): unknown => own.loadOf(graph)! > 1 && own.cutsAt(cheapest.place);
-  orThrow(refusalBy(pricing));
+  orThrow(pricing.refusalAt(cheapest.place));
   for (const further of settings.front ?? []) {
     const asked = parseBudget(further)!;
     // Without a budget of time, there is no table yet to tell by.
     if (asked.unit === 'ms' && job.targets.some(({ table }) => !table)) continue;
     const targets = job.targets.map((target) => (asked.unit === 'ms' ? { ...target, asked } : target));
     const budget = budgetsWith(settings.budget!, further);
-    const refusal = refusalBy(
-      new Pricing({ ...job, targets, settings: { ...settings, budget }, onProgress }),
-    );
-    if (refusal instanceof InputError) throw new InputError(refusal.message.replace('--budget', '--front'));
+    const own = new Pricing({ ...job, targets, settings: { ...settings, budget }, onProgress });
+    const refusal = own.refusalAt(cheapest.place);
+    if (refusal) throw new InputError(refusal.message.replace('--budget', '--front'));
   }
   for (const { table, budgetMs, profile } of pricing.budgeted.targets) {
     if (budgetMs === undefined) continue;

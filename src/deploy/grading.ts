@@ -6,7 +6,7 @@ import { FLOAT, numbersOf as storedNumbers } from '../onnx/proto.js';
 import { metadataOf } from '../onnx/signature.js';
 import { precisionOf } from '../onnx/traits.js';
 import { fileGivesRank } from '../quality/class-number.js';
-import { graded, isLikeness, worstOf, type Figure, type QualityCheck } from '../quality/grade.js';
+import { graded, isLikeness, unitOfLoss, worstOf, type Figure, type QualityCheck } from '../quality/grade.js';
 import { figureOfScores, judgedOf, QualityMeter, type Criteria, type Judged } from '../quality/meter.js';
 import type { RunResult } from '../report/result.js';
 import { InputError, listSome } from '../support/errors.js';
@@ -99,7 +99,7 @@ function checkOfRun({ run, isProven }: Origin, isFloat: boolean, maxLoss?: numbe
 function chained(ofRun: QualityCheck, fresh: QualityCheck, maxLoss?: number): QualityCheck[] {
   if (ofRun.against !== 'original' || fresh.against !== 'float32' || ofRun.metric !== fresh.metric) return [];
   const { metric, before, chance } = ofRun;
-  const detail = `pruning lost ${ofRun.lost}, and the lower precision ${fresh.lost}`;
+  const detail = `pruning lost ${ofRun.lost.toFixed(1)} ${unitOfLoss(metric)}, and the lower precision ${fresh.lost.toFixed(1)}`;
   const after = isLikeness(fresh) ? Math.max(0, ofRun.after + fresh.after - 1) : fresh.after;
   if (!isLikeness(fresh) && Math.abs(ofRun.after - fresh.before) > SAME_FIGURE) return [];
   return [

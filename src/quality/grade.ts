@@ -60,6 +60,10 @@ function pointsOf(metric: string, change: number): number {
   return Number((metric === 'psnr' ? change : 100 * change).toFixed(4)) || 0;
 }
 
+export function unitOfLoss(metric: string): string {
+  return metric === 'psnr' ? 'dB' : 'points';
+}
+
 /** The share of the way from chance to perfect. For images, that is the share of the squared error that is gone. */
 export function skillOf({ metric, chance }: Figure, value: number): number {
   if (metric === 'psnr') return 1 - 10 ** ((chance - value) / 10);
@@ -89,7 +93,7 @@ function adviceFor({ against, fault, examples }: Evidence, verdict: QualityCheck
     );
   return verdict === 'ruined'
     ? 'For images, check --mean, --std and --bgr. Prune or train again with a larger --budget, more --epochs and more --data.'
-    : 'Train for more --epochs, which --resume adds to a run, or start again with a larger --budget or more --data.';
+    : 'Give the run that made it more --epochs, with --resume, or start one with a larger --budget or more --data.';
 }
 
 /** `evidence` may be an earlier check, which is then graded anew. */
@@ -149,7 +153,7 @@ const OTHERS: Record<QualityCheck['against'], string> = {
 /** What was found, as a sentence without its verdict. */
 export function describeQuality(check: QualityCheck): string {
   const { metric, before, after, against, low, high, examples, detail, fault, maxLoss, met } = check;
-  const unit = metric === 'psnr' ? 'dB' : 'points';
+  const unit = unitOfLoss(metric);
   const signed = (change: number): string => `${change > 0 ? '+' : ''}${pointsOf(metric, change).toFixed(1)}`;
   const figures = isLikeness(check)
     ? `${labelOf(check)} with ${OTHERS[against]} is ${formatFigure(metric, after)}`

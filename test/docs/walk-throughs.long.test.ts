@@ -81,6 +81,7 @@ test('a faster text model for Transformers.js', async ({ skip }) => {
   const cut = await checkedBundle(await pruneToo());
   expect([whole.precision, cut.precision]).toEqual(['int8', 'int8']);
   expect([whole, cut].map(({ qualityCheck }) => qualityCheck.against)).toEqual(['float32', 'original']);
+  expect(cut.qualityCheck.detail).toMatch(/^pruning lost \d+\.\d points, and the lower precision \d+\.\d$/);
 });
 
 test('a detector with a CI gate', async ({ skip }) => {

@@ -6,7 +6,7 @@
  * search time its network when it settles, as it does by default outside this script.
  *
  * Usage: npm run bench -- dnarch [--stage table|train|measure]... [--verify] [--data DIR] [--input 1x14x14] [--budget 100%]
- *   [--adam] [--epochs 4] [--batch-size 32] [--augment shift-flip] [--seeds 3] [--out DIR]
+ *   [--adam] [--epochs 4] [--batch-size 32] [--augment shift-flip] [--seeds 3] [--jobs 2] [--out DIR]
  */
 import { existsSync } from 'node:fs';
 import { join, parse } from 'node:path';
@@ -17,6 +17,7 @@ import { makeFolder } from '../src/support/files.js';
 import { range } from '../src/support/numbers.js';
 import { accuracies, spread, timeFiles } from './figures.js';
 import { kept } from './kept.js';
+import { inProcesses } from './processes.js';
 
 const { values: flags } = parseArgs({
   options: {
@@ -30,7 +31,10 @@ const { values: flags } = parseArgs({
     augment: { type: 'string' },
     adam: { type: 'boolean', default: false },
     seeds: { type: 'string', default: '3' },
+    jobs: { type: 'string', default: '2' },
     out: { type: 'string', default: 'runs/bench-dnarch' },
+    /** For the process of one pair of runs: its seed. */
+    run: { type: 'string' },
   },
 });
 const { data, input, budget, verify, stage } = flags;
@@ -62,36 +66,48 @@ function timeAll(results: RunResult[]): Promise<number[]> {
   );
 }
 
+async function pairOf(seed: number): Promise<{ base: RunResult; learned: RunResult }> {
+  return { base: await runOf(true, seed), learned: await runOf(false, seed) };
+}
+
 async function compare(): Promise<void> {
-  const [bases, searches]: RunResult[][] = [[], []];
-  for (const seed of seeds) {
-    bases.push(await runOf(true, seed));
-    searches.push(await runOf(false, seed));
-  }
+  // A search that times its network needs the machine to itself.
+  await inProcesses(seeds.map(String), verify ? 1 : Number(flags.jobs));
+  const pairs = await Promise.all(seeds.map(pairOf));
+  const [bases, searches] = [pairs.map(({ base }) => base), pairs.map(({ learned }) => learned)];
   const times = stage.includes('measure') ? await timeAll([...bases, ...searches]) : undefined;
   const costs = searches.map(({ dnarch }) => dnarch!.costs[0]);
-  const ofTarget = (amounts: number[]): number[] =>
-    amounts.map((amount, seed) => (100 * amount) / costs[seed].budget);
-  const columns: Record<string, number[]> = {
-    'Base accuracy, %': accuracies(bases),
-    'DNArch accuracy, %': accuracies(searches),
-    'Before repair, % of target': ofTarget(costs.map(({ unrepaired }) => unrepaired)),
-    'Predicted, % of target': ofTarget(costs.map(({ value }) => value)),
-    ...(times && {
-      'Measured, % of target': ofTarget(times.slice(seeds.length)),
-      'Base measured, % of target': ofTarget(times.slice(0, seeds.length)),
-    }),
-  };
-  const cells = (cellOf: (values: number[]) => string): object =>
-    Object.fromEntries(Object.entries(columns).map(([name, values]) => [name, cellOf(values)]));
+  const ofTarget = (amounts: number[]): string =>
+    spread(
+      amounts.map((amount, seed) => (100 * amount) / costs[seed].budget),
+      1,
+    );
+  const [plain, learned] = [accuracies(bases), accuracies(searches)];
+  const gains = seeds.map((seed) => learned[seed] - plain[seed]);
   console.table([
-    ...seeds.map((seed) => ({ Seed: seed, ...cells((values) => values[seed].toFixed(1)) })),
-    { Seed: 'Mean', ...cells((values) => spread(values, 1)) },
+    {
+      Network: 'Base',
+      'Accuracy, %': spread(plain, 1),
+      ...(times && { 'Measured, % of target': ofTarget(times.slice(0, seeds.length)) }),
+    },
+    {
+      Network: 'DNArch',
+      'Accuracy, %': spread(learned, 1),
+      ...(times && { 'Measured, % of target': ofTarget(times.slice(seeds.length)) }),
+      'Predicted, %': ofTarget(costs.map(({ value }) => value)),
+      'Before repair, %': ofTarget(costs.map(({ unrepaired }) => unrepaired)),
+      'Gain, points': spread(gains, 1),
+    },
   ]);
+  console.log(`The gains by seed are ${gains.map((gain) => gain.toFixed(1)).join(', ')}.`);
   console.log(`The target is ${costs[0].budget.toPrecision(3)} ms.`);
 }
 
-makeFolder(folder);
-if (stage.includes('table')) await profileDevice({ space: 'ccnn', data, input, out: table });
-if (!existsSync(table)) throw new Error(`${table} is missing. Run --stage table first.`);
-if (stage.some((name) => name !== 'table')) await compare();
+async function runStages(): Promise<void> {
+  makeFolder(folder);
+  if (stage.includes('table')) await profileDevice({ space: 'ccnn', data, input, out: table });
+  if (!existsSync(table)) throw new Error(`${table} is missing. Run --stage table first.`);
+  if (stage.some((name) => name !== 'table')) await compare();
+}
+
+await (flags.run ? pairOf(Number(flags.run)) : runStages());

@@ -43,12 +43,16 @@ const folder = join(flags.out, `${parse(data ?? 'sample').name}-${input}`);
 const table = join(folder, 'table.json');
 const seeds = range(Number(flags.seeds));
 
-function runOf(isBase: boolean, seed: number): Promise<RunResult> {
+function folderOf(isBase: boolean, seed: number): string {
   const label = isBase ? 'base' : `dnarch-${budget}${verify ? '-verified' : ''}`;
-  const out = join(
+  return join(
     folder,
     `${[label, flags.adam && 'adam', flags.epochs, batchSize, augment].filter(Boolean).join('-')}@${seed}`,
   );
+}
+
+function runOf(isBase: boolean, seed: number): Promise<RunResult> {
+  const out = folderOf(isBase, seed);
   const own = isBase ? ({ learn: 'none', verify: false } as const) : { table, budget, verify };
   // The paper's optimiser and its usual rate, for both networks.
   const optimizer = flags.adam ? ({ optimizer: 'adam', learningRate: 0.01 } as const) : {};
@@ -71,8 +75,11 @@ async function pairOf(seed: number): Promise<{ base: RunResult; learned: RunResu
 }
 
 async function compare(): Promise<void> {
+  const waiting = seeds.filter((seed) =>
+    [true, false].some((isBase) => !existsSync(`${folderOf(isBase, seed)}.json`)),
+  );
   // A search that times its network needs the machine to itself.
-  await inProcesses(seeds.map(String), verify ? 1 : Number(flags.jobs));
+  await inProcesses(waiting.map(String), verify ? 1 : Number(flags.jobs));
   const pairs = await Promise.all(seeds.map(pairOf));
   const [bases, searches] = [pairs.map(({ base }) => base), pairs.map(({ learned }) => learned)];
   const times = stage.includes('measure') ? await timeAll([...bases, ...searches]) : undefined;
